@@ -97,6 +97,14 @@ groups:
       summary: Responses under a data profile keep turning into 502.
       description: The upstream sends bodies that are compressed, too large, not JSON, or not as the route describes.
 
+  - alert: KeywardConfigWarnings
+    expr: keyward_config_warnings > 0
+    for: 15m
+    labels: {severity: warning}
+    annotations:
+      summary: "The config of {{ $labels.instance }} may not mean what its author thinks."
+      description: A route may never match, and so not protect its paths. `keyward check` lists the warnings.
+
   - alert: KeywardReloadFailing
     expr: keyward_reload_failing == 1
     for: 5m

@@ -1,5 +1,8 @@
 # Keyward's configuration. `keyward check` validates it. A commented line shows a default or an example.
 
+# A warning, such as for a route that can never match, is an error.
+strict: true
+
 # Where Envoy finds Keyward. This port trusts its callers, so only Envoy should be able to reach it.
 grpc_addr: "127.0.0.1:9191"
 # admin_addr: "127.0.0.1:8081"   # the REST API and the console
@@ -19,7 +22,7 @@ routes:
   # - {path: /health, access: public}
   # - {path: "/orders/{id}", methods: [DELETE], permission: "orders:delete"}
   # - {path: "/reports/{*rest}", permission: "reports:read", cost: 5}
-  - {path: "/{*rest}"}   # any valid key
+  - {path: "/{*rest}"}   # any valid key. Keep it last
 
 # Keys are usually made through the REST API. They can live here too.
 # keys:

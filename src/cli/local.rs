@@ -16,11 +16,15 @@ pub struct Check {
     /// The config file
     #[arg(long, env = "KEYWARD_CONFIG", value_name = "FILE", default_value = DEFAULT_CONFIG)]
     config: PathBuf,
+    /// Take warnings for errors, as `strict: true` in the file does
+    #[arg(long)]
+    strict: bool,
 }
 
 impl Check {
     pub fn run(self) -> Result<(), Failure> {
-        let Config { policy, warnings, .. } = Config::load(&self.config)?;
+        let load = if self.strict { Config::load_strictly } else { Config::load };
+        let Config { policy, warnings, .. } = load(&self.config)?;
         for warning in warnings {
             eprintln!("warning: {}", warning.in_file(&self.config));
         }
@@ -34,9 +38,7 @@ fn configure(mut flags: Flags) -> Result<Config, Failure> {
     telemetry::start_logging()?;
     let file = flags.config.take().or_else(|| Path::new(DEFAULT_CONFIG).exists().then(|| DEFAULT_CONFIG.into()));
     let config = file.as_deref().map(Config::load).transpose()?.unwrap_or_else(Config::without_file);
-    for warning in &config.warnings {
-        tracing::warn!("{}", warning.in_file(file.as_deref().unwrap_or(DEFAULT_CONFIG.as_ref())));
-    }
+    config.report_warnings(file.as_deref().unwrap_or(DEFAULT_CONFIG.as_ref()));
     Ok(Config { settings: config.settings.overridden_by(flags), ..config })
 }
 

@@ -8,6 +8,7 @@ mod settings;
 mod static_keys;
 pub mod text;
 mod tls;
+mod warnings;
 mod yaml;
 
 use std::collections::BTreeMap;
@@ -29,12 +30,15 @@ use crate::model::form::{Capped, Field, Input, Issues, form};
 use crate::model::names::UseCase;
 use crate::policy::Policy;
 use crate::policy::table::RouteTable;
+use crate::telemetry::METRICS;
 
 const MAX_FILE_BYTES: u64 = 16 << 20;
 
 form! {
     /// Keyward's configuration.
     struct File {
+        /// Makes each warning about this file an error.
+        strict: bool,
         auth: Option<AuthSection>,
         /// Each use case, and whether a key has it unless it says otherwise.
         use_cases: BTreeMap<UseCase, bool>,
@@ -96,6 +100,15 @@ impl Config {
         config.map_err(|mistakes| ConfigError { file: file.into(), mistakes })
     }
 
+    /// As if the file said `strict: true`.
+    pub fn load_strictly(file: &Path) -> Result<Self, ConfigError> {
+        let config = Self::load(file)?;
+        if config.warnings.is_empty() {
+            return Ok(config);
+        }
+        Err(ConfigError { file: file.into(), mistakes: config.warnings })
+    }
+
     /// A JSON Schema of the file, for editors.
     pub fn schema() -> serde_json::Value {
         let mut schema =
@@ -110,26 +123,39 @@ impl Config {
 
     /// What applies when there is no file: every default, and no route.
     pub fn without_file() -> Self {
-        let (policy, settings) = compile(File::default(), &mut Issues::default(), &mut Issues::default());
+        let (policy, settings) = compile(File::default(), &mut Issues::default());
         Self { policy, settings, warnings: Vec::new() }
     }
 
     pub fn from_yaml(text: &str) -> Result<Self, Vec<Remark>> {
         let document = Document::parse(text).map_err(|(place, text)| vec![Remark { place, text }])?;
         let Input { form: file, mut issues } = Input::<File>::read(&document.value);
-        let mut warnings = Issues::default();
-        let (policy, mut settings) = compile(file, &mut issues, &mut warnings);
+        let strict = file.strict.unwrap_or(false);
+        let (policy, mut settings) = compile(file, &mut issues);
         let fixed = Sections::field_names()
             .into_iter()
             .map(|name| &document.value[name])
             .chain([&document.value["quota"]["redis_timeout"]]);
         settings.as_written = BuildHasherDefault::<DefaultHasher>::new()
             .hash_one(fixed.filter(|value| !value.is_null()).collect::<Vec<_>>());
-        if issues.is_empty() {
-            Ok(Self { policy, settings, warnings: remarks(warnings, &document) })
-        } else {
-            Err(remarks(issues, &document))
+        if !issues.is_empty() {
+            return Err(remarks(issues, &document));
         }
+        let mut warnings = Issues::default();
+        warnings::check_routes(&policy.routes, &mut warnings);
+        let warnings = remarks(warnings, &document);
+        if strict && !warnings.is_empty() {
+            return Err(warnings);
+        }
+        Ok(Self { policy, settings, warnings })
+    }
+
+    /// Logs the warnings of a config that comes into use, and sets their gauge.
+    pub fn report_warnings(&self, file: &Path) {
+        for warning in &self.warnings {
+            tracing::warn!("{}", warning.in_file(file));
+        }
+        METRICS.config_warnings.set(self.warnings.len() as i64);
     }
 }
 
@@ -149,14 +175,14 @@ fn default_use_cases() -> BTreeMap<UseCase, bool> {
     defaults.into_iter().map(|(name, has)| (UseCase::trusted(name), has)).collect()
 }
 
-fn compile(file: File, issues: &mut Issues, warnings: &mut Issues) -> (Policy, Settings) {
+fn compile(file: File, issues: &mut Issues) -> (Policy, Settings) {
     let auth = file.auth.flatten().unwrap_or_default();
     let quota = file.quota.flatten().unwrap_or_default();
     let use_cases = file.use_cases.unwrap_or_else(default_use_cases);
     let key_sources = issues.within("auth", |issues| auth.key_sources(issues));
     let sections = file.routes.flatten().map(|routes| routes.0).unwrap_or_default();
     let profiles = file.profiles.flatten().unwrap_or_default().compile(issues);
-    let routes = routes::compile(sections, &use_cases, &key_sources, &profiles.historical, issues, warnings);
+    let routes = routes::compile(sections, &use_cases, &key_sources, &profiles.historical, issues);
     let policy = Policy {
         mode: auth.mode.unwrap_or_default(),
         cors: auth.cors.unwrap_or_default(),
@@ -205,6 +231,20 @@ mod tests {
     fn an_empty_file_and_a_repeated_key_are_mistakes() {
         assert_eq!(mistakes("# nothing\n"), ["k.yaml: The file is empty."]);
         assert_eq!(mistakes("routes: []\nroutes: []"), ["k.yaml:2:1: The key `routes` appears twice."]);
+    }
+
+    #[test]
+    fn a_value_that_yaml_takes_for_syntax_is_told_to_be_quoted() {
+        for (yaml, quoted) in [
+            ("routes: [{path: /pet/{petId}}]", "\"/pet/{petId}\""),
+            ("routes:\n  - {path: /a/{x}/b/{*rest}, cost: 2}", "\"/a/{x}/b/{*rest}\""),
+            ("routes:\n  - {path: /{*rest}}", "\"/{*rest}\""),
+            ("routes:\n  - path: /a\n    hosts: [*.example.com]", "\"*.example.com\""),
+        ] {
+            let found = mistakes(yaml);
+            assert!(found[0].contains("quotes") && found[0].contains(quoted), "{found:?}");
+        }
+        assert!(!mistakes("keys: [{token: /se{cret}}]")[0].contains("cret"));
     }
 
     #[test]

@@ -61,16 +61,12 @@ pub fn compile(
     key_sources: &KeySources,
     historical: &Catalogue,
     issues: &mut Issues,
-    warnings: &mut Issues,
 ) -> Vec<Route> {
     let mut routes = Vec::with_capacity(sections.len());
     for (index, section) in sections.into_iter().enumerate() {
         let place = format!("routes[{index}]");
         issues.within(&place, |issues| section.check(use_cases, key_sources, issues));
         issues.within(&place, |issues| section.check_data(historical, issues));
-        if section.live == Some(true) && section.use_case.is_none() {
-            warnings.invalid(&place, "This live route has no `use_case`, so every key that passes may stream.");
-        }
         routes.extend(section.into_route());
     }
     routes

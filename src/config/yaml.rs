@@ -45,6 +45,7 @@ impl Document {
             return Err((None, too_many_values()));
         }
         let mut reader = Reader {
+            text,
             parser: Parser::new_from_str(text),
             places: HashMap::new(),
             anchors: HashMap::new(),
@@ -78,6 +79,7 @@ impl Document {
 }
 
 struct Reader<'a> {
+    text: &'a str,
     parser: Parser<'a, StrInput<'a>>,
     places: HashMap<String, Place>,
     anchors: HashMap<usize, Value>,
@@ -90,7 +92,15 @@ impl<'a> Reader<'a> {
         match self.parser.next_event() {
             Some(Ok((event, span))) => Ok((event, span.start.into())),
             Some(Err(error)) => {
-                Err((Some((*error.marker()).into()), format!("This is not valid YAML: {}.", error.info())))
+                let place = Place::from(*error.marker());
+                let line = self.text.lines().nth(place.line.saturating_sub(1)).unwrap_or_default();
+                let reason = match unquoted_value(line) {
+                    Some(value) => {
+                        format!("YAML reads `{{`, `[` and `*` as its own syntax. Put the value in quotes: \"{value}\".")
+                    }
+                    None => format!("This is not valid YAML: {}.", error.info()),
+                };
+                Err((Some(place), reason))
             }
             None => Err((None, "The file ends too early.".into())),
         }
@@ -188,6 +198,24 @@ impl<'a> Reader<'a> {
             fields.insert(name, self.child(event, [place, value_place], path, depth)?);
         }
     }
+}
+
+/// A route's path with a parameter, or a wildcard host, that stands on the line without the quotes that it needs.
+/// No other value is repeated in a message, since it could be a secret.
+fn unquoted_value(line: &str) -> Option<&str> {
+    let line = line.split(" #").next()?;
+    let path = line.split_once("path:").map(|(_, rest)| rest.trim_start()).filter(|rest| rest.starts_with('/'));
+    if let Some(mut path) = path.and_then(|rest| rest.split([',', ' ']).next()) {
+        // The brackets that close the route and the list are not the path's.
+        let count = |text: &str, marks: [char; 2]| text.matches(marks).count();
+        while count(path, ['}', ']']) > count(path, ['{', '[']) {
+            path = path.strip_suffix(['}', ']'])?;
+        }
+        if path.contains(['{', '[']) {
+            return Some(path);
+        }
+    }
+    line.split([' ', ',', '[', ']', '}']).find(|word| word.starts_with("*.") || *word == "*")
 }
 
 /// Applies a `<<` key. One that holds no mappings stays, and is reported as an unknown field.

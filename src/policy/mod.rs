@@ -4,6 +4,7 @@ pub mod addresses;
 pub mod credential;
 mod intern;
 pub mod issuer;
+pub mod methods;
 pub mod origins;
 pub mod path;
 pub mod permissions;

@@ -1,10 +1,13 @@
 //! Finds the first route that matches a request, through tries, so that the cost does not grow with the table.
 
+mod shadows;
+
 use std::borrow::Cow;
 
 use foldhash::HashMap;
 use smallvec::SmallVec;
 
+pub use self::shadows::Shadow;
 use super::path;
 use super::route::{Route, Segment};
 use crate::model::problem::{Code, Problem};

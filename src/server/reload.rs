@@ -46,8 +46,9 @@ impl Watch {
     pub fn config(ConfigFile(file, first): ConfigFile, started_with: &Settings, gateway: Option<Arc<Gateway>>) -> Self {
         let (files, as_written) = (vec![file.clone()], started_with.as_written);
         let load = move || {
-            let Config { policy, settings, warnings } = Config::load(&file).map_err(|error| error.to_string())?;
-            warnings.iter().for_each(|warning| tracing::warn!("{}", warning.in_file(&file)));
+            let config = Config::load(&file).map_err(|error| error.to_string())?;
+            config.report_warnings(&file);
+            let Config { policy, settings, .. } = config;
             if settings.as_written != as_written {
                 tracing::warn!(
                     "the config changes addresses, stores or other settings that take effect only after a restart"

@@ -35,6 +35,7 @@ pub struct Metrics {
     pub dropped_events: IntCounter,
     pub shaping_refusals: IntCounterVec,
     pub reload_failing: IntGaugeVec,
+    pub config_warnings: IntGauge,
 }
 
 pub const ALLOWED: &str = "allowed";
@@ -123,6 +124,7 @@ impl Metrics {
             )?,
             shaping_refusals,
             reload_failing,
+            config_warnings: gauge("config_warnings", "The warnings about the config that is in use.")?,
             registry,
         })
     }
