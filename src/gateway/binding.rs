@@ -20,9 +20,16 @@ pub struct Bound {
     pub site: Option<SiteId>,
 }
 
-/// Another tenant's name gets the same answer as one that does not exist.
-fn found<T>(value: Option<T>) -> Result<T, Problem> {
-    value.ok_or_else(Problem::not_found)
+const ORG: &str = "`{org}` in a route's path is bound to the key's tenant, and this request names another organization. \
+                   If these are not Keyward's organizations, give the parameter another name.";
+const WORKSPACE: &str = "`{workspace}` in a route's path is bound to the key's tenant, and this request names a workspace \
+                         outside its reach. If these are not Keyward's workspaces, give the parameter another name.";
+const SITE: &str = "`{site}` in a route's path and `X-Site-Id` are bound to the key's tenant, and must name one of its \
+                    sites. If these are not Keyward's sites, give the parameter another name.";
+
+/// Another tenant's name gets the same answer, and the same hint, as one that does not exist.
+fn foreign(hint: &'static str) -> Problem {
+    Problem::not_found().with_hint(hint)
 }
 
 impl Gateway {
@@ -38,17 +45,25 @@ impl Gateway {
         let org_wide = caller.key().is_some_and(|key| key.org_wide);
         let mut bound = Bound::default();
 
-        found(named.org.as_deref().is_none_or(|org| org == &*own.org).then_some(()))?;
+        if named.org.as_deref().is_some_and(|org| org != &*own.org) {
+            return Err(foreign(ORG));
+        }
         if let Some(slug) = named.workspace.as_deref().filter(|slug| *slug != &*own.slug) {
-            let slug = found(slug.parse().ok().filter(|_| org_wide))?;
-            bound.other = Some(found(self.tenant_named(&slug).await?.filter(reaches))?);
+            let other = match slug.parse() {
+                Ok(slug) if org_wide => self.tenant_named(&slug).await?,
+                _ => None,
+            };
+            bound.other = Some(other.filter(reaches).ok_or_else(|| foreign(WORKSPACE))?);
         }
 
         let Some(id) = named_site(caller, route, named, request)? else { return Ok(bound) };
-        let site = found(self.cache.get::<SiteRecord>(&id).await?)?;
+        let site = self.cache.get::<SiteRecord>(&id).await?.ok_or_else(|| foreign(SITE))?;
         if site.workspace_id != bound.other.as_ref().unwrap_or(own).id {
-            found((org_wide && named.workspace.is_none()).then_some(()))?;
-            bound.other = Some(found(self.cache.get::<Tenant>(&site.workspace_id).await?.filter(reaches))?);
+            if !org_wide || named.workspace.is_some() {
+                return Err(foreign(SITE));
+            }
+            let other = self.cache.get::<Tenant>(&site.workspace_id).await?;
+            bound.other = Some(other.filter(reaches).ok_or_else(|| foreign(SITE))?);
         }
         Ok(Bound { site: Some(id), ..bound })
     }
@@ -68,6 +83,9 @@ fn named_site(caller: &Caller, route: &Route, named: &Named, request: &Request<'
         .into_iter()
         .flatten();
     let Some(first) = names.next() else { return Ok(None) };
-    found(str::from_utf8(first).ok().and_then(|text| text.parse().ok()).filter(|_| names.all(|other| other == first)))
-        .map(Some)
+    if names.any(|other| other != first) {
+        return Err(foreign(SITE));
+    }
+    let id = str::from_utf8(first).ok().and_then(|text| text.parse().ok());
+    id.map(Some).ok_or_else(|| foreign(SITE))
 }

@@ -48,6 +48,10 @@ impl Gateway {
             Ok(Pass::Admitted(_, Some(charge))) => (CHECKS.len(), self.limiter.would_refuse(&charge, now).await?),
             Err(problem) => (CHECKS.len(), Some(problem)),
         };
+        let problem = problem.map(|problem| match problem.hint {
+            Some(hint) => problem.code.because(format!("{} {hint}", problem.reason)),
+            None => problem,
+        });
         let failed = problem.as_ref().map(|problem| {
             let at = CHECKS.iter().position(|(_, _, codes)| codes.contains(&problem.code));
             at.map(|at| (at, problem)).ok_or_else(|| problem.clone())

@@ -75,7 +75,7 @@ codes! {
 
 impl Code {
     pub fn because(self, reason: impl Into<Cow<'static, str>>) -> Problem {
-        Problem { code: self, reason: reason.into(), field_issues: Vec::new() }
+        Problem { code: self, reason: reason.into(), field_issues: Vec::new(), hint: None }
     }
 }
 
@@ -84,9 +84,15 @@ pub struct Problem {
     pub code: Code,
     pub reason: Cow<'static, str>,
     pub field_issues: Vec<FieldIssue>,
+    /// What the log and `explain` add to the reason. The client is never sent it.
+    pub hint: Option<&'static str>,
 }
 
 impl Problem {
+    pub fn with_hint(self, hint: &'static str) -> Self {
+        Self { hint: Some(hint), ..self }
+    }
+
     /// Always the same words, so that another tenant's resource cannot be told from a missing one.
     pub fn not_found() -> Self {
         Code::NotFound.because("There is no such resource.")

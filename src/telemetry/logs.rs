@@ -57,7 +57,8 @@ pub fn log_refusal(id: RequestId, problem: &Problem, enforced: bool, details: st
     static REFUSALS: Throttle = Throttle::per_second(500);
     if tracing::enabled!(tracing::Level::INFO) && REFUSALS.allows() {
         let verb = if enforced { "refused" } else { "would refuse" };
-        tracing::info!(instance = %id, code = %problem.code.as_str(), status = problem.code.status(), "{verb} {details}");
+        let hint = problem.hint.map(|hint| format!(": {hint}")).unwrap_or_default();
+        tracing::info!(instance = %id, code = %problem.code.as_str(), status = problem.code.status(), "{verb} {details}{hint}");
     }
 }
 

@@ -49,4 +49,5 @@ mod subscribers;
 mod tenancy;
 mod tls;
 mod usage;
+mod warnings;
 mod windows;
