@@ -60,12 +60,24 @@ static_resources:
                       # The last X-Forwarded-For entry is Envoy's own. True while use_remote_address is.
                       keyward_appends_xff: "true"
               routes:
-              - match: {prefix: /}
-                route:
+              # A form can name another method in `_method`, so Keyward is sent the start of its body.
+              - match:
+                  prefix: /
+                  headers:
+                  - {name: ":method", string_match: {exact: POST}}
+                  - {name: content-type, string_match: {safe_regex: {regex: "(?i).*(x-www-form-urlencoded|multipart/).*"}}}
+                typed_per_filter_config:
+                  envoy.filters.http.ext_authz:
+                    "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthzPerRoute
+                    check_settings:
+                      with_request_body: {max_request_bytes: 65536, allow_partial_message: true, pack_as_bytes: true}
+                route: &to_upstream
                   cluster: upstream
                   timeout: 0s # no deadline, so that event streams and long downloads run to their end
                   # Envoy's own 5 minutes would cut a quiet stream, and events that a profile delays by up to an hour.
                   idle_timeout: 3900s
+              - match: {prefix: /}
+                route: *to_upstream
 
           http_filters:
           # Who is calling, and may they? Without an answer the request stops here. Failing open would also

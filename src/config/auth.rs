@@ -4,6 +4,7 @@ use crate::model::address::AddressEntry;
 use crate::model::form::{Int, Issues, form};
 use crate::policy::addresses::TrustedProxies;
 use crate::policy::credential::KeySources;
+use crate::policy::overrides::BodyKind;
 use crate::policy::route::{HeaderName, ParameterName};
 use crate::policy::{AuthMode, CorsMode, Guessing};
 
@@ -18,6 +19,9 @@ form! {
         /// The proxies whose `X-Forwarded-For` is believed.
         trusted_proxies: Vec<AddressEntry>,
         cors: CorsMode,
+        /// The kinds of body in which the upstream honours `_method`. A POST with one that Keyward has not seen in
+        /// full must then pass as GET, PUT, PATCH and DELETE too.
+        body_overrides: Vec<BodyKind>,
         guessing: GuessingSection,
     }
 }

@@ -189,6 +189,7 @@ fn compile(file: File, issues: &mut Issues) -> (Policy, Settings) {
         quota_mode: quota.mode.unwrap_or_default(),
         trusted_proxies: auth.trusted_proxies(),
         guessing: auth.guessing(),
+        body_overrides: auth.body_overrides.unwrap_or_default(),
         routes: RouteTable::new(routes),
         static_keys: static_keys::compile(file.keys.flatten().unwrap_or_default(), &use_cases, &profiles, issues),
         people: file.admin.flatten().and_then(|admin| admin.compile(issues)),

@@ -13,7 +13,7 @@ use crate::policy::request::Request;
 /// The checks in the order in which they run: a name, what passing means, and the refusals.
 const CHECKS: &[(&str, &str, &[Code])] = &[
     ("path", "The path has one meaning.", &[Code::AmbiguousPath]),
-    ("route", "A route matches.", &[Code::RouteNotMapped]),
+    ("route", "A route matches.", &[Code::RouteNotMapped, Code::OverrideNotAllowed]),
     ("access", "The route takes keys.", &[Code::ApiKeyNotAllowed, Code::KeyMissing]),
     ("status", "The key is active.", &[Code::KeyRevoked, Code::KeyExpired]),
     ("subscriber", "It has no subscriber, or an active one.", &[Code::SubscriptionInactive]),

@@ -10,7 +10,8 @@ use crate::model::problem::{Code, Problem};
 use crate::model::secret::KeyDigest;
 use crate::model::time::Timestamp;
 use crate::policy::credential::Source;
-use crate::policy::request::Request;
+use crate::policy::overrides::{Carrier, Overrides};
+use crate::policy::request::{Request, is_read_method};
 use crate::policy::route::{Access, Route};
 use crate::policy::table::{Matched, Named};
 use crate::policy::{CorsMode, Policy};
@@ -31,11 +32,27 @@ pub struct Case<'a> {
     /// Of the credential, on a route whose responses may be shaped.
     pub digest: Option<KeyDigest>,
     pub caller: Option<Caller>,
+    /// Its method, or one that it overrides that with, is no read.
+    pub is_write: bool,
+    /// The overrides that the upstream must not see.
+    pub dropped_overrides: Vec<Carrier>,
 }
 
 impl<'a> Case<'a> {
     pub fn new(policy: &'a Policy, request: &'a Request<'a>, client: Option<IpAddr>, now: Timestamp) -> Self {
-        Self { policy, request, client, now, route: None, source: None, exposes_key: false, digest: None, caller: None }
+        Self {
+            policy,
+            request,
+            client,
+            now,
+            route: None,
+            source: None,
+            exposes_key: false,
+            digest: None,
+            caller: None,
+            is_write: !is_read_method(request.method),
+            dropped_overrides: Vec::new(),
+        }
     }
 }
 
@@ -74,7 +91,24 @@ impl Gateway {
         let Case { policy, request, .. } = *case;
         let preflight = request.preflight_method();
         let method = preflight.as_deref().unwrap_or(request.method);
-        let Matched { route, named } = policy.routes.find(method, request.host, request.path())?;
+        let matched = policy.routes.find(method, request.host, request.path())?;
+        let pass = self.judge_on(case, matched, preflight.is_some(), assumed.clone()).await?;
+        let overrides = Overrides::of(request, policy);
+        if overrides.is_empty() || matches!(pass, Pass::Preflight) {
+            return Ok(pass);
+        }
+        Box::pin(self.judge_overrides(case, pass, overrides, assumed)).await
+    }
+
+    /// Runs the checks of one route.
+    pub(super) async fn judge_on<'a>(
+        &self,
+        case: &mut Case<'a>,
+        Matched { route, named }: Matched<'a>,
+        is_preflight: bool,
+        assumed: Option<Caller>,
+    ) -> Result<Pass, Problem> {
+        let policy = case.policy;
         case.route = Some(route);
         match route.access {
             Access::Session if assumed.is_some() || self.carries_key(case).await? => {
@@ -83,7 +117,7 @@ impl Gateway {
                 return Err(Code::ApiKeyNotAllowed.because("This route takes a login session, not an API key."));
             }
             Access::Public | Access::Session => return Ok(Pass::Open),
-            Access::Key if preflight.is_none() => {}
+            Access::Key if !is_preflight => {}
             Access::Key if policy.cors == CorsMode::Answer => return Ok(Pass::Preflight),
             Access::Key => return Ok(Pass::Open),
         }

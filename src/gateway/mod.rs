@@ -10,6 +10,7 @@ mod explain;
 mod guessing;
 mod identify;
 mod judge;
+mod overrides;
 mod record;
 mod reply;
 mod shape;
@@ -99,6 +100,7 @@ impl Gateway {
         }
         if enforcing {
             decision.remove_credential(&case);
+            decision.remove_overrides(&case);
         }
         decision.remove_forged_headers(request);
         // For the 503 that Envoy writes itself if the upstream is away.

@@ -6,7 +6,6 @@ use super::judge::{Case, Pass};
 use super::{Credentials, Decision, Gateway};
 use crate::model::entry::{SITE_CREDENTIAL, Ticket};
 use crate::model::problem::Problem;
-use crate::policy::request::is_read_method;
 
 impl Gateway {
     pub(super) fn record(&self, case: &Case<'_>, outcome: &Result<Pass, Problem>, decision: &mut Decision) {
@@ -46,7 +45,7 @@ impl Gateway {
             method: method.collect(),
             ip: case.client.map_or_else(String::new, |client| client.to_string()),
             cost: route.cost,
-            write: !is_read_method(case.request.method),
+            write: case.is_write,
             live: route.live,
             outward: caller.key().is_some_and(|key| key.is_outward()),
             exposes_key: case.exposes_key && caller.key().is_some(),

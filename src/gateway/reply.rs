@@ -9,7 +9,8 @@ use super::judge::{Admission, Case};
 use crate::model::problem::{CHALLENGE, CONTENT_TYPE, Code, Problem, REQUEST_ID_HEADER, RequestId};
 use crate::model::secret::is_generated;
 use crate::policy::credential::{Source, bearer};
-use crate::policy::request::Request;
+use crate::policy::overrides::{Carrier, method_parameters};
+use crate::policy::request::{Request, is_spelling_of};
 use crate::shaping::Order;
 use crate::telemetry::log_refusal;
 
@@ -124,20 +125,39 @@ impl Decision {
         }
         // Envoy's own `query_parameters_to_remove` would sort and respell the rest of the query.
         if let Some(target) = sources.query_param.as_deref().and_then(|name| request.target_without(name)) {
-            let target =
-                String::from_utf8(target).unwrap_or_else(|raw| percent_encode(raw.as_bytes(), CONTROLS).to_string());
-            self.set_headers.push((":path".into(), target));
+            self.set_target(target);
         }
+    }
+
+    /// Takes out the overrides that did not pass. It follows [`Self::remove_credential`], which may have set the path.
+    pub(super) fn remove_overrides(&mut self, case: &Case<'_>) {
+        for carrier in &case.dropped_overrides {
+            match carrier {
+                Carrier::Header(name) => self.remove_headers.push(name.clone()),
+                Carrier::Query => {
+                    let set = self.set_headers.iter().find(|(name, _)| name == ":path");
+                    let target = set.map_or(case.request.target, |(_, target)| target.as_bytes());
+                    let request = Request { target, ..Request::default() };
+                    self.set_target(request.target_keeping(|pair| method_parameters(pair).next().is_none()));
+                }
+                // Only a preflight's method is dropped, and only a POST's body is searched.
+                Carrier::Body => {}
+            }
+        }
+    }
+
+    fn set_target(&mut self, target: Vec<u8>) {
+        let target =
+            String::from_utf8(target).unwrap_or_else(|raw| percent_encode(raw.as_bytes(), CONTROLS).to_string());
+        self.set_headers.retain(|(name, _)| name != ":path");
+        self.set_headers.push((":path".into(), target));
     }
 
     /// Removes each `x-keyward-*` header of the client's that is not being replaced. Some upstreams read `_` as `-`.
     pub(super) fn remove_forged_headers(&mut self, request: &Request<'_>) {
-        const PREFIX: &[u8] = b"x-keyward-";
-        let alike = |(sent, ours): (&u8, &u8)| {
-            sent.eq_ignore_ascii_case(ours) || *ours == b'-' && !sent.is_ascii_alphanumeric()
-        };
-        let forged =
-            request.headers.names().filter(|name| name.len() >= PREFIX.len() && name.iter().zip(PREFIX).all(alike));
+        const PREFIX: &str = "x-keyward-";
+        let is_ours = |name: &&[u8]| name.get(..PREFIX.len()).is_some_and(|start| is_spelling_of(start, PREFIX));
+        let forged = request.headers.names().filter(is_ours);
         let replaced = |name: &[u8]| self.set_headers.iter().any(|(set, _)| set.as_bytes().eq_ignore_ascii_case(name));
         self.remove_headers
             .extend(forged.filter(|name| !replaced(name)).map(|name| String::from_utf8_lossy(name).into_owned()));

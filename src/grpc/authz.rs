@@ -99,6 +99,7 @@ fn request(check: &CheckRequest) -> Option<Request<'_>> {
         host: &http.host,
         target: &http.path,
         headers: headers.map(name_and_value).collect(),
+        body: if http.raw_body.is_empty() { &http.body } else { &http.raw_body },
         // A link-local address comes with its zone.
         peer: peer().and_then(|address| address.split('%').next()?.parse().ok()),
         wiring: Wiring {

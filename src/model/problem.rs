@@ -52,6 +52,7 @@ codes! {
     InsufficientPermissions: 403 "insufficient_permissions" "Insufficient Permissions",
     HeaderRequired: 403 "header_required" "Header Required",
     RedirectUriNotAllowed: 403 "redirect_uri_not_allowed" "Redirect URI Not Allowed",
+    OverrideNotAllowed: 403 "override_not_allowed" "Override Not Allowed",
     ViewerRequired: 403 "viewer_required" "Viewer Required",
     UpgradeNotAllowed: 403 "upgrade_not_allowed" "Upgrade Not Allowed",
     NotFound: 404 "not_found" "Not Found",

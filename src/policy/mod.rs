@@ -6,6 +6,7 @@ mod intern;
 pub mod issuer;
 pub mod methods;
 pub mod origins;
+pub mod overrides;
 pub mod path;
 pub mod permissions;
 pub mod principal;
@@ -22,6 +23,7 @@ use foldhash::HashMap;
 use self::addresses::TrustedProxies;
 use self::credential::KeySources;
 use self::issuer::PeopleIssuer;
+use self::overrides::BodyKind;
 use self::principal::KeyRules;
 use self::profiles::Vocabulary;
 use self::table::RouteTable;
@@ -50,6 +52,8 @@ pub struct Policy {
     pub quota_mode: QuotaMode,
     pub key_sources: KeySources,
     pub trusted_proxies: TrustedProxies,
+    /// The kinds of body in which the upstream honours `_method`.
+    pub body_overrides: Vec<BodyKind>,
     pub guessing: Guessing,
     /// Each use case, and whether a key has it unless it says otherwise.
     pub use_cases: BTreeMap<UseCase, bool>,

@@ -5,13 +5,15 @@ use std::net::IpAddr;
 
 use percent_encoding::percent_decode;
 
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Clone)]
 pub struct Request<'a> {
     pub method: &'a [u8],
     pub host: &'a [u8],
     /// The path and the query.
     pub target: &'a [u8],
     pub headers: Headers<'a>,
+    /// As much of it as Envoy is set to send along, which is mostly nothing.
+    pub body: &'a [u8],
     pub peer: Option<IpAddr>,
     pub wiring: Wiring,
 }
@@ -25,7 +27,7 @@ pub struct Wiring {
     pub appends_forwarded_for: bool,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Clone)]
 pub struct Headers<'a>(Vec<(&'a [u8], &'a [u8])>);
 
 impl<'a> FromIterator<(&'a [u8], &'a [u8])> for Headers<'a> {
@@ -51,9 +53,21 @@ impl<'a> Headers<'a> {
         self.get(name).filter(|value| value.iter().any(|byte| !b", \t".contains(byte)))
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = (&'a [u8], &'a [u8])> {
+        self.0.iter().copied()
+    }
+
     pub fn names(&self) -> impl Iterator<Item = &'a [u8]> {
         self.0.iter().map(|(name, _)| *name)
     }
+}
+
+/// Whether an upstream could take one name for the other. CGI and its heirs ignore case, and read every mark as `_`.
+pub fn is_spelling_of(sent: &[u8], known: &str) -> bool {
+    let is_alike = |(sent, known): (&u8, u8)| {
+        sent.eq_ignore_ascii_case(&known) || !sent.is_ascii_alphanumeric() && !known.is_ascii_alphanumeric()
+    };
+    sent.len() == known.len() && sent.iter().zip(known.bytes()).all(is_alike)
 }
 
 pub fn is_read_method(method: &[u8]) -> bool {
@@ -70,6 +84,10 @@ impl<'a> Request<'a> {
 
     pub fn path(&self) -> &'a [u8] {
         self.split_target().0
+    }
+
+    pub fn query(&self) -> &'a [u8] {
+        self.split_target().1.unwrap_or_default()
     }
 
     fn pairs(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
@@ -90,12 +108,17 @@ impl<'a> Request<'a> {
     /// The target without one parameter, and otherwise byte for byte. `None` if the parameter is absent.
     pub fn target_without(&self, name: &str) -> Option<Vec<u8>> {
         self.parameters(name).next()?;
+        Some(self.target_keeping(|pair| value_if_named(pair, name).is_none()))
+    }
+
+    /// The target with only some of its `name=value` pairs, each byte for byte.
+    pub fn target_keeping(&self, keeps: impl Fn(&[u8]) -> bool) -> Vec<u8> {
         let mut target = self.path().to_vec();
-        for (index, pair) in self.pairs().filter(|pair| value_if_named(pair, name).is_none()).enumerate() {
+        for (index, pair) in self.pairs().filter(|pair| keeps(pair)).enumerate() {
             target.push(if index == 0 { b'?' } else { b'&' });
             target.extend_from_slice(pair);
         }
-        Some(target)
+        target
     }
 
     /// The method that a CORS preflight asks about, if this is one.

@@ -4,7 +4,7 @@ mod shadows;
 
 use std::borrow::Cow;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use smallvec::SmallVec;
 
 pub use self::shadows::Shadow;
@@ -19,6 +19,8 @@ pub struct RouteTable {
     /// The same routes with their literals in lower case, as an upstream that ignores case sees them.
     caseless: Hosts,
     has_capitals: bool,
+    /// Every method that a route lists, in upper case.
+    methods: HashSet<String>,
 }
 
 #[derive(Debug)]
@@ -43,12 +45,22 @@ impl RouteTable {
             table.caseless.insert(index, route, path::without_case);
             let capitalised = |segment: &Segment| matches!(segment, Segment::Literal(text) if has_capitals(text));
             table.has_capitals |= route.template.segments.iter().any(capitalised);
+            table.methods.extend(route.methods.iter().map(|method| method.to_ascii_uppercase()));
         }
         Self { routes, ..table }
     }
 
     pub fn routes(&self) -> &[Route] {
         &self.routes
+    }
+
+    /// Whether the host can make a difference to the route.
+    pub fn names_hosts(&self) -> bool {
+        !self.exact.named.is_empty()
+    }
+
+    pub fn names_method(&self, upper_case: &str) -> bool {
+        self.methods.contains(upper_case)
     }
 
     pub fn find(&self, method: &[u8], host: &[u8], path: &[u8]) -> Result<Matched<'_>, Problem> {

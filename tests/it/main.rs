@@ -32,6 +32,7 @@ mod modes;
 mod observability;
 mod on_postgres;
 mod overload;
+mod overrides;
 mod people;
 mod permissions;
 mod postgres;

@@ -66,7 +66,7 @@ impl Call {
             target: form.path.as_deref().unwrap_or_default().as_bytes(),
             headers: named.chain(further).map(|(name, value)| (name.as_bytes(), value.as_bytes())).collect(),
             wiring: Wiring { shaping: true, ..Wiring::default() },
-            peer: None,
+            ..Request::default()
         };
         self.gateway().explain(&self.policy, caller, &request, form.ip.flatten(), self.now).await
     }

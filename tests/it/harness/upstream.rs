@@ -62,6 +62,8 @@ impl Drop for Upstream {
 /// A request as it arrived.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Seen {
+    pub method: String,
+    pub body_bytes: usize,
     /// The path and the query.
     pub target: String,
     headers: Vec<(String, String)>,
@@ -94,10 +96,16 @@ impl Seen {
 /// A request header `x-reply-NAME` becomes the response header `NAME`, except for `status`, `body` and `feed`.
 async fn echo(request: Request) -> Response {
     let (request, body) = request.into_parts();
-    let _ = axum::body::to_bytes(body, usize::MAX).await;
+    let body_bytes = axum::body::to_bytes(body, usize::MAX).await.map_or(0, |body| body.len());
     let headers = request.headers.iter();
     let headers = headers.map(|(name, value)| (name.to_string(), String::from_utf8_lossy(value.as_bytes()).into()));
-    let mut response = Json(Seen { target: request.uri.to_string(), headers: headers.collect() }).into_response();
+    let seen = Seen {
+        method: request.method.to_string(),
+        body_bytes,
+        target: request.uri.to_string(),
+        headers: headers.collect(),
+    };
+    let mut response = Json(seen).into_response();
     for (name, value) in &request.headers {
         match name.as_str().strip_prefix("x-reply-") {
             Some("status") => *response.status_mut() = StatusCode::from_bytes(value.as_bytes()).unwrap(),

@@ -1,0 +1,216 @@
+//! Judges a request as everything that its overrides could turn it into.
+//!
+//! Whether the upstream honours an override is unknown, so the request must be fit for both outcomes. One that names
+//! another method is refused unless it passes as that too, since running it as a POST would do something else than the
+//! client asked. A header that names another path or host is removed instead, since proxies add these unasked.
+
+use super::judge::{Admission, Case, Pass};
+use super::{Caller, Credentials, Gateway};
+use crate::model::problem::{Code, Problem};
+use crate::model::secret::KeyDigest;
+use crate::policy::credential::Source;
+use crate::policy::overrides::{Carrier, MAX_METHODS, MethodOverride, Overrides, TargetOverride};
+use crate::policy::request::{Request, is_read_method};
+use crate::policy::route::Route;
+use crate::shaping::Order;
+
+/// Each costs a judgement for every method. Those beyond it are removed unjudged.
+const MAX_TARGETS: usize = 8;
+/// What a body that was not read may ask for.
+const UNREAD_METHODS: [&str; 4] = ["DELETE", "PUT", "PATCH", "GET"];
+
+/// The request as one override has it, once it has passed on a route that needs a credential.
+struct Alternative<'a> {
+    route: &'a Route,
+    caller: Caller,
+    source: Option<Source>,
+    digest: Option<KeyDigest>,
+    exposes_key: bool,
+    admission: Admission,
+}
+
+impl Gateway {
+    /// `pass` is the outcome for the request as it was sent.
+    pub(super) async fn judge_overrides(
+        &self,
+        case: &mut Case<'_>,
+        mut pass: Pass,
+        overrides: Overrides,
+        assumed: Option<Caller>,
+    ) -> Result<Pass, Problem> {
+        let sent = case.request;
+        if overrides.methods.len() > MAX_METHODS {
+            return Err(Code::OverrideNotAllowed.because("This request names too many other methods."));
+        }
+        let mut methods = vec![sent.method];
+        for MethodOverride { method, carrier } in &overrides.methods {
+            let request = Request { method: method.as_bytes(), ..sent.clone() };
+            match self.judge_alternative(case, &request, assumed.clone()).await {
+                Ok(Some(alternative)) => pass = self.combine(case, pass, alternative).await?,
+                Ok(None) => {}
+                // A browser repeats the URL in its preflight, which has no key and is not meant to be acted on.
+                Err(_) if sent.preflight_method().is_some() => {
+                    case.dropped_overrides.push(carrier.clone());
+                    continue;
+                }
+                Err(problem) => return Err(prefixed(problem, &format!("This request asks to be run as {method}."))),
+            }
+            case.is_write |= !is_read_method(request.method);
+            methods.push(request.method);
+        }
+        if order_of(&pass).is_some() && methods[1..].contains(&&b"HEAD"[..]) {
+            let reason = "The response must be shaped, which needs its body. Send a plain HEAD.";
+            return Err(Code::OverrideNotAllowed.because(reason));
+        }
+        if overrides.has_unread_body {
+            for method in UNREAD_METHODS {
+                self.check_unread(case, &pass, method, assumed.clone()).await?;
+                methods.push(method.as_bytes());
+            }
+        }
+        for (index, target) in overrides.targets.iter().enumerate() {
+            if index >= MAX_TARGETS || !self.may_keep(case, &pass, target, &methods, &assumed).await {
+                case.dropped_overrides.push(Carrier::Header(target.header.clone()));
+            }
+        }
+        Ok(pass)
+    }
+
+    /// `None` if it passes without a credential.
+    async fn judge_alternative<'a>(
+        &self,
+        case: &Case<'a>,
+        request: &Request<'_>,
+        assumed: Option<Caller>,
+    ) -> Result<Option<Alternative<'a>>, Problem> {
+        let matched = case.policy.routes.find(request.method, request.host, request.path())?;
+        let route = matched.route;
+        let mut other = Case::new(case.policy, request, case.client, case.now);
+        let pass = self.judge_on(&mut other, matched, false, assumed).await?;
+        let Case { caller, source, digest, exposes_key, .. } = other;
+        Ok(match (pass, caller) {
+            (Pass::Admitted(admission, _), Some(caller)) => {
+                Some(Alternative { route, caller, source, digest, exposes_key, admission })
+            }
+            _ => None,
+        })
+    }
+
+    /// One outcome that is right for both: shaped if either is, and charged as the dearer.
+    async fn combine<'a>(&self, case: &mut Case<'a>, pass: Pass, other: Alternative<'a>) -> Result<Pass, Problem> {
+        let needs_two_shapes =
+            order_of(&pass).zip(other.admission.order.as_deref()).is_some_and(|(a, b)| !same_shape(a, b));
+        let (route, cost, admission) = match (pass, case.route) {
+            (Pass::Admitted(own, _), Some(route)) => {
+                if needs_two_shapes || !same_identity(case, &own, &other) {
+                    let reason =
+                        "The two methods' routes differ in their data or their tenant. Send the method itself.";
+                    return Err(Code::OverrideNotAllowed.because(reason));
+                }
+                let cost = route.cost.max(other.route.cost);
+                let weight = |route: &Route| (route.track_usage, route.cost);
+                if weight(other.route) >= weight(route) {
+                    (other.route, cost, Admission { order: other.admission.order.or(own.order), ..other.admission })
+                } else {
+                    (route, cost, Admission { order: own.order.or(other.admission.order), ..own })
+                }
+            }
+            _ => (other.route, other.route.cost, other.admission),
+        };
+        let charge = self.charge_for(&other.caller, cost).await?;
+        case.route = Some(route);
+        case.caller = Some(other.caller);
+        case.source = other.source;
+        case.digest = case.digest.or(other.digest);
+        case.exposes_key = other.exposes_key;
+        Ok(Pass::Admitted(admission, (!charge.rules.is_empty()).then_some(charge)))
+    }
+
+    async fn check_unread(
+        &self,
+        case: &Case<'_>,
+        pass: &Pass,
+        method: &str,
+        assumed: Option<Caller>,
+    ) -> Result<(), Problem> {
+        let request = Request { method: method.as_bytes(), ..case.request.clone() };
+        let cause = format!("The body could not be searched for `_method`, so the request must pass as {method} too.");
+        match self.judge_alternative(case, &request, assumed).await {
+            Err(problem) => Err(prefixed(problem, &cause)),
+            Ok(Some(other)) if !is_covered(case, pass, &other) => Err(Code::OverrideNotAllowed.because(cause)),
+            Ok(_) => Ok(()),
+        }
+    }
+
+    /// Whether the request would pass at the header's host and target too, and be served and billed no differently.
+    async fn may_keep(
+        &self,
+        case: &Case<'_>,
+        pass: &Pass,
+        TargetOverride { host, target, .. }: &TargetOverride,
+        methods: &[&[u8]],
+        assumed: &Option<Caller>,
+    ) -> bool {
+        let sent = case.request;
+        let is_other_target = target != sent.target;
+        let bare = Request { target, ..Request::default() };
+        let holds_key = case.policy.key_sources.in_query(&bare).is_some();
+        if is_other_target && (holds_key || !Overrides::of(&bare, case.policy).is_empty()) {
+            return false;
+        }
+        for method in methods {
+            let request = Request { method, host, target, ..sent.clone() };
+            let is_harmless = match self.judge_alternative(case, &request, assumed.clone()).await {
+                Ok(None) => true,
+                Ok(Some(other)) => is_covered(case, pass, &other) && is_paid_for(case, other.route),
+                // A proxy in front names its own public host, which the routes need not know.
+                Err(problem) => !is_other_target && problem.code == Code::RouteNotMapped,
+            };
+            if !is_harmless {
+                return false;
+            }
+        }
+        true
+    }
+}
+
+fn prefixed(problem: Problem, cause: &str) -> Problem {
+    Problem { reason: format!("{cause} {}", problem.reason).into(), ..problem }
+}
+
+fn order_of(pass: &Pass) -> Option<&Order> {
+    match pass {
+        Pass::Admitted(admission, _) => admission.order.as_deref(),
+        Pass::Open | Pass::Preflight => None,
+    }
+}
+
+fn same_shape(one: &Order, other: &Order) -> bool {
+    one.data_type == other.data_type && one.records == other.records
+}
+
+/// Whether the upstream would be told of the same caller, workspace and site.
+fn same_identity(case: &Case<'_>, own: &Admission, other: &Alternative<'_>) -> bool {
+    let same_caller = match (case.caller.as_ref().map(|caller| &caller.credentials), &other.caller.credentials) {
+        (Some(Credentials::Key(one)), Credentials::Key(other)) => one.id == other.id,
+        (Some(Credentials::Site(one)), Credentials::Site(other)) => one.id == other.id,
+        _ => false,
+    };
+    let workspace = |admission: &Admission| admission.bound.other.as_ref().map(|tenant| tenant.id);
+    same_caller && workspace(own) == workspace(&other.admission) && own.bound.site == other.admission.bound.site
+}
+
+/// Whether the identity and the shaping that the request has already are right for the alternative too.
+fn is_covered(case: &Case<'_>, pass: &Pass, other: &Alternative<'_>) -> bool {
+    let Pass::Admitted(own, _) = pass else { return false };
+    let is_shaped_alike = match (&own.order, &other.admission.order) {
+        (_, None) => true,
+        (None, Some(_)) => false,
+        (Some(own), Some(other)) => same_shape(own, other),
+    };
+    is_shaped_alike && same_identity(case, own, other)
+}
+
+fn is_paid_for(case: &Case<'_>, other: &Route) -> bool {
+    case.route.is_some_and(|own| own.cost >= other.cost && (own.track_usage || !other.track_usage))
+}

@@ -1,0 +1,91 @@
+//! Finds `_method` in as much of a POST's body as Envoy has sent along.
+
+use serde::Deserialize;
+
+use super::{decoded, is_method_parameter, method_parameters};
+use crate::model::form::choice;
+use crate::policy::request::Request;
+
+choice! {
+    /// A kind of body in which an upstream may look for `_method`. `form` is URL-encoded or multipart.
+    BodyKind { Form = "form", Json = "json", }
+}
+
+#[derive(Default)]
+pub struct Scan {
+    pub values: Vec<String>,
+    /// It is of a kind that the upstream is said to honour, and could hold a method that was not seen.
+    pub is_unread: bool,
+}
+
+/// A form is always searched. JSON is searched only if it is `honoured`, since elsewhere `_method` is plain data.
+pub fn scan(request: &Request<'_>, honoured: &[BodyKind]) -> Scan {
+    if request.body.is_empty() && honoured.is_empty() {
+        return Scan::default();
+    }
+    let content_type = request.headers.get("content-type").unwrap_or_default();
+    let content_type = String::from_utf8_lossy(&content_type).to_ascii_lowercase();
+    let mut scan = Scan::default();
+    let mut is_honoured = false;
+    // Rack takes a POST without a type for a form.
+    if content_type.trim().is_empty() || content_type.contains("x-www-form-urlencoded") {
+        scan.values.extend(method_parameters(request.body).map(decoded));
+        is_honoured |= honoured.contains(&BodyKind::Form);
+    }
+    if content_type.contains("multipart/") {
+        scan.values.extend(multipart_values(&String::from_utf8_lossy(request.body)));
+        is_honoured |= honoured.contains(&BodyKind::Form);
+    }
+    if content_type.contains("json") && honoured.contains(&BodyKind::Json) {
+        match json_value(request.body) {
+            Ok(value) => scan.values.extend(value),
+            Err(_) => scan.is_unread = true,
+        }
+        is_honoured = true;
+    }
+    scan.is_unread |= is_honoured && !is_whole_and_plain(request, &content_type);
+    scan
+}
+
+fn is_whole_and_plain(request: &Request<'_>, content_type: &str) -> bool {
+    let header_is =
+        |name: &str, value: &str| request.headers.get(name).is_some_and(|found| *found == *value.as_bytes());
+    // Envoy overwrites this header whenever it sends a body, so with one it is not the client's.
+    let is_marked_whole = !request.body.is_empty() && header_is("x-envoy-auth-partial-body", "false");
+    let is_whole = is_marked_whole || header_is("content-length", &request.body.len().to_string());
+    let is_utf8 =
+        content_type.split("charset").skip(1).all(|rest| rest.replace(['=', '"', ' '], "").starts_with("utf-8"));
+    is_whole && is_utf8 && request.headers.get("content-encoding").is_none()
+}
+
+/// Parsers differ on boundaries and quoting, so this goes by lines: a field's value follows the next blank one.
+fn multipart_values(body: &str) -> Vec<String> {
+    let names_method = |line: &str| {
+        let mut parameters = line.split(';').filter_map(|parameter| parameter.split_once('='));
+        parameters.any(|(attribute, value)| {
+            let name = value.trim().replace(['"', '\\'], "");
+            let name = name.trim_matches('\'').rsplit('\'').next().unwrap_or_default();
+            attribute.trim().to_ascii_lowercase().starts_with("name") && is_method_parameter(&decoded(name.as_bytes()))
+        })
+    };
+    let mut values = Vec::new();
+    let mut lines = body.lines();
+    while lines.any(names_method) {
+        let mut below_headers = lines.by_ref().skip_while(|line| !line.trim().is_empty());
+        values.extend(below_headers.find(|line| !line.trim().is_empty()).map(String::from));
+    }
+    values
+}
+
+/// Fails on a repeated `_method` too, since parsers pick different copies.
+fn json_value(body: &[u8]) -> serde_json::Result<Option<String>> {
+    #[derive(Deserialize)]
+    struct Object {
+        #[serde(rename = "_method")]
+        method: Option<String>,
+    }
+    if body.is_empty() || body.trim_ascii_start().starts_with(b"[") {
+        return Ok(None);
+    }
+    serde_json::from_slice::<Object>(body).map(|object| object.method)
+}

@@ -1,0 +1,219 @@
+//! Finds the headers and parameters by which web frameworks let a client replace a request's method, path or host.
+
+mod body;
+
+use percent_encoding::percent_decode;
+
+pub use self::body::BodyKind;
+use super::request::{Request, is_spelling_of};
+use super::{Policy, methods};
+
+#[derive(Clone, Copy, PartialEq)]
+enum Replaces {
+    Method,
+    /// The path and the query.
+    Target,
+    /// Names a start of the path, which the upstream then cuts off.
+    Prefix,
+    Host,
+    /// RFC 7239's header, with the host in a parameter.
+    ForwardedHost,
+}
+
+const HEADERS: [(&str, Replaces); 17] = [
+    // Express, Rails, Symfony, Laravel, ASP.NET, WordPress, OData and Google's APIs.
+    ("x-http-method-override", Replaces::Method),
+    ("x-http-method", Replaces::Method),
+    ("x-method-override", Replaces::Method),
+    // Whatever was written for IIS or for a rewriting proxy.
+    ("x-original-url", Replaces::Target),
+    ("x-original-uri", Replaces::Target),
+    ("x-rewrite-url", Replaces::Target),
+    ("x-forwarded-uri", Replaces::Target),
+    ("x-forwarded-path", Replaces::Target),
+    // Next.js and Astro.
+    ("x-matched-path", Replaces::Target),
+    ("x-invoke-path", Replaces::Target),
+    ("x-astro-path", Replaces::Target),
+    // WSGI servers.
+    ("path-info", Replaces::Target),
+    ("script-name", Replaces::Prefix),
+    ("x-script-name", Replaces::Prefix),
+    ("x-forwarded-prefix", Replaces::Prefix),
+    ("x-forwarded-host", Replaces::Host),
+    ("forwarded", Replaces::ForwardedHost),
+];
+
+/// Any mark may stand for the first one: PHP reads `.method` as `_method`, and Google's APIs have `$httpMethod`.
+const PARAMETERS: [&str; 5] =
+    ["_method", "_httpmethod", "x-http-method-override", "x-http-method", "x-method-override"];
+/// No honest request names more. The list stops one past this.
+pub const MAX_METHODS: usize = 4;
+
+/// Where a request names another method.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Carrier {
+    Header(String),
+    Query,
+    Body,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct MethodOverride {
+    /// In upper case.
+    pub method: String,
+    pub carrier: Carrier,
+}
+
+/// What one header could turn the request into.
+#[derive(Debug, PartialEq, Eq)]
+pub struct TargetOverride {
+    pub header: String,
+    pub host: Vec<u8>,
+    pub target: Vec<u8>,
+}
+
+#[derive(Debug, Default)]
+pub struct Overrides {
+    pub methods: Vec<MethodOverride>,
+    pub targets: Vec<TargetOverride>,
+    /// The upstream looks for a method in this kind of body, and Envoy did not send all of it.
+    pub has_unread_body: bool,
+}
+
+impl Overrides {
+    /// Leaves out those that name what the request is anyway. It allocates nothing for a request that has none.
+    pub fn of(request: &Request<'_>, policy: &Policy) -> Self {
+        let mut found = Self::default();
+        for (name, value) in request.headers.iter() {
+            let Some((_, replaces)) = HEADERS.iter().find(|(known, _)| is_spelling_of(name, known)) else { continue };
+            found.add_header(request, policy, &String::from_utf8_lossy(name), *replaces, value.trim_ascii());
+        }
+        for value in method_parameters(request.query()) {
+            found.add_parameter(request, policy, &decoded(value), &Carrier::Query);
+        }
+        if request.method == b"POST" {
+            let body = body::scan(request, &policy.body_overrides);
+            found.has_unread_body = body.is_unread;
+            for value in body.values {
+                found.add_parameter(request, policy, &value, &Carrier::Body);
+            }
+        }
+        found
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.methods.is_empty() && self.targets.is_empty() && !self.has_unread_body
+    }
+
+    fn add_header(&mut self, request: &Request<'_>, policy: &Policy, name: &str, replaces: Replaces, value: &[u8]) {
+        let mut add_target = |host: &[u8], target: &[u8]| {
+            let same_host = host == request.host || !policy.routes.names_hosts();
+            if !same_host || target != request.target {
+                self.targets.push(TargetOverride { header: name.into(), host: host.into(), target: target.into() });
+            }
+        };
+        let items = || value.split(|byte| b",;".contains(byte)).map(<[u8]>::trim_ascii).filter(|item| !item.is_empty());
+        match replaces {
+            Replaces::Method => {
+                for method in method_names(&String::from_utf8_lossy(value)) {
+                    self.add_method(request, method, &Carrier::Header(name.into()));
+                }
+            }
+            Replaces::Target => {
+                let (host, target) = split_url(value);
+                // Envoy joins the copies of a header with commas, and upstreams differ on which one counts.
+                let is_joined = value.contains(&b',') && target != request.target;
+                add_target(host.unwrap_or(request.host), if is_joined { b"" } else { target });
+            }
+            Replaces::Prefix => {
+                for prefix in items() {
+                    add_target(request.host, &without_prefix(request.target, prefix));
+                }
+            }
+            Replaces::Host => items().for_each(|host| add_target(host, request.target)),
+            Replaces::ForwardedHost => {
+                for host in items().filter_map(|item| strip_prefix_ignoring_case(item, b"host=")) {
+                    let unquoted: Vec<u8> = host.iter().copied().filter(|byte| !b"\"\\".contains(byte)).collect();
+                    add_target(&unquoted, request.target);
+                }
+            }
+        }
+    }
+
+    /// `_method=card` may be the API's own parameter, so only a word that is a method counts.
+    fn add_parameter(&mut self, request: &Request<'_>, policy: &Policy, value: &str, carrier: &Carrier) {
+        for method in method_names(value) {
+            if methods::is_known(&method) || policy.routes.names_method(&method) {
+                self.add_method(request, method, carrier);
+            }
+        }
+    }
+
+    fn add_method(&mut self, request: &Request<'_>, method: String, carrier: &Carrier) {
+        let found = MethodOverride { method, carrier: carrier.clone() };
+        if found.method.as_bytes() != request.method
+            && self.methods.len() <= MAX_METHODS
+            && !self.methods.contains(&found)
+        {
+            self.methods.push(found);
+        }
+    }
+}
+
+/// Upper-casing comes first, since it turns `poſt` into `POST` in most languages.
+fn method_names(value: &str) -> Vec<String> {
+    let upper = value.to_uppercase();
+    let words = upper.split(|letter: char| !letter.is_ascii_alphanumeric() && !"-_".contains(letter));
+    words.filter(|word| !word.is_empty()).map(|word| word.chars().take(33).collect()).collect()
+}
+
+fn decoded(text: &[u8]) -> String {
+    percent_decode(text).decode_utf8_lossy().replace('+', " ")
+}
+
+fn is_method_parameter(name: &str) -> bool {
+    // PHP drops the spaces before a name and all from a NUL on. Rails and Express read `_method[]` as `_method`.
+    let name = name.trim_start_matches(' ').split('\0').next().unwrap_or_default();
+    let plain = name.match_indices('[').find(|(at, _)| *at > 0).map_or(name, |(at, _)| &name[..at]);
+    [plain, name.trim_matches(['[', ']'])]
+        .iter()
+        .any(|name| PARAMETERS.iter().any(|known| is_spelling_of(name.as_bytes(), known)))
+}
+
+/// The still encoded value of each parameter of a query or a form that may name a method. Some servers split at `;`.
+pub fn method_parameters(pairs: &[u8]) -> impl Iterator<Item = &[u8]> {
+    pairs.split(|byte| b"&;".contains(byte)).filter_map(|pair| {
+        let (name, value) = pair.split_at(pair.iter().position(|byte| *byte == b'=')?);
+        let may_be = name.contains(&b'%') || name.windows(6).any(|part| part.eq_ignore_ascii_case(b"method"));
+        (may_be && is_method_parameter(&decoded(name))).then_some(&value[1..])
+    })
+}
+
+fn strip_prefix_ignoring_case<'a>(text: &'a [u8], prefix: &[u8]) -> Option<&'a [u8]> {
+    let (start, rest) = text.split_at_checked(prefix.len())?;
+    start.eq_ignore_ascii_case(prefix).then_some(rest)
+}
+
+/// The host, if the URL is absolute, and the rest.
+fn split_url(url: &[u8]) -> (Option<&[u8]>, &[u8]) {
+    let rest = strip_prefix_ignoring_case(url, b"https://").or_else(|| strip_prefix_ignoring_case(url, b"http://"));
+    let Some(rest) = rest else { return (None, url) };
+    let (host, target) = rest.split_at(rest.iter().position(|byte| b"/\\?#@".contains(byte)).unwrap_or(rest.len()));
+    (Some(host), target)
+}
+
+/// What is left to route by once the upstream has cut the prefix off, which some do after decoding both.
+fn without_prefix(target: &[u8], prefix: &[u8]) -> Vec<u8> {
+    let prefix = prefix.strip_suffix(b"/").unwrap_or(prefix);
+    match strip_prefix_ignoring_case(target, prefix) {
+        Some(rest) if rest.starts_with(b"/") => rest.into(),
+        Some(rest) => [b"/", rest].concat(),
+        // An empty target matches no route, so the header goes.
+        None if decoded(target).to_lowercase().starts_with(&decoded(prefix).to_lowercase()) => Vec::new(),
+        None => target.into(),
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,97 @@
+use super::*;
+use crate::config::Config;
+
+fn found(config: &str, target: &str, headers: &[(&str, &str)], body: &str) -> Overrides {
+    let request = Request {
+        method: b"POST",
+        host: b"api.test",
+        target: target.as_bytes(),
+        headers: headers.iter().map(|(name, value)| (name.as_bytes(), value.as_bytes())).collect(),
+        body: body.as_bytes(),
+        ..Request::default()
+    };
+    Overrides::of(&request, &Config::from_yaml(config).unwrap().policy)
+}
+
+fn methods(overrides: &Overrides) -> Vec<&str> {
+    overrides.methods.iter().map(|found| &*found.method).collect()
+}
+
+#[test]
+fn every_spelling_of_the_parameter_is_found() {
+    for query in [
+        "_method=DELETE",
+        "a=1&_METHOD=delete",
+        "a=1;_method=DELETE",
+        "%5Fmethod=%44ELETE",
+        "_m%65thod=DELETE",
+        ".method=DELETE",
+        "+_method=+DELETE%00",
+        "_method%00x=DELETE",
+        "_method[]=DELETE",
+        "[_method]=DELETE",
+        "_HttpMethod=DELETE",
+        "$httpMethod=DELETE",
+        "x-http-method-override=DELETE",
+        "_method=POST&_method=DELETE&_method=DELETE",
+    ] {
+        assert_eq!(methods(&found("routes: []", &format!("/a?{query}"), &[], "")), ["DELETE"], "{query}");
+    }
+}
+
+#[test]
+fn an_apis_own_parameters_are_not_overrides() {
+    for query in ["method=DELETE", "pay_method=DELETE", "_method=card", "_method=", "_method", "q=_method%3DDELETE"] {
+        assert!(found("routes: []", &format!("/a?{query}"), &[], "").is_empty(), "{query}");
+    }
+    assert_eq!(methods(&found("routes: [{path: /a, methods: CARD}]", "/a?_method=card", &[], "")), ["CARD"]);
+}
+
+#[test]
+fn a_form_is_searched() {
+    let part = |disposition: &str| format!("--b\r\nContent-Disposition: form-data; {disposition}\r\n\r\nput\r\n--b--");
+    for (content_type, body) in [
+        ("application/x-www-form-urlencoded", "a=1&_method=put".to_owned()),
+        ("", "_method=put".to_owned()),
+        ("multipart/form-data; boundary=b", part("name=\"_method\"")),
+        ("Multipart/Mixed; boundary=b", part("NAME=_method")),
+        ("multipart/form-data; boundary=b", part("name=\"_\\method\"\r\nContent-Type: text/plain")),
+        ("multipart/form-data; boundary=b", part("name*=utf-8''%5Fmethod")),
+    ] {
+        assert_eq!(methods(&found("routes: []", "/a", &[("content-type", content_type)], &body)), ["PUT"], "{body}");
+    }
+}
+
+#[test]
+fn a_body_counts_as_unread_only_where_the_config_says_that_it_matters() {
+    let json = [("content-type", "application/json"), ("content-length", "17")];
+    let body = r#"{"_method":"PUT"}"#;
+    assert!(found("auth: {body_overrides: [form]}", "/a", &json, body).is_empty());
+    let whole = found("auth: {body_overrides: [json]}", "/a", &json, body);
+    assert!(methods(&whole) == ["PUT"] && !whole.has_unread_body);
+
+    let forged = [("content-length", "99"), ("x-envoy-auth-partial-body", "false")];
+    assert!(found("auth: {body_overrides: [form]}", "/a", &forged, "").has_unread_body);
+    assert!(found("routes: []", "/a", &forged, "").is_empty());
+}
+
+#[test]
+fn a_header_gives_the_host_and_the_target_that_it_stands_for() {
+    let config = "routes: [{path: /a, hosts: api.test}]";
+    for (header, value, expected) in [
+        ("X_Original_URL", "/b?c", Some("api.test /b?c")),
+        ("x-rewrite-url", "HTTPS://other.test/b", Some("other.test /b")),
+        ("x-original-url", "/b,/c", Some("api.test ")),
+        ("x-original-uri", "http://api.test/v1/a?b,c", None),
+        ("script_name", "/v1/", Some("api.test /a?b,c")),
+        ("script_name", "/%761", Some("api.test ")),
+        ("x-forwarded-prefix", "/gateway", None),
+        ("x-forwarded-host", "api.test, other.test", Some("other.test /v1/a?b,c")),
+        ("forwarded", "for=192.0.2.1;Host=\"other.test\"", Some("other.test /v1/a?b,c")),
+    ] {
+        let targets = found(config, "/v1/a?b,c", &[(header, value)], "").targets;
+        let shown = targets.iter().map(|to| format!("{} {}", to.host.escape_ascii(), to.target.escape_ascii()));
+        assert_eq!(shown.collect::<Vec<_>>(), Vec::from_iter(expected), "{header}: {value}");
+    }
+    assert!(found("routes: [{path: /a}]", "/a", &[("x-forwarded-host", "other.test")], "").is_empty());
+}

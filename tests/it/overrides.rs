@@ -1,0 +1,132 @@
+//! The upstream never acts on a method, a path or a host that was not judged.
+
+use serde_json::json;
+
+use crate::harness::{ACME, Key, Request, Stack, Tweak, wait_until};
+use crate::profiles::profile;
+
+const ROUTES: &str = r#"
+routes:
+  - {path: "/pets/{id}", methods: [DELETE], permission: "pets:write", cost: 5}
+  - {path: "/admin/{*rest}", permission: "ops:admin"}
+  - {path: /report, cost: 9}
+  - {path: "/w/{workspace}"}
+  - {path: /form, methods: [POST], access: public}
+  - {path: /stats, methods: [GET], data_type: playerStats}
+  - {path: "/{*rest}", hosts: [internal.test], permission: "ops:admin"}
+  - {path: "/{*rest}"}"#;
+const FORM: &str = "application/x-www-form-urlencoded";
+
+/// A POST that asks in each known way to be run as DELETE.
+fn deletions(stack: &Stack, key: &Key) -> Vec<Request> {
+    let post = |target| stack.request("POST", target).key(key);
+    let multipart = "--b\r\nContent-Disposition: form-data; name=\"_method\"\r\n\r\ndelete\r\n--b--\r\n";
+    vec![
+        post("/pets/1").header("x-http-method-override", "DELETE"),
+        post("/pets/1").header("x-http-method", "delete"),
+        post("/pets/1").header("x-method-override", "POST").header("x-method-override", "DELETE"),
+        post("/pets/1").header("x_http_method_override", "DELETE"),
+        post("/pets/1?_method=DELETE"),
+        post("/pets/1").body(FORM, "name=rex&_method=delete"),
+        post("/pets/1").body("multipart/form-data; boundary=b", multipart),
+    ]
+}
+
+#[test]
+fn a_method_override_passes_only_as_that_method_and_at_its_cost() {
+    for stack in Stack::in_both_encodings(ROUTES) {
+        for request in deletions(&stack, &stack.key(json!({}))) {
+            let reason = request.refused(403, "insufficient_permissions").reason();
+            assert_eq!(reason, "This request asks to be run as DELETE. This key lacks `pets:write`.");
+        }
+        let writer = stack.key(json!({"permissions": ["pets:write"], "limits": {"day": 100}}));
+        for (request, spent) in deletions(&stack, &writer).into_iter().zip(1..) {
+            assert_eq!(request.answers(200).quota(), (100, 100 - 5 * spent));
+        }
+        let kept = deletions(&stack, &writer).remove(0).passes();
+        assert_eq!(kept.header("x-http-method-override"), Some("DELETE"));
+    }
+}
+
+#[test]
+fn an_override_is_no_way_around_a_public_route_a_read_only_key_or_a_profile() {
+    let stack = Stack::start(ROUTES);
+    stack.request("POST", "/form?_method=PUT").refused(401, "key_missing");
+    let plain = stack.key(json!({}));
+    let seen = stack.request("POST", "/form?_method=PUT").bearer(&plain).passes();
+    assert_eq!((seen.header("x-keyward-key-id"), seen.header("authorization")), (Some(&*plain.id), None));
+
+    let reader = stack.key(json!({"read_only": true}));
+    stack.get("/x").key(&reader).header("x-http-method-override", "PUT").refused(403, "read_only_key");
+    let question = json!({"key_id": reader.id, "path": "/x?_method=PUT"});
+    assert_eq!(stack.admin().post(&format!("{ACME}/explain"), question).ok()["code"], "read_only_key");
+
+    let redacting = profile(&stack, "historical", json!({"identity_redaction": {"playerId": true}}));
+    let partner = stack.key(json!({"historical_profile": redacting}));
+    let read_as = |method| {
+        let request = stack.request("POST", "/stats").key(&partner).header("x-http-method-override", method);
+        request.upstream_sets("body", r#"[{"playerId":"p","n":1}]"#)
+    };
+    assert_eq!(read_as("GET").answers(200).body, r#"[{"n":1}]"#);
+    read_as("HEAD").refused(403, "override_not_allowed");
+}
+
+#[test]
+fn a_read_that_overrides_to_a_write_is_billed_as_that() {
+    let stack = Stack::start(ROUTES);
+    let key = stack.key(json!({"permissions": ["pets:write"]}));
+    stack.get("/pets/1?_method=DELETE").key(&key).passes();
+    wait_until("usage", || stack.keyward.total_requests(&key) == 1);
+    let bill = &stack.admin().get(&format!("{ACME}/usage/billing")).ok()["items"][0];
+    assert_eq!((&bill["quota_bucket"], &bill["billable_units"]), (&json!("tenant_write_requests"), &json!(5)));
+}
+
+#[test]
+fn a_header_that_names_another_path_or_host_stays_only_if_that_would_pass_too() {
+    let stack = Stack::start(ROUTES);
+    let (plain, admin) = (stack.key(json!({})), stack.key(json!({"permissions": ["ops:admin"]})));
+    for (path, name, value) in [
+        ("/x", "x-original-url", "/admin/users"),
+        ("/x", "x_rewrite_url", "http://api.test/admin/users?a=b"),
+        ("/x/admin/users", "script_name", "/x"),
+        ("/x", "x-forwarded-host", "internal.test"),
+        ("/x", "forwarded", "for=192.0.2.1;host=internal.test"),
+    ] {
+        assert_eq!(stack.get(path).key(&plain).header(name, value).passes().header(name), None);
+        assert_eq!(stack.get(path).key(&admin).header(name, value).passes().header(name), Some(value));
+    }
+    for value in ["/report", "/w/globex", "/x/../admin", "/pets/1?_method=DELETE", "/x,/admin"] {
+        let seen = stack.get("/x").key(&admin).header("x-original-url", value).passes();
+        assert_eq!(seen.header("x-original-url"), None, "{value}");
+    }
+    let anonymous = stack.request("POST", "/form").header("x-original-url", "/x").passes();
+    assert_eq!(anonymous.header("x-original-url"), None);
+    // Each of the two would pass alone.
+    let both = stack.request("POST", "/x?_method=DELETE").key(&plain).header("x-original-url", "/pets/1").passes();
+    assert_eq!(both.header("x-original-url"), None);
+}
+
+#[test]
+fn a_preflight_that_is_passed_on_loses_its_override() {
+    let stack = Stack::start(&format!("auth: {{cors: pass}}{ROUTES}"));
+    let preflight = stack.request("OPTIONS", "/pets/1?a=%41&_method=DELETE&b").origin("https://app.test");
+    let seen = preflight.header("access-control-request-method", "POST").header("x-http-method", "DELETE").passes();
+    assert_eq!((&*seen.target, seen.header("x-http-method")), ("/pets/1?a=%41&b", None));
+}
+
+#[test]
+fn a_large_form_arrives_whole_and_must_pass_as_any_method_only_where_the_config_says_so() {
+    let padded = format!("a={}&_method=DELETE", "x".repeat(3 << 20));
+    let post = |stack: &Stack, key: &Key, body: &str| stack.request("POST", "/pets/1").key(key).body(FORM, body);
+    let lenient = Stack::start(ROUTES);
+    assert_eq!(post(&lenient, &lenient.key(json!({})), &padded).passes().body_bytes, padded.len());
+
+    let strict = Stack::tweaked(&format!("auth: {{body_overrides: [form, json]}}{ROUTES}"), &[Tweak::RawHeaders]);
+    let (plain, writer) = (strict.key(json!({})), strict.key(json!({"permissions": ["pets:write"]})));
+    post(&strict, &plain, "name=rex").passes();
+    post(&strict, &plain, &padded)
+        .header("x-envoy-auth-partial-body", "false")
+        .refused(403, "insufficient_permissions");
+    strict.post("/pets/1", json!({})).key(&plain).refused(403, "insufficient_permissions");
+    post(&strict, &writer, &padded).passes();
+}
