@@ -82,6 +82,8 @@ need_sentinel() { have redis-sentinel || system_package "Redis Sentinel" redis-s
 
 need_pgbouncer() { have pgbouncer || have /usr/sbin/pgbouncer || system_package PgBouncer pgbouncer; }
 
+need_nginx() { have nginx || have /usr/sbin/nginx || system_package nginx nginx-light; }
+
 need_browser() { have chromedriver || system_package "Chromium with its ChromeDriver" chromium-driver; }
 
 # Puts the pinned shellcheck first on PATH, since each release adds warnings.

@@ -39,6 +39,8 @@ form! {
         on_quota_error: OnQuotaError,
         /// Whether requests are recorded and billed. True unless given.
         track_usage: bool,
+        /// The response is the same for every caller, so a shared cache may give it to anybody, also without a key.
+        cacheable: bool,
         /// The response is a stream of server-sent events.
         live: bool,
         /// The type of the records in the response, which a historical profile then applies to.
@@ -143,6 +145,7 @@ impl RouteSection {
             cost: self.cost.map_or(1, |cost| cost.0),
             on_quota_error: self.on_quota_error.unwrap_or(if live { OnQuotaError::Closed } else { OnQuotaError::Open }),
             track_usage: self.track_usage.unwrap_or(true),
+            cacheable: self.cacheable.unwrap_or(false),
             live,
             allowed: Default::default(),
             data_type: self.data_type,

@@ -89,6 +89,10 @@ fn check_fields(route: &Route, warnings: &mut Issues) {
     if route.live && route.use_cases.is_empty() {
         warnings.add("invalid", "This live route has no `use_case`, so every key that passes may stream.");
     }
+    if route.cacheable && route.profile_kind().is_some() {
+        warnings
+            .invalid("cacheable", "A cache would give an unshaped response to keys whose profile hides part of it.");
+    }
     if route.access != Access::Key && route.cost > 1 {
         warnings.invalid("cost", "Only routes with `access: key` use quota, so this costs nothing.");
     }
@@ -154,6 +158,7 @@ mod tests {
             ("{path: /a, methods: del}", "Did you mean `DELETE`?"),
             ("{path: /a, methods: ANY}", "leave `methods` out"),
             ("{path: /a, access: public, cost: 5}", "costs nothing"),
+            ("{path: /a, data_type: playerStats, cacheable: true}", "unshaped response"),
         ] {
             let found = warnings(route);
             assert!(found.len() == 1 && found[0].contains(expected), "{route}: {found:?}");

@@ -4,6 +4,7 @@
 //! turns the outcome into edits of the request and the response.
 
 mod binding;
+mod caching;
 mod checks;
 mod cors;
 mod explain;
@@ -80,6 +81,7 @@ impl Gateway {
         if enforcing {
             cors::add_headers(&case, &outcome, &mut decision);
         }
+        caching::add_headers(&case, &outcome, enforcing, &mut decision);
         match outcome {
             Err(problem) => {
                 log_refusal(decision.id, &problem, enforcing, format_args!("{case}"));

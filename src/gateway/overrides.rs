@@ -56,6 +56,7 @@ impl Gateway {
                 Err(problem) => return Err(prefixed(problem, &format!("This request asks to be run as {method}."))),
             }
             case.is_write |= !is_read_method(request.method);
+            case.overrides_method = true;
             methods.push(request.method);
         }
         if order_of(&pass).is_some() && methods[1..].contains(&&b"HEAD"[..]) {
@@ -162,7 +163,7 @@ impl Gateway {
             let request = Request { method, host, target, ..sent.clone() };
             let is_harmless = match self.judge_alternative(case, &request, assumed.clone()).await {
                 Ok(None) => true,
-                Ok(Some(other)) => is_covered(case, pass, &other) && is_paid_for(case, other.route),
+                Ok(Some(other)) => is_covered(case, pass, &other) && has_no_higher_terms(case, other.route),
                 // A proxy in front names its own public host, which the routes need not know.
                 Err(problem) => !is_other_target && problem.code == Code::RouteNotMapped,
             };
@@ -211,6 +212,9 @@ fn is_covered(case: &Case<'_>, pass: &Pass, other: &Alternative<'_>) -> bool {
     is_shaped_alike && same_identity(case, own, other)
 }
 
-fn is_paid_for(case: &Case<'_>, other: &Route) -> bool {
-    case.route.is_some_and(|own| own.cost >= other.cost && (own.track_usage || !other.track_usage))
+/// Whether the request's own route charges, records and keeps from caches all that the other would.
+fn has_no_higher_terms(case: &Case<'_>, other: &Route) -> bool {
+    case.route.is_some_and(|own| {
+        own.cost >= other.cost && (own.track_usage || !other.track_usage) && (other.cacheable || !own.cacheable)
+    })
 }

@@ -40,7 +40,7 @@ pub struct Decision {
 
 impl Decision {
     pub(super) fn new(id: RequestId) -> Self {
-        let mut response_headers = Vec::with_capacity(10);
+        let mut response_headers = Vec::with_capacity(16);
         response_headers.push((REQUEST_ID_HEADER, id.to_string(), Merge::Replace));
         Self {
             id,
@@ -64,6 +64,7 @@ impl Decision {
 
     pub(super) fn refuse(mut self, problem: Problem) -> Self {
         self.response_headers.push(("content-type", CONTENT_TYPE.into(), Merge::Replace));
+        self.response_headers.push(("cache-control", "no-store".into(), Merge::Replace));
         if problem.code.status() == 401 {
             self.response_headers.push(("www-authenticate", CHALLENGE.into(), Merge::Replace));
         }
@@ -71,6 +72,18 @@ impl Decision {
             self.response_headers.push(("retry-after", "1".into(), Merge::Replace));
         }
         Self { answer: Some((problem.code.status(), problem.to_json(self.id))), ..self }
+    }
+
+    /// Adds to the one `Vary` of ours, since some caches read only the last.
+    pub(super) fn vary_on(&mut self, mut names: String) {
+        match self.response_headers.iter_mut().find(|(name, ..)| *name == "vary") {
+            Some((_, known, _)) => {
+                names.push_str(", ");
+                names.push_str(known);
+                *known = names;
+            }
+            None => self.response_headers.push(("vary", names, Merge::Append)),
+        }
     }
 
     pub(super) fn answer_preflight(self) -> Self {

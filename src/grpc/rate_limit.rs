@@ -55,6 +55,7 @@ impl RateLimitService for RateLimit {
             if !verdict.admitted {
                 response.raw_body = problem.to_json(request).into();
                 response.response_headers_to_add.push(header("content-type", CONTENT_TYPE.into()));
+                response.response_headers_to_add.push(header("cache-control", "no-store".into()));
             }
         }
         Ok(Response::new(response))

@@ -71,6 +71,7 @@ pub struct Route {
     pub cost: u64,
     pub on_quota_error: OnQuotaError,
     pub track_usage: bool,
+    pub cacheable: bool,
     pub live: bool,
     pub data_type: Option<Term>,
     /// A JSON pointer.

@@ -7,6 +7,7 @@ mod access;
 mod addresses;
 mod billing;
 mod browser;
+mod caching;
 mod cli;
 mod cli_admin;
 mod cli_import;

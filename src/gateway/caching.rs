@@ -1,0 +1,45 @@
+//! Keeps caches from giving one caller's response to another.
+//!
+//! A cache knows that `Authorization` makes a response personal, but not that a key header does. Nor does the upstream,
+//! which never sees the key.
+
+use super::judge::{Case, Pass};
+use super::reply::{Decision, Merge};
+use crate::model::problem::Problem;
+
+/// Caches that understand one of these obey it in place of `Cache-Control`.
+const OVERRULING: [(&str, &str); 5] = [
+    ("x-accel-expires", "0"),
+    ("surrogate-control", "no-store"),
+    ("cdn-cache-control", "no-store"),
+    ("cloudflare-cdn-cache-control", "no-store"),
+    ("edge-control", "no-store"),
+];
+
+pub fn add_headers(case: &Case<'_>, outcome: &Result<Pass, Problem>, enforcing: bool, decision: &mut Decision) {
+    let (Ok(Pass::Admitted(admission, _)), Some(route)) = (outcome, case.route) else { return };
+    let is_shaped = enforcing && admission.order.is_some();
+    if route.cacheable && !is_shaped && !case.overrides_method {
+        return;
+    }
+    // Appended, so that the upstream's `no-store` or `max-age` still reaches the client. Shaping sets its own.
+    if !is_shaped {
+        decision.response_headers.push(("cache-control", "private".into(), Merge::Append));
+    }
+    decision.response_headers.extend(OVERRULING.map(|(name, value)| (name, value.into(), Merge::ReplaceIfPresent)));
+
+    // A browser's own cache may store the response, and may serve several keys.
+    let mut varies = String::with_capacity(64);
+    for name in &case.policy.key_sources.headers {
+        varies.push_str(name);
+        varies.push_str(", ");
+    }
+    varies.push_str("authorization");
+    if route.site.is_some() {
+        varies.push_str(", x-site-id");
+    }
+    if is_shaped {
+        varies.push_str(", x-viewer-token");
+    }
+    decision.vary_on(varies);
+}

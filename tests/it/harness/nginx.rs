@@ -1,0 +1,54 @@
+//! A real nginx that caches in front of Envoy.
+
+use std::net::{SocketAddr, TcpStream};
+use std::path::Path;
+use std::process::Command;
+
+use super::process::Process;
+use super::{Client, Folder, Port};
+
+/// One process and no workers, so that nothing outlives it. `user` keeps root from handing the folder to `nobody`.
+const CONFIG: &str = "
+    daemon off; master_process off; USER pid nginx.pid; error_log stderr;
+    events {}
+    http {
+        access_log off;
+        client_body_temp_path body; proxy_temp_path proxy; fastcgi_temp_path fastcgi;
+        uwsgi_temp_path uwsgi; scgi_temp_path scgi;
+        proxy_cache_path cache keys_zone=all:1m;
+        server {
+            listen LISTEN;
+            location / {
+                proxy_pass http://ORIGIN; proxy_http_version 1.1; proxy_cache all;
+                add_header x-cache $upstream_cache_status always;
+                SETTINGS
+            }
+        }
+    }";
+
+pub struct Nginx {
+    _process: Process,
+    _port: Port,
+    _folder: Folder,
+    pub client: Client,
+}
+
+impl Nginx {
+    /// Its answers say `HIT` or `MISS` in `x-cache`.
+    pub fn caching(origin: SocketAddr, settings: &str) -> Self {
+        use std::os::unix::fs::MetadataExt;
+        let (folder, port) = (Folder::empty(), Port::reserve());
+        let is_root = folder.path("").metadata().unwrap().uid() == 0;
+        let config = CONFIG.replace("USER", if is_root { "user root;" } else { "" }).replace("SETTINGS", settings);
+        folder.write(
+            "nginx.conf",
+            config.replace("LISTEN", &port.addr.to_string()).replace("ORIGIN", &origin.to_string()),
+        );
+        let binary = if Path::new("/usr/sbin/nginx").exists() { "/usr/sbin/nginx" } else { "nginx" };
+        let mut command = Command::new(binary);
+        command.arg("-p").arg(folder.path("")).args(["-e", "stderr", "-c", "nginx.conf"]);
+        let mut process = Process::spawn("nginx", &mut command);
+        process.wait_for("nginx to listen", |_| TcpStream::connect(port.addr).ok());
+        Self { _process: process, client: Client::new(port.addr), _port: port, _folder: folder }
+    }
+}
