@@ -12,6 +12,7 @@ use serde_json::{Value, json};
 use crate::config::Config;
 use crate::model::form::Input;
 use crate::model::key::ImportedKey;
+use crate::model::names::WorkspaceId;
 use crate::model::origin::{Origin, OriginRule};
 use crate::model::profile::ProfileKind;
 use crate::model::time::Timestamp;
@@ -166,11 +167,17 @@ fn events(bytes: &[u8]) {
     let profile = json!({"version": 1, "enabled": true, "identity_redaction": {"playerId": true, "teamId": "hash"}});
     let (profile, pseudonyms) =
         (Input::read(&profile).valid().unwrap(), Pseudonyms(hmac::Hmac::new_from_slice(b"").unwrap()));
-    let lens =
-        Lens { vocabulary: &POLICY.profiles, kind: ProfileKind::Live, id: "", profile: &profile, overriding: None };
+    let lens = Lens {
+        vocabulary: &POLICY.profiles,
+        kind: ProfileKind::Live,
+        id: "",
+        profile: &profile,
+        overriding: None,
+        visited: None,
+    };
     let shaped = |size: usize| -> Vec<u8> {
         let (mut events, shaper) = (
-            EventShaper::new(Budget::of(1 << 30).reservation()),
+            EventShaper::new(Budget::of(1 << 30).reservation(WorkspaceId(1))),
             Shaper { lens, viewer: None, pseudonyms: &pseudonyms },
         );
         stream.chunks(size).flat_map(|chunk| events.push(chunk, &shaper, Instant::now()).unwrap()).collect()

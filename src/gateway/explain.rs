@@ -74,7 +74,7 @@ impl Gateway {
             route: case.route.map(|route| route.template.text.clone()),
             profile: case
                 .route
-                .and_then(|route| Some(case.caller.as_ref()?.lens(policy, route.profile_kind()?).id.into())),
+                .and_then(|route| Some(case.caller.as_ref()?.lens(policy, route.profile_kind()?, None).id.into())),
             mode: policy.mode.as_str(),
             steps: CHECKS.iter().enumerate().map(step).collect(),
         })

@@ -151,7 +151,7 @@ impl Gateway {
         };
         checks::requirements(caller.key(), route, request, case.source)?;
         let order = match route.profile_kind() {
-            Some(kind) => Box::pin(self.order(case, caller, route, kind, bound.site.as_ref())).await?,
+            Some(kind) => Box::pin(self.order(case, caller, route, kind, &bound)).await?,
             None => None,
         };
         let charge = self.charge_for(caller, route.cost).await?;

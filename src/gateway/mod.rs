@@ -94,7 +94,7 @@ impl Gateway {
                 if let Some(mut order) = admission.order.take().filter(|_| enforcing) {
                     let is_key = case.caller.as_ref().is_some_and(|caller| caller.key().is_some());
                     self.seal(&mut order, decision.id, case.digest.as_ref().filter(|_| is_key));
-                    decision.shape(*order, request);
+                    decision.shape(*order, &case);
                 }
                 decision.identify(&case, admission);
             }

@@ -114,14 +114,20 @@ impl Decision {
     }
 
     /// Sends the response through the shaping service, and asks the upstream for one that can be shaped.
-    pub(super) fn shape(&mut self, mut order: Order, request: &Request<'_>) {
+    pub(super) fn shape(&mut self, mut order: Order, case: &Case<'_>) {
         let added = self.response_headers.iter().filter(|(.., merge)| *merge != Merge::ReplaceIfPresent);
         order.response_headers = added.map(|(name, value, _)| ((*name).into(), value.clone())).collect();
+        order.is_write = case.is_write;
         self.metadata.push(("shaping", order.to_text()));
         self.remove_headers.extend(["accept-encoding", "range", "if-range"].map(Into::into));
-        // The upstream's validators are for a body that this client never sees.
-        if crate::policy::request::is_read_method(request.method) {
-            self.remove_headers.extend(["if-none-match", "if-modified-since"].map(Into::into));
+        // The upstream's validators are for a body that this client never sees, and would tell it of a withheld one.
+        if !case.is_write {
+            let conditions = ["if-none-match", "if-modified-since", "if-match", "if-unmodified-since"];
+            self.remove_headers.extend(conditions.map(Into::into));
+        }
+        // Only the body says whether a record is withheld.
+        if order.is_head {
+            self.set_headers.push((":method".into(), "GET".into()));
         }
     }
 

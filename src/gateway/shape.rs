@@ -1,11 +1,14 @@
 //! Decides whether a response must be shaped, and later tells the shaping service whose it is.
 
+use std::sync::Arc;
+
 use hmac::Mac;
 use serde_json::Value;
 
+use super::binding::Bound;
 use super::judge::Case;
 use super::{Caller, Credentials, Gateway, checks};
-use crate::model::names::{Checked, SiteId, UseCase};
+use crate::model::names::{Checked, SiteId, UseCase, WorkspaceId};
 use crate::model::problem::{Code, Problem, RequestId};
 use crate::model::profile::ProfileKind;
 use crate::model::secret::KeyDigest;
@@ -18,8 +21,11 @@ use crate::policy::{AuthMode, Policy};
 use crate::shaping::{Order, Pseudonyms, Viewer};
 
 impl Caller {
-    pub fn lens<'a>(&'a self, policy: &'a Policy, kind: ProfileKind) -> Lens<'a> {
-        policy.profiles.resolve(kind, self.key().and_then(|key| key.profiles.as_deref()), &self.tenant.profiles)
+    /// `visited` is the workspace that the request names, where that is not the caller's own.
+    pub fn lens<'a>(&'a self, policy: &'a Policy, kind: ProfileKind, visited: Option<&'a Tenant>) -> Lens<'a> {
+        let own =
+            policy.profiles.resolve(kind, self.key().and_then(|key| key.profiles.as_deref()), &self.tenant.profiles);
+        visited.map_or(own, |visited| own.visiting(&visited.profiles))
     }
 }
 
@@ -35,14 +41,14 @@ impl Gateway {
         caller: &Caller,
         route: &Route,
         kind: ProfileKind,
-        site: Option<&SiteId>,
+        bound: &Bound,
     ) -> Result<Option<Box<Order>>, Problem> {
-        let lens = caller.lens(case.policy, kind);
+        let lens = caller.lens(case.policy, kind, bound.other.as_deref());
         if route.data_type.as_ref().is_some_and(|name| !lens.restricts(name)) {
             return Ok(None);
         }
         let needs_viewer = route.data_type.as_ref().is_some_and(|name| lens.needs_viewer(name));
-        let viewer = match self.viewer(case, caller).await {
+        let viewer = match self.viewer(case, bound.other.as_ref().unwrap_or(&caller.tenant)).await {
             Err(problem) if needs_viewer || route.live && lens.restricts_anything() => return Err(problem),
             Ok(None) if needs_viewer => {
                 return Err(
@@ -60,7 +66,9 @@ impl Gateway {
                 .because("The response must be shaped, and Envoy has no ext_proc filter for that."));
         }
         Ok(Some(Box::new(Order {
-            site: site.map(ToString::to_string),
+            site: bound.site.as_ref().map(ToString::to_string),
+            visited: bound.other.as_ref().map(|tenant| tenant.id.0),
+            is_head: case.request.method == b"HEAD" && lens.restricts_anything(),
             data_type: route.data_type.as_ref().map(ToString::to_string),
             records: route.records.clone(),
             viewer,
@@ -72,8 +80,8 @@ impl Gateway {
         })))
     }
 
-    /// A token that is forged, expired or for another workspace is no viewer. It fails only if it cannot be checked.
-    async fn viewer(&self, case: &Case<'_>, caller: &Caller) -> Result<Option<Viewer>, Problem> {
+    /// A token that is forged, expired or not for `tenant` is no viewer. It fails only if it cannot be checked.
+    async fn viewer(&self, case: &Case<'_>, tenant: &Tenant) -> Result<Option<Viewer>, Problem> {
         let Some((names, token)) =
             case.policy.profiles.viewer.as_ref().zip(case.request.headers.filled("x-viewer-token"))
         else {
@@ -84,10 +92,8 @@ impl Gateway {
             Err(_) => return Ok(None),
             Ok(claims) => claims,
         };
-        let ours = names
-            .workspace
-            .as_ref()
-            .is_none_or(|claim| claims.get(claim).is_some_and(|slug| *slug == *caller.tenant.slug));
+        let ours =
+            names.workspace.as_ref().is_none_or(|claim| claims.get(claim).is_some_and(|slug| *slug == *tenant.slug));
         Ok(claims.get(&names.sub).and_then(id_of).filter(|_| ours).map(|id| Viewer {
             id,
             team: claims.get(&names.team).and_then(id_of),
@@ -116,6 +122,15 @@ impl Gateway {
     pub fn pseudonyms(&self, tenant: &Tenant) -> Pseudonyms {
         // Partners store these, so the recipe must not change between releases.
         Pseudonyms(self.cache.signer().clone().chain_update("pseudonym/").chain_update(tenant.id.0.to_be_bytes()))
+    }
+
+    /// The other workspace that the order names, as it is now, if it is still in the caller's reach.
+    pub async fn follow_visited(&self, order: &Order, caller: &Caller) -> Result<Option<Arc<Tenant>>, Problem> {
+        let Some(id) = order.visited else { return Ok(None) };
+        match self.cache.get::<Tenant>(&WorkspaceId(id)).await? {
+            Some(tenant) if tenant.org == caller.tenant.org => Ok(Some(tenant)),
+            _ => Err(Problem::not_found()),
+        }
     }
 
     /// The order's caller as they are now, if they would still be let in.

@@ -139,11 +139,12 @@ impl Vocabulary {
             id,
             profile: stored.unwrap_or_else(|| self.of(kind).system(system())),
             overriding,
+            visited: None,
         }
     }
 }
 
-/// A profile and its override.
+/// The documents that apply to one request. A record must pass them all.
 #[derive(Debug, Clone, Copy)]
 pub struct Lens<'a> {
     pub vocabulary: &'a Vocabulary,
@@ -151,13 +152,22 @@ pub struct Lens<'a> {
     pub id: &'a str,
     pub profile: &'a Document,
     pub overriding: Option<&'a Document>,
+    /// The default of the workspace whose data it is, where that is not the key's own.
+    pub visited: Option<&'a Document>,
 }
 
 impl<'a> Lens<'a> {
+    /// For an organization-wide key that reads another workspace, which has these profiles.
+    pub fn visiting(self, profiles: &'a Profiles) -> Self {
+        Self { visited: Some(self.vocabulary.resolve(self.kind, None, profiles).profile), ..self }
+    }
+
     /// What each document says of a type. A record must pass them all.
     pub fn rules(self, r#type: &'a str) -> impl Iterator<Item = Rules<'a>> {
         let filtered = self.vocabulary.filtered_types.iter().any(|name| &**name == r#type);
-        [self.profile].into_iter().chain(self.overriding).map(move |document| Rules { document, r#type, filtered })
+        let redactable = &self.vocabulary.of(self.kind).redactable[..];
+        let documents = [self.profile].into_iter().chain(self.overriding).chain(self.visited);
+        documents.map(move |document| Rules { document, r#type, filtered, redactable })
     }
 
     fn types(self) -> impl Iterator<Item = &'a str> {
@@ -174,9 +184,12 @@ impl<'a> Lens<'a> {
         self.types().any(|name| self.restricts(name))
     }
 
+    pub fn shows_nothing(self, r#type: &str) -> bool {
+        self.rules(r#type).any(|rules| rules.level() == Level::None)
+    }
+
     pub fn needs_viewer(self, r#type: &str) -> bool {
-        let levels = || self.rules(r#type).map(Rules::level);
-        levels().all(|level| level != Level::None) && levels().any(|level| level != Level::All)
+        !self.shows_nothing(r#type) && self.rules(r#type).any(|rules| rules.level() != Level::All)
     }
 
     /// For one type, or for all of them together.
@@ -206,6 +219,7 @@ pub struct Rules<'a> {
     r#type: &'a str,
     /// Whether the filters apply to the type.
     pub filtered: bool,
+    redactable: &'a [Term],
 }
 
 impl<'a> Rules<'a> {
@@ -229,16 +243,21 @@ impl<'a> Rules<'a> {
         self.document.delays_seconds.get(self.r#type).copied().unwrap_or(0)
     }
 
+    /// `none` is narrower than any profile, so in what it still sends, such as an error, it removes all that any could.
     fn redactions(self) -> impl Iterator<Item = (&'a str, Redaction)> {
+        let everything = if self.level() == Level::None { self.redactable } else { &[] };
         let own = self.document.identity_redaction_by_type.get(self.r#type).into_iter().flatten();
         own.chain(&self.document.identity_redaction)
             .map(|(field, how)| (&**field, *how))
             .filter(|(_, how)| *how != Redaction::Keep)
+            .chain(everything.iter().map(|field| (&**field, Redaction::Remove)))
     }
 
     fn is_within(self, other: Self) -> bool {
+        let redacts_as_much =
+            other.redactions().all(|(field, how)| self.redactions().any(|ours| ours.0 == field && ours.1 >= how));
         let visibility = match (self.level(), other.level()) {
-            (Level::None, _) => return true,
+            (Level::None, _) => return redacts_as_much,
             (_, Level::All) => true,
             (ours, Level::Registered) => ours != Level::All,
             (ours, theirs) => ours == theirs && self.includes_host() <= other.includes_host(),
@@ -248,7 +267,7 @@ impl<'a> Rules<'a> {
         visibility
             && self.needs_completion() >= other.needs_completion()
             && self.delay_seconds() >= other.delay_seconds()
-            && other.redactions().all(|(field, how)| self.redactions().any(|ours| ours.0 == field && ours.1 >= how))
+            && redacts_as_much
             && lists.all(|(ours, theirs)| {
                 ours.1.is_superset(theirs.1)
                     && (theirs.0.is_empty() || !ours.0.is_empty() && ours.0.is_subset(theirs.0))

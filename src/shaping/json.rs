@@ -36,6 +36,11 @@ fn token_end(text: &[u8], mut at: usize) -> usize {
     }
 }
 
+/// The name that a step of a JSON pointer stands for.
+fn unescaped(step: &str) -> String {
+    step.replace("~1", "/").replace("~0", "~")
+}
+
 fn is_gap(byte: u8) -> bool {
     matches!(byte, b',' | b':' | b' ' | b'\t' | b'\n' | b'\r')
 }
@@ -116,10 +121,39 @@ impl<'a> Json<'a> {
             if parent.is_list() {
                 return parent.parts().nth(step.parse().ok()?);
             }
-            let step = step.replace("~1", "/").replace("~0", "~");
+            let step = unescaped(step);
             let mut copies = parent.members().filter(|(name, _)| *name == step);
             copies.next().filter(|_| copies.next().is_none()).map(|(_, value)| value)
         })
+    }
+
+    /// The value of each member of this name, however deep.
+    pub fn values_at_any_depth(self, name: &str) -> impl Iterator<Item = Self> {
+        let text = self.0.as_bytes();
+        let mut at = 0;
+        std::iter::from_fn(move || {
+            while at < text.len() {
+                let end = token_end(text, at);
+                let token = Self(&self.0[at..end]);
+                at = next_token(text, end);
+                if text[end..at].contains(&b':') && token.scalar().is_some_and(|found| found == name) {
+                    return Some(Self(&self.0[at..value_end(text, at).0]));
+                }
+            }
+            None
+        })
+    }
+
+    /// Nothing but the way to a pointer that [`Self::at`] has followed, and an empty list at its end.
+    pub fn emptied_at(self, pointer: &str) -> String {
+        let Some(steps) = pointer.strip_prefix('/') else { return "[]".into() };
+        let (step, rest) = pointer.split_at(steps.find('/').map_or(pointer.len(), |at| at + 1));
+        let inner = self.at(step).map_or_else(|| "[]".into(), |child| child.emptied_at(rest));
+        if self.is_list() {
+            format!("[{}{inner}]", "null,".repeat(step[1..].parse().unwrap_or(0)))
+        } else {
+            format!("{{{}:{inner}}}", serde_json::Value::from(unescaped(&step[1..])))
+        }
     }
 
     /// Appends the value without its white space, asking `edit` about each member at every depth. If `list` is a part

@@ -3,15 +3,19 @@
 
 mod budget;
 mod events;
+mod head;
 mod json;
 mod order;
 mod records;
+mod response;
 mod sse;
 
 pub use self::budget::{Budget, Reservation};
 pub use self::events::{EventShaper, Overflow};
+pub use self::head::Head;
 pub use self::order::{Order, Viewer};
 pub use self::records::{Pseudonyms, Shaper, Withheld};
+pub use self::response::removed_headers;
 
 /// Of a body, an event, or all the events that one stream holds back.
 pub const MAX_BYTES: usize = 16 << 20;

@@ -50,6 +50,15 @@ pub struct Order {
     pub permissions: Vec<String>,
     #[prost(string, optional, tag = "11")]
     pub service: Option<String>,
+    /// The id of the workspace that the request names, where that is not the key's own.
+    #[prost(sfixed64, optional, tag = "12")]
+    pub visited: Option<i64>,
+    /// The upstream may have acted on it, so its status must reach the client.
+    #[prost(bool, tag = "13")]
+    pub is_write: bool,
+    /// The client sent HEAD, and the upstream was sent GET in its place.
+    #[prost(bool, tag = "14")]
+    pub is_head: bool,
 }
 
 impl Order {

@@ -1,6 +1,7 @@
 //! Judges records, and redacts what passes.
 
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 
 use hmac::{Hmac, Mac};
 use sha2::Sha256;
@@ -28,6 +29,8 @@ pub enum Withheld {
     /// The one record, which the profile hides.
     Hidden,
     Unshapeable(&'static str),
+    /// Keyward has no room for it, or cannot tell any more what the key may see.
+    Unavailable,
 }
 
 const NOT_JSON: Withheld = Withheld::Unshapeable("it is not JSON, or is nested too deep");
@@ -41,11 +44,14 @@ pub struct Shaper<'a> {
 }
 
 /// An object's members, read once for all the rules.
-struct Record<'a>(SmallVec<[(Cow<'a, str>, Json<'a>); 16]>);
+struct Record<'a> {
+    json: Json<'a>,
+    members: SmallVec<[(Cow<'a, str>, Json<'a>); 16]>,
+}
 
 impl<'a> Record<'a> {
     fn copies(&self, field: &str) -> impl Iterator<Item = Json<'a>> {
-        self.0.iter().filter(move |(name, _)| name == field).map(|(_, value)| *value)
+        self.members.iter().filter(move |(name, _)| name == field).map(|(_, value)| *value)
     }
 
     /// A field that is repeated has no one value.
@@ -57,6 +63,24 @@ impl<'a> Record<'a> {
     fn id(&self, field: &str) -> Option<Cow<'a, str>> {
         self.get(field)?.scalar().filter(|id| !id.is_empty())
     }
+
+    fn passes_lists(&self, field: &str, allow: &BTreeSet<String>, deny: &BTreeSet<String>, event_key: &str) -> bool {
+        let word = |value: Json<'_>| value.scalar().map(|text| text.trim().to_lowercase());
+        if !allow.is_empty() && !self.get(field).and_then(word).is_some_and(|word| allow.contains(&word)) {
+            return false;
+        }
+        if deny.is_empty() {
+            return true;
+        }
+        // An event may have no category or no value. What has no key either is no event, and may be a wrapper of some.
+        let can_be_judged = match self.copies(field).count() {
+            0 => self.get(event_key).is_some(),
+            copies => copies == 1,
+        };
+        let is_harmless =
+            |value: Json<'_>| value.text() == "null" || word(value).is_some_and(|word| !deny.contains(&word));
+        can_be_judged && self.json.values_at_any_depth(field).all(is_harmless)
+    }
 }
 
 impl Shaper<'_> {
@@ -65,9 +89,12 @@ impl Shaper<'_> {
         let body = Json::parse(body).ok_or(NOT_JSON)?;
         let records = body.at(pointer).filter(|records| records.is_list() || records.is_object());
         let records = records.ok_or(Withheld::Unshapeable("it has no records where they were expected"))?;
+        if self.lens.shows_nothing(r#type) {
+            return if records.is_list() { Ok(body.emptied_at(pointer)) } else { Err(Withheld::Hidden) };
+        }
         let rules: SmallVec<[Rules<'_>; 2]> = self.lens.rules(r#type).collect();
-        let passes = |record: &Json<'_>| {
-            let record = Record(record.members().collect());
+        let passes = |json: &Json<'_>| {
+            let record = Record { json: *json, members: json.members().collect() };
             rules.iter().all(|rules| self.is_visible(*rules, &record) && self.is_let_through(*rules, &record))
         };
         if records.is_list() {
@@ -111,16 +138,11 @@ impl Shaper<'_> {
 
     fn is_let_through(&self, rules: Rules<'_>, record: &Record<'_>) -> bool {
         let fields = &self.lens.vocabulary.fields;
-        let lists = rules.document.filters.lists().into_iter().zip(&fields.filtered);
-        let mut lists = lists.filter(|((allow, deny), _)| rules.filtered && !(allow.is_empty() && deny.is_empty()));
-        let listed = lists.all(|((allow, deny), field)| match record.get(field).and_then(Json::scalar) {
-            Some(value) => {
-                let value = value.trim().to_lowercase();
-                (allow.is_empty() || allow.contains(&value)) && !deny.contains(&value)
-            }
-            // What is absent is on neither list. What is repeated or nested might be on either.
-            None => allow.is_empty() && record.copies(field).all(|value| value.text() == "null"),
-        });
-        listed && (!rules.needs_completion() || record.get(&fields.completed).is_some_and(|done| done.text() == "true"))
+        if rules.needs_completion() && record.get(&fields.completed).is_none_or(|done| done.text() != "true") {
+            return false;
+        }
+        let [event_key, ..] = &fields.filtered;
+        let mut lists = rules.document.filters.lists().into_iter().zip(&fields.filtered);
+        !rules.filtered || lists.all(|((allow, deny), field)| record.passes_lists(field, allow, deny, event_key))
     }
 }

@@ -1,3 +1,5 @@
+mod narrowing;
+
 use std::time::{Duration, Instant};
 
 use hmac::KeyInit;
@@ -7,6 +9,7 @@ use serde_json::{Value, json};
 use super::*;
 use crate::config::Config;
 use crate::model::form::Input;
+use crate::model::names::WorkspaceId;
 use crate::model::profile::{Document, ProfileKind};
 use crate::policy::profiles::{Lens, Vocabulary};
 use crate::policy::seeded;
@@ -41,6 +44,7 @@ impl Fixture {
             id: "",
             profile: &self.documents[0],
             overriding: self.documents.get(1),
+            visited: None,
         };
         Shaper { lens, viewer: self.viewer.as_ref(), pseudonyms: &self.pseudonyms }
     }
@@ -56,7 +60,8 @@ impl Fixture {
     }
 
     fn stream<'a>(&self, chunks: impl IntoIterator<Item = &'a [u8]>) -> (String, u64) {
-        let (mut events, now) = (EventShaper::new(Budget::of(usize::MAX / 2).reservation()), Instant::now());
+        let (mut events, now) =
+            (EventShaper::new(Budget::of(usize::MAX / 2).reservation(WorkspaceId(1))), Instant::now());
         let out = chunks.into_iter().flat_map(|chunk| events.push(chunk, &self.shaper(), now).unwrap()).collect();
         (String::from_utf8_lossy(Vec::as_slice(&out)).into(), events.dropped)
     }
@@ -102,9 +107,9 @@ fn filters_ignore_case_and_deny_comes_last() {
     for (filters, expected) in [
         (json!({"allow_event_keys": ["KILL", "heal"]}), &[0, 1][..]),
         (json!({"allow_event_keys": ["kill", "heal"], "deny_event_keys": ["Heal"]}), &[0]),
-        (json!({"deny_event_keys": ["kill"]}), &[1, 4, 5]),
+        (json!({"deny_event_keys": ["kill"]}), &[1]),
         (json!({"allow_event_categories": ["Fight"], "deny_event_values": ["1"]}), &[1]),
-        (json!({"deny_event_categories": ["fight"], "deny_event_values": ["2"]}), &[2, 3, 4, 5]),
+        (json!({"deny_event_categories": ["fight"], "deny_event_values": ["2"]}), &[2]),
         (json!({"allow_event_values": ["1"]}), &[0]),
     ] {
         let fixture = under(&[json!({"filters": filters})]);
@@ -112,6 +117,33 @@ fn filters_ignore_case_and_deny_comes_last() {
         assert!(fixture.shaper().lens.restricts("playerEvents") && !fixture.shaper().lens.restricts("matchResults"));
     }
     assert_eq!(under(&[json!({"delay_until_completed_by_type": {"matchEvents": true}})]).passing(RECORDS), [0]);
+}
+
+#[test]
+fn a_deny_list_withholds_what_it_cannot_judge() {
+    let lists = [
+        ("deny_event_keys", "eventKey"),
+        ("deny_event_categories", "eventCategory"),
+        ("deny_event_values", "eventValue"),
+    ];
+    for (list, field) in lists {
+        let fixture = under(&[json!({"filters": {list: ["chat"]}})]);
+        for hidden in
+            [json!({"items": [{field: "chat"}]}), json!({"eventKey": "page", "items": [{field: " Chat"}]}), json!({})]
+        {
+            assert_eq!(fixture.shape("", &hidden.to_string()), Err(Withheld::Hidden), "{hidden}");
+        }
+        let mixed = json!([[{field: "chat"}], "chat", {"eventKey": "kill", "n": 1}]).to_string();
+        assert_eq!(fixture.shape("", &mixed).unwrap(), r#"[{"eventKey":"kill","n":1}]"#);
+    }
+}
+
+#[test]
+fn none_shows_only_the_way_to_an_empty_list() {
+    let body = r#"{"player": {"playerId": "p"}, "a/b": [7, {"items": [{}], "total": 1}]}"#;
+    for nothing in [at_level("none"), json!({"enabled": false})] {
+        assert_eq!(under(&[nothing]).shape("/a~1b/1/items", body).unwrap(), r#"{"a/b":[null,{"items":[]}]}"#);
+    }
 }
 
 #[test]
@@ -165,8 +197,8 @@ fn a_stream_keeps_its_ids_and_comments_and_drops_what_cannot_be_shaped() {
 fn a_delay_holds_up_only_its_own_type_and_only_so_much() {
     let (delayed, start) = (under(&[json!({"delays_seconds": {"matchEvents": 30}})]), Instant::now());
     let event = |name: &str, n: u8| format!("event: {name}\ndata: {{\"n\":{n}}}\n\n");
-    let budget = Budget::of(1_000);
-    let mut events = EventShaper::new(budget.reservation());
+    let budget = Budget::of(2_000);
+    let mut events = EventShaper::new(budget.reservation(WorkspaceId(1)));
     let mut push = |text: String, fixture: &Fixture, seconds| {
         events
             .push(text.as_bytes(), &fixture.shaper(), start + Duration::from_secs(seconds))
@@ -185,7 +217,7 @@ fn a_delay_holds_up_only_its_own_type_and_only_so_much() {
     assert_eq!(push(String::new(), &under(&[at_level("none")]), 33), Some(String::new()));
     assert_eq!(push(event("matchEvents", 6).repeat(20), &delayed, 34), None);
     drop(events);
-    assert!(budget.reservation().resize(1_000));
+    assert!(budget.reservation(WorkspaceId(1)).resize(1_000));
 }
 
 /// JSON as text, with every spelling of a name, repeats, and white space. Only `playerId` ever holds `SECRET`.
@@ -227,19 +259,6 @@ fn without_player(value: &mut Value) {
     }
 }
 
-fn document() -> impl Strategy<Value = Value> {
-    let level = prop::sample::select(vec!["all", "all", "none", "registered", "self", "team", "match", "host"]);
-    let (how, words) = (prop::sample::select(vec![json!(true), json!(false), json!("hash")]), || {
-        prop::collection::vec("kill|heal", 0..2)
-    });
-    (level, any::<bool>(), how, words(), words()).prop_map(|(level, host, how, allow, deny)| {
-        json!({
-            "visibility_by_type": {"matchEvents": level}, "include_host_by_type": {"matchEvents": host},
-            "identity_redaction": {"playerId": how}, "filters": {"allow_event_keys": allow, "deny_event_keys": deny},
-        })
-    })
-}
-
 proptest! {
     #![proptest_config(seeded(400))]
 
@@ -264,16 +283,5 @@ proptest! {
         let whole = fixture.stream([text.as_bytes()]);
         prop_assert!(!whole.0.contains('é'));
         prop_assert_eq!(fixture.stream(text.as_bytes().chunks(size).flat_map(|chunk| [chunk, &[]])), whole);
-    }
-
-    #[test]
-    fn an_override_or_a_narrower_profile_never_shows_more(profile in document(), other in document()) {
-        let (alone, overridden, second) = (under(std::slice::from_ref(&profile)), under(&[profile, other.clone()]), under(&[other]));
-        let shows_no_more = |fixture: &Fixture| {
-            let names = |fixture: &Fixture| fixture.shape("", RECORDS).unwrap().contains("\"playerId\":\"me\"");
-            fixture.passing(RECORDS).iter().all(|n| alone.passing(RECORDS).contains(n)) && names(fixture) <= names(&alone)
-        };
-        prop_assert!(shows_no_more(&overridden) && overridden.shaper().lens.is_within(alone.shaper().lens));
-        prop_assert!(!second.shaper().lens.is_within(alone.shaper().lens) || shows_no_more(&second));
     }
 }

@@ -34,6 +34,7 @@ pub struct Metrics {
     pub usage_set_aside: IntCounter,
     pub dropped_events: IntCounter,
     pub shaping_refusals: IntCounterVec,
+    pub omitted_bodies: IntCounterVec,
     pub reload_failing: IntGaugeVec,
     pub config_warnings: IntGauge,
 }
@@ -86,6 +87,12 @@ impl Metrics {
         let shaping_refusals =
             counters("shaping_refusals_total", "Responses that shaping replaced with a refusal.", &["code"])?;
         series(&shaping_refusals, ["unshapeable_response"]);
+        let omitted_bodies = counters(
+            "shaping_omitted_bodies_total",
+            "Responses that kept their status and lost their body.",
+            &["cause"],
+        )?;
+        series(&omitted_bodies, ["unshapeable"]);
         let reload_failing = gauges(
             "reload_failing",
             "1 while files that changed cannot be loaded, and the old ones are in use.",
@@ -123,6 +130,7 @@ impl Metrics {
                 IntCounter::new("shaping_dropped_events_total", "Events that could not be shaped."),
             )?,
             shaping_refusals,
+            omitted_bodies,
             reload_failing,
             config_warnings: gauge("config_warnings", "The warnings about the config that is in use.")?,
             registry,

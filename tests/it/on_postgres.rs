@@ -11,12 +11,16 @@ mod console_forms;
 mod escalation;
 #[path = "lifecycle.rs"]
 mod lifecycle;
+#[path = "profile_leaks.rs"]
+mod profile_leaks;
 #[path = "profiles.rs"]
 mod profiles;
 #[path = "rest.rs"]
 mod rest;
 #[path = "rest_keys.rs"]
 mod rest_keys;
+#[path = "shaped_outcomes.rs"]
+mod shaped_outcomes;
 #[path = "subscribers.rs"]
 mod subscribers;
 #[path = "tenancy.rs"]

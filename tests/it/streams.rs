@@ -128,3 +128,29 @@ fn a_refusal_in_a_shaped_responses_place_has_the_quota_and_cors_headers() {
     assert!(hidden.lists("access-control-expose-headers", "x-ratelimit-remaining") && hidden.lists("vary", "origin"));
     assert_eq!(stack.get("/stats").key(&key).upstream_sets("body", "[]").answers(200).quota(), (5, 3));
 }
+
+#[test]
+fn a_workspace_that_holds_back_all_it_can_leaves_room_for_another() {
+    let stack =
+        Stack::start("routes: [{path: /live, live: true, use_case: data_api}, {path: /stats, data_type: playerStats}]");
+    let delayed =
+        stack.key(json!({"live_profile": profile(&stack, "live", json!({"delays_seconds": {"matchEnd": 3600}}))}));
+    // Fields that events do not have are held too, and are the cheapest to shape.
+    let large = format!("event: matchEnd\ndata: {{}}\npadding: {}\n\n", "x".repeat(15 << 20));
+    let mut streams = Vec::new();
+    let held = (0..46).take_while(|_| {
+        let (feed, mut stream) = connect(&stack, &delayed, "");
+        feed.send(format!("{large}: held\n"));
+        let is_held = stream.has_more();
+        streams.push((feed, stream));
+        is_held
+    });
+    assert_eq!(held.count(), 17, "half of 512 MiB");
+
+    stack.keyward.workspace("globex", json!({}));
+    let (other, feed) = (stack.keyward.key_in("globex", json!({"historical_profile": "none"})), stack.upstream.feed());
+    let request = stack.get("/stats").key(&other).body_from(&feed);
+    feed.send(format!("[\"{}\"]", "x".repeat(15 << 20)));
+    drop(feed);
+    assert_eq!(request.answers(200).body, "[]");
+}

@@ -4,14 +4,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::ExtProc;
-use super::head::Head;
 use super::wire::{Broken, Wire};
 use crate::gateway::Caller;
 use crate::model::problem::{Code, Problem};
 use crate::model::profile::ProfileKind;
 use crate::model::time::Timestamp;
 use crate::policy::Policy;
-use crate::shaping::{EventShaper, MAX_BYTES, Order, Overflow, Pseudonyms, Shaper, Withheld};
+use crate::policy::principal::Tenant;
+use crate::shaping::{EventShaper, Head, MAX_BYTES, Order, Overflow, Pseudonyms, Reservation, Shaper, Withheld};
 use crate::telemetry::{METRICS, Throttle};
 
 /// How often an idle stream looks at its key. A busy one looks before it sends anything.
@@ -19,14 +19,17 @@ const FOLLOW_EVERY: Duration = Duration::from_millis(400);
 /// More than this is shaped on another thread, so that key checks on this one do not wait.
 const INLINE_BYTES: usize = 32 << 10;
 
+/// Why a response is not sent on as it is being shaped.
 enum Stop {
-    Refuse(Problem),
+    /// The key is no longer good, or cannot be checked.
+    Unconfirmed(Problem),
+    Withheld(Withheld),
     Broken,
 }
 
 impl From<Problem> for Stop {
     fn from(problem: Problem) -> Self {
-        Self::Refuse(problem)
+        Self::Unconfirmed(problem)
     }
 }
 
@@ -36,8 +39,17 @@ impl From<Broken> for Stop {
     }
 }
 
-fn unshapeable(cause: &str) -> Problem {
-    Code::UnshapeableResponse.because(format!("The upstream's response cannot be shaped for this key: {cause}."))
+fn unshapeable(cause: &'static str) -> Stop {
+    Stop::Withheld(Withheld::Unshapeable(cause))
+}
+
+fn refusal(cause: Withheld) -> Problem {
+    match cause {
+        Withheld::Hidden => Problem::not_found(),
+        Withheld::Unshapeable(cause) => Code::UnshapeableResponse
+            .because(format!("The upstream's response cannot be shaped for this key: {cause}.")),
+        Withheld::Unavailable => Code::Unavailable.because("Too many responses are being shaped. Try again shortly."),
+    }
 }
 
 /// The caller and the config at one moment.
@@ -45,6 +57,7 @@ struct Moment {
     order: Arc<Order>,
     policy: Arc<Policy>,
     caller: Caller,
+    visited: Option<Arc<Tenant>>,
     pseudonyms: Pseudonyms,
 }
 
@@ -52,7 +65,11 @@ impl Moment {
     fn shaper(&self) -> Shaper<'_> {
         let kind = if self.order.data_type.is_some() { ProfileKind::Historical } else { ProfileKind::Live };
         let viewer = self.order.viewer.as_ref().filter(|viewer| viewer.expires_at > Timestamp::now().0);
-        Shaper { lens: self.caller.lens(&self.policy, kind), viewer, pseudonyms: &self.pseudonyms }
+        Shaper {
+            lens: self.caller.lens(&self.policy, kind, self.visited.as_deref()),
+            viewer,
+            pseudonyms: &self.pseudonyms,
+        }
     }
 }
 
@@ -70,12 +87,26 @@ impl Exchange {
     pub async fn run(service: ExtProc, mut wire: Wire) {
         let Ok((order, head)) = wire.open().await else { return };
         let mut exchange = Self { service, wire, order: Arc::new(order) };
-        let answered = match exchange.answer(head).await {
-            Err(Stop::Refuse(problem)) => exchange.wire.refuse(&exchange.order, &problem).await.is_ok(),
-            outcome => outcome.is_ok(),
+        let head = Arc::new(head);
+        let answered = match exchange.answer(&head).await {
+            Ok(()) => Ok(()),
+            Err(stop) => exchange.answer_without_body(&head, stop).await,
         };
-        if answered {
+        if answered.is_ok() {
             exchange.wire.linger().await;
+        }
+    }
+
+    async fn answer_without_body(&mut self, head: &Head, stop: Stop) -> Result<(), Broken> {
+        let (cause, problem) = match stop {
+            Stop::Broken => return Err(Broken),
+            Stop::Unconfirmed(problem) => (Withheld::Unavailable, problem),
+            Stop::Withheld(cause) => (cause, refusal(cause)),
+        };
+        if cause.refuses(&self.order, head) {
+            self.wire.refuse(&self.order, &problem).await
+        } else {
+            self.wire.omit_body(&self.order, head, cause).await
         }
     }
 
@@ -83,58 +114,66 @@ impl Exchange {
         let gateway = &self.service.gateway;
         let policy = gateway.policy.load_full();
         let caller = gateway.follow(&policy, &self.order, Timestamp::now()).await?;
-        Ok(Moment { order: self.order.clone(), pseudonyms: gateway.pseudonyms(&caller.tenant), policy, caller })
+        let visited = gateway.follow_visited(&self.order, &caller).await?;
+        let pseudonyms = gateway.pseudonyms(visited.as_ref().unwrap_or(&caller.tenant));
+        Ok(Moment { order: self.order.clone(), policy, caller, visited, pseudonyms })
     }
 
-    async fn answer(&mut self, head: Head) -> Result<(), Stop> {
-        let restricted = self.moment().await?.shaper().lens.restricts_anything();
+    async fn answer(&mut self, head: &Arc<Head>) -> Result<(), Stop> {
+        let moment = self.moment().await?;
+        if !head.has_body {
+            return Ok(self.wire.send_head(head, moment.shaper().hides_read(&self.order)).await?);
+        }
+        let restricted = moment.shaper().lens.restricts_anything();
+        let reservation = self.service.budget.reservation(moment.caller.tenant.id);
+        // A stream may last for days, and must not keep an old config alive.
+        drop(moment);
+        if self.order.data_type.is_some() || restricted && head.is_error() {
+            return self.whole_body(head, reservation).await;
+        }
         match head.check_events() {
-            _ if !head.has_body => Ok(self.wire.send_head(&head).await?),
-            _ if self.order.data_type.is_some() || restricted && head.is_error() => self.whole_body(head).await,
-            Ok(()) if head.is_success() => {
-                Ok(self.stream(head, Some(EventShaper::new(self.service.budget.reservation()))).await?)
-            }
-            events if restricted => Err(unshapeable(events.err().unwrap_or("it is not a success")).into()),
+            Ok(()) if head.is_success() => Ok(self.stream(head, Some(EventShaper::new(reservation))).await?),
+            events if restricted => Err(unshapeable(events.err().unwrap_or("it is not a success"))),
             _ => Ok(self.stream(head, None).await?),
         }
     }
 
     /// The headers wait for the body, so that a refusal can still take their place.
-    async fn whole_body(&mut self, head: Head) -> Result<(), Stop> {
-        let (mut body, mut reservation) = (Vec::new(), self.service.budget.reservation());
+    async fn whole_body(&mut self, head: &Arc<Head>, mut reservation: Reservation) -> Result<(), Stop> {
+        let mut body = Vec::new();
         while !self.wire.ended {
             body.extend(self.wire.chunk().await?);
             if !body.is_empty() {
                 head.check_json().map_err(unshapeable)?;
             }
             if body.len() > MAX_BYTES {
-                return Err(unshapeable(&format!("it is larger than {} MiB", MAX_BYTES >> 20)).into());
+                return Err(unshapeable("it is larger than 16 MiB"));
             }
             // The shaped copy takes as much again.
             if !reservation.resize(2 * body.len()) {
-                return Err(Code::Unavailable
-                    .because("Too many responses are being shaped. Try again shortly.")
-                    .into());
+                return Err(Stop::Withheld(Withheld::Unavailable));
             }
         }
-        let (moment, is_error) = (self.moment().await?, head.is_error());
-        let shaping = work(body.len(), move || match moment.order.data_type.as_deref() {
-            _ if body.is_empty() => Ok(String::new()),
-            Some(name) if !is_error => moment.shaper().shape(name, &moment.order.records, &body),
-            name => moment.shaper().redact(name, &body),
+        let moment = self.moment().await?;
+        let hides_read = moment.shaper().hides_read(&self.order);
+        let shaping = work(body.len(), {
+            let head = head.clone();
+            move || moment.shaper().shape_body(&moment.order, &head, &body)
         });
-        let shaped = shaping.await?.map_err(|withheld| match withheld {
-            Withheld::Hidden => Problem::not_found(),
-            Withheld::Unshapeable(cause) => unshapeable(cause),
-        })?;
-        self.wire.send_head(&head).await?;
-        self.wire.send_body(shaped.as_bytes()).await?;
-        Ok(self.wire.end_body().await?)
+        let shaped = shaping.await?.map_err(Stop::Withheld)?;
+        self.wire.send_head(head, hides_read).await?;
+        if !self.order.is_head {
+            self.wire.send_body(shaped.as_bytes()).await?;
+        }
+        Ok(self.wire.end_body(false).await?)
     }
 
     /// Without `events` the body is not ours to read, and passes for as long as nothing is restricted.
-    async fn stream(&mut self, head: Head, mut events: Option<EventShaper>) -> Result<(), Broken> {
-        self.wire.send_head(&head).await?;
+    async fn stream(&mut self, head: &Head, mut events: Option<EventShaper>) -> Result<(), Broken> {
+        self.wire.send_head(head, false).await?;
+        if self.order.is_head {
+            return self.wire.end_body(false).await;
+        }
         let mut due = None;
         while !self.wire.ended || due.is_some() {
             let wake = due.into_iter().fold(Instant::now() + FOLLOW_EVERY, Instant::min);
@@ -166,7 +205,7 @@ impl Exchange {
                 }
             }
         }
-        self.wire.end_body().await
+        self.wire.end_body(events.is_none()).await
     }
 }
 

@@ -1,7 +1,6 @@
 //! `envoy.service.ext_proc.v3.ExternalProcessor`, in Envoy's full-duplex mode.
 
 mod exchange;
-mod head;
 mod wire;
 
 use std::sync::Arc;

@@ -7,24 +7,22 @@ use envoy_types::pb::envoy::config::core::v3::{HeaderValue, HeaderValueOption};
 use envoy_types::pb::envoy::service::ext_proc::v3::processing_request::Request;
 use envoy_types::pb::envoy::service::ext_proc::v3::processing_response::Response;
 use envoy_types::pb::envoy::service::ext_proc::v3::{
-    BodyMutation, BodyResponse, CommonResponse, HeaderMutation, HeadersResponse, ImmediateResponse, ProcessingRequest,
-    ProcessingResponse, StreamedBodyResponse, TrailersResponse, body_mutation,
+    BodyMutation, BodyResponse, CommonResponse, HeaderMutation, HeadersResponse, HttpHeaders, ImmediateResponse,
+    ProcessingRequest, ProcessingResponse, StreamedBodyResponse, TrailersResponse, body_mutation,
 };
 use envoy_types::pb::envoy::r#type::v3::HttpStatus;
 use envoy_types::pb::google::protobuf::value::Kind;
 use tokio::sync::mpsc;
 use tonic::Streaming;
 
-use super::head::Head;
 use crate::grpc::AUTHZ_NAMESPACE;
 use crate::model::problem::{CHALLENGE, CONTENT_TYPE, Problem, RequestId};
-use crate::shaping::Order;
-use crate::telemetry::{METRICS, log_refusal};
+use crate::shaping::{Head, Order, Withheld, removed_headers};
+use crate::telemetry::{METRICS, Throttle, log_refusal};
 
 const CHUNK_BYTES: usize = 256 << 10;
-/// They describe the body as the upstream sent it.
-const STALE_HEADERS: &str = "etag last-modified expires content-length content-md5 content-digest repr-digest digest accept-ranges \
-                             surrogate-control cdn-cache-control";
+/// Says why a response has the upstream's status and no body.
+const OMITTED_HEADER: &str = "x-keyward-body-omitted";
 
 /// Envoy has hung up, or is not speaking the protocol that the shipped config sets up.
 pub struct Broken;
@@ -34,8 +32,18 @@ pub struct Wire {
     replies: mpsc::Sender<ProcessingResponse>,
     /// The upstream's body has ended.
     pub ended: bool,
-    /// It ended in trailers, which are waiting for an answer.
-    trailers: bool,
+    /// The names of the trailers that it ended in, which are waiting for an answer.
+    trailers: Option<Vec<String>>,
+}
+
+fn head(message: HttpHeaders) -> Head {
+    let headers = message.headers.into_iter().flat_map(|map| map.headers);
+    let headers = headers.map(|header| (header.key, header.value + &String::from_utf8_lossy(&header.raw_value)));
+    Head::new(headers, !message.end_of_stream)
+}
+
+fn request_id(order: &Order) -> RequestId {
+    RequestId(order.request_id.first_chunk().map_or(0, |bytes| u128::from_be_bytes(*bytes)))
 }
 
 fn setting<'a>(headers: impl IntoIterator<Item = (&'a str, &'a str)>) -> Vec<HeaderValueOption> {
@@ -50,7 +58,7 @@ fn setting<'a>(headers: impl IntoIterator<Item = (&'a str, &'a str)>) -> Vec<Hea
 impl Wire {
     pub fn new(requests: Streaming<ProcessingRequest>) -> (Self, mpsc::Receiver<ProcessingResponse>) {
         let (replies, sent) = mpsc::channel(1);
-        (Self { requests, replies, ended: false, trailers: false }, sent)
+        (Self { requests, replies, ended: false, trailers: None }, sent)
     }
 
     pub async fn open(&mut self) -> Result<(Order, Head), Broken> {
@@ -58,7 +66,7 @@ impl Wire {
         let metadata = message.metadata_context.and_then(|mut context| context.filter_metadata.remove(AUTHZ_NAMESPACE));
         match (metadata.and_then(|mut ours| ours.fields.remove("shaping")?.kind), message.request) {
             (Some(Kind::StringValue(order)), Some(Request::ResponseHeaders(headers))) => {
-                Ok((Order::from_text(&order).ok_or(Broken)?, headers.into()))
+                Ok((Order::from_text(&order).ok_or(Broken)?, head(headers)))
             }
             _ => {
                 tracing::error!(
@@ -76,8 +84,10 @@ impl Wire {
                 self.ended = piece.end_of_stream;
                 Ok(piece.body)
             }
-            Some(Request::ResponseTrailers(_)) if !self.ended => {
-                (self.ended, self.trailers) = (true, true);
+            Some(Request::ResponseTrailers(message)) if !self.ended => {
+                let trailers = message.trailers.into_iter().flat_map(|map| map.headers);
+                self.trailers = Some(trailers.map(|trailer| trailer.key).collect());
+                self.ended = true;
                 Ok(Vec::new())
             }
             _ => Err(Broken),
@@ -91,13 +101,43 @@ impl Wire {
             .map_err(|_| Broken)
     }
 
-    pub async fn send_head(&mut self, head: &Head) -> Result<(), Broken> {
-        let caching = if head.forbids_storing() { "private, no-store" } else { "private" };
-        let mutation = HeaderMutation {
-            set_headers: setting([("cache-control", caching)]),
-            remove_headers: STALE_HEADERS.split(' ').map(Into::into).collect(),
+    /// `hides_read` is [`crate::shaping::Shaper::hides_read`].
+    pub async fn send_head(&mut self, head: &Head, hides_read: bool) -> Result<(), Broken> {
+        self.mutate_head(head, Vec::new(), removed_headers(head, None, hides_read)).await
+    }
+
+    /// Sends the upstream's status on, and ends the response without its body.
+    pub async fn omit_body(&mut self, order: &Order, head: &Head, cause: Withheld) -> Result<(), Broken> {
+        static LINES: Throttle = Throttle::per_second(100);
+        let (word, detail) = match cause {
+            Withheld::Hidden => ("withheld", "the profile hides its record"),
+            Withheld::Unshapeable(detail) => ("unshapeable", detail),
+            Withheld::Unavailable => ("unavailable", "there is no room for it, or its key could not be confirmed"),
         };
-        let response = CommonResponse { header_mutation: Some(mutation), ..CommonResponse::default() };
+        METRICS.omitted_bodies.with_label_values(&[word]).inc();
+        if LINES.allows() {
+            tracing::info!(instance = %request_id(order), "left out the body of a response: {detail}");
+        }
+        let mut added = setting([(OMITTED_HEADER, word)]);
+        if order.response_headers.contains_key("access-control-expose-headers") {
+            added.extend(setting([("access-control-expose-headers", OMITTED_HEADER)]).into_iter().map(|option| {
+                HeaderValueOption { append_action: HeaderAppendAction::AppendIfExistsOrAdd.into(), ..option }
+            }));
+        }
+        self.mutate_head(head, added, removed_headers(head, Some(cause), false)).await?;
+        if head.has_body { self.end_body(false).await } else { Ok(()) }
+    }
+
+    async fn mutate_head(
+        &mut self,
+        head: &Head,
+        mut set_headers: Vec<HeaderValueOption>,
+        remove_headers: Vec<String>,
+    ) -> Result<(), Broken> {
+        let caching = if head.forbids_storing() { "private, no-store" } else { "private" };
+        set_headers.extend(setting([("cache-control", caching)]));
+        let header_mutation = Some(HeaderMutation { set_headers, remove_headers });
+        let response = CommonResponse { header_mutation, ..CommonResponse::default() };
         self.send(Response::ResponseHeaders(HeadersResponse { response: Some(response) })).await
     }
 
@@ -116,22 +156,21 @@ impl Wire {
     }
 
     /// Ends the client's response, also while the upstream is still sending.
-    pub async fn end_body(&mut self) -> Result<(), Broken> {
-        if self.trailers {
-            self.send(Response::ResponseTrailers(TrailersResponse::default())).await
-        } else {
-            self.send_chunk(&[], true).await
-        }
+    pub async fn end_body(&mut self, keeps_trailers: bool) -> Result<(), Broken> {
+        let Some(mut remove_headers) = self.trailers.take() else { return self.send_chunk(&[], true).await };
+        remove_headers.retain(|name| !keeps_trailers && name != "grpc-status");
+        let header_mutation = Some(HeaderMutation { set_headers: Vec::new(), remove_headers });
+        self.send(Response::ResponseTrailers(TrailersResponse { header_mutation })).await
     }
 
     /// Answers in the upstream's place. Its headers must not have been sent on.
     pub async fn refuse(&mut self, order: &Order, problem: &Problem) -> Result<(), Broken> {
-        let id = RequestId(order.request_id.first_chunk().map_or(0, |bytes| u128::from_be_bytes(*bytes)));
+        let id = request_id(order);
         log_refusal(id, problem, true, format_args!("a response: {}", problem.reason));
         METRICS.shaping_refusals.with_label_values(&[problem.code.as_str()]).inc();
         let status = problem.code.status();
         let added = order.response_headers.iter().map(|(name, value)| (&**name, &**value));
-        let own = [("content-type", CONTENT_TYPE), ("cache-control", "private")];
+        let own = [("content-type", CONTENT_TYPE), ("cache-control", "private, no-store")];
         let set_headers = setting(added.chain(own).chain((status == 401).then_some(("www-authenticate", CHALLENGE))));
         self.send(Response::ImmediateResponse(ImmediateResponse {
             status: Some(HttpStatus { code: status.into() }),

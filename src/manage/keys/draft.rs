@@ -166,7 +166,11 @@ impl<'a> Drafts<'a> {
         let (Caller::Key(own, tenant), false) = (&self.call.caller, authority.holds(ADMIN)) else { return Ok(()) };
         for &kind in ProfileKind::ALL {
             let theirs = policy.profiles.resolve(kind, Some(&key.settings.profiles), &self.profiles);
-            if !theirs.is_within(policy.profiles.resolve(kind, own.profiles.as_deref(), &tenant.profiles)) {
+            let mut ours = policy.profiles.resolve(kind, own.profiles.as_deref(), &tenant.profiles);
+            if tenant.id != key.workspace_id {
+                ours = ours.visiting(&self.profiles);
+            }
+            if !theirs.is_within(ours) {
                 return Err(lacking(format!(
                     "That key would have, or has, a {kind} profile that shows more than yours."
                 )));

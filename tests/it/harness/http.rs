@@ -203,6 +203,13 @@ impl Stream {
         piece.and_then(Result::ok).map(|piece| self.unread.push_str(&String::from_utf8_lossy(&piece))).is_some()
     }
 
+    /// Waits until more arrives or the stream ends.
+    #[track_caller]
+    pub fn has_more(&mut self) -> bool {
+        while self.unread.is_empty() && self.read_more() {}
+        !self.unread.is_empty()
+    }
+
     /// Reads until the stream ends or is cut.
     #[track_caller]
     pub fn rest(mut self) -> String {

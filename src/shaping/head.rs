@@ -1,23 +1,21 @@
 //! What the upstream's response headers say about its body.
 
-use envoy_types::pb::envoy::service::ext_proc::v3::HttpHeaders;
-
 pub struct Head {
+    /// In lower case.
     headers: Vec<(String, String)>,
     pub has_body: bool,
 }
 
-impl From<HttpHeaders> for Head {
-    fn from(message: HttpHeaders) -> Self {
-        let headers = message.headers.into_iter().flat_map(|map| map.headers);
-        let headers = headers.map(|header| {
-            (header.key, (header.value + &String::from_utf8_lossy(&header.raw_value)).to_ascii_lowercase())
-        });
-        Self { headers: headers.collect(), has_body: !message.end_of_stream }
-    }
-}
-
 impl Head {
+    pub fn new(headers: impl IntoIterator<Item = (String, String)>, has_body: bool) -> Self {
+        let headers = headers.into_iter().map(|(name, value)| (name, value.to_ascii_lowercase()));
+        Self { headers: headers.collect(), has_body }
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.headers.iter().map(|(name, _)| name.as_str())
+    }
+
     fn values(&self, name: &'static str) -> impl Iterator<Item = &str> {
         self.headers.iter().filter(move |(found, _)| found == name).map(|(_, value)| value.trim())
     }

@@ -1,0 +1,76 @@
+//! Decides what a client gets in place of a whole response: its status, its headers and its body.
+
+use super::{Head, Order, Shaper, Withheld};
+
+/// They describe the body as the upstream sent it.
+const STALE_HEADERS: [&str; 11] = [
+    "etag",
+    "last-modified",
+    "expires",
+    "content-length",
+    "content-md5",
+    "content-digest",
+    "repr-digest",
+    "digest",
+    "accept-ranges",
+    "surrogate-control",
+    "cdn-cache-control",
+];
+const BODY_HEADERS: [&str; 3] = ["content-type", "content-encoding", "content-range"];
+/// All that is kept of a success whose data is hidden. Any other header may repeat that data.
+const PROTOCOL_HEADERS: [&str; 11] = [
+    "allow",
+    "cache-control",
+    "connection",
+    "content-type",
+    "date",
+    "idempotent-replayed",
+    "location",
+    "retry-after",
+    "server",
+    "transfer-encoding",
+    "vary",
+];
+
+impl Withheld {
+    /// Whether a refusal takes the response's place. Otherwise the upstream's status stands, without its body.
+    ///
+    /// A refusal would make a client repeat a write that has happened, or miss an upstream's 429 or redirect. So only a
+    /// read is refused: a successful one, or any whose one record is hidden.
+    pub fn refuses(self, order: &Order, head: &Head) -> bool {
+        !order.is_write && (head.is_success() || self == Self::Hidden)
+    }
+}
+
+impl Shaper<'_> {
+    pub fn shape_body(&self, order: &Order, head: &Head, body: &[u8]) -> Result<String, Withheld> {
+        if body.is_empty() {
+            return Ok(String::new());
+        }
+        head.check_json().map_err(Withheld::Unshapeable)?;
+        match order.data_type.as_deref() {
+            Some(r#type) if !head.is_error() => self.shape(r#type, &order.records, body),
+            r#type => self.redact(r#type, body),
+        }
+    }
+
+    /// Whether a success may show nothing but its status, whatever its body.
+    pub fn hides_read(&self, order: &Order) -> bool {
+        !order.is_write && order.data_type.as_ref().is_some_and(|r#type| self.lens.shows_nothing(r#type))
+    }
+}
+
+/// The upstream's headers that the client does not get. `hides_read` is [`Shaper::hides_read`].
+pub fn removed_headers(head: &Head, omitted: Option<Withheld>, hides_read: bool) -> Vec<String> {
+    let hides_data = head.is_success() && (hides_read || omitted == Some(Withheld::Hidden));
+    let is_protocol = |name: &str| {
+        PROTOCOL_HEADERS.contains(&name)
+            || [":", "access-control-", "x-envoy-"].iter().any(|start| name.starts_with(start))
+    };
+    let is_removed = |name: &&str| {
+        STALE_HEADERS.contains(name)
+            || omitted.is_some() && BODY_HEADERS.contains(name)
+            || hides_data && !is_protocol(name)
+    };
+    head.names().filter(is_removed).map(Into::into).collect()
+}
