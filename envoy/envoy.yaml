@@ -8,13 +8,39 @@
 
 node: {id: keyward-gateway, cluster: keyward-gateway}
 
-# A cap on client connections, so that a flood cannot use up Envoy's file descriptors. Keep it under `ulimit -n`.
 overload_manager:
+  refresh_interval: 0.1s
   resource_monitors:
+  # A cap on client connections, so that a flood cannot use up Envoy's file descriptors. Keep it under `ulimit -n`.
   - name: envoy.resource_monitors.global_downstream_max_connections
     typed_config:
       "@type": type.googleapis.com/envoy.extensions.resource_monitors.downstream_connections.v3.DownstreamConnectionsConfig
       max_active_downstream_connections: 50000
+  # A cap on memory. Envoy takes a shaped response whole, however slowly its client reads. The actions below are shares
+  # of this figure, so raise it for an Envoy that holds more than a few thousand connections.
+  - name: envoy.resource_monitors.fixed_heap
+    typed_config:
+      "@type": type.googleapis.com/envoy.extensions.resource_monitors.fixed_heap.v3.FixedHeapConfig
+      max_heap_size_bytes: 2147483648
+  buffer_factory_config: {minimum_account_to_track_power_of_two: 22}
+  actions:
+  # HTTP/1: a connection whose response is complete counts as idle, and is closed unless its client goes on reading.
+  - name: envoy.overload_actions.reduce_timeouts
+    triggers: &over_a_sixteenth
+    - {name: envoy.resource_monitors.fixed_heap, threshold: {value: 0.0625}}
+    typed_config:
+      "@type": type.googleapis.com/envoy.config.overload.v3.ScaleTimersOverloadActionConfig
+      timer_scale_factors:
+      - {timer: HTTP_DOWNSTREAM_CONNECTION_IDLE, min_timeout: 1s}
+  # HTTP/2: resets the streams that hold over 4 MiB, the largest first.
+  - name: envoy.overload_actions.reset_high_memory_stream
+    triggers:
+    - {name: envoy.resource_monitors.fixed_heap, scaled: {scaling_threshold: 0.0625, saturation_threshold: 0.125}}
+  - name: envoy.overload_actions.shrink_heap
+    triggers: *over_a_sixteenth
+  - name: envoy.overload_actions.stop_accepting_requests
+    triggers:
+    - {name: envoy.resource_monitors.fixed_heap, threshold: {value: 0.95}}
 
 static_resources:
   listeners:
@@ -38,6 +64,11 @@ static_resources:
           path_with_escaped_slashes_action: KEEP_UNCHANGED
 
           request_headers_timeout: 30s
+          # How long an idle connection lingers once it is to be closed, and with it what its client has not read.
+          drain_timeout: 1s
+          # Also what a stream buffers before Envoy stops reading from the upstream. It keeps every stream that is not
+          # shaped under the 4 MiB above.
+          http2_protocol_options: {initial_stream_window_size: 1048576}
           upgrade_configs:
           - upgrade_type: websocket
 
@@ -70,7 +101,7 @@ static_resources:
                   envoy.filters.http.ext_authz:
                     "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthzPerRoute
                     check_settings:
-                      with_request_body: {max_request_bytes: 65536, allow_partial_message: true, pack_as_bytes: true}
+                      with_request_body: {max_request_bytes: 32768, allow_partial_message: true, pack_as_bytes: true}
                 route: &to_upstream
                   cluster: upstream
                   timeout: 0s # no deadline, so that event streams and long downloads run to their end

@@ -4,16 +4,30 @@
 //! newcomer can have half of the rest.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
 use crate::model::names::WorkspaceId;
 
+/// Envoy takes a body whole, and needs a few seconds to notice that its client is not reading. The rate bounds what one
+/// workspace can leave there meanwhile. It is about twice what a core can shape.
+const BYTES_PER_SECOND: f64 = (64 << 20) as f64;
+/// Envoy would buffer this much of any response.
+const UNPACED_BYTES: usize = 1 << 20;
+
+#[derive(Default)]
+struct Account {
+    bytes: usize,
+    /// When the last large body that is waiting may be sent.
+    last_turn: Option<Instant>,
+}
+
 struct Accounts {
     free: usize,
     /// Only the workspaces that hold something.
-    held: HashMap<WorkspaceId, usize>,
+    held: HashMap<WorkspaceId, Account>,
 }
 
 #[derive(Clone)]
@@ -43,7 +57,7 @@ impl Reservation {
             return true;
         }
         let mut accounts = self.budget.0.lock();
-        let held = accounts.held.get(&self.workspace).map_or(0, |held| held - self.bytes) + bytes;
+        let held = accounts.held.get(&self.workspace).map_or(0, |account| account.bytes - self.bytes) + bytes;
         let Some(free) = (accounts.free + self.bytes).checked_sub(bytes) else { return false };
         if bytes > self.bytes && held > free {
             return false;
@@ -52,10 +66,21 @@ impl Reservation {
         if held == 0 {
             accounts.held.remove(&self.workspace);
         } else {
-            accounts.held.insert(self.workspace, held);
+            accounts.held.entry(self.workspace).or_default().bytes = held;
         }
         self.bytes = bytes;
         true
+    }
+
+    /// When a body of this size may go to Envoy. `None` if it is too small to have to wait.
+    pub fn turn_to_send(&self, bytes: usize, now: Instant) -> Option<Instant> {
+        let paced = bytes.checked_sub(UNPACED_BYTES)?;
+        let mut accounts = self.budget.0.lock();
+        let account = accounts.held.get_mut(&self.workspace)?;
+        let turn = account.last_turn.map_or(now, |last| last.max(now))
+            + Duration::from_secs_f64(paced as f64 / BYTES_PER_SECOND);
+        account.last_turn = Some(turn);
+        Some(turn)
     }
 }
 
@@ -68,6 +93,17 @@ impl Drop for Reservation {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn large_bodies_of_one_workspace_take_turns() {
+        let (budget, now) = (Budget::of(512), Instant::now());
+        let mut reservations = [1, 1, 2].map(|workspace| budget.reservation(WorkspaceId(workspace)));
+        let waits = reservations.each_mut().map(|reservation| {
+            assert!(reservation.resize(1) && reservation.turn_to_send(1_000, now).is_none());
+            (reservation.turn_to_send(17 << 20, now).unwrap() - now).as_millis()
+        });
+        assert_eq!(waits, [250, 500, 250]);
+    }
 
     #[test]
     fn greedy_workspaces_leave_room_for_the_next_and_give_all_back() {

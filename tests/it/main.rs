@@ -48,6 +48,7 @@ mod rollout;
 mod routes;
 mod serve;
 mod shaped_outcomes;
+mod slow_readers;
 mod streams;
 mod subscribers;
 mod tenancy;

@@ -161,10 +161,13 @@ impl Exchange {
             move || moment.shaper().shape_body(&moment.order, &head, &body)
         });
         let shaped = shaping.await?.map_err(Stop::Withheld)?;
-        self.wire.send_head(head, hides_read).await?;
-        if !self.order.is_head {
-            self.wire.send_body(shaped.as_bytes()).await?;
+        let sent = if self.order.is_head { "" } else { &shaped };
+        if let Some(turn) = reservation.turn_to_send(sent.len(), Instant::now()) {
+            reservation.resize(sent.len());
+            tokio::time::sleep_until(turn.into()).await;
         }
+        self.wire.send_head(head, hides_read).await?;
+        self.wire.send_body(sent.as_bytes()).await?;
         Ok(self.wire.end_body(false).await?)
     }
 

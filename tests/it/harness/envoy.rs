@@ -43,7 +43,7 @@ impl Tweak {
 }
 
 pub struct Envoy {
-    _process: Process,
+    pub process: Process,
     pub port: Port,
     pub client: Client,
 }
@@ -72,7 +72,7 @@ impl Envoy {
         command.args(["--concurrency", "1", "--disable-hot-restart", "--log-level", "warn", "-c"]).arg(config);
         let mut process = Process::spawn("envoy", &mut command);
         process.wait_for("Envoy to listen", |_| TcpStream::connect(port.addr).ok());
-        Self { _process: process, client: Client::new(port.addr), port }
+        Self { process, client: Client::new(port.addr), port }
     }
 }
 
