@@ -84,6 +84,7 @@ impl Area {
 }
 
 /// A workspace that the caller was let into, and what they hold there.
+#[derive(Clone)]
 pub(super) struct Place {
     pub workspace: Workspace,
     pub authority: Authority,
@@ -116,6 +117,9 @@ impl Call {
         }
         let mut session = self.open(mode).await?;
         let place = self.admit(&mut session, slug, area).await?;
+        if mode == Mode::Write {
+            session.place = Some(place.clone());
+        }
         Ok((session, place))
     }
 

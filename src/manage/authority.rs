@@ -19,6 +19,7 @@ pub fn lacking(reason: impl Into<Cow<'static, str>>) -> Problem {
     Code::InsufficientPermissions.because(reason)
 }
 
+#[derive(Clone)]
 pub struct Authority {
     own: PermissionSet,
     role: RoleRules,

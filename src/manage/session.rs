@@ -3,6 +3,9 @@
 use serde::Serialize;
 use serde_json::{Map, Value};
 
+use super::access::Place;
+use super::authority::lacking;
+use super::keys::Drafts;
 use super::{Call, Result};
 use crate::model::audit::{AuditEntry, changes};
 use crate::model::change::Subject;
@@ -13,6 +16,8 @@ use crate::store::Tx;
 pub struct Session<'c> {
     call: &'c Call,
     pub tx: Tx,
+    /// The workspace that it was opened to write in.
+    pub(super) place: Option<Place>,
     /// The workspace whose log takes the entries, or `None` for the platform's.
     log: Option<WorkspaceId>,
     entries: Vec<(Option<WorkspaceId>, AuditEntry)>,
@@ -21,7 +26,7 @@ pub struct Session<'c> {
 
 impl<'c> Session<'c> {
     pub(super) fn new(call: &'c Call, tx: Tx) -> Self {
-        Self { call, tx, log: None, entries: Vec::new(), subjects: Vec::new() }
+        Self { call, tx, place: None, log: None, entries: Vec::new(), subjects: Vec::new() }
     }
 
     /// From here on, the session is about one workspace.
@@ -72,9 +77,21 @@ impl<'c> Session<'c> {
         self.subjects.extend(subjects);
     }
 
+    /// The rule that nobody gains power: the caller must be able to issue each key as the write has left it. The store
+    /// lists those keys, so no operation can forget one.
+    async fn check_written_keys(&mut self) -> Result<()> {
+        let keys = self.tx.take_written_keys();
+        if keys.is_empty() || self.call.caller.is_root() {
+            return Ok(());
+        }
+        let place = self.place.take().ok_or_else(|| lacking("A key can be written only in its own workspace."))?;
+        Drafts::load(self.call, self, &place).await?.check_issuable(&keys)
+    }
+
     /// Returns once no request can be decided on the old state. That holds for a write that changed nothing too,
     /// since it may be the retry of one whose answer was lost.
-    pub async fn commit(self) -> Result<()> {
+    pub async fn commit(mut self) -> Result<()> {
+        self.check_written_keys().await?;
         let Self { call, mut tx, entries, subjects, .. } = self;
         if call.is_rehearsal {
             return Ok(());

@@ -161,13 +161,27 @@ impl Tx {
                 json(&key.settings),
             ]
         };
+        self.written_keys.extend(keys.iter().map(|(key, _)| key.clone()));
         self.insert("keys", keys.iter().map(columns).collect(), "").await?;
         let secrets = keys.iter().map(|(key, digest)| row![digest, workspace, key.id]).collect();
         self.insert("key_secrets (digest, workspace_id, key_id)", secrets, "").await?;
         self.count_keys(workspace, keys.iter().filter(|(key, _)| key.subscriber.is_none()).count() as i64).await
     }
 
+    /// Every key that this transaction has made, changed or given a secret, but not those that it only revoked.
+    pub fn take_written_keys(&mut self) -> Vec<Key> {
+        std::mem::take(&mut self.written_keys)
+    }
+
+    /// Can only take a key out of service. A key that is revoked already keeps its record of that.
+    pub async fn revoke_key(&mut self, key: &Key, at: Timestamp, by: &str, replaced: bool) -> Result<()> {
+        let query = sql("UPDATE keys SET revoked_at = coalesce(revoked_at, ?), revoked_by = coalesce(revoked_by, ?), \
+             replaced = replaced OR ? WHERE workspace_id = ? AND id = ?");
+        self.run(query.bind(at).bind(by).bind(replaced).bind(key.workspace_id).bind(&key.id)).await.map(drop)
+    }
+
     pub async fn update_key(&mut self, key: &Key) -> Result<()> {
+        self.written_keys.push(key.clone());
         let query =
             sql("UPDATE keys SET name = ?, search_name = ?, prefix = ?, role = ?, settings = ?, revoked_at = ?, \
              revoked_by = ?, replaced = ? WHERE workspace_id = ? AND id = ?");
@@ -204,6 +218,7 @@ impl Tx {
     }
 
     pub async fn add_secret(&mut self, key: &Key, digest: &KeyDigest) -> Result<()> {
+        self.written_keys.push(key.clone());
         let query = sql("INSERT INTO key_secrets VALUES (?, ?, ?, NULL)");
         self.run(query.bind(digest).bind(key.workspace_id).bind(&key.id)).await.map(drop)
     }

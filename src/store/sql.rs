@@ -9,6 +9,7 @@ use sqlx::{Arguments, AssertSqlSafe, Executor, Postgres, Sqlite};
 
 use super::values::{Arg, Bind, Row};
 use super::{Result, postgres, sqlite};
+use crate::model::key::Key;
 use crate::model::names::WorkspaceId;
 
 /// The most rows in one `INSERT` on SQLite.
@@ -95,11 +96,13 @@ pub(super) enum Connection {
 pub struct Tx {
     connection: Connection,
     scope: Option<WorkspaceId>,
+    /// Each key that it has written other than to revoke it, as it was written.
+    pub(super) written_keys: Vec<Key>,
 }
 
 impl Tx {
     pub(super) fn new(connection: Connection) -> Self {
-        Self { connection, scope: None }
+        Self { connection, scope: None, written_keys: Vec::new() }
     }
 
     pub(super) fn is_postgres(&self) -> bool {

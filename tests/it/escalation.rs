@@ -97,6 +97,40 @@ fn a_managing_key_does_not_escape_its_makers_life_or_addresses() {
 }
 
 #[test]
+fn no_write_leaves_a_managing_key_that_outlasts_the_caller_or_works_from_further() {
+    let keyward = tenants(&Issuer::start(), "");
+    for limit in [json!({"expires_in": "1h"}), json!({"allowed_ips": ["127.0.0.1"]})] {
+        let mut fields = limit;
+        fields["permissions"] = json!(["keys:manage"]);
+        let confined = caller(&keyward, fields);
+        let lasting = keyward.key_in("acme", json!({"permissions": ["keys:manage"]}));
+        let step = |name: &str| confined.request("POST", &format!("{}/{name}", lasting.path));
+
+        step("revoke").ok();
+        denied(step("restore"));
+        denied(step("rotate"));
+        denied(confined.patch(&lasting.path, json!({"name": "mine"})));
+        keyward.admin.with_bearer(&lasting.secret).get(KEYS).refused(401, "key_revoked");
+        confined.delete(&lasting.path).answers(204);
+
+        let plain = keyward.key_in("acme", json!({}));
+        keyward.revoke(&plain);
+        confined.request("POST", &format!("{}/restore", plain.path)).ok();
+    }
+}
+
+#[test]
+fn deleting_a_profile_is_an_edit_of_the_keys_that_have_it() {
+    let keyward = tenants(&Issuer::start(), "");
+    let profiles = format!("{ACME}/profiles/historical");
+    let made =
+        keyward.admin.post(&profiles, json!({"name": "p", "profile": {"version": 1, "enabled": false}})).created();
+    keyward.key_in("acme", json!({"role": "owner", "historical_profile": made["id"]}));
+    let confined = caller(&keyward, json!({"permissions": ["admin"], "expires_in": "1h"}));
+    denied(confined.delete(&format!("{profiles}/{}?force=true", made["id"].as_str().unwrap())));
+}
+
+#[test]
 fn reach_is_not_gained_through_a_role_or_the_default_organization() {
     let keyward = tenants(&Issuer::start(), "");
     let role = format!("{ACME}/roles/wide");

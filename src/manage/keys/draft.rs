@@ -179,10 +179,16 @@ impl<'a> Drafts<'a> {
         Ok(())
     }
 
-    /// Fails unless the caller may put this key, as it now is, into somebody's hands.
-    pub fn check_issuable(&self, key: &Key) -> Result<()> {
-        self.check_covered(key)?;
-        self.place.authority.check_confines(key, self.role_of(key))
+    /// Fails unless the caller may put these keys, as they now are, into somebody's hands.
+    pub fn check_issuable<'k>(&self, keys: impl IntoIterator<Item = &'k Key>) -> Result<()> {
+        let mut checked_roles = HashSet::new();
+        for key in keys {
+            // A role with many grants is costly to check, and an import may name it a thousand times.
+            let unchecked = self.role_of(key).filter(|role| checked_roles.insert(&role.name));
+            self.check_covered_with(key, unchecked)?;
+            self.place.authority.check_confines(key, self.role_of(key))?;
+        }
+        Ok(())
     }
 
     /// Fails unless the caller may add all these keys. Writes take turns, so no other can slip past a cap meanwhile.
@@ -191,7 +197,8 @@ impl<'a> Drafts<'a> {
             return Ok(());
         }
         let workspace = &self.place.workspace;
-        let mut checked_roles = HashSet::new();
+        // The commit checks this too, but a dry run has none, and a refusal says more than a full workspace does.
+        self.check_issuable(keys.iter().copied())?;
         let mut added: HashMap<Option<&SubscriberId>, u64> = HashMap::new();
         for key in keys {
             if key.org_wide && &*workspace.org == DEFAULT {
@@ -199,10 +206,6 @@ impl<'a> Drafts<'a> {
                     "The organization `default` holds strangers, so only the admin token makes a key that spans it.",
                 ));
             }
-            // A role with many grants is costly to check, and an import may name it a thousand times.
-            let unchecked = self.role_of(key).filter(|role| checked_roles.insert(&role.name));
-            self.check_covered_with(key, unchecked)?;
-            self.place.authority.check_confines(key, self.role_of(key))?;
             *added.entry(key.subscriber.as_ref()).or_default() += 1;
         }
         for (subscriber, added) in added {

@@ -24,14 +24,22 @@ impl Call {
     }
 
     pub async fn revoke_key(&self, slug: &str, id: &str) -> Result<KeyView> {
-        let (mut session, _, before) = self.take_key(slug, id).await?;
-        let mut key = before.clone();
-        let overlapped = session.end_overlaps(&key).await?;
-        if key.revoked_at.is_none() || overlapped {
-            self.mark_revoked(&mut key);
-            self.save_step(&mut session, "key.revoked", before, &key).await?;
+        let (mut session, _, key) = self.take_key(slug, id).await?;
+        let view = self.revoke_in(&mut session, key).await?;
+        session.commit().await.map(|()| view)
+    }
+
+    pub(super) async fn revoke_in(&self, session: &mut Session<'_>, before: Key) -> Result<KeyView> {
+        let overlapped = session.end_overlaps(&before).await?;
+        if before.revoked_at.is_some() && !overlapped {
+            return Ok(self.view(before));
         }
-        session.commit().await.map(|()| self.view(key))
+        let mut key = before.clone();
+        self.mark_revoked(&mut key);
+        session.tx.revoke_key(&key, self.now, &self.caller.name(), false).await?;
+        let view = self.view(key);
+        session.audit_action("key.revoked", &view.id, changes(Some(&self.view(before)), Some(&view)));
+        Ok(view)
     }
 
     /// Returns its workspace too.
@@ -58,7 +66,8 @@ impl Call {
         refuse_replaced(&before)?;
         let key = Key { revoked_at: None, revoked_by: None, ..before.clone() };
         if before.revoked_at.is_some() {
-            self.save_step(&mut session, "key.restored", before, &key).await?;
+            session.audit_action("key.restored", id, changes(Some(&self.view(before)), Some(&self.view(key.clone()))));
+            session.save_key(&key).await?;
         }
         session.commit().await.map(|()| self.view(key))
     }
@@ -66,7 +75,6 @@ impl Call {
     pub async fn rotate_key(&self, slug: &str, id: &str, rotation: Input<Rotation>) -> Result<IssuedKey> {
         let (mut session, place, before) = self.take_key(slug, id).await?;
         let overlap = rotation.valid()?.overlap_seconds.map(|seconds| seconds.0 as i64 * SECOND);
-        Drafts::load(self, &mut session, &place).await?.check_issuable(&before)?;
         refuse_replaced(&before)?;
         // "At once" is the epoch and not now, so that a replica whose clock is behind agrees.
         let overlap_ends =
@@ -84,9 +92,7 @@ impl Call {
             (key.created_at, key.created_by, key.last_used_at) = (self.now, self.caller.name(), None);
             session.tx.insert_keys(key.workspace_id, &[(key.clone(), secret.digest())]).await?;
             session.tx.hand_over_secrets(&before, &key).await?;
-            let mut replaced = Key { replaced: true, ..before.clone() };
-            self.mark_revoked(&mut replaced);
-            session.tx.update_key(&replaced).await?;
+            session.tx.revoke_key(&before, self.now, &self.caller.name(), true).await?;
         }
         session.invalidate([Subject::Secret(secret.digest())]);
         let issued = self.issued(key, &secret);
@@ -111,14 +117,9 @@ impl Call {
         Ok(())
     }
 
-    fn mark_revoked(&self, key: &mut Key) {
+    pub(super) fn mark_revoked(&self, key: &mut Key) {
         key.revoked_at.get_or_insert(self.now);
         key.revoked_by.get_or_insert_with(|| self.caller.name());
-    }
-
-    async fn save_step(&self, session: &mut Session<'_>, action: &str, before: Key, after: &Key) -> Result<()> {
-        session.audit_action(action, &after.id, changes(Some(&self.view(before)), Some(&self.view(after.clone()))));
-        session.save_key(after).await
     }
 }
 

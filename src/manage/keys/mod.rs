@@ -62,7 +62,6 @@ impl Call {
         set(&mut key.name, form.name);
         drafts.apply(form.fields, &mut key, &mut issues);
         issues.finish()?;
-        drafts.check_issuable(&key)?;
 
         session.save_key(&key).await?;
         let view = self.view(key);

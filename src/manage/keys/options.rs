@@ -73,12 +73,12 @@ impl Call {
         let drafts = Drafts::load(self, &mut session, &place).await?;
         let covered = self.refuse_read_only().and_then(|()| drafts.check_covered(&key)).is_ok();
         let (issuable, status) =
-            (covered && !key.replaced && drafts.check_issuable(&key).is_ok(), key.status(self.now));
+            (covered && !key.replaced && drafts.check_issuable([&key]).is_ok(), key.status(self.now));
         let actions = KeyActions {
             edit: covered && !key.replaced && !place.authority.is_key(&key),
             rotate: issuable && status != KeyStatus::Expired,
             revoke: covered && status == KeyStatus::Active,
-            restore: covered && !key.replaced && status == KeyStatus::Revoked,
+            restore: issuable && status == KeyStatus::Revoked,
             delete: covered,
         };
         Ok((self.view(key), actions))
