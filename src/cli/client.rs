@@ -6,7 +6,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-use reqwest::header::{AUTHORIZATION, HeaderMap};
+use reqwest::header::{AUTHORIZATION, HeaderMap, RETRY_AFTER};
 use reqwest::{Certificate, Method, RequestBuilder, StatusCode, redirect};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -50,6 +50,9 @@ pub struct Refusal {
     reason: String,
     #[serde(default)]
     pub field_issues: Vec<BadField>,
+    /// A 429's `Retry-After`.
+    #[serde(skip)]
+    pub wait: Option<Duration>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -159,16 +162,20 @@ impl Client {
     fn send(&self, request: RequestBuilder) -> Result<Value, Failure> {
         let exchange = self.runtime.block_on(async {
             let response = request.send().await?;
-            Ok::<_, reqwest::Error>((response.status(), response.bytes().await?))
+            let retry_after = response.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok()?.parse().ok());
+            Ok::<_, reqwest::Error>((response.status(), retry_after, response.bytes().await?))
         });
-        let (status, body) = exchange
+        let (status, retry_after, body) = exchange
             .map_err(|error| CallError::Unreachable { url: self.base.to_string(), cause: root_cause(&error) })?;
         if status == StatusCode::NO_CONTENT {
             Ok(Value::Null)
         } else if status.is_success() {
             Ok(serde_json::from_slice(&body).map_err(|_| self.foreign(status))?)
         } else {
-            let refusal = serde_json::from_slice(&body).map_err(|_| self.foreign(status))?;
+            let mut refusal: Refusal = serde_json::from_slice(&body).map_err(|_| self.foreign(status))?;
+            if status == StatusCode::TOO_MANY_REQUESTS {
+                refusal.wait = retry_after.map(Duration::from_secs);
+            }
             Err(CallError::Refused(status, refusal).into())
         }
     }

@@ -117,18 +117,28 @@ impl Gateway {
             site: site.as_ref(),
         };
         let uncached = !self.is_cached(candidates);
-        if uncached && !self.guesses.may_look_up(client, policy.guessing, now) {
-            return Err(
-                Code::TooManyFailures.because("Too many unknown keys came from this address. Try again shortly.")
-            );
+        if uncached {
+            self.allow_guess(policy, client, now)?;
         }
         let is_doubtful = uncached && self.guesses.is_doubtful(client, now);
         let _turn = if is_doubtful { Some(Box::pin(self.guesses.doubtful_turn()).await?) } else { None };
         let caller = Box::pin(self.look_up(candidates, now)).await?;
         if caller.is_none() {
-            self.guesses.note(client, &digest, policy.guessing, now);
+            self.note_guess(policy, client, &digest, now);
         }
         caller.ok_or_else(unknown_key)
+    }
+
+    /// Call it before a look-up whose answer says whether a key exists.
+    pub fn allow_guess(&self, policy: &Policy, client: Option<IpAddr>, now: Timestamp) -> Result<(), Problem> {
+        if self.guesses.may_look_up(client, policy.guessing, now) {
+            return Ok(());
+        }
+        Err(Code::TooManyFailures.because("Too many unknown keys came from this address. Try again shortly."))
+    }
+
+    pub fn note_guess(&self, policy: &Policy, client: Option<IpAddr>, digest: &KeyDigest, now: Timestamp) {
+        self.guesses.note(client, digest, policy.guessing, now);
     }
 
     /// Whether the token is a credential that is cached, or is cached as being none.

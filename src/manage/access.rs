@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::authority::{Authority, lacking};
 use super::caller::{Caller, Doorkeeper};
+use super::keys::ImportPace;
 use super::session::Session;
 use super::{Result, found};
 use crate::gateway::{Gateway, standing};
@@ -21,11 +22,17 @@ pub struct Manager {
     store: Store,
     pub gateway: Arc<Gateway>,
     doorkeeper: Doorkeeper,
+    import_pace: ImportPace,
 }
 
 impl Manager {
     pub fn new(store: Store, gateway: Arc<Gateway>, admin_token: Option<KeyDigest>) -> Self {
-        Self { store, gateway, doorkeeper: Doorkeeper { admin_token, verifier: Default::default() } }
+        Self {
+            store,
+            gateway,
+            doorkeeper: Doorkeeper { admin_token, verifier: Default::default() },
+            import_pace: ImportPace::default(),
+        }
     }
 
     pub async fn authenticate(self: &Arc<Self>, token: &[u8], ip: Option<IpAddr>, now: Timestamp) -> Result<Call> {
@@ -107,6 +114,10 @@ impl Call {
 
     pub(super) fn gateway(&self) -> &Arc<Gateway> {
         &self.manager.gateway
+    }
+
+    pub(super) fn import_pace(&self) -> &ImportPace {
+        &self.manager.import_pace
     }
 
     /// Opens a part of one workspace. One that is out of reach does not exist.

@@ -64,7 +64,8 @@ impl<'c> Session<'c> {
         self.append(self.log, action.into(), target, changes);
     }
 
-    fn append(&mut self, log: Option<WorkspaceId>, action: String, target: &str, changes: Map<String, Value>) {
+    /// Audits an action in a workspace's log, or with `None` in the platform's.
+    pub fn append(&mut self, log: Option<WorkspaceId>, action: String, target: &str, changes: Map<String, Value>) {
         let Call { caller, ip, now, .. } = self.call;
         let (actor, ip) = (caller.name(), ip.map(|ip| ip.to_string()));
         self.entries.push((

@@ -266,6 +266,8 @@ form! {
         /// Of the whole key, in hex or base64.
         sha256: KeyDigest [required],
         prefix: ShownPrefix,
+        /// Unless it is `active`, the key is stored as revoked, or is revoked if the workspace has it already.
+        status: KeyStatus,
         ..key: NewKey,
     }
 }

@@ -12,6 +12,7 @@ pub mod names;
 pub mod origin;
 pub mod page;
 pub mod permission;
+pub mod placeholder;
 pub mod plan;
 pub mod problem;
 pub mod profile;

@@ -76,7 +76,7 @@ codes! {
 
 impl Code {
     pub fn because(self, reason: impl Into<Cow<'static, str>>) -> Problem {
-        Problem { code: self, reason: reason.into(), field_issues: Vec::new(), hint: None }
+        Problem { code: self, reason: reason.into(), field_issues: Vec::new(), hint: None, retry_after: None }
     }
 }
 
@@ -87,6 +87,8 @@ pub struct Problem {
     pub field_issues: Vec<FieldIssue>,
     /// What the log and `explain` add to the reason. The client is never sent it.
     pub hint: Option<&'static str>,
+    /// In seconds, where a REST call is to wait for longer than a moment.
+    pub retry_after: Option<u32>,
 }
 
 impl Problem {

@@ -88,8 +88,8 @@ pub fn refusal(problem: &Problem) -> Response {
     log_refusal(id, problem, true, format_args!("a call of the REST API"));
     let status = StatusCode::from_u16(problem.code.status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
     let advice = match status.as_u16() {
-        401 => Some([(WWW_AUTHENTICATE, CHALLENGE)]),
-        429 | 503 => Some([(RETRY_AFTER, "1")]),
+        401 => Some([(WWW_AUTHENTICATE, CHALLENGE.into())]),
+        429 | 503 => Some([(RETRY_AFTER, problem.retry_after.unwrap_or(1).to_string())]),
         _ => None,
     };
     stamped((status, [(CONTENT_TYPE, problem::CONTENT_TYPE)], advice, problem.to_json(id)).into_response(), id)

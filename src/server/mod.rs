@@ -7,6 +7,7 @@ mod ops;
 mod parts;
 mod reload;
 mod seats;
+mod static_secrets;
 mod stores;
 mod tls;
 

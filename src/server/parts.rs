@@ -6,7 +6,7 @@ use futures_util::FutureExt;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-use super::{StartError, admin_token, stores};
+use super::{StartError, admin_token, static_secrets, stores};
 use crate::cache::Cache;
 use crate::config::{Service, Settings};
 use crate::gateway::Gateway;
@@ -89,7 +89,12 @@ impl Parts {
         if let Some(redis) = self.redis.clone() {
             tasks.spawn(finish.clone().run_until_cancelled_owned(async move { redis.supervise().await }).map(drop));
         }
-        if let Some(Core { gateway, .. }) = &self.core {
+        if let Some(Core { gateway, store, .. }) = &self.core {
+            let noting = {
+                let (gateway, store) = (gateway.clone(), store.clone());
+                async move { static_secrets::keep_noted(&gateway, &store).await }
+            };
+            tasks.spawn(finish.clone().run_until_cancelled_owned(noting).map(drop));
             let (cache, stop) = (gateway.cache.clone(), finish.clone());
             tasks.spawn(async move { cache.follow(stop).await });
             let recorder = gateway.recorder.clone();

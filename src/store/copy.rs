@@ -19,6 +19,7 @@ const TABLES: &[&str] = &[
     "subscribers",
     "keys",
     "key_secrets",
+    "former_secrets",
     "audit",
     "key_activity",
     "usage_days",
@@ -43,7 +44,7 @@ impl Store {
         if tx.exists(sql("SELECT id FROM audit")).await? {
             return Err(StoreError::NotEmpty);
         }
-        tx.script("SET LOCAL idle_in_transaction_session_timeout = 0; DELETE FROM orgs; DELETE FROM plans").await?;
+        tx.script("SET LOCAL idle_in_transaction_session_timeout = 0; DELETE FROM orgs; DELETE FROM plans; DELETE FROM former_secrets").await?;
         let secret = source.read().await?.installation_secret().await?;
         tx.run(sql("UPDATE installation SET secret = ?").bind(secret)).await?;
 

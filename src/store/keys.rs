@@ -40,6 +40,13 @@ fn key(row: &Row) -> Result<Key> {
     })
 }
 
+const SECRETS: &str = "SELECT k.*, s.digest, s.retires_at, CAST(NULL AS BIGINT) AS last_used_at FROM key_secrets s \
+                       JOIN keys k ON k.workspace_id = s.workspace_id AND k.id = s.key_id WHERE s.digest";
+
+fn secret(row: &Row) -> Result<SecretRecord> {
+    Ok(SecretRecord { key: key(row)?, retires_at: row.get("retires_at")? })
+}
+
 /// Makes text match itself in a `LIKE` whose escape is `!`.
 fn literally(text: &str) -> String {
     text.replace('!', "!!").replace('%', "!%").replace('_', "!_")
@@ -52,18 +59,28 @@ impl Tx {
 
     /// Finds a secret whichever workspace has it.
     pub async fn secret(&mut self, digest: &KeyDigest) -> Result<Option<SecretRecord>> {
-        let query = sql("SELECT k.*, s.retires_at, CAST(NULL AS BIGINT) AS last_used_at FROM key_secrets s \
-             JOIN keys k ON k.workspace_id = s.workspace_id AND k.id = s.key_id WHERE s.digest = ?");
-        self.optional(query.bind(digest), |row| Ok(SecretRecord { key: key(row)?, retires_at: row.get("retires_at")? }))
-            .await
+        self.optional(sql(SECRETS).push(" = ?").bind(digest), secret).await
     }
 
-    /// The workspace of each of these secrets that is stored.
-    pub async fn secret_owners(&mut self, digests: &[KeyDigest]) -> Result<HashMap<KeyDigest, WorkspaceId>> {
-        let query = sql("SELECT digest, workspace_id FROM key_secrets WHERE digest IN ").list(digests);
+    /// Those of these secrets that are stored, whichever workspace has them.
+    pub async fn secrets(&mut self, digests: &[KeyDigest]) -> Result<HashMap<KeyDigest, SecretRecord>> {
         let scope = self.confine(None).await?;
-        let owners = self.all(query, |row| Ok((row.get("digest")?, row.get("workspace_id")?))).await?;
-        self.confine(scope).await.map(|_| owners.into_iter().collect())
+        let found =
+            self.all(sql(SECRETS).push(" IN ").list(digests), |row| Ok((row.get("digest")?, secret(row)?))).await?;
+        self.confine(scope).await.map(|_| found.into_iter().collect())
+    }
+
+    /// The workspace that last had each of these secrets, in a key that was deleted or as a static key.
+    pub async fn former_secret_owners(&mut self, digests: &[KeyDigest]) -> Result<HashMap<KeyDigest, WorkspaceId>> {
+        let query = sql("SELECT digest, former_owner FROM former_secrets WHERE digest IN ").list(digests);
+        Ok(self.all(query, |row| Ok((row.get("digest")?, row.get("former_owner")?))).await?.into_iter().collect())
+    }
+
+    /// For static keys. A stored key's secrets are noted by a trigger when it is deleted.
+    pub async fn note_former_secrets(&mut self, secrets: &[(KeyDigest, WorkspaceId)]) -> Result<()> {
+        let rows = secrets.iter().map(|(digest, owner)| row![digest, owner]).collect();
+        let conflict = "ON CONFLICT (digest) DO UPDATE SET former_owner = excluded.former_owner";
+        self.insert("former_secrets (digest, former_owner)", rows, conflict).await
     }
 
     /// Newest first.

@@ -20,6 +20,7 @@ const MIGRATIONS: &[[&str; 2]] = &[
     both!("0002_usage.sql"),
     both!("0003_profiles.sql"),
     both!("0004_console.sql"),
+    both!("0005_former_secrets.sql"),
 ];
 
 impl Store {

@@ -5,12 +5,12 @@ use serde_json::{Value, json};
 use crate::cli_admin::{acme, json_of, says};
 use crate::harness::{Folder, sha256_hex};
 
-fn keys(shell: &Folder) -> Vec<Value> {
+pub fn keys(shell: &Folder) -> Vec<Value> {
     json_of(shell, "keys list")["items"].as_array().unwrap().clone()
 }
 
 #[track_caller]
-fn import(shell: &Folder, file: &str, content: impl AsRef<[u8]>, code: i32) -> String {
+pub fn import(shell: &Folder, file: &str, content: impl AsRef<[u8]>, code: i32) -> String {
     shell.write(file, content);
     shell.run(&format!("keys import {file}"), code)
 }

@@ -27,6 +27,8 @@ mod grpc;
 mod guessing;
 mod history;
 mod identity;
+mod import_files;
+mod import_guards;
 mod lifecycle;
 mod limits;
 mod modes;

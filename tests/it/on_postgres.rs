@@ -9,6 +9,10 @@ mod billing;
 mod console_forms;
 #[path = "escalation.rs"]
 mod escalation;
+#[path = "import_files.rs"]
+mod import_files;
+#[path = "import_guards.rs"]
+mod import_guards;
 #[path = "lifecycle.rs"]
 mod lifecycle;
 #[path = "profile_leaks.rs"]

@@ -5,6 +5,8 @@ use serde_json::Value;
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
     Text,
+    /// Says whether the key works, also by being empty.
+    Status,
     Switch,
     Count,
     List,
@@ -21,15 +23,26 @@ pub fn bare(cell: &str) -> &str {
     cell.strip_prefix("=\"").and_then(|rest| rest.strip_suffix('"')).unwrap_or(cell)
 }
 
+pub fn switch(text: &str) -> Option<bool> {
+    match text.to_lowercase().as_str() {
+        "true" | "t" | "yes" | "y" | "1" => Some(true),
+        "false" | "f" | "no" | "n" | "0" => Some(false),
+        _ => None,
+    }
+}
+
+/// Whether it is how a database, a language or a spreadsheet prints the lack of a value.
+pub fn is_null_word(text: &str) -> bool {
+    let words = ["null", "\\n", "nil", "none", "nan", "na", "n/a", "#n/a", "undefined", "-"];
+    let text = text.trim_matches(['(', ')', '<', '>', '[', ']']);
+    words.iter().any(|word| word.eq_ignore_ascii_case(text))
+}
+
 impl Kind {
     pub fn read(self, text: &str) -> Result<Value, &'static str> {
         match self {
-            Self::Text => Ok(text.into()),
-            Self::Switch => match text.to_lowercase().as_str() {
-                "true" | "t" | "yes" | "y" | "1" => Ok(true.into()),
-                "false" | "f" | "no" | "n" | "0" => Ok(false.into()),
-                _ => Err("Expected true or false."),
-            },
+            Self::Text | Self::Status => Ok(text.into()),
+            Self::Switch => switch(text).map(Into::into).ok_or("Expected true or false."),
             Self::Count => count(text).map(Into::into).ok_or("Expected a whole number in plain digits, such as 1000."),
             Self::List | Self::Uris if text.starts_with('[') => {
                 serde_json::from_str(text).map_err(|_| "Expected a JSON list, or entries between commas.")

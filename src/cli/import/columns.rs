@@ -5,6 +5,7 @@ use std::sync::LazyLock;
 use serde_json::{Map, Value, json};
 
 use super::cells::Kind;
+use super::status::StatusColumn;
 use crate::model::form::{Field, suggestion};
 use crate::model::key::ImportedKey;
 
@@ -27,6 +28,9 @@ pub fn squashed(heading: &str) -> String {
 
 impl Column {
     pub fn named(heading: &str) -> Result<Self, String> {
+        if StatusColumn::named(heading).is_some() {
+            return Ok(Self { path: heading.replace('.', " "), kind: Kind::Status });
+        }
         let Some((outer, inner)) = heading.split_once('.') else {
             return find(&FIELDS, heading).map(|(name, schema)| Self::new(name.into(), schema)).or_else(|reason| {
                 // `Limits Hour` and `metadata_app`.
@@ -80,7 +84,11 @@ fn find<'a>(properties: &'a Value, heading: &str) -> Result<(&'a str, &'a Value)
         Some((name, schema)) => Ok((name, schema.pointer("/anyOf/0").unwrap_or(schema))),
         None => {
             let nearest = suggestion(heading, &all().map(|(name, _)| name.as_str()).collect::<Vec<_>>());
-            let advice = if nearest.is_empty() { " Remove it, or keep it as `metadata.NAME`." } else { &nearest };
+            let advice = if nearest.is_empty() {
+                " If it says whether a key works, name it `enabled` or `revoked`. Otherwise remove it, or keep it as `metadata.NAME`."
+            } else {
+                &nearest
+            };
             Err(format!("This column is not known.{advice}"))
         }
     }

@@ -6,6 +6,7 @@ mod dates;
 mod json;
 mod rows;
 mod sheet;
+mod status;
 mod upload;
 
 use std::path::PathBuf;
@@ -43,13 +44,17 @@ impl Import {
             let (stored, faults) = upload.store()?;
             if !faults.is_empty() {
                 self.list(&faults);
-                return Err("the workspace changed during the import".into());
+                return Err("the server refused these rows when it came to store them".into());
             }
             ("Imported", stored)
         };
-        out.show(&json!({"imported": tally.imported, "skipped": tally.skipped, "dry_run": self.dry_run}), || {
-            format!("{verb} {}. Already there: {}.", counted(tally.imported, "key"), tally.skipped)
-        })
+        let mut answer = json!({"imported": tally.imported, "skipped": tally.skipped, "dry_run": self.dry_run});
+        let mut words = format!("{verb} {}. Already there: {}.", counted(tally.imported, "key"), tally.skipped);
+        if tally.revoked > 0 {
+            answer["revoked"] = tally.revoked.into();
+            words += &format!(" Off in the file, and so revoked: {}.", tally.revoked);
+        }
+        out.show(&answer, || words)
     }
 
     fn read(&self) -> Result<Vec<Row>, Failure> {

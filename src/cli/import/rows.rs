@@ -5,9 +5,12 @@ use std::collections::HashMap;
 use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Map, Value};
 
+use super::cells::is_null_word;
 use super::dates;
+use super::status::StatusColumn;
 use crate::model::form::Input;
-use crate::model::key::ImportedKey;
+use crate::model::key::{ImportedKey, KeyStatus};
+use crate::model::placeholder::{self, is_placeholder};
 use crate::model::secret::{KeyDigest, Plaintext};
 
 /// A shorter `key` is more likely `N/A`, `#NAME?` or a total under the column, which must not become a working key.
@@ -41,6 +44,8 @@ impl Rows {
 
     pub fn add(&mut self, line: usize, mut fields: Map<String, Value>) {
         let earlier_faults = self.faults.len();
+        self.read_status(line, &mut fields);
+        self.refuse_null_words(line, &fields);
         // Exports write an absent value as null.
         fields.retain(|_, value| !value.is_null());
         let digest = self.take_digest(line, &mut fields);
@@ -64,6 +69,42 @@ impl Rows {
             match to_raw_value(&key) {
                 Ok(json) => self.good.push(Row { line, json }),
                 Err(error) => self.fault(line, "", error.to_string()),
+            }
+        }
+    }
+
+    /// Puts the API's `status` in place of whichever fields say that the key is off. One that says so is enough.
+    fn read_status(&mut self, line: usize, fields: &mut Map<String, Value>) {
+        let mut is_off = false;
+        fields.retain(|name, cell| {
+            let Some(column) = StatusColumn::named(name) else { return true };
+            match column.says_off(cell) {
+                Ok(off) => is_off |= off,
+                Err(reason) => self.fault(line, name, reason),
+            }
+            false
+        });
+        // Keeping such a column as metadata must not be a way to switch its keys on.
+        let mut metadata = fields.get("metadata").and_then(Value::as_object).into_iter().flatten();
+        is_off |= metadata
+            .any(|(name, cell)| StatusColumn::named(name).is_some_and(|column| column.says_off(cell) == Ok(true)));
+        if is_off {
+            fields.insert("status".into(), KeyStatus::Revoked.as_str().into());
+        }
+    }
+
+    /// `NULL` would otherwise be a permission, a host or a header's value of that name.
+    fn refuse_null_words(&mut self, line: usize, fields: &Map<String, Value>) {
+        const REASON: &str = "This is how an export prints the lack of a value. If none is meant, leave it empty.";
+        for (name, value) in fields {
+            let mut entries = value.as_array().into_iter().flatten().filter_map(Value::as_str);
+            if entries.any(is_null_word) {
+                self.fault(line, name, REASON);
+            }
+        }
+        for (name, value) in fields.get("metadata").and_then(Value::as_object).into_iter().flatten() {
+            if matches!(value.as_str(), Some("NULL" | "\\N")) {
+                self.fault(line, &format!("metadata.{name}"), REASON);
             }
         }
     }
@@ -99,12 +140,18 @@ fn intact(value: &Value) -> Result<&str, String> {
 }
 
 fn hash(key: &str) -> Result<KeyDigest, String> {
-    let doubt = if !key.bytes().all(|byte| byte.is_ascii_graphic()) {
+    let is_masked = ["***", "...", "\u{2026}", "\u{2022}"].iter().any(|mask| key.contains(mask))
+        || key.to_ascii_lowercase().contains("xxxxxxxx")
+        || key.contains("########");
+    if key.len() >= MIN_KEY_CHARS && is_placeholder(key) {
+        return Err(placeholder::REASON.into());
+    }
+    let doubt = if is_masked {
+        "This looks like a masked key"
+    } else if !key.bytes().all(|byte| byte.is_ascii_graphic()) {
         "This holds a space or a character outside ASCII"
     } else if key.len() < MIN_KEY_CHARS {
         "This is too short to be a key"
-    } else if key.contains("***") || key.contains("...") {
-        "This looks like a masked key"
     } else {
         return key.parse::<Plaintext>().map(|key| key.digest());
     };

@@ -3,7 +3,7 @@
 use csv::{ReaderBuilder, StringRecord};
 use serde_json::Map;
 
-use super::cells::bare;
+use super::cells::{Kind, bare};
 use super::columns::{Column, squashed};
 use super::rows::Rows;
 
@@ -113,19 +113,35 @@ fn columns(header: &Record<'_>, rows: &mut Rows) -> Vec<Option<Column>> {
 }
 
 fn read_row(record: &Record<'_>, columns: &[Option<Column>], rows: &mut Rows) {
+    let earlier_faults = rows.faults.len();
     let mut fields = Map::new();
-    for (index, text) in record.cells.iter().map(bare).enumerate().filter(|(_, text)| !text.is_empty()) {
-        let Some(Some(column)) = columns.get(index) else {
-            let reason = format!(
-                "Column {} has a value but no heading. A cell that holds the delimiter needs quotes.",
-                index + 1
-            );
-            return rows.fault(record.line, "", reason);
-        };
-        match column.kind.read(text) {
-            Ok(value) => column.put(value, &mut fields),
-            Err(reason) => rows.fault(record.line, &column.path, reason),
+    for (index, text) in record.cells.iter().map(bare).enumerate() {
+        match columns.get(index).and_then(Option::as_ref) {
+            Some(column) if !text.is_empty() || column.kind == Kind::Status => match column.kind.read(text) {
+                Ok(value) => column.put(value, &mut fields),
+                Err(reason) => rows.fault(record.line, &column.path, reason),
+            },
+            None if !text.is_empty() => {
+                let reason = format!(
+                    "Column {} has a value but no heading. A cell that holds the delimiter needs quotes.",
+                    index + 1
+                );
+                return rows.fault(record.line, "", reason);
+            }
+            _ => {}
         }
     }
     rows.add(record.line, fields);
+
+    // A row that was cut short would lose its restrictions. One with another fault is refused anyway.
+    let missing: Vec<&str> = columns.iter().skip(record.cells.len()).flatten().map(|column| &*column.path).collect();
+    if !missing.is_empty() && rows.faults.len() == earlier_faults {
+        let reason = format!(
+            "This row has {} cells under {} headings, and none for `{}`. If those are meant to be empty, add the delimiters.",
+            record.cells.len(),
+            columns.iter().flatten().count(),
+            missing.join("`, `")
+        );
+        rows.fault(record.line, "", reason);
+    }
 }

@@ -2,6 +2,7 @@
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 use serde_json::value::RawValue;
 
 use super::rows::{Fault, Row};
@@ -18,6 +19,8 @@ const BYTES_PER_VALUE: usize = 9;
 pub struct Tally {
     pub imported: u64,
     pub skipped: u64,
+    #[serde(default)]
+    pub revoked: u64,
 }
 
 #[derive(Serialize)]
@@ -67,11 +70,12 @@ impl<'a> Upload<'a> {
     }
 
     fn send(&self, batch: &[Row], query: &Query<'_>, tally: &mut Tally) -> Result<Vec<Fault>, Failure> {
-        match self.api.post(&self.path, query, &Batch { keys: batch.iter().map(|row| &*row.json).collect() }) {
+        match self.post_patiently(query, &Batch { keys: batch.iter().map(|row| &*row.json).collect() }) {
             Ok(answer) => {
-                let Tally { imported, skipped } = serde_json::from_value(answer)?;
+                let Tally { imported, skipped, revoked } = serde_json::from_value(answer)?;
                 tally.imported += imported;
                 tally.skipped += skipped;
+                tally.revoked += revoked;
                 Ok(Vec::new())
             }
             Err(failure) => match failure.downcast_ref() {
@@ -81,6 +85,20 @@ impl<'a> Upload<'a> {
                 }
                 _ => Err(failure),
             },
+        }
+    }
+
+    /// The server paces a tenant's imports, and says how long to wait.
+    fn post_patiently(&self, query: &Query<'_>, batch: &Batch<'_>) -> Result<Value, Failure> {
+        loop {
+            let answer = self.api.post(&self.path, query, batch);
+            let Some(CallError::Refused(_, refusal)) = answer.as_ref().err().and_then(|failure| failure.downcast_ref())
+            else {
+                return answer;
+            };
+            let Some(wait) = refusal.wait else { return answer };
+            output::note(&format!("Waiting {} s. {refusal}", wait.as_secs()));
+            std::thread::sleep(wait);
         }
     }
 

@@ -1,23 +1,58 @@
 //! Takes in keys that another system issued, by their hashes.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
+use std::time::{Duration, Instant};
 
 use serde::Serialize;
+use serde_json::{Map, json};
 use utoipa::ToSchema;
 
 use super::draft::Drafts;
-use crate::manage::access::{Area, Mode};
+use super::pace::Turn;
+use crate::manage::access::{Area, Mode, Place};
+use crate::manage::session::Session;
 use crate::manage::{Call, Result};
 use crate::model::audit::changes;
 use crate::model::change::Subject;
-use crate::model::form::Input;
-use crate::model::key::{Import, ImportOptions, Key};
+use crate::model::form::{Input, Issues};
+use crate::model::key::{Import, ImportOptions, ImportedKey, Key, KeyStatus, SecretRecord};
+use crate::model::names::{DEFAULT, WorkspaceId};
+use crate::model::placeholder::{self, is_placeholder_digest};
+use crate::model::problem::{Code, Problem};
+use crate::model::secret::KeyDigest;
 
-#[derive(Debug, Serialize, ToSchema)]
+#[derive(Debug, Default, Serialize, ToSchema)]
 pub struct Imported {
     pub imported: usize,
     /// Those that this workspace had already.
     pub skipped: usize,
+    /// How many of either kind it revoked, by their `status`. Absent if none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub revoked: Option<usize>,
+}
+
+/// What is known of a hash before the import.
+enum Known {
+    /// A key of this workspace that the caller could rotate, so finding it gains them nothing.
+    Own(SecretRecord),
+    /// A key of this workspace that is stronger than the caller.
+    Stronger,
+    /// Somebody else has it, or had it.
+    Taken,
+}
+
+#[derive(Default)]
+struct Batch {
+    new_keys: Vec<(Key, KeyDigest)>,
+    to_revoke: Vec<Key>,
+    skipped: usize,
+}
+
+impl Batch {
+    fn outcome(&self) -> Imported {
+        let revoked = self.to_revoke.len() + self.new_keys.iter().filter(|(key, _)| key.revoked_at.is_some()).count();
+        Imported { imported: self.new_keys.len(), skipped: self.skipped, revoked: (revoked > 0).then_some(revoked) }
+    }
 }
 
 impl Call {
@@ -25,46 +60,200 @@ impl Call {
         &self,
         slug: &str,
         options: Input<ImportOptions>,
-        import: Input<Import>,
+        Input { form, issues }: Input<Import>,
     ) -> Result<Imported> {
         let (mut session, place) = self.enter(slug, Area::Keys, Mode::Write).await?;
         let dry_run = options.valid()?.dry_run.unwrap_or(false);
-        let Input { form, mut issues } = import;
-        let (rows, workspace) = (form.keys.map(|rows| rows.0).unwrap_or_default(), place.workspace.id);
-        let owners = session.tx.secret_owners(&rows.iter().filter_map(|row| row.sha256).collect::<Vec<_>>()).await?;
+        let rows = form.keys.map(|rows| rows.0).unwrap_or_default();
+        let digests: Vec<KeyDigest> = rows.iter().filter_map(|row| row.sha256).collect();
         let mut drafts = Drafts::load(self, &mut session, &place).await?;
-
-        let (mut keys, mut seen, mut skipped) = (Vec::new(), HashSet::new(), 0);
-        for (index, row) in rows.into_iter().enumerate() {
-            if row.sha256.is_some_and(|digest| owners.get(&digest) == Some(&workspace)) {
-                skipped += 1;
-                continue;
-            }
+        let mut known = self.look_up_hashes(&mut session, &place, &drafts, &digests).await?;
+        for row in &rows {
             drafts.load_subscriber(&mut session, row.key.subscriber.iter().flatten().next()).await?;
-            issues.within(&format!("keys[{index}]"), |issues| {
-                let prefix = row.prefix.map_or_else(|| "imported".into(), |prefix| prefix.to_string());
-                let key = Key { prefix, ..drafts.new_key(row.key, issues) };
-                match row.sha256 {
-                    Some(digest) if !seen.insert(digest) => issues.invalid("sha256", "An earlier row has this hash."),
-                    Some(digest) if owners.contains_key(&digest) || self.is_reserved(&digest) => {
-                        issues.invalid("sha256", "This hash is in use elsewhere. Issue a new key in its place.");
+        }
+
+        let guesses = digests.iter().filter(|digest| !matches!(known.get(digest), Some(Known::Own(_)))).count();
+        let hits = known.values().filter(|known| !matches!(known, Known::Own(_))).count();
+        let turn = self.take_turn(&place, guesses);
+        if turn != Turn::Open {
+            known.retain(|_, known| matches!(known, Known::Own(_)));
+        }
+        let mut checked = self.check_rows(&mut session, &drafts, rows, &known, issues).await;
+        if !dry_run && checked.is_ok() {
+            checked = self.pass_blind(&place, turn, guesses, hits).and(checked);
+        }
+        match checked {
+            Ok(batch) if !dry_run => self.store_batch(session, &place, batch).await,
+            checked => {
+                if !self.caller.is_root() {
+                    audit_check(&mut session, &place, digests.len(), hits, checked.as_ref().err());
+                    session.commit().await?;
+                }
+                checked.map(|batch| batch.outcome())
+            }
+        }
+    }
+
+    async fn look_up_hashes(
+        &self,
+        session: &mut Session<'_>,
+        place: &Place,
+        drafts: &Drafts<'_>,
+        digests: &[KeyDigest],
+    ) -> Result<HashMap<KeyDigest, Known>> {
+        let workspace = &place.workspace;
+        let mut known = HashMap::new();
+        if !self.caller.is_root() {
+            // A static key's workspace is known by its slug.
+            let own_ids = [workspace.id, WorkspaceId::unstored(&workspace.slug)];
+            let former = session.tx.former_secret_owners(digests).await?.into_iter();
+            known
+                .extend(former.filter(|(_, owner)| !own_ids.contains(owner)).map(|(digest, _)| (digest, Known::Taken)));
+        }
+        known.extend(digests.iter().filter(|digest| self.is_reserved(digest)).map(|digest| (*digest, Known::Taken)));
+        for (digest, record) in session.tx.secrets(digests).await? {
+            let found = if record.key.workspace_id != workspace.id {
+                Known::Taken
+            } else if drafts.check_covered(&record.key).is_ok() {
+                Known::Own(record)
+            } else {
+                Known::Stronger
+            };
+            known.insert(digest, found);
+        }
+        Ok(known)
+    }
+
+    /// An organization's workspaces count together, since its admins can make more. `default` holds strangers.
+    fn pace_name(place: &Place) -> String {
+        let workspace = &place.workspace;
+        if &*workspace.org == DEFAULT { format!("{DEFAULT}/{}", workspace.slug) } else { workspace.org.to_string() }
+    }
+
+    /// Counts the guesses if they will be answered. Writes take turns, so no other import comes in between.
+    fn take_turn(&self, place: &Place, guesses: usize) -> Turn {
+        if self.caller.is_root() {
+            return Turn::Open;
+        }
+        let debt = self.import_pace().debt_of(Self::pace_name(place));
+        let mut debt = debt.lock();
+        let turn = debt.turn(guesses, self.policy.guessing, Instant::now());
+        if turn == Turn::Open {
+            debt.add(guesses, self.policy.guessing, Instant::now());
+        }
+        turn
+    }
+
+    /// For a batch that is about to be stored, and that nothing but a hidden hash stands in the way of.
+    fn pass_blind(&self, place: &Place, turn: Turn, guesses: usize, hits: usize) -> Result<()> {
+        match turn {
+            Turn::Open => Ok(()),
+            Turn::Wait(wait) => Err(too_fast(wait)),
+            Turn::Blind => {
+                let debt = self.import_pace().debt_of(Self::pace_name(place));
+                let mut debt = debt.lock();
+                debt.add(guesses, self.policy.guessing, Instant::now());
+                if hits > 0 {
+                    return Err(too_fast(debt.hold(guesses, self.policy.guessing, Instant::now())));
+                }
+                Ok(())
+            }
+        }
+    }
+
+    async fn check_rows(
+        &self,
+        session: &mut Session<'_>,
+        drafts: &Drafts<'_>,
+        rows: Vec<ImportedKey>,
+        known: &HashMap<KeyDigest, Known>,
+        mut issues: Issues,
+    ) -> Result<Batch> {
+        let mut batch = Batch::default();
+        let mut seen = HashSet::new();
+        for (index, row) in rows.into_iter().enumerate() {
+            let is_off = row.status.is_some_and(|status| status != KeyStatus::Active);
+            let is_first = row.sha256.is_none_or(|digest| seen.insert(digest));
+            let known = row.sha256.and_then(|digest| known.get(&digest));
+            issues.within(&format!("keys[{index}]"), |issues| match known {
+                Some(Known::Own(SecretRecord { key, retires_at })) => {
+                    // A secret that a rotation replaced says nothing of the key that it once opened.
+                    if is_off && is_first && key.revoked_at.is_none() && retires_at.is_none() {
+                        batch.to_revoke.push(key.clone());
                     }
-                    digest => keys.extend(digest.map(|digest| (key, digest))),
+                    batch.skipped += 1;
+                }
+                Some(Known::Stronger) if is_off => {
+                    issues.invalid("status", "The workspace has this key, and it is too strong for you to revoke.");
+                }
+                Some(Known::Stronger) => batch.skipped += 1,
+                Some(Known::Taken) | None => {
+                    let digest = row.sha256;
+                    let key = self.key_from(drafts, row, is_off, issues);
+                    if !is_first {
+                        issues.invalid("sha256", "An earlier row has this hash.");
+                    } else if digest.as_ref().is_some_and(is_placeholder_digest) {
+                        issues.invalid("sha256", placeholder::REASON);
+                    } else if known.is_some() {
+                        issues
+                            .invalid("sha256", "This hash is in use elsewhere, or was. Issue a new key in its place.");
+                    }
+                    batch.new_keys.extend(digest.map(|digest| (key, digest)));
                 }
             });
         }
         issues.finish()?;
-        drafts.check_addable(&mut session, &keys.iter().map(|(key, _)| key).collect::<Vec<_>>()).await?;
-        let outcome = Imported { imported: keys.len(), skipped };
-        if dry_run {
-            return Ok(outcome);
+        drafts.check_addable(session, &batch.new_keys.iter().map(|(key, _)| key).collect::<Vec<_>>()).await?;
+        Ok(batch)
+    }
+
+    fn key_from(&self, drafts: &Drafts<'_>, mut row: ImportedKey, is_off: bool, issues: &mut Issues) -> Key {
+        // A key that is off may well have expired, which a new one may not.
+        let expired_at = row.key.expires_at.flatten().filter(|expiry| is_off && *expiry <= self.now);
+        if expired_at.is_some() {
+            row.key.expires_at = Some(Some(self.now.plus(1)));
         }
-        session.tx.insert_keys(workspace, &keys).await?;
-        for (key, digest) in keys {
+        let mut key = drafts.new_key(row.key, issues);
+        key.prefix = row.prefix.map_or_else(|| "imported".into(), |prefix| prefix.to_string());
+        key.expires_at = expired_at.or(key.expires_at);
+        if is_off {
+            self.mark_revoked(&mut key);
+        }
+        key
+    }
+
+    async fn store_batch(&self, mut session: Session<'_>, place: &Place, batch: Batch) -> Result<Imported> {
+        let outcome = batch.outcome();
+        session.tx.insert_keys(place.workspace.id, &batch.new_keys).await?;
+        for (key, digest) in batch.new_keys {
             let view = self.view(key);
             session.audit_action("key.imported", &view.id, changes(None, Some(&view)));
             session.invalidate([Subject::Secret(digest)]);
         }
+        for key in batch.to_revoke {
+            self.revoke_in(&mut session, key).await?;
+        }
         session.commit().await.map(|()| outcome)
     }
+}
+
+fn too_fast(wait: Duration) -> Problem {
+    let seconds = wait.as_secs_f64().ceil().max(1.0) as u32;
+    let reason = format!(
+        "A tenant's new hashes are checked no faster than the gateway checks unknown keys. Send this batch again in \
+         {seconds} s, or import with the admin token."
+    );
+    Problem { retry_after: Some(seconds), ..Code::TooManyFailures.because(reason) }
+}
+
+/// For a tenant's import that stored nothing. Only the platform's log says whether it found anything. That entry is
+/// written either way, since a gap in the workspace's own entry ids would tell.
+fn audit_check(session: &mut Session<'_>, place: &Place, hashes: usize, hits: usize, refusal: Option<&Problem>) {
+    let action = if refusal.is_some() { "import.refused" } else { "import.checked" };
+    let fact = |name: &str, value: serde_json::Value| (name.to_owned(), json!({"from": null, "to": value}));
+    let mut facts = Map::from_iter([fact("hashes", hashes.into())]);
+    facts.extend(refusal.map(|problem| fact("code", problem.code.as_str().into())));
+    session.audit_action(action, &place.workspace.slug, facts.clone());
+    facts.extend([fact("taken", hits.into())]);
+    session.append(None, action.into(), &place.workspace.slug, facts);
 }

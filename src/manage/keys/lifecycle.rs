@@ -12,6 +12,7 @@ use crate::model::form::{Input, Issues};
 use crate::model::key::{Key, LeakedKey, Rotation, SecretRecord};
 use crate::model::names::{KeyId, Slug};
 use crate::model::problem::Code;
+use crate::model::secret::KeyDigest;
 use crate::model::time::SECOND;
 
 impl Call {
@@ -52,8 +53,21 @@ impl Call {
                 "This is a static key or the admin token. Replace it where it is configured.",
             ));
         }
+        if self.caller.is_root() {
+            return self.revoke_by_digest(&digest).await;
+        }
+        // The answer tells a key that is too strong for the caller from one that does not exist.
+        self.gateway().allow_guess(&self.policy, self.ip, self.now)?;
+        let revoked = self.revoke_by_digest(&digest).await;
+        if revoked.is_err() {
+            self.gateway().note_guess(&self.policy, self.ip, &digest, self.now);
+        }
+        revoked
+    }
+
+    async fn revoke_by_digest(&self, digest: &KeyDigest) -> Result<(Slug, KeyView)> {
         let mut session = self.directory().await?;
-        let SecretRecord { key, retires_at } = found(session.tx.secret(&digest).await?)?;
+        let SecretRecord { key, retires_at } = found(session.tx.secret(digest).await?)?;
         // A secret that a rotation ended is harmless, and no reason to stop the one that replaced it.
         found((key.revoked_at.is_some() || retires_at.is_none_or(|end| end > self.now)).then_some(()))?;
         let slug = found(session.tx.tenant(key.workspace_id).await?)?.slug;

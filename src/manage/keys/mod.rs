@@ -4,11 +4,13 @@ mod draft;
 mod import;
 mod lifecycle;
 mod options;
+mod pace;
 mod probe;
 mod view;
 
 pub(super) use self::draft::Drafts;
 pub use self::options::{KeyActions, KeyOptions};
+pub(super) use self::pace::ImportPace;
 pub use self::view::{IssuedKey, KeyView};
 use super::access::{Area, Mode};
 use super::authority::lacking;

@@ -1,0 +1,116 @@
+//! Keeps a tenant's imports from testing hashes faster than the gateway lets anybody test keys.
+//!
+//! A refusal of a hash says that somebody has that key. So each new hash counts as a guess, which the gateway's rate
+//! pays off over time. A tenant within the gateway's allowance is told which hash is taken. Beyond it, a dry run does
+//! not look, and a real import goes through as long as no hash is taken. If one is, the tenant is told only to wait
+//! until its guesses are paid off.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use moka::sync::Cache;
+use parking_lot::Mutex;
+
+use crate::policy::Guessing;
+
+/// How far ahead of the gateway's rate imports may run. Each of those guesses is a stored and audited key.
+const MAX_UNPAID: f64 = 10_000.0;
+const MAX_TENANTS: u64 = 100_000;
+
+#[derive(Debug, PartialEq)]
+pub enum Turn {
+    /// The tenant may learn which hashes are taken.
+    Open,
+    /// It may store the batch, and learn nothing else.
+    Blind,
+    Wait(Duration),
+}
+
+/// One tenant's guesses.
+#[derive(Default)]
+pub struct Debt {
+    /// When the gateway's rate will have paid them all off.
+    paid_at: Option<Instant>,
+    /// After a blind batch that held a taken hash: when the wait ends, and how many hashes it has paid for.
+    held: Option<(Instant, usize)>,
+}
+
+fn rate(rules: Guessing) -> f64 {
+    f64::from(rules.lookups_per_second.max(1))
+}
+
+impl Debt {
+    fn unpaid(&self, rules: Guessing, now: Instant) -> f64 {
+        self.paid_at.map_or(0.0, |at| at.saturating_duration_since(now).as_secs_f64() * rate(rules))
+    }
+
+    pub fn turn(&self, hashes: usize, rules: Guessing, now: Instant) -> Turn {
+        let total = self.unpaid(rules, now) + hashes as f64;
+        match self.held {
+            _ if hashes == 0 => Turn::Open,
+            Some((until, _)) if now < until => Turn::Wait(until - now),
+            Some((_, paid_for)) if hashes <= paid_for => Turn::Open,
+            _ if total <= rules.max_unknown_keys as f64 => Turn::Open,
+            _ if total <= MAX_UNPAID => Turn::Blind,
+            _ => Turn::Wait(Duration::from_secs_f64((total - MAX_UNPAID) / rate(rules))),
+        }
+    }
+
+    pub fn add(&mut self, hashes: usize, rules: Guessing, now: Instant) {
+        if hashes > 0 {
+            let from = self.paid_at.map_or(now, |at| at.max(now));
+            self.paid_at = Some(from + Duration::from_secs_f64(hashes as f64 / rate(rules)));
+            self.held = None;
+        }
+    }
+
+    /// Follows [`Self::add`] for a blind batch that held a taken hash. Returns how long the tenant must wait.
+    pub fn hold(&mut self, hashes: usize, rules: Guessing, now: Instant) -> Duration {
+        let beyond_allowance = (self.unpaid(rules, now) - rules.max_unknown_keys as f64).max(0.0);
+        let wait = Duration::from_secs_f64(beyond_allowance / rate(rules));
+        self.held = Some((now + wait, hashes));
+        wait
+    }
+}
+
+/// Each replica keeps its own, as it does for the gateway's guesses.
+pub struct ImportPace(Cache<String, Arc<Mutex<Debt>>>);
+
+impl Default for ImportPace {
+    fn default() -> Self {
+        Self(Cache::builder().max_capacity(MAX_TENANTS).time_to_idle(Duration::from_secs(4 * 3_600)).build())
+    }
+}
+
+impl ImportPace {
+    pub fn debt_of(&self, tenant: String) -> Arc<Mutex<Debt>> {
+        self.0.get_with(tenant, Arc::default)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const RULES: Guessing = Guessing { max_unknown_keys: 100, lookups_per_second: 5 };
+
+    #[test]
+    fn a_taken_hash_is_named_no_sooner_than_the_gateway_would_find_it() {
+        let (mut debt, start) = (Debt::default(), Instant::now());
+        assert_eq!([debt.turn(100, RULES, start), debt.turn(101, RULES, start)], [Turn::Open, Turn::Blind]);
+        debt.add(5_000, RULES, start);
+        let wait = debt.hold(1_000, RULES, start);
+        assert_eq!((wait.as_secs(), debt.turn(1, RULES, start)), (980, Turn::Wait(wait)));
+        assert_eq!(debt.turn(1_000, RULES, start + wait), Turn::Open);
+        debt.add(1_000, RULES, start + wait);
+        assert_eq!(debt.turn(1, RULES, start + wait), Turn::Blind);
+    }
+
+    #[test]
+    fn a_long_import_comes_down_to_the_gateways_rate() {
+        let (mut debt, start) = (Debt::default(), Instant::now());
+        debt.add(10_000, RULES, start);
+        assert_eq!(debt.turn(1_000, RULES, start), Turn::Wait(Duration::from_secs(200)));
+        assert_eq!(debt.turn(1_000, RULES, start + Duration::from_secs(200)), Turn::Blind);
+    }
+}
