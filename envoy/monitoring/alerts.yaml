@@ -81,6 +81,14 @@ groups:
       summary: "The database refused usage from {{ $labels.instance }}."
       description: GET /v1/usage/dead-letters lists it, and POST /v1/usage/dead-letters/retry tries again.
 
+  - alert: KeywardWritesLost
+    expr: keyward_lost_writes > 0
+    for: 1m
+    labels: {severity: critical}
+    annotations:
+      summary: "A failover of PostgreSQL lost writes that {{ $labels.instance }} had seen."
+      description: What they touched gets 503, and a restart would let a revoked key in. Its log names each; write them again.
+
   - alert: KeywardShapingNotWired
     expr: sum(rate(keyward_decisions_total{code="shaping_not_wired"}[2m])) > 0
     for: 5m

@@ -8,10 +8,10 @@ use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::SeqCst};
 use std::time::Duration;
 
 use tokio::sync::{Notify, watch};
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 
-use super::{Cache, Unavailable};
+use super::{Cache, Unavailable, losses};
 use crate::model::change::Revision;
 use crate::model::time::Timestamp;
 use crate::store::{Store, StoreError};
@@ -118,10 +118,21 @@ impl Feed {
         };
         // Every lease from before the commit has run out by then, whatever the database says.
         let _ = timeout(LEASE, watching).await;
+        // A promoted standby may not know of the last leases that the old primary gave.
+        if let Some(failover) = store.last_failover() {
+            sleep_until(failover + LEASE).await;
+        }
     }
 
     pub async fn follow(&self, cache: &Cache, stop: CancellationToken) {
-        let work = async { tokio::join!(self.keep_lease(cache), self.listen(&cache.0.store), prune(&cache.0.store)) };
+        let work = async {
+            tokio::join!(
+                self.keep_lease(cache),
+                self.listen(&cache.0.store),
+                prune(&cache.0.store),
+                losses::report(cache)
+            )
+        };
         stop.run_until_cancelled(work).await;
         self.synced[1].store(0, SeqCst);
         let leaving = async {
@@ -161,7 +172,7 @@ impl Feed {
     pub async fn renew(&self, cache: &Cache, deadline: Duration) -> Result<bool, StoreError> {
         let (began, clocks) = (Instant::now(), self.clocks());
         let renewing = async {
-            let (applied, _) = cache.0.ledger.lock().position();
+            let applied = cache.0.ledger.lock().position();
             let mut tx = cache.0.store.follow().await?;
             tx.renew_lease(self.replica, applied, LEASE).await?;
             tx.commit().await

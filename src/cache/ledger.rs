@@ -2,14 +2,11 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
-use crate::model::change::{Change, Revision, Subject};
+use crate::model::change::{Change, Position, Revision, Subject};
 
 const MAX_REMEMBERED: usize = 50_000;
-
-/// A revision and its stamp.
-pub type Position = (Revision, i64);
 
 #[derive(Debug)]
 pub struct Ledger {
@@ -19,12 +16,53 @@ pub struct Ledger {
     latest: HashMap<Subject, Revision>,
     oldest_first: VecDeque<(Revision, Subject)>,
     stamps: BTreeMap<Revision, i64>,
+    /// What was touched by writes that the database has since lost, and by none after them.
+    lost: HashSet<Subject>,
 }
 
 impl Ledger {
     pub fn starting_at(position: Position) -> Self {
-        let (latest, oldest_first) = Default::default();
-        Self { applied: position, floor: position.0, latest, oldest_first, stamps: [position].into() }
+        Self {
+            applied: position,
+            floor: position.0,
+            latest: HashMap::default(),
+            oldest_first: VecDeque::new(),
+            stamps: [position].into(),
+            lost: HashSet::default(),
+        }
+    }
+
+    /// Takes up a log that does not continue the one so far: it was pruned, or a standby that lacked the last writes
+    /// was promoted. `recent` is its end, oldest first.
+    pub fn start_over(&mut self, recent: Vec<Change>) {
+        let start = recent.first().map_or((-1, 0), |first| (first.revision, first.stamp));
+        let stamps: HashMap<Revision, i64> = recent.iter().map(|change| (change.revision, change.stamp)).collect();
+        let mut lost = std::mem::take(&mut self.lost);
+        for (revision, subject) in &self.oldest_first {
+            let is_lost = start.0 >= 0 && *revision >= start.0 && stamps.get(revision) != self.stamps.get(revision);
+            // A plan only sets quotas, which is no reason to refuse every key that has it.
+            if is_lost && !matches!(subject, Subject::Plan(_) | Subject::AllWorkspaces) {
+                lost.insert(subject.clone());
+            }
+        }
+        let unseen = recent.iter().filter(|change| self.stamps.get(&change.revision) != Some(&change.stamp));
+        for subject in unseen
+            .filter(|change| Some(&change.revision) >= self.stamps.keys().next())
+            .flat_map(|change| &change.subjects)
+        {
+            lost.remove(subject);
+        }
+        *self = Self::starting_at(start);
+        recent.into_iter().skip(1).for_each(|change| self.record(change));
+        self.lost = lost;
+    }
+
+    pub fn lost(&self) -> &HashSet<Subject> {
+        &self.lost
+    }
+
+    pub fn forget_lost(&mut self, subject: &Subject) {
+        self.lost.remove(subject);
     }
 
     pub fn position(&self) -> Position {
@@ -41,6 +79,7 @@ impl Ledger {
     }
 
     fn note(&mut self, revision: Revision, subject: Subject) {
+        self.forget_lost(&subject);
         if subject == Subject::Everything {
             self.floor = self.floor.max(revision);
             return;
@@ -93,6 +132,24 @@ mod tests {
     fn a_read_from_the_future_or_from_a_lost_history_is_not_current() {
         let ledger = Ledger::starting_at((5, 1));
         assert!(!ledger.is_current(&workspace(1), (6, 1)) && !ledger.is_current(&workspace(1), (5, 2)));
+    }
+
+    #[test]
+    fn a_write_that_a_new_history_lacks_is_lost_until_its_subject_is_written_again() {
+        let change = |revision, stamp, id| Change { revision, stamp, subjects: vec![workspace(id)] };
+        let lost = |ledger: &Ledger| (1..=4).filter(|id| ledger.lost().contains(&workspace(*id))).collect::<Vec<_>>();
+        let mut ledger = Ledger::starting_at((0, 0));
+        [(1, 2), (2, 2), (3, 3), (4, 4)]
+            .into_iter()
+            .for_each(|(revision, id)| write(&mut ledger, revision, workspace(id)));
+
+        ledger.start_over(vec![change(0, 0, 1), change(1, 0, 2), change(2, 9, 3)]);
+        assert_eq!(lost(&ledger), [2, 4]);
+        ledger.record(change(3, 9, 4));
+        assert_eq!(lost(&ledger), [2]);
+        // A log that was only pruned loses nothing more, and brings nothing back.
+        ledger.start_over(vec![change(70, 9, 1)]);
+        assert_eq!(lost(&ledger), [2]);
     }
 
     #[test]

@@ -2,6 +2,7 @@
 
 mod feed;
 mod ledger;
+mod losses;
 mod shared;
 mod shelves;
 
@@ -111,6 +112,11 @@ impl Cache {
         self.0.feed.as_ref().map_or(Duration::ZERO, Feed::lag)
     }
 
+    /// How many keys, workspaces, sites and subscribers are refused because the database lost a write to them.
+    pub fn lost_subjects(&self) -> usize {
+        self.0.ledger.lock().lost().len()
+    }
+
     pub fn can_decide(&self) -> bool {
         self.0.feed.as_ref().is_none_or(Feed::can_decide)
     }
@@ -170,7 +176,11 @@ impl Cache {
             shelf.flights.lock().remove(&id);
             return Ok(Loaded { value, read_at });
         }
-        let loaded = self.load::<T>(&id).await;
+        let loaded = self.load::<T>(&id).await.and_then(|loaded| {
+            // The row may be one that an acknowledged write replaced, such as that of a revoked key.
+            let is_lost = loaded.value.is_some() && self.0.ledger.lock().lost().contains(&T::subject(&id));
+            if is_lost { Err(StoreError::Behind) } else { Ok(loaded) }
+        });
         match &loaded {
             Ok(loaded) => {
                 let ledger = self.0.ledger.lock();
@@ -210,7 +220,7 @@ impl Cache {
         // before a shared deadline would make a queue slower the longer it is.
         let turn = timeout(LOOKUP_TIMEOUT, self.0.queries.acquire()).await.map_err(|_| StoreError::TimedOut)?;
         METRICS.asked_database.inc_by(is_key.into());
-        let query = async { T::load(&mut self.0.store.look_up(is_key).await?, id).await };
+        let query = async { T::load(&mut self.0.store.look_up(read_at, is_key).await?, id).await };
         let record = timeout(LOOKUP_TIMEOUT, query).await.map_err(|_| StoreError::TimedOut)??;
         drop(turn);
         if let Some((shared, record)) = self.0.shared.as_ref().zip(record.as_ref()) {
@@ -237,7 +247,6 @@ impl Cache {
     fn start_over(&self, recent: Vec<Change>) {
         let mut ledger = self.0.ledger.lock();
         self.0.shelves.evict(&Subject::Everything);
-        *ledger = Ledger::starting_at(recent.first().map_or((-1, 0), |first| (first.revision, first.stamp)));
-        recent.into_iter().skip(1).for_each(|change| ledger.record(change));
+        ledger.start_over(recent);
     }
 }

@@ -8,8 +8,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use sha2::Sha256;
 
-use super::ledger::Position;
-use crate::model::change::Subject;
+use crate::model::change::{Position, Subject};
 use crate::redis::Redis;
 
 const LIFETIME_SECONDS: u32 = 600;

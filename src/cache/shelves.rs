@@ -12,8 +12,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::Unavailable;
-use super::ledger::Position;
-use crate::model::change::Subject;
+use crate::model::change::{Position, Subject};
 use crate::model::key::SecretRecord;
 use crate::model::names::{PlanName, SiteId, Slug, SubscriberId, WorkspaceId};
 use crate::model::plan::Terms;

@@ -8,6 +8,9 @@ use super::secret::KeyDigest;
 /// Counts writes, in the order in which they commit.
 pub type Revision = i64;
 
+/// A place in the change log: a revision and its stamp.
+pub type Position = (Revision, i64);
+
 #[derive(Debug)]
 pub struct Change {
     pub revision: Revision,

@@ -76,6 +76,7 @@ impl Parts {
         METRICS.redis_down.set(self.redis.as_ref().is_some_and(|redis| !redis.is_up()).into());
         if let Some(Core { gateway, .. }) = &self.core {
             METRICS.feed_lag.set(gateway.cache.lag().as_secs_f64());
+            METRICS.lost_writes.set(gateway.cache.lost_subjects() as i64);
             gateway.recorder.measure();
         }
     }

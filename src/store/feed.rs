@@ -7,7 +7,7 @@ use sqlx::postgres::{PgListener, PgPoolOptions};
 use super::sql::sql;
 use super::values::Row;
 use super::{Backend, Result, Store, Tx};
-use crate::model::change::{Change, Revision, Subject};
+use crate::model::change::{Change, Position, Revision, Subject};
 
 const CHANNEL: &str = "keyward_changes";
 
@@ -52,10 +52,13 @@ impl Tx {
         self.all(query, change).await
     }
 
-    pub async fn renew_lease(&mut self, replica: i64, applied: Revision, lease: Duration) -> Result<()> {
-        let query = sql("INSERT INTO replicas VALUES (?, ?, clock_timestamp() + ? * interval '1 millisecond') \
+    /// A position from a history that this database does not have counts as none, so that writers wait.
+    pub async fn renew_lease(&mut self, replica: i64, (revision, stamp): Position, lease: Duration) -> Result<()> {
+        let query = sql("INSERT INTO replicas (id, applied, lease_until) VALUES (?, \
+                         coalesce((SELECT revision FROM changes WHERE revision = ? AND stamp = ?), -1), \
+                         clock_timestamp() + ? * interval '1 millisecond') \
                          ON CONFLICT (id) DO UPDATE SET applied = excluded.applied, lease_until = excluded.lease_until");
-        self.run(query.bind(replica).bind(applied).bind(lease.as_millis() as i64)).await.map(drop)
+        self.run(query.bind(replica).bind(revision).bind(stamp).bind(lease.as_millis() as i64)).await.map(drop)
     }
 
     pub async fn end_lease(&mut self, replica: i64) -> Result<()> {

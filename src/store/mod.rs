@@ -21,6 +21,8 @@ mod workspace;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use tokio::time::Instant;
+
 pub use self::counters::SavedCounter;
 pub use self::ingest::BlockId;
 pub use self::platform::Reach;
@@ -31,6 +33,7 @@ use self::sql::{Connection, sql};
 use self::sqlite::{Held, Sqlite};
 pub use self::usage::{BillId, DayId, DayRow, WHOLE_WORKSPACE};
 pub use self::workspace::NameKind;
+use crate::model::change::Position;
 use crate::model::problem::{Code, Problem};
 
 #[derive(Debug, thiserror::Error)]
@@ -49,6 +52,10 @@ pub enum StoreError {
     Newer { found: i64, known: i64 },
     #[error("the database did not answer in time")]
     TimedOut,
+    #[error("the address leads to a standby, and Keyward needs the primary")]
+    Standby,
+    #[error("the database lacks a write that this replica has seen")]
+    Behind,
     #[error("the database URL is not valid: {0}")]
     BadUrl(String),
     #[error("the PostgreSQL database is not empty, so nothing was copied")]
@@ -78,6 +85,7 @@ impl StoreError {
         match self {
             Self::Database(sqlx::Error::Io(error)) => error.kind() == std::io::ErrorKind::ConnectionRefused,
             Self::Database(sqlx::Error::Database(error)) => error.code().is_some_and(|code| code == "57P03"),
+            Self::Standby => true,
             _ => false,
         }
     }
@@ -130,12 +138,21 @@ impl Store {
         }
     }
 
-    /// A read that a decision waits for. On SQLite, beginning and ending a transaction cost as much as one query does.
-    pub async fn look_up(&self, is_one_query: bool) -> Result<Tx> {
+    /// When this process last found that the address leads to another server, or to one that has restarted.
+    pub fn last_failover(&self) -> Option<Instant> {
+        match &self.0 {
+            Backend::Sqlite(_) => None,
+            Backend::Postgres(postgres) => postgres.last_failover(),
+        }
+    }
+
+    /// A read that a decision waits for, which sees every write up to `position`. On SQLite, beginning and ending a
+    /// transaction cost as much as one query does.
+    pub async fn look_up(&self, position: Position, is_one_query: bool) -> Result<Tx> {
         Ok(Tx::new(match &self.0 {
             Backend::Sqlite(sqlite) if is_one_query => Connection::Sqlite(Held::Bare(sqlite.lookups.acquire().await?)),
             Backend::Sqlite(sqlite) => Connection::Sqlite(Held::Transaction(sqlite.lookups.begin().await?)),
-            Backend::Postgres(postgres) => Connection::Postgres(postgres.lookups.read().await?),
+            Backend::Postgres(postgres) => Connection::Postgres(postgres.lookups.read_after(position).await?),
         }))
     }
 

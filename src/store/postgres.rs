@@ -3,6 +3,9 @@
 //! Everything runs in a transaction, with unnamed statements and transaction-local settings, so PgBouncer's
 //! transaction mode works. The pool is our own because sqlx's hides a refused connection behind retries, and keeps a
 //! connection to a vanished host until TCP gives up on it. Here both fail at once.
+//!
+//! In a failover the address may lead to a standby or to another server, and old connections stay open. So each
+//! transaction asks whom it has reached as it begins, which costs no round trip and also works through a pooler.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,12 +13,13 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use sqlx::postgres::{PgConnectOptions, PgConnection, PgSslMode};
-use sqlx::{AssertSqlSafe, ConnectOptions};
+use sqlx::{AssertSqlSafe, ConnectOptions, Row};
 use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use super::{Result, StoreError};
+use crate::model::change::Position;
 
 const TURN_DEADLINE: Duration = Duration::from_secs(20);
 const CONNECT_DEADLINE: Duration = Duration::from_secs(5);
@@ -28,6 +32,17 @@ const READ: &str = "BEGIN READ ONLY; SET LOCAL keyward.scope = 'all'; SET LOCAL 
 const WRITE: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL keyward.scope = 'all'; SET LOCAL jit = off; \
                      SET LOCAL idle_in_transaction_session_timeout = '2500ms'; SET LOCAL lock_timeout = '15s'";
 
+/// Ends each of those. A server's start time tells it from any other.
+const IDENTIFY: &str = "SELECT pg_is_in_recovery(), (extract(epoch FROM pg_postmaster_start_time()) * 1e6)::bigint";
+
+/// The server that the newest connection reached.
+#[derive(Default)]
+struct Server {
+    started: Option<i64>,
+    /// When it took another's place.
+    noticed_at: Option<Instant>,
+}
+
 /// A pool for each kind of work, so that no kind can starve another.
 #[derive(Clone)]
 pub struct Postgres {
@@ -37,6 +52,7 @@ pub struct Postgres {
     pub changes: Arc<Pool>,
     pub chores: Arc<Pool>,
     pub feed: Arc<Pool>,
+    server: Arc<Mutex<Server>>,
 }
 
 impl Postgres {
@@ -65,10 +81,16 @@ impl Postgres {
         }
         let options =
             Arc::new(options.extra_float_digits(None).statement_cache_capacity(0).disable_statement_logging());
+        let server: Arc<Mutex<Server>> = Arc::default();
         let pool = |size| {
-            Arc::new(Pool { options: options.clone(), turns: Arc::new(Semaphore::new(size)), idle: Mutex::default() })
+            let turns = Arc::new(Semaphore::new(size));
+            Arc::new(Pool { options: options.clone(), server: server.clone(), turns, idle: Mutex::default() })
         };
-        Ok(Self { lookups: pool(6), reads: pool(4), changes: pool(1), chores: pool(2), feed: pool(1), options })
+        Ok(Self { lookups: pool(6), reads: pool(4), changes: pool(1), chores: pool(2), feed: pool(1), options, server })
+    }
+
+    pub fn last_failover(&self) -> Option<Instant> {
+        self.server.lock().noticed_at
     }
 
     /// Without the user and the password.
@@ -79,20 +101,33 @@ impl Postgres {
 
 pub struct Pool {
     options: Arc<PgConnectOptions>,
+    server: Arc<Mutex<Server>>,
     turns: Arc<Semaphore>,
     idle: Mutex<Vec<PgConnection>>,
 }
 
 impl Pool {
     pub async fn read(self: &Arc<Self>) -> Result<Transaction> {
-        self.begin(READ).await
+        self.begin(READ, None).await
+    }
+
+    /// Fails unless the database has this change, so that nothing older than it is read.
+    pub async fn read_after(self: &Arc<Self>, position: Position) -> Result<Transaction> {
+        self.begin(READ, Some(position)).await
     }
 
     pub async fn write(self: &Arc<Self>) -> Result<Transaction> {
-        self.begin(WRITE).await
+        self.begin(WRITE, None).await
     }
 
-    async fn begin(self: &Arc<Self>, begin: &'static str) -> Result<Transaction> {
+    async fn begin(self: &Arc<Self>, begin: &str, after: Option<Position>) -> Result<Transaction> {
+        let has_change = match after {
+            Some((revision @ 0.., stamp)) => {
+                format!("EXISTS (SELECT FROM changes WHERE revision = {revision} AND stamp = {stamp})")
+            }
+            _ => "true".into(),
+        };
+        let script: Arc<str> = format!("{begin}; {IDENTIFY}, {has_change}").into();
         let turn = timeout(TURN_DEADLINE, self.turns.clone().acquire_owned()).await.ok().and_then(|turn| turn.ok());
         let turn = turn.ok_or(StoreError::TimedOut)?;
         // If one idle connection is dead or hangs, the others most likely do too.
@@ -100,22 +135,46 @@ impl Pool {
         let mut begun = None;
         if let Some(mut connection) = reused {
             let suspicion = Suspicion(Some(self));
-            if command(&mut connection, begin).await.is_ok() {
+            if let Ok(greeting) = greet(&mut connection, script.clone()).await
+                && self.server.lock().started == Some(greeting.started)
+            {
                 suspicion.lift();
-                begun = Some(connection);
+                begun = Some((connection, greeting));
             }
         }
-        let connection = match begun {
-            Some(connection) => connection,
+        let (connection, greeting) = match begun {
+            Some(begun) => begun,
             None => {
                 let mut connection =
                     timeout(CONNECT_DEADLINE, self.options.connect()).await.map_err(|_| StoreError::TimedOut)??;
-                command(&mut connection, begin).await?;
-                connection
+                let greeting = greet(&mut connection, script).await?;
+                let mut server = self.server.lock();
+                if server.started.replace(greeting.started).is_some_and(|before| before != greeting.started) {
+                    server.noticed_at = Some(Instant::now());
+                }
+                (connection, greeting)
             }
         };
-        Ok(Transaction { pool: self.clone(), held: Some((Box::new(connection), turn)), interrupted: false })
+        let transaction =
+            Transaction { pool: self.clone(), held: Some((Box::new(connection), turn)), interrupted: false };
+        if greeting.has_change { Ok(transaction) } else { Err(StoreError::Behind) }
     }
+}
+
+struct Greeting {
+    started: i64,
+    has_change: bool,
+}
+
+/// Begins a transaction, unless the server is a standby.
+async fn greet(connection: &mut PgConnection, script: Arc<str>) -> Result<Greeting> {
+    let rows =
+        timeout(ROUND_TRIP_DEADLINE, sqlx::Executor::fetch_all(connection, sqlx::raw_sql(AssertSqlSafe(script))));
+    let row = rows.await.map_err(|_| StoreError::TimedOut)??.pop().ok_or(sqlx::Error::RowNotFound)?;
+    if row.try_get(0)? {
+        return Err(StoreError::Standby);
+    }
+    Ok(Greeting { started: row.try_get(1)?, has_change: row.try_get(2)? })
 }
 
 /// Empties a pool unless it is lifted, also when the caller gives up waiting.

@@ -10,10 +10,10 @@ use rand::{RngExt, SeedableRng};
 use serde_json::json;
 
 use crate::harness::Condition::{Deaf, Whole};
-use crate::harness::{Fleet, Key, PATIENT, Stack};
+use crate::harness::{Key, Link, PATIENT, PostgresServer, Redis, Stack, start_replicas};
 
 const SEED: u64 = 0x6b65_7977;
-const FAULTS: usize = 9;
+const FAULTS: usize = 12;
 
 /// A key's states are numbered. In an odd one it is revoked, and in an even one its metadata holds the number.
 struct Subject {
@@ -33,9 +33,8 @@ fn write(replica: &Stack, subject: &Subject, revoke: bool) {
         insist(&|| replica.admin().patch(path, json!({"metadata": {"state": next.to_string()}})));
     }
     if next % 2 != was % 2 {
-        insist(&|| {
-            replica.admin().request("POST", &format!("{path}/{}", if next % 2 == 1 { "revoke" } else { "restore" }))
-        });
+        let step = if next % 2 == 1 { "revoke" } else { "restore" };
+        insist(&|| replica.admin().request("POST", &format!("{path}/{step}")));
     }
     subject.acknowledged.store(next, SeqCst);
 }
@@ -58,29 +57,33 @@ fn read(replica: &Stack, subject: &Subject) -> Option<Result<(), String>> {
 
 #[test]
 fn no_request_is_decided_on_a_state_that_an_acknowledged_write_replaced() {
-    let Fleet { replicas, links, mut redis, .. } =
-        Fleet::<3>::start(&format!("cache: {{max_stale: 0s}}\n{PATIENT}routes: [{{path: /x}}]"));
+    let (primary, mut redis) = (PostgresServer::primary(), Redis::start());
+    let links = [(); 3].map(|()| Link::to(primary.addr()));
+    let config = format!("cache: {{max_stale: 0s}}\n{PATIENT}routes: [{{path: /x}}]");
+    let replicas = start_replicas(&config, links.each_ref().map(|link| PostgresServer::url_via(link.addr)), &redis);
+    let standby = primary.standby();
     let subjects = [(); 4].map(|()| Subject {
         key: replicas[0].key(json!({"metadata": {"state": "0"}})),
         begun: AtomicU64::new(0),
         acknowledged: AtomicU64::new(0),
     });
     let (replicas, subjects, done) = (&replicas, &subjects, &AtomicBool::new(false));
+    let writing = &AtomicBool::new(true);
     let random = |stream: usize| StdRng::seed_from_u64(SEED + stream as u64);
 
     let verdicts: Vec<_> = scope(|scope| {
-        for (index, own) in subjects.chunks(2).enumerate() {
-            let mut random = random(index);
+        let writers = [0, 1].map(|index| {
+            let (mut random, own) = (random(index), &subjects[2 * index..]);
             scope.spawn(move || {
-                while !done.load(SeqCst) {
+                while writing.load(SeqCst) {
                     write(
                         &replicas[random.random_range(0..3)],
                         &own[random.random_range(0..2)],
                         random.random_bool(0.5),
                     );
                 }
-            });
-        }
+            })
+        });
         let readers = [0, 1, 2].map(|index| {
             let mut random = random(10 + index);
             let reads = std::iter::repeat_with(move || read(&replicas[index], &subjects[random.random_range(0..4)]));
@@ -91,11 +94,15 @@ fn no_request_is_decided_on_a_state_that_an_acknowledged_write_replaced() {
         for round in 0..FAULTS {
             let (victim, pause) = (random.random_range(0..3), Duration::from_millis(random.random_range(300..2_800)));
             links[victim].set(if random.random_bool(0.6) { Deaf } else { Whole });
-            if round % 3 == 0 {
+            if round % 4 == 3 {
+                links[victim].fail_over_to(standby.addr());
+                sleep(pause);
+                links[victim].lead_to(primary.addr());
+            } else if round % 4 == 0 {
                 replicas[victim].keyward.signal("STOP");
                 sleep(pause);
                 replicas[victim].keyward.signal("CONT");
-            } else if round % 3 == 1 {
+            } else if round % 4 == 1 {
                 redis.cli("SAVE");
                 sleep(pause / 2);
             } else {
@@ -105,6 +112,19 @@ fn no_request_is_decided_on_a_state_that_an_acknowledged_write_replaced() {
                 sleep(pause / 2);
             }
         }
+
+        // At the end, the standby is promoted without the writes of the last moments.
+        standby.catch_up_with(&primary);
+        standby.disconnect();
+        let acknowledged = || subjects.iter().map(|subject| subject.acknowledged.load(SeqCst)).sum::<u64>();
+        let copied = acknowledged();
+        crate::harness::wait_until("more writes", || acknowledged() > copied + 12);
+        writing.store(false, SeqCst);
+        writers.into_iter().for_each(|writer| writer.join().unwrap());
+        links.iter().for_each(|link| link.lead_to(standby.addr()));
+        drop(primary);
+        standby.promote();
+        replicas.iter().for_each(|replica| drop(replica.keyward.logged("lost an acknowledged write")));
         done.store(true, SeqCst);
         readers.into_iter().flat_map(|reader| reader.join().unwrap()).collect()
     });

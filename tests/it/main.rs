@@ -21,6 +21,7 @@ mod durability;
 mod envoy;
 mod escalation;
 mod explain;
+mod failover;
 mod faults;
 mod fleet;
 mod grpc;

@@ -25,25 +25,31 @@ pub enum Condition {
 
 pub struct Link {
     pub addr: SocketAddr,
+    server: watch::Sender<SocketAddr>,
     condition: watch::Sender<Condition>,
     lookups: Arc<AtomicUsize>,
 }
 
 impl Link {
     pub fn new() -> Self {
+        Self::to(Postgres::addr())
+    }
+
+    pub fn to(server: SocketAddr) -> Self {
         let listener = block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
         let link = Self {
             addr: listener.local_addr().unwrap(),
+            server: watch::Sender::new(server),
             condition: watch::Sender::new(Condition::Whole),
             lookups: Arc::default(),
         };
-        let (server, condition, lookups) = (Postgres::addr(), link.condition.subscribe(), link.lookups.clone());
+        let (server, condition, lookups) = (link.server.subscribe(), link.condition.subscribe(), link.lookups.clone());
         RUNTIME.spawn(async move {
             let mut dropped = condition.clone();
             while let Some(Ok((client, _))) =
                 tokio::select! { next = listener.accept() => Some(next), _ = dropped.wait_for(|_| false) => None }
             {
-                tokio::spawn(carry(client, server, condition.clone(), lookups.clone()));
+                tokio::spawn(carry(client, *server.borrow(), condition.clone(), lookups.clone()));
             }
         });
         link
@@ -51,6 +57,19 @@ impl Link {
 
     pub fn set(&self, condition: Condition) {
         self.condition.send_replace(condition);
+    }
+
+    /// Leads new connections to another server, as a change in DNS does. Those that are open stay.
+    pub fn lead_to(&self, server: SocketAddr) {
+        self.server.send_replace(server);
+    }
+
+    /// Closes the open connections too, as a failover does.
+    pub fn fail_over_to(&self, server: SocketAddr) {
+        let before = self.condition.send_replace(Condition::Cut);
+        self.lead_to(server);
+        std::thread::sleep(std::time::Duration::from_millis(50));
+        self.set(before);
     }
 
     /// How many look-ups of a key the database has answered.

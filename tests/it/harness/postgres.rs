@@ -46,7 +46,7 @@ static SERVER: LazyLock<Server> = LazyLock::new(|| {
     server
 });
 
-fn binaries() -> PathBuf {
+pub(super) fn binaries() -> PathBuf {
     let on_path = env::split_paths(&env::var_os("PATH").unwrap())
         .filter_map(|dir| dir.join("initdb").canonicalize().ok())
         .collect::<Vec<_>>();
@@ -63,10 +63,10 @@ fn binaries() -> PathBuf {
 }
 
 /// PostgreSQL and PgBouncer refuse to run as root.
-fn unprivileged<'c>(command: &'c mut Command, folder: &Folder) -> &'c mut Command {
+pub(super) fn unprivileged<'c>(command: &'c mut Command, folder: &Folder) -> &'c mut Command {
     const NOBODY: u32 = 65_534;
     let dir = folder.path("");
-    if dir.metadata().unwrap().uid() == 0 {
+    if matches!(dir.metadata().unwrap().uid(), 0 | NOBODY) {
         let files = fs::read_dir(&dir).unwrap().map(|file| file.unwrap().path());
         files.chain([dir.clone()]).for_each(|path| chown(path, Some(NOBODY), Some(NOBODY)).unwrap());
         command.uid(NOBODY).gid(NOBODY);
