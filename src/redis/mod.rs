@@ -1,5 +1,6 @@
 //! The link to Redis. While it is down, calls fail at once, and one task works on bringing it back.
 
+mod named;
 mod target;
 
 use std::pin::pin;
@@ -34,6 +35,9 @@ const LASTING: [&str; 11] = [
     "out of range",
 ];
 
+/// What only a node of a cluster answers.
+const ONLY_CLUSTERS: [&str; 5] = ["crossslot", "same slot", "moved", "clusterdown", "cluster mode"];
+
 #[derive(Debug)]
 pub enum Failure {
     /// The call was not sent, or its fate is unknown.
@@ -57,9 +61,20 @@ impl Redis {
     pub async fn open(url: &str, timeout: Duration) -> Result<Self, String> {
         let target = Target::parse(url).map_err(|reason| format!("the Redis URL is not valid: {reason}"))?;
         let redis = Self(Arc::new(Link { target, timeout, connection: ArcSwapOption::empty(), lost: Notify::new() }));
-        if let Err(error) = redis.connect().await {
+        if let Err(mut error) = redis.connect().await {
+            let target = &redis.0.target;
+            if target.is_cluster()
+                && let Ok(Err(cause)) = tokio::time::timeout(CONNECT_DEADLINE, target.check_primaries()).await
+            {
+                error = cause;
+            }
             let cause = crate::telemetry::with_causes(&error);
-            let sentence = format!("cannot use Redis at {}: {cause}", redis.0.target.describe());
+            let sentence = format!("cannot use Redis at {}: {cause}", target.describe());
+            if !target.is_cluster() && ONLY_CLUSTERS.iter().any(|sign| cause.to_lowercase().contains(sign)) {
+                return Err(format!(
+                    "{sentence}; it is a cluster, so begin its URL with redis+cluster:// or rediss+cluster://, and name no database"
+                ));
+            }
             let kinds = [ErrorKind::InvalidClientConfig, ErrorKind::MasterNameNotFoundBySentinel];
             if kinds.contains(&error.kind()) || LASTING.iter().any(|sign| cause.to_lowercase().contains(sign)) {
                 return Err(sentence);

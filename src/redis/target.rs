@@ -12,6 +12,8 @@ use redis::{
     RedisConnectionInfo, RedisResult, TlsCertificates,
 };
 
+use super::named::{self, CLUSTER_NAMES, ClusterNode};
+
 const CONNECT_DEADLINE: Duration = Duration::from_secs(1);
 
 type Address = (String, u16);
@@ -33,7 +35,7 @@ pub struct Target {
 #[derive(Clone)]
 pub enum Connection {
     Node(MultiplexedConnection, Address),
-    Cluster(ClusterConnection),
+    Cluster(ClusterConnection<ClusterNode>),
 }
 
 impl Connection {
@@ -134,7 +136,14 @@ impl Target {
         };
         let config =
             AsyncConnectionConfig::new().set_connection_timeout(Some(CONNECT_DEADLINE)).set_response_timeout(None);
-        Ok(Connection::Node(client.get_multiplexed_async_connection_with_config(&config).await?, address))
+        let connection = named::connect(client.get_connection_info().clone(), config, &self.names()).await?;
+        Ok(Connection::Node(connection, address))
+    }
+
+    /// The hosts of the URL that are no addresses.
+    fn names(&self) -> Vec<String> {
+        let hosts = self.addresses.iter().map(|(host, _)| host);
+        hosts.filter(|host| host.parse::<std::net::IpAddr>().is_err()).cloned().collect()
     }
 
     /// Where writes go now. Only Sentinel can change that.
@@ -172,7 +181,26 @@ impl Target {
         if let Some(certificates) = self.tls.clone() {
             builder = builder.certs(certificates);
         }
-        Ok(Connection::Cluster(builder.build()?.get_async_connection().await?))
+        CLUSTER_NAMES.get_or_init(|| self.names());
+        Ok(Connection::Cluster(builder.build()?.get_async_generic_connection().await?))
+    }
+
+    /// Connects to each primary that a cluster announces. Its client keeps to itself why one cannot be reached.
+    pub async fn check_primaries(&self) -> RedisResult<()> {
+        let seeds = self.addresses.iter().map(|address| Box::pin(self.node(address.clone(), &self.login)));
+        let (seed, _) = futures_util::future::select_ok(seeds).await?;
+        let ranges: Vec<Vec<redis::Value>> = seed.query(redis::cmd("CLUSTER").arg("SLOTS")).await?;
+        let mut primaries = std::collections::BTreeSet::new();
+        for range in ranges {
+            if let Some([host, port, ..]) = range.get(2).and_then(redis::Value::as_sequence) {
+                primaries
+                    .insert((String::from_redis_value_ref(host).unwrap_or_default(), u16::from_redis_value_ref(port)?));
+            }
+        }
+        for primary in primaries.into_iter().filter(|(host, _)| !host.is_empty()) {
+            self.node(primary, &self.login).await?;
+        }
+        Ok(())
     }
 }
 

@@ -82,7 +82,12 @@ fn what_would_never_count_stops_start_up() {
     shard.cli("CLUSTER ADDSLOTSRANGE 0 16383");
     wait_until("the cluster", || shard.cli("CLUSTER INFO").contains("cluster_state:ok"));
     let as_app = limited.url().replace("//", "//app:pw@");
-    for (url, cause) in [(format!("{as_app}/2"), "select"), (as_app, "command"), (shard.url(), "slot")] {
+    for (url, cause) in [
+        (format!("{as_app}/2"), "select"),
+        (as_app, "command"),
+        (shard.url(), "redis+cluster://"),
+        (shard.url() + "/1", "redis+cluster://"),
+    ] {
         assert!(folder(&url).run("serve --ops-addr 127.0.0.1:0", 1).contains(cause), "{url}");
     }
 }
@@ -124,6 +129,38 @@ fn a_cluster_with_a_slot_that_moves() {
         shard.cli(&format!("CLUSTER SETSLOT {slot} NODE {}", to.cli("CLUSTER MYID")));
     }
     assert_eq!(admitted(&stack, &key, 9), 7);
+}
+
+#[test]
+fn a_tls_cluster_that_announces_addresses_is_checked_against_the_name_in_the_url() {
+    let files = Folder::empty();
+    let authority = Authority::new(&files, "ca");
+    authority.issue_for(&files, "named", &["localhost"]);
+    authority.issue_for(&files, "stranger", &["elsewhere.test"]);
+    authority.issue(&files, "addressed");
+    let cluster_of = |certificates: [&str; 3]| {
+        let (shards, _) = Redis::cluster_with(certificates.map(|name| {
+            let folder = files.path("");
+            let folder = folder.display();
+            format!(
+                "port 0\ntls-port PORT\ntls-cluster yes\ntls-auth-clients no\ntls-ca-cert-file {folder}/ca.crt
+                 tls-cert-file {folder}/{name}.crt\ntls-key-file {folder}/{name}.key"
+            )
+        }));
+        let url = format!(
+            "rediss+cluster://localhost:{}?ca_file={}",
+            shards[0].0.port.addr.port(),
+            files.path("ca.crt").display()
+        );
+        (shards, url)
+    };
+
+    let (_shards, url) = cluster_of(["named", "named", "addressed"]);
+    counts_in_redis(&stack(&url));
+    assert!(folder(&url.replace("+cluster", "")).run("serve --ops-addr 127.0.0.1:0", 1).contains("rediss+cluster://"));
+
+    let (_shards, url) = cluster_of(["named", "named", "stranger"]);
+    assert!(folder(&url).run("serve --ops-addr 127.0.0.1:0", 1).contains("certificate"));
 }
 
 #[test]

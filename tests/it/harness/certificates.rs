@@ -23,7 +23,12 @@ impl Authority {
 
     /// Writes `NAME.crt` and `NAME.key`.
     pub fn issue(&self, folder: &Folder, name: &str) {
-        let (params, key) = (CertificateParams::new(["localhost".into(), "127.0.0.1".into()]).unwrap(), key());
+        self.issue_for(folder, name, &["localhost", "127.0.0.1"]);
+    }
+
+    pub fn issue_for(&self, folder: &Folder, name: &str, hosts: &[&str]) {
+        let params = CertificateParams::new(hosts.iter().map(ToString::to_string).collect::<Vec<_>>()).unwrap();
+        let key = key();
         folder.write(&format!("{name}.crt"), params.signed_by(&key, &self.0).unwrap().pem());
         folder.write(&format!("{name}.key"), key.serialize_pem());
     }

@@ -43,7 +43,9 @@ impl Redis {
 
     #[track_caller]
     pub fn cli(&self, command: &str) -> String {
+        let is_tls = self.folder.read("redis.conf").contains("tls-port");
         let output = Command::new("redis-cli")
+            .args(if is_tls { &["--tls", "--insecure"][..] } else { &[] })
             .args(["-p", &self.port.addr.port().to_string()])
             .args(command.split(' '))
             .output();
@@ -71,9 +73,15 @@ impl Redis {
 
     /// Three shards, and their URL.
     pub fn cluster() -> ([(Self, Port); 3], String) {
-        let shards = [(); 3].map(|()| {
+        Self::cluster_with(["", "", ""].map(String::from))
+    }
+
+    /// With further settings for each shard.
+    pub fn cluster_with(settings: [String; 3]) -> ([(Self, Port); 3], String) {
+        let shards = settings.map(|settings| {
             let bus = Port::reserve();
-            (Self::configured(Folder::empty(), &format!("cluster-enabled yes\ncluster-port {}", bus.addr.port())), bus)
+            let settings = format!("cluster-enabled yes\ncluster-port {}\n{settings}", bus.addr.port());
+            (Self::configured(Folder::empty(), &settings), bus)
         });
         for ((shard, _), slots) in shards.iter().zip(["0 5460", "5461 10922", "10923 16383"]) {
             shard.cli(&format!("CLUSTER ADDSLOTSRANGE {slots}"));
