@@ -84,6 +84,11 @@ need_pgbouncer() { have pgbouncer || have /usr/sbin/pgbouncer || system_package 
 
 need_nginx() { have nginx || have /usr/sbin/nginx || system_package nginx nginx-light; }
 
+need_faketime() {
+  compgen -G '/usr/lib*/faketime/libfaketimeMT.so.1' >/dev/null ||
+    compgen -G '/usr/lib/*/faketime/libfaketimeMT.so.1' >/dev/null || system_package libfaketime libfaketime
+}
+
 need_browser() { have chromedriver || system_package "Chromium with its ChromeDriver" chromium-driver; }
 
 # Puts the pinned shellcheck first on PATH, since each release adds warnings.

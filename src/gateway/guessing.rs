@@ -71,10 +71,11 @@ impl Guesses {
     pub fn may_look_up(&self, client: Option<IpAddr>, rules: Guessing, now: Timestamp) -> bool {
         let Some(record) = self.records.get(&network(client)) else { return true };
         let mut record = record.lock();
-        if record.slowed_until <= now {
+        // Further off than it was ever set, it is from before the clock was set back.
+        if record.slowed_until <= now || record.slowed_until > now.plus(2 * MINUTE) {
             return true;
         }
-        if record.second < now.floor(SECOND) {
+        if record.second < now.floor(SECOND) || record.second > now.plus(5 * SECOND) {
             (record.second, record.lookups) = (now.floor(SECOND), 0);
         }
         record.lookups = record.lookups.saturating_add(1);
@@ -84,7 +85,7 @@ impl Guesses {
     pub fn note(&self, client: Option<IpAddr>, digest: &KeyDigest, rules: Guessing, now: Timestamp) {
         let record = self.records.get_with(network(client), Arc::default);
         let mut record = record.lock();
-        if record.counting_since.plus(MINUTE) <= now {
+        if record.counting_since.plus(MINUTE) <= now || record.counting_since > now.plus(MINUTE) {
             (record.counting_since, record.unknown) = (now, HashSet::new());
         }
         record.unknown.insert(u32::from_be_bytes(std::array::from_fn(|index| digest.0[index])));
@@ -120,5 +121,7 @@ mod tests {
         assert_eq!(allowed(&guesses, "2001:db8::ffff", START.plus(SECOND)), 2);
         assert_eq!(allowed(&guesses, "2001:db8:0:1::1", START), 5);
         assert_eq!(allowed(&guesses, "2001:db8::ffff", START.plus(MINUTE)), 5);
+        assert_eq!(allowed(&guesses, "2001:db8::ffff", START.plus(-30 * SECOND)), 2);
+        assert_eq!(allowed(&guesses, "2001:db8::ffff", START.plus(-10 * MINUTE)), 5);
     }
 }

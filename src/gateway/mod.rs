@@ -132,7 +132,8 @@ impl Gateway {
             decision.metadata.push((if strict { "quota_strict" } else { "quota" }, descriptor.encode()));
             return Ok(());
         }
-        let verdict = self.limiter.spend(&charge, strict, case.now).await?;
+        // Not the time at which the request came: after a slow look-up, that would look like a clock set back.
+        let verdict = self.limiter.spend(&charge, strict, Timestamp::now()).await?;
         if enforcing {
             decision.response_headers.extend(verdict.headers().map(|(name, value)| (name, value, Merge::Replace)));
         }

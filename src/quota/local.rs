@@ -5,6 +5,7 @@ use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
 
 use super::charge::{Charge, Rule};
+use super::counter::Counter;
 use super::verdict::{Reading, Readings, admits};
 use crate::model::limits::Window;
 use crate::model::time::Timestamp;
@@ -28,37 +29,8 @@ fn shard_of(id: CounterId) -> usize {
     (id >> 8) as usize % SHARDS
 }
 
-#[derive(Debug, Default)]
-struct Counter {
-    started_at: Timestamp,
-    reading: Reading,
-    /// Its id is in its shard's `changed`.
-    listed: bool,
-}
-
-impl Counter {
-    /// The reading in the window that holds `now`, and that window's start. A clock that steps back stays in the later
-    /// window, so it frees nothing.
-    fn at(&self, window: Window, now: Timestamp) -> (Reading, Timestamp) {
-        let (start, end) = window.around(now);
-        if self.started_at >= start {
-            (self.reading, self.started_at)
-        } else {
-            let adjacent = self.started_at.plus(end.0 - start.0) == start;
-            (Reading { used: 0, previous: if adjacent { self.reading.used } else { 0 } }, start)
-        }
-    }
-
-    /// A sliding window reads it until the end of the next.
-    fn expires_at(&self, window: Window) -> Timestamp {
-        let end = window.around(self.started_at).1;
-        if window == Window::Month { end } else { window.around(end).1 }
-    }
-
-    fn saved(&self, id: CounterId) -> SavedCounter {
-        let Reading { used, previous } = self.reading;
-        SavedCounter { id, started_at: self.started_at, used, previous }
-    }
+fn to_saved(id: CounterId, counter: &Counter) -> SavedCounter {
+    SavedCounter { id, started_at: counter.started_at, used: counter.used, previous: counter.previous }
 }
 
 #[derive(Debug, Default)]
@@ -96,16 +68,25 @@ impl LocalCounters {
             indexes.iter().map(|index| self.0[*index].lock()).collect();
         let held = |rule: &Rule| indexes.partition_point(|index| *index < shard_of(rule.owner));
 
-        let read = |rule: &Rule| {
-            shards[held(rule)].counters.get(&counter_id(rule)).map(|counter| counter.at(rule.window, now).0)
-        };
-        let counters: SmallVec<[Reading; 4]> = charge.rules.iter().map(|rule| read(rule).unwrap_or_default()).collect();
+        let mut counters: SmallVec<[Reading; 4]> = SmallVec::new();
+        for rule in &charge.rules {
+            let Some(stored) = shards[held(rule)].counters.get_mut(&counter_id(rule)) else {
+                counters.push(Reading::default());
+                continue;
+            };
+            let current = stored.at(rule.window, now);
+            // A step of the clock is noted even if the request is refused, or the counter would never lapse.
+            if charge.cost > 0 && stored.is_ahead_of(now) {
+                *stored = current;
+            }
+            counters.push(current.reading(rule.window, now));
+        }
         let admitted = admits(charge, &counters, now);
         if admitted && charge.cost > 0 {
             for rule in &charge.rules {
                 let counter = shards[held(rule)].touch(counter_id(rule));
-                (counter.reading, counter.started_at) = counter.at(rule.window, now);
-                counter.reading.used = counter.reading.used.saturating_add(charge.cost);
+                *counter = counter.at(rule.window, now);
+                counter.used = counter.used.saturating_add(charge.cost);
             }
         }
         Readings { now, admitted, counters }
@@ -143,7 +124,7 @@ impl LocalCounters {
             for id in std::mem::take(changed) {
                 if let Some(counter) = counters.get_mut(&id) {
                     counter.listed = false;
-                    saved.push(counter.saved(id));
+                    saved.push(to_saved(id, counter));
                 }
             }
             if short_windows_too {
@@ -151,7 +132,7 @@ impl LocalCounters {
                     counters
                         .iter()
                         .filter(|(id, _)| window_of(**id) < Window::Hour)
-                        .map(|(id, counter)| counter.saved(*id)),
+                        .map(|(id, counter)| to_saved(*id, counter)),
                 );
             }
         }
@@ -167,9 +148,13 @@ impl LocalCounters {
 
     pub fn restore(&self, saved: &[SavedCounter], now: Timestamp) {
         for &SavedCounter { id, started_at, used, previous } in saved {
-            let counter = Counter { started_at, reading: Reading { used, previous }, listed: false };
+            let counter = Counter::restored(started_at, used, previous);
+            let counters = &mut self.0[shard_of(id)].lock().counters;
             if counter.expires_at(window_of(id)) > now {
-                self.0[shard_of(id)].lock().counters.insert(id, counter);
+                counters.insert(id, counter);
+            } else {
+                // An earlier record may be of a later window, from before the clock was set back.
+                counters.remove(&id);
             }
         }
     }

@@ -1,6 +1,7 @@
 //! Quotas: what a request is charged, the counters that it is charged to, and what the client is told.
 
 mod charge;
+mod counter;
 mod descriptor;
 mod journal;
 mod local;

@@ -75,8 +75,8 @@ impl RemoteCounters {
     async fn call(&self, batch: &[Job]) -> Option<Option<Vec<Readings>>> {
         let charges = || batch.iter().map(|(charge, _)| charge);
         // A frozen Redis runs what it was sent when it wakes. By then the request has been answered another way.
-        let now = Timestamp::now();
-        let deadline = now.plus(self.skew.load(Relaxed) + self.redis.timeout().as_millis() as i64);
+        let now = Timestamp::now().plus(self.skew.load(Relaxed));
+        let deadline = now.plus(self.redis.timeout().as_millis() as i64);
         let (keys, input) = script::encode(charges(), now, deadline);
         let command = |name, script: &str| {
             let mut command = redis::cmd(name);

@@ -8,7 +8,7 @@ use crate::model::time::Timestamp;
 
 pub const SOURCE: &str = include_str!("spend.lua");
 
-/// The keys and the argument. `now` need only be within a month of Redis's time.
+/// The keys and the argument. `now` need only be within a month of Redis's time. Otherwise the call counts as late.
 pub fn encode<'a>(
     charges: impl Iterator<Item = &'a Charge>,
     now: Timestamp,
@@ -16,7 +16,7 @@ pub fn encode<'a>(
 ) -> (Vec<String>, Vec<u8>) {
     let (this, next) = now.month();
     let mut input = Vec::with_capacity(512);
-    for time in [deadline, this.plus(-1).month().0, this, next, next.month().1] {
+    for time in [deadline, this.plus(-1).month().0, this, next, next.month().1, next.month().1.month().1] {
         input.put_f64_le(time.0 as f64);
     }
     let (mut owners, mut keys) = (Vec::new(), Vec::new());
@@ -47,7 +47,10 @@ pub fn decode<'a>(
     let readings = |charge: &Charge| {
         let admitted = reply.try_get_u8().ok()? == 1;
         let reading = |_| {
-            Some(Reading { used: reply.try_get_f64_le().ok()? as u64, previous: reply.try_get_f64_le().ok()? as u64 })
+            let used = reply.try_get_f64_le().ok()? as u64;
+            let previous = reply.try_get_f64_le().ok()? as u64;
+            let held_until = reply.try_get_f64_le().ok()? as i64;
+            Some(Reading { used, previous, held_until: (held_until > 0).then_some(Timestamp(held_until)) })
         };
         Some(Readings { now, admitted, counters: charge.rules.iter().map(reading).collect::<Option<_>>()? })
     };

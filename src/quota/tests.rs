@@ -5,7 +5,7 @@ use super::*;
 use crate::model::limits::Window;
 use crate::model::names::WorkspaceId;
 use crate::model::problem::RequestId;
-use crate::model::time::{DAY, SECOND};
+use crate::model::time::{DAY, HOUR, MINUTE, SECOND};
 use crate::policy::seeded;
 
 fn rule(owner: u128, window: Window, limit: u64, sliding: bool) -> Rule {
@@ -45,10 +45,40 @@ fn a_month_spent_on_its_first_day_is_free_on_the_first_of_the_next() {
 }
 
 #[test]
-fn a_clock_that_steps_back_frees_nothing() {
+fn requests_that_race_at_a_boundary_free_nothing() {
     let (counters, charge) = (LocalCounters::default(), charge(1, &[rule(1, Window::Minute, 2, false)]));
     assert_eq!(admitted(&counters, &charge, at("2027-01-01T10:01:00Z"), 5), 2);
     assert_eq!(admitted(&counters, &charge, at("2027-01-01T10:00:59Z"), 5), 0);
+}
+
+#[test]
+fn a_clock_that_is_set_back_locks_nobody_out_of_a_short_window() {
+    let rules = [rule(1, Window::Second, 3, true), rule(1, Window::Minute, 70, false)];
+    let (counters, charge) = (LocalCounters::default(), charge(1, &rules));
+    for start in [at("2027-01-01T10:00:00Z"), at("2027-01-01T09:50:00Z"), at("2026-01-01T00:00:00Z")] {
+        assert!((0..170).all(|second| counters.spend(&charge, start.plus(second * SECOND)).admitted), "from {start}");
+    }
+}
+
+#[test]
+fn a_long_window_outlasts_a_step_back_and_says_truly_when_it_ends() {
+    let spent_at = at("2027-01-01T10:05:00Z");
+    for (step, wait) in [(10 * MINUTE, 65 * MINUTE), (400 * DAY, HOUR + SECOND)] {
+        let (counters, charge) = (LocalCounters::default(), charge(1, &[rule(1, Window::Hour, 2, false)]));
+        assert_eq!(admitted(&counters, &charge, spent_at, 5), 2);
+        let now = spent_at.plus(-step);
+        let verdict = Verdict::new(&charge, &counters.spend(&charge, now));
+        assert_eq!([header(&verdict, "retry-after"), header(&verdict, "x-ratelimit-reset")], [Some(wait / SECOND); 2]);
+        assert_eq!(admitted(&counters, &charge, now.plus(wait - SECOND), 5), 0);
+        assert_eq!(admitted(&counters, &charge, now.plus(wait), 5), 2);
+    }
+}
+
+#[test]
+fn a_clock_that_is_set_far_back_and_then_right_frees_no_month() {
+    let (counters, charge) = (LocalCounters::default(), charge(1, &[rule(1, Window::Month, 2, false)]));
+    let times = ["2027-01-10T00:00:00Z", "2001-01-01T00:00:00Z", "2027-01-10T00:01:00Z", "2027-02-01T00:00:00Z"];
+    assert_eq!(times.map(|time| admitted(&counters, &charge, at(time), 5)), [2, 0, 0, 2]);
 }
 
 #[test]
@@ -186,6 +216,15 @@ impl Drop for Server {
 
 #[test]
 fn the_script_agrees_with_the_counters_in_process() {
+    compare_script_and_counters(0.0);
+}
+
+#[test]
+fn the_script_agrees_with_the_counters_in_process_when_the_clock_is_set_back() {
+    compare_script_and_counters(0.06);
+}
+
+fn compare_script_and_counters(share_of_steps_back: f64) {
     use rand::{RngExt, SeedableRng};
     let (_server, mut connection) = Server::start();
     // The test owns the clock, so it also keeps Redis from expiring anything by its own.
@@ -198,6 +237,10 @@ fn the_script_agrees_with_the_counters_in_process() {
     for _ in 0..1_500 {
         let longest = [300, 300, 300, 300, 20 * SECOND, 900 * SECOND, 2 * DAY][random.random_range(0..7)];
         now = now.plus(random.random_range(0..longest));
+        if random.random_bool(share_of_steps_back) {
+            let furthest = [2 * SECOND, 10 * MINUTE, 3 * HOUR, 3 * DAY, 70 * DAY][random.random_range(0..5)];
+            now = now.plus(-random.random_range(0..furthest));
+        }
         let mut one = || {
             let (key, sliding) = (random.random_range(1..3), random.random_bool(0.5));
             let mut rules: Vec<Rule> = Window::ALL

@@ -15,6 +15,8 @@ pub struct Reading {
     pub used: u64,
     /// In the window before this one.
     pub previous: u64,
+    /// When it ends, if the clock was set back and it outlasts the present window.
+    pub held_until: Option<Timestamp>,
 }
 
 #[derive(Debug)]
@@ -45,8 +47,10 @@ impl Reading {
     fn fits_at(self, rule: &Rule, limit: u64, cost: u64, now: Timestamp) -> Timestamp {
         let (start, end) = rule.window.around(now);
         let length = end.0 - start.0;
+        let end = self.held_until.unwrap_or(end);
         let early = |room: u64, fading: u64| (u128::from(room) * length as u128 / u128::from(fading.max(1))) as i64;
         match limit.checked_sub(cost) {
+            Some(room) if rule.sliding && room >= self.used && self.held_until.is_some() => end,
             Some(room) if rule.sliding && room >= self.used => end.plus(-early(room - self.used, self.previous)),
             Some(room) if rule.sliding => end.plus(length - early(room, self.used)),
             _ => end,
@@ -99,7 +103,7 @@ impl Verdict {
         let counters = || charge.rules.iter().zip(&readings.counters);
         let state = |(rule, reading): (&Rule, &Reading)| {
             let used = reading.weight(rule, now).saturating_add(if admitted { charge.cost } else { 0 });
-            let reset_seconds = seconds_until(rule.window.around(now).1, now);
+            let reset_seconds = seconds_until(reading.held_until.unwrap_or_else(|| rule.window.around(now).1), now);
             WindowState {
                 window: rule.window,
                 scope: rule.scope,

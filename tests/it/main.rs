@@ -11,6 +11,7 @@ mod caching;
 mod cli;
 mod cli_admin;
 mod cli_import;
+mod clock_steps;
 mod compatibility;
 mod console;
 mod console_forms;
