@@ -54,7 +54,13 @@ impl Admin {
 
     /// For a client of Envoy: the status that this key gets.
     pub async fn status(&self, path: &str, key: &str) -> Result<u16> {
-        Ok(self.exchange("GET", path, ("x-api-key", key.into()), String::new()).await?.0.status.as_u16())
+        Ok(self.answer(path, key).await?.0)
+    }
+
+    /// The same, with the body.
+    pub async fn answer(&self, path: &str, key: &str) -> Result<(u16, Bytes)> {
+        let (head, body) = self.exchange("GET", path, ("x-api-key", key.into()), String::new()).await?;
+        Ok((head.status.as_u16(), body))
     }
 
     async fn exchange(

@@ -1,10 +1,9 @@
 //! More work than it can do: ten times the requests, and a flood of unknown keys.
 
 use std::cell::Cell;
-use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use serde_json::json;
 use tokio::task::JoinSet;
 use tokio::time::{interval, sleep};
@@ -23,7 +22,27 @@ const PATH: &str = "/r000000/orders/1";
 /// Requests a second, whatever becomes of them.
 const RATE: usize = 1_500;
 
-/// Envoy needs more CPU than Keyward, so it cannot be overloaded on one machine unless it is held back.
+/// What became of a request in overload.
+#[derive(Clone, Copy, PartialEq)]
+enum Fate {
+    Decided,
+    /// Keyward's own 503.
+    Shed,
+    /// Envoy's 503, for want of an answer in time.
+    TimedOut,
+}
+
+fn fate(due: u16, status: u16, body: &[u8]) -> Result<Fate> {
+    let body = String::from_utf8_lossy(body);
+    match status {
+        _ if status == due => Ok(Fate::Decided),
+        503 if body.contains("Keyward is overloaded") => Ok(Fate::Shed),
+        503 if body.contains("The gateway could not reach") => Ok(Fate::TimedOut),
+        _ => bail!("a request that was due {due} got {status}: {body}"),
+    }
+}
+
+/// Envoy needs more CPU than Keyward, so on one machine Keyward is overloaded by pausing it for most of the time.
 pub async fn overload(bench: &Bench<'_>) -> Result<()> {
     let keyward = Keyward::warm(bench, Setup::default()).await?;
     let envoy = Envoy::start(bench, keyward.addr()).await?;
@@ -48,7 +67,9 @@ pub async fn overload(bench: &Bench<'_>) -> Result<()> {
         ticks.tick().await;
         for (due, key) in turns.by_ref().take(RATE / 100).cloned() {
             let gateway = gateway.clone();
-            calls.spawn(async move { gateway.status(PATH, &key).await.map(|status| (due, status)) });
+            calls.spawn(
+                async move { gateway.answer(PATH, &key).await.and_then(|(status, body)| fate(due, status, &body)) },
+            );
         }
     }
     let capacity = (keyward.process.cpu()? - cpu).as_secs_f64() * 1e6 / cost / length.as_secs_f64();
@@ -59,23 +80,23 @@ pub async fn overload(bench: &Bench<'_>) -> Result<()> {
     }
     let recovery = released.elapsed();
 
-    let mut answers: BTreeMap<(u16, u16), usize> = BTreeMap::new();
-    for answer in calls.join_all().await {
-        *answers.entry(answer?).or_default() += 1;
-    }
-    ensure!(answers.keys().all(|(due, status)| status == due || *status == 503), "(due, got): {answers:?}");
-    let (all, shed): (usize, usize) =
-        (answers.values().sum(), answers.iter().filter(|((_, got), _)| *got == 503).map(|(_, n)| n).sum());
+    let fates = calls.join_all().await.into_iter().collect::<Result<Vec<_>>>()?;
+    let [decided, shed, timed_out] =
+        [Fate::Decided, Fate::Shed, Fate::TimedOut].map(|kind| fates.iter().filter(|fate| **fate == kind).count());
+    let all = fates.len();
+    ensure!(decided > 0, "it decided none of {all} requests");
     let note = format!(
-        "{} of {} were shed as 503 and none got a wrong answer; served again {} ms after",
-        count(shed),
+        "of {}, {} were decided, Keyward shed {}, Envoy gave up on {}, and none got a wrong answer; served again {} ms after",
         count(all),
+        count(decided),
+        count(shed),
+        count(timed_out),
         recovery.as_millis()
     );
     let offered = all as f64 / length.as_secs_f64();
     bench.add(
         Row::ratio(
-            "Requests offered in overload, against what its CPU can serve",
+            "Requests offered while it is mostly paused, against what the CPU left to it can serve",
             Goal::AtLeast(10.0),
             &[(offered, capacity)],
             "a second",

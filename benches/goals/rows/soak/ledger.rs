@@ -7,6 +7,7 @@ use anyhow::{Result, ensure};
 use serde_json::json;
 use tokio::time::sleep;
 
+use super::outages::Outages;
 use crate::rig::admin::{Admin, W, list, text};
 use crate::rig::process::PATIENCE;
 
@@ -29,6 +30,10 @@ struct Key {
 pub struct Figures {
     pub requests: usize,
     pub unavailable: usize,
+    /// Those that went to a replica which no fault touched, and so had to be decided.
+    pub unhindered: usize,
+    /// How many of those got 503 all the same.
+    pub unexcused: usize,
     /// Those that were certainly decided with a known key.
     pub recordable: usize,
     /// Those that may have been.
@@ -38,6 +43,7 @@ pub struct Figures {
 }
 
 pub struct Ledger {
+    pub outages: Outages,
     admins: Vec<Admin>,
     gateways: Vec<Admin>,
     keys: RefCell<Vec<Key>>,
@@ -57,7 +63,14 @@ impl Ledger {
             let (id, secret) = admins[0].key(json!({"name": "k", "permissions": permissions(false)})).await?;
             keys.push(Key { id, secret, former: format!("never-{index}"), ..Key::default() });
         }
-        Ok(Self { admins, gateways, keys: keys.into(), figures: Cell::default(), answered: Default::default() })
+        Ok(Self {
+            outages: Outages::default(),
+            admins,
+            gateways,
+            keys: keys.into(),
+            figures: Cell::default(),
+            answered: Default::default(),
+        })
     }
 
     pub fn figures(&self) -> Figures {
@@ -80,6 +93,7 @@ impl Ledger {
 
     async fn call(&self, replica: usize, index: usize, with_former: bool) -> Result<()> {
         let key = self.keys.borrow()[index].clone();
+        let sent = Instant::now();
         let status = self.gateways[replica].status(PATH, if with_former { &key.former } else { &key.secret }).await?;
         let due = match key {
             _ if with_former || key.revoked => 401,
@@ -98,6 +112,10 @@ impl Ledger {
         let mut figures = self.figures.get();
         figures.requests += 1;
         figures.unavailable += usize::from(status == 503);
+        if !self.outages.excuse(replica, sent) {
+            figures.unhindered += 1;
+            figures.unexcused += usize::from(status == 503);
+        }
         figures.doubtful += usize::from(!sure);
         if sure && known {
             figures.recordable += 1;

@@ -1,6 +1,7 @@
 //! Twenty minutes of requests and writes on three replicas, while replicas, Redis and PostgreSQL are killed.
 
 mod ledger;
+mod outages;
 
 use std::cell::Cell;
 use std::time::{Duration, Instant};
@@ -53,6 +54,13 @@ pub async fn run(bench: &Bench<'_>) -> Result<()> {
     sleep(FLUSH_EVERY * 5).await;
     let (recorded, accounted) = (witness.recorded().await?, witness.total(&["read_count", "unreported"]).await?);
     let figures = ledger.figures();
+    ensure!(figures.unexcused == 0, "{} requests got 503 from a replica that no fault touched", figures.unexcused);
+    ensure!(
+        figures.unhindered * 2 > figures.requests,
+        "only {} of {} requests had to be decided, which proves little",
+        figures.unhindered,
+        figures.requests
+    );
     let (least, most) = (figures.recordable - figures.at_risk, figures.recordable + figures.doubtful);
     ensure!((least..=most).contains(&accounted), "usage accounts for {accounted} requests, and not {least} to {most}");
 
@@ -60,11 +68,12 @@ pub async fn run(bench: &Bench<'_>) -> Result<()> {
         percentile(memory.chunks(memory.len().div_ceil(4)).nth(index).unwrap_or_default().iter().copied(), 100)
     };
     let note = format!(
-        "{faults} faults, {} writes, {} requests, {} of them 503 and none wrong; of {} to be recorded, {} were, {} show as \
+        "{faults} faults, {} writes, {} requests, none wrong; {} got 503, and none of the {} that no fault touched; of {} to be recorded, {} were, {} show as \
          unreported, and {} came just before a kill",
         count(writes),
         count(figures.requests),
         count(figures.unavailable),
+        count(figures.unhindered),
         count(figures.recordable),
         count(recorded),
         count(accounted - recorded),
@@ -99,6 +108,13 @@ async fn break_things(
         }
         let which = rand::random_range(0..replicas.len());
         let replica = &mut replicas[which];
+        // The witness is replica 0. Without Redis, every replica counts by itself and refuses nothing.
+        let touched: &[usize] = match round % 5 {
+            1 => &[0, 1, 2],
+            3 => &[],
+            _ => &[which + 1],
+        };
+        ledger.outages.begin(touched);
         match round % 5 {
             0 => {
                 replica.process.crash().await?;
@@ -123,6 +139,7 @@ async fn break_things(
                 replica.process.signal("CONT")?;
             }
         }
+        ledger.outages.end(touched);
     }
     bail!("the rounds ran out")
 }

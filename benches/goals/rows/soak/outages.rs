@@ -1,0 +1,37 @@
+//! When each replica has a reason to answer 503.
+
+use std::cell::Cell;
+use std::time::{Duration, Instant};
+
+/// For Envoy to find a replica again, and a replica its database.
+const RECOVERY: Duration = Duration::from_secs(3);
+
+#[derive(Clone, Copy, Default)]
+enum State {
+    #[default]
+    Untouched,
+    Broken,
+    MendedAt(Instant),
+}
+
+#[derive(Default)]
+pub struct Outages([Cell<State>; 3]);
+
+impl Outages {
+    pub fn begin(&self, replicas: &[usize]) {
+        replicas.iter().for_each(|replica| self.0[*replica].set(State::Broken));
+    }
+
+    pub fn end(&self, replicas: &[usize]) {
+        replicas.iter().for_each(|replica| self.0[*replica].set(State::MendedAt(Instant::now())));
+    }
+
+    /// Whether a fault touched the replica at any time between `sent` and now.
+    pub fn excuse(&self, replica: usize, sent: Instant) -> bool {
+        match self.0[replica].get() {
+            State::Untouched => false,
+            State::Broken => true,
+            State::MendedAt(at) => sent < at + RECOVERY,
+        }
+    }
+}
