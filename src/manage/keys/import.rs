@@ -34,7 +34,7 @@ pub struct Imported {
 /// What is known of a hash before the import.
 enum Known {
     /// A key of this workspace that the caller could rotate, so finding it gains them nothing.
-    Own(SecretRecord),
+    Own(Box<SecretRecord>),
     /// A key of this workspace that is stronger than the caller.
     Stronger,
     /// Somebody else has it, or had it.
@@ -115,7 +115,7 @@ impl Call {
             let found = if record.key.workspace_id != workspace.id {
                 Known::Taken
             } else if drafts.check_covered(&record.key).is_ok() {
-                Known::Own(record)
+                Known::Own(Box::new(record))
             } else {
                 Known::Stronger
             };
@@ -176,7 +176,8 @@ impl Call {
             let is_first = row.sha256.is_none_or(|digest| seen.insert(digest));
             let known = row.sha256.and_then(|digest| known.get(&digest));
             issues.within(&format!("keys[{index}]"), |issues| match known {
-                Some(Known::Own(SecretRecord { key, retires_at })) => {
+                Some(Known::Own(record)) => {
+                    let SecretRecord { key, retires_at } = &**record;
                     // A secret that a rotation replaced says nothing of the key that it once opened.
                     if is_off && is_first && key.revoked_at.is_none() && retires_at.is_none() {
                         batch.to_revoke.push(key.clone());
