@@ -27,9 +27,10 @@ impl Admin {
     pub fn new(addr: SocketAddr, token: &str) -> Self {
         let mut connector = HttpConnector::new();
         connector.set_nodelay(true);
-        // Well before the server closes an idle connection, which could cross with a request.
+        // Well before the server closes an idle connection, which could cross with a request. An Envoy that is short of
+        // memory does so after 2 s.
         let pool =
-            Client::builder(TokioExecutor::new()).pool_idle_timeout(std::time::Duration::from_secs(2)).build(connector);
+            Client::builder(TokioExecutor::new()).pool_idle_timeout(std::time::Duration::from_millis(900)).build(connector);
         Self { pool, addr, token: token.into(), cookie: None }
     }
 
