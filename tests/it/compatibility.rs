@@ -57,6 +57,7 @@ fn furnish(stack: &Stack) -> Value {
     ].map(|fields| stack.key(fields));
     stack.keyward.revoke(&revoked);
     let rotated = Key::issued("acme", &admin.post(&format!("{}/rotate", old.path), json!({})).ok());
+    admin.delete(&stack.key(json!({})).path).answers(204);
     let keys: BTreeMap<_, _> = [&full, &subscribed, &revoked, &old, &rotated]
         .map(|key| (key.secret.clone(), probe(stack, &key.secret)))
         .into();
@@ -72,7 +73,7 @@ fn furnish(stack: &Stack) -> Value {
         ["/v1/plans".into(), "/v1/orgs".into(), "/v1/audit".into(), format!("/v1/usage/billing?month={}", &day[..7])];
     let answers: BTreeMap<_, _> =
         own.into_iter().chain(reports).chain(platform).map(|path| (path.clone(), admin.get(&path).ok())).collect();
-    json!({"answers": answers, "keys": keys, "month": day[..7]})
+    json!({"answers": answers, "keys": keys, "month": day[..7], "former_secrets": 1})
 }
 
 /// A later release may add fields.
@@ -101,6 +102,8 @@ fn assert_opens_whole(folder: &Folder, expected: &Value) -> Stack {
     }
     let stack = Stack::in_front_of(keyward, &[]);
     assert_eq!(stack.keyward.query("SELECT CAST(count(*) AS TEXT) FROM usage_requests"), ["8"]);
+    let former_secrets = expected["former_secrets"].as_u64().unwrap_or(0).to_string();
+    assert_eq!(stack.keyward.query("SELECT CAST(count(*) AS TEXT) FROM former_secrets"), [former_secrets]);
     stack
 }
 
