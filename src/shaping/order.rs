@@ -7,6 +7,9 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use prost::Message;
 
+/// Makes the text unreadable to a replica that does not know `is_head`, which would answer a HEAD with a body.
+const HEAD_MARK: char = '.';
+
 /// From a verified token.
 #[derive(Clone, PartialEq, Message)]
 pub struct Viewer {
@@ -63,10 +66,11 @@ pub struct Order {
 
 impl Order {
     pub fn to_text(&self) -> String {
-        URL_SAFE_NO_PAD.encode(self.encode_to_vec())
+        let text = URL_SAFE_NO_PAD.encode(self.encode_to_vec());
+        if self.is_head { format!("{HEAD_MARK}{text}") } else { text }
     }
 
     pub fn from_text(text: &str) -> Option<Self> {
-        Self::decode(&URL_SAFE_NO_PAD.decode(text).ok()?[..]).ok()
+        Self::decode(&URL_SAFE_NO_PAD.decode(text.trim_start_matches(HEAD_MARK)).ok()?[..]).ok()
     }
 }

@@ -29,8 +29,9 @@ impl Admin {
         connector.set_nodelay(true);
         // Well before the server closes an idle connection, which could cross with a request. An Envoy that is short of
         // memory does so after 2 s.
-        let pool =
-            Client::builder(TokioExecutor::new()).pool_idle_timeout(std::time::Duration::from_millis(900)).build(connector);
+        let pool = Client::builder(TokioExecutor::new())
+            .pool_idle_timeout(std::time::Duration::from_millis(900))
+            .build(connector);
         Self { pool, addr, token: token.into(), cookie: None }
     }
 

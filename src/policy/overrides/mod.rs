@@ -49,6 +49,8 @@ const PARAMETERS: [&str; 5] =
     ["_method", "_httpmethod", "x-http-method-override", "x-http-method", "x-method-override"];
 /// No honest request names more. The list stops one past this.
 pub const MAX_METHODS: usize = 4;
+/// In one header. A longer list is removed unread.
+const MAX_ITEMS: usize = 32;
 
 /// Where a request names another method.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -70,6 +72,7 @@ pub struct MethodOverride {
 pub struct TargetOverride {
     pub header: String,
     pub host: Vec<u8>,
+    /// Empty, which matches no route, if there is no telling.
     pub target: Vec<u8>,
 }
 
@@ -125,6 +128,10 @@ impl Overrides {
                 // Envoy joins the copies of a header with commas, and upstreams differ on which one counts.
                 let is_joined = value.contains(&b',') && target != request.target;
                 add_target(host.unwrap_or(request.host), if is_joined { b"" } else { target });
+            }
+            // Each item would cost a copy of the target.
+            Replaces::Prefix | Replaces::Host | Replaces::ForwardedHost if items().nth(MAX_ITEMS).is_some() => {
+                add_target(request.host, b"");
             }
             Replaces::Prefix => {
                 for prefix in items() {
@@ -209,7 +216,6 @@ fn without_prefix(target: &[u8], prefix: &[u8]) -> Vec<u8> {
     match strip_prefix_ignoring_case(target, prefix) {
         Some(rest) if rest.starts_with(b"/") => rest.into(),
         Some(rest) => [b"/", rest].concat(),
-        // An empty target matches no route, so the header goes.
         None if decoded(target).to_lowercase().starts_with(&decoded(prefix).to_lowercase()) => Vec::new(),
         None => target.into(),
     }

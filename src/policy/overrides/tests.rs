@@ -95,3 +95,9 @@ fn a_header_gives_the_host_and_the_target_that_it_stands_for() {
     }
     assert!(found("routes: [{path: /a}]", "/a", &[("x-forwarded-host", "other.test")], "").is_empty());
 }
+
+#[test]
+fn a_long_list_costs_one_override() {
+    let targets = found("routes: []", "/a/b", &[("x-forwarded-prefix", &"/a,".repeat(10_000))], "").targets;
+    assert!(targets.len() == 1 && targets[0].target.is_empty());
+}
