@@ -91,16 +91,20 @@ static_resources:
                       # The last X-Forwarded-For entry is Envoy's own. True while use_remote_address is.
                       keyward_appends_xff: "true"
               routes:
-              # A form can name another method in `_method`, so Keyward is sent the start of its body.
+              # A form can name another method in `_method`, so Keyward is sent the start of its body. Some
+              # frameworks take a body without a type for a form.
               - match:
                   prefix: /
                   headers:
                   - {name: ":method", string_match: {exact: POST}}
-                  - {name: content-type, string_match: {safe_regex: {regex: "(?i).*(x-www-form-urlencoded|multipart/).*"}}}
+                  - name: content-type
+                    treat_missing_header_as_empty: true
+                    string_match: {safe_regex: {regex: "(?i)|.*(x-www-form-urlencoded|multipart/).*"}}
                 typed_per_filter_config:
                   envoy.filters.http.ext_authz:
                     "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthzPerRoute
                     check_settings:
+                      context_extensions: {keyward_body: "true"}
                       with_request_body: {max_request_bytes: 32768, allow_partial_message: true, pack_as_bytes: true}
                 route: &to_upstream
                   cluster: upstream

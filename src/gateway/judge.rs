@@ -5,6 +5,7 @@ use std::net::IpAddr;
 
 use super::binding::Bound;
 use super::identify::{Caller, Credentials};
+use super::overrides::order_of;
 use super::{Gateway, checks};
 use crate::model::problem::{Code, Problem};
 use crate::model::secret::KeyDigest;
@@ -96,7 +97,8 @@ impl Gateway {
         let matched = policy.routes.find(method, request.host, request.path())?;
         let pass = self.judge_on(case, matched, preflight.is_some(), assumed.clone()).await?;
         let overrides = Overrides::of(request, policy);
-        if overrides.is_empty() || matches!(pass, Pass::Preflight) {
+        let becomes_get = order_of(&pass).is_some_and(|order| order.is_head);
+        if overrides.is_empty() && !becomes_get || matches!(pass, Pass::Preflight) {
             return Ok(pass);
         }
         Box::pin(self.judge_overrides(case, pass, overrides, assumed)).await

@@ -9,7 +9,7 @@ use super::{Caller, Credentials, Gateway};
 use crate::model::problem::{Code, Problem};
 use crate::model::secret::KeyDigest;
 use crate::policy::credential::Source;
-use crate::policy::overrides::{Carrier, MAX_METHODS, MethodOverride, Overrides, TargetOverride};
+use crate::policy::overrides::{Carrier, MAX_METHODS, MethodOverride, Overrides, TargetOverride, holds_key};
 use crate::policy::request::{Request, is_read_method};
 use crate::policy::route::Route;
 use crate::shaping::Order;
@@ -43,6 +43,15 @@ impl Gateway {
             return Err(Code::OverrideNotAllowed.because("This request names too many other methods."));
         }
         let mut methods = vec![sent.method];
+        if order_of(&pass).is_some_and(|order| order.is_head) {
+            let request = Request { method: b"GET", ..sent.clone() };
+            let judged = self.judge_alternative(case, &request, assumed.clone()).await;
+            let cause = "Under a data profile, HEAD is sent on as GET.";
+            if let Some(alternative) = judged.map_err(|problem| prefixed(problem, cause))? {
+                pass = self.combine(case, pass, alternative).await?;
+            }
+            methods.push(request.method);
+        }
         for MethodOverride { method, carrier } in &overrides.methods {
             let request = Request { method: method.as_bytes(), ..sent.clone() };
             match self.judge_alternative(case, &request, assumed.clone()).await {
@@ -111,7 +120,7 @@ impl Gateway {
                 let cost = route.cost.max(other.route.cost);
                 let weight = |route: &Route| (route.track_usage, route.cost);
                 if weight(other.route) >= weight(route) {
-                    (other.route, cost, Admission { order: other.admission.order.or(own.order), ..other.admission })
+                    (other.route, cost, Admission { order: own.order.or(other.admission.order), ..other.admission })
                 } else {
                     (route, cost, Admission { order: own.order.or(other.admission.order), ..own })
                 }
@@ -155,8 +164,8 @@ impl Gateway {
         let sent = case.request;
         let is_other_target = target != sent.target;
         let bare = Request { target, ..Request::default() };
-        let holds_key = case.policy.key_sources.in_query(&bare).is_some();
-        if is_other_target && (holds_key || !Overrides::of(&bare, case.policy).is_empty()) {
+        let is_host_header = !is_other_target && host != sent.host;
+        if !is_host_header && (holds_key(target, case.policy) || !Overrides::of(&bare, case.policy).is_empty()) {
             return false;
         }
         for method in methods {
@@ -179,7 +188,7 @@ fn prefixed(problem: Problem, cause: &str) -> Problem {
     Problem { reason: format!("{cause} {}", problem.reason).into(), ..problem }
 }
 
-fn order_of(pass: &Pass) -> Option<&Order> {
+pub(super) fn order_of(pass: &Pass) -> Option<&Order> {
     match pass {
         Pass::Admitted(admission, _) => admission.order.as_deref(),
         Pass::Open | Pass::Preflight => None,

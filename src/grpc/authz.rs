@@ -104,6 +104,7 @@ fn request(check: &CheckRequest) -> Option<Request<'_>> {
         peer: peer().and_then(|address| address.split('%').next()?.parse().ok()),
         wiring: Wiring {
             rate_limit_filters: marked("keyward_ratelimit"),
+            sends_body: marked("keyward_body"),
             shaping: marked("keyward_shaping"),
             appends_forwarded_for: marked("keyward_appends_xff"),
         },

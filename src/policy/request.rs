@@ -23,6 +23,8 @@ pub struct Request<'a> {
 pub struct Wiring {
     pub rate_limit_filters: bool,
     pub shaping: bool,
+    /// The body comes along, so an empty one is none.
+    pub sends_body: bool,
     /// The last `X-Forwarded-For` entry is Envoy's own.
     pub appends_forwarded_for: bool,
 }

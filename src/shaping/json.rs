@@ -86,6 +86,12 @@ impl<'a> Json<'a> {
         self.0.starts_with('{')
     }
 
+    /// Of two parts of one text: whether either holds the other.
+    pub fn overlaps(self, other: Json<'_>) -> bool {
+        let (own, other) = (self.0.as_bytes().as_ptr_range(), other.0.as_bytes().as_ptr_range());
+        own.start < other.end && other.start < own.end
+    }
+
     /// A string's content, or a number or a truth value as it is written.
     pub fn scalar(self) -> Option<Cow<'a, str>> {
         match self.0.as_bytes()[0] {

@@ -15,7 +15,7 @@ pub use self::events::{EventShaper, Overflow};
 pub use self::head::Head;
 pub use self::order::{Order, Viewer};
 pub use self::records::{Pseudonyms, Shaper, Withheld};
-pub use self::response::removed_headers;
+pub use self::response::{OMITTED_HEADER, removed_headers};
 
 /// Of a body, an event, or all the events that one stream holds back.
 pub const MAX_BYTES: usize = 16 << 20;

@@ -65,22 +65,28 @@ impl<'a> Record<'a> {
     }
 
     fn passes_lists(&self, field: &str, allow: &BTreeSet<String>, deny: &BTreeSet<String>, event_key: &str) -> bool {
-        let word = |value: Json<'_>| value.scalar().map(|text| text.trim().to_lowercase());
         if !allow.is_empty() && !self.get(field).and_then(word).is_some_and(|word| allow.contains(&word)) {
             return false;
         }
         if deny.is_empty() {
             return true;
         }
-        // An event may have no category or no value. What has no key either is no event, and may be a wrapper of some.
-        let can_be_judged = match self.copies(field).count() {
-            0 => self.get(event_key).is_some(),
-            copies => copies == 1,
-        };
-        let is_harmless =
-            |value: Json<'_>| value.text() == "null" || word(value).is_some_and(|word| !deny.contains(&word));
-        can_be_judged && self.json.values_at_any_depth(field).all(is_harmless)
+        // An event may have no category or no value. What has no key is no event, and may be a wrapper of some.
+        let can_be_judged = self.get(field).and_then(word).is_some()
+            || self.copies(field).count() <= 1 && self.get(event_key).and_then(word).is_some();
+        can_be_judged && !holds_denied(self.json, field, deny)
     }
+}
+
+/// As the filters' lists have it.
+fn word(value: Json<'_>) -> Option<String> {
+    value.scalar().map(|text| text.trim().to_lowercase())
+}
+
+/// Whether the field is on the list at any depth, or is nested and so might be.
+fn holds_denied(json: Json<'_>, field: &str, deny: &BTreeSet<String>) -> bool {
+    let is_denied = |value: Json<'_>| value.text() != "null" && word(value).is_none_or(|word| deny.contains(&word));
+    !deny.is_empty() && json.values_at_any_depth(field).any(is_denied)
 }
 
 impl Shaper<'_> {
@@ -97,24 +103,40 @@ impl Shaper<'_> {
             let record = Record { json: *json, members: json.members().collect() };
             rules.iter().all(|rules| self.is_visible(*rules, &record) && self.is_let_through(*rules, &record))
         };
-        if records.is_list() {
-            Ok(self.rewrite(Some(r#type), body, Some((records, &records.parts().filter(passes).collect::<Vec<_>>()))))
-        } else if passes(&records) {
-            Ok(self.rewrite(Some(r#type), body, None))
-        } else {
-            Err(Withheld::Hidden)
+        let kept: Vec<Json<'_>> = if records.is_list() { records.parts().filter(passes).collect() } else { Vec::new() };
+        if !records.is_list() && !passes(&records) {
+            return Err(Withheld::Hidden);
         }
+        // What stands beside the records has no type to judge it by, but an event that is denied is denied there too.
+        let denials: Vec<(&str, &BTreeSet<String>)> = (rules.iter().filter(|rules| rules.filtered))
+            .flat_map(|rules| rules.document.filters.lists().into_iter().zip(&self.lens.vocabulary.fields.filtered))
+            .filter(|((_, deny), _)| !deny.is_empty())
+            .map(|((_, deny), field)| (field.as_str(), deny))
+            .collect();
+        let is_denied = |value: Json<'_>| {
+            !value.overlaps(records) && denials.iter().any(|(field, deny)| holds_denied(value, field, deny))
+        };
+        let list = records.is_list().then_some((records, &kept[..]));
+        let has_denials = !denials.is_empty() && !pointer.is_empty();
+        Ok(self.rewrite(Some(r#type), body, list, has_denials.then_some(&is_denied)))
     }
 
     /// For an error's body, which holds no records. Without a type, every type's redactions apply.
     pub fn redact(&self, r#type: Option<&str>, body: &[u8]) -> Result<String, Withheld> {
-        Ok(self.rewrite(r#type, Json::parse(body).ok_or(NOT_JSON)?, None))
+        Ok(self.rewrite(r#type, Json::parse(body).ok_or(NOT_JSON)?, None, None))
     }
 
-    fn rewrite<'j>(&self, r#type: Option<&str>, body: Json<'j>, list: Option<(Json<'j>, &[Json<'j>])>) -> String {
+    fn rewrite<'j>(
+        &self,
+        r#type: Option<&str>,
+        body: Json<'j>,
+        list: Option<(Json<'j>, &[Json<'j>])>,
+        is_denied: Option<&dyn Fn(Json<'_>) -> bool>,
+    ) -> String {
         let (redactions, mut out) = (self.lens.redactions(r#type), String::with_capacity(body.text().len()));
         body.rewrite(&mut out, list, &|name, value| match redactions.get(name) {
             Some(Redaction::Remove) => Edit::Remove,
+            _ if is_denied.is_some_and(|is_denied| is_denied(value())) => Edit::Remove,
             Some(Redaction::Hash) if value().text() != "null" => Edit::Replace(self.pseudonyms.of(value())),
             _ => Edit::Keep,
         });

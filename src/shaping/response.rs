@@ -17,20 +17,26 @@ const STALE_HEADERS: [&str; 11] = [
     "cdn-cache-control",
 ];
 const BODY_HEADERS: [&str; 3] = ["content-type", "content-encoding", "content-range"];
-/// All that is kept of a success whose data is hidden. Any other header may repeat that data.
-const PROTOCOL_HEADERS: [&str; 11] = [
+/// All that is kept of a success or a redirect whose data is hidden. Any other header may repeat that data.
+const PROTOCOL_HEADERS: [&str; 15] = [
     "allow",
     "cache-control",
     "connection",
+    "content-security-policy",
     "content-type",
     "date",
     "idempotent-replayed",
     "location",
+    "referrer-policy",
     "retry-after",
     "server",
+    "strict-transport-security",
     "transfer-encoding",
     "vary",
+    "x-content-type-options",
 ];
+/// Says why a response has the upstream's status and no body.
+pub const OMITTED_HEADER: &str = "x-keyward-body-omitted";
 
 impl Withheld {
     /// Whether a refusal takes the response's place. Otherwise the upstream's status stands, without its body.
@@ -54,7 +60,7 @@ impl Shaper<'_> {
         }
     }
 
-    /// Whether a success may show nothing but its status, whatever its body.
+    /// Whether a response that is no error may show nothing but its status, whatever its body.
     pub fn hides_read(&self, order: &Order) -> bool {
         !order.is_write && order.data_type.as_ref().is_some_and(|r#type| self.lens.shows_nothing(r#type))
     }
@@ -62,13 +68,14 @@ impl Shaper<'_> {
 
 /// The upstream's headers that the client does not get. `hides_read` is [`Shaper::hides_read`].
 pub fn removed_headers(head: &Head, omitted: Option<Withheld>, hides_read: bool) -> Vec<String> {
-    let hides_data = head.is_success() && (hides_read || omitted == Some(Withheld::Hidden));
+    let hides_data = !head.is_error() && (hides_read || omitted == Some(Withheld::Hidden));
     let is_protocol = |name: &str| {
         PROTOCOL_HEADERS.contains(&name)
             || [":", "access-control-", "x-envoy-"].iter().any(|start| name.starts_with(start))
     };
     let is_removed = |name: &&str| {
         STALE_HEADERS.contains(name)
+            || *name == OMITTED_HEADER
             || omitted.is_some() && BODY_HEADERS.contains(name)
             || hides_data && !is_protocol(name)
     };

@@ -109,7 +109,7 @@ fn filters_ignore_case_and_deny_comes_last() {
         (json!({"allow_event_keys": ["kill", "heal"], "deny_event_keys": ["Heal"]}), &[0]),
         (json!({"deny_event_keys": ["kill"]}), &[1]),
         (json!({"allow_event_categories": ["Fight"], "deny_event_values": ["1"]}), &[1]),
-        (json!({"deny_event_categories": ["fight"], "deny_event_values": ["2"]}), &[2]),
+        (json!({"deny_event_categories": ["trade"], "deny_event_values": ["1"]}), &[1]),
         (json!({"allow_event_values": ["1"]}), &[0]),
     ] {
         let fixture = under(&[json!({"filters": filters})]);
@@ -133,6 +133,10 @@ fn a_deny_list_withholds_what_it_cannot_judge() {
         {
             assert_eq!(fixture.shape("", &hidden.to_string()), Err(Withheld::Hidden), "{hidden}");
         }
+        let beside =
+            json!({"page": {"items": [], "latest": {field: "chat"}, "total": 1}, "included": [{field: "chat"}]});
+        assert_eq!(fixture.shape("/page/items", &beside.to_string()).unwrap(), r#"{"page":{"items":[],"total":1}}"#);
+        assert_eq!(fixture.shape("", r#"[{"eventKey": null}]"#).unwrap(), "[]");
         let mixed = json!([[{field: "chat"}], "chat", {"eventKey": "kill", "n": 1}]).to_string();
         assert_eq!(fixture.shape("", &mixed).unwrap(), r#"[{"eventKey":"kill","n":1}]"#);
     }

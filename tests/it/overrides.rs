@@ -28,6 +28,7 @@ fn deletions(stack: &Stack, key: &Key) -> Vec<Request> {
         post("/pets/1").header("x_http_method_override", "DELETE"),
         post("/pets/1?_method=DELETE"),
         post("/pets/1").body(FORM, "name=rex&_method=delete"),
+        post("/pets/1").body(FORM, "\u{feff}_method=delete"),
         post("/pets/1").body("multipart/form-data; boundary=b", multipart),
     ]
 }
@@ -124,9 +125,29 @@ fn a_large_form_arrives_whole_and_must_pass_as_any_method_only_where_the_config_
     let strict = Stack::tweaked(&format!("auth: {{body_overrides: [form, json]}}{ROUTES}"), &[Tweak::RawHeaders]);
     let (plain, writer) = (strict.key(json!({})), strict.key(json!({"permissions": ["pets:write"]})));
     post(&strict, &plain, "name=rex").passes();
+    strict.request("POST", "/pets/1").key(&plain).passes();
     post(&strict, &plain, &padded)
         .header("x-envoy-auth-partial-body", "false")
         .refused(403, "insufficient_permissions");
     strict.post("/pets/1", json!({})).key(&plain).refused(403, "insufficient_permissions");
     post(&strict, &writer, &padded).passes();
+}
+
+#[test]
+fn a_key_in_the_query_does_not_reach_the_upstream_in_a_proxys_copy_of_the_url() {
+    let stack = Stack::start(&format!("auth: {{query_param: key}}{ROUTES}"));
+    let target = format!("/x?key={}", stack.key(json!({})));
+    let seen = stack.get(&target).header("x-original-uri", &target).header("x-forwarded-host", "api.test").passes();
+    assert_eq!([seen.header("x-original-uri"), seen.header("x-forwarded-host")], [None, Some("api.test")]);
+}
+
+#[test]
+fn a_head_that_is_sent_on_as_get_must_pass_and_pay_as_that() {
+    let stack = Stack::start(
+        "routes: [{path: /r, methods: HEAD, data_type: matchList, cost: 0}, {path: /r, permission: 'r:run', cost: 50}]",
+    );
+    let head = |fields| stack.request("HEAD", "/r").key(stack.key(fields)).upstream_sets("body", "[]");
+    head(json!({"historical_profile": "none"})).answers(403);
+    let entitled = head(json!({"historical_profile": "none", "permissions": ["r:run"], "limits": {"day": 60}}));
+    assert_eq!(entitled.answers(200).quota(), (60, 10));
 }

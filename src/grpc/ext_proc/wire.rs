@@ -17,12 +17,10 @@ use tonic::Streaming;
 
 use crate::grpc::AUTHZ_NAMESPACE;
 use crate::model::problem::{CHALLENGE, CONTENT_TYPE, Problem, RequestId};
-use crate::shaping::{Head, Order, Withheld, removed_headers};
+use crate::shaping::{Head, OMITTED_HEADER, Order, Withheld, removed_headers};
 use crate::telemetry::{METRICS, Throttle, log_refusal};
 
 const CHUNK_BYTES: usize = 256 << 10;
-/// Says why a response has the upstream's status and no body.
-const OMITTED_HEADER: &str = "x-keyward-body-omitted";
 
 /// Envoy has hung up, or is not speaking the protocol that the shipped config sets up.
 pub struct Broken;

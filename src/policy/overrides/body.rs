@@ -2,8 +2,9 @@
 
 use serde::Deserialize;
 
-use super::{decoded, is_method_parameter, method_parameters};
+use super::{decoded, is_method_parameter, method_parameters, strip_prefix_ignoring_case};
 use crate::model::form::choice;
+use crate::policy::methods;
 use crate::policy::request::Request;
 
 choice! {
@@ -14,7 +15,8 @@ choice! {
 #[derive(Default)]
 pub struct Scan {
     pub values: Vec<String>,
-    /// It is of a kind that the upstream is said to honour, and could hold a method that was not seen.
+    /// It could hold a method that was not seen, and is either of a kind that the upstream is said to honour or has a
+    /// `_method` that cannot be read.
     pub is_unread: bool,
 }
 
@@ -33,7 +35,15 @@ pub fn scan(request: &Request<'_>, honoured: &[BodyKind]) -> Scan {
         is_honoured |= honoured.contains(&BodyKind::Form);
     }
     if content_type.contains("multipart/") {
-        scan.values.extend(multipart_values(&String::from_utf8_lossy(request.body)));
+        let body = String::from_utf8_lossy(request.body);
+        let values = multipart_values(&body);
+        // A part can have a charset and a transfer encoding of its own, in which any text may be a method.
+        let is_encoded = |value: &String| !value.trim().bytes().all(|byte| byte.is_ascii_alphanumeric());
+        let is_doubtful = |value: &String| !methods::is_known(value.trim());
+        scan.is_unread |= values.iter().any(is_encoded);
+        scan.is_unread |=
+            honoured.contains(&BodyKind::Form) && (values.iter().any(is_doubtful) || has_encoded_name(&body));
+        scan.values.extend(values);
         is_honoured |= honoured.contains(&BodyKind::Form);
     }
     if content_type.contains("json") && honoured.contains(&BodyKind::Json) {
@@ -51,7 +61,11 @@ fn is_whole_and_plain(request: &Request<'_>, content_type: &str) -> bool {
     let header_is =
         |name: &str, value: &str| request.headers.get(name).is_some_and(|found| *found == *value.as_bytes());
     // Envoy overwrites this header whenever it sends a body, so with one it is not the client's.
-    let is_marked_whole = !request.body.is_empty() && header_is("x-envoy-auth-partial-body", "false");
+    let is_marked_whole = if request.body.is_empty() {
+        request.wiring.sends_body
+    } else {
+        header_is("x-envoy-auth-partial-body", "false")
+    };
     let is_whole = is_marked_whole || header_is("content-length", &request.body.len().to_string());
     let is_utf8 =
         content_type.split("charset").skip(1).all(|rest| rest.replace(['=', '"', ' '], "").starts_with("utf-8"));
@@ -75,6 +89,13 @@ fn multipart_values(body: &str) -> Vec<String> {
         values.extend(below_headers.find(|line| !line.trim().is_empty()).map(String::from));
     }
     values
+}
+
+/// Whether a field's name is written as RFC 2231 or RFC 2047 allows, which browsers never do.
+fn has_encoded_name(body: &str) -> bool {
+    let mut parameters = body.split([';', '\n']).map(|parameter| parameter.trim_start().as_bytes());
+    let starts = |parameter: &[u8], start: &str| strip_prefix_ignoring_case(parameter, start.as_bytes()).is_some();
+    parameters.any(|parameter| ["name*", "name=\"=?", "name==?"].iter().any(|start| starts(parameter, start)))
 }
 
 /// Fails on a repeated `_method` too, since parsers pick different copies.

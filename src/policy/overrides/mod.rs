@@ -80,7 +80,7 @@ pub struct TargetOverride {
 pub struct Overrides {
     pub methods: Vec<MethodOverride>,
     pub targets: Vec<TargetOverride>,
-    /// The upstream looks for a method in this kind of body, and Envoy did not send all of it.
+    /// The body may name a method that could not be read.
     pub has_unread_body: bool,
 }
 
@@ -112,7 +112,7 @@ impl Overrides {
     fn add_header(&mut self, request: &Request<'_>, policy: &Policy, name: &str, replaces: Replaces, value: &[u8]) {
         let mut add_target = |host: &[u8], target: &[u8]| {
             let same_host = host == request.host || !policy.routes.names_hosts();
-            if !same_host || target != request.target {
+            if !same_host || target != request.target || replaces == Replaces::Target && holds_key(target, policy) {
                 self.targets.push(TargetOverride { header: name.into(), host: host.into(), target: target.into() });
             }
         };
@@ -168,6 +168,10 @@ impl Overrides {
     }
 }
 
+pub fn holds_key(target: &[u8], policy: &Policy) -> bool {
+    policy.key_sources.in_query(&Request { target, ..Request::default() }).is_some()
+}
+
 /// Upper-casing comes first, since it turns `poſt` into `POST` in most languages.
 fn method_names(value: &str) -> Vec<String> {
     let upper = value.to_uppercase();
@@ -182,8 +186,10 @@ fn decoded(text: &[u8]) -> String {
 fn is_method_parameter(name: &str) -> bool {
     // PHP drops the spaces before a name and all from a NUL on. Rails and Express read `_method[]` as `_method`.
     let name = name.trim_start_matches(' ').split('\0').next().unwrap_or_default();
+    // Decoders drop a byte-order mark, and `URLSearchParams` a question mark.
+    let name = name.trim_start_matches('\u{feff}');
     let plain = name.match_indices('[').find(|(at, _)| *at > 0).map_or(name, |(at, _)| &name[..at]);
-    [plain, name.trim_matches(['[', ']'])]
+    [plain, name.trim_matches(['[', ']']), plain.trim_start_matches('?')]
         .iter()
         .any(|name| PARAMETERS.iter().any(|known| is_spelling_of(name.as_bytes(), known)))
 }

@@ -29,6 +29,8 @@ fn every_spelling_of_the_parameter_is_found() {
         "+_method=+DELETE%00",
         "_method%00x=DELETE",
         "_method[]=DELETE",
+        "\u{feff}_method=DELETE",
+        "?_method=DELETE",
         "[_method]=DELETE",
         "_HttpMethod=DELETE",
         "$httpMethod=DELETE",
@@ -100,4 +102,17 @@ fn a_header_gives_the_host_and_the_target_that_it_stands_for() {
 fn a_long_list_costs_one_override() {
     let targets = found("routes: []", "/a/b", &[("x-forwarded-prefix", &"/a,".repeat(10_000))], "").targets;
     assert!(targets.len() == 1 && targets[0].target.is_empty());
+}
+
+#[test]
+fn a_method_field_that_may_be_encoded_counts_as_unread() {
+    let is_unread = |config, name: &str, value: &str| {
+        let body = format!("--b\r\nContent-Disposition: form-data; {name}\r\n\r\n{value}\r\n--b--");
+        let headers = [("content-type", "multipart/form-data; boundary=b"), ("x-envoy-auth-partial-body", "false")];
+        found(config, "/a", &headers, &body).has_unread_body
+    };
+    let honouring = "auth: {body_overrides: [form]}";
+    assert!(is_unread("routes: []", "name=_method", "P\0U\0T\0") && !is_unread("routes: []", "name=_method", "card"));
+    assert!(is_unread(honouring, "name=_method", "UFVU") && is_unread(honouring, "name*0=_me; name*1=thod", "PUT"));
+    assert!(!is_unread(honouring, "name=_method", "put") && !is_unread(honouring, "name=a; filename*=utf-8''b", "c d"));
 }
