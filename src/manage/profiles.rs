@@ -3,6 +3,7 @@
 use serde_json::json;
 
 use super::access::{Area, Mode, Place};
+use super::authority::lacking;
 use super::keys::Drafts;
 use super::session::Session;
 use super::{Call, Result, found, set};
@@ -12,7 +13,7 @@ use crate::model::names::{Checked, Description, KeyId, Name};
 use crate::model::page::{Page, PageQuery};
 use crate::model::problem::Code;
 use crate::model::profile::{
-    DefaultProfile, NewProfile, Profile, ProfileEdit, ProfileId, ProfileKind, Removal, SystemProfile,
+    DefaultProfile, NewProfile, Profile, ProfileEdit, ProfileId, ProfileKind, Profiles, Removal, SystemProfile,
 };
 
 /// Of each kind. Every replica keeps all of a workspace's profiles in memory.
@@ -20,6 +21,9 @@ const MAX_PROFILES: usize = 128;
 
 /// A workspace's profiles of one kind, the system's among them.
 struct Shelf<'c> {
+    call: &'c Call,
+    /// Of both kinds, as they were before any write.
+    stored: Profiles,
     session: Session<'c>,
     place: Place,
     kind: ProfileKind,
@@ -42,7 +46,30 @@ impl Shelf<'_> {
         self.commit().await.map(|()| profile)
     }
 
+    /// A profile limits what its `org_wide` keys see of other workspaces, so only who reaches those may widen it.
+    async fn check_org_wide_holders(&mut self) -> Result<()> {
+        let Place { workspace, authority } = &self.place;
+        if authority.org_wide {
+            return Ok(());
+        }
+        let policy = &self.call.policy;
+        let keys = self.session.tx.org_wide_keys(workspace.id).await?;
+        let fixed = policy.static_keys.values().filter(|key| key.workspace == workspace.slug && key.rules.org_wide);
+        let choices = keys.iter().map(|key| Some(&key.settings.profiles));
+        let after = self.session.tx.profiles(workspace.id).await?;
+        for choice in choices.chain(fixed.map(|key| key.rules.profiles.as_deref())) {
+            let lens = |profiles| policy.profiles.resolve(self.kind, choice, profiles);
+            if !lens(&after).is_within(lens(&self.stored)) {
+                return Err(lacking(
+                    "A key that reaches the whole organization would see more, and you do not reach that far.",
+                ));
+            }
+        }
+        Ok(())
+    }
+
     async fn commit(mut self) -> Result<()> {
+        self.check_org_wide_holders().await?;
         self.session.invalidate([Subject::Workspace(self.place.workspace.id)]);
         self.session.commit().await
     }
@@ -67,8 +94,8 @@ impl Call {
             is_default: stored.defaults.get(&kind).is_some_and(|id| &**id == system.as_str()),
         };
         let mut profiles: Vec<Profile> = SystemProfile::ALL.iter().map(system).collect();
-        profiles.extend(stored.own.into_iter().filter(|profile| profile.kind == kind));
-        Ok(Shelf { session, place, kind, profiles })
+        profiles.extend(stored.own.iter().filter(|profile| profile.kind == kind).cloned());
+        Ok(Shelf { call: self, stored, session, place, kind, profiles })
     }
 
     pub async fn profiles(&self, slug: &str, kind: &str, page: Input<PageQuery>) -> Result<Page<Profile>> {

@@ -62,6 +62,17 @@ impl Call {
         let (mut session, place) = self.enter(slug, Area::Settings, Mode::Write).await?;
         self.check_settings(&mut session, &form.settings, Some(&place.workspace), &mut issues).await?;
         issues.finish()?;
+        if form.settings.org.as_ref().is_some_and(|org| *org != place.workspace.org) {
+            // Only the admin token moves a workspace, so any other maker belongs to the organization that it leaves.
+            let keys = session.tx.org_wide_keys(place.workspace.id).await?;
+            if let Some(key) = keys.iter().find(|key| key.revoked_at.is_none() && key.created_by != self.caller.name())
+            {
+                return Err(Code::InUse.because(format!(
+                    "The key {} spans the organization, was made by a tenant, and would span the new one. Revoke it first.",
+                    key.id
+                )));
+            }
+        }
         let mut workspace = place.workspace.clone();
         set(&mut workspace.name, form.name);
         save(session, Some(&place.workspace), workspace, form.settings).await

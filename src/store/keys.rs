@@ -148,6 +148,10 @@ impl Tx {
         self.exists(query.filter(" AND role = ?", role)).await
     }
 
+    pub async fn org_wide_keys(&mut self, workspace: WorkspaceId) -> Result<Vec<Key>> {
+        self.all(keys_of(workspace).push(" AND k.org_wide"), key).await
+    }
+
     /// The rows that a subscriber's cap counts: all but those that a rotation replaced.
     pub async fn subscriber_key_count(&mut self, workspace: WorkspaceId, subscriber: &str) -> Result<u64> {
         let query = sql("SELECT count(*) AS keys FROM keys WHERE workspace_id = ? AND subscriber = ? AND NOT replaced");

@@ -149,6 +149,35 @@ fn reach_is_not_gained_through_a_role_or_the_default_organization() {
 }
 
 #[test]
+fn an_org_wide_keys_view_is_widened_only_by_who_reaches_as_far() {
+    let keyward = tenants(&Issuer::start(), "");
+    let (local, profiles) =
+        (caller(&keyward, json!({"permissions": ["admin"]})), format!("{ACME}/profiles/historical"));
+    let document = |enabled| json!({"name": "p", "profile": {"version": 1, "enabled": enabled}});
+    let id = local.post(&profiles, document(true)).created()["id"].clone();
+    let (own, default) = (format!("{profiles}/{}", id.as_str().unwrap()), format!("{profiles}/default"));
+    keyward.key_in("acme", json!({"org_wide": true}));
+
+    local.put(&default, json!({"id": id})).ok();
+    local.patch(&own, document(false)).ok();
+    denied(local.patch(&own, document(true)));
+    denied(local.put(&default, json!({"id": null})));
+    denied(local.delete(&format!("{own}?force=true")));
+    caller(&keyward, json!({"permissions": ["admin"], "org_wide": true})).patch(&own, document(true)).ok();
+}
+
+#[test]
+fn a_tenants_org_wide_key_does_not_move_into_another_organization() {
+    let keyward = tenants(&Issuer::start(), "");
+    let wide = caller(&keyward, json!({"permissions": ["admin"], "org_wide": true}));
+    let made = wide.post(KEYS, named(json!({"org_wide": true}))).created();
+    let moving = || keyward.admin.patch(ACME, json!({"org": "default"}));
+    assert!(moving().refused(409, "in_use").reason().contains(made["id"].as_str().unwrap()));
+    keyward.revoke(&crate::harness::Key::issued("acme", &made));
+    moving().ok();
+}
+
+#[test]
 fn a_keys_own_restrictions_hold_at_the_rest_api() {
     let keyward = tenants(&Issuer::start(), "keys: [{id: ci, token: static-token, workspace: acme, role: owner}]");
     let reader = caller(&keyward, json!({"role": "owner", "read_only": true}));
