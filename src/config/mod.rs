@@ -143,6 +143,7 @@ impl Config {
         }
         let mut warnings = Issues::default();
         warnings::check_routes(&policy.routes, &mut warnings);
+        warnings::check_static_keys(&document.value["keys"], &mut warnings);
         let warnings = remarks(warnings, &document);
         if strict && !warnings.is_empty() {
             return Err(warnings);

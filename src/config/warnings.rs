@@ -1,10 +1,25 @@
-//! Finds routes that are allowed, and do not mean what their author most likely thinks.
+//! Finds what is allowed in a config, and does not mean what its author most likely thinks.
+
+use serde_json::Value;
 
 use crate::model::form::{Issues, suggestion};
 use crate::model::names::word;
+use crate::model::placeholder::is_placeholder;
 use crate::policy::methods;
 use crate::policy::route::{Access, Route};
 use crate::policy::table::{RouteTable, Shadow};
+
+const PARAMETERS: &str = "Write `{name}` for one segment, or `{*rest}` for the remainder.";
+
+/// `keys` is the config's list as it was written.
+pub fn check_static_keys(keys: &Value, warnings: &mut Issues) {
+    for (index, key) in keys.as_array().into_iter().flatten().enumerate() {
+        if key["token"].as_str().is_some_and(is_placeholder) {
+            let reason = "This is a placeholder, and anybody can send it. To read a variable, use `token_env`.";
+            warnings.invalid(&format!("keys[{index}].token"), reason);
+        }
+    }
+}
 
 pub fn check_routes(table: &RouteTable, warnings: &mut Issues) {
     for (index, route) in table.routes().iter().enumerate() {
@@ -40,22 +55,30 @@ fn describe_shadow(route: &Route, earlier: &Route, shadow: &Shadow<'_>) -> Strin
 fn check_path(path: &str, warnings: &mut Issues) {
     let meant: Vec<String> = path.split('/').map(|part| foreign_parameter(part).unwrap_or(part.into())).collect();
     let meant = meant.join("/");
+    let is_invisible = |c: char| c.is_whitespace() || matches!(c, '\u{200b}' | '\u{feff}');
     let regex_signs = [".+", "[0-9]", "[a-z", "[A-Z", "[^", "|"];
     if meant != path {
         warnings.invalid("path", format!("`{path}` matches only that very text. Did you mean `{meant}`?"));
     } else if path.ends_with('$') || regex_signs.iter().any(|sign| path.contains(sign)) {
-        let advice = "Write `{name}` for one segment, or `{*rest}` for the remainder.";
-        warnings.invalid("path", format!("`{path}` is not read as a regular expression. {advice}"));
-    } else if path.ends_with(char::is_whitespace) {
-        warnings.invalid("path", format!("The path ends in a space. Did you mean `{}`?", path.trim_end()));
+        warnings.invalid("path", format!("`{path}` is not read as a regular expression. {PARAMETERS}"));
+    } else if path.contains("(:") || path.split('/').any(|part| matches!(part, "..." | "%s" | "%d")) {
+        warnings.invalid("path", format!("`{path}` matches only that very text. {PARAMETERS}"));
+    } else if path.ends_with(is_invisible) {
+        warnings.invalid(
+            "path",
+            format!("The path ends in a space. Did you mean `{}`?", path.trim_end_matches(is_invisible)),
+        );
     }
 }
 
-/// Our spelling of a parameter as Express, Flask or Next.js writes it.
+/// Our spelling of a parameter as Express, Remix, Flask or Next.js writes it.
 fn foreign_parameter(segment: &str) -> Option<String> {
     let inside = |open, close| segment.strip_prefix(open)?.strip_suffix(close);
     let (name, takes_rest) = if let Some(name) = segment.strip_prefix(':') {
         (name.split(['(', '.', '+', '-', ':']).next()?, name.ends_with('+'))
+    } else if let Some(name) = segment.strip_prefix('$') {
+        // OData's `$metadata` and `$count` are meant as they stand.
+        (Some(name).filter(|name| *name == "id" || name.ends_with("Id") || name.ends_with("_id"))?, false)
     } else if let Some(inner) = inside('<', '>') {
         (inner.rsplit(':').next()?, inner.starts_with("path:"))
     } else {
@@ -146,12 +169,20 @@ mod tests {
     }
 
     #[test]
+    fn a_variable_in_place_of_a_static_token_is_not_expanded() {
+        let config = Config::from_yaml("keys: [{id: a, workspace: w, token: '${DEPLOY_KEY}'}]").unwrap();
+        assert!(config.warnings[0].text.starts_with("keys[0].token: This is a placeholder"));
+    }
+
+    #[test]
     fn another_routers_spelling_is_told_ours() {
         for (route, expected) in [
             ("{path: '/things/:id'}", "Did you mean `/things/{id}`?"),
             ("{path: '/a/<int:id>/<path:file>'}", "Did you mean `/a/{id}/{*file}`?"),
             ("{path: '/a/[id]/[...slug]'}", "Did you mean `/a/{id}/{*slug}`?"),
             ("{path: '/a/[0-9]+'}", "regular expression"),
+            ("{path: '/a/$userId'}", "Did you mean `/a/{userId}`?"),
+            ("{path: '/a/...'}", "`{*rest}` for the remainder"),
             ("{path: '/a '}", "Did you mean `/a`?"),
             ("{path: /a, methods: GETT}", "Did you mean `GET`?"),
             ("{path: /a, methods: [GET, PTU]}", "Did you mean `PUT`?"),

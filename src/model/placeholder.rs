@@ -50,6 +50,7 @@ pub fn is_placeholder(text: &str) -> bool {
     let mut words = text.split(|c: char| !c.is_ascii_alphanumeric());
     let is_worded = words.any(|word| HIDING.iter().any(|known| known.eq_ignore_ascii_case(word)))
         || LACKING.contains(&&*squashed)
+        || squashed == "notset"
         || squashed.contains("redacted")
         || TEMPLATES.iter().any(|template| squashed.contains(template));
     // A random key may have brackets too, but not around mere words.
@@ -58,8 +59,10 @@ pub fn is_placeholder(text: &str) -> bool {
         .iter()
         .any(|(open, close)| text.strip_prefix(open).and_then(|rest| rest.strip_suffix(close)).is_some_and(is_words));
     let is_guid = squashed.len() == 32 && squashed.chars().all(|c| c.is_ascii_hexdigit());
-    let is_variable =
-        text.strip_prefix('$').is_some_and(|name| name.chars().all(|c| c.is_ascii_uppercase() || c == '_'));
+    let is_variable = text.strip_prefix('$').is_some_and(|name| {
+        name.starts_with(|c: char| c.is_ascii_uppercase())
+            && name.chars().all(|c| c.is_ascii_uppercase() || c.is_ascii_digit() || c == '_')
+    });
     let is_one_character = squashed.chars().all(|c| squashed.starts_with(c));
     is_worded || is_bracketed && !is_guid || is_variable || is_one_character
 }
@@ -94,7 +97,8 @@ mod tests {
             "${API_KEY}",
             "{{api_key}}",
             "%API_KEY%",
-            "$API_KEY",
+            "$API_KEY_1",
+            "NOT_SET_",
             "<api-key>",
             "YOUR_API_KEY_HERE",
             "change-me",

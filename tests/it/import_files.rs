@@ -37,7 +37,9 @@ fn what_may_be_a_dead_or_damaged_key_is_named_with_its_line() {
                 masked,sk_live_xxxxxxxx1234,,,,yes\n\
                 short,secret-1,orders:read\n\
                 null,secret-2,NULL,,,yes\n\
-                unsure,secret-3,,,,\n";
+                unsure,secret-3,,,,\n\
+                hashed,sha512$$ab12cd34ef56,,,,yes\n\
+                cut,secret-4,,,,\"y";
     let expected = [
         "k.csv:2: key: This is a placeholder",
         "k.csv:3: key: This is a placeholder",
@@ -45,7 +47,9 @@ fn what_may_be_a_dead_or_damaged_key_is_named_with_its_line() {
         "k.csv:5: This row has 3 cells under 6 headings, and none for `allowed_ips`, `expires_at`, `enabled`.",
         "k.csv:6: permissions: This is how an export prints the lack of a value.",
         "k.csv:7: enabled: Expected true or false",
-        "6 problems",
+        "k.csv:8: key: This looks like a stored hash",
+        "k.csv:9: A quotation mark opens here and is not closed",
+        "8 problems",
     ];
     says(&import(&shell, "k.csv", file, 1), &expected);
     let hashed = format!("name,sha256\nhidden,{}\n", sha256_hex("[REDACTED]"));

@@ -25,15 +25,15 @@ pub fn bare(cell: &str) -> &str {
 
 pub fn switch(text: &str) -> Option<bool> {
     match text.to_lowercase().as_str() {
-        "true" | "t" | "yes" | "y" | "1" => Some(true),
-        "false" | "f" | "no" | "n" | "0" => Some(false),
+        "true" | "t" | "yes" | "y" | "1" | "1.0" => Some(true),
+        "false" | "f" | "no" | "n" | "0" | "0.0" => Some(false),
         _ => None,
     }
 }
 
 /// Whether it is how a database, a language or a spreadsheet prints the lack of a value.
 pub fn is_null_word(text: &str) -> bool {
-    let words = ["null", "\\n", "nil", "none", "nan", "na", "n/a", "#n/a", "undefined", "-"];
+    let words = ["null", "\\n", "nil", "none", "nan", "nat", "na", "n/a", "#n/a", "undefined", "-"];
     let text = text.trim_matches(['(', ')', '<', '>', '[', ']']);
     words.iter().any(|word| word.eq_ignore_ascii_case(text))
 }

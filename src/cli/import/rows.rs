@@ -142,12 +142,23 @@ fn intact(value: &Value) -> Result<&str, String> {
 fn hash(key: &str) -> Result<KeyDigest, String> {
     let is_masked = ["***", "...", "\u{2026}", "\u{2022}"].iter().any(|mask| key.contains(mask))
         || key.to_ascii_lowercase().contains("xxxxxxxx")
-        || key.contains("########");
+        || key.contains("####")
+        || key.contains("________");
+    let begins_with = |starts: &[&str]| starts.iter().any(|start| key.starts_with(start));
     if key.len() >= MIN_KEY_CHARS && is_placeholder(key) {
         return Err(placeholder::REASON.into());
     }
     let doubt = if is_masked {
         "This looks like a masked key"
+    } else if begins_with(&[
+        "$2a$", "$2b$", "$2y$", "$5$", "$6$", "$argon2", "$scrypt", "argon2$", "bcrypt$", "pbkdf2_", "sha256$",
+        "sha512$",
+    ]) {
+        "This looks like a stored hash, which would make a key of the old database's dump"
+    } else if key.contains("://") || begins_with(&["vault:", "arn:aws:", "ENC[", "[B@", "System."]) {
+        "This looks like the name of a secret, and not its value"
+    } else if begins_with(&["'", "\"", "=\"", "b'", "\\x"]) {
+        "This still has the export's quoting around it"
     } else if !key.bytes().all(|byte| byte.is_ascii_graphic()) {
         "This holds a space or a character outside ASCII"
     } else if key.len() < MIN_KEY_CHARS {

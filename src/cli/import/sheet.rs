@@ -33,7 +33,7 @@ pub fn read(text: &str, rows: &mut Rows) {
             rows.fault(
                 record.line,
                 "",
-                "A quotation mark opens here and is not closed, so the row runs into the next.",
+                "A quotation mark opens here and is not closed, so the row is cut short or runs into the next.",
             );
         } else if !record.is_header() {
             // Joined exports repeat their header, which must not become a key.
@@ -76,8 +76,12 @@ impl Record<'_> {
 
     /// The reader forgives an open quote by taking the rows below, secrets and all, for the text of one cell.
     fn has_stray_quote(&self) -> bool {
+        let opened = |cell: &str| format!("\"{}", cell.replace('"', "\"\""));
         let mut long = self.cells.iter().filter(|cell| cell.contains('\n'));
-        long.any(|cell| !self.source.contains(&format!("\"{}\"", cell.replace('"', "\"\""))))
+        // So it does a file that was cut off inside quotes.
+        let is_cut_off = self.source.matches('"').count() % 2 == 1
+            && self.cells.iter().next_back().is_some_and(|last| self.source.ends_with(&opened(last)));
+        is_cut_off || long.any(|cell| !self.source.contains(&(opened(cell) + "\"")))
     }
 }
 
