@@ -42,7 +42,7 @@ fn a_visit_to_a_lagging_standby_leaves_nothing_behind() {
     standby.catch_up_with(&primary);
 
     links[1].fail_over_to(standby.addr());
-    b.keyward.logged("leads to a standby");
+    assert!(b.keyward.logged("PostgreSQL is out of reach").contains("leads to a standby"));
     b.get("/x").key(&cached).passes();
     b.get("/x").key(&uncached).refused(503, "unavailable");
     b.admin().get(ACME).refused(503, "unavailable");
