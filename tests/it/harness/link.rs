@@ -25,7 +25,8 @@ pub enum Condition {
 
 pub struct Link {
     pub addr: SocketAddr,
-    server: watch::Sender<SocketAddr>,
+    /// Where new connections go, and how many failovers there have been.
+    server: watch::Sender<(SocketAddr, u32)>,
     condition: watch::Sender<Condition>,
     lookups: Arc<AtomicUsize>,
 }
@@ -39,7 +40,7 @@ impl Link {
         let listener = block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
         let link = Self {
             addr: listener.local_addr().unwrap(),
-            server: watch::Sender::new(server),
+            server: watch::Sender::new((server, 0)),
             condition: watch::Sender::new(Condition::Whole),
             lookups: Arc::default(),
         };
@@ -49,7 +50,15 @@ impl Link {
             while let Some(Ok((client, _))) =
                 tokio::select! { next = listener.accept() => Some(next), _ = dropped.wait_for(|_| false) => None }
             {
-                tokio::spawn(carry(client, *server.borrow(), condition.clone(), lookups.clone()));
+                let (addr, failovers) = *server.borrow();
+                let carrying = carry(client, addr, condition.clone(), lookups.clone());
+                let mut server = server.clone();
+                tokio::spawn(async move {
+                    tokio::select! {
+                        _ = carrying => {}
+                        _ = server.wait_for(|(_, count)| *count > failovers) => {}
+                    }
+                });
             }
         });
         link
@@ -61,15 +70,12 @@ impl Link {
 
     /// Leads new connections to another server, as a change in DNS does. Those that are open stay.
     pub fn lead_to(&self, server: SocketAddr) {
-        self.server.send_replace(server);
+        self.server.send_modify(|(addr, _)| *addr = server);
     }
 
     /// Closes the open connections too, as a failover does.
     pub fn fail_over_to(&self, server: SocketAddr) {
-        let before = self.condition.send_replace(Condition::Cut);
-        self.lead_to(server);
-        std::thread::sleep(std::time::Duration::from_millis(50));
-        self.set(before);
+        self.server.send_modify(|state| *state = (server, state.1 + 1));
     }
 
     /// How many look-ups of a key the database has answered.
