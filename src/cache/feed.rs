@@ -162,7 +162,8 @@ impl Feed {
                 Err(error) if before == 1 && self.last.borrow().is_cut_off() => {
                     tracing::error!(%error, "PostgreSQL is out of reach; cached keys serve for up to {:?}", self.max_stale);
                 }
-                Ok(_) if before >= 2 => tracing::info!("PostgreSQL is back"),
+                // Also if it came back between the lease, which failed, and the read.
+                _ if before >= 2 && !self.last.borrow().is_cut_off() => tracing::info!("PostgreSQL is back"),
                 _ => {}
             }
         }
