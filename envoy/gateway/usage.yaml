@@ -18,4 +18,5 @@ spec:
             backendRefs:
             - {name: keyward, namespace: keyward, port: 9191}
             http:
-              responseHeaders: [x-rows-returned, idempotent-replayed]
+              responseHeaders: [x-rows-returned, idempotent-replayed, grpc-status]
+              responseTrailers: [grpc-status]

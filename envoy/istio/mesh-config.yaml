@@ -14,4 +14,5 @@ meshConfig:
       service: keyward.keyward.svc.cluster.local
       port: 9191
       logName: keyward
-      additionalResponseHeadersToLog: [x-rows-returned, idempotent-replayed]
+      additionalResponseHeadersToLog: [x-rows-returned, idempotent-replayed, grpc-status]
+      additionalResponseTrailersToLog: [grpc-status]

@@ -7,6 +7,7 @@ use crate::policy::CorsMode;
 use crate::policy::route::Access;
 
 const EXPOSED: &str = "X-RateLimit-Limit, X-RateLimit-Remaining, X-RateLimit-Reset, Retry-After, X-Keyward-Request";
+const EXPOSED_TO_GRPC: &str = "grpc-status, grpc-message, grpc-status-details-bin, x-keyward-code";
 
 pub fn add_headers(case: &Case<'_>, outcome: &Result<Pass, Problem>, decision: &mut Decision) {
     if case.policy.cors == CorsMode::Pass || case.route.is_some_and(|route| route.access != Access::Key) {
@@ -30,7 +31,8 @@ pub fn add_headers(case: &Case<'_>, outcome: &Result<Pass, Problem>, decision: &
         add("access-control-allow-headers", echo("access-control-request-headers"), Merge::Replace);
         add("access-control-max-age", Some("7200".into()), Merge::Replace);
     } else {
-        add("access-control-expose-headers", Some(EXPOSED.into()), Merge::Append);
+        let exposed = if case.is_grpc { format!("{EXPOSED}, {EXPOSED_TO_GRPC}") } else { EXPOSED.into() };
+        add("access-control-expose-headers", Some(exposed), Merge::Append);
         // With the origin echoed, an upstream's `true` would let any site make requests with the user's cookies.
         add("access-control-allow-credentials", Some("false".into()), Merge::ReplaceIfPresent);
     }

@@ -25,7 +25,11 @@ const CHECKS: &[(&str, &str, &[Code])] = &[
     ("permissions", "It has the route's permissions.", &[Code::InsufficientPermissions]),
     ("headers", "The required headers are present.", &[Code::HeaderRequired]),
     ("redirect_uri", "No redirect URI is needed, or it is registered.", &[Code::RedirectUriNotAllowed]),
-    ("profile", "Its data profile needs nothing that is missing.", &[Code::ViewerRequired, Code::UpgradeNotAllowed]),
+    (
+        "profile",
+        "Its data profile needs nothing that is missing.",
+        &[Code::ViewerRequired, Code::UpgradeNotAllowed, Code::GrpcNotAllowed],
+    ),
     ("quota", "There is quota left.", &[Code::RateLimited]),
 ];
 /// How many of them a route that needs no key runs.

@@ -35,6 +35,7 @@ pub struct Case<'a> {
     pub caller: Option<Caller>,
     /// Its method, or one that it overrides that with, is no read.
     pub is_write: bool,
+    pub is_grpc: bool,
     pub overrides_method: bool,
     /// The overrides that the upstream must not see.
     pub dropped_overrides: Vec<Carrier>,
@@ -53,6 +54,7 @@ impl<'a> Case<'a> {
             digest: None,
             caller: None,
             is_write: !is_read_method(request.method),
+            is_grpc: request.is_grpc(),
             overrides_method: false,
             dropped_overrides: Vec::new(),
         }

@@ -86,7 +86,7 @@ impl Gateway {
             Err(problem) => {
                 log_refusal(decision.id, &problem, enforcing, format_args!("{case}"));
                 if enforcing {
-                    return decision.refuse(problem);
+                    return if case.is_grpc { decision.refuse_grpc(problem) } else { decision.refuse(problem) };
                 }
             }
             Ok(Pass::Preflight) if enforcing => return decision.answer_preflight(),
@@ -123,8 +123,10 @@ impl Gateway {
         let enforcing = case.policy.mode == AuthMode::Enforce;
         // In shadow mode the verdict is needed now: only a request that would have passed gets an identity.
         // Shaping may put a refusal in the response's place, which needs the verdict's headers.
+        // The rate limit service cannot tell a gRPC call, and would refuse it in HTTP's form.
         if enforcing
             && !is_shaped
+            && !case.is_grpc
             && case.policy.quota_mode == QuotaMode::Service
             && case.request.wiring.rate_limit_filters
         {

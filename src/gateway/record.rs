@@ -31,6 +31,8 @@ impl Gateway {
             .iter()
             .take(16)
             .map(|byte| if byte.is_ascii_graphic() { char::from(*byte) } else { '?' });
+        // Every gRPC call is a POST, so only the route can tell that it reads.
+        let is_grpc_read = case.is_grpc && route.allow_read_only && !case.overrides_method;
         let ticket = Ticket {
             stamp: tally.stamp(),
             at: case.now.0,
@@ -44,11 +46,14 @@ impl Gateway {
             endpoint: route.template.text.clone(),
             method: method.collect(),
             ip: case.client.map_or_else(String::new, |client| client.to_string()),
-            cost: route.cost,
-            write: case.is_write,
+            // A sink of the first release does not know `refused_with`.
+            cost: if outcome.is_ok() { route.cost } else { 0 },
+            write: case.is_write && !is_grpc_read,
             live: route.live,
             outward: caller.key().is_some_and(|key| key.is_outward()),
             exposes_key: case.exposes_key && caller.key().is_some(),
+            refused_with: outcome.as_ref().err().map_or(0, |problem| problem.code.status().into()),
+            grpc: case.is_grpc,
         };
         decision.metadata.push(("usage", ticket.to_text()));
     }

@@ -2,10 +2,11 @@
 
 use std::borrow::Cow;
 
-use percent_encoding::{CONTROLS, percent_encode};
+use percent_encoding::{AsciiSet, CONTROLS, percent_encode, utf8_percent_encode};
 use smallvec::SmallVec;
 
 use super::judge::{Admission, Case};
+use crate::model::grpc;
 use crate::model::problem::{CHALLENGE, CONTENT_TYPE, Code, Problem, REQUEST_ID_HEADER, RequestId};
 use crate::model::secret::is_generated;
 use crate::policy::credential::{Source, bearer};
@@ -13,6 +14,9 @@ use crate::policy::overrides::{Carrier, method_parameters};
 use crate::policy::request::{Request, is_spelling_of};
 use crate::shaping::Order;
 use crate::telemetry::log_refusal;
+
+/// What `grpc-message` must escape, besides all that is not ASCII.
+const GRPC_MESSAGE: &AsciiSet = &CONTROLS.add(b'%');
 
 /// How a response header meets the upstream's own of that name.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -64,14 +68,32 @@ impl Decision {
 
     pub(super) fn refuse(mut self, problem: Problem) -> Self {
         self.response_headers.push(("content-type", CONTENT_TYPE.into(), Merge::Replace));
+        self.add_refusal_headers(problem.code);
+        Self { answer: Some((problem.code.status(), problem.to_json(self.id))), ..self }
+    }
+
+    /// Answers as a gRPC server would, with 200 and the status in headers. Envoy would convert a plain refusal, but
+    /// to the wrong status for a spent quota, with JSON for a message, and not at all for gRPC-Web.
+    pub(super) fn refuse_grpc(mut self, problem: Problem) -> Self {
+        let code = problem.code.as_str();
+        let message = utf8_percent_encode(&format!("{code}: {}", problem.reason), GRPC_MESSAGE).to_string();
+        self.response_headers.extend([
+            ("grpc-status", grpc::from_http_status(problem.code.status()).into(), Merge::Replace),
+            ("grpc-message", message, Merge::Replace),
+            ("x-keyward-code", code.into(), Merge::Replace),
+        ]);
+        self.add_refusal_headers(problem.code);
+        Self { answer: Some((200, String::new())), ..self }
+    }
+
+    fn add_refusal_headers(&mut self, code: Code) {
         self.response_headers.push(("cache-control", "no-store".into(), Merge::Replace));
-        if problem.code.status() == 401 {
+        if code.status() == 401 {
             self.response_headers.push(("www-authenticate", CHALLENGE.into(), Merge::Replace));
         }
-        if matches!(problem.code, Code::TooManyFailures | Code::Unavailable) {
+        if matches!(code, Code::TooManyFailures | Code::Unavailable) {
             self.response_headers.push(("retry-after", "1".into(), Merge::Replace));
         }
-        Self { answer: Some((problem.code.status(), problem.to_json(self.id))), ..self }
     }
 
     /// Adds to the one `Vary` of ours, since some caches read only the last.

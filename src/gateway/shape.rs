@@ -47,6 +47,10 @@ impl Gateway {
         if route.data_type.as_ref().is_some_and(|name| !lens.restricts(name)) {
             return Ok(None);
         }
+        if case.is_grpc && lens.restricts_anything() {
+            let reason = "This key's data profile restricts the response, and only JSON and events can be shaped.";
+            return Err(Code::GrpcNotAllowed.because(reason));
+        }
         let needs_viewer = route.data_type.as_ref().is_some_and(|name| lens.needs_viewer(name));
         let viewer = match self.viewer(case, bound.other.as_ref().unwrap_or(&caller.tenant)).await {
             Err(problem) if needs_viewer || route.live && lens.restricts_anything() => return Err(problem),

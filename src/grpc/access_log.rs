@@ -9,6 +9,7 @@ use prost::Message;
 use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status, Streaming};
 
+use super::outcome;
 use super::views::access_log_entry::Time;
 use super::views::access_log_service_server::{AccessLogService, AccessLogServiceServer};
 use super::views::{AccessLogEntry, AccessLogs};
@@ -56,9 +57,10 @@ pub fn entry(bytes: Bytes, received: Timestamp) -> Option<Entry> {
     let (common, request, response) = (common?, request.unwrap_or_default(), response.unwrap_or_default());
     let ours =
         common.metadata?.filter_metadata.into_iter().find(|namespace| namespace.key == super::AUTHZ_NAMESPACE)?;
-    let ticket =
-        Ticket::from_text(&ours.value?.fields.into_iter().find(|field| field.key == "usage")?.value?.string_value)?;
-    let status = response.response_code.map_or(0, |code| code.value).min(999);
+    let fields = ours.value?.fields;
+    let field = |name: &str| Some(&*fields.iter().find(|field| field.key == name)?.value.as_ref()?.string_value);
+    let ticket = Ticket::from_text(field("usage")?)?;
+    let status = outcome::status(&ticket, &response, field("grpc_status"));
     let open = match common.access_log_type.try_into().ok()? {
         AccessLogType::NotSet | AccessLogType::DownstreamEnd => false,
         AccessLogType::DownstreamPeriodic if ticket.live && status != 0 => true,
@@ -68,8 +70,7 @@ pub fn entry(bytes: Bytes, received: Timestamp) -> Option<Entry> {
     let so_far = || (received.0 as u64).saturating_sub(common.start_time.map_or(ticket.at as u64, millis));
     let elapsed_ms = if open { so_far() } else { common.duration.map_or(0, millis) };
     let response_ms = if ticket.live { common.time_to_first_downstream_tx_byte.map_or(0, millis) } else { elapsed_ms };
-    let header =
-        |name: &str| response.response_headers.iter().find(|pair| pair.key == name).map(|pair| pair.value.trim_ascii());
+    let header = |name: &str| outcome::logged(&response.response_headers, name);
     let text = |bytes: &[u8]| if ticket.exposes_key || mentions_key(bytes) { String::new() } else { storable(bytes) };
     Some(Entry {
         status,

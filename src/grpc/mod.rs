@@ -5,6 +5,7 @@ mod authz;
 mod backlog;
 mod check_reply;
 mod ext_proc;
+mod outcome;
 mod rate_limit;
 mod router;
 mod views;

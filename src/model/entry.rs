@@ -59,6 +59,12 @@ pub struct Ticket {
     /// The client put its key in the path or the user agent too, so neither may be stored.
     #[prost(bool, tag = "17")]
     pub exposes_key: bool,
+    /// The HTTP status of Keyward's refusal, or 0. Envoy logs a refused gRPC call as 200.
+    #[prost(uint32, tag = "18")]
+    pub refused_with: u32,
+    /// The client says that it is gRPC or gRPC-Web.
+    #[prost(bool, tag = "19")]
+    pub grpc: bool,
 }
 
 pub const SITE_CREDENTIAL: &str = "site:";
@@ -78,7 +84,7 @@ impl Ticket {
 pub struct Entry {
     #[prost(message, required, tag = "1")]
     pub ticket: Ticket,
-    /// 0 if there was no response.
+    /// 0 if there was no response. For a gRPC call, the HTTP status that its outcome stands for.
     #[prost(uint32, tag = "2")]
     pub status: u32,
     /// For a live stream, until its first byte.

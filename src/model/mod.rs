@@ -6,6 +6,7 @@ pub mod change;
 pub mod entry;
 pub mod explain;
 pub mod form;
+pub mod grpc;
 pub mod key;
 pub mod limits;
 pub mod names;

@@ -55,6 +55,7 @@ codes! {
     OverrideNotAllowed: 403 "override_not_allowed" "Override Not Allowed",
     ViewerRequired: 403 "viewer_required" "Viewer Required",
     UpgradeNotAllowed: 403 "upgrade_not_allowed" "Upgrade Not Allowed",
+    GrpcNotAllowed: 403 "grpc_not_allowed" "gRPC Not Allowed",
     NotFound: 404 "not_found" "Not Found",
     MethodNotAllowed: 405 "method_not_allowed" "Method Not Allowed",
     RequestTimeout: 408 "request_timeout" "Request Timeout",

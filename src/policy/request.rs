@@ -123,6 +123,13 @@ impl<'a> Request<'a> {
         target
     }
 
+    /// Whether it says that it is gRPC or gRPC-Web. Any client can say so, so this must never gain it anything.
+    pub fn is_grpc(&self) -> bool {
+        const MEDIA_TYPE: &[u8] = b"application/grpc";
+        let content_type = self.headers.get("content-type").unwrap_or_default();
+        content_type.get(..MEDIA_TYPE.len()).is_some_and(|start| start.eq_ignore_ascii_case(MEDIA_TYPE))
+    }
+
     /// The method that a CORS preflight asks about, if this is one.
     pub fn preflight_method(&self) -> Option<Cow<'a, [u8]>> {
         if self.method != b"OPTIONS" {

@@ -226,14 +226,19 @@ spec:
           # A 503 that Envoy makes itself gets the same kind of body as any refusal.
           local_reply_config:
             mappers:
+            # A gRPC client shows the body as the status message.
             - filter:
                 extension_filter:
                   name: envoy.access_loggers.extension_filters.cel
                   typed_config:
                     "@type": type.googleapis.com/envoy.extensions.access_loggers.filters.cel.v3.ExpressionFilter
-                    expression: response.code == 503 && response.code_details != 'ext_authz_denied'
+                    expression: >-
+                      response.code == 503 && response.code_details != 'ext_authz_denied'
+                      && 'content-type' in request.headers && request.headers['content-type'].startsWith('application/grpc')
               headers_to_add:
-              - append_action: OVERWRITE_IF_EXISTS_OR_ADD
+              - header: {key: x-keyward-code, value: unavailable}
+              - &request_id
+                append_action: OVERWRITE_IF_EXISTS_OR_ADD
                 header:
                   key: x-keyward-request
                   value: >-
@@ -241,6 +246,15 @@ spec:
                     && 'request_id' in metadata.filter_metadata['envoy.filters.http.ext_authz']
                     ? metadata.filter_metadata['envoy.filters.http.ext_authz'].request_id
                     : re.extract(request.id, '(.*)-(.*)-(.*)-(.*)-(.*)', r'\1\2\3\4\5'))%
+              body:
+                inline_string: "unavailable: The gateway could not reach a service that this request needs. Try again shortly."
+            - filter:
+                extension_filter:
+                  name: envoy.access_loggers.extension_filters.cel
+                  typed_config:
+                    "@type": type.googleapis.com/envoy.extensions.access_loggers.filters.cel.v3.ExpressionFilter
+                    expression: response.code == 503 && response.code_details != 'ext_authz_denied'
+              headers_to_add: [*request_id]
               body_format_override:
                 content_type: application/problem+json
                 json_format:
