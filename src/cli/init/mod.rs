@@ -4,13 +4,25 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::path::PathBuf;
 
-use clap::Args;
+use clap::{Args, ValueEnum};
 
 use super::Failure;
 use crate::config::ListenAddr;
 
-const ENVOY: &str = include_str!("../../envoy/envoy.yaml");
+const ENVOY: &str = include_str!("../../../envoy/envoy.yaml");
 const KEYWARD: &str = include_str!("keyward.yaml");
+/// What an HTTP/2 upstream adds to the Envoy config, each with the text that it goes in front of.
+const HTTP2_PARTS: [(&str, &str); 3] = [
+    (include_str!("grpc_web_route.yaml"), "              - match: {prefix: /}\n"),
+    (include_str!("grpc_web_filters.yaml"), "          # Who is calling, and may they?"),
+    (include_str!("http2_upstream.yaml"), "    load_assignment:\n      cluster_name: upstream\n"),
+];
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Protocol {
+    Http1,
+    Http2,
+}
 
 #[derive(Args)]
 pub struct Init {
@@ -23,6 +35,9 @@ pub struct Init {
     /// The service that Envoy protects
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:3000")]
     upstream: ListenAddr,
+    /// What that service speaks. http2 carries gRPC, and translates gRPC-Web
+    #[arg(long, value_name = "PROTOCOL", default_value = "http1")]
+    upstream_protocol: Protocol,
     /// Where Envoy finds Keyward
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9191")]
     grpc_addr: ListenAddr,
@@ -76,6 +91,12 @@ impl Init {
             None => format!("{line}\n"),
         };
         let admin = self.envoy_admin.iter().map(|addr| format!("\nadmin:\n  address:\n    {}\n", socket_address(addr)));
-        ENVOY.lines().map(filled).chain(admin).collect()
+        let mut config: String = ENVOY.lines().map(filled).chain(admin).collect();
+        if self.upstream_protocol == Protocol::Http2 {
+            for (part, next) in HTTP2_PARTS {
+                config = config.replacen(next, &format!("{part}{next}"), 1);
+            }
+        }
+        config
     }
 }
