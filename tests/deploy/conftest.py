@@ -5,19 +5,27 @@ import pytest
 
 from local import Host
 from mesh import Mesh
+from plain import Plain
 
 PROXIES = {
     "base": ("istio/base", "GATEWAY"),
     "gateway": ("istio/overlay", "GATEWAY"),
     "sidecar": ("istio/examples/sidecar", "SIDECAR_INBOUND"),
 }
+QUOTA_MODES = ["service", "inline"]
 
 
 @pytest.fixture(scope="session")
 def meshes():
-    """Starts each of PROXIES when a test first asks for it."""
+    """Starts each of PROXIES, or a plain Envoy in each of QUOTA_MODES, when a test first asks for it."""
     with ExitStack() as running:
-        yield cache(lambda name: running.enter_context(Mesh()).deploy(*PROXIES[name]))
+
+        def start(name):
+            if name in QUOTA_MODES:
+                return running.enter_context(Plain()).deploy(name)
+            return running.enter_context(Mesh()).deploy(*PROXIES[name])
+
+        yield cache(start)
 
 
 @pytest.fixture

@@ -70,9 +70,9 @@ def listens(port):
 class Admin:
     port: int
 
-    def __call__(self, path, body=None):
+    def __call__(self, path, body=None, method=None):
         headers = {"authorization": f"Bearer {ADMIN_TOKEN}", "content-type": "application/json"}
-        reply = call(self.port, path, headers, body)
+        reply = call(self.port, path, headers, body, method=method)
         assert reply.status in (200, 201), reply.text
         return reply.json
 

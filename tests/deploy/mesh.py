@@ -8,6 +8,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import yaml
 
+import shop
 from local import ADMIN_TOKEN, KEYWARD, ROOT, Admin, Host, call, eventually, image_env, listens, run
 
 HCM = "envoy.filters.network.http_connection_manager"
@@ -93,8 +94,12 @@ def connection_manager(resources, context):
         "access_loggers.grpc.v3.HttpGrpcAccessLogConfig",
         common_config={"log_name": logs["logName"], "grpc_service": provider_service(logs)},
         additional_response_headers_to_log=logs["additionalResponseHeadersToLog"],
+        additional_response_trailers_to_log=logs["additionalResponseTrailersToLog"],
     )
-    route = {"match": {"prefix": "/"}, "route": {"cluster": "upstream", "timeout": "0s"}}
+    routes = [
+        {"match": {"prefix": "/shop."}, "route": {"cluster": "shop", "timeout": "0s"}},
+        {"match": {"prefix": "/"}, "route": {"cluster": "upstream", "timeout": "0s"}},
+    ]
     return typed(
         HCM,
         "filters.network.http_connection_manager.v3.HttpConnectionManager",
@@ -103,7 +108,7 @@ def connection_manager(resources, context):
         normalize_path=True,
         path_with_escaped_slashes_action="KEEP_UNCHANGED",
         upgrade_configs=[{"upgrade_type": "websocket"}],
-        route_config={"virtual_hosts": [{"name": "*:80", "domains": ["*"], "routes": [route]}]},
+        route_config={"virtual_hosts": [{"name": "*:80", "domains": ["*"], "routes": routes}]},
         access_log=[access_log],
         http_filters=[
             rbac,
@@ -193,7 +198,7 @@ class Mesh(Host):
             config_map = named(of_kind(self.resources, "ConfigMap"), volume["configMap"]["name"])
             config = yaml.safe_load(config_map["data"]["keyward.yaml"])
             config["auth"]["trusted_proxies"] += [TRUSTED_PROXY]
-            config |= {"routes": ROUTES + config["routes"], "profiles": PROFILES}
+            config |= {"routes": ROUTES + shop.ROUTES + config["routes"], "profiles": PROFILES}
             if not (folder / "keyward.yaml").exists():
                 (folder / "keyward.yaml").write_text(json.dumps(config))
         return folder
@@ -235,6 +240,7 @@ class Mesh(Host):
         threading.Thread(target=upstream.serve_forever, daemon=True).start()
         self.callback(upstream.shutdown)
         clusters = [cluster("upstream", upstream.server_port, "http_protocol_options")]
+        clusters.append(cluster("shop", shop.start(self), "http2_protocol_options"))
         for service in of_kind(self.resources, "Service"):
             [port] = service["spec"]["ports"]
             name = "outbound|{port}||{name}.{namespace}.svc.cluster.local".format(**port | service["metadata"])

@@ -107,6 +107,7 @@ def test_the_overlay_mirrors_the_plain_envoy_config():
             manager["local_reply_config"],
             manager["access_log_options"],
             manager["access_log"][0]["typed_config"]["additional_response_headers_to_log"],
+            manager["access_log"][0]["typed_config"]["additional_response_trailers_to_log"],
         )
 
     assert ours(istio) == ours(plain)
