@@ -63,6 +63,15 @@ static_resources:
           merge_slashes: false
           path_with_escaped_slashes_action: KEEP_UNCHANGED
 
+          http_protocol_options:
+            # For health checks and nginx's plain proxy_pass, which may send no Host either.
+            accept_http_10: true
+            default_host_for_http_10: localhost
+            # Envoy refuses an offer to upgrade, such as Apache HttpClient's to TLS. This ignores all but WebSocket.
+            ignore_http_11_upgrade: [{safe_regex: {regex: "(?i)[^w].*"}}]
+          # The upstream answers `Expect: 100-continue`, so a refusal comes before the client sends its body.
+          proxy_100_continue: true
+
           request_headers_timeout: 30s
           # How long an idle connection lingers once it is to be closed, and with it what its client has not read.
           drain_timeout: 1s
@@ -92,11 +101,12 @@ static_resources:
                       keyward_appends_xff: "true"
               routes:
               # A form can name another method in `_method`, so Keyward is sent the start of its body. Some
-              # frameworks take a body without a type for a form.
+              # frameworks take a body without a type for a form. A client that sends `Expect` holds its body back.
               - match:
                   prefix: /
                   headers:
                   - {name: ":method", string_match: {exact: POST}}
+                  - {name: expect, present_match: false}
                   - name: content-type
                     treat_missing_header_as_empty: true
                     string_match: {safe_regex: {regex: "(?i)|.*(x-www-form-urlencoded|multipart/).*"}}

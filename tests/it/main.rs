@@ -36,6 +36,7 @@ mod limits;
 mod modes;
 mod observability;
 mod on_postgres;
+mod ordinary_http;
 mod overload;
 mod overrides;
 mod people;

@@ -95,7 +95,7 @@ impl Overrides {
         for value in method_parameters(request.query()) {
             found.add_parameter(request, policy, &decoded(value), &Carrier::Query);
         }
-        if request.method == b"POST" {
+        if request.method.eq_ignore_ascii_case(b"POST") {
             let body = body::scan(request, &policy.body_overrides);
             found.has_unread_body = body.is_unread;
             for value in body.values {

@@ -54,8 +54,12 @@ impl Envoy {
     }
 
     pub fn edited(keyward: impl Display, upstream: impl Display, edit: impl FnOnce(String) -> String) -> Self {
+        Self::from_init(&format!("--upstream {upstream} --grpc-addr {keyward}"), edit)
+    }
+
+    pub fn from_init(flags: &str, edit: impl FnOnce(String) -> String) -> Self {
         let (folder, port) = (Folder::empty(), Port::reserve());
-        folder.run(&format!("init . --listen {} --upstream {upstream} --grpc-addr {keyward}", port.addr), 0);
+        folder.run(&format!("init . --listen {} {flags}", port.addr), 0);
         folder.write("envoy.yaml", edit(folder.read("envoy.yaml")));
         Self::run(&folder.path("envoy.yaml"), port)
     }

@@ -1,4 +1,4 @@
-//! A real nginx that caches in front of Envoy.
+//! A real nginx in front of Envoy.
 
 use std::net::{SocketAddr, TcpStream};
 use std::path::Path;
@@ -19,8 +19,7 @@ const CONFIG: &str = "
         server {
             listen LISTEN;
             location / {
-                proxy_pass http://ORIGIN; proxy_http_version 1.1; proxy_cache all;
-                add_header x-cache $upstream_cache_status always;
+                proxy_pass http://ORIGIN;
                 SETTINGS
             }
         }
@@ -36,6 +35,11 @@ pub struct Nginx {
 impl Nginx {
     /// Its answers say `HIT` or `MISS` in `x-cache`.
     pub fn caching(origin: SocketAddr, settings: &str) -> Self {
+        let caching = "proxy_http_version 1.1; proxy_cache all; add_header x-cache $upstream_cache_status always;";
+        Self::start(origin, &format!("{caching} {settings}"))
+    }
+
+    pub fn start(origin: SocketAddr, settings: &str) -> Self {
         use std::os::unix::fs::MetadataExt;
         let (folder, port) = (Folder::empty(), Port::reserve());
         let is_root = folder.path("").metadata().unwrap().uid() == 0;

@@ -57,6 +57,15 @@ impl Stack {
         &self.keyward.admin
     }
 
+    /// Waits until [`ACME`] has this many requests recorded, and returns its billable units.
+    #[track_caller]
+    pub fn billed_for(&self, requests: u64) -> u64 {
+        let recorded = || self.admin().get(&format!("{ACME}/usage")).ok()["statistics"]["total_requests"] == requests;
+        wait_until("the requests to be recorded", recorded);
+        let bill = self.admin().get(&format!("{ACME}/usage/billing")).ok();
+        bill["items"].as_array().unwrap().iter().map(|line| line["billable_units"].as_u64().unwrap()).sum()
+    }
+
     /// Starts a stopped Keyward again, and waits until Envoy has found it.
     pub fn start_keyward_again(&mut self) {
         self.keyward.start_again();
