@@ -9,12 +9,14 @@ use crate::model::profile::Term;
 use crate::policy::credential::KeySources;
 use crate::policy::profiles::Catalogue;
 use crate::policy::route::{
-    Access, HeaderName, HostPattern, Method, OnQuotaError, ParameterName, Route, ServiceName, SiteMode, Template,
+    Access, HeaderName, HostPattern, Method, OnQuotaError, ParameterName, Route, ServiceName, SiteMode,
 };
+use crate::policy::template::Template;
 
 form! {
     pub struct RouteSection {
-        /// `{name}` is one segment and `{*rest}` the remainder. `{org}`, `{workspace}` and `{site}` bind to the key.
+        /// `{name}` is one segment, or the start of one as in `{id}:cancel`, and `{*rest}` is the remainder. `{org}`,
+        /// `{workspace}` and `{site}` bind to the key, unless they are written as `{org:any}`.
         path: Template [required],
         /// Any, unless given.
         hosts: OneOrMany<HostPattern>,

@@ -134,6 +134,9 @@ mod tests {
     fn a_route_that_an_earlier_one_covers_is_named_with_it() {
         for (routes, expected) in [
             ("{path: '/a/{x}'}, {path: /a/b}", "`/a/b` never matches: routes[0] (`/a/{x}`)"),
+            ("{path: '/a/{x}'}, {path: '/a/{x}:cancel'}", "`/a/{x}:cancel` never matches: routes[0]"),
+            ("{path: '/a/{x}.gz'}, {path: '/a/{x}.tar.gz'}", "never matches: routes[0]"),
+            ("{path: '/a/{x}.json'}, {path: /a/b.json}", "never matches: routes[0]"),
             ("{path: '/a/{x}'}, {path: '/a/{y}/'}", "`/a/{y}/` never matches: routes[0]"),
             ("{path: '/a/{*r}'}, {path: /a}", "`/a` never matches: routes[0]"),
             ("{path: '/{x}/{*r}'}, {path: '/a/{*r}'}", "never matches: routes[0]"),
@@ -145,7 +148,7 @@ mod tests {
             ("{path: /a, methods: GET}, {path: /a, methods: [PUT, GET]}", "never matches GET: routes[0]"),
             ("{path: /a, hosts: '*.x.test'}, {path: /a, hosts: [A.x.test, '*.b.x.test']}", "never matches: routes[0]"),
             ("{path: /a, hosts: x.test}, {path: /a, hosts: [y.test, x.test]}", "never matches on x.test: routes[0]"),
-            ("{path: '/admin/{*r}'}, {path: /Admin/x}", "differs only in letter case"),
+            ("{path: '/admin/{*r}'}, {path: /Admin/x, cost: 2}", "differs only in letter case"),
         ] {
             let found = warnings(routes);
             assert!(found.len() == 1 && found[0].contains(expected), "{routes}: {found:?}");
@@ -157,6 +160,7 @@ mod tests {
         for routes in [
             "{path: /a/b}, {path: '/a/{x}'}, {path: '/a/{*r}'}, {path: '/{*r}'}",
             "{path: '/a/{x}'}, {path: /a}, {path: /a/b/c}",
+            "{path: '/a/{x}:cancel'}, {path: '/a/{x}.json'}, {path: /a/.json}, {path: '/a/{org:any}'}",
             "{path: '/{*r}', methods: OPTIONS}, {path: /a}",
             "{path: /a, methods: HEAD}, {path: /a, methods: GET}",
             "{path: '/{*r}', hosts: x.test}, {path: /a}",

@@ -10,7 +10,7 @@ use crate::model::tenant::SiteRecord;
 use crate::policy::principal::Tenant;
 use crate::policy::request::Request;
 use crate::policy::route::Route;
-use crate::policy::table::Named;
+use crate::policy::template::Named;
 
 /// What the upstream is told that the request is for.
 #[derive(Default)]
@@ -21,11 +21,11 @@ pub struct Bound {
 }
 
 const ORG: &str = "`{org}` in a route's path is bound to the key's tenant, and this request names another organization. \
-                   If these are not Keyward's organizations, give the parameter another name.";
+                   If these are not Keyward's organizations, write `{org:any}`.";
 const WORKSPACE: &str = "`{workspace}` in a route's path is bound to the key's tenant, and this request names a workspace \
-                         outside its reach. If these are not Keyward's workspaces, give the parameter another name.";
+                         outside its reach. If these are not Keyward's workspaces, write `{workspace:any}`.";
 const SITE: &str = "`{site}` in a route's path and `X-Site-Id` are bound to the key's tenant, and must name one of its \
-                    sites. If these are not Keyward's sites, give the parameter another name.";
+                    sites. If these are not Keyward's sites, write `{site:any}`.";
 
 /// Another tenant's name gets the same answer, and the same hint, as one that does not exist.
 fn foreign(hint: &'static str) -> Problem {

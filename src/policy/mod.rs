@@ -14,6 +14,7 @@ pub mod profiles;
 pub mod request;
 pub mod route;
 pub mod table;
+pub mod template;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

@@ -1,11 +1,10 @@
 //! One route of the config.
 
-use std::str::FromStr;
 use std::sync::OnceLock;
 
 use prometheus::IntCounter;
 
-use super::path;
+use super::template::Template;
 use crate::model::form::{choice, text_type};
 use crate::model::names::{UseCase, word};
 use crate::model::permission::Permission;
@@ -85,84 +84,53 @@ impl Route {
         self.data_type.as_ref().map(|_| ProfileKind::Historical).or(self.live.then_some(ProfileKind::Live))
     }
 
+    /// Whether a request is checked, charged and shaped alike under both, so that it cannot matter which it is for.
+    pub fn has_same_rules(&self, other: &Self) -> bool {
+        // Every field is named, so that a new one has to be judged here.
+        let Self {
+            template: _,
+            hosts: _,
+            methods: _,
+            allowed: _,
+            access,
+            permissions,
+            service,
+            use_cases,
+            allow_read_only,
+            site,
+            require_headers,
+            redirect_uri_param,
+            cost,
+            on_quota_error,
+            track_usage,
+            cacheable,
+            live,
+            data_type,
+            records,
+        } = self;
+        *access == other.access
+            && same_items(permissions, &other.permissions)
+            && *service == other.service
+            && same_items(use_cases, &other.use_cases)
+            && *allow_read_only == other.allow_read_only
+            && *site == other.site
+            && same_items(require_headers, &other.require_headers)
+            && *redirect_uri_param == other.redirect_uri_param
+            && *cost == other.cost
+            && *on_quota_error == other.on_quota_error
+            && *track_usage == other.track_usage
+            && *cacheable == other.cacheable
+            && *live == other.live
+            && *data_type == other.data_type
+            && *records == other.records
+    }
+
     pub fn takes(&self, method: &[u8]) -> bool {
         let named = |wanted: &[u8]| self.methods.iter().any(|own| own.as_bytes().eq_ignore_ascii_case(wanted));
         self.methods.is_empty() || named(method) || method.eq_ignore_ascii_case(b"HEAD") && named(b"GET")
     }
 }
 
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Segment {
-    /// In the spelling that [`path::normalise`] gives.
-    Literal(Vec<u8>),
-    Parameter(String),
-    Rest,
-}
-
-/// A path such as `/sites/{site}/files/{*rest}`.
-#[derive(Debug, Clone)]
-pub struct Template {
-    pub text: String,
-    pub segments: Vec<Segment>,
-    /// The positions of `{org}`, `{workspace}` and `{site}`.
-    pub bound: [Option<usize>; 3],
-}
-
-const BOUND_NAMES: [&str; 3] = ["org", "workspace", "site"];
-
-impl FromStr for Template {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        if !text.starts_with('/') || text.len() > 1024 {
-            return Err("Expected a path of up to 1024 bytes that starts with `/`.".into());
-        }
-        let parts = text[1..].split_terminator('/');
-        let segments = parts.map(segment).collect::<Result<Vec<_>, _>>()?;
-        for (position, segment) in segments.iter().enumerate() {
-            match segment {
-                Segment::Rest if position + 1 < segments.len() => return Err("`{*rest}` must come last.".into()),
-                Segment::Parameter(name) if segments[..position].contains(segment) => {
-                    return Err(format!("The parameter `{name}` appears twice."));
-                }
-                _ => {}
-            }
-        }
-        let bound = BOUND_NAMES.map(|name| segments.iter().position(|found| *found == Segment::Parameter(name.into())));
-        Ok(Self { text: text.into(), segments, bound })
-    }
-}
-
-fn segment(text: &str) -> Result<Segment, String> {
-    if let Some(inner) = text.strip_prefix('{').and_then(|rest| rest.strip_suffix('}')) {
-        let name = inner.strip_prefix('*').unwrap_or(inner);
-        word(name, 64, "_-").map_err(|_| "A parameter's name is letters, digits, `_` and `-`.")?;
-        // A near miss of a bound name would look like a tenant check and be none.
-        return match BOUND_NAMES.iter().find(|bound| bound.eq_ignore_ascii_case(name)) {
-            Some(bound) if *bound != inner => {
-                Err(format!("Write `{{{bound}}}` to bind it to the key, or choose another name."))
-            }
-            _ if name == inner => Ok(Segment::Parameter(name.into())),
-            _ => Ok(Segment::Rest),
-        };
-    }
-    if text.contains(['{', '}', '*']) {
-        return Err("A parameter is a whole segment: `{name}` for one, or `{*rest}` for the remainder.".into());
-    }
-    let literal = path::normalise(text.as_bytes()).into_owned();
-    if text.contains(['?', '#']) || text.contains(char::is_control) || !path::is_plain_segment(&literal) {
-        return Err("A path cannot hold an empty or dot segment, a query, `;`, `\\` or an escaped separator.".into());
-    }
-    Ok(Segment::Literal(literal))
-}
-
-impl crate::model::form::Field for Template {
-    fn read(value: &serde_json::Value, issues: &mut crate::model::form::Issues) -> Option<Self> {
-        let text = String::read(value, issues)?;
-        issues.check(text.parse())
-    }
-
-    fn schema() -> utoipa::openapi::Schema {
-        crate::model::form::text_schema().pattern(Some("^/")).into()
-    }
+fn same_items<T: PartialEq>(one: &[T], other: &[T]) -> bool {
+    one.iter().all(|item| other.contains(item)) && other.iter().all(|item| one.contains(item))
 }

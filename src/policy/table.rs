@@ -9,7 +9,8 @@ use smallvec::SmallVec;
 
 pub use self::shadows::Shadow;
 use super::path;
-use super::route::{Route, Segment};
+use super::route::Route;
+use super::template::{Named, Segment};
 use crate::model::problem::{Code, Problem};
 
 #[derive(Debug, Default)]
@@ -29,22 +30,13 @@ pub struct Matched<'t> {
     pub named: Named,
 }
 
-/// The tenant that a path names.
-#[derive(Debug, Default, PartialEq, Eq)]
-pub struct Named {
-    pub org: Option<String>,
-    pub workspace: Option<String>,
-    pub site: Option<String>,
-}
-
 impl RouteTable {
     pub fn new(routes: Vec<Route>) -> Self {
         let mut table = Self::default();
         for (index, route) in routes.iter().enumerate() {
             table.exact.insert(index, route, <[u8]>::to_vec);
             table.caseless.insert(index, route, path::without_case);
-            let capitalised = |segment: &Segment| matches!(segment, Segment::Literal(text) if has_capitals(text));
-            table.has_capitals |= route.template.segments.iter().any(capitalised);
+            table.has_capitals |= route.template.segments.iter().any(|segment| has_capitals(segment.fixed_text()));
             table.methods.extend(route.methods.iter().map(|method| method.to_ascii_uppercase()));
         }
         Self { routes, ..table }
@@ -74,10 +66,11 @@ impl RouteTable {
         let index =
             first(&self.exact, &path).ok_or_else(|| Code::RouteNotMapped.because("No route matches this request."))?;
         let route = &self.routes[index];
-        let named = named_by(route, &path);
+        let named = route.template.named_by(&path);
 
         let differs = |found: Option<usize>, reading: &[u8]| {
-            found.is_some_and(|found| found != index || named_by(route, reading) != named)
+            let other = found.map(|found| &self.routes[found]);
+            other.is_some_and(|other| !other.has_same_rules(route) || other.template.named_by(reading) != named)
         };
         let differs_caseless = |reading: &[u8]| {
             (self.has_capitals || has_capitals(reading))
@@ -94,13 +87,6 @@ impl RouteTable {
 
 fn has_capitals(text: &[u8]) -> bool {
     text.iter().any(u8::is_ascii_uppercase)
-}
-
-fn named_by(route: &Route, path: &[u8]) -> Named {
-    let value =
-        |position: Option<usize>| Some(String::from_utf8_lossy(path::segments(path).nth(position?)?).into_owned());
-    let [org, workspace, site] = route.template.bound.map(value);
-    Named { org, workspace, site }
 }
 
 /// In lower case, without a port or the dot that may end a domain.
@@ -148,7 +134,8 @@ impl Hosts {
 #[derive(Debug, Default)]
 struct Node {
     literals: HashMap<Vec<u8>, Node>,
-    parameter: Option<Box<Node>>,
+    /// By the text that follows the parameter in its segment.
+    parameters: Vec<(Vec<u8>, Node)>,
     /// The routes whose template ends here, in the order of the config.
     ending: Vec<usize>,
     /// The routes that take whatever remains from here, in the same order.
@@ -160,23 +147,35 @@ impl Node {
         match template.split_first() {
             None => self.ending.push(index),
             Some((Segment::Rest, _)) => self.open.push(index),
-            Some((Segment::Parameter(_), rest)) => self.parameter.get_or_insert_default().insert(index, rest, spell),
+            Some((Segment::Parameter(parameter), rest)) => {
+                let suffix = spell(&parameter.suffix);
+                let known = self.parameters.iter().position(|(known, _)| *known == suffix);
+                let position = known.unwrap_or(self.parameters.len());
+                if known.is_none() {
+                    self.parameters.push((suffix, Node::default()));
+                }
+                self.parameters[position].1.insert(index, rest, spell);
+            }
             Some((Segment::Literal(text), rest)) => {
                 self.literals.entry(spell(text)).or_default().insert(index, rest, spell)
             }
         }
     }
 
+    /// The nodes that a segment leads to. A parameter takes at least one byte.
+    fn children(&self, segment: &[u8]) -> impl Iterator<Item = &Node> {
+        let fits = move |suffix: &[u8]| segment.len() > suffix.len() && segment.ends_with(suffix);
+        let parameters = self.parameters.iter().filter(move |(suffix, _)| fits(suffix)).map(|(_, child)| child);
+        parameters.chain(self.literals.get(segment))
+    }
+
     fn first(&self, segments: &[&[u8]], takes: &impl Fn(usize) -> bool) -> Option<usize> {
         let earliest = |routes: &[usize]| routes.iter().copied().find(|index| takes(*index));
         let deeper = match segments.split_first() {
-            None => [earliest(&self.ending), None],
-            Some((segment, rest)) => {
-                let parameter = self.parameter.as_deref().filter(|_| !segment.is_empty());
-                [self.literals.get(*segment), parameter].map(|child| child?.first(rest, takes))
-            }
+            None => earliest(&self.ending),
+            Some((segment, rest)) => self.children(segment).filter_map(|child| child.first(rest, takes)).min(),
         };
-        deeper.into_iter().flatten().chain(earliest(&self.open)).min()
+        deeper.into_iter().chain(earliest(&self.open)).min()
     }
 }
 

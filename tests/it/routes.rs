@@ -87,6 +87,49 @@ fn no_spelling_of_a_path_reaches_a_laxer_route() {
 }
 
 #[test]
+fn an_escaped_slash_passes_where_both_readings_have_the_same_rules() {
+    let stack = Stack::start(
+        r#"routes:
+  - {path: "/projects/{id}/hooks", permission: "hooks:read"}
+  - {path: "/projects/{id}/issues"}
+  - {path: "/projects/{*rest}"}"#,
+    );
+    let key = stack.key(json!({"permissions": ["hooks:read"]}));
+    assert_eq!(stack.get("/projects/team%2Fapp/issues").key(&key).passes().target, "/projects/team%2Fapp/issues");
+    stack.get("/projects/team%2Fapp/hooks").key(&key).refused(400, "ambiguous_path");
+}
+
+#[test]
+fn text_may_follow_a_parameter_and_has_one_spelling() {
+    let stack = Stack::start(
+        r#"routes:
+  - {path: "/jobs/{id}:cancel", permission: "jobs:cancel"}
+  - {path: "/jobs/{id}"}
+  - {path: "/exports/{workspace}.json"}"#,
+    );
+    let key = stack.key(json!({}));
+    stack.get("/jobs/7").key(&key).passes();
+    stack.get("/jobs/7:cancel").key(&key).refused(403, "insufficient_permissions");
+    stack.get("/jobs/7:cancel").key(stack.key(json!({"permissions": ["jobs:cancel"]}))).passes();
+    for path in ["/jobs/7%3Acancel", "/jobs/7%253acancel", "/jobs/7:CANCEL", "/jobs/7:cancel;x", "/jobs/7:cancel%2F"] {
+        stack.get(path).key(&key).refused(400, "ambiguous_path");
+    }
+
+    stack.get("/exports/acme%2Ejson").key(&key).passes();
+    stack.get("/exports/other.json").key(&key).refused(404, "not_found");
+    stack.get("/exports/.json").key(&key).refused(403, "route_not_mapped");
+}
+
+#[test]
+fn any_unbinds_one_parameter_and_no_other() {
+    let stack = Stack::start(r#"routes: [{path: "/orgs/{org:any}/spaces/{workspace}"}]"#);
+    let key = stack.key(json!({}));
+    let seen = stack.get("/orgs/rust-lang/spaces/acme").key(&key).passes();
+    assert_eq!(seen.header("x-keyward-org"), Some("default"));
+    stack.get("/orgs/rust-lang/spaces/other").key(&key).refused(404, "not_found");
+}
+
+#[test]
 fn without_routes_everything_is_refused_and_start_up_says_so() {
     let stack = Stack::start("routes: []");
     stack.get("/").key(stack.key(json!({"permissions": ["admin"]}))).refused(403, "route_not_mapped");

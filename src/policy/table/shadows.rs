@@ -2,7 +2,8 @@
 
 use super::{Hosts, Node, RouteTable};
 use crate::policy::path;
-use crate::policy::route::{Route, Segment};
+use crate::policy::route::Route;
+use crate::policy::template::Segment;
 
 /// Requests that a route names, and that never reach it.
 #[derive(Debug, PartialEq, Eq)]
@@ -34,7 +35,8 @@ impl RouteTable {
                     hosts.first_covering(host, &route.template.segments, &search)
                 };
                 let exact = search(&self.exact, <[u8]>::to_vec);
-                match exact.or_else(|| search(&self.caseless, path::without_case)) {
+                let is_ambiguous = |earlier: &usize| !self.routes[*earlier].has_same_rules(route);
+                match exact.or_else(|| search(&self.caseless, path::without_case).filter(is_ambiguous)) {
                     Some(by) if first.is_none() => {
                         first = Some(Shadow { by, only: Some((method, host)), by_case: exact.is_none() });
                     }
@@ -80,15 +82,18 @@ impl Hosts {
 impl Node {
     /// The first route that matches every path that the template does.
     fn first_covering(&self, template: &[Segment], search: &Search<'_>) -> Option<usize> {
-        let below = |child: Option<&Node>, rest| child?.first_covering(rest, search);
         let deeper = match template.split_first() {
-            None => [search.earliest(&self.ending), None],
-            Some((Segment::Rest, _)) => [None, None],
-            Some((Segment::Parameter(_), rest)) => [below(self.parameter.as_deref(), rest), None],
+            None => search.earliest(&self.ending),
+            Some((Segment::Rest, _)) => None,
+            Some((Segment::Parameter(parameter), rest)) => {
+                let suffix = (search.spell)(&parameter.suffix);
+                let wider = self.parameters.iter().filter(|(earlier, _)| suffix.ends_with(earlier));
+                wider.filter_map(|(_, child)| child.first_covering(rest, search)).min()
+            }
             Some((Segment::Literal(text), rest)) => {
-                [below(self.literals.get(&(search.spell)(text)), rest), below(self.parameter.as_deref(), rest)]
+                self.children(&(search.spell)(text)).filter_map(|child| child.first_covering(rest, search)).min()
             }
         };
-        deeper.into_iter().flatten().chain(search.earliest(&self.open)).min()
+        deeper.into_iter().chain(search.earliest(&self.open)).min()
     }
 }

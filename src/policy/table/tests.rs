@@ -17,7 +17,8 @@ fn find(table: &RouteTable, path: &str) -> Result<usize, Code> {
 }
 
 fn guarded() -> RouteTable {
-    table(json!([{"path": "/admin/{*rest}"}, {"path": "/v1/jobs:run"}, {"path": "/caf\u{e9}"}, {"path": "/{*rest}"}]))
+    let guarded = |path| json!({"path": path, "permission": "guarded"});
+    table(json!([guarded("/admin/{*rest}"), guarded("/v1/jobs:run"), guarded("/caf\u{e9}"), {"path": "/{*rest}"}]))
 }
 
 #[test]
@@ -81,6 +82,28 @@ fn a_reading_may_not_name_another_tenant() {
 }
 
 #[test]
+fn readings_may_land_on_routes_that_differ_in_nothing_but_their_paths() {
+    let find_with = |rule: Value| {
+        let mut other = json!({"path": "/{*rest}", "permission": ["b", "a"]});
+        other.as_object_mut().unwrap().extend(rule.as_object().unwrap().clone());
+        find(
+            &table(json!([{"path": "/projects/{id}/issues", "permission": ["a", "b"]}, other])),
+            "/projects/a%2Fb/issues",
+        )
+    };
+    assert_eq!(find_with(json!({"methods": "GET"})), Ok(0));
+    for rule in [
+        json!({"permission": "a"}),
+        json!({"cost": 2}),
+        json!({"track_usage": false}),
+        json!({"data_type": "timeline"}),
+        json!({"path": "/projects/{workspace}/{*rest}"}),
+    ] {
+        assert_eq!(find_with(rule.clone()), Err(Code::AmbiguousPath), "{rule}");
+    }
+}
+
+#[test]
 fn hosts_ignore_case_and_port() {
     let table = table(json!([{"path": "/", "hosts": ["API.example.com", "*.example.org", "[::1]"]}]));
     let matches = |host: &str| table.find(b"GET", host.as_bytes(), b"/").is_ok();
@@ -91,7 +114,10 @@ fn hosts_ignore_case_and_port() {
 /// What a template means, with no index.
 fn plainly_matches(template: &[String], open: bool, path: &[String]) -> bool {
     let fits = if open { path.len() >= template.len() } else { path.len() == template.len() };
-    fits && template.iter().zip(path).all(|(part, segment)| part == "?" || part == segment)
+    fits && template.iter().zip(path).all(|(part, segment)| match part.strip_prefix('?') {
+        Some(suffix) => segment.strip_suffix(suffix).is_some_and(|value| !value.is_empty()),
+        None => part == segment,
+    })
 }
 
 proptest! {
@@ -99,11 +125,11 @@ proptest! {
 
     #[test]
     fn the_tries_agree_with_a_scan(
-        routes in prop::collection::vec((prop::collection::vec("a|b|\\?", 0..4), any::<bool>(), 0..3, 0..3), 1..12),
-        path in prop::collection::vec("a|b|c", 0..5),
+        routes in prop::collection::vec((prop::collection::vec("a|b|\\?|\\?b|\\?ab", 0..4), any::<bool>(), 0..3, 0..3), 1..12),
+        path in prop::collection::vec("a|b|c|ab|cab", 0..5),
     ) {
         let config = routes.iter().map(|(parts, open, method, host)| {
-            let spell = |(at, part): (usize, &String)| if part == "?" { format!("{{p{at}}}") } else { part.clone() };
+            let spell = |(at, part): (usize, &String)| part.replace('?', &format!("{{p{at}}}"));
             let parts: Vec<_> = parts.iter().enumerate().map(spell).chain(open.then(|| "{*rest}".into())).collect();
             let mut route = json!({"path": format!("/{}", parts.join("/"))});
             if *method > 0 {

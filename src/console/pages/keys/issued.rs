@@ -8,7 +8,8 @@ use crate::console::view::Page;
 use crate::console::visit::{Answer, Visit};
 use crate::manage::{IssuedKey, KeyView};
 use crate::model::form::Input;
-use crate::policy::route::{Access, Route, Segment};
+use crate::policy::route::{Access, Route};
+use crate::policy::template::Segment;
 
 /// How many routes are tried for the example.
 const MAX_TRIES: usize = 12;
@@ -73,8 +74,10 @@ async fn open_path(visit: &Visit, key: &KeyView, origin: Option<&str>) -> Option
     for route in routes.into_iter().take(MAX_TRIES) {
         let segment = |segment: &Segment| match segment {
             Segment::Literal(text) => Some(String::from_utf8_lossy(text).into_owned()),
-            Segment::Parameter(name) if name == "workspace" => Some(visit.slug().into()),
-            Segment::Parameter(_) => Some("1".into()),
+            Segment::Parameter(parameter) => {
+                let value = if parameter.name == "workspace" { visit.slug() } else { "1" };
+                Some(format!("{value}{}", String::from_utf8_lossy(&parameter.suffix)))
+            }
             Segment::Rest => None,
         };
         let path = format!("/{}", route.template.segments.iter().filter_map(segment).collect::<Vec<_>>().join("/"));
