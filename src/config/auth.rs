@@ -1,19 +1,28 @@
 //! The config's `auth` section.
 
 use crate::model::address::AddressEntry;
-use crate::model::form::{Int, Issues, form};
+use crate::model::form::{Int, Issues, form, text_type};
+use crate::model::names::word;
 use crate::policy::addresses::TrustedProxies;
 use crate::policy::credential::KeySources;
 use crate::policy::overrides::BodyKind;
 use crate::policy::route::{HeaderName, ParameterName};
+use crate::policy::schemes::Scheme;
 use crate::policy::{AuthMode, CorsMode, Guessing};
+
+text_type! {
+    SchemeName, None, |text| word(text, 64, "-_.")
+}
 
 form! {
     /// How callers are identified.
     pub struct AuthSection {
         mode: AuthMode,
-        /// The headers that may hold a key, tried in order before `Authorization: Bearer`.
+        /// The headers that may hold a key, tried in order before `Authorization`.
         headers: Vec<HeaderName>,
+        /// What `Authorization` may look like: `bearer`, `basic`, `bare` for the key alone, or any other scheme's name.
+        /// `[bearer]` unless given.
+        schemes: Vec<SchemeName>,
         /// A query parameter that may hold a key, for clients that cannot set headers.
         query_param: Option<ParameterName>,
         /// The proxies whose `X-Forwarded-For` is believed.
@@ -43,9 +52,13 @@ impl AuthSection {
             None => vec!["x-api-key".into()],
         };
         if headers.iter().any(|name| name == "authorization" || name == "host") {
-            issues.invalid("headers", "`Host` cannot hold a key, and `Authorization: Bearer` is always tried last.");
+            issues.invalid("headers", "`Host` cannot hold a key. For a key in `Authorization`, set `schemes`.");
         }
-        KeySources { headers, query_param: self.query_param.iter().flatten().next().map(ToString::to_string) }
+        let schemes = match &self.schemes {
+            Some(names) => names.iter().map(|name| Scheme::named(name)).collect(),
+            None => vec![Scheme::BEARER],
+        };
+        KeySources { headers, schemes, query_param: self.query_param.iter().flatten().next().map(ToString::to_string) }
     }
 
     pub fn trusted_proxies(&self) -> TrustedProxies {

@@ -85,7 +85,7 @@ pub fn requirements(
     source: Option<Source>,
 ) -> Result<(), Problem> {
     for name in &route.require_headers {
-        if source == Some(Source::Bearer) && name.eq_ignore_ascii_case("authorization") {
+        if source == Some(Source::Authorization) && name.eq_ignore_ascii_case("authorization") {
             let reason =
                 "This route passes the `authorization` header on to the upstream, so send the key in its own header.";
             return Err(Code::HeaderRequired.because(reason));

@@ -12,7 +12,7 @@ use crate::model::problem::{Code, Problem};
 use crate::model::secret::{KeyDigest, MAX_KEY_BYTES, is_generated, is_mistyped};
 use crate::model::tenant::{SiteRecord, Subscriber, TenantRecord};
 use crate::model::time::Timestamp;
-use crate::policy::credential::{Source, bearer, every_bearer};
+use crate::policy::credential::Source;
 use crate::policy::principal::{KeyRules, Tenant};
 use crate::policy::route::{Route, SiteMode};
 use crate::policy::{Policy, StaticKey};
@@ -64,7 +64,7 @@ impl Gateway {
                 .key_sources
                 .find(case.request)
                 .ok_or_else(|| Code::KeyMissing.because("This route needs an API key."))?,
-            Err(problem) => bearer(case.request).ok_or(problem)?,
+            Err(problem) => case.policy.key_sources.in_authorization_or_bearer(case.request).ok_or(problem)?,
         };
         case.source = Some(credential.source);
         let token = credential.key().ok_or_else(unknown_key)?;
@@ -72,7 +72,7 @@ impl Gateway {
         case.exposes_key = holds_token(case.request.path())
             || case.request.headers.get("user-agent").is_some_and(|agent| holds_token(&agent));
         case.digest = route.profile_kind().map(|_| KeyDigest::of(token));
-        let site_mode = route.site.filter(|_| credential.source == Source::Bearer).unwrap_or(SiteMode::Require);
+        let site_mode = route.site.filter(|_| credential.source == Source::Authorization).unwrap_or(SiteMode::Require);
         self.resolve(case.policy, token, site_mode, case.client, case.now).await
     }
 
@@ -218,8 +218,9 @@ impl Gateway {
             return Ok(true);
         }
         let authorization = case.request.headers.get("authorization").unwrap_or_default();
-        let tokens = every_bearer(&authorization).filter(|token| token.len() <= MAX_KEY_BYTES && !is_mistyped(token));
-        let digests: Vec<_> = tokens.take(MAX_BEARERS + 1).map(KeyDigest::of).collect();
+        let tokens =
+            sources.every_token(&authorization).filter(|token| token.len() <= MAX_KEY_BYTES && !is_mistyped(token));
+        let digests: Vec<_> = tokens.take(MAX_BEARERS + 1).map(|token| KeyDigest::of(&token)).collect();
         if digests.len() > MAX_BEARERS {
             return Ok(true);
         }

@@ -86,7 +86,7 @@ impl Gateway {
             Err(problem) => {
                 log_refusal(decision.id, &problem, enforcing, format_args!("{case}"));
                 if enforcing {
-                    return if case.is_grpc { decision.refuse_grpc(problem) } else { decision.refuse(problem) };
+                    return decision.refuse(&case, problem);
                 }
             }
             Ok(Pass::Preflight) if enforcing => return decision.answer_preflight(),

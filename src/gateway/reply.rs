@@ -7,11 +7,10 @@ use smallvec::SmallVec;
 
 use super::judge::{Admission, Case};
 use crate::model::grpc;
-use crate::model::problem::{CHALLENGE, CONTENT_TYPE, Code, Problem, REQUEST_ID_HEADER, RequestId};
-use crate::model::secret::is_generated;
-use crate::policy::credential::{Source, bearer};
+use crate::model::problem::{CONTENT_TYPE, Code, Problem, REQUEST_ID_HEADER, RequestId};
 use crate::policy::overrides::{Carrier, method_parameters};
 use crate::policy::request::{Request, is_spelling_of};
+use crate::policy::schemes;
 use crate::shaping::Order;
 use crate::telemetry::log_refusal;
 
@@ -63,10 +62,18 @@ impl Decision {
         let decision = Self { refusal: Some(problem.code), ..Self::new(RequestId::generate()) };
         super::count(None, decision.refusal);
         log_refusal(decision.id, &problem, true, format_args!("a request: too many are waiting"));
-        decision.refuse(problem)
+        decision.refuse_http(problem)
     }
 
-    pub(super) fn refuse(mut self, problem: Problem) -> Self {
+    pub(super) fn refuse(mut self, case: &Case<'_>, problem: Problem) -> Self {
+        if problem.code.status() == 401 {
+            let challenge = schemes::challenge(&case.policy.key_sources.schemes);
+            self.response_headers.push(("www-authenticate", challenge, Merge::Replace));
+        }
+        if case.is_grpc { self.refuse_grpc(problem) } else { self.refuse_http(problem) }
+    }
+
+    fn refuse_http(mut self, problem: Problem) -> Self {
         self.response_headers.push(("content-type", CONTENT_TYPE.into(), Merge::Replace));
         self.add_refusal_headers(problem.code);
         Self { answer: Some((problem.code.status(), problem.to_json(self.id))), ..self }
@@ -74,7 +81,7 @@ impl Decision {
 
     /// Answers as a gRPC server would, with 200 and the status in headers. Envoy would convert a plain refusal, but
     /// to the wrong status for a spent quota, with JSON for a message, and not at all for gRPC-Web.
-    pub(super) fn refuse_grpc(mut self, problem: Problem) -> Self {
+    fn refuse_grpc(mut self, problem: Problem) -> Self {
         let code = problem.code.as_str();
         let message = utf8_percent_encode(&format!("{code}: {}", problem.reason), GRPC_MESSAGE).to_string();
         self.response_headers.extend([
@@ -88,9 +95,6 @@ impl Decision {
 
     fn add_refusal_headers(&mut self, code: Code) {
         self.response_headers.push(("cache-control", "no-store".into(), Merge::Replace));
-        if code.status() == 401 {
-            self.response_headers.push(("www-authenticate", CHALLENGE.into(), Merge::Replace));
-        }
         if matches!(code, Code::TooManyFailures | Code::Unavailable) {
             self.response_headers.push(("retry-after", "1".into(), Merge::Replace));
         }
@@ -158,10 +162,7 @@ impl Decision {
         let Case { request, policy, .. } = case;
         let sources = &policy.key_sources;
         self.remove_headers.extend(sources.headers.iter().filter(|name| request.headers.get(name).is_some()).cloned());
-        // A bearer token is the upstream's unless it was the credential, repeats it, or is plainly one of ours unasked.
-        let repeats = |token: &[u8]| sources.in_header(request).is_some_and(|sent| sent.text() == token);
-        let stray = |token: &[u8]| repeats(token) || case.source.is_none() && is_generated(token);
-        if case.source == Some(Source::Bearer) || bearer(request).is_some_and(|token| stray(token.text())) {
+        if sources.owns_authorization(request, case.source) {
             self.remove_headers.push("authorization".into());
         }
         // Envoy's own `query_parameters_to_remove` would sort and respell the rest of the query.

@@ -10,7 +10,7 @@ use super::form::FieldIssue;
 
 pub const CONTENT_TYPE: &str = "application/problem+json";
 pub const REQUEST_ID_HEADER: &str = "x-keyward-request";
-/// The `WWW-Authenticate` value of every 401.
+/// The `WWW-Authenticate` value of a 401, where the config names no other scheme.
 pub const CHALLENGE: &str = "Bearer realm=\"keyward\"";
 
 macro_rules! codes {

@@ -5,20 +5,22 @@ use std::borrow::Cow;
 use percent_encoding::percent_decode;
 
 use super::request::Request;
-use crate::model::secret::MAX_KEY_BYTES;
+use super::schemes::Scheme;
+use crate::model::secret::{MAX_KEY_BYTES, is_generated};
 
-/// Where a key may come from, besides `Authorization: Bearer`.
+/// Where a key may come from, in the order in which the places are tried.
 #[derive(Debug)]
 pub struct KeySources {
-    /// In lower case, in the order in which they are tried.
+    /// In lower case.
     pub headers: Vec<String>,
+    pub schemes: Vec<Scheme>,
     pub query_param: Option<String>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Source {
     Header,
-    Bearer,
+    Authorization,
     Query,
 }
 
@@ -41,12 +43,43 @@ impl Credential<'_> {
 
 impl KeySources {
     pub fn find<'a>(&self, request: &Request<'a>) -> Option<Credential<'a>> {
-        self.in_header(request).or_else(|| bearer(request)).or_else(|| self.in_query(request))
+        self.in_header(request).or_else(|| self.in_authorization(request)).or_else(|| self.in_query(request))
     }
 
     pub fn in_header<'a>(&self, request: &Request<'a>) -> Option<Credential<'a>> {
         let value = self.headers.iter().find_map(|name| request.headers.filled(name))?;
         Some(Credential { source: Source::Header, text: narrow(value, |value| Some(one_copy(value)))? })
+    }
+
+    pub fn in_authorization<'a>(&self, request: &Request<'a>) -> Option<Credential<'a>> {
+        self.schemes.iter().find_map(|scheme| in_scheme(request, scheme))
+    }
+
+    /// For what is a bearer token whatever the schemes are: a site id, the admin token, or a key that has strayed.
+    pub fn in_authorization_or_bearer<'a>(&self, request: &Request<'a>) -> Option<Credential<'a>> {
+        self.in_authorization(request).or_else(|| in_scheme(request, &Scheme::BEARER))
+    }
+
+    /// Each token among the copies of `Authorization`, for routes that must notice a key wherever it hides.
+    pub fn every_token<'a>(&self, authorization: &'a [u8]) -> impl Iterator<Item = Cow<'a, [u8]>> {
+        let mut copies = vec![authorization.trim_ascii()];
+        if authorization.contains(&b',') {
+            copies.extend(authorization.split(|byte| *byte == b',').map(<[u8]>::trim_ascii));
+        }
+        copies.into_iter().filter_map(|copy| {
+            Scheme::BEARER.key_in(copy).or_else(|| self.schemes.iter().find_map(|scheme| scheme.key_in(copy)))
+        })
+    }
+
+    /// Whether `Authorization` is removed. It is the upstream's unless it was the credential, repeats the key header,
+    /// or plainly holds one of our keys where none was asked for. `used` is where the credential came from.
+    pub fn owns_authorization(&self, request: &Request<'_>, used: Option<Source>) -> bool {
+        if used == Some(Source::Authorization) {
+            return true;
+        }
+        let Some(token) = self.in_authorization_or_bearer(request) else { return false };
+        let repeats = self.in_header(request).is_some_and(|sent| sent.text() == token.text());
+        repeats || used.is_none() && is_generated(token.text())
     }
 
     pub fn in_query<'a>(&self, request: &Request<'a>) -> Option<Credential<'a>> {
@@ -58,20 +91,12 @@ impl KeySources {
     }
 }
 
-pub fn bearer<'a>(request: &Request<'a>) -> Option<Credential<'a>> {
-    let text = narrow(request.headers.get("authorization")?, |value| bearer_token(one_copy(value)))?;
-    Some(Credential { source: Source::Bearer, text })
-}
-
-/// Each bearer token among the copies of `Authorization`, for routes that must notice a key wherever it hides.
-pub fn every_bearer(authorization: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let copies = authorization.split(|byte| *byte == b',').filter(|_| authorization.contains(&b','));
-    std::iter::once(authorization).chain(copies).filter_map(|copy| bearer_token(copy.trim_ascii()))
-}
-
-fn bearer_token(value: &[u8]) -> Option<&[u8]> {
-    let (scheme, token) = value.split_at_checked("bearer".len())?;
-    (scheme.eq_ignore_ascii_case(b"bearer") && token.first()?.is_ascii_whitespace()).then(|| token.trim_ascii())
+fn in_scheme<'a>(request: &Request<'a>, scheme: &Scheme) -> Option<Credential<'a>> {
+    let text = match request.headers.get("authorization")? {
+        Cow::Borrowed(value) => scheme.key_in(one_copy(value))?,
+        Cow::Owned(value) => Cow::Owned(scheme.key_in(one_copy(&value))?.into_owned()),
+    };
+    Some(Credential { source: Source::Authorization, text })
 }
 
 /// Undoes the joining of equal copies. Anything else stays whole, since an imported key may hold a comma.
@@ -93,7 +118,8 @@ mod tests {
     use super::*;
 
     fn found(headers: &[(&str, &str)], target: &str) -> Option<(Source, Option<String>)> {
-        let sources = KeySources { headers: vec!["x-api-key".into(), "x-key".into()], query_param: Some("key".into()) };
+        let config = "auth: {headers: [x-api-key, x-key], query_param: key}";
+        let sources = crate::config::Config::from_yaml(config).unwrap().policy.key_sources;
         let headers = headers.iter().map(|(name, value)| (name.as_bytes(), value.as_bytes())).collect();
         let credential = sources.find(&Request { headers, target: target.as_bytes(), ..Request::default() })?;
         Some((credential.source, credential.key().map(|key| String::from_utf8_lossy(key).into_owned())))
@@ -104,7 +130,7 @@ mod tests {
         let all = [("authorization", "bEARER   b "), ("x-key", "second"), ("x-api-key", " first")];
         assert_eq!(found(&all, "/?key=q"), Some((Source::Header, Some("first".into()))));
         assert_eq!(found(&all[..2], "/?key=q"), Some((Source::Header, Some("second".into()))));
-        assert_eq!(found(&all[..1], "/?key=q"), Some((Source::Bearer, Some("b".into()))));
+        assert_eq!(found(&all[..1], "/?key=q"), Some((Source::Authorization, Some("b".into()))));
         assert_eq!(found(&[("authorization", "Basic b")], "/?key=q%2Bq+"), Some((Source::Query, Some("q+q+".into()))));
         assert_eq!(found(&[("authorization", "Bearerb"), ("x-api-key", "")], "/?key="), None);
     }

@@ -13,6 +13,7 @@ pub mod principal;
 pub mod profiles;
 pub mod request;
 pub mod route;
+pub mod schemes;
 pub mod table;
 pub mod template;
 

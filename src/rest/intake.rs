@@ -20,7 +20,6 @@ use crate::manage::{Call, Manager, Result};
 use crate::model::form::{Field, Input};
 use crate::model::problem::Code;
 use crate::model::time::Timestamp;
-use crate::policy::credential::bearer;
 use crate::policy::request;
 
 const MAX_BODY_BYTES: usize = 4 << 20;
@@ -41,7 +40,8 @@ pub fn origin_of(head: &Parts) -> request::Request<'_> {
 pub async fn authenticate(manager: &Arc<Manager>, head: &Parts) -> Result<Call> {
     let request = origin_of(head);
     let policy = manager.gateway.policy.load_full();
-    let credential = policy.key_sources.in_header(&request).or_else(|| bearer(&request));
+    let sources = &policy.key_sources;
+    let credential = sources.in_header(&request).or_else(|| sources.in_authorization_or_bearer(&request));
     let credential = credential
         .ok_or_else(|| Code::KeyMissing.because("Send the admin token, a JWT or a secret key as a bearer token."))?;
     manager.authenticate(credential.text(), policy.trusted_proxies.client(&request), Timestamp::now()).await

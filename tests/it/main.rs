@@ -51,6 +51,7 @@ mod rest;
 mod rest_keys;
 mod rollout;
 mod routes;
+mod schemes;
 mod serve;
 mod shaped_outcomes;
 mod slow_readers;

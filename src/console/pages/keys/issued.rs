@@ -1,5 +1,7 @@
 //! The one page that shows a key's plaintext.
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use maud::{Markup, html};
 use serde_json::json;
 
@@ -8,7 +10,9 @@ use crate::console::view::Page;
 use crate::console::visit::{Answer, Visit};
 use crate::manage::{IssuedKey, KeyView};
 use crate::model::form::Input;
+use crate::policy::credential::KeySources;
 use crate::policy::route::{Access, Route};
+use crate::policy::schemes::Scheme;
 use crate::policy::template::Segment;
 
 /// How many routes are tried for the example.
@@ -49,10 +53,7 @@ async fn command(visit: &Visit, IssuedKey { view, key, .. }: &IssuedKey) -> Stri
     let path = open_path(visit, view, origin.as_deref()).await.unwrap_or_else(|| "/".into());
     let base =
         visit.policy.gateway_url.as_ref().map_or("https://api.example.com", |url| url.as_str().trim_end_matches('/'));
-    let credential = match visit.policy.key_sources.headers.first() {
-        Some(name) => format!("{name}: {key}"),
-        None => format!("authorization: Bearer {key}"),
-    };
+    let credential = header_with(&visit.policy.key_sources, key);
     let quoted = |word: String| format!("'{}'", word.replace('\'', r"'\''"));
     let headers = [Some(credential), origin.map(|origin| format!("origin: {origin}"))].into_iter().flatten();
     format!(
@@ -60,6 +61,17 @@ async fn command(visit: &Visit, IssuedKey { view, key, .. }: &IssuedKey) -> Stri
         quoted(format!("{base}{path}")),
         headers.map(|header| format!(" -H {}", quoted(header))).collect::<String>()
     )
+}
+
+fn header_with(sources: &KeySources, key: &str) -> String {
+    if let Some(name) = sources.headers.first() {
+        return format!("{name}: {key}");
+    }
+    match sources.schemes.first().unwrap_or(&Scheme::BEARER) {
+        Scheme::Named(name) => format!("authorization: {name} {key}"),
+        Scheme::Basic => format!("authorization: Basic {}", STANDARD.encode(format!("{key}:"))),
+        Scheme::Bare => format!("authorization: {key}"),
+    }
 }
 
 /// A path that the gateway says the key may read.

@@ -1,0 +1,63 @@
+//! The forms that a key may have in `Authorization`.
+
+use std::borrow::Cow;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD_NO_PAD;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Scheme {
+    /// The key is the password, or the user name if there is no password.
+    Basic,
+    /// The key stands alone.
+    Bare,
+    /// The key follows this word, in any letter case.
+    Named(Cow<'static, str>),
+}
+
+impl Scheme {
+    pub const BEARER: Self = Self::Named(Cow::Borrowed("Bearer"));
+
+    pub fn named(word: &str) -> Self {
+        match word.to_ascii_lowercase().as_str() {
+            "basic" => Self::Basic,
+            "bare" => Self::Bare,
+            "bearer" => Self::BEARER,
+            _ => Self::Named(word.to_owned().into()),
+        }
+    }
+
+    /// The key in one value of the header, if the value is in this scheme.
+    pub fn key_in<'a>(&self, value: &'a [u8]) -> Option<Cow<'a, [u8]>> {
+        match self {
+            Self::Named(name) => after_word(value, name).map(Cow::Borrowed),
+            Self::Basic => basic_key(after_word(value, "basic")?).map(Cow::Owned),
+            Self::Bare if value.is_empty() || value.iter().any(u8::is_ascii_whitespace) => None,
+            Self::Bare => Some(Cow::Borrowed(value)),
+        }
+    }
+}
+
+/// The `WWW-Authenticate` value of a 401. Some clients send a password only once they have been asked for one.
+pub fn challenge(schemes: &[Scheme]) -> String {
+    let names = schemes.iter().filter_map(|scheme| match scheme {
+        Scheme::Named(name) => Some(&**name),
+        Scheme::Basic => Some("Basic"),
+        Scheme::Bare => None,
+    });
+    let challenges: Vec<String> = names.map(|name| format!("{name} realm=\"keyward\"")).collect();
+    if challenges.is_empty() { challenge(&[Scheme::BEARER]) } else { challenges.join(", ") }
+}
+
+fn after_word<'a>(value: &'a [u8], word: &str) -> Option<&'a [u8]> {
+    let (start, rest) = value.split_at_checked(word.len())?;
+    (start.eq_ignore_ascii_case(word.as_bytes()) && rest.first()?.is_ascii_whitespace()).then(|| rest.trim_ascii())
+}
+
+fn basic_key(encoded: &[u8]) -> Option<Vec<u8>> {
+    let decoded = STANDARD_NO_PAD.decode(str::from_utf8(encoded).ok()?.trim_end_matches('=')).ok()?;
+    let mut parts = decoded.splitn(2, |byte| *byte == b':').map(<[u8]>::trim_ascii);
+    let user = parts.next()?;
+    let password = parts.next().unwrap_or_default();
+    Some(if password.is_empty() { user } else { password }.to_vec())
+}
