@@ -97,7 +97,7 @@ fn origin(bytes: &[u8]) {
     static LIST: LazyLock<OriginList> = LazyLock::new(|| OriginList::new(&["*.example.com".parse().unwrap()]));
     let text = String::from_utf8_lossy(bytes);
     for header in [&b"origin"[..], b"referer"] {
-        if LIST.allows(&[(header, bytes)].into_iter().collect()) {
+        if LIST.allows(&[(header, bytes)].into_iter().collect(), true) {
             // What a browser cannot parse, it cannot send.
             let Ok(url) = url::Url::parse(&text) else { continue };
             assert!(

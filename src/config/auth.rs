@@ -13,6 +13,9 @@ use crate::policy::{AuthMode, CorsMode, Guessing};
 text_type! {
     SchemeName, None, |text| word(text, 64, "-_.")
 }
+text_type! {
+    CookieName, None, |text| word(text, 128, "-_.")
+}
 
 form! {
     /// How callers are identified.
@@ -25,6 +28,10 @@ form! {
         schemes: Vec<SchemeName>,
         /// A query parameter that may hold a key, for clients that cannot set headers.
         query_param: Option<ParameterName>,
+        /// A cookie that may hold a key. Browsers send it on requests that other sites cause, too.
+        cookie: Option<CookieName>,
+        /// Whether `Referer` may stand in for a missing `Origin` under a key's `allowed_origins`. True unless given.
+        referer_fallback: bool,
         /// The proxies whose `X-Forwarded-For` is believed.
         trusted_proxies: Vec<AddressEntry>,
         cors: CorsMode,
@@ -58,7 +65,12 @@ impl AuthSection {
             Some(names) => names.iter().map(|name| Scheme::named(name)).collect(),
             None => vec![Scheme::BEARER],
         };
-        KeySources { headers, schemes, query_param: self.query_param.iter().flatten().next().map(ToString::to_string) }
+        KeySources {
+            headers,
+            schemes,
+            query_param: self.query_param.clone().flatten().map(|name| name.to_string()),
+            cookie: self.cookie.clone().flatten().map(|name| name.to_string()),
+        }
     }
 
     pub fn trusted_proxies(&self) -> TrustedProxies {

@@ -188,6 +188,7 @@ fn compile(file: File, issues: &mut Issues) -> (Policy, Settings) {
         mode: auth.mode.unwrap_or_default(),
         cors: auth.cors.unwrap_or_default(),
         quota_mode: quota.mode.unwrap_or_default(),
+        referer_fallback: auth.referer_fallback.unwrap_or(true),
         trusted_proxies: auth.trusted_proxies(),
         guessing: auth.guessing(),
         body_overrides: auth.body_overrides.unwrap_or_default(),

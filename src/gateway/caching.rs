@@ -35,6 +35,9 @@ pub fn add_headers(case: &Case<'_>, outcome: &Result<Pass, Problem>, enforcing: 
         varies.push_str(", ");
     }
     varies.push_str("authorization");
+    if case.policy.key_sources.cookie.is_some() {
+        varies.push_str(", cookie");
+    }
     if route.site.is_some() {
         varies.push_str(", x-site-id");
     }

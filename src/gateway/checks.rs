@@ -42,12 +42,13 @@ pub fn standing(
     Ok(())
 }
 
-pub fn origin(key: &KeyRules, request: &Request<'_>) -> Result<(), Problem> {
-    if key.origins.allows(&request.headers) {
+pub fn origin(key: &KeyRules, request: &Request<'_>, policy: &Policy) -> Result<(), Problem> {
+    if key.origins.allows(&request.headers, policy.referer_fallback) {
         return Ok(());
     }
+    let headers = if policy.referer_fallback { "Origin or Referer" } else { "Origin" };
     Err(Code::OriginNotAllowed
-        .because("This key works only from its allowed origins, and the request's Origin or Referer names none."))
+        .because(format!("This key works only from its allowed origins, and the request's {headers} names none.")))
 }
 
 /// Whether the key may do what the route is for.

@@ -218,6 +218,11 @@ impl Gateway {
             return Ok(true);
         }
         let authorization = case.request.headers.get("authorization").unwrap_or_default();
+        // A browser sends the key's cookie everywhere. Beside what may be a login, it is removed and not refused.
+        let has_no_other_cookie = sources.other_cookies(case.request).is_some_and(|others| others.is_empty());
+        if has_no_other_cookie && authorization.is_empty() && sources.in_cookie(case.request).is_some() {
+            return Ok(true);
+        }
         let tokens =
             sources.every_token(&authorization).filter(|token| token.len() <= MAX_KEY_BYTES && !is_mistyped(token));
         let digests: Vec<_> = tokens.take(MAX_BEARERS + 1).map(|token| KeyDigest::of(&token)).collect();

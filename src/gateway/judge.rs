@@ -142,7 +142,7 @@ impl Gateway {
         let Case { policy, request, .. } = *case;
         if let Some(key) = caller.key() {
             checks::standing(key, caller.subscriber.as_deref(), case.client, case.now)?;
-            checks::origin(key, request)?;
+            checks::origin(key, request, policy)?;
         }
         let bound = self.bind(caller, route, named, request).await?;
         let permissions = match caller.key() {

@@ -165,6 +165,11 @@ impl Decision {
         if sources.owns_authorization(request, case.source) {
             self.remove_headers.push("authorization".into());
         }
+        match sources.other_cookies(request) {
+            Some(others) if others.is_empty() => self.remove_headers.push("cookie".into()),
+            Some(others) => self.set_headers.push(("cookie".into(), header_text(others))),
+            None => {}
+        }
         // Envoy's own `query_parameters_to_remove` would sort and respell the rest of the query.
         if let Some(target) = sources.query_param.as_deref().and_then(|name| request.target_without(name)) {
             self.set_target(target);
@@ -189,10 +194,8 @@ impl Decision {
     }
 
     fn set_target(&mut self, target: Vec<u8>) {
-        let target =
-            String::from_utf8(target).unwrap_or_else(|raw| percent_encode(raw.as_bytes(), CONTROLS).to_string());
         self.set_headers.retain(|(name, _)| name != ":path");
-        self.set_headers.push((":path".into(), target));
+        self.set_headers.push((":path".into(), header_text(target)));
     }
 
     /// Removes each `x-keyward-*` header of the client's that is not being replaced. Some upstreams read `_` as `-`.
@@ -204,4 +207,9 @@ impl Decision {
         self.remove_headers
             .extend(forged.filter(|name| !replaced(name)).map(|name| String::from_utf8_lossy(name).into_owned()));
     }
+}
+
+/// Envoy takes only UTF-8 from ext_authz.
+fn header_text(bytes: Vec<u8>) -> String {
+    String::from_utf8(bytes).unwrap_or_else(|raw| percent_encode(raw.as_bytes(), CONTROLS).to_string())
 }

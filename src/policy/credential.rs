@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use percent_encoding::percent_decode;
 
+use super::cookies;
 use super::request::Request;
 use super::schemes::Scheme;
 use crate::model::secret::{MAX_KEY_BYTES, is_generated};
@@ -15,6 +16,8 @@ pub struct KeySources {
     pub headers: Vec<String>,
     pub schemes: Vec<Scheme>,
     pub query_param: Option<String>,
+    /// Last, since a browser sends it unasked.
+    pub cookie: Option<String>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -22,6 +25,7 @@ pub enum Source {
     Header,
     Authorization,
     Query,
+    Cookie,
 }
 
 /// What a client presented. It has no `Debug`, so it cannot reach a log.
@@ -43,7 +47,10 @@ impl Credential<'_> {
 
 impl KeySources {
     pub fn find<'a>(&self, request: &Request<'a>) -> Option<Credential<'a>> {
-        self.in_header(request).or_else(|| self.in_authorization(request)).or_else(|| self.in_query(request))
+        self.in_header(request)
+            .or_else(|| self.in_authorization(request))
+            .or_else(|| self.in_query(request))
+            .or_else(|| self.in_cookie(request))
     }
 
     pub fn in_header<'a>(&self, request: &Request<'a>) -> Option<Credential<'a>> {
@@ -83,12 +90,26 @@ impl KeySources {
     }
 
     pub fn in_query<'a>(&self, request: &Request<'a>) -> Option<Credential<'a>> {
-        let values = request.parameters(self.query_param.as_deref()?).filter(|value| !value.is_empty());
-        let mut values = values.map(|value| Cow::from(percent_decode(value)));
-        let first = values.next()?;
-        let text = if values.all(|other| other == first) { first } else { Cow::Borrowed(&[][..]) };
-        Some(Credential { source: Source::Query, text: narrow(text, |text| Some(text.trim_ascii()))? })
+        decoded(Source::Query, request.parameters(self.query_param.as_deref()?))
     }
+
+    pub fn in_cookie<'a>(&self, request: &Request<'a>) -> Option<Credential<'a>> {
+        decoded(Source::Cookie, cookies::split_off(&request.headers, self.cookie.as_deref()?).values.into_iter())
+    }
+
+    /// The `Cookie` header without the key's cookie, which may leave it empty. `None` if that cookie is absent.
+    pub fn other_cookies(&self, request: &Request<'_>) -> Option<Vec<u8>> {
+        let cookies = cookies::split_off(&request.headers, self.cookie.as_deref()?);
+        (!cookies.values.is_empty()).then(|| cookies.others.join(&b"; "[..]))
+    }
+}
+
+/// The one key in these percent-encoded values. Copies that differ make a credential that is nobody's.
+fn decoded<'a>(source: Source, values: impl Iterator<Item = &'a [u8]>) -> Option<Credential<'a>> {
+    let mut values = values.filter(|value| !value.is_empty()).map(|value| Cow::from(percent_decode(value)));
+    let first = values.next()?;
+    let text = if values.all(|other| other == first) { first } else { Cow::Borrowed(&[][..]) };
+    Some(Credential { source, text: narrow(text, |text| Some(text.trim_ascii()))? })
 }
 
 fn in_scheme<'a>(request: &Request<'a>, scheme: &Scheme) -> Option<Credential<'a>> {

@@ -1,6 +1,7 @@
 //! The rules that requests are judged by, as pure functions over compiled tables.
 
 pub mod addresses;
+mod cookies;
 pub mod credential;
 mod intern;
 pub mod issuer;
@@ -53,6 +54,8 @@ pub struct Policy {
     pub cors: CorsMode,
     pub quota_mode: QuotaMode,
     pub key_sources: KeySources,
+    /// `Referer` may stand in for a missing `Origin`.
+    pub referer_fallback: bool,
     pub trusted_proxies: TrustedProxies,
     /// The kinds of body in which the upstream honours `_method`.
     pub body_overrides: Vec<BodyKind>,

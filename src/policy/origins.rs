@@ -19,12 +19,13 @@ impl OriginList {
         )
     }
 
-    pub fn allows(&self, headers: &Headers<'_>) -> bool {
+    pub fn allows(&self, headers: &Headers<'_>, referer_fallback: bool) -> bool {
         let Some(rules) = &self.0 else { return true };
         let listed =
             |origin: Option<Origin<'_>>| origin.is_some_and(|origin| rules.iter().any(|rule| rule.matches(&origin)));
         match headers.get("origin") {
             Some(origin) => listed(str::from_utf8(&origin).ok().and_then(Origin::parse)),
+            None if !referer_fallback => false,
             None => headers.get("referer").is_some_and(|url| listed(Origin::of_url(&String::from_utf8_lossy(&url)))),
         }
     }
@@ -39,7 +40,7 @@ mod tests {
 
     fn allows(entry: &str, header: &str, value: &str) -> bool {
         OriginList::new(&[entry.parse().unwrap()])
-            .allows(&[(header.as_bytes(), value.as_bytes())].into_iter().collect())
+            .allows(&[(header.as_bytes(), value.as_bytes())].into_iter().collect(), true)
     }
 
     #[test]

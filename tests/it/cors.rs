@@ -108,3 +108,11 @@ fn with_cors_pass_the_upstream_answers_for_itself() {
     let refused = stack.get("/posts").key(&key).origin("https://other.test").refused(403, "origin_not_allowed");
     assert_eq!(refused.header("access-control-allow-origin"), None);
 }
+
+#[test]
+fn without_the_referer_fallback_only_an_origin_satisfies_a_domain_lock() {
+    let stack = Stack::start("auth: {referer_fallback: false}\nroutes: [{path: /x}]");
+    let key = stack.key(json!({"allowed_origins": ["app.example.com"]}));
+    stack.get("/x").key(&key).origin("https://app.example.com").passes();
+    stack.get("/x").key(&key).header("referer", "https://app.example.com/").refused(403, "origin_not_allowed");
+}

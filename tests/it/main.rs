@@ -15,6 +15,7 @@ mod clock_steps;
 mod compatibility;
 mod console;
 mod console_forms;
+mod cookies;
 mod cors;
 mod credentials;
 mod docs;
