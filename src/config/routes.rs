@@ -34,6 +34,8 @@ form! {
         site: SiteSection,
         /// Headers that must be present. They are passed on.
         require_headers: Vec<HeaderName>,
+        /// Headers of which at least one must be present, such as a provider's credential. They are passed on.
+        require_any_header: OneOrMany<HeaderName>,
         /// A query parameter that must equal one of the key's `redirect_uris`.
         redirect_uri_param: ParameterName,
         /// How much quota one request uses. 1 unless given.
@@ -91,8 +93,12 @@ impl RouteSection {
             issues.invalid("use_case", reason);
         }
         let holds_key = |name: &HeaderName| key_sources.headers.contains(&name.to_ascii_lowercase());
+        let removed = "A key header is removed from the request, so it cannot be required.";
         if self.require_headers.iter().flatten().any(holds_key) {
-            issues.invalid("require_headers", "A key header is removed from the request, so it cannot be required.");
+            issues.invalid("require_headers", removed);
+        }
+        if self.require_any_header.iter().flat_map(|names| &names.0).any(holds_key) {
+            issues.invalid("require_any_header", removed);
         }
         if self.access.unwrap_or_default() == Access::Key {
             return;
@@ -103,6 +109,7 @@ impl RouteSection {
             ("use_case", self.use_case.is_some()),
             ("site", self.site.is_some()),
             ("require_headers", self.require_headers.is_some()),
+            ("require_any_header", self.require_any_header.is_some()),
             ("redirect_uri_param", self.redirect_uri_param.is_some()),
             ("live", self.live == Some(true)),
             ("data_type", self.data_type.is_some()),
@@ -143,6 +150,7 @@ impl RouteSection {
             allow_read_only: self.allow_read_only.unwrap_or(false),
             site: self.site.map(|site| site.require_api_key.unwrap_or_default()),
             require_headers: self.require_headers.unwrap_or_default(),
+            require_any_header: all(self.require_any_header),
             redirect_uri_param: self.redirect_uri_param,
             cost: self.cost.map_or(1, |cost| cost.0),
             on_quota_error: self.on_quota_error.unwrap_or(if live { OnQuotaError::Closed } else { OnQuotaError::Open }),

@@ -9,11 +9,11 @@ use crate::model::problem::{Code, Problem};
 use crate::model::tenant::{Subscriber, SubscriberStatus};
 use crate::model::time::Timestamp;
 use crate::policy::Policy;
-use crate::policy::credential::Source;
+use crate::policy::credential::{KeySources, Source};
 use crate::policy::permissions::PermissionSet;
 use crate::policy::principal::KeyRules;
 use crate::policy::request::{Request, is_read_method};
-use crate::policy::route::{Route, SiteMode};
+use crate::policy::route::{HeaderName, Route, SiteMode};
 
 pub fn takes_keys(route: &Route) -> Result<(), Problem> {
     match route.site {
@@ -78,23 +78,36 @@ pub fn entitlement(
     Err(Code::InsufficientPermissions.because(format!("This key lacks {}.", missing.join(" and "))))
 }
 
-/// Whether the request brings what the route requires of it.
-pub fn requirements(
-    key: Option<&KeyRules>,
+/// Whether the upstream will get the headers that the route requires. `source` is where the credential came from.
+pub fn required_headers(
     route: &Route,
     request: &Request<'_>,
+    sources: &KeySources,
     source: Option<Source>,
 ) -> Result<(), Problem> {
-    for name in &route.require_headers {
-        if source == Some(Source::Authorization) && name.eq_ignore_ascii_case("authorization") {
-            let reason =
-                "This route passes the `authorization` header on to the upstream, so send the key in its own header.";
-            return Err(Code::HeaderRequired.because(reason));
+    let holds_key =
+        |name: &HeaderName| name.eq_ignore_ascii_case("authorization") && sources.owns_authorization(request, source);
+    let is_passed_on = |name: &HeaderName| request.headers.filled(name).is_some() && !holds_key(name);
+    let missing = match route.require_headers.iter().find(|name| !is_passed_on(name)) {
+        Some(name) => std::slice::from_ref(name),
+        None if route.require_any_header.iter().any(is_passed_on) => &[],
+        None => &route.require_any_header[..],
+    };
+    let reason = match missing {
+        [] => return Ok(()),
+        _ if missing.iter().any(holds_key) => {
+            "This route passes the `authorization` header on to the upstream, so send the key in its own header.".into()
         }
-        if request.headers.filled(name).is_none() {
-            return Err(Code::HeaderRequired.because(format!("This route requires the `{name}` header.")));
+        [only] => format!("This route requires the `{only}` header."),
+        several => {
+            let names: Vec<String> = several.iter().map(|name| format!("`{name}`")).collect();
+            format!("This route requires one of the headers {}.", names.join(", "))
         }
-    }
+    };
+    Err(Code::HeaderRequired.because(reason))
+}
+
+pub fn redirect_uri(key: Option<&KeyRules>, route: &Route, request: &Request<'_>) -> Result<(), Problem> {
     let Some(name) = &route.redirect_uri_param else { return Ok(()) };
     let mut values = request.parameters(name);
     let only = values.next().filter(|_| values.next().is_none() && !request.hides_parameter(name));

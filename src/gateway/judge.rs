@@ -154,7 +154,8 @@ impl Gateway {
             // A site credential opens this route only, so it holds what the route asks for.
             None => route.permissions.iter().map(|permission| &**permission).collect::<Vec<_>>().join(","),
         };
-        checks::requirements(caller.key(), route, request, case.source)?;
+        checks::required_headers(route, request, &policy.key_sources, case.source)?;
+        checks::redirect_uri(caller.key(), route, request)?;
         let order = match route.profile_kind() {
             Some(kind) => Box::pin(self.order(case, caller, route, kind, &bound)).await?,
             None => None,

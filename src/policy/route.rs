@@ -66,6 +66,8 @@ pub struct Route {
     pub allow_read_only: bool,
     pub site: Option<SiteMode>,
     pub require_headers: Vec<HeaderName>,
+    /// At least one must be present, unless the list is empty.
+    pub require_any_header: Vec<HeaderName>,
     pub redirect_uri_param: Option<ParameterName>,
     pub cost: u64,
     pub on_quota_error: OnQuotaError,
@@ -99,6 +101,7 @@ impl Route {
             allow_read_only,
             site,
             require_headers,
+            require_any_header,
             redirect_uri_param,
             cost,
             on_quota_error,
@@ -115,6 +118,7 @@ impl Route {
             && *allow_read_only == other.allow_read_only
             && *site == other.site
             && same_items(require_headers, &other.require_headers)
+            && same_items(require_any_header, &other.require_any_header)
             && *redirect_uri_param == other.redirect_uri_param
             && *cost == other.cost
             && *on_quota_error == other.on_quota_error

@@ -165,3 +165,17 @@ fn a_key_that_is_sent_in_both_headers_is_removed_from_both() {
     let key = stack.key(json!({}));
     assert!(!stack.get("/x").key(&key).bearer(&key).passes().mentions(&key.secret));
 }
+
+#[test]
+fn one_of_several_headers_carries_a_providers_credential() {
+    let stack = Stack::start("routes: [{path: /x, require_any_header: [Authorization, x-goog-api-key]}]");
+    let key = stack.key(json!({}));
+    assert_eq!(stack.get("/x").key(&key).bearer("theirs").passes().header("authorization"), Some("Bearer theirs"));
+    assert_eq!(stack.get("/x").bearer(&key).header("x-goog-api-key", "g").passes().header("x-goog-api-key"), Some("g"));
+
+    let reason = stack.get("/x").key(&key).header("x-goog-api-key", "").refused(403, "header_required").reason();
+    assert_eq!(reason, "This route requires one of the headers `Authorization`, `x-goog-api-key`.");
+    // Our own key is removed, so it is not the provider's.
+    stack.get("/x").bearer(&key).refused(403, "header_required");
+    stack.get("/x").key(&key).bearer(&key).refused(403, "header_required");
+}
