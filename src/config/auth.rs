@@ -1,14 +1,39 @@
 //! The config's `auth` section.
 
+use std::borrow::Cow;
+
 use crate::model::address::AddressEntry;
 use crate::model::form::{Int, Issues, form, text_type};
 use crate::model::names::word;
+use crate::model::problem::REQUEST_ID_HEADER;
 use crate::policy::addresses::TrustedProxies;
 use crate::policy::credential::KeySources;
 use crate::policy::overrides::BodyKind;
 use crate::policy::route::{HeaderName, ParameterName};
 use crate::policy::schemes::Scheme;
 use crate::policy::{AuthMode, CorsMode, Guessing};
+
+/// Response headers that HTTP, Envoy or Keyward acts on.
+const TAKEN_HEADERS: [&str; 17] = [
+    "cache-control",
+    "connection",
+    "date",
+    "etag",
+    "host",
+    "idempotent-replayed",
+    "keep-alive",
+    "location",
+    "retry-after",
+    "server",
+    "set-cookie",
+    "transfer-encoding",
+    "upgrade",
+    "vary",
+    "www-authenticate",
+    "x-keyward-code",
+    "x-rows-returned",
+];
+const TAKEN_HEADER_PREFIXES: [&str; 5] = ["access-control-", "content-", "grpc-", "x-envoy-", "x-ratelimit-"];
 
 text_type! {
     SchemeName, None, |text| word(text, 64, "-_.")
@@ -32,6 +57,8 @@ form! {
         cookie: Option<CookieName>,
         /// Whether `Referer` may stand in for a missing `Origin` under a key's `allowed_origins`. True unless given.
         referer_fallback: bool,
+        /// Another name for the response header `x-keyward-request`, on the gateway and the REST API.
+        request_id_header: HeaderName,
         /// The proxies whose `X-Forwarded-For` is believed.
         trusted_proxies: Vec<AddressEntry>,
         cors: CorsMode,
@@ -71,6 +98,15 @@ impl AuthSection {
             query_param: self.query_param.clone().flatten().map(|name| name.to_string()),
             cookie: self.cookie.clone().flatten().map(|name| name.to_string()),
         }
+    }
+
+    pub fn request_id_header(&self, issues: &mut Issues) -> Cow<'static, str> {
+        let Some(name) = &self.request_id_header else { return REQUEST_ID_HEADER.into() };
+        let name = name.to_ascii_lowercase();
+        if TAKEN_HEADERS.contains(&&*name) || TAKEN_HEADER_PREFIXES.iter().any(|prefix| name.starts_with(prefix)) {
+            issues.invalid("request_id_header", "This response header has a meaning already. Choose another name.");
+        }
+        name.into()
     }
 
     pub fn trusted_proxies(&self) -> TrustedProxies {

@@ -189,6 +189,7 @@ fn compile(file: File, issues: &mut Issues) -> (Policy, Settings) {
         cors: auth.cors.unwrap_or_default(),
         quota_mode: quota.mode.unwrap_or_default(),
         referer_fallback: auth.referer_fallback.unwrap_or(true),
+        request_id_header: issues.within("auth", |issues| auth.request_id_header(issues)),
         trusted_proxies: auth.trusted_proxies(),
         guessing: auth.guessing(),
         body_overrides: auth.body_overrides.unwrap_or_default(),

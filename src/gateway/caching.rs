@@ -24,9 +24,11 @@ pub fn add_headers(case: &Case<'_>, outcome: &Result<Pass, Problem>, enforcing: 
     }
     // Appended, so that the upstream's `no-store` or `max-age` still reaches the client. Shaping sets its own.
     if !is_shaped {
-        decision.response_headers.push(("cache-control", "private".into(), Merge::Append));
+        decision.add_header("cache-control", "private", Merge::Append);
     }
-    decision.response_headers.extend(OVERRULING.map(|(name, value)| (name, value.into(), Merge::ReplaceIfPresent)));
+    for (name, value) in OVERRULING {
+        decision.add_header(name, value, Merge::ReplaceIfPresent);
+    }
 
     // A browser's own cache may store the response, and may serve several keys.
     let mut varies = String::with_capacity(64);

@@ -2,11 +2,11 @@
 
 use super::judge::{Case, Pass};
 use super::reply::{Decision, Merge};
-use crate::model::problem::Problem;
+use crate::model::problem::{Problem, REQUEST_ID_HEADER};
 use crate::policy::CorsMode;
 use crate::policy::route::Access;
 
-const EXPOSED: &str = "X-RateLimit-Limit, X-RateLimit-Remaining, X-RateLimit-Reset, Retry-After, X-Keyward-Request";
+const EXPOSED: &str = "X-RateLimit-Limit, X-RateLimit-Remaining, X-RateLimit-Reset, Retry-After";
 const EXPOSED_TO_GRPC: &str = "grpc-status, grpc-message, grpc-status-details-bin, x-keyward-code";
 
 pub fn add_headers(case: &Case<'_>, outcome: &Result<Pass, Problem>, decision: &mut Decision) {
@@ -18,22 +18,35 @@ pub fn add_headers(case: &Case<'_>, outcome: &Result<Pass, Problem>, decision: &
         let value = case.request.headers.filled(name).filter(|value| value.len() <= 4_096)?;
         value.iter().all(|byte| (b' '..=b'~').contains(byte)).then(|| String::from_utf8_lossy(&value).into_owned())
     };
-    let mut add =
-        |name, value: Option<String>, merge| decision.response_headers.extend(value.map(|value| (name, value, merge)));
     let preflight = matches!(outcome, Ok(Pass::Preflight));
     let varies =
         if preflight { "Origin, Access-Control-Request-Method, Access-Control-Request-Headers" } else { "Origin" };
-    add("vary", Some(varies.into()), Merge::Append);
+    decision.add_header("vary", varies, Merge::Append);
     let Some(origin) = echo("origin") else { return };
-    add("access-control-allow-origin", Some(origin), Merge::Replace);
+    decision.add_header("access-control-allow-origin", origin, Merge::Replace);
     if preflight {
-        add("access-control-allow-methods", echo("access-control-request-method"), Merge::Replace);
-        add("access-control-allow-headers", echo("access-control-request-headers"), Merge::Replace);
-        add("access-control-max-age", Some("7200".into()), Merge::Replace);
+        if let Some(method) = echo("access-control-request-method") {
+            decision.add_header("access-control-allow-methods", method, Merge::Replace);
+        }
+        if let Some(names) = echo("access-control-request-headers") {
+            decision.add_header("access-control-allow-headers", names, Merge::Replace);
+        }
+        decision.add_header("access-control-max-age", "7200", Merge::Replace);
     } else {
-        let exposed = if case.is_grpc { format!("{EXPOSED}, {EXPOSED_TO_GRPC}") } else { EXPOSED.into() };
-        add("access-control-expose-headers", Some(exposed), Merge::Append);
+        decision.add_header("access-control-expose-headers", exposed(case), Merge::Append);
         // With the origin echoed, an upstream's `true` would let any site make requests with the user's cookies.
-        add("access-control-allow-credentials", Some("false".into()), Merge::ReplaceIfPresent);
+        decision.add_header("access-control-allow-credentials", "false", Merge::ReplaceIfPresent);
+    }
+}
+
+fn exposed(case: &Case<'_>) -> String {
+    let request_id = match &*case.policy.request_id_header {
+        REQUEST_ID_HEADER => "X-Keyward-Request",
+        renamed => renamed,
+    };
+    if case.is_grpc {
+        format!("{EXPOSED}, {request_id}, {EXPOSED_TO_GRPC}")
+    } else {
+        format!("{EXPOSED}, {request_id}")
     }
 }

@@ -28,7 +28,7 @@ use self::judge::{Case, Pass};
 pub use self::reply::{Decision, Merge};
 use crate::cache::Cache;
 use crate::jwt::Verifier;
-use crate::model::problem::{Code, Problem, RequestId};
+use crate::model::problem::{Code, Problem};
 use crate::model::time::Timestamp;
 use crate::policy::request::Request;
 use crate::policy::route::{OnQuotaError, Route};
@@ -60,7 +60,7 @@ impl Gateway {
 
     pub async fn decide(&self, request: &Request<'_>, now: Timestamp) -> Decision {
         let policy = self.policy.load();
-        let mut decision = Decision::new(RequestId::generate());
+        let mut decision = Decision::new(&policy);
         if policy.mode == AuthMode::Off {
             decision.remove_forged_headers(request);
             return decision;
@@ -137,7 +137,9 @@ impl Gateway {
         // Not the time at which the request came: after a slow look-up, that would look like a clock set back.
         let verdict = self.limiter.spend(&charge, strict, Timestamp::now()).await?;
         if enforcing {
-            decision.response_headers.extend(verdict.headers().map(|(name, value)| (name, value, Merge::Replace)));
+            for (name, value) in verdict.headers() {
+                decision.add_header(name, value, Merge::Replace);
+            }
         }
         match verdict.problem() {
             Some(problem) if !verdict.admitted => return Err(problem),

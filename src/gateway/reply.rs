@@ -7,7 +7,8 @@ use smallvec::SmallVec;
 
 use super::judge::{Admission, Case};
 use crate::model::grpc;
-use crate::model::problem::{CONTENT_TYPE, Code, Problem, REQUEST_ID_HEADER, RequestId};
+use crate::model::problem::{CONTENT_TYPE, Code, Problem, RequestId};
+use crate::policy::Policy;
 use crate::policy::overrides::{Carrier, method_parameters};
 use crate::policy::request::{Request, is_spelling_of};
 use crate::policy::schemes;
@@ -36,15 +37,16 @@ pub struct Decision {
     pub set_headers: Vec<(Cow<'static, str>, String)>,
     /// Never one that is also set, since Envoy would then remove it.
     pub remove_headers: Vec<String>,
-    pub response_headers: Vec<(&'static str, String, Merge)>,
+    pub response_headers: Vec<(Cow<'static, str>, Cow<'static, str>, Merge)>,
     /// For Envoy's later filters and its access log.
     pub metadata: SmallVec<[(&'static str, String); 3]>,
 }
 
 impl Decision {
-    pub(super) fn new(id: RequestId) -> Self {
+    pub(super) fn new(policy: &Policy) -> Self {
+        let id = RequestId::generate();
         let mut response_headers = Vec::with_capacity(16);
-        response_headers.push((REQUEST_ID_HEADER, id.to_string(), Merge::Replace));
+        response_headers.push((policy.request_id_header.clone(), id.to_string().into(), Merge::Replace));
         Self {
             id,
             refusal: None,
@@ -57,9 +59,9 @@ impl Decision {
     }
 
     /// For a request that there is no time to look at.
-    pub fn overloaded() -> Self {
+    pub fn overloaded(policy: &Policy) -> Self {
         let problem = Code::Unavailable.because("Keyward is overloaded. Try again shortly.");
-        let decision = Self { refusal: Some(problem.code), ..Self::new(RequestId::generate()) };
+        let decision = Self { refusal: Some(problem.code), ..Self::new(policy) };
         super::count(None, decision.refusal);
         log_refusal(decision.id, &problem, true, format_args!("a request: too many are waiting"));
         decision.refuse_http(problem)
@@ -68,13 +70,13 @@ impl Decision {
     pub(super) fn refuse(mut self, case: &Case<'_>, problem: Problem) -> Self {
         if problem.code.status() == 401 {
             let challenge = schemes::challenge(&case.policy.key_sources.schemes);
-            self.response_headers.push(("www-authenticate", challenge, Merge::Replace));
+            self.add_header("www-authenticate", challenge, Merge::Replace);
         }
         if case.is_grpc { self.refuse_grpc(problem) } else { self.refuse_http(problem) }
     }
 
     fn refuse_http(mut self, problem: Problem) -> Self {
-        self.response_headers.push(("content-type", CONTENT_TYPE.into(), Merge::Replace));
+        self.add_header("content-type", CONTENT_TYPE, Merge::Replace);
         self.add_refusal_headers(problem.code);
         Self { answer: Some((problem.code.status(), problem.to_json(self.id))), ..self }
     }
@@ -84,20 +86,22 @@ impl Decision {
     fn refuse_grpc(mut self, problem: Problem) -> Self {
         let code = problem.code.as_str();
         let message = utf8_percent_encode(&format!("{code}: {}", problem.reason), GRPC_MESSAGE).to_string();
-        self.response_headers.extend([
-            ("grpc-status", grpc::from_http_status(problem.code.status()).into(), Merge::Replace),
-            ("grpc-message", message, Merge::Replace),
-            ("x-keyward-code", code.into(), Merge::Replace),
-        ]);
+        self.add_header("grpc-status", grpc::from_http_status(problem.code.status()), Merge::Replace);
+        self.add_header("grpc-message", message, Merge::Replace);
+        self.add_header("x-keyward-code", code, Merge::Replace);
         self.add_refusal_headers(problem.code);
         Self { answer: Some((200, String::new())), ..self }
     }
 
     fn add_refusal_headers(&mut self, code: Code) {
-        self.response_headers.push(("cache-control", "no-store".into(), Merge::Replace));
+        self.add_header("cache-control", "no-store", Merge::Replace);
         if matches!(code, Code::TooManyFailures | Code::Unavailable) {
-            self.response_headers.push(("retry-after", "1".into(), Merge::Replace));
+            self.add_header("retry-after", "1", Merge::Replace);
         }
+    }
+
+    pub(super) fn add_header(&mut self, name: &'static str, value: impl Into<Cow<'static, str>>, merge: Merge) {
+        self.response_headers.push((name.into(), value.into(), merge));
     }
 
     /// Adds to the one `Vary` of ours, since some caches read only the last.
@@ -106,9 +110,9 @@ impl Decision {
             Some((_, known, _)) => {
                 names.push_str(", ");
                 names.push_str(known);
-                *known = names;
+                *known = names.into();
             }
-            None => self.response_headers.push(("vary", names, Merge::Append)),
+            None => self.add_header("vary", names, Merge::Append),
         }
     }
 
@@ -142,7 +146,7 @@ impl Decision {
     /// Sends the response through the shaping service, and asks the upstream for one that can be shaped.
     pub(super) fn shape(&mut self, mut order: Order, case: &Case<'_>) {
         let added = self.response_headers.iter().filter(|(.., merge)| *merge != Merge::ReplaceIfPresent);
-        order.response_headers = added.map(|(name, value, _)| ((*name).into(), value.clone())).collect();
+        order.response_headers = added.map(|(name, value, _)| (name.to_string(), value.to_string())).collect();
         order.is_write = case.is_write;
         self.metadata.push(("shaping", order.to_text()));
         self.remove_headers.extend(["accept-encoding", "range", "if-range"].map(Into::into));

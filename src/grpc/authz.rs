@@ -29,12 +29,16 @@ const MAX_MESSAGE_BYTES: usize = 64 << 20;
 pub struct Authz(Arc<Gateway>);
 
 pub fn authz_service(gateway: Arc<Gateway>) -> Shedding {
-    Shedding(AuthorizationServer::new(Authz(gateway)).max_decoding_message_size(MAX_MESSAGE_BYTES))
+    let server = AuthorizationServer::new(Authz(gateway.clone())).max_decoding_message_size(MAX_MESSAGE_BYTES);
+    Shedding { server, gateway }
 }
 
 /// Refuses a check unread while the backlog is full.
 #[derive(Clone)]
-pub struct Shedding(AuthorizationServer<Authz>);
+pub struct Shedding {
+    server: AuthorizationServer<Authz>,
+    gateway: Arc<Gateway>,
+}
 
 impl NamedService for Shedding {
     const NAME: &str = AuthorizationServer::<Authz>::NAME;
@@ -50,8 +54,8 @@ impl tower::Service<hyper::Request<Incoming>> for Shedding {
     }
 
     fn call(&mut self, request: hyper::Request<Incoming>) -> Answer {
-        let Some(place) = Place::take() else { return Box::pin(std::future::ready(Ok(shed()))) };
-        self.0.call(request.map(|body| {
+        let Some(place) = Place::take() else { return Box::pin(std::future::ready(Ok(shed(&self.gateway)))) };
+        self.server.call(request.map(|body| {
             // The place goes when the body does.
             body.map_frame(move |frame| {
                 let _held = &place;
@@ -61,8 +65,8 @@ impl tower::Service<hyper::Request<Incoming>> for Shedding {
     }
 }
 
-fn shed() -> hyper::Response<Body> {
-    let reply = check_reply::encode(&Decision::overloaded());
+fn shed(gateway: &Gateway) -> hyper::Response<Body> {
+    let reply = check_reply::encode(&Decision::overloaded(&gateway.policy.load()));
     let frame = [&[0][..], &(reply.encoded_len() as u32).to_be_bytes(), &reply.encode_to_vec()].concat();
     let trailers = HeaderMap::from_iter([(Status::GRPC_STATUS, HeaderValue::from(0))]);
     let body = Full::from(frame).with_trailers(std::future::ready(Some(Ok(trailers))));

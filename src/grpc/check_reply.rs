@@ -105,8 +105,8 @@ mod tests {
                 set_headers: vec![("set".into(), long.clone())],
                 remove_headers: vec!["gone".into()],
                 response_headers: vec![
-                    ("vary", long.clone(), Merge::Append),
-                    ("only", "if".into(), Merge::ReplaceIfPresent),
+                    ("vary".into(), long.clone().into(), Merge::Append),
+                    ("only".into(), "if".into(), Merge::ReplaceIfPresent),
                 ],
                 metadata: [("usage", long.clone())].into_iter().collect(),
             };

@@ -18,6 +18,7 @@ pub mod schemes;
 pub mod table;
 pub mod template;
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -56,6 +57,8 @@ pub struct Policy {
     pub key_sources: KeySources,
     /// `Referer` may stand in for a missing `Origin`.
     pub referer_fallback: bool,
+    /// In lower case.
+    pub request_id_header: Cow<'static, str>,
     pub trusted_proxies: TrustedProxies,
     /// The kinds of body in which the upstream honours `_method`.
     pub body_overrides: Vec<BodyKind>,

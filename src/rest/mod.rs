@@ -15,19 +15,24 @@ use std::sync::Arc;
 
 use axum::Router;
 use axum::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE};
+use axum::middleware::map_response_with_state;
 use axum::response::Html;
 use axum::routing::get;
 use bytes::Bytes;
 
 pub use self::docs::prose;
-pub use self::gate::gated;
 pub use self::intake::{Peer, origin_of, read_body};
-use self::reply::refusal;
+use self::reply::{refusal, rename_request_id};
 pub use self::table::csv;
 use crate::manage::Manager;
 use crate::model::problem::{Code, Problem};
 
-pub fn router(manager: Arc<Manager>) -> Router {
+/// All that the admin port serves.
+pub fn with_console(manager: Arc<Manager>, console: Router) -> Router {
+    gate::gated(router(manager.clone()).merge(console)).layer(map_response_with_state(manager, rename_request_id))
+}
+
+fn router(manager: Arc<Manager>) -> Router {
     let (router, document) = routes::all().finish();
     let document = serde_json::to_value(document).unwrap_or_default();
     let policy =

@@ -1,8 +1,11 @@
 //! What a handler answers with.
 
+use std::sync::Arc;
+
 use axum::Json;
+use axum::extract::State;
 use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
-use axum::http::{HeaderValue, StatusCode};
+use axum::http::{HeaderName, HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 use utoipa::ToSchema;
@@ -10,7 +13,7 @@ use utoipa::openapi::schema::SchemaType;
 use utoipa::openapi::{ArrayBuilder, Content, ObjectBuilder, RefOr, ResponseBuilder, Schema, Type};
 
 use super::api::Schemas;
-use crate::manage::Result;
+use crate::manage::{Manager, Result};
 use crate::model::page::Page;
 use crate::model::problem::{self, CHALLENGE, Problem, REQUEST_ID_HEADER, RequestId};
 use crate::telemetry::log_refusal;
@@ -102,5 +105,15 @@ fn stamped(mut response: Response, id: RequestId) -> Response {
     }
     headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
     headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    response
+}
+
+/// Gives the request's id the name that the config has for it.
+pub async fn rename_request_id(State(manager): State<Arc<Manager>>, mut response: Response) -> Response {
+    if let Ok(name) = HeaderName::try_from(&*manager.gateway.policy.load().request_id_header)
+        && let Some(id) = response.headers_mut().remove(REQUEST_ID_HEADER)
+    {
+        response.headers_mut().insert(name, id);
+    }
     response
 }

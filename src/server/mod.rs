@@ -78,8 +78,8 @@ pub async fn serve(Config { policy, settings, .. }: Config, file: ConfigFile) ->
         );
     }
     if let Some(manager) = parts.core.as_ref().and_then(|core| core.manager.clone()) {
-        let routes = rest::router(manager.clone()).merge(console::router(manager, admin_tls.is_some()));
-        Listener::bind("admin", &settings.admin_addr, admin_tls).await?.serve_http(rest::gated(routes), &connections);
+        let routes = rest::with_console(manager.clone(), console::router(manager, admin_tls.is_some()));
+        Listener::bind("admin", &settings.admin_addr, admin_tls).await?.serve_http(routes, &connections);
     }
 
     tracing::info!(version = env!("CARGO_PKG_VERSION"), "ready");

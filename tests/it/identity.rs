@@ -122,3 +122,23 @@ fn the_largest_identity_that_is_accepted_fits_through_envoy() {
         ["a", "b", "c", "d", "e"].into_iter().fold(stack.get("/login"), |request, token| request.bearer(token));
     crowded.bearer(&key).refused(403, "api_key_not_allowed");
 }
+
+#[test]
+fn the_request_id_takes_its_configured_name_on_every_answer() {
+    let stack = Stack::start("auth: {request_id_header: LD-Request}\nroutes: [{path: /x}]");
+    let key = stack.key(json!({"limits": {"day": 1}}));
+    let passed = stack.get("/x").key(&key).origin("https://app.example.com").answers(200);
+    assert!(passed.lists("access-control-expose-headers", "ld-request"));
+    for response in [passed, stack.admin().get("/v1/me").answers(200)] {
+        assert_eq!(
+            (response.header("ld-request").map(str::len), response.header("x-keyward-request")),
+            (Some(32), None)
+        );
+    }
+    for refusal in
+        [stack.get("/x").answers(401), stack.get("/x").key(&key).answers(429), stack.admin().get("/v2").answers(404)]
+    {
+        assert_eq!(refusal.json()["instance"], refusal.header("ld-request").unwrap());
+        assert_eq!(refusal.header("x-keyward-request"), None);
+    }
+}
