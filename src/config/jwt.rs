@@ -3,6 +3,7 @@
 use url::Url;
 
 use crate::model::form::{Issues, form};
+use crate::model::limits::Limits;
 use crate::policy::issuer::{Issuer, KeySource, PeopleIssuer};
 
 form! {
@@ -37,6 +38,8 @@ form! {
     pub struct AdminSection {
         /// Lets people call the REST API with their identity provider's tokens.
         jwt: Option<PeopleSection>,
+        /// How many calls each key may make to the REST API. People and the admin token are not limited.
+        limits: Limits,
     }
 }
 

@@ -179,6 +179,7 @@ fn default_use_cases() -> BTreeMap<UseCase, bool> {
 fn compile(file: File, issues: &mut Issues) -> (Policy, Settings) {
     let auth = file.auth.flatten().unwrap_or_default();
     let quota = file.quota.flatten().unwrap_or_default();
+    let admin = file.admin.flatten().unwrap_or_default();
     let use_cases = file.use_cases.unwrap_or_else(default_use_cases);
     let key_sources = issues.within("auth", |issues| auth.key_sources(issues));
     let sections = file.routes.flatten().map(|routes| routes.0).unwrap_or_default();
@@ -195,7 +196,8 @@ fn compile(file: File, issues: &mut Issues) -> (Policy, Settings) {
         body_overrides: auth.body_overrides.unwrap_or_default(),
         routes: RouteTable::new(routes),
         static_keys: static_keys::compile(file.keys.flatten().unwrap_or_default(), &use_cases, &profiles, issues),
-        people: file.admin.flatten().and_then(|admin| admin.compile(issues)),
+        admin_limits: admin.limits.unwrap_or_default(),
+        people: admin.compile(issues),
         gateway_url: file
             .gateway_url
             .and_then(|url| issues.within("gateway_url", |issues| issues.check(jwt::web_url(&url)))),

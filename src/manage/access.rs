@@ -16,6 +16,7 @@ use crate::model::tenant::Workspace;
 use crate::model::time::Timestamp;
 use crate::policy::Policy;
 use crate::policy::principal::{KeyRules, Tenant};
+use crate::quota::{Charge, Verdict};
 use crate::store::{Store, Tx};
 
 pub struct Manager {
@@ -110,6 +111,16 @@ impl Call {
 
     pub fn rehearsal(&self) -> Self {
         Self { is_rehearsal: true, ..self.clone() }
+    }
+
+    /// Counts a key's call against `admin.limits`. `None` if no limit applies.
+    pub async fn spend_admin_limit(&self) -> Result<Option<Verdict>> {
+        let Caller::Key(key, _) = &self.caller else { return Ok(None) };
+        let charge = Charge::for_admin_call(key, &self.policy.admin_limits);
+        if charge.rules.is_empty() {
+            return Ok(None);
+        }
+        self.gateway().limiter.spend(&charge, false, Timestamp::now()).await.map(Some)
     }
 
     pub(super) fn gateway(&self) -> &Arc<Gateway> {

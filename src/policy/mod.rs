@@ -32,6 +32,7 @@ use self::principal::KeyRules;
 use self::profiles::Vocabulary;
 use self::table::RouteTable;
 use crate::model::form::choice;
+use crate::model::limits::Limits;
 use crate::model::names::{Slug, UseCase};
 use crate::model::secret::KeyDigest;
 
@@ -67,6 +68,8 @@ pub struct Policy {
     pub use_cases: BTreeMap<UseCase, bool>,
     pub routes: RouteTable,
     pub static_keys: HashMap<KeyDigest, StaticKey>,
+    /// For each key, on the REST API.
+    pub admin_limits: Limits,
     pub people: Option<PeopleIssuer>,
     pub profiles: Vocabulary,
     /// For the console's examples.

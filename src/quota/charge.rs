@@ -71,6 +71,14 @@ impl Charge {
         charge
     }
 
+    /// One call to the REST API, on counters apart from the key's quota.
+    pub fn for_admin_call(key: &KeyRules, limits: &Limits) -> Self {
+        let mut charge = Self { workspace: key.workspace_id, cost: 1, rules: SmallVec::new() };
+        // No key's id has a slash.
+        charge.limit(Scope::Key, &format!("admin/{}", key.counted_as()), &[(limits, &Terms::default())]);
+        charge
+    }
+
     /// Adds a rule for each window that any source limits. Each source comes with the plan that says how.
     fn limit(&mut self, scope: Scope, name: &str, sources: &[(&Limits, &Terms)]) {
         let mut owner = None;

@@ -15,10 +15,11 @@ use utoipa::openapi::{
 };
 
 use super::intake::{Intake, authenticate};
-use super::reply::{Reply, answer};
+use super::reply::{Reply, answer, with_quota_headers};
 use crate::manage::{Call, Manager, Result};
 use crate::model::form::text_schema;
 use crate::model::problem::{CONTENT_TYPE, Problem, ProblemBody};
+use crate::quota::Verdict;
 
 /// The named schemas of the document.
 #[derive(Default)]
@@ -75,14 +76,20 @@ impl Api {
 
         type Parameters = std::result::Result<RawPathParams, RawPathParamsRejection>;
         let run = move |State(manager): State<Arc<Manager>>, parameters: Parameters, request: Request| async move {
+            let mut verdict = None;
             let outcome = async {
                 let (head, body) = request.into_parts();
                 let call = authenticate(&manager, &head).await?;
+                verdict = call.spend_admin_limit().await?;
+                if let Some(problem) = verdict.as_ref().and_then(Verdict::problem) {
+                    return Err(problem);
+                }
                 let parameters = parameters.ok().and_then(|found| in_order(&found)).ok_or_else(Problem::not_found)?;
                 let input = I::take(Request::from_parts(head, body)).await?;
                 handler(call.refreshed(), parameters, input).await
             };
-            answer(outcome.await)
+            let response = answer(outcome.await);
+            with_quota_headers(response, verdict.as_ref())
         };
         Self { router: self.router.route(&path, on(filter, run)), ..self }
     }

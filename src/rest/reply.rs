@@ -16,6 +16,7 @@ use super::api::Schemas;
 use crate::manage::{Manager, Result};
 use crate::model::page::Page;
 use crate::model::problem::{self, CHALLENGE, Problem, REQUEST_ID_HEADER, RequestId};
+use crate::quota::Verdict;
 use crate::telemetry::log_refusal;
 
 pub trait Reply: 'static {
@@ -96,6 +97,15 @@ pub fn refusal(problem: &Problem) -> Response {
         _ => None,
     };
     stamped((status, [(CONTENT_TYPE, problem::CONTENT_TYPE)], advice, problem.to_json(id)).into_response(), id)
+}
+
+pub fn with_quota_headers(mut response: Response, verdict: Option<&Verdict>) -> Response {
+    for (name, figure) in verdict.into_iter().flat_map(Verdict::headers) {
+        if let Ok(figure) = HeaderValue::try_from(figure) {
+            response.headers_mut().insert(name, figure);
+        }
+    }
+    response
 }
 
 fn stamped(mut response: Response, id: RequestId) -> Response {

@@ -162,3 +162,16 @@ fn when_the_rate_limit_call_fails_each_route_chooses() {
     stack.get("/strict").key(&key).refused(503, "unavailable");
     assert!(stack.keyward.logged("elsewhere").contains("domain"));
 }
+
+#[test]
+fn each_key_has_limits_of_its_own_on_the_rest_api() {
+    let stack = Stack::start("admin: {limits: {day: 2}}\nroutes: [{path: /x}]");
+    let [key, other] = [(); 2].map(|()| stack.key(json!({"permissions": ["keys:manage"], "limits": {"day": 1}})));
+    let list = |key: &crate::harness::Key| stack.admin().with_bearer(&key.secret).get("/v1/workspaces/acme/keys");
+    assert_eq!([list(&key).answers(200).quota(), list(&key).answers(200).quota()], [(2, 1), (2, 0)]);
+    assert!(list(&key).refused(429, "rate_limited").number("retry-after") > 1);
+
+    list(&other).ok();
+    assert_eq!(stack.get("/x").key(&key).answers(200).quota(), (1, 0));
+    assert_eq!(stack.admin().get("/v1/me").answers(200).header("x-ratelimit-limit"), None);
+}

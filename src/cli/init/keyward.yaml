@@ -17,6 +17,9 @@ auth:
   headers: [x-api-key]   # tried in order, and then Authorization: Bearer
   trusted_proxies: []    # the CIDRs of load balancers in front of Envoy
 
+admin:
+  limits: {minute: 6000}   # for each key that calls the REST API
+
 # The first match wins, and a request that matches none is refused.
 routes:
   # - {path: /health, access: public}
