@@ -14,11 +14,11 @@ use crate::config::Config;
 use crate::gateway::Gateway;
 use crate::model::entry::{Entry, Ticket};
 use crate::model::form::Input;
-use crate::model::key::{Key, KeyFields, KeyType};
+use crate::model::key::{Key, KeyFields};
 use crate::model::limits::{MAX_LIMIT, Window};
 use crate::model::names::{Checked, DEFAULT, KeyId, KeyName, Name, PlanName, Slug, WorkspaceId};
 use crate::model::plan::{Plan, Terms};
-use crate::model::secret::{DEFAULT_PREFIX, Plaintext};
+use crate::model::secret::Plaintext;
 use crate::model::tenant::Workspace;
 use crate::model::time::Timestamp;
 use crate::policy::principal::KeyRules;
@@ -39,7 +39,7 @@ pub async fn decision(folder: &Path) -> Result<impl AsyncFnMut() -> bool + use<>
     let Config { policy, settings, .. } = Config::from_yaml(CONFIG).map_err(|mistakes| format!("{mistakes:?}"))?;
     let (store, mut keys, mut secrets) = (store(folder).await?, Vec::new(), Vec::new());
     for _ in 0..KEYS {
-        let (secret, _) = Plaintext::generate(DEFAULT_PREFIX, KeyType::Secret)?;
+        let (secret, _) = Plaintext::generate("kw_sk_")?;
         keys.push((key()?, secret.digest()));
         secrets.push(secret);
     }

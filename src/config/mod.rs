@@ -2,6 +2,7 @@
 
 mod auth;
 mod jwt;
+mod new_keys;
 mod profiles;
 mod routes;
 mod settings;
@@ -18,6 +19,7 @@ use std::path::{Path, PathBuf};
 
 use self::auth::AuthSection;
 use self::jwt::AdminSection;
+use self::new_keys::KeyFormatsSection;
 use self::profiles::ProfilesSection;
 use self::routes::RouteSection;
 pub use self::routes::unknown_use_case;
@@ -46,6 +48,7 @@ form! {
         routes: Option<Capped<Vec<RouteSection>, 10_000>>,
         /// Keys that live in this file, and need no database rows.
         keys: Option<Vec<StaticKeySection>>,
+        key_formats: Option<KeyFormatsSection>,
         quota: Option<QuotaSection>,
         admin: Option<AdminSection>,
         profiles: Option<ProfilesSection>,
@@ -196,6 +199,7 @@ fn compile(file: File, issues: &mut Issues) -> (Policy, Settings) {
         body_overrides: auth.body_overrides.unwrap_or_default(),
         routes: RouteTable::new(routes),
         static_keys: static_keys::compile(file.keys.flatten().unwrap_or_default(), &use_cases, &profiles, issues),
+        key_formats: file.key_formats.flatten().unwrap_or_default().compile(),
         admin_limits: admin.limits.unwrap_or_default(),
         people: admin.compile(issues),
         gateway_url: file

@@ -14,7 +14,7 @@ use super::views::access_log_entry::Time;
 use super::views::access_log_service_server::{AccessLogService, AccessLogServiceServer};
 use super::views::{AccessLogEntry, AccessLogs};
 use crate::model::entry::{Entry, Ticket};
-use crate::model::secret::mentions_key;
+use crate::model::secret::{MAX_KEY_BYTES, mentioned_key};
 use crate::model::time::Timestamp;
 use crate::usage::Recorder;
 
@@ -71,7 +71,7 @@ pub fn entry(bytes: Bytes, received: Timestamp) -> Option<Entry> {
     let elapsed_ms = if open { so_far() } else { common.duration.map_or(0, millis) };
     let response_ms = if ticket.live { common.time_to_first_downstream_tx_byte.map_or(0, millis) } else { elapsed_ms };
     let header = |name: &str| outcome::logged(&response.response_headers, name);
-    let text = |bytes: &[u8]| if ticket.exposes_key || mentions_key(bytes) { String::new() } else { storable(bytes) };
+    let text = |bytes: &[u8]| if ticket.exposes_key { String::new() } else { storable(bytes) };
     Some(Entry {
         status,
         response_ms: response_ms.try_into().unwrap_or(u32::MAX),
@@ -87,8 +87,11 @@ pub fn entry(bytes: Bytes, received: Timestamp) -> Option<Entry> {
     })
 }
 
-/// PostgreSQL takes neither a NUL nor bytes that are not UTF-8.
+/// Nothing if the stored part would hold any of a key. PostgreSQL takes neither a NUL nor bytes that are not UTF-8.
 fn storable(bytes: &[u8]) -> String {
+    if mentioned_key(&bytes[..bytes.len().min(MAX_TEXT_BYTES + MAX_KEY_BYTES)]).is_some() {
+        return String::new();
+    }
     let text = String::from_utf8_lossy(&bytes[..bytes.len().min(MAX_TEXT_BYTES)]);
     if text.contains('\0') { text.replace('\0', "\u{fffd}") } else { text.into_owned() }
 }

@@ -8,6 +8,7 @@ pub mod explain;
 pub mod form;
 pub mod grpc;
 pub mod key;
+pub mod key_format;
 pub mod limits;
 pub mod names;
 pub mod origin;

@@ -73,7 +73,7 @@ text_type! {
     UseCase, Some("^[A-Za-z0-9_.-]{1,64}$"), |text| word(text, 64, "_.-")
 }
 text_type! {
-    /// What a workspace's new keys begin with, in place of `kw`.
+    /// What a workspace's new keys begin with, before `_sk_` or `_pk_`. It overrides the config's `key_formats`.
     KeyPrefix, Some("^[A-Za-z0-9_-]{1,16}$"), |text| word(text, 16, "_-")
 }
 text_type! {

@@ -12,11 +12,9 @@ use sha2::{Digest, Sha256};
 use utoipa::openapi::Schema;
 
 use super::form::{Field, Issues, text_schema};
-use super::key::KeyType;
 
 /// A longer key is refused before it is hashed.
 pub const MAX_KEY_BYTES: usize = 512;
-pub const DEFAULT_PREFIX: &str = "kw";
 
 const BASE62: &[u8; 62] = b"0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz";
 /// The base62 digits that 32 bytes take.
@@ -30,11 +28,10 @@ pub struct Plaintext(SecretString);
 
 impl Plaintext {
     /// A new key, and the start of it that may be shown.
-    pub fn generate(prefix: &str, r#type: KeyType) -> Result<(Self, String), SysError> {
+    pub fn generate(prefix: &str) -> Result<(Self, String), SysError> {
         let mut random = [0_u8; 32];
         SysRng.try_fill_bytes(&mut random)?;
-        let kind = if r#type == KeyType::Secret { "sk" } else { "pk" };
-        let mut key = format!("{prefix}_{kind}_");
+        let mut key = prefix.to_owned();
         let shown = key.len() + SHOWN_DIGITS;
         key.extend(base62::<RANDOM_DIGITS>(&mut random).map(char::from));
         key.extend(checksum(key.as_bytes()).map(char::from));
@@ -93,10 +90,9 @@ fn checksum(body: &[u8]) -> [u8; CHECKSUM_DIGITS] {
     base62(&mut crc32fast::hash(body).to_be_bytes())
 }
 
-/// What precedes `_sk_` or `_pk_`, if the text has the shape of a generated key.
+/// What precedes the digits, if the text has the shape of a generated key.
 fn generated_prefix(key: &[u8]) -> Option<&[u8]> {
-    let (front, digits) = key.split_at_checked(key.len().checked_sub(RANDOM_DIGITS + CHECKSUM_DIGITS)?)?;
-    let prefix = front.strip_suffix(b"_sk_").or_else(|| front.strip_suffix(b"_pk_"))?;
+    let (prefix, digits) = key.split_at_checked(key.len().checked_sub(RANDOM_DIGITS + CHECKSUM_DIGITS)?)?;
     digits.iter().all(u8::is_ascii_alphanumeric).then_some(prefix)
 }
 
@@ -105,17 +101,33 @@ pub fn is_generated(key: &[u8]) -> bool {
     generated_prefix(key).is_some() && key.split_last_chunk().is_some_and(|(body, sum)| checksum(body) == *sum)
 }
 
-/// Whether text holds something like a generated key, or most of one.
-pub fn mentions_key(text: &[u8]) -> bool {
-    let starts_key = |part: &[u8]| {
+/// If text holds a generated key, or most of one in the usual format: the start of that key, which lists show.
+pub fn mentioned_key(text: &[u8]) -> Option<&[u8]> {
+    let starts_digits = |part: &[u8]| {
         matches!(part[..4], [b'_', b's' | b'p', b'k', b'_']) && part[4..].iter().all(u8::is_ascii_alphanumeric)
     };
-    text.windows(4 + RANDOM_DIGITS / 2).any(starts_key)
+    if let Some(at) = text.windows(4 + RANDOM_DIGITS / 2).position(starts_digits) {
+        return Some(&text[..at + 4 + SHOWN_DIGITS]);
+    }
+    // Under any other prefix only the checksum tells, and any byte before the digits may be the first.
+    let mut end = 0;
+    for run in text.split(|byte| !byte.is_ascii_alphanumeric()) {
+        end += run.len();
+        if run.len() >= RANDOM_DIGITS + CHECKSUM_DIGITS {
+            let digits_start = end - RANDOM_DIGITS - CHECKSUM_DIGITS;
+            let mut starts = end.saturating_sub(MAX_KEY_BYTES)..digits_start;
+            if let Some(start) = starts.rfind(|start| is_generated(&text[*start..end])) {
+                return Some(&text[start..digits_start + SHOWN_DIGITS]);
+            }
+        }
+        end += 1;
+    }
+    None
 }
 
 /// Whether this is a `kw_` key with a typo. Under another prefix it could be an imported key, so it is looked up.
 pub fn is_mistyped(key: &[u8]) -> bool {
-    generated_prefix(key) == Some(DEFAULT_PREFIX.as_bytes()) && !is_generated(key)
+    matches!(generated_prefix(key), Some(b"kw_sk_" | b"kw_pk_")) && !is_generated(key)
 }
 
 /// The SHA-256 of a whole key. No answer or log holds one, since a weak imported key could be guessed from it.
@@ -173,7 +185,7 @@ mod tests {
 
     #[test]
     fn any_one_wrong_character_is_a_typo() {
-        let (key, shown) = Plaintext::generate("kw", KeyType::Secret).unwrap();
+        let (key, shown) = Plaintext::generate("kw_sk_").unwrap();
         let key = key.expose().as_bytes();
         assert!(key.starts_with(shown.as_bytes()) && shown.len() == 10 && key.len() == 55);
         assert!(is_generated(key) && !is_mistyped(key));
@@ -187,6 +199,16 @@ mod tests {
     #[test]
     fn a_key_of_another_shape_is_never_taken_for_a_typo() {
         assert!(!is_mistyped(b"kw_sk_legacy") && !is_mistyped(format!("acme_sk_{}", "a".repeat(49)).as_bytes()));
+    }
+
+    #[test]
+    fn a_key_is_found_in_a_text_whatever_its_prefix() {
+        for prefix in ["sk_live_", "ls_", "AIza", "sk-my-team."] {
+            let (key, shown) = Plaintext::generate(prefix).unwrap();
+            let path = format!("/a%2F{}/b", key.expose());
+            assert_eq!(mentioned_key(path.as_bytes()), Some(shown.as_bytes()));
+        }
+        assert_eq!(mentioned_key(format!("/blobs/{}", "a1".repeat(32)).as_bytes()), None);
     }
 
     #[test]

@@ -32,6 +32,7 @@ use self::principal::KeyRules;
 use self::profiles::Vocabulary;
 use self::table::RouteTable;
 use crate::model::form::choice;
+use crate::model::key_format::KeyFormats;
 use crate::model::limits::Limits;
 use crate::model::names::{Slug, UseCase};
 use crate::model::secret::KeyDigest;
@@ -68,6 +69,7 @@ pub struct Policy {
     pub use_cases: BTreeMap<UseCase, bool>,
     pub routes: RouteTable,
     pub static_keys: HashMap<KeyDigest, StaticKey>,
+    pub key_formats: KeyFormats,
     /// For each key, on the REST API.
     pub admin_limits: Limits,
     pub people: Option<PeopleIssuer>,

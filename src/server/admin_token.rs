@@ -7,7 +7,6 @@ use std::{env, fs};
 
 use super::StartError;
 use crate::config::Settings;
-use crate::model::key::KeyType;
 use crate::model::secret::{KeyDigest, Plaintext};
 
 const MIN_CHARS: usize = 24;
@@ -49,7 +48,7 @@ fn generated(file: &Path) -> Result<String, String> {
 
 /// Renamed into place, so that a crash cannot leave half a token.
 fn write_new(file: &Path) -> std::io::Result<()> {
-    let (token, _) = Plaintext::generate("kw_admin", KeyType::Secret).map_err(std::io::Error::other)?;
+    let (token, _) = Plaintext::generate("kw_admin_sk_").map_err(std::io::Error::other)?;
     let draft = file.with_extension("new");
     let mut out = fs::OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
     writeln!(out, "{}", token.expose())?;

@@ -35,6 +35,7 @@ mod import_guards;
 mod lifecycle;
 mod limits;
 mod modes;
+mod new_keys;
 mod observability;
 mod on_postgres;
 mod ordinary_http;

@@ -60,7 +60,9 @@ pub fn slug_field() -> Field {
 }
 
 async fn groups(visit: &Visit, is_new: bool) -> Result<Vec<Group>> {
-    let prefix = Field::new("key_prefix", "Key prefix", Kind::Text).example("kw").hint("What its new keys begin with.");
+    let prefix = Field::new("key_prefix", "Key prefix", Kind::Text)
+        .example("acme")
+        .hint("Its new keys then begin with this and `_sk_` or `_pk_`.");
     let basics = [Field::required("name", "Name")].into_iter().chain(is_new.then(slug_field)).chain([prefix]);
     let mut groups = vec![Group::new("", "", basics)];
     if visit.standing.is_root {

@@ -1,7 +1,6 @@
 //! What happens to a key after it is made.
 
 use super::draft::Drafts;
-use super::mint;
 use super::view::{IssuedKey, KeyView};
 use crate::manage::access::{Area, Mode, Place};
 use crate::manage::session::Session;
@@ -97,7 +96,7 @@ impl Call {
         session.invalidate_key(&before).await?;
 
         let mut key = before.clone();
-        let secret = mint(&place.workspace, &mut key)?;
+        let secret = self.mint(&place.workspace, &mut key)?;
         if key.subscriber.is_none() {
             session.tx.update_key(&key).await?;
             session.tx.add_secret(&key, &secret.digest()).await?;

@@ -21,7 +21,7 @@ use crate::model::form::Input;
 use crate::model::key::{Key, KeyEdit, KeyQuery, NewKey};
 use crate::model::page::Page;
 use crate::model::problem::Code;
-use crate::model::secret::{DEFAULT_PREFIX, Plaintext};
+use crate::model::secret::Plaintext;
 use crate::model::tenant::Workspace;
 
 impl Call {
@@ -43,7 +43,7 @@ impl Call {
         issues.finish()?;
         drafts.check_addable(&mut session, &[&key]).await?;
 
-        let secret = mint(&place.workspace, &mut key)?;
+        let secret = self.mint(&place.workspace, &mut key)?;
         session.tx.insert_keys(key.workspace_id, &[(key.clone(), secret.digest())]).await?;
         session.invalidate([Subject::Secret(secret.digest())]);
         let issued = self.issued(key, &secret);
@@ -70,15 +70,15 @@ impl Call {
         session.audit("key", id, Some(&self.view(before)), Some(&view));
         session.commit().await.map(|()| view)
     }
-}
 
-/// Makes a secret for the key, and sets the prefix that it is shown by.
-fn mint(workspace: &Workspace, key: &mut Key) -> Result<Plaintext> {
-    let minted = Plaintext::generate(workspace.key_prefix.as_deref().unwrap_or(DEFAULT_PREFIX), key.r#type);
-    let (secret, prefix) =
-        minted.map_err(|error| Code::Internal.because(format!("The system has no randomness to give: {error}.")))?;
-    key.prefix = prefix;
-    Ok(secret)
+    /// Makes a secret for the key, and sets the prefix that it is shown by.
+    fn mint(&self, workspace: &Workspace, key: &mut Key) -> Result<Plaintext> {
+        let minted = Plaintext::generate(&self.policy.key_formats.prefix(workspace, key.r#type));
+        let (secret, prefix) = minted
+            .map_err(|error| Code::Internal.because(format!("The system has no randomness to give: {error}.")))?;
+        key.prefix = prefix;
+        Ok(secret)
+    }
 }
 
 impl Session<'_> {

@@ -10,7 +10,7 @@ use crate::console::view::{Page, Tone, badge, date, empty, encoded, moment, page
 use crate::console::visit::{Answer, Visit};
 use crate::manage::{KeyView, Result};
 use crate::model::key::{KeyStatus, KeyType};
-use crate::model::secret::mentions_key;
+use crate::model::secret::mentioned_key;
 use crate::model::time::{DAY, Timestamp};
 
 const SOON: i64 = 14 * DAY;
@@ -26,10 +26,9 @@ const VIEWS: [(&str, &str); 6] = [
 
 pub async fn list(visit: Arc<Visit>) -> Result<Answer> {
     let [view, search, subscriber] = ["show", "q", "subscriber"].map(|name| visit.query.get(name).trim());
-    if mentions_key(search.as_bytes()) {
+    if let Some(shown) = mentioned_key(search.as_bytes()) {
         // Somebody pasted a whole key. Its prefix finds it, and the rest must not stay in links and the address bar.
-        let shown = ["_sk_", "_pk_"].iter().find_map(|kind| search.get(..search.find(kind)? + 8));
-        return Ok(Answer::Go(format!("{}?q={}", visit.path, encoded(shown.unwrap_or_default()))));
+        return Ok(Answer::Go(format!("{}?q={}", visit.path, encoded(&String::from_utf8_lossy(shown)))));
     }
     let mut query = match view {
         "active" | "expired" | "revoked" => json!({"status": view}),
