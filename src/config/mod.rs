@@ -19,7 +19,7 @@ use std::path::{Path, PathBuf};
 
 use self::auth::AuthSection;
 use self::jwt::AdminSection;
-use self::new_keys::KeyFormatsSection;
+use self::new_keys::{KeyDefaultsSection, KeyFormatsSection};
 use self::profiles::ProfilesSection;
 use self::routes::RouteSection;
 pub use self::routes::unknown_use_case;
@@ -49,6 +49,7 @@ form! {
         /// Keys that live in this file, and need no database rows.
         keys: Option<Vec<StaticKeySection>>,
         key_formats: Option<KeyFormatsSection>,
+        key_defaults: Option<KeyDefaultsSection>,
         quota: Option<QuotaSection>,
         admin: Option<AdminSection>,
         profiles: Option<ProfilesSection>,
@@ -183,6 +184,7 @@ fn compile(file: File, issues: &mut Issues) -> (Policy, Settings) {
     let auth = file.auth.flatten().unwrap_or_default();
     let quota = file.quota.flatten().unwrap_or_default();
     let admin = file.admin.flatten().unwrap_or_default();
+    let key_defaults = file.key_defaults.flatten().unwrap_or_default();
     let use_cases = file.use_cases.unwrap_or_else(default_use_cases);
     let key_sources = issues.within("auth", |issues| auth.key_sources(issues));
     let sections = file.routes.flatten().map(|routes| routes.0).unwrap_or_default();
@@ -200,6 +202,7 @@ fn compile(file: File, issues: &mut Issues) -> (Policy, Settings) {
         routes: RouteTable::new(routes),
         static_keys: static_keys::compile(file.keys.flatten().unwrap_or_default(), &use_cases, &profiles, issues),
         key_formats: file.key_formats.flatten().unwrap_or_default().compile(),
+        key_defaults: issues.within("key_defaults", |issues| key_defaults.compile(&use_cases, issues)),
         admin_limits: admin.limits.unwrap_or_default(),
         people: admin.compile(issues),
         gateway_url: file

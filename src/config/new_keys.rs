@@ -1,7 +1,13 @@
 //! The config's `key_formats` and `key_defaults`.
 
-use crate::model::form::form;
+use std::collections::BTreeMap;
+
+use super::routes::unknown_use_case;
+use crate::model::form::{Issues, form};
+use crate::model::key::{Key, KeyDefaults, KeyFields, KeyType};
 use crate::model::key_format::{KeyFormat, KeyFormats};
+use crate::model::names::{Checked, KeyId, KeyName, UseCase, WorkspaceId};
+use crate::model::time::Lifetime;
 
 form! {
     /// What new keys begin with, in workspaces that have no `key_prefix`.
@@ -16,5 +22,32 @@ form! {
 impl KeyFormatsSection {
     pub fn compile(self) -> KeyFormats {
         KeyFormats { secret: self.secret, publishable: self.publishable }
+    }
+}
+
+form! {
+    /// The fields that a new key gets unless they are given. Imported and static keys do not get them.
+    pub struct KeyDefaultsSection {
+        r#type: KeyType,
+        /// Cut to the longest that the organization allows.
+        expires_in: Lifetime,
+        ..fields: KeyFields,
+    }
+}
+
+impl KeyDefaultsSection {
+    pub fn compile(self, use_cases: &BTreeMap<UseCase, bool>, issues: &mut Issues) -> KeyDefaults {
+        let mut key = Key::new(KeyId::trusted(""), WorkspaceId(0), KeyName::trusted(""));
+        self.fields.apply(&mut key);
+        key.check(issues);
+        for reason in key.settings.use_cases.keys().filter_map(|name| unknown_use_case(name, use_cases)) {
+            issues.invalid("use_cases", reason);
+        }
+        KeyDefaults {
+            r#type: self.r#type.unwrap_or_default(),
+            lifetime: self.expires_in,
+            role: key.role,
+            settings: key.settings,
+        }
     }
 }

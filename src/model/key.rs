@@ -150,6 +150,15 @@ impl Key {
     }
 }
 
+/// What a new key has, where its form does not say.
+#[derive(Debug, Default)]
+pub struct KeyDefaults {
+    pub r#type: KeyType,
+    pub lifetime: Option<Lifetime>,
+    pub role: Option<RoleName>,
+    pub settings: KeySettings,
+}
+
 /// One secret of a key. A rotated-out secret is kept, so that an import cannot bring it back.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct SecretRecord {

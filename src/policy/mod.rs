@@ -32,6 +32,7 @@ use self::principal::KeyRules;
 use self::profiles::Vocabulary;
 use self::table::RouteTable;
 use crate::model::form::choice;
+use crate::model::key::KeyDefaults;
 use crate::model::key_format::KeyFormats;
 use crate::model::limits::Limits;
 use crate::model::names::{Slug, UseCase};
@@ -70,6 +71,7 @@ pub struct Policy {
     pub routes: RouteTable,
     pub static_keys: HashMap<KeyDigest, StaticKey>,
     pub key_formats: KeyFormats,
+    pub key_defaults: KeyDefaults,
     /// For each key, on the REST API.
     pub admin_limits: Limits,
     pub people: Option<PeopleIssuer>,

@@ -92,10 +92,10 @@ pub struct Create {
     /// A name for people
     #[arg(long)]
     name: String,
-    /// A publishable key is for browsers, and is read-only [default: secret]
+    /// A publishable key is for browsers, and is read-only [default: the config's, else secret]
     #[arg(long = "type", value_name = "TYPE", value_parser = ["secret", "publishable"])]
     kind: Option<String>,
-    /// How long it lives, such as 12h, 90d or 1y [default: never]
+    /// How long it lives, such as 12h, 90d or 1y [default: the config's, else never]
     #[arg(long, value_name = "LIFETIME", conflicts_with = "expires_at")]
     expires_in: Option<String>,
     /// When it expires, such as 2030-01-01T00:00:00Z

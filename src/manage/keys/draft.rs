@@ -9,13 +9,14 @@ use crate::manage::caller::Caller;
 use crate::manage::session::Session;
 use crate::manage::{Call, Result, found};
 use crate::model::form::Issues;
-use crate::model::key::{Key, KeyFields, KeyType, NewKey};
+use crate::model::key::{Key, KeyDefaults, KeyFields, KeyType, NewKey};
+use crate::model::limits::Window;
 use crate::model::names::{Checked, DEFAULT, KeyId, KeyName, RoleName, SubscriberId};
 use crate::model::permission::ADMIN;
 use crate::model::permission::manages_keys;
 use crate::model::plan::Terms;
 use crate::model::problem::Code;
-use crate::model::profile::{ProfileKind, Profiles, SystemProfile};
+use crate::model::profile::{ProfileId, ProfileKind, Profiles, SystemProfile};
 use crate::model::tenant::Role;
 use crate::model::time::{DAY, Lifetime, Timestamp};
 
@@ -60,36 +61,82 @@ impl<'a> Drafts<'a> {
     }
 
     /// The key that a form describes. It is good only if there is no issue.
-    pub fn new_key(&self, form: NewKey, issues: &mut Issues) -> Key {
-        let Self { call, place, .. } = self;
+    pub fn new_key(&self, form: NewKey, defaults: &KeyDefaults, issues: &mut Issues) -> Key {
+        let mut lifetime = form.expires_in.flatten();
+        if form.expires_in.is_none() && form.expires_at.is_none() {
+            lifetime = self.default_lifetime(defaults);
+        }
         let mut key = Key {
-            r#type: form.r#type.unwrap_or_default(),
+            name: form.name.unwrap_or_else(|| KeyName::trusted("")),
+            r#type: form.r#type.unwrap_or(defaults.r#type),
             org_wide: form.org_wide.unwrap_or(false),
             subscriber: form.subscriber.flatten(),
-            expires_at: self.expiry(form.expires_in.flatten(), form.expires_at.flatten(), issues),
-            created_at: call.now,
-            created_by: call.caller.name(),
-            ..Key::new(KeyId::generate(), place.workspace.id, form.name.unwrap_or_else(|| KeyName::trusted("")))
+            expires_at: self.expiry(lifetime, form.expires_at.flatten(), issues),
+            ..self.blank_key(defaults)
         };
         if key.subscriber.as_ref().is_some_and(|id| !self.subscribers.contains_key(id)) {
             issues.invalid("subscriber", "This workspace has no such subscriber.");
         }
-        self.confine(&mut key);
         self.apply(form.fields, &mut key, issues);
+        self.check_defaults_exist(&key, issues);
         key
     }
 
-    /// Keeps a new key's defaults from handing out what the caller lacks.
-    pub(super) fn confine(&self, key: &mut Key) {
+    /// What a new key starts from: the defaults, within the plan and without the data that the caller lacks.
+    pub(super) fn blank_key(&self, defaults: &KeyDefaults) -> Key {
         let Self { call, place, .. } = self;
+        let mut key = Key {
+            r#type: defaults.r#type,
+            role: defaults.role.clone(),
+            settings: defaults.settings.clone(),
+            created_at: call.now,
+            created_by: call.caller.name(),
+            ..Key::new(KeyId::generate(), place.workspace.id, KeyName::trusted(""))
+        };
+        let within_plan =
+            |(window, limit): (Window, u64)| (window, limit.min(self.plan.limits.get(window).unwrap_or(limit)));
+        key.settings.limits = defaults.settings.limits.iter().map(within_plan).collect();
+
         let withheld = call.policy.use_cases.keys().filter(|name| !place.authority.has_use_case(name, &call.policy));
         key.settings.use_cases.extend(withheld.map(|name| (name.clone(), false)));
         if let Caller::Key(own, tenant) = &call.caller
+            && let Some(profiles) = own.profiles.as_deref()
             && tenant.id == key.workspace_id
             && !place.authority.holds(ADMIN)
         {
-            key.settings.profiles = own.profiles.as_deref().cloned().unwrap_or_default();
+            key.settings.profiles = profiles.clone();
         }
+        key
+    }
+
+    pub(super) fn default_lifetime(&self, defaults: &KeyDefaults) -> Option<Lifetime> {
+        let longest = self.max_lifetime_days.map(|days| days as i64 * DAY);
+        defaults.lifetime.map(|Lifetime(millis)| Lifetime(millis.into_iter().chain(longest).min()))
+    }
+
+    /// The config's defaults are for all workspaces, and this one may lack what they name.
+    fn check_defaults_exist(&self, key: &Key, issues: &mut Issues) {
+        let mut missing = Vec::new();
+        if key.role.is_some() && self.role_of(key).is_none() {
+            missing.push("role".to_owned());
+        }
+        for &kind in ProfileKind::ALL {
+            let (id, _) = key.settings.profiles.of(kind);
+            let (default, _) = self.call.policy.key_defaults.settings.profiles.of(kind);
+            if id == default && id.is_some_and(|id| !self.has_profile(kind, id)) {
+                missing.push(format!("{kind}_profile"));
+            }
+        }
+        for field in missing {
+            if !issues.names_any(&[&field]) {
+                issues
+                    .invalid(&field, "This workspace lacks the one in the config's `key_defaults`. Give one, or null.");
+            }
+        }
+    }
+
+    fn has_profile(&self, kind: ProfileKind, id: &ProfileId) -> bool {
+        id.parse::<SystemProfile>().is_ok() || self.profiles.own.iter().any(|own| own.kind == kind && own.id == *id)
     }
 
     fn expiry(&self, lifetime: Option<Lifetime>, instant: Option<Timestamp>, issues: &mut Issues) -> Option<Timestamp> {
@@ -137,8 +184,7 @@ impl<'a> Drafts<'a> {
             [(ProfileKind::Historical, &fields.historical_profile), (ProfileKind::Live, &fields.live_profile)]
         {
             if let Some(Some(id)) = id
-                && id.parse::<SystemProfile>().is_err()
-                && !self.profiles.own.iter().any(|own| own.kind == kind && own.id == *id)
+                && !self.has_profile(kind, id)
             {
                 issues.invalid(&format!("{kind}_profile"), "This workspace has no such profile.");
             }

@@ -15,7 +15,7 @@ use crate::manage::{Call, Result};
 use crate::model::audit::changes;
 use crate::model::change::Subject;
 use crate::model::form::{Input, Issues};
-use crate::model::key::{Import, ImportOptions, ImportedKey, Key, KeyStatus, SecretRecord};
+use crate::model::key::{Import, ImportOptions, ImportedKey, Key, KeyDefaults, KeyStatus, SecretRecord};
 use crate::model::names::{DEFAULT, WorkspaceId};
 use crate::model::placeholder::{self, is_placeholder_digest};
 use crate::model::problem::{Code, Problem};
@@ -214,7 +214,8 @@ impl Call {
         if expired_at.is_some() {
             row.key.expires_at = Some(Some(self.now.plus(1)));
         }
-        let mut key = drafts.new_key(row.key, issues);
+        // It is in use already, and a default such as `read_only` would break its callers.
+        let mut key = drafts.new_key(row.key, &KeyDefaults::default(), issues);
         key.prefix = row.prefix.map_or_else(|| "imported".into(), |prefix| prefix.to_string());
         key.expires_at = expired_at.or(key.expires_at);
         if is_off {

@@ -39,7 +39,7 @@ impl Call {
         let (mut session, place) = self.enter(slug, Area::Keys, Mode::Write).await?;
         let mut drafts = Drafts::load(self, &mut session, &place).await?;
         drafts.load_subscriber(&mut session, form.subscriber.iter().flatten().next()).await?;
-        let mut key = drafts.new_key(form, &mut issues);
+        let mut key = drafts.new_key(form, &self.policy.key_defaults, &mut issues);
         issues.finish()?;
         drafts.check_addable(&mut session, &[&key]).await?;
 

@@ -1,26 +1,28 @@
 //! What a caller may put on a key, and do to one.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use super::draft::Drafts;
 use super::view::KeyView;
 use crate::manage::access::{Area, Mode};
 use crate::manage::{Call, Result, found};
-use crate::model::key::{Key, KeyStatus};
+use crate::model::key::{Key, KeyDefaults, KeyStatus};
 use crate::model::limits::Limits;
-use crate::model::names::{Checked, DEFAULT, KeyId, KeyName, Name, RoleName, UseCase};
+use crate::model::names::{Checked, DEFAULT, Name, RoleName, UseCase};
 use crate::model::permission::{ADMIN, ANALYTICS_READ, KEYS_MANAGE, Permission};
-use crate::model::profile::{ProfileChoice, ProfileId, ProfileKind};
+use crate::model::profile::{ProfileId, ProfileKind};
+use crate::model::time::Lifetime;
 
 pub struct KeyOptions {
     pub roles: Vec<RoleName>,
     /// Those that a route or Keyward itself asks for.
     pub permissions: Vec<Permission>,
-    /// Each with whether a new key has it.
-    pub use_cases: BTreeMap<UseCase, bool>,
+    pub use_cases: Vec<UseCase>,
     pub profiles: Vec<(ProfileKind, ProfileId, Name)>,
     /// What a new key starts with.
-    pub profile_choice: ProfileChoice,
+    pub blank: KeyView,
+    /// The config's default.
+    pub lifetime: Option<Lifetime>,
     /// The plan's.
     pub limits: Limits,
     pub max_lifetime_days: Option<u64>,
@@ -39,8 +41,9 @@ impl Call {
     pub async fn key_options(&self, slug: &str) -> Result<KeyOptions> {
         let (mut session, place) = self.enter(slug, Area::Keys, Mode::Read).await?;
         let (drafts, authority) = (Drafts::load(self, &mut session, &place).await?, &place.authority);
-        let mut plain = Key::new(KeyId::trusted(""), place.workspace.id, KeyName::trusted(""));
-        drafts.confine(&mut plain);
+        let plain = drafts.blank_key(&KeyDefaults::default());
+        let mut blank = drafts.blank_key(&self.policy.key_defaults);
+        blank.settings.profiles.profile_overrides = None;
         let grantable =
             |role: &&RoleName| drafts.check_covered(&Key { role: Some((*role).clone()), ..plain.clone() }).is_ok();
         let roles: BTreeSet<_> = drafts.roles.keys().filter(grantable).cloned().collect();
@@ -53,14 +56,14 @@ impl Call {
         );
         permissions.extend([ADMIN, ANALYTICS_READ, KEYS_MANAGE].map(Permission::trusted));
 
-        let mut use_cases = self.policy.use_cases.clone();
-        use_cases.retain(|name, _| authority.has_use_case(name, &self.policy));
+        let use_cases = self.policy.use_cases.keys().filter(|name| authority.has_use_case(name, &self.policy));
         Ok(KeyOptions {
             roles: roles.into_iter().collect(),
             permissions: permissions.into_iter().filter(|name| authority.holds(name)).collect(),
-            use_cases,
+            use_cases: use_cases.cloned().collect(),
             profiles: drafts.profiles.own.iter().map(|own| (own.kind, own.id.clone(), own.name.clone())).collect(),
-            profile_choice: ProfileChoice { profile_overrides: None, ..plain.settings.profiles },
+            blank: self.view(blank),
+            lifetime: drafts.default_lifetime(&self.policy.key_defaults),
             limits: drafts.plan.limits,
             max_lifetime_days: drafts.max_lifetime_days,
             org_wide: self.caller.is_root() || authority.org_wide && &*place.workspace.org != DEFAULT,

@@ -16,10 +16,8 @@ use crate::model::form::Input;
 pub async fn create(visit: Arc<Visit>) -> Result<Answer> {
     let (options, list) = (visit.call.key_options(visit.slug()).await?, visit.link("/keys"));
     require(visit.standing.writes)?;
-    let mut initial = json!(options.profile_choice);
-    initial["type"] = "secret".into();
-    initial["expires_in"] = fields::usual_lifetime(&options).into();
-    initial["use_cases"] = json!(options.use_cases);
+    let mut initial = json!(options.blank);
+    initial["expires_in"] = fields::usual_lifetime(&options);
     initial["subscriber"] = visit.query.get("subscriber").into();
     let form = Form::new(fields::groups(&options, None), &initial, "Create key", Some(list.clone()));
     let page = Page::titled("New key").under("Keys", list);

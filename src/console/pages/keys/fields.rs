@@ -1,18 +1,20 @@
 //! The fields of a key's form.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde_json::Value;
 
 use crate::console::form::{Choice, Field, Group, Kind};
-
 use crate::manage::{KeyOptions, KeyView};
 use crate::model::key::KeyType;
 use crate::model::permission::{ADMIN, ANALYTICS_READ, KEYS_MANAGE, Permission};
 use crate::model::profile::{ProfileKind, SystemProfile};
+use crate::model::time::{DAY, HOUR, Lifetime};
 
 /// Any further permission can be typed.
 const MAX_BOXES: usize = 150;
-const PRESETS: [(u64, &str, &str); 4] =
-    [(7, "7d", "7 days"), (30, "30d", "30 days"), (90, "90d", "90 days"), (365, "1y", "1 year")];
+const YEAR: i64 = 365 * DAY;
+const PRESETS: [i64; 4] = [7 * DAY, 30 * DAY, 90 * DAY, YEAR];
 
 pub fn permissions_field(known: &[Permission]) -> Field {
     let (own, routed): (Vec<_>, Vec<_>) =
@@ -27,17 +29,31 @@ pub fn permissions_field(known: &[Permission]) -> Field {
         .hint("One on each line. `orders:*` covers everything under `orders:`.")
 }
 
-/// The preset that a new key starts with.
-pub fn usual_lifetime(options: &KeyOptions) -> String {
-    format!("{}d", options.max_lifetime_days.map_or(90, |most| most.min(90)))
+/// The choice that a new key starts with.
+pub fn usual_lifetime(options: &KeyOptions) -> Value {
+    match options.lifetime {
+        Some(lifetime) => lifetime_choice(lifetime).value,
+        None => format!("{}d", options.max_lifetime_days.map_or(90, |most| most.min(90))).into(),
+    }
+}
+
+fn lifetime_choice(Lifetime(millis): Lifetime) -> Choice {
+    match millis {
+        None => Choice::new("never", "Never"),
+        Some(YEAR) => Choice::new("1y", "1 year"),
+        Some(millis) if millis % DAY == 0 => {
+            Choice::new(format!("{}d", millis / DAY), format!("{} days", millis / DAY))
+        }
+        Some(millis) => Choice::new(format!("{}h", millis / HOUR), format!("{} hours", millis / HOUR)),
+    }
 }
 
 fn lifetimes(options: &KeyOptions) -> Vec<Choice> {
-    let presets = PRESETS.iter().filter(|(days, ..)| options.max_lifetime_days.is_none_or(|most| *days < most));
-    let longest = options
-        .max_lifetime_days
-        .map_or(Choice::new("never", "Never"), |most| Choice::new(format!("{most}d"), format!("{most} days")));
-    presets.map(|(_, value, label)| Choice::new(*value, *label)).chain([longest]).collect()
+    let longest = options.max_lifetime_days.map(|days| days as i64 * DAY);
+    let configured = options.lifetime.and_then(|lifetime| lifetime.0);
+    let shorter: BTreeSet<i64> =
+        PRESETS.into_iter().chain(configured).filter(|millis| longest.is_none_or(|most| *millis < most)).collect();
+    shorter.into_iter().map(Some).chain([longest]).map(|millis| lifetime_choice(Lifetime(millis))).collect()
 }
 
 /// For a new key, or for the one that is being edited.
@@ -78,7 +94,7 @@ pub fn groups(options: &KeyOptions, key: Option<&KeyView>) -> Vec<Group> {
     let limits = Field::limits("limits", |window| {
         options.limits.get(window).map_or("Unlimited".into(), |limit| limit.to_string())
     });
-    let use_cases = options.use_cases.keys().map(|name| Field::entry("use_cases", name, Kind::Check));
+    let use_cases = options.use_cases.iter().map(|name| Field::entry("use_cases", name, Kind::Check));
     vec![
         Group::new("", "", basics.into_iter().chain(fixed.into_iter().flatten())),
         Group::new("Access", "", access.into_iter().chain(read_only)),
