@@ -11,6 +11,7 @@ mod explain;
 mod guessing;
 mod identify;
 mod judge;
+mod masking;
 mod overrides;
 mod record;
 mod reply;
@@ -34,7 +35,7 @@ use crate::policy::request::Request;
 use crate::policy::route::{OnQuotaError, Route};
 use crate::policy::{AuthMode, Policy, QuotaMode};
 use crate::quota::{Charge, Descriptor, Limiter};
-use crate::telemetry::{ALLOWED, METRICS, log_refusal};
+use crate::telemetry::{ALLOWED, METRICS, log_refusal, log_unrouted};
 use crate::usage::Recorder;
 
 pub struct Gateway {
@@ -83,6 +84,9 @@ impl Gateway {
         }
         caching::add_headers(&case, &outcome, enforcing, &mut decision);
         match outcome {
+            Err(problem) if !enforcing && matches!(problem.code, Code::RouteNotMapped | Code::AmbiguousPath) => {
+                log_unrouted(decision.id, &problem, format_args!("{case}"), || masking::masked_request(&case));
+            }
             Err(problem) => {
                 log_refusal(decision.id, &problem, enforcing, format_args!("{case}"));
                 if enforcing {

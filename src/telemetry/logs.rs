@@ -52,13 +52,28 @@ impl Throttle {
     }
 }
 
+static REFUSALS: Throttle = Throttle::per_second(500);
+
 /// Logs a refusal under the id that the client was given. `details` must hold nothing that a client wrote.
 pub fn log_refusal(id: RequestId, problem: &Problem, enforced: bool, details: std::fmt::Arguments<'_>) {
-    static REFUSALS: Throttle = Throttle::per_second(500);
     if tracing::enabled!(tracing::Level::INFO) && REFUSALS.allows() {
         let verb = if enforced { "refused" } else { "would refuse" };
         let hint = problem.hint.map(|hint| format!(": {hint}")).unwrap_or_default();
         tracing::info!(instance = %id, code = %problem.code.as_str(), status = problem.code.status(), "{verb} {details}{hint}");
+    }
+}
+
+/// Logs what shadow mode would refuse for want of a route. `request` gives its method, host and path, without keys.
+pub fn log_unrouted(
+    id: RequestId,
+    problem: &Problem,
+    details: std::fmt::Arguments<'_>,
+    request: impl FnOnce() -> [String; 3],
+) {
+    if tracing::enabled!(tracing::Level::INFO) && REFUSALS.allows() {
+        let [method, host, path] = request();
+        let code = problem.code;
+        tracing::info!(instance = %id, code = %code.as_str(), status = code.status(), method, host, path, "would refuse {details}");
     }
 }
 

@@ -48,3 +48,17 @@ fn off_checks_nothing_and_still_strips_forged_identity() {
         }
     }
 }
+
+#[test]
+fn shadow_mode_logs_where_a_request_without_a_route_went_and_no_key() {
+    let stack = Stack::start(
+        "auth: {mode: shadow, query_param: key}\nkeys: [{id: s, workspace: w, token: opensesame}]\nroutes: [{path: /x}]",
+    );
+    let key = stack.key(json!({}));
+    let target = format!("/orders/7/{key}/hunter2/opensesame/a%0Ab?key=swordfish&card=4111");
+    let sent = stack.delete(&target).header("host", "api.example.com").key("hunter2").answers(200);
+    let line = stack.keyward.logged(sent.header("x-keyward-request").unwrap());
+    let expected =
+        r#"code=route_not_mapped status=403 method="DELETE" host="api.example.com" path="/orders/7/***/***/***/a\nb""#;
+    assert!(line.ends_with(expected), "{line}");
+}
