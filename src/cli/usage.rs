@@ -19,6 +19,7 @@ const KEYS: &[Column] = &[
     ("PREFIX", "/prefix"),
     ("STATUS", "/status"),
     ("REQUESTS", "/requests"),
+    ("LAST 24H", "/last_24h"),
     ("LAST USED", "/last_used_at"),
 ];
 const DAYS: &[Column] = &[

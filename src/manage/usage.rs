@@ -44,6 +44,7 @@ impl Call {
             prefix: prefix.into(),
             status,
             total_requests: 0,
+            last_24h: 0,
             traffic: Totals::default().into(),
             last_used_at,
         };
@@ -70,7 +71,9 @@ impl Call {
         for (id, totals) in session.tx.day_totals(workspace.id, &ids, days).await? {
             *sums.entry(id).or_default() += totals;
         }
+        let recent = reports::last_24h(&mut session.tx, workspace.id, &ids, self.now).await?;
         for key in &mut keys {
+            key.last_24h = recent.get(&*key.id).copied().unwrap_or(0);
             key.traffic = sums.remove(&*key.id).unwrap_or_default().into();
             key.total_requests = key.traffic.requests;
         }

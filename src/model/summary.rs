@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use prost::Message;
 
 use super::entry::Entry;
-use super::time::{DAY, HOUR};
+use super::time::{DAY, HOUR, Timestamp};
 
 const MAX_ADDRESSES: usize = 32;
 
@@ -64,6 +64,8 @@ pub struct Summary {
     pub statuses: BTreeMap<u32, u64>,
     #[prost(message, repeated, tag = "9")]
     pub addresses: Vec<Address>,
+    #[prost(uint64, tag = "10")]
+    pub read_request_bytes: u64,
 }
 
 /// The front of a [`Summary`], for reports that read many and need no more.
@@ -86,11 +88,18 @@ impl Summary {
         }
     }
 
+    /// The requests from `start` on, where this is the summary of `day`. Both are whole hours.
+    pub fn requests_since(&self, day: Timestamp, start: Timestamp) -> u64 {
+        let first_hour = ((start.0 - day.0) / HOUR).max(0) as u32;
+        self.hours.range(first_hour..).map(|(_, totals)| totals.requests).sum()
+    }
+
     pub fn add_bytes(&mut self, entry: &Entry) {
         if entry.ticket.write {
             self.write_bytes = self.write_bytes.saturating_add(entry.request_bytes);
         } else {
             self.read_bytes = self.read_bytes.saturating_add(entry.response_bytes);
+            self.read_request_bytes = self.read_request_bytes.saturating_add(entry.request_bytes);
         }
     }
 
@@ -113,6 +122,14 @@ impl Summary {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_span_of_hours_may_begin_before_within_or_after_a_day() {
+        let hours = [0, 10, 23].map(|hour| (hour, Totals { requests: 1, ..Totals::default() }));
+        let summary = Summary { hours: hours.into(), ..Summary::default() };
+        let since = |hour: i64| summary.requests_since(Timestamp(DAY), Timestamp(DAY + hour * HOUR));
+        assert_eq!([-5, 0, 10, 11, 24].map(since), [3, 3, 2, 1, 0]);
+    }
 
     #[test]
     fn a_million_addresses_take_bounded_room_and_do_not_hide_the_busiest() {

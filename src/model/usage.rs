@@ -217,6 +217,8 @@ pub struct KeyTotals {
     pub prefix: String,
     pub status: KeyStatus,
     pub total_requests: u64,
+    /// In this hour and the 23 before it, whatever `from` and `to` are.
+    pub last_24h: u64,
     #[serde(flatten)]
     pub traffic: Traffic,
     pub last_used_at: Option<Timestamp>,
@@ -242,6 +244,8 @@ pub struct DailyItem {
     pub write_bytes: u64,
     /// Requests that the gateway decided and that Envoy's log has not reported.
     pub unreported: u64,
+    /// The request bodies of reads.
+    pub read_request_bytes: u64,
 }
 
 choice! {

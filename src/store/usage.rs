@@ -107,6 +107,17 @@ impl Tx {
         .await
     }
 
+    pub async fn days_of(
+        &mut self,
+        workspace: WorkspaceId,
+        credentials: &[&str],
+        days: Days,
+    ) -> Result<Vec<(DayId, DayRow)>> {
+        let query = sql("SELECT day, workspace_id, key_id, subscriber, summary FROM usage_days \
+                         WHERE workspace_id = ? AND day BETWEEN ? AND ? AND key_id IN ");
+        self.all(query.bind(workspace).bind(days.first).bind(days.last).list(credentials), day).await
+    }
+
     /// One for each credential and day.
     pub async fn day_totals(
         &mut self,

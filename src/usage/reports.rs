@@ -1,7 +1,7 @@
 //! Reports. They read one row for each day, so their cost does not grow with the number of requests.
 
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
 use crate::model::names::WorkspaceId;
 use crate::model::summary::{Summary, Totals};
@@ -73,6 +73,21 @@ fn hourly(summaries: &Summaries, now: Timestamp) -> Vec<HourUsage> {
     (-23..=0).map(|back| bucket(now.floor(HOUR).plus(back * HOUR))).collect()
 }
 
+/// Each credential's requests in this hour and the 23 before it.
+pub async fn last_24h(
+    tx: &mut Tx,
+    workspace: WorkspaceId,
+    credentials: &[&str],
+    now: Timestamp,
+) -> Result<HashMap<String, u64>> {
+    let start = now.floor(HOUR).plus(-23 * HOUR);
+    let mut requests: HashMap<String, u64> = HashMap::new();
+    for (id, day) in tx.days_of(workspace, credentials, Days::ending(now, 2)).await? {
+        *requests.entry(id.credential).or_default() += day.summary.requests_since(id.day, start);
+    }
+    Ok(requests)
+}
+
 fn top_addresses<'a>(summaries: impl Iterator<Item = &'a Summary>) -> Vec<AddressUsage> {
     let mut merged: BTreeMap<&str, (u64, i64)> = BTreeMap::new();
     for address in summaries.flat_map(|summary| &summary.addresses) {
@@ -90,7 +105,7 @@ fn top_addresses<'a>(summaries: impl Iterator<Item = &'a Summary>) -> Vec<Addres
 pub async fn daily(tx: &mut Tx, workspace: WorkspaceId, credential: &str, days: Days) -> Result<Vec<DailyItem>> {
     let mut summaries: Summaries = tx.days(workspace, credential, days).await?.into_iter().collect();
     let item = |day: Timestamp| {
-        let Summary { totals, expected, writes, read_bytes, write_bytes, .. } =
+        let Summary { totals, expected, writes, read_bytes, write_bytes, read_request_bytes, .. } =
             summaries.remove(&day).unwrap_or_default();
         let (date, unreported) = (day.date().to_string(), expected.saturating_sub(totals.requests));
         DailyItem {
@@ -100,6 +115,7 @@ pub async fn daily(tx: &mut Tx, workspace: WorkspaceId, credential: &str, days: 
             read_bytes,
             write_bytes,
             unreported,
+            read_request_bytes,
         }
     };
     Ok(days.iter().map(item).collect())

@@ -206,3 +206,24 @@ fn a_live_stream_is_billed_while_it_is_open_and_counts_once() {
     assert_eq!(bill(&stack, &format!("{ACME}/usage/billing")), expected);
     recorded(&stack, 1);
 }
+
+#[test]
+fn a_keys_line_has_its_last_24_hours_whatever_the_range() {
+    let stack = Stack::start(CONFIG);
+    let (busy, _idle) = (stack.key(json!({"name": "busy"})), stack.key(json!({"name": "idle"})));
+    send(&stack, 10, 200, |_| stack.get("/export").key(&busy));
+    recorded(&stack, 10);
+    let long_ago = stack.admin().get(&format!("{ACME}/usage?from=2020-01-01&to=2020-01-02")).ok();
+    assert_eq!(pick(&long_ago["keys"], &["name", "total_requests", "last_24h"]), ["idle 0 0", "busy 0 10"]);
+}
+
+#[test]
+fn the_daily_report_has_the_request_bodies_of_reads() {
+    let stack = Stack::start(CONFIG);
+    let key = stack.key(json!({}));
+    stack.get("/export").key(&key).json("1234567").passes();
+    stack.post("/export", json!(123)).key(&key).passes();
+    recorded(&stack, 2);
+    let days = stack.admin().get(&format!("{ACME}/usage/daily")).ok();
+    assert_eq!(pick(&days["items"], &["read_request_bytes", "write_bytes"])[89], "7 3");
+}
