@@ -47,6 +47,9 @@ pub struct Usage {
     /// One key, in place of the whole workspace
     #[arg(long, global = true, value_name = "ID")]
     key: Option<String>,
+    /// One site, in place of the whole workspace. For the summary only
+    #[arg(long, value_name = "ID", conflicts_with = "key")]
+    site: Option<String>,
     /// The first day, such as 2027-03-01
     #[arg(long, global = true, value_name = "DATE")]
     from: Option<String>,
@@ -81,12 +84,17 @@ fn given<'a>(parameters: &[(&'a str, &'a Option<String>)]) -> Vec<(&'a str, &'a 
 impl Usage {
     pub fn run(self) -> Result<(), Failure> {
         let (api, out) = self.remote.open()?;
-        let range = [("from", &self.from), ("to", &self.to), ("key_id", &self.key)];
+        let range = [("from", &self.from), ("to", &self.to), ("key_id", &self.key), ("site", &self.site)];
         match &self.report {
             None => {
                 let key = self.key.iter().flat_map(|id| ["keys", id]);
-                let path: Vec<&str> =
-                    ["workspaces", self.workspace.slug()?].into_iter().chain(key).chain(["usage"]).collect();
+                let site = self.site.iter().flat_map(|id| ["sites", id]);
+                let path: Vec<&str> = ["workspaces", self.workspace.slug()?]
+                    .into_iter()
+                    .chain(key)
+                    .chain(site)
+                    .chain(["usage"])
+                    .collect();
                 let report = api.get(&path, &given(&range[..2]))?;
                 out.show(&report, || summary(&report))
             }

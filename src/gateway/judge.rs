@@ -7,6 +7,7 @@ use super::binding::Bound;
 use super::identify::{Caller, Credentials};
 use super::overrides::order_of;
 use super::{Gateway, checks};
+use crate::model::names::SiteId;
 use crate::model::problem::{Code, Problem};
 use crate::model::secret::KeyDigest;
 use crate::model::time::Timestamp;
@@ -34,6 +35,8 @@ pub struct Case<'a> {
     /// Of the credential, on a route whose responses may be shaped.
     pub digest: Option<KeyDigest>,
     pub caller: Option<Caller>,
+    /// The site that it is bound to, once that is found to be the caller's.
+    pub site: Option<SiteId>,
     /// Its method, or one that it overrides that with, is no read.
     pub is_write: bool,
     pub is_grpc: bool,
@@ -54,6 +57,7 @@ impl<'a> Case<'a> {
             exposes_key: false,
             digest: None,
             caller: None,
+            site: None,
             is_write: !is_read_method(request.method),
             is_grpc: request.is_grpc(),
             overrides_method: false,
@@ -138,13 +142,14 @@ impl Gateway {
         outcome
     }
 
-    async fn admit(&self, case: &Case<'_>, caller: &Caller, route: &Route, named: &Named) -> Result<Pass, Problem> {
+    async fn admit(&self, case: &mut Case<'_>, caller: &Caller, route: &Route, named: &Named) -> Result<Pass, Problem> {
         let Case { policy, request, .. } = *case;
         if let Some(key) = caller.key() {
             checks::standing(key, caller.subscriber.as_deref(), case.client, case.now)?;
             checks::origin(key, request, policy)?;
         }
         let bound = self.bind(caller, route, named, request).await?;
+        case.site.clone_from(&bound.site);
         let permissions = match caller.key() {
             Some(key) => {
                 let held = key.permissions(&caller.tenant, bound.site.as_ref());

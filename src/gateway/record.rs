@@ -23,7 +23,7 @@ impl Gateway {
         }
         let site = match outcome {
             Ok(Pass::Admitted(admission, _)) => admission.bound.site.as_ref(),
-            _ => own_site,
+            _ => case.site.as_ref().or(own_site),
         };
         let method = case
             .request

@@ -6,6 +6,7 @@ use serde_json::json;
 
 use super::access::{Area, Mode};
 use super::{Call, Result, found};
+use crate::model::entry::{KEYS_AT_SITE, SITE_CREDENTIAL};
 use crate::model::form::{Input, Issues};
 use crate::model::key::{KeyQuery, KeyStatus};
 use crate::model::page::{Page, PageQuery};
@@ -25,7 +26,17 @@ impl Call {
         }
         let days = form.days(30, self.now, &mut issues);
         issues.finish()?;
-        Ok(reports::usage(&mut session.tx, place.workspace.id, id, days, self.now).await?)
+        Ok(reports::usage(&mut session.tx, place.workspace.id, &[id], days, self.now).await?)
+    }
+
+    /// The requests that were bound to a site, whether they came with its id or with one of the workspace's keys.
+    pub async fn site_usage(&self, slug: &str, id: &str, Input { form, mut issues }: Input<Range>) -> Result<Usage> {
+        let (mut session, place) = self.enter(slug, Area::Usage, Mode::Read).await?;
+        found(session.tx.site(place.workspace.id, id).await?)?;
+        let days = form.days(30, self.now, &mut issues);
+        issues.finish()?;
+        let [by_id, by_key] = [SITE_CREDENTIAL, KEYS_AT_SITE].map(|prefix| format!("{prefix}{id}"));
+        Ok(reports::usage(&mut session.tx, place.workspace.id, &[&by_id, &by_key], days, self.now).await?)
     }
 
     pub async fn workspace_usage(
@@ -77,7 +88,7 @@ impl Call {
             key.traffic = sums.remove(&*key.id).unwrap_or_default().into();
             key.total_requests = key.traffic.requests;
         }
-        let usage = reports::usage(&mut session.tx, workspace.id, WHOLE_WORKSPACE, days, self.now).await?;
+        let usage = reports::usage(&mut session.tx, workspace.id, &[WHOLE_WORKSPACE], days, self.now).await?;
         Ok(WorkspaceUsage { usage, keys, next_cursor: page.next_cursor })
     }
 

@@ -68,6 +68,8 @@ pub struct Ticket {
 }
 
 pub const SITE_CREDENTIAL: &str = "site:";
+/// Before a site's id, it names the rollup of the requests that keys made for that site.
+pub const KEYS_AT_SITE: &str = "keys-at:";
 
 impl Ticket {
     pub fn to_text(&self) -> String {

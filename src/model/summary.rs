@@ -29,6 +29,14 @@ impl std::ops::AddAssign for Totals {
     }
 }
 
+impl std::iter::Sum for Totals {
+    fn sum<I: Iterator<Item = Self>>(parts: I) -> Self {
+        let mut sum = Self::default();
+        parts.for_each(|part| sum += part);
+        sum
+    }
+}
+
 #[derive(Clone, PartialEq, Message)]
 pub struct Address {
     #[prost(string, tag = "1")]

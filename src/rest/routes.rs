@@ -121,6 +121,8 @@ fn usage(api: Api) -> Api {
     operations! { api.tag("Usage"),
         "GET W/keys/{id}/usage" "Get a key's usage"
             |call, [slug, id], range: Query<_>| call.key_usage(&slug, &id, range).await.map(Json);
+        "GET W/sites/{id}/usage" "Get a site's usage"
+            |call, [slug, id], range: Query<_>| call.site_usage(&slug, &id, range).await.map(Json);
         "GET W/usage" "Get a workspace's usage"
             |call, [slug], query: Query<_>| call.workspace_usage(&slug, query).await.map(Json);
         "GET W/usage/daily" "Get daily usage" |call, [slug], query: Query<_>| call.daily_usage(&slug, query).await;

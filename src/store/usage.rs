@@ -1,5 +1,6 @@
 //! The rollups that reports read: activity, days and bills.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, HashSet};
 
 use prost::Message;
@@ -61,10 +62,13 @@ impl Tx {
     }
 
     /// Each is a credential's first and last use.
-    pub async fn record_activity(&mut self, activity: &BTreeMap<(WorkspaceId, &str), [Timestamp; 2]>) -> Result<()> {
+    pub async fn record_activity(
+        &mut self,
+        activity: &BTreeMap<(WorkspaceId, Cow<'_, str>), [Timestamp; 2]>,
+    ) -> Result<()> {
         let rows = activity
             .iter()
-            .map(|((workspace, credential), [first, last])| row![workspace, credential, first, last])
+            .map(|((workspace, credential), [first, last])| row![workspace, &**credential, first, last])
             .collect();
         let later = "ON CONFLICT (workspace_id, key_id) DO UPDATE SET last_used_at = excluded.last_used_at \
                      WHERE excluded.last_used_at > key_activity.last_used_at";
@@ -91,20 +95,6 @@ impl Tx {
             .map(|(id, day)| row![id.day, id.workspace, id.credential, day.subscriber, day.summary.encode_to_vec()]);
         let replace = "ON CONFLICT (day, workspace_id, key_id) DO UPDATE SET subscriber = excluded.subscriber, summary = excluded.summary";
         self.insert("usage_days", rows.collect(), replace).await
-    }
-
-    pub async fn days(
-        &mut self,
-        workspace: WorkspaceId,
-        credential: &str,
-        days: Days,
-    ) -> Result<Vec<(Timestamp, Summary)>> {
-        let query =
-            sql("SELECT day, summary FROM usage_days WHERE workspace_id = ? AND key_id = ? AND day BETWEEN ? AND ?");
-        self.all(query.bind(workspace).bind(credential).bind(days.first).bind(days.last), |row| {
-            Ok((row.get("day")?, summary(row)?))
-        })
-        .await
     }
 
     pub async fn days_of(

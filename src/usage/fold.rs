@@ -1,9 +1,10 @@
 //! Adds a batch to the rollups. It is pure: [`super::ingest`] reads what it needs and writes what it changed.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use super::seen::Seen;
-use crate::model::entry::{Batch, BillingOutcome, Bucket, Count, Entry, Stamp, Ticket};
+use crate::model::entry::{Batch, BillingOutcome, Bucket, Count, Entry, KEYS_AT_SITE, SITE_CREDENTIAL, Stamp, Ticket};
 use crate::model::names::WorkspaceId;
 use crate::model::time::{DAY, MINUTE, Timestamp};
 use crate::store::{BillId, DayId, DayRow, WHOLE_WORKSPACE};
@@ -15,7 +16,7 @@ pub struct Fold<'b> {
     /// The open streams, and the minutes that each has been billed.
     pub streams: BTreeMap<Stamp, u64>,
     pub bills: BTreeMap<BillId<'b>, (u64, i64)>,
-    pub activity: BTreeMap<(WorkspaceId, &'b str), [Timestamp; 2]>,
+    pub activity: BTreeMap<(WorkspaceId, Cow<'b, str>), [Timestamp; 2]>,
     /// The requests that have ended, for their raw rows.
     pub ended: Vec<&'b Entry>,
 }
@@ -24,17 +25,24 @@ fn day_id(workspace: i64, credential: &str, at: i64) -> DayId {
     DayId { day: Timestamp(at).floor(DAY), workspace: WorkspaceId(workspace), credential: credential.into() }
 }
 
+/// The rollup of the site that a key's request was bound to. A site's own credential has one already.
+fn site_rollup(ticket: &Ticket) -> Option<String> {
+    let is_keys = !ticket.site.is_empty() && !ticket.credential.starts_with(SITE_CREDENTIAL);
+    is_keys.then(|| format!("{KEYS_AT_SITE}{}", ticket.site))
+}
+
+/// The rollups that a request adds to.
+fn rollups(ticket: &Ticket) -> impl Iterator<Item = DayId> {
+    let day = |credential: &str| day_id(ticket.workspace_id, credential, ticket.at);
+    [day(&ticket.credential), day(WHOLE_WORKSPACE)].into_iter().chain(site_rollup(ticket).as_deref().map(day))
+}
+
 /// The days that a batch adds to, some of them more than once.
 pub fn days_of(batch: &Batch) -> impl Iterator<Item = DayId> {
-    let entries = batch.entries.iter().map(|Entry { ticket, .. }| (ticket.workspace_id, &ticket.credential, ticket.at));
-    let counts = batch
-        .counts
-        .iter()
-        .filter(|count| count.expected > 0)
-        .map(|count| (count.workspace_id, &count.credential, count.last_at));
-    entries
-        .chain(counts)
-        .flat_map(|(workspace, credential, at)| [credential, WHOLE_WORKSPACE].map(|of| day_id(workspace, of, at)))
+    let counts = batch.counts.iter().filter(|count| count.expected > 0);
+    let counted = counts
+        .flat_map(|count| [&count.credential, WHOLE_WORKSPACE].map(|of| day_id(count.workspace_id, of, count.last_at)));
+    batch.entries.iter().flat_map(|entry| rollups(&entry.ticket)).chain(counted)
 }
 
 impl<'b> Fold<'b> {
@@ -56,25 +64,28 @@ impl<'b> Fold<'b> {
             if let Some(day) = self.days.get_mut(&day_id(count.workspace_id, credential, count.last_at)) {
                 day.summary.expected += count.expected;
             }
-            let (first, last) = (Timestamp(count.first_at), Timestamp(count.last_at));
-            let known = self.activity.entry((WorkspaceId(count.workspace_id), credential)).or_insert([first, last]);
-            *known = [first.min(known[0]), last.max(known[1])];
+            self.add_activity(count.workspace_id, credential.into(), [count.first_at, count.last_at]);
         }
+    }
+
+    fn add_activity(&mut self, workspace: i64, credential: Cow<'b, str>, times: [i64; 2]) {
+        let [first, last] = times.map(Timestamp);
+        let known = self.activity.entry((WorkspaceId(workspace), credential)).or_insert([first, last]);
+        *known = [first.min(known[0]), last.max(known[1])];
     }
 
     /// `billed` is set for a stream that an earlier entry has counted.
     fn add_entry(&mut self, entry: &'b Entry, billed: Option<u64>) {
         let ticket = &entry.ticket;
-        for credential in [&ticket.credential, WHOLE_WORKSPACE] {
-            let Some(DayRow { subscriber, summary }) =
-                self.days.get_mut(&day_id(ticket.workspace_id, credential, ticket.at))
-            else {
-                continue;
-            };
+        if let Some(site) = site_rollup(ticket) {
+            self.add_activity(ticket.workspace_id, site.into(), [ticket.at; 2]);
+        }
+        for id in rollups(ticket) {
+            let Some(DayRow { subscriber, summary }) = self.days.get_mut(&id) else { continue };
             if billed.is_none() {
                 summary.add_request(entry);
                 // A subscriber's addresses stay in its own keys' days, where erasure finds them.
-                if !ticket.ip.is_empty() && (credential != WHOLE_WORKSPACE || ticket.subscriber.is_empty()) {
+                if !ticket.ip.is_empty() && (id.credential == ticket.credential || ticket.subscriber.is_empty()) {
                     summary.add_address(&ticket.ip, ticket.at);
                     subscriber.clone_from(&ticket.subscriber);
                 }

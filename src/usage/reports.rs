@@ -13,15 +13,31 @@ use crate::store::{Result, Tx};
 
 const TOP_ADDRESSES: usize = 20;
 
-type Summaries = BTreeMap<Timestamp, Summary>;
+/// A day has one summary for each credential in the report.
+type Summaries = BTreeMap<Timestamp, Vec<Summary>>;
 
-pub async fn usage(tx: &mut Tx, workspace: WorkspaceId, credential: &str, days: Days, now: Timestamp) -> Result<Usage> {
-    let month = Days::ending(now, 30);
-    let mut summaries: Summaries = tx.days(workspace, credential, days).await?.into_iter().collect();
-    if month.first < days.first || month.last > days.last {
-        summaries.extend(tx.days(workspace, credential, month).await?);
+async fn load(tx: &mut Tx, workspace: WorkspaceId, credentials: &[&str], days: Days) -> Result<Summaries> {
+    let mut summaries = Summaries::new();
+    for (id, day) in tx.days_of(workspace, credentials, days).await? {
+        summaries.entry(id.day).or_default().push(day.summary);
     }
-    let within = |days: Days| summaries.range(days.first..=days.last).map(|(_, summary)| summary);
+    Ok(summaries)
+}
+
+/// One report of these credentials together.
+pub async fn usage(
+    tx: &mut Tx,
+    workspace: WorkspaceId,
+    credentials: &[&str],
+    days: Days,
+    now: Timestamp,
+) -> Result<Usage> {
+    let month = Days::ending(now, 30);
+    let mut summaries = load(tx, workspace, credentials, days).await?;
+    if month.first < days.first || month.last > days.last {
+        summaries.extend(load(tx, workspace, credentials, month).await?);
+    }
+    let within = |days: Days| summaries.range(days.first..=days.last).flat_map(|(_, summaries)| summaries);
     let requests = |days: Days| within(days).map(|summary| summary.totals.requests).sum();
     let hourly = hourly(&summaries, now);
     let mut whole = Summary::default();
@@ -40,10 +56,14 @@ pub async fn usage(tx: &mut Tx, workspace: WorkspaceId, credential: &str, days: 
         .collect();
     endpoints.sort_by_key(|usage| Reverse(usage.traffic.requests));
 
-    let (traffic, activity) = (Traffic::from(whole.totals), tx.activity(workspace, credential).await?);
+    let traffic = Traffic::from(whole.totals);
+    let mut uses = Vec::new();
+    for credential in credentials {
+        uses.extend(tx.activity(workspace, credential).await?.into_iter().flatten());
+    }
     let day = |day: Timestamp| DayUsage {
         date: day.date().to_string(),
-        traffic: summaries.get(&day).map_or_else(Totals::default, |summary| summary.totals).into(),
+        traffic: within(Days::ending(day, 1)).map(|summary| summary.totals).sum::<Totals>().into(),
     };
     Ok(Usage {
         statistics: Statistics {
@@ -54,8 +74,8 @@ pub async fn usage(tx: &mut Tx, workspace: WorkspaceId, credential: &str, days: 
             avg_response_ms: traffic.avg_response_ms,
             success_count: traffic.success_count,
             failure_count: traffic.failure_count,
-            first_used_at: activity.map(|[first, _]| first),
-            last_used_at: activity.map(|[_, last]| last),
+            first_used_at: uses.iter().min().copied(),
+            last_used_at: uses.iter().max().copied(),
         },
         endpoints,
         hourly,
@@ -67,8 +87,9 @@ pub async fn usage(tx: &mut Tx, workspace: WorkspaceId, credential: &str, days: 
 
 fn hourly(summaries: &Summaries, now: Timestamp) -> Vec<HourUsage> {
     let bucket = |hour: Timestamp| {
-        let totals = summaries.get(&hour.floor(DAY)).and_then(|day| day.hours.get(&((hour.0 % DAY / HOUR) as u32)));
-        HourUsage { hour, traffic: totals.copied().unwrap_or_default().into() }
+        let that_day = summaries.get(&hour.floor(DAY)).into_iter().flatten();
+        let totals: Totals = that_day.filter_map(|day| day.hours.get(&((hour.0 % DAY / HOUR) as u32))).copied().sum();
+        HourUsage { hour, traffic: totals.into() }
     };
     (-23..=0).map(|back| bucket(now.floor(HOUR).plus(back * HOUR))).collect()
 }
@@ -103,10 +124,10 @@ fn top_addresses<'a>(summaries: impl Iterator<Item = &'a Summary>) -> Vec<Addres
 }
 
 pub async fn daily(tx: &mut Tx, workspace: WorkspaceId, credential: &str, days: Days) -> Result<Vec<DailyItem>> {
-    let mut summaries: Summaries = tx.days(workspace, credential, days).await?.into_iter().collect();
+    let mut summaries = load(tx, workspace, &[credential], days).await?;
     let item = |day: Timestamp| {
         let Summary { totals, expected, writes, read_bytes, write_bytes, read_request_bytes, .. } =
-            summaries.remove(&day).unwrap_or_default();
+            summaries.get_mut(&day).and_then(Vec::pop).unwrap_or_default();
         let (date, unreported) = (day.date().to_string(), expected.saturating_sub(totals.requests));
         DailyItem {
             date,

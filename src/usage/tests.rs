@@ -87,7 +87,7 @@ async fn a_request_belongs_to_the_hour_day_and_month_in_which_it_began() {
 
     let now = at("2028-03-01T00:30:00Z");
     let usage =
-        reports::usage(&mut ingest.store.read().await.unwrap(), ACME, "k", Days::ending(now, 3), now).await.unwrap();
+        reports::usage(&mut ingest.store.read().await.unwrap(), ACME, &["k"], Days::ending(now, 3), now).await.unwrap();
     let daily: Vec<_> = usage.daily.iter().map(|day| (&*day.date, day.traffic.requests)).collect();
     assert_eq!(daily, [("2028-02-28", 0), ("2028-02-29", 2), ("2028-03-01", 1)]);
     assert_eq!((usage.hourly.len(), usage.hourly[23].hour), (24, at("2028-03-01T00:00:00Z")));

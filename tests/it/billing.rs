@@ -227,3 +227,32 @@ fn the_daily_report_has_the_request_bodies_of_reads() {
     let days = stack.admin().get(&format!("{ACME}/usage/daily")).ok();
     assert_eq!(pick(&days["items"], &["read_request_bytes", "write_bytes"])[89], "7 3");
 }
+
+#[test]
+fn a_sites_usage_counts_its_id_and_the_keys_that_named_it() {
+    let stack = Stack::start(
+        "routes: [{path: /events, site: {require_api_key: tag}}, {path: '/sites/{site}/report', permission: 'a:b'}]",
+    );
+    stack.keyward.site("acme", "shop");
+    stack.keyward.site("acme", "blog");
+    let key = stack.key(json!({}));
+    stack.get("/events").bearer("shop").passes();
+    stack.get("/events").key(&key).header("x-site-id", "shop").passes();
+    stack.get("/sites/shop/report").key(&key).answers(403);
+    stack.get("/events").key(&key).header("x-site-id", "blog").passes();
+    assert_eq!(stack.billed_for(4), 3);
+
+    let [shop, blog] = ["shop", "blog"].map(|id| stack.admin().get(&format!("{ACME}/sites/{id}/usage")).ok());
+    let totals =
+        pick(&json!([shop["statistics"], blog["statistics"]]), &["total_requests", "last_24h", "failure_count"]);
+    assert_eq!(totals, ["3 3 1", "1 1 0"]);
+    assert_eq!(pick(&shop["endpoints"], &["endpoint", "requests"]), ["/events 2", "/sites/{site}/report 1"]);
+    assert_eq!(pick(&shop["top_ips"], &["ip", "count"]), ["127.0.0.1 3"]);
+    assert_eq!(shop["daily"][29]["requests"], 3);
+    assert!(blog["statistics"]["last_used_at"].is_string());
+
+    stack.keyward.workspace("other", json!({}));
+    stack.admin().get("/v1/workspaces/other/sites/shop/usage").refused(404, "not_found");
+    let shell = stack.keyward.folder.clone().env("KEYWARD_URL", format!("http://{}", stack.keyward.addr("admin")));
+    crate::cli_admin::says(&shell.run("usage -w acme --site shop", 0), &["peak 3"]);
+}
