@@ -2,6 +2,7 @@
 
 pub mod address;
 pub mod audit;
+mod camel_case;
 pub mod change;
 pub mod entry;
 pub mod explain;

@@ -8,6 +8,7 @@ use utoipa::ToSchema;
 use utoipa::openapi::Schema;
 use utoipa::openapi::schema::AnyOfBuilder;
 
+use super::camel_case::respelt_document;
 use super::form::{Capped, Field, Int, Issues, choice, form, text_schema, text_type};
 use super::names::{self, Description, Name};
 
@@ -146,6 +147,8 @@ impl Field for Switches {
 }
 
 form! {
+    /// It is also accepted in camel case, with `overrides` for `filters` and
+    /// `historicalOptions.delayTillMatchCompletedByType` for `delay_until_completed_by_type`.
     struct DocumentForm {
         version: Int<1, 1> [required],
         /// A disabled profile shows no data.
@@ -170,7 +173,7 @@ impl Field for Document {
         fn all<T>(given: Option<Named<T>>) -> BTreeMap<Term, T> {
             given.map(|map| map.0).unwrap_or_default()
         }
-        let form = DocumentForm::read(value, issues)?;
+        let form = DocumentForm::read(&respelt_document(value, issues), issues)?;
         let filters = form.filters.unwrap_or_default();
         let set =
             |values: Option<Values>| values.iter().flat_map(|list| &list.0).map(|value| value.to_lowercase()).collect();

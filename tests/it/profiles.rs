@@ -203,3 +203,28 @@ fn a_bad_profile_is_named_field_by_field_and_nobody_hands_out_a_wider_one() {
     shell.write("bad.yaml", "routes: [{path: /a, data_type: nonesuch, records: items}]");
     crate::cli_admin::says(&shell.run("check --config bad.yaml", 1), &["routes[0].data_type", "routes[0].records"]);
 }
+
+#[test]
+fn a_document_in_camel_case_is_stored_as_the_usual_one() {
+    let stack = Stack::start("routes: []");
+    let create = |name: &str, profile| {
+        stack.admin().post(&format!("{ACME}/profiles/historical"), json!({"name": name, "profile": profile}))
+    };
+    let camel = json!({
+        "version": 1, "enabled": true, "visibilityByType": {"matchList": "team"}, "includeHostByType": ["timeline"],
+        "identityRedaction": {"playerId": "hash"}, "identityRedactionByType": {"timeline": {"teamId": true}},
+        "overrides": {"denyEventKeys": ["Chat"], "allowEventCategories": ["combat"]},
+        "historicalOptions": {"delayTillMatchCompletedByType": {"matchEvents": true}},
+    });
+    let usual = json!({
+        "version": 1, "enabled": true, "visibility_by_type": {"matchList": "team"}, "include_host_by_type": ["timeline"],
+        "identity_redaction": {"playerId": "hash"}, "identity_redaction_by_type": {"timeline": {"teamId": true}},
+        "filters": {"deny_event_keys": ["Chat"], "allow_event_categories": ["combat"]},
+        "delay_until_completed_by_type": {"matchEvents": true},
+    });
+    assert_eq!(create("camel", camel).created()["profile"], create("usual", usual).created()["profile"]);
+
+    let mixed =
+        json!({"version": 1, "enabled": true, "filters": {}, "overrides": {}, "historicalOptions": {"delay": 1}});
+    create("mixed", mixed).invalid(&["profile.overrides", "profile.historicalOptions.delay"]);
+}

@@ -1,0 +1,67 @@
+//! Reads a profile document that is written in camel case, as one in the usual spelling.
+
+use serde_json::{Map, Value};
+
+use super::form::Issues;
+
+const DOCUMENT_FIELDS: [(&str, &str); 7] = [
+    ("visibilityByType", "visibility_by_type"),
+    ("identityRedaction", "identity_redaction"),
+    ("identityRedactionByType", "identity_redaction_by_type"),
+    ("includeHostByType", "include_host_by_type"),
+    ("overrides", "filters"),
+    ("delaysSeconds", "delays_seconds"),
+    ("delayUntilCompletedByType", "delay_until_completed_by_type"),
+];
+const FILTER_FIELDS: [(&str, &str); 6] = [
+    ("allowEventKeys", "allow_event_keys"),
+    ("denyEventKeys", "deny_event_keys"),
+    ("allowEventCategories", "allow_event_categories"),
+    ("denyEventCategories", "deny_event_categories"),
+    ("allowEventValues", "allow_event_values"),
+    ("denyEventValues", "deny_event_values"),
+];
+const OPTIONS: &str = "historicalOptions";
+const DELAY_OPTION: &str = "delayTillMatchCompletedByType";
+
+/// Only the document's own field names change. The API's types and fields stay as they are written.
+pub fn respelt_document(value: &Value, issues: &mut Issues) -> Value {
+    let mut value = value.clone();
+    let Some(document) = value.as_object_mut() else { return value };
+    rename(document, &DOCUMENT_FIELDS, issues);
+    if let Some(filters) = document.get_mut("filters").and_then(Value::as_object_mut) {
+        issues.within("filters", |issues| rename(filters, &FILTER_FIELDS, issues));
+    }
+    if let Some(options) = document.shift_remove(OPTIONS) {
+        issues.within(OPTIONS, |issues| lift_options(options, document, issues));
+    }
+    value
+}
+
+fn rename(object: &mut Map<String, Value>, names: &[(&str, &str)], issues: &mut Issues) {
+    for (camel, usual) in names {
+        if let Some(value) = object.shift_remove(*camel) {
+            put(object, camel, usual, value, issues);
+        }
+    }
+}
+
+fn lift_options(options: Value, document: &mut Map<String, Value>, issues: &mut Issues) {
+    let Value::Object(options) = options else {
+        return issues.add("wrong_type", "Expected an object of named fields.");
+    };
+    for (name, value) in options {
+        if name == DELAY_OPTION {
+            put(document, DELAY_OPTION, "delay_until_completed_by_type", value, issues);
+        } else {
+            issues.unknown(&name, &[DELAY_OPTION], &[]);
+        }
+    }
+}
+
+/// Taking one of two spellings would drop the other's restrictions unseen.
+fn put(object: &mut Map<String, Value>, camel: &str, usual: &str, value: Value, issues: &mut Issues) {
+    if object.insert(usual.into(), value).is_some() {
+        issues.invalid(camel, format!("This is another spelling of `{usual}`. Give only one."));
+    }
+}
