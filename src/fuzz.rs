@@ -178,7 +178,12 @@ fn events(bytes: &[u8]) {
     let shaped = |size: usize| -> Vec<u8> {
         let (mut events, shaper) = (
             EventShaper::new(Budget::of(1 << 30).reservation(WorkspaceId(1))),
-            Shaper { lens, viewer: None, pseudonyms: &pseudonyms },
+            Shaper {
+                lens,
+                viewer: None,
+                pseudonyms: &pseudonyms,
+                nested: &[("/a/*/b".into(), "playerEvents".into())].into(),
+            },
         );
         stream.chunks(size).flat_map(|chunk| events.push(chunk, &shaper, Instant::now()).unwrap()).collect()
     };

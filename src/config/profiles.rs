@@ -21,6 +21,8 @@ form! {
         live: CatalogueSection,
         /// In the system profile `team`, a type that begins with one of these is at `self`.
         personal_types: Vec<Term>,
+        /// In the historical system profile `team`, these types are at `all`. None unless given.
+        aggregate_types: Vec<Term>,
         /// The types that a profile's `filters` apply to.
         filtered_types: Vec<Term>,
         record_fields: FieldsSection,
@@ -81,17 +83,28 @@ fn name(given: Option<String>, default: &str) -> String {
 impl ProfilesSection {
     pub fn compile(self, issues: &mut Issues) -> Vocabulary {
         let personal = terms(self.personal_types, &["player session"]);
-        let catalogue = |section: Option<CatalogueSection>, types: &[&str], fields: &[&str]| {
+        let catalogue = |section: Option<CatalogueSection>, types: &[&str], fields: &[&str], aggregate: &[Term]| {
             let section = section.unwrap_or_default();
             Catalogue::new(
                 terms(section.types.map(|list| list.0.0), types),
                 terms(section.redactable_fields, fields),
                 &personal,
+                aggregate,
             )
         };
-        let historical =
-            catalogue(self.historical, &[SHARED_TYPES, HISTORICAL_TYPES], &[SHARED_FIELDS, HISTORICAL_FIELDS]);
-        let live = catalogue(self.live, &[SHARED_TYPES, LIVE_TYPES], &[SHARED_FIELDS]);
+        let aggregate = self.aggregate_types.unwrap_or_default();
+        let historical = catalogue(
+            self.historical,
+            &[SHARED_TYPES, HISTORICAL_TYPES],
+            &[SHARED_FIELDS, HISTORICAL_FIELDS],
+            &aggregate,
+        );
+        let live = catalogue(self.live, &[SHARED_TYPES, LIVE_TYPES], &[SHARED_FIELDS], &[]);
+        for (index, name) in aggregate.iter().enumerate() {
+            if let Some(reason) = historical.unknown_type(name) {
+                issues.invalid(&format!("profiles.aggregate_types[{index}]"), reason);
+            }
+        }
         for (index, filtered) in self.filtered_types.iter().flatten().enumerate() {
             if let Some(reason) = live.unknown_type(filtered).and(historical.unknown_type(filtered)) {
                 issues.invalid(&format!("profiles.filtered_types[{index}]"), reason);

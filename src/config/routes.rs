@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use crate::model::form::{Int, Issues, OneOrMany, form, suggestion};
-use crate::model::names::UseCase;
+use crate::model::form::{Capped, Int, Issues, OneOrMany, form, suggestion, text_type};
+use crate::model::names::{UseCase, line};
 use crate::model::permission::Permission;
 use crate::model::profile::Term;
 use crate::policy::credential::KeySources;
@@ -51,6 +51,15 @@ form! {
         data_type: Term,
         /// A JSON pointer to the records, such as `/data/items`. The whole body unless given.
         records: String,
+        /// Records inside each record, which are filtered as their own type: `{"/players": matchPlayers}`.
+        nested: Capped<BTreeMap<NestedPointer, Term>, 16>,
+    }
+}
+
+text_type! {
+    NestedPointer, None, |text| match line(text, 1, 256) {
+        Ok(pointer) if pointer.starts_with('/') => Ok(pointer),
+        _ => Err("Expected a JSON pointer from the record, such as /players.".into()),
     }
 }
 
@@ -125,6 +134,14 @@ impl RouteSection {
         } else if let Some(reason) = self.data_type.as_ref().and_then(|name| historical.unknown_type(name)) {
             issues.invalid("data_type", reason);
         }
+        if self.nested.is_some() && self.data_type.is_none() {
+            issues.invalid("nested", "This needs `data_type`.");
+        }
+        for (pointer, name) in self.nested.iter().flat_map(|nested| &nested.0) {
+            if let Some(reason) = historical.unknown_type(name) {
+                issues.invalid(&format!("nested.{pointer}"), reason);
+            }
+        }
         match &self.records {
             Some(_) if self.data_type.is_none() => issues.invalid("records", "This needs `data_type`."),
             Some(pointer) if !pointer.is_empty() && !pointer.starts_with('/') => {
@@ -139,7 +156,9 @@ impl RouteSection {
             given.map(|list| list.0).unwrap_or_default()
         }
         let live = self.live.unwrap_or(false);
+        let nested = self.nested.iter().flat_map(|nested| &nested.0);
         Some(Route {
+            nested: nested.map(|(pointer, name)| (pointer.to_string(), name.to_string())).collect(),
             template: self.path?,
             hosts: all(self.hosts),
             methods: all(self.methods),

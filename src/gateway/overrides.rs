@@ -196,7 +196,7 @@ pub(super) fn order_of(pass: &Pass) -> Option<&Order> {
 }
 
 fn same_shape(one: &Order, other: &Order) -> bool {
-    one.data_type == other.data_type && one.records == other.records
+    one.data_type == other.data_type && one.records == other.records && one.nested == other.nested
 }
 
 /// Whether the upstream would be told of the same caller, workspace and site.

@@ -44,14 +44,15 @@ impl Gateway {
         bound: &Bound,
     ) -> Result<Option<Box<Order>>, Problem> {
         let lens = caller.lens(case.policy, kind, bound.other.as_deref());
-        if route.data_type.as_ref().is_some_and(|name| !lens.restricts(name)) {
+        if !route.live && !route.data_types().any(|name| lens.restricts(name)) {
             return Ok(None);
         }
         if case.is_grpc && lens.restricts_anything() {
             let reason = "This key's data profile restricts the response, and only JSON and events can be shaped.";
             return Err(Code::GrpcNotAllowed.because(reason));
         }
-        let needs_viewer = route.data_type.as_ref().is_some_and(|name| lens.needs_viewer(name));
+        let shows_nothing = route.data_type.as_ref().is_some_and(|name| lens.shows_nothing(name));
+        let needs_viewer = !shows_nothing && route.data_types().any(|name| lens.needs_viewer(name));
         let viewer = match self.viewer(case, bound.other.as_ref().unwrap_or(&caller.tenant)).await {
             Err(problem) if needs_viewer || route.live && lens.restricts_anything() => return Err(problem),
             Ok(None) if needs_viewer => {
@@ -75,6 +76,7 @@ impl Gateway {
             is_head: case.request.method == b"HEAD" && lens.restricts_anything(),
             data_type: route.data_type.as_ref().map(ToString::to_string),
             records: route.records.clone(),
+            nested: route.nested.clone(),
             viewer,
             client: case.client.map(|client| client.to_string()),
             use_cases: route.use_cases.iter().map(ToString::to_string).collect(),

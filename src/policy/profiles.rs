@@ -39,11 +39,12 @@ pub struct Vocabulary {
 }
 
 impl Catalogue {
-    pub fn new(types: Vec<Term>, redactable: Vec<Term>, personal_prefixes: &[Term]) -> Self {
+    pub fn new(types: Vec<Term>, redactable: Vec<Term>, personal_prefixes: &[Term], aggregate: &[Term]) -> Self {
         let document = |&system: &SystemProfile| {
             let level = |name: &Term| match system {
                 SystemProfile::All => Level::All,
                 SystemProfile::None => Level::None,
+                SystemProfile::Team if aggregate.contains(name) => Level::All,
                 SystemProfile::Team if !personal_prefixes.iter().any(|prefix| name.starts_with(&**prefix)) => {
                     Level::Team
                 }

@@ -1,5 +1,6 @@
 //! One route of the config.
 
+use std::collections::BTreeMap;
 use std::sync::OnceLock;
 
 use prometheus::IntCounter;
@@ -77,6 +78,8 @@ pub struct Route {
     pub data_type: Option<Term>,
     /// A JSON pointer.
     pub records: String,
+    /// The types of the records inside each record, by their pointers.
+    pub nested: BTreeMap<String, String>,
     /// Its series of allowed requests, from the first one on.
     pub allowed: OnceLock<IntCounter>,
 }
@@ -84,6 +87,11 @@ pub struct Route {
 impl Route {
     pub fn profile_kind(&self) -> Option<ProfileKind> {
         self.data_type.as_ref().map(|_| ProfileKind::Historical).or(self.live.then_some(ProfileKind::Live))
+    }
+
+    /// The types of a historical route's records, and of those inside them.
+    pub fn data_types(&self) -> impl Iterator<Item = &str> {
+        self.data_type.as_deref().into_iter().chain(self.nested.values().map(String::as_str))
     }
 
     /// Whether a request is checked, charged and shaped alike under both, so that it cannot matter which it is for.
@@ -110,6 +118,7 @@ impl Route {
             live,
             data_type,
             records,
+            nested,
         } = self;
         *access == other.access
             && same_items(permissions, &other.permissions)
@@ -127,6 +136,7 @@ impl Route {
             && *live == other.live
             && *data_type == other.data_type
             && *records == other.records
+            && *nested == other.nested
     }
 
     pub fn takes(&self, method: &[u8]) -> bool {

@@ -86,6 +86,11 @@ impl<'a> Json<'a> {
         self.0.starts_with('{')
     }
 
+    /// Orders the parts of one text.
+    pub fn position(self) -> usize {
+        self.0.as_ptr().addr()
+    }
+
     /// Of two parts of one text: whether either holds the other.
     pub fn overlaps(self, other: Json<'_>) -> bool {
         let (own, other) = (self.0.as_bytes().as_ptr_range(), other.0.as_bytes().as_ptr_range());
@@ -133,6 +138,22 @@ impl<'a> Json<'a> {
         })
     }
 
+    /// Adds everything that a pointer could mean, in the order of the text: each copy of a repeated name, each item or
+    /// member for the step `*`, and what the rest of the pointer finds in each item of a list that it does not index.
+    pub fn find_all(self, pointer: &str, found: &mut Vec<Self>) {
+        let Some(steps) = pointer.strip_prefix('/') else { return found.push(self) };
+        let (step, rest) = steps.split_at(steps.find('/').unwrap_or(steps.len()));
+        if !self.is_list() {
+            let wanted = unescaped(step);
+            let members = self.members().filter(|(name, _)| step == "*" || *name == wanted);
+            return members.for_each(|(_, value)| value.find_all(rest, found));
+        }
+        match step.parse() {
+            Ok(index) => self.parts().skip(index).take(1).for_each(|item| item.find_all(rest, found)),
+            Err(_) => self.parts().for_each(|item| item.find_all(if step == "*" { rest } else { pointer }, found)),
+        }
+    }
+
     /// The value of each member of this name, however deep.
     pub fn values_at_any_depth(self, name: &str) -> impl Iterator<Item = Self> {
         let text = self.0.as_bytes();
@@ -162,24 +183,27 @@ impl<'a> Json<'a> {
         }
     }
 
-    /// Appends the value without its white space, asking `edit` about each member at every depth. If `list` is a part
-    /// of this value, the items given with it take the place of its own.
-    pub fn rewrite(
-        self,
-        out: &mut String,
-        list: Option<(Self, &[Self])>,
-        edit: &impl Fn(&str, &dyn Fn() -> Self) -> Edit,
-    ) {
-        let (text, mut at) = (self.0.as_bytes(), 0);
+    /// Appends the value without its white space, asking `edit` about each member at every depth. The `omitted` items
+    /// and members' values are parts of this value, in the order of its text.
+    pub fn rewrite(self, out: &mut String, omitted: &[Self], edit: &impl Fn(&str, &dyn Fn() -> Self) -> Edit) {
+        let text = self.0.as_bytes();
+        let mut omitted = omitted.iter().map(|part| part.position() - self.position()).peekable();
+        let mut at = 0;
         while at < text.len() {
             let mut end = token_end(text, at);
-            let (token, next) = (&self.0[at..end], next_token(text, end));
+            let token = &self.0[at..end];
+            let next = next_token(text, end);
             let is_name = text[end..next].contains(&b':');
-            let value = || Self(&self.0[next..value_end(text, next).0]);
-            let change = Some(Self(token))
-                .filter(|_| is_name)
-                .and_then(Self::scalar)
-                .map_or(Edit::Keep, |name| edit(&name, &value));
+            let start = if is_name { next } else { at };
+            let value = || Self(&self.0[start..value_end(text, start).0]);
+            while omitted.next_if(|passed| *passed < start).is_some() {}
+            let change = if omitted.peek() == Some(&start) {
+                Edit::Remove
+            } else if is_name && let Some(name) = Self(token).scalar() {
+                edit(&name, &value)
+            } else {
+                Edit::Keep
+            };
             if !matches!(change, Edit::Remove) {
                 if !matches!(token, "}" | "]") && !out.is_empty() && !out.ends_with(['{', '[', ':']) {
                     out.push(',');
@@ -191,11 +215,7 @@ impl<'a> Json<'a> {
                 out.push_str(replacement);
             }
             if !matches!(change, Edit::Keep) {
-                end = value_end(text, next).0;
-            } else if let Some((list, items)) = list.filter(|(list, _)| list.0.as_ptr() == token.as_ptr()) {
-                items.iter().for_each(|item| item.rewrite(out, None, edit));
-                out.push(']');
-                end = at + list.0.len();
+                end = value_end(text, start).0;
             }
             at = next_token(text, end);
         }

@@ -7,8 +7,9 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use prost::Message;
 
-/// Makes the text unreadable to a replica that does not know `is_head`, which would answer a HEAD with a body.
-const HEAD_MARK: char = '.';
+/// Makes the text unreadable to a replica of the first release. That knows neither `is_head` nor `nested`, and so
+/// would answer a HEAD with a body, or let nested records through.
+const NEWER_MARK: char = '.';
 
 /// From a verified token.
 #[derive(Clone, PartialEq, Message)]
@@ -62,15 +63,18 @@ pub struct Order {
     /// The client sent HEAD, and the upstream was sent GET in its place.
     #[prost(bool, tag = "14")]
     pub is_head: bool,
+    /// The route's `nested`.
+    #[prost(btree_map = "string, string", tag = "15")]
+    pub nested: BTreeMap<String, String>,
 }
 
 impl Order {
     pub fn to_text(&self) -> String {
         let text = URL_SAFE_NO_PAD.encode(self.encode_to_vec());
-        if self.is_head { format!("{HEAD_MARK}{text}") } else { text }
+        if self.is_head || !self.nested.is_empty() { format!("{NEWER_MARK}{text}") } else { text }
     }
 
     pub fn from_text(text: &str) -> Option<Self> {
-        Self::decode(&URL_SAFE_NO_PAD.decode(text.trim_start_matches(HEAD_MARK)).ok()?[..]).ok()
+        Self::decode(&URL_SAFE_NO_PAD.decode(text.trim_start_matches(NEWER_MARK)).ok()?[..]).ok()
     }
 }

@@ -1,7 +1,7 @@
 //! Judges records, and redacts what passes.
 
 use std::borrow::Cow;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use hmac::{Hmac, Mac};
 use sha2::Sha256;
@@ -41,6 +41,31 @@ pub struct Shaper<'a> {
     /// Only while its token lasts.
     pub viewer: Option<&'a Viewer>,
     pub pseudonyms: &'a Pseudonyms,
+    /// The types of the records inside each record, by their pointers.
+    pub nested: &'a BTreeMap<String, String>,
+}
+
+/// The parts of a body in which one type's redactions apply.
+struct Scope<'a> {
+    redactions: BTreeMap<&'a str, Redaction>,
+    /// In the order of the text, and none within another.
+    places: Vec<Json<'a>>,
+}
+
+impl Scope<'_> {
+    fn redaction<'j>(&self, field: &str, value: &dyn Fn() -> Json<'j>) -> Option<Redaction> {
+        let redaction = *self.redactions.get(field)?;
+        let value = value();
+        let begun = self.places.partition_point(|place| place.position() < value.position());
+        self.places[..begun].last()?.overlaps(value).then_some(redaction)
+    }
+}
+
+/// A list's items, or the one record that stands in its place.
+fn each_record(records: Json<'_>) -> impl Iterator<Item = Json<'_>> {
+    let items = records.is_list().then(|| records.parts());
+    let single = items.is_none().then_some(records);
+    items.into_iter().flatten().chain(single)
 }
 
 /// An object's members, read once for all the rules.
@@ -99,14 +124,20 @@ impl Shaper<'_> {
             return if records.is_list() { Ok(body.emptied_at(pointer)) } else { Err(Withheld::Hidden) };
         }
         let rules: SmallVec<[Rules<'_>; 2]> = self.lens.rules(r#type).collect();
-        let passes = |json: &Json<'_>| {
-            let record = Record { json: *json, members: json.members().collect() };
-            rules.iter().all(|rules| self.is_visible(*rules, &record) && self.is_let_through(*rules, &record))
-        };
-        let kept: Vec<Json<'_>> = if records.is_list() { records.parts().filter(passes).collect() } else { Vec::new() };
-        if !records.is_list() && !passes(&records) {
+        let mut omitted = self.failing(&rules, records);
+        if !records.is_list() && !omitted.is_empty() {
             return Err(Withheld::Hidden);
         }
+        let mut scopes = vec![self.scope(Some(r#type), vec![body])];
+        for (pointer, inner_type) in self.nested {
+            let mut places = Vec::new();
+            each_record(records).for_each(|record| record.find_all(pointer, &mut places));
+            places.retain(|place| place.text() != "null");
+            let rules: SmallVec<[Rules<'_>; 2]> = self.lens.rules(inner_type).collect();
+            omitted.extend(places.iter().flat_map(|place| self.failing(&rules, *place)));
+            scopes.push(self.scope(Some(inner_type), places));
+        }
+        omitted.sort_unstable_by_key(|part| part.position());
         // What stands beside the records has no type to judge it by, but an event that is denied is denied there too.
         let denials: Vec<(&str, &BTreeSet<String>)> = (rules.iter().filter(|rules| rules.filtered))
             .flat_map(|rules| rules.document.filters.lists().into_iter().zip(&self.lens.vocabulary.fields.filtered))
@@ -116,25 +147,44 @@ impl Shaper<'_> {
         let is_denied = |value: Json<'_>| {
             !value.overlaps(records) && denials.iter().any(|(field, deny)| holds_denied(value, field, deny))
         };
-        let list = records.is_list().then_some((records, &kept[..]));
         let has_denials = !denials.is_empty() && !pointer.is_empty();
-        Ok(self.rewrite(Some(r#type), body, list, has_denials.then_some(&is_denied)))
+        Ok(self.rewrite(body, &omitted, &scopes, has_denials.then_some(&is_denied)))
     }
 
     /// For an error's body, which holds no records. Without a type, every type's redactions apply.
     pub fn redact(&self, r#type: Option<&str>, body: &[u8]) -> Result<String, Withheld> {
-        Ok(self.rewrite(r#type, Json::parse(body).ok_or(NOT_JSON)?, None, None))
+        let body = Json::parse(body).ok_or(NOT_JSON)?;
+        let types = [r#type].into_iter().chain(self.nested.values().map(|inner| Some(inner.as_str())));
+        let scopes: Vec<Scope<'_>> = types.map(|r#type| self.scope(r#type, vec![body])).collect();
+        Ok(self.rewrite(body, &[], &scopes, None))
+    }
+
+    /// Those of the records that the rules withhold.
+    fn failing<'j>(&self, rules: &[Rules<'_>], records: Json<'j>) -> Vec<Json<'j>> {
+        let passes = |json: &Json<'_>| {
+            let record = Record { json: *json, members: json.members().collect() };
+            rules.iter().all(|rules| self.is_visible(*rules, &record) && self.is_let_through(*rules, &record))
+        };
+        each_record(records).filter(|record| !passes(record)).collect()
+    }
+
+    fn scope<'s>(&'s self, r#type: Option<&'s str>, places: Vec<Json<'s>>) -> Scope<'s> {
+        Scope { redactions: self.lens.redactions(r#type), places }
     }
 
     fn rewrite<'j>(
         &self,
-        r#type: Option<&str>,
         body: Json<'j>,
-        list: Option<(Json<'j>, &[Json<'j>])>,
+        omitted: &[Json<'j>],
+        scopes: &[Scope<'_>],
         is_denied: Option<&dyn Fn(Json<'_>) -> bool>,
     ) -> String {
-        let (redactions, mut out) = (self.lens.redactions(r#type), String::with_capacity(body.text().len()));
-        body.rewrite(&mut out, list, &|name, value| match redactions.get(name) {
+        let mut out = String::with_capacity(body.text().len());
+        body.rewrite(&mut out, omitted, &|name, value| match scopes
+            .iter()
+            .filter_map(|scope| scope.redaction(name, value))
+            .max()
+        {
             Some(Redaction::Remove) => Edit::Remove,
             _ if is_denied.is_some_and(|is_denied| is_denied(value())) => Edit::Remove,
             Some(Redaction::Hash) if value().text() != "null" => Edit::Replace(self.pseudonyms.of(value())),

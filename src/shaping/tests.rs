@@ -1,5 +1,7 @@
 mod narrowing;
+mod nested;
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use hmac::KeyInit;
@@ -19,6 +21,7 @@ struct Fixture {
     documents: Vec<Document>,
     viewer: Option<Viewer>,
     pseudonyms: Pseudonyms,
+    nested: BTreeMap<String, String>,
 }
 
 /// A profile, and perhaps its override.
@@ -33,6 +36,7 @@ fn under(documents: &[Value]) -> Fixture {
         documents: documents.iter().map(read).collect(),
         viewer: Some(Viewer { id: "me".into(), team: Some("7".into()), groups: vec!["m1".into()], expires_at: 0 }),
         pseudonyms: Pseudonyms(hmac::Hmac::new_from_slice(b"key").unwrap()),
+        nested: BTreeMap::new(),
     }
 }
 
@@ -46,7 +50,7 @@ impl Fixture {
             overriding: self.documents.get(1),
             visited: None,
         };
-        Shaper { lens, viewer: self.viewer.as_ref(), pseudonyms: &self.pseudonyms }
+        Shaper { lens, viewer: self.viewer.as_ref(), pseudonyms: &self.pseudonyms, nested: &self.nested }
     }
 
     fn shape(&self, pointer: &str, body: &str) -> Result<String, Withheld> {

@@ -69,6 +69,7 @@ impl Moment {
             lens: self.caller.lens(&self.policy, kind, self.visited.as_deref()),
             viewer,
             pseudonyms: &self.pseudonyms,
+            nested: &self.order.nested,
         }
     }
 }

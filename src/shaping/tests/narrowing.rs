@@ -11,16 +11,17 @@ use crate::policy::seeded;
 use crate::shaping::{Head, Order, removed_headers};
 
 const TYPE: &str = "matchEvents";
+const INNER_TYPE: &str = "playerEvents";
 
 fn document() -> impl Strategy<Value = Value> {
     let level = select(vec!["all", "all", "all", "none", "none", "registered", "self", "team", "match", "host"]);
     let how = || select(vec![json!(true), json!(false), json!(false), json!("hash")]);
     let words = || select(vec![vec![], vec![], vec![], vec!["kill"], vec!["heal"], vec!["kill", "heal"]]);
     let switches = (prop::bool::weighted(0.9), any::<bool>(), prop::bool::weighted(0.1));
-    (level, switches, how(), how(), words(), words()).prop_map(
-        |(level, (enabled, host, waits), player, team, allow, deny)| {
+    ((level.clone(), level), switches, how(), how(), words(), words()).prop_map(
+        |((level, inner_level), (enabled, host, waits), player, team, allow, deny)| {
             json!({
-                "enabled": enabled, "visibility_by_type": {TYPE: level}, "include_host_by_type": {TYPE: host},
+                "enabled": enabled, "visibility_by_type": {TYPE: level, INNER_TYPE: inner_level}, "include_host_by_type": {TYPE: host},
                 "delay_until_completed_by_type": {TYPE: waits}, "identity_redaction": {"playerId": player},
                 "identity_redaction_by_type": {TYPE: {"teamId": team}},
                 "filters": {"allow_event_keys": allow, "deny_event_keys": deny},
@@ -101,7 +102,7 @@ fn shown(fixture: &Fixture, upstream: &Upstream) -> BTreeSet<String> {
     let shaper = fixture.shaper();
     let mut facts = BTreeSet::new();
     let mut removed = Vec::new();
-    if !shaper.lens.restricts(TYPE) {
+    if !shaper.lens.restricts(TYPE) && !shaper.lens.restricts(INNER_TYPE) {
         collect_facts(&upstream.body, "", &mut facts);
     } else {
         match shaper.shape_body(&order, &head, upstream.body.to_string().as_bytes()) {
@@ -125,6 +126,7 @@ proptest! {
         let mut fixtures = [under(std::slice::from_ref(&one)), under(std::slice::from_ref(&other)), under(&[one, other])];
         for fixture in &mut fixtures {
             fixture.viewer.take_if(|_| !has_viewer);
+            fixture.nested.insert("/inner".into(), INNER_TYPE.into());
         }
         let [one, other, both] = &fixtures;
         prop_assert!(both.shaper().lens.is_within(one.shaper().lens) && both.shaper().lens.is_within(other.shaper().lens));
