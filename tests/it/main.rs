@@ -22,6 +22,7 @@ mod docs;
 mod durability;
 mod envoy;
 mod escalation;
+mod examples;
 mod explain;
 mod failover;
 mod faults;
