@@ -241,6 +241,26 @@ mod tests {
     }
 
     #[test]
+    fn settings_for_keys_and_records_that_could_not_work_are_mistakes() {
+        for (yaml, expected) in [
+            ("auth: {schemes: ['Api Key']}", "auth.schemes[0]: Expected 1 to 64"),
+            ("auth: {cookie: 'a=b'}", "auth.cookie: Expected 1 to 128"),
+            ("auth: {request_id_header: Content-Length}", "auth.request_id_header: This response header has a meaning"),
+            ("key_formats: {secret: 'sk_{tenant}_'}", "key_formats.secret: Expected 1 to 64"),
+            ("key_defaults: {use_cases: {data_apy: true}}", "Did you mean `data_api`?"),
+            ("key_defaults: {org_wide: true}", "key_defaults.org_wide: This field is not known."),
+            ("profiles: {aggregate_types: [leaderboard]}", "Did you mean `leaderboards`?"),
+            ("routes: [{path: /a, require_any_header: [X-Api-Key]}]", "A key header is removed"),
+            ("routes: [{path: /a, nested: {/b: timeline}}]", "routes[0].nested: This needs `data_type`."),
+            ("routes: [{path: /a, data_type: timeline, nested: {b: timeline}}]", "Expected a JSON pointer"),
+            ("routes: [{path: /a, data_type: timeline, nested: {/b: matchPlayer}}]", "Did you mean `matchPlayers`?"),
+        ] {
+            let found = mistakes(yaml);
+            assert!(found.len() == 1 && found[0].contains(expected), "{yaml}: {found:?}");
+        }
+    }
+
+    #[test]
     fn an_empty_file_and_a_repeated_key_are_mistakes() {
         assert_eq!(mistakes("# nothing\n"), ["k.yaml: The file is empty."]);
         assert_eq!(mistakes("routes: []\nroutes: []"), ["k.yaml:2:1: The key `routes` appears twice."]);

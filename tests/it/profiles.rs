@@ -228,3 +228,9 @@ fn a_document_in_camel_case_is_stored_as_the_usual_one() {
         json!({"version": 1, "enabled": true, "filters": {}, "overrides": {}, "historicalOptions": {"delay": 1}});
     create("mixed", mixed).invalid(&["profile.overrides", "profile.historicalOptions.delay"]);
 }
+
+#[test]
+fn the_team_profile_shows_no_aggregate_type_unless_the_config_names_it() {
+    let stack = Stack::start("routes: [{path: /top, data_type: leaderboards}]");
+    stack.get("/top").key(stack.key(json!({"historical_profile": "team"}))).refused(403, "viewer_required");
+}
