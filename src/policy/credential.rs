@@ -71,7 +71,8 @@ impl KeySources {
     pub fn every_token<'a>(&self, authorization: &'a [u8]) -> impl Iterator<Item = Cow<'a, [u8]>> {
         let mut copies = vec![authorization.trim_ascii()];
         if authorization.contains(&b',') {
-            copies.extend(authorization.split(|byte| *byte == b',').map(<[u8]>::trim_ascii));
+            let parts = authorization.split(|byte| *byte == b',').map(<[u8]>::trim_ascii);
+            copies.extend(parts.filter(|part| !is_auth_parameter(part)));
         }
         copies.into_iter().filter_map(|copy| {
             Scheme::BEARER.key_in(copy).or_else(|| self.schemes.iter().find_map(|scheme| scheme.key_in(copy)))
@@ -118,6 +119,12 @@ fn in_scheme<'a>(request: &Request<'a>, scheme: &Scheme) -> Option<Credential<'a
         Cow::Owned(value) => Cow::Owned(scheme.key_in(one_copy(&value))?.into_owned()),
     };
     Some(Credential { source: Source::Authorization, text })
+}
+
+/// Whether it is a `name=value` of a scheme such as Digest, and so no copy of the header with a bare key in it.
+fn is_auth_parameter(part: &[u8]) -> bool {
+    let first_word = part.split(u8::is_ascii_whitespace).next().unwrap_or_default();
+    first_word.windows(2).any(|pair| pair[0] == b'=' && pair[1] != b'=')
 }
 
 /// Undoes the joining of equal copies. Anything else stays whole, since an imported key may hold a comma.

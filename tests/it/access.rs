@@ -50,6 +50,7 @@ fn table() -> Vec<(&'static str, May, Value)> {
         ("POST W/sites", ADMIN, json!({"id": "thing"})),
         ("GET W/sites", ADMIN, none.clone()),
         ("GET W/sites/{id}", ADMIN, none.clone()),
+        ("GET W/sites/{id}/usage", USAGE, none.clone()),
         ("PATCH W/sites/{id}", ADMIN, json!({"name": "n"})),
         ("DELETE W/sites/{id}", ADMIN, none.clone()),
         ("PUT W/roles/{name}", ADMIN, json!({})),

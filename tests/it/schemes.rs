@@ -73,6 +73,15 @@ fn the_upstreams_own_password_reaches_it() {
 }
 
 #[test]
+fn a_login_with_many_parameters_is_not_taken_for_bare_keys() {
+    let stack = with_schemes("[bare]");
+    let digest = r#"Digest username="ana", realm="a", nonce="b", uri="/me", qop=auth, nc=00000001, response="c""#;
+    stack.get("/me").header("authorization", digest).passes();
+    let hidden = stack.get("/me").header("authorization", digest).header("authorization", stack.key(json!({})).secret);
+    hidden.refused(403, "api_key_not_allowed");
+}
+
+#[test]
 fn a_client_that_waits_to_be_asked_sends_its_password() {
     let stack = with_schemes("[bearer, basic]");
     let key = stack.key(json!({}));
