@@ -54,7 +54,7 @@ pub fn segments(path: &[u8]) -> impl Iterator<Item = &[u8]> {
 
 /// Whether every upstream reads this normalised text as the one segment that it looks like.
 pub fn is_plain_segment(segment: &[u8]) -> bool {
-    !segment.is_empty() && readings(&[b"/", segment].concat()).is_some_and(|others| others.is_empty())
+    !segment.is_empty() && separator_readings(&[b"/", segment].concat()).is_some_and(|others| others.is_empty())
 }
 
 fn decoded(path: &[u8]) -> Vec<u8> {
@@ -79,6 +79,24 @@ fn with_single_slashes(path: &[u8]) -> Vec<u8> {
     path
 }
 
+/// Python's and Ruby's routers match before a final newline, Spring can trim each segment, and Windows drops the
+/// spaces and dots that end a name.
+fn with_trimmed_segments(path: &[u8]) -> Vec<u8> {
+    const SPACES: [&[u8]; 6] = [b"%09", b"%0A", b"%0B", b"%0C", b"%0D", b"%20"];
+    let trimmed = |segment| {
+        let mut name: &[u8] = segment;
+        while let Some(shorter) = SPACES.iter().find_map(|space| name.strip_prefix(*space)) {
+            name = shorter;
+        }
+        while let Some(shorter) = SPACES.iter().find_map(|space| name.strip_suffix(*space)).or(name.strip_suffix(b"."))
+        {
+            name = shorter;
+        }
+        name
+    };
+    path.split(|byte| *byte == b'/').map(trimmed).collect::<Vec<_>>().join(&b'/')
+}
+
 fn has_dot_segment(path: &[u8]) -> bool {
     path.split(|byte| b"/\\".contains(byte)).any(|segment| {
         let mut name = before_semicolon(segment);
@@ -95,6 +113,21 @@ fn has_dot_segment(path: &[u8]) -> bool {
 ///
 /// Upstreams each apply some of the folds, so every combination is given. Most paths have none.
 pub fn readings(path: &[u8]) -> Option<Vec<Vec<u8>>> {
+    let mut others = separator_readings(path)?;
+    let may_be_trimmed = path.contains(&b'%') || path.ends_with(b".") || path.windows(2).any(|pair| pair == b"./");
+    if may_be_trimmed || !others.is_empty() {
+        let trimmed: Vec<Vec<u8>> = others.iter().map(Vec::as_slice).chain([path]).map(with_trimmed_segments).collect();
+        for reading in trimmed {
+            if reading != path && !others.contains(&reading) {
+                others.push(reading);
+            }
+        }
+    }
+    Some(others)
+}
+
+/// The readings that differ in what is decoded, and in what ends a segment.
+fn separator_readings(path: &[u8]) -> Option<Vec<Vec<u8>>> {
     if !path.starts_with(b"/") || path.contains(&b'#') {
         return None;
     }

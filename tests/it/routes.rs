@@ -111,7 +111,14 @@ fn text_may_follow_a_parameter_and_has_one_spelling() {
     stack.get("/jobs/7").key(&key).passes();
     stack.get("/jobs/7:cancel").key(&key).refused(403, "insufficient_permissions");
     stack.get("/jobs/7:cancel").key(stack.key(json!({"permissions": ["jobs:cancel"]}))).passes();
-    for path in ["/jobs/7%3Acancel", "/jobs/7%253acancel", "/jobs/7:CANCEL", "/jobs/7:cancel;x", "/jobs/7:cancel%2F"] {
+    for path in [
+        "/jobs/7%3Acancel",
+        "/jobs/7%253acancel",
+        "/jobs/7:CANCEL",
+        "/jobs/7:cancel;x",
+        "/jobs/7:cancel%0A",
+        "/jobs/7:cancel%2F",
+    ] {
         stack.get(path).key(&key).refused(400, "ambiguous_path");
     }
 
