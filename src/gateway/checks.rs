@@ -85,9 +85,17 @@ pub fn required_headers(
     sources: &KeySources,
     source: Option<Source>,
 ) -> Result<(), Problem> {
+    // These go to a third party, and somebody may have given the provider's SDK our key.
+    if let Some(name) = route.require_any_header.iter().find(|name| sources.is_repeated_in(request, name)) {
+        return Err(
+            Code::HeaderRequired.because(format!("`{name}` goes on to the upstream, so it cannot hold the key."))
+        );
+    }
     let holds_key =
         |name: &HeaderName| name.eq_ignore_ascii_case("authorization") && sources.owns_authorization(request, source);
-    let is_passed_on = |name: &HeaderName| request.headers.filled(name).is_some() && !holds_key(name);
+    let is_removed =
+        |name: &HeaderName| holds_key(name) || name.eq_ignore_ascii_case("cookie") && sources.owns_cookies(request);
+    let is_passed_on = |name: &HeaderName| request.headers.filled(name).is_some() && !is_removed(name);
     let missing = match route.require_headers.iter().find(|name| !is_passed_on(name)) {
         Some(name) => std::slice::from_ref(name),
         None if route.require_any_header.iter().any(is_passed_on) => &[],

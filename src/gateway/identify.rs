@@ -219,8 +219,7 @@ impl Gateway {
         }
         let authorization = case.request.headers.get("authorization").unwrap_or_default();
         // A browser sends the key's cookie everywhere. Beside what may be a login, it is removed and not refused.
-        let has_no_other_cookie = sources.other_cookies(case.request).is_some_and(|others| others.is_empty());
-        if has_no_other_cookie && authorization.is_empty() && sources.in_cookie(case.request).is_some() {
+        if sources.owns_cookies(case.request) && authorization.is_empty() && sources.in_cookie(case.request).is_some() {
             return Ok(true);
         }
         let tokens =

@@ -2,38 +2,55 @@
 
 use super::request::Headers;
 
+#[derive(Default)]
 pub struct Cookies<'a> {
     /// Of each cookie with the name, without quotes.
     pub values: Vec<&'a [u8]>,
-    /// The rest, each as `name=value`.
-    pub others: Vec<&'a [u8]>,
+    /// The header without them.
+    pub others: Vec<u8>,
 }
 
 pub fn split_off<'a>(headers: &Headers<'a>, name: &str) -> Cookies<'a> {
-    let mut cookies = Cookies { values: Vec::new(), others: Vec::new() };
-    let lines = headers.iter().filter(|(header, _)| header.eq_ignore_ascii_case(b"cookie")).map(|(_, line)| line);
-    for pair in lines.flat_map(|line| line.split(|byte| *byte == b';')) {
-        // Envoy joins two `Cookie` headers with a comma, and other cookies may have commas of their own.
-        let mut other_start = 0;
-        let mut part_start = 0;
-        for part in pair.split(|byte| *byte == b',') {
-            let next_start = part_start + part.len() + 1;
-            if let Some(value) = value_if_named(part, name) {
-                cookies.values.push(value);
-                cookies.add_other(pair.get(other_start..part_start.saturating_sub(1)));
-                other_start = next_start;
+    let lines = || headers.iter().filter(|(header, _)| header.eq_ignore_ascii_case(b"cookie")).map(|(_, line)| line);
+    // Envoy joins two `Cookie` headers with a comma. Other cookies have commas of their own, so the name counts behind
+    // one only if it is nowhere else, and never after a quote.
+    let is_elsewhere = lines().flat_map(pairs).any(|pair| value_if_named(pair, name).is_some());
+    let mut cookies = Cookies::default();
+    for line in lines() {
+        let mut separator: &[u8] = b"; ";
+        for pair in pairs(line) {
+            let mut is_quoted = false;
+            for (index, part) in pair.split(|byte| *byte == b',').enumerate() {
+                match value_if_named(part, name) {
+                    Some(value) if index == 0 || !is_elsewhere && !is_quoted => {
+                        cookies.values.push(value);
+                        separator = b"; ";
+                    }
+                    _ => {
+                        cookies.add_other(separator, part);
+                        separator = b",";
+                        is_quoted |= part.contains(&b'"');
+                    }
+                }
             }
-            part_start = next_start;
+            separator = b";";
         }
-        cookies.add_other(pair.get(other_start..));
     }
     cookies
 }
 
-impl<'a> Cookies<'a> {
-    fn add_other(&mut self, text: Option<&'a [u8]>) {
-        self.others.extend(text.map(<[u8]>::trim_ascii).filter(|text| !text.is_empty()));
+impl Cookies<'_> {
+    fn add_other(&mut self, separator: &[u8], text: &[u8]) {
+        if self.others.is_empty() {
+            self.others.extend(text.trim_ascii_start());
+        } else {
+            self.others.extend([separator, text].concat());
+        }
     }
+}
+
+fn pairs(line: &[u8]) -> impl Iterator<Item = &[u8]> {
+    line.split(|byte| *byte == b';')
 }
 
 fn value_if_named<'a>(pair: &'a [u8], name: &str) -> Option<&'a [u8]> {
@@ -49,13 +66,15 @@ mod tests {
     fn only_the_named_cookie_is_taken_out() {
         for (line, values, others) in [
             ("key=k", "k", ""),
-            (r#"a=1; key="k" ;b={"x":1,"y":2}"#, "k", r#"a=1; b={"x":1,"y":2}"#),
-            ("a=1,2,key=k,b=3,4; key=l", "k l", "a=1,2; b=3,4"),
+            (r#"a=1; key="k" ;b={"x":1,"y":2}"#, "k", r#"a=1;b={"x":1,"y":2}"#),
+            ("a=1,2,key=k,b=3,4", "k", "a=1,2; b=3,4"),
+            (r#"key=k; a=1,key=2; b={"x":"y;z"}; key=l"#, "k l", r#"a=1,key=2; b={"x":"y;z"}"#),
+            (r#"a="1,key=2""#, "", r#"a="1,key=2""#),
             ("my_key=1; key2=2; KEY=3; a=key=4; key", "", "my_key=1; key2=2; KEY=3; a=key=4; key"),
         ] {
             let cookies = split_off(&[(&b"cookie"[..], line.as_bytes())].into_iter().collect(), "key");
             assert_eq!(cookies.values.join(&b' '), values.as_bytes(), "{line}");
-            assert_eq!(cookies.others.join(&b"; "[..]), others.as_bytes(), "{line}");
+            assert_eq!(cookies.others, others.as_bytes(), "{line}");
         }
     }
 }

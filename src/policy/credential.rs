@@ -6,7 +6,7 @@ use percent_encoding::percent_decode;
 
 use super::cookies;
 use super::request::Request;
-use super::schemes::Scheme;
+use super::schemes::{self, Scheme};
 use crate::model::secret::{MAX_KEY_BYTES, is_generated};
 
 /// Where a key may come from, in the order in which the places are tried.
@@ -62,7 +62,7 @@ impl KeySources {
         self.schemes.iter().find_map(|scheme| in_scheme(request, scheme))
     }
 
-    /// For what is a bearer token whatever the schemes are: a site id, the admin token, or a key that has strayed.
+    /// For what is a bearer token whatever the schemes are: a site id or the admin token.
     pub fn in_authorization_or_bearer<'a>(&self, request: &Request<'a>) -> Option<Credential<'a>> {
         self.in_authorization(request).or_else(|| in_scheme(request, &Scheme::BEARER))
     }
@@ -79,15 +79,28 @@ impl KeySources {
         })
     }
 
-    /// Whether `Authorization` is removed. It is the upstream's unless it was the credential, repeats the key header,
+    /// Whether `Authorization` is removed. It is the upstream's unless it was the credential, repeats that in any form,
     /// or plainly holds one of our keys where none was asked for. `used` is where the credential came from.
     pub fn owns_authorization(&self, request: &Request<'_>, used: Option<Source>) -> bool {
         if used == Some(Source::Authorization) {
             return true;
         }
-        let Some(token) = self.in_authorization_or_bearer(request) else { return false };
-        let repeats = self.in_header(request).is_some_and(|sent| sent.text() == token.text());
-        repeats || used.is_none() && is_generated(token.text())
+        let Some(authorization) = request.headers.get("authorization") else { return false };
+        let sent = self.in_header(request).or_else(|| self.in_query(request)).or_else(|| self.in_cookie(request));
+        let sent = sent.as_ref().and_then(Credential::key);
+        let is_ours = |word: &[u8]| sent == Some(word) || used.is_none() && is_generated(word);
+        self.every_token(&authorization).any(|token| is_ours(&token)) || schemes::has_word(&authorization, is_ours)
+    }
+
+    /// Whether `Cookie` is removed, because it has the key's cookie and no other.
+    pub fn owns_cookies(&self, request: &Request<'_>) -> bool {
+        self.other_cookies(request).is_some_and(|others| others.is_empty())
+    }
+
+    /// Whether the header's value is the request's key.
+    pub fn is_repeated_in(&self, request: &Request<'_>, name: &str) -> bool {
+        let Some(value) = request.headers.get(name) else { return false };
+        self.find(request).is_some_and(|sent| sent.key() == Some(one_copy(&value)))
     }
 
     pub fn in_query<'a>(&self, request: &Request<'a>) -> Option<Credential<'a>> {
@@ -101,7 +114,7 @@ impl KeySources {
     /// The `Cookie` header without the key's cookie, which may leave it empty. `None` if that cookie is absent.
     pub fn other_cookies(&self, request: &Request<'_>) -> Option<Vec<u8>> {
         let cookies = cookies::split_off(&request.headers, self.cookie.as_deref()?);
-        (!cookies.values.is_empty()).then(|| cookies.others.join(&b"; "[..]))
+        (!cookies.values.is_empty()).then_some(cookies.others)
     }
 }
 

@@ -31,8 +31,10 @@ impl Scheme {
     pub fn key_in<'a>(&self, value: &'a [u8]) -> Option<Cow<'a, [u8]>> {
         match self {
             Self::Named(name) => after_word(value, name).map(Cow::Borrowed),
-            Self::Basic => basic_key(after_word(value, "basic")?).map(Cow::Owned),
+            Self::Basic => basic_key(value).map(Cow::Owned),
             Self::Bare if value.is_empty() || value.iter().any(u8::is_ascii_whitespace) => None,
+            // What a client sends whose token is empty.
+            Self::Bare if value.eq_ignore_ascii_case(b"bearer") => None,
             Self::Bare => Some(Cow::Borrowed(value)),
         }
     }
@@ -54,10 +56,22 @@ fn after_word<'a>(value: &'a [u8], word: &str) -> Option<&'a [u8]> {
     (start.eq_ignore_ascii_case(word.as_bytes()) && rest.first()?.is_ascii_whitespace()).then(|| rest.trim_ascii())
 }
 
-fn basic_key(encoded: &[u8]) -> Option<Vec<u8>> {
-    let decoded = STANDARD_NO_PAD.decode(str::from_utf8(encoded).ok()?.trim_end_matches('=')).ok()?;
-    let mut parts = decoded.splitn(2, |byte| *byte == b':').map(<[u8]>::trim_ascii);
+/// Whether any word of the header is as wanted, in whatever scheme. Both halves of a `Basic` login count.
+pub fn has_word(authorization: &[u8], is_wanted: impl Fn(&[u8]) -> bool) -> bool {
+    let is_in = |text: &[u8]| text.split(|byte| b" \t,=:\"".contains(byte)).any(&is_wanted);
+    let copies = authorization.split(|byte| *byte == b',');
+    is_in(authorization) || copies.filter_map(|copy| basic_login(copy.trim_ascii())).any(|login| is_in(&login))
+}
+
+/// The decoded `user:password`.
+fn basic_login(value: &[u8]) -> Option<Vec<u8>> {
+    STANDARD_NO_PAD.decode(str::from_utf8(after_word(value, "basic")?).ok()?.trim_end_matches('=')).ok()
+}
+
+fn basic_key(value: &[u8]) -> Option<Vec<u8>> {
+    let login = basic_login(value)?;
+    let mut parts = login.splitn(2, |byte| *byte == b':').map(<[u8]>::trim_ascii);
     let user = parts.next()?;
     let password = parts.next().unwrap_or_default();
-    Some(if password.is_empty() { user } else { password }.to_vec())
+    [password, user].into_iter().find(|part| !part.is_empty()).map(<[u8]>::to_vec)
 }

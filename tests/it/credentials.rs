@@ -178,4 +178,5 @@ fn one_of_several_headers_carries_a_providers_credential() {
     // Our own key is removed, so it is not the provider's.
     stack.get("/x").bearer(&key).refused(403, "header_required");
     stack.get("/x").key(&key).bearer(&key).refused(403, "header_required");
+    stack.get("/x").key(&key).bearer("theirs").header("x-goog-api-key", &key.secret).refused(403, "header_required");
 }

@@ -73,6 +73,26 @@ fn the_upstreams_own_password_reaches_it() {
 }
 
 #[test]
+fn a_key_in_a_form_that_is_not_taken_is_still_kept_from_the_upstream() {
+    let stack = Stack::start(ROUTES);
+    let key = stack.key(json!({}));
+    for form in [basic(&format!("{key}:X")), format!("Token token=\"{key}\""), format!("Bearer other, ApiKey {key}")] {
+        for request in [stack.get("/x").key(&key), stack.get("/open"), stack.get("/me")] {
+            assert_eq!(request.header("authorization", &form).passes().header("authorization"), None, "{form}");
+        }
+    }
+}
+
+#[test]
+fn an_empty_login_gives_way_to_the_next_place() {
+    let stack = Stack::start(&format!("auth: {{schemes: [bearer, basic, bare], query_param: key}}\n{ROUTES}"));
+    let target = format!("/x?key={}", stack.key(json!({})));
+    for empty in ["Bearer ".into(), basic(":")] {
+        stack.get(&target).header("authorization", empty).passes();
+    }
+}
+
+#[test]
 fn a_login_with_many_parameters_is_not_taken_for_bare_keys() {
     let stack = with_schemes("[bare]");
     let digest = r#"Digest username="ana", realm="a", nonce="b", uri="/me", qop=auth, nc=00000001, response="c""#;
