@@ -24,7 +24,7 @@ impl Body {
         self.with(field, Some(map).filter(|map| !map.is_empty()))
     }
 
-    /// Finishes a PATCH, which sets each of the `cleared` fields to its `empty` value.
+    /// Finishes a body, and sets each of the `cleared` fields to its `empty` value.
     pub fn into_edit(mut self, cleared: &[String], empty: impl Fn(&str) -> Value) -> Result<Self, Usage> {
         if let Some(field) = cleared.iter().find(|field| self.0.contains_key(*field)) {
             return Err(Usage(format!("`{field}` is both set and cleared")));

@@ -29,6 +29,7 @@ const DAYS: &[Column] = &[
     ("READ BYTES", "/read_bytes"),
     ("WRITE BYTES", "/write_bytes"),
     ("UNREPORTED", "/unreported"),
+    ("READ REQUEST BYTES", "/read_request_bytes"),
 ];
 const BILL: &[Column] = &[
     ("WORKSPACE", "/workspace"),

@@ -85,19 +85,33 @@ impl AuthSection {
             Some(names) => names.iter().map(|name| name.to_ascii_lowercase()).collect(),
             None => vec!["x-api-key".into()],
         };
-        if headers.iter().any(|name| name == "authorization" || name == "host") {
-            issues.invalid("headers", "`Host` cannot hold a key. For a key in `Authorization`, set `schemes`.");
+        if headers.iter().any(|name| name == "authorization") {
+            issues.invalid("headers", "For a key in `Authorization`, set `schemes` instead.");
+        }
+        if headers.iter().any(|name| name == "host") {
+            issues.invalid("headers", "`Host` cannot hold a key.");
         }
         let schemes = match &self.schemes {
             Some(names) => names.iter().map(|name| Scheme::named(name)).collect(),
             None => vec![Scheme::BEARER],
         };
-        KeySources {
+        let sources = KeySources {
             headers,
             schemes,
             query_param: self.query_param.clone().flatten().map(|name| name.to_string()),
             cookie: self.cookie.clone().flatten().map(|name| name.to_string()),
+        };
+        if sources.headers.is_empty()
+            && sources.schemes.is_empty()
+            && sources.query_param.is_none()
+            && sources.cookie.is_none()
+        {
+            issues.invalid(
+                "schemes",
+                "With no header, scheme, query parameter or cookie, there is no way to send a key.",
+            );
         }
+        sources
     }
 
     pub fn request_id_header(&self, issues: &mut Issues) -> Cow<'static, str> {

@@ -244,6 +244,9 @@ mod tests {
     fn settings_for_keys_and_records_that_could_not_work_are_mistakes() {
         for (yaml, expected) in [
             ("auth: {schemes: ['Api Key']}", "auth.schemes[0]: Expected 1 to 64"),
+            ("auth: {schemes: [], headers: []}", "no way to send a key"),
+            ("routes: [{path: /a, data_type: timeline, nested: {'/b[*]': timeline}}]", "Expected a JSON pointer"),
+            ("routes: [{path: /a, data_type: timeline, nested: {/b/: timeline}}]", "Expected a JSON pointer"),
             ("auth: {cookie: 'a=b'}", "auth.cookie: Expected 1 to 128"),
             ("auth: {request_id_header: Content-Length}", "auth.request_id_header: This response header has a meaning"),
             ("key_formats: {secret: 'sk_{tenant}_'}", "key_formats.secret: Expected 1 to 64"),

@@ -58,9 +58,14 @@ form! {
 
 text_type! {
     NestedPointer, None, |text| match line(text, 1, 256) {
-        Ok(pointer) if pointer.starts_with('/') => Ok(pointer),
-        _ => Err("Expected a JSON pointer from the record, such as /players.".into()),
+        Ok(pointer) if pointer.strip_prefix('/').is_some_and(|steps| steps.split('/').all(is_step)) => Ok(pointer),
+        _ => Err("Expected a JSON pointer from the record, such as /players or /teams/*/players.".into()),
     }
+}
+
+/// A pointer that finds nothing filters nothing, so what looks like another notation is refused.
+fn is_step(step: &str) -> bool {
+    !step.is_empty() && !step.replace("~0", "").replace("~1", "").contains(['~', '[', ']'])
 }
 
 form! {

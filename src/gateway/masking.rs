@@ -7,6 +7,8 @@ use crate::model::secret::KeyDigest;
 
 const MASK: &str = "***";
 const MAX_CHARS: usize = 256;
+/// A shorter token is masked only where it stands alone, since it is a part of ordinary words.
+const MIN_EMBEDDED_BYTES: usize = 6;
 /// Bounds the work that a long path can cause.
 const MAX_READ_BYTES: usize = 2_048;
 
@@ -20,14 +22,18 @@ pub fn masked_request(case: &Case<'_>) -> [String; 3] {
         sources.in_query(request),
         sources.in_cookie(request),
     ];
+    let sent_keys = credentials.iter().flatten().filter_map(|credential| credential.key());
+    let sent_keys: Vec<_> = sent_keys.map(String::from_utf8_lossy).collect();
     let is_secret = |part: &str| {
-        let is_static = |text: &str| policy.static_keys.contains_key(&KeyDigest::of(text.as_bytes()));
-        looks_random(part) || is_static(part) || part.split([';', '=', ':', ',', '.']).any(is_static)
+        let is_key = |text: &str| {
+            sent_keys.iter().any(|key| key == text) || policy.static_keys.contains_key(&KeyDigest::of(text.as_bytes()))
+        };
+        looks_random(part) || is_key(part) || part.split([';', '=', ':', ',', '.']).any(is_key)
     };
     let masked = |text: &[u8], separator: &str| {
         let mut text = percent_decode(&text[..text.len().min(MAX_READ_BYTES)]).decode_utf8_lossy().into_owned();
-        for key in credentials.iter().flatten().filter_map(|credential| credential.key()) {
-            text = text.replace(&*String::from_utf8_lossy(key), MASK);
+        for key in sent_keys.iter().filter(|key| key.len() >= MIN_EMBEDDED_BYTES) {
+            text = text.replace(&**key, MASK);
         }
         let parts: Vec<&str> = text.split(separator).map(|part| if is_secret(part) { MASK } else { part }).collect();
         parts.join(separator).chars().take(MAX_CHARS).collect::<String>()

@@ -93,6 +93,15 @@ fn a_given_field_beats_its_default_even_if_it_is_empty() {
 }
 
 #[test]
+fn the_cli_can_leave_a_default_out() {
+    let stack = Stack::start(DEFAULTS);
+    let shell = stack.keyward.folder.clone().env("KEYWARD_URL", format!("http://{}", stack.keyward.addr("admin")));
+    shell.run("keys create -w acme --name a --clear permissions --read-only=false", 0);
+    let key = newest_key(&stack);
+    assert_eq!((&key["permissions"], &key["read_only"], days_of_life(&key)), (&json!([]), &json!(false), Some(45)));
+}
+
+#[test]
 fn a_default_lifetime_is_cut_to_the_organizations_longest() {
     let stack = Stack::start(DEFAULTS);
     stack.admin().patch("/v1/orgs/default", json!({"max_key_lifetime_days": 7})).ok();

@@ -109,10 +109,13 @@ pub struct Create {
     subscriber: Option<String>,
     #[command(flatten)]
     settings: Settings,
+    /// Leave a field empty, whatever the config's key_defaults say
+    #[arg(long, value_name = "FIELD", value_delimiter = ',', value_parser = CLEARABLE)]
+    clear: Vec<String>,
 }
 
 impl Create {
-    pub fn body(self) -> Body {
+    pub fn body(self) -> Result<Body, Usage> {
         self.settings
             .body()
             .with("name", Some(self.name))
@@ -121,6 +124,7 @@ impl Create {
             .with("expires_at", self.expires_at)
             .with("org_wide", self.org_wide.then_some(true))
             .with("subscriber", self.subscriber)
+            .into_edit(&self.clear, emptied)
     }
 }
 
@@ -138,10 +142,14 @@ pub struct Changes {
 
 impl Changes {
     pub fn body(self) -> Result<Body, Usage> {
-        self.settings.body().with("name", self.name).into_edit(&self.clear, |field| match field {
-            "permissions" | "allowed_origins" | "allowed_ips" | "redirect_uris" => json!([]),
-            "metadata" => json!({}),
-            _ => Value::Null,
-        })
+        self.settings.body().with("name", self.name).into_edit(&self.clear, emptied)
+    }
+}
+
+fn emptied(field: &str) -> Value {
+    match field {
+        "permissions" | "allowed_origins" | "allowed_ips" | "redirect_uris" => json!([]),
+        "metadata" => json!({}),
+        _ => Value::Null,
     }
 }

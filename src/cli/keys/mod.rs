@@ -131,7 +131,7 @@ impl Keys {
         match self.action {
             Action::List(filter) => out.list("keys", api.list(&keys()?, &filter.query())?, COLUMNS),
             Action::Get { id } => out.item(&api.get(&key(keys()?, &id, None)?, &[])?),
-            Action::Create(new) => issued(out, &api.post(&keys()?, &[], &new.body())?),
+            Action::Create(new) => issued(out, &api.post(&keys()?, &[], &new.body()?)?),
             Action::Edit { id, edit } => out.item(&api.patch(&key(keys()?, &id, None)?, &edit.body()?)?),
             Action::Rotate { id, overlap } => {
                 let rotation = Body::default().with("overlap_seconds", overlap);
