@@ -68,8 +68,9 @@ static_resources:
             accept_http_10: true
             default_host_for_http_10: localhost
             # Envoy refuses an offer to upgrade, such as Apache HttpClient's to TLS. This ignores all but WebSocket.
-            ignore_http_11_upgrade: [{safe_regex: {regex: "(?i)[^w].*"}}]
-          # The upstream answers `Expect: 100-continue`, so a refusal comes before the client sends its body.
+            ignore_http_11_upgrade: [{safe_regex: {regex: "(?i)([^w]|w[^e]|we[^b]|web[^s]).*"}}]
+          # The upstream answers `Expect: 100-continue`, so a refusal comes before the client sends its body. Its
+          # other 1xx responses reach clients too.
           proxy_100_continue: true
 
           request_headers_timeout: 30s

@@ -32,7 +32,8 @@ impl Gateway {
             .take(16)
             .map(|byte| if byte.is_ascii_graphic() { char::from(*byte) } else { '?' });
         // Every gRPC call is a POST, so only the route can tell that it reads.
-        let is_grpc_read = case.is_grpc && route.allow_read_only && !case.overrides_method;
+        let is_grpc_read =
+            case.is_grpc && case.request.method == b"POST" && !case.overrides_method && route.allow_read_only;
         let ticket = Ticket {
             stamp: tally.stamp(),
             at: case.now.0,

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use percent_encoding::{AsciiSet, CONTROLS, percent_encode, utf8_percent_encode};
+use percent_encoding::{CONTROLS, percent_encode};
 use smallvec::SmallVec;
 
 use super::judge::{Admission, Case};
@@ -14,9 +14,6 @@ use crate::policy::request::{Request, is_spelling_of};
 use crate::policy::schemes;
 use crate::shaping::Order;
 use crate::telemetry::log_refusal;
-
-/// What `grpc-message` must escape, besides all that is not ASCII.
-const GRPC_MESSAGE: &AsciiSet = &CONTROLS.add(b'%');
 
 /// How a response header meets the upstream's own of that name.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -81,14 +78,10 @@ impl Decision {
         Self { answer: Some((problem.code.status(), problem.to_json(self.id))), ..self }
     }
 
-    /// Answers as a gRPC server would, with 200 and the status in headers. Envoy would convert a plain refusal, but
-    /// to the wrong status for a spent quota, with JSON for a message, and not at all for gRPC-Web.
     fn refuse_grpc(mut self, problem: Problem) -> Self {
-        let code = problem.code.as_str();
-        let message = utf8_percent_encode(&format!("{code}: {}", problem.reason), GRPC_MESSAGE).to_string();
-        self.add_header("grpc-status", grpc::from_http_status(problem.code.status()), Merge::Replace);
-        self.add_header("grpc-message", message, Merge::Replace);
-        self.add_header("x-keyward-code", code, Merge::Replace);
+        for (name, value) in grpc::refusal_headers(&problem) {
+            self.add_header(name, value, Merge::Replace);
+        }
         self.add_refusal_headers(problem.code);
         Self { answer: Some((200, String::new())), ..self }
     }
@@ -148,6 +141,7 @@ impl Decision {
         let added = self.response_headers.iter().filter(|(.., merge)| *merge != Merge::ReplaceIfPresent);
         order.response_headers = added.map(|(name, value, _)| (name.to_string(), value.to_string())).collect();
         order.is_write = case.is_write;
+        order.is_grpc = case.is_grpc;
         self.metadata.push(("shaping", order.to_text()));
         self.remove_headers.extend(["accept-encoding", "range", "if-range"].map(Into::into));
         // The upstream's validators are for a body that this client never sees, and would tell it of a withheld one.

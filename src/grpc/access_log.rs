@@ -9,7 +9,7 @@ use prost::Message;
 use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::outcome;
+use super::outcome::{self, Logged};
 use super::views::access_log_entry::Time;
 use super::views::access_log_service_server::{AccessLogService, AccessLogServiceServer};
 use super::views::{AccessLogEntry, AccessLogs};
@@ -60,7 +60,9 @@ pub fn entry(bytes: Bytes, received: Timestamp) -> Option<Entry> {
     let fields = ours.value?.fields;
     let field = |name: &str| Some(&*fields.iter().find(|field| field.key == name)?.value.as_ref()?.string_value);
     let ticket = Ticket::from_text(field("usage")?)?;
-    let status = outcome::status(&ticket, &response, field("grpc_status"));
+    let upstream_answered = common.time_to_first_upstream_rx_byte.is_some();
+    let status =
+        outcome::status(&ticket, &Logged { response: &response, upstream_answered, web_note: field("grpc_web") });
     let open = match common.access_log_type.try_into().ok()? {
         AccessLogType::NotSet | AccessLogType::DownstreamEnd => false,
         AccessLogType::DownstreamPeriodic if ticket.live && status != 0 => true,
@@ -70,7 +72,7 @@ pub fn entry(bytes: Bytes, received: Timestamp) -> Option<Entry> {
     let so_far = || (received.0 as u64).saturating_sub(common.start_time.map_or(ticket.at as u64, millis));
     let elapsed_ms = if open { so_far() } else { common.duration.map_or(0, millis) };
     let response_ms = if ticket.live { common.time_to_first_downstream_tx_byte.map_or(0, millis) } else { elapsed_ms };
-    let header = |name: &str| outcome::logged(&response.response_headers, name);
+    let header = |name: &str| outcome::value(&response.response_headers, name);
     let text = |bytes: &[u8]| if ticket.exposes_key { String::new() } else { storable(bytes) };
     Some(Entry {
         status,

@@ -6,38 +6,63 @@ use crate::model::entry::Ticket;
 use crate::model::grpc;
 
 const NO_RESPONSE: u32 = 0;
+const CANCELLED: u32 = 499;
 const UNAVAILABLE: u32 = 503;
+/// The note of a response that was not gRPC.
+const PLAIN: &[u8] = b"plain";
+
+/// What Envoy logged of a response.
+pub struct Logged<'a> {
+    pub response: &'a Response,
+    pub upstream_answered: bool,
+    /// From the filter `keyward.grpc_status`, before a translation to gRPC-Web: a `grpc-status` trailer, or `plain`.
+    pub web_note: Option<&'a [u8]>,
+}
 
 /// The value of a header or a trailer that Envoy is set to log.
-pub fn logged<'a>(fields: &'a [Pair], name: &str) -> Option<&'a [u8]> {
+pub fn value<'a>(fields: &'a [Pair], name: &str) -> Option<&'a [u8]> {
     fields.iter().find(|pair| pair.key == name).map(|pair| pair.value.trim_ascii())
 }
 
-/// `web_status` is the upstream's `grpc-status` from before Envoy translated the response for gRPC-Web.
-pub fn status(ticket: &Ticket, response: &Response, web_status: Option<&[u8]>) -> u32 {
+pub fn status(ticket: &Ticket, logged: &Logged<'_>) -> u32 {
     if ticket.refused_with != 0 {
         return ticket.refused_with;
     }
-    let details = &*response.response_code_details;
     // Envoy followed the redirect itself, as a new request. The client never got this response.
-    if details == b"internal_redirect" {
+    if logged.response.response_code_details == "internal_redirect" {
         return NO_RESPONSE;
     }
-    let http_status = response.response_code.map_or(NO_RESPONSE, |code| code.value).min(999);
-    let has_body = response.response_body_bytes > 0;
-    // A live stream is billed for its time, however it ends.
-    if http_status != 200 || ticket.live && has_body {
+    let http_status = logged.response.response_code.map_or(NO_RESPONSE, |code| code.value).min(999);
+    if http_status != 200 || logged.web_note == Some(PLAIN) {
         return http_status;
     }
-    let trailer = web_status.or_else(|| logged(&response.response_trailers, "grpc-status"));
-    if let Some(grpc_status) = trailer.or_else(|| logged(&response.response_headers, "grpc-status")) {
-        return grpc::to_http_status(grpc_status);
+    grpc_failure(ticket, logged).unwrap_or(http_status)
+}
+
+/// gRPC fails under HTTP's 200. A plain 200 from the upstream must stay a success, or any client could ride free by
+/// naming gRPC's content type.
+fn grpc_failure(ticket: &Ticket, Logged { response, upstream_answered, web_note }: &Logged<'_>) -> Option<u32> {
+    if let Some(status) = value(&response.response_headers, "grpc-status") {
+        return Some(grpc::to_http_status(status));
     }
-    // Envoy may not be set to log `grpc-status`, and a call that is cut has none. An upstream's plain 200 stays a
-    // success, or any client could ride free by naming gRPC's content type.
-    let is_envoys_failure = !has_body && !matches!(details, b"via_upstream" | b"direct_response");
-    if ticket.grpc && (is_envoys_failure || details.starts_with(b"upstream_reset")) {
-        return UNAVAILABLE;
+    let details = &*response.response_code_details;
+    // Envoy may not be set to log `grpc-status`. An answer of its own is a failure all the same.
+    if ticket.grpc && !upstream_answered && details != b"direct_response" {
+        return Some(UNAVAILABLE);
     }
-    http_status
+    // A live stream that has opened is billed for its time, however it ends.
+    if ticket.live {
+        return None;
+    }
+    if let Some(status) = web_note.or_else(|| value(&response.response_trailers, "grpc-status")) {
+        return Some(grpc::to_http_status(status));
+    }
+    // A call that is cut has no status.
+    if !ticket.grpc || matches!(details, b"via_upstream" | b"direct_response") {
+        None
+    } else if details.starts_with(b"upstream_reset") {
+        Some(UNAVAILABLE)
+    } else {
+        (response.response_body_bytes == 0).then_some(CANCELLED)
+    }
 }

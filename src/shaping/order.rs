@@ -66,6 +66,8 @@ pub struct Order {
     /// The route's `nested`.
     #[prost(btree_map = "string, string", tag = "15")]
     pub nested: BTreeMap<String, String>,
+    #[prost(bool, tag = "16")]
+    pub is_grpc: bool,
 }
 
 impl Order {

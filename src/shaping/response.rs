@@ -42,9 +42,9 @@ impl Withheld {
     /// Whether a refusal takes the response's place. Otherwise the upstream's status stands, without its body.
     ///
     /// A refusal would make a client repeat a write that has happened, or miss an upstream's 429 or redirect. So only a
-    /// read is refused: a successful one, or any whose one record is hidden.
+    /// read is refused: a successful one, or any whose one record is hidden. So is a gRPC call, whose 200 says nothing.
     pub fn refuses(self, order: &Order, head: &Head) -> bool {
-        !order.is_write && (head.is_success() || self == Self::Hidden)
+        order.is_grpc || !order.is_write && (head.is_success() || self == Self::Hidden)
     }
 }
 

@@ -4,6 +4,7 @@ import base64
 import http.client
 import struct
 import uuid
+from contextlib import closing
 from dataclasses import dataclass
 from email.message import Message
 
@@ -22,7 +23,9 @@ class WebReply:
 
 class Caller:
     def __init__(self, host, **key_fields):
-        self.admin, self.port = host.admin, host.port("proxy", 8080)
+        self.host = host
+        self.admin = host.admin
+        self.port = host.port("proxy", 8080)
         slug = f"w{uuid.uuid4().hex}"
         self.admin("/v1/plans/roomy", {}, "PUT")
         self.admin("/v1/workspaces", {"slug": slug, "name": slug, "plan": "roomy"})
@@ -40,18 +43,18 @@ class Caller:
             list(self.call(method, request, "unary_stream"))
         return caught.value
 
-    def from_a_browser(self, method, request=b"", content_type="application/grpc-web+proto"):
+    def open_from_a_browser(self, method, request=b"", content_type="application/grpc-web+proto"):
         frame = struct.pack(">BI", 0, len(request)) + request
         headers = {"content-type": content_type, "accept": content_type, "x-grpc-web": "1"}
         headers |= {"origin": "https://app.example.com", "x-api-key": self.key}
-        connection = http.client.HTTPConnection("127.0.0.1", self.port, timeout=10)
-        try:
-            body = base64.b64encode(frame) if "-text" in content_type else frame
-            connection.request("POST", f"/shop.Orders/{method}", body, headers)
-            response = connection.getresponse()
-            return WebReply(response.status, response.headers, response.read())
-        finally:
-            connection.close()
+        connection = self.host.enter_context(closing(http.client.HTTPConnection("127.0.0.1", self.port, timeout=10)))
+        body = base64.b64encode(frame) if "-text" in content_type else frame
+        connection.request("POST", f"/shop.Orders/{method}", body, headers)
+        return connection.getresponse()
+
+    def from_a_browser(self, method, request=b"", **options):
+        response = self.open_from_a_browser(method, request, **options)
+        return WebReply(response.status, response.headers, response.read())
 
     def revoke(self):
         self.admin(f"{self.workspace}/keys/{self.key_id}/revoke", {})

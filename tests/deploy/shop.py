@@ -13,6 +13,8 @@ ROUTES = [
     {"path": "/shop.Orders/Purge", "permission": "orders:purge"},
     {"path": "/shop.Orders/{method}", "cost": 10},
 ]
+WAITING = threading.Event()
+GO_ON = threading.Event()
 
 
 def answer(request, context):
@@ -31,11 +33,24 @@ def echo(requests, _):
     yield from requests
 
 
-def follow(_, context):
+def stall(_, context):
+    context.send_initial_metadata(())
+    yield from until_ended(context, [])
+
+
+def follow(request, context):
+    """A request holds its headers back until the test lets them go."""
+    if request:
+        WAITING.set()
+        GO_ON.wait(10)
+    yield from until_ended(context, [b"news"])
+
+
+def until_ended(context, messages):
     ended = threading.Event()
     context.add_callback(ended.set)
     while not ended.wait(0.05):
-        yield b"news"
+        yield from messages
 
 
 def start(host):
@@ -43,6 +58,7 @@ def start(host):
     methods = {name: grpc.unary_unary_rpc_method_handler(answer) for name in ("Get", "Put", "Export", "Purge")}
     methods["List"] = grpc.unary_stream_rpc_method_handler(answer_after_a_message)
     methods["Follow"] = grpc.unary_stream_rpc_method_handler(follow)
+    methods["Stall"] = grpc.unary_stream_rpc_method_handler(stall)
     methods["Chat"] = grpc.stream_stream_rpc_method_handler(echo)
     host.shop = grpc.server(ThreadPoolExecutor(8), [grpc.method_handlers_generic_handler("shop.Orders", methods)])
     port = host.shop.add_insecure_port("127.0.0.1:0")

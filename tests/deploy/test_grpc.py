@@ -8,6 +8,7 @@ from urllib.parse import unquote
 import pytest
 from grpc import RpcError, StatusCode
 
+import shop
 from caller import Caller
 from plain import Plain
 from test_istio import through
@@ -110,6 +111,37 @@ def test_a_live_stream_ends_with_its_key_and_its_time_is_billed(mesh):
     assert caught.value.code() != StatusCode.DEADLINE_EXCEEDED
     assert caller.statuses(1) == {"200": 1}
     assert caller.bill() == {("live_connect_credits", "accepted"): 1, ("live_connection_minutes", "accepted"): 1}
+
+
+@on_plain_envoy
+def test_a_live_stream_whose_key_ends_before_it_opens_is_refused_and_free(mesh):
+    caller = Caller(mesh)
+    news = caller.call("Follow", b"late", "unary_stream")
+    assert shop.WAITING.wait(10)
+    caller.revoke()
+    shop.GO_ON.set()
+    with pytest.raises(RpcError) as caught:
+        next(news)
+    assert refusal(caught.value) == (StatusCode.UNAUTHENTICATED, "key_revoked")
+    assert caller.statuses(1) == {"401": 1}
+
+
+@on_plain_envoy
+def test_a_call_that_is_dropped_before_any_message_is_not_billed(mesh):
+    caller = Caller(mesh)
+    replies = caller.call("Stall", kind="unary_stream")
+    replies.initial_metadata()
+    replies.cancel()
+    assert caller.statuses(1) == {"499": 1}
+
+
+def test_a_browsers_call_that_the_service_cuts_is_not_billed():
+    with Plain() as plain:
+        caller = Caller(plain.deploy())
+        assert caller.open_from_a_browser("Stall").status == 200
+        plain.shop.stop(0).wait()
+        caller.statuses(1)
+        assert caller.bill() == {(WRITE, "rejected"): 0}
 
 
 def without_logged_status(config):

@@ -82,6 +82,7 @@ fn offers_to_upgrade_and_rare_methods_are_served() {
     for (start, headers) in [
         ("GET /", "Connection: Upgrade\r\nUpgrade: TLS/1.2\r\n"),
         ("GET /", "Connection: Upgrade, HTTP2-Settings\r\nUpgrade: h2c\r\nHTTP2-Settings: AAMAAABk\r\n"),
+        ("GET /", "Connection: Upgrade\r\nUpgrade: WebTransport\r\n"),
         ("GET /", "Connection: upgrade\r\n"),
         ("GET http://api.test/orders", ""),
         ("PROPFIND /", ""),

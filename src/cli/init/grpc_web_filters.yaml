@@ -5,7 +5,7 @@
               "@type": type.googleapis.com/envoy.extensions.filters.http.grpc_web.v3.GrpcWeb
 
           # The filter above moves trailers into the body, and turns a response that is not gRPC into an error that
-          # holds its text. The bill needs the status from before either, so this notes it for the access log.
+          # holds its text. Neither may change the bill, so this notes both for the access log.
           - name: keyward.grpc_status
             disabled: true
             typed_config:
@@ -13,10 +13,12 @@
               default_source_code:
                 inline_string: |
                   function envoy_on_response(response)
-                    local function note(status)
-                      response:streamInfo():dynamicMetadata():set("envoy.filters.http.ext_authz", "grpc_status", status)
+                    local function note(text)
+                      response:streamInfo():dynamicMetadata():set("envoy.filters.http.ext_authz", "grpc_web", text)
                     end
-                    note(response:headers():get("grpc-status") or "0")
+                    if not (response:headers():get("content-type") or ""):find("^application/grpc") then
+                      return note("plain")
+                    end
                     for _ in response:bodyChunks() do end
                     local trailers = response:trailers()
                     if trailers and trailers:get("grpc-status") then note(trailers:get("grpc-status")) end

@@ -16,6 +16,7 @@ use tokio::sync::mpsc;
 use tonic::Streaming;
 
 use crate::grpc::AUTHZ_NAMESPACE;
+use crate::model::grpc;
 use crate::model::problem::{CHALLENGE, CONTENT_TYPE, Problem, RequestId};
 use crate::shaping::{Head, OMITTED_HEADER, Order, Withheld, removed_headers};
 use crate::telemetry::{METRICS, Throttle, log_refusal};
@@ -166,14 +167,23 @@ impl Wire {
         let id = request_id(order);
         log_refusal(id, problem, true, format_args!("a response: {}", problem.reason));
         METRICS.shaping_refusals.with_label_values(&[problem.code.as_str()]).inc();
-        let status = problem.code.status();
+        let mut status = problem.code.status();
+        let mut own = vec![("cache-control", "private, no-store".to_owned())];
+        own.extend((status == 401).then(|| ("www-authenticate", CHALLENGE.into())));
+        let mut body = String::new();
+        if order.is_grpc {
+            status = 200;
+            own.extend(grpc::refusal_headers(problem));
+        } else {
+            own.push(("content-type", CONTENT_TYPE.into()));
+            body = problem.to_json(id);
+        }
         let added = order.response_headers.iter().map(|(name, value)| (&**name, &**value));
-        let own = [("content-type", CONTENT_TYPE), ("cache-control", "private, no-store")];
-        let set_headers = setting(added.chain(own).chain((status == 401).then_some(("www-authenticate", CHALLENGE))));
+        let set_headers = setting(added.chain(own.iter().map(|(name, value)| (*name, &**value))));
         self.send(Response::ImmediateResponse(ImmediateResponse {
             status: Some(HttpStatus { code: status.into() }),
             headers: Some(HeaderMutation { set_headers, remove_headers: Vec::new() }),
-            body: problem.to_json(id).into(),
+            body: body.into(),
             ..ImmediateResponse::default()
         }))
         .await
