@@ -46,8 +46,9 @@ fn grpc_failure(ticket: &Ticket, Logged { response, upstream_answered, web_note 
         return Some(grpc::to_http_status(status));
     }
     let details = &*response.response_code_details;
-    // Envoy may not be set to log `grpc-status`. An answer of its own is a failure all the same.
-    if ticket.grpc && !upstream_answered && details != b"direct_response" {
+    let has_body = response.response_body_bytes > 0;
+    // Envoy may not be set to log `grpc-status`. An empty answer of its own is a failure all the same.
+    if ticket.grpc && !upstream_answered && !has_body && details != b"direct_response" {
         return Some(UNAVAILABLE);
     }
     // A live stream that has opened is billed for its time, however it ends.
@@ -63,6 +64,6 @@ fn grpc_failure(ticket: &Ticket, Logged { response, upstream_answered, web_note 
     } else if details.starts_with(b"upstream_reset") {
         Some(UNAVAILABLE)
     } else {
-        (response.response_body_bytes == 0).then_some(CANCELLED)
+        (!has_body).then_some(CANCELLED)
     }
 }
