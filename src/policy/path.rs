@@ -81,10 +81,10 @@ fn with_single_slashes(path: &[u8]) -> Vec<u8> {
 
 /// Python's and Ruby's routers match before a final newline, Spring can trim each segment, and Windows drops the
 /// spaces and dots that end a name.
-fn with_trimmed_segments(path: &[u8]) -> Vec<u8> {
+fn with_trimmed_segments<'a>(path: &'a [u8]) -> Vec<u8> {
     const SPACES: [&[u8]; 6] = [b"%09", b"%0A", b"%0B", b"%0C", b"%0D", b"%20"];
-    let trimmed = |segment| {
-        let mut name: &[u8] = segment;
+    let trimmed = |segment: &'a [u8]| {
+        let mut name = segment;
         while let Some(shorter) = SPACES.iter().find_map(|space| name.strip_prefix(*space)) {
             name = shorter;
         }
@@ -92,7 +92,8 @@ fn with_trimmed_segments(path: &[u8]) -> Vec<u8> {
         {
             name = shorter;
         }
-        name
+        // No server takes `...` or a space for nothing, but a final newline can be.
+        if name.is_empty() && segment != b"%0A" { segment } else { name }
     };
     path.split(|byte| *byte == b'/').map(trimmed).collect::<Vec<_>>().join(&b'/')
 }

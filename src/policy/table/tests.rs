@@ -39,7 +39,7 @@ fn no_spelling_slips_past_a_route_to_a_catch_all() {
         "/v1/jobs%3Arun",
         "/v1/jobs:run%0a",
         "/v1/jobs:run%250A",
-        "/v1/jobs:run/%0D%0A",
+        "/v1/jobs:run/%0A",
         "/%20admin%20/x",
         "/admin./x",
         "/v1//jobs:run",
@@ -72,6 +72,7 @@ fn a_path_with_one_meaning_is_matched() {
         ("/", 3),
         ("/adminx", 3),
         ("/100%", 3),
+        ("/v1/jobs:run/...", 3),
         ("/admin/a%20./b.", 0),
         ("/a/..b/...", 3),
     ] {
