@@ -1,6 +1,7 @@
 //! Takes one cookie out of a request's cookies, and leaves the others byte for byte.
 
 use super::request::Headers;
+use crate::model::secret::is_generated;
 
 #[derive(Default)]
 pub struct Cookies<'a> {
@@ -13,7 +14,7 @@ pub struct Cookies<'a> {
 pub fn split_off<'a>(headers: &Headers<'a>, name: &str) -> Cookies<'a> {
     let lines = || headers.iter().filter(|(header, _)| header.eq_ignore_ascii_case(b"cookie")).map(|(_, line)| line);
     // Envoy joins two `Cookie` headers with a comma. Other cookies have commas of their own, so the name counts behind
-    // one only if it is nowhere else, and never after a quote.
+    // one only if its value is plainly a key, or if it is nowhere else and follows no quote.
     let is_elsewhere = lines().flat_map(pairs).any(|pair| value_if_named(pair, name).is_some());
     let mut cookies = Cookies::default();
     for line in lines() {
@@ -21,8 +22,9 @@ pub fn split_off<'a>(headers: &Headers<'a>, name: &str) -> Cookies<'a> {
         for pair in pairs(line) {
             let mut is_quoted = false;
             for (index, part) in pair.split(|byte| *byte == b',').enumerate() {
+                let is_key = |value: &[u8]| is_generated(value) || cookies.values.contains(&value);
                 match value_if_named(part, name) {
-                    Some(value) if index == 0 || !is_elsewhere && !is_quoted => {
+                    Some(value) if index == 0 || is_key(value) || !is_elsewhere && !is_quoted => {
                         cookies.values.push(value);
                         separator = b"; ";
                     }

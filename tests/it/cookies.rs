@@ -15,6 +15,8 @@ fn the_key_is_taken_and_only_its_cookie_is_removed() {
         let ours = format!("api_key={key}");
         for (lines, left) in [
             (vec![ours.clone()], None),
+            (vec![ours.clone(), ours.clone()], None),
+            (vec![r#"a="1""#.into(), ours.clone()], Some(r#"a="1""#)),
             (vec![format!("theme=a,b; {ours}; my_api_key=1")], Some("theme=a,b; my_api_key=1")),
             (vec!["a=1".into(), format!("api_key=\"{key}\""), "b=2".into()], Some("a=1; b=2")),
         ] {
