@@ -69,12 +69,10 @@ impl KeySources {
 
     /// Each token among the copies of `Authorization`, for routes that must notice a key wherever it hides.
     pub fn every_token<'a>(&self, authorization: &'a [u8]) -> impl Iterator<Item = Cow<'a, [u8]>> {
-        let mut copies = vec![authorization.trim_ascii()];
-        if authorization.contains(&b',') {
-            let parts = authorization.split(|byte| *byte == b',').map(<[u8]>::trim_ascii);
-            copies.extend(parts.filter(|part| !is_auth_parameter(part)));
-        }
-        copies.into_iter().filter_map(|copy| {
+        let whole = authorization.trim_ascii();
+        let parts = whole.split(|byte| *byte == b',').map(<[u8]>::trim_ascii);
+        let copies = parts.filter(move |part| *part != whole && !is_auth_parameter(part));
+        [whole].into_iter().chain(copies).filter_map(|copy| {
             Scheme::BEARER.key_in(copy).or_else(|| self.schemes.iter().find_map(|scheme| scheme.key_in(copy)))
         })
     }
