@@ -69,8 +69,10 @@ impl RouteTable {
         let named = route.template.named_by(&path);
 
         let differs = |found: Option<usize>, reading: &[u8]| {
-            let other = found.map(|found| &self.routes[found]);
-            other.is_some_and(|other| !other.has_same_rules(route) || other.template.named_by(reading) != named)
+            let Some(found) = found else { return false };
+            let other = &self.routes[found];
+            let has_other_rules = found != index && !other.has_same_rules(route);
+            has_other_rules || other.template.named_by(reading) != named
         };
         let differs_caseless = |reading: &[u8]| {
             (self.has_capitals || has_capitals(reading))
