@@ -125,9 +125,8 @@ impl<'a> Request<'a> {
 
     /// Whether it says that it is gRPC or gRPC-Web. Any client can say so, so this must never gain it anything.
     pub fn is_grpc(&self) -> bool {
-        const MEDIA_TYPE: &[u8] = b"application/grpc";
         let content_type = self.headers.get("content-type").unwrap_or_default();
-        content_type.get(..MEDIA_TYPE.len()).is_some_and(|start| start.eq_ignore_ascii_case(MEDIA_TYPE))
+        strip_prefix_ignoring_case(&content_type, b"application/grpc").is_some()
     }
 
     /// The method that a CORS preflight asks about, if this is one.
@@ -137,6 +136,11 @@ impl<'a> Request<'a> {
         }
         self.headers.filled("origin").and(self.headers.filled("access-control-request-method"))
     }
+}
+
+pub(super) fn strip_prefix_ignoring_case<'a>(text: &'a [u8], prefix: &[u8]) -> Option<&'a [u8]> {
+    let (start, rest) = text.split_at_checked(prefix.len())?;
+    start.eq_ignore_ascii_case(prefix).then_some(rest)
 }
 
 fn value_if_named<'a>(pair: &'a [u8], name: &str) -> Option<&'a [u8]> {

@@ -5,6 +5,8 @@ use std::borrow::Cow;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_NO_PAD;
 
+use super::request::strip_prefix_ignoring_case;
+
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Scheme {
     /// The key is the password, or the user name if there is no password.
@@ -52,8 +54,8 @@ pub fn challenge(schemes: &[Scheme]) -> String {
 }
 
 fn after_word<'a>(value: &'a [u8], word: &str) -> Option<&'a [u8]> {
-    let (start, rest) = value.split_at_checked(word.len())?;
-    (start.eq_ignore_ascii_case(word.as_bytes()) && rest.first()?.is_ascii_whitespace()).then(|| rest.trim_ascii())
+    let rest = strip_prefix_ignoring_case(value, word.as_bytes())?;
+    rest.first()?.is_ascii_whitespace().then(|| rest.trim_ascii())
 }
 
 /// Whether any word of the header is as wanted, in whatever scheme. Both halves of a `Basic` login count.

@@ -2,10 +2,10 @@
 
 use serde::Deserialize;
 
-use super::{decoded, is_method_parameter, method_parameters, strip_prefix_ignoring_case};
+use super::{decoded, is_method_parameter, method_parameters};
 use crate::model::form::choice;
 use crate::policy::methods;
-use crate::policy::request::Request;
+use crate::policy::request::{Request, strip_prefix_ignoring_case};
 
 choice! {
     /// A kind of body in which an upstream may look for `_method`. `form` is URL-encoded or multipart.

@@ -5,7 +5,7 @@ mod body;
 use percent_encoding::percent_decode;
 
 pub use self::body::BodyKind;
-use super::request::{Request, is_spelling_of};
+use super::request::{Request, is_spelling_of, strip_prefix_ignoring_case};
 use super::{Policy, methods};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -201,11 +201,6 @@ pub fn method_parameters(pairs: &[u8]) -> impl Iterator<Item = &[u8]> {
         let may_be = name.contains(&b'%') || name.windows(6).any(|part| part.eq_ignore_ascii_case(b"method"));
         (may_be && is_method_parameter(&decoded(name))).then_some(&value[1..])
     })
-}
-
-fn strip_prefix_ignoring_case<'a>(text: &'a [u8], prefix: &[u8]) -> Option<&'a [u8]> {
-    let (start, rest) = text.split_at_checked(prefix.len())?;
-    start.eq_ignore_ascii_case(prefix).then_some(rest)
 }
 
 /// The host, if the URL is absolute, and the rest.
