@@ -5,7 +5,6 @@ use std::net::IpAddr;
 
 use super::binding::Bound;
 use super::identify::{Caller, Credentials};
-use super::overrides::order_of;
 use super::{Gateway, checks};
 use crate::model::names::SiteId;
 use crate::model::problem::{Code, Problem};
@@ -89,6 +88,15 @@ pub enum Pass {
     Admitted(Admission, Option<Charge>),
 }
 
+impl Pass {
+    pub(super) fn order(&self) -> Option<&Order> {
+        match self {
+            Self::Admitted(admission, _) => admission.order.as_deref(),
+            Self::Open | Self::Preflight => None,
+        }
+    }
+}
+
 pub struct Admission {
     pub bound: Bound,
     pub permissions: String,
@@ -104,7 +112,7 @@ impl Gateway {
         let matched = policy.routes.find(method, request.host, request.path())?;
         let pass = self.judge_on(case, matched, preflight.is_some(), assumed.clone()).await?;
         let overrides = Overrides::of(request, policy);
-        let becomes_get = order_of(&pass).is_some_and(|order| order.is_head);
+        let becomes_get = pass.order().is_some_and(|order| order.is_head);
         if overrides.is_empty() && !becomes_get || matches!(pass, Pass::Preflight) {
             return Ok(pass);
         }

@@ -43,7 +43,7 @@ impl Gateway {
             return Err(Code::OverrideNotAllowed.because("This request names too many other methods."));
         }
         let mut methods = vec![sent.method];
-        if order_of(&pass).is_some_and(|order| order.is_head) {
+        if pass.order().is_some_and(|order| order.is_head) {
             let request = Request { method: b"GET", ..sent.clone() };
             let judged = self.judge_alternative(case, &request, assumed.clone()).await;
             let cause = "Under a data profile, HEAD is sent on as GET.";
@@ -68,7 +68,7 @@ impl Gateway {
             case.overrides_method = true;
             methods.push(request.method);
         }
-        if order_of(&pass).is_some() && methods[1..].contains(&&b"HEAD"[..]) {
+        if pass.order().is_some() && methods[1..].contains(&&b"HEAD"[..]) {
             let reason = "The response must be shaped, which needs its body. Send a plain HEAD.";
             return Err(Code::OverrideNotAllowed.because(reason));
         }
@@ -109,7 +109,7 @@ impl Gateway {
     /// One outcome that is right for both: shaped if either is, and charged as the dearer.
     async fn combine<'a>(&self, case: &mut Case<'a>, pass: Pass, other: Alternative<'a>) -> Result<Pass, Problem> {
         let needs_two_shapes =
-            order_of(&pass).zip(other.admission.order.as_deref()).is_some_and(|(a, b)| !same_shape(a, b));
+            pass.order().zip(other.admission.order.as_deref()).is_some_and(|(a, b)| !same_shape(a, b));
         let (route, cost, admission) = match (pass, case.route) {
             (Pass::Admitted(own, _), Some(route)) => {
                 if needs_two_shapes || !same_identity(case, &own, &other) {
@@ -186,13 +186,6 @@ impl Gateway {
 
 fn prefixed(problem: Problem, cause: &str) -> Problem {
     Problem { reason: format!("{cause} {}", problem.reason).into(), ..problem }
-}
-
-pub(super) fn order_of(pass: &Pass) -> Option<&Order> {
-    match pass {
-        Pass::Admitted(admission, _) => admission.order.as_deref(),
-        Pass::Open | Pass::Preflight => None,
-    }
 }
 
 fn same_shape(one: &Order, other: &Order) -> bool {
