@@ -6,6 +6,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD_NO_PAD;
 
 use super::request::strip_prefix_ignoring_case;
+use crate::model::problem::CHALLENGE;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Scheme {
@@ -43,14 +44,17 @@ impl Scheme {
 }
 
 /// The `WWW-Authenticate` value of a 401. Some clients send a password only once they have been asked for one.
-pub fn challenge(schemes: &[Scheme]) -> String {
+pub fn challenge(schemes: &[Scheme]) -> Cow<'static, str> {
+    if schemes == [Scheme::BEARER] {
+        return CHALLENGE.into();
+    }
     let names = schemes.iter().filter_map(|scheme| match scheme {
         Scheme::Named(name) => Some(&**name),
         Scheme::Basic => Some("Basic"),
         Scheme::Bare => None,
     });
     let challenges: Vec<String> = names.map(|name| format!("{name} realm=\"keyward\"")).collect();
-    if challenges.is_empty() { challenge(&[Scheme::BEARER]) } else { challenges.join(", ") }
+    if challenges.is_empty() { CHALLENGE.into() } else { challenges.join(", ").into() }
 }
 
 fn after_word<'a>(value: &'a [u8], word: &str) -> Option<&'a [u8]> {
