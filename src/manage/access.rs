@@ -9,6 +9,7 @@ use super::keys::ImportPace;
 use super::session::Session;
 use super::{Result, found};
 use crate::gateway::{Gateway, standing};
+use crate::model::limits::Limits;
 use crate::model::permission::{ADMIN, ANALYTICS_READ, KEYS_MANAGE};
 use crate::model::problem::Code;
 use crate::model::secret::KeyDigest;
@@ -116,10 +117,10 @@ impl Call {
     /// Counts a key's call against `admin.limits`. `None` if no limit applies.
     pub async fn spend_admin_limit(&self) -> Result<Option<Verdict>> {
         let Caller::Key(key, _) = &self.caller else { return Ok(None) };
-        let charge = Charge::for_admin_call(key, &self.policy.admin_limits);
-        if charge.rules.is_empty() {
+        if self.policy.admin_limits == Limits::NONE {
             return Ok(None);
         }
+        let charge = Charge::for_admin_call(key, &self.policy.admin_limits);
         self.gateway().limiter.spend(&charge, false, Timestamp::now()).await.map(Some)
     }
 
