@@ -123,7 +123,7 @@ impl<'a> Request<'a> {
         target
     }
 
-    /// Whether it says that it is gRPC or gRPC-Web. Any client can say so, so this must never gain it anything.
+    /// Whether it says that it is gRPC or gRPC-Web. Any client can say so, so this must never grant access.
     pub fn is_grpc(&self) -> bool {
         let content_type = self.headers.get("content-type").unwrap_or_default();
         strip_prefix_ignoring_case(&content_type, b"application/grpc").is_some()
