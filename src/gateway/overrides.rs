@@ -119,10 +119,11 @@ impl Gateway {
                 }
                 let cost = route.cost.max(other.route.cost);
                 let weight = |route: &Route| (route.track_usage, route.cost);
+                let order = own.order.or(other.admission.order);
                 if weight(other.route) >= weight(route) {
-                    (other.route, cost, Admission { order: own.order.or(other.admission.order), ..other.admission })
+                    (other.route, cost, Admission { order, ..other.admission })
                 } else {
-                    (route, cost, Admission { order: own.order.or(other.admission.order), ..own })
+                    (route, cost, Admission { order, ..own })
                 }
             }
             _ => (other.route, other.route.cost, other.admission),
