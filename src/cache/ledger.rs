@@ -36,13 +36,22 @@ impl Ledger {
     /// was promoted. `recent` is its end, oldest first.
     pub fn start_over(&mut self, recent: Vec<Change>) {
         let start = recent.first().map_or((-1, 0), |first| (first.revision, first.stamp));
+        self.update_lost(&recent, start.0);
+        let lost = std::mem::take(&mut self.lost);
+        *self = Self::starting_at(start);
+        recent.into_iter().skip(1).for_each(|change| self.record(change));
+        self.lost = lost;
+    }
+
+    /// Adds what was touched by the writes that `recent` lacks, and removes what its new writes touch. `first` is its
+    /// first revision, or negative if it is empty.
+    fn update_lost(&mut self, recent: &[Change], first: Revision) {
         let stamps: HashMap<Revision, i64> = recent.iter().map(|change| (change.revision, change.stamp)).collect();
-        let mut lost = std::mem::take(&mut self.lost);
         for (revision, subject) in &self.oldest_first {
-            let is_lost = start.0 >= 0 && *revision >= start.0 && stamps.get(revision) != self.stamps.get(revision);
+            let is_lost = first >= 0 && *revision >= first && stamps.get(revision) != self.stamps.get(revision);
             // A plan only sets quotas, which is no reason to refuse every key that has it.
             if is_lost && !matches!(subject, Subject::Plan(_) | Subject::AllWorkspaces) {
-                lost.insert(subject.clone());
+                self.lost.insert(subject.clone());
             }
         }
         let unseen = recent.iter().filter(|change| self.stamps.get(&change.revision) != Some(&change.stamp));
@@ -50,11 +59,8 @@ impl Ledger {
             .filter(|change| Some(&change.revision) >= self.stamps.keys().next())
             .flat_map(|change| &change.subjects)
         {
-            lost.remove(subject);
+            self.lost.remove(subject);
         }
-        *self = Self::starting_at(start);
-        recent.into_iter().skip(1).for_each(|change| self.record(change));
-        self.lost = lost;
     }
 
     pub fn lost(&self) -> &HashSet<Subject> {
