@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::harness::{ACME, Key, Request, Stack, eventually, wait_until};
+use crate::harness::{ACME, Key, Request, Stack, wait_until};
 
 const CONFIG: &str = r#"
 auth: {trusted_proxies: [127.0.0.1], query_param: key}
@@ -35,11 +35,6 @@ fn send(stack: &Stack, count: usize, status: u16, request: impl Fn(usize) -> Req
     );
 }
 
-fn recorded(stack: &Stack, total: u64) -> Value {
-    let report = || stack.admin().get(&format!("{ACME}/usage")).ok();
-    eventually("usage", || Some(report()).filter(|report| report["statistics"]["total_requests"] == total))
-}
-
 #[test]
 fn ten_thousand_requests_come_out_exactly_in_every_report() {
     crate::harness::clock::make_room(crate::harness::clock::DAY, 3 * crate::harness::clock::MINUTE);
@@ -70,7 +65,7 @@ fn ten_thousand_requests_come_out_exactly_in_every_report() {
     send(&stack, 600, 200, |_| order(&web));
     send(&stack, 200, 200, |_| stack.request("POST", "/events").bearer("shop"));
 
-    let workspace = recorded(&stack, 10_000);
+    let workspace = stack.recorded(10_000);
     let totals = ["total_requests", "last_24h", "last_7d", "last_30d", "success_count", "failure_count"];
     assert_eq!(pick(&json!([workspace["statistics"]]), &totals), ["10000 10000 10000 10000 8700 1300"]);
     assert_eq!(
@@ -122,7 +117,7 @@ fn ten_thousand_requests_come_out_exactly_in_every_report() {
         "{csv}"
     );
 
-    let shell = stack.keyward.folder.clone().env("KEYWARD_URL", format!("http://{}", stack.keyward.addr("admin")));
+    let shell = stack.keyward.shell();
     crate::cli_admin::says(&shell.run("usage --workspace acme", 0), &["·█  peak 10000", "/orders/{id}", "capped"]);
     crate::cli_admin::says(&shell.run(&format!("usage daily -w acme --key {}", web.id), 0), &["UNREPORTED", "6000"]);
     crate::cli_admin::says(&shell.run("usage billing --all", 0), &["idempotent_replay"]);
@@ -153,7 +148,7 @@ fn raw_rows_hold_no_query_or_key_and_erasure_keeps_the_totals() {
     from("203.0.113.2", &format!("/guarded?key={key}"), &key).answers(403);
     from("203.0.113.3", &format!("/orders/{key}"), &key).passes();
     from("203.0.113.4", "/orders/4", &theirs).passes();
-    recorded(&stack, 4);
+    stack.recorded(4);
     let columns = "coalesce(ip_address, '-') || ' ' || coalesce(path, '-') || ' ' || coalesce(user_agent, '-') || ' ' || coalesce(rows_returned, 0)";
     let rows =
         || stack.keyward.query(&format!("SELECT {columns} FROM usage_requests ORDER BY occurred_at, status_code"));
@@ -204,7 +199,7 @@ fn a_live_stream_is_billed_while_it_is_open_and_counts_once() {
     drop((feed, stream));
     wait_until("its end", || stack.admin().get(&format!("{ACME}/usage/daily")).ok()["items"][89]["read_bytes"] == 28);
     assert_eq!(bill(&stack, &format!("{ACME}/usage/billing")), expected);
-    recorded(&stack, 1);
+    stack.recorded(1);
 }
 
 #[test]
@@ -212,7 +207,7 @@ fn a_keys_line_has_its_last_24_hours_whatever_the_range() {
     let stack = Stack::start(CONFIG);
     let (busy, _idle) = (stack.key(json!({"name": "busy"})), stack.key(json!({"name": "idle"})));
     send(&stack, 10, 200, |_| stack.get("/export").key(&busy));
-    recorded(&stack, 10);
+    stack.recorded(10);
     let long_ago = stack.admin().get(&format!("{ACME}/usage?from=2020-01-01&to=2020-01-02")).ok();
     assert_eq!(pick(&long_ago["keys"], &["name", "total_requests", "last_24h"]), ["idle 0 0", "busy 0 10"]);
 }
@@ -223,7 +218,7 @@ fn the_daily_report_has_the_request_bodies_of_reads() {
     let key = stack.key(json!({}));
     stack.get("/export").key(&key).json("1234567").passes();
     stack.post("/export", json!(123)).key(&key).passes();
-    recorded(&stack, 2);
+    stack.recorded(2);
     let days = stack.admin().get(&format!("{ACME}/usage/daily")).ok();
     assert_eq!(pick(&days["items"], &["read_request_bytes", "write_bytes"])[89], "7 3");
 }
@@ -253,6 +248,6 @@ fn a_sites_usage_counts_its_id_and_the_keys_that_named_it() {
 
     stack.keyward.workspace("other", json!({}));
     stack.admin().get("/v1/workspaces/other/sites/shop/usage").refused(404, "not_found");
-    let shell = stack.keyward.folder.clone().env("KEYWARD_URL", format!("http://{}", stack.keyward.addr("admin")));
+    let shell = stack.keyward.shell();
     crate::cli_admin::says(&shell.run("usage -w acme --site shop", 0), &["peak 3"]);
 }

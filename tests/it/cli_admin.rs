@@ -10,15 +10,11 @@ use crate::harness::{ADMIN_TOKEN, Folder, Keyward, Port};
 
 const CONFIG: &str = "routes: [{path: /orders, permission: \"orders:read\"}]";
 
-fn url(keyward: &Keyward) -> String {
-    format!("http://{}", keyward.addr("admin"))
-}
-
 /// A server with the workspace `acme`, and a shell that is pointed at both.
 pub fn acme() -> (Keyward, Folder) {
     let keyward = Keyward::start(CONFIG);
     keyward.workspace("acme", json!({"limits": {"hour": 1000}}));
-    let shell = keyward.folder.clone().env("KEYWARD_URL", url(&keyward)).env("KEYWARD_WORKSPACE", "acme");
+    let shell = keyward.shell().env("KEYWARD_WORKSPACE", "acme");
     (keyward, shell)
 }
 
@@ -37,7 +33,11 @@ pub fn says(output: &str, parts: &[&str]) {
 /// For the tests that need to hold the pipes.
 fn piped(keyward: &Keyward, args: &str) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_keyward"));
-    command.args(args.split(' ')).env_clear().env("KEYWARD_URL", url(keyward)).env("KEYWARD_ADMIN_TOKEN", ADMIN_TOKEN);
+    command
+        .args(args.split(' '))
+        .env_clear()
+        .env("KEYWARD_URL", keyward.admin_url())
+        .env("KEYWARD_ADMIN_TOKEN", ADMIN_TOKEN);
     command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
     command
 }
@@ -146,7 +146,7 @@ fn an_argument_cannot_aim_a_call_at_another_resource() {
 fn the_token_is_found_in_a_file_or_in_the_data_folder() {
     let folder = Folder::empty();
     let keyward = Keyward::start_in(&folder, "");
-    let list = format!("plans list --url {}", url(&keyward));
+    let list = format!("plans list --url {}", keyward.admin_url());
     says(&folder.run(&list, 0), &["default"]);
 
     let elsewhere = Folder::empty();

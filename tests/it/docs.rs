@@ -77,6 +77,6 @@ fn the_readmes_steps_get_a_request_through() {
     let mut shell = Command::new("sh");
     shell.args(["-ec", &script]).current_dir(folder.path("")).env_clear();
     shell.env("PATH", format!("{}:{}", binaries.display(), std::env::var("PATH").unwrap()));
-    let output = shell.env("KEYWARD_URL", format!("http://{}", keyward.addr("admin"))).output().unwrap();
+    let output = shell.env("KEYWARD_URL", keyward.admin_url()).output().unwrap();
     assert!(String::from_utf8_lossy(&output.stdout).contains(r#"["x-keyward-workspace","acme"]"#), "{output:?}");
 }

@@ -64,7 +64,7 @@ fn a_tenant_waits_its_turn_and_is_then_told_the_line_of_a_taken_key() {
     keyward.workspace("globex", json!({}));
     let theirs = keyward.key_in("globex", json!({}));
     let manager = keyward.key_in("acme", json!({"permissions": ["keys:manage"]}));
-    let shell = keyward.folder.clone().env("KEYWARD_URL", format!("http://{}", keyward.addr("admin")));
+    let shell = keyward.shell();
     let shell = shell.env("KEYWARD_WORKSPACE", "acme").env("KEYWARD_ADMIN_TOKEN", manager);
     let rows: String = (0..300).map(|number| format!("k,secret-{number}\n")).collect();
     let output = import(&shell, "k.csv", format!("name,key\n{rows}k,{theirs}\n"), 1);

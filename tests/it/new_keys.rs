@@ -95,7 +95,7 @@ fn a_given_field_beats_its_default_even_if_it_is_empty() {
 #[test]
 fn the_cli_can_leave_a_default_out() {
     let stack = Stack::start(DEFAULTS);
-    let shell = stack.keyward.folder.clone().env("KEYWARD_URL", format!("http://{}", stack.keyward.addr("admin")));
+    let shell = stack.keyward.shell();
     shell.run("keys create -w acme --name a --clear permissions --read-only=false", 0);
     let key = newest_key(&stack);
     assert_eq!((&key["permissions"], &key["read_only"], days_of_life(&key)), (&json!([]), &json!(false), Some(45)));

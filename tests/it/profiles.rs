@@ -187,12 +187,7 @@ fn a_bad_profile_is_named_field_by_field_and_nobody_hands_out_a_wider_one() {
         manager.post(&keys, wider).refused(403, "insufficient_permissions");
     }
 
-    let shell = stack
-        .keyward
-        .folder
-        .clone()
-        .env("KEYWARD_URL", format!("http://{}", stack.keyward.addr("admin")))
-        .env("KEYWARD_WORKSPACE", "acme");
+    let shell = stack.keyward.shell().env("KEYWARD_WORKSPACE", "acme");
     shell.write("p.json", document(json!({"delays_seconds": {"matchEnd": 30}})).to_string());
     let made = crate::cli_admin::json_of(&shell, "profiles create --kind live --name Late --file p.json");
     shell.run(&format!("profiles default --kind live {}", made["id"].as_str().unwrap()), 0);

@@ -124,6 +124,15 @@ impl Keyward {
         logged_addr(&self.log(), listener).unwrap()
     }
 
+    pub fn admin_url(&self) -> String {
+        format!("http://{}", self.addr("admin"))
+    }
+
+    /// Its folder, in which the CLI is pointed at it.
+    pub fn shell(&self) -> Folder {
+        self.folder.clone().env("KEYWARD_URL", self.admin_url())
+    }
+
     /// Asks its database directly, and returns the one column of each row as text.
     pub fn query(&self, sql: &str) -> Vec<String> {
         match self.folder.env.iter().find(|(name, _)| name == "KEYWARD_DATABASE_URL") {

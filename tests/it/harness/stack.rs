@@ -6,7 +6,7 @@ use std::thread;
 use serde_json::{Value, json};
 
 use super::clock::{self, DAY, MINUTE};
-use super::{Client, Envoy, Key, Keyward, Request, Tweak, Upstream, wait_until};
+use super::{Client, Envoy, Key, Keyward, Request, Tweak, Upstream, eventually, wait_until};
 
 /// The workspace that every stack has. Its plan, also called `acme`, is too large to get in a test's way.
 pub const ACME: &str = "/v1/workspaces/acme";
@@ -57,11 +57,17 @@ impl Stack {
         &self.keyward.admin
     }
 
-    /// Waits until [`ACME`] has this many requests recorded, and returns its billable units.
+    /// Waits until [`ACME`] has this many requests recorded, and returns its usage report.
+    #[track_caller]
+    pub fn recorded(&self, requests: u64) -> Value {
+        let report = || self.admin().get(&format!("{ACME}/usage")).ok();
+        eventually("usage", || Some(report()).filter(|report| report["statistics"]["total_requests"] == requests))
+    }
+
+    /// Waits for that many requests likewise, and returns the billable units.
     #[track_caller]
     pub fn billed_for(&self, requests: u64) -> u64 {
-        let recorded = || self.admin().get(&format!("{ACME}/usage")).ok()["statistics"]["total_requests"] == requests;
-        wait_until("the requests to be recorded", recorded);
+        self.recorded(requests);
         let bill = self.admin().get(&format!("{ACME}/usage/billing")).ok();
         bill["items"].as_array().unwrap().iter().map(|line| line["billable_units"].as_u64().unwrap()).sum()
     }
