@@ -7,7 +7,12 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let views = protox::compile(["check.proto", "access_log.proto"], ["proto"])?;
     prost_build::Config::new().bytes(["."]).compile_fds(views)?;
 
-    let check = method("check", "Check", "CheckRequest", "crate::grpc::views::CheckResponse");
+    let check = method(
+        "check",
+        "Check",
+        "CheckRequest",
+        "crate::grpc::views::CheckResponse",
+    );
     let logs = method(
         "stream_access_logs",
         "StreamAccessLogs",
@@ -15,7 +20,11 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         "envoy_types::pb::envoy::service::accesslog::v3::StreamAccessLogsResponse",
     );
     Builder::new().build_client(false).compile(&[
-        Service::builder().package("envoy.service.auth.v3").name("Authorization").method(check.build()).build(),
+        Service::builder()
+            .package("envoy.service.auth.v3")
+            .name("Authorization")
+            .method(check.build())
+            .build(),
         Service::builder()
             .package("envoy.service.accesslog.v3")
             .name("AccessLogService")

@@ -19,7 +19,13 @@ fn main() -> Result<(), Box<dyn Error>> {
     let mut criterion = Criterion::default().sample_size(20).configure_from_args();
     let decision = runtime.block_on(bench::decision(&folder.path().join("decision")))?;
     time(&mut criterion, &runtime, "decision", 1, decision);
-    time(&mut criterion, &runtime, "limiter", 1, runtime.block_on(bench::limiter())?);
+    time(
+        &mut criterion,
+        &runtime,
+        "limiter",
+        1,
+        runtime.block_on(bench::limiter())?,
+    );
     time(&mut criterion, &runtime, "metrics", 1, bench::metrics());
     let sink = runtime.block_on(bench::sink(&folder.path().join("sink"), ENTRIES))?;
     time(&mut criterion, &runtime, "sink", ENTRIES, sink);
@@ -27,7 +33,13 @@ fn main() -> Result<(), Box<dyn Error>> {
     Ok(())
 }
 
-fn time(criterion: &mut Criterion, runtime: &Runtime, name: &str, items: usize, mut step: impl AsyncFnMut() -> bool) {
+fn time(
+    criterion: &mut Criterion,
+    runtime: &Runtime,
+    name: &str,
+    items: usize,
+    mut step: impl AsyncFnMut() -> bool,
+) {
     // The step holds database connections, which need a runtime when they are dropped.
     let _inside = runtime.enter();
     let mut repeat = async |steps| {
@@ -37,8 +49,11 @@ fn time(criterion: &mut Criterion, runtime: &Runtime, name: &str, items: usize, 
         }
         began.elapsed()
     };
-    criterion.benchmark_group(name).throughput(Throughput::Elements(items as u64)).bench_function("warm", |bencher| {
-        bencher.iter_custom(|steps| runtime.block_on(repeat(steps)));
-    });
+    criterion
+        .benchmark_group(name)
+        .throughput(Throughput::Elements(items as u64))
+        .bench_function("warm", |bencher| {
+            bencher.iter_custom(|steps| runtime.block_on(repeat(steps)));
+        });
     drop(step);
 }

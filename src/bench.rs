@@ -36,7 +36,9 @@ const CONFIG: &str = "routes: [{path: '/orders/{id}', permission: 'shop:orders.r
 
 /// Decides a request of the next key, with an inline quota. Every key is cached.
 pub async fn decision(folder: &Path) -> Result<impl AsyncFnMut() -> bool + use<>> {
-    let Config { policy, settings, .. } = Config::from_yaml(CONFIG).map_err(|mistakes| format!("{mistakes:?}"))?;
+    let Config {
+        policy, settings, ..
+    } = Config::from_yaml(CONFIG).map_err(|mistakes| format!("{mistakes:?}"))?;
     let (store, mut keys, mut secrets) = (store(folder).await?, Vec::new(), Vec::new());
     for _ in 0..KEYS {
         let (secret, _) = Plaintext::generate("kw_sk_")?;
@@ -47,22 +49,42 @@ pub async fn decision(folder: &Path) -> Result<impl AsyncFnMut() -> bool + use<>
     tx.insert_keys(ACME, &keys).await?;
     tx.commit().await?;
 
-    let cache = Cache::new(store.clone(), None, settings.max_cached_keys, settings.max_stale).await?;
+    let cache = Cache::new(
+        store.clone(),
+        None,
+        settings.max_cached_keys,
+        settings.max_stale,
+    )
+    .await?;
     let recorder = Recorder::new(Ingest::new(store, settings.usage), folder);
-    let gateway = Gateway::new(policy, cache, Arc::new(Limiter::new(None, None).await?), Arc::new(recorder));
+    let gateway = Gateway::new(
+        policy,
+        cache,
+        Arc::new(Limiter::new(None, None).await?),
+        Arc::new(recorder),
+    );
     let mut turn = 0;
     let mut step = async move || {
         turn = (turn + 1) % KEYS;
-        let headers = [("accept", "*/*"), ("origin", "https://app.example.com"), ("x-api-key", secrets[turn].expose())];
+        let headers = [
+            ("accept", "*/*"),
+            ("origin", "https://app.example.com"),
+            ("x-api-key", secrets[turn].expose()),
+        ];
         let request = Request {
             method: b"GET",
             host: b"api.example.com",
             target: b"/orders/1234567?expand=items",
-            headers: headers.into_iter().map(|(name, value)| (name.as_bytes(), value.as_bytes())).collect(),
+            headers: headers
+                .into_iter()
+                .map(|(name, value)| (name.as_bytes(), value.as_bytes()))
+                .collect(),
             peer: Some(Ipv4Addr::LOCALHOST.into()),
             ..Request::default()
         };
-        std::hint::black_box(gateway.decide(&request, Timestamp::now()).await).answer.is_none()
+        std::hint::black_box(gateway.decide(&request, Timestamp::now()).await)
+            .answer
+            .is_none()
     };
     for _ in 0..KEYS {
         step().await;
@@ -72,30 +94,50 @@ pub async fn decision(folder: &Path) -> Result<impl AsyncFnMut() -> bool + use<>
 
 /// Spends the next key's two windows, in this process's counters.
 pub async fn limiter() -> Result<impl AsyncFnMut() -> bool> {
-    let charge = |_| Ok(Charge::new(ACME, &terms(), Payer::Key(&KeyRules::from(&key()?), None), 1));
-    let (charges, limiter) = ((0..KEYS).map(charge).collect::<Result<Vec<_>>>()?, Limiter::new(None, None).await?);
+    let charge = |_| {
+        Ok(Charge::new(
+            ACME,
+            &terms(),
+            Payer::Key(&KeyRules::from(&key()?), None),
+            1,
+        ))
+    };
+    let (charges, limiter) = (
+        (0..KEYS).map(charge).collect::<Result<Vec<_>>>()?,
+        Limiter::new(None, None).await?,
+    );
     let mut turn = 0;
     Ok(async move || {
         turn = (turn + 1) % KEYS;
-        limiter.spend(&charges[turn], false, Timestamp::now()).await.is_ok_and(|verdict| verdict.admitted)
+        limiter
+            .spend(&charges[turn], false, Timestamp::now())
+            .await
+            .is_ok_and(|verdict| verdict.admitted)
     })
 }
 
 /// All that an allowed check does for the metrics.
 pub fn metrics() -> impl AsyncFnMut() -> bool {
-    let allowed = METRICS.decisions.with_label_values(&["/orders/{id}", ALLOWED]);
+    let allowed = METRICS
+        .decisions
+        .with_label_values(&["/orders/{id}", ALLOWED]);
     async move || {
         let began = std::time::Instant::now();
         METRICS.found_in_memory.inc();
         allowed.inc();
-        METRICS.decision_seconds.observe(began.elapsed().as_secs_f64());
+        METRICS
+            .decision_seconds
+            .observe(began.elapsed().as_secs_f64());
         allowed.get() > 0
     }
 }
 
 /// Stores this many entries in SQLite, in one flush.
 pub async fn sink(folder: &Path, entries: usize) -> Result<impl AsyncFnMut() -> bool + use<>> {
-    let recorder = Recorder::new(Ingest::new(store(folder).await?, Config::without_file().settings.usage), folder);
+    let recorder = Recorder::new(
+        Ingest::new(store(folder).await?, Config::without_file().settings.usage),
+        folder,
+    );
     let (spool, stopped) = (folder.join("spool"), CancellationToken::new());
     stopped.cancel();
     Ok(async move || {
@@ -113,7 +155,12 @@ pub async fn sink(folder: &Path, entries: usize) -> Result<impl AsyncFnMut() -> 
                 cost: 1,
                 ..Ticket::default()
             };
-            Entry { ticket, status: 200, path: "/orders/1234567".into(), ..Entry::default() }
+            Entry {
+                ticket,
+                status: 200,
+                path: "/orders/1234567".into(),
+                ..Entry::default()
+            }
         };
         recorder.add((0..entries).map(entry).collect());
         // A recorder that has been stopped flushes once.
@@ -123,19 +170,29 @@ pub async fn sink(folder: &Path, entries: usize) -> Result<impl AsyncFnMut() -> 
 }
 
 fn terms() -> Terms {
-    Terms { limits: [(Window::Minute, MAX_LIMIT), (Window::Day, MAX_LIMIT)].into_iter().collect(), ..Terms::default() }
+    Terms {
+        limits: [(Window::Minute, MAX_LIMIT), (Window::Day, MAX_LIMIT)]
+            .into_iter()
+            .collect(),
+        ..Terms::default()
+    }
 }
 
 fn key() -> Result<Key> {
-    let permissions: Vec<_> =
-        (1..10).map(|n| format!("shop:thing{n}.read")).chain(["shop:orders.read".into()]).collect();
+    let permissions: Vec<_> = (1..10)
+        .map(|n| format!("shop:thing{n}.read"))
+        .chain(["shop:orders.read".into()])
+        .collect();
     let fields = json!({
         "permissions": permissions,
         "allowed_origins": ["https://*.example.org", "https://app.example.com"],
         "allowed_ips": ["198.51.100.0/24", "127.0.0.0/8"],
     });
     let mut key = Key::new(KeyId::generate(), ACME, KeyName::trusted("bench"));
-    Input::<KeyFields>::read(&fields).valid().map_err(|problem| format!("{problem:?}"))?.apply(&mut key);
+    Input::<KeyFields>::read(&fields)
+        .valid()
+        .map_err(|problem| format!("{problem:?}"))?
+        .apply(&mut key);
     Ok(key)
 }
 
@@ -157,7 +214,11 @@ async fn store(folder: &Path) -> Result<Store> {
         created_at: Timestamp::now(),
     };
     let mut tx = store.write().await?;
-    tx.put_plan(&Plan { name: PlanName::trusted(DEFAULT), terms: terms() }).await?;
+    tx.put_plan(&Plan {
+        name: PlanName::trusted(DEFAULT),
+        terms: terms(),
+    })
+    .await?;
     tx.put_workspace(&workspace).await?;
     tx.commit().await?;
     Ok(store)

@@ -68,45 +68,79 @@ static POLICY: LazyLock<Policy> = LazyLock::new(|| Config::from_yaml(CONFIG).unw
 
 /// What passes as public is not `/admin` to an upstream that decodes twice and folds everything away.
 fn path(path: &[u8]) {
-    if !POLICY.routes.find(b"GET", b"", path).is_ok_and(|found| found.route.access == Access::Public) {
+    if !POLICY
+        .routes
+        .find(b"GET", b"", path)
+        .is_ok_and(|found| found.route.access == Access::Public)
+    {
         return;
     }
     let decoded: Vec<u8> = percent_decode(&percent_decode(path).collect::<Vec<_>>()).collect();
-    let segments =
-        decoded.split(|byte| b"/\\".contains(byte)).filter_map(|part| part.split(|byte| *byte == b';').next());
+    let segments = decoded
+        .split(|byte| b"/\\".contains(byte))
+        .filter_map(|part| part.split(|byte| *byte == b';').next());
     let names: Vec<_> = segments.filter(|name| !name.is_empty()).collect();
-    assert!(!names.contains(&&b".."[..]) && !names.first().is_some_and(|name| name.eq_ignore_ascii_case(b"admin")));
+    assert!(
+        !names.contains(&&b".."[..])
+            && !names
+                .first()
+                .is_some_and(|name| name.eq_ignore_ascii_case(b"admin"))
+    );
 }
 
 /// A key is never empty, padded or over-long, and is gone from a query that it was removed from.
 fn credential(bytes: &[u8]) {
     let mut lines = bytes.splitn(3, |byte| *byte == b'\n');
-    let headers = [&b"x-api-key"[..], b"authorization"].into_iter().zip(&mut lines).collect();
-    let request = Request { headers, target: lines.next().unwrap_or_default(), ..Request::default() };
-    if let Some(key) = POLICY.key_sources.find(&request).as_ref().and_then(|found| found.key()) {
+    let headers = [&b"x-api-key"[..], b"authorization"]
+        .into_iter()
+        .zip(&mut lines)
+        .collect();
+    let request = Request {
+        headers,
+        target: lines.next().unwrap_or_default(),
+        ..Request::default()
+    };
+    if let Some(key) = POLICY
+        .key_sources
+        .find(&request)
+        .as_ref()
+        .and_then(|found| found.key())
+    {
         assert!((1..=512).contains(&key.len()) && key == key.trim_ascii());
     }
     if let Some(target) = request.target_without("key") {
-        let stripped = Request { target: &target, ..Request::default() };
+        let stripped = Request {
+            target: &target,
+            ..Request::default()
+        };
         assert!(stripped.parameters("key").next().is_none() && stripped.path() == request.path());
     }
 }
 
 /// What is allowed is under the domain to a browser's parser too, and an origin's one spelling is stable.
 fn origin(bytes: &[u8]) {
-    static LIST: LazyLock<OriginList> = LazyLock::new(|| OriginList::new(&["*.example.com".parse().unwrap()]));
+    static LIST: LazyLock<OriginList> =
+        LazyLock::new(|| OriginList::new(&["*.example.com".parse().unwrap()]));
     let text = String::from_utf8_lossy(bytes);
     for header in [&b"origin"[..], b"referer"] {
         if LIST.allows(&[(header, bytes)].into_iter().collect(), true) {
             // What a browser cannot parse, it cannot send.
-            let Ok(url) = url::Url::parse(&text) else { continue };
+            let Ok(url) = url::Url::parse(&text) else {
+                continue;
+            };
             assert!(
-                url.scheme() == "https" && url.port().is_none() && url.host_str().unwrap().ends_with(".example.com")
+                url.scheme() == "https"
+                    && url.port().is_none()
+                    && url.host_str().unwrap().ends_with(".example.com")
             );
         }
     }
     if let Some(origin) = Origin::parse(&text).filter(|_| !text.contains('*')) {
-        assert!(OriginRule::parse(&text).ok().is_none_or(|rule| rule.matches(&origin)));
+        assert!(
+            OriginRule::parse(&text)
+                .ok()
+                .is_none_or(|rule| rule.matches(&origin))
+        );
     }
 }
 
@@ -114,11 +148,18 @@ fn origin(bytes: &[u8]) {
 fn forwarded(bytes: &[u8]) {
     let client = |peer: &str, chain: &[u8]| {
         let headers = [(&b"x-forwarded-for"[..], chain)].into_iter().collect();
-        POLICY.trusted_proxies.client(&Request { headers, peer: peer.parse().ok(), ..Request::default() })
+        POLICY.trusted_proxies.client(&Request {
+            headers,
+            peer: peer.parse().ok(),
+            ..Request::default()
+        })
     };
     assert!(client("10.0.0.1", bytes).is_none_or(|client| client == client.to_canonical()));
     assert_eq!(client("203.0.113.7", bytes), "203.0.113.7".parse().ok());
-    assert_eq!(client("10.0.0.1", &[bytes, b", 203.0.113.7"].concat()), "203.0.113.7".parse().ok());
+    assert_eq!(
+        client("10.0.0.1", &[bytes, b", 203.0.113.7"].concat()),
+        "203.0.113.7".parse().ok()
+    );
 }
 
 /// Whatever decodes can be spent twice, and never admits more than its ceiling.
@@ -126,20 +167,38 @@ fn descriptor(bytes: &[u8]) {
     use base64::Engine;
     use futures_util::FutureExt;
     Descriptor::decode(bytes);
-    let Some(descriptor) =
-        Descriptor::decode(base64::engine::general_purpose::URL_SAFE_NO_PAD.encode(bytes).as_bytes())
-    else {
+    let Some(descriptor) = Descriptor::decode(
+        base64::engine::general_purpose::URL_SAFE_NO_PAD
+            .encode(bytes)
+            .as_bytes(),
+    ) else {
         return;
     };
-    assert_eq!(Descriptor::decode(descriptor.encode().as_bytes()).as_ref(), Some(&descriptor));
-    let (limiter, charge) = (Limiter::new(None, None).now_or_never().unwrap().unwrap(), descriptor.charge);
+    assert_eq!(
+        Descriptor::decode(descriptor.encode().as_bytes()).as_ref(),
+        Some(&descriptor)
+    );
+    let (limiter, charge) = (
+        Limiter::new(None, None).now_or_never().unwrap().unwrap(),
+        descriptor.charge,
+    );
     for turn in 1..=2 {
-        let verdict = limiter.spend(&charge, false, NOW).now_or_never().unwrap().unwrap();
+        let verdict = limiter
+            .spend(&charge, false, NOW)
+            .now_or_never()
+            .unwrap()
+            .unwrap();
         assert!(
             !verdict.admitted
-                || charge.rules.iter().all(|rule| rule.ceiling.is_none_or(|most| turn * charge.cost <= most))
+                || charge
+                    .rules
+                    .iter()
+                    .all(|rule| rule.ceiling.is_none_or(|most| turn * charge.cost <= most))
         );
-        assert_eq!(verdict.headers().any(|(name, _)| name == "retry-after"), !verdict.admitted);
+        assert_eq!(
+            verdict.headers().any(|(name, _)| name == "retry-after"),
+            !verdict.admitted
+        );
     }
 }
 
@@ -159,14 +218,20 @@ fn events(bytes: &[u8]) {
     fn has_player(value: &Value) -> bool {
         match value {
             Value::Array(items) => items.iter().any(has_player),
-            Value::Object(fields) => fields.contains_key("playerId") || fields.values().any(has_player),
+            Value::Object(fields) => {
+                fields.contains_key("playerId") || fields.values().any(has_player)
+            }
             _ => false,
         }
     }
-    let Some((size, stream)) = bytes.split_first() else { return };
+    let Some((size, stream)) = bytes.split_first() else {
+        return;
+    };
     let profile = json!({"version": 1, "enabled": true, "identity_redaction": {"playerId": true, "teamId": "hash"}});
-    let (profile, pseudonyms) =
-        (Input::read(&profile).valid().unwrap(), Pseudonyms(hmac::Hmac::new_from_slice(b"").unwrap()));
+    let (profile, pseudonyms) = (
+        Input::read(&profile).valid().unwrap(),
+        Pseudonyms(hmac::Hmac::new_from_slice(b"").unwrap()),
+    );
     let lens = Lens {
         vocabulary: &POLICY.profiles,
         kind: ProfileKind::Live,
@@ -185,11 +250,17 @@ fn events(bytes: &[u8]) {
                 nested: &[("/a/*/b".into(), "playerEvents".into())].into(),
             },
         );
-        stream.chunks(size).flat_map(|chunk| events.push(chunk, &shaper, Instant::now()).unwrap()).collect()
+        stream
+            .chunks(size)
+            .flat_map(|chunk| events.push(chunk, &shaper, Instant::now()).unwrap())
+            .collect()
     };
     let whole = shaped(usize::MAX);
     assert_eq!(whole, shaped(usize::from(*size) + 1));
-    for data in whole.split(|byte| b"\r\n".contains(byte)).filter_map(|line| line.strip_prefix(b"data")) {
+    for data in whole
+        .split(|byte| b"\r\n".contains(byte))
+        .filter_map(|line| line.strip_prefix(b"data"))
+    {
         serde_json::from_slice::<serde::de::IgnoredAny>(&data[1..]).unwrap();
         assert!(!serde_json::from_slice(&data[1..]).is_ok_and(|value| has_player(&value)));
     }
@@ -197,10 +268,16 @@ fn events(bytes: &[u8]) {
 
 /// A row that passes is one that the server can read, and holds no plaintext.
 fn import(bytes: &[u8]) {
-    let Ok((text, _)) = config::text::decode_export(bytes) else { return };
+    let Ok((text, _)) = config::text::decode_export(bytes) else {
+        return;
+    };
     for is_json in [false, true] {
         for row in cli::read_import(&text, is_json).good {
-            assert!(Input::<ImportedKey>::read(&serde_json::from_str(row.json.get()).unwrap()).issues.is_empty());
+            assert!(
+                Input::<ImportedKey>::read(&serde_json::from_str(row.json.get()).unwrap())
+                    .issues
+                    .is_empty()
+            );
         }
     }
 }
@@ -208,14 +285,27 @@ fn import(bytes: &[u8]) {
 #[test]
 fn every_target_takes_its_seeds_and_each_front_of_them() {
     for Target { run, seeds, .. } in TARGETS {
-        seeds.iter().for_each(|seed| (0..=seed.len()).for_each(|end| run(&seed[..end])));
+        seeds
+            .iter()
+            .for_each(|seed| (0..=seed.len()).for_each(|end| run(&seed[..end])));
     }
     assert!(
-        usage::decode_spool_file(&[&crc32fast::hash(TARGETS[5].seeds[0]).to_be_bytes(), TARGETS[5].seeds[0]].concat())
-            .is_some()
+        usage::decode_spool_file(
+            &[
+                &crc32fast::hash(TARGETS[5].seeds[0]).to_be_bytes(),
+                TARGETS[5].seeds[0]
+            ]
+            .concat()
+        )
+        .is_some()
     );
     assert_eq!(
-        [0, 1].map(|kind| cli::read_import(str::from_utf8(TARGETS[7].seeds[kind]).unwrap(), kind == 1).good.len()),
+        [0, 1].map(|kind| cli::read_import(
+            str::from_utf8(TARGETS[7].seeds[kind]).unwrap(),
+            kind == 1
+        )
+        .good
+        .len()),
         [1, 1]
     );
 }

@@ -22,9 +22,16 @@ pub struct Bench<'a> {
 impl<'a> Bench<'a> {
     pub fn new(options: &'a Options) -> Result<Self> {
         // PostgreSQL may run as another user, who must be able to pass through.
-        let scratch = tempfile::Builder::new().prefix("keyward-bench.").tempdir()?;
+        let scratch = tempfile::Builder::new()
+            .prefix("keyward-bench.")
+            .tempdir()?;
         fs::set_permissions(&scratch, Permissions::from_mode(0o711))?;
-        Ok(Self { options, scratch, paths: Cell::new(0), rows: RefCell::default() })
+        Ok(Self {
+            options,
+            scratch,
+            paths: Cell::new(0),
+            rows: RefCell::default(),
+        })
     }
 
     /// The length of one round.
@@ -57,7 +64,10 @@ impl<'a> Bench<'a> {
 
     /// An unused path that ends in `name`. It is deleted with the benchmark.
     pub fn path(&self, name: &str) -> PathBuf {
-        self.scratch.path().join(format!("{:02}-{name}", self.paths.replace(self.paths.get() + 1)))
+        self.scratch.path().join(format!(
+            "{:02}-{name}",
+            self.paths.replace(self.paths.get() + 1)
+        ))
     }
 
     pub fn add(&self, row: Row) {
@@ -71,11 +81,19 @@ impl<'a> Bench<'a> {
 
     /// The last lines of every process's log.
     pub fn log_tails(&self) -> String {
-        let files = fs::read_dir(&self.scratch).into_iter().flatten().flatten().map(|file| file.path());
-        let mut logs: Vec<_> = files.filter(|path| path.extension().is_some_and(|end| end == "log")).collect();
+        let files = fs::read_dir(&self.scratch)
+            .into_iter()
+            .flatten()
+            .flatten()
+            .map(|file| file.path());
+        let mut logs: Vec<_> = files
+            .filter(|path| path.extension().is_some_and(|end| end == "log"))
+            .collect();
         logs.sort();
         let tail = |path: &PathBuf| {
-            let log = fs::read_to_string(path).ok().filter(|log| !log.is_empty())?;
+            let log = fs::read_to_string(path)
+                .ok()
+                .filter(|log| !log.is_empty())?;
             let lines: Vec<_> = log.lines().collect();
             Some(format!(
                 "--- {}\n{}\n",

@@ -10,11 +10,18 @@ const GOAL: f64 = 140.0;
 const LONGEST: f64 = 1.6;
 
 pub fn svg(rows: &[(&str, Row)]) -> String {
-    let judged: Vec<_> = rows.iter().filter_map(|(_, row)| Some((row, row.share_of_goal()?))).collect();
+    let judged: Vec<_> = rows
+        .iter()
+        .filter_map(|(_, row)| Some((row, row.share_of_goal()?)))
+        .collect();
     let bar = |(index, (row, share)): (usize, &(&Row, f64))| {
         let (y, width) = ((index + 2) * LINE, share.min(LONGEST) * GOAL);
         let colour = if *share <= 1.0 { "#2a7ab0" } else { "#d1603d" };
-        let work = row.work.replace('&', "&amp;").replace('<', "&lt;").replace('`', "");
+        let work = row
+            .work
+            .replace('&', "&amp;")
+            .replace('<', "&lt;")
+            .replace('`', "");
         format!(
             "<text x='{}' y='{y}' text-anchor='end'>{work}</text>\
              <rect x='{LEFT}' y='{}' width='{width:.1}' height='14' fill='{colour}'/>\
@@ -26,8 +33,11 @@ pub fn svg(rows: &[(&str, Row)]) -> String {
             row.goal(),
         )
     };
-    let (bars, height, x) =
-        (judged.iter().enumerate().map(bar).collect::<String>(), (judged.len() + 2) * LINE, LEFT + GOAL);
+    let (bars, height, x) = (
+        judged.iter().enumerate().map(bar).collect::<String>(),
+        (judged.len() + 2) * LINE,
+        LEFT + GOAL,
+    );
     format!(
         "<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 920 {height}' width='920' font-family='sans-serif' \
          font-size='12'>\n<title>Measured against goal. Shorter is better.</title>\n\

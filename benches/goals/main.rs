@@ -76,7 +76,9 @@ enum Server {
 fn main() -> Result<ExitCode> {
     let options = Options::parse();
     if let Some(Server::Noop { addr, two_calls }) = options.server {
-        return tokio::runtime::Runtime::new()?.block_on(rig::noop::serve(addr, two_calls)).map(|()| ExitCode::SUCCESS);
+        return tokio::runtime::Runtime::new()?
+            .block_on(rig::noop::serve(addr, two_calls))
+            .map(|()| ExitCode::SUCCESS);
     }
     if !options.bench {
         eprintln!("Run this with scripts/bench.");
@@ -84,25 +86,33 @@ fn main() -> Result<ExitCode> {
     }
     let chosen = rows::select(&options)?;
     let mut report = Report::new(&options)?;
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(run(
-        &options,
-        &chosen,
-        &mut report,
-    ))?;
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?
+        .block_on(run(&options, &chosen, &mut report))?;
     println!("{report}");
     if let Some(file) = &options.svg {
-        std::fs::write(file, chart::svg(&report.rows)).with_context(|| format!("cannot write {}", file.display()))?;
+        std::fs::write(file, chart::svg(&report.rows))
+            .with_context(|| format!("cannot write {}", file.display()))?;
     }
-    Ok(if report.failures.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    Ok(if report.failures.is_empty() {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
+    })
 }
 
 /// A benchmark owns its processes, so however it ends, dropping it stops them.
 async fn run(options: &Options, chosen: &[&Benchmark], report: &mut Report) -> Result<()> {
-    let mut stop = Box::pin(stop(DEADLINE + chosen.iter().map(|benchmark| benchmark.extra_time()).sum())?);
+    let mut stop = Box::pin(stop(
+        DEADLINE + chosen.iter().map(|benchmark| benchmark.extra_time()).sum(),
+    )?);
     let mut stopped = None;
     for benchmark in chosen {
         if let Some(reason) = stopped {
-            report.failures.push((benchmark.name, format!("not run: {reason}")));
+            report
+                .failures
+                .push((benchmark.name, format!("not run: {reason}")));
             continue;
         }
         eprintln!("==> {}", benchmark.name);
@@ -116,7 +126,12 @@ async fn run(options: &Options, chosen: &[&Benchmark], report: &mut Report) -> R
             eprintln!("failed: {error:#}\n{}", bench.log_tails());
             report.failures.push((benchmark.name, format!("{error:#}")));
         }
-        report.rows.extend(bench.into_rows().into_iter().map(|row| (benchmark.name, row)));
+        report.rows.extend(
+            bench
+                .into_rows()
+                .into_iter()
+                .map(|row| (benchmark.name, row)),
+        );
         eprintln!("    took {} s", began.elapsed().as_secs());
     }
     Ok(())

@@ -27,28 +27,55 @@ pub struct Row {
 impl Row {
     /// The first of each pair over the second. Both are in `unit`.
     pub fn ratio(work: impl Into<String>, goal: Goal, pairs: &[(f64, f64)], unit: &str) -> Self {
-        let (over, under) = (median(pairs.iter().map(|pair| pair.0)), median(pairs.iter().map(|pair| pair.1)));
+        let (over, under) = (
+            median(pairs.iter().map(|pair| pair.0)),
+            median(pairs.iter().map(|pair| pair.1)),
+        );
         let figures = pairs.iter().map(|(over, under)| over / under).collect();
         let detail = format!("{} against {} {unit}", figure(over), figure(under));
-        Self { work: work.into(), figures, unit: "×", goal, detail }
+        Self {
+            work: work.into(),
+            figures,
+            unit: "×",
+            goal,
+            detail,
+        }
     }
 
     pub fn memory(work: impl Into<String>, goal: Goal, resident_mib: f64, peak_mib: f64) -> Self {
         let detail = format!("{} MiB at the peak", figure(peak_mib));
-        Self { work: work.into(), figures: vec![resident_mib], unit: " MiB", goal, detail }
+        Self {
+            work: work.into(),
+            figures: vec![resident_mib],
+            unit: " MiB",
+            goal,
+            detail,
+        }
     }
 
     pub fn note(self, note: impl fmt::Display) -> Self {
-        Self { detail: format!("{}; {note}", self.detail), ..self }
+        Self {
+            detail: format!("{}; {note}", self.detail),
+            ..self
+        }
     }
 
     pub fn measured(&self) -> String {
-        format!("{}{}", figure(median(self.figures.iter().copied())), self.unit)
+        format!(
+            "{}{}",
+            figure(median(self.figures.iter().copied())),
+            self.unit
+        )
     }
 
     fn spread(&self) -> String {
-        let end = |pick: fn(f64, f64) -> f64| figure(self.figures.iter().copied().fold(f64::NAN, pick));
-        if self.figures.len() > 1 { format!("{}–{}", end(f64::min), end(f64::max)) } else { String::new() }
+        let end =
+            |pick: fn(f64, f64) -> f64| figure(self.figures.iter().copied().fold(f64::NAN, pick));
+        if self.figures.len() > 1 {
+            format!("{}–{}", end(f64::min), end(f64::max))
+        } else {
+            String::new()
+        }
     }
 
     pub fn goal(&self) -> String {
@@ -77,7 +104,10 @@ pub fn median(figures: impl IntoIterator<Item = f64>) -> f64 {
 pub fn percentile(figures: impl IntoIterator<Item = f64>, percent: usize) -> f64 {
     let mut sorted: Vec<f64> = figures.into_iter().collect();
     sorted.sort_by(f64::total_cmp);
-    sorted.get((sorted.len() * percent).div_ceil(100).saturating_sub(1)).copied().unwrap_or(f64::NAN)
+    sorted
+        .get((sorted.len() * percent).div_ceil(100).saturating_sub(1))
+        .copied()
+        .unwrap_or(f64::NAN)
 }
 
 /// About three significant digits.
@@ -91,7 +121,11 @@ pub fn figure(value: f64) -> String {
 
 /// With commas between the thousands.
 pub fn count(number: usize) -> String {
-    if number < 1_000 { number.to_string() } else { format!("{},{:03}", count(number / 1_000), number % 1_000) }
+    if number < 1_000 {
+        number.to_string()
+    } else {
+        format!("{},{:03}", count(number / 1_000), number % 1_000)
+    }
 }
 
 pub struct Report {
@@ -112,34 +146,66 @@ impl Report {
              writes that follow the load.",
             hardware()?
         );
-        Ok(Self { heading, rows: Vec::new(), failures: Vec::new() })
+        Ok(Self {
+            heading,
+            rows: Vec::new(),
+            failures: Vec::new(),
+        })
     }
 }
 
 fn hardware() -> Result<String> {
     let field = |file: &str, name: &str| {
         let text = fs::read_to_string(file).ok()?;
-        Some(text.lines().find(|line| line.starts_with(name))?.split_once(':')?.1.trim().to_owned())
+        Some(
+            text.lines()
+                .find(|line| line.starts_with(name))?
+                .split_once(':')?
+                .1
+                .trim()
+                .to_owned(),
+        )
     };
-    let model = field("/proc/cpuinfo", "model name").unwrap_or_else(|| std::env::consts::ARCH.into());
-    let kib = field("/proc/meminfo", "MemTotal").and_then(|total| total.trim_end_matches(" kB").parse::<f64>().ok());
-    let (cores, kernel) = (std::thread::available_parallelism()?, fs::read_to_string("/proc/sys/kernel/osrelease")?);
+    let model =
+        field("/proc/cpuinfo", "model name").unwrap_or_else(|| std::env::consts::ARCH.into());
+    let kib = field("/proc/meminfo", "MemTotal")
+        .and_then(|total| total.trim_end_matches(" kB").parse::<f64>().ok());
+    let (cores, kernel) = (
+        std::thread::available_parallelism()?,
+        fs::read_to_string("/proc/sys/kernel/osrelease")?,
+    );
     let gib = kib.unwrap_or_default() / 1024.0 / 1024.0;
-    Ok(format!("{cores} cores of {model}, {gib:.0} GiB, Linux {}", kernel.trim().split('-').next().unwrap_or_default()))
+    Ok(format!(
+        "{cores} cores of {model}, {gib:.0} GiB, Linux {}",
+        kernel.trim().split('-').next().unwrap_or_default()
+    ))
 }
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "\n{}\n", self.heading)?;
-        writeln!(f, "| Benchmark | Work | Measured | Spread | Goal | Result | Absolute |")?;
+        writeln!(
+            f,
+            "| Benchmark | Work | Measured | Spread | Goal | Result | Absolute |"
+        )?;
         writeln!(f, "| --- | --- | --- | --- | --- | --- | --- |")?;
         for (name, row) in &self.rows {
-            let result = row.share_of_goal().map_or("", |share| if share <= 1.0 { "met" } else { "**missed**" });
+            let result = row
+                .share_of_goal()
+                .map_or("", |share| if share <= 1.0 { "met" } else { "**missed**" });
             let (measured, spread, goal) = (row.measured(), row.spread(), row.goal());
-            writeln!(f, "| `{name}` | {} | {measured} | {spread} | {goal} | {result} | {} |", row.work, row.detail)?;
+            writeln!(
+                f,
+                "| `{name}` | {} | {measured} | {spread} | {goal} | {result} | {} |",
+                row.work, row.detail
+            )?;
         }
         for (name, reason) in &self.failures {
-            writeln!(f, "| `{name}` | | | | | **failed** | {:.200} |", reason.replace(['|', '\r', '\n'], " "))?;
+            writeln!(
+                f,
+                "| `{name}` | | | | | **failed** | {:.200} |",
+                reason.replace(['|', '\r', '\n'], " ")
+            )?;
         }
         Ok(())
     }

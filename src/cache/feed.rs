@@ -63,7 +63,10 @@ impl Feed {
             max_stale,
             epoch,
             synced: Default::default(),
-            last: watch::Sender::new(Attempt { began: epoch, failures: 0 }),
+            last: watch::Sender::new(Attempt {
+                began: epoch,
+                failures: 0,
+            }),
             wake: Notify::new(),
             notified: AtomicBool::new(false),
         }
@@ -77,7 +80,9 @@ impl Feed {
     pub fn lag(&self) -> Duration {
         let [steady, wall] = self.clocks();
         Duration::from_millis(
-            (steady - self.synced[0].load(SeqCst)).max(wall - self.synced[1].load(SeqCst)).unsigned_abs(),
+            (steady - self.synced[0].load(SeqCst))
+                .max(wall - self.synced[1].load(SeqCst))
+                .unsigned_abs(),
         )
     }
 
@@ -92,15 +97,24 @@ impl Feed {
     /// Waits for a new lease. Without one, the cache serves only if the database is out of reach, and not for long.
     pub async fn await_lease(&self) -> Result<(), Unavailable> {
         let (arrived, mut attempts) = (Instant::now(), self.last.subscribe());
-        let patience =
-            if attempts.borrow().is_cut_off() { CUT_OFF_PATIENCE } else { STEP_DEADLINE * 2 + POLL_EVERY * 5 };
-        let settled = |attempt: &Attempt| attempt.began >= arrived && attempt.failures != 1 || self.is_leased();
+        let patience = if attempts.borrow().is_cut_off() {
+            CUT_OFF_PATIENCE
+        } else {
+            STEP_DEADLINE * 2 + POLL_EVERY * 5
+        };
+        let settled = |attempt: &Attempt| {
+            attempt.began >= arrived && attempt.failures != 1 || self.is_leased()
+        };
         let last = match timeout(patience, attempts.wait_for(settled)).await {
             Ok(Ok(attempt)) if attempt.failures == 0 => return Ok(()),
             Ok(Ok(attempt)) => *attempt,
             _ => *self.last.borrow(),
         };
-        if self.is_leased() || last.is_cut_off() && self.lag() < self.max_stale { Ok(()) } else { Err(Unavailable) }
+        if self.is_leased() || last.is_cut_off() && self.lag() < self.max_stale {
+            Ok(())
+        } else {
+            Err(Unavailable)
+        }
     }
 
     /// Returns once no replica can be trusting a cache that lacks this committed write.
@@ -110,7 +124,9 @@ impl Feed {
             let mut pause = Duration::from_millis(2);
             loop {
                 sleep(pause).await;
-                if let Ok(false) = async { store.read().await?.any_replica_behind(revision).await }.await {
+                if let Ok(false) =
+                    async { store.read().await?.any_replica_behind(revision).await }.await
+                {
                     return;
                 }
                 pause = POLL_EVERY.min(pause * 3 / 2);
@@ -147,23 +163,40 @@ impl Feed {
     async fn keep_lease(&self, cache: &Cache) {
         let mut due = Instant::now() + RENEW_EVERY;
         loop {
-            let poll = if self.notified.load(SeqCst) { due } else { due.min(Instant::now() + POLL_EVERY) };
+            let poll = if self.notified.load(SeqCst) {
+                due
+            } else {
+                due.min(Instant::now() + POLL_EVERY)
+            };
             let _ = timeout_at(poll, self.wake.notified()).await;
             if Instant::now() < due && matches!(catch_up(cache, STEP_DEADLINE).await, Ok(false)) {
                 continue;
             }
             let before = self.last.borrow().failures;
             // Now and then an attempt gets longer, in case connecting is merely slow.
-            let outcome = self.renew(cache, if before % 4 == 3 { STEP_DEADLINE * 6 } else { STEP_DEADLINE }).await;
+            let outcome = self
+                .renew(
+                    cache,
+                    if before % 4 == 3 {
+                        STEP_DEADLINE * 6
+                    } else {
+                        STEP_DEADLINE
+                    },
+                )
+                .await;
             due = Instant::now()
-                + outcome.as_ref().map_or(POLL_EVERY, |&news| if news { Duration::ZERO } else { RENEW_EVERY });
+                + outcome.as_ref().map_or(POLL_EVERY, |&news| {
+                    if news { Duration::ZERO } else { RENEW_EVERY }
+                });
             METRICS.database_errors.inc_by(outcome.is_err().into());
             match outcome {
                 Err(error) if before == 1 && self.last.borrow().is_cut_off() => {
                     tracing::error!(%error, "PostgreSQL is out of reach; cached keys serve for up to {:?}", self.max_stale);
                 }
                 // Also if it came back between the lease, which failed, and the read.
-                _ if before >= 2 && !self.last.borrow().is_cut_off() => tracing::info!("PostgreSQL is back"),
+                _ if before >= 2 && !self.last.borrow().is_cut_off() => {
+                    tracing::info!("PostgreSQL is back")
+                }
                 _ => {}
             }
         }
@@ -180,17 +213,34 @@ impl Feed {
         };
         let leased = within(deadline, renewing).await;
         // Without a lease, a read still serves the requests that were waiting when it began.
-        let outcome = catch_up(cache, if leased.is_ok() { deadline } else { deadline / 4 }).await;
+        let outcome = catch_up(
+            cache,
+            if leased.is_ok() {
+                deadline
+            } else {
+                deadline / 4
+            },
+        )
+        .await;
         match outcome {
-            Ok(_) if leased.is_ok() => {
-                self.synced.iter().zip(clocks).for_each(|(synced, clock)| synced.store(clock, SeqCst))
-            }
+            Ok(_) if leased.is_ok() => self
+                .synced
+                .iter()
+                .zip(clocks)
+                .for_each(|(synced, clock)| synced.store(clock, SeqCst)),
             Ok(_) => {}
             // A key may have been made since, and "unknown" must never be a guess.
             Err(_) => cache.0.shelves.forget_unknown_credentials(),
         }
         self.last.send_modify(|last| {
-            *last = Attempt { began, failures: if outcome.is_ok() { 0 } else { last.failures + 1 } }
+            *last = Attempt {
+                began,
+                failures: if outcome.is_ok() {
+                    0
+                } else {
+                    last.failures + 1
+                },
+            }
         });
         leased.and(outcome)
     }
@@ -204,10 +254,14 @@ impl Feed {
                     let mut tx = store.write().await?;
                     tx.notify().await?;
                     tx.commit().await?;
-                    let Ok(heard) = timeout(LEASE, notifications.next()).await else { return Ok::<_, StoreError>(()) };
+                    let Ok(heard) = timeout(LEASE, notifications.next()).await else {
+                        return Ok::<_, StoreError>(());
+                    };
                     heard?;
                     self.notified.store(true, SeqCst);
-                    while let Ok(heard) = timeout(Duration::from_secs(60), notifications.next()).await {
+                    while let Ok(heard) =
+                        timeout(Duration::from_secs(60), notifications.next()).await
+                    {
                         heard?;
                         self.wake.notify_one();
                     }
@@ -225,8 +279,13 @@ impl Feed {
     }
 }
 
-async fn within<T>(deadline: Duration, work: impl Future<Output = Result<T, StoreError>>) -> Result<T, StoreError> {
-    timeout(deadline, work).await.unwrap_or(Err(StoreError::TimedOut))
+async fn within<T>(
+    deadline: Duration,
+    work: impl Future<Output = Result<T, StoreError>>,
+) -> Result<T, StoreError> {
+    timeout(deadline, work)
+        .await
+        .unwrap_or(Err(StoreError::TimedOut))
 }
 
 /// Applies the log up to its end, and returns whether there was anything new.
@@ -238,15 +297,24 @@ async fn catch_up(cache: &Cache, deadline: Duration) -> Result<bool, StoreError>
             let mut tx = cache.0.store.follow().await?;
             let changes = tx.changes_from(position.0, PAGE).await?;
             // Unless the log still holds the last change that was applied, there is no telling what was missed.
-            let continues = changes.first().is_some_and(|first| (first.revision, first.stamp) == position);
-            let changes = if continues { changes } else { tx.recent_changes().await? };
+            let continues = changes
+                .first()
+                .is_some_and(|first| (first.revision, first.stamp) == position);
+            let changes = if continues {
+                changes
+            } else {
+                tx.recent_changes().await?
+            };
             tx.commit().await.map(|()| (continues, changes))
         };
         let (continues, changes) = within(deadline, reading).await?;
         let count = changes.len() as u64;
         news |= !continues || count > 1;
         if continues {
-            changes.into_iter().skip(1).for_each(|change| cache.apply(change));
+            changes
+                .into_iter()
+                .skip(1)
+                .for_each(|change| cache.apply(change));
         } else {
             cache.start_over(changes);
         }

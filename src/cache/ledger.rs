@@ -35,26 +35,38 @@ impl Ledger {
     /// Takes up a log that does not continue the one so far: it was pruned, or a standby that lacked the last writes
     /// was promoted. `recent` is its end, oldest first.
     pub fn start_over(&mut self, recent: Vec<Change>) {
-        let start = recent.first().map_or((-1, 0), |first| (first.revision, first.stamp));
+        let start = recent
+            .first()
+            .map_or((-1, 0), |first| (first.revision, first.stamp));
         self.update_lost(&recent, start.0);
         let lost = std::mem::take(&mut self.lost);
         *self = Self::starting_at(start);
-        recent.into_iter().skip(1).for_each(|change| self.record(change));
+        recent
+            .into_iter()
+            .skip(1)
+            .for_each(|change| self.record(change));
         self.lost = lost;
     }
 
     /// Adds what was touched by the writes that `recent` lacks, and removes what its new writes touch. `first` is its
     /// first revision, or negative if it is empty.
     fn update_lost(&mut self, recent: &[Change], first: Revision) {
-        let stamps: HashMap<Revision, i64> = recent.iter().map(|change| (change.revision, change.stamp)).collect();
+        let stamps: HashMap<Revision, i64> = recent
+            .iter()
+            .map(|change| (change.revision, change.stamp))
+            .collect();
         for (revision, subject) in &self.oldest_first {
-            let is_lost = first >= 0 && *revision >= first && stamps.get(revision) != self.stamps.get(revision);
+            let is_lost = first >= 0
+                && *revision >= first
+                && stamps.get(revision) != self.stamps.get(revision);
             // A plan only sets quotas, which is no reason to refuse every key that has it.
             if is_lost && !matches!(subject, Subject::Plan(_) | Subject::AllWorkspaces) {
                 self.lost.insert(subject.clone());
             }
         }
-        let unseen = recent.iter().filter(|change| self.stamps.get(&change.revision) != Some(&change.stamp));
+        let unseen = recent
+            .iter()
+            .filter(|change| self.stamps.get(&change.revision) != Some(&change.stamp));
         for subject in unseen
             .filter(|change| Some(&change.revision) >= self.stamps.keys().next())
             .flat_map(|change| &change.subjects)
@@ -81,7 +93,10 @@ impl Ledger {
         if self.stamps.len() > MAX_REMEMBERED {
             self.stamps.pop_first();
         }
-        change.subjects.into_iter().for_each(|subject| self.note(change.revision, subject));
+        change
+            .subjects
+            .into_iter()
+            .for_each(|subject| self.note(change.revision, subject));
     }
 
     fn note(&mut self, revision: Revision, subject: Subject) {
@@ -105,9 +120,17 @@ impl Ledger {
 
     /// Whether no known write since `read_at` has touched the subject.
     pub fn is_current(&self, subject: &Subject, (read_at, stamp): Position) -> bool {
-        let unchanged = |subject: &Subject| self.latest.get(subject).is_none_or(|changed| *changed <= read_at);
-        let inherited = !matches!(subject, Subject::Workspace(_)) || unchanged(&Subject::AllWorkspaces);
-        read_at >= self.floor && self.stamps.get(&read_at) == Some(&stamp) && unchanged(subject) && inherited
+        let unchanged = |subject: &Subject| {
+            self.latest
+                .get(subject)
+                .is_none_or(|changed| *changed <= read_at)
+        };
+        let inherited =
+            !matches!(subject, Subject::Workspace(_)) || unchanged(&Subject::AllWorkspaces);
+        read_at >= self.floor
+            && self.stamps.get(&read_at) == Some(&stamp)
+            && unchanged(subject)
+            && inherited
     }
 }
 
@@ -121,15 +144,23 @@ mod tests {
     }
 
     fn write(ledger: &mut Ledger, revision: Revision, subject: Subject) {
-        ledger.record(Change { revision, stamp: 0, subjects: vec![subject] });
+        ledger.record(Change {
+            revision,
+            stamp: 0,
+            subjects: vec![subject],
+        });
     }
 
     #[test]
     fn a_read_that_a_write_overtook_is_not_current() {
         let mut ledger = Ledger::starting_at((5, 0));
         write(&mut ledger, 6, workspace(1));
-        assert!(!ledger.is_current(&workspace(1), (5, 0)) && ledger.is_current(&workspace(1), (6, 0)));
-        assert!(ledger.is_current(&workspace(2), (5, 0)) && !ledger.is_current(&workspace(2), (4, 0)));
+        assert!(
+            !ledger.is_current(&workspace(1), (5, 0)) && ledger.is_current(&workspace(1), (6, 0))
+        );
+        assert!(
+            ledger.is_current(&workspace(2), (5, 0)) && !ledger.is_current(&workspace(2), (4, 0))
+        );
         write(&mut ledger, 7, Subject::AllWorkspaces);
         assert!(!ledger.is_current(&workspace(2), (6, 0)));
     }
@@ -137,13 +168,23 @@ mod tests {
     #[test]
     fn a_read_from_the_future_or_from_a_lost_history_is_not_current() {
         let ledger = Ledger::starting_at((5, 1));
-        assert!(!ledger.is_current(&workspace(1), (6, 1)) && !ledger.is_current(&workspace(1), (5, 2)));
+        assert!(
+            !ledger.is_current(&workspace(1), (6, 1)) && !ledger.is_current(&workspace(1), (5, 2))
+        );
     }
 
     #[test]
     fn a_write_that_a_new_history_lacks_is_lost_until_its_subject_is_written_again() {
-        let change = |revision, stamp, id| Change { revision, stamp, subjects: vec![workspace(id)] };
-        let lost = |ledger: &Ledger| (1..=4).filter(|id| ledger.lost().contains(&workspace(*id))).collect::<Vec<_>>();
+        let change = |revision, stamp, id| Change {
+            revision,
+            stamp,
+            subjects: vec![workspace(id)],
+        };
+        let lost = |ledger: &Ledger| {
+            (1..=4)
+                .filter(|id| ledger.lost().contains(&workspace(*id)))
+                .collect::<Vec<_>>()
+        };
         let mut ledger = Ledger::starting_at((0, 0));
         [(1, 2), (2, 2), (3, 3), (4, 4)]
             .into_iter()

@@ -16,7 +16,12 @@ pub async fn report(cache: &Cache) {
         let unreported: Vec<Subject> = {
             let ledger = cache.0.ledger.lock();
             reported.retain(|subject| ledger.lost().contains(subject));
-            ledger.lost().iter().filter(|subject| !reported.contains(*subject)).cloned().collect()
+            ledger
+                .lost()
+                .iter()
+                .filter(|subject| !reported.contains(*subject))
+                .cloned()
+                .collect()
         };
         for subject in unreported {
             match async { describe(&mut cache.0.store.read().await?, &subject).await }.await {
@@ -37,17 +42,32 @@ pub async fn report(cache: &Cache) {
 async fn describe(tx: &mut Tx, subject: &Subject) -> Result<Option<String>> {
     let (what, workspace): (String, Option<WorkspaceId>) = match subject {
         Subject::Secret(digest) => match tx.secret(digest).await? {
-            Some(record) => (format!("the key {} of ", record.key.id), Some(record.key.workspace_id)),
+            Some(record) => (
+                format!("the key {} of ", record.key.id),
+                Some(record.key.workspace_id),
+            ),
             None => return Ok(None),
         },
         Subject::Workspace(id) => (String::new(), Some(*id)),
-        Subject::Slug(slug) => (String::new(), tx.workspace(slug).await?.map(|workspace| workspace.id)),
-        Subject::Site(id) => (format!("the site {id} of "), tx.site_record(id).await?.map(|site| site.workspace_id)),
-        Subject::Subscriber(workspace, id) => {
-            (format!("the subscriber {id} of "), tx.subscriber(*workspace, id).await?.map(|_| *workspace))
-        }
+        Subject::Slug(slug) => (
+            String::new(),
+            tx.workspace(slug).await?.map(|workspace| workspace.id),
+        ),
+        Subject::Site(id) => (
+            format!("the site {id} of "),
+            tx.site_record(id).await?.map(|site| site.workspace_id),
+        ),
+        Subject::Subscriber(workspace, id) => (
+            format!("the subscriber {id} of "),
+            tx.subscriber(*workspace, id).await?.map(|_| *workspace),
+        ),
         Subject::Plan(_) | Subject::AllWorkspaces | Subject::Everything => return Ok(None),
     };
-    let Some(workspace) = workspace else { return Ok(None) };
-    Ok(tx.tenant(workspace).await?.map(|tenant| format!("{what}the workspace {}", tenant.slug)))
+    let Some(workspace) = workspace else {
+        return Ok(None);
+    };
+    Ok(tx
+        .tenant(workspace)
+        .await?
+        .map(|tenant| format!("{what}the workspace {}", tenant.slug)))
 }

@@ -79,11 +79,16 @@ impl Cache {
         let cache = Self(Arc::new(Inner {
             shelves: Shelves::new(max_keys),
             // A follower starts from no position at all, and so reads the recent changes first.
-            ledger: Mutex::new(Ledger::starting_at((if store.is_shared() { -1 } else { revision }, 0))),
+            ledger: Mutex::new(Ledger::starting_at((
+                if store.is_shared() { -1 } else { revision },
+                0,
+            ))),
             runtime: Handle::current(),
             queries: Semaphore::new(MAX_QUERIES),
             feed: store.is_shared().then(|| Feed::new(max_stale)),
-            shared: redis.filter(|_| store.is_shared()).map(|redis| SharedTier::new(redis, &signer)),
+            shared: redis
+                .filter(|_| store.is_shared())
+                .map(|redis| SharedTier::new(redis, &signer)),
             signer,
             store,
         }));
@@ -137,7 +142,10 @@ impl Cache {
     pub async fn get<T: Cached>(&self, id: &T::Id) -> Result<Option<Arc<T>>, Unavailable> {
         match self.peek(id) {
             Some(answer) => Ok(answer),
-            None => timeout(LOOKUP_TIMEOUT, self.fetch(id)).boxed().await.unwrap_or(Err(Unavailable)),
+            None => timeout(LOOKUP_TIMEOUT, self.fetch(id))
+                .boxed()
+                .await
+                .unwrap_or(Err(Unavailable)),
         }
     }
 
@@ -145,7 +153,12 @@ impl Cache {
         for _ in 0..MAX_ATTEMPTS {
             let loaded = self.join_flight::<T>(id)?.await?;
             // The flight may have left before a write that was acknowledged before this request began.
-            if self.0.ledger.lock().is_current(&T::subject(id), loaded.read_at) {
+            if self
+                .0
+                .ledger
+                .lock()
+                .is_current(&T::subject(id), loaded.read_at)
+            {
                 return Ok(loaded.value);
             }
         }
@@ -162,7 +175,10 @@ impl Cache {
             return Err(Unavailable);
         }
         let task = self.0.runtime.spawn(self.clone().fly::<T>(id.clone()));
-        let flight = task.map(|finished| finished.unwrap_or(Err(Unavailable))).boxed().shared();
+        let flight = task
+            .map(|finished| finished.unwrap_or(Err(Unavailable)))
+            .boxed()
+            .shared();
         flights.insert(id.clone(), flight.clone());
         Ok(flight)
     }
@@ -178,8 +194,13 @@ impl Cache {
         }
         let loaded = self.load::<T>(&id).await.and_then(|loaded| {
             // The row may be one that an acknowledged write replaced, such as that of a revoked key.
-            let is_lost = loaded.value.is_some() && self.0.ledger.lock().lost().contains(&T::subject(&id));
-            if is_lost { Err(StoreError::Behind) } else { Ok(loaded) }
+            let is_lost =
+                loaded.value.is_some() && self.0.ledger.lock().lost().contains(&T::subject(&id));
+            if is_lost {
+                Err(StoreError::Behind)
+            } else {
+                Ok(loaded)
+            }
         });
         match &loaded {
             Ok(loaded) => {
@@ -218,10 +239,14 @@ impl Cache {
         }
         // Each wait has a time of its own. A query that is cut short costs its connection, so one that began just
         // before a shared deadline would make a queue slower the longer it is.
-        let turn = timeout(LOOKUP_TIMEOUT, self.0.queries.acquire()).await.map_err(|_| StoreError::TimedOut)?;
+        let turn = timeout(LOOKUP_TIMEOUT, self.0.queries.acquire())
+            .await
+            .map_err(|_| StoreError::TimedOut)?;
         METRICS.asked_database.inc_by(is_key.into());
         let query = async { T::load(&mut self.0.store.look_up(read_at, is_key).await?, id).await };
-        let record = timeout(LOOKUP_TIMEOUT, query).await.map_err(|_| StoreError::TimedOut)??;
+        let record = timeout(LOOKUP_TIMEOUT, query)
+            .await
+            .map_err(|_| StoreError::TimedOut)??;
         drop(turn);
         if let Some((shared, record)) = self.0.shared.as_ref().zip(record.as_ref()) {
             shared.put(&subject, read_at, record).await;
@@ -233,13 +258,20 @@ impl Cache {
     pub async fn publish(&self, revision: Revision, subjects: Vec<Subject>) {
         match &self.0.feed {
             Some(feed) => feed.await_replicas(&self.0.store, revision).await,
-            None => self.apply(Change { revision, stamp: 0, subjects }),
+            None => self.apply(Change {
+                revision,
+                stamp: 0,
+                subjects,
+            }),
         }
     }
 
     fn apply(&self, change: Change) {
         let mut ledger = self.0.ledger.lock();
-        change.subjects.iter().for_each(|subject| self.0.shelves.evict(subject));
+        change
+            .subjects
+            .iter()
+            .for_each(|subject| self.0.shelves.evict(subject));
         ledger.record(change);
     }
 

@@ -22,12 +22,20 @@ pub struct SharedTier {
 
 impl SharedTier {
     pub fn new(redis: Redis, signer: &Hmac<Sha256>) -> Self {
-        Self { redis, signer: signer.clone().chain_update(FORMAT) }
+        Self {
+            redis,
+            signer: signer.clone().chain_update(FORMAT),
+        }
     }
 
     /// Signed too, so that Redis never holds a key's hash.
     fn name(&self, subject: &Subject) -> String {
-        let signature = self.signer.clone().chain_update(subject.to_string()).finalize().into_bytes();
+        let signature = self
+            .signer
+            .clone()
+            .chain_update(subject.to_string())
+            .finalize()
+            .into_bytes();
         format!("keyward:c:{}", hex::encode(&signature[..16]))
     }
 
@@ -37,16 +45,35 @@ impl SharedTier {
 
     pub async fn get<R: DeserializeOwned>(&self, subject: &Subject) -> Option<(Position, R)> {
         let name = self.name(subject);
-        let entry: Vec<u8> = self.redis.call::<Option<_>>(redis::cmd("GET").arg(&name)).await.ok()??;
+        let entry: Vec<u8> = self
+            .redis
+            .call::<Option<_>>(redis::cmd("GET").arg(&name))
+            .await
+            .ok()??;
         let (signature, body) = entry.split_at_checked(32)?;
         self.signing(&name, body).verify_slice(signature).ok()?;
         serde_json::from_slice(body).ok()
     }
 
     pub async fn put<R: Serialize>(&self, subject: &Subject, read_at: Position, record: &R) {
-        let (name, Ok(body)) = (self.name(subject), serde_json::to_vec(&(read_at, record))) else { return };
-        let entry = [&self.signing(&name, &body).finalize().into_bytes()[..], &body].concat();
+        let (name, Ok(body)) = (self.name(subject), serde_json::to_vec(&(read_at, record))) else {
+            return;
+        };
+        let entry = [
+            &self.signing(&name, &body).finalize().into_bytes()[..],
+            &body,
+        ]
+        .concat();
         // Without it, the next replica asks the database.
-        let _ = self.redis.call::<()>(redis::cmd("SET").arg(name).arg(entry).arg("EX").arg(LIFETIME_SECONDS)).await;
+        let _ = self
+            .redis
+            .call::<()>(
+                redis::cmd("SET")
+                    .arg(name)
+                    .arg(entry)
+                    .arg("EX")
+                    .arg(LIFETIME_SECONDS),
+            )
+            .await;
     }
 }

@@ -29,7 +29,10 @@ pub trait Cached: From<Self::Record> + Send + Sync + 'static {
 
     fn subject(id: &Self::Id) -> Subject;
     fn shelf(shelves: &Shelves) -> &Shelf<Self>;
-    fn load(tx: &mut Tx, id: &Self::Id) -> impl Future<Output = Result<Option<Self::Record>>> + Send;
+    fn load(
+        tx: &mut Tx,
+        id: &Self::Id,
+    ) -> impl Future<Output = Result<Option<Self::Record>>> + Send;
 }
 
 pub struct Loaded<T> {
@@ -40,7 +43,10 @@ pub struct Loaded<T> {
 
 impl<T> Clone for Loaded<T> {
     fn clone(&self) -> Self {
-        Self { value: self.value.clone(), read_at: self.read_at }
+        Self {
+            value: self.value.clone(),
+            read_at: self.read_at,
+        }
     }
 }
 
@@ -56,14 +62,19 @@ pub struct Shelf<T: Cached> {
 impl<T: Cached> Shelf<T> {
     fn new(capacity: u64) -> Self {
         Self {
-            known: Moka::builder().max_capacity(capacity).build_with_hasher(RandomState::default()),
+            known: Moka::builder()
+                .max_capacity(capacity)
+                .build_with_hasher(RandomState::default()),
             unknown: Moka::builder().max_capacity(MAX_UNKNOWN).build(),
             flights: Mutex::default(),
         }
     }
 
     pub(super) fn peek(&self, id: &T::Id) -> Option<Option<Arc<T>>> {
-        self.known.get(id).map(Some).or_else(|| self.unknown.get(id).map(|()| None))
+        self.known
+            .get(id)
+            .map(Some)
+            .or_else(|| self.unknown.get(id).map(|()| None))
     }
 
     pub(super) fn insert(&self, id: T::Id, value: Option<Arc<T>>) {

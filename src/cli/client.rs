@@ -28,9 +28,13 @@ pub type Query<'a> = [(&'a str, &'a str)];
 pub enum CallError {
     #[error("{1}")]
     Refused(StatusCode, Refusal),
-    #[error("no answer from {url}: {cause}\nIs Keyward running there? --url or KEYWARD_URL names another server.")]
+    #[error(
+        "no answer from {url}: {cause}\nIs Keyward running there? --url or KEYWARD_URL names another server."
+    )]
     Unreachable { url: String, cause: String },
-    #[error("{url} answered {status}, and not as Keyward's REST API does. Check --url. Redirects are not followed.")]
+    #[error(
+        "{url} answered {status}, and not as Keyward's REST API does. Check --url. Redirects are not followed."
+    )]
     Foreign { url: String, status: StatusCode },
 }
 
@@ -65,7 +69,14 @@ impl fmt::Display for Refusal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}: {}", printable(&self.code), printable(&self.reason))?;
         let mut issues = self.field_issues.iter();
-        issues.try_for_each(|issue| write!(f, "\n  {}: {}", printable(&issue.path), printable(&issue.reason)))
+        issues.try_for_each(|issue| {
+            write!(
+                f,
+                "\n  {}: {}",
+                printable(&issue.path),
+                printable(&issue.reason)
+            )
+        })
     }
 }
 
@@ -80,7 +91,10 @@ impl Client {
         let local = is_loopback(&base);
         let mut http = reqwest::Client::builder()
             .user_agent(concat!("keyward/", env!("CARGO_PKG_VERSION")))
-            .default_headers(HeaderMap::from_iter([(AUTHORIZATION, token::authorization(local)?)]))
+            .default_headers(HeaderMap::from_iter([(
+                AUTHORIZATION,
+                token::authorization(local)?,
+            )]))
             .redirect(redirect::Policy::none())
             .connect_timeout(CONNECT_DEADLINE)
             .timeout(ANSWER_DEADLINE);
@@ -94,8 +108,16 @@ impl Client {
             // Loading the system's certificates fails in an image that has none.
             http = http.tls_certs_only([]);
         }
-        let http = http.build().map_err(|error| format!("cannot set up TLS: {}", root_cause(&error)))?;
-        Ok(Self { runtime: runtime::Builder::new_current_thread().enable_all().build()?, http, base })
+        let http = http
+            .build()
+            .map_err(|error| format!("cannot set up TLS: {}", root_cause(&error)))?;
+        Ok(Self {
+            runtime: runtime::Builder::new_current_thread()
+                .enable_all()
+                .build()?,
+            http,
+            base,
+        })
     }
 
     pub fn get(&self, path: &[&str], query: &Query<'_>) -> Result<Value, Failure> {
@@ -111,9 +133,15 @@ impl Client {
         }
         let (mut items, mut cursor) = (Vec::new(), None::<String>);
         loop {
-            let paging = [("limit", "500")].into_iter().chain(cursor.as_deref().map(|cursor| ("cursor", cursor)));
-            let page = self.get(path, &query.iter().copied().chain(paging).collect::<Vec<_>>())?;
-            let page: Page = serde_json::from_value(page).map_err(|_| self.foreign(StatusCode::OK))?;
+            let paging = [("limit", "500")]
+                .into_iter()
+                .chain(cursor.as_deref().map(|cursor| ("cursor", cursor)));
+            let page = self.get(
+                path,
+                &query.iter().copied().chain(paging).collect::<Vec<_>>(),
+            )?;
+            let page: Page =
+                serde_json::from_value(page).map_err(|_| self.foreign(StatusCode::OK))?;
             items.extend(page.items);
             match page.next_cursor {
                 None => return Ok(items),
@@ -123,7 +151,12 @@ impl Client {
         }
     }
 
-    pub fn post(&self, path: &[&str], query: &Query<'_>, body: &impl Serialize) -> Result<Value, Failure> {
+    pub fn post(
+        &self,
+        path: &[&str],
+        query: &Query<'_>,
+        body: &impl Serialize,
+    ) -> Result<Value, Failure> {
         self.send(self.request(Method::POST, path)?.query(query).json(body))
     }
 
@@ -141,7 +174,8 @@ impl Client {
     }
 
     pub fn delete(&self, path: &[&str], query: &Query<'_>) -> Result<(), Failure> {
-        self.send(self.request(Method::DELETE, path)?.query(query)).map(drop)
+        self.send(self.request(Method::DELETE, path)?.query(query))
+            .map(drop)
     }
 
     fn request(&self, method: Method, segments: &[&str]) -> Result<RequestBuilder, Usage> {
@@ -162,17 +196,23 @@ impl Client {
     fn send(&self, request: RequestBuilder) -> Result<Value, Failure> {
         let exchange = self.runtime.block_on(async {
             let response = request.send().await?;
-            let retry_after = response.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok()?.parse().ok());
+            let retry_after = response
+                .headers()
+                .get(RETRY_AFTER)
+                .and_then(|value| value.to_str().ok()?.parse().ok());
             Ok::<_, reqwest::Error>((response.status(), retry_after, response.bytes().await?))
         });
-        let (status, retry_after, body) = exchange
-            .map_err(|error| CallError::Unreachable { url: self.base.to_string(), cause: root_cause(&error) })?;
+        let (status, retry_after, body) = exchange.map_err(|error| CallError::Unreachable {
+            url: self.base.to_string(),
+            cause: root_cause(&error),
+        })?;
         if status == StatusCode::NO_CONTENT {
             Ok(Value::Null)
         } else if status.is_success() {
             Ok(serde_json::from_slice(&body).map_err(|_| self.foreign(status))?)
         } else {
-            let mut refusal: Refusal = serde_json::from_slice(&body).map_err(|_| self.foreign(status))?;
+            let mut refusal: Refusal =
+                serde_json::from_slice(&body).map_err(|_| self.foreign(status))?;
             if status == StatusCode::TOO_MANY_REQUESTS {
                 refusal.wait = retry_after.map(Duration::from_secs);
             }
@@ -181,7 +221,10 @@ impl Client {
     }
 
     fn foreign(&self, status: StatusCode) -> CallError {
-        CallError::Foreign { url: self.base.to_string(), status }
+        CallError::Foreign {
+            url: self.base.to_string(),
+            status,
+        }
     }
 }
 
@@ -196,16 +239,23 @@ fn is_loopback(url: &Url) -> bool {
 
 fn certificates(file: &Path) -> Result<Vec<Certificate>, Usage> {
     let parse = |pem: String| {
-        let found = Certificate::from_pem_bundle(pem.as_bytes()).ok().filter(|found| !found.is_empty());
+        let found = Certificate::from_pem_bundle(pem.as_bytes())
+            .ok()
+            .filter(|found| !found.is_empty());
         found.ok_or_else(|| "Expected certificates in PEM form.".to_owned())
     };
-    let found = text::read(file, 4 << 20).and_then(|bytes| text::decode(&bytes)).and_then(parse);
+    let found = text::read(file, 4 << 20)
+        .and_then(|bytes| text::decode(&bytes))
+        .and_then(parse);
     found.map_err(|reason| Usage(format!("--ca-file {}: {reason}", file.display())))
 }
 
 /// The outer errors say only that a request failed.
 fn root_cause(error: &(dyn Error + 'static)) -> String {
-    std::iter::successors(Some(error), |&error| error.source()).last().unwrap_or(error).to_string()
+    std::iter::successors(Some(error), |&error| error.source())
+        .last()
+        .unwrap_or(error)
+        .to_string()
 }
 
 #[cfg(test)]
@@ -216,6 +266,10 @@ mod tests {
     fn only_this_machine_is_loopback() {
         let local = |host| is_loopback(&format!("http://{host}:8081").parse().unwrap());
         assert!(["localhost", "127.0.0.1", "[::1]"].into_iter().all(local));
-        assert!(!["localhost.example", "127.0.0.1.example", "192.0.2.1"].into_iter().any(local));
+        assert!(
+            !["localhost.example", "127.0.0.1.example", "192.0.2.1"]
+                .into_iter()
+                .any(local)
+        );
     }
 }

@@ -22,9 +22,16 @@ impl Confirm {
             return Ok(());
         }
         if !io::stdin().is_terminal() {
-            return Err(Usage(format!("this would {action}, and there is no terminal to ask on. Add --yes.")).into());
+            return Err(Usage(format!(
+                "this would {action}, and there is no terminal to ask on. Add --yes."
+            ))
+            .into());
         }
-        write!(io::stderr(), "This will {}. Go on? [y/N] ", printable(action))?;
+        write!(
+            io::stderr(),
+            "This will {}. Go on? [y/N] ",
+            printable(action)
+        )?;
         let mut answer = String::new();
         io::stdin().read_line(&mut answer)?;
         match answer.trim().to_lowercase().as_str() {

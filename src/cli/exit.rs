@@ -20,12 +20,18 @@ pub struct Usage(pub String);
 pub struct WouldRefuse;
 
 pub fn report(outcome: Result<(), Failure>) -> ExitCode {
-    let Err(failure) = outcome else { return ExitCode::SUCCESS };
+    let Err(failure) = outcome else {
+        return ExitCode::SUCCESS;
+    };
     if failure.is::<WouldRefuse>() {
         return ExitCode::from(4);
     }
     // Each line of a config error starts with its place, which is what editors look for.
-    let label = if failure.is::<ConfigError>() { "" } else { "error: " };
+    let label = if failure.is::<ConfigError>() {
+        ""
+    } else {
+        "error: "
+    };
     for line in format!("{label}{failure}").lines() {
         output::note(line);
     }

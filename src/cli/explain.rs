@@ -10,10 +10,16 @@ use super::output::printable;
 use super::remote::{InWorkspace, Remote};
 use super::table::{self, Column, cell};
 
-const STEPS: &[Column] = &[("CHECK", "/check"), ("OUTCOME", "/outcome"), ("DETAIL", "/detail")];
+const STEPS: &[Column] = &[
+    ("CHECK", "/check"),
+    ("OUTCOME", "/outcome"),
+    ("DETAIL", "/detail"),
+];
 
 #[derive(Args)]
-#[command(after_help = "Exits with 0 if the request would be allowed, and with 4 if it would be refused.")]
+#[command(
+    after_help = "Exits with 0 if the request would be allowed, and with 4 if it would be refused."
+)]
 pub struct Explain {
     /// The id of the key that the request carries
     key_id: String,
@@ -44,7 +50,9 @@ pub struct Explain {
 }
 
 fn header(text: &str) -> Result<(String, String), String> {
-    let (name, value) = text.split_once(':').ok_or("Expected a header such as \"x-team: blue\".")?;
+    let (name, value) = text
+        .split_once(':')
+        .ok_or("Expected a header such as \"x-team: blue\".")?;
     Ok((name.trim().to_ascii_lowercase(), value.trim().into()))
 }
 
@@ -55,7 +63,10 @@ impl Explain {
         let request = Body::default()
             .with("key_id", Some(self.key_id))
             .with("path", Some(self.path))
-            .with("method", self.method.map(|method| method.to_ascii_uppercase()))
+            .with(
+                "method",
+                self.method.map(|method| method.to_ascii_uppercase()),
+            )
             .with("host", self.host)
             .with("origin", self.origin)
             .with("ip", self.ip)
@@ -63,14 +74,22 @@ impl Explain {
             .with_map("headers", self.header);
         let answer = api.post(&["workspaces", slug, "explain"], &[], &request)?;
         out.show(&answer, || in_words(&answer))?;
-        if answer["allowed"] == true { Ok(()) } else { Err(WouldRefuse.into()) }
+        if answer["allowed"] == true {
+            Ok(())
+        } else {
+            Err(WouldRefuse.into())
+        }
     }
 }
 
 fn in_words(answer: &Value) -> String {
-    let [status, code, reason, route] = ["status", "code", "reason", "route"].map(|at| printable(&cell(&answer[at])));
-    let verdict =
-        if answer["allowed"] == true { "Allowed.".into() } else { format!("Refused with {status} {code}: {reason}") };
+    let [status, code, reason, route] =
+        ["status", "code", "reason", "route"].map(|at| printable(&cell(&answer[at])));
+    let verdict = if answer["allowed"] == true {
+        "Allowed.".into()
+    } else {
+        format!("Refused with {status} {code}: {reason}")
+    };
     let steps = table::of(answer["steps"].as_array().map_or(&[], Vec::as_slice), STEPS);
     format!("{verdict}\nRoute: {route}\n\n{steps}")
 }

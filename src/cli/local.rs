@@ -23,27 +23,52 @@ pub struct Check {
 
 impl Check {
     pub fn run(self) -> Result<(), Failure> {
-        let load = if self.strict { Config::load_strictly } else { Config::load };
-        let Config { policy, warnings, .. } = load(&self.config)?;
+        let load = if self.strict {
+            Config::load_strictly
+        } else {
+            Config::load
+        };
+        let Config {
+            policy, warnings, ..
+        } = load(&self.config)?;
         for warning in warnings {
             eprintln!("warning: {}", warning.in_file(&self.config));
         }
         let (routes, keys) = (policy.routes.routes().len(), policy.static_keys.len());
-        println!("{} is valid. Routes: {routes}. Static keys: {keys}.", self.config.display());
+        println!(
+            "{} is valid. Routes: {routes}. Static keys: {keys}.",
+            self.config.display()
+        );
         Ok(())
     }
 }
 
 fn configure(mut flags: Flags) -> Result<Config, Failure> {
     telemetry::start_logging()?;
-    let file = flags.config.take().or_else(|| Path::new(DEFAULT_CONFIG).exists().then(|| DEFAULT_CONFIG.into()));
-    let config = file.as_deref().map(Config::load).transpose()?.unwrap_or_else(Config::without_file);
+    let file = flags.config.take().or_else(|| {
+        Path::new(DEFAULT_CONFIG)
+            .exists()
+            .then(|| DEFAULT_CONFIG.into())
+    });
+    let config = file
+        .as_deref()
+        .map(Config::load)
+        .transpose()?
+        .unwrap_or_else(Config::without_file);
     config.report_warnings(file.as_deref().unwrap_or(DEFAULT_CONFIG.as_ref()));
-    Ok(Config { settings: config.settings.overridden_by(flags), ..config })
+    Ok(Config {
+        settings: config.settings.overridden_by(flags),
+        ..config
+    })
 }
 
 pub fn serve(flags: Flags) -> Result<(), Failure> {
-    let file = server::ConfigFile::new(flags.config.clone().unwrap_or_else(|| DEFAULT_CONFIG.into()));
+    let file = server::ConfigFile::new(
+        flags
+            .config
+            .clone()
+            .unwrap_or_else(|| DEFAULT_CONFIG.into()),
+    );
     let (config, runtime) = (configure(flags)?, tokio::runtime::Runtime::new()?);
     let _inside = runtime.enter();
     let _traces = telemetry::Traces::start()?;
@@ -62,7 +87,11 @@ pub struct Migrate {
 impl Migrate {
     pub fn run(self) -> Result<(), Failure> {
         let settings = configure(self.flags)?.settings;
-        let source = self.from.as_deref().map(|from| data_folder(from, &settings)).transpose()?;
+        let source = self
+            .from
+            .as_deref()
+            .map(|from| data_folder(from, &settings))
+            .transpose()?;
         tokio::runtime::Runtime::new()?.block_on(async {
             let (store, applied) = server::open_store(&settings).await?;
             println!("The database is up to date. Migrations applied: {applied}.");
@@ -82,8 +111,14 @@ impl Migrate {
 }
 
 fn data_folder<'a>(from: &'a Path, settings: &Settings) -> Result<&'a Path, String> {
-    let from = from.to_str().and_then(|url| url.strip_prefix("sqlite://")).map_or(from, Path::new);
-    let folder = from.parent().filter(|_| from.ends_with("keyward.db")).unwrap_or(from);
+    let from = from
+        .to_str()
+        .and_then(|url| url.strip_prefix("sqlite://"))
+        .map_or(from, Path::new);
+    let folder = from
+        .parent()
+        .filter(|_| from.ends_with("keyward.db"))
+        .unwrap_or(from);
     if settings.database_url.is_none() {
         Err("--from copies into PostgreSQL, so it needs --database-url".into())
     } else if folder.join("keyward.db").is_file() {

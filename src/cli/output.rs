@@ -17,7 +17,11 @@ pub struct Output {
 impl Output {
     /// `for_people` must have passed users' text through [`printable`], as tables do.
     pub fn show(self, answer: &Value, for_people: impl FnOnce() -> String) -> Result<(), Failure> {
-        print(&if self.json { json_text(answer) } else { for_people() })
+        print(&if self.json {
+            json_text(answer)
+        } else {
+            for_people()
+        })
     }
 
     pub fn item(self, item: &Value) -> Result<(), Failure> {
@@ -37,14 +41,20 @@ impl Output {
 
     /// Confirms a call whose answer has no body.
     pub fn done(self, message: &str) -> Result<(), Failure> {
-        if self.json { Ok(()) } else { print(&printable(message)) }
+        if self.json {
+            Ok(())
+        } else {
+            print(&printable(message))
+        }
     }
 }
 
 /// A reader that has gone, as `head` does, is no failure.
 pub fn print(text: &str) -> Result<(), Failure> {
     match writeln!(io::stdout().lock(), "{text}") {
-        Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(format!("cannot write the output: {error}").into()),
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => {
+            Err(format!("cannot write the output: {error}").into())
+        }
         _ => Ok(()),
     }
 }
@@ -64,7 +74,11 @@ fn steers_terminal(c: char) -> bool {
 pub fn printable(text: &str) -> String {
     let mut shown = String::with_capacity(text.len());
     for c in text.chars() {
-        if steers_terminal(c) { shown.extend(c.escape_default()) } else { shown.push(c) }
+        if steers_terminal(c) {
+            shown.extend(c.escape_default())
+        } else {
+            shown.push(c)
+        }
     }
     shown
 }

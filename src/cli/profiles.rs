@@ -81,21 +81,30 @@ struct Fields {
 impl Fields {
     fn body(self) -> Result<Body, Failure> {
         let document = self.file.as_deref().map(read_document).transpose()?;
-        Ok(Body::default().with("name", self.name).with("description", self.description).with("profile", document))
+        Ok(Body::default()
+            .with("name", self.name)
+            .with("description", self.description)
+            .with("profile", document))
     }
 }
 
 pub fn read_document(file: &Path) -> Result<Value, String> {
     let text = text::read(file, 4 << 20).and_then(|bytes| text::decode(&bytes));
-    let document =
-        text.and_then(|text| serde_json::from_str(&text).map_err(|error| format!("This is not JSON: {error}.")));
+    let document = text.and_then(|text| {
+        serde_json::from_str(&text).map_err(|error| format!("This is not JSON: {error}."))
+    });
     document.map_err(|reason| format!("{}: {reason}", file.display()))
 }
 
 impl Profiles {
     pub fn run(self) -> Result<(), Failure> {
         let (api, out) = self.remote.open()?;
-        let all = ["workspaces", self.workspace.slug()?, "profiles", self.kind.as_str()];
+        let all = [
+            "workspaces",
+            self.workspace.slug()?,
+            "profiles",
+            self.kind.as_str(),
+        ];
         let one = |id| [&all[..], &[id]].concat();
         let show = |profile: Value| out.show(&profile, || format!("{profile:#}"));
         match self.action {
@@ -104,7 +113,11 @@ impl Profiles {
             Action::Create(fields) => show(api.post(&all, &[], &fields.body()?)?),
             Action::Edit { ref id, fields } => show(api.patch(&one(id), &fields.body()?)?),
             Action::Default { id, .. } => show(api.put(&one("default"), &json!({"id": id}))?),
-            Action::Delete { ref id, force, confirm } => {
+            Action::Delete {
+                ref id,
+                force,
+                confirm,
+            } => {
                 confirm.ask(&format!("delete the profile {id}"))?;
                 api.delete(&one(id), &[("force", &force.to_string())])?;
                 out.done(&format!("Deleted the profile {id}."))

@@ -28,12 +28,16 @@ pub struct Remote {
 impl Remote {
     pub fn open(&self) -> Result<(Client, Output), Failure> {
         let url = Url::parse(&self.url).ok().filter(|url| {
-            let bare = url.username().is_empty() && url.password().is_none() && url.query().is_none();
+            let bare =
+                url.username().is_empty() && url.password().is_none() && url.query().is_none();
             bare && matches!(url.scheme(), "http" | "https")
         });
         let expected = "--url must be an http or https URL without a user or a query, such as http://127.0.0.1:8081";
         let url = url.ok_or_else(|| Usage(expected.into()))?;
-        Ok((Client::new(url, self.ca_file.as_deref())?, Output { json: self.json }))
+        Ok((
+            Client::new(url, self.ca_file.as_deref())?,
+            Output { json: self.json },
+        ))
     }
 }
 
@@ -41,13 +45,21 @@ impl Remote {
 pub struct InWorkspace {
     /// The workspace
     // An option that may stand on either side of a subcommand cannot be marked as required.
-    #[arg(long, short, global = true, env = "KEYWARD_WORKSPACE", value_name = "SLUG")]
+    #[arg(
+        long,
+        short,
+        global = true,
+        env = "KEYWARD_WORKSPACE",
+        value_name = "SLUG"
+    )]
     workspace: Option<String>,
 }
 
 impl InWorkspace {
     pub fn slug(&self) -> Result<&str, Usage> {
         let slug = self.workspace.as_deref().filter(|slug| !slug.is_empty());
-        slug.ok_or_else(|| Usage("name a workspace with --workspace SLUG or KEYWARD_WORKSPACE".into()))
+        slug.ok_or_else(|| {
+            Usage("name a workspace with --workspace SLUG or KEYWARD_WORKSPACE".into())
+        })
     }
 }

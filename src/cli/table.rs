@@ -10,14 +10,27 @@ pub type Column = (&'static str, &'static str);
 
 /// One row for each item, under headings.
 pub fn of(items: &[Value], columns: &[Column]) -> String {
-    let headings = columns.iter().map(|(heading, _)| (*heading).to_owned()).collect();
-    let row = |item: &Value| columns.iter().map(|(_, at)| cell(item.pointer(at).unwrap_or(&Value::Null))).collect();
+    let headings = columns
+        .iter()
+        .map(|(heading, _)| (*heading).to_owned())
+        .collect();
+    let row = |item: &Value| {
+        columns
+            .iter()
+            .map(|(_, at)| cell(item.pointer(at).unwrap_or(&Value::Null)))
+            .collect()
+    };
     aligned(std::iter::once(headings).chain(items.iter().map(row)))
 }
 
 /// One row for each field of an object.
 pub fn fields(item: &Value) -> String {
-    aligned(item.as_object().into_iter().flatten().map(|(name, value)| vec![name.clone(), cell(value)]))
+    aligned(
+        item.as_object()
+            .into_iter()
+            .flatten()
+            .map(|(name, value)| vec![name.clone(), cell(value)]),
+    )
 }
 
 /// A value in few words, or `-` if there is nothing in it. It is not yet [`printable`].
@@ -26,9 +39,11 @@ pub fn cell(value: &Value) -> String {
         Value::Null => String::new(),
         Value::String(text) => text.clone(),
         Value::Array(items) => items.iter().map(cell).collect::<Vec<_>>().join(", "),
-        Value::Object(entries) => {
-            entries.iter().map(|(name, value)| format!("{name}={}", cell(value))).collect::<Vec<_>>().join(", ")
-        }
+        Value::Object(entries) => entries
+            .iter()
+            .map(|(name, value)| format!("{name}={}", cell(value)))
+            .collect::<Vec<_>>()
+            .join(", "),
         other => other.to_string(),
     };
     if text.is_empty() { "-".into() } else { text }
@@ -36,7 +51,10 @@ pub fn cell(value: &Value) -> String {
 
 /// Pads by the width on screen, which for East Asian text and emoji is not the count of characters.
 pub fn aligned(rows: impl IntoIterator<Item = Vec<String>>) -> String {
-    let rows: Vec<Vec<String>> = rows.into_iter().map(|row| row.iter().map(|text| printable(text)).collect()).collect();
+    let rows: Vec<Vec<String>> = rows
+        .into_iter()
+        .map(|row| row.iter().map(|text| printable(text)).collect())
+        .collect();
     let mut widths = vec![0; rows.iter().map(Vec::len).max().unwrap_or(0)];
     for row in &rows {
         for (width, text) in widths.iter_mut().zip(row) {
@@ -44,7 +62,10 @@ pub fn aligned(rows: impl IntoIterator<Item = Vec<String>>) -> String {
         }
     }
     let line = |row: &Vec<String>| {
-        let padded = row.iter().zip(&widths).map(|(text, width)| text.clone() + &" ".repeat(width - text.width() + 2));
+        let padded = row
+            .iter()
+            .zip(&widths)
+            .map(|(text, width)| text.clone() + &" ".repeat(width - text.width() + 2));
         padded.collect::<String>().trim_end().to_owned()
     };
     rows.iter().map(line).collect::<Vec<_>>().join("\n")

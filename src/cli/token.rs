@@ -13,18 +13,28 @@ const HOW: &str = "Set KEYWARD_ADMIN_TOKEN or KEYWARD_ADMIN_TOKEN_FILE";
 /// The token that a local server generated is for that server alone, so it never leaves this machine.
 pub fn authorization(server_is_local: bool) -> Result<HeaderValue, Usage> {
     let variable = |name| env::var_os(name).filter(|value| !value.is_empty());
-    let token = match (variable("KEYWARD_ADMIN_TOKEN"), variable("KEYWARD_ADMIN_TOKEN_FILE")) {
+    let token = match (
+        variable("KEYWARD_ADMIN_TOKEN"),
+        variable("KEYWARD_ADMIN_TOKEN_FILE"),
+    ) {
         (Some(_), Some(_)) => Err(format!("there are two tokens. {HOW}, not both.")),
-        (Some(token), None) => token.into_string().map_err(|_| "KEYWARD_ADMIN_TOKEN is not UTF-8".into()),
+        (Some(token), None) => token
+            .into_string()
+            .map_err(|_| "KEYWARD_ADMIN_TOKEN is not UTF-8".into()),
         (None, Some(file)) => read(file.as_ref()),
         (None, None) if server_is_local => {
-            let folder = PathBuf::from(variable("KEYWARD_DATA_DIR").unwrap_or_else(|| "keyward-data".into()));
-            read(&folder.join("admin-token")).map_err(|reason| format!("{reason}\n{HOW}, or KEYWARD_DATA_DIR."))
+            let folder = PathBuf::from(
+                variable("KEYWARD_DATA_DIR").unwrap_or_else(|| "keyward-data".into()),
+            );
+            read(&folder.join("admin-token"))
+                .map_err(|reason| format!("{reason}\n{HOW}, or KEYWARD_DATA_DIR."))
         }
         (None, None) => Err(format!("there is no token for this server. {HOW}.")),
     };
     let token = token.map_err(Usage)?;
-    let header = HeaderValue::from_str(&format!("Bearer {}", token.trim())).ok().filter(|_| !token.trim().is_empty());
+    let header = HeaderValue::from_str(&format!("Bearer {}", token.trim()))
+        .ok()
+        .filter(|_| !token.trim().is_empty());
     let mut header = header.ok_or_else(|| Usage("the token must be one line of text".into()))?;
     header.set_sensitive(true);
     Ok(header)

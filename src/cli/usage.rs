@@ -13,7 +13,11 @@ const ENDPOINTS: &[Column] = &[
     ("FAILED", "/failure_count"),
     ("AVG MS", "/avg_response_ms"),
 ];
-const ADDRESSES: &[Column] = &[("ADDRESS", "/ip"), ("REQUESTS", "/count"), ("LAST SEEN", "/last_seen")];
+const ADDRESSES: &[Column] = &[
+    ("ADDRESS", "/ip"),
+    ("REQUESTS", "/count"),
+    ("LAST SEEN", "/last_seen"),
+];
 const KEYS: &[Column] = &[
     ("KEY", "/name"),
     ("PREFIX", "/prefix"),
@@ -79,13 +83,21 @@ enum Report {
 }
 
 fn given<'a>(parameters: &[(&'a str, &'a Option<String>)]) -> Vec<(&'a str, &'a str)> {
-    parameters.iter().filter_map(|(name, value)| Some((*name, value.as_deref()?))).collect()
+    parameters
+        .iter()
+        .filter_map(|(name, value)| Some((*name, value.as_deref()?)))
+        .collect()
 }
 
 impl Usage {
     pub fn run(self) -> Result<(), Failure> {
         let (api, out) = self.remote.open()?;
-        let range = [("from", &self.from), ("to", &self.to), ("key_id", &self.key), ("site", &self.site)];
+        let range = [
+            ("from", &self.from),
+            ("to", &self.to),
+            ("key_id", &self.key),
+            ("site", &self.site),
+        ];
         match &self.report {
             None => {
                 let key = self.key.iter().flat_map(|id| ["keys", id]);
@@ -100,10 +112,21 @@ impl Usage {
                 out.show(&report, || summary(&report))
             }
             Some(Report::Daily) => {
-                let report = api.get(&["workspaces", self.workspace.slug()?, "usage", "daily"], &given(&range))?;
+                let report = api.get(
+                    &["workspaces", self.workspace.slug()?, "usage", "daily"],
+                    &given(&range),
+                )?;
                 let days = items(&report["items"]);
-                let totals = days.iter().map(|day| count(&day["read_count"]) + count(&day["write_count"]));
-                out.show(&report, || format!("{}\n\n{}", table::of(days, DAYS), sparkline(totals.collect())))
+                let totals = days
+                    .iter()
+                    .map(|day| count(&day["read_count"]) + count(&day["write_count"]));
+                out.show(&report, || {
+                    format!(
+                        "{}\n\n{}",
+                        table::of(days, DAYS),
+                        sparkline(totals.collect())
+                    )
+                })
             }
             Some(Report::Billing { month, all }) => {
                 // The API refuses what a bill cannot be narrowed by, which is better than ignoring it.
@@ -113,7 +136,11 @@ impl Usage {
                 } else {
                     vec!["workspaces", self.workspace.slug()?, "usage", "billing"]
                 };
-                out.list("billable requests", items(&api.get(&path, &query)?["items"]).to_vec(), BILL)
+                out.list(
+                    "billable requests",
+                    items(&api.get(&path, &query)?["items"]).to_vec(),
+                    BILL,
+                )
             }
         }
     }
@@ -129,15 +156,33 @@ fn count(number: &Value) -> u64 {
 
 fn summary(report: &Value) -> String {
     let series = |name: &str| {
-        vec![name.to_owned(), sparkline(items(&report[name]).iter().map(|bucket| count(&bucket["requests"])).collect())]
+        vec![
+            name.to_owned(),
+            sparkline(
+                items(&report[name])
+                    .iter()
+                    .map(|bucket| count(&bucket["requests"]))
+                    .collect(),
+            ),
+        ]
     };
     let statuses = vec!["statuses".into(), table::cell(&report["status_codes"])];
-    let mut parts =
-        vec![table::fields(&report["statistics"]), table::aligned([series("hourly"), series("daily"), statuses])];
-    let lists = [("endpoints", ENDPOINTS), ("top_ips", ADDRESSES), ("keys", KEYS)]
-        .map(|(name, columns)| (items(&report[name]), columns));
-    parts
-        .extend(lists.into_iter().filter(|(rows, _)| !rows.is_empty()).map(|(rows, columns)| table::of(rows, columns)));
+    let mut parts = vec![
+        table::fields(&report["statistics"]),
+        table::aligned([series("hourly"), series("daily"), statuses]),
+    ];
+    let lists = [
+        ("endpoints", ENDPOINTS),
+        ("top_ips", ADDRESSES),
+        ("keys", KEYS),
+    ]
+    .map(|(name, columns)| (items(&report[name]), columns));
+    parts.extend(
+        lists
+            .into_iter()
+            .filter(|(rows, _)| !rows.is_empty())
+            .map(|(rows, columns)| table::of(rows, columns)),
+    );
     if report["next_cursor"].is_string() {
         parts.push("Only the newest keys are shown. Name another with --key.".into());
     }
@@ -148,6 +193,9 @@ fn summary(report: &Value) -> String {
 fn sparkline(series: Vec<u64>) -> String {
     const BARS: [char; 9] = ['·', '▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
     let peak = series.iter().copied().max().unwrap_or(0);
-    let bars: String = series.iter().map(|value| BARS[(value * 8).div_ceil(peak.max(1)) as usize]).collect();
+    let bars: String = series
+        .iter()
+        .map(|value| BARS[(value * 8).div_ceil(peak.max(1)) as usize])
+        .collect();
     format!("{bars}  peak {peak}")
 }

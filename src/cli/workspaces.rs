@@ -93,13 +93,24 @@ impl Workspaces {
             Action::Get { slug } => out.item(&api.get(&["workspaces", &slug], &[])?),
             Action::Create { slug, mut fields } => {
                 fields.name.get_or_insert_with(|| slug.clone());
-                out.item(&api.post(&["workspaces"], &[], &fields.body().with("slug", Some(slug)))?)
+                out.item(&api.post(
+                    &["workspaces"],
+                    &[],
+                    &fields.body().with("slug", Some(slug)),
+                )?)
             }
-            Action::Edit { slug, fields, clear } => {
-                out.item(&api.patch(&["workspaces", &slug], &fields.body().into_edit(&clear, |_| Value::Null)?)?)
-            }
+            Action::Edit {
+                slug,
+                fields,
+                clear,
+            } => out.item(&api.patch(
+                &["workspaces", &slug],
+                &fields.body().into_edit(&clear, |_| Value::Null)?,
+            )?),
             Action::Delete { slug, confirm } => {
-                confirm.ask(&format!("delete the workspace {slug}, with all its keys and data"))?;
+                confirm.ask(&format!(
+                    "delete the workspace {slug}, with all its keys and data"
+                ))?;
                 api.delete(&["workspaces", &slug], &[])?;
                 out.done(&format!("Deleted the workspace {slug}."))
             }

@@ -33,7 +33,13 @@ const TAKEN_HEADERS: [&str; 17] = [
     "x-keyward-code",
     "x-rows-returned",
 ];
-const TAKEN_HEADER_PREFIXES: [&str; 5] = ["access-control-", "content-", "grpc-", "x-envoy-", "x-ratelimit-"];
+const TAKEN_HEADER_PREFIXES: [&str; 5] = [
+    "access-control-",
+    "content-",
+    "grpc-",
+    "x-envoy-",
+    "x-ratelimit-",
+];
 
 text_type! {
     SchemeName, None, |text| word(text, 64, "-_.")
@@ -86,7 +92,10 @@ impl AuthSection {
             None => vec!["x-api-key".into()],
         };
         if headers.iter().any(|name| name == "authorization") {
-            issues.invalid("headers", "For a key in `Authorization`, set `schemes` instead.");
+            issues.invalid(
+                "headers",
+                "For a key in `Authorization`, set `schemes` instead.",
+            );
         }
         if headers.iter().any(|name| name == "host") {
             issues.invalid("headers", "`Host` cannot hold a key.");
@@ -98,7 +107,11 @@ impl AuthSection {
         let sources = KeySources {
             headers,
             schemes,
-            query_param: self.query_param.clone().flatten().map(|name| name.to_string()),
+            query_param: self
+                .query_param
+                .clone()
+                .flatten()
+                .map(|name| name.to_string()),
             cookie: self.cookie.clone().flatten().map(|name| name.to_string()),
         };
         if sources.headers.is_empty()
@@ -115,24 +128,41 @@ impl AuthSection {
     }
 
     pub fn request_id_header(&self, issues: &mut Issues) -> Cow<'static, str> {
-        let Some(name) = &self.request_id_header else { return REQUEST_ID_HEADER.into() };
+        let Some(name) = &self.request_id_header else {
+            return REQUEST_ID_HEADER.into();
+        };
         let name = name.to_ascii_lowercase();
-        if TAKEN_HEADERS.contains(&&*name) || TAKEN_HEADER_PREFIXES.iter().any(|prefix| name.starts_with(prefix)) {
-            issues.invalid("request_id_header", "This response header has a meaning already. Choose another name.");
+        if TAKEN_HEADERS.contains(&&*name)
+            || TAKEN_HEADER_PREFIXES
+                .iter()
+                .any(|prefix| name.starts_with(prefix))
+        {
+            issues.invalid(
+                "request_id_header",
+                "This response header has a meaning already. Choose another name.",
+            );
         }
         name.into()
     }
 
     pub fn trusted_proxies(&self) -> TrustedProxies {
-        let own = if_addrs::get_if_addrs().unwrap_or_default().iter().map(if_addrs::Interface::ip).collect();
+        let own = if_addrs::get_if_addrs()
+            .unwrap_or_default()
+            .iter()
+            .map(if_addrs::Interface::ip)
+            .collect();
         TrustedProxies::new(self.trusted_proxies.as_deref().unwrap_or_default(), own)
     }
 
     pub fn guessing(&self) -> Guessing {
         let section = self.guessing.as_ref();
         Guessing {
-            max_unknown_keys: section.and_then(|section| section.max_unknown_keys).map_or(100, |max| max.0 as usize),
-            lookups_per_second: section.and_then(|section| section.lookups_per_second).map_or(5, |rate| rate.0 as u32),
+            max_unknown_keys: section
+                .and_then(|section| section.max_unknown_keys)
+                .map_or(100, |max| max.0 as usize),
+            lookups_per_second: section
+                .and_then(|section| section.lookups_per_second)
+                .map_or(5, |rate| rate.0 as u32),
         }
     }
 }

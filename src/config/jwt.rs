@@ -21,16 +21,24 @@ form! {
 impl IssuerFields {
     pub fn compile(self, issues: &mut Issues) -> Option<Issuer> {
         let keys = match (self.jwks_url, self.jwks_file) {
-            (Some(url), None) => issues.within("jwks_url", |issues| issues.check(web_url(&url))).map(KeySource::Url),
+            (Some(url), None) => issues
+                .within("jwks_url", |issues| issues.check(web_url(&url)))
+                .map(KeySource::Url),
             (None, Some(file)) => Some(KeySource::File(file.into())),
             _ => issues.check(Err("Give exactly one of `jwks_url` and `jwks_file`.")),
         };
-        Some(Issuer { keys: keys?, issuer: self.issuer?, audience: self.audience? })
+        Some(Issuer {
+            keys: keys?,
+            issuer: self.issuer?,
+            audience: self.audience?,
+        })
     }
 }
 
 pub(super) fn web_url(text: &str) -> Result<Url, &'static str> {
-    let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+    let url = Url::parse(text)
+        .ok()
+        .filter(|url| matches!(url.scheme(), "http" | "https"));
     url.ok_or("Expected an https:// or http:// URL.")
 }
 

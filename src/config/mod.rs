@@ -78,7 +78,9 @@ impl Remark {
     /// In the form that editors and CI logs link to.
     pub fn in_file(&self, file: &Path) -> String {
         match self.place {
-            Some(Place { line, column }) => format!("{}:{line}:{column}: {}", file.display(), self.text),
+            Some(Place { line, column }) => {
+                format!("{}:{line}:{column}: {}", file.display(), self.text)
+            }
             None => format!("{}: {}", file.display(), self.text),
         }
     }
@@ -92,7 +94,11 @@ pub struct ConfigError {
 
 impl fmt::Display for ConfigError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let lines: Vec<String> = self.mistakes.iter().map(|mistake| mistake.in_file(&self.file)).collect();
+        let lines: Vec<String> = self
+            .mistakes
+            .iter()
+            .map(|mistake| mistake.in_file(&self.file))
+            .collect();
         f.write_str(&lines.join("\n"))
     }
 }
@@ -100,8 +106,13 @@ impl fmt::Display for ConfigError {
 impl Config {
     pub fn load(file: &Path) -> Result<Self, ConfigError> {
         let text = text::read(file, MAX_FILE_BYTES).and_then(|bytes| text::decode(&bytes));
-        let config = text.map_err(|text| vec![Remark { place: None, text }]).and_then(|text| Self::from_yaml(&text));
-        config.map_err(|mistakes| ConfigError { file: file.into(), mistakes })
+        let config = text
+            .map_err(|text| vec![Remark { place: None, text }])
+            .and_then(|text| Self::from_yaml(&text));
+        config.map_err(|mistakes| ConfigError {
+            file: file.into(),
+            mistakes,
+        })
     }
 
     /// As if the file said `strict: true`.
@@ -110,16 +121,19 @@ impl Config {
         if config.warnings.is_empty() {
             return Ok(config);
         }
-        Err(ConfigError { file: file.into(), mistakes: config.warnings })
+        Err(ConfigError {
+            file: file.into(),
+            mistakes: config.warnings,
+        })
     }
 
     /// A JSON Schema of the file, for editors.
     pub fn schema() -> serde_json::Value {
-        let mut schema =
-            serde_json::json!({"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "Keyward"});
-        if let (Some(schema), Ok(serde_json::Value::Object(fields))) =
-            (schema.as_object_mut(), serde_json::to_value(<File as Field>::schema()))
-        {
+        let mut schema = serde_json::json!({"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "Keyward"});
+        if let (Some(schema), Ok(serde_json::Value::Object(fields))) = (
+            schema.as_object_mut(),
+            serde_json::to_value(<File as Field>::schema()),
+        ) {
             schema.extend(fields);
         }
         schema
@@ -128,12 +142,20 @@ impl Config {
     /// What applies when there is no file: every default, and no route.
     pub fn without_file() -> Self {
         let (policy, settings) = compile(File::default(), &mut Issues::default());
-        Self { policy, settings, warnings: Vec::new() }
+        Self {
+            policy,
+            settings,
+            warnings: Vec::new(),
+        }
     }
 
     pub fn from_yaml(text: &str) -> Result<Self, Vec<Remark>> {
-        let document = Document::parse(text).map_err(|(place, text)| vec![Remark { place, text }])?;
-        let Input { form: file, mut issues } = Input::<File>::read(&document.value);
+        let document =
+            Document::parse(text).map_err(|(place, text)| vec![Remark { place, text }])?;
+        let Input {
+            form: file,
+            mut issues,
+        } = Input::<File>::read(&document.value);
         let strict = file.strict.unwrap_or(false);
         let (policy, mut settings) = compile(file, &mut issues);
         let fixed = Sections::field_names()
@@ -152,7 +174,11 @@ impl Config {
         if strict && !warnings.is_empty() {
             return Err(warnings);
         }
-        Ok(Self { policy, settings, warnings })
+        Ok(Self {
+            policy,
+            settings,
+            warnings,
+        })
     }
 
     /// Logs the warnings of a config that comes into use, and sets their gauge.
@@ -167,7 +193,11 @@ impl Config {
 fn remarks(issues: Issues, document: &Document) -> Vec<Remark> {
     let remark = |issue: crate::model::form::FieldIssue| Remark {
         place: document.place_of(&issue.path),
-        text: if issue.path.is_empty() { issue.reason } else { format!("{}: {}", issue.path, issue.reason) },
+        text: if issue.path.is_empty() {
+            issue.reason
+        } else {
+            format!("{}: {}", issue.path, issue.reason)
+        },
     };
     let mut remarks: Vec<Remark> = issues.into_vec().into_iter().map(remark).collect();
     remarks.sort_by_key(|remark| remark.place);
@@ -176,8 +206,16 @@ fn remarks(issues: Issues, document: &Document) -> Vec<Remark> {
 
 fn default_use_cases() -> BTreeMap<UseCase, bool> {
     use crate::model::names::Checked;
-    let defaults = [("data_api", true), ("auth", false), ("live_events", false), ("active_match_data", true)];
-    defaults.into_iter().map(|(name, has)| (UseCase::trusted(name), has)).collect()
+    let defaults = [
+        ("data_api", true),
+        ("auth", false),
+        ("live_events", false),
+        ("active_match_data", true),
+    ];
+    defaults
+        .into_iter()
+        .map(|(name, has)| (UseCase::trusted(name), has))
+        .collect()
 }
 
 fn compile(file: File, issues: &mut Issues) -> (Policy, Settings) {
@@ -187,9 +225,19 @@ fn compile(file: File, issues: &mut Issues) -> (Policy, Settings) {
     let key_defaults = file.key_defaults.flatten().unwrap_or_default();
     let use_cases = file.use_cases.unwrap_or_else(default_use_cases);
     let key_sources = issues.within("auth", |issues| auth.key_sources(issues));
-    let sections = file.routes.flatten().map(|routes| routes.0).unwrap_or_default();
+    let sections = file
+        .routes
+        .flatten()
+        .map(|routes| routes.0)
+        .unwrap_or_default();
     let profiles = file.profiles.flatten().unwrap_or_default().compile(issues);
-    let routes = routes::compile(sections, &use_cases, &key_sources, &profiles.historical, issues);
+    let routes = routes::compile(
+        sections,
+        &use_cases,
+        &key_sources,
+        &profiles.historical,
+        issues,
+    );
     let policy = Policy {
         mode: auth.mode.unwrap_or_default(),
         cors: auth.cors.unwrap_or_default(),
@@ -200,14 +248,21 @@ fn compile(file: File, issues: &mut Issues) -> (Policy, Settings) {
         guessing: auth.guessing(),
         body_overrides: auth.body_overrides.unwrap_or_default(),
         routes: RouteTable::new(routes),
-        static_keys: static_keys::compile(file.keys.flatten().unwrap_or_default(), &use_cases, &profiles, issues),
+        static_keys: static_keys::compile(
+            file.keys.flatten().unwrap_or_default(),
+            &use_cases,
+            &profiles,
+            issues,
+        ),
         key_formats: file.key_formats.flatten().unwrap_or_default().compile(),
-        key_defaults: issues.within("key_defaults", |issues| key_defaults.compile(&use_cases, issues)),
+        key_defaults: issues.within("key_defaults", |issues| {
+            key_defaults.compile(&use_cases, issues)
+        }),
         admin_limits: admin.limits.unwrap_or_default(),
         people: admin.compile(issues),
-        gateway_url: file
-            .gateway_url
-            .and_then(|url| issues.within("gateway_url", |issues| issues.check(jwt::web_url(&url)))),
+        gateway_url: file.gateway_url.and_then(|url| {
+            issues.within("gateway_url", |issues| issues.check(jwt::web_url(&url)))
+        }),
         profiles,
         key_sources,
         use_cases,
@@ -220,12 +275,18 @@ mod tests {
     use super::*;
 
     fn mistakes(yaml: &str) -> Vec<String> {
-        Config::from_yaml(yaml).err().unwrap().iter().map(|mistake| mistake.in_file(Path::new("k.yaml"))).collect()
+        Config::from_yaml(yaml)
+            .err()
+            .unwrap()
+            .iter()
+            .map(|mistake| mistake.in_file(Path::new("k.yaml")))
+            .collect()
     }
 
     #[test]
     fn every_mistake_is_named_with_its_place() {
-        let yaml = "auth:\n  mod: shadow\nroutes:\n  - path: /a\n    permission:\n  - {methods: [GET]}\n";
+        let yaml =
+            "auth:\n  mod: shadow\nroutes:\n  - path: /a\n    permission:\n  - {methods: [GET]}\n";
         let expected = [
             "k.yaml:2:3: auth.mod: This field is not known. Did you mean `mode`?",
             "k.yaml:5:5: routes[0].permission: Expected a string.",
@@ -237,48 +298,102 @@ mod tests {
     #[test]
     fn a_check_that_would_never_run_is_a_mistake() {
         let found = mistakes("routes: [{path: /a, access: public, permission: 'a:b'}]");
-        assert_eq!(found, ["k.yaml:1:37: routes[0].permission: This applies only to routes with `access: key`."]);
+        assert_eq!(
+            found,
+            ["k.yaml:1:37: routes[0].permission: This applies only to routes with `access: key`."]
+        );
     }
 
     #[test]
     fn settings_for_keys_and_records_that_could_not_work_are_mistakes() {
         for (yaml, expected) in [
-            ("auth: {schemes: ['Api Key']}", "auth.schemes[0]: Expected 1 to 64"),
+            (
+                "auth: {schemes: ['Api Key']}",
+                "auth.schemes[0]: Expected 1 to 64",
+            ),
             ("auth: {schemes: [], headers: []}", "no way to send a key"),
-            ("routes: [{path: /a, data_type: timeline, nested: {'/b[*]': timeline}}]", "Expected a JSON pointer"),
-            ("routes: [{path: /a, data_type: timeline, nested: {/b/: timeline}}]", "Expected a JSON pointer"),
+            (
+                "routes: [{path: /a, data_type: timeline, nested: {'/b[*]': timeline}}]",
+                "Expected a JSON pointer",
+            ),
+            (
+                "routes: [{path: /a, data_type: timeline, nested: {/b/: timeline}}]",
+                "Expected a JSON pointer",
+            ),
             ("auth: {cookie: 'a=b'}", "auth.cookie: Expected 1 to 128"),
-            ("auth: {request_id_header: Content-Length}", "auth.request_id_header: This response header has a meaning"),
-            ("key_formats: {secret: 'sk_{tenant}_'}", "key_formats.secret: Expected 1 to 64"),
-            ("key_defaults: {use_cases: {data_apy: true}}", "Did you mean `data_api`?"),
-            ("key_defaults: {org_wide: true}", "key_defaults.org_wide: This field is not known."),
-            ("profiles: {aggregate_types: [leaderboard]}", "Did you mean `leaderboards`?"),
-            ("routes: [{path: /a, require_any_header: [X-Api-Key]}]", "A key header is removed"),
-            ("routes: [{path: /a, nested: {/b: timeline}}]", "routes[0].nested: This needs `data_type`."),
-            ("routes: [{path: /a, data_type: timeline, nested: {b: timeline}}]", "Expected a JSON pointer"),
-            ("routes: [{path: /a, data_type: timeline, nested: {/b: matchPlayer}}]", "Did you mean `matchPlayers`?"),
+            (
+                "auth: {request_id_header: Content-Length}",
+                "auth.request_id_header: This response header has a meaning",
+            ),
+            (
+                "key_formats: {secret: 'sk_{tenant}_'}",
+                "key_formats.secret: Expected 1 to 64",
+            ),
+            (
+                "key_defaults: {use_cases: {data_apy: true}}",
+                "Did you mean `data_api`?",
+            ),
+            (
+                "key_defaults: {org_wide: true}",
+                "key_defaults.org_wide: This field is not known.",
+            ),
+            (
+                "profiles: {aggregate_types: [leaderboard]}",
+                "Did you mean `leaderboards`?",
+            ),
+            (
+                "routes: [{path: /a, require_any_header: [X-Api-Key]}]",
+                "A key header is removed",
+            ),
+            (
+                "routes: [{path: /a, nested: {/b: timeline}}]",
+                "routes[0].nested: This needs `data_type`.",
+            ),
+            (
+                "routes: [{path: /a, data_type: timeline, nested: {b: timeline}}]",
+                "Expected a JSON pointer",
+            ),
+            (
+                "routes: [{path: /a, data_type: timeline, nested: {/b: matchPlayer}}]",
+                "Did you mean `matchPlayers`?",
+            ),
         ] {
             let found = mistakes(yaml);
-            assert!(found.len() == 1 && found[0].contains(expected), "{yaml}: {found:?}");
+            assert!(
+                found.len() == 1 && found[0].contains(expected),
+                "{yaml}: {found:?}"
+            );
         }
     }
 
     #[test]
     fn an_empty_file_and_a_repeated_key_are_mistakes() {
         assert_eq!(mistakes("# nothing\n"), ["k.yaml: The file is empty."]);
-        assert_eq!(mistakes("routes: []\nroutes: []"), ["k.yaml:2:1: The key `routes` appears twice."]);
+        assert_eq!(
+            mistakes("routes: []\nroutes: []"),
+            ["k.yaml:2:1: The key `routes` appears twice."]
+        );
     }
 
     #[test]
     fn a_value_that_yaml_takes_for_syntax_is_told_to_be_quoted() {
         for (yaml, quoted) in [
             ("routes: [{path: /pet/{petId}}]", "\"/pet/{petId}\""),
-            ("routes:\n  - {path: /a/{x}/b/{*rest}, cost: 2}", "\"/a/{x}/b/{*rest}\""),
+            (
+                "routes:\n  - {path: /a/{x}/b/{*rest}, cost: 2}",
+                "\"/a/{x}/b/{*rest}\"",
+            ),
             ("routes:\n  - {path: /{*rest}}", "\"/{*rest}\""),
-            ("routes:\n  - path: /a\n    hosts: [*.example.com]", "\"*.example.com\""),
+            (
+                "routes:\n  - path: /a\n    hosts: [*.example.com]",
+                "\"*.example.com\"",
+            ),
         ] {
             let found = mistakes(yaml);
-            assert!(found[0].contains("quotes") && found[0].contains(quoted), "{found:?}");
+            assert!(
+                found[0].contains("quotes") && found[0].contains(quoted),
+                "{found:?}"
+            );
         }
         assert!(!mistakes("keys: [{token: /se{cret}}]")[0].contains("cret"));
     }
@@ -288,11 +403,19 @@ mod tests {
         let routes = "routes:\n  - &base {path: /a, cost: 3}\n  - {<<: *base, path: /b}";
         let config = Config::from_yaml(routes).unwrap();
         assert_eq!(
-            (&*config.policy.routes.routes()[1].template.text, config.policy.routes.routes()[1].cost),
+            (
+                &*config.policy.routes.routes()[1].template.text,
+                config.policy.routes.routes()[1].cost
+            ),
             ("/b", 3)
         );
 
-        let level = |n: usize| format!("a{n}: &a{n} [{}]\n", vec![format!("*a{}", n - 1); 10].join(","));
+        let level = |n: usize| {
+            format!(
+                "a{n}: &a{n} [{}]\n",
+                vec![format!("*a{}", n - 1); 10].join(",")
+            )
+        };
         let bomb = format!("a0: &a0 x\n{}", (1..12).map(level).collect::<String>());
         assert!(mistakes(&bomb)[0].contains("too large once its aliases are expanded"));
     }

@@ -21,7 +21,10 @@ form! {
 
 impl KeyFormatsSection {
     pub fn compile(self) -> KeyFormats {
-        KeyFormats { secret: self.secret, publishable: self.publishable }
+        KeyFormats {
+            secret: self.secret,
+            publishable: self.publishable,
+        }
     }
 }
 
@@ -40,7 +43,12 @@ impl KeyDefaultsSection {
         let mut key = Key::new(KeyId::trusted(""), WorkspaceId(0), KeyName::trusted(""));
         self.fields.apply(&mut key);
         key.check(issues);
-        for reason in key.settings.use_cases.keys().filter_map(|name| unknown_use_case(name, use_cases)) {
+        for reason in key
+            .settings
+            .use_cases
+            .keys()
+            .filter_map(|name| unknown_use_case(name, use_cases))
+        {
             issues.invalid("use_cases", reason);
         }
         KeyDefaults {

@@ -8,8 +8,7 @@ use crate::policy::issuer::ViewerIssuer;
 use crate::policy::profiles::{Catalogue, RecordFields, Vocabulary};
 
 const SHARED_TYPES: &str = "matchResults matchEvents playerEvents sessionLogins sessionLogouts";
-const HISTORICAL_TYPES: &str =
-    "matchList matchDetail matchPlayers timeline playerSummary playerMatches playerLookup playerStats leaderboards";
+const HISTORICAL_TYPES: &str = "matchList matchDetail matchPlayers timeline playerSummary playerMatches playerLookup playerStats leaderboards";
 const LIVE_TYPES: &str = "matchStart matchEnd";
 const SHARED_FIELDS: &str = "playerId matchPlayerId teamId teamLabel";
 const HISTORICAL_FIELDS: &str = "loginSessionId sessionId deviceId ipAddress";
@@ -73,7 +72,13 @@ form! {
 }
 
 fn terms(given: Option<Vec<Term>>, defaults: &[&str]) -> Vec<Term> {
-    given.unwrap_or_else(|| defaults.iter().flat_map(|words| words.split(' ')).map(Term::trusted).collect())
+    given.unwrap_or_else(|| {
+        defaults
+            .iter()
+            .flat_map(|words| words.split(' '))
+            .map(Term::trusted)
+            .collect()
+    })
 }
 
 fn name(given: Option<String>, default: &str) -> String {
@@ -83,7 +88,10 @@ fn name(given: Option<String>, default: &str) -> String {
 impl ProfilesSection {
     pub fn compile(self, issues: &mut Issues) -> Vocabulary {
         let personal = terms(self.personal_types, &["player session"]);
-        let catalogue = |section: Option<CatalogueSection>, types: &[&str], fields: &[&str], aggregate: &[Term]| {
+        let catalogue = |section: Option<CatalogueSection>,
+                         types: &[&str],
+                         fields: &[&str],
+                         aggregate: &[Term]| {
             let section = section.unwrap_or_default();
             Catalogue::new(
                 terms(section.types.map(|list| list.0.0), types),
@@ -99,14 +107,22 @@ impl ProfilesSection {
             &[SHARED_FIELDS, HISTORICAL_FIELDS],
             &aggregate,
         );
-        let live = catalogue(self.live, &[SHARED_TYPES, LIVE_TYPES], &[SHARED_FIELDS], &[]);
+        let live = catalogue(
+            self.live,
+            &[SHARED_TYPES, LIVE_TYPES],
+            &[SHARED_FIELDS],
+            &[],
+        );
         for (index, name) in aggregate.iter().enumerate() {
             if let Some(reason) = historical.unknown_type(name) {
                 issues.invalid(&format!("profiles.aggregate_types[{index}]"), reason);
             }
         }
         for (index, filtered) in self.filtered_types.iter().flatten().enumerate() {
-            if let Some(reason) = live.unknown_type(filtered).and(historical.unknown_type(filtered)) {
+            if let Some(reason) = live
+                .unknown_type(filtered)
+                .and(historical.unknown_type(filtered))
+            {
                 issues.invalid(&format!("profiles.filtered_types[{index}]"), reason);
             }
         }
@@ -127,7 +143,10 @@ impl ProfilesSection {
                     name(fields.event_value, "eventValue"),
                 ],
             },
-            viewer: self.viewer.flatten().and_then(|viewer| viewer.compile(issues)),
+            viewer: self
+                .viewer
+                .flatten()
+                .and_then(|viewer| viewer.compile(issues)),
         }
     }
 }
@@ -140,7 +159,8 @@ impl ViewerSection {
             sub: name(claims.sub, "sub"),
             team: name(claims.team, "team"),
             groups: name(claims.matches, "matches"),
-            workspace: (self.check_workspace != Some(false)).then(|| name(claims.workspace, "workspace")),
+            workspace: (self.check_workspace != Some(false))
+                .then(|| name(claims.workspace, "workspace")),
         })
     }
 }

@@ -9,7 +9,8 @@ use crate::model::profile::Term;
 use crate::policy::credential::KeySources;
 use crate::policy::profiles::Catalogue;
 use crate::policy::route::{
-    Access, HeaderName, HostPattern, Method, OnQuotaError, ParameterName, Route, ServiceName, SiteMode,
+    Access, HeaderName, HostPattern, Method, OnQuotaError, ParameterName, Route, ServiceName,
+    SiteMode,
 };
 use crate::policy::template::Template;
 
@@ -65,7 +66,11 @@ text_type! {
 
 /// A pointer that finds nothing filters nothing, so what looks like another notation is refused.
 fn is_step(step: &str) -> bool {
-    !step.is_empty() && !step.replace("~0", "").replace("~1", "").contains(['~', '[', ']'])
+    !step.is_empty()
+        && !step
+            .replace("~0", "")
+            .replace("~1", "")
+            .contains(['~', '[', ']'])
 }
 
 form! {
@@ -85,7 +90,9 @@ pub fn compile(
     let mut routes = Vec::with_capacity(sections.len());
     for (index, section) in sections.into_iter().enumerate() {
         let place = format!("routes[{index}]");
-        issues.within(&place, |issues| section.check(use_cases, key_sources, issues));
+        issues.within(&place, |issues| {
+            section.check(use_cases, key_sources, issues)
+        });
         issues.within(&place, |issues| section.check_data(historical, issues));
         routes.extend(section.into_route());
     }
@@ -95,23 +102,41 @@ pub fn compile(
 /// The reason to refuse `name`, if it is no use case of the config.
 pub fn unknown_use_case(name: &UseCase, use_cases: &BTreeMap<UseCase, bool>) -> Option<String> {
     let known: Vec<&str> = use_cases.keys().map(|name| &**name).collect();
-    (!use_cases.contains_key(name))
-        .then(|| format!("`{name}` is not among the config's `use_cases`.{}", suggestion(name, &known)))
+    (!use_cases.contains_key(name)).then(|| {
+        format!(
+            "`{name}` is not among the config's `use_cases`.{}",
+            suggestion(name, &known)
+        )
+    })
 }
 
 impl RouteSection {
-    fn check(&self, use_cases: &BTreeMap<UseCase, bool>, key_sources: &KeySources, issues: &mut Issues) {
-        for reason in
-            self.use_case.iter().flat_map(|names| &names.0).filter_map(|name| unknown_use_case(name, use_cases))
+    fn check(
+        &self,
+        use_cases: &BTreeMap<UseCase, bool>,
+        key_sources: &KeySources,
+        issues: &mut Issues,
+    ) {
+        for reason in self
+            .use_case
+            .iter()
+            .flat_map(|names| &names.0)
+            .filter_map(|name| unknown_use_case(name, use_cases))
         {
             issues.invalid("use_case", reason);
         }
-        let holds_key = |name: &HeaderName| key_sources.headers.contains(&name.to_ascii_lowercase());
+        let holds_key =
+            |name: &HeaderName| key_sources.headers.contains(&name.to_ascii_lowercase());
         let removed = "A key header is removed from the request, so it cannot be required.";
         if self.require_headers.iter().flatten().any(holds_key) {
             issues.invalid("require_headers", removed);
         }
-        if self.require_any_header.iter().flat_map(|names| &names.0).any(holds_key) {
+        if self
+            .require_any_header
+            .iter()
+            .flat_map(|names| &names.0)
+            .any(holds_key)
+        {
             issues.invalid("require_any_header", removed);
         }
         if self.access.unwrap_or_default() == Access::Key {
@@ -135,8 +160,15 @@ impl RouteSection {
 
     fn check_data(&self, historical: &Catalogue, issues: &mut Issues) {
         if self.data_type.is_some() && self.live == Some(true) {
-            issues.invalid("data_type", "On a live route, each event's name is its type.");
-        } else if let Some(reason) = self.data_type.as_ref().and_then(|name| historical.unknown_type(name)) {
+            issues.invalid(
+                "data_type",
+                "On a live route, each event's name is its type.",
+            );
+        } else if let Some(reason) = self
+            .data_type
+            .as_ref()
+            .and_then(|name| historical.unknown_type(name))
+        {
             issues.invalid("data_type", reason);
         }
         if self.nested.is_some() && self.data_type.is_none() {
@@ -148,7 +180,9 @@ impl RouteSection {
             }
         }
         match &self.records {
-            Some(_) if self.data_type.is_none() => issues.invalid("records", "This needs `data_type`."),
+            Some(_) if self.data_type.is_none() => {
+                issues.invalid("records", "This needs `data_type`.")
+            }
             Some(pointer) if !pointer.is_empty() && !pointer.starts_with('/') => {
                 issues.invalid("records", "Expected a JSON pointer, such as /data/items.")
             }
@@ -163,7 +197,9 @@ impl RouteSection {
         let live = self.live.unwrap_or(false);
         let nested = self.nested.iter().flat_map(|nested| &nested.0);
         Some(Route {
-            nested: nested.map(|(pointer, name)| (pointer.to_string(), name.to_string())).collect(),
+            nested: nested
+                .map(|(pointer, name)| (pointer.to_string(), name.to_string()))
+                .collect(),
             template: self.path?,
             hosts: all(self.hosts),
             methods: all(self.methods),
@@ -172,12 +208,18 @@ impl RouteSection {
             service: self.service,
             use_cases: all(self.use_case),
             allow_read_only: self.allow_read_only.unwrap_or(false),
-            site: self.site.map(|site| site.require_api_key.unwrap_or_default()),
+            site: self
+                .site
+                .map(|site| site.require_api_key.unwrap_or_default()),
             require_headers: self.require_headers.unwrap_or_default(),
             require_any_header: all(self.require_any_header),
             redirect_uri_param: self.redirect_uri_param,
             cost: self.cost.map_or(1, |cost| cost.0),
-            on_quota_error: self.on_quota_error.unwrap_or(if live { OnQuotaError::Closed } else { OnQuotaError::Open }),
+            on_quota_error: self.on_quota_error.unwrap_or(if live {
+                OnQuotaError::Closed
+            } else {
+                OnQuotaError::Open
+            }),
             track_usage: self.track_usage.unwrap_or(true),
             cacheable: self.cacheable.unwrap_or(false),
             live,

@@ -43,9 +43,12 @@ pub struct Services(Vec<Service>);
 impl Field for Services {
     fn read(value: &Value, issues: &mut Issues) -> Option<Self> {
         match value {
-            Value::String(names) => {
-                issues.check(names.split(',').map(|name| name.trim().parse()).collect::<Result<_, String>>())
-            }
+            Value::String(names) => issues.check(
+                names
+                    .split(',')
+                    .map(|name| name.trim().parse())
+                    .collect::<Result<_, String>>(),
+            ),
             _ => crate::model::form::OneOrMany::read(value, issues).map(|services| services.0),
         }
         .map(Self)
@@ -153,13 +156,28 @@ pub struct Flags {
     #[arg(long, env = "KEYWARD_OPS_ADDR", value_name = "ADDR")]
     ops_addr: Option<ListenAddr>,
     /// A postgres:// URL [default: SQLite in the data folder]
-    #[arg(long, env = "KEYWARD_DATABASE_URL", value_name = "URL", hide_env_values = true)]
+    #[arg(
+        long,
+        env = "KEYWARD_DATABASE_URL",
+        value_name = "URL",
+        hide_env_values = true
+    )]
     database_url: Option<SecretString>,
     /// A redis://, rediss://, redis+sentinel:// or redis+cluster:// URL
-    #[arg(long, env = "KEYWARD_REDIS_URL", value_name = "URL", hide_env_values = true)]
+    #[arg(
+        long,
+        env = "KEYWARD_REDIS_URL",
+        value_name = "URL",
+        hide_env_values = true
+    )]
     redis_url: Option<SecretString>,
     /// Any of authz, ratelimit, usage, shaping and admin [default: all]
-    #[arg(long, env = "KEYWARD_SERVICES", value_name = "LIST", value_delimiter = ',')]
+    #[arg(
+        long,
+        env = "KEYWARD_SERVICES",
+        value_name = "LIST",
+        value_delimiter = ','
+    )]
     services: Option<Vec<Service>>,
 }
 
@@ -186,19 +204,36 @@ pub struct Settings {
 
 impl Settings {
     pub(super) fn new(file: Sections, quota: &QuotaSection) -> Self {
-        let (cache, tls) = (file.cache.flatten().unwrap_or_default(), file.tls.flatten().unwrap_or_default());
+        let (cache, tls) = (
+            file.cache.flatten().unwrap_or_default(),
+            file.tls.flatten().unwrap_or_default(),
+        );
         Self {
             data_dir: file.data_dir.as_deref().unwrap_or("keyward-data").into(),
-            grpc_addr: file.grpc_addr.unwrap_or_else(|| ListenAddr::trusted("127.0.0.1:9191")),
-            admin_addr: file.admin_addr.unwrap_or_else(|| ListenAddr::trusted("127.0.0.1:8081")),
-            ops_addr: file.ops_addr.unwrap_or_else(|| ListenAddr::trusted("127.0.0.1:9192")),
+            grpc_addr: file
+                .grpc_addr
+                .unwrap_or_else(|| ListenAddr::trusted("127.0.0.1:9191")),
+            admin_addr: file
+                .admin_addr
+                .unwrap_or_else(|| ListenAddr::trusted("127.0.0.1:8081")),
+            ops_addr: file
+                .ops_addr
+                .unwrap_or_else(|| ListenAddr::trusted("127.0.0.1:9192")),
             database_url: file.database_url.flatten(),
             redis_url: file.redis_url.flatten(),
-            services: file.services.map_or_else(|| Service::ALL.to_vec(), |services| services.0),
+            services: file
+                .services
+                .map_or_else(|| Service::ALL.to_vec(), |services| services.0),
             max_cached_keys: cache.max_keys.map_or(1_000_000, |max| max.0),
             max_stale: cache.max_stale.unwrap_or(Duration::from_secs(120)),
-            redis_timeout: quota.redis_timeout.unwrap_or(Duration::from_millis(50)).max(Duration::from_millis(1)),
-            max_connection_age: file.max_connection_age.unwrap_or(Duration::from_secs(300)).max(Duration::from_secs(1)),
+            redis_timeout: quota
+                .redis_timeout
+                .unwrap_or(Duration::from_millis(50))
+                .max(Duration::from_millis(1)),
+            max_connection_age: file
+                .max_connection_age
+                .unwrap_or(Duration::from_secs(300))
+                .max(Duration::from_secs(1)),
             drain_delay: file.drain_delay,
             grpc_tls: tls.grpc.flatten().and_then(ListenerSection::files),
             admin_tls: tls.admin.flatten().and_then(ListenerSection::files),
@@ -213,8 +248,14 @@ impl Settings {
             grpc_addr: flags.grpc_addr.unwrap_or(self.grpc_addr),
             admin_addr: flags.admin_addr.unwrap_or(self.admin_addr),
             ops_addr: flags.ops_addr.unwrap_or(self.ops_addr),
-            database_url: flags.database_url.or(self.database_url).filter(|url| !url.expose_secret().is_empty()),
-            redis_url: flags.redis_url.or(self.redis_url).filter(|url| !url.expose_secret().is_empty()),
+            database_url: flags
+                .database_url
+                .or(self.database_url)
+                .filter(|url| !url.expose_secret().is_empty()),
+            redis_url: flags
+                .redis_url
+                .or(self.redis_url)
+                .filter(|url| !url.expose_secret().is_empty()),
             services: flags.services.unwrap_or(self.services),
             ..self
         }
@@ -223,7 +264,8 @@ impl Settings {
     /// An embedded server has no other replica for Envoy to turn to.
     pub fn drain_delay(&self) -> Duration {
         let alone = self.database_url.is_none() && self.redis_url.is_none();
-        self.drain_delay.unwrap_or(Duration::from_secs(if alone { 0 } else { 2 }))
+        self.drain_delay
+            .unwrap_or(Duration::from_secs(if alone { 0 } else { 2 }))
     }
 
     pub fn runs(&self, service: Service) -> bool {

@@ -43,14 +43,20 @@ pub fn compile(
     let mut ids = HashSet::new();
     for (index, section) in sections.into_iter().enumerate() {
         issues.within(&format!("keys[{index}]"), |issues| {
-            if section.id.as_ref().is_some_and(|id| !ids.insert(id.clone())) {
+            if section
+                .id
+                .as_ref()
+                .is_some_and(|id| !ids.insert(id.clone()))
+            {
                 issues.invalid("id", "An earlier key has this id.");
             }
             let named = section.fields.use_cases.iter().flat_map(|map| map.0.keys());
             for reason in named.filter_map(|name| unknown_use_case(name, use_cases)) {
                 issues.invalid("use_cases", reason);
             }
-            if let Some((digest, key)) = section.digest(issues).zip(section.into_key(profiles, issues))
+            if let Some((digest, key)) = section
+                .digest(issues)
+                .zip(section.into_key(profiles, issues))
                 && keys.insert(digest, key).is_some()
             {
                 issues.add("invalid", "An earlier key has the same secret.");
@@ -66,12 +72,16 @@ impl StaticKeySection {
             (Some(digest), None, None) => Some(digest),
             (None, None, Some(token)) => Some(token.digest()),
             (None, Some(variable), None) => {
-                let token =
-                    std::env::var(variable).map_err(|_| format!("The environment variable {variable} is not set."));
+                let token = std::env::var(variable)
+                    .map_err(|_| format!("The environment variable {variable} is not set."));
                 let token = token.and_then(|token| token.parse::<Plaintext>());
-                issues.within("token_env", |issues| issues.check(token)).map(|token| token.digest())
+                issues
+                    .within("token_env", |issues| issues.check(token))
+                    .map(|token| token.digest())
             }
-            _ => issues.check(Err("Give exactly one of `sha256`, `token_env` and `token`.")),
+            _ => issues.check(Err(
+                "Give exactly one of `sha256`, `token_env` and `token`.",
+            )),
         }
     }
 
@@ -82,13 +92,21 @@ impl StaticKeySection {
             r#type: self.r#type.unwrap_or_default(),
             org_wide: self.org_wide.unwrap_or(false),
             expires_at: self.expires_at,
-            ..Key::new(id.clone(), WorkspaceId::unstored(&workspace), KeyName::trusted(&id))
+            ..Key::new(
+                id.clone(),
+                WorkspaceId::unstored(&workspace),
+                KeyName::trusted(&id),
+            )
         };
         self.fields.apply(&mut key);
         key.check(issues);
         profiles.check_overrides(&key.settings.profiles, issues);
         let mut rules = KeyRules::from(&key);
         rules.ignores_plan = ignores_plan;
-        Some(StaticKey { org: self.org.unwrap_or_else(|| Slug::trusted(DEFAULT)), workspace, rules: Arc::new(rules) })
+        Some(StaticKey {
+            org: self.org.unwrap_or_else(|| Slug::trusted(DEFAULT)),
+            workspace,
+            rules: Arc::new(rules),
+        })
     }
 }

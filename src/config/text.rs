@@ -11,7 +11,10 @@ pub fn read(file: &Path, max_bytes: u64) -> Result<Vec<u8>, String> {
         .and_then(|file| file.take(max_bytes + 1).read_to_end(&mut bytes))
         .map_err(|error| format!("The file cannot be read: {error}."))?;
     if bytes.len() as u64 > max_bytes {
-        return Err(format!("The file is larger than the limit of {} MiB.", max_bytes >> 20));
+        return Err(format!(
+            "The file is larger than the limit of {} MiB.",
+            max_bytes >> 20
+        ));
     }
     Ok(bytes)
 }
@@ -23,21 +26,34 @@ pub fn decode(bytes: &[u8]) -> Result<String, String> {
         Some(text) => Ok(unix_lines(&text)),
         None => {
             let (lossy, _) = encoding.decode_without_bom_handling(body);
-            let line = lossy.split('\u{fffd}').next().unwrap_or_default().matches('\n').count() + 1;
-            Err(format!("Line {line} is not valid {}. Save the file as UTF-8.", encoding.name()))
+            let line = lossy
+                .split('\u{fffd}')
+                .next()
+                .unwrap_or_default()
+                .matches('\n')
+                .count()
+                + 1;
+            Err(format!(
+                "Line {line} is not valid {}. Save the file as UTF-8.",
+                encoding.name()
+            ))
         }
     }
 }
 
 /// As [`decode`], and takes other bytes for Windows-1252, which is what Excel calls CSV. True if it had to.
 pub fn decode_export(bytes: &[u8]) -> Result<(String, bool), String> {
-    if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xd0\xcf\x11\xe0") || bytes.starts_with(b"\x1f\x8b") {
+    if bytes.starts_with(b"PK\x03\x04")
+        || bytes.starts_with(b"\xd0\xcf\x11\xe0")
+        || bytes.starts_with(b"\x1f\x8b")
+    {
         return Err("The file is a workbook or an archive. Save it as CSV, or unpack it.".into());
     }
     match decode(bytes) {
-        Err(_) if detect(bytes) == Ok((UTF_8, bytes)) && looks_western(bytes) => {
-            Ok((unix_lines(&WINDOWS_1252.decode_without_bom_handling(bytes).0), true))
-        }
+        Err(_) if detect(bytes) == Ok((UTF_8, bytes)) && looks_western(bytes) => Ok((
+            unix_lines(&WINDOWS_1252.decode_without_bom_handling(bytes).0),
+            true,
+        )),
         decoded => decoded.map(|text| (text, false)),
     }
 }
@@ -45,7 +61,8 @@ pub fn decode_export(bytes: &[u8]) -> Result<(String, bool), String> {
 /// Some valid UTF-8 beyond ASCII means a damaged or mixed file, and whole words beyond it mean another script's code
 /// page. Windows-1252 would garble both.
 fn looks_western(bytes: &[u8]) -> bool {
-    bytes.utf8_chunks().all(|part| part.valid().is_ascii()) && bytes.split(u8::is_ascii).all(|run| run.len() < 4)
+    bytes.utf8_chunks().all(|part| part.valid().is_ascii())
+        && bytes.split(u8::is_ascii).all(|run| run.len() < 4)
 }
 
 fn detect(bytes: &[u8]) -> Result<(&'static Encoding, &[u8]), String> {
@@ -61,5 +78,7 @@ fn detect(bytes: &[u8]) -> Result<(&'static Encoding, &[u8]), String> {
 }
 
 fn unix_lines(text: &str) -> String {
-    text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n")
+    text.trim_start_matches('\u{feff}')
+        .replace("\r\n", "\n")
+        .replace('\r', "\n")
 }

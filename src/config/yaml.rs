@@ -22,7 +22,10 @@ pub struct Place {
 
 impl From<Marker> for Place {
     fn from(marker: Marker) -> Self {
-        Self { line: marker.line(), column: marker.col() + 1 }
+        Self {
+            line: marker.line(),
+            column: marker.col() + 1,
+        }
     }
 }
 
@@ -55,13 +58,25 @@ impl Document {
         let mut value = Value::Null;
         loop {
             match reader.next()? {
-                (Event::StreamEnd, _) if value.is_null() => return Err((None, "The file is empty.".into())),
-                (Event::StreamEnd, _) => return Ok(Self { value, places: reader.places }),
+                (Event::StreamEnd, _) if value.is_null() => {
+                    return Err((None, "The file is empty.".into()));
+                }
+                (Event::StreamEnd, _) => {
+                    return Ok(Self {
+                        value,
+                        places: reader.places,
+                    });
+                }
                 (Event::StreamStart | Event::DocumentStart(_) | Event::DocumentEnd, _) => {}
                 (event, place) => match reader.node(event, place, "", 0)? {
                     Value::Null => {}
                     document if value.is_null() => value = document,
-                    _ => return Err((Some(place), "The file holds more than one YAML document.".into())),
+                    _ => {
+                        return Err((
+                            Some(place),
+                            "The file holds more than one YAML document.".into(),
+                        ));
+                    }
                 },
             }
         }
@@ -93,10 +108,16 @@ impl<'a> Reader<'a> {
             Some(Ok((event, span))) => Ok((event, span.start.into())),
             Some(Err(error)) => {
                 let place = Place::from(*error.marker());
-                let line = self.text.lines().nth(place.line.saturating_sub(1)).unwrap_or_default();
+                let line = self
+                    .text
+                    .lines()
+                    .nth(place.line.saturating_sub(1))
+                    .unwrap_or_default();
                 let reason = match unquoted_value(line) {
                     Some(value) => {
-                        format!("YAML reads `{{`, `[` and `*` as its own syntax. Put the value in quotes: \"{value}\".")
+                        format!(
+                            "YAML reads `{{`, `[` and `*` as its own syntax. Put the value in quotes: \"{value}\"."
+                        )
                     }
                     None => format!("This is not valid YAML: {}.", error.info()),
                 };
@@ -106,9 +127,18 @@ impl<'a> Reader<'a> {
         }
     }
 
-    fn node(&mut self, event: Event<'a>, place: Place, path: &str, depth: usize) -> Result<Value, Failure> {
+    fn node(
+        &mut self,
+        event: Event<'a>,
+        place: Place,
+        path: &str,
+        depth: usize,
+    ) -> Result<Value, Failure> {
         if depth > MAX_DEPTH {
-            return Err((Some(place), format!("The file is nested more than {MAX_DEPTH} deep.")));
+            return Err((
+                Some(place),
+                format!("The file is nested more than {MAX_DEPTH} deep."),
+            ));
         }
         self.nodes += 1;
         if self.nodes > MAX_NODES {
@@ -121,7 +151,10 @@ impl<'a> Reader<'a> {
             Event::MappingStart(anchor, _) => (self.mapping(path, depth)?, anchor),
             Event::Alias(anchor) => {
                 let value = self.anchors.get(&anchor).cloned();
-                let value = value.ok_or((Some(place), "An alias cannot name what it is part of.".to_owned()))?;
+                let value = value.ok_or((
+                    Some(place),
+                    "An alias cannot name what it is part of.".to_owned(),
+                ))?;
                 self.count_copy(&value, place, depth)?;
                 return Ok(value);
             }
@@ -153,10 +186,15 @@ impl<'a> Reader<'a> {
     fn count_copy(&mut self, value: &Value, place: Place, depth: usize) -> Result<(), Failure> {
         self.copied += BYTES_PER_NODE + value.as_str().map_or(0, str::len);
         if self.copied > MAX_ALIAS_BYTES || depth > MAX_DEPTH {
-            return Err((Some(place), "The file is too large once its aliases are expanded.".into()));
+            return Err((
+                Some(place),
+                "The file is too large once its aliases are expanded.".into(),
+            ));
         }
         match value {
-            Value::Array(items) => items.iter().try_for_each(|item| self.count_copy(item, place, depth + 1)),
+            Value::Array(items) => items
+                .iter()
+                .try_for_each(|item| self.count_copy(item, place, depth + 1)),
             Value::Object(fields) => fields.iter().try_for_each(|(name, field)| {
                 self.copied += name.len();
                 self.count_copy(field, place, depth + 1)
@@ -193,7 +231,11 @@ impl<'a> Reader<'a> {
             if fields.contains_key(&name) {
                 return Err((Some(place), format!("The key `{name}` appears twice.")));
             }
-            let path = if path.is_empty() { name.clone() } else { format!("{path}.{name}") };
+            let path = if path.is_empty() {
+                name.clone()
+            } else {
+                format!("{path}.{name}")
+            };
             let (event, value_place) = self.next()?;
             fields.insert(name, self.child(event, [place, value_place], path, depth)?);
         }
@@ -204,7 +246,10 @@ impl<'a> Reader<'a> {
 /// No other value is repeated in a message, since it could be a secret.
 fn unquoted_value(line: &str) -> Option<&str> {
     let line = line.split(" #").next()?;
-    let path = line.split_once("path:").map(|(_, rest)| rest.trim_start()).filter(|rest| rest.starts_with('/'));
+    let path = line
+        .split_once("path:")
+        .map(|(_, rest)| rest.trim_start())
+        .filter(|rest| rest.starts_with('/'));
     if let Some(mut path) = path.and_then(|rest| rest.split([',', ' ']).next()) {
         // The brackets that close the route and the list are not the path's.
         let count = |text: &str, marks: [char; 2]| text.matches(marks).count();
@@ -215,7 +260,8 @@ fn unquoted_value(line: &str) -> Option<&str> {
             return Some(path);
         }
     }
-    line.split([' ', ',', '[', ']', '}']).find(|word| word.starts_with("*.") || *word == "*")
+    line.split([' ', ',', '[', ']', '}'])
+        .find(|word| word.starts_with("*.") || *word == "*")
 }
 
 /// Applies a `<<` key. One that holds no mappings stays, and is reported as an unknown field.

@@ -13,7 +13,12 @@ use crate::model::time::{HOUR, SECOND, Timestamp};
 
 const LIFETIME: i64 = 8 * HOUR;
 /// A browser keeps 4,096 bytes of a cookie, and a JWT with many claims is longer.
-const PARTS: [&str; 4] = ["keyward_session", "keyward_session_2", "keyward_session_3", "keyward_session_4"];
+const PARTS: [&str; 4] = [
+    "keyward_session",
+    "keyward_session_2",
+    "keyward_session_3",
+    "keyward_session_4",
+];
 const PART_BYTES: usize = 3_800;
 pub const MAX_TOKEN_BYTES: usize = 11_000;
 
@@ -33,26 +38,51 @@ impl Jar {
 
     /// Each session has a key of its own, which seals one message, so a fixed nonce is safe.
     fn key(&self, id: &[u8; 16]) -> Option<(LessSafeKey, Nonce)> {
-        let key = self.0.clone().chain_update("cookie/").chain_update(id).finalize().into_bytes();
-        Some((LessSafeKey::new(UnboundKey::new(&CHACHA20_POLY1305, &key).ok()?), Nonce::assume_unique_for_key([0; 12])))
+        let key = self
+            .0
+            .clone()
+            .chain_update("cookie/")
+            .chain_update(id)
+            .finalize()
+            .into_bytes();
+        Some((
+            LessSafeKey::new(UnboundKey::new(&CHACHA20_POLY1305, &key).ok()?),
+            Nonce::assume_unique_for_key([0; 12]),
+        ))
     }
 
     /// The `Set-Cookie` values that begin a session.
     pub fn seal(&self, token: &[u8], now: Timestamp, secure: bool) -> Option<Vec<String>> {
         let id = rand::random();
-        let ((key, nonce), mut sealed) = (self.key(&id)?, [&now.plus(LIFETIME).0.to_be_bytes(), token].concat());
-        key.seal_in_place_append_tag(nonce, Aad::empty(), &mut sealed).ok()?;
-        Some(set(&URL_SAFE_NO_PAD.encode([&id[..], &sealed].concat()), secure))
+        let ((key, nonce), mut sealed) = (
+            self.key(&id)?,
+            [&now.plus(LIFETIME).0.to_be_bytes(), token].concat(),
+        );
+        key.seal_in_place_append_tag(nonce, Aad::empty(), &mut sealed)
+            .ok()?;
+        Some(set(
+            &URL_SAFE_NO_PAD.encode([&id[..], &sealed].concat()),
+            secure,
+        ))
     }
 
     pub fn open(&self, headers: &HeaderMap, now: Timestamp) -> Option<Session> {
-        let text: Vec<&[u8]> = PARTS.iter().filter_map(|name| sent(headers, name)).collect();
+        let text: Vec<&[u8]> = PARTS
+            .iter()
+            .filter_map(|name| sent(headers, name))
+            .collect();
         let mut bytes = URL_SAFE_NO_PAD.decode(text.concat()).ok()?;
         let (id, sealed) = bytes.split_first_chunk_mut()?;
         let (key, nonce) = self.key(id)?;
-        let (expiry, token) = key.open_in_place(nonce, Aad::empty(), sealed).ok()?.split_first_chunk()?;
+        let (expiry, token) = key
+            .open_in_place(nonce, Aad::empty(), sealed)
+            .ok()?
+            .split_first_chunk()?;
         let signer = self.0.clone().chain_update("form/").chain_update(id);
-        (now.0 < i64::from_be_bytes(*expiry)).then(|| Session { token: token.to_vec(), signer })
+        (now.0 < i64::from_be_bytes(*expiry)).then(|| Session {
+            token: token.to_vec(),
+            signer,
+        })
     }
 }
 
@@ -60,21 +90,44 @@ impl Session {
     /// For one form. It shows that this session was given the form, and its number is good for one change.
     pub fn ticket(&self) -> String {
         let number: [u8; 16] = rand::random();
-        hex::encode([&number[..], &self.signer.clone().chain_update(number).finalize().into_bytes()[..16]].concat())
+        hex::encode(
+            [
+                &number[..],
+                &self
+                    .signer
+                    .clone()
+                    .chain_update(number)
+                    .finalize()
+                    .into_bytes()[..16],
+            ]
+            .concat(),
+        )
     }
 
     /// The ticket's number, if it is one of this session's.
     pub fn punch(&self, ticket: &str) -> Option<u128> {
         let bytes: [u8; 32] = hex::decode(ticket).ok()?.try_into().ok()?;
         let (number, signature) = bytes.split_first_chunk()?;
-        self.signer.clone().chain_update(number).verify_truncated_left(signature).ok()?;
+        self.signer
+            .clone()
+            .chain_update(number)
+            .verify_truncated_left(signature)
+            .ok()?;
         Some(u128::from_be_bytes(*number))
     }
 }
 
 fn sent<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a [u8]> {
-    let mut cookies = headers.get_all(COOKIE).iter().flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
-    cookies.find_map(|cookie| cookie.trim_ascii().strip_prefix(name.as_bytes())?.strip_prefix(b"="))
+    let mut cookies = headers
+        .get_all(COOKIE)
+        .iter()
+        .flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
+    cookies.find_map(|cookie| {
+        cookie
+            .trim_ascii()
+            .strip_prefix(name.as_bytes())?
+            .strip_prefix(b"=")
+    })
 }
 
 /// The `Set-Cookie` values that store this text, and remove the parts that it does not need.
@@ -82,8 +135,14 @@ pub fn set(text: &str, secure: bool) -> Vec<String> {
     let part = |(index, name): (usize, &&str)| {
         let rest = text.get(index * PART_BYTES..).unwrap_or_default();
         let value = rest.get(..PART_BYTES).unwrap_or(rest);
-        let (age, secure) =
-            (if value.is_empty() { 0 } else { LIFETIME / SECOND }, if secure { "; Secure" } else { "" });
+        let (age, secure) = (
+            if value.is_empty() {
+                0
+            } else {
+                LIFETIME / SECOND
+            },
+            if secure { "; Secure" } else { "" },
+        );
         format!("{name}={value}; Path=/console; Max-Age={age}; HttpOnly; SameSite=Strict{secure}")
     };
     PARTS.iter().enumerate().map(part).collect()
@@ -102,7 +161,10 @@ mod tests {
     }
 
     fn returned(cookies: Vec<String>) -> HeaderMap {
-        cookies.iter().map(|cookie| (COOKIE, cookie.split(';').next().unwrap().parse().unwrap())).collect()
+        cookies
+            .iter()
+            .map(|cookie| (COOKIE, cookie.split(';').next().unwrap().parse().unwrap()))
+            .collect()
     }
 
     #[test]
@@ -111,7 +173,13 @@ mod tests {
             let cookies = jar(b"ours").seal(&token, NOW, false).unwrap();
             assert!(cookies.iter().all(|cookie| cookie.len() < 4_096));
             let headers = returned(cookies);
-            assert_eq!(jar(b"ours").open(&headers, NOW.plus(LIFETIME - 1)).unwrap().token, token);
+            assert_eq!(
+                jar(b"ours")
+                    .open(&headers, NOW.plus(LIFETIME - 1))
+                    .unwrap()
+                    .token,
+                token
+            );
             assert!(jar(b"ours").open(&headers, NOW.plus(LIFETIME)).is_none());
             assert!(jar(b"theirs").open(&headers, NOW).is_none());
         }
@@ -120,8 +188,10 @@ mod tests {
     #[test]
     fn a_ticket_is_good_in_its_own_session_only() {
         let jar = jar(b"ours");
-        let [ours, theirs] =
-            [(); 2].map(|()| jar.open(&returned(jar.seal(b"same", NOW, false).unwrap()), NOW).unwrap());
+        let [ours, theirs] = [(); 2].map(|()| {
+            jar.open(&returned(jar.seal(b"same", NOW, false).unwrap()), NOW)
+                .unwrap()
+        });
         let ticket = ours.ticket();
         assert!(ours.punch(&ticket).is_some() && ours.punch(&ticket) != ours.punch(&ours.ticket()));
         assert!(theirs.punch(&ticket).is_none() && ours.punch(&ticket[..34]).is_none());

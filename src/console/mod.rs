@@ -14,7 +14,8 @@ use std::sync::Arc;
 use axum::Router;
 use axum::http::HeaderValue;
 use axum::http::header::{
-    CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS, X_FRAME_OPTIONS,
+    CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS,
+    X_FRAME_OPTIONS,
 };
 use axum::middleware::map_response;
 use axum::response::{Redirect, Response};
@@ -48,7 +49,9 @@ pub fn router(manager: Arc<Manager>, tls: bool) -> Router {
         routes = routes.route(&format!("/console/assets/{name}"), get((headers, content)));
     }
     let jar = Jar::new(manager.gateway.cache.signer());
-    routes.route_layer(map_response(harden)).with_state(Arc::new(Console { manager, jar, tls }))
+    routes
+        .route_layer(map_response(harden))
+        .with_state(Arc::new(Console { manager, jar, tls }))
 }
 
 async fn harden(mut response: Response) -> Response {
@@ -60,7 +63,10 @@ async fn harden(mut response: Response) -> Response {
         // With `no-referrer`, a browser would send `Origin: null` with our own forms.
         (REFERRER_POLICY, "same-origin"),
     ] {
-        response.headers_mut().entry(name).or_insert(HeaderValue::from_static(value));
+        response
+            .headers_mut()
+            .entry(name)
+            .or_insert(HeaderValue::from_static(value));
     }
     response
 }

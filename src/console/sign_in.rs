@@ -34,8 +34,11 @@ pub(super) async fn submit(State(console): State<Arc<Console>>, request: Request
         refuse_other_sites(&head.headers)?;
         // Anybody can send this form, so it must not hold a place for long.
         let bytes = timeout(FORM_DEADLINE, to_bytes(body, 4 * MAX_TOKEN_BYTES)).await;
-        let bytes = bytes.map_err(|_| Code::RequestTimeout.because("The form did not arrive in time."))?;
-        Values::of_form(&bytes.map_err(|_| Code::PayloadTooLarge.because("This is too long to be a token."))?)
+        let bytes =
+            bytes.map_err(|_| Code::RequestTimeout.because("The form did not arrive in time."))?;
+        Values::of_form(
+            &bytes.map_err(|_| Code::PayloadTooLarge.because("This is too long to be a token."))?,
+        )
     };
     let values = match reading.await {
         Ok(values) => values,
@@ -45,10 +48,16 @@ pub(super) async fn submit(State(console): State<Arc<Console>>, request: Request
     let token = token.strip_prefix("Bearer ").unwrap_or(token).as_bytes();
     let beginning = async {
         if !(1..=MAX_TOKEN_BYTES).contains(&token.len()) {
-            return Err(Code::KeyMissing.because(format!("Paste a token of up to {MAX_TOKEN_BYTES} bytes.")));
+            return Err(Code::KeyMissing
+                .because(format!("Paste a token of up to {MAX_TOKEN_BYTES} bytes.")));
         }
-        console.manager.authenticate(token, console.client(&head), Timestamp::now()).await?;
-        let cookies = console.jar.seal(token, Timestamp::now(), console.is_secure(&head.headers));
+        console
+            .manager
+            .authenticate(token, console.client(&head), Timestamp::now())
+            .await?;
+        let cookies = console
+            .jar
+            .seal(token, Timestamp::now(), console.is_secure(&head.headers));
         cookies.ok_or_else(|| Code::Internal.because("The session could not be sealed."))
     };
     match beginning.await {
@@ -58,27 +67,42 @@ pub(super) async fn submit(State(console): State<Arc<Console>>, request: Request
 }
 
 pub(super) async fn leave(State(console): State<Arc<Console>>, headers: HeaderMap) -> Response {
-    let left: Result<_> =
-        refuse_other_sites(&headers).map(|()| setting(cookie::set("", console.is_secure(&headers)), PATH));
+    let left: Result<_> = refuse_other_sites(&headers)
+        .map(|()| setting(cookie::set("", console.is_secure(&headers)), PATH));
     left.unwrap_or_else(|problem| Page::from(problem).render(None))
 }
 
 impl Console {
     /// A proxy may have ended TLS before us. Believing one that lies only makes the cookie stricter.
     fn is_secure(&self, headers: &HeaderMap) -> bool {
-        let says = |name| headers.get(name).is_some_and(|value| value.as_bytes().starts_with(b"https"));
+        let says = |name| {
+            headers
+                .get(name)
+                .is_some_and(|value| value.as_bytes().starts_with(b"https"))
+        };
         self.tls || says("origin") || says("x-forwarded-proto")
     }
 }
 
 fn setting(cookies: Vec<String>, address: &str) -> Response {
-    (AppendHeaders(cookies.into_iter().map(|cookie| (SET_COOKIE, cookie))), Redirect::to(address)).into_response()
+    (
+        AppendHeaders(cookies.into_iter().map(|cookie| (SET_COOKIE, cookie))),
+        Redirect::to(address),
+    )
+        .into_response()
 }
 
 /// Only ever a page of the console.
 fn destination(next: &str) -> &str {
-    let plain = next.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'\\') && !next.contains("//");
-    if plain && next.starts_with("/console/") { next } else { HOME }
+    let plain = next
+        .bytes()
+        .all(|byte| byte.is_ascii_graphic() && byte != b'\\')
+        && !next.contains("//");
+    if plain && next.starts_with("/console/") {
+        next
+    } else {
+        HOME
+    }
 }
 
 fn form(next: &str, problem: Option<Problem>) -> Response {
@@ -97,5 +121,7 @@ fn form(next: &str, problem: Option<Problem>) -> Response {
             button.primary.wide { "Sign in" }
         }
     };
-    Page::new("Sign in to Keyward", body).refusing(problem).render(None)
+    Page::new("Sign in to Keyward", body)
+        .refusing(problem)
+        .render(None)
 }

@@ -86,39 +86,68 @@ impl Visit {
 
 /// Fails unless one of the console's own pages sent the request. What is not a browser says neither.
 pub fn refuse_other_sites(headers: &HeaderMap) -> Result<()> {
-    let text = |name| headers.get(name).map(|value| value.to_str().unwrap_or_default());
+    let text = |name| {
+        headers
+            .get(name)
+            .map(|value| value.to_str().unwrap_or_default())
+    };
     let ours = match (text("sec-fetch-site"), text("origin")) {
         (Some(site), _) => site == "same-origin" || site == "none",
-        (None, Some(origin)) => origin.split_once("://").is_some_and(|(_, host)| Some(host) == text("host")),
+        (None, Some(origin)) => origin
+            .split_once("://")
+            .is_some_and(|(_, host)| Some(host) == text("host")),
         (None, None) => true,
     };
     if ours {
         Ok(())
     } else {
-        Err(Code::OriginNotAllowed.because("This form came from another site, so nothing was done."))
+        Err(Code::OriginNotAllowed
+            .because("This form came from another site, so nothing was done."))
     }
 }
 
 impl Console {
     pub(super) fn client(&self, head: &Parts) -> Option<IpAddr> {
-        self.manager.gateway.policy.load().trusted_proxies.client(&origin_of(head))
+        self.manager
+            .gateway
+            .policy
+            .load()
+            .trusted_proxies
+            .client(&origin_of(head))
     }
 
     /// `None` asks for a sign-in.
-    async fn admit(&self, head: &Parts, body: axum::body::Body, parameters: Values) -> Result<Option<Visit>> {
+    async fn admit(
+        &self,
+        head: &Parts,
+        body: axum::body::Body,
+        parameters: Values,
+    ) -> Result<Option<Visit>> {
         if head.method == Method::POST {
             refuse_other_sites(&head.headers)?;
         }
-        let Some(session) = self.jar.open(&head.headers, Timestamp::now()) else { return Ok(None) };
-        let mut call = match self.manager.authenticate(&session.token, self.client(head), Timestamp::now()).await {
+        let Some(session) = self.jar.open(&head.headers, Timestamp::now()) else {
+            return Ok(None);
+        };
+        let mut call = match self
+            .manager
+            .authenticate(&session.token, self.client(head), Timestamp::now())
+            .await
+        {
             Err(problem) if problem.code.status() == 401 => return Ok(None),
             call => call?,
         };
         let mut posted = None;
         if head.method == Method::POST {
-            let values = Values::of_form(&read_body(Request::from_parts(head.clone(), body)).await?)?;
-            let foreign = || Code::OriginNotAllowed.because("This form is from another session. Open its page again.");
-            call = call.refreshed().once(session.punch(values.get(TICKET)).ok_or_else(foreign)?);
+            let values =
+                Values::of_form(&read_body(Request::from_parts(head.clone(), body)).await?)?;
+            let foreign = || {
+                Code::OriginNotAllowed
+                    .because("This form is from another session. Open its page again.")
+            };
+            call = call
+                .refreshed()
+                .once(session.punch(values.get(TICKET)).ok_or_else(foreign)?);
             posted = Some(values);
         }
         Ok(Some(Visit {
@@ -142,12 +171,18 @@ where
     F: Future<Output = Result<Answer>> + Send + 'static,
 {
     type Parameters = std::result::Result<RawPathParams, RawPathParamsRejection>;
-    let run = move |State(console): State<Arc<Console>>, parameters: Parameters, request: Request| async move {
+    let run = move |State(console): State<Arc<Console>>,
+                    parameters: Parameters,
+                    request: Request| async move {
         let (head, body) = request.into_parts();
-        let Ok(parameters) = parameters else { return Page::from(Problem::not_found()).render(None) };
+        let Ok(parameters) = parameters else {
+            return Page::from(Problem::not_found()).render(None);
+        };
         // No name holds a NUL, and PostgreSQL would fail over one.
-        let parameters =
-            parameters.iter().map(|(name, value)| (name.into(), value.replace('\0', "\u{fffd}"))).collect();
+        let parameters = parameters
+            .iter()
+            .map(|(name, value)| (name.into(), value.replace('\0', "\u{fffd}")))
+            .collect();
         match console.admit(&head, body, parameters).await {
             Ok(Some(visit)) => answer(visit, |visit| Box::pin(handler(visit))).await,
             Ok(None) => {

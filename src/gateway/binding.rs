@@ -48,7 +48,11 @@ impl Gateway {
         if named.org.as_deref().is_some_and(|org| org != &*own.org) {
             return Err(foreign(ORG));
         }
-        if let Some(slug) = named.workspace.as_deref().filter(|slug| *slug != &*own.slug) {
+        if let Some(slug) = named
+            .workspace
+            .as_deref()
+            .filter(|slug| *slug != &*own.slug)
+        {
             let other = match slug.parse() {
                 Ok(slug) if org_wide => self.tenant_named(&slug).await?,
                 _ => None,
@@ -56,8 +60,14 @@ impl Gateway {
             bound.other = Some(other.filter(reaches).ok_or_else(|| foreign(WORKSPACE))?);
         }
 
-        let Some(id) = named_site(caller, route, named, request)? else { return Ok(bound) };
-        let site = self.cache.get::<SiteRecord>(&id).await?.ok_or_else(|| foreign(SITE))?;
+        let Some(id) = named_site(caller, route, named, request)? else {
+            return Ok(bound);
+        };
+        let site = self
+            .cache
+            .get::<SiteRecord>(&id)
+            .await?
+            .ok_or_else(|| foreign(SITE))?;
         if site.workspace_id != bound.other.as_ref().unwrap_or(own).id {
             if !org_wide || named.workspace.is_some() {
                 return Err(foreign(SITE));
@@ -65,12 +75,20 @@ impl Gateway {
             let other = self.cache.get::<Tenant>(&site.workspace_id).await?;
             bound.other = Some(other.filter(reaches).ok_or_else(|| foreign(SITE))?);
         }
-        Ok(Bound { site: Some(id), ..bound })
+        Ok(Bound {
+            site: Some(id),
+            ..bound
+        })
     }
 }
 
 /// The site in the credential, the header and the path. Wherever it is named, it must be the same one.
-fn named_site(caller: &Caller, route: &Route, named: &Named, request: &Request<'_>) -> Result<Option<SiteId>, Problem> {
+fn named_site(
+    caller: &Caller,
+    route: &Route,
+    named: &Named,
+    request: &Request<'_>,
+) -> Result<Option<SiteId>, Problem> {
     let header = route.site.and_then(|_| request.headers.filled("x-site-id"));
     let credential = match &caller.credentials {
         Credentials::Site(site) => Some(site.id.as_bytes()),
@@ -79,13 +97,21 @@ fn named_site(caller: &Caller, route: &Route, named: &Named, request: &Request<'
         }
         Credentials::Key(_) => None,
     };
-    let mut names = [credential, header.as_deref().map(<[u8]>::trim_ascii), named.site.as_deref().map(str::as_bytes)]
-        .into_iter()
-        .flatten();
-    let Some(first) = names.next() else { return Ok(None) };
+    let mut names = [
+        credential,
+        header.as_deref().map(<[u8]>::trim_ascii),
+        named.site.as_deref().map(str::as_bytes),
+    ]
+    .into_iter()
+    .flatten();
+    let Some(first) = names.next() else {
+        return Ok(None);
+    };
     if names.any(|other| other != first) {
         return Err(foreign(SITE));
     }
-    let id = str::from_utf8(first).ok().and_then(|text| text.parse().ok());
+    let id = str::from_utf8(first)
+        .ok()
+        .and_then(|text| text.parse().ok());
     id.map(Some).ok_or_else(|| foreign(SITE))
 }

@@ -16,8 +16,15 @@ const OVERRULING: [(&str, &str); 5] = [
     ("edge-control", "no-store"),
 ];
 
-pub fn add_headers(case: &Case<'_>, outcome: &Result<Pass, Problem>, enforcing: bool, decision: &mut Decision) {
-    let (Ok(Pass::Admitted(admission, _)), Some(route)) = (outcome, case.route) else { return };
+pub fn add_headers(
+    case: &Case<'_>,
+    outcome: &Result<Pass, Problem>,
+    enforcing: bool,
+    decision: &mut Decision,
+) {
+    let (Ok(Pass::Admitted(admission, _)), Some(route)) = (outcome, case.route) else {
+        return;
+    };
     let is_shaped = enforcing && admission.order.is_some();
     if route.cacheable && !is_shaped && !case.overrides_method {
         return;

@@ -10,17 +10,29 @@ const EXPOSED: &str = "X-RateLimit-Limit, X-RateLimit-Remaining, X-RateLimit-Res
 const EXPOSED_TO_GRPC: &str = "grpc-status, grpc-message, grpc-status-details-bin, x-keyward-code";
 
 pub fn add_headers(case: &Case<'_>, outcome: &Result<Pass, Problem>, decision: &mut Decision) {
-    if case.policy.cors == CorsMode::Pass || case.route.is_some_and(|route| route.access != Access::Key) {
+    if case.policy.cors == CorsMode::Pass
+        || case.route.is_some_and(|route| route.access != Access::Key)
+    {
         return;
     }
     // Only what is safe in a header is sent back, since Envoy fails a request over anything else.
     let echo = |name: &str| {
-        let value = case.request.headers.filled(name).filter(|value| value.len() <= 4_096)?;
-        value.iter().all(|byte| (b' '..=b'~').contains(byte)).then(|| String::from_utf8_lossy(&value).into_owned())
+        let value = case
+            .request
+            .headers
+            .filled(name)
+            .filter(|value| value.len() <= 4_096)?;
+        value
+            .iter()
+            .all(|byte| (b' '..=b'~').contains(byte))
+            .then(|| String::from_utf8_lossy(&value).into_owned())
     };
     let preflight = matches!(outcome, Ok(Pass::Preflight));
-    let varies =
-        if preflight { "Origin, Access-Control-Request-Method, Access-Control-Request-Headers" } else { "Origin" };
+    let varies = if preflight {
+        "Origin, Access-Control-Request-Method, Access-Control-Request-Headers"
+    } else {
+        "Origin"
+    };
     decision.add_header("vary", varies, Merge::Append);
     let Some(origin) = echo("origin") else { return };
     decision.add_header("access-control-allow-origin", origin, Merge::Replace);
@@ -33,9 +45,17 @@ pub fn add_headers(case: &Case<'_>, outcome: &Result<Pass, Problem>, decision: &
         }
         decision.add_header("access-control-max-age", "7200", Merge::Replace);
     } else {
-        decision.add_header("access-control-expose-headers", exposed(case), Merge::Append);
+        decision.add_header(
+            "access-control-expose-headers",
+            exposed(case),
+            Merge::Append,
+        );
         // With the origin echoed, an upstream's `true` would let any site make requests with the user's cookies.
-        decision.add_header("access-control-allow-credentials", "false", Merge::ReplaceIfPresent);
+        decision.add_header(
+            "access-control-allow-credentials",
+            "false",
+            Merge::ReplaceIfPresent,
+        );
     }
 }
 

@@ -13,22 +13,70 @@ use crate::policy::request::Request;
 /// The checks in the order in which they run: a name, what passing means, and the refusals.
 const CHECKS: &[(&str, &str, &[Code])] = &[
     ("path", "The path has one meaning.", &[Code::AmbiguousPath]),
-    ("route", "A route matches.", &[Code::RouteNotMapped, Code::OverrideNotAllowed]),
-    ("access", "The route takes keys.", &[Code::ApiKeyNotAllowed, Code::KeyMissing]),
-    ("status", "The key is active.", &[Code::KeyRevoked, Code::KeyExpired]),
-    ("subscriber", "It has no subscriber, or an active one.", &[Code::SubscriptionInactive]),
-    ("ip", "It may be used from this address.", &[Code::IpNotAllowed]),
-    ("origin", "It may be used from this origin.", &[Code::OriginNotAllowed]),
-    ("binding", "Any tenant or site that is named is its own.", &[Code::NotFound, Code::SiteRequired]),
-    ("use_case", "It has the route's use cases.", &[Code::UseCaseNotAllowed]),
+    (
+        "route",
+        "A route matches.",
+        &[Code::RouteNotMapped, Code::OverrideNotAllowed],
+    ),
+    (
+        "access",
+        "The route takes keys.",
+        &[Code::ApiKeyNotAllowed, Code::KeyMissing],
+    ),
+    (
+        "status",
+        "The key is active.",
+        &[Code::KeyRevoked, Code::KeyExpired],
+    ),
+    (
+        "subscriber",
+        "It has no subscriber, or an active one.",
+        &[Code::SubscriptionInactive],
+    ),
+    (
+        "ip",
+        "It may be used from this address.",
+        &[Code::IpNotAllowed],
+    ),
+    (
+        "origin",
+        "It may be used from this origin.",
+        &[Code::OriginNotAllowed],
+    ),
+    (
+        "binding",
+        "Any tenant or site that is named is its own.",
+        &[Code::NotFound, Code::SiteRequired],
+    ),
+    (
+        "use_case",
+        "It has the route's use cases.",
+        &[Code::UseCaseNotAllowed],
+    ),
     ("read_only", "It may use this method.", &[Code::ReadOnlyKey]),
-    ("permissions", "It has the route's permissions.", &[Code::InsufficientPermissions]),
-    ("headers", "The required headers are present.", &[Code::HeaderRequired]),
-    ("redirect_uri", "No redirect URI is needed, or it is registered.", &[Code::RedirectUriNotAllowed]),
+    (
+        "permissions",
+        "It has the route's permissions.",
+        &[Code::InsufficientPermissions],
+    ),
+    (
+        "headers",
+        "The required headers are present.",
+        &[Code::HeaderRequired],
+    ),
+    (
+        "redirect_uri",
+        "No redirect URI is needed, or it is registered.",
+        &[Code::RedirectUriNotAllowed],
+    ),
     (
         "profile",
         "Its data profile needs nothing that is missing.",
-        &[Code::ViewerRequired, Code::UpgradeNotAllowed, Code::GrpcNotAllowed],
+        &[
+            Code::ViewerRequired,
+            Code::UpgradeNotAllowed,
+            Code::GrpcNotAllowed,
+        ],
     ),
     ("quota", "There is quota left.", &[Code::RateLimited]),
 ];
@@ -49,7 +97,9 @@ impl Gateway {
         let (ran, problem) = match self.judge(&mut case, Some(caller)).await {
             Ok(Pass::Open | Pass::Preflight) => (OPEN_CHECKS, None),
             Ok(Pass::Admitted(_, None)) => (CHECKS.len(), None),
-            Ok(Pass::Admitted(_, Some(charge))) => (CHECKS.len(), self.limiter.would_refuse(&charge, now).await?),
+            Ok(Pass::Admitted(_, Some(charge))) => {
+                (CHECKS.len(), self.limiter.would_refuse(&charge, now).await?)
+            }
             Err(problem) => (CHECKS.len(), Some(problem)),
         };
         let problem = problem.map(|problem| match problem.hint {
@@ -57,7 +107,9 @@ impl Gateway {
             None => problem,
         });
         let failed = problem.as_ref().map(|problem| {
-            let at = CHECKS.iter().position(|(_, _, codes)| codes.contains(&problem.code));
+            let at = CHECKS
+                .iter()
+                .position(|(_, _, codes)| codes.contains(&problem.code));
             at.map(|at| (at, problem)).ok_or_else(|| problem.clone())
         });
         let failed = failed.transpose()?;
@@ -68,7 +120,11 @@ impl Gateway {
                 _ if index >= ran => (Outcome::Skipped, "This request needs no key."),
                 _ => (Outcome::Passed, passing),
             };
-            Step { check, outcome, detail: detail.into() }
+            Step {
+                check,
+                outcome,
+                detail: detail.into(),
+            }
         };
         Ok(Explanation {
             allowed: problem.is_none(),
@@ -76,9 +132,15 @@ impl Gateway {
             status: problem.as_ref().map(|problem| problem.code.status()),
             reason: problem.as_ref().map(|problem| problem.reason.to_string()),
             route: case.route.map(|route| route.template.text.clone()),
-            profile: case
-                .route
-                .and_then(|route| Some(case.caller.as_ref()?.lens(policy, route.profile_kind()?, None).id.into())),
+            profile: case.route.and_then(|route| {
+                Some(
+                    case.caller
+                        .as_ref()?
+                        .lens(policy, route.profile_kind()?, None)
+                        .id
+                        .into(),
+                )
+            }),
             mode: policy.mode.as_str(),
             steps: CHECKS.iter().enumerate().map(step).collect(),
         })

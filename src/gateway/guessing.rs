@@ -40,8 +40,15 @@ pub struct Guesses {
 
 impl Default for Guesses {
     fn default() -> Self {
-        let records = Cache::builder().max_capacity(MAX_ADDRESSES).time_to_idle(Duration::from_secs(120)).build();
-        Self { records, waiting: Semaphore::new(MAX_DOUBTFUL_WAITING), running: Semaphore::new(MAX_DOUBTFUL_RUNNING) }
+        let records = Cache::builder()
+            .max_capacity(MAX_ADDRESSES)
+            .time_to_idle(Duration::from_secs(120))
+            .build();
+        Self {
+            records,
+            waiting: Semaphore::new(MAX_DOUBTFUL_WAITING),
+            running: Semaphore::new(MAX_DOUBTFUL_RUNNING),
+        }
     }
 }
 
@@ -55,7 +62,9 @@ fn network(client: Option<IpAddr>) -> Option<IpAddr> {
 impl Guesses {
     /// Whether the address has sent an unknown key within the last minute or two.
     pub fn is_doubtful(&self, client: Option<IpAddr>, now: Timestamp) -> bool {
-        self.records.get(&network(client)).is_some_and(|record| record.lock().counting_since.plus(2 * MINUTE) > now)
+        self.records
+            .get(&network(client))
+            .is_some_and(|record| record.lock().counting_since.plus(2 * MINUTE) > now)
     }
 
     /// Hold it during a look-up that will most likely find nothing.
@@ -69,7 +78,9 @@ impl Guesses {
     }
 
     pub fn may_look_up(&self, client: Option<IpAddr>, rules: Guessing, now: Timestamp) -> bool {
-        let Some(record) = self.records.get(&network(client)) else { return true };
+        let Some(record) = self.records.get(&network(client)) else {
+            return true;
+        };
         let mut record = record.lock();
         // Further off than it was ever set, it is from before the clock was set back.
         if record.slowed_until <= now || record.slowed_until > now.plus(2 * MINUTE) {
@@ -82,15 +93,26 @@ impl Guesses {
         record.lookups <= rules.lookups_per_second
     }
 
-    pub fn note(&self, client: Option<IpAddr>, digest: &KeyDigest, rules: Guessing, now: Timestamp) {
+    pub fn note(
+        &self,
+        client: Option<IpAddr>,
+        digest: &KeyDigest,
+        rules: Guessing,
+        now: Timestamp,
+    ) {
         let record = self.records.get_with(network(client), Arc::default);
         let mut record = record.lock();
         if record.counting_since.plus(MINUTE) <= now || record.counting_since > now.plus(MINUTE) {
             (record.counting_since, record.unknown) = (now, HashSet::new());
         }
-        record.unknown.insert(u32::from_be_bytes(std::array::from_fn(|index| digest.0[index])));
+        record
+            .unknown
+            .insert(u32::from_be_bytes(std::array::from_fn(|index| {
+                digest.0[index]
+            })));
         if record.unknown.len() >= rules.max_unknown_keys {
-            (record.slowed_until, record.counting_since, record.unknown) = (now.plus(MINUTE), now, HashSet::new());
+            (record.slowed_until, record.counting_since, record.unknown) =
+                (now.plus(MINUTE), now, HashSet::new());
         }
     }
 }
@@ -99,29 +121,54 @@ impl Guesses {
 mod tests {
     use super::*;
 
-    const RULES: Guessing = Guessing { max_unknown_keys: 10, lookups_per_second: 2 };
+    const RULES: Guessing = Guessing {
+        max_unknown_keys: 10,
+        lookups_per_second: 2,
+    };
     const START: Timestamp = Timestamp(1_800_000_000_000);
 
     fn allowed(guesses: &Guesses, client: &str, now: Timestamp) -> usize {
-        (0..5).filter(|_| guesses.may_look_up(client.parse().ok(), RULES, now)).count()
+        (0..5)
+            .filter(|_| guesses.may_look_up(client.parse().ok(), RULES, now))
+            .count()
     }
 
     #[test]
     fn one_wrong_key_sent_often_is_not_guessing() {
         let guesses = Guesses::default();
-        (0..50).for_each(|_| guesses.note("192.0.2.1".parse().ok(), &KeyDigest::of(b"stale"), RULES, START));
+        (0..50).for_each(|_| {
+            guesses.note(
+                "192.0.2.1".parse().ok(),
+                &KeyDigest::of(b"stale"),
+                RULES,
+                START,
+            )
+        });
         assert_eq!(allowed(&guesses, "192.0.2.1", START), 5);
     }
 
     #[test]
     fn a_whole_ipv6_network_is_slowed_for_a_minute() {
         let guesses = Guesses::default();
-        (0..10).for_each(|n| guesses.note(format!("2001:db8::{n}").parse().ok(), &KeyDigest::of(&[n]), RULES, START));
+        (0..10).for_each(|n| {
+            guesses.note(
+                format!("2001:db8::{n}").parse().ok(),
+                &KeyDigest::of(&[n]),
+                RULES,
+                START,
+            )
+        });
         assert_eq!(allowed(&guesses, "2001:db8::ffff", START), 2);
         assert_eq!(allowed(&guesses, "2001:db8::ffff", START.plus(SECOND)), 2);
         assert_eq!(allowed(&guesses, "2001:db8:0:1::1", START), 5);
         assert_eq!(allowed(&guesses, "2001:db8::ffff", START.plus(MINUTE)), 5);
-        assert_eq!(allowed(&guesses, "2001:db8::ffff", START.plus(-30 * SECOND)), 2);
-        assert_eq!(allowed(&guesses, "2001:db8::ffff", START.plus(-10 * MINUTE)), 5);
+        assert_eq!(
+            allowed(&guesses, "2001:db8::ffff", START.plus(-30 * SECOND)),
+            2
+        );
+        assert_eq!(
+            allowed(&guesses, "2001:db8::ffff", START.plus(-10 * MINUTE)),
+            5
+        );
     }
 }

@@ -57,23 +57,39 @@ fn unknown_key() -> Problem {
 }
 
 impl Gateway {
-    pub(super) async fn identify(&self, case: &mut Case<'_>, route: &Route) -> Result<Caller, Problem> {
+    pub(super) async fn identify(
+        &self,
+        case: &mut Case<'_>,
+        route: &Route,
+    ) -> Result<Caller, Problem> {
         let credential = match checks::takes_keys(route) {
             Ok(()) => case
                 .policy
                 .key_sources
                 .find(case.request)
                 .ok_or_else(|| Code::KeyMissing.because("This route needs an API key."))?,
-            Err(problem) => case.policy.key_sources.in_authorization_or_bearer(case.request).ok_or(problem)?,
+            Err(problem) => case
+                .policy
+                .key_sources
+                .in_authorization_or_bearer(case.request)
+                .ok_or(problem)?,
         };
         case.source = Some(credential.source);
         let token = credential.key().ok_or_else(unknown_key)?;
         let holds_token = |text: &[u8]| text.windows(token.len()).any(|part| part == token);
         case.exposes_key = holds_token(case.request.path())
-            || case.request.headers.get("user-agent").is_some_and(|agent| holds_token(&agent));
+            || case
+                .request
+                .headers
+                .get("user-agent")
+                .is_some_and(|agent| holds_token(&agent));
         case.digest = route.profile_kind().map(|_| KeyDigest::of(token));
-        let site_mode = route.site.filter(|_| credential.source == Source::Authorization).unwrap_or(SiteMode::Require);
-        self.resolve(case.policy, token, site_mode, case.client, case.now).await
+        let site_mode = route
+            .site
+            .filter(|_| credential.source == Source::Authorization)
+            .unwrap_or(SiteMode::Require);
+        self.resolve(case.policy, token, site_mode, case.client, case.now)
+            .await
     }
 
     /// Finds a key by its plaintext, under the same guard against guessing as any request.
@@ -87,7 +103,8 @@ impl Gateway {
         if key.len() > MAX_KEY_BYTES {
             return Err(unknown_key());
         }
-        self.resolve(policy, key, SiteMode::Require, client, now).await
+        self.resolve(policy, key, SiteMode::Require, client, now)
+            .await
     }
 
     async fn resolve(
@@ -100,7 +117,11 @@ impl Gateway {
     ) -> Result<Caller, Problem> {
         let digest = KeyDigest::of(token);
         self.cache.ensure_current().await?;
-        if let Some(key) = policy.static_keys.get(&digest).filter(|_| mode != SiteMode::None) {
+        if let Some(key) = policy
+            .static_keys
+            .get(&digest)
+            .filter(|_| mode != SiteMode::None)
+        {
             return Ok(self.static_caller(key).await?);
         }
         let site = Some(token).filter(|token| mode != SiteMode::Require && !is_generated(token));
@@ -121,7 +142,11 @@ impl Gateway {
             self.allow_guess(policy, client, now)?;
         }
         let is_doubtful = uncached && self.guesses.is_doubtful(client, now);
-        let _turn = if is_doubtful { Some(Box::pin(self.guesses.doubtful_turn()).await?) } else { None };
+        let _turn = if is_doubtful {
+            Some(Box::pin(self.guesses.doubtful_turn()).await?)
+        } else {
+            None
+        };
         let caller = Box::pin(self.look_up(candidates, now)).await?;
         if caller.is_none() {
             self.note_guess(policy, client, &digest, now);
@@ -130,21 +155,41 @@ impl Gateway {
     }
 
     /// Call it before a look-up whose answer says whether a key exists.
-    pub fn allow_guess(&self, policy: &Policy, client: Option<IpAddr>, now: Timestamp) -> Result<(), Problem> {
+    pub fn allow_guess(
+        &self,
+        policy: &Policy,
+        client: Option<IpAddr>,
+        now: Timestamp,
+    ) -> Result<(), Problem> {
         if self.guesses.may_look_up(client, policy.guessing, now) {
             return Ok(());
         }
-        Err(Code::TooManyFailures.because("Too many unknown keys came from this address. Try again shortly."))
+        Err(Code::TooManyFailures
+            .because("Too many unknown keys came from this address. Try again shortly."))
     }
 
-    pub fn note_guess(&self, policy: &Policy, client: Option<IpAddr>, digest: &KeyDigest, now: Timestamp) {
+    pub fn note_guess(
+        &self,
+        policy: &Policy,
+        client: Option<IpAddr>,
+        digest: &KeyDigest,
+        now: Timestamp,
+    ) {
         self.guesses.note(client, digest, policy.guessing, now);
     }
 
     /// Whether the token is a credential that is cached, or is cached as being none.
     fn is_cached(&self, Candidates { key, site }: Candidates<'_>) -> bool {
-        let key = key.map(|digest| self.cache.peek::<KeyRules>(digest).map(|found| found.is_some()));
-        let site = site.map(|id| self.cache.peek::<SiteRecord>(id).map(|found| found.is_some()));
+        let key = key.map(|digest| {
+            self.cache
+                .peek::<KeyRules>(digest)
+                .map(|found| found.is_some())
+        });
+        let site = site.map(|id| {
+            self.cache
+                .peek::<SiteRecord>(id)
+                .map(|found| found.is_some())
+        });
         let answers = || key.into_iter().chain(site);
         answers().any(|answer| answer == Some(true))
             || answers().next().is_some() && answers().all(|answer| answer.is_some())
@@ -160,37 +205,70 @@ impl Gateway {
             match self.cache.get::<SiteRecord>(id).await {
                 Ok(Some(site)) if !site.require_key => return self.site_caller(site).await,
                 // A cached key goes on working while the store is away.
-                Err(away) if key.and_then(|digest| self.cache.peek::<KeyRules>(digest)?).is_none() => return Err(away),
+                Err(away)
+                    if key
+                        .and_then(|digest| self.cache.peek::<KeyRules>(digest)?)
+                        .is_none() =>
+                {
+                    return Err(away);
+                }
                 _ => {}
             }
         }
         let Some(digest) = key else { return Ok(None) };
-        let Some(key) = self.cache.get::<KeyRules>(digest).await? else { return Ok(None) };
+        let Some(key) = self.cache.get::<KeyRules>(digest).await? else {
+            return Ok(None);
+        };
         self.key_caller(key, now).await
     }
 
-    pub(super) async fn site_caller(&self, site: Arc<SiteRecord>) -> Result<Option<Caller>, Unavailable> {
+    pub(super) async fn site_caller(
+        &self,
+        site: Arc<SiteRecord>,
+    ) -> Result<Option<Caller>, Unavailable> {
         let tenant = self.cache.get::<Tenant>(&site.workspace_id).await?;
-        Ok(tenant.map(|tenant| Caller { credentials: Credentials::Site(site), tenant, subscriber: None }))
+        Ok(tenant.map(|tenant| Caller {
+            credentials: Credentials::Site(site),
+            tenant,
+            subscriber: None,
+        }))
     }
 
     /// `None` if the secret was rotated out, or its workspace or subscriber is gone.
-    pub async fn key_caller(&self, key: Arc<KeyRules>, now: Timestamp) -> Result<Option<Caller>, Unavailable> {
+    pub async fn key_caller(
+        &self,
+        key: Arc<KeyRules>,
+        now: Timestamp,
+    ) -> Result<Option<Caller>, Unavailable> {
         if key.is_retired(now) {
             return Ok(None);
         }
-        let Some(tenant) = self.cache.get::<Tenant>(&key.workspace_id).await? else { return Ok(None) };
+        let Some(tenant) = self.cache.get::<Tenant>(&key.workspace_id).await? else {
+            return Ok(None);
+        };
         let subscriber = match &key.subscriber {
-            Some(id) => self.cache.get::<Subscriber>(&(tenant.id, id.clone())).await?,
+            Some(id) => {
+                self.cache
+                    .get::<Subscriber>(&(tenant.id, id.clone()))
+                    .await?
+            }
             None => None,
         };
         let whole = subscriber.is_some() == key.subscriber.is_some();
-        Ok(whole.then_some(Caller { credentials: Credentials::Key(key), tenant, subscriber }))
+        Ok(whole.then_some(Caller {
+            credentials: Credentials::Key(key),
+            tenant,
+            subscriber,
+        }))
     }
 
     pub async fn static_caller(&self, key: &StaticKey) -> Result<Caller, Unavailable> {
         let unstored = || {
-            let (slug, org, plan) = (key.workspace.clone(), key.org.clone(), PlanName::trusted(DEFAULT));
+            let (slug, org, plan) = (
+                key.workspace.clone(),
+                key.org.clone(),
+                PlanName::trusted(DEFAULT),
+            );
             Arc::new(Tenant::from(TenantRecord {
                 id: key.rules.workspace_id,
                 slug,
@@ -200,11 +278,21 @@ impl Gateway {
                 profiles: Default::default(),
             }))
         };
-        let tenant = self.tenant_named(&key.workspace).await?.unwrap_or_else(unstored);
-        Ok(Caller { credentials: Credentials::Key(key.rules.clone()), tenant, subscriber: None })
+        let tenant = self
+            .tenant_named(&key.workspace)
+            .await?
+            .unwrap_or_else(unstored);
+        Ok(Caller {
+            credentials: Credentials::Key(key.rules.clone()),
+            tenant,
+            subscriber: None,
+        })
     }
 
-    pub(super) async fn tenant_named(&self, slug: &Slug) -> Result<Option<Arc<Tenant>>, Unavailable> {
+    pub(super) async fn tenant_named(
+        &self,
+        slug: &Slug,
+    ) -> Result<Option<Arc<Tenant>>, Unavailable> {
         match self.cache.get::<WorkspaceId>(slug).await? {
             Some(id) => self.cache.get::<Tenant>(&id).await,
             None => Ok(None),
@@ -217,22 +305,39 @@ impl Gateway {
         if sources.in_header(case.request).is_some() || sources.in_query(case.request).is_some() {
             return Ok(true);
         }
-        let authorization = case.request.headers.get("authorization").unwrap_or_default();
+        let authorization = case
+            .request
+            .headers
+            .get("authorization")
+            .unwrap_or_default();
         // A browser sends the key's cookie everywhere. Beside what may be a login, it is removed and not refused.
-        if sources.owns_cookies(case.request) && authorization.is_empty() && sources.in_cookie(case.request).is_some() {
+        if sources.owns_cookies(case.request)
+            && authorization.is_empty()
+            && sources.in_cookie(case.request).is_some()
+        {
             return Ok(true);
         }
-        let tokens =
-            sources.every_token(&authorization).filter(|token| token.len() <= MAX_KEY_BYTES && !is_mistyped(token));
-        let digests: Vec<_> = tokens.take(MAX_BEARERS + 1).map(|token| KeyDigest::of(&token)).collect();
+        let tokens = sources
+            .every_token(&authorization)
+            .filter(|token| token.len() <= MAX_KEY_BYTES && !is_mistyped(token));
+        let digests: Vec<_> = tokens
+            .take(MAX_BEARERS + 1)
+            .map(|token| KeyDigest::of(&token))
+            .collect();
         if digests.len() > MAX_BEARERS {
             return Ok(true);
         }
         for digest in digests {
             self.cache.ensure_current().await?;
             let uncached = self.cache.peek::<KeyRules>(&digest).is_none();
-            let _turn = if uncached { Some(Box::pin(self.guesses.doubtful_turn()).await?) } else { None };
-            if case.policy.static_keys.contains_key(&digest) || self.cache.get::<KeyRules>(&digest).await?.is_some() {
+            let _turn = if uncached {
+                Some(Box::pin(self.guesses.doubtful_turn()).await?)
+            } else {
+                None
+            };
+            if case.policy.static_keys.contains_key(&digest)
+                || self.cache.get::<KeyRules>(&digest).await?.is_some()
+            {
                 return Ok(true);
             }
         }
@@ -241,8 +346,16 @@ impl Gateway {
 
     pub async fn charge_for(&self, caller: &Caller, cost: u64) -> Result<Charge, Unavailable> {
         // A plan in use cannot be deleted, so a missing one means that a write is under way.
-        let plan = self.cache.get::<Terms>(&caller.tenant.plan).await?.ok_or(Unavailable)?;
-        let own_plan = match caller.subscriber.as_ref().and_then(|subscriber| subscriber.plan.as_ref()) {
+        let plan = self
+            .cache
+            .get::<Terms>(&caller.tenant.plan)
+            .await?
+            .ok_or(Unavailable)?;
+        let own_plan = match caller
+            .subscriber
+            .as_ref()
+            .and_then(|subscriber| subscriber.plan.as_ref())
+        {
             Some(name) => Some(self.cache.get::<Terms>(name).await?.ok_or(Unavailable)?),
             None => None,
         };

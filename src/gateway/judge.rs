@@ -45,7 +45,12 @@ pub struct Case<'a> {
 }
 
 impl<'a> Case<'a> {
-    pub fn new(policy: &'a Policy, request: &'a Request<'a>, client: Option<IpAddr>, now: Timestamp) -> Self {
+    pub fn new(
+        policy: &'a Policy,
+        request: &'a Request<'a>,
+        client: Option<IpAddr>,
+        now: Timestamp,
+    ) -> Self {
         Self {
             policy,
             request,
@@ -69,16 +74,29 @@ impl<'a> Case<'a> {
 impl fmt::Display for Case<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("a request")?;
-        self.route.iter().try_for_each(|route| write!(f, " to {}", route.template.text))?;
-        self.client.iter().try_for_each(|client| write!(f, " from {client}"))?;
-        self.caller.iter().try_for_each(|caller| match &caller.credentials {
-            Credentials::Key(key) => write!(f, " with key {} of {}", key.id, caller.tenant.slug),
-            Credentials::Site(site) => write!(f, " as site {} of {}", site.id, caller.tenant.slug),
-        })
+        self.route
+            .iter()
+            .try_for_each(|route| write!(f, " to {}", route.template.text))?;
+        self.client
+            .iter()
+            .try_for_each(|client| write!(f, " from {client}"))?;
+        self.caller
+            .iter()
+            .try_for_each(|caller| match &caller.credentials {
+                Credentials::Key(key) => {
+                    write!(f, " with key {} of {}", key.id, caller.tenant.slug)
+                }
+                Credentials::Site(site) => {
+                    write!(f, " as site {} of {}", site.id, caller.tenant.slug)
+                }
+            })
     }
 }
 
-#[expect(clippy::large_enum_variant, reason = "one lives on the stack for the length of a request")]
+#[expect(
+    clippy::large_enum_variant,
+    reason = "one lives on the stack for the length of a request"
+)]
 pub enum Pass {
     /// No credential is needed.
     Open,
@@ -105,12 +123,20 @@ pub struct Admission {
 
 impl Gateway {
     /// `assumed` stands in for the request's credential, to explain what a key would get without its plaintext.
-    pub(super) async fn judge(&self, case: &mut Case<'_>, assumed: Option<Caller>) -> Result<Pass, Problem> {
-        let Case { policy, request, .. } = *case;
+    pub(super) async fn judge(
+        &self,
+        case: &mut Case<'_>,
+        assumed: Option<Caller>,
+    ) -> Result<Pass, Problem> {
+        let Case {
+            policy, request, ..
+        } = *case;
         let preflight = request.preflight_method();
         let method = preflight.as_deref().unwrap_or(request.method);
         let matched = policy.routes.find(method, request.host, request.path())?;
-        let pass = self.judge_on(case, matched, preflight.is_some(), assumed.clone()).await?;
+        let pass = self
+            .judge_on(case, matched, preflight.is_some(), assumed.clone())
+            .await?;
         let overrides = Overrides::of(request, policy);
         let becomes_get = pass.order().is_some_and(|order| order.is_head);
         if overrides.is_empty() && !becomes_get || matches!(pass, Pass::Preflight) {
@@ -133,7 +159,8 @@ impl Gateway {
             Access::Session if assumed.is_some() || self.carries_key(case).await? => {
                 // If the key is known, the refusal belongs in its usage.
                 case.caller = self.identify(case, route).await.ok();
-                return Err(Code::ApiKeyNotAllowed.because("This route takes a login session, not an API key."));
+                return Err(Code::ApiKeyNotAllowed
+                    .because("This route takes a login session, not an API key."));
             }
             Access::Public | Access::Session => return Ok(Pass::Open),
             Access::Key if !is_preflight => {}
@@ -150,8 +177,16 @@ impl Gateway {
         outcome
     }
 
-    async fn admit(&self, case: &mut Case<'_>, caller: &Caller, route: &Route, named: &Named) -> Result<Pass, Problem> {
-        let Case { policy, request, .. } = *case;
+    async fn admit(
+        &self,
+        case: &mut Case<'_>,
+        caller: &Caller,
+        route: &Route,
+        named: &Named,
+    ) -> Result<Pass, Problem> {
+        let Case {
+            policy, request, ..
+        } = *case;
         if let Some(key) = caller.key() {
             checks::standing(key, caller.subscriber.as_deref(), case.client, case.now)?;
             checks::origin(key, request, policy)?;
@@ -165,7 +200,12 @@ impl Gateway {
                 held.as_str().to_owned()
             }
             // A site credential opens this route only, so it holds what the route asks for.
-            None => route.permissions.iter().map(|permission| &**permission).collect::<Vec<_>>().join(","),
+            None => route
+                .permissions
+                .iter()
+                .map(|permission| &**permission)
+                .collect::<Vec<_>>()
+                .join(","),
         };
         checks::required_headers(route, request, &policy.key_sources, case.source)?;
         checks::redirect_uri(caller.key(), route, request)?;
@@ -175,7 +215,11 @@ impl Gateway {
         };
         let charge = self.charge_for(caller, route.cost).await?;
         Ok(Pass::Admitted(
-            Admission { bound, permissions, order },
+            Admission {
+                bound,
+                permissions,
+                order,
+            },
             Some(charge).filter(|charge| !charge.rules.is_empty()),
         ))
     }

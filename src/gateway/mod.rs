@@ -48,7 +48,12 @@ pub struct Gateway {
 }
 
 impl Gateway {
-    pub fn new(policy: Policy, cache: Cache, limiter: Arc<Limiter>, recorder: Arc<Recorder>) -> Self {
+    pub fn new(
+        policy: Policy,
+        cache: Cache,
+        limiter: Arc<Limiter>,
+        recorder: Arc<Recorder>,
+    ) -> Self {
         Self {
             policy: ArcSwap::from_pointee(policy),
             cache,
@@ -71,7 +76,15 @@ impl Gateway {
         let mut outcome = self.judge(&mut case, None).await;
         if let (Ok(Pass::Admitted(admission, charge)), Some(route)) = (&mut outcome, case.route)
             && let Some(charge) = charge.take()
-            && let Err(problem) = self.charge(&case, route, charge, admission.order.is_some(), &mut decision).await
+            && let Err(problem) = self
+                .charge(
+                    &case,
+                    route,
+                    charge,
+                    admission.order.is_some(),
+                    &mut decision,
+                )
+                .await
         {
             outcome = Err(problem);
         }
@@ -84,8 +97,13 @@ impl Gateway {
         }
         caching::add_headers(&case, &outcome, enforcing, &mut decision);
         match outcome {
-            Err(problem) if !enforcing && matches!(problem.code, Code::RouteNotMapped | Code::AmbiguousPath) => {
-                log_unrouted(decision.id, &problem, format_args!("{case}"), || masking::masked_request(&case));
+            Err(problem)
+                if !enforcing
+                    && matches!(problem.code, Code::RouteNotMapped | Code::AmbiguousPath) =>
+            {
+                log_unrouted(decision.id, &problem, format_args!("{case}"), || {
+                    masking::masked_request(&case)
+                });
             }
             Err(problem) => {
                 log_refusal(decision.id, &problem, enforcing, format_args!("{case}"));
@@ -96,8 +114,15 @@ impl Gateway {
             Ok(Pass::Preflight) if enforcing => return decision.answer_preflight(),
             Ok(Pass::Admitted(mut admission, _)) => {
                 if let Some(mut order) = admission.order.take().filter(|_| enforcing) {
-                    let is_key = case.caller.as_ref().is_some_and(|caller| caller.key().is_some());
-                    self.seal(&mut order, decision.id, case.digest.as_ref().filter(|_| is_key));
+                    let is_key = case
+                        .caller
+                        .as_ref()
+                        .is_some_and(|caller| caller.key().is_some());
+                    self.seal(
+                        &mut order,
+                        decision.id,
+                        case.digest.as_ref().filter(|_| is_key),
+                    );
                     decision.shape(*order, &case);
                 }
                 decision.identify(&case, admission);
@@ -110,7 +135,9 @@ impl Gateway {
         }
         decision.remove_forged_headers(request);
         // For the 503 that Envoy writes itself if the upstream is away.
-        decision.metadata.push(("request_id", decision.id.to_string()));
+        decision
+            .metadata
+            .push(("request_id", decision.id.to_string()));
         decision
     }
 
@@ -134,12 +161,22 @@ impl Gateway {
             && case.policy.quota_mode == QuotaMode::Service
             && case.request.wiring.rate_limit_filters
         {
-            let descriptor = Descriptor { request: decision.id, strict, charge };
-            decision.metadata.push((if strict { "quota_strict" } else { "quota" }, descriptor.encode()));
+            let descriptor = Descriptor {
+                request: decision.id,
+                strict,
+                charge,
+            };
+            decision.metadata.push((
+                if strict { "quota_strict" } else { "quota" },
+                descriptor.encode(),
+            ));
             return Ok(());
         }
         // Not the time at which the request came: after a slow look-up, that would look like a clock set back.
-        let verdict = self.limiter.spend(&charge, strict, Timestamp::now()).await?;
+        let verdict = self
+            .limiter
+            .spend(&charge, strict, Timestamp::now())
+            .await?;
         if enforcing {
             for (name, value) in verdict.headers() {
                 decision.add_header(name, value, Merge::Replace);
@@ -156,9 +193,10 @@ impl Gateway {
 
 fn count(route: Option<&Route>, refusal: Option<Code>) {
     let series = || {
-        METRICS
-            .decisions
-            .with_label_values(&[route.map_or("", |route| &route.template.text), refusal.map_or(ALLOWED, Code::as_str)])
+        METRICS.decisions.with_label_values(&[
+            route.map_or("", |route| &route.template.text),
+            refusal.map_or(ALLOWED, Code::as_str),
+        ])
     };
     match route.filter(|_| refusal.is_none()) {
         Some(route) => route.allowed.get_or_init(series).inc(),

@@ -9,7 +9,9 @@ use super::{Caller, Credentials, Gateway};
 use crate::model::problem::{Code, Problem};
 use crate::model::secret::KeyDigest;
 use crate::policy::credential::Source;
-use crate::policy::overrides::{Carrier, MAX_METHODS, MethodOverride, Overrides, TargetOverride, holds_key};
+use crate::policy::overrides::{
+    Carrier, MAX_METHODS, MethodOverride, Overrides, TargetOverride, holds_key,
+};
 use crate::policy::request::{Request, is_read_method};
 use crate::policy::route::Route;
 use crate::shaping::Order;
@@ -40,12 +42,19 @@ impl Gateway {
     ) -> Result<Pass, Problem> {
         let sent = case.request;
         if overrides.methods.len() > MAX_METHODS {
-            return Err(Code::OverrideNotAllowed.because("This request names too many other methods."));
+            return Err(
+                Code::OverrideNotAllowed.because("This request names too many other methods.")
+            );
         }
         let mut methods = vec![sent.method];
         if pass.order().is_some_and(|order| order.is_head) {
-            let request = Request { method: b"GET", ..sent.clone() };
-            let judged = self.judge_alternative(case, &request, assumed.clone()).await;
+            let request = Request {
+                method: b"GET",
+                ..sent.clone()
+            };
+            let judged = self
+                .judge_alternative(case, &request, assumed.clone())
+                .await;
             let cause = "Under a data profile, HEAD is sent on as GET.";
             if let Some(alternative) = judged.map_err(|problem| prefixed(problem, cause))? {
                 pass = self.combine(case, pass, alternative).await?;
@@ -53,8 +62,14 @@ impl Gateway {
             methods.push(request.method);
         }
         for MethodOverride { method, carrier } in &overrides.methods {
-            let request = Request { method: method.as_bytes(), ..sent.clone() };
-            match self.judge_alternative(case, &request, assumed.clone()).await {
+            let request = Request {
+                method: method.as_bytes(),
+                ..sent.clone()
+            };
+            match self
+                .judge_alternative(case, &request, assumed.clone())
+                .await
+            {
                 Ok(Some(alternative)) => pass = self.combine(case, pass, alternative).await?,
                 Ok(None) => {}
                 // A browser repeats the URL in its preflight, which has no key and is not meant to be acted on.
@@ -62,7 +77,12 @@ impl Gateway {
                     case.dropped_overrides.push(carrier.clone());
                     continue;
                 }
-                Err(problem) => return Err(prefixed(problem, &format!("This request asks to be run as {method}."))),
+                Err(problem) => {
+                    return Err(prefixed(
+                        problem,
+                        &format!("This request asks to be run as {method}."),
+                    ));
+                }
             }
             case.is_write |= !is_read_method(request.method);
             case.overrides_method = true;
@@ -74,13 +94,16 @@ impl Gateway {
         }
         if overrides.has_unread_body {
             for method in UNREAD_METHODS {
-                self.check_unread(case, &pass, method, assumed.clone()).await?;
+                self.check_unread(case, &pass, method, assumed.clone())
+                    .await?;
                 methods.push(method.as_bytes());
             }
         }
         for (index, target) in overrides.targets.iter().enumerate() {
-            if index >= MAX_TARGETS || !self.may_keep(case, &pass, target, &methods, &assumed).await {
-                case.dropped_overrides.push(Carrier::Header(target.header.clone()));
+            if index >= MAX_TARGETS || !self.may_keep(case, &pass, target, &methods, &assumed).await
+            {
+                case.dropped_overrides
+                    .push(Carrier::Header(target.header.clone()));
             }
         }
         Ok(pass)
@@ -93,35 +116,62 @@ impl Gateway {
         request: &Request<'_>,
         assumed: Option<Caller>,
     ) -> Result<Option<Alternative<'a>>, Problem> {
-        let matched = case.policy.routes.find(request.method, request.host, request.path())?;
+        let matched = case
+            .policy
+            .routes
+            .find(request.method, request.host, request.path())?;
         let route = matched.route;
         let mut other = Case::new(case.policy, request, case.client, case.now);
         let pass = self.judge_on(&mut other, matched, false, assumed).await?;
-        let Case { caller, source, digest, exposes_key, .. } = other;
+        let Case {
+            caller,
+            source,
+            digest,
+            exposes_key,
+            ..
+        } = other;
         Ok(match (pass, caller) {
-            (Pass::Admitted(admission, _), Some(caller)) => {
-                Some(Alternative { route, caller, source, digest, exposes_key, admission })
-            }
+            (Pass::Admitted(admission, _), Some(caller)) => Some(Alternative {
+                route,
+                caller,
+                source,
+                digest,
+                exposes_key,
+                admission,
+            }),
             _ => None,
         })
     }
 
     /// One outcome that is right for both: shaped if either is, and charged as the dearer.
-    async fn combine<'a>(&self, case: &mut Case<'a>, pass: Pass, other: Alternative<'a>) -> Result<Pass, Problem> {
-        let needs_two_shapes =
-            pass.order().zip(other.admission.order.as_deref()).is_some_and(|(a, b)| !same_shape(a, b));
+    async fn combine<'a>(
+        &self,
+        case: &mut Case<'a>,
+        pass: Pass,
+        other: Alternative<'a>,
+    ) -> Result<Pass, Problem> {
+        let needs_two_shapes = pass
+            .order()
+            .zip(other.admission.order.as_deref())
+            .is_some_and(|(a, b)| !same_shape(a, b));
         let (route, cost, admission) = match (pass, case.route) {
             (Pass::Admitted(own, _), Some(route)) => {
                 if needs_two_shapes || !same_identity(case, &own, &other) {
-                    let reason =
-                        "The two methods' routes differ in their data or their tenant. Send the method itself.";
+                    let reason = "The two methods' routes differ in their data or their tenant. Send the method itself.";
                     return Err(Code::OverrideNotAllowed.because(reason));
                 }
                 let cost = route.cost.max(other.route.cost);
                 let weight = |route: &Route| (route.track_usage, route.cost);
                 let order = own.order.or(other.admission.order);
                 if weight(other.route) >= weight(route) {
-                    (other.route, cost, Admission { order, ..other.admission })
+                    (
+                        other.route,
+                        cost,
+                        Admission {
+                            order,
+                            ..other.admission
+                        },
+                    )
                 } else {
                     (route, cost, Admission { order, ..own })
                 }
@@ -134,7 +184,10 @@ impl Gateway {
         case.source = other.source;
         case.digest = case.digest.or(other.digest);
         case.exposes_key = other.exposes_key;
-        Ok(Pass::Admitted(admission, (!charge.rules.is_empty()).then_some(charge)))
+        Ok(Pass::Admitted(
+            admission,
+            (!charge.rules.is_empty()).then_some(charge),
+        ))
     }
 
     async fn check_unread(
@@ -144,11 +197,18 @@ impl Gateway {
         method: &str,
         assumed: Option<Caller>,
     ) -> Result<(), Problem> {
-        let request = Request { method: method.as_bytes(), ..case.request.clone() };
-        let cause = format!("The body could not be searched for `_method`, so the request must pass as {method} too.");
+        let request = Request {
+            method: method.as_bytes(),
+            ..case.request.clone()
+        };
+        let cause = format!(
+            "The body could not be searched for `_method`, so the request must pass as {method} too."
+        );
         match self.judge_alternative(case, &request, assumed).await {
             Err(problem) => Err(prefixed(problem, &cause)),
-            Ok(Some(other)) if !is_covered(case, pass, &other) => Err(Code::OverrideNotAllowed.because(cause)),
+            Ok(Some(other)) if !is_covered(case, pass, &other) => {
+                Err(Code::OverrideNotAllowed.because(cause))
+            }
             Ok(_) => Ok(()),
         }
     }
@@ -164,16 +224,31 @@ impl Gateway {
     ) -> bool {
         let sent = case.request;
         let is_other_target = target != sent.target;
-        let bare = Request { target, ..Request::default() };
+        let bare = Request {
+            target,
+            ..Request::default()
+        };
         let is_host_header = !is_other_target && host != sent.host;
-        if !is_host_header && (holds_key(target, case.policy) || !Overrides::of(&bare, case.policy).is_empty()) {
+        if !is_host_header
+            && (holds_key(target, case.policy) || !Overrides::of(&bare, case.policy).is_empty())
+        {
             return false;
         }
         for method in methods {
-            let request = Request { method, host, target, ..sent.clone() };
-            let is_harmless = match self.judge_alternative(case, &request, assumed.clone()).await {
+            let request = Request {
+                method,
+                host,
+                target,
+                ..sent.clone()
+            };
+            let is_harmless = match self
+                .judge_alternative(case, &request, assumed.clone())
+                .await
+            {
                 Ok(None) => true,
-                Ok(Some(other)) => is_covered(case, pass, &other) && has_no_higher_terms(case, other.route),
+                Ok(Some(other)) => {
+                    is_covered(case, pass, &other) && has_no_higher_terms(case, other.route)
+                }
                 // A proxy in front names its own public host, which the routes need not know.
                 Err(problem) => !is_other_target && problem.code == Code::RouteNotMapped,
             };
@@ -186,7 +261,10 @@ impl Gateway {
 }
 
 fn prefixed(problem: Problem, cause: &str) -> Problem {
-    Problem { reason: format!("{cause} {}", problem.reason).into(), ..problem }
+    Problem {
+        reason: format!("{cause} {}", problem.reason).into(),
+        ..problem
+    }
 }
 
 fn same_shape(one: &Order, other: &Order) -> bool {
@@ -195,18 +273,25 @@ fn same_shape(one: &Order, other: &Order) -> bool {
 
 /// Whether the upstream would be told of the same caller, workspace and site.
 fn same_identity(case: &Case<'_>, own: &Admission, other: &Alternative<'_>) -> bool {
-    let same_caller = match (case.caller.as_ref().map(|caller| &caller.credentials), &other.caller.credentials) {
+    let same_caller = match (
+        case.caller.as_ref().map(|caller| &caller.credentials),
+        &other.caller.credentials,
+    ) {
         (Some(Credentials::Key(one)), Credentials::Key(other)) => one.id == other.id,
         (Some(Credentials::Site(one)), Credentials::Site(other)) => one.id == other.id,
         _ => false,
     };
     let workspace = |admission: &Admission| admission.bound.other.as_ref().map(|tenant| tenant.id);
-    same_caller && workspace(own) == workspace(&other.admission) && own.bound.site == other.admission.bound.site
+    same_caller
+        && workspace(own) == workspace(&other.admission)
+        && own.bound.site == other.admission.bound.site
 }
 
 /// Whether the identity and the shaping that the request has already are right for the alternative too.
 fn is_covered(case: &Case<'_>, pass: &Pass, other: &Alternative<'_>) -> bool {
-    let Pass::Admitted(own, _) = pass else { return false };
+    let Pass::Admitted(own, _) = pass else {
+        return false;
+    };
     let is_shaped_alike = match (&own.order, &other.admission.order) {
         (_, None) => true,
         (None, Some(_)) => false,
@@ -218,6 +303,8 @@ fn is_covered(case: &Case<'_>, pass: &Pass, other: &Alternative<'_>) -> bool {
 /// Whether the request's own route charges, records and keeps from caches all that the other would.
 fn has_no_higher_terms(case: &Case<'_>, other: &Route) -> bool {
     case.route.is_some_and(|own| {
-        own.cost >= other.cost && (own.track_usage || !other.track_usage) && (other.cacheable || !own.cacheable)
+        own.cost >= other.cost
+            && (own.track_usage || !other.track_usage)
+            && (other.cacheable || !own.cacheable)
     })
 }

@@ -43,7 +43,11 @@ impl Decision {
     pub(super) fn new(policy: &Policy) -> Self {
         let id = RequestId::generate();
         let mut response_headers = Vec::with_capacity(16);
-        response_headers.push((policy.request_id_header.clone(), id.to_string().into(), Merge::Replace));
+        response_headers.push((
+            policy.request_id_header.clone(),
+            id.to_string().into(),
+            Merge::Replace,
+        ));
         Self {
             id,
             refusal: None,
@@ -58,9 +62,17 @@ impl Decision {
     /// For a request that there is no time to look at.
     pub fn overloaded(policy: &Policy) -> Self {
         let problem = Code::Unavailable.because("Keyward is overloaded. Try again shortly.");
-        let decision = Self { refusal: Some(problem.code), ..Self::new(policy) };
+        let decision = Self {
+            refusal: Some(problem.code),
+            ..Self::new(policy)
+        };
         super::count(None, decision.refusal);
-        log_refusal(decision.id, &problem, true, format_args!("a request: too many are waiting"));
+        log_refusal(
+            decision.id,
+            &problem,
+            true,
+            format_args!("a request: too many are waiting"),
+        );
         decision.refuse_http(problem)
     }
 
@@ -69,13 +81,20 @@ impl Decision {
             let challenge = schemes::challenge(&case.policy.key_sources.schemes);
             self.add_header("www-authenticate", challenge, Merge::Replace);
         }
-        if case.is_grpc { self.refuse_grpc(problem) } else { self.refuse_http(problem) }
+        if case.is_grpc {
+            self.refuse_grpc(problem)
+        } else {
+            self.refuse_http(problem)
+        }
     }
 
     fn refuse_http(mut self, problem: Problem) -> Self {
         self.add_header("content-type", CONTENT_TYPE, Merge::Replace);
         self.add_refusal_headers(problem.code);
-        Self { answer: Some((problem.code.status(), problem.to_json(self.id))), ..self }
+        Self {
+            answer: Some((problem.code.status(), problem.to_json(self.id))),
+            ..self
+        }
     }
 
     fn refuse_grpc(mut self, problem: Problem) -> Self {
@@ -83,7 +102,10 @@ impl Decision {
             self.add_header(name, value, Merge::Replace);
         }
         self.add_refusal_headers(problem.code);
-        Self { answer: Some((200, String::new())), ..self }
+        Self {
+            answer: Some((200, String::new())),
+            ..self
+        }
     }
 
     fn add_refusal_headers(&mut self, code: Code) {
@@ -93,13 +115,23 @@ impl Decision {
         }
     }
 
-    pub(super) fn add_header(&mut self, name: &'static str, value: impl Into<Cow<'static, str>>, merge: Merge) {
-        self.response_headers.push((name.into(), value.into(), merge));
+    pub(super) fn add_header(
+        &mut self,
+        name: &'static str,
+        value: impl Into<Cow<'static, str>>,
+        merge: Merge,
+    ) {
+        self.response_headers
+            .push((name.into(), value.into(), merge));
     }
 
     /// Adds to the one `Vary` of ours, since some caches read only the last.
     pub(super) fn vary_on(&mut self, mut names: String) {
-        match self.response_headers.iter_mut().find(|(name, ..)| *name == "vary") {
+        match self
+            .response_headers
+            .iter_mut()
+            .find(|(name, ..)| *name == "vary")
+        {
             Some((_, known, _)) => {
                 names.push_str(", ");
                 names.push_str(known);
@@ -110,20 +142,35 @@ impl Decision {
     }
 
     pub(super) fn answer_preflight(self) -> Self {
-        Self { answer: Some((204, String::new())), ..self }
+        Self {
+            answer: Some((204, String::new())),
+            ..self
+        }
     }
 
-    pub(super) fn identify(&mut self, case: &Case<'_>, Admission { bound, permissions, .. }: Admission) {
+    pub(super) fn identify(
+        &mut self,
+        case: &Case<'_>,
+        Admission {
+            bound, permissions, ..
+        }: Admission,
+    ) {
         let Some(caller) = &case.caller else { return };
         let (tenant, key) = (bound.other.as_ref().unwrap_or(&caller.tenant), caller.key());
         let identity = [
             ("x-keyward-org", Some(&*tenant.org)),
             ("x-keyward-workspace", Some(&*tenant.slug)),
-            ("x-keyward-auth", Some(if key.is_some() { "key" } else { "site" })),
+            (
+                "x-keyward-auth",
+                Some(if key.is_some() { "key" } else { "site" }),
+            ),
             ("x-keyward-key-id", key.map(|key| &*key.id)),
             ("x-keyward-role", key.and_then(|key| key.role.as_deref())),
             ("x-keyward-site", bound.site.as_deref()),
-            ("x-keyward-subscriber", key.and_then(|key| key.subscriber.as_deref())),
+            (
+                "x-keyward-subscriber",
+                key.and_then(|key| key.subscriber.as_deref()),
+            ),
         ];
         let metadata = key
             .iter()
@@ -131,22 +178,37 @@ impl Decision {
             .map(|(name, value)| (String::from(&**name).into(), String::from(&**value)));
         self.set_headers.reserve(8);
         self.set_headers.extend(
-            identity.into_iter().filter_map(|(name, value)| Some((name.into(), value?.to_owned()))).chain(metadata),
+            identity
+                .into_iter()
+                .filter_map(|(name, value)| Some((name.into(), value?.to_owned())))
+                .chain(metadata),
         );
-        self.set_headers.push(("x-keyward-permissions".into(), permissions));
+        self.set_headers
+            .push(("x-keyward-permissions".into(), permissions));
     }
 
     /// Sends the response through the shaping service, and asks the upstream for one that can be shaped.
     pub(super) fn shape(&mut self, mut order: Order, case: &Case<'_>) {
-        let added = self.response_headers.iter().filter(|(.., merge)| *merge != Merge::ReplaceIfPresent);
-        order.response_headers = added.map(|(name, value, _)| (name.to_string(), value.to_string())).collect();
+        let added = self
+            .response_headers
+            .iter()
+            .filter(|(.., merge)| *merge != Merge::ReplaceIfPresent);
+        order.response_headers = added
+            .map(|(name, value, _)| (name.to_string(), value.to_string()))
+            .collect();
         order.is_write = case.is_write;
         order.is_grpc = case.is_grpc;
         self.metadata.push(("shaping", order.to_text()));
-        self.remove_headers.extend(["accept-encoding", "range", "if-range"].map(Into::into));
+        self.remove_headers
+            .extend(["accept-encoding", "range", "if-range"].map(Into::into));
         // The upstream's validators are for a body that this client never sees, and would tell it of a withheld one.
         if !case.is_write {
-            let conditions = ["if-none-match", "if-modified-since", "if-match", "if-unmodified-since"];
+            let conditions = [
+                "if-none-match",
+                "if-modified-since",
+                "if-match",
+                "if-unmodified-since",
+            ];
             self.remove_headers.extend(conditions.map(Into::into));
         }
         // Only the body says whether a record is withheld.
@@ -157,19 +219,33 @@ impl Decision {
 
     /// Takes a key out of every place that is meant for one, whether or not it was the one used.
     pub(super) fn remove_credential(&mut self, case: &Case<'_>) {
-        let Case { request, policy, .. } = case;
+        let Case {
+            request, policy, ..
+        } = case;
         let sources = &policy.key_sources;
-        self.remove_headers.extend(sources.headers.iter().filter(|name| request.headers.get(name).is_some()).cloned());
+        self.remove_headers.extend(
+            sources
+                .headers
+                .iter()
+                .filter(|name| request.headers.get(name).is_some())
+                .cloned(),
+        );
         if sources.owns_authorization(request, case.source) {
             self.remove_headers.push("authorization".into());
         }
         match sources.other_cookies(request) {
             Some(others) if others.is_empty() => self.remove_headers.push("cookie".into()),
-            Some(others) => self.set_headers.push(("cookie".into(), header_text(others))),
+            Some(others) => self
+                .set_headers
+                .push(("cookie".into(), header_text(others))),
             None => {}
         }
         // Envoy's own `query_parameters_to_remove` would sort and respell the rest of the query.
-        if let Some(target) = sources.query_param.as_deref().and_then(|name| request.target_without(name)) {
+        if let Some(target) = sources
+            .query_param
+            .as_deref()
+            .and_then(|name| request.target_without(name))
+        {
             self.set_target(target);
         }
     }
@@ -182,8 +258,13 @@ impl Decision {
                 Carrier::Query => {
                     let set = self.set_headers.iter().find(|(name, _)| name == ":path");
                     let target = set.map_or(case.request.target, |(_, target)| target.as_bytes());
-                    let request = Request { target, ..Request::default() };
-                    self.set_target(request.target_keeping(|pair| method_parameters(pair).next().is_none()));
+                    let request = Request {
+                        target,
+                        ..Request::default()
+                    };
+                    self.set_target(
+                        request.target_keeping(|pair| method_parameters(pair).next().is_none()),
+                    );
                 }
                 // Only a preflight's method is dropped, and only a POST's body is searched.
                 Carrier::Body => {}
@@ -199,15 +280,26 @@ impl Decision {
     /// Removes each `x-keyward-*` header of the client's that is not being replaced. Some upstreams read `_` as `-`.
     pub(super) fn remove_forged_headers(&mut self, request: &Request<'_>) {
         const PREFIX: &str = "x-keyward-";
-        let is_ours = |name: &&[u8]| name.get(..PREFIX.len()).is_some_and(|start| is_spelling_of(start, PREFIX));
+        let is_ours = |name: &&[u8]| {
+            name.get(..PREFIX.len())
+                .is_some_and(|start| is_spelling_of(start, PREFIX))
+        };
         let forged = request.headers.names().filter(is_ours);
-        let replaced = |name: &[u8]| self.set_headers.iter().any(|(set, _)| set.as_bytes().eq_ignore_ascii_case(name));
-        self.remove_headers
-            .extend(forged.filter(|name| !replaced(name)).map(|name| String::from_utf8_lossy(name).into_owned()));
+        let replaced = |name: &[u8]| {
+            self.set_headers
+                .iter()
+                .any(|(set, _)| set.as_bytes().eq_ignore_ascii_case(name))
+        };
+        self.remove_headers.extend(
+            forged
+                .filter(|name| !replaced(name))
+                .map(|name| String::from_utf8_lossy(name).into_owned()),
+        );
     }
 }
 
 /// Envoy takes only UTF-8 from ext_authz.
 fn header_text(bytes: Vec<u8>) -> String {
-    String::from_utf8(bytes).unwrap_or_else(|raw| percent_encode(raw.as_bytes(), CONTROLS).to_string())
+    String::from_utf8(bytes)
+        .unwrap_or_else(|raw| percent_encode(raw.as_bytes(), CONTROLS).to_string())
 }

@@ -22,15 +22,27 @@ use crate::shaping::{Order, Pseudonyms, Viewer};
 
 impl Caller {
     /// `visited` is the workspace that the request names, where that is not the caller's own.
-    pub fn lens<'a>(&'a self, policy: &'a Policy, kind: ProfileKind, visited: Option<&'a Tenant>) -> Lens<'a> {
-        let own =
-            policy.profiles.resolve(kind, self.key().and_then(|key| key.profiles.as_deref()), &self.tenant.profiles);
+    pub fn lens<'a>(
+        &'a self,
+        policy: &'a Policy,
+        kind: ProfileKind,
+        visited: Option<&'a Tenant>,
+    ) -> Lens<'a> {
+        let own = policy.profiles.resolve(
+            kind,
+            self.key().and_then(|key| key.profiles.as_deref()),
+            &self.tenant.profiles,
+        );
         visited.map_or(own, |visited| own.visiting(&visited.profiles))
     }
 }
 
 fn id_of(claim: &Value) -> Option<String> {
-    claim.as_str().map(Into::into).or_else(|| claim.as_number().map(ToString::to_string)).filter(|id| !id.is_empty())
+    claim
+        .as_str()
+        .map(Into::into)
+        .or_else(|| claim.as_number().map(ToString::to_string))
+        .filter(|id| !id.is_empty())
 }
 
 impl Gateway {
@@ -51,24 +63,33 @@ impl Gateway {
             let reason = "This key's data profile restricts the response, and only JSON and events can be shaped.";
             return Err(Code::GrpcNotAllowed.because(reason));
         }
-        let shows_nothing = route.data_type.as_ref().is_some_and(|name| lens.shows_nothing(name));
+        let shows_nothing = route
+            .data_type
+            .as_ref()
+            .is_some_and(|name| lens.shows_nothing(name));
         let needs_viewer = !shows_nothing && route.data_types().any(|name| lens.needs_viewer(name));
-        let viewer = match self.viewer(case, bound.other.as_ref().unwrap_or(&caller.tenant)).await {
-            Err(problem) if needs_viewer || route.live && lens.restricts_anything() => return Err(problem),
+        let viewer = match self
+            .viewer(case, bound.other.as_ref().unwrap_or(&caller.tenant))
+            .await
+        {
+            Err(problem) if needs_viewer || route.live && lens.restricts_anything() => {
+                return Err(problem);
+            }
             Ok(None) if needs_viewer => {
-                return Err(
-                    Code::ViewerRequired.because("This key's data profile needs a valid token in X-Viewer-Token.")
-                );
+                return Err(Code::ViewerRequired
+                    .because("This key's data profile needs a valid token in X-Viewer-Token."));
             }
             viewer => viewer.unwrap_or(None),
         };
         if case.request.headers.get("upgrade").is_some() || case.request.method == b"CONNECT" {
-            return Err(Code::UpgradeNotAllowed
-                .because("The response to this request is shaped, which an upgraded connection cannot be."));
+            return Err(Code::UpgradeNotAllowed.because(
+                "The response to this request is shaped, which an upgraded connection cannot be.",
+            ));
         }
         if !case.request.wiring.shaping && case.policy.mode == AuthMode::Enforce {
-            return Err(Code::ShapingNotWired
-                .because("The response must be shaped, and Envoy has no ext_proc filter for that."));
+            return Err(Code::ShapingNotWired.because(
+                "The response must be shaped, and Envoy has no ext_proc filter for that.",
+            ));
         }
         Ok(Some(Box::new(Order {
             site: bound.site.as_ref().map(ToString::to_string),
@@ -88,51 +109,90 @@ impl Gateway {
 
     /// A token that is forged, expired or not for `tenant` is no viewer. It fails only if it cannot be checked.
     async fn viewer(&self, case: &Case<'_>, tenant: &Tenant) -> Result<Option<Viewer>, Problem> {
-        let Some((names, token)) =
-            case.policy.profiles.viewer.as_ref().zip(case.request.headers.filled("x-viewer-token"))
+        let Some((names, token)) = case
+            .policy
+            .profiles
+            .viewer
+            .as_ref()
+            .zip(case.request.headers.filled("x-viewer-token"))
         else {
             return Ok(None);
         };
-        let claims = match self.viewers.verify(&names.issuer, token.trim_ascii(), case.now).await {
+        let claims = match self
+            .viewers
+            .verify(&names.issuer, token.trim_ascii(), case.now)
+            .await
+        {
             Err(problem) if problem.code == Code::Unavailable => return Err(problem),
             Err(_) => return Ok(None),
             Ok(claims) => claims,
         };
-        let ours =
-            names.workspace.as_ref().is_none_or(|claim| claims.get(claim).is_some_and(|slug| *slug == *tenant.slug));
-        Ok(claims.get(&names.sub).and_then(id_of).filter(|_| ours).map(|id| Viewer {
-            id,
-            team: claims.get(&names.team).and_then(id_of),
-            groups: claims
-                .get(&names.groups)
-                .and_then(Value::as_array)
-                .into_iter()
-                .flatten()
-                .filter_map(id_of)
-                .collect(),
-            expires_at: claims.expires_at.0,
-        }))
+        let ours = names
+            .workspace
+            .as_ref()
+            .is_none_or(|claim| claims.get(claim).is_some_and(|slug| *slug == *tenant.slug));
+        Ok(claims
+            .get(&names.sub)
+            .and_then(id_of)
+            .filter(|_| ours)
+            .map(|id| Viewer {
+                id,
+                team: claims.get(&names.team).and_then(id_of),
+                groups: claims
+                    .get(&names.groups)
+                    .and_then(Value::as_array)
+                    .into_iter()
+                    .flatten()
+                    .filter_map(id_of)
+                    .collect(),
+                expires_at: claims.expires_at.0,
+            }))
     }
 
     pub(super) fn seal(&self, order: &mut Order, id: RequestId, digest: Option<&KeyDigest>) {
         order.request_id = id.0.to_be_bytes().into();
-        order.masked_digest = digest.map(|digest| self.masked(&digest.0, &order.request_id)).unwrap_or_default();
+        order.masked_digest = digest
+            .map(|digest| self.masked(&digest.0, &order.request_id))
+            .unwrap_or_default();
     }
 
     /// Masks, or unmasks, with a pad that is used for this one request.
     fn masked(&self, digest: &[u8], request_id: &[u8]) -> Vec<u8> {
-        let pad = self.cache.signer().clone().chain_update("mask/").chain_update(request_id).finalize().into_bytes();
-        digest.iter().zip(pad).map(|(byte, pad)| byte ^ pad).collect()
+        let pad = self
+            .cache
+            .signer()
+            .clone()
+            .chain_update("mask/")
+            .chain_update(request_id)
+            .finalize()
+            .into_bytes();
+        digest
+            .iter()
+            .zip(pad)
+            .map(|(byte, pad)| byte ^ pad)
+            .collect()
     }
 
     pub fn pseudonyms(&self, tenant: &Tenant) -> Pseudonyms {
         // Partners store these, so the recipe must not change between releases.
-        Pseudonyms(self.cache.signer().clone().chain_update("pseudonym/").chain_update(tenant.id.0.to_be_bytes()))
+        Pseudonyms(
+            self.cache
+                .signer()
+                .clone()
+                .chain_update("pseudonym/")
+                .chain_update(tenant.id.0.to_be_bytes()),
+        )
     }
 
     /// The other workspace that the order names, as it is now, if it is still in the caller's reach.
-    pub async fn follow_visited(&self, order: &Order, caller: &Caller) -> Result<Option<Arc<Tenant>>, Problem> {
-        let Some(id) = order.visited else { return Ok(None) };
+    pub async fn follow_visited(
+        &self,
+        order: &Order,
+        caller: &Caller,
+    ) -> Result<Option<Arc<Tenant>>, Problem> {
+        let Some(id) = order.visited else {
+            return Ok(None);
+        };
         match self.cache.get::<Tenant>(&WorkspaceId(id)).await? {
             Some(tenant) if tenant.org == caller.tenant.org => Ok(Some(tenant)),
             _ => Err(Problem::not_found()),
@@ -140,10 +200,20 @@ impl Gateway {
     }
 
     /// The order's caller as they are now, if they would still be let in.
-    pub async fn follow(&self, policy: &Policy, order: &Order, now: Timestamp) -> Result<Caller, Problem> {
+    pub async fn follow(
+        &self,
+        policy: &Policy,
+        order: &Order,
+        now: Timestamp,
+    ) -> Result<Caller, Problem> {
         self.cache.ensure_current().await?;
         let site = order.site.as_deref().map(SiteId::trusted);
-        let caller = match (self.masked(&order.masked_digest, &order.request_id).try_into().map(KeyDigest), &site) {
+        let caller = match (
+            self.masked(&order.masked_digest, &order.request_id)
+                .try_into()
+                .map(KeyDigest),
+            &site,
+        ) {
             (Ok(digest), _) => match policy.static_keys.get(&digest) {
                 Some(key) => Some(self.static_caller(key).await?),
                 None => match self.cache.get::<KeyRules>(&digest).await? {
@@ -151,13 +221,19 @@ impl Gateway {
                     None => None,
                 },
             },
-            (Err(_), Some(id)) => match self.cache.get::<SiteRecord>(id).await?.filter(|site| !site.require_key) {
+            (Err(_), Some(id)) => match self
+                .cache
+                .get::<SiteRecord>(id)
+                .await?
+                .filter(|site| !site.require_key)
+            {
                 Some(site) => self.site_caller(site).await?,
                 None => None,
             },
             (Err(_), None) => None,
         };
-        let caller = caller.ok_or_else(|| Code::KeyInvalid.because("This key is no longer known."))?;
+        let caller =
+            caller.ok_or_else(|| Code::KeyInvalid.because("This key is no longer known."))?;
         if let Credentials::Key(key) = &caller.credentials {
             checks::standing(
                 key,
@@ -166,11 +242,18 @@ impl Gateway {
                 now,
             )?;
             let held = key.permissions(&caller.tenant, site.as_ref());
-            let entitled = order.use_cases.iter().all(|name| policy.has_use_case(key, &UseCase::trusted(name)))
+            let entitled = order
+                .use_cases
+                .iter()
+                .all(|name| policy.has_use_case(key, &UseCase::trusted(name)))
                 && order.permissions.iter().all(|wanted| held.allows(wanted))
-                && order.service.iter().all(|service| held.opens_service(service, false));
+                && order
+                    .service
+                    .iter()
+                    .all(|service| held.opens_service(service, false));
             if !entitled {
-                return Err(Code::InsufficientPermissions.because("This key no longer has what this route requires."));
+                return Err(Code::InsufficientPermissions
+                    .because("This key no longer has what this route requires."));
             }
         }
         Ok(caller)

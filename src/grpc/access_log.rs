@@ -28,8 +28,12 @@ pub struct AccessLog {
     draining: CancellationToken,
 }
 
-pub fn access_log_service(recorder: Arc<Recorder>, draining: CancellationToken) -> AccessLogServiceServer<AccessLog> {
-    AccessLogServiceServer::new(AccessLog { recorder, draining }).max_decoding_message_size(MAX_MESSAGE_BYTES)
+pub fn access_log_service(
+    recorder: Arc<Recorder>,
+    draining: CancellationToken,
+) -> AccessLogServiceServer<AccessLog> {
+    AccessLogServiceServer::new(AccessLog { recorder, draining })
+        .max_decoding_message_size(MAX_MESSAGE_BYTES)
 }
 
 #[tonic::async_trait]
@@ -39,50 +43,113 @@ impl AccessLogService for AccessLog {
         call: Request<Streaming<AccessLogs>>,
     ) -> Result<Response<StreamAccessLogsResponse>, Status> {
         let mut stream = call.into_inner();
-        while let Some(logs) = self.draining.run_until_cancelled(stream.message()).await.transpose()?.flatten() {
-            let (entries, now) = (logs.http_logs.into_iter().flat_map(|logs| logs.log_entry), Timestamp::now());
-            self.recorder.add(entries.filter_map(|bytes| entry(bytes, now)).collect());
+        while let Some(logs) = self
+            .draining
+            .run_until_cancelled(stream.message())
+            .await
+            .transpose()?
+            .flatten()
+        {
+            let (entries, now) = (
+                logs.http_logs.into_iter().flat_map(|logs| logs.log_entry),
+                Timestamp::now(),
+            );
+            self.recorder
+                .add(entries.filter_map(|bytes| entry(bytes, now)).collect());
         }
         Ok(Response::new(StreamAccessLogsResponse::default()))
     }
 }
 
 fn millis(time: Time) -> u64 {
-    time.seconds.saturating_mul(1_000).saturating_add(i64::from(time.nanos) / 1_000_000).max(0).unsigned_abs()
+    time.seconds
+        .saturating_mul(1_000)
+        .saturating_add(i64::from(time.nanos) / 1_000_000)
+        .max(0)
+        .unsigned_abs()
 }
 
 /// `None` for what is not ours, or is no news.
 pub fn entry(bytes: Bytes, received: Timestamp) -> Option<Entry> {
-    let AccessLogEntry { common_properties: common, request, response } = AccessLogEntry::decode(bytes).ok()?;
-    let (common, request, response) = (common?, request.unwrap_or_default(), response.unwrap_or_default());
-    let ours =
-        common.metadata?.filter_metadata.into_iter().find(|namespace| namespace.key == super::AUTHZ_NAMESPACE)?;
+    let AccessLogEntry {
+        common_properties: common,
+        request,
+        response,
+    } = AccessLogEntry::decode(bytes).ok()?;
+    let (common, request, response) = (
+        common?,
+        request.unwrap_or_default(),
+        response.unwrap_or_default(),
+    );
+    let ours = common
+        .metadata?
+        .filter_metadata
+        .into_iter()
+        .find(|namespace| namespace.key == super::AUTHZ_NAMESPACE)?;
     let fields = ours.value?.fields;
-    let field = |name: &str| Some(&*fields.iter().find(|field| field.key == name)?.value.as_ref()?.string_value);
+    let field = |name: &str| {
+        Some(
+            &*fields
+                .iter()
+                .find(|field| field.key == name)?
+                .value
+                .as_ref()?
+                .string_value,
+        )
+    };
     let ticket = Ticket::from_text(field("usage")?)?;
     let upstream_answered = common.time_to_first_upstream_rx_byte.is_some();
-    let status =
-        outcome::status(&ticket, &Logged { response: &response, upstream_answered, web_note: field("grpc_web") });
+    let status = outcome::status(
+        &ticket,
+        &Logged {
+            response: &response,
+            upstream_answered,
+            web_note: field("grpc_web"),
+        },
+    );
     let open = match common.access_log_type.try_into().ok()? {
         AccessLogType::NotSet | AccessLogType::DownstreamEnd => false,
         AccessLogType::DownstreamPeriodic if ticket.live && status != 0 => true,
         _ => return None,
     };
     // Envoy gives no duration until the end.
-    let so_far = || (received.0 as u64).saturating_sub(common.start_time.map_or(ticket.at as u64, millis));
-    let elapsed_ms = if open { so_far() } else { common.duration.map_or(0, millis) };
-    let response_ms = if ticket.live { common.time_to_first_downstream_tx_byte.map_or(0, millis) } else { elapsed_ms };
+    let so_far =
+        || (received.0 as u64).saturating_sub(common.start_time.map_or(ticket.at as u64, millis));
+    let elapsed_ms = if open {
+        so_far()
+    } else {
+        common.duration.map_or(0, millis)
+    };
+    let response_ms = if ticket.live {
+        common.time_to_first_downstream_tx_byte.map_or(0, millis)
+    } else {
+        elapsed_ms
+    };
     let header = |name: &str| outcome::value(&response.response_headers, name);
-    let text = |bytes: &[u8]| if ticket.exposes_key { String::new() } else { storable(bytes) };
+    let text = |bytes: &[u8]| {
+        if ticket.exposes_key {
+            String::new()
+        } else {
+            storable(bytes)
+        }
+    };
     Some(Entry {
         status,
         response_ms: response_ms.try_into().unwrap_or(u32::MAX),
         request_bytes: request.request_body_bytes,
         response_bytes: response.response_body_bytes,
-        path: text(request.path.split(|byte| b"?#".contains(byte)).next().unwrap_or_default()),
+        path: text(
+            request
+                .path
+                .split(|byte| b"?#".contains(byte))
+                .next()
+                .unwrap_or_default(),
+        ),
         user_agent: text(&request.user_agent),
-        rows_returned: header("x-rows-returned").and_then(|count| str::from_utf8(count).ok()?.parse().ok()),
-        replayed: header("idempotent-replayed").is_some_and(|value| value.eq_ignore_ascii_case(b"true")),
+        rows_returned: header("x-rows-returned")
+            .and_then(|count| str::from_utf8(count).ok()?.parse().ok()),
+        replayed: header("idempotent-replayed")
+            .is_some_and(|value| value.eq_ignore_ascii_case(b"true")),
         open,
         elapsed_ms,
         ticket,
@@ -95,7 +162,11 @@ fn storable(bytes: &[u8]) -> String {
         return String::new();
     }
     let text = String::from_utf8_lossy(&bytes[..bytes.len().min(MAX_TEXT_BYTES)]);
-    if text.contains('\0') { text.replace('\0', "\u{fffd}") } else { text.into_owned() }
+    if text.contains('\0') {
+        text.replace('\0', "\u{fffd}")
+    } else {
+        text.into_owned()
+    }
 }
 
 #[cfg(test)]
@@ -112,15 +183,34 @@ mod tests {
 
     #[test]
     fn the_view_reads_what_envoy_types_writes() {
-        let ticket = Ticket { credential: "k".into(), live: true, ..Ticket::default() };
-        let ours = (crate::grpc::AUTHZ_NAMESPACE.into(), crate::grpc::metadata([("usage", ticket.to_text())]));
+        let ticket = Ticket {
+            credential: "k".into(),
+            live: true,
+            ..Ticket::default()
+        };
+        let ours = (
+            crate::grpc::AUTHZ_NAMESPACE.into(),
+            crate::grpc::metadata([("usage", ticket.to_text())]),
+        );
         let written = |kind: AccessLogType| log::HttpAccessLogEntry {
             common_properties: Some(log::AccessLogCommon {
-                metadata: Some(Metadata { filter_metadata: [ours.clone()].into(), ..Default::default() }),
+                metadata: Some(Metadata {
+                    filter_metadata: [ours.clone()].into(),
+                    ..Default::default()
+                }),
                 access_log_type: kind.into(),
-                start_time: Some(protobuf::Timestamp { seconds: 100, nanos: 0 }),
-                time_to_first_downstream_tx_byte: Some(protobuf::Duration { seconds: 0, nanos: 7_000_000 }),
-                duration: Some(protobuf::Duration { seconds: 90, nanos: 0 }),
+                start_time: Some(protobuf::Timestamp {
+                    seconds: 100,
+                    nanos: 0,
+                }),
+                time_to_first_downstream_tx_byte: Some(protobuf::Duration {
+                    seconds: 0,
+                    nanos: 7_000_000,
+                }),
+                duration: Some(protobuf::Duration {
+                    seconds: 90,
+                    nanos: 0,
+                }),
                 ..Default::default()
             }),
             request: Some(log::HttpRequestProperties {
@@ -141,19 +231,30 @@ mod tests {
             }),
             ..Default::default()
         };
-        let log_entry =
-            [AccessLogType::DownstreamStart, AccessLogType::DownstreamPeriodic, AccessLogType::DownstreamEnd]
-                .map(written)
-                .into();
+        let log_entry = [
+            AccessLogType::DownstreamStart,
+            AccessLogType::DownstreamPeriodic,
+            AccessLogType::DownstreamEnd,
+        ]
+        .map(written)
+        .into();
         let message = StreamAccessLogsMessage {
             identifier: None,
             log_entries: Some(LogEntries::HttpLogs(HttpAccessLogEntries { log_entry })),
         };
-        let view = AccessLogs::decode(&message.encode_to_vec()[..]).unwrap().http_logs.unwrap();
-        let read: Vec<_> = view.log_entry.into_iter().map(|bytes| entry(bytes, Timestamp(161_000))).collect();
+        let view = AccessLogs::decode(&message.encode_to_vec()[..])
+            .unwrap()
+            .http_logs
+            .unwrap();
+        let read: Vec<_> = view
+            .log_entry
+            .into_iter()
+            .map(|bytes| entry(bytes, Timestamp(161_000)))
+            .collect();
 
         let (path, user_agent) = ("/a".into(), "c\u{fffd}".into());
-        let (status, response_ms, request_bytes, response_bytes, rows_returned) = (201, 7, 3, 4, Some(5));
+        let (status, response_ms, request_bytes, response_bytes, rows_returned) =
+            (201, 7, 3, 4, Some(5));
         let end = Entry {
             ticket,
             status,
@@ -167,6 +268,17 @@ mod tests {
             open: false,
             elapsed_ms: 90_000,
         };
-        assert_eq!(read, [None, Some(Entry { open: true, elapsed_ms: 61_000, ..end.clone() }), Some(end)]);
+        assert_eq!(
+            read,
+            [
+                None,
+                Some(Entry {
+                    open: true,
+                    elapsed_ms: 61_000,
+                    ..end.clone()
+                }),
+                Some(end)
+            ]
+        );
     }
 }

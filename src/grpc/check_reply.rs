@@ -57,9 +57,18 @@ pub fn encode(decision: &Decision) -> CheckResponse {
     }
     let dynamic_metadata = metadata.into();
     let Some((status, body)) = &decision.answer else {
-        decision.set_headers.iter().for_each(|(name, value)| header(&mut http, 2, name, value, Merge::Replace));
-        decision.remove_headers.iter().for_each(|name| text(&mut http, 5, name));
-        decision.response_headers.iter().for_each(|(name, value, merge)| header(&mut http, 6, name, value, *merge));
+        decision
+            .set_headers
+            .iter()
+            .for_each(|(name, value)| header(&mut http, 2, name, value, Merge::Replace));
+        decision
+            .remove_headers
+            .iter()
+            .for_each(|name| text(&mut http, 5, name));
+        decision
+            .response_headers
+            .iter()
+            .for_each(|(name, value, merge)| header(&mut http, 6, name, value, *merge));
         return CheckResponse {
             status: Some(Default::default()),
             ok_response: Some(http.into()),
@@ -70,12 +79,20 @@ pub fn encode(decision: &Decision) -> CheckResponse {
     let http_status = code((*status).into());
     begin(&mut http, 1, http_status.len());
     http.extend(http_status);
-    for (name, value, _) in decision.response_headers.iter().filter(|(_, _, merge)| *merge != Merge::ReplaceIfPresent) {
+    for (name, value, _) in decision
+        .response_headers
+        .iter()
+        .filter(|(_, _, merge)| *merge != Merge::ReplaceIfPresent)
+    {
         header(&mut http, 2, name, value, Merge::Append);
     }
     text(&mut http, 3, body);
     // Envoy goes by this code alone.
-    let refusal = if *status == 401 { Code::Unauthenticated } else { Code::PermissionDenied };
+    let refusal = if *status == 401 {
+        Code::Unauthenticated
+    } else {
+        Code::PermissionDenied
+    };
     CheckResponse {
         status: Some(code(refusal as usize).into()),
         ok_response: None,
@@ -88,7 +105,9 @@ pub fn encode(decision: &Decision) -> CheckResponse {
 mod tests {
     use envoy_types::pb::envoy::config::core::v3::HeaderValueOption;
     use envoy_types::pb::envoy::service::auth::v3::check_response::HttpResponse;
-    use envoy_types::pb::envoy::service::auth::v3::{self as auth, DeniedHttpResponse, OkHttpResponse};
+    use envoy_types::pb::envoy::service::auth::v3::{
+        self as auth, DeniedHttpResponse, OkHttpResponse,
+    };
     use envoy_types::pb::envoy::r#type::v3::HttpStatus;
     use prost::Message;
 
@@ -111,8 +130,12 @@ mod tests {
                 metadata: [("usage", long.clone())].into_iter().collect(),
             };
             let read = |decision: &Decision| {
-                let read = auth::CheckResponse::decode(&encode(decision).encode_to_vec()[..]).unwrap();
-                assert_eq!(read.dynamic_metadata, Some(crate::grpc::metadata([("usage", long.clone())])));
+                let read =
+                    auth::CheckResponse::decode(&encode(decision).encode_to_vec()[..]).unwrap();
+                assert_eq!(
+                    read.dynamic_metadata,
+                    Some(crate::grpc::metadata([("usage", long.clone())]))
+                );
                 (read.status.unwrap().code, read.http_response.unwrap())
             };
             let option = |name: &str, value: &str, action: HeaderAppendAction| HeaderValueOption {
@@ -122,7 +145,11 @@ mod tests {
             };
             let vary = option("vary", &long, HeaderAppendAction::AppendIfExistsOrAdd);
             let ok = OkHttpResponse {
-                headers: vec![option("set", &long, HeaderAppendAction::OverwriteIfExistsOrAdd)],
+                headers: vec![option(
+                    "set",
+                    &long,
+                    HeaderAppendAction::OverwriteIfExistsOrAdd,
+                )],
                 headers_to_remove: vec!["gone".into()],
                 response_headers_to_add: vec![
                     vary.clone(),
@@ -132,9 +159,18 @@ mod tests {
             };
             assert_eq!(read(&decision), (0, HttpResponse::OkResponse(ok)));
             decision.answer = Some((401, long.clone()));
-            let denied =
-                DeniedHttpResponse { status: Some(HttpStatus { code: 401 }), headers: vec![vary], body: long.clone() };
-            assert_eq!(read(&decision), (Code::Unauthenticated as i32, HttpResponse::DeniedResponse(denied)));
+            let denied = DeniedHttpResponse {
+                status: Some(HttpStatus { code: 401 }),
+                headers: vec![vary],
+                body: long.clone(),
+            };
+            assert_eq!(
+                read(&decision),
+                (
+                    Code::Unauthenticated as i32,
+                    HttpResponse::DeniedResponse(denied)
+                )
+            );
         }
     }
 }

@@ -24,11 +24,24 @@ const AUTHZ_NAMESPACE: &str = "envoy.filters.http.ext_authz";
 
 /// Envoy ignores `raw_value` in the replies of these services.
 fn header(name: impl Into<String>, value: String) -> HeaderValue {
-    HeaderValue { key: name.into(), value, raw_value: Vec::new() }
+    HeaderValue {
+        key: name.into(),
+        value,
+        raw_value: Vec::new(),
+    }
 }
 
 /// Dynamic metadata, for Envoy's later filters and its access log.
 fn metadata(fields: impl IntoIterator<Item = (&'static str, String)>) -> Struct {
-    let field = |(name, text): (&str, String)| (name.to_owned(), Value { kind: Some(value::Kind::StringValue(text)) });
-    Struct { fields: fields.into_iter().map(field).collect() }
+    let field = |(name, text): (&str, String)| {
+        (
+            name.to_owned(),
+            Value {
+                kind: Some(value::Kind::StringValue(text)),
+            },
+        )
+    };
+    Struct {
+        fields: fields.into_iter().map(field).collect(),
+    }
 }

@@ -21,7 +21,10 @@ pub struct Logged<'a> {
 
 /// The value of a header or a trailer that Envoy is set to log.
 pub fn value<'a>(fields: &'a [Pair], name: &str) -> Option<&'a [u8]> {
-    fields.iter().find(|pair| pair.key == name).map(|pair| pair.value.trim_ascii())
+    fields
+        .iter()
+        .find(|pair| pair.key == name)
+        .map(|pair| pair.value.trim_ascii())
 }
 
 pub fn status(ticket: &Ticket, logged: &Logged<'_>) -> u32 {
@@ -32,7 +35,11 @@ pub fn status(ticket: &Ticket, logged: &Logged<'_>) -> u32 {
     if logged.response.response_code_details == "internal_redirect" {
         return NO_RESPONSE;
     }
-    let http_status = logged.response.response_code.map_or(NO_RESPONSE, |code| code.value).min(999);
+    let http_status = logged
+        .response
+        .response_code
+        .map_or(NO_RESPONSE, |code| code.value)
+        .min(999);
     if http_status != 200 || logged.web_note == Some(PLAIN) {
         return http_status;
     }
@@ -41,7 +48,14 @@ pub fn status(ticket: &Ticket, logged: &Logged<'_>) -> u32 {
 
 /// gRPC fails under HTTP's 200. A plain 200 from the upstream must stay a success, or any client could ride free by
 /// naming gRPC's content type.
-fn grpc_failure(ticket: &Ticket, Logged { response, upstream_answered, web_note }: &Logged<'_>) -> Option<u32> {
+fn grpc_failure(
+    ticket: &Ticket,
+    Logged {
+        response,
+        upstream_answered,
+        web_note,
+    }: &Logged<'_>,
+) -> Option<u32> {
     if let Some(status) = value(&response.response_headers, "grpc-status") {
         return Some(grpc::to_http_status(status));
     }

@@ -26,8 +26,15 @@ pub fn rate_limit_service(limiter: Arc<Limiter>) -> RateLimitServiceServer<RateL
 
 #[tonic::async_trait]
 impl RateLimitService for RateLimit {
-    async fn should_rate_limit(&self, call: Request<RateLimitRequest>) -> Result<Response<RateLimitResponse>, Status> {
-        let Descriptor { request, strict, charge } = descriptor(call.get_ref()).map_err(miswired)?;
+    async fn should_rate_limit(
+        &self,
+        call: Request<RateLimitRequest>,
+    ) -> Result<Response<RateLimitResponse>, Status> {
+        let Descriptor {
+            request,
+            strict,
+            charge,
+        } = descriptor(call.get_ref()).map_err(miswired)?;
         let span = Span::continuing("keyward.rate_limit", call.metadata());
         let verdict = self.0.spend(&charge, strict, Timestamp::now()).await;
         let refusal = verdict.as_ref().map_or_else(
@@ -35,7 +42,10 @@ impl RateLimitService for RateLimit {
             |verdict| (!verdict.admitted).then_some(problem::Code::RateLimited),
         );
         match refusal {
-            Some(code) => METRICS.rate_limit_calls.with_label_values(&[code.as_str()]).inc(),
+            Some(code) => METRICS
+                .rate_limit_calls
+                .with_label_values(&[code.as_str()])
+                .inc(),
             None => METRICS.rate_limit_allowed.inc(),
         }
         if let Some(span) = span {
@@ -44,18 +54,37 @@ impl RateLimitService for RateLimit {
         // An error is the only way to make the filter that fails closed answer 503.
         let verdict = verdict.map_err(|problem| Status::unavailable(problem.reason))?;
         let mut response = RateLimitResponse {
-            overall_code: if verdict.admitted { Code::Ok } else { Code::OverLimit }.into(),
-            response_headers_to_add: verdict.headers().map(|(name, value)| header(name, value)).collect(),
+            overall_code: if verdict.admitted {
+                Code::Ok
+            } else {
+                Code::OverLimit
+            }
+            .into(),
+            response_headers_to_add: verdict
+                .headers()
+                .map(|(name, value)| header(name, value))
+                .collect(),
             // Tells the Envoy config to drop the upstream's own copies of those headers.
-            dynamic_metadata: verdict.admitted.then(|| metadata([("admitted", "true".into())])),
+            dynamic_metadata: verdict
+                .admitted
+                .then(|| metadata([("admitted", "true".into())])),
             ..RateLimitResponse::default()
         };
         if let Some(problem) = verdict.problem() {
-            log_refusal(request, &problem, !verdict.admitted, format_args!("a request: {}", problem.reason));
+            log_refusal(
+                request,
+                &problem,
+                !verdict.admitted,
+                format_args!("a request: {}", problem.reason),
+            );
             if !verdict.admitted {
                 response.raw_body = problem.to_json(request).into();
-                response.response_headers_to_add.push(header("content-type", CONTENT_TYPE.into()));
-                response.response_headers_to_add.push(header("cache-control", "no-store".into()));
+                response
+                    .response_headers_to_add
+                    .push(header("content-type", CONTENT_TYPE.into()));
+                response
+                    .response_headers_to_add
+                    .push(header("cache-control", "no-store".into()));
             }
         }
         Ok(Response::new(response))
@@ -65,10 +94,17 @@ impl RateLimitService for RateLimit {
 fn descriptor(request: &RateLimitRequest) -> Result<Descriptor, String> {
     if request.domain != DOMAIN {
         let sent: String = request.domain.chars().take(64).collect();
-        return Err(format!("the rate limit domain is {sent:?}, and Keyward serves only {DOMAIN:?}"));
+        return Err(format!(
+            "the rate limit domain is {sent:?}, and Keyward serves only {DOMAIN:?}"
+        ));
     }
-    let entry = request.descriptors.iter().flat_map(|descriptor| &descriptor.entries).find(|entry| entry.key == ENTRY);
-    let entry = entry.ok_or_else(|| format!("the rate limit call has no descriptor entry {ENTRY:?}"))?;
+    let entry = request
+        .descriptors
+        .iter()
+        .flat_map(|descriptor| &descriptor.entries)
+        .find(|entry| entry.key == ENTRY);
+    let entry =
+        entry.ok_or_else(|| format!("the rate limit call has no descriptor entry {ENTRY:?}"))?;
     Descriptor::decode(entry.value.as_bytes())
         .ok_or_else(|| format!("the descriptor entry {ENTRY:?} is not one that ext_authz made"))
 }

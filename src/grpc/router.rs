@@ -17,10 +17,18 @@ pub struct Router(Vec<(String, Handler)>);
 impl Router {
     pub fn add<S>(&mut self, service: S)
     where
-        S: tower::Service<Request<Incoming>, Future = Answer> + NamedService + Clone + Send + Sync + 'static,
+        S: tower::Service<Request<Incoming>, Future = Answer>
+            + NamedService
+            + Clone
+            + Send
+            + Sync
+            + 'static,
     {
         // A generated server is always ready.
-        self.0.push((format!("/{}/", S::NAME), Box::new(move |request| service.clone().call(request))));
+        self.0.push((
+            format!("/{}/", S::NAME),
+            Box::new(move |request| service.clone().call(request)),
+        ));
     }
 }
 
@@ -30,10 +38,17 @@ impl hyper::service::Service<Request<Incoming>> for Router {
     type Future = Answer;
 
     fn call(&self, request: Request<Incoming>) -> Answer {
-        match self.0.iter().find(|(prefix, _)| request.uri().path().starts_with(prefix)) {
+        match self
+            .0
+            .iter()
+            .find(|(prefix, _)| request.uri().path().starts_with(prefix))
+        {
             Some((_, handler)) => handler(request),
             None => Box::pin(async {
-                Ok(tonic::Status::unimplemented("this process does not run that service").into_http())
+                Ok(
+                    tonic::Status::unimplemented("this process does not run that service")
+                        .into_http(),
+                )
             }),
         }
     }

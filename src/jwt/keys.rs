@@ -26,23 +26,35 @@ impl KeySet {
     pub async fn fetch(source: &KeySource) -> Result<Self, String> {
         let bytes = match source {
             KeySource::Url(url) => download(url).await?,
-            KeySource::File(file) => {
-                text::read(file, MAX_BYTES as u64).map_err(|reason| format!("{}: {reason}", file.display()))?
-            }
+            KeySource::File(file) => text::read(file, MAX_BYTES as u64)
+                .map_err(|reason| format!("{}: {reason}", file.display()))?,
         };
-        let document: Value =
-            serde_json::from_str(&text::decode(&bytes)?).map_err(|error| format!("it is not JSON: {error}"))?;
-        let published = document["keys"].as_array().ok_or("it has no list of `keys`")?;
+        let document: Value = serde_json::from_str(&text::decode(&bytes)?)
+            .map_err(|error| format!("it is not JSON: {error}"))?;
+        let published = document["keys"]
+            .as_array()
+            .ok_or("it has no list of `keys`")?;
         let keys: Vec<_> = published.iter().filter_map(signing_key).collect();
         if keys.is_empty() {
-            tracing::warn!("a JWKS has no key that can sign: RSA of 2,048 bits or more, P-256, P-384 or Ed25519");
+            tracing::warn!(
+                "a JWKS has no key that can sign: RSA of 2,048 bits or more, P-256, P-384 or Ed25519"
+            );
         }
-        Ok(Self { source: source.clone(), fetched: Instant::now(), keys })
+        Ok(Self {
+            source: source.clone(),
+            fetched: Instant::now(),
+            keys,
+        })
     }
 
     /// This bounds how long a key that the issuer withdrew is still believed.
     pub fn is_fresh(&self) -> bool {
-        self.fetched.elapsed().as_secs() < if matches!(self.source, KeySource::File(_)) { 5 } else { 300 }
+        self.fetched.elapsed().as_secs()
+            < if matches!(self.source, KeySource::File(_)) {
+                5
+            } else {
+                300
+            }
     }
 
     /// The claims, if one of the keys signed the token with an algorithm that is meant for that key.
@@ -82,9 +94,20 @@ fn signing_key(value: &Value) -> Option<(Jwk, DecodingKey)> {
         _ => true,
     };
     let usable = strong
-        && jwk.common.public_key_use.as_ref().is_none_or(|meant| *meant == PublicKeyUse::Signature)
-        && jwk.common.key_operations.as_ref().is_none_or(|meant| meant.contains(&KeyOperations::Verify));
-    DecodingKey::from_jwk(&jwk).ok().filter(|_| usable).map(|key| (jwk, key))
+        && jwk
+            .common
+            .public_key_use
+            .as_ref()
+            .is_none_or(|meant| *meant == PublicKeyUse::Signature)
+        && jwk
+            .common
+            .key_operations
+            .as_ref()
+            .is_none_or(|meant| meant.contains(&KeyOperations::Verify));
+    DecodingKey::from_jwk(&jwk)
+        .ok()
+        .filter(|_| usable)
+        .map(|key| (jwk, key))
 }
 
 async fn download(url: &Url) -> Result<Vec<u8>, String> {
@@ -96,8 +119,12 @@ async fn download(url: &Url) -> Result<Vec<u8>, String> {
         .https_only(url.scheme() == "https")
         .build()
         .map_err(failed)?;
-    let mut response =
-        client.get(url.clone()).send().await.and_then(reqwest::Response::error_for_status).map_err(failed)?;
+    let mut response = client
+        .get(url.clone())
+        .send()
+        .await
+        .and_then(reqwest::Response::error_for_status)
+        .map_err(failed)?;
     let mut bytes = Vec::new();
     while let Some(chunk) = response.chunk().await.map_err(failed)? {
         bytes.extend_from_slice(&chunk);

@@ -35,9 +35,13 @@ impl Claims {
     pub fn get(&self, name: &str) -> Option<&Value> {
         let nested = || {
             let (first, rest) = name.split_once('.')?;
-            rest.split('.').try_fold(self.fields.get(first)?, |object, part| object.get(part))
+            rest.split('.')
+                .try_fold(self.fields.get(first)?, |object, part| object.get(part))
         };
-        self.fields.get(name).or_else(nested).filter(|value| !value.is_null())
+        self.fields
+            .get(name)
+            .or_else(nested)
+            .filter(|value| !value.is_null())
     }
 }
 
@@ -47,7 +51,9 @@ fn invalid(reason: &str) -> Problem {
 
 /// Whether the token is a JWT at all.
 pub fn is_jwt(token: &[u8]) -> bool {
-    token.len() <= MAX_TOKEN_BYTES && token.starts_with(b"e") && token.split(|byte| *byte == b'.').count() == 3
+    token.len() <= MAX_TOKEN_BYTES
+        && token.starts_with(b"e")
+        && token.split(|byte| *byte == b'.').count() == 3
 }
 
 /// The cached keys of one issuer.
@@ -64,24 +70,36 @@ struct Keys {
 }
 
 impl Verifier {
-    pub async fn verify(&self, issuer: &Issuer, token: &[u8], now: Timestamp) -> Result<Claims, Problem> {
-        let header = jsonwebtoken::decode_header(token).ok().filter(|_| is_jwt(token));
+    pub async fn verify(
+        &self,
+        issuer: &Issuer,
+        token: &[u8],
+        now: Timestamp,
+    ) -> Result<Claims, Problem> {
+        let header = jsonwebtoken::decode_header(token)
+            .ok()
+            .filter(|_| is_jwt(token));
         let header = header.ok_or_else(|| invalid("it is not a signed JWT"))?;
         let arrived = Instant::now();
-        let cached =
-            self.0.current.load_full().filter(|keys| keys.source == issuer.keys && keys.fetched.elapsed() < MAX_STALE);
+        let cached = self
+            .0
+            .current
+            .load_full()
+            .filter(|keys| keys.source == issuer.keys && keys.fetched.elapsed() < MAX_STALE);
         let known = cached.and_then(|keys| Some((keys.verify(&header, token)?, keys.is_fresh())));
         let fields = match known {
             Some((fields, true)) => fields,
-            stale => match (self.renewed(&issuer.keys, arrived, stale.is_some()).await, stale) {
-                (Some(keys), _) => {
-                    keys.verify(&header, token).ok_or_else(|| invalid("no key of the issuer signed it"))?
-                }
+            stale => match (
+                self.renewed(&issuer.keys, arrived, stale.is_some()).await,
+                stale,
+            ) {
+                (Some(keys), _) => keys
+                    .verify(&header, token)
+                    .ok_or_else(|| invalid("no key of the issuer signed it"))?,
                 (None, Some((fields, _))) => fields,
                 (None, None) => {
-                    return Err(
-                        Code::Unavailable.because("The token issuer's keys cannot be fetched. Try again shortly.")
-                    );
+                    return Err(Code::Unavailable
+                        .because("The token issuer's keys cannot be fetched. Try again shortly."));
                 }
             },
         };
@@ -90,7 +108,12 @@ impl Verifier {
 
     /// The fetch is a task of its own, since Envoy gives up on a request sooner than a slow issuer answers. If it is
     /// `optional`, one request waits briefly for it, and the rest not at all.
-    async fn renewed(&self, source: &KeySource, since: Instant, optional: bool) -> Option<Arc<KeySet>> {
+    async fn renewed(
+        &self,
+        source: &KeySource,
+        since: Instant,
+        optional: bool,
+    ) -> Option<Arc<KeySet>> {
         if optional && self.0.renewing.swap(true, Relaxed) {
             return None;
         }
@@ -100,40 +123,71 @@ impl Verifier {
             keys.renewing.fetch_and(!optional, Relaxed);
             fetched
         });
-        if optional { timeout(OPTIONAL_PATIENCE, fetching).await.ok()? } else { fetching.await }.ok()?
+        if optional {
+            timeout(OPTIONAL_PATIENCE, fetching).await.ok()?
+        } else {
+            fetching.await
+        }
+        .ok()?
     }
 }
 
 impl Keys {
     /// Keys that were fetched after `since`, so that a token from a key just published is never refused.
-    async fn refresh(&self, source: &KeySource, since: Instant, optional: bool) -> Option<Arc<KeySet>> {
+    async fn refresh(
+        &self,
+        source: &KeySource,
+        since: Instant,
+        optional: bool,
+    ) -> Option<Arc<KeySet>> {
         let mut last_fetch = self.last_fetch.lock().await;
         match *last_fetch {
             Some((began, worked)) if began >= since => {
-                return self.current.load_full().filter(|keys| worked && keys.source == *source);
+                return self
+                    .current
+                    .load_full()
+                    .filter(|keys| worked && keys.source == *source);
             }
             Some((began, false)) if optional && began.elapsed() < FAILURE_PAUSE => return None,
             Some((began, _)) => tokio::time::sleep_until(began + FETCH_SPACING).await,
             None => {}
         }
         let began = Instant::now();
-        let fetched =
-            KeySet::fetch(source).await.inspect_err(|error| tracing::error!(%error, "a JWKS could not be read"));
+        let fetched = KeySet::fetch(source)
+            .await
+            .inspect_err(|error| tracing::error!(%error, "a JWKS could not be read"));
         *last_fetch = Some((began, fetched.is_ok()));
-        fetched.ok().map(Arc::new).inspect(|keys| self.current.store(Some(keys.clone())))
+        fetched
+            .ok()
+            .map(Arc::new)
+            .inspect(|keys| self.current.store(Some(keys.clone())))
     }
 }
 
-fn check_claims(fields: Map<String, Value>, issuer: &Issuer, now: Timestamp) -> Result<Claims, Problem> {
-    let time = |name: &str| fields.get(name)?.as_f64().map(|seconds| Timestamp((seconds * SECOND as f64) as i64));
+fn check_claims(
+    fields: Map<String, Value>,
+    issuer: &Issuer,
+    now: Timestamp,
+) -> Result<Claims, Problem> {
+    let time = |name: &str| {
+        fields
+            .get(name)?
+            .as_f64()
+            .map(|seconds| Timestamp((seconds * SECOND as f64) as i64))
+    };
     let is_audience = |value: &Value| *value == *issuer.audience;
-    if fields.get("iss").is_none_or(|found| *found != *issuer.issuer) {
+    if fields
+        .get("iss")
+        .is_none_or(|found| *found != *issuer.issuer)
+    {
         return Err(invalid("it is from another issuer"));
     }
-    if !fields
-        .get("aud")
-        .is_some_and(|found| is_audience(found) || found.as_array().is_some_and(|all| all.iter().any(is_audience)))
-    {
+    if !fields.get("aud").is_some_and(|found| {
+        is_audience(found)
+            || found
+                .as_array()
+                .is_some_and(|all| all.iter().any(is_audience))
+    }) {
         return Err(invalid("it is meant for another audience"));
     }
     // The issuer's clock may be ahead, and a token is often used the moment it is made.
@@ -156,15 +210,30 @@ mod tests {
         #[allow(deprecated)]
         let _ = rustls::crypto::ring::default_provider().install_default();
         let silent = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let source = KeySource::Url(format!("http://{}/", silent.local_addr().unwrap()).parse().unwrap());
+        let source = KeySource::Url(
+            format!("http://{}/", silent.local_addr().unwrap())
+                .parse()
+                .unwrap(),
+        );
         let verifier = Verifier::default();
 
-        assert!(verifier.renewed(&source, Instant::now(), true).await.is_none());
-        assert!(verifier.0.last_fetch.try_lock().is_err(), "the fetch goes on");
+        assert!(
+            verifier
+                .renewed(&source, Instant::now(), true)
+                .await
+                .is_none()
+        );
+        assert!(
+            verifier.0.last_fetch.try_lock().is_err(),
+            "the fetch goes on"
+        );
         assert!(matches!(
             futures_util::FutureExt::now_or_never(verifier.renewed(&source, Instant::now(), true)),
             Some(None)
         ));
-        assert!(matches!(*verifier.0.last_fetch.lock().await, Some((_, false))), "its failure is remembered");
+        assert!(
+            matches!(*verifier.0.last_fetch.lock().await, Some((_, false))),
+            "its failure is remembered"
+        );
     }
 }

@@ -32,13 +32,24 @@ impl Manager {
         Self {
             store,
             gateway,
-            doorkeeper: Doorkeeper { admin_token, verifier: Default::default() },
+            doorkeeper: Doorkeeper {
+                admin_token,
+                verifier: Default::default(),
+            },
             import_pace: ImportPace::default(),
         }
     }
 
-    pub async fn authenticate(self: &Arc<Self>, token: &[u8], ip: Option<IpAddr>, now: Timestamp) -> Result<Call> {
-        let caller = self.doorkeeper.identify(&self.gateway, token, ip, now).await?;
+    pub async fn authenticate(
+        self: &Arc<Self>,
+        token: &[u8],
+        ip: Option<IpAddr>,
+        now: Timestamp,
+    ) -> Result<Call> {
+        let caller = self
+            .doorkeeper
+            .identify(&self.gateway, token, ip, now)
+            .await?;
         Ok(Call {
             manager: self.clone(),
             policy: self.gateway.policy.load_full(),
@@ -102,26 +113,41 @@ pub(super) struct Place {
 impl Call {
     /// Moves the call's clock on, after a wait for its body.
     pub fn refreshed(self) -> Self {
-        Self { now: Timestamp::now(), ..self }
+        Self {
+            now: Timestamp::now(),
+            ..self
+        }
     }
 
     /// Of all calls with this number, on any replica, only one can make a write.
     pub fn once(self, submission: u128) -> Self {
-        Self { submission: Some(submission), ..self }
+        Self {
+            submission: Some(submission),
+            ..self
+        }
     }
 
     pub fn rehearsal(&self) -> Self {
-        Self { is_rehearsal: true, ..self.clone() }
+        Self {
+            is_rehearsal: true,
+            ..self.clone()
+        }
     }
 
     /// Counts a key's call against `admin.limits`. `None` if no limit applies.
     pub async fn spend_admin_limit(&self) -> Result<Option<Verdict>> {
-        let Caller::Key(key, _) = &self.caller else { return Ok(None) };
+        let Caller::Key(key, _) = &self.caller else {
+            return Ok(None);
+        };
         if self.policy.admin_limits == Limits::NONE {
             return Ok(None);
         }
         let charge = Charge::for_admin_call(key, &self.policy.admin_limits);
-        self.gateway().limiter.spend(&charge, false, Timestamp::now()).await.map(Some)
+        self.gateway()
+            .limiter
+            .spend(&charge, false, Timestamp::now())
+            .await
+            .map(Some)
     }
 
     pub(super) fn gateway(&self) -> &Arc<Gateway> {
@@ -133,10 +159,16 @@ impl Call {
     }
 
     /// Opens a part of one workspace. One that is out of reach does not exist.
-    pub(super) async fn enter(&self, slug: &str, area: Area, mode: Mode) -> Result<(Session<'_>, Place)> {
+    pub(super) async fn enter(
+        &self,
+        slug: &str,
+        area: Area,
+        mode: Mode,
+    ) -> Result<(Session<'_>, Place)> {
         // A write takes the one lock that all writes share, so a caller who may not is turned away before that.
         if mode == Mode::Write && !self.caller.is_root() {
-            self.admit(&mut self.open(Mode::Read).await?, slug, area).await?;
+            self.admit(&mut self.open(Mode::Read).await?, slug, area)
+                .await?;
         }
         let mut session = self.open(mode).await?;
         let place = self.admit(&mut session, slug, area).await?;
@@ -149,7 +181,10 @@ impl Call {
     async fn admit(&self, session: &mut Session<'_>, slug: &str, area: Area) -> Result<Place> {
         let place = self.locate(session, slug).await?;
         if !place.authority.holds(area.permission()) {
-            return Err(lacking(format!("This needs the permission `{}`.", area.permission())));
+            return Err(lacking(format!(
+                "This needs the permission `{}`.",
+                area.permission()
+            )));
         }
         Ok(place)
     }
@@ -167,7 +202,10 @@ impl Call {
             Caller::Person(person) => session.tx.role(workspace.id, &person.role).await?,
             _ => None,
         };
-        Ok(Place { workspace, authority: Authority::of(&self.caller, role.as_ref()) })
+        Ok(Place {
+            workspace,
+            authority: Authority::of(&self.caller, role.as_ref()),
+        })
     }
 
     /// Opens what spans tenants, for the admin token alone.
@@ -182,14 +220,17 @@ impl Call {
     pub(super) async fn founding(&self) -> Result<Session<'_>> {
         self.refuse_keys()?;
         if !Authority::of(&self.caller, None).org_wide {
-            return Err(lacking("This needs an owner or an admin of the whole organization."));
+            return Err(lacking(
+                "This needs an owner or an admin of the whole organization.",
+            ));
         }
         self.open(Mode::Write).await
     }
 
     /// Whether a secret outside the database has this hash.
     pub(super) fn is_reserved(&self, digest: &KeyDigest) -> bool {
-        self.policy.static_keys.contains_key(digest) || self.manager.doorkeeper.admin_token == Some(*digest)
+        self.policy.static_keys.contains_key(digest)
+            || self.manager.doorkeeper.admin_token == Some(*digest)
     }
 
     /// Opens the lists of plans, organizations and workspaces for reading. Queries must keep to the caller's reach.
@@ -199,23 +240,27 @@ impl Call {
 
     pub(super) fn refuse_keys(&self) -> Result<()> {
         match self.caller {
-            Caller::Key(..) => {
-                Err(Code::ApiKeyNotAllowed.because("This is for people and the admin token, not for keys."))
-            }
+            Caller::Key(..) => Err(Code::ApiKeyNotAllowed
+                .because("This is for people and the admin token, not for keys.")),
             _ => Ok(()),
         }
     }
 
     pub(super) fn refuse_read_only(&self) -> Result<()> {
         match &self.caller {
-            Caller::Key(key, _) if key.read_only => Err(Code::ReadOnlyKey.because("This key is read-only.")),
+            Caller::Key(key, _) if key.read_only => {
+                Err(Code::ReadOnlyKey.because("This key is read-only."))
+            }
             _ => Ok(()),
         }
     }
 
     /// A key may have been revoked or weakened while its request's body arrived, or while it waited for its turn.
     async fn confirm_key(&self, tx: &mut Tx) -> Result<()> {
-        let (Caller::Key(was, tenant), false) = (&self.caller, self.is_reserved(&self.digest)) else { return Ok(()) };
+        let (Caller::Key(was, tenant), false) = (&self.caller, self.is_reserved(&self.digest))
+        else {
+            return Ok(());
+        };
         let unknown = || Code::KeyInvalid.because("This key is not known.");
         let key = tx
             .secret(&self.digest)
@@ -229,7 +274,9 @@ impl Call {
             || key.permissions(&current, None) != was.permissions(tenant, None)
             || key.ends_at() != was.ends_at()
         {
-            return Err(Code::Unavailable.because("Your key was changed during this request. Try again."));
+            return Err(
+                Code::Unavailable.because("Your key was changed during this request. Try again.")
+            );
         }
         Ok(())
     }

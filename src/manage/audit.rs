@@ -9,10 +9,18 @@ use crate::model::page::{Page, PageQuery};
 impl Call {
     pub async fn audit(&self, slug: &str, page: Input<PageQuery>) -> Result<Page<AuditEntry>> {
         let (mut session, place) = self.enter(slug, Area::Settings, Mode::Read).await?;
-        Ok(session.tx.audit(Some(place.workspace.id), &page.valid()?).await?)
+        Ok(session
+            .tx
+            .audit(Some(place.workspace.id), &page.valid()?)
+            .await?)
     }
 
     pub async fn platform_audit(&self, page: Input<PageQuery>) -> Result<Page<AuditEntry>> {
-        Ok(self.platform(Mode::Read).await?.tx.audit(None, &page.valid()?).await?)
+        Ok(self
+            .platform(Mode::Read)
+            .await?
+            .tx
+            .audit(None, &page.valid()?)
+            .await?)
     }
 }

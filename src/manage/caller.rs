@@ -37,14 +37,23 @@ pub struct Person {
 impl Person {
     fn read(claims: &Claims, names: &PeopleIssuer) -> Result<Self> {
         let bad = |name: &str| {
-            Code::KeyInvalid.because(format!("This token has no usable claim `{name}`: one string is needed."))
+            Code::KeyInvalid.because(format!(
+                "This token has no usable claim `{name}`: one string is needed."
+            ))
         };
         let text = |name: &str| {
             // Many issuers send roles and groups as lists.
-            let value = claims
-                .get(name)
-                .map(|value| if let Some([only]) = value.as_array().map(Vec::as_slice) { only } else { value });
-            value.and_then(Value::as_str).and_then(|text| line(text, 1, 256).ok()).ok_or_else(|| bad(name))
+            let value = claims.get(name).map(|value| {
+                if let Some([only]) = value.as_array().map(Vec::as_slice) {
+                    only
+                } else {
+                    value
+                }
+            });
+            value
+                .and_then(Value::as_str)
+                .and_then(|text| line(text, 1, 256).ok())
+                .ok_or_else(|| bad(name))
         };
         let slug = |name: &str| text(name)?.parse::<Slug>().map_err(|_| bad(name));
         Ok(Self {
@@ -52,7 +61,10 @@ impl Person {
             org: slug(&names.org)?,
             role: text(&names.role)?.into(),
             // A claim that cannot be read must not widen their reach.
-            workspace: claims.get(&names.workspace).map(|_| slug(&names.workspace)).transpose()?,
+            workspace: claims
+                .get(&names.workspace)
+                .map(|_| slug(&names.workspace))
+                .transpose()?,
         })
     }
 
@@ -79,10 +91,14 @@ impl Caller {
     pub fn reach(&self) -> Reach<'_> {
         match self {
             Self::Root => Reach::default(),
-            Self::Person(person) => Reach { org: Some(&person.org), workspace: person.workspace.as_ref() },
-            Self::Key(key, tenant) => {
-                Reach { org: Some(&tenant.org), workspace: (!key.org_wide).then_some(&tenant.slug) }
-            }
+            Self::Person(person) => Reach {
+                org: Some(&person.org),
+                workspace: person.workspace.as_ref(),
+            },
+            Self::Key(key, tenant) => Reach {
+                org: Some(&tenant.org),
+                workspace: (!key.org_wide).then_some(&tenant.slug),
+            },
         }
     }
 }
@@ -111,11 +127,19 @@ impl Doorkeeper {
             Some(people) => match self.verifier.verify(&people.issuer, token, now).await {
                 Ok(claims) => return Person::read(&claims, people).map(Caller::Person),
                 // An imported key may have any shape, a JWT's too.
-                Err(problem) => gateway.identify_key(&policy, token, ip, now).await.map_err(|_| problem)?,
+                Err(problem) => gateway
+                    .identify_key(&policy, token, ip, now)
+                    .await
+                    .map_err(|_| problem)?,
             },
         };
-        let refused = || Code::ApiKeyNotAllowed.because("Publishable and subscriber keys cannot manage anything.");
-        let Credentials::Key(key) = known.credentials else { return Err(refused()) };
+        let refused = || {
+            Code::ApiKeyNotAllowed
+                .because("Publishable and subscriber keys cannot manage anything.")
+        };
+        let Credentials::Key(key) = known.credentials else {
+            return Err(refused());
+        };
         standing(&key, None, ip, now)?;
         if key.is_outward() {
             return Err(refused());

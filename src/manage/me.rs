@@ -33,7 +33,10 @@ pub struct Reachable {
 impl Call {
     pub async fn me(&self, page: Input<PageQuery>) -> Result<Me> {
         self.refuse_keys()?;
-        let Page { items: workspaces, next_cursor } = self.reachable(page).await?;
+        let Page {
+            items: workspaces,
+            next_cursor,
+        } = self.reachable(page).await?;
         let person = match &self.caller {
             Caller::Person(person) => Some(person),
             _ => None,
@@ -50,7 +53,16 @@ impl Call {
     }
 
     pub async fn reachable(&self, page: Input<PageQuery>) -> Result<Page<Reachable>> {
-        let page = self.directory().await?.tx.workspaces(self.caller.reach(), &page.valid()?).await?;
-        Ok(page.map(|workspace| Reachable { slug: workspace.slug, name: workspace.name, org: workspace.org }))
+        let page = self
+            .directory()
+            .await?
+            .tx
+            .workspaces(self.caller.reach(), &page.valid()?)
+            .await?;
+        Ok(page.map(|workspace| Reachable {
+            slug: workspace.slug,
+            name: workspace.name,
+            org: workspace.org,
+        }))
     }
 }

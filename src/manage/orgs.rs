@@ -12,7 +12,12 @@ use crate::model::tenant::{NewOrg, Org, OrgEdit};
 
 impl Call {
     pub async fn orgs(&self, page: Input<PageQuery>) -> Result<Page<Org>> {
-        Ok(self.directory().await?.tx.orgs(self.caller.reach(), &page.valid()?).await?)
+        Ok(self
+            .directory()
+            .await?
+            .tx
+            .orgs(self.caller.reach(), &page.valid()?)
+            .await?)
     }
 
     pub async fn org(&self, slug: &str) -> Result<Org> {
@@ -21,26 +26,45 @@ impl Call {
     }
 
     fn see_org(&self, slug: &str) -> Result<()> {
-        found(self.caller.reach().org.is_none_or(|own| &**own == slug).then_some(()))
+        found(
+            self.caller
+                .reach()
+                .org
+                .is_none_or(|own| &**own == slug)
+                .then_some(()),
+        )
     }
 
     pub async fn create_org(&self, Input { form, mut issues }: Input<NewOrg>) -> Result<Org> {
         let mut session = self.platform(Mode::Write).await?;
-        session.check_plan(form.edit.plan.iter().flatten().next(), &mut issues).await?;
+        session
+            .check_plan(form.edit.plan.iter().flatten().next(), &mut issues)
+            .await?;
         let slug = issues.finish_with(form.slug)?;
         if session.tx.org(&slug).await?.is_some() {
             return Err(Code::SlugTaken.because("This slug is taken. Choose another."));
         }
-        let org =
-            Org { name: Name::trusted(&slug), slug, plan: None, max_key_lifetime_days: None, created_at: self.now };
+        let org = Org {
+            name: Name::trusted(&slug),
+            slug,
+            plan: None,
+            max_key_lifetime_days: None,
+            created_at: self.now,
+        };
         save(session, None, org, form.edit).await
     }
 
-    pub async fn edit_org(&self, slug: &str, Input { form, mut issues }: Input<OrgEdit>) -> Result<Org> {
+    pub async fn edit_org(
+        &self,
+        slug: &str,
+        Input { form, mut issues }: Input<OrgEdit>,
+    ) -> Result<Org> {
         self.see_org(slug)?;
         let mut session = self.platform(Mode::Write).await?;
         let before = found(session.tx.org(slug).await?)?;
-        session.check_plan(form.plan.iter().flatten().next(), &mut issues).await?;
+        session
+            .check_plan(form.plan.iter().flatten().next(), &mut issues)
+            .await?;
         issues.finish()?;
         save(session, Some(&before), before.clone(), form).await
     }
@@ -53,7 +77,9 @@ impl Call {
             return Err(Code::InUse.because("The organization `default` always exists."));
         }
         if session.tx.org_in_use(slug).await? {
-            return Err(Code::InUse.because("This organization has workspaces. Move or delete them first."));
+            return Err(
+                Code::InUse.because("This organization has workspaces. Move or delete them first.")
+            );
         }
         session.tx.delete_org(slug).await?;
         session.audit("org", slug, Some(&org), None);
@@ -61,12 +87,25 @@ impl Call {
     }
 }
 
-async fn save(mut session: Session<'_>, before: Option<&Org>, mut org: Org, edit: OrgEdit) -> Result<Org> {
+async fn save(
+    mut session: Session<'_>,
+    before: Option<&Org>,
+    mut org: Org,
+    edit: OrgEdit,
+) -> Result<Org> {
     set(&mut org.name, edit.name);
     set(&mut org.plan, edit.plan);
-    set(&mut org.max_key_lifetime_days, edit.max_key_lifetime_days.map(|days| days.map(|days| days.0)));
+    set(
+        &mut org.max_key_lifetime_days,
+        edit.max_key_lifetime_days
+            .map(|days| days.map(|days| days.0)),
+    );
     session.tx.put_org(&org).await?;
     session.audit("org", &org.slug, before, Some(&org));
-    session.invalidate(before.filter(|before| before.plan != org.plan).map(|_| Subject::AllWorkspaces));
+    session.invalidate(
+        before
+            .filter(|before| before.plan != org.plan)
+            .map(|_| Subject::AllWorkspaces),
+    );
     session.commit().await.map(|()| org)
 }

@@ -17,13 +17,23 @@ impl Call {
 
     pub async fn plan(&self, name: &str) -> Result<Plan> {
         let terms = found(self.directory().await?.tx.plan(name).await?)?;
-        Ok(Plan { name: PlanName::trusted(name), terms })
+        Ok(Plan {
+            name: PlanName::trusted(name),
+            terms,
+        })
     }
 
-    pub async fn put_plan(&self, name: &str, Input { form, mut issues }: Input<PlanForm>) -> Result<Plan> {
+    pub async fn put_plan(
+        &self,
+        name: &str,
+        Input { form, mut issues }: Input<PlanForm>,
+    ) -> Result<Plan> {
         let mut session = self.platform(Mode::Write).await?;
         let name = issues.name_in_path("name", name, form.name.as_ref());
-        let plan = Plan { name: issues.finish_with(name)?, terms: form.into() };
+        let plan = Plan {
+            name: issues.finish_with(name)?,
+            terms: form.into(),
+        };
         let before = session.tx.plan(&plan.name).await?;
         session.tx.put_plan(&plan).await?;
         session.audit("plan", &plan.name, before.as_ref(), Some(&plan.terms));
@@ -35,12 +45,13 @@ impl Call {
         let mut session = self.platform(Mode::Write).await?;
         let terms = found(session.tx.plan(name).await?)?;
         if name == DEFAULT {
-            return Err(Code::InUse.because("The plan `default` applies wherever no other does. Edit it instead."));
+            return Err(Code::InUse
+                .because("The plan `default` applies wherever no other does. Edit it instead."));
         }
         if session.tx.plan_in_use(name).await? {
-            return Err(
-                Code::InUse.because("An organization, a workspace or a subscriber is on this plan. Move them first.")
-            );
+            return Err(Code::InUse.because(
+                "An organization, a workspace or a subscriber is on this plan. Move them first.",
+            ));
         }
         session.tx.delete_plan(name).await?;
         session.audit("plan", name, Some(&terms), None);

@@ -13,7 +13,8 @@ use crate::model::names::{Checked, Description, KeyId, Name};
 use crate::model::page::{Page, PageQuery};
 use crate::model::problem::Code;
 use crate::model::profile::{
-    DefaultProfile, NewProfile, Profile, ProfileEdit, ProfileId, ProfileKind, Profiles, Removal, SystemProfile,
+    DefaultProfile, NewProfile, Profile, ProfileEdit, ProfileId, ProfileKind, Profiles, Removal,
+    SystemProfile,
 };
 
 /// Of each kind. Every replica keeps all of a workspace's profiles in memory.
@@ -32,29 +33,48 @@ struct Shelf<'c> {
 
 impl Shelf<'_> {
     fn get(&self, id: &str) -> Result<Profile> {
-        found(self.profiles.iter().find(|profile| &*profile.id == id).cloned())
+        found(
+            self.profiles
+                .iter()
+                .find(|profile| &*profile.id == id)
+                .cloned(),
+        )
     }
 
     fn get_own(&self, id: &str) -> Result<Profile> {
         let profile = self.get(id)?;
-        if profile.is_system { Err(Issues::only("id", "A system profile cannot be changed.")) } else { Ok(profile) }
+        if profile.is_system {
+            Err(Issues::only("id", "A system profile cannot be changed."))
+        } else {
+            Ok(profile)
+        }
     }
 
     async fn save(mut self, before: Option<&Profile>, profile: Profile) -> Result<Profile> {
-        self.session.tx.put_profile(self.place.workspace.id, &profile).await?;
-        self.session.audit("profile", &profile.id, before, Some(&profile));
+        self.session
+            .tx
+            .put_profile(self.place.workspace.id, &profile)
+            .await?;
+        self.session
+            .audit("profile", &profile.id, before, Some(&profile));
         self.commit().await.map(|()| profile)
     }
 
     /// A profile limits what its `org_wide` keys see of other workspaces, so only who reaches those may widen it.
     async fn check_org_wide_holders(&mut self) -> Result<()> {
-        let Place { workspace, authority } = &self.place;
+        let Place {
+            workspace,
+            authority,
+        } = &self.place;
         if authority.org_wide {
             return Ok(());
         }
         let policy = &self.call.policy;
         let keys = self.session.tx.org_wide_keys(workspace.id).await?;
-        let fixed = policy.static_keys.values().filter(|key| key.workspace == workspace.slug && key.rules.org_wide);
+        let fixed = policy
+            .static_keys
+            .values()
+            .filter(|key| key.workspace == workspace.slug && key.rules.org_wide);
         let choices = keys.iter().map(|key| Some(&key.settings.profiles));
         let after = self.session.tx.profiles(workspace.id).await?;
         for choice in choices.chain(fixed.map(|key| key.rules.profiles.as_deref())) {
@@ -70,7 +90,8 @@ impl Shelf<'_> {
 
     async fn commit(mut self) -> Result<()> {
         self.check_org_wide_holders().await?;
-        self.session.invalidate([Subject::Workspace(self.place.workspace.id)]);
+        self.session
+            .invalidate([Subject::Workspace(self.place.workspace.id)]);
         self.session.commit().await
     }
 }
@@ -78,7 +99,10 @@ impl Shelf<'_> {
 impl Call {
     async fn shelf(&self, slug: &str, kind: &str, mode: Mode) -> Result<Shelf<'_>> {
         let (mut session, place) = self.enter(slug, Area::Settings, mode).await?;
-        let (kind, stored) = (found(kind.parse().ok())?, session.tx.profiles(place.workspace.id).await?);
+        let (kind, stored) = (
+            found(kind.parse().ok())?,
+            session.tx.profiles(place.workspace.id).await?,
+        );
         let system = |&system: &SystemProfile| Profile {
             id: ProfileId::trusted(system.as_str()),
             kind,
@@ -87,20 +111,47 @@ impl Call {
                 SystemProfile::All => "Everything.",
                 SystemProfile::None => "Nothing.",
                 SystemProfile::Own => "The viewer's own records.",
-                SystemProfile::Team => "The records of the viewer's team, and of personal ones only the viewer's.",
+                SystemProfile::Team => {
+                    "The records of the viewer's team, and of personal ones only the viewer's."
+                }
             })),
             profile: self.policy.profiles.of(kind).system(system).clone(),
             is_system: true,
-            is_default: stored.defaults.get(&kind).is_some_and(|id| &**id == system.as_str()),
+            is_default: stored
+                .defaults
+                .get(&kind)
+                .is_some_and(|id| &**id == system.as_str()),
         };
         let mut profiles: Vec<Profile> = SystemProfile::ALL.iter().map(system).collect();
-        profiles.extend(stored.own.iter().filter(|profile| profile.kind == kind).cloned());
-        Ok(Shelf { call: self, stored, session, place, kind, profiles })
+        profiles.extend(
+            stored
+                .own
+                .iter()
+                .filter(|profile| profile.kind == kind)
+                .cloned(),
+        );
+        Ok(Shelf {
+            call: self,
+            stored,
+            session,
+            place,
+            kind,
+            profiles,
+        })
     }
 
-    pub async fn profiles(&self, slug: &str, kind: &str, page: Input<PageQuery>) -> Result<Page<Profile>> {
-        let (mut profiles, page) = (self.shelf(slug, kind, Mode::Read).await?.profiles, page.valid()?);
-        let sort_key = |profile: &Profile| format!("{}{}", u8::from(!profile.is_system), profile.id);
+    pub async fn profiles(
+        &self,
+        slug: &str,
+        kind: &str,
+        page: Input<PageQuery>,
+    ) -> Result<Page<Profile>> {
+        let (mut profiles, page) = (
+            self.shelf(slug, kind, Mode::Read).await?.profiles,
+            page.valid()?,
+        );
+        let sort_key =
+            |profile: &Profile| format!("{}{}", u8::from(!profile.is_system), profile.id);
         profiles.retain(|profile| page.after().is_none_or(|after| *sort_key(profile) > *after));
         profiles.sort_by_key(sort_key);
         Ok(page.cut(profiles, sort_key))
@@ -119,16 +170,22 @@ impl Call {
         let shelf = self.shelf(slug, kind, Mode::Write).await?;
         let kind = shelf.kind;
         issues.within("profile", |issues| {
-            form.profile.iter().for_each(|document| self.policy.profiles.check(kind, document, issues))
+            form.profile
+                .iter()
+                .for_each(|document| self.policy.profiles.check(kind, document, issues))
         });
         if shelf.profiles.len() >= MAX_PROFILES + SystemProfile::ALL.len() {
             issues.invalid(
                 "name",
-                format!("A workspace can have {MAX_PROFILES} profiles of each kind. Delete one first."),
+                format!(
+                    "A workspace can have {MAX_PROFILES} profiles of each kind. Delete one first."
+                ),
             );
         }
-        let ((name, profile), id) =
-            (issues.finish_with(form.name.zip(form.profile))?, ProfileId::trusted(&KeyId::generate()));
+        let ((name, profile), id) = (
+            issues.finish_with(form.name.zip(form.profile))?,
+            ProfileId::trusted(&KeyId::generate()),
+        );
         shelf
             .save(
                 None,
@@ -155,7 +212,9 @@ impl Call {
         let shelf = self.shelf(slug, kind, Mode::Write).await?;
         let before = shelf.get_own(id)?;
         issues.within("profile", |issues| {
-            form.profile.iter().for_each(|document| self.policy.profiles.check(shelf.kind, document, issues))
+            form.profile
+                .iter()
+                .for_each(|document| self.policy.profiles.check(shelf.kind, document, issues))
         });
         issues.finish()?;
         let mut profile = before.clone();
@@ -165,14 +224,31 @@ impl Call {
         shelf.save(Some(&before), profile).await
     }
 
-    pub async fn delete_profile(&self, slug: &str, kind: &str, id: &str, removal: Input<Removal>) -> Result<()> {
+    pub async fn delete_profile(
+        &self,
+        slug: &str,
+        kind: &str,
+        id: &str,
+        removal: Input<Removal>,
+    ) -> Result<()> {
         let mut shelf = self.shelf(slug, kind, Mode::Write).await?;
         let (profile, force) = (shelf.get_own(id)?, removal.valid()?.force.unwrap_or(false));
-        let Shelf { session, place, kind, .. } = &mut shelf;
+        let Shelf {
+            session,
+            place,
+            kind,
+            ..
+        } = &mut shelf;
         let mut keys = session.tx.keys_mentioning(place.workspace.id, id).await?;
         keys.retain(|key| key.settings.profiles.of(*kind).0 == Some(&profile.id));
-        let mut fixed = self.policy.static_keys.values().filter_map(|key| key.rules.profiles.as_ref()?.of(*kind).0);
-        if !force && (profile.is_default || !keys.is_empty() || fixed.any(|named| *named == profile.id)) {
+        let mut fixed = self
+            .policy
+            .static_keys
+            .values()
+            .filter_map(|key| key.rules.profiles.as_ref()?.of(*kind).0);
+        if !force
+            && (profile.is_default || !keys.is_empty() || fixed.any(|named| *named == profile.id))
+        {
             return Err(Code::InUse.because(
                 "This profile is the default, or a key has it. With force=true, they fall back on the next in line.",
             ));
@@ -185,10 +261,15 @@ impl Call {
             session.audit_action(
                 "key.updated",
                 &key.id,
-                [(format!("{kind}_profile"), json!({"from": id, "to": null}))].into_iter().collect(),
+                [(format!("{kind}_profile"), json!({"from": id, "to": null}))]
+                    .into_iter()
+                    .collect(),
             );
         }
-        session.tx.delete_profile(place.workspace.id, &profile.id).await?;
+        session
+            .tx
+            .delete_profile(place.workspace.id, &profile.id)
+            .await?;
         session.audit("profile", id, Some(&profile), None);
         shelf.commit().await
     }
@@ -203,15 +284,34 @@ impl Call {
         let mut shelf = self.shelf(slug, kind, Mode::Write).await?;
         let id = form.id.flatten();
         let chosen = shelf.get(id.as_deref().unwrap_or(SystemProfile::All.as_str()));
-        let chosen =
-            issues.within("id", |issues| issues.check(chosen.map_err(|_| "This workspace has no such profile.")));
-        let chosen = Profile { is_default: id.is_some(), ..issues.finish_with(chosen)? };
-        let before = shelf.profiles.iter().find(|profile| profile.is_default).map(|profile| &profile.id);
+        let chosen = issues.within("id", |issues| {
+            issues.check(chosen.map_err(|_| "This workspace has no such profile."))
+        });
+        let chosen = Profile {
+            is_default: id.is_some(),
+            ..issues.finish_with(chosen)?
+        };
+        let before = shelf
+            .profiles
+            .iter()
+            .find(|profile| profile.is_default)
+            .map(|profile| &profile.id);
         if before != id.as_ref() {
-            let change = (format!("default_{kind}_profile"), json!({"from": before, "to": id}));
-            shelf.session.audit_action("profile.default_set", &chosen.id, [change].into_iter().collect());
+            let change = (
+                format!("default_{kind}_profile"),
+                json!({"from": before, "to": id}),
+            );
+            shelf.session.audit_action(
+                "profile.default_set",
+                &chosen.id,
+                [change].into_iter().collect(),
+            );
         }
-        shelf.session.tx.set_default_profile(shelf.place.workspace.id, shelf.kind, id.as_ref()).await?;
+        shelf
+            .session
+            .tx
+            .set_default_profile(shelf.place.workspace.id, shelf.kind, id.as_ref())
+            .await?;
         shelf.commit().await.map(|()| chosen)
     }
 }

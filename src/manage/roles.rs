@@ -32,23 +32,41 @@ impl Call {
         found(session.tx.role(place.workspace.id, name).await?)
     }
 
-    pub async fn put_role(&self, slug: &str, name: &str, Input { form, mut issues }: Input<RoleForm>) -> Result<Role> {
+    pub async fn put_role(
+        &self,
+        slug: &str,
+        name: &str,
+        Input { form, mut issues }: Input<RoleForm>,
+    ) -> Result<Role> {
         let (mut session, place) = self.enter(slug, Area::Settings, Mode::Write).await?;
         let workspace = place.workspace.id;
         let before = session.tx.role(workspace, name).await?;
         match &before {
             Some(role) if role.built_in => issues.invalid("name", BUILT_IN),
             None if session.tx.roles(workspace).await?.len() >= MAX_ROLES => {
-                issues.invalid("name", format!("A workspace can have {MAX_ROLES} roles. Delete one first."));
+                issues.invalid(
+                    "name",
+                    format!("A workspace can have {MAX_ROLES} roles. Delete one first."),
+                );
             }
             _ => {}
         }
-        let grants =
-            read_grants(&mut session, &place, form.grants.map(|list| list.0).unwrap_or_default(), &mut issues).await?;
+        let grants = read_grants(
+            &mut session,
+            &place,
+            form.grants.map(|list| list.0).unwrap_or_default(),
+            &mut issues,
+        )
+        .await?;
         let name = issues.name_in_path("name", name, form.name.as_ref());
         let permissions = form.permissions.map(|list| list.0).unwrap_or_default();
         let role = name
-            .map(|name| Role { name, permissions, grants, built_in: false })
+            .map(|name| Role {
+                name,
+                permissions,
+                grants,
+                built_in: false,
+            })
             .inspect(|role| role.check_size(&mut issues));
         let role = issues.finish_with(role)?;
 
@@ -67,9 +85,15 @@ impl Call {
             return Err(Issues::only("name", BUILT_IN));
         }
         if self.static_holders(&place, &role).next().is_some()
-            || !session.tx.keys_with_role(workspace, name, None).await?.is_empty()
+            || !session
+                .tx
+                .keys_with_role(workspace, name, None)
+                .await?
+                .is_empty()
         {
-            return Err(Code::InUse.because("A key has this role. Change or delete that key first."));
+            return Err(
+                Code::InUse.because("A key has this role. Change or delete that key first.")
+            );
         }
         session.tx.delete_role(workspace, name).await?;
         session.audit("role", name, Some(&role), None);
@@ -78,17 +102,33 @@ impl Call {
     }
 
     fn static_holders(&self, place: &Place, role: &Role) -> impl Iterator<Item = &KeyRules> {
-        let here = self.policy.static_keys.values().filter(|key| key.workspace == place.workspace.slug);
-        here.map(|key| &*key.rules).filter(|key| key.role.as_ref() == Some(&role.name))
+        let here = self
+            .policy
+            .static_keys
+            .values()
+            .filter(|key| key.workspace == place.workspace.slug);
+        here.map(|key| &*key.rules)
+            .filter(|key| key.role.as_ref() == Some(&role.name))
     }
 
     /// Writing a role edits every key that holds it, so the rules for editing those keys apply. The caller has `admin`,
     /// which leaves reach, life and addresses to check.
-    async fn check_holders(&self, session: &mut Session<'_>, place: &Place, role: &Role) -> Result<()> {
-        let Place { workspace, authority } = place;
+    async fn check_holders(
+        &self,
+        session: &mut Session<'_>,
+        place: &Place,
+        role: &Role,
+    ) -> Result<()> {
+        let Place {
+            workspace,
+            authority,
+        } = place;
         if !authority.org_wide
             && (self.static_holders(place, role).any(|key| key.org_wide)
-                || session.tx.has_org_wide_keys(workspace.id, Some(&role.name)).await?)
+                || session
+                    .tx
+                    .has_org_wide_keys(workspace.id, Some(&role.name))
+                    .await?)
         {
             return Err(lacking(
                 "A key that reaches the whole organization has this role, and you do not reach that far.",
@@ -103,9 +143,14 @@ impl Call {
             ));
         }
         let mut after = None;
-        while let holders @ [.., last] = &session.tx.keys_with_role(workspace.id, &role.name, after.as_ref()).await?[..]
+        while let holders @ [.., last] = &session
+            .tx
+            .keys_with_role(workspace.id, &role.name, after.as_ref())
+            .await?[..]
         {
-            holders.iter().try_for_each(|key| authority.check_confines(key, Some(role)))?;
+            holders
+                .iter()
+                .try_for_each(|key| authority.check_confines(key, Some(role)))?;
             after = Some(last.id.clone());
         }
         Ok(())
@@ -122,10 +167,20 @@ async fn read_grants(
     for (index, form) in forms.into_iter().enumerate() {
         let sites = form.sites.map(|list| list.0).unwrap_or_default();
         let own = session.tx.own_sites(place.workspace.id, &sites).await?;
-        for (at, _) in sites.iter().enumerate().filter(|(_, site)| !own.contains(site)) {
-            issues.invalid(&format!("grants[{index}].sites[{at}]"), "This workspace has no such site.");
+        for (at, _) in sites
+            .iter()
+            .enumerate()
+            .filter(|(_, site)| !own.contains(site))
+        {
+            issues.invalid(
+                &format!("grants[{index}].sites[{at}]"),
+                "This workspace has no such site.",
+            );
         }
-        grants.push(Grant { sites, permissions: form.permissions.map(|list| list.0).unwrap_or_default() });
+        grants.push(Grant {
+            sites,
+            permissions: form.permissions.map(|list| list.0).unwrap_or_default(),
+        });
     }
     Ok(grants)
 }

@@ -26,7 +26,14 @@ pub struct Session<'c> {
 
 impl<'c> Session<'c> {
     pub(super) fn new(call: &'c Call, tx: Tx) -> Self {
-        Self { call, tx, place: None, log: None, entries: Vec::new(), subjects: Vec::new() }
+        Self {
+            call,
+            tx,
+            place: None,
+            log: None,
+            entries: Vec::new(),
+            subjects: Vec::new(),
+        }
     }
 
     /// From here on, the session is about one workspace.
@@ -36,7 +43,13 @@ impl<'c> Session<'c> {
     }
 
     /// Audits a resource's passing from one state to another, unless nothing changed. `None` is not existing.
-    pub fn audit<T: Serialize>(&mut self, kind: &str, target: &str, before: Option<&T>, after: Option<&T>) {
+    pub fn audit<T: Serialize>(
+        &mut self,
+        kind: &str,
+        target: &str,
+        before: Option<&T>,
+        after: Option<&T>,
+    ) {
         self.audit_in(self.log, kind, target, before, after);
     }
 
@@ -65,12 +78,28 @@ impl<'c> Session<'c> {
     }
 
     /// Audits an action in a workspace's log, or with `None` in the platform's.
-    pub fn append(&mut self, log: Option<WorkspaceId>, action: String, target: &str, changes: Map<String, Value>) {
-        let Call { caller, ip, now, .. } = self.call;
+    pub fn append(
+        &mut self,
+        log: Option<WorkspaceId>,
+        action: String,
+        target: &str,
+        changes: Map<String, Value>,
+    ) {
+        let Call {
+            caller, ip, now, ..
+        } = self.call;
         let (actor, ip) = (caller.name(), ip.map(|ip| ip.to_string()));
         self.entries.push((
             log,
-            AuditEntry { id: 0, actor, action, target: target.into(), changes: changes.into(), ip, at: *now },
+            AuditEntry {
+                id: 0,
+                actor,
+                action,
+                target: target.into(),
+                changes: changes.into(),
+                ip,
+                at: *now,
+            },
         ));
     }
 
@@ -85,15 +114,26 @@ impl<'c> Session<'c> {
         if keys.is_empty() || self.call.caller.is_root() {
             return Ok(());
         }
-        let place = self.place.take().ok_or_else(|| lacking("A key can be written only in its own workspace."))?;
-        Drafts::load(self.call, self, &place).await?.check_issuable(&keys)
+        let place = self
+            .place
+            .take()
+            .ok_or_else(|| lacking("A key can be written only in its own workspace."))?;
+        Drafts::load(self.call, self, &place)
+            .await?
+            .check_issuable(&keys)
     }
 
     /// Returns once no request can be decided on the old state. That holds for a write that changed nothing too,
     /// since it may be the retry of one whose answer was lost.
     pub async fn commit(mut self) -> Result<()> {
         self.check_written_keys().await?;
-        let Self { call, mut tx, entries, subjects, .. } = self;
+        let Self {
+            call,
+            mut tx,
+            entries,
+            subjects,
+            ..
+        } = self;
         if call.is_rehearsal {
             return Ok(());
         }
@@ -105,6 +145,8 @@ impl<'c> Session<'c> {
             cache.publish(revision, subjects).await;
             Ok(())
         });
-        finishing.await.unwrap_or_else(|_| Err(Problem::unavailable()))
+        finishing
+            .await
+            .unwrap_or_else(|_| Err(Problem::unavailable()))
     }
 }

@@ -21,15 +21,27 @@ impl Call {
         found(session.tx.site(place.workspace.id, id).await?)
     }
 
-    pub async fn create_site(&self, slug: &str, Input { form, issues }: Input<NewSite>) -> Result<Site> {
+    pub async fn create_site(
+        &self,
+        slug: &str,
+        Input { form, issues }: Input<NewSite>,
+    ) -> Result<Site> {
         let (mut session, place) = self.enter(slug, Area::Settings, Mode::Write).await?;
         let (id, workspace_id) = (issues.finish_with(form.id)?, place.workspace.id);
         let name = form.edit.name.unwrap_or_else(|| Name::trusted(&id));
-        let site =
-            Site { workspace_id, id, name, require_key: form.edit.require_key.unwrap_or(false), created_at: self.now };
+        let site = Site {
+            workspace_id,
+            id,
+            name,
+            require_key: form.edit.require_key.unwrap_or(false),
+            created_at: self.now,
+        };
 
-        let inherited =
-            session.tx.former_owner(NameKind::Site, &site.id).await?.is_some_and(|owner| owner != workspace_id);
+        let inherited = session
+            .tx
+            .former_owner(NameKind::Site, &site.id)
+            .await?
+            .is_some_and(|owner| owner != workspace_id);
         if inherited && !self.caller.is_root() || !session.tx.insert_site(&site).await? {
             return Err(Code::SiteIdTaken.because("This site id is taken. Choose another."));
         }

@@ -39,8 +39,14 @@ impl Call {
 
     pub async fn access(&self, slug: &str) -> Result<Access> {
         let place = self.survey(slug).await?;
-        let [keys, usage, settings] =
-            [Area::Keys, Area::Usage, Area::Settings].map(|area| place.authority.holds(area.permission()));
-        Ok(Access { slug: place.workspace.slug, name: place.workspace.name, keys, usage, settings })
+        let [keys, usage, settings] = [Area::Keys, Area::Usage, Area::Settings]
+            .map(|area| place.authority.holds(area.permission()));
+        Ok(Access {
+            slug: place.workspace.slug,
+            name: place.workspace.name,
+            keys,
+            usage,
+            settings,
+        })
     }
 }

@@ -10,9 +10,16 @@ use crate::model::problem::Code;
 use crate::model::tenant::{Subscriber, SubscriberForm};
 
 impl Call {
-    pub async fn subscribers(&self, slug: &str, page: Input<PageQuery>) -> Result<Page<Subscriber>> {
+    pub async fn subscribers(
+        &self,
+        slug: &str,
+        page: Input<PageQuery>,
+    ) -> Result<Page<Subscriber>> {
         let (mut session, place) = self.enter(slug, Area::Keys, Mode::Read).await?;
-        Ok(session.tx.subscribers(place.workspace.id, &page.valid()?).await?)
+        Ok(session
+            .tx
+            .subscribers(place.workspace.id, &page.valid()?)
+            .await?)
     }
 
     pub async fn subscriber(&self, slug: &str, id: &str) -> Result<Subscriber> {
@@ -34,7 +41,8 @@ impl Call {
         let before = session.tx.subscriber(workspace.id, &id).await?;
         if before.is_none()
             && !self.caller.is_root()
-            && let Some(cap) = found(session.tx.plan(&workspace.effective_plan).await?)?.max_subscribers
+            && let Some(cap) =
+                found(session.tx.plan(&workspace.effective_plan).await?)?.max_subscribers
             && workspace.subscriber_count >= cap
         {
             let reason = format!(
@@ -43,10 +51,17 @@ impl Call {
             return Err(Code::SubscriberLimitReached.because(reason));
         }
         let created_at = before.as_ref().map_or(self.now, |before| before.created_at);
-        let subscriber = Subscriber { id, plan, status: form.status.unwrap_or_default(), created_at };
+        let subscriber = Subscriber {
+            id,
+            plan,
+            status: form.status.unwrap_or_default(),
+            created_at,
+        };
         // Its plan and status are its keys' too, so the rule for editing those applies.
         if !self.caller.is_root()
-            && before.as_ref().is_some_and(|was| (&was.plan, was.status) != (&subscriber.plan, subscriber.status))
+            && before
+                .as_ref()
+                .is_some_and(|was| (&was.plan, was.status) != (&subscriber.plan, subscriber.status))
         {
             let drafts = Drafts::load(self, &mut session, &place).await?;
             session
@@ -57,7 +72,12 @@ impl Call {
                 .try_for_each(|key| drafts.check_covered(key))?;
         }
         session.tx.put_subscriber(workspace.id, &subscriber).await?;
-        session.audit("subscriber", &subscriber.id, before.as_ref(), Some(&subscriber));
+        session.audit(
+            "subscriber",
+            &subscriber.id,
+            before.as_ref(),
+            Some(&subscriber),
+        );
         session.invalidate([Subject::Subscriber(workspace.id, subscriber.id.clone())]);
         session.commit().await.map(|()| subscriber)
     }

@@ -12,14 +12,19 @@ use crate::model::key::{KeyQuery, KeyStatus};
 use crate::model::page::{Page, PageQuery};
 use crate::model::summary::Totals;
 use crate::model::usage::{
-    BillingItem, BillingQuery, DailyItem, DailyQuery, DeadLetter, Erased, Erasure, KeyTotals, Range, Retried, Table,
-    Usage, WorkspaceUsage, WorkspaceUsageQuery,
+    BillingItem, BillingQuery, DailyItem, DailyQuery, DeadLetter, Erased, Erasure, KeyTotals,
+    Range, Retried, Table, Usage, WorkspaceUsage, WorkspaceUsageQuery,
 };
 use crate::store::{Erasing, WHOLE_WORKSPACE};
 use crate::usage::reports;
 
 impl Call {
-    pub async fn key_usage(&self, slug: &str, id: &str, Input { form, mut issues }: Input<Range>) -> Result<Usage> {
+    pub async fn key_usage(
+        &self,
+        slug: &str,
+        id: &str,
+        Input { form, mut issues }: Input<Range>,
+    ) -> Result<Usage> {
         let (mut session, place) = self.enter(slug, Area::Usage, Mode::Read).await?;
         if self.static_key(&place.workspace, id).is_none() {
             found(session.tx.key(place.workspace.id, id).await?)?;
@@ -30,13 +35,25 @@ impl Call {
     }
 
     /// The requests that were bound to a site, whether they came with its id or with one of the workspace's keys.
-    pub async fn site_usage(&self, slug: &str, id: &str, Input { form, mut issues }: Input<Range>) -> Result<Usage> {
+    pub async fn site_usage(
+        &self,
+        slug: &str,
+        id: &str,
+        Input { form, mut issues }: Input<Range>,
+    ) -> Result<Usage> {
         let (mut session, place) = self.enter(slug, Area::Usage, Mode::Read).await?;
         found(session.tx.site(place.workspace.id, id).await?)?;
         let days = form.days(30, self.now, &mut issues);
         issues.finish()?;
         let [by_id, by_key] = [SITE_CREDENTIAL, KEYS_AT_SITE].map(|prefix| format!("{prefix}{id}"));
-        Ok(reports::usage(&mut session.tx, place.workspace.id, &[&by_id, &by_key], days, self.now).await?)
+        Ok(reports::usage(
+            &mut session.tx,
+            place.workspace.id,
+            &[&by_id, &by_key],
+            days,
+            self.now,
+        )
+        .await?)
     }
 
     pub async fn workspace_usage(
@@ -47,8 +64,17 @@ impl Call {
         let (mut session, place) = self.enter(slug, Area::Usage, Mode::Read).await?;
         let (workspace, days) = (place.workspace, form.range.days(30, self.now, &mut issues));
         issues.finish()?;
-        let page =
-            session.tx.keys(workspace.id, &KeyQuery { page: form.page(), ..KeyQuery::default() }, self.now).await?;
+        let page = session
+            .tx
+            .keys(
+                workspace.id,
+                &KeyQuery {
+                    page: form.page(),
+                    ..KeyQuery::default()
+                },
+                self.now,
+            )
+            .await?;
         let unused = |id, name: &str, prefix: &str, status, last_used_at| KeyTotals {
             id,
             name: name.into(),
@@ -62,7 +88,15 @@ impl Call {
         let mut keys: Vec<_> = page
             .items
             .iter()
-            .map(|key| unused(key.id.clone(), &key.name, &key.prefix, key.status(self.now), key.last_used_at))
+            .map(|key| {
+                unused(
+                    key.id.clone(),
+                    &key.name,
+                    &key.prefix,
+                    key.status(self.now),
+                    key.last_used_at,
+                )
+            })
             .collect();
         let mut fixed: Vec<_> = self
             .policy
@@ -72,9 +106,23 @@ impl Call {
             .collect();
         fixed.sort_by_key(|key| &key.rules.id);
         for key in fixed {
-            let status = if key.rules.check_active(self.now).is_ok() { KeyStatus::Active } else { KeyStatus::Expired };
-            let last_used_at = session.tx.activity(workspace.id, &key.rules.id).await?.map(|[_, last]| last);
-            keys.push(unused(key.rules.id.clone(), &key.rules.id, "static", status, last_used_at));
+            let status = if key.rules.check_active(self.now).is_ok() {
+                KeyStatus::Active
+            } else {
+                KeyStatus::Expired
+            };
+            let last_used_at = session
+                .tx
+                .activity(workspace.id, &key.rules.id)
+                .await?
+                .map(|[_, last]| last);
+            keys.push(unused(
+                key.rules.id.clone(),
+                &key.rules.id,
+                "static",
+                status,
+                last_used_at,
+            ));
         }
 
         let mut sums: HashMap<String, Totals> = HashMap::new();
@@ -88,8 +136,19 @@ impl Call {
             key.traffic = sums.remove(&*key.id).unwrap_or_default().into();
             key.total_requests = key.traffic.requests;
         }
-        let usage = reports::usage(&mut session.tx, workspace.id, &[WHOLE_WORKSPACE], days, self.now).await?;
-        Ok(WorkspaceUsage { usage, keys, next_cursor: page.next_cursor })
+        let usage = reports::usage(
+            &mut session.tx,
+            workspace.id,
+            &[WHOLE_WORKSPACE],
+            days,
+            self.now,
+        )
+        .await?;
+        Ok(WorkspaceUsage {
+            usage,
+            keys,
+            next_cursor: page.next_cursor,
+        })
     }
 
     pub async fn daily_usage(
@@ -107,11 +166,18 @@ impl Call {
             days,
         )
         .await?;
-        Ok(Table { items, format: form.format.unwrap_or_default() })
+        Ok(Table {
+            items,
+            format: form.format.unwrap_or_default(),
+        })
     }
 
     /// For one workspace, or for all that there have been.
-    pub async fn billing(&self, slug: Option<&str>, query: Input<BillingQuery>) -> Result<Table<BillingItem>> {
+    pub async fn billing(
+        &self,
+        slug: Option<&str>,
+        query: Input<BillingQuery>,
+    ) -> Result<Table<BillingItem>> {
         let (mut session, workspace) = match slug {
             Some(slug) => self
                 .enter(slug, Area::Usage, Mode::Read)
@@ -120,8 +186,17 @@ impl Call {
             None => (self.platform(Mode::Read).await?, None),
         };
         let query = query.valid()?;
-        let items = session.tx.bills(query.month.map_or(self.now.month().0, |month| month.0), workspace).await?;
-        Ok(Table { items, format: query.format.unwrap_or_default() })
+        let items = session
+            .tx
+            .bills(
+                query.month.map_or(self.now.month().0, |month| month.0),
+                workspace,
+            )
+            .await?;
+        Ok(Table {
+            items,
+            format: query.format.unwrap_or_default(),
+        })
     }
 
     pub async fn erase_usage(&self, slug: &str, erasure: Input<Erasure>) -> Result<Erased> {
@@ -131,26 +206,50 @@ impl Call {
         let (whose, by, target) = match (&ip, &subscriber) {
             (Some(ip), None) => (Erasing::Address(ip), "ip", slug),
             (None, Some(id)) => (Erasing::Subscriber(id), "subscriber", &**id),
-            _ => return Err(Issues::only("ip", "Give exactly one of `ip` and `subscriber`.")),
+            _ => {
+                return Err(Issues::only(
+                    "ip",
+                    "Give exactly one of `ip` and `subscriber`.",
+                ));
+            }
         };
         // Audited first, since the work takes many transactions. If it fails part-way, it can be asked for again.
         session.audit_action(
             "usage.erased",
             target,
-            [("by".into(), json!({"from": null, "to": by}))].into_iter().collect(),
+            [("by".into(), json!({"from": null, "to": by}))]
+                .into_iter()
+                .collect(),
         );
         session.commit().await?;
-        Ok(Erased { requests: self.gateway().recorder.ingest.erase(place.workspace.id, whose).await? })
+        Ok(Erased {
+            requests: self
+                .gateway()
+                .recorder
+                .ingest
+                .erase(place.workspace.id, whose)
+                .await?,
+        })
     }
 
     pub async fn dead_letters(&self, page: Input<PageQuery>) -> Result<Page<DeadLetter>> {
-        Ok(self.platform(Mode::Read).await?.tx.dead_letters(&page.valid()?).await?)
+        Ok(self
+            .platform(Mode::Read)
+            .await?
+            .tx
+            .dead_letters(&page.valid()?)
+            .await?)
     }
 
     pub async fn retry_dead_letters(&self) -> Result<Retried> {
         let mut session = self.platform(Mode::Write).await?;
         session.audit_action("usage.retried", "dead-letters", serde_json::Map::new());
         session.commit().await?;
-        Ok(self.gateway().recorder.ingest.retry_dead_letters(self.now).await?)
+        Ok(self
+            .gateway()
+            .recorder
+            .ingest
+            .retry_dead_letters(self.now)
+            .await?)
     }
 }

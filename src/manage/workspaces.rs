@@ -18,23 +18,53 @@ impl Call {
         if !Authority::of(&self.caller, None).holds(ADMIN) {
             return Err(lacking("This needs the permission `admin`."));
         }
-        Ok(self.directory().await?.tx.workspaces(self.caller.reach(), &page.valid()?).await?)
+        Ok(self
+            .directory()
+            .await?
+            .tx
+            .workspaces(self.caller.reach(), &page.valid()?)
+            .await?)
     }
 
     pub async fn workspace(&self, slug: &str) -> Result<Workspace> {
-        Ok(self.enter(slug, Area::Settings, Mode::Read).await?.1.workspace)
+        Ok(self
+            .enter(slug, Area::Settings, Mode::Read)
+            .await?
+            .1
+            .workspace)
     }
 
-    pub async fn create_workspace(&self, Input { form, mut issues }: Input<NewWorkspace>) -> Result<Workspace> {
+    pub async fn create_workspace(
+        &self,
+        Input { form, mut issues }: Input<NewWorkspace>,
+    ) -> Result<Workspace> {
         let mut session = self.founding().await?;
-        let NewWorkspace { slug, name, mut settings } = form;
-        let own_org = self.caller.reach().org.cloned().unwrap_or_else(|| Slug::trusted(DEFAULT));
+        let NewWorkspace {
+            slug,
+            name,
+            mut settings,
+        } = form;
+        let own_org = self
+            .caller
+            .reach()
+            .org
+            .cloned()
+            .unwrap_or_else(|| Slug::trusted(DEFAULT));
         let org = settings.org.get_or_insert(own_org).clone();
-        self.check_settings(&mut session, &settings, None, &mut issues).await?;
+        self.check_settings(&mut session, &settings, None, &mut issues)
+            .await?;
         let (slug, name) = issues.finish_with(slug.zip(name))?;
 
-        let reserved = session.tx.former_owner(NameKind::Workspace, &slug).await?.is_some()
-            || self.policy.static_keys.values().any(|key| key.workspace == slug);
+        let reserved = session
+            .tx
+            .former_owner(NameKind::Workspace, &slug)
+            .await?
+            .is_some()
+            || self
+                .policy
+                .static_keys
+                .values()
+                .any(|key| key.workspace == slug);
         if session.tx.workspace(&slug).await?.is_some() || reserved && !self.caller.is_root() {
             return Err(Code::SlugTaken.because("This slug is taken. Choose another."));
         }
@@ -60,12 +90,25 @@ impl Call {
         Input { form, mut issues }: Input<WorkspaceEdit>,
     ) -> Result<Workspace> {
         let (mut session, place) = self.enter(slug, Area::Settings, Mode::Write).await?;
-        self.check_settings(&mut session, &form.settings, Some(&place.workspace), &mut issues).await?;
+        self.check_settings(
+            &mut session,
+            &form.settings,
+            Some(&place.workspace),
+            &mut issues,
+        )
+        .await?;
         issues.finish()?;
-        if form.settings.org.as_ref().is_some_and(|org| *org != place.workspace.org) {
+        if form
+            .settings
+            .org
+            .as_ref()
+            .is_some_and(|org| *org != place.workspace.org)
+        {
             // Only the admin token moves a workspace, so any other maker belongs to the organization that it leaves.
             let keys = session.tx.org_wide_keys(place.workspace.id).await?;
-            if let Some(key) = keys.iter().find(|key| key.revoked_at.is_none() && key.created_by != self.caller.name())
+            if let Some(key) = keys
+                .iter()
+                .find(|key| key.revoked_at.is_none() && key.created_by != self.caller.name())
             {
                 return Err(Code::InUse.because(format!(
                     "The key {} spans the organization, was made by a tenant, and would span the new one. Revoke it first.",
@@ -83,20 +126,34 @@ impl Call {
         let (session, workspace) = self.condemn(slug, Mode::Read).await?;
         drop(session);
         // The raw rows can be very many, and every other write would wait while they went with the workspace.
-        self.gateway().recorder.ingest.erase_requests(workspace.id, None).await?;
+        self.gateway()
+            .recorder
+            .ingest
+            .erase_requests(workspace.id, None)
+            .await?;
         let (mut session, workspace) = self.condemn(slug, Mode::Write).await?;
         let sites = session.tx.delete_workspace(workspace.id).await?;
         session.audit_in(None, "workspace", slug, Some(&workspace), None);
         // Its keys may stay cached: without their workspace they are unknown, and its id is never used again.
-        session.invalidate([Subject::Workspace(workspace.id), Subject::Slug(workspace.slug)]);
+        session.invalidate([
+            Subject::Workspace(workspace.id),
+            Subject::Slug(workspace.slug),
+        ]);
         session.invalidate(sites.into_iter().map(Subject::Site));
         session.commit().await
     }
 
     async fn condemn(&self, slug: &str, mode: Mode) -> Result<(Session<'_>, Workspace)> {
         let (mut session, place) = self.enter(slug, Area::Settings, mode).await?;
-        if !place.authority.org_wide && session.tx.has_org_wide_keys(place.workspace.id, None).await? {
-            return Err(lacking("This workspace holds a key that reaches the whole organization, which you do not."));
+        if !place.authority.org_wide
+            && session
+                .tx
+                .has_org_wide_keys(place.workspace.id, None)
+                .await?
+        {
+            return Err(lacking(
+                "This workspace holds a key that reaches the whole organization, which you do not.",
+            ));
         }
         Ok((session, place.workspace))
     }
@@ -109,17 +166,29 @@ impl Call {
         issues: &mut Issues,
     ) -> Result<()> {
         // Naming a field with the value that it has is no change, so a client may send back what it read.
-        let plan =
-            settings.plan.as_ref().is_some_and(|plan| plan.as_ref() != current.and_then(|now| now.plan.as_ref()));
-        let max_keys =
-            settings.max_keys.is_some_and(|cap| cap.map(|cap| cap.0) != current.and_then(|now| now.max_keys));
-        let org = settings.org.as_ref().zip(current).is_some_and(|(org, now)| *org != now.org);
+        let plan = settings
+            .plan
+            .as_ref()
+            .is_some_and(|plan| plan.as_ref() != current.and_then(|now| now.plan.as_ref()));
+        let max_keys = settings
+            .max_keys
+            .is_some_and(|cap| cap.map(|cap| cap.0) != current.and_then(|now| now.max_keys));
+        let org = settings
+            .org
+            .as_ref()
+            .zip(current)
+            .is_some_and(|(org, now)| *org != now.org);
         if (plan || max_keys || org) && !self.caller.is_root() {
-            return Err(lacking("Only the admin token sets a workspace's `plan` or `max_keys`, or changes its `org`."));
+            return Err(lacking(
+                "Only the admin token sets a workspace's `plan` or `max_keys`, or changes its `org`.",
+            ));
         }
-        session.check_plan(settings.plan.iter().flatten().next(), issues).await?;
+        session
+            .check_plan(settings.plan.iter().flatten().next(), issues)
+            .await?;
         if let Some(org) = &settings.org
-            && (self.caller.reach().org.is_some_and(|own| own != org) || session.tx.org(org).await?.is_none())
+            && (self.caller.reach().org.is_some_and(|own| own != org)
+                || session.tx.org(org).await?.is_none())
         {
             issues.invalid("org", "There is no such organization.");
         }
@@ -135,13 +204,19 @@ async fn save(
 ) -> Result<Workspace> {
     set(&mut workspace.org, settings.org);
     set(&mut workspace.plan, settings.plan);
-    set(&mut workspace.max_keys, settings.max_keys.map(|cap| cap.map(|cap| cap.0)));
+    set(
+        &mut workspace.max_keys,
+        settings.max_keys.map(|cap| cap.map(|cap| cap.0)),
+    );
     set(&mut workspace.key_prefix, settings.key_prefix);
     session.tx.put_workspace(&workspace).await?;
     let workspace = found(session.tx.workspace(&workspace.slug).await?)?;
     for log in [None, Some(workspace.id)] {
         session.audit_in(log, "workspace", &workspace.slug, before, Some(&workspace));
     }
-    session.invalidate([Subject::Workspace(workspace.id), Subject::Slug(workspace.slug.clone())]);
+    session.invalidate([
+        Subject::Workspace(workspace.id),
+        Subject::Slug(workspace.slug.clone()),
+    ]);
     session.commit().await.map(|()| workspace)
 }

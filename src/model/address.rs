@@ -33,8 +33,12 @@ pub fn network(entry: &str) -> Option<IpNet> {
 
 impl Field for IpAddr {
     fn read(value: &Value, issues: &mut Issues) -> Option<Self> {
-        let address = value.as_str().and_then(|text| text.trim().parse::<Self>().ok());
-        issues.check(address.ok_or("Expected an IPv4 or IPv6 address.")).map(|address| address.to_canonical())
+        let address = value
+            .as_str()
+            .and_then(|text| text.trim().parse::<Self>().ok());
+        issues
+            .check(address.ok_or("Expected an IPv4 or IPv6 address."))
+            .map(|address| address.to_canonical())
     }
 
     fn schema() -> Schema {

@@ -31,8 +31,20 @@ pub fn changes<T: Serialize>(before: Option<&T>, after: Option<&T>) -> Map<Strin
     };
     let (before, mut after) = (fields(before), fields(after));
     let mut take = |name: &str| after.get_mut(name).map(Value::take).unwrap_or_default();
-    let mut pairs: Vec<_> = before.into_iter().map(|(name, from)| (take(&name), name, from)).collect();
+    let mut pairs: Vec<_> = before
+        .into_iter()
+        .map(|(name, from)| (take(&name), name, from))
+        .collect();
     pairs.extend(after.into_iter().map(|(name, to)| (to, name, Value::Null)));
-    let change = |(to, name, from)| (name, Value::Object(Map::from_iter([("from".into(), from), ("to".into(), to)])));
-    pairs.into_iter().filter(|(to, _, from)| from != to).map(change).collect()
+    let change = |(to, name, from)| {
+        (
+            name,
+            Value::Object(Map::from_iter([("from".into(), from), ("to".into(), to)])),
+        )
+    };
+    pairs
+        .into_iter()
+        .filter(|(to, _, from)| from != to)
+        .map(change)
+        .collect()
 }

@@ -27,7 +27,9 @@ const DELAY_OPTION: &str = "delayTillMatchCompletedByType";
 /// Only the document's own field names change. The API's types and fields stay as they are written.
 pub fn respelt_document(value: &Value, issues: &mut Issues) -> Value {
     let mut value = value.clone();
-    let Some(document) = value.as_object_mut() else { return value };
+    let Some(document) = value.as_object_mut() else {
+        return value;
+    };
     rename(document, &DOCUMENT_FIELDS, issues);
     if let Some(filters) = document.get_mut("filters").and_then(Value::as_object_mut) {
         issues.within("filters", |issues| rename(filters, &FILTER_FIELDS, issues));
@@ -52,7 +54,13 @@ fn lift_options(options: Value, document: &mut Map<String, Value>, issues: &mut 
     };
     for (name, value) in options {
         if name == DELAY_OPTION {
-            put(document, DELAY_OPTION, "delay_until_completed_by_type", value, issues);
+            put(
+                document,
+                DELAY_OPTION,
+                "delay_until_completed_by_type",
+                value,
+                issues,
+            );
         } else {
             issues.unknown(&name, &[DELAY_OPTION], &[]);
         }
@@ -60,8 +68,17 @@ fn lift_options(options: Value, document: &mut Map<String, Value>, issues: &mut 
 }
 
 /// Taking one of two spellings would drop the other's restrictions unseen.
-fn put(object: &mut Map<String, Value>, camel: &str, usual: &str, value: Value, issues: &mut Issues) {
+fn put(
+    object: &mut Map<String, Value>,
+    camel: &str,
+    usual: &str,
+    value: Value,
+    issues: &mut Issues,
+) {
     if object.insert(usual.into(), value).is_some() {
-        issues.invalid(camel, format!("This is another spelling of `{usual}`. Give only one."));
+        issues.invalid(
+            camel,
+            format!("This is another spelling of `{usual}`. Give only one."),
+        );
     }
 }

@@ -57,7 +57,9 @@ impl Subject {
             ["workspaces"] => Some(Self::AllWorkspaces),
             ["slug", slug] => Some(Self::Slug(Slug::trusted(slug))),
             ["site", id] => Some(Self::Site(SiteId::trusted(id))),
-            ["subscriber", of, id] => workspace(of).map(|of| Self::Subscriber(of, SubscriberId::trusted(id))),
+            ["subscriber", of, id] => {
+                workspace(of).map(|of| Self::Subscriber(of, SubscriberId::trusted(id)))
+            }
             ["plan", name] => Some(Self::Plan(PlanName::trusted(name))),
             _ => None,
         };

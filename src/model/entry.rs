@@ -77,7 +77,9 @@ impl Ticket {
     }
 
     pub fn from_text(text: &[u8]) -> Option<Self> {
-        Self::decode(&URL_SAFE_NO_PAD.decode(text).ok()?[..]).ok().filter(|ticket| !ticket.credential.is_empty())
+        Self::decode(&URL_SAFE_NO_PAD.decode(text).ok()?[..])
+            .ok()
+            .filter(|ticket| !ticket.credential.is_empty())
     }
 }
 
@@ -169,7 +171,13 @@ impl Entry {
     /// The minutes that a live stream has started.
     pub fn minutes(&self) -> u64 {
         let billed = self.ticket.live && self.outcome() == BillingOutcome::Accepted;
-        if billed { self.elapsed_ms.div_ceil(MINUTE as u64).clamp(1, MAX_STREAM_MINUTES) } else { 0 }
+        if billed {
+            self.elapsed_ms
+                .div_ceil(MINUTE as u64)
+                .clamp(1, MAX_STREAM_MINUTES)
+        } else {
+            0
+        }
     }
 }
 

@@ -7,12 +7,18 @@ use super::problem::Problem;
 /// What `grpc-message` must escape, besides all that is not ASCII.
 const ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
 /// By gRPC status code, as `google.rpc.Code` maps them.
-const HTTP_STATUSES: [u32; 17] = [200, 499, 500, 400, 504, 404, 409, 403, 429, 400, 409, 400, 501, 500, 503, 500, 401];
+const HTTP_STATUSES: [u32; 17] = [
+    200, 499, 500, 400, 504, 404, 409, 403, 429, 400, 409, 400, 501, 500, 503, 500, 401,
+];
 
 /// The HTTP status for the value of a `grpc-status` header. Clients read any other value as `UNKNOWN`.
 pub fn to_http_status(grpc_status: &[u8]) -> u32 {
-    let code = str::from_utf8(grpc_status).ok().and_then(|text| text.parse::<usize>().ok());
-    code.and_then(|code| HTTP_STATUSES.get(code)).copied().unwrap_or(500)
+    let code = str::from_utf8(grpc_status)
+        .ok()
+        .and_then(|text| text.parse::<usize>().ok());
+    code.and_then(|code| HTTP_STATUSES.get(code))
+        .copied()
+        .unwrap_or(500)
 }
 
 /// A refusal as a gRPC server would send it: these headers, the HTTP status 200 and no body. Envoy would convert a
@@ -20,8 +26,14 @@ pub fn to_http_status(grpc_status: &[u8]) -> u32 {
 pub fn refusal_headers(problem: &Problem) -> [(&'static str, String); 3] {
     let code = problem.code.as_str();
     [
-        ("grpc-status", from_http_status(problem.code.status()).into()),
-        ("grpc-message", utf8_percent_encode(&format!("{code}: {}", problem.reason), ESCAPED).to_string()),
+        (
+            "grpc-status",
+            from_http_status(problem.code.status()).into(),
+        ),
+        (
+            "grpc-message",
+            utf8_percent_encode(&format!("{code}: {}", problem.reason), ESCAPED).to_string(),
+        ),
         ("x-keyward-code", code.into()),
     ]
 }

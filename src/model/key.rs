@@ -9,7 +9,8 @@ use super::address::AddressEntry;
 use super::form::{Capped, Int, Issues, choice, form, text_type};
 use super::limits::Limits;
 use super::names::{
-    self, Description, KeyId, KeyName, MetadataName, MetadataValue, RoleName, SubscriberId, UseCase, WorkspaceId,
+    self, Description, KeyId, KeyName, MetadataName, MetadataValue, RoleName, SubscriberId,
+    UseCase, WorkspaceId,
 };
 use super::origin::{OriginEntry, RedirectUri};
 use super::page::PageQuery;
@@ -103,7 +104,13 @@ impl Key {
     /// Checks the rules that tie one field to another.
     pub fn check(&self, issues: &mut Issues) {
         if self.r#type == KeyType::Publishable {
-            for (index, _) in self.settings.permissions.iter().enumerate().filter(|(_, held)| manages_keys(held)) {
+            for (index, _) in self
+                .settings
+                .permissions
+                .iter()
+                .enumerate()
+                .filter(|(_, held)| manages_keys(held))
+            {
                 issues.invalid(
                     &format!("permissions[{index}]"),
                     "A publishable key cannot hold `admin` or `keys:manage`.",
@@ -111,25 +118,43 @@ impl Key {
             }
         }
         if self.settings.profiles.profile_overrides.is_some() && !self.is_outward() {
-            issues.invalid("profile_overrides", "Only a subscriber's or a publishable key has overrides.");
+            issues.invalid(
+                "profile_overrides",
+                "Only a subscriber's or a publishable key has overrides.",
+            );
         }
         if self.org_wide && self.subscriber.is_some() {
             issues.invalid("org_wide", "A subscriber's key belongs to one workspace.");
         }
-        let encoded =
-            |value: &str| value.bytes().map(|byte| if byte.is_ascii_alphanumeric() { 1 } else { 3 }).sum::<usize>();
-        let permissions = self.settings.permissions.iter().map(|permission| permission.len() + 1);
-        if permissions.chain(self.settings.metadata.values().map(|value| encoded(value))).sum::<usize>()
+        let encoded = |value: &str| {
+            value
+                .bytes()
+                .map(|byte| if byte.is_ascii_alphanumeric() { 1 } else { 3 })
+                .sum::<usize>()
+        };
+        let permissions = self
+            .settings
+            .permissions
+            .iter()
+            .map(|permission| permission.len() + 1);
+        if permissions
+            .chain(self.settings.metadata.values().map(|value| encoded(value)))
+            .sum::<usize>()
             > MAX_HEADER_BYTES
         {
-            let reason =
-                format!("Percent-encoded, and with the permissions, this may total {} KiB.", MAX_HEADER_BYTES >> 10);
+            let reason = format!(
+                "Percent-encoded, and with the permissions, this may total {} KiB.",
+                MAX_HEADER_BYTES >> 10
+            );
             issues.invalid("metadata", reason);
         }
         let mut headers = BTreeSet::new();
         for name in self.settings.metadata.keys() {
             if !headers.insert(name.to_ascii_lowercase().replace('_', "-")) {
-                issues.invalid(&format!("metadata.{name}"), "Another name differs only in case or in `_` and `-`.");
+                issues.invalid(
+                    &format!("metadata.{name}"),
+                    "Another name differs only in case or in `_` and `-`.",
+                );
             }
         }
     }
@@ -208,21 +233,43 @@ impl KeyFields {
         let settings = &mut key.settings;
         set(&mut key.role, self.role);
         set(&mut settings.description, self.description);
-        set(&mut settings.permissions, self.permissions.map(|list| list.0));
+        set(
+            &mut settings.permissions,
+            self.permissions.map(|list| list.0),
+        );
         settings.read_only = outward || self.read_only.unwrap_or(settings.read_only);
-        settings.use_cases.extend(self.use_cases.into_iter().flat_map(|map| map.0));
-        set(&mut settings.allowed_origins, self.allowed_origins.map(|list| list.0));
-        set(&mut settings.allowed_ips, self.allowed_ips.map(|list| list.0));
-        set(&mut settings.redirect_uris, self.redirect_uris.map(|list| list.0));
-        set(&mut settings.limits, self.limits.map(Option::unwrap_or_default));
+        settings
+            .use_cases
+            .extend(self.use_cases.into_iter().flat_map(|map| map.0));
+        set(
+            &mut settings.allowed_origins,
+            self.allowed_origins.map(|list| list.0),
+        );
+        set(
+            &mut settings.allowed_ips,
+            self.allowed_ips.map(|list| list.0),
+        );
+        set(
+            &mut settings.redirect_uris,
+            self.redirect_uris.map(|list| list.0),
+        );
+        set(
+            &mut settings.limits,
+            self.limits.map(Option::unwrap_or_default),
+        );
         set(&mut settings.metadata, self.metadata.map(|map| map.0));
         let profiles = &mut settings.profiles;
         set(&mut profiles.historical_profile, self.historical_profile);
         set(&mut profiles.live_profile, self.live_profile);
         set(&mut profiles.live_scope, self.live_scope);
-        let overrides =
-            |form: OverridesForm| Overrides { historical: form.historical.flatten(), live: form.live.flatten() };
-        set(&mut profiles.profile_overrides, self.profile_overrides.map(|form| form.map(overrides)));
+        let overrides = |form: OverridesForm| Overrides {
+            historical: form.historical.flatten(),
+            live: form.live.flatten(),
+        };
+        set(
+            &mut profiles.profile_overrides,
+            self.profile_overrides.map(|form| form.map(overrides)),
+        );
     }
 }
 

@@ -30,7 +30,9 @@ impl KeyFormats {
         };
         match (&workspace.key_prefix, format) {
             (Some(own), _) => format!("{own}_{kind}_"),
-            (None, Some(format)) => format.replace("{workspace}", &workspace.slug).replace("{org}", &workspace.org),
+            (None, Some(format)) => format
+                .replace("{workspace}", &workspace.slug)
+                .replace("{org}", &workspace.org),
             (None, None) => format!("kw_{kind}_"),
         }
     }

@@ -44,7 +44,9 @@ impl Limits {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (Window, u64)> {
-        Window::ALL.iter().filter_map(|window| Some((*window, self.get(*window)?)))
+        Window::ALL
+            .iter()
+            .filter_map(|window| Some((*window, self.get(*window)?)))
     }
 }
 
@@ -91,8 +93,16 @@ form! {
 
 impl Field for Limits {
     fn read(value: &Value, issues: &mut Issues) -> Option<Self> {
-        let Figures { second, minute, hour, day, month } = Figures::read(value, issues)?;
-        Some(Self([second, minute, hour, day, month].map(|figure| figure.flatten().map_or(u64::MAX, |limit| limit.0))))
+        let Figures {
+            second,
+            minute,
+            hour,
+            day,
+            month,
+        } = Figures::read(value, issues)?;
+        Some(Self([second, minute, hour, day, month].map(|figure| {
+            figure.flatten().map_or(u64::MAX, |limit| limit.0)
+        })))
     }
 
     fn schema() -> Schema {

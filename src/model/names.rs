@@ -15,10 +15,15 @@ pub const DEFAULT: &str = "default";
 pub fn word<'a>(text: &'a str, max: usize, marks: &str) -> Result<&'a str, String> {
     let fits = |byte: u8| byte.is_ascii_alphanumeric() || marks.as_bytes().contains(&byte);
     // Dots alone would be a dot segment in the REST API's own paths.
-    if (1..=max).contains(&text.len()) && text.bytes().all(fits) && text.bytes().any(|byte| byte != b'.') {
+    if (1..=max).contains(&text.len())
+        && text.bytes().all(fits)
+        && text.bytes().any(|byte| byte != b'.')
+    {
         Ok(text)
     } else {
-        Err(format!("Expected 1 to {max} ASCII letters, digits or characters out of `{marks}`."))
+        Err(format!(
+            "Expected 1 to {max} ASCII letters, digits or characters out of `{marks}`."
+        ))
     }
 }
 
@@ -37,10 +42,16 @@ pub fn line(text: &str, min: usize, max: usize) -> Result<&str, String> {
 
 fn slug(text: &str) -> Result<&str, String> {
     let fits = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-';
-    if text.len() <= 64 && text.starts_with(|first: char| first.is_ascii_lowercase()) && text.bytes().all(fits) {
+    if text.len() <= 64
+        && text.starts_with(|first: char| first.is_ascii_lowercase())
+        && text.bytes().all(fits)
+    {
         Ok(text)
     } else {
-        Err("Expected a lower-case letter, then up to 63 lower-case letters, digits or hyphens.".into())
+        Err(
+            "Expected a lower-case letter, then up to 63 lower-case letters, digits or hyphens."
+                .into(),
+        )
     }
 }
 
@@ -115,7 +126,9 @@ impl KeyId {
 }
 
 /// A workspace's identity in the store. Unlike a slug, it is never used twice.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
+#[derive(
+    Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize,
+)]
 pub struct WorkspaceId(pub i64);
 
 impl WorkspaceId {

@@ -28,15 +28,21 @@ pub struct Origin<'a>(Cow<'a, str>);
 impl<'a> Origin<'a> {
     /// Reads an `Origin` header, which has nothing after the port.
     pub fn parse(text: &'a str) -> Option<Self> {
-        let usual = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || b".-".contains(&byte);
+        let usual =
+            |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || b".-".contains(&byte);
         let host = text.strip_prefix("https://").unwrap_or_default();
         // Nearly every origin is already in this form. A last label of letters rules out an oddly spelt address.
-        let named = host.rsplit('.').next().is_some_and(|label| label.starts_with(|c: char| c.is_ascii_lowercase()));
+        let named = host
+            .rsplit('.')
+            .next()
+            .is_some_and(|label| label.starts_with(|c: char| c.is_ascii_lowercase()));
         if named && host.bytes().all(usual) {
             return Some(Self(Cow::Borrowed(text)));
         }
         let (_, authority) = text.split_once("://")?;
-        let bare = !authority.trim_end_matches('/').contains(['/', '\\', '?', '#', '@', ',', '*']);
+        let bare = !authority
+            .trim_end_matches('/')
+            .contains(['/', '\\', '?', '#', '@', ',', '*']);
         Self::of_url(text).filter(|_| bare && !text.contains(char::is_whitespace))
     }
 
@@ -44,8 +50,14 @@ impl<'a> Origin<'a> {
     pub fn of_url(text: &str) -> Option<Origin<'static>> {
         let url = Url::parse(text).ok()?;
         let host = url.host_str()?.to_ascii_lowercase();
-        let port = url.port().map(|port| format!(":{port}")).unwrap_or_default();
-        Some(Origin(Cow::Owned(format!("{}://{host}{port}", url.scheme()))))
+        let port = url
+            .port()
+            .map(|port| format!(":{port}"))
+            .unwrap_or_default();
+        Some(Origin(Cow::Owned(format!(
+            "{}://{host}{port}",
+            url.scheme()
+        ))))
     }
 }
 
@@ -56,7 +68,9 @@ pub struct OriginRule(Box<str>);
 impl OriginRule {
     pub fn parse(entry: &str) -> Result<Self, String> {
         let (scheme, authority) = entry.split_once("://").unwrap_or(("https", entry));
-        let (wildcard, authority) = authority.strip_prefix("*.").map_or((false, authority), |rest| (true, rest));
+        let (wildcard, authority) = authority
+            .strip_prefix("*.")
+            .map_or((false, authority), |rest| (true, rest));
         let spelt = format!("{scheme}://{authority}");
         match Origin::parse(&spelt).filter(|_| entry.len() <= 300 && entry != "null") {
             Some(Origin(text)) if wildcard => Ok(Self(text.replacen("://", "://*.", 1).into())),

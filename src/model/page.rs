@@ -13,11 +13,16 @@ pub struct Cursor(pub String);
 
 impl Field for Cursor {
     fn read(value: &Value, issues: &mut Issues) -> Option<Self> {
-        let bytes = value.as_str().and_then(|text| URL_SAFE_NO_PAD.decode(text).ok());
+        let bytes = value
+            .as_str()
+            .and_then(|text| URL_SAFE_NO_PAD.decode(text).ok());
         let key = bytes
             .and_then(|bytes| String::from_utf8(bytes).ok())
             .filter(|key| key.bytes().all(|byte| byte.is_ascii_graphic()));
-        issues.check(key.map(Self).ok_or("Expected the `next_cursor` of an earlier page."))
+        issues.check(
+            key.map(Self)
+                .ok_or("Expected the `next_cursor` of an earlier page."),
+        )
     }
 
     fn schema() -> Schema {
@@ -45,14 +50,20 @@ impl PageQuery {
     }
 
     pub fn after(&self) -> Option<&str> {
-        self.cursor.as_ref().map(|cursor| cursor.0.as_str()).filter(|key| !key.is_empty())
+        self.cursor
+            .as_ref()
+            .map(|cursor| cursor.0.as_str())
+            .filter(|key| !key.is_empty())
     }
 
     /// Makes a page of the items that follow the cursor.
     pub fn cut<T>(&self, mut items: Vec<T>, sort_key: impl Fn(&T) -> String) -> Page<T> {
         let more = items.len() > self.size();
         items.truncate(self.size());
-        let next_cursor = items.last().filter(|_| more).map(|last| URL_SAFE_NO_PAD.encode(sort_key(last)));
+        let next_cursor = items
+            .last()
+            .filter(|_| more)
+            .map(|last| URL_SAFE_NO_PAD.encode(sort_key(last)));
         Page { items, next_cursor }
     }
 }
@@ -66,6 +77,9 @@ pub struct Page<T> {
 
 impl<T> Page<T> {
     pub fn map<U>(self, convert: impl FnMut(T) -> U) -> Page<U> {
-        Page { items: self.items.into_iter().map(convert).collect(), next_cursor: self.next_cursor }
+        Page {
+            items: self.items.into_iter().map(convert).collect(),
+            next_cursor: self.next_cursor,
+        }
     }
 }

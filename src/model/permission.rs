@@ -24,7 +24,11 @@ text_type! {
 /// Whether holding `held` gives all that `wanted` does. `wanted` may be a wildcard too.
 pub fn covers(held: impl AsRef<[u8]>, wanted: &str) -> bool {
     let (held, wanted) = (held.as_ref(), wanted.as_bytes());
-    held == wanted || held == ADMIN.as_bytes() || held.strip_suffix(b"*").is_some_and(|stem| wanted.starts_with(stem))
+    held == wanted
+        || held == ADMIN.as_bytes()
+        || held
+            .strip_suffix(b"*")
+            .is_some_and(|stem| wanted.starts_with(stem))
 }
 
 /// Whether `held` lets its holder make keys.

@@ -22,8 +22,17 @@ const HIDING: [&str; 13] = [
     "concealed",
 ];
 /// What it writes, alone, where it has no value.
-const LACKING: [&str; 9] =
-    ["deleted", "revoked", "unknown", "unavailable", "undefined", "missing", "null", "none", "n/a"];
+const LACKING: [&str; 9] = [
+    "deleted",
+    "revoked",
+    "unknown",
+    "unavailable",
+    "undefined",
+    "missing",
+    "null",
+    "none",
+    "n/a",
+];
 /// Without case and punctuation, what a template or an example has.
 const TEMPLATES: [&str; 15] = [
     "changeme",
@@ -43,10 +52,15 @@ const TEMPLATES: [&str; 15] = [
     "notshown",
 ];
 
-pub const REASON: &str = "This is a placeholder and not a key. Export the real one, or issue a new key.";
+pub const REASON: &str =
+    "This is a placeholder and not a key. Export the real one, or issue a new key.";
 
 pub fn is_placeholder(text: &str) -> bool {
-    let squashed: String = text.chars().filter(char::is_ascii_alphanumeric).map(|c| c.to_ascii_lowercase()).collect();
+    let squashed: String = text
+        .chars()
+        .filter(char::is_ascii_alphanumeric)
+        .map(|c| c.to_ascii_lowercase())
+        .collect();
     let mut words = text.split(|c: char| !c.is_ascii_alphanumeric());
     let is_worded = words.any(|word| HIDING.iter().any(|known| known.eq_ignore_ascii_case(word)))
         || LACKING.contains(&&*squashed)
@@ -54,14 +68,32 @@ pub fn is_placeholder(text: &str) -> bool {
         || squashed.contains("redacted")
         || TEMPLATES.iter().any(|template| squashed.contains(template));
     // A random key may have brackets too, but not around mere words.
-    let is_words = |inner: &str| inner.chars().all(|c| c.is_ascii_alphanumeric() || "_-. :${}<>[]".contains(c));
-    let is_bracketed = [("[", "]"), ("<", ">"), ("(", ")"), ("{", "}"), ("${", "}"), ("$(", ")"), ("%", "%")]
-        .iter()
-        .any(|(open, close)| text.strip_prefix(open).and_then(|rest| rest.strip_suffix(close)).is_some_and(is_words));
+    let is_words = |inner: &str| {
+        inner
+            .chars()
+            .all(|c| c.is_ascii_alphanumeric() || "_-. :${}<>[]".contains(c))
+    };
+    let is_bracketed = [
+        ("[", "]"),
+        ("<", ">"),
+        ("(", ")"),
+        ("{", "}"),
+        ("${", "}"),
+        ("$(", ")"),
+        ("%", "%"),
+    ]
+    .iter()
+    .any(|(open, close)| {
+        text.strip_prefix(open)
+            .and_then(|rest| rest.strip_suffix(close))
+            .is_some_and(is_words)
+    });
     let is_guid = squashed.len() == 32 && squashed.chars().all(|c| c.is_ascii_hexdigit());
     let is_variable = text.strip_prefix('$').is_some_and(|name| {
         name.starts_with(|c: char| c.is_ascii_uppercase())
-            && name.chars().all(|c| c.is_ascii_uppercase() || c.is_ascii_digit() || c == '_')
+            && name
+                .chars()
+                .all(|c| c.is_ascii_uppercase() || c.is_ascii_digit() || c == '_')
     });
     let is_one_character = squashed.chars().all(|c| squashed.starts_with(c));
     is_worded || is_bracketed && !is_guid || is_variable || is_one_character
@@ -70,14 +102,34 @@ pub fn is_placeholder(text: &str) -> bool {
 /// For an export that hashed its placeholders like any key. Only their usual spellings can be recognised.
 pub fn is_placeholder_digest(digest: &KeyDigest) -> bool {
     static DIGESTS: LazyLock<HashSet<KeyDigest>> = LazyLock::new(|| {
-        let cases = |word: &str| [word.into(), word.to_uppercase(), word[..1].to_uppercase() + &word[1..]];
-        let wrapped = |word: String| {
-            [format!("[{word}]"), format!("<{word}>"), format!("({word})"), format!("***{word}***"), word]
+        let cases = |word: &str| {
+            [
+                word.into(),
+                word.to_uppercase(),
+                word[..1].to_uppercase() + &word[1..],
+            ]
         };
-        let masks =
-            ["*", "x", "X", "#", "-", "\u{2022}"].iter().flat_map(|mark| (3..=64).map(|count| mark.repeat(count)));
-        let spellings = HIDING.into_iter().chain(LACKING).flat_map(cases).flat_map(wrapped).chain(masks);
-        spellings.map(|text| KeyDigest::of(text.as_bytes())).collect()
+        let wrapped = |word: String| {
+            [
+                format!("[{word}]"),
+                format!("<{word}>"),
+                format!("({word})"),
+                format!("***{word}***"),
+                word,
+            ]
+        };
+        let masks = ["*", "x", "X", "#", "-", "\u{2022}"]
+            .iter()
+            .flat_map(|mark| (3..=64).map(|count| mark.repeat(count)));
+        let spellings = HIDING
+            .into_iter()
+            .chain(LACKING)
+            .flat_map(cases)
+            .flat_map(wrapped)
+            .chain(masks);
+        spellings
+            .map(|text| KeyDigest::of(text.as_bytes()))
+            .collect()
     });
     DIGESTS.contains(digest)
 }

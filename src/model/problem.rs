@@ -77,7 +77,13 @@ codes! {
 
 impl Code {
     pub fn because(self, reason: impl Into<Cow<'static, str>>) -> Problem {
-        Problem { code: self, reason: reason.into(), field_issues: Vec::new(), hint: None, retry_after: None }
+        Problem {
+            code: self,
+            reason: reason.into(),
+            field_issues: Vec::new(),
+            hint: None,
+            retry_after: None,
+        }
     }
 }
 
@@ -94,7 +100,10 @@ pub struct Problem {
 
 impl Problem {
     pub fn with_hint(self, hint: &'static str) -> Self {
-        Self { hint: Some(hint), ..self }
+        Self {
+            hint: Some(hint),
+            ..self
+        }
     }
 
     /// Always the same words, so that another tenant's resource cannot be told from a missing one.
@@ -112,7 +121,10 @@ impl Problem {
             [only] => format!("{}: {}", only.path, only.reason),
             several => format!("{} fields are not valid.", several.len()),
         };
-        Self { field_issues, ..Code::ValidationFailed.because(reason) }
+        Self {
+            field_issues,
+            ..Code::ValidationFailed.because(reason)
+        }
     }
 
     pub fn to_json(&self, id: RequestId) -> String {

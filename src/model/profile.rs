@@ -45,7 +45,11 @@ pub enum Redaction {
 
 impl From<Redaction> for Value {
     fn from(redaction: Redaction) -> Self {
-        if redaction == Redaction::Hash { "hash".into() } else { (redaction == Redaction::Remove).into() }
+        if redaction == Redaction::Hash {
+            "hash".into()
+        } else {
+            (redaction == Redaction::Remove).into()
+        }
     }
 }
 
@@ -67,7 +71,11 @@ impl Field for Redaction {
     }
 
     fn schema() -> Schema {
-        AnyOfBuilder::new().item(bool::schema()).item(text_schema().enum_values(Some(["hash"]))).build().into()
+        AnyOfBuilder::new()
+            .item(bool::schema())
+            .item(text_schema().enum_values(Some(["hash"])))
+            .build()
+            .into()
     }
 }
 
@@ -133,16 +141,19 @@ struct Switches(BTreeMap<Term, bool>);
 impl Field for Switches {
     fn read(value: &Value, issues: &mut Issues) -> Option<Self> {
         match value {
-            Value::Array(_) => {
-                Values::read(value, issues).map(|on| on.0.into_iter().map(|name| (name, true)).collect())
-            }
+            Value::Array(_) => Values::read(value, issues)
+                .map(|on| on.0.into_iter().map(|name| (name, true)).collect()),
             _ => Named::read(value, issues).map(|map| map.0),
         }
         .map(Self)
     }
 
     fn schema() -> Schema {
-        AnyOfBuilder::new().item(Named::<bool>::schema()).item(Values::schema()).build().into()
+        AnyOfBuilder::new()
+            .item(Named::<bool>::schema())
+            .item(Values::schema())
+            .build()
+            .into()
     }
 }
 
@@ -175,8 +186,13 @@ impl Field for Document {
         }
         let form = DocumentForm::read(&respelt_document(value, issues), issues)?;
         let filters = form.filters.unwrap_or_default();
-        let set =
-            |values: Option<Values>| values.iter().flat_map(|list| &list.0).map(|value| value.to_lowercase()).collect();
+        let set = |values: Option<Values>| {
+            values
+                .iter()
+                .flat_map(|list| &list.0)
+                .map(|value| value.to_lowercase())
+                .collect()
+        };
         Some(Self {
             version: form.version.map_or(1, |version| version.0 as u8),
             enabled: form.enabled.unwrap_or(false),
@@ -195,8 +211,14 @@ impl Field for Document {
                 allow_event_values: set(filters.allow_event_values),
                 deny_event_values: set(filters.deny_event_values),
             },
-            delays_seconds: all(form.delays_seconds).into_iter().map(|(name, seconds)| (name, seconds.0)).collect(),
-            delay_until_completed_by_type: form.delay_until_completed_by_type.map(|on| on.0).unwrap_or_default(),
+            delays_seconds: all(form.delays_seconds)
+                .into_iter()
+                .map(|(name, seconds)| (name, seconds.0))
+                .collect(),
+            delay_until_completed_by_type: form
+                .delay_until_completed_by_type
+                .map(|on| on.0)
+                .unwrap_or_default(),
         })
     }
 
@@ -233,16 +255,24 @@ pub struct ProfileChoice {
 
 impl ProfileChoice {
     pub fn id_mut(&mut self, kind: ProfileKind) -> &mut Option<ProfileId> {
-        if kind == ProfileKind::Live { &mut self.live_profile } else { &mut self.historical_profile }
+        if kind == ProfileKind::Live {
+            &mut self.live_profile
+        } else {
+            &mut self.historical_profile
+        }
     }
 
     pub fn of(&self, kind: ProfileKind) -> (Option<&ProfileId>, Option<&Document>) {
         let overrides = self.profile_overrides.as_ref();
         match kind {
-            ProfileKind::Historical => {
-                (self.historical_profile.as_ref(), overrides.and_then(|both| both.historical.as_ref()))
-            }
-            ProfileKind::Live => (self.live_profile.as_ref(), overrides.and_then(|both| both.live.as_ref())),
+            ProfileKind::Historical => (
+                self.historical_profile.as_ref(),
+                overrides.and_then(|both| both.historical.as_ref()),
+            ),
+            ProfileKind::Live => (
+                self.live_profile.as_ref(),
+                overrides.and_then(|both| both.live.as_ref()),
+            ),
         }
     }
 }

@@ -56,7 +56,9 @@ impl FromStr for Plaintext {
         if (1..=MAX_KEY_BYTES).contains(&text.len()) && !text.contains(char::is_control) {
             Ok(Self(text.into()))
         } else {
-            Err(format!("Expected a key of 1 to {MAX_KEY_BYTES} bytes, without control characters."))
+            Err(format!(
+                "Expected a key of 1 to {MAX_KEY_BYTES} bytes, without control characters."
+            ))
         }
     }
 }
@@ -68,7 +70,10 @@ impl Field for Plaintext {
     }
 
     fn schema() -> Schema {
-        text_schema().min_length(Some(1)).max_length(Some(MAX_KEY_BYTES)).into()
+        text_schema()
+            .min_length(Some(1))
+            .max_length(Some(MAX_KEY_BYTES))
+            .into()
     }
 }
 
@@ -92,19 +97,27 @@ fn checksum(body: &[u8]) -> [u8; CHECKSUM_DIGITS] {
 
 /// What precedes the digits, if the text has the shape of a generated key.
 fn generated_prefix(key: &[u8]) -> Option<&[u8]> {
-    let (prefix, digits) = key.split_at_checked(key.len().checked_sub(RANDOM_DIGITS + CHECKSUM_DIGITS)?)?;
-    digits.iter().all(u8::is_ascii_alphanumeric).then_some(prefix)
+    let (prefix, digits) =
+        key.split_at_checked(key.len().checked_sub(RANDOM_DIGITS + CHECKSUM_DIGITS)?)?;
+    digits
+        .iter()
+        .all(u8::is_ascii_alphanumeric)
+        .then_some(prefix)
 }
 
 /// Whether Keyward could have made this key, under any prefix.
 pub fn is_generated(key: &[u8]) -> bool {
-    generated_prefix(key).is_some() && key.split_last_chunk().is_some_and(|(body, sum)| checksum(body) == *sum)
+    generated_prefix(key).is_some()
+        && key
+            .split_last_chunk()
+            .is_some_and(|(body, sum)| checksum(body) == *sum)
 }
 
 /// If text holds a generated key, or most of one in the usual format: the start of that key, which lists show.
 pub fn mentioned_key(text: &[u8]) -> Option<&[u8]> {
     let starts_digits = |part: &[u8]| {
-        matches!(part[..4], [b'_', b's' | b'p', b'k', b'_']) && part[4..].iter().all(u8::is_ascii_alphanumeric)
+        matches!(part[..4], [b'_', b's' | b'p', b'k', b'_'])
+            && part[4..].iter().all(u8::is_ascii_alphanumeric)
     };
     if let Some(at) = text.windows(4 + RANDOM_DIGITS / 2).position(starts_digits) {
         return Some(&text[..at + 4 + SHOWN_DIGITS]);
@@ -156,7 +169,9 @@ impl FromStr for KeyDigest {
             .or_else(|_| STANDARD_NO_PAD.decode(unpadded))
             .or_else(|_| URL_SAFE_NO_PAD.decode(unpadded));
         match bytes.ok().and_then(|bytes| bytes.try_into().ok()).map(Self) {
-            Some(digest) if digest == Self::of(b"") => Err("This is the SHA-256 of nothing: the key was empty.".into()),
+            Some(digest) if digest == Self::of(b"") => {
+                Err("This is the SHA-256 of nothing: the key was empty.".into())
+            }
             Some(digest) => Ok(digest),
             None => Err("Expected a SHA-256 as 64 hex digits or in base64.".into()),
         }
@@ -169,7 +184,9 @@ impl Field for KeyDigest {
     }
 
     fn schema() -> Schema {
-        text_schema().pattern(Some("^([0-9A-Fa-f]{64}|[A-Za-z0-9+/_-]{43}=?)$")).into()
+        text_schema()
+            .pattern(Some("^([0-9A-Fa-f]{64}|[A-Za-z0-9+/_-]{43}=?)$"))
+            .into()
     }
 }
 
@@ -180,7 +197,10 @@ mod tests {
     #[test]
     fn base62_is_the_number_in_base_62() {
         assert_eq!(&base62::<6>(&mut u32::MAX.to_be_bytes()), b"4gfFC3");
-        assert_eq!(&base62::<43>(&mut [0xff; 32]), b"yhjskwdA6OZ1AL1YmHWZWm8LLG7HjnuCA2j5rOw8Xp1");
+        assert_eq!(
+            &base62::<43>(&mut [0xff; 32]),
+            b"yhjskwdA6OZ1AL1YmHWZWm8LLG7HjnuCA2j5rOw8Xp1"
+        );
     }
 
     #[test]
@@ -198,7 +218,10 @@ mod tests {
 
     #[test]
     fn a_key_of_another_shape_is_never_taken_for_a_typo() {
-        assert!(!is_mistyped(b"kw_sk_legacy") && !is_mistyped(format!("acme_sk_{}", "a".repeat(49)).as_bytes()));
+        assert!(
+            !is_mistyped(b"kw_sk_legacy")
+                && !is_mistyped(format!("acme_sk_{}", "a".repeat(49)).as_bytes())
+        );
     }
 
     #[test]
@@ -208,7 +231,10 @@ mod tests {
             let path = format!("/a%2F{}/b", key.expose());
             assert_eq!(mentioned_key(path.as_bytes()), Some(shown.as_bytes()));
         }
-        assert_eq!(mentioned_key(format!("/blobs/{}", "a1".repeat(32)).as_bytes()), None);
+        assert_eq!(
+            mentioned_key(format!("/blobs/{}", "a1".repeat(32)).as_bytes()),
+            None
+        );
     }
 
     #[test]

@@ -85,10 +85,17 @@ pub struct Headline {
 
 impl Summary {
     pub fn add_request(&mut self, entry: &Entry) {
-        let one = Totals { requests: 1, successes: entry.succeeded().into(), response_ms: entry.response_ms.into() };
+        let one = Totals {
+            requests: 1,
+            successes: entry.succeeded().into(),
+            response_ms: entry.response_ms.into(),
+        };
         self.totals += one;
         self.writes += u64::from(entry.ticket.write);
-        *self.hours.entry((entry.ticket.at.rem_euclid(DAY) / HOUR) as u32).or_default() += one;
+        *self
+            .hours
+            .entry((entry.ticket.at.rem_euclid(DAY) / HOUR) as u32)
+            .or_default() += one;
         *self.statuses.entry(entry.status).or_default() += 1;
         match self.endpoints.get_mut(&entry.ticket.endpoint) {
             Some(totals) => *totals += one,
@@ -99,7 +106,10 @@ impl Summary {
     /// The requests from `start` on, where this is the summary of `day`. Both are whole hours.
     pub fn requests_since(&self, day: Timestamp, start: Timestamp) -> u64 {
         let first_hour = ((start.0 - day.0) / HOUR).max(0) as u32;
-        self.hours.range(first_hour..).map(|(_, totals)| totals.requests).sum()
+        self.hours
+            .range(first_hour..)
+            .map(|(_, totals)| totals.requests)
+            .sum()
     }
 
     pub fn add_bytes(&mut self, entry: &Entry) {
@@ -118,11 +128,23 @@ impl Summary {
             (known.count, known.standing, known.last_seen) =
                 (known.count + 1, known.standing + 1, known.last_seen.max(at));
         } else if let Some(spent) = self.addresses.iter_mut().find(|known| known.standing == 0) {
-            *spent = Address { ip: ip.into(), count: 1, last_seen: at, standing: 1 };
+            *spent = Address {
+                ip: ip.into(),
+                count: 1,
+                last_seen: at,
+                standing: 1,
+            };
         } else if self.addresses.len() < MAX_ADDRESSES {
-            self.addresses.push(Address { ip: ip.into(), count: 1, last_seen: at, standing: 1 });
+            self.addresses.push(Address {
+                ip: ip.into(),
+                count: 1,
+                last_seen: at,
+                standing: 1,
+            });
         } else {
-            self.addresses.iter_mut().for_each(|known| known.standing -= 1);
+            self.addresses
+                .iter_mut()
+                .for_each(|known| known.standing -= 1);
         }
     }
 }
@@ -133,9 +155,21 @@ mod tests {
 
     #[test]
     fn a_span_of_hours_may_begin_before_within_or_after_a_day() {
-        let hours = [0, 10, 23].map(|hour| (hour, Totals { requests: 1, ..Totals::default() }));
-        let summary = Summary { hours: hours.into(), ..Summary::default() };
-        let since = |hour: i64| summary.requests_since(Timestamp(DAY), Timestamp(DAY + hour * HOUR));
+        let hours = [0, 10, 23].map(|hour| {
+            (
+                hour,
+                Totals {
+                    requests: 1,
+                    ..Totals::default()
+                },
+            )
+        });
+        let summary = Summary {
+            hours: hours.into(),
+            ..Summary::default()
+        };
+        let since =
+            |hour: i64| summary.requests_since(Timestamp(DAY), Timestamp(DAY + hour * HOUR));
         assert_eq!([-5, 0, 10, 11, 24].map(since), [3, 3, 2, 1, 0]);
     }
 
@@ -143,9 +177,16 @@ mod tests {
     fn a_million_addresses_take_bounded_room_and_do_not_hide_the_busiest() {
         let mut summary = Summary::default();
         for n in 0..1_000_000_u32 {
-            summary.add_address(&std::net::Ipv4Addr::from(if n % 10 == 9 { 1 } else { n + 2 }).to_string(), 0);
+            summary.add_address(
+                &std::net::Ipv4Addr::from(if n % 10 == 9 { 1 } else { n + 2 }).to_string(),
+                0,
+            );
         }
-        let busiest = summary.addresses.iter().max_by_key(|address| address.count).unwrap();
+        let busiest = summary
+            .addresses
+            .iter()
+            .max_by_key(|address| address.count)
+            .unwrap();
         assert_eq!((&*busiest.ip, busiest.count), ("0.0.0.1", 100_000));
         assert!(summary.encoded_len() < 1_000);
     }

@@ -4,7 +4,9 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::form::{Capped, Int, Issues, choice, form};
-use super::names::{Checked, KeyPrefix, Name, PlanName, RoleName, SiteId, Slug, SubscriberId, WorkspaceId};
+use super::names::{
+    Checked, KeyPrefix, Name, PlanName, RoleName, SiteId, Slug, SubscriberId, WorkspaceId,
+};
 use super::permission::{ANALYTICS_READ, KEYS_MANAGE, PROXY_WRITE, Permission};
 use super::plan::Cap;
 use super::profile::Profiles;
@@ -142,24 +144,40 @@ const MAX_GRANTED_PAIRS: usize = 16_384;
 
 impl Role {
     pub fn check_size(&self, issues: &mut Issues) {
-        let all = self.permissions.iter().chain(self.grants.iter().flat_map(|grant| &grant.permissions));
+        let all = self
+            .permissions
+            .iter()
+            .chain(self.grants.iter().flat_map(|grant| &grant.permissions));
         if all.map(|permission| permission.len() + 1).sum::<usize>() > MAX_ROLE_BYTES {
             issues.invalid(
                 "permissions",
-                format!("A role's permissions, with its grants, may total {} KiB.", MAX_ROLE_BYTES >> 10),
+                format!(
+                    "A role's permissions, with its grants, may total {} KiB.",
+                    MAX_ROLE_BYTES >> 10
+                ),
             );
         }
-        if self.grants.iter().map(|grant| grant.sites.len() * grant.permissions.len()).sum::<usize>()
+        if self
+            .grants
+            .iter()
+            .map(|grant| grant.sites.len() * grant.permissions.len())
+            .sum::<usize>()
             > MAX_GRANTED_PAIRS
         {
-            issues.invalid("grants", format!("A role may grant {MAX_GRANTED_PAIRS} pairs of a site and a permission."));
+            issues.invalid(
+                "grants",
+                format!("A role may grant {MAX_GRANTED_PAIRS} pairs of a site and a permission."),
+            );
         }
     }
 
     pub fn all_built_in() -> impl Iterator<Item = Self> {
         BUILT_IN_ROLES.into_iter().map(|(name, permissions)| Self {
             name: RoleName::trusted(name),
-            permissions: permissions.iter().map(|permission| Permission::trusted(permission)).collect(),
+            permissions: permissions
+                .iter()
+                .map(|permission| Permission::trusted(permission))
+                .collect(),
             grants: Vec::new(),
             built_in: true,
         })

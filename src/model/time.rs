@@ -23,7 +23,11 @@ pub struct Timestamp(pub i64);
 
 impl Timestamp {
     pub fn now() -> Self {
-        Self(SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as i64))
+        Self(
+            SystemTime::now()
+                .duration_since(UNIX_EPOCH)
+                .map_or(0, |since| since.as_millis() as i64),
+        )
     }
 
     pub fn plus(self, millis: i64) -> Self {
@@ -64,8 +68,12 @@ impl FromStr for Timestamp {
         match text.parse::<jiff::Timestamp>() {
             Ok(instant) if instant.as_millisecond() >= 0 => Ok(Self(instant.as_millisecond())),
             // Other systems write "never" so, and it is just past the last day that can be held.
-            Err(_) if text.starts_with("9999-12-31T") => Ok(Self(jiff::Timestamp::MAX.as_second() * SECOND)),
-            _ => Err("Expected an RFC 3339 time from 1970 on, such as 2027-03-01T00:00:00Z.".into()),
+            Err(_) if text.starts_with("9999-12-31T") => {
+                Ok(Self(jiff::Timestamp::MAX.as_second() * SECOND))
+            }
+            _ => {
+                Err("Expected an RFC 3339 time from 1970 on, such as 2027-03-01T00:00:00Z.".into())
+            }
         }
     }
 }
@@ -78,7 +86,9 @@ impl Serialize for Timestamp {
 
 impl<'de> Deserialize<'de> for Timestamp {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+        String::deserialize(deserializer)?
+            .parse()
+            .map_err(serde::de::Error::custom)
     }
 }
 
@@ -88,7 +98,9 @@ impl Field for Timestamp {
     }
 
     fn schema() -> Schema {
-        text_schema().format(Some(SchemaFormat::KnownFormat(KnownFormat::DateTime))).into()
+        text_schema()
+            .format(Some(SchemaFormat::KnownFormat(KnownFormat::DateTime)))
+            .into()
     }
 }
 
@@ -98,16 +110,27 @@ form!(@schema Timestamp);
 fn counted(text: &str, units: &[(&str, i64)]) -> Option<i64> {
     let (count, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit())?);
     let (_, millis) = units.iter().find(|(name, _)| *name == unit)?;
-    count.parse::<i64>().ok()?.checked_mul(*millis).filter(|total| *total <= 36_500 * DAY)
+    count
+        .parse::<i64>()
+        .ok()?
+        .checked_mul(*millis)
+        .filter(|total| *total <= 36_500 * DAY)
 }
 
 /// A length of time in the config, such as `50ms` or `2m`.
 impl Field for Duration {
     fn read(value: &Value, issues: &mut Issues) -> Option<Self> {
-        let units = [("ms", 1), ("s", SECOND), ("m", MINUTE), ("h", HOUR), ("d", DAY)];
+        let units = [
+            ("ms", 1),
+            ("s", SECOND),
+            ("m", MINUTE),
+            ("h", HOUR),
+            ("d", DAY),
+        ];
         let millis = value.as_str().and_then(|text| counted(text, &units));
-        let millis =
-            issues.check(millis.ok_or("Expected a whole number and a unit (ms, s, m, h or d), such as 30s."))?;
+        let millis = issues.check(
+            millis.ok_or("Expected a whole number and a unit (ms, s, m, h or d), such as 30s."),
+        )?;
         Some(Self::from_millis(millis.unsigned_abs()))
     }
 
@@ -125,9 +148,13 @@ impl Field for Lifetime {
         if value == "never" {
             return Some(Self(None));
         }
-        let millis = value.as_str().and_then(|text| counted(text, &[("h", HOUR), ("d", DAY), ("y", 365 * DAY)]));
+        let millis = value
+            .as_str()
+            .and_then(|text| counted(text, &[("h", HOUR), ("d", DAY), ("y", 365 * DAY)]));
         let reason = "Expected `never`, or a number of hours, days or years up to 100 years, such as 12h, 90d or 1y.";
-        issues.check(millis.filter(|millis| *millis > 0).ok_or(reason)).map(|millis| Self(Some(millis)))
+        issues
+            .check(millis.filter(|millis| *millis > 0).ok_or(reason))
+            .map(|millis| Self(Some(millis)))
     }
 
     fn schema() -> Schema {
@@ -142,11 +169,22 @@ mod tests {
     #[test]
     fn a_month_is_a_calendar_month() {
         for (instant, start, end) in [
-            ("2028-02-29T23:59:59.999Z", "2028-02-01T00:00:00Z", "2028-03-01T00:00:00Z"),
-            ("2026-12-01T00:00:00Z", "2026-12-01T00:00:00Z", "2027-01-01T00:00:00Z"),
+            (
+                "2028-02-29T23:59:59.999Z",
+                "2028-02-01T00:00:00Z",
+                "2028-03-01T00:00:00Z",
+            ),
+            (
+                "2026-12-01T00:00:00Z",
+                "2026-12-01T00:00:00Z",
+                "2027-01-01T00:00:00Z",
+            ),
         ] {
             let month = instant.parse::<Timestamp>().unwrap().month();
-            assert_eq!((month.0.to_string(), month.1.to_string()), (start.into(), end.into()));
+            assert_eq!(
+                (month.0.to_string(), month.1.to_string()),
+                (start.into(), end.into())
+            );
         }
     }
 }

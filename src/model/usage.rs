@@ -25,7 +25,9 @@ pub struct Day(pub Timestamp);
 impl Field for Day {
     fn read(value: &Value, issues: &mut Issues) -> Option<Self> {
         let text = value.as_str().unwrap_or_default();
-        let instant = text.parse::<Timestamp>().or_else(|_| format!("{text}T00:00:00Z").parse());
+        let instant = text
+            .parse::<Timestamp>()
+            .or_else(|_| format!("{text}T00:00:00Z").parse());
         issues
             .check(instant.map_err(|_| "Expected a date such as 2027-03-01, or an RFC 3339 time."))
             .map(|at| Self(at.floor(DAY)))
@@ -42,9 +44,13 @@ pub struct Month(pub Timestamp);
 
 impl Field for Month {
     fn read(value: &Value, issues: &mut Issues) -> Option<Self> {
-        let start =
-            value.as_str().filter(|text| text.len() == 7).and_then(|text| format!("{text}-01T00:00:00Z").parse().ok());
-        issues.check(start.ok_or("Expected a month such as 2027-03.")).map(Self)
+        let start = value
+            .as_str()
+            .filter(|text| text.len() == 7)
+            .and_then(|text| format!("{text}-01T00:00:00Z").parse().ok());
+        issues
+            .check(start.ok_or("Expected a month such as 2027-03."))
+            .map(Self)
     }
 
     fn schema() -> Schema {
@@ -74,18 +80,26 @@ pub struct Days {
 
 impl Days {
     pub fn ending(now: Timestamp, count: i64) -> Self {
-        Self { first: now.floor(DAY).plus((1 - count) * DAY), last: now.floor(DAY) }
+        Self {
+            first: now.floor(DAY).plus((1 - count) * DAY),
+            last: now.floor(DAY),
+        }
     }
 
     pub fn iter(self) -> impl Iterator<Item = Timestamp> {
-        (self.first.0..=self.last.0).step_by(DAY as usize).map(Timestamp)
+        (self.first.0..=self.last.0)
+            .step_by(DAY as usize)
+            .map(Timestamp)
     }
 }
 
 impl Range {
     pub fn days(&self, default_count: i64, now: Timestamp, issues: &mut Issues) -> Days {
         let usual = Days::ending(self.to.map_or(now, |to| to.0), default_count);
-        let days = Days { first: self.from.map_or(usual.first, |from| from.0), ..usual };
+        let days = Days {
+            first: self.from.map_or(usual.first, |from| from.0),
+            ..usual
+        };
         if days.first > days.last && !issues.names_any(&["to"]) {
             issues.invalid("from", "This is after `to`.");
         } else if days.last.0 - days.first.0 >= MAX_DAYS * DAY && !issues.names_any(&["to"]) {
@@ -106,7 +120,10 @@ form! {
 
 impl WorkspaceUsageQuery {
     pub fn page(self) -> PageQuery {
-        PageQuery { limit: self.limit, cursor: self.cursor }
+        PageQuery {
+            limit: self.limit,
+            cursor: self.cursor,
+        }
     }
 }
 
@@ -145,9 +162,20 @@ pub struct Traffic {
 }
 
 impl From<Totals> for Traffic {
-    fn from(Totals { requests, successes, response_ms }: Totals) -> Self {
+    fn from(
+        Totals {
+            requests,
+            successes,
+            response_ms,
+        }: Totals,
+    ) -> Self {
         let avg_response_ms = (response_ms as f64 / requests.max(1) as f64 * 10.0).round() / 10.0;
-        Self { requests, avg_response_ms, success_count: successes, failure_count: requests - successes }
+        Self {
+            requests,
+            avg_response_ms,
+            success_count: successes,
+            failure_count: requests - successes,
+        }
     }
 }
 

@@ -16,13 +16,16 @@ pub struct AddressList(Option<Arc<[IpNet]>>);
 impl AddressList {
     pub fn new(entries: &[AddressEntry]) -> Self {
         static LISTS: Interner<[IpNet]> = Interner::new();
-        Self((!entries.is_empty()).then(|| LISTS.share(entries.iter().filter_map(|entry| network(entry)).collect())))
+        Self(
+            (!entries.is_empty())
+                .then(|| LISTS.share(entries.iter().filter_map(|entry| network(entry)).collect())),
+        )
     }
 
     pub fn allows(&self, client: Option<IpAddr>) -> bool {
-        self.0
-            .as_ref()
-            .is_none_or(|blocks| client.is_some_and(|client| blocks.iter().any(|block| block.contains(&client))))
+        self.0.as_ref().is_none_or(|blocks| {
+            client.is_some_and(|client| blocks.iter().any(|block| block.contains(&client)))
+        })
     }
 
     /// Whether every address that `other` allows is allowed here too.
@@ -32,7 +35,9 @@ impl AddressList {
             (Some(_), None) => false,
             (Some(ours), Some(theirs)) => {
                 let ours = IpNet::aggregate(&ours.to_vec());
-                theirs.iter().all(|block| ours.iter().any(|wider| wider.contains(block)))
+                theirs
+                    .iter()
+                    .all(|block| ours.iter().any(|wider| wider.contains(block)))
             }
         }
     }
@@ -47,7 +52,10 @@ pub struct TrustedProxies {
 
 impl TrustedProxies {
     pub fn new(entries: &[AddressEntry], own: Vec<IpAddr>) -> Self {
-        Self { blocks: entries.iter().filter_map(|entry| network(entry)).collect(), own }
+        Self {
+            blocks: entries.iter().filter_map(|entry| network(entry)).collect(),
+            own,
+        }
     }
 
     fn trusts(&self, address: IpAddr) -> bool {
@@ -72,15 +80,23 @@ impl TrustedProxies {
 
     /// Whether the peer looks like a proxy that the operator forgot to list.
     pub fn overlooks(&self, request: &Request<'_>) -> bool {
-        let Some(peer) = request.peer.map(|peer| peer.to_canonical()) else { return false };
+        let Some(peer) = request.peer.map(|peer| peer.to_canonical()) else {
+            return false;
+        };
         let private = match peer {
             IpAddr::V4(v4) => v4.is_private() || v4.is_loopback(),
             IpAddr::V6(v6) => v6.is_unique_local() || v6.is_loopback(),
         };
-        let forwards = |forwarded: &[u8]| self.hops_before(peer, forwarded, request).any(|hop| hop != Some(peer));
+        let forwards = |forwarded: &[u8]| {
+            self.hops_before(peer, forwarded, request)
+                .any(|hop| hop != Some(peer))
+        };
         private
             && !self.trusts(peer)
-            && request.headers.get("x-forwarded-for").is_some_and(|forwarded| forwards(&forwarded))
+            && request
+                .headers
+                .get("x-forwarded-for")
+                .is_some_and(|forwarded| forwards(&forwarded))
     }
 
     /// The forwarded addresses from right to left, without Envoy's stand-in for a peer on loopback.
@@ -90,11 +106,17 @@ impl TrustedProxies {
         forwarded: &[u8],
         request: &Request<'_>,
     ) -> impl Iterator<Item = Option<IpAddr>> {
-        let entries = forwarded.rsplit(|byte| *byte == b',').map(<[u8]>::trim_ascii);
-        let mut hops = entries.filter(|entry| !entry.is_empty()).map(parse_hop).peekable();
+        let entries = forwarded
+            .rsplit(|byte| *byte == b',')
+            .map(<[u8]>::trim_ascii);
+        let mut hops = entries
+            .filter(|entry| !entry.is_empty())
+            .map(parse_hop)
+            .peekable();
         if peer.is_loopback() {
             hops.next_if(|last| {
-                request.wiring.appends_forwarded_for || last.is_some_and(|last| self.own.contains(&last))
+                request.wiring.appends_forwarded_for
+                    || last.is_some_and(|last| self.own.contains(&last))
             });
         }
         hops
@@ -104,7 +126,9 @@ impl TrustedProxies {
 /// Some load balancers write a port too.
 fn parse_hop(entry: &[u8]) -> Option<IpAddr> {
     let text = str::from_utf8(entry).ok()?;
-    let address = text.parse().or_else(|_| text.parse::<SocketAddr>().map(|socket| socket.ip()));
+    let address = text
+        .parse()
+        .or_else(|_| text.parse::<SocketAddr>().map(|socket| socket.ip()));
     address.ok().map(|address| address.to_canonical())
 }
 
@@ -123,11 +147,19 @@ mod tests {
     }
 
     fn client(peer: &str, forwarded: &str, appends_forwarded_for: bool) -> Option<String> {
-        let proxies = TrustedProxies::new(&entries(&["10.0.0.0/8", "127.0.0.1"]), vec!["192.0.2.99".parse().unwrap()]);
+        let proxies = TrustedProxies::new(
+            &entries(&["10.0.0.0/8", "127.0.0.1"]),
+            vec!["192.0.2.99".parse().unwrap()],
+        );
         let request = Request {
             peer: peer.parse().ok(),
-            headers: [(&b"x-forwarded-for"[..], forwarded.as_bytes())].into_iter().collect(),
-            wiring: Wiring { appends_forwarded_for, ..Wiring::default() },
+            headers: [(&b"x-forwarded-for"[..], forwarded.as_bytes())]
+                .into_iter()
+                .collect(),
+            wiring: Wiring {
+                appends_forwarded_for,
+                ..Wiring::default()
+            },
             ..Request::default()
         };
         proxies.client(&request).map(|address| address.to_string())
@@ -137,16 +169,40 @@ mod tests {
     fn the_client_is_the_first_untrusted_hop() {
         for (peer, forwarded, appends, expected) in [
             ("198.51.100.1", "203.0.113.7", false, Some("198.51.100.1")),
-            ("::ffff:10.0.0.1", "1.1.1.1, ::ffff:203.0.113.7, 10.0.0.2", false, Some("203.0.113.7")),
+            (
+                "::ffff:10.0.0.1",
+                "1.1.1.1, ::ffff:203.0.113.7, 10.0.0.2",
+                false,
+                Some("203.0.113.7"),
+            ),
             ("10.0.0.1", "[2001:db8::1]:4000", false, Some("2001:db8::1")),
             ("10.0.0.1", "203.0.113.7, unknown", false, None),
             ("10.0.0.1", "", false, Some("10.0.0.1")),
-            ("127.0.0.1", "203.0.113.7, 192.0.2.99", false, Some("203.0.113.7")),
-            ("127.0.0.1", "203.0.113.7, 192.0.2.50", true, Some("203.0.113.7")),
-            ("127.0.0.1", "203.0.113.7, 192.0.2.50", false, Some("192.0.2.50")),
+            (
+                "127.0.0.1",
+                "203.0.113.7, 192.0.2.99",
+                false,
+                Some("203.0.113.7"),
+            ),
+            (
+                "127.0.0.1",
+                "203.0.113.7, 192.0.2.50",
+                true,
+                Some("203.0.113.7"),
+            ),
+            (
+                "127.0.0.1",
+                "203.0.113.7, 192.0.2.50",
+                false,
+                Some("192.0.2.50"),
+            ),
             ("127.0.0.1", "192.0.2.99", true, Some("127.0.0.1")),
         ] {
-            assert_eq!(client(peer, forwarded, appends).as_deref(), expected, "{peer} {forwarded}");
+            assert_eq!(
+                client(peer, forwarded, appends).as_deref(),
+                expected,
+                "{peer} {forwarded}"
+            );
         }
     }
 
@@ -155,7 +211,9 @@ mod tests {
         let list = |texts: &[&str]| AddressList::new(&entries(texts));
         assert!(list(&["10.0.0.0/25", "10.0.0.128/25"]).includes(&list(&["10.0.0.0/24"])));
         assert!(!list(&["10.0.0.0/24"]).includes(&list(&["10.0.0.0/23"])));
-        assert!(!list(&["10.0.0.0/24"]).includes(&list(&[])) && list(&[]).includes(&list(&["::1"])));
+        assert!(
+            !list(&["10.0.0.0/24"]).includes(&list(&[])) && list(&[]).includes(&list(&["::1"]))
+        );
         assert!(!list(&["::1"]).allows(None) && list(&[]).allows(None));
     }
 

@@ -12,10 +12,17 @@ pub struct Cookies<'a> {
 }
 
 pub fn split_off<'a>(headers: &Headers<'a>, name: &str) -> Cookies<'a> {
-    let lines = || headers.iter().filter(|(header, _)| header.eq_ignore_ascii_case(b"cookie")).map(|(_, line)| line);
+    let lines = || {
+        headers
+            .iter()
+            .filter(|(header, _)| header.eq_ignore_ascii_case(b"cookie"))
+            .map(|(_, line)| line)
+    };
     // Envoy joins two `Cookie` headers with a comma. Other cookies have commas of their own, so the name counts behind
     // one only if its value is plainly a key, or if it is nowhere else and follows no quote.
-    let is_elsewhere = lines().flat_map(pairs).any(|pair| value_if_named(pair, name).is_some());
+    let is_elsewhere = lines()
+        .flat_map(pairs)
+        .any(|pair| value_if_named(pair, name).is_some());
     let mut cookies = Cookies::default();
     for line in lines() {
         let mut separator: &[u8] = b"; ";
@@ -56,8 +63,18 @@ fn pairs(line: &[u8]) -> impl Iterator<Item = &[u8]> {
 }
 
 fn value_if_named<'a>(pair: &'a [u8], name: &str) -> Option<&'a [u8]> {
-    let value = pair.trim_ascii().strip_prefix(name.as_bytes())?.trim_ascii().strip_prefix(b"=")?.trim_ascii();
-    Some(value.strip_prefix(b"\"").and_then(|inner| inner.strip_suffix(b"\"")).unwrap_or(value))
+    let value = pair
+        .trim_ascii()
+        .strip_prefix(name.as_bytes())?
+        .trim_ascii()
+        .strip_prefix(b"=")?
+        .trim_ascii();
+    Some(
+        value
+            .strip_prefix(b"\"")
+            .and_then(|inner| inner.strip_suffix(b"\""))
+            .unwrap_or(value),
+    )
 }
 
 #[cfg(test)]
@@ -68,13 +85,28 @@ mod tests {
     fn only_the_named_cookie_is_taken_out() {
         for (line, values, others) in [
             ("key=k", "k", ""),
-            (r#"a=1; key="k" ;b={"x":1,"y":2}"#, "k", r#"a=1;b={"x":1,"y":2}"#),
+            (
+                r#"a=1; key="k" ;b={"x":1,"y":2}"#,
+                "k",
+                r#"a=1;b={"x":1,"y":2}"#,
+            ),
             ("a=1,2,key=k,b=3,4", "k", "a=1,2; b=3,4"),
-            (r#"key=k; a=1,key=2; b={"x":"y;z"}; key=l"#, "k l", r#"a=1,key=2; b={"x":"y;z"}"#),
+            (
+                r#"key=k; a=1,key=2; b={"x":"y;z"}; key=l"#,
+                "k l",
+                r#"a=1,key=2; b={"x":"y;z"}"#,
+            ),
             (r#"a="1,key=2""#, "", r#"a="1,key=2""#),
-            ("my_key=1; key2=2; KEY=3; a=key=4; key", "", "my_key=1; key2=2; KEY=3; a=key=4; key"),
+            (
+                "my_key=1; key2=2; KEY=3; a=key=4; key",
+                "",
+                "my_key=1; key2=2; KEY=3; a=key=4; key",
+            ),
         ] {
-            let cookies = split_off(&[(&b"cookie"[..], line.as_bytes())].into_iter().collect(), "key");
+            let cookies = split_off(
+                &[(&b"cookie"[..], line.as_bytes())].into_iter().collect(),
+                "key",
+            );
             assert_eq!(cookies.values.join(&b' '), values.as_bytes(), "{line}");
             assert_eq!(cookies.others, others.as_bytes(), "{line}");
         }

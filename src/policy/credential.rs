@@ -54,17 +54,26 @@ impl KeySources {
     }
 
     pub fn in_header<'a>(&self, request: &Request<'a>) -> Option<Credential<'a>> {
-        let value = self.headers.iter().find_map(|name| request.headers.filled(name))?;
-        Some(Credential { source: Source::Header, text: narrow(value, |value| Some(one_copy(value)))? })
+        let value = self
+            .headers
+            .iter()
+            .find_map(|name| request.headers.filled(name))?;
+        Some(Credential {
+            source: Source::Header,
+            text: narrow(value, |value| Some(one_copy(value)))?,
+        })
     }
 
     pub fn in_authorization<'a>(&self, request: &Request<'a>) -> Option<Credential<'a>> {
-        self.schemes.iter().find_map(|scheme| in_scheme(request, scheme))
+        self.schemes
+            .iter()
+            .find_map(|scheme| in_scheme(request, scheme))
     }
 
     /// For what is a bearer token whatever the schemes are: a site id or the admin token.
     pub fn in_authorization_or_bearer<'a>(&self, request: &Request<'a>) -> Option<Credential<'a>> {
-        self.in_authorization(request).or_else(|| in_scheme(request, &Scheme::BEARER))
+        self.in_authorization(request)
+            .or_else(|| in_scheme(request, &Scheme::BEARER))
     }
 
     /// Each token among the copies of `Authorization`, for routes that must notice a key wherever it hides.
@@ -73,7 +82,9 @@ impl KeySources {
         let parts = whole.split(|byte| *byte == b',').map(<[u8]>::trim_ascii);
         let copies = parts.filter(move |part| *part != whole && !is_auth_parameter(part));
         [whole].into_iter().chain(copies).filter_map(|copy| {
-            Scheme::BEARER.key_in(copy).or_else(|| self.schemes.iter().find_map(|scheme| scheme.key_in(copy)))
+            Scheme::BEARER
+                .key_in(copy)
+                .or_else(|| self.schemes.iter().find_map(|scheme| scheme.key_in(copy)))
         })
     }
 
@@ -83,30 +94,49 @@ impl KeySources {
         if used == Some(Source::Authorization) {
             return true;
         }
-        let Some(authorization) = request.headers.get("authorization") else { return false };
-        let sent = self.in_header(request).or_else(|| self.in_query(request)).or_else(|| self.in_cookie(request));
+        let Some(authorization) = request.headers.get("authorization") else {
+            return false;
+        };
+        let sent = self
+            .in_header(request)
+            .or_else(|| self.in_query(request))
+            .or_else(|| self.in_cookie(request));
         let sent = sent.as_ref().and_then(Credential::key);
         let is_ours = |word: &[u8]| sent == Some(word) || used.is_none() && is_generated(word);
-        self.every_token(&authorization).any(|token| is_ours(&token)) || schemes::has_word(&authorization, is_ours)
+        self.every_token(&authorization)
+            .any(|token| is_ours(&token))
+            || schemes::has_word(&authorization, is_ours)
     }
 
     /// Whether `Cookie` is removed, because it has the key's cookie and no other.
     pub fn owns_cookies(&self, request: &Request<'_>) -> bool {
-        self.other_cookies(request).is_some_and(|others| others.is_empty())
+        self.other_cookies(request)
+            .is_some_and(|others| others.is_empty())
     }
 
     /// Whether the header's value is the request's key.
     pub fn is_repeated_in(&self, request: &Request<'_>, name: &str) -> bool {
-        let Some(value) = request.headers.get(name) else { return false };
-        self.find(request).is_some_and(|sent| sent.key() == Some(one_copy(&value)))
+        let Some(value) = request.headers.get(name) else {
+            return false;
+        };
+        self.find(request)
+            .is_some_and(|sent| sent.key() == Some(one_copy(&value)))
     }
 
     pub fn in_query<'a>(&self, request: &Request<'a>) -> Option<Credential<'a>> {
-        decoded(Source::Query, request.parameters(self.query_param.as_deref()?))
+        decoded(
+            Source::Query,
+            request.parameters(self.query_param.as_deref()?),
+        )
     }
 
     pub fn in_cookie<'a>(&self, request: &Request<'a>) -> Option<Credential<'a>> {
-        decoded(Source::Cookie, cookies::split_off(&request.headers, self.cookie.as_deref()?).values.into_iter())
+        decoded(
+            Source::Cookie,
+            cookies::split_off(&request.headers, self.cookie.as_deref()?)
+                .values
+                .into_iter(),
+        )
     }
 
     /// The `Cookie` header without the key's cookie, which may leave it empty. `None` if that cookie is absent.
@@ -118,10 +148,19 @@ impl KeySources {
 
 /// The one key in these percent-encoded values. Copies that differ make a credential that is nobody's.
 fn decoded<'a>(source: Source, values: impl Iterator<Item = &'a [u8]>) -> Option<Credential<'a>> {
-    let mut values = values.filter(|value| !value.is_empty()).map(|value| Cow::from(percent_decode(value)));
+    let mut values = values
+        .filter(|value| !value.is_empty())
+        .map(|value| Cow::from(percent_decode(value)));
     let first = values.next()?;
-    let text = if values.all(|other| other == first) { first } else { Cow::Borrowed(&[][..]) };
-    Some(Credential { source, text: narrow(text, |text| Some(text.trim_ascii()))? })
+    let text = if values.all(|other| other == first) {
+        first
+    } else {
+        Cow::Borrowed(&[][..])
+    };
+    Some(Credential {
+        source,
+        text: narrow(text, |text| Some(text.trim_ascii()))?,
+    })
 }
 
 fn in_scheme<'a>(request: &Request<'a>, scheme: &Scheme) -> Option<Credential<'a>> {
@@ -129,23 +168,38 @@ fn in_scheme<'a>(request: &Request<'a>, scheme: &Scheme) -> Option<Credential<'a
         Cow::Borrowed(value) => scheme.key_in(one_copy(value))?,
         Cow::Owned(value) => Cow::Owned(scheme.key_in(one_copy(&value))?.into_owned()),
     };
-    Some(Credential { source: Source::Authorization, text })
+    Some(Credential {
+        source: Source::Authorization,
+        text,
+    })
 }
 
 /// Whether it is a `name=value` of a scheme such as Digest, and so no copy of the header with a bare key in it.
 fn is_auth_parameter(part: &[u8]) -> bool {
-    let first_word = part.split(u8::is_ascii_whitespace).next().unwrap_or_default();
-    first_word.windows(2).any(|pair| pair[0] == b'=' && pair[1] != b'=')
+    let first_word = part
+        .split(u8::is_ascii_whitespace)
+        .next()
+        .unwrap_or_default();
+    first_word
+        .windows(2)
+        .any(|pair| pair[0] == b'=' && pair[1] != b'=')
 }
 
 /// Undoes the joining of equal copies. Anything else stays whole, since an imported key may hold a comma.
 fn one_copy(value: &[u8]) -> &[u8] {
     let mut copies = value.split(|byte| *byte == b',').map(<[u8]>::trim_ascii);
     let first = copies.next().unwrap_or_default();
-    if copies.all(|copy| copy == first) { first } else { value.trim_ascii() }
+    if copies.all(|copy| copy == first) {
+        first
+    } else {
+        value.trim_ascii()
+    }
 }
 
-fn narrow<'a>(value: Cow<'a, [u8]>, part: impl Fn(&[u8]) -> Option<&[u8]>) -> Option<Cow<'a, [u8]>> {
+fn narrow<'a>(
+    value: Cow<'a, [u8]>,
+    part: impl Fn(&[u8]) -> Option<&[u8]>,
+) -> Option<Cow<'a, [u8]>> {
     match value {
         Cow::Borrowed(value) => part(value).map(Cow::Borrowed),
         Cow::Owned(value) => part(&value).map(|part| Cow::Owned(part.to_vec())),
@@ -158,27 +212,70 @@ mod tests {
 
     fn found(headers: &[(&str, &str)], target: &str) -> Option<(Source, Option<String>)> {
         let config = "auth: {headers: [x-api-key, x-key], query_param: key}";
-        let sources = crate::config::Config::from_yaml(config).unwrap().policy.key_sources;
-        let headers = headers.iter().map(|(name, value)| (name.as_bytes(), value.as_bytes())).collect();
-        let credential = sources.find(&Request { headers, target: target.as_bytes(), ..Request::default() })?;
-        Some((credential.source, credential.key().map(|key| String::from_utf8_lossy(key).into_owned())))
+        let sources = crate::config::Config::from_yaml(config)
+            .unwrap()
+            .policy
+            .key_sources;
+        let headers = headers
+            .iter()
+            .map(|(name, value)| (name.as_bytes(), value.as_bytes()))
+            .collect();
+        let credential = sources.find(&Request {
+            headers,
+            target: target.as_bytes(),
+            ..Request::default()
+        })?;
+        Some((
+            credential.source,
+            credential
+                .key()
+                .map(|key| String::from_utf8_lossy(key).into_owned()),
+        ))
     }
 
     #[test]
     fn sources_are_tried_in_order() {
-        let all = [("authorization", "bEARER   b "), ("x-key", "second"), ("x-api-key", " first")];
-        assert_eq!(found(&all, "/?key=q"), Some((Source::Header, Some("first".into()))));
-        assert_eq!(found(&all[..2], "/?key=q"), Some((Source::Header, Some("second".into()))));
-        assert_eq!(found(&all[..1], "/?key=q"), Some((Source::Authorization, Some("b".into()))));
-        assert_eq!(found(&[("authorization", "Basic b")], "/?key=q%2Bq+"), Some((Source::Query, Some("q+q+".into()))));
-        assert_eq!(found(&[("authorization", "Bearerb"), ("x-api-key", "")], "/?key="), None);
+        let all = [
+            ("authorization", "bEARER   b "),
+            ("x-key", "second"),
+            ("x-api-key", " first"),
+        ];
+        assert_eq!(
+            found(&all, "/?key=q"),
+            Some((Source::Header, Some("first".into())))
+        );
+        assert_eq!(
+            found(&all[..2], "/?key=q"),
+            Some((Source::Header, Some("second".into())))
+        );
+        assert_eq!(
+            found(&all[..1], "/?key=q"),
+            Some((Source::Authorization, Some("b".into())))
+        );
+        assert_eq!(
+            found(&[("authorization", "Basic b")], "/?key=q%2Bq+"),
+            Some((Source::Query, Some("q+q+".into())))
+        );
+        assert_eq!(
+            found(&[("authorization", "Bearerb"), ("x-api-key", "")], "/?key="),
+            None
+        );
     }
 
     #[test]
     fn copies_must_agree() {
-        assert_eq!(found(&[("x-api-key", "a"), ("x-api-key", "a")], "/"), Some((Source::Header, Some("a".into()))));
-        assert_eq!(found(&[("x-api-key", "a"), ("x-api-key", "b")], "/"), Some((Source::Header, Some("a,b".into()))));
+        assert_eq!(
+            found(&[("x-api-key", "a"), ("x-api-key", "a")], "/"),
+            Some((Source::Header, Some("a".into())))
+        );
+        assert_eq!(
+            found(&[("x-api-key", "a"), ("x-api-key", "b")], "/"),
+            Some((Source::Header, Some("a,b".into())))
+        );
         assert_eq!(found(&[], "/?key=a&key=b"), Some((Source::Query, None)));
-        assert_eq!(found(&[("x-api-key", &"a".repeat(513))], "/"), Some((Source::Header, None)));
+        assert_eq!(
+            found(&[("x-api-key", &"a".repeat(513))], "/"),
+            Some((Source::Header, None))
+        );
     }
 }

@@ -10,5 +10,8 @@ const RARE: &str = "ACL BAN BASELINE-CONTROL BIND CHECKIN CHECKOUT CONNECT COPY 
                     UNSUBSCRIBE UPDATE UPDATEREDIRECTREF VERSION-CONTROL";
 
 pub fn is_known(method: &str) -> bool {
-    COMMON.into_iter().chain(RARE.split(' ')).any(|known| known.eq_ignore_ascii_case(method))
+    COMMON
+        .into_iter()
+        .chain(RARE.split(' '))
+        .any(|known| known.eq_ignore_ascii_case(method))
 }

@@ -82,7 +82,9 @@ pub struct Policy {
 
 impl Policy {
     pub fn has_use_case(&self, key: &KeyRules, name: &UseCase) -> bool {
-        key.use_case(name).or_else(|| self.use_cases.get(name).copied()).unwrap_or(false)
+        key.use_case(name)
+            .or_else(|| self.use_cases.get(name).copied())
+            .unwrap_or(false)
     }
 }
 
@@ -105,5 +107,10 @@ pub struct StaticKey {
 #[cfg(test)]
 pub(crate) fn seeded(cases: u32) -> proptest::test_runner::Config {
     use proptest::test_runner::{Config, RngSeed};
-    Config { cases, rng_seed: RngSeed::Fixed(0x6b65_7977), failure_persistence: None, ..Config::default() }
+    Config {
+        cases,
+        rng_seed: RngSeed::Fixed(0x6b65_7977),
+        failure_persistence: None,
+        ..Config::default()
+    }
 }

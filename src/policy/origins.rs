@@ -13,20 +13,27 @@ pub struct OriginList(Option<Arc<[OriginRule]>>);
 impl OriginList {
     pub fn new(entries: &[OriginEntry]) -> Self {
         static LISTS: Interner<[OriginRule]> = Interner::new();
-        Self(
-            (!entries.is_empty())
-                .then(|| LISTS.share(entries.iter().filter_map(|entry| OriginRule::parse(entry).ok()).collect())),
-        )
+        Self((!entries.is_empty()).then(|| {
+            LISTS.share(
+                entries
+                    .iter()
+                    .filter_map(|entry| OriginRule::parse(entry).ok())
+                    .collect(),
+            )
+        }))
     }
 
     pub fn allows(&self, headers: &Headers<'_>, referer_fallback: bool) -> bool {
         let Some(rules) = &self.0 else { return true };
-        let listed =
-            |origin: Option<Origin<'_>>| origin.is_some_and(|origin| rules.iter().any(|rule| rule.matches(&origin)));
+        let listed = |origin: Option<Origin<'_>>| {
+            origin.is_some_and(|origin| rules.iter().any(|rule| rule.matches(&origin)))
+        };
         match headers.get("origin") {
             Some(origin) => listed(str::from_utf8(&origin).ok().and_then(Origin::parse)),
             None if !referer_fallback => false,
-            None => headers.get("referer").is_some_and(|url| listed(Origin::of_url(&String::from_utf8_lossy(&url)))),
+            None => headers
+                .get("referer")
+                .is_some_and(|url| listed(Origin::of_url(&String::from_utf8_lossy(&url)))),
         }
     }
 }
@@ -39,8 +46,12 @@ mod tests {
     use crate::policy::seeded;
 
     fn allows(entry: &str, header: &str, value: &str) -> bool {
-        OriginList::new(&[entry.parse().unwrap()])
-            .allows(&[(header.as_bytes(), value.as_bytes())].into_iter().collect(), true)
+        OriginList::new(&[entry.parse().unwrap()]).allows(
+            &[(header.as_bytes(), value.as_bytes())]
+                .into_iter()
+                .collect(),
+            true,
+        )
     }
 
     #[test]
@@ -65,22 +76,55 @@ mod tests {
 
     #[test]
     fn spellings_of_one_origin_agree() {
-        assert!(allows("https://B\u{fc}cher.example:443/", "origin", "https://xn--bcher-kva.example"));
-        assert!(allows("http://[::1]:3000", "origin", "http://[0:0::1]:3000"));
-        assert!(allows("capacitor://localhost", "origin", "capacitor://localhost"));
-        assert!(allows("app.example.com", "referer", "https://app.example.com/a?b=c"));
-        assert!(!allows("app.example.com", "referer", "https://app.example.com@other.test/"));
+        assert!(allows(
+            "https://B\u{fc}cher.example:443/",
+            "origin",
+            "https://xn--bcher-kva.example"
+        ));
+        assert!(allows(
+            "http://[::1]:3000",
+            "origin",
+            "http://[0:0::1]:3000"
+        ));
+        assert!(allows(
+            "capacitor://localhost",
+            "origin",
+            "capacitor://localhost"
+        ));
+        assert!(allows(
+            "app.example.com",
+            "referer",
+            "https://app.example.com/a?b=c"
+        ));
+        assert!(!allows(
+            "app.example.com",
+            "referer",
+            "https://app.example.com@other.test/"
+        ));
     }
 
     #[test]
     fn bad_entries_are_refused() {
-        for entry in ["", "*", "null", "https://*", "https://a.*.com", "https://a.com/path", "a b", "https://u@a.com"] {
+        for entry in [
+            "",
+            "*",
+            "null",
+            "https://*",
+            "https://a.*.com",
+            "https://a.com/path",
+            "a b",
+            "https://u@a.com",
+        ] {
             assert!(entry.parse::<OriginEntry>().is_err(), "{entry}");
         }
     }
 
     fn parts() -> impl Strategy<Value = (bool, Vec<String>, u16)> {
-        (any::<bool>(), prop::collection::vec("a|ba", 1..4), prop::sample::select(vec![80, 443]))
+        (
+            any::<bool>(),
+            prop::collection::vec("a|ba", 1..4),
+            prop::sample::select(vec![80, 443]),
+        )
     }
 
     proptest! {

@@ -6,7 +6,9 @@ use std::borrow::Cow;
 const MAX_DECODINGS: usize = 4;
 
 fn escape_at(path: &[u8], at: usize) -> Option<u8> {
-    let [b'%', high, low] = *path.get(at..at + 3)? else { return None };
+    let [b'%', high, low] = *path.get(at..at + 3)? else {
+        return None;
+    };
     Some((char::from(high).to_digit(16)? * 16 + char::from(low).to_digit(16)?) as u8)
 }
 
@@ -30,10 +32,15 @@ fn respell(path: &[u8], decode: fn(u8) -> bool) -> Vec<u8> {
 
 /// The spelling that routes are matched in: unreserved characters decoded, which changes no path's meaning.
 pub fn normalise(path: &[u8]) -> Cow<'_, [u8]> {
-    if path.iter().all(|byte| byte.is_ascii_graphic() && *byte != b'%') {
+    if path
+        .iter()
+        .all(|byte| byte.is_ascii_graphic() && *byte != b'%')
+    {
         return Cow::Borrowed(path);
     }
-    Cow::Owned(respell(path, |byte| byte.is_ascii_alphanumeric() || b"-._~".contains(&byte)))
+    Cow::Owned(respell(path, |byte| {
+        byte.is_ascii_alphanumeric() || b"-._~".contains(&byte)
+    }))
 }
 
 /// A normalised path as an upstream that ignores case reads it. Going through upper case catches `ſ` as `s`.
@@ -41,20 +48,26 @@ pub fn without_case(path: &[u8]) -> Vec<u8> {
     if !path.contains(&b'%') {
         return path.to_ascii_lowercase();
     }
-    let letters = String::from_utf8_lossy(&respell(path, |byte| !byte.is_ascii())).to_uppercase().to_lowercase();
+    let letters = String::from_utf8_lossy(&respell(path, |byte| !byte.is_ascii()))
+        .to_uppercase()
+        .to_lowercase();
     respell(letters.as_bytes(), |_| false)
 }
 
 /// The segments of a path that starts with `/`. One trailing slash adds none.
 pub fn segments(path: &[u8]) -> impl Iterator<Item = &[u8]> {
     let inner = path.get(1..).unwrap_or_default();
-    let parts = inner.strip_suffix(b"/").unwrap_or(inner).split(|byte| *byte == b'/');
+    let parts = inner
+        .strip_suffix(b"/")
+        .unwrap_or(inner)
+        .split(|byte| *byte == b'/');
     parts.take(if inner.is_empty() { 0 } else { usize::MAX })
 }
 
 /// Whether every upstream reads this normalised text as the one segment that it looks like.
 pub fn is_plain_segment(segment: &[u8]) -> bool {
-    !segment.is_empty() && separator_readings(&[b"/", segment].concat()).is_some_and(|others| others.is_empty())
+    !segment.is_empty()
+        && separator_readings(&[b"/", segment].concat()).is_some_and(|others| others.is_empty())
 }
 
 fn decoded(path: &[u8]) -> Vec<u8> {
@@ -62,15 +75,23 @@ fn decoded(path: &[u8]) -> Vec<u8> {
 }
 
 fn with_forward_slashes(path: &[u8]) -> Vec<u8> {
-    path.iter().map(|byte| if *byte == b'\\' { b'/' } else { *byte }).collect()
+    path.iter()
+        .map(|byte| if *byte == b'\\' { b'/' } else { *byte })
+        .collect()
 }
 
 fn before_semicolon(segment: &[u8]) -> &[u8] {
-    segment.split(|byte| *byte == b';').next().unwrap_or_default()
+    segment
+        .split(|byte| *byte == b';')
+        .next()
+        .unwrap_or_default()
 }
 
 fn without_parameters(path: &[u8]) -> Vec<u8> {
-    path.split(|byte| *byte == b'/').map(before_semicolon).collect::<Vec<_>>().join(&b'/')
+    path.split(|byte| *byte == b'/')
+        .map(before_semicolon)
+        .collect::<Vec<_>>()
+        .join(&b'/')
 }
 
 fn with_single_slashes(path: &[u8]) -> Vec<u8> {
@@ -88,14 +109,24 @@ fn with_trimmed_segments<'a>(path: &'a [u8]) -> Vec<u8> {
         while let Some(shorter) = SPACES.iter().find_map(|space| name.strip_prefix(*space)) {
             name = shorter;
         }
-        while let Some(shorter) = SPACES.iter().find_map(|space| name.strip_suffix(*space)).or(name.strip_suffix(b"."))
+        while let Some(shorter) = SPACES
+            .iter()
+            .find_map(|space| name.strip_suffix(*space))
+            .or(name.strip_suffix(b"."))
         {
             name = shorter;
         }
         // No server takes `...` or a space for nothing, but a final newline can be.
-        if name.is_empty() && segment != b"%0A" { segment } else { name }
+        if name.is_empty() && segment != b"%0A" {
+            segment
+        } else {
+            name
+        }
     };
-    path.split(|byte| *byte == b'/').map(trimmed).collect::<Vec<_>>().join(&b'/')
+    path.split(|byte| *byte == b'/')
+        .map(trimmed)
+        .collect::<Vec<_>>()
+        .join(&b'/')
 }
 
 fn has_dot_segment(path: &[u8]) -> bool {
@@ -115,9 +146,15 @@ fn has_dot_segment(path: &[u8]) -> bool {
 /// Upstreams each apply some of the folds, so every combination is given. Most paths have none.
 pub fn readings(path: &[u8]) -> Option<Vec<Vec<u8>>> {
     let mut others = separator_readings(path)?;
-    let may_be_trimmed = path.contains(&b'%') || path.ends_with(b".") || path.windows(2).any(|pair| pair == b"./");
+    let may_be_trimmed =
+        path.contains(&b'%') || path.ends_with(b".") || path.windows(2).any(|pair| pair == b"./");
     if may_be_trimmed || !others.is_empty() {
-        let trimmed: Vec<Vec<u8>> = others.iter().map(Vec::as_slice).chain([path]).map(with_trimmed_segments).collect();
+        let trimmed: Vec<Vec<u8>> = others
+            .iter()
+            .map(Vec::as_slice)
+            .chain([path])
+            .map(with_trimmed_segments)
+            .collect();
         for reading in trimmed {
             if reading != path && !others.contains(&reading) {
                 others.push(reading);
@@ -132,14 +169,18 @@ fn separator_readings(path: &[u8]) -> Option<Vec<Vec<u8>>> {
     if !path.starts_with(b"/") || path.contains(&b'#') {
         return None;
     }
-    if !path.iter().any(|byte| b"%;\\".contains(byte)) && !path.windows(2).any(|pair| pair == b"//") {
+    if !path.iter().any(|byte| b"%;\\".contains(byte)) && !path.windows(2).any(|pair| pair == b"//")
+    {
         return (!has_dot_segment(path)).then(Vec::new);
     }
     let mut bare = path.to_vec();
     for _ in 0..MAX_DECODINGS {
         bare = decoded(&bare);
     }
-    if decoded(&bare) != bare || has_dot_segment(&bare) || bare.windows(3).any(|escape| escape == b"%00") {
+    if decoded(&bare) != bare
+        || has_dot_segment(&bare)
+        || bare.windows(3).any(|escape| escape == b"%00")
+    {
         return None;
     }
     let mut all = vec![path.to_vec()];

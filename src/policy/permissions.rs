@@ -12,7 +12,10 @@ pub struct PermissionSet(Arc<str>);
 impl<'a> FromIterator<&'a str> for PermissionSet {
     fn from_iter<I: IntoIterator<Item = &'a str>>(permissions: I) -> Self {
         let mut seen = foldhash::HashSet::default();
-        let distinct: Vec<&str> = permissions.into_iter().filter(|permission| seen.insert(*permission)).collect();
+        let distinct: Vec<&str> = permissions
+            .into_iter()
+            .filter(|permission| seen.insert(*permission))
+            .collect();
         Self(distinct.join(",").into())
     }
 }
@@ -37,14 +40,20 @@ impl PermissionSet {
     }
 
     pub fn allows(&self, wanted: &str) -> bool {
-        self.0.as_bytes().split(|byte| *byte == b',').any(|held| covers(held, wanted))
+        self.0
+            .as_bytes()
+            .split(|byte| *byte == b',')
+            .any(|held| covers(held, wanted))
     }
 
     /// Whether one permission is under `service:` and, for a write, is more than a permission to read.
     pub fn opens_service(&self, service: &str, write: bool) -> bool {
         self.iter().any(|held| {
-            let under = held.strip_prefix(service).is_some_and(|rest| rest.starts_with(':'));
-            held == ADMIN || under && !(write && (held.ends_with(".read") || held.ends_with(":read")))
+            let under = held
+                .strip_prefix(service)
+                .is_some_and(|rest| rest.starts_with(':'));
+            held == ADMIN
+                || under && !(write && (held.ends_with(".read") || held.ends_with(":read")))
         })
     }
 }
@@ -64,8 +73,19 @@ mod tests {
     #[test]
     fn a_write_needs_more_than_read_under_the_same_service() {
         assert!(set(&["blog:posts.read"]).opens_service("blog", false));
-        assert!(!set(&["blog:posts.read", "blog:read", "shop:write", "blogroll:write"]).opens_service("blog", true));
-        assert!(set(&["blog:*"]).opens_service("blog", true) && set(&["admin"]).opens_service("blog", true));
+        assert!(
+            !set(&[
+                "blog:posts.read",
+                "blog:read",
+                "shop:write",
+                "blogroll:write"
+            ])
+            .opens_service("blog", true)
+        );
+        assert!(
+            set(&["blog:*"]).opens_service("blog", true)
+                && set(&["admin"]).opens_service("blog", true)
+        );
         assert!(!set(&[]).opens_service("blog", false));
     }
 

@@ -10,7 +10,9 @@ use super::origins::OriginList;
 use super::permissions::PermissionSet;
 use crate::model::key::{Key, KeyType, SecretRecord};
 use crate::model::limits::Limits;
-use crate::model::names::{KeyId, PlanName, RoleName, SiteId, Slug, SubscriberId, UseCase, WorkspaceId};
+use crate::model::names::{
+    KeyId, PlanName, RoleName, SiteId, Slug, SubscriberId, UseCase, WorkspaceId,
+};
 use crate::model::origin::RedirectUri;
 use crate::model::permission::{Permission, manages_keys};
 use crate::model::problem::{Code, Problem};
@@ -19,7 +21,11 @@ use crate::model::tenant::{Role, TenantRecord};
 use crate::model::time::Timestamp;
 
 /// Everything but the characters that RFC 3986 calls unreserved.
-const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+const RESERVED: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'-')
+    .remove(b'.')
+    .remove(b'_')
+    .remove(b'~');
 
 #[derive(Debug)]
 pub struct KeyRules {
@@ -52,7 +58,10 @@ pub struct KeyRules {
 
 impl From<SecretRecord> for KeyRules {
     fn from(record: SecretRecord) -> Self {
-        Self { retires_at: record.retires_at, ..Self::from(&record.key) }
+        Self {
+            retires_at: record.retires_at,
+            ..Self::from(&record.key)
+        }
     }
 }
 
@@ -61,7 +70,10 @@ impl From<&Key> for KeyRules {
         let settings = &key.settings;
         let header = |name: &str, value: &str| {
             let name = format!("x-keyward-meta-{}", name.to_ascii_lowercase());
-            (name.into(), utf8_percent_encode(value, RESERVED).to_string().into())
+            (
+                name.into(),
+                utf8_percent_encode(value, RESERVED).to_string().into(),
+            )
         };
         Self {
             id: key.id.clone(),
@@ -87,8 +99,13 @@ impl From<&Key> for KeyRules {
             redirect_uris: settings.redirect_uris.clone().into(),
             limits: settings.limits,
             ignores_plan: false,
-            profiles: (settings.profiles != ProfileChoice::default()).then(|| settings.profiles.clone().into()),
-            metadata: settings.metadata.iter().map(|(name, value)| header(name, value)).collect(),
+            profiles: (settings.profiles != ProfileChoice::default())
+                .then(|| settings.profiles.clone().into()),
+            metadata: settings
+                .metadata
+                .iter()
+                .map(|(name, value)| header(name, value))
+                .collect(),
         }
     }
 }
@@ -115,28 +132,47 @@ impl KeyRules {
     pub fn check_active(&self, now: Timestamp) -> Result<(), Problem> {
         match self.expires_at {
             _ if self.revoked => Err(Code::KeyRevoked.because("This key was revoked.")),
-            Some(expiry) if expiry <= now => Err(Code::KeyExpired.because(format!("This key expired on {expiry}."))),
+            Some(expiry) if expiry <= now => {
+                Err(Code::KeyExpired.because(format!("This key expired on {expiry}.")))
+            }
             _ => Ok(()),
         }
     }
 
     /// What the key itself says of a use case.
     pub fn use_case(&self, name: &UseCase) -> Option<bool> {
-        self.use_cases.iter().find(|(own, _)| own == name).map(|(_, has)| *has)
+        self.use_cases
+            .iter()
+            .find(|(own, _)| own == name)
+            .map(|(_, has)| *has)
     }
 
     /// Its role's permissions, those that the role grants on `site`, and its own.
-    pub fn permissions<'a>(&'a self, tenant: &'a Tenant, site: Option<&SiteId>) -> Cow<'a, PermissionSet> {
+    pub fn permissions<'a>(
+        &'a self,
+        tenant: &'a Tenant,
+        site: Option<&SiteId>,
+    ) -> Cow<'a, PermissionSet> {
         let Some(role) = self.role.as_ref().and_then(|name| tenant.role(name)) else {
             return Cow::Borrowed(&self.permissions);
         };
-        let mut grants = site.into_iter().flat_map(|site| role.on_site(site)).peekable();
+        let mut grants = site
+            .into_iter()
+            .flat_map(|site| role.on_site(site))
+            .peekable();
         if self.permissions.is_empty() && !self.publishable && grants.peek().is_none() {
             return Cow::Borrowed(&role.everywhere);
         }
         // A role can gain a permission after a publishable key took it.
-        let held = role.everywhere.iter().chain(grants.flat_map(PermissionSet::iter)).chain(self.permissions.iter());
-        Cow::Owned(held.filter(|held| !(self.publishable && manages_keys(held))).collect())
+        let held = role
+            .everywhere
+            .iter()
+            .chain(grants.flat_map(PermissionSet::iter))
+            .chain(self.permissions.iter());
+        Cow::Owned(
+            held.filter(|held| !(self.publishable && manages_keys(held)))
+                .collect(),
+        )
     }
 }
 
@@ -149,14 +185,25 @@ pub struct RoleRules {
 impl From<&Role> for RoleRules {
     fn from(role: &Role) -> Self {
         let set = |permissions: &[Permission]| permissions.iter().map(|held| &**held).collect();
-        let grants = role.grants.iter().map(|grant| (grant.sites.iter().cloned().collect(), set(&grant.permissions)));
-        Self { everywhere: set(&role.permissions), grants: grants.collect() }
+        let grants = role.grants.iter().map(|grant| {
+            (
+                grant.sites.iter().cloned().collect(),
+                set(&grant.permissions),
+            )
+        });
+        Self {
+            everywhere: set(&role.permissions),
+            grants: grants.collect(),
+        }
     }
 }
 
 impl RoleRules {
     pub fn on_site(&self, site: &SiteId) -> impl Iterator<Item = &PermissionSet> {
-        self.grants.iter().filter(move |(sites, _)| sites.contains(site)).map(|(_, granted)| granted)
+        self.grants
+            .iter()
+            .filter(move |(sites, _)| sites.contains(site))
+            .map(|(_, granted)| granted)
     }
 }
 
@@ -172,15 +219,30 @@ pub struct Tenant {
 
 impl From<TenantRecord> for Tenant {
     fn from(record: TenantRecord) -> Self {
-        let roles = record.roles.iter().map(|role| (role.name.clone(), role.into())).collect();
-        Self { id: record.id, slug: record.slug, org: record.org, plan: record.plan, profiles: record.profiles, roles }
+        let roles = record
+            .roles
+            .iter()
+            .map(|role| (role.name.clone(), role.into()))
+            .collect();
+        Self {
+            id: record.id,
+            slug: record.slug,
+            org: record.org,
+            plan: record.plan,
+            profiles: record.profiles,
+            roles,
+        }
     }
 }
 
 impl Tenant {
     pub fn role(&self, name: &str) -> Option<&RoleRules> {
         static BUILT_IN: std::sync::LazyLock<HashMap<RoleName, RoleRules>> =
-            std::sync::LazyLock::new(|| Role::all_built_in().map(|role| (role.name.clone(), (&role).into())).collect());
+            std::sync::LazyLock::new(|| {
+                Role::all_built_in()
+                    .map(|role| (role.name.clone(), (&role).into()))
+                    .collect()
+            });
         BUILT_IN.get(name).or_else(|| self.roles.get(name))
     }
 }

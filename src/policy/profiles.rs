@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use super::issuer::ViewerIssuer;
 use crate::model::form::{Issues, suggestion};
-use crate::model::profile::{Document, Level, ProfileChoice, ProfileKind, Profiles, Redaction, SystemProfile, Term};
+use crate::model::profile::{
+    Document, Level, ProfileChoice, ProfileKind, Profiles, Redaction, SystemProfile, Term,
+};
 
 /// The words of one kind of profile.
 #[derive(Debug)]
@@ -39,21 +41,42 @@ pub struct Vocabulary {
 }
 
 impl Catalogue {
-    pub fn new(types: Vec<Term>, redactable: Vec<Term>, personal_prefixes: &[Term], aggregate: &[Term]) -> Self {
+    pub fn new(
+        types: Vec<Term>,
+        redactable: Vec<Term>,
+        personal_prefixes: &[Term],
+        aggregate: &[Term],
+    ) -> Self {
         let document = |&system: &SystemProfile| {
             let level = |name: &Term| match system {
                 SystemProfile::All => Level::All,
                 SystemProfile::None => Level::None,
                 SystemProfile::Team if aggregate.contains(name) => Level::All,
-                SystemProfile::Team if !personal_prefixes.iter().any(|prefix| name.starts_with(&**prefix)) => {
+                SystemProfile::Team
+                    if !personal_prefixes
+                        .iter()
+                        .any(|prefix| name.starts_with(&**prefix)) =>
+                {
                     Level::Team
                 }
                 SystemProfile::Own | SystemProfile::Team => Level::Own,
             };
-            let visibility_by_type = types.iter().map(|name| (name.clone(), level(name))).collect();
-            Document { version: 1, enabled: true, visibility_by_type, ..Document::default() }
+            let visibility_by_type = types
+                .iter()
+                .map(|name| (name.clone(), level(name)))
+                .collect();
+            Document {
+                version: 1,
+                enabled: true,
+                visibility_by_type,
+                ..Document::default()
+            }
         };
-        Self { system: SystemProfile::ALL.iter().map(document).collect(), types, redactable }
+        Self {
+            system: SystemProfile::ALL.iter().map(document).collect(),
+            types,
+            redactable,
+        }
     }
 
     pub fn system(&self, profile: SystemProfile) -> &Document {
@@ -68,13 +91,21 @@ impl Catalogue {
 
 fn unknown(name: &Term, known: &[Term], what: &str) -> Option<String> {
     let words: Vec<&str> = known.iter().map(|word| &**word).collect();
-    (!known.contains(name))
-        .then(|| format!("This is not among the config's {what} for this kind of profile.{}", suggestion(name, &words)))
+    (!known.contains(name)).then(|| {
+        format!(
+            "This is not among the config's {what} for this kind of profile.{}",
+            suggestion(name, &words)
+        )
+    })
 }
 
 impl Vocabulary {
     pub fn of(&self, kind: ProfileKind) -> &Catalogue {
-        if kind == ProfileKind::Live { &self.live } else { &self.historical }
+        if kind == ProfileKind::Live {
+            &self.live
+        } else {
+            &self.historical
+        }
     }
 
     /// Names each type and field that the config does not have, and each setting of the other kind.
@@ -84,14 +115,33 @@ impl Vocabulary {
             if !allowed && !names.is_empty() {
                 return issues.invalid(field, format!("A {kind} profile does not have this."));
             }
-            for (name, reason) in names.into_iter().filter_map(|name| Some((name, catalogue.unknown_type(name)?))) {
+            for (name, reason) in names
+                .into_iter()
+                .filter_map(|name| Some((name, catalogue.unknown_type(name)?)))
+            {
                 issues.invalid(&format!("{field}.{name}"), reason);
             }
         };
-        types("visibility_by_type", document.visibility_by_type.keys().collect(), true);
-        types("identity_redaction_by_type", document.identity_redaction_by_type.keys().collect(), true);
-        types("include_host_by_type", document.include_host_by_type.keys().collect(), true);
-        types("delays_seconds", document.delays_seconds.keys().collect(), kind == ProfileKind::Live);
+        types(
+            "visibility_by_type",
+            document.visibility_by_type.keys().collect(),
+            true,
+        );
+        types(
+            "identity_redaction_by_type",
+            document.identity_redaction_by_type.keys().collect(),
+            true,
+        );
+        types(
+            "include_host_by_type",
+            document.include_host_by_type.keys().collect(),
+            true,
+        );
+        types(
+            "delays_seconds",
+            document.delays_seconds.keys().collect(),
+            kind == ProfileKind::Live,
+        );
         types(
             "delay_until_completed_by_type",
             document.delay_until_completed_by_type.keys().collect(),
@@ -101,19 +151,28 @@ impl Vocabulary {
             .identity_redaction_by_type
             .iter()
             .map(|(name, fields)| (format!("identity_redaction_by_type.{name}"), fields));
-        for (place, fields) in by_type.chain([("identity_redaction".into(), &document.identity_redaction)]) {
-            for (name, reason) in fields
-                .keys()
-                .filter_map(|name| Some((name, unknown(name, &catalogue.redactable, "redactable fields")?)))
-            {
+        for (place, fields) in
+            by_type.chain([("identity_redaction".into(), &document.identity_redaction)])
+        {
+            for (name, reason) in fields.keys().filter_map(|name| {
+                Some((
+                    name,
+                    unknown(name, &catalogue.redactable, "redactable fields")?,
+                ))
+            }) {
                 issues.invalid(&format!("{place}.{name}"), reason);
             }
         }
     }
 
     pub fn check_overrides(&self, choice: &ProfileChoice, issues: &mut Issues) {
-        for (kind, document) in ProfileKind::ALL.iter().filter_map(|kind| Some((*kind, choice.of(*kind).1?))) {
-            issues.within(&format!("profile_overrides.{kind}"), |issues| self.check(kind, document, issues));
+        for (kind, document) in ProfileKind::ALL
+            .iter()
+            .filter_map(|kind| Some((*kind, choice.of(*kind).1?)))
+        {
+            issues.within(&format!("profile_overrides.{kind}"), |issues| {
+                self.check(kind, document, issues)
+            });
         }
     }
 
@@ -125,15 +184,24 @@ impl Vocabulary {
         profiles: &'a Profiles,
     ) -> Lens<'a> {
         let (own, overriding) = choice.map_or((None, None), |choice| choice.of(kind));
-        let scope = choice.filter(|_| kind == ProfileKind::Live).map_or(SystemProfile::All, |choice| choice.live_scope);
-        let id = own.or(profiles.defaults.get(&kind)).map_or(scope.as_str(), |id| id);
+        let scope = choice
+            .filter(|_| kind == ProfileKind::Live)
+            .map_or(SystemProfile::All, |choice| choice.live_scope);
+        let id = own
+            .or(profiles.defaults.get(&kind))
+            .map_or(scope.as_str(), |id| id);
         let stored = profiles
             .own
             .iter()
             .find(|profile| profile.kind == kind && &*profile.id == id)
             .map(|profile| &profile.profile);
-        let system =
-            || SystemProfile::ALL.iter().find(|system| system.as_str() == id).copied().unwrap_or(SystemProfile::None);
+        let system = || {
+            SystemProfile::ALL
+                .iter()
+                .find(|system| system.as_str() == id)
+                .copied()
+                .unwrap_or(SystemProfile::None)
+        };
         Lens {
             vocabulary: self,
             kind,
@@ -160,24 +228,47 @@ pub struct Lens<'a> {
 impl<'a> Lens<'a> {
     /// For an organization-wide key that reads another workspace, which has these profiles.
     pub fn visiting(self, profiles: &'a Profiles) -> Self {
-        Self { visited: Some(self.vocabulary.resolve(self.kind, None, profiles).profile), ..self }
+        Self {
+            visited: Some(self.vocabulary.resolve(self.kind, None, profiles).profile),
+            ..self
+        }
     }
 
     /// What each document says of a type. A record must pass them all.
     pub fn rules(self, r#type: &'a str) -> impl Iterator<Item = Rules<'a>> {
-        let filtered = self.vocabulary.filtered_types.iter().any(|name| &**name == r#type);
+        let filtered = self
+            .vocabulary
+            .filtered_types
+            .iter()
+            .any(|name| &**name == r#type);
         let redactable = &self.vocabulary.of(self.kind).redactable[..];
-        let documents = [self.profile].into_iter().chain(self.overriding).chain(self.visited);
-        documents.map(move |document| Rules { document, r#type, filtered, redactable })
+        let documents = [self.profile]
+            .into_iter()
+            .chain(self.overriding)
+            .chain(self.visited);
+        documents.map(move |document| Rules {
+            document,
+            r#type,
+            filtered,
+            redactable,
+        })
     }
 
     fn types(self) -> impl Iterator<Item = &'a str> {
-        self.vocabulary.of(self.kind).types.iter().map(|name| &**name)
+        self.vocabulary
+            .of(self.kind)
+            .types
+            .iter()
+            .map(|name| &**name)
     }
 
     pub fn restricts(self, r#type: &str) -> bool {
         self.rules(r#type).any(|rules| {
-            !Rules { document: self.vocabulary.of(self.kind).system(SystemProfile::All), ..rules }.is_within(rules)
+            !Rules {
+                document: self.vocabulary.of(self.kind).system(SystemProfile::All),
+                ..rules
+            }
+            .is_within(rules)
         })
     }
 
@@ -196,20 +287,36 @@ impl<'a> Lens<'a> {
     /// For one type, or for all of them together.
     pub fn redactions(self, r#type: Option<&'a str>) -> BTreeMap<&'a str, Redaction> {
         let mut all = BTreeMap::new();
-        let types = r#type.into_iter().chain(self.types().filter(|_| r#type.is_none()));
-        for (field, how) in types.flat_map(|name| self.rules(name)).flat_map(Rules::redactions) {
-            all.entry(field).and_modify(|known| *known = how.max(*known)).or_insert(how);
+        let types = r#type
+            .into_iter()
+            .chain(self.types().filter(|_| r#type.is_none()));
+        for (field, how) in types
+            .flat_map(|name| self.rules(name))
+            .flat_map(Rules::redactions)
+        {
+            all.entry(field)
+                .and_modify(|known| *known = how.max(*known))
+                .or_insert(how);
         }
         all
     }
 
     pub fn delay(self, r#type: &str) -> Duration {
-        Duration::from_secs(self.rules(r#type).map(Rules::delay_seconds).max().unwrap_or(0))
+        Duration::from_secs(
+            self.rules(r#type)
+                .map(Rules::delay_seconds)
+                .max()
+                .unwrap_or(0),
+        )
     }
 
     /// Whether it certainly shows nothing that `other` hides.
     pub fn is_within(self, other: Self) -> bool {
-        self.types().all(|name| other.rules(name).all(|theirs| self.rules(name).any(|ours| ours.is_within(theirs))))
+        self.types().all(|name| {
+            other
+                .rules(name)
+                .all(|theirs| self.rules(name).any(|ours| ours.is_within(theirs)))
+        })
     }
 }
 
@@ -226,7 +333,11 @@ pub struct Rules<'a> {
 impl<'a> Rules<'a> {
     pub fn level(self) -> Level {
         if self.document.enabled {
-            self.document.visibility_by_type.get(self.r#type).copied().unwrap_or_default()
+            self.document
+                .visibility_by_type
+                .get(self.r#type)
+                .copied()
+                .unwrap_or_default()
         } else {
             Level::None
         }
@@ -241,13 +352,26 @@ impl<'a> Rules<'a> {
     }
 
     fn delay_seconds(self) -> u64 {
-        self.document.delays_seconds.get(self.r#type).copied().unwrap_or(0)
+        self.document
+            .delays_seconds
+            .get(self.r#type)
+            .copied()
+            .unwrap_or(0)
     }
 
     /// `none` is narrower than any profile, so in what it still sends, such as an error, it removes all that any could.
     fn redactions(self) -> impl Iterator<Item = (&'a str, Redaction)> {
-        let everything = if self.level() == Level::None { self.redactable } else { &[] };
-        let own = self.document.identity_redaction_by_type.get(self.r#type).into_iter().flatten();
+        let everything = if self.level() == Level::None {
+            self.redactable
+        } else {
+            &[]
+        };
+        let own = self
+            .document
+            .identity_redaction_by_type
+            .get(self.r#type)
+            .into_iter()
+            .flatten();
         own.chain(&self.document.identity_redaction)
             .map(|(field, how)| (&**field, *how))
             .filter(|(_, how)| *how != Redaction::Keep)
@@ -255,15 +379,22 @@ impl<'a> Rules<'a> {
     }
 
     fn is_within(self, other: Self) -> bool {
-        let redacts_as_much =
-            other.redactions().all(|(field, how)| self.redactions().any(|ours| ours.0 == field && ours.1 >= how));
+        let redacts_as_much = other.redactions().all(|(field, how)| {
+            self.redactions()
+                .any(|ours| ours.0 == field && ours.1 >= how)
+        });
         let visibility = match (self.level(), other.level()) {
             (Level::None, _) => return redacts_as_much,
             (_, Level::All) => true,
             (ours, Level::Registered) => ours != Level::All,
             (ours, theirs) => ours == theirs && self.includes_host() <= other.includes_host(),
         };
-        let lists = self.document.filters.lists().into_iter().zip(other.document.filters.lists());
+        let lists = self
+            .document
+            .filters
+            .lists()
+            .into_iter()
+            .zip(other.document.filters.lists());
         let mut lists = lists.filter(|_| self.filtered);
         visibility
             && self.needs_completion() >= other.needs_completion()

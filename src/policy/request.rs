@@ -41,7 +41,10 @@ impl<'a> FromIterator<(&'a [u8], &'a [u8])> for Headers<'a> {
 impl<'a> Headers<'a> {
     /// The header's value. Copies are joined by commas, so both of Envoy's encodings read alike.
     pub fn get(&self, name: &str) -> Option<Cow<'a, [u8]>> {
-        let mut copies = self.0.iter().filter(|(found, _)| found.eq_ignore_ascii_case(name.as_bytes()));
+        let mut copies = self
+            .0
+            .iter()
+            .filter(|(found, _)| found.eq_ignore_ascii_case(name.as_bytes()));
         let first = Cow::Borrowed(copies.next()?.1);
         Some(copies.fold(first, |mut joined, (_, value)| {
             joined.to_mut().push(b',');
@@ -52,7 +55,8 @@ impl<'a> Headers<'a> {
 
     /// As [`Self::get`], but a header that holds nothing counts as absent.
     pub fn filled(&self, name: &str) -> Option<Cow<'a, [u8]>> {
-        self.get(name).filter(|value| value.iter().any(|byte| !b", \t".contains(byte)))
+        self.get(name)
+            .filter(|value| value.iter().any(|byte| !b", \t".contains(byte)))
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&'a [u8], &'a [u8])> {
@@ -67,7 +71,8 @@ impl<'a> Headers<'a> {
 /// Whether an upstream could take one name for the other. CGI and its heirs ignore case, and read every mark as `_`.
 pub fn is_spelling_of(sent: &[u8], known: &str) -> bool {
     let is_alike = |(sent, known): (&u8, u8)| {
-        sent.eq_ignore_ascii_case(&known) || !sent.is_ascii_alphanumeric() && !known.is_ascii_alphanumeric()
+        sent.eq_ignore_ascii_case(&known)
+            || !sent.is_ascii_alphanumeric() && !known.is_ascii_alphanumeric()
     };
     sent.len() == known.len() && sent.iter().zip(known.bytes()).all(is_alike)
 }
@@ -93,17 +98,23 @@ impl<'a> Request<'a> {
     }
 
     fn pairs(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
-        self.split_target().1.into_iter().flat_map(|query| query.split(|byte| *byte == b'&'))
+        self.split_target()
+            .1
+            .into_iter()
+            .flat_map(|query| query.split(|byte| *byte == b'&'))
     }
 
     /// The still encoded value of each query parameter of this name, however the name is encoded.
     pub fn parameters(&self, name: &str) -> impl Iterator<Item = &'a [u8]> {
-        self.pairs().filter_map(move |pair| value_if_named(pair, name))
+        self.pairs()
+            .filter_map(move |pair| value_if_named(pair, name))
     }
 
     /// Whether an upstream that also splits a query at `;` would find the parameter somewhere else too.
     pub fn hides_parameter(&self, name: &str) -> bool {
-        let mut hidden = self.pairs().flat_map(|pair| pair.split(|byte| *byte == b';').skip(1));
+        let mut hidden = self
+            .pairs()
+            .flat_map(|pair| pair.split(|byte| *byte == b';').skip(1));
         hidden.any(|pair| value_if_named(pair, name).is_some())
     }
 
@@ -134,7 +145,9 @@ impl<'a> Request<'a> {
         if self.method != b"OPTIONS" {
             return None;
         }
-        self.headers.filled("origin").and(self.headers.filled("access-control-request-method"))
+        self.headers
+            .filled("origin")
+            .and(self.headers.filled("access-control-request-method"))
     }
 }
 
@@ -145,7 +158,9 @@ pub(super) fn strip_prefix_ignoring_case<'a>(text: &'a [u8], prefix: &[u8]) -> O
 
 fn value_if_named<'a>(pair: &'a [u8], name: &str) -> Option<&'a [u8]> {
     let mut parts = pair.splitn(2, |byte| *byte == b'=');
-    percent_decode(parts.next()?).eq(name.bytes()).then(|| parts.next().unwrap_or_default())
+    percent_decode(parts.next()?)
+        .eq(name.bytes())
+        .then(|| parts.next().unwrap_or_default())
 }
 
 #[cfg(test)]
@@ -159,8 +174,14 @@ mod tests {
             ("/a?api%5Fkey=k&api_key=k", Some("/a")),
             ("/a?my_api_key=k", None),
         ] {
-            let request = Request { target: target.as_bytes(), ..Request::default() };
-            assert_eq!(request.target_without("api_key").as_deref(), expected.map(str::as_bytes));
+            let request = Request {
+                target: target.as_bytes(),
+                ..Request::default()
+            };
+            assert_eq!(
+                request.target_without("api_key").as_deref(),
+                expected.map(str::as_bytes)
+            );
         }
     }
 }

@@ -86,12 +86,18 @@ pub struct Route {
 
 impl Route {
     pub fn profile_kind(&self) -> Option<ProfileKind> {
-        self.data_type.as_ref().map(|_| ProfileKind::Historical).or(self.live.then_some(ProfileKind::Live))
+        self.data_type
+            .as_ref()
+            .map(|_| ProfileKind::Historical)
+            .or(self.live.then_some(ProfileKind::Live))
     }
 
     /// The types of a historical route's records, and of those inside them.
     pub fn data_types(&self) -> impl Iterator<Item = &str> {
-        self.data_type.as_deref().into_iter().chain(self.nested.values().map(String::as_str))
+        self.data_type
+            .as_deref()
+            .into_iter()
+            .chain(self.nested.values().map(String::as_str))
     }
 
     /// Whether a request is checked, charged and shaped alike under both, so that it cannot matter which it is for.
@@ -140,8 +146,14 @@ impl Route {
     }
 
     pub fn takes(&self, method: &[u8]) -> bool {
-        let named = |wanted: &[u8]| self.methods.iter().any(|own| own.as_bytes().eq_ignore_ascii_case(wanted));
-        self.methods.is_empty() || named(method) || method.eq_ignore_ascii_case(b"HEAD") && named(b"GET")
+        let named = |wanted: &[u8]| {
+            self.methods
+                .iter()
+                .any(|own| own.as_bytes().eq_ignore_ascii_case(wanted))
+        };
+        self.methods.is_empty()
+            || named(method)
+            || method.eq_ignore_ascii_case(b"HEAD") && named(b"GET")
     }
 }
 

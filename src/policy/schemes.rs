@@ -53,31 +53,56 @@ pub fn challenge(schemes: &[Scheme]) -> Cow<'static, str> {
         Scheme::Basic => Some("Basic"),
         Scheme::Bare => None,
     });
-    let challenges: Vec<String> = names.map(|name| format!("{name} realm=\"keyward\"")).collect();
-    if challenges.is_empty() { CHALLENGE.into() } else { challenges.join(", ").into() }
+    let challenges: Vec<String> = names
+        .map(|name| format!("{name} realm=\"keyward\""))
+        .collect();
+    if challenges.is_empty() {
+        CHALLENGE.into()
+    } else {
+        challenges.join(", ").into()
+    }
 }
 
 fn after_word<'a>(value: &'a [u8], word: &str) -> Option<&'a [u8]> {
     let rest = strip_prefix_ignoring_case(value, word.as_bytes())?;
-    rest.first()?.is_ascii_whitespace().then(|| rest.trim_ascii())
+    rest.first()?
+        .is_ascii_whitespace()
+        .then(|| rest.trim_ascii())
 }
 
 /// Whether any word of the header is as wanted, in whatever scheme. Both halves of a `Basic` login count.
 pub fn has_word(authorization: &[u8], is_wanted: impl Fn(&[u8]) -> bool) -> bool {
-    let is_in = |text: &[u8]| text.split(|byte| b" \t,=:\"".contains(byte)).any(&is_wanted);
+    let is_in = |text: &[u8]| {
+        text.split(|byte| b" \t,=:\"".contains(byte))
+            .any(&is_wanted)
+    };
     let copies = authorization.split(|byte| *byte == b',');
-    is_in(authorization) || copies.filter_map(|copy| basic_login(copy.trim_ascii())).any(|login| is_in(&login))
+    is_in(authorization)
+        || copies
+            .filter_map(|copy| basic_login(copy.trim_ascii()))
+            .any(|login| is_in(&login))
 }
 
 /// The decoded `user:password`.
 fn basic_login(value: &[u8]) -> Option<Vec<u8>> {
-    STANDARD_NO_PAD.decode(str::from_utf8(after_word(value, "basic")?).ok()?.trim_end_matches('=')).ok()
+    STANDARD_NO_PAD
+        .decode(
+            str::from_utf8(after_word(value, "basic")?)
+                .ok()?
+                .trim_end_matches('='),
+        )
+        .ok()
 }
 
 fn basic_key(value: &[u8]) -> Option<Vec<u8>> {
     let login = basic_login(value)?;
-    let mut parts = login.splitn(2, |byte| *byte == b':').map(<[u8]>::trim_ascii);
+    let mut parts = login
+        .splitn(2, |byte| *byte == b':')
+        .map(<[u8]>::trim_ascii);
     let user = parts.next()?;
     let password = parts.next().unwrap_or_default();
-    [password, user].into_iter().find(|part| !part.is_empty()).map(<[u8]>::to_vec)
+    [password, user]
+        .into_iter()
+        .find(|part| !part.is_empty())
+        .map(<[u8]>::to_vec)
 }

@@ -36,8 +36,17 @@ impl RouteTable {
         for (index, route) in routes.iter().enumerate() {
             table.exact.insert(index, route, <[u8]>::to_vec);
             table.caseless.insert(index, route, path::without_case);
-            table.has_capitals |= route.template.segments.iter().any(|segment| has_capitals(segment.fixed_text()));
-            table.methods.extend(route.methods.iter().map(|method| method.to_ascii_uppercase()));
+            table.has_capitals |= route
+                .template
+                .segments
+                .iter()
+                .any(|segment| has_capitals(segment.fixed_text()));
+            table.methods.extend(
+                route
+                    .methods
+                    .iter()
+                    .map(|method| method.to_ascii_uppercase()),
+            );
         }
         Self { routes, ..table }
     }
@@ -56,15 +65,19 @@ impl RouteTable {
     }
 
     pub fn find(&self, method: &[u8], host: &[u8], path: &[u8]) -> Result<Matched<'_>, Problem> {
-        let ambiguous =
-            || Code::AmbiguousPath.because("Servers disagree about what this path means. Send it in its plain form.");
+        let ambiguous = || {
+            Code::AmbiguousPath
+                .because("Servers disagree about what this path means. Send it in its plain form.")
+        };
         let host = bare_host(host);
         let path = path::normalise(path);
         let readings = path::readings(&path).ok_or_else(ambiguous)?;
-        let first = |hosts: &Hosts, path: &[u8]| hosts.first(&host, path, &|index| self.routes[index].takes(method));
+        let first = |hosts: &Hosts, path: &[u8]| {
+            hosts.first(&host, path, &|index| self.routes[index].takes(method))
+        };
 
-        let index =
-            first(&self.exact, &path).ok_or_else(|| Code::RouteNotMapped.because("No route matches this request."))?;
+        let index = first(&self.exact, &path)
+            .ok_or_else(|| Code::RouteNotMapped.because("No route matches this request."))?;
         let route = &self.routes[index];
         let named = route.template.named_by(&path);
 
@@ -79,7 +92,9 @@ impl RouteTable {
                 && differs(first(&self.caseless, &path::without_case(reading)), reading)
         };
         if differs_caseless(&path)
-            || readings.iter().any(|other| differs(first(&self.exact, other), other) || differs_caseless(other))
+            || readings
+                .iter()
+                .any(|other| differs(first(&self.exact, other), other) || differs_caseless(other))
         {
             return Err(ambiguous());
         }
@@ -95,10 +110,17 @@ fn has_capitals(text: &[u8]) -> bool {
 fn bare_host(host: &[u8]) -> Cow<'_, [u8]> {
     let end = match host.iter().position(|byte| *byte == b']') {
         Some(bracket) if host.starts_with(b"[") => bracket + 1,
-        _ => host.iter().position(|byte| *byte == b':').unwrap_or(host.len()),
+        _ => host
+            .iter()
+            .position(|byte| *byte == b':')
+            .unwrap_or(host.len()),
     };
     let host = host[..end].strip_suffix(b".").unwrap_or(&host[..end]);
-    if has_capitals(host) { Cow::Owned(host.to_ascii_lowercase()) } else { Cow::Borrowed(host) }
+    if has_capitals(host) {
+        Cow::Owned(host.to_ascii_lowercase())
+    } else {
+        Cow::Borrowed(host)
+    }
 }
 
 #[derive(Debug, Default)]
@@ -115,7 +137,10 @@ impl Hosts {
         }
         for host in &route.hosts {
             let key = host.trim_start_matches('*').as_bytes().to_ascii_lowercase();
-            self.named.entry(key).or_default().insert(index, &route.template.segments, spell);
+            self.named
+                .entry(key)
+                .or_default()
+                .insert(index, &route.template.segments, spell);
         }
     }
 
@@ -126,10 +151,13 @@ impl Hosts {
             return on_any;
         }
         // No domain is longer, and the bound keeps a host made of dots cheap.
-        let suffixes =
-            (host.len().saturating_sub(255).max(1)..host.len()).filter(|at| host[*at] == b'.').map(|at| &host[at..]);
+        let suffixes = (host.len().saturating_sub(255).max(1)..host.len())
+            .filter(|at| host[*at] == b'.')
+            .map(|at| &host[at..]);
         let keys = suffixes.chain(Some(host).filter(|host| !host.starts_with(b".")));
-        keys.filter_map(|key| self.named.get(key)?.first(&segments, takes)).chain(on_any).min()
+        keys.filter_map(|key| self.named.get(key)?.first(&segments, takes))
+            .chain(on_any)
+            .min()
     }
 }
 
@@ -151,23 +179,32 @@ impl Node {
             Some((Segment::Rest, _)) => self.open.push(index),
             Some((Segment::Parameter(parameter), rest)) => {
                 let suffix = spell(&parameter.suffix);
-                let known = self.parameters.iter().position(|(known, _)| *known == suffix);
+                let known = self
+                    .parameters
+                    .iter()
+                    .position(|(known, _)| *known == suffix);
                 let position = known.unwrap_or(self.parameters.len());
                 if known.is_none() {
                     self.parameters.push((suffix, Node::default()));
                 }
                 self.parameters[position].1.insert(index, rest, spell);
             }
-            Some((Segment::Literal(text), rest)) => {
-                self.literals.entry(spell(text)).or_default().insert(index, rest, spell)
-            }
+            Some((Segment::Literal(text), rest)) => self
+                .literals
+                .entry(spell(text))
+                .or_default()
+                .insert(index, rest, spell),
         }
     }
 
     /// The nodes that a segment leads to. A parameter takes at least one byte.
     fn children(&self, segment: &[u8]) -> impl Iterator<Item = &Node> {
         let fits = move |suffix: &[u8]| segment.len() > suffix.len() && segment.ends_with(suffix);
-        let parameters = self.parameters.iter().filter(move |(suffix, _)| fits(suffix)).map(|(_, child)| child);
+        let parameters = self
+            .parameters
+            .iter()
+            .filter(move |(suffix, _)| fits(suffix))
+            .map(|(_, child)| child);
         parameters.chain(self.literals.get(segment))
     }
 
@@ -175,7 +212,10 @@ impl Node {
         let earliest = |routes: &[usize]| routes.iter().copied().find(|index| takes(*index));
         let deeper = match segments.split_first() {
             None => earliest(&self.ending),
-            Some((segment, rest)) => self.children(segment).filter_map(|child| child.first(rest, takes)).min(),
+            Some((segment, rest)) => self
+                .children(segment)
+                .filter_map(|child| child.first(rest, takes))
+                .min(),
         };
         deeper.into_iter().chain(earliest(&self.open)).min()
     }

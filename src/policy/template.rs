@@ -70,11 +70,19 @@ impl Template {
             let segment = path::segments(path).nth(position?)?;
             let suffix = self.segments[position?].fixed_text();
             let (value, end) = segment.split_at(segment.len().saturating_sub(suffix.len()));
-            let value = if end.eq_ignore_ascii_case(suffix) { value } else { segment };
+            let value = if end.eq_ignore_ascii_case(suffix) {
+                value
+            } else {
+                segment
+            };
             Some(String::from_utf8_lossy(value).into_owned())
         };
         let [org, workspace, site] = self.bound.map(value);
-        Named { org, workspace, site }
+        Named {
+            org,
+            workspace,
+            site,
+        }
     }
 }
 
@@ -85,8 +93,16 @@ impl FromStr for Template {
         if !text.starts_with('/') || text.len() > 1024 {
             return Err("Expected a path of up to 1024 bytes that starts with `/`.".into());
         }
-        let segments = text[1..].split_terminator('/').map(segment).collect::<Result<Vec<_>, _>>()?;
-        if segments.iter().rev().skip(1).any(|segment| *segment == Segment::Rest) {
+        let segments = text[1..]
+            .split_terminator('/')
+            .map(segment)
+            .collect::<Result<Vec<_>, _>>()?;
+        if segments
+            .iter()
+            .rev()
+            .skip(1)
+            .any(|segment| *segment == Segment::Rest)
+        {
             return Err("`{*rest}` must come last.".into());
         }
         let mut names = Vec::new();
@@ -98,10 +114,16 @@ impl FromStr for Template {
         }
         let position = |name: &str| {
             let is_it = |parameter: &Parameter| parameter.is_bound && parameter.name == name;
-            segments.iter().position(|segment| segment.parameter().is_some_and(is_it))
+            segments
+                .iter()
+                .position(|segment| segment.parameter().is_some_and(is_it))
         };
         let bound = BOUND_NAMES.map(position);
-        Ok(Self { text: text.into(), segments, bound })
+        Ok(Self {
+            text: text.into(),
+            segments,
+            bound,
+        })
     }
 }
 
@@ -113,21 +135,35 @@ fn segment(text: &str) -> Result<Segment, String> {
     let rest = inner.strip_prefix('*');
     let name = unbound.or(rest).unwrap_or(inner);
     if word(name, 64, "_-").is_err() {
-        return Err("A parameter's name is letters, digits, `_` and `-`. Only `:any` may follow it.".into());
+        return Err(
+            "A parameter's name is letters, digits, `_` and `-`. Only `:any` may follow it.".into(),
+        );
     }
     // A near miss of a bound name would look like a tenant check and be none.
-    if let Some(bound) = BOUND_NAMES.iter().find(|bound| bound.eq_ignore_ascii_case(name))
+    if let Some(bound) = BOUND_NAMES
+        .iter()
+        .find(|bound| bound.eq_ignore_ascii_case(name))
         && *bound != inner
         && unbound.is_none()
     {
-        return Err(format!("Write `{{{bound}}}` to bind it to the key, or choose another name."));
+        return Err(format!(
+            "Write `{{{bound}}}` to bind it to the key, or choose another name."
+        ));
     }
     if rest.is_some() {
-        return if suffix.is_empty() { Ok(Segment::Rest) } else { Err(MISPLACED.into()) };
+        return if suffix.is_empty() {
+            Ok(Segment::Rest)
+        } else {
+            Err(MISPLACED.into())
+        };
     }
     // It is checked behind a letter, as it will stand in a path.
     let suffix = literal(&format!("x{suffix}"))?.split_off(1);
-    Ok(Segment::Parameter(Parameter { name: name.into(), is_bound: BOUND_NAMES.contains(&inner), suffix }))
+    Ok(Segment::Parameter(Parameter {
+        name: name.into(),
+        is_bound: BOUND_NAMES.contains(&inner),
+        suffix,
+    }))
 }
 
 fn literal(text: &str) -> Result<Vec<u8>, String> {
@@ -135,7 +171,10 @@ fn literal(text: &str) -> Result<Vec<u8>, String> {
         return Err(MISPLACED.into());
     }
     let literal = path::normalise(text.as_bytes()).into_owned();
-    if text.contains(['?', '#']) || text.contains(char::is_control) || !path::is_plain_segment(&literal) {
+    if text.contains(['?', '#'])
+        || text.contains(char::is_control)
+        || !path::is_plain_segment(&literal)
+    {
         return Err("A path cannot hold an empty or dot segment, a query, `;`, `\\` or an escaped separator.".into());
     }
     Ok(literal)

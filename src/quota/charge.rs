@@ -47,7 +47,11 @@ pub enum Payer<'a> {
 
 impl Charge {
     pub fn new(workspace: WorkspaceId, plan: &Terms, payer: Payer<'_>, cost: u64) -> Self {
-        let mut charge = Self { workspace, cost, rules: SmallVec::new() };
+        let mut charge = Self {
+            workspace,
+            cost,
+            rules: SmallVec::new(),
+        };
         match payer {
             Payer::Workspace => {}
             Payer::Site(site) => charge.limit(Scope::Site, site, &[(&plan.limits, plan)]),
@@ -55,9 +59,14 @@ impl Charge {
                 charge.limit(Scope::Key, key.counted_as(), &[(&key.limits, plan)])
             }
             Payer::Key(key, own_plan) => match &key.subscriber {
-                None => charge.limit(Scope::Key, key.counted_as(), &[(&key.limits, plan), (&plan.limits, plan)]),
+                None => charge.limit(
+                    Scope::Key,
+                    key.counted_as(),
+                    &[(&key.limits, plan), (&plan.limits, plan)],
+                ),
                 Some(subscriber) => {
-                    let (own, together) = own_plan.map_or((plan, &Limits::NONE), |own| (own, &own.shared_limits));
+                    let (own, together) =
+                        own_plan.map_or((plan, &Limits::NONE), |own| (own, &own.shared_limits));
                     charge.limit(Scope::Key, key.counted_as(), &[(&key.limits, plan)]);
                     charge.limit(
                         Scope::Subscriber,
@@ -73,9 +82,17 @@ impl Charge {
 
     /// One call to the REST API, on counters apart from the key's quota.
     pub fn for_admin_call(key: &KeyRules, limits: &Limits) -> Self {
-        let mut charge = Self { workspace: key.workspace_id, cost: 1, rules: SmallVec::new() };
+        let mut charge = Self {
+            workspace: key.workspace_id,
+            cost: 1,
+            rules: SmallVec::new(),
+        };
         // No key's id has a slash.
-        charge.limit(Scope::Key, &format!("admin/{}", key.counted_as()), &[(limits, &Terms::default())]);
+        charge.limit(
+            Scope::Key,
+            &format!("admin/{}", key.counted_as()),
+            &[(limits, &Terms::default())],
+        );
         charge
     }
 
@@ -83,15 +100,25 @@ impl Charge {
     fn limit(&mut self, scope: Scope, name: &str, sources: &[(&Limits, &Terms)]) {
         let mut owner = None;
         for &window in Window::ALL {
-            let figures = || sources.iter().filter_map(|(limits, plan)| Some((limits.get(window)?, plan)));
-            let Some(limit) = figures().map(|(limit, _)| limit).min() else { continue };
+            let figures = || {
+                sources
+                    .iter()
+                    .filter_map(|(limits, plan)| Some((limits.get(window)?, plan)))
+            };
+            let Some(limit) = figures().map(|(limit, _)| limit).min() else {
+                continue;
+            };
             self.rules.push(Rule {
                 scope,
                 owner: *owner.get_or_insert_with(|| owner_id(self.workspace, scope, name)),
                 window,
                 limit,
-                ceiling: figures().filter(|(_, plan)| plan.mode == PlanMode::Enforce).map(|(limit, _)| limit).min(),
-                sliding: window != Window::Month && figures().any(|(_, plan)| plan.algorithm == Algorithm::Sliding),
+                ceiling: figures()
+                    .filter(|(_, plan)| plan.mode == PlanMode::Enforce)
+                    .map(|(limit, _)| limit)
+                    .min(),
+                sliding: window != Window::Month
+                    && figures().any(|(_, plan)| plan.algorithm == Algorithm::Sliding),
             });
         }
     }
@@ -99,7 +126,10 @@ impl Charge {
 
 /// Saved counters are found by this, so it must not change between releases.
 fn owner_id(workspace: WorkspaceId, scope: Scope, name: &str) -> u128 {
-    let digest =
-        Sha256::new().chain_update(workspace.0.to_be_bytes()).chain_update([scope as u8]).chain_update(name).finalize();
+    let digest = Sha256::new()
+        .chain_update(workspace.0.to_be_bytes())
+        .chain_update([scope as u8])
+        .chain_update(name)
+        .finalize();
     u128::from_be_bytes(std::array::from_fn(|index| digest[index])) << 8
 }

@@ -45,7 +45,10 @@ impl Descriptor {
     pub fn decode(text: &[u8]) -> Option<Self> {
         let bytes = URL_SAFE_NO_PAD.decode(text).ok()?;
         let (mut head, records) = bytes.split_at_checked(HEAD_BYTES)?;
-        if head.get_u8() != VERSION || records.len() % RULE_BYTES != 0 || records.len() > MAX_RULES * RULE_BYTES {
+        if head.get_u8() != VERSION
+            || records.len() % RULE_BYTES != 0
+            || records.len() > MAX_RULES * RULE_BYTES
+        {
             return None;
         }
         let figure = |figure: u64| Some(figure).filter(|figure| *figure <= MAX_LIMIT);
@@ -59,9 +62,23 @@ impl Descriptor {
                 ceiling: figure(record.get_u64()),
             })
         };
-        let (strict, request, workspace) =
-            (head.get_u8() != 0, RequestId(head.get_u128()), WorkspaceId(head.get_i64()));
-        let rules = records.chunks(RULE_BYTES).map(rule).collect::<Option<_>>()?;
-        Some(Self { request, strict, charge: Charge { workspace, cost: figure(head.get_u64())?, rules } })
+        let (strict, request, workspace) = (
+            head.get_u8() != 0,
+            RequestId(head.get_u128()),
+            WorkspaceId(head.get_i64()),
+        );
+        let rules = records
+            .chunks(RULE_BYTES)
+            .map(rule)
+            .collect::<Option<_>>()?;
+        Some(Self {
+            request,
+            strict,
+            charge: Charge {
+                workspace,
+                cost: figure(head.get_u64())?,
+                rules,
+            },
+        })
     }
 }

@@ -27,7 +27,10 @@ impl Journal {
                 counters.restore(saved, now);
             }
         }
-        Ok(Self { store, records: records.into() })
+        Ok(Self {
+            store,
+            records: records.into(),
+        })
     }
 
     /// Appends what has changed. Once most of the log is out of date, it appends everything and drops the rest.
@@ -37,7 +40,10 @@ impl Journal {
             counters.mark_all_changed();
         }
         let changed = counters.take_changed(short_windows_too);
-        let first = self.append(&changed).await.inspect_err(|_| counters.mark_changed(&changed))?;
+        let first = self
+            .append(&changed)
+            .await
+            .inspect_err(|_| counters.mark_changed(&changed))?;
         if rewrite {
             let mut tx = self.store.write().await?;
             tx.drop_counters_before(first).await?;

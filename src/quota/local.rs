@@ -21,7 +21,10 @@ fn counter_id(rule: &Rule) -> CounterId {
 }
 
 fn window_of(id: CounterId) -> Window {
-    Window::ALL.get(usize::from(id as u8)).copied().unwrap_or(Window::Month)
+    Window::ALL
+        .get(usize::from(id as u8))
+        .copied()
+        .unwrap_or(Window::Month)
 }
 
 /// All of an owner's windows are in one shard.
@@ -30,7 +33,12 @@ fn shard_of(id: CounterId) -> usize {
 }
 
 fn to_saved(id: CounterId, counter: &Counter) -> SavedCounter {
-    SavedCounter { id, started_at: counter.started_at, used: counter.used, previous: counter.previous }
+    SavedCounter {
+        id,
+        started_at: counter.started_at,
+        used: counter.used,
+        previous: counter.previous,
+    }
 }
 
 #[derive(Debug, Default)]
@@ -61,7 +69,11 @@ impl Default for LocalCounters {
 impl LocalCounters {
     pub fn spend(&self, charge: &Charge, now: Timestamp) -> Readings {
         // Locking in rising order rules out a deadlock.
-        let mut indexes: SmallVec<[usize; 4]> = charge.rules.iter().map(|rule| shard_of(rule.owner)).collect();
+        let mut indexes: SmallVec<[usize; 4]> = charge
+            .rules
+            .iter()
+            .map(|rule| shard_of(rule.owner))
+            .collect();
         indexes.sort_unstable();
         indexes.dedup();
         let mut shards: SmallVec<[MutexGuard<'_, Shard>; 4]> =
@@ -89,7 +101,11 @@ impl LocalCounters {
                 counter.used = counter.used.saturating_add(charge.cost);
             }
         }
-        Readings { now, admitted, counters }
+        Readings {
+            now,
+            admitted,
+            counters,
+        }
     }
 
     pub fn sweep(&self, now: Timestamp) {
@@ -108,8 +124,9 @@ impl LocalCounters {
     pub fn mark_all_changed(&self) {
         for shard in &self.0 {
             let Shard { counters, changed } = &mut *shard.lock();
-            for (id, counter) in
-                counters.iter_mut().filter(|(id, counter)| window_of(**id) >= Window::Hour && !counter.listed)
+            for (id, counter) in counters
+                .iter_mut()
+                .filter(|(id, counter)| window_of(**id) >= Window::Hour && !counter.listed)
             {
                 counter.listed = true;
                 changed.push(*id);
@@ -147,7 +164,13 @@ impl LocalCounters {
     }
 
     pub fn restore(&self, saved: &[SavedCounter], now: Timestamp) {
-        for &SavedCounter { id, started_at, used, previous } in saved {
+        for &SavedCounter {
+            id,
+            started_at,
+            used,
+            previous,
+        } in saved
+        {
             let counter = Counter::restored(started_at, used, previous);
             let counters = &mut self.0[shard_of(id)].lock().counters;
             if counter.expires_at(window_of(id)) > now {

@@ -44,22 +44,40 @@ impl Limiter {
             Some(store) => Some(Journal::restore(store, &local, Timestamp::now()).await?),
             None => None,
         };
-        Ok(Self { local, remote: redis.map(RemoteCounters::new), journal })
+        Ok(Self {
+            local,
+            remote: redis.map(RemoteCounters::new),
+            journal,
+        })
     }
 
     /// Uses the charge's cost in every one of its windows, or in none. While Redis is away, a `strict` charge fails and
     /// any other falls back on this replica's own counters.
-    pub async fn spend(&self, charge: &Charge, strict: bool, now: Timestamp) -> Result<Verdict, Problem> {
-        Ok(Verdict::new(charge, &self.readings(charge, strict, now).await?))
+    pub async fn spend(
+        &self,
+        charge: &Charge,
+        strict: bool,
+        now: Timestamp,
+    ) -> Result<Verdict, Problem> {
+        Ok(Verdict::new(
+            charge,
+            &self.readings(charge, strict, now).await?,
+        ))
     }
 
-    async fn readings(&self, charge: &Charge, strict: bool, now: Timestamp) -> Result<Readings, Problem> {
+    async fn readings(
+        &self,
+        charge: &Charge,
+        strict: bool,
+        now: Timestamp,
+    ) -> Result<Readings, Problem> {
         if let Some(remote) = self.remote.as_ref().filter(|_| !charge.rules.is_empty()) {
             match remote.spend(charge).await {
                 Some(readings) => return Ok(readings),
                 None if strict => {
                     METRICS.refused_without_redis.inc();
-                    return Err(Code::Unavailable.because("The quota cannot be checked. Try again shortly."));
+                    return Err(Code::Unavailable
+                        .because("The quota cannot be checked. Try again shortly."));
                 }
                 None => METRICS.counted_locally.inc(),
             }
@@ -69,14 +87,40 @@ impl Limiter {
 
     /// The state of each window. It uses nothing.
     pub async fn look(&self, charge: &Charge, now: Timestamp) -> Result<Vec<WindowState>, Problem> {
-        Ok(self.spend(&Charge { cost: 0, ..charge.clone() }, true, now).await?.windows.into_vec())
+        Ok(self
+            .spend(
+                &Charge {
+                    cost: 0,
+                    ..charge.clone()
+                },
+                true,
+                now,
+            )
+            .await?
+            .windows
+            .into_vec())
     }
 
     /// The refusal that the charge would get. It uses nothing.
-    pub async fn would_refuse(&self, charge: &Charge, now: Timestamp) -> Result<Option<Problem>, Problem> {
-        let mut readings = self.readings(&Charge { cost: 0, ..charge.clone() }, false, now).await?;
+    pub async fn would_refuse(
+        &self,
+        charge: &Charge,
+        now: Timestamp,
+    ) -> Result<Option<Problem>, Problem> {
+        let mut readings = self
+            .readings(
+                &Charge {
+                    cost: 0,
+                    ..charge.clone()
+                },
+                false,
+                now,
+            )
+            .await?;
         readings.admitted = verdict::admits(charge, &readings.counters, readings.now);
-        Ok(Verdict::new(charge, &readings).problem().filter(|_| !readings.admitted))
+        Ok(Verdict::new(charge, &readings)
+            .problem()
+            .filter(|_| !readings.admitted))
     }
 
     /// Does the counters' background work until `stop`.
@@ -92,7 +136,10 @@ impl Limiter {
     /// Saves the counters and drops those that have expired, until `stop`, and then saves them once more.
     async fn keep_saved(&self, stop: &CancellationToken) {
         for round in (0..SAVES_PER_SWEEP).cycle() {
-            let stopping = stop.run_until_cancelled(tokio::time::sleep(SAVE_EVERY)).await.is_none();
+            let stopping = stop
+                .run_until_cancelled(tokio::time::sleep(SAVE_EVERY))
+                .await
+                .is_none();
             if round == SAVES_PER_SWEEP - 1 {
                 self.local.sweep(Timestamp::now());
             }

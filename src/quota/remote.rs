@@ -18,7 +18,8 @@ use crate::redis::{Failure, Redis};
 const MAX_BATCH: usize = 128;
 const MAX_QUEUED: usize = 16_384;
 
-static HASH: LazyLock<String> = LazyLock::new(|| redis::Script::new(script::SOURCE).get_hash().into());
+static HASH: LazyLock<String> =
+    LazyLock::new(|| redis::Script::new(script::SOURCE).get_hash().into());
 
 type Job = (Charge, oneshot::Sender<Readings>);
 
@@ -33,7 +34,12 @@ pub struct RemoteCounters {
 impl RemoteCounters {
     pub fn new(redis: Redis) -> Self {
         let (queue, jobs) = mpsc::channel(MAX_QUEUED);
-        Self { redis, queue, jobs: jobs.into(), skew: AtomicI64::new(0) }
+        Self {
+            redis,
+            queue,
+            jobs: jobs.into(),
+            skew: AtomicI64::new(0),
+        }
     }
 
     /// `None` if Redis did not answer.
@@ -52,7 +58,14 @@ impl RemoteCounters {
         while queue.recv_many(&mut jobs, MAX_BATCH).await > 0 {
             let mut by_shard: BTreeMap<i64, Vec<Job>> = BTreeMap::new();
             for job in jobs.drain(..).filter(|(_, answer)| !answer.is_closed()) {
-                by_shard.entry(if self.redis.is_cluster() { job.0.workspace.0 } else { 0 }).or_default().push(job);
+                by_shard
+                    .entry(if self.redis.is_cluster() {
+                        job.0.workspace.0
+                    } else {
+                        0
+                    })
+                    .or_default()
+                    .push(job);
             }
             join_all(by_shard.into_values().map(|batch| self.settle(batch))).await;
         }
@@ -67,7 +80,10 @@ impl RemoteCounters {
                 break;
             }
         }
-        for ((_, answer), readings) in batch.into_iter().zip(readings.flatten().into_iter().flatten()) {
+        for ((_, answer), readings) in batch
+            .into_iter()
+            .zip(readings.flatten().into_iter().flatten())
+        {
             let _ = answer.send(readings);
         }
     }
@@ -84,7 +100,11 @@ impl RemoteCounters {
             command
         };
         let reply: Vec<u8> = match self.redis.call(&command("EVALSHA", &HASH)).await {
-            Err(Failure::NoScript) => self.redis.call(&command("EVAL", script::SOURCE)).await.ok()?,
+            Err(Failure::NoScript) => self
+                .redis
+                .call(&command("EVAL", script::SOURCE))
+                .await
+                .ok()?,
             reply => reply.ok()?,
         };
         let (time, readings) = script::decode(charges(), &reply)?;

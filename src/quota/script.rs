@@ -16,7 +16,14 @@ pub fn encode<'a>(
 ) -> (Vec<String>, Vec<u8>) {
     let (this, next) = now.month();
     let mut input = Vec::with_capacity(512);
-    for time in [deadline, this.plus(-1).month().0, this, next, next.month().1, next.month().1.month().1] {
+    for time in [
+        deadline,
+        this.plus(-1).month().0,
+        this,
+        next,
+        next.month().1,
+        next.month().1.month().1,
+    ] {
         input.put_f64_le(time.0 as f64);
     }
     let (mut owners, mut keys) = (Vec::new(), Vec::new());
@@ -24,12 +31,19 @@ pub fn encode<'a>(
         input.put_f64_le(charge.cost as f64);
         input.put_u8(charge.rules.len() as u8);
         for rule in &charge.rules {
-            let index = owners.iter().rposition(|owner| *owner == rule.owner).unwrap_or_else(|| {
-                // The braces keep a workspace's counters on one shard, where one script can spend them together.
-                keys.push(format!("keyward:q:{{{:x}}}:{:x}", charge.workspace.0, rule.owner >> 8));
-                owners.push(rule.owner);
-                owners.len() - 1
-            });
+            let index = owners
+                .iter()
+                .rposition(|owner| *owner == rule.owner)
+                .unwrap_or_else(|| {
+                    // The braces keep a workspace's counters on one shard, where one script can spend them together.
+                    keys.push(format!(
+                        "keyward:q:{{{:x}}}:{:x}",
+                        charge.workspace.0,
+                        rule.owner >> 8
+                    ));
+                    owners.push(rule.owner);
+                    owners.len() - 1
+                });
             input.put_u16_le(index as u16 + 1);
             input.put_slice(&[rule.window as u8, rule.sliding.into()]);
             input.put_f64_le(rule.ceiling.map_or(-1.0, |ceiling| ceiling as f64));
@@ -50,9 +64,17 @@ pub fn decode<'a>(
             let used = reply.try_get_f64_le().ok()? as u64;
             let previous = reply.try_get_f64_le().ok()? as u64;
             let held_until = reply.try_get_f64_le().ok()? as i64;
-            Some(Reading { used, previous, held_until: (held_until > 0).then_some(Timestamp(held_until)) })
+            Some(Reading {
+                used,
+                previous,
+                held_until: (held_until > 0).then_some(Timestamp(held_until)),
+            })
         };
-        Some(Readings { now, admitted, counters: charge.rules.iter().map(reading).collect::<Option<_>>()? })
+        Some(Readings {
+            now,
+            admitted,
+            counters: charge.rules.iter().map(reading).collect::<Option<_>>()?,
+        })
     };
     Some((now, charges.map(readings).collect()))
 }

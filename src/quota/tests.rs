@@ -9,11 +9,22 @@ use crate::model::time::{DAY, HOUR, MINUTE, SECOND};
 use crate::policy::seeded;
 
 fn rule(owner: u128, window: Window, limit: u64, sliding: bool) -> Rule {
-    Rule { scope: Scope::Key, owner: owner << 8, window, limit, ceiling: Some(limit), sliding }
+    Rule {
+        scope: Scope::Key,
+        owner: owner << 8,
+        window,
+        limit,
+        ceiling: Some(limit),
+        sliding,
+    }
 }
 
 fn charge(cost: u64, rules: &[Rule]) -> Charge {
-    Charge { workspace: WorkspaceId(1), cost, rules: rules.into() }
+    Charge {
+        workspace: WorkspaceId(1),
+        cost,
+        rules: rules.into(),
+    }
 }
 
 fn at(time: &str) -> Timestamp {
@@ -21,42 +32,89 @@ fn at(time: &str) -> Timestamp {
 }
 
 fn admitted(counters: &LocalCounters, charge: &Charge, now: Timestamp, tries: usize) -> usize {
-    (0..tries).filter(|_| counters.spend(charge, now).admitted).count()
+    (0..tries)
+        .filter(|_| counters.spend(charge, now).admitted)
+        .count()
 }
 
 fn header(verdict: &Verdict, name: &str) -> Option<i64> {
-    verdict.headers().find(|(found, _)| *found == name).map(|(_, figure)| figure.parse().unwrap())
+    verdict
+        .headers()
+        .find(|(found, _)| *found == name)
+        .map(|(_, figure)| figure.parse().unwrap())
 }
 
 #[test]
 fn a_burst_across_a_boundary_does_not_double_a_sliding_limit() {
-    let (counters, charge) = (LocalCounters::default(), charge(1, &[rule(1, Window::Minute, 100, true)]));
-    assert_eq!(admitted(&counters, &charge, at("2027-01-01T10:00:59Z"), 100), 100);
-    assert_eq!(admitted(&counters, &charge, at("2027-01-01T10:01:01Z"), 100), 1);
+    let (counters, charge) = (
+        LocalCounters::default(),
+        charge(1, &[rule(1, Window::Minute, 100, true)]),
+    );
+    assert_eq!(
+        admitted(&counters, &charge, at("2027-01-01T10:00:59Z"), 100),
+        100
+    );
+    assert_eq!(
+        admitted(&counters, &charge, at("2027-01-01T10:01:01Z"), 100),
+        1
+    );
 }
 
 #[test]
 fn a_month_spent_on_its_first_day_is_free_on_the_first_of_the_next() {
-    let (counters, charge) = (LocalCounters::default(), charge(1, &[rule(1, Window::Month, 3, false)]));
-    assert_eq!(admitted(&counters, &charge, at("2027-01-01T00:00:00Z"), 5), 3);
+    let (counters, charge) = (
+        LocalCounters::default(),
+        charge(1, &[rule(1, Window::Month, 3, false)]),
+    );
+    assert_eq!(
+        admitted(&counters, &charge, at("2027-01-01T00:00:00Z"), 5),
+        3
+    );
     counters.sweep(at("2027-01-31T23:59:59Z"));
-    assert_eq!(admitted(&counters, &charge, at("2027-01-31T23:59:59Z"), 5), 0);
-    assert_eq!(admitted(&counters, &charge, at("2027-02-01T00:00:00Z"), 5), 3);
+    assert_eq!(
+        admitted(&counters, &charge, at("2027-01-31T23:59:59Z"), 5),
+        0
+    );
+    assert_eq!(
+        admitted(&counters, &charge, at("2027-02-01T00:00:00Z"), 5),
+        3
+    );
 }
 
 #[test]
 fn requests_that_race_at_a_boundary_free_nothing() {
-    let (counters, charge) = (LocalCounters::default(), charge(1, &[rule(1, Window::Minute, 2, false)]));
-    assert_eq!(admitted(&counters, &charge, at("2027-01-01T10:01:00Z"), 5), 2);
-    assert_eq!(admitted(&counters, &charge, at("2027-01-01T10:00:59Z"), 5), 0);
+    let (counters, charge) = (
+        LocalCounters::default(),
+        charge(1, &[rule(1, Window::Minute, 2, false)]),
+    );
+    assert_eq!(
+        admitted(&counters, &charge, at("2027-01-01T10:01:00Z"), 5),
+        2
+    );
+    assert_eq!(
+        admitted(&counters, &charge, at("2027-01-01T10:00:59Z"), 5),
+        0
+    );
 }
 
 #[test]
 fn a_clock_that_is_set_back_locks_nobody_out_of_a_short_window() {
-    let rules = [rule(1, Window::Second, 3, true), rule(1, Window::Minute, 70, false)];
+    let rules = [
+        rule(1, Window::Second, 3, true),
+        rule(1, Window::Minute, 70, false),
+    ];
     let (counters, charge) = (LocalCounters::default(), charge(1, &rules));
-    for start in [at("2027-01-01T10:00:00Z"), at("2027-01-01T09:50:00Z"), at("2026-01-01T00:00:00Z")] {
-        assert!((0..170).all(|second| counters.spend(&charge, start.plus(second * SECOND)).admitted), "from {start}");
+    for start in [
+        at("2027-01-01T10:00:00Z"),
+        at("2027-01-01T09:50:00Z"),
+        at("2026-01-01T00:00:00Z"),
+    ] {
+        assert!(
+            (0..170).all(|second| counters
+                .spend(&charge, start.plus(second * SECOND))
+                .admitted),
+            "from {start}"
+        );
     }
 }
 
@@ -64,11 +122,20 @@ fn a_clock_that_is_set_back_locks_nobody_out_of_a_short_window() {
 fn a_long_window_outlasts_a_step_back_and_says_truly_when_it_ends() {
     let spent_at = at("2027-01-01T10:05:00Z");
     for (step, wait) in [(10 * MINUTE, 65 * MINUTE), (400 * DAY, HOUR + SECOND)] {
-        let (counters, charge) = (LocalCounters::default(), charge(1, &[rule(1, Window::Hour, 2, false)]));
+        let (counters, charge) = (
+            LocalCounters::default(),
+            charge(1, &[rule(1, Window::Hour, 2, false)]),
+        );
         assert_eq!(admitted(&counters, &charge, spent_at, 5), 2);
         let now = spent_at.plus(-step);
         let verdict = Verdict::new(&charge, &counters.spend(&charge, now));
-        assert_eq!([header(&verdict, "retry-after"), header(&verdict, "x-ratelimit-reset")], [Some(wait / SECOND); 2]);
+        assert_eq!(
+            [
+                header(&verdict, "retry-after"),
+                header(&verdict, "x-ratelimit-reset")
+            ],
+            [Some(wait / SECOND); 2]
+        );
         assert_eq!(admitted(&counters, &charge, now.plus(wait - SECOND), 5), 0);
         assert_eq!(admitted(&counters, &charge, now.plus(wait), 5), 2);
     }
@@ -76,23 +143,44 @@ fn a_long_window_outlasts_a_step_back_and_says_truly_when_it_ends() {
 
 #[test]
 fn a_clock_that_is_set_far_back_and_then_right_frees_no_month() {
-    let (counters, charge) = (LocalCounters::default(), charge(1, &[rule(1, Window::Month, 2, false)]));
-    let times = ["2027-01-10T00:00:00Z", "2001-01-01T00:00:00Z", "2027-01-10T00:01:00Z", "2027-02-01T00:00:00Z"];
-    assert_eq!(times.map(|time| admitted(&counters, &charge, at(time), 5)), [2, 0, 0, 2]);
+    let (counters, charge) = (
+        LocalCounters::default(),
+        charge(1, &[rule(1, Window::Month, 2, false)]),
+    );
+    let times = [
+        "2027-01-10T00:00:00Z",
+        "2001-01-01T00:00:00Z",
+        "2027-01-10T00:01:00Z",
+        "2027-02-01T00:00:00Z",
+    ];
+    assert_eq!(
+        times.map(|time| admitted(&counters, &charge, at(time), 5)),
+        [2, 0, 0, 2]
+    );
 }
 
 #[test]
 fn a_cost_above_the_limit_is_not_told_to_try_again() {
     let charge = charge(5, &[rule(1, Window::Second, 3, false)]);
-    let verdict = Verdict::new(&charge, &LocalCounters::default().spend(&charge, at("2027-01-01T10:00:00Z")));
+    let verdict = Verdict::new(
+        &charge,
+        &LocalCounters::default().spend(&charge, at("2027-01-01T10:00:00Z")),
+    );
     assert!(
-        verdict.problem().unwrap().reason.starts_with("This request costs 5, and this key's limit is 3 per second.")
+        verdict
+            .problem()
+            .unwrap()
+            .reason
+            .starts_with("This request costs 5, and this key's limit is 3 per second.")
     );
 }
 
 #[test]
 fn every_counter_expires() {
-    let rules: Vec<Rule> = Window::ALL.iter().map(|window| rule(1, *window, 5, false)).collect();
+    let rules: Vec<Rule> = Window::ALL
+        .iter()
+        .map(|window| rule(1, *window, 5, false))
+        .collect();
     let (counters, now) = (LocalCounters::default(), at("2027-01-01T10:00:00Z"));
     counters.spend(&charge(1, &rules), now);
     counters.sweep(now.plus(32 * DAY));
@@ -106,12 +194,22 @@ fn racing_threads_get_exactly_the_shared_limit() {
         let spend = |key: u128| {
             admitted(
                 &counters,
-                &charge(1, &[rule(key, Window::Day, 900, false), rule(4, Window::Day, 3_000, false)]),
+                &charge(
+                    1,
+                    &[
+                        rule(key, Window::Day, 900, false),
+                        rule(4, Window::Day, 3_000, false),
+                    ],
+                ),
                 now,
                 2_000,
             )
         };
-        [1, 2, 3, 5, 6, 7].map(|key| scope.spawn(move || spend(key))).map(|thread| thread.join().unwrap()).iter().sum()
+        [1, 2, 3, 5, 6, 7]
+            .map(|key| scope.spawn(move || spend(key)))
+            .map(|thread| thread.join().unwrap())
+            .iter()
+            .sum()
     });
     assert_eq!(total, 3_000);
 }
@@ -121,8 +219,12 @@ async fn the_journal_stays_short_and_restores_every_counter() {
     let (folder, now) = (tempfile::tempdir().unwrap(), at("2027-01-01T10:00:00Z"));
     let store = Store::embedded(folder.path()).await.unwrap();
     store.migrate().await.unwrap();
-    let (counters, daily) = (LocalCounters::default(), |owner| charge(1, &[rule(owner, Window::Day, 99, false)]));
-    let journal = Journal::restore(store.clone(), &counters, now).await.unwrap();
+    let (counters, daily) = (LocalCounters::default(), |owner| {
+        charge(1, &[rule(owner, Window::Day, 99, false)])
+    });
+    let journal = Journal::restore(store.clone(), &counters, now)
+        .await
+        .unwrap();
 
     // Owner 0 is used once, so only the rewrites carry it on.
     for round in 0..20 {
@@ -134,8 +236,13 @@ async fn the_journal_stays_short_and_restores_every_counter() {
 
     for (later, expected) in [(0, [1, 20]), (DAY, [0, 0])] {
         let restored = LocalCounters::default();
-        Journal::restore(store.clone(), &restored, now.plus(later)).await.unwrap();
-        assert_eq!([0, 9_999].map(|owner| restored.spend(&daily(owner), now.plus(later)).counters[0].used), expected);
+        Journal::restore(store.clone(), &restored, now.plus(later))
+            .await
+            .unwrap();
+        assert_eq!(
+            [0, 9_999].map(|owner| restored.spend(&daily(owner), now.plus(later)).counters[0].used),
+            expected
+        );
     }
 }
 
@@ -148,7 +255,11 @@ fn modelled(history: &[(u128, Timestamp, u64)], rule: &Rule, now: Timestamp) -> 
         _ if rule.sliding && at >= start.plus(-length) => end.0 - now.0,
         _ => 0,
     };
-    history.iter().filter(|(owner, ..)| *owner == rule.owner).map(|(_, at, cost)| weight(*at) * *cost as i64).sum()
+    history
+        .iter()
+        .filter(|(owner, ..)| *owner == rule.owner)
+        .map(|(_, at, cost)| weight(*at) * *cost as i64)
+        .sum()
 }
 
 proptest! {
@@ -201,10 +312,20 @@ impl Server {
             .args(["--port", "0", "--save", "", "--unixsocket", "socket"])
             .current_dir(&folder)
             .stdout(std::process::Stdio::null());
-        let server = Self(command.spawn().expect("this test needs redis-server: run scripts/test"), folder);
-        let client = redis::Client::open(format!("redis+unix://{}/socket", server.1.path().display())).unwrap();
+        let server = Self(
+            command
+                .spawn()
+                .expect("this test needs redis-server: run scripts/test"),
+            folder,
+        );
+        let client =
+            redis::Client::open(format!("redis+unix://{}/socket", server.1.path().display()))
+                .unwrap();
         let mut attempts = (0..2_000).inspect(|_| std::thread::sleep(Duration::from_millis(10)));
-        (server, attempts.find_map(|_| client.get_connection().ok()).unwrap())
+        (
+            server,
+            attempts.find_map(|_| client.get_connection().ok()).unwrap(),
+        )
     }
 }
 
@@ -231,14 +352,19 @@ fn compare_script_and_counters(share_of_steps_back: f64) {
     let source = script::SOURCE
         .replace("redis.call('TIME')", "{ ARGV[2], ARGV[3] }")
         .replace("'%d', lifetime", "'%d', lifetime + 1e6");
-    let (lua, local, mut random) =
-        (redis::Script::new(&source), LocalCounters::default(), rand::rngs::StdRng::seed_from_u64(7));
+    let (lua, local, mut random) = (
+        redis::Script::new(&source),
+        LocalCounters::default(),
+        rand::rngs::StdRng::seed_from_u64(7),
+    );
     let (mut now, mut verdicts) = (at("2027-12-31T23:58:00Z"), [0, 0]);
     for _ in 0..1_500 {
-        let longest = [300, 300, 300, 300, 20 * SECOND, 900 * SECOND, 2 * DAY][random.random_range(0..7)];
+        let longest =
+            [300, 300, 300, 300, 20 * SECOND, 900 * SECOND, 2 * DAY][random.random_range(0..7)];
         now = now.plus(random.random_range(0..longest));
         if random.random_bool(share_of_steps_back) {
-            let furthest = [2 * SECOND, 10 * MINUTE, 3 * HOUR, 3 * DAY, 70 * DAY][random.random_range(0..5)];
+            let furthest =
+                [2 * SECOND, 10 * MINUTE, 3 * HOUR, 3 * DAY, 70 * DAY][random.random_range(0..5)];
             now = now.plus(-random.random_range(0..furthest));
         }
         let mut one = || {
@@ -246,18 +372,35 @@ fn compare_script_and_counters(share_of_steps_back: f64) {
             let mut rules: Vec<Rule> = Window::ALL
                 .iter()
                 .zip([4, 12, 25, 40, 300])
-                .map(|(&window, limit)| rule(key, window, limit, sliding && window != Window::Month))
+                .map(|(&window, limit)| {
+                    rule(key, window, limit, sliding && window != Window::Month)
+                })
                 .collect();
             rules.retain(|_| random.random_bool(0.8));
-            rules.push(Rule { ceiling: random.random_bool(0.8).then_some(30), ..rule(9, Window::Hour, 30, sliding) });
+            rules.push(Rule {
+                ceiling: random.random_bool(0.8).then_some(30),
+                ..rule(9, Window::Hour, 30, sliding)
+            });
             charge(random.random_range(0..4), &rules)
         };
         let batch = [one(), one(), one()];
         // The replica's own clock is far off, and only has to name the right few months.
-        let (keys, input) = script::encode(batch.iter(), now.plus(random.random_range(-20 * DAY..20 * DAY)), now);
-        let reply: Vec<u8> =
-            lua.key(keys).arg(input).arg(now.0 / 1000).arg(now.0 % 1000 * 1000).invoke(&mut connection).unwrap();
-        for (charge, remote) in batch.iter().zip(script::decode(batch.iter(), &reply).unwrap().1.unwrap()) {
+        let (keys, input) = script::encode(
+            batch.iter(),
+            now.plus(random.random_range(-20 * DAY..20 * DAY)),
+            now,
+        );
+        let reply: Vec<u8> = lua
+            .key(keys)
+            .arg(input)
+            .arg(now.0 / 1000)
+            .arg(now.0 % 1000 * 1000)
+            .invoke(&mut connection)
+            .unwrap();
+        for (charge, remote) in batch
+            .iter()
+            .zip(script::decode(batch.iter(), &reply).unwrap().1.unwrap())
+        {
             let own = local.spend(charge, now);
             assert_eq!(
                 (remote.admitted, Verdict::new(charge, &remote).windows),

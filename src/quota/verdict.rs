@@ -35,7 +35,8 @@ impl Reading {
             return self.used;
         }
         let (start, end) = rule.window.around(now);
-        let share = (u128::from(self.previous) * (end.0 - now.0) as u128).div_ceil((end.0 - start.0) as u128);
+        let share = (u128::from(self.previous) * (end.0 - now.0) as u128)
+            .div_ceil((end.0 - start.0) as u128);
         self.used.saturating_add(share as u64)
     }
 
@@ -48,10 +49,14 @@ impl Reading {
         let (start, end) = rule.window.around(now);
         let length = end.0 - start.0;
         let end = self.held_until.unwrap_or(end);
-        let early = |room: u64, fading: u64| (u128::from(room) * length as u128 / u128::from(fading.max(1))) as i64;
+        let early = |room: u64, fading: u64| {
+            (u128::from(room) * length as u128 / u128::from(fading.max(1))) as i64
+        };
         match limit.checked_sub(cost) {
             Some(room) if rule.sliding && room >= self.used && self.held_until.is_some() => end,
-            Some(room) if rule.sliding && room >= self.used => end.plus(-early(room - self.used, self.previous)),
+            Some(room) if rule.sliding && room >= self.used => {
+                end.plus(-early(room - self.used, self.previous))
+            }
             Some(room) if rule.sliding => end.plus(length - early(room, self.used)),
             _ => end,
         }
@@ -61,7 +66,8 @@ impl Reading {
 /// Whether the charge fits under every limit that is enforced.
 pub fn admits(charge: &Charge, counters: &[Reading], now: Timestamp) -> bool {
     let fits = |(rule, reading): (&Rule, &Reading)| {
-        rule.ceiling.is_none_or(|limit| reading.fits(rule, limit, charge.cost, now))
+        rule.ceiling
+            .is_none_or(|limit| reading.fits(rule, limit, charge.cost, now))
     };
     charge.rules.iter().zip(counters).all(fits)
 }
@@ -94,7 +100,10 @@ pub struct Verdict {
 }
 
 fn seconds_until(then: Timestamp, now: Timestamp) -> u64 {
-    (then.0 - now.0).max(1).unsigned_abs().div_ceil(SECOND as u64)
+    (then.0 - now.0)
+        .max(1)
+        .unsigned_abs()
+        .div_ceil(SECOND as u64)
 }
 
 impl Verdict {
@@ -102,8 +111,16 @@ impl Verdict {
         let Readings { now, admitted, .. } = *readings;
         let counters = || charge.rules.iter().zip(&readings.counters);
         let state = |(rule, reading): (&Rule, &Reading)| {
-            let used = reading.weight(rule, now).saturating_add(if admitted { charge.cost } else { 0 });
-            let reset_seconds = seconds_until(reading.held_until.unwrap_or_else(|| rule.window.around(now).1), now);
+            let used =
+                reading
+                    .weight(rule, now)
+                    .saturating_add(if admitted { charge.cost } else { 0 });
+            let reset_seconds = seconds_until(
+                reading
+                    .held_until
+                    .unwrap_or_else(|| rule.window.around(now).1),
+                now,
+            );
             WindowState {
                 window: rule.window,
                 scope: rule.scope,
@@ -126,7 +143,9 @@ impl Verdict {
         Self {
             admitted,
             windows: counters().map(state).collect(),
-            spent: counters().filter_map(spent).max_by_key(|spent| (spent.cost > spent.limit, spent.wait_seconds)),
+            spent: counters()
+                .filter_map(spent)
+                .max_by_key(|spent| (spent.cost > spent.limit, spent.wait_seconds)),
         }
     }
 
@@ -146,7 +165,10 @@ format!("This {scope}'s limit of {limit} per {window} is used up. Try again in {
 
     pub fn headers(&self) -> impl Iterator<Item = (&'static str, String)> {
         // Of two windows with as little left, the later reset is the one that a client must wait for.
-        let least = self.windows.iter().min_by_key(|state| (state.remaining, std::cmp::Reverse(state.reset_seconds)));
+        let least = self
+            .windows
+            .iter()
+            .min_by_key(|state| (state.remaining, std::cmp::Reverse(state.reset_seconds)));
         let state = least.into_iter().flat_map(|state| {
             [
                 ("x-ratelimit-limit", state.limit),
@@ -154,7 +176,14 @@ format!("This {scope}'s limit of {limit} per {window} is used up. Try again in {
                 ("x-ratelimit-reset", state.reset_seconds),
             ]
         });
-        let retry = (!self.admitted).then(|| ("retry-after", self.spent.map_or(1, |spent| spent.wait_seconds)));
-        state.chain(retry).map(|(name, figure)| (name, figure.to_string()))
+        let retry = (!self.admitted).then(|| {
+            (
+                "retry-after",
+                self.spent.map_or(1, |spent| spent.wait_seconds),
+            )
+        });
+        state
+            .chain(retry)
+            .map(|(name, figure)| (name, figure.to_string()))
     }
 }

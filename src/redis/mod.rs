@@ -36,7 +36,13 @@ const LASTING: [&str; 11] = [
 ];
 
 /// What only a node of a cluster answers.
-const ONLY_CLUSTERS: [&str; 5] = ["crossslot", "same slot", "moved", "clusterdown", "cluster mode"];
+const ONLY_CLUSTERS: [&str; 5] = [
+    "crossslot",
+    "same slot",
+    "moved",
+    "clusterdown",
+    "cluster mode",
+];
 
 #[derive(Debug)]
 pub enum Failure {
@@ -59,27 +65,47 @@ struct Link {
 impl Redis {
     /// Fails over what waiting would not mend: a bad URL, password or certificate.
     pub async fn open(url: &str, timeout: Duration) -> Result<Self, String> {
-        let target = Target::parse(url).map_err(|reason| format!("the Redis URL is not valid: {reason}"))?;
-        let redis = Self(Arc::new(Link { target, timeout, connection: ArcSwapOption::empty(), lost: Notify::new() }));
+        let target =
+            Target::parse(url).map_err(|reason| format!("the Redis URL is not valid: {reason}"))?;
+        let redis = Self(Arc::new(Link {
+            target,
+            timeout,
+            connection: ArcSwapOption::empty(),
+            lost: Notify::new(),
+        }));
         if let Err(mut error) = redis.connect().await {
             let target = &redis.0.target;
             if target.is_cluster()
-                && let Ok(Err(cause)) = tokio::time::timeout(CONNECT_DEADLINE, target.check_primaries()).await
+                && let Ok(Err(cause)) =
+                    tokio::time::timeout(CONNECT_DEADLINE, target.check_primaries()).await
             {
                 error = cause;
             }
             let cause = crate::telemetry::with_causes(&error);
             let sentence = format!("cannot use Redis at {}: {cause}", target.describe());
-            if !target.is_cluster() && ONLY_CLUSTERS.iter().any(|sign| cause.to_lowercase().contains(sign)) {
+            if !target.is_cluster()
+                && ONLY_CLUSTERS
+                    .iter()
+                    .any(|sign| cause.to_lowercase().contains(sign))
+            {
                 return Err(format!(
                     "{sentence}; it is a cluster, so begin its URL with redis+cluster:// or rediss+cluster://, and name no database"
                 ));
             }
-            let kinds = [ErrorKind::InvalidClientConfig, ErrorKind::MasterNameNotFoundBySentinel];
-            if kinds.contains(&error.kind()) || LASTING.iter().any(|sign| cause.to_lowercase().contains(sign)) {
+            let kinds = [
+                ErrorKind::InvalidClientConfig,
+                ErrorKind::MasterNameNotFoundBySentinel,
+            ];
+            if kinds.contains(&error.kind())
+                || LASTING
+                    .iter()
+                    .any(|sign| cause.to_lowercase().contains(sign))
+            {
                 return Err(sentence);
             }
-            tracing::error!("{sentence}; until it answers, quotas are counted by each replica alone");
+            tracing::error!(
+                "{sentence}; until it answers, quotas are counted by each replica alone"
+            );
         }
         Ok(redis)
     }
@@ -101,14 +127,21 @@ impl Redis {
             let connection = self.0.target.connect().await?;
             if self.is_cluster() {
                 // This goes to every primary, so a frozen shard keeps the link down and costs no request a wait.
-                connection.query::<redis::Value>(&redis::cmd("PING")).await?;
+                connection
+                    .query::<redis::Value>(&redis::cmd("PING"))
+                    .await?;
             }
-            connection.query::<()>(&self.probe()).await.map(|()| connection)
+            connection
+                .query::<()>(&self.probe())
+                .await
+                .map(|()| connection)
         };
         let timed_out = || std::io::Error::from(std::io::ErrorKind::TimedOut).into();
-        self.0
-            .connection
-            .store(Some(Arc::new(timeout(CONNECT_DEADLINE, connecting).await.unwrap_or_else(|_| Err(timed_out()))?)));
+        self.0.connection.store(Some(Arc::new(
+            timeout(CONNECT_DEADLINE, connecting)
+                .await
+                .unwrap_or_else(|_| Err(timed_out()))?,
+        )));
         Ok(())
     }
 
@@ -178,7 +211,12 @@ impl Redis {
 
     /// Its keys are in two slots unless the URL says `+cluster`, so that a cluster under another URL is found out.
     fn probe(&self) -> Cmd {
-        let keys = &["keyward:probe", "keyward:probe:other"][..if self.is_cluster() { 1 } else { 2 }];
-        redis::cmd("EVAL").arg(PROBE).arg(keys.len()).arg(keys).clone()
+        let keys =
+            &["keyward:probe", "keyward:probe:other"][..if self.is_cluster() { 1 } else { 2 }];
+        redis::cmd("EVAL")
+            .arg(PROBE)
+            .arg(keys.len())
+            .arg(keys)
+            .clone()
     }
 }

@@ -10,8 +10,8 @@ use redis::aio::{ConnectionLike, MultiplexedConnection};
 use redis::cluster_async::Connect;
 use redis::io::AsyncDNSResolver;
 use redis::{
-    AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ConnectionInfo, IntoConnectionInfo, Pipeline, RedisFuture,
-    RedisResult, Value,
+    AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ConnectionInfo, IntoConnectionInfo,
+    Pipeline, RedisFuture, RedisResult, Value,
 };
 
 /// Connects as announced. If the certificate is not for that address, it must be for one of `names`.
@@ -20,21 +20,49 @@ pub async fn connect(
     config: AsyncConnectionConfig,
     names: &[String],
 ) -> RedisResult<MultiplexedConnection> {
-    let refusal = match Client::open(info.clone())?.get_multiplexed_async_connection_with_config(&config).await {
+    let refusal = match Client::open(info.clone())?
+        .get_multiplexed_async_connection_with_config(&config)
+        .await
+    {
         Err(error) if crate::telemetry::with_causes(&error).contains("not valid for name") => error,
         outcome => return outcome,
     };
-    let ConnectionAddr::TcpTls { host, port, insecure, tls_params } = info.addr().clone() else { return Err(refusal) };
-    let Ok(address) = host.parse() else { return Err(refusal) };
+    let ConnectionAddr::TcpTls {
+        host,
+        port,
+        insecure,
+        tls_params,
+    } = info.addr().clone()
+    else {
+        return Err(refusal);
+    };
+    let Ok(address) = host.parse() else {
+        return Err(refusal);
+    };
     if names.is_empty() {
         return Err(refusal);
     }
     let under = |name: &String| {
-        let addr = ConnectionAddr::TcpTls { host: name.clone(), port, insecure, tls_params: tls_params.clone() };
-        let (info, config) = (info.clone().set_addr(addr), config.clone().set_dns_resolver(Fixed(address)));
-        async move { Client::open(info)?.get_multiplexed_async_connection_with_config(&config).await }.boxed()
+        let addr = ConnectionAddr::TcpTls {
+            host: name.clone(),
+            port,
+            insecure,
+            tls_params: tls_params.clone(),
+        };
+        let (info, config) = (
+            info.clone().set_addr(addr),
+            config.clone().set_dns_resolver(Fixed(address)),
+        );
+        async move {
+            Client::open(info)?
+                .get_multiplexed_async_connection_with_config(&config)
+                .await
+        }
+        .boxed()
     };
-    select_ok(names.iter().map(under)).await.map(|(connection, _)| connection)
+    select_ok(names.iter().map(under))
+        .await
+        .map(|(connection, _)| connection)
 }
 
 /// Resolves every name to one address.
@@ -64,7 +92,12 @@ impl Connect for ClusterNode {
         config: AsyncConnectionConfig,
     ) -> RedisFuture<'a, Self> {
         let names = CLUSTER_NAMES.get().map_or(&[][..], Vec::as_slice);
-        async move { connect(info.into_connection_info()?, config, names).await.map(Self) }.boxed()
+        async move {
+            connect(info.into_connection_info()?, config, names)
+                .await
+                .map(Self)
+        }
+        .boxed()
     }
 }
 

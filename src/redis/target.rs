@@ -8,8 +8,8 @@ use redis::cluster::ClusterClientBuilder;
 use redis::cluster_async::ClusterConnection;
 use redis::io::tcp::TcpSettings;
 use redis::{
-    AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ConnectionInfo, ErrorKind, FromRedisValue, IntoConnectionInfo,
-    RedisConnectionInfo, RedisResult, TlsCertificates,
+    AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ConnectionInfo, ErrorKind, FromRedisValue,
+    IntoConnectionInfo, RedisConnectionInfo, RedisResult, TlsCertificates,
 };
 
 use super::named::{self, CLUSTER_NAMES, ClusterNode};
@@ -20,7 +20,10 @@ type Address = (String, u16);
 
 enum Topology {
     Single,
-    Sentinel { service: String, login: RedisConnectionInfo },
+    Sentinel {
+        service: String,
+        login: RedisConnectionInfo,
+    },
     Cluster,
 }
 
@@ -54,7 +57,10 @@ impl Target {
         let decode = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
         let (scheme, rest) = url.split_once("://").unwrap_or_default();
         let (transport, kind) = scheme.split_once('+').unwrap_or((scheme, ""));
-        if !matches!((transport, kind), ("redis" | "rediss", "" | "sentinel" | "cluster")) {
+        if !matches!(
+            (transport, kind),
+            ("redis" | "rediss", "" | "sentinel" | "cluster")
+        ) {
             return Err(
                 "it must start with redis:// or rediss://, with +sentinel or +cluster before the colon if need be"
                     .into(),
@@ -70,19 +76,32 @@ impl Target {
             .split(',')
             .map(|host| address(host, default_port))
             .collect::<Option<Vec<_>>>();
-        let addresses =
-            addresses.filter(|all| all.len() == 1 || !kind.is_empty()).ok_or("it has no valid host and port")?;
+        let addresses = addresses
+            .filter(|all| all.len() == 1 || !kind.is_empty())
+            .ok_or("it has no valid host and port")?;
 
         let (user, password) = credentials.split_once(':').unwrap_or((credentials, ""));
-        let mut login = with_login(RedisConnectionInfo::default(), &decode(user), &decode(password));
+        let mut login = with_login(
+            RedisConnectionInfo::default(),
+            &decode(user),
+            &decode(password),
+        );
         let (mut sentinel_login, mut root_cert) = (RedisConnectionInfo::default(), None);
-        for (name, value) in query.split_terminator('&').map(|pair| pair.split_once('=').unwrap_or((pair, ""))) {
+        for (name, value) in query
+            .split_terminator('&')
+            .map(|pair| pair.split_once('=').unwrap_or((pair, "")))
+        {
             match name {
-                "sentinel_username" => sentinel_login = with_login(sentinel_login, &decode(value), ""),
-                "sentinel_password" => sentinel_login = with_login(sentinel_login, "", &decode(value)),
+                "sentinel_username" => {
+                    sentinel_login = with_login(sentinel_login, &decode(value), "")
+                }
+                "sentinel_password" => {
+                    sentinel_login = with_login(sentinel_login, "", &decode(value))
+                }
                 "ca_file" if transport == "rediss" => {
                     root_cert = Some(
-                        std::fs::read(decode(value)).map_err(|error| format!("its ca_file cannot be read: {error}"))?,
+                        std::fs::read(decode(value))
+                            .map_err(|error| format!("its ca_file cannot be read: {error}"))?,
                     );
                 }
                 _ => {
@@ -94,19 +113,34 @@ impl Target {
         }
         let topology = match kind {
             "sentinel" => {
-                let service = decode(
-                    path.next().ok_or("it must name the Sentinel service, as in redis+sentinel://host/mymaster")?,
-                );
-                Topology::Sentinel { service, login: sentinel_login }
+                let service = decode(path.next().ok_or(
+                    "it must name the Sentinel service, as in redis+sentinel://host/mymaster",
+                )?);
+                Topology::Sentinel {
+                    service,
+                    login: sentinel_login,
+                }
             }
             "cluster" => Topology::Cluster,
             _ => Topology::Single,
         };
         if let Some(number) = path.next() {
-            login = login.set_db(number.parse().map_err(|_| "its path must be a database number")?);
+            login = login.set_db(
+                number
+                    .parse()
+                    .map_err(|_| "its path must be a database number")?,
+            );
         }
-        let tls = (transport == "rediss").then_some(TlsCertificates { client_tls: None, root_cert });
-        Ok(Self { topology, addresses, login, tls })
+        let tls = (transport == "rediss").then_some(TlsCertificates {
+            client_tls: None,
+            root_cert,
+        });
+        Ok(Self {
+            topology,
+            addresses,
+            login,
+            tls,
+        })
     }
 
     pub fn is_cluster(&self) -> bool {
@@ -114,12 +148,25 @@ impl Target {
     }
 
     pub fn describe(&self) -> String {
-        self.addresses.iter().map(|(host, port)| format!("{host}:{port}")).collect::<Vec<_>>().join(",")
+        self.addresses
+            .iter()
+            .map(|(host, port)| format!("{host}:{port}"))
+            .collect::<Vec<_>>()
+            .join(",")
     }
 
-    fn info(&self, (host, port): Address, login: &RedisConnectionInfo) -> RedisResult<ConnectionInfo> {
+    fn info(
+        &self,
+        (host, port): Address,
+        login: &RedisConnectionInfo,
+    ) -> RedisResult<ConnectionInfo> {
         let addr = match self.tls {
-            Some(_) => ConnectionAddr::TcpTls { host, port, insecure: false, tls_params: None },
+            Some(_) => ConnectionAddr::TcpTls {
+                host,
+                port,
+                insecure: false,
+                tls_params: None,
+            },
             None => ConnectionAddr::Tcp(host, port),
         };
         Ok(addr
@@ -134,35 +181,58 @@ impl Target {
             Some(certificates) => Client::build_with_tls(info, certificates)?,
             None => Client::open(info)?,
         };
-        let config =
-            AsyncConnectionConfig::new().set_connection_timeout(Some(CONNECT_DEADLINE)).set_response_timeout(None);
-        let connection = named::connect(client.get_connection_info().clone(), config, &self.names()).await?;
+        let config = AsyncConnectionConfig::new()
+            .set_connection_timeout(Some(CONNECT_DEADLINE))
+            .set_response_timeout(None);
+        let connection =
+            named::connect(client.get_connection_info().clone(), config, &self.names()).await?;
         Ok(Connection::Node(connection, address))
     }
 
     /// The hosts of the URL that are no addresses.
     fn names(&self) -> Vec<String> {
         let hosts = self.addresses.iter().map(|(host, _)| host);
-        hosts.filter(|host| host.parse::<std::net::IpAddr>().is_err()).cloned().collect()
+        hosts
+            .filter(|host| host.parse::<std::net::IpAddr>().is_err())
+            .cloned()
+            .collect()
     }
 
     /// Where writes go now. Only Sentinel can change that.
     async fn primary(&self) -> RedisResult<Address> {
-        let Topology::Sentinel { service, login } = &self.topology else { return Ok(self.addresses[0].clone()) };
+        let Topology::Sentinel { service, login } = &self.topology else {
+            return Ok(self.addresses[0].clone());
+        };
         let ask = |address: &Address| {
             let connecting = self.node(address.clone(), login);
             Box::pin(async move {
-                let question = redis::cmd("SENTINEL").arg("GET-MASTER-ADDR-BY-NAME").arg(service).clone();
-                let primary = connecting.await?.query::<Option<Address>>(&question).await?;
-                primary.ok_or((ErrorKind::MasterNameNotFoundBySentinel, "Sentinel knows no such service").into())
+                let question = redis::cmd("SENTINEL")
+                    .arg("GET-MASTER-ADDR-BY-NAME")
+                    .arg(service)
+                    .clone();
+                let primary = connecting
+                    .await?
+                    .query::<Option<Address>>(&question)
+                    .await?;
+                primary.ok_or(
+                    (
+                        ErrorKind::MasterNameNotFoundBySentinel,
+                        "Sentinel knows no such service",
+                    )
+                        .into(),
+                )
             })
         };
-        futures_util::future::select_ok(self.addresses.iter().map(ask)).await.map(|(primary, _)| primary)
+        futures_util::future::select_ok(self.addresses.iter().map(ask))
+            .await
+            .map(|(primary, _)| primary)
     }
 
     /// Whether Sentinel has named another primary. The old one may go on taking writes for a while.
     pub async fn has_moved_from(&self, connection: &Connection) -> bool {
-        let Connection::Node(_, address) = connection else { return false };
+        let Connection::Node(_, address) = connection else {
+            return false;
+        };
         matches!(tokio::time::timeout(CONNECT_DEADLINE, self.primary()).await, Ok(Ok(primary)) if primary != *address)
     }
 
@@ -176,25 +246,34 @@ impl Target {
             .map(|address| self.info(address.clone(), &self.login))
             .collect::<RedisResult<Vec<_>>>()?;
         // Retries are for following MOVED and ASK.
-        let mut builder = ClusterClientBuilder::new(seeds).retries(2).connection_timeout(CONNECT_DEADLINE);
+        let mut builder = ClusterClientBuilder::new(seeds)
+            .retries(2)
+            .connection_timeout(CONNECT_DEADLINE);
         builder = builder.tcp_settings(TcpSettings::default().set_nodelay(true));
         if let Some(certificates) = self.tls.clone() {
             builder = builder.certs(certificates);
         }
         CLUSTER_NAMES.get_or_init(|| self.names());
-        Ok(Connection::Cluster(builder.build()?.get_async_generic_connection().await?))
+        Ok(Connection::Cluster(
+            builder.build()?.get_async_generic_connection().await?,
+        ))
     }
 
     /// Connects to each primary that a cluster announces. Its client keeps to itself why one cannot be reached.
     pub async fn check_primaries(&self) -> RedisResult<()> {
-        let seeds = self.addresses.iter().map(|address| Box::pin(self.node(address.clone(), &self.login)));
+        let seeds = self
+            .addresses
+            .iter()
+            .map(|address| Box::pin(self.node(address.clone(), &self.login)));
         let (seed, _) = futures_util::future::select_ok(seeds).await?;
         let ranges: Vec<Vec<redis::Value>> = seed.query(redis::cmd("CLUSTER").arg("SLOTS")).await?;
         let mut primaries = std::collections::BTreeSet::new();
         for range in ranges {
             if let Some([host, port, ..]) = range.get(2).and_then(redis::Value::as_sequence) {
-                primaries
-                    .insert((String::from_redis_value_ref(host).unwrap_or_default(), u16::from_redis_value_ref(port)?));
+                primaries.insert((
+                    String::from_redis_value_ref(host).unwrap_or_default(),
+                    u16::from_redis_value_ref(port)?,
+                ));
             }
         }
         for primary in primaries.into_iter().filter(|(host, _)| !host.is_empty()) {
@@ -208,7 +287,11 @@ fn with_login(mut login: RedisConnectionInfo, user: &str, password: &str) -> Red
     if !user.is_empty() {
         login = login.set_username(user);
     }
-    if password.is_empty() { login } else { login.set_password(password) }
+    if password.is_empty() {
+        login
+    } else {
+        login.set_password(password)
+    }
 }
 
 fn address(text: &str, default_port: u16) -> Option<Address> {
@@ -216,5 +299,7 @@ fn address(text: &str, default_port: u16) -> Option<Address> {
         Some((host, port)) if !text.ends_with(']') => (host, port.parse().ok()?),
         _ => (text, default_port),
     };
-    url::Host::parse(host).ok().map(|_| (host.trim_matches(['[', ']']).to_owned(), port))
+    url::Host::parse(host)
+        .ok()
+        .map(|_| (host.trim_matches(['[', ']']).to_owned(), port))
 }

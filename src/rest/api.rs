@@ -10,8 +10,8 @@ use utoipa::ToSchema;
 use utoipa::openapi::path::{OperationBuilder, ParameterBuilder, ParameterIn};
 use utoipa::openapi::security::{ApiKey, ApiKeyValue, Http, HttpAuthScheme, SecurityScheme};
 use utoipa::openapi::{
-    Components, Content, HttpMethod, Info, OpenApi, Paths, Ref, RefOr, Required, ResponseBuilder, Schema,
-    SecurityRequirement,
+    Components, Content, HttpMethod, Info, OpenApi, Paths, Ref, RefOr, Required, ResponseBuilder,
+    Schema, SecurityRequirement,
 };
 
 use super::intake::{Intake, authenticate};
@@ -62,7 +62,11 @@ impl Api {
         F: Future<Output = Result<O>> + Send + 'static,
     {
         let (method, path) = signature.split_once(' ').unwrap_or_default();
-        let path = path.replacen("W", "/v1/workspaces/{slug}", usize::from(path.starts_with('W')));
+        let path = path.replacen(
+            "W",
+            "/v1/workspaces/{slug}",
+            usize::from(path.starts_with('W')),
+        );
         let (filter, method) = match method {
             "GET" => (MethodFilter::GET, HttpMethod::Get),
             "POST" => (MethodFilter::POST, HttpMethod::Post),
@@ -72,10 +76,13 @@ impl Api {
             _ => unreachable!("{signature} does not start with a method"),
         };
         let operation = self.describe::<I, O>(&path, summary);
-        self.paths.add_path_operation(&path, vec![method], operation);
+        self.paths
+            .add_path_operation(&path, vec![method], operation);
 
         type Parameters = std::result::Result<RawPathParams, RawPathParamsRejection>;
-        let run = move |State(manager): State<Arc<Manager>>, parameters: Parameters, request: Request| async move {
+        let run = move |State(manager): State<Arc<Manager>>,
+                        parameters: Parameters,
+                        request: Request| async move {
             let mut verdict = None;
             let outcome = async {
                 let (head, body) = request.into_parts();
@@ -84,31 +91,50 @@ impl Api {
                 if let Some(problem) = verdict.as_ref().and_then(Verdict::problem) {
                     return Err(problem);
                 }
-                let parameters = parameters.ok().and_then(|found| in_order(&found)).ok_or_else(Problem::not_found)?;
+                let parameters = parameters
+                    .ok()
+                    .and_then(|found| in_order(&found))
+                    .ok_or_else(Problem::not_found)?;
                 let input = I::take(Request::from_parts(head, body)).await?;
                 handler(call.refreshed(), parameters, input).await
             };
             let response = answer(outcome.await);
             with_quota_headers(response, verdict.as_ref())
         };
-        Self { router: self.router.route(&path, on(filter, run)), ..self }
+        Self {
+            router: self.router.route(&path, on(filter, run)),
+            ..self
+        }
     }
 
     fn describe<I: Intake, O: Reply>(&mut self, path: &str, summary: &str) -> OperationBuilder {
-        let mut operation =
-            OperationBuilder::new().tag(self.tag).summary(Some(summary)).operation_id(Some(operation_id(summary)));
-        for name in path.split('/').filter_map(|segment| segment.strip_prefix('{')?.strip_suffix('}')) {
-            let parameter = ParameterBuilder::new().name(name).parameter_in(ParameterIn::Path).required(Required::True);
+        let mut operation = OperationBuilder::new()
+            .tag(self.tag)
+            .summary(Some(summary))
+            .operation_id(Some(operation_id(summary)));
+        for name in path
+            .split('/')
+            .filter_map(|segment| segment.strip_prefix('{')?.strip_suffix('}'))
+        {
+            let parameter = ParameterBuilder::new()
+                .name(name)
+                .parameter_in(ParameterIn::Path)
+                .required(Required::True);
             operation = operation.parameter(parameter.schema(Some(text_schema())));
         }
-        operation =
-            I::describe(operation, &mut self.schemas).response(O::STATUS.as_str(), O::describe(&mut self.schemas));
-        for (statuses, description) in
-            [("4XX", "A refusal. `code` says why."), ("5XX", "A failure. Try again if it is `retryable`.")]
-        {
+        operation = I::describe(operation, &mut self.schemas)
+            .response(O::STATUS.as_str(), O::describe(&mut self.schemas));
+        for (statuses, description) in [
+            ("4XX", "A refusal. `code` says why."),
+            ("5XX", "A failure. Try again if it is `retryable`."),
+        ] {
             let body = Content::new(Some(self.schemas.refer::<ProblemBody<'_>>()));
-            operation = operation
-                .response(statuses, ResponseBuilder::new().description(description).content(CONTENT_TYPE, body));
+            operation = operation.response(
+                statuses,
+                ResponseBuilder::new()
+                    .description(description)
+                    .content(CONTENT_TYPE, body),
+            );
         }
         operation
     }
@@ -116,25 +142,44 @@ impl Api {
     pub fn finish(self) -> (Router<Arc<Manager>>, OpenApi) {
         let mut components = Components::new();
         components.schemas.extend(self.schemas.0);
-        components.add_security_scheme("bearer", SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer)));
-        components.add_security_scheme("key", SecurityScheme::ApiKey(ApiKey::Header(ApiKeyValue::new("x-api-key"))));
+        components.add_security_scheme(
+            "bearer",
+            SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer)),
+        );
+        components.add_security_scheme(
+            "key",
+            SecurityScheme::ApiKey(ApiKey::Header(ApiKeyValue::new("x-api-key"))),
+        );
         let mut info = Info::new("Keyward", "1");
-        info.description = Some("Call with the admin token, a person's JWT or a secret key, as a bearer token.".into());
+        info.description = Some(
+            "Call with the admin token, a person's JWT or a secret key, as a bearer token.".into(),
+        );
         let mut document = OpenApi::new(info, self.paths);
         document.components = Some(components);
-        document.security = Some(["bearer", "key"].map(|scheme| SecurityRequirement::new(scheme, [""; 0])).into());
+        document.security = Some(
+            ["bearer", "key"]
+                .map(|scheme| SecurityRequirement::new(scheme, [""; 0]))
+                .into(),
+        );
         (self.router, document)
     }
 }
 
 /// No name holds a NUL, and PostgreSQL would fail over one.
 fn in_order<const N: usize>(parameters: &RawPathParams) -> Option<[String; N]> {
-    parameters.iter().map(|(_, value)| value.replace('\0', "\u{fffd}")).collect::<Vec<_>>().try_into().ok()
+    parameters
+        .iter()
+        .map(|(_, value)| value.replace('\0', "\u{fffd}"))
+        .collect::<Vec<_>>()
+        .try_into()
+        .ok()
 }
 
 fn operation_id(summary: &str) -> String {
     let summary = summary.replace("'s", "").to_ascii_lowercase();
-    let words = summary.split([' ', '-']).filter(|word| !["a", "an", "the"].contains(word));
+    let words = summary
+        .split([' ', '-'])
+        .filter(|word| !["a", "an", "the"].contains(word));
     let capitalised = |(index, word): (usize, &str)| match word.split_at_checked(1) {
         Some((first, rest)) if index > 0 => first.to_ascii_uppercase() + rest,
         _ => word.to_owned(),

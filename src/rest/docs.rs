@@ -20,9 +20,14 @@ fn text(value: &Value) -> &str {
 pub fn page(document: &Value) -> Markup {
     let paths = entries(&document["paths"]);
     let operations: Vec<_> = paths
-        .flat_map(|(path, item)| entries(item).map(move |(method, operation)| (path, method, operation)))
+        .flat_map(|(path, item)| {
+            entries(item).map(move |(method, operation)| (path, method, operation))
+        })
         .collect();
-    let mut tags: Vec<&str> = operations.iter().map(|(.., operation)| text(&operation["tags"][0])).collect();
+    let mut tags: Vec<&str> = operations
+        .iter()
+        .map(|(.., operation)| text(&operation["tags"][0]))
+        .collect();
     tags.sort_unstable();
     tags.dedup();
     html! {
@@ -53,9 +58,12 @@ pub fn page(document: &Value) -> Markup {
 }
 
 fn operation(path: &str, method: &str, operation: &Value) -> Markup {
-    let query = items(&operation["parameters"]).iter().filter(|parameter| parameter["in"] == "query");
-    let query: serde_json::Map<_, _> =
-        query.map(|parameter| (text(&parameter["name"]).into(), parameter["schema"].clone())).collect();
+    let query = items(&operation["parameters"])
+        .iter()
+        .filter(|parameter| parameter["in"] == "query");
+    let query: serde_json::Map<_, _> = query
+        .map(|parameter| (text(&parameter["name"]).into(), parameter["schema"].clone()))
+        .collect();
     html! {
         details id=(text(&operation["operationId"])) {
             summary { b class=(method) { (method) } code { (path) } span { (text(&operation["summary"])) } }

@@ -26,16 +26,30 @@ struct Gate {
 }
 
 pub fn gated(routes: Router) -> Router {
-    let gate = Gate { requests: Semaphore::new(MAX_REQUESTS), large: Semaphore::new(MAX_LARGE_REQUESTS) };
+    let gate = Gate {
+        requests: Semaphore::new(MAX_REQUESTS),
+        large: Semaphore::new(MAX_LARGE_REQUESTS),
+    };
     routes.layer(from_fn_with_state(Arc::new(gate), admit))
 }
 
 async fn admit(State(gate): State<Arc<Gate>>, request: Request, next: Next) -> Response {
-    let busy = || refusal(&Code::Unavailable.because("Too many requests are under way. Try again shortly."));
-    let Ok(_turn) = gate.requests.try_acquire() else { return busy() };
-    if request.body().size_hint().upper().is_some_and(|length| length <= LARGE_BYTES) {
+    let busy = || {
+        refusal(&Code::Unavailable.because("Too many requests are under way. Try again shortly."))
+    };
+    let Ok(_turn) = gate.requests.try_acquire() else {
+        return busy();
+    };
+    if request
+        .body()
+        .size_hint()
+        .upper()
+        .is_some_and(|length| length <= LARGE_BYTES)
+    {
         return next.run(request).await;
     }
-    let Ok(_room) = timeout(PATIENCE, gate.large.acquire()).await else { return busy() };
+    let Ok(_room) = timeout(PATIENCE, gate.large.acquire()).await else {
+        return busy();
+    };
     next.run(request).await
 }

@@ -33,18 +33,35 @@ pub struct Peer(pub IpAddr);
 
 /// As much of a request as says who sent it.
 pub fn origin_of(head: &Parts) -> request::Request<'_> {
-    let headers = head.headers.iter().map(|(name, value)| (name.as_str().as_bytes(), value.as_bytes())).collect();
-    request::Request { headers, peer: head.extensions.get::<Peer>().map(|peer| peer.0), ..Default::default() }
+    let headers = head
+        .headers
+        .iter()
+        .map(|(name, value)| (name.as_str().as_bytes(), value.as_bytes()))
+        .collect();
+    request::Request {
+        headers,
+        peer: head.extensions.get::<Peer>().map(|peer| peer.0),
+        ..Default::default()
+    }
 }
 
 pub async fn authenticate(manager: &Arc<Manager>, head: &Parts) -> Result<Call> {
     let request = origin_of(head);
     let policy = manager.gateway.policy.load_full();
     let sources = &policy.key_sources;
-    let credential = sources.in_header(&request).or_else(|| sources.in_authorization_or_bearer(&request));
-    let credential = credential
-        .ok_or_else(|| Code::KeyMissing.because("Send the admin token, a JWT or a secret key as a bearer token."))?;
-    manager.authenticate(credential.text(), policy.trusted_proxies.client(&request), Timestamp::now()).await
+    let credential = sources
+        .in_header(&request)
+        .or_else(|| sources.in_authorization_or_bearer(&request));
+    let credential = credential.ok_or_else(|| {
+        Code::KeyMissing.because("Send the admin token, a JWT or a secret key as a bearer token.")
+    })?;
+    manager
+        .authenticate(
+            credential.text(),
+            policy.trusted_proxies.client(&request),
+            Timestamp::now(),
+        )
+        .await
 }
 
 /// A handler's input. A bad field is not refused here: it is reported with the rest, once the caller is let in.
@@ -66,7 +83,9 @@ impl Intake for () {
 /// A JSON body. Unless it is `REQUIRED`, an empty one stands for `{}`.
 pub struct Body<T, const REQUIRED: bool = true>(pub Input<T>);
 
-impl<T: Field + ToSchema + Default + Send + 'static, const REQUIRED: bool> Intake for Body<T, REQUIRED> {
+impl<T: Field + ToSchema + Default + Send + 'static, const REQUIRED: bool> Intake
+    for Body<T, REQUIRED>
+{
     async fn take(request: Request) -> Result<Self> {
         let bytes = read_body(request).await?;
         let text = if bytes.is_empty() && !REQUIRED {
@@ -74,29 +93,54 @@ impl<T: Field + ToSchema + Default + Send + 'static, const REQUIRED: bool> Intak
         } else {
             bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes)
         };
-        let parse = |()| serde_json::from_slice(text).map_err(|error| format!("The body is not JSON: {error}."));
-        Ok(Self(check_size(text).and_then(parse).map_or_else(Input::unreadable, |value| Input::read(&value))))
+        let parse = |()| {
+            serde_json::from_slice(text).map_err(|error| format!("The body is not JSON: {error}."))
+        };
+        Ok(Self(
+            check_size(text)
+                .and_then(parse)
+                .map_or_else(Input::unreadable, |value| Input::read(&value)),
+        ))
     }
 
     fn describe(operation: OperationBuilder, schemas: &mut Schemas) -> OperationBuilder {
-        let body = RequestBodyBuilder::new().required(Some(if REQUIRED { Required::True } else { Required::False }));
-        operation.request_body(Some(body.content("application/json", Content::new(Some(schemas.refer::<T>()))).build()))
+        let body = RequestBodyBuilder::new().required(Some(if REQUIRED {
+            Required::True
+        } else {
+            Required::False
+        }));
+        operation.request_body(Some(
+            body.content("application/json", Content::new(Some(schemas.refer::<T>())))
+                .build(),
+        ))
     }
 }
 
 pub async fn read_body(request: Request) -> Result<Bytes> {
-    let too_large =
-        || Code::PayloadTooLarge.because(format!("The body is larger than the limit of {} MiB.", MAX_BODY_BYTES >> 20));
-    let announced =
-        request.headers().get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse::<usize>().ok());
+    let too_large = || {
+        Code::PayloadTooLarge.because(format!(
+            "The body is larger than the limit of {} MiB.",
+            MAX_BODY_BYTES >> 20
+        ))
+    };
+    let announced = request
+        .headers()
+        .get(CONTENT_LENGTH)
+        .and_then(|length| length.to_str().ok()?.parse::<usize>().ok());
     if announced.is_some_and(|length| length > MAX_BODY_BYTES) {
         return Err(too_large());
     }
-    match tokio::time::timeout(BODY_DEADLINE, axum::body::to_bytes(request.into_body(), MAX_BODY_BYTES)).await {
+    match tokio::time::timeout(
+        BODY_DEADLINE,
+        axum::body::to_bytes(request.into_body(), MAX_BODY_BYTES),
+    )
+    .await
+    {
         Ok(read) => read.map_err(|_| too_large()),
-        Err(_) => {
-            Err(Code::RequestTimeout.because(format!("The body did not arrive within {} s.", BODY_DEADLINE.as_secs())))
-        }
+        Err(_) => Err(Code::RequestTimeout.because(format!(
+            "The body did not arrive within {} s.",
+            BODY_DEADLINE.as_secs()
+        ))),
     }
 }
 
@@ -117,7 +161,11 @@ fn check_size(json: &[u8]) -> std::result::Result<(), String> {
             return Err(format!("The body is nested more than {MAX_DEPTH} deep."));
         }
     }
-    if values > MAX_VALUES { Err(format!("The body has more than {MAX_VALUES} values.")) } else { Ok(()) }
+    if values > MAX_VALUES {
+        Err(format!("The body has more than {MAX_VALUES} values."))
+    } else {
+        Ok(())
+    }
 }
 
 /// The query string, read as a form.
@@ -139,20 +187,33 @@ impl<T: Field + Default + Send + 'static> Intake for Query<T> {
             })
         };
         let mut fields = Map::new();
-        for (name, text) in url::form_urlencoded::parse(request.uri().query().unwrap_or_default().as_bytes()) {
-            let value =
-                serde_json::from_str(&text).ok().filter(|_| !is_text(&name)).unwrap_or_else(|| Value::from(text));
+        for (name, text) in
+            url::form_urlencoded::parse(request.uri().query().unwrap_or_default().as_bytes())
+        {
+            let value = serde_json::from_str(&text)
+                .ok()
+                .filter(|_| !is_text(&name))
+                .unwrap_or_else(|| Value::from(text));
             // A repeated parameter becomes a list, which no field takes.
-            fields.entry(name).and_modify(|first| *first = Value::Array(Vec::new())).or_insert(value);
+            fields
+                .entry(name)
+                .and_modify(|first| *first = Value::Array(Vec::new()))
+                .or_insert(value);
         }
         Ok(Self(Input::read(&fields.into())))
     }
 
     fn describe(operation: OperationBuilder, _: &mut Schemas) -> OperationBuilder {
-        properties::<T>().into_iter().fold(operation, |operation, (name, schema)| {
-            operation
-                .parameter(ParameterBuilder::new().name(name).parameter_in(ParameterIn::Query).schema(Some(schema)))
-        })
+        properties::<T>()
+            .into_iter()
+            .fold(operation, |operation, (name, schema)| {
+                operation.parameter(
+                    ParameterBuilder::new()
+                        .name(name)
+                        .parameter_in(ParameterIn::Query)
+                        .schema(Some(schema)),
+                )
+            })
     }
 }
 
@@ -166,7 +227,10 @@ where
     async fn take(request: Request) -> Result<Self> {
         let mut target = Request::default();
         target.uri_mut().clone_from(request.uri());
-        Ok(Self((Query::take(target).await?.0, Body::<B>::take(request).await?.0)))
+        Ok(Self((
+            Query::take(target).await?.0,
+            Body::<B>::take(request).await?.0,
+        )))
     }
 
     fn describe(operation: OperationBuilder, schemas: &mut Schemas) -> OperationBuilder {

@@ -29,20 +29,32 @@ use crate::model::problem::{Code, Problem};
 
 /// All that the admin port serves.
 pub fn with_console(manager: Arc<Manager>, console: Router) -> Router {
-    gate::gated(router(manager.clone()).merge(console)).layer(map_response_with_state(manager, rename_request_id))
+    gate::gated(router(manager.clone()).merge(console))
+        .layer(map_response_with_state(manager, rename_request_id))
 }
 
 fn router(manager: Arc<Manager>) -> Router {
     let (router, document) = routes::all().finish();
     let document = serde_json::to_value(document).unwrap_or_default();
-    let policy =
-        (CONTENT_SECURITY_POLICY, "default-src 'none'; style-src 'self'; img-src data:; frame-ancestors 'none'");
-    let page = ([policy], Html(Bytes::from(docs::page(&document).into_string())));
-    let document = ([(CONTENT_TYPE, "application/json")], Bytes::from(format!("{document:#}\n")));
+    let policy = (
+        CONTENT_SECURITY_POLICY,
+        "default-src 'none'; style-src 'self'; img-src data:; frame-ancestors 'none'",
+    );
+    let page = (
+        [policy],
+        Html(Bytes::from(docs::page(&document).into_string())),
+    );
+    let document = (
+        [(CONTENT_TYPE, "application/json")],
+        Bytes::from(format!("{document:#}\n")),
+    );
     router
         .route("/openapi.json", get(document))
         .route("/docs", get(page))
-        .route("/docs.css", get(([(CONTENT_TYPE, "text/css")], docs::STYLE)))
+        .route(
+            "/docs.css",
+            get(([(CONTENT_TYPE, "text/css")], docs::STYLE)),
+        )
         .fallback(async || refusal(&Problem::not_found()))
         .method_not_allowed_fallback(async || {
             refusal(&Code::MethodNotAllowed.because("This path does not take this method."))

@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::State;
-use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
+use axum::http::header::{
+    CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS,
+};
 use axum::http::{HeaderName, HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
@@ -27,7 +29,9 @@ pub trait Reply: 'static {
 }
 
 pub fn json_of(description: &str, schema: impl Into<RefOr<Schema>>) -> ResponseBuilder {
-    ResponseBuilder::new().description(description).content("application/json", Content::new(Some(schema)))
+    ResponseBuilder::new()
+        .description(description)
+        .content("application/json", Content::new(Some(schema)))
 }
 
 impl<T: Serialize + ToSchema + 'static> Reply for Json<T> {
@@ -60,10 +64,14 @@ impl<T: Serialize + ToSchema + 'static> Reply for Page<T> {
     }
 
     fn describe(schemas: &mut Schemas) -> ResponseBuilder {
-        let cursor = ObjectBuilder::new().schema_type(SchemaType::from_iter([Type::String, Type::Null]));
+        let cursor =
+            ObjectBuilder::new().schema_type(SchemaType::from_iter([Type::String, Type::Null]));
         let page = ObjectBuilder::new()
             .property("items", ArrayBuilder::new().items(schemas.refer::<T>()))
-            .property("next_cursor", cursor.description(Some("Null on the last page.")));
+            .property(
+                "next_cursor",
+                cursor.description(Some("Null on the last page.")),
+            );
         json_of("One page.", page.required("items").required("next_cursor"))
     }
 }
@@ -82,7 +90,10 @@ impl Reply for () {
 
 pub fn answer<O: Reply>(outcome: Result<O>) -> Response {
     match outcome {
-        Ok(reply) => stamped((O::STATUS, reply.into_body()).into_response(), RequestId::generate()),
+        Ok(reply) => stamped(
+            (O::STATUS, reply.into_body()).into_response(),
+            RequestId::generate(),
+        ),
         Err(problem) => refusal(&problem),
     }
 }
@@ -90,13 +101,23 @@ pub fn answer<O: Reply>(outcome: Result<O>) -> Response {
 pub fn refusal(problem: &Problem) -> Response {
     let id = RequestId::generate();
     log_refusal(id, problem, true, format_args!("a call of the REST API"));
-    let status = StatusCode::from_u16(problem.code.status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+    let status =
+        StatusCode::from_u16(problem.code.status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
     let advice = match status.as_u16() {
         401 => Some([(WWW_AUTHENTICATE, CHALLENGE.into())]),
         429 | 503 => Some([(RETRY_AFTER, problem.retry_after.unwrap_or(1).to_string())]),
         _ => None,
     };
-    stamped((status, [(CONTENT_TYPE, problem::CONTENT_TYPE)], advice, problem.to_json(id)).into_response(), id)
+    stamped(
+        (
+            status,
+            [(CONTENT_TYPE, problem::CONTENT_TYPE)],
+            advice,
+            problem.to_json(id),
+        )
+            .into_response(),
+        id,
+    )
 }
 
 pub fn with_quota_headers(mut response: Response, verdict: Option<&Verdict>) -> Response {
@@ -119,7 +140,10 @@ fn stamped(mut response: Response, id: RequestId) -> Response {
 }
 
 /// Gives the request's id the name that the config has for it.
-pub async fn rename_request_id(State(manager): State<Arc<Manager>>, mut response: Response) -> Response {
+pub async fn rename_request_id(
+    State(manager): State<Arc<Manager>>,
+    mut response: Response,
+) -> Response {
     if let Ok(name) = HeaderName::try_from(&*manager.gateway.policy.load().request_id_header)
         && let Some(id) = response.headers_mut().remove(REQUEST_ID_HEADER)
     {

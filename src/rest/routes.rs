@@ -21,7 +21,9 @@ macro_rules! operations {
 }
 
 pub fn all() -> Api {
-    [platform, workspaces, keys, profiles, usage].into_iter().fold(Api::default(), |api, add| add(api))
+    [platform, workspaces, keys, profiles, usage]
+        .into_iter()
+        .fold(Api::default(), |api, add| add(api))
 }
 
 fn platform(api: Api) -> Api {

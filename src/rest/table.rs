@@ -17,7 +17,11 @@ use crate::model::usage::{Format, Table};
 impl<T: Serialize + ToSchema + Default + 'static> Reply for Table<T> {
     fn into_body(self) -> Response {
         match self.format {
-            Format::Json => Json(Page { items: self.items, next_cursor: None }).into_response(),
+            Format::Json => Json(Page {
+                items: self.items,
+                next_cursor: None,
+            })
+            .into_response(),
             Format::Csv => {
                 let headers = [
                     (CONTENT_TYPE, "text/csv; charset=utf-8"),
@@ -29,7 +33,9 @@ impl<T: Serialize + ToSchema + Default + 'static> Reply for Table<T> {
     }
 
     fn describe(schemas: &mut Schemas) -> ResponseBuilder {
-        Page::<T>::describe(schemas).description("Every row.").content("text/csv", Content::new(Some(text_schema())))
+        Page::<T>::describe(schemas)
+            .description("Every row.")
+            .content("text/csv", Content::new(Some(text_schema())))
     }
 }
 
@@ -40,9 +46,17 @@ pub fn csv<T: Serialize + Default>(items: &[T]) -> Vec<u8> {
 
 fn write_csv<T: Serialize + Default>(items: &[T]) -> Option<Vec<u8>> {
     let mut out = csv::Writer::from_writer(Vec::new());
-    out.write_record(serde_json::to_value(T::default()).ok()?.as_object()?.keys()).ok()?;
+    out.write_record(serde_json::to_value(T::default()).ok()?.as_object()?.keys())
+        .ok()?;
     for item in items {
-        out.write_record(serde_json::to_value(item).ok()?.as_object()?.values().map(cell)).ok()?;
+        out.write_record(
+            serde_json::to_value(item)
+                .ok()?
+                .as_object()?
+                .values()
+                .map(cell),
+        )
+        .ok()?;
     }
     out.into_inner().ok()
 }
@@ -50,7 +64,9 @@ fn write_csv<T: Serialize + Default>(items: &[T]) -> Option<Vec<u8>> {
 /// A spreadsheet runs text that starts like a formula, and shows it as it is after an apostrophe.
 fn cell(value: &Value) -> String {
     match value {
-        Value::String(text) if text.starts_with(['=', '+', '-', '@', '\t', '\r']) => format!("'{text}"),
+        Value::String(text) if text.starts_with(['=', '+', '-', '@', '\t', '\r']) => {
+            format!("'{text}")
+        }
         Value::String(text) => text.clone(),
         other => other.to_string(),
     }

@@ -18,12 +18,20 @@ pub struct Cores {
 
 impl Cores {
     pub fn start() -> std::io::Result<Self> {
-        let mut all = Self { cores: Vec::new(), threads: Vec::new(), stop: CancellationToken::new() };
+        let mut all = Self {
+            cores: Vec::new(),
+            threads: Vec::new(),
+            stop: CancellationToken::new(),
+        };
         for index in 0..std::thread::available_parallelism()?.get() {
-            let (runtime, stop) = (Builder::new_current_thread().enable_all().build()?, all.stop.clone());
+            let (runtime, stop) = (
+                Builder::new_current_thread().enable_all().build()?,
+                all.stop.clone(),
+            );
             all.cores.push(Arc::new(runtime.handle().clone()));
             let thread = std::thread::Builder::new().name(format!("grpc-{index}"));
-            all.threads.push(thread.spawn(move || runtime.block_on(stop.cancelled()))?);
+            all.threads
+                .push(thread.spawn(move || runtime.block_on(stop.cancelled()))?);
         }
         Ok(all)
     }
@@ -31,7 +39,9 @@ impl Cores {
     /// The one with the fewest connections. Hold it for as long as the connection lasts.
     pub fn pick(&self) -> Core {
         let idlest = self.cores.iter().min_by_key(|core| Arc::strong_count(core));
-        idlest.cloned().unwrap_or_else(|| Arc::new(Handle::current()))
+        idlest
+            .cloned()
+            .unwrap_or_else(|| Arc::new(Handle::current()))
     }
 }
 

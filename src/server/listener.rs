@@ -47,8 +47,14 @@ impl Connections {
         self.listeners.close();
         self.listeners.wait().await;
         self.tasks.close();
-        if tokio::time::timeout(deadline, self.tasks.wait()).await.is_err() {
-            tracing::warn!(connections = self.tasks.len(), "cutting connections that did not finish in time");
+        if tokio::time::timeout(deadline, self.tasks.wait())
+            .await
+            .is_err()
+        {
+            tracing::warn!(
+                connections = self.tasks.len(),
+                "cutting connections that did not finish in time"
+            );
         }
     }
 }
@@ -56,11 +62,20 @@ impl Connections {
 pub struct Listener(TcpListener, Option<Arc<Tls>>);
 
 impl Listener {
-    pub async fn bind(name: &str, addr: &ListenAddr, tls: Option<Arc<Tls>>) -> Result<Self, StartError> {
+    pub async fn bind(
+        name: &str,
+        addr: &ListenAddr,
+        tls: Option<Arc<Tls>>,
+    ) -> Result<Self, StartError> {
         let failed = |error: std::io::Error| {
-            let cause =
-                if error.kind() == ErrorKind::AddrInUse { "the address is in use".into() } else { error.to_string() };
-            StartError::Other(format!("cannot listen on {addr}: {cause}; choose another with --{name}-addr"))
+            let cause = if error.kind() == ErrorKind::AddrInUse {
+                "the address is in use".into()
+            } else {
+                error.to_string()
+            };
+            StartError::Other(format!(
+                "cannot listen on {addr}: {cause}; choose another with --{name}-addr"
+            ))
         };
         let listener = TcpListener::bind(&**addr).await.map_err(failed)?;
         let addr = listener.local_addr().map_err(failed)?;
@@ -69,23 +84,44 @@ impl Listener {
     }
 
     /// Envoy keeps a connection for ever, so a new replica gets load only if connections end at some `max_age`.
-    pub fn serve_grpc(self, services: grpc::Router, cores: Arc<Cores>, max_age: Duration, connections: &Connections) {
-        let (services, Connections { draining, tasks, .. }) = (Arc::new(services), connections.clone());
+    pub fn serve_grpc(
+        self,
+        services: grpc::Router,
+        cores: Arc<Cores>,
+        max_age: Duration,
+        connections: &Connections,
+    ) {
+        let (
+            services,
+            Connections {
+                draining, tasks, ..
+            },
+        ) = (Arc::new(services), connections.clone());
         self.accept_all(connections, move |stream, _, tls| {
             let (core, services, draining) = (cores.pick(), services.clone(), draining.clone());
             let ending = async move {
                 // Spread out, so that connections made together do not end together.
                 let age = max_age.mul_f64(rand::random_range(0.9..1.1));
-                if tokio::time::timeout(age, draining.cancelled()).await.is_err() {
+                if tokio::time::timeout(age, draining.cancelled())
+                    .await
+                    .is_err()
+                {
                     tracing::debug!("a gRPC connection reached its maximum age");
                 }
             };
             let (stream, held) = (stream.into_std(), core.clone());
             let serving = async move {
-                let (Ok(stream), _core) = (stream.and_then(TcpStream::from_std), held) else { return };
+                let (Ok(stream), _core) = (stream.and_then(TcpStream::from_std), held) else {
+                    return;
+                };
                 // Keep-alive pings begin only after the client's first word.
-                let Ok(Ok(())) = tokio::time::timeout(HEADER_DEADLINE, stream.readable()).await else { return };
-                let Some(stream) = secure(tls, stream).await else { return };
+                let Ok(Ok(())) = tokio::time::timeout(HEADER_DEADLINE, stream.readable()).await
+                else {
+                    return;
+                };
+                let Some(stream) = secure(tls, stream).await else {
+                    return;
+                };
                 let connection = grpc_settings().serve_connection(TokioIo::new(stream), services);
                 run(connection, ending, http2::Connection::graceful_shutdown).await;
             };
@@ -94,17 +130,38 @@ impl Listener {
     }
 
     pub fn serve_http(self, router: axum::Router, connections: &Connections) {
-        let (Connections { draining, tasks, .. }, seats) = (connections.clone(), Seats::default());
+        let (
+            Connections {
+                draining, tasks, ..
+            },
+            seats,
+        ) = (connections.clone(), Seats::default());
         self.accept_all(connections, move |stream, peer, tls| {
             let (seat, draining) = (seats.take(), draining.clone());
-            let (routes, lost) = (axum::Extension(Peer(peer)).layer(router.clone()), seat.lost.clone());
-            let service = service_fn(move |request| seat.clone().keep_during(routes.clone().oneshot(request)));
+            let (routes, lost) = (
+                axum::Extension(Peer(peer)).layer(router.clone()),
+                seat.lost.clone(),
+            );
+            let service = service_fn(move |request| {
+                seat.clone().keep_during(routes.clone().oneshot(request))
+            });
             let mut settings = http1::Builder::new();
-            settings.timer(TokioTimer::new()).header_read_timeout(HEADER_DEADLINE).max_buf_size(MAX_HEAD_BYTES);
+            settings
+                .timer(TokioTimer::new())
+                .header_read_timeout(HEADER_DEADLINE)
+                .max_buf_size(MAX_HEAD_BYTES);
             tasks.spawn(lost.run_until_cancelled_owned(async move {
-                let Some(Some(stream)) = draining.run_until_cancelled(secure(tls, stream)).await else { return };
+                let Some(Some(stream)) = draining.run_until_cancelled(secure(tls, stream)).await
+                else {
+                    return;
+                };
                 let connection = settings.serve_connection(TokioIo::new(stream), service);
-                run(connection, draining.cancelled(), http1::Connection::graceful_shutdown).await;
+                run(
+                    connection,
+                    draining.cancelled(),
+                    http1::Connection::graceful_shutdown,
+                )
+                .await;
             }));
         });
     }
@@ -153,7 +210,10 @@ fn grpc_settings() -> http2::Builder<TokioExecutor> {
         .keep_alive_interval(Duration::from_secs(60))
         .keep_alive_timeout(Duration::from_secs(20));
     // Envoy resets a stream whenever its client hangs up, so many resets are no sign of an attack.
-    settings.max_concurrent_streams(None).max_pending_accept_reset_streams(100_000).max_local_error_reset_streams(None);
+    settings
+        .max_concurrent_streams(None)
+        .max_pending_accept_reset_streams(100_000)
+        .max_local_error_reset_streams(None);
     settings
 }
 

@@ -44,17 +44,37 @@ pub enum StartError {
 }
 
 /// Runs until SIGTERM or SIGINT.
-pub async fn serve(Config { policy, settings, .. }: Config, file: ConfigFile) -> Result<(), StartError> {
-    let (mut stop, hangups) = (std::pin::pin!(stop_signal()?), listen_for(SignalKind::hangup())?);
+pub async fn serve(
+    Config {
+        policy, settings, ..
+    }: Config,
+    file: ConfigFile,
+) -> Result<(), StartError> {
+    let (mut stop, hangups) = (
+        std::pin::pin!(stop_signal()?),
+        listen_for(SignalKind::hangup())?,
+    );
     let load = |files: &Option<TlsFiles>, protocol| {
-        files.as_ref().map(|files| Tls::load(files, protocol)).transpose().map_err(StartError::Other)
+        files
+            .as_ref()
+            .map(|files| Tls::load(files, protocol))
+            .transpose()
+            .map_err(StartError::Other)
     };
-    let (grpc_tls, admin_tls) = (load(&settings.grpc_tls, "h2")?, load(&settings.admin_tls, "http/1.1")?);
+    let (grpc_tls, admin_tls) = (
+        load(&settings.grpc_tls, "h2")?,
+        load(&settings.admin_tls, "http/1.1")?,
+    );
     let certificates = Watch::certificates(grpc_tls.iter().chain(&admin_tls).cloned().collect());
     let (connections, probes) = (Connections::default(), Connections::default());
     let (readiness, health) = Readiness::new("the stores").await;
-    Listener::bind("ops", &settings.ops_addr, None).await?.serve_http(readiness.router(), &probes);
-    let cores = Arc::new(Cores::start().map_err(|error| StartError::Other(format!("cannot start a thread: {error}")))?);
+    Listener::bind("ops", &settings.ops_addr, None)
+        .await?
+        .serve_http(readiness.router(), &probes);
+    let cores = Arc::new(
+        Cores::start()
+            .map_err(|error| StartError::Other(format!("cannot start a thread: {error}")))?,
+    );
 
     let parts = tokio::select! {
         parts = Parts::open(&settings, policy) => Arc::new(parts?),
@@ -66,24 +86,39 @@ pub async fn serve(Config { policy, settings, .. }: Config, file: ConfigFile) ->
         async move { parts.run(finish).await }
     });
     // A sidecar that is only the REST API shares its host with a gateway, and must leave it the port.
-    if settings.services.iter().any(|service| *service != Service::Admin) {
+    if settings
+        .services
+        .iter()
+        .any(|service| *service != Service::Admin)
+    {
         let mut services = grpc::Router::default();
         parts.add_services(&settings, &mut services, &connections.draining);
         services.add(health);
-        Listener::bind("grpc", &settings.grpc_addr, grpc_tls).await?.serve_grpc(
-            services,
-            cores.clone(),
-            settings.max_connection_age,
-            &connections,
-        );
+        Listener::bind("grpc", &settings.grpc_addr, grpc_tls)
+            .await?
+            .serve_grpc(
+                services,
+                cores.clone(),
+                settings.max_connection_age,
+                &connections,
+            );
     }
     if let Some(manager) = parts.core.as_ref().and_then(|core| core.manager.clone()) {
-        let routes = rest::with_console(manager.clone(), console::router(manager, admin_tls.is_some()));
-        Listener::bind("admin", &settings.admin_addr, admin_tls).await?.serve_http(routes, &connections);
+        let routes = rest::with_console(
+            manager.clone(),
+            console::router(manager, admin_tls.is_some()),
+        );
+        Listener::bind("admin", &settings.admin_addr, admin_tls)
+            .await?
+            .serve_http(routes, &connections);
     }
 
     tracing::info!(version = env!("CARGO_PKG_VERSION"), "ready");
-    let config = Watch::config(file, &settings, parts.core.as_ref().map(|core| core.gateway.clone()));
+    let config = Watch::config(
+        file,
+        &settings,
+        parts.core.as_ref().map(|core| core.gateway.clone()),
+    );
     let watch = async {
         loop {
             readiness.set_pending(parts.pending()).await;
@@ -97,7 +132,11 @@ pub async fn serve(Config { policy, settings, .. }: Config, file: ConfigFile) ->
         () = keep_watch([config, certificates], hangups) => {}
     }
     readiness.set_pending(Some("stopping")).await;
-    let delay = if connections.has_callers() { settings.drain_delay().min(DRAIN_DEADLINE) } else { Duration::ZERO };
+    let delay = if connections.has_callers() {
+        settings.drain_delay().min(DRAIN_DEADLINE)
+    } else {
+        Duration::ZERO
+    };
     sleep(delay).await;
     connections.drain(DRAIN_DEADLINE - delay).await;
     finish.cancel();
@@ -113,7 +152,10 @@ fn listen_for(kind: SignalKind) -> Result<Signal, StartError> {
 }
 
 fn stop_signal() -> Result<impl Future<Output = ()>, StartError> {
-    let (mut terminate, mut interrupt) = (listen_for(SignalKind::terminate())?, listen_for(SignalKind::interrupt())?);
+    let (mut terminate, mut interrupt) = (
+        listen_for(SignalKind::terminate())?,
+        listen_for(SignalKind::interrupt())?,
+    );
     Ok(async move {
         tokio::select! {
             _ = terminate.recv() => {}

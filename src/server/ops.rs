@@ -22,7 +22,10 @@ pub struct Readiness {
 impl Readiness {
     pub async fn new(pending: &'static str) -> (Self, HealthServer<impl Health>) {
         let (reporter, service) = health_reporter();
-        let readiness = Self { pending: Arc::default(), reporter };
+        let readiness = Self {
+            pending: Arc::default(),
+            reporter,
+        };
         readiness.set_pending(Some(pending)).await;
         (readiness, service)
     }
@@ -32,7 +35,10 @@ impl Readiness {
             return;
         }
         self.reporter
-            .set_service_status("", pending.map_or(ServingStatus::Serving, |_| ServingStatus::NotServing))
+            .set_service_status(
+                "",
+                pending.map_or(ServingStatus::Serving, |_| ServingStatus::NotServing),
+            )
             .await;
     }
 
@@ -40,9 +46,17 @@ impl Readiness {
         let pending = self.pending.clone();
         let ready = async move || match *pending.lock() {
             None => (StatusCode::OK, "ready\n".to_owned()),
-            Some(pending) => (StatusCode::SERVICE_UNAVAILABLE, format!("not ready: {pending}\n")),
+            Some(pending) => (
+                StatusCode::SERVICE_UNAVAILABLE,
+                format!("not ready: {pending}\n"),
+            ),
         };
-        let metrics = async || ([("content-type", prometheus::TEXT_FORMAT)], METRICS.render());
+        let metrics = async || {
+            (
+                [("content-type", prometheus::TEXT_FORMAT)],
+                METRICS.render(),
+            )
+        };
         Router::new()
             .route("/healthz", get(async || "ok\n"))
             .route("/readyz", get(ready))

@@ -37,24 +37,61 @@ impl Parts {
         stores::check_mix(settings, &policy)?;
         let redis = stores::open_redis(settings).await?;
         if !stores::needs_database(settings) {
-            return Ok(Self { limiter: Arc::new(Limiter::new(redis.clone(), None).await?), redis, core: None });
+            return Ok(Self {
+                limiter: Arc::new(Limiter::new(redis.clone(), None).await?),
+                redis,
+                core: None,
+            });
         }
         let (store, _) = stores::open_store(settings).await?;
-        let admin_token = settings.runs(Service::Admin).then(|| admin_token::find(settings)).transpose()?;
-        let limiter =
-            Arc::new(Limiter::new(redis.clone(), Some(store.clone()).filter(|store| !store.is_shared())).await?);
-        let cache = Cache::new(store.clone(), redis.clone(), settings.max_cached_keys, settings.max_stale).await?;
-        let recorder = Arc::new(Recorder::new(Ingest::new(store.clone(), settings.usage), &settings.data_dir));
+        let admin_token = settings
+            .runs(Service::Admin)
+            .then(|| admin_token::find(settings))
+            .transpose()?;
+        let limiter = Arc::new(
+            Limiter::new(
+                redis.clone(),
+                Some(store.clone()).filter(|store| !store.is_shared()),
+            )
+            .await?,
+        );
+        let cache = Cache::new(
+            store.clone(),
+            redis.clone(),
+            settings.max_cached_keys,
+            settings.max_stale,
+        )
+        .await?;
+        let recorder = Arc::new(Recorder::new(
+            Ingest::new(store.clone(), settings.usage),
+            &settings.data_dir,
+        ));
         let gateway = Arc::new(Gateway::new(policy, cache, limiter.clone(), recorder));
-        let manager = admin_token.map(|token| Arc::new(Manager::new(store.clone(), gateway.clone(), token)));
-        Ok(Self { redis, limiter, core: Some(Core { store, gateway, manager }) })
+        let manager =
+            admin_token.map(|token| Arc::new(Manager::new(store.clone(), gateway.clone(), token)));
+        Ok(Self {
+            redis,
+            limiter,
+            core: Some(Core {
+                store,
+                gateway,
+                manager,
+            }),
+        })
     }
 
-    pub fn add_services(&self, settings: &Settings, services: &mut grpc::Router, draining: &CancellationToken) {
+    pub fn add_services(
+        &self,
+        settings: &Settings,
+        services: &mut grpc::Router,
+        draining: &CancellationToken,
+    ) {
         if settings.runs(Service::RateLimit) {
             services.add(grpc::rate_limit_service(self.limiter.clone()));
         }
-        let Some(Core { gateway, .. }) = &self.core else { return };
+        let Some(Core { gateway, .. }) = &self.core else {
+            return;
+        };
         if settings.runs(Service::Authz) {
             services.add(grpc::authz_service(gateway.clone()));
         }
@@ -62,21 +99,34 @@ impl Parts {
             services.add(grpc::ext_proc_service(gateway.clone(), draining.clone()));
         }
         if settings.runs(Service::Usage) {
-            services.add(grpc::access_log_service(gateway.recorder.clone(), draining.clone()));
+            services.add(grpc::access_log_service(
+                gateway.recorder.clone(),
+                draining.clone(),
+            ));
         }
     }
 
     /// What keeps this process from deciding requests.
     pub fn pending(&self) -> Option<&'static str> {
-        self.core.as_ref().filter(|core| !core.gateway.cache.can_decide()).map(|_| "the database")
+        self.core
+            .as_ref()
+            .filter(|core| !core.gateway.cache.can_decide())
+            .map(|_| "the database")
     }
 
     /// Brings the gauges up to date.
     pub fn measure(&self) {
-        METRICS.redis_down.set(self.redis.as_ref().is_some_and(|redis| !redis.is_up()).into());
+        METRICS.redis_down.set(
+            self.redis
+                .as_ref()
+                .is_some_and(|redis| !redis.is_up())
+                .into(),
+        );
         if let Some(Core { gateway, .. }) = &self.core {
             METRICS.feed_lag.set(gateway.cache.lag().as_secs_f64());
-            METRICS.lost_writes.set(gateway.cache.lost_subjects() as i64);
+            METRICS
+                .lost_writes
+                .set(gateway.cache.lost_subjects() as i64);
             gateway.recorder.measure();
         }
     }
@@ -88,7 +138,12 @@ impl Parts {
         let (limiter, stop) = (self.limiter.clone(), finish.clone());
         tasks.spawn(async move { limiter.maintain(stop).await });
         if let Some(redis) = self.redis.clone() {
-            tasks.spawn(finish.clone().run_until_cancelled_owned(async move { redis.supervise().await }).map(drop));
+            tasks.spawn(
+                finish
+                    .clone()
+                    .run_until_cancelled_owned(async move { redis.supervise().await })
+                    .map(drop),
+            );
         }
         if let Some(Core { gateway, store, .. }) = &self.core {
             let noting = {

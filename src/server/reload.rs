@@ -19,7 +19,14 @@ const LOOK_EVERY: Duration = Duration::from_millis(400);
 type Version = Option<[i64; 4]>;
 
 fn version(path: &Path) -> Version {
-    path.metadata().ok().map(|file| [file.ino() as i64, file.size() as i64, file.ctime(), file.ctime_nsec()])
+    path.metadata().ok().map(|file| {
+        [
+            file.ino() as i64,
+            file.size() as i64,
+            file.ctime(),
+            file.ctime_nsec(),
+        ]
+    })
 }
 
 /// Files, and what loads them.
@@ -43,33 +50,64 @@ impl ConfigFile {
 }
 
 impl Watch {
-    pub fn config(ConfigFile(file, first): ConfigFile, started_with: &Settings, gateway: Option<Arc<Gateway>>) -> Self {
+    pub fn config(
+        ConfigFile(file, first): ConfigFile,
+        started_with: &Settings,
+        gateway: Option<Arc<Gateway>>,
+    ) -> Self {
         let (files, as_written) = (vec![file.clone()], started_with.as_written);
         let load = move || {
             let config = Config::load(&file).map_err(|error| error.to_string())?;
             config.report_warnings(&file);
-            let Config { policy, settings, .. } = config;
+            let Config {
+                policy, settings, ..
+            } = config;
             if settings.as_written != as_written {
                 tracing::warn!(
                     "the config changes addresses, stores or other settings that take effect only after a restart"
                 );
             }
-            gateway.iter().zip([policy]).for_each(|(gateway, policy)| gateway.policy.store(Arc::new(policy)));
+            gateway
+                .iter()
+                .zip([policy])
+                .for_each(|(gateway, policy)| gateway.policy.store(Arc::new(policy)));
             Ok(())
         };
-        Self { what: "config", files, load: Box::new(load), loaded: vec![first], seen: vec![first] }
+        Self {
+            what: "config",
+            files,
+            load: Box::new(load),
+            loaded: vec![first],
+            seen: vec![first],
+        }
     }
 
     pub fn certificates(all: Vec<Arc<Tls>>) -> Self {
         let files: Vec<PathBuf> = all
             .iter()
-            .flat_map(|tls| [&tls.files.cert, &tls.files.key].into_iter().chain(&tls.files.client_ca))
+            .flat_map(|tls| {
+                [&tls.files.cert, &tls.files.key]
+                    .into_iter()
+                    .chain(&tls.files.client_ca)
+            })
             .cloned()
             .collect();
         let seen: Vec<Version> = files.iter().map(|file| version(file)).collect();
         // One listener's bad files do not keep another's from being renewed.
-        let load = move || all.iter().map(|tls| tls.reload()).collect::<Vec<_>>().into_iter().collect();
-        Self { what: "certificates", files, load: Box::new(load), loaded: seen.clone(), seen }
+        let load = move || {
+            all.iter()
+                .map(|tls| tls.reload())
+                .collect::<Vec<_>>()
+                .into_iter()
+                .collect()
+        };
+        Self {
+            what: "certificates",
+            files,
+            load: Box::new(load),
+            loaded: seen.clone(),
+            seen,
+        }
     }
 
     /// A change is loaded once it has stood still between two looks, since half of a file may be valid too.
@@ -81,10 +119,15 @@ impl Watch {
         }
         self.loaded.clone_from(&self.seen);
         let outcome = (self.load)();
-        METRICS.reload_failing.with_label_values(&[self.what]).set(outcome.is_err().into());
+        METRICS
+            .reload_failing
+            .with_label_values(&[self.what])
+            .set(outcome.is_err().into());
         match outcome {
             Ok(()) => tracing::info!("reloaded the {}", self.what),
-            Err(reason) => tracing::error!("kept the old {}: {}", self.what, reason.replace('\n', "; ")),
+            Err(reason) => {
+                tracing::error!("kept the old {}: {}", self.what, reason.replace('\n', "; "))
+            }
         }
     }
 }
@@ -92,7 +135,9 @@ impl Watch {
 /// Runs for as long as it is polled.
 pub async fn keep_watch(mut watches: [Watch; 2], mut hangups: Signal) {
     loop {
-        let forced = tokio::time::timeout(LOOK_EVERY, hangups.recv()).await.is_ok();
+        let forced = tokio::time::timeout(LOOK_EVERY, hangups.recv())
+            .await
+            .is_ok();
         block_in_place(|| watches.iter_mut().for_each(|watch| watch.look(forced)));
     }
 }

@@ -24,10 +24,17 @@ impl Seats {
         let mut seats = self.0.lock();
         seats.retain(|seat| seat.upgrade().is_some_and(|seat| !seat.lost.is_cancelled()));
         if seats.len() >= SEATS {
-            let idle = seats.iter().filter_map(Weak::upgrade).filter_map(|seat| Some((seat.idle_since()?, seat)));
-            idle.min_by_key(|(since, _)| *since).inspect(|(_, seat)| seat.lost.cancel());
+            let idle = seats
+                .iter()
+                .filter_map(Weak::upgrade)
+                .filter_map(|seat| Some((seat.idle_since()?, seat)));
+            idle.min_by_key(|(since, _)| *since)
+                .inspect(|(_, seat)| seat.lost.cancel());
         }
-        let seat = Arc::new(Seat { lost: CancellationToken::new(), idle_since: Some(Instant::now()).into() });
+        let seat = Arc::new(Seat {
+            lost: CancellationToken::new(),
+            idle_since: Some(Instant::now()).into(),
+        });
         seats.push(Arc::downgrade(&seat));
         seat
     }

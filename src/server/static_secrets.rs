@@ -24,8 +24,11 @@ pub async fn keep_noted(gateway: &Gateway, store: &Store) {
 }
 
 async fn note(policy: &Policy, store: &Store) -> Result<(), StoreError> {
-    let mut secrets: Vec<_> =
-        policy.static_keys.iter().map(|(digest, key)| (*digest, key.rules.workspace_id)).collect();
+    let mut secrets: Vec<_> = policy
+        .static_keys
+        .iter()
+        .map(|(digest, key)| (*digest, key.rules.workspace_id))
+        .collect();
     if secrets.is_empty() {
         return Ok(());
     }

@@ -21,7 +21,8 @@ pub async fn open_store(settings: &Settings) -> Result<(Store, usize), StartErro
         return Ok((store.clone(), store.migrate().await?));
     };
     let (store, began) = (Store::postgres(url.expose_secret())?, Instant::now());
-    let failed = |error: StoreError| StartError::Other(format!("cannot use {}: {error}", store.describe()));
+    let failed =
+        |error: StoreError| StartError::Other(format!("cannot use {}: {error}", store.describe()));
     let applied = loop {
         match store.migrate().await {
             Err(error) if error.is_connection_refused() && began.elapsed() < DATABASE_PATIENCE => {
@@ -39,17 +40,28 @@ pub async fn open_store(settings: &Settings) -> Result<(Store, usize), StartErro
 }
 
 pub async fn open_redis(settings: &Settings) -> Result<Option<Redis>, StartError> {
-    let Some(url) = &settings.redis_url else { return Ok(None) };
-    Redis::open(url.expose_secret(), settings.redis_timeout).await.map(Some).map_err(StartError::Other)
+    let Some(url) = &settings.redis_url else {
+        return Ok(None);
+    };
+    Redis::open(url.expose_secret(), settings.redis_timeout)
+        .await
+        .map(Some)
+        .map_err(StartError::Other)
 }
 
 /// The rate limit service finds all that it needs in the descriptor.
 pub fn needs_database(settings: &Settings) -> bool {
-    settings.services.iter().any(|service| *service != Service::RateLimit)
+    settings
+        .services
+        .iter()
+        .any(|service| *service != Service::RateLimit)
 }
 
 pub fn check_mix(settings: &Settings, policy: &Policy) -> Result<(), StartError> {
-    let (fleet, authz) = (settings.database_url.is_some(), settings.runs(Service::Authz));
+    let (fleet, authz) = (
+        settings.database_url.is_some(),
+        settings.runs(Service::Authz),
+    );
     if !fleet && !authz && needs_database(settings) {
         return Err(StartError::Other(
             "without `authz`, these services need the PostgreSQL database that the gateway uses, because only one \

@@ -35,11 +35,18 @@ pub struct Budget(Arc<Mutex<Accounts>>);
 
 impl Budget {
     pub fn of(bytes: usize) -> Self {
-        Self(Arc::new(Mutex::new(Accounts { free: bytes, held: HashMap::default() })))
+        Self(Arc::new(Mutex::new(Accounts {
+            free: bytes,
+            held: HashMap::default(),
+        })))
     }
 
     pub fn reservation(&self, workspace: WorkspaceId) -> Reservation {
-        Reservation { budget: self.clone(), workspace, bytes: 0 }
+        Reservation {
+            budget: self.clone(),
+            workspace,
+            bytes: 0,
+        }
     }
 }
 
@@ -57,8 +64,14 @@ impl Reservation {
             return true;
         }
         let mut accounts = self.budget.0.lock();
-        let held = accounts.held.get(&self.workspace).map_or(0, |account| account.bytes - self.bytes) + bytes;
-        let Some(free) = (accounts.free + self.bytes).checked_sub(bytes) else { return false };
+        let held = accounts
+            .held
+            .get(&self.workspace)
+            .map_or(0, |account| account.bytes - self.bytes)
+            + bytes;
+        let Some(free) = (accounts.free + self.bytes).checked_sub(bytes) else {
+            return false;
+        };
         if bytes > self.bytes && held > free {
             return false;
         }
@@ -97,7 +110,8 @@ mod tests {
     #[test]
     fn large_bodies_of_one_workspace_take_turns() {
         let (budget, now) = (Budget::of(512), Instant::now());
-        let mut reservations = [1, 1, 2].map(|workspace| budget.reservation(WorkspaceId(workspace)));
+        let mut reservations =
+            [1, 1, 2].map(|workspace| budget.reservation(WorkspaceId(workspace)));
         let waits = reservations.each_mut().map(|reservation| {
             assert!(reservation.resize(1) && reservation.turn_to_send(1_000, now).is_none());
             (reservation.turn_to_send(17 << 20, now).unwrap() - now).as_millis()

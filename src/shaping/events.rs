@@ -25,12 +25,24 @@ pub struct EventShaper {
 
 impl EventShaper {
     pub fn new(reservation: Reservation) -> Self {
-        Self { splitter: Splitter::default(), held: BTreeMap::new(), held_bytes: 0, reservation, dropped: 0 }
+        Self {
+            splitter: Splitter::default(),
+            held: BTreeMap::new(),
+            held_bytes: 0,
+            reservation,
+            dropped: 0,
+        }
     }
 
     /// Takes in a chunk, which may be empty, and returns all that may leave now.
-    pub fn push(&mut self, chunk: &[u8], shaper: &Shaper<'_>, now: Instant) -> Result<Vec<u8>, Overflow> {
-        let (mut out, mut blocks, restricted) = (Vec::new(), Vec::new(), shaper.lens.restricts_anything());
+    pub fn push(
+        &mut self,
+        chunk: &[u8],
+        shaper: &Shaper<'_>,
+        now: Instant,
+    ) -> Result<Vec<u8>, Overflow> {
+        let (mut out, mut blocks, restricted) =
+            (Vec::new(), Vec::new(), shaper.lens.restricts_anything());
         self.release(shaper, now, &mut out);
         self.splitter.push(chunk, |block| blocks.push(block));
         for block in blocks {
@@ -40,8 +52,10 @@ impl EventShaper {
                 Block::Lines(lines) => out.extend(lines),
             }
         }
-        let fits =
-            self.held_bytes <= MAX_BYTES && self.reservation.resize(self.held_bytes + self.splitter.pending_bytes());
+        let fits = self.held_bytes <= MAX_BYTES
+            && self
+                .reservation
+                .resize(self.held_bytes + self.splitter.pending_bytes());
         if fits { Ok(out) } else { Err(Overflow) }
     }
 
@@ -52,33 +66,54 @@ impl EventShaper {
 
     /// When the next event that is held may leave.
     pub fn next_due(&self, shaper: &Shaper<'_>) -> Option<Instant> {
-        self.held.iter().filter_map(|(name, queue)| Some(queue.front()?.0 + shaper.lens.delay(name))).min()
+        self.held
+            .iter()
+            .filter_map(|(name, queue)| Some(queue.front()?.0 + shaper.lens.delay(name)))
+            .min()
     }
 
     fn admit(&mut self, block: Vec<u8>, shaper: &Shaper<'_>, now: Instant, out: &mut Vec<u8>) {
         let values = |wanted: &'static [u8]| {
-            fields(&block).filter(move |(field, ..)| *field == wanted).map(|(_, value, _)| value)
+            fields(&block)
+                .filter(move |(field, ..)| *field == wanted)
+                .map(|(_, value, _)| value)
         };
         let names: Vec<&[u8]> = values(b"event").collect();
         if names.is_empty() && values(b"data").next().is_none() {
             return write(&block, None, out);
         }
-        let known = shaper.lens.vocabulary.live.types.iter().find(|known| names == [known.as_bytes()]);
-        let Some(name) = known else { return self.dropped += 1 };
-        let Some(data) = self.shape(name, &block, shaper) else { return };
+        let known = shaper
+            .lens
+            .vocabulary
+            .live
+            .types
+            .iter()
+            .find(|known| names == [known.as_bytes()]);
+        let Some(name) = known else {
+            return self.dropped += 1;
+        };
+        let Some(data) = self.shape(name, &block, shaper) else {
+            return;
+        };
         if shaper.lens.delay(name).is_zero() {
             return write(&block, Some(&data), out);
         }
         self.held_bytes += block.len() + OVERHEAD;
-        self.held.entry(name.to_string()).or_default().push_back((now, block));
+        self.held
+            .entry(name.to_string())
+            .or_default()
+            .push_back((now, block));
     }
 
     fn release(&mut self, shaper: &Shaper<'_>, now: Instant, out: &mut Vec<u8>) {
         let mut held = std::mem::take(&mut self.held);
         for (name, queue) in &mut held {
-            while let Some((_, block)) = queue.pop_front_if(|(arrived, _)| *arrived + shaper.lens.delay(name) <= now) {
+            while let Some((_, block)) =
+                queue.pop_front_if(|(arrived, _)| *arrived + shaper.lens.delay(name) <= now)
+            {
                 self.held_bytes -= block.len() + OVERHEAD;
-                self.shape(name, &block, shaper).inspect(|data| write(&block, Some(data), out));
+                self.shape(name, &block, shaper)
+                    .inspect(|data| write(&block, Some(data), out));
             }
         }
         held.retain(|_, queue| !queue.is_empty());
@@ -86,8 +121,10 @@ impl EventShaper {
     }
 
     fn shape(&mut self, name: &str, block: &[u8], shaper: &Shaper<'_>) -> Option<String> {
-        let data: Vec<&[u8]> =
-            fields(block).filter(|(field, ..)| *field == b"data").map(|(_, value, _)| value).collect();
+        let data: Vec<&[u8]> = fields(block)
+            .filter(|(field, ..)| *field == b"data")
+            .map(|(_, value, _)| value)
+            .collect();
         let shaped = shaper.shape(name, "", &data.join(&b'\n'));
         self.dropped += u64::from(matches!(shaped, Err(Withheld::Unshapeable(_))));
         // An event with no record left would still tell that something happened.
@@ -100,7 +137,12 @@ fn write(block: &[u8], mut data: Option<&str>, out: &mut Vec<u8>) {
     for (field, _, line) in fields(block) {
         match field {
             b"" | b"event" | b"id" | b"retry" => out.extend_from_slice(line),
-            b"data" => out.extend(data.take().into_iter().flat_map(|data| ["data: ", data, "\n"]).flat_map(str::bytes)),
+            b"data" => out.extend(
+                data.take()
+                    .into_iter()
+                    .flat_map(|data| ["data: ", data, "\n"])
+                    .flat_map(str::bytes),
+            ),
             _ => {}
         }
     }

@@ -22,7 +22,10 @@ pub enum Edit {
 fn token_end(text: &[u8], mut at: usize) -> usize {
     match text[at] {
         b'"' => loop {
-            at += 1 + text[at + 1..].iter().position(|byte| matches!(byte, b'"' | b'\\')).unwrap_or(0);
+            at += 1 + text[at + 1..]
+                .iter()
+                .position(|byte| matches!(byte, b'"' | b'\\'))
+                .unwrap_or(0);
             if text[at] == b'"' {
                 return at + 1;
             }
@@ -47,7 +50,10 @@ fn is_gap(byte: u8) -> bool {
 
 /// The start of the next token, or the end of the text.
 fn next_token(text: &[u8], at: usize) -> usize {
-    text[at..].iter().position(|byte| !is_gap(*byte)).map_or(text.len(), |gap| at + gap)
+    text[at..]
+        .iter()
+        .position(|byte| !is_gap(*byte))
+        .map_or(text.len(), |gap| at + gap)
 }
 
 /// The end of the value at `at`, and how deep it goes.
@@ -70,7 +76,9 @@ fn value_end(text: &[u8], mut at: usize) -> (usize, usize) {
 impl<'a> Json<'a> {
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
         let text = str::from_utf8(bytes).ok()?;
-        let text = serde_json::from_str::<&RawValue>(text.strip_prefix('\u{feff}').unwrap_or(text)).ok()?.get();
+        let text = serde_json::from_str::<&RawValue>(text.strip_prefix('\u{feff}').unwrap_or(text))
+            .ok()?
+            .get();
         (value_end(text.as_bytes(), 0).1 <= MAX_DEPTH).then_some(Self(text))
     }
 
@@ -93,7 +101,10 @@ impl<'a> Json<'a> {
 
     /// Of two parts of one text: whether either holds the other.
     pub fn overlaps(self, other: Json<'_>) -> bool {
-        let (own, other) = (self.0.as_bytes().as_ptr_range(), other.0.as_bytes().as_ptr_range());
+        let (own, other) = (
+            self.0.as_bytes().as_ptr_range(),
+            other.0.as_bytes().as_ptr_range(),
+        );
         own.start < other.end && other.start < own.end
     }
 
@@ -101,7 +112,9 @@ impl<'a> Json<'a> {
     pub fn scalar(self) -> Option<Cow<'a, str>> {
         match self.0.as_bytes()[0] {
             b'{' | b'[' | b'n' => None,
-            b'"' if self.0.contains('\\') => serde_json::from_str::<String>(self.0).ok().map(Cow::Owned),
+            b'"' if self.0.contains('\\') => {
+                serde_json::from_str::<String>(self.0).ok().map(Cow::Owned)
+            }
             b'"' => Some(self.0[1..self.0.len() - 1].into()),
             _ => Some(self.0.into()),
         }
@@ -109,7 +122,14 @@ impl<'a> Json<'a> {
 
     /// A list's items, or an object's names and values in turn.
     pub fn parts(self) -> impl Iterator<Item = Self> {
-        let (text, mut at) = (self.0.as_bytes(), if self.is_list() || self.is_object() { 1 } else { self.0.len() });
+        let (text, mut at) = (
+            self.0.as_bytes(),
+            if self.is_list() || self.is_object() {
+                1
+            } else {
+                self.0.len()
+            },
+        );
         std::iter::from_fn(move || {
             let start = next_token(text, at);
             (start + 1 < text.len()).then(|| {
@@ -134,23 +154,36 @@ impl<'a> Json<'a> {
             }
             let step = unescaped(step);
             let mut copies = parent.members().filter(|(name, _)| *name == step);
-            copies.next().filter(|_| copies.next().is_none()).map(|(_, value)| value)
+            copies
+                .next()
+                .filter(|_| copies.next().is_none())
+                .map(|(_, value)| value)
         })
     }
 
     /// Adds everything that a pointer could mean, in the order of the text: each copy of a repeated name, each item or
     /// member for the step `*`, and what the rest of the pointer finds in each item of a list that it does not index.
     pub fn find_all(self, pointer: &str, found: &mut Vec<Self>) {
-        let Some(steps) = pointer.strip_prefix('/') else { return found.push(self) };
+        let Some(steps) = pointer.strip_prefix('/') else {
+            return found.push(self);
+        };
         let (step, rest) = steps.split_at(steps.find('/').unwrap_or(steps.len()));
         if !self.is_list() {
             let wanted = unescaped(step);
-            let members = self.members().filter(|(name, _)| step == "*" || *name == wanted);
+            let members = self
+                .members()
+                .filter(|(name, _)| step == "*" || *name == wanted);
             return members.for_each(|(_, value)| value.find_all(rest, found));
         }
         match step.parse() {
-            Ok(index) => self.parts().skip(index).take(1).for_each(|item| item.find_all(rest, found)),
-            Err(_) => self.parts().for_each(|item| item.find_all(if step == "*" { rest } else { pointer }, found)),
+            Ok(index) => self
+                .parts()
+                .skip(index)
+                .take(1)
+                .for_each(|item| item.find_all(rest, found)),
+            Err(_) => self
+                .parts()
+                .for_each(|item| item.find_all(if step == "*" { rest } else { pointer }, found)),
         }
     }
 
@@ -163,7 +196,9 @@ impl<'a> Json<'a> {
                 let end = token_end(text, at);
                 let token = Self(&self.0[at..end]);
                 at = next_token(text, end);
-                if text[end..at].contains(&b':') && token.scalar().is_some_and(|found| found == name) {
+                if text[end..at].contains(&b':')
+                    && token.scalar().is_some_and(|found| found == name)
+                {
                     return Some(Self(&self.0[at..value_end(text, at).0]));
                 }
             }
@@ -173,21 +208,39 @@ impl<'a> Json<'a> {
 
     /// Nothing but the way to a pointer that [`Self::at`] has followed, and an empty list at its end.
     pub fn emptied_at(self, pointer: &str) -> String {
-        let Some(steps) = pointer.strip_prefix('/') else { return "[]".into() };
+        let Some(steps) = pointer.strip_prefix('/') else {
+            return "[]".into();
+        };
         let (step, rest) = pointer.split_at(steps.find('/').map_or(pointer.len(), |at| at + 1));
-        let inner = self.at(step).map_or_else(|| "[]".into(), |child| child.emptied_at(rest));
+        let inner = self
+            .at(step)
+            .map_or_else(|| "[]".into(), |child| child.emptied_at(rest));
         if self.is_list() {
-            format!("[{}{inner}]", "null,".repeat(step[1..].parse().unwrap_or(0)))
+            format!(
+                "[{}{inner}]",
+                "null,".repeat(step[1..].parse().unwrap_or(0))
+            )
         } else {
-            format!("{{{}:{inner}}}", serde_json::Value::from(unescaped(&step[1..])))
+            format!(
+                "{{{}:{inner}}}",
+                serde_json::Value::from(unescaped(&step[1..]))
+            )
         }
     }
 
     /// Appends the value without its white space, asking `edit` about each member at every depth. The `omitted` items
     /// and members' values are parts of this value, in the order of its text.
-    pub fn rewrite(self, out: &mut String, omitted: &[Self], edit: &impl Fn(&str, &dyn Fn() -> Self) -> Edit) {
+    pub fn rewrite(
+        self,
+        out: &mut String,
+        omitted: &[Self],
+        edit: &impl Fn(&str, &dyn Fn() -> Self) -> Edit,
+    ) {
         let text = self.0.as_bytes();
-        let mut omitted = omitted.iter().map(|part| part.position() - self.position()).peekable();
+        let mut omitted = omitted
+            .iter()
+            .map(|part| part.position() - self.position())
+            .peekable();
         let mut at = 0;
         while at < text.len() {
             let mut end = token_end(text, at);
@@ -205,7 +258,8 @@ impl<'a> Json<'a> {
                 Edit::Keep
             };
             if !matches!(change, Edit::Remove) {
-                if !matches!(token, "}" | "]") && !out.is_empty() && !out.ends_with(['{', '[', ':']) {
+                if !matches!(token, "}" | "]") && !out.is_empty() && !out.ends_with(['{', '[', ':'])
+                {
                     out.push(',');
                 }
                 out.push_str(token);

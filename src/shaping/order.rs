@@ -73,10 +73,19 @@ pub struct Order {
 impl Order {
     pub fn to_text(&self) -> String {
         let text = URL_SAFE_NO_PAD.encode(self.encode_to_vec());
-        if self.is_head || !self.nested.is_empty() { format!("{NEWER_MARK}{text}") } else { text }
+        if self.is_head || !self.nested.is_empty() {
+            format!("{NEWER_MARK}{text}")
+        } else {
+            text
+        }
     }
 
     pub fn from_text(text: &str) -> Option<Self> {
-        Self::decode(&URL_SAFE_NO_PAD.decode(text.trim_start_matches(NEWER_MARK)).ok()?[..]).ok()
+        Self::decode(
+            &URL_SAFE_NO_PAD
+                .decode(text.trim_start_matches(NEWER_MARK))
+                .ok()?[..],
+        )
+        .ok()
     }
 }

@@ -19,7 +19,11 @@ pub struct Pseudonyms(pub Hmac<Sha256>);
 impl Pseudonyms {
     /// The same for `7` and `"7"`, and in every field, so that records can still be joined.
     fn of(&self, value: Json<'_>) -> String {
-        let signature = self.0.clone().chain_update(value.scalar().as_deref().unwrap_or(value.text())).finalize();
+        let signature = self
+            .0
+            .clone()
+            .chain_update(value.scalar().as_deref().unwrap_or(value.text()))
+            .finalize();
         format!("\"{}\"", hex::encode(&signature.into_bytes()[..16]))
     }
 }
@@ -56,8 +60,13 @@ impl Scope<'_> {
     fn redaction<'j>(&self, field: &str, value: &dyn Fn() -> Json<'j>) -> Option<Redaction> {
         let redaction = *self.redactions.get(field)?;
         let value = value();
-        let begun = self.places.partition_point(|place| place.position() < value.position());
-        self.places[..begun].last()?.overlaps(value).then_some(redaction)
+        let begun = self
+            .places
+            .partition_point(|place| place.position() < value.position());
+        self.places[..begun]
+            .last()?
+            .overlaps(value)
+            .then_some(redaction)
     }
 }
 
@@ -76,7 +85,10 @@ struct Record<'a> {
 
 impl<'a> Record<'a> {
     fn copies(&self, field: &str) -> impl Iterator<Item = Json<'a>> {
-        self.members.iter().filter(move |(name, _)| name == field).map(|(_, value)| *value)
+        self.members
+            .iter()
+            .filter(move |(name, _)| name == field)
+            .map(|(_, value)| *value)
     }
 
     /// A field that is repeated has no one value.
@@ -89,8 +101,19 @@ impl<'a> Record<'a> {
         self.get(field)?.scalar().filter(|id| !id.is_empty())
     }
 
-    fn passes_lists(&self, field: &str, allow: &BTreeSet<String>, deny: &BTreeSet<String>, event_key: &str) -> bool {
-        if !allow.is_empty() && !self.get(field).and_then(word).is_some_and(|word| allow.contains(&word)) {
+    fn passes_lists(
+        &self,
+        field: &str,
+        allow: &BTreeSet<String>,
+        deny: &BTreeSet<String>,
+        event_key: &str,
+    ) -> bool {
+        if !allow.is_empty()
+            && !self
+                .get(field)
+                .and_then(word)
+                .is_some_and(|word| allow.contains(&word))
+        {
             return false;
         }
         if deny.is_empty() {
@@ -110,7 +133,9 @@ fn word(value: Json<'_>) -> Option<String> {
 
 /// Whether the field is on the list at any depth, or is nested and so might be.
 fn holds_denied(json: Json<'_>, field: &str, deny: &BTreeSet<String>) -> bool {
-    let is_denied = |value: Json<'_>| value.text() != "null" && word(value).is_none_or(|word| deny.contains(&word));
+    let is_denied = |value: Json<'_>| {
+        value.text() != "null" && word(value).is_none_or(|word| deny.contains(&word))
+    };
     !deny.is_empty() && json.values_at_any_depth(field).any(is_denied)
 }
 
@@ -118,10 +143,18 @@ impl Shaper<'_> {
     /// Filters the records at `pointer`, and redacts the whole.
     pub fn shape(&self, r#type: &str, pointer: &str, body: &[u8]) -> Result<String, Withheld> {
         let body = Json::parse(body).ok_or(NOT_JSON)?;
-        let records = body.at(pointer).filter(|records| records.is_list() || records.is_object());
-        let records = records.ok_or(Withheld::Unshapeable("it has no records where they were expected"))?;
+        let records = body
+            .at(pointer)
+            .filter(|records| records.is_list() || records.is_object());
+        let records = records.ok_or(Withheld::Unshapeable(
+            "it has no records where they were expected",
+        ))?;
         if self.lens.shows_nothing(r#type) {
-            return if records.is_list() { Ok(body.emptied_at(pointer)) } else { Err(Withheld::Hidden) };
+            return if records.is_list() {
+                Ok(body.emptied_at(pointer))
+            } else {
+                Err(Withheld::Hidden)
+            };
         }
         let rules: SmallVec<[Rules<'_>; 2]> = self.lens.rules(r#type).collect();
         let mut omitted = self.failing(&rules, records);
@@ -140,12 +173,22 @@ impl Shaper<'_> {
         omitted.sort_unstable_by_key(|part| part.position());
         // What stands beside the records has no type to judge it by, but an event that is denied is denied there too.
         let denials: Vec<(&str, &BTreeSet<String>)> = (rules.iter().filter(|rules| rules.filtered))
-            .flat_map(|rules| rules.document.filters.lists().into_iter().zip(&self.lens.vocabulary.fields.filtered))
+            .flat_map(|rules| {
+                rules
+                    .document
+                    .filters
+                    .lists()
+                    .into_iter()
+                    .zip(&self.lens.vocabulary.fields.filtered)
+            })
             .filter(|((_, deny), _)| !deny.is_empty())
             .map(|((_, deny), field)| (field.as_str(), deny))
             .collect();
         let is_denied = |value: Json<'_>| {
-            !value.overlaps(records) && denials.iter().any(|(field, deny)| holds_denied(value, field, deny))
+            !value.overlaps(records)
+                && denials
+                    .iter()
+                    .any(|(field, deny)| holds_denied(value, field, deny))
         };
         let has_denials = !denials.is_empty() && !pointer.is_empty();
         Ok(self.rewrite(body, &omitted, &scopes, has_denials.then_some(&is_denied)))
@@ -154,7 +197,9 @@ impl Shaper<'_> {
     /// For an error's body, which holds no records. Without a type, every type's redactions apply.
     pub fn redact(&self, r#type: Option<&str>, body: &[u8]) -> Result<String, Withheld> {
         let body = Json::parse(body).ok_or(NOT_JSON)?;
-        let types = [r#type].into_iter().chain(self.nested.values().map(|inner| Some(inner.as_str())));
+        let types = [r#type]
+            .into_iter()
+            .chain(self.nested.values().map(|inner| Some(inner.as_str())));
         let scopes: Vec<Scope<'_>> = types.map(|r#type| self.scope(r#type, vec![body])).collect();
         Ok(self.rewrite(body, &[], &scopes, None))
     }
@@ -162,14 +207,24 @@ impl Shaper<'_> {
     /// Those of the records that the rules withhold.
     fn failing<'j>(&self, rules: &[Rules<'_>], records: Json<'j>) -> Vec<Json<'j>> {
         let passes = |json: &Json<'_>| {
-            let record = Record { json: *json, members: json.members().collect() };
-            rules.iter().all(|rules| self.is_visible(*rules, &record) && self.is_let_through(*rules, &record))
+            let record = Record {
+                json: *json,
+                members: json.members().collect(),
+            };
+            rules.iter().all(|rules| {
+                self.is_visible(*rules, &record) && self.is_let_through(*rules, &record)
+            })
         };
-        each_record(records).filter(|record| !passes(record)).collect()
+        each_record(records)
+            .filter(|record| !passes(record))
+            .collect()
     }
 
     fn scope<'s>(&'s self, r#type: Option<&'s str>, places: Vec<Json<'s>>) -> Scope<'s> {
-        Scope { redactions: self.lens.redactions(r#type), places }
+        Scope {
+            redactions: self.lens.redactions(r#type),
+            places,
+        }
     }
 
     fn rewrite<'j>(
@@ -187,7 +242,9 @@ impl Shaper<'_> {
         {
             Some(Redaction::Remove) => Edit::Remove,
             _ if is_denied.is_some_and(|is_denied| is_denied(value())) => Edit::Remove,
-            Some(Redaction::Hash) if value().text() != "null" => Edit::Replace(self.pseudonyms.of(value())),
+            Some(Redaction::Hash) if value().text() != "null" => {
+                Edit::Replace(self.pseudonyms.of(value()))
+            }
             _ => Edit::Keep,
         });
         out
@@ -195,26 +252,43 @@ impl Shaper<'_> {
 
     fn is_visible(&self, rules: Rules<'_>, record: &Record<'_>) -> bool {
         let fields = &self.lens.vocabulary.fields;
-        let Some(viewer) = self.viewer else { return rules.level() == Level::All };
-        let is = |field: &str, wanted: Option<&str>| wanted.is_some() && record.id(field).as_deref() == wanted;
+        let Some(viewer) = self.viewer else {
+            return rules.level() == Level::All;
+        };
+        let is = |field: &str, wanted: Option<&str>| {
+            wanted.is_some() && record.id(field).as_deref() == wanted
+        };
         let by_level = match rules.level() {
             Level::None => return false,
             Level::All | Level::Registered => true,
             Level::Own => is(&fields.owner, Some(&viewer.id)),
             Level::Host => is(&fields.host, Some(&viewer.id)),
             Level::Team => is(&fields.team, viewer.team.as_deref()),
-            Level::Match => record.id(&fields.group).is_some_and(|id| viewer.groups.iter().any(|own| *own == id)),
+            Level::Match => record
+                .id(&fields.group)
+                .is_some_and(|id| viewer.groups.iter().any(|own| *own == id)),
         };
         by_level || rules.includes_host() && is(&fields.owner, record.id(&fields.host).as_deref())
     }
 
     fn is_let_through(&self, rules: Rules<'_>, record: &Record<'_>) -> bool {
         let fields = &self.lens.vocabulary.fields;
-        if rules.needs_completion() && record.get(&fields.completed).is_none_or(|done| done.text() != "true") {
+        if rules.needs_completion()
+            && record
+                .get(&fields.completed)
+                .is_none_or(|done| done.text() != "true")
+        {
             return false;
         }
         let [event_key, ..] = &fields.filtered;
-        let mut lists = rules.document.filters.lists().into_iter().zip(&fields.filtered);
-        !rules.filtered || lists.all(|((allow, deny), field)| record.passes_lists(field, allow, deny, event_key))
+        let mut lists = rules
+            .document
+            .filters
+            .lists()
+            .into_iter()
+            .zip(&fields.filtered);
+        !rules.filtered
+            || lists
+                .all(|((allow, deny), field)| record.passes_lists(field, allow, deny, event_key))
     }
 }

@@ -62,7 +62,11 @@ impl Shaper<'_> {
 
     /// Whether a response that is no error may show nothing but its status, whatever its body.
     pub fn hides_read(&self, order: &Order) -> bool {
-        !order.is_write && order.data_type.as_ref().is_some_and(|r#type| self.lens.shows_nothing(r#type))
+        !order.is_write
+            && order
+                .data_type
+                .as_ref()
+                .is_some_and(|r#type| self.lens.shows_nothing(r#type))
     }
 }
 
@@ -71,7 +75,9 @@ pub fn removed_headers(head: &Head, omitted: Option<Withheld>, hides_read: bool)
     let hides_data = !head.is_error() && (hides_read || omitted == Some(Withheld::Hidden));
     let is_protocol = |name: &str| {
         PROTOCOL_HEADERS.contains(&name)
-            || [":", "access-control-", "x-envoy-"].iter().any(|start| name.starts_with(start))
+            || [":", "access-control-", "x-envoy-"]
+                .iter()
+                .any(|start| name.starts_with(start))
     };
     let is_removed = |name: &&str| {
         STALE_HEADERS.contains(name)

@@ -45,7 +45,9 @@ impl Splitter {
     }
 
     fn end_line(&mut self, emit: &mut impl FnMut(Block)) {
-        if !std::mem::replace(&mut self.started, true) && self.block.starts_with("\u{feff}".as_bytes()) {
+        if !std::mem::replace(&mut self.started, true)
+            && self.block.starts_with("\u{feff}".as_bytes())
+        {
             self.block.drain(..3);
             self.in_line = !self.block.is_empty();
         }
@@ -68,7 +70,10 @@ impl Splitter {
 pub fn fields(block: &[u8]) -> impl Iterator<Item = (&[u8], &[u8], &[u8])> {
     block.split_inclusive(|byte| *byte == b'\n').map(|line| {
         let mut parts = line[..line.len() - 1].splitn(2, |byte| *byte == b':');
-        let (field, value) = (parts.next().unwrap_or_default(), parts.next().unwrap_or_default());
+        let (field, value) = (
+            parts.next().unwrap_or_default(),
+            parts.next().unwrap_or_default(),
+        );
         (field, value.strip_prefix(b" ").unwrap_or(value), line)
     })
 }

@@ -18,7 +18,9 @@ pub struct SavedCounter {
 }
 
 fn decode(records: Vec<u8>) -> Result<Vec<SavedCounter>> {
-    let (records, []) = records.as_chunks::<RECORD_BYTES>() else { return Err(StoreError::Unreadable("records")) };
+    let (records, []) = records.as_chunks::<RECORD_BYTES>() else {
+        return Err(StoreError::Unreadable("records"));
+    };
     let counter = |mut record: &[u8]| SavedCounter {
         id: record.get_u128(),
         started_at: Timestamp(record.get_i64()),
@@ -32,7 +34,10 @@ impl Tx {
     /// The next few pages, each with its number.
     pub async fn counter_pages(&mut self, after: i64) -> Result<Vec<(i64, Vec<SavedCounter>)>> {
         let query = sql("SELECT * FROM counters WHERE page > ? ORDER BY page LIMIT 32").bind(after);
-        self.all(query, |row| Ok((row.get("page")?, decode(row.get("records")?)?))).await
+        self.all(query, |row| {
+            Ok((row.get("page")?, decode(row.get("records")?)?))
+        })
+        .await
     }
 
     /// Returns the number of the new page.
@@ -44,10 +49,14 @@ impl Tx {
             records.put_u64(counter.used);
             records.put_u64(counter.previous);
         }
-        self.one(sql("INSERT INTO counters (records) VALUES (?) RETURNING page").bind(records)).await?.get("page")
+        self.one(sql("INSERT INTO counters (records) VALUES (?) RETURNING page").bind(records))
+            .await?
+            .get("page")
     }
 
     pub async fn drop_counters_before(&mut self, page: i64) -> Result<()> {
-        self.run(sql("DELETE FROM counters WHERE page < ?").bind(page)).await.map(drop)
+        self.run(sql("DELETE FROM counters WHERE page < ?").bind(page))
+            .await
+            .map(drop)
     }
 }

@@ -19,7 +19,8 @@ impl Store {
         let mut tx = self.write().await?;
         if tx.is_postgres() {
             // The number spells "kwusage".
-            tx.script("SELECT pg_advisory_xact_lock(30249179508533093)").await?;
+            tx.script("SELECT pg_advisory_xact_lock(30249179508533093)")
+                .await?;
         }
         Ok(tx)
     }
@@ -29,48 +30,94 @@ impl Tx {
     pub async fn seen_blocks(&mut self, ids: Vec<BlockId>) -> Result<Vec<(BlockId, Vec<u8>)>> {
         let query = "WITH wanted (o, b) AS ({rows}) SELECT usage_seen.* FROM wanted CROSS JOIN usage_seen WHERE origin = o AND block = b";
         let block = |row: &Row| Ok(((row.get("origin")?, row.get("block")?), row.get("bits")?));
-        self.over(query, ids.iter().map(|id| row![id.0, id.1]).collect()).await?.iter().map(block).collect()
+        self.over(query, ids.iter().map(|id| row![id.0, id.1]).collect())
+            .await?
+            .iter()
+            .map(block)
+            .collect()
     }
 
-    pub async fn put_seen_blocks(&mut self, blocks: Vec<(BlockId, Vec<u8>)>, now: Timestamp) -> Result<()> {
-        let replace =
-            "ON CONFLICT (origin, block) DO UPDATE SET bits = excluded.bits, touched_at = excluded.touched_at";
-        self.insert("usage_seen", blocks.iter().map(|(id, bits)| row![id.0, id.1, bits, now]).collect(), replace).await
+    pub async fn put_seen_blocks(
+        &mut self,
+        blocks: Vec<(BlockId, Vec<u8>)>,
+        now: Timestamp,
+    ) -> Result<()> {
+        let replace = "ON CONFLICT (origin, block) DO UPDATE SET bits = excluded.bits, touched_at = excluded.touched_at";
+        self.insert(
+            "usage_seen",
+            blocks
+                .iter()
+                .map(|(id, bits)| row![id.0, id.1, bits, now])
+                .collect(),
+            replace,
+        )
+        .await
     }
 
     /// Removes these streams from the open ones, and returns the minutes that each was billed.
     pub async fn take_streams(&mut self, stamps: &[Stamp]) -> Result<Vec<(Stamp, u64)>> {
         let query = "DELETE FROM usage_streams WHERE (origin, serial) IN ({rows}) RETURNING origin, serial, minutes";
-        let stream =
-            |row: &Row| Ok((Stamp { origin: row.get("origin")?, serial: row.get("serial")? }, row.get("minutes")?));
-        self.over(query, stamps.iter().map(|stamp| row![stamp.origin, stamp.serial]).collect())
-            .await?
-            .iter()
-            .map(stream)
-            .collect()
+        let stream = |row: &Row| {
+            Ok((
+                Stamp {
+                    origin: row.get("origin")?,
+                    serial: row.get("serial")?,
+                },
+                row.get("minutes")?,
+            ))
+        };
+        self.over(
+            query,
+            stamps
+                .iter()
+                .map(|stamp| row![stamp.origin, stamp.serial])
+                .collect(),
+        )
+        .await?
+        .iter()
+        .map(stream)
+        .collect()
     }
 
-    pub async fn put_streams(&mut self, streams: &BTreeMap<Stamp, u64>, now: Timestamp) -> Result<()> {
+    pub async fn put_streams(
+        &mut self,
+        streams: &BTreeMap<Stamp, u64>,
+        now: Timestamp,
+    ) -> Result<()> {
         self.insert(
             "usage_streams",
-            streams.iter().map(|(stamp, minutes)| row![stamp.origin, stamp.serial, minutes, now]).collect(),
+            streams
+                .iter()
+                .map(|(stamp, minutes)| row![stamp.origin, stamp.serial, minutes, now])
+                .collect(),
             "",
         )
         .await
     }
 
     pub async fn expire_ingest_records(&mut self, cutoff: Timestamp) -> Result<()> {
-        self.run(sql("DELETE FROM usage_seen WHERE touched_at < ?").bind(cutoff)).await?;
-        self.run(sql("DELETE FROM usage_streams WHERE touched_at < ?").bind(cutoff)).await.map(drop)
+        self.run(sql("DELETE FROM usage_seen WHERE touched_at < ?").bind(cutoff))
+            .await?;
+        self.run(sql("DELETE FROM usage_streams WHERE touched_at < ?").bind(cutoff))
+            .await
+            .map(drop)
     }
 
     pub async fn put_dead_letter(&mut self, letter: &DeadLetter, batch: Vec<u8>) -> Result<()> {
-        let rows = vec![row![letter.id, letter.at, letter.entries, letter.reason, batch]];
-        self.insert("usage_dead_letters", rows, "ON CONFLICT (id) DO NOTHING").await
+        let rows = vec![row![
+            letter.id,
+            letter.at,
+            letter.entries,
+            letter.reason,
+            batch
+        ]];
+        self.insert("usage_dead_letters", rows, "ON CONFLICT (id) DO NOTHING")
+            .await
     }
 
     pub async fn dead_letters(&mut self, page: &PageQuery) -> Result<Page<DeadLetter>> {
-        let query = sql("SELECT id, at, entries, reason FROM usage_dead_letters").filter(" WHERE id > ?", page.after());
+        let query = sql("SELECT id, at, entries, reason FROM usage_dead_letters")
+            .filter(" WHERE id > ?", page.after());
         let letter = |row: &Row| {
             Ok(DeadLetter {
                 id: row.get("id")?,
@@ -79,22 +126,35 @@ impl Tx {
                 reason: row.get("reason")?,
             })
         };
-        Ok(page.cut(self.all(query.push(" ORDER BY id LIMIT ?").bind(page.fetch()), letter).await?, |letter| {
-            letter.id.clone()
-        }))
+        Ok(page.cut(
+            self.all(
+                query.push(" ORDER BY id LIMIT ?").bind(page.fetch()),
+                letter,
+            )
+            .await?,
+            |letter| letter.id.clone(),
+        ))
     }
 
     /// The id and the batch of the first dead letter after this id.
     pub async fn next_dead_letter(&mut self, after: &str) -> Result<Option<(String, Vec<u8>)>> {
-        let query = sql("SELECT id, batch FROM usage_dead_letters WHERE id > ? ORDER BY id LIMIT 1");
-        self.optional(query.bind(after), |row| Ok((row.get("id")?, row.get("batch")?))).await
+        let query =
+            sql("SELECT id, batch FROM usage_dead_letters WHERE id > ? ORDER BY id LIMIT 1");
+        self.optional(query.bind(after), |row| {
+            Ok((row.get("id")?, row.get("batch")?))
+        })
+        .await
     }
 
     pub async fn delete_dead_letter(&mut self, id: &str) -> Result<()> {
-        self.run(sql("DELETE FROM usage_dead_letters WHERE id = ?").bind(id)).await.map(drop)
+        self.run(sql("DELETE FROM usage_dead_letters WHERE id = ?").bind(id))
+            .await
+            .map(drop)
     }
 
     pub async fn expire_dead_letters(&mut self, cutoff: Timestamp) -> Result<()> {
-        self.run(sql("DELETE FROM usage_dead_letters WHERE at < ?").bind(cutoff)).await.map(drop)
+        self.run(sql("DELETE FROM usage_dead_letters WHERE at < ?").bind(cutoff))
+            .await
+            .map(drop)
     }
 }

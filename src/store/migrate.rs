@@ -29,19 +29,31 @@ impl Store {
         let mut tx = self.write().await?;
         if tx.is_postgres() {
             // Replicas that start together take turns. The number spells "keyward".
-            tx.script("SET LOCAL lock_timeout = 0; SELECT pg_advisory_xact_lock(30229394876363364)").await?;
+            tx.script(
+                "SET LOCAL lock_timeout = 0; SELECT pg_advisory_xact_lock(30229394876363364)",
+            )
+            .await?;
         }
         tx.script("CREATE TABLE IF NOT EXISTS migrations (version BIGINT PRIMARY KEY, applied_at BIGINT NOT NULL)")
             .await?;
-        let found: i64 =
-            tx.one(sql("SELECT coalesce(max(version), 0) AS version FROM migrations")).await?.get("version")?;
+        let found: i64 = tx
+            .one(sql(
+                "SELECT coalesce(max(version), 0) AS version FROM migrations",
+            ))
+            .await?
+            .get("version")?;
         let known = MIGRATIONS.len() as i64;
         if found > known {
             return Err(StoreError::Newer { found, known });
         }
         for (version, scripts) in (1..).zip(MIGRATIONS).skip(found as usize) {
             tx.script(scripts[usize::from(tx.is_postgres())]).await?;
-            tx.run(sql("INSERT INTO migrations VALUES (?, ?)").bind::<i64>(version).bind(Timestamp::now())).await?;
+            tx.run(
+                sql("INSERT INTO migrations VALUES (?, ?)")
+                    .bind::<i64>(version)
+                    .bind(Timestamp::now()),
+            )
+            .await?;
         }
         tx.commit().await?;
         Ok((known - found) as usize)

@@ -72,7 +72,9 @@ impl StoreError {
                     ["08", "25", "28", "3D", "40", "53", "55", "57", "58"].contains(&&code[..2])
                 }
                 // SQLite's: busy, locked, out of memory, read-only, interrupted, I/O, full, cannot open.
-                Some(code) => code.parse::<u32>().is_ok_and(|code| matches!(code & 0xff, 5..=10 | 13 | 14)),
+                Some(code) => code
+                    .parse::<u32>()
+                    .is_ok_and(|code| matches!(code & 0xff, 5..=10 | 13 | 14)),
                 None => true,
             },
             Self::Database(sqlx::Error::Encode(_)) | Self::Unreadable(_) => false,
@@ -83,8 +85,12 @@ impl StoreError {
     /// Whether the server is not there, or not yet.
     pub fn is_connection_refused(&self) -> bool {
         match self {
-            Self::Database(sqlx::Error::Io(error)) => error.kind() == std::io::ErrorKind::ConnectionRefused,
-            Self::Database(sqlx::Error::Database(error)) => error.code().is_some_and(|code| code == "57P03"),
+            Self::Database(sqlx::Error::Io(error)) => {
+                error.kind() == std::io::ErrorKind::ConnectionRefused
+            }
+            Self::Database(sqlx::Error::Database(error)) => {
+                error.code().is_some_and(|code| code == "57P03")
+            }
             Self::Standby => true,
             _ => false,
         }
@@ -150,15 +156,23 @@ impl Store {
     /// transaction cost as much as one query does.
     pub async fn look_up(&self, position: Position, is_one_query: bool) -> Result<Tx> {
         Ok(Tx::new(match &self.0 {
-            Backend::Sqlite(sqlite) if is_one_query => Connection::Sqlite(Held::Bare(sqlite.lookups.acquire().await?)),
-            Backend::Sqlite(sqlite) => Connection::Sqlite(Held::Transaction(sqlite.lookups.begin().await?)),
-            Backend::Postgres(postgres) => Connection::Postgres(postgres.lookups.read_after(position).await?),
+            Backend::Sqlite(sqlite) if is_one_query => {
+                Connection::Sqlite(Held::Bare(sqlite.lookups.acquire().await?))
+            }
+            Backend::Sqlite(sqlite) => {
+                Connection::Sqlite(Held::Transaction(sqlite.lookups.begin().await?))
+            }
+            Backend::Postgres(postgres) => {
+                Connection::Postgres(postgres.lookups.read_after(position).await?)
+            }
         }))
     }
 
     pub async fn read(&self) -> Result<Tx> {
         Ok(Tx::new(match &self.0 {
-            Backend::Sqlite(sqlite) => Connection::Sqlite(Held::Transaction(sqlite.readers.begin().await?)),
+            Backend::Sqlite(sqlite) => {
+                Connection::Sqlite(Held::Transaction(sqlite.readers.begin().await?))
+            }
             Backend::Postgres(postgres) => Connection::Postgres(postgres.reads.read().await?),
         }))
     }
@@ -177,21 +191,26 @@ impl Store {
     /// be raced.
     pub async fn change(&self) -> Result<Tx> {
         let mut tx = self.write_through(|postgres| &postgres.changes).await?;
-        tx.run(sql("UPDATE installation SET revision = revision + 1")).await?;
+        tx.run(sql("UPDATE installation SET revision = revision + 1"))
+            .await?;
         Ok(tx)
     }
 
     async fn write_through(&self, pool: fn(&Postgres) -> &Arc<Pool>) -> Result<Tx> {
         Ok(Tx::new(match &self.0 {
-            Backend::Sqlite(sqlite) => {
-                Connection::Sqlite(Held::Transaction(sqlite.writer.begin_with("BEGIN IMMEDIATE").await?))
-            }
+            Backend::Sqlite(sqlite) => Connection::Sqlite(Held::Transaction(
+                sqlite.writer.begin_with("BEGIN IMMEDIATE").await?,
+            )),
             Backend::Postgres(postgres) => Connection::Postgres(pool(postgres).write().await?),
         }))
     }
 
     pub async fn bypasses_row_security(&self) -> Result<bool> {
-        self.read().await?.one(sql("SELECT NOT row_security_active('keys') AS bypassed")).await?.get("bypassed")
+        self.read()
+            .await?
+            .one(sql("SELECT NOT row_security_active('keys') AS bypassed"))
+            .await?
+            .get("bypassed")
     }
 
     pub async fn close(&self) {
@@ -204,6 +223,8 @@ impl Store {
 impl Tx {
     /// Random, and the same for every replica.
     pub async fn installation_secret(&mut self) -> Result<Vec<u8>> {
-        self.one(sql("SELECT secret FROM installation")).await?.get("secret")
+        self.one(sql("SELECT secret FROM installation"))
+            .await?
+            .get("secret")
     }
 }

@@ -33,7 +33,8 @@ const WRITE: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL keyward.sco
                      SET LOCAL idle_in_transaction_session_timeout = '2500ms'; SET LOCAL lock_timeout = '15s'";
 
 /// Ends each of those. A server's start time tells it from any other.
-const IDENTIFY: &str = "SELECT pg_is_in_recovery(), (extract(epoch FROM pg_postmaster_start_time()) * 1e6)::bigint";
+const IDENTIFY: &str =
+    "SELECT pg_is_in_recovery(), (extract(epoch FROM pg_postmaster_start_time()) * 1e6)::bigint";
 
 /// The server that the newest connection reached.
 #[derive(Default)]
@@ -58,35 +59,63 @@ pub struct Postgres {
 impl Postgres {
     pub fn new(url: &str) -> Result<Self> {
         let bad = |reason: &str| StoreError::BadUrl(reason.into());
-        let url = url::Url::parse(url)
-            .map_err(|error| bad(&format!("{error}; percent-encode any `@`, `/` or `#` in the password")))?;
+        let url = url::Url::parse(url).map_err(|error| {
+            bad(&format!(
+                "{error}; percent-encode any `@`, `/` or `#` in the password"
+            ))
+        })?;
         if !matches!(url.scheme(), "postgres" | "postgresql") {
             return Err(bad("it must start with postgres://"));
         }
         // sqlx would log an unknown parameter with its value, and then ignore it.
-        const KNOWN: &str =
-            "sslmode sslrootcert sslcert sslkey host hostaddr port dbname user password application_name options";
-        if url.query_pairs().any(|(name, _)| !KNOWN.split(' ').any(|known| known == name)) {
-            return Err(bad(&format!("it has a parameter other than these: {KNOWN}")));
+        const KNOWN: &str = "sslmode sslrootcert sslcert sslkey host hostaddr port dbname user password application_name options";
+        if url
+            .query_pairs()
+            .any(|(name, _)| !KNOWN.split(' ').any(|known| known == name))
+        {
+            return Err(bad(&format!(
+                "it has a parameter other than these: {KNOWN}"
+            )));
         }
-        let mut options = PgConnectOptions::from_url(&url).map_err(|error| bad(&error.to_string()))?;
+        let mut options =
+            PgConnectOptions::from_url(&url).map_err(|error| bad(&error.to_string()))?;
         // Both would trust more than they do in libpq: sqlx ignores the CA below `verify-ca`, and there adds the system's.
         let names_ca = url.query_pairs().any(|(name, _)| name == "sslrootcert");
         let mode = options.get_ssl_mode();
-        if matches!(mode, PgSslMode::VerifyCa) || names_ca && !matches!(mode, PgSslMode::VerifyFull) {
-            return Err(bad("only sslmode=verify-full checks the server's certificate, so use that"));
+        if matches!(mode, PgSslMode::VerifyCa) || names_ca && !matches!(mode, PgSslMode::VerifyFull)
+        {
+            return Err(bad(
+                "only sslmode=verify-full checks the server's certificate, so use that",
+            ));
         }
         if options.get_application_name().is_none() {
             options = options.application_name("keyward");
         }
-        let options =
-            Arc::new(options.extra_float_digits(None).statement_cache_capacity(0).disable_statement_logging());
+        let options = Arc::new(
+            options
+                .extra_float_digits(None)
+                .statement_cache_capacity(0)
+                .disable_statement_logging(),
+        );
         let server: Arc<Mutex<Server>> = Arc::default();
         let pool = |size| {
             let turns = Arc::new(Semaphore::new(size));
-            Arc::new(Pool { options: options.clone(), server: server.clone(), turns, idle: Mutex::default() })
+            Arc::new(Pool {
+                options: options.clone(),
+                server: server.clone(),
+                turns,
+                idle: Mutex::default(),
+            })
         };
-        Ok(Self { lookups: pool(6), reads: pool(4), changes: pool(1), chores: pool(2), feed: pool(1), options, server })
+        Ok(Self {
+            lookups: pool(6),
+            reads: pool(4),
+            changes: pool(1),
+            chores: pool(2),
+            feed: pool(1),
+            options,
+            server,
+        })
     }
 
     pub fn last_failover(&self) -> Option<Instant> {
@@ -123,12 +152,17 @@ impl Pool {
     async fn begin(self: &Arc<Self>, begin: &str, after: Option<Position>) -> Result<Transaction> {
         let has_change = match after {
             Some((revision @ 0.., stamp)) => {
-                format!("EXISTS (SELECT FROM changes WHERE revision = {revision} AND stamp = {stamp})")
+                format!(
+                    "EXISTS (SELECT FROM changes WHERE revision = {revision} AND stamp = {stamp})"
+                )
             }
             _ => "true".into(),
         };
         let script: Arc<str> = format!("{begin}; {IDENTIFY}, {has_change}").into();
-        let turn = timeout(TURN_DEADLINE, self.turns.clone().acquire_owned()).await.ok().and_then(|turn| turn.ok());
+        let turn = timeout(TURN_DEADLINE, self.turns.clone().acquire_owned())
+            .await
+            .ok()
+            .and_then(|turn| turn.ok());
         let turn = turn.ok_or(StoreError::TimedOut)?;
         // If one idle connection is dead or hangs, the others most likely do too.
         let reused = self.idle.lock().pop();
@@ -145,19 +179,31 @@ impl Pool {
         let (connection, greeting) = match begun {
             Some(begun) => begun,
             None => {
-                let mut connection =
-                    timeout(CONNECT_DEADLINE, self.options.connect()).await.map_err(|_| StoreError::TimedOut)??;
+                let mut connection = timeout(CONNECT_DEADLINE, self.options.connect())
+                    .await
+                    .map_err(|_| StoreError::TimedOut)??;
                 let greeting = greet(&mut connection, script).await?;
                 let mut server = self.server.lock();
-                if server.started.replace(greeting.started).is_some_and(|before| before != greeting.started) {
+                if server
+                    .started
+                    .replace(greeting.started)
+                    .is_some_and(|before| before != greeting.started)
+                {
                     server.noticed_at = Some(Instant::now());
                 }
                 (connection, greeting)
             }
         };
-        let transaction =
-            Transaction { pool: self.clone(), held: Some((Box::new(connection), turn)), interrupted: false };
-        if greeting.has_change { Ok(transaction) } else { Err(StoreError::Behind) }
+        let transaction = Transaction {
+            pool: self.clone(),
+            held: Some((Box::new(connection), turn)),
+            interrupted: false,
+        };
+        if greeting.has_change {
+            Ok(transaction)
+        } else {
+            Err(StoreError::Behind)
+        }
     }
 }
 
@@ -168,13 +214,22 @@ struct Greeting {
 
 /// Begins a transaction, unless the server is a standby.
 async fn greet(connection: &mut PgConnection, script: Arc<str>) -> Result<Greeting> {
-    let rows =
-        timeout(ROUND_TRIP_DEADLINE, sqlx::Executor::fetch_all(connection, sqlx::raw_sql(AssertSqlSafe(script))));
-    let row = rows.await.map_err(|_| StoreError::TimedOut)??.pop().ok_or(sqlx::Error::RowNotFound)?;
+    let rows = timeout(
+        ROUND_TRIP_DEADLINE,
+        sqlx::Executor::fetch_all(connection, sqlx::raw_sql(AssertSqlSafe(script))),
+    );
+    let row = rows
+        .await
+        .map_err(|_| StoreError::TimedOut)??
+        .pop()
+        .ok_or(sqlx::Error::RowNotFound)?;
     if row.try_get(0)? {
         return Err(StoreError::Standby);
     }
-    Ok(Greeting { started: row.try_get(1)?, has_change: row.try_get(2)? })
+    Ok(Greeting {
+        started: row.try_get(1)?,
+        has_change: row.try_get(2)?,
+    })
 }
 
 /// Empties a pool unless it is lifted, also when the caller gives up waiting.
@@ -195,8 +250,11 @@ impl Drop for Suspicion<'_> {
 }
 
 async fn command(connection: &mut PgConnection, text: &'static str) -> Result<()> {
-    let done =
-        timeout(ROUND_TRIP_DEADLINE, sqlx::Executor::execute(connection, sqlx::raw_sql(AssertSqlSafe(text)))).await;
+    let done = timeout(
+        ROUND_TRIP_DEADLINE,
+        sqlx::Executor::execute(connection, sqlx::raw_sql(AssertSqlSafe(text))),
+    )
+    .await;
     Ok(done.map_err(|_| StoreError::TimedOut)?.map(drop)?)
 }
 
@@ -213,18 +271,31 @@ impl Transaction {
         deadline: Duration,
         statement: impl for<'c> FnOnce(&'c mut PgConnection) -> BoxFuture<'c, sqlx::Result<T>>,
     ) -> Result<T> {
-        let (connection, _) = self.held.as_mut().filter(|_| !self.interrupted).ok_or(sqlx::Error::PoolClosed)?;
+        let (connection, _) = self
+            .held
+            .as_mut()
+            .filter(|_| !self.interrupted)
+            .ok_or(sqlx::Error::PoolClosed)?;
         self.interrupted = true;
-        let result = timeout(deadline, statement(connection)).await.map_err(|_| StoreError::TimedOut)??;
+        let result = timeout(deadline, statement(connection))
+            .await
+            .map_err(|_| StoreError::TimedOut)??;
         self.interrupted = false;
         Ok(result)
     }
 
     pub async fn commit(mut self) -> Result<()> {
-        let (mut connection, _turn) = self.held.take().filter(|_| !self.interrupted).ok_or(sqlx::Error::PoolClosed)?;
-        timeout(TURN_DEADLINE, sqlx::Executor::execute(&mut *connection, "COMMIT"))
-            .await
-            .map_err(|_| StoreError::TimedOut)??;
+        let (mut connection, _turn) = self
+            .held
+            .take()
+            .filter(|_| !self.interrupted)
+            .ok_or(sqlx::Error::PoolClosed)?;
+        timeout(
+            TURN_DEADLINE,
+            sqlx::Executor::execute(&mut *connection, "COMMIT"),
+        )
+        .await
+        .map_err(|_| StoreError::TimedOut)??;
         self.pool.idle.lock().push(*connection);
         Ok(())
     }
@@ -232,8 +303,12 @@ impl Transaction {
 
 impl Drop for Transaction {
     fn drop(&mut self) {
-        let Some((mut connection, turn)) = self.held.take().filter(|_| !self.interrupted) else { return };
-        let (pool, Ok(runtime)) = (self.pool.clone(), Handle::try_current()) else { return };
+        let Some((mut connection, turn)) = self.held.take().filter(|_| !self.interrupted) else {
+            return;
+        };
+        let (pool, Ok(runtime)) = (self.pool.clone(), Handle::try_current()) else {
+            return;
+        };
         runtime.spawn(async move {
             if command(&mut connection, "ROLLBACK").await.is_ok() {
                 pool.idle.lock().push(*connection);

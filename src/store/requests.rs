@@ -25,7 +25,8 @@ impl Tx {
     pub async fn insert_requests(&mut self, entries: &[&Entry]) -> Result<()> {
         let rows = entries.iter().map(|entry| {
             let t = &entry.ticket;
-            let key_id = Some(&t.credential).filter(|credential| !credential.starts_with(SITE_CREDENTIAL));
+            let key_id =
+                Some(&t.credential).filter(|credential| !credential.starts_with(SITE_CREDENTIAL));
             row![
                 t.workspace_id,
                 t.at,
@@ -58,7 +59,10 @@ impl Tx {
     pub async fn add_partition(&mut self, day: Timestamp) -> Result<()> {
         let name = format!("usage_requests_{}", day.date().strftime("%Y%m%d"));
         if !self.is_postgres()
-            || self.one(sql("SELECT to_regclass(?) IS NOT NULL AS found").bind(&name)).await?.get("found")?
+            || self
+                .one(sql("SELECT to_regclass(?) IS NOT NULL AS found").bind(&name))
+                .await?
+                .get("found")?
         {
             return Ok(());
         }
@@ -75,18 +79,29 @@ impl Tx {
     pub async fn expire_requests(&mut self, cutoff: Timestamp) -> Result<u64> {
         if !self.is_postgres() {
             // Rows are nearly in the order of time, so the front of the table stands in for an index.
-            let query = sql("DELETE FROM usage_requests WHERE rowid IN (SELECT rowid FROM \
-                             (SELECT rowid, occurred_at FROM usage_requests ORDER BY rowid LIMIT ?) WHERE occurred_at < ?)");
+            let query = sql(
+                "DELETE FROM usage_requests WHERE rowid IN (SELECT rowid FROM \
+                             (SELECT rowid, occurred_at FROM usage_requests ORDER BY rowid LIMIT ?) WHERE occurred_at < ?)",
+            );
             return self.run(query.bind(STEP).bind(cutoff)).await;
         }
-        let query = sql("SELECT relname::text AS name FROM pg_inherits JOIN pg_class ON oid = inhrelid \
-                         WHERE inhparent = 'usage_requests'::regclass AND relname ~ '^usage_requests_[0-9]{8}$' AND relname < ? LIMIT 1");
+        let query = sql(
+            "SELECT relname::text AS name FROM pg_inherits JOIN pg_class ON oid = inhrelid \
+                         WHERE inhparent = 'usage_requests'::regclass AND relname ~ '^usage_requests_[0-9]{8}$' AND relname < ? LIMIT 1",
+        );
         let first_kept = format!("usage_requests_{}", cutoff.date().strftime("%Y%m%d"));
-        let Some(name) = self.optional(query.bind(first_kept), |row| row.get::<String>("name")).await? else {
+        let Some(name) = self
+            .optional(query.bind(first_kept), |row| row.get::<String>("name"))
+            .await?
+        else {
             return Ok(0);
         };
         // Dropping it locks `workspaces` too, and look-ups would queue behind a long wait.
-        self.script(format!("SET LOCAL lock_timeout = '200ms'; DROP TABLE {name}")).await.map(|()| 1)
+        self.script(format!(
+            "SET LOCAL lock_timeout = '200ms'; DROP TABLE {name}"
+        ))
+        .await
+        .map(|()| 1)
     }
 
     /// Scrubs, or with `None` deletes, a stretch of a workspace's rows that starts at `from`. Returns how many it
@@ -100,14 +115,28 @@ impl Tx {
         let next = sql(
             "SELECT occurred_at FROM usage_requests WHERE workspace_id = ? AND occurred_at > ? ORDER BY occurred_at LIMIT 1 OFFSET ?",
         );
-        let next = self.optional(next.bind(workspace).bind(from).bind(STEP), |row| row.get("occurred_at")).await?;
-        let scrub = || sql("UPDATE usage_requests SET ip_address = NULL, user_agent = NULL, path = NULL WHERE ");
+        let next = self
+            .optional(next.bind(workspace).bind(from).bind(STEP), |row| {
+                row.get("occurred_at")
+            })
+            .await?;
+        let scrub = || {
+            sql(
+                "UPDATE usage_requests SET ip_address = NULL, user_agent = NULL, path = NULL WHERE ",
+            )
+        };
         let query = match whose {
             None => sql("DELETE FROM usage_requests WHERE TRUE"),
             Some(Erasing::Address(ip)) => scrub().push("ip_address = ?").bind(ip),
             Some(Erasing::Subscriber(id)) => scrub().push("subscriber = ?").bind(id),
         };
-        let query = query.push(" AND workspace_id = ? AND occurred_at >= ?").bind(workspace).bind(from);
-        Ok((self.run(query.filter(" AND occurred_at < ?", next)).await?, next))
+        let query = query
+            .push(" AND workspace_id = ? AND occurred_at >= ?")
+            .bind(workspace)
+            .bind(from);
+        Ok((
+            self.run(query.filter(" AND occurred_at < ?", next)).await?,
+            next,
+        ))
     }
 }

@@ -45,7 +45,10 @@ pub struct Query {
 }
 
 pub fn sql(text: impl Into<Cow<'static, str>>) -> Query {
-    Query { text: text.into(), args: Vec::new() }
+    Query {
+        text: text.into(),
+        args: Vec::new(),
+    }
 }
 
 impl Query {
@@ -62,7 +65,9 @@ impl Query {
     /// Appends `text` if there is a value, and binds the value to each of its placeholders.
     pub fn filter<T: Bind + Copy>(self, text: &str, value: Option<T>) -> Self {
         match value {
-            Some(value) => text.matches('?').fold(self.push(text), |query, _| query.bind(value)),
+            Some(value) => text
+                .matches('?')
+                .fold(self.push(text), |query, _| query.bind(value)),
             None => self,
         }
     }
@@ -72,18 +77,36 @@ impl Query {
         let before = self.args.len();
         let query = values.into_iter().fold(self, Self::bind);
         let placeholders = vec!["?"; query.args.len() - before].join(",");
-        query.push(&format!("({})", if placeholders.is_empty() { "NULL" } else { &placeholders }))
+        query.push(&format!(
+            "({})",
+            if placeholders.is_empty() {
+                "NULL"
+            } else {
+                &placeholders
+            }
+        ))
     }
 
     fn for_sqlite(self) -> Result<sqlx::query::Query<'static, Sqlite, SqliteArguments>> {
-        Ok(sqlx::query_with(AssertSqlSafe(self.text), arguments!(SqliteArguments, self.args)))
+        Ok(sqlx::query_with(
+            AssertSqlSafe(self.text),
+            arguments!(SqliteArguments, self.args),
+        ))
     }
 
     fn for_postgres(self) -> Result<sqlx::query::Query<'static, Postgres, PgArguments>> {
-        let numbered =
-            |(index, part): (usize, &str)| if index == 0 { part.to_owned() } else { format!("${index}{part}") };
+        let numbered = |(index, part): (usize, &str)| {
+            if index == 0 {
+                part.to_owned()
+            } else {
+                format!("${index}{part}")
+            }
+        };
         let text: String = self.text.split('?').enumerate().map(numbered).collect();
-        Ok(sqlx::query_with(AssertSqlSafe(text), arguments!(PgArguments, self.args)).persistent(false))
+        Ok(
+            sqlx::query_with(AssertSqlSafe(text), arguments!(PgArguments, self.args))
+                .persistent(false),
+        )
     }
 }
 
@@ -102,7 +125,11 @@ pub struct Tx {
 
 impl Tx {
     pub(super) fn new(connection: Connection) -> Self {
-        Self { connection, scope: None, written_keys: Vec::new() }
+        Self {
+            connection,
+            scope: None,
+            written_keys: Vec::new(),
+        }
     }
 
     pub(super) fn is_postgres(&self) -> bool {
@@ -113,7 +140,8 @@ impl Tx {
     pub async fn confine(&mut self, workspace: Option<WorkspaceId>) -> Result<Option<WorkspaceId>> {
         if self.is_postgres() {
             let scope = workspace.map_or("all".into(), |id| id.0.to_string());
-            self.script(format!("SET LOCAL keyward.scope = '{scope}'")).await?;
+            self.script(format!("SET LOCAL keyward.scope = '{scope}'"))
+                .await?;
         }
         Ok(std::mem::replace(&mut self.scope, workspace))
     }
@@ -121,22 +149,36 @@ impl Tx {
     /// Returns how many rows it changed.
     pub(super) async fn run(&mut self, query: Query) -> Result<u64> {
         Ok(match &mut self.connection {
-            Connection::Sqlite(tx) => query.for_sqlite()?.execute(tx.connection()).await?.rows_affected(),
+            Connection::Sqlite(tx) => query
+                .for_sqlite()?
+                .execute(tx.connection())
+                .await?
+                .rows_affected(),
             Connection::Postgres(tx) => {
                 let query = query.for_postgres()?;
-                tx.run(DEADLINE, |on| Box::pin(query.execute(on))).await?.rows_affected()
+                tx.run(DEADLINE, |on| Box::pin(query.execute(on)))
+                    .await?
+                    .rows_affected()
             }
         })
     }
 
     pub(super) async fn rows(&mut self, query: Query) -> Result<Vec<Row>> {
         Ok(match &mut self.connection {
-            Connection::Sqlite(tx) => {
-                query.for_sqlite()?.fetch_all(tx.connection()).await?.into_iter().map(Row::Sqlite).collect()
-            }
+            Connection::Sqlite(tx) => query
+                .for_sqlite()?
+                .fetch_all(tx.connection())
+                .await?
+                .into_iter()
+                .map(Row::Sqlite)
+                .collect(),
             Connection::Postgres(tx) => {
                 let query = query.for_postgres()?;
-                tx.run(DEADLINE, |on| Box::pin(query.fetch_all(on))).await?.into_iter().map(Row::Postgres).collect()
+                tx.run(DEADLINE, |on| Box::pin(query.fetch_all(on)))
+                    .await?
+                    .into_iter()
+                    .map(Row::Postgres)
+                    .collect()
             }
         })
     }
@@ -150,16 +192,28 @@ impl Tx {
         Ok(())
     }
 
-    pub(super) async fn all<T>(&mut self, query: Query, read: impl Fn(&Row) -> Result<T>) -> Result<Vec<T>> {
+    pub(super) async fn all<T>(
+        &mut self,
+        query: Query,
+        read: impl Fn(&Row) -> Result<T>,
+    ) -> Result<Vec<T>> {
         self.rows(query).await?.iter().map(read).collect()
     }
 
-    pub(super) async fn optional<T>(&mut self, query: Query, read: impl Fn(&Row) -> Result<T>) -> Result<Option<T>> {
+    pub(super) async fn optional<T>(
+        &mut self,
+        query: Query,
+        read: impl Fn(&Row) -> Result<T>,
+    ) -> Result<Option<T>> {
         self.rows(query).await?.first().map(read).transpose()
     }
 
     pub(super) async fn one(&mut self, query: Query) -> Result<Row> {
-        Ok(self.rows(query).await?.pop().ok_or(sqlx::Error::RowNotFound)?)
+        Ok(self
+            .rows(query)
+            .await?
+            .pop()
+            .ok_or(sqlx::Error::RowNotFound)?)
     }
 
     pub(super) async fn exists(&mut self, query: Query) -> Result<bool> {
@@ -167,17 +221,34 @@ impl Tx {
     }
 
     /// Inserts many rows in few statements. `into` is a table and its columns, and `conflict` an `ON CONFLICT` or empty.
-    pub(super) async fn insert(&mut self, into: &str, rows: Vec<impl Cells>, conflict: &str) -> Result<()> {
-        self.over(&format!("INSERT INTO {into} {{rows}} {conflict}"), rows).await.map(drop)
+    pub(super) async fn insert(
+        &mut self,
+        into: &str,
+        rows: Vec<impl Cells>,
+        conflict: &str,
+    ) -> Result<()> {
+        self.over(&format!("INSERT INTO {into} {{rows}} {conflict}"), rows)
+            .await
+            .map(drop)
     }
 
     /// Runs a statement in which `{rows}` stands for a table of values, perhaps in several parts.
-    pub(super) async fn over(&mut self, statement: &str, rows: Vec<impl Cells>) -> Result<Vec<Row>> {
-        let Some(width) = rows.first().map(|row| row.as_ref().len()) else { return Ok(Vec::new()) };
+    pub(super) async fn over(
+        &mut self,
+        statement: &str,
+        rows: Vec<impl Cells>,
+    ) -> Result<Vec<Row>> {
+        let Some(width) = rows.first().map(|row| row.as_ref().len()) else {
+            return Ok(Vec::new());
+        };
         if let Connection::Postgres(tx) = &mut self.connection {
             let arrays: Vec<String> = (1..=width).map(|index| format!("${index}")).collect();
-            let text = statement.replace("{rows}", &format!("SELECT * FROM unnest({})", arrays.join(",")));
-            let query = sqlx::query_with(AssertSqlSafe(text), as_arrays(rows, width)?).persistent(false);
+            let text = statement.replace(
+                "{rows}",
+                &format!("SELECT * FROM unnest({})", arrays.join(",")),
+            );
+            let query =
+                sqlx::query_with(AssertSqlSafe(text), as_arrays(rows, width)?).persistent(false);
             return Ok(tx
                 .run(DEADLINE, |on| Box::pin(query.fetch_all(on)))
                 .await?
@@ -190,9 +261,18 @@ impl Tx {
         while rows.len() > 0 {
             // Powers of two keep the number of distinct statements, and so of prepared ones, small.
             let count = CHUNK.min(1 << rows.len().ilog2());
-            let text = statement.replace("{rows}", &format!("VALUES {}", vec![&*tuple; count].join(",")));
+            let text = statement.replace(
+                "{rows}",
+                &format!("VALUES {}", vec![&*tuple; count].join(",")),
+            );
             let args = rows.by_ref().take(count).flatten().collect();
-            results.extend(self.rows(Query { text: text.into(), args }).await?);
+            results.extend(
+                self.rows(Query {
+                    text: text.into(),
+                    args,
+                })
+                .await?,
+            );
         }
         Ok(results)
     }
@@ -209,7 +289,10 @@ impl Tx {
 fn as_arrays(rows: Vec<impl Cells>, width: usize) -> Result<PgArguments> {
     let mut columns: Vec<Vec<Arg>> = (0..width).map(|_| Vec::with_capacity(rows.len())).collect();
     for row in rows {
-        columns.iter_mut().zip(row).for_each(|(column, cell)| column.push(cell));
+        columns
+            .iter_mut()
+            .zip(row)
+            .for_each(|(column, cell)| column.push(cell));
     }
     let mut arguments = PgArguments::default();
     for column in columns {

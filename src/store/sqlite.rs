@@ -26,7 +26,11 @@ pub struct Sqlite {
 impl Sqlite {
     pub async fn open(folder: &Path) -> Result<Self> {
         let unusable = |error| StoreError::Folder(folder.into(), error);
-        DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(unusable)?;
+        DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(folder)
+            .map_err(unusable)?;
         let lock = File::create(folder.join("lock")).map_err(unusable)?;
         lock.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => StoreError::Locked(folder.into()),
@@ -50,12 +54,27 @@ impl Sqlite {
             .pragma("wal_autocheckpoint", "8000")
             .pragma("journal_size_limit", "67108864");
         let pool = |connections| {
-            SqlitePoolOptions::new().max_connections(connections).test_before_acquire(false).max_lifetime(None)
+            SqlitePoolOptions::new()
+                .max_connections(connections)
+                .test_before_acquire(false)
+                .max_lifetime(None)
         };
-        let writer = pool(1).idle_timeout(None).acquire_timeout(Duration::from_secs(30)).connect_with(writing).await?;
-        let reading =
-            || pool(4).acquire_timeout(Duration::from_secs(20)).connect_lazy_with(file.clone().read_only(true));
-        Ok(Self { writer, readers: reading(), lookups: reading(), _lock: Arc::new(lock) })
+        let writer = pool(1)
+            .idle_timeout(None)
+            .acquire_timeout(Duration::from_secs(30))
+            .connect_with(writing)
+            .await?;
+        let reading = || {
+            pool(4)
+                .acquire_timeout(Duration::from_secs(20))
+                .connect_lazy_with(file.clone().read_only(true))
+        };
+        Ok(Self {
+            writer,
+            readers: reading(),
+            lookups: reading(),
+            _lock: Arc::new(lock),
+        })
     }
 
     pub async fn close(&self) {

@@ -11,7 +11,8 @@ use super::{Result, StoreError};
 use crate::model::entry::{BillingOutcome, Bucket};
 use crate::model::key::KeyType;
 use crate::model::names::{
-    Checked, Description, KeyId, KeyName, KeyPrefix, Name, PlanName, RoleName, SiteId, Slug, SubscriberId, WorkspaceId,
+    Checked, Description, KeyId, KeyName, KeyPrefix, Name, PlanName, RoleName, SiteId, Slug,
+    SubscriberId, WorkspaceId,
 };
 use crate::model::profile::{ProfileId, ProfileKind};
 use crate::model::secret::KeyDigest;
@@ -54,7 +55,10 @@ impl Row {
 
     pub fn raw<T>(&self, name: &str) -> Result<Option<T>>
     where
-        T: for<'r> Decode<'r, Sqlite> + Type<Sqlite> + for<'r> Decode<'r, Postgres> + Type<Postgres>,
+        T: for<'r> Decode<'r, Sqlite>
+            + Type<Sqlite>
+            + for<'r> Decode<'r, Postgres>
+            + Type<Postgres>,
     {
         Ok(match self {
             Self::Sqlite(row) => row.try_get(name)?,

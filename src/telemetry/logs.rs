@@ -13,22 +13,39 @@ use crate::model::time::{SECOND, Timestamp};
 
 /// Logs to standard error, at the levels in `KEYWARD_LOG` and in the form in `KEYWARD_LOG_FORMAT`.
 pub fn start_logging() -> Result<(), String> {
-    let levels = std::env::var("KEYWARD_LOG").ok().filter(|levels| !levels.is_empty()).unwrap_or_else(|| "info".into());
-    let levels: Targets = levels.parse().map_err(|error| format!("KEYWARD_LOG is not a list of levels: {error}"))?;
+    let levels = std::env::var("KEYWARD_LOG")
+        .ok()
+        .filter(|levels| !levels.is_empty())
+        .unwrap_or_else(|| "info".into());
+    let levels: Targets = levels
+        .parse()
+        .map_err(|error| format!("KEYWARD_LOG is not a list of levels: {error}"))?;
     // Below warnings, libraries log the headers and queries that pass through them, and so keys.
     let usual = levels.default_level().unwrap_or(LevelFilter::INFO);
-    let ours = levels.iter().filter(|(target, _)| target.starts_with("keyward"));
-    let levels =
-        Targets::new().with_default(usual.min(LevelFilter::WARN)).with_target("keyward", usual).with_targets(ours);
-    let lines =
-        tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal());
-    let lines = match std::env::var("KEYWARD_LOG_FORMAT").unwrap_or_default().as_str() {
+    let ours = levels
+        .iter()
+        .filter(|(target, _)| target.starts_with("keyward"));
+    let levels = Targets::new()
+        .with_default(usual.min(LevelFilter::WARN))
+        .with_target("keyward", usual)
+        .with_targets(ours);
+    let lines = tracing_subscriber::fmt::layer()
+        .with_writer(std::io::stderr)
+        .with_ansi(std::io::stderr().is_terminal());
+    let lines = match std::env::var("KEYWARD_LOG_FORMAT")
+        .unwrap_or_default()
+        .as_str()
+    {
         "" | "text" => lines.with_target(false).boxed(),
         "json" => lines.json().flatten_event(true).with_target(false).boxed(),
         _ => return Err("KEYWARD_LOG_FORMAT must be text or json".into()),
     };
     // As the layer's own filter, it would lose the line that follows one of sqlx's checks of the level.
-    tracing_subscriber::registry().with(levels).with(lines).try_init().map_err(|error| error.to_string())
+    tracing_subscriber::registry()
+        .with(levels)
+        .with(lines)
+        .try_init()
+        .map_err(|error| error.to_string())
 }
 
 /// Lets through a number of events each second.
@@ -40,7 +57,11 @@ pub struct Throttle {
 
 impl Throttle {
     pub const fn per_second(limit: u32) -> Self {
-        Self { limit, second: AtomicI64::new(0), count: AtomicU32::new(0) }
+        Self {
+            limit,
+            second: AtomicI64::new(0),
+            count: AtomicU32::new(0),
+        }
     }
 
     pub fn allows(&self) -> bool {
@@ -55,10 +76,18 @@ impl Throttle {
 static REFUSALS: Throttle = Throttle::per_second(500);
 
 /// Logs a refusal under the id that the client was given. `details` must hold nothing that a client wrote.
-pub fn log_refusal(id: RequestId, problem: &Problem, enforced: bool, details: std::fmt::Arguments<'_>) {
+pub fn log_refusal(
+    id: RequestId,
+    problem: &Problem,
+    enforced: bool,
+    details: std::fmt::Arguments<'_>,
+) {
     if tracing::enabled!(tracing::Level::INFO) && REFUSALS.allows() {
         let verb = if enforced { "refused" } else { "would refuse" };
-        let hint = problem.hint.map(|hint| format!(": {hint}")).unwrap_or_default();
+        let hint = problem
+            .hint
+            .map(|hint| format!(": {hint}"))
+            .unwrap_or_default();
         tracing::info!(instance = %id, code = %problem.code.as_str(), status = problem.code.status(), "{verb} {details}{hint}");
     }
 }
@@ -80,7 +109,9 @@ pub fn log_unrouted(
 /// An error with what led to it, for libraries whose own message says only that something failed.
 pub fn with_causes(error: &dyn std::error::Error) -> String {
     let mut text = error.to_string();
-    for cause in std::iter::successors(error.source(), |cause| cause.source()).map(ToString::to_string) {
+    for cause in
+        std::iter::successors(error.source(), |cause| cause.source()).map(ToString::to_string)
+    {
         if !text.contains(&cause) {
             text = format!("{text}: {cause}");
         }

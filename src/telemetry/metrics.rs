@@ -4,7 +4,8 @@ use std::sync::LazyLock;
 
 use prometheus::core::Collector;
 use prometheus::{
-    Gauge, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder,
+    Gauge, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts,
+    Registry, TextEncoder,
 };
 
 pub static METRICS: LazyLock<Metrics> =
@@ -42,7 +43,10 @@ pub struct Metrics {
 
 pub const ALLOWED: &str = "allowed";
 
-fn add<T: Collector + Clone + 'static>(registry: &Registry, metric: prometheus::Result<T>) -> prometheus::Result<T> {
+fn add<T: Collector + Clone + 'static>(
+    registry: &Registry,
+    metric: prometheus::Result<T>,
+) -> prometheus::Result<T> {
     metric.and_then(|metric| registry.register(Box::new(metric.clone())).map(|()| metric))
 }
 
@@ -54,10 +58,12 @@ fn series<const N: usize>(family: &IntCounterVec, values: [&str; N]) -> [IntCoun
 impl Metrics {
     fn new() -> prometheus::Result<Self> {
         let registry = Registry::new_custom(Some("keyward".into()), None)?;
-        let counters =
-            |name: &str, help: &str, labels: &[&str]| add(&registry, IntCounterVec::new(Opts::new(name, help), labels));
-        let gauges =
-            |name: &str, help: &str, label: &str| add(&registry, IntGaugeVec::new(Opts::new(name, help), &[label]));
+        let counters = |name: &str, help: &str, labels: &[&str]| {
+            add(&registry, IntCounterVec::new(Opts::new(name, help), labels))
+        };
+        let gauges = |name: &str, help: &str, label: &str| {
+            add(&registry, IntGaugeVec::new(Opts::new(name, help), &[label]))
+        };
         let gauge = |name: &str, help: &str| add(&registry, IntGauge::new(name, help));
 
         let decisions = counters(
@@ -66,27 +72,52 @@ impl Metrics {
             &["route", "code"],
         )?;
         decisions.with_label_values(&["", "route_not_mapped"]);
-        let buckets = vec![0.000_025, 0.000_1, 0.000_25, 0.001, 0.002_5, 0.01, 0.025, 0.1, 0.25, 1.0, 2.5];
-        let duration =
-            HistogramOpts::new("decision_duration_seconds", "The time to decide a request, without the transport.")
-                .buckets(buckets);
+        let buckets = vec![
+            0.000_025, 0.000_1, 0.000_25, 0.001, 0.002_5, 0.01, 0.025, 0.1, 0.25, 1.0, 2.5,
+        ];
+        let duration = HistogramOpts::new(
+            "decision_duration_seconds",
+            "The time to decide a request, without the transport.",
+        )
+        .buckets(buckets);
         let rate_limit_calls = counters(
             "rate_limit_calls_total",
             "Calls of the rate limit service, by refusal code or `allowed`.",
             &["code"],
         )?;
-        let [rate_limit_allowed, ..] = series(&rate_limit_calls, [ALLOWED, "rate_limited", "unavailable"]);
-        let lookups = counters("cache_lookups_total", "Look-ups of a key, by the tier that answered.", &["tier"])?;
-        let [found_in_memory, found_in_redis, asked_database] = series(&lookups, ["memory", "redis", "database"]);
-        let errors = counters("store_errors_total", "Operations on a store that failed or timed out.", &["store"])?;
+        let [rate_limit_allowed, ..] =
+            series(&rate_limit_calls, [ALLOWED, "rate_limited", "unavailable"]);
+        let lookups = counters(
+            "cache_lookups_total",
+            "Look-ups of a key, by the tier that answered.",
+            &["tier"],
+        )?;
+        let [found_in_memory, found_in_redis, asked_database] =
+            series(&lookups, ["memory", "redis", "database"]);
+        let errors = counters(
+            "store_errors_total",
+            "Operations on a store that failed or timed out.",
+            &["store"],
+        )?;
         let [database_errors, redis_errors] = series(&errors, ["database", "redis"]);
-        let fallbacks = counters("quota_fallbacks_total", "Quota checks that Redis did not answer.", &["outcome"])?;
+        let fallbacks = counters(
+            "quota_fallbacks_total",
+            "Quota checks that Redis did not answer.",
+            &["outcome"],
+        )?;
         let [counted_locally, refused_without_redis] = series(&fallbacks, ["local", "refused"]);
-        let entries = counters("usage_entries_total", "Access-log entries, by what became of them.", &["outcome"])?;
+        let entries = counters(
+            "usage_entries_total",
+            "Access-log entries, by what became of them.",
+            &["outcome"],
+        )?;
         let [usage_stored, usage_spooled, usage_dropped, usage_set_aside] =
             series(&entries, ["stored", "spooled", "dropped", "set_aside"]);
-        let shaping_refusals =
-            counters("shaping_refusals_total", "Responses that shaping replaced with a refusal.", &["code"])?;
+        let shaping_refusals = counters(
+            "shaping_refusals_total",
+            "Responses that shaping replaced with a refusal.",
+            &["code"],
+        )?;
         series(&shaping_refusals, ["unshapeable_response"]);
         let omitted_bodies = counters(
             "shaping_omitted_bodies_total",
@@ -102,7 +133,9 @@ impl Metrics {
         for what in ["config", "certificates"] {
             reload_failing.with_label_values(&[what]);
         }
-        gauges("build_info", "Always 1.", "version")?.with_label_values(&[env!("CARGO_PKG_VERSION")]).set(1);
+        gauges("build_info", "Always 1.", "version")?
+            .with_label_values(&[env!("CARGO_PKG_VERSION")])
+            .set(1);
         Ok(Self {
             decisions,
             decision_seconds: add(&registry, Histogram::with_opts(duration))?,
@@ -117,30 +150,53 @@ impl Metrics {
             refused_without_redis,
             feed_lag: add(
                 &registry,
-                Gauge::new("feed_lag_seconds", "Since this replica last knew of every write. 0 on SQLite."),
+                Gauge::new(
+                    "feed_lag_seconds",
+                    "Since this replica last knew of every write. 0 on SQLite.",
+                ),
             )?,
-            lost_writes: gauge("lost_writes", "Resources that get 503 because a failover lost a write to them.")?,
-            redis_down: gauge("redis_down", "1 while Redis is configured and out of reach.")?,
-            usage_queued: gauge("usage_queued_entries", "Entries in memory, waiting to be stored.")?,
-            usage_spooled_bytes: gauge("usage_spooled_bytes", "Usage on disk, waiting for the database.")?,
+            lost_writes: gauge(
+                "lost_writes",
+                "Resources that get 503 because a failover lost a write to them.",
+            )?,
+            redis_down: gauge(
+                "redis_down",
+                "1 while Redis is configured and out of reach.",
+            )?,
+            usage_queued: gauge(
+                "usage_queued_entries",
+                "Entries in memory, waiting to be stored.",
+            )?,
+            usage_spooled_bytes: gauge(
+                "usage_spooled_bytes",
+                "Usage on disk, waiting for the database.",
+            )?,
             usage_stored,
             usage_spooled,
             usage_dropped,
             usage_set_aside,
             dropped_events: add(
                 &registry,
-                IntCounter::new("shaping_dropped_events_total", "Events that could not be shaped."),
+                IntCounter::new(
+                    "shaping_dropped_events_total",
+                    "Events that could not be shaped.",
+                ),
             )?,
             shaping_refusals,
             omitted_bodies,
             reload_failing,
-            config_warnings: gauge("config_warnings", "The warnings about the config that is in use.")?,
+            config_warnings: gauge(
+                "config_warnings",
+                "The warnings about the config that is in use.",
+            )?,
             registry,
         })
     }
 
     /// In Prometheus's text format.
     pub fn render(&self) -> String {
-        TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
+        TextEncoder::new()
+            .encode_to_string(&self.registry.gather())
+            .unwrap_or_default()
     }
 }

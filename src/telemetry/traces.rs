@@ -26,19 +26,30 @@ impl Traces {
     /// `None` unless an endpoint is set. Call it with a runtime entered, and not from a task.
     pub fn start() -> Result<Option<Self>, String> {
         let set = |name: &str| env::var(name).ok().filter(|value| !value.is_empty());
-        if set("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT").or(set("OTEL_EXPORTER_OTLP_ENDPOINT")).is_none() {
+        if set("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT")
+            .or(set("OTEL_EXPORTER_OTLP_ENDPOINT"))
+            .is_none()
+        {
             return Ok(None);
         }
-        let exporter = match set("OTEL_EXPORTER_OTLP_TRACES_PROTOCOL").or(set("OTEL_EXPORTER_OTLP_PROTOCOL")).as_deref()
+        let exporter = match set("OTEL_EXPORTER_OTLP_TRACES_PROTOCOL")
+            .or(set("OTEL_EXPORTER_OTLP_PROTOCOL"))
+            .as_deref()
         {
             None | Some("http/protobuf") => SpanExporter::builder().with_http().build(),
             Some("grpc") => SpanExporter::builder().with_tonic().build(),
-            Some(_) => return Err("OTEL_EXPORTER_OTLP_PROTOCOL must be http/protobuf or grpc".into()),
+            Some(_) => {
+                return Err("OTEL_EXPORTER_OTLP_PROTOCOL must be http/protobuf or grpc".into());
+            }
         };
         let exporter = exporter.map_err(|error| format!("cannot export traces: {error}"))?;
-        let resource =
-            Resource::builder().with_service_name(set("OTEL_SERVICE_NAME").unwrap_or_else(|| "keyward".into())).build();
-        let provider = SdkTracerProvider::builder().with_resource(resource).with_batch_exporter(exporter).build();
+        let resource = Resource::builder()
+            .with_service_name(set("OTEL_SERVICE_NAME").unwrap_or_else(|| "keyward".into()))
+            .build();
+        let provider = SdkTracerProvider::builder()
+            .with_resource(resource)
+            .with_batch_exporter(exporter)
+            .build();
         TRACER.get_or_init(|| provider.tracer("keyward"));
         Ok(Some(Self(provider)))
     }
@@ -73,13 +84,23 @@ impl Span {
         let parent = TraceContextPropagator::new().extract(&Carrier(call));
         let sampled = parent.span().span_context().is_sampled();
         sampled.then(|| {
-            Self(tracer.span_builder(name).with_kind(SpanKind::Server).start_with_context(tracer, &parent).into())
+            Self(
+                tracer
+                    .span_builder(name)
+                    .with_kind(SpanKind::Server)
+                    .start_with_context(tracer, &parent)
+                    .into(),
+            )
         })
     }
 
     pub fn end(mut self, id: RequestId, refusal: Option<Code>) {
-        self.0.set_attribute(KeyValue::new("keyward.request", id.to_string()));
-        self.0.set_attribute(KeyValue::new("keyward.code", refusal.map_or(super::ALLOWED, Code::as_str)));
+        self.0
+            .set_attribute(KeyValue::new("keyward.request", id.to_string()));
+        self.0.set_attribute(KeyValue::new(
+            "keyward.code",
+            refusal.map_or(super::ALLOWED, Code::as_str),
+        ));
         if let Some(failure) = refusal.filter(|code| code.status() >= 500) {
             self.0.set_status(Status::error(failure.as_str()));
         }

@@ -36,7 +36,11 @@ impl Ingest {
     }
 
     /// With `None`, it deletes all of the workspace's raw rows.
-    pub async fn erase_requests(&self, workspace: WorkspaceId, whose: Option<Erasing<'_>>) -> Result<u64> {
+    pub async fn erase_requests(
+        &self,
+        workspace: WorkspaceId,
+        whose: Option<Erasing<'_>>,
+    ) -> Result<u64> {
         let (mut total, mut next) = (0, Some(Timestamp::default()));
         while let Some(from) = next {
             let mut tx = self.confined(workspace).await?;

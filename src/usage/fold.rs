@@ -4,7 +4,9 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use super::seen::Seen;
-use crate::model::entry::{Batch, BillingOutcome, Bucket, Count, Entry, KEYS_AT_SITE, SITE_CREDENTIAL, Stamp, Ticket};
+use crate::model::entry::{
+    Batch, BillingOutcome, Bucket, Count, Entry, KEYS_AT_SITE, SITE_CREDENTIAL, Stamp, Ticket,
+};
 use crate::model::names::WorkspaceId;
 use crate::model::time::{DAY, MINUTE, Timestamp};
 use crate::store::{BillId, DayId, DayRow, WHOLE_WORKSPACE};
@@ -22,7 +24,11 @@ pub struct Fold<'b> {
 }
 
 fn day_id(workspace: i64, credential: &str, at: i64) -> DayId {
-    DayId { day: Timestamp(at).floor(DAY), workspace: WorkspaceId(workspace), credential: credential.into() }
+    DayId {
+        day: Timestamp(at).floor(DAY),
+        workspace: WorkspaceId(workspace),
+        credential: credential.into(),
+    }
 }
 
 /// The rollup of the site that a key's request was bound to. A site's own credential has one already.
@@ -34,15 +40,22 @@ fn site_rollup(ticket: &Ticket) -> Option<String> {
 /// The rollups that a request adds to.
 fn rollups(ticket: &Ticket) -> impl Iterator<Item = DayId> {
     let day = |credential: &str| day_id(ticket.workspace_id, credential, ticket.at);
-    [day(&ticket.credential), day(WHOLE_WORKSPACE)].into_iter().chain(site_rollup(ticket).as_deref().map(day))
+    [day(&ticket.credential), day(WHOLE_WORKSPACE)]
+        .into_iter()
+        .chain(site_rollup(ticket).as_deref().map(day))
 }
 
 /// The days that a batch adds to, some of them more than once.
 pub fn days_of(batch: &Batch) -> impl Iterator<Item = DayId> {
     let counts = batch.counts.iter().filter(|count| count.expected > 0);
-    let counted = counts
-        .flat_map(|count| [&count.credential, WHOLE_WORKSPACE].map(|of| day_id(count.workspace_id, of, count.last_at)));
-    batch.entries.iter().flat_map(|entry| rollups(&entry.ticket)).chain(counted)
+    let counted = counts.flat_map(|count| {
+        [&count.credential, WHOLE_WORKSPACE].map(|of| day_id(count.workspace_id, of, count.last_at))
+    });
+    batch
+        .entries
+        .iter()
+        .flat_map(|entry| rollups(&entry.ticket))
+        .chain(counted)
 }
 
 impl<'b> Fold<'b> {
@@ -61,16 +74,26 @@ impl<'b> Fold<'b> {
 
     fn add_count(&mut self, count: &'b Count) {
         for credential in [&count.credential, WHOLE_WORKSPACE] {
-            if let Some(day) = self.days.get_mut(&day_id(count.workspace_id, credential, count.last_at)) {
+            if let Some(day) =
+                self.days
+                    .get_mut(&day_id(count.workspace_id, credential, count.last_at))
+            {
                 day.summary.expected += count.expected;
             }
-            self.add_activity(count.workspace_id, credential.into(), [count.first_at, count.last_at]);
+            self.add_activity(
+                count.workspace_id,
+                credential.into(),
+                [count.first_at, count.last_at],
+            );
         }
     }
 
     fn add_activity(&mut self, workspace: i64, credential: Cow<'b, str>, times: [i64; 2]) {
         let [first, last] = times.map(Timestamp);
-        let known = self.activity.entry((WorkspaceId(workspace), credential)).or_insert([first, last]);
+        let known = self
+            .activity
+            .entry((WorkspaceId(workspace), credential))
+            .or_insert([first, last]);
         *known = [first.min(known[0]), last.max(known[1])];
     }
 
@@ -81,11 +104,19 @@ impl<'b> Fold<'b> {
             self.add_activity(ticket.workspace_id, site.into(), [ticket.at; 2]);
         }
         for id in rollups(ticket) {
-            let Some(DayRow { subscriber, summary }) = self.days.get_mut(&id) else { continue };
+            let Some(DayRow {
+                subscriber,
+                summary,
+            }) = self.days.get_mut(&id)
+            else {
+                continue;
+            };
             if billed.is_none() {
                 summary.add_request(entry);
                 // A subscriber's addresses stay in its own keys' days, where erasure finds them.
-                if !ticket.ip.is_empty() && (id.credential == ticket.credential || ticket.subscriber.is_empty()) {
+                if !ticket.ip.is_empty()
+                    && (id.credential == ticket.credential || ticket.subscriber.is_empty())
+                {
                     summary.add_address(&ticket.ip, ticket.at);
                     subscriber.clone_from(&ticket.subscriber);
                 }
@@ -105,8 +136,16 @@ impl<'b> Fold<'b> {
         }
         // An open stream's length is read off a clock, and its last entry has the true one, which may be shorter.
         let billed = billed.unwrap_or(0);
-        let minutes = if entry.open { entry.minutes().max(billed) } else { entry.minutes() };
-        self.bill_minutes(ticket, billed.min(minutes)..billed.max(minutes), if minutes < billed { -1 } else { 1 });
+        let minutes = if entry.open {
+            entry.minutes().max(billed)
+        } else {
+            entry.minutes()
+        };
+        self.bill_minutes(
+            ticket,
+            billed.min(minutes)..billed.max(minutes),
+            if minutes < billed { -1 } else { 1 },
+        );
         if entry.open {
             self.streams.insert(ticket.stamp, minutes);
         } else {
@@ -118,9 +157,16 @@ impl<'b> Fold<'b> {
     fn bill_minutes(&mut self, ticket: &'b Ticket, mut minutes: std::ops::Range<u64>, sign: i64) {
         while !minutes.is_empty() {
             let start = Timestamp(ticket.at).plus(minutes.start as i64 * MINUTE);
-            let in_month =
-                ((start.month().1.0 - start.0).max(1) as u64).div_ceil(MINUTE as u64).min(minutes.end - minutes.start);
-            self.bill(ticket, start, Bucket::LiveMinutes, BillingOutcome::Accepted, (0, sign * in_month as i64));
+            let in_month = ((start.month().1.0 - start.0).max(1) as u64)
+                .div_ceil(MINUTE as u64)
+                .min(minutes.end - minutes.start);
+            self.bill(
+                ticket,
+                start,
+                Bucket::LiveMinutes,
+                BillingOutcome::Accepted,
+                (0, sign * in_month as i64),
+            );
             minutes.start += in_month;
         }
     }
@@ -136,7 +182,13 @@ impl<'b> Fold<'b> {
         let workspace = (WorkspaceId(ticket.workspace_id), &*ticket.workspace);
         let bill = self
             .bills
-            .entry(BillId { month: at.month().0, workspace, subscriber: &ticket.subscriber, bucket, outcome })
+            .entry(BillId {
+                month: at.month().0,
+                workspace,
+                subscriber: &ticket.subscriber,
+                bucket,
+                outcome,
+            })
             .or_default();
         *bill = (bill.0 + requests, bill.1.saturating_add(units));
     }
@@ -145,7 +197,12 @@ impl<'b> Fold<'b> {
 /// Folds a batch into empty rollups, and encodes them.
 #[cfg(any(test, feature = "fuzz"))]
 pub fn fold_alone(batch: &Batch) {
-    let mut fold = Fold { days: days_of(batch).map(|id| (id, DayRow::default())).collect(), ..Fold::default() };
+    let mut fold = Fold {
+        days: days_of(batch).map(|id| (id, DayRow::default())).collect(),
+        ..Fold::default()
+    };
     fold.add(batch, &mut Seen::default());
-    fold.days.values().for_each(|day| drop(prost::Message::encode_to_vec(&day.summary)));
+    fold.days
+        .values()
+        .for_each(|day| drop(prost::Message::encode_to_vec(&day.summary)));
 }

@@ -28,7 +28,11 @@ pub struct Ingest {
 
 impl Ingest {
     pub fn new(store: Store, settings: UsageSettings) -> Self {
-        Self { store, settings, partitions: Mutex::default() }
+        Self {
+            store,
+            settings,
+            partitions: Mutex::default(),
+        }
     }
 
     /// Fails only over what may pass, such as a database that is away.
@@ -39,15 +43,24 @@ impl Ingest {
         }
         // The counts go apart, so that what is set aside shows as unreported.
         let mut parts = vec![
-            Batch { entries: batch.entries.clone(), ..Batch::default() },
-            Batch { entries: Vec::new(), ..batch.clone() },
+            Batch {
+                entries: batch.entries.clone(),
+                ..Batch::default()
+            },
+            Batch {
+                entries: Vec::new(),
+                ..batch.clone()
+            },
         ];
         let mut splits = 0;
         while let Some(mut part) = parts.pop() {
             match self.store(&part, now).await {
                 Err(error) if error.is_transient() => return Err(error),
                 Err(_) if part.entries.len() > 1 && splits < MAX_SPLITS => {
-                    let half = Batch { entries: part.entries.split_off(part.entries.len() / 2), ..Batch::default() };
+                    let half = Batch {
+                        entries: part.entries.split_off(part.entries.len() / 2),
+                        ..Batch::default()
+                    };
                     parts.extend([half, part]);
                     splits += 1;
                 }
@@ -78,8 +91,19 @@ impl Ingest {
     ) -> Result<()> {
         tracing::error!(entries, %reason, "usage could not be stored, and is set aside at /v1/usage/dead-letters");
         let mut tx = self.store.write().await?;
-        tx.put_dead_letter(&DeadLetter { id, at, entries: entries as u64, reason }, batch).await?;
-        tx.commit().await.inspect(|()| METRICS.usage_set_aside.inc_by(entries as u64))
+        tx.put_dead_letter(
+            &DeadLetter {
+                id,
+                at,
+                entries: entries as u64,
+                reason,
+            },
+            batch,
+        )
+        .await?;
+        tx.commit()
+            .await
+            .inspect(|()| METRICS.usage_set_aside.inc_by(entries as u64))
     }
 
     pub async fn retry_dead_letters(&self, now: Timestamp) -> Result<Retried> {
@@ -88,7 +112,10 @@ impl Ingest {
             let Some((id, bytes)) = self.store.read().await?.next_dead_letter(&after).await? else {
                 return Ok(outcome);
             };
-            let stored = match Batch::decode(&bytes[..]).ok().filter(|_| !id.starts_with(super::spool::DAMAGED)) {
+            let stored = match Batch::decode(&bytes[..])
+                .ok()
+                .filter(|_| !id.starts_with(super::spool::DAMAGED))
+            {
                 Some(batch) => self.store(&batch, now).await,
                 None => Err(StoreError::Unreadable("batch")),
             };
@@ -107,14 +134,26 @@ impl Ingest {
     }
 
     fn keeps_raw(&self, entry: &Entry, now: Timestamp) -> bool {
-        let UsageSettings { raw_days, raw_percent, .. } = self.settings;
-        let sampled =
-            entry.ticket.request_id.last_chunk().map_or(0, |random| u64::from_be_bytes(*random) % 100) < raw_percent;
-        sampled && raw_days > 0 && (now.plus(-(raw_days as i64) * DAY).0..now.plus(DAY).0).contains(&entry.ticket.at)
+        let UsageSettings {
+            raw_days,
+            raw_percent,
+            ..
+        } = self.settings;
+        let sampled = entry
+            .ticket
+            .request_id
+            .last_chunk()
+            .map_or(0, |random| u64::from_be_bytes(*random) % 100)
+            < raw_percent;
+        sampled
+            && raw_days > 0
+            && (now.plus(-(raw_days as i64) * DAY).0..now.plus(DAY).0).contains(&entry.ticket.at)
     }
 
     pub(super) async fn store(&self, batch: &Batch, now: Timestamp) -> Result<()> {
-        self.write(batch, now).await.inspect_err(|_| self.partitions.lock().clear())?;
+        self.write(batch, now)
+            .await
+            .inspect_err(|_| self.partitions.lock().clear())?;
         METRICS.usage_stored.inc_by(batch.entries.len() as u64);
         Ok(())
     }
@@ -123,21 +162,33 @@ impl Ingest {
         self.add_partitions(batch, now).await?;
         let mut tx = self.store.ingest().await?;
         let tickets = || batch.entries.iter().map(|entry| &entry.ticket);
-        let workspaces =
-            tickets().map(|ticket| ticket.workspace_id).chain(batch.counts.iter().map(|count| count.workspace_id));
-        let stored = tx.stored_workspaces(workspaces.map(WorkspaceId).collect()).await?;
+        let workspaces = tickets()
+            .map(|ticket| ticket.workspace_id)
+            .chain(batch.counts.iter().map(|count| count.workspace_id));
+        let stored = tx
+            .stored_workspaces(workspaces.map(WorkspaceId).collect())
+            .await?;
         let mut seen = Seen::load(&mut tx, batch).await?;
 
         let mut fold = Fold::default();
-        fold.days.extend(days_of(batch).filter(|id| stored.contains(&id.workspace)).map(|id| (id, DayRow::default())));
+        fold.days.extend(
+            days_of(batch)
+                .filter(|id| stored.contains(&id.workspace))
+                .map(|id| (id, DayRow::default())),
+        );
         tx.load_days(&mut fold.days).await?;
-        let live: Vec<Stamp> = tickets().filter(|ticket| ticket.live).map(|ticket| ticket.stamp).collect();
+        let live: Vec<Stamp> = tickets()
+            .filter(|ticket| ticket.live)
+            .map(|ticket| ticket.stamp)
+            .collect();
         fold.streams.extend(tx.take_streams(&live).await?);
         fold.add(batch, &mut seen);
 
-        fold.activity.retain(|(workspace, _), _| stored.contains(workspace));
-        fold.ended
-            .retain(|entry| stored.contains(&WorkspaceId(entry.ticket.workspace_id)) && self.keeps_raw(entry, now));
+        fold.activity
+            .retain(|(workspace, _), _| stored.contains(workspace));
+        fold.ended.retain(|entry| {
+            stored.contains(&WorkspaceId(entry.ticket.workspace_id)) && self.keeps_raw(entry, now)
+        });
         seen.save(&mut tx, now).await?;
         tx.put_days(&fold.days).await?;
         tx.put_streams(&fold.streams, now).await?;
@@ -149,8 +200,13 @@ impl Ingest {
 
     /// In a transaction of its own, since it takes locks that admin writes would wait for.
     async fn add_partitions(&self, batch: &Batch, now: Timestamp) -> Result<()> {
-        let raw = batch.entries.iter().filter(|entry| self.keeps_raw(entry, now));
-        let days: BTreeSet<Timestamp> = raw.map(|entry| Timestamp(entry.ticket.at).floor(DAY)).collect();
+        let raw = batch
+            .entries
+            .iter()
+            .filter(|entry| self.keeps_raw(entry, now));
+        let days: BTreeSet<Timestamp> = raw
+            .map(|entry| Timestamp(entry.ticket.at).floor(DAY))
+            .collect();
         let missing = &days - &*self.partitions.lock();
         for day in missing {
             let mut tx = self.store.ingest().await?;

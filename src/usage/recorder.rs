@@ -44,7 +44,14 @@ impl Recorder {
     pub fn new(ingest: Ingest, data_dir: &Path) -> Self {
         let spool = Spool::new(data_dir.join("spool"), ingest.settings.max_spool_bytes);
         let (tally, queue, filling, diverted) = Default::default();
-        Self { tally, ingest: Arc::new(ingest), queue, filling, spool, diverted }
+        Self {
+            tally,
+            ingest: Arc::new(ingest),
+            queue,
+            filling,
+            spool,
+            diverted,
+        }
     }
 
     pub fn add(&self, entries: Vec<Entry>) {
@@ -65,7 +72,9 @@ impl Recorder {
 
     /// Works until `stop`, and then flushes once more.
     pub async fn run(&self, stop: CancellationToken) {
-        let chores = stop.run_until_cancelled(async { tokio::join!(self.replay(), self.ingest.keep_expiring()) });
+        let chores = stop.run_until_cancelled(async {
+            tokio::join!(self.replay(), self.ingest.keep_expiring())
+        });
         let give_up = CancellationToken::new();
         let flushing = async {
             loop {
@@ -75,7 +84,8 @@ impl Recorder {
                 if stopping {
                     return give_up.cancel();
                 }
-                stop.run_until_cancelled(timeout_at(due, self.filling.notified())).await;
+                stop.run_until_cancelled(timeout_at(due, self.filling.notified()))
+                    .await;
             }
         };
         let deadline = async {
@@ -91,7 +101,10 @@ impl Recorder {
         for mut batch in batches(entries, self.tally.take()) {
             batch.stamp = self.tally.stamp();
             if !self.diverted.load(Relaxed)
-                && give_up.run_until_cancelled(self.store(&batch)).await.is_some_and(|stored| stored.is_ok())
+                && give_up
+                    .run_until_cancelled(self.store(&batch))
+                    .await
+                    .is_some_and(|stored| stored.is_ok())
             {
                 continue;
             }
@@ -101,19 +114,33 @@ impl Recorder {
                 note_dropped(batch.entries.len(), &error.to_string());
                 // The counts are small, and they are what will show the loss. If the failed write did commit after
                 // all, too much shows as unreported, which is the safer mistake.
-                for Count { workspace_id, credential, first_at, last_at, expected } in batch.counts {
-                    self.tally.add(workspace_id, &credential, [first_at, last_at], expected);
+                for Count {
+                    workspace_id,
+                    credential,
+                    first_at,
+                    last_at,
+                    expected,
+                } in batch.counts
+                {
+                    self.tally
+                        .add(workspace_id, &credential, [first_at, last_at], expected);
                 }
             }
         }
     }
 
     async fn store(&self, batch: &Batch) -> Result<(), StoreError> {
-        let stored = timeout(STORE_DEADLINE, self.ingest.store_or_set_aside(batch, Timestamp::now())).await;
+        let stored = timeout(
+            STORE_DEADLINE,
+            self.ingest.store_or_set_aside(batch, Timestamp::now()),
+        )
+        .await;
         let stored = stored.unwrap_or(Err(StoreError::TimedOut));
         METRICS.database_errors.inc_by(stored.is_err().into());
         match (&stored, self.diverted.swap(stored.is_err(), Relaxed)) {
-            (Err(error), false) => tracing::error!(%error, "usage cannot be stored, and goes to the spool"),
+            (Err(error), false) => {
+                tracing::error!(%error, "usage cannot be stored, and goes to the spool")
+            }
             (Ok(()), true) => tracing::info!("usage is being stored again"),
             _ => {}
         }
@@ -128,12 +155,19 @@ impl Recorder {
             }
             for name in names {
                 // Another process on the same folder may have taken it.
-                let Ok(file) = block_in_place(|| self.spool.read(&name)) else { continue };
+                let Ok(file) = block_in_place(|| self.spool.read(&name)) else {
+                    continue;
+                };
                 let stored = match spool::decode(&file) {
                     Some(batch) => self.store(&batch).await,
                     None => {
-                        let (id, reason) = (format!("{}{name}", spool::DAMAGED), "the spool file is damaged".into());
-                        self.ingest.set_aside(id, 0, reason, file, Timestamp::now()).await
+                        let (id, reason) = (
+                            format!("{}{name}", spool::DAMAGED),
+                            "the spool file is damaged".into(),
+                        );
+                        self.ingest
+                            .set_aside(id, 0, reason, file, Timestamp::now())
+                            .await
                     }
                 };
                 // A file that stays is stored again, which changes nothing.
@@ -150,15 +184,29 @@ impl Recorder {
 fn batches(mut entries: Vec<Entry>, mut counts: Vec<Count>) -> impl Iterator<Item = Batch> {
     // An entry is large to move, so indexes are sorted. Ties keep their order, which streams rely on.
     let mut order: Vec<usize> = (0..entries.len()).collect();
-    order.sort_by_key(|index| (entries[*index].ticket.workspace_id, &entries[*index].ticket.credential));
-    counts.sort_unstable_by(|a, b| (a.workspace_id, &a.credential).cmp(&(b.workspace_id, &b.credential)));
-    let mut entries = order.into_iter().map(move |index| std::mem::take(&mut entries[index])).peekable();
+    order.sort_by_key(|index| {
+        (
+            entries[*index].ticket.workspace_id,
+            &entries[*index].ticket.credential,
+        )
+    });
+    counts.sort_unstable_by(|a, b| {
+        (a.workspace_id, &a.credential).cmp(&(b.workspace_id, &b.credential))
+    });
+    let mut entries = order
+        .into_iter()
+        .map(move |index| std::mem::take(&mut entries[index]))
+        .peekable();
     let mut counts = counts.into_iter().peekable();
     std::iter::from_fn(move || {
         let mut batch = Batch::default();
         while batch.entries.len().max(batch.counts.len()) < BATCH_SIZE {
-            let next = entries.peek().map(|entry| (entry.ticket.workspace_id, &entry.ticket.credential));
-            match counts.next_if(|count| next.is_none_or(|next| (count.workspace_id, &count.credential) <= next)) {
+            let next = entries
+                .peek()
+                .map(|entry| (entry.ticket.workspace_id, &entry.ticket.credential));
+            match counts.next_if(|count| {
+                next.is_none_or(|next| (count.workspace_id, &count.credential) <= next)
+            }) {
                 Some(count) => batch.counts.push(count),
                 None if next.is_some() => batch.entries.extend(entries.next()),
                 None => break,
@@ -172,6 +220,10 @@ fn note_dropped(entries: usize, reason: &str) {
     static DROPS: Throttle = Throttle::per_second(1);
     METRICS.usage_dropped.inc_by(entries as u64);
     if entries > 0 && DROPS.allows() {
-        tracing::error!(entries, reason, "usage entries were dropped, and will show as unreported");
+        tracing::error!(
+            entries,
+            reason,
+            "usage entries were dropped, and will show as unreported"
+        );
     }
 }

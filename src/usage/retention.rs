@@ -22,7 +22,10 @@ impl Ingest {
     /// In short transactions, so that other writers get their turn.
     pub(super) async fn expire(&self, now: Timestamp) -> Result<()> {
         let days_ago = |days: u64| now.floor(DAY).plus(-(days as i64) * DAY);
-        let (raw, rollups) = (days_ago(self.settings.raw_days), days_ago(self.settings.rollup_days));
+        let (raw, rollups) = (
+            days_ago(self.settings.raw_days),
+            days_ago(self.settings.rollup_days),
+        );
         loop {
             let mut tx = self.store.ingest().await?;
             if tx.expire_days(rollups).await? + tx.expire_requests(raw).await? == 0 {

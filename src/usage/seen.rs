@@ -19,11 +19,19 @@ fn block_of(stamp: Stamp) -> BlockId {
 impl Seen {
     pub async fn load(tx: &mut Tx, batch: &Batch) -> Result<Self> {
         let mut blocks = BTreeMap::new();
-        for stamp in batch.entries.iter().map(|entry| entry.ticket.stamp).chain([batch.stamp]) {
+        for stamp in batch
+            .entries
+            .iter()
+            .map(|entry| entry.ticket.stamp)
+            .chain([batch.stamp])
+        {
             blocks.entry(block_of(stamp)).or_insert([0; BLOCK_BYTES]);
         }
         for (id, bits) in tx.seen_blocks(blocks.keys().copied().collect()).await? {
-            blocks.insert(id, std::array::from_fn(|index| bits.get(index).copied().unwrap_or(u8::MAX)));
+            blocks.insert(
+                id,
+                std::array::from_fn(|index| bits.get(index).copied().unwrap_or(u8::MAX)),
+            );
         }
         Ok(Self(blocks))
     }
@@ -31,15 +39,29 @@ impl Seen {
     /// Returns whether the stamp is new.
     pub fn insert(&mut self, stamp: Stamp) -> bool {
         let bit = stamp.serial.rem_euclid(BLOCK_BITS) as usize;
-        let (byte, mask) = (&mut self.0.entry(block_of(stamp)).or_insert([0; BLOCK_BYTES])[bit / 8], 1 << (bit % 8));
+        let (byte, mask) = (
+            &mut self.0.entry(block_of(stamp)).or_insert([0; BLOCK_BYTES])[bit / 8],
+            1 << (bit % 8),
+        );
         std::mem::replace(byte, *byte | mask) & mask == 0
     }
 
     /// Full bytes at the end are left out, so a full block takes no room.
     pub async fn save(self, tx: &mut Tx, now: Timestamp) -> Result<()> {
         let trimmed = |bits: [u8; BLOCK_BYTES]| {
-            bits[..bits.iter().rposition(|byte| *byte != u8::MAX).map_or(0, |last| last + 1)].to_vec()
+            bits[..bits
+                .iter()
+                .rposition(|byte| *byte != u8::MAX)
+                .map_or(0, |last| last + 1)]
+                .to_vec()
         };
-        tx.put_seen_blocks(self.0.into_iter().map(move |(id, bits)| (id, trimmed(bits))).collect(), now).await
+        tx.put_seen_blocks(
+            self.0
+                .into_iter()
+                .map(move |(id, bits)| (id, trimmed(bits)))
+                .collect(),
+            now,
+        )
+        .await
     }
 }

@@ -24,12 +24,18 @@ pub struct Spool {
 /// `None` if the file is cut short or changed.
 pub fn decode(file: &[u8]) -> Option<Batch> {
     let (checksum, body) = file.split_first_chunk()?;
-    Batch::decode(body).ok().filter(|_| !body.is_empty() && crc32fast::hash(body) == u32::from_be_bytes(*checksum))
+    Batch::decode(body)
+        .ok()
+        .filter(|_| !body.is_empty() && crc32fast::hash(body) == u32::from_be_bytes(*checksum))
 }
 
 impl Spool {
     pub fn new(folder: PathBuf, max_bytes: u64) -> Self {
-        let spool = Self { folder, max_bytes, bytes: AtomicU64::new(0) };
+        let spool = Self {
+            folder,
+            max_bytes,
+            bytes: AtomicU64::new(0),
+        };
         spool.list();
         spool
     }
@@ -41,8 +47,14 @@ impl Spool {
     /// The names of the files, oldest first.
     pub fn list(&self) -> Vec<String> {
         let files = fs::read_dir(&self.folder).into_iter().flatten().flatten();
-        let sized = files.filter_map(|file| Some((file.file_name().into_string().ok()?, file.metadata().ok()?.len())));
-        let (mut names, sizes): (Vec<_>, Vec<u64>) = sized.filter(|(name, _)| name.ends_with(".batch")).unzip();
+        let sized = files.filter_map(|file| {
+            Some((
+                file.file_name().into_string().ok()?,
+                file.metadata().ok()?.len(),
+            ))
+        });
+        let (mut names, sizes): (Vec<_>, Vec<u64>) =
+            sized.filter(|(name, _)| name.ends_with(".batch")).unzip();
         self.bytes.store(sizes.iter().sum(), Relaxed);
         names.sort_unstable();
         names
@@ -52,13 +64,31 @@ impl Spool {
         let body = batch.encode_to_vec();
         let size = body.len() as u64 + 4;
         if self.bytes() + size > self.max_bytes {
-            return Err(io::Error::new(ErrorKind::StorageFull, "the spool is at `usage.max_spool_mib`"));
+            return Err(io::Error::new(
+                ErrorKind::StorageFull,
+                "the spool is at `usage.max_spool_mib`",
+            ));
         }
-        DirBuilder::new().recursive(true).mode(0o700).create(&self.folder)?;
-        let name = format!("{:015}-{:016x}-{:015}.batch", Timestamp::now().0, batch.stamp.origin, batch.stamp.serial);
+        DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(&self.folder)?;
+        let name = format!(
+            "{:015}-{:016x}-{:015}.batch",
+            Timestamp::now().0,
+            batch.stamp.origin,
+            batch.stamp.serial
+        );
         // Renamed into place, so that a crash leaves no half of a batch, and at most this one stray file.
-        let draft = self.folder.join(format!("draft-{:016x}", batch.stamp.origin));
-        let mut file = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+        let draft = self
+            .folder
+            .join(format!("draft-{:016x}", batch.stamp.origin));
+        let mut file = OpenOptions::new()
+            .write(true)
+            .create(true)
+            .truncate(true)
+            .mode(0o600)
+            .open(&draft)?;
         file.write_all(&crc32fast::hash(&body).to_be_bytes())?;
         file.write_all(&body)?;
         file.sync_data()?;

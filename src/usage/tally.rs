@@ -24,25 +24,51 @@ pub struct Tally {
 impl Default for Tally {
     fn default() -> Self {
         let shards = (0..SHARDS).map(|_| Mutex::default()).collect();
-        Self { shards, hasher: Default::default(), origin: rand::random(), serial: AtomicI64::new(0) }
+        Self {
+            shards,
+            hasher: Default::default(),
+            origin: rand::random(),
+            serial: AtomicI64::new(0),
+        }
     }
 }
 
 impl Tally {
     pub fn stamp(&self) -> Stamp {
-        Stamp { origin: self.origin, serial: self.serial.fetch_add(1, Relaxed) }
+        Stamp {
+            origin: self.origin,
+            serial: self.serial.fetch_add(1, Relaxed),
+        }
     }
 
-    pub fn add(&self, workspace_id: i64, credential: &str, [first_at, last_at]: [i64; 2], expected: u64) {
+    pub fn add(
+        &self,
+        workspace_id: i64,
+        credential: &str,
+        [first_at, last_at]: [i64; 2],
+        expected: u64,
+    ) {
         let hash = self.hasher.hash_one(credential);
         let mut shard = self.shards[hash as usize % SHARDS].lock();
-        let new = || Count { workspace_id, credential: credential.into(), first_at, last_at, expected: 0 };
-        let count = shard.entry((workspace_id, hash, last_at.div_euclid(DAY))).or_insert_with(new);
-        (count.first_at, count.last_at) = (count.first_at.min(first_at), count.last_at.max(last_at));
+        let new = || Count {
+            workspace_id,
+            credential: credential.into(),
+            first_at,
+            last_at,
+            expected: 0,
+        };
+        let count = shard
+            .entry((workspace_id, hash, last_at.div_euclid(DAY)))
+            .or_insert_with(new);
+        (count.first_at, count.last_at) =
+            (count.first_at.min(first_at), count.last_at.max(last_at));
         count.expected += expected;
     }
 
     pub fn take(&self) -> Vec<Count> {
-        self.shards.iter().flat_map(|shard| std::mem::take(&mut *shard.lock()).into_values()).collect()
+        self.shards
+            .iter()
+            .flat_map(|shard| std::mem::take(&mut *shard.lock()).into_values())
+            .collect()
     }
 }

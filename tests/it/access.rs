@@ -43,7 +43,11 @@ fn table() -> Vec<(&'static str, May, Value)> {
         ("PATCH /v1/orgs/{slug}", May::Root, json!({"name": "n"})),
         ("DELETE /v1/orgs/{slug}", May::Root, none.clone()),
         ("GET /v1/workspaces", May::AnyAdmin, none.clone()),
-        ("POST /v1/workspaces", May::OrgOwner, json!({"slug": "new", "name": "n", "org": "corp"})),
+        (
+            "POST /v1/workspaces",
+            May::OrgOwner,
+            json!({"slug": "new", "name": "n", "org": "corp"}),
+        ),
         ("GET W", ADMIN, none.clone()),
         ("PATCH W", ADMIN, json!({"name": "n"})),
         ("GET W/audit", ADMIN, none.clone()),
@@ -63,7 +67,11 @@ fn table() -> Vec<(&'static str, May, Value)> {
         ("DELETE W/subscribers/{id}", KEYS, none.clone()),
         ("GET W/keys", KEYS, none.clone()),
         ("POST W/keys", KEYS, json!({"name": "n"})),
-        ("POST W/keys/import", KEYS, json!({"keys": [{"name": "n", "sha256": sha256_hex("legacy")}]})),
+        (
+            "POST W/keys/import",
+            KEYS,
+            json!({"keys": [{"name": "n", "sha256": sha256_hex("legacy")}]}),
+        ),
         ("GET W/keys/{id}", KEYS, none.clone()),
         ("PATCH W/keys/{id}", KEYS, json!({"name": "n"})),
         ("GET W/keys/{id}/quota", KEYS, none.clone()),
@@ -75,13 +83,21 @@ fn table() -> Vec<(&'static str, May, Value)> {
         ("GET /v1/usage/billing", May::Root, none.clone()),
         ("GET /v1/usage/dead-letters", May::Root, none.clone()),
         ("POST /v1/usage/dead-letters/retry", May::Root, none.clone()),
-        ("POST W/profiles/{kind}", ADMIN, json!({"name": "n", "profile": {"version": 1, "enabled": true}})),
+        (
+            "POST W/profiles/{kind}",
+            ADMIN,
+            json!({"name": "n", "profile": {"version": 1, "enabled": true}}),
+        ),
         ("GET W/profiles/{kind}", ADMIN, none.clone()),
         ("PUT W/profiles/{kind}/default", ADMIN, json!({"id": "all"})),
         ("GET W/profiles/{kind}/{id}", ADMIN, none.clone()),
         ("PATCH W/profiles/{kind}/{id}", ADMIN, json!({"name": "n"})),
         ("DELETE W/profiles/{kind}/{id}", ADMIN, none.clone()),
-        ("POST W/explain", KEYS, json!({"key_id": "{key}", "path": "/"})),
+        (
+            "POST W/explain",
+            KEYS,
+            json!({"key_id": "{key}", "path": "/"}),
+        ),
         ("POST /v1/keys/revoke", KEYS, json!({"key": "{leaked}"})),
         ("POST W/keys/{id}/restore", KEYS, none.clone()),
         ("POST W/keys/{id}/rotate", KEYS, none.clone()),
@@ -99,35 +115,69 @@ fn every_operation_answers_each_caller_as_it_should() {
     let key = |workspace, fields| nobody.with_bearer(&keyward.key_in(workspace, fields).secret);
     let person = |org, role| nobody.with_bearer(&issuer.sign(json!({"org": org, "role": role})));
     let holding = |workspace, permission| key(workspace, json!({"permissions": [permission]}));
-    let publishable = key("acme", json!({"type": "publishable", "permissions": ["analytics:read"]}));
-    let (weak, neighbour, stranger) =
-        (holding("acme", "blog:read"), holding("labs", "admin"), person("rival", "owner"));
+    let publishable = key(
+        "acme",
+        json!({"type": "publishable", "permissions": ["analytics:read"]}),
+    );
+    let (weak, neighbour, stranger) = (
+        holding("acme", "blog:read"),
+        holding("labs", "admin"),
+        person("rival", "owner"),
+    );
     let target = keyward.key_in("acme", json!({}));
 
     let profile = json!({"name": "n", "profile": {"version": 1, "enabled": true}});
-    let profile = keyward.admin.post(&format!("{ACME}/profiles/live"), profile).created();
+    let profile = keyward
+        .admin
+        .post(&format!("{ACME}/profiles/live"), profile)
+        .created();
 
     let mut covered = BTreeSet::new();
     for (signature, may, body) in table() {
         let template = signature.replace(" W", " /v1/workspaces/{slug}");
         let (method, path) = template.split_once(' ').unwrap();
-        let path = path.replace("/v1/workspaces/{slug}", ACME).replace("keys/{id}", &format!("keys/{}", target.id));
-        let path = path.replace("{slug}", if may == May::OrgMember { "corp" } else { "thing" });
-        let path = path.replace("{kind}/{id}", &format!("live/{}", profile["id"].as_str().unwrap()));
-        let path = path.replace("{id}", "thing").replace("{name}", "thing").replace("{kind}", "live");
-        let body = body.to_string().replace("{key}", &target.id).replace("{leaked}", &target.secret);
+        let path = path
+            .replace("/v1/workspaces/{slug}", ACME)
+            .replace("keys/{id}", &format!("keys/{}", target.id));
+        let path = path.replace(
+            "{slug}",
+            if may == May::OrgMember {
+                "corp"
+            } else {
+                "thing"
+            },
+        );
+        let path = path.replace(
+            "{kind}/{id}",
+            &format!("live/{}", profile["id"].as_str().unwrap()),
+        );
+        let path = path
+            .replace("{id}", "thing")
+            .replace("{name}", "thing")
+            .replace("{kind}", "live");
+        let body = body
+            .to_string()
+            .replace("{key}", &target.id)
+            .replace("{leaked}", &target.secret);
         let call = |client: &Client| match &*body {
             "null" => client.request(method, &path),
             json => client.request(method, &path).json(json),
         };
 
-        let (ok, hidden, lacks, no_keys) =
-            ((200, ""), (404, "not_found"), (403, "insufficient_permissions"), (403, "api_key_not_allowed"));
+        let (ok, hidden, lacks, no_keys) = (
+            (200, ""),
+            (404, "not_found"),
+            (403, "insufficient_permissions"),
+            (403, "api_key_not_allowed"),
+        );
         let (refusals, allowed) = match may {
             May::Anyone => ([ok, ok, ok], weak.clone()),
             May::People => ([no_keys, no_keys, ok], person("corp", "viewer")),
             May::OrgMember => ([ok, ok, hidden], person("corp", "viewer")),
-            May::OrgOwner => ([no_keys, no_keys, (400, "validation_failed")], person("corp", "owner")),
+            May::OrgOwner => (
+                [no_keys, no_keys, (400, "validation_failed")],
+                person("corp", "owner"),
+            ),
             May::Root if path.starts_with("/v1/orgs/") => ([hidden; 3], keyward.admin.clone()),
             May::Root => ([lacks; 3], keyward.admin.clone()),
             May::Key(permission) => ([lacks, hidden, hidden], holding("acme", permission)),
@@ -137,7 +187,11 @@ fn every_operation_answers_each_caller_as_it_should() {
         call(&nobody).refused(401, "key_missing");
         call(&publishable).refused(403, "api_key_not_allowed");
         for (caller, (status, code)) in [&weak, &neighbour, &stranger].into_iter().zip(refusals) {
-            let response = if status == 200 { call(caller).answers(200) } else { call(caller).refused(status, code) };
+            let response = if status == 200 {
+                call(caller).answers(200)
+            } else {
+                call(caller).refused(status, code)
+            };
             assert!(!response.body.contains("acme"), "{response}");
         }
         let response = call(&allowed).send();
@@ -147,9 +201,21 @@ fn every_operation_answers_each_caller_as_it_should() {
 
     let document = nobody.get("/openapi.json").ok();
     let methods = |(path, item): (&String, &Value)| {
-        item.as_object().unwrap().keys().map(|method| format!("{} {path}", method.to_uppercase())).collect::<Vec<_>>()
+        item.as_object()
+            .unwrap()
+            .keys()
+            .map(|method| format!("{} {path}", method.to_uppercase()))
+            .collect::<Vec<_>>()
     };
-    assert_eq!(covered, document["paths"].as_object().unwrap().iter().flat_map(methods).collect());
+    assert_eq!(
+        covered,
+        document["paths"]
+            .as_object()
+            .unwrap()
+            .iter()
+            .flat_map(methods)
+            .collect()
+    );
 }
 
 #[test]
@@ -160,11 +226,16 @@ fn the_openapi_document_is_pinned_and_its_page_needs_nothing_from_outside() {
     assert_snapshot("docs/openapi.json", &document);
 
     let page = nobody.get("/docs").answers(200).body;
-    assert!(page.contains("/v1/workspaces/{slug}/keys/{id}/rotate") && page.contains("overlap_seconds"));
+    assert!(
+        page.contains("/v1/workspaces/{slug}/keys/{id}/rotate") && page.contains("overlap_seconds")
+    );
     assert!(!page.contains("<script") && !page.contains("=\"http"));
     nobody.get("/docs.css").answers(200);
     for reference in document.split("#/components/schemas/").skip(1) {
         let name = reference.split('"').next().unwrap();
-        assert!(page.contains(&format!("id=\"schema-{name}\"")), "{name} is referred to and not defined");
+        assert!(
+            page.contains(&format!("id=\"schema-{name}\"")),
+            "{name} is referred to and not defined"
+        );
     }
 }

@@ -12,14 +12,38 @@ fn an_untrusted_peer_cannot_claim_an_address() {
 
     stack.get("/x").key(&local).passes();
     stack.get("/x").key(&office).refused(403, "ip_not_allowed");
-    assert!(!stack.keyward.log().contains("trusted_proxies"), "Envoy's own entry is no reason for a hint");
+    assert!(
+        !stack.keyward.log().contains("trusted_proxies"),
+        "Envoy's own entry is no reason for a hint"
+    );
 
-    for header in ["x-forwarded-for", "x-forwarded-for", "x-envoy-external-address", "x-real-ip"] {
-        stack.get("/x").key(&office).header(header, "203.0.113.7").refused(403, "ip_not_allowed");
-        stack.get("/x").key(&local).header(header, "203.0.113.7").passes();
+    for header in [
+        "x-forwarded-for",
+        "x-forwarded-for",
+        "x-envoy-external-address",
+        "x-real-ip",
+    ] {
+        stack
+            .get("/x")
+            .key(&office)
+            .header(header, "203.0.113.7")
+            .refused(403, "ip_not_allowed");
+        stack
+            .get("/x")
+            .key(&local)
+            .header(header, "203.0.113.7")
+            .passes();
     }
     stack.keyward.logged("trusted_proxies");
-    assert_eq!(stack.keyward.log().lines().filter(|line| line.contains("trusted_proxies")).count(), 1);
+    assert_eq!(
+        stack
+            .keyward
+            .log()
+            .lines()
+            .filter(|line| line.contains("trusted_proxies"))
+            .count(),
+        1
+    );
 }
 
 /// The test is a trusted proxy on Envoy's own host, for which Envoy appends the host's address, not loopback.
@@ -28,7 +52,8 @@ fn trusted_proxies_are_stepped_over_from_the_right() {
     let config = "auth: {trusted_proxies: [127.0.0.1/32, 198.51.100.0/24]}\nroutes: [{path: /x}]";
     for tweaks in [&[][..], &[Tweak::RawHeaders], &[Tweak::AuthzOnly]] {
         let stack = Stack::tweaked(config, tweaks);
-        let key = stack.key(json!({"allowed_ips": ["203.0.113.7", "203.0.113.128/25", "2001:db8:1::/48"]}));
+        let key = stack
+            .key(json!({"allowed_ips": ["203.0.113.7", "203.0.113.128/25", "2001:db8:1::/48"]}));
 
         for chain in [
             "203.0.113.7",
@@ -40,12 +65,25 @@ fn trusted_proxies_are_stepped_over_from_the_right() {
         ] {
             stack.get("/x").key(&key).forwarded_for(chain).passes();
         }
-        for chain in
-            ["203.0.113.8", "2001:db8:2::1", "203.0.113.7, 203.0.113.8", "203.0.113.7, unknown", "198.51.100.1"]
-        {
-            stack.get("/x").key(&key).forwarded_for(chain).refused(403, "ip_not_allowed");
+        for chain in [
+            "203.0.113.8",
+            "2001:db8:2::1",
+            "203.0.113.7, 203.0.113.8",
+            "203.0.113.7, unknown",
+            "198.51.100.1",
+        ] {
+            stack
+                .get("/x")
+                .key(&key)
+                .forwarded_for(chain)
+                .refused(403, "ip_not_allowed");
         }
-        stack.get("/x").key(&key).forwarded_for("203.0.113.7").forwarded_for("198.51.100.1").passes();
+        stack
+            .get("/x")
+            .key(&key)
+            .forwarded_for("203.0.113.7")
+            .forwarded_for("198.51.100.1")
+            .passes();
         stack
             .get("/x")
             .key(&key)
@@ -54,7 +92,14 @@ fn trusted_proxies_are_stepped_over_from_the_right() {
             .refused(403, "ip_not_allowed");
 
         stack.get("/x").key(&key).refused(403, "ip_not_allowed");
-        stack.get("/x").key(stack.key(json!({"allowed_ips": ["127.0.0.1"]}))).passes();
-        stack.get("/x").key(stack.key(json!({}))).forwarded_for("unknown").passes();
+        stack
+            .get("/x")
+            .key(stack.key(json!({"allowed_ips": ["127.0.0.1"]})))
+            .passes();
+        stack
+            .get("/x")
+            .key(stack.key(json!({})))
+            .forwarded_for("unknown")
+            .passes();
     }
 }

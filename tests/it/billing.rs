@@ -16,7 +16,11 @@ routes:
 
 fn pick(items: &Value, fields: &[&str]) -> Vec<String> {
     let line = |item: &Value| {
-        fields.iter().map(|field| item[field].to_string().replace('"', "")).collect::<Vec<_>>().join(" ")
+        fields
+            .iter()
+            .map(|field| item[field].to_string().replace('"', ""))
+            .collect::<Vec<_>>()
+            .join(" ")
     };
     items.as_array().unwrap().iter().map(line).collect()
 }
@@ -24,25 +28,40 @@ fn pick(items: &Value, fields: &[&str]) -> Vec<String> {
 fn bill(stack: &Stack, path: &str) -> Vec<String> {
     pick(
         &stack.admin().get(path).ok()["items"],
-        &["billed_to", "quota_bucket", "billing_outcome", "requests", "billable_units"],
+        &[
+            "billed_to",
+            "quota_bucket",
+            "billing_outcome",
+            "requests",
+            "billable_units",
+        ],
     )
 }
 
 fn send(stack: &Stack, count: usize, status: u16, request: impl Fn(usize) -> Request + Sync) {
     assert_eq!(
-        stack.flood(10, count / 10, |caller| request(caller).upstream_sets("body", "0123456789")),
+        stack.flood(10, count / 10, |caller| request(caller)
+            .upstream_sets("body", "0123456789")),
         vec![status; count]
     );
 }
 
 #[test]
 fn ten_thousand_requests_come_out_exactly_in_every_report() {
-    crate::harness::clock::make_room(crate::harness::clock::DAY, 3 * crate::harness::clock::MINUTE);
+    crate::harness::clock::make_room(
+        crate::harness::clock::DAY,
+        3 * crate::harness::clock::MINUTE,
+    );
     let stack = Stack::start(CONFIG);
     stack.keyward.site("acme", "shop");
-    stack.admin().put(&format!("{ACME}/subscribers/=cmd"), json!({})).ok();
-    let (main, capped) =
-        (stack.key(json!({"name": "main"})), stack.key(json!({"name": "capped", "limits": {"day": 0}})));
+    stack
+        .admin()
+        .put(&format!("{ACME}/subscribers/=cmd"), json!({}))
+        .ok();
+    let (main, capped) = (
+        stack.key(json!({"name": "main"})),
+        stack.key(json!({"name": "capped", "limits": {"day": 0}})),
+    );
     let (theirs, web) = (
         stack.key(json!({"name": "theirs", "subscriber": "=cmd"})),
         stack.key(json!({"name": "web", "type": "publishable"})),
@@ -50,48 +69,108 @@ fn ten_thousand_requests_come_out_exactly_in_every_report() {
     let order = |key: &Key| stack.get("/orders/1").key(key);
 
     send(&stack, 5_000, 200, |n| {
-        stack.get(&format!("/orders/{n}")).key(&main).forwarded_for(["203.0.113.1", "203.0.113.2"][n / 8])
+        stack
+            .get(&format!("/orders/{n}"))
+            .key(&main)
+            .forwarded_for(["203.0.113.1", "203.0.113.2"][n / 8])
     });
     send(&stack, 1_000, 200, |_| stack.get("/export").key(&main));
-    send(&stack, 1_000, 201, |_| stack.post("/orders/1", json!("abc")).key(&main).upstream_sets("status", "201"));
-    send(&stack, 200, 200, |_| {
-        stack.post("/orders/1", json!("abc")).key(&main).upstream_sets("idempotent-replayed", "true")
+    send(&stack, 1_000, 201, |_| {
+        stack
+            .post("/orders/1", json!("abc"))
+            .key(&main)
+            .upstream_sets("status", "201")
     });
-    send(&stack, 300, 400, |_| order(&main).upstream_sets("status", "400"));
-    send(&stack, 400, 500, |_| order(&main).upstream_sets("status", "500"));
+    send(&stack, 200, 200, |_| {
+        stack
+            .post("/orders/1", json!("abc"))
+            .key(&main)
+            .upstream_sets("idempotent-replayed", "true")
+    });
+    send(&stack, 300, 400, |_| {
+        order(&main).upstream_sets("status", "400")
+    });
+    send(&stack, 400, 500, |_| {
+        order(&main).upstream_sets("status", "500")
+    });
     send(&stack, 100, 403, |_| stack.delete("/guarded").key(&main));
     send(&stack, 500, 429, |_| stack.delete("/orders/1").key(&capped));
     send(&stack, 700, 200, |_| order(&theirs));
     send(&stack, 600, 200, |_| order(&web));
-    send(&stack, 200, 200, |_| stack.request("POST", "/events").bearer("shop"));
+    send(&stack, 200, 200, |_| {
+        stack.request("POST", "/events").bearer("shop")
+    });
 
     let workspace = stack.recorded(10_000);
-    let totals = ["total_requests", "last_24h", "last_7d", "last_30d", "success_count", "failure_count"];
-    assert_eq!(pick(&json!([workspace["statistics"]]), &totals), ["10000 10000 10000 10000 8700 1300"]);
+    let totals = [
+        "total_requests",
+        "last_24h",
+        "last_7d",
+        "last_30d",
+        "success_count",
+        "failure_count",
+    ];
+    assert_eq!(
+        pick(&json!([workspace["statistics"]]), &totals),
+        ["10000 10000 10000 10000 8700 1300"]
+    );
     assert_eq!(
         pick(&workspace["keys"], &["name", "total_requests", "status"]),
-        ["web 600 active", "theirs 700 active", "capped 500 active", "main 8000 active"]
+        [
+            "web 600 active",
+            "theirs 700 active",
+            "capped 500 active",
+            "main 8000 active"
+        ]
     );
 
     let key = stack.admin().get(&format!("{}/usage", main.path)).ok();
     let traffic = ["endpoint", "requests", "success_count", "failure_count"];
     assert_eq!(
         pick(&key["endpoints"], &traffic),
-        ["/orders/{id} 6900 6200 700", "/export 1000 1000 0", "/guarded 100 0 100"]
+        [
+            "/orders/{id} 6900 6200 700",
+            "/export 1000 1000 0",
+            "/guarded 100 0 100"
+        ]
     );
-    assert_eq!(key["status_codes"], json!({"200": 6200, "201": 1000, "400": 300, "403": 100, "500": 400}));
-    assert_eq!(pick(&key["top_ips"], &["ip", "count"]), ["203.0.113.1 4000", "127.0.0.1 3000", "203.0.113.2 1000"]);
+    assert_eq!(
+        key["status_codes"],
+        json!({"200": 6200, "201": 1000, "400": 300, "403": 100, "500": 400})
+    );
+    assert_eq!(
+        pick(&key["top_ips"], &["ip", "count"]),
+        ["203.0.113.1 4000", "127.0.0.1 3000", "203.0.113.2 1000"]
+    );
     for (series, length) in [("hourly", 24), ("daily", 30)] {
         let buckets = key[series].as_array().unwrap();
         assert_eq!(
-            (buckets.len(), buckets.iter().map(|bucket| bucket["requests"].as_u64().unwrap()).sum::<u64>()),
+            (
+                buckets.len(),
+                buckets
+                    .iter()
+                    .map(|bucket| bucket["requests"].as_u64().unwrap())
+                    .sum::<u64>()
+            ),
             (length, 8_000)
         );
     }
 
     let today = |query: &str| {
-        let fields = ["read_count", "write_count", "read_bytes", "write_bytes", "unreported"];
-        let days = pick(&stack.admin().get(&format!("{ACME}/usage/daily{query}")).ok()["items"], &fields);
+        let fields = [
+            "read_count",
+            "write_count",
+            "read_bytes",
+            "write_bytes",
+            "unreported",
+        ];
+        let days = pick(
+            &stack
+                .admin()
+                .get(&format!("{ACME}/usage/daily{query}"))
+                .ok()["items"],
+            &fields,
+        );
         assert_eq!((days.len(), &*days[0]), (90, "0 0 0 0 0"));
         days[89].clone()
     };
@@ -110,7 +189,11 @@ fn ten_thousand_requests_come_out_exactly_in_every_report() {
         "=cmd subscriber_read_requests accepted 700 700",
     ];
     assert_eq!(bill(&stack, &format!("{ACME}/usage/billing")), expected);
-    let csv = stack.admin().get(&format!("{ACME}/usage/billing?format=csv")).answers(200).body;
+    let csv = stack
+        .admin()
+        .get(&format!("{ACME}/usage/billing?format=csv"))
+        .answers(200)
+        .body;
     assert!(
         csv.starts_with("workspace,billed_to,")
             && csv.ends_with("\nacme,'=cmd,subscriber,subscriber_read_requests,accepted,700,700\n"),
@@ -118,8 +201,14 @@ fn ten_thousand_requests_come_out_exactly_in_every_report() {
     );
 
     let shell = stack.keyward.shell();
-    crate::cli_admin::says(&shell.run("usage --workspace acme", 0), &["·█  peak 10000", "/orders/{id}", "capped"]);
-    crate::cli_admin::says(&shell.run(&format!("usage daily -w acme --key {}", web.id), 0), &["UNREPORTED", "6000"]);
+    crate::cli_admin::says(
+        &shell.run("usage --workspace acme", 0),
+        &["·█  peak 10000", "/orders/{id}", "capped"],
+    );
+    crate::cli_admin::says(
+        &shell.run(&format!("usage daily -w acme --key {}", web.id), 0),
+        &["UNREPORTED", "6000"],
+    );
     crate::cli_admin::says(&shell.run("usage billing --all", 0), &["idempotent_replay"]);
 
     // A bill outlives its keys and its workspace, and is not inherited with the name.
@@ -132,7 +221,9 @@ fn ten_thousand_requests_come_out_exactly_in_every_report() {
             && bill(&stack, "/v1/usage/billing?month=2020-01").is_empty()
     );
     assert_eq!(
-        stack.keyward.query("SELECT count(*) FROM usage_requests UNION ALL SELECT count(*) FROM usage_days"),
+        stack
+            .keyward
+            .query("SELECT count(*) FROM usage_requests UNION ALL SELECT count(*) FROM usage_days"),
         ["0", "0"]
     );
 }
@@ -140,18 +231,31 @@ fn ten_thousand_requests_come_out_exactly_in_every_report() {
 #[test]
 fn raw_rows_hold_no_query_or_key_and_erasure_keeps_the_totals() {
     let stack = Stack::start(CONFIG);
-    stack.admin().put(&format!("{ACME}/subscribers/s"), json!({})).ok();
+    stack
+        .admin()
+        .put(&format!("{ACME}/subscribers/s"), json!({}))
+        .ok();
     let (key, theirs) = (stack.key(json!({})), stack.key(json!({"subscriber": "s"})));
-    let from =
-        |ip: &str, target: &str, key: &Key| stack.get(target).key(key).forwarded_for(ip).header("user-agent", "agent");
-    from("203.0.113.1", "/orders/1?card=4111", &key).upstream_sets("x-rows-returned", "7").passes();
+    let from = |ip: &str, target: &str, key: &Key| {
+        stack
+            .get(target)
+            .key(key)
+            .forwarded_for(ip)
+            .header("user-agent", "agent")
+    };
+    from("203.0.113.1", "/orders/1?card=4111", &key)
+        .upstream_sets("x-rows-returned", "7")
+        .passes();
     from("203.0.113.2", &format!("/guarded?key={key}"), &key).answers(403);
     from("203.0.113.3", &format!("/orders/{key}"), &key).passes();
     from("203.0.113.4", "/orders/4", &theirs).passes();
     stack.recorded(4);
     let columns = "coalesce(ip_address, '-') || ' ' || coalesce(path, '-') || ' ' || coalesce(user_agent, '-') || ' ' || coalesce(rows_returned, 0)";
-    let rows =
-        || stack.keyward.query(&format!("SELECT {columns} FROM usage_requests ORDER BY occurred_at, status_code"));
+    let rows = || {
+        stack.keyward.query(&format!(
+            "SELECT {columns} FROM usage_requests ORDER BY occurred_at, status_code"
+        ))
+    };
     assert_eq!(
         rows(),
         [
@@ -164,40 +268,88 @@ fn raw_rows_hold_no_query_or_key_and_erasure_keeps_the_totals() {
 
     let erase = |body| stack.admin().post(&format!("{ACME}/usage/erase"), body);
     erase(json!({})).invalid(&["ip"]);
-    assert_eq!(erase(json!({"ip": "::ffff:203.0.113.1"})).ok(), json!({"requests": 1}));
-    assert_eq!(erase(json!({"subscriber": "s"})).ok(), json!({"requests": 1}));
-    assert_eq!(rows(), ["- - - 7", "203.0.113.2 /guarded agent 0", "203.0.113.3 - - 0", "- - - 0"]);
-    let reports = [ACME, &key.path, &theirs.path].map(|path| stack.admin().get(&format!("{path}/usage")).ok());
-    assert_eq!(reports.each_ref().map(|report| report["statistics"]["total_requests"].clone()), [4, 3, 1]);
+    assert_eq!(
+        erase(json!({"ip": "::ffff:203.0.113.1"})).ok(),
+        json!({"requests": 1})
+    );
+    assert_eq!(
+        erase(json!({"subscriber": "s"})).ok(),
+        json!({"requests": 1})
+    );
+    assert_eq!(
+        rows(),
+        [
+            "- - - 7",
+            "203.0.113.2 /guarded agent 0",
+            "203.0.113.3 - - 0",
+            "- - - 0"
+        ]
+    );
+    let reports = [ACME, &key.path, &theirs.path]
+        .map(|path| stack.admin().get(&format!("{path}/usage")).ok());
+    assert_eq!(
+        reports
+            .each_ref()
+            .map(|report| report["statistics"]["total_requests"].clone()),
+        [4, 3, 1]
+    );
     let audit = stack.admin().get(&format!("{ACME}/audit")).ok();
     assert_eq!(audit["items"][1]["action"], "usage.erased");
     let said = json!([reports, audit]).to_string();
-    assert!(said.contains("203.0.113.2") && !said.contains("203.0.113.1") && !said.contains("203.0.113.4"), "{said}");
+    assert!(
+        said.contains("203.0.113.2")
+            && !said.contains("203.0.113.1")
+            && !said.contains("203.0.113.4"),
+        "{said}"
+    );
 
     for (query, fields) in [
         ("usage?from=2027-02-30&to=soon", &["from", "to"][..]),
-        ("usage/daily?from=2027-01-02&to=2027-01-01&format=xml", &["from", "format"]),
+        (
+            "usage/daily?from=2027-01-02&to=2027-01-01&format=xml",
+            &["from", "format"],
+        ),
         ("usage?from=1999-01-01", &["from"]),
         ("usage/billing?month=2027-13", &["month"]),
     ] {
-        stack.admin().get(&format!("{ACME}/{query}")).invalid(fields);
+        stack
+            .admin()
+            .get(&format!("{ACME}/{query}"))
+            .invalid(fields);
     }
 }
 
 #[test]
 fn a_live_stream_is_billed_while_it_is_open_and_counts_once() {
     let mut stack = Stack::start(CONFIG);
-    let often = |config: String| config.replace("access_log_flush_interval: 60s", "access_log_flush_interval: 0.2s");
-    stack.envoy = crate::harness::Envoy::edited(stack.keyward.addr("grpc"), stack.upstream.addr, often);
+    let often = |config: String| {
+        config.replace(
+            "access_log_flush_interval: 60s",
+            "access_log_flush_interval: 0.2s",
+        )
+    };
+    stack.envoy =
+        crate::harness::Envoy::edited(stack.keyward.addr("grpc"), stack.upstream.addr, often);
     let feed = stack.upstream.feed();
-    let mut stream = stack.get("/live").key(stack.key(json!({}))).events_from(&feed).open();
+    let mut stream = stack
+        .get("/live")
+        .key(stack.key(json!({})))
+        .events_from(&feed)
+        .open();
     feed.send("event: matchStart\ndata: {}\n\n");
     stream.read_until("\n\n");
 
-    let expected = ["acme live_connect_credits accepted 1 1", "acme live_connection_minutes accepted 0 1"];
-    wait_until("the open stream's bill", || bill(&stack, &format!("{ACME}/usage/billing")) == expected);
+    let expected = [
+        "acme live_connect_credits accepted 1 1",
+        "acme live_connection_minutes accepted 0 1",
+    ];
+    wait_until("the open stream's bill", || {
+        bill(&stack, &format!("{ACME}/usage/billing")) == expected
+    });
     drop((feed, stream));
-    wait_until("its end", || stack.admin().get(&format!("{ACME}/usage/daily")).ok()["items"][89]["read_bytes"] == 28);
+    wait_until("its end", || {
+        stack.admin().get(&format!("{ACME}/usage/daily")).ok()["items"][89]["read_bytes"] == 28
+    });
     assert_eq!(bill(&stack, &format!("{ACME}/usage/billing")), expected);
     stack.recorded(1);
 }
@@ -205,11 +357,20 @@ fn a_live_stream_is_billed_while_it_is_open_and_counts_once() {
 #[test]
 fn a_keys_line_has_its_last_24_hours_whatever_the_range() {
     let stack = Stack::start(CONFIG);
-    let (busy, _idle) = (stack.key(json!({"name": "busy"})), stack.key(json!({"name": "idle"})));
+    let (busy, _idle) = (
+        stack.key(json!({"name": "busy"})),
+        stack.key(json!({"name": "idle"})),
+    );
     send(&stack, 10, 200, |_| stack.get("/export").key(&busy));
     stack.recorded(10);
-    let long_ago = stack.admin().get(&format!("{ACME}/usage?from=2020-01-01&to=2020-01-02")).ok();
-    assert_eq!(pick(&long_ago["keys"], &["name", "total_requests", "last_24h"]), ["idle 0 0", "busy 0 10"]);
+    let long_ago = stack
+        .admin()
+        .get(&format!("{ACME}/usage?from=2020-01-01&to=2020-01-02"))
+        .ok();
+    assert_eq!(
+        pick(&long_ago["keys"], &["name", "total_requests", "last_24h"]),
+        ["idle 0 0", "busy 0 10"]
+    );
 }
 
 #[test]
@@ -220,7 +381,10 @@ fn the_daily_report_has_the_request_bodies_of_reads() {
     stack.post("/export", json!(123)).key(&key).passes();
     stack.recorded(2);
     let days = stack.admin().get(&format!("{ACME}/usage/daily")).ok();
-    assert_eq!(pick(&days["items"], &["read_request_bytes", "write_bytes"])[89], "7 3");
+    assert_eq!(
+        pick(&days["items"], &["read_request_bytes", "write_bytes"])[89],
+        "7 3"
+    );
 }
 
 #[test]
@@ -232,22 +396,39 @@ fn a_sites_usage_counts_its_id_and_the_keys_that_named_it() {
     stack.keyward.site("acme", "blog");
     let key = stack.key(json!({}));
     stack.get("/events").bearer("shop").passes();
-    stack.get("/events").key(&key).header("x-site-id", "shop").passes();
+    stack
+        .get("/events")
+        .key(&key)
+        .header("x-site-id", "shop")
+        .passes();
     stack.get("/sites/shop/report").key(&key).answers(403);
-    stack.get("/events").key(&key).header("x-site-id", "blog").passes();
+    stack
+        .get("/events")
+        .key(&key)
+        .header("x-site-id", "blog")
+        .passes();
     assert_eq!(stack.billed_for(4), 3);
 
-    let [shop, blog] = ["shop", "blog"].map(|id| stack.admin().get(&format!("{ACME}/sites/{id}/usage")).ok());
-    let totals =
-        pick(&json!([shop["statistics"], blog["statistics"]]), &["total_requests", "last_24h", "failure_count"]);
+    let [shop, blog] =
+        ["shop", "blog"].map(|id| stack.admin().get(&format!("{ACME}/sites/{id}/usage")).ok());
+    let totals = pick(
+        &json!([shop["statistics"], blog["statistics"]]),
+        &["total_requests", "last_24h", "failure_count"],
+    );
     assert_eq!(totals, ["3 3 1", "1 1 0"]);
-    assert_eq!(pick(&shop["endpoints"], &["endpoint", "requests"]), ["/events 2", "/sites/{site}/report 1"]);
+    assert_eq!(
+        pick(&shop["endpoints"], &["endpoint", "requests"]),
+        ["/events 2", "/sites/{site}/report 1"]
+    );
     assert_eq!(pick(&shop["top_ips"], &["ip", "count"]), ["127.0.0.1 3"]);
     assert_eq!(shop["daily"][29]["requests"], 3);
     assert!(blog["statistics"]["last_used_at"].is_string());
 
     stack.keyward.workspace("other", json!({}));
-    stack.admin().get("/v1/workspaces/other/sites/shop/usage").refused(404, "not_found");
+    stack
+        .admin()
+        .get("/v1/workspaces/other/sites/shop/usage")
+        .refused(404, "not_found");
     let shell = stack.keyward.shell();
     crate::cli_admin::says(&shell.run("usage -w acme --site shop", 0), &["peak 3"]);
 }

@@ -5,14 +5,16 @@ use serde_json::json;
 use crate::console::furnish;
 use crate::harness::{ADMIN_TOKEN, Browser, Stack, Upstream, Visitor, wait_until};
 
-const ROUTES: &str =
-    "routes: [{path: /admin, permission: 'shop:admin'}, {path: '/orders/{id}', permission: 'shop:orders.read'}]";
+const ROUTES: &str = "routes: [{path: /admin, permission: 'shop:admin'}, {path: '/orders/{id}', permission: 'shop:orders.read'}]";
 
 fn signed_in(stack: &Stack, page: &str) -> Browser {
     let browser = Browser::start();
     browser.open(&format!("http://{}{page}", stack.keyward.addr("admin")));
     browser.at("Sign in to Keyward");
-    browser.fill("Admin token, JWT or secret key", &format!("{ADMIN_TOKEN}\n"));
+    browser.fill(
+        "Admin token, JWT or secret key",
+        &format!("{ADMIN_TOKEN}\n"),
+    );
     browser
 }
 
@@ -32,26 +34,42 @@ fn an_admin_makes_a_key_sees_its_traffic_and_revokes_it() {
     let key = browser.texts("#new-key").remove(0);
     assert_eq!(
         browser.texts("#new-command"),
-        [format!("curl -i 'https://api.example.com/orders/1' -H 'x-api-key: {key}'")]
+        [format!(
+            "curl -i 'https://api.example.com/orders/1' -H 'x-api-key: {key}'"
+        )]
     );
     browser.click("Copy key");
-    wait_until("the copy", || browser.texts("[data-copies=new-key]") == ["Copied"]);
+    wait_until("the copy", || {
+        browser.texts("[data-copies=new-key]") == ["Copied"]
+    });
     (0..3).for_each(|_| drop(stack.get("/orders/1").key(&key).passes()));
-    stack.get("/admin").key(&key).refused(403, "insufficient_permissions");
+    stack
+        .get("/admin")
+        .key(&key)
+        .refused(403, "insufficient_permissions");
 
     for direction in ["back", "forward", "refresh"] {
         browser.go(direction);
-        assert!(!browser.texts("html")[0].contains(&key), "after {direction}");
+        assert!(
+            !browser.texts("html")[0].contains(&key),
+            "after {direction}"
+        );
     }
     browser.at("Checkout");
-    assert_eq!(stack.admin().get("/v1/workspaces/acme").ok()["key_count"], 1);
+    assert_eq!(
+        stack.admin().get("/v1/workspaces/acme").ok()["key_count"],
+        1
+    );
 
     wait_until("the traffic in both charts", || {
         browser.go("refresh");
         let columns = browser.texts(".chart g:has(.succeeded) title");
         columns.len() >= 2 && columns.last().unwrap().ends_with(": 4 requests, 1 failed")
     });
-    assert_eq!(browser.texts(".ranking code"), ["200", "403", "/orders/{id}", "/admin", "127.0.0.1"]);
+    assert_eq!(
+        browser.texts(".ranking code"),
+        ["200", "403", "/orders/{id}", "/admin", "127.0.0.1"]
+    );
     assert_eq!(browser.texts(".gauge span"), ["3 of 1,000,000"]);
 
     browser.click("Revoke");
@@ -79,18 +97,34 @@ fn every_page_fits_a_phone_labels_its_fields_and_keeps_text_as_text() {
             .map(field => !field.labels.length && !field.ariaLabel && `no label: ${field.name}`),
     ].filter(Boolean)";
     let pages = Visitor::sign_in(&stack.keyward, ADMIN_TOKEN).crawl();
-    let pages: Vec<_> =
-        pages.iter().filter(|(address, body)| body.contains("<h1>") && !address.contains("show=")).collect();
-    assert!(pages.iter().filter(|(_, body)| body.contains("&lt;marquee&gt;")).count() > 20);
+    let pages: Vec<_> = pages
+        .iter()
+        .filter(|(address, body)| body.contains("<h1>") && !address.contains("show="))
+        .collect();
+    assert!(
+        pages
+            .iter()
+            .filter(|(_, body)| body.contains("&lt;marquee&gt;"))
+            .count()
+            > 20
+    );
     for (address, _) in pages {
         browser.open(&format!("http://{}{address}", stack.keyward.addr("admin")));
-        assert_eq!((browser.run(faults), browser.complaints()), (json!([]), vec![]), "{address}");
+        assert_eq!(
+            (browser.run(faults), browser.complaints()),
+            (json!([]), vec![]),
+            "{address}"
+        );
     }
 }
 
 #[test]
 fn a_page_calls_the_gateway_from_an_allowed_origin_only_and_reads_retry_after() {
-    let (stack, allowed, foreign) = (Stack::start("routes: [{path: /orders}]"), Upstream::start(), Upstream::start());
+    let (stack, allowed, foreign) = (
+        Stack::start("routes: [{path: /orders}]"),
+        Upstream::start(),
+        Upstream::start(),
+    );
     let key = stack.key(
         json!({"type": "publishable", "allowed_origins": [format!("http://{}", allowed.addr)], "limits": {"day": 1}}),
     );
@@ -102,7 +136,10 @@ fn a_page_calls_the_gateway_from_an_allowed_origin_only_and_reads_retry_after() 
     );
 
     browser.open(&format!("http://{}/", foreign.addr));
-    assert_eq!(browser.run(&call), json!([403, "origin_not_allowed", false]));
+    assert_eq!(
+        browser.run(&call),
+        json!([403, "origin_not_allowed", false])
+    );
     browser.open(&format!("http://{}/", allowed.addr));
     assert_eq!(browser.run(&call), json!([200, null, false]));
     assert_eq!(browser.run(&call), json!([429, "rate_limited", true]));

@@ -22,7 +22,10 @@ const WAYS_TO_ASK_FOR_CACHING: [(&str, &str); 4] = [
 fn nginx_keeps_no_response_to_a_key_however_it_was_sent() {
     let stack = Stack::start(CONFIG);
     stack.keyward.workspace("globex", json!({}));
-    let (acme, globex) = (stack.key(json!({})), stack.keyward.key_in("globex", json!({})));
+    let (acme, globex) = (
+        stack.key(json!({})),
+        stack.keyward.key_in("globex", json!({})),
+    );
     // As a CDN that goes by the path alone.
     let settings = "proxy_cache_valid any 1m; proxy_ignore_headers Vary; proxy_cache_key $uri;";
     let nginx = Nginx::caching(stack.envoy.port.addr, settings);
@@ -36,8 +39,14 @@ fn nginx_keeps_no_response_to_a_key_however_it_was_sent() {
             let path = format!("/me/{way}/{index}");
             nginx.client.get(&path).refused(401, "key_missing");
             for (key, workspace) in [(&acme, "acme"), (&globex, "globex")] {
-                let seen = with_key(&nginx.client, &path, key).upstream_sets(name, value).passes();
-                assert_eq!(seen.header("x-keyward-workspace"), Some(workspace), "{name}: {value}");
+                let seen = with_key(&nginx.client, &path, key)
+                    .upstream_sets(name, value)
+                    .passes();
+                assert_eq!(
+                    seen.header("x-keyward-workspace"),
+                    Some(workspace),
+                    "{name}: {value}"
+                );
             }
             nginx.client.get(&path).refused(401, "key_missing");
         }
@@ -47,22 +56,52 @@ fn nginx_keeps_no_response_to_a_key_however_it_was_sent() {
 #[test]
 fn nginx_keeps_no_shaped_response_and_no_spent_quota() {
     let stack = Stack::start(CONFIG);
-    let nginx = Nginx::caching(stack.envoy.port.addr, "proxy_cache_valid any 1m; proxy_ignore_headers Vary;");
+    let nginx = Nginx::caching(
+        stack.envoy.port.addr,
+        "proxy_cache_valid any 1m; proxy_ignore_headers Vary;",
+    );
     let restricted = stack.key(json!({"historical_profile": "none"}));
-    nginx.client.get("/stats").key(&restricted).upstream_sets("body", "[]").upstream_sets("x-accel-expires", "60").ok();
+    nginx
+        .client
+        .get("/stats")
+        .key(&restricted)
+        .upstream_sets("body", "[]")
+        .upstream_sets("x-accel-expires", "60")
+        .ok();
     nginx.client.get("/stats").refused(401, "key_missing");
 
-    nginx.client.get("/shared").key(stack.key(json!({"limits": {"day": 0}}))).refused(429, "rate_limited");
-    nginx.client.get("/shared").key(stack.key(json!({}))).passes();
+    nginx
+        .client
+        .get("/shared")
+        .key(stack.key(json!({"limits": {"day": 0}})))
+        .refused(429, "rate_limited");
+    nginx
+        .client
+        .get("/shared")
+        .key(stack.key(json!({})))
+        .passes();
 }
 
 #[test]
 fn a_cacheable_or_public_route_is_cached_as_the_upstream_says() {
     let stack = Stack::start(CONFIG);
-    let (nginx, key) = (Nginx::caching(stack.envoy.port.addr, ""), stack.key(json!({})));
+    let (nginx, key) = (
+        Nginx::caching(stack.envoy.port.addr, ""),
+        stack.key(json!({})),
+    );
     for path in ["/shared", "/open"] {
-        let get = || nginx.client.get(path).key(&key).upstream_sets("cache-control", "max-age=60").answers(200);
-        assert_eq!([get().header("x-cache"), get().header("x-cache")], [Some("MISS"), Some("HIT")]);
+        let get = || {
+            nginx
+                .client
+                .get(path)
+                .key(&key)
+                .upstream_sets("cache-control", "max-age=60")
+                .answers(200)
+        };
+        assert_eq!(
+            [get().header("x-cache"), get().header("x-cache")],
+            [Some("MISS"), Some("HIT")]
+        );
     }
 }
 
@@ -70,24 +109,52 @@ fn a_cacheable_or_public_route_is_cached_as_the_upstream_says() {
 fn an_override_does_not_put_a_personal_response_under_a_cacheable_path() {
     let stack = Stack::start(CONFIG);
     let key = stack.key(json!({}));
-    assert_eq!(stack.get("/shared").key(&key).header("x-original-url", "/me").passes().header("x-original-url"), None);
-    assert!(stack.get("/shared?_method=POST").key(&key).answers(200).lists("cache-control", "private"));
+    assert_eq!(
+        stack
+            .get("/shared")
+            .key(&key)
+            .header("x-original-url", "/me")
+            .passes()
+            .header("x-original-url"),
+        None
+    );
+    assert!(
+        stack
+            .get("/shared?_method=POST")
+            .key(&key)
+            .answers(200)
+            .lists("cache-control", "private")
+    );
 }
 
 #[test]
 fn the_upstreams_own_word_still_reaches_a_browser_and_its_word_to_a_cdn_does_not() {
     for mode in ["enforce", "shadow"] {
         let stack = Stack::start(&CONFIG.replace("auth: {", &format!("auth: {{mode: {mode}, ")));
-        let request = stack.get("/x").key(stack.key(json!({}))).upstream_sets("cache-control", "no-store");
-        let response =
-            request.upstream_sets("cdn-cache-control", "max-age=60").upstream_sets("vary", "accept").answers(200);
+        let request = stack
+            .get("/x")
+            .key(stack.key(json!({})))
+            .upstream_sets("cache-control", "no-store");
+        let response = request
+            .upstream_sets("cdn-cache-control", "max-age=60")
+            .upstream_sets("vary", "accept")
+            .answers(200);
         assert!(
-            response.lists("cache-control", "no-store") && response.lists("cache-control", "private"),
+            response.lists("cache-control", "no-store")
+                && response.lists("cache-control", "private"),
             "{response}"
         );
-        assert!(["accept", "x-api-key", "authorization"].iter().all(|name| response.lists("vary", name)), "{response}");
+        assert!(
+            ["accept", "x-api-key", "authorization"]
+                .iter()
+                .all(|name| response.lists("vary", name)),
+            "{response}"
+        );
         assert_eq!(
-            (response.header("cdn-cache-control"), response.header("surrogate-control")),
+            (
+                response.header("cdn-cache-control"),
+                response.header("surrogate-control")
+            ),
             (Some("no-store"), None)
         );
     }

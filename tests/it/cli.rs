@@ -6,37 +6,68 @@ use crate::harness::{ADMIN_TOKEN, Client, Envoy, Folder, Keyward, Port, Upstream
 
 #[test]
 fn init_writes_two_files_that_work_together() {
-    let (folder, upstream) = (Folder::empty().env("KEYWARD_ADMIN_TOKEN", ADMIN_TOKEN), Upstream::start());
+    let (folder, upstream) = (
+        Folder::empty().env("KEYWARD_ADMIN_TOKEN", ADMIN_TOKEN),
+        Upstream::start(),
+    );
     let [listen, grpc, envoy_admin] = [(); 3].map(|()| Port::reserve());
-    let addresses = format!("--listen {} --upstream {} --grpc-addr {}", listen.addr, upstream.addr, grpc.addr);
-    folder.run(&format!("init gateway {addresses} --envoy-admin {}", envoy_admin.addr), 0);
+    let addresses = format!(
+        "--listen {} --upstream {} --grpc-addr {}",
+        listen.addr, upstream.addr, grpc.addr
+    );
+    folder.run(
+        &format!(
+            "init gateway {addresses} --envoy-admin {}",
+            envoy_admin.addr
+        ),
+        0,
+    );
     folder.run("check --config gateway/keyward.yaml", 0);
 
     let flags = "--config gateway/keyward.yaml --admin-addr 127.0.0.1:0 --ops-addr 127.0.0.1:0";
     let keyward = Keyward::start_exactly(&folder, flags);
     let envoy = Envoy::run(&folder.path("gateway/envoy.yaml"), listen);
-    keyward.admin.post("/v1/workspaces", json!({"slug": "acme", "name": "Acme"})).created();
+    keyward
+        .admin
+        .post("/v1/workspaces", json!({"slug": "acme", "name": "Acme"}))
+        .created();
 
     envoy.client.get("/anything").refused(401, "key_missing");
-    envoy.client.get("/anything").key(keyward.key_in("acme", json!({}))).passes();
-    Client::new(envoy_admin.addr).get("/server_info").answers(200);
+    envoy
+        .client
+        .get("/anything")
+        .key(keyward.key_in("acme", json!({})))
+        .passes();
+    Client::new(envoy_admin.addr)
+        .get("/server_info")
+        .answers(200);
 }
 
 #[test]
 fn init_defaults_to_the_shipped_config_and_never_overwrites() {
     let folder = Folder::empty();
     folder.run("init", 0);
-    assert_eq!(folder.read("envoy.yaml"), include_str!("../../envoy/envoy.yaml"));
+    assert_eq!(
+        folder.read("envoy.yaml"),
+        include_str!("../../envoy/envoy.yaml")
+    );
     assert!(!folder.read("envoy.yaml").contains("\nadmin:"));
 
-    for (mine, other) in [("envoy.yaml", "keyward.yaml"), ("keyward.yaml", "envoy.yaml")] {
+    for (mine, other) in [
+        ("envoy.yaml", "keyward.yaml"),
+        ("keyward.yaml", "envoy.yaml"),
+    ] {
         let folder = Folder::empty();
         folder.write(mine, "mine");
         assert!(folder.run("init", 1).contains(mine));
         assert_eq!(folder.read(mine), "mine");
         assert!(!folder.path(other).exists(), "half a pair was written");
     }
-    assert!(Folder::empty().run("init --upstream no-port", 2).contains("--upstream"));
+    assert!(
+        Folder::empty()
+            .run("init --upstream no-port", 2)
+            .contains("--upstream")
+    );
 }
 
 #[test]
@@ -64,17 +95,39 @@ keys:
         ("keyward.yaml:9:5: routes[2].use_case: ", "undeclared"),
         ("keyward.yaml:11:", "token_env"),
     ] {
-        assert!(output.lines().any(|line| line.starts_with(place) && line.contains(mention)), "{place}\n{output}");
+        assert!(
+            output
+                .lines()
+                .any(|line| line.starts_with(place) && line.contains(mention)),
+            "{place}\n{output}"
+        );
     }
     assert!(!output.contains("a-secret-token"), "{output}");
-    let refused = folder.run("serve --grpc-addr 127.0.0.1:0 --admin-addr 127.0.0.1:0 --ops-addr 127.0.0.1:0", 1);
-    assert!(refused.contains("keyward.yaml:2:3: auth.mode: "), "{refused}");
+    let refused = folder.run(
+        "serve --grpc-addr 127.0.0.1:0 --admin-addr 127.0.0.1:0 --ops-addr 127.0.0.1:0",
+        1,
+    );
+    assert!(
+        refused.contains("keyward.yaml:2:3: auth.mode: "),
+        "{refused}"
+    );
 
-    for (broken, line) in [("routes:\n  - {path: /a]\n", 2), ("auth: {}\nroutes: []\nauth: {}\n", 3)] {
+    for (broken, line) in [
+        ("routes:\n  - {path: /a]\n", 2),
+        ("auth: {}\nroutes: []\nauth: {}\n", 3),
+    ] {
         folder.write("broken.yaml", broken);
-        assert!(folder.run("check --config broken.yaml", 1).contains(&format!("broken.yaml:{line}:")));
+        assert!(
+            folder
+                .run("check --config broken.yaml", 1)
+                .contains(&format!("broken.yaml:{line}:"))
+        );
     }
-    assert!(folder.run("check --config absent.yaml", 1).contains("absent.yaml"));
+    assert!(
+        folder
+            .run("check --config absent.yaml", 1)
+            .contains("absent.yaml")
+    );
 }
 
 #[test]
@@ -89,7 +142,10 @@ fn a_config_reads_the_same_however_it_was_saved() {
         ]
     };
     let folder = Folder::empty();
-    for (text, code) in [("routes:\n  - path: /a # café\n", 0), ("routes:\n  - path: /a\n    cost: lots\n", 1)] {
+    for (text, code) in [
+        ("routes:\n  - path: /a # café\n", 0),
+        ("routes:\n  - path: /a\n    cost: lots\n", 1),
+    ] {
         folder.write("keyward.yaml", text);
         let clean = folder.run("check --config keyward.yaml", code);
         for bytes in saved(text) {

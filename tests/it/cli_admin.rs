@@ -38,7 +38,10 @@ fn piped(keyward: &Keyward, args: &str) -> Command {
         .env_clear()
         .env("KEYWARD_URL", keyward.admin_url())
         .env("KEYWARD_ADMIN_TOKEN", ADMIN_TOKEN);
-    command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped());
     command
 }
 
@@ -47,16 +50,28 @@ fn plans_and_workspaces_are_made_changed_and_deleted() {
     let (keyward, shell) = acme();
     shell.run("plans set pro --limit minute=60,day=5000 --max-keys 3", 0);
     says(&shell.run("plans list", 0), &["pro", "minute=60, day=5000"]);
-    assert_eq!(json_of(&shell, "plans set pro --limit hour=9")["limits"], json!({"hour": 9}));
+    assert_eq!(
+        json_of(&shell, "plans set pro --limit hour=9")["limits"],
+        json!({"hour": 9})
+    );
 
     shell.run("workspaces create globex --plan pro --max-keys 7", 0);
     says(&shell.run("plans delete pro --yes", 1), &["in_use"]);
     let edited = json_of(&shell, "workspaces edit globex --name Globex --clear plan");
-    assert_eq!([&edited["name"], &edited["plan"], &edited["max_keys"]], [&json!("Globex"), &Value::Null, &json!(7)]);
+    assert_eq!(
+        [&edited["name"], &edited["plan"], &edited["max_keys"]],
+        [&json!("Globex"), &Value::Null, &json!(7)]
+    );
     shell.run("plans delete pro --yes", 0);
 
-    says(&shell.run("workspaces delete globex", 2), &["no terminal", "--yes"]);
-    assert_eq!(json_of(&shell, "workspaces get globex"), keyward.admin.get("/v1/workspaces/globex").ok());
+    says(
+        &shell.run("workspaces delete globex", 2),
+        &["no terminal", "--yes"],
+    );
+    assert_eq!(
+        json_of(&shell, "workspaces get globex"),
+        keyward.admin.get("/v1/workspaces/globex").ok()
+    );
     shell.run("workspaces delete globex --yes", 0);
     says(&shell.run("workspaces get globex", 1), &["not_found"]);
 }
@@ -65,19 +80,48 @@ fn plans_and_workspaces_are_made_changed_and_deleted() {
 fn a_key_is_created_and_edited_with_flags() {
     let (_keyward, shell) = acme();
     let flags = "--permission a:read,b:read --allowed-ip 10.0.0.0/8 --limit hour=5 --metadata app=a,b --read-only";
-    let key = json_of(&shell, &format!("keys create --name ci --expires-in 30d {flags}"));
+    let key = json_of(
+        &shell,
+        &format!("keys create --name ci --expires-in 30d {flags}"),
+    );
     assert_eq!(key["permissions"], json!(["a:read", "b:read"]));
-    assert_eq!([&key["limits"], &key["metadata"]], [&json!({"hour": 5}), &json!({"app": "a,b"})]);
+    assert_eq!(
+        [&key["limits"], &key["metadata"]],
+        [&json!({"hour": 5}), &json!({"app": "a,b"})]
+    );
     assert!(key["expires_at"].is_string() && key["read_only"] == true);
 
     let id = key["id"].as_str().unwrap();
-    let edited = json_of(&shell, &format!("keys edit {id} --read-only=false --clear allowed_ips,limits,metadata"));
-    assert_eq!([&edited["allowed_ips"], &edited["limits"], &edited["metadata"]], [&json!([]), &json!({}), &json!({})]);
+    let edited = json_of(
+        &shell,
+        &format!("keys edit {id} --read-only=false --clear allowed_ips,limits,metadata"),
+    );
+    assert_eq!(
+        [
+            &edited["allowed_ips"],
+            &edited["limits"],
+            &edited["metadata"]
+        ],
+        [&json!([]), &json!({}), &json!({})]
+    );
     assert!(edited["read_only"] == false && edited["permissions"] == key["permissions"]);
-    says(&shell.run(&format!("keys edit {id}"), 2), &["something to change"]);
+    says(
+        &shell.run(&format!("keys edit {id}"), 2),
+        &["something to change"],
+    );
 
-    let refused = shell.run("keys create --name ci --allowed-ip nowhere --limit hour=1001", 1);
-    says(&refused, &["validation_failed", "\n  allowed_ips[0]: ", "\n  limits.hour: "]);
+    let refused = shell.run(
+        "keys create --name ci --allowed-ip nowhere --limit hour=1001",
+        1,
+    );
+    says(
+        &refused,
+        &[
+            "validation_failed",
+            "\n  allowed_ips[0]: ",
+            "\n  limits.hour: ",
+        ],
+    );
 }
 
 #[test]
@@ -85,14 +129,23 @@ fn a_key_is_rotated_revoked_restored_and_deleted() {
     let (keyward, shell) = acme();
     let key = keyward.key_in("acme", json!({}));
     let id = &key.id;
-    says(&shell.run(&format!("keys quota {id}"), 0), &["REMAINING", "hour", "1000"]);
+    says(
+        &shell.run(&format!("keys quota {id}"), 0),
+        &["REMAINING", "hour", "1000"],
+    );
     let rotated = shell.run(&format!("keys rotate {id} --overlap 1h"), 0);
     let secret = rotated.lines().last().unwrap();
-    assert!(secret.starts_with("kw_sk_") && secret != key.secret, "{rotated}");
+    assert!(
+        secret.starts_with("kw_sk_") && secret != key.secret,
+        "{rotated}"
+    );
 
     shell.run(&format!("keys revoke {id}"), 0);
     says(&shell.run("keys list --status active", 0), &["No keys."]);
-    assert_eq!(json_of(&shell, &format!("keys restore {id}"))["status"], "active");
+    assert_eq!(
+        json_of(&shell, &format!("keys restore {id}"))["status"],
+        "active"
+    );
     shell.run(&format!("keys delete {id} --yes"), 0);
     keyward.admin.get(&key.path).refused(404, "not_found");
 }
@@ -101,7 +154,10 @@ fn a_key_is_rotated_revoked_restored_and_deleted() {
 fn a_leaked_key_is_revoked_from_standard_input_and_never_put_in_a_url() {
     let (keyward, shell) = acme();
     let key = keyward.key_in("acme", json!({}));
-    says(&shell.run(&format!("keys revoke {key}"), 2), &["revoke-leaked"]);
+    says(
+        &shell.run(&format!("keys revoke {key}"), 2),
+        &["revoke-leaked"],
+    );
 
     let mut child = piped(&keyward, "keys revoke-leaked").spawn().unwrap();
     write!(child.stdin.take().unwrap(), "{key}\r\n").unwrap();
@@ -116,29 +172,53 @@ fn explain_exits_with_4_for_a_request_that_would_be_refused() {
     let (keyward, shell) = acme();
     let reader = keyward.key_in("acme", json!({"permissions": ["orders:read"]}));
     let other = keyward.key_in("acme", json!({}));
-    says(&shell.run(&format!("explain {} /orders", reader.id), 0), &["Allowed.", "passed"]);
-    says(&shell.run(&format!("explain {} /orders", other.id), 4), &["403 insufficient_permissions", "failed"]);
+    says(
+        &shell.run(&format!("explain {} /orders", reader.id), 0),
+        &["Allowed.", "passed"],
+    );
+    says(
+        &shell.run(&format!("explain {} /orders", other.id), 4),
+        &["403 insufficient_permissions", "failed"],
+    );
 }
 
 #[test]
 fn tables_line_up_and_hold_no_control_characters() {
     let (keyward, shell) = acme();
-    let key = keyward.key_in("acme", json!({"name": "日本語", "description": "a\u{1b}[2J\u{9b}b\u{202e}"}));
+    let key = keyward.key_in(
+        "acme",
+        json!({"name": "日本語", "description": "a\u{1b}[2J\u{9b}b\u{202e}"}),
+    );
     keyward.key_in("acme", json!({"name": "sixsix"}));
-    says(&shell.run("keys list", 0), &["NAME    PREFIX", "日本語  kw_", "sixsix  kw_"]);
+    says(
+        &shell.run("keys list", 0),
+        &["NAME    PREFIX", "日本語  kw_", "sixsix  kw_"],
+    );
     for flag in ["", "--json"] {
         let shown = shell.run(&format!("keys get {} {flag}", key.id), 0);
-        assert!(shown.contains("[2J") && !shown.contains(['\u{1b}', '\u{9b}', '\u{202e}']), "{shown:?}");
+        assert!(
+            shown.contains("[2J") && !shown.contains(['\u{1b}', '\u{9b}', '\u{202e}']),
+            "{shown:?}"
+        );
     }
-    assert_eq!(json_of(&shell, &format!("keys get {}", key.id)), keyward.admin.get(&key.path).ok());
+    assert_eq!(
+        json_of(&shell, &format!("keys get {}", key.id)),
+        keyward.admin.get(&key.path).ok()
+    );
 }
 
 #[test]
 fn an_argument_cannot_aim_a_call_at_another_resource() {
     let (keyward, shell) = acme();
     shell.run("keys delete .. --yes", 2);
-    says(&shell.run("keys delete ../../acme --yes", 1), &["not_found"]);
-    says(&shell.run("workspaces delete acme?x --yes", 1), &["not_found"]);
+    says(
+        &shell.run("keys delete ../../acme --yes", 1),
+        &["not_found"],
+    );
+    says(
+        &shell.run("workspaces delete acme?x --yes", 1),
+        &["not_found"],
+    );
     keyward.admin.get("/v1/workspaces/acme").ok();
 }
 
@@ -152,19 +232,32 @@ fn the_token_is_found_in_a_file_or_in_the_data_folder() {
     let elsewhere = Folder::empty();
     says(&elsewhere.run(&list, 2), &["KEYWARD_ADMIN_TOKEN"]);
     elsewhere.write("token", folder.read("keyward-data/admin-token"));
-    says(&elsewhere.env("KEYWARD_ADMIN_TOKEN_FILE", "token").run(&list, 0), &["default"]);
-    folder.env("KEYWARD_ADMIN_TOKEN", "a-wrong-token").run(&list, 1);
+    says(
+        &elsewhere
+            .env("KEYWARD_ADMIN_TOKEN_FILE", "token")
+            .run(&list, 0),
+        &["default"],
+    );
+    folder
+        .env("KEYWARD_ADMIN_TOKEN", "a-wrong-token")
+        .run(&list, 1);
 }
 
 #[test]
 fn an_outage_exits_with_3_and_a_redirect_is_not_followed() {
     let (shell, closed) = (Folder::with_config(""), Port::reserve());
-    says(&shell.run(&format!("plans list --url http://{}", closed.addr), 3), &["no answer from"]);
+    says(
+        &shell.run(&format!("plans list --url http://{}", closed.addr), 3),
+        &["no answer from"],
+    );
 
     for (status, code) in [("502 Bad Gateway", 3), ("307 Temporary Redirect", 1)] {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let list = format!("plans list --url http://{}", listener.local_addr().unwrap());
-        let answer = format!("HTTP/1.1 {status}\r\nlocation: http://{}/\r\ncontent-length: 0\r\n\r\n", closed.addr);
+        let answer = format!(
+            "HTTP/1.1 {status}\r\nlocation: http://{}/\r\ncontent-length: 0\r\n\r\n",
+            closed.addr
+        );
         let proxy = std::thread::spawn(move || {
             let (mut stream, _) = listener.accept().unwrap();
             assert!(stream.read(&mut [0; 4096]).unwrap() > 0);
@@ -183,6 +276,9 @@ fn a_closed_pipe_is_no_failure() {
         let (reader, writer) = std::io::pipe().unwrap();
         drop(reader);
         let output = piped(&keyward, args).stdout(writer).output().unwrap();
-        assert!(output.status.success() && output.stderr.is_empty(), "{output:?}");
+        assert!(
+            output.status.success() && output.stderr.is_empty(),
+            "{output:?}"
+        );
     }
 }

@@ -9,10 +9,17 @@ use crate::harness::clock::{HOUR, SECOND, left_in};
 use crate::harness::{Folder, Key, Keyward, PATIENT, Redis, Stack};
 
 fn libfaketime() -> PathBuf {
-    let architectures = std::fs::read_dir("/usr/lib").unwrap().map(|entry| entry.unwrap().path());
-    let folders = ["/usr/lib", "/usr/lib64"].map(PathBuf::from).into_iter().chain(architectures);
+    let architectures = std::fs::read_dir("/usr/lib")
+        .unwrap()
+        .map(|entry| entry.unwrap().path());
+    let folders = ["/usr/lib", "/usr/lib64"]
+        .map(PathBuf::from)
+        .into_iter()
+        .chain(architectures);
     let mut files = folders.map(|folder| folder.join("faketime/libfaketimeMT.so.1"));
-    files.find(|file| file.exists()).expect("this test needs libfaketime: run scripts/test")
+    files
+        .find(|file| file.exists())
+        .expect("this test needs libfaketime: run scripts/test")
 }
 
 fn set_offset(folder: &Folder, seconds: i64) {
@@ -28,14 +35,21 @@ fn assert_steady_traffic_passes(stack: &Stack, key: &Key) {
 }
 
 fn survives_a_step_back(folder: Folder) {
-    let folder = folder.env("LD_PRELOAD", libfaketime().display()).env("FAKETIME_DONT_FAKE_MONOTONIC", 1);
-    let folder =
-        folder.clone().env("FAKETIME_TIMESTAMP_FILE", folder.path("offset").display()).env("FAKETIME_NO_CACHE", 1);
+    let folder = folder
+        .env("LD_PRELOAD", libfaketime().display())
+        .env("FAKETIME_DONT_FAKE_MONOTONIC", 1);
+    let folder = folder
+        .clone()
+        .env("FAKETIME_TIMESTAMP_FILE", folder.path("offset").display())
+        .env("FAKETIME_NO_CACHE", 1);
     // Five minutes into an hour, so that the step leaves it.
     let offset = left_in(HOUR).as_secs() as i64 + 300;
     set_offset(&folder, offset);
     let mut stack = Stack::around(Keyward::start_in(&folder, ""), &[]);
-    let (steady, spent) = (stack.key(json!({"limits": {"second": 3}})), stack.key(json!({"limits": {"day": 1}})));
+    let (steady, spent) = (
+        stack.key(json!({"limits": {"second": 3}})),
+        stack.key(json!({"limits": {"day": 1}})),
+    );
     stack.get("/x").key(&steady).passes();
     stack.get("/x").key(&spent).passes();
 

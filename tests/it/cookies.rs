@@ -17,17 +17,36 @@ fn the_key_is_taken_and_only_its_cookie_is_removed() {
             (vec![ours.clone()], None),
             (vec![ours.clone(), ours.clone()], None),
             (vec![r#"a="1""#.into(), ours.clone()], Some(r#"a="1""#)),
-            (vec![format!("theme=a,b; {ours}; my_api_key=1")], Some("theme=a,b; my_api_key=1")),
-            (vec!["a=1".into(), format!("api_key=\"{key}\""), "b=2".into()], Some("a=1; b=2")),
+            (
+                vec![format!("theme=a,b; {ours}; my_api_key=1")],
+                Some("theme=a,b; my_api_key=1"),
+            ),
+            (
+                vec!["a=1".into(), format!("api_key=\"{key}\""), "b=2".into()],
+                Some("a=1; b=2"),
+            ),
         ] {
-            let send = |path| lines.iter().fold(stack.get(path), |request, line| request.header("cookie", line));
+            let send = |path| {
+                lines.iter().fold(stack.get(path), |request, line| {
+                    request.header("cookie", line)
+                })
+            };
             let seen = send("/x").passes();
-            assert_eq!((seen.header("x-keyward-key-id"), seen.header("cookie")), (Some(&*key.id), left));
+            assert_eq!(
+                (seen.header("x-keyward-key-id"), seen.header("cookie")),
+                (Some(&*key.id), left)
+            );
             assert_eq!(send("/open").passes().header("cookie"), left);
             assert!(send("/x").send().lists("vary", "cookie"));
         }
-        stack.get("/x").header("cookie", format!("{ours}; api_key=other")).refused(401, "key_invalid");
-        stack.get("/x").header("cookie", format!("my_{ours}")).refused(401, "key_missing");
+        stack
+            .get("/x")
+            .header("cookie", format!("{ours}; api_key=other"))
+            .refused(401, "key_invalid");
+        stack
+            .get("/x")
+            .header("cookie", format!("my_{ours}"))
+            .refused(401, "key_missing");
     }
 }
 
@@ -35,17 +54,31 @@ fn the_key_is_taken_and_only_its_cookie_is_removed() {
 fn a_key_that_the_caller_chose_beats_the_cookie() {
     let stack = Stack::start(CONFIG);
     let [chosen, stored] = [(); 2].map(|()| stack.key(json!({})));
-    let seen = stack.get("/x").bearer(&chosen).header("cookie", format!("api_key={stored}")).passes();
-    assert_eq!((seen.header("x-keyward-key-id"), seen.header("cookie")), (Some(&*chosen.id), None));
+    let seen = stack
+        .get("/x")
+        .bearer(&chosen)
+        .header("cookie", format!("api_key={stored}"))
+        .passes();
+    assert_eq!(
+        (seen.header("x-keyward-key-id"), seen.header("cookie")),
+        (Some(&*chosen.id), None)
+    );
 }
 
 #[test]
 fn a_session_route_refuses_the_cookie_alone_and_removes_it_beside_a_login() {
     let stack = Stack::start(CONFIG);
     let cookie = format!("api_key={}", stack.key(json!({})));
-    stack.get("/me").header("cookie", &cookie).refused(403, "api_key_not_allowed");
+    stack
+        .get("/me")
+        .header("cookie", &cookie)
+        .refused(403, "api_key_not_allowed");
     assert_eq!(
-        stack.get("/me").header("cookie", format!("{cookie}; login=1")).passes().header("cookie"),
+        stack
+            .get("/me")
+            .header("cookie", format!("{cookie}; login=1"))
+            .passes()
+            .header("cookie"),
         Some("login=1")
     );
 }
@@ -55,5 +88,7 @@ fn the_rest_api_takes_no_cookie() {
     let stack = Stack::start(CONFIG);
     let cookie = format!("api_key={}", stack.key(json!({"permissions": ["admin"]})));
     let rest = crate::harness::Client::new(stack.keyward.addr("admin"));
-    rest.get("/v1/me").header("cookie", cookie).refused(401, "key_missing");
+    rest.get("/v1/me")
+        .header("cookie", cookie)
+        .refused(401, "key_missing");
 }

@@ -11,16 +11,35 @@ routes:
   - {path: /posts, methods: [GET, DELETE]}";
 
 fn preflight(stack: &Stack, path: &str, method: &str) -> Request {
-    stack.request("OPTIONS", path).origin(APP).header("access-control-request-method", method)
+    stack
+        .request("OPTIONS", path)
+        .origin(APP)
+        .header("access-control-request-method", method)
 }
 
 #[track_caller]
 fn assert_readable(response: &Response) {
-    assert_eq!(response.header("access-control-allow-origin"), Some(APP), "{response}");
+    assert_eq!(
+        response.header("access-control-allow-origin"),
+        Some(APP),
+        "{response}"
+    );
     assert!(response.lists("vary", "origin"), "{response}");
-    assert_ne!(response.header("access-control-allow-credentials"), Some("true"), "{response}");
-    for name in ["x-ratelimit-limit", "x-ratelimit-remaining", "x-ratelimit-reset", "retry-after"] {
-        assert!(response.lists("access-control-expose-headers", name), "{name}: {response}");
+    assert_ne!(
+        response.header("access-control-allow-credentials"),
+        Some("true"),
+        "{response}"
+    );
+    for name in [
+        "x-ratelimit-limit",
+        "x-ratelimit-remaining",
+        "x-ratelimit-reset",
+        "retry-after",
+    ] {
+        assert!(
+            response.lists("access-control-expose-headers", name),
+            "{name}: {response}"
+        );
     }
 }
 
@@ -55,10 +74,21 @@ fn origins_are_compared_by_scheme_host_and_port() {
     }
 
     call().refused(403, "origin_not_allowed");
-    call().header("referer", "https://shop.test/cart?x=1").passes();
-    call().header("referer", "https://other.test/https://shop.test").refused(403, "origin_not_allowed");
-    call().origin("null").header("referer", "https://shop.test/").refused(403, "origin_not_allowed");
-    stack.get("/posts").key(stack.key(json!({}))).origin("null").passes();
+    call()
+        .header("referer", "https://shop.test/cart?x=1")
+        .passes();
+    call()
+        .header("referer", "https://other.test/https://shop.test")
+        .refused(403, "origin_not_allowed");
+    call()
+        .origin("null")
+        .header("referer", "https://shop.test/")
+        .refused(403, "origin_not_allowed");
+    stack
+        .get("/posts")
+        .key(stack.key(json!({})))
+        .origin("null")
+        .passes();
 }
 
 #[test]
@@ -72,13 +102,25 @@ fn a_browser_preflights_for_free_and_can_read_every_answer() {
             .answers(204);
         assert_eq!(allowed.header("access-control-allow-origin"), Some(APP));
         assert_eq!(allowed.header("access-control-allow-credentials"), None);
-        assert!(allowed.lists("access-control-allow-methods", "DELETE"), "{allowed}");
-        assert!(allowed.lists("access-control-allow-headers", "x-api-key"), "{allowed}");
-        assert!(allowed.lists("access-control-allow-headers", "content-type"), "{allowed}");
+        assert!(
+            allowed.lists("access-control-allow-methods", "DELETE"),
+            "{allowed}"
+        );
+        assert!(
+            allowed.lists("access-control-allow-headers", "x-api-key"),
+            "{allowed}"
+        );
+        assert!(
+            allowed.lists("access-control-allow-headers", "content-type"),
+            "{allowed}"
+        );
         preflight(&stack, "/posts", "GET").key(&key).answers(204);
         preflight(&stack, "/posts", "PUT").refused(403, "route_not_mapped");
         // Without the method that it asks about, this is an ordinary OPTIONS request.
-        stack.request("OPTIONS", "/posts").origin(APP).refused(403, "route_not_mapped");
+        stack
+            .request("OPTIONS", "/posts")
+            .origin(APP)
+            .refused(403, "route_not_mapped");
 
         let admitted = (stack.get("/posts").key(&key).origin(APP))
             .upstream_sets("access-control-allow-origin", "*")
@@ -87,7 +129,13 @@ fn a_browser_preflights_for_free_and_can_read_every_answer() {
             .answers(200);
         assert_readable(&admitted);
         assert!(admitted.lists("vary", "accept-encoding"), "{admitted}");
-        assert_readable(&stack.get("/posts").key(&key).origin(APP).refused(429, "rate_limited"));
+        assert_readable(
+            &stack
+                .get("/posts")
+                .key(&key)
+                .origin(APP)
+                .refused(429, "rate_limited"),
+        );
         assert_readable(&stack.get("/posts").origin(APP).refused(401, "key_missing"));
 
         // CORS on a public route is the upstream's business.
@@ -100,12 +148,25 @@ fn with_cors_pass_the_upstream_answers_for_itself() {
     let stack = Stack::start(&format!("auth: {{cors: pass}}{ROUTES}"));
     let key = stack.key(json!({"allowed_origins": [APP]}));
 
-    assert!(preflight(&stack, "/posts", "DELETE").passes().identity_headers().is_empty());
-    let admitted =
-        stack.get("/posts").key(&key).origin(APP).upstream_sets("access-control-allow-origin", "*").answers(200);
+    assert!(
+        preflight(&stack, "/posts", "DELETE")
+            .passes()
+            .identity_headers()
+            .is_empty()
+    );
+    let admitted = stack
+        .get("/posts")
+        .key(&key)
+        .origin(APP)
+        .upstream_sets("access-control-allow-origin", "*")
+        .answers(200);
     assert_eq!(admitted.header("access-control-allow-origin"), Some("*"));
     assert_eq!(admitted.header("access-control-expose-headers"), None);
-    let refused = stack.get("/posts").key(&key).origin("https://other.test").refused(403, "origin_not_allowed");
+    let refused = stack
+        .get("/posts")
+        .key(&key)
+        .origin("https://other.test")
+        .refused(403, "origin_not_allowed");
     assert_eq!(refused.header("access-control-allow-origin"), None);
 }
 
@@ -113,6 +174,14 @@ fn with_cors_pass_the_upstream_answers_for_itself() {
 fn without_the_referer_fallback_only_an_origin_satisfies_a_domain_lock() {
     let stack = Stack::start("auth: {referer_fallback: false}\nroutes: [{path: /x}]");
     let key = stack.key(json!({"allowed_origins": ["app.example.com"]}));
-    stack.get("/x").key(&key).origin("https://app.example.com").passes();
-    stack.get("/x").key(&key).header("referer", "https://app.example.com/").refused(403, "origin_not_allowed");
+    stack
+        .get("/x")
+        .key(&key)
+        .origin("https://app.example.com")
+        .passes();
+    stack
+        .get("/x")
+        .key(&key)
+        .header("referer", "https://app.example.com/")
+        .refused(403, "origin_not_allowed");
 }

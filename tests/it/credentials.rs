@@ -23,7 +23,9 @@ fn a_key_is_taken_from_a_header_a_bearer_or_the_query_and_goes_no_further() {
             stack.get("/x").header("x-token", &key.secret),
             stack.get("/x").header("x-token", &other.secret).key(&key),
             stack.get("/x").bearer(&key),
-            stack.get("/x").header("authorization", format!("bEARER   {key}")),
+            stack
+                .get("/x")
+                .header("authorization", format!("bEARER   {key}")),
             stack.get(&format!("/x?api_key={key}")),
         ];
         for request in ways {
@@ -35,29 +37,61 @@ fn a_key_is_taken_from_a_header_a_bearer_or_the_query_and_goes_no_further() {
         // Beside a key header, Authorization is the upstream's.
         let seen = stack.get("/x").key(&key).bearer("theirs").passes();
         assert_eq!(seen.header("authorization"), Some("Bearer theirs"));
-        stack.get("/x").key("wrong").bearer(&key).refused(401, "key_invalid");
+        stack
+            .get("/x")
+            .key("wrong")
+            .bearer(&key)
+            .refused(401, "key_invalid");
 
         for (sent, forwarded) in [
             ("/x?api_key=KEY", "/x"),
-            ("/x?z=1&flag&api_key=KEY&a=%2f+b&a=", "/x?z=1&flag&a=%2f+b&a="),
+            (
+                "/x?z=1&flag&api_key=KEY&a=%2f+b&a=",
+                "/x?z=1&flag&a=%2f+b&a=",
+            ),
             ("/x?api%5Fkey=KEY&my_api_key=1", "/x?my_api_key=1"),
             ("/open?b&api_key=KEY&a", "/open?b&a"),
         ] {
-            assert_eq!(stack.get(&sent.replace("KEY", &key.secret)).passes().target, forwarded);
+            assert_eq!(
+                stack.get(&sent.replace("KEY", &key.secret)).passes().target,
+                forwarded
+            );
         }
-        assert_eq!(stack.get("/x?z&a=1&&").key(&key).passes().target, "/x?z&a=1&&");
-        assert_eq!(stack.get("/open").key(&key).passes().header("x-api-key"), None);
+        assert_eq!(
+            stack.get("/x?z&a=1&&").key(&key).passes().target,
+            "/x?z&a=1&&"
+        );
+        assert_eq!(
+            stack.get("/open").key(&key).passes().header("x-api-key"),
+            None
+        );
 
         stack.get("/x").refused(401, "key_missing");
         stack.get("/x").key("").refused(401, "key_missing");
-        stack.get("/x").header("authorization", "Basic dXNlcjpwYXNz").refused(401, "key_missing");
+        stack
+            .get("/x")
+            .header("authorization", "Basic dXNlcjpwYXNz")
+            .refused(401, "key_missing");
 
-        let mistyped =
-            format!("{}{}", &key.secret[..key.secret.len() - 1], if key.secret.ends_with('a') { 'b' } else { 'a' });
-        for wrong in ["nonsense", &mistyped, &key.secret.to_uppercase(), &sha256_hex(&key.secret), &"k".repeat(513)] {
+        let mistyped = format!(
+            "{}{}",
+            &key.secret[..key.secret.len() - 1],
+            if key.secret.ends_with('a') { 'b' } else { 'a' }
+        );
+        for wrong in [
+            "nonsense",
+            &mistyped,
+            &key.secret.to_uppercase(),
+            &sha256_hex(&key.secret),
+            &"k".repeat(513),
+        ] {
             stack.get("/x").key(wrong).refused(401, "key_invalid");
         }
-        stack.get("/x").key(&key).key(&other).refused(401, "key_invalid");
+        stack
+            .get("/x")
+            .key(&key)
+            .key(&other)
+            .refused(401, "key_invalid");
     }
 }
 
@@ -66,15 +100,35 @@ fn a_session_route_refuses_keys_and_passes_the_upstreams_own_login() {
     let stack = Stack::start(CONFIG);
     let key = stack.key(json!({"permissions": ["admin"]}));
 
-    stack.get("/account/me").key(&key).refused(403, "api_key_not_allowed");
-    stack.get("/account/me").key("not even a key").refused(403, "api_key_not_allowed");
-    stack.get("/account/me?api_key=anything").refused(403, "api_key_not_allowed");
-    stack.get("/account/me").bearer(&key).refused(403, "api_key_not_allowed");
+    stack
+        .get("/account/me")
+        .key(&key)
+        .refused(403, "api_key_not_allowed");
+    stack
+        .get("/account/me")
+        .key("not even a key")
+        .refused(403, "api_key_not_allowed");
+    stack
+        .get("/account/me?api_key=anything")
+        .refused(403, "api_key_not_allowed");
+    stack
+        .get("/account/me")
+        .bearer(&key)
+        .refused(403, "api_key_not_allowed");
 
-    assert!(stack.get("/account/me").passes().identity_headers().is_empty());
+    assert!(
+        stack
+            .get("/account/me")
+            .passes()
+            .identity_headers()
+            .is_empty()
+    );
     for login in ["a.session.token".to_owned(), "j".repeat(2000)] {
         let seen = stack.get("/account/me").bearer(&login).passes();
-        assert_eq!(seen.header("authorization"), Some(format!("Bearer {login}").as_str()));
+        assert_eq!(
+            seen.header("authorization"),
+            Some(format!("Bearer {login}").as_str())
+        );
         assert!(seen.identity_headers().is_empty());
     }
 }
@@ -89,10 +143,13 @@ fn a_warm_key_stops_at_once_when_it_is_revoked_or_expires() {
         stack.get("/x").key(&key).refused(401, "key_revoked");
     }
 
-    let expiry = Timestamp::from_second(Timestamp::now().as_second()).unwrap() + SignedDuration::from_secs(3);
+    let expiry = Timestamp::from_second(Timestamp::now().as_second()).unwrap()
+        + SignedDuration::from_secs(3);
     let key = stack.key(json!({"expires_at": expiry.to_string()}));
     // The query is no place for a key unless the config says so.
-    stack.get(&format!("/x?api_key={key}")).refused(401, "key_missing");
+    stack
+        .get(&format!("/x?api_key={key}"))
+        .refused(401, "key_missing");
     let refusal = eventually("the key to expire", || {
         let overdue = Timestamp::now() > expiry;
         let response = stack.get("/x").key(&key).send();
@@ -116,43 +173,106 @@ keys:
   - {{id: misspelt, token: misspelt-role-token, workspace: ghost, role: develper}}"#,
         sha256_hex("a-hashed-token")
     );
-    let stack =
-        Stack::around(Keyward::start_in(&Folder::with_config(&config).env("CI_KEY", "a-token-from-ci"), ""), &[]);
-    stack.keyward.put_plan("acme", json!({"limits": {"day": 1}}));
+    let stack = Stack::around(
+        Keyward::start_in(
+            &Folder::with_config(&config).env("CI_KEY", "a-token-from-ci"),
+            "",
+        ),
+        &[],
+    );
+    stack
+        .keyward
+        .put_plan("acme", json!({"limits": {"day": 1}}));
 
     let seen = stack.get("/x").key("any shape at all").passes();
     assert_eq!(seen.header("x-keyward-key-id"), Some("plain"));
     assert_eq!(seen.header("x-keyward-org"), Some("initech"));
     assert_eq!(seen.header("x-keyward-workspace"), Some("ghost"));
-    stack.get("/x").key("misspelt-role-token").refused(403, "insufficient_permissions");
+    stack
+        .get("/x")
+        .key("misspelt-role-token")
+        .refused(403, "insufficient_permissions");
 
     // Where the workspace has a row, its roles and its plan count.
-    stack.get("/x").key("a-token-from-ci").refused(403, "insufficient_permissions");
-    stack.admin().put("/v1/workspaces/acme/roles/deployer", json!({"permissions": ["proxy:write"]})).ok();
-    assert_eq!(stack.get("/x").key("a-token-from-ci").answers(200).quota(), (3, 2));
-    assert_eq!(stack.get("/x").key("a-hashed-token").answers(200).quota(), (1, 0));
+    stack
+        .get("/x")
+        .key("a-token-from-ci")
+        .refused(403, "insufficient_permissions");
+    stack
+        .admin()
+        .put(
+            "/v1/workspaces/acme/roles/deployer",
+            json!({"permissions": ["proxy:write"]}),
+        )
+        .ok();
+    assert_eq!(
+        stack.get("/x").key("a-token-from-ci").answers(200).quota(),
+        (3, 2)
+    );
+    assert_eq!(
+        stack.get("/x").key("a-hashed-token").answers(200).quota(),
+        (1, 0)
+    );
 }
 
 /// Envoy fails open here, so a gRPC error or a panic would show as a 200.
 #[test]
 fn odd_bytes_get_an_ordinary_decision() {
-    for tweaks in [&[Tweak::FailOpen][..], &[Tweak::FailOpen, Tweak::RawHeaders]] {
+    for tweaks in [
+        &[Tweak::FailOpen][..],
+        &[Tweak::FailOpen, Tweak::RawHeaders],
+    ] {
         let stack = Stack::tweaked(CONFIG, tweaks);
         let key = stack.key(json!({}));
         let (long, commas) = (vec![b'a'; 30_000], vec![b','; 3000]);
 
-        for value in [&b"\xff"[..], b"caf\xc3\xa9\xc3", b"%", b"\"\\", b"https://[", &long, &commas] {
-            for name in ["user-agent", "origin", "referer", "cookie", "x-forwarded-for", "x-site-id", "x-keyward-org"] {
-                stack.get("/x").header(name, value).refused(401, "key_missing");
+        for value in [
+            &b"\xff"[..],
+            b"caf\xc3\xa9\xc3",
+            b"%",
+            b"\"\\",
+            b"https://[",
+            &long,
+            &commas,
+        ] {
+            for name in [
+                "user-agent",
+                "origin",
+                "referer",
+                "cookie",
+                "x-forwarded-for",
+                "x-site-id",
+                "x-keyward-org",
+            ] {
+                stack
+                    .get("/x")
+                    .header(name, value)
+                    .refused(401, "key_missing");
                 let seen = stack.get("/x").header(name, value).key(&key).passes();
                 assert_eq!(seen.header("x-keyward-org"), Some("default"), "{name}");
             }
         }
-        stack.get("/x").header("x-api-key", b"\xff\xfe").refused(401, "key_invalid");
-        stack.get("/x").header("authorization", b"Bearer \xff").refused(401, "key_invalid");
-        stack.get("/x").header("authorization", b"Beare\xc3\xa9").refused(401, "key_missing");
+        stack
+            .get("/x")
+            .header("x-api-key", b"\xff\xfe")
+            .refused(401, "key_invalid");
+        stack
+            .get("/x")
+            .header("authorization", b"Bearer \xff")
+            .refused(401, "key_invalid");
+        stack
+            .get("/x")
+            .header("authorization", b"Beare\xc3\xa9")
+            .refused(401, "key_missing");
         stack.get("/x?api_key=%ff%00%").refused(401, "key_invalid");
-        for path in ["/%", "/%f", "/%zz", "/%ff%fe", "/x?%&=&&", &"/a".repeat(5000)] {
+        for path in [
+            "/%",
+            "/%f",
+            "/%zz",
+            "/%ff%fe",
+            "/x?%&=&&",
+            &"/a".repeat(5000),
+        ] {
             stack.get(path).refused(401, "key_missing");
         }
         assert!(!stack.keyward.log().contains("panicked"));
@@ -163,20 +283,61 @@ fn odd_bytes_get_an_ordinary_decision() {
 fn a_key_that_is_sent_in_both_headers_is_removed_from_both() {
     let stack = Stack::start("routes: [{path: /x}]");
     let key = stack.key(json!({}));
-    assert!(!stack.get("/x").key(&key).bearer(&key).passes().mentions(&key.secret));
+    assert!(
+        !stack
+            .get("/x")
+            .key(&key)
+            .bearer(&key)
+            .passes()
+            .mentions(&key.secret)
+    );
 }
 
 #[test]
 fn one_of_several_headers_carries_a_providers_credential() {
-    let stack = Stack::start("routes: [{path: /x, require_any_header: [Authorization, x-goog-api-key]}]");
+    let stack =
+        Stack::start("routes: [{path: /x, require_any_header: [Authorization, x-goog-api-key]}]");
     let key = stack.key(json!({}));
-    assert_eq!(stack.get("/x").key(&key).bearer("theirs").passes().header("authorization"), Some("Bearer theirs"));
-    assert_eq!(stack.get("/x").bearer(&key).header("x-goog-api-key", "g").passes().header("x-goog-api-key"), Some("g"));
+    assert_eq!(
+        stack
+            .get("/x")
+            .key(&key)
+            .bearer("theirs")
+            .passes()
+            .header("authorization"),
+        Some("Bearer theirs")
+    );
+    assert_eq!(
+        stack
+            .get("/x")
+            .bearer(&key)
+            .header("x-goog-api-key", "g")
+            .passes()
+            .header("x-goog-api-key"),
+        Some("g")
+    );
 
-    let reason = stack.get("/x").key(&key).header("x-goog-api-key", "").refused(403, "header_required").reason();
-    assert_eq!(reason, "This route requires one of the headers `Authorization`, `x-goog-api-key`.");
+    let reason = stack
+        .get("/x")
+        .key(&key)
+        .header("x-goog-api-key", "")
+        .refused(403, "header_required")
+        .reason();
+    assert_eq!(
+        reason,
+        "This route requires one of the headers `Authorization`, `x-goog-api-key`."
+    );
     // Our own key is removed, so it is not the provider's.
     stack.get("/x").bearer(&key).refused(403, "header_required");
-    stack.get("/x").key(&key).bearer(&key).refused(403, "header_required");
-    stack.get("/x").key(&key).bearer("theirs").header("x-goog-api-key", &key.secret).refused(403, "header_required");
+    stack
+        .get("/x")
+        .key(&key)
+        .bearer(&key)
+        .refused(403, "header_required");
+    stack
+        .get("/x")
+        .key(&key)
+        .bearer("theirs")
+        .header("x-goog-api-key", &key.secret)
+        .refused(403, "header_required");
 }

@@ -10,7 +10,11 @@ fn host_names_http2_and_websockets_work() {
     let key = stack.key(json!({"limits": {"day": 3}}));
 
     let by_name = |port| format!("localhost:{port}");
-    let envoy = Envoy::start(by_name(stack.keyward.addr("grpc").port()), by_name(stack.upstream.addr.port()), &[]);
+    let envoy = Envoy::start(
+        by_name(stack.keyward.addr("grpc").port()),
+        by_name(stack.upstream.addr.port()),
+        &[],
+    );
     envoy.client.get("/x").key(&key).passes();
 
     let http2 = Client::http2(stack.envoy.port.addr);
@@ -20,9 +24,9 @@ fn host_names_http2_and_websockets_work() {
     let handshake = || {
         let headers = [("connection", "upgrade"), ("upgrade", "websocket")];
         let request = stack.get("/x").upstream_sets("status", "101");
-        headers
-            .into_iter()
-            .fold(request, |request, (name, value)| request.header(name, value).upstream_sets(name, value))
+        headers.into_iter().fold(request, |request, (name, value)| {
+            request.header(name, value).upstream_sets(name, value)
+        })
     };
     handshake().refused(401, "key_missing");
     assert_eq!(handshake().key(&key).answers(101).quota(), (3, 0));

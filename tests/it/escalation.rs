@@ -8,7 +8,9 @@ use crate::people::tenants;
 const KEYS: &str = "/v1/workspaces/acme/keys";
 
 fn caller(keyward: &Keyward, fields: Value) -> Client {
-    keyward.admin.with_bearer(&keyward.key_in("acme", fields).secret)
+    keyward
+        .admin
+        .with_bearer(&keyward.key_in("acme", fields).secret)
 }
 
 fn named(mut fields: Value) -> Value {
@@ -23,16 +25,32 @@ fn denied(request: Request) {
 
 #[test]
 fn a_key_neither_makes_nor_touches_a_stronger_one() {
-    let keyward = tenants(&Issuer::start(), "use_cases: {common: true, withheld: true, special: false}");
+    let keyward = tenants(
+        &Issuer::start(),
+        "use_cases: {common: true, withheld: true, special: false}",
+    );
     keyward.site("acme", "shop");
     let grants = json!({"grants": [{"sites": ["shop"], "permissions": ["shop:write"]}]});
-    keyward.admin.put(&format!("{ACME}/roles/clerk"), grants).ok();
-    let own = keyward
-        .key_in("acme", json!({"permissions": ["keys:manage", "blog:posts.*"], "use_cases": {"withheld": false}}));
+    keyward
+        .admin
+        .put(&format!("{ACME}/roles/clerk"), grants)
+        .ok();
+    let own = keyward.key_in(
+        "acme",
+        json!({"permissions": ["keys:manage", "blog:posts.*"], "use_cases": {"withheld": false}}),
+    );
     let manager = keyward.admin.with_bearer(&own.secret);
 
-    let made = manager.post(KEYS, named(json!({"permissions": ["blog:posts.read", "keys:manage"]}))).created();
-    assert_eq!(made["use_cases"], json!({"common": true, "special": false, "withheld": false}));
+    let made = manager
+        .post(
+            KEYS,
+            named(json!({"permissions": ["blog:posts.read", "keys:manage"]})),
+        )
+        .created();
+    assert_eq!(
+        made["use_cases"],
+        json!({"common": true, "special": false, "withheld": false})
+    );
     assert_eq!(made["created_by"], format!("key:{}", own.id));
     let weaker = format!("{KEYS}/{}", made["id"].as_str().unwrap());
 
@@ -53,7 +71,11 @@ fn a_key_neither_makes_nor_touches_a_stronger_one() {
             denied(manager.patch(&weaker, stronger.clone()));
         }
 
-        stronger.as_object_mut().unwrap().entry("use_cases").or_insert(json!({"withheld": false}));
+        stronger
+            .as_object_mut()
+            .unwrap()
+            .entry("use_cases")
+            .or_insert(json!({"withheld": false}));
         let key = keyward.key_in("acme", stronger);
         denied(manager.patch(&key.path, json!({"permissions": [], "role": null})));
         denied(manager.delete(&key.path));
@@ -64,42 +86,81 @@ fn a_key_neither_makes_nor_touches_a_stronger_one() {
     }
     denied(manager.patch(&own.path, json!({"name": "mine"})));
 
-    manager.put(&format!("{ACME}/subscribers/s"), json!({})).ok();
-    keyward.key_in("acme", json!({"subscriber": "s", "permissions": ["shop:read"]}));
+    manager
+        .put(&format!("{ACME}/subscribers/s"), json!({}))
+        .ok();
+    keyward.key_in(
+        "acme",
+        json!({"subscriber": "s", "permissions": ["shop:read"]}),
+    );
     denied(manager.delete(&format!("{ACME}/subscribers/s")));
 }
 
 #[test]
 fn a_managing_key_does_not_escape_its_makers_life_or_addresses() {
     let keyward = tenants(&Issuer::start(), "");
-    let confined =
-        caller(&keyward, json!({"permissions": ["admin"], "expires_in": "30d", "allowed_ips": ["127.0.0.0/24"]}));
-    let managing = |expires_in, ips| named(json!({"role": "owner", "expires_in": expires_in, "allowed_ips": ips}));
+    let confined = caller(
+        &keyward,
+        json!({"permissions": ["admin"], "expires_in": "30d", "allowed_ips": ["127.0.0.0/24"]}),
+    );
+    let managing = |expires_in, ips| {
+        named(json!({"role": "owner", "expires_in": expires_in, "allowed_ips": ips}))
+    };
 
-    let made = confined.post(KEYS, managing("7d", json!(["127.0.0.1"]))).created();
+    let made = confined
+        .post(KEYS, managing("7d", json!(["127.0.0.1"])))
+        .created();
     denied(confined.post(KEYS, managing("never", json!(["127.0.0.1"]))));
     denied(confined.post(KEYS, managing("7d", json!(["127.0.0.0/23"]))));
     denied(confined.post(KEYS, managing("7d", json!([]))));
-    denied(confined.patch(&format!("{KEYS}/{}", made["id"].as_str().unwrap()), json!({"allowed_ips": []})));
-    denied(confined.request("POST", &format!("{}/rotate", keyward.key_in("acme", json!({"role": "owner"})).path)));
+    denied(confined.patch(
+        &format!("{KEYS}/{}", made["id"].as_str().unwrap()),
+        json!({"allowed_ips": []}),
+    ));
+    denied(confined.request(
+        "POST",
+        &format!(
+            "{}/rotate",
+            keyward.key_in("acme", json!({"role": "owner"})).path
+        ),
+    ));
 
     // Nor in two steps, through a plain key or its role.
     let role = format!("{ACME}/roles/plain");
     confined.put(&role, json!({})).ok();
-    let plain = confined.post(KEYS, named(json!({"role": "plain"}))).created();
-    denied(confined.patch(&format!("{KEYS}/{}", plain["id"].as_str().unwrap()), json!({"permissions": ["keys:*"]})));
+    let plain = confined
+        .post(KEYS, named(json!({"role": "plain"})))
+        .created();
+    denied(confined.patch(
+        &format!("{KEYS}/{}", plain["id"].as_str().unwrap()),
+        json!({"permissions": ["keys:*"]}),
+    ));
     denied(confined.put(&role, json!({"permissions": ["keys:manage"]})));
 
     // A secret on its way out cannot mint itself a successor.
     let key = keyward.key_in("acme", json!({"role": "owner"}));
-    keyward.admin.post(&format!("{}/rotate", key.path), json!({"overlap_seconds": 600})).ok();
-    denied(keyward.admin.with_bearer(&key.secret).request("POST", &format!("{}/rotate", key.path)));
+    keyward
+        .admin
+        .post(
+            &format!("{}/rotate", key.path),
+            json!({"overlap_seconds": 600}),
+        )
+        .ok();
+    denied(
+        keyward
+            .admin
+            .with_bearer(&key.secret)
+            .request("POST", &format!("{}/rotate", key.path)),
+    );
 }
 
 #[test]
 fn no_write_leaves_a_managing_key_that_outlasts_the_caller_or_works_from_further() {
     let keyward = tenants(&Issuer::start(), "");
-    for limit in [json!({"expires_in": "1h"}), json!({"allowed_ips": ["127.0.0.1"]})] {
+    for limit in [
+        json!({"expires_in": "1h"}),
+        json!({"allowed_ips": ["127.0.0.1"]}),
+    ] {
         let mut fields = limit;
         fields["permissions"] = json!(["keys:manage"]);
         let confined = caller(&keyward, fields);
@@ -110,12 +171,18 @@ fn no_write_leaves_a_managing_key_that_outlasts_the_caller_or_works_from_further
         denied(step("restore"));
         denied(step("rotate"));
         denied(confined.patch(&lasting.path, json!({"name": "mine"})));
-        keyward.admin.with_bearer(&lasting.secret).get(KEYS).refused(401, "key_revoked");
+        keyward
+            .admin
+            .with_bearer(&lasting.secret)
+            .get(KEYS)
+            .refused(401, "key_revoked");
         confined.delete(&lasting.path).answers(204);
 
         let plain = keyward.key_in("acme", json!({}));
         keyward.revoke(&plain);
-        confined.request("POST", &format!("{}/restore", plain.path)).ok();
+        confined
+            .request("POST", &format!("{}/restore", plain.path))
+            .ok();
     }
 }
 
@@ -123,11 +190,25 @@ fn no_write_leaves_a_managing_key_that_outlasts_the_caller_or_works_from_further
 fn deleting_a_profile_is_an_edit_of_the_keys_that_have_it() {
     let keyward = tenants(&Issuer::start(), "");
     let profiles = format!("{ACME}/profiles/historical");
-    let made =
-        keyward.admin.post(&profiles, json!({"name": "p", "profile": {"version": 1, "enabled": false}})).created();
-    keyward.key_in("acme", json!({"role": "owner", "historical_profile": made["id"]}));
-    let confined = caller(&keyward, json!({"permissions": ["admin"], "expires_in": "1h"}));
-    denied(confined.delete(&format!("{profiles}/{}?force=true", made["id"].as_str().unwrap())));
+    let made = keyward
+        .admin
+        .post(
+            &profiles,
+            json!({"name": "p", "profile": {"version": 1, "enabled": false}}),
+        )
+        .created();
+    keyward.key_in(
+        "acme",
+        json!({"role": "owner", "historical_profile": made["id"]}),
+    );
+    let confined = caller(
+        &keyward,
+        json!({"permissions": ["admin"], "expires_in": "1h"}),
+    );
+    denied(confined.delete(&format!(
+        "{profiles}/{}?force=true",
+        made["id"].as_str().unwrap()
+    )));
 }
 
 #[test]
@@ -136,26 +217,44 @@ fn reach_is_not_gained_through_a_role_or_the_default_organization() {
     let role = format!("{ACME}/roles/wide");
     keyward.admin.put(&role, json!({})).ok();
     keyward.key_in("acme", json!({"role": "wide", "org_wide": true}));
-    denied(caller(&keyward, json!({"permissions": ["admin"]})).put(&role, json!({"permissions": ["admin"]})));
+    denied(
+        caller(&keyward, json!({"permissions": ["admin"]}))
+            .put(&role, json!({"permissions": ["admin"]})),
+    );
 
-    let wide = caller(&keyward, json!({"permissions": ["admin"], "org_wide": true}));
+    let wide = caller(
+        &keyward,
+        json!({"permissions": ["admin"], "org_wide": true}),
+    );
     wide.put(&role, json!({"permissions": ["admin"]})).ok();
-    wide.post("/v1/workspaces/labs/keys", named(json!({"org_wide": true}))).created();
+    wide.post("/v1/workspaces/labs/keys", named(json!({"org_wide": true})))
+        .created();
     wide.get("/v1/workspaces/globex").refused(404, "not_found");
 
     keyward.workspace("lodger", json!({}));
-    let key = keyward.key_in("lodger", json!({"permissions": ["admin"], "org_wide": true}));
-    denied(keyward.admin.with_bearer(&key.secret).post("/v1/workspaces/lodger/keys", named(json!({"org_wide": true}))));
+    let key = keyward.key_in(
+        "lodger",
+        json!({"permissions": ["admin"], "org_wide": true}),
+    );
+    denied(keyward.admin.with_bearer(&key.secret).post(
+        "/v1/workspaces/lodger/keys",
+        named(json!({"org_wide": true})),
+    ));
 }
 
 #[test]
 fn an_org_wide_keys_view_is_widened_only_by_who_reaches_as_far() {
     let keyward = tenants(&Issuer::start(), "");
-    let (local, profiles) =
-        (caller(&keyward, json!({"permissions": ["admin"]})), format!("{ACME}/profiles/historical"));
+    let (local, profiles) = (
+        caller(&keyward, json!({"permissions": ["admin"]})),
+        format!("{ACME}/profiles/historical"),
+    );
     let document = |enabled| json!({"name": "p", "profile": {"version": 1, "enabled": enabled}});
     let id = local.post(&profiles, document(true)).created()["id"].clone();
-    let (own, default) = (format!("{profiles}/{}", id.as_str().unwrap()), format!("{profiles}/default"));
+    let (own, default) = (
+        format!("{profiles}/{}", id.as_str().unwrap()),
+        format!("{profiles}/default"),
+    );
     keyward.key_in("acme", json!({"org_wide": true}));
 
     local.put(&default, json!({"id": id})).ok();
@@ -163,43 +262,77 @@ fn an_org_wide_keys_view_is_widened_only_by_who_reaches_as_far() {
     denied(local.patch(&own, document(true)));
     denied(local.put(&default, json!({"id": null})));
     denied(local.delete(&format!("{own}?force=true")));
-    caller(&keyward, json!({"permissions": ["admin"], "org_wide": true})).patch(&own, document(true)).ok();
+    caller(
+        &keyward,
+        json!({"permissions": ["admin"], "org_wide": true}),
+    )
+    .patch(&own, document(true))
+    .ok();
 }
 
 #[test]
 fn a_tenants_org_wide_key_does_not_move_into_another_organization() {
     let keyward = tenants(&Issuer::start(), "");
-    let wide = caller(&keyward, json!({"permissions": ["admin"], "org_wide": true}));
+    let wide = caller(
+        &keyward,
+        json!({"permissions": ["admin"], "org_wide": true}),
+    );
     let made = wide.post(KEYS, named(json!({"org_wide": true}))).created();
     let moving = || keyward.admin.patch(ACME, json!({"org": "default"}));
-    assert!(moving().refused(409, "in_use").reason().contains(made["id"].as_str().unwrap()));
+    assert!(
+        moving()
+            .refused(409, "in_use")
+            .reason()
+            .contains(made["id"].as_str().unwrap())
+    );
     keyward.revoke(&crate::harness::Key::issued("acme", &made));
     moving().ok();
 }
 
 #[test]
 fn a_keys_own_restrictions_hold_at_the_rest_api() {
-    let keyward = tenants(&Issuer::start(), "keys: [{id: ci, token: static-token, workspace: acme, role: owner}]");
+    let keyward = tenants(
+        &Issuer::start(),
+        "keys: [{id: ci, token: static-token, workspace: acme, role: owner}]",
+    );
     let reader = caller(&keyward, json!({"role": "owner", "read_only": true}));
     reader.get(KEYS).ok();
-    reader.post(KEYS, named(json!({}))).refused(403, "read_only_key");
-    let far = caller(&keyward, json!({"role": "owner", "allowed_ips": ["203.0.113.7"]}));
-    far.get(KEYS).forwarded_for("203.0.113.7").refused(403, "ip_not_allowed");
+    reader
+        .post(KEYS, named(json!({})))
+        .refused(403, "read_only_key");
+    let far = caller(
+        &keyward,
+        json!({"role": "owner", "allowed_ips": ["203.0.113.7"]}),
+    );
+    far.get(KEYS)
+        .forwarded_for("203.0.113.7")
+        .refused(403, "ip_not_allowed");
 
-    let (key, nobody) = (keyward.key_in("acme", json!({"role": "owner"})), Client::new(keyward.addr("admin")));
+    let (key, nobody) = (
+        keyward.key_in("acme", json!({"role": "owner"})),
+        Client::new(keyward.addr("admin")),
+    );
     nobody.get(KEYS).key(&key).ok();
     nobody.get(KEYS).key("static-token").ok();
     keyward.revoke(&key);
     nobody.get(KEYS).key(&key).refused(401, "key_revoked");
-    keyward.admin.put(&format!("{ACME}/subscribers/s"), json!({})).ok();
-    caller(&keyward, json!({"subscriber": "s", "role": "owner"})).get(KEYS).refused(403, "api_key_not_allowed");
+    keyward
+        .admin
+        .put(&format!("{ACME}/subscribers/s"), json!({}))
+        .ok();
+    caller(&keyward, json!({"subscriber": "s", "role": "owner"}))
+        .get(KEYS)
+        .refused(403, "api_key_not_allowed");
 }
 
 #[test]
 fn a_key_that_is_revoked_while_its_body_arrives_writes_nothing() {
     use std::io::{Read, Write};
     let keyward = tenants(&Issuer::start(), "");
-    let (key, body) = (keyward.key_in("acme", json!({"role": "owner"})), r#"{"name": "heir"}"#);
+    let (key, body) = (
+        keyward.key_in("acme", json!({"role": "owner"})),
+        r#"{"name": "heir"}"#,
+    );
     let mut slow = std::net::TcpStream::connect(keyward.addr("admin")).unwrap();
     let head = format!(
         "POST {KEYS} HTTP/1.1\r\nx-api-key: {key}\r\nexpect: 100-continue\r\nconnection: close\r\ncontent-length: {}\r\n\r\n",
@@ -210,19 +343,32 @@ fn a_key_that_is_revoked_while_its_body_arrives_writes_nothing() {
     slow.read_exact(&mut [0; 12]).unwrap();
     keyward.revoke(&key);
     slow.write_all(body.as_bytes()).unwrap();
-    assert!(std::io::read_to_string(slow).unwrap().contains("key_revoked"));
+    assert!(
+        std::io::read_to_string(slow)
+            .unwrap()
+            .contains("key_revoked")
+    );
 }
 
 #[test]
 fn a_subscriber_is_no_way_to_switch_a_stronger_key_on_or_off() {
     let keyward = Keyward::start("routes: []");
     keyward.workspace("acme", json!({}));
-    let weak =
-        keyward.admin.with_bearer(&keyward.key_in("acme", json!({"permissions": ["keys:manage", "b:*"]})).secret);
+    let weak = keyward.admin.with_bearer(
+        &keyward
+            .key_in("acme", json!({"permissions": ["keys:manage", "b:*"]}))
+            .secret,
+    );
     for (id, permission, status) in [("strong", "a:x", 403), ("modest", "b:x", 200)] {
         let path = format!("/v1/workspaces/acme/subscribers/{id}");
-        keyward.admin.put(&path, json!({"status": "suspended"})).ok();
-        keyward.key_in("acme", json!({"subscriber": id, "permissions": [permission]}));
+        keyward
+            .admin
+            .put(&path, json!({"status": "suspended"}))
+            .ok();
+        keyward.key_in(
+            "acme",
+            json!({"subscriber": id, "permissions": [permission]}),
+        );
         weak.put(&path, json!({"status": "active"})).answers(status);
     }
 }

@@ -16,19 +16,36 @@ struct Example {
 
 impl Example {
     fn start(config: &str) -> Self {
-        let keyward = Keyward::start_in(&Folder::with_config(config).env("EVALS_KEY", EVALS_KEY), "");
+        let keyward =
+            Keyward::start_in(&Folder::with_config(config).env("EVALS_KEY", EVALS_KEY), "");
         let mut made: BTreeMap<String, Value> = BTreeMap::new();
-        for call in config.replace("\n#     ", " ").lines().filter_map(|line| line.strip_prefix("#   ")) {
-            let [method, path, body] = call.splitn(3, ' ').collect::<Vec<_>>()[..] else { panic!("{call}") };
+        for call in config
+            .replace("\n#     ", " ")
+            .lines()
+            .filter_map(|line| line.strip_prefix("#   "))
+        {
+            let [method, path, body] = call.splitn(3, ' ').collect::<Vec<_>>()[..] else {
+                panic!("{call}")
+            };
             let mut body = body.to_owned();
             for (name, answer) in &made {
-                body = body.replace(&format!("<{name}>"), answer["id"].as_str().unwrap_or_default());
+                body = body.replace(
+                    &format!("<{name}>"),
+                    answer["id"].as_str().unwrap_or_default(),
+                );
             }
-            let answer =
-                keyward.admin.request(method, path).json(body).answers(if method == "PUT" { 200 } else { 201 }).json();
+            let answer = keyward
+                .admin
+                .request(method, path)
+                .json(body)
+                .answers(if method == "PUT" { 200 } else { 201 })
+                .json();
             made.insert(answer["name"].as_str().unwrap_or_default().into(), answer);
         }
-        Self { stack: Stack::in_front_of(keyward, &[]), made }
+        Self {
+            stack: Stack::in_front_of(keyward, &[]),
+            made,
+        }
     }
 
     #[track_caller]
@@ -43,21 +60,55 @@ impl Example {
 fn web_analytics() {
     let example = Example::start(include_str!("../../docs/examples/web-analytics.yaml"));
     let stack = &example.stack;
-    let [collector, dashboard] = ["collector", "dashboard"].map(|name| example.key(name, "sk_acme_"));
-    let post = |path, token| stack.post(path, json!({})).bearer(token).header("x-site-id", "acme-shop");
+    let [collector, dashboard] =
+        ["collector", "dashboard"].map(|name| example.key(name, "sk_acme_"));
+    let post = |path, token| {
+        stack
+            .post(path, json!({}))
+            .bearer(token)
+            .header("x-site-id", "acme-shop")
+    };
 
-    assert_eq!(post("/v1/events", "acme-shop").passes().header("x-keyward-auth"), Some("site"));
-    assert_eq!(post("/v1/events", collector).passes().header("x-keyward-auth"), Some("key"));
+    assert_eq!(
+        post("/v1/events", "acme-shop")
+            .passes()
+            .header("x-keyward-auth"),
+        Some("site")
+    );
+    assert_eq!(
+        post("/v1/events", collector)
+            .passes()
+            .header("x-keyward-auth"),
+        Some("key")
+    );
     post("/v1/query", dashboard).passes();
     post("/v1/query", collector).refused(403, "insufficient_permissions");
     post("/v1/query", "acme-shop").refused(401, "key_invalid");
-    stack.get("/v1/sites/acme-shop/reports/daily.csv").bearer(dashboard).passes();
-    stack.get("/v1/sites/other/reports/daily.csv").bearer(dashboard).refused(404, "not_found");
+    stack
+        .get("/v1/sites/acme-shop/reports/daily.csv")
+        .bearer(dashboard)
+        .passes();
+    stack
+        .get("/v1/sites/other/reports/daily.csv")
+        .bearer(dashboard)
+        .refused(404, "not_found");
 
-    stack.admin().patch(&format!("{ACME}/sites/acme-shop"), json!({"require_key": true})).ok();
+    stack
+        .admin()
+        .patch(
+            &format!("{ACME}/sites/acme-shop"),
+            json!({"require_key": true}),
+        )
+        .ok();
     post("/v1/events", "acme-shop").refused(401, "key_invalid");
     assert_eq!(stack.billed_for(6), 27);
-    assert_eq!(stack.admin().get(&format!("{ACME}/sites/acme-shop/usage")).ok()["statistics"]["total_requests"], 5);
+    assert_eq!(
+        stack
+            .admin()
+            .get(&format!("{ACME}/sites/acme-shop/usage"))
+            .ok()["statistics"]["total_requests"],
+        5
+    );
 }
 
 #[test]
@@ -67,15 +118,34 @@ fn blog_platform() {
     let editor = example.key("editor", "ls_");
     stack.post("/blog/posts", json!({})).bearer(editor).passes();
     stack.get("/media/files").bearer(editor).passes();
-    stack.delete("/media/files/1").bearer(editor).refused(403, "insufficient_permissions");
-    stack.post("/blog/posts/1:publish", json!({})).bearer(editor).refused(403, "insufficient_permissions");
-    stack.get("/admin/users").bearer(editor).refused(403, "api_key_not_allowed");
+    stack
+        .delete("/media/files/1")
+        .bearer(editor)
+        .refused(403, "insufficient_permissions");
+    stack
+        .post("/blog/posts/1:publish", json!({}))
+        .bearer(editor)
+        .refused(403, "insufficient_permissions");
+    stack
+        .get("/admin/users")
+        .bearer(editor)
+        .refused(403, "api_key_not_allowed");
 
-    let from_page = |method| stack.request(method, "/blog/posts").key(example.key("website", "pk_"));
+    let from_page = |method| {
+        stack
+            .request(method, "/blog/posts")
+            .key(example.key("website", "pk_"))
+    };
     from_page("GET").origin("https://blog.example.com").passes();
-    from_page("POST").origin("https://blog.example.com").refused(403, "read_only_key");
-    from_page("GET").origin("https://other.example.com").refused(403, "origin_not_allowed");
-    from_page("GET").header("referer", "https://blog.example.com/").refused(403, "origin_not_allowed");
+    from_page("POST")
+        .origin("https://blog.example.com")
+        .refused(403, "read_only_key");
+    from_page("GET")
+        .origin("https://other.example.com")
+        .refused(403, "origin_not_allowed");
+    from_page("GET")
+        .header("referer", "https://blog.example.com/")
+        .refused(403, "origin_not_allowed");
 }
 
 #[test]
@@ -83,16 +153,31 @@ fn ai_gateway() {
     let example = Example::start(include_str!("../../docs/examples/ai-gateway.yaml"));
     let stack = &example.stack;
     let [app, finance] = ["app", "finance"].map(|name| example.key(name, "kw_sk_"));
-    let chat = |key: &str| stack.post("/v1/messages", json!({})).header("x-gateway-key", key);
+    let chat = |key: &str| {
+        stack
+            .post("/v1/messages", json!({}))
+            .header("x-gateway-key", key)
+    };
 
     let seen = chat(app).bearer("the-providers").passes();
-    assert_eq!((seen.header("authorization"), seen.mentions(app)), (Some("Bearer the-providers"), false));
+    assert_eq!(
+        (seen.header("authorization"), seen.mentions(app)),
+        (Some("Bearer the-providers"), false)
+    );
     let seen = chat(EVALS_KEY).key("the-providers").passes();
-    assert_eq!((seen.header("x-api-key"), seen.header("x-keyward-key-id")), (Some("the-providers"), Some("evals")));
+    assert_eq!(
+        (seen.header("x-api-key"), seen.header("x-keyward-key-id")),
+        (Some("the-providers"), Some("evals"))
+    );
     chat(app).refused(403, "header_required");
     chat("").bearer("the-providers").refused(401, "key_missing");
-    chat(finance).bearer("the-providers").refused(403, "insufficient_permissions");
-    stack.get("/analytics/spend").header("x-gateway-key", finance).passes();
+    chat(finance)
+        .bearer("the-providers")
+        .refused(403, "insufficient_permissions");
+    stack
+        .get("/analytics/spend")
+        .header("x-gateway-key", finance)
+        .passes();
 }
 
 #[test]
@@ -100,27 +185,44 @@ fn cloud_control_plane() {
     let example = Example::start(include_str!("../../docs/examples/cloud-control-plane.yaml"));
     let stack = &example.stack;
     let call = |method, path: &str, address| {
-        stack.request(method, path).header("ld-api-key", example.key("ci", "kw_sk_")).forwarded_for(address)
+        stack
+            .request(method, path)
+            .header("ld-api-key", example.key("ci", "kw_sk_"))
+            .forwarded_for(address)
     };
-    let deployments = |site| format!("/orgs/acme/projects/payments/environments/{site}/deployments");
+    let deployments =
+        |site| format!("/orgs/acme/projects/payments/environments/{site}/deployments");
     call("POST", &deployments("payments-staging"), "203.0.113.9").passes();
     call("GET", &deployments("payments-production"), "203.0.113.9").passes();
     call("GET", "/orgs/globex/templates", "203.0.113.9").passes();
     for (site, address, code) in [
-        ("payments-production", "203.0.113.9", "insufficient_permissions"),
+        (
+            "payments-production",
+            "203.0.113.9",
+            "insufficient_permissions",
+        ),
         ("payments-staging", "198.51.100.9", "ip_not_allowed"),
         ("somebody-elses", "203.0.113.9", "not_found"),
     ] {
         let refusal = call("POST", &deployments(site), address).send();
         assert_eq!(refusal.json()["code"], code);
-        assert_eq!(refusal.json()["instance"], refusal.header("ld-request").unwrap());
+        assert_eq!(
+            refusal.json()["instance"],
+            refusal.header("ld-request").unwrap()
+        );
     }
 
     assert!(example.made["ci"]["expires_at"].is_string());
     for lifetime in ["2y", "never"] {
         let new_key = json!({"name": "long", "expires_in": lifetime});
-        let refusal = stack.admin().post("/v1/workspaces/payments/keys", new_key).answers(400);
-        assert_eq!(refusal.reason(), "expires_in: This organization's keys must expire within 365 days.");
+        let refusal = stack
+            .admin()
+            .post("/v1/workspaces/payments/keys", new_key)
+            .answers(400);
+        assert_eq!(
+            refusal.reason(),
+            "expires_in: This organization's keys must expire within 365 days."
+        );
     }
 }
 
@@ -129,7 +231,10 @@ fn game_data() -> (Example, Issuer) {
     let theirs = r#"jwks_url: "https://id.example.com/jwks", issuer: "https://id.example.com", audience: game-data"#;
     let config = include_str!("../../docs/examples/game-data.yaml");
     assert!(config.contains(theirs));
-    (Example::start(&config.replace(theirs, &issuer.trust())), issuer)
+    (
+        Example::start(&config.replace(theirs, &issuer.trust())),
+        issuer,
+    )
 }
 
 #[test]
@@ -137,17 +242,25 @@ fn game_data_for_a_subscriber_under_the_team_profile() {
     let (example, issuer) = game_data();
     let viewer = issuer.sign(json!({"sub": "u1", "team": "red", "workspace": "acme"}));
     let get = |path, body: &Value| {
-        example.stack.get(path).key(example.key("coach", "sk_live_")).upstream_sets("body", &body.to_string())
+        example
+            .stack
+            .get(path)
+            .key(example.key("coach", "sk_live_"))
+            .upstream_sets("body", &body.to_string())
     };
     let matches = json!({"items": [{"matchId": "m1"}]});
     assert_eq!(get("/matches", &matches).ok(), matches);
 
     let [ours, theirs] = ["red", "blue"].map(|team| json!({"playerId": "u2", "teamId": team}));
     let detail = json!({"matchId": "m1", "players": [ours, theirs]});
-    let shown = get("/matches/m1", &detail).header("x-viewer-token", &viewer).ok();
+    let shown = get("/matches/m1", &detail)
+        .header("x-viewer-token", &viewer)
+        .ok();
     assert_eq!(shown, json!({"matchId": "m1", "players": [ours]}));
     get("/matches/m1", &detail).refused(403, "viewer_required");
-    get("/players/u2/stats", &ours).header("x-viewer-token", &viewer).refused(404, "not_found");
+    get("/players/u2/stats", &ours)
+        .header("x-viewer-token", &viewer)
+        .refused(404, "not_found");
     get("/live", &json!({})).refused(403, "use_case_not_allowed");
 }
 
@@ -156,11 +269,22 @@ fn game_data_for_a_broadcaster_under_a_live_profile() {
     let (example, _issuer) = game_data();
     let stack = &example.stack;
     let key = example.key("broadcaster", "sk_live_");
-    stack.delete("/matches/m1").key(key).refused(403, "read_only_key");
+    stack
+        .delete("/matches/m1")
+        .key(key)
+        .refused(403, "read_only_key");
 
     let feed = stack.upstream.feed();
-    let mut stream = stack.get(&format!("/live?api_key={key}")).events_from(&feed).open();
-    feed.send("event: sessionLogins\ndata: {}\n\nevent: matchEvents\ndata: {\"eventKey\":\"chat\"}\n\n");
+    let mut stream = stack
+        .get(&format!("/live?api_key={key}"))
+        .events_from(&feed)
+        .open();
+    feed.send(
+        "event: sessionLogins\ndata: {}\n\nevent: matchEvents\ndata: {\"eventKey\":\"chat\"}\n\n",
+    );
     feed.send("event: matchEvents\ndata: {\"eventKey\":\"goal\",\"playerId\":\"u1\"}\n\n");
-    assert_eq!(stream.read_until("\n\n"), "event: matchEvents\ndata: {\"eventKey\":\"goal\"}\n\n");
+    assert_eq!(
+        stream.read_until("\n\n"),
+        "event: matchEvents\ndata: {\"eventKey\":\"goal\"}\n\n"
+    );
 }

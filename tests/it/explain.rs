@@ -44,10 +44,26 @@ fn explain_names_the_check_that_the_gateway_fails_and_uses_no_quota() {
         ("GET", "/x", origin, ip, None),
         ("GET", "/x", origin, ip, Some("quota")),
     ] {
-        let told = explain(json!({"key_id": key.id, "method": method, "path": path, "origin": origin, "ip": ip})).ok();
-        let failed = told["steps"].as_array().unwrap().iter().find(|step| step["outcome"] == "failed");
-        assert_eq!(failed.and_then(|step| step["check"].as_str()), failing, "{told}");
-        let real = stack.request(method, path).key(&key).origin(origin).forwarded_for(ip).send();
+        let told = explain(
+            json!({"key_id": key.id, "method": method, "path": path, "origin": origin, "ip": ip}),
+        )
+        .ok();
+        let failed = told["steps"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|step| step["outcome"] == "failed");
+        assert_eq!(
+            failed.and_then(|step| step["check"].as_str()),
+            failing,
+            "{told}"
+        );
+        let real = stack
+            .request(method, path)
+            .key(&key)
+            .origin(origin)
+            .forwarded_for(ip)
+            .send();
         assert_eq!(
             (&told["allowed"], &told["code"]),
             (&Value::from(real.status == 200), &real.json()["code"]),
@@ -57,7 +73,10 @@ fn explain_names_the_check_that_the_gateway_fails_and_uses_no_quota() {
 
     stack.keyward.revoke(&key);
     let told = explain(json!({"key_id": key.id, "path": "/w/acme"})).ok();
-    assert_eq!([&told["code"], &told["route"]], ["key_revoked", "/w/{workspace}"]);
+    assert_eq!(
+        [&told["code"], &told["route"]],
+        ["key_revoked", "/w/{workspace}"]
+    );
     explain(json!({"key_id": "nonesuch", "path": "/x"})).refused(404, "not_found");
     explain(json!({"ip": "here"})).invalid(&["key_id", "path", "ip"]);
 }

@@ -2,7 +2,9 @@
 
 use serde_json::json;
 
-use crate::harness::{ACME, Key, Link, PATIENT, PostgresServer, Redis, Stack, start_replicas, wait_until};
+use crate::harness::{
+    ACME, Key, Link, PATIENT, PostgresServer, Redis, Stack, start_replicas, wait_until,
+};
 
 struct Cluster {
     replicas: [Stack; 2],
@@ -15,9 +17,17 @@ struct Cluster {
 fn cluster() -> Cluster {
     let (primary, redis) = (PostgresServer::primary(), Redis::start());
     let links = [(); 2].map(|()| Link::to(primary.addr()));
-    let urls = links.each_ref().map(|link| PostgresServer::url_via(link.addr));
+    let urls = links
+        .each_ref()
+        .map(|link| PostgresServer::url_via(link.addr));
     let replicas = start_replicas(&format!("{PATIENT}routes: [{{path: /x}}]"), urls, &redis);
-    Cluster { replicas, links, standby: primary.standby(), primary, _redis: redis }
+    Cluster {
+        replicas,
+        links,
+        standby: primary.standby(),
+        primary,
+        _redis: redis,
+    }
 }
 
 fn status(replica: &Stack, key: &Key) -> u16 {
@@ -36,13 +46,23 @@ fn assert_follows_writes(writer: &Stack, reader: &Stack) {
 
 #[test]
 fn a_visit_to_a_lagging_standby_leaves_nothing_behind() {
-    let Cluster { replicas: [a, b], links, primary, standby, _redis } = cluster();
+    let Cluster {
+        replicas: [a, b],
+        links,
+        primary,
+        standby,
+        _redis,
+    } = cluster();
     let (cached, uncached) = (a.key(json!({})), a.key(json!({})));
     b.get("/x").key(&cached).passes();
     standby.catch_up_with(&primary);
 
     links[1].fail_over_to(standby.addr());
-    assert!(b.keyward.logged("PostgreSQL is out of reach").contains("leads to a standby"));
+    assert!(
+        b.keyward
+            .logged("PostgreSQL is out of reach")
+            .contains("leads to a standby")
+    );
     b.get("/x").key(&cached).passes();
     b.get("/x").key(&uncached).refused(503, "unavailable");
     b.admin().get(ACME).refused(503, "unavailable");
@@ -55,7 +75,13 @@ fn a_visit_to_a_lagging_standby_leaves_nothing_behind() {
 
 #[test]
 fn a_promoted_standby_that_lacks_a_revocation_does_not_let_its_key_back_in() {
-    let Cluster { replicas, links, primary, standby, _redis } = cluster();
+    let Cluster {
+        replicas,
+        links,
+        primary,
+        standby,
+        _redis,
+    } = cluster();
     let [a, b] = &replicas;
     let (untouched, revoked) = (a.key(json!({})), a.key(json!({})));
     assert_eq!([status(b, &untouched), status(b, &revoked)], [200; 2]);
@@ -73,28 +99,46 @@ fn a_promoted_standby_that_lacks_a_revocation_does_not_let_its_key_back_in() {
             assert_ne!(status(replica, &revoked), 200);
             status(replica, &never_copied) == 401
         });
-        assert_eq!([status(replica, &untouched), status(replica, &revoked)], [200, 503]);
-        replica.keyward.logged(&format!("lost an acknowledged write to the key {} of the workspace acme", revoked.id));
-        wait_until("the gauge", || replica.keyward.metric("keyward_lost_writes") == 1.0);
+        assert_eq!(
+            [status(replica, &untouched), status(replica, &revoked)],
+            [200, 503]
+        );
+        replica.keyward.logged(&format!(
+            "lost an acknowledged write to the key {} of the workspace acme",
+            revoked.id
+        ));
+        wait_until("the gauge", || {
+            replica.keyward.metric("keyward_lost_writes") == 1.0
+        });
     }
     assert_follows_writes(a, b);
 
     b.keyward.revoke(&revoked);
     for replica in &replicas {
         replica.get("/x").key(&revoked).refused(401, "key_revoked");
-        wait_until("the gauge", || replica.keyward.metric("keyward_lost_writes") == 0.0);
+        wait_until("the gauge", || {
+            replica.keyward.metric("keyward_lost_writes") == 0.0
+        });
     }
 }
 
 #[test]
 fn connections_to_an_old_primary_that_still_runs_are_given_up() {
-    let Cluster { replicas: [a, b], links, primary, standby, _redis } = cluster();
+    let Cluster {
+        replicas: [a, b],
+        links,
+        primary,
+        standby,
+        _redis,
+    } = cluster();
     standby.catch_up_with(&primary);
     standby.promote();
     links[0].fail_over_to(standby.addr());
     // Only a new connection shows `b` the new primary: that of its first write.
     links[1].lead_to(standby.addr());
     b.key(json!({}));
-    wait_until("the first replica", || a.admin().get(ACME).send().status == 200);
+    wait_until("the first replica", || {
+        a.admin().get(ACME).send().status == 200
+    });
     assert_follows_writes(&a, &b);
 }

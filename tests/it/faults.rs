@@ -15,7 +15,10 @@ fn without_keyward_nothing_gets_through_and_acknowledged_writes_outlive_it() {
 
     stack.keyward.stop("KILL");
     stack.get("/x").key(&key).refused(503, "unavailable");
-    stack.get("/open").header("x-request-id", "chosen-by-the-client").refused(503, "unavailable");
+    stack
+        .get("/open")
+        .header("x-request-id", "chosen-by-the-client")
+        .refused(503, "unavailable");
 
     stack.start_keyward_again();
     stack.get("/x").key(&key).passes();
@@ -34,8 +37,13 @@ fn a_store_that_cannot_answer_gives_503_and_that_is_not_remembered() {
     stack.get("/x").key("unknown").refused(503, "unavailable");
     let refusal = stack.get("/x").key(&cold).refused(503, "unavailable");
     // It is Keyward's own answer, which Envoy has left alone.
-    stack.keyward.logged(refusal.header("x-keyward-request").unwrap());
-    assert!(!refusal.reason().contains("gateway could not reach"), "{refusal}");
+    stack
+        .keyward
+        .logged(refusal.header("x-keyward-request").unwrap());
+    assert!(
+        !refusal.reason().contains("gateway could not reach"),
+        "{refusal}"
+    );
 
     database.mend_lookups();
     stack.get("/x").key(&cold).passes();
@@ -46,7 +54,15 @@ fn a_store_that_cannot_answer_gives_503_and_that_is_not_remembered() {
 fn a_dead_upstream_gives_a_problem_and_a_live_ones_503_is_untouched() {
     let stack = Stack::start(CONFIG);
     let key = stack.key(json!({}));
-    assert_eq!(stack.get("/x").key(&key).upstream_sets("status", "503").answers(503).json()["target"], "/x");
+    assert_eq!(
+        stack
+            .get("/x")
+            .key(&key)
+            .upstream_sets("status", "503")
+            .answers(503)
+            .json()["target"],
+        "/x"
+    );
 
     let nobody = Port::reserve();
     let envoy = Envoy::start(stack.keyward.addr("grpc"), nobody.addr, &[]);

@@ -6,8 +6,7 @@ use crate::harness::Condition::{Cut, Deaf, HoldingLookups, Silent, Whole};
 use crate::harness::{ACME, Fleet, PATIENT, wait_until};
 use crate::lifecycle::{rotate, step};
 
-const ROUTES: &str =
-    "routes: [{path: /open, access: public}, {path: /x}, {path: /guarded, permission: 'a:b'}, {path: '/sites/{site}'}]";
+const ROUTES: &str = "routes: [{path: /open, access: public}, {path: /x}, {path: /guarded, permission: 'a:b'}, {path: '/sites/{site}'}]";
 
 #[test]
 fn every_kind_of_write_reaches_warm_replicas_that_hear_no_notification() {
@@ -16,9 +15,16 @@ fn every_kind_of_write_reaches_warm_replicas_that_hear_no_notification() {
     let (role, subscriber) = (format!("{ACME}/roles/r"), format!("{ACME}/subscribers/s"));
     admin.put(&role, json!({"permissions": ["a:b"]})).ok();
     admin.put(&subscriber, json!({})).ok();
-    let (key, theirs) = (writer.key(json!({"role": "r"})), writer.key(json!({"subscriber": "s"})));
+    let (key, theirs) = (
+        writer.key(json!({"role": "r"})),
+        writer.key(json!({"subscriber": "s"})),
+    );
     let everywhere = |path: &str, key: &dyn std::fmt::Display, status: u16| {
-        fleet.replicas.iter().rev().for_each(|replica| drop(replica.get(path).key(key).answers(status)));
+        fleet
+            .replicas
+            .iter()
+            .rev()
+            .for_each(|replica| drop(replica.get(path).key(key).answers(status)));
     };
     everywhere("/guarded", &key, 200);
     everywhere("/sites/shop", &theirs, 404);
@@ -45,7 +51,9 @@ fn every_kind_of_write_reaches_warm_replicas_that_hear_no_notification() {
     let rotated = rotate(writer, &key, 0);
     everywhere("/x", &key, 401);
     everywhere("/x", &rotated, 200);
-    writer.keyward.put_plan("acme", json!({"limits": {"day": 1}}));
+    writer
+        .keyward
+        .put_plan("acme", json!({"limits": {"day": 1}}));
     everywhere("/x", &rotated, 429);
     admin.delete(ACME).answers(204);
     everywhere("/x", &rotated, 401);
@@ -57,8 +65,13 @@ fn a_crowd_over_three_replicas_gets_exactly_the_limit_for_few_look_ups() {
     let [a, b, _] = &fleet.replicas;
     let lookups = || fleet.links.each_ref().map(|link| link.lookups());
     let key = a.key(json!({"limits": {"day": 100}}));
-    let statuses = a.flood(100, 10, |caller| fleet.replicas[caller % 3].get("/x").key(&key));
-    assert_eq!([200, 429].map(|status| statuses.iter().filter(|found| **found == status).count()), [100, 900]);
+    let statuses = a.flood(100, 10, |caller| {
+        fleet.replicas[caller % 3].get("/x").key(&key)
+    });
+    assert_eq!(
+        [200, 429].map(|status| statuses.iter().filter(|found| **found == status).count()),
+        [100, 900]
+    );
     assert!(lookups().iter().all(|count| *count <= 1), "{:?}", lookups());
 
     // Redis spares the second replica a look-up, and an edit of another key evicts nothing.
@@ -102,7 +115,9 @@ fn neither_a_freeze_nor_a_late_cache_fill_nor_a_restore_brings_a_key_back() {
 
     // As after a failover that lost a write: the same revision, in another history.
     b.get("/x").key(&lost).passes();
-    fleet.postgres.query("DELETE FROM keys; UPDATE changes SET stamp = stamp # 1");
+    fleet
+        .postgres
+        .query("DELETE FROM keys; UPDATE changes SET stamp = stamp # 1");
     a.keyward.put_plan("other", json!({}));
     b.get("/x").key(&lost).refused(401, "key_invalid");
 }
@@ -124,12 +139,21 @@ fn a_replica_that_is_cut_off_serves_what_it_has_for_max_stale_and_then_503() {
         for key in [&cold.secret, "unknown"] {
             b.get("/x").key(key).refused(503, "unavailable");
         }
-        wait_until("max_stale to pass", || b.keyward.ops.get("/readyz").send().body.contains("database"));
+        wait_until("max_stale to pass", || {
+            b.keyward
+                .ops
+                .get("/readyz")
+                .send()
+                .body
+                .contains("database")
+        });
         b.get("/x").key(&warm).refused(503, "unavailable");
         b.get("/open").passes();
 
         fleet.links[1].set(Whole);
-        wait_until("readiness", || b.keyward.ops.get("/readyz").send().status == 200);
+        wait_until("readiness", || {
+            b.keyward.ops.get("/readyz").send().status == 200
+        });
         b.get("/x").key(&warm).refused(401, "key_revoked");
         b.get("/x").key(&cold).passes();
     }

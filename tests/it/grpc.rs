@@ -1,17 +1,28 @@
 //! Calls to the gRPC port that the shipped Envoy config never makes.
 
-use envoy_types::pb::envoy::extensions::common::ratelimit::v3::{RateLimitDescriptor, rate_limit_descriptor::Entry};
-use envoy_types::pb::envoy::service::auth::v3::{CheckRequest, authorization_client::AuthorizationClient};
+use envoy_types::pb::envoy::extensions::common::ratelimit::v3::{
+    RateLimitDescriptor, rate_limit_descriptor::Entry,
+};
+use envoy_types::pb::envoy::service::auth::v3::{
+    CheckRequest, authorization_client::AuthorizationClient,
+};
 use envoy_types::pb::envoy::service::ratelimit::v3::RateLimitRequest;
 use envoy_types::pb::envoy::service::ratelimit::v3::rate_limit_service_client::RateLimitServiceClient;
 use tonic::Code;
 use tonic::transport::Channel;
-use tonic_health::pb::{HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient};
+use tonic_health::pb::{
+    HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
+};
 
 use crate::harness::{Keyward, block_on};
 
 fn connect(keyward: &Keyward) -> Channel {
-    block_on(Channel::from_shared(format!("http://{}", keyward.addr("grpc"))).unwrap().connect()).unwrap()
+    block_on(
+        Channel::from_shared(format!("http://{}", keyward.addr("grpc")))
+            .unwrap()
+            .connect(),
+    )
+    .unwrap()
 }
 
 #[test]
@@ -19,11 +30,13 @@ fn health_is_served_and_an_empty_check_is_denied() {
     let keyward = Keyward::start(r#"routes: [{path: "/{*rest}"}]"#);
     let channel = connect(&keyward);
 
-    let health = block_on(HealthClient::new(channel.clone()).check(HealthCheckRequest::default())).unwrap();
+    let health =
+        block_on(HealthClient::new(channel.clone()).check(HealthCheckRequest::default())).unwrap();
     assert_eq!(health.into_inner().status(), ServingStatus::Serving);
 
     // Envoy goes by this code alone, and takes its absence for a yes.
-    let decision = block_on(AuthorizationClient::new(channel).check(CheckRequest::default())).unwrap();
+    let decision =
+        block_on(AuthorizationClient::new(channel).check(CheckRequest::default())).unwrap();
     assert_ne!(decision.into_inner().status.unwrap().code, Code::Ok as i32);
 }
 
@@ -32,10 +45,29 @@ fn the_rate_limit_service_rejects_what_keyward_did_not_write() {
     let keyward = Keyward::start("routes: []");
     let mut client = RateLimitServiceClient::new(connect(&keyward));
 
-    for (domain, value) in [("elsewhere", "anything"), ("keyward", "not a quota"), ("keyward", "")] {
-        let entries = vec![Entry { key: "quota".into(), value: value.into() }];
-        let descriptors = vec![RateLimitDescriptor { entries, ..Default::default() }];
-        let request = RateLimitRequest { domain: domain.into(), descriptors, ..Default::default() };
-        assert_eq!(block_on(client.should_rate_limit(request)).unwrap_err().code(), Code::InvalidArgument);
+    for (domain, value) in [
+        ("elsewhere", "anything"),
+        ("keyward", "not a quota"),
+        ("keyward", ""),
+    ] {
+        let entries = vec![Entry {
+            key: "quota".into(),
+            value: value.into(),
+        }];
+        let descriptors = vec![RateLimitDescriptor {
+            entries,
+            ..Default::default()
+        }];
+        let request = RateLimitRequest {
+            domain: domain.into(),
+            descriptors,
+            ..Default::default()
+        };
+        assert_eq!(
+            block_on(client.should_rate_limit(request))
+                .unwrap_err()
+                .code(),
+            Code::InvalidArgument
+        );
     }
 }

@@ -14,7 +14,11 @@ routes: [{path: /account, access: session}, {path: /x}]";
 fn guess_until_throttled(stack: &Stack, address: impl Fn(usize) -> String) -> (usize, Response) {
     for attempt in 0..200 {
         let address = address(attempt);
-        let response = stack.get("/x").key(format!("guess-{attempt}-{address}")).forwarded_for(&address).send();
+        let response = stack
+            .get("/x")
+            .key(format!("guess-{attempt}-{address}"))
+            .forwarded_for(&address)
+            .send();
         if response.status != 401 {
             response.assert_problem(429, "too_many_failures");
             return (attempt, response);
@@ -34,25 +38,53 @@ fn a_guesser_is_slowed_and_its_neighbours_carry_on() {
     assert!(looked_up >= 10, "throttled after {looked_up}");
     assert!(refusal.number("retry-after") >= 1);
     for _ in 0..20 {
-        stack.get("/x").key(&warm).forwarded_for("203.0.113.1").passes();
+        stack
+            .get("/x")
+            .key(&warm)
+            .forwarded_for("203.0.113.1")
+            .passes();
     }
-    stack.get("/x").key(&elsewhere).forwarded_for("203.0.113.2").passes();
-    stack.get("/x").key("one-mistake").forwarded_for("203.0.113.2").refused(401, "key_invalid");
+    stack
+        .get("/x")
+        .key(&elsewhere)
+        .forwarded_for("203.0.113.2")
+        .passes();
+    stack
+        .get("/x")
+        .key("one-mistake")
+        .forwarded_for("203.0.113.2")
+        .refused(401, "key_invalid");
     wait_until("a look-up to be let through", || {
-        stack.get("/x").key(&cold).forwarded_for("203.0.113.1").send().status == 200
+        stack
+            .get("/x")
+            .key(&cold)
+            .forwarded_for("203.0.113.1")
+            .send()
+            .status
+            == 200
     });
 
     // Moving about inside one IPv6 /64 is no escape.
     guess_until_throttled(&stack, |attempt| format!("2001:db8:0:1::{attempt:x}"));
-    stack.get("/x").key("another-mistake").forwarded_for("2001:db8:0:2::1").refused(401, "key_invalid");
+    stack
+        .get("/x")
+        .key("another-mistake")
+        .forwarded_for("2001:db8:0:2::1")
+        .refused(401, "key_invalid");
 }
 
 #[test]
 fn one_stale_key_and_session_logins_are_not_guesses() {
     let stack = Stack::start(CONFIG);
     for attempt in 0..40 {
-        stack.get("/x").key("the-same-stale-key").refused(401, "key_invalid");
-        stack.get("/account").bearer(format!("login-{attempt}")).passes();
+        stack
+            .get("/x")
+            .key("the-same-stale-key")
+            .refused(401, "key_invalid");
+        stack
+            .get("/account")
+            .bearer(format!("login-{attempt}"))
+            .passes();
     }
     for _ in 0..5 {
         stack.get("/x").key(stack.key(json!({}))).passes();

@@ -27,10 +27,18 @@ fn write(replica: &Stack, subject: &Subject, revoke: bool) {
         crate::harness::wait_until("a write", || request().send().status == 200)
     };
     let (was, path) = (subject.begun.load(SeqCst), &subject.key.path);
-    let next = if revoke || was % 2 == 1 { was + 1 } else { was + 2 };
+    let next = if revoke || was % 2 == 1 {
+        was + 1
+    } else {
+        was + 2
+    };
     subject.begun.store(next, SeqCst);
     if next % 2 == 0 {
-        insist(&|| replica.admin().patch(path, json!({"metadata": {"state": next.to_string()}})));
+        insist(&|| {
+            replica
+                .admin()
+                .patch(path, json!({"metadata": {"state": next.to_string()}}))
+        });
     }
     if next % 2 != was % 2 {
         let step = if next % 2 == 1 { "revoke" } else { "restore" };
@@ -48,11 +56,23 @@ fn read(replica: &Stack, subject: &Subject) -> Option<Result<(), String>> {
         503 => return None,
         200 => {
             let seen: crate::harness::Seen = serde_json::from_value(response.json()).unwrap();
-            possible.contains(&seen.header("x-keyward-meta-state").unwrap().parse().unwrap())
+            possible.contains(
+                &seen
+                    .header("x-keyward-meta-state")
+                    .unwrap()
+                    .parse()
+                    .unwrap(),
+            )
         }
-        _ => response.json()["code"] == "key_revoked" && possible.clone().any(|state| state % 2 == 1),
+        _ => {
+            response.json()["code"] == "key_revoked" && possible.clone().any(|state| state % 2 == 1)
+        }
     };
-    Some(if fits { Ok(()) } else { Err(format!("states {possible:?}: {response}")) })
+    Some(if fits {
+        Ok(())
+    } else {
+        Err(format!("states {possible:?}: {response}"))
+    })
 }
 
 #[test]
@@ -60,7 +80,13 @@ fn no_request_is_decided_on_a_state_that_an_acknowledged_write_replaced() {
     let (primary, mut redis) = (PostgresServer::primary(), Redis::start());
     let links = [(); 3].map(|()| Link::to(primary.addr()));
     let config = format!("cache: {{max_stale: 0s}}\n{PATIENT}routes: [{{path: /x}}]");
-    let replicas = start_replicas(&config, links.each_ref().map(|link| PostgresServer::url_via(link.addr)), &redis);
+    let replicas = start_replicas(
+        &config,
+        links
+            .each_ref()
+            .map(|link| PostgresServer::url_via(link.addr)),
+        &redis,
+    );
     let standby = primary.standby();
     let subjects = [(); 4].map(|()| Subject {
         key: replicas[0].key(json!({"metadata": {"state": "0"}})),
@@ -86,13 +112,23 @@ fn no_request_is_decided_on_a_state_that_an_acknowledged_write_replaced() {
         });
         let readers = [0, 1, 2].map(|index| {
             let mut random = random(10 + index);
-            let reads = std::iter::repeat_with(move || read(&replicas[index], &subjects[random.random_range(0..4)]));
-            scope.spawn(move || reads.take_while(|_| !done.load(SeqCst)).flatten().collect::<Vec<_>>())
+            let reads = std::iter::repeat_with(move || {
+                read(&replicas[index], &subjects[random.random_range(0..4)])
+            });
+            scope.spawn(move || {
+                reads
+                    .take_while(|_| !done.load(SeqCst))
+                    .flatten()
+                    .collect::<Vec<_>>()
+            })
         });
 
         let mut random = random(20);
         for round in 0..FAULTS {
-            let (victim, pause) = (random.random_range(0..3), Duration::from_millis(random.random_range(300..2_800)));
+            let (victim, pause) = (
+                random.random_range(0..3),
+                Duration::from_millis(random.random_range(300..2_800)),
+            );
             links[victim].set(if random.random_bool(0.6) { Deaf } else { Whole });
             if round % 4 == 3 {
                 links[victim].fail_over_to(standby.addr());
@@ -116,21 +152,39 @@ fn no_request_is_decided_on_a_state_that_an_acknowledged_write_replaced() {
         // At the end, the standby is promoted without the writes of the last moments.
         standby.catch_up_with(&primary);
         standby.disconnect();
-        let acknowledged = || subjects.iter().map(|subject| subject.acknowledged.load(SeqCst)).sum::<u64>();
+        let acknowledged = || {
+            subjects
+                .iter()
+                .map(|subject| subject.acknowledged.load(SeqCst))
+                .sum::<u64>()
+        };
         let copied = acknowledged();
         crate::harness::wait_until("more writes", || acknowledged() > copied + 12);
         writing.store(false, SeqCst);
-        writers.into_iter().for_each(|writer| writer.join().unwrap());
+        writers
+            .into_iter()
+            .for_each(|writer| writer.join().unwrap());
         links.iter().for_each(|link| link.lead_to(standby.addr()));
         drop(primary);
         standby.promote();
-        replicas.iter().for_each(|replica| drop(replica.keyward.logged("lost an acknowledged write")));
+        replicas
+            .iter()
+            .for_each(|replica| drop(replica.keyward.logged("lost an acknowledged write")));
         done.store(true, SeqCst);
-        readers.into_iter().flat_map(|reader| reader.join().unwrap()).collect()
+        readers
+            .into_iter()
+            .flat_map(|reader| reader.join().unwrap())
+            .collect()
     });
 
-    let wrong: Vec<_> = verdicts.iter().filter_map(|verdict| verdict.as_ref().err()).collect();
-    let states: u64 = subjects.iter().map(|subject| subject.acknowledged.load(SeqCst)).sum();
+    let wrong: Vec<_> = verdicts
+        .iter()
+        .filter_map(|verdict| verdict.as_ref().err())
+        .collect();
+    let states: u64 = subjects
+        .iter()
+        .map(|subject| subject.acknowledged.load(SeqCst))
+        .sum();
     assert!(
         wrong.is_empty(),
         "{} of {} were decided on an old state, the first in {}",
@@ -138,5 +192,9 @@ fn no_request_is_decided_on_a_state_that_an_acknowledged_write_replaced() {
         verdicts.len(),
         wrong[0]
     );
-    assert!(verdicts.len() > 100 && states > 10, "{} requests and {states} states prove little", verdicts.len());
+    assert!(
+        verdicts.len() > 100 && states > 10,
+        "{} requests and {states} states prove little",
+        verdicts.len()
+    );
 }

@@ -27,15 +27,21 @@ pub fn forging(request: Request) -> Request {
         "x_keyward_org",
         "x-keyward_key-id",
     ];
-    names.into_iter().fold(request, |request, name| request.header(name, "forged"))
+    names
+        .into_iter()
+        .fold(request, |request, name| request.header(name, "forged"))
 }
 
 #[test]
 fn the_upstream_gets_keywards_identity_headers_and_no_others() {
     for stack in Stack::in_both_encodings(CONFIG) {
-        let key = stack.key(json!({"role": "viewer", "permissions": ["blog:*"], "metadata": {"app": "Café, 100%"}}));
+        let key = stack.key(
+            json!({"role": "viewer", "permissions": ["blog:*"], "metadata": {"app": "Café, 100%"}}),
+        );
 
-        let seen = forging(stack.get("/x").key(&key)).header("connection", "x-keyward-org").passes();
+        let seen = forging(stack.get("/x").key(&key))
+            .header("connection", "x-keyward-org")
+            .passes();
         assert!(!seen.mentions("forged"), "{seen:?}");
         assert_eq!(seen.header("x-keyward-org"), Some("default"));
         assert_eq!(seen.header("x-keyward-workspace"), Some("acme"));
@@ -43,12 +49,21 @@ fn the_upstream_gets_keywards_identity_headers_and_no_others() {
         assert_eq!(seen.header("x-keyward-auth"), Some("key"));
         assert_eq!(seen.header("x-keyward-role"), Some("viewer"));
         assert_eq!(seen.header("x-keyward-site"), None);
-        let mut permissions: Vec<_> = seen.header("x-keyward-permissions").unwrap().split(',').collect();
+        let mut permissions: Vec<_> = seen
+            .header("x-keyward-permissions")
+            .unwrap()
+            .split(',')
+            .collect();
         permissions.sort_unstable();
         assert_eq!(permissions, ["analytics:read", "blog:*"]);
         let app = seen.header("x-keyward-meta-app").unwrap();
         assert!(app.is_ascii(), "{app}");
-        assert_eq!(percent_encoding::percent_decode_str(app).decode_utf8().unwrap(), "Café, 100%");
+        assert_eq!(
+            percent_encoding::percent_decode_str(app)
+                .decode_utf8()
+                .unwrap(),
+            "Café, 100%"
+        );
 
         // A key with no role and no permissions leaves no gap for the client to fill.
         let seen = forging(stack.get("/x").key(stack.key(json!({})))).passes();
@@ -72,7 +87,11 @@ fn no_key_shows_in_a_log_an_error_or_the_data_folder() {
     for secret in [&key.secret, unknown] {
         for path in ["/x", "/guarded", "/account", "/unmapped", "/a/../x"] {
             let query = format!("{path}?api_key={secret}");
-            for request in [stack.get(path).key(secret), stack.get(path).bearer(secret), stack.get(&query)] {
+            for request in [
+                stack.get(path).key(secret),
+                stack.get(path).bearer(secret),
+                stack.get(&query),
+            ] {
                 let response = request.send();
                 if response.status != 200 {
                     written.push(("a refusal".to_owned(), response.body));
@@ -80,10 +99,17 @@ fn no_key_shows_in_a_log_an_error_or_the_data_folder() {
             }
         }
     }
-    let refusal = stack.get("/guarded").key(&key).refused(403, "insufficient_permissions");
-    let line = stack.keyward.logged(refusal.header("x-keyward-request").unwrap());
+    let refusal = stack
+        .get("/guarded")
+        .key(&key)
+        .refused(403, "insufficient_permissions");
+    let line = stack
+        .keyward
+        .logged(refusal.header("x-keyward-request").unwrap());
     assert!(line.contains("insufficient_permissions"), "{line}");
-    wait_until("usage to be stored", || stack.keyward.total_requests(&key) >= 7);
+    wait_until("usage to be stored", || {
+        stack.keyward.total_requests(&key) >= 7
+    });
 
     // A clean stop would tidy away the write-ahead log, which is worth searching too.
     stack.keyward.stop("KILL");
@@ -91,9 +117,16 @@ fn no_key_shows_in_a_log_an_error_or_the_data_folder() {
     let mut pending = vec![folder.path("keyward-data")];
     while let Some(path) = pending.pop() {
         if path.is_dir() {
-            pending.extend(fs::read_dir(path).unwrap().map(|entry| entry.unwrap().path()));
+            pending.extend(
+                fs::read_dir(path)
+                    .unwrap()
+                    .map(|entry| entry.unwrap().path()),
+            );
         } else {
-            written.push((path.display().to_string(), String::from_utf8_lossy(&fs::read(path).unwrap()).into_owned()));
+            written.push((
+                path.display().to_string(),
+                String::from_utf8_lossy(&fs::read(path).unwrap()).into_owned(),
+            ));
         }
     }
     for (place, text) in written {
@@ -106,8 +139,17 @@ fn no_key_shows_in_a_log_an_error_or_the_data_folder() {
 #[test]
 fn the_largest_identity_that_is_accepted_fits_through_envoy() {
     let stack = Stack::start("routes: [{path: /x}, {path: /login, access: session}]");
-    let long = |count: usize, mark: char| (0..count).map(|n| format!("{mark}{n:0>126}")).collect::<Vec<_>>();
-    let role = |count| stack.admin().put("/v1/workspaces/acme/roles/big", json!({"permissions": long(count, 'r')}));
+    let long = |count: usize, mark: char| {
+        (0..count)
+            .map(|n| format!("{mark}{n:0>126}"))
+            .collect::<Vec<_>>()
+    };
+    let role = |count| {
+        stack.admin().put(
+            "/v1/workspaces/acme/roles/big",
+            json!({"permissions": long(count, 'r')}),
+        )
+    };
     role(129).invalid(&["permissions"]);
     role(128).ok();
     let metadata = json!({"a": "\u{1f511}".repeat(256)});
@@ -115,11 +157,15 @@ fn the_largest_identity_that_is_accepted_fits_through_envoy() {
     stack.get("/x").key(&key).passes();
     stack
         .admin()
-        .patch(&key.path, json!({"metadata": {"a": metadata["a"], "b": metadata["a"]}}))
+        .patch(
+            &key.path,
+            json!({"metadata": {"a": metadata["a"], "b": metadata["a"]}}),
+        )
         .invalid(&["metadata"]);
 
-    let crowded =
-        ["a", "b", "c", "d", "e"].into_iter().fold(stack.get("/login"), |request, token| request.bearer(token));
+    let crowded = ["a", "b", "c", "d", "e"]
+        .into_iter()
+        .fold(stack.get("/login"), |request, token| request.bearer(token));
     crowded.bearer(&key).refused(403, "api_key_not_allowed");
 }
 
@@ -127,18 +173,30 @@ fn the_largest_identity_that_is_accepted_fits_through_envoy() {
 fn the_request_id_takes_its_configured_name_on_every_answer() {
     let stack = Stack::start("auth: {request_id_header: LD-Request}\nroutes: [{path: /x}]");
     let key = stack.key(json!({"limits": {"day": 1}}));
-    let passed = stack.get("/x").key(&key).origin("https://app.example.com").answers(200);
+    let passed = stack
+        .get("/x")
+        .key(&key)
+        .origin("https://app.example.com")
+        .answers(200);
     assert!(passed.lists("access-control-expose-headers", "ld-request"));
     for response in [passed, stack.admin().get("/v1/me").answers(200)] {
         assert_eq!(
-            (response.header("ld-request").map(str::len), response.header("x-keyward-request")),
+            (
+                response.header("ld-request").map(str::len),
+                response.header("x-keyward-request")
+            ),
             (Some(32), None)
         );
     }
-    for refusal in
-        [stack.get("/x").answers(401), stack.get("/x").key(&key).answers(429), stack.admin().get("/v2").answers(404)]
-    {
-        assert_eq!(refusal.json()["instance"], refusal.header("ld-request").unwrap());
+    for refusal in [
+        stack.get("/x").answers(401),
+        stack.get("/x").key(&key).answers(429),
+        stack.admin().get("/v2").answers(404),
+    ] {
+        assert_eq!(
+            refusal.json()["instance"],
+            refusal.header("ld-request").unwrap()
+        );
         assert_eq!(refusal.header("x-keyward-request"), None);
     }
 }

@@ -11,9 +11,18 @@ fn a_key_that_any_column_says_is_off_is_imported_as_revoked() {
     let (keyward, shell) = acme();
     let files = [
         ("a.csv", "Name,Key,Enabled\noff,OFF,FALSE\non,ON,TRUE\n"),
-        ("b.csv", "name;key;Status\noff;OFF;Suspended\non;ON;active\n"),
-        ("c.csv", "name,key,is_active,deleted_at,expires_at\noff,OFF,1,2024-01-01,2020-01-01\non,ON,1,NULL,\n"),
-        ("d.csv", "name,key,metadata.enabled\noff,OFF,false\non,ON,true\n"),
+        (
+            "b.csv",
+            "name;key;Status\noff;OFF;Suspended\non;ON;active\n",
+        ),
+        (
+            "c.csv",
+            "name,key,is_active,deleted_at,expires_at\noff,OFF,1,2024-01-01,2020-01-01\non,ON,1,NULL,\n",
+        ),
+        (
+            "d.csv",
+            "name,key,metadata.enabled\noff,OFF,false\non,ON,true\n",
+        ),
         (
             "e.json",
             r#"[{"name": "off", "key": "OFF", "disabled": true}, {"name": "on", "key": "ON", "disabled": null}]"#,
@@ -21,9 +30,18 @@ fn a_key_that_any_column_says_is_off_is_imported_as_revoked() {
     ];
     for (file, content) in files {
         let [off, on] = ["dddd4444", "eeee5555"].map(|start| format!("{start}-{file}"));
-        let output = import(&shell, file, content.replace("OFF", &off).replace("ON", &on), 0);
+        let output = import(
+            &shell,
+            file,
+            content.replace("OFF", &off).replace("ON", &on),
+            0,
+        );
         says(&output, &["Imported 2 keys.", "so revoked: 1."]);
-        keyward.admin.with_bearer(&off).get("/v1/plans").refused(401, "key_revoked");
+        keyward
+            .admin
+            .with_bearer(&off)
+            .get("/v1/plans")
+            .refused(401, "key_revoked");
         keyward.admin.with_bearer(&on).get("/v1/plans").ok();
     }
 }
@@ -53,7 +71,10 @@ fn what_may_be_a_dead_or_damaged_key_is_named_with_its_line() {
     ];
     says(&import(&shell, "k.csv", file, 1), &expected);
     let hashed = format!("name,sha256\nhidden,{}\n", sha256_hex("[REDACTED]"));
-    says(&import(&shell, "k.csv", hashed, 1), &["k.csv:2: sha256: This is a placeholder"]);
+    says(
+        &import(&shell, "k.csv", hashed, 1),
+        &["k.csv:2: sha256: This is a placeholder"],
+    );
     assert!(keys(&shell).is_empty());
 }
 
@@ -65,8 +86,18 @@ fn a_tenant_waits_its_turn_and_is_then_told_the_line_of_a_taken_key() {
     let theirs = keyward.key_in("globex", json!({}));
     let manager = keyward.key_in("acme", json!({"permissions": ["keys:manage"]}));
     let shell = keyward.shell();
-    let shell = shell.env("KEYWARD_WORKSPACE", "acme").env("KEYWARD_ADMIN_TOKEN", manager);
-    let rows: String = (0..300).map(|number| format!("k,secret-{number}\n")).collect();
+    let shell = shell
+        .env("KEYWARD_WORKSPACE", "acme")
+        .env("KEYWARD_ADMIN_TOKEN", manager);
+    let rows: String = (0..300)
+        .map(|number| format!("k,secret-{number}\n"))
+        .collect();
     let output = import(&shell, "k.csv", format!("name,key\n{rows}k,{theirs}\n"), 1);
-    says(&output, &["Waiting ", "k.csv:302: sha256: This hash is in use elsewhere"]);
+    says(
+        &output,
+        &[
+            "Waiting ",
+            "k.csv:302: sha256: This hash is in use elsewhere",
+        ],
+    );
 }

@@ -11,7 +11,10 @@ const GLOBEX: &str = "/v1/workspaces/globex";
 const WEAK: &str = "guess-4321";
 
 fn rows<S: AsRef<str>>(secrets: impl IntoIterator<Item = S>) -> Vec<Value> {
-    secrets.into_iter().map(|secret| json!({"name": "k", "sha256": sha256_hex(secret.as_ref())})).collect()
+    secrets
+        .into_iter()
+        .map(|secret| json!({"name": "k", "sha256": sha256_hex(secret.as_ref())}))
+        .collect()
 }
 
 fn guesses(numbers: Range<usize>) -> Vec<Value> {
@@ -19,11 +22,18 @@ fn guesses(numbers: Range<usize>) -> Vec<Value> {
 }
 
 fn import(caller: &Client, workspace: &str, query: &str, rows: &[Value]) -> Request {
-    caller.post(&format!("{workspace}/keys/import{query}"), json!({"keys": rows}))
+    caller.post(
+        &format!("{workspace}/keys/import{query}"),
+        json!({"keys": rows}),
+    )
 }
 
 fn manager_of(keyward: &Keyward, slug: &str) -> Client {
-    keyward.admin.with_bearer(&keyward.key_in(slug, json!({"permissions": ["keys:manage"]})).secret)
+    keyward.admin.with_bearer(
+        &keyward
+            .key_in(slug, json!({"permissions": ["keys:manage"]}))
+            .secret,
+    )
 }
 
 /// Acme has the weak key, and the client manages Globex, which has no cap on its keys.
@@ -40,16 +50,28 @@ fn two_tenants(config: &str) -> (Keyward, Client) {
 fn a_large_dry_run_says_nothing_of_other_tenants_and_is_audited() {
     let (keyward, globex) = two_tenants("routes: []");
     for batch in 0..5 {
-        let answer = import(&globex, GLOBEX, "?dry_run=true", &guesses(batch * 1_000..(batch + 1) * 1_000)).ok();
+        let answer = import(
+            &globex,
+            GLOBEX,
+            "?dry_run=true",
+            &guesses(batch * 1_000..(batch + 1) * 1_000),
+        )
+        .ok();
         assert_eq!(answer, json!({"imported": 1_000, "skipped": 0}));
     }
     let newest = |log: &str| keyward.admin.get(log).ok()["items"][0].clone();
     let (own, platform) = (newest(&format!("{GLOBEX}/audit")), newest("/v1/audit"));
     assert_eq!(
         (&own["action"], &own["changes"]),
-        (&json!("import.checked"), &json!({"hashes": {"from": null, "to": 1_000}}))
+        (
+            &json!("import.checked"),
+            &json!({"hashes": {"from": null, "to": 1_000}})
+        )
     );
-    assert_eq!((&platform["target"], &platform["changes"]["taken"]["to"]), (&json!("globex"), &json!(1)));
+    assert_eq!(
+        (&platform["target"], &platform["changes"]["taken"]["to"]),
+        (&json!("globex"), &json!(1))
+    );
 }
 
 #[test]
@@ -66,25 +88,36 @@ fn a_bad_row_does_not_turn_a_real_import_into_a_dry_run_that_tells() {
     let mut batch = guesses(4_000..4_999);
     batch.push(json!({"name": "k"}));
     import(&globex, GLOBEX, "", &batch).invalid(&["keys[999].sha256"]);
-    assert_eq!(list(&keyward.admin, &format!("{GLOBEX}/audit"), "action")[0], "import.refused");
+    assert_eq!(
+        list(&keyward.admin, &format!("{GLOBEX}/audit"), "action")[0],
+        "import.refused"
+    );
 }
 
 #[test]
 fn a_large_import_goes_through_and_names_a_taken_hash_only_after_the_gateways_time() {
     let (_keyward, globex) = two_tenants("auth: {guessing: {lookups_per_second: 400}}");
-    assert_eq!(import(&globex, GLOBEX, "", &guesses(0..1_000)).ok()["imported"], 1_000);
+    assert_eq!(
+        import(&globex, GLOBEX, "", &guesses(0..1_000)).ok()["imported"],
+        1_000
+    );
     let with_weak = || import(&globex, GLOBEX, "", &guesses(4_000..5_000));
     let refusal = with_weak().refused(429, "too_many_failures");
-    assert!((3..=5).contains(&refusal.number("retry-after")) && !refusal.body.contains("321"), "{refusal}");
+    assert!(
+        (3..=5).contains(&refusal.number("retry-after")) && !refusal.body.contains("321"),
+        "{refusal}"
+    );
     import(&globex, GLOBEX, "", &rows([WEAK])).refused(429, "too_many_failures");
-    let named =
-        crate::harness::eventually("the wait", || Some(with_weak().send()).filter(|answer| answer.status != 429));
+    let named = crate::harness::eventually("the wait", || {
+        Some(with_weak().send()).filter(|answer| answer.status != 429)
+    });
     assert_eq!(named.json()["field"], "keys[321].sha256");
 }
 
 #[test]
 fn a_manager_cannot_search_for_a_stronger_key_of_its_own_workspace() {
-    let (keyward, _) = two_tenants("auth: {guessing: {max_unknown_keys: 20, lookups_per_second: 0}}");
+    let (keyward, _) =
+        two_tenants("auth: {guessing: {max_unknown_keys: 20, lookups_per_second: 0}}");
     import(
         &keyward.admin,
         ACME,
@@ -93,8 +126,14 @@ fn a_manager_cannot_search_for_a_stronger_key_of_its_own_workspace() {
     )
     .ok();
     let acme = manager_of(&keyward, "acme");
-    assert_eq!(import(&acme, ACME, "?dry_run=true", &guesses(0..1_000)).ok()["skipped"], 0);
-    assert_eq!(import(&acme, ACME, "?dry_run=true", &guesses(4_000..5_000)).ok()["skipped"], 1);
+    assert_eq!(
+        import(&acme, ACME, "?dry_run=true", &guesses(0..1_000)).ok()["skipped"],
+        0
+    );
+    assert_eq!(
+        import(&acme, ACME, "?dry_run=true", &guesses(4_000..5_000)).ok()["skipped"],
+        1
+    );
 
     let report = |number| acme.post("/v1/keys/revoke", json!({"key": format!("guess-{number}")}));
     (0..20).for_each(|number| drop(report(number).refused(404, "not_found")));
@@ -111,7 +150,11 @@ fn a_secret_that_has_ended_starts_again_only_in_its_own_workspace_or_by_the_admi
     let (rotated_out, subscribed) = (stack.key(json!({})), stack.key(json!({"subscriber": "s"})));
     let deleted = crate::lifecycle::rotate(&stack, &rotated_out, 0);
     let of_doomed = keyward.key_in("doomed", json!({}));
-    for path in [&deleted.path, &format!("{ACME}/subscribers/s"), "/v1/workspaces/doomed"] {
+    for path in [
+        &deleted.path,
+        &format!("{ACME}/subscribers/s"),
+        "/v1/workspaces/doomed",
+    ] {
         admin.delete(path).answers(204);
     }
 
@@ -120,20 +163,45 @@ fn a_secret_that_has_ended_starts_again_only_in_its_own_workspace_or_by_the_admi
         import(&globex, GLOBEX, "", &rows([&ended.secret])).invalid(&["keys[0].sha256"]);
         stack.get("/x").key(ended).refused(401, "key_invalid");
     }
-    let works_as = |key: &Key| stack.get("/x").key(key).passes().header("x-keyward-workspace").unwrap().to_owned();
-    import(&manager_of(keyward, "acme"), ACME, "", &rows([&deleted.secret])).ok();
+    let works_as = |key: &Key| {
+        stack
+            .get("/x")
+            .key(key)
+            .passes()
+            .header("x-keyward-workspace")
+            .unwrap()
+            .to_owned()
+    };
+    import(
+        &manager_of(keyward, "acme"),
+        ACME,
+        "",
+        &rows([&deleted.secret]),
+    )
+    .ok();
     import(admin, GLOBEX, "", &rows([&of_doomed.secret])).ok();
-    assert_eq!([works_as(&deleted), works_as(&of_doomed)], ["acme", "globex"]);
+    assert_eq!(
+        [works_as(&deleted), works_as(&of_doomed)],
+        ["acme", "globex"]
+    );
 }
 
 #[test]
 fn a_static_key_that_left_the_config_stays_its_workspaces() {
     let (keyward, globex) = two_tenants("keys: [{id: ci, token: a-static-token, workspace: acme}]");
-    wait_until("the note", || keyward.query("SELECT CAST(count(*) AS TEXT) FROM former_secrets") == ["1"]);
+    wait_until("the note", || {
+        keyward.query("SELECT CAST(count(*) AS TEXT) FROM former_secrets") == ["1"]
+    });
     keyward.folder.write("keyward.yaml", "routes: []");
     keyward.logged("reloaded the config");
     import(&globex, GLOBEX, "", &rows(["a-static-token"])).invalid(&["keys[0].sha256"]);
-    import(&manager_of(&keyward, "acme"), ACME, "", &rows(["a-static-token"])).ok();
+    import(
+        &manager_of(&keyward, "acme"),
+        ACME,
+        "",
+        &rows(["a-static-token"]),
+    )
+    .ok();
 }
 
 #[test]
@@ -142,11 +210,16 @@ fn a_row_that_is_off_is_stored_as_revoked_or_revokes_the_key_that_is_there() {
     import(stack.admin(), ACME, "", &rows(["was-on"])).ok();
     stack.get("/x").key("was-on").passes();
     let mut off = rows(["was-on", "never-on", "long-gone"]);
-    off.iter_mut().for_each(|row| row["status"] = "revoked".into());
+    off.iter_mut()
+        .for_each(|row| row["status"] = "revoked".into());
     off[2]["expires_at"] = "2020-01-01T00:00:00Z".into();
-    assert_eq!(import(stack.admin(), ACME, "", &off).ok(), json!({"imported": 2, "skipped": 1, "revoked": 3}));
+    assert_eq!(
+        import(stack.admin(), ACME, "", &off).ok(),
+        json!({"imported": 2, "skipped": 1, "revoked": 3})
+    );
     for secret in ["was-on", "never-on", "long-gone"] {
         stack.get("/x").key(secret).refused(401, "key_revoked");
     }
-    import(stack.admin(), ACME, "", &rows(["[REDACTED]", "********"])).invalid(&["keys[0].sha256", "keys[1].sha256"]);
+    import(stack.admin(), ACME, "", &rows(["[REDACTED]", "********"]))
+        .invalid(&["keys[0].sha256", "keys[1].sha256"]);
 }

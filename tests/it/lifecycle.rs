@@ -10,11 +10,19 @@ routes: [{path: /x}, {path: /guarded, permission: 'a:b'}]
 keys: [{id: fixed, token: static-token, workspace: acme}]";
 
 pub fn step(stack: &Stack, key: &Key, step: &str) -> Request {
-    stack.admin().request("POST", &format!("{}/{step}", key.path))
+    stack
+        .admin()
+        .request("POST", &format!("{}/{step}", key.path))
 }
 
 pub fn rotate(stack: &Stack, key: &Key, overlap_seconds: u64) -> Key {
-    let answer = stack.admin().post(&format!("{}/rotate", key.path), json!({"overlap_seconds": overlap_seconds})).ok();
+    let answer = stack
+        .admin()
+        .post(
+            &format!("{}/rotate", key.path),
+            json!({"overlap_seconds": overlap_seconds}),
+        )
+        .ok();
     Key::issued("acme", &answer)
 }
 
@@ -22,17 +30,30 @@ pub fn rotate(stack: &Stack, key: &Key, overlap_seconds: u64) -> Key {
 fn edit_revoke_restore_and_delete_reach_a_warm_key_and_the_audit_log() {
     let stack = Stack::start(CONFIG);
     let key = stack.key(json!({}));
-    stack.get("/guarded").key(&key).refused(403, "insufficient_permissions");
-    stack.admin().patch(&key.path, json!({"permissions": ["a:b"]})).ok();
+    stack
+        .get("/guarded")
+        .key(&key)
+        .refused(403, "insufficient_permissions");
+    stack
+        .admin()
+        .patch(&key.path, json!({"permissions": ["a:b"]}))
+        .ok();
     stack.get("/guarded").key(&key).passes();
-    stack.admin().patch(&key.path, json!({"permissions": [], "alowed_ips": []})).invalid(&["alowed_ips"]);
+    stack
+        .admin()
+        .patch(&key.path, json!({"permissions": [], "alowed_ips": []}))
+        .invalid(&["alowed_ips"]);
     stack.get("/guarded").key(&key).passes();
 
     (0..2).for_each(|_| drop(stack.keyward.revoke(&key)));
     stack.get("/x").key(&key).refused(401, "key_revoked");
     let restored = step(&stack, &key, "restore").ok();
     assert_eq!(
-        [&restored["status"], &restored["revoked_at"], &restored["revoked_by"]],
+        [
+            &restored["status"],
+            &restored["revoked_at"],
+            &restored["revoked_by"]
+        ],
         [&json!("active"), &Value::Null, &Value::Null]
     );
     stack.get("/x").key(&key).passes();
@@ -41,7 +62,14 @@ fn edit_revoke_restore_and_delete_reach_a_warm_key_and_the_audit_log() {
     assert_eq!(response.header("cache-control"), Some("no-store"));
     let rotated = Key::issued("acme", &response.json());
     stack.get("/x").key(&key).refused(401, "key_invalid");
-    assert_eq!(stack.get("/x").key(&rotated).passes().header("x-keyward-key-id"), Some(&*key.id));
+    assert_eq!(
+        stack
+            .get("/x")
+            .key(&rotated)
+            .passes()
+            .header("x-keyward-key-id"),
+        Some(&*key.id)
+    );
 
     stack.admin().delete(&key.path).answers(204);
     stack.admin().delete(&key.path).refused(404, "not_found");
@@ -60,13 +88,24 @@ fn edit_revoke_restore_and_delete_reach_a_warm_key_and_the_audit_log() {
     assert_eq!(list(stack.admin(), &audit, "action"), steps);
     let log = stack.admin().get(&audit).ok();
     let edit = &log["items"][4];
-    assert_eq!([&edit["actor"], &edit["target"], &edit["ip"]], ["admin-token", &key.id, "127.0.0.1"]);
-    assert_eq!(edit["changes"], json!({"permissions": {"from": [], "to": ["a:b"]}}));
+    assert_eq!(
+        [&edit["actor"], &edit["target"], &edit["ip"]],
+        ["admin-token", &key.id, "127.0.0.1"]
+    );
+    assert_eq!(
+        edit["changes"],
+        json!({"permissions": {"from": [], "to": ["a:b"]}})
+    );
     for secret in [&key.secret, &rotated.secret] {
-        assert!(!log.to_string().contains(secret) && !log.to_string().contains(&sha256_hex(secret)));
+        assert!(
+            !log.to_string().contains(secret) && !log.to_string().contains(&sha256_hex(secret))
+        );
     }
     stack.admin().delete(ACME).answers(204);
-    assert_eq!(list(stack.admin(), "/v1/audit", "action"), ["workspace.deleted", "workspace.created", "plan.created"]);
+    assert_eq!(
+        list(stack.admin(), "/v1/audit", "action"),
+        ["workspace.deleted", "workspace.created", "plan.created"]
+    );
 }
 
 #[test]
@@ -80,23 +119,47 @@ fn an_overlap_shares_the_quota_and_ends_on_time_or_by_revocation() {
     }
     stack.get("/x").key(&new).refused(429, "rate_limited");
     let mut quota = stack.admin().get(&format!("{}/quota", old.path)).ok();
-    assert!(quota["windows"][0].as_object_mut().unwrap().remove("reset_seconds").unwrap().is_u64());
-    assert_eq!(quota, json!({"windows": [{"window": "day", "scope": "key", "limit": 10, "used": 10, "remaining": 0}]}));
+    assert!(
+        quota["windows"][0]
+            .as_object_mut()
+            .unwrap()
+            .remove("reset_seconds")
+            .unwrap()
+            .is_u64()
+    );
+    assert_eq!(
+        quota,
+        json!({"windows": [{"window": "day", "scope": "key", "limit": 10, "used": 10, "remaining": 0}]})
+    );
 
     stack.admin().patch(&old.path, json!({"limits": null})).ok();
-    assert_eq!(stack.admin().post("/v1/keys/revoke", json!({"key": old.secret})).ok()["status"], "revoked");
+    assert_eq!(
+        stack
+            .admin()
+            .post("/v1/keys/revoke", json!({"key": old.secret}))
+            .ok()["status"],
+        "revoked"
+    );
     stack.get("/x").key(&old).refused(401, "key_revoked");
     step(&stack, &old, "restore").ok();
     stack.get("/x").key(&old).refused(401, "key_invalid");
-    stack.admin().post("/v1/keys/revoke", json!({"key": old.secret})).refused(404, "not_found");
+    stack
+        .admin()
+        .post("/v1/keys/revoke", json!({"key": old.secret}))
+        .refused(404, "not_found");
     stack.get("/x").key(&new).passes();
 
     let newest = rotate(&stack, &new, 1);
-    wait_until("the overlap to end", || stack.get("/x").key(&new).send().status == 401);
+    wait_until("the overlap to end", || {
+        stack.get("/x").key(&new).send().status == 401
+    });
     stack.get("/x").key(&newest).passes();
     stack
         .admin()
-        .post(&format!("{}/rotate", old.path), json!({"overlap_seconds": 2_592_001}))
+        .post(
+            &format!("{}/rotate", old.path),
+            json!({"overlap_seconds": 2_592_001}),
+        )
         .invalid(&["overlap_seconds"]);
 }
 
@@ -104,36 +167,79 @@ fn an_overlap_shares_the_quota_and_ends_on_time_or_by_revocation() {
 fn imported_keys_work_unchanged_and_one_bad_row_imports_none() {
     let stack = Stack::start(CONFIG);
     stack.keyward.workspace("globex", json!({}));
-    let (theirs, rotated_out) = (stack.keyward.key_in("globex", json!({})), stack.key(json!({})));
+    let (theirs, rotated_out) = (
+        stack.keyward.key_in("globex", json!({})),
+        stack.key(json!({})),
+    );
     rotate(&stack, &rotated_out, 0);
     let row = |secret: &str| json!({"name": "moved", "sha256": sha256_hex(secret), "permissions": ["a:b"]});
-    let import =
-        |query: &str, rows: &[Value]| stack.admin().post(&format!("{ACME}/keys/import{query}"), json!({"keys": rows}));
+    let import = |query: &str, rows: &[Value]| {
+        stack
+            .admin()
+            .post(&format!("{ACME}/keys/import{query}"), json!({"keys": rows}))
+    };
 
-    let bad = [row("old one"), row(&theirs.secret), row("static-token"), row("old one"), json!({"sha256": "xyz"})];
-    import("", &bad).invalid(&["keys[1].sha256", "keys[2].sha256", "keys[3].sha256", "keys[4].sha256", "keys[4].name"]);
+    let bad = [
+        row("old one"),
+        row(&theirs.secret),
+        row("static-token"),
+        row("old one"),
+        json!({"sha256": "xyz"}),
+    ];
+    import("", &bad).invalid(&[
+        "keys[1].sha256",
+        "keys[2].sha256",
+        "keys[3].sha256",
+        "keys[4].sha256",
+        "keys[4].name",
+    ]);
     assert!(!import("", &bad).send().body.contains("globex"));
     import("", &vec![row("x"); 1001]).invalid(&["keys"]);
-    assert_eq!(import("?dry_run=true", &bad[..1]).ok(), json!({"imported": 1, "skipped": 0}));
-    stack.get("/guarded").key("old one").refused(401, "key_invalid");
+    assert_eq!(
+        import("?dry_run=true", &bad[..1]).ok(),
+        json!({"imported": 1, "skipped": 0})
+    );
+    stack
+        .get("/guarded")
+        .key("old one")
+        .refused(401, "key_invalid");
 
-    assert_eq!(import("", &bad[..1]).ok(), json!({"imported": 1, "skipped": 0}));
+    assert_eq!(
+        import("", &bad[..1]).ok(),
+        json!({"imported": 1, "skipped": 0})
+    );
     stack.get("/guarded").key("old one").passes();
     let again = [row("old one"), row(&rotated_out.secret), row("another")];
-    assert_eq!(import("", &again).ok(), json!({"imported": 1, "skipped": 2}));
-    stack.get("/x").key(&rotated_out).refused(401, "key_invalid");
+    assert_eq!(
+        import("", &again).ok(),
+        json!({"imported": 1, "skipped": 2})
+    );
+    stack
+        .get("/x")
+        .key(&rotated_out)
+        .refused(401, "key_invalid");
 }
 
 #[test]
 fn racing_creates_rotations_and_revocations_leave_one_truth() {
     let stack = Stack::start(CONFIG);
-    let manager = stack.admin().with_bearer(&stack.key(json!({"role": "owner"})).secret);
+    let manager = stack
+        .admin()
+        .with_bearer(&stack.key(json!({"role": "owner"})).secret);
     let key = stack.key(json!({}));
     stack.admin().patch(ACME, json!({"max_keys": 7})).ok();
     let create = || manager.post(&format!("{ACME}/keys"), json!({"name": "racer"}));
     let statuses = stack.flood(10, 2, |_| create());
-    assert_eq!([201, 409].map(|status| statuses.iter().filter(|found| **found == status).count()), [5, 15]);
-    assert!(create().refused(409, "key_limit_reached").reason().contains("Delete a key"));
+    assert_eq!(
+        [201, 409].map(|status| statuses.iter().filter(|found| **found == status).count()),
+        [5, 15]
+    );
+    assert!(
+        create()
+            .refused(409, "key_limit_reached")
+            .reason()
+            .contains("Delete a key")
+    );
 
     let secrets: Vec<Key> = std::thread::scope(|scope| {
         let rotations = [(); 8].map(|()| scope.spawn(|| rotate(&stack, &key, 0)));
@@ -141,16 +247,25 @@ fn racing_creates_rotations_and_revocations_leave_one_truth() {
         rotations.map(|thread| thread.join().unwrap()).into()
     });
     assert_eq!(
-        secrets.iter().chain([&key]).filter(|secret| stack.get("/x").key(secret).send().status == 200).count(),
+        secrets
+            .iter()
+            .chain([&key])
+            .filter(|secret| stack.get("/x").key(secret).send().status == 200)
+            .count(),
         1
     );
 
     let secrets: Vec<Key> = std::thread::scope(|scope| {
         let rotations = [(); 4].map(|()| scope.spawn(|| rotate(&stack, &key, 600)));
-        assert_eq!(stack.flood(4, 1, |_| step(&stack, &key, "revoke")), [200; 4]);
+        assert_eq!(
+            stack.flood(4, 1, |_| step(&stack, &key, "revoke")),
+            [200; 4]
+        );
         rotations.map(|thread| thread.join().unwrap()).into()
     });
-    secrets.iter().for_each(|secret| drop(stack.get("/x").key(secret).refused(401, "key_revoked")));
+    secrets
+        .iter()
+        .for_each(|secret| drop(stack.get("/x").key(secret).refused(401, "key_revoked")));
     assert_eq!(
         list(stack.admin(), &format!("{ACME}/audit"), "action")
             .iter()
@@ -171,7 +286,12 @@ fn lists_filter_by_text_use_and_expiry() {
     stack.get("/x").key(&used).passes();
     let names = |query: &str| {
         let page = stack.admin().get(&format!("{ACME}/keys?{query}")).ok();
-        page["items"].as_array().unwrap().iter().map(|key| key["name"].as_str().unwrap().to_owned()).collect::<Vec<_>>()
+        page["items"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|key| key["name"].as_str().unwrap().to_owned())
+            .collect::<Vec<_>>()
     };
     let tomorrow = jiff::Timestamp::now() + jiff::SignedDuration::from_hours(24);
     for query in [
@@ -183,10 +303,13 @@ fn lists_filter_by_text_use_and_expiry() {
         assert_eq!(names(&query), ["Café 100%"], "{query}");
     }
     assert_eq!(names("q=1000"), ["other 1000"]);
-    wait_until("last_used_at", || names("unused_since=2020-01-01T00:00:00Z") == ["other 1000"]);
-    stack.admin().get(&format!("{ACME}/keys?staus=revoked&q=a&q=b&unused_since=today")).invalid(&[
-        "staus",
-        "q",
-        "unused_since",
-    ]);
+    wait_until("last_used_at", || {
+        names("unused_since=2020-01-01T00:00:00Z") == ["other 1000"]
+    });
+    stack
+        .admin()
+        .get(&format!(
+            "{ACME}/keys?staus=revoked&q=a&q=b&unused_since=today"
+        ))
+        .invalid(&["staus", "q", "unused_since"]);
 }

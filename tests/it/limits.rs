@@ -9,7 +9,10 @@ use crate::harness::clock::PATIENCE;
 use crate::harness::{ACME, ADMIN_TOKEN, Folder, Keyward, Stack, sha256_hex, wait_until};
 
 fn start() -> Stack {
-    Stack::around(Keyward::start_in(&Folder::with_config("routes: [{path: /x}]").capped(), ""), &[])
+    Stack::around(
+        Keyward::start_in(&Folder::with_config("routes: [{path: /x}]").capped(), ""),
+        &[],
+    )
 }
 
 fn open(keyward: &Keyward, listener: &str, sent: &str) -> TcpStream {
@@ -36,21 +39,61 @@ fn post(framing: &str) -> String {
 
 #[test]
 fn a_config_past_a_limit_is_refused_by_name() {
-    let routes =
-        |count: usize| format!("routes:\n{}", (0..count).map(|n| format!("- {{path: /r{n}}}\n")).collect::<String>());
-    let aliases: String = (1..30).map(|n| format!("a{n}: &a{n} [*a{0}, *a{0}, *a{0}]\n", n - 1)).collect();
+    let routes = |count: usize| {
+        format!(
+            "routes:\n{}",
+            (0..count)
+                .map(|n| format!("- {{path: /r{n}}}\n"))
+                .collect::<String>()
+        )
+    };
+    let aliases: String = (1..30)
+        .map(|n| format!("a{n}: &a{n} [*a{0}, *a{0}, *a{0}]\n", n - 1))
+        .collect();
     let long_names = format!("{{{}: ", "k".repeat(250)).repeat(60);
     let folder = Folder::empty().capped();
     for (text, code, says) in [
         (routes(10_000), 0, "Routes: 10000"),
         (routes(10_001), 1, "At most 10000 entries"),
-        (format!("routes: []\n#{}", " ".repeat(16 << 20)), 1, "larger than the limit of 16 MiB"),
-        (format!("a0: &a0 x\n{aliases}"), 1, "too large once its aliases are expanded"),
-        (format!("a:\n{}x", "- ".repeat(100_000)), 1, "nested more than 64 deep"),
-        (format!("a:\n{}", "- 1\n".repeat(4_000_000)), 1, "more than 500000 values"),
-        (format!("a: [{}1]", "1,".repeat(8_000_000)), 1, "more than 500000 values"),
-        (format!("[{}1]", "1,".repeat(8_000_000)), 1, "more than 500000 values"),
-        (format!("a: {long_names}[{}1]{}", "1,".repeat(100_000), "}".repeat(60)), 1, "a: This field is not known"),
+        (
+            format!("routes: []\n#{}", " ".repeat(16 << 20)),
+            1,
+            "larger than the limit of 16 MiB",
+        ),
+        (
+            format!("a0: &a0 x\n{aliases}"),
+            1,
+            "too large once its aliases are expanded",
+        ),
+        (
+            format!("a:\n{}x", "- ".repeat(100_000)),
+            1,
+            "nested more than 64 deep",
+        ),
+        (
+            format!("a:\n{}", "- 1\n".repeat(4_000_000)),
+            1,
+            "more than 500000 values",
+        ),
+        (
+            format!("a: [{}1]", "1,".repeat(8_000_000)),
+            1,
+            "more than 500000 values",
+        ),
+        (
+            format!("[{}1]", "1,".repeat(8_000_000)),
+            1,
+            "more than 500000 values",
+        ),
+        (
+            format!(
+                "a: {long_names}[{}1]{}",
+                "1,".repeat(100_000),
+                "}".repeat(60)
+            ),
+            1,
+            "a: This field is not known",
+        ),
     ] {
         folder.write("keyward.yaml", text);
         let output = folder.run("check", code);
@@ -61,35 +104,68 @@ fn a_config_past_a_limit_is_refused_by_name() {
 #[test]
 fn a_request_past_a_limit_is_refused_by_name() {
     let stack = start();
-    let create = |body: String| stack.admin().request("POST", &format!("{ACME}/keys")).json(body);
+    let create = |body: String| {
+        stack
+            .admin()
+            .request("POST", &format!("{ACME}/keys"))
+            .json(body)
+    };
     let with = |count: usize| {
         json!({"name": "k", "permissions": (0..count).map(|n| format!("p:{n}")).collect::<Vec<_>>()}).to_string()
     };
     create(with(256)).created();
     create(with(257)).invalid(&["permissions"]);
     let nested = |depth: usize| {
-        create(format!("{}{}", "[".repeat(depth), "]".repeat(depth))).refused(400, "validation_failed").reason()
+        create(format!("{}{}", "[".repeat(depth), "]".repeat(depth)))
+            .refused(400, "validation_failed")
+            .reason()
     };
-    assert_eq!([64, 65, 1_000_000].map(|depth| nested(depth).contains("more than 64 deep")), [false, true, true]);
+    assert_eq!(
+        [64, 65, 1_000_000].map(|depth| nested(depth).contains("more than 64 deep")),
+        [false, true, true]
+    );
 
     let padded = |bytes: usize| format!("{{\"name\": \"k\"}}{}", " ".repeat(bytes - 13));
     create(padded(4 << 20)).created();
-    let announced = open(&stack.keyward, "admin", &post(&format!("content-length: {}", (4 << 20) + 1)));
+    let announced = open(
+        &stack.keyward,
+        "admin",
+        &post(&format!("content-length: {}", (4 << 20) + 1)),
+    );
     let chunked = open(
         &stack.keyward,
         "admin",
-        &format!("{}400001\r\n{}", post("transfer-encoding: chunked"), padded((4 << 20) + 1)),
+        &format!(
+            "{}400001\r\n{}",
+            post("transfer-encoding: chunked"),
+            padded((4 << 20) + 1)
+        ),
     );
-    assert!([announced, chunked].into_iter().all(|stream| last_words(stream).contains("payload_too_large")));
-    for (values, says) in [(500_000, "Expected an object"), (2_000_000, "more than 500000 values")] {
+    assert!(
+        [announced, chunked]
+            .into_iter()
+            .all(|stream| last_words(stream).contains("payload_too_large"))
+    );
+    for (values, says) in [
+        (500_000, "Expected an object"),
+        (2_000_000, "more than 500000 values"),
+    ] {
         let body = format!("[{}0]", "0,".repeat(values - 2));
-        assert!(create(body.clone()).refused(400, "validation_failed").reason().contains(says));
+        assert!(
+            create(body.clone())
+                .refused(400, "validation_failed")
+                .reason()
+                .contains(says)
+        );
         assert_eq!(stack.flood(8, 1, |_| create(body.clone())), [400; 8]);
     }
 
     let [longest, longer] = [512, 513].map(|bytes| "k".repeat(bytes));
     let rows = [&longest, &longer].map(|key| json!({"name": "k", "sha256": sha256_hex(key)}));
-    stack.admin().post(&format!("{ACME}/keys/import"), json!({"keys": rows})).ok();
+    stack
+        .admin()
+        .post(&format!("{ACME}/keys/import"), json!({"keys": rows}))
+        .ok();
     stack.get("/x").key(longest).passes();
     stack.get("/x").key(longer).refused(401, "key_invalid");
 }
@@ -99,12 +175,25 @@ fn slow_clients_are_cut_off() {
     let keyward = &start().keyward;
     let silent = ["grpc", "admin", "ops"].map(|listener| open(keyward, listener, ""));
     let in_headers = open(keyward, "admin", "GET /v1/plans HTTP/1.1\r\nhost");
-    let in_body = open(keyward, "admin", &format!("{}{{", post("content-length: 9")));
-    let signing_in = open(keyward, "admin", "POST /console/sign-in HTTP/1.1\r\nhost: a\r\ncontent-length: 9\r\n\r\n");
+    let in_body = open(
+        keyward,
+        "admin",
+        &format!("{}{{", post("content-length: 9")),
+    );
+    let signing_in = open(
+        keyward,
+        "admin",
+        "POST /console/sign-in HTTP/1.1\r\nhost: a\r\ncontent-length: 9\r\n\r\n",
+    );
 
     assert!(last_words(signing_in).starts_with("HTTP/1.1 408"));
     assert!(last_words(in_body).contains("request_timeout"));
-    assert!(silent.into_iter().chain([in_headers]).all(|stream| last_words(stream).is_empty()));
+    assert!(
+        silent
+            .into_iter()
+            .chain([in_headers])
+            .all(|stream| last_words(stream).is_empty())
+    );
 }
 
 #[test]
@@ -121,7 +210,9 @@ fn idle_connections_lock_nobody_out_and_busy_ones_are_bounded() {
     stack.get("/x").key(stack.key(json!({}))).passes();
     drop(idle);
 
-    let busy: Vec<_> = (0..256).map(|_| open(&stack.keyward, "admin", &post("content-length: 9"))).collect();
+    let busy: Vec<_> = (0..256)
+        .map(|_| open(&stack.keyward, "admin", &post("content-length: 9")))
+        .collect();
     let mut further = Vec::new();
     wait_until("a refusal", || {
         // One of ours may have come while a probe had the last place.
@@ -130,5 +221,7 @@ fn idle_connections_lock_nobody_out_and_busy_ones_are_bounded() {
     });
     stack.keyward.ops.get("/readyz").answers(200);
     drop((busy, further));
-    wait_until("room", || stack.admin().get("/v1/plans").send().status == 200);
+    wait_until("room", || {
+        stack.admin().get("/v1/plans").send().status == 200
+    });
 }

@@ -9,7 +9,9 @@ const ROUTES: &str = r#"routes: [{path: /x}, {path: /guarded, permission: "never
 
 #[test]
 fn shadow_mode_lets_all_through_and_vouches_only_for_what_would_pass() {
-    let stack = Stack::start(&format!("auth: {{mode: shadow, query_param: api_key}}\n{ROUTES}"));
+    let stack = Stack::start(&format!(
+        "auth: {{mode: shadow, query_param: api_key}}\n{ROUTES}"
+    ));
     let key = stack.key(json!({"limits": {"day": 3}}));
 
     let seen = forging(stack.get("/x").key(&key)).passes();
@@ -18,7 +20,11 @@ fn shadow_mode_lets_all_through_and_vouches_only_for_what_would_pass() {
     assert!(!seen.mentions("forged"), "{seen:?}");
     let target = format!("/x?api_key={key}");
     assert_eq!(stack.get(&target).passes().target, target);
-    let response = stack.get("/x").key(&key).origin("https://app.example.com").answers(200);
+    let response = stack
+        .get("/x")
+        .key(&key)
+        .origin("https://app.example.com")
+        .answers(200);
     assert_eq!(response.header("access-control-allow-origin"), None);
 
     for (request, code) in [
@@ -33,7 +39,11 @@ fn shadow_mode_lets_all_through_and_vouches_only_for_what_would_pass() {
         assert!(seen.identity_headers().is_empty(), "{code}: {seen:?}");
         stack.keyward.logged(code);
     }
-    stack.request("OPTIONS", "/x").origin("https://a.test").header("access-control-request-method", "GET").passes();
+    stack
+        .request("OPTIONS", "/x")
+        .origin("https://a.test")
+        .header("access-control-request-method", "GET")
+        .passes();
 }
 
 #[test]
@@ -56,9 +66,14 @@ fn shadow_mode_logs_where_a_request_without_a_route_went_and_no_key() {
     );
     let key = stack.key(json!({}));
     let target = format!("/orders/7/{key}/hunter2/opensesame/a%0Ab?key=swordfish&card=4111");
-    let sent = stack.delete(&target).header("host", "api.example.com").key("hunter2").answers(200);
-    let line = stack.keyward.logged(sent.header("x-keyward-request").unwrap());
-    let expected =
-        r#"code=route_not_mapped status=403 method="DELETE" host="api.example.com" path="/orders/7/***/***/***/a\nb""#;
+    let sent = stack
+        .delete(&target)
+        .header("host", "api.example.com")
+        .key("hunter2")
+        .answers(200);
+    let line = stack
+        .keyward
+        .logged(sent.header("x-keyward-request").unwrap());
+    let expected = r#"code=route_not_mapped status=403 method="DELETE" host="api.example.com" path="/orders/7/***/***/***/a\nb""#;
     assert!(line.ends_with(expected), "{line}");
 }

@@ -13,11 +13,20 @@ fn new_and_rotated_keys_have_the_whole_configured_prefix() {
     let stack = Stack::start(FORMATS);
     for (r#type, prefix) in [("secret", "sk_acme_"), ("publishable", "pk_")] {
         let key = stack.key(json!({"type": r#type}));
-        let rotated = stack.admin().request("POST", &format!("{}/rotate", key.path)).ok();
+        let rotated = stack
+            .admin()
+            .request("POST", &format!("{}/rotate", key.path))
+            .ok();
         let secret = rotated["key"].as_str().unwrap();
-        assert_eq!([&key.secret, secret].map(|text| text.strip_prefix(prefix).map(str::len)), [Some(49); 2]);
+        assert_eq!(
+            [&key.secret, secret].map(|text| text.strip_prefix(prefix).map(str::len)),
+            [Some(49); 2]
+        );
         assert_eq!(rotated["prefix"], secret[..prefix.len() + 4]);
-        assert_eq!(rotated["warning"], "Store this key now. It cannot be shown again.");
+        assert_eq!(
+            rotated["warning"],
+            "Store this key now. It cannot be shown again."
+        );
         stack.get("/x").key(secret).passes();
     }
 }
@@ -33,13 +42,31 @@ fn a_workspaces_own_prefix_comes_first() {
 fn a_stray_key_in_any_format_is_known_by_its_checksum() {
     let stack = Stack::start(FORMATS);
     let [key, stray] = [(); 2].map(|()| stack.key(json!({})));
-    assert_eq!(stack.get("/open").bearer(&stray).passes().header("authorization"), None);
+    assert_eq!(
+        stack
+            .get("/open")
+            .bearer(&stray)
+            .passes()
+            .header("authorization"),
+        None
+    );
     let look_alike = format!("sk_acme_{}", "a".repeat(49));
-    assert!(stack.get("/open").bearer(&look_alike).passes().mentions(&look_alike));
+    assert!(
+        stack
+            .get("/open")
+            .bearer(&look_alike)
+            .passes()
+            .mentions(&look_alike)
+    );
 
     stack.get(&format!("/keys/{stray}")).key(&key).passes();
     stack.billed_for(1);
-    assert_eq!(stack.keyward.query("SELECT coalesce(path, '-') FROM usage_requests"), ["-"]);
+    assert_eq!(
+        stack
+            .keyward
+            .query("SELECT coalesce(path, '-') FROM usage_requests"),
+        ["-"]
+    );
 }
 
 const DEFAULTS: &str = r#"
@@ -52,15 +79,33 @@ fn newest_key(stack: &Stack) -> Value {
 }
 
 fn days_of_life(key: &Value) -> Option<i64> {
-    let seconds = |field: &str| Some(key[field].as_str()?.parse::<jiff::Timestamp>().unwrap().as_second());
+    let seconds = |field: &str| {
+        Some(
+            key[field]
+                .as_str()?
+                .parse::<jiff::Timestamp>()
+                .unwrap()
+                .as_second(),
+        )
+    };
     Some((seconds("expires_at")? - seconds("created_at")?) / 86_400)
 }
 
 #[track_caller]
 fn assert_has_the_defaults(key: &Value) {
-    assert_eq!((&key["read_only"], &key["permissions"]), (&json!(true), &json!(["shop:read"])));
-    assert_eq!((days_of_life(key), &key["use_cases"]["live_events"]), (Some(45), &json!(true)));
-    assert_eq!(key["limits"], json!({"day": 1_000_000}), "the plan's is lower");
+    assert_eq!(
+        (&key["read_only"], &key["permissions"]),
+        (&json!(true), &json!(["shop:read"]))
+    );
+    assert_eq!(
+        (days_of_life(key), &key["use_cases"]["live_events"]),
+        (Some(45), &json!(true))
+    );
+    assert_eq!(
+        key["limits"],
+        json!({"day": 1_000_000}),
+        "the plan's is lower"
+    );
 }
 
 #[test]
@@ -75,7 +120,9 @@ fn a_new_key_gets_the_defaults() {
 #[test]
 fn the_consoles_form_starts_with_the_defaults() {
     let stack = Stack::start(DEFAULTS);
-    Visitor::sign_in(&stack.keyward, ADMIN_TOKEN).submit("/console/w/acme/keys/new", &[("name", "a")]).answers(200);
+    Visitor::sign_in(&stack.keyward, ADMIN_TOKEN)
+        .submit("/console/w/acme/keys/new", &[("name", "a")])
+        .answers(200);
     assert_has_the_defaults(&newest_key(&stack));
 }
 
@@ -83,9 +130,14 @@ fn the_consoles_form_starts_with_the_defaults() {
 fn a_given_field_beats_its_default_even_if_it_is_empty() {
     let stack = Stack::start(DEFAULTS);
     for never in [json!("never"), Value::Null] {
-        stack.key(json!({"read_only": false, "expires_in": never, "permissions": [], "limits": null}));
+        stack.key(
+            json!({"read_only": false, "expires_in": never, "permissions": [], "limits": null}),
+        );
         let key = newest_key(&stack);
-        assert_eq!([&key["read_only"], &key["permissions"], &key["limits"]], [&json!(false), &json!([]), &json!({})]);
+        assert_eq!(
+            [&key["read_only"], &key["permissions"], &key["limits"]],
+            [&json!(false), &json!([]), &json!({})]
+        );
         assert_eq!(days_of_life(&key), None);
     }
     stack.key(json!({"expires_at": "2090-01-01T00:00:00Z"}));
@@ -96,15 +148,24 @@ fn a_given_field_beats_its_default_even_if_it_is_empty() {
 fn the_cli_can_leave_a_default_out() {
     let stack = Stack::start(DEFAULTS);
     let shell = stack.keyward.shell();
-    shell.run("keys create -w acme --name a --clear permissions --read-only=false", 0);
+    shell.run(
+        "keys create -w acme --name a --clear permissions --read-only=false",
+        0,
+    );
     let key = newest_key(&stack);
-    assert_eq!((&key["permissions"], &key["read_only"], days_of_life(&key)), (&json!([]), &json!(false), Some(45)));
+    assert_eq!(
+        (&key["permissions"], &key["read_only"], days_of_life(&key)),
+        (&json!([]), &json!(false), Some(45))
+    );
 }
 
 #[test]
 fn a_default_lifetime_is_cut_to_the_organizations_longest() {
     let stack = Stack::start(DEFAULTS);
-    stack.admin().patch("/v1/orgs/default", json!({"max_key_lifetime_days": 7})).ok();
+    stack
+        .admin()
+        .patch("/v1/orgs/default", json!({"max_key_lifetime_days": 7}))
+        .ok();
     stack.key(json!({}));
     assert_eq!(days_of_life(&newest_key(&stack)), Some(7));
 }
@@ -113,22 +174,35 @@ fn a_default_lifetime_is_cut_to_the_organizations_longest() {
 fn an_imported_key_gets_no_defaults() {
     let stack = Stack::start(DEFAULTS);
     let row = json!({"name": "old", "sha256": sha256_hex("a-key-in-circulation")});
-    stack.admin().post(&format!("{ACME}/keys/import"), json!({"keys": [row]})).ok();
+    stack
+        .admin()
+        .post(&format!("{ACME}/keys/import"), json!({"keys": [row]}))
+        .ok();
     let key = newest_key(&stack);
-    assert_eq!((&key["read_only"], days_of_life(&key)), (&json!(false), None));
+    assert_eq!(
+        (&key["read_only"], days_of_life(&key)),
+        (&json!(false), None)
+    );
 }
 
 #[test]
 fn defaults_give_a_managing_key_nothing_that_it_lacks() {
     let stack = Stack::start(DEFAULTS);
-    let manager = stack.key(json!({"permissions": ["keys:manage"], "read_only": false, "expires_in": "never"}));
-    let request = stack.admin().with_bearer(&manager.secret).post(&format!("{ACME}/keys"), json!({"name": "a"}));
+    let manager = stack
+        .key(json!({"permissions": ["keys:manage"], "read_only": false, "expires_in": "never"}));
+    let request = stack
+        .admin()
+        .with_bearer(&manager.secret)
+        .post(&format!("{ACME}/keys"), json!({"name": "a"}));
     request.refused(403, "insufficient_permissions");
 }
 
 #[test]
 fn a_default_that_the_workspace_lacks_is_named() {
     let stack = Stack::start("key_defaults: {role: support, live_profile: partners}\nroutes: []");
-    stack.admin().post(&format!("{ACME}/keys"), json!({"name": "a"})).invalid(&["role", "live_profile"]);
+    stack
+        .admin()
+        .post(&format!("{ACME}/keys"), json!({"name": "a"}))
+        .invalid(&["role", "live_profile"]);
     stack.key(json!({"role": null, "live_profile": "team"}));
 }

@@ -31,16 +31,33 @@ fn upload(stack: &Stack, key: &str, flags: &[&str], bytes: usize) -> String {
         "%{http_code} %{size_upload}",
     ]);
     // It gives up sooner than it would send the body unasked.
-    curl.args(["--max-time", "20", "--expect100-timeout", "30", "-H", "Expect: 100-continue"]);
-    curl.args(flags).args(["-H", &format!("x-api-key: {key}"), &format!("http://{}/upload", stack.envoy.port.addr)]);
+    curl.args([
+        "--max-time",
+        "20",
+        "--expect100-timeout",
+        "30",
+        "-H",
+        "Expect: 100-continue",
+    ]);
+    curl.args(flags).args([
+        "-H",
+        &format!("x-api-key: {key}"),
+        &format!("http://{}/upload", stack.envoy.port.addr),
+    ]);
     String::from_utf8(curl.output().unwrap().stdout).unwrap()
 }
 
 #[test]
 fn a_health_check_in_http_1_0_is_served_without_a_host() {
     let stack = Stack::start(CONFIG);
-    assert_eq!(status_line(&stack, "GET /health HTTP/1.0\r\n\r\n"), "HTTP/1.0 200 OK");
-    assert_eq!(status_line(&stack, "GET /orders HTTP/1.0\r\n\r\n"), "HTTP/1.0 401 Unauthorized");
+    assert_eq!(
+        status_line(&stack, "GET /health HTTP/1.0\r\n\r\n"),
+        "HTTP/1.0 200 OK"
+    );
+    assert_eq!(
+        status_line(&stack, "GET /orders HTTP/1.0\r\n\r\n"),
+        "HTTP/1.0 401 Unauthorized"
+    );
 }
 
 #[test]
@@ -48,14 +65,30 @@ fn nginx_passes_requests_on_in_http_1_0() {
     let stack = Stack::start(CONFIG);
     let nginx = Nginx::start(stack.envoy.port.addr, "proxy_http_version 1.0;");
     nginx.client.get("/orders").refused(401, "key_missing");
-    assert_eq!(nginx.client.post("/orders", json!("abc")).key(stack.key(json!({}))).passes().body_bytes, 5);
+    assert_eq!(
+        nginx
+            .client
+            .post("/orders", json!("abc"))
+            .key(stack.key(json!({})))
+            .passes()
+            .body_bytes,
+        5
+    );
 }
 
 #[test]
 fn a_client_that_expects_100_is_refused_before_it_sends_its_body() {
     let stack = Stack::start(CONFIG);
-    for flags in [["--data-binary", "@body"], ["--form", "file=@body"], ["--upload-file", "body"]] {
-        assert_eq!(upload(&stack, "not-a-key", &flags, 20_000_000), "401 0", "{flags:?}");
+    for flags in [
+        ["--data-binary", "@body"],
+        ["--form", "file=@body"],
+        ["--upload-file", "body"],
+    ] {
+        assert_eq!(
+            upload(&stack, "not-a-key", &flags, 20_000_000),
+            "401 0",
+            "{flags:?}"
+        );
     }
 }
 
@@ -64,15 +97,27 @@ fn a_client_that_expects_100_is_told_to_go_on() {
     let stack = Stack::start(CONFIG);
     let key = stack.key(json!({}));
     for bytes in [10, 20_000_000] {
-        assert_eq!(upload(&stack, &key.secret, &["--data-binary", "@body"], bytes), format!("200 {bytes}"));
+        assert_eq!(
+            upload(&stack, &key.secret, &["--data-binary", "@body"], bytes),
+            format!("200 {bytes}")
+        );
     }
     assert_eq!(stack.billed_for(2), 2);
 }
 
 #[test]
 fn a_form_that_waits_for_100_counts_as_unread() {
-    let stack = Stack::start("auth: {body_overrides: [form]}\nroutes: [{path: /upload, methods: POST}]");
-    assert_eq!(upload(&stack, &stack.key(json!({})).secret, &["--data-binary", "@body"], 10), "403 0");
+    let stack =
+        Stack::start("auth: {body_overrides: [form]}\nroutes: [{path: /upload, methods: POST}]");
+    assert_eq!(
+        upload(
+            &stack,
+            &stack.key(json!({})).secret,
+            &["--data-binary", "@body"],
+            10
+        ),
+        "403 0"
+    );
 }
 
 #[test]
@@ -81,15 +126,23 @@ fn offers_to_upgrade_and_rare_methods_are_served() {
     let key = stack.key(json!({}));
     for (start, headers) in [
         ("GET /", "Connection: Upgrade\r\nUpgrade: TLS/1.2\r\n"),
-        ("GET /", "Connection: Upgrade, HTTP2-Settings\r\nUpgrade: h2c\r\nHTTP2-Settings: AAMAAABk\r\n"),
+        (
+            "GET /",
+            "Connection: Upgrade, HTTP2-Settings\r\nUpgrade: h2c\r\nHTTP2-Settings: AAMAAABk\r\n",
+        ),
         ("GET /", "Connection: Upgrade\r\nUpgrade: WebTransport\r\n"),
         ("GET /", "Connection: upgrade\r\n"),
         ("GET http://api.test/orders", ""),
         ("PROPFIND /", ""),
         ("PURGE /", ""),
     ] {
-        let request = format!("{start} HTTP/1.1\r\nHost: api.test\r\nx-api-key: {key}\r\n{headers}\r\n");
-        assert_eq!(status_line(&stack, &request), "HTTP/1.1 200 OK", "{start} {headers}");
+        let request =
+            format!("{start} HTTP/1.1\r\nHost: api.test\r\nx-api-key: {key}\r\n{headers}\r\n");
+        assert_eq!(
+            status_line(&stack, &request),
+            "HTTP/1.1 200 OK",
+            "{start} {headers}"
+        );
     }
 }
 
@@ -97,11 +150,19 @@ fn offers_to_upgrade_and_rare_methods_are_served() {
 fn a_redirect_that_envoy_follows_is_not_billed() {
     let mut stack = Stack::start(CONFIG);
     let following = |config: String| {
-        config.replace("timeout: 0s #", "internal_redirect_policy: {}\n                  timeout: 0s #")
+        config.replace(
+            "timeout: 0s #",
+            "internal_redirect_policy: {}\n                  timeout: 0s #",
+        )
     };
     stack.envoy = Envoy::edited(stack.keyward.addr("grpc"), stack.upstream.addr, following);
-    let request = stack.get("/old").key(stack.key(json!({}))).upstream_sets("status", "302");
-    request.upstream_sets("location", "http://api.test/new").refused(401, "key_missing");
+    let request = stack
+        .get("/old")
+        .key(stack.key(json!({})))
+        .upstream_sets("status", "302");
+    request
+        .upstream_sets("location", "http://api.test/new")
+        .refused(401, "key_missing");
     assert_eq!(stack.billed_for(1), 0);
 }
 
@@ -109,11 +170,22 @@ fn a_redirect_that_envoy_follows_is_not_billed() {
 fn naming_a_grpc_content_type_does_not_make_a_plain_response_free() {
     let stack = Stack::start(CONFIG);
     let key = stack.key(json!({}));
-    let addresses = format!("--upstream {} --grpc-addr {}", stack.upstream.addr, stack.keyward.addr("grpc"));
-    let translating = Envoy::from_init(&format!("{addresses} --upstream-protocol http2"), |config| config);
+    let addresses = format!(
+        "--upstream {} --grpc-addr {}",
+        stack.upstream.addr,
+        stack.keyward.addr("grpc")
+    );
+    let translating = Envoy::from_init(
+        &format!("{addresses} --upstream-protocol http2"),
+        |config| config,
+    );
     for client in [&stack.envoy.client, &translating.client] {
         for content_type in ["application/grpc", "application/grpc-web"] {
-            client.get("/report").key(&key).header("content-type", content_type).answers(200);
+            client
+                .get("/report")
+                .key(&key)
+                .header("content-type", content_type)
+                .answers(200);
         }
     }
     assert_eq!(stack.billed_for(4), 4);

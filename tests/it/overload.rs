@@ -22,19 +22,34 @@ fn check(key: &str, peer: &str) -> CheckRequest {
         headers: [("x-api-key".into(), key.into())].into(),
         ..Default::default()
     };
-    let socket = address::Address::SocketAddress(SocketAddress { address: peer.into(), ..Default::default() });
+    let socket = address::Address::SocketAddress(SocketAddress {
+        address: peer.into(),
+        ..Default::default()
+    });
     let attributes = AttributeContext {
-        source: Some(Peer { address: Some(Address { address: Some(socket) }), ..Default::default() }),
-        request: Some(Request { http: Some(http), time: None }),
+        source: Some(Peer {
+            address: Some(Address {
+                address: Some(socket),
+            }),
+            ..Default::default()
+        }),
+        request: Some(Request {
+            http: Some(http),
+            time: None,
+        }),
         context_extensions: [("keyward_ratelimit".into(), "true".into())].into(),
         ..Default::default()
     };
-    CheckRequest { attributes: Some(attributes) }
+    CheckRequest {
+        attributes: Some(attributes),
+    }
 }
 
 fn status(response: &CheckResponse) -> i32 {
     match &response.http_response {
-        Some(HttpResponse::DeniedResponse(denied)) if response.status.as_ref().unwrap().code != 0 => {
+        Some(HttpResponse::DeniedResponse(denied))
+            if response.status.as_ref().unwrap().code != 0 =>
+        {
             denied.status.unwrap().code
         }
         _ => 200,
@@ -46,15 +61,28 @@ fn behind_a_backlog_quota_is_spent_at_once_and_then_checks_are_shed() {
     let keyward = Keyward::start(ROUTES);
     keyward.workspace("acme", json!({"limits": {"day": 100}}));
     let message = check(&keyward.key_in("acme", json!({})).secret, "127.0.0.1").encode_to_vec();
-    let frame = bytes::Bytes::from([&[0][..], &(message.len() as u32).to_be_bytes(), &message].concat());
+    let frame =
+        bytes::Bytes::from([&[0][..], &(message.len() as u32).to_be_bytes(), &message].concat());
     block_on(async {
-        let (client, connection) =
-            h2::client::handshake(tokio::net::TcpStream::connect(keyward.addr("grpc")).await.unwrap()).await.unwrap();
+        let (client, connection) = h2::client::handshake(
+            tokio::net::TcpStream::connect(keyward.addr("grpc"))
+                .await
+                .unwrap(),
+        )
+        .await
+        .unwrap();
         tokio::spawn(connection);
         let begin = async || {
-            let request = hyper::Request::post("http://keyward/envoy.service.auth.v3.Authorization/Check")
-                .header("content-type", "application/grpc");
-            client.clone().ready().await.unwrap().send_request(request.body(()).unwrap(), false).unwrap()
+            let request =
+                hyper::Request::post("http://keyward/envoy.service.auth.v3.Authorization/Check")
+                    .header("content-type", "application/grpc");
+            client
+                .clone()
+                .ready()
+                .await
+                .unwrap()
+                .send_request(request.body(()).unwrap(), false)
+                .unwrap()
         };
         // Its status, and whether the quota is left for the rate limit filter.
         let ask = async || {
@@ -63,11 +91,20 @@ fn behind_a_backlog_quota_is_spent_at_once_and_then_checks_are_shed() {
             let mut body = response.await.unwrap().into_body();
             let answer = CheckResponse::decode(&body.data().await.unwrap().unwrap()[5..]).unwrap();
             assert_eq!(body.trailers().await.unwrap().unwrap()["grpc-status"], "0");
-            (status(&answer), answer.dynamic_metadata.is_some_and(|metadata| metadata.fields.contains_key("quota")))
+            (
+                status(&answer),
+                answer
+                    .dynamic_metadata
+                    .is_some_and(|metadata| metadata.fields.contains_key("quota")),
+            )
         };
 
         let mut waiting = Vec::new();
-        for (backlog, expected) in [(100, (200, true)), (200, (200, false)), (4_096, (503, false))] {
+        for (backlog, expected) in [
+            (100, (200, true)),
+            (200, (200, false)),
+            (4_096, (503, false)),
+        ] {
             while waiting.len() < backlog {
                 waiting.push(begin().await);
             }
@@ -79,7 +116,10 @@ fn behind_a_backlog_quota_is_spent_at_once_and_then_checks_are_shed() {
         }
         assert_eq!(ask().await.0, 200);
     });
-    assert_eq!(keyward.metric("keyward_decisions_total{code=\"unavailable\",route=\"\"}"), 1.0);
+    assert_eq!(
+        keyward.metric("keyward_decisions_total{code=\"unavailable\",route=\"\"}"),
+        1.0
+    );
 }
 
 #[test]
@@ -88,12 +128,26 @@ fn addresses_that_guess_get_only_a_share_of_the_look_ups() {
     let (stack, link) = (&fleet.replicas[0], &fleet.links[0]);
     let key = stack.key(json!({}));
     block_on(async {
-        let channel =
-            Channel::from_shared(format!("http://{}", stack.keyward.addr("grpc"))).unwrap().connect().await.unwrap();
+        let channel = Channel::from_shared(format!("http://{}", stack.keyward.addr("grpc")))
+            .unwrap()
+            .connect()
+            .await
+            .unwrap();
         let ask = async |key: String, peer: String| {
-            status(AuthorizationClient::new(channel.clone()).check(check(&key, &peer)).await.unwrap().get_ref())
+            status(
+                AuthorizationClient::new(channel.clone())
+                    .check(check(&key, &peer))
+                    .await
+                    .unwrap()
+                    .get_ref(),
+            )
         };
-        let guess = |number: usize| ask(format!("guess-{number}"), format!("127.1.0.{}", number % 20));
+        let guess = |number: usize| {
+            ask(
+                format!("guess-{number}"),
+                format!("127.1.0.{}", number % 20),
+            )
+        };
         for number in 0..20 {
             assert_eq!(guess(number).await, 401);
         }
@@ -104,8 +158,13 @@ fn addresses_that_guess_get_only_a_share_of_the_look_ups() {
             assert_eq!(guesses.next().await, Some(503));
         }
         link.set(Condition::Whole);
-        assert_eq!(tokio::join!(ask(key.secret.clone(), "127.2.0.1".into()), guesses.count()).0, 200);
+        assert_eq!(
+            tokio::join!(ask(key.secret.clone(), "127.2.0.1".into()), guesses.count()).0,
+            200
+        );
     });
-    let asked = stack.keyward.metric("keyward_cache_lookups_total{tier=\"database\"}");
+    let asked = stack
+        .keyward
+        .metric("keyward_cache_lookups_total{tier=\"database\"}");
     assert!(asked < 60.0, "{asked} look-ups");
 }

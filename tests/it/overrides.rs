@@ -20,11 +20,14 @@ const FORM: &str = "application/x-www-form-urlencoded";
 /// A POST that asks in each known way to be run as DELETE.
 fn deletions(stack: &Stack, key: &Key) -> Vec<Request> {
     let post = |target| stack.request("POST", target).key(key);
-    let multipart = "--b\r\nContent-Disposition: form-data; name=\"_method\"\r\n\r\ndelete\r\n--b--\r\n";
+    let multipart =
+        "--b\r\nContent-Disposition: form-data; name=\"_method\"\r\n\r\ndelete\r\n--b--\r\n";
     vec![
         post("/pets/1").header("x-http-method-override", "DELETE"),
         post("/pets/1").header("x-http-method", "delete"),
-        post("/pets/1").header("x-method-override", "POST").header("x-method-override", "DELETE"),
+        post("/pets/1")
+            .header("x-method-override", "POST")
+            .header("x-method-override", "DELETE"),
         post("/pets/1").header("x_http_method_override", "DELETE"),
         post("/pets/1?_method=DELETE"),
         post("/pets/1").body(FORM, "name=rex&_method=delete"),
@@ -38,7 +41,10 @@ fn a_method_override_passes_only_as_that_method_and_at_its_cost() {
     for stack in Stack::in_both_encodings(ROUTES) {
         for request in deletions(&stack, &stack.key(json!({}))) {
             let reason = request.refused(403, "insufficient_permissions").reason();
-            assert_eq!(reason, "This request asks to be run as DELETE. This key lacks `pets:write`.");
+            assert_eq!(
+                reason,
+                "This request asks to be run as DELETE. This key lacks `pets:write`."
+            );
         }
         let writer = stack.key(json!({"permissions": ["pets:write"], "limits": {"day": 100}}));
         for (request, spent) in deletions(&stack, &writer).into_iter().zip(1..) {
@@ -52,20 +58,48 @@ fn a_method_override_passes_only_as_that_method_and_at_its_cost() {
 #[test]
 fn an_override_is_no_way_around_a_public_route_a_read_only_key_or_a_profile() {
     let stack = Stack::start(ROUTES);
-    stack.request("POST", "/form?_method=PUT").refused(401, "key_missing");
+    stack
+        .request("POST", "/form?_method=PUT")
+        .refused(401, "key_missing");
     let plain = stack.key(json!({}));
-    let seen = stack.request("POST", "/form?_method=PUT").bearer(&plain).passes();
-    assert_eq!((seen.header("x-keyward-key-id"), seen.header("authorization")), (Some(&*plain.id), None));
+    let seen = stack
+        .request("POST", "/form?_method=PUT")
+        .bearer(&plain)
+        .passes();
+    assert_eq!(
+        (
+            seen.header("x-keyward-key-id"),
+            seen.header("authorization")
+        ),
+        (Some(&*plain.id), None)
+    );
 
     let reader = stack.key(json!({"read_only": true}));
-    stack.get("/x").key(&reader).header("x-http-method-override", "PUT").refused(403, "read_only_key");
+    stack
+        .get("/x")
+        .key(&reader)
+        .header("x-http-method-override", "PUT")
+        .refused(403, "read_only_key");
     let question = json!({"key_id": reader.id, "path": "/x?_method=PUT"});
-    assert_eq!(stack.admin().post(&format!("{ACME}/explain"), question).ok()["code"], "read_only_key");
+    assert_eq!(
+        stack
+            .admin()
+            .post(&format!("{ACME}/explain"), question)
+            .ok()["code"],
+        "read_only_key"
+    );
 
-    let redacting = profile(&stack, "historical", json!({"identity_redaction": {"playerId": true}}));
+    let redacting = profile(
+        &stack,
+        "historical",
+        json!({"identity_redaction": {"playerId": true}}),
+    );
     let partner = stack.key(json!({"historical_profile": redacting}));
     let read_as = |method| {
-        let request = stack.request("POST", "/stats").key(&partner).header("x-http-method-override", method);
+        let request = stack
+            .request("POST", "/stats")
+            .key(&partner)
+            .header("x-http-method-override", method);
         request.upstream_sets("body", r#"[{"playerId":"p","n":1}]"#)
     };
     assert_eq!(read_as("GET").answers(200).body, r#"[{"n":1}]"#);
@@ -79,13 +113,19 @@ fn a_read_that_overrides_to_a_write_is_billed_as_that() {
     stack.get("/pets/1?_method=DELETE").key(&key).passes();
     wait_until("usage", || stack.keyward.total_requests(&key) == 1);
     let bill = &stack.admin().get(&format!("{ACME}/usage/billing")).ok()["items"][0];
-    assert_eq!((&bill["quota_bucket"], &bill["billable_units"]), (&json!("tenant_write_requests"), &json!(5)));
+    assert_eq!(
+        (&bill["quota_bucket"], &bill["billable_units"]),
+        (&json!("tenant_write_requests"), &json!(5))
+    );
 }
 
 #[test]
 fn a_header_that_names_another_path_or_host_stays_only_if_that_would_pass_too() {
     let stack = Stack::start(ROUTES);
-    let (plain, admin) = (stack.key(json!({})), stack.key(json!({"permissions": ["ops:admin"]})));
+    let (plain, admin) = (
+        stack.key(json!({})),
+        stack.key(json!({"permissions": ["ops:admin"]})),
+    );
     for (path, name, value) in [
         ("/x", "x-original-url", "/admin/users"),
         ("/x", "x_rewrite_url", "http://api.test/admin/users?a=b"),
@@ -93,43 +133,100 @@ fn a_header_that_names_another_path_or_host_stays_only_if_that_would_pass_too() 
         ("/x", "x-forwarded-host", "internal.test"),
         ("/x", "forwarded", "for=192.0.2.1;host=internal.test"),
     ] {
-        assert_eq!(stack.get(path).key(&plain).header(name, value).passes().header(name), None);
-        assert_eq!(stack.get(path).key(&admin).header(name, value).passes().header(name), Some(value));
+        assert_eq!(
+            stack
+                .get(path)
+                .key(&plain)
+                .header(name, value)
+                .passes()
+                .header(name),
+            None
+        );
+        assert_eq!(
+            stack
+                .get(path)
+                .key(&admin)
+                .header(name, value)
+                .passes()
+                .header(name),
+            Some(value)
+        );
     }
-    for value in ["/report", "/w/globex", "/x/../admin", "/pets/1?_method=DELETE", "/x,/admin"] {
-        let seen = stack.get("/x").key(&admin).header("x-original-url", value).passes();
+    for value in [
+        "/report",
+        "/w/globex",
+        "/x/../admin",
+        "/pets/1?_method=DELETE",
+        "/x,/admin",
+    ] {
+        let seen = stack
+            .get("/x")
+            .key(&admin)
+            .header("x-original-url", value)
+            .passes();
         assert_eq!(seen.header("x-original-url"), None, "{value}");
     }
-    let anonymous = stack.request("POST", "/form").header("x-original-url", "/x").passes();
+    let anonymous = stack
+        .request("POST", "/form")
+        .header("x-original-url", "/x")
+        .passes();
     assert_eq!(anonymous.header("x-original-url"), None);
     // Each of the two would pass alone.
-    let both = stack.request("POST", "/x?_method=DELETE").key(&plain).header("x-original-url", "/pets/1").passes();
+    let both = stack
+        .request("POST", "/x?_method=DELETE")
+        .key(&plain)
+        .header("x-original-url", "/pets/1")
+        .passes();
     assert_eq!(both.header("x-original-url"), None);
 }
 
 #[test]
 fn a_preflight_that_is_passed_on_loses_its_override() {
     let stack = Stack::start(&format!("auth: {{cors: pass}}{ROUTES}"));
-    let preflight = stack.request("OPTIONS", "/pets/1?a=%41&_method=DELETE&b").origin("https://app.test");
-    let seen = preflight.header("access-control-request-method", "POST").header("x-http-method", "DELETE").passes();
-    assert_eq!((&*seen.target, seen.header("x-http-method")), ("/pets/1?a=%41&b", None));
+    let preflight = stack
+        .request("OPTIONS", "/pets/1?a=%41&_method=DELETE&b")
+        .origin("https://app.test");
+    let seen = preflight
+        .header("access-control-request-method", "POST")
+        .header("x-http-method", "DELETE")
+        .passes();
+    assert_eq!(
+        (&*seen.target, seen.header("x-http-method")),
+        ("/pets/1?a=%41&b", None)
+    );
 }
 
 #[test]
 fn a_large_form_arrives_whole_and_must_pass_as_any_method_only_where_the_config_says_so() {
     let padded = format!("a={}&_method=DELETE", "x".repeat(3 << 20));
-    let post = |stack: &Stack, key: &Key, body: &str| stack.request("POST", "/pets/1").key(key).body(FORM, body);
+    let post = |stack: &Stack, key: &Key, body: &str| {
+        stack.request("POST", "/pets/1").key(key).body(FORM, body)
+    };
     let lenient = Stack::start(ROUTES);
-    assert_eq!(post(&lenient, &lenient.key(json!({})), &padded).passes().body_bytes, padded.len());
+    assert_eq!(
+        post(&lenient, &lenient.key(json!({})), &padded)
+            .passes()
+            .body_bytes,
+        padded.len()
+    );
 
-    let strict = Stack::tweaked(&format!("auth: {{body_overrides: [form, json]}}{ROUTES}"), &[Tweak::RawHeaders]);
-    let (plain, writer) = (strict.key(json!({})), strict.key(json!({"permissions": ["pets:write"]})));
+    let strict = Stack::tweaked(
+        &format!("auth: {{body_overrides: [form, json]}}{ROUTES}"),
+        &[Tweak::RawHeaders],
+    );
+    let (plain, writer) = (
+        strict.key(json!({})),
+        strict.key(json!({"permissions": ["pets:write"]})),
+    );
     post(&strict, &plain, "name=rex").passes();
     strict.request("POST", "/pets/1").key(&plain).passes();
     post(&strict, &plain, &padded)
         .header("x-envoy-auth-partial-body", "false")
         .refused(403, "insufficient_permissions");
-    strict.post("/pets/1", json!({})).key(&plain).refused(403, "insufficient_permissions");
+    strict
+        .post("/pets/1", json!({}))
+        .key(&plain)
+        .refused(403, "insufficient_permissions");
     post(&strict, &writer, &padded).passes();
 }
 
@@ -137,8 +234,18 @@ fn a_large_form_arrives_whole_and_must_pass_as_any_method_only_where_the_config_
 fn a_key_in_the_query_does_not_reach_the_upstream_in_a_proxys_copy_of_the_url() {
     let stack = Stack::start(&format!("auth: {{query_param: key}}{ROUTES}"));
     let target = format!("/x?key={}", stack.key(json!({})));
-    let seen = stack.get(&target).header("x-original-uri", &target).header("x-forwarded-host", "api.test").passes();
-    assert_eq!([seen.header("x-original-uri"), seen.header("x-forwarded-host")], [None, Some("api.test")]);
+    let seen = stack
+        .get(&target)
+        .header("x-original-uri", &target)
+        .header("x-forwarded-host", "api.test")
+        .passes();
+    assert_eq!(
+        [
+            seen.header("x-original-uri"),
+            seen.header("x-forwarded-host")
+        ],
+        [None, Some("api.test")]
+    );
 }
 
 #[test]
@@ -146,8 +253,15 @@ fn a_head_that_is_sent_on_as_get_must_pass_and_pay_as_that() {
     let stack = Stack::start(
         "routes: [{path: /r, methods: HEAD, data_type: matchList, cost: 0}, {path: /r, permission: 'r:run', cost: 50}]",
     );
-    let head = |fields| stack.request("HEAD", "/r").key(stack.key(fields)).upstream_sets("body", "[]");
+    let head = |fields| {
+        stack
+            .request("HEAD", "/r")
+            .key(stack.key(fields))
+            .upstream_sets("body", "[]")
+    };
     head(json!({"historical_profile": "none"})).answers(403);
-    let entitled = head(json!({"historical_profile": "none", "permissions": ["r:run"], "limits": {"day": 60}}));
+    let entitled = head(
+        json!({"historical_profile": "none", "permissions": ["r:run"], "limits": {"day": 60}}),
+    );
     assert_eq!(entitled.answers(200).quota(), (60, 10));
 }

@@ -14,10 +14,19 @@ pub fn tenants(issuer: &Issuer, config: &str) -> Keyward {
     let keyward = Keyward::start(&format!("admin: {{jwt: {{{}}}}}\n{config}", issuer.trust()));
     keyward.put_plan("default", json!({}));
     for org in ["corp", "rival"] {
-        keyward.admin.post("/v1/orgs", json!({"slug": org})).created();
+        keyward
+            .admin
+            .post("/v1/orgs", json!({"slug": org}))
+            .created();
     }
     for (slug, org) in [("acme", "corp"), ("labs", "corp"), ("globex", "rival")] {
-        keyward.admin.post("/v1/workspaces", json!({"slug": slug, "name": slug, "org": org})).created();
+        keyward
+            .admin
+            .post(
+                "/v1/workspaces",
+                json!({"slug": slug, "name": slug, "org": org}),
+            )
+            .created();
     }
     keyward
 }
@@ -27,7 +36,8 @@ fn algorithm_issuer_audience_and_expiry_are_all_checked() {
     let issuer = Issuer::start();
     let keyward = tenants(&issuer, "");
     let me = |token: &str| keyward.admin.with_bearer(token).get("/v1/me");
-    let with = |name: &str, value| issuer.sign(json!({"org": "corp", "role": "owner", name: value}));
+    let with =
+        |name: &str, value| issuer.sign(json!({"org": "corp", "role": "owner", name: value}));
     let now = since_epoch().as_secs();
 
     me(&with("aud", json!(["other", "keyward"]))).ok();
@@ -51,12 +61,19 @@ fn algorithm_issuer_audience_and_expiry_are_all_checked() {
     }
 
     let claims = Issuer::claims(json!({"org": "corp", "role": "owner"}));
-    let [head, body] = [json!({"alg": "none"}), claims.clone()].map(|part| URL_SAFE_NO_PAD.encode(part.to_string()));
+    let [head, body] = [json!({"alg": "none"}), claims.clone()]
+        .map(|part| URL_SAFE_NO_PAD.encode(part.to_string()));
     me(&format!("{head}.{body}.")).refused(401, "key_invalid");
     me(&Issuer::start().sign(claims.clone())).refused(401, "key_invalid");
     let secret = [7; 32];
-    issuer.publish(Some(json!({"keys": [{"kty": "oct", "k": URL_SAFE_NO_PAD.encode(secret)}]})));
-    let shared = jsonwebtoken::encode(&Header::default(), &claims, &EncodingKey::from_secret(&secret).unwrap());
+    issuer.publish(Some(
+        json!({"keys": [{"kty": "oct", "k": URL_SAFE_NO_PAD.encode(secret)}]}),
+    ));
+    let shared = jsonwebtoken::encode(
+        &Header::default(),
+        &claims,
+        &EncodingKey::from_secret(&secret).unwrap(),
+    );
     me(&shared.unwrap()).refused(401, "key_invalid");
 }
 
@@ -92,15 +109,23 @@ fn keys_may_come_from_a_file_and_claims_may_have_other_names() {
     );
     folder.write("jwks.json", issuer.jwks().to_string());
     let keyward = Keyward::start_in(&folder, "");
-    let token = issuer.sign(json!({"https://app.test/org": "default", "access": {"role": "viewer"}, "role": "owner"}));
+    let token = issuer.sign(
+        json!({"https://app.test/org": "default", "access": {"role": "viewer"}, "role": "owner"}),
+    );
     let me = keyward.admin.with_bearer(&token).get("/v1/me").ok();
-    assert_eq!([&me["actor"], &me["org"], &me["role"]], ["user:u1", "default", "viewer"]);
+    assert_eq!(
+        [&me["actor"], &me["org"], &me["role"]],
+        ["user:u1", "default", "viewer"]
+    );
 }
 
 #[test]
 fn a_person_reaches_their_organization_or_their_workspace() {
     let issuer = Issuer::start();
-    let keyward = tenants(&issuer, "keys: [{id: s, token: static-token, workspace: named-in-config}]");
+    let keyward = tenants(
+        &issuer,
+        "keys: [{id: s, token: static-token, workspace: named-in-config}]",
+    );
     let person = |claims| keyward.admin.with_bearer(&issuer.sign(claims));
     let (owner, lead) = (
         person(json!({"org": "corp", "role": "owner"})),
@@ -112,22 +137,52 @@ fn a_person_reaches_their_organization_or_their_workspace() {
     assert_eq!(list(&lead, "/v1/workspaces", "slug"), ["acme"]);
     assert_eq!(list(&owner, "/v1/orgs", "slug"), ["corp"]);
     lead.get("/v1/workspaces/labs").refused(404, "not_found");
-    person(json!({"org": "rival", "role": "owner", "workspace": "acme"})).get(ACME).refused(404, "not_found");
-    lead.post("/v1/workspaces", new("more")).refused(403, "insufficient_permissions");
-    assert_eq!(owner.post("/v1/workspaces", new("more")).created()["org"], "corp");
-    owner.post("/v1/workspaces", json!({"slug": "x", "name": "x", "org": "rival"})).invalid(&["org"]);
-    for field in [json!({"plan": "default"}), json!({"max_keys": 9}), json!({"org": "rival"})] {
-        owner.patch(ACME, field).refused(403, "insufficient_permissions");
+    person(json!({"org": "rival", "role": "owner", "workspace": "acme"}))
+        .get(ACME)
+        .refused(404, "not_found");
+    lead.post("/v1/workspaces", new("more"))
+        .refused(403, "insufficient_permissions");
+    assert_eq!(
+        owner.post("/v1/workspaces", new("more")).created()["org"],
+        "corp"
+    );
+    owner
+        .post(
+            "/v1/workspaces",
+            json!({"slug": "x", "name": "x", "org": "rival"}),
+        )
+        .invalid(&["org"]);
+    for field in [
+        json!({"plan": "default"}),
+        json!({"max_keys": 9}),
+        json!({"org": "rival"}),
+    ] {
+        owner
+            .patch(ACME, field)
+            .refused(403, "insufficient_permissions");
     }
 
-    keyward.admin.put(&format!("{ACME}/roles/support"), json!({"permissions": ["keys:manage"]})).ok();
+    keyward
+        .admin
+        .put(
+            &format!("{ACME}/roles/support"),
+            json!({"permissions": ["keys:manage"]}),
+        )
+        .ok();
     let support = person(json!({"org": "corp", "role": "support"}));
     support.get(&format!("{ACME}/keys")).ok();
-    support.get(&format!("{ACME}/sites")).refused(403, "insufficient_permissions");
-    support.get("/v1/workspaces/labs/keys").refused(403, "insufficient_permissions");
+    support
+        .get(&format!("{ACME}/sites"))
+        .refused(403, "insufficient_permissions");
+    support
+        .get("/v1/workspaces/labs/keys")
+        .refused(403, "insufficient_permissions");
     for caller in [&support, &lead] {
         caller
-            .post(&format!("{ACME}/keys"), json!({"name": "k", "org_wide": true}))
+            .post(
+                &format!("{ACME}/keys"),
+                json!({"name": "k", "org_wide": true}),
+            )
             .refused(403, "insufficient_permissions");
     }
 
@@ -139,12 +194,18 @@ fn a_person_reaches_their_organization_or_their_workspace() {
     owner.delete("/v1/workspaces/more").answers(204);
     owner.delete(&format!("{ACME}/sites/dropped")).answers(204);
     for slug in ["more", "named-in-config"] {
-        rival.post("/v1/workspaces", new(slug)).refused(409, "slug_taken");
+        rival
+            .post("/v1/workspaces", new(slug))
+            .refused(409, "slug_taken");
         keyward.admin.post("/v1/workspaces", new(slug)).created();
     }
     for id in ["gone", "dropped"] {
-        rival.post("/v1/workspaces/globex/sites", json!({"id": id})).refused(409, "site_id_taken");
+        rival
+            .post("/v1/workspaces/globex/sites", json!({"id": id}))
+            .refused(409, "site_id_taken");
     }
-    owner.post(&format!("{ACME}/sites"), json!({"id": "dropped"})).created();
+    owner
+        .post(&format!("{ACME}/sites"), json!({"id": "dropped"}))
+        .created();
     keyward.site("globex", "gone");
 }

@@ -35,7 +35,9 @@ fn permissions_wildcards_and_services() {
     ];
     for &(permissions, method, path, allowed) in cases {
         println!("a key with {permissions:?}");
-        let request = stack.request(method, path).key(stack.key(json!({"permissions": permissions})));
+        let request = stack
+            .request(method, path)
+            .key(stack.key(json!({"permissions": permissions})));
         if allowed {
             request.passes();
         } else {
@@ -44,8 +46,15 @@ fn permissions_wildcards_and_services() {
     }
 
     let key = stack.key(json!({"permissions": ["blog:posts.read"]}));
-    let reason = stack.get("/both").key(&key).refused(403, "insufficient_permissions").reason();
-    assert!(reason.contains("billing:read") && !reason.contains("blog:posts.read"), "{reason}");
+    let reason = stack
+        .get("/both")
+        .key(&key)
+        .refused(403, "insufficient_permissions")
+        .reason();
+    assert!(
+        reason.contains("billing:read") && !reason.contains("blog:posts.read"),
+        "{reason}"
+    );
 }
 
 #[test]
@@ -56,25 +65,52 @@ fn a_role_adds_to_a_key_and_an_edit_reaches_warm_keys() {
   - {path: /edit, permission: "posts:edit"}
   - {path: "/sites/{site}/purge", permission: "cache:purge"}"#,
     );
-    for (role, status) in [("owner", 200), ("admin", 200), ("developer", 200), ("member", 200), ("viewer", 403)] {
-        stack.get("/proxy").key(stack.key(json!({"role": role, "permissions": ["extra:read"]}))).answers(status);
+    for (role, status) in [
+        ("owner", 200),
+        ("admin", 200),
+        ("developer", 200),
+        ("member", 200),
+        ("viewer", 403),
+    ] {
+        stack
+            .get("/proxy")
+            .key(stack.key(json!({"role": role, "permissions": ["extra:read"]})))
+            .answers(status);
     }
     // The role called admin is not the permission called admin.
-    stack.get("/edit").key(stack.key(json!({"role": "admin"}))).refused(403, "insufficient_permissions");
+    stack
+        .get("/edit")
+        .key(stack.key(json!({"role": "admin"})))
+        .refused(403, "insufficient_permissions");
 
     stack.keyward.site("acme", "staging");
     stack.keyward.site("acme", "live");
     let editor = format!("{ACME}/roles/editor");
     let grants = json!([{"sites": ["staging"], "permissions": ["cache:purge"]}]);
-    stack.admin().put(&editor, json!({"permissions": ["posts:edit"], "grants": grants})).ok();
+    stack
+        .admin()
+        .put(
+            &editor,
+            json!({"permissions": ["posts:edit"], "grants": grants}),
+        )
+        .ok();
     let key = stack.key(json!({"role": "editor"}));
     stack.get("/edit").key(&key).passes();
     stack.get("/sites/staging/purge").key(&key).passes();
-    stack.get("/sites/live/purge").key(&key).refused(403, "insufficient_permissions");
+    stack
+        .get("/sites/live/purge")
+        .key(&key)
+        .refused(403, "insufficient_permissions");
 
     stack.admin().put(&editor, json!({"permissions": []})).ok();
-    stack.get("/edit").key(&key).refused(403, "insufficient_permissions");
-    stack.admin().patch(&key.path, json!({"permissions": ["posts:*"]})).ok();
+    stack
+        .get("/edit")
+        .key(&key)
+        .refused(403, "insufficient_permissions");
+    stack
+        .admin()
+        .patch(&key.path, json!({"permissions": ["posts:*"]}))
+        .ok();
     stack.get("/edit").key(&key).passes();
 }
 
@@ -90,34 +126,66 @@ routes:
   - {path: /authorize, redirect_uri_param: redirect_uri}"#,
     );
     // `admin` is no way around any of these checks.
-    let key = stack.key(json!({"permissions": ["admin"], "redirect_uris": ["https://app.example.com/done"]}));
+    let key = stack
+        .key(json!({"permissions": ["admin"], "redirect_uris": ["https://app.example.com/done"]}));
 
     stack.get("/data").key(&key).passes();
-    stack.get("/events").key(&key).refused(403, "use_case_not_allowed");
-    stack.get("/events").key(stack.key(json!({"use_cases": {"live_events": true}}))).passes();
+    stack
+        .get("/events")
+        .key(&key)
+        .refused(403, "use_case_not_allowed");
+    stack
+        .get("/events")
+        .key(stack.key(json!({"use_cases": {"live_events": true}})))
+        .passes();
     let opted_out = stack.key(json!({"use_cases": {"data_api": false, "live_events": true}}));
-    stack.get("/events").key(&opted_out).refused(403, "use_case_not_allowed");
+    stack
+        .get("/events")
+        .key(&opted_out)
+        .refused(403, "use_case_not_allowed");
 
-    for fields in [json!({"read_only": true, "permissions": ["admin"]}), json!({"type": "publishable"})] {
+    for fields in [
+        json!({"read_only": true, "permissions": ["admin"]}),
+        json!({"type": "publishable"}),
+    ] {
         let reader = stack.key(fields);
         for method in ["GET", "HEAD", "OPTIONS"] {
             stack.request(method, "/data").key(&reader).answers(200);
         }
         for method in ["POST", "PUT", "PATCH", "DELETE", "PROPFIND"] {
-            stack.request(method, "/data").key(&reader).refused(403, "read_only_key");
+            stack
+                .request(method, "/data")
+                .key(&reader)
+                .refused(403, "read_only_key");
         }
         stack.request("POST", "/search").key(&reader).passes();
     }
 
-    let seen = stack.get("/openai").key(&key).bearer("sk-provider").header("x-project", "p").passes();
+    let seen = stack
+        .get("/openai")
+        .key(&key)
+        .bearer("sk-provider")
+        .header("x-project", "p")
+        .passes();
     assert_eq!(seen.header("authorization"), Some("Bearer sk-provider"));
     assert_eq!(seen.header("x-project"), Some("p"));
-    stack.get("/openai").key(&key).bearer("sk-provider").refused(403, "header_required");
+    stack
+        .get("/openai")
+        .key(&key)
+        .bearer("sk-provider")
+        .refused(403, "header_required");
     // A header that carried the key is removed, so it cannot be the one that the upstream needs.
-    stack.get("/openai").bearer(&key).header("x-project", "p").refused(403, "header_required");
+    stack
+        .get("/openai")
+        .bearer(&key)
+        .header("x-project", "p")
+        .refused(403, "header_required");
 
     let good = "redirect_uri=https%3A%2F%2Fapp.example.com%2Fdone";
-    stack.get(&format!("/authorize?state=1&{good}")).key(&key).passes();
+    stack
+        .get(&format!("/authorize?state=1&{good}"))
+        .key(&key)
+        .passes();
     for query in [
         "state=1",
         "redirect_uri=https://elsewhere.example/done",
@@ -125,9 +193,15 @@ routes:
         &format!("{good}&{good}"),
         &format!("{good}&redirect%5Furi=https://elsewhere.example"),
     ] {
-        stack.get(&format!("/authorize?{query}")).key(&key).refused(403, "redirect_uri_not_allowed");
+        stack
+            .get(&format!("/authorize?{query}"))
+            .key(&key)
+            .refused(403, "redirect_uri_not_allowed");
     }
-    stack.get(&format!("/authorize?{good}")).key(&opted_out).refused(403, "redirect_uri_not_allowed");
+    stack
+        .get(&format!("/authorize?{good}"))
+        .key(&opted_out)
+        .refused(403, "redirect_uri_not_allowed");
 }
 
 #[test]
@@ -162,7 +236,10 @@ routes:
     call().key(&key).refused(403, "insufficient_permissions");
     edit(json!({"permissions": ["export:run"]}));
     call().key(&key).refused(403, "header_required");
-    call().key(&key).header("x-job", "1").refused(403, "redirect_uri_not_allowed");
+    call()
+        .key(&key)
+        .header("x-job", "1")
+        .refused(403, "redirect_uri_not_allowed");
     edit(json!({"redirect_uris": ["https://app.example.com/done"]}));
     call().key(&key).header("x-job", "1").passes();
 }

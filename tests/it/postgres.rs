@@ -3,7 +3,9 @@
 use serde_json::json;
 
 use crate::harness::postgres::{PASSWORD, query};
-use crate::harness::{ACME, Authority, Folder, Keyward, Port, Postgres, Stack, block_on, wait_until};
+use crate::harness::{
+    ACME, Authority, Folder, Keyward, Port, Postgres, Stack, block_on, wait_until,
+};
 use crate::lifecycle::rotate;
 
 const CONFIG: &str = "routes: [{path: /x}]";
@@ -26,10 +28,18 @@ fn a_query_without_its_tenant_filter_sees_nothing_foreign() {
              NEW.name = (SELECT string_agg(slug, ',') FROM workspaces) || ':' || (SELECT count(*) FROM keys); RETURN NEW;
          END $$; CREATE TRIGGER peek BEFORE INSERT ON keys FOR EACH ROW EXECUTE FUNCTION peek()",
     );
-    let names = ["globex", "globex", "acme"]
-        .map(|slug| keyward.admin.get(&keyward.key_in(slug, json!({})).path).ok()["name"].clone());
+    let names = ["globex", "globex", "acme"].map(|slug| {
+        keyward
+            .admin
+            .get(&keyward.key_in(slug, json!({})).path)
+            .ok()["name"]
+            .clone()
+    });
     assert_eq!(names, ["globex:0", "globex:1", "acme:0"]);
-    assert_eq!(query(&postgres.url(), "SELECT count(*) FROM keys").unwrap(), ["0"]);
+    assert_eq!(
+        query(&postgres.url(), "SELECT count(*) FROM keys").unwrap(),
+        ["0"]
+    );
 
     let unguarded = "SELECT relname FROM pg_class c JOIN pg_attribute ON attrelid = c.oid AND attname = 'workspace_id'
                      WHERE relkind IN ('r', 'p') AND NOT (relrowsecurity AND relforcerowsecurity)";
@@ -42,7 +52,10 @@ fn pgbouncer_in_transaction_mode_works() {
     let postgres = Postgres::new();
     let (_pooler, port, _files) = postgres.pooler();
     let folder = on(&postgres.url_via(port.addr));
-    let (stack, other) = (Stack::around(Keyward::start_in(&folder, ""), &[]), Keyward::start_in(&folder, ""));
+    let (stack, other) = (
+        Stack::around(Keyward::start_in(&folder, ""), &[]),
+        Keyward::start_in(&folder, ""),
+    );
     for _ in 0..5 {
         let key = other.key_in("acme", json!({}));
         assert_eq!(stack.flood(4, 1, |_| stack.get("/x").key(&key)), [200; 4]);
@@ -56,27 +69,45 @@ fn pgbouncer_in_transaction_mode_works() {
 fn start_up_names_the_store_and_the_cause_and_never_the_password() {
     let (postgres, files) = (Postgres::new(), Folder::empty());
     let verified = |ca: std::path::PathBuf| {
-        postgres.url().replace("disable", &format!("verify-full&sslrootcert={}", ca.display()))
+        postgres.url().replace(
+            "disable",
+            &format!("verify-full&sslrootcert={}", ca.display()),
+        )
     };
     on(&verified(Postgres::ca_file())).run("migrate", 0);
     Authority::new(&files, "other");
 
     for (url, cause) in [
         (verified(files.path("other.crt")), "certificate"),
-        (postgres.url().replace(PASSWORD, &format!("{PASSWORD}-wrong")), "password authentication failed"),
+        (
+            postgres
+                .url()
+                .replace(PASSWORD, &format!("{PASSWORD}-wrong")),
+            "password authentication failed",
+        ),
         (postgres.url_via(Port::reserve().addr), "refused"),
         (postgres.url_via("127.0.0.1:port"), "URL is not valid"),
         (postgres.url().replace("postgres:", "mysql:"), "postgres://"),
-        (format!("{}&pasword={PASSWORD}", postgres.url()), "parameter"),
+        (
+            format!("{}&pasword={PASSWORD}", postgres.url()),
+            "parameter",
+        ),
     ] {
         let output = on(&url).run("serve --ops-addr 127.0.0.1:0", 1);
         let last = output.lines().last().unwrap();
-        assert!(last.contains(cause) && (last.contains("PostgreSQL") || last.contains("database")), "{output}");
+        assert!(
+            last.contains(cause) && (last.contains("PostgreSQL") || last.contains("database")),
+            "{output}"
+        );
         assert!(!output.contains(PASSWORD), "{output}");
     }
 
     postgres.query("INSERT INTO migrations VALUES (999, 0)");
-    assert!(on(&postgres.url()).run("migrate", 1).contains("newer release"));
+    assert!(
+        on(&postgres.url())
+            .run("migrate", 1)
+            .contains("newer release")
+    );
 }
 
 #[test]
@@ -85,32 +116,59 @@ fn an_embedded_database_moves_in_whole() {
     before.keyward.site("acme", "shop");
     before
         .admin()
-        .put(&format!("{ACME}/roles/r"), json!({"grants": [{"sites": ["shop"], "permissions": ["a:b"]}]}))
+        .put(
+            &format!("{ACME}/roles/r"),
+            json!({"grants": [{"sites": ["shop"], "permissions": ["a:b"]}]}),
+        )
         .ok();
-    before.admin().put(&format!("{ACME}/subscribers/s"), json!({})).ok();
+    before
+        .admin()
+        .put(&format!("{ACME}/subscribers/s"), json!({}))
+        .ok();
     let old = before.key(json!({"name": "Grüße", "role": "r", "metadata": {"a": "b"}}));
-    let (new, revoked) = (rotate(&before, &old, 3600), before.key(json!({"subscriber": "s"})));
+    let (new, revoked) = (
+        rotate(&before, &old, 3600),
+        before.key(json!({"subscriber": "s"})),
+    );
     before.keyward.revoke(&revoked);
     before.get("/x").key(&new).passes();
     wait_until("usage", || {
-        before.keyward.total_requests(&new) == 1 && !before.admin().get(&new.path).ok()["last_used_at"].is_null()
+        before.keyward.total_requests(&new) == 1
+            && !before.admin().get(&new.path).ok()["last_used_at"].is_null()
     });
     let everything = |keyward: &Keyward| {
         let platform = ["/v1/plans", "/v1/orgs", "/v1/workspaces", "/v1/audit"].map(String::from);
-        let own = ["keys", "sites", "roles", "subscribers", "audit", &format!("keys/{}/usage", new.id)]
-            .map(|list| format!("{ACME}/{list}"));
-        platform.iter().chain(&own).map(|path| keyward.admin.get(path).ok()).collect::<Vec<_>>()
+        let own = [
+            "keys",
+            "sites",
+            "roles",
+            "subscribers",
+            "audit",
+            &format!("keys/{}/usage", new.id),
+        ]
+        .map(|list| format!("{ACME}/{list}"));
+        platform
+            .iter()
+            .chain(&own)
+            .map(|path| keyward.admin.get(path).ok())
+            .collect::<Vec<_>>()
     };
     let stored = everything(&before.keyward);
 
     let (postgres, data) = (Postgres::new(), before.keyward.folder.path("keyward-data"));
-    let (folder, migrate) = (on(&postgres.url()), format!("migrate --from {}", data.display()));
+    let (folder, migrate) = (
+        on(&postgres.url()),
+        format!("migrate --from {}", data.display()),
+    );
     assert!(folder.run(&migrate, 1).contains("locked"));
     before.keyward.stop("TERM");
     let copied = folder.run(&migrate, 0);
     assert!(folder.run(&migrate, 1).contains("not empty"));
     let tables = postgres.query("SELECT relname FROM pg_class WHERE relnamespace = 'public'::regnamespace AND relkind IN ('r', 'p') AND NOT relispartition");
-    let mut left: Vec<_> = tables.into_iter().filter(|table| !copied.contains(&format!(" {table}\n"))).collect();
+    let mut left: Vec<_> = tables
+        .into_iter()
+        .filter(|table| !copied.contains(&format!(" {table}\n")))
+        .collect();
     left.sort();
     assert_eq!(left, ["changes", "installation", "migrations", "replicas"]);
 
@@ -119,7 +177,11 @@ fn an_embedded_database_moves_in_whole() {
     after.key_in("acme", json!({}));
     let envoy = crate::harness::Envoy::start(after.addr("grpc"), before.upstream.addr, &[]);
     envoy.client.get("/x").key(&old).passes();
-    envoy.client.get("/x").key(&revoked).refused(401, "key_revoked");
+    envoy
+        .client
+        .get("/x")
+        .key(&revoked)
+        .refused(401, "key_revoked");
 }
 
 #[test]
@@ -127,20 +189,38 @@ fn logical_replication_and_a_long_reader_hold_up_no_write() {
     let postgres = Postgres::new();
     let stack = Stack::around(Keyward::start_in(&on(&postgres.url()), ""), &[]);
     postgres.query("CREATE PUBLICATION everything FOR ALL TABLES");
-    let mut reader = block_on(<sqlx::PgConnection as sqlx::Connection>::connect(&postgres.url())).unwrap();
-    block_on(sqlx::raw_sql("BEGIN; LOCK usage_requests, workspaces IN ACCESS SHARE MODE").execute(&mut reader))
-        .unwrap();
+    let mut reader = block_on(<sqlx::PgConnection as sqlx::Connection>::connect(
+        &postgres.url(),
+    ))
+    .unwrap();
+    block_on(
+        sqlx::raw_sql("BEGIN; LOCK usage_requests, workspaces IN ACCESS SHARE MODE")
+            .execute(&mut reader),
+    )
+    .unwrap();
 
     let key = stack.key(json!({}));
     stack.get("/x").key(&key).passes();
-    wait_until("the day's first partition", || stack.keyward.total_requests(&key) == 1);
-    assert_eq!(stack.admin().post(&format!("{ACME}/usage/erase"), json!({"ip": "127.0.0.1"})).ok()["requests"], 1);
+    wait_until("the day's first partition", || {
+        stack.keyward.total_requests(&key) == 1
+    });
+    assert_eq!(
+        stack
+            .admin()
+            .post(&format!("{ACME}/usage/erase"), json!({"ip": "127.0.0.1"}))
+            .ok()["requests"],
+        1
+    );
     stack.admin().delete(ACME).answers(204);
 }
 
 #[test]
 fn a_certificate_authority_that_would_not_be_checked_is_refused() {
     for mode in ["require&sslrootcert=ca.pem", "verify-ca"] {
-        assert!(on(&format!("postgres://127.0.0.1:1/a?sslmode={mode}")).run("migrate", 1).contains("verify-full"));
+        assert!(
+            on(&format!("postgres://127.0.0.1:1/a?sslmode={mode}"))
+                .run("migrate", 1)
+                .contains("verify-full")
+        );
     }
 }

@@ -35,7 +35,12 @@ fn inline_because_envoy_has_no_rate_limit_filters() {
     keeps_every_promise(&stack);
 
     let key = stack.key(json!({"limits": {"day": 1}}));
-    let claiming = || stack.get("/x").key(&key).header("keyward_ratelimit", "true");
+    let claiming = || {
+        stack
+            .get("/x")
+            .key(&key)
+            .header("keyward_ratelimit", "true")
+    };
     claiming().passes();
     claiming().refused(429, "rate_limited");
 }
@@ -56,7 +61,10 @@ pub fn keeps_every_promise(stack: &Stack) {
 pub fn admitted(stack: &Stack, key: &Key, attempts: usize) -> usize {
     let responses = (0..attempts).map(|_| stack.get("/x").key(key).send());
     let refused = responses.filter(|response| response.status != 200);
-    attempts - refused.inspect(|response| response.assert_problem(429, "rate_limited")).count()
+    attempts
+        - refused
+            .inspect(|response| response.assert_problem(429, "rate_limited"))
+            .count()
 }
 
 fn the_third_call_of_two_is_refused_however_the_key_is_sent(stack: &Stack) {
@@ -72,7 +80,10 @@ fn the_third_call_of_two_is_refused_however_the_key_is_sent(stack: &Stack) {
             assert_eq!(call().answers(200).quota(), (2, 0));
             let refusal = call().refused(429, "rate_limited");
             assert_eq!(refusal.quota(), (2, 0));
-            assert_eq!(refusal.number("retry-after"), refusal.number("x-ratelimit-reset"));
+            assert_eq!(
+                refusal.number("retry-after"),
+                refusal.number("x-ratelimit-reset")
+            );
             assert!(refusal.reason().contains("day"), "{refusal}");
         }
     }
@@ -81,8 +92,17 @@ fn the_third_call_of_two_is_refused_however_the_key_is_sent(stack: &Stack) {
 fn the_upstreams_own_headers_are_replaced(stack: &Stack) {
     let key = stack.key(json!({"limits": {"day": 10}}));
     let call = |path| {
-        let names = ["x-ratelimit-limit", "x-ratelimit-remaining", "x-ratelimit-reset"];
-        names.into_iter().fold(stack.get(path).key(&key), |call, name| call.upstream_sets(name, "777777")).answers(200)
+        let names = [
+            "x-ratelimit-limit",
+            "x-ratelimit-remaining",
+            "x-ratelimit-reset",
+        ];
+        names
+            .into_iter()
+            .fold(stack.get(path).key(&key), |call, name| {
+                call.upstream_sets(name, "777777")
+            })
+            .answers(200)
     };
     for (path, remaining) in [("/x", 9), ("/strict", 8)] {
         let response = call(path);
@@ -94,7 +114,10 @@ fn the_upstreams_own_headers_are_replaced(stack: &Stack) {
 
 fn a_request_uses_its_cost_or_nothing(stack: &Stack) {
     let key = stack.key(json!({"limits": {"day": 7}}));
-    stack.get("/guarded").key(&key).refused(403, "insufficient_permissions");
+    stack
+        .get("/guarded")
+        .key(&key)
+        .refused(403, "insufficient_permissions");
     assert_eq!(stack.get("/free").key(&key).answers(200).quota(), (7, 7));
     assert_eq!(stack.get("/dear").key(&key).answers(200).quota(), (7, 2));
     stack.get("/dear").key(&key).refused(429, "rate_limited");
@@ -103,52 +126,100 @@ fn a_request_uses_its_cost_or_nothing(stack: &Stack) {
 }
 
 fn a_refused_key_leaves_the_shared_limit_to_others(stack: &Stack) {
-    stack.keyward.workspace("team", json!({"limits": {"day": 5}, "shared_limits": {"day": 10}}));
+    stack.keyward.workspace(
+        "team",
+        json!({"limits": {"day": 5}, "shared_limits": {"day": 10}}),
+    );
     let [a, b, c] = [(); 3].map(|()| stack.keyward.key_in("team", json!({})));
     assert_eq!(admitted(stack, &a, 8), 5);
     assert_eq!(admitted(stack, &b, 5), 5);
-    assert_eq!(stack.get("/x").key(&c).refused(429, "rate_limited").quota(), (10, 0));
+    assert_eq!(
+        stack.get("/x").key(&c).refused(429, "rate_limited").quota(),
+        (10, 0)
+    );
 
     // Nor did the shared refusal use any of the third key's own five.
-    stack.keyward.put_plan("team", json!({"limits": {"day": 5}}));
+    stack
+        .keyward
+        .put_plan("team", json!({"limits": {"day": 5}}));
     assert_eq!(admitted(stack, &c, 6), 5);
 }
 
 fn the_lowest_figure_applies_and_counters_outlast_edits(stack: &Stack) {
-    stack.keyward.workspace("growing", json!({"limits": {"day": 4}}));
+    stack
+        .keyward
+        .workspace("growing", json!({"limits": {"day": 4}}));
     let follower = stack.keyward.key_in("growing", json!({}));
-    let modest = stack.keyward.key_in("growing", json!({"limits": {"day": 3}}));
+    let modest = stack
+        .keyward
+        .key_in("growing", json!({"limits": {"day": 3}}));
     assert_eq!(admitted(stack, &follower, 9), 4);
 
-    stack.keyward.put_plan("growing", json!({"limits": {"day": 2}}));
-    assert_eq!(stack.get("/x").key(&follower).refused(429, "rate_limited").quota(), (2, 0));
+    stack
+        .keyward
+        .put_plan("growing", json!({"limits": {"day": 2}}));
+    assert_eq!(
+        stack
+            .get("/x")
+            .key(&follower)
+            .refused(429, "rate_limited")
+            .quota(),
+        (2, 0)
+    );
     assert_eq!(admitted(stack, &modest, 9), 2);
 
-    stack.keyward.put_plan("growing", json!({"limits": {"day": 6}}));
+    stack
+        .keyward
+        .put_plan("growing", json!({"limits": {"day": 6}}));
     assert_eq!(admitted(stack, &follower, 9), 2);
     assert_eq!(admitted(stack, &modest, 9), 1);
-    stack.admin().patch(&modest.path, json!({"limits": {"day": 5}})).ok();
+    stack
+        .admin()
+        .patch(&modest.path, json!({"limits": {"day": 5}}))
+        .ok();
     assert_eq!(admitted(stack, &modest, 9), 2);
 
     stack.keyward.put_plan("unlimited", json!({"limits": {}}));
-    stack.admin().patch("/v1/workspaces/growing", json!({"plan": "unlimited"})).ok();
-    assert_eq!(stack.get("/x").key(&follower).answers(200).header("x-ratelimit-limit"), None);
+    stack
+        .admin()
+        .patch("/v1/workspaces/growing", json!({"plan": "unlimited"}))
+        .ok();
+    assert_eq!(
+        stack
+            .get("/x")
+            .key(&follower)
+            .answers(200)
+            .header("x-ratelimit-limit"),
+        None
+    );
 }
 
 fn a_shadow_plan_counts_and_refuses_nothing(stack: &Stack) {
-    stack.keyward.workspace("trial", json!({"limits": {"day": 2}, "mode": "shadow"}));
+    stack
+        .keyward
+        .workspace("trial", json!({"limits": {"day": 2}, "mode": "shadow"}));
     let key = stack.keyward.key_in("trial", json!({}));
     for remaining in [1, 0, 0, 0] {
-        assert_eq!(stack.get("/x").key(&key).answers(200).quota(), (2, remaining));
+        assert_eq!(
+            stack.get("/x").key(&key).answers(200).quota(),
+            (2, remaining)
+        );
     }
-    stack.keyward.put_plan("trial", json!({"limits": {"day": 2}, "mode": "enforce"}));
+    stack
+        .keyward
+        .put_plan("trial", json!({"limits": {"day": 2}, "mode": "enforce"}));
     stack.get("/x").key(&key).refused(429, "rate_limited");
 }
 
 fn a_crowd_gets_exactly_the_limit(stack: &Stack) {
-    stack.keyward.workspace("crowd", json!({"limits": {"day": 40}, "shared_limits": {"day": 100}}));
+    stack.keyward.workspace(
+        "crowd",
+        json!({"limits": {"day": 40}, "shared_limits": {"day": 100}}),
+    );
     let keys = [(); 4].map(|()| stack.keyward.key_in("crowd", json!({})));
-    let statuses = stack.flood(40, 25, |caller| stack.get("/x").key(&keys[caller % keys.len()]));
+    let statuses = stack.flood(40, 25, |caller| {
+        stack.get("/x").key(&keys[caller % keys.len()])
+    });
     let count = |wanted| statuses.iter().filter(|&&status| status == wanted).count();
     assert_eq!((count(200), count(429)), (100, 900));
 }
@@ -166,12 +237,36 @@ fn when_the_rate_limit_call_fails_each_route_chooses() {
 #[test]
 fn each_key_has_limits_of_its_own_on_the_rest_api() {
     let stack = Stack::start("admin: {limits: {day: 2}}\nroutes: [{path: /x}]");
-    let [key, other] = [(); 2].map(|()| stack.key(json!({"permissions": ["keys:manage"], "limits": {"day": 1}})));
-    let list = |key: &crate::harness::Key| stack.admin().with_bearer(&key.secret).get("/v1/workspaces/acme/keys");
-    assert_eq!([list(&key).answers(200).quota(), list(&key).answers(200).quota()], [(2, 1), (2, 0)]);
-    assert!(list(&key).refused(429, "rate_limited").number("retry-after") > 1);
+    let [key, other] =
+        [(); 2].map(|()| stack.key(json!({"permissions": ["keys:manage"], "limits": {"day": 1}})));
+    let list = |key: &crate::harness::Key| {
+        stack
+            .admin()
+            .with_bearer(&key.secret)
+            .get("/v1/workspaces/acme/keys")
+    };
+    assert_eq!(
+        [
+            list(&key).answers(200).quota(),
+            list(&key).answers(200).quota()
+        ],
+        [(2, 1), (2, 0)]
+    );
+    assert!(
+        list(&key)
+            .refused(429, "rate_limited")
+            .number("retry-after")
+            > 1
+    );
 
     list(&other).ok();
     assert_eq!(stack.get("/x").key(&key).answers(200).quota(), (1, 0));
-    assert_eq!(stack.admin().get("/v1/me").answers(200).header("x-ratelimit-limit"), None);
+    assert_eq!(
+        stack
+            .admin()
+            .get("/v1/me")
+            .answers(200)
+            .header("x-ratelimit-limit"),
+        None
+    );
 }

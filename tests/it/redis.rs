@@ -16,13 +16,19 @@ fn stack(url: &str) -> Stack {
 /// Every promise, and none of them kept by the fallback.
 fn counts_in_redis(stack: &Stack) {
     keeps_every_promise(stack);
-    assert!(!stack.keyward.log().contains("Redis"), "{}", stack.keyward.log());
+    assert!(
+        !stack.keyward.log().contains("Redis"),
+        "{}",
+        stack.keyward.log()
+    );
 }
 
 /// What is left, by Redis's own count, once it is in use again.
 fn remaining(stack: &Stack, key: &Key) -> u64 {
     let quota = || stack.admin().get(&format!("{}/quota", key.path)).send();
-    crate::harness::eventually("Redis", || quota().json()["windows"][0]["remaining"].as_u64())
+    crate::harness::eventually("Redis", || {
+        quota().json()["windows"][0]["remaining"].as_u64()
+    })
 }
 
 #[test]
@@ -33,7 +39,9 @@ fn a_single_node_with_a_demotion_and_a_flush_of_scripts() {
     let names = redis.cli("KEYS keyward:q:*");
     assert!(
         names.lines().count() > 10
-            && names.lines().all(|name| redis.cli(&format!("TTL {name}")).parse::<i64>().unwrap() > 0)
+            && names
+                .lines()
+                .all(|name| redis.cli(&format!("TTL {name}")).parse::<i64>().unwrap() > 0)
     );
 
     let key = stack.key(json!({"limits": {"day": 10}}));
@@ -58,8 +66,13 @@ fn tls_with_a_private_ca_and_an_acl_user() {
     let settings = "port 0\ntls-port PORT\ntls-cert-file server.crt\ntls-key-file server.key\ntls-auth-clients no
                     user default off\nuser app on >p@ss/word ~keyward:* +get +set +mget +psetex +time +eval +evalsha +ping";
     let redis = Redis::configured(files.clone(), settings);
-    let url =
-        |login: &str, ca: &str| format!("rediss://{login}@{}?ca_file={}", redis.port.addr, files.path(ca).display());
+    let url = |login: &str, ca: &str| {
+        format!(
+            "rediss://{login}@{}?ca_file={}",
+            redis.port.addr,
+            files.path(ca).display()
+        )
+    };
     counts_in_redis(&stack(&url("app:p%40ss%2Fword", "ca.crt")));
 
     for (url, cause) in [
@@ -70,17 +83,27 @@ fn tls_with_a_private_ca_and_an_acl_user() {
         ("memcached://:s3cret@127.0.0.1".into(), "redis://"),
     ] {
         let output = folder(&url).run("serve --ops-addr 127.0.0.1:0", 1);
-        assert!(output.contains("Redis") && output.contains(cause) && !output.contains("s3cret"), "{output}");
+        assert!(
+            output.contains("Redis") && output.contains(cause) && !output.contains("s3cret"),
+            "{output}"
+        );
     }
 }
 
 #[test]
 fn what_would_never_count_stops_start_up() {
-    let (limited, bus) =
-        (Redis::configured(Folder::empty(), "user app on >pw ~* +@all -select -time"), Port::reserve());
-    let shard = Redis::configured(Folder::empty(), &format!("cluster-enabled yes\ncluster-port {}", bus.addr.port()));
+    let (limited, bus) = (
+        Redis::configured(Folder::empty(), "user app on >pw ~* +@all -select -time"),
+        Port::reserve(),
+    );
+    let shard = Redis::configured(
+        Folder::empty(),
+        &format!("cluster-enabled yes\ncluster-port {}", bus.addr.port()),
+    );
     shard.cli("CLUSTER ADDSLOTSRANGE 0 16383");
-    wait_until("the cluster", || shard.cli("CLUSTER INFO").contains("cluster_state:ok"));
+    wait_until("the cluster", || {
+        shard.cli("CLUSTER INFO").contains("cluster_state:ok")
+    });
     let as_app = limited.url().replace("//", "//app:pw@");
     for (url, cause) in [
         (format!("{as_app}/2"), "select"),
@@ -88,7 +111,12 @@ fn what_would_never_count_stops_start_up() {
         (shard.url(), "redis+cluster://"),
         (shard.url() + "/1", "redis+cluster://"),
     ] {
-        assert!(folder(&url).run("serve --ops-addr 127.0.0.1:0", 1).contains(cause), "{url}");
+        assert!(
+            folder(&url)
+                .run("serve --ops-addr 127.0.0.1:0", 1)
+                .contains(cause),
+            "{url}"
+        );
     }
 }
 
@@ -103,7 +131,9 @@ fn sentinel_with_a_failover() {
     wait_until("the replica to catch up", || {
         primary.cli("KEYS keyward:q:*").len() == replica.cli("KEYS keyward:q:*").len()
     });
-    wait_until("a failover to start", || sentinel.cli("SENTINEL FAILOVER main") == "OK");
+    wait_until("a failover to start", || {
+        sentinel.cli("SENTINEL FAILOVER main") == "OK"
+    });
     stack.keyward.logged("Redis is back");
     assert_eq!(admitted(&stack, &key, 9), 7);
     assert!(replica.cli("ROLE").starts_with("master"));
@@ -115,18 +145,42 @@ fn a_cluster_with_a_slot_that_moves() {
     let (shards, stack) = (shards.each_ref().map(|(shard, _)| shard), stack(&url));
     counts_in_redis(&stack);
 
-    stack.keyward.workspace("mover", json!({"limits": {"day": 10}}));
+    stack
+        .keyward
+        .workspace("mover", json!({"limits": {"day": 10}}));
     let key = stack.keyward.key_in("mover", json!({}));
     shards.iter().for_each(|shard| drop(shard.cli("FLUSHALL")));
     assert_eq!(admitted(&stack, &key, 3), 3);
-    let from = shards.iter().position(|shard| !shard.cli("KEYS keyward:q:*").is_empty()).unwrap();
-    let (from, to, name) = (shards[from], shards[(from + 1) % 3], shards[from].cli("KEYS keyward:q:*"));
+    let from = shards
+        .iter()
+        .position(|shard| !shard.cli("KEYS keyward:q:*").is_empty())
+        .unwrap();
+    let (from, to, name) = (
+        shards[from],
+        shards[(from + 1) % 3],
+        shards[from].cli("KEYS keyward:q:*"),
+    );
     let slot = from.cli(&format!("CLUSTER KEYSLOT {name}"));
-    to.cli(&format!("CLUSTER SETSLOT {slot} IMPORTING {}", from.cli("CLUSTER MYID")));
-    from.cli(&format!("CLUSTER SETSLOT {slot} MIGRATING {}", to.cli("CLUSTER MYID")));
-    assert_eq!(from.cli(&format!("MIGRATE 127.0.0.1 {} {name} 0 5000", to.port.addr.port())), "OK");
+    to.cli(&format!(
+        "CLUSTER SETSLOT {slot} IMPORTING {}",
+        from.cli("CLUSTER MYID")
+    ));
+    from.cli(&format!(
+        "CLUSTER SETSLOT {slot} MIGRATING {}",
+        to.cli("CLUSTER MYID")
+    ));
+    assert_eq!(
+        from.cli(&format!(
+            "MIGRATE 127.0.0.1 {} {name} 0 5000",
+            to.port.addr.port()
+        )),
+        "OK"
+    );
     for shard in [to].into_iter().chain(shards) {
-        shard.cli(&format!("CLUSTER SETSLOT {slot} NODE {}", to.cli("CLUSTER MYID")));
+        shard.cli(&format!(
+            "CLUSTER SETSLOT {slot} NODE {}",
+            to.cli("CLUSTER MYID")
+        ));
     }
     assert_eq!(admitted(&stack, &key, 9), 7);
 }
@@ -157,10 +211,18 @@ fn a_tls_cluster_that_announces_addresses_is_checked_against_the_name_in_the_url
 
     let (_shards, url) = cluster_of(["named", "named", "addressed"]);
     counts_in_redis(&stack(&url));
-    assert!(folder(&url.replace("+cluster", "")).run("serve --ops-addr 127.0.0.1:0", 1).contains("rediss+cluster://"));
+    assert!(
+        folder(&url.replace("+cluster", ""))
+            .run("serve --ops-addr 127.0.0.1:0", 1)
+            .contains("rediss+cluster://")
+    );
 
     let (_shards, url) = cluster_of(["named", "named", "stranger"]);
-    assert!(folder(&url).run("serve --ops-addr 127.0.0.1:0", 1).contains("certificate"));
+    assert!(
+        folder(&url)
+            .run("serve --ops-addr 127.0.0.1:0", 1)
+            .contains("certificate")
+    );
 }
 
 #[test]
@@ -174,12 +236,20 @@ fn a_frozen_or_dead_redis_costs_one_wait_and_nothing_is_replayed() {
     // Each replica's own counters still bound a flood.
     assert_eq!(admitted(&stack, &key, 20), 5);
     stack.get("/strict").key(&key).refused(503, "unavailable");
-    assert_eq!(stack.keyward.log().matches("Redis is out of reach").count(), 1);
+    assert_eq!(
+        stack.keyward.log().matches("Redis is out of reach").count(),
+        1
+    );
     stack.keyward.ops.get("/readyz").answers(200);
-    let fallbacks = ["local", "refused"]
-        .map(|outcome| stack.keyward.metric(&format!("keyward_quota_fallbacks_total{{outcome=\"{outcome}\"}}")));
+    let fallbacks = ["local", "refused"].map(|outcome| {
+        stack.keyward.metric(&format!(
+            "keyward_quota_fallbacks_total{{outcome=\"{outcome}\"}}"
+        ))
+    });
     assert_eq!(fallbacks, [20.0, 1.0]);
-    wait_until("the gauge", || stack.keyward.metric("keyward_redis_down") == 1.0);
+    wait_until("the gauge", || {
+        stack.keyward.metric("keyward_redis_down") == 1.0
+    });
     std::thread::sleep(crate::harness::clock::SECOND);
     redis.process.signal("CONT");
     assert_eq!(remaining(&stack, &key), 4);

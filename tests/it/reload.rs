@@ -27,25 +27,38 @@ fn a_good_config_applies_without_dropping_a_request_and_a_bad_one_is_kept_out() 
     symlink("data/config.yaml", folder.path("config.yaml")).unwrap();
     let stack = Stack::around(Keyward::start_in(&folder, "--config config.yaml"), &[]);
     let (key, done) = (stack.key(json!({})), AtomicBool::new(false));
-    let failing = || stack.keyward.metric("keyward_reload_failing{what=\"config\"}");
+    let failing = || {
+        stack
+            .keyward
+            .metric("keyward_reload_failing{what=\"config\"}")
+    };
 
     std::thread::scope(|scope| {
         scope.spawn(|| {
-            (0..20_000).take_while(|_| !done.load(SeqCst)).for_each(|_| drop(stack.get("/always").key(&key).passes()))
+            (0..20_000)
+                .take_while(|_| !done.load(SeqCst))
+                .for_each(|_| drop(stack.get("/always").key(&key).passes()))
         });
         publish("v2", &with_route("/two"));
         wait_until("the swap", || stack.get("/two").send().status == 200);
         stack.get("/one").refused(403, "route_not_mapped");
 
-        for (bad, cause) in
-            [("", "The file is empty"), ("routes: [{path: /x, acess: public}]", "config.yaml:1:21: routes[0].acess")]
-        {
+        for (bad, cause) in [
+            ("", "The file is empty"),
+            (
+                "routes: [{path: /x, acess: public}]",
+                "config.yaml:1:21: routes[0].acess",
+            ),
+        ] {
             folder.write("config.yaml", bad);
             assert!(stack.keyward.logged(cause).contains("kept the old config"));
             assert_eq!(failing(), 1.0);
             stack.get("/two").passes();
         }
-        folder.write("config.yaml", format!("ops_addr: '127.0.0.1:1'\n{}", with_route("/three")));
+        folder.write(
+            "config.yaml",
+            format!("ops_addr: '127.0.0.1:1'\n{}", with_route("/three")),
+        );
         wait_until("the edit", || failing() == 0.0);
         stack.get("/three").passes();
         stack.keyward.logged("only after a restart");
@@ -64,7 +77,10 @@ fn the_configs_schema_is_pinned() {
     assert_snapshot("docs/config.schema.json", &schema);
     let schema: serde_json::Value = serde_json::from_str(&schema).unwrap();
     assert_eq!(
-        (&schema["additionalProperties"], &schema["properties"]["grpc_addr"]["type"]),
+        (
+            &schema["additionalProperties"],
+            &schema["properties"]["grpc_addr"]["type"]
+        ),
         (&json!(false), &json!("string"))
     );
 }

@@ -25,24 +25,46 @@ fn a_caller_needs_the_admin_token_and_every_error_is_a_problem() {
     let (admin, stranger) = (&keyward.admin, Client::new(keyward.addr("admin")));
 
     stranger.get("/v1/workspaces").refused(401, "key_missing");
-    stranger.post("/v1/workspaces", json!({"slug": "!"})).refused(401, "key_missing");
+    stranger
+        .post("/v1/workspaces", json!({"slug": "!"}))
+        .refused(401, "key_missing");
     for token in ["wrong", &ADMIN_TOKEN[1..], &format!("{ADMIN_TOKEN}x")] {
-        stranger.with_bearer(token).get("/v1/workspaces").refused(401, "key_invalid");
+        stranger
+            .with_bearer(token)
+            .get("/v1/workspaces")
+            .refused(401, "key_invalid");
     }
 
-    for path in
-        ["/v1/nothing", "/v1/workspaces/nowhere", "/v1/workspaces/NOT%20A%20SLUG", "/v1/workspaces/nowhere/keys"]
-    {
+    for path in [
+        "/v1/nothing",
+        "/v1/workspaces/nowhere",
+        "/v1/workspaces/NOT%20A%20SLUG",
+        "/v1/workspaces/nowhere/keys",
+    ] {
         admin.get(path).refused(404, "not_found");
     }
-    admin.delete("/v1/workspaces").refused(405, "method_not_allowed");
+    admin
+        .delete("/v1/workspaces")
+        .refused(405, "method_not_allowed");
     for body in [&b""[..], b"{", b"[]", b"\xff", &[b'['; 10_000]] {
-        admin.request("POST", "/v1/workspaces").json(body).refused(400, "validation_failed");
+        admin
+            .request("POST", "/v1/workspaces")
+            .json(body)
+            .refused(400, "validation_failed");
     }
-    for (query, field) in [("limit=0", "limit"), ("limit=501", "limit"), ("limit=many", "limit")] {
-        admin.get(&format!("/v1/workspaces?{query}")).invalid(&[field]);
+    for (query, field) in [
+        ("limit=0", "limit"),
+        ("limit=501", "limit"),
+        ("limit=many", "limit"),
+    ] {
+        admin
+            .get(&format!("/v1/workspaces?{query}"))
+            .invalid(&[field]);
     }
-    assert_eq!(admin.get("/v1/workspaces").ok(), json!({"items": [], "next_cursor": null}));
+    assert_eq!(
+        admin.get("/v1/workspaces").ok(),
+        json!({"items": [], "next_cursor": null})
+    );
 }
 
 #[test]
@@ -53,24 +75,55 @@ fn plans() {
     let default = admin.get("/v1/plans/default").ok();
     assert_eq!(default["limits"], json!({"minute": 60, "hour": 1000}));
     assert_eq!(default["shared_limits"], json!({}));
-    assert_eq!((&default["max_keys"], &default["max_subscribers"]), (&json!(3), &json!(100)));
-    assert_eq!((&default["algorithm"], &default["mode"]), (&json!("fixed"), &json!("enforce")));
-    assert_eq!(admin.put("/v1/plans/default", json!({"limits": {"day": 5}})).ok()["limits"], json!({"day": 5}));
+    assert_eq!(
+        (&default["max_keys"], &default["max_subscribers"]),
+        (&json!(3), &json!(100))
+    );
+    assert_eq!(
+        (&default["algorithm"], &default["mode"]),
+        (&json!("fixed"), &json!("enforce"))
+    );
+    assert_eq!(
+        admin
+            .put("/v1/plans/default", json!({"limits": {"day": 5}}))
+            .ok()["limits"],
+        json!({"day": 5})
+    );
 
-    let pro = admin.put("/v1/plans/pro", json!({"limits": {"second": 10}, "algorithm": "sliding"})).ok();
-    assert_eq!((&pro["algorithm"], &pro["max_keys"]), (&json!("sliding"), &Value::Null));
+    let pro = admin
+        .put(
+            "/v1/plans/pro",
+            json!({"limits": {"second": 10}, "algorithm": "sliding"}),
+        )
+        .ok();
+    assert_eq!(
+        (&pro["algorithm"], &pro["max_keys"]),
+        (&json!("sliding"), &Value::Null)
+    );
     assert_eq!(admin.get("/v1/plans/pro").ok(), pro);
     assert_eq!(list(admin, "/v1/plans", "name"), ["default", "pro"]);
 
-    let bad =
-        json!({"limits": {"hour": -1, "week": 1}, "shared_limits": {"day": "ten"}, "algorithm": "leaky", "tier": 1});
-    admin.put("/v1/plans/bad", bad).invalid(&["limits.hour", "limits.week", "shared_limits.day", "algorithm", "tier"]);
+    let bad = json!({"limits": {"hour": -1, "week": 1}, "shared_limits": {"day": "ten"}, "algorithm": "leaky", "tier": 1});
+    admin.put("/v1/plans/bad", bad).invalid(&[
+        "limits.hour",
+        "limits.week",
+        "shared_limits.day",
+        "algorithm",
+        "tier",
+    ]);
     admin.get("/v1/plans/bad").refused(404, "not_found");
 
-    admin.post("/v1/workspaces", json!({"slug": "acme", "name": "Acme", "plan": "pro"})).created();
+    admin
+        .post(
+            "/v1/workspaces",
+            json!({"slug": "acme", "name": "Acme", "plan": "pro"}),
+        )
+        .created();
     admin.delete("/v1/plans/pro").refused(409, "in_use");
     admin.delete("/v1/plans/default").refused(409, "in_use");
-    admin.patch("/v1/workspaces/acme", json!({"plan": null})).ok();
+    admin
+        .patch("/v1/workspaces/acme", json!({"plan": null}))
+        .ok();
     admin.delete("/v1/plans/pro").answers(204);
     admin.delete("/v1/plans/pro").refused(404, "not_found");
 }
@@ -82,7 +135,10 @@ fn workspaces() {
     let create = |fields| admin.post("/v1/workspaces", fields);
 
     let acme = create(json!({"slug": "acme", "name": "  Acme Ltd "})).created();
-    assert_eq!([&acme["slug"], &acme["name"], &acme["org"]], ["acme", "Acme Ltd", "default"]);
+    assert_eq!(
+        [&acme["slug"], &acme["name"], &acme["org"]],
+        ["acme", "Acme Ltd", "default"]
+    );
     assert_eq!(admin.get("/v1/workspaces/acme").ok(), acme);
     create(json!({"slug": "acme", "name": "Again"})).refused(409, "slug_taken");
 
@@ -98,17 +154,32 @@ fn workspaces() {
     create(json!({"slug": 7, "name": "Fine", "max_keys": -1, "colour": "red"}))
         .invalid(&["slug", "max_keys", "colour"]);
 
-    let edited = admin.patch("/v1/workspaces/acme", json!({"key_prefix": "acme"})).ok();
-    assert_eq!([&edited["name"], &edited["key_prefix"]], ["Acme Ltd", "acme"]);
-    assert!(keyward.key_in("acme", json!({})).secret.starts_with("acme_sk_"));
-    admin.patch("/v1/workspaces/acme", json!({"slug": "other"})).invalid(&["slug"]);
+    let edited = admin
+        .patch("/v1/workspaces/acme", json!({"key_prefix": "acme"}))
+        .ok();
+    assert_eq!(
+        [&edited["name"], &edited["key_prefix"]],
+        ["Acme Ltd", "acme"]
+    );
+    assert!(
+        keyward
+            .key_in("acme", json!({}))
+            .secret
+            .starts_with("acme_sk_")
+    );
+    admin
+        .patch("/v1/workspaces/acme", json!({"slug": "other"}))
+        .invalid(&["slug"]);
 
     for slug in ["b", "c", "d", "e"] {
         create(json!({"slug": slug, "name": "é".repeat(128)})).created();
     }
     admin.delete("/v1/workspaces/c").answers(204);
     admin.delete("/v1/workspaces/c").refused(404, "not_found");
-    assert_eq!(list(admin, "/v1/workspaces", "slug"), ["acme", "b", "d", "e"]);
+    assert_eq!(
+        list(admin, "/v1/workspaces", "slug"),
+        ["acme", "b", "d", "e"]
+    );
 }
 
 #[test]
@@ -118,24 +189,57 @@ fn sites_and_roles() {
     keyward.workspace("acme", json!({}));
     keyward.workspace("globex", json!({}));
 
-    let shop = admin.post("/v1/workspaces/acme/sites", json!({"id": "Shop_1", "name": "Shop"})).created();
+    let shop = admin
+        .post(
+            "/v1/workspaces/acme/sites",
+            json!({"id": "Shop_1", "name": "Shop"}),
+        )
+        .created();
     assert_eq!(shop["require_key"], false);
     assert_eq!(admin.get("/v1/workspaces/acme/sites/Shop_1").ok(), shop);
     assert_eq!(list(admin, "/v1/workspaces/acme/sites", "id"), ["Shop_1"]);
-    admin.post("/v1/workspaces/globex/sites", json!({"id": "Shop_1", "name": "Mine"})).refused(409, "site_id_taken");
-    admin.get("/v1/workspaces/globex/sites/Shop_1").refused(404, "not_found");
-    admin.delete("/v1/workspaces/globex/sites/Shop_1").refused(404, "not_found");
+    admin
+        .post(
+            "/v1/workspaces/globex/sites",
+            json!({"id": "Shop_1", "name": "Mine"}),
+        )
+        .refused(409, "site_id_taken");
+    admin
+        .get("/v1/workspaces/globex/sites/Shop_1")
+        .refused(404, "not_found");
+    admin
+        .delete("/v1/workspaces/globex/sites/Shop_1")
+        .refused(404, "not_found");
     let bad = json!({"id": "a b", "name": "Fine", "require_key": "yes"});
-    admin.post("/v1/workspaces/acme/sites", bad).invalid(&["id", "require_key"]);
-    admin.patch("/v1/workspaces/acme/sites/Shop_1", json!({"id": "other"})).invalid(&["id"]);
+    admin
+        .post("/v1/workspaces/acme/sites", bad)
+        .invalid(&["id", "require_key"]);
+    admin
+        .patch("/v1/workspaces/acme/sites/Shop_1", json!({"id": "other"}))
+        .invalid(&["id"]);
 
     let editor = "/v1/workspaces/acme/roles/editor";
-    admin.put(editor, json!({"permissions": ["posts:*", "not valid"]})).invalid(&["permissions[1]"]);
-    assert_eq!(admin.put(editor, json!({"permissions": ["posts:*"]})).ok()["permissions"], json!(["posts:*"]));
-    admin.post("/v1/workspaces/globex/keys", json!({"name": "k", "role": "editor"})).invalid(&["role"]);
+    admin
+        .put(editor, json!({"permissions": ["posts:*", "not valid"]}))
+        .invalid(&["permissions[1]"]);
+    assert_eq!(
+        admin.put(editor, json!({"permissions": ["posts:*"]})).ok()["permissions"],
+        json!(["posts:*"])
+    );
+    admin
+        .post(
+            "/v1/workspaces/globex/keys",
+            json!({"name": "k", "role": "editor"}),
+        )
+        .invalid(&["role"]);
     let key = keyward.key_in("acme", json!({"role": "editor"}));
     admin.delete(editor).refused(409, "in_use");
     admin.patch(&key.path, json!({"role": null})).ok();
     admin.delete(editor).answers(204);
-    admin.put("/v1/workspaces/acme/roles/viewer", json!({"permissions": ["admin"]})).refused(400, "validation_failed");
+    admin
+        .put(
+            "/v1/workspaces/acme/roles/viewer",
+            json!({"permissions": ["admin"]}),
+        )
+        .refused(400, "validation_failed");
 }

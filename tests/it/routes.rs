@@ -17,24 +17,59 @@ fn the_first_route_that_matches_path_host_and_method_wins() {
     );
     let key = stack.key(json!({}));
 
-    for path in ["/health", "/health/", "/health?x=/y", "/%68ealth", "/posts/1", "/docs", "/docs/", "/docs/a/b"] {
+    for path in [
+        "/health",
+        "/health/",
+        "/health?x=/y",
+        "/%68ealth",
+        "/posts/1",
+        "/docs",
+        "/docs/",
+        "/docs/a/b",
+    ] {
         assert_eq!(stack.get(path).passes().target, path);
     }
     stack.get("/docs/private").passes();
-    for path in ["/", "/healthy", "/health/x", "/HEALTH", "/posts", "/posts/", "/posts/1/2", "/docsx"] {
+    for path in [
+        "/",
+        "/healthy",
+        "/health/x",
+        "/HEALTH",
+        "/posts",
+        "/posts/",
+        "/posts/1/2",
+        "/docsx",
+    ] {
         stack.get(path).key(&key).refused(403, "route_not_mapped");
     }
 
     stack.request("HEAD", "/posts/1").answers(200);
     stack.delete("/posts/1").refused(401, "key_missing");
-    stack.request("PUT", "/posts/1").key(&key).refused(403, "route_not_mapped");
+    stack
+        .request("PUT", "/posts/1")
+        .key(&key)
+        .refused(403, "route_not_mapped");
     stack.request("PROPFIND", "/health").passes();
 
-    for host in ["api.example.com", "API.Example.com:8443", "eu.example.org", "a.b.example.org"] {
+    for host in [
+        "api.example.com",
+        "API.Example.com:8443",
+        "eu.example.org",
+        "a.b.example.org",
+    ] {
         stack.get("/hosted").header("host", host).passes();
     }
-    for host in ["example.com", "example.org", "notexample.org", "api.example.com.other.test", "[::1]:80"] {
-        stack.get("/hosted").header("host", host).refused(403, "route_not_mapped");
+    for host in [
+        "example.com",
+        "example.org",
+        "notexample.org",
+        "api.example.com.other.test",
+        "[::1]:80",
+    ] {
+        stack
+            .get("/hosted")
+            .header("host", host)
+            .refused(403, "route_not_mapped");
     }
 }
 
@@ -77,11 +112,19 @@ fn no_spelling_of_a_path_reaches_a_laxer_route() {
     }
 
     stack.get("/publicx").refused(401, "key_missing");
-    stack.get("/%61dmin/x").key(&key).refused(403, "insufficient_permissions");
+    stack
+        .get("/%61dmin/x")
+        .key(&key)
+        .refused(403, "insufficient_permissions");
 
     // Every reading of these stays under one route, so they go through, untouched.
-    for path in ["/projects/a%2Fb", "/projects/A;v=1", "/projects//a", "/projects/a..b/.git", "/projects/a?to=../admin"]
-    {
+    for path in [
+        "/projects/a%2Fb",
+        "/projects/A;v=1",
+        "/projects//a",
+        "/projects/a..b/.git",
+        "/projects/a?to=../admin",
+    ] {
         assert_eq!(stack.get(path).key(&key).passes().target, path);
     }
 }
@@ -95,8 +138,18 @@ fn an_escaped_slash_passes_where_both_readings_have_the_same_rules() {
   - {path: "/projects/{*rest}"}"#,
     );
     let key = stack.key(json!({"permissions": ["hooks:read"]}));
-    assert_eq!(stack.get("/projects/team%2Fapp/issues").key(&key).passes().target, "/projects/team%2Fapp/issues");
-    stack.get("/projects/team%2Fapp/hooks").key(&key).refused(400, "ambiguous_path");
+    assert_eq!(
+        stack
+            .get("/projects/team%2Fapp/issues")
+            .key(&key)
+            .passes()
+            .target,
+        "/projects/team%2Fapp/issues"
+    );
+    stack
+        .get("/projects/team%2Fapp/hooks")
+        .key(&key)
+        .refused(400, "ambiguous_path");
 }
 
 #[test]
@@ -109,8 +162,14 @@ fn text_may_follow_a_parameter_and_has_one_spelling() {
     );
     let key = stack.key(json!({}));
     stack.get("/jobs/7").key(&key).passes();
-    stack.get("/jobs/7:cancel").key(&key).refused(403, "insufficient_permissions");
-    stack.get("/jobs/7:cancel").key(stack.key(json!({"permissions": ["jobs:cancel"]}))).passes();
+    stack
+        .get("/jobs/7:cancel")
+        .key(&key)
+        .refused(403, "insufficient_permissions");
+    stack
+        .get("/jobs/7:cancel")
+        .key(stack.key(json!({"permissions": ["jobs:cancel"]})))
+        .passes();
     for path in [
         "/jobs/7%3Acancel",
         "/jobs/7%253acancel",
@@ -123,8 +182,14 @@ fn text_may_follow_a_parameter_and_has_one_spelling() {
     }
 
     stack.get("/exports/acme%2Ejson").key(&key).passes();
-    stack.get("/exports/other.json").key(&key).refused(404, "not_found");
-    stack.get("/exports/.json").key(&key).refused(403, "route_not_mapped");
+    stack
+        .get("/exports/other.json")
+        .key(&key)
+        .refused(404, "not_found");
+    stack
+        .get("/exports/.json")
+        .key(&key)
+        .refused(403, "route_not_mapped");
 }
 
 #[test]
@@ -133,12 +198,18 @@ fn any_unbinds_one_parameter_and_no_other() {
     let key = stack.key(json!({}));
     let seen = stack.get("/orgs/rust-lang/spaces/acme").key(&key).passes();
     assert_eq!(seen.header("x-keyward-org"), Some("default"));
-    stack.get("/orgs/rust-lang/spaces/other").key(&key).refused(404, "not_found");
+    stack
+        .get("/orgs/rust-lang/spaces/other")
+        .key(&key)
+        .refused(404, "not_found");
 }
 
 #[test]
 fn without_routes_everything_is_refused_and_start_up_says_so() {
     let stack = Stack::start("routes: []");
-    stack.get("/").key(stack.key(json!({"permissions": ["admin"]}))).refused(403, "route_not_mapped");
+    stack
+        .get("/")
+        .key(stack.key(json!({"permissions": ["admin"]})))
+        .refused(403, "route_not_mapped");
     stack.keyward.logged("no routes");
 }

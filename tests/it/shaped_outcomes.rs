@@ -12,22 +12,44 @@ routes:
   - {path: /live, live: true, use_case: data_api}"#;
 
 fn redacting_key(stack: &Stack) -> Key {
-    let [historical, live] =
-        ["historical", "live"].map(|kind| profile(stack, kind, json!({"identity_redaction": {"playerId": true}})));
+    let [historical, live] = ["historical", "live"].map(|kind| {
+        profile(
+            stack,
+            kind,
+            json!({"identity_redaction": {"playerId": true}}),
+        )
+    });
     stack.key(json!({"historical_profile": historical, "live_profile": live}))
 }
 
 #[track_caller]
 fn assert_omitted(response: &Response, cause: &str) {
-    assert_eq!((&*response.body, response.header("x-keyward-body-omitted")), ("", Some(cause)), "{response}");
-    assert_eq!([response.header("content-type"), response.header("content-encoding")], [None; 2], "{response}");
+    assert_eq!(
+        (&*response.body, response.header("x-keyward-body-omitted")),
+        ("", Some(cause)),
+        "{response}"
+    );
+    assert_eq!(
+        [
+            response.header("content-type"),
+            response.header("content-encoding")
+        ],
+        [None; 2],
+        "{response}"
+    );
 }
 
 /// Each outcome with its requests and its units.
 fn bill(stack: &Stack, key: &Key, requests: u64) -> Vec<Value> {
     wait_until("usage", || stack.keyward.total_requests(key) == requests);
     let bill = stack.admin().get(&format!("{ACME}/usage/billing")).ok();
-    let line = |item: &Value| json!([item["billing_outcome"], item["requests"], item["billable_units"]]);
+    let line = |item: &Value| {
+        json!([
+            item["billing_outcome"],
+            item["requests"],
+            item["billable_units"]
+        ])
+    };
     bill["items"].as_array().unwrap().iter().map(line).collect()
 }
 
@@ -36,10 +58,17 @@ fn a_write_keeps_its_status_and_its_bill_when_its_body_cannot_be_sent() {
     let stack = Stack::start(ROUTES);
     let key = redacting_key(&stack);
     let post = |key: &Key, path| {
-        stack.post(path, json!({})).key(key).upstream_sets("status", "201").upstream_sets("location", "/o/1")
+        stack
+            .post(path, json!({}))
+            .key(key)
+            .upstream_sets("status", "201")
+            .upstream_sets("location", "/o/1")
     };
 
-    let created = post(&key, "/orders").upstream_sets("body", r#"{"id": 1}"#).origin("https://app.test").answers(201);
+    let created = post(&key, "/orders")
+        .upstream_sets("body", r#"{"id": 1}"#)
+        .origin("https://app.test")
+        .answers(201);
     assert_omitted(&created, "unshapeable");
     assert_eq!(created.header("location"), Some("/o/1"));
     assert!(
@@ -47,30 +76,57 @@ fn a_write_keeps_its_status_and_its_bill_when_its_body_cannot_be_sent() {
             .iter()
             .all(|name| created.lists("access-control-expose-headers", name))
     );
-    assert_omitted(&post(&key, "/orders").upstream_sets("content-encoding", "gzip").answers(201), "unshapeable");
+    assert_omitted(
+        &post(&key, "/orders")
+            .upstream_sets("content-encoding", "gzip")
+            .answers(201),
+        "unshapeable",
+    );
     let feed = stack.upstream.feed();
     feed.send(vec![b' '; 17 << 20]);
-    assert_omitted(&post(&key, "/orders").body_from(&feed).answers(201), "unshapeable");
+    assert_omitted(
+        &post(&key, "/orders").body_from(&feed).answers(201),
+        "unshapeable",
+    );
     assert_eq!(bill(&stack, &key, 3), [json!(["accepted", 3, 9])]);
-    assert_eq!(stack.keyward.metric("keyward_shaping_omitted_bodies_total{cause=\"unshapeable\"}"), 3.0);
+    assert_eq!(
+        stack
+            .keyward
+            .metric("keyward_shaping_omitted_bodies_total{cause=\"unshapeable\"}"),
+        3.0
+    );
 
-    let hidden =
-        post(&stack.key(json!({"historical_profile": "none"})), "/order").upstream_sets("x-player", "p").answers(201);
+    let hidden = post(&stack.key(json!({"historical_profile": "none"})), "/order")
+        .upstream_sets("x-player", "p")
+        .answers(201);
     assert_omitted(&hidden, "withheld");
-    assert_eq!([hidden.header("x-player"), hidden.header("location")], [None, Some("/o/1")]);
+    assert_eq!(
+        [hidden.header("x-player"), hidden.header("location")],
+        [None, Some("/o/1")]
+    );
     assert_omitted(&post(&key, "/live").answers(201), "unshapeable");
-    stack.get("/orders").key(&key).upstream_sets("body", r#"{"id": 1}"#).refused(502, "unshapeable_response");
+    stack
+        .get("/orders")
+        .key(&key)
+        .upstream_sets("body", r#"{"id": 1}"#)
+        .refused(502, "unshapeable_response");
 }
 
 #[test]
 fn a_write_keeps_its_status_when_its_key_is_revoked_meanwhile() {
     let stack = Stack::start(ROUTES);
     let (key, feed) = (redacting_key(&stack), stack.upstream.feed());
-    let request = stack.post("/order", json!({})).key(&key).upstream_sets("status", "201").body_from(&feed);
+    let request = stack
+        .post("/order", json!({}))
+        .key(&key)
+        .upstream_sets("status", "201")
+        .body_from(&feed);
     std::thread::scope(|scope| {
         let answer = scope.spawn(|| request.answers(201));
         let quota = || stack.admin().get(&format!("{}/quota", key.path)).ok();
-        wait_until("the request to be admitted", || quota()["windows"][0]["used"] == 3);
+        wait_until("the request to be admitted", || {
+            quota()["windows"][0]["used"] == 3
+        });
         stack.keyward.revoke(&key);
         feed.send("{}");
         drop(feed);
@@ -83,14 +139,26 @@ fn an_upstreams_error_or_redirect_in_plain_text_keeps_its_status_and_headers() {
     let stack = Stack::start(ROUTES);
     let key = redacting_key(&stack);
     let answering = |path, status: u16| {
-        let request = stack.get(path).key(&key).upstream_sets("status", &status.to_string());
-        request.upstream_sets("content-type", "text/plain").upstream_sets("retry-after", "7").answers(status)
+        let request = stack
+            .get(path)
+            .key(&key)
+            .upstream_sets("status", &status.to_string());
+        request
+            .upstream_sets("content-type", "text/plain")
+            .upstream_sets("retry-after", "7")
+            .answers(status)
     };
     let limited = answering("/orders", 429);
     assert_omitted(&limited, "unshapeable");
     assert_eq!(limited.header("retry-after"), Some("7"));
     assert_eq!(bill(&stack, &key, 1), [json!(["denied", 1, 0])]);
-    for (path, status) in [("/orders", 302), ("/orders", 404), ("/orders", 503), ("/live", 429), ("/live", 307)] {
+    for (path, status) in [
+        ("/orders", 302),
+        ("/orders", 404),
+        ("/orders", 503),
+        ("/live", 429),
+        ("/live", 307),
+    ] {
         assert_omitted(&answering(path, status), "unshapeable");
     }
 }

@@ -16,7 +16,12 @@ fn event(name: &str, data: &str) -> String {
 /// Returns once the stream is flowing.
 fn connect(stack: &Stack, key: &Key, viewer: &str) -> (Feed, Stream) {
     let feed = stack.upstream.feed();
-    let mut stream = stack.get("/live").key(key).header("x-viewer-token", viewer).events_from(&feed).open();
+    let mut stream = stack
+        .get("/live")
+        .key(key)
+        .header("x-viewer-token", viewer)
+        .events_from(&feed)
+        .open();
     feed.send(": hi\n");
     assert_eq!(stream.read_until("\n"), ": hi\n");
     (feed, stream)
@@ -25,12 +30,19 @@ fn connect(stack: &Stack, key: &Key, viewer: &str) -> (Feed, Stream) {
 #[test]
 fn events_are_filtered_delayed_and_redacted_by_the_profile_of_the_moment() {
     let issuer = Issuer::start();
-    let stack = Stack::start(&format!("profiles: {{viewer: {{{}}}}}\n{ROUTES}", issuer.trust()));
+    let stack = Stack::start(&format!(
+        "profiles: {{viewer: {{{}}}}}\n{ROUTES}",
+        issuer.trust()
+    ));
     let rules = json!({"visibility_by_type": {"playerEvents": "self"}, "identity_redaction": {"teamId": true}, "delays_seconds": {"matchEnd": 3600}});
     let id = profile(&stack, "live", rules);
     let key = stack.key(json!({"live_profile": id}));
     let expiry = since_epoch().as_secs() + 5;
-    let (feed, mut stream) = connect(&stack, &key, &issuer.sign(json!({"workspace": "acme", "exp": expiry})));
+    let (feed, mut stream) = connect(
+        &stack,
+        &key,
+        &issuer.sign(json!({"workspace": "acme", "exp": expiry})),
+    );
 
     let mine = event("playerEvents", r#"{"playerId":"u1"}"#);
     let sent = [
@@ -40,13 +52,21 @@ fn events_are_filtered_delayed_and_redacted_by_the_profile_of_the_moment() {
         mine.clone(),
     ]
     .concat();
-    sent.replace('\n', "\r\n").as_bytes().chunks(7).for_each(|piece| feed.send(piece));
+    sent.replace('\n', "\r\n")
+        .as_bytes()
+        .chunks(7)
+        .for_each(|piece| feed.send(piece));
     assert_eq!(stream.read_until("\n\n"), mine);
-    crate::harness::wait_until("the viewer's token to expire", || since_epoch().as_secs() >= expiry);
+    crate::harness::wait_until("the viewer's token to expire", || {
+        since_epoch().as_secs() >= expiry
+    });
     feed.send(mine + &event("matchStart", r#"{"teamId":1}"#));
     assert_eq!(stream.read_until("\n\n"), event("matchStart", "{}"));
 
-    assert_eq!(stack.keyward.metric("keyward_shaping_dropped_events_total"), 1.0);
+    assert_eq!(
+        stack.keyward.metric("keyward_shaping_dropped_events_total"),
+        1.0
+    );
 
     // The upstream is done, and what is held still comes out, by the new profile.
     drop(feed);
@@ -59,7 +79,10 @@ fn events_are_filtered_delayed_and_redacted_by_the_profile_of_the_moment() {
         .ok();
     assert_eq!(stream.rest(), event("matchEnd", r#"{"teamId":1,"n":1}"#));
 
-    stack.get("/live").key(&key).refused(502, "unshapeable_response");
+    stack
+        .get("/live")
+        .key(&key)
+        .refused(502, "unshapeable_response");
     stack.get("/live").key(stack.key(json!({}))).passes();
 }
 
@@ -71,8 +94,20 @@ fn a_stream_ends_with_its_key_on_any_replica() {
         &|key| drop(a.keyward.revoke(key)),
         &|key| drop(rotate(a, key, 0)),
         &|key| drop(a.admin().delete(&key.path).answers(204)),
-        &|key| drop(a.admin().patch(&key.path, json!({"use_cases": {"data_api": false}})).ok()),
-        &|key| drop(a.admin().patch(&key.path, json!({"allowed_ips": ["203.0.113.7"]})).ok()),
+        &|key| {
+            drop(
+                a.admin()
+                    .patch(&key.path, json!({"use_cases": {"data_api": false}}))
+                    .ok(),
+            )
+        },
+        &|key| {
+            drop(
+                a.admin()
+                    .patch(&key.path, json!({"allowed_ips": ["203.0.113.7"]}))
+                    .ok(),
+            )
+        },
     ];
     let (kept, mut bystander) = connect(b, &a.key(json!({})), "");
     for end in endings {
@@ -90,7 +125,8 @@ fn a_stream_ends_with_its_key_on_any_replica() {
     );
     let open = [&expiring, &overlapping].map(|key| connect(b, key, ""));
     rotate(a, &overlapping, 1);
-    open.into_iter().for_each(|(_feed, stream)| assert_eq!(stream.rest(), ""));
+    open.into_iter()
+        .for_each(|(_feed, stream)| assert_eq!(stream.rest(), ""));
     kept.send("data: anything\n\n");
     assert_eq!(bystander.read_until("\n\n"), "data: anything\n\n");
 }
@@ -123,20 +159,42 @@ fn stopping_keyward_in_mid_stream_leaks_nothing() {
 fn a_refusal_in_a_shaped_responses_place_has_the_quota_and_cors_headers() {
     let stack = Stack::start("routes: [{path: /stats, data_type: playerStats}]");
     let key = stack.key(json!({"historical_profile": "none", "limits": {"day": 5}}));
-    let hidden = stack.get("/stats").key(&key).origin("https://app.test").refused(404, "not_found");
-    assert_eq!((hidden.quota(), hidden.header("access-control-allow-origin")), ((5, 4), Some("https://app.test")));
-    assert!(hidden.lists("access-control-expose-headers", "x-ratelimit-remaining") && hidden.lists("vary", "origin"));
-    assert_eq!(stack.get("/stats").key(&key).upstream_sets("body", "[]").answers(200).quota(), (5, 3));
+    let hidden = stack
+        .get("/stats")
+        .key(&key)
+        .origin("https://app.test")
+        .refused(404, "not_found");
+    assert_eq!(
+        (hidden.quota(), hidden.header("access-control-allow-origin")),
+        ((5, 4), Some("https://app.test"))
+    );
+    assert!(
+        hidden.lists("access-control-expose-headers", "x-ratelimit-remaining")
+            && hidden.lists("vary", "origin")
+    );
+    assert_eq!(
+        stack
+            .get("/stats")
+            .key(&key)
+            .upstream_sets("body", "[]")
+            .answers(200)
+            .quota(),
+        (5, 3)
+    );
 }
 
 #[test]
 fn a_workspace_that_holds_back_all_it_can_leaves_room_for_another() {
-    let stack =
-        Stack::start("routes: [{path: /live, live: true, use_case: data_api}, {path: /stats, data_type: playerStats}]");
+    let stack = Stack::start(
+        "routes: [{path: /live, live: true, use_case: data_api}, {path: /stats, data_type: playerStats}]",
+    );
     let delayed =
         stack.key(json!({"live_profile": profile(&stack, "live", json!({"delays_seconds": {"matchEnd": 3600}}))}));
     // Fields that events do not have are held too, and are the cheapest to shape.
-    let large = format!("event: matchEnd\ndata: {{}}\npadding: {}\n\n", "x".repeat(15 << 20));
+    let large = format!(
+        "event: matchEnd\ndata: {{}}\npadding: {}\n\n",
+        "x".repeat(15 << 20)
+    );
     let mut streams = Vec::new();
     let held = (0..46).take_while(|_| {
         let (feed, mut stream) = connect(&stack, &delayed, "");
@@ -148,7 +206,12 @@ fn a_workspace_that_holds_back_all_it_can_leaves_room_for_another() {
     assert_eq!(held.count(), 17, "half of 512 MiB");
 
     stack.keyward.workspace("globex", json!({}));
-    let (other, feed) = (stack.keyward.key_in("globex", json!({"historical_profile": "none"})), stack.upstream.feed());
+    let (other, feed) = (
+        stack
+            .keyward
+            .key_in("globex", json!({"historical_profile": "none"})),
+        stack.upstream.feed(),
+    );
     let request = stack.get("/stats").key(&other).body_from(&feed);
     feed.send(format!("[\"{}\"]", "x".repeat(15 << 20)));
     drop(feed);

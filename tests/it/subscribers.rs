@@ -13,16 +13,27 @@ fn a_workspace_inherits_its_organizations_plan_and_key_lifetime() {
     let stack = Stack::start(CONFIG);
     let admin = stack.admin();
     for (plan, day) in [("default", 10), ("gold", 20)] {
-        stack.keyward.put_plan(plan, json!({"limits": {"day": day}}));
+        stack
+            .keyward
+            .put_plan(plan, json!({"limits": {"day": day}}));
     }
     let key = stack.key(json!({}));
     let limit = || stack.get("/x").key(&key).answers(200).quota().0;
 
-    admin.post("/v1/orgs", json!({"slug": "corp", "name": "Corp"})).created();
-    admin.post("/v1/orgs", json!({"slug": "corp"})).refused(409, "slug_taken");
+    admin
+        .post("/v1/orgs", json!({"slug": "corp", "name": "Corp"}))
+        .created();
+    admin
+        .post("/v1/orgs", json!({"slug": "corp"}))
+        .refused(409, "slug_taken");
     admin.patch(ACME, json!({"org": "corp", "plan": null})).ok();
     assert_eq!(limit(), 10);
-    admin.patch("/v1/orgs/corp", json!({"plan": "gold", "max_key_lifetime_days": 365})).ok();
+    admin
+        .patch(
+            "/v1/orgs/corp",
+            json!({"plan": "gold", "max_key_lifetime_days": 365}),
+        )
+        .ok();
     assert_eq!(limit(), 20);
     admin.patch(ACME, json!({"plan": "acme"})).ok();
     assert_eq!(limit(), 1_000_000);
@@ -31,9 +42,13 @@ fn a_workspace_inherits_its_organizations_plan_and_key_lifetime() {
     }
 
     let keys = format!("{ACME}/keys");
-    admin.post(&keys, json!({"name": "k"})).invalid(&["expires_in"]);
+    admin
+        .post(&keys, json!({"name": "k"}))
+        .invalid(&["expires_in"]);
     for lifetime in ["never", "366d", "nonsense"] {
-        admin.post(&keys, json!({"name": "k", "expires_in": lifetime})).invalid(&["expires_in"]);
+        admin
+            .post(&keys, json!({"name": "k", "expires_in": lifetime}))
+            .invalid(&["expires_in"]);
     }
     stack.key(json!({"expires_in": "1y"}));
 }
@@ -41,28 +56,60 @@ fn a_workspace_inherits_its_organizations_plan_and_key_lifetime() {
 #[test]
 fn a_subscribers_keys_count_together_and_follow_its_status() {
     let stack = Stack::start(CONFIG);
-    stack.keyward.put_plan("acme", json!({"limits": {"day": 5}, "max_keys": 1, "max_subscribers": 1}));
-    stack.keyward.put_plan("small", json!({"limits": {"day": 3}, "max_keys": 2}));
-    stack.keyward.put_plan("huge", json!({"limits": {"day": 500}}));
-    let manager = stack.admin().with_bearer(&stack.key(json!({"role": "owner"})).secret);
+    stack.keyward.put_plan(
+        "acme",
+        json!({"limits": {"day": 5}, "max_keys": 1, "max_subscribers": 1}),
+    );
+    stack
+        .keyward
+        .put_plan("small", json!({"limits": {"day": 3}, "max_keys": 2}));
+    stack
+        .keyward
+        .put_plan("huge", json!({"limits": {"day": 500}}));
+    let manager = stack
+        .admin()
+        .with_bearer(&stack.key(json!({"role": "owner"})).secret);
     manager.put(SUBSCRIBER, json!({"plan": "small"})).ok();
-    manager.put(&format!("{ACME}/subscribers/s2"), json!({})).refused(409, "subscriber_limit_reached");
+    manager
+        .put(&format!("{ACME}/subscribers/s2"), json!({}))
+        .refused(409, "subscriber_limit_reached");
 
-    let create = |subscriber| manager.post(&format!("{ACME}/keys"), json!({"name": "k", "subscriber": subscriber}));
+    let create = |subscriber| {
+        manager.post(
+            &format!("{ACME}/keys"),
+            json!({"name": "k", "subscriber": subscriber}),
+        )
+    };
     let [a, b] = [(); 2].map(|()| create("s1").created()["key"].as_str().unwrap().to_owned());
     create("s1").refused(409, "key_limit_reached");
     create("s2").invalid(&["subscriber"]);
 
-    assert_eq!(stack.get("/x").key(&a).passes().header("x-keyward-subscriber"), Some("s1"));
-    stack.request("POST", "/x").key(&a).refused(403, "read_only_key");
-    assert_eq!([&b, &a].map(|key| stack.get("/x").key(key).answers(200).quota()), [(3, 1), (3, 0)]);
+    assert_eq!(
+        stack
+            .get("/x")
+            .key(&a)
+            .passes()
+            .header("x-keyward-subscriber"),
+        Some("s1")
+    );
+    stack
+        .request("POST", "/x")
+        .key(&a)
+        .refused(403, "read_only_key");
+    assert_eq!(
+        [&b, &a].map(|key| stack.get("/x").key(key).answers(200).quota()),
+        [(3, 1), (3, 0)]
+    );
     stack.get("/x").key(&b).refused(429, "rate_limited");
     manager.put(SUBSCRIBER, json!({"plan": "huge"})).ok();
     assert_eq!(stack.get("/x").key(&b).answers(200).quota(), (5, 1));
 
     for status in ["suspended", "cancelled"] {
         manager.put(SUBSCRIBER, json!({"status": status})).ok();
-        stack.get("/x").key(&a).refused(403, "subscription_inactive");
+        stack
+            .get("/x")
+            .key(&a)
+            .refused(403, "subscription_inactive");
     }
     manager.delete(SUBSCRIBER).answers(204);
     manager.put(SUBSCRIBER, json!({})).ok();
@@ -77,7 +124,10 @@ fn rotating_a_subscribers_key_makes_a_new_row_on_the_same_counters() {
     stack.get("/x").key(&first).passes();
 
     let second = rotate(&stack, &first, 0);
-    assert_eq!(stack.admin().get(&second.path).ok()["rotated_from"], first.id);
+    assert_eq!(
+        stack.admin().get(&second.path).ok()["rotated_from"],
+        first.id
+    );
     stack.get("/x").key(&first).refused(401, "key_revoked");
     assert_eq!(stack.get("/x").key(&second).answers(200).quota(), (9, 7));
     for undoing in ["restore", "rotate"] {
@@ -89,5 +139,8 @@ fn rotating_a_subscribers_key_makes_a_new_row_on_the_same_counters() {
     stack.keyward.revoke(&second);
     stack.get("/x").key(&second).refused(401, "key_invalid");
     stack.get("/x").key(&third).passes();
-    assert_eq!(stack.admin().get(&format!("{ACME}/audit")).ok()["items"][0]["action"], "key.revoked");
+    assert_eq!(
+        stack.admin().get(&format!("{ACME}/audit")).ok()["items"][0]["action"],
+        "key.revoked"
+    );
 }

@@ -18,7 +18,9 @@ routes:
 /// `acme` owns the site `shop`, and `globex` owns `blog`.
 fn two_tenants() -> Stack {
     let stack = Stack::start(CONFIG);
-    stack.keyward.workspace("globex", json!({"limits": {"day": 2}}));
+    stack
+        .keyward
+        .workspace("globex", json!({"limits": {"day": 2}}));
     stack.keyward.site("acme", "shop");
     stack.keyward.site("globex", "blog");
     stack
@@ -31,16 +33,36 @@ fn another_tenants_names_look_like_missing_ones() {
     let wording = |response: Response, name| response.reason().replace(name, "");
 
     stack.get("/orgs/default").key(&key).passes();
-    stack.get("/orgs/initech").key(&key).refused(404, "not_found");
+    stack
+        .get("/orgs/initech")
+        .key(&key)
+        .refused(404, "not_found");
     stack.get("/workspaces/acme").key(&key).passes();
-    assert_eq!(stack.get("/sites/%73hop").key(&key).passes().header("x-keyward-site"), Some("shop"));
+    assert_eq!(
+        stack
+            .get("/sites/%73hop")
+            .key(&key)
+            .passes()
+            .header("x-keyward-site"),
+        Some("shop")
+    );
     for (collection, foreign) in [("workspaces", "globex"), ("sites", "blog")] {
-        let [foreign, missing] = [foreign, "nowhere"]
-            .map(|name| wording(stack.get(&format!("/{collection}/{name}")).key(&key).refused(404, "not_found"), name));
+        let [foreign, missing] = [foreign, "nowhere"].map(|name| {
+            wording(
+                stack
+                    .get(&format!("/{collection}/{name}"))
+                    .key(&key)
+                    .refused(404, "not_found"),
+                name,
+            )
+        });
         assert_eq!(foreign, missing);
     }
 
-    stack.admin().delete(&format!("{ACME}/sites/shop")).answers(204);
+    stack
+        .admin()
+        .delete(&format!("{ACME}/sites/shop"))
+        .answers(204);
     stack.get("/sites/shop").key(&key).refused(404, "not_found");
 }
 
@@ -49,12 +71,38 @@ fn an_org_wide_key_reaches_its_neighbours_on_its_own_quota() {
     let stack = two_tenants();
     let key = stack.key(json!({"org_wide": true, "limits": {"day": 10}}));
 
-    assert_eq!(stack.get("/plain").key(&key).passes().header("x-keyward-workspace"), Some("acme"));
-    for path in ["/workspaces/globex", "/sites/blog", "/workspaces/globex/sites/blog"] {
-        assert_eq!(stack.get(path).key(&key).passes().header("x-keyward-workspace"), Some("globex"));
+    assert_eq!(
+        stack
+            .get("/plain")
+            .key(&key)
+            .passes()
+            .header("x-keyward-workspace"),
+        Some("acme")
+    );
+    for path in [
+        "/workspaces/globex",
+        "/sites/blog",
+        "/workspaces/globex/sites/blog",
+    ] {
+        assert_eq!(
+            stack
+                .get(path)
+                .key(&key)
+                .passes()
+                .header("x-keyward-workspace"),
+            Some("globex")
+        );
     }
-    assert_eq!(stack.get("/sites/blog").key(&key).answers(200).quota(), (10, 5));
-    for path in ["/workspaces/nowhere", "/sites/nowhere", "/workspaces/globex/sites/shop", "/orgs/initech"] {
+    assert_eq!(
+        stack.get("/sites/blog").key(&key).answers(200).quota(),
+        (10, 5)
+    );
+    for path in [
+        "/workspaces/nowhere",
+        "/sites/nowhere",
+        "/workspaces/globex/sites/shop",
+        "/orgs/initech",
+    ] {
         stack.get(path).key(&key).refused(404, "not_found");
     }
 }
@@ -65,36 +113,86 @@ fn the_three_site_modes() {
     let key = stack.key(json!({"permissions": ["ingest:write"]}));
 
     for path in ["/require", "/tag"] {
-        let seen = stack.get(path).key(&key).header("x-site-id", "shop").passes();
-        assert_eq!((seen.header("x-keyward-auth"), seen.header("x-keyward-site")), (Some("key"), Some("shop")));
-        stack.get(path).bearer(&key).header("x-site-id", "shop").passes();
+        let seen = stack
+            .get(path)
+            .key(&key)
+            .header("x-site-id", "shop")
+            .passes();
+        assert_eq!(
+            (seen.header("x-keyward-auth"), seen.header("x-keyward-site")),
+            (Some("key"), Some("shop"))
+        );
+        stack
+            .get(path)
+            .bearer(&key)
+            .header("x-site-id", "shop")
+            .passes();
         stack.get(path).key(&key).refused(400, "site_required");
-        stack.get(path).key(&key).header("x-site-id", "blog").refused(404, "not_found");
-        stack.get(path).key(&key).header("x-site-id", "shop").header("x-site-id", "blog").refused(404, "not_found");
-        stack.get(path).header("x-site-id", "shop").refused(401, "key_missing");
+        stack
+            .get(path)
+            .key(&key)
+            .header("x-site-id", "blog")
+            .refused(404, "not_found");
+        stack
+            .get(path)
+            .key(&key)
+            .header("x-site-id", "shop")
+            .header("x-site-id", "blog")
+            .refused(404, "not_found");
+        stack
+            .get(path)
+            .header("x-site-id", "shop")
+            .refused(401, "key_missing");
     }
     for path in ["/none", "/tag"] {
         let seen = stack.get(path).bearer("shop").passes();
-        assert_eq!((seen.header("x-keyward-auth"), seen.header("x-keyward-site")), (Some("site"), Some("shop")));
+        assert_eq!(
+            (seen.header("x-keyward-auth"), seen.header("x-keyward-site")),
+            (Some("site"), Some("shop"))
+        );
         assert_eq!(seen.header("x-keyward-workspace"), Some("acme"));
         assert_eq!(seen.header("x-keyward-permissions"), Some("ingest:write"));
         assert_eq!(seen.header("x-keyward-key-id"), None);
-        stack.get(path).bearer("nowhere").refused(401, "key_invalid");
+        stack
+            .get(path)
+            .bearer("nowhere")
+            .refused(401, "key_invalid");
     }
     stack.get("/none").refused(401, "key_missing");
-    stack.get("/none").bearer(&key).header("x-site-id", "shop").refused(401, "key_invalid");
+    stack
+        .get("/none")
+        .bearer(&key)
+        .header("x-site-id", "shop")
+        .refused(401, "key_invalid");
     for path in ["/require", "/plain", "/sites/shop"] {
-        stack.get(path).bearer("shop").header("x-site-id", "shop").refused(401, "key_invalid");
+        stack
+            .get(path)
+            .bearer("shop")
+            .header("x-site-id", "shop")
+            .refused(401, "key_invalid");
     }
 
     // The end of a migration: the site stops being a credential, at once.
-    stack.admin().patch(&format!("{ACME}/sites/shop"), json!({"require_key": true})).ok();
-    stack.get("/none").bearer("shop").refused(401, "key_invalid");
+    stack
+        .admin()
+        .patch(&format!("{ACME}/sites/shop"), json!({"require_key": true}))
+        .ok();
+    stack
+        .get("/none")
+        .bearer("shop")
+        .refused(401, "key_invalid");
     stack.get("/tag").bearer("shop").refused(401, "key_invalid");
-    stack.get("/tag").key(&key).header("x-site-id", "shop").passes();
+    stack
+        .get("/tag")
+        .key(&key)
+        .header("x-site-id", "shop")
+        .passes();
 
     // Each site has the plan's limits to itself, from the moment that it exists.
-    stack.get("/none").bearer("wiki").refused(401, "key_invalid");
+    stack
+        .get("/none")
+        .bearer("wiki")
+        .refused(401, "key_invalid");
     stack.keyward.site("globex", "wiki");
     for site in ["blog", "wiki"] {
         assert_eq!(stack.get("/none").bearer(site).answers(200).quota(), (2, 1));
@@ -108,10 +206,24 @@ fn a_site_id_imported_as_a_key_takes_nothing_from_its_site() {
     let stack = Stack::start("routes: [{path: /x}, {path: /events, site: {require_api_key: tag}}]");
     stack.keyward.site("acme", "shop");
     stack.keyward.workspace("globex", json!({}));
-    let keys = ["shop", "legacy"].map(|secret| json!({"name": "k", "sha256": crate::harness::sha256_hex(secret)}));
-    stack.admin().post("/v1/workspaces/globex/keys/import", json!({"keys": keys})).ok();
+    let keys = ["shop", "legacy"]
+        .map(|secret| json!({"name": "k", "sha256": crate::harness::sha256_hex(secret)}));
+    stack
+        .admin()
+        .post("/v1/workspaces/globex/keys/import", json!({"keys": keys}))
+        .ok();
 
     stack.get("/x").bearer("shop").passes();
-    assert_eq!(stack.get("/events").bearer("shop").passes().header("x-keyward-workspace"), Some("acme"));
-    stack.get("/events").bearer("legacy").refused(400, "site_required");
+    assert_eq!(
+        stack
+            .get("/events")
+            .bearer("shop")
+            .passes()
+            .header("x-keyward-workspace"),
+        Some("acme")
+    );
+    stack
+        .get("/events")
+        .bearer("legacy")
+        .refused(400, "site_required");
 }

@@ -18,42 +18,76 @@ routes:
 fn settle(stack: &Stack) {
     let marker = stack.key(json!({}));
     stack.get("/x").key(&marker).passes();
-    wait_until("usage to be recorded", || stack.keyward.total_requests(&marker) == 1);
+    wait_until("usage to be recorded", || {
+        stack.keyward.total_requests(&marker) == 1
+    });
 }
 
 fn last_used_at(stack: &Stack, key: &Key) -> Option<Timestamp> {
-    stack.admin().get(&key.path).ok()["last_used_at"].as_str().map(|time| time.parse().unwrap())
+    stack.admin().get(&key.path).ok()["last_used_at"]
+        .as_str()
+        .map(|time| time.parse().unwrap())
 }
 
 #[test]
 fn every_request_with_a_known_key_counts_once() {
     let mut stack = Stack::start(CONFIG);
-    let (key, idle) = (stack.key(json!({"limits": {"day": 5}})), stack.key(json!({})));
+    let (key, idle) = (
+        stack.key(json!({"limits": {"day": 5}})),
+        stack.key(json!({})),
+    );
     let start = Timestamp::now().as_second();
 
     stack.get("/quiet").key(&key).passes();
-    stack.get("/open").header("x-keyward-key-id", &idle.id).passes();
+    stack
+        .get("/open")
+        .header("x-keyward-key-id", &idle.id)
+        .passes();
     for _ in 0..2 {
-        stack.get("/x").key(&key).header("x-request-id", "chosen-by-the-client").passes();
+        stack
+            .get("/x")
+            .key(&key)
+            .header("x-request-id", "chosen-by-the-client")
+            .passes();
     }
-    stack.request("PROPFIND", "/x").key(&key).header("user-agent", b"\xff").header("x-request-id", b"\xff").passes();
-    stack.get("/x").key(&key).upstream_sets("status", "500").answers(500);
+    stack
+        .request("PROPFIND", "/x")
+        .key(&key)
+        .header("user-agent", b"\xff")
+        .header("x-request-id", b"\xff")
+        .passes();
+    stack
+        .get("/x")
+        .key(&key)
+        .upstream_sets("status", "500")
+        .answers(500);
     stack.get("/x").key(&key).refused(429, "rate_limited");
-    stack.get("/guarded").key(&key).refused(403, "insufficient_permissions");
+    stack
+        .get("/guarded")
+        .key(&key)
+        .refused(403, "insufficient_permissions");
     stack.keyward.revoke(&key);
     stack.get("/x").key(&key).refused(401, "key_revoked");
     settle(&stack);
 
     assert_eq!(stack.keyward.total_requests(&key), 7);
     let last_used = eventually("last_used_at", || last_used_at(&stack, &key));
-    assert!((start..=Timestamp::now().as_second()).contains(&last_used.as_second()), "{last_used}");
+    assert!(
+        (start..=Timestamp::now().as_second()).contains(&last_used.as_second()),
+        "{last_used}"
+    );
     assert_eq!(stack.keyward.total_requests(&idle), 0);
-    assert_eq!(stack.admin().get(&idle.path).ok().get("last_used_at"), Some(&Value::Null));
+    assert_eq!(
+        stack.admin().get(&idle.path).ok().get("last_used_at"),
+        Some(&Value::Null)
+    );
 
     assert!(stack.keyward.stop("TERM").success());
     stack.start_keyward_again();
     stack.get("/x").key(&idle).passes();
-    wait_until("Envoy to report again", || stack.keyward.total_requests(&idle) == 1);
+    wait_until("Envoy to report again", || {
+        stack.keyward.total_requests(&idle) == 1
+    });
     assert_eq!(stack.keyward.total_requests(&key), 7);
 }
 
@@ -65,13 +99,24 @@ fn a_busy_key_costs_few_writes_and_stays_cached() {
     database.watch_last_used();
     let start = Instant::now();
 
-    assert!(stack.flood(10, 1000, |_| stack.get("/x").key(&key)).iter().all(|&status| status == 200));
-    wait_until("usage to be recorded", || stack.keyward.total_requests(&key) == 10_000);
+    assert!(
+        stack
+            .flood(10, 1000, |_| stack.get("/x").key(&key))
+            .iter()
+            .all(|&status| status == 200)
+    );
+    wait_until("usage to be recorded", || {
+        stack.keyward.total_requests(&key) == 10_000
+    });
     wait_until("last_used_at", || last_used_at(&stack, &key).is_some());
 
     // The writes follow the clock, not the traffic.
     let writes = database.last_used_writes();
-    assert!((1..=2 * start.elapsed().as_secs() + 2).contains(&writes), "{writes} writes in {:?}", start.elapsed());
+    assert!(
+        (1..=2 * start.elapsed().as_secs() + 2).contains(&writes),
+        "{writes} writes in {:?}",
+        start.elapsed()
+    );
     database.break_lookups();
     stack.get("/x").key(&key).passes();
 }
@@ -99,9 +144,23 @@ fn usage_that_arrives_late_does_not_bring_a_deleted_key_back() {
 fn what_is_erased_is_gone_from_the_embedded_file() {
     let mut stack = Stack::start("routes: [{path: /x}]");
     let key = stack.key(json!({}));
-    stack.flood(5, 10, |_| stack.get("/x").key(&key).header("user-agent", "a-telling-agent"));
+    stack.flood(5, 10, |_| {
+        stack
+            .get("/x")
+            .key(&key)
+            .header("user-agent", "a-telling-agent")
+    });
     wait_until("usage", || stack.keyward.total_requests(&key) == 50);
-    assert_eq!(stack.admin().post("/v1/workspaces/acme/usage/erase", json!({"ip": "127.0.0.1"})).ok()["requests"], 50);
+    assert_eq!(
+        stack
+            .admin()
+            .post(
+                "/v1/workspaces/acme/usage/erase",
+                json!({"ip": "127.0.0.1"})
+            )
+            .ok()["requests"],
+        50
+    );
     stack.keyward.stop("TERM");
     let file = std::fs::read(stack.keyward.folder.path("keyward-data/keyward.db")).unwrap();
     assert!(!String::from_utf8_lossy(&file).contains("a-telling-agent"));

@@ -21,27 +21,56 @@ fn end_of(window: Duration) -> u64 {
 }
 
 fn end_of_month() -> u64 {
-    let first = Offset::UTC.to_datetime(Timestamp::now()).date().last_of_month().tomorrow().unwrap();
-    Offset::UTC.to_timestamp(first.at(0, 0, 0, 0)).unwrap().as_second().try_into().unwrap()
+    let first = Offset::UTC
+        .to_datetime(Timestamp::now())
+        .date()
+        .last_of_month()
+        .tomorrow()
+        .unwrap();
+    Offset::UTC
+        .to_timestamp(first.at(0, 0, 0, 0))
+        .unwrap()
+        .as_second()
+        .try_into()
+        .unwrap()
 }
 
 /// Checks that a header counts the seconds until `end`, from some moment since `asked`.
 #[track_caller]
 fn assert_counts_down(response: &Response, header: &str, asked: u64, end: u64) {
-    assert!((end - now()..=end - asked).contains(&response.number(header)), "{header} until {end}: {response}");
+    assert!(
+        (end - now()..=end - asked).contains(&response.number(header)),
+        "{header} until {end}: {response}"
+    );
 }
 
 #[test]
 fn windows_end_on_utc_boundaries_and_the_tightest_is_reported() {
     let stack = Stack::start(CONFIG);
-    stack.admin().post("/v1/workspaces", json!({"slug": "newcomer", "name": "On the default plan"})).created();
-    assert_eq!(stack.get("/x").key(stack.keyward.key_in("newcomer", json!({}))).answers(200).quota(), (60, 59));
+    stack
+        .admin()
+        .post(
+            "/v1/workspaces",
+            json!({"slug": "newcomer", "name": "On the default plan"}),
+        )
+        .created();
+    assert_eq!(
+        stack
+            .get("/x")
+            .key(stack.keyward.key_in("newcomer", json!({})))
+            .answers(200)
+            .quota(),
+        (60, 59)
+    );
 
     clock::make_room(MINUTE, 10 * SECOND);
     let asked = now();
-    for (window, end) in
-        [("minute", end_of(MINUTE)), ("hour", end_of(HOUR)), ("day", end_of(DAY)), ("month", end_of_month())]
-    {
+    for (window, end) in [
+        ("minute", end_of(MINUTE)),
+        ("hour", end_of(HOUR)),
+        ("day", end_of(DAY)),
+        ("month", end_of_month()),
+    ] {
         let mut limits = json!({"minute": 50, "hour": 50, "day": 50, "month": 50});
         limits[window] = 1.into();
         let key = stack.key(json!({"limits": limits}));
@@ -57,14 +86,22 @@ fn windows_end_on_utc_boundaries_and_the_tightest_is_reported() {
     // With several windows spent, only the longest wait is any use.
     let key = stack.key(json!({"limits": {"minute": 1, "day": 1, "month": 2}}));
     stack.get("/x").key(&key).passes();
-    assert_counts_down(&stack.get("/x").key(&key).refused(429, "rate_limited"), "retry-after", asked, end_of(DAY));
+    assert_counts_down(
+        &stack.get("/x").key(&key).refused(429, "rate_limited"),
+        "retry-after",
+        asked,
+        end_of(DAY),
+    );
 }
 
 #[test]
 fn a_burst_cannot_double_across_a_sliding_boundary_and_retry_after_is_true() {
     let stack = Stack::start(CONFIG);
     for (algorithm, just_past_the_boundary) in [("fixed", 200), ("sliding", 429)] {
-        stack.keyward.workspace(algorithm, json!({"limits": {"second": 100}, "algorithm": algorithm}));
+        stack.keyward.workspace(
+            algorithm,
+            json!({"limits": {"second": 100}, "algorithm": algorithm}),
+        );
 
         // A busy machine may miss the seconds that this aims for, and then it starts over.
         let (key, second_burst) = eventually("two bursts in adjacent seconds", || {
@@ -77,9 +114,14 @@ fn a_burst_cannot_double_across_a_sliding_boundary_and_retry_after_is_true() {
             let second_on_time = clock::since_epoch() < Duration::from_secs(start + 1) + SECOND / 2;
             (first_on_time && second_on_time).then_some((key, second_burst))
         });
-        assert_eq!(second_burst.status, just_past_the_boundary, "{algorithm}: {second_burst}");
+        assert_eq!(
+            second_burst.status, just_past_the_boundary,
+            "{algorithm}: {second_burst}"
+        );
 
-        let refusal = eventually("a refusal", || Some(stack.get("/all").key(&key).send()).filter(|r| r.status != 200));
+        let refusal = eventually("a refusal", || {
+            Some(stack.get("/all").key(&key).send()).filter(|r| r.status != 200)
+        });
         refusal.assert_problem(429, "rate_limited");
         assert!(refusal.reason().contains("second"), "{refusal}");
         sleep(Duration::from_secs(refusal.number("retry-after")));
@@ -90,11 +132,20 @@ fn a_burst_cannot_double_across_a_sliding_boundary_and_retry_after_is_true() {
 #[test]
 fn long_windows_survive_a_clean_stop_and_a_crash() {
     let mut stack = Stack::start(CONFIG);
-    stack.keyward.workspace("team", json!({"limits": {}, "shared_limits": {"month": 10}}));
-    let keys = [stack.key(json!({"limits": {"day": 10}})), stack.keyward.key_in("team", json!({}))];
+    stack.keyward.workspace(
+        "team",
+        json!({"limits": {}, "shared_limits": {"month": 10}}),
+    );
+    let keys = [
+        stack.key(json!({"limits": {"day": 10}})),
+        stack.keyward.key_in("team", json!({})),
+    ];
     let assert_next_leaves = |stack: &Stack, remaining| {
         for key in &keys {
-            assert_eq!(stack.get("/x").key(key).answers(200).quota(), (10, remaining));
+            assert_eq!(
+                stack.get("/x").key(key).answers(200).quota(),
+                (10, remaining)
+            );
         }
     };
 

@@ -7,7 +7,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use envoy_types::pb::envoy::config::core::v3::{Address, SocketAddress, address, socket_address};
-use envoy_types::pb::envoy::extensions::common::ratelimit::v3::{RateLimitDescriptor, rate_limit_descriptor};
+use envoy_types::pb::envoy::extensions::common::ratelimit::v3::{
+    RateLimitDescriptor, rate_limit_descriptor,
+};
 use envoy_types::pb::envoy::service::auth::v3::attribute_context::{HttpRequest, Peer, Request};
 use envoy_types::pb::envoy::service::auth::v3::{AttributeContext, CheckRequest, CheckResponse};
 use envoy_types::pb::envoy::service::ratelimit::v3::RateLimitRequest;
@@ -52,19 +54,37 @@ pub fn loopback(port: u32) -> Option<Address> {
 
 fn socket(address: &str, port: u32) -> Option<Address> {
     let port_specifier = Some(socket_address::PortSpecifier::PortValue(port));
-    let socket = SocketAddress { address: address.into(), port_specifier, ..SocketAddress::default() };
-    Some(Address { address: Some(address::Address::SocketAddress(socket)) })
+    let socket = SocketAddress {
+        address: address.into(),
+        port_specifier,
+        ..SocketAddress::default()
+    };
+    Some(Address {
+        address: Some(address::Address::SocketAddress(socket)),
+    })
 }
 
 pub fn metadata<const N: usize>(fields: [(&str, &str); N]) -> Struct {
     Struct {
-        fields: fields.map(|(name, text)| (name.into(), Value { kind: Some(Kind::StringValue(text.into())) })).into(),
+        fields: fields
+            .map(|(name, text)| {
+                (
+                    name.into(),
+                    Value {
+                        kind: Some(Kind::StringValue(text.into())),
+                    },
+                )
+            })
+            .into(),
     }
 }
 
 /// With 12 headers. Unless it says that the rate limit filters are in place, Keyward spends the quota inline.
 fn check_template(rate_limit_filters: bool) -> Template {
-    Template::new(frame(&check_request(rate_limit_filters, loopback(50_000))), &[KEY, ROUTE])
+    Template::new(
+        frame(&check_request(rate_limit_filters, loopback(50_000))),
+        &[KEY, ROUTE],
+    )
 }
 
 fn check_request(rate_limit_filters: bool, peer: Option<Address>) -> CheckRequest {
@@ -81,28 +101,55 @@ fn check_request(rate_limit_filters: bool, peer: Option<Address>) -> CheckReques
     let http = HttpRequest {
         id: "12345678901234567890".into(),
         method: "GET".into(),
-        headers: HEADERS.into_iter().chain(more).map(|(name, value)| (name.into(), value.into())).collect(),
+        headers: HEADERS
+            .into_iter()
+            .chain(more)
+            .map(|(name, value)| (name.into(), value.into()))
+            .collect(),
         path: PATH.into(),
         host: HOST.into(),
         scheme: "http".into(),
         protocol: "HTTP/1.1".into(),
         ..HttpRequest::default()
     };
-    let marks = ["keyward_appends_xff"].into_iter().chain(rate_limit_filters.then_some("keyward_ratelimit"));
+    let marks = ["keyward_appends_xff"]
+        .into_iter()
+        .chain(rate_limit_filters.then_some("keyward_ratelimit"));
     let attributes = AttributeContext {
-        source: Some(Peer { address: peer, ..Peer::default() }),
-        destination: Some(Peer { address: loopback(8_080), ..Peer::default() }),
-        request: Some(Request { time: Some(Timestamp { seconds: 1_800_000_000, nanos: 1_000 }), http: Some(http) }),
+        source: Some(Peer {
+            address: peer,
+            ..Peer::default()
+        }),
+        destination: Some(Peer {
+            address: loopback(8_080),
+            ..Peer::default()
+        }),
+        request: Some(Request {
+            time: Some(Timestamp {
+                seconds: 1_800_000_000,
+                nanos: 1_000,
+            }),
+            http: Some(http),
+        }),
         context_extensions: marks.map(|mark| (mark.into(), "true".into())).collect(),
         ..AttributeContext::default()
     };
-    CheckRequest { attributes: Some(attributes) }
+    CheckRequest {
+        attributes: Some(attributes),
+    }
 }
 
 fn admitted(answer: &Bytes) -> Result<()> {
-    let CheckView { status, ok_response } = CheckView::decode(answer.clone())?;
+    let CheckView {
+        status,
+        ok_response,
+    } = CheckView::decode(answer.clone())?;
     let admits = status.is_some_and(|status| status.code == 0) && !ok_response.is_empty();
-    ensure!(admits, "refused: {}", String::from_utf8_lossy(answer).replace(char::is_control, " "));
+    ensure!(
+        admits,
+        "refused: {}",
+        String::from_utf8_lossy(answer).replace(char::is_control, " ")
+    );
     Ok(())
 }
 
@@ -120,12 +167,22 @@ pub async fn check(addr: SocketAddr, traffic: &Traffic, length: Duration) -> Res
 /// many were refused as unknown; the rest must have been refused unread.
 pub async fn guess(addr: SocketAddr, count: usize) -> Result<usize> {
     const PEER: &str = "127.1.xxx.yyy";
-    let template = Template::new(frame(&check_request(false, socket(PEER, 50_000))), &[KEY, ROUTE, PEER]);
+    let template = Template::new(
+        frame(&check_request(false, socket(PEER, 50_000))),
+        &[KEY, ROUTE, PEER],
+    );
     let (sent, unknown) = (Cell::new(0), Cell::new(0));
     let verify = |_, answer: Bytes| {
-        let says = |code: &str| answer.windows(code.len()).any(|part| part == code.as_bytes());
+        let says = |code: &str| {
+            answer
+                .windows(code.len())
+                .any(|part| part == code.as_bytes())
+        };
         ensure!(
-            admitted(&answer).is_err() && ["key_invalid", "too_many_failures", "unavailable"].into_iter().any(says)
+            admitted(&answer).is_err()
+                && ["key_invalid", "too_many_failures", "unavailable"]
+                    .into_iter()
+                    .any(says)
         );
         unknown.update(|count| count + usize::from(says("key_invalid")));
         Ok(())
@@ -139,9 +196,15 @@ pub async fn guess(addr: SocketAddr, count: usize) -> Result<usize> {
                 format!("{index:0>0$}", KEY.len()),
                 format!("127.1.{}.{}", 100 + index % 100, 100 + index / 100 % 100),
             );
-            Some((index, template.with(&[key.as_bytes(), b"r000000", peer.as_bytes()]).into()))
+            Some((
+                index,
+                template
+                    .with(&[key.as_bytes(), b"r000000", peer.as_bytes()])
+                    .into(),
+            ))
         };
-        futures_util::future::try_join_all((0..16).map(|_| drive(addr, CHECK, &next, &verify))).await?;
+        futures_util::future::try_join_all((0..16).map(|_| drive(addr, CHECK, &next, &verify)))
+            .await?;
     }
     Ok(unknown.get())
 }
@@ -164,7 +227,10 @@ async fn sweep(
             }
             Some((key, traffic.request(&template, key).into()))
         };
-        drive(addr, CHECK, next, |key, answer| admitted(&answer).and_then(|()| read(key, answer))).await?;
+        drive(addr, CHECK, next, |key, answer| {
+            admitted(&answer).and_then(|()| read(key, answer))
+        })
+        .await?;
     }
     Ok(())
 }
@@ -175,30 +241,67 @@ pub async fn check_each_key(addr: SocketAddr, traffic: &Traffic) -> Result<()> {
 }
 
 /// For each key, the text that a Check leaves for Envoy under this name.
-pub async fn metadata_of_each_key(addr: SocketAddr, traffic: &Traffic, name: &str) -> Result<Vec<String>> {
+pub async fn metadata_of_each_key(
+    addr: SocketAddr,
+    traffic: &Traffic,
+    name: &str,
+) -> Result<Vec<String>> {
     let texts = RefCell::new(vec![String::new(); traffic.keys()]);
     let read = |key: usize, answer| {
-        let field = CheckResponse::decode(answer)?.dynamic_metadata.and_then(|mut all| all.fields.remove(name)?.kind);
-        let text = field.and_then(|kind| if let Kind::StringValue(text) = kind { Some(text) } else { None });
+        let field = CheckResponse::decode(answer)?
+            .dynamic_metadata
+            .and_then(|mut all| all.fields.remove(name)?.kind);
+        let text = field.and_then(|kind| {
+            if let Kind::StringValue(text) = kind {
+                Some(text)
+            } else {
+                None
+            }
+        });
         texts.borrow_mut()[key] = text.with_context(|| format!("no `{name}` in the metadata"))?;
         Ok(())
     };
-    sweep(addr, traffic, true, read).await.map(|()| texts.take())
+    sweep(addr, traffic, true, read)
+        .await
+        .map(|()| texts.take())
 }
 
 pub fn rate_limit_frame(descriptor: String) -> Bytes {
-    let entries = vec![rate_limit_descriptor::Entry { key: "quota".into(), value: descriptor }];
-    let descriptors = vec![RateLimitDescriptor { entries, ..RateLimitDescriptor::default() }];
-    frame(&RateLimitRequest { domain: "keyward".into(), descriptors, hits_addend: 1 }).into()
+    let entries = vec![rate_limit_descriptor::Entry {
+        key: "quota".into(),
+        value: descriptor,
+    }];
+    let descriptors = vec![RateLimitDescriptor {
+        entries,
+        ..RateLimitDescriptor::default()
+    }];
+    frame(&RateLimitRequest {
+        domain: "keyward".into(),
+        descriptors,
+        hits_addend: 1,
+    })
+    .into()
 }
 
 /// Rate limit calls for this long, with a frame for each key. Returns how many.
-pub async fn rate_limit(addr: SocketAddr, traffic: &Traffic, frames: &[Bytes], length: Duration) -> Result<usize> {
+pub async fn rate_limit(
+    addr: SocketAddr,
+    traffic: &Traffic,
+    frames: &[Bytes],
+    length: Duration,
+) -> Result<usize> {
     let began = Instant::now();
-    let next = || (began.elapsed() < length).then(|| traffic.turn()).map(|key| (key, frames[key].clone()));
+    let next = || {
+        (began.elapsed() < length)
+            .then(|| traffic.turn())
+            .map(|key| (key, frames[key].clone()))
+    };
     let verify = |_, answer| {
         let view = RateLimitView::decode(answer)?;
-        ensure!(view.overall_code == Code::Ok as i32 && view.response_headers.len() >= 3, "not admitted: {view:?}");
+        ensure!(
+            view.overall_code == Code::Ok as i32 && view.response_headers.len() >= 3,
+            "not admitted: {view:?}"
+        );
         Ok(())
     };
     drive(addr, RATE_LIMIT, next, verify).await

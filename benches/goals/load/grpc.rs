@@ -19,7 +19,12 @@ const STREAMS: usize = 32;
 const PREFIX: usize = 5;
 
 pub fn frame(message: &impl Message) -> Vec<u8> {
-    [&[0][..], &(message.encoded_len() as u32).to_be_bytes(), &message.encode_to_vec()].concat()
+    [
+        &[0][..],
+        &(message.encoded_len() as u32).to_be_bytes(),
+        &message.encode_to_vec(),
+    ]
+    .concat()
 }
 
 /// A connection on which one method is called.
@@ -33,18 +38,33 @@ impl Connection {
     pub async fn open(addr: SocketAddr, method: &str) -> Result<Self> {
         let stream = TcpStream::connect(addr).await?;
         stream.set_nodelay(true)?;
-        let (sender, driver) =
-            h2::client::Builder::new().initial_connection_window_size(1 << 30).handshake(stream).await?;
+        let (sender, driver) = h2::client::Builder::new()
+            .initial_connection_window_size(1 << 30)
+            .handshake(stream)
+            .await?;
         let uri = format!("http://{addr}/{method}").parse()?;
-        Ok(Self { sender, uri, _driver: AbortOnDropHandle::new(tokio::spawn(driver)) })
+        Ok(Self {
+            sender,
+            uri,
+            _driver: AbortOnDropHandle::new(tokio::spawn(driver)),
+        })
     }
 
     pub async fn begin(&self) -> Result<(ResponseFuture, SendStream<Bytes>)> {
         let mut request = Request::new(());
         (*request.method_mut(), *request.uri_mut()) = (Method::POST, self.uri.clone());
-        request.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
-        request.headers_mut().insert(TE, HeaderValue::from_static("trailers"));
-        Ok(self.sender.clone().ready().await?.send_request(request, false)?)
+        request
+            .headers_mut()
+            .insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
+        request
+            .headers_mut()
+            .insert(TE, HeaderValue::from_static("trailers"));
+        Ok(self
+            .sender
+            .clone()
+            .ready()
+            .await?
+            .send_request(request, false)?)
     }
 }
 
@@ -54,11 +74,20 @@ pub async fn answer(response: ResponseFuture) -> Result<Bytes> {
     let mut message = Bytes::new();
     while let Some(chunk) = body.data().await.transpose()? {
         body.flow_control().release_capacity(chunk.len())?;
-        message = if message.is_empty() { chunk } else { [message, chunk].concat().into() };
+        message = if message.is_empty() {
+            chunk
+        } else {
+            [message, chunk].concat().into()
+        };
     }
     let trailers = body.trailers().await?.unwrap_or(head.headers);
-    let succeeded = trailers.get("grpc-status").is_some_and(|status| status == "0");
-    ensure!(succeeded && message.len() >= PREFIX, "a call failed: {trailers:?}");
+    let succeeded = trailers
+        .get("grpc-status")
+        .is_some_and(|status| status == "0");
+    ensure!(
+        succeeded && message.len() >= PREFIX,
+        "a call failed: {trailers:?}"
+    );
     Ok(message.slice(PREFIX..))
 }
 
@@ -69,7 +98,8 @@ pub async fn drive(
     next: impl Fn() -> Option<(usize, Bytes)>,
     verify: impl Fn(usize, Bytes) -> Result<()>,
 ) -> Result<usize> {
-    let connections = try_join_all((0..CONNECTIONS).map(|_| Connection::open(addr, method))).await?;
+    let connections =
+        try_join_all((0..CONNECTIONS).map(|_| Connection::open(addr, method))).await?;
     let stream = async |connection: &Connection| {
         let mut calls = 0;
         while let Some((key, frame)) = next() {
@@ -80,6 +110,13 @@ pub async fn drive(
         }
         anyhow::Ok(calls)
     };
-    let calls = try_join_all(connections.iter().cycle().take(CONNECTIONS * STREAMS).map(stream)).await;
+    let calls = try_join_all(
+        connections
+            .iter()
+            .cycle()
+            .take(CONNECTIONS * STREAMS)
+            .map(stream),
+    )
+    .await;
     Ok(calls.with_context(|| method.to_owned())?.into_iter().sum())
 }

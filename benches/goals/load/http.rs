@@ -28,9 +28,18 @@ pub struct Client<'a> {
 
 impl<'a> Client<'a> {
     pub fn new(addr: SocketAddr, traffic: &'a Traffic, limited: bool) -> Self {
-        let headers = HEADERS.map(|(name, value)| format!("{name}: {value}\r\n")).concat();
-        let request = format!("GET {PATH} HTTP/1.1\r\nhost: {HOST}\r\n{headers}x-api-key: {KEY}\r\n\r\n");
-        Self { addr, traffic, template: Template::new(request.into(), &[KEY, ROUTE]), limited, answered: Cell::new(0) }
+        let headers = HEADERS
+            .map(|(name, value)| format!("{name}: {value}\r\n"))
+            .concat();
+        let request =
+            format!("GET {PATH} HTTP/1.1\r\nhost: {HOST}\r\n{headers}x-api-key: {KEY}\r\n\r\n");
+        Self {
+            addr,
+            traffic,
+            template: Template::new(request.into(), &[KEY, ROUTE]),
+            limited,
+            answered: Cell::new(0),
+        }
     }
 
     /// All that it has had answered.
@@ -60,7 +69,10 @@ impl<'a> Client<'a> {
     /// Sends `rate` requests a second. Returns each one's latency in µs from when it was due, so a stall counts against
     /// every request that it held up.
     pub async fn paced(&self, rate: f64, length: Duration) -> Result<Vec<f64>> {
-        let (connections, total) = (self.connect().await?, (rate * length.as_secs_f64()) as usize);
+        let (connections, total) = (
+            self.connect().await?,
+            (rate * length.as_secs_f64()) as usize,
+        );
         let (began, released) = (Instant::now(), Arc::new(Semaphore::new(0)));
         let due = move |index: usize| began + Duration::from_secs_f64(index as f64 / rate);
         // A thread, since Tokio's timer is only good to a millisecond. It ends by itself when the last request is due.
@@ -82,7 +94,9 @@ impl<'a> Client<'a> {
                 return anyhow::Ok(());
             }
             self.exchange(&mut connection).await?;
-            latencies.borrow_mut().push(due(index).elapsed().as_secs_f64() * 1e6);
+            latencies
+                .borrow_mut()
+                .push(due(index).elapsed().as_secs_f64() * 1e6);
         };
         try_join_all(connections.into_iter().map(work)).await?;
         Ok(latencies.take())
@@ -92,21 +106,35 @@ impl<'a> Client<'a> {
         let one = async |_| {
             let stream = TcpStream::connect(self.addr).await?;
             stream.set_nodelay(true)?;
-            Ok(Connection { stream, buffer: Vec::with_capacity(4_096) })
+            Ok(Connection {
+                stream,
+                buffer: Vec::with_capacity(4_096),
+            })
         };
         try_join_all((0..CONNECTIONS).map(one)).await
     }
 
     async fn exchange(&self, Connection { stream, buffer }: &mut Connection) -> Result<()> {
-        stream.write_all(&self.traffic.request(&self.template, self.traffic.turn())).await?;
+        stream
+            .write_all(&self.traffic.request(&self.template, self.traffic.turn()))
+            .await?;
         buffer.clear();
         while !buffer.ends_with(b"\r\n\r\nok") {
-            ensure!(stream.read_buf(buffer).await? > 0, "Envoy closed a connection");
-            let good = buffer.iter().zip(b"HTTP/1.1 200 ").all(|(got, wanted)| got == wanted);
+            ensure!(
+                stream.read_buf(buffer).await? > 0,
+                "Envoy closed a connection"
+            );
+            let good = buffer
+                .iter()
+                .zip(b"HTTP/1.1 200 ")
+                .all(|(got, wanted)| got == wanted);
             ensure!(good, "refused: {}", String::from_utf8_lossy(buffer));
         }
         let answer = str::from_utf8(buffer)?;
-        ensure!(!self.limited || answer.contains("\r\nx-ratelimit-remaining: "), "no quota was applied: {answer}");
+        ensure!(
+            !self.limited || answer.contains("\r\nx-ratelimit-remaining: "),
+            "no quota was applied: {answer}"
+        );
         self.answered.update(|count| count + 1);
         Ok(())
     }

@@ -10,7 +10,9 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use envoy_types::pb::envoy::config::core::v3::{Metadata, RequestMethod};
 use envoy_types::pb::envoy::data::accesslog::v3 as log;
 use envoy_types::pb::envoy::service::accesslog::v3::StreamAccessLogsMessage;
-use envoy_types::pb::envoy::service::accesslog::v3::stream_access_logs_message::{HttpAccessLogEntries, LogEntries};
+use envoy_types::pb::envoy::service::accesslog::v3::stream_access_logs_message::{
+    HttpAccessLogEntries, LogEntries,
+};
 use envoy_types::pb::google::protobuf;
 use prost::Message;
 use tokio::time::{sleep, timeout};
@@ -77,20 +79,48 @@ pub struct Feed<'a> {
 
 impl<'a> Feed<'a> {
     pub async fn new(keyward: &'a Keyward) -> Result<Self> {
-        let stamp = Stamp { origin: rand::random(), serial: FIRST_SERIAL };
+        let stamp = Stamp {
+            origin: rand::random(),
+            serial: FIRST_SERIAL,
+        };
         let copy = |(index, text): (usize, &String)| {
             let real = Ticket::decode(&URL_SAFE_NO_PAD.decode(text)?[..])?;
-            Ok(Ticket { stamp: stamp.clone(), ip: format!("198.51.100.{}", 100 + index % 100), ..real })
+            Ok(Ticket {
+                stamp: stamp.clone(),
+                ip: format!("198.51.100.{}", 100 + index % 100),
+                ..real
+            })
         };
         let texts = metadata_of_each_key(keyward.addr(), &keyward.traffic, "usage").await?;
-        let tickets = texts.iter().enumerate().map(copy).collect::<Result<Vec<_>>>()?;
+        let tickets = texts
+            .iter()
+            .enumerate()
+            .map(copy)
+            .collect::<Result<Vec<_>>>()?;
         let length = tickets.first().context("no keys")?.encoded_len();
-        ensure!(tickets.iter().all(|ticket| ticket.encoded_len() == length), "the tickets differ in length");
+        ensure!(
+            tickets.iter().all(|ticket| ticket.encoded_len() == length),
+            "the tickets differ in length"
+        );
 
-        let marker = format!("<{:#<1$}", "", URL_SAFE_NO_PAD.encode(vec![0; length]).len() - 1);
-        let entries = LogEntries::HttpLogs(HttpAccessLogEntries { log_entry: vec![entry(&marker); PER_MESSAGE] });
-        let message = frame(&StreamAccessLogsMessage { identifier: None, log_entries: Some(entries) });
-        Ok(Self { keyward, tickets: tickets.into(), template: Template::new(message, &[&marker]), sent: Cell::new(0) })
+        let marker = format!(
+            "<{:#<1$}",
+            "",
+            URL_SAFE_NO_PAD.encode(vec![0; length]).len() - 1
+        );
+        let entries = LogEntries::HttpLogs(HttpAccessLogEntries {
+            log_entry: vec![entry(&marker); PER_MESSAGE],
+        });
+        let message = frame(&StreamAccessLogsMessage {
+            identifier: None,
+            log_entries: Some(entries),
+        });
+        Ok(Self {
+            keyward,
+            tickets: tickets.into(),
+            template: Template::new(message, &[&marker]),
+            sent: Cell::new(0),
+        })
     }
 
     /// Sends this many entries for each of the last `days` days, and waits until exactly those are stored.
@@ -98,7 +128,8 @@ impl<'a> Feed<'a> {
         let others = self.others().await?;
         for days_ago in (0..days).rev() {
             let end = self.sent.get() + per_day;
-            self.stream(others, days_ago, |_| self.sent.get() < end).await?;
+            self.stream(others, days_ago, |_| self.sent.get() < end)
+                .await?;
         }
         self.keyward.await_recorded(others + self.sent.get()).await
     }
@@ -106,18 +137,22 @@ impl<'a> Feed<'a> {
     /// Keeps the sink busy for at least this long, and returns the entries that it stored each second. `busy` is set
     /// from when it starts storing. The wait for the last part-filled batch is left out of both.
     pub async fn saturate(&self, length: Duration, busy: &Cell<bool>) -> Result<f64> {
-        let (others, before, mut first, mut rate) = (self.others().await?, self.sent.get(), None, None);
+        let (others, before, mut first, mut rate) =
+            (self.others().await?, self.sent.get(), None, None);
         let more = |stored: usize| {
             if stored > before {
                 let (began, base) = *first.get_or_insert((Instant::now(), stored));
                 let elapsed = began.elapsed();
-                rate = (elapsed >= length && stored > base).then(|| (stored - base) as f64 / elapsed.as_secs_f64());
+                rate = (elapsed >= length && stored > base)
+                    .then(|| (stored - base) as f64 / elapsed.as_secs_f64());
                 busy.set(rate.is_none());
             }
             rate.is_none()
         };
         self.stream(others, 0, more).await?;
-        self.keyward.await_recorded(others + self.sent.get()).await?;
+        self.keyward
+            .await_recorded(others + self.sent.get())
+            .await?;
         rate.context("nothing was stored")
     }
 
@@ -127,22 +162,34 @@ impl<'a> Feed<'a> {
     }
 
     /// One stream, for as long as `more` holds of how many of this feed's entries are stored.
-    async fn stream(&self, others: usize, days_ago: i64, mut more: impl FnMut(usize) -> bool) -> Result<()> {
+    async fn stream(
+        &self,
+        others: usize,
+        days_ago: i64,
+        mut more: impl FnMut(usize) -> bool,
+    ) -> Result<()> {
         const POLL: Duration = Duration::from_millis(50);
         let connection = Connection::open(self.keyward.addr(), METHOD).await?;
         let (response, mut body) = connection.begin().await?;
         let poll = async || anyhow::Ok(self.keyward.recorded().await? - others);
-        let (mut stored, mut polled, mut progressed) = (poll().await?, Instant::now(), Instant::now());
+        let (mut stored, mut polled, mut progressed) =
+            (poll().await?, Instant::now(), Instant::now());
         while more(stored) {
             if self.sent.get() + PER_MESSAGE > stored + BACKLOG {
-                ensure!(progressed.elapsed() < PATIENCE, "the sink stopped at {stored} of {} entries", self.sent.get());
+                ensure!(
+                    progressed.elapsed() < PATIENCE,
+                    "the sink stopped at {stored} of {} entries",
+                    self.sent.get()
+                );
                 sleep(POLL.saturating_sub(polled.elapsed())).await;
             } else {
                 // Without this wait, `h2` would buffer without bound.
                 let message = self.message(days_ago)?;
                 body.reserve_capacity(message.len());
                 while body.capacity() == 0 {
-                    timeout(PATIENCE, poll_fn(|cx| body.poll_capacity(cx))).await?.context("the sink hung up")??;
+                    timeout(PATIENCE, poll_fn(|cx| body.poll_capacity(cx)))
+                        .await?
+                        .context("the sink hung up")??;
                 }
                 body.send_data(message.into(), false)?;
                 tokio::task::yield_now().await;
@@ -157,7 +204,8 @@ impl<'a> Feed<'a> {
     }
 
     fn message(&self, days_ago: i64) -> Result<Vec<u8>> {
-        let at = SystemTime::now().duration_since(UNIX_EPOCH)?.as_millis() as i64 - days_ago * DAY_MILLIS;
+        let at = SystemTime::now().duration_since(UNIX_EPOCH)?.as_millis() as i64
+            - days_ago * DAY_MILLIS;
         let (mut encoded, mut tickets) = (Vec::new(), self.tickets.borrow_mut());
         let keys = tickets.len();
         Ok(self.template.fill(|_, slot| {
@@ -176,10 +224,17 @@ impl<'a> Feed<'a> {
 /// With the fields that Envoy fills in, which the sink must read or skip.
 fn entry(ticket: &str) -> log::HttpAccessLogEntry {
     let after = |nanos| Some(protobuf::Duration { seconds: 0, nanos });
-    let ours = metadata([("usage", ticket), ("request_id", REQUEST_ID), ("quota", &"q".repeat(139))]);
+    let ours = metadata([
+        ("usage", ticket),
+        ("request_id", REQUEST_ID),
+        ("quota", &"q".repeat(139)),
+    ]);
     let filter_metadata = [
         ("envoy.filters.http.ext_authz".into(), ours),
-        ("envoy.filters.http.ratelimit".into(), metadata([("admitted", "true")])),
+        (
+            "envoy.filters.http.ratelimit".into(),
+            metadata([("admitted", "true")]),
+        ),
     ];
     let common = log::AccessLogCommon {
         downstream_remote_address: loopback(50_000),
@@ -188,7 +243,10 @@ fn entry(ticket: &str) -> log::HttpAccessLogEntry {
         upstream_remote_address: loopback(3_000),
         upstream_local_address: loopback(50_001),
         upstream_cluster: "upstream".into(),
-        start_time: Some(protobuf::Timestamp { seconds: 1_800_000_000, nanos: 1_000 }),
+        start_time: Some(protobuf::Timestamp {
+            seconds: 1_800_000_000,
+            nanos: 1_000,
+        }),
         time_to_last_rx_byte: after(20_000),
         time_to_first_upstream_tx_byte: after(900_000),
         time_to_last_upstream_tx_byte: after(910_000),
@@ -197,7 +255,10 @@ fn entry(ticket: &str) -> log::HttpAccessLogEntry {
         time_to_first_downstream_tx_byte: after(7_050_000),
         time_to_last_downstream_tx_byte: after(7_060_000),
         duration: after(7_100_000),
-        metadata: Some(Metadata { filter_metadata: filter_metadata.into(), ..Metadata::default() }),
+        metadata: Some(Metadata {
+            filter_metadata: filter_metadata.into(),
+            ..Metadata::default()
+        }),
         stream_id: REQUEST_ID.into(),
         access_log_type: log::AccessLogType::DownstreamEnd.into(),
         ..Default::default()

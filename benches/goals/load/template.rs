@@ -13,7 +13,8 @@ impl Template {
     pub fn new(bytes: Vec<u8>, markers: &[&str]) -> Self {
         let mut slots = Vec::new();
         for (index, marker) in markers.iter().enumerate() {
-            let starts = (0..bytes.len()).filter(|start| bytes[*start..].starts_with(marker.as_bytes()));
+            let starts =
+                (0..bytes.len()).filter(|start| bytes[*start..].starts_with(marker.as_bytes()));
             slots.extend(starts.map(|start| (index, start..start + marker.len())));
         }
         Self { bytes, slots }

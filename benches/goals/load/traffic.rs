@@ -19,7 +19,10 @@ pub const HEADERS: [(&str, &str); 4] = [
     ("accept", "application/json"),
     ("accept-encoding", "gzip, deflate, br"),
     ("origin", "https://app.example.com"),
-    ("user-agent", "Mozilla/5.0 (X11; Linux x86_64; rv:133.0) Gecko/20100101 Firefox/133.0"),
+    (
+        "user-agent",
+        "Mozilla/5.0 (X11; Linux x86_64; rv:133.0) Gecko/20100101 Firefox/133.0",
+    ),
 ];
 
 const BASE62: &[u8; 62] = b"0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz";
@@ -39,7 +42,10 @@ pub struct Traffic {
 
 impl Traffic {
     pub fn new(keys: usize, routes: usize) -> Self {
-        let (secrets, routes) = ((0..keys).map(secret).collect(), (0..routes).map(route).collect());
+        let (secrets, routes) = (
+            (0..keys).map(secret).collect(),
+            (0..routes).map(route).collect(),
+        );
         Self {
             secrets,
             routes,
@@ -57,7 +63,8 @@ impl Traffic {
     /// The body that imports these keys.
     pub fn import(&self, keys: Range<usize>) -> String {
         let things = ["carts", "invoices", "orders", "products", "users"];
-        let permissions = things.map(|thing| ["read", "write"].map(|verb| format!("shop:{thing}.{verb}")));
+        let permissions =
+            things.map(|thing| ["read", "write"].map(|verb| format!("shop:{thing}.{verb}")));
         let rules = json!({
             "permissions": permissions.as_flattened(),
             "allowed_origins": ["https://admin.example.com", "https://*.example.org", "https://app.example.com"],
@@ -71,7 +78,10 @@ impl Traffic {
                 &rules[1..]
             )
         };
-        format!(r#"{{"keys":[{}]}}"#, keys.map(row).collect::<Vec<_>>().join(","))
+        format!(
+            r#"{{"keys":[{}]}}"#,
+            keys.map(row).collect::<Vec<_>>().join(",")
+        )
     }
 
     /// The next key, whose quota the caller is about to use.
@@ -86,7 +96,10 @@ impl Traffic {
     /// A request with this key to any route, from a template with the markers [`KEY`] and [`ROUTE`].
     pub fn request(&self, template: &Template, key: usize) -> Vec<u8> {
         self.checks.update(|count| count + 1);
-        template.with(&[&self.secrets[key], self.routes[rand::random_range(0..self.routes.len())].as_bytes()])
+        template.with(&[
+            &self.secrets[key],
+            self.routes[rand::random_range(0..self.routes.len())].as_bytes(),
+        ])
     }
 
     /// Notes a use of a key's quota that was not its turn.
@@ -95,8 +108,12 @@ impl Traffic {
     }
 
     pub fn charged_to(&self, name: &str) -> Result<usize> {
-        let count = name.strip_prefix("key-").and_then(|key| self.charged.get(key.parse::<usize>().ok()?));
-        Ok(count.with_context(|| format!("{name} is not one of the benchmark's keys"))?.get() as usize)
+        let count = name
+            .strip_prefix("key-")
+            .and_then(|key| self.charged.get(key.parse::<usize>().ok()?));
+        Ok(count
+            .with_context(|| format!("{name} is not one of the benchmark's keys"))?
+            .get() as usize)
     }
 
     /// The requests made so far. Each leads to one Check.
@@ -107,9 +124,16 @@ impl Traffic {
 
 pub fn routes_section(routes: usize) -> String {
     let line = |index| {
-        format!("- {{path: '/{}/orders/{{id}}', methods: [GET], permission: 'shop:orders.read'}}\n", route(index))
+        format!(
+            "- {{path: '/{}/orders/{{id}}', methods: [GET], permission: 'shop:orders.read'}}\n",
+            route(index)
+        )
     };
-    if routes == 0 { String::new() } else { format!("routes:\n{}", (0..routes).map(line).collect::<String>()) }
+    if routes == 0 {
+        String::new()
+    } else {
+        format!("routes:\n{}", (0..routes).map(line).collect::<String>())
+    }
 }
 
 fn route(index: usize) -> String {
@@ -120,8 +144,12 @@ fn route(index: usize) -> String {
 fn secret(index: usize) -> [u8; KEY.len()] {
     let mut key = [0; KEY.len()];
     let (body, checksum) = key.split_at_mut(KEY.len() - 6);
-    let digits = Sha512::digest(index.to_be_bytes()).into_iter().map(|byte| BASE62[usize::from(byte) % 62]);
-    body.iter_mut().zip(b"kw_sk_".iter().copied().chain(digits)).for_each(|(place, byte)| *place = byte);
+    let digits = Sha512::digest(index.to_be_bytes())
+        .into_iter()
+        .map(|byte| BASE62[usize::from(byte) % 62]);
+    body.iter_mut()
+        .zip(b"kw_sk_".iter().copied().chain(digits))
+        .for_each(|(place, byte)| *place = byte);
     let mut sum = crc32fast::hash(body) as usize;
     for digit in checksum.iter_mut().rev() {
         (*digit, sum) = (BASE62[sum % 62], sum / 62);

@@ -32,7 +32,12 @@ impl Admin {
         let pool = Client::builder(TokioExecutor::new())
             .pool_idle_timeout(std::time::Duration::from_millis(900))
             .build(connector);
-        Self { pool, addr, token: token.into(), cookie: None }
+        Self {
+            pool,
+            addr,
+            token: token.into(),
+            cookie: None,
+        }
     }
 
     /// Any answer but a 2xx is an error.
@@ -42,16 +47,35 @@ impl Admin {
             None => ("authorization", format!("Bearer {}", self.token)),
         };
         let (head, body) = self.exchange(method, path, credential, body).await?;
-        ensure!(head.status.is_success(), "{method} {path}: {}: {:.400}", head.status, String::from_utf8_lossy(&body));
+        ensure!(
+            head.status.is_success(),
+            "{method} {path}: {}: {:.400}",
+            head.status,
+            String::from_utf8_lossy(&body)
+        );
         Ok(body)
     }
 
     /// The same caller, signed in to the console.
     pub async fn signed_in(&self) -> Result<Self> {
         let form = ("content-type", "application/x-www-form-urlencoded".into());
-        let (head, _) = self.exchange("POST", "/console/sign-in", form, format!("token={}", self.token)).await?;
-        let cookie = head.headers.get("set-cookie").context("the sign-in was refused")?.to_str()?;
-        Ok(Self { cookie: cookie.split(';').next().map(Into::into), ..self.clone() })
+        let (head, _) = self
+            .exchange(
+                "POST",
+                "/console/sign-in",
+                form,
+                format!("token={}", self.token),
+            )
+            .await?;
+        let cookie = head
+            .headers
+            .get("set-cookie")
+            .context("the sign-in was refused")?
+            .to_str()?;
+        Ok(Self {
+            cookie: cookie.split(';').next().map(Into::into),
+            ..self.clone()
+        })
     }
 
     /// For a client of Envoy: the status that this key gets.
@@ -61,7 +85,9 @@ impl Admin {
 
     /// The same, with the body.
     pub async fn answer(&self, path: &str, key: &str) -> Result<(u16, Bytes)> {
-        let (head, body) = self.exchange("GET", path, ("x-api-key", key.into()), String::new()).await?;
+        let (head, body) = self
+            .exchange("GET", path, ("x-api-key", key.into()), String::new())
+            .await?;
         Ok((head.status.as_u16(), body))
     }
 
@@ -72,13 +98,17 @@ impl Admin {
         (name, value): (&str, String),
         body: String,
     ) -> Result<(Parts, Bytes)> {
-        let request = hyper::Request::builder().method(method).uri(format!("http://{}{path}", self.addr));
+        let request = hyper::Request::builder()
+            .method(method)
+            .uri(format!("http://{}{path}", self.addr));
         let request = request.header(name, value).body(Body::from(body))?;
         let exchange = async {
             let (head, body) = self.pool.request(request).await?.into_parts();
             anyhow::Ok((head, to_bytes(Body::new(body), usize::MAX).await?))
         };
-        async { tokio::time::timeout(PATIENCE, exchange).await? }.await.with_context(|| format!("{method} {path}"))
+        async { tokio::time::timeout(PATIENCE, exchange).await? }
+            .await
+            .with_context(|| format!("{method} {path}"))
     }
 
     /// A new key's id and secret.
@@ -88,7 +118,9 @@ impl Admin {
     }
 
     pub async fn send(&self, method: &str, path: &str, body: impl ToString) -> Result<Value> {
-        Ok(serde_json::from_slice(&self.call(method, path, body.to_string()).await?)?)
+        Ok(serde_json::from_slice(
+            &self.call(method, path, body.to_string()).await?,
+        )?)
     }
 
     pub async fn get(&self, path: &str) -> Result<Value> {
@@ -98,13 +130,21 @@ impl Admin {
 
 /// The list under `name`.
 pub fn list<'a>(answer: &'a Value, name: &str) -> Result<&'a [Value]> {
-    answer[name].as_array().map(Vec::as_slice).with_context(|| format!("no list `{name}` in {answer}"))
+    answer[name]
+        .as_array()
+        .map(Vec::as_slice)
+        .with_context(|| format!("no list `{name}` in {answer}"))
 }
 
 pub fn text<'a>(answer: &'a Value, name: &str) -> Result<&'a str> {
-    answer[name].as_str().with_context(|| format!("no text `{name}` in {answer}"))
+    answer[name]
+        .as_str()
+        .with_context(|| format!("no text `{name}` in {answer}"))
 }
 
 pub fn number(answer: &Value, name: &str) -> Result<usize> {
-    answer[name].as_u64().map(|number| number as usize).with_context(|| format!("no number `{name}` in {answer}"))
+    answer[name]
+        .as_u64()
+        .map(|number| number as usize)
+        .with_context(|| format!("no number `{name}` in {answer}"))
 }

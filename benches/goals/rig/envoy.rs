@@ -23,18 +23,37 @@ pub struct Envoy {
 impl Envoy {
     /// `services` is where Keyward, or its stand-in, listens.
     pub async fn start(bench: &Bench<'_>, services: SocketAddr) -> Result<Self> {
-        let (port, upstream, folder) = (Port::reserve()?, Upstream::start().await?, bench.path("envoy"));
+        let (port, upstream, folder) = (
+            Port::reserve()?,
+            Upstream::start().await?,
+            bench.path("envoy"),
+        );
         let mut init = Command::new(&bench.options.keyward);
         init.arg("init").arg(&folder);
-        for (flag, addr) in [("--listen", port.addr), ("--upstream", upstream.addr), ("--grpc-addr", services)] {
+        for (flag, addr) in [
+            ("--listen", port.addr),
+            ("--upstream", upstream.addr),
+            ("--grpc-addr", services),
+        ] {
             init.args([flag, &addr.to_string()]);
         }
         Process::spawn(bench, "init", &mut init)?.finish().await?;
 
         let mut command = Command::new(&bench.options.envoy);
-        command.args(["--concurrency", "1", "--disable-hot-restart", "--log-level", "warn", "--config-path"]);
+        command.args([
+            "--concurrency",
+            "1",
+            "--disable-hot-restart",
+            "--log-level",
+            "warn",
+            "--config-path",
+        ]);
         let process = Process::spawn(bench, "envoy", command.arg(folder.join("envoy.yaml")))?;
-        Ok(Self { process: process.listening(port.addr).await?, port, _upstream: upstream })
+        Ok(Self {
+            process: process.listening(port.addr).await?,
+            port,
+            _upstream: upstream,
+        })
     }
 
     pub fn addr(&self) -> SocketAddr {

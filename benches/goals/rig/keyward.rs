@@ -37,7 +37,12 @@ pub struct Setup<'a> {
 
 impl Default for Setup<'_> {
     fn default() -> Self {
-        Self { keys: 1_000, routes: 10, config: "", stores: &Stores::Embedded }
+        Self {
+            keys: 1_000,
+            routes: 10,
+            config: "",
+            stores: &Stores::Embedded,
+        }
     }
 }
 
@@ -68,8 +73,22 @@ impl Keyward {
     /// With its workspace, and no keys yet.
     pub async fn empty(bench: &Bench<'_>, setup: Setup<'_>) -> Result<Self> {
         let keyward = Self::start(bench, setup, setup.stores.new_database().await?).await?;
-        keyward.admin.send("PUT", "/v1/plans/bench", json!({"limits": {"minute": LIMIT, "day": LIMIT}})).await?;
-        keyward.admin.send("POST", "/v1/workspaces", json!({"slug": "acme", "name": "Acme", "plan": "bench"})).await?;
+        keyward
+            .admin
+            .send(
+                "PUT",
+                "/v1/plans/bench",
+                json!({"limits": {"minute": LIMIT, "day": LIMIT}}),
+            )
+            .await?;
+        keyward
+            .admin
+            .send(
+                "POST",
+                "/v1/workspaces",
+                json!({"slug": "acme", "name": "Acme", "plan": "bench"}),
+            )
+            .await?;
         Ok(keyward)
     }
 
@@ -80,19 +99,50 @@ impl Keyward {
 
     async fn start(bench: &Bench<'_>, setup: Setup<'_>, store_flags: Vec<String>) -> Result<Self> {
         let (config, data_dir) = (bench.path("keyward.yaml"), bench.path("keyward-data"));
-        fs::write(&config, format!("{}\n{}", setup.config, traffic::routes_section(setup.routes)))?;
+        fs::write(
+            &config,
+            format!(
+                "{}\n{}",
+                setup.config,
+                traffic::routes_section(setup.routes)
+            ),
+        )?;
         let (grpc, ops, admin_port) = (Port::reserve()?, Port::reserve()?, Port::reserve()?);
         let token = hex::encode(rand::random::<[u8; 24]>());
         let mut command = Command::new(&bench.options.keyward);
-        command.arg("serve").arg("--config").arg(config).arg("--data-dir").arg(&data_dir);
-        for (flag, port) in [("--grpc-addr", &grpc), ("--ops-addr", &ops), ("--admin-addr", &admin_port)] {
+        command
+            .arg("serve")
+            .arg("--config")
+            .arg(config)
+            .arg("--data-dir")
+            .arg(&data_dir);
+        for (flag, port) in [
+            ("--grpc-addr", &grpc),
+            ("--ops-addr", &ops),
+            ("--admin-addr", &admin_port),
+        ] {
             command.args([flag, &port.addr.to_string()]);
         }
-        command.args(&store_flags).env("KEYWARD_ADMIN_TOKEN", &token);
+        command
+            .args(&store_flags)
+            .env("KEYWARD_ADMIN_TOKEN", &token);
 
-        let (process, admin) = (launch(bench, &mut command, &ops).await?, Admin::new(admin_port.addr, &token));
+        let (process, admin) = (
+            launch(bench, &mut command, &ops).await?,
+            Admin::new(admin_port.addr, &token),
+        );
         let traffic = Traffic::new(setup.keys, setup.routes);
-        Ok(Self { process, admin, traffic, data_dir, command, store_flags, grpc, ops, _admin_port: admin_port })
+        Ok(Self {
+            process,
+            admin,
+            traffic,
+            data_dir,
+            command,
+            store_flags,
+            grpc,
+            ops,
+            _admin_port: admin_port,
+        })
     }
 
     pub async fn start_again(&mut self, bench: &Bench<'_>) -> Result<()> {
@@ -101,8 +151,13 @@ impl Keyward {
     }
 
     pub async fn metric_series(&self) -> Result<usize> {
-        let text = Admin::new(self.ops.addr, "").call("GET", "/metrics", String::new()).await?;
-        Ok(text.split(|byte| *byte == b'\n').filter(|line| line.starts_with(b"keyward_")).count())
+        let text = Admin::new(self.ops.addr, "")
+            .call("GET", "/metrics", String::new())
+            .await?;
+        Ok(text
+            .split(|byte| *byte == b'\n')
+            .filter(|line| line.starts_with(b"keyward_"))
+            .count())
     }
 
     pub fn addr(&self) -> SocketAddr {
@@ -112,9 +167,19 @@ impl Keyward {
     pub async fn import(&self, keys: Range<usize>) -> Result<()> {
         for first in keys.clone().step_by(IMPORT_BATCH) {
             let batch = first..keys.end.min(first + IMPORT_BATCH);
-            let answer =
-                self.admin.send("POST", &format!("{W}/keys/import"), self.traffic.import(batch.clone())).await?;
-            ensure!(number(&answer, "imported")? == batch.len(), "an import of {} keys gave {answer}", batch.len());
+            let answer = self
+                .admin
+                .send(
+                    "POST",
+                    &format!("{W}/keys/import"),
+                    self.traffic.import(batch.clone()),
+                )
+                .await?;
+            ensure!(
+                number(&answer, "imported")? == batch.len(),
+                "an import of {} keys gave {answer}",
+                batch.len()
+            );
         }
         Ok(())
     }
@@ -137,7 +202,8 @@ impl Keyward {
         // Asking costs it CPU, so the first question waits until the answer is likely to be yes.
         sleep(FLUSH_EVERY).await;
         self.process.quiet().await?;
-        self.await_total(&["read_count", "unreported"], self.traffic.checks()).await?;
+        self.await_total(&["read_count", "unreported"], self.traffic.checks())
+            .await?;
         self.process.quiet().await
     }
 
@@ -145,7 +211,10 @@ impl Keyward {
     pub async fn await_database(&self) -> Result<()> {
         let began = Instant::now();
         while let Err(error) = self.recorded().await {
-            ensure!(began.elapsed() < PATIENCE, "the database did not come back: {error:#}");
+            ensure!(
+                began.elapsed() < PATIENCE,
+                "the database did not come back: {error:#}"
+            );
             sleep(Duration::from_millis(250)).await;
         }
         Ok(())
@@ -162,7 +231,10 @@ impl Keyward {
 
     pub async fn total(&self, columns: &[&str]) -> Result<usize> {
         let days = self.admin.get(&format!("{W}/usage/daily")).await?;
-        list(&days, "items")?.iter().flat_map(|day| columns.iter().map(|column| number(day, column))).sum()
+        list(&days, "items")?
+            .iter()
+            .flat_map(|day| columns.iter().map(|column| number(day, column)))
+            .sum()
     }
 
     async fn await_total(&self, columns: &[&str], expected: usize) -> Result<()> {
@@ -188,27 +260,53 @@ impl Keyward {
         let mut page = self.admin.get(&format!("{W}/keys?limit=500")).await?;
         let mut keys = list(&page, "items")?.to_vec();
         if let Ok(cursor) = text(&page, "next_cursor") {
-            page = self.admin.get(&format!("{W}/keys?limit=500&cursor={cursor}")).await?;
+            page = self
+                .admin
+                .get(&format!("{W}/keys?limit=500&cursor={cursor}"))
+                .await?;
             keys.extend_from_slice(list(&page, "items")?);
         }
-        ensure!(keys.len() == self.traffic.keys().min(1_000), "only {} keys are listed", keys.len());
+        ensure!(
+            keys.len() == self.traffic.keys().min(1_000),
+            "only {} keys are listed",
+            keys.len()
+        );
         for key in &keys {
-            let (name, quota) =
-                (text(key, "name")?, self.admin.get(&format!("{W}/keys/{}/quota", text(key, "id")?)).await?);
-            let day =
-                list(&quota, "windows")?.iter().find(|state| state["window"] == "day").context("no day window")?;
+            let (name, quota) = (
+                text(key, "name")?,
+                self.admin
+                    .get(&format!("{W}/keys/{}/quota", text(key, "id")?))
+                    .await?,
+            );
+            let day = list(&quota, "windows")?
+                .iter()
+                .find(|state| state["window"] == "day")
+                .context("no day window")?;
             let (used, sent) = (number(day, "used")?, self.traffic.charged_to(name)?);
-            let hint =
-                if number(day, "reset_seconds")? > 85_500 { ", but a new UTC day began; run it again" } else { "" };
-            ensure!(used == sent, "the quota of {name} counted {used} of {sent} requests{hint}");
+            let hint = if number(day, "reset_seconds")? > 85_500 {
+                ", but a new UTC day began; run it again"
+            } else {
+                ""
+            };
+            ensure!(
+                used == sent,
+                "the quota of {name} counted {used} of {sent} requests{hint}"
+            );
         }
         Ok(())
     }
 }
 
 async fn launch(bench: &Bench<'_>, command: &mut Command, ops: &Port) -> Result<Process> {
-    let (mut process, ops) = (Process::spawn(bench, "keyward", command)?, Admin::new(ops.addr, ""));
+    let (mut process, ops) = (
+        Process::spawn(bench, "keyward", command)?,
+        Admin::new(ops.addr, ""),
+    );
     // The timer rounds this up to the next millisecond.
-    process.until(Duration::from_micros(1), async || ops.call("GET", "/readyz", String::new()).await.is_ok()).await?;
+    process
+        .until(Duration::from_micros(1), async || {
+            ops.call("GET", "/readyz", String::new()).await.is_ok()
+        })
+        .await?;
     Ok(process)
 }

@@ -20,7 +20,11 @@ pub struct Limitador {
 impl Limitador {
     /// `storage` is its sub-command, such as `memory`, with any arguments.
     pub async fn start(bench: &Bench<'_>, storage: &[&str]) -> Result<Self> {
-        let binary = bench.options.limitador.as_ref().context("give --limitador PATH")?;
+        let binary = bench
+            .options
+            .limitador
+            .as_ref()
+            .context("give --limitador PATH")?;
         let limit = |seconds| {
             format!(
                 "- {{namespace: keyward, max_value: {LIMIT}, seconds: {seconds}, conditions: [], \
@@ -33,12 +37,31 @@ impl Limitador {
         fs::write(folder.join("limits.yaml"), [60, 86_400].map(limit).concat())?;
 
         let (grpc, http, mut command) = (Port::reserve()?, Port::reserve()?, Command::new(binary));
-        command.args(["--rls-ip", "127.0.0.1", "--rls-port", &grpc.addr.port().to_string()]);
-        command.args(["--http-ip", "127.0.0.1", "--http-port", &http.addr.port().to_string()]);
+        command.args([
+            "--rls-ip",
+            "127.0.0.1",
+            "--rls-port",
+            &grpc.addr.port().to_string(),
+        ]);
+        command.args([
+            "--http-ip",
+            "127.0.0.1",
+            "--http-port",
+            &http.addr.port().to_string(),
+        ]);
         // It sends these headers only if a limit applied, so they also show that the call was counted.
-        command.args(["--rate-limit-headers", "DRAFT_VERSION_03"]).arg(folder.join("limits.yaml")).args(storage);
-        let process = Process::spawn(bench, "limitador", &mut command)?.listening(grpc.addr).await?;
-        Ok(Self { process, grpc, _http: http })
+        command
+            .args(["--rate-limit-headers", "DRAFT_VERSION_03"])
+            .arg(folder.join("limits.yaml"))
+            .args(storage);
+        let process = Process::spawn(bench, "limitador", &mut command)?
+            .listening(grpc.addr)
+            .await?;
+        Ok(Self {
+            process,
+            grpc,
+            _http: http,
+        })
     }
 
     pub fn addr(&self) -> SocketAddr {

@@ -9,8 +9,12 @@ use envoy_types::pb::envoy::config::core::v3::{HeaderValue, HeaderValueOption};
 use envoy_types::pb::envoy::service::accesslog::v3::access_log_service_server::{
     AccessLogService, AccessLogServiceServer,
 };
-use envoy_types::pb::envoy::service::accesslog::v3::{StreamAccessLogsMessage, StreamAccessLogsResponse};
-use envoy_types::pb::envoy::service::auth::v3::authorization_server::{Authorization, AuthorizationServer};
+use envoy_types::pb::envoy::service::accesslog::v3::{
+    StreamAccessLogsMessage, StreamAccessLogsResponse,
+};
+use envoy_types::pb::envoy::service::auth::v3::authorization_server::{
+    Authorization, AuthorizationServer,
+};
 use envoy_types::pb::envoy::service::auth::v3::check_response::HttpResponse;
 use envoy_types::pb::envoy::service::auth::v3::{CheckRequest, CheckResponse, OkHttpResponse};
 use envoy_types::pb::envoy::service::ratelimit::v3::rate_limit_response::Code;
@@ -39,9 +43,17 @@ pub struct Noop {
 impl Noop {
     pub async fn start(bench: &Bench<'_>, two_calls: bool) -> Result<Self> {
         let (port, mut command) = (Port::reserve()?, Command::new("/proc/self/exe"));
-        command.args(["noop", &port.addr.to_string()]).args(two_calls.then_some("--two-calls"));
-        let process = Process::spawn(bench, "noop", &mut command)?.listening(port.addr).await?;
-        Ok(Self { process, traffic: Traffic::new(1_000, 10), port })
+        command
+            .args(["noop", &port.addr.to_string()])
+            .args(two_calls.then_some("--two-calls"));
+        let process = Process::spawn(bench, "noop", &mut command)?
+            .listening(port.addr)
+            .await?;
+        Ok(Self {
+            process,
+            traffic: Traffic::new(1_000, 10),
+            port,
+        })
     }
 
     pub fn addr(&self) -> SocketAddr {
@@ -67,7 +79,11 @@ struct Services {
 }
 
 fn header((name, value): (&str, &str)) -> HeaderValue {
-    HeaderValue { key: name.into(), value: value.into(), ..HeaderValue::default() }
+    HeaderValue {
+        key: name.into(),
+        value: value.into(),
+        ..HeaderValue::default()
+    }
 }
 
 #[tonic::async_trait]
@@ -80,10 +96,20 @@ impl Authorization for Services {
             ("x-keyward-key-id", ID),
             ("x-keyward-permissions", "shop:orders.read"),
         ];
-        let option = |pair| HeaderValueOption { header: Some(header(pair)), ..HeaderValueOption::default() };
-        let ok = OkHttpResponse { headers: identity.map(option).into(), ..OkHttpResponse::default() };
+        let option = |pair| HeaderValueOption {
+            header: Some(header(pair)),
+            ..HeaderValueOption::default()
+        };
+        let ok = OkHttpResponse {
+            headers: identity.map(option).into(),
+            ..OkHttpResponse::default()
+        };
         // Envoy makes the second call only if it finds `quota`.
-        let second = if self.two_calls { "quota" } else { "request_id" };
+        let second = if self.two_calls {
+            "quota"
+        } else {
+            "request_id"
+        };
         Ok(Response::new(CheckResponse {
             status: Some(rpc::Status::default()),
             dynamic_metadata: Some(metadata([("usage", ID), (second, ID)])),
@@ -94,8 +120,15 @@ impl Authorization for Services {
 
 #[tonic::async_trait]
 impl RateLimitService for Services {
-    async fn should_rate_limit(&self, _: Request<RateLimitRequest>) -> Result<Response<RateLimitResponse>, Status> {
-        let headers = [("x-ratelimit-limit", "1000"), ("x-ratelimit-remaining", "999"), ("x-ratelimit-reset", "60")];
+    async fn should_rate_limit(
+        &self,
+        _: Request<RateLimitRequest>,
+    ) -> Result<Response<RateLimitResponse>, Status> {
+        let headers = [
+            ("x-ratelimit-limit", "1000"),
+            ("x-ratelimit-remaining", "999"),
+            ("x-ratelimit-reset", "60"),
+        ];
         Ok(Response::new(RateLimitResponse {
             overall_code: Code::Ok.into(),
             response_headers_to_add: headers.map(header).into(),

@@ -16,7 +16,9 @@ impl Port {
             // Below the ephemeral range, so that the kernel never hands it to somebody else.
             let addr = SocketAddr::from((Ipv4Addr::LOCALHOST, rand::random_range(20_000..32_000)));
             let lock = UdpSocket::bind(addr).ok()?;
-            TcpListener::bind(addr).ok().map(|_| Self { addr, _lock: lock })
+            TcpListener::bind(addr)
+                .ok()
+                .map(|_| Self { addr, _lock: lock })
         };
         (0..1_000).find_map(attempt).context("no free port")
     }

@@ -28,15 +28,26 @@ impl Process {
         let log = File::create(bench.path(&format!("{name}.log")))?;
         // The caller's own settings must not point a server at a real database.
         for (variable, _) in std::env::vars_os() {
-            if ["KEYWARD_", "PG"].iter().any(|prefix| variable.to_string_lossy().starts_with(prefix))
+            if ["KEYWARD_", "PG"]
+                .iter()
+                .any(|prefix| variable.to_string_lossy().starts_with(prefix))
                 && command.get_envs().all(|(set, _)| set != variable)
             {
                 command.env_remove(variable);
             }
         }
-        let child = command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log).spawn();
-        let child = child.with_context(|| format!("cannot run {}", command.get_program().display()))?;
-        Ok(Self { name, child, fatal_signal: "KILL" })
+        let child = command
+            .stdin(Stdio::null())
+            .stdout(log.try_clone()?)
+            .stderr(log)
+            .spawn();
+        let child =
+            child.with_context(|| format!("cannot run {}", command.get_program().display()))?;
+        Ok(Self {
+            name,
+            child,
+            fatal_signal: "KILL",
+        })
     }
 
     pub fn ended_by(mut self, signal: &'static str) -> Self {
@@ -45,20 +56,30 @@ impl Process {
     }
 
     /// Repeats `probe` until it holds, and fails at once if the process exits.
-    pub async fn until(&mut self, pause: Duration, mut probe: impl AsyncFnMut() -> bool) -> Result<()> {
+    pub async fn until(
+        &mut self,
+        pause: Duration,
+        mut probe: impl AsyncFnMut() -> bool,
+    ) -> Result<()> {
         let began = Instant::now();
         while !probe().await {
             if let Some(status) = self.child.try_wait()? {
                 bail!("{} ended early: {status}", self.name);
             }
-            ensure!(began.elapsed() < PATIENCE, "{} did not become ready", self.name);
+            ensure!(
+                began.elapsed() < PATIENCE,
+                "{} did not become ready",
+                self.name
+            );
             sleep(pause).await;
         }
         Ok(())
     }
 
     pub async fn listening(mut self, addr: SocketAddr) -> Result<Self> {
-        self.until(TICK, async || TcpStream::connect(addr).await.is_ok()).await.map(|()| self)
+        self.until(TICK, async || TcpStream::connect(addr).await.is_ok())
+            .await
+            .map(|()| self)
     }
 
     /// Waits for it to exit with 0.
@@ -89,15 +110,18 @@ impl Process {
     /// the result to finish before this process does.
     pub fn starve(&self, bench: &Bench<'_>, length: Duration) -> Result<Self> {
         let (id, rounds) = (self.child.id(), length.as_millis() / 330);
-        let script =
-            format!("for _ in $(seq {rounds}); do kill -STOP {id}; sleep 0.33; kill -CONT {id}; sleep 0.001; done");
+        let script = format!(
+            "for _ in $(seq {rounds}); do kill -STOP {id}; sleep 0.33; kill -CONT {id}; sleep 0.001; done"
+        );
         Self::spawn(bench, "starve", Command::new("sh").args(["-c", &script]))
     }
 
     pub fn signal(&mut self, signal: &str) -> Result<()> {
         // Until a child is reaped, its id cannot pass to another process.
         ensure!(self.child.try_wait()?.is_none(), "{} has exited", self.name);
-        let sent = Command::new("sh").args(["-c", &format!("kill -s {signal} {}", self.child.id())]).status()?;
+        let sent = Command::new("sh")
+            .args(["-c", &format!("kill -s {signal} {}", self.child.id())])
+            .status()?;
         ensure!(sent.success(), "cannot signal {}", self.name);
         Ok(())
     }
@@ -106,9 +130,15 @@ impl Process {
     pub fn cpu(&self) -> Result<Duration> {
         let id = self.child.id();
         let own = Stat::of(id).with_context(|| format!("{} is gone", self.name))?;
-        let others =
-            fs::read_dir("/proc")?.flatten().filter_map(|entry| Stat::of(entry.file_name().to_str()?.parse().ok()?));
-        Ok(TICK * (own.ticks + others.filter(|stat| stat.parent == id).map(|stat| stat.ticks).sum::<u32>()))
+        let others = fs::read_dir("/proc")?
+            .flatten()
+            .filter_map(|entry| Stat::of(entry.file_name().to_str()?.parse().ok()?));
+        Ok(TICK
+            * (own.ticks
+                + others
+                    .filter(|stat| stat.parent == id)
+                    .map(|stat| stat.ticks)
+                    .sum::<u32>()))
     }
 
     /// Waits until it has all but stopped using CPU.
@@ -121,7 +151,11 @@ impl Process {
                 return Ok(());
             }
             // A million keys take long to write.
-            ensure!(began.elapsed() < 3 * PATIENCE, "{} stays busy without load", self.name);
+            ensure!(
+                began.elapsed() < 3 * PATIENCE,
+                "{} stays busy without load",
+                self.name
+            );
         }
     }
 
@@ -135,8 +169,13 @@ impl Process {
 
     fn mib(&self, field: &str) -> Result<f64> {
         let status = fs::read_to_string(format!("/proc/{}/status", self.child.id()))?;
-        let kib = status.lines().find_map(|line| line.strip_prefix(field)?.split_whitespace().next());
-        Ok(kib.with_context(|| format!("{} is gone", self.name))?.parse::<f64>()? / 1024.0)
+        let kib = status
+            .lines()
+            .find_map(|line| line.strip_prefix(field)?.split_whitespace().next());
+        Ok(kib
+            .with_context(|| format!("{} is gone", self.name))?
+            .parse::<f64>()?
+            / 1024.0)
     }
 }
 
@@ -159,17 +198,33 @@ impl Stat {
     fn of(id: u32) -> Option<Self> {
         let line = fs::read_to_string(format!("/proc/{id}/stat")).ok()?;
         let fields: Vec<_> = line.rsplit_once(')')?.1.split_whitespace().collect();
-        let ticks = fields.get(11..15)?.iter().map(|field| field.parse::<u32>().ok()).sum::<Option<u32>>()?;
-        Some(Self { parent: fields[1].parse().ok()?, ticks })
+        let ticks = fields
+            .get(11..15)?
+            .iter()
+            .map(|field| field.parse::<u32>().ok())
+            .sum::<Option<u32>>()?;
+        Some(Self {
+            parent: fields[1].parse().ok()?,
+            ticks,
+        })
     }
 }
 
 /// Each process's CPU for each request, in µs. `work` returns how many requests it made.
-pub async fn cpu_per_request(processes: &[&Process], work: impl Future<Output = Result<usize>>) -> Result<Vec<f64>> {
-    let read = || processes.iter().map(|process| process.cpu()).collect::<Result<Vec<_>>>();
+pub async fn cpu_per_request(
+    processes: &[&Process],
+    work: impl Future<Output = Result<usize>>,
+) -> Result<Vec<f64>> {
+    let read = || {
+        processes
+            .iter()
+            .map(|process| process.cpu())
+            .collect::<Result<Vec<_>>>()
+    };
     let (before, requests, after) = (read()?, work.await?, read()?);
     ensure!(requests > 0, "no request was answered");
-    let each =
-        |(after, before): (&Duration, Duration)| after.saturating_sub(before).as_secs_f64() * 1e6 / requests as f64;
+    let each = |(after, before): (&Duration, Duration)| {
+        after.saturating_sub(before).as_secs_f64() * 1e6 / requests as f64
+    };
     Ok(after.iter().zip(before).map(each).collect())
 }

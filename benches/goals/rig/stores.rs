@@ -43,20 +43,30 @@ impl Stores {
     pub async fn start(bench: &Bench<'_>, database: Database) -> Result<Self> {
         Ok(match database {
             Database::Sqlite => Self::Embedded,
-            Database::Postgres => {
-                Self::Fleet { postgres: Postgres::start(bench).await?, redis: Redis::start(bench).await? }
-            }
+            Database::Postgres => Self::Fleet {
+                postgres: Postgres::start(bench).await?,
+                redis: Redis::start(bench).await?,
+            },
         })
     }
 
     /// The flags that give a server an empty database of its own.
     pub async fn new_database(&self) -> Result<Vec<String>> {
-        let Self::Fleet { postgres, redis } = self else { return Ok(Vec::new()) };
+        let Self::Fleet { postgres, redis } = self else {
+            return Ok(Vec::new());
+        };
         let name = format!("keyward_{}", rand::random::<u32>());
         let create = AssertSqlSafe(format!("CREATE DATABASE {name} OWNER keyward"));
-        sqlx::raw_sql(create).execute(&mut connect(&postgres.port).await?).await?;
+        sqlx::raw_sql(create)
+            .execute(&mut connect(&postgres.port).await?)
+            .await?;
         let url = format!("postgres://keyward@{}/{name}", postgres.port.addr);
-        Ok(vec!["--database-url".into(), url, "--redis-url".into(), redis.url()])
+        Ok(vec![
+            "--database-url".into(),
+            url,
+            "--redis-url".into(),
+            redis.url(),
+        ])
     }
 
     /// Redis, and then PostgreSQL.
@@ -76,7 +86,10 @@ pub struct Redis {
 impl Redis {
     pub async fn start(bench: &Bench<'_>) -> Result<Self> {
         let port = Port::reserve()?;
-        Ok(Self { process: Self::launch(bench, &port).await?, port })
+        Ok(Self {
+            process: Self::launch(bench, &port).await?,
+            port,
+        })
     }
 
     /// It comes back empty.
@@ -90,9 +103,19 @@ impl Redis {
         fs::create_dir(&folder)?;
         let mut command = Command::new("redis-server");
         command
-            .args(["--bind", "127.0.0.1", "--port", &port.addr.port().to_string(), "--save", "", "--dir"])
+            .args([
+                "--bind",
+                "127.0.0.1",
+                "--port",
+                &port.addr.port().to_string(),
+                "--save",
+                "",
+                "--dir",
+            ])
             .arg(folder);
-        Process::spawn(bench, "redis", &mut command)?.listening(port.addr).await
+        Process::spawn(bench, "redis", &mut command)?
+            .listening(port.addr)
+            .await
     }
 
     pub fn url(&self) -> String {
@@ -114,11 +137,26 @@ impl Postgres {
             chown(&folder, Some(NOBODY), Some(NOBODY))?;
         }
         let mut init = program("initdb", &folder)?;
-        init.args(["-U", "postgres", "-E", "UTF8", "--no-locale", "--no-sync", "--auth", "trust"]);
+        init.args([
+            "-U",
+            "postgres",
+            "-E",
+            "UTF8",
+            "--no-locale",
+            "--no-sync",
+            "--auth",
+            "trust",
+        ]);
         Process::spawn(bench, "initdb", &mut init)?.finish().await?;
         let process = launch(bench, &folder, &port).await?;
-        sqlx::raw_sql("CREATE ROLE keyward LOGIN").execute(&mut connect(&port).await?).await?;
-        Ok(Self { process, port, folder })
+        sqlx::raw_sql("CREATE ROLE keyward LOGIN")
+            .execute(&mut connect(&port).await?)
+            .await?;
+        Ok(Self {
+            process,
+            port,
+            folder,
+        })
     }
 
     /// Ends every connection and exits.
@@ -135,22 +173,47 @@ impl Postgres {
 
 async fn launch(bench: &Bench<'_>, folder: &Path, port: &Port) -> Result<Process> {
     let mut command = program("postgres", folder)?;
-    command.args(["-h", "127.0.0.1", "-p", &port.addr.port().to_string(), "-k", ""]);
+    command.args([
+        "-h",
+        "127.0.0.1",
+        "-p",
+        &port.addr.port().to_string(),
+        "-k",
+        "",
+    ]);
     let mut process = Process::spawn(bench, "postgres", &mut command)?.ended_by("QUIT");
-    process.until(Duration::from_millis(50), async || connect(port).await.is_ok()).await.map(|()| process)
+    process
+        .until(Duration::from_millis(50), async || {
+            connect(port).await.is_ok()
+        })
+        .await
+        .map(|()| process)
 }
 
 async fn connect(port: &Port) -> Result<PgConnection> {
-    let options = PgConnectOptions::new_without_pgpass().host("127.0.0.1").port(port.addr.port());
-    Ok(options.username("postgres").database("postgres").ssl_mode(PgSslMode::Disable).connect().await?)
+    let options = PgConnectOptions::new_without_pgpass()
+        .host("127.0.0.1")
+        .port(port.addr.port());
+    Ok(options
+        .username("postgres")
+        .database("postgres")
+        .ssl_mode(PgSslMode::Disable)
+        .connect()
+        .await?)
 }
 
 /// One of the programs beside `initdb`, run as the folder's owner.
 fn program(name: &str, folder: &Path) -> Result<Command> {
     let path = env::var_os("PATH").unwrap_or_default();
     let initdb = env::split_paths(&path).find_map(|dir| dir.join("initdb").canonicalize().ok());
-    let (mut command, owner) =
-        (Command::new(initdb.context("initdb is not on PATH")?.with_file_name(name)), folder.metadata()?);
+    let (mut command, owner) = (
+        Command::new(
+            initdb
+                .context("initdb is not on PATH")?
+                .with_file_name(name),
+        ),
+        folder.metadata()?,
+    );
     if owner.uid() == NOBODY {
         command.uid(owner.uid()).gid(owner.gid());
     }

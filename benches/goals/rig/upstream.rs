@@ -9,7 +9,8 @@ use tokio::task::JoinSet;
 use tokio_util::task::AbortOnDropHandle;
 
 const OK: &[u8] = b"HTTP/1.1 200 OK\r\ncontent-type: text/plain\r\ncontent-length: 2\r\n\r\nok";
-const ANONYMOUS: &[u8] = b"HTTP/1.1 500 Internal Server Error\r\ncontent-length: 11\r\n\r\nno identity";
+const ANONYMOUS: &[u8] =
+    b"HTTP/1.1 500 Internal Server Error\r\ncontent-length: 11\r\n\r\nno identity";
 
 pub struct Upstream {
     pub addr: SocketAddr,
@@ -26,7 +27,10 @@ impl Upstream {
                 connections.spawn(answer(stream));
             }
         });
-        Ok(Self { addr, _task: AbortOnDropHandle::new(task) })
+        Ok(Self {
+            addr,
+            _task: AbortOnDropHandle::new(task),
+        })
     }
 }
 
@@ -37,7 +41,9 @@ async fn answer(mut stream: TcpStream) -> Result<()> {
     while stream.read_buf(&mut request).await? > 0 {
         if request.ends_with(b"\r\n\r\n") {
             let identified = str::from_utf8(&request)?.contains("\r\nx-keyward-key-id: ");
-            stream.write_all(if identified { OK } else { ANONYMOUS }).await?;
+            stream
+                .write_all(if identified { OK } else { ANONYMOUS })
+                .await?;
             request.clear();
         }
     }

@@ -29,7 +29,12 @@ pub async fn check_cost(bench: &Bench<'_>, keyward: &Keyward) -> Result<f64> {
 
 pub async fn check(bench: &Bench<'_>) -> Result<()> {
     let keyward = Keyward::warm(bench, Setup::default()).await?;
-    check_against_noop(bench, &keyward, "Check with an inline quota, against the no-op").await
+    check_against_noop(
+        bench,
+        &keyward,
+        "Check with an inline quota, against the no-op",
+    )
+    .await
 }
 
 pub async fn hot_key(bench: &Bench<'_>) -> Result<()> {
@@ -43,7 +48,9 @@ async fn check_against_noop(bench: &Bench<'_>, keyward: &Keyward, work: &str) ->
     let load = |length| calls::check(noop.addr(), &noop.traffic, length);
     load(WARM_UP).await?;
     let baseline = async || Ok(cpu_per_request(&[&noop.process], load(bench.round())).await?[0]);
-    let pairs = bench.interleave(async || check_cost(bench, keyward).await, baseline).await?;
+    let pairs = bench
+        .interleave(async || check_cost(bench, keyward).await, baseline)
+        .await?;
     keyward.verify_quotas().await?;
     bench.add(Row::ratio(work, Goal::AtMost(0.8), &pairs, "µs"));
     Ok(())
@@ -51,14 +58,28 @@ async fn check_against_noop(bench: &Bench<'_>, keyward: &Keyward, work: &str) ->
 
 pub async fn rate_limit(bench: &Bench<'_>, database: Database, goal: f64) -> Result<()> {
     let stores = Stores::start(bench, database).await?;
-    let keyward = Keyward::seeded(bench, Setup { stores: &stores, ..Setup::default() }).await?;
-    let descriptors = calls::metadata_of_each_key(keyward.addr(), &keyward.traffic, "quota").await?;
-    let frames: Vec<_> = descriptors.into_iter().map(calls::rate_limit_frame).collect();
+    let keyward = Keyward::seeded(
+        bench,
+        Setup {
+            stores: &stores,
+            ..Setup::default()
+        },
+    )
+    .await?;
+    let descriptors =
+        calls::metadata_of_each_key(keyward.addr(), &keyward.traffic, "quota").await?;
+    let frames: Vec<_> = descriptors
+        .into_iter()
+        .map(calls::rate_limit_frame)
+        .collect();
     let load = |length| calls::rate_limit(keyward.addr(), &keyward.traffic, &frames, length);
     load(WARM_UP).await?;
     keyward.settle().await?;
 
-    let processes: Vec<_> = [&keyward.process].into_iter().chain(stores.processes().into_iter().take(1)).collect();
+    let processes: Vec<_> = [&keyward.process]
+        .into_iter()
+        .chain(stores.processes().into_iter().take(1))
+        .collect();
     let work = match database {
         Database::Sqlite => "Rate limit call, in process, against the no-op",
         Database::Postgres => "Rate limit call, with Redis's CPU, against the no-op",
@@ -71,15 +92,25 @@ pub async fn rate_limit(bench: &Bench<'_>, database: Database, goal: f64) -> Res
 
 pub async fn limitador(bench: &Bench<'_>) -> Result<()> {
     let traffic = Traffic::new(1_000, 1);
-    let frames: Vec<_> = (0..traffic.keys()).map(|key| calls::rate_limit_frame(format!("key-{key}"))).collect();
+    let frames: Vec<_> = (0..traffic.keys())
+        .map(|key| calls::rate_limit_frame(format!("key-{key}")))
+        .collect();
     for storage in ["memory", "redis_cached", "redis"] {
-        let redis = if storage == "memory" { None } else { Some(Redis::start(bench).await?) };
-        let argument = redis.as_ref().map_or_else(|| "--cache=100000".into(), Redis::url);
+        let redis = if storage == "memory" {
+            None
+        } else {
+            Some(Redis::start(bench).await?)
+        };
+        let argument = redis
+            .as_ref()
+            .map_or_else(|| "--cache=100000".into(), Redis::url);
         let limitador = Limitador::start(bench, &[storage, &argument]).await?;
         let load = |length| calls::rate_limit(limitador.addr(), &traffic, &frames, length);
         load(WARM_UP).await?;
-        let processes: Vec<_> =
-            [&limitador.process].into_iter().chain(redis.iter().map(|redis| &redis.process)).collect();
+        let processes: Vec<_> = [&limitador.process]
+            .into_iter()
+            .chain(redis.iter().map(|redis| &redis.process))
+            .collect();
         let work = format!("Limitador's rate limit call, `{storage}`, against the no-op");
         bench.add(rate_limit_row(bench, &work, Goal::None, &processes, &frames, load).await?);
     }
@@ -104,11 +135,19 @@ async fn rate_limit_row(
         processes[0].quiet().await.map(|()| calls)
     };
     let baseline = async || cpu_per_request(&[&noop.process], load_noop(bench.round())).await;
-    let rounds = bench.interleave(async || cpu_per_request(processes, round()).await, baseline).await?;
-    let pairs: Vec<_> = rounds.iter().map(|(costs, noop)| (costs.iter().sum(), noop[0])).collect();
+    let rounds = bench
+        .interleave(async || cpu_per_request(processes, round()).await, baseline)
+        .await?;
+    let pairs: Vec<_> = rounds
+        .iter()
+        .map(|(costs, noop)| (costs.iter().sum(), noop[0]))
+        .collect();
     let row = Row::ratio(work, goal, &pairs, "µs");
     Ok(match processes {
         [_] => row,
-        _ => row.note(format!("{} of it in Redis", figure(median(rounds.iter().map(|(costs, _)| costs[1]))))),
+        _ => row.note(format!(
+            "{} of it in Redis",
+            figure(median(rounds.iter().map(|(costs, _)| costs[1])))
+        )),
     })
 }

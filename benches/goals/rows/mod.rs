@@ -72,7 +72,11 @@ const ALL: &[Benchmark] = benchmarks! {
 impl Benchmark {
     /// What it may take on top of a run's usual deadline.
     pub fn extra_time(&self) -> std::time::Duration {
-        if self.name == "soak" { soak::LENGTH } else { Default::default() }
+        if self.name == "soak" {
+            soak::LENGTH
+        } else {
+            Default::default()
+        }
     }
 
     fn answers_to(&self, name: &str) -> bool {
@@ -82,16 +86,26 @@ impl Benchmark {
 
 pub fn select(options: &Options) -> Result<Vec<&'static Benchmark>> {
     for name in &options.names {
-        ensure!(ALL.iter().any(|benchmark| benchmark.answers_to(name)), "nothing is called {name}\n\n{}", help());
+        ensure!(
+            ALL.iter().any(|benchmark| benchmark.answers_to(name)),
+            "nothing is called {name}\n\n{}",
+            help()
+        );
     }
-    let able = |benchmark: &&Benchmark| benchmark.name != "limitador" || options.limitador.is_some();
-    let wanted = |benchmark: &&Benchmark| options.names.iter().any(|name| benchmark.answers_to(name));
+    let able =
+        |benchmark: &&Benchmark| benchmark.name != "limitador" || options.limitador.is_some();
+    let wanted =
+        |benchmark: &&Benchmark| options.names.iter().any(|name| benchmark.answers_to(name));
     let chosen: Vec<_> = ALL.iter().filter(wanted).filter(able).collect();
     ensure!(!chosen.is_empty(), "`limitador` needs --limitador PATH");
     Ok(chosen)
 }
 
 pub fn help() -> String {
-    let line = |benchmark: &Benchmark| format!("\n  {:20}{}", benchmark.name, benchmark.groups.join(", "));
-    format!("Benchmarks, and their groups:{}", ALL.iter().map(line).collect::<String>())
+    let line =
+        |benchmark: &Benchmark| format!("\n  {:20}{}", benchmark.name, benchmark.groups.join(", "));
+    format!(
+        "Benchmarks, and their groups:{}",
+        ALL.iter().map(line).collect::<String>()
+    )
 }

@@ -17,7 +17,14 @@ use crate::rig::stores::{Database, Stores};
 /// The load runs through Envoy. Every request must pass, and be in the reports once the database is back.
 pub async fn memory(bench: &Bench<'_>, database: Database) -> Result<()> {
     let mut stores = Stores::start(bench, database).await?;
-    let keyward = Keyward::warm(bench, Setup { stores: &stores, ..Setup::default() }).await?;
+    let keyward = Keyward::warm(
+        bench,
+        Setup {
+            stores: &stores,
+            ..Setup::default()
+        },
+    )
+    .await?;
     let envoy = Envoy::start(bench, keyward.addr()).await?;
     let client = Client::new(envoy.addr(), &keyward.traffic, true);
     client.flat_out(WARM_UP).await?;
@@ -29,7 +36,10 @@ pub async fn memory(bench: &Bench<'_>, database: Database) -> Result<()> {
         let early = highest_resident(&keyward, &client, third).await?;
         client.flat_out(third).await?;
         let late = highest_resident(&keyward, &client, third).await?;
-        ensure!(keyward.data_dir.join("spool").read_dir()?.next().is_some(), "nothing reached the spool");
+        ensure!(
+            keyward.data_dir.join("spool").read_dir()?.next().is_some(),
+            "nothing reached the spool"
+        );
         Ok((late, early))
     };
     let pair = match &mut stores {
@@ -40,9 +50,13 @@ pub async fn memory(bench: &Bench<'_>, database: Database) -> Result<()> {
         }
         // SQLite cannot go away, but another process can keep it from writing.
         Stores::Embedded => {
-            let mut intruder =
-                SqliteConnectOptions::new().filename(keyward.data_dir.join("keyward.db")).connect().await?;
-            sqlx::raw_sql("BEGIN IMMEDIATE").execute(&mut intruder).await?;
+            let mut intruder = SqliteConnectOptions::new()
+                .filename(keyward.data_dir.join("keyward.db"))
+                .connect()
+                .await?;
+            sqlx::raw_sql("BEGIN IMMEDIATE")
+                .execute(&mut intruder)
+                .await?;
             let pair = outage.await?;
             intruder.close().await.map(|()| pair)?
         }
@@ -51,9 +65,15 @@ pub async fn memory(bench: &Bench<'_>, database: Database) -> Result<()> {
     keyward.await_recorded(client.answered()).await?;
     keyward.verify_quotas().await?;
 
-    let work = format!("Resident memory, {database} away for {} s, last third against first", 3 * third.as_secs());
+    let work = format!(
+        "Resident memory, {database} away for {} s, last third against first",
+        3 * third.as_secs()
+    );
     let peak = figure(keyward.process.peak_mib()?);
-    let note = format!("{peak} at the peak, with the replay; all {} requests were stored", count(client.answered()));
+    let note = format!(
+        "{peak} at the peak, with the replay; all {} requests were stored",
+        count(client.answered())
+    );
     bench.add(Row::ratio(work, Goal::None, &[pair], "MiB").note(note));
     Ok(())
 }

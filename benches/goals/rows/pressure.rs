@@ -47,29 +47,51 @@ pub async fn overload(bench: &Bench<'_>) -> Result<()> {
     let keyward = Keyward::warm(bench, Setup::default()).await?;
     let envoy = Envoy::start(bench, keyward.addr()).await?;
     let steady = Client::new(envoy.addr(), &keyward.traffic, true);
-    let work = async { steady.paced(RATE as f64 / 2.0, bench.round()).await.map(|answers| answers.len()) };
+    let work = async {
+        steady
+            .paced(RATE as f64 / 2.0, bench.round())
+            .await
+            .map(|answers| answers.len())
+    };
     let cost = cpu_per_request(&[&keyward.process], work).await?[0];
 
     let (gateway, mut kinds) = (Admin::new(envoy.addr(), ""), Vec::new());
     for (due, limits) in [(200, json!({})), (401, json!({})), (429, json!({"day": 0}))] {
-        let (id, key) = keyward.admin.key(json!({"name": "k", "permissions": ["shop:*"], "limits": limits})).await?;
+        let (id, key) = keyward
+            .admin
+            .key(json!({"name": "k", "permissions": ["shop:*"], "limits": limits}))
+            .await?;
         if due == 401 {
-            keyward.admin.send("POST", &format!("{W}/keys/{id}/revoke"), "").await?;
+            keyward
+                .admin
+                .send("POST", &format!("{W}/keys/{id}/revoke"), "")
+                .await?;
         }
         ensure!(gateway.status(PATH, &key).await? == due);
         kinds.push((due, key));
     }
 
-    let (length, before, cpu) = (bench.round() * 10, keyward.process.resident_mib()?, keyward.process.cpu()?);
+    let (length, before, cpu) = (
+        bench.round() * 10,
+        keyward.process.resident_mib()?,
+        keyward.process.cpu()?,
+    );
     let (mut starving, began) = (keyward.process.starve(bench, length)?, Instant::now());
-    let (mut calls, mut ticks, mut turns) = (JoinSet::new(), interval(Duration::from_millis(10)), kinds.iter().cycle());
+    let (mut calls, mut ticks, mut turns) = (
+        JoinSet::new(),
+        interval(Duration::from_millis(10)),
+        kinds.iter().cycle(),
+    );
     while began.elapsed() < length {
         ticks.tick().await;
         for (due, key) in turns.by_ref().take(RATE / 100).cloned() {
             let gateway = gateway.clone();
-            calls.spawn(
-                async move { gateway.answer(PATH, &key).await.and_then(|(status, body)| fate(due, status, &body)) },
-            );
+            calls.spawn(async move {
+                gateway
+                    .answer(PATH, &key)
+                    .await
+                    .and_then(|(status, body)| fate(due, status, &body))
+            });
         }
     }
     let capacity = (keyward.process.cpu()? - cpu).as_secs_f64() * 1e6 / cost / length.as_secs_f64();
@@ -80,9 +102,13 @@ pub async fn overload(bench: &Bench<'_>) -> Result<()> {
     }
     let recovery = released.elapsed();
 
-    let fates = calls.join_all().await.into_iter().collect::<Result<Vec<_>>>()?;
-    let [decided, shed, timed_out] =
-        [Fate::Decided, Fate::Shed, Fate::TimedOut].map(|kind| fates.iter().filter(|fate| **fate == kind).count());
+    let fates = calls
+        .join_all()
+        .await
+        .into_iter()
+        .collect::<Result<Vec<_>>>()?;
+    let [decided, shed, timed_out] = [Fate::Decided, Fate::Shed, Fate::TimedOut]
+        .map(|kind| fates.iter().filter(|fate| **fate == kind).count());
     let all = fates.len();
     ensure!(decided > 0, "it decided none of {all} requests");
     let note = format!(
@@ -115,9 +141,19 @@ pub async fn overload(bench: &Bench<'_>) -> Result<()> {
 /// Meanwhile a cached key, a key that was never used and an admin's write must each succeed, over and over.
 pub async fn flood(bench: &Bench<'_>, database: Database) -> Result<()> {
     let (stores, size) = (Stores::start(bench, database).await?, bench.size(1_000_000));
-    let keyward = Keyward::empty(bench, Setup { stores: &stores, ..Setup::default() }).await?;
+    let keyward = Keyward::empty(
+        bench,
+        Setup {
+            stores: &stores,
+            ..Setup::default()
+        },
+    )
+    .await?;
     let envoy = Envoy::start(bench, keyward.addr()).await?;
-    let (gateway, fields) = (Admin::new(envoy.addr(), ""), json!({"name": "k", "permissions": ["shop:*"]}));
+    let (gateway, fields) = (
+        Admin::new(envoy.addr(), ""),
+        json!({"name": "k", "permissions": ["shop:*"]}),
+    );
     let (_, cached) = keyward.admin.key(fields.clone()).await?;
     ensure!(gateway.status(PATH, &cached).await? == 200);
 
@@ -127,19 +163,32 @@ pub async fn flood(bench: &Bench<'_>, database: Database) -> Result<()> {
         while !over.get() {
             let (_, fresh) = keyward.admin.key(fields.clone()).await?;
             let began = Instant::now();
-            ensure!(gateway.status(PATH, &fresh).await? == 200, "a new key was refused");
+            ensure!(
+                gateway.status(PATH, &fresh).await? == 200,
+                "a new key was refused"
+            );
             times.push(began.elapsed().as_secs_f64() * 1e3);
-            ensure!(gateway.status(PATH, &cached).await? == 200, "a cached key was refused");
+            ensure!(
+                gateway.status(PATH, &cached).await? == 200,
+                "a cached key was refused"
+            );
             memory.push(keyward.process.resident_mib()?);
             sleep(Duration::from_millis(50)).await;
         }
         anyhow::Ok((times, memory))
     };
-    let flooding = async { calls::guess(keyward.addr(), size).await.inspect(|_| over.set(true)) };
+    let flooding = async {
+        calls::guess(keyward.addr(), size)
+            .await
+            .inspect(|_| over.set(true))
+    };
     let (unknown, (times, memory)) = tokio::try_join!(flooding, honest)?;
 
-    let [early, late] = [&memory[..memory.len().div_ceil(2)], &memory[memory.len() / 2..]]
-        .map(|half| percentile(half.iter().copied(), 100));
+    let [early, late] = [
+        &memory[..memory.len().div_ceil(2)],
+        &memory[memory.len() / 2..],
+    ]
+    .map(|half| percentile(half.iter().copied(), 100));
     let note = format!(
         "{} were looked up; {} new keys all worked, in {} ms at p99; {} metric series",
         count(unknown),
@@ -147,7 +196,10 @@ pub async fn flood(bench: &Bench<'_>, database: Database) -> Result<()> {
         figure(percentile(times, 99)),
         keyward.metric_series().await?
     );
-    let work = format!("Memory under {} unknown keys, {database}, second half against first", count(size));
+    let work = format!(
+        "Memory under {} unknown keys, {database}, second half against first",
+        count(size)
+    );
     bench.add(Row::ratio(work, Goal::None, &[(late, early)], "MiB").note(note));
     Ok(())
 }

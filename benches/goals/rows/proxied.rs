@@ -22,11 +22,19 @@ pub enum Quota {
 
 impl Quota {
     fn config(self) -> &'static str {
-        if self == Self::Inline { "quota: {mode: inline}" } else { "" }
+        if self == Self::Inline {
+            "quota: {mode: inline}"
+        } else {
+            ""
+        }
     }
 
     fn calls(self) -> &'static str {
-        if self == Self::Inline { "one call" } else { "two calls" }
+        if self == Self::Inline {
+            "one call"
+        } else {
+            "two calls"
+        }
     }
 }
 
@@ -41,16 +49,37 @@ struct Rivals {
 
 impl Rivals {
     async fn start(bench: &Bench<'_>, stores: &Stores, quota: Quota) -> Result<Self> {
-        let keyward = Keyward::warm(bench, Setup { config: quota.config(), stores, ..Setup::default() }).await?;
+        let keyward = Keyward::warm(
+            bench,
+            Setup {
+                config: quota.config(),
+                stores,
+                ..Setup::default()
+            },
+        )
+        .await?;
         let noop = Noop::start(bench, quota == Quota::Service).await?;
-        let (envoy, noop_envoy) = (Envoy::start(bench, keyward.addr()).await?, Envoy::start(bench, noop.addr()).await?);
-        Ok(Self { envoy, keyward, noop_envoy, noop, quota })
+        let (envoy, noop_envoy) = (
+            Envoy::start(bench, keyward.addr()).await?,
+            Envoy::start(bench, noop.addr()).await?,
+        );
+        Ok(Self {
+            envoy,
+            keyward,
+            noop_envoy,
+            noop,
+            quota,
+        })
     }
 
     /// Keyward's client and the no-op's, each after a first burst.
     async fn clients(&self) -> Result<[Client<'_>; 2]> {
         let ours = Client::new(self.envoy.addr(), &self.keyward.traffic, true);
-        let theirs = Client::new(self.noop_envoy.addr(), &self.noop.traffic, self.quota == Quota::Service);
+        let theirs = Client::new(
+            self.noop_envoy.addr(),
+            &self.noop.traffic,
+            self.quota == Quota::Service,
+        );
         theirs.flat_out(WARM_UP).await?;
         ours.flat_out(WARM_UP).await?;
         self.stored(&ours).await.map(|()| [ours, theirs])
@@ -69,7 +98,11 @@ pub async fn cpu(bench: &Bench<'_>, database: Database, quota: Quota, goal: f64)
     let stores = Stores::start(bench, database).await?;
     let rivals = Rivals::start(bench, &stores, quota).await?;
     let [ours, theirs] = rivals.clients().await?;
-    let processes = [vec![&rivals.envoy.process, &rivals.keyward.process], stores.processes()].concat();
+    let processes = [
+        vec![&rivals.envoy.process, &rivals.keyward.process],
+        stores.processes(),
+    ]
+    .concat();
     let round = async || {
         let requests = ours.flat_out(bench.round()).await?;
         rivals.stored(&ours).await.map(|()| requests)
@@ -79,15 +112,32 @@ pub async fn cpu(bench: &Bench<'_>, database: Database, quota: Quota, goal: f64)
         sleep(LOG_DELAY).await;
         Ok(requests)
     };
-    let baseline = async || cpu_per_request(&[&rivals.noop_envoy.process, &rivals.noop.process], noop_round()).await;
-    let rounds = bench.interleave(async || cpu_per_request(&processes, round()).await, baseline).await?;
+    let baseline = async || {
+        cpu_per_request(
+            &[&rivals.noop_envoy.process, &rivals.noop.process],
+            noop_round(),
+        )
+        .await
+    };
+    let rounds = bench
+        .interleave(
+            async || cpu_per_request(&processes, round()).await,
+            baseline,
+        )
+        .await?;
     rivals.keyward.verify_quotas().await?;
 
     // The costs are Envoy's, Keyward's, and in a fleet Redis's and PostgreSQL's.
-    let pairs: Vec<_> = rounds.iter().map(|(costs, _)| (costs[1] + costs.get(2).unwrap_or(&0.0), costs[0])).collect();
+    let pairs: Vec<_> = rounds
+        .iter()
+        .map(|(costs, _)| (costs[1] + costs.get(2).unwrap_or(&0.0), costs[0]))
+        .collect();
     let cost = |index: usize| figure(median(rounds.iter().map(|(costs, _)| costs[index])));
     let row = |kind| {
-        let work = format!("Whole request, {kind}, {}, against Envoy's CPU", quota.calls());
+        let work = format!(
+            "Whole request, {kind}, {}, against Envoy's CPU",
+            quota.calls()
+        );
         Row::ratio(work, Goal::AtMost(goal), &pairs, "µs")
     };
     let row = match database {
@@ -98,8 +148,13 @@ pub async fn cpu(bench: &Bench<'_>, database: Database, quota: Quota, goal: f64)
             cost(3)
         )),
     };
-    let noop = |pick: fn(&[f64]) -> f64| figure(median(rounds.iter().map(|(_, costs)| pick(costs))));
-    let (share, own, envoy) = (noop(|costs| costs[1] / costs[0]), noop(|costs| costs[1]), noop(|costs| costs[0]));
+    let noop =
+        |pick: fn(&[f64]) -> f64| figure(median(rounds.iter().map(|(_, costs)| pick(costs))));
+    let (share, own, envoy) = (
+        noop(|costs| costs[1] / costs[0]),
+        noop(|costs| costs[1]),
+        noop(|costs| costs[0]),
+    );
     bench.add(row.note(format!("the no-op has {share}×, {own} against {envoy} µs")));
     Ok(())
 }
@@ -108,19 +163,33 @@ pub async fn latency(bench: &Bench<'_>, quota: Quota) -> Result<()> {
     let rivals = Rivals::start(bench, &Stores::Embedded, quota).await?;
     let [ours, theirs] = rivals.clients().await?;
     // Longer than other rounds, so that each holds several of the sink's flushes and enough requests for a p99.
-    let (rate, length) = (theirs.top_rate(bench.round()).await? / 2.0, bench.round() * 3);
+    let (rate, length) = (
+        theirs.top_rate(bench.round()).await? / 2.0,
+        bench.round() * 3,
+    );
     let round = async || {
         let latencies = ours.paced(rate, length).await?;
         rivals.stored(&ours).await.map(|()| latencies)
     };
-    let rounds = bench.interleave(round, async || theirs.paced(rate, length).await).await?;
+    let rounds = bench
+        .interleave(round, async || theirs.paced(rate, length).await)
+        .await?;
     rivals.keyward.verify_quotas().await?;
 
     for (percent, goal) in [(99, Goal::AtMost(1.2)), (50, Goal::None)] {
         let of = |latencies: &[f64]| percentile(latencies.iter().copied(), percent);
-        let pairs: Vec<_> = rounds.iter().map(|(ours, theirs)| (of(ours), of(theirs))).collect();
-        let work = format!("p{percent} through Envoy, {}, against the no-op", quota.calls());
-        bench.add(Row::ratio(work, goal, &pairs, "µs").note(format!("{} requests a second", figure(rate))));
+        let pairs: Vec<_> = rounds
+            .iter()
+            .map(|(ours, theirs)| (of(ours), of(theirs)))
+            .collect();
+        let work = format!(
+            "p{percent} through Envoy, {}, against the no-op",
+            quota.calls()
+        );
+        bench.add(
+            Row::ratio(work, goal, &pairs, "µs")
+                .note(format!("{} requests a second", figure(rate))),
+        );
     }
     Ok(())
 }

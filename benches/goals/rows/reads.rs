@@ -32,40 +32,88 @@ impl Read<'_> {
             let answer = self.client.call("GET", &self.path, String::new()).await?;
             times.push(asked.elapsed().as_secs_f64() * 1e3);
             let found = (self.tally)(
-                &serde_json::from_slice(&answer).unwrap_or_else(|_| String::from_utf8_lossy(&answer).into()),
+                &serde_json::from_slice(&answer)
+                    .unwrap_or_else(|_| String::from_utf8_lossy(&answer).into()),
             )?;
-            ensure!(found == self.expected, "{} gave {found}, and not {}", self.path, self.expected);
+            ensure!(
+                found == self.expected,
+                "{} gave {found}, and not {}",
+                self.path,
+                self.expected
+            );
         }
         Ok(median(times))
     }
 }
 
-async fn compare(bench: &Bench<'_>, work: String, goal: Goal, [large, small]: [Read<'_>; 2]) -> Result<()> {
-    let pairs = bench.interleave(async || large.time(bench).await, async || small.time(bench).await).await?;
+async fn compare(
+    bench: &Bench<'_>,
+    work: String,
+    goal: Goal,
+    [large, small]: [Read<'_>; 2],
+) -> Result<()> {
+    let pairs = bench
+        .interleave(
+            async || large.time(bench).await,
+            async || small.time(bench).await,
+        )
+        .await?;
     bench.add(Row::ratio(work, goal, &pairs, "ms"));
     Ok(())
 }
 
 pub async fn lists(bench: &Bench<'_>, database: Database) -> Result<()> {
     let (stores, size) = (Stores::start(bench, database).await?, bench.size(1_000_000));
-    let servers = [with_keys(bench, &stores, size).await?, with_keys(bench, &stores, 1_000).await?];
+    let servers = [
+        with_keys(bench, &stores, size).await?,
+        with_keys(bench, &stores, 1_000).await?,
+    ];
     let pages = [
         ("First page of keys", "", Goal::AtMost(2.0), PAGE),
-        ("Middle page of keys", "cursor=MIDDLE", Goal::AtMost(2.0), PAGE),
-        ("Page of revoked keys", "status=revoked", Goal::AtMost(2.0), PAGE),
+        (
+            "Middle page of keys",
+            "cursor=MIDDLE",
+            Goal::AtMost(2.0),
+            PAGE,
+        ),
+        (
+            "Page of revoked keys",
+            "status=revoked",
+            Goal::AtMost(2.0),
+            PAGE,
+        ),
         ("Search that matches no key", "q=nothing", Goal::None, 0),
     ];
     for (what, query, goal, expected) in pages {
         let reads = servers.each_ref().map(|(keyward, middle)| {
             let path = format!("{W}/keys?{}", query.replace("MIDDLE", middle));
-            Read { client: &keyward.admin, path, tally: |page| Ok(list(page, "items")?.len()), expected }
+            Read {
+                client: &keyward.admin,
+                path,
+                tally: |page| Ok(list(page, "items")?.len()),
+                expected,
+            }
         });
-        compare(bench, format!("{what}, {database}, {} against 1,000", count(size)), goal, reads).await?;
+        compare(
+            bench,
+            format!("{what}, {database}, {} against 1,000", count(size)),
+            goal,
+            reads,
+        )
+        .await?;
     }
-    let visitors = [servers[0].0.admin.signed_in().await?, servers[1].0.admin.signed_in().await?];
+    let visitors = [
+        servers[0].0.admin.signed_in().await?,
+        servers[1].0.admin.signed_in().await?,
+    ];
     for (what, page, expected) in [("keys", "keys", 50), ("overview", "usage", 10)] {
-        let rows: fn(&Value) -> _ =
-            |page| Ok(page.as_str().unwrap_or_default().matches("data-label=\"Status\"").count());
+        let rows: fn(&Value) -> _ = |page| {
+            Ok(page
+                .as_str()
+                .unwrap_or_default()
+                .matches("data-label=\"Status\"")
+                .count())
+        };
         let reads = visitors.each_ref().map(|client| Read {
             client,
             path: format!("/console/w/acme/{page}"),
@@ -74,7 +122,10 @@ pub async fn lists(bench: &Bench<'_>, database: Database) -> Result<()> {
         });
         compare(
             bench,
-            format!("The console's {what}, {database}, {} against 1,000", count(size)),
+            format!(
+                "The console's {what}, {database}, {} against 1,000",
+                count(size)
+            ),
             Goal::AtMost(2.0),
             reads,
         )
@@ -85,44 +136,87 @@ pub async fn lists(bench: &Bench<'_>, database: Database) -> Result<()> {
 
 /// Returns the cursor of the middle page too. The revoked keys are the oldest, so a scan would find them last.
 async fn with_keys(bench: &Bench<'_>, stores: &Stores, keys: usize) -> Result<(Keyward, String)> {
-    let keyward = Keyward::empty(bench, Setup { keys, stores, ..Setup::default() }).await?;
+    let keyward = Keyward::empty(
+        bench,
+        Setup {
+            keys,
+            stores,
+            ..Setup::default()
+        },
+    )
+    .await?;
     keyward.import(0..PAGE).await?;
     for key in list(&keyward.admin.get(&format!("{W}/keys")).await?, "items")? {
-        keyward.admin.send("POST", &format!("{W}/keys/{}/revoke", text(key, "id")?), "").await?;
+        keyward
+            .admin
+            .send("POST", &format!("{W}/keys/{}/revoke", text(key, "id")?), "")
+            .await?;
     }
     keyward.import(PAGE..keys / 2).await?;
-    let middle = text(&keyward.admin.get(&format!("{W}/keys?limit=1")).await?, "next_cursor")?.to_owned();
+    let middle = text(
+        &keyward.admin.get(&format!("{W}/keys?limit=1")).await?,
+        "next_cursor",
+    )?
+    .to_owned();
     keyward.import(keys / 2..keys).await?;
     Ok((keyward, middle))
 }
 
 pub async fn reports(bench: &Bench<'_>, database: Database) -> Result<()> {
-    let (stores, sizes) = (Stores::start(bench, database).await?, [10_000_000, 1_000_000].map(|full| bench.size(full)));
-    let servers = [with_usage(bench, &stores, sizes[0]).await?, with_usage(bench, &stores, sizes[1]).await?];
+    let (stores, sizes) = (
+        Stores::start(bench, database).await?,
+        [10_000_000, 1_000_000].map(|full| bench.size(full)),
+    );
+    let servers = [
+        with_usage(bench, &stores, sizes[0]).await?,
+        with_usage(bench, &stores, sizes[1]).await?,
+    ];
     let total: fn(&Value) -> _ = |report| number(&report["statistics"], "total_requests");
     let reports = [
         ("A key's usage", "keys/KEY/usage", total),
         ("A workspace's usage", "usage", total),
-        ("Daily usage", "usage/daily", |report| sum(report, "read_count")),
+        ("Daily usage", "usage/daily", |report| {
+            sum(report, "read_count")
+        }),
         ("A bill", "usage/billing", |report| sum(report, "requests")),
     ];
     for (what, path, tally) in reports {
-        let reads = servers.each_ref().map(|Used { keyward, key, of_key, this_month, all }| {
-            let expected = match path {
-                "keys/KEY/usage" => *of_key,
-                "usage/billing" => *this_month,
-                _ => *all,
-            };
-            Read { client: &keyward.admin, path: format!("{W}/{}", path.replace("KEY", key)), tally, expected }
-        });
-        let work = format!("{what}, {database}, {} requests against {}", count(sizes[0]), count(sizes[1]));
+        let reads = servers.each_ref().map(
+            |Used {
+                 keyward,
+                 key,
+                 of_key,
+                 this_month,
+                 all,
+             }| {
+                let expected = match path {
+                    "keys/KEY/usage" => *of_key,
+                    "usage/billing" => *this_month,
+                    _ => *all,
+                };
+                Read {
+                    client: &keyward.admin,
+                    path: format!("{W}/{}", path.replace("KEY", key)),
+                    tally,
+                    expected,
+                }
+            },
+        );
+        let work = format!(
+            "{what}, {database}, {} requests against {}",
+            count(sizes[0]),
+            count(sizes[1])
+        );
         compare(bench, work, Goal::AtMost(2.0), reads).await?;
     }
     Ok(())
 }
 
 fn sum(report: &Value, column: &str) -> Result<usize> {
-    list(report, "items")?.iter().map(|item| number(item, column)).sum()
+    list(report, "items")?
+        .iter()
+        .map(|item| number(item, column))
+        .sum()
 }
 
 /// A server with a history, one of its keys, and the requests in that history.
@@ -136,13 +230,31 @@ struct Used {
 
 async fn with_usage(bench: &Bench<'_>, stores: &Stores, all: usize) -> Result<Used> {
     // Reports do not read raw rows, and writing them would take most of the time.
-    let setup = Setup { config: "usage: {raw_sample_percent: 0}", stores, ..Setup::default() };
+    let setup = Setup {
+        config: "usage: {raw_sample_percent: 0}",
+        stores,
+        ..Setup::default()
+    };
     let keyward = Keyward::seeded(bench, setup).await?;
-    Feed::new(&keyward).await?.history(DAYS as i64, all / DAYS).await?;
+    Feed::new(&keyward)
+        .await?
+        .history(DAYS as i64, all / DAYS)
+        .await?;
 
     let newest = keyward.admin.get(&format!("{W}/usage?limit=1")).await?;
-    let (key, of_key) = (text(&newest["keys"][0], "id")?.to_owned(), number(&newest["keys"][0], "total_requests")?);
+    let (key, of_key) = (
+        text(&newest["keys"][0], "id")?.to_owned(),
+        number(&newest["keys"][0], "total_requests")?,
+    );
     ensure!(of_key > 0, "the newest key has no usage");
-    let today = jiff::tz::Offset::UTC.to_datetime(jiff::Timestamp::now()).day() as usize;
-    Ok(Used { keyward, key, of_key, this_month: all / DAYS * today.min(DAYS), all })
+    let today = jiff::tz::Offset::UTC
+        .to_datetime(jiff::Timestamp::now())
+        .day() as usize;
+    Ok(Used {
+        keyward,
+        key,
+        of_key,
+        this_month: all / DAYS * today.min(DAYS),
+        all,
+    })
 }

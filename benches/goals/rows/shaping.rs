@@ -4,7 +4,9 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, bail, ensure};
 use envoy_types::pb::envoy::config::core::v3::{HeaderMap, HeaderValue, Metadata};
-use envoy_types::pb::envoy::service::auth::v3::attribute_context::{HttpRequest, Request as Attributes};
+use envoy_types::pb::envoy::service::auth::v3::attribute_context::{
+    HttpRequest, Request as Attributes,
+};
 use envoy_types::pb::envoy::service::auth::v3::authorization_client::AuthorizationClient;
 use envoy_types::pb::envoy::service::auth::v3::{AttributeContext, CheckRequest};
 use envoy_types::pb::envoy::service::ext_proc::v3::external_processor_client::ExternalProcessorClient;
@@ -38,34 +40,64 @@ struct Rig {
 
 impl Rig {
     async fn start(bench: &Bench<'_>) -> Result<Self> {
-        let keyward = Keyward::empty(bench, Setup { config: ROUTES, routes: 0, ..Setup::default() }).await?;
+        let keyward = Keyward::empty(
+            bench,
+            Setup {
+                config: ROUTES,
+                routes: 0,
+                ..Setup::default()
+            },
+        )
+        .await?;
         let mut fields = json!({"name": "partner"});
         for kind in ["historical", "live"] {
-            let profile =
-                json!({"version": 1, "enabled": true, "identity_redaction": {"playerId": "hash", "teamLabel": true}});
+            let profile = json!({"version": 1, "enabled": true, "identity_redaction": {"playerId": "hash", "teamLabel": true}});
             let made = keyward
                 .admin
-                .send("POST", &format!("{W}/profiles/{kind}"), json!({"name": "p", "profile": profile}))
+                .send(
+                    "POST",
+                    &format!("{W}/profiles/{kind}"),
+                    json!({"name": "p", "profile": profile}),
+                )
                 .await?;
             fields[format!("{kind}_profile")] = made["id"].clone();
         }
-        let key = text(&keyward.admin.send("POST", &format!("{W}/keys"), fields).await?, "key")?.into();
+        let key = text(
+            &keyward
+                .admin
+                .send("POST", &format!("{W}/keys"), fields)
+                .await?,
+            "key",
+        )?
+        .into();
         let endpoint = Channel::from_shared(format!("http://{}", keyward.addr()))?;
-        Ok(Self { key, checks: endpoint.connect().await?, shaping: endpoint.connect().await?, keyward })
+        Ok(Self {
+            key,
+            checks: endpoint.connect().await?,
+            shaping: endpoint.connect().await?,
+            keyward,
+        })
     }
 
     /// Returns the metadata that Envoy would pass on.
     async fn check(&self, path: &str) -> Result<Struct> {
         let headers = [("x-api-key".into(), self.key.clone())].into();
-        let http = Some(HttpRequest { method: "GET".into(), path: path.into(), headers, ..HttpRequest::default() });
+        let http = Some(HttpRequest {
+            method: "GET".into(),
+            path: path.into(),
+            headers,
+            ..HttpRequest::default()
+        });
         let context_extensions = [("keyward_shaping".into(), "true".into())].into();
         let attributes = Some(AttributeContext {
             request: Some(Attributes { http, time: None }),
             context_extensions,
             ..AttributeContext::default()
         });
-        let answer =
-            AuthorizationClient::new(self.checks.clone()).check(CheckRequest { attributes }).await?.into_inner();
+        let answer = AuthorizationClient::new(self.checks.clone())
+            .check(CheckRequest { attributes })
+            .await?
+            .into_inner();
         answer
             .dynamic_metadata
             .filter(|metadata| metadata.fields.contains_key("shaping"))
@@ -73,19 +105,40 @@ impl Rig {
     }
 
     /// Sends the response's headers and its body, if there is one, and leaves the stream open.
-    async fn open(&self, path: &str, content_type: &str, body: &[u8]) -> Result<Streaming<ProcessingResponse>> {
-        let filter_metadata = [("envoy.filters.http.ext_authz".into(), self.check(path).await?)].into();
+    async fn open(
+        &self,
+        path: &str,
+        content_type: &str,
+        body: &[u8],
+    ) -> Result<Streaming<ProcessingResponse>> {
+        let filter_metadata = [(
+            "envoy.filters.http.ext_authz".into(),
+            self.check(path).await?,
+        )]
+        .into();
         let header = |(name, value): (&str, &str)| HeaderValue {
             key: name.into(),
             value: String::new(),
             raw_value: value.into(),
         };
-        let headers =
-            Some(HeaderMap { headers: [(":status", "200"), ("content-type", content_type)].map(header).into() });
-        let message = |request| ProcessingRequest { request: Some(request), ..ProcessingRequest::default() };
-        let head = message(Request::ResponseHeaders(HttpHeaders { headers, ..HttpHeaders::default() }));
+        let headers = Some(HeaderMap {
+            headers: [(":status", "200"), ("content-type", content_type)]
+                .map(header)
+                .into(),
+        });
+        let message = |request| ProcessingRequest {
+            request: Some(request),
+            ..ProcessingRequest::default()
+        };
+        let head = message(Request::ResponseHeaders(HttpHeaders {
+            headers,
+            ..HttpHeaders::default()
+        }));
         let mut messages = vec![ProcessingRequest {
-            metadata_context: Some(Metadata { filter_metadata, ..Metadata::default() }),
+            metadata_context: Some(Metadata {
+                filter_metadata,
+                ..Metadata::default()
+            }),
             ..head
         }];
         let chunks = body.chunks(1 << 18);
@@ -104,12 +157,17 @@ impl Rig {
     }
 
     async fn shape(&self, body: &[u8]) -> Result<Vec<u8>> {
-        let (mut replies, mut shaped) = (self.open("/stats", "application/json", body).await?, Vec::new());
+        let (mut replies, mut shaped) = (
+            self.open("/stats", "application/json", body).await?,
+            Vec::new(),
+        );
         loop {
             match replies.message().await?.and_then(|reply| reply.response) {
                 Some(Response::ResponseHeaders(_)) => {}
                 Some(Response::ResponseBody(reply)) => {
-                    let mutation = reply.response.and_then(|common| common.body_mutation?.mutation);
+                    let mutation = reply
+                        .response
+                        .and_then(|common| common.body_mutation?.mutation);
                     let Some(body_mutation::Mutation::StreamedResponse(piece)) = mutation else {
                         bail!("a reply has no body")
                     };
@@ -132,7 +190,11 @@ fn records(bytes: usize) -> Vec<u8> {
             "score": n, "accuracy": 0.5, "tags": ["ranked", "solo"], "position": {"x": n % 100, "y": n % 50}, "matchCompleted": true,
         })
     };
-    (0..bytes / 200).map(record).collect::<Value>().to_string().into()
+    (0..bytes / 200)
+        .map(record)
+        .collect::<Value>()
+        .to_string()
+        .into()
 }
 
 pub async fn bodies(bench: &Bench<'_>) -> Result<()> {
@@ -150,7 +212,10 @@ pub async fn bodies(bench: &Bench<'_>) -> Result<()> {
         let shaping = async || {
             let work = async {
                 for _ in 0..times {
-                    ensure!(rig.shape(&body).await? == expected, "the same body came out differently");
+                    ensure!(
+                        rig.shape(&body).await? == expected,
+                        "the same body came out differently"
+                    );
                 }
                 Ok(times)
             };
@@ -163,8 +228,15 @@ pub async fn bodies(bench: &Bench<'_>) -> Result<()> {
             }
             Ok(began.elapsed().as_secs_f64() * 1e3 / times as f64)
         };
-        let work = format!("Shaping {mebibytes} MiB with its transport, against a `serde_json` parse and print");
-        bench.add(Row::ratio(work, Goal::AtMost(2.0), &bench.interleave(shaping, plain).await?, "ms"));
+        let work = format!(
+            "Shaping {mebibytes} MiB with its transport, against a `serde_json` parse and print"
+        );
+        bench.add(Row::ratio(
+            work,
+            Goal::AtMost(2.0),
+            &bench.interleave(shaping, plain).await?,
+            "ms",
+        ));
     }
 
     let p99 = async || {
@@ -183,8 +255,15 @@ pub async fn bodies(bench: &Bench<'_>) -> Result<()> {
             failed = async { loop { if let Err(error) = rig.shape(&large).await { break error } } } => Err(failed),
         }
     };
-    let pairs = bench.interleave(beside_shaping, async || p99().await).await?;
-    bench.add(Row::ratio("p99 of a Check while 15 MiB bodies are shaped, against none", Goal::None, &pairs, "µs"));
+    let pairs = bench
+        .interleave(beside_shaping, async || p99().await)
+        .await?;
+    bench.add(Row::ratio(
+        "p99 of a Check while 15 MiB bodies are shaped, against none",
+        Goal::None,
+        &pairs,
+        "µs",
+    ));
     Ok(())
 }
 
@@ -193,7 +272,10 @@ pub async fn idle_streams(bench: &Bench<'_>) -> Result<()> {
     for _ in 0..=1_000 {
         let mut replies = rig.open("/live", "text/event-stream", b"").await?;
         ensure!(
-            matches!(replies.message().await?.and_then(|reply| reply.response), Some(Response::ResponseHeaders(_))),
+            matches!(
+                replies.message().await?.and_then(|reply| reply.response),
+                Some(Response::ResponseHeaders(_))
+            ),
             "a stream was refused"
         );
         streams.push(replies);

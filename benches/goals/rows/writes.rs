@@ -24,30 +24,66 @@ pub async fn import(bench: &Bench<'_>, database: Database) -> Result<()> {
     // Whole batches at either size, so that the ratio means the same under `--quick`.
     let small = bench.size(10_000).max(1_000);
     let seconds = async |keys| {
-        let keyward = Keyward::empty(bench, Setup { keys, stores: &stores, ..Setup::default() }).await?;
+        let keyward = Keyward::empty(
+            bench,
+            Setup {
+                keys,
+                stores: &stores,
+                ..Setup::default()
+            },
+        )
+        .await?;
         let began = Instant::now();
-        keyward.import(0..keys).await.map(|()| began.elapsed().as_secs_f64())
+        keyward
+            .import(0..keys)
+            .await
+            .map(|()| began.elapsed().as_secs_f64())
     };
-    let pairs = bench.interleave(async || seconds(10 * small).await, async || seconds(small).await).await?;
-    let work = format!("Import, {database}, {} keys against {}", count(10 * small), count(small));
+    let pairs = bench
+        .interleave(
+            async || seconds(10 * small).await,
+            async || seconds(small).await,
+        )
+        .await?;
+    let work = format!(
+        "Import, {database}, {} keys against {}",
+        count(10 * small),
+        count(small)
+    );
     bench.add(Row::ratio(work, Goal::AtMost(12.0), &pairs, "s"));
     Ok(())
 }
 
 pub async fn ingest(bench: &Bench<'_>, database: Database) -> Result<()> {
     let stores = Stores::start(bench, database).await?;
-    let keyward = Keyward::seeded(bench, Setup { keys: KEYS, stores: &stores, ..Setup::default() }).await?;
-    let (feed, envoy) = (Feed::new(&keyward).await?, Envoy::start(bench, keyward.addr()).await?);
+    let keyward = Keyward::seeded(
+        bench,
+        Setup {
+            keys: KEYS,
+            stores: &stores,
+            ..Setup::default()
+        },
+    )
+    .await?;
+    let (feed, envoy) = (
+        Feed::new(&keyward).await?,
+        Envoy::start(bench, keyward.addr()).await?,
+    );
     let client = Client::new(envoy.addr(), &keyward.traffic, true);
     let serve = async |length| {
         let (before, answered) = (keyward.recorded().await?, client.answered());
         let rate = client.top_rate(length).await?;
-        keyward.await_recorded(before + client.answered() - answered).await.map(|()| rate)
+        keyward
+            .await_recorded(before + client.answered() - answered)
+            .await
+            .map(|()| rate)
     };
     keyward.settle().await?;
     serve(WARM_UP).await?;
     let store = async || feed.saturate(bench.round(), &Cell::default()).await;
-    let pairs = bench.interleave(store, async || serve(bench.round()).await).await?;
+    let pairs = bench
+        .interleave(store, async || serve(bench.round()).await)
+        .await?;
     keyward.verify_quotas().await?;
     let work = format!("Entries stored, {database}, against the requests of one Envoy worker");
     bench.add(Row::ratio(work, Goal::AtLeast(2.0), &pairs, "a second"));
@@ -56,7 +92,15 @@ pub async fn ingest(bench: &Bench<'_>, database: Database) -> Result<()> {
 
 pub async fn during_ingest(bench: &Bench<'_>, database: Database) -> Result<()> {
     let stores = Stores::start(bench, database).await?;
-    let keyward = Keyward::seeded(bench, Setup { keys: KEYS, stores: &stores, ..Setup::default() }).await?;
+    let keyward = Keyward::seeded(
+        bench,
+        Setup {
+            keys: KEYS,
+            stores: &stores,
+            ..Setup::default()
+        },
+    )
+    .await?;
     let feed = Feed::new(&keyward).await?;
     keyward.settle().await?;
     let loaded = async || {
@@ -76,7 +120,10 @@ pub async fn during_ingest(bench: &Bench<'_>, database: Database) -> Result<()> 
     let rounds = bench.interleave(loaded, idle).await?;
     for (percent, what) in [(50, "Median"), (100, "Slowest")] {
         let of = |times: &[f64]| percentile(times.iter().copied(), percent);
-        let pairs: Vec<_> = rounds.iter().map(|(loaded, idle)| (of(loaded), of(idle))).collect();
+        let pairs: Vec<_> = rounds
+            .iter()
+            .map(|(loaded, idle)| (of(loaded), of(idle)))
+            .collect();
         let work = format!("{what} admin write, {database}, during flat-out ingest against idle");
         bench.add(Row::ratio(work, Goal::None, &pairs, "ms"));
     }
@@ -88,7 +135,10 @@ async fn create_keys(keyward: &Keyward, more: impl Fn() -> bool) -> Result<Vec<f
     let mut times = Vec::new();
     while more() {
         let began = Instant::now();
-        let created = keyward.admin.send("POST", &format!("{W}/keys"), json!({"name": "another"})).await?;
+        let created = keyward
+            .admin
+            .send("POST", &format!("{W}/keys"), json!({"name": "another"}))
+            .await?;
         times.push(began.elapsed().as_secs_f64() * 1e3);
         text(&created, "key")?;
         sleep(Duration::from_millis(rand::random_range(10..50))).await;

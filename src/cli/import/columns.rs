@@ -23,20 +23,31 @@ pub struct Column {
 
 /// What is left of a heading without its case, spaces and punctuation.
 pub fn squashed(heading: &str) -> String {
-    heading.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()
+    heading
+        .chars()
+        .filter(|c| c.is_alphanumeric())
+        .flat_map(char::to_lowercase)
+        .collect()
 }
 
 impl Column {
     pub fn named(heading: &str) -> Result<Self, String> {
         if StatusColumn::named(heading).is_some() {
-            return Ok(Self { path: heading.replace('.', " "), kind: Kind::Status });
+            return Ok(Self {
+                path: heading.replace('.', " "),
+                kind: Kind::Status,
+            });
         }
         let Some((outer, inner)) = heading.split_once('.') else {
-            return find(&FIELDS, heading).map(|(name, schema)| Self::new(name.into(), schema)).or_else(|reason| {
-                // `Limits Hour` and `metadata_app`.
-                let dotted = heading.split_once([' ', '_', '-']).map(|(outer, inner)| Self::entry(outer, inner));
-                dotted.and_then(Result::ok).ok_or(reason)
-            });
+            return find(&FIELDS, heading)
+                .map(|(name, schema)| Self::new(name.into(), schema))
+                .or_else(|reason| {
+                    // `Limits Hour` and `metadata_app`.
+                    let dotted = heading
+                        .split_once([' ', '_', '-'])
+                        .map(|(outer, inner)| Self::entry(outer, inner));
+                    dotted.and_then(Result::ok).ok_or(reason)
+                });
         };
         Self::entry(outer, inner)
     }
@@ -83,7 +94,10 @@ fn find<'a>(properties: &'a Value, heading: &str) -> Result<(&'a str, &'a Value)
     match all().find(|(name, _)| squashed(name) == wanted) {
         Some((name, schema)) => Ok((name, schema.pointer("/anyOf/0").unwrap_or(schema))),
         None => {
-            let nearest = suggestion(heading, &all().map(|(name, _)| name.as_str()).collect::<Vec<_>>());
+            let nearest = suggestion(
+                heading,
+                &all().map(|(name, _)| name.as_str()).collect::<Vec<_>>(),
+            );
             let advice = if nearest.is_empty() {
                 " If it says whether a key works, name it `enabled` or `revoked`. Otherwise remove it, or keep it as `metadata.NAME`."
             } else {

@@ -17,7 +17,11 @@ struct Wrapped<'a> {
 }
 
 pub fn read(text: &str, rows: &mut Rows) {
-    let lines = || (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| !line.is_empty());
+    let lines = || {
+        (1..)
+            .zip(text.lines().map(str::trim))
+            .filter(|(_, line)| !line.is_empty())
+    };
     let opening: Vec<_> = lines().take(2).collect();
     // Read line by line, one broken row does not hide those after it.
     if matches!(opening[..], [(_, first), (_, second)] if first.starts_with('{') && !first.ends_with('[') && second.starts_with('{'))
@@ -37,12 +41,17 @@ fn documents(text: &str, first_line: usize, rows: &mut Rows) {
             Err(error) => {
                 let message = error.to_string();
                 let cause = message.split(" at line ").next().unwrap_or_default();
-                let reason = format!("This is not valid JSON: {cause}, at column {}.", error.column());
+                let reason = format!(
+                    "This is not valid JSON: {cause}, at column {}.",
+                    error.column()
+                );
                 return rows.fault(first_line + error.line().saturating_sub(1), "", reason);
             }
         };
         let keys = serde_json::from_str::<Vec<&RawValue>>(document.get())
-            .or_else(|_| serde_json::from_str::<Wrapped<'_>>(document.get()).map(|wrapped| wrapped.keys))
+            .or_else(|_| {
+                serde_json::from_str::<Wrapped<'_>>(document.get()).map(|wrapped| wrapped.keys)
+            })
             .unwrap_or_else(|_| vec![document]);
         for key in keys {
             // Each key is a slice of `text`, and they come in order, so every line is counted once.
@@ -57,7 +66,11 @@ fn documents(text: &str, first_line: usize, rows: &mut Rows) {
 fn read_key(key: &RawValue, line: usize, rows: &mut Rows) {
     // The parser's own message would quote the value.
     let Ok(entries) = serde_json::Deserializer::from_str(key.get()).deserialize_map(Entries) else {
-        return rows.fault(line, "", "Expected an object with a `name`, and `sha256` or `key`.");
+        return rows.fault(
+            line,
+            "",
+            "Expected an object with a `name`, and `sha256` or `key`.",
+        );
     };
     let mut fields = Map::new();
     for (name, value) in entries {

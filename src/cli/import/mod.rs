@@ -48,8 +48,13 @@ impl Import {
             }
             ("Imported", stored)
         };
-        let mut answer = json!({"imported": tally.imported, "skipped": tally.skipped, "dry_run": self.dry_run});
-        let mut words = format!("{verb} {}. Already there: {}.", counted(tally.imported, "key"), tally.skipped);
+        let mut answer =
+            json!({"imported": tally.imported, "skipped": tally.skipped, "dry_run": self.dry_run});
+        let mut words = format!(
+            "{verb} {}. Already there: {}.",
+            counted(tally.imported, "key"),
+            tally.skipped
+        );
         if tally.revoked > 0 {
             answer["revoked"] = tally.revoked.into();
             words += &format!(" Off in the file, and so revoked: {}.", tally.revoked);
@@ -59,14 +64,21 @@ impl Import {
 
     fn read(&self) -> Result<Vec<Row>, Failure> {
         let file = self.file.display();
-        let decoded = text::read(&self.file, MAX_FILE_BYTES).and_then(|bytes| text::decode_export(&bytes));
+        let decoded =
+            text::read(&self.file, MAX_FILE_BYTES).and_then(|bytes| text::decode_export(&bytes));
         let (text, guessed) = decoded.map_err(|reason| format!("{file}: {reason}"))?;
         if guessed {
             output::note(&format!(
                 "warning: {file} is not UTF-8, so it is read as Windows-1252. If it is in another code page, save it as UTF-8."
             ));
         }
-        let is_json = match self.file.extension().unwrap_or_default().to_ascii_lowercase().to_str() {
+        let is_json = match self
+            .file
+            .extension()
+            .unwrap_or_default()
+            .to_ascii_lowercase()
+            .to_str()
+        {
             Some("json" | "jsonl" | "ndjson") => true,
             // A sheet's title may begin with a bracket.
             Some("csv" | "tsv") => false,
@@ -74,13 +86,25 @@ impl Import {
         };
         let rows = read_rows(&text, is_json);
         self.refuse(rows.faults)?;
-        if rows.good.is_empty() { Err(format!("{file} holds no keys").into()) } else { Ok(rows.good) }
+        if rows.good.is_empty() {
+            Err(format!("{file} holds no keys").into())
+        } else {
+            Ok(rows.good)
+        }
     }
 
     fn list(&self, faults: &[Fault]) {
-        for Fault { line, field, reason } in faults {
+        for Fault {
+            line,
+            field,
+            reason,
+        } in faults
+        {
             let colon = if field.is_empty() { "" } else { ": " };
-            output::note(&format!("{}:{line}: {field}{colon}{reason}", self.file.display()));
+            output::note(&format!(
+                "{}:{line}: {field}{colon}{reason}",
+                self.file.display()
+            ));
         }
     }
 
@@ -90,7 +114,11 @@ impl Import {
         }
         faults.sort_by_key(|fault| fault.line);
         self.list(&faults);
-        Err(format!("the file has {}, so nothing was imported", counted(faults.len() as u64, "problem")).into())
+        Err(format!(
+            "the file has {}, so nothing was imported",
+            counted(faults.len() as u64, "problem")
+        )
+        .into())
     }
 }
 

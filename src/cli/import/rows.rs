@@ -39,7 +39,11 @@ pub struct Rows {
 
 impl Rows {
     pub fn fault(&mut self, line: usize, field: &str, reason: impl Into<String>) {
-        self.faults.push(Fault { line, field: field.into(), reason: reason.into() });
+        self.faults.push(Fault {
+            line,
+            field: field.into(),
+            reason: reason.into(),
+        });
     }
 
     pub fn add(&mut self, line: usize, mut fields: Map<String, Value>) {
@@ -54,7 +58,9 @@ impl Rows {
         }
         if let Some(expiry) = fields.shift_remove("expires_at") {
             match dates::expiry(expiry.as_str().unwrap_or_default()) {
-                Ok(instant) => fields.extend(instant.map(|instant| ("expires_at".into(), instant.to_string().into()))),
+                Ok(instant) => fields.extend(
+                    instant.map(|instant| ("expires_at".into(), instant.to_string().into())),
+                ),
                 Err(reason) => self.fault(line, "expires_at", reason),
             }
         }
@@ -77,7 +83,9 @@ impl Rows {
     fn read_status(&mut self, line: usize, fields: &mut Map<String, Value>) {
         let mut is_off = false;
         fields.retain(|name, cell| {
-            let Some(column) = StatusColumn::named(name) else { return true };
+            let Some(column) = StatusColumn::named(name) else {
+                return true;
+            };
             match column.says_off(cell) {
                 Ok(off) => is_off |= off,
                 Err(reason) => self.fault(line, name, reason),
@@ -85,9 +93,14 @@ impl Rows {
             false
         });
         // Keeping such a column as metadata must not be a way to switch its keys on.
-        let mut metadata = fields.get("metadata").and_then(Value::as_object).into_iter().flatten();
-        is_off |= metadata
-            .any(|(name, cell)| StatusColumn::named(name).is_some_and(|column| column.says_off(cell) == Ok(true)));
+        let mut metadata = fields
+            .get("metadata")
+            .and_then(Value::as_object)
+            .into_iter()
+            .flatten();
+        is_off |= metadata.any(|(name, cell)| {
+            StatusColumn::named(name).is_some_and(|column| column.says_off(cell) == Ok(true))
+        });
         if is_off {
             fields.insert("status".into(), KeyStatus::Revoked.as_str().into());
         }
@@ -95,14 +108,24 @@ impl Rows {
 
     /// `NULL` would otherwise be a permission, a host or a header's value of that name.
     fn refuse_null_words(&mut self, line: usize, fields: &Map<String, Value>) {
-        const REASON: &str = "This is how an export prints the lack of a value. If none is meant, leave it empty.";
+        const REASON: &str =
+            "This is how an export prints the lack of a value. If none is meant, leave it empty.";
         for (name, value) in fields {
-            let mut entries = value.as_array().into_iter().flatten().filter_map(Value::as_str);
+            let mut entries = value
+                .as_array()
+                .into_iter()
+                .flatten()
+                .filter_map(Value::as_str);
             if entries.any(is_null_word) {
                 self.fault(line, name, REASON);
             }
         }
-        for (name, value) in fields.get("metadata").and_then(Value::as_object).into_iter().flatten() {
+        for (name, value) in fields
+            .get("metadata")
+            .and_then(Value::as_object)
+            .into_iter()
+            .flatten()
+        {
             if matches!(value.as_str(), Some("NULL" | "\\N")) {
                 self.fault(line, &format!("metadata.{name}"), REASON);
             }
@@ -116,7 +139,9 @@ impl Rows {
             (Some(_), Some(_)) => ("", Err("Give `sha256` or `key`, not both.".into())),
             (None, None) => ("", Err("This row has neither `sha256` nor `key`.".into())),
         };
-        let digest = digest.map_err(|reason| self.fault(line, field, reason)).ok()?;
+        let digest = digest
+            .map_err(|reason| self.fault(line, field, reason))
+            .ok()?;
         if let Some(first) = self.first_lines.get(&digest) {
             self.fault(line, field, format!("The same key is on line {first}."));
         } else {
@@ -129,7 +154,12 @@ impl Rows {
 /// The text of a key or a hash, unless a spreadsheet has taken it for a number.
 fn intact(value: &Value) -> Result<&str, String> {
     let text = value.as_str().ok_or("Expected a string.")?.trim();
-    let digits = |part: &str| !part.is_empty() && part.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'.' | b','));
+    let digits = |part: &str| {
+        !part.is_empty()
+            && part
+                .bytes()
+                .all(|byte| matches!(byte, b'0'..=b'9' | b'.' | b','))
+    };
     match text.to_ascii_uppercase().split_once("E+") {
         Some((mantissa, exponent)) if digits(mantissa) && digits(exponent) => {
             Err("A spreadsheet has rounded this to a number. Export it again, with the column formatted as text."
@@ -140,7 +170,9 @@ fn intact(value: &Value) -> Result<&str, String> {
 }
 
 fn hash(key: &str) -> Result<KeyDigest, String> {
-    let is_masked = ["***", "...", "\u{2026}", "\u{2022}"].iter().any(|mask| key.contains(mask))
+    let is_masked = ["***", "...", "\u{2026}", "\u{2022}"]
+        .iter()
+        .any(|mask| key.contains(mask))
         || key.to_ascii_lowercase().contains("xxxxxxxx")
         || key.contains("####")
         || key.contains("________");
@@ -151,11 +183,12 @@ fn hash(key: &str) -> Result<KeyDigest, String> {
     let doubt = if is_masked {
         "This looks like a masked key"
     } else if begins_with(&[
-        "$2a$", "$2b$", "$2y$", "$5$", "$6$", "$argon2", "$scrypt", "argon2$", "bcrypt$", "pbkdf2_", "sha256$",
-        "sha512$",
+        "$2a$", "$2b$", "$2y$", "$5$", "$6$", "$argon2", "$scrypt", "argon2$", "bcrypt$",
+        "pbkdf2_", "sha256$", "sha512$",
     ]) {
         "This looks like a stored hash, which would make a key of the old database's dump"
-    } else if key.contains("://") || begins_with(&["vault:", "arn:aws:", "ENC[", "[B@", "System."]) {
+    } else if key.contains("://") || begins_with(&["vault:", "arn:aws:", "ENC[", "[B@", "System."])
+    {
         "This looks like the name of a secret, and not its value"
     } else if begins_with(&["'", "\"", "=\"", "b'", "\\x"]) {
         "This still has the export's quoting around it"
@@ -166,5 +199,7 @@ fn hash(key: &str) -> Result<KeyDigest, String> {
     } else {
         return key.parse::<Plaintext>().map(|key| key.digest());
     };
-    Err(format!("{doubt}. If it is right, give its `sha256` instead."))
+    Err(format!(
+        "{doubt}. If it is right, give its `sha256` instead."
+    ))
 }

@@ -39,23 +39,36 @@ pub fn read(text: &str, rows: &mut Rows) {
             // Joined exports repeat their header, which must not become a key.
             read_row(&record, &columns, rows);
         } else if !record.headings().eq(header.headings()) {
-            return rows.fault(record.line, "", "This is a second header, with other columns. Split the file here.");
+            return rows.fault(
+                record.line,
+                "",
+                "This is a second header, with other columns. Split the file here.",
+            );
         }
     }
 }
 
 /// The records that are not empty.
 fn records(text: &str, delimiter: u8) -> impl Iterator<Item = Record<'_>> {
-    let mut reader =
-        ReaderBuilder::new().delimiter(delimiter).has_headers(false).flexible(true).from_reader(text.as_bytes());
+    let mut reader = ReaderBuilder::new()
+        .delimiter(delimiter)
+        .has_headers(false)
+        .flexible(true)
+        .from_reader(text.as_bytes());
     let next = move || {
         let (start, mut cells) = (reader.position().clone(), StringRecord::new());
         // Reading valid UTF-8 from memory into rows of any length cannot fail.
         reader.read_record(&mut cells).ok().filter(|more| *more)?;
-        let source = text.get(start.byte() as usize..reader.position().byte() as usize).unwrap_or_default();
+        let source = text
+            .get(start.byte() as usize..reader.position().byte() as usize)
+            .unwrap_or_default();
         // The reader counts the blank lines before a record as part of it.
         let line = start.line() as usize + source.bytes().take_while(|byte| *byte == b'\n').count();
-        Some(Record { line, cells, source })
+        Some(Record {
+            line,
+            cells,
+            source,
+        })
     };
     std::iter::from_fn(next).filter(|record| record.cells.iter().any(|cell| !bare(cell).is_empty()))
 }
@@ -67,7 +80,9 @@ impl Record<'_> {
 
     fn has(&self, headings: &[&str]) -> bool {
         // The length spares most cells of most rows the work.
-        self.cells.iter().any(|cell| bare(cell).len() < 16 && headings.contains(&squashed(cell).as_str()))
+        self.cells
+            .iter()
+            .any(|cell| bare(cell).len() < 16 && headings.contains(&squashed(cell).as_str()))
     }
 
     fn is_header(&self) -> bool {
@@ -80,15 +95,27 @@ impl Record<'_> {
         let mut long = self.cells.iter().filter(|cell| cell.contains('\n'));
         // So it does a file that was cut off inside quotes.
         let is_cut_off = self.source.matches('"').count() % 2 == 1
-            && self.cells.iter().next_back().is_some_and(|last| self.source.ends_with(&opened(last)));
+            && self
+                .cells
+                .iter()
+                .next_back()
+                .is_some_and(|last| self.source.ends_with(&opened(last)));
         is_cut_off || long.any(|cell| !self.source.contains(&(opened(cell) + "\"")))
     }
 }
 
 fn find_header(text: &str) -> Result<(u8, Record<'_>), (usize, &'static str)> {
     let first = |wanted: fn(&Record<'_>) -> bool| {
-        let found = |delimiter| Some((delimiter, records(text, delimiter).take(MAX_PREAMBLE).find(wanted)?));
-        DELIMITERS.into_iter().filter_map(found).min_by_key(|(_, record)| record.line)
+        let found = |delimiter| {
+            Some((
+                delimiter,
+                records(text, delimiter).take(MAX_PREAMBLE).find(wanted)?,
+            ))
+        };
+        DELIMITERS
+            .into_iter()
+            .filter_map(found)
+            .min_by_key(|(_, record)| record.line)
     };
     // Until a row is known to be the header its cells may be secrets, so these errors quote none.
     first(|record| record.is_header()).ok_or_else(|| {
@@ -106,12 +133,20 @@ fn find_header(text: &str) -> Result<(u8, Record<'_>), (usize, &'static str)> {
 fn columns(header: &Record<'_>, rows: &mut Rows) -> Vec<Option<Column>> {
     let mut columns: Vec<Option<Column>> = Vec::new();
     for heading in header.cells.iter().take(MAX_COLUMNS).map(bare) {
-        let distinct = |column: Column| match columns.iter().flatten().find(|other| other.overlaps(&column)) {
+        let distinct = |column: Column| match columns
+            .iter()
+            .flatten()
+            .find(|other| other.overlaps(&column))
+        {
             Some(other) => Err(format!("The column `{}` sets this too.", other.path)),
             None => Ok(column),
         };
         let column = (!heading.is_empty()).then(|| Column::named(heading).and_then(distinct));
-        columns.push(column.and_then(|column| column.map_err(|reason| rows.fault(header.line, heading, reason)).ok()));
+        columns.push(column.and_then(|column| {
+            column
+                .map_err(|reason| rows.fault(header.line, heading, reason))
+                .ok()
+        }));
     }
     columns
 }
@@ -121,10 +156,12 @@ fn read_row(record: &Record<'_>, columns: &[Option<Column>], rows: &mut Rows) {
     let mut fields = Map::new();
     for (index, text) in record.cells.iter().map(bare).enumerate() {
         match columns.get(index).and_then(Option::as_ref) {
-            Some(column) if !text.is_empty() || column.kind == Kind::Status => match column.kind.read(text) {
-                Ok(value) => column.put(value, &mut fields),
-                Err(reason) => rows.fault(record.line, &column.path, reason),
-            },
+            Some(column) if !text.is_empty() || column.kind == Kind::Status => {
+                match column.kind.read(text) {
+                    Ok(value) => column.put(value, &mut fields),
+                    Err(reason) => rows.fault(record.line, &column.path, reason),
+                }
+            }
             None if !text.is_empty() => {
                 let reason = format!(
                     "Column {} has a value but no heading. A cell that holds the delimiter needs quotes.",
@@ -138,7 +175,12 @@ fn read_row(record: &Record<'_>, columns: &[Option<Column>], rows: &mut Rows) {
     rows.add(record.line, fields);
 
     // A row that was cut short would lose its restrictions. One with another fault is refused anyway.
-    let missing: Vec<&str> = columns.iter().skip(record.cells.len()).flatten().map(|column| &*column.path).collect();
+    let missing: Vec<&str> = columns
+        .iter()
+        .skip(record.cells.len())
+        .flatten()
+        .map(|column| &*column.path)
+        .collect();
     if !missing.is_empty() && rows.faults.len() == earlier_faults {
         let reason = format!(
             "This row has {} cells under {} headings, and none for `{}`. If those are meant to be empty, add the delimiters.",

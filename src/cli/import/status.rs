@@ -7,7 +7,16 @@ use super::columns::squashed;
 use super::dates;
 use crate::model::time::{SECOND, Timestamp};
 
-const ON_WORDS: [&str; 8] = ["active", "activated", "enabled", "enable", "valid", "approved", "allowed", "usable"];
+const ON_WORDS: [&str; 8] = [
+    "active",
+    "activated",
+    "enabled",
+    "enable",
+    "valid",
+    "approved",
+    "allowed",
+    "usable",
+];
 const OFF_WORDS: [&str; 27] = [
     "disabled",
     "disable",
@@ -56,17 +65,31 @@ impl StatusColumn {
     pub fn named(heading: &str) -> Option<Self> {
         let heading = squashed(heading);
         let mut name = heading.as_str();
-        for prefix in ["account", "user", "consumer", "api", "key", "token", "is", "was", "soft"] {
+        for prefix in [
+            "account", "user", "consumer", "api", "key", "token", "is", "was", "soft",
+        ] {
             name = name.strip_prefix(prefix).unwrap_or(name);
         }
         let name = name.strip_suffix("flag").unwrap_or(name);
-        let is_event = |ends: &[&str]| ends.iter().filter_map(|end| name.strip_suffix(end)).any(is_off_event);
+        let is_event = |ends: &[&str]| {
+            ends.iter()
+                .filter_map(|end| name.strip_suffix(end))
+                .any(is_off_event)
+        };
         if ON_WORDS.contains(&name) {
             Some(Self::On)
         } else if OFF_WORDS.contains(&name) {
             Some(Self::Off)
-        } else if is_event(&["at", "atm", "atms", "atutc", "on", "date", "time", "timestamp"])
-            || name.strip_prefix("date").is_some_and(is_off_event)
+        } else if is_event(&[
+            "at",
+            "atm",
+            "atms",
+            "atutc",
+            "on",
+            "date",
+            "time",
+            "timestamp",
+        ]) || name.strip_prefix("date").is_some_and(is_off_event)
         {
             Some(Self::OffSince)
         } else if is_event(&["by", "reason"]) {
@@ -120,12 +143,16 @@ fn is_past_time(text: &str) -> bool {
     let now = Timestamp::now();
     let year_of = |time: Timestamp| i64::from(time.date().year());
     match (text.parse::<i64>(), dates::expiry(&text.to_uppercase())) {
-        (Ok(count), _) => (100_000_000..=now.0 / SECOND).contains(&count) || (100_000_000_000..=now.0).contains(&count),
+        (Ok(count), _) => {
+            (100_000_000..=now.0 / SECOND).contains(&count)
+                || (100_000_000_000..=now.0).contains(&count)
+        }
         (_, Ok(time)) => time.is_some_and(|time| year_of(time) > 1970 && time <= now),
         // The order of day and month makes no difference in an earlier year.
-        (_, Err(_)) => text
-            .split(['/', '.', '-', ' '])
-            .any(|part| part.parse().is_ok_and(|year| (1971..year_of(now)).contains(&year))),
+        (_, Err(_)) => text.split(['/', '.', '-', ' ']).any(|part| {
+            part.parse()
+                .is_ok_and(|year| (1971..year_of(now)).contains(&year))
+        }),
     }
 }
 
@@ -154,7 +181,11 @@ mod tests {
             ("Blocked", json!("on"), json!("off")),
             ("Disabled", json!("x"), json!("no")),
             ("deleted_at", json!("2024-01-01"), json!("NULL")),
-            ("Revocation Date", json!(1_700_000_000), json!("0001-01-01T00:00:00Z")),
+            (
+                "Revocation Date",
+                json!(1_700_000_000),
+                json!("0001-01-01T00:00:00Z"),
+            ),
             ("deleted_at_m", json!(1_700_000_000_000_i64), json!("NaT")),
             ("disabled_on", json!("01/02/2024"), json!("")),
             ("revoked_by", json!("ana"), json!("")),
@@ -162,7 +193,11 @@ mod tests {
             ("API Key Status", json!("Suspended"), json!("approved")),
             ("state", json!(false), json!("ACTIVE")),
         ] {
-            assert_eq!([read(heading, off), read(heading, on)], [Some(true), Some(false)], "{heading}");
+            assert_eq!(
+                [read(heading, off), read(heading, on)],
+                [Some(true), Some(false)],
+                "{heading}"
+            );
         }
     }
 
@@ -182,6 +217,16 @@ mod tests {
         ] {
             assert_eq!(read(heading, cell.into()), None, "{heading}: {cell}");
         }
-        assert_eq!(["key", "expired_at", "expires_at", "allowed_ips", "read_only"].map(StatusColumn::named), [None; 5]);
+        assert_eq!(
+            [
+                "key",
+                "expired_at",
+                "expires_at",
+                "allowed_ips",
+                "read_only"
+            ]
+            .map(StatusColumn::named),
+            [None; 5]
+        );
     }
 }

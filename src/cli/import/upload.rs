@@ -36,7 +36,11 @@ pub struct Upload<'a> {
 
 impl<'a> Upload<'a> {
     pub fn new(api: &'a Client, workspace: &'a str, rows: &'a [Row]) -> Self {
-        Self { api, path: ["workspaces", workspace, "keys", "import"], rows }
+        Self {
+            api,
+            path: ["workspaces", workspace, "keys", "import"],
+            rows,
+        }
     }
 
     /// What storing would do, and every row that the server would refuse.
@@ -69,10 +73,24 @@ impl<'a> Upload<'a> {
         Ok((tally, Vec::new()))
     }
 
-    fn send(&self, batch: &[Row], query: &Query<'_>, tally: &mut Tally) -> Result<Vec<Fault>, Failure> {
-        match self.post_patiently(query, &Batch { keys: batch.iter().map(|row| &*row.json).collect() }) {
+    fn send(
+        &self,
+        batch: &[Row],
+        query: &Query<'_>,
+        tally: &mut Tally,
+    ) -> Result<Vec<Fault>, Failure> {
+        match self.post_patiently(
+            query,
+            &Batch {
+                keys: batch.iter().map(|row| &*row.json).collect(),
+            },
+        ) {
             Ok(answer) => {
-                let Tally { imported, skipped, revoked } = serde_json::from_value(answer)?;
+                let Tally {
+                    imported,
+                    skipped,
+                    revoked,
+                } = serde_json::from_value(answer)?;
                 tally.imported += imported;
                 tally.skipped += skipped;
                 tally.revoked += revoked;
@@ -92,11 +110,16 @@ impl<'a> Upload<'a> {
     fn post_patiently(&self, query: &Query<'_>, batch: &Batch<'_>) -> Result<Value, Failure> {
         loop {
             let answer = self.api.post(&self.path, query, batch);
-            let Some(CallError::Refused(_, refusal)) = answer.as_ref().err().and_then(|failure| failure.downcast_ref())
+            let Some(CallError::Refused(_, refusal)) = answer
+                .as_ref()
+                .err()
+                .and_then(|failure| failure.downcast_ref())
             else {
                 return answer;
             };
-            let Some(wait) = refusal.wait else { return answer };
+            let Some(wait) = refusal.wait else {
+                return answer;
+            };
             output::note(&format!("Waiting {} s. {refusal}", wait.as_secs()));
             std::thread::sleep(wait);
         }
@@ -104,8 +127,12 @@ impl<'a> Upload<'a> {
 
     /// It draws only on a terminal.
     fn progress(&self, doing: &'static str) -> Result<ProgressBar, Failure> {
-        let style = ProgressStyle::with_template("{msg:9} {wide_bar} {human_pos}/{human_len} keys, {eta} left")?;
-        let bar = ProgressBar::new(self.rows.len() as u64).with_style(style).with_finish(ProgressFinish::AndClear);
+        let style = ProgressStyle::with_template(
+            "{msg:9} {wide_bar} {human_pos}/{human_len} keys, {eta} left",
+        )?;
+        let bar = ProgressBar::new(self.rows.len() as u64)
+            .with_style(style)
+            .with_finish(ProgressFinish::AndClear);
         bar.set_message(doing);
         Ok(bar)
     }
@@ -128,5 +155,9 @@ fn batches(mut rows: &[Row]) -> impl Iterator<Item = &[Row]> {
 fn trace(issue: &BadField, batch: &[Row]) -> Option<Fault> {
     let (index, field) = issue.path.strip_prefix("keys[")?.split_once(']')?;
     let line = batch.get(index.parse::<usize>().ok()?)?.line;
-    Some(Fault { line, field: field.trim_start_matches('.').into(), reason: issue.reason.clone() })
+    Some(Fault {
+        line,
+        field: field.trim_start_matches('.').into(),
+        reason: issue.reason.clone(),
+    })
 }

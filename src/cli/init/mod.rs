@@ -13,9 +13,18 @@ const ENVOY: &str = include_str!("../../../envoy/envoy.yaml");
 const KEYWARD: &str = include_str!("keyward.yaml");
 /// What an HTTP/2 upstream adds to the Envoy config, each with the text that it goes in front of.
 const HTTP2_PARTS: [(&str, &str); 3] = [
-    (include_str!("grpc_web_route.yaml"), "              - match: {prefix: /}\n"),
-    (include_str!("grpc_web_filters.yaml"), "          # Who is calling, and may they?"),
-    (include_str!("http2_upstream.yaml"), "    load_assignment:\n      cluster_name: upstream\n"),
+    (
+        include_str!("grpc_web_route.yaml"),
+        "              - match: {prefix: /}\n",
+    ),
+    (
+        include_str!("grpc_web_filters.yaml"),
+        "          # Who is calling, and may they?",
+    ),
+    (
+        include_str!("http2_upstream.yaml"),
+        "    load_assignment:\n      cluster_name: upstream\n",
+    ),
 ];
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -48,8 +57,11 @@ pub struct Init {
 
 /// Envoy listens on addresses only, not on names.
 fn bindable(text: &str) -> Result<ListenAddr, String> {
-    let text = text.strip_prefix("localhost:").map_or_else(|| text.to_owned(), |port| format!("127.0.0.1:{port}"));
-    text.parse::<std::net::SocketAddr>().map_err(|_| "Expected an IP address and a port, such as 0.0.0.0:8080.")?;
+    let text = text
+        .strip_prefix("localhost:")
+        .map_or_else(|| text.to_owned(), |port| format!("127.0.0.1:{port}"));
+    text.parse::<std::net::SocketAddr>()
+        .map_err(|_| "Expected an IP address and a port, such as 0.0.0.0:8080.")?;
     text.parse()
 }
 
@@ -67,30 +79,49 @@ impl Init {
     pub fn run(self) -> Result<(), Failure> {
         let keyward = KEYWARD.replace("//127.0.0.1:8080", &format!("//{}", self.listen));
         let keyward = keyward.replace("\"127.0.0.1:9191", &format!("\"{}", self.grpc_addr));
-        let files = [(self.dir.join("keyward.yaml"), keyward), (self.dir.join("envoy.yaml"), self.envoy())];
-        if let Some((taken, _)) = files.iter().find(|(path, _)| path.symlink_metadata().is_ok()) {
-            return Err(format!("{} exists already, so nothing was written", taken.display()).into());
+        let files = [
+            (self.dir.join("keyward.yaml"), keyward),
+            (self.dir.join("envoy.yaml"), self.envoy()),
+        ];
+        if let Some((taken, _)) = files
+            .iter()
+            .find(|(path, _)| path.symlink_metadata().is_ok())
+        {
+            return Err(
+                format!("{} exists already, so nothing was written", taken.display()).into(),
+            );
         }
         for (path, text) in &files {
-            let written =
-                fs::create_dir_all(&self.dir).and_then(|()| File::create_new(path)?.write_all(text.as_bytes()));
+            let written = fs::create_dir_all(&self.dir)
+                .and_then(|()| File::create_new(path)?.write_all(text.as_bytes()));
             written.map_err(|error| format!("cannot write {}: {error}", path.display()))?;
         }
         let [keyward, envoy] = files.each_ref().map(|(path, _)| path.display());
-        println!("Wrote {keyward} and {envoy}. Start both:\n\n  keyward serve --config {keyward}\n  envoy -c {envoy}");
+        println!(
+            "Wrote {keyward} and {envoy}. Start both:\n\n  keyward serve --config {keyward}\n  envoy -c {envoy}"
+        );
         Ok(())
     }
 
     fn envoy(&self) -> String {
-        let marks = [("# listen", &self.listen), ("# upstream", &self.upstream), ("# grpc-addr", &self.grpc_addr)];
+        let marks = [
+            ("# listen", &self.listen),
+            ("# upstream", &self.upstream),
+            ("# grpc-addr", &self.grpc_addr),
+        ];
         let filled = |line: &str| match line
             .split_once("socket_address:")
             .zip(marks.iter().find(|(mark, _)| line.ends_with(mark)))
         {
-            Some(((indent, _), (mark, addr))) => format!("{indent}{} {mark}\n", socket_address(addr)),
+            Some(((indent, _), (mark, addr))) => {
+                format!("{indent}{} {mark}\n", socket_address(addr))
+            }
             None => format!("{line}\n"),
         };
-        let admin = self.envoy_admin.iter().map(|addr| format!("\nadmin:\n  address:\n    {}\n", socket_address(addr)));
+        let admin = self
+            .envoy_admin
+            .iter()
+            .map(|addr| format!("\nadmin:\n  address:\n    {}\n", socket_address(addr)));
         let mut config: String = ENVOY.lines().map(filled).chain(admin).collect();
         if self.upstream_protocol == Protocol::Http2 {
             for (part, next) in HTTP2_PARTS {

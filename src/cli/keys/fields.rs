@@ -39,10 +39,20 @@ struct Settings {
     #[arg(long, alias = "use-cases", value_name = "NAME=BOOL", value_delimiter = ',', value_parser = body::switch)]
     use_case: Vec<(String, bool)>,
     /// The only browser origins that it works from
-    #[arg(long, alias = "allowed-origins", value_name = "ORIGIN", value_delimiter = ',')]
+    #[arg(
+        long,
+        alias = "allowed-origins",
+        value_name = "ORIGIN",
+        value_delimiter = ','
+    )]
     allowed_origin: Vec<String>,
     /// The only addresses or CIDR blocks that it works from
-    #[arg(long, alias = "allowed-ips", value_name = "CIDR", value_delimiter = ',')]
+    #[arg(
+        long,
+        alias = "allowed-ips",
+        value_name = "CIDR",
+        value_delimiter = ','
+    )]
     allowed_ip: Vec<String>,
     /// A redirect URI. May be repeated
     #[arg(long, value_name = "URI")]
@@ -142,7 +152,10 @@ pub struct Changes {
 
 impl Changes {
     pub fn body(self) -> Result<Body, Usage> {
-        self.settings.body().with("name", self.name).into_edit(&self.clear, emptied)
+        self.settings
+            .body()
+            .with("name", self.name)
+            .into_edit(&self.clear, emptied)
     }
 }
 

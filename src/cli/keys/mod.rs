@@ -113,32 +113,58 @@ impl Filter {
             ("unused_since", &self.unused_since),
             ("expires_before", &self.expires_before),
         ];
-        filters.into_iter().filter_map(|(name, value)| Some((name, value.as_deref()?))).collect()
+        filters
+            .into_iter()
+            .filter_map(|(name, value)| Some((name, value.as_deref()?)))
+            .collect()
     }
 }
 
 fn seconds(text: &str) -> Result<u64, &'static str> {
     let units = [('s', 1), ('m', 60), ('h', 3_600), ('d', 86_400)];
-    let (count, unit) =
-        units.iter().find_map(|&(mark, unit)| Some((text.strip_suffix(mark)?, unit))).unwrap_or((text, 1));
-    count.parse::<u64>().ok().and_then(|count| count.checked_mul(unit)).ok_or("Expected a time such as 90s or 7d.")
+    let (count, unit) = units
+        .iter()
+        .find_map(|&(mark, unit)| Some((text.strip_suffix(mark)?, unit)))
+        .unwrap_or((text, 1));
+    count
+        .parse::<u64>()
+        .ok()
+        .and_then(|count| count.checked_mul(unit))
+        .ok_or("Expected a time such as 90s or 7d.")
 }
 
 impl Keys {
     pub fn run(self) -> Result<(), Failure> {
         let (api, out) = self.remote.open()?;
-        let keys = || self.workspace.slug().map(|slug| vec!["workspaces", slug, "keys"]);
+        let keys = || {
+            self.workspace
+                .slug()
+                .map(|slug| vec!["workspaces", slug, "keys"])
+        };
         match self.action {
             Action::List(filter) => out.list("keys", api.list(&keys()?, &filter.query())?, COLUMNS),
             Action::Get { id } => out.item(&api.get(&key(keys()?, &id, None)?, &[])?),
             Action::Create(new) => issued(out, &api.post(&keys()?, &[], &new.body()?)?),
-            Action::Edit { id, edit } => out.item(&api.patch(&key(keys()?, &id, None)?, &edit.body()?)?),
+            Action::Edit { id, edit } => {
+                out.item(&api.patch(&key(keys()?, &id, None)?, &edit.body()?)?)
+            }
             Action::Rotate { id, overlap } => {
                 let rotation = Body::default().with("overlap_seconds", overlap);
-                issued(out, &api.post(&key(keys()?, &id, Some("rotate"))?, &[], &rotation)?)
+                issued(
+                    out,
+                    &api.post(&key(keys()?, &id, Some("rotate"))?, &[], &rotation)?,
+                )
             }
-            Action::Revoke { id } => changed(out, "Revoked", &api.act(&key(keys()?, &id, Some("revoke"))?)?),
-            Action::Restore { id } => changed(out, "Restored", &api.act(&key(keys()?, &id, Some("restore"))?)?),
+            Action::Revoke { id } => changed(
+                out,
+                "Revoked",
+                &api.act(&key(keys()?, &id, Some("revoke"))?)?,
+            ),
+            Action::Restore { id } => changed(
+                out,
+                "Restored",
+                &api.act(&key(keys()?, &id, Some("restore"))?)?,
+            ),
             Action::Delete { id, confirm } => {
                 let path = key(keys()?, &id, None)?;
                 confirm.ask(&format!("delete the key {id} for good"))?;
@@ -152,16 +178,26 @@ impl Keys {
                     _ => "This key has no limits.".into(),
                 })
             }
-            Action::RevokeLeaked => {
-                changed(out, "Revoked", &api.post(&["keys", "revoke"], &[], &json!({"key": leaked()?.expose()}))?)
-            }
+            Action::RevokeLeaked => changed(
+                out,
+                "Revoked",
+                &api.post(
+                    &["keys", "revoke"],
+                    &[],
+                    &json!({"key": leaked()?.expose()}),
+                )?,
+            ),
             Action::Import(import) => import.run(&api, out, self.workspace.slug()?),
         }
     }
 }
 
 /// The path of one key, or of an action on it.
-fn key<'a>(mut keys: Vec<&'a str>, id: &'a str, action: Option<&'a str>) -> Result<Vec<&'a str>, Usage> {
+fn key<'a>(
+    mut keys: Vec<&'a str>,
+    id: &'a str,
+    action: Option<&'a str>,
+) -> Result<Vec<&'a str>, Usage> {
     // In a URL, a secret would reach the logs of every proxy on the way.
     if is_generated(id.as_bytes()) {
         return Err(Usage(
@@ -177,7 +213,9 @@ fn issued(out: Output, key: &Value) -> Result<(), Failure> {
     out.show(key, || {
         let mut rest = key.clone();
         let [secret, warning] = ["key", "warning"].map(|field| {
-            let taken = rest.as_object_mut().and_then(|fields| fields.shift_remove(field));
+            let taken = rest
+                .as_object_mut()
+                .and_then(|fields| fields.shift_remove(field));
             printable(&cell(&taken.unwrap_or_default()))
         });
         format!("{}\n\n{warning}\n{secret}", table::fields(&rest))
@@ -185,7 +223,13 @@ fn issued(out: Output, key: &Value) -> Result<(), Failure> {
 }
 
 fn changed(out: Output, verb: &str, key: &Value) -> Result<(), Failure> {
-    out.show(key, || printable(&format!("{verb} the key {} ({}).", cell(&key["id"]), cell(&key["name"]))))
+    out.show(key, || {
+        printable(&format!(
+            "{verb} the key {} ({}).",
+            cell(&key["id"]),
+            cell(&key["name"])
+        ))
+    })
 }
 
 /// An argument would be kept in the shell's history and shown in the list of processes.

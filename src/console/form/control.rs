@@ -14,8 +14,10 @@ impl Field {
     pub(super) fn control(&self, values: &Values, issues: &[&FieldIssue]) -> Markup {
         let (id, name) = (self.id(), self.name());
         let (text, notes_id) = (values.get(&name), format!("{id}-notes"));
-        let (invalid, example) =
-            ((!issues.is_empty()).then_some("true"), Some(&self.example).filter(|text| !text.is_empty()));
+        let (invalid, example) = (
+            (!issues.is_empty()).then_some("true"),
+            Some(&self.example).filter(|text| !text.is_empty()),
+        );
         let label = html! { label for=(id) { (self.label) } };
         let area = |text: &str, code: bool| {
             html! {
@@ -57,8 +59,17 @@ impl Field {
             },
             Kind::List(groups) => {
                 let held: Vec<&str> = values.all(&name).flat_map(words).collect();
-                let offered = |entry: &&str| groups.iter().flat_map(|(_, entries)| entries).any(|own| own == entry);
-                let rest: Vec<&str> = held.iter().copied().filter(|entry| !offered(entry)).collect();
+                let offered = |entry: &&str| {
+                    groups
+                        .iter()
+                        .flat_map(|(_, entries)| entries)
+                        .any(|own| own == entry)
+                };
+                let rest: Vec<&str> = held
+                    .iter()
+                    .copied()
+                    .filter(|entry| !offered(entry))
+                    .collect();
                 html! {
                     @if groups.is_empty() { (label) } @else {
                         p.label { (self.label) }
@@ -89,13 +100,25 @@ impl Field {
     /// Names the entry that is wrong, where the field has several.
     fn complaint(&self, values: &Values, issue: &FieldIssue) -> Markup {
         let name = self.name();
-        if let (Kind::Json, Err(error)) = (&self.kind, serde_json::from_str::<Value>(values.get(&name))) {
+        if let (Kind::Json, Err(error)) =
+            (&self.kind, serde_json::from_str::<Value>(values.get(&name)))
+        {
             return html! { "This is not JSON: " (error) "." };
         }
-        let inner = issue.path.strip_prefix(&name).unwrap_or_default().trim_start_matches('.');
-        let index = inner.strip_prefix('[').and_then(|rest| rest.split_once(']')?.0.parse::<usize>().ok());
+        let inner = issue
+            .path
+            .strip_prefix(&name)
+            .unwrap_or_default()
+            .trim_start_matches('.');
+        let index = inner
+            .strip_prefix('[')
+            .and_then(|rest| rest.split_once(']')?.0.parse::<usize>().ok());
         let entry = match (&self.kind, index) {
-            (Kind::Grants, Some(index)) => values.get(&name).lines().filter(|line| !line.trim().is_empty()).nth(index),
+            (Kind::Grants, Some(index)) => values
+                .get(&name)
+                .lines()
+                .filter(|line| !line.trim().is_empty())
+                .nth(index),
             (_, Some(index)) => values.all(&name).flat_map(words).nth(index),
             (_, None) => Some(inner).filter(|inner| !inner.is_empty()),
         };

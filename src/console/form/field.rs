@@ -14,7 +14,10 @@ pub struct Choice {
 
 impl Choice {
     pub fn new(value: impl Into<Value>, label: impl Into<String>) -> Self {
-        Self { value: value.into(), label: label.into() }
+        Self {
+            value: value.into(),
+            label: label.into(),
+        }
     }
 
     /// The empty choice.
@@ -69,9 +72,12 @@ pub(super) fn plain(value: &Value) -> String {
 pub(super) fn words(text: &str) -> impl Iterator<Item = &str> {
     let of_line = |line| {
         let is_uri = str::contains(line, ":/") && !line.contains(char::is_whitespace);
-        line.split_whitespace().map(move |word| if is_uri { word } else { word.trim_matches(',') })
+        line.split_whitespace()
+            .map(move |word| if is_uri { word } else { word.trim_matches(',') })
     };
-    lines(text).flat_map(of_line).filter(|word| !word.is_empty())
+    lines(text)
+        .flat_map(of_line)
+        .filter(|word| !word.is_empty())
 }
 
 fn lines(text: &str) -> impl Iterator<Item = &str> {
@@ -81,11 +87,20 @@ fn lines(text: &str) -> impl Iterator<Item = &str> {
 /// As a JSON string, if it would not read back otherwise.
 fn on_one_line(value: &Value) -> String {
     let text = plain(value);
-    if text.contains(['\n', '\r']) || text != text.trim() || text.starts_with('"') { value.to_string() } else { text }
+    if text.contains(['\n', '\r']) || text != text.trim() || text.starts_with('"') {
+        value.to_string()
+    } else {
+        text
+    }
 }
 
 fn joined(list: &Value, separator: &str) -> String {
-    list.as_array().into_iter().flatten().map(plain).collect::<Vec<_>>().join(separator)
+    list.as_array()
+        .into_iter()
+        .flatten()
+        .map(plain)
+        .collect::<Vec<_>>()
+        .join(separator)
 }
 
 impl Field {
@@ -97,8 +112,19 @@ impl Field {
             Kind::Pairs => Some(json!({})),
             _ => Some(Value::Null),
         };
-        let (path, narrow) = (path.split('.').map(Into::into).collect(), matches!(kind, Kind::Number));
-        Self { path, label: label.into(), hint: String::new(), example: String::new(), kind, blank, narrow }
+        let (path, narrow) = (
+            path.split('.').map(Into::into).collect(),
+            matches!(kind, Kind::Number),
+        );
+        Self {
+            path,
+            label: label.into(),
+            hint: String::new(),
+            example: String::new(),
+            kind,
+            blank,
+            narrow,
+        }
     }
 
     /// An entry of a map, whose name may hold a dot.
@@ -110,7 +136,10 @@ impl Field {
 
     /// A text that cannot be null, so that the model says what it must hold.
     pub fn required(path: &str, label: &str) -> Self {
-        Self { blank: Some("".into()), ..Self::new(path, label, Kind::Text) }
+        Self {
+            blank: Some("".into()),
+            ..Self::new(path, label, Kind::Text)
+        }
     }
 
     pub fn list(path: &str, label: &str) -> Self {
@@ -120,25 +149,42 @@ impl Field {
     /// A figure for each quota window.
     pub fn limits(map: &str, example: impl Fn(Window) -> String) -> impl Iterator<Item = Self> {
         let field = move |window: &Window| {
-            Self::new(&format!("{map}.{window}"), format!("Per {window}"), Kind::Number).example(example(*window))
+            Self::new(
+                &format!("{map}.{window}"),
+                format!("Per {window}"),
+                Kind::Number,
+            )
+            .example(example(*window))
         };
         Window::ALL.iter().map(field)
     }
 
     pub fn omit_if_blank(self) -> Self {
-        Self { blank: None, ..self }
+        Self {
+            blank: None,
+            ..self
+        }
     }
 
     pub fn hint(self, hint: impl Into<String>) -> Self {
-        Self { hint: hint.into(), ..self }
+        Self {
+            hint: hint.into(),
+            ..self
+        }
     }
 
     pub fn example(self, example: impl Into<String>) -> Self {
-        Self { example: example.into(), ..self }
+        Self {
+            example: example.into(),
+            ..self
+        }
     }
 
     pub fn narrow(self) -> Self {
-        Self { narrow: true, ..self }
+        Self {
+            narrow: true,
+            ..self
+        }
     }
 
     pub(super) fn name(&self) -> String {
@@ -154,7 +200,8 @@ impl Field {
     }
 
     pub(super) fn is_named_by(&self, path: &str) -> bool {
-        path.strip_prefix(&self.name()).is_some_and(|rest| rest.is_empty() || rest.starts_with(['.', '[']))
+        path.strip_prefix(&self.name())
+            .is_some_and(|rest| rest.is_empty() || rest.starts_with(['.', '[']))
     }
 
     pub(super) fn find<'a>(&self, body: &'a Value) -> &'a Value {
@@ -164,10 +211,19 @@ impl Field {
     /// `None` removes it.
     pub(super) fn set_in(&self, body: &mut Value, value: Option<Value>) {
         match (value, self.path.split_last()) {
-            (Some(value), _) => *self.path.iter().fold(body, |parent, name| &mut parent[name]) = value,
+            (Some(value), _) => {
+                *self
+                    .path
+                    .iter()
+                    .fold(body, |parent, name| &mut parent[name]) = value
+            }
             (None, Some((name, outer))) => {
-                let parent = outer.iter().try_fold(body, |parent, name| parent.get_mut(name));
-                parent.and_then(Value::as_object_mut).map(|fields| fields.shift_remove(name));
+                let parent = outer
+                    .iter()
+                    .try_fold(body, |parent, name| parent.get_mut(name));
+                parent
+                    .and_then(Value::as_object_mut)
+                    .map(|fields| fields.shift_remove(name));
             }
             (None, None) => {}
         }
@@ -176,23 +232,39 @@ impl Field {
     /// Whether it differs from how an untouched form would have it.
     pub(super) fn is_set(&self, values: &Values) -> bool {
         let usual = match &self.kind {
-            Kind::Select(choices) => choices.first().map(|choice| plain(&choice.value)).unwrap_or_default(),
+            Kind::Select(choices) => choices
+                .first()
+                .map(|choice| plain(&choice.value))
+                .unwrap_or_default(),
             _ => String::new(),
         };
-        values.all(&self.name()).any(|text| !text.trim().is_empty() && text != usual)
+        values
+            .all(&self.name())
+            .any(|text| !text.trim().is_empty() && text != usual)
     }
 
     /// The order of a list is the form's, and so no edit.
     pub(super) fn is_same(&self, before: Option<&Value>, after: Option<&Value>) -> bool {
-        let set = |list: Option<&Value>| Some(list?.as_array()?.iter().map(plain).collect::<BTreeSet<_>>());
+        let set = |list: Option<&Value>| {
+            Some(list?.as_array()?.iter().map(plain).collect::<BTreeSet<_>>())
+        };
         before == after || matches!(self.kind, Kind::List(_)) && set(before) == set(after)
     }
 
     /// A value in the words that the form has for it.
     pub fn describe(&self, value: &Value) -> Option<String> {
-        let choices = if let Kind::Select(choices) = &self.kind { &choices[..] } else { &[] };
-        let chosen = choices.iter().find(|choice| choice.value == *value).map(|choice| choice.label.clone());
-        chosen.or_else(|| Some(self.text_of(value))).filter(|text| !text.is_empty())
+        let choices = if let Kind::Select(choices) = &self.kind {
+            &choices[..]
+        } else {
+            &[]
+        };
+        let chosen = choices
+            .iter()
+            .find(|choice| choice.value == *value)
+            .map(|choice| choice.label.clone());
+        chosen
+            .or_else(|| Some(self.text_of(value)))
+            .filter(|text| !text.is_empty())
     }
 
     pub(super) fn text_of(&self, value: &Value) -> String {
@@ -200,10 +272,16 @@ impl Field {
         match &self.kind {
             Kind::Check => if *value == true { "on" } else { "" }.into(),
             Kind::List(_) => joined(value, "\n"),
-            Kind::Pairs => entries.map(|(name, value)| format!("{name} = {}\n", on_one_line(value))).collect(),
+            Kind::Pairs => entries
+                .map(|(name, value)| format!("{name} = {}\n", on_one_line(value)))
+                .collect(),
             Kind::Grants => {
                 let line = |grant: &Value| {
-                    format!("{}: {}\n", joined(&grant["sites"], " "), joined(&grant["permissions"], " "))
+                    format!(
+                        "{}: {}\n",
+                        joined(&grant["sites"], " "),
+                        joined(&grant["permissions"], " ")
+                    )
                 };
                 value.as_array().into_iter().flatten().map(line).collect()
             }
@@ -212,7 +290,11 @@ impl Field {
                     .filter(|(_, value)| **value != json!([]))
                     .map(|(name, value)| (name.clone(), value.clone()))
                     .collect();
-                if filled.is_empty() { String::new() } else { format!("{:#}", Value::Object(filled)) }
+                if filled.is_empty() {
+                    String::new()
+                } else {
+                    format!("{:#}", Value::Object(filled))
+                }
             }
             _ => plain(value).replace("\r\n", "\n").replace('\r', "\n"),
         }
@@ -238,7 +320,10 @@ impl Field {
                 let pairs = lines(text).map(|line| line.split_once('=').unwrap_or((line, "")));
                 pairs
                     .map(|(name, value)| {
-                        (name.trim(), serde_json::from_str(value).unwrap_or_else(|_| value.trim().to_owned()))
+                        (
+                            name.trim(),
+                            serde_json::from_str(value).unwrap_or_else(|_| value.trim().to_owned()),
+                        )
                     })
                     .collect()
             }
@@ -266,9 +351,15 @@ mod tests {
             (Kind::Number, json!(60)),
             (Kind::Paragraph, json!("two\nlines")),
             (Kind::Check, json!(false)),
-            (Kind::Select(vec![Choice::none("-"), Choice::new(true, "yes")]), json!(true)),
+            (
+                Kind::Select(vec![Choice::none("-"), Choice::new(true, "yes")]),
+                json!(true),
+            ),
             (Kind::List(Vec::new()), json!(["a:b", "https://c/d,e,"])),
-            (Kind::Pairs, json!({"app": "a = b", "empty": "", "two": "x\ntier = gold", "quoted": "\"q\"", "n": "7"})),
+            (
+                Kind::Pairs,
+                json!({"app": "a = b", "empty": "", "two": "x\ntier = gold", "quoted": "\"q\"", "n": "7"}),
+            ),
             (
                 Kind::Grants,
                 json!([{"sites": ["a", "b"], "permissions": ["c:d", "e:*"]}, {"sites": ["f"], "permissions": []}]),
@@ -276,7 +367,10 @@ mod tests {
             (Kind::Json, json!({"a": {"b": true}})),
         ] {
             let field = Field::new("f", "", kind);
-            assert_eq!(field.read(&[("f".into(), field.text_of(&value))].into_iter().collect()), Some(value));
+            assert_eq!(
+                field.read(&[("f".into(), field.text_of(&value))].into_iter().collect()),
+                Some(value)
+            );
         }
     }
 }

@@ -28,12 +28,24 @@ pub struct Group {
 }
 
 impl Group {
-    pub fn new(title: &'static str, hint: impl Into<String>, fields: impl IntoIterator<Item = Field>) -> Self {
-        Self { title, hint: hint.into(), fields: fields.into_iter().collect(), folded: false }
+    pub fn new(
+        title: &'static str,
+        hint: impl Into<String>,
+        fields: impl IntoIterator<Item = Field>,
+    ) -> Self {
+        Self {
+            title,
+            hint: hint.into(),
+            fields: fields.into_iter().collect(),
+            folded: false,
+        }
     }
 
     pub fn folded(self) -> Self {
-        Self { folded: true, ..self }
+        Self {
+            folded: true,
+            ..self
+        }
     }
 }
 
@@ -49,15 +61,34 @@ pub struct Form {
 }
 
 impl Form {
-    pub fn new(groups: Vec<Group>, initial: &Value, submit: impl Into<String>, cancel: Option<String>) -> Self {
+    pub fn new(
+        groups: Vec<Group>,
+        initial: &Value,
+        submit: impl Into<String>,
+        cancel: Option<String>,
+    ) -> Self {
         let fields = groups.iter().flat_map(|group| &group.fields);
-        let (original, initial) =
-            (initial.clone(), fields.map(|field| (field.name(), field.text_of(field.find(initial)))).collect());
-        Self { groups, initial, original, submit: submit.into(), cancel, destructive: false }
+        let (original, initial) = (
+            initial.clone(),
+            fields
+                .map(|field| (field.name(), field.text_of(field.find(initial))))
+                .collect(),
+        );
+        Self {
+            groups,
+            initial,
+            original,
+            submit: submit.into(),
+            cancel,
+            destructive: false,
+        }
     }
 
     pub fn destructive(self) -> Self {
-        Self { destructive: true, ..self }
+        Self {
+            destructive: true,
+            ..self
+        }
     }
 
     pub fn fields(&self) -> impl Iterator<Item = &Field> {
@@ -73,16 +104,25 @@ impl Form {
     }
 
     /// The fields that were edited, each with what it held and what it holds.
-    pub fn edits(&self, values: &Values) -> impl Iterator<Item = (&Field, Option<Value>, Option<Value>)> {
-        let all = self.fields().map(|field| (field, field.read(&self.initial), field.read(values)));
+    pub fn edits(
+        &self,
+        values: &Values,
+    ) -> impl Iterator<Item = (&Field, Option<Value>, Option<Value>)> {
+        let all = self
+            .fields()
+            .map(|field| (field, field.read(&self.initial), field.read(values)));
         all.filter(|(field, before, after)| !field.is_same(before.as_ref(), after.as_ref()))
     }
 
     /// The body of a PUT: the original with the edits made, so that whatever was not touched, or has no field here,
     /// stays exactly as it was.
     pub fn whole(&self, values: &Values) -> Value {
-        let kept = self.fields().map(Field::root).filter_map(|root| Some((root, self.original.get(root)?.clone())));
-        let mut body: Value = Value::Object(kept.map(|(root, value)| (root.into(), value)).collect());
+        let kept = self
+            .fields()
+            .map(Field::root)
+            .filter_map(|root| Some((root, self.original.get(root)?.clone())));
+        let mut body: Value =
+            Value::Object(kept.map(|(root, value)| (root.into(), value)).collect());
         for (field, _, after) in self.edits(values) {
             field.set_in(&mut body, after);
         }
@@ -91,9 +131,15 @@ impl Form {
 
     /// The body of a PATCH: only what holds an edit, so that nothing else is checked again.
     pub fn patch(&self, values: &Values) -> Value {
-        let (mut body, edited) =
-            (self.whole(values), self.edits(values).map(|(field, ..)| field.root()).collect::<Vec<_>>());
-        body.as_object_mut().into_iter().for_each(|fields| fields.retain(|name, _| edited.contains(&name.as_str())));
+        let (mut body, edited) = (
+            self.whole(values),
+            self.edits(values)
+                .map(|(field, ..)| field.root())
+                .collect::<Vec<_>>(),
+        );
+        body.as_object_mut()
+            .into_iter()
+            .for_each(|fields| fields.retain(|name, _| edited.contains(&name.as_str())));
         body
     }
 
@@ -113,7 +159,10 @@ impl Form {
 
     /// The page that holds the form, with what was sent and what was wrong with it.
     pub fn page(&self, visit: &Visit, page: Page, problem: Option<Problem>) -> Result<Answer> {
-        if let Some(problem) = problem.as_ref().filter(|problem| problem.code == Code::AlreadySubmitted) {
+        if let Some(problem) = problem
+            .as_ref()
+            .filter(|problem| problem.code == Code::AlreadySubmitted)
+        {
             return Err(problem.clone());
         }
         let body = self.markup(visit, problem.as_ref());
@@ -123,7 +172,12 @@ impl Form {
     fn markup(&self, visit: &Visit, problem: Option<&Problem>) -> Markup {
         let values = visit.posted.as_ref().unwrap_or(&self.initial);
         let issues = problem.map_or(&[][..], |problem| &problem.field_issues);
-        let about = |field: &Field| issues.iter().filter(|issue| field.is_named_by(&issue.path)).collect::<Vec<_>>();
+        let about = |field: &Field| {
+            issues
+                .iter()
+                .filter(|issue| field.is_named_by(&issue.path))
+                .collect::<Vec<_>>()
+        };
         let fields = |group: &Group| {
             html! {
                 @if !group.hint.is_empty() { p.hint { (prose(&group.hint)) } }

@@ -18,9 +18,13 @@ impl FromIterator<(String, String)> for Values {
 impl Values {
     pub fn of_form(encoded: &[u8]) -> Result<Self> {
         let pairs = url::form_urlencoded::parse(encoded).take(MAX_FIELDS + 1);
-        let values: Self = pairs.map(|(name, value)| (name.into_owned(), value.replace("\r\n", "\n"))).collect();
+        let values: Self = pairs
+            .map(|(name, value)| (name.into_owned(), value.replace("\r\n", "\n")))
+            .collect();
         if values.0.len() > MAX_FIELDS {
-            return Err(Code::PayloadTooLarge.because(format!("A form may have {MAX_FIELDS} fields.")));
+            return Err(
+                Code::PayloadTooLarge.because(format!("A form may have {MAX_FIELDS} fields."))
+            );
         }
         Ok(values)
     }
@@ -31,7 +35,9 @@ impl Values {
     }
 
     pub fn all<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a str> {
-        self.iter().filter(move |(found, _)| *found == name).map(|(_, value)| value)
+        self.iter()
+            .filter(move |(found, _)| *found == name)
+            .map(|(_, value)| value)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {

@@ -21,13 +21,28 @@ pub async fn list(visit: Arc<Visit>) -> Result<Answer> {
         None => visit.call.platform_audit(page).await?,
     };
     if found.items.is_empty() {
-        let advice = "Create a workspace or a plan. Each change is recorded here, with who made it.";
-        return Ok(Answer::Page(Page::new("Audit log", empty("No changes yet", advice, html! {}))));
+        let advice =
+            "Create a workspace or a plan. Each change is recorded here, with who made it.";
+        return Ok(Answer::Page(Page::new(
+            "Audit log",
+            empty("No changes yet", advice, html! {}),
+        )));
     }
     // An entry has a key's id alone, and outlives the key.
     let mut keys = HashMap::new();
-    for entry in found.items.iter().filter(|entry| entry.action.starts_with("key.")) {
-        keys.extend(visit.call.key(visit.slug(), &entry.target).await.ok().map(|key| (&entry.target, key.name)));
+    for entry in found
+        .items
+        .iter()
+        .filter(|entry| entry.action.starts_with("key."))
+    {
+        keys.extend(
+            visit
+                .call
+                .key(visit.slug(), &entry.target)
+                .await
+                .ok()
+                .map(|key| (&entry.target, key.name)),
+        );
     }
     let row = |entry: &AuditEntry| {
         let name = ["to", "from"]
@@ -41,16 +56,20 @@ pub async fn list(visit: Arc<Visit>) -> Result<Answer> {
             (changes(&entry.changes))
         };
         let actor = html! { span.actor { (entry.actor) } small { (entry.ip.as_deref().unwrap_or_default()) } };
-        vec![html! { code.tight { (entry.action) } }, target, actor, moment(entry.at, visit.now)]
+        vec![
+            html! { code.tight { (entry.action) } },
+            target,
+            actor,
+            moment(entry.at, visit.now),
+        ]
     };
     let body = html! {
         .card { (table(&["Action", "Target", "By", "When"], found.items.iter().map(row))) }
         (pager(&visit, found.next_cursor.as_deref()))
     };
-    Ok(Answer::Page(
-        Page::new("Audit log", body)
-            .lead(html! { "Every change, newest first, whether it was made here or through the REST API." }),
-    ))
+    Ok(Answer::Page(Page::new("Audit log", body).lead(
+        html! { "Every change, newest first, whether it was made here or through the REST API." },
+    )))
 }
 
 fn is_nothing(value: &Value) -> bool {
@@ -58,8 +77,17 @@ fn is_nothing(value: &Value) -> bool {
 }
 
 fn changes(changes: &Value) -> Markup {
-    let shown = |value: &Value| cut(&value.as_str().map_or_else(|| value.to_string(), Into::into), MAX_CHARS);
-    let all = changes.as_object().into_iter().flatten().map(|(name, change)| (name, &change["from"], &change["to"]));
+    let shown = |value: &Value| {
+        cut(
+            &value.as_str().map_or_else(|| value.to_string(), Into::into),
+            MAX_CHARS,
+        )
+    };
+    let all = changes
+        .as_object()
+        .into_iter()
+        .flatten()
+        .map(|(name, change)| (name, &change["from"], &change["to"]));
     let lines: Vec<_> = all
         .filter(|(_, from, to)| !is_nothing(from) || !is_nothing(to))
         .map(|(name, from, to)| {

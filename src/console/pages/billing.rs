@@ -25,17 +25,36 @@ fn month_name(at: Timestamp) -> String {
 
 async fn bill(visit: &Visit) -> Result<(Timestamp, Vec<BillingItem>)> {
     let asked = Some(visit.query.get("month")).filter(|month| !month.is_empty());
-    let query = Input::<BillingQuery>::read(&json!({"month": asked.map_or_else(|| month_name(visit.now), Into::into)}));
+    let query = Input::<BillingQuery>::read(
+        &json!({"month": asked.map_or_else(|| month_name(visit.now), Into::into)}),
+    );
     let month = query.form.month.map_or(visit.now, |month| month.0);
-    Ok((month, visit.call.billing(visit.access.as_ref().map(|access| &*access.slug), query).await?.items))
+    Ok((
+        month,
+        visit
+            .call
+            .billing(visit.access.as_ref().map(|access| &*access.slug), query)
+            .await?
+            .items,
+    ))
 }
 
 pub async fn download(visit: Arc<Visit>) -> Result<Answer> {
     let (month, items) = bill(&visit).await?;
-    let whose = visit.access.as_ref().map_or("keyward", |access| &access.slug);
+    let whose = visit
+        .access
+        .as_ref()
+        .map_or("keyward", |access| &access.slug);
     let name = format!("attachment; filename=\"{whose}-{}.csv\"", month_name(month));
     Ok(Answer::File(
-        ([(CONTENT_TYPE, "text/csv; charset=utf-8"), (CONTENT_DISPOSITION, &name)], csv(&items)).into_response(),
+        (
+            [
+                (CONTENT_TYPE, "text/csv; charset=utf-8"),
+                (CONTENT_DISPOSITION, &name),
+            ],
+            csv(&items),
+        )
+            .into_response(),
     ))
 }
 
@@ -60,7 +79,11 @@ pub async fn show(visit: Arc<Visit>) -> Result<Answer> {
             Bucket::LiveConnect => "Live connections",
             Bucket::LiveMinutes => "Live minutes",
         };
-        let tone = if item.billing_outcome == BillingOutcome::Accepted { Tone::Good } else { Tone::Plain };
+        let tone = if item.billing_outcome == BillingOutcome::Accepted {
+            Tone::Good
+        } else {
+            Tone::Plain
+        };
         vec![
             whose,
             html! { (what) },
@@ -70,7 +93,11 @@ pub async fn show(visit: Arc<Visit>) -> Result<Answer> {
         ]
     };
     let body = if items.is_empty() {
-        empty("Nothing to bill this month", "Send a request with a key. It is on the bill within seconds.", html! {})
+        empty(
+            "Nothing to bill this month",
+            "Send a request with a key. It is on the bill within seconds.",
+            html! {},
+        )
     } else {
         html! {
             (figures([("Billable units", count(items.iter().map(units).sum())), ("Requests", count(items.iter().map(|item| item.requests).sum()))]))
@@ -80,6 +107,8 @@ pub async fn show(visit: Arc<Visit>) -> Result<Answer> {
     };
     let lead = html! { "Only accepted requests are billable. Months are in UTC." };
     Ok(Answer::Page(
-        Page::new(format!("Bill for {}", month.date().strftime("%B %Y")), body).lead(lead).actions(actions),
+        Page::new(format!("Bill for {}", month.date().strftime("%B %Y")), body)
+            .lead(lead)
+            .actions(actions),
     ))
 }

@@ -14,32 +14,60 @@ use crate::model::explain::{Explanation, Outcome, Step};
 use crate::model::form::Input;
 
 pub async fn ask(visit: Arc<Visit>) -> Result<Answer> {
-    let mut keys = visit.call.keys(visit.slug(), Input::read(&json!({}))).await?.items;
+    let mut keys = visit
+        .call
+        .keys(visit.slug(), Input::read(&json!({})))
+        .await?
+        .items;
     require(visit.standing.writes)?;
     let named = visit.posted.as_ref().unwrap_or(&visit.query).get("key_id");
-    if !keys.iter().any(|key| &*key.id == named) && named.parse::<crate::model::names::KeyId>().is_ok() {
+    if !keys.iter().any(|key| &*key.id == named)
+        && named.parse::<crate::model::names::KeyId>().is_ok()
+    {
         keys.extend(visit.call.key(visit.slug(), named).await.ok());
     }
-    let fixed = visit.policy.static_keys.values().filter(|key| &*key.workspace == visit.slug()).take(100);
-    let choices: Vec<_> = (keys.iter().map(|key| Choice::new(&*key.id, format!("{} ({}…)", key.name, key.prefix))))
-        .chain(fixed.map(|key| Choice::new(&*key.rules.id, format!("{} (static)", key.rules.id))))
-        .collect();
+    let fixed = visit
+        .policy
+        .static_keys
+        .values()
+        .filter(|key| &*key.workspace == visit.slug())
+        .take(100);
+    let choices: Vec<_> = (keys
+        .iter()
+        .map(|key| Choice::new(&*key.id, format!("{} ({}…)", key.name, key.prefix))))
+    .chain(fixed.map(|key| Choice::new(&*key.rules.id, format!("{} (static)", key.rules.id))))
+    .collect();
     if choices.is_empty() {
         let add = html! { a.button.primary href=(visit.link("/keys/new")) { "New key" } };
         return Ok(Answer::Page(Page::new(
             "Explain",
-            empty("No keys yet", "Create a key, then try any request with it here.", add),
+            empty(
+                "No keys yet",
+                "Create a key, then try any request with it here.",
+                add,
+            ),
         )));
     }
-    let text = |path, label, example| Field::new(path, label, Kind::Text).example(example).narrow().omit_if_blank();
-    let methods = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"].map(Choice::word).into();
+    let text = |path, label, example| {
+        Field::new(path, label, Kind::Text)
+            .example(example)
+            .narrow()
+            .omit_if_blank()
+    };
+    let methods = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"]
+        .map(Choice::word)
+        .into();
     let request = [
         Field::new("key_id", "Key", Kind::Select(choices))
             .hint("The newest are listed. For any other, open the key and choose Explain."),
-        Field::new("method", "Method", Kind::Select(methods)).narrow().omit_if_blank(),
+        Field::new("method", "Method", Kind::Select(methods))
+            .narrow()
+            .omit_if_blank(),
         text("host", "Host", "api.example.com"),
         text("path", "Path", "/orders/17"),
-        Field::new("origin", "Origin", Kind::Text).example("https://app.example.com").omit_if_blank(),
+        Field::new("origin", "Origin", Kind::Text)
+            .example("https://app.example.com")
+            .omit_if_blank(),
         text("ip", "Client address", "203.0.113.7"),
         text("site", "X-Site-Id", ""),
     ];
@@ -48,21 +76,45 @@ pub async fn ask(visit: Arc<Visit>) -> Result<Answer> {
         "",
         [Field::new("headers", "One on each line", Kind::Pairs).example("x-viewer-token = …")],
     );
-    let form =
-        Form::new(vec![Group::new("", "", request), headers.folded()], &json!({"key_id": named}), "Explain", None);
+    let form = Form::new(
+        vec![Group::new("", "", request), headers.folded()],
+        &json!({"key_id": named}),
+        "Explain",
+        None,
+    );
     let outcome = match &visit.posted {
-        Some(values) => Some(visit.call.explain(visit.slug(), Input::read(&form.read(values))).await),
+        Some(values) => Some(
+            visit
+                .call
+                .explain(visit.slug(), Input::read(&form.read(values)))
+                .await,
+        ),
         None => None,
     };
-    let (explanation, problem) =
-        outcome.transpose().map_or_else(|problem| (None, Some(problem)), |found| (found, None));
-    let page = Page::new("Explain", explanation.as_ref().map(steps).unwrap_or_default());
-    let page = page.lead(html! { "The gateway's own checks, run on a request that you describe. It uses no quota." });
+    let (explanation, problem) = outcome
+        .transpose()
+        .map_or_else(|problem| (None, Some(problem)), |found| (found, None));
+    let page = Page::new(
+        "Explain",
+        explanation.as_ref().map(steps).unwrap_or_default(),
+    );
+    let page = page.lead(
+        html! { "The gateway's own checks, run on a request that you describe. It uses no quota." },
+    );
     form.page(&visit, page, problem)
 }
 
 fn steps(explanation: &Explanation) -> Markup {
-    let Explanation { allowed, code, status, route, profile, mode, steps, .. } = explanation;
+    let Explanation {
+        allowed,
+        code,
+        status,
+        route,
+        profile,
+        mode,
+        steps,
+        ..
+    } = explanation;
     let row = |step: &Step| {
         let (tone, word) = match step.outcome {
             Outcome::Passed => (Tone::Good, "Passed"),

@@ -43,14 +43,24 @@ pub(super) fn routes() -> Routes {
         .route(&within("/explain"), page(explain::ask))
         .route(&within("/billing"), page(billing::show))
         .route(&within("/billing.csv"), page(billing::download))
-        .merge(resource::routes::<subscribers::Subscribers>(&within("/subscribers")))
+        .merge(resource::routes::<subscribers::Subscribers>(&within(
+            "/subscribers",
+        )))
         .merge(resource::routes::<sites::Sites>(&within("/sites")))
         .merge(resource::routes::<roles::Roles>(&within("/roles")))
         .route(&within("/profiles"), page(profiles::enter))
-        .merge(resource::routes::<profiles::Profiles>(&within("/profiles/{kind}")))
-        .route(&within("/profiles/{kind}/default"), page(profiles::choose_default))
+        .merge(resource::routes::<profiles::Profiles>(&within(
+            "/profiles/{kind}",
+        )))
+        .route(
+            &within("/profiles/{kind}/default"),
+            page(profiles::choose_default),
+        )
         .route(&within("/audit"), page(audit::list))
         .route(&within("/settings"), page(workspaces::edit))
         .route(&within("/settings/delete"), page(workspaces::delete))
-        .route("/console/{*rest}", page(|_| async { Err(crate::model::problem::Problem::not_found()) }))
+        .route(
+            "/console/{*rest}",
+            page(|_| async { Err(crate::model::problem::Problem::not_found()) }),
+        )
 }

@@ -54,10 +54,24 @@ impl Resource for Orgs {
     async fn groups(visit: &Visit, is_new: bool) -> Result<Vec<Group>> {
         let rest = [
             Field::required("name", "Name"),
-            super::plans::field(visit, "None").await?.hint("For its workspaces that have none of their own."),
-            Field::new("max_key_lifetime_days", "Longest life of a new key, in days", Kind::Number).example("No limit"),
+            super::plans::field(visit, "None")
+                .await?
+                .hint("For its workspaces that have none of their own."),
+            Field::new(
+                "max_key_lifetime_days",
+                "Longest life of a new key, in days",
+                Kind::Number,
+            )
+            .example("No limit"),
         ];
-        Ok(vec![Group::new("", "", is_new.then(super::workspaces::slug_field).into_iter().chain(rest))])
+        Ok(vec![Group::new(
+            "",
+            "",
+            is_new
+                .then(super::workspaces::slug_field)
+                .into_iter()
+                .chain(rest),
+        )])
     }
 
     async fn list(visit: &Visit, page: Input<PageQuery>) -> Result<Page<Self::Item>> {

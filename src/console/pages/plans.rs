@@ -17,12 +17,21 @@ pub struct Plans;
 
 /// The field `plan` of another form.
 pub async fn field(visit: &Visit, without: &str) -> Result<Field> {
-    let plans = visit.call.plans(Input::read(&json!({"limit": 200}))).await?;
-    let choices = [Choice::none(without)].into_iter().chain(plans.items.iter().map(|plan| Choice::word(&plan.name)));
+    let plans = visit
+        .call
+        .plans(Input::read(&json!({"limit": 200})))
+        .await?;
+    let choices = [Choice::none(without)]
+        .into_iter()
+        .chain(plans.items.iter().map(|plan| Choice::word(&plan.name)));
     Ok(Field::new(
         "plan",
         "Plan",
-        if plans.next_cursor.is_some() { Kind::Text } else { Kind::Select(choices.collect()) },
+        if plans.next_cursor.is_some() {
+            Kind::Text
+        } else {
+            Kind::Select(choices.collect())
+        },
     ))
 }
 
@@ -33,7 +42,13 @@ impl Resource for Plans {
         title: "Plans",
         noun: "plan",
         purpose: "A plan sets quotas and caps. A workspace uses its own, else its organization's, else `default`.",
-        columns: &["Name", "Each key", "All keys together", "#Keys", "#Subscribers"],
+        columns: &[
+            "Name",
+            "Each key",
+            "All keys together",
+            "#Keys",
+            "#Subscribers",
+        ],
         deletion: "A plan can be deleted once no organization, workspace or subscriber is on it.",
     };
     const PUT_BY: Option<&str> = Some("name");
@@ -47,15 +62,21 @@ impl Resource for Plans {
     }
 
     fn cells(_: &Visit, Plan { name, terms }: &Plan) -> Vec<Markup> {
-        let cap =
-            |cap: Option<u64>| html! { @if let Some(cap) = cap { (count(cap)) } @else { span.muted { "Unlimited" } } };
+        let cap = |cap: Option<u64>| html! { @if let Some(cap) = cap { (count(cap)) } @else { span.muted { "Unlimited" } } };
         let name = html! {
             strong { (name) } " "
             @if terms.algorithm == Algorithm::Sliding { (badge(Tone::Plain, "Sliding")) " " }
             @if terms.mode == PlanMode::Shadow { (badge(Tone::Warn, "Shadow")) }
         };
-        let [own, shared] = [&terms.limits, &terms.shared_limits].map(|figures| limits(figures, "Unlimited"));
-        vec![name, own, shared, cap(terms.max_keys), cap(terms.max_subscribers)]
+        let [own, shared] =
+            [&terms.limits, &terms.shared_limits].map(|figures| limits(figures, "Unlimited"));
+        vec![
+            name,
+            own,
+            shared,
+            cap(terms.max_keys),
+            cap(terms.max_subscribers),
+        ]
     }
 
     fn may_write(visit: &Visit, _: Option<&Plan>) -> bool {
@@ -69,23 +90,60 @@ impl Resource for Plans {
     async fn groups(_: &Visit, is_new: bool) -> Result<Vec<Group>> {
         let cap = |path, label| Field::new(path, label, Kind::Number).example("Unlimited");
         let select = |path, label, choices: [(&str, &str); 2]| {
-            Field::new(path, label, Kind::Select(choices.map(|(value, label)| Choice::new(value, label)).into()))
-                .omit_if_blank()
-                .narrow()
+            Field::new(
+                path,
+                label,
+                Kind::Select(
+                    choices
+                        .map(|(value, label)| Choice::new(value, label))
+                        .into(),
+                ),
+            )
+            .omit_if_blank()
+            .narrow()
         };
         let counting = [
-            select("algorithm", "Windows", [("fixed", "Fixed"), ("sliding", "Sliding: no burst across a boundary")]),
-            select("mode", "Over the limit", [("enforce", "Refuse with 429"), ("shadow", "Count, and refuse nothing")]),
+            select(
+                "algorithm",
+                "Windows",
+                [
+                    ("fixed", "Fixed"),
+                    ("sliding", "Sliding: no burst across a boundary"),
+                ],
+            ),
+            select(
+                "mode",
+                "Over the limit",
+                [
+                    ("enforce", "Refuse with 429"),
+                    ("shadow", "Count, and refuse nothing"),
+                ],
+            ),
         ];
         Ok(vec![
-            Group::new("", "", is_new.then(|| Field::required("name", "Name").example("pro"))),
-            Group::new("Limits for each key", "", Field::limits("limits", |_| "Unlimited".into())),
+            Group::new(
+                "",
+                "",
+                is_new.then(|| Field::required("name", "Name").example("pro")),
+            ),
+            Group::new(
+                "Limits for each key",
+                "",
+                Field::limits("limits", |_| "Unlimited".into()),
+            ),
             Group::new(
                 "Limits for all of a workspace's keys together",
                 "",
                 Field::limits("shared_limits", |_| "Unlimited".into()),
             ),
-            Group::new("Caps", "", [cap("max_keys", "Keys"), cap("max_subscribers", "Subscribers")]),
+            Group::new(
+                "Caps",
+                "",
+                [
+                    cap("max_keys", "Keys"),
+                    cap("max_subscribers", "Subscribers"),
+                ],
+            ),
             Group::new("Counting", "", counting),
         ])
     }
@@ -99,7 +157,11 @@ impl Resource for Plans {
     }
 
     async fn save(visit: &Visit, id: Option<&str>, body: &Value) -> Result<()> {
-        visit.call.put_plan(id.unwrap_or_default(), Input::read(body)).await.map(drop)
+        visit
+            .call
+            .put_plan(id.unwrap_or_default(), Input::read(body))
+            .await
+            .map(drop)
     }
 
     async fn delete(visit: &Visit, id: &str) -> Result<()> {

@@ -26,21 +26,42 @@ fn kind(visit: &Visit) -> ProfileKind {
 }
 
 pub async fn choose_default(visit: Arc<Visit>) -> Result<Answer> {
-    let (all, address) =
-        (Profiles::list(&visit, Input::read(&json!({"limit": 500}))).await?.items, Profiles::address(&visit));
+    let (all, address) = (
+        Profiles::list(&visit, Input::read(&json!({"limit": 500})))
+            .await?
+            .items,
+        Profiles::address(&visit),
+    );
     require(visit.standing.writes)?;
-    let choices = [Choice::none("No default")]
-        .into_iter()
-        .chain(all.iter().map(|profile| Choice::new(&*profile.id, &*profile.name)));
+    let choices = [Choice::none("No default")].into_iter().chain(
+        all.iter()
+            .map(|profile| Choice::new(&*profile.id, &*profile.name)),
+    );
     let field = Field::new("id", "Default profile", Kind::Select(choices.collect()))
         .hint("It applies at once to every key that has no profile of its own, and to their open streams.");
-    let current = json!({"id": all.iter().find(|profile| profile.is_default).map(|profile| &profile.id)});
-    let form = Form::new(vec![Group::new("", "", [field])], &current, "Save", Some(address.clone()));
-    let page = view::Page::titled(format!("Default {} profile", kind(&visit))).under("Profiles", address.clone());
-    let Some(values) = &visit.posted else { return form.page(&visit, page, None) };
+    let current =
+        json!({"id": all.iter().find(|profile| profile.is_default).map(|profile| &profile.id)});
+    let form = Form::new(
+        vec![Group::new("", "", [field])],
+        &current,
+        "Save",
+        Some(address.clone()),
+    );
+    let page = view::Page::titled(format!("Default {} profile", kind(&visit)))
+        .under("Profiles", address.clone());
+    let Some(values) = &visit.posted else {
+        return form.page(&visit, page, None);
+    };
     let saving = async {
         form.check_fresh(values)?;
-        visit.call.set_default_profile(visit.slug(), visit.parameter("kind"), Input::read(&form.read(values))).await
+        visit
+            .call
+            .set_default_profile(
+                visit.slug(),
+                visit.parameter("kind"),
+                Input::read(&form.read(values)),
+            )
+            .await
     };
     match saving.await {
         Ok(_) => Ok(Answer::Go(format!("{address}?done=saved"))),
@@ -67,7 +88,17 @@ impl Resource for Profiles {
         &profile.id
     }
 
-    fn cells(_: &Visit, Profile { name, description, profile, is_system, is_default, .. }: &Profile) -> Vec<Markup> {
+    fn cells(
+        _: &Visit,
+        Profile {
+            name,
+            description,
+            profile,
+            is_system,
+            is_default,
+            ..
+        }: &Profile,
+    ) -> Vec<Markup> {
         let name = html! {
             strong { (name) } " "
             @if *is_system { (badge(Tone::Plain, "System")) " " }
@@ -75,11 +106,26 @@ impl Resource for Profiles {
             @if !profile.enabled { (badge(Tone::Warn, "Shows nothing")) }
             small { (cut(description.as_deref().unwrap_or_default(), 120)) }
         };
-        let restricted = profile.visibility_by_type.iter().filter(|(_, level)| **level != Level::All);
-        let restricted: Vec<_> = restricted.map(|(name, level)| format!("{name}: {level}")).collect();
-        let redacted = profile.identity_redaction.iter().chain(profile.identity_redaction_by_type.values().flatten());
-        let redacted: Vec<_> = redacted.filter(|(_, how)| **how != Redaction::Keep).map(|(field, _)| field).collect();
-        vec![name, codes(&restricted, 2, "None"), codes(&redacted, 3, "None")]
+        let restricted = profile
+            .visibility_by_type
+            .iter()
+            .filter(|(_, level)| **level != Level::All);
+        let restricted: Vec<_> = restricted
+            .map(|(name, level)| format!("{name}: {level}"))
+            .collect();
+        let redacted = profile
+            .identity_redaction
+            .iter()
+            .chain(profile.identity_redaction_by_type.values().flatten());
+        let redacted: Vec<_> = redacted
+            .filter(|(_, how)| **how != Redaction::Keep)
+            .map(|(field, _)| field)
+            .collect();
+        vec![
+            name,
+            codes(&restricted, 2, "None"),
+            codes(&redacted, 3, "None"),
+        ]
     }
 
     fn may_write(visit: &Visit, profile: Option<&Profile>) -> bool {
@@ -88,7 +134,11 @@ impl Resource for Profiles {
 
     fn preface(visit: &Visit) -> Markup {
         let tab = |(label, of): (&'static str, ProfileKind)| {
-            (label, visit.link(&format!("/profiles/{of}")), of == kind(visit))
+            (
+                label,
+                visit.link(&format!("/profiles/{of}")),
+                of == kind(visit),
+            )
         };
         html! { .toolbar {
             (tabs([("Historical", ProfileKind::Historical), ("Live", ProfileKind::Live)].map(tab)))
@@ -101,60 +151,115 @@ impl Resource for Profiles {
     }
 
     async fn groups(visit: &Visit, _: bool) -> Result<Vec<Group>> {
-        let (catalogue, live) = (visit.policy.profiles.of(kind(visit)), kind(visit) == ProfileKind::Live);
+        let (catalogue, live) = (
+            visit.policy.profiles.of(kind(visit)),
+            kind(visit) == ProfileKind::Live,
+        );
         let each = |map: &str, names: &[Term], kind: fn() -> Kind| -> Vec<Field> {
-            names.iter().map(|name| Field::entry(map, name, kind()).omit_if_blank()).collect()
+            names
+                .iter()
+                .map(|name| Field::entry(map, name, kind()).omit_if_blank())
+                .collect()
         };
         let levels = || {
             Kind::Select(
                 [Choice::none("all")]
                     .into_iter()
-                    .chain(Level::ALL[1..].iter().map(|level| Choice::word(level.as_str())))
+                    .chain(
+                        Level::ALL[1..]
+                            .iter()
+                            .map(|level| Choice::word(level.as_str())),
+                    )
                     .collect(),
             )
         };
-        let redactions =
-            || Kind::Select(vec![Choice::none("Keep"), Choice::new("hash", "Pseudonym"), Choice::new(true, "Remove")]);
+        let redactions = || {
+            Kind::Select(vec![
+                Choice::none("Keep"),
+                Choice::new("hash", "Pseudonym"),
+                Choice::new(true, "Remove"),
+            ])
+        };
         let document = |name: &str, label, example| {
-            Field::new(&format!("profile.{name}"), label, Kind::Json).omit_if_blank().example(example)
+            Field::new(&format!("profile.{name}"), label, Kind::Json)
+                .omit_if_blank()
+                .example(example)
         };
         let basics = [
             Field::required("name", "Name"),
             Field::new("description", "Description", Kind::Paragraph),
-            Field::new("profile.enabled", "Enabled", Kind::Check).hint("A profile that is not enabled shows no data."),
+            Field::new("profile.enabled", "Enabled", Kind::Check)
+                .hint("A profile that is not enabled shows no data."),
         ];
         let further = [
-            document("identity_redaction_by_type", "Redaction for one type", r#"{"<type>": {"<field>": "hash"}}"#),
-            document("include_host_by_type", "Always show the host's own records", r#"{"<type>": true}"#),
+            document(
+                "identity_redaction_by_type",
+                "Redaction for one type",
+                r#"{"<type>": {"<field>": "hash"}}"#,
+            ),
+            document(
+                "include_host_by_type",
+                "Always show the host's own records",
+                r#"{"<type>": true}"#,
+            ),
             document("filters", "Filters", r#"{"deny_event_keys": ["chat"]}"#),
         ];
-        let completed = (!live)
-            .then(|| document("delay_until_completed_by_type", "Withhold until completed", r#"{"<type>": true}"#));
-        let visibility = "Whose records pass. Every level but `all` and `none` needs a viewer's token.";
+        let completed = (!live).then(|| {
+            document(
+                "delay_until_completed_by_type",
+                "Withhold until completed",
+                r#"{"<type>": true}"#,
+            )
+        });
+        let visibility =
+            "Whose records pass. Every level but `all` and `none` needs a viewer's token.";
         Ok(vec![
             Group::new("", "", basics),
-            Group::new("Visibility", visibility, each("profile.visibility_by_type", &catalogue.types, levels)),
+            Group::new(
+                "Visibility",
+                visibility,
+                each("profile.visibility_by_type", &catalogue.types, levels),
+            ),
             Group::new(
                 "Redaction",
                 "In every type, at any depth.",
-                each("profile.identity_redaction", &catalogue.redactable, redactions),
+                each(
+                    "profile.identity_redaction",
+                    &catalogue.redactable,
+                    redactions,
+                ),
             ),
             Group::new(
                 "Delays in seconds",
                 "",
-                each("profile.delays_seconds", if live { &catalogue.types } else { &[] }, || Kind::Number),
+                each(
+                    "profile.delays_seconds",
+                    if live { &catalogue.types } else { &[] },
+                    || Kind::Number,
+                ),
             )
             .folded(),
-            Group::new("Further rules", "Each is JSON.", further.into_iter().chain(completed)).folded(),
+            Group::new(
+                "Further rules",
+                "Each is JSON.",
+                further.into_iter().chain(completed),
+            )
+            .folded(),
         ])
     }
 
     async fn list(visit: &Visit, page: Input<PageQuery>) -> Result<Page<Profile>> {
-        visit.call.profiles(visit.slug(), visit.parameter("kind"), page).await
+        visit
+            .call
+            .profiles(visit.slug(), visit.parameter("kind"), page)
+            .await
     }
 
     async fn get(visit: &Visit, id: &str) -> Result<Profile> {
-        visit.call.profile(visit.slug(), visit.parameter("kind"), id).await
+        visit
+            .call
+            .profile(visit.slug(), visit.parameter("kind"), id)
+            .await
     }
 
     async fn save(visit: &Visit, id: Option<&str>, body: &Value) -> Result<()> {
@@ -163,12 +268,28 @@ impl Resource for Profiles {
             document["version"] = 1.into();
         }
         match id {
-            Some(id) => visit.call.edit_profile(slug, kind, id, Input::read(&body)).await.map(drop),
-            None => visit.call.create_profile(slug, kind, Input::read(&body)).await.map(drop),
+            Some(id) => visit
+                .call
+                .edit_profile(slug, kind, id, Input::read(&body))
+                .await
+                .map(drop),
+            None => visit
+                .call
+                .create_profile(slug, kind, Input::read(&body))
+                .await
+                .map(drop),
         }
     }
 
     async fn delete(visit: &Visit, id: &str) -> Result<()> {
-        visit.call.delete_profile(visit.slug(), visit.parameter("kind"), id, Input::read(&json!({}))).await
+        visit
+            .call
+            .delete_profile(
+                visit.slug(),
+                visit.parameter("kind"),
+                id,
+                Input::read(&json!({})),
+            )
+            .await
     }
 }

@@ -59,12 +59,19 @@ pub trait Resource: 'static {
 
     fn groups(visit: &Visit, is_new: bool) -> impl Future<Output = Result<Vec<Group>>> + Send;
 
-    fn list(visit: &Visit, page: Input<PageQuery>) -> impl Future<Output = Result<page::Page<Self::Item>>> + Send;
+    fn list(
+        visit: &Visit,
+        page: Input<PageQuery>,
+    ) -> impl Future<Output = Result<page::Page<Self::Item>>> + Send;
 
     fn get(visit: &Visit, id: &str) -> impl Future<Output = Result<Self::Item>> + Send;
 
     /// Without an id, it creates one.
-    fn save(visit: &Visit, id: Option<&str>, body: &Value) -> impl Future<Output = Result<()>> + Send;
+    fn save(
+        visit: &Visit,
+        id: Option<&str>,
+        body: &Value,
+    ) -> impl Future<Output = Result<()>> + Send;
 
     fn delete(visit: &Visit, id: &str) -> impl Future<Output = Result<()>> + Send;
 }
@@ -79,15 +86,31 @@ pub(in crate::console) fn routes<R: Resource>(address: &str) -> Routes {
 
 /// For a page that only leads to a write.
 pub fn require(allowed: bool) -> Result<()> {
-    if allowed { Ok(()) } else { Err(Code::InsufficientPermissions.because("You may not change this.")) }
+    if allowed {
+        Ok(())
+    } else {
+        Err(Code::InsufficientPermissions.because("You may not change this."))
+    }
 }
 
 async fn list<R: Resource>(visit: Arc<Visit>) -> Result<Answer> {
-    let (Wording { title, noun, purpose, columns, .. }, address) = (R::WORDING, R::address(&visit));
+    let (
+        Wording {
+            title,
+            noun,
+            purpose,
+            columns,
+            ..
+        },
+        address,
+    ) = (R::WORDING, R::address(&visit));
     let found = R::list(&visit, visit.paged(json!({}))).await?;
     let add = html! { @if R::may_write(&visit, None) { a.button.primary href={ (address) "/new" } { "New " (noun) } } };
     if found.items.is_empty() && visit.query.get("cursor").is_empty() {
-        return Ok(Answer::Page(Page::new(title, empty(&format!("No {} yet", title.to_lowercase()), purpose, add))));
+        return Ok(Answer::Page(Page::new(
+            title,
+            empty(&format!("No {} yet", title.to_lowercase()), purpose, add),
+        )));
     }
     let row = |item: &R::Item| {
         let (id, mut cells) = (R::id(item), R::cells(&visit, item));
@@ -102,22 +125,36 @@ async fn list<R: Resource>(visit: Arc<Visit>) -> Result<Answer> {
         .card { (table(&[columns, &["#"]].concat(), found.items.iter().map(row))) }
         (pager(&visit, found.next_cursor.as_deref()))
     };
-    Ok(Answer::Page(Page::new(title, body).lead(prose(purpose)).actions(add)))
+    Ok(Answer::Page(
+        Page::new(title, body).lead(prose(purpose)).actions(add),
+    ))
 }
 
 async fn create<R: Resource>(visit: Arc<Visit>) -> Result<Answer> {
     let (Wording { title, noun, .. }, address) = (R::WORDING, R::address(&visit));
     R::list(&visit, Input::read(&json!({"limit": 1}))).await?;
     require(R::may_write(&visit, None))?;
-    let form = Form::new(R::groups(&visit, true).await?, &R::blank(), format!("Create {noun}"), Some(address.clone()));
+    let form = Form::new(
+        R::groups(&visit, true).await?,
+        &R::blank(),
+        format!("Create {noun}"),
+        Some(address.clone()),
+    );
     let page = Page::titled(format!("New {noun}")).under(title, address.clone());
-    let Some(values) = &visit.posted else { return form.page(&visit, page, None) };
+    let Some(values) = &visit.posted else {
+        return form.page(&visit, page, None);
+    };
     let body = form.read(values);
     let saving = async {
-        let Some(field) = R::PUT_BY else { return R::save(&visit, None, &body).await };
+        let Some(field) = R::PUT_BY else {
+            return R::save(&visit, None, &body).await;
+        };
         let name = body[field].as_str().unwrap_or_default().replace('\0', " ");
         match R::get(&visit, &name).await {
-            Ok(_) => Err(Issues::only(field, format!("There is already such a {noun}."))),
+            Ok(_) => Err(Issues::only(
+                field,
+                format!("There is already such a {noun}."),
+            )),
             Err(problem) if problem.code == Code::NotFound => {
                 R::save(&visit, Some(&name), &without(&body, field)).await
             }
@@ -150,12 +187,23 @@ async fn target<R: Resource>(visit: &Visit) -> Result<(Value, String)> {
 
 async fn edit<R: Resource>(visit: Arc<Visit>) -> Result<Answer> {
     let ((current, name), address) = (target::<R>(&visit).await?, R::address(&visit));
-    let form = Form::new(R::groups(&visit, false).await?, &current, "Save", Some(address.clone()));
+    let form = Form::new(
+        R::groups(&visit, false).await?,
+        &current,
+        "Save",
+        Some(address.clone()),
+    );
     let page = Page::titled(format!("Edit {name}")).under(R::WORDING.title, address.clone());
-    let Some(values) = &visit.posted else { return form.page(&visit, page, None) };
+    let Some(values) = &visit.posted else {
+        return form.page(&visit, page, None);
+    };
     let saving = async {
         form.check_fresh(values)?;
-        let body = if R::PUT_BY.is_some() { form.whole(values) } else { form.patch(values) };
+        let body = if R::PUT_BY.is_some() {
+            form.whole(values)
+        } else {
+            form.patch(values)
+        };
         R::save(&visit, Some(visit.parameter("id")), &body).await
     };
     match saving.await {
@@ -165,12 +213,27 @@ async fn edit<R: Resource>(visit: Arc<Visit>) -> Result<Answer> {
 }
 
 async fn delete<R: Resource>(visit: Arc<Visit>) -> Result<Answer> {
-    let (Wording { title, noun, deletion, .. }, address) = (R::WORDING, R::address(&visit));
+    let (
+        Wording {
+            title,
+            noun,
+            deletion,
+            ..
+        },
+        address,
+    ) = (R::WORDING, R::address(&visit));
     let (_, name) = target::<R>(&visit).await?;
     if visit.posted.is_some() {
-        return R::delete(&visit, visit.parameter("id")).await.map(|()| Answer::Go(format!("{address}?done=deleted")));
+        return R::delete(&visit, visit.parameter("id"))
+            .await
+            .map(|()| Answer::Go(format!("{address}?done=deleted")));
     }
-    let (said, cancel) = (html! { p { (prose(deletion)) } }, html! { a.button href=(address) { "Cancel" } });
+    let (said, cancel) = (
+        html! { p { (prose(deletion)) } },
+        html! { a.button href=(address) { "Cancel" } },
+    );
     let body = confirmation(&visit, said, &format!("Delete {noun}"), Tone::Bad, cancel);
-    Ok(Answer::Page(Page::new(format!("Delete {name}?"), body).under(title, address)))
+    Ok(Answer::Page(
+        Page::new(format!("Delete {name}?"), body).under(title, address),
+    ))
 }

@@ -35,9 +35,17 @@ impl Resource for Roles {
     }
 
     fn cells(_: &Visit, role: &Role) -> Vec<Markup> {
-        let granted: Vec<_> = role.grants.iter().flat_map(|grant| &grant.permissions).collect();
+        let granted: Vec<_> = role
+            .grants
+            .iter()
+            .flat_map(|grant| &grant.permissions)
+            .collect();
         let name = html! { strong { (role.name) } " " @if role.built_in { (badge(Tone::Plain, "Built in")) } };
-        vec![name, codes(&role.permissions, 6, "None"), codes(&granted, 3, "None")]
+        vec![
+            name,
+            codes(&role.permissions, 6, "None"),
+            codes(&granted, 3, "None"),
+        ]
     }
 
     fn may_write(visit: &Visit, role: Option<&Role>) -> bool {
@@ -46,13 +54,19 @@ impl Resource for Roles {
 
     async fn groups(visit: &Visit, is_new: bool) -> Result<Vec<Group>> {
         let rest = [
-            super::keys::permissions_field(&visit.call.key_options(visit.slug()).await?.permissions),
+            super::keys::permissions_field(
+                &visit.call.key_options(visit.slug()).await?.permissions,
+            ),
             Field::new("grants", "Permissions on some sites only", Kind::Grants)
                 .example("acme-staging acme-preview: orders:write orders:delete")
                 .hint("On each line: site ids, a colon, then permissions."),
         ];
         let name = Field::required("name", "Name").example("support");
-        Ok(vec![Group::new("", "", is_new.then_some(name).into_iter().chain(rest))])
+        Ok(vec![Group::new(
+            "",
+            "",
+            is_new.then_some(name).into_iter().chain(rest),
+        )])
     }
 
     async fn list(visit: &Visit, page: Input<PageQuery>) -> Result<Page<Self::Item>> {
@@ -64,7 +78,11 @@ impl Resource for Roles {
     }
 
     async fn save(visit: &Visit, id: Option<&str>, body: &Value) -> Result<()> {
-        visit.call.put_role(visit.slug(), id.unwrap_or_default(), Input::read(body)).await.map(drop)
+        visit
+            .call
+            .put_role(visit.slug(), id.unwrap_or_default(), Input::read(body))
+            .await
+            .map(drop)
     }
 
     async fn delete(visit: &Visit, id: &str) -> Result<()> {

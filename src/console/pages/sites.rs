@@ -34,7 +34,11 @@ impl Resource for Sites {
     }
 
     fn cells(_: &Visit, site: &Site) -> Vec<Markup> {
-        let credential = if site.require_key { "Always a key" } else { "A key, or its id where a route allows" };
+        let credential = if site.require_key {
+            "Always a key"
+        } else {
+            "A key, or its id where a route allows"
+        };
         vec![
             html! { strong { (site.name) } },
             html! { code { (site.id) } },
@@ -52,7 +56,11 @@ impl Resource for Sites {
             Field::new("require_key", "Always require a key", Kind::Check)
                 .hint("Its id is then never accepted as a credential."),
         ];
-        Ok(vec![Group::new("", "", is_new.then_some(id).into_iter().chain(rest))])
+        Ok(vec![Group::new(
+            "",
+            "",
+            is_new.then_some(id).into_iter().chain(rest),
+        )])
     }
 
     async fn list(visit: &Visit, page: Input<PageQuery>) -> Result<Page<Self::Item>> {
@@ -65,8 +73,16 @@ impl Resource for Sites {
 
     async fn save(visit: &Visit, id: Option<&str>, body: &Value) -> Result<()> {
         match id {
-            Some(id) => visit.call.edit_site(visit.slug(), id, Input::read(body)).await.map(drop),
-            None => visit.call.create_site(visit.slug(), Input::read(body)).await.map(drop),
+            Some(id) => visit
+                .call
+                .edit_site(visit.slug(), id, Input::read(body))
+                .await
+                .map(drop),
+            None => visit
+                .call
+                .create_site(visit.slug(), Input::read(body))
+                .await
+                .map(drop),
         }
     }
 

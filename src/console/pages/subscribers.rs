@@ -50,16 +50,25 @@ impl Resource for Subscribers {
     }
 
     async fn groups(visit: &Visit, is_new: bool) -> Result<Vec<Group>> {
-        let statuses = SubscriberStatus::ALL.iter().map(|status| Choice::word(status.as_str())).collect();
+        let statuses = SubscriberStatus::ALL
+            .iter()
+            .map(|status| Choice::word(status.as_str()))
+            .collect();
         let rest = [
-            super::plans::field(visit, "The workspace's").await?.hint("The workspace's plan stays the ceiling."),
+            super::plans::field(visit, "The workspace's")
+                .await?
+                .hint("The workspace's plan stays the ceiling."),
             Field::new("status", "Status", Kind::Select(statuses))
                 .omit_if_blank()
                 .hint("Only an active subscriber's keys work."),
         ];
         let id = Field::required("id", "Id")
             .hint("Your own id for this user. The upstream receives it in `x-keyward-subscriber`.");
-        Ok(vec![Group::new("", "", is_new.then_some(id).into_iter().chain(rest))])
+        Ok(vec![Group::new(
+            "",
+            "",
+            is_new.then_some(id).into_iter().chain(rest),
+        )])
     }
 
     async fn list(visit: &Visit, page: Input<PageQuery>) -> Result<Page<Self::Item>> {
@@ -71,7 +80,11 @@ impl Resource for Subscribers {
     }
 
     async fn save(visit: &Visit, id: Option<&str>, body: &Value) -> Result<()> {
-        visit.call.put_subscriber(visit.slug(), id.unwrap_or_default(), Input::read(body)).await.map(drop)
+        visit
+            .call
+            .put_subscriber(visit.slug(), id.unwrap_or_default(), Input::read(body))
+            .await
+            .map(drop)
     }
 
     async fn delete(visit: &Visit, id: &str) -> Result<()> {

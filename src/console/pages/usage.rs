@@ -15,15 +15,25 @@ use crate::quota::WindowState;
 const TOP: usize = 8;
 
 pub async fn of_workspace(visit: Arc<Visit>) -> Result<Answer> {
-    let report = visit.call.workspace_usage(visit.slug(), visit.paged(json!({"limit": 10}))).await?;
+    let report = visit
+        .call
+        .workspace_usage(visit.slug(), visit.paged(json!({"limit": 10})))
+        .await?;
     if report.keys.is_empty() && report.usage.statistics.total_requests == 0 {
         let add = html! { @if visit.may(|access| access.keys) && visit.standing.writes { a.button.primary href=(visit.link("/keys/new")) { "New key" } } };
         let advice = "Create a key and send a request with it. Traffic shows here within seconds.";
-        return Ok(Answer::Page(Page::new("Overview", empty("No traffic yet", advice, add))));
+        return Ok(Answer::Page(Page::new(
+            "Overview",
+            empty("No traffic yet", advice, add),
+        )));
     }
     let row = |key: &KeyTotals| {
         // A static key has no page but its usage.
-        let section = if visit.may(|access| access.keys) && *key.id != key.name { "keys" } else { "usage" };
+        let section = if visit.may(|access| access.keys) && *key.id != key.name {
+            "keys"
+        } else {
+            "usage"
+        };
         vec![
             html! { a href=(visit.link(&format!("/{section}/{}", encoded(&key.id)))) { (key.name) } },
             super::keys::status_badge(key.status),
@@ -37,13 +47,18 @@ pub async fn of_workspace(visit: Arc<Visit>) -> Result<Answer> {
         (card("Keys, newest first", table(&["Name", "Status", "Last used", "#Requests", "#Failed"], report.keys.iter().map(row))))
         (pager(&visit, report.next_cursor.as_deref()))
     };
-    Ok(Answer::Page(Page::new("Overview", body).lead(html! { "The last 30 days, over all keys. Times are in UTC." })))
+    Ok(Answer::Page(Page::new("Overview", body).lead(
+        html! { "The last 30 days, over all keys. Times are in UTC." },
+    )))
 }
 
 pub async fn of_key(visit: Arc<Visit>) -> Result<Answer> {
-    let usage = visit.call.key_usage(visit.slug(), visit.parameter("id"), Input::read(&json!({}))).await?;
-    let page =
-        Page::new("Usage of one key", pictures(&usage, html! {})).lead(html! { code { (visit.parameter("id")) } });
+    let usage = visit
+        .call
+        .key_usage(visit.slug(), visit.parameter("id"), Input::read(&json!({})))
+        .await?;
+    let page = Page::new("Usage of one key", pictures(&usage, html! {}))
+        .lead(html! { code { (visit.parameter("id")) } });
     Ok(Answer::Page(page.under("Overview", visit.link("/usage"))))
 }
 
@@ -55,7 +70,10 @@ pub fn figures<const N: usize>(figures: [(&str, String); N]) -> Markup {
 pub fn quota(windows: Result<Vec<WindowState>>, title: &str) -> Markup {
     match windows {
         Ok(windows) if windows.is_empty() => html! {},
-        Ok(windows) => card(title, html! { .gauges { @for state in &windows { (charts::gauge(state)) } } }),
+        Ok(windows) => card(
+            title,
+            html! { .gauges { @for state in &windows { (charts::gauge(state)) } } },
+        ),
         Err(problem) => card(title, html! { p.muted.inset { (problem.reason) } }),
     }
 }
@@ -68,12 +86,22 @@ pub fn pictures(usage: &Usage, quota: Markup) -> Markup {
     let hourly: Vec<_> = usage
         .hourly
         .iter()
-        .map(|hour| (hour.hour.to_string().chars().skip(11).take(5).collect(), hour.traffic))
+        .map(|hour| {
+            (
+                hour.hour.to_string().chars().skip(11).take(5).collect(),
+                hour.traffic,
+            )
+        })
         .collect();
     let day_name = |date: &str| {
-        date.parse::<jiff::civil::Date>().map_or_else(|_| date.into(), |date| date.strftime("%-d %b").to_string())
+        date.parse::<jiff::civil::Date>()
+            .map_or_else(|_| date.into(), |date| date.strftime("%-d %b").to_string())
     };
-    let daily: Vec<_> = usage.daily.iter().map(|day| (day_name(&day.date), day.traffic)).collect();
+    let daily: Vec<_> = usage
+        .daily
+        .iter()
+        .map(|day| (day_name(&day.date), day.traffic))
+        .collect();
     let status = |(code, requests): (&String, &u64)| match code.as_bytes() {
         b"0" => ("no response".into(), *requests, Tone::Bad),
         [b'1'..=b'3', ..] => (code.clone(), *requests, Tone::Good),
@@ -89,10 +117,15 @@ pub fn pictures(usage: &Usage, quota: Markup) -> Markup {
         .take(TOP)
         .map(|each| (each.endpoint.clone(), each.traffic.requests, Tone::Plain))
         .collect();
-    let addresses: Vec<_> =
-        usage.top_ips.iter().take(TOP).map(|each| (each.ip.clone(), each.count, Tone::Plain)).collect();
+    let addresses: Vec<_> = usage
+        .top_ips
+        .iter()
+        .take(TOP)
+        .map(|each| (each.ip.clone(), each.count, Tone::Plain))
+        .collect();
     // Rounded down, so that 100% means no failure.
-    let succeeded = (totals.success_count as f64 / totals.total_requests as f64 * 1_000.0).floor() / 10.0;
+    let succeeded =
+        (totals.success_count as f64 / totals.total_requests as f64 * 1_000.0).floor() / 10.0;
     html! {
         (figures([
             ("Last 24 hours", count(totals.last_24h)),

@@ -17,18 +17,33 @@ const LIST: &str = "/console/workspaces";
 
 /// Somebody with one workspace, and no way to add another, goes straight to it.
 pub async fn home(visit: Arc<Visit>) -> Result<Answer> {
-    Ok(Answer::Go(match &visit.call.reachable(Input::read(&json!({"limit": 2}))).await?.items[..] {
-        [only] if !visit.standing.founds => format!("/console/w/{}", only.slug),
-        _ => LIST.into(),
-    }))
+    Ok(Answer::Go(
+        match &visit
+            .call
+            .reachable(Input::read(&json!({"limit": 2})))
+            .await?
+            .items[..]
+        {
+            [only] if !visit.standing.founds => format!("/console/w/{}", only.slug),
+            _ => LIST.into(),
+        },
+    ))
 }
 
 pub async fn enter(visit: Arc<Visit>) -> Result<Answer> {
     if visit.may(|access| access.keys || access.usage) {
-        return Ok(Answer::Go(visit.link(if visit.may(|access| access.keys) { "/keys" } else { "/usage" })));
+        return Ok(Answer::Go(visit.link(if visit.may(|access| access.keys) {
+            "/keys"
+        } else {
+            "/usage"
+        })));
     }
-    let advice = "Ask an admin for `keys:manage` to manage keys, or for `analytics:read` to see usage.";
-    Ok(Answer::Page(Page::new("Workspace", empty("You have no access here yet", advice, html! {}))))
+    let advice =
+        "Ask an admin for `keys:manage` to manage keys, or for `analytics:read` to see usage.";
+    Ok(Answer::Page(Page::new(
+        "Workspace",
+        empty("You have no access here yet", advice, html! {}),
+    )))
 }
 
 pub async fn list(visit: Arc<Visit>) -> Result<Answer> {
@@ -36,21 +51,32 @@ pub async fn list(visit: Arc<Visit>) -> Result<Answer> {
     let purpose = "A workspace is one customer or team, with its own keys, quota and bill.";
     let add = html! { @if visit.standing.founds { a.button.primary href={ (LIST) "/new" } { "New workspace" } } };
     if found.items.is_empty() {
-        let advice =
-            if visit.standing.founds { "Create one, then make its first key." } else { "Ask an admin to create one." };
+        let advice = if visit.standing.founds {
+            "Create one, then make its first key."
+        } else {
+            "Ask an admin to create one."
+        };
         return Ok(Answer::Page(Page::new(
             "Workspaces",
             empty("No workspaces yet", &format!("{purpose} {advice}"), add),
         )));
     }
     let row = |Reachable { slug, name, org }: &Reachable| {
-        vec![html! { a href={ "/console/w/" (slug) } { (name) } }, html! { code { (slug) } }, html! { (org) }]
+        vec![
+            html! { a href={ "/console/w/" (slug) } { (name) } },
+            html! { code { (slug) } },
+            html! { (org) },
+        ]
     };
     let body = html! {
         .card { (table(&["Name", "Slug", "Organization"], found.items.iter().map(row))) }
         (pager(&visit, found.next_cursor.as_deref()))
     };
-    Ok(Answer::Page(Page::new("Workspaces", body).lead(html! { (purpose) }).actions(add)))
+    Ok(Answer::Page(
+        Page::new("Workspaces", body)
+            .lead(html! { (purpose) })
+            .actions(add),
+    ))
 }
 
 pub fn slug_field() -> Field {
@@ -63,26 +89,49 @@ async fn groups(visit: &Visit, is_new: bool) -> Result<Vec<Group>> {
     let prefix = Field::new("key_prefix", "Key prefix", Kind::Text)
         .example("acme")
         .hint("Its new keys then begin with this and `_sk_` or `_pk_`.");
-    let basics = [Field::required("name", "Name")].into_iter().chain(is_new.then(slug_field)).chain([prefix]);
+    let basics = [Field::required("name", "Name")]
+        .into_iter()
+        .chain(is_new.then(slug_field))
+        .chain([prefix]);
     let mut groups = vec![Group::new("", "", basics)];
     if visit.standing.is_root {
         let terms = [
             Field::required("org", "Organization").narrow(),
-            super::plans::field(visit, "The organization's").await?.narrow(),
+            super::plans::field(visit, "The organization's")
+                .await?
+                .narrow(),
             Field::new("max_keys", "Most keys", Kind::Number).example("The plan's"),
         ];
-        groups.push(Group::new("Terms", "Only the admin token sets these.", terms));
+        groups.push(Group::new(
+            "Terms",
+            "Only the admin token sets these.",
+            terms,
+        ));
     }
     Ok(groups)
 }
 
 pub async fn create(visit: Arc<Visit>) -> Result<Answer> {
     require(visit.standing.founds)?;
-    let form = Form::new(groups(&visit, true).await?, &json!({"org": DEFAULT}), "Create workspace", Some(LIST.into()));
+    let form = Form::new(
+        groups(&visit, true).await?,
+        &json!({"org": DEFAULT}),
+        "Create workspace",
+        Some(LIST.into()),
+    );
     let page = Page::titled("New workspace").under("Workspaces", LIST.into());
-    let Some(values) = &visit.posted else { return form.page(&visit, page, None) };
-    match visit.call.create_workspace(Input::read(&form.read(values))).await {
-        Ok(workspace) => Ok(Answer::Go(format!("/console/w/{}/keys?done=created", workspace.slug))),
+    let Some(values) = &visit.posted else {
+        return form.page(&visit, page, None);
+    };
+    match visit
+        .call
+        .create_workspace(Input::read(&form.read(values)))
+        .await
+    {
+        Ok(workspace) => Ok(Answer::Go(format!(
+            "/console/w/{}/keys?done=created",
+            workspace.slug
+        ))),
         Err(problem) => form.page(&visit, page, Some(problem)),
     }
 }
@@ -92,7 +141,10 @@ pub async fn edit(visit: Arc<Visit>) -> Result<Answer> {
     let summary = facts([
         ("Slug", html! { code { (workspace.slug) } }),
         ("Organization", html! { (workspace.org) }),
-        ("Plan in effect", html! { a href="/console/plans" { (workspace.effective_plan) } }),
+        (
+            "Plan in effect",
+            html! { a href="/console/plans" { (workspace.effective_plan) } },
+        ),
         ("Keys", html! { (count(workspace.key_count)) }),
         ("Subscribers", html! { (count(workspace.subscriber_count)) }),
         ("Created", date(workspace.created_at)),
@@ -102,11 +154,21 @@ pub async fn edit(visit: Arc<Visit>) -> Result<Answer> {
     if !visit.standing.writes {
         return Ok(Answer::Page(page));
     }
-    let form = Form::new(groups(&visit, false).await?, &json!(workspace), "Save", None);
-    let Some(values) = &visit.posted else { return form.page(&visit, page, None) };
+    let form = Form::new(
+        groups(&visit, false).await?,
+        &json!(workspace),
+        "Save",
+        None,
+    );
+    let Some(values) = &visit.posted else {
+        return form.page(&visit, page, None);
+    };
     let saving = async {
         form.check_fresh(values)?;
-        visit.call.edit_workspace(visit.slug(), Input::read(&form.patch(values))).await
+        visit
+            .call
+            .edit_workspace(visit.slug(), Input::read(&form.patch(values)))
+            .await
     };
     match saving.await {
         Ok(_) => Ok(Answer::Go(visit.link("/settings?done=saved"))),
@@ -115,17 +177,34 @@ pub async fn edit(visit: Arc<Visit>) -> Result<Answer> {
 }
 
 pub async fn delete(visit: Arc<Visit>) -> Result<Answer> {
-    let (workspace, settings) = (visit.call.workspace(visit.slug()).await?, visit.link("/settings"));
+    let (workspace, settings) = (
+        visit.call.workspace(visit.slug()).await?,
+        visit.link("/settings"),
+    );
     require(!visit.standing.is_key)?;
     let consequences = "All of its keys stop working at once. Its keys, sites, roles, subscribers, profiles, usage and audit log are erased, and only its bills are kept. This cannot be undone.";
     let field = Field::required("slug", &format!("Type {} to confirm", workspace.slug));
-    let form =
-        Form::new(vec![Group::new("", consequences, [field])], &json!({}), "Delete workspace", Some(settings.clone()))
-            .destructive();
+    let form = Form::new(
+        vec![Group::new("", consequences, [field])],
+        &json!({}),
+        "Delete workspace",
+        Some(settings.clone()),
+    )
+    .destructive();
     let page = Page::titled(format!("Delete {}?", workspace.name)).under("Settings", settings);
-    let Some(values) = &visit.posted else { return form.page(&visit, page, None) };
+    let Some(values) = &visit.posted else {
+        return form.page(&visit, page, None);
+    };
     if values.get("slug").trim() != &*workspace.slug {
-        return form.page(&visit, page, Some(Issues::only("slug", "This is not the workspace's slug.")));
+        return form.page(
+            &visit,
+            page,
+            Some(Issues::only("slug", "This is not the workspace's slug.")),
+        );
     }
-    visit.call.delete_workspace(visit.slug()).await.map(|()| Answer::Go(format!("{LIST}?done=deleted")))
+    visit
+        .call
+        .delete_workspace(visit.slug())
+        .await
+        .map(|()| Answer::Go(format!("{LIST}?done=deleted")))
 }

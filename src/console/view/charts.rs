@@ -10,7 +10,9 @@ use crate::quota::WindowState;
 /// The least round number that is even and not below `highest`, so that half of it is whole too.
 fn ceiling(highest: u64) -> u64 {
     let unit = 10_u64.pow(highest.max(1).ilog10());
-    let mut steps = [2, 4, 6, 8, 10].into_iter().map(|step| unit.saturating_mul(step));
+    let mut steps = [2, 4, 6, 8, 10]
+        .into_iter()
+        .map(|step| unit.saturating_mul(step));
     steps.find(|step| *step >= highest).unwrap_or(highest)
 }
 
@@ -20,10 +22,22 @@ fn percent(part: u64, whole: u64) -> f64 {
 
 /// A column for each bucket, with its failures on top of its successes.
 pub fn columns(what: &str, buckets: &[(String, Traffic)]) -> Markup {
-    let top = ceiling(buckets.iter().map(|(_, traffic)| traffic.requests).max().unwrap_or(0));
+    let top = ceiling(
+        buckets
+            .iter()
+            .map(|(_, traffic)| traffic.requests)
+            .max()
+            .unwrap_or(0),
+    );
     let total: u64 = buckets.iter().map(|(_, traffic)| traffic.requests).sum();
     // A bucket with anything in it stays visible beside a far larger one.
-    let height = |part: u64| if part == 0 { 0.0 } else { percent(part, top).max(0.8) };
+    let height = |part: u64| {
+        if part == 0 {
+            0.0
+        } else {
+            percent(part, top).max(0.8)
+        }
+    };
     let marks = [0, buckets.len() / 2, buckets.len().saturating_sub(1)];
     html! {
         figure.chart {
@@ -61,7 +75,11 @@ pub fn ranking(rows: &[(String, u64, Tone)], otherwise: &str) -> Markup {
 }
 
 pub fn gauge(state: &WindowState) -> Markup {
-    let used = if state.remaining == 0 { 100.0 } else { percent(state.used, state.limit) };
+    let used = if state.remaining == 0 {
+        100.0
+    } else {
+        percent(state.used, state.limit)
+    };
     let tone = match used {
         100.0.. => Tone::Bad,
         80.0.. => Tone::Warn,
@@ -87,6 +105,9 @@ pub fn gauge(state: &WindowState) -> Markup {
 mod tests {
     #[test]
     fn the_scale_is_round_and_holds_the_highest_column() {
-        assert_eq!([0, 1, 3, 10, 21, 999, 1_000, 8_001].map(super::ceiling), [2, 2, 4, 20, 40, 1_000, 2_000, 10_000]);
+        assert_eq!(
+            [0, 1, 3, 10, 21, 999, 1_000, 8_001].map(super::ceiling),
+            [2, 2, 4, 20, 40, 1_000, 2_000, 10_000]
+        );
     }
 }

@@ -14,9 +14,21 @@ use crate::telemetry::log_refusal;
 
 /// Each is a name, a type and the content.
 pub const ASSETS: [(&str, &str, &str); 3] = [
-    ("console.css", "text/css", include_str!("../assets/console.css")),
-    ("console.js", "text/javascript", include_str!("../assets/console.js")),
-    ("icon.svg", "image/svg+xml", include_str!("../assets/icon.svg")),
+    (
+        "console.css",
+        "text/css",
+        include_str!("../assets/console.css"),
+    ),
+    (
+        "console.js",
+        "text/javascript",
+        include_str!("../assets/console.js"),
+    ),
+    (
+        "icon.svg",
+        "image/svg+xml",
+        include_str!("../assets/icon.svg"),
+    ),
 ];
 
 /// What `?done=` may say. The address chooses among these, so a link cannot put its own words on a page.
@@ -24,7 +36,10 @@ const NEWS: [(&str, &str); 5] = [
     ("created", "Created."),
     ("saved", "Saved. The change is in effect."),
     ("deleted", "Deleted."),
-    ("revoked", "Revoked. Requests with this key are refused from now on."),
+    (
+        "revoked",
+        "Revoked. Requests with this key are refused from now on.",
+    ),
     ("restored", "Restored."),
 ];
 
@@ -55,7 +70,14 @@ impl From<Problem> for Page {
 
 impl Page {
     pub fn new(title: impl Into<String>, body: Markup) -> Self {
-        Self { title: title.into(), lead: html! {}, actions: html! {}, parent: None, body, problem: None }
+        Self {
+            title: title.into(),
+            lead: html! {},
+            actions: html! {},
+            parent: None,
+            body,
+            problem: None,
+        }
     }
 
     /// One whose content is a form.
@@ -72,11 +94,17 @@ impl Page {
     }
 
     pub fn under(self, label: impl Into<String>, address: String) -> Self {
-        Self { parent: Some((label.into(), address)), ..self }
+        Self {
+            parent: Some((label.into(), address)),
+            ..self
+        }
     }
 
     pub fn before(self, first: Markup) -> Self {
-        Self { body: html! { (first) (self.body) }, ..self }
+        Self {
+            body: html! { (first) (self.body) },
+            ..self
+        }
     }
 
     /// The page tells of a refusal, and has its status.
@@ -85,10 +113,14 @@ impl Page {
     }
 
     pub fn render(self, visit: Option<&Visit>) -> Response {
-        static VERSION: LazyLock<u32> =
-            LazyLock::new(|| crc32fast::hash(ASSETS.map(|(.., content)| content).concat().as_bytes()));
+        static VERSION: LazyLock<u32> = LazyLock::new(|| {
+            crc32fast::hash(ASSETS.map(|(.., content)| content).concat().as_bytes())
+        });
         let asset = |name: &str| format!("/console/assets/{name}?v={:x}", *VERSION);
-        let news = visit.and_then(|visit| NEWS.iter().find(|(word, _)| *word == visit.query.get("done")));
+        let news = visit.and_then(|visit| {
+            NEWS.iter()
+                .find(|(word, _)| *word == visit.query.get("done"))
+        });
         let page = html! {
             (DOCTYPE)
             html lang="en" {
@@ -124,11 +156,24 @@ impl Page {
             }
         };
         let status = self.problem.as_ref().map_or(200, |problem| {
-            log_refusal(RequestId::generate(), problem, true, format_args!("a request to the console"));
+            log_refusal(
+                RequestId::generate(),
+                problem,
+                true,
+                format_args!("a request to the console"),
+            );
             // A 401 must challenge for HTTP's own authentication, which a page does not take.
-            if problem.code.status() == 401 { 403 } else { problem.code.status() }
+            if problem.code.status() == 401 {
+                403
+            } else {
+                problem.code.status()
+            }
         });
-        (StatusCode::from_u16(status).unwrap_or_default(), Html(page.into_string())).into_response()
+        (
+            StatusCode::from_u16(status).unwrap_or_default(),
+            Html(page.into_string()),
+        )
+            .into_response()
     }
 }
 

@@ -69,9 +69,17 @@ pub fn tabs<'a>(tabs: impl IntoIterator<Item = (&'a str, String, bool)>) -> Mark
 
 /// Links to the first and the next page, which keep the rest of the query.
 pub fn pager(visit: &Visit, next: Option<&str>) -> Markup {
-    let kept = visit.query.iter().filter(|(name, _)| ["q", "show", "subscriber"].contains(name));
-    let query: String = kept.map(|(name, value)| format!("{name}={}&", encoded(value))).collect();
-    let (first, onward) = (format!("{}?{query}", visit.path), !visit.query.get("cursor").is_empty());
+    let kept = visit
+        .query
+        .iter()
+        .filter(|(name, _)| ["q", "show", "subscriber"].contains(name));
+    let query: String = kept
+        .map(|(name, value)| format!("{name}={}&", encoded(value)))
+        .collect();
+    let (first, onward) = (
+        format!("{}?{query}", visit.path),
+        !visit.query.get("cursor").is_empty(),
+    );
     html! { @if onward || next.is_some() { nav.pager aria-label="Pages" {
         @if onward { a.button href=(first) { "First page" } }
         @if let Some(cursor) = next { a.button rel="next" href={ (first) "cursor=" (cursor) } { "Next page" } }
@@ -79,7 +87,13 @@ pub fn pager(visit: &Visit, next: Option<&str>) -> Markup {
 }
 
 /// Says what will happen, and asks whether it should.
-pub fn confirmation(visit: &Visit, consequences: Markup, verb: &str, tone: Tone, cancel: Markup) -> Markup {
+pub fn confirmation(
+    visit: &Visit,
+    consequences: Markup,
+    verb: &str,
+    tone: Tone,
+    cancel: Markup,
+) -> Markup {
     html! {
         form.card.sheet method="post" action=(visit.path) {
             input type="hidden" name=(TICKET) value=(visit.ticket());

@@ -8,13 +8,20 @@ use crate::model::time::{DAY, HOUR, MINUTE, SECOND, Timestamp};
 
 /// With commas between the thousands.
 pub fn count(number: u64) -> String {
-    if number < 1_000 { number.to_string() } else { format!("{},{:03}", count(number / 1_000), number % 1_000) }
+    if number < 1_000 {
+        number.to_string()
+    } else {
+        format!("{},{:03}", count(number / 1_000), number % 1_000)
+    }
 }
 
 /// A length of time in its largest unit, such as `3 days`.
 pub fn span(millis: i64) -> String {
     let units = [(DAY, "day"), (HOUR, "hour"), (MINUTE, "minute")];
-    let (unit, name) = units.into_iter().find(|(unit, _)| millis >= *unit).unwrap_or((SECOND, "second"));
+    let (unit, name) = units
+        .into_iter()
+        .find(|(unit, _)| millis >= *unit)
+        .unwrap_or((SECOND, "second"));
     let number = (millis + unit / 2) / unit;
     format!("{number} {name}{}", if number == 1 { "" } else { "s" })
 }
@@ -27,17 +34,24 @@ pub fn date(at: Timestamp) -> Markup {
 pub fn moment(at: Timestamp, now: Timestamp) -> Markup {
     match now.0 - at.0 {
         ago if ago >= 30 * DAY => date(at),
-        ago => html! { time datetime=(at) title=(at) { @if ago < MINUTE { "just now" } @else { (span(ago)) " ago" } } },
+        ago => {
+            html! { time datetime=(at) title=(at) { @if ago < MINUTE { "just now" } @else { (span(ago)) " ago" } } }
+        }
     }
 }
 
 pub fn limits(limits: &Limits, otherwise: &str) -> Markup {
-    let figures: Vec<String> = limits.iter().map(|(window, limit)| format!("{} per {window}", count(limit))).collect();
+    let figures: Vec<String> = limits
+        .iter()
+        .map(|(window, limit)| format!("{} per {window}", count(limit)))
+        .collect();
     html! { @if figures.is_empty() { span.muted { (otherwise) } } @else { (figures.join(", ")) } }
 }
 
 pub fn cut(text: &str, chars: usize) -> String {
-    text.char_indices().nth(chars).map_or_else(|| text.into(), |(end, _)| format!("{}…", &text[..end]))
+    text.char_indices()
+        .nth(chars)
+        .map_or_else(|| text.into(), |(end, _)| format!("{}…", &text[..end]))
 }
 
 /// For one segment of a path, or one value of a query.

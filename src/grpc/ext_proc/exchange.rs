@@ -11,7 +11,9 @@ use crate::model::profile::ProfileKind;
 use crate::model::time::Timestamp;
 use crate::policy::Policy;
 use crate::policy::principal::Tenant;
-use crate::shaping::{EventShaper, Head, MAX_BYTES, Order, Overflow, Pseudonyms, Reservation, Shaper, Withheld};
+use crate::shaping::{
+    EventShaper, Head, MAX_BYTES, Order, Overflow, Pseudonyms, Reservation, Shaper, Withheld,
+};
 use crate::telemetry::{METRICS, Throttle};
 
 /// How often an idle stream looks at its key. A busy one looks before it sends anything.
@@ -46,9 +48,12 @@ fn unshapeable(cause: &'static str) -> Stop {
 fn refusal(cause: Withheld) -> Problem {
     match cause {
         Withheld::Hidden => Problem::not_found(),
-        Withheld::Unshapeable(cause) => Code::UnshapeableResponse
-            .because(format!("The upstream's response cannot be shaped for this key: {cause}.")),
-        Withheld::Unavailable => Code::Unavailable.because("Too many responses are being shaped. Try again shortly."),
+        Withheld::Unshapeable(cause) => Code::UnshapeableResponse.because(format!(
+            "The upstream's response cannot be shaped for this key: {cause}."
+        )),
+        Withheld::Unavailable => {
+            Code::Unavailable.because("Too many responses are being shaped. Try again shortly.")
+        }
     }
 }
 
@@ -63,10 +68,20 @@ struct Moment {
 
 impl Moment {
     fn shaper(&self) -> Shaper<'_> {
-        let kind = if self.order.data_type.is_some() { ProfileKind::Historical } else { ProfileKind::Live };
-        let viewer = self.order.viewer.as_ref().filter(|viewer| viewer.expires_at > Timestamp::now().0);
+        let kind = if self.order.data_type.is_some() {
+            ProfileKind::Historical
+        } else {
+            ProfileKind::Live
+        };
+        let viewer = self
+            .order
+            .viewer
+            .as_ref()
+            .filter(|viewer| viewer.expires_at > Timestamp::now().0);
         Shaper {
-            lens: self.caller.lens(&self.policy, kind, self.visited.as_deref()),
+            lens: self
+                .caller
+                .lens(&self.policy, kind, self.visited.as_deref()),
             viewer,
             pseudonyms: &self.pseudonyms,
             nested: &self.order.nested,
@@ -74,8 +89,15 @@ impl Moment {
     }
 }
 
-async fn work<T: Send + 'static>(bytes: usize, job: impl FnOnce() -> T + Send + 'static) -> Result<T, Broken> {
-    if bytes <= INLINE_BYTES { Ok(job()) } else { tokio::task::spawn_blocking(job).await.map_err(|_| Broken) }
+async fn work<T: Send + 'static>(
+    bytes: usize,
+    job: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, Broken> {
+    if bytes <= INLINE_BYTES {
+        Ok(job())
+    } else {
+        tokio::task::spawn_blocking(job).await.map_err(|_| Broken)
+    }
 }
 
 pub struct Exchange {
@@ -86,8 +108,14 @@ pub struct Exchange {
 
 impl Exchange {
     pub async fn run(service: ExtProc, mut wire: Wire) {
-        let Ok((order, head)) = wire.open().await else { return };
-        let mut exchange = Self { service, wire, order: Arc::new(order) };
+        let Ok((order, head)) = wire.open().await else {
+            return;
+        };
+        let mut exchange = Self {
+            service,
+            wire,
+            order: Arc::new(order),
+        };
         let head = Arc::new(head);
         let answered = match exchange.answer(&head).await {
             Ok(()) => Ok(()),
@@ -114,16 +142,27 @@ impl Exchange {
     async fn moment(&self) -> Result<Moment, Problem> {
         let gateway = &self.service.gateway;
         let policy = gateway.policy.load_full();
-        let caller = gateway.follow(&policy, &self.order, Timestamp::now()).await?;
+        let caller = gateway
+            .follow(&policy, &self.order, Timestamp::now())
+            .await?;
         let visited = gateway.follow_visited(&self.order, &caller).await?;
         let pseudonyms = gateway.pseudonyms(visited.as_ref().unwrap_or(&caller.tenant));
-        Ok(Moment { order: self.order.clone(), policy, caller, visited, pseudonyms })
+        Ok(Moment {
+            order: self.order.clone(),
+            policy,
+            caller,
+            visited,
+            pseudonyms,
+        })
     }
 
     async fn answer(&mut self, head: &Arc<Head>) -> Result<(), Stop> {
         let moment = self.moment().await?;
         if !head.has_body {
-            return Ok(self.wire.send_head(head, moment.shaper().hides_read(&self.order)).await?);
+            return Ok(self
+                .wire
+                .send_head(head, moment.shaper().hides_read(&self.order))
+                .await?);
         }
         let restricted = moment.shaper().lens.restricts_anything();
         let reservation = self.service.budget.reservation(moment.caller.tenant.id);
@@ -133,14 +172,20 @@ impl Exchange {
             return self.whole_body(head, reservation).await;
         }
         match head.check_events() {
-            Ok(()) if head.is_success() => Ok(self.stream(head, Some(EventShaper::new(reservation))).await?),
+            Ok(()) if head.is_success() => Ok(self
+                .stream(head, Some(EventShaper::new(reservation)))
+                .await?),
             events if restricted => Err(unshapeable(events.err().unwrap_or("it is not a success"))),
             _ => Ok(self.stream(head, None).await?),
         }
     }
 
     /// The headers wait for the body, so that a refusal can still take their place.
-    async fn whole_body(&mut self, head: &Arc<Head>, mut reservation: Reservation) -> Result<(), Stop> {
+    async fn whole_body(
+        &mut self,
+        head: &Arc<Head>,
+        mut reservation: Reservation,
+    ) -> Result<(), Stop> {
         let mut body = Vec::new();
         while !self.wire.ended {
             body.extend(self.wire.chunk().await?);
@@ -180,13 +225,17 @@ impl Exchange {
         }
         let mut due = None;
         while !self.wire.ended || due.is_some() {
-            let wake = due.into_iter().fold(Instant::now() + FOLLOW_EVERY, Instant::min);
+            let wake = due
+                .into_iter()
+                .fold(Instant::now() + FOLLOW_EVERY, Instant::min);
             let chunk = tokio::select! {
                 chunk = self.wire.chunk() => chunk?,
                 () = tokio::time::sleep_until(wake.into()) => Vec::new(),
                 () = self.service.draining.cancelled() => break,
             };
-            let Ok(moment) = self.moment().await else { break };
+            let Ok(moment) = self.moment().await else {
+                break;
+            };
             let Some(mut shaper) = events.take() else {
                 if moment.shaper().lens.restricts_anything() {
                     break;
@@ -204,7 +253,9 @@ impl Exchange {
             match out {
                 Ok(out) => self.wire.send_body(&out).await?,
                 Err(Overflow) => {
-                    tracing::warn!("a stream was ended because it held back too many delayed events");
+                    tracing::warn!(
+                        "a stream was ended because it held back too many delayed events"
+                    );
                     break;
                 }
             }
@@ -217,6 +268,9 @@ fn note_dropped(events: u64) {
     static DROPS: Throttle = Throttle::per_second(1);
     METRICS.dropped_events.inc_by(events);
     if events > 0 && DROPS.allows() {
-        tracing::warn!(events, "events were dropped: each needs a known name, and JSON as its data");
+        tracing::warn!(
+            events,
+            "events were dropped: each needs a known name, and JSON as its data"
+        );
     }
 }

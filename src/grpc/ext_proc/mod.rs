@@ -30,9 +30,16 @@ pub struct ExtProc {
     draining: CancellationToken,
 }
 
-pub fn ext_proc_service(gateway: Arc<Gateway>, draining: CancellationToken) -> ExternalProcessorServer<ExtProc> {
-    ExternalProcessorServer::new(ExtProc { gateway, budget: Budget::of(MAX_HELD_BYTES), draining })
-        .max_decoding_message_size(MAX_MESSAGE_BYTES)
+pub fn ext_proc_service(
+    gateway: Arc<Gateway>,
+    draining: CancellationToken,
+) -> ExternalProcessorServer<ExtProc> {
+    ExternalProcessorServer::new(ExtProc {
+        gateway,
+        budget: Budget::of(MAX_HELD_BYTES),
+        draining,
+    })
+    .max_decoding_message_size(MAX_MESSAGE_BYTES)
 }
 
 #[tonic::async_trait]
@@ -46,7 +53,10 @@ impl ExternalProcessor for ExtProc {
         let (wire, mut replies) = Wire::new(call.into_inner());
         // The exchange runs as a part of the reply stream, so it ends when Envoy hangs up.
         let exchange = stream::once(Exchange::run(self.clone(), wire)).filter_map(async |()| None);
-        let replies = stream::select(stream::poll_fn(move |task| replies.poll_recv(task)), exchange);
+        let replies = stream::select(
+            stream::poll_fn(move |task| replies.poll_recv(task)),
+            exchange,
+        );
         // After a plain close Envoy sends the rest of the body untouched, so this stream has no way to end well.
         let end = stream::once(async { Err(Status::aborted("shaping has ended")) });
         Ok(Response::new(replies.map(Ok).chain(end).boxed()))

@@ -35,7 +35,12 @@ pub struct Drafts<'a> {
 impl<'a> Drafts<'a> {
     pub async fn load(call: &'a Call, session: &mut Session<'_>, place: &'a Place) -> Result<Self> {
         let workspace = &place.workspace;
-        let roles = session.tx.roles(workspace.id).await?.into_iter().chain(Role::all_built_in());
+        let roles = session
+            .tx
+            .roles(workspace.id)
+            .await?
+            .into_iter()
+            .chain(Role::all_built_in());
         Ok(Self {
             call,
             place,
@@ -47,7 +52,11 @@ impl<'a> Drafts<'a> {
         })
     }
 
-    pub async fn load_subscriber(&mut self, session: &mut Session<'_>, id: Option<&SubscriberId>) -> Result<()> {
+    pub async fn load_subscriber(
+        &mut self,
+        session: &mut Session<'_>,
+        id: Option<&SubscriberId>,
+    ) -> Result<()> {
         if let Some(id) = id.filter(|id| !self.subscribers.contains_key(*id))
             && let Some(subscriber) = session.tx.subscriber(self.place.workspace.id, id).await?
         {
@@ -74,7 +83,11 @@ impl<'a> Drafts<'a> {
             expires_at: self.expiry(lifetime, form.expires_at.flatten(), issues),
             ..self.blank_key(defaults)
         };
-        if key.subscriber.as_ref().is_some_and(|id| !self.subscribers.contains_key(id)) {
+        if key
+            .subscriber
+            .as_ref()
+            .is_some_and(|id| !self.subscribers.contains_key(id))
+        {
             issues.invalid("subscriber", "This workspace has no such subscriber.");
         }
         self.apply(form.fields, &mut key, issues);
@@ -93,12 +106,22 @@ impl<'a> Drafts<'a> {
             created_by: call.caller.name(),
             ..Key::new(KeyId::generate(), place.workspace.id, KeyName::trusted(""))
         };
-        let within_plan =
-            |(window, limit): (Window, u64)| (window, limit.min(self.plan.limits.get(window).unwrap_or(limit)));
+        let within_plan = |(window, limit): (Window, u64)| {
+            (
+                window,
+                limit.min(self.plan.limits.get(window).unwrap_or(limit)),
+            )
+        };
         key.settings.limits = defaults.settings.limits.iter().map(within_plan).collect();
 
-        let withheld = call.policy.use_cases.keys().filter(|name| !place.authority.has_use_case(name, &call.policy));
-        key.settings.use_cases.extend(withheld.map(|name| (name.clone(), false)));
+        let withheld = call
+            .policy
+            .use_cases
+            .keys()
+            .filter(|name| !place.authority.has_use_case(name, &call.policy));
+        key.settings
+            .use_cases
+            .extend(withheld.map(|name| (name.clone(), false)));
         if let Caller::Key(own, tenant) = &call.caller
             && let Some(profiles) = own.profiles.as_deref()
             && tenant.id == key.workspace_id
@@ -111,7 +134,9 @@ impl<'a> Drafts<'a> {
 
     pub(super) fn default_lifetime(&self, defaults: &KeyDefaults) -> Option<Lifetime> {
         let longest = self.max_lifetime_days.map(|days| days as i64 * DAY);
-        defaults.lifetime.map(|Lifetime(millis)| Lifetime(millis.into_iter().chain(longest).min()))
+        defaults
+            .lifetime
+            .map(|Lifetime(millis)| Lifetime(millis.into_iter().chain(longest).min()))
     }
 
     /// The config's defaults are for all workspaces, and this one may lack what they name.
@@ -136,13 +161,29 @@ impl<'a> Drafts<'a> {
     }
 
     fn has_profile(&self, kind: ProfileKind, id: &ProfileId) -> bool {
-        id.parse::<SystemProfile>().is_ok() || self.profiles.own.iter().any(|own| own.kind == kind && own.id == *id)
+        id.parse::<SystemProfile>().is_ok()
+            || self
+                .profiles
+                .own
+                .iter()
+                .any(|own| own.kind == kind && own.id == *id)
     }
 
-    fn expiry(&self, lifetime: Option<Lifetime>, instant: Option<Timestamp>, issues: &mut Issues) -> Option<Timestamp> {
+    fn expiry(
+        &self,
+        lifetime: Option<Lifetime>,
+        instant: Option<Timestamp>,
+        issues: &mut Issues,
+    ) -> Option<Timestamp> {
         let now = self.call.now;
-        let field = if instant.is_some() { "expires_at" } else { "expires_in" };
-        let expiry = instant.or(lifetime.and_then(|lifetime| lifetime.0).map(|millis| now.plus(millis)));
+        let field = if instant.is_some() {
+            "expires_at"
+        } else {
+            "expires_in"
+        };
+        let expiry = instant.or(lifetime
+            .and_then(|lifetime| lifetime.0)
+            .map(|millis| now.plus(millis)));
         if lifetime.is_some() && instant.is_some() {
             issues.invalid(field, "Give `expires_in` or `expires_at`, not both.");
         } else if expiry.is_some_and(|expiry| expiry <= now) {
@@ -151,7 +192,10 @@ impl<'a> Drafts<'a> {
             && expiry.is_none_or(|expiry| expiry > now.plus(days as i64 * DAY))
             && !issues.names_any(&["expires_in", "expires_at"])
         {
-            issues.invalid(field, format!("This organization's keys must expire within {days} days."));
+            issues.invalid(
+                field,
+                format!("This organization's keys must expire within {days} days."),
+            );
         }
         expiry
     }
@@ -163,36 +207,60 @@ impl<'a> Drafts<'a> {
                 issues.invalid(&format!("use_cases.{name}"), reason);
             }
         }
-        let own_plan = key.subscriber.as_ref().and_then(|id| self.subscribers.get(id)?.as_ref());
+        let own_plan = key
+            .subscriber
+            .as_ref()
+            .and_then(|id| self.subscribers.get(id)?.as_ref());
         for (window, limit) in fields.limits.flatten().unwrap_or_default().iter() {
-            let ceiling = own_plan.into_iter().chain([&self.plan]).filter_map(|plan| plan.limits.get(window)).min();
+            let ceiling = own_plan
+                .into_iter()
+                .chain([&self.plan])
+                .filter_map(|plan| plan.limits.get(window))
+                .min();
             if let Some(ceiling) = ceiling.filter(|ceiling| limit > *ceiling) {
-                issues.invalid(&format!("limits.{window}"), format!("The plan allows at most {ceiling}."));
+                issues.invalid(
+                    &format!("limits.{window}"),
+                    format!("The plan allows at most {ceiling}."),
+                );
             }
         }
-        match fields.role.iter().flatten().next().map(|name| self.roles.get(name)) {
+        match fields
+            .role
+            .iter()
+            .flatten()
+            .next()
+            .map(|name| self.roles.get(name))
+        {
             Some(None) => issues.invalid("role", "This workspace has no such role."),
             Some(Some(role))
-                if key.r#type == KeyType::Publishable && role.permissions.iter().any(|held| manages_keys(held)) =>
+                if key.r#type == KeyType::Publishable
+                    && role.permissions.iter().any(|held| manages_keys(held)) =>
             {
                 issues
                     .invalid("role", "A publishable key cannot hold `admin` or `keys:manage`, which this role gives.");
             }
             _ => {}
         }
-        for (kind, id) in
-            [(ProfileKind::Historical, &fields.historical_profile), (ProfileKind::Live, &fields.live_profile)]
-        {
+        for (kind, id) in [
+            (ProfileKind::Historical, &fields.historical_profile),
+            (ProfileKind::Live, &fields.live_profile),
+        ] {
             if let Some(Some(id)) = id
                 && !self.has_profile(kind, id)
             {
-                issues.invalid(&format!("{kind}_profile"), "This workspace has no such profile.");
+                issues.invalid(
+                    &format!("{kind}_profile"),
+                    "This workspace has no such profile.",
+                );
             }
         }
         let overrides = fields.profile_overrides.is_some();
         fields.apply(key);
         if overrides {
-            self.call.policy.profiles.check_overrides(&key.settings.profiles, issues);
+            self.call
+                .policy
+                .profiles
+                .check_overrides(&key.settings.profiles, issues);
         }
         key.check(issues);
     }
@@ -209,10 +277,17 @@ impl<'a> Drafts<'a> {
     fn check_covered_with(&self, key: &Key, role: Option<&Role>) -> Result<()> {
         let (authority, policy) = (&self.place.authority, &self.call.policy);
         authority.check_covers(key, role, policy)?;
-        let (Caller::Key(own, tenant), false) = (&self.call.caller, authority.holds(ADMIN)) else { return Ok(()) };
+        let (Caller::Key(own, tenant), false) = (&self.call.caller, authority.holds(ADMIN)) else {
+            return Ok(());
+        };
         for &kind in ProfileKind::ALL {
-            let theirs = policy.profiles.resolve(kind, Some(&key.settings.profiles), &self.profiles);
-            let mut ours = policy.profiles.resolve(kind, own.profiles.as_deref(), &tenant.profiles);
+            let theirs =
+                policy
+                    .profiles
+                    .resolve(kind, Some(&key.settings.profiles), &self.profiles);
+            let mut ours = policy
+                .profiles
+                .resolve(kind, own.profiles.as_deref(), &tenant.profiles);
             if tenant.id != key.workspace_id {
                 ours = ours.visiting(&self.profiles);
             }
@@ -230,9 +305,13 @@ impl<'a> Drafts<'a> {
         let mut checked_roles = HashSet::new();
         for key in keys {
             // A role with many grants is costly to check, and an import may name it a thousand times.
-            let unchecked = self.role_of(key).filter(|role| checked_roles.insert(&role.name));
+            let unchecked = self
+                .role_of(key)
+                .filter(|role| checked_roles.insert(&role.name));
             self.check_covered_with(key, unchecked)?;
-            self.place.authority.check_confines(key, self.role_of(key))?;
+            self.place
+                .authority
+                .check_confines(key, self.role_of(key))?;
         }
         Ok(())
     }
@@ -256,10 +335,22 @@ impl<'a> Drafts<'a> {
         }
         for (subscriber, added) in added {
             let (holder, held, cap) = match subscriber {
-                None => ("workspace", workspace.key_count, workspace.max_keys.or(self.plan.max_keys)),
+                None => (
+                    "workspace",
+                    workspace.key_count,
+                    workspace.max_keys.or(self.plan.max_keys),
+                ),
                 Some(id) => {
-                    let plan = self.subscribers.get(id).and_then(Option::as_ref).unwrap_or(&self.plan);
-                    ("subscriber", session.tx.subscriber_key_count(workspace.id, id).await?, plan.max_keys)
+                    let plan = self
+                        .subscribers
+                        .get(id)
+                        .and_then(Option::as_ref)
+                        .unwrap_or(&self.plan);
+                    (
+                        "subscriber",
+                        session.tx.subscriber_key_count(workspace.id, id).await?,
+                        plan.max_keys,
+                    )
                 }
             };
             if let Some(cap) = cap.filter(|cap| held + added > *cap) {

@@ -15,7 +15,9 @@ use crate::manage::{Call, Result};
 use crate::model::audit::changes;
 use crate::model::change::Subject;
 use crate::model::form::{Input, Issues};
-use crate::model::key::{Import, ImportOptions, ImportedKey, Key, KeyDefaults, KeyStatus, SecretRecord};
+use crate::model::key::{
+    Import, ImportOptions, ImportedKey, Key, KeyDefaults, KeyStatus, SecretRecord,
+};
 use crate::model::names::{DEFAULT, WorkspaceId};
 use crate::model::placeholder::{self, is_placeholder_digest};
 use crate::model::problem::{Code, Problem};
@@ -50,8 +52,17 @@ struct Batch {
 
 impl Batch {
     fn outcome(&self) -> Imported {
-        let revoked = self.to_revoke.len() + self.new_keys.iter().filter(|(key, _)| key.revoked_at.is_some()).count();
-        Imported { imported: self.new_keys.len(), skipped: self.skipped, revoked: (revoked > 0).then_some(revoked) }
+        let revoked = self.to_revoke.len()
+            + self
+                .new_keys
+                .iter()
+                .filter(|(key, _)| key.revoked_at.is_some())
+                .count();
+        Imported {
+            imported: self.new_keys.len(),
+            skipped: self.skipped,
+            revoked: (revoked > 0).then_some(revoked),
+        }
     }
 }
 
@@ -67,18 +78,30 @@ impl Call {
         let rows = form.keys.map(|rows| rows.0).unwrap_or_default();
         let digests: Vec<KeyDigest> = rows.iter().filter_map(|row| row.sha256).collect();
         let mut drafts = Drafts::load(self, &mut session, &place).await?;
-        let mut known = self.look_up_hashes(&mut session, &place, &drafts, &digests).await?;
+        let mut known = self
+            .look_up_hashes(&mut session, &place, &drafts, &digests)
+            .await?;
         for row in &rows {
-            drafts.load_subscriber(&mut session, row.key.subscriber.iter().flatten().next()).await?;
+            drafts
+                .load_subscriber(&mut session, row.key.subscriber.iter().flatten().next())
+                .await?;
         }
 
-        let guesses = digests.iter().filter(|digest| !matches!(known.get(digest), Some(Known::Own(_)))).count();
-        let hits = known.values().filter(|known| !matches!(known, Known::Own(_))).count();
+        let guesses = digests
+            .iter()
+            .filter(|digest| !matches!(known.get(digest), Some(Known::Own(_))))
+            .count();
+        let hits = known
+            .values()
+            .filter(|known| !matches!(known, Known::Own(_)))
+            .count();
         let turn = self.take_turn(&place, guesses);
         if turn != Turn::Open {
             known.retain(|_, known| matches!(known, Known::Own(_)));
         }
-        let mut checked = self.check_rows(&mut session, &drafts, rows, &known, issues).await;
+        let mut checked = self
+            .check_rows(&mut session, &drafts, rows, &known, issues)
+            .await;
         if !dry_run && checked.is_ok() {
             checked = self.pass_blind(&place, turn, guesses, hits).and(checked);
         }
@@ -86,7 +109,13 @@ impl Call {
             Ok(batch) if !dry_run => self.store_batch(session, &place, batch).await,
             checked => {
                 if !self.caller.is_root() {
-                    audit_check(&mut session, &place, digests.len(), hits, checked.as_ref().err());
+                    audit_check(
+                        &mut session,
+                        &place,
+                        digests.len(),
+                        hits,
+                        checked.as_ref().err(),
+                    );
                     session.commit().await?;
                 }
                 checked.map(|batch| batch.outcome())
@@ -107,10 +136,18 @@ impl Call {
             // A static key's workspace is known by its slug.
             let own_ids = [workspace.id, WorkspaceId::unstored(&workspace.slug)];
             let former = session.tx.former_secret_owners(digests).await?.into_iter();
-            known
-                .extend(former.filter(|(_, owner)| !own_ids.contains(owner)).map(|(digest, _)| (digest, Known::Taken)));
+            known.extend(
+                former
+                    .filter(|(_, owner)| !own_ids.contains(owner))
+                    .map(|(digest, _)| (digest, Known::Taken)),
+            );
         }
-        known.extend(digests.iter().filter(|digest| self.is_reserved(digest)).map(|digest| (*digest, Known::Taken)));
+        known.extend(
+            digests
+                .iter()
+                .filter(|digest| self.is_reserved(digest))
+                .map(|digest| (*digest, Known::Taken)),
+        );
         for (digest, record) in session.tx.secrets(digests).await? {
             let found = if record.key.workspace_id != workspace.id {
                 Known::Taken
@@ -127,7 +164,11 @@ impl Call {
     /// An organization's workspaces count together, since its admins can make more. `default` holds strangers.
     fn pace_name(place: &Place) -> String {
         let workspace = &place.workspace;
-        if &*workspace.org == DEFAULT { format!("{DEFAULT}/{}", workspace.slug) } else { workspace.org.to_string() }
+        if &*workspace.org == DEFAULT {
+            format!("{DEFAULT}/{}", workspace.slug)
+        } else {
+            workspace.org.to_string()
+        }
     }
 
     /// Counts the guesses if they will be answered. Writes take turns, so no other import comes in between.
@@ -154,7 +195,11 @@ impl Call {
                 let mut debt = debt.lock();
                 debt.add(guesses, self.policy.guessing, Instant::now());
                 if hits > 0 {
-                    return Err(too_fast(debt.hold(guesses, self.policy.guessing, Instant::now())));
+                    return Err(too_fast(debt.hold(
+                        guesses,
+                        self.policy.guessing,
+                        Instant::now(),
+                    )));
                 }
                 Ok(())
             }
@@ -185,7 +230,10 @@ impl Call {
                     batch.skipped += 1;
                 }
                 Some(Known::Stronger) if is_off => {
-                    issues.invalid("status", "The workspace has this key, and it is too strong for you to revoke.");
+                    issues.invalid(
+                        "status",
+                        "The workspace has this key, and it is too strong for you to revoke.",
+                    );
                 }
                 Some(Known::Stronger) => batch.skipped += 1,
                 Some(Known::Taken) | None => {
@@ -196,27 +244,50 @@ impl Call {
                     } else if digest.as_ref().is_some_and(is_placeholder_digest) {
                         issues.invalid("sha256", placeholder::REASON);
                     } else if known.is_some() {
-                        issues
-                            .invalid("sha256", "This hash is in use elsewhere, or was. Issue a new key in its place.");
+                        issues.invalid(
+                            "sha256",
+                            "This hash is in use elsewhere, or was. Issue a new key in its place.",
+                        );
                     }
                     batch.new_keys.extend(digest.map(|digest| (key, digest)));
                 }
             });
         }
         issues.finish()?;
-        drafts.check_addable(session, &batch.new_keys.iter().map(|(key, _)| key).collect::<Vec<_>>()).await?;
+        drafts
+            .check_addable(
+                session,
+                &batch
+                    .new_keys
+                    .iter()
+                    .map(|(key, _)| key)
+                    .collect::<Vec<_>>(),
+            )
+            .await?;
         Ok(batch)
     }
 
-    fn key_from(&self, drafts: &Drafts<'_>, mut row: ImportedKey, is_off: bool, issues: &mut Issues) -> Key {
+    fn key_from(
+        &self,
+        drafts: &Drafts<'_>,
+        mut row: ImportedKey,
+        is_off: bool,
+        issues: &mut Issues,
+    ) -> Key {
         // A key that is off may well have expired, which a new one may not.
-        let expired_at = row.key.expires_at.flatten().filter(|expiry| is_off && *expiry <= self.now);
+        let expired_at = row
+            .key
+            .expires_at
+            .flatten()
+            .filter(|expiry| is_off && *expiry <= self.now);
         if expired_at.is_some() {
             row.key.expires_at = Some(Some(self.now.plus(1)));
         }
         // It is in use already, and a default such as `read_only` would break its callers.
         let mut key = drafts.new_key(row.key, &KeyDefaults::default(), issues);
-        key.prefix = row.prefix.map_or_else(|| "imported".into(), |prefix| prefix.to_string());
+        key.prefix = row
+            .prefix
+            .map_or_else(|| "imported".into(), |prefix| prefix.to_string());
         key.expires_at = expired_at.or(key.expires_at);
         if is_off {
             self.mark_revoked(&mut key);
@@ -224,9 +295,17 @@ impl Call {
         key
     }
 
-    async fn store_batch(&self, mut session: Session<'_>, place: &Place, batch: Batch) -> Result<Imported> {
+    async fn store_batch(
+        &self,
+        mut session: Session<'_>,
+        place: &Place,
+        batch: Batch,
+    ) -> Result<Imported> {
         let outcome = batch.outcome();
-        session.tx.insert_keys(place.workspace.id, &batch.new_keys).await?;
+        session
+            .tx
+            .insert_keys(place.workspace.id, &batch.new_keys)
+            .await?;
         for (key, digest) in batch.new_keys {
             let view = self.view(key);
             session.audit_action("key.imported", &view.id, changes(None, Some(&view)));
@@ -245,14 +324,29 @@ fn too_fast(wait: Duration) -> Problem {
         "A tenant's new hashes are checked no faster than the gateway checks unknown keys. Send this batch again in \
          {seconds} s, or import with the admin token."
     );
-    Problem { retry_after: Some(seconds), ..Code::TooManyFailures.because(reason) }
+    Problem {
+        retry_after: Some(seconds),
+        ..Code::TooManyFailures.because(reason)
+    }
 }
 
 /// For a tenant's import that stored nothing. Only the platform's log says whether it found anything. That entry is
 /// written either way, since a gap in the workspace's own entry ids would tell.
-fn audit_check(session: &mut Session<'_>, place: &Place, hashes: usize, hits: usize, refusal: Option<&Problem>) {
-    let action = if refusal.is_some() { "import.refused" } else { "import.checked" };
-    let fact = |name: &str, value: serde_json::Value| (name.to_owned(), json!({"from": null, "to": value}));
+fn audit_check(
+    session: &mut Session<'_>,
+    place: &Place,
+    hashes: usize,
+    hits: usize,
+    refusal: Option<&Problem>,
+) {
+    let action = if refusal.is_some() {
+        "import.refused"
+    } else {
+        "import.checked"
+    };
+    let fact = |name: &str, value: serde_json::Value| {
+        (name.to_owned(), json!({"from": null, "to": value}))
+    };
     let mut facts = Map::from_iter([fact("hashes", hashes.into())]);
     facts.extend(refusal.map(|problem| fact("code", problem.code.as_str().into())));
     session.audit_action(action, &place.workspace.slug, facts.clone());

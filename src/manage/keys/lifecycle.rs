@@ -19,7 +19,9 @@ impl Call {
     async fn take_key(&self, slug: &str, id: &str) -> Result<(Session<'_>, Place, Key)> {
         let (mut session, place) = self.enter(slug, Area::Keys, Mode::Write).await?;
         let key = found(session.tx.key(place.workspace.id, id).await?)?;
-        Drafts::load(self, &mut session, &place).await?.check_covered(&key)?;
+        Drafts::load(self, &mut session, &place)
+            .await?
+            .check_covered(&key)?;
         Ok((session, place, key))
     }
 
@@ -29,16 +31,27 @@ impl Call {
         session.commit().await.map(|()| view)
     }
 
-    pub(super) async fn revoke_in(&self, session: &mut Session<'_>, before: Key) -> Result<KeyView> {
+    pub(super) async fn revoke_in(
+        &self,
+        session: &mut Session<'_>,
+        before: Key,
+    ) -> Result<KeyView> {
         let overlapped = session.end_overlaps(&before).await?;
         if before.revoked_at.is_some() && !overlapped {
             return Ok(self.view(before));
         }
         let mut key = before.clone();
         self.mark_revoked(&mut key);
-        session.tx.revoke_key(&key, self.now, &self.caller.name(), false).await?;
+        session
+            .tx
+            .revoke_key(&key, self.now, &self.caller.name(), false)
+            .await?;
         let view = self.view(key);
-        session.audit_action("key.revoked", &view.id, changes(Some(&self.view(before)), Some(&view)));
+        session.audit_action(
+            "key.revoked",
+            &view.id,
+            changes(Some(&self.view(before)), Some(&view)),
+        );
         Ok(view)
     }
 
@@ -56,10 +69,12 @@ impl Call {
             return self.revoke_by_digest(&digest).await;
         }
         // The answer tells a key that is too strong for the caller from one that does not exist.
-        self.gateway().allow_guess(&self.policy, self.ip, self.now)?;
+        self.gateway()
+            .allow_guess(&self.policy, self.ip, self.now)?;
         let revoked = self.revoke_by_digest(&digest).await;
         if revoked.is_err() {
-            self.gateway().note_guess(&self.policy, self.ip, &digest, self.now);
+            self.gateway()
+                .note_guess(&self.policy, self.ip, &digest, self.now);
         }
         revoked
     }
@@ -68,7 +83,9 @@ impl Call {
         let mut session = self.directory().await?;
         let SecretRecord { key, retires_at } = found(session.tx.secret(digest).await?)?;
         // A secret that a rotation ended is harmless, and no reason to stop the one that replaced it.
-        found((key.revoked_at.is_some() || retires_at.is_none_or(|end| end > self.now)).then_some(()))?;
+        found(
+            (key.revoked_at.is_some() || retires_at.is_none_or(|end| end > self.now)).then_some(()),
+        )?;
         let slug = found(session.tx.tenant(key.workspace_id).await?)?.slug;
         drop(session);
         self.revoke_key(&slug, &key.id).await.map(|key| (slug, key))
@@ -77,22 +94,42 @@ impl Call {
     pub async fn restore_key(&self, slug: &str, id: &str) -> Result<KeyView> {
         let (mut session, _, before) = self.take_key(slug, id).await?;
         refuse_replaced(&before)?;
-        let key = Key { revoked_at: None, revoked_by: None, ..before.clone() };
+        let key = Key {
+            revoked_at: None,
+            revoked_by: None,
+            ..before.clone()
+        };
         if before.revoked_at.is_some() {
-            session.audit_action("key.restored", id, changes(Some(&self.view(before)), Some(&self.view(key.clone()))));
+            session.audit_action(
+                "key.restored",
+                id,
+                changes(Some(&self.view(before)), Some(&self.view(key.clone()))),
+            );
             session.save_key(&key).await?;
         }
         session.commit().await.map(|()| self.view(key))
     }
 
-    pub async fn rotate_key(&self, slug: &str, id: &str, rotation: Input<Rotation>) -> Result<IssuedKey> {
+    pub async fn rotate_key(
+        &self,
+        slug: &str,
+        id: &str,
+        rotation: Input<Rotation>,
+    ) -> Result<IssuedKey> {
         let (mut session, place, before) = self.take_key(slug, id).await?;
-        let overlap = rotation.valid()?.overlap_seconds.map(|seconds| seconds.0 as i64 * SECOND);
+        let overlap = rotation
+            .valid()?
+            .overlap_seconds
+            .map(|seconds| seconds.0 as i64 * SECOND);
         refuse_replaced(&before)?;
         // "At once" is the epoch and not now, so that a replica whose clock is behind agrees.
-        let overlap_ends =
-            overlap.filter(|overlap| *overlap > 0 && before.revoked_at.is_none()).map(|overlap| self.now.plus(overlap));
-        session.tx.retire_secrets(&before, overlap_ends.unwrap_or_default()).await?;
+        let overlap_ends = overlap
+            .filter(|overlap| *overlap > 0 && before.revoked_at.is_none())
+            .map(|overlap| self.now.plus(overlap));
+        session
+            .tx
+            .retire_secrets(&before, overlap_ends.unwrap_or_default())
+            .await?;
         session.invalidate_key(&before).await?;
 
         let mut key = before.clone();
@@ -102,16 +139,27 @@ impl Call {
             session.tx.add_secret(&key, &secret.digest()).await?;
         } else {
             (key.id, key.rotated_from) = (KeyId::generate(), Some(before.id.clone()));
-            (key.created_at, key.created_by, key.last_used_at) = (self.now, self.caller.name(), None);
-            session.tx.insert_keys(key.workspace_id, &[(key.clone(), secret.digest())]).await?;
+            (key.created_at, key.created_by, key.last_used_at) =
+                (self.now, self.caller.name(), None);
+            session
+                .tx
+                .insert_keys(key.workspace_id, &[(key.clone(), secret.digest())])
+                .await?;
             session.tx.hand_over_secrets(&before, &key).await?;
-            session.tx.revoke_key(&before, self.now, &self.caller.name(), true).await?;
+            session
+                .tx
+                .revoke_key(&before, self.now, &self.caller.name(), true)
+                .await?;
         }
         session.invalidate([Subject::Secret(secret.digest())]);
         let issued = self.issued(key, &secret);
         let mut changes = changes(Some(&self.view(before)), Some(&issued.view));
-        changes
-            .extend(overlap_ends.map(|end| ("overlap_ends_at".into(), serde_json::json!({"from": null, "to": end}))));
+        changes.extend(overlap_ends.map(|end| {
+            (
+                "overlap_ends_at".into(),
+                serde_json::json!({"from": null, "to": end}),
+            )
+        }));
         session.audit_action("key.rotated", id, changes);
         session.commit().await.map(|()| issued)
     }
@@ -122,7 +170,11 @@ impl Call {
         session.commit().await
     }
 
-    pub(in crate::manage) async fn remove_key(&self, session: &mut Session<'_>, key: Key) -> Result<()> {
+    pub(in crate::manage) async fn remove_key(
+        &self,
+        session: &mut Session<'_>,
+        key: Key,
+    ) -> Result<()> {
         session.end_overlaps(&key).await?;
         session.tx.delete_key(&key).await?;
         let view = self.view(key);
@@ -141,7 +193,11 @@ impl Session<'_> {
     /// there was one.
     async fn end_overlaps(&mut self, key: &Key) -> Result<bool> {
         let mut ended = 0;
-        let successor = if key.replaced { self.tx.successor_of(key).await? } else { None };
+        let successor = if key.replaced {
+            self.tx.successor_of(key).await?
+        } else {
+            None
+        };
         for key in successor.iter().chain([key]) {
             ended += self.tx.end_overlaps(key).await?;
             self.invalidate_key(key).await?;
@@ -152,7 +208,8 @@ impl Session<'_> {
 
 fn refuse_replaced(key: &Key) -> Result<()> {
     if key.replaced {
-        Err(Code::KeyReplaced.because("A rotation replaced this key. Use the key that took its place."))
+        Err(Code::KeyReplaced
+            .because("A rotation replaced this key. Use the key that took its place."))
     } else {
         Ok(())
     }

@@ -27,7 +27,11 @@ use crate::model::tenant::Workspace;
 impl Call {
     pub async fn keys(&self, slug: &str, query: Input<KeyQuery>) -> Result<Page<KeyView>> {
         let (mut session, place) = self.enter(slug, Area::Keys, Mode::Read).await?;
-        Ok(session.tx.keys(place.workspace.id, &query.valid()?, self.now).await?.map(|key| self.view(key)))
+        Ok(session
+            .tx
+            .keys(place.workspace.id, &query.valid()?, self.now)
+            .await?
+            .map(|key| self.view(key)))
     }
 
     pub async fn key(&self, slug: &str, id: &str) -> Result<KeyView> {
@@ -35,23 +39,37 @@ impl Call {
         Ok(self.view(found(session.tx.key(place.workspace.id, id).await?)?))
     }
 
-    pub async fn create_key(&self, slug: &str, Input { form, mut issues }: Input<NewKey>) -> Result<IssuedKey> {
+    pub async fn create_key(
+        &self,
+        slug: &str,
+        Input { form, mut issues }: Input<NewKey>,
+    ) -> Result<IssuedKey> {
         let (mut session, place) = self.enter(slug, Area::Keys, Mode::Write).await?;
         let mut drafts = Drafts::load(self, &mut session, &place).await?;
-        drafts.load_subscriber(&mut session, form.subscriber.iter().flatten().next()).await?;
+        drafts
+            .load_subscriber(&mut session, form.subscriber.iter().flatten().next())
+            .await?;
         let mut key = drafts.new_key(form, &self.policy.key_defaults, &mut issues);
         issues.finish()?;
         drafts.check_addable(&mut session, &[&key]).await?;
 
         let secret = self.mint(&place.workspace, &mut key)?;
-        session.tx.insert_keys(key.workspace_id, &[(key.clone(), secret.digest())]).await?;
+        session
+            .tx
+            .insert_keys(key.workspace_id, &[(key.clone(), secret.digest())])
+            .await?;
         session.invalidate([Subject::Secret(secret.digest())]);
         let issued = self.issued(key, &secret);
         session.audit("key", &issued.view.id, None, Some(&issued.view));
         session.commit().await.map(|()| issued)
     }
 
-    pub async fn edit_key(&self, slug: &str, id: &str, Input { form, mut issues }: Input<KeyEdit>) -> Result<KeyView> {
+    pub async fn edit_key(
+        &self,
+        slug: &str,
+        id: &str,
+        Input { form, mut issues }: Input<KeyEdit>,
+    ) -> Result<KeyView> {
         let (mut session, place) = self.enter(slug, Area::Keys, Mode::Write).await?;
         let before = found(session.tx.key(place.workspace.id, id).await?)?;
         if place.authority.is_key(&before) {
@@ -59,7 +77,9 @@ impl Call {
         }
         let mut drafts = Drafts::load(self, &mut session, &place).await?;
         drafts.check_covered(&before)?;
-        drafts.load_subscriber(&mut session, before.subscriber.as_ref()).await?;
+        drafts
+            .load_subscriber(&mut session, before.subscriber.as_ref())
+            .await?;
         let mut key = before.clone();
         set(&mut key.name, form.name);
         drafts.apply(form.fields, &mut key, &mut issues);
@@ -74,8 +94,9 @@ impl Call {
     /// Makes a secret for the key, and sets the prefix that it is shown by.
     fn mint(&self, workspace: &Workspace, key: &mut Key) -> Result<Plaintext> {
         let minted = Plaintext::generate(&self.policy.key_formats.prefix(workspace, key.r#type));
-        let (secret, prefix) = minted
-            .map_err(|error| Code::Internal.because(format!("The system has no randomness to give: {error}.")))?;
+        let (secret, prefix) = minted.map_err(|error| {
+            Code::Internal.because(format!("The system has no randomness to give: {error}."))
+        })?;
         key.prefix = prefix;
         Ok(secret)
     }

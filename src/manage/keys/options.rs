@@ -40,33 +40,58 @@ pub struct KeyActions {
 impl Call {
     pub async fn key_options(&self, slug: &str) -> Result<KeyOptions> {
         let (mut session, place) = self.enter(slug, Area::Keys, Mode::Read).await?;
-        let (drafts, authority) = (Drafts::load(self, &mut session, &place).await?, &place.authority);
+        let (drafts, authority) = (
+            Drafts::load(self, &mut session, &place).await?,
+            &place.authority,
+        );
         let plain = drafts.blank_key(&KeyDefaults::default());
         let mut blank = drafts.blank_key(&self.policy.key_defaults);
         blank.settings.profiles.profile_overrides = None;
-        let grantable =
-            |role: &&RoleName| drafts.check_covered(&Key { role: Some((*role).clone()), ..plain.clone() }).is_ok();
+        let grantable = |role: &&RoleName| {
+            drafts
+                .check_covered(&Key {
+                    role: Some((*role).clone()),
+                    ..plain.clone()
+                })
+                .is_ok()
+        };
         let roles: BTreeSet<_> = drafts.roles.keys().filter(grantable).cloned().collect();
 
         let routes = self.policy.routes.routes();
         let services = routes.iter().filter_map(|route| route.service.as_ref());
-        let mut permissions: BTreeSet<_> = routes.iter().flat_map(|route| route.permissions.iter().cloned()).collect();
-        permissions.extend(
-            services.flat_map(|name| ["read", "write"].map(|verb| Permission::trusted(&format!("{name}:{verb}")))),
-        );
+        let mut permissions: BTreeSet<_> = routes
+            .iter()
+            .flat_map(|route| route.permissions.iter().cloned())
+            .collect();
+        permissions.extend(services.flat_map(|name| {
+            ["read", "write"].map(|verb| Permission::trusted(&format!("{name}:{verb}")))
+        }));
         permissions.extend([ADMIN, ANALYTICS_READ, KEYS_MANAGE].map(Permission::trusted));
 
-        let use_cases = self.policy.use_cases.keys().filter(|name| authority.has_use_case(name, &self.policy));
+        let use_cases = self
+            .policy
+            .use_cases
+            .keys()
+            .filter(|name| authority.has_use_case(name, &self.policy));
         Ok(KeyOptions {
             roles: roles.into_iter().collect(),
-            permissions: permissions.into_iter().filter(|name| authority.holds(name)).collect(),
+            permissions: permissions
+                .into_iter()
+                .filter(|name| authority.holds(name))
+                .collect(),
             use_cases: use_cases.cloned().collect(),
-            profiles: drafts.profiles.own.iter().map(|own| (own.kind, own.id.clone(), own.name.clone())).collect(),
+            profiles: drafts
+                .profiles
+                .own
+                .iter()
+                .map(|own| (own.kind, own.id.clone(), own.name.clone()))
+                .collect(),
             blank: self.view(blank),
             lifetime: drafts.default_lifetime(&self.policy.key_defaults),
             limits: drafts.plan.limits,
             max_lifetime_days: drafts.max_lifetime_days,
-            org_wide: self.caller.is_root() || authority.org_wide && &*place.workspace.org != DEFAULT,
+            org_wide: self.caller.is_root()
+                || authority.org_wide && &*place.workspace.org != DEFAULT,
         })
     }
 
@@ -74,9 +99,14 @@ impl Call {
         let (mut session, place) = self.enter(slug, Area::Keys, Mode::Read).await?;
         let key = found(session.tx.key(place.workspace.id, id).await?)?;
         let drafts = Drafts::load(self, &mut session, &place).await?;
-        let covered = self.refuse_read_only().and_then(|()| drafts.check_covered(&key)).is_ok();
-        let (issuable, status) =
-            (covered && !key.replaced && drafts.check_issuable([&key]).is_ok(), key.status(self.now));
+        let covered = self
+            .refuse_read_only()
+            .and_then(|()| drafts.check_covered(&key))
+            .is_ok();
+        let (issuable, status) = (
+            covered && !key.replaced && drafts.check_issuable([&key]).is_ok(),
+            key.status(self.now),
+        );
         let actions = KeyActions {
             edit: covered && !key.replaced && !place.authority.is_key(&key),
             rotate: issuable && status != KeyStatus::Expired,

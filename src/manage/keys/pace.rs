@@ -41,7 +41,9 @@ fn rate(rules: Guessing) -> f64 {
 
 impl Debt {
     fn unpaid(&self, rules: Guessing, now: Instant) -> f64 {
-        self.paid_at.map_or(0.0, |at| at.saturating_duration_since(now).as_secs_f64() * rate(rules))
+        self.paid_at.map_or(0.0, |at| {
+            at.saturating_duration_since(now).as_secs_f64() * rate(rules)
+        })
     }
 
     pub fn turn(&self, hashes: usize, rules: Guessing, now: Instant) -> Turn {
@@ -78,7 +80,12 @@ pub struct ImportPace(Cache<String, Arc<Mutex<Debt>>>);
 
 impl Default for ImportPace {
     fn default() -> Self {
-        Self(Cache::builder().max_capacity(MAX_TENANTS).time_to_idle(Duration::from_secs(4 * 3_600)).build())
+        Self(
+            Cache::builder()
+                .max_capacity(MAX_TENANTS)
+                .time_to_idle(Duration::from_secs(4 * 3_600))
+                .build(),
+        )
     }
 }
 
@@ -92,15 +99,24 @@ impl ImportPace {
 mod tests {
     use super::*;
 
-    const RULES: Guessing = Guessing { max_unknown_keys: 100, lookups_per_second: 5 };
+    const RULES: Guessing = Guessing {
+        max_unknown_keys: 100,
+        lookups_per_second: 5,
+    };
 
     #[test]
     fn a_taken_hash_is_named_no_sooner_than_the_gateway_would_find_it() {
         let (mut debt, start) = (Debt::default(), Instant::now());
-        assert_eq!([debt.turn(100, RULES, start), debt.turn(101, RULES, start)], [Turn::Open, Turn::Blind]);
+        assert_eq!(
+            [debt.turn(100, RULES, start), debt.turn(101, RULES, start)],
+            [Turn::Open, Turn::Blind]
+        );
         debt.add(5_000, RULES, start);
         let wait = debt.hold(1_000, RULES, start);
-        assert_eq!((wait.as_secs(), debt.turn(1, RULES, start)), (980, Turn::Wait(wait)));
+        assert_eq!(
+            (wait.as_secs(), debt.turn(1, RULES, start)),
+            (980, Turn::Wait(wait))
+        );
         assert_eq!(debt.turn(1_000, RULES, start + wait), Turn::Open);
         debt.add(1_000, RULES, start + wait);
         assert_eq!(debt.turn(1, RULES, start + wait), Turn::Blind);
@@ -110,7 +126,13 @@ mod tests {
     fn a_long_import_comes_down_to_the_gateways_rate() {
         let (mut debt, start) = (Debt::default(), Instant::now());
         debt.add(10_000, RULES, start);
-        assert_eq!(debt.turn(1_000, RULES, start), Turn::Wait(Duration::from_secs(200)));
-        assert_eq!(debt.turn(1_000, RULES, start + Duration::from_secs(200)), Turn::Blind);
+        assert_eq!(
+            debt.turn(1_000, RULES, start),
+            Turn::Wait(Duration::from_secs(200))
+        );
+        assert_eq!(
+            debt.turn(1_000, RULES, start + Duration::from_secs(200)),
+            Turn::Blind
+        );
     }
 }

@@ -21,8 +21,15 @@ pub struct Quota {
 }
 
 impl Call {
-    pub(in crate::manage) fn static_key(&self, workspace: &Workspace, id: &str) -> Option<&StaticKey> {
-        self.policy.static_keys.values().find(|key| key.workspace == workspace.slug && &*key.rules.id == id)
+    pub(in crate::manage) fn static_key(
+        &self,
+        workspace: &Workspace,
+        id: &str,
+    ) -> Option<&StaticKey> {
+        self.policy
+            .static_keys
+            .values()
+            .find(|key| key.workspace == workspace.slug && &*key.rules.id == id)
     }
 
     /// The key as the gateway would know it, had its secret been presented.
@@ -34,14 +41,26 @@ impl Call {
         drop(session);
         self.gateway().cache.ensure_current().await?;
         match stored {
-            Some(key) => found(self.gateway().key_caller(Arc::new((&key).into()), self.now).await?),
-            None => Ok(self.gateway().static_caller(found(self.static_key(&place.workspace, &id))?).await?),
+            Some(key) => found(
+                self.gateway()
+                    .key_caller(Arc::new((&key).into()), self.now)
+                    .await?,
+            ),
+            None => Ok(self
+                .gateway()
+                .static_caller(found(self.static_key(&place.workspace, &id))?)
+                .await?),
         }
     }
 
     pub async fn key_quota(&self, slug: &str, id: &str) -> Result<Quota> {
-        let charge = self.gateway().charge_for(&self.as_caller(slug, || Ok(id.into())).await?, 0).await?;
-        Ok(Quota { windows: self.gateway().limiter.look(&charge, self.now).await? })
+        let charge = self
+            .gateway()
+            .charge_for(&self.as_caller(slug, || Ok(id.into())).await?, 0)
+            .await?;
+        Ok(Quota {
+            windows: self.gateway().limiter.look(&charge, self.now).await?,
+        })
     }
 
     /// The windows that all of a workspace's keys share.
@@ -50,24 +69,53 @@ impl Call {
         let plan = found(session.tx.plan(&place.workspace.effective_plan).await?)?;
         drop(session);
         let charge = Charge::new(place.workspace.id, &plan, Payer::Workspace, 0);
-        Ok(Quota { windows: self.gateway().limiter.look(&charge, self.now).await? })
+        Ok(Quota {
+            windows: self.gateway().limiter.look(&charge, self.now).await?,
+        })
     }
 
-    pub async fn explain(&self, slug: &str, Input { form, issues }: Input<Question>) -> Result<Explanation> {
-        let caller = self.as_caller(slug, || issues.finish_with(form.key_id.as_deref().map(Into::into))).await?;
+    pub async fn explain(
+        &self,
+        slug: &str,
+        Input { form, issues }: Input<Question>,
+    ) -> Result<Explanation> {
+        let caller = self
+            .as_caller(slug, || {
+                issues.finish_with(form.key_id.as_deref().map(Into::into))
+            })
+            .await?;
         self.refuse_read_only()?;
         let named = [("origin", &form.origin), ("x-site-id", &form.site)];
-        let named = named.into_iter().filter_map(|(name, value)| Some((name, value.as_ref()?.as_ref()?)));
-        let further = form.headers.iter().flat_map(|headers| &headers.0).map(|(name, value)| (&**name, value));
+        let named = named
+            .into_iter()
+            .filter_map(|(name, value)| Some((name, value.as_ref()?.as_ref()?)));
+        let further = form
+            .headers
+            .iter()
+            .flat_map(|headers| &headers.0)
+            .map(|(name, value)| (&**name, value));
         let method = form.method.as_deref().unwrap_or("GET").to_ascii_uppercase();
         let request = Request {
             method: method.as_bytes(),
-            host: form.host.iter().flatten().next().map_or(&[], String::as_bytes),
+            host: form
+                .host
+                .iter()
+                .flatten()
+                .next()
+                .map_or(&[], String::as_bytes),
             target: form.path.as_deref().unwrap_or_default().as_bytes(),
-            headers: named.chain(further).map(|(name, value)| (name.as_bytes(), value.as_bytes())).collect(),
-            wiring: Wiring { shaping: true, ..Wiring::default() },
+            headers: named
+                .chain(further)
+                .map(|(name, value)| (name.as_bytes(), value.as_bytes()))
+                .collect(),
+            wiring: Wiring {
+                shaping: true,
+                ..Wiring::default()
+            },
             ..Request::default()
         };
-        self.gateway().explain(&self.policy, caller, &request, form.ip.flatten(), self.now).await
+        self.gateway()
+            .explain(&self.policy, caller, &request, form.ip.flatten(), self.now)
+            .await
     }
 }

@@ -47,8 +47,12 @@ impl Call {
     pub(super) fn view(&self, key: Key) -> KeyView {
         let status = key.status(self.now);
         let mut settings = key.settings;
-        let effective =
-            |(name, default): (&_, &bool)| (Clone::clone(name), *settings.use_cases.get(name).unwrap_or(default));
+        let effective = |(name, default): (&_, &bool)| {
+            (
+                Clone::clone(name),
+                *settings.use_cases.get(name).unwrap_or(default),
+            )
+        };
         settings.use_cases = self.policy.use_cases.iter().map(effective).collect();
         KeyView {
             id: key.id,

@@ -70,26 +70,47 @@ pub struct Int<const MIN: u64, const MAX: u64>(pub u64);
 impl<const MIN: u64, const MAX: u64> Field for Int<MIN, MAX> {
     fn read(value: &Value, issues: &mut Issues) -> Option<Self> {
         // JSON does not tell 5 from 5.0, and every bound in use is exact as a float.
-        let number = value.as_f64().filter(|n| n.fract() == 0.0 && (MIN as f64..=MAX as f64).contains(n));
+        let number = value
+            .as_f64()
+            .filter(|n| n.fract() == 0.0 && (MIN as f64..=MAX as f64).contains(n));
         if number.is_none() {
-            let code = if value.is_number() { "invalid" } else { "wrong_type" };
-            issues.add(code, format!("Expected a whole number from {MIN} to {MAX}."));
+            let code = if value.is_number() {
+                "invalid"
+            } else {
+                "wrong_type"
+            };
+            issues.add(
+                code,
+                format!("Expected a whole number from {MIN} to {MAX}."),
+            );
         }
         number.map(|n| Self(n as u64))
     }
 
     fn schema() -> Schema {
-        ObjectBuilder::new().schema_type(Type::Integer).minimum(Some(MIN)).maximum(Some(MAX)).into()
+        ObjectBuilder::new()
+            .schema_type(Type::Integer)
+            .minimum(Some(MIN))
+            .maximum(Some(MAX))
+            .into()
     }
 }
 
 impl<T: Field> Field for Option<T> {
     fn read(value: &Value, issues: &mut Issues) -> Option<Self> {
-        if value.is_null() { Some(None) } else { T::read(value, issues).map(Some) }
+        if value.is_null() {
+            Some(None)
+        } else {
+            T::read(value, issues).map(Some)
+        }
     }
 
     fn schema() -> Schema {
-        AnyOfBuilder::new().item(T::schema()).item(ObjectBuilder::new().schema_type(Type::Null)).build().into()
+        AnyOfBuilder::new()
+            .item(T::schema())
+            .item(ObjectBuilder::new().schema_type(Type::Null))
+            .build()
+            .into()
     }
 }
 
@@ -102,23 +123,34 @@ impl<T: Field> Field for Vec<T> {
     }
 
     fn schema() -> Schema {
-        ArrayBuilder::new().items(utoipa::openapi::RefOr::T(T::schema())).build().into()
+        ArrayBuilder::new()
+            .items(utoipa::openapi::RefOr::T(T::schema()))
+            .build()
+            .into()
     }
 }
 
 impl<K: FromStr<Err = String> + Ord, V: Field> Field for BTreeMap<K, V> {
     fn read(value: &Value, issues: &mut Issues) -> Option<Self> {
-        let object = expect(value.as_object(), issues, "Expected an object of names and values.")?;
+        let object = expect(
+            value.as_object(),
+            issues,
+            "Expected an object of names and values.",
+        )?;
         let read = |(name, value): (&String, &Value)| {
             let shown: String = name.chars().take(64).collect();
-            issues.within(&shown, |issues| issues.check(name.parse::<K>()).zip(V::read(value, issues)))
+            issues.within(&shown, |issues| {
+                issues.check(name.parse::<K>()).zip(V::read(value, issues))
+            })
         };
         let entries: Vec<Option<(K, V)>> = object.iter().map(read).collect();
         entries.into_iter().collect()
     }
 
     fn schema() -> Schema {
-        ObjectBuilder::new().additional_properties(Some(V::schema())).into()
+        ObjectBuilder::new()
+            .additional_properties(Some(V::schema()))
+            .into()
     }
 }
 
@@ -127,7 +159,10 @@ pub struct Capped<C, const MAX: usize>(pub C);
 
 impl<C: Field, const MAX: usize> Field for Capped<C, MAX> {
     fn read(value: &Value, issues: &mut Issues) -> Option<Self> {
-        let size = value.as_array().map(Vec::len).or(value.as_object().map(serde_json::Map::len));
+        let size = value
+            .as_array()
+            .map(Vec::len)
+            .or(value.as_object().map(serde_json::Map::len));
         if size.is_some_and(|size| size > MAX) {
             issues.add("invalid", format!("At most {MAX} entries are allowed."));
             return None;
@@ -152,13 +187,19 @@ pub struct OneOrMany<T>(pub Vec<T>);
 impl<T: Field> Field for OneOrMany<T> {
     fn read(value: &Value, issues: &mut Issues) -> Option<Self> {
         match value {
-            Value::Array(items) if items.is_empty() => issues.check(Err("Give at least one, or leave the field out.")),
+            Value::Array(items) if items.is_empty() => {
+                issues.check(Err("Give at least one, or leave the field out."))
+            }
             Value::Array(_) => Vec::read(value, issues).map(Self),
             _ => T::read(value, issues).map(|one| Self(vec![one])),
         }
     }
 
     fn schema() -> Schema {
-        AnyOfBuilder::new().item(T::schema()).item(Vec::<T>::schema()).build().into()
+        AnyOfBuilder::new()
+            .item(T::schema())
+            .item(Vec::<T>::schema())
+            .build()
+            .into()
     }
 }

@@ -48,7 +48,11 @@ pub struct Issues {
 impl Issues {
     pub fn add(&mut self, code: &'static str, reason: impl Into<String>) {
         if self.found.len() < MAX_ISSUES {
-            self.found.push(FieldIssue { code, reason: reason.into(), path: self.path.clone() });
+            self.found.push(FieldIssue {
+                code,
+                reason: reason.into(),
+                path: self.path.clone(),
+            });
         }
     }
 
@@ -87,7 +91,10 @@ impl Issues {
             if immutable.contains(&field) {
                 issues.add("immutable", "This field cannot be changed.");
             } else {
-                issues.add("unknown_field", format!("This field is not known.{}", suggestion(field, known)));
+                issues.add(
+                    "unknown_field",
+                    format!("This field is not known.{}", suggestion(field, known)),
+                );
             }
         });
     }
@@ -103,18 +110,29 @@ impl Issues {
             Some(other) if *other != name => Err("This differs from the path.".to_owned()),
             _ => Ok(name),
         };
-        self.within(field, |issues| issues.check(text.parse().and_then(agreeing)))
+        self.within(field, |issues| {
+            issues.check(text.parse().and_then(agreeing))
+        })
     }
 
     /// Whether one of these fields, below the current place, has an issue already.
     pub fn names_any(&self, fields: &[&str]) -> bool {
-        let below = self.found.iter().filter_map(|issue| issue.path.strip_prefix(&self.path));
-        below.into_iter().any(|rest| fields.contains(&rest.trim_start_matches('.')))
+        let below = self
+            .found
+            .iter()
+            .filter_map(|issue| issue.path.strip_prefix(&self.path));
+        below
+            .into_iter()
+            .any(|rest| fields.contains(&rest.trim_start_matches('.')))
     }
 
     /// The failure of an input with one bad field.
     pub fn only(field: &str, reason: impl Into<String>) -> Problem {
-        Problem::validation(vec![FieldIssue { code: "invalid", reason: reason.into(), path: field.into() }])
+        Problem::validation(vec![FieldIssue {
+            code: "invalid",
+            reason: reason.into(),
+            path: field.into(),
+        }])
     }
 
     pub fn is_empty(&self) -> bool {
@@ -132,7 +150,9 @@ impl Issues {
 
     /// As [`Self::finish`], and hands over a value that is absent only when there is an issue.
     pub fn finish_with<T>(self, value: Option<T>) -> Result<T, Problem> {
-        value.filter(|_| self.found.is_empty()).ok_or_else(|| Problem::validation(self.found))
+        value
+            .filter(|_| self.found.is_empty())
+            .ok_or_else(|| Problem::validation(self.found))
     }
 }
 
@@ -153,7 +173,10 @@ impl<T: Field + Default> Input<T> {
     pub fn unreadable(reason: impl Into<String>) -> Self {
         let mut issues = Issues::default();
         issues.add("invalid", reason);
-        Self { form: T::default(), issues }
+        Self {
+            form: T::default(),
+            issues,
+        }
     }
 
     pub fn valid(self) -> Result<T, Problem> {
@@ -166,7 +189,12 @@ pub fn suggestion(word: &str, known: &[&str]) -> String {
     let word: String = word.chars().take(64).flat_map(char::to_lowercase).collect();
     known
         .iter()
-        .map(|candidate| (strsim::jaro_winkler(&word, &candidate.to_lowercase()), candidate))
+        .map(|candidate| {
+            (
+                strsim::jaro_winkler(&word, &candidate.to_lowercase()),
+                candidate,
+            )
+        })
         .filter(|(likeness, _)| *likeness > 0.78)
         .max_by(|a, b| a.0.total_cmp(&b.0))
         .map(|(_, nearest)| format!(" Did you mean `{nearest}`?"))
@@ -182,9 +210,13 @@ mod tests {
 
     #[test]
     fn every_bad_field_is_named() {
-        let body = json!({"alowed_ips": [], "allowed_ips": ["10.0.0.1", 7, "x"], "limits": {"hour": -1}});
+        let body =
+            json!({"alowed_ips": [], "allowed_ips": ["10.0.0.1", 7, "x"], "limits": {"hour": -1}});
         let issues = Input::<NewKey>::read(&body).issues.into_vec();
-        let found: Vec<_> = issues.iter().map(|issue| (issue.path.as_str(), issue.code)).collect();
+        let found: Vec<_> = issues
+            .iter()
+            .map(|issue| (issue.path.as_str(), issue.code))
+            .collect();
         let expected = [
             ("alowed_ips", "unknown_field"),
             ("name", "required"),
@@ -193,6 +225,9 @@ mod tests {
             ("limits.hour", "invalid"),
         ];
         assert_eq!(found, expected);
-        assert_eq!(issues[0].reason, "This field is not known. Did you mean `allowed_ips`?");
+        assert_eq!(
+            issues[0].reason,
+            "This field is not known. Did you mean `allowed_ips`?"
+        );
     }
 }

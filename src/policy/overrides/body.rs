@@ -31,18 +31,24 @@ pub fn scan(request: &Request<'_>, honoured: &[BodyKind]) -> Scan {
     let mut is_honoured = false;
     // Rack takes a POST without a type for a form.
     if content_type.trim().is_empty() || content_type.contains("x-www-form-urlencoded") {
-        scan.values.extend(method_parameters(request.body).map(decoded));
+        scan.values
+            .extend(method_parameters(request.body).map(decoded));
         is_honoured |= honoured.contains(&BodyKind::Form);
     }
     if content_type.contains("multipart/") {
         let body = String::from_utf8_lossy(request.body);
         let values = multipart_values(&body);
         // A part can have a charset and a transfer encoding of its own, in which any text may be a method.
-        let is_encoded = |value: &String| !value.trim().bytes().all(|byte| byte.is_ascii_alphanumeric());
+        let is_encoded = |value: &String| {
+            !value
+                .trim()
+                .bytes()
+                .all(|byte| byte.is_ascii_alphanumeric())
+        };
         let is_doubtful = |value: &String| !methods::is_known(value.trim());
         scan.is_unread |= values.iter().any(is_encoded);
-        scan.is_unread |=
-            honoured.contains(&BodyKind::Form) && (values.iter().any(is_doubtful) || has_encoded_name(&body));
+        scan.is_unread |= honoured.contains(&BodyKind::Form)
+            && (values.iter().any(is_doubtful) || has_encoded_name(&body));
         scan.values.extend(values);
         is_honoured |= honoured.contains(&BodyKind::Form);
     }
@@ -58,8 +64,12 @@ pub fn scan(request: &Request<'_>, honoured: &[BodyKind]) -> Scan {
 }
 
 fn is_whole_and_plain(request: &Request<'_>, content_type: &str) -> bool {
-    let header_is =
-        |name: &str, value: &str| request.headers.get(name).is_some_and(|found| *found == *value.as_bytes());
+    let header_is = |name: &str, value: &str| {
+        request
+            .headers
+            .get(name)
+            .is_some_and(|found| *found == *value.as_bytes())
+    };
     // Envoy overwrites this header whenever it sends a body, so with one it is not the client's.
     let is_marked_whole = if request.body.is_empty() {
         request.wiring.sends_body
@@ -67,35 +77,56 @@ fn is_whole_and_plain(request: &Request<'_>, content_type: &str) -> bool {
         header_is("x-envoy-auth-partial-body", "false")
     };
     let is_whole = is_marked_whole || header_is("content-length", &request.body.len().to_string());
-    let is_utf8 =
-        content_type.split("charset").skip(1).all(|rest| rest.replace(['=', '"', ' '], "").starts_with("utf-8"));
+    let is_utf8 = content_type
+        .split("charset")
+        .skip(1)
+        .all(|rest| rest.replace(['=', '"', ' '], "").starts_with("utf-8"));
     is_whole && is_utf8 && request.headers.get("content-encoding").is_none()
 }
 
 /// Parsers differ on boundaries and quoting, so this goes by lines: a field's value follows the next blank one.
 fn multipart_values(body: &str) -> Vec<String> {
     let names_method = |line: &str| {
-        let mut parameters = line.split(';').filter_map(|parameter| parameter.split_once('='));
+        let mut parameters = line
+            .split(';')
+            .filter_map(|parameter| parameter.split_once('='));
         parameters.any(|(attribute, value)| {
             let name = value.trim().replace(['"', '\\'], "");
-            let name = name.trim_matches('\'').rsplit('\'').next().unwrap_or_default();
-            attribute.trim().to_ascii_lowercase().starts_with("name") && is_method_parameter(&decoded(name.as_bytes()))
+            let name = name
+                .trim_matches('\'')
+                .rsplit('\'')
+                .next()
+                .unwrap_or_default();
+            attribute.trim().to_ascii_lowercase().starts_with("name")
+                && is_method_parameter(&decoded(name.as_bytes()))
         })
     };
     let mut values = Vec::new();
     let mut lines = body.lines();
     while lines.any(names_method) {
         let mut below_headers = lines.by_ref().skip_while(|line| !line.trim().is_empty());
-        values.extend(below_headers.find(|line| !line.trim().is_empty()).map(String::from));
+        values.extend(
+            below_headers
+                .find(|line| !line.trim().is_empty())
+                .map(String::from),
+        );
     }
     values
 }
 
 /// Whether a field's name is written as RFC 2231 or RFC 2047 allows, which browsers never do.
 fn has_encoded_name(body: &str) -> bool {
-    let mut parameters = body.split([';', '\n']).map(|parameter| parameter.trim_start().as_bytes());
-    let starts = |parameter: &[u8], start: &str| strip_prefix_ignoring_case(parameter, start.as_bytes()).is_some();
-    parameters.any(|parameter| ["name*", "name=\"=?", "name==?"].iter().any(|start| starts(parameter, start)))
+    let mut parameters = body
+        .split([';', '\n'])
+        .map(|parameter| parameter.trim_start().as_bytes());
+    let starts = |parameter: &[u8], start: &str| {
+        strip_prefix_ignoring_case(parameter, start.as_bytes()).is_some()
+    };
+    parameters.any(|parameter| {
+        ["name*", "name=\"=?", "name==?"]
+            .iter()
+            .any(|start| starts(parameter, start))
+    })
 }
 
 /// Fails on a repeated `_method` too, since parsers pick different copies.

@@ -45,8 +45,13 @@ const HEADERS: [(&str, Replaces); 17] = [
 ];
 
 /// Any mark may stand for the first one: PHP reads `.method` as `_method`, and Google's APIs have `$httpMethod`.
-const PARAMETERS: [&str; 5] =
-    ["_method", "_httpmethod", "x-http-method-override", "x-http-method", "x-method-override"];
+const PARAMETERS: [&str; 5] = [
+    "_method",
+    "_httpmethod",
+    "x-http-method-override",
+    "x-http-method",
+    "x-method-override",
+];
 /// No honest request names more. The list stops one past this.
 pub const MAX_METHODS: usize = 4;
 /// In one header. A longer list is removed unread.
@@ -89,8 +94,19 @@ impl Overrides {
     pub fn of(request: &Request<'_>, policy: &Policy) -> Self {
         let mut found = Self::default();
         for (name, value) in request.headers.iter() {
-            let Some((_, replaces)) = HEADERS.iter().find(|(known, _)| is_spelling_of(name, known)) else { continue };
-            found.add_header(request, policy, &String::from_utf8_lossy(name), *replaces, value.trim_ascii());
+            let Some((_, replaces)) = HEADERS
+                .iter()
+                .find(|(known, _)| is_spelling_of(name, known))
+            else {
+                continue;
+            };
+            found.add_header(
+                request,
+                policy,
+                &String::from_utf8_lossy(name),
+                *replaces,
+                value.trim_ascii(),
+            );
         }
         for value in method_parameters(request.query()) {
             found.add_parameter(request, policy, &decoded(value), &Carrier::Query);
@@ -109,14 +125,33 @@ impl Overrides {
         self.methods.is_empty() && self.targets.is_empty() && !self.has_unread_body
     }
 
-    fn add_header(&mut self, request: &Request<'_>, policy: &Policy, name: &str, replaces: Replaces, value: &[u8]) {
+    fn add_header(
+        &mut self,
+        request: &Request<'_>,
+        policy: &Policy,
+        name: &str,
+        replaces: Replaces,
+        value: &[u8],
+    ) {
         let mut add_target = |host: &[u8], target: &[u8]| {
             let same_host = host == request.host || !policy.routes.names_hosts();
-            if !same_host || target != request.target || replaces == Replaces::Target && holds_key(target, policy) {
-                self.targets.push(TargetOverride { header: name.into(), host: host.into(), target: target.into() });
+            if !same_host
+                || target != request.target
+                || replaces == Replaces::Target && holds_key(target, policy)
+            {
+                self.targets.push(TargetOverride {
+                    header: name.into(),
+                    host: host.into(),
+                    target: target.into(),
+                });
             }
         };
-        let items = || value.split(|byte| b",;".contains(byte)).map(<[u8]>::trim_ascii).filter(|item| !item.is_empty());
+        let items = || {
+            value
+                .split(|byte| b",;".contains(byte))
+                .map(<[u8]>::trim_ascii)
+                .filter(|item| !item.is_empty())
+        };
         match replaces {
             Replaces::Method => {
                 for method in method_names(&String::from_utf8_lossy(value)) {
@@ -127,10 +162,15 @@ impl Overrides {
                 let (host, target) = split_url(value);
                 // Envoy joins the copies of a header with commas, and upstreams differ on which one counts.
                 let is_joined = value.contains(&b',') && target != request.target;
-                add_target(host.unwrap_or(request.host), if is_joined { b"" } else { target });
+                add_target(
+                    host.unwrap_or(request.host),
+                    if is_joined { b"" } else { target },
+                );
             }
             // Each item would cost a copy of the target.
-            Replaces::Prefix | Replaces::Host | Replaces::ForwardedHost if items().nth(MAX_ITEMS).is_some() => {
+            Replaces::Prefix | Replaces::Host | Replaces::ForwardedHost
+                if items().nth(MAX_ITEMS).is_some() =>
+            {
                 add_target(request.host, b"");
             }
             Replaces::Prefix => {
@@ -141,7 +181,11 @@ impl Overrides {
             Replaces::Host => items().for_each(|host| add_target(host, request.target)),
             Replaces::ForwardedHost => {
                 for host in items().filter_map(|item| strip_prefix_ignoring_case(item, b"host=")) {
-                    let unquoted: Vec<u8> = host.iter().copied().filter(|byte| !b"\"\\".contains(byte)).collect();
+                    let unquoted: Vec<u8> = host
+                        .iter()
+                        .copied()
+                        .filter(|byte| !b"\"\\".contains(byte))
+                        .collect();
                     add_target(&unquoted, request.target);
                 }
             }
@@ -149,7 +193,13 @@ impl Overrides {
     }
 
     /// `_method=card` may be the API's own parameter, so only a word that is a method counts.
-    fn add_parameter(&mut self, request: &Request<'_>, policy: &Policy, value: &str, carrier: &Carrier) {
+    fn add_parameter(
+        &mut self,
+        request: &Request<'_>,
+        policy: &Policy,
+        value: &str,
+        carrier: &Carrier,
+    ) {
         for method in method_names(value) {
             if methods::is_known(&method) || policy.routes.names_method(&method) {
                 self.add_method(request, method, carrier);
@@ -158,7 +208,10 @@ impl Overrides {
     }
 
     fn add_method(&mut self, request: &Request<'_>, method: String, carrier: &Carrier) {
-        let found = MethodOverride { method, carrier: carrier.clone() };
+        let found = MethodOverride {
+            method,
+            carrier: carrier.clone(),
+        };
         if found.method.as_bytes() != request.method
             && self.methods.len() <= MAX_METHODS
             && !self.methods.contains(&found)
@@ -169,14 +222,24 @@ impl Overrides {
 }
 
 pub fn holds_key(target: &[u8], policy: &Policy) -> bool {
-    policy.key_sources.in_query(&Request { target, ..Request::default() }).is_some()
+    policy
+        .key_sources
+        .in_query(&Request {
+            target,
+            ..Request::default()
+        })
+        .is_some()
 }
 
 /// Upper-casing comes first, since it turns `poſt` into `POST` in most languages.
 fn method_names(value: &str) -> Vec<String> {
     let upper = value.to_uppercase();
-    let words = upper.split(|letter: char| !letter.is_ascii_alphanumeric() && !"-_".contains(letter));
-    words.filter(|word| !word.is_empty()).map(|word| word.chars().take(33).collect()).collect()
+    let words =
+        upper.split(|letter: char| !letter.is_ascii_alphanumeric() && !"-_".contains(letter));
+    words
+        .filter(|word| !word.is_empty())
+        .map(|word| word.chars().take(33).collect())
+        .collect()
 }
 
 fn decoded(text: &[u8]) -> String {
@@ -185,29 +248,52 @@ fn decoded(text: &[u8]) -> String {
 
 fn is_method_parameter(name: &str) -> bool {
     // PHP drops the spaces before a name and all from a NUL on. Rails and Express read `_method[]` as `_method`.
-    let name = name.trim_start_matches(' ').split('\0').next().unwrap_or_default();
+    let name = name
+        .trim_start_matches(' ')
+        .split('\0')
+        .next()
+        .unwrap_or_default();
     // Decoders drop a byte-order mark, and `URLSearchParams` a question mark.
     let name = name.trim_start_matches('\u{feff}');
-    let plain = name.match_indices('[').find(|(at, _)| *at > 0).map_or(name, |(at, _)| &name[..at]);
-    [plain, name.trim_matches(['[', ']']), plain.trim_start_matches('?')]
-        .iter()
-        .any(|name| PARAMETERS.iter().any(|known| is_spelling_of(name.as_bytes(), known)))
+    let plain = name
+        .match_indices('[')
+        .find(|(at, _)| *at > 0)
+        .map_or(name, |(at, _)| &name[..at]);
+    [
+        plain,
+        name.trim_matches(['[', ']']),
+        plain.trim_start_matches('?'),
+    ]
+    .iter()
+    .any(|name| {
+        PARAMETERS
+            .iter()
+            .any(|known| is_spelling_of(name.as_bytes(), known))
+    })
 }
 
 /// The still encoded value of each parameter of a query or a form that may name a method. Some servers split at `;`.
 pub fn method_parameters(pairs: &[u8]) -> impl Iterator<Item = &[u8]> {
     pairs.split(|byte| b"&;".contains(byte)).filter_map(|pair| {
         let (name, value) = pair.split_at(pair.iter().position(|byte| *byte == b'=')?);
-        let may_be = name.contains(&b'%') || name.windows(6).any(|part| part.eq_ignore_ascii_case(b"method"));
+        let may_be = name.contains(&b'%')
+            || name
+                .windows(6)
+                .any(|part| part.eq_ignore_ascii_case(b"method"));
         (may_be && is_method_parameter(&decoded(name))).then_some(&value[1..])
     })
 }
 
 /// The host, if the URL is absolute, and the rest.
 fn split_url(url: &[u8]) -> (Option<&[u8]>, &[u8]) {
-    let rest = strip_prefix_ignoring_case(url, b"https://").or_else(|| strip_prefix_ignoring_case(url, b"http://"));
+    let rest = strip_prefix_ignoring_case(url, b"https://")
+        .or_else(|| strip_prefix_ignoring_case(url, b"http://"));
     let Some(rest) = rest else { return (None, url) };
-    let (host, target) = rest.split_at(rest.iter().position(|byte| b"/\\?#@".contains(byte)).unwrap_or(rest.len()));
+    let (host, target) = rest.split_at(
+        rest.iter()
+            .position(|byte| b"/\\?#@".contains(byte))
+            .unwrap_or(rest.len()),
+    );
     (Some(host), target)
 }
 
@@ -217,7 +303,12 @@ fn without_prefix(target: &[u8], prefix: &[u8]) -> Vec<u8> {
     match strip_prefix_ignoring_case(target, prefix) {
         Some(rest) if rest.starts_with(b"/") => rest.into(),
         Some(rest) => [b"/", rest].concat(),
-        None if decoded(target).to_lowercase().starts_with(&decoded(prefix).to_lowercase()) => Vec::new(),
+        None if decoded(target)
+            .to_lowercase()
+            .starts_with(&decoded(prefix).to_lowercase()) =>
+        {
+            Vec::new()
+        }
         None => target.into(),
     }
 }

@@ -17,8 +17,13 @@ pub struct Shadow<'t> {
 }
 
 /// Each of the values, or `None` once for a list that is empty and so means any.
-fn each_or_any<T: std::ops::Deref<Target = str>>(values: &[T]) -> impl Iterator<Item = Option<&str>> + Clone {
-    values.iter().map(|value| Some(&**value)).chain(values.is_empty().then_some(None))
+fn each_or_any<T: std::ops::Deref<Target = str>>(
+    values: &[T],
+) -> impl Iterator<Item = Option<&str>> + Clone {
+    values
+        .iter()
+        .map(|value| Some(&**value))
+        .chain(values.is_empty().then_some(None))
 }
 
 impl RouteTable {
@@ -31,14 +36,24 @@ impl RouteTable {
             let takes = |earlier: usize| takes_all(&self.routes[earlier], method);
             for host in each_or_any(&route.hosts) {
                 let search = |hosts: &Hosts, spell: fn(&[u8]) -> Vec<u8>| {
-                    let search = Search { before: index, spell, takes: &takes };
+                    let search = Search {
+                        before: index,
+                        spell,
+                        takes: &takes,
+                    };
                     hosts.first_covering(host, &route.template.segments, &search)
                 };
                 let exact = search(&self.exact, <[u8]>::to_vec);
                 let is_ambiguous = |earlier: &usize| !self.routes[*earlier].has_same_rules(route);
-                match exact.or_else(|| search(&self.caseless, path::without_case).filter(is_ambiguous)) {
+                match exact
+                    .or_else(|| search(&self.caseless, path::without_case).filter(is_ambiguous))
+                {
                     Some(by) if first.is_none() => {
-                        first = Some(Shadow { by, only: Some((method, host)), by_case: exact.is_none() });
+                        first = Some(Shadow {
+                            by,
+                            only: Some((method, host)),
+                            by_case: exact.is_none(),
+                        });
                     }
                     Some(_) => {}
                     None => is_whole = false,
@@ -46,7 +61,14 @@ impl RouteTable {
             }
         }
         let shadow = first?;
-        Some(if is_whole { Shadow { only: None, ..shadow } } else { shadow })
+        Some(if is_whole {
+            Shadow {
+                only: None,
+                ..shadow
+            }
+        } else {
+            shadow
+        })
     }
 }
 
@@ -66,16 +88,33 @@ struct Search<'a> {
 
 impl Search<'_> {
     fn earliest(&self, routes: &[usize]) -> Option<usize> {
-        routes.iter().copied().take_while(|index| *index < self.before).find(|index| (self.takes)(*index))
+        routes
+            .iter()
+            .copied()
+            .take_while(|index| *index < self.before)
+            .find(|index| (self.takes)(*index))
     }
 }
 
 impl Hosts {
-    fn first_covering(&self, host: Option<&str>, template: &[Segment], search: &Search<'_>) -> Option<usize> {
-        let host = host.unwrap_or_default().trim_start_matches('*').to_ascii_lowercase();
+    fn first_covering(
+        &self,
+        host: Option<&str>,
+        template: &[Segment],
+        search: &Search<'_>,
+    ) -> Option<usize> {
+        let host = host
+            .unwrap_or_default()
+            .trim_start_matches('*')
+            .to_ascii_lowercase();
         let domains = host.match_indices('.').map(|(at, _)| &host[at..]);
-        let named = domains.chain([host.as_str()]).filter_map(|key| self.named.get(key.as_bytes()));
-        named.chain([&self.any]).filter_map(|node| node.first_covering(template, search)).min()
+        let named = domains
+            .chain([host.as_str()])
+            .filter_map(|key| self.named.get(key.as_bytes()));
+        named
+            .chain([&self.any])
+            .filter_map(|node| node.first_covering(template, search))
+            .min()
     }
 }
 
@@ -87,12 +126,18 @@ impl Node {
             Some((Segment::Rest, _)) => None,
             Some((Segment::Parameter(parameter), rest)) => {
                 let suffix = (search.spell)(&parameter.suffix);
-                let wider = self.parameters.iter().filter(|(earlier, _)| suffix.ends_with(earlier));
-                wider.filter_map(|(_, child)| child.first_covering(rest, search)).min()
+                let wider = self
+                    .parameters
+                    .iter()
+                    .filter(|(earlier, _)| suffix.ends_with(earlier));
+                wider
+                    .filter_map(|(_, child)| child.first_covering(rest, search))
+                    .min()
             }
-            Some((Segment::Literal(text), rest)) => {
-                self.children(&(search.spell)(text)).filter_map(|child| child.first_covering(rest, search)).min()
-            }
+            Some((Segment::Literal(text), rest)) => self
+                .children(&(search.spell)(text))
+                .filter_map(|child| child.first_covering(rest, search))
+                .min(),
         };
         deeper.into_iter().chain(search.earliest(&self.open)).min()
     }

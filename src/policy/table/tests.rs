@@ -6,19 +6,30 @@ use crate::config::Config;
 use crate::policy::seeded;
 
 fn table(routes: Value) -> RouteTable {
-    Config::from_yaml(&json!({"routes": routes}).to_string()).unwrap().policy.routes
+    Config::from_yaml(&json!({"routes": routes}).to_string())
+        .unwrap()
+        .policy
+        .routes
 }
 
 fn find(table: &RouteTable, path: &str) -> Result<usize, Code> {
     table
         .find(b"GET", b"api.test", path.as_bytes())
-        .map(|found| table.routes.iter().position(|route| std::ptr::eq(route, found.route)).unwrap())
+        .map(|found| {
+            table
+                .routes
+                .iter()
+                .position(|route| std::ptr::eq(route, found.route))
+                .unwrap()
+        })
         .map_err(|problem| problem.code)
 }
 
 fn guarded() -> RouteTable {
     let guarded = |path| json!({"path": path, "permission": "guarded"});
-    table(json!([guarded("/admin/{*rest}"), guarded("/v1/jobs:run"), guarded("/caf\u{e9}"), {"path": "/{*rest}"}]))
+    table(
+        json!([guarded("/admin/{*rest}"), guarded("/v1/jobs:run"), guarded("/caf\u{e9}"), {"path": "/{*rest}"}]),
+    )
 }
 
 #[test]
@@ -78,21 +89,38 @@ fn a_path_with_one_meaning_is_matched() {
     ] {
         assert_eq!(find(&guarded(), path), Ok(route), "{path}");
     }
-    assert_eq!(find(&table(json!([{"path": "/projects/{id}"}])), "/projects/a%2Fb"), Ok(0));
+    assert_eq!(
+        find(
+            &table(json!([{"path": "/projects/{id}"}])),
+            "/projects/a%2Fb"
+        ),
+        Ok(0)
+    );
 }
 
 #[test]
 fn a_reading_may_not_name_another_tenant() {
     let table = table(json!([{"path": "/{kind}/{site}/{*rest}"}]));
     assert_eq!(find(&table, "/a%2Ftheirs/mine/x"), Err(Code::AmbiguousPath));
-    assert_eq!(table.find(b"GET", b"", b"/a/M%69ne/x%2Fy").unwrap().named.site.as_deref(), Some("Mine"));
+    assert_eq!(
+        table
+            .find(b"GET", b"", b"/a/M%69ne/x%2Fy")
+            .unwrap()
+            .named
+            .site
+            .as_deref(),
+        Some("Mine")
+    );
 }
 
 #[test]
 fn readings_may_land_on_routes_that_differ_in_nothing_but_their_paths() {
     let find_with = |rule: Value| {
         let mut other = json!({"path": "/{*rest}", "permission": ["b", "a"]});
-        other.as_object_mut().unwrap().extend(rule.as_object().unwrap().clone());
+        other
+            .as_object_mut()
+            .unwrap()
+            .extend(rule.as_object().unwrap().clone());
         find(
             &table(json!([{"path": "/projects/{id}/issues", "permission": ["a", "b"]}, other])),
             "/projects/a%2Fb/issues",
@@ -112,19 +140,48 @@ fn readings_may_land_on_routes_that_differ_in_nothing_but_their_paths() {
 
 #[test]
 fn hosts_ignore_case_and_port() {
-    let table = table(json!([{"path": "/", "hosts": ["API.example.com", "*.example.org", "[::1]"]}]));
+    let table =
+        table(json!([{"path": "/", "hosts": ["API.example.com", "*.example.org", "[::1]"]}]));
     let matches = |host: &str| table.find(b"GET", host.as_bytes(), b"/").is_ok();
-    assert!(["api.EXAMPLE.com:8443", "api.example.com.", "a.b.example.org", "[::1]:80"].into_iter().all(matches));
-    assert!(!["example.org", ".example.org", "notexample.org", "x.api.example.com", ""].into_iter().any(matches));
+    assert!(
+        [
+            "api.EXAMPLE.com:8443",
+            "api.example.com.",
+            "a.b.example.org",
+            "[::1]:80"
+        ]
+        .into_iter()
+        .all(matches)
+    );
+    assert!(
+        ![
+            "example.org",
+            ".example.org",
+            "notexample.org",
+            "x.api.example.com",
+            ""
+        ]
+        .into_iter()
+        .any(matches)
+    );
 }
 
 /// What a template means, with no index.
 fn plainly_matches(template: &[String], open: bool, path: &[String]) -> bool {
-    let fits = if open { path.len() >= template.len() } else { path.len() == template.len() };
-    fits && template.iter().zip(path).all(|(part, segment)| match part.strip_prefix('?') {
-        Some(suffix) => segment.strip_suffix(suffix).is_some_and(|value| !value.is_empty()),
-        None => part == segment,
-    })
+    let fits = if open {
+        path.len() >= template.len()
+    } else {
+        path.len() == template.len()
+    };
+    fits && template
+        .iter()
+        .zip(path)
+        .all(|(part, segment)| match part.strip_prefix('?') {
+            Some(suffix) => segment
+                .strip_suffix(suffix)
+                .is_some_and(|value| !value.is_empty()),
+            None => part == segment,
+        })
 }
 
 proptest! {

@@ -14,10 +14,34 @@ const TYPE: &str = "matchEvents";
 const INNER_TYPE: &str = "playerEvents";
 
 fn document() -> impl Strategy<Value = Value> {
-    let level = select(vec!["all", "all", "all", "none", "none", "registered", "self", "team", "match", "host"]);
+    let level = select(vec![
+        "all",
+        "all",
+        "all",
+        "none",
+        "none",
+        "registered",
+        "self",
+        "team",
+        "match",
+        "host",
+    ]);
     let how = || select(vec![json!(true), json!(false), json!(false), json!("hash")]);
-    let words = || select(vec![vec![], vec![], vec![], vec!["kill"], vec!["heal"], vec!["kill", "heal"]]);
-    let switches = (prop::bool::weighted(0.9), any::<bool>(), prop::bool::weighted(0.1));
+    let words = || {
+        select(vec![
+            vec![],
+            vec![],
+            vec![],
+            vec!["kill"],
+            vec!["heal"],
+            vec!["kill", "heal"],
+        ])
+    };
+    let switches = (
+        prop::bool::weighted(0.9),
+        any::<bool>(),
+        prop::bool::weighted(0.1),
+    );
     ((level.clone(), level), switches, how(), how(), words(), words()).prop_map(
         |((level, inner_level), (enabled, host, waits), player, team, allow, deny)| {
             json!({
@@ -32,7 +56,9 @@ fn document() -> impl Strategy<Value = Value> {
 
 /// Its text is made unique once it has its place in a body.
 fn record() -> impl Strategy<Value = Value> {
-    let field = |name: &'static str, values: Vec<Value>| prop::option::weighted(0.7, (Just(name), select(values)));
+    let field = |name: &'static str, values: Vec<Value>| {
+        prop::option::weighted(0.7, (Just(name), select(values)))
+    };
     let fields = vec![
         field("playerId", vec![json!("me"), json!("rival")]),
         field("hostPlayerId", vec![json!("me"), json!("rival")]),
@@ -40,7 +66,13 @@ fn record() -> impl Strategy<Value = Value> {
         field("matchId", vec![json!("m1"), json!("m2")]),
         field("matchCompleted", vec![json!(true), json!(false)]),
         field("eventKey", vec![json!("kill"), json!("heal"), json!(null)]),
-        field("inner", vec![json!({"playerId": "deep", "eventKey": "kill"}), json!([{"teamId": 9}])]),
+        field(
+            "inner",
+            vec![
+                json!({"playerId": "deep", "eventKey": "kill"}),
+                json!([{"teamId": 9}]),
+            ],
+        ),
     ];
     fields.prop_map(|fields| fields.into_iter().flatten().collect())
 }
@@ -56,23 +88,46 @@ struct Upstream {
 
 fn upstream() -> impl Strategy<Value = Upstream> {
     let status = select(vec![200, 200, 200, 201, 206, 302, 404, 429, 500]);
-    let content_type = select(vec!["application/json", "application/json", "application/problem+json", "text/plain"]);
+    let content_type = select(vec![
+        "application/json",
+        "application/json",
+        "application/problem+json",
+        "text/plain",
+    ]);
     let place = select(vec!["", "/items", "/items", "/player", "/absent"]);
-    let body = (prop::collection::vec(record(), 0..5), record(), prop::bool::weighted(0.2));
-    (status, content_type, place, any::<bool>(), body).prop_map(|(status, content_type, pointer, is_write, body)| {
-        let (mut items, mut player, is_bare) = body;
-        for (number, record) in items.iter_mut().chain([&mut player]).enumerate() {
-            record["n"] = number.into();
-        }
-        let body = if is_bare { items.into() } else { json!({"player": player, "items": items, "total": 5}) };
-        Upstream { status, content_type, pointer, is_write, body }
-    })
+    let body = (
+        prop::collection::vec(record(), 0..5),
+        record(),
+        prop::bool::weighted(0.2),
+    );
+    (status, content_type, place, any::<bool>(), body).prop_map(
+        |(status, content_type, pointer, is_write, body)| {
+            let (mut items, mut player, is_bare) = body;
+            for (number, record) in items.iter_mut().chain([&mut player]).enumerate() {
+                record["n"] = number.into();
+            }
+            let body = if is_bare {
+                items.into()
+            } else {
+                json!({"player": player, "items": items, "total": 5})
+            };
+            Upstream {
+                status,
+                content_type,
+                pointer,
+                is_write,
+                body,
+            }
+        },
+    )
 }
 
 /// Each value with the record and the names that lead to it. A pseudonym shows only that its field is there.
 fn collect_facts(value: &Value, path: &str, facts: &mut BTreeSet<String>) {
     match value {
-        Value::Array(items) => items.iter().for_each(|item| collect_facts(item, path, facts)),
+        Value::Array(items) => items
+            .iter()
+            .for_each(|item| collect_facts(item, path, facts)),
         Value::Object(fields) => {
             for (name, field) in fields {
                 collect_facts(field, &format!("{path}#{}/{name}", value["n"]), facts);
@@ -90,9 +145,16 @@ fn collect_facts(value: &Value, path: &str, facts: &mut BTreeSet<String>) {
 /// All that the client learns of the upstream's response.
 fn shown(fixture: &Fixture, upstream: &Upstream) -> BTreeSet<String> {
     let status = upstream.status.to_string();
-    let headers =
-        [(":status", &*status), ("content-type", upstream.content_type), ("etag", "1"), ("x-player-id", "rival")];
-    let head = Head::new(headers.map(|(name, value)| (name.into(), value.into())), true);
+    let headers = [
+        (":status", &*status),
+        ("content-type", upstream.content_type),
+        ("etag", "1"),
+        ("x-player-id", "rival"),
+    ];
+    let head = Head::new(
+        headers.map(|(name, value)| (name.into(), value.into())),
+        true,
+    );
     let order = Order {
         data_type: Some(TYPE.into()),
         records: upstream.pointer.into(),
@@ -114,7 +176,11 @@ fn shown(fixture: &Fixture, upstream: &Upstream) -> BTreeSet<String> {
             Err(cause) => removed = removed_headers(&head, Some(cause), false),
         }
     }
-    facts.extend(head.names().filter(|name| !removed.iter().any(|gone| gone == name)).map(String::from));
+    facts.extend(
+        head.names()
+            .filter(|name| !removed.iter().any(|gone| gone == name))
+            .map(String::from),
+    );
     facts
 }
 

@@ -1,6 +1,9 @@
 //! A private certificate authority, and certificates for loopback.
 
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, PKCS_ECDSA_P256_SHA256};
+use rcgen::{
+    BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair,
+    PKCS_ECDSA_P256_SHA256,
+};
 
 use super::Folder;
 
@@ -27,9 +30,14 @@ impl Authority {
     }
 
     pub fn issue_for(&self, folder: &Folder, name: &str, hosts: &[&str]) {
-        let params = CertificateParams::new(hosts.iter().map(ToString::to_string).collect::<Vec<_>>()).unwrap();
+        let params =
+            CertificateParams::new(hosts.iter().map(ToString::to_string).collect::<Vec<_>>())
+                .unwrap();
         let key = key();
-        folder.write(&format!("{name}.crt"), params.signed_by(&key, &self.0).unwrap().pem());
+        folder.write(
+            &format!("{name}.crt"),
+            params.signed_by(&key, &self.0).unwrap().pem(),
+        );
         folder.write(&format!("{name}.key"), key.serialize_pem());
     }
 }

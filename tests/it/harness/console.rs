@@ -12,14 +12,18 @@ pub struct Visitor {
 }
 
 pub fn send_form(client: &Client, path: &str, fields: &[(&str, &str)]) -> Request {
-    client
-        .request("POST", path)
-        .body("application/x-www-form-urlencoded", Serializer::new(String::new()).extend_pairs(fields).finish())
+    client.request("POST", path).body(
+        "application/x-www-form-urlencoded",
+        Serializer::new(String::new()).extend_pairs(fields).finish(),
+    )
 }
 
 /// What stands between each `start` and the next `end`.
 pub fn between<'a>(text: &'a str, start: &str, end: &str) -> Vec<&'a str> {
-    text.split(start).skip(1).map(|rest| rest.split(end).next().unwrap()).collect()
+    text.split(start)
+        .skip(1)
+        .map(|rest| rest.split(end).next().unwrap())
+        .collect()
 }
 
 impl Visitor {
@@ -27,13 +31,22 @@ impl Visitor {
     pub fn sign_in(keyward: &Keyward, token: &str) -> Self {
         let client = Client::new(keyward.addr("admin"));
         let response = send_form(&client, "/console/sign-in", &[("token", token)]).answers(303);
-        let cookies: Vec<_> = response.all("set-cookie").map(|cookie| cookie.split(';').next().unwrap()).collect();
-        Self { client, cookie: cookies.join("; ") }
+        let cookies: Vec<_> = response
+            .all("set-cookie")
+            .map(|cookie| cookie.split(';').next().unwrap())
+            .collect();
+        Self {
+            client,
+            cookie: cookies.join("; "),
+        }
     }
 
     /// The same session, on another replica.
     pub fn on(&self, keyward: &Keyward) -> Self {
-        Self { client: Client::new(keyward.addr("admin")), cookie: self.cookie.clone() }
+        Self {
+            client: Client::new(keyward.addr("admin")),
+            cookie: self.cookie.clone(),
+        }
     }
 
     pub fn get(&self, path: &str) -> Request {
@@ -50,9 +63,21 @@ impl Visitor {
     pub fn form(&self, path: &str, changes: &[(&str, &str)]) -> impl Fn(&Self) -> Request + use<> {
         let mut fields = filled_in(&self.get(path).answers(200));
         fields.retain(|(name, _)| changes.iter().all(|(changed, _)| changed != name));
-        fields.extend(changes.iter().map(|(name, value)| (name.to_string(), value.to_string())));
+        fields.extend(
+            changes
+                .iter()
+                .map(|(name, value)| (name.to_string(), value.to_string())),
+        );
         let path = path.to_owned();
-        move |visitor| visitor.post(&path, &fields.iter().map(|(name, value)| (&**name, &**value)).collect::<Vec<_>>())
+        move |visitor| {
+            visitor.post(
+                &path,
+                &fields
+                    .iter()
+                    .map(|(name, value)| (&**name, &**value))
+                    .collect::<Vec<_>>(),
+            )
+        }
     }
 
     #[track_caller]
@@ -67,8 +92,13 @@ impl Visitor {
         while let Some(address) = waiting.pop() {
             let response = self.get(&address).send();
             assert!(matches!(response.status, 200 | 303), "{response}");
-            let links = between(&response.body, " href=\"", "\"").into_iter().chain(response.header("location"));
-            for link in links.filter(|link| link.starts_with("/console")).map(unescaped) {
+            let links = between(&response.body, " href=\"", "\"")
+                .into_iter()
+                .chain(response.header("location"));
+            for link in links
+                .filter(|link| link.starts_with("/console"))
+                .map(unescaped)
+            {
                 if link != address && !pages.contains_key(&link) && !waiting.contains(&link) {
                     waiting.push(link);
                 }
@@ -80,25 +110,41 @@ impl Visitor {
 }
 
 fn unescaped(text: &str) -> String {
-    text.replace("&quot;", "\"").replace("&lt;", "<").replace("&gt;", ">").replace("&amp;", "&")
+    text.replace("&quot;", "\"")
+        .replace("&lt;", "<")
+        .replace("&gt;", ">")
+        .replace("&amp;", "&")
 }
 
 /// The fields that a browser would send from the page's form.
 pub fn filled_in(page: &Response) -> Vec<(String, String)> {
-    let attribute =
-        |tag: &str, name: &str| between(tag.split('>').next()?, &format!(" {name}=\""), "\"").pop().map(unescaped);
-    let inputs =
-        between(&page.body, "<input", ">").into_iter().filter_map(|tag| match attribute(tag, "type")?.as_str() {
+    let attribute = |tag: &str, name: &str| {
+        between(tag.split('>').next()?, &format!(" {name}=\""), "\"")
+            .pop()
+            .map(unescaped)
+    };
+    let inputs = between(&page.body, "<input", ">")
+        .into_iter()
+        .filter_map(|tag| match attribute(tag, "type")?.as_str() {
             "checkbox" | "radio" if !tag.contains(" checked") => None,
-            "checkbox" => Some((attribute(tag, "name")?, attribute(tag, "value").unwrap_or("on".into()))),
+            "checkbox" => Some((
+                attribute(tag, "name")?,
+                attribute(tag, "value").unwrap_or("on".into()),
+            )),
             _ => Some((attribute(tag, "name")?, attribute(tag, "value")?)),
         });
     let areas = between(&page.body, "<textarea", "</textarea>").into_iter();
-    let areas = areas.filter_map(|tag| Some((attribute(tag, "name")?, unescaped(tag.split_once('>')?.1))));
-    let selects = between(&page.body, "<select", "</select>").into_iter().filter_map(|tag| {
-        let options = between(tag, "<option", ">");
-        let chosen = options.iter().find(|option| option.ends_with(" selected")).or(options.first())?;
-        Some((attribute(tag, "name")?, attribute(chosen, "value").unwrap()))
-    });
+    let areas =
+        areas.filter_map(|tag| Some((attribute(tag, "name")?, unescaped(tag.split_once('>')?.1))));
+    let selects = between(&page.body, "<select", "</select>")
+        .into_iter()
+        .filter_map(|tag| {
+            let options = between(tag, "<option", ">");
+            let chosen = options
+                .iter()
+                .find(|option| option.ends_with(" selected"))
+                .or(options.first())?;
+            Some((attribute(tag, "name")?, attribute(chosen, "value").unwrap()))
+        });
     inputs.chain(areas).chain(selects).collect()
 }

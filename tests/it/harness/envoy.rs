@@ -28,15 +28,29 @@ impl Tweak {
             assert!(config.contains(old), "{self:?} needs {old:?} in envoy.yaml");
             config.replace(old, new)
         };
-        let between = |start: &str, end: &str| &config[config.find(start).unwrap()..config.find(end).unwrap()];
+        let between = |start: &str, end: &str| {
+            &config[config.find(start).unwrap()..config.find(end).unwrap()]
+        };
         match self {
-            Self::RawHeaders => {
-                config.replacen("failure_mode_allow:", "encode_raw_headers: true\n              failure_mode_allow:", 1)
-            }
-            Self::FailOpen => replace(config, "failure_mode_allow: false", "failure_mode_allow: true"),
+            Self::RawHeaders => config.replacen(
+                "failure_mode_allow:",
+                "encode_raw_headers: true\n              failure_mode_allow:",
+                1,
+            ),
+            Self::FailOpen => replace(
+                config,
+                "failure_mode_allow: false",
+                "failure_mode_allow: true",
+            ),
             Self::AuthzOnly => config
                 .replace(between("typed_per_filter_config:", "routes:"), "")
-                .replace(between("- name: keyward.quota\n", "- name: envoy.filters.http.router"), ""),
+                .replace(
+                    between(
+                        "- name: keyward.quota\n",
+                        "- name: envoy.filters.http.router",
+                    ),
+                    "",
+                ),
             Self::WrongDomain => replace(config, "domain: keyward", "domain: elsewhere"),
         }
     }
@@ -50,11 +64,22 @@ pub struct Envoy {
 
 impl Envoy {
     pub fn start(keyward: impl Display, upstream: impl Display, tweaks: &[Tweak]) -> Self {
-        Self::edited(keyward, upstream, |config| tweaks.iter().fold(config, |config, tweak| tweak.apply(&config)))
+        Self::edited(keyward, upstream, |config| {
+            tweaks
+                .iter()
+                .fold(config, |config, tweak| tweak.apply(&config))
+        })
     }
 
-    pub fn edited(keyward: impl Display, upstream: impl Display, edit: impl FnOnce(String) -> String) -> Self {
-        Self::from_init(&format!("--upstream {upstream} --grpc-addr {keyward}"), edit)
+    pub fn edited(
+        keyward: impl Display,
+        upstream: impl Display,
+        edit: impl FnOnce(String) -> String,
+    ) -> Self {
+        Self::from_init(
+            &format!("--upstream {upstream} --grpc-addr {keyward}"),
+            edit,
+        )
     }
 
     pub fn from_init(flags: &str, edit: impl FnOnce(String) -> String) -> Self {
@@ -66,24 +91,45 @@ impl Envoy {
 
     /// Adds a cluster like Keyward's own, at another address.
     pub fn with_cluster(config: &str, name: &str, addr: SocketAddr) -> String {
-        let cluster = &config[config.rfind("  - name: keyward\n").unwrap()..config.rfind("port_value: ").unwrap()];
-        format!("{config}{}port_value: {}}}\n", cluster.replace("name: keyward", &format!("name: {name}")), addr.port())
+        let cluster = &config
+            [config.rfind("  - name: keyward\n").unwrap()..config.rfind("port_value: ").unwrap()];
+        format!(
+            "{config}{}port_value: {}}}\n",
+            cluster.replace("name: keyward", &format!("name: {name}")),
+            addr.port()
+        )
     }
 
     /// Runs a config that listens on `port`.
     pub fn run(config: &Path, port: Port) -> Self {
         let mut command = Command::new(binary());
-        command.args(["--concurrency", "1", "--disable-hot-restart", "--log-level", "warn", "-c"]).arg(config);
+        command
+            .args([
+                "--concurrency",
+                "1",
+                "--disable-hot-restart",
+                "--log-level",
+                "warn",
+                "-c",
+            ])
+            .arg(config);
         let mut process = Process::spawn("envoy", &mut command);
         process.wait_for("Envoy to listen", |_| TcpStream::connect(port.addr).ok());
-        Self { process, client: Client::new(port.addr), port }
+        Self {
+            process,
+            client: Client::new(port.addr),
+            port,
+        }
     }
 }
 
 fn binary() -> PathBuf {
     env::var_os("ENVOY").map(PathBuf::from).unwrap_or_else(|| {
         let installed = Path::new(env!("CARGO_MANIFEST_DIR")).join(".tools/envoy");
-        assert!(installed.exists(), "these tests need Envoy: run scripts/test, or set ENVOY to its path");
+        assert!(
+            installed.exists(),
+            "these tests need Envoy: run scripts/test, or set ENVOY to its path"
+        );
         installed
     })
 }

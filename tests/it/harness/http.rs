@@ -23,20 +23,39 @@ pub struct Client {
 
 impl Client {
     pub fn new(addr: SocketAddr) -> Self {
-        Self { pool: legacy::Client::builder(TokioExecutor::new()).build_http(), addr, bearer: None }
+        Self {
+            pool: legacy::Client::builder(TokioExecutor::new()).build_http(),
+            addr,
+            bearer: None,
+        }
     }
 
     pub fn http2(addr: SocketAddr) -> Self {
-        Self { pool: legacy::Client::builder(TokioExecutor::new()).http2_only(true).build_http(), addr, bearer: None }
+        Self {
+            pool: legacy::Client::builder(TokioExecutor::new())
+                .http2_only(true)
+                .build_http(),
+            addr,
+            bearer: None,
+        }
     }
 
     pub fn with_bearer(&self, token: &str) -> Self {
-        Self { bearer: Some(token.to_owned()), ..self.clone() }
+        Self {
+            bearer: Some(token.to_owned()),
+            ..self.clone()
+        }
     }
 
     pub fn request(&self, method: &str, target: &str) -> Request {
-        let head = http::Request::builder().method(method).uri(format!("http://{}{target}", self.addr));
-        let request = Request { pool: self.pool.clone(), head, body: Vec::new() };
+        let head = http::Request::builder()
+            .method(method)
+            .uri(format!("http://{}{target}", self.addr));
+        let request = Request {
+            pool: self.pool.clone(),
+            head,
+            body: Vec::new(),
+        };
         match &self.bearer {
             Some(token) => request.bearer(token),
             None => request,
@@ -74,7 +93,9 @@ pub struct Request {
 impl Request {
     /// Adds a header, beside any of the same name.
     pub fn header(mut self, name: &str, value: impl AsRef<[u8]>) -> Self {
-        self.head = self.head.header(name, HeaderValue::from_bytes(value.as_ref()).unwrap());
+        self.head = self
+            .head
+            .header(name, HeaderValue::from_bytes(value.as_ref()).unwrap());
         self
     }
 
@@ -105,16 +126,24 @@ impl Request {
     }
 
     pub fn events_from(self, feed: &Feed) -> Self {
-        self.body_from(feed).upstream_sets("content-type", "text/event-stream")
+        self.body_from(feed)
+            .upstream_sets("content-type", "text/event-stream")
     }
 
     /// Expects 200, and leaves the body to be read piece by piece.
     #[track_caller]
     pub fn open(self) -> Stream {
-        let exchange = self.pool.request(self.head.body(Body::from(self.body)).unwrap());
-        let response = block_on(async { tokio::time::timeout(PATIENCE, exchange).await }).unwrap().unwrap();
+        let exchange = self
+            .pool
+            .request(self.head.body(Body::from(self.body)).unwrap());
+        let response = block_on(async { tokio::time::timeout(PATIENCE, exchange).await })
+            .unwrap()
+            .unwrap();
         assert_eq!(response.status(), 200);
-        Stream { body: Body::new(response.into_body()).into_data_stream(), unread: String::new() }
+        Stream {
+            body: Body::new(response.into_body()).into_data_stream(),
+            unread: String::new(),
+        }
     }
 
     pub fn json(self, body: impl Into<Vec<u8>>) -> Self {
@@ -129,17 +158,28 @@ impl Request {
     #[track_caller]
     pub fn send(self) -> Response {
         let request = self.head.body(Body::from(self.body)).unwrap();
-        let asked = format!("{} {} {:?}", request.method(), request.uri(), request.headers());
+        let asked = format!(
+            "{} {} {:?}",
+            request.method(),
+            request.uri(),
+            request.headers()
+        );
         let exchange = async {
             let (head, body) = self.pool.request(request).await?.into_parts();
             Ok::<_, axum::BoxError>((head, to_bytes(Body::new(body), usize::MAX).await?))
         };
-        let (head, body) = match block_on(async { tokio::time::timeout(PATIENCE, exchange).await? }) {
+        let (head, body) = match block_on(async { tokio::time::timeout(PATIENCE, exchange).await? })
+        {
             Ok(answer) => answer,
             Err(error) => panic!("no answer to {asked}: {error:?}"),
         };
         let body = String::from_utf8_lossy(&body).into_owned();
-        Response { asked, status: head.status.as_u16(), headers: head.headers, body }
+        Response {
+            asked,
+            status: head.status.as_u16(),
+            headers: head.headers,
+            body,
+        }
     }
 
     #[track_caller]
@@ -179,14 +219,28 @@ impl Request {
         let problem = response.json();
         let issues = problem["field_issues"].as_array().unwrap();
         for issue in issues {
-            assert!(issue["code"].is_string() && issue["reason"].is_string(), "{response}");
+            assert!(
+                issue["code"].is_string() && issue["reason"].is_string(),
+                "{response}"
+            );
         }
-        let mut named: Vec<_> = issues.iter().map(|issue| issue["path"].as_str().unwrap()).collect();
+        let mut named: Vec<_> = issues
+            .iter()
+            .map(|issue| issue["path"].as_str().unwrap())
+            .collect();
         let mut expected = paths.to_vec();
         named.sort_unstable();
         expected.sort_unstable();
         assert_eq!(named, expected, "{response}");
-        assert_eq!(problem["field"].as_str(), if let [only] = paths { Some(*only) } else { None }, "{response}");
+        assert_eq!(
+            problem["field"].as_str(),
+            if let [only] = paths {
+                Some(*only)
+            } else {
+                None
+            },
+            "{response}"
+        );
     }
 }
 
@@ -198,9 +252,12 @@ pub struct Stream {
 impl Stream {
     #[track_caller]
     fn read_more(&mut self) -> bool {
-        let piece =
-            block_on(async { tokio::time::timeout(PATIENCE, self.body.next()).await }).expect("the stream hangs");
-        piece.and_then(Result::ok).map(|piece| self.unread.push_str(&String::from_utf8_lossy(&piece))).is_some()
+        let piece = block_on(async { tokio::time::timeout(PATIENCE, self.body.next()).await })
+            .expect("the stream hangs");
+        piece
+            .and_then(Result::ok)
+            .map(|piece| self.unread.push_str(&String::from_utf8_lossy(&piece)))
+            .is_some()
     }
 
     /// Waits until more arrives or the stream ends.
@@ -221,9 +278,15 @@ impl Stream {
     #[track_caller]
     pub fn read_until(&mut self, text: &str) -> String {
         while !self.unread.contains(text) {
-            assert!(self.read_more(), "the stream ended without {text:?}, after {:?}", self.unread);
+            assert!(
+                self.read_more(),
+                "the stream ended without {text:?}, after {:?}",
+                self.unread
+            );
         }
-        self.unread.drain(..self.unread.find(text).unwrap() + text.len()).collect()
+        self.unread
+            .drain(..self.unread.find(text).unwrap() + text.len())
+            .collect()
     }
 }
 
@@ -247,24 +310,35 @@ impl Response {
     /// The value of a header, which must not be repeated.
     #[track_caller]
     pub fn header(&self, name: &str) -> Option<&str> {
-        assert!(self.headers.get_all(name).iter().count() <= 1, "{name} is repeated: {self}");
+        assert!(
+            self.headers.get_all(name).iter().count() <= 1,
+            "{name} is repeated: {self}"
+        );
         self.headers.get(name).map(|value| value.to_str().unwrap())
     }
 
     pub fn all(&self, name: &str) -> impl Iterator<Item = &str> {
-        self.headers.get_all(name).iter().map(|value| value.to_str().unwrap())
+        self.headers
+            .get_all(name)
+            .iter()
+            .map(|value| value.to_str().unwrap())
     }
 
     #[track_caller]
     pub fn number(&self, name: &str) -> u64 {
-        let Some(value) = self.header(name) else { panic!("no {name}: {self}") };
+        let Some(value) = self.header(name) else {
+            panic!("no {name}: {self}")
+        };
         value.parse().unwrap()
     }
 
     /// `X-RateLimit-Limit` and `X-RateLimit-Remaining`.
     #[track_caller]
     pub fn quota(&self) -> (u64, u64) {
-        (self.number("x-ratelimit-limit"), self.number("x-ratelimit-remaining"))
+        (
+            self.number("x-ratelimit-limit"),
+            self.number("x-ratelimit-remaining"),
+        )
     }
 
     /// Whether any copy of a comma-separated header holds this item, in any case.
@@ -277,24 +351,45 @@ impl Response {
     #[track_caller]
     pub fn assert_problem(&self, status: u16, code: &str) {
         assert_eq!(self.status, status, "{self}");
-        assert_eq!(self.header("content-type"), Some("application/problem+json"), "{self}");
+        assert_eq!(
+            self.header("content-type"),
+            Some("application/problem+json"),
+            "{self}"
+        );
         let problem = self.json();
         assert_eq!(problem["code"], code, "{self}");
         assert_eq!(problem["status"], status, "{self}");
         assert_eq!(problem["type"], "about:blank", "{self}");
-        assert_eq!(problem["retryable"], matches!(status, 408 | 425 | 429 | 500 | 502..=504), "{self}");
+        assert_eq!(
+            problem["retryable"],
+            matches!(status, 408 | 425 | 429 | 500 | 502..=504),
+            "{self}"
+        );
         for text in ["title", "reason"] {
-            assert!(problem[text].as_str().is_some_and(|text| !text.is_empty()), "no {text}: {self}");
+            assert!(
+                problem[text].as_str().is_some_and(|text| !text.is_empty()),
+                "no {text}: {self}"
+            );
         }
         let id = self.header("x-keyward-request").unwrap_or_default();
-        assert!(id.len() == 32 && id.bytes().all(|byte| byte.is_ascii_hexdigit()), "bad request id: {self}");
+        assert!(
+            id.len() == 32 && id.bytes().all(|byte| byte.is_ascii_hexdigit()),
+            "bad request id: {self}"
+        );
         assert_eq!(problem["instance"], id, "{self}");
-        assert!(status != 401 || self.header("www-authenticate").is_some(), "no challenge: {self}");
+        assert!(
+            status != 401 || self.header("www-authenticate").is_some(),
+            "no challenge: {self}"
+        );
     }
 }
 
 impl fmt::Display for Response {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "\n> {:.600}\n< {} {:?}\n< {:.2000}", self.asked, self.status, self.headers, self.body)
+        write!(
+            f,
+            "\n> {:.600}\n< {} {:?}\n< {:.2000}",
+            self.asked, self.status, self.headers, self.body
+        )
     }
 }

@@ -26,16 +26,29 @@ pub struct Issuer {
 impl Issuer {
     pub fn start() -> Self {
         let listener = block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
-        let (addr, published) = (listener.local_addr().unwrap(), Arc::new(Mutex::new((None::<Value>, 0))));
+        let (addr, published) = (
+            listener.local_addr().unwrap(),
+            Arc::new(Mutex::new((None::<Value>, 0))),
+        );
         let served = published.clone();
         let router = Router::new().fallback(async move |headers: axum::http::HeaderMap| {
             assert!(headers.contains_key("user-agent"));
             let mut served = served.lock().unwrap();
             served.1 += 1;
-            served.0.clone().map(axum::Json).ok_or(StatusCode::BAD_GATEWAY)
+            served
+                .0
+                .clone()
+                .map(axum::Json)
+                .ok_or(StatusCode::BAD_GATEWAY)
         });
         let server = RUNTIME.spawn(async { axum::serve(listener, router).await.unwrap() });
-        let mut issuer = Self { addr, key: new_key(), kid: String::new(), published, server };
+        let mut issuer = Self {
+            addr,
+            key: new_key(),
+            kid: String::new(),
+            published,
+            server,
+        };
         issuer.rotate();
         issuer
     }
@@ -62,13 +75,15 @@ impl Issuer {
 
     /// The fields of a config section that trusts this issuer.
     pub fn trust(&self) -> String {
-        format!("jwks_url: 'http://{}/jwks', issuer: 'https://id.test', audience: keyward", self.addr)
+        format!(
+            "jwks_url: 'http://{}/jwks', issuer: 'https://id.test', audience: keyward",
+            self.addr
+        )
     }
 
     /// Good standard claims, overlaid with these. A null leaves a claim out.
     pub fn claims(mut claims: Value) -> Value {
-        let standard =
-            json!({"iss": "https://id.test", "aud": "keyward", "sub": "u1", "exp": since_epoch().as_secs() + 600});
+        let standard = json!({"iss": "https://id.test", "aud": "keyward", "sub": "u1", "exp": since_epoch().as_secs() + 600});
         let fields = claims.as_object_mut().unwrap();
         for (name, value) in standard.as_object().unwrap() {
             fields.entry(name).or_insert(value.clone());
@@ -78,13 +93,20 @@ impl Issuer {
     }
 
     pub fn sign(&self, claims: Value) -> String {
-        let header = Header { kid: Some(self.kid.clone()), ..Header::new(Algorithm::ES256) };
+        let header = Header {
+            kid: Some(self.kid.clone()),
+            ..Header::new(Algorithm::ES256)
+        };
         jsonwebtoken::encode(&header, &Self::claims(claims), &self.key).unwrap()
     }
 }
 
 fn new_key() -> EncodingKey {
-    EncodingKey::from_ec_der(&rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap().serialize_der())
+    EncodingKey::from_ec_der(
+        &rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)
+            .unwrap()
+            .serialize_der(),
+    )
 }
 
 impl Drop for Issuer {

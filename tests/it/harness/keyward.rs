@@ -25,7 +25,11 @@ pub struct Folder {
 
 impl Folder {
     pub fn empty() -> Self {
-        Self { dir: Arc::new(TempDir::new().unwrap()), env: Vec::new(), capped: false }
+        Self {
+            dir: Arc::new(TempDir::new().unwrap()),
+            env: Vec::new(),
+            capped: false,
+        }
     }
 
     /// A folder with this `keyward.yaml`, whose servers take [`ADMIN_TOKEN`].
@@ -42,7 +46,10 @@ impl Folder {
 
     /// Its commands are stopped past 512 MiB of memory, 30 s of CPU or 1,024 open files.
     pub fn capped(self) -> Self {
-        Self { capped: true, ..self }
+        Self {
+            capped: true,
+            ..self
+        }
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -66,13 +73,26 @@ impl Folder {
     }
 
     fn spawn(&self, args: &str) -> Process {
-        let caps = if self.capped { "ulimit -d 524288 && ulimit -t 30 && ulimit -n 1024 &&" } else { "" };
+        let caps = if self.capped {
+            "ulimit -d 524288 && ulimit -t 30 && ulimit -n 1024 &&"
+        } else {
+            ""
+        };
         let mut command = Command::new("sh");
-        command.args(["-c", &format!("{caps} exec \"$0\" \"$@\""), env!("CARGO_BIN_EXE_keyward")]);
-        for (name, _) in env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("KEYWARD_")) {
+        command.args([
+            "-c",
+            &format!("{caps} exec \"$0\" \"$@\""),
+            env!("CARGO_BIN_EXE_keyward"),
+        ]);
+        for (name, _) in
+            env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("KEYWARD_"))
+        {
             command.env_remove(name);
         }
-        command.args(args.split_whitespace()).envs(self.env.iter().cloned()).current_dir(self.dir.path());
+        command
+            .args(args.split_whitespace())
+            .envs(self.env.iter().cloned())
+            .current_dir(self.dir.path());
         Process::spawn("keyward", &mut command)
     }
 }
@@ -93,7 +113,10 @@ impl Keyward {
     /// On SQLite, or for the tests in the module `on_postgres`, on PostgreSQL.
     pub fn start(config: &str) -> Self {
         let (folder, test) = (Folder::with_config(config), std::thread::current());
-        let test = test.name().filter(|name| *name != "main").expect("a test's thread has the test's name");
+        let test = test
+            .name()
+            .filter(|name| *name != "main")
+            .expect("a test's thread has the test's name");
         Self::start_in(
             &if test.starts_with("on_postgres::") {
                 folder.env("KEYWARD_DATABASE_URL", Postgres::new().url())
@@ -107,17 +130,35 @@ impl Keyward {
     /// Serves on free ports, with further `flags`.
     pub fn start_in(folder: &Folder, flags: &str) -> Self {
         let port = Port::reserve();
-        let flags = format!("--grpc-addr {} --admin-addr 127.0.0.1:0 --ops-addr 127.0.0.1:0 {flags}", port.addr);
-        Self { grpc_port: Some(port), ..Self::start_exactly(folder, &flags) }
+        let flags = format!(
+            "--grpc-addr {} --admin-addr 127.0.0.1:0 --ops-addr 127.0.0.1:0 {flags}",
+            port.addr
+        );
+        Self {
+            grpc_port: Some(port),
+            ..Self::start_exactly(folder, &flags)
+        }
     }
 
     /// Serves with these flags alone. The caller sees to it that no listener takes its default port.
     pub fn start_exactly(folder: &Folder, flags: &str) -> Self {
         let mut process = folder.spawn(&format!("serve {flags}"));
-        let ops = Client::new(process.wait_for("ops", |process| logged_addr(&process.log(), "ops")));
-        process.wait_for("readiness", |_| (ops.get("/readyz").send().status == 200).then_some(()));
-        let admin = logged_addr(&process.log(), "admin").map_or(ops.clone(), Client::new).with_bearer(ADMIN_TOKEN);
-        Self { process, args: flags.to_owned(), grpc_port: None, folder: folder.clone(), ops, admin }
+        let ops =
+            Client::new(process.wait_for("ops", |process| logged_addr(&process.log(), "ops")));
+        process.wait_for("readiness", |_| {
+            (ops.get("/readyz").send().status == 200).then_some(())
+        });
+        let admin = logged_addr(&process.log(), "admin")
+            .map_or(ops.clone(), Client::new)
+            .with_bearer(ADMIN_TOKEN);
+        Self {
+            process,
+            args: flags.to_owned(),
+            grpc_port: None,
+            folder: folder.clone(),
+            ops,
+            admin,
+        }
     }
 
     pub fn addr(&self, listener: &str) -> SocketAddr {
@@ -135,8 +176,15 @@ impl Keyward {
 
     /// Asks its database directly, and returns the one column of each row as text.
     pub fn query(&self, sql: &str) -> Vec<String> {
-        match self.folder.env.iter().find(|(name, _)| name == "KEYWARD_DATABASE_URL") {
-            Some((_, url)) => super::postgres::query(url, &format!("SET keyward.scope = 'all'; {sql}")).unwrap(),
+        match self
+            .folder
+            .env
+            .iter()
+            .find(|(name, _)| name == "KEYWARD_DATABASE_URL")
+        {
+            Some((_, url)) => {
+                super::postgres::query(url, &format!("SET keyward.scope = 'all'; {sql}")).unwrap()
+            }
             None => super::Database::of(self).query(sql),
         }
     }
@@ -159,7 +207,10 @@ impl Keyward {
     #[track_caller]
     pub fn logged(&self, text: &str) -> String {
         eventually(&format!("{text:?} in the log"), || {
-            self.log().lines().find(|line| line.contains(text)).map(Into::into)
+            self.log()
+                .lines()
+                .find(|line| line.contains(text))
+                .map(Into::into)
         })
     }
 
@@ -175,7 +226,10 @@ impl Keyward {
 
     /// Starts a stopped server again, on the same data and the same gRPC port.
     pub fn start_again(&mut self) {
-        *self = Self { grpc_port: self.grpc_port.take(), ..Self::start_exactly(&self.folder, &self.args) };
+        *self = Self {
+            grpc_port: self.grpc_port.take(),
+            ..Self::start_exactly(&self.folder, &self.args)
+        };
     }
 
     #[track_caller]
@@ -188,36 +242,65 @@ impl Keyward {
     #[track_caller]
     pub fn workspace(&self, slug: &str, plan: Value) {
         self.put_plan(slug, plan);
-        self.admin.post("/v1/workspaces", json!({"slug": slug, "name": slug, "plan": slug})).created();
+        self.admin
+            .post(
+                "/v1/workspaces",
+                json!({"slug": slug, "name": slug, "plan": slug}),
+            )
+            .created();
     }
 
     #[track_caller]
     pub fn site(&self, workspace: &str, id: &str) {
-        self.admin.post(&format!("/v1/workspaces/{workspace}/sites"), json!({"id": id, "name": id})).created();
+        self.admin
+            .post(
+                &format!("/v1/workspaces/{workspace}/sites"),
+                json!({"id": id, "name": id}),
+            )
+            .created();
     }
 
     /// Creates a key from these fields and a name.
     #[track_caller]
     pub fn key_in(&self, workspace: &str, mut fields: Value) -> Key {
-        fields.as_object_mut().unwrap().entry("name").or_insert("a key".into());
-        Key::issued(workspace, &self.admin.post(&format!("/v1/workspaces/{workspace}/keys"), fields).created())
+        fields
+            .as_object_mut()
+            .unwrap()
+            .entry("name")
+            .or_insert("a key".into());
+        Key::issued(
+            workspace,
+            &self
+                .admin
+                .post(&format!("/v1/workspaces/{workspace}/keys"), fields)
+                .created(),
+        )
     }
 
     #[track_caller]
     pub fn revoke(&self, key: &Key) -> Value {
-        self.admin.request("POST", &format!("{}/revoke", key.path)).ok()
+        self.admin
+            .request("POST", &format!("{}/revoke", key.path))
+            .ok()
     }
 
     #[track_caller]
     pub fn total_requests(&self, key: &Key) -> u64 {
-        self.admin.get(&format!("{}/usage", key.path)).ok()["statistics"]["total_requests"].as_u64().unwrap()
+        self.admin.get(&format!("{}/usage", key.path)).ok()["statistics"]["total_requests"]
+            .as_u64()
+            .unwrap()
     }
 }
 
 fn logged_addr(log: &str, listener: &str) -> Option<SocketAddr> {
     let fields = log.replace("\":\"", "=").replace(['"', ','], " ");
     let (_, rest) = fields.split_once(&format!("listener={listener} "))?;
-    rest.trim_start().strip_prefix("addr=")?.split_once(char::is_whitespace)?.0.parse().ok()
+    rest.trim_start()
+        .strip_prefix("addr=")?
+        .split_once(char::is_whitespace)?
+        .0
+        .parse()
+        .ok()
 }
 
 /// An issued key. It displays as its secret.
@@ -232,7 +315,11 @@ impl Key {
     /// From the answer to a create or a rotate.
     pub fn issued(workspace: &str, answer: &Value) -> Self {
         let [id, secret] = ["id", "key"].map(|field| answer[field].as_str().unwrap().to_owned());
-        Self { path: format!("/v1/workspaces/{workspace}/keys/{id}"), id, secret }
+        Self {
+            path: format!("/v1/workspaces/{workspace}/keys/{id}"),
+            id,
+            secret,
+        }
     }
 }
 

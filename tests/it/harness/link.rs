@@ -44,7 +44,11 @@ impl Link {
             condition: watch::Sender::new(Condition::Whole),
             lookups: Arc::default(),
         };
-        let (server, condition, lookups) = (link.server.subscribe(), link.condition.subscribe(), link.lookups.clone());
+        let (server, condition, lookups) = (
+            link.server.subscribe(),
+            link.condition.subscribe(),
+            link.lookups.clone(),
+        );
         RUNTIME.spawn(async move {
             let mut dropped = condition.clone();
             while let Some(Ok((client, _))) =
@@ -75,7 +79,8 @@ impl Link {
 
     /// Closes the open connections too, as a failover does.
     pub fn fail_over_to(&self, server: SocketAddr) {
-        self.server.send_modify(|state| *state = (server, state.1 + 1));
+        self.server
+            .send_modify(|state| *state = (server, state.1 + 1));
     }
 
     /// How many look-ups of a key the database has answered.
@@ -92,7 +97,8 @@ async fn carry(
 ) -> io::Result<()> {
     let mut server = TcpStream::connect(server).await?;
     client.set_nodelay(true).and(server.set_nodelay(true))?;
-    let ((mut from_client, mut to_client), (from_server, mut to_server)) = (client.split(), server.split());
+    let ((mut from_client, mut to_client), (from_server, mut to_server)) =
+        (client.split(), server.split());
     let (mut from_server, mut cut) = (BufReader::new(from_server), condition.clone());
     let answers = async {
         let mut is_lookup = false;
@@ -108,10 +114,14 @@ async fn carry(
                 is_lookup = false;
                 lookups.fetch_add(1, SeqCst);
             }
-            let open = |now: &Condition| *now != Condition::Silent && !(is_answer && *now == Condition::HoldingLookups);
+            let open = |now: &Condition| {
+                *now != Condition::Silent && !(is_answer && *now == Condition::HoldingLookups)
+            };
             let now = *condition.wait_for(open).await.map_err(io::Error::other)?;
             if kind != b'A' || now != Condition::Deaf {
-                to_client.write_all(&[&[kind][..], &length.to_be_bytes(), &body].concat()).await?;
+                to_client
+                    .write_all(&[&[kind][..], &length.to_be_bytes(), &body].concat())
+                    .await?;
             }
         }
     };

@@ -49,8 +49,13 @@ pub use stack::{ACME, Stack};
 pub use upstream::{Feed, Seen, Upstream};
 
 /// Tests are synchronous, so that they read straight down. Their clients and upstreams share this runtime.
-static RUNTIME: LazyLock<Runtime> =
-    LazyLock::new(|| Builder::new_multi_thread().worker_threads(2).enable_all().build().unwrap());
+static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
+    Builder::new_multi_thread()
+        .worker_threads(2)
+        .enable_all()
+        .build()
+        .unwrap()
+});
 
 pub fn block_on<F: Future>(future: F) -> F::Output {
     RUNTIME.block_on(future)

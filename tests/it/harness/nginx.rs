@@ -43,16 +43,32 @@ impl Nginx {
         use std::os::unix::fs::MetadataExt;
         let (folder, port) = (Folder::empty(), Port::reserve());
         let is_root = folder.path("").metadata().unwrap().uid() == 0;
-        let config = CONFIG.replace("USER", if is_root { "user root;" } else { "" }).replace("SETTINGS", settings);
+        let config = CONFIG
+            .replace("USER", if is_root { "user root;" } else { "" })
+            .replace("SETTINGS", settings);
         folder.write(
             "nginx.conf",
-            config.replace("LISTEN", &port.addr.to_string()).replace("ORIGIN", &origin.to_string()),
+            config
+                .replace("LISTEN", &port.addr.to_string())
+                .replace("ORIGIN", &origin.to_string()),
         );
-        let binary = if Path::new("/usr/sbin/nginx").exists() { "/usr/sbin/nginx" } else { "nginx" };
+        let binary = if Path::new("/usr/sbin/nginx").exists() {
+            "/usr/sbin/nginx"
+        } else {
+            "nginx"
+        };
         let mut command = Command::new(binary);
-        command.arg("-p").arg(folder.path("")).args(["-e", "stderr", "-c", "nginx.conf"]);
+        command
+            .arg("-p")
+            .arg(folder.path(""))
+            .args(["-e", "stderr", "-c", "nginx.conf"]);
         let mut process = Process::spawn("nginx", &mut command);
         process.wait_for("nginx to listen", |_| TcpStream::connect(port.addr).ok());
-        Self { _process: process, client: Client::new(port.addr), _port: port, _folder: folder }
+        Self {
+            _process: process,
+            client: Client::new(port.addr),
+            _port: port,
+            _folder: folder,
+        }
     }
 }

@@ -13,7 +13,9 @@ pub struct Port {
 impl Port {
     pub fn reserve() -> Self {
         // Below the ephemeral range, so that the kernel never hands one of these to somebody else.
-        (0..1000).find_map(|_| Self::try_reserve(rand::random_range(20_000..32_000))).expect("no free port")
+        (0..1000)
+            .find_map(|_| Self::try_reserve(rand::random_range(20_000..32_000)))
+            .expect("no free port")
     }
 
     fn try_reserve(port: u16) -> Option<Self> {

@@ -35,14 +35,25 @@ static SERVER: LazyLock<Server> = LazyLock::new(|| {
     Authority::new(&folder, "ca").issue(&folder, "server");
     fs::set_permissions(folder.path("server.key"), PermissionsExt::from_mode(0o600)).unwrap();
     let mut command = Command::new("sh");
-    command.args(["-c", SUPERVISOR, "sh"]).arg(binaries()).arg(port.addr.port().to_string());
-    let supervisor =
-        unprivileged(&mut command, &folder).stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn();
-    let server = Server { port, folder, _supervisor: supervisor.unwrap() };
+    command
+        .args(["-c", SUPERVISOR, "sh"])
+        .arg(binaries())
+        .arg(port.addr.port().to_string());
+    let supervisor = unprivileged(&mut command, &folder)
+        .stdin(Stdio::piped())
+        .stdout(Stdio::null())
+        .stderr(Stdio::null())
+        .spawn();
+    let server = Server {
+        port,
+        folder,
+        _supervisor: supervisor.unwrap(),
+    };
     let url = format!("postgres://postgres@{}/postgres", server.port.addr);
-    eventually(&format!("PostgreSQL; see {:?}", server.folder.path("log")), || {
-        block_on(PgConnection::connect(&url)).ok()
-    });
+    eventually(
+        &format!("PostgreSQL; see {:?}", server.folder.path("log")),
+        || block_on(PgConnection::connect(&url)).ok(),
+    );
     server
 });
 
@@ -68,7 +79,9 @@ pub(super) fn unprivileged<'c>(command: &'c mut Command, folder: &Folder) -> &'c
     let dir = folder.path("");
     if matches!(dir.metadata().unwrap().uid(), 0 | NOBODY) {
         let files = fs::read_dir(&dir).unwrap().map(|file| file.unwrap().path());
-        files.chain([dir.clone()]).for_each(|path| chown(path, Some(NOBODY), Some(NOBODY)).unwrap());
+        files
+            .chain([dir.clone()])
+            .for_each(|path| chown(path, Some(NOBODY), Some(NOBODY)).unwrap());
         command.uid(NOBODY).gid(NOBODY);
     }
     command.current_dir(dir)
@@ -77,8 +90,16 @@ pub(super) fn unprivileged<'c>(command: &'c mut Command, folder: &Folder) -> &'c
 /// Runs statements, and returns the first column of each row as text.
 pub fn query(url: &str, sql: &str) -> sqlx::Result<Vec<String>> {
     block_on(async {
-        let rows = sqlx::raw_sql(AssertSqlSafe(sql)).fetch_all(&mut PgConnection::connect(url).await?).await?;
-        Ok(rows.iter().map(|row| row.get_unchecked::<Option<String>, _>(0).unwrap_or_default()).collect())
+        let rows = sqlx::raw_sql(AssertSqlSafe(sql))
+            .fetch_all(&mut PgConnection::connect(url).await?)
+            .await?;
+        Ok(rows
+            .iter()
+            .map(|row| {
+                row.get_unchecked::<Option<String>, _>(0)
+                    .unwrap_or_default()
+            })
+            .collect())
     })
 }
 
@@ -91,7 +112,11 @@ impl Postgres {
     pub fn new() -> Self {
         let name = format!("t{}", rand::random::<u64>());
         let root = format!("postgres://postgres@{}/postgres", Self::addr());
-        query(&root, &format!("CREATE ROLE {name} LOGIN PASSWORD '{PASSWORD}'")).unwrap();
+        query(
+            &root,
+            &format!("CREATE ROLE {name} LOGIN PASSWORD '{PASSWORD}'"),
+        )
+        .unwrap();
         query(&root, &format!("CREATE DATABASE {name} OWNER {name}")).unwrap();
         Self { name }
     }
@@ -109,7 +134,10 @@ impl Postgres {
     }
 
     pub fn url_via(&self, addr: impl Display) -> String {
-        format!("postgres://{0}:{PASSWORD}@{addr}/{0}?sslmode=disable", self.name)
+        format!(
+            "postgres://{0}:{PASSWORD}@{addr}/{0}?sslmode=disable",
+            self.name
+        )
     }
 
     pub fn superuser_url(&self) -> String {
@@ -134,9 +162,16 @@ impl Postgres {
             port.addr.port()
         );
         folder.write("pgbouncer.ini", settings);
-        let binary = Some("/usr/sbin/pgbouncer").filter(|path| Path::new(path).exists()).unwrap_or("pgbouncer");
-        let mut process = Process::spawn("pgbouncer", unprivileged(Command::new(binary).arg("pgbouncer.ini"), &folder));
-        process.wait_for("PgBouncer to listen", |_| TcpStream::connect(port.addr).ok());
+        let binary = Some("/usr/sbin/pgbouncer")
+            .filter(|path| Path::new(path).exists())
+            .unwrap_or("pgbouncer");
+        let mut process = Process::spawn(
+            "pgbouncer",
+            unprivileged(Command::new(binary).arg("pgbouncer.ini"), &folder),
+        );
+        process.wait_for("PgBouncer to listen", |_| {
+            TcpStream::connect(port.addr).ok()
+        });
         (process, port, folder)
     }
 }

@@ -19,8 +19,17 @@ impl Process {
     pub fn spawn(name: &'static str, command: &mut Command) -> Self {
         let log = NamedTempFile::new().unwrap();
         let sink = || log.as_file().try_clone().unwrap();
-        let child = command.stdin(Stdio::null()).stdout(sink()).stderr(sink()).spawn();
-        Self { name, reaped: false, child: child.unwrap_or_else(|error| panic!("cannot run {name}: {error}")), log }
+        let child = command
+            .stdin(Stdio::null())
+            .stdout(sink())
+            .stderr(sink())
+            .spawn();
+        Self {
+            name,
+            reaped: false,
+            child: child.unwrap_or_else(|error| panic!("cannot run {name}: {error}")),
+            log,
+        }
     }
 
     pub fn log(&self) -> String {
@@ -29,7 +38,10 @@ impl Process {
 
     pub fn resident_mib(&self) -> u64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
-        let kib = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).unwrap();
+        let kib = status
+            .lines()
+            .find_map(|line| line.strip_prefix("VmRSS:"))
+            .unwrap();
         kib.trim_end_matches("kB").trim().parse::<u64>().unwrap() >> 10
     }
 
@@ -38,7 +50,11 @@ impl Process {
     pub fn wait_for<T>(&mut self, what: &str, mut probe: impl FnMut(&Self) -> Option<T>) -> T {
         eventually(what, || {
             let exit = self.child.try_wait().unwrap();
-            assert_eq!(exit, None, "{} exited while we waited for {what}", self.name);
+            assert_eq!(
+                exit, None,
+                "{} exited while we waited for {what}",
+                self.name
+            );
             probe(self)
         })
     }
@@ -46,7 +62,9 @@ impl Process {
     #[track_caller]
     pub fn wait(&mut self) -> ExitStatus {
         self.reaped = true;
-        eventually(&format!("{} to exit", self.name), || self.child.try_wait().unwrap())
+        eventually(&format!("{} to exit", self.name), || {
+            self.child.try_wait().unwrap()
+        })
     }
 
     /// Sends a signal by its name, such as `TERM`.
@@ -54,7 +72,13 @@ impl Process {
         // Until a child is reaped, its id cannot pass to another process.
         assert!(!self.reaped, "{} has already exited", self.name);
         let kill = format!("kill -s {signal} {}", self.child.id());
-        assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+        assert!(
+            Command::new("sh")
+                .args(["-c", &kill])
+                .status()
+                .unwrap()
+                .success()
+        );
     }
 }
 
@@ -66,7 +90,11 @@ impl Drop for Process {
         if std::thread::panicking() {
             let log = self.log();
             let lines: Vec<_> = log.lines().collect();
-            eprintln!("--- the end of {}'s log\n{}", self.name, lines[lines.len().saturating_sub(15)..].join("\n"));
+            eprintln!(
+                "--- the end of {}'s log\n{}",
+                self.name,
+                lines[lines.len().saturating_sub(15)..].join("\n")
+            );
         }
     }
 }

@@ -20,16 +20,26 @@ impl Redis {
 
     /// `PORT` in the settings stands for its port.
     pub fn configured(folder: Folder, settings: &str) -> Self {
-        Self::run("redis-server", folder, &format!("save ''\nrepl-diskless-sync-delay 0\n{settings}"))
+        Self::run(
+            "redis-server",
+            folder,
+            &format!("save ''\nrepl-diskless-sync-delay 0\n{settings}"),
+        )
     }
 
     fn run(program: &'static str, folder: Folder, settings: &str) -> Self {
         let port = Port::reserve();
         folder.write(
             "redis.conf",
-            format!("bind 127.0.0.1\nport PORT\n{settings}\n").replace("PORT", &port.addr.port().to_string()),
+            format!("bind 127.0.0.1\nport PORT\n{settings}\n")
+                .replace("PORT", &port.addr.port().to_string()),
         );
-        Self { process: spawn(program, &folder, &port), port, folder, program }
+        Self {
+            process: spawn(program, &folder, &port),
+            port,
+            folder,
+            program,
+        }
     }
 
     /// Starts a killed server again, from whatever snapshot is in its folder.
@@ -45,16 +55,25 @@ impl Redis {
     pub fn cli(&self, command: &str) -> String {
         let is_tls = self.folder.read("redis.conf").contains("tls-port");
         let output = Command::new("redis-cli")
-            .args(if is_tls { &["--tls", "--insecure"][..] } else { &[] })
+            .args(if is_tls {
+                &["--tls", "--insecure"][..]
+            } else {
+                &[]
+            })
             .args(["-p", &self.port.addr.port().to_string()])
             .args(command.split(' '))
             .output();
-        String::from_utf8_lossy(&output.unwrap().stdout).trim().to_owned()
+        String::from_utf8_lossy(&output.unwrap().stdout)
+            .trim()
+            .to_owned()
     }
 
     pub fn follow(&self, primary: &Self) {
         self.cli(&format!("REPLICAOF 127.0.0.1 {}", primary.port.addr.port()));
-        wait_until("replication", || self.cli("INFO replication").contains("master_link_status:up"));
+        wait_until("replication", || {
+            self.cli("INFO replication")
+                .contains("master_link_status:up")
+        });
     }
 
     /// A primary, its replica and a sentinel, and their URL.
@@ -67,7 +86,11 @@ impl Redis {
         );
         let sentinel = Self::run("redis-sentinel", Folder::empty(), &settings);
         // The first sentinel of the list is dead.
-        let url = format!("redis+sentinel://{},{}/main", Port::reserve().addr, sentinel.port.addr);
+        let url = format!(
+            "redis+sentinel://{},{}/main",
+            Port::reserve().addr,
+            sentinel.port.addr
+        );
         ([primary, replica, sentinel], url)
     }
 
@@ -80,24 +103,40 @@ impl Redis {
     pub fn cluster_with(settings: [String; 3]) -> ([(Self, Port); 3], String) {
         let shards = settings.map(|settings| {
             let bus = Port::reserve();
-            let settings = format!("cluster-enabled yes\ncluster-port {}\n{settings}", bus.addr.port());
+            let settings = format!(
+                "cluster-enabled yes\ncluster-port {}\n{settings}",
+                bus.addr.port()
+            );
             (Self::configured(Folder::empty(), &settings), bus)
         });
         for ((shard, _), slots) in shards.iter().zip(["0 5460", "5461 10922", "10923 16383"]) {
             shard.cli(&format!("CLUSTER ADDSLOTSRANGE {slots}"));
-            shard.cli(&format!("CLUSTER MEET 127.0.0.1 {} {}", shards[0].0.port.addr.port(), shards[0].1.addr.port()));
+            shard.cli(&format!(
+                "CLUSTER MEET 127.0.0.1 {} {}",
+                shards[0].0.port.addr.port(),
+                shards[0].1.addr.port()
+            ));
         }
         wait_until("the cluster", || {
-            shards.iter().all(|(shard, _)| shard.cli("CLUSTER INFO").contains("cluster_state:ok"))
+            shards
+                .iter()
+                .all(|(shard, _)| shard.cli("CLUSTER INFO").contains("cluster_state:ok"))
         });
-        let url = format!("redis+cluster://{},{}", shards[0].0.port.addr, shards[1].0.port.addr);
+        let url = format!(
+            "redis+cluster://{},{}",
+            shards[0].0.port.addr, shards[1].0.port.addr
+        );
         (shards, url)
     }
 }
 
 fn spawn(program: &'static str, folder: &Folder, port: &Port) -> Process {
-    let mut process =
-        Process::spawn(program, Command::new(program).arg(folder.path("redis.conf")).current_dir(folder.path("")));
+    let mut process = Process::spawn(
+        program,
+        Command::new(program)
+            .arg(folder.path("redis.conf"))
+            .current_dir(folder.path("")),
+    );
     process.wait_for("Redis to listen", |_| TcpStream::connect(port.addr).ok());
     process
 }

@@ -15,7 +15,11 @@ pub struct PostgresServer {
 
 impl PostgresServer {
     pub fn primary() -> Self {
-        let server = Self::start("initdb", "-D data -U postgres -E UTF8 --no-locale --no-sync --auth=trust", "");
+        let server = Self::start(
+            "initdb",
+            "-D data -U postgres -E UTF8 --no-locale --no-sync --auth=trust",
+            "",
+        );
         server.query("CREATE ROLE keyward LOGIN");
         server.query("CREATE DATABASE keyward OWNER keyward");
         server
@@ -23,9 +27,15 @@ impl PostgresServer {
 
     /// A standby that applies each write 200 ms late.
     pub fn standby(&self) -> Self {
-        let copying =
-            format!("-D data -R --no-sync --checkpoint=fast -U postgres -h 127.0.0.1 -p {}", self.addr().port());
-        Self::start("pg_basebackup", &copying, "-c recovery_min_apply_delay=200ms")
+        let copying = format!(
+            "-D data -R --no-sync --checkpoint=fast -U postgres -h 127.0.0.1 -p {}",
+            self.addr().port()
+        );
+        Self::start(
+            "pg_basebackup",
+            &copying,
+            "-c recovery_min_apply_delay=200ms",
+        )
     }
 
     fn start(program: &str, arguments: &str, settings: &str) -> Self {
@@ -37,11 +47,18 @@ impl PostgresServer {
         };
         let made = command(program, arguments).output().unwrap();
         assert!(made.status.success(), "{made:?}");
-        let flags = format!("-D data -F -h 127.0.0.1 -p {} -c unix_socket_directories= {settings}", port.addr.port());
+        let flags = format!(
+            "-D data -F -h 127.0.0.1 -p {} -c unix_socket_directories= {settings}",
+            port.addr.port()
+        );
         let mut process = Process::spawn("postgres", &mut command("postgres", &flags));
         let url = format!("postgres://postgres@{}/postgres", port.addr);
         process.wait_for("PostgreSQL", |_| query(&url, "SELECT 1").ok());
-        Self { process, port, _folder: folder }
+        Self {
+            process,
+            port,
+            _folder: folder,
+        }
     }
 
     pub fn addr(&self) -> SocketAddr {
@@ -53,20 +70,28 @@ impl PostgresServer {
     }
 
     fn query(&self, sql: &str) -> Vec<String> {
-        query(&format!("postgres://postgres@{}/postgres", self.addr()), sql).unwrap()
+        query(
+            &format!("postgres://postgres@{}/postgres", self.addr()),
+            sql,
+        )
+        .unwrap()
     }
 
     /// Waits until this standby has all that the primary has now.
     pub fn catch_up_with(&self, primary: &Self) {
         let position = primary.query("SELECT pg_current_wal_lsn()::text").remove(0);
-        wait_until("the standby", || self.query(&format!("SELECT pg_last_wal_replay_lsn() >= '{position}'")) == ["t"]);
+        wait_until("the standby", || {
+            self.query(&format!("SELECT pg_last_wal_replay_lsn() >= '{position}'")) == ["t"]
+        });
     }
 
     /// From here on, this standby receives nothing.
     pub fn disconnect(&self) {
         self.query("ALTER SYSTEM SET primary_conninfo = ''");
         self.query("SELECT pg_reload_conf()");
-        wait_until("the receiver to stop", || self.query("SELECT 1 FROM pg_stat_wal_receiver").is_empty());
+        wait_until("the receiver to stop", || {
+            self.query("SELECT 1 FROM pg_stat_wal_receiver").is_empty()
+        });
     }
 
     pub fn promote(&self) {

@@ -12,7 +12,11 @@ pub fn assert_snapshot(file: &str, actual: &str) {
         fs::write(&path, actual).unwrap();
     }
     let expected = fs::read_to_string(&path).unwrap_or_default();
-    let differing = expected.lines().zip(actual.lines()).enumerate().find(|(_, (was, is))| was != is);
+    let differing = expected
+        .lines()
+        .zip(actual.lines())
+        .enumerate()
+        .find(|(_, (was, is))| was != is);
     assert!(
         expected == actual,
         "{file} differs: {differing:?}. If that breaks no program, run with UPDATE_SNAPSHOTS=1"

@@ -29,7 +29,9 @@ impl Stack {
 
     /// One stack for each of Envoy's header encodings.
     pub fn in_both_encodings(config: &str) -> impl Iterator<Item = Self> {
-        [&[][..], &[Tweak::RawHeaders]].into_iter().map(|tweaks| Self::tweaked(config, tweaks))
+        [&[][..], &[Tweak::RawHeaders]]
+            .into_iter()
+            .map(|tweaks| Self::tweaked(config, tweaks))
     }
 
     pub fn around(keyward: Keyward, tweaks: &[Tweak]) -> Self {
@@ -44,7 +46,11 @@ impl Stack {
     /// Around a server that has its data already.
     pub fn in_front_of(keyward: Keyward, tweaks: &[Tweak]) -> Self {
         let upstream = Upstream::start();
-        Self { envoy: Envoy::start(keyward.addr("grpc"), upstream.addr, tweaks), keyward, upstream }
+        Self {
+            envoy: Envoy::start(keyward.addr("grpc"), upstream.addr, tweaks),
+            keyward,
+            upstream,
+        }
     }
 
     /// Creates a key in [`ACME`].
@@ -61,7 +67,9 @@ impl Stack {
     #[track_caller]
     pub fn recorded(&self, requests: u64) -> Value {
         let report = || self.admin().get(&format!("{ACME}/usage")).ok();
-        eventually("usage", || Some(report()).filter(|report| report["statistics"]["total_requests"] == requests))
+        eventually("usage", || {
+            Some(report()).filter(|report| report["statistics"]["total_requests"] == requests)
+        })
     }
 
     /// Waits for that many requests likewise, and returns the billable units.
@@ -69,7 +77,12 @@ impl Stack {
     pub fn billed_for(&self, requests: u64) -> u64 {
         self.recorded(requests);
         let bill = self.admin().get(&format!("{ACME}/usage/billing")).ok();
-        bill["items"].as_array().unwrap().iter().map(|line| line["billable_units"].as_u64().unwrap()).sum()
+        bill["items"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|line| line["billable_units"].as_u64().unwrap())
+            .sum()
     }
 
     /// Starts a stopped Keyward again, and waits until Envoy has found it.
@@ -79,12 +92,28 @@ impl Stack {
     }
 
     /// Sends `each` requests from each of `callers` threads at once, and returns the statuses.
-    pub fn flood(&self, callers: usize, each: usize, request: impl Fn(usize) -> Request + Sync) -> Vec<u16> {
+    pub fn flood(
+        &self,
+        callers: usize,
+        each: usize,
+        request: impl Fn(usize) -> Request + Sync,
+    ) -> Vec<u16> {
         let request = &request;
         thread::scope(|scope| {
-            let calls = |caller| move || (0..each).map(|_| request(caller).send().status).collect::<Vec<_>>();
-            let threads: Vec<_> = (0..callers).map(|caller| scope.spawn(calls(caller))).collect();
-            threads.into_iter().flat_map(|thread| thread.join().unwrap()).collect()
+            let calls = |caller| {
+                move || {
+                    (0..each)
+                        .map(|_| request(caller).send().status)
+                        .collect::<Vec<_>>()
+                }
+            };
+            let threads: Vec<_> = (0..callers)
+                .map(|caller| scope.spawn(calls(caller)))
+                .collect();
+            threads
+                .into_iter()
+                .flat_map(|thread| thread.join().unwrap())
+                .collect()
         })
     }
 }

@@ -32,7 +32,11 @@ impl Upstream {
     pub fn start() -> Self {
         let listener = block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
         let addr = listener.local_addr().unwrap();
-        let server = RUNTIME.spawn(async { axum::serve(listener, Router::new().fallback(echo)).await.unwrap() });
+        let server = RUNTIME.spawn(async {
+            axum::serve(listener, Router::new().fallback(echo))
+                .await
+                .unwrap()
+        });
         Self { addr, server }
     }
 }
@@ -73,7 +77,11 @@ impl Seen {
     /// The value of a header, which must not be repeated.
     #[track_caller]
     pub fn header(&self, name: &str) -> Option<&str> {
-        let mut values = self.headers.iter().filter(|(other, _)| other == name).map(|(_, value)| value.as_str());
+        let mut values = self
+            .headers
+            .iter()
+            .filter(|(other, _)| other == name)
+            .map(|(_, value)| value.as_str());
         let first = values.next();
         assert_eq!(values.next(), None, "{name} is repeated: {self:?}");
         first
@@ -82,7 +90,9 @@ impl Seen {
     /// The sorted names of the headers that an upstream could take for Keyward's.
     pub fn identity_headers(&self) -> Vec<&str> {
         let names = self.headers.iter().map(|(name, _)| name.as_str());
-        let mut names: Vec<_> = names.filter(|name| name.replace('_', "-").starts_with("x-keyward-")).collect();
+        let mut names: Vec<_> = names
+            .filter(|name| name.replace('_', "-").starts_with("x-keyward-"))
+            .collect();
         names.sort_unstable();
         names
     }
@@ -96,9 +106,16 @@ impl Seen {
 /// A request header `x-reply-NAME` becomes the response header `NAME`, except for `status`, `body` and `feed`.
 async fn echo(request: Request) -> Response {
     let (request, body) = request.into_parts();
-    let body_bytes = axum::body::to_bytes(body, usize::MAX).await.map_or(0, |body| body.len());
+    let body_bytes = axum::body::to_bytes(body, usize::MAX)
+        .await
+        .map_or(0, |body| body.len());
     let headers = request.headers.iter();
-    let headers = headers.map(|(name, value)| (name.to_string(), String::from_utf8_lossy(value.as_bytes()).into()));
+    let headers = headers.map(|(name, value)| {
+        (
+            name.to_string(),
+            String::from_utf8_lossy(value.as_bytes()).into(),
+        )
+    });
     let seen = Seen {
         method: request.method.to_string(),
         body_bytes,
@@ -108,21 +125,37 @@ async fn echo(request: Request) -> Response {
     let mut response = Json(seen).into_response();
     for (name, value) in &request.headers {
         match name.as_str().strip_prefix("x-reply-") {
-            Some("status") => *response.status_mut() = StatusCode::from_bytes(value.as_bytes()).unwrap(),
+            Some("status") => {
+                *response.status_mut() = StatusCode::from_bytes(value.as_bytes()).unwrap()
+            }
             Some("body") => *response.body_mut() = value.as_bytes().to_vec().into(),
             Some("feed") => {
-                let mut pieces = FEEDS.lock().unwrap().remove(&value.to_str().unwrap().parse().unwrap()).unwrap();
+                let mut pieces = FEEDS
+                    .lock()
+                    .unwrap()
+                    .remove(&value.to_str().unwrap().parse().unwrap())
+                    .unwrap();
                 let pieces = futures_util::stream::poll_fn(move |task| {
-                    pieces.poll_recv(task).map(|piece| piece.map(Ok::<_, Infallible>))
+                    pieces
+                        .poll_recv(task)
+                        .map(|piece| piece.map(Ok::<_, Infallible>))
                 });
                 *response.body_mut() = Body::from_stream(pieces);
             }
-            Some("content-type") => _ = response.headers_mut().insert("content-type", value.clone()),
-            Some(name) => _ = response.headers_mut().append(HeaderName::try_from(name).unwrap(), value.clone()),
+            Some("content-type") => {
+                _ = response.headers_mut().insert("content-type", value.clone())
+            }
+            Some(name) => {
+                _ = response
+                    .headers_mut()
+                    .append(HeaderName::try_from(name).unwrap(), value.clone())
+            }
             None => {}
         }
     }
-    if request.headers.contains_key("x-reply-upgrade") || response.status() == StatusCode::NO_CONTENT {
+    if request.headers.contains_key("x-reply-upgrade")
+        || response.status() == StatusCode::NO_CONTENT
+    {
         *response.body_mut() = Body::empty();
     }
     response

@@ -53,15 +53,26 @@ pub struct Ledger {
 }
 
 fn permissions(barred: bool) -> serde_json::Value {
-    json!([if barred { "shop:carts.read" } else { "shop:orders.read" }])
+    json!([if barred {
+        "shop:carts.read"
+    } else {
+        "shop:orders.read"
+    }])
 }
 
 impl Ledger {
     pub async fn new(admins: Vec<Admin>, gateways: Vec<Admin>) -> Result<Self> {
         let mut keys = Vec::new();
         for index in 0..KEYS {
-            let (id, secret) = admins[0].key(json!({"name": "k", "permissions": permissions(false)})).await?;
-            keys.push(Key { id, secret, former: format!("never-{index}"), ..Key::default() });
+            let (id, secret) = admins[0]
+                .key(json!({"name": "k", "permissions": permissions(false)}))
+                .await?;
+            keys.push(Key {
+                id,
+                secret,
+                former: format!("never-{index}"),
+                ..Key::default()
+            });
         }
         Ok(Self {
             outages: Outages::default(),
@@ -78,14 +89,25 @@ impl Ledger {
     }
 
     pub fn note_kill(&self, replica: usize, unflushed: Duration) {
-        let recent = self.answered[replica].take().iter().filter(|at| at.elapsed() < unflushed).count();
-        self.figures.update(|figures| Figures { at_risk: figures.at_risk + recent, ..figures });
+        let recent = self.answered[replica]
+            .take()
+            .iter()
+            .filter(|at| at.elapsed() < unflushed)
+            .count();
+        self.figures.update(|figures| Figures {
+            at_risk: figures.at_risk + recent,
+            ..figures
+        });
     }
 
     pub async fn call_until(&self, over: &Cell<bool>) -> Result<()> {
         while !over.get() {
-            self.call(rand::random_range(0..self.gateways.len()), rand::random_range(0..KEYS), rand::random_bool(0.1))
-                .await?;
+            self.call(
+                rand::random_range(0..self.gateways.len()),
+                rand::random_range(0..KEYS),
+                rand::random_bool(0.1),
+            )
+            .await?;
             sleep(Duration::from_millis(25)).await;
         }
         Ok(())
@@ -94,7 +116,16 @@ impl Ledger {
     async fn call(&self, replica: usize, index: usize, with_former: bool) -> Result<()> {
         let key = self.keys.borrow()[index].clone();
         let sent = Instant::now();
-        let status = self.gateways[replica].status(PATH, if with_former { &key.former } else { &key.secret }).await?;
+        let status = self.gateways[replica]
+            .status(
+                PATH,
+                if with_former {
+                    &key.former
+                } else {
+                    &key.secret
+                },
+            )
+            .await?;
         let due = match key {
             _ if with_former || key.revoked => 401,
             Key { barred: true, .. } => 403,
@@ -108,7 +139,10 @@ impl Ledger {
         );
 
         // Any secret of a revoked key is known, and so recorded.
-        let (sure, known) = (settled && status != 503, !with_former || key.revoked && key.former.starts_with("kw_"));
+        let (sure, known) = (
+            settled && status != 503,
+            !with_former || key.revoked && key.former.starts_with("kw_"),
+        );
         let mut figures = self.figures.get();
         figures.requests += 1;
         figures.unavailable += usize::from(status == 503);
@@ -133,7 +167,10 @@ impl Ledger {
             self.keys.borrow_mut()[index].version += 1;
             let before = self.keys.borrow()[index].clone();
             let after = self.write(before).await?;
-            self.keys.borrow_mut()[index] = Key { version: after.version + 1, ..after };
+            self.keys.borrow_mut()[index] = Key {
+                version: after.version + 1,
+                ..after
+            };
             let probes = (0..self.gateways.len())
                 .flat_map(|replica| [false, true].map(|former| self.call(replica, index, former)));
             futures_util::future::try_join_all(probes).await?;
@@ -148,7 +185,11 @@ impl Ledger {
         let (method, step, body) = match rand::random_range(0..3) {
             0 => {
                 key.revoked = !key.revoked;
-                ("POST", if key.revoked { "/revoke" } else { "/restore" }, json!({}))
+                (
+                    "POST",
+                    if key.revoked { "/revoke" } else { "/restore" },
+                    json!({}),
+                )
             }
             1 => {
                 key.barred = !key.barred;
@@ -158,9 +199,15 @@ impl Ledger {
         };
         let (path, began) = (format!("{W}/keys/{}{step}", key.id), Instant::now());
         let answer = loop {
-            match self.admins[rand::random_range(0..self.admins.len())].send(method, &path, &body).await {
+            match self.admins[rand::random_range(0..self.admins.len())]
+                .send(method, &path, &body)
+                .await
+            {
                 Ok(answer) => break answer,
-                Err(error) => ensure!(began.elapsed() < PATIENCE, "a write never succeeded: {error:#}"),
+                Err(error) => ensure!(
+                    began.elapsed() < PATIENCE,
+                    "a write never succeeded: {error:#}"
+                ),
             }
             sleep(Duration::from_millis(100)).await;
         };
@@ -180,7 +227,11 @@ impl Ledger {
                     && found["permissions"] == permissions(key.barred)
                     && (found["status"] == "revoked") == key.revoked
             };
-            ensure!(list(&page, "items")?.iter().any(is_stored), "a write to key {} was lost", key.id);
+            ensure!(
+                list(&page, "items")?.iter().any(is_stored),
+                "a write to key {} was lost",
+                key.id
+            );
         }
         Ok(())
     }

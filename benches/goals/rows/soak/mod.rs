@@ -25,18 +25,43 @@ const CONFIG: &str = "auth: {guessing: {max_unknown_keys: 100000}}";
 
 pub async fn run(bench: &Bench<'_>) -> Result<()> {
     let mut stores = Stores::start(bench, Database::Postgres).await?;
-    let setup = Setup { config: CONFIG, stores: &stores, ..Setup::default() };
+    let setup = Setup {
+        config: CONFIG,
+        stores: &stores,
+        ..Setup::default()
+    };
     // This one is never restarted, so that a leak has time to show.
     let witness = Keyward::empty(bench, setup).await?;
-    let mut others = [witness.replica(bench, setup).await?, witness.replica(bench, setup).await?];
+    let mut others = [
+        witness.replica(bench, setup).await?,
+        witness.replica(bench, setup).await?,
+    ];
     let replicas = [&witness, &others[0], &others[1]];
     let envoys = try_join_all(replicas.map(|replica| Envoy::start(bench, replica.addr()))).await?;
-    let gateways = envoys.iter().map(|envoy| Admin::new(envoy.addr(), "")).collect();
-    let ledger = Ledger::new(replicas.map(|replica| replica.admin.clone()).into(), gateways).await?;
+    let gateways = envoys
+        .iter()
+        .map(|envoy| Admin::new(envoy.addr(), ""))
+        .collect();
+    let ledger = Ledger::new(
+        replicas.map(|replica| replica.admin.clone()).into(),
+        gateways,
+    )
+    .await?;
 
-    let (end, over) = (Instant::now() + if bench.options.quick { LENGTH / 15 } else { LENGTH }, Cell::new(false));
-    let faults =
-        async { break_things(bench, &mut stores, &mut others, &ledger, end).await.inspect(|_| over.set(true)) };
+    let (end, over) = (
+        Instant::now()
+            + if bench.options.quick {
+                LENGTH / 15
+            } else {
+                LENGTH
+            },
+        Cell::new(false),
+    );
+    let faults = async {
+        break_things(bench, &mut stores, &mut others, &ledger, end)
+            .await
+            .inspect(|_| over.set(true))
+    };
     let callers = try_join_all((0..CALLERS).map(|_| ledger.call_until(&over)));
     let watching = async {
         let mut readings = Vec::new();
@@ -46,26 +71,48 @@ pub async fn run(bench: &Bench<'_>) -> Result<()> {
         }
         anyhow::Ok(readings)
     };
-    let (faults, _, writes, memory) = tokio::try_join!(faults, callers, ledger.write_until(&over), watching)?;
+    let (faults, _, writes, memory) =
+        tokio::try_join!(faults, callers, ledger.write_until(&over), watching)?;
 
     witness.await_database().await?;
     ledger.check_stored().await?;
     // Long enough for the spools to be replayed, and for Envoy's last retries.
     sleep(FLUSH_EVERY * 5).await;
-    let (recorded, accounted) = (witness.recorded().await?, witness.total(&["read_count", "unreported"]).await?);
+    let (recorded, accounted) = (
+        witness.recorded().await?,
+        witness.total(&["read_count", "unreported"]).await?,
+    );
     let figures = ledger.figures();
-    ensure!(figures.unexcused == 0, "{} requests got 503 from a replica that no fault touched", figures.unexcused);
+    ensure!(
+        figures.unexcused == 0,
+        "{} requests got 503 from a replica that no fault touched",
+        figures.unexcused
+    );
     ensure!(
         figures.unhindered * 2 > figures.requests,
         "only {} of {} requests had to be decided, which proves little",
         figures.unhindered,
         figures.requests
     );
-    let (least, most) = (figures.recordable - figures.at_risk, figures.recordable + figures.doubtful);
-    ensure!((least..=most).contains(&accounted), "usage accounts for {accounted} requests, and not {least} to {most}");
+    let (least, most) = (
+        figures.recordable - figures.at_risk,
+        figures.recordable + figures.doubtful,
+    );
+    ensure!(
+        (least..=most).contains(&accounted),
+        "usage accounts for {accounted} requests, and not {least} to {most}"
+    );
 
     let quarter = |index: usize| {
-        percentile(memory.chunks(memory.len().div_ceil(4)).nth(index).unwrap_or_default().iter().copied(), 100)
+        percentile(
+            memory
+                .chunks(memory.len().div_ceil(4))
+                .nth(index)
+                .unwrap_or_default()
+                .iter()
+                .copied(),
+            100,
+        )
     };
     let note = format!(
         "{faults} faults, {} writes, {} requests, none wrong; {} got 503, and none of the {} that no fault touched; of {} to be recorded, {} were, {} show as \
@@ -99,7 +146,9 @@ async fn break_things(
     ledger: &Ledger,
     end: Instant,
 ) -> Result<usize> {
-    let Stores::Fleet { postgres, redis } = stores else { bail!("a soak needs a fleet") };
+    let Stores::Fleet { postgres, redis } = stores else {
+        bail!("a soak needs a fleet")
+    };
     let pause = || sleep(Duration::from_millis(rand::random_range(2_000..9_000)));
     for round in 0.. {
         pause().await;

@@ -14,18 +14,32 @@ use crate::manage::Result;
 use crate::model::form::Input;
 
 pub async fn create(visit: Arc<Visit>) -> Result<Answer> {
-    let (options, list) = (visit.call.key_options(visit.slug()).await?, visit.link("/keys"));
+    let (options, list) = (
+        visit.call.key_options(visit.slug()).await?,
+        visit.link("/keys"),
+    );
     require(visit.standing.writes)?;
     let mut initial = json!(options.blank);
     initial["expires_in"] = fields::usual_lifetime(&options);
     initial["subscriber"] = visit.query.get("subscriber").into();
-    let form = Form::new(fields::groups(&options, None), &initial, "Create key", Some(list.clone()));
+    let form = Form::new(
+        fields::groups(&options, None),
+        &initial,
+        "Create key",
+        Some(list.clone()),
+    );
     let page = Page::titled("New key").under("Keys", list);
-    let Some(values) = &visit.posted else { return form.page(&visit, page, None) };
+    let Some(values) = &visit.posted else {
+        return form.page(&visit, page, None);
+    };
 
     let mut body = form.read(values);
     body["use_cases"] = toggled(&form, values);
-    match visit.call.create_key(visit.slug(), Input::read(&body)).await {
+    match visit
+        .call
+        .create_key(visit.slug(), Input::read(&body))
+        .await
+    {
         Ok(key) => Ok(issued::page(&visit, &key, "Key created").await),
         Err(problem) => form.page(&visit, page, Some(problem)),
     }
@@ -33,7 +47,9 @@ pub async fn create(visit: Arc<Visit>) -> Result<Answer> {
 
 /// A use case that is left as it was shown goes on following the config.
 fn toggled(form: &Form, values: &Values) -> Value {
-    let edits = form.edits(values).filter(|(field, ..)| field.root() == "use_cases");
+    let edits = form
+        .edits(values)
+        .filter(|(field, ..)| field.root() == "use_cases");
     edits.map(|(field, _, has)| (&field.label, has)).collect()
 }
 
@@ -42,10 +58,17 @@ pub async fn edit(visit: Arc<Visit>) -> Result<Answer> {
     let (slug, id) = (visit.slug(), visit.parameter("id"));
     let (key, may) = visit.call.key_and_actions(slug, id).await?;
     require(may.edit)?;
-    let (groups, here) = (fields::groups(&visit.call.key_options(slug).await?, Some(&key)), address(&visit, &key));
+    let (groups, here) = (
+        fields::groups(&visit.call.key_options(slug).await?, Some(&key)),
+        address(&visit, &key),
+    );
     let form = Form::new(groups, &json!(key), "Review changes", Some(here.clone()));
     let page = Page::titled(format!("Edit {}", key.name)).under(&*key.name, here.clone());
-    let Some(values) = visit.posted.as_ref().filter(|values| values.get("_back").is_empty()) else {
+    let Some(values) = visit
+        .posted
+        .as_ref()
+        .filter(|values| values.get("_back").is_empty())
+    else {
         return form.page(&visit, page, None);
     };
     if form.edits(values).next().is_none() {
@@ -56,14 +79,18 @@ pub async fn edit(visit: Arc<Visit>) -> Result<Answer> {
     body["use_cases"] = toggled(&form, values);
     let saving = async {
         form.check_fresh(values)?;
-        let call = if confirmed { visit.call.clone() } else { visit.call.rehearsal() };
+        let call = if confirmed {
+            visit.call.clone()
+        } else {
+            visit.call.rehearsal()
+        };
         call.edit_key(slug, id, Input::read(&body)).await
     };
     match saving.await {
         Ok(_) if confirmed => Ok(Answer::Go(format!("{here}?done=saved"))),
-        Ok(_) => {
-            Ok(Answer::Page(Page::new("Save these changes?", review(&visit, &form, values)).under(&*key.name, here)))
-        }
+        Ok(_) => Ok(Answer::Page(
+            Page::new("Save these changes?", review(&visit, &form, values)).under(&*key.name, here),
+        )),
         Err(problem) => form.page(&visit, page, Some(problem)),
     }
 }

@@ -17,14 +17,27 @@ const YEAR: i64 = 365 * DAY;
 const PRESETS: [i64; 4] = [7 * DAY, 30 * DAY, 90 * DAY, YEAR];
 
 pub fn permissions_field(known: &[Permission]) -> Field {
-    let (own, routed): (Vec<_>, Vec<_>) =
-        known.iter().partition(|name| [ADMIN, ANALYTICS_READ, KEYS_MANAGE].contains(&&***name));
+    let (own, routed): (Vec<_>, Vec<_>) = known
+        .iter()
+        .partition(|name| [ADMIN, ANALYTICS_READ, KEYS_MANAGE].contains(&&***name));
     let mut services: BTreeMap<&str, Vec<String>> = BTreeMap::new();
     for name in routed.into_iter().take(MAX_BOXES) {
-        services.entry(name.split([':', '.']).next().unwrap_or_default()).or_default().push(name.to_string());
+        services
+            .entry(name.split([':', '.']).next().unwrap_or_default())
+            .or_default()
+            .push(name.to_string());
     }
-    let own = (!own.is_empty()).then(|| ("Keyward itself", own.iter().map(ToString::to_string).collect()));
-    let groups = services.into_iter().chain(own).map(|(service, names)| (service.into(), names)).collect();
+    let own = (!own.is_empty()).then(|| {
+        (
+            "Keyward itself",
+            own.iter().map(ToString::to_string).collect(),
+        )
+    });
+    let groups = services
+        .into_iter()
+        .chain(own)
+        .map(|(service, names)| (service.into(), names))
+        .collect();
     Field::new("permissions", "Permissions", Kind::List(groups))
         .hint("One on each line. `orders:*` covers everything under `orders:`.")
 }
@@ -33,7 +46,11 @@ pub fn permissions_field(known: &[Permission]) -> Field {
 pub fn usual_lifetime(options: &KeyOptions) -> Value {
     match options.lifetime {
         Some(lifetime) => lifetime_choice(lifetime).value,
-        None => format!("{}d", options.max_lifetime_days.map_or(90, |most| most.min(90))).into(),
+        None => format!(
+            "{}d",
+            options.max_lifetime_days.map_or(90, |most| most.min(90))
+        )
+        .into(),
     }
 }
 
@@ -41,26 +58,40 @@ fn lifetime_choice(Lifetime(millis): Lifetime) -> Choice {
     match millis {
         None => Choice::new("never", "Never"),
         Some(YEAR) => Choice::new("1y", "1 year"),
-        Some(millis) if millis % DAY == 0 => {
-            Choice::new(format!("{}d", millis / DAY), format!("{} days", millis / DAY))
-        }
-        Some(millis) => Choice::new(format!("{}h", millis / HOUR), format!("{} hours", millis / HOUR)),
+        Some(millis) if millis % DAY == 0 => Choice::new(
+            format!("{}d", millis / DAY),
+            format!("{} days", millis / DAY),
+        ),
+        Some(millis) => Choice::new(
+            format!("{}h", millis / HOUR),
+            format!("{} hours", millis / HOUR),
+        ),
     }
 }
 
 fn lifetimes(options: &KeyOptions) -> Vec<Choice> {
     let longest = options.max_lifetime_days.map(|days| days as i64 * DAY);
     let configured = options.lifetime.and_then(|lifetime| lifetime.0);
-    let shorter: BTreeSet<i64> =
-        PRESETS.into_iter().chain(configured).filter(|millis| longest.is_none_or(|most| *millis < most)).collect();
-    shorter.into_iter().map(Some).chain([longest]).map(|millis| lifetime_choice(Lifetime(millis))).collect()
+    let shorter: BTreeSet<i64> = PRESETS
+        .into_iter()
+        .chain(configured)
+        .filter(|millis| longest.is_none_or(|most| *millis < most))
+        .collect();
+    shorter
+        .into_iter()
+        .map(Some)
+        .chain([longest])
+        .map(|millis| lifetime_choice(Lifetime(millis)))
+        .collect()
 }
 
 /// For a new key, or for the one that is being edited.
 pub fn groups(options: &KeyOptions, key: Option<&KeyView>) -> Vec<Group> {
     let outward = key.map(|key| key.r#type == KeyType::Publishable || key.subscriber.is_some());
-    let types =
-        vec![Choice::new("secret", "Secret, for servers"), Choice::new("publishable", "Publishable, for browsers")];
+    let types = vec![
+        Choice::new("secret", "Secret, for servers"),
+        Choice::new("publishable", "Publishable, for browsers"),
+    ];
     let fixed = key.is_none().then(|| {
         [
             Field::new("type", "Type", Kind::Radios(types))
@@ -75,13 +106,17 @@ pub fn groups(options: &KeyOptions, key: Option<&KeyView>) -> Vec<Group> {
         Field::new("description", "Description", Kind::Paragraph),
     ];
 
-    let roles = [Choice::none("None")].into_iter().chain(options.roles.iter().map(|name| Choice::word(name))).collect();
+    let roles = [Choice::none("None")]
+        .into_iter()
+        .chain(options.roles.iter().map(|name| Choice::word(name)))
+        .collect();
     let access = [
         Field::new("role", "Role", Kind::Select(roles)).hint("Its permissions add to those below."),
         permissions_field(&options.permissions),
     ];
-    let read_only = (outward != Some(true))
-        .then(|| Field::new("read_only", "Read-only", Kind::Check).hint("Only GET, HEAD and OPTIONS."));
+    let read_only = (outward != Some(true)).then(|| {
+        Field::new("read_only", "Read-only", Kind::Check).hint("Only GET, HEAD and OPTIONS.")
+    });
 
     let restrictions = [
         Field::list("allowed_origins", "Origins")
@@ -92,28 +127,65 @@ pub fn groups(options: &KeyOptions, key: Option<&KeyView>) -> Vec<Group> {
             .hint("One address or CIDR block on each line."),
     ];
     let limits = Field::limits("limits", |window| {
-        options.limits.get(window).map_or("Unlimited".into(), |limit| limit.to_string())
+        options
+            .limits
+            .get(window)
+            .map_or("Unlimited".into(), |limit| limit.to_string())
     });
-    let use_cases = options.use_cases.iter().map(|name| Field::entry("use_cases", name, Kind::Check));
+    let use_cases = options
+        .use_cases
+        .iter()
+        .map(|name| Field::entry("use_cases", name, Kind::Check));
     vec![
-        Group::new("", "", basics.into_iter().chain(fixed.into_iter().flatten())),
+        Group::new(
+            "",
+            "",
+            basics.into_iter().chain(fixed.into_iter().flatten()),
+        ),
         Group::new("Access", "", access.into_iter().chain(read_only)),
         Group::new("Use cases", "", use_cases),
-        Group::new("Where it works from", "An empty list allows all.", restrictions),
-        Group::new("Limits", "An empty window follows the plan, which is also the most that you can set.", limits),
-        Group::new("Data profiles", "Which records and fields it sees.", profiles(options, outward != Some(false)))
-            .folded(),
+        Group::new(
+            "Where it works from",
+            "An empty list allows all.",
+            restrictions,
+        ),
+        Group::new(
+            "Limits",
+            "An empty window follows the plan, which is also the most that you can set.",
+            limits,
+        ),
+        Group::new(
+            "Data profiles",
+            "Which records and fields it sees.",
+            profiles(options, outward != Some(false)),
+        )
+        .folded(),
         Group::new("More", "", more(options, key.is_none())).folded(),
     ]
 }
 
 fn profiles(options: &KeyOptions, with_overrides: bool) -> Vec<Field> {
-    let system = || SystemProfile::ALL.iter().map(|profile| Choice::word(profile.as_str()));
+    let system = || {
+        SystemProfile::ALL
+            .iter()
+            .map(|profile| Choice::word(profile.as_str()))
+    };
     let field = |label, kind: ProfileKind| {
-        let own =
-            options.profiles.iter().filter(|(of, ..)| *of == kind).map(|(_, id, name)| Choice::new(&**id, &**name));
-        let choices = [Choice::none("The workspace's default")].into_iter().chain(own).chain(system());
-        Field::new(&format!("{kind}_profile"), label, Kind::Select(choices.collect())).narrow()
+        let own = options
+            .profiles
+            .iter()
+            .filter(|(of, ..)| *of == kind)
+            .map(|(_, id, name)| Choice::new(&**id, &**name));
+        let choices = [Choice::none("The workspace's default")]
+            .into_iter()
+            .chain(own)
+            .chain(system());
+        Field::new(
+            &format!("{kind}_profile"),
+            label,
+            Kind::Select(choices.collect()),
+        )
+        .narrow()
     };
     let scope = Field::new("live_scope", "Live scope", Kind::Select(system().collect()))
         .narrow()
@@ -122,20 +194,34 @@ fn profiles(options: &KeyOptions, with_overrides: bool) -> Vec<Field> {
     let overrides = Field::new("profile_overrides", "Overrides", Kind::Json)
         .example(r#"{"live": {"version": 1, "enabled": false}}"#)
         .hint("JSON. Further restrictions, for a subscriber's or a publishable key.");
-    let fields =
-        [field("Historical profile", ProfileKind::Historical), field("Live profile", ProfileKind::Live), scope];
-    fields.into_iter().chain(with_overrides.then_some(overrides)).collect()
+    let fields = [
+        field("Historical profile", ProfileKind::Historical),
+        field("Live profile", ProfileKind::Live),
+        scope,
+    ];
+    fields
+        .into_iter()
+        .chain(with_overrides.then_some(overrides))
+        .collect()
 }
 
 fn more(options: &KeyOptions, is_new: bool) -> impl Iterator<Item = Field> {
     let subscriber = Field::new("subscriber", "Subscriber", Kind::Text)
         .hint("The id of the end user who will hold it. It is then read-only.");
-    let org_wide = Field::new("org_wide", "Works in every workspace of the organization", Kind::Check);
+    let org_wide = Field::new(
+        "org_wide",
+        "Works in every workspace of the organization",
+        Kind::Check,
+    );
     let rest = [
         Field::list("redirect_uris", "Redirect URIs").example("https://app.example.com/callback"),
         Field::new("metadata", "Metadata", Kind::Pairs)
             .example("app = checkout")
             .hint("The upstream receives each line as an `x-keyward-meta-` header."),
     ];
-    is_new.then_some(subscriber).into_iter().chain(rest).chain((is_new && options.org_wide).then_some(org_wide))
+    is_new
+        .then_some(subscriber)
+        .into_iter()
+        .chain(rest)
+        .chain((is_new && options.org_wide).then_some(org_wide))
 }

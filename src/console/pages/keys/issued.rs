@@ -42,24 +42,46 @@ pub async fn page(visit: &Visit, issued: &IssuedKey, title: &str) -> Answer {
             .buttons { a.button.primary href=(here) { "I have stored it" } }
         }
     };
-    Answer::Page(Page::new(title, body).lead(html! { (issued.view.name) }).under("Keys", visit.link("/keys")))
+    Answer::Page(
+        Page::new(title, body)
+            .lead(html! { (issued.view.name) })
+            .under("Keys", visit.link("/keys")),
+    )
 }
 
 async fn command(visit: &Visit, IssuedKey { view, key, .. }: &IssuedKey) -> String {
     let origin = view.settings.allowed_origins.first().map(|entry| {
         let origin = entry.replacen('*', "app", 1);
-        if origin.contains("://") { origin } else { format!("https://{origin}") }
+        if origin.contains("://") {
+            origin
+        } else {
+            format!("https://{origin}")
+        }
     });
-    let path = open_path(visit, view, origin.as_deref()).await.unwrap_or_else(|| "/".into());
-    let base =
-        visit.policy.gateway_url.as_ref().map_or("https://api.example.com", |url| url.as_str().trim_end_matches('/'));
+    let path = open_path(visit, view, origin.as_deref())
+        .await
+        .unwrap_or_else(|| "/".into());
+    let base = visit
+        .policy
+        .gateway_url
+        .as_ref()
+        .map_or("https://api.example.com", |url| {
+            url.as_str().trim_end_matches('/')
+        });
     let credential = header_with(&visit.policy.key_sources, key);
     let quoted = |word: String| format!("'{}'", word.replace('\'', r"'\''"));
-    let headers = [Some(credential), origin.map(|origin| format!("origin: {origin}"))].into_iter().flatten();
+    let headers = [
+        Some(credential),
+        origin.map(|origin| format!("origin: {origin}")),
+    ]
+    .into_iter()
+    .flatten();
     format!(
         "curl -i {}{}",
         quoted(format!("{base}{path}")),
-        headers.map(|header| format!(" -H {}", quoted(header))).collect::<String>()
+        headers
+            .map(|header| format!(" -H {}", quoted(header)))
+            .collect::<String>()
     )
 }
 
@@ -69,32 +91,72 @@ fn header_with(sources: &KeySources, key: &str) -> String {
     }
     match sources.schemes.first().unwrap_or(&Scheme::BEARER) {
         Scheme::Named(name) => format!("authorization: {name} {key}"),
-        Scheme::Basic => format!("authorization: Basic {}", STANDARD.encode(format!("{key}:"))),
+        Scheme::Basic => format!(
+            "authorization: Basic {}",
+            STANDARD.encode(format!("{key}:"))
+        ),
         Scheme::Bare => format!("authorization: {key}"),
     }
 }
 
 /// A path that the gateway says the key may read.
 async fn open_path(visit: &Visit, key: &KeyView, origin: Option<&str>) -> Option<String> {
-    let plain =
-        |route: &&Route| route.access == Access::Key && route.takes(b"GET") && !route.live && route.site.is_none();
+    let plain = |route: &&Route| {
+        route.access == Access::Key && route.takes(b"GET") && !route.live && route.site.is_none()
+    };
     let mut routes: Vec<_> = visit.policy.routes.routes().iter().filter(plain).collect();
     // A route for one of its own permissions is the likeliest, and the most telling.
-    routes.sort_by_key(|route| !route.permissions.iter().any(|wanted| key.settings.permissions.contains(wanted)));
-    let ip = key.settings.allowed_ips.first().and_then(|entry| entry.split('/').next());
-    let host = visit.policy.gateway_url.as_ref().and_then(|url| url.host_str());
+    routes.sort_by_key(|route| {
+        !route
+            .permissions
+            .iter()
+            .any(|wanted| key.settings.permissions.contains(wanted))
+    });
+    let ip = key
+        .settings
+        .allowed_ips
+        .first()
+        .and_then(|entry| entry.split('/').next());
+    let host = visit
+        .policy
+        .gateway_url
+        .as_ref()
+        .and_then(|url| url.host_str());
     for route in routes.into_iter().take(MAX_TRIES) {
         let segment = |segment: &Segment| match segment {
             Segment::Literal(text) => Some(String::from_utf8_lossy(text).into_owned()),
             Segment::Parameter(parameter) => {
-                let value = if parameter.name == "workspace" { visit.slug() } else { "1" };
-                Some(format!("{value}{}", String::from_utf8_lossy(&parameter.suffix)))
+                let value = if parameter.name == "workspace" {
+                    visit.slug()
+                } else {
+                    "1"
+                };
+                Some(format!(
+                    "{value}{}",
+                    String::from_utf8_lossy(&parameter.suffix)
+                ))
             }
             Segment::Rest => None,
         };
-        let path = format!("/{}", route.template.segments.iter().filter_map(segment).collect::<Vec<_>>().join("/"));
-        let question = json!({"key_id": key.id, "path": path, "origin": origin, "ip": ip, "host": host});
-        if visit.call.explain(visit.slug(), Input::read(&question)).await.ok()?.allowed {
+        let path = format!(
+            "/{}",
+            route
+                .template
+                .segments
+                .iter()
+                .filter_map(segment)
+                .collect::<Vec<_>>()
+                .join("/")
+        );
+        let question =
+            json!({"key_id": key.id, "path": path, "origin": origin, "ip": ip, "host": host});
+        if visit
+            .call
+            .explain(visit.slug(), Input::read(&question))
+            .await
+            .ok()?
+            .allowed
+        {
             return Some(path);
         }
     }

@@ -6,7 +6,9 @@ use maud::{Markup, html};
 use serde_json::json;
 
 use super::{address, status_badge};
-use crate::console::view::{Page, Tone, badge, date, empty, encoded, moment, pager, span, table, tabs};
+use crate::console::view::{
+    Page, Tone, badge, date, empty, encoded, moment, pager, span, table, tabs,
+};
 use crate::console::visit::{Answer, Visit};
 use crate::manage::{KeyView, Result};
 use crate::model::key::{KeyStatus, KeyType};
@@ -25,10 +27,15 @@ const VIEWS: [(&str, &str); 6] = [
 ];
 
 pub async fn list(visit: Arc<Visit>) -> Result<Answer> {
-    let [view, search, subscriber] = ["show", "q", "subscriber"].map(|name| visit.query.get(name).trim());
+    let [view, search, subscriber] =
+        ["show", "q", "subscriber"].map(|name| visit.query.get(name).trim());
     if let Some(shown) = mentioned_key(search.as_bytes()) {
         // Somebody pasted a whole key. Its prefix finds it, and the rest must not stay in links and the address bar.
-        return Ok(Answer::Go(format!("{}?q={}", visit.path, encoded(&String::from_utf8_lossy(shown)))));
+        return Ok(Answer::Go(format!(
+            "{}?q={}",
+            visit.path,
+            encoded(&String::from_utf8_lossy(shown))
+        )));
     }
     let mut query = match view {
         "active" | "expired" | "revoked" => json!({"status": view}),
@@ -36,17 +43,31 @@ pub async fn list(visit: Arc<Visit>) -> Result<Answer> {
         "unused" => json!({"status": "active", "unused_since": visit.now.plus(-UNUSED_FOR)}),
         _ => json!({}),
     };
-    let filters: Vec<_> =
-        [("q", search), ("subscriber", subscriber)].into_iter().filter(|(_, text)| !text.is_empty()).collect();
-    filters.iter().for_each(|(name, text)| query[name] = json!(text));
+    let filters: Vec<_> = [("q", search), ("subscriber", subscriber)]
+        .into_iter()
+        .filter(|(_, text)| !text.is_empty())
+        .collect();
+    filters
+        .iter()
+        .for_each(|(name, text)| query[name] = json!(text));
     let found = visit.call.keys(visit.slug(), visit.paged(query)).await?;
 
     let add = html! { @if visit.standing.writes { a.button.primary href={ (visit.path) "/new?subscriber=" (encoded(subscriber)) } { "New key" } } };
-    if found.items.is_empty() && view.is_empty() && filters.is_empty() && visit.query.get("cursor").is_empty() {
+    if found.items.is_empty()
+        && view.is_empty()
+        && filters.is_empty()
+        && visit.query.get("cursor").is_empty()
+    {
         let advice = "Create a key and give it to a caller, who sends it with each request. To bring keys from another gateway, run `keyward keys import`.";
-        return Ok(Answer::Page(Page::new("Keys", empty("No keys yet", advice, add))));
+        return Ok(Answer::Page(Page::new(
+            "Keys",
+            empty("No keys yet", advice, add),
+        )));
     }
-    let kept: String = filters.iter().map(|(name, text)| format!("&{name}={}", encoded(text))).collect();
+    let kept: String = filters
+        .iter()
+        .map(|(name, text)| format!("&{name}={}", encoded(text)))
+        .collect();
     let row = |key: &KeyView| {
         vec![
             html! { a href=(address(&visit, key)) { (key.name) } @if let Some(id) = &key.subscriber { small { "for " (id) } } },
@@ -75,7 +96,9 @@ pub async fn list(visit: Arc<Visit>) -> Result<Answer> {
         (pager(&visit, found.next_cursor.as_deref()))
     };
     let lead = html! { @if !subscriber.is_empty() { "Only those of the subscriber " strong { (subscriber) } "." } };
-    Ok(Answer::Page(Page::new("Keys", body).lead(lead).actions(add)))
+    Ok(Answer::Page(
+        Page::new("Keys", body).lead(lead).actions(add),
+    ))
 }
 
 pub fn last_use(key: &KeyView, now: Timestamp) -> Markup {
@@ -91,9 +114,10 @@ pub fn last_use(key: &KeyView, now: Timestamp) -> Markup {
 
 pub fn expiry(key: &KeyView, now: Timestamp) -> Markup {
     match key.expires_at {
-        Some(at) if key.status == KeyStatus::Active && at < now.plus(SOON) => {
-            badge(Tone::Warn, html! { time datetime=(at) title=(at) { "In " (span(at.0 - now.0)) } })
-        }
+        Some(at) if key.status == KeyStatus::Active && at < now.plus(SOON) => badge(
+            Tone::Warn,
+            html! { time datetime=(at) title=(at) { "In " (span(at.0 - now.0)) } },
+        ),
         Some(at) => date(at),
         None => html! { span.muted { "Never" } },
     }

@@ -20,9 +20,22 @@ const MAX_SHOWN: usize = 24;
 pub async fn show(visit: Arc<Visit>) -> Result<Answer> {
     let (slug, id) = (visit.slug(), visit.parameter("id"));
     let (key, may) = visit.call.key_and_actions(slug, id).await?;
-    let gauges = quota(visit.call.key_quota(slug, id).await.map(|quota| quota.windows), "Quota");
+    let gauges = quota(
+        visit
+            .call
+            .key_quota(slug, id)
+            .await
+            .map(|quota| quota.windows),
+        "Quota",
+    );
     let traffic = match visit.may(|access| access.usage) {
-        true => pictures(&visit.call.key_usage(slug, id, Input::read(&json!({}))).await?, gauges),
+        true => pictures(
+            &visit
+                .call
+                .key_usage(slug, id, Input::read(&json!({})))
+                .await?,
+            gauges,
+        ),
         false => gauges,
     };
     let here = address(&visit, &key);
@@ -43,21 +56,47 @@ pub async fn show(visit: Arc<Visit>) -> Result<Answer> {
         code { (key.prefix) "…" }
     };
     let options = visit.call.key_options(slug).await?;
-    let body =
-        html! { .row { (card("About", about(&visit, &key))) (card("Access", access(&key, &options))) } (traffic) };
-    Ok(Answer::Page(Page::new(&*key.name, body).under("Keys", visit.link("/keys")).lead(lead).actions(actions)))
+    let body = html! { .row { (card("About", about(&visit, &key))) (card("Access", access(&key, &options))) } (traffic) };
+    Ok(Answer::Page(
+        Page::new(&*key.name, body)
+            .under("Keys", visit.link("/keys"))
+            .lead(lead)
+            .actions(actions),
+    ))
 }
 
 fn about(visit: &Visit, key: &KeyView) -> Markup {
-    let metadata: Vec<_> = key.settings.metadata.iter().map(|(name, value)| format!("{name} = {value}")).collect();
+    let metadata: Vec<_> = key
+        .settings
+        .metadata
+        .iter()
+        .map(|(name, value)| format!("{name} = {value}"))
+        .collect();
     let lines = [
-        key.settings.description.as_ref().map(|text| ("Description", html! { (text) })),
+        key.settings
+            .description
+            .as_ref()
+            .map(|text| ("Description", html! { (text) })),
         Some(("Id", html! { code { (key.id) } })),
-        key.subscriber.as_ref().map(|id| ("Subscriber", html! { (id) })),
-        Some(("Created", html! { (date(key.created_at)) " by " (key.created_by) })),
-        key.revoked_at.zip(key.revoked_by.as_ref()).map(|(at, by)| ("Revoked", html! { (date(at)) " by " (by) })),
+        key.subscriber
+            .as_ref()
+            .map(|id| ("Subscriber", html! { (id) })),
+        Some((
+            "Created",
+            html! { (date(key.created_at)) " by " (key.created_by) },
+        )),
+        key.revoked_at
+            .zip(key.revoked_by.as_ref())
+            .map(|(at, by)| ("Revoked", html! { (date(at)) " by " (by) })),
         Some(("Last used", last_use(key, visit.now))),
-        Some((if key.status == KeyStatus::Expired { "Expired" } else { "Expires" }, expiry(key, visit.now))),
+        Some((
+            if key.status == KeyStatus::Expired {
+                "Expired"
+            } else {
+                "Expires"
+            },
+            expiry(key, visit.now),
+        )),
         (!metadata.is_empty()).then(|| ("Metadata", codes(&metadata, MAX_SHOWN, ""))),
     ];
     facts(lines.into_iter().flatten())
@@ -65,26 +104,62 @@ fn about(visit: &Visit, key: &KeyView) -> Markup {
 
 fn access(key: &KeyView, options: &KeyOptions) -> Markup {
     let settings = &key.settings;
-    let use_cases: Vec<_> = settings.use_cases.iter().filter(|(_, has)| **has).map(|(name, _)| name).collect();
+    let use_cases: Vec<_> = settings
+        .use_cases
+        .iter()
+        .filter(|(_, has)| **has)
+        .map(|(name, _)| name)
+        .collect();
     let profile = |(label, kind): (&'static str, ProfileKind)| {
         let (id, overrides) = settings.profiles.of(kind);
-        let name =
-            options.profiles.iter().find(|(of, known, _)| *of == kind && Some(known) == id).map(|(.., name)| &**name);
-        let name = name.or(id.map(|id| &**id)).or(overrides.map(|_| "The default"))?;
-        Some((label, html! { (name) @if overrides.is_some() { ", with overrides" } }))
+        let name = options
+            .profiles
+            .iter()
+            .find(|(of, known, _)| *of == kind && Some(known) == id)
+            .map(|(.., name)| &**name);
+        let name = name
+            .or(id.map(|id| &**id))
+            .or(overrides.map(|_| "The default"))?;
+        Some((
+            label,
+            html! { (name) @if overrides.is_some() { ", with overrides" } },
+        ))
     };
     let lines = [
         key.role.as_ref().map(|role| ("Role", html! { (role) })),
         Some((
             "Permissions",
-            codes(&settings.permissions, MAX_SHOWN, if key.role.is_some() { "Only its role's" } else { "None" }),
+            codes(
+                &settings.permissions,
+                MAX_SHOWN,
+                if key.role.is_some() {
+                    "Only its role's"
+                } else {
+                    "None"
+                },
+            ),
         )),
         Some(("Use cases", codes(&use_cases, MAX_SHOWN, "None"))),
-        Some(("Origins", codes(&settings.allowed_origins, MAX_SHOWN, "Any"))),
+        Some((
+            "Origins",
+            codes(&settings.allowed_origins, MAX_SHOWN, "Any"),
+        )),
         Some(("Addresses", codes(&settings.allowed_ips, MAX_SHOWN, "Any"))),
-        (!settings.redirect_uris.is_empty()).then(|| ("Redirect URIs", codes(&settings.redirect_uris, MAX_SHOWN, ""))),
-        Some(("Own limits", limits(&settings.limits, "None: it follows the plan"))),
+        (!settings.redirect_uris.is_empty()).then(|| {
+            (
+                "Redirect URIs",
+                codes(&settings.redirect_uris, MAX_SHOWN, ""),
+            )
+        }),
+        Some((
+            "Own limits",
+            limits(&settings.limits, "None: it follows the plan"),
+        )),
     ];
-    let profiles = [("Historical profile", ProfileKind::Historical), ("Live profile", ProfileKind::Live)].map(profile);
+    let profiles = [
+        ("Historical profile", ProfileKind::Historical),
+        ("Live profile", ProfileKind::Live),
+    ]
+    .map(profile);
     facts(lines.into_iter().chain(profiles).flatten())
 }
