@@ -66,11 +66,7 @@ enum Command {
 /// Runs the `keyward` command with this process's arguments.
 pub fn main() -> ExitCode {
     // It fails only if a provider is installed already.
-    #[allow(
-        deprecated,
-        reason = "ring has no post-quantum key exchange, and builds in a fraction of aws-lc's time"
-    )]
-    let _ = rustls::crypto::ring::default_provider().install_default();
+    let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
     exit::report(match Cli::parse().command {
         Command::Serve(flags) => local::serve(flags),
         Command::Init(init) => init.run(),

@@ -1,12 +1,12 @@
 //! Sessions. The cookie is the caller's own token, sealed under the installation's secret. So any replica can open it,
 //! nothing is stored, and a session ends as soon as its token stops working.
 
+use aws_lc_rs::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
 use axum::http::HeaderMap;
 use axum::http::header::COOKIE;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use hmac::{Hmac, Mac};
-use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
 use sha2::Sha256;
 
 use crate::model::time::{HOUR, SECOND, Timestamp};

@@ -207,8 +207,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_fetch_that_hangs_outlives_its_request_and_holds_up_no_other() {
-        #[allow(deprecated)]
-        let _ = rustls::crypto::ring::default_provider().install_default();
+        let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
         let silent = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
         let source = KeySource::Url(
             format!("http://{}/", silent.local_addr().unwrap())
