@@ -244,8 +244,8 @@ fn certificates(file: &Path) -> Result<Vec<Certificate>, Usage> {
             .filter(|found| !found.is_empty());
         found.ok_or_else(|| "Expected certificates in PEM form.".to_owned())
     };
-    let found = text::read(file, 4 << 20)
-        .and_then(|bytes| text::decode(&bytes))
+    let found = text::read_to_string(file, 4 << 20)
+        .map_err(|error| error.to_string())
         .and_then(parse);
     found.map_err(|reason| Usage(format!("--ca-file {}: {reason}", file.display())))
 }

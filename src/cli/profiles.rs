@@ -89,7 +89,7 @@ impl Fields {
 }
 
 pub fn read_document(file: &Path) -> Result<Value, String> {
-    let text = text::read(file, 4 << 20).and_then(|bytes| text::decode(&bytes));
+    let text = text::read_to_string(file, 4 << 20).map_err(|error| error.to_string());
     let document = text.and_then(|text| {
         serde_json::from_str(&text).map_err(|error| format!("This is not JSON: {error}."))
     });

@@ -41,6 +41,6 @@ pub fn authorization(server_is_local: bool) -> Result<HeaderValue, Usage> {
 }
 
 fn read(file: &Path) -> Result<String, String> {
-    let token = text::read(file, 1 << 20).and_then(|bytes| text::decode(&bytes));
+    let token = text::read_to_string(file, 1 << 20);
     token.map_err(|reason| format!("no token in {}: {reason}", file.display()))
 }

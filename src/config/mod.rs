@@ -105,9 +105,14 @@ impl fmt::Display for ConfigError {
 
 impl Config {
     pub fn load(file: &Path) -> Result<Self, ConfigError> {
-        let text = text::read(file, MAX_FILE_BYTES).and_then(|bytes| text::decode(&bytes));
+        let text = text::read_to_string(file, MAX_FILE_BYTES);
         let config = text
-            .map_err(|text| vec![Remark { place: None, text }])
+            .map_err(|error| {
+                vec![Remark {
+                    place: None,
+                    text: error.to_string(),
+                }]
+            })
             .and_then(|text| Self::from_yaml(&text));
         config.map_err(|mistakes| ConfigError {
             file: file.into(),

@@ -1,5 +1,6 @@
 //! A JSON Web Key Set: fetching it, and checking a signature against it.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use jsonwebtoken::jwk::{AlgorithmParameters, Jwk, KeyOperations, PublicKeyUse};
@@ -8,13 +9,38 @@ use serde_json::{Map, Value};
 use tokio::time::Instant;
 use url::Url;
 
-use crate::config::text;
+use crate::config::text::{self, TextError};
 use crate::policy::issuer::KeySource;
+use crate::telemetry::with_causes;
 
 const MAX_BYTES: usize = 1 << 20;
 /// RFC 7518, section 3.3.
 const MIN_RSA_BITS: usize = 2_048;
 const FETCH_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// Why an issuer's keys could not be fetched.
+#[derive(Debug, thiserror::Error)]
+pub enum FetchError {
+    /// It holds no URL, since that may have a password in it.
+    #[error("{}", with_causes(.0))]
+    Http(#[source] reqwest::Error),
+    #[error("it is larger than {} MiB", MAX_BYTES >> 20)]
+    TooLarge,
+    #[error("{}: {source}", file.display())]
+    File { file: PathBuf, source: TextError },
+    #[error(transparent)]
+    Encoding(#[from] TextError),
+    #[error("it is not JSON: {0}")]
+    NotJson(#[from] serde_json::Error),
+    #[error("it has no list of `keys`")]
+    NoKeys,
+}
+
+impl From<reqwest::Error> for FetchError {
+    fn from(error: reqwest::Error) -> Self {
+        Self::Http(error.without_url())
+    }
+}
 
 pub struct KeySet {
     pub source: KeySource,
@@ -23,17 +49,18 @@ pub struct KeySet {
 }
 
 impl KeySet {
-    pub async fn fetch(source: &KeySource) -> Result<Self, String> {
+    pub async fn fetch(source: &KeySource) -> Result<Self, FetchError> {
         let bytes = match source {
             KeySource::Url(url) => download(url).await?,
-            KeySource::File(file) => text::read(file, MAX_BYTES as u64)
-                .map_err(|reason| format!("{}: {reason}", file.display()))?,
+            KeySource::File(file) => {
+                text::read(file, MAX_BYTES as u64).map_err(|source| FetchError::File {
+                    file: file.clone(),
+                    source,
+                })?
+            }
         };
-        let document: Value = serde_json::from_str(&text::decode(&bytes)?)
-            .map_err(|error| format!("it is not JSON: {error}"))?;
-        let published = document["keys"]
-            .as_array()
-            .ok_or("it has no list of `keys`")?;
+        let document: Value = serde_json::from_str(&text::decode(&bytes)?)?;
+        let published = document["keys"].as_array().ok_or(FetchError::NoKeys)?;
         let keys: Vec<_> = published.iter().filter_map(signing_key).collect();
         if keys.is_empty() {
             tracing::warn!(
@@ -110,26 +137,23 @@ fn signing_key(value: &Value) -> Option<(Jwk, DecodingKey)> {
         .map(|key| (jwk, key))
 }
 
-async fn download(url: &Url) -> Result<Vec<u8>, String> {
-    let failed = |error: reqwest::Error| crate::telemetry::with_causes(&error.without_url());
+async fn download(url: &Url) -> Result<Vec<u8>, FetchError> {
     let client = reqwest::Client::builder()
         .timeout(FETCH_TIMEOUT)
         // Web application firewalls refuse a request without one.
         .user_agent(concat!("keyward/", env!("CARGO_PKG_VERSION")))
         .https_only(url.scheme() == "https")
-        .build()
-        .map_err(failed)?;
+        .build()?;
     let mut response = client
         .get(url.clone())
         .send()
         .await
-        .and_then(reqwest::Response::error_for_status)
-        .map_err(failed)?;
+        .and_then(reqwest::Response::error_for_status)?;
     let mut bytes = Vec::new();
-    while let Some(chunk) = response.chunk().await.map_err(failed)? {
+    while let Some(chunk) = response.chunk().await? {
         bytes.extend_from_slice(&chunk);
         if bytes.len() > MAX_BYTES {
-            return Err(format!("it is larger than {} MiB", MAX_BYTES >> 20));
+            return Err(FetchError::TooLarge);
         }
     }
     Ok(bytes)

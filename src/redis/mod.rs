@@ -12,8 +12,8 @@ use redis::{Cmd, ErrorKind, FromRedisValue, RedisError, ServerErrorKind};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 
-use self::target::{Connection, Target};
-use crate::telemetry::METRICS;
+use self::target::{Connection, Target, UrlError};
+use crate::telemetry::{METRICS, with_causes};
 
 const RECONNECT_EVERY: Duration = Duration::from_millis(200);
 const CONNECT_DEADLINE: Duration = Duration::from_secs(3);
@@ -44,6 +44,21 @@ const ONLY_CLUSTERS: [&str; 5] = [
     "cluster mode",
 ];
 
+/// Why Redis cannot be used, however long one waits.
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    #[error("the Redis URL is not valid: {0}")]
+    Url(#[from] UrlError),
+    #[error("cannot use Redis at {hosts}: {}", with_causes(source))]
+    Rejected { hosts: String, source: RedisError },
+    #[error(
+        "cannot use Redis at {hosts}: {}; it is a cluster, so begin its URL with redis+cluster:// or \
+         rediss+cluster://, and name no database",
+        with_causes(source)
+    )]
+    UnexpectedCluster { hosts: String, source: RedisError },
+}
+
 #[derive(Debug)]
 pub enum Failure {
     /// The call was not sent, or its fate is unknown.
@@ -63,50 +78,42 @@ struct Link {
 }
 
 impl Redis {
-    /// Fails over what waiting would not mend: a bad URL, password or certificate.
-    pub async fn open(url: &str, timeout: Duration) -> Result<Self, String> {
-        let target =
-            Target::parse(url).map_err(|reason| format!("the Redis URL is not valid: {reason}"))?;
+    /// Fails only on what waiting would not mend: a bad URL, password or certificate. If Redis is
+    /// merely down, the link starts disconnected.
+    pub async fn open(url: &str, timeout: Duration) -> Result<Self, OpenError> {
         let redis = Self(Arc::new(Link {
-            target,
+            target: Target::parse(url)?,
             timeout,
             connection: ArcSwapOption::empty(),
             lost: Notify::new(),
         }));
-        if let Err(mut error) = redis.connect().await {
-            let target = &redis.0.target;
-            if target.is_cluster()
-                && let Ok(Err(cause)) =
-                    tokio::time::timeout(CONNECT_DEADLINE, target.check_primaries()).await
-            {
-                error = cause;
-            }
-            let cause = crate::telemetry::with_causes(&error);
-            let sentence = format!("cannot use Redis at {}: {cause}", target.describe());
-            if !target.is_cluster()
-                && ONLY_CLUSTERS
-                    .iter()
-                    .any(|sign| cause.to_lowercase().contains(sign))
-            {
-                return Err(format!(
-                    "{sentence}; it is a cluster, so begin its URL with redis+cluster:// or rediss+cluster://, and name no database"
-                ));
-            }
-            let kinds = [
-                ErrorKind::InvalidClientConfig,
-                ErrorKind::MasterNameNotFoundBySentinel,
-            ];
-            if kinds.contains(&error.kind())
-                || LASTING
-                    .iter()
-                    .any(|sign| cause.to_lowercase().contains(sign))
-            {
-                return Err(sentence);
-            }
-            tracing::error!(
-                "{sentence}; until it answers, quotas are counted by each replica alone"
-            );
+        let Err(mut source) = redis.connect().await else {
+            return Ok(redis);
+        };
+        let target = &redis.0.target;
+        if target.is_cluster()
+            && let Ok(Err(cause)) =
+                tokio::time::timeout(CONNECT_DEADLINE, target.check_primaries()).await
+        {
+            source = cause;
         }
+        let hosts = target.describe();
+        let cause = with_causes(&source);
+        let mentions =
+            |signs: &[&str]| signs.iter().any(|sign| cause.to_lowercase().contains(sign));
+        if !target.is_cluster() && mentions(&ONLY_CLUSTERS) {
+            return Err(OpenError::UnexpectedCluster { hosts, source });
+        }
+        let is_misconfigured = matches!(
+            source.kind(),
+            ErrorKind::InvalidClientConfig | ErrorKind::MasterNameNotFoundBySentinel
+        );
+        if is_misconfigured || mentions(&LASTING) {
+            return Err(OpenError::Rejected { hosts, source });
+        }
+        tracing::error!(
+            "cannot use Redis at {hosts}: {cause}; until it answers, quotas are counted by each replica alone"
+        );
         Ok(redis)
     }
 

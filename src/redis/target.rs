@@ -18,6 +18,25 @@ const CONNECT_DEADLINE: Duration = Duration::from_secs(1);
 
 type Address = (String, u16);
 
+/// What is wrong with a Redis URL. No message repeats any part of it, since it may hold a password.
+#[derive(Debug, thiserror::Error)]
+pub enum UrlError {
+    #[error(
+        "it must start with redis:// or rediss://, with +sentinel or +cluster before the colon if need be"
+    )]
+    Scheme,
+    #[error("it has no valid host and port")]
+    Address,
+    #[error("its ca_file cannot be read: {0}")]
+    CaFile(#[source] std::io::Error),
+    #[error("its only options are sentinel_username, sentinel_password and, with rediss, ca_file")]
+    UnknownOption,
+    #[error("it must name the Sentinel service, as in redis+sentinel://host/mymaster")]
+    NoService,
+    #[error("its path must be a database number")]
+    Database,
+}
+
 enum Topology {
     Single,
     Sentinel {
@@ -52,8 +71,8 @@ impl Connection {
 
 impl Target {
     /// `redis[s][+sentinel|+cluster]://[user][:password]@host[:port][,host...][/service][/db][?options]`. The `url`
-    /// crate takes no list of hosts. No error repeats any part of the URL.
-    pub fn parse(url: &str) -> Result<Self, String> {
+    /// crate takes no list of hosts.
+    pub fn parse(url: &str) -> Result<Self, UrlError> {
         let decode = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
         let (scheme, rest) = url.split_once("://").unwrap_or_default();
         let (transport, kind) = scheme.split_once('+').unwrap_or((scheme, ""));
@@ -61,10 +80,7 @@ impl Target {
             (transport, kind),
             ("redis" | "rediss", "" | "sentinel" | "cluster")
         ) {
-            return Err(
-                "it must start with redis:// or rediss://, with +sentinel or +cluster before the colon if need be"
-                    .into(),
-            );
+            return Err(UrlError::Scheme);
         }
         let (credentials, rest) = rest.rsplit_once('@').unwrap_or(("", rest));
         let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
@@ -78,7 +94,7 @@ impl Target {
             .collect::<Option<Vec<_>>>();
         let addresses = addresses
             .filter(|all| all.len() == 1 || !kind.is_empty())
-            .ok_or("it has no valid host and port")?;
+            .ok_or(UrlError::Address)?;
 
         let (user, password) = credentials.split_once(':').unwrap_or((credentials, ""));
         let mut login = with_login(
@@ -99,23 +115,16 @@ impl Target {
                     sentinel_login = with_login(sentinel_login, "", &decode(value))
                 }
                 "ca_file" if transport == "rediss" => {
-                    root_cert = Some(
-                        std::fs::read(decode(value))
-                            .map_err(|error| format!("its ca_file cannot be read: {error}"))?,
-                    );
+                    root_cert = Some(std::fs::read(decode(value)).map_err(UrlError::CaFile)?);
                 }
                 _ => {
-                    return Err(
-                        "its only options are sentinel_username, sentinel_password and, with rediss, ca_file".into()
-                    );
+                    return Err(UrlError::UnknownOption);
                 }
             }
         }
         let topology = match kind {
             "sentinel" => {
-                let service = decode(path.next().ok_or(
-                    "it must name the Sentinel service, as in redis+sentinel://host/mymaster",
-                )?);
+                let service = decode(path.next().ok_or(UrlError::NoService)?);
                 Topology::Sentinel {
                     service,
                     login: sentinel_login,
@@ -125,11 +134,7 @@ impl Target {
             _ => Topology::Single,
         };
         if let Some(number) = path.next() {
-            login = login.set_db(
-                number
-                    .parse()
-                    .map_err(|_| "its path must be a database number")?,
-            );
+            login = login.set_db(number.parse().map_err(|_| UrlError::Database)?);
         }
         let tls = (transport == "rediss").then_some(TlsCertificates {
             client_tls: None,

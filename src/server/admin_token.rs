@@ -43,8 +43,7 @@ pub fn find(settings: &Settings) -> Result<Option<KeyDigest>, StartError> {
 }
 
 fn read(file: &Path) -> Result<String, String> {
-    let text = crate::config::text::read(file, 1 << 20)
-        .and_then(|bytes| crate::config::text::decode(&bytes));
+    let text = crate::config::text::read_to_string(file, 1 << 20);
     text.map_err(|reason| {
         format!(
             "cannot read the admin token from {}: {reason}",

@@ -39,6 +39,8 @@ const FLUSH_DEADLINE: Duration = Duration::from_secs(5);
 pub enum StartError {
     #[error(transparent)]
     Store(#[from] StoreError),
+    #[error(transparent)]
+    Redis(#[from] crate::redis::OpenError),
     #[error("{0}")]
     Other(String),
 }

@@ -46,7 +46,7 @@ pub async fn open_redis(settings: &Settings) -> Result<Option<Redis>, StartError
     Redis::open(url.expose_secret(), settings.redis_timeout)
         .await
         .map(Some)
-        .map_err(StartError::Other)
+        .map_err(StartError::Redis)
 }
 
 /// The rate limit service finds all that it needs in the descriptor.

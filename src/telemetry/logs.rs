@@ -4,22 +4,30 @@ use std::io::IsTerminal;
 use std::sync::atomic::{AtomicI64, AtomicU32, Ordering::Relaxed};
 
 use tracing_subscriber::Layer;
-use tracing_subscriber::filter::{LevelFilter, Targets};
+use tracing_subscriber::filter::{LevelFilter, ParseError, Targets};
 use tracing_subscriber::layer::SubscriberExt;
-use tracing_subscriber::util::SubscriberInitExt;
+use tracing_subscriber::util::{SubscriberInitExt, TryInitError};
 
 use crate::model::problem::{Problem, RequestId};
 use crate::model::time::{SECOND, Timestamp};
 
+#[derive(Debug, thiserror::Error)]
+pub enum LogSetupError {
+    #[error("KEYWARD_LOG is not a list of levels: {0}")]
+    Levels(#[from] ParseError),
+    #[error("KEYWARD_LOG_FORMAT must be text or json")]
+    Format,
+    #[error(transparent)]
+    AlreadyStarted(#[from] TryInitError),
+}
+
 /// Logs to standard error, at the levels in `KEYWARD_LOG` and in the form in `KEYWARD_LOG_FORMAT`.
-pub fn start_logging() -> Result<(), String> {
+pub fn start_logging() -> Result<(), LogSetupError> {
     let levels = std::env::var("KEYWARD_LOG")
         .ok()
         .filter(|levels| !levels.is_empty())
         .unwrap_or_else(|| "info".into());
-    let levels: Targets = levels
-        .parse()
-        .map_err(|error| format!("KEYWARD_LOG is not a list of levels: {error}"))?;
+    let levels: Targets = levels.parse()?;
     // Below warnings, libraries log the headers and queries that pass through them, and so keys.
     let usual = levels.default_level().unwrap_or(LevelFilter::INFO);
     let ours = levels
@@ -38,14 +46,14 @@ pub fn start_logging() -> Result<(), String> {
     {
         "" | "text" => lines.with_target(false).boxed(),
         "json" => lines.json().flatten_event(true).with_target(false).boxed(),
-        _ => return Err("KEYWARD_LOG_FORMAT must be text or json".into()),
+        _ => return Err(LogSetupError::Format),
     };
     // As the layer's own filter, it would lose the line that follows one of sqlx's checks of the level.
     tracing_subscriber::registry()
         .with(levels)
         .with(lines)
-        .try_init()
-        .map_err(|error| error.to_string())
+        .try_init()?;
+    Ok(())
 }
 
 /// Lets through a number of events each second.

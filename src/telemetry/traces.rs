@@ -9,7 +9,7 @@ use std::time::Duration;
 use opentelemetry::KeyValue;
 use opentelemetry::propagation::{Extractor, TextMapPropagator};
 use opentelemetry::trace::{Span as _, SpanKind, Status, TraceContextExt, Tracer, TracerProvider};
-use opentelemetry_otlp::SpanExporter;
+use opentelemetry_otlp::{ExporterBuildError, SpanExporter};
 use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::propagation::TraceContextPropagator;
 use opentelemetry_sdk::trace::{SdkTracer, SdkTracerProvider};
@@ -19,12 +19,20 @@ use crate::model::problem::{Code, RequestId};
 
 static TRACER: OnceLock<SdkTracer> = OnceLock::new();
 
+#[derive(Debug, thiserror::Error)]
+pub enum TraceSetupError {
+    #[error("OTEL_EXPORTER_OTLP_PROTOCOL must be http/protobuf or grpc")]
+    Protocol,
+    #[error("cannot export traces: {0}")]
+    Exporter(#[from] ExporterBuildError),
+}
+
 /// Dropping it sends what is still queued, and blocks briefly to do so.
 pub struct Traces(SdkTracerProvider);
 
 impl Traces {
     /// `None` unless an endpoint is set. Call it with a runtime entered, and not from a task.
-    pub fn start() -> Result<Option<Self>, String> {
+    pub fn start() -> Result<Option<Self>, TraceSetupError> {
         let set = |name: &str| env::var(name).ok().filter(|value| !value.is_empty());
         if set("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT")
             .or(set("OTEL_EXPORTER_OTLP_ENDPOINT"))
@@ -38,17 +46,15 @@ impl Traces {
         {
             None | Some("http/protobuf") => SpanExporter::builder().with_http().build(),
             Some("grpc") => SpanExporter::builder().with_tonic().build(),
-            Some(_) => {
-                return Err("OTEL_EXPORTER_OTLP_PROTOCOL must be http/protobuf or grpc".into());
-            }
+            Some(_) => return Err(TraceSetupError::Protocol),
         };
-        let exporter = exporter.map_err(|error| format!("cannot export traces: {error}"))?;
+
         let resource = Resource::builder()
             .with_service_name(set("OTEL_SERVICE_NAME").unwrap_or_else(|| "keyward".into()))
             .build();
         let provider = SdkTracerProvider::builder()
             .with_resource(resource)
-            .with_batch_exporter(exporter)
+            .with_batch_exporter(exporter?)
             .build();
         TRACER.get_or_init(|| provider.tracer("keyward"));
         Ok(Some(Self(provider)))

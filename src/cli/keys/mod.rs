@@ -242,6 +242,8 @@ fn leaked() -> Result<Plaintext, Failure> {
     } else {
         input.read_to_end(&mut bytes)?;
     }
-    let key = text::decode(&bytes).and_then(|text| text.parse());
+    let key = text::decode(&bytes)
+        .map_err(|error| error.to_string())
+        .and_then(|text| text.parse());
     Ok(key.map_err(|reason| Usage(format!("standard input must hold one key. {reason}")))?)
 }
