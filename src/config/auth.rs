@@ -11,7 +11,7 @@ use crate::policy::credential::KeySources;
 use crate::policy::overrides::BodyKind;
 use crate::policy::route::{HeaderName, ParameterName};
 use crate::policy::schemes::Scheme;
-use crate::policy::{AuthMode, CorsMode, Guessing};
+use crate::policy::{AuthMode, BruteForceLimits, CorsMode};
 
 /// Response headers that HTTP, Envoy or Keyward acts on.
 const TAKEN_HEADERS: [&str; 17] = [
@@ -154,9 +154,9 @@ impl AuthSection {
         TrustedProxies::new(self.trusted_proxies.as_deref().unwrap_or_default(), own)
     }
 
-    pub fn guessing(&self) -> Guessing {
+    pub fn guessing(&self) -> BruteForceLimits {
         let section = self.guessing.as_ref();
-        Guessing {
+        BruteForceLimits {
             max_unknown_keys: section
                 .and_then(|section| section.max_unknown_keys)
                 .map_or(100, |max| max.0 as usize),

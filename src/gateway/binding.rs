@@ -3,18 +3,18 @@
 use std::sync::Arc;
 
 use super::Gateway;
-use super::identify::{Caller, Credentials};
+use super::identify::{Caller, Identity};
 use crate::model::names::SiteId;
 use crate::model::problem::{Code, Problem};
 use crate::model::tenant::SiteRecord;
 use crate::policy::principal::Tenant;
 use crate::policy::request::Request;
 use crate::policy::route::Route;
-use crate::policy::template::Named;
+use crate::policy::template::TenantParams;
 
 /// What the upstream is told that the request is for.
 #[derive(Default)]
-pub struct Bound {
+pub struct Binding {
     /// Set where an organization-wide key names a workspace other than its own.
     pub other: Option<Arc<Tenant>>,
     pub site: Option<SiteId>,
@@ -37,18 +37,18 @@ impl Gateway {
         &self,
         caller: &Caller,
         route: &Route,
-        named: &Named,
+        params: &TenantParams,
         request: &Request<'_>,
-    ) -> Result<Bound, Problem> {
+    ) -> Result<Binding, Problem> {
         let own = &caller.tenant;
         let reaches = |tenant: &Arc<Tenant>| tenant.org == own.org;
         let org_wide = caller.key().is_some_and(|key| key.org_wide);
-        let mut bound = Bound::default();
+        let mut binding = Binding::default();
 
-        if named.org.as_deref().is_some_and(|org| org != &*own.org) {
+        if params.org.as_deref().is_some_and(|org| org != &*own.org) {
             return Err(foreign(ORG));
         }
-        if let Some(slug) = named
+        if let Some(slug) = params
             .workspace
             .as_deref()
             .filter(|slug| *slug != &*own.slug)
@@ -57,27 +57,27 @@ impl Gateway {
                 Ok(slug) if org_wide => self.tenant_named(&slug).await?,
                 _ => None,
             };
-            bound.other = Some(other.filter(reaches).ok_or_else(|| foreign(WORKSPACE))?);
+            binding.other = Some(other.filter(reaches).ok_or_else(|| foreign(WORKSPACE))?);
         }
 
-        let Some(id) = named_site(caller, route, named, request)? else {
-            return Ok(bound);
+        let Some(id) = named_site(caller, route, params, request)? else {
+            return Ok(binding);
         };
         let site = self
             .cache
             .get::<SiteRecord>(&id)
             .await?
             .ok_or_else(|| foreign(SITE))?;
-        if site.workspace_id != bound.other.as_ref().unwrap_or(own).id {
-            if !org_wide || named.workspace.is_some() {
+        if site.workspace_id != binding.other.as_ref().unwrap_or(own).id {
+            if !org_wide || params.workspace.is_some() {
                 return Err(foreign(SITE));
             }
             let other = self.cache.get::<Tenant>(&site.workspace_id).await?;
-            bound.other = Some(other.filter(reaches).ok_or_else(|| foreign(SITE))?);
+            binding.other = Some(other.filter(reaches).ok_or_else(|| foreign(SITE))?);
         }
-        Ok(Bound {
+        Ok(Binding {
             site: Some(id),
-            ..bound
+            ..binding
         })
     }
 }
@@ -86,21 +86,23 @@ impl Gateway {
 fn named_site(
     caller: &Caller,
     route: &Route,
-    named: &Named,
+    params: &TenantParams,
     request: &Request<'_>,
 ) -> Result<Option<SiteId>, Problem> {
-    let header = route.site.and_then(|_| request.headers.filled("x-site-id"));
-    let credential = match &caller.credentials {
-        Credentials::Site(site) => Some(site.id.as_bytes()),
-        Credentials::Key(_) if route.site.is_some() && header.is_none() => {
+    let header = route
+        .site
+        .and_then(|_| request.headers.non_empty("x-site-id"));
+    let credential = match &caller.identity {
+        Identity::Site(site) => Some(site.id.as_bytes()),
+        Identity::Key(_) if route.site.is_some() && header.is_none() => {
             return Err(Code::SiteRequired.because("This route needs the X-Site-Id header."));
         }
-        Credentials::Key(_) => None,
+        Identity::Key(_) => None,
     };
     let mut names = [
         credential,
         header.as_deref().map(<[u8]>::trim_ascii),
-        named.site.as_deref().map(str::as_bytes),
+        params.site.as_deref().map(str::as_bytes),
     ]
     .into_iter()
     .flatten();

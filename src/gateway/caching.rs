@@ -3,7 +3,7 @@
 //! A cache knows that `Authorization` makes a response personal, but not that a key header does. Nor does the upstream,
 //! which never sees the key.
 
-use super::judge::{Case, Pass};
+use super::authorize::{Allowed, RequestContext};
 use super::reply::{Decision, Merge};
 use crate::model::problem::Problem;
 
@@ -17,16 +17,16 @@ const OVERRULING: [(&str, &str); 5] = [
 ];
 
 pub fn add_headers(
-    case: &Case<'_>,
-    outcome: &Result<Pass, Problem>,
+    context: &RequestContext<'_>,
+    outcome: &Result<Allowed, Problem>,
     enforcing: bool,
     decision: &mut Decision,
 ) {
-    let (Ok(Pass::Admitted(admission, _)), Some(route)) = (outcome, case.route) else {
+    let (Ok(Allowed::Admitted(admission, _)), Some(route)) = (outcome, context.route) else {
         return;
     };
     let is_shaped = enforcing && admission.order.is_some();
-    if route.cacheable && !is_shaped && !case.overrides_method {
+    if route.cacheable && !is_shaped && !context.overrides_method {
         return;
     }
     // Appended, so that the upstream's `no-store` or `max-age` still reaches the client. Shaping sets its own.
@@ -39,12 +39,12 @@ pub fn add_headers(
 
     // A browser's own cache may store the response, and may serve several keys.
     let mut varies = String::with_capacity(64);
-    for name in &case.policy.key_sources.headers {
+    for name in &context.policy.key_sources.headers {
         varies.push_str(name);
         varies.push_str(", ");
     }
     varies.push_str("authorization");
-    if case.policy.key_sources.cookie.is_some() {
+    if context.policy.key_sources.cookie.is_some() {
         varies.push_str(", cookie");
     }
     if route.site.is_some() {

@@ -25,7 +25,7 @@ pub fn takes_keys(route: &Route) -> Result<(), Problem> {
 }
 
 /// Whether the key may be used at all, now and from here.
-pub fn standing(
+pub fn check_key_usable(
     key: &KeyRules,
     subscriber: Option<&Subscriber>,
     client: Option<IpAddr>,
@@ -129,7 +129,7 @@ pub fn required_headers(
         holds_key(name) || name.eq_ignore_ascii_case("cookie") && sources.owns_cookies(request)
     };
     let is_passed_on =
-        |name: &HeaderName| request.headers.filled(name).is_some() && !is_removed(name);
+        |name: &HeaderName| request.headers.non_empty(name).is_some() && !is_removed(name);
     let missing = match route
         .require_headers
         .iter()

@@ -1,6 +1,6 @@
 //! CORS headers. Every origin may read an answer: whether a key works from it is the origin check's matter.
 
-use super::judge::{Case, Pass};
+use super::authorize::{Allowed, RequestContext};
 use super::reply::{Decision, Merge};
 use crate::model::problem::{Problem, REQUEST_ID_HEADER};
 use crate::policy::CorsMode;
@@ -9,25 +9,31 @@ use crate::policy::route::Access;
 const EXPOSED: &str = "X-RateLimit-Limit, X-RateLimit-Remaining, X-RateLimit-Reset, Retry-After";
 const EXPOSED_TO_GRPC: &str = "grpc-status, grpc-message, grpc-status-details-bin, x-keyward-code";
 
-pub fn add_headers(case: &Case<'_>, outcome: &Result<Pass, Problem>, decision: &mut Decision) {
-    if case.policy.cors == CorsMode::Pass
-        || case.route.is_some_and(|route| route.access != Access::Key)
+pub fn add_headers(
+    context: &RequestContext<'_>,
+    outcome: &Result<Allowed, Problem>,
+    decision: &mut Decision,
+) {
+    if context.policy.cors == CorsMode::Pass
+        || context
+            .route
+            .is_some_and(|route| route.access != Access::Key)
     {
         return;
     }
     // Only what is safe in a header is sent back, since Envoy fails a request over anything else.
     let echo = |name: &str| {
-        let value = case
+        let value = context
             .request
             .headers
-            .filled(name)
+            .non_empty(name)
             .filter(|value| value.len() <= 4_096)?;
         value
             .iter()
             .all(|byte| (b' '..=b'~').contains(byte))
             .then(|| String::from_utf8_lossy(&value).into_owned())
     };
-    let preflight = matches!(outcome, Ok(Pass::Preflight));
+    let preflight = matches!(outcome, Ok(Allowed::Preflight));
     let varies = if preflight {
         "Origin, Access-Control-Request-Method, Access-Control-Request-Headers"
     } else {
@@ -47,7 +53,7 @@ pub fn add_headers(case: &Case<'_>, outcome: &Result<Pass, Problem>, decision: &
     } else {
         decision.add_header(
             "access-control-expose-headers",
-            exposed(case),
+            exposed(context),
             Merge::Append,
         );
         // With the origin echoed, an upstream's `true` would let any site make requests with the user's cookies.
@@ -59,12 +65,12 @@ pub fn add_headers(case: &Case<'_>, outcome: &Result<Pass, Problem>, decision: &
     }
 }
 
-fn exposed(case: &Case<'_>) -> String {
-    let request_id = match &*case.policy.request_id_header {
+fn exposed(context: &RequestContext<'_>) -> String {
+    let request_id = match &*context.policy.request_id_header {
         REQUEST_ID_HEADER => "X-Keyward-Request",
         renamed => renamed,
     };
-    if case.is_grpc {
+    if context.is_grpc {
         format!("{EXPOSED}, {request_id}, {EXPOSED_TO_GRPC}")
     } else {
         format!("{EXPOSED}, {request_id}")

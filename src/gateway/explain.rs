@@ -1,8 +1,8 @@
-//! Says why a request would pass or fail. The verdict is [`Gateway::judge`]'s own, so the two cannot disagree.
+//! Says why a request would pass or fail. The verdict is [`Gateway::authorize`]'s own, so the two cannot disagree.
 
 use std::net::IpAddr;
 
-use super::judge::{Case, Pass};
+use super::authorize::{Allowed, RequestContext};
 use super::{Caller, Gateway};
 use crate::model::explain::{Explanation, Outcome, Step};
 use crate::model::problem::{Code, Problem};
@@ -93,11 +93,11 @@ impl Gateway {
         client: Option<IpAddr>,
         now: Timestamp,
     ) -> Result<Explanation, Problem> {
-        let mut case = Case::new(policy, request, client, now);
-        let (ran, problem) = match self.judge(&mut case, Some(caller)).await {
-            Ok(Pass::Open | Pass::Preflight) => (OPEN_CHECKS, None),
-            Ok(Pass::Admitted(_, None)) => (CHECKS.len(), None),
-            Ok(Pass::Admitted(_, Some(charge))) => {
+        let mut context = RequestContext::new(policy, request, client, now);
+        let (ran, problem) = match self.authorize(&mut context, Some(caller)).await {
+            Ok(Allowed::Open | Allowed::Preflight) => (OPEN_CHECKS, None),
+            Ok(Allowed::Admitted(_, None)) => (CHECKS.len(), None),
+            Ok(Allowed::Admitted(_, Some(charge))) => {
                 (CHECKS.len(), self.limiter.would_refuse(&charge, now).await?)
             }
             Err(problem) => (CHECKS.len(), Some(problem)),
@@ -131,10 +131,11 @@ impl Gateway {
             code: problem.as_ref().map(|problem| problem.code.as_str()),
             status: problem.as_ref().map(|problem| problem.code.status()),
             reason: problem.as_ref().map(|problem| problem.reason.to_string()),
-            route: case.route.map(|route| route.template.text.clone()),
-            profile: case.route.and_then(|route| {
+            route: context.route.map(|route| route.template.text.clone()),
+            profile: context.route.and_then(|route| {
                 Some(
-                    case.caller
+                    context
+                        .caller
                         .as_ref()?
                         .lens(policy, route.profile_kind()?, None)
                         .id

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use super::judge::Case;
+use super::authorize::RequestContext;
 use super::{Gateway, checks};
 use crate::cache::Unavailable;
 use crate::model::names::{Checked, DEFAULT, PlanName, SiteId, Slug, WorkspaceId};
@@ -23,7 +23,7 @@ use crate::telemetry::METRICS;
 const MAX_BEARERS: usize = 4;
 
 #[derive(Debug, Clone)]
-pub enum Credentials {
+pub enum Identity {
     Key(Arc<KeyRules>),
     Site(Arc<SiteRecord>),
 }
@@ -31,16 +31,16 @@ pub enum Credentials {
 /// The owner of a known credential, which may still be revoked or expired.
 #[derive(Debug, Clone)]
 pub struct Caller {
-    pub credentials: Credentials,
+    pub identity: Identity,
     pub tenant: Arc<Tenant>,
     pub subscriber: Option<Arc<Subscriber>>,
 }
 
 impl Caller {
     pub fn key(&self) -> Option<&KeyRules> {
-        match &self.credentials {
-            Credentials::Key(key) => Some(key),
-            Credentials::Site(_) => None,
+        match &self.identity {
+            Identity::Key(key) => Some(key),
+            Identity::Site(_) => None,
         }
     }
 }
@@ -59,37 +59,43 @@ fn unknown_key() -> Problem {
 impl Gateway {
     pub(super) async fn identify(
         &self,
-        case: &mut Case<'_>,
+        context: &mut RequestContext<'_>,
         route: &Route,
     ) -> Result<Caller, Problem> {
         let credential = match checks::takes_keys(route) {
-            Ok(()) => case
+            Ok(()) => context
                 .policy
                 .key_sources
-                .find(case.request)
+                .find(context.request)
                 .ok_or_else(|| Code::KeyMissing.because("This route needs an API key."))?,
-            Err(problem) => case
+            Err(problem) => context
                 .policy
                 .key_sources
-                .in_authorization_or_bearer(case.request)
+                .in_authorization_or_bearer(context.request)
                 .ok_or(problem)?,
         };
-        case.source = Some(credential.source);
+        context.source = Some(credential.source);
         let token = credential.key().ok_or_else(unknown_key)?;
         let holds_token = |text: &[u8]| text.windows(token.len()).any(|part| part == token);
-        case.exposes_key = holds_token(case.request.path())
-            || case
+        context.exposes_key = holds_token(context.request.path())
+            || context
                 .request
                 .headers
                 .get("user-agent")
                 .is_some_and(|agent| holds_token(&agent));
-        case.digest = route.profile_kind().map(|_| KeyDigest::of(token));
+        context.digest = route.profile_kind().map(|_| KeyDigest::of(token));
         let site_mode = route
             .site
             .filter(|_| credential.source == Source::Authorization)
             .unwrap_or(SiteMode::Require);
-        self.resolve(case.policy, token, site_mode, case.client, case.now)
-            .await
+        self.resolve(
+            context.policy,
+            token,
+            site_mode,
+            context.client,
+            context.now,
+        )
+        .await
     }
 
     /// Finds a key by its plaintext, under the same guard against guessing as any request.
@@ -139,43 +145,43 @@ impl Gateway {
         };
         let uncached = !self.is_cached(candidates);
         if uncached {
-            self.allow_guess(policy, client, now)?;
+            self.check_lookup_allowed(policy, client, now)?;
         }
-        let is_doubtful = uncached && self.guesses.is_doubtful(client, now);
-        let _turn = if is_doubtful {
-            Some(Box::pin(self.guesses.doubtful_turn()).await?)
+        let is_suspect = uncached && self.brute_force.is_suspect(client, now);
+        let _permit = if is_suspect {
+            Some(Box::pin(self.brute_force.acquire_lookup_permit()).await?)
         } else {
             None
         };
         let caller = Box::pin(self.look_up(candidates, now)).await?;
         if caller.is_none() {
-            self.note_guess(policy, client, &digest, now);
+            self.record_unknown_key(policy, client, &digest, now);
         }
         caller.ok_or_else(unknown_key)
     }
 
     /// Call it before a look-up whose answer says whether a key exists.
-    pub fn allow_guess(
+    pub fn check_lookup_allowed(
         &self,
         policy: &Policy,
         client: Option<IpAddr>,
         now: Timestamp,
     ) -> Result<(), Problem> {
-        if self.guesses.may_look_up(client, policy.guessing, now) {
+        if self.brute_force.allows_lookup(client, policy.guessing, now) {
             return Ok(());
         }
         Err(Code::TooManyFailures
             .because("Too many unknown keys came from this address. Try again shortly."))
     }
 
-    pub fn note_guess(
+    pub fn record_unknown_key(
         &self,
         policy: &Policy,
         client: Option<IpAddr>,
         digest: &KeyDigest,
         now: Timestamp,
     ) {
-        self.guesses.note(client, digest, policy.guessing, now);
+        self.brute_force.note(client, digest, policy.guessing, now);
     }
 
     /// Whether the token is a credential that is cached, or is cached as being none.
@@ -228,7 +234,7 @@ impl Gateway {
     ) -> Result<Option<Caller>, Unavailable> {
         let tenant = self.cache.get::<Tenant>(&site.workspace_id).await?;
         Ok(tenant.map(|tenant| Caller {
-            credentials: Credentials::Site(site),
+            identity: Identity::Site(site),
             tenant,
             subscriber: None,
         }))
@@ -256,7 +262,7 @@ impl Gateway {
         };
         let whole = subscriber.is_some() == key.subscriber.is_some();
         Ok(whole.then_some(Caller {
-            credentials: Credentials::Key(key),
+            identity: Identity::Key(key),
             tenant,
             subscriber,
         }))
@@ -283,7 +289,7 @@ impl Gateway {
             .await?
             .unwrap_or_else(unstored);
         Ok(Caller {
-            credentials: Credentials::Key(key.rules.clone()),
+            identity: Identity::Key(key.rules.clone()),
             tenant,
             subscriber: None,
         })
@@ -300,20 +306,25 @@ impl Gateway {
     }
 
     /// Whether a request to a session route holds a key. Any other bearer token is the upstream's, and is no guess.
-    pub(super) async fn carries_key(&self, case: &Case<'_>) -> Result<bool, Unavailable> {
-        let sources = &case.policy.key_sources;
-        if sources.in_header(case.request).is_some() || sources.in_query(case.request).is_some() {
+    pub(super) async fn carries_key(
+        &self,
+        context: &RequestContext<'_>,
+    ) -> Result<bool, Unavailable> {
+        let sources = &context.policy.key_sources;
+        if sources.in_header(context.request).is_some()
+            || sources.in_query(context.request).is_some()
+        {
             return Ok(true);
         }
-        let authorization = case
+        let authorization = context
             .request
             .headers
             .get("authorization")
             .unwrap_or_default();
         // A browser sends the key's cookie everywhere. Beside what may be a login, it is removed and not refused.
-        if sources.owns_cookies(case.request)
+        if sources.owns_cookies(context.request)
             && authorization.is_empty()
-            && sources.in_cookie(case.request).is_some()
+            && sources.in_cookie(context.request).is_some()
         {
             return Ok(true);
         }
@@ -330,12 +341,12 @@ impl Gateway {
         for digest in digests {
             self.cache.ensure_current().await?;
             let uncached = self.cache.peek::<KeyRules>(&digest).is_none();
-            let _turn = if uncached {
-                Some(Box::pin(self.guesses.doubtful_turn()).await?)
+            let _permit = if uncached {
+                Some(Box::pin(self.brute_force.acquire_lookup_permit()).await?)
             } else {
                 None
             };
-            if case.policy.static_keys.contains_key(&digest)
+            if context.policy.static_keys.contains_key(&digest)
                 || self.cache.get::<KeyRules>(&digest).await?.is_some()
             {
                 return Ok(true);
@@ -359,9 +370,9 @@ impl Gateway {
             Some(name) => Some(self.cache.get::<Terms>(name).await?.ok_or(Unavailable)?),
             None => None,
         };
-        let payer = match &caller.credentials {
-            Credentials::Key(key) => Payer::Key(key, own_plan.as_deref()),
-            Credentials::Site(site) => Payer::Site(&site.id),
+        let payer = match &caller.identity {
+            Identity::Key(key) => Payer::Key(key, own_plan.as_deref()),
+            Identity::Site(site) => Payer::Site(&site.id),
         };
         Ok(Charge::new(caller.tenant.id, &plan, payer, cost))
     }

@@ -2,7 +2,7 @@
 
 use percent_encoding::percent_decode;
 
-use super::judge::Case;
+use super::authorize::RequestContext;
 use crate::model::secret::KeyDigest;
 
 const MASK: &str = "***";
@@ -13,10 +13,10 @@ const MIN_EMBEDDED_BYTES: usize = 6;
 const MAX_READ_BYTES: usize = 2_048;
 
 /// The method, the host, and the path without its query.
-pub fn masked_request(case: &Case<'_>) -> [String; 3] {
-    let Case {
+pub fn masked_request(context: &RequestContext<'_>) -> [String; 3] {
+    let RequestContext {
         request, policy, ..
-    } = *case;
+    } = *context;
     let sources = &policy.key_sources;
     let credentials = [
         sources.in_header(request),

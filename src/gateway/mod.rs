@@ -1,16 +1,16 @@
 //! Decides a request: who is this, and may they?
 //!
-//! [`judge`] runs the checks in order. It reads the cache between them, and the checks themselves are pure. [`reply`]
+//! [`authorize`] runs the checks in order. It reads the cache between them, and the checks themselves are pure. [`reply`]
 //! turns the outcome into edits of the request and the response.
 
+mod authorize;
 mod binding;
+mod brute_force;
 mod caching;
 mod checks;
 mod cors;
 mod explain;
-mod guessing;
 mod identify;
-mod judge;
 mod masking;
 mod overrides;
 mod record;
@@ -22,10 +22,10 @@ use std::sync::{Arc, Once};
 
 use arc_swap::ArcSwap;
 
-pub use self::checks::standing;
-use self::guessing::Guesses;
-pub use self::identify::{Caller, Credentials};
-use self::judge::{Case, Pass};
+use self::authorize::{Allowed, RequestContext};
+use self::brute_force::BruteForceGuard;
+pub use self::checks::check_key_usable;
+pub use self::identify::{Caller, Identity};
 pub use self::reply::{Decision, Merge};
 use crate::cache::Cache;
 use crate::jwt::Verifier;
@@ -43,7 +43,7 @@ pub struct Gateway {
     pub cache: Cache,
     pub limiter: Arc<Limiter>,
     pub recorder: Arc<Recorder>,
-    guesses: Guesses,
+    brute_force: BruteForceGuard,
     viewers: Verifier,
 }
 
@@ -59,7 +59,7 @@ impl Gateway {
             cache,
             limiter,
             recorder,
-            guesses: Guesses::default(),
+            brute_force: BruteForceGuard::default(),
             viewers: Verifier::default(),
         }
     }
@@ -72,13 +72,15 @@ impl Gateway {
             return decision;
         }
         let enforcing = policy.mode == AuthMode::Enforce;
-        let mut case = Case::new(&policy, request, client_address(&policy, request), now);
-        let mut outcome = self.judge(&mut case, None).await;
-        if let (Ok(Pass::Admitted(admission, charge)), Some(route)) = (&mut outcome, case.route)
+        let mut context =
+            RequestContext::new(&policy, request, client_address(&policy, request), now);
+        let mut outcome = self.authorize(&mut context, None).await;
+        if let (Ok(Allowed::Admitted(admission, charge)), Some(route)) =
+            (&mut outcome, context.route)
             && let Some(charge) = charge.take()
             && let Err(problem) = self
                 .charge(
-                    &case,
+                    &context,
                     route,
                     charge,
                     admission.order.is_some(),
@@ -88,50 +90,50 @@ impl Gateway {
         {
             outcome = Err(problem);
         }
-        self.record(&case, &outcome, &mut decision);
+        self.record(&context, &outcome, &mut decision);
         decision.refusal = outcome.as_ref().err().map(|problem| problem.code);
-        count(case.route, decision.refusal);
+        count(context.route, decision.refusal);
 
         if enforcing {
-            cors::add_headers(&case, &outcome, &mut decision);
+            cors::add_headers(&context, &outcome, &mut decision);
         }
-        caching::add_headers(&case, &outcome, enforcing, &mut decision);
+        caching::add_headers(&context, &outcome, enforcing, &mut decision);
         match outcome {
             Err(problem)
                 if !enforcing
                     && matches!(problem.code, Code::RouteNotMapped | Code::AmbiguousPath) =>
             {
-                log_unrouted(decision.id, &problem, format_args!("{case}"), || {
-                    masking::masked_request(&case)
+                log_unrouted(decision.id, &problem, format_args!("{context}"), || {
+                    masking::masked_request(&context)
                 });
             }
             Err(problem) => {
-                log_refusal(decision.id, &problem, enforcing, format_args!("{case}"));
+                log_refusal(decision.id, &problem, enforcing, format_args!("{context}"));
                 if enforcing {
-                    return decision.refuse(&case, problem);
+                    return decision.refuse(&context, problem);
                 }
             }
-            Ok(Pass::Preflight) if enforcing => return decision.answer_preflight(),
-            Ok(Pass::Admitted(mut admission, _)) => {
+            Ok(Allowed::Preflight) if enforcing => return decision.answer_preflight(),
+            Ok(Allowed::Admitted(mut admission, _)) => {
                 if let Some(mut order) = admission.order.take().filter(|_| enforcing) {
-                    let is_key = case
+                    let is_key = context
                         .caller
                         .as_ref()
                         .is_some_and(|caller| caller.key().is_some());
                     self.seal(
                         &mut order,
                         decision.id,
-                        case.digest.as_ref().filter(|_| is_key),
+                        context.digest.as_ref().filter(|_| is_key),
                     );
-                    decision.shape(*order, &case);
+                    decision.shape(*order, &context);
                 }
-                decision.identify(&case, admission);
+                decision.identify(&context, admission);
             }
-            Ok(Pass::Preflight | Pass::Open) => {}
+            Ok(Allowed::Preflight | Allowed::Open) => {}
         }
         if enforcing {
-            decision.remove_credential(&case);
-            decision.remove_overrides(&case);
+            decision.remove_credential(&context);
+            decision.remove_overrides(&context);
         }
         decision.remove_forged_headers(request);
         // For the 503 that Envoy writes itself if the upstream is away.
@@ -144,22 +146,22 @@ impl Gateway {
     /// Spends the quota here, or leaves a descriptor for Envoy's rate limit filter to spend.
     async fn charge(
         &self,
-        case: &Case<'_>,
+        context: &RequestContext<'_>,
         route: &Route,
         charge: Charge,
         is_shaped: bool,
         decision: &mut Decision,
     ) -> Result<(), Problem> {
         let strict = route.on_quota_error == OnQuotaError::Closed;
-        let enforcing = case.policy.mode == AuthMode::Enforce;
+        let enforcing = context.policy.mode == AuthMode::Enforce;
         // In shadow mode the verdict is needed now: only a request that would have passed gets an identity.
         // Shaping may put a refusal in the response's place, which needs the verdict's headers.
         // The rate limit service cannot tell a gRPC call, and would refuse it in HTTP's form.
         if enforcing
             && !is_shaped
-            && !case.is_grpc
-            && case.policy.quota_mode == QuotaMode::Service
-            && case.request.wiring.rate_limit_filters
+            && !context.is_grpc
+            && context.policy.quota_mode == QuotaMode::Service
+            && context.request.proxy.rate_limit_filters
         {
             let descriptor = Descriptor {
                 request: decision.id,
@@ -184,7 +186,7 @@ impl Gateway {
         }
         match verdict.problem() {
             Some(problem) if !verdict.admitted => return Err(problem),
-            Some(problem) => log_refusal(decision.id, &problem, false, format_args!("{case}")),
+            Some(problem) => log_refusal(decision.id, &problem, false, format_args!("{context}")),
             None => {}
         }
         Ok(())

@@ -4,13 +4,13 @@
 //! another method is refused unless it passes as that too, since running it as a POST would do something else than the
 //! client asked. A header that names another path or host is removed instead, since proxies add these unasked.
 
-use super::judge::{Admission, Case, Pass};
-use super::{Caller, Credentials, Gateway};
+use super::authorize::{Admission, Allowed, RequestContext};
+use super::{Caller, Gateway, Identity};
 use crate::model::problem::{Code, Problem};
 use crate::model::secret::KeyDigest;
 use crate::policy::credential::Source;
 use crate::policy::overrides::{
-    Carrier, MAX_METHODS, MethodOverride, Overrides, TargetOverride, holds_key,
+    MAX_METHODS, MethodOverride, OverrideSource, RequestOverrides, TargetOverride, holds_key,
 };
 use crate::policy::request::{Request, is_read_method};
 use crate::policy::route::Route;
@@ -32,49 +32,51 @@ struct Alternative<'a> {
 }
 
 impl Gateway {
-    /// `pass` is the outcome for the request as it was sent.
-    pub(super) async fn judge_overrides(
+    /// `allowed` is the outcome for the request as it was sent.
+    pub(super) async fn authorize_overrides(
         &self,
-        case: &mut Case<'_>,
-        mut pass: Pass,
-        overrides: Overrides,
+        context: &mut RequestContext<'_>,
+        mut allowed: Allowed,
+        overrides: RequestOverrides,
         assumed: Option<Caller>,
-    ) -> Result<Pass, Problem> {
-        let sent = case.request;
+    ) -> Result<Allowed, Problem> {
+        let sent = context.request;
         if overrides.methods.len() > MAX_METHODS {
             return Err(
                 Code::OverrideNotAllowed.because("This request names too many other methods.")
             );
         }
         let mut methods = vec![sent.method];
-        if pass.order().is_some_and(|order| order.is_head) {
+        if allowed.order().is_some_and(|order| order.is_head) {
             let request = Request {
                 method: b"GET",
                 ..sent.clone()
             };
-            let judged = self
-                .judge_alternative(case, &request, assumed.clone())
+            let authorized = self
+                .authorize_alternative(context, &request, assumed.clone())
                 .await;
             let cause = "Under a data profile, HEAD is sent on as GET.";
-            if let Some(alternative) = judged.map_err(|problem| prefixed(problem, cause))? {
-                pass = self.combine(case, pass, alternative).await?;
+            if let Some(alternative) = authorized.map_err(|problem| prefixed(problem, cause))? {
+                allowed = self.combine(context, allowed, alternative).await?;
             }
             methods.push(request.method);
         }
-        for MethodOverride { method, carrier } in &overrides.methods {
+        for MethodOverride { method, source } in &overrides.methods {
             let request = Request {
                 method: method.as_bytes(),
                 ..sent.clone()
             };
             match self
-                .judge_alternative(case, &request, assumed.clone())
+                .authorize_alternative(context, &request, assumed.clone())
                 .await
             {
-                Ok(Some(alternative)) => pass = self.combine(case, pass, alternative).await?,
+                Ok(Some(alternative)) => {
+                    allowed = self.combine(context, allowed, alternative).await?
+                }
                 Ok(None) => {}
                 // A browser repeats the URL in its preflight, which has no key and is not meant to be acted on.
                 Err(_) if sent.preflight_method().is_some() => {
-                    case.dropped_overrides.push(carrier.clone());
+                    context.dropped_overrides.push(source.clone());
                     continue;
                 }
                 Err(problem) => {
@@ -84,54 +86,60 @@ impl Gateway {
                     ));
                 }
             }
-            case.is_write |= !is_read_method(request.method);
-            case.overrides_method = true;
+            context.is_write |= !is_read_method(request.method);
+            context.overrides_method = true;
             methods.push(request.method);
         }
-        if pass.order().is_some() && methods[1..].contains(&&b"HEAD"[..]) {
+        if allowed.order().is_some() && methods[1..].contains(&&b"HEAD"[..]) {
             let reason = "The response must be shaped, which needs its body. Send a plain HEAD.";
             return Err(Code::OverrideNotAllowed.because(reason));
         }
         if overrides.has_unread_body {
             for method in UNREAD_METHODS {
-                self.check_unread(case, &pass, method, assumed.clone())
+                self.check_unread(context, &allowed, method, assumed.clone())
                     .await?;
                 methods.push(method.as_bytes());
             }
         }
         for (index, target) in overrides.targets.iter().enumerate() {
-            if index >= MAX_TARGETS || !self.may_keep(case, &pass, target, &methods, &assumed).await
+            if index >= MAX_TARGETS
+                || !self
+                    .may_keep(context, &allowed, target, &methods, &assumed)
+                    .await
             {
-                case.dropped_overrides
-                    .push(Carrier::Header(target.header.clone()));
+                context
+                    .dropped_overrides
+                    .push(OverrideSource::Header(target.header.clone()));
             }
         }
-        Ok(pass)
+        Ok(allowed)
     }
 
     /// `None` if it passes without a credential.
-    async fn judge_alternative<'a>(
+    async fn authorize_alternative<'a>(
         &self,
-        case: &Case<'a>,
+        context: &RequestContext<'a>,
         request: &Request<'_>,
         assumed: Option<Caller>,
     ) -> Result<Option<Alternative<'a>>, Problem> {
-        let matched = case
+        let matched = context
             .policy
             .routes
             .find(request.method, request.host, request.path())?;
         let route = matched.route;
-        let mut other = Case::new(case.policy, request, case.client, case.now);
-        let pass = self.judge_on(&mut other, matched, false, assumed).await?;
-        let Case {
+        let mut other = RequestContext::new(context.policy, request, context.client, context.now);
+        let allowed = self
+            .authorize_route(&mut other, matched, false, assumed)
+            .await?;
+        let RequestContext {
             caller,
             source,
             digest,
             exposes_key,
             ..
         } = other;
-        Ok(match (pass, caller) {
-            (Pass::Admitted(admission, _), Some(caller)) => Some(Alternative {
+        Ok(match (allowed, caller) {
+            (Allowed::Admitted(admission, _), Some(caller)) => Some(Alternative {
                 route,
                 caller,
                 source,
@@ -146,17 +154,17 @@ impl Gateway {
     /// One outcome that is right for both: shaped if either is, and charged as the dearer.
     async fn combine<'a>(
         &self,
-        case: &mut Case<'a>,
-        pass: Pass,
+        context: &mut RequestContext<'a>,
+        allowed: Allowed,
         other: Alternative<'a>,
-    ) -> Result<Pass, Problem> {
-        let needs_two_shapes = pass
+    ) -> Result<Allowed, Problem> {
+        let needs_two_shapes = allowed
             .order()
             .zip(other.admission.order.as_deref())
             .is_some_and(|(a, b)| !same_shape(a, b));
-        let (route, cost, admission) = match (pass, case.route) {
-            (Pass::Admitted(own, _), Some(route)) => {
-                if needs_two_shapes || !same_identity(case, &own, &other) {
+        let (route, cost, admission) = match (allowed, context.route) {
+            (Allowed::Admitted(own, _), Some(route)) => {
+                if needs_two_shapes || !same_identity(context, &own, &other) {
                     let reason = "The two methods' routes differ in their data or their tenant. Send the method itself.";
                     return Err(Code::OverrideNotAllowed.because(reason));
                 }
@@ -179,12 +187,12 @@ impl Gateway {
             _ => (other.route, other.route.cost, other.admission),
         };
         let charge = self.charge_for(&other.caller, cost).await?;
-        case.route = Some(route);
-        case.caller = Some(other.caller);
-        case.source = other.source;
-        case.digest = case.digest.or(other.digest);
-        case.exposes_key = other.exposes_key;
-        Ok(Pass::Admitted(
+        context.route = Some(route);
+        context.caller = Some(other.caller);
+        context.source = other.source;
+        context.digest = context.digest.or(other.digest);
+        context.exposes_key = other.exposes_key;
+        Ok(Allowed::Admitted(
             admission,
             (!charge.rules.is_empty()).then_some(charge),
         ))
@@ -192,21 +200,21 @@ impl Gateway {
 
     async fn check_unread(
         &self,
-        case: &Case<'_>,
-        pass: &Pass,
+        context: &RequestContext<'_>,
+        allowed: &Allowed,
         method: &str,
         assumed: Option<Caller>,
     ) -> Result<(), Problem> {
         let request = Request {
             method: method.as_bytes(),
-            ..case.request.clone()
+            ..context.request.clone()
         };
         let cause = format!(
             "The body could not be searched for `_method`, so the request must pass as {method} too."
         );
-        match self.judge_alternative(case, &request, assumed).await {
+        match self.authorize_alternative(context, &request, assumed).await {
             Err(problem) => Err(prefixed(problem, &cause)),
-            Ok(Some(other)) if !is_covered(case, pass, &other) => {
+            Ok(Some(other)) if !is_covered(context, allowed, &other) => {
                 Err(Code::OverrideNotAllowed.because(cause))
             }
             Ok(_) => Ok(()),
@@ -216,13 +224,13 @@ impl Gateway {
     /// Whether the request would pass at the header's host and target too, and be served and billed no differently.
     async fn may_keep(
         &self,
-        case: &Case<'_>,
-        pass: &Pass,
+        context: &RequestContext<'_>,
+        allowed: &Allowed,
         TargetOverride { host, target, .. }: &TargetOverride,
         methods: &[&[u8]],
         assumed: &Option<Caller>,
     ) -> bool {
-        let sent = case.request;
+        let sent = context.request;
         let is_other_target = target != sent.target;
         let bare = Request {
             target,
@@ -230,7 +238,8 @@ impl Gateway {
         };
         let is_host_header = !is_other_target && host != sent.host;
         if !is_host_header
-            && (holds_key(target, case.policy) || !Overrides::of(&bare, case.policy).is_empty())
+            && (holds_key(target, context.policy)
+                || !RequestOverrides::of(&bare, context.policy).is_empty())
         {
             return false;
         }
@@ -242,12 +251,13 @@ impl Gateway {
                 ..sent.clone()
             };
             let is_harmless = match self
-                .judge_alternative(case, &request, assumed.clone())
+                .authorize_alternative(context, &request, assumed.clone())
                 .await
             {
                 Ok(None) => true,
                 Ok(Some(other)) => {
-                    is_covered(case, pass, &other) && has_no_higher_terms(case, other.route)
+                    is_covered(context, allowed, &other)
+                        && has_no_higher_terms(context, other.route)
                 }
                 // A proxy in front names its own public host, which the routes need not know.
                 Err(problem) => !is_other_target && problem.code == Code::RouteNotMapped,
@@ -272,24 +282,25 @@ fn same_shape(one: &Order, other: &Order) -> bool {
 }
 
 /// Whether the upstream would be told of the same caller, workspace and site.
-fn same_identity(case: &Case<'_>, own: &Admission, other: &Alternative<'_>) -> bool {
+fn same_identity(context: &RequestContext<'_>, own: &Admission, other: &Alternative<'_>) -> bool {
     let same_caller = match (
-        case.caller.as_ref().map(|caller| &caller.credentials),
-        &other.caller.credentials,
+        context.caller.as_ref().map(|caller| &caller.identity),
+        &other.caller.identity,
     ) {
-        (Some(Credentials::Key(one)), Credentials::Key(other)) => one.id == other.id,
-        (Some(Credentials::Site(one)), Credentials::Site(other)) => one.id == other.id,
+        (Some(Identity::Key(one)), Identity::Key(other)) => one.id == other.id,
+        (Some(Identity::Site(one)), Identity::Site(other)) => one.id == other.id,
         _ => false,
     };
-    let workspace = |admission: &Admission| admission.bound.other.as_ref().map(|tenant| tenant.id);
+    let workspace =
+        |admission: &Admission| admission.binding.other.as_ref().map(|tenant| tenant.id);
     same_caller
         && workspace(own) == workspace(&other.admission)
-        && own.bound.site == other.admission.bound.site
+        && own.binding.site == other.admission.binding.site
 }
 
 /// Whether the identity and the shaping that the request has already are right for the alternative too.
-fn is_covered(case: &Case<'_>, pass: &Pass, other: &Alternative<'_>) -> bool {
-    let Pass::Admitted(own, _) = pass else {
+fn is_covered(context: &RequestContext<'_>, allowed: &Allowed, other: &Alternative<'_>) -> bool {
+    let Allowed::Admitted(own, _) = allowed else {
         return false;
     };
     let is_shaped_alike = match (&own.order, &other.admission.order) {
@@ -297,12 +308,12 @@ fn is_covered(case: &Case<'_>, pass: &Pass, other: &Alternative<'_>) -> bool {
         (None, Some(_)) => false,
         (Some(own), Some(other)) => same_shape(own, other),
     };
-    is_shaped_alike && same_identity(case, own, other)
+    is_shaped_alike && same_identity(context, own, other)
 }
 
 /// Whether the request's own route charges, records and keeps from caches all that the other would.
-fn has_no_higher_terms(case: &Case<'_>, other: &Route) -> bool {
-    case.route.is_some_and(|own| {
+fn has_no_higher_terms(context: &RequestContext<'_>, other: &Route) -> bool {
+    context.route.is_some_and(|own| {
         own.cost >= other.cost
             && (own.track_usage || !other.track_usage)
             && (other.cacheable || !own.cacheable)

@@ -5,11 +5,11 @@ use std::borrow::Cow;
 use percent_encoding::{CONTROLS, percent_encode};
 use smallvec::SmallVec;
 
-use super::judge::{Admission, Case};
+use super::authorize::{Admission, RequestContext};
 use crate::model::grpc;
 use crate::model::problem::{CONTENT_TYPE, Code, Problem, RequestId};
 use crate::policy::Policy;
-use crate::policy::overrides::{Carrier, method_parameters};
+use crate::policy::overrides::{OverrideSource, method_parameters};
 use crate::policy::request::{Request, is_spelling_of};
 use crate::policy::schemes;
 use crate::shaping::Order;
@@ -76,12 +76,12 @@ impl Decision {
         decision.refuse_http(problem)
     }
 
-    pub(super) fn refuse(mut self, case: &Case<'_>, problem: Problem) -> Self {
+    pub(super) fn refuse(mut self, context: &RequestContext<'_>, problem: Problem) -> Self {
         if problem.code.status() == 401 {
-            let challenge = schemes::challenge(&case.policy.key_sources.schemes);
+            let challenge = schemes::challenge(&context.policy.key_sources.schemes);
             self.add_header("www-authenticate", challenge, Merge::Replace);
         }
-        if case.is_grpc {
+        if context.is_grpc {
             self.refuse_grpc(problem)
         } else {
             self.refuse_http(problem)
@@ -150,13 +150,20 @@ impl Decision {
 
     pub(super) fn identify(
         &mut self,
-        case: &Case<'_>,
+        context: &RequestContext<'_>,
         Admission {
-            bound, permissions, ..
+            binding,
+            permissions,
+            ..
         }: Admission,
     ) {
-        let Some(caller) = &case.caller else { return };
-        let (tenant, key) = (bound.other.as_ref().unwrap_or(&caller.tenant), caller.key());
+        let Some(caller) = &context.caller else {
+            return;
+        };
+        let (tenant, key) = (
+            binding.other.as_ref().unwrap_or(&caller.tenant),
+            caller.key(),
+        );
         let identity = [
             ("x-keyward-org", Some(&*tenant.org)),
             ("x-keyward-workspace", Some(&*tenant.slug)),
@@ -166,7 +173,7 @@ impl Decision {
             ),
             ("x-keyward-key-id", key.map(|key| &*key.id)),
             ("x-keyward-role", key.and_then(|key| key.role.as_deref())),
-            ("x-keyward-site", bound.site.as_deref()),
+            ("x-keyward-site", binding.site.as_deref()),
             (
                 "x-keyward-subscriber",
                 key.and_then(|key| key.subscriber.as_deref()),
@@ -188,7 +195,7 @@ impl Decision {
     }
 
     /// Sends the response through the shaping service, and asks the upstream for one that can be shaped.
-    pub(super) fn shape(&mut self, mut order: Order, case: &Case<'_>) {
+    pub(super) fn shape(&mut self, mut order: Order, context: &RequestContext<'_>) {
         let added = self
             .response_headers
             .iter()
@@ -196,13 +203,13 @@ impl Decision {
         order.response_headers = added
             .map(|(name, value, _)| (name.to_string(), value.to_string()))
             .collect();
-        order.is_write = case.is_write;
-        order.is_grpc = case.is_grpc;
+        order.is_write = context.is_write;
+        order.is_grpc = context.is_grpc;
         self.metadata.push(("shaping", order.to_text()));
         self.remove_headers
             .extend(["accept-encoding", "range", "if-range"].map(Into::into));
         // The upstream's validators are for a body that this client never sees, and would tell it of a withheld one.
-        if !case.is_write {
+        if !context.is_write {
             let conditions = [
                 "if-none-match",
                 "if-modified-since",
@@ -218,10 +225,10 @@ impl Decision {
     }
 
     /// Takes a key out of every place that is meant for one, whether or not it was the one used.
-    pub(super) fn remove_credential(&mut self, case: &Case<'_>) {
-        let Case {
+    pub(super) fn remove_credential(&mut self, context: &RequestContext<'_>) {
+        let RequestContext {
             request, policy, ..
-        } = case;
+        } = context;
         let sources = &policy.key_sources;
         self.remove_headers.extend(
             sources
@@ -230,7 +237,7 @@ impl Decision {
                 .filter(|name| request.headers.get(name).is_some())
                 .cloned(),
         );
-        if sources.owns_authorization(request, case.source) {
+        if sources.owns_authorization(request, context.source) {
             self.remove_headers.push("authorization".into());
         }
         match sources.other_cookies(request) {
@@ -251,13 +258,14 @@ impl Decision {
     }
 
     /// Takes out the overrides that did not pass. It follows [`Self::remove_credential`], which may have set the path.
-    pub(super) fn remove_overrides(&mut self, case: &Case<'_>) {
-        for carrier in &case.dropped_overrides {
-            match carrier {
-                Carrier::Header(name) => self.remove_headers.push(name.clone()),
-                Carrier::Query => {
+    pub(super) fn remove_overrides(&mut self, context: &RequestContext<'_>) {
+        for source in &context.dropped_overrides {
+            match source {
+                OverrideSource::Header(name) => self.remove_headers.push(name.clone()),
+                OverrideSource::Query => {
                     let set = self.set_headers.iter().find(|(name, _)| name == ":path");
-                    let target = set.map_or(case.request.target, |(_, target)| target.as_bytes());
+                    let target =
+                        set.map_or(context.request.target, |(_, target)| target.as_bytes());
                     let request = Request {
                         target,
                         ..Request::default()
@@ -267,7 +275,7 @@ impl Decision {
                     );
                 }
                 // Only a preflight's method is dropped, and only a POST's body is searched.
-                Carrier::Body => {}
+                OverrideSource::Body => {}
             }
         }
     }

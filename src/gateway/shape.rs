@@ -5,9 +5,9 @@ use std::sync::Arc;
 use hmac::Mac;
 use serde_json::Value;
 
-use super::binding::Bound;
-use super::judge::Case;
-use super::{Caller, Credentials, Gateway, checks};
+use super::authorize::RequestContext;
+use super::binding::Binding;
+use super::{Caller, Gateway, Identity, checks};
 use crate::model::names::{Checked, SiteId, UseCase, WorkspaceId};
 use crate::model::problem::{Code, Problem, RequestId};
 use crate::model::profile::ProfileKind;
@@ -49,17 +49,17 @@ impl Gateway {
     /// The order for the shaping service, if the response needs one. [`Self::seal`] completes it.
     pub(super) async fn order(
         &self,
-        case: &Case<'_>,
+        context: &RequestContext<'_>,
         caller: &Caller,
         route: &Route,
         kind: ProfileKind,
-        bound: &Bound,
+        binding: &Binding,
     ) -> Result<Option<Box<Order>>, Problem> {
-        let lens = caller.lens(case.policy, kind, bound.other.as_deref());
+        let lens = caller.lens(context.policy, kind, binding.other.as_deref());
         if !route.live && !route.data_types().any(|name| lens.restricts(name)) {
             return Ok(None);
         }
-        if case.is_grpc && lens.restricts_anything() {
+        if context.is_grpc && lens.restricts_anything() {
             let reason = "This key's data profile restricts the response, and only JSON and events can be shaped.";
             return Err(Code::GrpcNotAllowed.because(reason));
         }
@@ -69,7 +69,7 @@ impl Gateway {
             .is_some_and(|name| lens.shows_nothing(name));
         let needs_viewer = !shows_nothing && route.data_types().any(|name| lens.needs_viewer(name));
         let viewer = match self
-            .viewer(case, bound.other.as_ref().unwrap_or(&caller.tenant))
+            .viewer(context, binding.other.as_ref().unwrap_or(&caller.tenant))
             .await
         {
             Err(problem) if needs_viewer || route.live && lens.restricts_anything() => {
@@ -81,25 +81,26 @@ impl Gateway {
             }
             viewer => viewer.unwrap_or(None),
         };
-        if case.request.headers.get("upgrade").is_some() || case.request.method == b"CONNECT" {
+        if context.request.headers.get("upgrade").is_some() || context.request.method == b"CONNECT"
+        {
             return Err(Code::UpgradeNotAllowed.because(
                 "The response to this request is shaped, which an upgraded connection cannot be.",
             ));
         }
-        if !case.request.wiring.shaping && case.policy.mode == AuthMode::Enforce {
+        if !context.request.proxy.shaping && context.policy.mode == AuthMode::Enforce {
             return Err(Code::ShapingNotWired.because(
                 "The response must be shaped, and Envoy has no ext_proc filter for that.",
             ));
         }
         Ok(Some(Box::new(Order {
-            site: bound.site.as_ref().map(ToString::to_string),
-            visited: bound.other.as_ref().map(|tenant| tenant.id.0),
-            is_head: case.request.method == b"HEAD" && lens.restricts_anything(),
+            site: binding.site.as_ref().map(ToString::to_string),
+            visited: binding.other.as_ref().map(|tenant| tenant.id.0),
+            is_head: context.request.method == b"HEAD" && lens.restricts_anything(),
             data_type: route.data_type.as_ref().map(ToString::to_string),
             records: route.records.clone(),
             nested: route.nested.clone(),
             viewer,
-            client: case.client.map(|client| client.to_string()),
+            client: context.client.map(|client| client.to_string()),
             use_cases: route.use_cases.iter().map(ToString::to_string).collect(),
             permissions: route.permissions.iter().map(ToString::to_string).collect(),
             service: route.service.as_ref().map(ToString::to_string),
@@ -108,19 +109,23 @@ impl Gateway {
     }
 
     /// A token that is forged, expired or not for `tenant` is no viewer. It fails only if it cannot be checked.
-    async fn viewer(&self, case: &Case<'_>, tenant: &Tenant) -> Result<Option<Viewer>, Problem> {
-        let Some((names, token)) = case
+    async fn viewer(
+        &self,
+        context: &RequestContext<'_>,
+        tenant: &Tenant,
+    ) -> Result<Option<Viewer>, Problem> {
+        let Some((names, token)) = context
             .policy
             .profiles
             .viewer
             .as_ref()
-            .zip(case.request.headers.filled("x-viewer-token"))
+            .zip(context.request.headers.non_empty("x-viewer-token"))
         else {
             return Ok(None);
         };
         let claims = match self
             .viewers
-            .verify(&names.issuer, token.trim_ascii(), case.now)
+            .verify(&names.issuer, token.trim_ascii(), context.now)
             .await
         {
             Err(problem) if problem.code == Code::Unavailable => return Err(problem),
@@ -234,8 +239,8 @@ impl Gateway {
         };
         let caller =
             caller.ok_or_else(|| Code::KeyInvalid.because("This key is no longer known."))?;
-        if let Credentials::Key(key) = &caller.credentials {
-            checks::standing(
+        if let Identity::Key(key) = &caller.identity {
+            checks::check_key_usable(
                 key,
                 caller.subscriber.as_deref(),
                 order.client.as_ref().and_then(|client| client.parse().ok()),

@@ -20,7 +20,7 @@ use super::views::authorization_server::{Authorization, AuthorizationServer};
 use super::views::{CheckRequest, CheckResponse, Pair};
 use crate::gateway::{Decision, Gateway};
 use crate::model::time::Timestamp;
-use crate::policy::request::{Request, Wiring};
+use crate::policy::request::{ProxyFeatures, Request};
 use crate::telemetry::{METRICS, Span};
 
 /// Above Envoy's largest allowance for headers, and any body that it is set to send along.
@@ -97,7 +97,7 @@ impl Authorization for Authz {
         );
         let mut request = request(call.get_ref()).unwrap_or_default();
         // The rate limit filter fails open, so a busy core spends the quota here. That saves it a call too.
-        request.wiring.rate_limit_filters &= !backlog::is_busy(began);
+        request.proxy.rate_limit_filters &= !backlog::is_busy(began);
         let decision = self.0.decide(&request, Timestamp::now()).await;
         METRICS
             .decision_seconds
@@ -147,7 +147,7 @@ fn request(check: &CheckRequest) -> Option<Request<'_>> {
         },
         // A link-local address comes with its zone.
         peer: peer().and_then(|address| address.split('%').next()?.parse().ok()),
-        wiring: Wiring {
+        proxy: ProxyFeatures {
             rate_limit_filters: marked("keyward_ratelimit"),
             sends_body: marked("keyward_body"),
             shaping: marked("keyward_shaping"),
@@ -229,6 +229,6 @@ mod tests {
             (&b"text"[..], &[0xff][..])
         );
         assert_eq!(read.peer, "fe80::1".parse().ok());
-        assert!(read.wiring.rate_limit_filters && !read.wiring.appends_forwarded_for);
+        assert!(read.proxy.rate_limit_filters && !read.proxy.appends_forwarded_for);
     }
 }

@@ -8,7 +8,7 @@ use super::caller::{Caller, Doorkeeper};
 use super::keys::ImportPace;
 use super::session::Session;
 use super::{Result, found};
-use crate::gateway::{Gateway, standing};
+use crate::gateway::{Gateway, check_key_usable};
 use crate::model::limits::Limits;
 use crate::model::permission::{ADMIN, ANALYTICS_READ, KEYS_MANAGE};
 use crate::model::problem::Code;
@@ -268,7 +268,7 @@ impl Call {
             .map(KeyRules::from)
             .filter(|key| !key.is_retired(self.now))
             .ok_or_else(unknown)?;
-        standing(&key, None, self.ip, self.now)?;
+        check_key_usable(&key, None, self.ip, self.now)?;
         let current = Tenant::from(tx.tenant(key.workspace_id).await?.ok_or_else(unknown)?);
         if key.read_only
             || key.permissions(&current, None) != was.permissions(tenant, None)

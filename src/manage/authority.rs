@@ -134,7 +134,7 @@ impl Authority {
 
     /// Fails if the key could make keys after the calling key has ended, or from where it cannot.
     pub fn check_confines(&self, key: &Key, role: Option<&Role>) -> Result<()> {
-        let manages = !key.is_outward() && everywhere(key, role).any(|held| manages_keys(held));
+        let manages = !key.is_external() && everywhere(key, role).any(|held| manages_keys(held));
         let Some(own) = self.key.as_ref().filter(|_| manages) else {
             return Ok(());
         };

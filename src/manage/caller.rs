@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::Result;
-use crate::gateway::{Credentials, Gateway, standing};
+use crate::gateway::{Gateway, Identity, check_key_usable};
 use crate::jwt::{Claims, Verifier, is_jwt};
 use crate::model::names::{Slug, line};
 use crate::model::problem::Code;
@@ -137,11 +137,11 @@ impl Doorkeeper {
             Code::ApiKeyNotAllowed
                 .because("Publishable and subscriber keys cannot manage anything.")
         };
-        let Credentials::Key(key) = known.credentials else {
+        let Identity::Key(key) = known.identity else {
             return Err(refused());
         };
-        standing(&key, None, ip, now)?;
-        if key.is_outward() {
+        check_key_usable(&key, None, ip, now)?;
+        if key.is_external() {
             return Err(refused());
         }
         Ok(Caller::Key(key, known.tenant))

@@ -117,7 +117,7 @@ impl Key {
                 );
             }
         }
-        if self.settings.profiles.profile_overrides.is_some() && !self.is_outward() {
+        if self.settings.profiles.profile_overrides.is_some() && !self.is_external() {
             issues.invalid(
                 "profile_overrides",
                 "Only a subscriber's or a publishable key has overrides.",
@@ -170,7 +170,7 @@ impl Key {
     }
 
     /// Whether it is handed to people outside the workspace, and so is read-only and shut out of the REST API.
-    pub fn is_outward(&self) -> bool {
+    pub fn is_external(&self) -> bool {
         self.r#type == KeyType::Publishable || self.subscriber.is_some()
     }
 }
@@ -229,7 +229,7 @@ impl KeyFields {
                 *field = value;
             }
         }
-        let outward = key.is_outward();
+        let outward = key.is_external();
         let settings = &mut key.settings;
         set(&mut key.role, self.role);
         set(&mut settings.description, self.description);

@@ -8,8 +8,8 @@ use super::tenant::Workspace;
 text_type! {
     /// The whole prefix of a key. `{workspace}` and `{org}` stand for those slugs.
     KeyFormat, None, |text| {
-        let filled = text.replacen("{workspace}", "w", 1).replacen("{org}", "o", 1);
-        match word(&filled, 64, "_-.") {
+        let non_empty = text.replacen("{workspace}", "w", 1).replacen("{org}", "o", 1);
+        match word(&non_empty, 64, "_-.") {
             Ok(_) => Ok(text),
             Err(_) => Err("Expected 1 to 64 letters, digits, `_`, `-` and `.`, with `{workspace}` and `{org}` once at most.".into()),
         }

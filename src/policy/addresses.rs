@@ -115,7 +115,7 @@ impl TrustedProxies {
             .peekable();
         if peer.is_loopback() {
             hops.next_if(|last| {
-                request.wiring.appends_forwarded_for
+                request.proxy.appends_forwarded_for
                     || last.is_some_and(|last| self.own.contains(&last))
             });
         }
@@ -139,7 +139,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::policy::request::Wiring;
+    use crate::policy::request::ProxyFeatures;
     use crate::policy::seeded;
 
     fn entries(texts: &[&str]) -> Vec<AddressEntry> {
@@ -156,9 +156,9 @@ mod tests {
             headers: [(&b"x-forwarded-for"[..], forwarded.as_bytes())]
                 .into_iter()
                 .collect(),
-            wiring: Wiring {
+            proxy: ProxyFeatures {
                 appends_forwarded_for,
-                ..Wiring::default()
+                ..ProxyFeatures::default()
             },
             ..Request::default()
         };

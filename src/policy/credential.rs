@@ -57,7 +57,7 @@ impl KeySources {
         let value = self
             .headers
             .iter()
-            .find_map(|name| request.headers.filled(name))?;
+            .find_map(|name| request.headers.non_empty(name))?;
         Some(Credential {
             source: Source::Header,
             text: narrow(value, |value| Some(one_copy(value)))?,

@@ -65,7 +65,7 @@ pub struct Policy {
     pub trusted_proxies: TrustedProxies,
     /// The kinds of body in which the upstream honours `_method`.
     pub body_overrides: Vec<BodyKind>,
-    pub guessing: Guessing,
+    pub guessing: BruteForceLimits,
     /// Each use case, and whether a key has it unless it says otherwise.
     pub use_cases: BTreeMap<UseCase, bool>,
     pub routes: RouteTable,
@@ -89,7 +89,7 @@ impl Policy {
 }
 
 #[derive(Debug, Clone, Copy)]
-pub struct Guessing {
+pub struct BruteForceLimits {
     /// Distinct unknown keys in a minute from one address, after which its look-ups are slowed.
     pub max_unknown_keys: usize,
     pub lookups_per_second: u32,

@@ -80,7 +80,7 @@ impl From<&Key> for KeyRules {
             workspace_id: key.workspace_id,
             counted_as: (key.counted_as != key.id).then(|| key.counted_as.clone()),
             publishable: key.r#type == KeyType::Publishable,
-            read_only: settings.read_only || key.is_outward(),
+            read_only: settings.read_only || key.is_external(),
             org_wide: key.org_wide,
             revoked: key.revoked_at.is_some(),
             expires_at: key.expires_at,
@@ -115,7 +115,7 @@ impl KeyRules {
         self.counted_as.as_ref().unwrap_or(&self.id)
     }
 
-    pub fn is_outward(&self) -> bool {
+    pub fn is_external(&self) -> bool {
         self.publishable || self.subscriber.is_some()
     }
 

@@ -15,12 +15,12 @@ pub struct Request<'a> {
     /// As much of it as Envoy is set to send along, which is mostly nothing.
     pub body: &'a [u8],
     pub peer: Option<IpAddr>,
-    pub wiring: Wiring,
+    pub proxy: ProxyFeatures,
 }
 
 /// What the Envoy config says of itself through context extensions, which a client cannot set.
 #[derive(Debug, Default, Clone, Copy)]
-pub struct Wiring {
+pub struct ProxyFeatures {
     pub rate_limit_filters: bool,
     pub shaping: bool,
     /// The body comes along, so an empty one is none.
@@ -54,7 +54,7 @@ impl<'a> Headers<'a> {
     }
 
     /// As [`Self::get`], but a header that holds nothing counts as absent.
-    pub fn filled(&self, name: &str) -> Option<Cow<'a, [u8]>> {
+    pub fn non_empty(&self, name: &str) -> Option<Cow<'a, [u8]>> {
         self.get(name)
             .filter(|value| value.iter().any(|byte| !b", \t".contains(byte)))
     }
@@ -146,8 +146,8 @@ impl<'a> Request<'a> {
             return None;
         }
         self.headers
-            .filled("origin")
-            .and(self.headers.filled("access-control-request-method"))
+            .non_empty("origin")
+            .and(self.headers.non_empty("access-control-request-method"))
     }
 }
 

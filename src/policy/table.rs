@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 pub use self::shadows::Shadow;
 use super::path;
 use super::route::Route;
-use super::template::{Named, Segment};
+use super::template::{Segment, TenantParams};
 use crate::model::problem::{Code, Problem};
 
 #[derive(Debug, Default)]
@@ -27,7 +27,7 @@ pub struct RouteTable {
 #[derive(Debug)]
 pub struct Matched<'t> {
     pub route: &'t Route,
-    pub named: Named,
+    pub params: TenantParams,
 }
 
 impl RouteTable {
@@ -79,13 +79,13 @@ impl RouteTable {
         let index = first(&self.exact, &path)
             .ok_or_else(|| Code::RouteNotMapped.because("No route matches this request."))?;
         let route = &self.routes[index];
-        let named = route.template.named_by(&path);
+        let params = route.template.tenant_params(&path);
 
         let differs = |found: Option<usize>, reading: &[u8]| {
             let Some(found) = found else { return false };
             let other = &self.routes[found];
             let has_other_rules = found != index && !other.has_same_rules(route);
-            has_other_rules || other.template.named_by(reading) != named
+            has_other_rules || other.template.tenant_params(reading) != params
         };
         let differs_caseless = |reading: &[u8]| {
             (self.has_capitals || has_capitals(reading))
@@ -98,7 +98,7 @@ impl RouteTable {
         {
             return Err(ambiguous());
         }
-        Ok(Matched { route, named })
+        Ok(Matched { route, params })
     }
 }
 

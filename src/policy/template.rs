@@ -39,7 +39,7 @@ pub struct Template {
 
 /// The tenant that a path names.
 #[derive(Debug, Default, PartialEq, Eq)]
-pub struct Named {
+pub struct TenantParams {
     pub org: Option<String>,
     pub workspace: Option<String>,
     pub site: Option<String>,
@@ -65,7 +65,7 @@ impl Segment {
 
 impl Template {
     /// `path` matches the template, if letter case is ignored.
-    pub fn named_by(&self, path: &[u8]) -> Named {
+    pub fn tenant_params(&self, path: &[u8]) -> TenantParams {
         let value = |position: Option<usize>| {
             let segment = path::segments(path).nth(position?)?;
             let suffix = self.segments[position?].fixed_text();
@@ -78,7 +78,7 @@ impl Template {
             Some(String::from_utf8_lossy(value).into_owned())
         };
         let [org, workspace, site] = self.bound.map(value);
-        Named {
+        TenantParams {
             org,
             workspace,
             site,

@@ -109,7 +109,7 @@ impl Init {
             ("# upstream", &self.upstream),
             ("# grpc-addr", &self.grpc_addr),
         ];
-        let filled = |line: &str| match line
+        let non_empty = |line: &str| match line
             .split_once("socket_address:")
             .zip(marks.iter().find(|(mark, _)| line.ends_with(mark)))
         {
@@ -122,7 +122,7 @@ impl Init {
             .envoy_admin
             .iter()
             .map(|addr| format!("\nadmin:\n  address:\n    {}\n", socket_address(addr)));
-        let mut config: String = ENVOY.lines().map(filled).chain(admin).collect();
+        let mut config: String = ENVOY.lines().map(non_empty).chain(admin).collect();
         if self.upstream_protocol == Protocol::Http2 {
             for (part, next) in HTTP2_PARTS {
                 config = config.replacen(next, &format!("{part}{next}"), 1);

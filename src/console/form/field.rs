@@ -286,14 +286,14 @@ impl Field {
                 value.as_array().into_iter().flatten().map(line).collect()
             }
             Kind::Json => {
-                let filled: Map<_, _> = entries
+                let non_empty: Map<_, _> = entries
                     .filter(|(_, value)| **value != json!([]))
                     .map(|(name, value)| (name.clone(), value.clone()))
                     .collect();
-                if filled.is_empty() {
+                if non_empty.is_empty() {
                     String::new()
                 } else {
-                    format!("{:#}", Value::Object(filled))
+                    format!("{:#}", Value::Object(non_empty))
                 }
             }
             _ => plain(value).replace("\r\n", "\n").replace('\r', "\n"),

@@ -70,11 +70,11 @@ impl Call {
         }
         // The answer tells a key that is too strong for the caller from one that does not exist.
         self.gateway()
-            .allow_guess(&self.policy, self.ip, self.now)?;
+            .check_lookup_allowed(&self.policy, self.ip, self.now)?;
         let revoked = self.revoke_by_digest(&digest).await;
         if revoked.is_err() {
             self.gateway()
-                .note_guess(&self.policy, self.ip, &digest, self.now);
+                .record_unknown_key(&self.policy, self.ip, &digest, self.now);
         }
         revoked
     }

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use moka::sync::Cache;
 use parking_lot::Mutex;
 
-use crate::policy::Guessing;
+use crate::policy::BruteForceLimits;
 
 /// How far ahead of the gateway's rate imports may run. Each of those guesses is a stored and audited key.
 const MAX_UNPAID: f64 = 10_000.0;
@@ -35,18 +35,18 @@ pub struct Debt {
     held: Option<(Instant, usize)>,
 }
 
-fn rate(rules: Guessing) -> f64 {
+fn rate(rules: BruteForceLimits) -> f64 {
     f64::from(rules.lookups_per_second.max(1))
 }
 
 impl Debt {
-    fn unpaid(&self, rules: Guessing, now: Instant) -> f64 {
+    fn unpaid(&self, rules: BruteForceLimits, now: Instant) -> f64 {
         self.paid_at.map_or(0.0, |at| {
             at.saturating_duration_since(now).as_secs_f64() * rate(rules)
         })
     }
 
-    pub fn turn(&self, hashes: usize, rules: Guessing, now: Instant) -> Turn {
+    pub fn turn(&self, hashes: usize, rules: BruteForceLimits, now: Instant) -> Turn {
         let total = self.unpaid(rules, now) + hashes as f64;
         match self.held {
             _ if hashes == 0 => Turn::Open,
@@ -58,7 +58,7 @@ impl Debt {
         }
     }
 
-    pub fn add(&mut self, hashes: usize, rules: Guessing, now: Instant) {
+    pub fn add(&mut self, hashes: usize, rules: BruteForceLimits, now: Instant) {
         if hashes > 0 {
             let from = self.paid_at.map_or(now, |at| at.max(now));
             self.paid_at = Some(from + Duration::from_secs_f64(hashes as f64 / rate(rules)));
@@ -67,7 +67,7 @@ impl Debt {
     }
 
     /// Follows [`Self::add`] for a blind batch that held a taken hash. Returns how long the tenant must wait.
-    pub fn hold(&mut self, hashes: usize, rules: Guessing, now: Instant) -> Duration {
+    pub fn hold(&mut self, hashes: usize, rules: BruteForceLimits, now: Instant) -> Duration {
         let beyond_allowance = (self.unpaid(rules, now) - rules.max_unknown_keys as f64).max(0.0);
         let wait = Duration::from_secs_f64(beyond_allowance / rate(rules));
         self.held = Some((now + wait, hashes));
@@ -99,7 +99,7 @@ impl ImportPace {
 mod tests {
     use super::*;
 
-    const RULES: Guessing = Guessing {
+    const RULES: BruteForceLimits = BruteForceLimits {
         max_unknown_keys: 100,
         lookups_per_second: 5,
     };

@@ -12,7 +12,7 @@ use crate::model::explain::{Explanation, Question};
 use crate::model::form::Input;
 use crate::model::tenant::Workspace;
 use crate::policy::StaticKey;
-use crate::policy::request::{Request, Wiring};
+use crate::policy::request::{ProxyFeatures, Request};
 use crate::quota::{Charge, Payer, WindowState};
 
 #[derive(Debug, Serialize, ToSchema)]
@@ -108,9 +108,9 @@ impl Call {
                 .chain(further)
                 .map(|(name, value)| (name.as_bytes(), value.as_bytes()))
                 .collect(),
-            wiring: Wiring {
+            proxy: ProxyFeatures {
                 shaping: true,
-                ..Wiring::default()
+                ..ProxyFeatures::default()
             },
             ..Request::default()
         };

@@ -72,7 +72,7 @@ fn is_whole_and_plain(request: &Request<'_>, content_type: &str) -> bool {
     };
     // Envoy overwrites this header whenever it sends a body, so with one it is not the client's.
     let is_marked_whole = if request.body.is_empty() {
-        request.wiring.sends_body
+        request.proxy.sends_body
     } else {
         header_is("x-envoy-auth-partial-body", "false")
     };

@@ -59,7 +59,7 @@ const MAX_ITEMS: usize = 32;
 
 /// Where a request names another method.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Carrier {
+pub enum OverrideSource {
     Header(String),
     Query,
     Body,
@@ -69,7 +69,7 @@ pub enum Carrier {
 pub struct MethodOverride {
     /// In upper case.
     pub method: String,
-    pub carrier: Carrier,
+    pub source: OverrideSource,
 }
 
 /// What one header could turn the request into.
@@ -82,14 +82,14 @@ pub struct TargetOverride {
 }
 
 #[derive(Debug, Default)]
-pub struct Overrides {
+pub struct RequestOverrides {
     pub methods: Vec<MethodOverride>,
     pub targets: Vec<TargetOverride>,
     /// The body may name a method that could not be read.
     pub has_unread_body: bool,
 }
 
-impl Overrides {
+impl RequestOverrides {
     /// Leaves out those that name what the request is anyway. It allocates nothing for a request that has none.
     pub fn of(request: &Request<'_>, policy: &Policy) -> Self {
         let mut found = Self::default();
@@ -109,13 +109,13 @@ impl Overrides {
             );
         }
         for value in method_parameters(request.query()) {
-            found.add_parameter(request, policy, &decoded(value), &Carrier::Query);
+            found.add_parameter(request, policy, &decoded(value), &OverrideSource::Query);
         }
         if request.method.eq_ignore_ascii_case(b"POST") {
             let body = body::scan(request, &policy.body_overrides);
             found.has_unread_body = body.is_unread;
             for value in body.values {
-                found.add_parameter(request, policy, &value, &Carrier::Body);
+                found.add_parameter(request, policy, &value, &OverrideSource::Body);
             }
         }
         found
@@ -155,7 +155,7 @@ impl Overrides {
         match replaces {
             Replaces::Method => {
                 for method in method_names(&String::from_utf8_lossy(value)) {
-                    self.add_method(request, method, &Carrier::Header(name.into()));
+                    self.add_method(request, method, &OverrideSource::Header(name.into()));
                 }
             }
             Replaces::Target => {
@@ -198,19 +198,19 @@ impl Overrides {
         request: &Request<'_>,
         policy: &Policy,
         value: &str,
-        carrier: &Carrier,
+        source: &OverrideSource,
     ) {
         for method in method_names(value) {
             if methods::is_known(&method) || policy.routes.names_method(&method) {
-                self.add_method(request, method, carrier);
+                self.add_method(request, method, source);
             }
         }
     }
 
-    fn add_method(&mut self, request: &Request<'_>, method: String, carrier: &Carrier) {
+    fn add_method(&mut self, request: &Request<'_>, method: String, source: &OverrideSource) {
         let found = MethodOverride {
             method,
-            carrier: carrier.clone(),
+            source: source.clone(),
         };
         if found.method.as_bytes() != request.method
             && self.methods.len() <= MAX_METHODS

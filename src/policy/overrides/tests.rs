@@ -1,7 +1,7 @@
 use super::*;
 use crate::config::Config;
 
-fn found(config: &str, target: &str, headers: &[(&str, &str)], body: &str) -> Overrides {
+fn found(config: &str, target: &str, headers: &[(&str, &str)], body: &str) -> RequestOverrides {
     let request = Request {
         method: b"POST",
         host: b"api.test",
@@ -13,10 +13,10 @@ fn found(config: &str, target: &str, headers: &[(&str, &str)], body: &str) -> Ov
         body: body.as_bytes(),
         ..Request::default()
     };
-    Overrides::of(&request, &Config::from_yaml(config).unwrap().policy)
+    RequestOverrides::of(&request, &Config::from_yaml(config).unwrap().policy)
 }
 
-fn methods(overrides: &Overrides) -> Vec<&str> {
+fn methods(overrides: &RequestOverrides) -> Vec<&str> {
     overrides
         .methods
         .iter()

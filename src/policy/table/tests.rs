@@ -106,7 +106,7 @@ fn a_reading_may_not_name_another_tenant() {
         table
             .find(b"GET", b"", b"/a/M%69ne/x%2Fy")
             .unwrap()
-            .named
+            .params
             .site
             .as_deref(),
         Some("Mine")

@@ -46,14 +46,14 @@ fn they_are_filtered_in_whatever_form_the_pointer_finds_them() {
         ),
         ("/p/1", r#"{"p":[THEIRS,THEIRS]}"#, r#"{"p":[THEIRS]}"#),
     ] {
-        let filled = |text: &str| {
+        let non_empty = |text: &str| {
             text.replace("OURS", r#"{"teamId":7}"#)
                 .replace("THEIRS", r#"{"teamId":8}"#)
         };
         let profile = json!({"visibility_by_type": {"playerEvents": "team"}});
         assert_eq!(
-            shaped(profile, pointer, &filled(body)),
-            filled(expected),
+            shaped(profile, pointer, &non_empty(body)),
+            non_empty(expected),
             "{pointer}"
         );
     }

@@ -3,25 +3,25 @@
 use std::fmt;
 use std::net::IpAddr;
 
-use super::binding::Bound;
-use super::identify::{Caller, Credentials};
+use super::binding::Binding;
+use super::identify::{Caller, Identity};
 use super::{Gateway, checks};
 use crate::model::names::SiteId;
 use crate::model::problem::{Code, Problem};
 use crate::model::secret::KeyDigest;
 use crate::model::time::Timestamp;
 use crate::policy::credential::Source;
-use crate::policy::overrides::{Carrier, Overrides};
+use crate::policy::overrides::{OverrideSource, RequestOverrides};
 use crate::policy::request::{Request, is_read_method};
 use crate::policy::route::{Access, Route};
 use crate::policy::table::Matched;
-use crate::policy::template::Named;
+use crate::policy::template::TenantParams;
 use crate::policy::{CorsMode, Policy};
 use crate::quota::Charge;
 use crate::shaping::Order;
 
 /// A request, and what is known of it so far. A refusal is logged and recorded with whatever that is.
-pub struct Case<'a> {
+pub struct RequestContext<'a> {
     pub policy: &'a Policy,
     pub request: &'a Request<'a>,
     pub client: Option<IpAddr>,
@@ -41,10 +41,10 @@ pub struct Case<'a> {
     pub is_grpc: bool,
     pub overrides_method: bool,
     /// The overrides that the upstream must not see.
-    pub dropped_overrides: Vec<Carrier>,
+    pub dropped_overrides: Vec<OverrideSource>,
 }
 
-impl<'a> Case<'a> {
+impl<'a> RequestContext<'a> {
     pub fn new(
         policy: &'a Policy,
         request: &'a Request<'a>,
@@ -71,7 +71,7 @@ impl<'a> Case<'a> {
 }
 
 /// For the log. The path is left out, since a client may have put a key in it.
-impl fmt::Display for Case<'_> {
+impl fmt::Display for RequestContext<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("a request")?;
         self.route
@@ -82,11 +82,11 @@ impl fmt::Display for Case<'_> {
             .try_for_each(|client| write!(f, " from {client}"))?;
         self.caller
             .iter()
-            .try_for_each(|caller| match &caller.credentials {
-                Credentials::Key(key) => {
+            .try_for_each(|caller| match &caller.identity {
+                Identity::Key(key) => {
                     write!(f, " with key {} of {}", key.id, caller.tenant.slug)
                 }
-                Credentials::Site(site) => {
+                Identity::Site(site) => {
                     write!(f, " as site {} of {}", site.id, caller.tenant.slug)
                 }
             })
@@ -97,7 +97,7 @@ impl fmt::Display for Case<'_> {
     clippy::large_enum_variant,
     reason = "one lives on the stack for the length of a request"
 )]
-pub enum Pass {
+pub enum Allowed {
     /// No credential is needed.
     Open,
     /// A CORS preflight that Keyward answers.
@@ -106,7 +106,7 @@ pub enum Pass {
     Admitted(Admission, Option<Charge>),
 }
 
-impl Pass {
+impl Allowed {
     pub(super) fn order(&self) -> Option<&Order> {
         match self {
             Self::Admitted(admission, _) => admission.order.as_deref(),
@@ -116,86 +116,91 @@ impl Pass {
 }
 
 pub struct Admission {
-    pub bound: Bound,
+    pub binding: Binding,
     pub permissions: String,
     pub order: Option<Box<Order>>,
 }
 
 impl Gateway {
     /// `assumed` stands in for the request's credential, to explain what a key would get without its plaintext.
-    pub(super) async fn judge(
+    pub(super) async fn authorize(
         &self,
-        case: &mut Case<'_>,
+        context: &mut RequestContext<'_>,
         assumed: Option<Caller>,
-    ) -> Result<Pass, Problem> {
-        let Case {
+    ) -> Result<Allowed, Problem> {
+        let RequestContext {
             policy, request, ..
-        } = *case;
+        } = *context;
         let preflight = request.preflight_method();
         let method = preflight.as_deref().unwrap_or(request.method);
         let matched = policy.routes.find(method, request.host, request.path())?;
-        let pass = self
-            .judge_on(case, matched, preflight.is_some(), assumed.clone())
+        let allowed = self
+            .authorize_route(context, matched, preflight.is_some(), assumed.clone())
             .await?;
-        let overrides = Overrides::of(request, policy);
-        let becomes_get = pass.order().is_some_and(|order| order.is_head);
-        if overrides.is_empty() && !becomes_get || matches!(pass, Pass::Preflight) {
-            return Ok(pass);
+        let overrides = RequestOverrides::of(request, policy);
+        let becomes_get = allowed.order().is_some_and(|order| order.is_head);
+        if overrides.is_empty() && !becomes_get || matches!(allowed, Allowed::Preflight) {
+            return Ok(allowed);
         }
-        Box::pin(self.judge_overrides(case, pass, overrides, assumed)).await
+        Box::pin(self.authorize_overrides(context, allowed, overrides, assumed)).await
     }
 
     /// Runs the checks of one route.
-    pub(super) async fn judge_on<'a>(
+    pub(super) async fn authorize_route<'a>(
         &self,
-        case: &mut Case<'a>,
-        Matched { route, named }: Matched<'a>,
+        context: &mut RequestContext<'a>,
+        Matched { route, params }: Matched<'a>,
         is_preflight: bool,
         assumed: Option<Caller>,
-    ) -> Result<Pass, Problem> {
-        let policy = case.policy;
-        case.route = Some(route);
+    ) -> Result<Allowed, Problem> {
+        let policy = context.policy;
+        context.route = Some(route);
         match route.access {
-            Access::Session if assumed.is_some() || self.carries_key(case).await? => {
+            Access::Session if assumed.is_some() || self.carries_key(context).await? => {
                 // If the key is known, the refusal belongs in its usage.
-                case.caller = self.identify(case, route).await.ok();
+                context.caller = self.identify(context, route).await.ok();
                 return Err(Code::ApiKeyNotAllowed
                     .because("This route takes a login session, not an API key."));
             }
-            Access::Public | Access::Session => return Ok(Pass::Open),
+            Access::Public | Access::Session => return Ok(Allowed::Open),
             Access::Key if !is_preflight => {}
-            Access::Key if policy.cors == CorsMode::Answer => return Ok(Pass::Preflight),
-            Access::Key => return Ok(Pass::Open),
+            Access::Key if policy.cors == CorsMode::Answer => return Ok(Allowed::Preflight),
+            Access::Key => return Ok(Allowed::Open),
         }
 
         let caller = match assumed {
             Some(caller) => checks::takes_keys(route).map(|()| caller)?,
-            None => self.identify(case, route).await?,
+            None => self.identify(context, route).await?,
         };
-        let outcome = self.admit(case, &caller, route, &named).await;
-        case.caller = Some(caller);
+        let outcome = self.admit(context, &caller, route, &params).await;
+        context.caller = Some(caller);
         outcome
     }
 
     async fn admit(
         &self,
-        case: &mut Case<'_>,
+        context: &mut RequestContext<'_>,
         caller: &Caller,
         route: &Route,
-        named: &Named,
-    ) -> Result<Pass, Problem> {
-        let Case {
+        params: &TenantParams,
+    ) -> Result<Allowed, Problem> {
+        let RequestContext {
             policy, request, ..
-        } = *case;
+        } = *context;
         if let Some(key) = caller.key() {
-            checks::standing(key, caller.subscriber.as_deref(), case.client, case.now)?;
+            checks::check_key_usable(
+                key,
+                caller.subscriber.as_deref(),
+                context.client,
+                context.now,
+            )?;
             checks::origin(key, request, policy)?;
         }
-        let bound = self.bind(caller, route, named, request).await?;
-        case.site.clone_from(&bound.site);
+        let binding = self.bind(caller, route, params, request).await?;
+        context.site.clone_from(&binding.site);
         let permissions = match caller.key() {
             Some(key) => {
-                let held = key.permissions(&caller.tenant, bound.site.as_ref());
+                let held = key.permissions(&caller.tenant, binding.site.as_ref());
                 checks::entitlement(key, &held, route, request, policy)?;
                 held.as_str().to_owned()
             }
@@ -207,16 +212,16 @@ impl Gateway {
                 .collect::<Vec<_>>()
                 .join(","),
         };
-        checks::required_headers(route, request, &policy.key_sources, case.source)?;
+        checks::required_headers(route, request, &policy.key_sources, context.source)?;
         checks::redirect_uri(caller.key(), route, request)?;
         let order = match route.profile_kind() {
-            Some(kind) => Box::pin(self.order(case, caller, route, kind, &bound)).await?,
+            Some(kind) => Box::pin(self.order(context, caller, route, kind, &binding)).await?,
             None => None,
         };
         let charge = self.charge_for(caller, route.cost).await?;
-        Ok(Pass::Admitted(
+        Ok(Allowed::Admitted(
             Admission {
-                bound,
+                binding,
                 permissions,
                 order,
             },

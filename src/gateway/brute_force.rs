@@ -13,7 +13,7 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use crate::cache::Unavailable;
 use crate::model::secret::KeyDigest;
 use crate::model::time::{MINUTE, SECOND, Timestamp};
-use crate::policy::Guessing;
+use crate::policy::BruteForceLimits;
 
 const MAX_ADDRESSES: u64 = 50_000;
 /// Doubtful look-ups wait here and not for the database, so that no other has more than a few of them ahead of it.
@@ -32,13 +32,13 @@ struct Record {
 }
 
 /// By address, or by /64 for IPv6, where one host has many. Callers whose address is unknown count as one.
-pub struct Guesses {
+pub struct BruteForceGuard {
     records: Cache<Option<IpAddr>, Arc<Mutex<Record>>>,
     waiting: Semaphore,
     running: Semaphore,
 }
 
-impl Default for Guesses {
+impl Default for BruteForceGuard {
     fn default() -> Self {
         let records = Cache::builder()
             .max_capacity(MAX_ADDRESSES)
@@ -59,16 +59,16 @@ fn network(client: Option<IpAddr>) -> Option<IpAddr> {
     })
 }
 
-impl Guesses {
+impl BruteForceGuard {
     /// Whether the address has sent an unknown key within the last minute or two.
-    pub fn is_doubtful(&self, client: Option<IpAddr>, now: Timestamp) -> bool {
+    pub fn is_suspect(&self, client: Option<IpAddr>, now: Timestamp) -> bool {
         self.records
             .get(&network(client))
             .is_some_and(|record| record.lock().counting_since.plus(2 * MINUTE) > now)
     }
 
     /// Hold it during a look-up that will most likely find nothing.
-    pub async fn doubtful_turn(&self) -> Result<SemaphorePermit<'_>, Unavailable> {
+    pub async fn acquire_lookup_permit(&self) -> Result<SemaphorePermit<'_>, Unavailable> {
         let _waiting = self.waiting.try_acquire().map_err(|_| Unavailable)?;
         tokio::time::timeout(DOUBTFUL_PATIENCE, self.running.acquire())
             .await
@@ -77,7 +77,12 @@ impl Guesses {
             .ok_or(Unavailable)
     }
 
-    pub fn may_look_up(&self, client: Option<IpAddr>, rules: Guessing, now: Timestamp) -> bool {
+    pub fn allows_lookup(
+        &self,
+        client: Option<IpAddr>,
+        rules: BruteForceLimits,
+        now: Timestamp,
+    ) -> bool {
         let Some(record) = self.records.get(&network(client)) else {
             return true;
         };
@@ -97,7 +102,7 @@ impl Guesses {
         &self,
         client: Option<IpAddr>,
         digest: &KeyDigest,
-        rules: Guessing,
+        rules: BruteForceLimits,
         now: Timestamp,
     ) {
         let record = self.records.get_with(network(client), Arc::default);
@@ -121,53 +126,59 @@ impl Guesses {
 mod tests {
     use super::*;
 
-    const RULES: Guessing = Guessing {
+    const RULES: BruteForceLimits = BruteForceLimits {
         max_unknown_keys: 10,
         lookups_per_second: 2,
     };
     const START: Timestamp = Timestamp(1_800_000_000_000);
 
-    fn allowed(guesses: &Guesses, client: &str, now: Timestamp) -> usize {
+    fn allowed(brute_force: &BruteForceGuard, client: &str, now: Timestamp) -> usize {
         (0..5)
-            .filter(|_| guesses.may_look_up(client.parse().ok(), RULES, now))
+            .filter(|_| brute_force.allows_lookup(client.parse().ok(), RULES, now))
             .count()
     }
 
     #[test]
     fn one_wrong_key_sent_often_is_not_guessing() {
-        let guesses = Guesses::default();
+        let brute_force = BruteForceGuard::default();
         (0..50).for_each(|_| {
-            guesses.note(
+            brute_force.note(
                 "192.0.2.1".parse().ok(),
                 &KeyDigest::of(b"stale"),
                 RULES,
                 START,
             )
         });
-        assert_eq!(allowed(&guesses, "192.0.2.1", START), 5);
+        assert_eq!(allowed(&brute_force, "192.0.2.1", START), 5);
     }
 
     #[test]
     fn a_whole_ipv6_network_is_slowed_for_a_minute() {
-        let guesses = Guesses::default();
+        let brute_force = BruteForceGuard::default();
         (0..10).for_each(|n| {
-            guesses.note(
+            brute_force.note(
                 format!("2001:db8::{n}").parse().ok(),
                 &KeyDigest::of(&[n]),
                 RULES,
                 START,
             )
         });
-        assert_eq!(allowed(&guesses, "2001:db8::ffff", START), 2);
-        assert_eq!(allowed(&guesses, "2001:db8::ffff", START.plus(SECOND)), 2);
-        assert_eq!(allowed(&guesses, "2001:db8:0:1::1", START), 5);
-        assert_eq!(allowed(&guesses, "2001:db8::ffff", START.plus(MINUTE)), 5);
+        assert_eq!(allowed(&brute_force, "2001:db8::ffff", START), 2);
         assert_eq!(
-            allowed(&guesses, "2001:db8::ffff", START.plus(-30 * SECOND)),
+            allowed(&brute_force, "2001:db8::ffff", START.plus(SECOND)),
+            2
+        );
+        assert_eq!(allowed(&brute_force, "2001:db8:0:1::1", START), 5);
+        assert_eq!(
+            allowed(&brute_force, "2001:db8::ffff", START.plus(MINUTE)),
+            5
+        );
+        assert_eq!(
+            allowed(&brute_force, "2001:db8::ffff", START.plus(-30 * SECOND)),
             2
         );
         assert_eq!(
-            allowed(&guesses, "2001:db8::ffff", START.plus(-10 * MINUTE)),
+            allowed(&brute_force, "2001:db8::ffff", START.plus(-10 * MINUTE)),
             5
         );
     }
