@@ -18,7 +18,7 @@ use crate::model::profile::ProfileKind;
 use crate::model::time::Timestamp;
 use crate::policy::Policy;
 use crate::policy::origins::OriginList;
-use crate::policy::profiles::Lens;
+use crate::policy::profiles::ResolvedProfile;
 use crate::policy::request::Request;
 use crate::policy::route::Access;
 use crate::quota::{Descriptor, Limiter};
@@ -232,8 +232,8 @@ fn events(bytes: &[u8]) {
         Input::read(&profile).valid().unwrap(),
         Pseudonyms(hmac::Hmac::new_from_slice(b"").unwrap()),
     );
-    let lens = Lens {
-        vocabulary: &POLICY.profiles,
+    let profile = ResolvedProfile {
+        schema: &POLICY.profiles,
         kind: ProfileKind::Live,
         id: "",
         profile: &profile,
@@ -244,7 +244,7 @@ fn events(bytes: &[u8]) {
         let (mut events, shaper) = (
             EventShaper::new(Budget::of(1 << 30).reservation(WorkspaceId(1))),
             Shaper {
-                lens,
+                profile,
                 viewer: None,
                 pseudonyms: &pseudonyms,
                 nested: &[("/a/*/b".into(), "playerEvents".into())].into(),

@@ -5,7 +5,7 @@ use crate::model::form::{Capped, Issues, OneOrMany, form};
 use crate::model::names::Checked;
 use crate::model::profile::Term;
 use crate::policy::issuer::ViewerIssuer;
-use crate::policy::profiles::{Catalogue, RecordFields, Vocabulary};
+use crate::policy::profiles::{KindSchema, ProfileSchema, RecordFields};
 
 const SHARED_TYPES: &str = "matchResults matchEvents playerEvents sessionLogins sessionLogouts";
 const HISTORICAL_TYPES: &str = "matchList matchDetail matchPlayers timeline playerSummary playerMatches playerLookup playerStats leaderboards";
@@ -86,14 +86,14 @@ fn name(given: Option<String>, default: &str) -> String {
 }
 
 impl ProfilesSection {
-    pub fn compile(self, issues: &mut Issues) -> Vocabulary {
+    pub fn compile(self, issues: &mut Issues) -> ProfileSchema {
         let personal = terms(self.personal_types, &["player session"]);
-        let catalogue = |section: Option<CatalogueSection>,
-                         types: &[&str],
-                         fields: &[&str],
-                         aggregate: &[Term]| {
+        let kind_schema = |section: Option<CatalogueSection>,
+                           types: &[&str],
+                           fields: &[&str],
+                           aggregate: &[Term]| {
             let section = section.unwrap_or_default();
-            Catalogue::new(
+            KindSchema::new(
                 terms(section.types.map(|list| list.0.0), types),
                 terms(section.redactable_fields, fields),
                 &personal,
@@ -101,13 +101,13 @@ impl ProfilesSection {
             )
         };
         let aggregate = self.aggregate_types.unwrap_or_default();
-        let historical = catalogue(
+        let historical = kind_schema(
             self.historical,
             &[SHARED_TYPES, HISTORICAL_TYPES],
             &[SHARED_FIELDS, HISTORICAL_FIELDS],
             &aggregate,
         );
-        let live = catalogue(
+        let live = kind_schema(
             self.live,
             &[SHARED_TYPES, LIVE_TYPES],
             &[SHARED_FIELDS],
@@ -127,7 +127,7 @@ impl ProfilesSection {
             }
         }
         let fields = self.record_fields.unwrap_or_default();
-        Vocabulary {
+        ProfileSchema {
             historical,
             live,
             filtered_types: terms(self.filtered_types, &["matchEvents playerEvents"]),

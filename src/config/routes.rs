@@ -7,7 +7,7 @@ use crate::model::names::{UseCase, line};
 use crate::model::permission::Permission;
 use crate::model::profile::Term;
 use crate::policy::credential::KeySources;
-use crate::policy::profiles::Catalogue;
+use crate::policy::profiles::KindSchema;
 use crate::policy::route::{
     Access, HeaderName, HostPattern, Method, OnQuotaError, ParameterName, Route, ServiceName,
     SiteMode,
@@ -84,7 +84,7 @@ pub fn compile(
     sections: Vec<RouteSection>,
     use_cases: &BTreeMap<UseCase, bool>,
     key_sources: &KeySources,
-    historical: &Catalogue,
+    historical: &KindSchema,
     issues: &mut Issues,
 ) -> Vec<Route> {
     let mut routes = Vec::with_capacity(sections.len());
@@ -158,7 +158,7 @@ impl RouteSection {
         }
     }
 
-    fn check_data(&self, historical: &Catalogue, issues: &mut Issues) {
+    fn check_data(&self, historical: &KindSchema, issues: &mut Issues) {
         if self.data_type.is_some() && self.live == Some(true) {
             issues.invalid(
                 "data_type",

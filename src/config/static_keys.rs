@@ -13,7 +13,7 @@ use crate::model::secret::{KeyDigest, Plaintext};
 use crate::model::time::Timestamp;
 use crate::policy::StaticKey;
 use crate::policy::principal::KeyRules;
-use crate::policy::profiles::Vocabulary;
+use crate::policy::profiles::ProfileSchema;
 
 form! {
     /// A key that lives in the config. Give one of `sha256`, `token_env` and `token`. Its `limits` replace the plan's.
@@ -36,7 +36,7 @@ form! {
 pub fn compile(
     sections: Vec<StaticKeySection>,
     use_cases: &BTreeMap<UseCase, bool>,
-    profiles: &Vocabulary,
+    profiles: &ProfileSchema,
     issues: &mut Issues,
 ) -> HashMap<KeyDigest, StaticKey> {
     let mut keys = HashMap::default();
@@ -85,7 +85,7 @@ impl StaticKeySection {
         }
     }
 
-    fn into_key(self, profiles: &Vocabulary, issues: &mut Issues) -> Option<StaticKey> {
+    fn into_key(self, profiles: &ProfileSchema, issues: &mut Issues) -> Option<StaticKey> {
         let (id, workspace) = self.id.zip(self.workspace)?;
         let ignores_plan = matches!(self.fields.limits, Some(Some(_)));
         let mut key = Key {

@@ -18,7 +18,7 @@ use crate::policy::table::Matched;
 use crate::policy::template::TenantParams;
 use crate::policy::{CorsMode, Policy};
 use crate::quota::Charge;
-use crate::shaping::Order;
+use crate::shaping::ShapingContext;
 
 /// A request, and what is known of it so far. A refusal is logged and recorded with whatever that is.
 pub struct RequestContext<'a> {
@@ -107,9 +107,9 @@ pub enum Allowed {
 }
 
 impl Allowed {
-    pub(super) fn order(&self) -> Option<&Order> {
+    pub(super) fn shaping(&self) -> Option<&ShapingContext> {
         match self {
-            Self::Admitted(admission, _) => admission.order.as_deref(),
+            Self::Admitted(admission, _) => admission.shaping.as_deref(),
             Self::Open | Self::Preflight => None,
         }
     }
@@ -118,7 +118,7 @@ impl Allowed {
 pub struct Admission {
     pub binding: Binding,
     pub permissions: String,
-    pub order: Option<Box<Order>>,
+    pub shaping: Option<Box<ShapingContext>>,
 }
 
 impl Gateway {
@@ -138,7 +138,7 @@ impl Gateway {
             .authorize_route(context, matched, preflight.is_some(), assumed.clone())
             .await?;
         let overrides = RequestOverrides::of(request, policy);
-        let becomes_get = allowed.order().is_some_and(|order| order.is_head);
+        let becomes_get = allowed.shaping().is_some_and(|shaping| shaping.is_head);
         if overrides.is_empty() && !becomes_get || matches!(allowed, Allowed::Preflight) {
             return Ok(allowed);
         }
@@ -214,8 +214,8 @@ impl Gateway {
         };
         checks::required_headers(route, request, &policy.key_sources, context.source)?;
         checks::redirect_uri(caller.key(), route, request)?;
-        let order = match route.profile_kind() {
-            Some(kind) => Box::pin(self.order(context, caller, route, kind, &binding)).await?,
+        let shaping = match route.profile_kind() {
+            Some(kind) => Box::pin(self.shaping(context, caller, route, kind, &binding)).await?,
             None => None,
         };
         let charge = self.charge_for(caller, route.cost).await?;
@@ -223,7 +223,7 @@ impl Gateway {
             Admission {
                 binding,
                 permissions,
-                order,
+                shaping,
             },
             Some(charge).filter(|charge| !charge.rules.is_empty()),
         ))

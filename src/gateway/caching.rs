@@ -25,7 +25,7 @@ pub fn add_headers(
     let (Ok(Allowed::Admitted(admission, _)), Some(route)) = (outcome, context.route) else {
         return;
     };
-    let is_shaped = enforcing && admission.order.is_some();
+    let is_shaped = enforcing && admission.shaping.is_some();
     if route.cacheable && !is_shaped && !context.overrides_method {
         return;
     }

@@ -137,7 +137,7 @@ impl Gateway {
                     context
                         .caller
                         .as_ref()?
-                        .lens(policy, route.profile_kind()?, None)
+                        .profile(policy, route.profile_kind()?, None)
                         .id
                         .into(),
                 )

@@ -15,7 +15,7 @@ mod masking;
 mod overrides;
 mod record;
 mod reply;
-mod shape;
+mod shaping;
 
 use std::net::IpAddr;
 use std::sync::{Arc, Once};
@@ -83,7 +83,7 @@ impl Gateway {
                     &context,
                     route,
                     charge,
-                    admission.order.is_some(),
+                    admission.shaping.is_some(),
                     &mut decision,
                 )
                 .await
@@ -115,17 +115,17 @@ impl Gateway {
             }
             Ok(Allowed::Preflight) if enforcing => return decision.answer_preflight(),
             Ok(Allowed::Admitted(mut admission, _)) => {
-                if let Some(mut order) = admission.order.take().filter(|_| enforcing) {
+                if let Some(mut shaping) = admission.shaping.take().filter(|_| enforcing) {
                     let is_key = context
                         .caller
                         .as_ref()
                         .is_some_and(|caller| caller.key().is_some());
-                    self.seal(
-                        &mut order,
+                    self.sign_shaping_context(
+                        &mut shaping,
                         decision.id,
                         context.digest.as_ref().filter(|_| is_key),
                     );
-                    decision.shape(*order, &context);
+                    decision.shape(*shaping, &context);
                 }
                 decision.identify(&context, admission);
             }

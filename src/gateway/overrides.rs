@@ -14,7 +14,7 @@ use crate::policy::overrides::{
 };
 use crate::policy::request::{Request, is_read_method};
 use crate::policy::route::Route;
-use crate::shaping::Order;
+use crate::shaping::ShapingContext;
 
 /// Each costs a judgement for every method. Those beyond it are removed unjudged.
 const MAX_TARGETS: usize = 8;
@@ -47,7 +47,7 @@ impl Gateway {
             );
         }
         let mut methods = vec![sent.method];
-        if allowed.order().is_some_and(|order| order.is_head) {
+        if allowed.shaping().is_some_and(|shaping| shaping.is_head) {
             let request = Request {
                 method: b"GET",
                 ..sent.clone()
@@ -90,7 +90,7 @@ impl Gateway {
             context.overrides_method = true;
             methods.push(request.method);
         }
-        if allowed.order().is_some() && methods[1..].contains(&&b"HEAD"[..]) {
+        if allowed.shaping().is_some() && methods[1..].contains(&&b"HEAD"[..]) {
             let reason = "The response must be shaped, which needs its body. Send a plain HEAD.";
             return Err(Code::OverrideNotAllowed.because(reason));
         }
@@ -159,8 +159,8 @@ impl Gateway {
         other: Alternative<'a>,
     ) -> Result<Allowed, Problem> {
         let needs_two_shapes = allowed
-            .order()
-            .zip(other.admission.order.as_deref())
+            .shaping()
+            .zip(other.admission.shaping.as_deref())
             .is_some_and(|(a, b)| !same_shape(a, b));
         let (route, cost, admission) = match (allowed, context.route) {
             (Allowed::Admitted(own, _), Some(route)) => {
@@ -170,18 +170,18 @@ impl Gateway {
                 }
                 let cost = route.cost.max(other.route.cost);
                 let weight = |route: &Route| (route.track_usage, route.cost);
-                let order = own.order.or(other.admission.order);
+                let shaping = own.shaping.or(other.admission.shaping);
                 if weight(other.route) >= weight(route) {
                     (
                         other.route,
                         cost,
                         Admission {
-                            order,
+                            shaping,
                             ..other.admission
                         },
                     )
                 } else {
-                    (route, cost, Admission { order, ..own })
+                    (route, cost, Admission { shaping, ..own })
                 }
             }
             _ => (other.route, other.route.cost, other.admission),
@@ -277,7 +277,7 @@ fn prefixed(problem: Problem, cause: &str) -> Problem {
     }
 }
 
-fn same_shape(one: &Order, other: &Order) -> bool {
+fn same_shape(one: &ShapingContext, other: &ShapingContext) -> bool {
     one.data_type == other.data_type && one.records == other.records && one.nested == other.nested
 }
 
@@ -303,7 +303,7 @@ fn is_covered(context: &RequestContext<'_>, allowed: &Allowed, other: &Alternati
     let Allowed::Admitted(own, _) = allowed else {
         return false;
     };
-    let is_shaped_alike = match (&own.order, &other.admission.order) {
+    let is_shaped_alike = match (&own.shaping, &other.admission.shaping) {
         (_, None) => true,
         (None, Some(_)) => false,
         (Some(own), Some(other)) => same_shape(own, other),

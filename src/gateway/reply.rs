@@ -12,7 +12,7 @@ use crate::policy::Policy;
 use crate::policy::overrides::{OverrideSource, method_parameters};
 use crate::policy::request::{Request, is_spelling_of};
 use crate::policy::schemes;
-use crate::shaping::Order;
+use crate::shaping::ShapingContext;
 use crate::telemetry::log_refusal;
 
 /// How a response header meets the upstream's own of that name.
@@ -195,17 +195,17 @@ impl Decision {
     }
 
     /// Sends the response through the shaping service, and asks the upstream for one that can be shaped.
-    pub(super) fn shape(&mut self, mut order: Order, context: &RequestContext<'_>) {
+    pub(super) fn shape(&mut self, mut shaping: ShapingContext, context: &RequestContext<'_>) {
         let added = self
             .response_headers
             .iter()
             .filter(|(.., merge)| *merge != Merge::ReplaceIfPresent);
-        order.response_headers = added
+        shaping.response_headers = added
             .map(|(name, value, _)| (name.to_string(), value.to_string()))
             .collect();
-        order.is_write = context.is_write;
-        order.is_grpc = context.is_grpc;
-        self.metadata.push(("shaping", order.to_text()));
+        shaping.is_write = context.is_write;
+        shaping.is_grpc = context.is_grpc;
+        self.metadata.push(("shaping", shaping.to_text()));
         self.remove_headers
             .extend(["accept-encoding", "range", "if-range"].map(Into::into));
         // The upstream's validators are for a body that this client never sees, and would tell it of a withheld one.
@@ -219,7 +219,7 @@ impl Decision {
             self.remove_headers.extend(conditions.map(Into::into));
         }
         // Only the body says whether a record is withheld.
-        if order.is_head {
+        if shaping.is_head {
             self.set_headers.push((":method".into(), "GET".into()));
         }
     }

@@ -78,8 +78,8 @@ impl Shelf<'_> {
         let choices = keys.iter().map(|key| Some(&key.settings.profiles));
         let after = self.session.tx.profiles(workspace.id).await?;
         for choice in choices.chain(fixed.map(|key| key.rules.profiles.as_deref())) {
-            let lens = |profiles| policy.profiles.resolve(self.kind, choice, profiles);
-            if !lens(&after).is_within(lens(&self.stored)) {
+            let resolve = |profiles| policy.profiles.resolve(self.kind, choice, profiles);
+            if !resolve(&after).is_within(resolve(&self.stored)) {
                 return Err(lacking(
                     "A key that reaches the whole organization would see more, and you do not reach that far.",
                 ));

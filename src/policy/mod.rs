@@ -29,7 +29,7 @@ use self::credential::KeySources;
 use self::issuer::PeopleIssuer;
 use self::overrides::BodyKind;
 use self::principal::KeyRules;
-use self::profiles::Vocabulary;
+use self::profiles::ProfileSchema;
 use self::table::RouteTable;
 use crate::model::form::choice;
 use crate::model::key::KeyDefaults;
@@ -75,7 +75,7 @@ pub struct Policy {
     /// For each key, on the REST API.
     pub admin_limits: Limits,
     pub people: Option<PeopleIssuer>,
-    pub profiles: Vocabulary,
+    pub profiles: ProfileSchema,
     /// For the console's examples.
     pub gateway_url: Option<url::Url>,
 }

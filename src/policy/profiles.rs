@@ -11,7 +11,7 @@ use crate::model::profile::{
 
 /// The words of one kind of profile.
 #[derive(Debug)]
-pub struct Catalogue {
+pub struct KindSchema {
     pub types: Vec<Term>,
     pub redactable: Vec<Term>,
     /// In the order of [`SystemProfile::ALL`].
@@ -32,15 +32,15 @@ pub struct RecordFields {
 
 /// All that is particular to the API being protected.
 #[derive(Debug)]
-pub struct Vocabulary {
-    pub historical: Catalogue,
-    pub live: Catalogue,
+pub struct ProfileSchema {
+    pub historical: KindSchema,
+    pub live: KindSchema,
     pub filtered_types: Vec<Term>,
     pub fields: RecordFields,
     pub viewer: Option<ViewerIssuer>,
 }
 
-impl Catalogue {
+impl KindSchema {
     pub fn new(
         types: Vec<Term>,
         redactable: Vec<Term>,
@@ -99,8 +99,8 @@ fn unknown(name: &Term, known: &[Term], what: &str) -> Option<String> {
     })
 }
 
-impl Vocabulary {
-    pub fn of(&self, kind: ProfileKind) -> &Catalogue {
+impl ProfileSchema {
+    pub fn of(&self, kind: ProfileKind) -> &KindSchema {
         if kind == ProfileKind::Live {
             &self.live
         } else {
@@ -110,14 +110,14 @@ impl Vocabulary {
 
     /// Names each type and field that the config does not have, and each setting of the other kind.
     pub fn check(&self, kind: ProfileKind, document: &Document, issues: &mut Issues) {
-        let catalogue = self.of(kind);
+        let kind_schema = self.of(kind);
         let mut types = |field: &str, names: Vec<&Term>, allowed: bool| {
             if !allowed && !names.is_empty() {
                 return issues.invalid(field, format!("A {kind} profile does not have this."));
             }
             for (name, reason) in names
                 .into_iter()
-                .filter_map(|name| Some((name, catalogue.unknown_type(name)?)))
+                .filter_map(|name| Some((name, kind_schema.unknown_type(name)?)))
             {
                 issues.invalid(&format!("{field}.{name}"), reason);
             }
@@ -157,7 +157,7 @@ impl Vocabulary {
             for (name, reason) in fields.keys().filter_map(|name| {
                 Some((
                     name,
-                    unknown(name, &catalogue.redactable, "redactable fields")?,
+                    unknown(name, &kind_schema.redactable, "redactable fields")?,
                 ))
             }) {
                 issues.invalid(&format!("{place}.{name}"), reason);
@@ -182,7 +182,7 @@ impl Vocabulary {
         kind: ProfileKind,
         choice: Option<&'a ProfileChoice>,
         profiles: &'a Profiles,
-    ) -> Lens<'a> {
+    ) -> ResolvedProfile<'a> {
         let (own, overriding) = choice.map_or((None, None), |choice| choice.of(kind));
         let scope = choice
             .filter(|_| kind == ProfileKind::Live)
@@ -202,8 +202,8 @@ impl Vocabulary {
                 .copied()
                 .unwrap_or(SystemProfile::None)
         };
-        Lens {
-            vocabulary: self,
+        ResolvedProfile {
+            schema: self,
             kind,
             id,
             profile: stored.unwrap_or_else(|| self.of(kind).system(system())),
@@ -215,8 +215,8 @@ impl Vocabulary {
 
 /// The documents that apply to one request. A record must pass them all.
 #[derive(Debug, Clone, Copy)]
-pub struct Lens<'a> {
-    pub vocabulary: &'a Vocabulary,
+pub struct ResolvedProfile<'a> {
+    pub schema: &'a ProfileSchema,
     pub kind: ProfileKind,
     pub id: &'a str,
     pub profile: &'a Document,
@@ -225,11 +225,11 @@ pub struct Lens<'a> {
     pub visited: Option<&'a Document>,
 }
 
-impl<'a> Lens<'a> {
+impl<'a> ResolvedProfile<'a> {
     /// For an organization-wide key that reads another workspace, which has these profiles.
     pub fn visiting(self, profiles: &'a Profiles) -> Self {
         Self {
-            visited: Some(self.vocabulary.resolve(self.kind, None, profiles).profile),
+            visited: Some(self.schema.resolve(self.kind, None, profiles).profile),
             ..self
         }
     }
@@ -237,11 +237,11 @@ impl<'a> Lens<'a> {
     /// What each document says of a type. A record must pass them all.
     pub fn rules(self, r#type: &'a str) -> impl Iterator<Item = Rules<'a>> {
         let filtered = self
-            .vocabulary
+            .schema
             .filtered_types
             .iter()
             .any(|name| &**name == r#type);
-        let redactable = &self.vocabulary.of(self.kind).redactable[..];
+        let redactable = &self.schema.of(self.kind).redactable[..];
         let documents = [self.profile]
             .into_iter()
             .chain(self.overriding)
@@ -255,17 +255,13 @@ impl<'a> Lens<'a> {
     }
 
     fn types(self) -> impl Iterator<Item = &'a str> {
-        self.vocabulary
-            .of(self.kind)
-            .types
-            .iter()
-            .map(|name| &**name)
+        self.schema.of(self.kind).types.iter().map(|name| &**name)
     }
 
     pub fn restricts(self, r#type: &str) -> bool {
         self.rules(r#type).any(|rules| {
             !Rules {
-                document: self.vocabulary.of(self.kind).system(SystemProfile::All),
+                document: self.schema.of(self.kind).system(SystemProfile::All),
                 ..rules
             }
             .is_within(rules)

@@ -42,7 +42,7 @@ impl EventShaper {
         now: Instant,
     ) -> Result<Vec<u8>, Overflow> {
         let (mut out, mut blocks, restricted) =
-            (Vec::new(), Vec::new(), shaper.lens.restricts_anything());
+            (Vec::new(), Vec::new(), shaper.profile.restricts_anything());
         self.release(shaper, now, &mut out);
         self.splitter.push(chunk, |block| blocks.push(block));
         for block in blocks {
@@ -68,7 +68,7 @@ impl EventShaper {
     pub fn next_due(&self, shaper: &Shaper<'_>) -> Option<Instant> {
         self.held
             .iter()
-            .filter_map(|(name, queue)| Some(queue.front()?.0 + shaper.lens.delay(name)))
+            .filter_map(|(name, queue)| Some(queue.front()?.0 + shaper.profile.delay(name)))
             .min()
     }
 
@@ -83,8 +83,8 @@ impl EventShaper {
             return write(&block, None, out);
         }
         let known = shaper
-            .lens
-            .vocabulary
+            .profile
+            .schema
             .live
             .types
             .iter()
@@ -95,7 +95,7 @@ impl EventShaper {
         let Some(data) = self.shape(name, &block, shaper) else {
             return;
         };
-        if shaper.lens.delay(name).is_zero() {
+        if shaper.profile.delay(name).is_zero() {
             return write(&block, Some(&data), out);
         }
         self.held_bytes += block.len() + OVERHEAD;
@@ -109,7 +109,7 @@ impl EventShaper {
         let mut held = std::mem::take(&mut self.held);
         for (name, queue) in &mut held {
             while let Some((_, block)) =
-                queue.pop_front_if(|(arrived, _)| *arrived + shaper.lens.delay(name) <= now)
+                queue.pop_front_if(|(arrived, _)| *arrived + shaper.profile.delay(name) <= now)
             {
                 self.held_bytes -= block.len() + OVERHEAD;
                 self.shape(name, &block, shaper)

@@ -2,18 +2,18 @@
 //! profile and the time. When in doubt, nothing comes out.
 
 mod budget;
+mod context;
 mod events;
 mod head;
 mod json;
-mod order;
 mod records;
 mod response;
 mod sse;
 
 pub use self::budget::{Budget, Reservation};
+pub use self::context::{ShapingContext, Viewer};
 pub use self::events::{EventShaper, Overflow};
 pub use self::head::Head;
-pub use self::order::{Order, Viewer};
 pub use self::records::{Pseudonyms, Shaper, Withheld};
 pub use self::response::{OMITTED_HEADER, removed_headers};
 

@@ -7,10 +7,10 @@ use hmac::{Hmac, Mac};
 use sha2::Sha256;
 use smallvec::SmallVec;
 
+use super::context::Viewer;
 use super::json::{Edit, Json};
-use super::order::Viewer;
 use crate::model::profile::{Level, Redaction};
-use crate::policy::profiles::{Lens, Rules};
+use crate::policy::profiles::{ResolvedProfile, Rules};
 
 /// Keyed by the installation and the workspace.
 #[derive(Clone)]
@@ -41,7 +41,7 @@ const NOT_JSON: Withheld = Withheld::Unshapeable("it is not JSON, or is nested t
 
 #[derive(Clone, Copy)]
 pub struct Shaper<'a> {
-    pub lens: Lens<'a>,
+    pub profile: ResolvedProfile<'a>,
     /// Only while its token lasts.
     pub viewer: Option<&'a Viewer>,
     pub pseudonyms: &'a Pseudonyms,
@@ -149,14 +149,14 @@ impl Shaper<'_> {
         let records = records.ok_or(Withheld::Unshapeable(
             "it has no records where they were expected",
         ))?;
-        if self.lens.shows_nothing(r#type) {
+        if self.profile.shows_nothing(r#type) {
             return if records.is_list() {
                 Ok(body.emptied_at(pointer))
             } else {
                 Err(Withheld::Hidden)
             };
         }
-        let rules: SmallVec<[Rules<'_>; 2]> = self.lens.rules(r#type).collect();
+        let rules: SmallVec<[Rules<'_>; 2]> = self.profile.rules(r#type).collect();
         let mut omitted = self.failing(&rules, records);
         if !records.is_list() && !omitted.is_empty() {
             return Err(Withheld::Hidden);
@@ -166,7 +166,7 @@ impl Shaper<'_> {
             let mut places = Vec::new();
             each_record(records).for_each(|record| record.find_all(pointer, &mut places));
             places.retain(|place| place.text() != "null");
-            let rules: SmallVec<[Rules<'_>; 2]> = self.lens.rules(inner_type).collect();
+            let rules: SmallVec<[Rules<'_>; 2]> = self.profile.rules(inner_type).collect();
             omitted.extend(places.iter().flat_map(|place| self.failing(&rules, *place)));
             scopes.push(self.scope(Some(inner_type), places));
         }
@@ -179,7 +179,7 @@ impl Shaper<'_> {
                     .filters
                     .lists()
                     .into_iter()
-                    .zip(&self.lens.vocabulary.fields.filtered)
+                    .zip(&self.profile.schema.fields.filtered)
             })
             .filter(|((_, deny), _)| !deny.is_empty())
             .map(|((_, deny), field)| (field.as_str(), deny))
@@ -222,7 +222,7 @@ impl Shaper<'_> {
 
     fn scope<'s>(&'s self, r#type: Option<&'s str>, places: Vec<Json<'s>>) -> Scope<'s> {
         Scope {
-            redactions: self.lens.redactions(r#type),
+            redactions: self.profile.redactions(r#type),
             places,
         }
     }
@@ -251,7 +251,7 @@ impl Shaper<'_> {
     }
 
     fn is_visible(&self, rules: Rules<'_>, record: &Record<'_>) -> bool {
-        let fields = &self.lens.vocabulary.fields;
+        let fields = &self.profile.schema.fields;
         let Some(viewer) = self.viewer else {
             return rules.level() == Level::All;
         };
@@ -272,7 +272,7 @@ impl Shaper<'_> {
     }
 
     fn is_let_through(&self, rules: Rules<'_>, record: &Record<'_>) -> bool {
-        let fields = &self.lens.vocabulary.fields;
+        let fields = &self.profile.schema.fields;
         if rules.needs_completion()
             && record
                 .get(&fields.completed)

@@ -1,6 +1,6 @@
 //! Decides what a client gets in place of a whole response: its status, its headers and its body.
 
-use super::{Head, Order, Shaper, Withheld};
+use super::{Head, Shaper, ShapingContext, Withheld};
 
 /// They describe the body as the upstream sent it.
 const STALE_HEADERS: [&str; 11] = [
@@ -43,30 +43,35 @@ impl Withheld {
     ///
     /// A refusal would make a client repeat a write that has happened, or miss an upstream's 429 or redirect. So only a
     /// read is refused: a successful one, or any whose one record is hidden. So is a gRPC call, whose 200 says nothing.
-    pub fn refuses(self, order: &Order, head: &Head) -> bool {
-        order.is_grpc || !order.is_write && (head.is_success() || self == Self::Hidden)
+    pub fn refuses(self, shaping: &ShapingContext, head: &Head) -> bool {
+        shaping.is_grpc || !shaping.is_write && (head.is_success() || self == Self::Hidden)
     }
 }
 
 impl Shaper<'_> {
-    pub fn shape_body(&self, order: &Order, head: &Head, body: &[u8]) -> Result<String, Withheld> {
+    pub fn shape_body(
+        &self,
+        shaping: &ShapingContext,
+        head: &Head,
+        body: &[u8],
+    ) -> Result<String, Withheld> {
         if body.is_empty() {
             return Ok(String::new());
         }
         head.check_json().map_err(Withheld::Unshapeable)?;
-        match order.data_type.as_deref() {
-            Some(r#type) if !head.is_error() => self.shape(r#type, &order.records, body),
+        match shaping.data_type.as_deref() {
+            Some(r#type) if !head.is_error() => self.shape(r#type, &shaping.records, body),
             r#type => self.redact(r#type, body),
         }
     }
 
     /// Whether a response that is no error may show nothing but its status, whatever its body.
-    pub fn hides_read(&self, order: &Order) -> bool {
-        !order.is_write
-            && order
+    pub fn hides_read(&self, shaping: &ShapingContext) -> bool {
+        !shaping.is_write
+            && shaping
                 .data_type
                 .as_ref()
-                .is_some_and(|r#type| self.lens.shows_nothing(r#type))
+                .is_some_and(|r#type| self.profile.shows_nothing(r#type))
     }
 }
 

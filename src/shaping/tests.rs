@@ -13,11 +13,11 @@ use crate::config::Config;
 use crate::model::form::Input;
 use crate::model::names::WorkspaceId;
 use crate::model::profile::{Document, ProfileKind};
-use crate::policy::profiles::{Lens, Vocabulary};
+use crate::policy::profiles::{ProfileSchema, ResolvedProfile};
 use crate::policy::seeded;
 
 struct Fixture {
-    vocabulary: Vocabulary,
+    schema: ProfileSchema,
     documents: Vec<Document>,
     viewer: Option<Viewer>,
     pseudonyms: Pseudonyms,
@@ -35,7 +35,7 @@ fn under(documents: &[Value]) -> Fixture {
         Input::<Document>::read(&document).valid().unwrap()
     };
     Fixture {
-        vocabulary: Config::without_file().policy.profiles,
+        schema: Config::without_file().policy.profiles,
         documents: documents.iter().map(read).collect(),
         viewer: Some(Viewer {
             id: "me".into(),
@@ -50,8 +50,8 @@ fn under(documents: &[Value]) -> Fixture {
 
 impl Fixture {
     fn shaper(&self) -> Shaper<'_> {
-        let lens = Lens {
-            vocabulary: &self.vocabulary,
+        let profile = ResolvedProfile {
+            schema: &self.schema,
             kind: ProfileKind::Live,
             id: "",
             profile: &self.documents[0],
@@ -59,7 +59,7 @@ impl Fixture {
             visited: None,
         };
         Shaper {
-            lens,
+            profile,
             viewer: self.viewer.as_ref(),
             pseudonyms: &self.pseudonyms,
             nested: &self.nested,
@@ -176,8 +176,8 @@ fn filters_ignore_case_and_deny_comes_last() {
         let fixture = under(&[json!({"filters": filters})]);
         assert_eq!(fixture.passing(RECORDS), expected, "{filters}");
         assert!(
-            fixture.shaper().lens.restricts("playerEvents")
-                && !fixture.shaper().lens.restricts("matchResults")
+            fixture.shaper().profile.restricts("playerEvents")
+                && !fixture.shaper().profile.restricts("matchResults")
         );
     }
     assert_eq!(

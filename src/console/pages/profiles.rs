@@ -151,7 +151,7 @@ impl Resource for Profiles {
     }
 
     async fn groups(visit: &Visit, _: bool) -> Result<Vec<Group>> {
-        let (catalogue, live) = (
+        let (kind_schema, live) = (
             visit.policy.profiles.of(kind(visit)),
             kind(visit) == ProfileKind::Live,
         );
@@ -218,14 +218,14 @@ impl Resource for Profiles {
             Group::new(
                 "Visibility",
                 visibility,
-                each("profile.visibility_by_type", &catalogue.types, levels),
+                each("profile.visibility_by_type", &kind_schema.types, levels),
             ),
             Group::new(
                 "Redaction",
                 "In every type, at any depth.",
                 each(
                     "profile.identity_redaction",
-                    &catalogue.redactable,
+                    &kind_schema.redactable,
                     redactions,
                 ),
             ),
@@ -234,7 +234,7 @@ impl Resource for Profiles {
                 "",
                 each(
                     "profile.delays_seconds",
-                    if live { &catalogue.types } else { &[] },
+                    if live { &kind_schema.types } else { &[] },
                     || Kind::Number,
                 ),
             )

@@ -12,7 +12,8 @@ use crate::model::time::Timestamp;
 use crate::policy::Policy;
 use crate::policy::principal::Tenant;
 use crate::shaping::{
-    EventShaper, Head, MAX_BYTES, Order, Overflow, Pseudonyms, Reservation, Shaper, Withheld,
+    EventShaper, Head, MAX_BYTES, Overflow, Pseudonyms, Reservation, Shaper, ShapingContext,
+    Withheld,
 };
 use crate::telemetry::{METRICS, Throttle};
 
@@ -59,7 +60,7 @@ fn refusal(cause: Withheld) -> Problem {
 
 /// The caller and the config at one moment.
 struct Moment {
-    order: Arc<Order>,
+    shaping: Arc<ShapingContext>,
     policy: Arc<Policy>,
     caller: Caller,
     visited: Option<Arc<Tenant>>,
@@ -68,23 +69,23 @@ struct Moment {
 
 impl Moment {
     fn shaper(&self) -> Shaper<'_> {
-        let kind = if self.order.data_type.is_some() {
+        let kind = if self.shaping.data_type.is_some() {
             ProfileKind::Historical
         } else {
             ProfileKind::Live
         };
         let viewer = self
-            .order
+            .shaping
             .viewer
             .as_ref()
             .filter(|viewer| viewer.expires_at > Timestamp::now().0);
         Shaper {
-            lens: self
+            profile: self
                 .caller
-                .lens(&self.policy, kind, self.visited.as_deref()),
+                .profile(&self.policy, kind, self.visited.as_deref()),
             viewer,
             pseudonyms: &self.pseudonyms,
-            nested: &self.order.nested,
+            nested: &self.shaping.nested,
         }
     }
 }
@@ -103,18 +104,18 @@ async fn work<T: Send + 'static>(
 pub struct Exchange {
     service: ExtProc,
     wire: Wire,
-    order: Arc<Order>,
+    shaping: Arc<ShapingContext>,
 }
 
 impl Exchange {
     pub async fn run(service: ExtProc, mut wire: Wire) {
-        let Ok((order, head)) = wire.open().await else {
+        let Ok((shaping, head)) = wire.open().await else {
             return;
         };
         let mut exchange = Self {
             service,
             wire,
-            order: Arc::new(order),
+            shaping: Arc::new(shaping),
         };
         let head = Arc::new(head);
         let answered = match exchange.answer(&head).await {
@@ -132,10 +133,10 @@ impl Exchange {
             Stop::Unconfirmed(problem) => (Withheld::Unavailable, problem),
             Stop::Withheld(cause) => (cause, refusal(cause)),
         };
-        if cause.refuses(&self.order, head) {
-            self.wire.refuse(&self.order, &problem).await
+        if cause.refuses(&self.shaping, head) {
+            self.wire.refuse(&self.shaping, &problem).await
         } else {
-            self.wire.omit_body(&self.order, head, cause).await
+            self.wire.omit_body(&self.shaping, head, cause).await
         }
     }
 
@@ -143,12 +144,12 @@ impl Exchange {
         let gateway = &self.service.gateway;
         let policy = gateway.policy.load_full();
         let caller = gateway
-            .follow(&policy, &self.order, Timestamp::now())
+            .follow(&policy, &self.shaping, Timestamp::now())
             .await?;
-        let visited = gateway.follow_visited(&self.order, &caller).await?;
+        let visited = gateway.follow_visited(&self.shaping, &caller).await?;
         let pseudonyms = gateway.pseudonyms(visited.as_ref().unwrap_or(&caller.tenant));
         Ok(Moment {
-            order: self.order.clone(),
+            shaping: self.shaping.clone(),
             policy,
             caller,
             visited,
@@ -161,14 +162,14 @@ impl Exchange {
         if !head.has_body {
             return Ok(self
                 .wire
-                .send_head(head, moment.shaper().hides_read(&self.order))
+                .send_head(head, moment.shaper().hides_read(&self.shaping))
                 .await?);
         }
-        let restricted = moment.shaper().lens.restricts_anything();
+        let restricted = moment.shaper().profile.restricts_anything();
         let reservation = self.service.budget.reservation(moment.caller.tenant.id);
         // A stream may last for days, and must not keep an old config alive.
         drop(moment);
-        if self.order.data_type.is_some() || restricted && head.is_error() {
+        if self.shaping.data_type.is_some() || restricted && head.is_error() {
             return self.whole_body(head, reservation).await;
         }
         match head.check_events() {
@@ -201,13 +202,13 @@ impl Exchange {
             }
         }
         let moment = self.moment().await?;
-        let hides_read = moment.shaper().hides_read(&self.order);
+        let hides_read = moment.shaper().hides_read(&self.shaping);
         let shaping = work(body.len(), {
             let head = head.clone();
-            move || moment.shaper().shape_body(&moment.order, &head, &body)
+            move || moment.shaper().shape_body(&moment.shaping, &head, &body)
         });
         let shaped = shaping.await?.map_err(Stop::Withheld)?;
-        let sent = if self.order.is_head { "" } else { &shaped };
+        let sent = if self.shaping.is_head { "" } else { &shaped };
         if let Some(turn) = reservation.turn_to_send(sent.len(), Instant::now()) {
             reservation.resize(sent.len());
             tokio::time::sleep_until(turn.into()).await;
@@ -220,7 +221,7 @@ impl Exchange {
     /// Without `events` the body is not ours to read, and passes for as long as nothing is restricted.
     async fn stream(&mut self, head: &Head, mut events: Option<EventShaper>) -> Result<(), Broken> {
         self.wire.send_head(head, false).await?;
-        if self.order.is_head {
+        if self.shaping.is_head {
             return self.wire.end_body(false).await;
         }
         let mut due = None;
@@ -237,7 +238,7 @@ impl Exchange {
                 break;
             };
             let Some(mut shaper) = events.take() else {
-                if moment.shaper().lens.restricts_anything() {
+                if moment.shaper().profile.restricts_anything() {
                     break;
                 }
                 self.wire.send_body(&chunk).await?;

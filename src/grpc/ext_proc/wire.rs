@@ -19,7 +19,7 @@ use tonic::Streaming;
 use crate::grpc::AUTHZ_NAMESPACE;
 use crate::model::grpc;
 use crate::model::problem::{CHALLENGE, CONTENT_TYPE, Problem, RequestId};
-use crate::shaping::{Head, OMITTED_HEADER, Order, Withheld, removed_headers};
+use crate::shaping::{Head, OMITTED_HEADER, ShapingContext, Withheld, removed_headers};
 use crate::telemetry::{METRICS, Throttle, log_refusal};
 
 const CHUNK_BYTES: usize = 256 << 10;
@@ -47,9 +47,9 @@ fn head(message: HttpHeaders) -> Head {
     Head::new(headers, !message.end_of_stream)
 }
 
-fn request_id(order: &Order) -> RequestId {
+fn request_id(shaping: &ShapingContext) -> RequestId {
     RequestId(
-        order
+        shaping
             .request_id
             .first_chunk()
             .map_or(0, |bytes| u128::from_be_bytes(*bytes)),
@@ -85,7 +85,7 @@ impl Wire {
         )
     }
 
-    pub async fn open(&mut self) -> Result<(Order, Head), Broken> {
+    pub async fn open(&mut self) -> Result<(ShapingContext, Head), Broken> {
         let message = self.requests.message().await.ok().flatten().ok_or(Broken)?;
         let metadata = message
             .metadata_context
@@ -94,9 +94,10 @@ impl Wire {
             metadata.and_then(|mut ours| ours.fields.remove("shaping")?.kind),
             message.request,
         ) {
-            (Some(Kind::StringValue(order)), Some(Request::ResponseHeaders(headers))) => {
-                Ok((Order::from_text(&order).ok_or(Broken)?, head(headers)))
-            }
+            (Some(Kind::StringValue(shaping)), Some(Request::ResponseHeaders(headers))) => Ok((
+                ShapingContext::from_text(&shaping).ok_or(Broken)?,
+                head(headers),
+            )),
             _ => {
                 tracing::error!(
                     "an ext_proc stream did not begin with response headers and ext_authz's metadata; check the Envoy config"
@@ -149,7 +150,7 @@ impl Wire {
     /// Sends the upstream's status on, and ends the response without its body.
     pub async fn omit_body(
         &mut self,
-        order: &Order,
+        shaping: &ShapingContext,
         head: &Head,
         cause: Withheld,
     ) -> Result<(), Broken> {
@@ -164,10 +165,10 @@ impl Wire {
         };
         METRICS.omitted_bodies.with_label_values(&[word]).inc();
         if LINES.allows() {
-            tracing::info!(instance = %request_id(order), "left out the body of a response: {detail}");
+            tracing::info!(instance = %request_id(shaping), "left out the body of a response: {detail}");
         }
         let mut added = setting([(OMITTED_HEADER, word)]);
-        if order
+        if shaping
             .response_headers
             .contains_key("access-control-expose-headers")
         {
@@ -258,8 +259,12 @@ impl Wire {
     }
 
     /// Answers in the upstream's place. Its headers must not have been sent on.
-    pub async fn refuse(&mut self, order: &Order, problem: &Problem) -> Result<(), Broken> {
-        let id = request_id(order);
+    pub async fn refuse(
+        &mut self,
+        shaping: &ShapingContext,
+        problem: &Problem,
+    ) -> Result<(), Broken> {
+        let id = request_id(shaping);
         log_refusal(
             id,
             problem,
@@ -274,14 +279,14 @@ impl Wire {
         let mut own = vec![("cache-control", "private, no-store".to_owned())];
         own.extend((status == 401).then(|| ("www-authenticate", CHALLENGE.into())));
         let mut body = String::new();
-        if order.is_grpc {
+        if shaping.is_grpc {
             status = 200;
             own.extend(grpc::refusal_headers(problem));
         } else {
             own.push(("content-type", CONTENT_TYPE.into()));
             body = problem.to_json(id);
         }
-        let added = order
+        let added = shaping
             .response_headers
             .iter()
             .map(|(name, value)| (&**name, &**value));

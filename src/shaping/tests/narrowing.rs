@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::{Fixture, under};
 use crate::policy::seeded;
-use crate::shaping::{Head, Order, removed_headers};
+use crate::shaping::{Head, ShapingContext, removed_headers};
 
 const TYPE: &str = "matchEvents";
 const INNER_TYPE: &str = "playerEvents";
@@ -155,24 +155,24 @@ fn shown(fixture: &Fixture, upstream: &Upstream) -> BTreeSet<String> {
         headers.map(|(name, value)| (name.into(), value.into())),
         true,
     );
-    let order = Order {
+    let shaping = ShapingContext {
         data_type: Some(TYPE.into()),
         records: upstream.pointer.into(),
         is_write: upstream.is_write,
-        ..Order::default()
+        ..ShapingContext::default()
     };
     let shaper = fixture.shaper();
     let mut facts = BTreeSet::new();
     let mut removed = Vec::new();
-    if !shaper.lens.restricts(TYPE) && !shaper.lens.restricts(INNER_TYPE) {
+    if !shaper.profile.restricts(TYPE) && !shaper.profile.restricts(INNER_TYPE) {
         collect_facts(&upstream.body, "", &mut facts);
     } else {
-        match shaper.shape_body(&order, &head, upstream.body.to_string().as_bytes()) {
+        match shaper.shape_body(&shaping, &head, upstream.body.to_string().as_bytes()) {
             Ok(body) => {
                 collect_facts(&serde_json::from_str(&body).unwrap(), "", &mut facts);
-                removed = removed_headers(&head, None, shaper.hides_read(&order));
+                removed = removed_headers(&head, None, shaper.hides_read(&shaping));
             }
-            Err(cause) if cause.refuses(&order, &head) => return facts,
+            Err(cause) if cause.refuses(&shaping, &head) => return facts,
             Err(cause) => removed = removed_headers(&head, Some(cause), false),
         }
     }
@@ -195,9 +195,9 @@ proptest! {
             fixture.nested.insert("/inner".into(), INNER_TYPE.into());
         }
         let [one, other, both] = &fixtures;
-        prop_assert!(both.shaper().lens.is_within(one.shaper().lens) && both.shaper().lens.is_within(other.shaper().lens));
+        prop_assert!(both.shaper().profile.is_within(one.shaper().profile) && both.shaper().profile.is_within(other.shaper().profile));
         for (narrow, wide) in [(both, one), (both, other), (one, other), (other, one)] {
-            if narrow.shaper().lens.is_within(wide.shaper().lens) {
+            if narrow.shaper().profile.is_within(wide.shaper().profile) {
                 let (narrow, wide) = (shown(narrow, &upstream), shown(wide, &upstream));
                 prop_assert!(narrow.is_subset(&wide), "it also shows {:?}", narrow.difference(&wide));
             }

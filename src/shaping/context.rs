@@ -25,7 +25,7 @@ pub struct Viewer {
 }
 
 #[derive(Clone, PartialEq, Message)]
-pub struct Order {
+pub struct ShapingContext {
     #[prost(bytes = "vec", tag = "1")]
     pub request_id: Vec<u8>,
     /// The key's digest, masked, since Envoy's metadata may end up in a log. Empty for a site credential.
@@ -70,7 +70,7 @@ pub struct Order {
     pub is_grpc: bool,
 }
 
-impl Order {
+impl ShapingContext {
     pub fn to_text(&self) -> String {
         let text = URL_SAFE_NO_PAD.encode(self.encode_to_vec());
         if self.is_head || !self.nested.is_empty() {

@@ -15,19 +15,19 @@ use crate::model::secret::KeyDigest;
 use crate::model::tenant::SiteRecord;
 use crate::model::time::Timestamp;
 use crate::policy::principal::{KeyRules, Tenant};
-use crate::policy::profiles::Lens;
+use crate::policy::profiles::ResolvedProfile;
 use crate::policy::route::Route;
 use crate::policy::{AuthMode, Policy};
-use crate::shaping::{Order, Pseudonyms, Viewer};
+use crate::shaping::{Pseudonyms, ShapingContext, Viewer};
 
 impl Caller {
     /// `visited` is the workspace that the request names, where that is not the caller's own.
-    pub fn lens<'a>(
+    pub fn profile<'a>(
         &'a self,
         policy: &'a Policy,
         kind: ProfileKind,
         visited: Option<&'a Tenant>,
-    ) -> Lens<'a> {
+    ) -> ResolvedProfile<'a> {
         let own = policy.profiles.resolve(
             kind,
             self.key().and_then(|key| key.profiles.as_deref()),
@@ -46,33 +46,34 @@ fn id_of(claim: &Value) -> Option<String> {
 }
 
 impl Gateway {
-    /// The order for the shaping service, if the response needs one. [`Self::seal`] completes it.
-    pub(super) async fn order(
+    /// The order for the shaping service, if the response needs one. [`Self::sign_shaping_context`] completes it.
+    pub(super) async fn shaping(
         &self,
         context: &RequestContext<'_>,
         caller: &Caller,
         route: &Route,
         kind: ProfileKind,
         binding: &Binding,
-    ) -> Result<Option<Box<Order>>, Problem> {
-        let lens = caller.lens(context.policy, kind, binding.other.as_deref());
-        if !route.live && !route.data_types().any(|name| lens.restricts(name)) {
+    ) -> Result<Option<Box<ShapingContext>>, Problem> {
+        let profile = caller.profile(context.policy, kind, binding.other.as_deref());
+        if !route.live && !route.data_types().any(|name| profile.restricts(name)) {
             return Ok(None);
         }
-        if context.is_grpc && lens.restricts_anything() {
+        if context.is_grpc && profile.restricts_anything() {
             let reason = "This key's data profile restricts the response, and only JSON and events can be shaped.";
             return Err(Code::GrpcNotAllowed.because(reason));
         }
         let shows_nothing = route
             .data_type
             .as_ref()
-            .is_some_and(|name| lens.shows_nothing(name));
-        let needs_viewer = !shows_nothing && route.data_types().any(|name| lens.needs_viewer(name));
+            .is_some_and(|name| profile.shows_nothing(name));
+        let needs_viewer =
+            !shows_nothing && route.data_types().any(|name| profile.needs_viewer(name));
         let viewer = match self
             .viewer(context, binding.other.as_ref().unwrap_or(&caller.tenant))
             .await
         {
-            Err(problem) if needs_viewer || route.live && lens.restricts_anything() => {
+            Err(problem) if needs_viewer || route.live && profile.restricts_anything() => {
                 return Err(problem);
             }
             Ok(None) if needs_viewer => {
@@ -92,10 +93,10 @@ impl Gateway {
                 "The response must be shaped, and Envoy has no ext_proc filter for that.",
             ));
         }
-        Ok(Some(Box::new(Order {
+        Ok(Some(Box::new(ShapingContext {
             site: binding.site.as_ref().map(ToString::to_string),
             visited: binding.other.as_ref().map(|tenant| tenant.id.0),
-            is_head: context.request.method == b"HEAD" && lens.restricts_anything(),
+            is_head: context.request.method == b"HEAD" && profile.restricts_anything(),
             data_type: route.data_type.as_ref().map(ToString::to_string),
             records: route.records.clone(),
             nested: route.nested.clone(),
@@ -104,7 +105,7 @@ impl Gateway {
             use_cases: route.use_cases.iter().map(ToString::to_string).collect(),
             permissions: route.permissions.iter().map(ToString::to_string).collect(),
             service: route.service.as_ref().map(ToString::to_string),
-            ..Order::default()
+            ..ShapingContext::default()
         })))
     }
 
@@ -154,10 +155,15 @@ impl Gateway {
             }))
     }
 
-    pub(super) fn seal(&self, order: &mut Order, id: RequestId, digest: Option<&KeyDigest>) {
-        order.request_id = id.0.to_be_bytes().into();
-        order.masked_digest = digest
-            .map(|digest| self.masked(&digest.0, &order.request_id))
+    pub(super) fn sign_shaping_context(
+        &self,
+        shaping: &mut ShapingContext,
+        id: RequestId,
+        digest: Option<&KeyDigest>,
+    ) {
+        shaping.request_id = id.0.to_be_bytes().into();
+        shaping.masked_digest = digest
+            .map(|digest| self.masked(&digest.0, &shaping.request_id))
             .unwrap_or_default();
     }
 
@@ -192,10 +198,10 @@ impl Gateway {
     /// The other workspace that the order names, as it is now, if it is still in the caller's reach.
     pub async fn follow_visited(
         &self,
-        order: &Order,
+        shaping: &ShapingContext,
         caller: &Caller,
     ) -> Result<Option<Arc<Tenant>>, Problem> {
-        let Some(id) = order.visited else {
+        let Some(id) = shaping.visited else {
             return Ok(None);
         };
         match self.cache.get::<Tenant>(&WorkspaceId(id)).await? {
@@ -208,13 +214,13 @@ impl Gateway {
     pub async fn follow(
         &self,
         policy: &Policy,
-        order: &Order,
+        shaping: &ShapingContext,
         now: Timestamp,
     ) -> Result<Caller, Problem> {
         self.cache.ensure_current().await?;
-        let site = order.site.as_deref().map(SiteId::trusted);
+        let site = shaping.site.as_deref().map(SiteId::trusted);
         let caller = match (
-            self.masked(&order.masked_digest, &order.request_id)
+            self.masked(&shaping.masked_digest, &shaping.request_id)
                 .try_into()
                 .map(KeyDigest),
             &site,
@@ -243,16 +249,19 @@ impl Gateway {
             checks::check_key_usable(
                 key,
                 caller.subscriber.as_deref(),
-                order.client.as_ref().and_then(|client| client.parse().ok()),
+                shaping
+                    .client
+                    .as_ref()
+                    .and_then(|client| client.parse().ok()),
                 now,
             )?;
             let held = key.permissions(&caller.tenant, site.as_ref());
-            let entitled = order
+            let entitled = shaping
                 .use_cases
                 .iter()
                 .all(|name| policy.has_use_case(key, &UseCase::trusted(name)))
-                && order.permissions.iter().all(|wanted| held.allows(wanted))
-                && order
+                && shaping.permissions.iter().all(|wanted| held.allows(wanted))
+                && shaping
                     .service
                     .iter()
                     .all(|service| held.opens_service(service, false));
