@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 use crate::cache::Cache;
 use crate::config::Config;
 use crate::gateway::Gateway;
-use crate::model::entry::{Entry, Ticket};
+use crate::model::entry::{UsageContext, UsageEntry};
 use crate::model::form::Input;
 use crate::model::key::{Key, KeyFields};
 use crate::model::limits::{MAX_LIMIT, Window};
@@ -142,8 +142,8 @@ pub async fn sink(folder: &Path, entries: usize) -> Result<impl AsyncFnMut() -> 
     stopped.cancel();
     Ok(async move || {
         let entry = |index: usize| {
-            let ticket = Ticket {
-                stamp: recorder.tally.stamp(),
+            let context = UsageContext {
+                dedup_id: recorder.request_counter.dedup_id(),
                 at: Timestamp::now().0,
                 request_id: rand::random::<[u8; 16]>().into(),
                 workspace_id: ACME.0,
@@ -153,13 +153,13 @@ pub async fn sink(folder: &Path, entries: usize) -> Result<impl AsyncFnMut() -> 
                 method: "GET".into(),
                 ip: "127.0.0.1".into(),
                 cost: 1,
-                ..Ticket::default()
+                ..UsageContext::default()
             };
-            Entry {
-                ticket,
+            UsageEntry {
+                context,
                 status: 200,
                 path: "/orders/1234567".into(),
-                ..Entry::default()
+                ..UsageEntry::default()
             }
         };
         recorder.add((0..entries).map(entry).collect());

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use super::authorize::{Allowed, RequestContext};
 use super::{Decision, Gateway, Identity};
-use crate::model::entry::{SITE_CREDENTIAL, Ticket};
+use crate::model::entry::{SITE_CREDENTIAL, UsageContext};
 use crate::model::problem::Problem;
 
 impl Gateway {
@@ -27,8 +27,8 @@ impl Gateway {
         // In shadow mode the upstream answers what would have been refused, and that must not be billed.
         let tracked = route.track_usage
             && (outcome.is_ok() || context.policy.mode == crate::policy::AuthMode::Enforce);
-        let (tenant, tally) = (&caller.tenant, &self.recorder.tally);
-        tally.add(tenant.id.0, &credential, [context.now.0; 2], tracked.into());
+        let (tenant, request_counter) = (&caller.tenant, &self.recorder.request_counter);
+        request_counter.add(tenant.id.0, &credential, [context.now.0; 2], tracked.into());
         if !tracked {
             return;
         }
@@ -48,8 +48,8 @@ impl Gateway {
             && context.request.method == b"POST"
             && !context.overrides_method
             && route.allow_read_only;
-        let ticket = Ticket {
-            stamp: tally.stamp(),
+        let usage = UsageContext {
+            dedup_id: request_counter.dedup_id(),
             at: context.now.0,
             request_id: decision.id.0.to_be_bytes().into(),
             workspace_id: tenant.id.0,
@@ -70,7 +70,7 @@ impl Gateway {
             cost: if outcome.is_ok() { route.cost } else { 0 },
             write: context.is_write && !is_grpc_read,
             live: route.live,
-            outward: caller.key().is_some_and(|key| key.is_external()),
+            external_key: caller.key().is_some_and(|key| key.is_external()),
             exposes_key: context.exposes_key && caller.key().is_some(),
             refused_with: outcome
                 .as_ref()
@@ -78,6 +78,6 @@ impl Gateway {
                 .map_or(0, |problem| problem.code.status().into()),
             grpc: context.is_grpc,
         };
-        decision.metadata.push(("usage", ticket.to_text()));
+        decision.metadata.push(("usage", usage.to_text()));
     }
 }

@@ -13,7 +13,7 @@ use super::outcome::{self, Logged};
 use super::views::access_log_entry::Time;
 use super::views::access_log_service_server::{AccessLogService, AccessLogServiceServer};
 use super::views::{AccessLogEntry, AccessLogs};
-use crate::model::entry::{Entry, Ticket};
+use crate::model::entry::{UsageContext, UsageEntry};
 use crate::model::secret::{MAX_KEY_BYTES, mentioned_key};
 use crate::model::time::Timestamp;
 use crate::usage::Recorder;
@@ -70,7 +70,7 @@ fn millis(time: Time) -> u64 {
 }
 
 /// `None` for what is not ours, or is no news.
-pub fn entry(bytes: Bytes, received: Timestamp) -> Option<Entry> {
+pub fn entry(bytes: Bytes, received: Timestamp) -> Option<UsageEntry> {
     let AccessLogEntry {
         common_properties: common,
         request,
@@ -97,10 +97,10 @@ pub fn entry(bytes: Bytes, received: Timestamp) -> Option<Entry> {
                 .string_value,
         )
     };
-    let ticket = Ticket::from_text(field("usage")?)?;
+    let context = UsageContext::from_text(field("usage")?)?;
     let upstream_answered = common.time_to_first_upstream_rx_byte.is_some();
     let status = outcome::status(
-        &ticket,
+        &context,
         &Logged {
             response: &response,
             upstream_answered,
@@ -109,31 +109,31 @@ pub fn entry(bytes: Bytes, received: Timestamp) -> Option<Entry> {
     );
     let open = match common.access_log_type.try_into().ok()? {
         AccessLogType::NotSet | AccessLogType::DownstreamEnd => false,
-        AccessLogType::DownstreamPeriodic if ticket.live && status != 0 => true,
+        AccessLogType::DownstreamPeriodic if context.live && status != 0 => true,
         _ => return None,
     };
     // Envoy gives no duration until the end.
     let so_far =
-        || (received.0 as u64).saturating_sub(common.start_time.map_or(ticket.at as u64, millis));
+        || (received.0 as u64).saturating_sub(common.start_time.map_or(context.at as u64, millis));
     let elapsed_ms = if open {
         so_far()
     } else {
         common.duration.map_or(0, millis)
     };
-    let response_ms = if ticket.live {
+    let response_ms = if context.live {
         common.time_to_first_downstream_tx_byte.map_or(0, millis)
     } else {
         elapsed_ms
     };
     let header = |name: &str| outcome::value(&response.response_headers, name);
     let text = |bytes: &[u8]| {
-        if ticket.exposes_key {
+        if context.exposes_key {
             String::new()
         } else {
             storable(bytes)
         }
     };
-    Some(Entry {
+    Some(UsageEntry {
         status,
         response_ms: response_ms.try_into().unwrap_or(u32::MAX),
         request_bytes: request.request_body_bytes,
@@ -152,7 +152,7 @@ pub fn entry(bytes: Bytes, received: Timestamp) -> Option<Entry> {
             .is_some_and(|value| value.eq_ignore_ascii_case(b"true")),
         open,
         elapsed_ms,
-        ticket,
+        context,
     })
 }
 
@@ -183,14 +183,14 @@ mod tests {
 
     #[test]
     fn the_view_reads_what_envoy_types_writes() {
-        let ticket = Ticket {
+        let context = UsageContext {
             credential: "k".into(),
             live: true,
-            ..Ticket::default()
+            ..UsageContext::default()
         };
         let ours = (
             crate::grpc::AUTHZ_NAMESPACE.into(),
-            crate::grpc::metadata([("usage", ticket.to_text())]),
+            crate::grpc::metadata([("usage", context.to_text())]),
         );
         let written = |kind: AccessLogType| log::HttpAccessLogEntry {
             common_properties: Some(log::AccessLogCommon {
@@ -255,8 +255,8 @@ mod tests {
         let (path, user_agent) = ("/a".into(), "c\u{fffd}".into());
         let (status, response_ms, request_bytes, response_bytes, rows_returned) =
             (201, 7, 3, 4, Some(5));
-        let end = Entry {
-            ticket,
+        let end = UsageEntry {
+            context,
             status,
             response_ms,
             request_bytes,
@@ -272,7 +272,7 @@ mod tests {
             read,
             [
                 None,
-                Some(Entry {
+                Some(UsageEntry {
                     open: true,
                     elapsed_ms: 61_000,
                     ..end.clone()

@@ -2,7 +2,7 @@
 
 use super::views::Pair;
 use super::views::access_log_entry::Response;
-use crate::model::entry::Ticket;
+use crate::model::entry::UsageContext;
 use crate::model::grpc;
 
 const NO_RESPONSE: u32 = 0;
@@ -27,9 +27,9 @@ pub fn value<'a>(fields: &'a [Pair], name: &str) -> Option<&'a [u8]> {
         .map(|pair| pair.value.trim_ascii())
 }
 
-pub fn status(ticket: &Ticket, logged: &Logged<'_>) -> u32 {
-    if ticket.refused_with != 0 {
-        return ticket.refused_with;
+pub fn status(context: &UsageContext, logged: &Logged<'_>) -> u32 {
+    if context.refused_with != 0 {
+        return context.refused_with;
     }
     // Envoy followed the redirect itself, as a new request. The client never got this response.
     if logged.response.response_code_details == "internal_redirect" {
@@ -43,13 +43,13 @@ pub fn status(ticket: &Ticket, logged: &Logged<'_>) -> u32 {
     if http_status != 200 || logged.web_note == Some(PLAIN) {
         return http_status;
     }
-    grpc_failure(ticket, logged).unwrap_or(http_status)
+    grpc_failure(context, logged).unwrap_or(http_status)
 }
 
 /// gRPC fails under HTTP's 200. A plain 200 from the upstream must stay a success, or any client could ride free by
 /// naming gRPC's content type.
 fn grpc_failure(
-    ticket: &Ticket,
+    context: &UsageContext,
     Logged {
         response,
         upstream_answered,
@@ -62,18 +62,18 @@ fn grpc_failure(
     let details = &*response.response_code_details;
     let has_body = response.response_body_bytes > 0;
     // Envoy may not be set to log `grpc-status`. An empty answer of its own is a failure all the same.
-    if ticket.grpc && !upstream_answered && !has_body && details != b"direct_response" {
+    if context.grpc && !upstream_answered && !has_body && details != b"direct_response" {
         return Some(UNAVAILABLE);
     }
     // A live stream that has opened is billed for its time, however it ends.
-    if ticket.live {
+    if context.live {
         return None;
     }
     if let Some(status) = web_note.or_else(|| value(&response.response_trailers, "grpc-status")) {
         return Some(grpc::to_http_status(status));
     }
     // A call that is cut has no status.
-    if !ticket.grpc || matches!(details, b"via_upstream" | b"direct_response") {
+    if !context.grpc || matches!(details, b"via_upstream" | b"direct_response") {
         None
     } else if details.starts_with(b"upstream_reset") {
         Some(UNAVAILABLE)

@@ -12,7 +12,7 @@ use super::time::MINUTE;
 
 /// Names a request or a batch: a random number for the process, and a count within it.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Message)]
-pub struct Stamp {
+pub struct DedupId {
     #[prost(sfixed64, tag = "1")]
     pub origin: i64,
     #[prost(int64, tag = "2")]
@@ -21,9 +21,9 @@ pub struct Stamp {
 
 /// What the gateway knows of a request. It travels to the sink in ext_authz's metadata. Empty text means none.
 #[derive(Clone, PartialEq, Message)]
-pub struct Ticket {
+pub struct UsageContext {
     #[prost(message, required, tag = "1")]
-    pub stamp: Stamp,
+    pub dedup_id: DedupId,
     #[prost(int64, tag = "2")]
     pub at: i64,
     #[prost(bytes = "vec", tag = "3")]
@@ -55,7 +55,7 @@ pub struct Ticket {
     pub live: bool,
     /// A publishable or a subscriber's key.
     #[prost(bool, tag = "16")]
-    pub outward: bool,
+    pub external_key: bool,
     /// The client put its key in the path or the user agent too, so neither may be stored.
     #[prost(bool, tag = "17")]
     pub exposes_key: bool,
@@ -71,7 +71,7 @@ pub const SITE_CREDENTIAL: &str = "site:";
 /// Before a site's id, it names the rollup of the requests that keys made for that site.
 pub const KEYS_AT_SITE: &str = "keys-at:";
 
-impl Ticket {
+impl UsageContext {
     pub fn to_text(&self) -> String {
         URL_SAFE_NO_PAD.encode(self.encode_to_vec())
     }
@@ -79,15 +79,15 @@ impl Ticket {
     pub fn from_text(text: &[u8]) -> Option<Self> {
         Self::decode(&URL_SAFE_NO_PAD.decode(text).ok()?[..])
             .ok()
-            .filter(|ticket| !ticket.credential.is_empty())
+            .filter(|context| !context.credential.is_empty())
     }
 }
 
 /// A ticket, and what Envoy saw.
 #[derive(Clone, PartialEq, Message)]
-pub struct Entry {
+pub struct UsageEntry {
     #[prost(message, required, tag = "1")]
-    pub ticket: Ticket,
+    pub context: UsageContext,
     /// 0 if there was no response. For a gRPC call, the HTTP status that its outcome stands for.
     #[prost(uint32, tag = "2")]
     pub status: u32,
@@ -136,16 +136,18 @@ choice! {
 /// Bounds the work that a wrong clock can cause.
 const MAX_STREAM_MINUTES: u64 = 366 * 24 * 60;
 
-impl Entry {
+impl UsageEntry {
     pub fn succeeded(&self) -> bool {
         matches!(self.status, 101 | 200..400)
     }
 
     pub fn bucket(&self) -> Bucket {
-        match self.ticket {
-            Ticket { live: true, .. } => Bucket::LiveConnect,
-            Ticket { outward: true, .. } => Bucket::SubscriberRead,
-            Ticket { write: true, .. } => Bucket::TenantWrite,
+        match self.context {
+            UsageContext { live: true, .. } => Bucket::LiveConnect,
+            UsageContext {
+                external_key: true, ..
+            } => Bucket::SubscriberRead,
+            UsageContext { write: true, .. } => Bucket::TenantWrite,
             _ => Bucket::TenantRead,
         }
     }
@@ -162,15 +164,15 @@ impl Entry {
 
     pub fn billable_units(&self) -> u64 {
         match self.outcome() {
-            BillingOutcome::Accepted if self.ticket.live => 1,
-            BillingOutcome::Accepted => self.ticket.cost,
+            BillingOutcome::Accepted if self.context.live => 1,
+            BillingOutcome::Accepted => self.context.cost,
             _ => 0,
         }
     }
 
     /// The minutes that a live stream has started.
     pub fn minutes(&self) -> u64 {
-        let billed = self.ticket.live && self.outcome() == BillingOutcome::Accepted;
+        let billed = self.context.live && self.outcome() == BillingOutcome::Accepted;
         if billed {
             self.elapsed_ms
                 .div_ceil(MINUTE as u64)
@@ -183,7 +185,7 @@ impl Entry {
 
 /// The gateway's own count of one credential's requests within one day, which Envoy's entries are held against.
 #[derive(Clone, PartialEq, Message)]
-pub struct Count {
+pub struct RequestCount {
     #[prost(sfixed64, tag = "1")]
     pub workspace_id: i64,
     #[prost(string, tag = "2")]
@@ -199,12 +201,12 @@ pub struct Count {
 
 /// What is stored in one transaction. Storing it again changes nothing.
 #[derive(Clone, PartialEq, Message)]
-pub struct Batch {
+pub struct UsageBatch {
     /// Guards the counts. Each entry has a stamp of its own.
     #[prost(message, required, tag = "1")]
-    pub stamp: Stamp,
+    pub dedup_id: DedupId,
     #[prost(message, repeated, tag = "2")]
-    pub entries: Vec<Entry>,
+    pub entries: Vec<UsageEntry>,
     #[prost(message, repeated, tag = "3")]
-    pub counts: Vec<Count>,
+    pub counts: Vec<RequestCount>,
 }

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 
 use prost::Message;
 
-use super::entry::Entry;
+use super::entry::UsageEntry;
 use super::time::{DAY, HOUR, Timestamp};
 
 const MAX_ADDRESSES: usize = 32;
@@ -84,22 +84,22 @@ pub struct Headline {
 }
 
 impl Summary {
-    pub fn add_request(&mut self, entry: &Entry) {
+    pub fn add_request(&mut self, entry: &UsageEntry) {
         let one = Totals {
             requests: 1,
             successes: entry.succeeded().into(),
             response_ms: entry.response_ms.into(),
         };
         self.totals += one;
-        self.writes += u64::from(entry.ticket.write);
+        self.writes += u64::from(entry.context.write);
         *self
             .hours
-            .entry((entry.ticket.at.rem_euclid(DAY) / HOUR) as u32)
+            .entry((entry.context.at.rem_euclid(DAY) / HOUR) as u32)
             .or_default() += one;
         *self.statuses.entry(entry.status).or_default() += 1;
-        match self.endpoints.get_mut(&entry.ticket.endpoint) {
+        match self.endpoints.get_mut(&entry.context.endpoint) {
             Some(totals) => *totals += one,
-            None => drop(self.endpoints.insert(entry.ticket.endpoint.clone(), one)),
+            None => drop(self.endpoints.insert(entry.context.endpoint.clone(), one)),
         }
     }
 
@@ -112,8 +112,8 @@ impl Summary {
             .sum()
     }
 
-    pub fn add_bytes(&mut self, entry: &Entry) {
-        if entry.ticket.write {
+    pub fn add_bytes(&mut self, entry: &UsageEntry) {
+        if entry.context.write {
             self.write_bytes = self.write_bytes.saturating_add(entry.request_bytes);
         } else {
             self.read_bytes = self.read_bytes.saturating_add(entry.response_bytes);

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::sql::sql;
 use super::values::{Row, row};
 use super::{Result, Store, Tx};
-use crate::model::entry::Stamp;
+use crate::model::entry::DedupId;
 use crate::model::page::{Page, PageQuery};
 use crate::model::time::Timestamp;
 use crate::model::usage::DeadLetter;
@@ -55,11 +55,11 @@ impl Tx {
     }
 
     /// Removes these streams from the open ones, and returns the minutes that each was billed.
-    pub async fn take_streams(&mut self, stamps: &[Stamp]) -> Result<Vec<(Stamp, u64)>> {
+    pub async fn take_streams(&mut self, ids: &[DedupId]) -> Result<Vec<(DedupId, u64)>> {
         let query = "DELETE FROM usage_streams WHERE (origin, serial) IN ({rows}) RETURNING origin, serial, minutes";
         let stream = |row: &Row| {
             Ok((
-                Stamp {
+                DedupId {
                     origin: row.get("origin")?,
                     serial: row.get("serial")?,
                 },
@@ -68,10 +68,7 @@ impl Tx {
         };
         self.over(
             query,
-            stamps
-                .iter()
-                .map(|stamp| row![stamp.origin, stamp.serial])
-                .collect(),
+            ids.iter().map(|id| row![id.origin, id.serial]).collect(),
         )
         .await?
         .iter()
@@ -81,14 +78,14 @@ impl Tx {
 
     pub async fn put_streams(
         &mut self,
-        streams: &BTreeMap<Stamp, u64>,
+        streams: &BTreeMap<DedupId, u64>,
         now: Timestamp,
     ) -> Result<()> {
         self.insert(
             "usage_streams",
             streams
                 .iter()
-                .map(|(stamp, minutes)| row![stamp.origin, stamp.serial, minutes, now])
+                .map(|(id, minutes)| row![id.origin, id.serial, minutes, now])
                 .collect(),
             "",
         )

@@ -3,7 +3,7 @@
 use super::sql::sql;
 use super::values::row;
 use super::{Result, Tx};
-use crate::model::entry::{Entry, SITE_CREDENTIAL};
+use crate::model::entry::{SITE_CREDENTIAL, UsageEntry};
 use crate::model::names::WorkspaceId;
 use crate::model::time::{DAY, Timestamp};
 
@@ -22,9 +22,9 @@ fn given(text: &str) -> Option<&str> {
 }
 
 impl Tx {
-    pub async fn insert_requests(&mut self, entries: &[&Entry]) -> Result<()> {
+    pub async fn insert_requests(&mut self, entries: &[&UsageEntry]) -> Result<()> {
         let rows = entries.iter().map(|entry| {
-            let t = &entry.ticket;
+            let t = &entry.context;
             let key_id =
                 Some(&t.credential).filter(|credential| !credential.starts_with(SITE_CREDENTIAL));
             row![

@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 
 use super::seen::Seen;
 use crate::model::entry::{
-    Batch, BillingOutcome, Bucket, Count, Entry, KEYS_AT_SITE, SITE_CREDENTIAL, Stamp, Ticket,
+    BillingOutcome, Bucket, DedupId, KEYS_AT_SITE, RequestCount, SITE_CREDENTIAL, UsageBatch,
+    UsageContext, UsageEntry,
 };
 use crate::model::names::WorkspaceId;
 use crate::model::time::{DAY, MINUTE, Timestamp};
@@ -16,11 +17,11 @@ pub struct Fold<'b> {
     /// A workspace that is not stored has none, and only its bill is kept.
     pub days: BTreeMap<DayId, DayRow>,
     /// The open streams, and the minutes that each has been billed.
-    pub streams: BTreeMap<Stamp, u64>,
+    pub streams: BTreeMap<DedupId, u64>,
     pub bills: BTreeMap<BillId<'b>, (u64, i64)>,
     pub activity: BTreeMap<(WorkspaceId, Cow<'b, str>), [Timestamp; 2]>,
     /// The requests that have ended, for their raw rows.
-    pub ended: Vec<&'b Entry>,
+    pub ended: Vec<&'b UsageEntry>,
 }
 
 fn day_id(workspace: i64, credential: &str, at: i64) -> DayId {
@@ -32,21 +33,21 @@ fn day_id(workspace: i64, credential: &str, at: i64) -> DayId {
 }
 
 /// The rollup of the site that a key's request was bound to. A site's own credential has one already.
-fn site_rollup(ticket: &Ticket) -> Option<String> {
-    let is_keys = !ticket.site.is_empty() && !ticket.credential.starts_with(SITE_CREDENTIAL);
-    is_keys.then(|| format!("{KEYS_AT_SITE}{}", ticket.site))
+fn site_rollup(context: &UsageContext) -> Option<String> {
+    let is_keys = !context.site.is_empty() && !context.credential.starts_with(SITE_CREDENTIAL);
+    is_keys.then(|| format!("{KEYS_AT_SITE}{}", context.site))
 }
 
 /// The rollups that a request adds to.
-fn rollups(ticket: &Ticket) -> impl Iterator<Item = DayId> {
-    let day = |credential: &str| day_id(ticket.workspace_id, credential, ticket.at);
-    [day(&ticket.credential), day(WHOLE_WORKSPACE)]
+fn rollups(context: &UsageContext) -> impl Iterator<Item = DayId> {
+    let day = |credential: &str| day_id(context.workspace_id, credential, context.at);
+    [day(&context.credential), day(WHOLE_WORKSPACE)]
         .into_iter()
-        .chain(site_rollup(ticket).as_deref().map(day))
+        .chain(site_rollup(context).as_deref().map(day))
 }
 
 /// The days that a batch adds to, some of them more than once.
-pub fn days_of(batch: &Batch) -> impl Iterator<Item = DayId> {
+pub fn days_of(batch: &UsageBatch) -> impl Iterator<Item = DayId> {
     let counts = batch.counts.iter().filter(|count| count.expected > 0);
     let counted = counts.flat_map(|count| {
         [&count.credential, WHOLE_WORKSPACE].map(|of| day_id(count.workspace_id, of, count.last_at))
@@ -54,25 +55,25 @@ pub fn days_of(batch: &Batch) -> impl Iterator<Item = DayId> {
     batch
         .entries
         .iter()
-        .flat_map(|entry| rollups(&entry.ticket))
+        .flat_map(|entry| rollups(&entry.context))
         .chain(counted)
 }
 
 impl<'b> Fold<'b> {
-    pub fn add(&mut self, batch: &'b Batch, seen: &mut Seen) {
-        if seen.insert(batch.stamp) {
+    pub fn add(&mut self, batch: &'b UsageBatch, seen: &mut Seen) {
+        if seen.insert(batch.dedup_id) {
             batch.counts.iter().for_each(|count| self.add_count(count));
         }
         for entry in &batch.entries {
-            let billed = self.streams.remove(&entry.ticket.stamp);
+            let billed = self.streams.remove(&entry.context.dedup_id);
             // What is neither new nor open has ended, and this is a copy or a latecomer.
-            if seen.insert(entry.ticket.stamp) || billed.is_some() {
+            if seen.insert(entry.context.dedup_id) || billed.is_some() {
                 self.add_entry(entry, billed);
             }
         }
     }
 
-    fn add_count(&mut self, count: &'b Count) {
+    fn add_count(&mut self, count: &'b RequestCount) {
         for credential in [&count.credential, WHOLE_WORKSPACE] {
             if let Some(day) =
                 self.days
@@ -98,12 +99,12 @@ impl<'b> Fold<'b> {
     }
 
     /// `billed` is set for a stream that an earlier entry has counted.
-    fn add_entry(&mut self, entry: &'b Entry, billed: Option<u64>) {
-        let ticket = &entry.ticket;
-        if let Some(site) = site_rollup(ticket) {
-            self.add_activity(ticket.workspace_id, site.into(), [ticket.at; 2]);
+    fn add_entry(&mut self, entry: &'b UsageEntry, billed: Option<u64>) {
+        let context = &entry.context;
+        if let Some(site) = site_rollup(context) {
+            self.add_activity(context.workspace_id, site.into(), [context.at; 2]);
         }
-        for id in rollups(ticket) {
+        for id in rollups(context) {
             let Some(DayRow {
                 subscriber,
                 summary,
@@ -114,11 +115,11 @@ impl<'b> Fold<'b> {
             if billed.is_none() {
                 summary.add_request(entry);
                 // A subscriber's addresses stay in its own keys' days, where erasure finds them.
-                if !ticket.ip.is_empty()
-                    && (id.credential == ticket.credential || ticket.subscriber.is_empty())
+                if !context.ip.is_empty()
+                    && (id.credential == context.credential || context.subscriber.is_empty())
                 {
-                    summary.add_address(&ticket.ip, ticket.at);
-                    subscriber.clone_from(&ticket.subscriber);
+                    summary.add_address(&context.ip, context.at);
+                    subscriber.clone_from(&context.subscriber);
                 }
             }
             if !entry.open {
@@ -127,8 +128,8 @@ impl<'b> Fold<'b> {
         }
         if billed.is_none() {
             self.bill(
-                ticket,
-                Timestamp(ticket.at),
+                context,
+                Timestamp(context.at),
                 entry.bucket(),
                 entry.outcome(),
                 (1, entry.billable_units() as i64),
@@ -142,26 +143,31 @@ impl<'b> Fold<'b> {
             entry.minutes()
         };
         self.bill_minutes(
-            ticket,
+            context,
             billed.min(minutes)..billed.max(minutes),
             if minutes < billed { -1 } else { 1 },
         );
         if entry.open {
-            self.streams.insert(ticket.stamp, minutes);
+            self.streams.insert(context.dedup_id, minutes);
         } else {
             self.ended.push(entry);
         }
     }
 
     /// Each minute belongs to the month in which it starts.
-    fn bill_minutes(&mut self, ticket: &'b Ticket, mut minutes: std::ops::Range<u64>, sign: i64) {
+    fn bill_minutes(
+        &mut self,
+        context: &'b UsageContext,
+        mut minutes: std::ops::Range<u64>,
+        sign: i64,
+    ) {
         while !minutes.is_empty() {
-            let start = Timestamp(ticket.at).plus(minutes.start as i64 * MINUTE);
+            let start = Timestamp(context.at).plus(minutes.start as i64 * MINUTE);
             let in_month = ((start.month().1.0 - start.0).max(1) as u64)
                 .div_ceil(MINUTE as u64)
                 .min(minutes.end - minutes.start);
             self.bill(
-                ticket,
+                context,
                 start,
                 Bucket::LiveMinutes,
                 BillingOutcome::Accepted,
@@ -173,19 +179,19 @@ impl<'b> Fold<'b> {
 
     fn bill(
         &mut self,
-        ticket: &'b Ticket,
+        context: &'b UsageContext,
         at: Timestamp,
         bucket: Bucket,
         outcome: BillingOutcome,
         (requests, units): (u64, i64),
     ) {
-        let workspace = (WorkspaceId(ticket.workspace_id), &*ticket.workspace);
+        let workspace = (WorkspaceId(context.workspace_id), &*context.workspace);
         let bill = self
             .bills
             .entry(BillId {
                 month: at.month().0,
                 workspace,
-                subscriber: &ticket.subscriber,
+                subscriber: &context.subscriber,
                 bucket,
                 outcome,
             })
@@ -196,7 +202,7 @@ impl<'b> Fold<'b> {
 
 /// Folds a batch into empty rollups, and encodes them.
 #[cfg(any(test, feature = "fuzz"))]
-pub fn fold_alone(batch: &Batch) {
+pub fn fold_alone(batch: &UsageBatch) {
     let mut fold = Fold {
         days: days_of(batch).map(|id| (id, DayRow::default())).collect(),
         ..Fold::default()

@@ -9,7 +9,7 @@ use sha2::{Digest, Sha256};
 use super::fold::{Fold, days_of};
 use super::seen::Seen;
 use crate::config::UsageSettings;
-use crate::model::entry::{Batch, Entry, Stamp};
+use crate::model::entry::{DedupId, UsageBatch, UsageEntry};
 use crate::model::names::WorkspaceId;
 use crate::model::time::{DAY, Timestamp};
 use crate::model::usage::{DeadLetter, Retried};
@@ -36,18 +36,22 @@ impl Ingest {
     }
 
     /// Fails only over what may pass, such as a database that is away.
-    pub(super) async fn store_or_set_aside(&self, batch: &Batch, now: Timestamp) -> Result<()> {
+    pub(super) async fn store_or_set_aside(
+        &self,
+        batch: &UsageBatch,
+        now: Timestamp,
+    ) -> Result<()> {
         match self.store(batch, now).await {
             Err(error) if !error.is_transient() => {}
             stored => return stored,
         }
         // The counts go apart, so that what is set aside shows as unreported.
         let mut parts = vec![
-            Batch {
+            UsageBatch {
                 entries: batch.entries.clone(),
-                ..Batch::default()
+                ..UsageBatch::default()
             },
-            Batch {
+            UsageBatch {
                 entries: Vec::new(),
                 ..batch.clone()
             },
@@ -57,9 +61,9 @@ impl Ingest {
             match self.store(&part, now).await {
                 Err(error) if error.is_transient() => return Err(error),
                 Err(_) if part.entries.len() > 1 && splits < MAX_SPLITS => {
-                    let half = Batch {
+                    let half = UsageBatch {
                         entries: part.entries.split_off(part.entries.len() / 2),
-                        ..Batch::default()
+                        ..UsageBatch::default()
                     };
                     parts.extend([half, part]);
                     splits += 1;
@@ -112,7 +116,7 @@ impl Ingest {
             let Some((id, bytes)) = self.store.read().await?.next_dead_letter(&after).await? else {
                 return Ok(outcome);
             };
-            let stored = match Batch::decode(&bytes[..])
+            let stored = match UsageBatch::decode(&bytes[..])
                 .ok()
                 .filter(|_| !id.starts_with(super::spool::DAMAGED))
             {
@@ -133,24 +137,24 @@ impl Ingest {
         }
     }
 
-    fn keeps_raw(&self, entry: &Entry, now: Timestamp) -> bool {
+    fn keeps_raw(&self, entry: &UsageEntry, now: Timestamp) -> bool {
         let UsageSettings {
             raw_days,
             raw_percent,
             ..
         } = self.settings;
         let sampled = entry
-            .ticket
+            .context
             .request_id
             .last_chunk()
             .map_or(0, |random| u64::from_be_bytes(*random) % 100)
             < raw_percent;
         sampled
             && raw_days > 0
-            && (now.plus(-(raw_days as i64) * DAY).0..now.plus(DAY).0).contains(&entry.ticket.at)
+            && (now.plus(-(raw_days as i64) * DAY).0..now.plus(DAY).0).contains(&entry.context.at)
     }
 
-    pub(super) async fn store(&self, batch: &Batch, now: Timestamp) -> Result<()> {
+    pub(super) async fn store(&self, batch: &UsageBatch, now: Timestamp) -> Result<()> {
         self.write(batch, now)
             .await
             .inspect_err(|_| self.partitions.lock().clear())?;
@@ -158,12 +162,12 @@ impl Ingest {
         Ok(())
     }
 
-    async fn write(&self, batch: &Batch, now: Timestamp) -> Result<()> {
+    async fn write(&self, batch: &UsageBatch, now: Timestamp) -> Result<()> {
         self.add_partitions(batch, now).await?;
         let mut tx = self.store.ingest().await?;
-        let tickets = || batch.entries.iter().map(|entry| &entry.ticket);
+        let tickets = || batch.entries.iter().map(|entry| &entry.context);
         let workspaces = tickets()
-            .map(|ticket| ticket.workspace_id)
+            .map(|context| context.workspace_id)
             .chain(batch.counts.iter().map(|count| count.workspace_id));
         let stored = tx
             .stored_workspaces(workspaces.map(WorkspaceId).collect())
@@ -177,9 +181,9 @@ impl Ingest {
                 .map(|id| (id, DayRow::default())),
         );
         tx.load_days(&mut fold.days).await?;
-        let live: Vec<Stamp> = tickets()
-            .filter(|ticket| ticket.live)
-            .map(|ticket| ticket.stamp)
+        let live: Vec<DedupId> = tickets()
+            .filter(|context| context.live)
+            .map(|context| context.dedup_id)
             .collect();
         fold.streams.extend(tx.take_streams(&live).await?);
         fold.add(batch, &mut seen);
@@ -187,7 +191,7 @@ impl Ingest {
         fold.activity
             .retain(|(workspace, _), _| stored.contains(workspace));
         fold.ended.retain(|entry| {
-            stored.contains(&WorkspaceId(entry.ticket.workspace_id)) && self.keeps_raw(entry, now)
+            stored.contains(&WorkspaceId(entry.context.workspace_id)) && self.keeps_raw(entry, now)
         });
         seen.save(&mut tx, now).await?;
         tx.put_days(&fold.days).await?;
@@ -199,13 +203,13 @@ impl Ingest {
     }
 
     /// In a transaction of its own, since it takes locks that admin writes would wait for.
-    async fn add_partitions(&self, batch: &Batch, now: Timestamp) -> Result<()> {
+    async fn add_partitions(&self, batch: &UsageBatch, now: Timestamp) -> Result<()> {
         let raw = batch
             .entries
             .iter()
             .filter(|entry| self.keeps_raw(entry, now));
         let days: BTreeSet<Timestamp> = raw
-            .map(|entry| Timestamp(entry.ticket.at).floor(DAY))
+            .map(|entry| Timestamp(entry.context.at).floor(DAY))
             .collect();
         let missing = &days - &*self.partitions.lock();
         for day in missing {

@@ -11,10 +11,10 @@ mod fold;
 mod ingest;
 mod recorder;
 pub mod reports;
+mod request_counter;
 mod retention;
 mod seen;
 mod spool;
-mod tally;
 
 pub use self::ingest::Ingest;
 pub use self::recorder::Recorder;

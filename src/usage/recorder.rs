@@ -13,9 +13,9 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 use super::ingest::Ingest;
+use super::request_counter::RequestCounter;
 use super::spool::{self, Spool};
-use super::tally::Tally;
-use crate::model::entry::{Batch, Count, Entry};
+use crate::model::entry::{RequestCount, UsageBatch, UsageEntry};
 use crate::model::time::Timestamp;
 use crate::store::StoreError;
 use crate::telemetry::{METRICS, Throttle};
@@ -31,9 +31,9 @@ const STORE_DEADLINE: Duration = Duration::from_secs(10);
 const STOP_DEADLINE: Duration = Duration::from_secs(3);
 
 pub struct Recorder {
-    pub tally: Tally,
+    pub request_counter: RequestCounter,
     pub ingest: Arc<Ingest>,
-    queue: Mutex<Vec<Entry>>,
+    queue: Mutex<Vec<UsageEntry>>,
     filling: Notify,
     spool: Spool,
     /// The last write failed, so batches go straight to the spool until a replay works.
@@ -43,9 +43,9 @@ pub struct Recorder {
 impl Recorder {
     pub fn new(ingest: Ingest, data_dir: &Path) -> Self {
         let spool = Spool::new(data_dir.join("spool"), ingest.settings.max_spool_bytes);
-        let (tally, queue, filling, diverted) = Default::default();
+        let (request_counter, queue, filling, diverted) = Default::default();
         Self {
-            tally,
+            request_counter,
             ingest: Arc::new(ingest),
             queue,
             filling,
@@ -54,7 +54,7 @@ impl Recorder {
         }
     }
 
-    pub fn add(&self, entries: Vec<Entry>) {
+    pub fn add(&self, entries: Vec<UsageEntry>) {
         let mut queue = self.queue.lock();
         if queue.len() >= MAX_QUEUED {
             return note_dropped(entries.len(), "they arrive faster than they can be stored");
@@ -98,8 +98,8 @@ impl Recorder {
 
     async fn flush(&self, give_up: &CancellationToken) {
         let entries = std::mem::take(&mut *self.queue.lock());
-        for mut batch in batches(entries, self.tally.take()) {
-            batch.stamp = self.tally.stamp();
+        for mut batch in batches(entries, self.request_counter.take()) {
+            batch.dedup_id = self.request_counter.dedup_id();
             if !self.diverted.load(Relaxed)
                 && give_up
                     .run_until_cancelled(self.store(&batch))
@@ -114,7 +114,7 @@ impl Recorder {
                 note_dropped(batch.entries.len(), &error.to_string());
                 // The counts are small, and they are what will show the loss. If the failed write did commit after
                 // all, too much shows as unreported, which is the safer mistake.
-                for Count {
+                for RequestCount {
                     workspace_id,
                     credential,
                     first_at,
@@ -122,14 +122,18 @@ impl Recorder {
                     expected,
                 } in batch.counts
                 {
-                    self.tally
-                        .add(workspace_id, &credential, [first_at, last_at], expected);
+                    self.request_counter.add(
+                        workspace_id,
+                        &credential,
+                        [first_at, last_at],
+                        expected,
+                    );
                 }
             }
         }
     }
 
-    async fn store(&self, batch: &Batch) -> Result<(), StoreError> {
+    async fn store(&self, batch: &UsageBatch) -> Result<(), StoreError> {
         let stored = timeout(
             STORE_DEADLINE,
             self.ingest.store_or_set_aside(batch, Timestamp::now()),
@@ -151,7 +155,7 @@ impl Recorder {
         loop {
             let names = block_in_place(|| self.spool.list());
             if names.is_empty() && self.diverted.load(Relaxed) {
-                let _ = self.store(&Batch::default()).await;
+                let _ = self.store(&UsageBatch::default()).await;
             }
             for name in names {
                 // Another process on the same folder may have taken it.
@@ -181,13 +185,16 @@ impl Recorder {
 }
 
 /// Cuts along credentials, so that each credential's day is read and written once.
-fn batches(mut entries: Vec<Entry>, mut counts: Vec<Count>) -> impl Iterator<Item = Batch> {
+fn batches(
+    mut entries: Vec<UsageEntry>,
+    mut counts: Vec<RequestCount>,
+) -> impl Iterator<Item = UsageBatch> {
     // An entry is large to move, so indexes are sorted. Ties keep their order, which streams rely on.
     let mut order: Vec<usize> = (0..entries.len()).collect();
     order.sort_by_key(|index| {
         (
-            entries[*index].ticket.workspace_id,
-            &entries[*index].ticket.credential,
+            entries[*index].context.workspace_id,
+            &entries[*index].context.credential,
         )
     });
     counts.sort_unstable_by(|a, b| {
@@ -199,11 +206,11 @@ fn batches(mut entries: Vec<Entry>, mut counts: Vec<Count>) -> impl Iterator<Ite
         .peekable();
     let mut counts = counts.into_iter().peekable();
     std::iter::from_fn(move || {
-        let mut batch = Batch::default();
+        let mut batch = UsageBatch::default();
         while batch.entries.len().max(batch.counts.len()) < BATCH_SIZE {
             let next = entries
                 .peek()
-                .map(|entry| (entry.ticket.workspace_id, &entry.ticket.credential));
+                .map(|entry| (entry.context.workspace_id, &entry.context.credential));
             match counts.next_if(|count| {
                 next.is_none_or(|next| (count.workspace_id, &count.credential) <= next)
             }) {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::model::entry::{Batch, Stamp};
+use crate::model::entry::{DedupId, UsageBatch};
 use crate::model::time::Timestamp;
 use crate::store::{BlockId, Result, Tx};
 
@@ -12,20 +12,20 @@ const BLOCK_BITS: i64 = BLOCK_BYTES as i64 * 8;
 #[derive(Default)]
 pub struct Seen(BTreeMap<BlockId, [u8; BLOCK_BYTES]>);
 
-fn block_of(stamp: Stamp) -> BlockId {
-    (stamp.origin, stamp.serial.div_euclid(BLOCK_BITS))
+fn block_of(dedup_id: DedupId) -> BlockId {
+    (dedup_id.origin, dedup_id.serial.div_euclid(BLOCK_BITS))
 }
 
 impl Seen {
-    pub async fn load(tx: &mut Tx, batch: &Batch) -> Result<Self> {
+    pub async fn load(tx: &mut Tx, batch: &UsageBatch) -> Result<Self> {
         let mut blocks = BTreeMap::new();
-        for stamp in batch
+        for dedup_id in batch
             .entries
             .iter()
-            .map(|entry| entry.ticket.stamp)
-            .chain([batch.stamp])
+            .map(|entry| entry.context.dedup_id)
+            .chain([batch.dedup_id])
         {
-            blocks.entry(block_of(stamp)).or_insert([0; BLOCK_BYTES]);
+            blocks.entry(block_of(dedup_id)).or_insert([0; BLOCK_BYTES]);
         }
         for (id, bits) in tx.seen_blocks(blocks.keys().copied().collect()).await? {
             blocks.insert(
@@ -37,10 +37,10 @@ impl Seen {
     }
 
     /// Returns whether the stamp is new.
-    pub fn insert(&mut self, stamp: Stamp) -> bool {
-        let bit = stamp.serial.rem_euclid(BLOCK_BITS) as usize;
+    pub fn insert(&mut self, dedup_id: DedupId) -> bool {
+        let bit = dedup_id.serial.rem_euclid(BLOCK_BITS) as usize;
         let (byte, mask) = (
-            &mut self.0.entry(block_of(stamp)).or_insert([0; BLOCK_BYTES])[bit / 8],
+            &mut self.0.entry(block_of(dedup_id)).or_insert([0; BLOCK_BYTES])[bit / 8],
             1 << (bit % 8),
         );
         std::mem::replace(byte, *byte | mask) & mask == 0

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use prost::Message;
 
-use crate::model::entry::Batch;
+use crate::model::entry::UsageBatch;
 use crate::model::time::Timestamp;
 
 /// Starts the id of a dead letter that is a file which does not read as a batch.
@@ -22,9 +22,9 @@ pub struct Spool {
 }
 
 /// `None` if the file is cut short or changed.
-pub fn decode(file: &[u8]) -> Option<Batch> {
+pub fn decode(file: &[u8]) -> Option<UsageBatch> {
     let (checksum, body) = file.split_first_chunk()?;
-    Batch::decode(body)
+    UsageBatch::decode(body)
         .ok()
         .filter(|_| !body.is_empty() && crc32fast::hash(body) == u32::from_be_bytes(*checksum))
 }
@@ -60,7 +60,7 @@ impl Spool {
         names
     }
 
-    pub fn push(&self, batch: &Batch) -> io::Result<()> {
+    pub fn push(&self, batch: &UsageBatch) -> io::Result<()> {
         let body = batch.encode_to_vec();
         let size = body.len() as u64 + 4;
         if self.bytes() + size > self.max_bytes {
@@ -76,13 +76,13 @@ impl Spool {
         let name = format!(
             "{:015}-{:016x}-{:015}.batch",
             Timestamp::now().0,
-            batch.stamp.origin,
-            batch.stamp.serial
+            batch.dedup_id.origin,
+            batch.dedup_id.serial
         );
         // Renamed into place, so that a crash leaves no half of a batch, and at most this one stray file.
         let draft = self
             .folder
-            .join(format!("draft-{:016x}", batch.stamp.origin));
+            .join(format!("draft-{:016x}", batch.dedup_id.origin));
         let mut file = OpenOptions::new()
             .write(true)
             .create(true)

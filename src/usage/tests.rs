@@ -2,7 +2,7 @@
 
 use super::{Ingest, reports, spool};
 use crate::config::Config;
-use crate::model::entry::{Batch, Count, Entry, Stamp, Ticket};
+use crate::model::entry::{DedupId, RequestCount, UsageBatch, UsageContext, UsageEntry};
 use crate::model::names::{Checked, Name, PlanName, Slug, WorkspaceId};
 use crate::model::tenant::Workspace;
 use crate::model::time::{DAY, SECOND, Timestamp};
@@ -48,31 +48,31 @@ async fn ingest() -> (Ingest, tempfile::TempDir) {
     )
 }
 
-fn request(serial: i64, time: &str) -> Entry {
-    let stamp = Stamp { origin: 1, serial };
-    let ticket = Ticket {
-        stamp,
+fn request(serial: i64, time: &str) -> UsageEntry {
+    let dedup_id = DedupId { origin: 1, serial };
+    let context = UsageContext {
+        dedup_id,
         at: at(time).0,
         workspace_id: ACME.0,
         workspace: "acme".into(),
         credential: "k".into(),
         cost: 3,
-        ..Ticket::default()
+        ..UsageContext::default()
     };
-    Entry {
-        ticket,
+    UsageEntry {
+        context,
         status: 200,
         response_bytes: 10,
-        ..Entry::default()
+        ..UsageEntry::default()
     }
 }
 
-fn stream(serial: i64, time: &str, seconds: u64, open: bool) -> Entry {
+fn stream(serial: i64, time: &str, seconds: u64, open: bool) -> UsageEntry {
     let entry = request(serial, time);
-    Entry {
-        ticket: Ticket {
+    UsageEntry {
+        context: UsageContext {
             live: true,
-            ..entry.ticket
+            ..entry.context
         },
         open,
         elapsed_ms: seconds * SECOND as u64,
@@ -80,13 +80,13 @@ fn stream(serial: i64, time: &str, seconds: u64, open: bool) -> Entry {
     }
 }
 
-async fn store(ingest: &Ingest, entries: &[Entry]) {
-    let now = Timestamp(entries[0].ticket.at);
+async fn store(ingest: &Ingest, entries: &[UsageEntry]) {
+    let now = Timestamp(entries[0].context.at);
     ingest
         .store(
-            &Batch {
+            &UsageBatch {
                 entries: entries.into(),
-                ..Batch::default()
+                ..UsageBatch::default()
             },
             now,
         )
@@ -231,7 +231,7 @@ async fn a_stream_across_midnight_is_one_request_and_each_minute_is_billed_once_
         &ingest,
         &[
             unreported,
-            Entry {
+            UsageEntry {
                 status: 403,
                 ..stream(2, "2028-02-10T00:00:00Z", 0, false)
             },
@@ -250,15 +250,15 @@ async fn a_stream_across_midnight_is_one_request_and_each_minute_is_billed_once_
 async fn a_batch_stored_twice_counts_once_and_expires_on_time() {
     let (ingest, _folder) = ingest().await;
     let (time, now) = ("2028-01-31T12:00:00Z", at("2028-01-31T12:00:00Z"));
-    let count = Count {
+    let count = RequestCount {
         workspace_id: ACME.0,
         credential: "k".into(),
         first_at: now.0,
         last_at: now.0,
         expected: 5_002,
     };
-    let batch = Batch {
-        stamp: Stamp {
+    let batch = UsageBatch {
+        dedup_id: DedupId {
             origin: 2,
             serial: 0,
         },
@@ -314,9 +314,9 @@ async fn a_batch_stored_twice_counts_once_and_expires_on_time() {
 fn the_spool_is_bounded_and_notices_any_damage() {
     let (folder, batch) = (
         tempfile::tempdir().unwrap(),
-        Batch {
+        UsageBatch {
             entries: vec![request(0, "2028-01-01T00:00:00Z")],
-            ..Batch::default()
+            ..UsageBatch::default()
         },
     );
     let spool = spool::Spool::new(folder.path().into(), 100);

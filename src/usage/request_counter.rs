@@ -6,22 +6,22 @@ use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
-use crate::model::entry::{Count, Stamp};
+use crate::model::entry::{DedupId, RequestCount};
 use crate::model::time::DAY;
 
 const SHARDS: usize = 64;
 
 /// By workspace, a randomly seeded 64-bit hash of the credential, and day, so that a hit allocates nothing.
-type Shard = HashMap<(i64, u64, i64), Count>;
+type Shard = HashMap<(i64, u64, i64), RequestCount>;
 
-pub struct Tally {
+pub struct RequestCounter {
     shards: Box<[Mutex<Shard>]>,
     hasher: foldhash::quality::RandomState,
     origin: i64,
     serial: AtomicI64,
 }
 
-impl Default for Tally {
+impl Default for RequestCounter {
     fn default() -> Self {
         let shards = (0..SHARDS).map(|_| Mutex::default()).collect();
         Self {
@@ -33,9 +33,9 @@ impl Default for Tally {
     }
 }
 
-impl Tally {
-    pub fn stamp(&self) -> Stamp {
-        Stamp {
+impl RequestCounter {
+    pub fn dedup_id(&self) -> DedupId {
+        DedupId {
             origin: self.origin,
             serial: self.serial.fetch_add(1, Relaxed),
         }
@@ -50,7 +50,7 @@ impl Tally {
     ) {
         let hash = self.hasher.hash_one(credential);
         let mut shard = self.shards[hash as usize % SHARDS].lock();
-        let new = || Count {
+        let new = || RequestCount {
             workspace_id,
             credential: credential.into(),
             first_at,
@@ -65,7 +65,7 @@ impl Tally {
         count.expected += expected;
     }
 
-    pub fn take(&self) -> Vec<Count> {
+    pub fn take(&self) -> Vec<RequestCount> {
         self.shards
             .iter()
             .flat_map(|shard| std::mem::take(&mut *shard.lock()).into_values())
