@@ -112,7 +112,7 @@ pub async fn limiter() -> Result<impl AsyncFnMut() -> bool> {
         limiter
             .spend(&charges[turn], false, Timestamp::now())
             .await
-            .is_ok_and(|verdict| verdict.admitted)
+            .is_ok_and(|result| result.admitted)
     })
 }
 

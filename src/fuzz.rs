@@ -183,21 +183,20 @@ fn descriptor(bytes: &[u8]) {
         descriptor.charge,
     );
     for turn in 1..=2 {
-        let verdict = limiter
+        let result = limiter
             .spend(&charge, false, NOW)
             .now_or_never()
             .unwrap()
             .unwrap();
         assert!(
-            !verdict.admitted
-                || charge
-                    .rules
-                    .iter()
-                    .all(|rule| rule.ceiling.is_none_or(|most| turn * charge.cost <= most))
+            !result.admitted
+                || charge.rules.iter().all(|rule| rule
+                    .enforced_limit
+                    .is_none_or(|most| turn * charge.cost <= most))
         );
         assert_eq!(
-            verdict.headers().any(|(name, _)| name == "retry-after"),
-            !verdict.admitted
+            result.headers().any(|(name, _)| name == "retry-after"),
+            !result.admitted
         );
     }
 }

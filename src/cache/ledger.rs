@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use foldhash::{HashMap, HashSet};
 
-use crate::model::change::{Change, Position, Revision, Subject};
+use crate::model::change::{CacheTag, Change, Position, Revision};
 
 const MAX_REMEMBERED: usize = 50_000;
 
@@ -13,11 +13,11 @@ pub struct Ledger {
     applied: Position,
     /// Every change after this revision is in `latest`. What was read before it cannot be vouched for.
     floor: Revision,
-    latest: HashMap<Subject, Revision>,
-    oldest_first: VecDeque<(Revision, Subject)>,
+    latest: HashMap<CacheTag, Revision>,
+    oldest_first: VecDeque<(Revision, CacheTag)>,
     stamps: BTreeMap<Revision, i64>,
     /// What was touched by writes that the database has since lost, and by none after them.
-    lost: HashSet<Subject>,
+    lost: HashSet<CacheTag>,
 }
 
 impl Ledger {
@@ -55,32 +55,32 @@ impl Ledger {
             .iter()
             .map(|change| (change.revision, change.stamp))
             .collect();
-        for (revision, subject) in &self.oldest_first {
+        for (revision, tag) in &self.oldest_first {
             let is_lost = first >= 0
                 && *revision >= first
                 && stamps.get(revision) != self.stamps.get(revision);
             // A plan only sets quotas, which is no reason to refuse every key that has it.
-            if is_lost && !matches!(subject, Subject::Plan(_) | Subject::AllWorkspaces) {
-                self.lost.insert(subject.clone());
+            if is_lost && !matches!(tag, CacheTag::Plan(_) | CacheTag::AllWorkspaces) {
+                self.lost.insert(tag.clone());
             }
         }
         let unseen = recent
             .iter()
             .filter(|change| self.stamps.get(&change.revision) != Some(&change.stamp));
-        for subject in unseen
+        for tag in unseen
             .filter(|change| Some(&change.revision) >= self.stamps.keys().next())
-            .flat_map(|change| &change.subjects)
+            .flat_map(|change| &change.tags)
         {
-            self.lost.remove(subject);
+            self.lost.remove(tag);
         }
     }
 
-    pub fn lost(&self) -> &HashSet<Subject> {
+    pub fn lost(&self) -> &HashSet<CacheTag> {
         &self.lost
     }
 
-    pub fn forget_lost(&mut self, subject: &Subject) {
-        self.lost.remove(subject);
+    pub fn forget_lost(&mut self, tag: &CacheTag) {
+        self.lost.remove(tag);
     }
 
     pub fn position(&self) -> Position {
@@ -94,42 +94,42 @@ impl Ledger {
             self.stamps.pop_first();
         }
         change
-            .subjects
+            .tags
             .into_iter()
-            .for_each(|subject| self.note(change.revision, subject));
+            .for_each(|tag| self.note(change.revision, tag));
     }
 
-    fn note(&mut self, revision: Revision, subject: Subject) {
-        self.forget_lost(&subject);
-        if subject == Subject::Everything {
+    fn note(&mut self, revision: Revision, tag: CacheTag) {
+        self.forget_lost(&tag);
+        if tag == CacheTag::Everything {
             self.floor = self.floor.max(revision);
             return;
         }
-        let latest = self.latest.entry(subject.clone()).or_default();
+        let latest = self.latest.entry(tag.clone()).or_default();
         *latest = revision.max(*latest);
-        self.oldest_first.push_back((revision, subject));
+        self.oldest_first.push_back((revision, tag));
         if self.oldest_first.len() > MAX_REMEMBERED
-            && let Some((forgotten, subject)) = self.oldest_first.pop_front()
+            && let Some((forgotten, tag)) = self.oldest_first.pop_front()
         {
             self.floor = self.floor.max(forgotten);
-            if self.latest.get(&subject) == Some(&forgotten) {
-                self.latest.remove(&subject);
+            if self.latest.get(&tag) == Some(&forgotten) {
+                self.latest.remove(&tag);
             }
         }
     }
 
     /// Whether no known write since `read_at` has touched the subject.
-    pub fn is_current(&self, subject: &Subject, (read_at, stamp): Position) -> bool {
-        let unchanged = |subject: &Subject| {
+    pub fn is_current(&self, tag: &CacheTag, (read_at, stamp): Position) -> bool {
+        let unchanged = |tag: &CacheTag| {
             self.latest
-                .get(subject)
+                .get(tag)
                 .is_none_or(|changed| *changed <= read_at)
         };
         let inherited =
-            !matches!(subject, Subject::Workspace(_)) || unchanged(&Subject::AllWorkspaces);
+            !matches!(tag, CacheTag::Workspace(_)) || unchanged(&CacheTag::AllWorkspaces);
         read_at >= self.floor
             && self.stamps.get(&read_at) == Some(&stamp)
-            && unchanged(subject)
+            && unchanged(tag)
             && inherited
     }
 }
@@ -139,15 +139,15 @@ mod tests {
     use super::*;
     use crate::model::names::WorkspaceId;
 
-    fn workspace(id: i64) -> Subject {
-        Subject::Workspace(WorkspaceId(id))
+    fn workspace(id: i64) -> CacheTag {
+        CacheTag::Workspace(WorkspaceId(id))
     }
 
-    fn write(ledger: &mut Ledger, revision: Revision, subject: Subject) {
+    fn write(ledger: &mut Ledger, revision: Revision, tag: CacheTag) {
         ledger.record(Change {
             revision,
             stamp: 0,
-            subjects: vec![subject],
+            tags: vec![tag],
         });
     }
 
@@ -161,7 +161,7 @@ mod tests {
         assert!(
             ledger.is_current(&workspace(2), (5, 0)) && !ledger.is_current(&workspace(2), (4, 0))
         );
-        write(&mut ledger, 7, Subject::AllWorkspaces);
+        write(&mut ledger, 7, CacheTag::AllWorkspaces);
         assert!(!ledger.is_current(&workspace(2), (6, 0)));
     }
 
@@ -178,7 +178,7 @@ mod tests {
         let change = |revision, stamp, id| Change {
             revision,
             stamp,
-            subjects: vec![workspace(id)],
+            tags: vec![workspace(id)],
         };
         let lost = |ledger: &Ledger| {
             (1..=4)
@@ -205,7 +205,7 @@ mod tests {
         ledger.record(Change {
             revision: 1,
             stamp: 0,
-            subjects: (0..MAX_REMEMBERED as i64 + 10).map(workspace).collect(),
+            tags: (0..MAX_REMEMBERED as i64 + 10).map(workspace).collect(),
         });
         assert_eq!(ledger.latest.len(), MAX_REMEMBERED);
         assert!(!ledger.is_current(&workspace(3), (0, 0)));

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 use super::Cache;
-use crate::model::change::Subject;
+use crate::model::change::CacheTag;
 use crate::model::names::WorkspaceId;
 use crate::store::{Result, Tx};
 
@@ -13,55 +13,55 @@ pub async fn report(cache: &Cache) {
     let mut reported = HashSet::new();
     loop {
         tokio::time::sleep(Duration::from_millis(500)).await;
-        let unreported: Vec<Subject> = {
+        let unreported: Vec<CacheTag> = {
             let ledger = cache.0.ledger.lock();
-            reported.retain(|subject| ledger.lost().contains(subject));
+            reported.retain(|tag| ledger.lost().contains(tag));
             ledger
                 .lost()
                 .iter()
-                .filter(|subject| !reported.contains(*subject))
+                .filter(|tag| !reported.contains(*tag))
                 .cloned()
                 .collect()
         };
-        for subject in unreported {
-            match async { describe(&mut cache.0.store.read().await?, &subject).await }.await {
+        for tag in unreported {
+            match async { describe(&mut cache.0.store.read().await?, &tag).await }.await {
                 Ok(Some(what)) => {
                     tracing::error!(
                         "PostgreSQL lost an acknowledged write to {what}; it gets 503 until you write it again"
                     );
-                    reported.insert(subject);
+                    reported.insert(tag);
                 }
                 // What was lost is its creation, so there is no older row to hold back.
-                Ok(None) => cache.0.ledger.lock().forget_lost(&subject),
+                Ok(None) => cache.0.ledger.lock().forget_lost(&tag),
                 Err(_) => break,
             }
         }
     }
 }
 
-async fn describe(tx: &mut Tx, subject: &Subject) -> Result<Option<String>> {
-    let (what, workspace): (String, Option<WorkspaceId>) = match subject {
-        Subject::Secret(digest) => match tx.secret(digest).await? {
+async fn describe(tx: &mut Tx, tag: &CacheTag) -> Result<Option<String>> {
+    let (what, workspace): (String, Option<WorkspaceId>) = match tag {
+        CacheTag::Secret(digest) => match tx.secret(digest).await? {
             Some(record) => (
                 format!("the key {} of ", record.key.id),
                 Some(record.key.workspace_id),
             ),
             None => return Ok(None),
         },
-        Subject::Workspace(id) => (String::new(), Some(*id)),
-        Subject::Slug(slug) => (
+        CacheTag::Workspace(id) => (String::new(), Some(*id)),
+        CacheTag::Slug(slug) => (
             String::new(),
             tx.workspace(slug).await?.map(|workspace| workspace.id),
         ),
-        Subject::Site(id) => (
+        CacheTag::Site(id) => (
             format!("the site {id} of "),
             tx.site_record(id).await?.map(|site| site.workspace_id),
         ),
-        Subject::Subscriber(workspace, id) => (
+        CacheTag::Subscriber(workspace, id) => (
             format!("the subscriber {id} of "),
             tx.subscriber(*workspace, id).await?.map(|_| *workspace),
         ),
-        Subject::Plan(_) | Subject::AllWorkspaces | Subject::Everything => return Ok(None),
+        CacheTag::Plan(_) | CacheTag::AllWorkspaces | CacheTag::Everything => return Ok(None),
     };
     let Some(workspace) = workspace else {
         return Ok(None);

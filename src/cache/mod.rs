@@ -23,7 +23,7 @@ use self::ledger::Ledger;
 use self::shared::SharedTier;
 pub use self::shelves::Cached;
 use self::shelves::{Flight, Loaded, Shelves};
-use crate::model::change::{Change, Revision, Subject};
+use crate::model::change::{CacheTag, Change, Revision};
 use crate::model::problem::Problem;
 use crate::redis::Redis;
 use crate::store::{Store, StoreError};
@@ -118,7 +118,7 @@ impl Cache {
     }
 
     /// How many keys, workspaces, sites and subscribers are refused because the database lost a write to them.
-    pub fn lost_subjects(&self) -> usize {
+    pub fn lost_tags(&self) -> usize {
         self.0.ledger.lock().lost().len()
     }
 
@@ -153,12 +153,7 @@ impl Cache {
         for _ in 0..MAX_ATTEMPTS {
             let loaded = self.join_flight::<T>(id)?.await?;
             // The flight may have left before a write that was acknowledged before this request began.
-            if self
-                .0
-                .ledger
-                .lock()
-                .is_current(&T::subject(id), loaded.read_at)
-            {
+            if self.0.ledger.lock().is_current(&T::tag(id), loaded.read_at) {
                 return Ok(loaded.value);
             }
         }
@@ -195,7 +190,7 @@ impl Cache {
         let loaded = self.load::<T>(&id).await.and_then(|loaded| {
             // The row may be one that an acknowledged write replaced, such as that of a revoked key.
             let is_lost =
-                loaded.value.is_some() && self.0.ledger.lock().lost().contains(&T::subject(&id));
+                loaded.value.is_some() && self.0.ledger.lock().lost().contains(&T::tag(&id));
             if is_lost {
                 Err(StoreError::Behind)
             } else {
@@ -205,7 +200,7 @@ impl Cache {
         match &loaded {
             Ok(loaded) => {
                 let ledger = self.0.ledger.lock();
-                if ledger.is_current(&T::subject(&id), loaded.read_at) {
+                if ledger.is_current(&T::tag(&id), loaded.read_at) {
                     shelf.insert(id.clone(), loaded.value.clone());
                 }
             }
@@ -223,16 +218,16 @@ impl Cache {
     async fn load<T: Cached>(&self, id: &T::Id) -> Result<Loaded<T>, StoreError> {
         // Every write up to this one has committed, so a read that starts now sees it.
         let read_at = self.0.ledger.lock().position();
-        let (subject, loaded) = (T::subject(id), |record: Option<T::Record>| Loaded {
+        let (tag, loaded) = (T::tag(id), |record: Option<T::Record>| Loaded {
             value: record.map(|record| Arc::new(record.into())),
             read_at,
         });
-        let is_key = matches!(subject, Subject::Secret(_));
+        let is_key = matches!(tag, CacheTag::Secret(_));
         // Only a ledger that is up to date can vouch for what another replica read.
         if let Some(shared) = &self.0.shared
             && self.0.feed.as_ref().is_some_and(Feed::is_leased)
-            && let Some((shared_at, record)) = shared.get(&subject).await
-            && self.0.ledger.lock().is_current(&subject, shared_at)
+            && let Some((shared_at, record)) = shared.get(&tag).await
+            && self.0.ledger.lock().is_current(&tag, shared_at)
         {
             METRICS.found_in_redis.inc_by(is_key.into());
             return Ok(loaded(Some(record)));
@@ -249,36 +244,33 @@ impl Cache {
             .map_err(|_| StoreError::TimedOut)??;
         drop(turn);
         if let Some((shared, record)) = self.0.shared.as_ref().zip(record.as_ref()) {
-            shared.put(&subject, read_at, record).await;
+            shared.put(&tag, read_at, record).await;
         }
         Ok(loaded(record))
     }
 
     /// Returns once no request can be decided on what a committed write replaced.
-    pub async fn publish(&self, revision: Revision, subjects: Vec<Subject>) {
+    pub async fn publish(&self, revision: Revision, tags: Vec<CacheTag>) {
         match &self.0.feed {
             Some(feed) => feed.await_replicas(&self.0.store, revision).await,
             None => self.apply(Change {
                 revision,
                 stamp: 0,
-                subjects,
+                tags,
             }),
         }
     }
 
     fn apply(&self, change: Change) {
         let mut ledger = self.0.ledger.lock();
-        change
-            .subjects
-            .iter()
-            .for_each(|subject| self.0.shelves.evict(subject));
+        change.tags.iter().for_each(|tag| self.0.shelves.evict(tag));
         ledger.record(change);
     }
 
     /// Forgets everything, and takes up the log at these changes.
     fn start_over(&self, recent: Vec<Change>) {
         let mut ledger = self.0.ledger.lock();
-        self.0.shelves.evict(&Subject::Everything);
+        self.0.shelves.evict(&CacheTag::Everything);
         ledger.start_over(recent);
     }
 }

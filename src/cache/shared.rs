@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use sha2::Sha256;
 
-use crate::model::change::{Position, Subject};
+use crate::model::change::{CacheTag, Position};
 use crate::redis::Redis;
 
 const LIFETIME_SECONDS: u32 = 600;
@@ -29,11 +29,11 @@ impl SharedTier {
     }
 
     /// Signed too, so that Redis never holds a key's hash.
-    fn name(&self, subject: &Subject) -> String {
+    fn name(&self, tag: &CacheTag) -> String {
         let signature = self
             .signer
             .clone()
-            .chain_update(subject.to_string())
+            .chain_update(tag.to_string())
             .finalize()
             .into_bytes();
         format!("keyward:c:{}", hex::encode(&signature[..16]))
@@ -43,8 +43,8 @@ impl SharedTier {
         self.signer.clone().chain_update(name).chain_update(body)
     }
 
-    pub async fn get<R: DeserializeOwned>(&self, subject: &Subject) -> Option<(Position, R)> {
-        let name = self.name(subject);
+    pub async fn get<R: DeserializeOwned>(&self, tag: &CacheTag) -> Option<(Position, R)> {
+        let name = self.name(tag);
         let entry: Vec<u8> = self
             .redis
             .call::<Option<_>>(redis::cmd("GET").arg(&name))
@@ -55,8 +55,8 @@ impl SharedTier {
         serde_json::from_slice(body).ok()
     }
 
-    pub async fn put<R: Serialize>(&self, subject: &Subject, read_at: Position, record: &R) {
-        let (name, Ok(body)) = (self.name(subject), serde_json::to_vec(&(read_at, record))) else {
+    pub async fn put<R: Serialize>(&self, tag: &CacheTag, read_at: Position, record: &R) {
+        let (name, Ok(body)) = (self.name(tag), serde_json::to_vec(&(read_at, record))) else {
             return;
         };
         let entry = [

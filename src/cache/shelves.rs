@@ -12,7 +12,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::Unavailable;
-use crate::model::change::{Position, Subject};
+use crate::model::change::{CacheTag, Position};
 use crate::model::key::SecretRecord;
 use crate::model::names::{PlanName, SiteId, Slug, SubscriberId, WorkspaceId};
 use crate::model::plan::Terms;
@@ -27,7 +27,7 @@ pub trait Cached: From<Self::Record> + Send + Sync + 'static {
     type Id: Hash + Eq + Clone + Send + Sync + 'static;
     type Record: Serialize + DeserializeOwned + Send + Sync;
 
-    fn subject(id: &Self::Id) -> Subject;
+    fn tag(id: &Self::Id) -> CacheTag;
     fn shelf(shelves: &Shelves) -> &Shelf<Self>;
     fn load(
         tx: &mut Tx,
@@ -97,7 +97,7 @@ impl<T: Cached> Shelf<T> {
 
 /// Declares each shelf: what it holds, by which id, the subject that evicts an entry, and the query that loads one.
 macro_rules! shelves {
-    ($($name:ident: $value:ty = $record:ty, by $id:ident: $id_ty:ty, $subject:expr, |$tx:ident| $load:expr;)*) => {
+    ($($name:ident: $value:ty = $record:ty, by $id:ident: $id_ty:ty, $tag:expr, |$tx:ident| $load:expr;)*) => {
         pub struct Shelves { $($name: Shelf<$value>,)* }
 
         impl Shelves {
@@ -114,8 +114,8 @@ macro_rules! shelves {
             type Id = $id_ty;
             type Record = $record;
 
-            fn subject($id: &$id_ty) -> Subject {
-                $subject
+            fn tag($id: &$id_ty) -> CacheTag {
+                $tag
             }
 
             fn shelf(shelves: &Shelves) -> &Shelf<Self> {
@@ -130,14 +130,14 @@ macro_rules! shelves {
 }
 
 shelves! {
-    keys: KeyRules = SecretRecord, by digest: KeyDigest, Subject::Secret(*digest), |tx| tx.secret(digest).await;
-    tenants: Tenant = TenantRecord, by id: WorkspaceId, Subject::Workspace(*id), |tx| tx.tenant(*id).await;
-    slugs: WorkspaceId = WorkspaceId, by slug: Slug, Subject::Slug(slug.clone()),
+    keys: KeyRules = SecretRecord, by digest: KeyDigest, CacheTag::Secret(*digest), |tx| tx.secret(digest).await;
+    tenants: Tenant = TenantRecord, by id: WorkspaceId, CacheTag::Workspace(*id), |tx| tx.tenant(*id).await;
+    slugs: WorkspaceId = WorkspaceId, by slug: Slug, CacheTag::Slug(slug.clone()),
         |tx| Ok(tx.workspace(slug).await?.map(|workspace| workspace.id));
-    sites: SiteRecord = SiteRecord, by id: SiteId, Subject::Site(id.clone()), |tx| tx.site_record(id).await;
-    subscribers: Subscriber = Subscriber, by id: (WorkspaceId, SubscriberId), Subject::Subscriber(id.0, id.1.clone()),
+    sites: SiteRecord = SiteRecord, by id: SiteId, CacheTag::Site(id.clone()), |tx| tx.site_record(id).await;
+    subscribers: Subscriber = Subscriber, by id: (WorkspaceId, SubscriberId), CacheTag::Subscriber(id.0, id.1.clone()),
         |tx| tx.subscriber(id.0, &id.1).await;
-    plans: Terms = Terms, by name: PlanName, Subject::Plan(name.clone()), |tx| tx.plan(name).await;
+    plans: Terms = Terms, by name: PlanName, CacheTag::Plan(name.clone()), |tx| tx.plan(name).await;
 }
 
 impl Shelves {
@@ -146,16 +146,18 @@ impl Shelves {
         self.sites.unknown.invalidate_all();
     }
 
-    pub(super) fn evict(&self, subject: &Subject) {
-        match subject {
-            Subject::Secret(digest) => self.keys.evict(digest),
-            Subject::Workspace(id) => self.tenants.evict(id),
-            Subject::AllWorkspaces => self.tenants.clear(),
-            Subject::Slug(slug) => self.slugs.evict(slug),
-            Subject::Site(id) => self.sites.evict(id),
-            Subject::Subscriber(workspace, id) => self.subscribers.evict(&(*workspace, id.clone())),
-            Subject::Plan(name) => self.plans.evict(name),
-            Subject::Everything => self.clear(),
+    pub(super) fn evict(&self, tag: &CacheTag) {
+        match tag {
+            CacheTag::Secret(digest) => self.keys.evict(digest),
+            CacheTag::Workspace(id) => self.tenants.evict(id),
+            CacheTag::AllWorkspaces => self.tenants.clear(),
+            CacheTag::Slug(slug) => self.slugs.evict(slug),
+            CacheTag::Site(id) => self.sites.evict(id),
+            CacheTag::Subscriber(workspace, id) => {
+                self.subscribers.evict(&(*workspace, id.clone()))
+            }
+            CacheTag::Plan(name) => self.plans.evict(name),
+            CacheTag::Everything => self.clear(),
         }
     }
 }

@@ -152,7 +152,7 @@ impl Gateway {
         is_shaped: bool,
         decision: &mut Decision,
     ) -> Result<(), Problem> {
-        let strict = route.on_quota_error == OnQuotaError::Closed;
+        let fails_closed = route.on_quota_error == OnQuotaError::Closed;
         let enforcing = context.policy.mode == AuthMode::Enforce;
         // In shadow mode the verdict is needed now: only a request that would have passed gets an identity.
         // Shaping may put a refusal in the response's place, which needs the verdict's headers.
@@ -165,27 +165,31 @@ impl Gateway {
         {
             let descriptor = Descriptor {
                 request: decision.id,
-                strict,
+                fails_closed,
                 charge,
             };
             decision.metadata.push((
-                if strict { "quota_strict" } else { "quota" },
+                if fails_closed {
+                    "quota_strict"
+                } else {
+                    "quota"
+                },
                 descriptor.encode(),
             ));
             return Ok(());
         }
         // Not the time at which the request came: after a slow look-up, that would look like a clock set back.
-        let verdict = self
+        let result = self
             .limiter
-            .spend(&charge, strict, Timestamp::now())
+            .spend(&charge, fails_closed, Timestamp::now())
             .await?;
         if enforcing {
-            for (name, value) in verdict.headers() {
+            for (name, value) in result.headers() {
                 decision.add_header(name, value, Merge::Replace);
             }
         }
-        match verdict.problem() {
-            Some(problem) if !verdict.admitted => return Err(problem),
+        match result.problem() {
+            Some(problem) if !result.admitted => return Err(problem),
             Some(problem) => log_refusal(decision.id, &problem, false, format_args!("{context}")),
             None => {}
         }

@@ -32,14 +32,14 @@ impl RateLimitService for RateLimit {
     ) -> Result<Response<RateLimitResponse>, Status> {
         let Descriptor {
             request,
-            strict,
+            fails_closed,
             charge,
         } = descriptor(call.get_ref()).map_err(miswired)?;
         let span = Span::continuing("keyward.rate_limit", call.metadata());
-        let verdict = self.0.spend(&charge, strict, Timestamp::now()).await;
-        let refusal = verdict.as_ref().map_or_else(
+        let result = self.0.spend(&charge, fails_closed, Timestamp::now()).await;
+        let refusal = result.as_ref().map_or_else(
             |problem| Some(problem.code),
-            |verdict| (!verdict.admitted).then_some(problem::Code::RateLimited),
+            |result| (!result.admitted).then_some(problem::Code::RateLimited),
         );
         match refusal {
             Some(code) => METRICS
@@ -52,32 +52,32 @@ impl RateLimitService for RateLimit {
             span.end(request, refusal);
         }
         // An error is the only way to make the filter that fails closed answer 503.
-        let verdict = verdict.map_err(|problem| Status::unavailable(problem.reason))?;
+        let result = result.map_err(|problem| Status::unavailable(problem.reason))?;
         let mut response = RateLimitResponse {
-            overall_code: if verdict.admitted {
+            overall_code: if result.admitted {
                 Code::Ok
             } else {
                 Code::OverLimit
             }
             .into(),
-            response_headers_to_add: verdict
+            response_headers_to_add: result
                 .headers()
                 .map(|(name, value)| header(name, value))
                 .collect(),
             // Tells the Envoy config to drop the upstream's own copies of those headers.
-            dynamic_metadata: verdict
+            dynamic_metadata: result
                 .admitted
                 .then(|| metadata([("admitted", "true".into())])),
             ..RateLimitResponse::default()
         };
-        if let Some(problem) = verdict.problem() {
+        if let Some(problem) = result.problem() {
             log_refusal(
                 request,
                 &problem,
-                !verdict.admitted,
+                !result.admitted,
                 format_args!("a request: {}", problem.reason),
             );
-            if !verdict.admitted {
+            if !result.admitted {
                 response.raw_body = problem.to_json(request).into();
                 response
                     .response_headers_to_add

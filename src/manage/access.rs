@@ -17,7 +17,7 @@ use crate::model::tenant::Workspace;
 use crate::model::time::Timestamp;
 use crate::policy::Policy;
 use crate::policy::principal::{KeyRules, Tenant};
-use crate::quota::{Charge, Verdict};
+use crate::quota::{Charge, QuotaResult};
 use crate::store::{Store, Tx};
 
 pub struct Manager {
@@ -135,7 +135,7 @@ impl Call {
     }
 
     /// Counts a key's call against `admin.limits`. `None` if no limit applies.
-    pub async fn spend_admin_limit(&self) -> Result<Option<Verdict>> {
+    pub async fn spend_admin_limit(&self) -> Result<Option<QuotaResult>> {
         let Caller::Key(key, _) = &self.caller else {
             return Ok(None);
         };

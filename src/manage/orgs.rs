@@ -3,7 +3,7 @@
 use super::access::Mode;
 use super::session::Session;
 use super::{Call, Result, found, set};
-use crate::model::change::Subject;
+use crate::model::change::CacheTag;
 use crate::model::form::Input;
 use crate::model::names::{Checked, DEFAULT, Name};
 use crate::model::page::{Page, PageQuery};
@@ -105,7 +105,7 @@ async fn save(
     session.invalidate(
         before
             .filter(|before| before.plan != org.plan)
-            .map(|_| Subject::AllWorkspaces),
+            .map(|_| CacheTag::AllWorkspaces),
     );
     session.commit().await.map(|()| org)
 }

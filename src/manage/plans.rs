@@ -3,7 +3,7 @@
 use super::access::Mode;
 use super::session::Session;
 use super::{Call, Result, found};
-use crate::model::change::Subject;
+use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues};
 use crate::model::names::{Checked, DEFAULT, PlanName};
 use crate::model::page::{Page, PageQuery};
@@ -37,7 +37,7 @@ impl Call {
         let before = session.tx.plan(&plan.name).await?;
         session.tx.put_plan(&plan).await?;
         session.audit("plan", &plan.name, before.as_ref(), Some(&plan.terms));
-        session.invalidate([Subject::Plan(plan.name.clone())]);
+        session.invalidate([CacheTag::Plan(plan.name.clone())]);
         session.commit().await.map(|()| plan)
     }
 
@@ -55,7 +55,7 @@ impl Call {
         }
         session.tx.delete_plan(name).await?;
         session.audit("plan", name, Some(&terms), None);
-        session.invalidate([Subject::Plan(PlanName::trusted(name))]);
+        session.invalidate([CacheTag::Plan(PlanName::trusted(name))]);
         session.commit().await
     }
 }

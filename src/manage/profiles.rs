@@ -7,7 +7,7 @@ use super::authority::lacking;
 use super::keys::Drafts;
 use super::session::Session;
 use super::{Call, Result, found, set};
-use crate::model::change::Subject;
+use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues};
 use crate::model::names::{Checked, Description, KeyId, Name};
 use crate::model::page::{Page, PageQuery};
@@ -91,7 +91,7 @@ impl Shelf<'_> {
     async fn commit(mut self) -> Result<()> {
         self.check_org_wide_holders().await?;
         self.session
-            .invalidate([Subject::Workspace(self.place.workspace.id)]);
+            .invalidate([CacheTag::Workspace(self.place.workspace.id)]);
         self.session.commit().await
     }
 }

@@ -4,7 +4,7 @@ use super::access::{Area, Mode, Place};
 use super::authority::lacking;
 use super::session::Session;
 use super::{Call, Result, found};
-use crate::model::change::Subject;
+use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues};
 use crate::model::page::{Page, PageQuery};
 use crate::model::permission::manages_keys;
@@ -73,7 +73,7 @@ impl Call {
         self.check_holders(&mut session, &place, &role).await?;
         session.tx.put_role(workspace, &role).await?;
         session.audit("role", &role.name, before.as_ref(), Some(&role));
-        session.invalidate([Subject::Workspace(workspace)]);
+        session.invalidate([CacheTag::Workspace(workspace)]);
         session.commit().await.map(|()| role)
     }
 
@@ -97,7 +97,7 @@ impl Call {
         }
         session.tx.delete_role(workspace, name).await?;
         session.audit("role", name, Some(&role), None);
-        session.invalidate([Subject::Workspace(workspace)]);
+        session.invalidate([CacheTag::Workspace(workspace)]);
         session.commit().await
     }
 

@@ -8,7 +8,7 @@ use super::authority::lacking;
 use super::keys::Drafts;
 use super::{Call, Result};
 use crate::model::audit::{AuditEntry, changes};
-use crate::model::change::Subject;
+use crate::model::change::CacheTag;
 use crate::model::names::WorkspaceId;
 use crate::model::problem::Problem;
 use crate::store::Tx;
@@ -21,7 +21,7 @@ pub struct Session<'c> {
     /// The workspace whose log takes the entries, or `None` for the platform's.
     log: Option<WorkspaceId>,
     entries: Vec<(Option<WorkspaceId>, AuditEntry)>,
-    subjects: Vec<Subject>,
+    tags: Vec<CacheTag>,
 }
 
 impl<'c> Session<'c> {
@@ -32,7 +32,7 @@ impl<'c> Session<'c> {
             place: None,
             log: None,
             entries: Vec::new(),
-            subjects: Vec::new(),
+            tags: Vec::new(),
         }
     }
 
@@ -103,8 +103,8 @@ impl<'c> Session<'c> {
         ));
     }
 
-    pub fn invalidate(&mut self, subjects: impl IntoIterator<Item = Subject>) {
-        self.subjects.extend(subjects);
+    pub fn invalidate(&mut self, tags: impl IntoIterator<Item = CacheTag>) {
+        self.tags.extend(tags);
     }
 
     /// The rule that nobody gains power: the caller must be able to issue each key as the write has left it. The store
@@ -131,7 +131,7 @@ impl<'c> Session<'c> {
             call,
             mut tx,
             entries,
-            subjects,
+            tags,
             ..
         } = self;
         if call.is_rehearsal {
@@ -141,8 +141,8 @@ impl<'c> Session<'c> {
         let cache = call.gateway().cache.clone();
         // A task of its own, so that a client that hangs up cannot come between the commit and the caches.
         let finishing = tokio::spawn(async move {
-            let revision = tx.commit_change(&subjects).await?;
-            cache.publish(revision, subjects).await;
+            let revision = tx.commit_change(&tags).await?;
+            cache.publish(revision, tags).await;
             Ok(())
         });
         finishing

@@ -2,7 +2,7 @@
 
 use super::access::{Area, Mode};
 use super::{Call, Result, found, set};
-use crate::model::change::Subject;
+use crate::model::change::CacheTag;
 use crate::model::form::Input;
 use crate::model::names::{Checked, Name};
 use crate::model::page::{Page, PageQuery};
@@ -46,7 +46,7 @@ impl Call {
             return Err(Code::SiteIdTaken.because("This site id is taken. Choose another."));
         }
         session.audit("site", &site.id, None, Some(&site));
-        session.invalidate([Subject::Site(site.id.clone())]);
+        session.invalidate([CacheTag::Site(site.id.clone())]);
         session.commit().await.map(|()| site)
     }
 
@@ -58,7 +58,7 @@ impl Call {
         set(&mut site.require_key, edit.require_key);
         session.tx.update_site(&site).await?;
         session.audit("site", id, Some(&before), Some(&site));
-        session.invalidate([Subject::Site(before.id)]);
+        session.invalidate([CacheTag::Site(before.id)]);
         session.commit().await.map(|()| site)
     }
 
@@ -67,7 +67,7 @@ impl Call {
         let site = found(session.tx.site(place.workspace.id, id).await?)?;
         session.tx.delete_site(&site).await?;
         session.audit("site", id, Some(&site), None);
-        session.invalidate([Subject::Site(site.id)]);
+        session.invalidate([CacheTag::Site(site.id)]);
         session.commit().await
     }
 }

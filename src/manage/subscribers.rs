@@ -3,7 +3,7 @@
 use super::access::{Area, Mode};
 use super::keys::Drafts;
 use super::{Call, Result, found};
-use crate::model::change::Subject;
+use crate::model::change::CacheTag;
 use crate::model::form::Input;
 use crate::model::page::{Page, PageQuery};
 use crate::model::problem::Code;
@@ -78,7 +78,7 @@ impl Call {
             before.as_ref(),
             Some(&subscriber),
         );
-        session.invalidate([Subject::Subscriber(workspace.id, subscriber.id.clone())]);
+        session.invalidate([CacheTag::Subscriber(workspace.id, subscriber.id.clone())]);
         session.commit().await.map(|()| subscriber)
     }
 
@@ -94,7 +94,7 @@ impl Call {
         }
         session.tx.delete_subscriber(workspace, id).await?;
         session.audit("subscriber", id, Some(&subscriber), None);
-        session.invalidate([Subject::Subscriber(workspace, subscriber.id)]);
+        session.invalidate([CacheTag::Subscriber(workspace, subscriber.id)]);
         session.commit().await
     }
 }

@@ -4,7 +4,7 @@ use super::access::{Area, Mode};
 use super::authority::{Authority, lacking};
 use super::session::Session;
 use super::{Call, Result, found, set};
-use crate::model::change::Subject;
+use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues};
 use crate::model::names::{Checked, DEFAULT, PlanName, Slug, WorkspaceId};
 use crate::model::page::{Page, PageQuery};
@@ -136,10 +136,10 @@ impl Call {
         session.audit_in(None, "workspace", slug, Some(&workspace), None);
         // Its keys may stay cached: without their workspace they are unknown, and its id is never used again.
         session.invalidate([
-            Subject::Workspace(workspace.id),
-            Subject::Slug(workspace.slug),
+            CacheTag::Workspace(workspace.id),
+            CacheTag::Slug(workspace.slug),
         ]);
-        session.invalidate(sites.into_iter().map(Subject::Site));
+        session.invalidate(sites.into_iter().map(CacheTag::Site));
         session.commit().await
     }
 
@@ -215,8 +215,8 @@ async fn save(
         session.audit_in(log, "workspace", &workspace.slug, before, Some(&workspace));
     }
     session.invalidate([
-        Subject::Workspace(workspace.id),
-        Subject::Slug(workspace.slug.clone()),
+        CacheTag::Workspace(workspace.id),
+        CacheTag::Slug(workspace.slug.clone()),
     ]);
     session.commit().await.map(|()| workspace)
 }

@@ -16,11 +16,11 @@ pub struct Change {
     pub revision: Revision,
     /// Tells this write from one of the same revision that a restore of the database lost.
     pub stamp: i64,
-    pub subjects: Vec<Subject>,
+    pub tags: Vec<CacheTag>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub enum Subject {
+pub enum CacheTag {
     Secret(KeyDigest),
     Workspace(WorkspaceId),
     /// An organization changed, and with it what its workspaces inherit.
@@ -32,7 +32,7 @@ pub enum Subject {
     Everything,
 }
 
-impl fmt::Display for Subject {
+impl fmt::Display for CacheTag {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Secret(digest) => write!(f, "secret/{}", hex::encode(digest.0)),
@@ -47,7 +47,7 @@ impl fmt::Display for Subject {
     }
 }
 
-impl Subject {
+impl CacheTag {
     /// Reads the stored form. A subject from a newer release could mean anything, so it means everything.
     pub fn from_stored(text: &str) -> Self {
         let workspace = |id: &str| id.parse().ok().map(WorkspaceId);

@@ -24,7 +24,7 @@ pub struct Rule {
     /// The lowest figure that applies, which is what clients are told.
     pub limit: u64,
     /// The lowest figure that is enforced. It differs from `limit` only under a plan in shadow mode.
-    pub ceiling: Option<u64>,
+    pub enforced_limit: Option<u64>,
     pub sliding: bool,
 }
 
@@ -113,7 +113,7 @@ impl Charge {
                 owner: *owner.get_or_insert_with(|| owner_id(self.workspace, scope, name)),
                 window,
                 limit,
-                ceiling: figures()
+                enforced_limit: figures()
                     .filter(|(_, plan)| plan.mode == PlanMode::Enforce)
                     .map(|(limit, _)| limit)
                     .min(),

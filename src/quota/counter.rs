@@ -5,7 +5,7 @@
 //! it is further ahead than the next one, it lapses a whole window after the step was noticed: by then it would have
 //! ended anyway, and a clock that is put right sooner finds it as it was.
 
-use super::verdict::Reading;
+use super::result::Reading;
 use crate::model::limits::Window;
 use crate::model::time::{SECOND, Timestamp};
 

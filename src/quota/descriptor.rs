@@ -22,14 +22,14 @@ const MAX_RULES: usize = 15;
 pub struct Descriptor {
     pub request: RequestId,
     /// Whether the route fails closed.
-    pub strict: bool,
+    pub fails_closed: bool,
     pub charge: Charge,
 }
 
 impl Descriptor {
     pub fn encode(&self) -> String {
         let mut bytes = Vec::with_capacity(HEAD_BYTES + RULE_BYTES * self.charge.rules.len());
-        bytes.put_slice(&[VERSION, self.strict.into()]);
+        bytes.put_slice(&[VERSION, self.fails_closed.into()]);
         bytes.put_u128(self.request.0);
         bytes.put_i64(self.charge.workspace.0);
         bytes.put_u64(self.charge.cost);
@@ -37,7 +37,7 @@ impl Descriptor {
             bytes.put_slice(&[rule.scope as u8, rule.window as u8, rule.sliding.into()]);
             bytes.put_u128(rule.owner);
             bytes.put_u64(rule.limit);
-            bytes.put_u64(rule.ceiling.unwrap_or(u64::MAX));
+            bytes.put_u64(rule.enforced_limit.unwrap_or(u64::MAX));
         }
         URL_SAFE_NO_PAD.encode(bytes)
     }
@@ -59,10 +59,10 @@ impl Descriptor {
                 sliding: record.get_u8() != 0,
                 owner: record.get_u128() & !0xff,
                 limit: figure(record.get_u64())?,
-                ceiling: figure(record.get_u64()),
+                enforced_limit: figure(record.get_u64()),
             })
         };
-        let (strict, request, workspace) = (
+        let (fails_closed, request, workspace) = (
             head.get_u8() != 0,
             RequestId(head.get_u128()),
             WorkspaceId(head.get_i64()),
@@ -73,7 +73,7 @@ impl Descriptor {
             .collect::<Option<_>>()?;
         Some(Self {
             request,
-            strict,
+            fails_closed,
             charge: Charge {
                 workspace,
                 cost: figure(head.get_u64())?,

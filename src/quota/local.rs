@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 
 use super::charge::{Charge, Rule};
 use super::counter::Counter;
-use super::verdict::{Reading, Readings, admits};
+use super::result::{Reading, Readings, admits};
 use crate::model::limits::Window;
 use crate::model::time::Timestamp;
 use crate::store::SavedCounter;

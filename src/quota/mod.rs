@@ -6,8 +6,8 @@ mod descriptor;
 mod journal;
 mod local;
 mod remote;
+mod result;
 mod script;
-mod verdict;
 
 use std::time::Duration;
 
@@ -18,8 +18,8 @@ pub use self::descriptor::Descriptor;
 use self::journal::Journal;
 use self::local::LocalCounters;
 use self::remote::RemoteCounters;
-use self::verdict::Readings;
-pub use self::verdict::{Verdict, WindowState};
+use self::result::Readings;
+pub use self::result::{QuotaResult, WindowState};
 use crate::model::problem::{Code, Problem};
 use crate::model::time::Timestamp;
 use crate::redis::Redis;
@@ -51,30 +51,30 @@ impl Limiter {
         })
     }
 
-    /// Uses the charge's cost in every one of its windows, or in none. While Redis is away, a `strict` charge fails and
+    /// Uses the charge's cost in every one of its windows, or in none. While Redis is away, a `fails_closed` charge fails and
     /// any other falls back on this replica's own counters.
     pub async fn spend(
         &self,
         charge: &Charge,
-        strict: bool,
+        fails_closed: bool,
         now: Timestamp,
-    ) -> Result<Verdict, Problem> {
-        Ok(Verdict::new(
+    ) -> Result<QuotaResult, Problem> {
+        Ok(QuotaResult::new(
             charge,
-            &self.readings(charge, strict, now).await?,
+            &self.readings(charge, fails_closed, now).await?,
         ))
     }
 
     async fn readings(
         &self,
         charge: &Charge,
-        strict: bool,
+        fails_closed: bool,
         now: Timestamp,
     ) -> Result<Readings, Problem> {
         if let Some(remote) = self.remote.as_ref().filter(|_| !charge.rules.is_empty()) {
             match remote.spend(charge).await {
                 Some(readings) => return Ok(readings),
-                None if strict => {
+                None if fails_closed => {
                     METRICS.refused_without_redis.inc();
                     return Err(Code::Unavailable
                         .because("The quota cannot be checked. Try again shortly."));
@@ -86,7 +86,11 @@ impl Limiter {
     }
 
     /// The state of each window. It uses nothing.
-    pub async fn look(&self, charge: &Charge, now: Timestamp) -> Result<Vec<WindowState>, Problem> {
+    pub async fn window_states(
+        &self,
+        charge: &Charge,
+        now: Timestamp,
+    ) -> Result<Vec<WindowState>, Problem> {
         Ok(self
             .spend(
                 &Charge {
@@ -117,8 +121,8 @@ impl Limiter {
                 now,
             )
             .await?;
-        readings.admitted = verdict::admits(charge, &readings.counters, readings.now);
-        Ok(Verdict::new(charge, &readings)
+        readings.admitted = result::admits(charge, &readings.counters, readings.now);
+        Ok(QuotaResult::new(charge, &readings)
             .problem()
             .filter(|_| !readings.admitted))
     }

@@ -9,8 +9,8 @@ use futures_util::future::join_all;
 use tokio::sync::{mpsc, oneshot};
 
 use super::charge::Charge;
+use super::result::Readings;
 use super::script;
-use super::verdict::Readings;
 use crate::model::time::Timestamp;
 use crate::redis::{Failure, Redis};
 

@@ -3,7 +3,7 @@
 use bytes::{Buf, BufMut};
 
 use super::charge::Charge;
-use super::verdict::{Reading, Readings};
+use super::result::{Reading, Readings};
 use crate::model::time::Timestamp;
 
 pub const SOURCE: &str = include_str!("spend.lua");
@@ -46,7 +46,10 @@ pub fn encode<'a>(
                 });
             input.put_u16_le(index as u16 + 1);
             input.put_slice(&[rule.window as u8, rule.sliding.into()]);
-            input.put_f64_le(rule.ceiling.map_or(-1.0, |ceiling| ceiling as f64));
+            input.put_f64_le(
+                rule.enforced_limit
+                    .map_or(-1.0, |enforced_limit| enforced_limit as f64),
+            );
         }
     }
     (keys, input)

@@ -14,7 +14,7 @@ fn rule(owner: u128, window: Window, limit: u64, sliding: bool) -> Rule {
         owner: owner << 8,
         window,
         limit,
-        ceiling: Some(limit),
+        enforced_limit: Some(limit),
         sliding,
     }
 }
@@ -37,8 +37,8 @@ fn admitted(counters: &LocalCounters, charge: &Charge, now: Timestamp, tries: us
         .count()
 }
 
-fn header(verdict: &Verdict, name: &str) -> Option<i64> {
-    verdict
+fn header(result: &QuotaResult, name: &str) -> Option<i64> {
+    result
         .headers()
         .find(|(found, _)| *found == name)
         .map(|(_, figure)| figure.parse().unwrap())
@@ -128,11 +128,11 @@ fn a_long_window_outlasts_a_step_back_and_says_truly_when_it_ends() {
         );
         assert_eq!(admitted(&counters, &charge, spent_at, 5), 2);
         let now = spent_at.plus(-step);
-        let verdict = Verdict::new(&charge, &counters.spend(&charge, now));
+        let result = QuotaResult::new(&charge, &counters.spend(&charge, now));
         assert_eq!(
             [
-                header(&verdict, "retry-after"),
-                header(&verdict, "x-ratelimit-reset")
+                header(&result, "retry-after"),
+                header(&result, "x-ratelimit-reset")
             ],
             [Some(wait / SECOND); 2]
         );
@@ -162,12 +162,12 @@ fn a_clock_that_is_set_far_back_and_then_right_frees_no_month() {
 #[test]
 fn a_cost_above_the_limit_is_not_told_to_try_again() {
     let charge = charge(5, &[rule(1, Window::Second, 3, false)]);
-    let verdict = Verdict::new(
+    let result = QuotaResult::new(
         &charge,
         &LocalCounters::default().spend(&charge, at("2027-01-01T10:00:00Z")),
     );
     assert!(
-        verdict
+        result
             .problem()
             .unwrap()
             .reason
@@ -280,21 +280,21 @@ proptest! {
                 let (start, end) = rule.window.around(now);
                 modelled(&history, rule, now) <= (rule.limit as i64 - cost as i64) * (end.0 - start.0)
             });
-            let verdict = Verdict::new(&charge(cost, &rules), &counters.spend(&charge(cost, &rules), now));
-            prop_assert_eq!(verdict.admitted, fits(now));
-            if let Some(wait) = header(&verdict, "retry-after").filter(|_| rules.iter().all(|rule| cost <= rule.limit)) {
+            let result = QuotaResult::new(&charge(cost, &rules), &counters.spend(&charge(cost, &rules), now));
+            prop_assert_eq!(result.admitted, fits(now));
+            if let Some(wait) = header(&result, "retry-after").filter(|_| rules.iter().all(|rule| cost <= rule.limit)) {
                 prop_assert!(fits(now.plus(wait * SECOND)) && !fits(now.plus((wait - 1) * SECOND)));
             }
-            if verdict.admitted {
+            if result.admitted {
                 history.extend([(key << 8, now, cost), (9 << 8, now, cost)]);
             }
         }
     }
 
     #[test]
-    fn a_descriptor_reads_back_and_a_cut_one_does_not(cost in 0_u64..1_000, limit in 0_u64..1_000, strict: bool, cut in 1_usize..30) {
-        let rules = [rule(7, Window::Hour, limit, true), Rule { ceiling: None, ..rule(8, Window::Month, limit, false) }];
-        let descriptor = Descriptor { request: RequestId(u128::MAX - 1), strict, charge: charge(cost, &rules) };
+    fn a_descriptor_reads_back_and_a_cut_one_does_not(cost in 0_u64..1_000, limit in 0_u64..1_000, fails_closed: bool, cut in 1_usize..30) {
+        let rules = [rule(7, Window::Hour, limit, true), Rule { enforced_limit: None, ..rule(8, Window::Month, limit, false) }];
+        let descriptor = Descriptor { request: RequestId(u128::MAX - 1), fails_closed, charge: charge(cost, &rules) };
         let text = descriptor.encode();
         prop_assert_eq!(Descriptor::decode(&text.as_bytes()[..text.len() - cut]), None);
         prop_assert_eq!(Descriptor::decode(text.as_bytes()), Some(descriptor));
@@ -378,7 +378,7 @@ fn compare_script_and_counters(share_of_steps_back: f64) {
                 .collect();
             rules.retain(|_| random.random_bool(0.8));
             rules.push(Rule {
-                ceiling: random.random_bool(0.8).then_some(30),
+                enforced_limit: random.random_bool(0.8).then_some(30),
                 ..rule(9, Window::Hour, 30, sliding)
             });
             charge(random.random_range(0..4), &rules)
@@ -403,8 +403,8 @@ fn compare_script_and_counters(share_of_steps_back: f64) {
         {
             let own = local.spend(charge, now);
             assert_eq!(
-                (remote.admitted, Verdict::new(charge, &remote).windows),
-                (own.admitted, Verdict::new(charge, &own).windows),
+                (remote.admitted, QuotaResult::new(charge, &remote).windows),
+                (own.admitted, QuotaResult::new(charge, &own).windows),
                 "at {now}"
             );
             verdicts[usize::from(own.admitted)] += 1;

@@ -19,7 +19,7 @@ use super::reply::{Reply, answer, with_quota_headers};
 use crate::manage::{Call, Manager, Result};
 use crate::model::form::text_schema;
 use crate::model::problem::{CONTENT_TYPE, Problem, ProblemBody};
-use crate::quota::Verdict;
+use crate::quota::QuotaResult;
 
 /// The named schemas of the document.
 #[derive(Default)]
@@ -83,12 +83,12 @@ impl Api {
         let run = move |State(manager): State<Arc<Manager>>,
                         parameters: Parameters,
                         request: Request| async move {
-            let mut verdict = None;
+            let mut result = None;
             let outcome = async {
                 let (head, body) = request.into_parts();
                 let call = authenticate(&manager, &head).await?;
-                verdict = call.spend_admin_limit().await?;
-                if let Some(problem) = verdict.as_ref().and_then(Verdict::problem) {
+                result = call.spend_admin_limit().await?;
+                if let Some(problem) = result.as_ref().and_then(QuotaResult::problem) {
                     return Err(problem);
                 }
                 let parameters = parameters
@@ -99,7 +99,7 @@ impl Api {
                 handler(call.refreshed(), parameters, input).await
             };
             let response = answer(outcome.await);
-            with_quota_headers(response, verdict.as_ref())
+            with_quota_headers(response, result.as_ref())
         };
         Self {
             router: self.router.route(&path, on(filter, run)),

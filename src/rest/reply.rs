@@ -18,7 +18,7 @@ use super::api::Schemas;
 use crate::manage::{Manager, Result};
 use crate::model::page::Page;
 use crate::model::problem::{self, CHALLENGE, Problem, REQUEST_ID_HEADER, RequestId};
-use crate::quota::Verdict;
+use crate::quota::QuotaResult;
 use crate::telemetry::log_refusal;
 
 pub trait Reply: 'static {
@@ -120,8 +120,8 @@ pub fn refusal(problem: &Problem) -> Response {
     )
 }
 
-pub fn with_quota_headers(mut response: Response, verdict: Option<&Verdict>) -> Response {
-    for (name, figure) in verdict.into_iter().flat_map(Verdict::headers) {
+pub fn with_quota_headers(mut response: Response, result: Option<&QuotaResult>) -> Response {
+    for (name, figure) in result.into_iter().flat_map(QuotaResult::headers) {
         if let Ok(figure) = HeaderValue::try_from(figure) {
             response.headers_mut().insert(name, figure);
         }

@@ -124,9 +124,7 @@ impl Parts {
         );
         if let Some(Core { gateway, .. }) = &self.core {
             METRICS.feed_lag.set(gateway.cache.lag().as_secs_f64());
-            METRICS
-                .lost_writes
-                .set(gateway.cache.lost_subjects() as i64);
+            METRICS.lost_writes.set(gateway.cache.lost_tags() as i64);
             gateway.recorder.measure();
         }
     }

@@ -6,7 +6,7 @@ use sqlx::AssertSqlSafe;
 use super::sql::sql;
 use super::values::{Arg, Row};
 use super::{Backend, Result, Store, StoreError};
-use crate::model::change::Subject;
+use crate::model::change::CacheTag;
 
 /// Parents come before their children. `counters` stays behind, since a fleet counts in Redis.
 const TABLES: &[&str] = &[
@@ -85,7 +85,7 @@ impl Store {
             "SELECT setval(pg_get_serial_sequence('audit', 'id'), max(id)) FROM audit; ANALYZE keys, key_secrets",
         )
         .await?;
-        tx.commit_change(&[Subject::Everything])
+        tx.commit_change(&[CacheTag::Everything])
             .await
             .map(|_| copied)
     }

@@ -7,33 +7,33 @@ use sqlx::postgres::{PgListener, PgPoolOptions};
 use super::sql::sql;
 use super::values::Row;
 use super::{Backend, Result, Store, Tx};
-use crate::model::change::{Change, Position, Revision, Subject};
+use crate::model::change::{CacheTag, Change, Position, Revision};
 
 const CHANNEL: &str = "keyward_changes";
 
 fn change(row: &Row) -> Result<Change> {
-    let subjects = row
+    let tags = row
         .get::<String>("subjects")?
         .lines()
-        .map(Subject::from_stored)
+        .map(CacheTag::from_stored)
         .collect();
     Ok(Change {
         revision: row.get("revision")?,
         stamp: row.get("stamp")?,
-        subjects,
+        tags,
     })
 }
 
 impl Tx {
     /// Commits a transaction that [`Store::change`] began.
-    pub async fn commit_change(mut self, subjects: &[Subject]) -> Result<Revision> {
+    pub async fn commit_change(mut self, tags: &[CacheTag]) -> Result<Revision> {
         let revision = self.revision().await?;
         if self.is_postgres() {
-            let subjects: Vec<String> = subjects.iter().map(ToString::to_string).collect();
+            let tags: Vec<String> = tags.iter().map(ToString::to_string).collect();
             let entry = sql("INSERT INTO changes VALUES (?, ?, ?)")
                 .bind(revision)
                 .bind(rand::random::<i64>());
-            self.run(entry.bind(subjects.join("\n"))).await?;
+            self.run(entry.bind(tags.join("\n"))).await?;
             self.notify().await?;
         }
         self.commit().await.map(|()| revision)

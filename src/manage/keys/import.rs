@@ -13,7 +13,7 @@ use crate::manage::access::{Area, Mode, Place};
 use crate::manage::session::Session;
 use crate::manage::{Call, Result};
 use crate::model::audit::changes;
-use crate::model::change::Subject;
+use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues};
 use crate::model::key::{
     Import, ImportOptions, ImportedKey, Key, KeyDefaults, KeyStatus, SecretRecord,
@@ -309,7 +309,7 @@ impl Call {
         for (key, digest) in batch.new_keys {
             let view = self.view(key);
             session.audit_action("key.imported", &view.id, changes(None, Some(&view)));
-            session.invalidate([Subject::Secret(digest)]);
+            session.invalidate([CacheTag::Secret(digest)]);
         }
         for key in batch.to_revoke {
             self.revoke_in(&mut session, key).await?;

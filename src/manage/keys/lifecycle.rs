@@ -6,7 +6,7 @@ use crate::manage::access::{Area, Mode, Place};
 use crate::manage::session::Session;
 use crate::manage::{Call, Result, found};
 use crate::model::audit::changes;
-use crate::model::change::Subject;
+use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues};
 use crate::model::key::{Key, LeakedKey, Rotation, SecretRecord};
 use crate::model::names::{KeyId, Slug};
@@ -151,7 +151,7 @@ impl Call {
                 .revoke_key(&before, self.now, &self.caller.name(), true)
                 .await?;
         }
-        session.invalidate([Subject::Secret(secret.digest())]);
+        session.invalidate([CacheTag::Secret(secret.digest())]);
         let issued = self.issued(key, &secret);
         let mut changes = changes(Some(&self.view(before)), Some(&issued.view));
         changes.extend(overlap_ends.map(|end| {

@@ -16,7 +16,7 @@ use super::access::{Area, Mode};
 use super::authority::lacking;
 use super::session::Session;
 use super::{Call, Result, found, set};
-use crate::model::change::Subject;
+use crate::model::change::CacheTag;
 use crate::model::form::Input;
 use crate::model::key::{Key, KeyEdit, KeyQuery, NewKey};
 use crate::model::page::Page;
@@ -58,7 +58,7 @@ impl Call {
             .tx
             .insert_keys(key.workspace_id, &[(key.clone(), secret.digest())])
             .await?;
-        session.invalidate([Subject::Secret(secret.digest())]);
+        session.invalidate([CacheTag::Secret(secret.digest())]);
         let issued = self.issued(key, &secret);
         session.audit("key", &issued.view.id, None, Some(&issued.view));
         session.commit().await.map(|()| issued)
@@ -110,7 +110,7 @@ impl Session<'_> {
 
     async fn invalidate_key(&mut self, key: &Key) -> Result<()> {
         let secrets = self.tx.secrets_of(key).await?;
-        self.invalidate(secrets.into_iter().map(Subject::Secret));
+        self.invalidate(secrets.into_iter().map(CacheTag::Secret));
         Ok(())
     }
 }

@@ -59,7 +59,11 @@ impl Call {
             .charge_for(&self.as_caller(slug, || Ok(id.into())).await?, 0)
             .await?;
         Ok(Quota {
-            windows: self.gateway().limiter.look(&charge, self.now).await?,
+            windows: self
+                .gateway()
+                .limiter
+                .window_states(&charge, self.now)
+                .await?,
         })
     }
 
@@ -70,7 +74,11 @@ impl Call {
         drop(session);
         let charge = Charge::new(place.workspace.id, &plan, Payer::Workspace, 0);
         Ok(Quota {
-            windows: self.gateway().limiter.look(&charge, self.now).await?,
+            windows: self
+                .gateway()
+                .limiter
+                .window_states(&charge, self.now)
+                .await?,
         })
     }
 

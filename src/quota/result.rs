@@ -66,7 +66,7 @@ impl Reading {
 /// Whether the charge fits under every limit that is enforced.
 pub fn admits(charge: &Charge, counters: &[Reading], now: Timestamp) -> bool {
     let fits = |(rule, reading): (&Rule, &Reading)| {
-        rule.ceiling
+        rule.enforced_limit
             .is_none_or(|limit| reading.fits(rule, limit, charge.cost, now))
     };
     charge.rules.iter().zip(counters).all(fits)
@@ -92,7 +92,7 @@ struct Spent {
 }
 
 #[derive(Debug)]
-pub struct Verdict {
+pub struct QuotaResult {
     pub admitted: bool,
     /// After this request.
     pub windows: SmallVec<[WindowState; 4]>,
@@ -106,7 +106,7 @@ fn seconds_until(then: Timestamp, now: Timestamp) -> u64 {
         .div_ceil(SECOND as u64)
 }
 
-impl Verdict {
+impl QuotaResult {
     pub fn new(charge: &Charge, readings: &Readings) -> Self {
         let Readings { now, admitted, .. } = *readings;
         let counters = || charge.rules.iter().zip(&readings.counters);
@@ -131,7 +131,11 @@ impl Verdict {
             }
         };
         let spent = |(rule, reading): (&Rule, &Reading)| {
-            let limit = if admitted { rule.limit } else { rule.ceiling? };
+            let limit = if admitted {
+                rule.limit
+            } else {
+                rule.enforced_limit?
+            };
             let wait = || seconds_until(reading.fits_at(rule, limit, charge.cost, now), now);
             (!reading.fits(rule, limit, charge.cost, now)).then(|| Spent {
                 rule: *rule,
