@@ -64,17 +64,17 @@ pub struct Config {
     /// Read at start-up only.
     pub settings: Settings,
     /// Things that are allowed, and probably not meant.
-    pub warnings: Vec<Remark>,
+    pub warnings: Vec<Diagnostic>,
 }
 
 /// Something to say about one place in the file.
 #[derive(Debug)]
-pub struct Remark {
+pub struct Diagnostic {
     place: Option<Place>,
     text: String,
 }
 
-impl Remark {
+impl Diagnostic {
     /// In the form that editors and CI logs link to.
     pub fn in_file(&self, file: &Path) -> String {
         match self.place {
@@ -89,7 +89,7 @@ impl Remark {
 #[derive(Debug, thiserror::Error)]
 pub struct ConfigError {
     file: PathBuf,
-    mistakes: Vec<Remark>,
+    mistakes: Vec<Diagnostic>,
 }
 
 impl fmt::Display for ConfigError {
@@ -108,7 +108,7 @@ impl Config {
         let text = text::read_to_string(file, MAX_FILE_BYTES);
         let config = text
             .map_err(|error| {
-                vec![Remark {
+                vec![Diagnostic {
                     place: None,
                     text: error.to_string(),
                 }]
@@ -154,9 +154,9 @@ impl Config {
         }
     }
 
-    pub fn from_yaml(text: &str) -> Result<Self, Vec<Remark>> {
+    pub fn from_yaml(text: &str) -> Result<Self, Vec<Diagnostic>> {
         let document =
-            Document::parse(text).map_err(|(place, text)| vec![Remark { place, text }])?;
+            Document::parse(text).map_err(|(place, text)| vec![Diagnostic { place, text }])?;
         let Input {
             form: file,
             mut issues,
@@ -195,8 +195,8 @@ impl Config {
     }
 }
 
-fn remarks(issues: Issues, document: &Document) -> Vec<Remark> {
-    let remark = |issue: crate::model::form::FieldIssue| Remark {
+fn remarks(issues: Issues, document: &Document) -> Vec<Diagnostic> {
+    let remark = |issue: crate::model::form::FieldIssue| Diagnostic {
         place: document.place_of(&issue.path),
         text: if issue.path.is_empty() {
             issue.reason
@@ -204,7 +204,7 @@ fn remarks(issues: Issues, document: &Document) -> Vec<Remark> {
             format!("{}: {}", issue.path, issue.reason)
         },
     };
-    let mut remarks: Vec<Remark> = issues.into_vec().into_iter().map(remark).collect();
+    let mut remarks: Vec<Diagnostic> = issues.into_vec().into_iter().map(remark).collect();
     remarks.sort_by_key(|remark| remark.place);
     remarks
 }

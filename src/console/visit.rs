@@ -15,12 +15,12 @@ use super::cookie::Session;
 use super::form::Values;
 use super::view::{Page, encoded};
 use super::{Console, sign_in};
-use crate::manage::{Access, Call, Result, Standing};
+use crate::manage::{Call, Capabilities, Result, WorkspaceAccess};
 use crate::model::form::{Field, Input};
 use crate::model::problem::{Code, Problem};
 use crate::model::time::Timestamp;
 use crate::policy::Policy;
-use crate::rest::{origin_of, read_body};
+use crate::rest::{credentials_and_peer, read_body};
 
 /// The hidden field that holds a form's ticket.
 pub const TICKET: &str = "_ticket";
@@ -29,9 +29,9 @@ const PAGE_SIZE: u64 = 50;
 pub struct Visit {
     pub call: Call,
     pub policy: Arc<Policy>,
-    pub standing: Standing,
+    pub capabilities: Capabilities,
     /// On the pages of a workspace.
-    pub access: Option<Access>,
+    pub access: Option<WorkspaceAccess>,
     pub path: String,
     pub query: Values,
     /// The form, if one was sent.
@@ -66,7 +66,7 @@ impl Visit {
         }
     }
 
-    pub fn may(&self, open: fn(&Access) -> bool) -> bool {
+    pub fn may(&self, open: fn(&WorkspaceAccess) -> bool) -> bool {
         self.access.as_ref().is_some_and(open)
     }
 
@@ -113,7 +113,7 @@ impl Console {
             .policy
             .load()
             .trusted_proxies
-            .client(&origin_of(head))
+            .client(&credentials_and_peer(head))
     }
 
     /// `None` asks for a sign-in.
@@ -146,12 +146,12 @@ impl Console {
                     .because("This form is from another session. Open its page again.")
             };
             call = call
-                .refreshed()
-                .once(session.punch(values.get(TICKET)).ok_or_else(foreign)?);
+                .with_current_time()
+                .with_submission_id(session.punch(values.get(TICKET)).ok_or_else(foreign)?);
             posted = Some(values);
         }
         Ok(Some(Visit {
-            standing: call.standing(),
+            capabilities: call.capabilities(),
             call,
             policy: self.manager.gateway.policy.load_full(),
             access: None,

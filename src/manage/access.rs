@@ -58,7 +58,7 @@ impl Manager {
             ip,
             now,
             submission: None,
-            is_rehearsal: false,
+            is_dry_run: false,
         })
     }
 }
@@ -76,7 +76,7 @@ pub struct Call {
     /// The number of the form that asks for a write.
     submission: Option<u128>,
     /// Its writes are checked in full, and not kept.
-    pub(super) is_rehearsal: bool,
+    pub(super) is_dry_run: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -112,7 +112,7 @@ pub(super) struct Place {
 
 impl Call {
     /// Moves the call's clock on, after a wait for its body.
-    pub fn refreshed(self) -> Self {
+    pub fn with_current_time(self) -> Self {
         Self {
             now: Timestamp::now(),
             ..self
@@ -120,16 +120,16 @@ impl Call {
     }
 
     /// Of all calls with this number, on any replica, only one can make a write.
-    pub fn once(self, submission: u128) -> Self {
+    pub fn with_submission_id(self, submission: u128) -> Self {
         Self {
             submission: Some(submission),
             ..self
         }
     }
 
-    pub fn rehearsal(&self) -> Self {
+    pub fn dry_run(&self) -> Self {
         Self {
-            is_rehearsal: true,
+            is_dry_run: true,
             ..self.clone()
         }
     }

@@ -14,7 +14,7 @@ use crate::model::secret::KeyDigest;
 use crate::model::time::Timestamp;
 use crate::policy::issuer::PeopleIssuer;
 use crate::policy::principal::{KeyRules, Tenant};
-use crate::store::Reach;
+use crate::store::TenantFilter;
 
 #[derive(Clone)]
 pub enum Caller {
@@ -88,14 +88,14 @@ impl Caller {
     }
 
     /// Outside this, nothing exists for the caller.
-    pub fn reach(&self) -> Reach<'_> {
+    pub fn reach(&self) -> TenantFilter<'_> {
         match self {
-            Self::Root => Reach::default(),
-            Self::Person(person) => Reach {
+            Self::Root => TenantFilter::default(),
+            Self::Person(person) => TenantFilter {
                 org: Some(&person.org),
                 workspace: person.workspace.as_ref(),
             },
-            Self::Key(key, tenant) => Reach {
+            Self::Key(key, tenant) => TenantFilter {
                 org: Some(&tenant.org),
                 workspace: (!key.org_wide).then_some(&tenant.slug),
             },

@@ -7,6 +7,7 @@ mod access;
 mod audit;
 mod authority;
 mod caller;
+mod capabilities;
 mod keys;
 mod me;
 mod orgs;
@@ -15,15 +16,14 @@ mod profiles;
 mod roles;
 mod session;
 mod sites;
-mod standing;
 mod subscribers;
 mod usage;
 mod workspaces;
 
 pub use self::access::{Call, Manager};
+pub use self::capabilities::{Capabilities, WorkspaceAccess};
 pub use self::keys::{IssuedKey, KeyActions, KeyOptions, KeyView};
 pub use self::me::Reachable;
-pub use self::standing::{Access, Standing};
 use crate::model::problem::Problem;
 
 pub type Result<T> = std::result::Result<T, Problem>;

@@ -134,7 +134,7 @@ impl<'c> Session<'c> {
             tags,
             ..
         } = self;
-        if call.is_rehearsal {
+        if call.is_dry_run {
             return Ok(());
         }
         tx.append_audit(&entries).await?;

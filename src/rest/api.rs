@@ -96,7 +96,7 @@ impl Api {
                     .and_then(|found| in_order(&found))
                     .ok_or_else(Problem::not_found)?;
                 let input = I::take(Request::from_parts(head, body)).await?;
-                handler(call.refreshed(), parameters, input).await
+                handler(call.with_current_time(), parameters, input).await
             };
             let response = answer(outcome.await);
             with_quota_headers(response, result.as_ref())

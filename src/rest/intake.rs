@@ -32,7 +32,7 @@ const BODY_DEADLINE: Duration = Duration::from_secs(15);
 pub struct Peer(pub IpAddr);
 
 /// As much of a request as says who sent it.
-pub fn origin_of(head: &Parts) -> request::Request<'_> {
+pub fn credentials_and_peer(head: &Parts) -> request::Request<'_> {
     let headers = head
         .headers
         .iter()
@@ -46,7 +46,7 @@ pub fn origin_of(head: &Parts) -> request::Request<'_> {
 }
 
 pub async fn authenticate(manager: &Arc<Manager>, head: &Parts) -> Result<Call> {
-    let request = origin_of(head);
+    let request = credentials_and_peer(head);
     let policy = manager.gateway.policy.load_full();
     let sources = &policy.key_sources;
     let credential = sources

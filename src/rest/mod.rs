@@ -21,7 +21,7 @@ use axum::routing::get;
 use bytes::Bytes;
 
 pub use self::docs::prose;
-pub use self::intake::{Peer, origin_of, read_body};
+pub use self::intake::{Peer, credentials_and_peer, read_body};
 use self::reply::{refusal, rename_request_id};
 pub use self::table::csv;
 use crate::manage::Manager;

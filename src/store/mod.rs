@@ -25,7 +25,7 @@ use tokio::time::Instant;
 
 pub use self::counters::SavedCounter;
 pub use self::ingest::BlockId;
-pub use self::platform::Reach;
+pub use self::platform::TenantFilter;
 use self::postgres::{Pool, Postgres};
 pub use self::requests::Erasing;
 pub use self::sql::Tx;

@@ -10,12 +10,12 @@ use crate::model::tenant::{Org, TenantRecord, Workspace};
 
 /// The workspaces that a caller can see. Each part that is set narrows it.
 #[derive(Debug, Default, Clone, Copy)]
-pub struct Reach<'a> {
+pub struct TenantFilter<'a> {
     pub org: Option<&'a Slug>,
     pub workspace: Option<&'a Slug>,
 }
 
-impl Reach<'_> {
+impl TenantFilter<'_> {
     pub fn covers(self, workspace: &Workspace) -> bool {
         self.org.is_none_or(|org| *org == workspace.org)
             && self.workspace.is_none_or(|slug| *slug == workspace.slug)
@@ -98,7 +98,7 @@ impl Tx {
             .await
     }
 
-    pub async fn orgs(&mut self, reach: Reach<'_>, page: &PageQuery) -> Result<Page<Org>> {
+    pub async fn orgs(&mut self, reach: TenantFilter<'_>, page: &PageQuery) -> Result<Page<Org>> {
         let query = sql("SELECT * FROM orgs WHERE TRUE")
             .filter(" AND slug = ?", reach.org)
             .filter(" AND slug > ?", page.after());
@@ -142,7 +142,7 @@ impl Tx {
 
     pub async fn workspaces(
         &mut self,
-        reach: Reach<'_>,
+        reach: TenantFilter<'_>,
         page: &PageQuery,
     ) -> Result<Page<Workspace>> {
         let query = sql(WORKSPACES)

@@ -19,7 +19,7 @@ pub async fn ask(visit: Arc<Visit>) -> Result<Answer> {
         .keys(visit.slug(), Input::read(&json!({})))
         .await?
         .items;
-    require(visit.standing.writes)?;
+    require(visit.capabilities.writes)?;
     let named = visit.posted.as_ref().unwrap_or(&visit.query).get("key_id");
     if !keys.iter().any(|key| &*key.id == named)
         && named.parse::<crate::model::names::KeyId>().is_ok()

@@ -44,7 +44,7 @@ impl Resource for Orgs {
     }
 
     fn may_write(visit: &Visit, _: Option<&Org>) -> bool {
-        visit.standing.is_root
+        visit.capabilities.is_root
     }
 
     fn can_delete(org: &Org) -> bool {

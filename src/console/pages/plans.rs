@@ -80,7 +80,7 @@ impl Resource for Plans {
     }
 
     fn may_write(visit: &Visit, _: Option<&Plan>) -> bool {
-        visit.standing.is_root
+        visit.capabilities.is_root
     }
 
     fn can_delete(plan: &Plan) -> bool {

@@ -32,7 +32,7 @@ pub async fn choose_default(visit: Arc<Visit>) -> Result<Answer> {
             .items,
         Profiles::address(&visit),
     );
-    require(visit.standing.writes)?;
+    require(visit.capabilities.writes)?;
     let choices = [Choice::none("No default")].into_iter().chain(
         all.iter()
             .map(|profile| Choice::new(&*profile.id, &*profile.name)),
@@ -129,7 +129,7 @@ impl Resource for Profiles {
     }
 
     fn may_write(visit: &Visit, profile: Option<&Profile>) -> bool {
-        visit.standing.writes && profile.is_none_or(|profile| !profile.is_system)
+        visit.capabilities.writes && profile.is_none_or(|profile| !profile.is_system)
     }
 
     fn preface(visit: &Visit) -> Markup {
@@ -142,7 +142,7 @@ impl Resource for Profiles {
         };
         html! { .toolbar {
             (tabs([("Historical", ProfileKind::Historical), ("Live", ProfileKind::Live)].map(tab)))
-            @if visit.standing.writes { a.button href={ (Self::address(visit)) "/default" } { "Choose the default" } }
+            @if visit.capabilities.writes { a.button href={ (Self::address(visit)) "/default" } { "Choose the default" } }
         } }
     }
 

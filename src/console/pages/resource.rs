@@ -40,7 +40,7 @@ pub trait Resource: 'static {
 
     /// Whether the caller may edit and delete this one, or with `None` add one.
     fn may_write(visit: &Visit, _: Option<&Self::Item>) -> bool {
-        visit.standing.writes
+        visit.capabilities.writes
     }
 
     fn can_delete(_: &Self::Item) -> bool {

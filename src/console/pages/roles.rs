@@ -49,7 +49,7 @@ impl Resource for Roles {
     }
 
     fn may_write(visit: &Visit, role: Option<&Role>) -> bool {
-        visit.standing.writes && role.is_none_or(|role| !role.built_in)
+        visit.capabilities.writes && role.is_none_or(|role| !role.built_in)
     }
 
     async fn groups(visit: &Visit, is_new: bool) -> Result<Vec<Group>> {

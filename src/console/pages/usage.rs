@@ -20,7 +20,7 @@ pub async fn of_workspace(visit: Arc<Visit>) -> Result<Answer> {
         .workspace_usage(visit.slug(), visit.paged(json!({"limit": 10})))
         .await?;
     if report.keys.is_empty() && report.usage.statistics.total_requests == 0 {
-        let add = html! { @if visit.may(|access| access.keys) && visit.standing.writes { a.button.primary href=(visit.link("/keys/new")) { "New key" } } };
+        let add = html! { @if visit.may(|access| access.keys) && visit.capabilities.writes { a.button.primary href=(visit.link("/keys/new")) { "New key" } } };
         let advice = "Create a key and send a request with it. Traffic shows here within seconds.";
         return Ok(Answer::Page(Page::new(
             "Overview",

@@ -24,7 +24,9 @@ pub async fn home(visit: Arc<Visit>) -> Result<Answer> {
             .await?
             .items[..]
         {
-            [only] if !visit.standing.founds => format!("/console/w/{}", only.slug),
+            [only] if !visit.capabilities.can_create_workspaces => {
+                format!("/console/w/{}", only.slug)
+            }
             _ => LIST.into(),
         },
     ))
@@ -49,9 +51,9 @@ pub async fn enter(visit: Arc<Visit>) -> Result<Answer> {
 pub async fn list(visit: Arc<Visit>) -> Result<Answer> {
     let found = visit.call.reachable(visit.paged(json!({}))).await?;
     let purpose = "A workspace is one customer or team, with its own keys, quota and bill.";
-    let add = html! { @if visit.standing.founds { a.button.primary href={ (LIST) "/new" } { "New workspace" } } };
+    let add = html! { @if visit.capabilities.can_create_workspaces { a.button.primary href={ (LIST) "/new" } { "New workspace" } } };
     if found.items.is_empty() {
-        let advice = if visit.standing.founds {
+        let advice = if visit.capabilities.can_create_workspaces {
             "Create one, then make its first key."
         } else {
             "Ask an admin to create one."
@@ -94,7 +96,7 @@ async fn groups(visit: &Visit, is_new: bool) -> Result<Vec<Group>> {
         .chain(is_new.then(slug_field))
         .chain([prefix]);
     let mut groups = vec![Group::new("", "", basics)];
-    if visit.standing.is_root {
+    if visit.capabilities.is_root {
         let terms = [
             Field::required("org", "Organization").narrow(),
             super::plans::field(visit, "The organization's")
@@ -112,7 +114,7 @@ async fn groups(visit: &Visit, is_new: bool) -> Result<Vec<Group>> {
 }
 
 pub async fn create(visit: Arc<Visit>) -> Result<Answer> {
-    require(visit.standing.founds)?;
+    require(visit.capabilities.can_create_workspaces)?;
     let form = Form::new(
         groups(&visit, true).await?,
         &json!({"org": DEFAULT}),
@@ -149,9 +151,9 @@ pub async fn edit(visit: Arc<Visit>) -> Result<Answer> {
         ("Subscribers", html! { (count(workspace.subscriber_count)) }),
         ("Created", date(workspace.created_at)),
     ]);
-    let delete = html! { @if !visit.standing.is_key { a.button.bad href=(visit.link("/settings/delete")) { "Delete workspace" } } };
+    let delete = html! { @if !visit.capabilities.is_key { a.button.bad href=(visit.link("/settings/delete")) { "Delete workspace" } } };
     let page = Page::new("Settings", html! { .sheet { (card("About", summary)) } }).actions(delete);
-    if !visit.standing.writes {
+    if !visit.capabilities.writes {
         return Ok(Answer::Page(page));
     }
     let form = Form::new(
@@ -181,7 +183,7 @@ pub async fn delete(visit: Arc<Visit>) -> Result<Answer> {
         visit.call.workspace(visit.slug()).await?,
         visit.link("/settings"),
     );
-    require(!visit.standing.is_key)?;
+    require(!visit.capabilities.is_key)?;
     let consequences = "All of its keys stop working at once. Its keys, sites, roles, subscribers, profiles, usage and audit log are erased, and only its bills are kept. This cannot be undone.";
     let field = Field::required("slug", &format!("Type {} to confirm", workspace.slug));
     let form = Form::new(

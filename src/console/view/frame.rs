@@ -181,7 +181,7 @@ fn whereabouts(visit: &Visit) -> Markup {
     html! {
         @if let Some(access) = &visit.access { a.place href=(visit.link("")) { (access.name) } }
         form.who method="post" action="/console/sign-out" {
-            span title=(visit.standing.actor) { (visit.standing.actor) }
+            span title=(visit.capabilities.actor) { (visit.capabilities.actor) }
             button { "Sign out" }
         }
     }
@@ -189,12 +189,12 @@ fn whereabouts(visit: &Visit) -> Markup {
 
 /// Only the pages that the caller may open.
 fn navigation(visit: &Visit) -> Markup {
-    let standing = &visit.standing;
+    let capabilities = &visit.capabilities;
     let pages = match &visit.access {
         Some(access) => vec![
             ("Overview", "/usage", access.usage),
             ("Keys", "/keys", access.keys),
-            ("Explain", "/explain", access.keys && standing.writes),
+            ("Explain", "/explain", access.keys && capabilities.writes),
             ("Subscribers", "/subscribers", access.keys),
             ("Billing", "/billing", access.usage),
             ("Sites", "/sites", access.settings),
@@ -206,10 +206,10 @@ fn navigation(visit: &Visit) -> Markup {
         None => vec![
             ("Workspaces", "/workspaces", true),
             ("Plans", "/plans", true),
-            ("Organizations", "/orgs", standing.is_root),
-            ("Billing", "/billing", standing.is_root),
-            ("Audit log", "/audit", standing.is_root),
-            ("Leaked key", "/leak", standing.writes),
+            ("Organizations", "/orgs", capabilities.is_root),
+            ("Billing", "/billing", capabilities.is_root),
+            ("Audit log", "/audit", capabilities.is_root),
+            ("Leaked key", "/leak", capabilities.writes),
         ],
     };
     html! {

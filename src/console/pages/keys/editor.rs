@@ -18,7 +18,7 @@ pub async fn create(visit: Arc<Visit>) -> Result<Answer> {
         visit.call.key_options(visit.slug()).await?,
         visit.link("/keys"),
     );
-    require(visit.standing.writes)?;
+    require(visit.capabilities.writes)?;
     let mut initial = json!(options.blank);
     initial["expires_in"] = fields::usual_lifetime(&options);
     initial["subscriber"] = visit.query.get("subscriber").into();
@@ -82,7 +82,7 @@ pub async fn edit(visit: Arc<Visit>) -> Result<Answer> {
         let call = if confirmed {
             visit.call.clone()
         } else {
-            visit.call.rehearsal()
+            visit.call.dry_run()
         };
         call.edit_key(slug, id, Input::read(&body)).await
     };

@@ -152,7 +152,7 @@ pub async fn rotate(visit: Arc<Visit>) -> Result<Answer> {
 }
 
 pub async fn revoke_leaked(visit: Arc<Visit>) -> Result<Answer> {
-    require(visit.standing.writes)?;
+    require(visit.capabilities.writes)?;
     let field = Field::new("key", "The key, whole", Kind::Secret).omit_if_blank();
     let consequences = "Paste a key that turned up where it should not be. It is revoked at once, whichever of your workspaces has it.";
     let form = Form::new(

@@ -52,7 +52,7 @@ pub async fn list(visit: Arc<Visit>) -> Result<Answer> {
         .for_each(|(name, text)| query[name] = json!(text));
     let found = visit.call.keys(visit.slug(), visit.paged(query)).await?;
 
-    let add = html! { @if visit.standing.writes { a.button.primary href={ (visit.path) "/new?subscriber=" (encoded(subscriber)) } { "New key" } } };
+    let add = html! { @if visit.capabilities.writes { a.button.primary href={ (visit.path) "/new?subscriber=" (encoded(subscriber)) } { "New key" } } };
     if found.items.is_empty()
         && view.is_empty()
         && filters.is_empty()

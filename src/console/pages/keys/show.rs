@@ -40,7 +40,7 @@ pub async fn show(visit: Arc<Visit>) -> Result<Answer> {
     };
     let here = address(&visit, &key);
     let actions = html! {
-        @if visit.standing.writes { a.button href={ (visit.link("/explain")) "?key_id=" (encoded(id)) } { "Explain" } }
+        @if visit.capabilities.writes { a.button href={ (visit.link("/explain")) "?key_id=" (encoded(id)) } { "Explain" } }
         @for (open, step, label) in [(may.edit, "edit", "Edit"), (may.rotate, "rotate", "Rotate"), (may.restore, "restore", "Restore")] {
             @if open { a.button href={ (here) "/" (step) } { (label) } }
         }

@@ -6,18 +6,18 @@ use super::caller::Caller;
 use super::{Call, Result};
 use crate::model::names::{Name, Slug};
 
-pub struct Standing {
+pub struct Capabilities {
     /// As the audit log names the caller.
     pub actor: String,
     pub is_root: bool,
     pub is_key: bool,
     pub writes: bool,
     /// They may add workspaces.
-    pub founds: bool,
+    pub can_create_workspaces: bool,
 }
 
 /// A workspace, and the parts of it that the caller may open.
-pub struct Access {
+pub struct WorkspaceAccess {
     pub slug: Slug,
     pub name: Name,
     pub keys: bool,
@@ -26,22 +26,22 @@ pub struct Access {
 }
 
 impl Call {
-    pub fn standing(&self) -> Standing {
+    pub fn capabilities(&self) -> Capabilities {
         let is_key = matches!(self.caller, Caller::Key(..));
-        Standing {
+        Capabilities {
             actor: self.caller.name(),
             is_root: self.caller.is_root(),
             is_key,
             writes: self.refuse_read_only().is_ok(),
-            founds: !is_key && Authority::of(&self.caller, None).org_wide,
+            can_create_workspaces: !is_key && Authority::of(&self.caller, None).org_wide,
         }
     }
 
-    pub async fn access(&self, slug: &str) -> Result<Access> {
+    pub async fn access(&self, slug: &str) -> Result<WorkspaceAccess> {
         let place = self.survey(slug).await?;
         let [keys, usage, settings] = [Area::Keys, Area::Usage, Area::Settings]
             .map(|area| place.authority.holds(area.permission()));
-        Ok(Access {
+        Ok(WorkspaceAccess {
             slug: place.workspace.slug,
             name: place.workspace.name,
             keys,
