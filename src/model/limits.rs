@@ -18,6 +18,25 @@ choice! {
 }
 
 impl Window {
+    /// Identifies the window in saved counters, in Redis and in rate limit descriptors. A released
+    /// number never changes.
+    pub const fn number(self) -> u8 {
+        match self {
+            Self::Second => 0,
+            Self::Minute => 1,
+            Self::Hour => 2,
+            Self::Day => 3,
+            Self::Month => 4,
+        }
+    }
+
+    pub fn from_number(number: u8) -> Option<Self> {
+        Self::ALL
+            .iter()
+            .copied()
+            .find(|window| window.number() == number)
+    }
+
     /// The start and the end of the window that holds `now`.
     pub fn around(self, now: Timestamp) -> (Timestamp, Timestamp) {
         let length = match self {

@@ -14,6 +14,25 @@ choice! {
     Scope { Key = "key", Subscriber = "subscriber", Site = "site", Workspace = "workspace", }
 }
 
+impl Scope {
+    /// Part of every counter's id, and of rate limit descriptors. A released number never changes.
+    pub(super) const fn number(self) -> u8 {
+        match self {
+            Self::Key => 0,
+            Self::Subscriber => 1,
+            Self::Site => 2,
+            Self::Workspace => 3,
+        }
+    }
+
+    pub(super) fn from_number(number: u8) -> Option<Self> {
+        Self::ALL
+            .iter()
+            .copied()
+            .find(|scope| scope.number() == number)
+    }
+}
+
 /// One limit on one counter.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Rule {
@@ -128,8 +147,38 @@ impl Charge {
 fn owner_id(workspace: WorkspaceId, scope: Scope, name: &str) -> u128 {
     let digest = Sha256::new()
         .chain_update(workspace.0.to_be_bytes())
-        .chain_update([scope as u8])
+        .chain_update([scope.number()])
         .chain_update(name)
         .finalize();
     u128::from_be_bytes(std::array::from_fn(|index| digest[index])) << 8
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn counter_owners_have_their_released_ids() {
+        let id = |scope| format!("{:032x}", owner_id(WorkspaceId(7), scope, "k"));
+        assert_eq!(id(Scope::Key), "ee533a057add9116cfc4313d75895300");
+        assert_eq!(id(Scope::Subscriber), "5af38cc25994dc1c41cf40bcd111dc00");
+        assert_eq!(id(Scope::Site), "ca7d57cb5ab93165ea01e7584f323b00");
+        assert_eq!(id(Scope::Workspace), "8e4bd4fc572a68659f10c54613e2f000");
+    }
+
+    #[test]
+    fn windows_have_their_released_numbers() {
+        let names = (0..=5).map(|number| Window::from_number(number).map(Window::as_str));
+        assert_eq!(
+            names.collect::<Vec<_>>(),
+            [
+                Some("second"),
+                Some("minute"),
+                Some("hour"),
+                Some("day"),
+                Some("month"),
+                None
+            ]
+        );
+    }
 }

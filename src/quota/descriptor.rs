@@ -34,7 +34,11 @@ impl Descriptor {
         bytes.put_i64(self.charge.workspace.0);
         bytes.put_u64(self.charge.cost);
         for rule in &self.charge.rules {
-            bytes.put_slice(&[rule.scope as u8, rule.window as u8, rule.sliding.into()]);
+            bytes.put_slice(&[
+                rule.scope.number(),
+                rule.window.number(),
+                rule.sliding.into(),
+            ]);
             bytes.put_u128(rule.owner);
             bytes.put_u64(rule.limit);
             bytes.put_u64(rule.enforced_limit.unwrap_or(u64::MAX));
@@ -54,8 +58,8 @@ impl Descriptor {
         let figure = |figure: u64| Some(figure).filter(|figure| *figure <= MAX_LIMIT);
         let rule = |mut record: &[u8]| {
             Some(Rule {
-                scope: *Scope::ALL.get(usize::from(record.get_u8()))?,
-                window: *Window::ALL.get(usize::from(record.get_u8()))?,
+                scope: Scope::from_number(record.get_u8())?,
+                window: Window::from_number(record.get_u8())?,
                 sliding: record.get_u8() != 0,
                 owner: record.get_u128() & !0xff,
                 limit: figure(record.get_u64())?,

@@ -17,14 +17,11 @@ const SHARDS: usize = 256;
 type CounterId = u128;
 
 fn counter_id(rule: &Rule) -> CounterId {
-    rule.owner | rule.window as u128
+    rule.owner | u128::from(rule.window.number())
 }
 
 fn window_of(id: CounterId) -> Window {
-    Window::ALL
-        .get(usize::from(id as u8))
-        .copied()
-        .unwrap_or(Window::Month)
+    Window::from_number(id as u8).unwrap_or(Window::Month)
 }
 
 /// All of an owner's windows are in one shard.

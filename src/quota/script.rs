@@ -45,7 +45,7 @@ pub fn encode<'a>(
                     owners.len() - 1
                 });
             input.put_u16_le(index as u16 + 1);
-            input.put_slice(&[rule.window as u8, rule.sliding.into()]);
+            input.put_slice(&[rule.window.number(), rule.sliding.into()]);
             input.put_f64_le(
                 rule.enforced_limit
                     .map_or(-1.0, |enforced_limit| enforced_limit as f64),
