@@ -21,7 +21,7 @@ use tokio_util::sync::CancellationToken;
 use self::feed::Feed;
 use self::ledger::Ledger;
 use self::shared::SharedTier;
-pub use self::shelves::Cached;
+pub use self::shelves::{Cached, Peek};
 use self::shelves::{Flight, Loaded, Shelves};
 use crate::model::change::{CacheTag, Change, Revision};
 use crate::model::problem::Problem;
@@ -134,15 +134,16 @@ impl Cache {
         }
     }
 
-    /// The answer, if it is in memory.
-    pub fn peek<T: Cached>(&self, id: &T::Id) -> Option<Option<Arc<T>>> {
+    /// Looks in memory only.
+    pub fn peek<T: Cached>(&self, id: &T::Id) -> Peek<T> {
         T::shelf(&self.0.shelves).peek(id)
     }
 
     pub async fn get<T: Cached>(&self, id: &T::Id) -> Result<Option<Arc<T>>, Unavailable> {
         match self.peek(id) {
-            Some(answer) => Ok(answer),
-            None => timeout(LOOKUP_TIMEOUT, self.fetch(id))
+            Peek::Found(value) => Ok(Some(value)),
+            Peek::Absent => Ok(None),
+            Peek::Uncached => timeout(LOOKUP_TIMEOUT, self.fetch(id))
                 .boxed()
                 .await
                 .unwrap_or(Err(Unavailable)),
@@ -183,9 +184,20 @@ impl Cache {
         let shelf = T::shelf(&self.0.shelves);
         // The flight before this one may have landed between the caller's miss and its joining.
         let read_at = self.0.ledger.lock().position();
-        if let Some(value) = shelf.peek(&id) {
+        let cached = match shelf.peek(&id) {
+            Peek::Found(value) => Some(Loaded {
+                value: Some(value),
+                read_at,
+            }),
+            Peek::Absent => Some(Loaded {
+                value: None,
+                read_at,
+            }),
+            Peek::Uncached => None,
+        };
+        if let Some(loaded) = cached {
             shelf.flights.lock().remove(&id);
-            return Ok(Loaded { value, read_at });
+            return Ok(loaded);
         }
         let loaded = self.load::<T>(&id).await.and_then(|loaded| {
             // The row may be one that an acknowledged write replaced, such as that of a revoked key.

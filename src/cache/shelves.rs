@@ -35,6 +35,15 @@ pub trait Cached: From<Self::Record> + Send + Sync + 'static {
     ) -> impl Future<Output = Result<Option<Self::Record>>> + Send;
 }
 
+/// What memory holds for an id.
+pub enum Peek<T> {
+    Found(Arc<T>),
+    /// The store is known to have no such thing.
+    Absent,
+    /// Only the store can say.
+    Uncached,
+}
+
 pub struct Loaded<T> {
     pub value: Option<Arc<T>>,
     /// It reflects every write up to this one.
@@ -70,11 +79,14 @@ impl<T: Cached> Shelf<T> {
         }
     }
 
-    pub(super) fn peek(&self, id: &T::Id) -> Option<Option<Arc<T>>> {
-        self.known
-            .get(id)
-            .map(Some)
-            .or_else(|| self.unknown.get(id).map(|()| None))
+    pub(super) fn peek(&self, id: &T::Id) -> Peek<T> {
+        if let Some(value) = self.known.get(id) {
+            return Peek::Found(value);
+        }
+        match self.unknown.get(id) {
+            Some(()) => Peek::Absent,
+            None => Peek::Uncached,
+        }
     }
 
     pub(super) fn insert(&self, id: T::Id, value: Option<Arc<T>>) {

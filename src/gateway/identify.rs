@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::authorize::RequestContext;
 use super::{Gateway, checks};
-use crate::cache::Unavailable;
+use crate::cache::{Peek, Unavailable};
 use crate::model::names::{Checked, DEFAULT, PlanName, SiteId, Slug, WorkspaceId};
 use crate::model::plan::Terms;
 use crate::model::problem::{Code, Problem};
@@ -134,7 +134,7 @@ impl Gateway {
         let site: Option<SiteId> = site.and_then(|token| str::from_utf8(token).ok()?.parse().ok());
         if mode != SiteMode::None
             && site.is_none()
-            && let Some(Some(key)) = self.cache.peek::<KeyRules>(&digest)
+            && let Peek::Found(key) = self.cache.peek::<KeyRules>(&digest)
         {
             METRICS.found_in_memory.inc();
             return self.key_caller(key, now).await?.ok_or_else(unknown_key);
@@ -185,20 +185,20 @@ impl Gateway {
     }
 
     /// Whether the token is a credential that is cached, or is cached as being none.
-    fn is_cached(&self, Candidates { key, site }: Candidates<'_>) -> bool {
-        let key = key.map(|digest| {
-            self.cache
-                .peek::<KeyRules>(digest)
-                .map(|found| found.is_some())
-        });
-        let site = site.map(|id| {
-            self.cache
-                .peek::<SiteRecord>(id)
-                .map(|found| found.is_some())
-        });
-        let answers = || key.into_iter().chain(site);
-        answers().any(|answer| answer == Some(true))
-            || answers().next().is_some() && answers().all(|answer| answer.is_some())
+    fn is_cached(&self, candidates: Candidates<'_>) -> bool {
+        let key = candidates
+            .key
+            .map(|digest| self.cache.peek::<KeyRules>(digest));
+        let site = candidates.site.map(|id| self.cache.peek::<SiteRecord>(id));
+        match (key, site) {
+            (Some(Peek::Found(_)), _) | (_, Some(Peek::Found(_))) => true,
+            (Some(Peek::Uncached), _) | (_, Some(Peek::Uncached)) | (None, None) => false,
+            _ => true,
+        }
+    }
+
+    fn has_cached_key(&self, digest: &KeyDigest) -> bool {
+        matches!(self.cache.peek::<KeyRules>(digest), Peek::Found(_))
     }
 
     /// The site comes first. Its id is public, so anybody could import that as a key, and so take its traffic.
@@ -211,11 +211,7 @@ impl Gateway {
             match self.cache.get::<SiteRecord>(id).await {
                 Ok(Some(site)) if !site.require_key => return self.site_caller(site).await,
                 // A cached key goes on working while the store is away.
-                Err(away)
-                    if key
-                        .and_then(|digest| self.cache.peek::<KeyRules>(digest)?)
-                        .is_none() =>
-                {
+                Err(away) if !key.is_some_and(|digest| self.has_cached_key(digest)) => {
                     return Err(away);
                 }
                 _ => {}
@@ -340,7 +336,7 @@ impl Gateway {
         }
         for digest in digests {
             self.cache.ensure_current().await?;
-            let uncached = self.cache.peek::<KeyRules>(&digest).is_none();
+            let uncached = matches!(self.cache.peek::<KeyRules>(&digest), Peek::Uncached);
             let _permit = if uncached {
                 Some(Box::pin(self.brute_force.acquire_lookup_permit()).await?)
             } else {

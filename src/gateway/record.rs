@@ -28,7 +28,7 @@ impl Gateway {
         let tracked = route.track_usage
             && (outcome.is_ok() || context.policy.mode == crate::policy::AuthMode::Enforce);
         let (tenant, request_counter) = (&caller.tenant, &self.recorder.request_counter);
-        request_counter.add(tenant.id.0, &credential, [context.now.0; 2], tracked.into());
+        request_counter.count(tenant.id, &credential, context.now, tracked);
         if !tracked {
             return;
         }

@@ -7,7 +7,8 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 
 use crate::model::entry::{DedupId, RequestCount};
-use crate::model::time::DAY;
+use crate::model::names::WorkspaceId;
+use crate::model::time::{DAY, Timestamp};
 
 const SHARDS: usize = 64;
 
@@ -41,7 +42,12 @@ impl RequestCounter {
         }
     }
 
-    pub fn add(
+    /// Notes one use of a credential. If `is_tracked`, an access-log entry is expected for it.
+    pub fn count(&self, workspace: WorkspaceId, credential: &str, at: Timestamp, is_tracked: bool) {
+        self.add(workspace.0, credential, [at.0; 2], is_tracked.into());
+    }
+
+    pub(super) fn add(
         &self,
         workspace_id: i64,
         credential: &str,
