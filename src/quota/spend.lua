@@ -1,114 +1,185 @@
--- Spends a batch of charges, one after another, each in all of its windows or in none. `counter.rs` is the same
--- arithmetic, and a test holds the two together.
+-- Spends a batch of charges, one after another, each in all of its windows or in none. It is the
+-- same arithmetic as `counter.rs` and `reading.rs`, and a test compares the two.
 --
--- KEYS     one for each owner. Its value is 15 doubles: for each window, its start, its use, and the use before it.
---          Only after the clock was set far back do 5 more follow: when each window lapses, or 0.
--- ARGV[1]  a deadline, the starts of five months around now, and the charges: a cost and a count of rules, then for
---          each rule an index into KEYS, a window from 0 to 4, whether it slides, and its ceiling or -1.
--- Returns  the time, then for each charge whether it was admitted and for each rule its two counts, and when it ends
---          if that is after the present window, or 0. Only the time, if late.
+-- KEYS     One for each owner. Its value is 15 doubles: for each window, its start, its use, and
+--          the use of the window before. Only after the clock was set far back do 5 more follow:
+--          when each window is reset, or 0. Releases share this layout.
+-- ARGV[1]  A deadline, the starts of five months around now, and the charges. A charge is a cost
+--          and a count of rules. A rule is an index into KEYS, a window's number from 0 to 4,
+--          whether it slides, and its enforced limit or -1.
+-- Returns  The time. Then, unless the deadline has passed, for each charge whether it was admitted,
+--          and for each of its rules the two counts and when they end, if that is after the present
+--          window, or else 0.
+--
+-- Times are in milliseconds since 1970.
 
 local COUNTERS = '<ddddddddddddddd'
-local LAPSES = '<ddddd'
+local COUNTERS_BYTES = 120
+local RESETS = '<ddddd'
+local RESETS_BYTES = 40
+-- A window's index here is its number plus one. Its three doubles start at `window * 3 - 2`.
+local MINUTE = 2
+local MONTH = 5
+
 local time = redis.call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
 local input = ARGV[1]
-local deadline, m1, m2, m3, m4, m5, at = struct.unpack('<dddddd', input)
-local out, n = { struct.pack('<d', now) }, 1
-if now > deadline or now < m1 or now >= m4 then return out[1] end
-
--- From here on, this month is from m2 to m3, and the next one ends at m4.
-if now < m2 then
-  m2, m3, m4 = m1, m2, m3
-elseif now >= m3 then
-  m2, m3, m4 = m3, m4, m5
+local deadline, month1, month2, month3, month4, month5, offset = struct.unpack('<dddddd', input)
+local reply = { struct.pack('<d', now) }
+if now > deadline or now < month1 or now >= month4 then
+  return reply[1]
 end
-local lengths = { 1000, 60000, 3600000, 86400000, m3 - m2 }
-local starts = { now - now % 1000, now - now % 60000, now - now % 3600000, now - now % 86400000, m2 }
 
-local owners, changed = redis.call('MGET', unpack(KEYS)), {}
+-- The replica took the second month for the present one, but its clock may be off.
+local month_start, month_end, next_month_end = month2, month3, month4
+if now < month2 then
+  month_start, month_end, next_month_end = month1, month2, month3
+elseif now >= month3 then
+  month_start, month_end, next_month_end = month3, month4, month5
+end
+local lengths = { 1000, 60000, 3600000, 86400000, month_end - month_start }
+local starts = {
+  now - now % 1000, now - now % 60000, now - now % 3600000, now - now % 86400000, month_start,
+}
+
+local owners = redis.call('MGET', unpack(KEYS))
 for index = 1, #KEYS do
   local stored = owners[index]
-  if stored and #stored == 120 then
+  if stored and #stored == COUNTERS_BYTES then
     owners[index] = { struct.unpack(COUNTERS, stored) }
-  elseif stored and #stored == 160 then
+  elseif stored and #stored == COUNTERS_BYTES + RESETS_BYTES then
     owners[index] = { struct.unpack(COUNTERS, stored) }
-    owners[index].lapses = { struct.unpack(LAPSES, stored, 121) }
+    owners[index].resets = { struct.unpack(RESETS, stored, COUNTERS_BYTES + 1) }
   else
     owners[index] = { 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0 }
   end
 end
+local changed = {}
 
--- The two counts of a counter whose window has not begun, and when it ends. Windows count from 1 here.
-local function after_step(index, window, is_spending)
-  local counters, slot, start, length = owners[index], window * 3 - 2, starts[window], lengths[window]
-  local from, used, previous = counters[slot], counters[slot + 1], counters[slot + 2]
-  local lapse, latest = counters.lapses and counters.lapses[window] or 0, (math.floor((now + length) / 1000) + 1) * 1000
-  if window <= 2 and from > now + 1000 or lapse > 0 and lapse <= now then
-    from, used, previous, lapse = start, 0, 0, 0
-  elseif lapse > 0 then
-    lapse = math.min(lapse, latest)
-  elseif window > 2 and from > start + length then
-    lapse = latest
+-- Reads a counter whose window has not begun, because the clock was set back. Returns its two
+-- counts, and when they end or 0.
+local function read_after_clock_step(index, window, is_spending)
+  local counters = owners[index]
+  local slot = window * 3 - 2
+  local start = starts[window]
+  local length = lengths[window]
+  local started_at, used, previous = unpack(counters, slot, slot + 2)
+  local reset_at = counters.resets and counters.resets[window] or 0
+  local one_window_on = (math.floor((now + length) / 1000) + 1) * 1000
+
+  local is_short = window <= MINUTE
+  if (is_short and started_at > now + 1000) or (reset_at > 0 and reset_at <= now) then
+    started_at = start
+    used = 0
+    previous = 0
+    reset_at = 0
+  elseif reset_at > 0 then
+    reset_at = math.min(reset_at, one_window_on)
+  elseif not is_short and started_at > start + length then
+    reset_at = one_window_on
   end
+
+  -- The step is noted even if the charge is then refused, or the counter would never be reset.
   if is_spending then
-    counters.lapses = counters.lapses or { 0, 0, 0, 0, 0 }
-    counters[slot], counters[slot + 1], counters[slot + 2], counters.lapses[window] = from, used, previous, lapse
+    counters[slot] = started_at
+    counters[slot + 1] = used
+    counters[slot + 2] = previous
+    counters.resets = counters.resets or { 0, 0, 0, 0, 0 }
+    counters.resets[window] = reset_at
     changed[index] = true
   end
-  if from == start or lapse > 0 then return used, previous, lapse end
-  return used, previous, window == 5 and m4 or from + length
+  if started_at == start or reset_at > 0 then
+    return used, previous, reset_at
+  elseif window == MONTH then
+    return used, previous, next_month_end
+  end
+  return used, previous, started_at + length
 end
 
-local touched, windows = {}, {}
-while at <= #input do
-  local cost, count
-  cost, count, at = struct.unpack('<dB', input, at)
-  local verdict, admitted = n + 1, true
-  n = verdict
-  for rule = 1, count do
-    local index, window, sliding, ceiling
-    index, window, sliding, ceiling, at = struct.unpack('<HBBd', input, at)
-    local counters, slot, start, length = owners[index], window * 3 + 1, starts[window + 1], lengths[window + 1]
-    local from, used, previous, held_until = counters[slot], counters[slot + 1], counters[slot + 2], 0
-    if from < start then
-      used, previous = 0, from + length == start and used or 0
-    elseif from > start then
-      used, previous, held_until = after_step(index, window + 1, cost > 0)
+-- Of the charge at hand, by rule.
+local rule_owners = {}
+local rule_windows = {}
+local reply_length = 1
+while offset <= #input do
+  local cost, rule_count
+  cost, rule_count, offset = struct.unpack('<dB', input, offset)
+  local admitted = true
+  local admitted_slot = reply_length + 1
+
+  -- Read every counter.
+  for rule = 1, rule_count do
+    local index, window_number, sliding, limit
+    index, window_number, sliding, limit, offset = struct.unpack('<HBBd', input, offset)
+    local window = window_number + 1
+    local counters = owners[index]
+    local slot = window * 3 - 2
+    local start = starts[window]
+    local length = lengths[window]
+    local started_at = counters[slot]
+    local used = counters[slot + 1]
+    local previous = counters[slot + 2]
+    local held_until = 0
+    if started_at < start then
+      previous = started_at + length == start and used or 0
+      used = 0
+    elseif started_at > start then
+      used, previous, held_until = read_after_clock_step(index, window, cost > 0)
     end
-    local weight = sliding == 1 and used + math.ceil(previous * (start + length - now) / length) or used
-    if cost > 0 and ceiling >= 0 and weight + cost > ceiling then admitted = false end
-    n = n + 1
-    out[n], touched[rule], windows[rule] = struct.pack('<ddd', used, previous, held_until), index, window + 1
+
+    local effective_use = used
+    if sliding == 1 then
+      effective_use = used + math.ceil(previous * (start + length - now) / length)
+    end
+    if cost > 0 and limit >= 0 and effective_use + cost > limit then
+      admitted = false
+    end
+    reply[admitted_slot + rule] = struct.pack('<ddd', used, previous, held_until)
+    rule_owners[rule] = index
+    rule_windows[rule] = window
   end
-  out[verdict] = admitted and '\1' or '\0'
+  reply[admitted_slot] = admitted and '\1' or '\0'
+  reply_length = admitted_slot + rule_count
+
+  -- Spend in all of them.
   if admitted and cost > 0 then
-    for rule = 1, count do
-      local counters, window = owners[touched[rule]], windows[rule]
-      local slot, start = window * 3 - 2, starts[window]
+    for rule = 1, rule_count do
+      local counters = owners[rule_owners[rule]]
+      local window = rule_windows[rule]
+      local slot = window * 3 - 2
+      local start = starts[window]
       if counters[slot] < start then
-        counters[slot + 2] = counters[slot] + lengths[window] == start and counters[slot + 1] or 0
-        counters[slot], counters[slot + 1] = start, 0
+        local is_adjacent = counters[slot] + lengths[window] == start
+        counters[slot + 2] = is_adjacent and counters[slot + 1] or 0
+        counters[slot + 1] = 0
+        counters[slot] = start
       end
-      if counters.lapses and counters[slot] == start then counters.lapses[window] = 0 end
-      counters[slot + 1], changed[touched[rule]] = counters[slot + 1] + cost, true
+      if counters.resets and counters[slot] == start then
+        counters.resets[window] = 0
+      end
+      counters[slot + 1] = counters[slot + 1] + cost
+      changed[rule_owners[rule]] = true
     end
   end
 end
 
 for index in pairs(changed) do
-  local counters, lifetime = owners[index], 1000
-  -- A sliding window reads a counter until the end of the next, and a month never slides.
-  for window = 1, 5 do
-    if counters[window * 3 - 1] > 0 or counters[window * 3] > 0 then
-      local left = counters[window * 3 - 2] + lengths[window] * (window < 5 and 2 or 1) - now
-      if left > lifetime then lifetime = left end
+  local counters = owners[index]
+  local lifetime = 1000
+  for window = 1, MONTH do
+    local slot = window * 3 - 2
+    if counters[slot + 1] > 0 or counters[slot + 2] > 0 then
+      -- A sliding window reads a counter until the end of the next, and a month never slides.
+      local windows_kept = window == MONTH and 1 or 2
+      local left = counters[slot] + lengths[window] * windows_kept - now
+      if left > lifetime then
+        lifetime = left
+      end
     end
   end
   local value = struct.pack(COUNTERS, unpack(counters, 1, 15))
-  if counters.lapses and math.max(unpack(counters.lapses, 1, 5)) > 0 then
-    value = value .. struct.pack(LAPSES, unpack(counters.lapses, 1, 5))
+  if counters.resets and math.max(unpack(counters.resets, 1, 5)) > 0 then
+    value = value .. struct.pack(RESETS, unpack(counters.resets, 1, 5))
   end
   redis.call('PSETEX', KEYS[index], string.format('%d', lifetime), value)
 end
-return table.concat(out)
+return table.concat(reply)
