@@ -37,16 +37,17 @@ impl Scope {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Rule {
     pub scope: Scope,
-    /// Names the counter's owner. Its lowest byte is zero, which leaves room for the window.
+    /// From [`owner_id`]. Its lowest byte is zero, which leaves room for the window's number.
     pub owner: u128,
     pub window: Window,
-    /// The lowest figure that applies, which is what clients are told.
+    /// The lowest limit that applies, which is what clients are told.
     pub limit: u64,
-    /// The lowest figure that is enforced. It differs from `limit` only under a plan in shadow mode.
+    /// The lowest limit that is enforced. It differs from `limit` only under a plan in shadow mode.
     pub enforced_limit: Option<u64>,
     pub sliding: bool,
 }
 
+/// A request's cost, and every limit that it counts against.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Charge {
     pub workspace: WorkspaceId,
@@ -64,7 +65,31 @@ pub enum Payer<'a> {
     Workspace,
 }
 
+/// Some limits, and the plan whose mode and algorithm apply to them.
+#[derive(Clone, Copy)]
+struct LimitSource<'a> {
+    limits: &'a Limits,
+    plan: &'a Terms,
+}
+
+impl<'a> LimitSource<'a> {
+    fn per_caller(plan: &'a Terms) -> Self {
+        Self {
+            limits: &plan.limits,
+            plan,
+        }
+    }
+
+    fn shared(plan: &'a Terms) -> Self {
+        Self {
+            limits: &plan.shared_limits,
+            plan,
+        }
+    }
+}
+
 impl Charge {
+    /// `plan` is the workspace's.
     pub fn new(workspace: WorkspaceId, plan: &Terms, payer: Payer<'_>, cost: u64) -> Self {
         let mut charge = Self {
             workspace,
@@ -72,30 +97,13 @@ impl Charge {
             rules: SmallVec::new(),
         };
         match payer {
-            Payer::Workspace => {}
-            Payer::Site(site) => charge.limit(Scope::Site, site, &[(&plan.limits, plan)]),
-            Payer::Key(key, _) if key.ignores_plan => {
-                charge.limit(Scope::Key, key.counted_as(), &[(&key.limits, plan)])
+            Payer::Key(key, subscriber_plan) => charge.add_key_rules(key, plan, subscriber_plan),
+            Payer::Site(site) => {
+                charge.add_rules(Scope::Site, site, &[LimitSource::per_caller(plan)])
             }
-            Payer::Key(key, own_plan) => match &key.subscriber {
-                None => charge.limit(
-                    Scope::Key,
-                    key.counted_as(),
-                    &[(&key.limits, plan), (&plan.limits, plan)],
-                ),
-                Some(subscriber) => {
-                    let (own, together) =
-                        own_plan.map_or((plan, &Limits::NONE), |own| (own, &own.shared_limits));
-                    charge.limit(Scope::Key, key.counted_as(), &[(&key.limits, plan)]);
-                    charge.limit(
-                        Scope::Subscriber,
-                        subscriber,
-                        &[(&plan.limits, plan), (&own.limits, own), (together, own)],
-                    );
-                }
-            },
+            Payer::Workspace => {}
         }
-        charge.limit(Scope::Workspace, "", &[(&plan.shared_limits, plan)]);
+        charge.add_rules(Scope::Workspace, "", &[LimitSource::shared(plan)]);
         charge
     }
 
@@ -107,43 +115,84 @@ impl Charge {
             rules: SmallVec::new(),
         };
         // No key's id has a slash.
-        charge.limit(
+        let owner_name = format!("admin/{}", key.counted_as());
+        charge.add_rules(
             Scope::Key,
-            &format!("admin/{}", key.counted_as()),
-            &[(limits, &Terms::default())],
+            &owner_name,
+            &[LimitSource {
+                limits,
+                plan: &Terms::default(),
+            }],
         );
         charge
     }
 
-    /// Adds a rule for each window that any source limits. Each source comes with the plan that says how.
-    fn limit(&mut self, scope: Scope, name: &str, sources: &[(&Limits, &Terms)]) {
+    /// Spending this reads the counters and changes none.
+    pub(super) fn at_no_cost(&self) -> Self {
+        Self {
+            cost: 0,
+            ..self.clone()
+        }
+    }
+
+    fn add_key_rules(&mut self, key: &KeyRules, plan: &Terms, subscriber_plan: Option<&Terms>) {
+        let own = LimitSource {
+            limits: &key.limits,
+            plan,
+        };
+        let from_plan = LimitSource::per_caller(plan);
+        if key.ignores_plan {
+            self.add_rules(Scope::Key, key.counted_as(), &[own]);
+            return;
+        }
+        let Some(subscriber) = &key.subscriber else {
+            self.add_rules(Scope::Key, key.counted_as(), &[own, from_plan]);
+            return;
+        };
+        // A subscriber's keys share the plans' limits, so that more keys bring no more quota.
+        self.add_rules(Scope::Key, key.counted_as(), &[own]);
+        match subscriber_plan {
+            None => self.add_rules(Scope::Subscriber, subscriber, &[from_plan]),
+            Some(theirs) => {
+                let sources = [
+                    from_plan,
+                    LimitSource::per_caller(theirs),
+                    LimitSource::shared(theirs),
+                ];
+                self.add_rules(Scope::Subscriber, subscriber, &sources);
+            }
+        }
+    }
+
+    /// Adds one rule for each window that any source limits, with the lowest of their limits.
+    fn add_rules(&mut self, scope: Scope, owner_name: &str, sources: &[LimitSource<'_>]) {
+        // Hashed only if there is a limit at all.
         let mut owner = None;
         for &window in Window::ALL {
-            let figures = || {
+            let limits = || {
                 sources
                     .iter()
-                    .filter_map(|(limits, plan)| Some((limits.get(window)?, plan)))
+                    .filter_map(|source| Some((source.limits.get(window)?, source.plan)))
             };
-            let Some(limit) = figures().map(|(limit, _)| limit).min() else {
+            let Some(limit) = limits().map(|(limit, _)| limit).min() else {
                 continue;
             };
+            let enforced = limits().filter(|(_, plan)| plan.mode == PlanMode::Enforce);
+            let any_slides = limits().any(|(_, plan)| plan.algorithm == Algorithm::Sliding);
             self.rules.push(Rule {
                 scope,
-                owner: *owner.get_or_insert_with(|| owner_id(self.workspace, scope, name)),
+                owner: *owner.get_or_insert_with(|| owner_id(self.workspace, scope, owner_name)),
                 window,
                 limit,
-                enforced_limit: figures()
-                    .filter(|(_, plan)| plan.mode == PlanMode::Enforce)
-                    .map(|(limit, _)| limit)
-                    .min(),
-                sliding: window != Window::Month
-                    && figures().any(|(_, plan)| plan.algorithm == Algorithm::Sliding),
+                enforced_limit: enforced.map(|(limit, _)| limit).min(),
+                sliding: any_slides && window != Window::Month,
             });
         }
     }
 }
 
-/// Saved counters are found by this, so it must not change between releases.
+/// 120 bits of a hash that stands for a counter's owner. Saved counters are found by this, so it
+/// must not change between releases.
 fn owner_id(workspace: WorkspaceId, scope: Scope, name: &str) -> u128 {
     let digest = Sha256::new()
         .chain_update(workspace.0.to_be_bytes())

@@ -1,15 +1,17 @@
 //! One counter, as time moves on and when the clock is set back. `spend.lua` does the same.
 //!
-//! After a step back, a counter is in a window that has not begun. A second or a minute then starts afresh, since
-//! waiting for it would lock out callers who are under their limit. A longer window keeps its count until it ends. If
-//! it is further ahead than the next one, it lapses a whole window after the step was noticed: by then it would have
-//! ended anyway, and a clock that is put right sooner finds it as it was.
+//! After a step back, a counter is in a window that has not begun. A second or a minute then starts
+//! afresh, since waiting for it would lock out callers who are under their limit. A longer window
+//! keeps its count until it ends. If it is further ahead than the next one, it is reset a whole
+//! window after the step was noticed: by then it would have ended anyway, and a clock that is put
+//! right sooner finds it as it was.
 
-use super::result::Reading;
+use super::reading::Reading;
 use crate::model::limits::Window;
 use crate::model::time::{SECOND, Timestamp};
 
-/// Requests that race at a boundary may reach a counter out of order, which is no step of the clock.
+/// Requests that race at a boundary may reach a counter out of order, which is no step of the
+/// clock.
 const JITTER: i64 = SECOND;
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -18,10 +20,11 @@ pub struct Counter {
     pub used: u64,
     /// In the window before.
     pub previous: u64,
-    /// In seconds since 1970, or 0. As this, it fits in what would be padding.
-    lapses_at: u32,
-    /// Its id is among those that wait to be saved.
-    pub listed: bool,
+    /// When a counter that is far ahead of the clock starts afresh, in seconds since 1970, or 0. A
+    /// `u32` fits in the struct's padding.
+    reset_at: u32,
+    /// It is on its shard's list of counters to save.
+    pub is_dirty: bool,
 }
 
 impl Counter {
@@ -42,7 +45,7 @@ impl Counter {
             started_at: start,
             used: 0,
             previous: 0,
-            lapses_at: 0,
+            reset_at: 0,
             ..self
         };
         if self.started_at < start {
@@ -54,10 +57,11 @@ impl Counter {
         }
         if self.started_at == start {
             return Self {
-                lapses_at: 0,
+                reset_at: 0,
                 ..self
             };
         }
+        // From here on, the clock has been set back.
         if window < Window::Hour {
             return if self.started_at > now.plus(JITTER) {
                 fresh
@@ -65,18 +69,26 @@ impl Counter {
                 self
             };
         }
-        let latest = u32::try_from(now.plus(length).0 / SECOND + 1).unwrap_or(u32::MAX);
-        match self.lapses_at {
-            0 if self.started_at > end => Self {
-                lapses_at: latest,
+        let one_window_on = u32::try_from(now.plus(length).0 / SECOND + 1).unwrap_or(u32::MAX);
+        match self.reset_time() {
+            None if self.started_at > end => Self {
+                reset_at: one_window_on,
                 ..self
             },
-            0 => self,
-            lapse if i64::from(lapse) * SECOND <= now.0 => fresh,
-            lapse => Self {
-                lapses_at: lapse.min(latest),
+            None => self,
+            Some(reset) if reset <= now => fresh,
+            // The clock may have been set back a second time.
+            Some(_) => Self {
+                reset_at: self.reset_at.min(one_window_on),
                 ..self
             },
+        }
+    }
+
+    fn reset_time(&self) -> Option<Timestamp> {
+        match self.reset_at {
+            0 => None,
+            seconds => Some(Timestamp(i64::from(seconds) * SECOND)),
         }
     }
 
@@ -84,14 +96,12 @@ impl Counter {
         self.started_at > now
     }
 
-    /// Of a counter that [`Self::at`] has brought to `now`.
+    /// Call it on a counter that [`Self::at`] has brought to `now`.
     pub fn reading(&self, window: Window, now: Timestamp) -> Reading {
-        let held_until = match self.lapses_at {
-            0 => self
-                .is_ahead_of(now)
-                .then(|| window.around(self.started_at).1),
-            lapse => Some(Timestamp(i64::from(lapse) * SECOND)),
-        };
+        let mut held_until = self.reset_time();
+        if held_until.is_none() && self.is_ahead_of(now) {
+            held_until = Some(self.window_end(window));
+        }
         Reading {
             used: self.used,
             previous: self.previous,
@@ -99,13 +109,18 @@ impl Counter {
         }
     }
 
-    /// A sliding window reads it until the end of the next.
+    /// A sliding window reads a counter until the end of the next window. A month never slides.
     pub fn expires_at(&self, window: Window) -> Timestamp {
-        let end = window.around(self.started_at).1;
+        let end = self.window_end(window);
         if window == Window::Month {
-            end
-        } else {
-            window.around(end).1
+            return end;
         }
+        let (_, next_end) = window.around(end);
+        next_end
+    }
+
+    fn window_end(&self, window: Window) -> Timestamp {
+        let (_, end) = window.around(self.started_at);
+        end
     }
 }

@@ -1,7 +1,13 @@
-//! The string that ext_authz hands to the rate limit service through Envoy. It holds the whole charge, so that
-//! service needs no database.
+//! The string that ext_authz hands to the rate limit service through Envoy. It holds the whole
+//! charge, so that service needs no database.
 //!
-//! It is base64 of a fixed-size head, which starts with a version, and a fixed-size record for each rule.
+//! Replicas of two releases read each other's, so the layout changes only with `VERSION`. It is
+//! base64 of these fields, big-endian, with their sizes in bytes:
+//!
+//! ```text
+//! head       version 1, fails_closed 1, request id 16, workspace 8, cost 8
+//! each rule  scope 1, window 1, sliding 1, owner 16, limit 8, enforced limit 8 (all ones for none)
+//! ```
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -21,7 +27,7 @@ const MAX_RULES: usize = 15;
 #[derive(Debug, PartialEq, Eq)]
 pub struct Descriptor {
     pub request: RequestId,
-    /// Whether the route fails closed.
+    /// While Redis is down, the request is refused, and not counted locally.
     pub fails_closed: bool,
     pub charge: Charge,
 }
@@ -46,43 +52,43 @@ impl Descriptor {
         URL_SAFE_NO_PAD.encode(bytes)
     }
 
+    /// `None` if the text is not one that [`Self::encode`] wrote.
     pub fn decode(text: &[u8]) -> Option<Self> {
         let bytes = URL_SAFE_NO_PAD.decode(text).ok()?;
         let (mut head, records) = bytes.split_at_checked(HEAD_BYTES)?;
-        if head.get_u8() != VERSION
-            || records.len() % RULE_BYTES != 0
-            || records.len() > MAX_RULES * RULE_BYTES
-        {
+        let has_whole_rules = records.len() % RULE_BYTES == 0;
+        if head.get_u8() != VERSION || !has_whole_rules || records.len() > MAX_RULES * RULE_BYTES {
             return None;
         }
-        let figure = |figure: u64| Some(figure).filter(|figure| *figure <= MAX_LIMIT);
-        let rule = |mut record: &[u8]| {
-            Some(Rule {
-                scope: Scope::from_number(record.get_u8())?,
-                window: Window::from_number(record.get_u8())?,
-                sliding: record.get_u8() != 0,
-                owner: record.get_u128() & !0xff,
-                limit: figure(record.get_u64())?,
-                enforced_limit: figure(record.get_u64()),
-            })
+        let fails_closed = head.get_u8() != 0;
+        let request = RequestId(head.get_u128());
+        let charge = Charge {
+            workspace: WorkspaceId(head.get_i64()),
+            cost: within_max_limit(head.get_u64())?,
+            rules: records
+                .chunks(RULE_BYTES)
+                .map(decode_rule)
+                .collect::<Option<_>>()?,
         };
-        let (fails_closed, request, workspace) = (
-            head.get_u8() != 0,
-            RequestId(head.get_u128()),
-            WorkspaceId(head.get_i64()),
-        );
-        let rules = records
-            .chunks(RULE_BYTES)
-            .map(rule)
-            .collect::<Option<_>>()?;
         Some(Self {
             request,
             fails_closed,
-            charge: Charge {
-                workspace,
-                cost: figure(head.get_u64())?,
-                rules,
-            },
+            charge,
         })
     }
+}
+
+fn decode_rule(mut record: &[u8]) -> Option<Rule> {
+    Some(Rule {
+        scope: Scope::from_number(record.get_u8())?,
+        window: Window::from_number(record.get_u8())?,
+        sliding: record.get_u8() != 0,
+        owner: record.get_u128() & !0xff,
+        limit: within_max_limit(record.get_u64())?,
+        enforced_limit: within_max_limit(record.get_u64()),
+    })
+}
+
+fn within_max_limit(number: u64) -> Option<u64> {
+    (number <= MAX_LIMIT).then_some(number)
 }

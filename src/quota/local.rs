@@ -6,14 +6,24 @@ use smallvec::SmallVec;
 
 use super::charge::{Charge, Rule};
 use super::counter::Counter;
-use super::result::{Reading, Readings, admits};
+use super::reading::{Reading, Readings, admits};
 use crate::model::limits::Window;
 use crate::model::time::Timestamp;
 use crate::store::SavedCounter;
 
 const SHARDS: usize = 256;
 
-/// An owner, with the window in its lowest byte.
+/// Which of the changed counters a save takes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum SaveScope {
+    /// Those of an hour or longer. The others would cost many writes, and have ended by the time
+    /// that a crashed process is back.
+    LongWindows,
+    /// For the last save before a stop.
+    AllWindows,
+}
+
+/// An owner, with the window's number in its lowest byte.
 type CounterId = u128;
 
 fn counter_id(rule: &Rule) -> CounterId {
@@ -22,6 +32,10 @@ fn counter_id(rule: &Rule) -> CounterId {
 
 fn window_of(id: CounterId) -> Window {
     Window::from_number(id as u8).unwrap_or(Window::Month)
+}
+
+fn has_long_window(id: CounterId) -> bool {
+    window_of(id) >= Window::Hour
 }
 
 /// All of an owner's windows are in one shard.
@@ -39,23 +53,25 @@ fn to_saved(id: CounterId, counter: &Counter) -> SavedCounter {
 }
 
 #[derive(Debug, Default)]
-struct Shard {
+struct CounterShard {
     counters: HashMap<CounterId, Counter>,
     /// The counters of an hour or longer that have changed since they were saved.
     changed: Vec<CounterId>,
 }
 
-impl Shard {
-    fn touch(&mut self, id: CounterId) -> &mut Counter {
+impl CounterShard {
+    /// Returns the counter, which is created if need be, and lists it for the next save.
+    fn mark_changed(&mut self, id: CounterId) -> &mut Counter {
         let counter = self.counters.entry(id).or_default();
-        if window_of(id) >= Window::Hour && !std::mem::replace(&mut counter.listed, true) {
+        if has_long_window(id) && !counter.is_dirty {
+            counter.is_dirty = true;
             self.changed.push(id);
         }
         counter
     }
 }
 
-pub struct LocalCounters(Box<[Mutex<Shard>]>);
+pub struct LocalCounters(Box<[Mutex<CounterShard>]>);
 
 impl Default for LocalCounters {
     fn default() -> Self {
@@ -64,6 +80,8 @@ impl Default for LocalCounters {
 }
 
 impl LocalCounters {
+    /// Checks and spends under the locks of all the charge's counters, so racing requests get
+    /// exactly the limit.
     pub fn spend(&self, charge: &Charge, now: Timestamp) -> Readings {
         // Locking in rising order rules out a deadlock.
         let mut indexes: SmallVec<[usize; 4]> = charge
@@ -73,18 +91,19 @@ impl LocalCounters {
             .collect();
         indexes.sort_unstable();
         indexes.dedup();
-        let mut shards: SmallVec<[MutexGuard<'_, Shard>; 4]> =
+        let mut shards: SmallVec<[MutexGuard<'_, CounterShard>; 4]> =
             indexes.iter().map(|index| self.0[*index].lock()).collect();
-        let held = |rule: &Rule| indexes.partition_point(|index| *index < shard_of(rule.owner));
+        let lock_of = |rule: &Rule| indexes.partition_point(|index| *index < shard_of(rule.owner));
 
         let mut counters: SmallVec<[Reading; 4]> = SmallVec::new();
         for rule in &charge.rules {
-            let Some(stored) = shards[held(rule)].counters.get_mut(&counter_id(rule)) else {
+            let Some(stored) = shards[lock_of(rule)].counters.get_mut(&counter_id(rule)) else {
                 counters.push(Reading::default());
                 continue;
             };
             let current = stored.at(rule.window, now);
-            // A step of the clock is noted even if the request is refused, or the counter would never lapse.
+            // A step of the clock is noted even if the request is refused, or the counter would
+            // never be reset.
             if charge.cost > 0 && stored.is_ahead_of(now) {
                 *stored = current;
             }
@@ -93,7 +112,7 @@ impl LocalCounters {
         let admitted = admits(charge, &counters, now);
         if admitted && charge.cost > 0 {
             for rule in &charge.rules {
-                let counter = shards[held(rule)].touch(counter_id(rule));
+                let counter = shards[lock_of(rule)].mark_changed(counter_id(rule));
                 *counter = counter.at(rule.window, now);
                 counter.used = counter.used.saturating_add(charge.cost);
             }
@@ -105,6 +124,7 @@ impl LocalCounters {
         }
     }
 
+    /// Drops the counters that have expired.
     pub fn sweep(&self, now: Timestamp) {
         for shard in &self.0 {
             let counters = &mut shard.lock().counters;
@@ -120,32 +140,31 @@ impl LocalCounters {
     /// Has the next save take every counter of an hour or longer.
     pub fn mark_all_changed(&self) {
         for shard in &self.0 {
-            let Shard { counters, changed } = &mut *shard.lock();
-            for (id, counter) in counters
-                .iter_mut()
-                .filter(|(id, counter)| window_of(**id) >= Window::Hour && !counter.listed)
-            {
-                counter.listed = true;
-                changed.push(*id);
+            let CounterShard { counters, changed } = &mut *shard.lock();
+            for (id, counter) in counters {
+                if has_long_window(*id) && !counter.is_dirty {
+                    counter.is_dirty = true;
+                    changed.push(*id);
+                }
             }
         }
     }
 
-    pub fn take_changed(&self, short_windows_too: bool) -> Vec<SavedCounter> {
+    pub fn take_changed(&self, scope: SaveScope) -> Vec<SavedCounter> {
         let mut saved = Vec::new();
         for shard in &self.0 {
-            let Shard { counters, changed } = &mut *shard.lock();
+            let CounterShard { counters, changed } = &mut *shard.lock();
             for id in std::mem::take(changed) {
                 if let Some(counter) = counters.get_mut(&id) {
-                    counter.listed = false;
+                    counter.is_dirty = false;
                     saved.push(to_saved(id, counter));
                 }
             }
-            if short_windows_too {
+            if scope == SaveScope::AllWindows {
                 saved.extend(
                     counters
                         .iter()
-                        .filter(|(id, _)| window_of(**id) < Window::Hour)
+                        .filter(|(id, _)| !has_long_window(**id))
                         .map(|(id, counter)| to_saved(*id, counter)),
                 );
             }
@@ -156,7 +175,7 @@ impl LocalCounters {
     /// Puts counters back on the list after a save that failed.
     pub fn mark_changed(&self, unsaved: &[SavedCounter]) {
         for counter in unsaved {
-            self.0[shard_of(counter.id)].lock().touch(counter.id);
+            self.0[shard_of(counter.id)].lock().mark_changed(counter.id);
         }
     }
 

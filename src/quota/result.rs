@@ -1,76 +1,16 @@
-//! The arithmetic of windows, and what a client is told. Every kind of counter gives readings, and this judges them.
+//! What a client is told of its quota: the rate limit headers, and the refusal.
+
+use std::cmp::Reverse;
 
 use serde::Serialize;
 use smallvec::SmallVec;
 use utoipa::ToSchema;
 
 use super::charge::{Charge, Rule, Scope};
+use super::reading::{Reading, Readings};
 use crate::model::limits::Window;
 use crate::model::problem::{Code, Problem};
 use crate::model::time::{SECOND, Timestamp};
-
-/// What a counter held before the request.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Reading {
-    pub used: u64,
-    /// In the window before this one.
-    pub previous: u64,
-    /// When it ends, if the clock was set back and it outlasts the present window.
-    pub held_until: Option<Timestamp>,
-}
-
-#[derive(Debug)]
-pub struct Readings {
-    /// By the counters' own clock.
-    pub now: Timestamp,
-    pub admitted: bool,
-    /// One for each rule.
-    pub counters: SmallVec<[Reading; 4]>,
-}
-
-impl Reading {
-    /// What counts against the limit. A sliding window adds the share of the previous one that it still covers.
-    fn weight(self, rule: &Rule, now: Timestamp) -> u64 {
-        if !rule.sliding {
-            return self.used;
-        }
-        let (start, end) = rule.window.around(now);
-        let share = (u128::from(self.previous) * (end.0 - now.0) as u128)
-            .div_ceil((end.0 - start.0) as u128);
-        self.used.saturating_add(share as u64)
-    }
-
-    pub fn fits(self, rule: &Rule, limit: u64, cost: u64, now: Timestamp) -> bool {
-        cost == 0 || self.weight(rule, now).saturating_add(cost) <= limit
-    }
-
-    /// When a cost that does not fit now first will, if nothing else is used.
-    fn fits_at(self, rule: &Rule, limit: u64, cost: u64, now: Timestamp) -> Timestamp {
-        let (start, end) = rule.window.around(now);
-        let length = end.0 - start.0;
-        let end = self.held_until.unwrap_or(end);
-        let early = |room: u64, fading: u64| {
-            (u128::from(room) * length as u128 / u128::from(fading.max(1))) as i64
-        };
-        match limit.checked_sub(cost) {
-            Some(room) if rule.sliding && room >= self.used && self.held_until.is_some() => end,
-            Some(room) if rule.sliding && room >= self.used => {
-                end.plus(-early(room - self.used, self.previous))
-            }
-            Some(room) if rule.sliding => end.plus(length - early(room, self.used)),
-            _ => end,
-        }
-    }
-}
-
-/// Whether the charge fits under every limit that is enforced.
-pub fn admits(charge: &Charge, counters: &[Reading], now: Timestamp) -> bool {
-    let fits = |(rule, reading): (&Rule, &Reading)| {
-        rule.enforced_limit
-            .is_none_or(|limit| reading.fits(rule, limit, charge.cost, now))
-    };
-    charge.rules.iter().zip(counters).all(fits)
-}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, ToSchema)]
 pub struct WindowState {
@@ -82,10 +22,11 @@ pub struct WindowState {
     pub reset_seconds: u64,
 }
 
-/// The spent window that takes longest to free.
+/// A limit that the request's cost does not fit under.
 #[derive(Debug, Clone, Copy)]
-struct Spent {
-    rule: Rule,
+struct Exceeded {
+    scope: Scope,
+    window: Window,
     limit: u64,
     cost: u64,
     wait_seconds: u64,
@@ -96,98 +37,128 @@ pub struct QuotaResult {
     pub admitted: bool,
     /// After this request.
     pub windows: SmallVec<[WindowState; 4]>,
-    spent: Option<Spent>,
+    /// Of several, the one that takes longest to free. An admitted request has one if the limit is
+    /// not enforced.
+    exceeded: Option<Exceeded>,
 }
 
+impl QuotaResult {
+    pub(super) fn new(charge: &Charge, readings: &Readings) -> Self {
+        let spent = if readings.admitted { charge.cost } else { 0 };
+        let counters = || charge.rules.iter().zip(readings.counters.iter().copied());
+        let windows = counters()
+            .map(|(rule, reading)| window_state(rule, reading, spent, readings.now))
+            .collect();
+        let exceeded = counters()
+            .filter_map(|(rule, reading)| {
+                // A refusal must name a limit that is enforced.
+                let limit = if readings.admitted {
+                    rule.limit
+                } else {
+                    rule.enforced_limit?
+                };
+                Exceeded::find(rule, reading, limit, charge.cost, readings.now)
+            })
+            .max_by_key(|exceeded| (exceeded.never_fits(), exceeded.wait_seconds));
+        Self {
+            admitted: readings.admitted,
+            windows,
+            exceeded,
+        }
+    }
+
+    /// Why the request is refused, or, if it was admitted, why a plan in shadow mode would have
+    /// refused it.
+    pub fn problem(&self) -> Option<Problem> {
+        match self.exceeded {
+            Some(exceeded) => Some(Code::RateLimited.because(exceeded.reason())),
+            None if self.admitted => None,
+            None => Some(Code::RateLimited.because("The limit is used up.")),
+        }
+    }
+
+    /// Describes the window with the least left, and on a refusal adds `Retry-After`.
+    pub fn headers(&self) -> impl Iterator<Item = (&'static str, String)> {
+        let mut headers: SmallVec<[(&'static str, u64); 4]> = SmallVec::new();
+        // Of two windows with as little left, the later reset is the one that a client must wait
+        // for.
+        let tightest = self
+            .windows
+            .iter()
+            .min_by_key(|state| (state.remaining, Reverse(state.reset_seconds)));
+        if let Some(state) = tightest {
+            headers.push(("x-ratelimit-limit", state.limit));
+            headers.push(("x-ratelimit-remaining", state.remaining));
+            headers.push(("x-ratelimit-reset", state.reset_seconds));
+        }
+        if !self.admitted {
+            let wait_seconds = self.exceeded.map_or(1, |exceeded| exceeded.wait_seconds);
+            headers.push(("retry-after", wait_seconds));
+        }
+        headers
+            .into_iter()
+            .map(|(name, number)| (name, number.to_string()))
+    }
+}
+
+impl Exceeded {
+    /// `None` if the cost fits.
+    fn find(rule: &Rule, reading: Reading, limit: u64, cost: u64, now: Timestamp) -> Option<Self> {
+        if reading.fits(rule, limit, cost, now) {
+            return None;
+        }
+        let wait_seconds = seconds_until(reading.fits_at(rule, limit, cost, now), now);
+        Some(Self {
+            scope: rule.scope,
+            window: rule.window,
+            limit,
+            cost,
+            wait_seconds,
+        })
+    }
+
+    fn never_fits(&self) -> bool {
+        self.cost > self.limit
+    }
+
+    fn reason(self) -> String {
+        let Self {
+            scope,
+            window,
+            limit,
+            cost,
+            wait_seconds,
+        } = self;
+        if self.never_fits() {
+            return format!(
+                "This request costs {cost}, and this {scope}'s limit is {limit} per {window}. It \
+                 cannot pass until that is raised."
+            );
+        }
+        format!(
+            "This {scope}'s limit of {limit} per {window} is used up. Try again in \
+             {wait_seconds} s."
+        )
+    }
+}
+
+fn window_state(rule: &Rule, reading: Reading, spent: u64, now: Timestamp) -> WindowState {
+    let used = reading.effective_use(rule, now).saturating_add(spent);
+    let (_, window_end) = rule.window.around(now);
+    WindowState {
+        window: rule.window,
+        scope: rule.scope,
+        limit: rule.limit,
+        used,
+        remaining: rule.limit.saturating_sub(used),
+        reset_seconds: seconds_until(reading.held_until.unwrap_or(window_end), now),
+    }
+}
+
+/// Rounded up, and at least 1.
 fn seconds_until(then: Timestamp, now: Timestamp) -> u64 {
     (then.0 - now.0)
         .max(1)
         .unsigned_abs()
         .div_ceil(SECOND as u64)
-}
-
-impl QuotaResult {
-    pub fn new(charge: &Charge, readings: &Readings) -> Self {
-        let Readings { now, admitted, .. } = *readings;
-        let counters = || charge.rules.iter().zip(&readings.counters);
-        let state = |(rule, reading): (&Rule, &Reading)| {
-            let used =
-                reading
-                    .weight(rule, now)
-                    .saturating_add(if admitted { charge.cost } else { 0 });
-            let reset_seconds = seconds_until(
-                reading
-                    .held_until
-                    .unwrap_or_else(|| rule.window.around(now).1),
-                now,
-            );
-            WindowState {
-                window: rule.window,
-                scope: rule.scope,
-                limit: rule.limit,
-                used,
-                remaining: rule.limit.saturating_sub(used),
-                reset_seconds,
-            }
-        };
-        let spent = |(rule, reading): (&Rule, &Reading)| {
-            let limit = if admitted {
-                rule.limit
-            } else {
-                rule.enforced_limit?
-            };
-            let wait = || seconds_until(reading.fits_at(rule, limit, charge.cost, now), now);
-            (!reading.fits(rule, limit, charge.cost, now)).then(|| Spent {
-                rule: *rule,
-                limit,
-                cost: charge.cost,
-                wait_seconds: wait(),
-            })
-        };
-        Self {
-            admitted,
-            windows: counters().map(state).collect(),
-            spent: counters()
-                .filter_map(spent)
-                .max_by_key(|spent| (spent.cost > spent.limit, spent.wait_seconds)),
-        }
-    }
-
-    /// Why the request is refused, or, if it was admitted, why a plan in shadow mode would have refused it.
-    pub fn problem(&self) -> Option<Problem> {
-        let reason = self.spent.map(|Spent { rule: Rule { scope, window, .. }, limit, cost, wait_seconds }| {
-if cost > limit {
-format!("This request costs {cost}, and this {scope}'s limit is {limit} per {window}. It cannot pass until that is raised.")
-} else {
-format!("This {scope}'s limit of {limit} per {window} is used up. Try again in {wait_seconds} s.")
-}
-});
-        reason
-            .or_else(|| (!self.admitted).then(|| "The limit is used up.".into()))
-            .map(|reason| Code::RateLimited.because(reason))
-    }
-
-    pub fn headers(&self) -> impl Iterator<Item = (&'static str, String)> {
-        // Of two windows with as little left, the later reset is the one that a client must wait for.
-        let least = self
-            .windows
-            .iter()
-            .min_by_key(|state| (state.remaining, std::cmp::Reverse(state.reset_seconds)));
-        let state = least.into_iter().flat_map(|state| {
-            [
-                ("x-ratelimit-limit", state.limit),
-                ("x-ratelimit-remaining", state.remaining),
-                ("x-ratelimit-reset", state.reset_seconds),
-            ]
-        });
-        let retry = (!self.admitted).then(|| {
-            (
-                "retry-after",
-                self.spent.map_or(1, |spent| spent.wait_seconds),
-            )
-        });
-        state
-            .chain(retry)
-            .map(|(name, figure)| (name, figure.to_string()))
-    }
 }

@@ -1,83 +1,120 @@
-//! What `spend.lua` is given, and what it answers.
+//! Encodes a call of `spend.lua`, and decodes its reply. The script's header gives both layouts.
 
-use bytes::{Buf, BufMut};
+use bytes::{Buf, BufMut, TryGetError};
 
 use super::charge::Charge;
-use super::result::{Reading, Readings};
+use super::reading::{Reading, Readings};
 use crate::model::time::Timestamp;
 
 pub const SOURCE: &str = include_str!("spend.lua");
 
-/// The keys and the argument. `now` need only be within a month of Redis's time. Otherwise the call counts as late.
+pub struct ScriptCall {
+    /// One for each owner.
+    pub keys: Vec<String>,
+    pub argument: Vec<u8>,
+}
+
+pub enum ScriptReply {
+    /// One for each charge.
+    Spent {
+        now: Timestamp,
+        readings: Vec<Readings>,
+    },
+    /// By Redis's clock the call came after its deadline, so it counted nothing.
+    TooLate { now: Timestamp },
+}
+
+impl ScriptReply {
+    /// By Redis's clock.
+    pub fn now(&self) -> Timestamp {
+        match self {
+            Self::Spent { now, .. } | Self::TooLate { now } => *now,
+        }
+    }
+}
+
+/// `now` need only be within a month of Redis's time. Otherwise the call counts as late.
 pub fn encode<'a>(
     charges: impl Iterator<Item = &'a Charge>,
     now: Timestamp,
     deadline: Timestamp,
-) -> (Vec<String>, Vec<u8>) {
-    let (this, next) = now.month();
-    let mut input = Vec::with_capacity(512);
-    for time in [
-        deadline,
-        this.plus(-1).month().0,
-        this,
-        next,
-        next.month().1,
-        next.month().1.month().1,
-    ] {
-        input.put_f64_le(time.0 as f64);
+) -> ScriptCall {
+    let mut argument = Vec::with_capacity(512);
+    argument.put_f64_le(deadline.0 as f64);
+    for start in month_starts(now) {
+        argument.put_f64_le(start.0 as f64);
     }
-    let (mut owners, mut keys) = (Vec::new(), Vec::new());
+    let mut owners = Vec::new();
+    let mut keys = Vec::new();
     for charge in charges {
-        input.put_f64_le(charge.cost as f64);
-        input.put_u8(charge.rules.len() as u8);
+        argument.put_f64_le(charge.cost as f64);
+        argument.put_u8(charge.rules.len() as u8);
         for rule in &charge.rules {
             let index = owners
                 .iter()
                 .rposition(|owner| *owner == rule.owner)
-                .unwrap_or_else(|| {
-                    // The braces keep a workspace's counters on one shard, where one script can spend them together.
-                    keys.push(format!(
-                        "keyward:q:{{{:x}}}:{:x}",
-                        charge.workspace.0,
-                        rule.owner >> 8
-                    ));
-                    owners.push(rule.owner);
-                    owners.len() - 1
-                });
-            input.put_u16_le(index as u16 + 1);
-            input.put_slice(&[rule.window.number(), rule.sliding.into()]);
-            input.put_f64_le(
-                rule.enforced_limit
-                    .map_or(-1.0, |enforced_limit| enforced_limit as f64),
-            );
+                .unwrap_or(owners.len());
+            if index == owners.len() {
+                owners.push(rule.owner);
+                // The braces are a hash tag. It keeps a workspace's counters on one shard, where
+                // one script can spend them together.
+                keys.push(format!(
+                    "keyward:q:{{{:x}}}:{:x}",
+                    charge.workspace.0,
+                    rule.owner >> 8
+                ));
+            }
+            // Lua counts from 1.
+            argument.put_u16_le(index as u16 + 1);
+            argument.put_slice(&[rule.window.number(), rule.sliding.into()]);
+            argument.put_f64_le(rule.enforced_limit.map_or(-1.0, |limit| limit as f64));
         }
     }
-    (keys, input)
+    ScriptCall { keys, argument }
 }
 
-/// Redis's time, and the readings unless the call came too late to count.
+/// The starts of the last month, this one and the next three, since Redis's Lua has no calendar.
+fn month_starts(now: Timestamp) -> [Timestamp; 5] {
+    let (this, next) = now.month();
+    let (last, _) = this.plus(-1).month();
+    let (_, second_next) = next.month();
+    let (_, third_next) = second_next.month();
+    [last, this, next, second_next, third_next]
+}
+
+/// `charges` are those that the call was encoded from.
 pub fn decode<'a>(
     charges: impl Iterator<Item = &'a Charge>,
     mut reply: &[u8],
-) -> Option<(Timestamp, Option<Vec<Readings>>)> {
-    let now = Timestamp(reply.try_get_f64_le().ok()? as i64);
-    let readings = |charge: &Charge| {
-        let admitted = reply.try_get_u8().ok()? == 1;
-        let reading = |_| {
-            let used = reply.try_get_f64_le().ok()? as u64;
-            let previous = reply.try_get_f64_le().ok()? as u64;
-            let held_until = reply.try_get_f64_le().ok()? as i64;
-            Some(Reading {
-                used,
-                previous,
-                held_until: (held_until > 0).then_some(Timestamp(held_until)),
-            })
-        };
-        Some(Readings {
+) -> Result<ScriptReply, TryGetError> {
+    let now = Timestamp(reply.try_get_f64_le()? as i64);
+    if reply.is_empty() {
+        return Ok(ScriptReply::TooLate { now });
+    }
+    let mut readings = Vec::new();
+    for charge in charges {
+        let admitted = reply.try_get_u8()? == 1;
+        let counters = charge
+            .rules
+            .iter()
+            .map(|_| decode_reading(&mut reply))
+            .collect::<Result<_, _>>()?;
+        readings.push(Readings {
             now,
             admitted,
-            counters: charge.rules.iter().map(reading).collect::<Option<_>>()?,
-        })
-    };
-    Some((now, charges.map(readings).collect()))
+            counters,
+        });
+    }
+    Ok(ScriptReply::Spent { now, readings })
+}
+
+fn decode_reading(reply: &mut &[u8]) -> Result<Reading, TryGetError> {
+    let used = reply.try_get_f64_le()? as u64;
+    let previous = reply.try_get_f64_le()? as u64;
+    let held_until = reply.try_get_f64_le()? as i64;
+    Ok(Reading {
+        used,
+        previous,
+        held_until: (held_until > 0).then_some(Timestamp(held_until)),
+    })
 }

@@ -1,12 +1,19 @@
+//! The in-process counters, their journal, and descriptors.
+
+mod script;
+
 use proptest::prelude::*;
 
 use super::charge::{Rule, Scope};
+use super::journal::Journal;
+use super::local::{LocalCounters, SaveScope};
 use super::*;
 use crate::model::limits::Window;
 use crate::model::names::WorkspaceId;
 use crate::model::problem::RequestId;
-use crate::model::time::{DAY, HOUR, MINUTE, SECOND};
+use crate::model::time::{DAY, HOUR, MINUTE, SECOND, Timestamp};
 use crate::policy::seeded;
+use crate::store::Store;
 
 fn rule(owner: u128, window: Window, limit: u64, sliding: bool) -> Rule {
     Rule {
@@ -32,9 +39,8 @@ fn at(time: &str) -> Timestamp {
 }
 
 fn admitted(counters: &LocalCounters, charge: &Charge, now: Timestamp, tries: usize) -> usize {
-    (0..tries)
-        .filter(|_| counters.spend(charge, now).admitted)
-        .count()
+    let outcomes = (0..tries).map(|_| counters.spend(charge, now));
+    outcomes.filter(|readings| readings.admitted).count()
 }
 
 fn header(result: &QuotaResult, name: &str) -> Option<i64> {
@@ -46,10 +52,8 @@ fn header(result: &QuotaResult, name: &str) -> Option<i64> {
 
 #[test]
 fn a_burst_across_a_boundary_does_not_double_a_sliding_limit() {
-    let (counters, charge) = (
-        LocalCounters::default(),
-        charge(1, &[rule(1, Window::Minute, 100, true)]),
-    );
+    let counters = LocalCounters::default();
+    let charge = charge(1, &[rule(1, Window::Minute, 100, true)]);
     assert_eq!(
         admitted(&counters, &charge, at("2027-01-01T10:00:59Z"), 100),
         100
@@ -62,10 +66,8 @@ fn a_burst_across_a_boundary_does_not_double_a_sliding_limit() {
 
 #[test]
 fn a_month_spent_on_its_first_day_is_free_on_the_first_of_the_next() {
-    let (counters, charge) = (
-        LocalCounters::default(),
-        charge(1, &[rule(1, Window::Month, 3, false)]),
-    );
+    let counters = LocalCounters::default();
+    let charge = charge(1, &[rule(1, Window::Month, 3, false)]);
     assert_eq!(
         admitted(&counters, &charge, at("2027-01-01T00:00:00Z"), 5),
         3
@@ -83,10 +85,8 @@ fn a_month_spent_on_its_first_day_is_free_on_the_first_of_the_next() {
 
 #[test]
 fn requests_that_race_at_a_boundary_free_nothing() {
-    let (counters, charge) = (
-        LocalCounters::default(),
-        charge(1, &[rule(1, Window::Minute, 2, false)]),
-    );
+    let counters = LocalCounters::default();
+    let charge = charge(1, &[rule(1, Window::Minute, 2, false)]);
     assert_eq!(
         admitted(&counters, &charge, at("2027-01-01T10:01:00Z"), 5),
         2
@@ -103,7 +103,8 @@ fn a_clock_that_is_set_back_locks_nobody_out_of_a_short_window() {
         rule(1, Window::Second, 3, true),
         rule(1, Window::Minute, 70, false),
     ];
-    let (counters, charge) = (LocalCounters::default(), charge(1, &rules));
+    let counters = LocalCounters::default();
+    let charge = charge(1, &rules);
     for start in [
         at("2027-01-01T10:00:00Z"),
         at("2027-01-01T09:50:00Z"),
@@ -122,10 +123,8 @@ fn a_clock_that_is_set_back_locks_nobody_out_of_a_short_window() {
 fn a_long_window_outlasts_a_step_back_and_says_truly_when_it_ends() {
     let spent_at = at("2027-01-01T10:05:00Z");
     for (step, wait) in [(10 * MINUTE, 65 * MINUTE), (400 * DAY, HOUR + SECOND)] {
-        let (counters, charge) = (
-            LocalCounters::default(),
-            charge(1, &[rule(1, Window::Hour, 2, false)]),
-        );
+        let counters = LocalCounters::default();
+        let charge = charge(1, &[rule(1, Window::Hour, 2, false)]);
         assert_eq!(admitted(&counters, &charge, spent_at, 5), 2);
         let now = spent_at.plus(-step);
         let result = QuotaResult::new(&charge, &counters.spend(&charge, now));
@@ -143,10 +142,8 @@ fn a_long_window_outlasts_a_step_back_and_says_truly_when_it_ends() {
 
 #[test]
 fn a_clock_that_is_set_far_back_and_then_right_frees_no_month() {
-    let (counters, charge) = (
-        LocalCounters::default(),
-        charge(1, &[rule(1, Window::Month, 2, false)]),
-    );
+    let counters = LocalCounters::default();
+    let charge = charge(1, &[rule(1, Window::Month, 2, false)]);
     let times = [
         "2027-01-10T00:00:00Z",
         "2001-01-01T00:00:00Z",
@@ -181,15 +178,17 @@ fn every_counter_expires() {
         .iter()
         .map(|window| rule(1, *window, 5, false))
         .collect();
-    let (counters, now) = (LocalCounters::default(), at("2027-01-01T10:00:00Z"));
+    let counters = LocalCounters::default();
+    let now = at("2027-01-01T10:00:00Z");
     counters.spend(&charge(1, &rules), now);
     counters.sweep(now.plus(32 * DAY));
-    assert!(counters.take_changed(true).is_empty());
+    assert!(counters.take_changed(SaveScope::AllWindows).is_empty());
 }
 
 #[test]
 fn racing_threads_get_exactly_the_shared_limit() {
-    let (counters, now) = (LocalCounters::default(), at("2027-01-01T10:00:00Z"));
+    let counters = LocalCounters::default();
+    let now = at("2027-01-01T10:00:00Z");
     let total: usize = std::thread::scope(|scope| {
         let spend = |key: u128| {
             admitted(
@@ -216,20 +215,26 @@ fn racing_threads_get_exactly_the_shared_limit() {
 
 #[tokio::test]
 async fn the_journal_stays_short_and_restores_every_counter() {
-    let (folder, now) = (tempfile::tempdir().unwrap(), at("2027-01-01T10:00:00Z"));
+    let folder = tempfile::tempdir().unwrap();
+    let now = at("2027-01-01T10:00:00Z");
     let store = Store::embedded(folder.path()).await.unwrap();
     store.migrate().await.unwrap();
-    let (counters, daily) = (LocalCounters::default(), |owner| {
-        charge(1, &[rule(owner, Window::Day, 99, false)])
-    });
+    let counters = LocalCounters::default();
+    let daily = |owner| charge(1, &[rule(owner, Window::Day, 99, false)]);
     let journal = Journal::restore(store.clone(), &counters, now)
         .await
         .unwrap();
 
-    // Owner 0 is used once, so only the rewrites carry it on.
+    // Owner 0 is used once, so only compaction carries it on.
     for round in 0..20 {
-        (u128::from(round > 0)..10_000).for_each(|owner| drop(counters.spend(&daily(owner), now)));
-        journal.save(&counters, false).await.unwrap();
+        let first_owner = if round == 0 { 0 } else { 1 };
+        for owner in first_owner..10_000 {
+            counters.spend(&daily(owner), now);
+        }
+        journal
+            .save(&counters, SaveScope::LongWindows)
+            .await
+            .unwrap();
     }
     let pages = store.read().await.unwrap().counter_pages(0).await.unwrap();
     assert!(pages.iter().map(|(_, page)| page.len()).sum::<usize>() <= 80_000);
@@ -246,7 +251,8 @@ async fn the_journal_stays_short_and_restores_every_counter() {
     }
 }
 
-/// What a rule counts, worked out from a list of everything that was admitted, times the window's length.
+/// What a rule counts, worked out from a list of everything that was admitted, times the window's
+/// length.
 fn modelled(history: &[(u128, Timestamp, u64)], rule: &Rule, now: Timestamp) -> i64 {
     let (start, end) = rule.window.around(now);
     let length = end.0 - start.0;
@@ -262,6 +268,11 @@ fn modelled(history: &[(u128, Timestamp, u64)], rule: &Rule, now: Timestamp) -> 
         .sum()
 }
 
+/// A key, a cost, and the milliseconds since the request before.
+fn request() -> impl Strategy<Value = (u128, u64, i64)> {
+    (1_u128..3, 0_u64..4, prop_oneof![0_i64..400, 0_i64..40_000])
+}
+
 proptest! {
     #![proptest_config(seeded(300))]
 
@@ -269,21 +280,32 @@ proptest! {
     fn the_limiter_agrees_with_a_list_of_all_requests(
         limits in (1_u64..6, 1_u64..20, 1_u64..30),
         sliding: bool,
-        steps in prop::collection::vec((1_u128..3, 0_u64..4, prop_oneof![0_i64..400, 0_i64..40_000]), 1..120),
+        steps in prop::collection::vec(request(), 1..120),
     ) {
-        let (counters, mut history, mut now) = (LocalCounters::default(), Vec::new(), at("2027-01-31T23:58:30Z"));
+        let counters = LocalCounters::default();
+        let mut history = Vec::new();
+        let mut now = at("2027-01-31T23:58:30Z");
         for (key, cost, pause) in steps {
             now = now.plus(pause);
             counters.sweep(now);
-            let rules = [rule(key, Window::Second, limits.0, sliding), rule(key, Window::Minute, limits.1, sliding), rule(9, Window::Minute, limits.2, sliding)];
+            let rules = [
+                rule(key, Window::Second, limits.0, sliding),
+                rule(key, Window::Minute, limits.1, sliding),
+                rule(9, Window::Minute, limits.2, sliding),
+            ];
             let fits = |now: Timestamp| cost == 0 || rules.iter().all(|rule| {
                 let (start, end) = rule.window.around(now);
-                modelled(&history, rule, now) <= (rule.limit as i64 - cost as i64) * (end.0 - start.0)
+                let room = rule.limit as i64 - cost as i64;
+                modelled(&history, rule, now) <= room * (end.0 - start.0)
             });
-            let result = QuotaResult::new(&charge(cost, &rules), &counters.spend(&charge(cost, &rules), now));
+            let charge = charge(cost, &rules);
+            let result = QuotaResult::new(&charge, &counters.spend(&charge, now));
             prop_assert_eq!(result.admitted, fits(now));
-            if let Some(wait) = header(&result, "retry-after").filter(|_| rules.iter().all(|rule| cost <= rule.limit)) {
-                prop_assert!(fits(now.plus(wait * SECOND)) && !fits(now.plus((wait - 1) * SECOND)));
+
+            let can_ever_fit = rules.iter().all(|rule| cost <= rule.limit);
+            if can_ever_fit && let Some(wait) = header(&result, "retry-after") {
+                prop_assert!(fits(now.plus(wait * SECOND)));
+                prop_assert!(!fits(now.plus((wait - 1) * SECOND)));
             }
             if result.admitted {
                 history.extend([(key << 8, now, cost), (9 << 8, now, cost)]);
@@ -292,123 +314,20 @@ proptest! {
     }
 
     #[test]
-    fn a_descriptor_reads_back_and_a_cut_one_does_not(cost in 0_u64..1_000, limit in 0_u64..1_000, fails_closed: bool, cut in 1_usize..30) {
-        let rules = [rule(7, Window::Hour, limit, true), Rule { enforced_limit: None, ..rule(8, Window::Month, limit, false) }];
-        let descriptor = Descriptor { request: RequestId(u128::MAX - 1), fails_closed, charge: charge(cost, &rules) };
+    fn a_descriptor_reads_back_and_a_cut_one_does_not(
+        cost in 0_u64..1_000,
+        limit in 0_u64..1_000,
+        fails_closed: bool,
+        cut in 1_usize..30,
+    ) {
+        let rules = [
+            rule(7, Window::Hour, limit, true),
+            Rule { enforced_limit: None, ..rule(8, Window::Month, limit, false) },
+        ];
+        let request = RequestId(u128::MAX - 1);
+        let descriptor = Descriptor { request, fails_closed, charge: charge(cost, &rules) };
         let text = descriptor.encode();
         prop_assert_eq!(Descriptor::decode(&text.as_bytes()[..text.len() - cut]), None);
         prop_assert_eq!(Descriptor::decode(text.as_bytes()), Some(descriptor));
     }
-}
-
-/// A Redis server on a socket of its own.
-struct Server(std::process::Child, tempfile::TempDir);
-
-impl Server {
-    fn start() -> (Self, redis::Connection) {
-        let folder = tempfile::tempdir().unwrap();
-        let mut command = std::process::Command::new("redis-server");
-        command
-            .args(["--port", "0", "--save", "", "--unixsocket", "socket"])
-            .current_dir(&folder)
-            .stdout(std::process::Stdio::null());
-        let server = Self(
-            command
-                .spawn()
-                .expect("this test needs redis-server: run scripts/test"),
-            folder,
-        );
-        let client =
-            redis::Client::open(format!("redis+unix://{}/socket", server.1.path().display()))
-                .unwrap();
-        let mut attempts = (0..2_000).inspect(|_| std::thread::sleep(Duration::from_millis(10)));
-        (
-            server,
-            attempts.find_map(|_| client.get_connection().ok()).unwrap(),
-        )
-    }
-}
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        self.0.kill().and_then(|()| self.0.wait()).unwrap();
-    }
-}
-
-#[test]
-fn the_script_agrees_with_the_counters_in_process() {
-    compare_script_and_counters(0.0);
-}
-
-#[test]
-fn the_script_agrees_with_the_counters_in_process_when_the_clock_is_set_back() {
-    compare_script_and_counters(0.06);
-}
-
-fn compare_script_and_counters(share_of_steps_back: f64) {
-    use rand::{RngExt, SeedableRng};
-    let (_server, mut connection) = Server::start();
-    // The test owns the clock, so it also keeps Redis from expiring anything by its own.
-    let source = script::SOURCE
-        .replace("redis.call('TIME')", "{ ARGV[2], ARGV[3] }")
-        .replace("'%d', lifetime", "'%d', lifetime + 1e6");
-    let (lua, local, mut random) = (
-        redis::Script::new(&source),
-        LocalCounters::default(),
-        rand::rngs::StdRng::seed_from_u64(7),
-    );
-    let (mut now, mut verdicts) = (at("2027-12-31T23:58:00Z"), [0, 0]);
-    for _ in 0..1_500 {
-        let longest =
-            [300, 300, 300, 300, 20 * SECOND, 900 * SECOND, 2 * DAY][random.random_range(0..7)];
-        now = now.plus(random.random_range(0..longest));
-        if random.random_bool(share_of_steps_back) {
-            let furthest =
-                [2 * SECOND, 10 * MINUTE, 3 * HOUR, 3 * DAY, 70 * DAY][random.random_range(0..5)];
-            now = now.plus(-random.random_range(0..furthest));
-        }
-        let mut one = || {
-            let (key, sliding) = (random.random_range(1..3), random.random_bool(0.5));
-            let mut rules: Vec<Rule> = Window::ALL
-                .iter()
-                .zip([4, 12, 25, 40, 300])
-                .map(|(&window, limit)| {
-                    rule(key, window, limit, sliding && window != Window::Month)
-                })
-                .collect();
-            rules.retain(|_| random.random_bool(0.8));
-            rules.push(Rule {
-                enforced_limit: random.random_bool(0.8).then_some(30),
-                ..rule(9, Window::Hour, 30, sliding)
-            });
-            charge(random.random_range(0..4), &rules)
-        };
-        let batch = [one(), one(), one()];
-        // The replica's own clock is far off, and only has to name the right few months.
-        let (keys, input) = script::encode(
-            batch.iter(),
-            now.plus(random.random_range(-20 * DAY..20 * DAY)),
-            now,
-        );
-        let reply: Vec<u8> = lua
-            .key(keys)
-            .arg(input)
-            .arg(now.0 / 1000)
-            .arg(now.0 % 1000 * 1000)
-            .invoke(&mut connection)
-            .unwrap();
-        for (charge, remote) in batch
-            .iter()
-            .zip(script::decode(batch.iter(), &reply).unwrap().1.unwrap())
-        {
-            let own = local.spend(charge, now);
-            assert_eq!(
-                (remote.admitted, QuotaResult::new(charge, &remote).windows),
-                (own.admitted, QuotaResult::new(charge, &own).windows),
-                "at {now}"
-            );
-            verdicts[usize::from(own.admitted)] += 1;
-        }
-    }
-    assert!(verdicts.iter().all(|count| *count > 500), "{verdicts:?}");
 }

@@ -1,7 +1,8 @@
 //! The link to Redis. While it is down, calls fail at once, and one task works on bringing it back.
 
-mod named;
-mod target;
+mod deployment;
+mod tls_names;
+mod url;
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -12,16 +13,19 @@ use redis::{Cmd, ErrorKind, FromRedisValue, RedisError, ServerErrorKind};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 
-use self::target::{Connection, Target, UrlError};
+use self::deployment::{Deployment, RedisConnection};
+use self::url::UrlError;
 use crate::telemetry::{METRICS, with_causes};
 
-const RECONNECT_EVERY: Duration = Duration::from_millis(200);
-const CONNECT_DEADLINE: Duration = Duration::from_secs(3);
-const PROBE_EVERY: Duration = Duration::from_secs(1);
-/// The commands that spending needs. One is a write, so that a demoted or full server does not count as being back.
-const PROBE: &str = "redis.call('TIME') redis.call('MGET', unpack(KEYS)) return redis.call('PSETEX', KEYS[1], 1000, 1)";
-/// What an error says, in lower case, if waiting would not mend it.
-const LASTING: [&str; 11] = [
+const RECONNECT_INTERVAL: Duration = Duration::from_millis(200);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+const PROBE_INTERVAL: Duration = Duration::from_secs(1);
+/// The commands that spending needs. One is a write, so that a demoted or full server does not
+/// count as being back.
+const PROBE: &str = "redis.call('TIME') redis.call('MGET', unpack(KEYS)) \
+                     return redis.call('PSETEX', KEYS[1], 1000, 1)";
+/// Parts of error messages, in lower case, that point to a wrong setting and not to an outage.
+const PERMANENT_ERRORS: [&str; 11] = [
     "certificate",
     "authentication",
     "noauth",
@@ -35,8 +39,8 @@ const LASTING: [&str; 11] = [
     "out of range",
 ];
 
-/// What only a node of a cluster answers.
-const ONLY_CLUSTERS: [&str; 5] = [
+/// Parts of error messages that only a node of a cluster sends.
+const CLUSTER_ERRORS: [&str; 5] = [
     "crossslot",
     "same slot",
     "moved",
@@ -52,18 +56,19 @@ pub enum OpenError {
     #[error("cannot use Redis at {hosts}: {}", with_causes(source))]
     Rejected { hosts: String, source: RedisError },
     #[error(
-        "cannot use Redis at {hosts}: {}; it is a cluster, so begin its URL with redis+cluster:// or \
-         rediss+cluster://, and name no database",
+        "cannot use Redis at {hosts}: {}; it is a cluster, so begin its URL with \
+         redis+cluster:// or rediss+cluster://, and name no database",
         with_causes(source)
     )]
     UnexpectedCluster { hosts: String, source: RedisError },
 }
 
-#[derive(Debug)]
-pub enum Failure {
-    /// The call was not sent, or its fate is unknown.
+/// The link logs the cause itself, once for each outage.
+#[derive(Debug, thiserror::Error)]
+pub enum CallFailure {
+    #[error("the call to Redis was not sent, or its fate is unknown")]
     Down,
-    /// The script is not loaded, so nothing ran.
+    #[error("Redis has not loaded the script, so nothing ran")]
     NoScript,
 }
 
@@ -71,18 +76,18 @@ pub enum Failure {
 pub struct Redis(Arc<Link>);
 
 struct Link {
-    target: Target,
+    deployment: Deployment,
     timeout: Duration,
-    connection: ArcSwapOption<Connection>,
+    connection: ArcSwapOption<RedisConnection>,
     lost: Notify,
 }
 
 impl Redis {
-    /// Fails only on what waiting would not mend: a bad URL, password or certificate. If Redis is
+    /// Fails only on what waiting would not fix: a bad URL, password or certificate. If Redis is
     /// merely down, the link starts disconnected.
     pub async fn open(url: &str, timeout: Duration) -> Result<Self, OpenError> {
         let redis = Self(Arc::new(Link {
-            target: Target::parse(url)?,
+            deployment: self::url::parse(url)?,
             timeout,
             connection: ArcSwapOption::empty(),
             lost: Notify::new(),
@@ -90,25 +95,25 @@ impl Redis {
         let Err(mut source) = redis.connect().await else {
             return Ok(redis);
         };
-        let target = &redis.0.target;
-        if target.is_cluster()
+        let deployment = &redis.0.deployment;
+        if deployment.is_cluster()
             && let Ok(Err(cause)) =
-                tokio::time::timeout(CONNECT_DEADLINE, target.check_primaries()).await
+                tokio::time::timeout(CONNECT_TIMEOUT, deployment.check_primaries()).await
         {
             source = cause;
         }
-        let hosts = target.describe();
+        let hosts = deployment.describe();
         let cause = with_causes(&source);
         let mentions =
             |signs: &[&str]| signs.iter().any(|sign| cause.to_lowercase().contains(sign));
-        if !target.is_cluster() && mentions(&ONLY_CLUSTERS) {
+        if !deployment.is_cluster() && mentions(&CLUSTER_ERRORS) {
             return Err(OpenError::UnexpectedCluster { hosts, source });
         }
         let is_misconfigured = matches!(
             source.kind(),
             ErrorKind::InvalidClientConfig | ErrorKind::MasterNameNotFoundBySentinel
         );
-        if is_misconfigured || mentions(&LASTING) {
+        if is_misconfigured || mentions(&PERMANENT_ERRORS) {
             return Err(OpenError::Rejected { hosts, source });
         }
         tracing::error!(
@@ -118,7 +123,7 @@ impl Redis {
     }
 
     pub fn is_cluster(&self) -> bool {
-        self.0.target.is_cluster()
+        self.0.deployment.is_cluster()
     }
 
     pub fn is_up(&self) -> bool {
@@ -131,9 +136,10 @@ impl Redis {
 
     async fn connect(&self) -> Result<(), RedisError> {
         let connecting = async {
-            let connection = self.0.target.connect().await?;
+            let connection = self.0.deployment.connect().await?;
             if self.is_cluster() {
-                // This goes to every primary, so a frozen shard keeps the link down and costs no request a wait.
+                // This goes to every primary, so a frozen shard keeps the link down and costs no
+                // request a wait.
                 connection
                     .query::<redis::Value>(&redis::cmd("PING"))
                     .await?;
@@ -143,37 +149,41 @@ impl Redis {
                 .await
                 .map(|()| connection)
         };
-        let timed_out = || std::io::Error::from(std::io::ErrorKind::TimedOut).into();
-        self.0.connection.store(Some(Arc::new(
-            timeout(CONNECT_DEADLINE, connecting)
-                .await
-                .unwrap_or_else(|_| Err(timed_out()))?,
-        )));
+        let Ok(connection) = timeout(CONNECT_TIMEOUT, connecting).await else {
+            return Err(std::io::Error::from(std::io::ErrorKind::TimedOut).into());
+        };
+        self.0.connection.store(Some(Arc::new(connection?)));
+        tracing::debug!(hosts = %self.0.deployment.describe(), "connected to Redis");
         Ok(())
     }
 
     /// Sends a command once. Any failure takes the link down.
-    pub async fn call<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, Failure> {
-        let connection = self.0.connection.load_full().ok_or(Failure::Down)?;
-        let cause = match self.patiently(connection.query(command)).await {
+    pub async fn call<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, CallFailure> {
+        let connection = self.0.connection.load_full().ok_or(CallFailure::Down)?;
+        let cause = match self.with_timeout(connection.query(command)).await {
             Some(Ok(reply)) => return Ok(reply),
             Some(Err(error)) if error.kind() == ErrorKind::Server(ServerErrorKind::NoScript) => {
-                return Err(Failure::NoScript);
+                return Err(CallFailure::NoScript);
             }
             // Something else has put a value under one of our names, which is no fault of the link.
-            Some(Err(error)) if error.code() == Some("WRONGTYPE") => return Err(Failure::Down),
+            Some(Err(error)) if error.code() == Some("WRONGTYPE") => {
+                tracing::debug!(%error, "Redis holds a foreign value under a `keyward:` key");
+                return Err(CallFailure::Down);
+            }
             Some(Err(error)) => error.to_string(),
             None => format!("no answer within {:?}", self.0.timeout),
         };
         self.drop_connection(&connection, &cause);
-        Err(Failure::Down)
+        Err(CallFailure::Down)
     }
 
-    /// A timeout that does not count the time in which this process was not running. Blaming Redis for a busy
-    /// replica would make quotas inexact just when they matter.
-    async fn patiently<T>(&self, reply: impl Future<Output = T>) -> Option<T> {
+    /// A timeout that does not count the time in which this process was not running. Blaming Redis
+    /// for a busy replica would make quotas inexact just when they matter.
+    async fn with_timeout<T>(&self, reply: impl Future<Output = T>) -> Option<T> {
         const SLICES: u32 = 4;
-        let (mut reply, began) = (pin!(reply), Instant::now());
+        let mut reply = pin!(reply);
+        let began = Instant::now();
+        // A pause of this process uses up only the slice in which it falls.
         for _ in 0..SLICES {
             if let Ok(reply) = timeout(self.0.timeout / SLICES, &mut reply).await {
                 return Some(reply);
@@ -183,30 +193,39 @@ impl Redis {
         timeout(overslept.min(self.0.timeout), reply).await.ok()
     }
 
-    fn drop_connection(&self, failed: &Arc<Connection>, cause: &str) {
+    fn drop_connection(&self, failed: &Arc<RedisConnection>, cause: &str) {
         METRICS.redis_errors.inc();
         let was = self.0.connection.compare_and_swap(failed, None);
         if was.as_ref().is_some_and(|was| Arc::ptr_eq(was, failed)) {
-            tracing::error!(%cause, "Redis is out of reach; until it is back, quotas are counted by each replica alone");
+            tracing::error!(
+                %cause,
+                "Redis is out of reach; until it is back, quotas are counted by each replica alone"
+            );
             self.0.lost.notify_one();
         }
     }
 
-    /// Watches the link and mends it, for as long as it is polled.
+    /// Probes the link, and reconnects when it is lost, for as long as it is polled.
     pub async fn supervise(&self) {
         loop {
             let Some(connection) = self.0.connection.load_full() else {
                 match self.connect().await {
                     Ok(()) => tracing::info!("Redis is back"),
-                    Err(_) => sleep(RECONNECT_EVERY).await,
+                    Err(error) => {
+                        tracing::debug!(error = %with_causes(&error), "Redis is still out of reach");
+                        sleep(RECONNECT_INTERVAL).await;
+                    }
                 }
                 continue;
             };
-            if timeout(PROBE_EVERY, self.0.lost.notified()).await.is_ok() {
+            if timeout(PROBE_INTERVAL, self.0.lost.notified())
+                .await
+                .is_ok()
+            {
                 continue;
             }
-            match timeout(CONNECT_DEADLINE, connection.query::<()>(&self.probe())).await {
-                Ok(Ok(())) if self.0.target.has_moved_from(&connection).await => {
+            match timeout(CONNECT_TIMEOUT, connection.query::<()>(&self.probe())).await {
+                Ok(Ok(())) if self.0.deployment.has_moved_from(&connection).await => {
                     self.drop_connection(&connection, "a failover")
                 }
                 Ok(Ok(())) => {}
@@ -216,10 +235,14 @@ impl Redis {
         }
     }
 
-    /// Its keys are in two slots unless the URL says `+cluster`, so that a cluster under another URL is found out.
+    /// Its keys are in two slots unless the URL says `+cluster`, so that a cluster under another
+    /// URL is found out.
     fn probe(&self) -> Cmd {
-        let keys =
-            &["keyward:probe", "keyward:probe:other"][..if self.is_cluster() { 1 } else { 2 }];
+        let keys: &[&str] = if self.is_cluster() {
+            &["keyward:probe"]
+        } else {
+            &["keyward:probe", "keyward:probe:other"]
+        };
         redis::cmd("EVAL")
             .arg(PROBE)
             .arg(keys.len())

@@ -1,6 +1,7 @@
 //! Checks a node that is announced by its address against the name in the URL.
 //!
-//! A cluster and Sentinel announce addresses, while managed services issue one certificate for their name.
+//! A cluster and Sentinel announce addresses, while managed services issue one certificate for
+//! their name.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -14,13 +15,14 @@ use redis::{
     Pipeline, RedisFuture, RedisResult, Value,
 };
 
-/// Connects as announced. If the certificate is not for that address, it must be for one of `names`.
+/// Connects as announced. If the certificate is not for that address, it must be for one of
+/// `names`.
 pub async fn connect(
     info: ConnectionInfo,
     config: AsyncConnectionConfig,
     names: &[String],
 ) -> RedisResult<MultiplexedConnection> {
-    let refusal = match Client::open(info.clone())?
+    let name_mismatch = match Client::open(info.clone())?
         .get_multiplexed_async_connection_with_config(&config)
         .await
     {
@@ -34,25 +36,23 @@ pub async fn connect(
         tls_params,
     } = info.addr().clone()
     else {
-        return Err(refusal);
+        return Err(name_mismatch);
     };
     let Ok(address) = host.parse() else {
-        return Err(refusal);
+        return Err(name_mismatch);
     };
     if names.is_empty() {
-        return Err(refusal);
+        return Err(name_mismatch);
     }
-    let under = |name: &String| {
+    let connect_as = |name: &String| {
         let addr = ConnectionAddr::TcpTls {
             host: name.clone(),
             port,
             insecure,
             tls_params: tls_params.clone(),
         };
-        let (info, config) = (
-            info.clone().set_addr(addr),
-            config.clone().set_dns_resolver(Fixed(address)),
-        );
+        let info = info.clone().set_addr(addr);
+        let config = config.clone().set_dns_resolver(FixedResolver(address));
         async move {
             Client::open(info)?
                 .get_multiplexed_async_connection_with_config(&config)
@@ -60,15 +60,15 @@ pub async fn connect(
         }
         .boxed()
     };
-    select_ok(names.iter().map(under))
+    select_ok(names.iter().map(connect_as))
         .await
         .map(|(connection, _)| connection)
 }
 
 /// Resolves every name to one address.
-struct Fixed(IpAddr);
+struct FixedResolver(IpAddr);
 
-impl AsyncDNSResolver for Fixed {
+impl AsyncDNSResolver for FixedResolver {
     fn resolve<'a, 'b: 'a>(
         &'a self,
         _: &'b str,
@@ -80,7 +80,8 @@ impl AsyncDNSResolver for Fixed {
     }
 }
 
-/// The seeds' names. The cluster client gives a connection's constructor nothing of ours, and a process has one Redis.
+/// The seeds' names. The cluster client gives a connection's constructor nothing of ours, and a
+/// process has one Redis.
 pub static CLUSTER_NAMES: std::sync::OnceLock<Vec<String>> = std::sync::OnceLock::new();
 
 #[derive(Clone)]
