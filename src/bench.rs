@@ -1,5 +1,5 @@
-//! What `benches/micro.rs` times. This is no API. Each function sets up in an empty folder, and returns one step, which
-//! says whether it succeeded.
+//! What `benches/micro.rs` times. This is no API. Each function sets up in an empty folder, and
+//! returns one step, which says whether it succeeded.
 
 use std::error::Error;
 use std::net::Ipv4Addr;
@@ -39,7 +39,9 @@ pub async fn decision(folder: &Path) -> Result<impl AsyncFnMut() -> bool + use<>
     let Config {
         policy, settings, ..
     } = Config::from_yaml(CONFIG).map_err(|mistakes| format!("{mistakes:?}"))?;
-    let (store, mut keys, mut secrets) = (store(folder).await?, Vec::new(), Vec::new());
+    let store = store(folder).await?;
+    let mut keys = Vec::new();
+    let mut secrets = Vec::new();
     for _ in 0..KEYS {
         let (secret, _) = Plaintext::generate("kw_sk_")?;
         keys.push((key()?, secret.digest()));
@@ -63,13 +65,13 @@ pub async fn decision(folder: &Path) -> Result<impl AsyncFnMut() -> bool + use<>
         Arc::new(Limiter::new(None, None).await?),
         Arc::new(recorder),
     );
-    let mut turn = 0;
+    let mut index = 0;
     let mut step = async move || {
-        turn = (turn + 1) % KEYS;
+        index = (index + 1) % KEYS;
         let headers = [
             ("accept", "*/*"),
             ("origin", "https://app.example.com"),
-            ("x-api-key", secrets[turn].expose()),
+            ("x-api-key", secrets[index].expose()),
         ];
         let request = Request {
             method: b"GET",
@@ -83,7 +85,7 @@ pub async fn decision(folder: &Path) -> Result<impl AsyncFnMut() -> bool + use<>
             ..Request::default()
         };
         std::hint::black_box(gateway.decide(&request, Timestamp::now()).await)
-            .answer
+            .refusal
             .is_none()
     };
     for _ in 0..KEYS {
@@ -102,15 +104,13 @@ pub async fn limiter() -> Result<impl AsyncFnMut() -> bool> {
             1,
         ))
     };
-    let (charges, limiter) = (
-        (0..KEYS).map(charge).collect::<Result<Vec<_>>>()?,
-        Limiter::new(None, None).await?,
-    );
-    let mut turn = 0;
+    let charges = (0..KEYS).map(charge).collect::<Result<Vec<_>>>()?;
+    let limiter = Limiter::new(None, None).await?;
+    let mut index = 0;
     Ok(async move || {
-        turn = (turn + 1) % KEYS;
+        index = (index + 1) % KEYS;
         limiter
-            .spend(&charges[turn], false, Timestamp::now())
+            .spend(&charges[index], false, Timestamp::now())
             .await
             .is_ok_and(|result| result.admitted)
     })
@@ -138,7 +138,8 @@ pub async fn sink(folder: &Path, entries: usize) -> Result<impl AsyncFnMut() -> 
         Ingest::new(store(folder).await?, Config::without_file().settings.usage),
         folder,
     );
-    let (spool, stopped) = (folder.join("spool"), CancellationToken::new());
+    let spool = folder.join("spool");
+    let stopped = CancellationToken::new();
     stopped.cancel();
     Ok(async move || {
         let entry = |index: usize| {

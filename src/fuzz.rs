@@ -1,4 +1,5 @@
-//! What `scripts/fuzz` runs. This is no API. A target gives bytes to a parser, and panics if a promise is broken.
+//! What `scripts/fuzz` runs. This is no API. A target gives bytes to a parser, and panics if a
+//! promise is broken.
 #![allow(clippy::unwrap_used)]
 
 use std::sync::LazyLock;
@@ -22,51 +23,99 @@ use crate::policy::profiles::ResolvedProfile;
 use crate::policy::request::Request;
 use crate::policy::route::Access;
 use crate::quota::{Descriptor, Limiter};
-use crate::shaping::{Budget, EventShaper, Pseudonyms, Shaper};
+use crate::shaping::{EventShaper, MemoryBudget, Pseudonyms, Shaper};
 use crate::{cli, config, usage};
 
-pub struct Target {
+pub struct FuzzTarget {
     pub name: &'static str,
     pub run: fn(&[u8]),
     /// Inputs to start from.
     pub seeds: &'static [&'static [u8]],
 }
 
-pub const TARGETS: &[Target] = &[
-    Target { name: "paths", run: path, seeds: &[b"/admin/a", b"/docs/%2e%2e;x/%41dmin//b\\c", b"/w/acme/%252F"] },
-    Target { name: "credentials", run: credential, seeds: &[b"k, k\nBearer b\n/a?k%65y=%20q&z=1", b"\nbearer a,Bearer a\n/"] },
-    Target { name: "origins", run: origin, seeds: &[b"https://a.example.com", b"HTTPS://u@B.example.com:443/x", b"*.xn--a.test:80"] },
-    Target { name: "forwarded", run: forwarded, seeds: &[b"1.2.3.4, 10.0.0.1", b"[::ffff:10.0.0.1]:80,,unknown"] },
-    Target { name: "descriptors", run: descriptor, seeds: &[&[1; 69], &[1; 104]] },
-    Target { name: "spool", run: spool, seeds: &[b"\x0a\x02\x10\x01\x12\x14\x0a\x0d\x0a\x00\x10\x01\x3a\x01k\x78\x01\x62\x02::\x10\xc8\x01\x58\x01\x1a\x05\x12\x01k\x28\x01"] },
-    Target {
-        name: "events",
-        run: events,
-        seeds: &[b"\x03: hi\r\nid: 1\nevent: matchEnd\ndata: [{\"playerId\": \"a\",\ndata: \"b\": {\"team\\u0049d\": [1e3, null]}}]\r\r"],
-    },
-    Target {
-        name: "imports",
-        run: import,
+pub const TARGETS: &[FuzzTarget] = &[
+    FuzzTarget {
+        name: "paths",
+        run: path,
         seeds: &[
-            b"A title\nName;Key;Expires At;Allowed IPs;limits.hour;read only\n\"a;b\";secret-one;25.03.2030 2:30 PM;10.0.0.1|::1;1 000;yes\n",
-            br#"{"keys": [{"name": "a", "key": "secret-one", "metadata": {"b": "c"}, "redirect_uris": ["app://x"]}]}"#,
+            b"/admin/a",
+            b"/docs/%2e%2e;x/%41dmin//b\\c",
+            b"/w/acme/%252F",
         ],
     },
-    Target {
+    FuzzTarget {
+        name: "credentials",
+        run: credential,
+        seeds: &[
+            b"k, k\nBearer b\n/a?k%65y=%20q&z=1",
+            b"\nbearer a,Bearer a\n/",
+        ],
+    },
+    FuzzTarget {
+        name: "origins",
+        run: origin,
+        seeds: &[
+            b"https://a.example.com",
+            b"HTTPS://u@B.example.com:443/x",
+            b"*.xn--a.test:80",
+        ],
+    },
+    FuzzTarget {
+        name: "forwarded",
+        run: forwarded,
+        seeds: &[b"1.2.3.4, 10.0.0.1", b"[::ffff:10.0.0.1]:80,,unknown"],
+    },
+    FuzzTarget {
+        name: "descriptors",
+        run: descriptor,
+        seeds: &[&[1; 69], &[1; 104]],
+    },
+    FuzzTarget {
+        name: "spool",
+        run: spool,
+        seeds: &[SPOOL_SEED],
+    },
+    FuzzTarget {
+        name: "events",
+        run: events,
+        seeds: &[EVENTS_SEED],
+    },
+    FuzzTarget {
+        name: "imports",
+        run: import,
+        seeds: &[CSV_SEED.as_bytes(), JSON_SEED.as_bytes()],
+    },
+    FuzzTarget {
         name: "config",
-        run: |bytes| drop(config::text::decode(bytes).map(|text| Config::from_yaml(&text))),
-        seeds: &[CONFIG.as_bytes(), b"routes:\n- &a {path: /a, live: true, hosts: ['*.b']}\n- {<<: *a, cost: 2}\nkeys: [{id: a, token: b, workspace: c}]\ncache: {max_stale: 2m}"],
+        run: config_file,
+        seeds: &[CONFIG.as_bytes(), CONFIG_SEED],
     },
 ];
 
+const SPOOL_SEED: &[u8] = b"\x0a\x02\x10\x01\x12\x14\x0a\x0d\x0a\x00\x10\x01\x3a\x01k\x78\x01\
+    \x62\x02::\x10\xc8\x01\x58\x01\x1a\x05\x12\x01k\x28\x01";
+const EVENTS_SEED: &[u8] = b"\x03: hi\r\nid: 1\nevent: matchEnd\ndata: [{\"playerId\": \"a\",\n\
+    data: \"b\": {\"team\\u0049d\": [1e3, null]}}]\r\r";
+const CSV_SEED: &str = "A title\nName;Key;Expires At;Allowed IPs;limits.hour;read only\n\
+    \"a;b\";secret-one;25.03.2030 2:30 PM;10.0.0.1|::1;1 000;yes\n";
+const JSON_SEED: &str = r#"{"keys": [
+    {"name": "a", "key": "secret-one", "metadata": {"b": "c"}, "redirect_uris": ["app://x"]}
+]}"#;
+const CONFIG_SEED: &[u8] = b"routes:\n- &a {path: /a, live: true, hosts: ['*.b']}\n\
+    - {<<: *a, cost: 2}\nkeys: [{id: a, token: b, workspace: c}]\ncache: {max_stale: 2m}";
+
 const CONFIG: &str = "
 auth: {query_param: key, trusted_proxies: [10.0.0.0/8]}
-routes: [{path: '/admin/{*rest}'}, {path: '/w/{workspace}/{*rest}'}, {path: '/{*rest}', access: public}]";
+routes:
+- {path: '/admin/{*rest}'}
+- {path: '/w/{workspace}/{*rest}'}
+- {path: '/{*rest}', access: public}";
 const NOW: Timestamp = Timestamp(1_800_000_000_000);
 
 static POLICY: LazyLock<Policy> = LazyLock::new(|| Config::from_yaml(CONFIG).unwrap().policy);
 
-/// What passes as public is not `/admin` to an upstream that decodes twice and folds everything away.
+/// What passes as public is not `/admin` to an upstream that decodes twice and folds everything
+/// away.
 fn path(path: &[u8]) {
     if !POLICY
         .routes
@@ -117,7 +166,8 @@ fn credential(bytes: &[u8]) {
     }
 }
 
-/// What is allowed is under the domain to a browser's parser too, and an origin's one spelling is stable.
+/// What is allowed is under the domain to a browser's parser too, and an origin's one spelling is
+/// stable.
 fn origin(bytes: &[u8]) {
     static LIST: LazyLock<OriginList> =
         LazyLock::new(|| OriginList::new(&["*.example.com".parse().unwrap()]));
@@ -135,7 +185,9 @@ fn origin(bytes: &[u8]) {
             );
         }
     }
-    if let Some(origin) = Origin::parse(&text).filter(|_| !text.contains('*')) {
+    if !text.contains('*')
+        && let Some(origin) = Origin::parse(&text)
+    {
         assert!(
             OriginRule::parse(&text)
                 .ok()
@@ -162,7 +214,7 @@ fn forwarded(bytes: &[u8]) {
     );
 }
 
-/// Whatever decodes can be spent twice, and never admits more than its ceiling.
+/// Whatever decodes can be spent twice, and never admits more than its enforced limit.
 fn descriptor(bytes: &[u8]) {
     use base64::Engine;
     use futures_util::FutureExt;
@@ -178,11 +230,9 @@ fn descriptor(bytes: &[u8]) {
         Descriptor::decode(descriptor.encode().as_bytes()).as_ref(),
         Some(&descriptor)
     );
-    let (limiter, charge) = (
-        Limiter::new(None, None).now_or_never().unwrap().unwrap(),
-        descriptor.charge,
-    );
-    for turn in 1..=2 {
+    let limiter = Limiter::new(None, None).now_or_never().unwrap().unwrap();
+    let charge = descriptor.charge;
+    for times in 1..=2 {
         let result = limiter
             .spend(&charge, false, NOW)
             .now_or_never()
@@ -192,7 +242,7 @@ fn descriptor(bytes: &[u8]) {
             !result.admitted
                 || charge.rules.iter().all(|rule| rule
                     .enforced_limit
-                    .is_none_or(|most| turn * charge.cost <= most))
+                    .is_none_or(|most| times * charge.cost <= most))
         );
         assert_eq!(
             result.headers().any(|(name, _)| name == "retry-after"),
@@ -201,9 +251,13 @@ fn descriptor(bytes: &[u8]) {
     }
 }
 
+fn spool_file(body: &[u8]) -> Vec<u8> {
+    [&crc32fast::hash(body).to_be_bytes(), body].concat()
+}
+
 /// A file that was changed does not read, and whatever does read can be added up.
 fn spool(body: &[u8]) {
-    let mut file = [&crc32fast::hash(body).to_be_bytes(), body].concat();
+    let mut file = spool_file(body);
     if let Some(batch) = usage::decode_spool_file(&file) {
         usage::fold_alone(&batch);
         assert_eq!(Message::decode(&batch.encode_to_vec()[..]), Ok(batch));
@@ -212,7 +266,8 @@ fn spool(body: &[u8]) {
     assert!(usage::decode_spool_file(&file).is_none());
 }
 
-/// The output is the same however the input is cut, and its data is JSON without the field that is removed.
+/// The output is the same however the input is cut, and its data is JSON without the field that is
+/// removed.
 fn events(bytes: &[u8]) {
     fn has_player(value: &Value) -> bool {
         match value {
@@ -226,29 +281,29 @@ fn events(bytes: &[u8]) {
     let Some((size, stream)) = bytes.split_first() else {
         return;
     };
-    let profile = json!({"version": 1, "enabled": true, "identity_redaction": {"playerId": true, "teamId": "hash"}});
-    let (profile, pseudonyms) = (
-        Input::read(&profile).valid().unwrap(),
-        Pseudonyms(hmac::Hmac::new_from_slice(b"").unwrap()),
-    );
+    let document = json!({
+        "version": 1,
+        "enabled": true,
+        "identity_redaction": {"playerId": true, "teamId": "hash"},
+    });
+    let document = Input::read(&document).valid().unwrap();
+    let pseudonyms = Pseudonyms(hmac::Hmac::new_from_slice(b"").unwrap());
     let profile = ResolvedProfile {
         schema: &POLICY.profiles,
         kind: ProfileKind::Live,
         id: "",
-        profile: &profile,
+        profile: &document,
         overriding: None,
         visited: None,
     };
     let shaped = |size: usize| -> Vec<u8> {
-        let (mut events, shaper) = (
-            EventShaper::new(Budget::of(1 << 30).reservation(WorkspaceId(1))),
-            Shaper {
-                profile,
-                viewer: None,
-                pseudonyms: &pseudonyms,
-                nested: &[("/a/*/b".into(), "playerEvents".into())].into(),
-            },
-        );
+        let mut events = EventShaper::new(MemoryBudget::new(1 << 30).reservation(WorkspaceId(1)));
+        let shaper = Shaper {
+            profile,
+            viewer: None,
+            pseudonyms: &pseudonyms,
+            nested: &[("/a/*/b".into(), "playerEvents".into())].into(),
+        };
         stream
             .chunks(size)
             .flat_map(|chunk| events.push(chunk, &shaper, Instant::now()).unwrap())
@@ -281,30 +336,27 @@ fn import(bytes: &[u8]) {
     }
 }
 
-#[test]
-fn every_target_takes_its_seeds_and_each_front_of_them() {
-    for Target { run, seeds, .. } in TARGETS {
-        seeds
-            .iter()
-            .for_each(|seed| (0..=seed.len()).for_each(|end| run(&seed[..end])));
+/// No text makes the config reader panic.
+fn config_file(bytes: &[u8]) {
+    if let Ok(text) = config::text::decode(bytes) {
+        drop(Config::from_yaml(&text));
     }
-    assert!(
-        usage::decode_spool_file(
-            &[
-                &crc32fast::hash(TARGETS[5].seeds[0]).to_be_bytes(),
-                TARGETS[5].seeds[0]
-            ]
-            .concat()
-        )
-        .is_some()
-    );
-    assert_eq!(
-        [0, 1].map(|kind| cli::read_import(
-            str::from_utf8(TARGETS[7].seeds[kind]).unwrap(),
-            kind == 1
-        )
-        .good
-        .len()),
-        [1, 1]
-    );
+}
+
+#[test]
+fn every_target_takes_its_seeds_and_each_prefix_of_them() {
+    for FuzzTarget { run, seeds, .. } in TARGETS {
+        for seed in *seeds {
+            for end in 0..=seed.len() {
+                run(&seed[..end]);
+            }
+        }
+    }
+}
+
+#[test]
+fn the_seeds_of_files_are_valid_files() {
+    assert!(usage::decode_spool_file(&spool_file(SPOOL_SEED)).is_some());
+    assert_eq!(cli::read_import(CSV_SEED, false).good.len(), 1);
+    assert_eq!(cli::read_import(JSON_SEED, true).good.len(), 1);
 }

@@ -1,145 +1,42 @@
-//! The order of the checks. The first failure answers.
+//! Runs the checks in order. The first failure answers. Nothing here spends quota or records usage.
 
-use std::fmt;
-use std::net::IpAddr;
-
-use super::binding::Binding;
-use super::identify::{Caller, Identity};
+use super::caller::Caller;
+use super::context::{Admission, Allowed, RequestContext};
 use super::{Gateway, checks};
-use crate::model::names::SiteId;
 use crate::model::problem::{Code, Problem};
-use crate::model::secret::KeyDigest;
-use crate::model::time::Timestamp;
-use crate::policy::credential::Source;
-use crate::policy::overrides::{OverrideSource, RequestOverrides};
-use crate::policy::request::{Request, is_read_method};
+use crate::policy::CorsMode;
+use crate::policy::overrides::RequestOverrides;
+use crate::policy::request::is_read_method;
 use crate::policy::route::{Access, Route};
 use crate::policy::table::Matched;
 use crate::policy::template::TenantParams;
-use crate::policy::{CorsMode, Policy};
-use crate::quota::Charge;
-use crate::shaping::ShapingContext;
-
-/// A request, and what is known of it so far. A refusal is logged and recorded with whatever that is.
-pub struct RequestContext<'a> {
-    pub policy: &'a Policy,
-    pub request: &'a Request<'a>,
-    pub client: Option<IpAddr>,
-    pub now: Timestamp,
-    pub route: Option<&'a Route>,
-    /// Where the credential came from.
-    pub source: Option<Source>,
-    /// The credential is in the path or the user agent too.
-    pub exposes_key: bool,
-    /// Of the credential, on a route whose responses may be shaped.
-    pub digest: Option<KeyDigest>,
-    pub caller: Option<Caller>,
-    /// The site that it is bound to, once that is found to be the caller's.
-    pub site: Option<SiteId>,
-    /// Its method, or one that it overrides that with, is no read.
-    pub is_write: bool,
-    pub is_grpc: bool,
-    pub overrides_method: bool,
-    /// The overrides that the upstream must not see.
-    pub dropped_overrides: Vec<OverrideSource>,
-}
-
-impl<'a> RequestContext<'a> {
-    pub fn new(
-        policy: &'a Policy,
-        request: &'a Request<'a>,
-        client: Option<IpAddr>,
-        now: Timestamp,
-    ) -> Self {
-        Self {
-            policy,
-            request,
-            client,
-            now,
-            route: None,
-            source: None,
-            exposes_key: false,
-            digest: None,
-            caller: None,
-            site: None,
-            is_write: !is_read_method(request.method),
-            is_grpc: request.is_grpc(),
-            overrides_method: false,
-            dropped_overrides: Vec::new(),
-        }
-    }
-}
-
-/// For the log. The path is left out, since a client may have put a key in it.
-impl fmt::Display for RequestContext<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("a request")?;
-        self.route
-            .iter()
-            .try_for_each(|route| write!(f, " to {}", route.template.text))?;
-        self.client
-            .iter()
-            .try_for_each(|client| write!(f, " from {client}"))?;
-        self.caller
-            .iter()
-            .try_for_each(|caller| match &caller.identity {
-                Identity::Key(key) => {
-                    write!(f, " with key {} of {}", key.id, caller.tenant.slug)
-                }
-                Identity::Site(site) => {
-                    write!(f, " as site {} of {}", site.id, caller.tenant.slug)
-                }
-            })
-    }
-}
-
-#[expect(
-    clippy::large_enum_variant,
-    reason = "one lives on the stack for the length of a request"
-)]
-pub enum Allowed {
-    /// No credential is needed.
-    Open,
-    /// A CORS preflight that Keyward answers.
-    Preflight,
-    /// The caller may, if there is quota for the charge.
-    Admitted(Admission, Option<Charge>),
-}
-
-impl Allowed {
-    pub(super) fn shaping(&self) -> Option<&ShapingContext> {
-        match self {
-            Self::Admitted(admission, _) => admission.shaping.as_deref(),
-            Self::Open | Self::Preflight => None,
-        }
-    }
-}
-
-pub struct Admission {
-    pub binding: Binding,
-    pub permissions: String,
-    pub shaping: Option<Box<ShapingContext>>,
-}
 
 impl Gateway {
-    /// `assumed` stands in for the request's credential, to explain what a key would get without its plaintext.
+    /// Checks the request as it was sent, and then as all that its overrides could turn it into.
+    ///
+    /// `assumed` stands in for the request's credential, so that `explain` can work without a key's
+    /// plaintext.
     pub(super) async fn authorize(
         &self,
         context: &mut RequestContext<'_>,
-        assumed: Option<Caller>,
+        assumed: Option<&Caller>,
     ) -> Result<Allowed, Problem> {
-        let RequestContext {
-            policy, request, ..
-        } = *context;
-        let preflight = request.preflight_method();
-        let method = preflight.as_deref().unwrap_or(request.method);
+        let policy = context.policy;
+        let request = context.request;
+        // A preflight is routed by the method that it asks about.
+        let preflight_method = request.preflight_method();
+        let method = preflight_method.as_deref().unwrap_or(request.method);
         let matched = policy.routes.find(method, request.host, request.path())?;
+        let is_preflight = preflight_method.is_some();
         let allowed = self
-            .authorize_route(context, matched, preflight.is_some(), assumed.clone())
+            .authorize_route(context, matched, is_preflight, assumed)
             .await?;
+        if let Allowed::Preflight = allowed {
+            return Ok(allowed);
+        }
+
         let overrides = RequestOverrides::of(request, policy);
-        let becomes_get = allowed.shaping().is_some_and(|shaping| shaping.is_head);
-        if overrides.is_empty() && !becomes_get || matches!(allowed, Allowed::Preflight) {
+        if overrides.is_empty() && !allowed.turns_head_into_get() {
             return Ok(allowed);
         }
         Box::pin(self.authorize_overrides(context, allowed, overrides, assumed)).await
@@ -151,81 +48,90 @@ impl Gateway {
         context: &mut RequestContext<'a>,
         Matched { route, params }: Matched<'a>,
         is_preflight: bool,
-        assumed: Option<Caller>,
+        assumed: Option<&Caller>,
     ) -> Result<Allowed, Problem> {
-        let policy = context.policy;
         context.route = Some(route);
         match route.access {
-            Access::Session if assumed.is_some() || self.carries_key(context).await? => {
-                // If the key is known, the refusal belongs in its usage.
-                context.caller = self.identify(context, route).await.ok();
-                return Err(Code::ApiKeyNotAllowed
-                    .because("This route takes a login session, not an API key."));
+            Access::Public => return Ok(Allowed::Open),
+            Access::Session => {
+                if assumed.is_some() || self.carries_key(context).await? {
+                    // If the key is known, the refusal belongs in its usage.
+                    context.caller = self.authenticate(context, route).await.ok();
+                    return Err(Code::ApiKeyNotAllowed
+                        .because("This route takes a login session, not an API key."));
+                }
+                return Ok(Allowed::Open);
             }
-            Access::Public | Access::Session => return Ok(Allowed::Open),
-            Access::Key if !is_preflight => {}
-            Access::Key if policy.cors == CorsMode::Answer => return Ok(Allowed::Preflight),
-            Access::Key => return Ok(Allowed::Open),
+            Access::Key => {}
+        }
+        // A browser sends no key with a preflight.
+        if is_preflight {
+            return Ok(match context.policy.cors {
+                CorsMode::Answer => Allowed::Preflight,
+                CorsMode::Pass => Allowed::Open,
+            });
         }
 
         let caller = match assumed {
-            Some(caller) => checks::takes_keys(route).map(|()| caller)?,
-            None => self.identify(context, route).await?,
+            Some(caller) => {
+                checks::check_route_takes_keys(route)?;
+                caller.clone()
+            }
+            None => self.authenticate(context, route).await?,
         };
-        let outcome = self.admit(context, &caller, route, &params).await;
+        let admission = self.admit(context, &caller, route, &params).await;
+        // A refusal is recorded against the caller too.
         context.caller = Some(caller);
-        outcome
+        admission.map(Allowed::Admitted)
     }
 
+    /// Runs the checks of a known caller. `explain` lists them in the same order.
     async fn admit(
         &self,
         context: &mut RequestContext<'_>,
         caller: &Caller,
         route: &Route,
         params: &TenantParams,
-    ) -> Result<Allowed, Problem> {
-        let RequestContext {
-            policy, request, ..
-        } = *context;
+    ) -> Result<Admission, Problem> {
+        let policy = context.policy;
+        let request = context.request;
         if let Some(key) = caller.key() {
-            checks::check_key_usable(
-                key,
-                caller.subscriber.as_deref(),
-                context.client,
-                context.now,
-            )?;
-            checks::origin(key, request, policy)?;
+            let subscriber = caller.subscriber.as_deref();
+            checks::check_key_usable(key, subscriber, context.client, context.now)?;
+            checks::check_origin(key, request, policy)?;
         }
         let binding = self.bind(caller, route, params, request).await?;
         context.site.clone_from(&binding.site);
+
+        let required = route.permissions.iter().map(|permission| &**permission);
         let permissions = match caller.key() {
             Some(key) => {
                 let held = key.permissions(&caller.tenant, binding.site.as_ref());
-                checks::entitlement(key, &held, route, request, policy)?;
+                let is_write = !is_read_method(request.method);
+                checks::check_use_cases(key, &route.use_cases, policy)?;
+                checks::check_read_only(key, route, is_write)?;
+                checks::check_permissions(&held, required, route.service.as_deref(), is_write)?;
                 held.as_str().to_owned()
             }
             // A site credential opens this route only, so it holds what the route asks for.
-            None => route
-                .permissions
-                .iter()
-                .map(|permission| &**permission)
-                .collect::<Vec<_>>()
-                .join(","),
+            None => required.collect::<Vec<_>>().join(","),
         };
-        checks::required_headers(route, request, &policy.key_sources, context.source)?;
-        checks::redirect_uri(caller.key(), route, request)?;
+        let sources = &policy.key_sources;
+        checks::check_required_headers(route, request, sources, context.credential_source)?;
+        checks::check_redirect_uri(caller.key(), route, request)?;
+
         let shaping = match route.profile_kind() {
-            Some(kind) => Box::pin(self.shaping(context, caller, route, kind, &binding)).await?,
+            Some(kind) => {
+                Box::pin(self.plan_shaping(context, caller, route, kind, &binding)).await?
+            }
             None => None,
         };
         let charge = self.charge_for(caller, route.cost).await?;
-        Ok(Allowed::Admitted(
-            Admission {
-                binding,
-                permissions,
-                shaping,
-            },
-            Some(charge).filter(|charge| !charge.rules.is_empty()),
-        ))
+        Ok(Admission {
+            binding,
+            permissions,
+            shaping,
+            charge,
+        })
     }
 }

@@ -1,5 +1,12 @@
-//! Slows an address that tries many unknown keys, without locking out the honest callers who share it. Many addresses
-//! that each try a few share a bounded number of look-ups, which leaves room for everybody else's.
+//! Slows the guessing of keys, without locking out honest callers.
+//!
+//! Only look-ups that miss the cache are limited, so a cached key works from any address. There are
+//! two limits:
+//!
+//! - An address that sends `max_unknown_keys` different unknown keys in a minute is throttled to
+//!   `lookups_per_second` for the next minute.
+//! - Addresses that have sent any unknown key lately share a few permits. Many addresses that each
+//!   try a few keys thus leave the database free for everybody else.
 
 use std::collections::HashSet;
 use std::net::{IpAddr, Ipv6Addr};
@@ -9,6 +16,7 @@ use std::time::Duration;
 use moka::sync::Cache;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::time::timeout;
 
 use crate::cache::Unavailable;
 use crate::model::secret::KeyDigest;
@@ -16,109 +24,122 @@ use crate::model::time::{MINUTE, SECOND, Timestamp};
 use crate::policy::BruteForceLimits;
 
 const MAX_ADDRESSES: u64 = 50_000;
-/// Doubtful look-ups wait here and not for the database, so that no other has more than a few of them ahead of it.
-const MAX_DOUBTFUL_RUNNING: usize = 4;
-const MAX_DOUBTFUL_WAITING: usize = 512;
-const DOUBTFUL_PATIENCE: Duration = Duration::from_millis(400);
+/// Suspect look-ups queue here and not at the database, so that no other look-up has more than a
+/// few of them ahead of it.
+const MAX_SUSPECT_RUNNING: usize = 4;
+const MAX_SUSPECT_WAITING: usize = 512;
+const PERMIT_TIMEOUT: Duration = Duration::from_millis(400);
 
+/// A time that lies further ahead than it is ever set is from before the clock was set back, and
+/// counts as expired.
 #[derive(Default)]
-struct Record {
-    /// Parts of the digests of the unknown keys since `counting_since`.
-    unknown: HashSet<u32>,
+struct AddressState {
+    /// The first four bytes of the digest of each unknown key since `counting_since`.
+    unknown_keys: HashSet<u32>,
     counting_since: Timestamp,
-    slowed_until: Timestamp,
-    second: Timestamp,
-    lookups: u32,
+    throttled_until: Timestamp,
+    current_second: Timestamp,
+    lookups_this_second: u32,
 }
 
-/// By address, or by /64 for IPv6, where one host has many. Callers whose address is unknown count as one.
+impl AddressState {
+    fn restart_count(&mut self, now: Timestamp) {
+        self.counting_since = now;
+        self.unknown_keys = HashSet::new();
+    }
+}
+
 pub struct BruteForceGuard {
-    records: Cache<Option<IpAddr>, Arc<Mutex<Record>>>,
+    /// By [`network_of`]. Callers whose address is unknown count as one.
+    addresses: Cache<Option<IpAddr>, Arc<Mutex<AddressState>>>,
     waiting: Semaphore,
     running: Semaphore,
 }
 
 impl Default for BruteForceGuard {
     fn default() -> Self {
-        let records = Cache::builder()
-            .max_capacity(MAX_ADDRESSES)
-            .time_to_idle(Duration::from_secs(120))
-            .build();
         Self {
-            records,
-            waiting: Semaphore::new(MAX_DOUBTFUL_WAITING),
-            running: Semaphore::new(MAX_DOUBTFUL_RUNNING),
+            addresses: Cache::builder()
+                .max_capacity(MAX_ADDRESSES)
+                .time_to_idle(Duration::from_secs(120))
+                .build(),
+            waiting: Semaphore::new(MAX_SUSPECT_WAITING),
+            running: Semaphore::new(MAX_SUSPECT_RUNNING),
         }
     }
-}
-
-fn network(client: Option<IpAddr>) -> Option<IpAddr> {
-    client.map(|client| match client {
-        IpAddr::V6(v6) => Ipv6Addr::from_bits(v6.to_bits() >> 64 << 64).into(),
-        v4 => v4,
-    })
 }
 
 impl BruteForceGuard {
     /// Whether the address has sent an unknown key within the last minute or two.
     pub fn is_suspect(&self, client: Option<IpAddr>, now: Timestamp) -> bool {
-        self.records
-            .get(&network(client))
-            .is_some_and(|record| record.lock().counting_since.plus(2 * MINUTE) > now)
+        match self.addresses.get(&network_of(client)) {
+            Some(state) => state.lock().counting_since.plus(2 * MINUTE) > now,
+            None => false,
+        }
     }
 
-    /// Hold it during a look-up that will most likely find nothing.
+    /// Hold the permit during a look-up that will most likely find nothing.
     pub async fn acquire_lookup_permit(&self) -> Result<SemaphorePermit<'_>, Unavailable> {
         let _waiting = self.waiting.try_acquire().map_err(|_| Unavailable)?;
-        tokio::time::timeout(DOUBTFUL_PATIENCE, self.running.acquire())
-            .await
-            .ok()
-            .and_then(Result::ok)
-            .ok_or(Unavailable)
+        match timeout(PERMIT_TIMEOUT, self.running.acquire()).await {
+            Ok(Ok(permit)) => Ok(permit),
+            _ => Err(Unavailable),
+        }
     }
 
+    /// Counts a look-up against the address's rate, if the address is throttled.
     pub fn allows_lookup(
         &self,
         client: Option<IpAddr>,
-        rules: BruteForceLimits,
+        limits: BruteForceLimits,
         now: Timestamp,
     ) -> bool {
-        let Some(record) = self.records.get(&network(client)) else {
+        let Some(state) = self.addresses.get(&network_of(client)) else {
             return true;
         };
-        let mut record = record.lock();
-        // Further off than it was ever set, it is from before the clock was set back.
-        if record.slowed_until <= now || record.slowed_until > now.plus(2 * MINUTE) {
+        let mut state = state.lock();
+        if state.throttled_until <= now || state.throttled_until > now.plus(2 * MINUTE) {
             return true;
         }
-        if record.second < now.floor(SECOND) || record.second > now.plus(5 * SECOND) {
-            (record.second, record.lookups) = (now.floor(SECOND), 0);
+        let second = now.floor(SECOND);
+        if state.current_second < second || state.current_second > now.plus(5 * SECOND) {
+            state.current_second = second;
+            state.lookups_this_second = 0;
         }
-        record.lookups = record.lookups.saturating_add(1);
-        record.lookups <= rules.lookups_per_second
+        state.lookups_this_second = state.lookups_this_second.saturating_add(1);
+        state.lookups_this_second <= limits.lookups_per_second
     }
 
-    pub fn note(
+    pub fn record_unknown_key(
         &self,
         client: Option<IpAddr>,
         digest: &KeyDigest,
-        rules: BruteForceLimits,
+        limits: BruteForceLimits,
         now: Timestamp,
     ) {
-        let record = self.records.get_with(network(client), Arc::default);
-        let mut record = record.lock();
-        if record.counting_since.plus(MINUTE) <= now || record.counting_since > now.plus(MINUTE) {
-            (record.counting_since, record.unknown) = (now, HashSet::new());
+        let state = self.addresses.get_with(network_of(client), Arc::default);
+        let mut state = state.lock();
+        if state.counting_since.plus(MINUTE) <= now || state.counting_since > now.plus(MINUTE) {
+            state.restart_count(now);
         }
-        record
-            .unknown
-            .insert(u32::from_be_bytes(std::array::from_fn(|index| {
-                digest.0[index]
-            })));
-        if record.unknown.len() >= rules.max_unknown_keys {
-            (record.slowed_until, record.counting_since, record.unknown) =
-                (now.plus(MINUTE), now, HashSet::new());
+        let [a, b, c, d, ..] = digest.0;
+        state.unknown_keys.insert(u32::from_be_bytes([a, b, c, d]));
+        if state.unknown_keys.len() >= limits.max_unknown_keys {
+            tracing::debug!(
+                client = client.map(tracing::field::display),
+                "an address sent too many unknown keys, and its look-ups are throttled for a minute"
+            );
+            state.throttled_until = now.plus(MINUTE);
+            state.restart_count(now);
         }
+    }
+}
+
+/// The address itself, or its /64 for IPv6, where one host has many.
+fn network_of(client: Option<IpAddr>) -> Option<IpAddr> {
+    match client? {
+        IpAddr::V6(v6) => Some(Ipv6Addr::from_bits((v6.to_bits() >> 64) << 64).into()),
+        v4 => Some(v4),
     }
 }
 
@@ -126,59 +147,71 @@ impl BruteForceGuard {
 mod tests {
     use super::*;
 
-    const RULES: BruteForceLimits = BruteForceLimits {
+    const LIMITS: BruteForceLimits = BruteForceLimits {
         max_unknown_keys: 10,
         lookups_per_second: 2,
     };
     const START: Timestamp = Timestamp(1_800_000_000_000);
 
-    fn allowed(brute_force: &BruteForceGuard, client: &str, now: Timestamp) -> usize {
-        (0..5)
-            .filter(|_| brute_force.allows_lookup(client.parse().ok(), RULES, now))
-            .count()
+    fn allowed_of_five(guard: &BruteForceGuard, client: &str, now: Timestamp) -> usize {
+        let mut allowed = 0;
+        for _ in 0..5 {
+            allowed += usize::from(guard.allows_lookup(client.parse().ok(), LIMITS, now));
+        }
+        allowed
+    }
+
+    fn after_ten_guesses_from_one_network() -> BruteForceGuard {
+        let guard = BruteForceGuard::default();
+        for n in 0..10 {
+            let client = format!("2001:db8::{n}").parse().ok();
+            guard.record_unknown_key(client, &KeyDigest::of(&[n]), LIMITS, START);
+        }
+        guard
     }
 
     #[test]
     fn one_wrong_key_sent_often_is_not_guessing() {
-        let brute_force = BruteForceGuard::default();
-        (0..50).for_each(|_| {
-            brute_force.note(
+        let guard = BruteForceGuard::default();
+        for _ in 0..50 {
+            guard.record_unknown_key(
                 "192.0.2.1".parse().ok(),
                 &KeyDigest::of(b"stale"),
-                RULES,
+                LIMITS,
                 START,
-            )
-        });
-        assert_eq!(allowed(&brute_force, "192.0.2.1", START), 5);
+            );
+        }
+        assert_eq!(allowed_of_five(&guard, "192.0.2.1", START), 5);
     }
 
     #[test]
-    fn a_whole_ipv6_network_is_slowed_for_a_minute() {
-        let brute_force = BruteForceGuard::default();
-        (0..10).for_each(|n| {
-            brute_force.note(
-                format!("2001:db8::{n}").parse().ok(),
-                &KeyDigest::of(&[n]),
-                RULES,
-                START,
-            )
-        });
-        assert_eq!(allowed(&brute_force, "2001:db8::ffff", START), 2);
+    fn a_whole_ipv6_network_is_throttled_for_a_minute() {
+        let guard = after_ten_guesses_from_one_network();
+        assert_eq!(allowed_of_five(&guard, "2001:db8::ffff", START), 2);
         assert_eq!(
-            allowed(&brute_force, "2001:db8::ffff", START.plus(SECOND)),
+            allowed_of_five(&guard, "2001:db8::ffff", START.plus(SECOND)),
             2
         );
-        assert_eq!(allowed(&brute_force, "2001:db8:0:1::1", START), 5);
+        assert_eq!(allowed_of_five(&guard, "2001:db8:0:1::1", START), 5);
         assert_eq!(
-            allowed(&brute_force, "2001:db8::ffff", START.plus(MINUTE)),
+            allowed_of_five(&guard, "2001:db8::ffff", START.plus(MINUTE)),
             5
         );
+    }
+
+    #[test]
+    fn a_clock_that_is_set_back_does_not_prolong_the_throttle() {
+        let guard = after_ten_guesses_from_one_network();
         assert_eq!(
-            allowed(&brute_force, "2001:db8::ffff", START.plus(-30 * SECOND)),
+            allowed_of_five(&guard, "2001:db8::ffff", START.plus(SECOND)),
             2
         );
         assert_eq!(
-            allowed(&brute_force, "2001:db8::ffff", START.plus(-10 * MINUTE)),
+            allowed_of_five(&guard, "2001:db8::ffff", START.plus(-30 * SECOND)),
+            2
+        );
+        assert_eq!(
+            allowed_of_five(&guard, "2001:db8::ffff", START.plus(-10 * MINUTE)),
             5
         );
     }

@@ -1,4 +1,4 @@
-//! The checks of a known caller. Each is a pure function.
+//! The checks of a known caller. Each is a pure function that returns its refusal.
 
 use std::net::IpAddr;
 
@@ -12,19 +12,17 @@ use crate::policy::Policy;
 use crate::policy::credential::{KeySources, Source};
 use crate::policy::permissions::PermissionSet;
 use crate::policy::principal::KeyRules;
-use crate::policy::request::{Request, is_read_method};
+use crate::policy::request::Request;
 use crate::policy::route::{HeaderName, Route, SiteMode};
 
-pub fn takes_keys(route: &Route) -> Result<(), Problem> {
-    match route.site {
-        Some(SiteMode::None) => {
-            Err(Code::KeyMissing.because("This route takes a site id as its bearer token."))
-        }
-        _ => Ok(()),
+pub fn check_route_takes_keys(route: &Route) -> Result<(), Problem> {
+    if route.site == Some(SiteMode::None) {
+        return Err(Code::KeyMissing.because("This route takes a site id as its bearer token."));
     }
+    Ok(())
 }
 
-/// Whether the key may be used at all, now and from here.
+/// Checks that the key may be used at all, now and from this address.
 pub fn check_key_usable(
     key: &KeyRules,
     subscriber: Option<&Subscriber>,
@@ -32,13 +30,11 @@ pub fn check_key_usable(
     now: Timestamp,
 ) -> Result<(), Problem> {
     key.check_active(now)?;
-    if let Some(status) = subscriber
-        .map(|subscriber| subscriber.status)
-        .filter(|status| *status != SubscriberStatus::Active)
+    if let Some(subscriber) = subscriber
+        && subscriber.status != SubscriberStatus::Active
     {
-        return Err(
-            Code::SubscriptionInactive.because(format!("This key's subscription is {status}."))
-        );
+        let reason = format!("This key's subscription is {}.", subscriber.status);
+        return Err(Code::SubscriptionInactive.because(reason));
     }
     if !key.addresses.allows(client) {
         let from = client.map_or("an unknown address".into(), |client| client.to_string());
@@ -47,7 +43,7 @@ pub fn check_key_usable(
     Ok(())
 }
 
-pub fn origin(key: &KeyRules, request: &Request<'_>, policy: &Policy) -> Result<(), Problem> {
+pub fn check_origin(key: &KeyRules, request: &Request<'_>, policy: &Policy) -> Result<(), Problem> {
     if key
         .origins
         .allows(&request.headers, policy.referer_fallback)
@@ -64,96 +60,115 @@ pub fn origin(key: &KeyRules, request: &Request<'_>, policy: &Policy) -> Result<
     )))
 }
 
-/// Whether the key may do what the route is for.
-pub fn entitlement(
+pub fn check_use_cases(
     key: &KeyRules,
-    held: &PermissionSet,
-    route: &Route,
-    request: &Request<'_>,
+    required: &[UseCase],
     policy: &Policy,
 ) -> Result<(), Problem> {
-    let lacks = |name: &&UseCase| !policy.has_use_case(key, name);
-    if let Some(name) = route.use_cases.iter().find(lacks) {
-        return Err(Code::UseCaseNotAllowed.because(format!(
-            "This key is not enabled for the use case `{name}`."
-        )));
+    for name in required {
+        if !policy.has_use_case(key, name) {
+            let reason = format!("This key is not enabled for the use case `{name}`.");
+            return Err(Code::UseCaseNotAllowed.because(reason));
+        }
     }
-    let write = !is_read_method(request.method);
-    if write && key.read_only && !route.allow_read_only {
+    Ok(())
+}
+
+pub fn check_read_only(key: &KeyRules, route: &Route, is_write: bool) -> Result<(), Problem> {
+    if is_write && key.read_only && !route.allow_read_only {
         return Err(Code::ReadOnlyKey
             .because("This key is read-only, so it may use only GET, HEAD and OPTIONS here."));
     }
-    let mut missing: Vec<String> = route
-        .permissions
-        .iter()
-        .filter(|wanted| !held.allows(wanted))
-        .map(|wanted| format!("`{wanted}`"))
-        .collect();
-    if let Some(service) = route
-        .service
-        .as_ref()
-        .filter(|service| !held.opens_service(service, write))
-    {
-        missing.push(format!(
-            "a permission {}under `{service}:`",
-            if write { "to write " } else { "" }
-        ));
-    }
-    if missing.is_empty() {
-        return Ok(());
-    }
-    Err(Code::InsufficientPermissions.because(format!("This key lacks {}.", missing.join(" and "))))
+    Ok(())
 }
 
-/// Whether the upstream will get the headers that the route requires. `source` is where the credential came from.
-pub fn required_headers(
+/// Checks that each required permission is held, and one under `service` if that is given.
+pub fn check_permissions<'a>(
+    held: &PermissionSet,
+    required: impl Iterator<Item = &'a str>,
+    service: Option<&str>,
+    is_write: bool,
+) -> Result<(), Problem> {
+    let mut missing = Vec::new();
+    for permission in required {
+        if !held.allows(permission) {
+            missing.push(format!("`{permission}`"));
+        }
+    }
+    if let Some(service) = service
+        && !held.opens_service(service, is_write)
+    {
+        let purpose = if is_write { "to write " } else { "" };
+        missing.push(format!("a permission {purpose}under `{service}:`"));
+    }
+    if !missing.is_empty() {
+        let reason = format!("This key lacks {}.", missing.join(" and "));
+        return Err(Code::InsufficientPermissions.because(reason));
+    }
+    Ok(())
+}
+
+/// Checks that the upstream will get the headers that the route requires. A header that Keyward
+/// removes does not count.
+pub fn check_required_headers(
     route: &Route,
     request: &Request<'_>,
     sources: &KeySources,
-    source: Option<Source>,
+    credential_source: Option<Source>,
 ) -> Result<(), Problem> {
     // These go to a third party, and somebody may have given the provider's SDK our key.
-    if let Some(name) = route
-        .require_any_header
-        .iter()
-        .find(|name| sources.is_repeated_in(request, name))
-    {
-        return Err(Code::HeaderRequired.because(format!(
-            "`{name}` goes on to the upstream, so it cannot hold the key."
-        )));
+    for name in &route.require_any_header {
+        if sources.is_repeated_in(request, name) {
+            let reason = format!("`{name}` goes on to the upstream, so it cannot hold the key.");
+            return Err(Code::HeaderRequired.because(reason));
+        }
     }
     let holds_key = |name: &HeaderName| {
-        name.eq_ignore_ascii_case("authorization") && sources.owns_authorization(request, source)
+        name.eq_ignore_ascii_case("authorization")
+            && sources.owns_authorization(request, credential_source)
     };
-    let is_removed = |name: &HeaderName| {
-        holds_key(name) || name.eq_ignore_ascii_case("cookie") && sources.owns_cookies(request)
+    let holds_only_key_cookie =
+        |name: &HeaderName| name.eq_ignore_ascii_case("cookie") && sources.owns_cookies(request);
+    let reaches_upstream = |name: &HeaderName| {
+        request.headers.non_empty(name).is_some()
+            && !holds_key(name)
+            && !holds_only_key_cookie(name)
     };
-    let is_passed_on =
-        |name: &HeaderName| request.headers.non_empty(name).is_some() && !is_removed(name);
-    let missing = match route
-        .require_headers
-        .iter()
-        .find(|name| !is_passed_on(name))
-    {
-        Some(name) => std::slice::from_ref(name),
-        None if route.require_any_header.iter().any(is_passed_on) => &[],
-        None => &route.require_any_header[..],
+    let refuse = |wanted: &[HeaderName]| {
+        let reason = missing_header_reason(wanted, wanted.iter().any(holds_key));
+        Err(Code::HeaderRequired.because(reason))
     };
-    let reason = match missing {
-        [] => return Ok(()),
-        _ if missing.iter().any(holds_key) => {
-            "This route passes the `authorization` header on to the upstream, so send the key in its own header.".into()
+
+    for name in &route.require_headers {
+        if !reaches_upstream(name) {
+            return refuse(std::slice::from_ref(name));
         }
-        [only] => format!("This route requires the `{only}` header."),
-        several => {
-            let names: Vec<String> = several.iter().map(|name| format!("`{name}`")).collect();
-            format!("This route requires one of the headers {}.", names.join(", "))
-        }
-    };
-    Err(Code::HeaderRequired.because(reason))
+    }
+    let any_of = &route.require_any_header;
+    if !any_of.is_empty() && !any_of.iter().any(reaches_upstream) {
+        return refuse(any_of);
+    }
+    Ok(())
 }
 
-pub fn redirect_uri(
+fn missing_header_reason(wanted: &[HeaderName], is_taken_by_key: bool) -> String {
+    if is_taken_by_key {
+        return "This route passes the `authorization` header on to the upstream, so send the key \
+                in its own header."
+            .into();
+    }
+    if let [only] = wanted {
+        return format!("This route requires the `{only}` header.");
+    }
+    let names: Vec<String> = wanted.iter().map(|name| format!("`{name}`")).collect();
+    format!(
+        "This route requires one of the headers {}.",
+        names.join(", ")
+    )
+}
+
+/// A site credential, which has no `key`, has no redirect URIs either.
+pub fn check_redirect_uri(
     key: Option<&KeyRules>,
     route: &Route,
     request: &Request<'_>,
@@ -161,23 +176,30 @@ pub fn redirect_uri(
     let Some(name) = &route.redirect_uri_param else {
         return Ok(());
     };
-    let mut values = request.parameters(name);
-    let only = values
-        .next()
-        .filter(|_| values.next().is_none() && !request.hides_parameter(name));
-    // Most upstreams read a bare `+` as a space, and no registered URI has one.
-    let registered = only
-        .filter(|value| !value.contains(&b'+'))
-        .zip(key)
-        .is_some_and(|(value, key)| {
-            key.redirect_uris
-                .iter()
-                .any(|uri| percent_decode(value).eq(uri.bytes()))
-        });
-    if registered {
+    if let Some(key) = key
+        && let Some(sent) = unambiguous_parameter(request, name)
+        && key
+            .redirect_uris
+            .iter()
+            .any(|uri| percent_decode(sent).eq(uri.bytes()))
+    {
         return Ok(());
     }
     Err(Code::RedirectUriNotAllowed.because(format!(
         "`{name}` must appear once, and equal one of this key's redirect URIs."
     )))
+}
+
+/// The still encoded value of a query parameter, if every upstream would read the same one.
+fn unambiguous_parameter<'a>(request: &Request<'a>, name: &str) -> Option<&'a [u8]> {
+    let mut values = request.parameters(name);
+    let value = values.next()?;
+    if values.next().is_some() || request.hides_parameter(name) {
+        return None;
+    }
+    // Most upstreams read a bare `+` as a space, and no registered URI has one.
+    if value.contains(&b'+') {
+        return None;
+    }
+    Some(value)
 }

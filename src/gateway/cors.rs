@@ -1,71 +1,75 @@
-//! CORS headers. Every origin may read an answer: whether a key works from it is the origin check's matter.
+//! CORS headers. Every origin may read a response: the origin check decides where a key works.
 
-use super::authorize::{Allowed, RequestContext};
-use super::reply::{Decision, Merge};
+use super::context::{Allowed, RequestContext};
+use super::decision::{Decision, Merge};
 use crate::model::problem::{Problem, REQUEST_ID_HEADER};
 use crate::policy::CorsMode;
+use crate::policy::request::Request;
 use crate::policy::route::Access;
 
 const EXPOSED: &str = "X-RateLimit-Limit, X-RateLimit-Remaining, X-RateLimit-Reset, Retry-After";
 const EXPOSED_TO_GRPC: &str = "grpc-status, grpc-message, grpc-status-details-bin, x-keyward-code";
+const MAX_ECHOED_BYTES: usize = 4_096;
 
 pub fn add_headers(
     context: &RequestContext<'_>,
     outcome: &Result<Allowed, Problem>,
     decision: &mut Decision,
 ) {
-    if context.policy.cors == CorsMode::Pass
-        || context
-            .route
-            .is_some_and(|route| route.access != Access::Key)
-    {
+    let is_keyless_route = context
+        .route
+        .is_some_and(|route| route.access != Access::Key);
+    if context.policy.cors == CorsMode::Pass || is_keyless_route {
         return;
     }
-    // Only what is safe in a header is sent back, since Envoy fails a request over anything else.
-    let echo = |name: &str| {
-        let value = context
-            .request
-            .headers
-            .non_empty(name)
-            .filter(|value| value.len() <= 4_096)?;
-        value
-            .iter()
-            .all(|byte| (b' '..=b'~').contains(byte))
-            .then(|| String::from_utf8_lossy(&value).into_owned())
-    };
-    let preflight = matches!(outcome, Ok(Allowed::Preflight));
-    let varies = if preflight {
+    let is_preflight = matches!(outcome, Ok(Allowed::Preflight));
+    let vary = if is_preflight {
         "Origin, Access-Control-Request-Method, Access-Control-Request-Headers"
     } else {
         "Origin"
     };
-    decision.add_header("vary", varies, Merge::Append);
-    let Some(origin) = echo("origin") else { return };
-    decision.add_header("access-control-allow-origin", origin, Merge::Replace);
-    if preflight {
-        if let Some(method) = echo("access-control-request-method") {
-            decision.add_header("access-control-allow-methods", method, Merge::Replace);
-        }
-        if let Some(names) = echo("access-control-request-headers") {
-            decision.add_header("access-control-allow-headers", names, Merge::Replace);
-        }
-        decision.add_header("access-control-max-age", "7200", Merge::Replace);
-    } else {
-        decision.add_header(
-            "access-control-expose-headers",
-            exposed(context),
-            Merge::Append,
-        );
-        // With the origin echoed, an upstream's `true` would let any site make requests with the user's cookies.
-        decision.add_header(
-            "access-control-allow-credentials",
-            "false",
-            Merge::ReplaceIfPresent,
-        );
+    decision.add_response_header("vary", vary, Merge::Append);
+
+    let Some(origin) = echoed(context.request, "origin") else {
+        return;
+    };
+    decision.add_response_header("access-control-allow-origin", origin, Merge::Replace);
+    if is_preflight {
+        add_preflight_headers(context.request, decision);
+        return;
     }
+    let exposed = exposed_headers(context);
+    decision.add_response_header("access-control-expose-headers", exposed, Merge::Append);
+    // With the origin echoed, an upstream's `true` would let any site make requests with the user's
+    // cookies.
+    decision.add_response_header(
+        "access-control-allow-credentials",
+        "false",
+        Merge::ReplaceIfPresent,
+    );
 }
 
-fn exposed(context: &RequestContext<'_>) -> String {
+fn add_preflight_headers(request: &Request<'_>, decision: &mut Decision) {
+    if let Some(method) = echoed(request, "access-control-request-method") {
+        decision.add_response_header("access-control-allow-methods", method, Merge::Replace);
+    }
+    if let Some(names) = echoed(request, "access-control-request-headers") {
+        decision.add_response_header("access-control-allow-headers", names, Merge::Replace);
+    }
+    decision.add_response_header("access-control-max-age", "7200", Merge::Replace);
+}
+
+/// A request header's value, if it is safe to send back. Envoy fails a request over any other.
+fn echoed(request: &Request<'_>, name: &str) -> Option<String> {
+    let value = request.headers.non_empty(name)?;
+    let is_printable = |byte: &u8| (b' '..=b'~').contains(byte);
+    if value.len() > MAX_ECHOED_BYTES || !value.iter().all(is_printable) {
+        return None;
+    }
+    Some(String::from_utf8_lossy(&value).into_owned())
+}
+
+fn exposed_headers(context: &RequestContext<'_>) -> String {
     let request_id = match &*context.policy.request_id_header {
         REQUEST_ID_HEADER => "X-Keyward-Request",
         renamed => renamed,

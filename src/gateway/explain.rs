@@ -1,90 +1,112 @@
-//! Says why a request would pass or fail. The verdict is [`Gateway::authorize`]'s own, so the two cannot disagree.
+//! Says why a request would pass or fail. The result is [`Gateway::authorize`]'s own, so the two
+//! cannot disagree. The list of steps is worked out from the code of its refusal.
 
 use std::net::IpAddr;
 
-use super::authorize::{Allowed, RequestContext};
-use super::{Caller, Gateway};
+use super::Gateway;
+use super::caller::Caller;
+use super::context::{Allowed, RequestContext};
 use crate::model::explain::{Explanation, Outcome, Step};
 use crate::model::problem::{Code, Problem};
 use crate::model::time::Timestamp;
 use crate::policy::Policy;
 use crate::policy::request::Request;
 
-/// The checks in the order in which they run: a name, what passing means, and the refusals.
-const CHECKS: &[(&str, &str, &[Code])] = &[
-    ("path", "The path has one meaning.", &[Code::AmbiguousPath]),
-    (
-        "route",
-        "A route matches.",
-        &[Code::RouteNotMapped, Code::OverrideNotAllowed],
-    ),
-    (
-        "access",
-        "The route takes keys.",
-        &[Code::ApiKeyNotAllowed, Code::KeyMissing],
-    ),
-    (
-        "status",
-        "The key is active.",
-        &[Code::KeyRevoked, Code::KeyExpired],
-    ),
-    (
-        "subscriber",
-        "It has no subscriber, or an active one.",
-        &[Code::SubscriptionInactive],
-    ),
-    (
-        "ip",
-        "It may be used from this address.",
-        &[Code::IpNotAllowed],
-    ),
-    (
-        "origin",
-        "It may be used from this origin.",
-        &[Code::OriginNotAllowed],
-    ),
-    (
-        "binding",
-        "Any tenant or site that is named is its own.",
-        &[Code::NotFound, Code::SiteRequired],
-    ),
-    (
-        "use_case",
-        "It has the route's use cases.",
-        &[Code::UseCaseNotAllowed],
-    ),
-    ("read_only", "It may use this method.", &[Code::ReadOnlyKey]),
-    (
-        "permissions",
-        "It has the route's permissions.",
-        &[Code::InsufficientPermissions],
-    ),
-    (
-        "headers",
-        "The required headers are present.",
-        &[Code::HeaderRequired],
-    ),
-    (
-        "redirect_uri",
-        "No redirect URI is needed, or it is registered.",
-        &[Code::RedirectUriNotAllowed],
-    ),
-    (
-        "profile",
-        "Its data profile needs nothing that is missing.",
-        &[
+struct CheckInfo {
+    name: &'static str,
+    if_passed: &'static str,
+    refusals: &'static [Code],
+}
+
+/// In the order in which they run.
+const CHECKS: &[CheckInfo] = &[
+    CheckInfo {
+        name: "path",
+        if_passed: "The path has one meaning.",
+        refusals: &[Code::AmbiguousPath],
+    },
+    CheckInfo {
+        name: "route",
+        if_passed: "A route matches.",
+        refusals: &[Code::RouteNotMapped, Code::OverrideNotAllowed],
+    },
+    CheckInfo {
+        name: "access",
+        if_passed: "The route takes keys.",
+        refusals: &[Code::ApiKeyNotAllowed, Code::KeyMissing],
+    },
+    CheckInfo {
+        name: "status",
+        if_passed: "The key is active.",
+        refusals: &[Code::KeyRevoked, Code::KeyExpired],
+    },
+    CheckInfo {
+        name: "subscriber",
+        if_passed: "It has no subscriber, or an active one.",
+        refusals: &[Code::SubscriptionInactive],
+    },
+    CheckInfo {
+        name: "ip",
+        if_passed: "It may be used from this address.",
+        refusals: &[Code::IpNotAllowed],
+    },
+    CheckInfo {
+        name: "origin",
+        if_passed: "It may be used from this origin.",
+        refusals: &[Code::OriginNotAllowed],
+    },
+    CheckInfo {
+        name: "binding",
+        if_passed: "Any tenant or site that is named is its own.",
+        refusals: &[Code::NotFound, Code::SiteRequired],
+    },
+    CheckInfo {
+        name: "use_case",
+        if_passed: "It has the route's use cases.",
+        refusals: &[Code::UseCaseNotAllowed],
+    },
+    CheckInfo {
+        name: "read_only",
+        if_passed: "It may use this method.",
+        refusals: &[Code::ReadOnlyKey],
+    },
+    CheckInfo {
+        name: "permissions",
+        if_passed: "It has the route's permissions.",
+        refusals: &[Code::InsufficientPermissions],
+    },
+    CheckInfo {
+        name: "headers",
+        if_passed: "The required headers are present.",
+        refusals: &[Code::HeaderRequired],
+    },
+    CheckInfo {
+        name: "redirect_uri",
+        if_passed: "No redirect URI is needed, or it is registered.",
+        refusals: &[Code::RedirectUriNotAllowed],
+    },
+    CheckInfo {
+        name: "profile",
+        if_passed: "Its data profile needs nothing that is missing.",
+        refusals: &[
             Code::ViewerRequired,
             Code::UpgradeNotAllowed,
             Code::GrpcNotAllowed,
         ],
-    ),
-    ("quota", "There is quota left.", &[Code::RateLimited]),
+    },
+    CheckInfo {
+        name: "quota",
+        if_passed: "There is quota left.",
+        refusals: &[Code::RateLimited],
+    },
 ];
+
 /// How many of them a route that needs no key runs.
 const OPEN_CHECKS: usize = 2;
 
 impl Gateway {
-    /// Uses no quota and records nothing.
+    /// Uses no quota and records nothing. It is an error if no check accounts for the refusal, as
+    /// when the store is down.
     pub async fn explain(
         &self,
         policy: &Policy,
@@ -94,56 +116,83 @@ impl Gateway {
         now: Timestamp,
     ) -> Result<Explanation, Problem> {
         let mut context = RequestContext::new(policy, request, client, now);
-        let (ran, problem) = match self.authorize(&mut context, Some(caller)).await {
-            Ok(Allowed::Open | Allowed::Preflight) => (OPEN_CHECKS, None),
-            Ok(Allowed::Admitted(_, None)) => (CHECKS.len(), None),
-            Ok(Allowed::Admitted(_, Some(charge))) => {
-                (CHECKS.len(), self.limiter.would_refuse(&charge, now).await?)
+        let mut needs_key = true;
+        let refusal = match self.authorize(&mut context, Some(&caller)).await {
+            Ok(Allowed::Open | Allowed::Preflight) => {
+                needs_key = false;
+                None
             }
-            Err(problem) => (CHECKS.len(), Some(problem)),
+            Ok(Allowed::Admitted(admission)) => {
+                self.limiter.would_refuse(&admission.charge, now).await?
+            }
+            Err(problem) => Some(with_hint_in_reason(problem)),
         };
-        let problem = problem.map(|problem| match problem.hint {
-            Some(hint) => problem.code.because(format!("{} {hint}", problem.reason)),
-            None => problem,
-        });
-        let failed = problem.as_ref().map(|problem| {
-            let at = CHECKS
-                .iter()
-                .position(|(_, _, codes)| codes.contains(&problem.code));
-            at.map(|at| (at, problem)).ok_or_else(|| problem.clone())
-        });
-        let failed = failed.transpose()?;
-        let step = |(index, &(check, passing, _)): (usize, &(&'static str, &str, &[Code]))| {
-            let (outcome, detail) = match failed {
-                Some((at, problem)) if at == index => (Outcome::Failed, &*problem.reason),
-                Some((at, _)) if at < index => (Outcome::Skipped, "An earlier check failed."),
-                _ if index >= ran => (Outcome::Skipped, "This request needs no key."),
-                _ => (Outcome::Passed, passing),
-            };
-            Step {
-                check,
-                outcome,
-                detail: detail.into(),
-            }
+        let steps = match &refusal {
+            Some(problem) => failed_steps(problem)?,
+            None if needs_key => passed_steps(CHECKS.len()),
+            None => passed_steps(OPEN_CHECKS),
         };
         Ok(Explanation {
-            allowed: problem.is_none(),
-            code: problem.as_ref().map(|problem| problem.code.as_str()),
-            status: problem.as_ref().map(|problem| problem.code.status()),
-            reason: problem.as_ref().map(|problem| problem.reason.to_string()),
+            allowed: refusal.is_none(),
+            code: refusal.as_ref().map(|problem| problem.code.as_str()),
+            status: refusal.as_ref().map(|problem| problem.code.status()),
+            reason: refusal.as_ref().map(|problem| problem.reason.to_string()),
             route: context.route.map(|route| route.template.text.clone()),
-            profile: context.route.and_then(|route| {
-                Some(
-                    context
-                        .caller
-                        .as_ref()?
-                        .profile(policy, route.profile_kind()?, None)
-                        .id
-                        .into(),
-                )
-            }),
+            profile: profile_id(&context).map(Into::into),
             mode: policy.mode.as_str(),
-            steps: CHECKS.iter().enumerate().map(step).collect(),
+            steps,
         })
     }
+}
+
+fn with_hint_in_reason(problem: Problem) -> Problem {
+    match problem.hint {
+        Some(hint) => problem.code.because(format!("{} {hint}", problem.reason)),
+        None => problem,
+    }
+}
+
+fn profile_id<'a>(context: &'a RequestContext<'_>) -> Option<&'a str> {
+    let kind = context.route?.profile_kind()?;
+    Some(
+        context
+            .caller
+            .as_ref()?
+            .profile(context.policy, kind, None)
+            .id,
+    )
+}
+
+fn step(check: &CheckInfo, outcome: Outcome, detail: &str) -> Step {
+    Step {
+        check: check.name,
+        outcome,
+        detail: detail.into(),
+    }
+}
+
+/// The first `count` checks passed, and the rest did not apply.
+fn passed_steps(count: usize) -> Vec<Step> {
+    let mut steps = Vec::new();
+    for check in &CHECKS[..count] {
+        steps.push(step(check, Outcome::Passed, check.if_passed));
+    }
+    for check in &CHECKS[count..] {
+        steps.push(step(check, Outcome::Skipped, "This request needs no key."));
+    }
+    steps
+}
+
+fn failed_steps(problem: &Problem) -> Result<Vec<Step>, Problem> {
+    let failed = CHECKS
+        .iter()
+        .position(|check| check.refusals.contains(&problem.code));
+    let failed = failed.ok_or_else(|| problem.clone())?;
+    let mut steps = passed_steps(failed);
+    steps.truncate(failed);
+    steps.push(step(&CHECKS[failed], Outcome::Failed, &problem.reason));
+    for check in &CHECKS[failed + 1..] {
+        steps.push(step(check, Outcome::Skipped, "An earlier check failed."));
+    }
+    Ok(steps)
 }

@@ -1,23 +1,24 @@
 //! Makes a request's method, host and path fit for the log, with no key in them.
 
+use std::borrow::Cow;
+
 use percent_encoding::percent_decode;
 
-use super::authorize::RequestContext;
+use super::context::RequestContext;
 use crate::model::secret::KeyDigest;
+use crate::policy::Policy;
+use crate::telemetry::RequestLine;
 
 const MASK: &str = "***";
 const MAX_CHARS: usize = 256;
-/// A shorter token is masked only where it stands alone, since it is a part of ordinary words.
+/// A shorter key is masked only where it stands alone, since it is a part of ordinary words.
 const MIN_EMBEDDED_BYTES: usize = 6;
 /// Bounds the work that a long path can cause.
 const MAX_READ_BYTES: usize = 2_048;
 
-/// The method, the host, and the path without its query.
-pub fn masked_request(context: &RequestContext<'_>) -> [String; 3] {
-    let RequestContext {
-        request, policy, ..
-    } = *context;
-    let sources = &policy.key_sources;
+pub fn masked_request(context: &RequestContext<'_>) -> RequestLine {
+    let request = context.request;
+    let sources = &context.policy.key_sources;
     let credentials = [
         sources.in_header(request),
         sources.in_authorization_or_bearer(request),
@@ -28,55 +29,70 @@ pub fn masked_request(context: &RequestContext<'_>) -> [String; 3] {
         .iter()
         .flatten()
         .filter_map(|credential| credential.key());
-    let sent_keys: Vec<_> = sent_keys.map(String::from_utf8_lossy).collect();
-    let is_secret = |part: &str| {
-        let is_key = |text: &str| {
-            sent_keys.iter().any(|key| key == text)
-                || policy
-                    .static_keys
-                    .contains_key(&KeyDigest::of(text.as_bytes()))
-        };
-        looks_random(part) || is_key(part) || part.split([';', '=', ':', ',', '.']).any(is_key)
+    let masker = Masker {
+        policy: context.policy,
+        sent_keys: sent_keys.map(String::from_utf8_lossy).collect(),
     };
-    let masked = |text: &[u8], separator: &str| {
-        let mut text = percent_decode(&text[..text.len().min(MAX_READ_BYTES)])
-            .decode_utf8_lossy()
-            .into_owned();
-        for key in sent_keys
-            .iter()
-            .filter(|key| key.len() >= MIN_EMBEDDED_BYTES)
-        {
-            text = text.replace(&**key, MASK);
+    let preflight_method = request.preflight_method();
+    let method = preflight_method.as_deref().unwrap_or(request.method);
+    RequestLine {
+        method: masker.mask(method, " "),
+        host: masker.mask(request.host, "."),
+        path: masker.mask(request.path(), "/"),
+    }
+}
+
+struct Masker<'a> {
+    policy: &'a Policy,
+    sent_keys: Vec<Cow<'a, str>>,
+}
+
+impl Masker<'_> {
+    /// Masks the request's own keys wherever they are, and then each part that may be a secret.
+    fn mask(&self, text: &[u8], separator: &str) -> String {
+        let start = &text[..text.len().min(MAX_READ_BYTES)];
+        let mut text = percent_decode(start).decode_utf8_lossy().into_owned();
+        for key in &self.sent_keys {
+            if key.len() >= MIN_EMBEDDED_BYTES {
+                text = text.replace(&**key, MASK);
+            }
         }
         let parts: Vec<&str> = text
             .split(separator)
-            .map(|part| if is_secret(part) { MASK } else { part })
+            .map(|part| if self.may_be_secret(part) { MASK } else { part })
             .collect();
-        parts
-            .join(separator)
-            .chars()
-            .take(MAX_CHARS)
-            .collect::<String>()
-    };
-    let preflight = request.preflight_method();
-    let method = preflight.as_deref().unwrap_or(request.method);
-    [
-        masked(method, " "),
-        masked(request.host, "."),
-        masked(request.path(), "/"),
-    ]
+        parts.join(separator).chars().take(MAX_CHARS).collect()
+    }
+
+    fn may_be_secret(&self, part: &str) -> bool {
+        let mut pieces = part.split([';', '=', ':', ',', '.']);
+        looks_random(part) || self.is_key(part) || pieces.any(|piece| self.is_key(piece))
+    }
+
+    fn is_key(&self, text: &str) -> bool {
+        self.sent_keys.iter().any(|key| key == text)
+            || self
+                .policy
+                .static_keys
+                .contains_key(&KeyDigest::of(text.as_bytes()))
+    }
 }
 
-/// An imported key may have any shape, and nothing is looked up here. So this hides ids too, which no route needs.
+/// An imported key may have any shape, and nothing is looked up here. So this hides ids too, which
+/// no route needs.
 fn looks_random(part: &str) -> bool {
-    let digits = |text: &str| text.bytes().filter(u8::is_ascii_digit).count();
-    let is_random_word = |word: &str| word.len() >= 32 || word.len() >= 16 && digits(word) >= 2;
-    let is_random_mix =
-        part.len() >= 20 && digits(part) >= 3 && !part.contains('.') || digits(part) >= 12;
-    is_random_mix
-        || part
-            .split(|letter: char| !letter.is_ascii_alphanumeric())
-            .any(is_random_word)
+    let digits = count_digits(part);
+    let is_long_mix = part.len() >= 20 && digits >= 3 && !part.contains('.');
+    let mut words = part.split(|letter: char| !letter.is_ascii_alphanumeric());
+    is_long_mix || digits >= 12 || words.any(is_random_word)
+}
+
+fn is_random_word(word: &str) -> bool {
+    word.len() >= 32 || (word.len() >= 16 && count_digits(word) >= 2)
+}
+
+fn count_digits(text: &str) -> usize {
+    text.bytes().filter(u8::is_ascii_digit).count()
 }
 
 #[cfg(test)]

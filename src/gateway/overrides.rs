@@ -1,11 +1,16 @@
-//! Judges a request as everything that its overrides could turn it into.
+//! Checks a request as everything that its overrides could turn it into.
 //!
-//! Whether the upstream honours an override is unknown, so the request must be fit for both outcomes. One that names
-//! another method is refused unless it passes as that too, since running it as a POST would do something else than the
-//! client asked. A header that names another path or host is removed instead, since proxies add these unasked.
+//! Whether the upstream honours an override is unknown, so the request must be fit for both
+//! outcomes:
+//!
+//! - A method override (`X-HTTP-Method-Override`, `_method`) must pass as that method too, or the
+//!   request is refused. Removing it would run a POST that the client did not ask for.
+//! - A header that names another path or host (`X-Original-URL`, `X-Forwarded-Host`) is kept only
+//!   if it makes no difference. Otherwise it is removed, since proxies add these unasked.
 
-use super::authorize::{Admission, Allowed, RequestContext};
-use super::{Caller, Gateway, Identity};
+use super::Gateway;
+use super::caller::{Caller, Identity};
+use super::context::{Admission, Allowed, RequestContext};
 use crate::model::problem::{Code, Problem};
 use crate::model::secret::KeyDigest;
 use crate::policy::credential::Source;
@@ -16,29 +21,30 @@ use crate::policy::request::{Request, is_read_method};
 use crate::policy::route::Route;
 use crate::shaping::ShapingContext;
 
-/// Each costs a judgement for every method. Those beyond it are removed unjudged.
+/// Each target override costs a run of the checks for every method. Any more are removed unchecked.
 const MAX_TARGETS: usize = 8;
-/// What a body that was not read may ask for.
-const UNREAD_METHODS: [&str; 4] = ["DELETE", "PUT", "PATCH", "GET"];
+/// What `_method` may ask for in a body that was not read.
+const UNREAD_BODY_METHODS: [&str; 4] = ["DELETE", "PUT", "PATCH", "GET"];
 
-/// The request as one override has it, once it has passed on a route that needs a credential.
+/// The request under one override, admitted on a route that needs a credential.
 struct Alternative<'a> {
     route: &'a Route,
     caller: Caller,
-    source: Option<Source>,
+    credential_source: Option<Source>,
     digest: Option<KeyDigest>,
     exposes_key: bool,
     admission: Admission,
 }
 
 impl Gateway {
-    /// `allowed` is the outcome for the request as it was sent.
+    /// `allowed` is the outcome for the request as it was sent. The result is right for that and
+    /// for every override that stays; the others are listed in `context.dropped_overrides`.
     pub(super) async fn authorize_overrides(
         &self,
         context: &mut RequestContext<'_>,
         mut allowed: Allowed,
         overrides: RequestOverrides,
-        assumed: Option<Caller>,
+        assumed: Option<&Caller>,
     ) -> Result<Allowed, Problem> {
         let sent = context.request;
         if overrides.methods.len() > MAX_METHODS {
@@ -46,202 +52,192 @@ impl Gateway {
                 Code::OverrideNotAllowed.because("This request names too many other methods.")
             );
         }
-        let mut methods = vec![sent.method];
-        if allowed.shaping().is_some_and(|shaping| shaping.is_head) {
-            let request = Request {
-                method: b"GET",
-                ..sent.clone()
-            };
-            let authorized = self
-                .authorize_alternative(context, &request, assumed.clone())
-                .await;
+        let mut other_methods: Vec<&[u8]> = Vec::new();
+
+        if allowed.turns_head_into_get() {
             let cause = "Under a data profile, HEAD is sent on as GET.";
-            if let Some(alternative) = authorized.map_err(|problem| prefixed(problem, cause))? {
+            let alternative = self.authorize_as_method(context, "GET", assumed).await;
+            if let Some(alternative) = alternative.map_err(|problem| with_cause(problem, cause))? {
                 allowed = self.combine(context, allowed, alternative).await?;
             }
-            methods.push(request.method);
+            other_methods.push(b"GET");
         }
+
         for MethodOverride { method, source } in &overrides.methods {
-            let request = Request {
-                method: method.as_bytes(),
-                ..sent.clone()
-            };
-            match self
-                .authorize_alternative(context, &request, assumed.clone())
-                .await
-            {
+            match self.authorize_as_method(context, method, assumed).await {
                 Ok(Some(alternative)) => {
                     allowed = self.combine(context, allowed, alternative).await?
                 }
                 Ok(None) => {}
-                // A browser repeats the URL in its preflight, which has no key and is not meant to be acted on.
+                // A browser repeats the URL in its preflight, which has no key and is not meant to
+                // be acted on.
                 Err(_) if sent.preflight_method().is_some() => {
                     context.dropped_overrides.push(source.clone());
                     continue;
                 }
                 Err(problem) => {
-                    return Err(prefixed(
-                        problem,
-                        &format!("This request asks to be run as {method}."),
-                    ));
+                    let cause = format!("This request asks to be run as {method}.");
+                    return Err(with_cause(problem, &cause));
                 }
             }
-            context.is_write |= !is_read_method(request.method);
+            context.is_write |= !is_read_method(method.as_bytes());
             context.overrides_method = true;
-            methods.push(request.method);
+            other_methods.push(method.as_bytes());
         }
-        if allowed.shaping().is_some() && methods[1..].contains(&&b"HEAD"[..]) {
-            let reason = "The response must be shaped, which needs its body. Send a plain HEAD.";
-            return Err(Code::OverrideNotAllowed.because(reason));
+        if allowed.shaping().is_some() && other_methods.iter().any(|method| method == b"HEAD") {
+            return Err(Code::OverrideNotAllowed
+                .because("The response must be shaped, which needs its body. Send a plain HEAD."));
         }
+
         if overrides.has_unread_body {
-            for method in UNREAD_METHODS {
-                self.check_unread(context, &allowed, method, assumed.clone())
+            for method in UNREAD_BODY_METHODS {
+                self.check_unread_body(context, &allowed, method, assumed)
                     .await?;
-                methods.push(method.as_bytes());
+                other_methods.push(method.as_bytes());
             }
         }
+
+        let methods = [&[sent.method], &other_methods[..]].concat();
         for (index, target) in overrides.targets.iter().enumerate() {
             if index >= MAX_TARGETS
                 || !self
-                    .may_keep(context, &allowed, target, &methods, &assumed)
+                    .may_keep_target(context, &allowed, target, &methods, assumed)
                     .await
             {
-                context
-                    .dropped_overrides
-                    .push(OverrideSource::Header(target.header.clone()));
+                let header = OverrideSource::Header(target.header.clone());
+                context.dropped_overrides.push(header);
             }
         }
         Ok(allowed)
     }
 
-    /// `None` if it passes without a credential.
+    async fn authorize_as_method<'a>(
+        &self,
+        context: &RequestContext<'a>,
+        method: &str,
+        assumed: Option<&Caller>,
+    ) -> Result<Option<Alternative<'a>>, Problem> {
+        let request = Request {
+            method: method.as_bytes(),
+            ..context.request.clone()
+        };
+        self.authorize_alternative(context, &request, assumed).await
+    }
+
+    /// Runs the checks on `request` without touching `context`. `None` if it passes without a
+    /// credential.
     async fn authorize_alternative<'a>(
         &self,
         context: &RequestContext<'a>,
         request: &Request<'_>,
-        assumed: Option<Caller>,
+        assumed: Option<&Caller>,
     ) -> Result<Option<Alternative<'a>>, Problem> {
-        let matched = context
-            .policy
-            .routes
-            .find(request.method, request.host, request.path())?;
+        let routes = &context.policy.routes;
+        let matched = routes.find(request.method, request.host, request.path())?;
         let route = matched.route;
         let mut other = RequestContext::new(context.policy, request, context.client, context.now);
+        let is_preflight = false;
         let allowed = self
-            .authorize_route(&mut other, matched, false, assumed)
+            .authorize_route(&mut other, matched, is_preflight, assumed)
             .await?;
-        let RequestContext {
+        let Allowed::Admitted(admission) = allowed else {
+            return Ok(None);
+        };
+        Ok(other.caller.map(|caller| Alternative {
+            route,
             caller,
-            source,
-            digest,
-            exposes_key,
-            ..
-        } = other;
-        Ok(match (allowed, caller) {
-            (Allowed::Admitted(admission, _), Some(caller)) => Some(Alternative {
-                route,
-                caller,
-                source,
-                digest,
-                exposes_key,
-                admission,
-            }),
-            _ => None,
-        })
+            credential_source: other.credential_source,
+            digest: other.digest,
+            exposes_key: other.exposes_key,
+            admission,
+        }))
     }
 
-    /// One outcome that is right for both: shaped if either is, and charged as the dearer.
+    /// Makes one outcome that is right for both methods: shaped if either is, charged the higher
+    /// cost, and recorded under the route that is tracked or, failing that, costs more.
     async fn combine<'a>(
         &self,
         context: &mut RequestContext<'a>,
         allowed: Allowed,
         other: Alternative<'a>,
     ) -> Result<Allowed, Problem> {
-        let needs_two_shapes = allowed
-            .shaping()
-            .zip(other.admission.shaping.as_deref())
-            .is_some_and(|(a, b)| !same_shape(a, b));
-        let (route, cost, admission) = match (allowed, context.route) {
-            (Allowed::Admitted(own, _), Some(route)) => {
-                if needs_two_shapes || !same_identity(context, &own, &other) {
-                    let reason = "The two methods' routes differ in their data or their tenant. Send the method itself.";
-                    return Err(Code::OverrideNotAllowed.because(reason));
-                }
-                let cost = route.cost.max(other.route.cost);
-                let weight = |route: &Route| (route.track_usage, route.cost);
-                let shaping = own.shaping.or(other.admission.shaping);
-                if weight(other.route) >= weight(route) {
-                    (
-                        other.route,
-                        cost,
-                        Admission {
-                            shaping,
-                            ..other.admission
-                        },
-                    )
-                } else {
-                    (route, cost, Admission { shaping, ..own })
-                }
+        let mut route = other.route;
+        let mut cost = other.route.cost;
+        let mut admission = other.admission;
+        if let Allowed::Admitted(mut own) = allowed
+            && let Some(own_route) = context.route
+        {
+            let needs_two_shapes = match (&own.shaping, &admission.shaping) {
+                (Some(own), Some(other)) => !is_same_shape(own, other),
+                _ => false,
+            };
+            if needs_two_shapes || !is_same_identity(context, &own, &other.caller, &admission) {
+                return Err(Code::OverrideNotAllowed.because(
+                    "The two methods' routes differ in their data or their tenant. Send the method \
+                     itself.",
+                ));
             }
-            _ => (other.route, other.route.cost, other.admission),
-        };
-        let charge = self.charge_for(&other.caller, cost).await?;
+            let shaping = own.shaping.take().or(admission.shaping.take());
+            cost = cost.max(own_route.cost);
+            if (own_route.track_usage, own_route.cost) > (route.track_usage, route.cost) {
+                route = own_route;
+                admission = own;
+            }
+            admission.shaping = shaping;
+        }
+        admission.charge = self.charge_for(&other.caller, cost).await?;
+
         context.route = Some(route);
         context.caller = Some(other.caller);
-        context.source = other.source;
+        context.credential_source = other.credential_source;
         context.digest = context.digest.or(other.digest);
         context.exposes_key = other.exposes_key;
-        Ok(Allowed::Admitted(
-            admission,
-            (!charge.rules.is_empty()).then_some(charge),
-        ))
+        Ok(Allowed::Admitted(admission))
     }
 
-    async fn check_unread(
+    async fn check_unread_body(
         &self,
         context: &RequestContext<'_>,
         allowed: &Allowed,
         method: &str,
-        assumed: Option<Caller>,
+        assumed: Option<&Caller>,
     ) -> Result<(), Problem> {
-        let request = Request {
-            method: method.as_bytes(),
-            ..context.request.clone()
-        };
         let cause = format!(
-            "The body could not be searched for `_method`, so the request must pass as {method} too."
+            "The body could not be searched for `_method`, so the request must pass as {method} \
+             too."
         );
-        match self.authorize_alternative(context, &request, assumed).await {
-            Err(problem) => Err(prefixed(problem, &cause)),
-            Ok(Some(other)) if !is_covered(context, allowed, &other) => {
-                Err(Code::OverrideNotAllowed.because(cause))
-            }
-            Ok(_) => Ok(()),
+        let alternative = self.authorize_as_method(context, method, assumed).await;
+        if let Some(other) = alternative.map_err(|problem| with_cause(problem, &cause))?
+            && !covers(context, allowed, &other)
+        {
+            return Err(Code::OverrideNotAllowed.because(cause));
         }
+        Ok(())
     }
 
-    /// Whether the request would pass at the header's host and target too, and be served and billed no differently.
-    async fn may_keep(
+    /// Whether the request would pass at the header's host and target too, under each of `methods`,
+    /// and be served and billed no differently.
+    async fn may_keep_target(
         &self,
         context: &RequestContext<'_>,
         allowed: &Allowed,
         TargetOverride { host, target, .. }: &TargetOverride,
         methods: &[&[u8]],
-        assumed: &Option<Caller>,
+        assumed: Option<&Caller>,
     ) -> bool {
         let sent = context.request;
-        let is_other_target = target != sent.target;
-        let bare = Request {
-            target,
-            ..Request::default()
-        };
-        let is_host_header = !is_other_target && host != sent.host;
-        if !is_host_header
-            && (holds_key(target, context.policy)
-                || !RequestOverrides::of(&bare, context.policy).is_empty())
-        {
-            return false;
+        let is_same_target = target == sent.target;
+        let names_only_host = is_same_target && host != sent.host;
+        if !names_only_host {
+            // The header repeats a URL, from which a key or an override could not be removed.
+            let url_only = Request {
+                target,
+                ..Request::default()
+            };
+            let has_overrides = !RequestOverrides::of(&url_only, context.policy).is_empty();
+            if has_overrides || holds_key(target, context.policy) {
+                return false;
+            }
         }
         for method in methods {
             let request = Request {
@@ -250,17 +246,13 @@ impl Gateway {
                 target,
                 ..sent.clone()
             };
-            let is_harmless = match self
-                .authorize_alternative(context, &request, assumed.clone())
-                .await
-            {
+            let is_harmless = match self.authorize_alternative(context, &request, assumed).await {
                 Ok(None) => true,
                 Ok(Some(other)) => {
-                    is_covered(context, allowed, &other)
-                        && has_no_higher_terms(context, other.route)
+                    covers(context, allowed, &other) && has_no_stricter_terms(context, other.route)
                 }
                 // A proxy in front names its own public host, which the routes need not know.
-                Err(problem) => !is_other_target && problem.code == Code::RouteNotMapped,
+                Err(problem) => is_same_target && problem.code == Code::RouteNotMapped,
             };
             if !is_harmless {
                 return false;
@@ -270,52 +262,64 @@ impl Gateway {
     }
 }
 
-fn prefixed(problem: Problem, cause: &str) -> Problem {
+fn with_cause(problem: Problem, cause: &str) -> Problem {
     Problem {
         reason: format!("{cause} {}", problem.reason).into(),
         ..problem
     }
 }
 
-fn same_shape(one: &ShapingContext, other: &ShapingContext) -> bool {
+fn is_same_shape(one: &ShapingContext, other: &ShapingContext) -> bool {
     one.data_type == other.data_type && one.records == other.records && one.nested == other.nested
 }
 
 /// Whether the upstream would be told of the same caller, workspace and site.
-fn same_identity(context: &RequestContext<'_>, own: &Admission, other: &Alternative<'_>) -> bool {
-    let same_caller = match (
-        context.caller.as_ref().map(|caller| &caller.identity),
-        &other.caller.identity,
-    ) {
-        (Some(Identity::Key(one)), Identity::Key(other)) => one.id == other.id,
-        (Some(Identity::Site(one)), Identity::Site(other)) => one.id == other.id,
+fn is_same_identity(
+    context: &RequestContext<'_>,
+    own: &Admission,
+    other_caller: &Caller,
+    other: &Admission,
+) -> bool {
+    let Some(own_caller) = &context.caller else {
+        return false;
+    };
+    let is_same_caller = match (&own_caller.identity, &other_caller.identity) {
+        (Identity::Key(one), Identity::Key(other)) => one.id == other.id,
+        (Identity::Site(one), Identity::Site(other)) => one.id == other.id,
         _ => false,
     };
-    let workspace =
-        |admission: &Admission| admission.binding.other.as_ref().map(|tenant| tenant.id);
-    same_caller
-        && workspace(own) == workspace(&other.admission)
-        && own.binding.site == other.admission.binding.site
+    let other_workspace = |admission: &Admission| {
+        admission
+            .binding
+            .other_tenant
+            .as_ref()
+            .map(|tenant| tenant.id)
+    };
+    is_same_caller
+        && other_workspace(own) == other_workspace(other)
+        && own.binding.site == other.binding.site
 }
 
-/// Whether the identity and the shaping that the request has already are right for the alternative too.
-fn is_covered(context: &RequestContext<'_>, allowed: &Allowed, other: &Alternative<'_>) -> bool {
-    let Allowed::Admitted(own, _) = allowed else {
+/// Whether the identity and the shaping that the request already has suit the alternative too.
+fn covers(context: &RequestContext<'_>, allowed: &Allowed, other: &Alternative<'_>) -> bool {
+    let Allowed::Admitted(own) = allowed else {
         return false;
     };
     let is_shaped_alike = match (&own.shaping, &other.admission.shaping) {
         (_, None) => true,
         (None, Some(_)) => false,
-        (Some(own), Some(other)) => same_shape(own, other),
+        (Some(own), Some(other)) => is_same_shape(own, other),
     };
-    is_shaped_alike && same_identity(context, own, other)
+    is_shaped_alike && is_same_identity(context, own, &other.caller, &other.admission)
 }
 
-/// Whether the request's own route charges, records and keeps from caches all that the other would.
-fn has_no_higher_terms(context: &RequestContext<'_>, other: &Route) -> bool {
-    context.route.is_some_and(|own| {
-        own.cost >= other.cost
-            && (own.track_usage || !other.track_usage)
-            && (other.cacheable || !own.cacheable)
-    })
+/// Whether the request's own route charges, records and keeps from caches all that `other` would.
+fn has_no_stricter_terms(context: &RequestContext<'_>, other: &Route) -> bool {
+    let Some(own) = context.route else {
+        return false;
+    };
+    let costs_more = other.cost > own.cost;
+    let tracks_more = other.track_usage && !own.track_usage;
+    let caches_less = own.cacheable && !other.cacheable;
+    !costs_more && !tracks_more && !caches_less
 }

@@ -1,4 +1,4 @@
-//! `envoy.service.accesslog.v3.AccessLogService`.
+//! `envoy.service.accesslog.v3.AccessLogService`: turns Envoy's log entries into usage entries.
 
 use std::sync::Arc;
 
@@ -9,18 +9,27 @@ use prost::Message;
 use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::outcome::{self, Logged};
+use super::metadata;
 use super::views::access_log_entry::Time;
 use super::views::access_log_service_server::{AccessLogService, AccessLogServiceServer};
-use super::views::{AccessLogEntry, AccessLogs};
+use super::views::{AccessLogEntry, AccessLogs, Pair};
+use crate::gateway::Observed;
 use crate::model::entry::{UsageContext, UsageEntry};
-use crate::model::secret::{MAX_KEY_BYTES, mentioned_key};
 use crate::model::time::Timestamp;
+use crate::telemetry::Throttle;
 use crate::usage::Recorder;
 
 /// Envoy sends what it has buffered in one message, which is large after an outage.
 const MAX_MESSAGE_BYTES: usize = 64 << 20;
-const MAX_TEXT_BYTES: usize = 512;
+
+/// Why a log entry could not be read. Its request shows as `unreported`.
+#[derive(Debug, thiserror::Error)]
+enum BadEntry {
+    #[error("it is not an HTTP access-log entry: {0}")]
+    Protobuf(#[from] prost::DecodeError),
+    #[error("its `usage` metadata is not what ext_authz wrote")]
+    Usage,
+}
 
 pub struct AccessLog {
     recorder: Arc<Recorder>,
@@ -43,130 +52,103 @@ impl AccessLogService for AccessLog {
         call: Request<Streaming<AccessLogs>>,
     ) -> Result<Response<StreamAccessLogsResponse>, Status> {
         let mut stream = call.into_inner();
-        while let Some(logs) = self
-            .draining
-            .run_until_cancelled(stream.message())
-            .await
-            .transpose()?
-            .flatten()
-        {
-            let (entries, now) = (
-                logs.http_logs.into_iter().flat_map(|logs| logs.log_entry),
-                Timestamp::now(),
-            );
-            self.recorder
-                .add(entries.filter_map(|bytes| entry(bytes, now)).collect());
+        tracing::debug!("an access-log stream has opened");
+        loop {
+            let Some(message) = self.draining.run_until_cancelled(stream.message()).await else {
+                break;
+            };
+            let Some(logs) = message? else {
+                break;
+            };
+            self.recorder.add(read_entries(logs, Timestamp::now()));
         }
+        tracing::debug!("an access-log stream has ended");
         Ok(Response::new(StreamAccessLogsResponse::default()))
     }
 }
 
-fn millis(time: Time) -> u64 {
-    time.seconds
-        .saturating_mul(1_000)
-        .saturating_add(i64::from(time.nanos) / 1_000_000)
-        .max(0)
-        .unsigned_abs()
+/// Each entry is decoded by itself, so that a bad one costs no other.
+fn read_entries(logs: AccessLogs, received: Timestamp) -> Vec<UsageEntry> {
+    static LINES: Throttle = Throttle::per_second(1);
+    let mut entries = Vec::new();
+    for bytes in logs.http_logs.into_iter().flat_map(|logs| logs.log_entry) {
+        match read_entry(bytes, received) {
+            Ok(entry) => entries.extend(entry),
+            Err(error) if LINES.allows() => {
+                tracing::warn!(%error, "an access-log entry was skipped")
+            }
+            Err(_) => {}
+        }
+    }
+    entries
 }
 
-/// `None` for what is not ours, or is no news.
-pub fn entry(bytes: Bytes, received: Timestamp) -> Option<UsageEntry> {
-    let AccessLogEntry {
-        common_properties: common,
-        request,
-        response,
-    } = AccessLogEntry::decode(bytes).ok()?;
-    let (common, request, response) = (
-        common?,
-        request.unwrap_or_default(),
-        response.unwrap_or_default(),
-    );
-    let ours = common
-        .metadata?
-        .filter_metadata
-        .into_iter()
-        .find(|namespace| namespace.key == super::AUTHZ_NAMESPACE)?;
-    let fields = ours.value?.fields;
+/// `None` for a request that is not tracked, and for a report that usage has no need of.
+fn read_entry(bytes: Bytes, received: Timestamp) -> Result<Option<UsageEntry>, BadEntry> {
+    let entry = AccessLogEntry::decode(bytes)?;
+    let Some(common) = entry.common_properties else {
+        return Ok(None);
+    };
+    let mut namespaces = common
+        .metadata
+        .iter()
+        .flat_map(|metadata| &metadata.filter_metadata);
+    let ours = namespaces.find(|namespace| namespace.key == metadata::NAMESPACE);
     let field = |name: &str| {
-        Some(
-            &*fields
-                .iter()
-                .find(|field| field.key == name)?
-                .value
-                .as_ref()?
-                .string_value,
-        )
+        let fields = &ours?.value.as_ref()?.fields;
+        let field = fields.iter().find(|field| field.key == name)?;
+        Some(&*field.value.as_ref()?.string_value)
     };
-    let context = UsageContext::from_text(field("usage")?)?;
-    let upstream_answered = common.time_to_first_upstream_rx_byte.is_some();
-    let status = outcome::status(
-        &context,
-        &Logged {
-            response: &response,
-            upstream_answered,
-            web_note: field("grpc_web"),
-        },
-    );
-    let open = match common.access_log_type.try_into().ok()? {
-        AccessLogType::NotSet | AccessLogType::DownstreamEnd => false,
-        AccessLogType::DownstreamPeriodic if context.live && status != 0 => true,
-        _ => return None,
+    let Some(usage) = field(metadata::USAGE) else {
+        return Ok(None);
     };
-    // Envoy gives no duration until the end.
-    let so_far =
-        || (received.0 as u64).saturating_sub(common.start_time.map_or(context.at as u64, millis));
-    let elapsed_ms = if open {
-        so_far()
+    let context = UsageContext::from_text(usage).ok_or(BadEntry::Usage)?;
+
+    let is_open = match common.access_log_type.try_into() {
+        Ok(AccessLogType::NotSet | AccessLogType::DownstreamEnd) => false,
+        Ok(AccessLogType::DownstreamPeriodic) => true,
+        _ => return Ok(None),
+    };
+    let elapsed_ms = if is_open {
+        // Envoy gives no duration until the end.
+        let started = common.start_time.map_or(context.at as u64, millis);
+        (received.0 as u64).saturating_sub(started)
     } else {
         common.duration.map_or(0, millis)
     };
-    let response_ms = if context.live {
-        common.time_to_first_downstream_tx_byte.map_or(0, millis)
-    } else {
-        elapsed_ms
-    };
-    let header = |name: &str| outcome::value(&response.response_headers, name);
-    let text = |bytes: &[u8]| {
-        if context.exposes_key {
-            String::new()
-        } else {
-            storable(bytes)
-        }
-    };
-    Some(UsageEntry {
-        status,
-        response_ms: response_ms.try_into().unwrap_or(u32::MAX),
+    let request = entry.request.unwrap_or_default();
+    let response = entry.response.unwrap_or_default();
+    let observed = Observed {
+        target: &request.path,
+        user_agent: &request.user_agent,
         request_bytes: request.request_body_bytes,
         response_bytes: response.response_body_bytes,
-        path: text(
-            request
-                .path
-                .split(|byte| b"?#".contains(byte))
-                .next()
-                .unwrap_or_default(),
-        ),
-        user_agent: text(&request.user_agent),
-        rows_returned: header("x-rows-returned")
-            .and_then(|count| str::from_utf8(count).ok()?.parse().ok()),
-        replayed: header("idempotent-replayed")
-            .is_some_and(|value| value.eq_ignore_ascii_case(b"true")),
-        open,
+        http_status: response.response_code.map(|code| code.value),
+        details: &response.response_code_details,
+        upstream_answered: common.time_to_first_upstream_rx_byte.is_some(),
+        grpc_status_header: find_value(&response.response_headers, "grpc-status"),
+        grpc_status_trailer: find_value(&response.response_trailers, "grpc-status"),
+        grpc_web_status: field(metadata::GRPC_WEB),
+        rows_returned: find_value(&response.response_headers, "x-rows-returned"),
+        replayed: find_value(&response.response_headers, "idempotent-replayed"),
+        is_open,
+        first_byte_ms: common.time_to_first_downstream_tx_byte.map_or(0, millis),
         elapsed_ms,
-        context,
-    })
+    };
+    Ok(observed.into_entry(context))
 }
 
-/// Nothing if the stored part would hold any of a key. PostgreSQL takes neither a NUL nor bytes that are not UTF-8.
-fn storable(bytes: &[u8]) -> String {
-    if mentioned_key(&bytes[..bytes.len().min(MAX_TEXT_BYTES + MAX_KEY_BYTES)]).is_some() {
-        return String::new();
-    }
-    let text = String::from_utf8_lossy(&bytes[..bytes.len().min(MAX_TEXT_BYTES)]);
-    if text.contains('\0') {
-        text.replace('\0', "\u{fffd}")
-    } else {
-        text.into_owned()
-    }
+/// The value of a header or a trailer that Envoy is set to log.
+fn find_value<'a>(fields: &'a [Pair], name: &str) -> Option<&'a [u8]> {
+    let pair = fields.iter().find(|pair| pair.key == name)?;
+    Some(pair.value.trim_ascii())
+}
+
+/// Of a duration, or since 1970.
+fn millis(time: Time) -> u64 {
+    let whole = time.seconds.saturating_mul(1_000);
+    let millis = whole.saturating_add(i64::from(time.nanos) / 1_000_000);
+    millis.try_into().unwrap_or(0)
 }
 
 #[cfg(test)]
@@ -189,8 +171,8 @@ mod tests {
             ..UsageContext::default()
         };
         let ours = (
-            crate::grpc::AUTHZ_NAMESPACE.into(),
-            crate::grpc::metadata([("usage", context.to_text())]),
+            metadata::NAMESPACE.into(),
+            metadata::to_struct([("usage", context.to_text())]),
         );
         let written = |kind: AccessLogType| log::HttpAccessLogEntry {
             common_properties: Some(log::AccessLogCommon {
@@ -249,21 +231,18 @@ mod tests {
         let read: Vec<_> = view
             .log_entry
             .into_iter()
-            .map(|bytes| entry(bytes, Timestamp(161_000)))
+            .map(|bytes| read_entry(bytes, Timestamp(161_000)).unwrap())
             .collect();
 
-        let (path, user_agent) = ("/a".into(), "c\u{fffd}".into());
-        let (status, response_ms, request_bytes, response_bytes, rows_returned) =
-            (201, 7, 3, 4, Some(5));
         let end = UsageEntry {
             context,
-            status,
-            response_ms,
-            request_bytes,
-            response_bytes,
-            path,
-            user_agent,
-            rows_returned,
+            status: 201,
+            response_ms: 7,
+            request_bytes: 3,
+            response_bytes: 4,
+            path: "/a".into(),
+            user_agent: "c\u{fffd}".into(),
+            rows_returned: Some(5),
             replayed: true,
             open: false,
             elapsed_ms: 90_000,

@@ -1,24 +1,17 @@
-//! `envoy.service.auth.v3.Authorization`. It never answers with a gRPC error, since Envoy may be set to fail open.
+//! `envoy.service.auth.v3.Authorization`. It never answers with a gRPC error, since Envoy may be
+//! set to fail open.
 
-use std::convert::Infallible;
+use std::net::IpAddr;
 use std::sync::Arc;
-use std::task::{Context, Poll};
 use std::time::Instant;
 
-use http_body_util::{BodyExt, Full};
-use hyper::body::Incoming;
-use hyper::header::{CONTENT_TYPE, HeaderMap, HeaderValue};
-use prost::Message;
-use tonic::body::Body;
-use tonic::server::NamedService;
 use tonic::{Response, Status};
 
-use super::backlog::{self, Place};
-use super::check_reply;
-use super::router::Answer;
+use super::shedding::LoadShedding;
 use super::views::authorization_server::{Authorization, AuthorizationServer};
 use super::views::{CheckRequest, CheckResponse, Pair};
-use crate::gateway::{Decision, Gateway};
+use super::{backlog, check_response};
+use crate::gateway::Gateway;
 use crate::model::time::Timestamp;
 use crate::policy::request::{ProxyFeatures, Request};
 use crate::telemetry::{METRICS, Span};
@@ -28,61 +21,10 @@ const MAX_MESSAGE_BYTES: usize = 64 << 20;
 
 pub struct Authz(Arc<Gateway>);
 
-pub fn authz_service(gateway: Arc<Gateway>) -> Shedding {
+pub fn authz_service(gateway: Arc<Gateway>) -> LoadShedding<Authz> {
     let server = AuthorizationServer::new(Authz(gateway.clone()))
         .max_decoding_message_size(MAX_MESSAGE_BYTES);
-    Shedding { server, gateway }
-}
-
-/// Refuses a check unread while the backlog is full.
-#[derive(Clone)]
-pub struct Shedding {
-    server: AuthorizationServer<Authz>,
-    gateway: Arc<Gateway>,
-}
-
-impl NamedService for Shedding {
-    const NAME: &str = AuthorizationServer::<Authz>::NAME;
-}
-
-impl tower::Service<hyper::Request<Incoming>> for Shedding {
-    type Response = hyper::Response<Body>;
-    type Error = Infallible;
-    type Future = Answer;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, request: hyper::Request<Incoming>) -> Answer {
-        let Some(place) = Place::take() else {
-            return Box::pin(std::future::ready(Ok(shed(&self.gateway))));
-        };
-        self.server.call(request.map(|body| {
-            // The place goes when the body does.
-            body.map_frame(move |frame| {
-                let _held = &place;
-                frame
-            })
-        }))
-    }
-}
-
-fn shed(gateway: &Gateway) -> hyper::Response<Body> {
-    let reply = check_reply::encode(&Decision::overloaded(&gateway.policy.load()));
-    let frame = [
-        &[0][..],
-        &(reply.encoded_len() as u32).to_be_bytes(),
-        &reply.encode_to_vec(),
-    ]
-    .concat();
-    let trailers = HeaderMap::from_iter([(Status::GRPC_STATUS, HeaderValue::from(0))]);
-    let body = Full::from(frame).with_trailers(std::future::ready(Some(Ok(trailers))));
-    let mut response = hyper::Response::new(Body::new(body));
-    response
-        .headers_mut()
-        .insert(CONTENT_TYPE, tonic::metadata::GRPC_CONTENT_TYPE);
-    response
+    LoadShedding { server, gateway }
 }
 
 #[tonic::async_trait]
@@ -91,50 +33,41 @@ impl Authorization for Authz {
         &self,
         call: tonic::Request<CheckRequest>,
     ) -> Result<Response<CheckResponse>, Status> {
-        let (began, span) = (
-            Instant::now(),
-            Span::continuing("keyward.check", call.metadata()),
-        );
-        let mut request = request(call.get_ref()).unwrap_or_default();
-        // The rate limit filter fails open, so a busy core spends the quota here. That saves it a call too.
-        request.proxy.rate_limit_filters &= !backlog::is_busy(began);
+        let started = Instant::now();
+        let span = Span::continuing("keyward.check", call.metadata());
+        let mut request = borrow_request(call.get_ref()).unwrap_or_else(|| {
+            tracing::debug!("a check describes no HTTP request, and is decided as an empty one");
+            Request::default()
+        });
+        // A second call to a busy core might time out, and the rate limit filter would then let the
+        // request pass uncounted. So the quota is spent in this one.
+        if backlog::is_busy(started) {
+            request.proxy.rate_limit_filters = false;
+        }
+
         let decision = self.0.decide(&request, Timestamp::now()).await;
+
         METRICS
             .decision_seconds
-            .observe(began.elapsed().as_secs_f64());
+            .observe(started.elapsed().as_secs_f64());
         if let Some(span) = span {
             span.end(decision.id, decision.refusal);
         }
-        Ok(Response::new(check_reply::encode(&decision)))
+        Ok(Response::new(check_response::encode(&decision)))
     }
 }
 
-fn request(check: &CheckRequest) -> Option<Request<'_>> {
+fn borrow_request(check: &CheckRequest) -> Option<Request<'_>> {
     let attributes = check.attributes.as_ref()?;
     let http = attributes.request.as_ref()?.http.as_ref()?;
-    let peer = || {
-        str::from_utf8(
-            &attributes
-                .source
-                .as_ref()?
-                .address
-                .as_ref()?
-                .socket_address
-                .as_ref()?
-                .address,
-        )
-        .ok()
+    // The Envoy config says in `context_extensions` which of Keyward's filters it has.
+    let has_feature = |name: &str| {
+        let mut extensions = attributes.context_extensions.iter();
+        extensions.any(|pair| pair.key == name && pair.value != "false")
     };
-    let marked = |name: &str| {
-        attributes
-            .context_extensions
-            .iter()
-            .any(|pair| pair.key == name && pair.value != "false")
-    };
-    let headers = http
-        .headers
-        .iter()
-        .chain(http.header_map.iter().flat_map(|raw| &raw.headers));
+    // Envoy fills one of the two, depending on `encode_raw_headers`.
+    let raw_headers = http.header_map.iter().flat_map(|map| &map.headers);
+    let headers = http.headers.iter().chain(raw_headers);
     Some(Request {
         method: &http.method,
         host: &http.host,
@@ -145,32 +78,38 @@ fn request(check: &CheckRequest) -> Option<Request<'_>> {
         } else {
             &http.raw_body
         },
-        // A link-local address comes with its zone.
-        peer: peer().and_then(|address| address.split('%').next()?.parse().ok()),
+        peer: peer_address(check),
         proxy: ProxyFeatures {
-            rate_limit_filters: marked("keyward_ratelimit"),
-            sends_body: marked("keyward_body"),
-            shaping: marked("keyward_shaping"),
-            appends_forwarded_for: marked("keyward_appends_xff"),
+            rate_limit_filters: has_feature("keyward_ratelimit"),
+            sends_body: has_feature("keyward_body"),
+            shaping: has_feature("keyward_shaping"),
+            appends_forwarded_for: has_feature("keyward_appends_xff"),
         },
     })
 }
 
+fn peer_address(check: &CheckRequest) -> Option<IpAddr> {
+    let source = check.attributes.as_ref()?.source.as_ref()?;
+    let socket = source.address.as_ref()?.socket_address.as_ref()?;
+    let text = str::from_utf8(&socket.address).ok()?;
+    // A link-local address comes with its zone.
+    text.split('%').next()?.parse().ok()
+}
+
 fn name_and_value(pair: &Pair) -> (&[u8], &[u8]) {
-    (
-        &pair.key,
-        if pair.value.is_empty() {
-            &pair.raw_value
-        } else {
-            &pair.value
-        },
-    )
+    let value = if pair.value.is_empty() {
+        &pair.raw_value
+    } else {
+        &pair.value
+    };
+    (&pair.key, value)
 }
 
 #[cfg(test)]
 mod tests {
     use envoy_types::pb::envoy::config::core::v3 as core;
     use envoy_types::pb::envoy::service::auth::v3 as auth;
+    use prost::Message;
 
     use super::*;
 
@@ -216,7 +155,7 @@ mod tests {
             .encode_to_vec()[..],
         )
         .unwrap();
-        let read = request(&view).unwrap();
+        let read = borrow_request(&view).unwrap();
         assert_eq!(
             (read.method, read.host, read.target),
             (&b"PUT"[..], &b"api.test"[..], &b"/a?b"[..])

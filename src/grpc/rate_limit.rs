@@ -1,7 +1,8 @@
-//! `envoy.service.ratelimit.v3.RateLimitService`.
+//! `envoy.service.ratelimit.v3.RateLimitService`: spends the quota that a check left to it.
 
 use std::sync::Arc;
 
+use envoy_types::pb::envoy::config::core::v3::HeaderValue;
 use envoy_types::pb::envoy::service::ratelimit::v3::rate_limit_response::Code;
 use envoy_types::pb::envoy::service::ratelimit::v3::rate_limit_service_server::{
     RateLimitService, RateLimitServiceServer,
@@ -9,14 +10,26 @@ use envoy_types::pb::envoy::service::ratelimit::v3::rate_limit_service_server::{
 use envoy_types::pb::envoy::service::ratelimit::v3::{RateLimitRequest, RateLimitResponse};
 use tonic::{Request, Response, Status};
 
-use super::{header, metadata};
-use crate::model::problem::{self, CONTENT_TYPE};
+use super::metadata;
+use crate::gateway::LocalReply;
+use crate::model::problem::{self, RequestId};
 use crate::model::time::Timestamp;
-use crate::quota::{Descriptor, Limiter};
+use crate::quota::{Descriptor, Limiter, QuotaResult};
 use crate::telemetry::{METRICS, Span, Throttle, log_refusal};
 
 const DOMAIN: &str = "keyward";
 const ENTRY: &str = "quota";
+
+/// Envoy's rate limit filter is not set up for Keyward.
+#[derive(Debug, thiserror::Error)]
+enum BadCall {
+    #[error("the rate limit domain is {0:?}, and Keyward serves only {DOMAIN:?}")]
+    Domain(String),
+    #[error("the rate limit call has no descriptor entry {ENTRY:?}")]
+    NoEntry,
+    #[error("the descriptor entry {ENTRY:?} is not one that ext_authz made")]
+    ForeignEntry,
+}
 
 pub struct RateLimit(Arc<Limiter>);
 
@@ -34,13 +47,14 @@ impl RateLimitService for RateLimit {
             request,
             fails_closed,
             charge,
-        } = descriptor(call.get_ref()).map_err(miswired)?;
+        } = read_descriptor(call.get_ref()).map_err(report_bad_call)?;
         let span = Span::continuing("keyward.rate_limit", call.metadata());
         let result = self.0.spend(&charge, fails_closed, Timestamp::now()).await;
-        let refusal = result.as_ref().map_or_else(
-            |problem| Some(problem.code),
-            |result| (!result.admitted).then_some(problem::Code::RateLimited),
-        );
+        let refusal = match &result {
+            Ok(result) if result.admitted => None,
+            Ok(_) => Some(problem::Code::RateLimited),
+            Err(problem) => Some(problem.code),
+        };
         match refusal {
             Some(code) => METRICS
                 .rate_limit_calls
@@ -53,67 +67,74 @@ impl RateLimitService for RateLimit {
         }
         // An error is the only way to make the filter that fails closed answer 503.
         let result = result.map_err(|problem| Status::unavailable(problem.reason))?;
-        let mut response = RateLimitResponse {
-            overall_code: if result.admitted {
-                Code::Ok
-            } else {
-                Code::OverLimit
-            }
-            .into(),
-            response_headers_to_add: result
-                .headers()
-                .map(|(name, value)| header(name, value))
-                .collect(),
-            // Tells the Envoy config to drop the upstream's own copies of those headers.
-            dynamic_metadata: result
-                .admitted
-                .then(|| metadata([("admitted", "true".into())])),
-            ..RateLimitResponse::default()
-        };
-        if let Some(problem) = result.problem() {
-            log_refusal(
-                request,
-                &problem,
-                !result.admitted,
-                format_args!("a request: {}", problem.reason),
-            );
-            if !result.admitted {
-                response.raw_body = problem.to_json(request).into();
-                response
-                    .response_headers_to_add
-                    .push(header("content-type", CONTENT_TYPE.into()));
-                response
-                    .response_headers_to_add
-                    .push(header("cache-control", "no-store".into()));
-            }
-        }
-        Ok(Response::new(response))
+        Ok(Response::new(to_response(&result, request)))
     }
 }
 
-fn descriptor(request: &RateLimitRequest) -> Result<Descriptor, String> {
+fn to_response(result: &QuotaResult, id: RequestId) -> RateLimitResponse {
+    let headers = result.headers().map(|(name, value)| header(name, value));
+    let mut response = RateLimitResponse {
+        response_headers_to_add: headers.collect(),
+        ..RateLimitResponse::default()
+    };
+    if result.admitted {
+        response.overall_code = Code::Ok.into();
+        // Tells the Envoy config to drop the upstream's own copies of those headers.
+        response.dynamic_metadata = Some(metadata::to_struct([("admitted", "true".into())]));
+    } else {
+        response.overall_code = Code::OverLimit.into();
+    }
+
+    // A plan in shadow mode admits a request and still has a problem with it.
+    if let Some(problem) = result.problem() {
+        let is_refused = !result.admitted;
+        log_refusal(
+            id,
+            &problem,
+            is_refused,
+            format_args!("a request: {}", problem.reason),
+        );
+        if is_refused {
+            // The quota of a gRPC call is never left to this service.
+            let reply = LocalReply::refusal(&problem, id, false);
+            response.raw_body = reply.body.into();
+            for (name, value) in reply.headers {
+                response
+                    .response_headers_to_add
+                    .push(header(&name, value.into_owned()));
+            }
+        }
+    }
+    response
+}
+
+/// Envoy ignores `raw_value` in this service's responses.
+fn header(name: &str, value: String) -> HeaderValue {
+    HeaderValue {
+        key: name.into(),
+        value,
+        raw_value: Vec::new(),
+    }
+}
+
+fn read_descriptor(request: &RateLimitRequest) -> Result<Descriptor, BadCall> {
     if request.domain != DOMAIN {
-        let sent: String = request.domain.chars().take(64).collect();
-        return Err(format!(
-            "the rate limit domain is {sent:?}, and Keyward serves only {DOMAIN:?}"
-        ));
+        return Err(BadCall::Domain(request.domain.chars().take(64).collect()));
     }
     let entry = request
         .descriptors
         .iter()
         .flat_map(|descriptor| &descriptor.entries)
-        .find(|entry| entry.key == ENTRY);
-    let entry =
-        entry.ok_or_else(|| format!("the rate limit call has no descriptor entry {ENTRY:?}"))?;
-    Descriptor::decode(entry.value.as_bytes())
-        .ok_or_else(|| format!("the descriptor entry {ENTRY:?} is not one that ext_authz made"))
+        .find(|entry| entry.key == ENTRY)
+        .ok_or(BadCall::NoEntry)?;
+    Descriptor::decode(entry.value.as_bytes()).ok_or(BadCall::ForeignEntry)
 }
 
 /// A filter that fails open hides this error from everyone, so it is logged.
-fn miswired(reason: String) -> Status {
-    static MISTAKES: Throttle = Throttle::per_second(5);
-    if MISTAKES.allows() {
-        tracing::error!("{reason}; check the rate limit filters in the Envoy config");
+fn report_bad_call(error: BadCall) -> Status {
+    static LINES: Throttle = Throttle::per_second(5);
+    if LINES.allows() {
+        tracing::error!("{error}; check the rate limit filters in the Envoy config");
     }
-    Status::invalid_argument(reason)
+    Status::invalid_argument(error.to_string())
 }

@@ -8,16 +8,17 @@ use hyper::{Request, Response};
 use tonic::body::Body;
 use tonic::server::NamedService;
 
-pub type Answer = BoxFuture<'static, Result<Response<Body>, Infallible>>;
-type Handler = Box<dyn Fn(Request<Incoming>) -> Answer + Send + Sync>;
+pub type ResponseFuture = BoxFuture<'static, Result<Response<Body>, Infallible>>;
+type Handler = Box<dyn Fn(Request<Incoming>) -> ResponseFuture + Send + Sync>;
 
+/// Each service, by the prefix of its methods' paths.
 #[derive(Default)]
 pub struct Router(Vec<(String, Handler)>);
 
 impl Router {
     pub fn add<S>(&mut self, service: S)
     where
-        S: tower::Service<Request<Incoming>, Future = Answer>
+        S: tower::Service<Request<Incoming>, Future = ResponseFuture>
             + NamedService
             + Clone
             + Send
@@ -35,9 +36,9 @@ impl Router {
 impl hyper::service::Service<Request<Incoming>> for Router {
     type Response = Response<Body>;
     type Error = Infallible;
-    type Future = Answer;
+    type Future = ResponseFuture;
 
-    fn call(&self, request: Request<Incoming>) -> Answer {
+    fn call(&self, request: Request<Incoming>) -> ResponseFuture {
         match self
             .0
             .iter()

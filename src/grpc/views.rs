@@ -1,4 +1,5 @@
-//! The code generated from `proto/`.
+//! The code generated from `proto/`: lean views of Envoy's messages, which decode only the fields
+//! that Keyward reads and keep every string as borrowed bytes.
 
 include!(concat!(env!("OUT_DIR"), "/keyward.views.rs"));
 include!(concat!(

@@ -1,7 +1,7 @@
 //! A bound on the bytes that responses hold in memory, together and for each workspace.
 //!
-//! A workspace may hold no more than it leaves free. So one alone gets half, and whatever any number of them hold, a
-//! newcomer can have half of the rest.
+//! A workspace may hold no more than it leaves free. So one alone gets half, and whatever any
+//! number of them hold, a newcomer can have half of the rest.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -11,8 +11,9 @@ use parking_lot::Mutex;
 
 use crate::model::names::WorkspaceId;
 
-/// Envoy takes a body whole, and needs a few seconds to notice that its client is not reading. The rate bounds what one
-/// workspace can leave there meanwhile. It is about twice what a core can shape.
+/// Envoy takes a body whole, and needs a few seconds to notice that its client is not reading. The
+/// rate bounds what one workspace can leave there meanwhile. It is about twice what a core can
+/// shape.
 const BYTES_PER_SECOND: f64 = (64 << 20) as f64;
 /// Envoy would buffer this much of any response.
 const UNPACED_BYTES: usize = 1 << 20;
@@ -21,7 +22,7 @@ const UNPACED_BYTES: usize = 1 << 20;
 struct Account {
     bytes: usize,
     /// When the last large body that is waiting may be sent.
-    last_turn: Option<Instant>,
+    last_send_at: Option<Instant>,
 }
 
 struct Accounts {
@@ -31,10 +32,10 @@ struct Accounts {
 }
 
 #[derive(Clone)]
-pub struct Budget(Arc<Mutex<Accounts>>);
+pub struct MemoryBudget(Arc<Mutex<Accounts>>);
 
-impl Budget {
-    pub fn of(bytes: usize) -> Self {
+impl MemoryBudget {
+    pub fn new(bytes: usize) -> Self {
         Self(Arc::new(Mutex::new(Accounts {
             free: bytes,
             held: HashMap::default(),
@@ -52,23 +53,22 @@ impl Budget {
 
 /// One response's share. Dropping it gives that back.
 pub struct Reservation {
-    budget: Budget,
+    budget: MemoryBudget,
     workspace: WorkspaceId,
     bytes: usize,
 }
 
 impl Reservation {
-    /// Returns false, and changes nothing, if the workspace may not have that much. Shrinking always succeeds.
+    /// Returns false, and changes nothing, if the workspace may not have that much. Shrinking
+    /// always succeeds.
     pub fn resize(&mut self, bytes: usize) -> bool {
         if bytes == self.bytes {
             return true;
         }
         let mut accounts = self.budget.0.lock();
-        let held = accounts
-            .held
-            .get(&self.workspace)
-            .map_or(0, |account| account.bytes - self.bytes)
-            + bytes;
+        let account = accounts.held.get(&self.workspace);
+        let in_other_responses = account.map_or(0, |account| account.bytes - self.bytes);
+        let held = in_other_responses + bytes;
         let Some(free) = (accounts.free + self.bytes).checked_sub(bytes) else {
             return false;
         };
@@ -85,15 +85,16 @@ impl Reservation {
         true
     }
 
-    /// When a body of this size may go to Envoy. `None` if it is too small to have to wait.
-    pub fn turn_to_send(&self, bytes: usize, now: Instant) -> Option<Instant> {
+    /// Books the time at which a body of this size may go to Envoy, after the workspace's earlier
+    /// ones. `None` if it is too small to have to wait.
+    pub fn schedule_send(&self, bytes: usize, now: Instant) -> Option<Instant> {
         let paced = bytes.checked_sub(UNPACED_BYTES)?;
         let mut accounts = self.budget.0.lock();
         let account = accounts.held.get_mut(&self.workspace)?;
-        let turn = account.last_turn.map_or(now, |last| last.max(now))
+        let send_at = account.last_send_at.map_or(now, |last| last.max(now))
             + Duration::from_secs_f64(paced as f64 / BYTES_PER_SECOND);
-        account.last_turn = Some(turn);
-        Some(turn)
+        account.last_send_at = Some(send_at);
+        Some(send_at)
     }
 }
 
@@ -109,19 +110,20 @@ mod tests {
 
     #[test]
     fn large_bodies_of_one_workspace_take_turns() {
-        let (budget, now) = (Budget::of(512), Instant::now());
+        let budget = MemoryBudget::new(512);
+        let now = Instant::now();
         let mut reservations =
             [1, 1, 2].map(|workspace| budget.reservation(WorkspaceId(workspace)));
         let waits = reservations.each_mut().map(|reservation| {
-            assert!(reservation.resize(1) && reservation.turn_to_send(1_000, now).is_none());
-            (reservation.turn_to_send(17 << 20, now).unwrap() - now).as_millis()
+            assert!(reservation.resize(1) && reservation.schedule_send(1_000, now).is_none());
+            (reservation.schedule_send(17 << 20, now).unwrap() - now).as_millis()
         });
         assert_eq!(waits, [250, 500, 250]);
     }
 
     #[test]
     fn greedy_workspaces_leave_room_for_the_next_and_give_all_back() {
-        let budget = Budget::of(512);
+        let budget = MemoryBudget::new(512);
         let take_all = |workspace| -> Vec<Reservation> {
             let one = || {
                 let mut reservation = budget.reservation(WorkspaceId(workspace));

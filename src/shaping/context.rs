@@ -1,5 +1,6 @@
-//! What the gateway tells the shaping service about a request, through Envoy's metadata. It names the caller and not
-//! the profile, so that an edit reaches an open stream. It is protobuf: add fields, and never renumber one.
+//! What the gateway tells the shaping service about a request, through Envoy's metadata. It names
+//! the caller and not the profile, so that an edit reaches an open stream. It is protobuf: add
+//! fields, and never renumber one.
 
 use std::collections::BTreeMap;
 
@@ -7,11 +8,21 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use prost::Message;
 
-/// Makes the text unreadable to a replica of the first release. That knows neither `is_head` nor `nested`, and so
-/// would answer a HEAD with a body, or let nested records through.
+use crate::model::problem::RequestId;
+
+/// Makes the text unreadable to a replica of the first release. That knows neither `is_head` nor
+/// `nested`, and so would answer a HEAD with a body, or let nested records through.
 const NEWER_MARK: char = '.';
 
-/// From a verified token.
+#[derive(Debug, thiserror::Error)]
+pub enum ContextError {
+    #[error(transparent)]
+    Base64(#[from] base64::DecodeError),
+    #[error(transparent)]
+    Protobuf(#[from] prost::DecodeError),
+}
+
+/// The end user for whom a response is shaped, from a verified `X-Viewer-Token`.
 #[derive(Clone, PartialEq, Message)]
 pub struct Viewer {
     #[prost(string, tag = "1")]
@@ -28,7 +39,8 @@ pub struct Viewer {
 pub struct ShapingContext {
     #[prost(bytes = "vec", tag = "1")]
     pub request_id: Vec<u8>,
-    /// The key's digest, masked, since Envoy's metadata may end up in a log. Empty for a site credential.
+    /// The key's digest, masked, since Envoy's metadata may end up in a log. Empty for a site
+    /// credential.
     #[prost(bytes = "vec", tag = "2")]
     pub masked_digest: Vec<u8>,
     /// The site that the request is bound to.
@@ -44,7 +56,8 @@ pub struct ShapingContext {
     pub viewer: Option<Viewer>,
     #[prost(string, optional, tag = "7")]
     pub client: Option<String>,
-    /// For a refusal, which takes the place of the response and of the headers that the gateway adds to it.
+    /// The headers that the gateway adds to the response. A refusal replaces the response whole,
+    /// and must repeat them.
     #[prost(btree_map = "string, string", tag = "8")]
     pub response_headers: BTreeMap<String, String>,
     /// What the route requires, as do the next two. A key that loses any of it loses its streams.
@@ -56,7 +69,7 @@ pub struct ShapingContext {
     pub service: Option<String>,
     /// The id of the workspace that the request names, where that is not the key's own.
     #[prost(sfixed64, optional, tag = "12")]
-    pub visited: Option<i64>,
+    pub other_workspace: Option<i64>,
     /// The upstream may have acted on it, so its status must reach the client.
     #[prost(bool, tag = "13")]
     pub is_write: bool,
@@ -71,6 +84,11 @@ pub struct ShapingContext {
 }
 
 impl ShapingContext {
+    pub fn id(&self) -> RequestId {
+        let bytes = self.request_id.first_chunk().copied().unwrap_or_default();
+        RequestId(u128::from_be_bytes(bytes))
+    }
+
     pub fn to_text(&self) -> String {
         let text = URL_SAFE_NO_PAD.encode(self.encode_to_vec());
         if self.is_head || !self.nested.is_empty() {
@@ -80,12 +98,8 @@ impl ShapingContext {
         }
     }
 
-    pub fn from_text(text: &str) -> Option<Self> {
-        Self::decode(
-            &URL_SAFE_NO_PAD
-                .decode(text.trim_start_matches(NEWER_MARK))
-                .ok()?[..],
-        )
-        .ok()
+    pub fn from_text(text: &str) -> Result<Self, ContextError> {
+        let bytes = URL_SAFE_NO_PAD.decode(text.trim_start_matches(NEWER_MARK))?;
+        Ok(Self::decode(&bytes[..])?)
     }
 }

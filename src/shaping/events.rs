@@ -3,20 +3,26 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Instant;
 
-use super::sse::{Block, Splitter, fields};
+use super::sse::{Block, Splitter, lines};
 use super::{MAX_BYTES, Reservation, Shaper, Withheld};
 
 /// What holding an event costs besides its text.
-const OVERHEAD: usize = 64;
+const EVENT_OVERHEAD_BYTES: usize = 64;
 
 /// The stream holds back more than it may, and must end.
 #[derive(Debug)]
 pub struct Overflow;
 
+struct HeldEvent {
+    arrived: Instant,
+    block: Vec<u8>,
+}
+
 pub struct EventShaper {
     splitter: Splitter,
-    /// By type, each as it arrived. They are shaped as they leave, by the profile of that moment.
-    held: BTreeMap<String, VecDeque<(Instant, Vec<u8>)>>,
+    /// Delayed events by type, unshaped. They are shaped as they leave, by the profile of that
+    /// moment.
+    held: BTreeMap<String, VecDeque<HeldEvent>>,
     held_bytes: usize,
     reservation: Reservation,
     /// Events that could not be shaped, since the caller last took the count.
@@ -41,22 +47,25 @@ impl EventShaper {
         shaper: &Shaper<'_>,
         now: Instant,
     ) -> Result<Vec<u8>, Overflow> {
-        let (mut out, mut blocks, restricted) =
-            (Vec::new(), Vec::new(), shaper.profile.restricts_anything());
-        self.release(shaper, now, &mut out);
+        let mut out = Vec::new();
+        self.release_due(shaper, now, &mut out);
+
+        let is_restricted = shaper.profile.restricts_anything();
+        let mut blocks = Vec::new();
         self.splitter.push(chunk, |block| blocks.push(block));
         for block in blocks {
             match block {
                 Block::TooLarge => self.dropped += 1,
-                Block::Lines(lines) if restricted => self.admit(lines, shaper, now, &mut out),
-                Block::Lines(lines) => out.extend(lines),
+                Block::Lines(block) if is_restricted => {
+                    self.send_or_hold(block, shaper, now, &mut out)
+                }
+                Block::Lines(block) => out.extend(block),
             }
         }
-        let fits = self.held_bytes <= MAX_BYTES
-            && self
-                .reservation
-                .resize(self.held_bytes + self.splitter.pending_bytes());
-        if fits { Ok(out) } else { Err(Overflow) }
+        if self.held_bytes > MAX_BYTES || !self.reservation.resize(self.unsent_bytes()) {
+            return Err(Overflow);
+        }
+        Ok(out)
     }
 
     /// How much a push may have to shape besides its chunk.
@@ -68,81 +77,93 @@ impl EventShaper {
     pub fn next_due(&self, shaper: &Shaper<'_>) -> Option<Instant> {
         self.held
             .iter()
-            .filter_map(|(name, queue)| Some(queue.front()?.0 + shaper.profile.delay(name)))
+            .filter_map(|(name, queue)| Some(queue.front()?.arrived + shaper.profile.delay(name)))
             .min()
     }
 
-    fn admit(&mut self, block: Vec<u8>, shaper: &Shaper<'_>, now: Instant, out: &mut Vec<u8>) {
-        let values = |wanted: &'static [u8]| {
-            fields(&block)
-                .filter(move |(field, ..)| *field == wanted)
-                .map(|(_, value, _)| value)
-        };
-        let names: Vec<&[u8]> = values(b"event").collect();
-        if names.is_empty() && values(b"data").next().is_none() {
-            return write(&block, None, out);
+    fn send_or_hold(
+        &mut self,
+        block: Vec<u8>,
+        shaper: &Shaper<'_>,
+        now: Instant,
+        out: &mut Vec<u8>,
+    ) {
+        let names: Vec<&[u8]> = values(&block, b"event").collect();
+        let is_event = !names.is_empty() || values(&block, b"data").next().is_some();
+        if !is_event {
+            write_block(&block, None, out);
+            return;
         }
-        let known = shaper
-            .profile
-            .schema
-            .live
-            .types
-            .iter()
-            .find(|known| names == [known.as_bytes()]);
-        let Some(name) = known else {
-            return self.dropped += 1;
+        // Without exactly one known name, there are no rules to shape it by.
+        let known_types = &shaper.profile.schema.live.types;
+        let Some(name) = known_types.iter().find(|known| names == [known.as_bytes()]) else {
+            self.dropped += 1;
+            return;
         };
-        let Some(data) = self.shape(name, &block, shaper) else {
+        let Some(data) = self.shape_data(name, &block, shaper) else {
             return;
         };
         if shaper.profile.delay(name).is_zero() {
-            return write(&block, Some(&data), out);
+            write_block(&block, Some(&data), out);
+            return;
         }
-        self.held_bytes += block.len() + OVERHEAD;
-        self.held
-            .entry(name.to_string())
-            .or_default()
-            .push_back((now, block));
+        self.held_bytes += block.len() + EVENT_OVERHEAD_BYTES;
+        let queue = self.held.entry(name.to_string()).or_default();
+        queue.push_back(HeldEvent {
+            arrived: now,
+            block,
+        });
     }
 
-    fn release(&mut self, shaper: &Shaper<'_>, now: Instant, out: &mut Vec<u8>) {
+    fn release_due(&mut self, shaper: &Shaper<'_>, now: Instant, out: &mut Vec<u8>) {
         let mut held = std::mem::take(&mut self.held);
         for (name, queue) in &mut held {
-            while let Some((_, block)) =
-                queue.pop_front_if(|(arrived, _)| *arrived + shaper.profile.delay(name) <= now)
-            {
-                self.held_bytes -= block.len() + OVERHEAD;
-                self.shape(name, &block, shaper)
-                    .inspect(|data| write(&block, Some(data), out));
+            let delay = shaper.profile.delay(name);
+            while let Some(event) = queue.pop_front_if(|event| event.arrived + delay <= now) {
+                self.held_bytes -= event.block.len() + EVENT_OVERHEAD_BYTES;
+                if let Some(data) = self.shape_data(name, &event.block, shaper) {
+                    write_block(&event.block, Some(&data), out);
+                }
             }
         }
         held.retain(|_, queue| !queue.is_empty());
         self.held = held;
     }
 
-    fn shape(&mut self, name: &str, block: &[u8], shaper: &Shaper<'_>) -> Option<String> {
-        let data: Vec<&[u8]> = fields(block)
-            .filter(|(field, ..)| *field == b"data")
-            .map(|(_, value, _)| value)
-            .collect();
-        let shaped = shaper.shape(name, "", &data.join(&b'\n'));
-        self.dropped += u64::from(matches!(shaped, Err(Withheld::Unshapeable(_))));
-        // An event with no record left would still tell that something happened.
-        shaped.ok().filter(|data| data != "[]")
+    /// `None` if the event is not to be sent.
+    fn shape_data(&mut self, name: &str, block: &[u8], shaper: &Shaper<'_>) -> Option<String> {
+        let data = values(block, b"data").collect::<Vec<_>>().join(&b'\n');
+        match shaper.shape(name, "", &data) {
+            // An event with no record left would still tell that something happened.
+            Ok(shaped) if shaped == "[]" => None,
+            Ok(shaped) => Some(shaped),
+            Err(Withheld::Unshapeable(_)) => {
+                self.dropped += 1;
+                None
+            }
+            Err(Withheld::Hidden | Withheld::Unavailable) => None,
+        }
     }
 }
 
-/// Writes a block with this data in place of its own, and without the fields that events do not have.
-fn write(block: &[u8], mut data: Option<&str>, out: &mut Vec<u8>) {
-    for (field, _, line) in fields(block) {
-        match field {
-            b"" | b"event" | b"id" | b"retry" => out.extend_from_slice(line),
-            b"data" => out.extend(
-                data.take()
-                    .into_iter()
-                    .flat_map(|data| ["data: ", data, "\n"])
-                    .flat_map(str::bytes),
-            ),
+fn values<'a>(block: &'a [u8], field: &'static [u8]) -> impl Iterator<Item = &'a [u8]> {
+    lines(block)
+        .filter(move |line| line.field == field)
+        .map(|line| line.value)
+}
+
+/// Writes a block with `data` in place of its own, and without the fields that SSE does not define.
+fn write_block(block: &[u8], mut data: Option<&str>, out: &mut Vec<u8>) {
+    for line in lines(block) {
+        match line.field {
+            b"" | b"event" | b"id" | b"retry" => out.extend_from_slice(line.raw),
+            b"data" => {
+                if let Some(data) = data.take() {
+                    out.extend_from_slice(b"data: ");
+                    out.extend_from_slice(data.as_bytes());
+                    out.push(b'\n');
+                }
+            }
             _ => {}
         }
     }

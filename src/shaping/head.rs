@@ -1,12 +1,14 @@
 //! What the upstream's response headers say about its body.
 
-pub struct Head {
+use super::Unshapeable;
+
+pub struct ResponseHead {
     /// In lower case.
     headers: Vec<(String, String)>,
     pub has_body: bool,
 }
 
-impl Head {
+impl ResponseHead {
     pub fn new(headers: impl IntoIterator<Item = (String, String)>, has_body: bool) -> Self {
         let headers = headers
             .into_iter()
@@ -43,52 +45,48 @@ impl Head {
             .any(|value| value.contains("no-store"))
     }
 
+    /// Empty if the header is missing, or is repeated and so has no one meaning.
+    fn content_type(&self) -> &str {
+        let mut values = self.values("content-type");
+        match (values.next(), values.next()) {
+            (Some(only), None) => only,
+            _ => "",
+        }
+    }
+
     /// The media type, if the body is whole, uncompressed and in UTF-8.
-    fn media_type(&self) -> Result<&str, &'static str> {
-        let mut types = self.values("content-type");
-        let mut parts = types
-            .next()
-            .filter(|_| types.next().is_none())
-            .unwrap_or_default()
-            .split(';')
-            .map(str::trim);
-        let media_type = parts.next().unwrap_or_default();
+    fn media_type(&self) -> Result<&str, Unshapeable> {
         if self
             .values("content-encoding")
             .any(|coding| !matches!(coding, "" | "identity"))
         {
-            Err("it is compressed")
-        } else if self.values("content-range").next().is_some()
-            || self.values(":status").any(|status| status == "206")
-        {
-            Err("it is partial")
-        } else if parts
-            .filter_map(|part| part.strip_prefix("charset="))
-            .any(|name| !matches!(name.trim_matches('"'), "utf-8" | "utf8" | "us-ascii"))
-        {
-            Err("it is not UTF-8")
-        } else {
-            Ok(media_type)
+            return Err(Unshapeable::Compressed);
         }
+        let has_range = self.values("content-range").next().is_some();
+        if has_range || self.values(":status").any(|status| status == "206") {
+            return Err(Unshapeable::Partial);
+        }
+        let mut parts = self.content_type().split(';').map(str::trim);
+        let media_type = parts.next().unwrap_or_default();
+        let mut charsets = parts.filter_map(|part| part.strip_prefix("charset="));
+        if charsets.any(|name| !matches!(name.trim_matches('"'), "utf-8" | "utf8" | "us-ascii")) {
+            return Err(Unshapeable::Charset);
+        }
+        Ok(media_type)
     }
 
-    pub fn check_json(&self) -> Result<(), &'static str> {
-        self.media_type().and_then(|kind| {
-            if kind == "application/json" || kind.ends_with("+json") {
-                Ok(())
-            } else {
-                Err("it is not JSON")
-            }
-        })
+    pub fn check_json(&self) -> Result<(), Unshapeable> {
+        let media_type = self.media_type()?;
+        if media_type != "application/json" && !media_type.ends_with("+json") {
+            return Err(Unshapeable::NotJsonType);
+        }
+        Ok(())
     }
 
-    pub fn check_events(&self) -> Result<(), &'static str> {
-        self.media_type().and_then(|kind| {
-            if kind == "text/event-stream" {
-                Ok(())
-            } else {
-                Err("it is not an event stream")
-            }
-        })
+    pub fn check_events(&self) -> Result<(), Unshapeable> {
+        if self.media_type()? != "text/event-stream" {
+            return Err(Unshapeable::NotEventStream);
+        }
+        Ok(())
     }
 }

@@ -1,23 +1,30 @@
-//! Applies a data profile to a JSON body or to server-sent events. It is pure: the caller brings the bytes, the
-//! profile and the time. When in doubt, nothing comes out.
+//! Applies a data profile to a JSON body or to server-sent events: it leaves out the records that
+//! the caller may not see, and redacts fields of the rest. When in doubt, nothing comes out.
+//!
+//! It does no I/O: the caller brings the bytes, the profile and the time.
 
+mod body;
 mod budget;
 mod context;
 mod events;
 mod head;
+mod headers;
 mod json;
-mod records;
-mod response;
+mod record;
+mod shaper;
 mod sse;
+mod withheld;
 
-pub use self::budget::{Budget, Reservation};
-pub use self::context::{ShapingContext, Viewer};
+pub use self::body::BodyMode;
+pub use self::budget::{MemoryBudget, Reservation};
+pub use self::context::{ContextError, ShapingContext, Viewer};
 pub use self::events::{EventShaper, Overflow};
-pub use self::head::Head;
-pub use self::records::{Pseudonyms, Shaper, Withheld};
-pub use self::response::{OMITTED_HEADER, removed_headers};
+pub use self::head::ResponseHead;
+pub use self::headers::HeaderEdits;
+pub use self::shaper::{Pseudonyms, Shaper};
+pub use self::withheld::{Unshapeable, Withheld};
 
-/// Of a body, an event, or all the events that one stream holds back.
+/// The largest body or event, and the most that one stream may hold back.
 pub const MAX_BYTES: usize = 16 << 20;
 
 #[cfg(test)]

@@ -29,13 +29,13 @@ pub fn start_logging() -> Result<(), LogSetupError> {
         .unwrap_or_else(|| "info".into());
     let levels: Targets = levels.parse()?;
     // Below warnings, libraries log the headers and queries that pass through them, and so keys.
-    let usual = levels.default_level().unwrap_or(LevelFilter::INFO);
+    let default_level = levels.default_level().unwrap_or(LevelFilter::INFO);
     let ours = levels
         .iter()
         .filter(|(target, _)| target.starts_with("keyward"));
     let levels = Targets::new()
-        .with_default(usual.min(LevelFilter::WARN))
-        .with_target("keyward", usual)
+        .with_default(default_level.min(LevelFilter::WARN))
+        .with_target("keyward", default_level)
         .with_targets(ours);
     let lines = tracing_subscriber::fmt::layer()
         .with_writer(std::io::stderr)
@@ -48,7 +48,8 @@ pub fn start_logging() -> Result<(), LogSetupError> {
         "json" => lines.json().flatten_event(true).with_target(false).boxed(),
         _ => return Err(LogSetupError::Format),
     };
-    // As the layer's own filter, it would lose the line that follows one of sqlx's checks of the level.
+    // As the layer's own filter, it would lose the line that follows one of sqlx's checks of the
+    // level.
     tracing_subscriber::registry()
         .with(levels)
         .with(lines)
@@ -56,7 +57,7 @@ pub fn start_logging() -> Result<(), LogSetupError> {
     Ok(())
 }
 
-/// Lets through a number of events each second.
+/// Caps how many log lines of one kind are written each second.
 pub struct Throttle {
     limit: u32,
     second: AtomicI64,
@@ -83,43 +84,66 @@ impl Throttle {
 
 static REFUSALS: Throttle = Throttle::per_second(500);
 
-/// Logs a refusal under the id that the client was given. `details` must hold nothing that a client wrote.
+/// Logs a refusal under the id that the client was given. `details` must hold nothing that a client
+/// wrote.
 pub fn log_refusal(
     id: RequestId,
     problem: &Problem,
     enforced: bool,
     details: std::fmt::Arguments<'_>,
 ) {
-    if tracing::enabled!(tracing::Level::INFO) && REFUSALS.allows() {
-        let verb = if enforced { "refused" } else { "would refuse" };
-        let hint = problem
-            .hint
-            .map(|hint| format!(": {hint}"))
-            .unwrap_or_default();
-        tracing::info!(instance = %id, code = %problem.code.as_str(), status = problem.code.status(), "{verb} {details}{hint}");
+    if !tracing::enabled!(tracing::Level::INFO) || !REFUSALS.allows() {
+        return;
     }
+    let verb = if enforced { "refused" } else { "would refuse" };
+    let hint = problem
+        .hint
+        .map(|hint| format!(": {hint}"))
+        .unwrap_or_default();
+    tracing::info!(
+        instance = %id,
+        code = %problem.code.as_str(),
+        status = problem.code.status(),
+        "{verb} {details}{hint}"
+    );
 }
 
-/// Logs what shadow mode would refuse for want of a route. `request` gives its method, host and path, without keys.
+/// What a client asked for, with anything that may be a key masked.
+pub struct RequestLine {
+    pub method: String,
+    pub host: String,
+    /// Without the query.
+    pub path: String,
+}
+
+/// Logs what shadow mode would refuse for want of a route. `request` is called only if the line is
+/// written.
 pub fn log_unrouted(
     id: RequestId,
     problem: &Problem,
     details: std::fmt::Arguments<'_>,
-    request: impl FnOnce() -> [String; 3],
+    request: impl FnOnce() -> RequestLine,
 ) {
-    if tracing::enabled!(tracing::Level::INFO) && REFUSALS.allows() {
-        let [method, host, path] = request();
-        let code = problem.code;
-        tracing::info!(instance = %id, code = %code.as_str(), status = code.status(), method, host, path, "would refuse {details}");
+    if !tracing::enabled!(tracing::Level::INFO) || !REFUSALS.allows() {
+        return;
     }
+    let RequestLine { method, host, path } = request();
+    tracing::info!(
+        instance = %id,
+        code = %problem.code.as_str(),
+        status = problem.code.status(),
+        method,
+        host,
+        path,
+        "would refuse {details}"
+    );
 }
 
 /// An error with what led to it, for libraries whose own message says only that something failed.
 pub fn with_causes(error: &dyn std::error::Error) -> String {
     let mut text = error.to_string();
-    for cause in
-        std::iter::successors(error.source(), |cause| cause.source()).map(ToString::to_string)
-    {
+    for cause in std::iter::successors(error.source(), |cause| cause.source()) {
+        let cause = cause.to_string();
         if !text.contains(&cause) {
             text = format!("{text}: {cause}");
         }

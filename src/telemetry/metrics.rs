@@ -11,7 +11,8 @@ use prometheus::{
 pub static METRICS: LazyLock<Metrics> =
     LazyLock::new(|| Metrics::new().expect("every metric has a valid name of its own"));
 
-/// The series that a warm request touches are looked up once, since a look-up by label takes a lock.
+/// The series that a warm request touches are looked up once, since a look-up by label takes a
+/// lock.
 pub struct Metrics {
     registry: Registry,
     pub decisions: IntCounterVec,
@@ -43,7 +44,7 @@ pub struct Metrics {
 
 pub const ALLOWED: &str = "allowed";
 
-fn add<T: Collector + Clone + 'static>(
+fn register<T: Collector + Clone + 'static>(
     registry: &Registry,
     metric: prometheus::Result<T>,
 ) -> prometheus::Result<T> {
@@ -59,12 +60,12 @@ impl Metrics {
     fn new() -> prometheus::Result<Self> {
         let registry = Registry::new_custom(Some("keyward".into()), None)?;
         let counters = |name: &str, help: &str, labels: &[&str]| {
-            add(&registry, IntCounterVec::new(Opts::new(name, help), labels))
+            register(&registry, IntCounterVec::new(Opts::new(name, help), labels))
         };
         let gauges = |name: &str, help: &str, label: &str| {
-            add(&registry, IntGaugeVec::new(Opts::new(name, help), &[label]))
+            register(&registry, IntGaugeVec::new(Opts::new(name, help), &[label]))
         };
-        let gauge = |name: &str, help: &str| add(&registry, IntGauge::new(name, help));
+        let gauge = |name: &str, help: &str| register(&registry, IntGauge::new(name, help));
 
         let decisions = counters(
             "decisions_total",
@@ -138,7 +139,7 @@ impl Metrics {
             .set(1);
         Ok(Self {
             decisions,
-            decision_seconds: add(&registry, Histogram::with_opts(duration))?,
+            decision_seconds: register(&registry, Histogram::with_opts(duration))?,
             rate_limit_allowed,
             rate_limit_calls,
             found_in_memory,
@@ -148,7 +149,7 @@ impl Metrics {
             redis_errors,
             counted_locally,
             refused_without_redis,
-            feed_lag: add(
+            feed_lag: register(
                 &registry,
                 Gauge::new(
                     "feed_lag_seconds",
@@ -175,7 +176,7 @@ impl Metrics {
             usage_spooled,
             usage_dropped,
             usage_set_aside,
-            dropped_events: add(
+            dropped_events: register(
                 &registry,
                 IntCounter::new(
                     "shaping_dropped_events_total",

@@ -1,9 +1,11 @@
-//! What the process tells its operator.
+//! Logs, metrics and traces.
 
 mod logs;
 mod metrics;
 mod traces;
 
-pub use self::logs::{Throttle, log_refusal, log_unrouted, start_logging, with_causes};
+pub use self::logs::{
+    RequestLine, Throttle, log_refusal, log_unrouted, start_logging, with_causes,
+};
 pub use self::metrics::{ALLOWED, METRICS};
 pub use self::traces::{Span, Traces};

@@ -33,15 +33,15 @@ pub struct Traces(SdkTracerProvider);
 impl Traces {
     /// `None` unless an endpoint is set. Call it with a runtime entered, and not from a task.
     pub fn start() -> Result<Option<Self>, TraceSetupError> {
-        let set = |name: &str| env::var(name).ok().filter(|value| !value.is_empty());
-        if set("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT")
-            .or(set("OTEL_EXPORTER_OTLP_ENDPOINT"))
+        let setting = |name: &str| env::var(name).ok().filter(|value| !value.is_empty());
+        if setting("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT")
+            .or(setting("OTEL_EXPORTER_OTLP_ENDPOINT"))
             .is_none()
         {
             return Ok(None);
         }
-        let exporter = match set("OTEL_EXPORTER_OTLP_TRACES_PROTOCOL")
-            .or(set("OTEL_EXPORTER_OTLP_PROTOCOL"))
+        let exporter = match setting("OTEL_EXPORTER_OTLP_TRACES_PROTOCOL")
+            .or(setting("OTEL_EXPORTER_OTLP_PROTOCOL"))
             .as_deref()
         {
             None | Some("http/protobuf") => SpanExporter::builder().with_http().build(),
@@ -50,7 +50,7 @@ impl Traces {
         };
 
         let resource = Resource::builder()
-            .with_service_name(set("OTEL_SERVICE_NAME").unwrap_or_else(|| "keyward".into()))
+            .with_service_name(setting("OTEL_SERVICE_NAME").unwrap_or_else(|| "keyward".into()))
             .build();
         let provider = SdkTracerProvider::builder()
             .with_resource(resource)
@@ -69,9 +69,9 @@ impl Drop for Traces {
     }
 }
 
-struct Carrier<'a>(&'a MetadataMap);
+struct MetadataExtractor<'a>(&'a MetadataMap);
 
-impl Extractor for Carrier<'_> {
+impl Extractor for MetadataExtractor<'_> {
     fn get(&self, key: &str) -> Option<&str> {
         self.0.get(key)?.to_str().ok()
     }
@@ -87,17 +87,15 @@ impl Span {
     /// `None` unless tracing is on and Envoy has sampled the request.
     pub fn continuing(name: &'static str, call: &MetadataMap) -> Option<Self> {
         let tracer = TRACER.get()?;
-        let parent = TraceContextPropagator::new().extract(&Carrier(call));
-        let sampled = parent.span().span_context().is_sampled();
-        sampled.then(|| {
-            Self(
-                tracer
-                    .span_builder(name)
-                    .with_kind(SpanKind::Server)
-                    .start_with_context(tracer, &parent)
-                    .into(),
-            )
-        })
+        let parent = TraceContextPropagator::new().extract(&MetadataExtractor(call));
+        if !parent.span().span_context().is_sampled() {
+            return None;
+        }
+        let span = tracer
+            .span_builder(name)
+            .with_kind(SpanKind::Server)
+            .start_with_context(tracer, &parent);
+        Some(Self(Box::new(span)))
     }
 
     pub fn end(mut self, id: RequestId, refusal: Option<Code>) {

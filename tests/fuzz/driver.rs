@@ -4,9 +4,9 @@
 use std::sync::LazyLock;
 use std::{env, fs};
 
-use keyward::fuzz::{TARGETS, Target};
+use keyward::fuzz::{FuzzTarget, TARGETS};
 
-static TARGET: LazyLock<&Target> = LazyLock::new(|| {
+static TARGET: LazyLock<&FuzzTarget> = LazyLock::new(|| {
     let name = env::var("FUZZ_TARGET").unwrap_or_default();
     TARGETS
         .iter()

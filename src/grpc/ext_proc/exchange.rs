@@ -1,274 +1,263 @@
-//! Sees one response through, and follows its key for as long as it lasts.
+//! Moves one response through shaping, and re-checks its caller for as long as it lasts.
+//!
+//! Nothing of the upstream's body reaches the client unless a re-check made after it arrived
+//! allows it. A JSON body is held until it is whole, so a refusal can still take its place. A
+//! stream's headers go out at once, so a stream can only be ended.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use tokio::time::sleep_until;
+
 use super::ExtProc;
-use super::wire::{Broken, Wire};
-use crate::gateway::Caller;
-use crate::model::problem::{Code, Problem};
-use crate::model::profile::ProfileKind;
+use super::stream::{ProcessingStream, StreamError, Trailers};
+use crate::gateway::ShapingGrant;
+use crate::model::problem::Problem;
 use crate::model::time::Timestamp;
-use crate::policy::Policy;
-use crate::policy::principal::Tenant;
 use crate::shaping::{
-    EventShaper, Head, MAX_BYTES, Overflow, Pseudonyms, Reservation, Shaper, ShapingContext,
-    Withheld,
+    BodyMode, EventShaper, HeaderEdits, MAX_BYTES, Overflow, Reservation, ResponseHead,
+    ShapingContext, Unshapeable, Withheld,
 };
 use crate::telemetry::{METRICS, Throttle};
 
-/// How often an idle stream looks at its key. A busy one looks before it sends anything.
-const FOLLOW_EVERY: Duration = Duration::from_millis(400);
+/// How often an idle stream is re-checked. A busy one is re-checked before it sends anything.
+const RECHECK_INTERVAL: Duration = Duration::from_millis(400);
 /// More than this is shaped on another thread, so that key checks on this one do not wait.
 const INLINE_BYTES: usize = 32 << 10;
 
-/// Why a response is not sent on as it is being shaped.
-enum Stop {
-    /// The key is no longer good, or cannot be checked.
-    Unconfirmed(Problem),
+/// Why a response is not sent on. Except for `Stream`, none of it has been sent yet.
+enum Abort {
+    /// The caller is no longer allowed, or cannot be checked.
+    RecheckFailed(Problem),
     Withheld(Withheld),
-    Broken,
+    Stream(StreamError),
 }
 
-impl From<Problem> for Stop {
+impl From<Problem> for Abort {
     fn from(problem: Problem) -> Self {
-        Self::Unconfirmed(problem)
+        Self::RecheckFailed(problem)
     }
 }
 
-impl From<Broken> for Stop {
-    fn from(_: Broken) -> Self {
-        Self::Broken
+impl From<Withheld> for Abort {
+    fn from(cause: Withheld) -> Self {
+        Self::Withheld(cause)
     }
 }
 
-fn unshapeable(cause: &'static str) -> Stop {
-    Stop::Withheld(Withheld::Unshapeable(cause))
-}
-
-fn refusal(cause: Withheld) -> Problem {
-    match cause {
-        Withheld::Hidden => Problem::not_found(),
-        Withheld::Unshapeable(cause) => Code::UnshapeableResponse.because(format!(
-            "The upstream's response cannot be shaped for this key: {cause}."
-        )),
-        Withheld::Unavailable => {
-            Code::Unavailable.because("Too many responses are being shaped. Try again shortly.")
-        }
+impl From<Unshapeable> for Abort {
+    fn from(cause: Unshapeable) -> Self {
+        Self::Withheld(cause.into())
     }
 }
 
-/// The caller and the config at one moment.
-struct Moment {
-    shaping: Arc<ShapingContext>,
-    policy: Arc<Policy>,
-    caller: Caller,
-    visited: Option<Arc<Tenant>>,
-    pseudonyms: Pseudonyms,
-}
-
-impl Moment {
-    fn shaper(&self) -> Shaper<'_> {
-        let kind = if self.shaping.data_type.is_some() {
-            ProfileKind::Historical
-        } else {
-            ProfileKind::Live
-        };
-        let viewer = self
-            .shaping
-            .viewer
-            .as_ref()
-            .filter(|viewer| viewer.expires_at > Timestamp::now().0);
-        Shaper {
-            profile: self
-                .caller
-                .profile(&self.policy, kind, self.visited.as_deref()),
-            viewer,
-            pseudonyms: &self.pseudonyms,
-            nested: &self.shaping.nested,
-        }
-    }
-}
-
-async fn work<T: Send + 'static>(
-    bytes: usize,
-    job: impl FnOnce() -> T + Send + 'static,
-) -> Result<T, Broken> {
-    if bytes <= INLINE_BYTES {
-        Ok(job())
-    } else {
-        tokio::task::spawn_blocking(job).await.map_err(|_| Broken)
+impl From<StreamError> for Abort {
+    fn from(error: StreamError) -> Self {
+        Self::Stream(error)
     }
 }
 
 pub struct Exchange {
     service: ExtProc,
-    wire: Wire,
+    stream: ProcessingStream,
     shaping: Arc<ShapingContext>,
+    head: Arc<ResponseHead>,
 }
 
 impl Exchange {
-    pub async fn run(service: ExtProc, mut wire: Wire) {
-        let Ok((shaping, head)) = wire.open().await else {
-            return;
-        };
+    pub async fn run(service: ExtProc, mut stream: ProcessingStream) -> Result<(), StreamError> {
+        let (shaping, head) = stream.receive_head().await?;
         let mut exchange = Self {
             service,
-            wire,
+            stream,
             shaping: Arc::new(shaping),
+            head: Arc::new(head),
         };
-        let head = Arc::new(head);
-        let answered = match exchange.answer(&head).await {
-            Ok(()) => Ok(()),
-            Err(stop) => exchange.answer_without_body(&head, stop).await,
-        };
-        if answered.is_ok() {
-            exchange.wire.linger().await;
+        match exchange.respond().await {
+            Ok(()) => {}
+            Err(Abort::RecheckFailed(problem)) => {
+                exchange.withhold(Withheld::Unavailable, &problem).await?
+            }
+            Err(Abort::Withheld(cause)) => exchange.withhold(cause, &cause.problem()).await?,
+            Err(Abort::Stream(error)) => return Err(error),
         }
+        exchange.stream.wait_for_close().await;
+        Ok(())
     }
 
-    async fn answer_without_body(&mut self, head: &Head, stop: Stop) -> Result<(), Broken> {
-        let (cause, problem) = match stop {
-            Stop::Broken => return Err(Broken),
-            Stop::Unconfirmed(problem) => (Withheld::Unavailable, problem),
-            Stop::Withheld(cause) => (cause, refusal(cause)),
-        };
-        if cause.refuses(&self.shaping, head) {
-            self.wire.refuse(&self.shaping, &problem).await
-        } else {
-            self.wire.omit_body(&self.shaping, head, cause).await
-        }
+    async fn recheck(&self) -> Result<ShapingGrant, Problem> {
+        self.service
+            .gateway
+            .recheck(&self.shaping, Timestamp::now())
+            .await
     }
 
-    async fn moment(&self) -> Result<Moment, Problem> {
-        let gateway = &self.service.gateway;
-        let policy = gateway.policy.load_full();
-        let caller = gateway
-            .follow(&policy, &self.shaping, Timestamp::now())
-            .await?;
-        let visited = gateway.follow_visited(&self.shaping, &caller).await?;
-        let pseudonyms = gateway.pseudonyms(visited.as_ref().unwrap_or(&caller.tenant));
-        Ok(Moment {
-            shaping: self.shaping.clone(),
-            policy,
-            caller,
-            visited,
-            pseudonyms,
-        })
-    }
-
-    async fn answer(&mut self, head: &Arc<Head>) -> Result<(), Stop> {
-        let moment = self.moment().await?;
-        if !head.has_body {
-            return Ok(self
-                .wire
-                .send_head(head, moment.shaper().hides_read(&self.shaping))
-                .await?);
+    async fn respond(&mut self) -> Result<(), Abort> {
+        let grant = self.recheck().await?;
+        if !self.head.has_body {
+            let edits = grant.shaper().header_edits(&self.shaping, &self.head);
+            return Ok(self.stream.send_head(edits).await?);
         }
-        let restricted = moment.shaper().profile.restricts_anything();
-        let reservation = self.service.budget.reservation(moment.caller.tenant.id);
+        let mode = grant.shaper().body_mode(&self.shaping, &self.head)?;
+        let reservation = self.service.budget.reservation(grant.workspace());
         // A stream may last for days, and must not keep an old config alive.
-        drop(moment);
-        if self.shaping.data_type.is_some() || restricted && head.is_error() {
-            return self.whole_body(head, reservation).await;
+        drop(grant);
+        match mode {
+            BodyMode::Buffered => self.send_buffered(reservation).await?,
+            BodyMode::Events => {
+                self.send_streamed(Some(EventShaper::new(reservation)))
+                    .await?
+            }
+            BodyMode::PassThrough => self.send_streamed(None).await?,
         }
-        match head.check_events() {
-            Ok(()) if head.is_success() => Ok(self
-                .stream(head, Some(EventShaper::new(reservation)))
-                .await?),
-            events if restricted => Err(unshapeable(events.err().unwrap_or("it is not a success"))),
-            _ => Ok(self.stream(head, None).await?),
-        }
+        Ok(())
     }
 
-    /// The headers wait for the body, so that a refusal can still take their place.
-    async fn whole_body(
+    /// Sends a refusal in the response's place, or the upstream's status without its body.
+    async fn withhold(&mut self, cause: Withheld, problem: &Problem) -> Result<(), StreamError> {
+        if cause.refuses(&self.shaping, &self.head) {
+            let reply = self.service.gateway.refuse_response(&self.shaping, problem);
+            return self.stream.send_local_reply(reply).await;
+        }
+        report_omitted_body(&self.shaping, cause);
+        let edits = HeaderEdits::for_omitted_body(&self.shaping, &self.head, cause);
+        self.stream.send_head(edits).await?;
+        if self.head.has_body {
+            self.stream.end_body(Trailers::Remove).await?;
+        }
+        Ok(())
+    }
+
+    async fn send_buffered(&mut self, mut reservation: Reservation) -> Result<(), Abort> {
+        let body = self.receive_whole_body(&mut reservation).await?;
+        let grant = self.recheck().await?;
+        let edits = grant.shaper().header_edits(&self.shaping, &self.head);
+
+        let shaping = self.shaping.clone();
+        let head = self.head.clone();
+        let shaped = run_sized(body.len(), move || {
+            grant.shaper().shape_body(&shaping, &head, &body)
+        })
+        .await??;
+        let sent = if self.shaping.is_head { "" } else { &shaped };
+        if let Some(send_at) = reservation.schedule_send(sent.len(), Instant::now()) {
+            reservation.resize(sent.len());
+            sleep_until(send_at.into()).await;
+        }
+        self.stream.send_head(edits).await?;
+        self.stream.send_body(sent.as_bytes()).await?;
+        self.stream.end_body(Trailers::Remove).await?;
+        Ok(())
+    }
+
+    async fn receive_whole_body(
         &mut self,
-        head: &Arc<Head>,
-        mut reservation: Reservation,
-    ) -> Result<(), Stop> {
+        reservation: &mut Reservation,
+    ) -> Result<Vec<u8>, Abort> {
         let mut body = Vec::new();
-        while !self.wire.ended {
-            body.extend(self.wire.chunk().await?);
+        while !self.stream.body_ended() {
+            body.extend(self.stream.receive_chunk().await?);
             if !body.is_empty() {
-                head.check_json().map_err(unshapeable)?;
+                self.head.check_json()?;
             }
             if body.len() > MAX_BYTES {
-                return Err(unshapeable("it is larger than 16 MiB"));
+                return Err(Unshapeable::TooLarge.into());
             }
             // The shaped copy takes as much again.
             if !reservation.resize(2 * body.len()) {
-                return Err(Stop::Withheld(Withheld::Unavailable));
+                return Err(Withheld::Unavailable.into());
             }
         }
-        let moment = self.moment().await?;
-        let hides_read = moment.shaper().hides_read(&self.shaping);
-        let shaping = work(body.len(), {
-            let head = head.clone();
-            move || moment.shaper().shape_body(&moment.shaping, &head, &body)
-        });
-        let shaped = shaping.await?.map_err(Stop::Withheld)?;
-        let sent = if self.shaping.is_head { "" } else { &shaped };
-        if let Some(turn) = reservation.turn_to_send(sent.len(), Instant::now()) {
-            reservation.resize(sent.len());
-            tokio::time::sleep_until(turn.into()).await;
-        }
-        self.wire.send_head(head, hides_read).await?;
-        self.wire.send_body(sent.as_bytes()).await?;
-        Ok(self.wire.end_body(false).await?)
+        Ok(body)
     }
 
-    /// Without `events` the body is not ours to read, and passes for as long as nothing is restricted.
-    async fn stream(&mut self, head: &Head, mut events: Option<EventShaper>) -> Result<(), Broken> {
-        self.wire.send_head(head, false).await?;
+    /// Without `events` the body is not read, and passes for as long as nothing is restricted.
+    async fn send_streamed(&mut self, mut events: Option<EventShaper>) -> Result<(), StreamError> {
+        self.stream.send_head(HeaderEdits::new(&self.head)).await?;
         if self.shaping.is_head {
-            return self.wire.end_body(false).await;
+            return self.stream.end_body(Trailers::Remove).await;
         }
-        let mut due = None;
-        while !self.wire.ended || due.is_some() {
-            let wake = due
-                .into_iter()
-                .fold(Instant::now() + FOLLOW_EVERY, Instant::min);
+        let trailers = if events.is_some() {
+            Trailers::Remove
+        } else {
+            Trailers::Keep
+        };
+        // When the next delayed event may leave.
+        let mut next_due: Option<Instant> = None;
+        let ending = loop {
+            if self.stream.body_ended() && next_due.is_none() {
+                break "the upstream ended it";
+            }
+            let next_recheck = Instant::now() + RECHECK_INTERVAL;
+            let wake = next_due.map_or(next_recheck, |due| due.min(next_recheck));
             let chunk = tokio::select! {
-                chunk = self.wire.chunk() => chunk?,
-                () = tokio::time::sleep_until(wake.into()) => Vec::new(),
-                () = self.service.draining.cancelled() => break,
+                chunk = self.stream.receive_chunk() => chunk?,
+                () = sleep_until(wake.into()) => Vec::new(),
+                () = self.service.draining.cancelled() => break "Keyward is stopping",
             };
-            let Ok(moment) = self.moment().await else {
-                break;
+            let grant = match self.recheck().await {
+                Ok(grant) => grant,
+                Err(problem) => break problem.code.as_str(),
             };
             let Some(mut shaper) = events.take() else {
-                if moment.shaper().profile.restricts_anything() {
-                    break;
+                if grant.shaper().profile.restricts_anything() {
+                    break "its profile now restricts a body that cannot be shaped";
                 }
-                self.wire.send_body(&chunk).await?;
+                self.stream.send_body(&chunk).await?;
                 continue;
             };
-            let shaping = work(chunk.len() + shaper.unsent_bytes(), move || {
-                let out = shaper.push(&chunk, &moment.shaper(), Instant::now());
-                (out, shaper.next_due(&moment.shaper()), shaper)
-            });
-            let (out, next_due, mut shaper) = shaping.await?;
-            note_dropped(std::mem::take(&mut shaper.dropped));
-            (due, events) = (next_due, Some(shaper));
-            match out {
-                Ok(out) => self.wire.send_body(&out).await?,
+
+            // The job takes the shaper and gives it back, since it may run on another thread.
+            let job_bytes = chunk.len() + shaper.unsent_bytes();
+            let (output, due, mut shaper) = run_sized(job_bytes, move || {
+                let output = shaper.push(&chunk, &grant.shaper(), Instant::now());
+                (output, shaper.next_due(&grant.shaper()), shaper)
+            })
+            .await?;
+            report_dropped_events(std::mem::take(&mut shaper.dropped));
+            next_due = due;
+            events = Some(shaper);
+            match output {
+                Ok(output) => self.stream.send_body(&output).await?,
                 Err(Overflow) => {
                     tracing::warn!(
                         "a stream was ended because it held back too many delayed events"
                     );
-                    break;
+                    break "it held back too many events";
                 }
             }
-        }
-        self.wire.end_body(events.is_none()).await
+        };
+        tracing::debug!(instance = %self.shaping.id(), reason = ending, "a stream has ended");
+        self.stream.end_body(trailers).await
     }
 }
 
-fn note_dropped(events: u64) {
-    static DROPS: Throttle = Throttle::per_second(1);
+/// Runs a job on this thread if it is small, and otherwise on a blocking one.
+async fn run_sized<T: Send + 'static>(
+    bytes: usize,
+    job: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, StreamError> {
+    if bytes <= INLINE_BYTES {
+        return Ok(job());
+    }
+    Ok(tokio::task::spawn_blocking(job).await?)
+}
+
+fn report_omitted_body(shaping: &ShapingContext, cause: Withheld) {
+    static LINES: Throttle = Throttle::per_second(100);
+    METRICS
+        .omitted_bodies
+        .with_label_values(&[cause.label()])
+        .inc();
+    if LINES.allows() {
+        tracing::info!(instance = %shaping.id(), "left out the body of a response: {cause}");
+    }
+}
+
+fn report_dropped_events(events: u64) {
+    static LINES: Throttle = Throttle::per_second(1);
     METRICS.dropped_events.inc_by(events);
-    if events > 0 && DROPS.allows() {
+    if events > 0 && LINES.allows() {
         tracing::warn!(
             events,
             "events were dropped: each needs a known name, and JSON as its data"

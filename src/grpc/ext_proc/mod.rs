@@ -1,7 +1,7 @@
-//! `envoy.service.ext_proc.v3.ExternalProcessor`, in Envoy's full-duplex mode.
+//! `envoy.service.ext_proc.v3.ExternalProcessor`, in Envoy's full-duplex mode: shapes responses.
 
 mod exchange;
-mod wire;
+mod stream;
 
 use std::sync::Arc;
 
@@ -9,14 +9,14 @@ use envoy_types::pb::envoy::service::ext_proc::v3::external_processor_server::{
     ExternalProcessor, ExternalProcessorServer,
 };
 use envoy_types::pb::envoy::service::ext_proc::v3::{ProcessingRequest, ProcessingResponse};
-use futures_util::stream::{self, BoxStream, StreamExt};
+use futures_util::stream::{BoxStream, StreamExt, once, poll_fn, select};
 use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status, Streaming};
 
 use self::exchange::Exchange;
-use self::wire::Wire;
+use self::stream::ProcessingStream;
 use crate::gateway::Gateway;
-use crate::shaping::Budget;
+use crate::shaping::MemoryBudget;
 
 /// For the bodies and the delayed events of all responses together.
 const MAX_HELD_BYTES: usize = 512 << 20;
@@ -26,7 +26,7 @@ const MAX_MESSAGE_BYTES: usize = 64 << 20;
 #[derive(Clone)]
 pub struct ExtProc {
     gateway: Arc<Gateway>,
-    budget: Budget,
+    budget: MemoryBudget,
     draining: CancellationToken,
 }
 
@@ -36,7 +36,7 @@ pub fn ext_proc_service(
 ) -> ExternalProcessorServer<ExtProc> {
     ExternalProcessorServer::new(ExtProc {
         gateway,
-        budget: Budget::of(MAX_HELD_BYTES),
+        budget: MemoryBudget::new(MAX_HELD_BYTES),
         draining,
     })
     .max_decoding_message_size(MAX_MESSAGE_BYTES)
@@ -50,15 +50,21 @@ impl ExternalProcessor for ExtProc {
         &self,
         call: Request<Streaming<ProcessingRequest>>,
     ) -> Result<Response<Self::ProcessStream>, Status> {
-        let (wire, mut replies) = Wire::new(call.into_inner());
-        // The exchange runs as a part of the reply stream, so it ends when Envoy hangs up.
-        let exchange = stream::once(Exchange::run(self.clone(), wire)).filter_map(async |()| None);
-        let replies = stream::select(
-            stream::poll_fn(move |task| replies.poll_recv(task)),
-            exchange,
-        );
-        // After a plain close Envoy sends the rest of the body untouched, so this stream has no way to end well.
-        let end = stream::once(async { Err(Status::aborted("shaping has ended")) });
-        Ok(Response::new(replies.map(Ok).chain(end).boxed()))
+        let (stream, mut receiver) = ProcessingStream::new(call.into_inner());
+        let responses = poll_fn(move |task| receiver.poll_recv(task));
+        // The exchange is polled as a part of the response stream, to which it adds no item of its
+        // own. So it needs no task, and is dropped when Envoy hangs up.
+        let exchange = once(Exchange::run(self.clone(), stream)).filter_map(async |outcome| {
+            if let Err(error) = outcome {
+                tracing::debug!(%error, "an ext_proc stream ended early");
+            }
+            None
+        });
+        // After a clean close, Envoy would send the rest of the body unshaped. So the stream always
+        // ends in an error.
+        let end = once(async { Err(Status::aborted("shaping has ended")) });
+        Ok(Response::new(
+            select(responses, exchange).map(Ok).chain(end).boxed(),
+        ))
     }
 }

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::{Fixture, under};
 use crate::policy::seeded;
-use crate::shaping::{Head, ShapingContext, removed_headers};
+use crate::shaping::{HeaderEdits, ResponseHead, ShapingContext};
 
 const TYPE: &str = "matchEvents";
 const INNER_TYPE: &str = "playerEvents";
@@ -42,11 +42,15 @@ fn document() -> impl Strategy<Value = Value> {
         any::<bool>(),
         prop::bool::weighted(0.1),
     );
-    ((level.clone(), level), switches, how(), how(), words(), words()).prop_map(
+    let levels = (level.clone(), level);
+    (levels, switches, how(), how(), words(), words()).prop_map(
         |((level, inner_level), (enabled, host, waits), player, team, allow, deny)| {
             json!({
-                "enabled": enabled, "visibility_by_type": {TYPE: level, INNER_TYPE: inner_level}, "include_host_by_type": {TYPE: host},
-                "delay_until_completed_by_type": {TYPE: waits}, "identity_redaction": {"playerId": player},
+                "enabled": enabled,
+                "visibility_by_type": {TYPE: level, INNER_TYPE: inner_level},
+                "include_host_by_type": {TYPE: host},
+                "delay_until_completed_by_type": {TYPE: waits},
+                "identity_redaction": {"playerId": player},
                 "identity_redaction_by_type": {TYPE: {"teamId": team}},
                 "filters": {"allow_event_keys": allow, "deny_event_keys": deny},
             })
@@ -122,12 +126,15 @@ fn upstream() -> impl Strategy<Value = Upstream> {
     )
 }
 
-/// Each value with the record and the names that lead to it. A pseudonym shows only that its field is there.
+/// Each value with the record and the names that lead to it. A pseudonym shows only that its field
+/// is there.
 fn collect_facts(value: &Value, path: &str, facts: &mut BTreeSet<String>) {
     match value {
-        Value::Array(items) => items
-            .iter()
-            .for_each(|item| collect_facts(item, path, facts)),
+        Value::Array(items) => {
+            for item in items {
+                collect_facts(item, path, facts);
+            }
+        }
         Value::Object(fields) => {
             for (name, field) in fields {
                 collect_facts(field, &format!("{path}#{}/{name}", value["n"]), facts);
@@ -151,7 +158,7 @@ fn shown(fixture: &Fixture, upstream: &Upstream) -> BTreeSet<String> {
         ("etag", "1"),
         ("x-player-id", "rival"),
     ];
-    let head = Head::new(
+    let head = ResponseHead::new(
         headers.map(|(name, value)| (name.into(), value.into())),
         true,
     );
@@ -170,10 +177,10 @@ fn shown(fixture: &Fixture, upstream: &Upstream) -> BTreeSet<String> {
         match shaper.shape_body(&shaping, &head, upstream.body.to_string().as_bytes()) {
             Ok(body) => {
                 collect_facts(&serde_json::from_str(&body).unwrap(), "", &mut facts);
-                removed = removed_headers(&head, None, shaper.hides_read(&shaping));
+                removed = shaper.header_edits(&shaping, &head).remove;
             }
             Err(cause) if cause.refuses(&shaping, &head) => return facts,
-            Err(cause) => removed = removed_headers(&head, Some(cause), false),
+            Err(cause) => removed = HeaderEdits::for_omitted_body(&shaping, &head, cause).remove,
         }
     }
     facts.extend(
@@ -184,22 +191,39 @@ fn shown(fixture: &Fixture, upstream: &Upstream) -> BTreeSet<String> {
     facts
 }
 
+fn is_within(narrow: &Fixture, wide: &Fixture) -> bool {
+    narrow.shaper().profile.is_within(wide.shaper().profile)
+}
+
 proptest! {
     #![proptest_config(seeded(1_500))]
 
     #[test]
-    fn a_narrower_profile_never_shows_more(one in document(), other in document(), upstream in upstream(), has_viewer: bool) {
-        let mut fixtures = [under(std::slice::from_ref(&one)), under(std::slice::from_ref(&other)), under(&[one, other])];
+    fn a_narrower_profile_never_shows_more(
+        one in document(),
+        other in document(),
+        upstream in upstream(),
+        has_viewer: bool,
+    ) {
+        let mut fixtures = [
+            under(std::slice::from_ref(&one)),
+            under(std::slice::from_ref(&other)),
+            under(&[one, other]),
+        ];
         for fixture in &mut fixtures {
-            fixture.viewer.take_if(|_| !has_viewer);
+            if !has_viewer {
+                fixture.viewer = None;
+            }
             fixture.nested.insert("/inner".into(), INNER_TYPE.into());
         }
         let [one, other, both] = &fixtures;
-        prop_assert!(both.shaper().profile.is_within(one.shaper().profile) && both.shaper().profile.is_within(other.shaper().profile));
+        prop_assert!(is_within(both, one) && is_within(both, other));
         for (narrow, wide) in [(both, one), (both, other), (one, other), (other, one)] {
-            if narrow.shaper().profile.is_within(wide.shaper().profile) {
-                let (narrow, wide) = (shown(narrow, &upstream), shown(wide, &upstream));
-                prop_assert!(narrow.is_subset(&wide), "it also shows {:?}", narrow.difference(&wide));
+            if is_within(narrow, wide) {
+                let narrow = shown(narrow, &upstream);
+                let wide = shown(wide, &upstream);
+                let extra = narrow.difference(&wide);
+                prop_assert!(narrow.is_subset(&wide), "it also shows {:?}", extra);
             }
         }
     }

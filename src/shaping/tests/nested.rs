@@ -46,14 +46,14 @@ fn they_are_filtered_in_whatever_form_the_pointer_finds_them() {
         ),
         ("/p/1", r#"{"p":[THEIRS,THEIRS]}"#, r#"{"p":[THEIRS]}"#),
     ] {
-        let non_empty = |text: &str| {
+        let expand = |text: &str| {
             text.replace("OURS", r#"{"teamId":7}"#)
                 .replace("THEIRS", r#"{"teamId":8}"#)
         };
         let profile = json!({"visibility_by_type": {"playerEvents": "team"}});
         assert_eq!(
-            shaped(profile, pointer, &non_empty(body)),
-            non_empty(expected),
+            shaped(profile, pointer, &expand(body)),
+            expand(expected),
             "{pointer}"
         );
     }

@@ -1,0 +1,169 @@
+//! Who sent a request, and how a key or a site is completed into that from the cache.
+
+use std::sync::Arc;
+
+use super::Gateway;
+use crate::cache::Unavailable;
+use crate::model::names::{Checked, DEFAULT, PlanName, Slug, WorkspaceId};
+use crate::model::plan::Terms;
+use crate::model::profile::ProfileKind;
+use crate::model::secret::KeyDigest;
+use crate::model::tenant::{SiteRecord, Subscriber, TenantRecord};
+use crate::model::time::Timestamp;
+use crate::policy::principal::{KeyRules, Tenant};
+use crate::policy::profiles::ResolvedProfile;
+use crate::policy::{Policy, StaticKey};
+use crate::quota::{Charge, Payer};
+
+/// What a known credential belongs to.
+#[derive(Debug, Clone)]
+pub enum Identity {
+    Key(Arc<KeyRules>),
+    Site(Arc<SiteRecord>),
+}
+
+/// The owner of a known credential. The credential may still be revoked or expired.
+#[derive(Debug, Clone)]
+pub struct Caller {
+    pub identity: Identity,
+    pub tenant: Arc<Tenant>,
+    pub subscriber: Option<Arc<Subscriber>>,
+}
+
+impl Caller {
+    pub fn key(&self) -> Option<&KeyRules> {
+        match &self.identity {
+            Identity::Key(key) => Some(key),
+            Identity::Site(_) => None,
+        }
+    }
+
+    /// The caller's data profile. In another workspace of its organization, that workspace's
+    /// default profile applies as well.
+    pub(super) fn profile<'a>(
+        &'a self,
+        policy: &'a Policy,
+        kind: ProfileKind,
+        other_tenant: Option<&'a Tenant>,
+    ) -> ResolvedProfile<'a> {
+        let choice = self.key().and_then(|key| key.profiles.as_deref());
+        let own = policy.profiles.resolve(kind, choice, &self.tenant.profiles);
+        match other_tenant {
+            Some(other) => own.visiting(&other.profiles),
+            None => own,
+        }
+    }
+}
+
+impl Gateway {
+    /// `None` if no stored key has this digest, or [`Self::key_caller`] finds it unusable.
+    pub(super) async fn stored_key_caller(
+        &self,
+        digest: &KeyDigest,
+        now: Timestamp,
+    ) -> Result<Option<Caller>, Unavailable> {
+        match self.cache.get::<KeyRules>(digest).await? {
+            Some(key) => self.key_caller(key, now).await,
+            None => Ok(None),
+        }
+    }
+
+    /// `None` if the secret was rotated out, or its workspace or subscriber is gone.
+    pub async fn key_caller(
+        &self,
+        key: Arc<KeyRules>,
+        now: Timestamp,
+    ) -> Result<Option<Caller>, Unavailable> {
+        if key.is_retired(now) {
+            return Ok(None);
+        }
+        let Some(tenant) = self.cache.get::<Tenant>(&key.workspace_id).await? else {
+            return Ok(None);
+        };
+        let mut subscriber = None;
+        if let Some(id) = &key.subscriber {
+            subscriber = self
+                .cache
+                .get::<Subscriber>(&(tenant.id, id.clone()))
+                .await?;
+            if subscriber.is_none() {
+                return Ok(None);
+            }
+        }
+        Ok(Some(Caller {
+            identity: Identity::Key(key),
+            tenant,
+            subscriber,
+        }))
+    }
+
+    /// `None` if the site's workspace is gone.
+    pub(super) async fn site_caller(
+        &self,
+        site: Arc<SiteRecord>,
+    ) -> Result<Option<Caller>, Unavailable> {
+        let Some(tenant) = self.cache.get::<Tenant>(&site.workspace_id).await? else {
+            return Ok(None);
+        };
+        Ok(Some(Caller {
+            identity: Identity::Site(site),
+            tenant,
+            subscriber: None,
+        }))
+    }
+
+    /// A key from the config works whether or not its workspace is stored.
+    pub async fn static_caller(&self, key: &StaticKey) -> Result<Caller, Unavailable> {
+        let tenant = match self.tenant_by_slug(&key.workspace).await? {
+            Some(stored) => stored,
+            None => Arc::new(unstored_tenant(key)),
+        };
+        Ok(Caller {
+            identity: Identity::Key(key.rules.clone()),
+            tenant,
+            subscriber: None,
+        })
+    }
+
+    pub(super) async fn tenant_by_slug(
+        &self,
+        slug: &Slug,
+    ) -> Result<Option<Arc<Tenant>>, Unavailable> {
+        match self.cache.get::<WorkspaceId>(slug).await? {
+            Some(id) => self.cache.get::<Tenant>(&id).await,
+            None => Ok(None),
+        }
+    }
+
+    /// The limits that a request of this cost counts against, under the caller's plans.
+    pub async fn charge_for(&self, caller: &Caller, cost: u64) -> Result<Charge, Unavailable> {
+        let workspace_plan = self.plan(&caller.tenant.plan).await?;
+        let mut subscriber_plan = None;
+        if let Some(subscriber) = &caller.subscriber
+            && let Some(name) = &subscriber.plan
+        {
+            subscriber_plan = Some(self.plan(name).await?);
+        }
+        let payer = match &caller.identity {
+            Identity::Key(key) => Payer::Key(key, subscriber_plan.as_deref()),
+            Identity::Site(site) => Payer::Site(&site.id),
+        };
+        Ok(Charge::new(caller.tenant.id, &workspace_plan, payer, cost))
+    }
+
+    async fn plan(&self, name: &PlanName) -> Result<Arc<Terms>, Unavailable> {
+        // A plan in use cannot be deleted, so a missing one means that a write is under way.
+        self.cache.get::<Terms>(name).await?.ok_or(Unavailable)
+    }
+}
+
+fn unstored_tenant(key: &StaticKey) -> Tenant {
+    Tenant::from(TenantRecord {
+        id: key.rules.workspace_id,
+        slug: key.workspace.clone(),
+        org: key.org.clone(),
+        plan: PlanName::trusted(DEFAULT),
+        roles: Vec::new(),
+        profiles: Default::default(),
+    })
+}

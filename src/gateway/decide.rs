@@ -1,0 +1,194 @@
+//! The whole handling of one request: authorize it, charge its quota, record it, and then refuse it
+//! or prepare it for the upstream.
+
+use std::net::IpAddr;
+use std::sync::Once;
+
+use super::context::{Admission, Allowed, RequestContext};
+use super::decision::{Decision, Merge};
+use super::local_reply::LocalReply;
+use super::{Gateway, cache_control, cors, masking, upstream};
+use crate::model::problem::{Code, Problem, RequestId};
+use crate::model::time::Timestamp;
+use crate::policy::request::Request;
+use crate::policy::route::{OnQuotaError, Route};
+use crate::policy::{AuthMode, Policy, QuotaMode};
+use crate::quota::Descriptor;
+use crate::telemetry::{ALLOWED, METRICS, log_refusal, log_unrouted};
+
+impl Gateway {
+    /// It cannot fail: when a store is down, the decision is a refusal with 503.
+    pub async fn decide(&self, request: &Request<'_>, now: Timestamp) -> Decision {
+        let policy = self.policy.load();
+        let mut decision = Decision::new(&policy);
+        if policy.mode == AuthMode::Off {
+            decision.is_checked = false;
+            upstream::remove_forged_headers(request, &mut decision);
+            return decision;
+        }
+
+        let client = client_address(&policy, request);
+        let mut context = RequestContext::new(&policy, request, client, now);
+        let mut outcome = self.authorize(&mut context, None).await;
+        if let Ok(Allowed::Admitted(admission)) = &outcome
+            && let Err(problem) = self.charge_quota(&context, admission, &mut decision).await
+        {
+            outcome = Err(problem);
+        }
+        decision.refusal = outcome.as_ref().err().map(|problem| problem.code);
+        decision.usage = self.record_usage(&context, &outcome, decision.id);
+        count_decision(context.route, decision.refusal);
+
+        let enforcing = context.is_enforcing();
+        if enforcing {
+            cors::add_headers(&context, &outcome, &mut decision);
+        }
+        match outcome {
+            Err(problem) if enforcing => {
+                log_refusal(decision.id, &problem, true, format_args!("{context}"));
+                decision.refuse(&policy, &problem, context.is_grpc);
+                return decision;
+            }
+            Err(problem) => log_shadow_refusal(&context, &problem, decision.id),
+            Ok(Allowed::Preflight) if enforcing => {
+                decision.local_reply = Some(LocalReply::preflight());
+                return decision;
+            }
+            Ok(Allowed::Preflight | Allowed::Open) => {}
+            Ok(Allowed::Admitted(admission)) => {
+                self.apply_admission(&context, admission, &mut decision)
+            }
+        }
+        if enforcing {
+            upstream::remove_credential(&context, &mut decision);
+            upstream::remove_overrides(&context, &mut decision);
+        }
+        upstream::remove_forged_headers(request, &mut decision);
+        decision
+    }
+
+    /// Refuses a request unread, when there is no time to decide it.
+    pub fn shed_load(&self) -> Decision {
+        let policy = self.policy.load();
+        let problem = Code::Unavailable.because("Keyward is overloaded. Try again shortly.");
+        let mut decision = Decision::new(&policy);
+        count_decision(None, Some(problem.code));
+        log_refusal(
+            decision.id,
+            &problem,
+            true,
+            format_args!("a request: too many are waiting"),
+        );
+        decision.refuse(&policy, &problem, false);
+        decision
+    }
+
+    /// Spends the quota here, or leaves it in `decision` for the rate limit service to spend.
+    async fn charge_quota(
+        &self,
+        context: &RequestContext<'_>,
+        admission: &Admission,
+        decision: &mut Decision,
+    ) -> Result<(), Problem> {
+        let charge = &admission.charge;
+        if charge.rules.is_empty() {
+            return Ok(());
+        }
+        let fails_closed = context
+            .route
+            .is_some_and(|route| route.on_quota_error == OnQuotaError::Closed);
+        if can_defer_quota(context, admission) {
+            decision.quota = Some(Descriptor {
+                request: decision.id,
+                fails_closed,
+                charge: charge.clone(),
+            });
+            return Ok(());
+        }
+
+        // After a slow look-up, the request's own time would look like a clock that was set back.
+        let now = Timestamp::now();
+        let result = self.limiter.spend(charge, fails_closed, now).await?;
+        if context.is_enforcing() {
+            for (name, value) in result.headers() {
+                decision.add_response_header(name, value, Merge::Replace);
+            }
+        }
+        if let Some(problem) = result.problem() {
+            if !result.admitted {
+                return Err(problem);
+            }
+            // The limit belongs to a plan in shadow mode.
+            log_refusal(decision.id, &problem, false, format_args!("{context}"));
+        }
+        Ok(())
+    }
+
+    fn apply_admission(
+        &self,
+        context: &RequestContext<'_>,
+        mut admission: Admission,
+        decision: &mut Decision,
+    ) {
+        if !context.is_enforcing() {
+            admission.shaping = None;
+        }
+        cache_control::add_headers(context, admission.shaping.is_some(), decision);
+        if let Some(mut shaping) = admission.shaping.take() {
+            self.complete_shaping_context(&mut shaping, context, decision);
+            upstream::request_shapeable_response(&shaping, decision);
+            decision.shaping = Some(shaping);
+        }
+        upstream::set_identity_headers(context, admission, decision);
+    }
+}
+
+/// Whether the quota may be left to the rate limit service, which the proxy calls next.
+fn can_defer_quota(context: &RequestContext<'_>, admission: &Admission) -> bool {
+    context.policy.quota_mode == QuotaMode::Service
+        && context.request.proxy.rate_limit_filters
+        // In shadow mode, only a request that would have passed gets an identity.
+        && context.is_enforcing()
+        // Shaping may replace the response with a refusal, which needs the quota's headers.
+        && admission.shaping.is_none()
+        // The rate limit service cannot tell a gRPC call, and would refuse it in HTTP's form.
+        && !context.is_grpc
+}
+
+fn log_shadow_refusal(context: &RequestContext<'_>, problem: &Problem, id: RequestId) {
+    let details = format_args!("{context}");
+    if matches!(problem.code, Code::RouteNotMapped | Code::AmbiguousPath) {
+        // The operator needs the path to write the missing route.
+        log_unrouted(id, problem, details, || masking::masked_request(context));
+    } else {
+        log_refusal(id, problem, false, details);
+    }
+}
+
+fn count_decision(route: Option<&Route>, refusal: Option<Code>) {
+    let find_series = || {
+        METRICS.decisions.with_label_values(&[
+            route.map_or("", |route| &route.template.text),
+            refusal.map_or(ALLOWED, Code::as_str),
+        ])
+    };
+    match route {
+        // Finding a series takes a lock, so each route keeps the one for its allowed requests.
+        Some(route) if refusal.is_none() => route.allowed.get_or_init(find_series).inc(),
+        _ => find_series().inc(),
+    }
+}
+
+fn client_address(policy: &Policy, request: &Request<'_>) -> Option<IpAddr> {
+    static WARNING: Once = Once::new();
+    if !WARNING.is_completed() && policy.trusted_proxies.overlooks(request) {
+        WARNING.call_once(|| {
+            tracing::warn!(
+                peer = request.peer.map(tracing::field::display),
+                "X-Forwarded-For from a private peer was ignored; if that is your proxy, add it to \
+                 auth.trusted_proxies"
+            );
+        });
+    }
+    policy.trusted_proxies.client(request)
+}

@@ -1,0 +1,140 @@
+//! Completes a request's [`UsageContext`] with what the proxy saw of its response. This decides the
+//! status that it is billed under, which is not always the HTTP status.
+
+use crate::model::entry::{UsageContext, UsageEntry};
+use crate::model::grpc;
+use crate::model::secret::{MAX_KEY_BYTES, mentioned_key};
+
+const NO_RESPONSE: u32 = 0;
+const CANCELLED: u32 = 499;
+const UNAVAILABLE: u32 = 503;
+const MAX_TEXT_BYTES: usize = 512;
+
+/// What the proxy saw of a request and its response.
+pub struct Observed<'a> {
+    pub target: &'a [u8],
+    pub user_agent: &'a [u8],
+    pub request_bytes: u64,
+    pub response_bytes: u64,
+    pub http_status: Option<u32>,
+    /// Envoy's `response_code_details`, such as `via_upstream`.
+    pub details: &'a [u8],
+    pub upstream_answered: bool,
+    pub grpc_status_header: Option<&'a [u8]>,
+    pub grpc_status_trailer: Option<&'a [u8]>,
+    /// Set by the filter `keyward.grpc_status`, which sees a response before it is translated to
+    /// gRPC-Web: its `grpc-status` trailer, or `plain` if it was not gRPC.
+    pub grpc_web_status: Option<&'a [u8]>,
+    /// The `X-Rows-Returned` header.
+    pub rows_returned: Option<&'a [u8]>,
+    /// The `Idempotent-Replayed` header.
+    pub replayed: Option<&'a [u8]>,
+    /// The response is still being sent.
+    pub is_open: bool,
+    pub first_byte_ms: u64,
+    pub elapsed_ms: u64,
+}
+
+impl Observed<'_> {
+    /// `None` for a response that is still open, unless it is a live stream that has begun: those
+    /// are billed as they go.
+    pub fn into_entry(self, context: UsageContext) -> Option<UsageEntry> {
+        let status = self.billed_status(&context);
+        if self.is_open && (!context.live || status == NO_RESPONSE) {
+            return None;
+        }
+        let response_ms = if context.live {
+            self.first_byte_ms
+        } else {
+            self.elapsed_ms
+        };
+        let mut entry = UsageEntry {
+            status,
+            response_ms: response_ms.try_into().unwrap_or(u32::MAX),
+            request_bytes: self.request_bytes,
+            response_bytes: self.response_bytes,
+            path: String::new(),
+            user_agent: String::new(),
+            rows_returned: self
+                .rows_returned
+                .and_then(|count| str::from_utf8(count).ok()?.parse().ok()),
+            replayed: self
+                .replayed
+                .is_some_and(|value| value.eq_ignore_ascii_case(b"true")),
+            open: self.is_open,
+            elapsed_ms: self.elapsed_ms,
+            context,
+        };
+        if !entry.context.exposes_key {
+            let path = self.target.split(|byte| b"?#".contains(byte)).next();
+            entry.path = storable_text(path.unwrap_or_default());
+            entry.user_agent = storable_text(self.user_agent);
+        }
+        Some(entry)
+    }
+
+    fn billed_status(&self, context: &UsageContext) -> u32 {
+        if context.refused_with != 0 {
+            return context.refused_with;
+        }
+        // Envoy followed the redirect itself, as a new request. The client never got this response.
+        if self.details == b"internal_redirect" {
+            return NO_RESPONSE;
+        }
+        let http_status = self.http_status.unwrap_or(NO_RESPONSE).min(999);
+        if http_status != 200 || self.grpc_web_status == Some(b"plain") {
+            return http_status;
+        }
+        self.grpc_outcome(context).unwrap_or(http_status)
+    }
+
+    /// gRPC fails under HTTP's 200, so this gives the HTTP status that the call's outcome stands
+    /// for. A plain 200 from the upstream must stay a success, or any client could avoid its bill
+    /// by naming gRPC's content type.
+    fn grpc_outcome(&self, context: &UsageContext) -> Option<u32> {
+        if let Some(status) = self.grpc_status_header {
+            return Some(grpc::to_http_status(status));
+        }
+        let has_body = self.response_bytes > 0;
+        // Envoy may not be set to log `grpc-status`. An empty answer of its own is a failure all
+        // the same.
+        if context.grpc
+            && !self.upstream_answered
+            && !has_body
+            && self.details != b"direct_response"
+        {
+            return Some(UNAVAILABLE);
+        }
+        // A live stream that has opened is billed for its time, however it ends.
+        if context.live {
+            return None;
+        }
+        if let Some(status) = self.grpc_web_status.or(self.grpc_status_trailer) {
+            return Some(grpc::to_http_status(status));
+        }
+        if !context.grpc || matches!(self.details, b"via_upstream" | b"direct_response") {
+            return None;
+        }
+        // What is left is a call that was cut off before its status.
+        if self.details.starts_with(b"upstream_reset") {
+            return Some(UNAVAILABLE);
+        }
+        // A client that hangs up pays if it has had some of the response.
+        if has_body { None } else { Some(CANCELLED) }
+    }
+}
+
+/// The start of the text, or nothing if that would hold any part of a key. PostgreSQL takes neither
+/// a NUL nor bytes that are not UTF-8.
+fn storable_text(bytes: &[u8]) -> String {
+    let searched = &bytes[..bytes.len().min(MAX_TEXT_BYTES + MAX_KEY_BYTES)];
+    if mentioned_key(searched).is_some() {
+        return String::new();
+    }
+    let text = String::from_utf8_lossy(&bytes[..bytes.len().min(MAX_TEXT_BYTES)]);
+    if text.contains('\0') {
+        text.replace('\0', "\u{fffd}")
+    } else {
+        text.into_owned()
+    }
+}

@@ -1,0 +1,60 @@
+//! Envoy's dynamic metadata, which carries a decision to the later filters and to the access log.
+//! Users' Envoy configs refer to these names.
+
+use envoy_types::pb::google::protobuf::value::Kind;
+use envoy_types::pb::google::protobuf::{Struct, Value};
+use smallvec::SmallVec;
+
+use crate::gateway::Decision;
+
+/// Where Envoy keeps the metadata of a check's response.
+pub const NAMESPACE: &str = "envoy.filters.http.ext_authz";
+
+/// Comes back in the access-log entry.
+pub const USAGE: &str = "usage";
+/// Turns on the ext_proc filter, and comes back in its first message.
+pub const SHAPING: &str = "shaping";
+/// The descriptor for the rate limit filter that fails open.
+const QUOTA: &str = "quota";
+/// The descriptor for the rate limit filter that fails closed.
+const QUOTA_STRICT: &str = "quota_strict";
+/// For the 503 that Envoy writes itself if the upstream is down.
+const REQUEST_ID: &str = "request_id";
+/// Not Keyward's own: the filter `keyward.grpc_status` of the Envoy config adds it.
+pub const GRPC_WEB: &str = "grpc_web";
+
+pub fn from_decision(decision: &Decision) -> SmallVec<[(&'static str, String); 4]> {
+    let mut fields = SmallVec::new();
+    if let Some(quota) = &decision.quota {
+        let name = if quota.fails_closed {
+            QUOTA_STRICT
+        } else {
+            QUOTA
+        };
+        fields.push((name, quota.encode()));
+    }
+    if let Some(usage) = &decision.usage {
+        fields.push((USAGE, usage.to_text()));
+    }
+    if let Some(shaping) = &decision.shaping {
+        fields.push((SHAPING, shaping.to_text()));
+    }
+    if decision.is_checked && decision.local_reply.is_none() {
+        fields.push((REQUEST_ID, decision.id.to_string()));
+    }
+    fields
+}
+
+pub fn to_struct(fields: impl IntoIterator<Item = (&'static str, String)>) -> Struct {
+    let field = |(name, text): (&str, String)| {
+        (
+            name.to_owned(),
+            Value {
+                kind: Some(Kind::StringValue(text)),
+            },
+        )
+    };
+    Struct {
+        fields: fields.into_iter().map(field).collect(),
+    }
+}
