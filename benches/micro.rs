@@ -1,4 +1,5 @@
-//! The decision, the limiter and the sink, without any transport: `cargo bench --bench micro`.
+//! The decision, the limiter and the sink, without any transport:
+//! `cargo bench --features bench --bench micro`.
 
 use std::error::Error;
 use std::time::Instant;
@@ -15,7 +16,8 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 const ENTRIES: usize = 10_000;
 
 fn main() -> Result<(), Box<dyn Error>> {
-    let (runtime, folder) = (Runtime::new()?, tempfile::tempdir()?);
+    let runtime = Runtime::new()?;
+    let folder = tempfile::tempdir()?;
     let mut criterion = Criterion::default().sample_size(20).configure_from_args();
     let decision = runtime.block_on(bench::decision(&folder.path().join("decision")))?;
     time(&mut criterion, &runtime, "decision", 1, decision);

@@ -2,6 +2,7 @@
 //!
 //! Keyward is used as a program. `docs/architecture.md` shows how these modules fit together.
 
+#[cfg(feature = "bench")]
 #[doc(hidden)]
 pub mod bench;
 mod cache;
