@@ -41,6 +41,18 @@ wheel() {
   mv "$staging" "$target"
 }
 
+# conda_program PROGRAM PACKAGE VERSION: puts conda-forge's build first on PATH. Without micromamba, the one on PATH serves.
+conda_program() {
+  local prefix=$TOOLS/$1-$3
+  if [[ ! -x $prefix/bin/$1 ]] && have micromamba; then
+    echo "Installing $1 $3 into .tools/" >&2
+    micromamba create --quiet --yes --prefix "$prefix" --override-channels --channel conda-forge "$2=$3" >&2 ||
+      die "could not install $1."
+  fi
+  PATH=$prefix/bin:$PATH
+  have "$1" || die "$1 is missing. Put a current one on PATH, or micromamba to fetch it, and try again."
+}
+
 need_rust() {
   have cargo || PATH=${CARGO_HOME:-$HOME/.cargo}/bin:$PATH
   have cargo || die "cargo is missing. Install Rust with rustup and try again."
