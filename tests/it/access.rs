@@ -4,8 +4,10 @@ use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
 
-use crate::harness::{ACME, Client, Issuer, assert_snapshot, sha256_hex};
-use crate::people::tenants;
+use super::DATABASE;
+use crate::harness::{
+    ACME, Client, Issuer, Keyward, assert_snapshot, sha256_hex, start_with_tenants,
+};
 
 /// The weakest caller who may.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -110,7 +112,7 @@ fn table() -> Vec<(&'static str, May, Value)> {
 #[test]
 fn every_operation_answers_each_caller_as_it_should() {
     let issuer = Issuer::start();
-    let keyward = tenants(&issuer, "");
+    let keyward = start_with_tenants(DATABASE, &issuer, "");
     let nobody = Client::new(keyward.addr("admin"));
     let key = |workspace, fields| nobody.with_bearer(&keyward.key_in(workspace, fields).secret);
     let person = |org, role| nobody.with_bearer(&issuer.sign(json!({"org": org, "role": role})));
@@ -220,7 +222,7 @@ fn every_operation_answers_each_caller_as_it_should() {
 
 #[test]
 fn the_openapi_document_is_pinned_and_its_page_needs_nothing_from_outside() {
-    let keyward = crate::harness::Keyward::start("routes: []");
+    let keyward = Keyward::start_on(DATABASE, "routes: []");
     let nobody = Client::new(keyward.addr("admin"));
     let document = nobody.get("/openapi.json").answers(200).body;
     assert_snapshot("docs/openapi.json", &document);

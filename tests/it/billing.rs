@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use super::DATABASE;
 use crate::harness::{ACME, Key, Request, Stack, wait_until};
 
 const CONFIG: &str = r#"
@@ -52,7 +53,7 @@ fn ten_thousand_requests_come_out_exactly_in_every_report() {
         crate::harness::clock::DAY,
         3 * crate::harness::clock::MINUTE,
     );
-    let stack = Stack::start(CONFIG);
+    let stack = Stack::start_on(DATABASE, CONFIG);
     stack.keyward.site("acme", "shop");
     stack
         .admin()
@@ -230,7 +231,7 @@ fn ten_thousand_requests_come_out_exactly_in_every_report() {
 
 #[test]
 fn raw_rows_hold_no_query_or_key_and_erasure_keeps_the_totals() {
-    let stack = Stack::start(CONFIG);
+    let stack = Stack::start_on(DATABASE, CONFIG);
     stack
         .admin()
         .put(&format!("{ACME}/subscribers/s"), json!({}))
@@ -321,7 +322,7 @@ fn raw_rows_hold_no_query_or_key_and_erasure_keeps_the_totals() {
 
 #[test]
 fn a_live_stream_is_billed_while_it_is_open_and_counts_once() {
-    let mut stack = Stack::start(CONFIG);
+    let mut stack = Stack::start_on(DATABASE, CONFIG);
     let often = |config: String| {
         config.replace(
             "access_log_flush_interval: 60s",
@@ -356,7 +357,7 @@ fn a_live_stream_is_billed_while_it_is_open_and_counts_once() {
 
 #[test]
 fn a_keys_line_has_its_last_24_hours_whatever_the_range() {
-    let stack = Stack::start(CONFIG);
+    let stack = Stack::start_on(DATABASE, CONFIG);
     let (busy, _idle) = (
         stack.key(json!({"name": "busy"})),
         stack.key(json!({"name": "idle"})),
@@ -375,7 +376,7 @@ fn a_keys_line_has_its_last_24_hours_whatever_the_range() {
 
 #[test]
 fn the_daily_report_has_the_request_bodies_of_reads() {
-    let stack = Stack::start(CONFIG);
+    let stack = Stack::start_on(DATABASE, CONFIG);
     let key = stack.key(json!({}));
     stack.get("/export").key(&key).json("1234567").passes();
     stack.post("/export", json!(123)).key(&key).passes();
@@ -389,7 +390,8 @@ fn the_daily_report_has_the_request_bodies_of_reads() {
 
 #[test]
 fn a_sites_usage_counts_its_id_and_the_keys_that_named_it() {
-    let stack = Stack::start(
+    let stack = Stack::start_on(
+        DATABASE,
         "routes: [{path: /events, site: {require_api_key: tag}}, {path: '/sites/{site}/report', permission: 'a:b'}]",
     );
     stack.keyward.site("acme", "shop");

@@ -2,13 +2,17 @@
 
 use serde_json::{Value, json};
 
+use super::DATABASE;
 use crate::harness::console::{between, filled_in};
 use crate::harness::{ACME, ADMIN_TOKEN, Response, Stack, Visitor};
 
 const KEYS: &str = "/console/w/acme/keys";
 
 fn start() -> (Stack, Visitor) {
-    let stack = Stack::start("routes: [{path: /orders, permission: 'shop:read'}]");
+    let stack = Stack::start_on(
+        DATABASE,
+        "routes: [{path: /orders, permission: 'shop:read'}]",
+    );
     let visitor = Visitor::sign_in(&stack.keyward, ADMIN_TOKEN);
     (stack, visitor)
 }

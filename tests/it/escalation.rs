@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
-use crate::harness::{ACME, Client, Issuer, Keyward, Request, sha256_hex};
-use crate::people::tenants;
+use super::DATABASE;
+use crate::harness::{ACME, Client, Issuer, Keyward, Request, sha256_hex, start_with_tenants};
 
 const KEYS: &str = "/v1/workspaces/acme/keys";
 
@@ -25,7 +25,8 @@ fn denied(request: Request) {
 
 #[test]
 fn a_key_neither_makes_nor_touches_a_stronger_one() {
-    let keyward = tenants(
+    let keyward = start_with_tenants(
+        DATABASE,
         &Issuer::start(),
         "use_cases: {common: true, withheld: true, special: false}",
     );
@@ -98,7 +99,7 @@ fn a_key_neither_makes_nor_touches_a_stronger_one() {
 
 #[test]
 fn a_managing_key_does_not_escape_its_makers_life_or_addresses() {
-    let keyward = tenants(&Issuer::start(), "");
+    let keyward = start_with_tenants(DATABASE, &Issuer::start(), "");
     let confined = caller(
         &keyward,
         json!({"permissions": ["admin"], "expires_in": "30d", "allowed_ips": ["127.0.0.0/24"]}),
@@ -156,7 +157,7 @@ fn a_managing_key_does_not_escape_its_makers_life_or_addresses() {
 
 #[test]
 fn no_write_leaves_a_managing_key_that_outlasts_the_caller_or_works_from_further() {
-    let keyward = tenants(&Issuer::start(), "");
+    let keyward = start_with_tenants(DATABASE, &Issuer::start(), "");
     for limit in [
         json!({"expires_in": "1h"}),
         json!({"allowed_ips": ["127.0.0.1"]}),
@@ -188,7 +189,7 @@ fn no_write_leaves_a_managing_key_that_outlasts_the_caller_or_works_from_further
 
 #[test]
 fn deleting_a_profile_is_an_edit_of_the_keys_that_have_it() {
-    let keyward = tenants(&Issuer::start(), "");
+    let keyward = start_with_tenants(DATABASE, &Issuer::start(), "");
     let profiles = format!("{ACME}/profiles/historical");
     let made = keyward
         .admin
@@ -213,7 +214,7 @@ fn deleting_a_profile_is_an_edit_of_the_keys_that_have_it() {
 
 #[test]
 fn reach_is_not_gained_through_a_role_or_the_default_organization() {
-    let keyward = tenants(&Issuer::start(), "");
+    let keyward = start_with_tenants(DATABASE, &Issuer::start(), "");
     let role = format!("{ACME}/roles/wide");
     keyward.admin.put(&role, json!({})).ok();
     keyward.key_in("acme", json!({"role": "wide", "org_wide": true}));
@@ -244,7 +245,7 @@ fn reach_is_not_gained_through_a_role_or_the_default_organization() {
 
 #[test]
 fn an_org_wide_keys_view_is_widened_only_by_who_reaches_as_far() {
-    let keyward = tenants(&Issuer::start(), "");
+    let keyward = start_with_tenants(DATABASE, &Issuer::start(), "");
     let (local, profiles) = (
         caller(&keyward, json!({"permissions": ["admin"]})),
         format!("{ACME}/profiles/historical"),
@@ -272,7 +273,7 @@ fn an_org_wide_keys_view_is_widened_only_by_who_reaches_as_far() {
 
 #[test]
 fn a_tenants_org_wide_key_does_not_move_into_another_organization() {
-    let keyward = tenants(&Issuer::start(), "");
+    let keyward = start_with_tenants(DATABASE, &Issuer::start(), "");
     let wide = caller(
         &keyward,
         json!({"permissions": ["admin"], "org_wide": true}),
@@ -291,7 +292,8 @@ fn a_tenants_org_wide_key_does_not_move_into_another_organization() {
 
 #[test]
 fn a_keys_own_restrictions_hold_at_the_rest_api() {
-    let keyward = tenants(
+    let keyward = start_with_tenants(
+        DATABASE,
         &Issuer::start(),
         "keys: [{id: ci, token: static-token, workspace: acme, role: owner}]",
     );
@@ -328,7 +330,7 @@ fn a_keys_own_restrictions_hold_at_the_rest_api() {
 #[test]
 fn a_key_that_is_revoked_while_its_body_arrives_writes_nothing() {
     use std::io::{Read, Write};
-    let keyward = tenants(&Issuer::start(), "");
+    let keyward = start_with_tenants(DATABASE, &Issuer::start(), "");
     let (key, body) = (
         keyward.key_in("acme", json!({"role": "owner"})),
         r#"{"name": "heir"}"#,
@@ -352,7 +354,7 @@ fn a_key_that_is_revoked_while_its_body_arrives_writes_nothing() {
 
 #[test]
 fn a_subscriber_is_no_way_to_switch_a_stronger_key_on_or_off() {
-    let keyward = Keyward::start("routes: []");
+    let keyward = Keyward::start_on(DATABASE, "routes: []");
     keyward.workspace("acme", json!({}));
     let weak = keyward.admin.with_bearer(
         &keyward

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use serde_json::{Value, json};
 
+use super::DATABASE;
 use crate::harness::{ACME, Client, Key, Keyward, Request, Stack, sha256_hex, wait_until};
 use crate::rest::list;
 
@@ -38,7 +39,7 @@ fn manager_of(keyward: &Keyward, slug: &str) -> Client {
 
 /// Acme has the weak key, and the client manages Globex, which has no cap on its keys.
 fn two_tenants(config: &str) -> (Keyward, Client) {
-    let keyward = Keyward::start(config);
+    let keyward = Keyward::start_on(DATABASE, config);
     keyward.workspace("acme", json!({}));
     keyward.workspace("globex", json!({}));
     import(&keyward.admin, ACME, "", &rows([WEAK])).ok();
@@ -142,7 +143,7 @@ fn a_manager_cannot_search_for_a_stronger_key_of_its_own_workspace() {
 
 #[test]
 fn a_secret_that_has_ended_starts_again_only_in_its_own_workspace_or_by_the_admin_token() {
-    let stack = Stack::start("routes: [{path: /x}]");
+    let stack = Stack::start_on(DATABASE, "routes: [{path: /x}]");
     let (admin, keyward) = (stack.admin(), &stack.keyward);
     keyward.workspace("globex", json!({}));
     keyward.workspace("doomed", json!({}));
@@ -206,7 +207,7 @@ fn a_static_key_that_left_the_config_stays_its_workspaces() {
 
 #[test]
 fn a_row_that_is_off_is_stored_as_revoked_or_revokes_the_key_that_is_there() {
-    let stack = Stack::start("routes: [{path: /x}]");
+    let stack = Stack::start_on(DATABASE, "routes: [{path: /x}]");
     import(stack.admin(), ACME, "", &rows(["was-on"])).ok();
     stack.get("/x").key("was-on").passes();
     let mut off = rows(["was-on", "never-on", "long-gone"]);

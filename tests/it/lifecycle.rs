@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use super::DATABASE;
 use crate::harness::{ACME, Key, Request, Stack, sha256_hex, wait_until};
 use crate::rest::list;
 
@@ -28,7 +29,7 @@ pub fn rotate(stack: &Stack, key: &Key, overlap_seconds: u64) -> Key {
 
 #[test]
 fn edit_revoke_restore_and_delete_reach_a_warm_key_and_the_audit_log() {
-    let stack = Stack::start(CONFIG);
+    let stack = Stack::start_on(DATABASE, CONFIG);
     let key = stack.key(json!({}));
     stack
         .get("/guarded")
@@ -110,7 +111,7 @@ fn edit_revoke_restore_and_delete_reach_a_warm_key_and_the_audit_log() {
 
 #[test]
 fn an_overlap_shares_the_quota_and_ends_on_time_or_by_revocation() {
-    let stack = Stack::start(CONFIG);
+    let stack = Stack::start_on(DATABASE, CONFIG);
     let old = stack.key(json!({"limits": {"day": 10}}));
     (0..6).for_each(|_| drop(stack.get("/x").key(&old).passes()));
     let new = rotate(&stack, &old, 3600);
@@ -165,7 +166,7 @@ fn an_overlap_shares_the_quota_and_ends_on_time_or_by_revocation() {
 
 #[test]
 fn imported_keys_work_unchanged_and_one_bad_row_imports_none() {
-    let stack = Stack::start(CONFIG);
+    let stack = Stack::start_on(DATABASE, CONFIG);
     stack.keyward.workspace("globex", json!({}));
     let (theirs, rotated_out) = (
         stack.keyward.key_in("globex", json!({})),
@@ -222,7 +223,7 @@ fn imported_keys_work_unchanged_and_one_bad_row_imports_none() {
 
 #[test]
 fn racing_creates_rotations_and_revocations_leave_one_truth() {
-    let stack = Stack::start(CONFIG);
+    let stack = Stack::start_on(DATABASE, CONFIG);
     let manager = stack
         .admin()
         .with_bearer(&stack.key(json!({"role": "owner"})).secret);
@@ -280,7 +281,7 @@ fn racing_creates_rotations_and_revocations_leave_one_truth() {
 
 #[test]
 fn lists_filter_by_text_use_and_expiry() {
-    let stack = Stack::start(CONFIG);
+    let stack = Stack::start_on(DATABASE, CONFIG);
     let used = stack.key(json!({"name": "Café 100%", "expires_in": "12h"}));
     stack.key(json!({"name": "other 1000", "expires_in": "1y"}));
     stack.get("/x").key(&used).passes();

@@ -1,4 +1,5 @@
-//! Keyward as its users meet it: the real binary behind a real Envoy, on loopback. Run with `scripts/test`.
+//! Keyward as its users meet it: the real binary behind a real Envoy, on loopback.
+//! Run with `scripts/test`.
 #![allow(clippy::unwrap_used)]
 
 mod harness;
@@ -65,3 +66,6 @@ mod tls;
 mod usage;
 mod warnings;
 mod windows;
+
+/// The database of the files that `on_postgres` includes as well. They name it `super::DATABASE`.
+const DATABASE: harness::DatabaseKind = harness::DatabaseKind::Sqlite;

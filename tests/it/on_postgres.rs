@@ -1,4 +1,7 @@
-//! The tests of everything that is stored, once more. The harness gives tests in this module a PostgreSQL database.
+//! Runs the tests of everything that is stored once more, on PostgreSQL.
+//!
+//! Each file below is also a module of `main.rs`. It starts its servers on `super::DATABASE`, which
+//! is SQLite there and PostgreSQL here.
 #![allow(clippy::duplicate_mod)]
 
 #[path = "access.rs"]
@@ -29,3 +32,25 @@ mod shaped_outcomes;
 mod subscribers;
 #[path = "tenancy.rs"]
 mod tenancy;
+
+use serde_json::json;
+
+use crate::harness::{DatabaseKind, Keyward};
+
+const DATABASE: DatabaseKind = DatabaseKind::Postgres;
+
+#[test]
+fn a_server_of_this_module_stores_its_data_in_postgresql() {
+    let keyward = Keyward::start_on(DATABASE, "routes: []");
+    keyward.workspace("acme", json!({}));
+
+    assert!(keyward.query("SELECT version()")[0].starts_with("PostgreSQL"));
+    assert_eq!(keyward.query("SELECT slug FROM workspaces"), ["acme"]);
+    assert!(!keyward.folder.path("keyward-data/keyward.db").exists());
+}
+
+#[test]
+#[should_panic(expected = "would run on SQLite")]
+fn a_test_of_this_module_fails_if_it_starts_a_server_on_sqlite() {
+    Keyward::start("routes: []");
+}

@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use super::DATABASE;
 use crate::harness::{ACME, Issuer, Key, Request, Stack, Tweak};
 use crate::rest::list;
 
@@ -46,7 +47,7 @@ fn the_example_in_the_docs_works() {
     let [config, new_profile, upstream, shown] = blocks[..] else {
         panic!("{blocks:?}")
     };
-    let stack = Stack::start(config);
+    let stack = Stack::start_on(DATABASE, config);
     let id = stack
         .admin()
         .request("POST", &format!("{ACME}/profiles/historical"))
@@ -104,10 +105,10 @@ fn the_example_in_the_docs_works() {
 #[test]
 fn levels_follow_the_viewers_token_and_profiles_fall_back_in_order() {
     let issuer = Issuer::start();
-    let stack = Stack::start(&format!(
-        "profiles: {{viewer: {{{}}}}}\n{ROUTES}",
-        issuer.trust()
-    ));
+    let stack = Stack::start_on(
+        DATABASE,
+        &format!("profiles: {{viewer: {{{}}}}}\n{ROUTES}", issuer.trust()),
+    );
     let claims = json!({"sub": "u1", "team": "red", "workspace": "acme"});
     let token = issuer.sign(claims.clone());
     let seen = |key: &Key| {
@@ -214,7 +215,7 @@ fn levels_follow_the_viewers_token_and_profiles_fall_back_in_order() {
 
 #[test]
 fn what_cannot_be_shaped_is_not_sent() {
-    let stack = Stack::start(ROUTES);
+    let stack = Stack::start_on(DATABASE, ROUTES);
     let key = stack.key(
         json!({"historical_profile": profile(&stack, "historical", json!({"identity_redaction": {"playerId": true}}))}),
     );
@@ -287,7 +288,7 @@ fn what_cannot_be_shaped_is_not_sent() {
 
 #[test]
 fn a_bad_profile_is_named_field_by_field_and_nobody_hands_out_a_wider_one() {
-    let stack = Stack::start(ROUTES);
+    let stack = Stack::start_on(DATABASE, ROUTES);
     let (live, keys) = (format!("{ACME}/profiles/live"), format!("{ACME}/keys"));
     let bad = json!({
         "version": 2, "visibility_by_type": {"timeline": "all"}, "identity_redaction": {"deviceId": true}, "delays_seconds": {"matchEnd": 3601},
@@ -385,7 +386,7 @@ fn a_bad_profile_is_named_field_by_field_and_nobody_hands_out_a_wider_one() {
 
 #[test]
 fn a_document_in_camel_case_is_stored_as_the_usual_one() {
-    let stack = Stack::start("routes: []");
+    let stack = Stack::start_on(DATABASE, "routes: []");
     let create = |name: &str, profile| {
         stack.admin().post(
             &format!("{ACME}/profiles/historical"),
@@ -415,7 +416,7 @@ fn a_document_in_camel_case_is_stored_as_the_usual_one() {
 
 #[test]
 fn the_team_profile_shows_no_aggregate_type_unless_the_config_names_it() {
-    let stack = Stack::start("routes: [{path: /top, data_type: leaderboards}]");
+    let stack = Stack::start_on(DATABASE, "routes: [{path: /top, data_type: leaderboards}]");
     stack
         .get("/top")
         .key(stack.key(json!({"historical_profile": "team"})))

@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use super::DATABASE;
 use crate::harness::{ADMIN_TOKEN, Client, Keyward};
 
 /// Follows the cursors of a list, two items at a time, and returns one field of each item.
@@ -21,7 +22,7 @@ pub fn list(client: &Client, path: &str, field: &str) -> Vec<Value> {
 
 #[test]
 fn a_caller_needs_the_admin_token_and_every_error_is_a_problem() {
-    let keyward = Keyward::start("routes: []");
+    let keyward = Keyward::start_on(DATABASE, "routes: []");
     let (admin, stranger) = (&keyward.admin, Client::new(keyward.addr("admin")));
 
     stranger.get("/v1/workspaces").refused(401, "key_missing");
@@ -69,7 +70,7 @@ fn a_caller_needs_the_admin_token_and_every_error_is_a_problem() {
 
 #[test]
 fn plans() {
-    let keyward = Keyward::start("routes: []");
+    let keyward = Keyward::start_on(DATABASE, "routes: []");
     let admin = &keyward.admin;
 
     let default = admin.get("/v1/plans/default").ok();
@@ -130,7 +131,7 @@ fn plans() {
 
 #[test]
 fn workspaces() {
-    let keyward = Keyward::start("routes: []");
+    let keyward = Keyward::start_on(DATABASE, "routes: []");
     let admin = &keyward.admin;
     let create = |fields| admin.post("/v1/workspaces", fields);
 
@@ -184,7 +185,7 @@ fn workspaces() {
 
 #[test]
 fn sites_and_roles() {
-    let keyward = Keyward::start("routes: []");
+    let keyward = Keyward::start_on(DATABASE, "routes: []");
     let admin = &keyward.admin;
     keyward.workspace("acme", json!({}));
     keyward.workspace("globex", json!({}));

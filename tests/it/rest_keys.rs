@@ -3,11 +3,12 @@
 use jiff::{SignedDuration, Timestamp};
 use serde_json::{Value, json};
 
+use super::DATABASE;
 use crate::harness::{ACME, Keyward, sha256_hex};
 use crate::rest::list;
 
 fn keyward() -> (Keyward, String) {
-    let keyward = Keyward::start("use_cases: {data_api: true, live_events: false}");
+    let keyward = Keyward::start_on(DATABASE, "use_cases: {data_api: true, live_events: false}");
     keyward.workspace("acme", json!({"limits": {"hour": 100}, "max_keys": 1}));
     (keyward, format!("{ACME}/keys"))
 }

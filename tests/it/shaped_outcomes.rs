@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use super::DATABASE;
 use crate::harness::{ACME, Key, Response, Stack, wait_until};
 use crate::profiles::profile;
 
@@ -55,7 +56,7 @@ fn bill(stack: &Stack, key: &Key, requests: u64) -> Vec<Value> {
 
 #[test]
 fn a_write_keeps_its_status_and_its_bill_when_its_body_cannot_be_sent() {
-    let stack = Stack::start(ROUTES);
+    let stack = Stack::start_on(DATABASE, ROUTES);
     let key = redacting_key(&stack);
     let post = |key: &Key, path| {
         stack
@@ -114,7 +115,7 @@ fn a_write_keeps_its_status_and_its_bill_when_its_body_cannot_be_sent() {
 
 #[test]
 fn a_write_keeps_its_status_when_its_key_is_revoked_meanwhile() {
-    let stack = Stack::start(ROUTES);
+    let stack = Stack::start_on(DATABASE, ROUTES);
     let (key, feed) = (redacting_key(&stack), stack.upstream.feed());
     let request = stack
         .post("/order", json!({}))
@@ -136,7 +137,7 @@ fn a_write_keeps_its_status_when_its_key_is_revoked_meanwhile() {
 
 #[test]
 fn an_upstreams_error_or_redirect_in_plain_text_keeps_its_status_and_headers() {
-    let stack = Stack::start(ROUTES);
+    let stack = Stack::start_on(DATABASE, ROUTES);
     let key = redacting_key(&stack);
     let answering = |path, status: u16| {
         let request = stack

@@ -2,6 +2,7 @@
 
 use serde_json::json;
 
+use super::DATABASE;
 use crate::harness::{ACME, Stack};
 use crate::lifecycle::{rotate, step};
 
@@ -10,7 +11,7 @@ const SUBSCRIBER: &str = "/v1/workspaces/acme/subscribers/s1";
 
 #[test]
 fn a_workspace_inherits_its_organizations_plan_and_key_lifetime() {
-    let stack = Stack::start(CONFIG);
+    let stack = Stack::start_on(DATABASE, CONFIG);
     let admin = stack.admin();
     for (plan, day) in [("default", 10), ("gold", 20)] {
         stack
@@ -55,7 +56,7 @@ fn a_workspace_inherits_its_organizations_plan_and_key_lifetime() {
 
 #[test]
 fn a_subscribers_keys_count_together_and_follow_its_status() {
-    let stack = Stack::start(CONFIG);
+    let stack = Stack::start_on(DATABASE, CONFIG);
     stack.keyward.put_plan(
         "acme",
         json!({"limits": {"day": 5}, "max_keys": 1, "max_subscribers": 1}),
@@ -118,7 +119,7 @@ fn a_subscribers_keys_count_together_and_follow_its_status() {
 
 #[test]
 fn rotating_a_subscribers_key_makes_a_new_row_on_the_same_counters() {
-    let stack = Stack::start(CONFIG);
+    let stack = Stack::start_on(DATABASE, CONFIG);
     stack.admin().put(SUBSCRIBER, json!({})).ok();
     let first = stack.key(json!({"subscriber": "s1", "limits": {"day": 9}}));
     stack.get("/x").key(&first).passes();

@@ -2,6 +2,7 @@
 
 use serde_json::json;
 
+use super::DATABASE;
 use crate::harness::{ACME, Response, Stack};
 
 const CONFIG: &str = r#"
@@ -17,7 +18,7 @@ routes:
 
 /// `acme` owns the site `shop`, and `globex` owns `blog`.
 fn two_tenants() -> Stack {
-    let stack = Stack::start(CONFIG);
+    let stack = Stack::start_on(DATABASE, CONFIG);
     stack
         .keyward
         .workspace("globex", json!({"limits": {"day": 2}}));
@@ -203,7 +204,10 @@ fn the_three_site_modes() {
 
 #[test]
 fn a_site_id_imported_as_a_key_takes_nothing_from_its_site() {
-    let stack = Stack::start("routes: [{path: /x}, {path: /events, site: {require_api_key: tag}}]");
+    let stack = Stack::start_on(
+        DATABASE,
+        "routes: [{path: /x}, {path: /events, site: {require_api_key: tag}}]",
+    );
     stack.keyward.site("acme", "shop");
     stack.keyward.workspace("globex", json!({}));
     let keys = ["shop", "legacy"]

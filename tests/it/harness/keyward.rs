@@ -11,7 +11,7 @@ use sha2::{Digest, Sha256};
 use tempfile::TempDir;
 
 use super::process::Process;
-use super::{Client, Port, Postgres, eventually};
+use super::{Client, Database, Port, Postgres, eventually, postgres};
 
 pub const ADMIN_TOKEN: &str = "an-admin-token-for-tests-only";
 
@@ -72,6 +72,15 @@ impl Folder {
         process.log()
     }
 
+    /// The URL of the PostgreSQL database that its servers use. Without one they use SQLite.
+    fn database_url(&self) -> Option<&str> {
+        let (_, url) = self
+            .env
+            .iter()
+            .find(|(name, _)| name == "KEYWARD_DATABASE_URL")?;
+        Some(url)
+    }
+
     fn spawn(&self, args: &str) -> Process {
         let caps = if self.capped {
             "ulimit -d 524288 && ulimit -t 30 && ulimit -n 1024 &&"
@@ -97,6 +106,13 @@ impl Folder {
     }
 }
 
+/// The database that a server stores its data in.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum DatabaseKind {
+    Sqlite,
+    Postgres,
+}
+
 /// A running `keyward serve`.
 pub struct Keyward {
     process: Process,
@@ -110,21 +126,18 @@ pub struct Keyward {
 }
 
 impl Keyward {
-    /// On SQLite, or for the tests in the module `on_postgres`, on PostgreSQL.
+    /// Serves on SQLite.
     pub fn start(config: &str) -> Self {
-        let (folder, test) = (Folder::with_config(config), std::thread::current());
-        let test = test
-            .name()
-            .filter(|name| *name != "main")
-            .expect("a test's thread has the test's name");
-        Self::start_in(
-            &if test.starts_with("on_postgres::") {
-                folder.env("KEYWARD_DATABASE_URL", Postgres::new().url())
-            } else {
-                folder
-            },
-            "",
-        )
+        Self::start_on(DatabaseKind::Sqlite, config)
+    }
+
+    /// Serves on an empty database of its own.
+    pub fn start_on(database: DatabaseKind, config: &str) -> Self {
+        let mut folder = Folder::with_config(config);
+        if database == DatabaseKind::Postgres {
+            folder = folder.env("KEYWARD_DATABASE_URL", Postgres::new().url());
+        }
+        Self::start_in(&folder, "")
     }
 
     /// Serves on free ports, with further `flags`.
@@ -142,6 +155,7 @@ impl Keyward {
 
     /// Serves with these flags alone. The caller sees to it that no listener takes its default port.
     pub fn start_exactly(folder: &Folder, flags: &str) -> Self {
+        assert_postgres_where_promised(folder);
         let mut process = folder.spawn(&format!("serve {flags}"));
         let ops =
             Client::new(process.wait_for("ops", |process| logged_addr(&process.log(), "ops")));
@@ -176,16 +190,11 @@ impl Keyward {
 
     /// Asks its database directly, and returns the one column of each row as text.
     pub fn query(&self, sql: &str) -> Vec<String> {
-        match self
-            .folder
-            .env
-            .iter()
-            .find(|(name, _)| name == "KEYWARD_DATABASE_URL")
-        {
-            Some((_, url)) => {
-                super::postgres::query(url, &format!("SET keyward.scope = 'all'; {sql}")).unwrap()
+        match self.folder.database_url() {
+            Some(url) => {
+                postgres::query(url, &format!("SET keyward.scope = 'all'; {sql}")).unwrap()
             }
-            None => super::Database::of(self).query(sql),
+            None => Database::of(self).query(sql),
         }
     }
 
@@ -289,6 +298,19 @@ impl Keyward {
         self.admin.get(&format!("{}/usage", key.path)).ok()["statistics"]["total_requests"]
             .as_u64()
             .unwrap()
+    }
+}
+
+/// Fails a test in `on_postgres` that starts a server without passing `DATABASE`, itself or through
+/// a helper. It would otherwise pass on SQLite for a second time, and nobody would notice.
+fn assert_postgres_where_promised(folder: &Folder) {
+    let thread = std::thread::current();
+    let test = thread.name().unwrap_or_default();
+    if test.starts_with("on_postgres::") {
+        assert!(
+            folder.database_url().is_some(),
+            "{test} would run on SQLite: use `start_on(DATABASE, ..)`"
+        );
     }
 }
 

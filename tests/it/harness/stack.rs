@@ -6,7 +6,9 @@ use std::thread;
 use serde_json::{Value, json};
 
 use super::clock::{self, DAY, MINUTE};
-use super::{Client, Envoy, Key, Keyward, Request, Tweak, Upstream, eventually, wait_until};
+use super::{
+    Client, DatabaseKind, Envoy, Key, Keyward, Request, Tweak, Upstream, eventually, wait_until,
+};
 
 /// The workspace that every stack has. Its plan, also called `acme`, is too large to get in a test's way.
 pub const ACME: &str = "/v1/workspaces/acme";
@@ -19,8 +21,13 @@ pub struct Stack {
 }
 
 impl Stack {
+    /// Starts on SQLite.
     pub fn start(config: &str) -> Self {
-        Self::tweaked(config, &[])
+        Self::start_on(DatabaseKind::Sqlite, config)
+    }
+
+    pub fn start_on(database: DatabaseKind, config: &str) -> Self {
+        Self::around(Keyward::start_on(database, config), &[])
     }
 
     pub fn tweaked(config: &str, tweaks: &[Tweak]) -> Self {
