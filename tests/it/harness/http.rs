@@ -1,17 +1,16 @@
-//! An HTTP client that sends paths and headers exactly as written, and the assertions on its answers.
+//! An HTTP client that sends paths and headers exactly as written.
 
 use std::fmt;
 use std::net::SocketAddr;
 
-use axum::body::{Body, BodyDataStream, to_bytes};
-use axum::http::{self, HeaderMap, HeaderValue};
-use futures_util::StreamExt;
+use axum::body::{Body, to_bytes};
+use axum::http::{self, HeaderValue};
 use hyper_util::client::legacy::{self, connect::HttpConnector};
 use hyper_util::rt::TokioExecutor;
 use serde_json::Value;
 
 use super::clock::PATIENCE;
-use super::{Feed, Seen, block_on};
+use super::{Feed, Response, Seen, Stream, block_on};
 
 /// One caller of one server.
 #[derive(Clone)]
@@ -140,10 +139,7 @@ impl Request {
             .unwrap()
             .unwrap();
         assert_eq!(response.status(), 200);
-        Stream {
-            body: Body::new(response.into_body()).into_data_stream(),
-            unread: String::new(),
-        }
+        Stream::new(Body::new(response.into_body()))
     }
 
     pub fn json(self, body: impl Into<Vec<u8>>) -> Self {
@@ -158,7 +154,7 @@ impl Request {
     #[track_caller]
     pub fn send(self) -> Response {
         let request = self.head.body(Body::from(self.body)).unwrap();
-        let asked = format!(
+        let summary = format!(
             "{} {} {:?}",
             request.method(),
             request.uri(),
@@ -171,11 +167,11 @@ impl Request {
         let (head, body) = match block_on(async { tokio::time::timeout(PATIENCE, exchange).await? })
         {
             Ok(answer) => answer,
-            Err(error) => panic!("no answer to {asked}: {error:?}"),
+            Err(error) => panic!("no answer to {summary}: {error:?}"),
         };
         let body = String::from_utf8_lossy(&body).into_owned();
         Response {
-            asked,
+            request: summary,
             status: head.status.as_u16(),
             headers: head.headers,
             body,
@@ -241,155 +237,5 @@ impl Request {
             },
             "{response}"
         );
-    }
-}
-
-pub struct Stream {
-    body: BodyDataStream,
-    unread: String,
-}
-
-impl Stream {
-    #[track_caller]
-    fn read_more(&mut self) -> bool {
-        let piece = block_on(async { tokio::time::timeout(PATIENCE, self.body.next()).await })
-            .expect("the stream hangs");
-        piece
-            .and_then(Result::ok)
-            .map(|piece| self.unread.push_str(&String::from_utf8_lossy(&piece)))
-            .is_some()
-    }
-
-    /// Waits until more arrives or the stream ends.
-    #[track_caller]
-    pub fn has_more(&mut self) -> bool {
-        while self.unread.is_empty() && self.read_more() {}
-        !self.unread.is_empty()
-    }
-
-    /// Reads until the stream ends or is cut.
-    #[track_caller]
-    pub fn rest(mut self) -> String {
-        while self.read_more() {}
-        self.unread
-    }
-
-    /// Reads up to and including this text.
-    #[track_caller]
-    pub fn read_until(&mut self, text: &str) -> String {
-        while !self.unread.contains(text) {
-            assert!(
-                self.read_more(),
-                "the stream ended without {text:?}, after {:?}",
-                self.unread
-            );
-        }
-        self.unread
-            .drain(..self.unread.find(text).unwrap() + text.len())
-            .collect()
-    }
-}
-
-pub struct Response {
-    asked: String,
-    pub status: u16,
-    headers: HeaderMap,
-    pub body: String,
-}
-
-impl Response {
-    #[track_caller]
-    pub fn json(&self) -> Value {
-        serde_json::from_str(&self.body).unwrap_or_else(|error| panic!("{error}: {self}"))
-    }
-
-    pub fn reason(&self) -> String {
-        self.json()["reason"].as_str().unwrap().to_owned()
-    }
-
-    /// The value of a header, which must not be repeated.
-    #[track_caller]
-    pub fn header(&self, name: &str) -> Option<&str> {
-        assert!(
-            self.headers.get_all(name).iter().count() <= 1,
-            "{name} is repeated: {self}"
-        );
-        self.headers.get(name).map(|value| value.to_str().unwrap())
-    }
-
-    pub fn all(&self, name: &str) -> impl Iterator<Item = &str> {
-        self.headers
-            .get_all(name)
-            .iter()
-            .map(|value| value.to_str().unwrap())
-    }
-
-    #[track_caller]
-    pub fn number(&self, name: &str) -> u64 {
-        let Some(value) = self.header(name) else {
-            panic!("no {name}: {self}")
-        };
-        value.parse().unwrap()
-    }
-
-    /// `X-RateLimit-Limit` and `X-RateLimit-Remaining`.
-    #[track_caller]
-    pub fn quota(&self) -> (u64, u64) {
-        (
-            self.number("x-ratelimit-limit"),
-            self.number("x-ratelimit-remaining"),
-        )
-    }
-
-    /// Whether any copy of a comma-separated header holds this item, in any case.
-    pub fn lists(&self, name: &str, item: &str) -> bool {
-        let mut items = self.all(name).flat_map(|value| value.split(','));
-        items.any(|listed| listed.trim().eq_ignore_ascii_case(item))
-    }
-
-    /// Checks the status, the code, and all that every refusal promises.
-    #[track_caller]
-    pub fn assert_problem(&self, status: u16, code: &str) {
-        assert_eq!(self.status, status, "{self}");
-        assert_eq!(
-            self.header("content-type"),
-            Some("application/problem+json"),
-            "{self}"
-        );
-        let problem = self.json();
-        assert_eq!(problem["code"], code, "{self}");
-        assert_eq!(problem["status"], status, "{self}");
-        assert_eq!(problem["type"], "about:blank", "{self}");
-        assert_eq!(
-            problem["retryable"],
-            matches!(status, 408 | 425 | 429 | 500 | 502..=504),
-            "{self}"
-        );
-        for text in ["title", "reason"] {
-            assert!(
-                problem[text].as_str().is_some_and(|text| !text.is_empty()),
-                "no {text}: {self}"
-            );
-        }
-        let id = self.header("x-keyward-request").unwrap_or_default();
-        assert!(
-            id.len() == 32 && id.bytes().all(|byte| byte.is_ascii_hexdigit()),
-            "bad request id: {self}"
-        );
-        assert_eq!(problem["instance"], id, "{self}");
-        assert!(
-            status != 401 || self.header("www-authenticate").is_some(),
-            "no challenge: {self}"
-        );
-    }
-}
-
-impl fmt::Display for Response {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "\n> {:.600}\n< {} {:?}\n< {:.2000}",
-            self.asked, self.status, self.headers, self.body
-        )
     }
 }

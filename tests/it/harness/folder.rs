@@ -1,0 +1,103 @@
+//! A temporary working directory in which to run `keyward` commands.
+
+use std::path::PathBuf;
+use std::process::Command;
+use std::sync::Arc;
+use std::{env, fs};
+
+use tempfile::TempDir;
+
+use super::process::Process;
+
+pub const ADMIN_TOKEN: &str = "an-admin-token-for-tests-only";
+
+/// A temporary working directory, and the environment of the commands run in it. Clones share the directory.
+#[derive(Clone)]
+pub struct Folder {
+    dir: Arc<TempDir>,
+    env: Vec<(String, String)>,
+    capped: bool,
+}
+
+impl Folder {
+    pub fn empty() -> Self {
+        Self {
+            dir: Arc::new(TempDir::new().unwrap()),
+            env: Vec::new(),
+            capped: false,
+        }
+    }
+
+    /// A folder with this `keyward.yaml`, whose servers take [`ADMIN_TOKEN`].
+    pub fn with_config(config: &str) -> Self {
+        let folder = Self::empty().env("KEYWARD_ADMIN_TOKEN", ADMIN_TOKEN);
+        folder.write("keyward.yaml", config);
+        folder
+    }
+
+    pub fn env(mut self, name: &str, value: impl ToString) -> Self {
+        self.env.push((name.to_owned(), value.to_string()));
+        self
+    }
+
+    /// Its commands are stopped past 512 MiB of memory, 30 s of CPU or 1,024 open files.
+    pub fn capped(self) -> Self {
+        Self {
+            capped: true,
+            ..self
+        }
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.dir.path().join(name)
+    }
+
+    pub fn write(&self, name: &str, content: impl AsRef<[u8]>) {
+        fs::write(self.path(name), content).unwrap();
+    }
+
+    pub fn read(&self, name: &str) -> String {
+        fs::read_to_string(self.path(name)).unwrap()
+    }
+
+    /// Runs `keyward` with these space-separated arguments, expects this exit code, and returns its output.
+    #[track_caller]
+    pub fn run(&self, args: &str, code: i32) -> String {
+        let mut process = self.spawn(args);
+        assert_eq!(process.wait().code(), Some(code), "keyward {args}");
+        process.log()
+    }
+
+    /// The URL of the PostgreSQL database that its servers use. Without one they use SQLite.
+    pub(super) fn database_url(&self) -> Option<&str> {
+        let (_, url) = self
+            .env
+            .iter()
+            .find(|(name, _)| name == "KEYWARD_DATABASE_URL")?;
+        Some(url)
+    }
+
+    pub(super) fn spawn(&self, args: &str) -> Process {
+        let caps = if self.capped {
+            "ulimit -d 524288 && ulimit -t 30 && ulimit -n 1024 &&"
+        } else {
+            ""
+        };
+        let mut command = Command::new("sh");
+        command.args([
+            "-c",
+            &format!("{caps} exec \"$0\" \"$@\""),
+            env!("CARGO_BIN_EXE_keyward"),
+        ]);
+        for (name, _) in
+            env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("KEYWARD_"))
+        {
+            command.env_remove(name);
+        }
+        command
+            .args(args.split_whitespace())
+            .envs(self.env.iter().cloned())
+            .current_dir(self.dir.path());
+        Process::spawn("keyward", &mut command)
+    }
+}
