@@ -1,21 +1,22 @@
 //! Measures the real `keyward` binary from outside, against its speed goals. `scripts/bench` runs this.
 //!
 //! ```text
-//! rows/             what is measured. `rows/mod.rs` lists every benchmark
-//! bench.rs          rounds, sizes and scratch space
-//! load/             requests, and the checks on their answers
-//! rig/              the processes: Keyward, Envoy, the stores, and what they are compared with
-//! report.rs chart.rs
+//! benchmarks/   what is measured; `benchmarks/mod.rs` lists them all
+//! bench.rs      rounds, sizes and scratch space
+//! load/         requests, and the checks on their answers
+//! servers/      the processes: Keyward, Envoy, the stores, and what they are compared with
+//! report.rs     the table of results
+//! chart.rs      the same as a bar chart
 //! ```
 //!
 //! Everything here shares one thread, which leaves the other cores to what is measured.
 
 mod bench;
+mod benchmarks;
 mod chart;
 mod load;
 mod report;
-mod rig;
-mod rows;
+mod servers;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -27,15 +28,15 @@ use clap::{Parser, Subcommand};
 use tokio::signal::unix::{SignalKind, signal};
 
 use self::bench::Bench;
+use self::benchmarks::Benchmark;
 use self::report::Report;
-use self::rows::Benchmark;
 
 /// With the time that cleaning up takes, under 15 minutes.
 const DEADLINE: Duration = Duration::from_secs(14 * 60 + 30);
 
 /// Measures Keyward against its speed goals, on loopback, and prints a Markdown table.
 #[derive(Parser)]
-#[command(name = "scripts/bench", bin_name = "scripts/bench", after_help = rows::help(), disable_help_subcommand = true)]
+#[command(name = "scripts/bench", bin_name = "scripts/bench", after_help = benchmarks::help(), disable_help_subcommand = true)]
 pub struct Options {
     /// Benchmarks or groups of them
     #[arg(default_value = "goals", value_name = "NAME")]
@@ -77,14 +78,14 @@ fn main() -> Result<ExitCode> {
     let options = Options::parse();
     if let Some(Server::Noop { addr, two_calls }) = options.server {
         return tokio::runtime::Runtime::new()?
-            .block_on(rig::noop::serve(addr, two_calls))
+            .block_on(servers::noop::serve(addr, two_calls))
             .map(|()| ExitCode::SUCCESS);
     }
     if !options.bench {
         eprintln!("Run this with scripts/bench.");
         return Ok(ExitCode::SUCCESS);
     }
-    let chosen = rows::select(&options)?;
+    let chosen = benchmarks::select(&options)?;
     let mut report = Report::new(&options)?;
     tokio::runtime::Builder::new_current_thread()
         .enable_all()

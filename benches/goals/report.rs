@@ -17,7 +17,7 @@ pub enum Goal {
 pub struct Row {
     pub work: String,
     /// One for each round.
-    figures: Vec<f64>,
+    values: Vec<f64>,
     unit: &'static str,
     goal: Goal,
     /// The absolute figures.
@@ -27,15 +27,22 @@ pub struct Row {
 impl Row {
     /// The first of each pair over the second. Both are in `unit`.
     pub fn ratio(work: impl Into<String>, goal: Goal, pairs: &[(f64, f64)], unit: &str) -> Self {
-        let (over, under) = (
+        let (subject, baseline) = (
             median(pairs.iter().map(|pair| pair.0)),
             median(pairs.iter().map(|pair| pair.1)),
         );
-        let figures = pairs.iter().map(|(over, under)| over / under).collect();
-        let detail = format!("{} against {} {unit}", figure(over), figure(under));
+        let values = pairs
+            .iter()
+            .map(|(subject, baseline)| subject / baseline)
+            .collect();
+        let detail = format!(
+            "{} against {} {unit}",
+            format_value(subject),
+            format_value(baseline)
+        );
         Self {
             work: work.into(),
-            figures,
+            values,
             unit: "×",
             goal,
             detail,
@@ -43,10 +50,10 @@ impl Row {
     }
 
     pub fn memory(work: impl Into<String>, goal: Goal, resident_mib: f64, peak_mib: f64) -> Self {
-        let detail = format!("{} MiB at the peak", figure(peak_mib));
+        let detail = format!("{} MiB at the peak", format_value(peak_mib));
         Self {
             work: work.into(),
-            figures: vec![resident_mib],
+            values: vec![resident_mib],
             unit: " MiB",
             goal,
             detail,
@@ -63,15 +70,16 @@ impl Row {
     pub fn measured(&self) -> String {
         format!(
             "{}{}",
-            figure(median(self.figures.iter().copied())),
+            format_value(median(self.values.iter().copied())),
             self.unit
         )
     }
 
     fn spread(&self) -> String {
-        let end =
-            |pick: fn(f64, f64) -> f64| figure(self.figures.iter().copied().fold(f64::NAN, pick));
-        if self.figures.len() > 1 {
+        let end = |pick: fn(f64, f64) -> f64| {
+            format_value(self.values.iter().copied().fold(f64::NAN, pick))
+        };
+        if self.values.len() > 1 {
             format!("{}–{}", end(f64::min), end(f64::max))
         } else {
             String::new()
@@ -88,7 +96,7 @@ impl Row {
 
     /// How much of what the goal allows is used. Up to 1 meets it.
     pub fn share_of_goal(&self) -> Option<f64> {
-        let measured = median(self.figures.iter().copied());
+        let measured = median(self.values.iter().copied());
         match self.goal {
             Goal::AtMost(most) => Some(measured / most),
             Goal::AtLeast(least) => Some(least / measured),
@@ -97,12 +105,12 @@ impl Row {
     }
 }
 
-pub fn median(figures: impl IntoIterator<Item = f64>) -> f64 {
-    percentile(figures, 50)
+pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    percentile(values, 50)
 }
 
-pub fn percentile(figures: impl IntoIterator<Item = f64>, percent: usize) -> f64 {
-    let mut sorted: Vec<f64> = figures.into_iter().collect();
+pub fn percentile(values: impl IntoIterator<Item = f64>, percent: usize) -> f64 {
+    let mut sorted: Vec<f64> = values.into_iter().collect();
     sorted.sort_by(f64::total_cmp);
     sorted
         .get((sorted.len() * percent).div_ceil(100).saturating_sub(1))
@@ -111,20 +119,20 @@ pub fn percentile(figures: impl IntoIterator<Item = f64>, percent: usize) -> f64
 }
 
 /// About three significant digits.
-pub fn figure(value: f64) -> String {
+pub fn format_value(value: f64) -> String {
     match value {
-        100.0.. => count(value.round() as usize),
+        100.0.. => format_count(value.round() as usize),
         10.0.. => format!("{value:.1}"),
         _ => format!("{value:.2}"),
     }
 }
 
 /// With commas between the thousands.
-pub fn count(number: usize) -> String {
+pub fn format_count(number: usize) -> String {
     if number < 1_000 {
         number.to_string()
     } else {
-        format!("{},{:03}", count(number / 1_000), number % 1_000)
+        format!("{},{:03}", format_count(number / 1_000), number % 1_000)
     }
 }
 

@@ -157,7 +157,7 @@ fn admitted(answer: &Bytes) -> Result<()> {
 pub async fn check(addr: SocketAddr, traffic: &Traffic, length: Duration) -> Result<usize> {
     let (template, began) = (check_template(false), Instant::now());
     let next = || {
-        let key = (began.elapsed() < length).then(|| traffic.turn())?;
+        let key = (began.elapsed() < length).then(|| traffic.next_key())?;
         Some((key, traffic.request(&template, key).into()))
     };
     drive(addr, CHECK, next, |_, answer| admitted(&answer)).await
@@ -293,7 +293,7 @@ pub async fn rate_limit(
     let began = Instant::now();
     let next = || {
         (began.elapsed() < length)
-            .then(|| traffic.turn())
+            .then(|| traffic.next_key())
             .map(|key| (key, frames[key].clone()))
     };
     let verify = |_, answer| {

@@ -48,7 +48,7 @@ impl<'a> Client<'a> {
     }
 
     /// As many requests as are answered in this time. Returns how many.
-    pub async fn flat_out(&self, length: Duration) -> Result<usize> {
+    pub async fn run_at_full_speed(&self, length: Duration) -> Result<usize> {
         let (connections, before, began) = (self.connect().await?, self.answered(), Instant::now());
         let work = async |mut connection: Connection| {
             while began.elapsed() < length {
@@ -61,14 +61,14 @@ impl<'a> Client<'a> {
     }
 
     /// Requests a second, flat out.
-    pub async fn top_rate(&self, length: Duration) -> Result<f64> {
+    pub async fn max_rate(&self, length: Duration) -> Result<f64> {
         let began = Instant::now();
-        Ok(self.flat_out(length).await? as f64 / began.elapsed().as_secs_f64())
+        Ok(self.run_at_full_speed(length).await? as f64 / began.elapsed().as_secs_f64())
     }
 
     /// Sends `rate` requests a second. Returns each one's latency in µs from when it was due, so a stall counts against
     /// every request that it held up.
-    pub async fn paced(&self, rate: f64, length: Duration) -> Result<Vec<f64>> {
+    pub async fn run_at_rate(&self, rate: f64, length: Duration) -> Result<Vec<f64>> {
         let (connections, total) = (
             self.connect().await?,
             (rate * length.as_secs_f64()) as usize,
@@ -116,7 +116,11 @@ impl<'a> Client<'a> {
 
     async fn exchange(&self, Connection { stream, buffer }: &mut Connection) -> Result<()> {
         stream
-            .write_all(&self.traffic.request(&self.template, self.traffic.turn()))
+            .write_all(
+                &self
+                    .traffic
+                    .request(&self.template, self.traffic.next_key()),
+            )
             .await?;
         buffer.clear();
         while !buffer.ends_with(b"\r\n\r\nok") {

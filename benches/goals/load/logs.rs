@@ -21,8 +21,8 @@ use super::calls::{REQUEST_ID, loopback, metadata, metadata_of_each_key};
 use super::grpc::{Connection, answer, frame};
 use super::template::Template;
 use super::traffic::{HEADERS, HOST, PATH};
-use crate::rig::keyward::Keyward;
-use crate::rig::process::PATIENCE;
+use crate::servers::keyward::Keyward;
+use crate::servers::process::HANG_TIMEOUT;
 
 const METHOD: &str = "envoy.service.accesslog.v3.AccessLogService/StreamAccessLogs";
 /// About what fills Envoy's buffer of 16 KiB.
@@ -33,11 +33,11 @@ const BACKLOG: usize = 115_000;
 const FIRST_SERIAL: i64 = 1 << 40;
 const DAY_MILLIS: i64 = 86_400_000;
 
-/// The fields of `model::entry::Ticket` that a plain read by a secret key has.
+/// The fields of `model::entry::UsageContext` that a plain read by a secret key has.
 #[derive(Clone, Message)]
-struct Ticket {
+struct UsageContext {
     #[prost(message, required, tag = "1")]
-    stamp: Stamp,
+    dedup_id: DedupId,
     #[prost(int64, tag = "2")]
     at: i64,
     #[prost(bytes = "vec", tag = "3")]
@@ -61,7 +61,7 @@ struct Ticket {
 }
 
 #[derive(Clone, Message)]
-struct Stamp {
+struct DedupId {
     #[prost(sfixed64, tag = "1")]
     origin: i64,
     #[prost(int64, tag = "2")]
@@ -69,37 +69,39 @@ struct Stamp {
 }
 
 /// While it is sending, nothing else may report to its server.
-pub struct Feed<'a> {
+pub struct LogSender<'a> {
     keyward: &'a Keyward,
     /// One for each key. All encode to one length.
-    tickets: RefCell<Vec<Ticket>>,
+    contexts: RefCell<Vec<UsageContext>>,
     template: Template,
     sent: Cell<usize>,
 }
 
-impl<'a> Feed<'a> {
+impl<'a> LogSender<'a> {
     pub async fn new(keyward: &'a Keyward) -> Result<Self> {
-        let stamp = Stamp {
+        let dedup_id = DedupId {
             origin: rand::random(),
             serial: FIRST_SERIAL,
         };
         let copy = |(index, text): (usize, &String)| {
-            let real = Ticket::decode(&URL_SAFE_NO_PAD.decode(text)?[..])?;
-            Ok(Ticket {
-                stamp: stamp.clone(),
+            let real = UsageContext::decode(&URL_SAFE_NO_PAD.decode(text)?[..])?;
+            Ok(UsageContext {
+                dedup_id: dedup_id.clone(),
                 ip: format!("198.51.100.{}", 100 + index % 100),
                 ..real
             })
         };
         let texts = metadata_of_each_key(keyward.addr(), &keyward.traffic, "usage").await?;
-        let tickets = texts
+        let contexts = texts
             .iter()
             .enumerate()
             .map(copy)
             .collect::<Result<Vec<_>>>()?;
-        let length = tickets.first().context("no keys")?.encoded_len();
+        let length = contexts.first().context("no keys")?.encoded_len();
         ensure!(
-            tickets.iter().all(|ticket| ticket.encoded_len() == length),
+            contexts
+                .iter()
+                .all(|context| context.encoded_len() == length),
             "the tickets differ in length"
         );
 
@@ -117,7 +119,7 @@ impl<'a> Feed<'a> {
         });
         Ok(Self {
             keyward,
-            tickets: tickets.into(),
+            contexts: contexts.into(),
             template: Template::new(message, &[&marker]),
             sent: Cell::new(0),
         })
@@ -156,12 +158,12 @@ impl<'a> Feed<'a> {
         rate.context("nothing was stored")
     }
 
-    /// The stored entries that are not this feed's.
+    /// The stored entries that are not this sender's.
     async fn others(&self) -> Result<usize> {
         Ok(self.keyward.recorded().await? - self.sent.get())
     }
 
-    /// One stream, for as long as `more` holds of how many of this feed's entries are stored.
+    /// One stream, for as long as `more` holds of how many of this sender's entries are stored.
     async fn stream(
         &self,
         others: usize,
@@ -177,7 +179,7 @@ impl<'a> Feed<'a> {
         while more(stored) {
             if self.sent.get() + PER_MESSAGE > stored + BACKLOG {
                 ensure!(
-                    progressed.elapsed() < PATIENCE,
+                    progressed.elapsed() < HANG_TIMEOUT,
                     "the sink stopped at {stored} of {} entries",
                     self.sent.get()
                 );
@@ -187,7 +189,7 @@ impl<'a> Feed<'a> {
                 let message = self.message(days_ago)?;
                 body.reserve_capacity(message.len());
                 while body.capacity() == 0 {
-                    timeout(PATIENCE, poll_fn(|cx| body.poll_capacity(cx)))
+                    timeout(HANG_TIMEOUT, poll_fn(|cx| body.poll_capacity(cx)))
                         .await?
                         .context("the sink hung up")??;
                 }
@@ -206,15 +208,15 @@ impl<'a> Feed<'a> {
     fn message(&self, days_ago: i64) -> Result<Vec<u8>> {
         let at = SystemTime::now().duration_since(UNIX_EPOCH)?.as_millis() as i64
             - days_ago * DAY_MILLIS;
-        let (mut encoded, mut tickets) = (Vec::new(), self.tickets.borrow_mut());
-        let keys = tickets.len();
+        let (mut encoded, mut contexts) = (Vec::new(), self.contexts.borrow_mut());
+        let keys = contexts.len();
         Ok(self.template.fill(|_, slot| {
-            let ticket = &mut tickets[rand::random_range(0..keys)];
-            (ticket.stamp.serial, ticket.at) = (FIRST_SERIAL + self.sent.get() as i64, at);
-            rand::fill(&mut ticket.request_id[..]);
+            let context = &mut contexts[rand::random_range(0..keys)];
+            (context.dedup_id.serial, context.at) = (FIRST_SERIAL + self.sent.get() as i64, at);
+            rand::fill(&mut context.request_id[..]);
             encoded.clear();
-            // Neither fails: a `Vec` grows, and every ticket fits its slot. If one did not, the totals would show it.
-            let _ = ticket.encode(&mut encoded);
+            // Neither fails: a `Vec` grows, and every context fits its slot. If one did not, the totals would show it.
+            let _ = context.encode(&mut encoded);
             let _ = URL_SAFE_NO_PAD.encode_slice(&encoded, slot);
             self.sent.update(|sent| sent + 1);
         }))
@@ -222,10 +224,10 @@ impl<'a> Feed<'a> {
 }
 
 /// With the fields that Envoy fills in, which the sink must read or skip.
-fn entry(ticket: &str) -> log::HttpAccessLogEntry {
+fn entry(context: &str) -> log::HttpAccessLogEntry {
     let after = |nanos| Some(protobuf::Duration { seconds: 0, nanos });
     let ours = metadata([
-        ("usage", ticket),
+        ("usage", context),
         ("request_id", REQUEST_ID),
         ("quota", &"q".repeat(139)),
     ]);

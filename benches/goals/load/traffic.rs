@@ -85,7 +85,7 @@ impl Traffic {
     }
 
     /// The next key, whose quota the caller is about to use.
-    pub fn turn(&self) -> usize {
+    pub fn next_key(&self) -> usize {
         if !self.hot {
             self.last.set((self.last.get() + STRIDE) % self.keys());
         }

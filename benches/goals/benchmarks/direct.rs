@@ -9,12 +9,12 @@ use tokio::time::sleep;
 use crate::bench::Bench;
 use crate::load::calls;
 use crate::load::traffic::Traffic;
-use crate::report::{Goal, Row, figure, median};
-use crate::rig::keyward::{FLUSH_EVERY, Keyward, Setup};
-use crate::rig::limitador::Limitador;
-use crate::rig::noop::Noop;
-use crate::rig::process::{Process, cpu_per_request};
-use crate::rig::stores::{Database, Redis, Stores};
+use crate::report::{Goal, Row, format_value, median};
+use crate::servers::keyward::{FLUSH_EVERY, Keyward, Setup};
+use crate::servers::limitador::Limitador;
+use crate::servers::noop::Noop;
+use crate::servers::process::{Process, cpu_per_request};
+use crate::servers::stores::{Database, Redis, Stores};
 
 pub const WARM_UP: Duration = Duration::from_millis(300);
 
@@ -22,7 +22,7 @@ pub const WARM_UP: Duration = Duration::from_millis(300);
 pub async fn check_cost(bench: &Bench<'_>, keyward: &Keyward) -> Result<f64> {
     let work = async {
         let calls = calls::check(keyward.addr(), &keyward.traffic, bench.round()).await?;
-        keyward.settle().await.map(|()| calls)
+        keyward.wait_until_flushed().await.map(|()| calls)
     };
     Ok(cpu_per_request(&[&keyward.process], work).await?[0])
 }
@@ -74,7 +74,7 @@ pub async fn rate_limit(bench: &Bench<'_>, database: Database, goal: f64) -> Res
         .collect();
     let load = |length| calls::rate_limit(keyward.addr(), &keyward.traffic, &frames, length);
     load(WARM_UP).await?;
-    keyward.settle().await?;
+    keyward.wait_until_flushed().await?;
 
     let processes: Vec<_> = [&keyward.process]
         .into_iter()
@@ -132,7 +132,7 @@ async fn rate_limit_row(
     let round = async || {
         let calls = load(bench.round()).await?;
         sleep(FLUSH_EVERY).await;
-        processes[0].quiet().await.map(|()| calls)
+        processes[0].wait_until_idle().await.map(|()| calls)
     };
     let baseline = async || cpu_per_request(&[&noop.process], load_noop(bench.round())).await;
     let rounds = bench
@@ -147,7 +147,7 @@ async fn rate_limit_row(
         [_] => row,
         _ => row.note(format!(
             "{} of it in Redis",
-            figure(median(rounds.iter().map(|(costs, _)| costs[1])))
+            format_value(median(rounds.iter().map(|(costs, _)| costs[1])))
         )),
     })
 }

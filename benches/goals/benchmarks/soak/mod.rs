@@ -1,6 +1,6 @@
 //! Twenty minutes of requests and writes on three replicas, while replicas, Redis and PostgreSQL are killed.
 
-mod ledger;
+mod oracle;
 mod outages;
 
 use std::cell::Cell;
@@ -10,13 +10,13 @@ use anyhow::{Result, bail, ensure};
 use futures_util::future::try_join_all;
 use tokio::time::sleep;
 
-use self::ledger::Ledger;
+use self::oracle::Oracle;
 use crate::bench::Bench;
-use crate::report::{Goal, Row, count, percentile};
-use crate::rig::admin::Admin;
-use crate::rig::envoy::{Envoy, LOG_DELAY};
-use crate::rig::keyward::{FLUSH_EVERY, Keyward, Setup};
-use crate::rig::stores::{Database, Stores};
+use crate::report::{Goal, Row, format_count, percentile};
+use crate::servers::envoy::{Envoy, LOG_DELAY};
+use crate::servers::keyward::{FLUSH_EVERY, Keyward, Setup};
+use crate::servers::rest::RestClient;
+use crate::servers::stores::{Database, Stores};
 
 pub const LENGTH: Duration = Duration::from_secs(20 * 60);
 const CALLERS: usize = 8;
@@ -31,24 +31,24 @@ pub async fn run(bench: &Bench<'_>) -> Result<()> {
         ..Setup::default()
     };
     // This one is never restarted, so that a leak has time to show.
-    let witness = Keyward::empty(bench, setup).await?;
+    let survivor = Keyward::empty(bench, setup).await?;
     let mut others = [
-        witness.replica(bench, setup).await?,
-        witness.replica(bench, setup).await?,
+        survivor.replica(bench, setup).await?,
+        survivor.replica(bench, setup).await?,
     ];
-    let replicas = [&witness, &others[0], &others[1]];
+    let replicas = [&survivor, &others[0], &others[1]];
     let envoys = try_join_all(replicas.map(|replica| Envoy::start(bench, replica.addr()))).await?;
     let gateways = envoys
         .iter()
-        .map(|envoy| Admin::new(envoy.addr(), ""))
+        .map(|envoy| RestClient::new(envoy.addr(), ""))
         .collect();
-    let ledger = Ledger::new(
+    let oracle = Oracle::new(
         replicas.map(|replica| replica.admin.clone()).into(),
         gateways,
     )
     .await?;
 
-    let (end, over) = (
+    let (end, done) = (
         Instant::now()
             + if bench.options.quick {
                 LENGTH / 15
@@ -58,45 +58,45 @@ pub async fn run(bench: &Bench<'_>) -> Result<()> {
         Cell::new(false),
     );
     let faults = async {
-        break_things(bench, &mut stores, &mut others, &ledger, end)
+        inject_faults(bench, &mut stores, &mut others, &oracle, end)
             .await
-            .inspect(|_| over.set(true))
+            .inspect(|_| done.set(true))
     };
-    let callers = try_join_all((0..CALLERS).map(|_| ledger.call_until(&over)));
+    let callers = try_join_all((0..CALLERS).map(|_| oracle.call_until(&done)));
     let watching = async {
         let mut readings = Vec::new();
-        while !over.get() {
-            readings.push(witness.process.resident_mib()?);
+        while !done.get() {
+            readings.push(survivor.process.resident_mib()?);
             sleep(Duration::from_millis(500)).await;
         }
         anyhow::Ok(readings)
     };
     let (faults, _, writes, memory) =
-        tokio::try_join!(faults, callers, ledger.write_until(&over), watching)?;
+        tokio::try_join!(faults, callers, oracle.write_until(&done), watching)?;
 
-    witness.await_database().await?;
-    ledger.check_stored().await?;
+    survivor.await_database().await?;
+    oracle.check_stored().await?;
     // Long enough for the spools to be replayed, and for Envoy's last retries.
     sleep(FLUSH_EVERY * 5).await;
     let (recorded, accounted) = (
-        witness.recorded().await?,
-        witness.total(&["read_count", "unreported"]).await?,
+        survivor.recorded().await?,
+        survivor.total(&["read_count", "unreported"]).await?,
     );
-    let figures = ledger.figures();
+    let counts = oracle.counts();
     ensure!(
-        figures.unexcused == 0,
+        counts.unaffected_unavailable == 0,
         "{} requests got 503 from a replica that no fault touched",
-        figures.unexcused
+        counts.unaffected_unavailable
     );
     ensure!(
-        figures.unhindered * 2 > figures.requests,
+        counts.unaffected * 2 > counts.requests,
         "only {} of {} requests had to be decided, which proves little",
-        figures.unhindered,
-        figures.requests
+        counts.unaffected,
+        counts.requests
     );
     let (least, most) = (
-        figures.recordable - figures.at_risk,
-        figures.recordable + figures.doubtful,
+        counts.recordable - counts.at_risk,
+        counts.recordable + counts.maybe_recordable,
     );
     ensure!(
         (least..=most).contains(&accounted),
@@ -117,14 +117,14 @@ pub async fn run(bench: &Bench<'_>) -> Result<()> {
     let note = format!(
         "{faults} faults, {} writes, {} requests, none wrong; {} got 503, and none of the {} that no fault touched; of {} to be recorded, {} were, {} show as \
          unreported, and {} came just before a kill",
-        count(writes),
-        count(figures.requests),
-        count(figures.unavailable),
-        count(figures.unhindered),
-        count(figures.recordable),
-        count(recorded),
-        count(accounted - recorded),
-        count(figures.at_risk),
+        format_count(writes),
+        format_count(counts.requests),
+        format_count(counts.unavailable),
+        format_count(counts.unaffected),
+        format_count(counts.recordable),
+        format_count(recorded),
+        format_count(accounted - recorded),
+        format_count(counts.at_risk),
     );
     bench.add(
         Row::ratio(
@@ -139,11 +139,11 @@ pub async fn run(bench: &Bench<'_>) -> Result<()> {
 }
 
 /// One fault after another, each for a few seconds. Returns how many.
-async fn break_things(
+async fn inject_faults(
     bench: &Bench<'_>,
     stores: &mut Stores,
     replicas: &mut [Keyward; 2],
-    ledger: &Ledger,
+    oracle: &Oracle,
     end: Instant,
 ) -> Result<usize> {
     let Stores::Fleet { postgres, redis } = stores else {
@@ -163,11 +163,11 @@ async fn break_things(
             3 => &[],
             _ => &[which + 1],
         };
-        ledger.outages.begin(touched);
+        oracle.outages.begin(touched);
         match round % 5 {
             0 => {
                 replica.process.crash().await?;
-                ledger.note_kill(which + 1, FLUSH_EVERY + LOG_DELAY);
+                oracle.note_kill(which + 1, FLUSH_EVERY + LOG_DELAY);
                 pause().await;
                 replica.start_again(bench).await?;
             }
@@ -188,7 +188,7 @@ async fn break_things(
                 replica.process.signal("CONT")?;
             }
         }
-        ledger.outages.end(touched);
+        oracle.outages.end(touched);
     }
     bail!("the rounds ran out")
 }

@@ -23,14 +23,14 @@ use tonic::transport::Channel;
 
 use crate::bench::Bench;
 use crate::report::{Goal, Row, percentile};
-use crate::rig::admin::{W, text};
-use crate::rig::keyward::{Keyward, Setup};
-use crate::rig::process::cpu_per_request;
+use crate::servers::keyward::{Keyward, Setup};
+use crate::servers::process::cpu_per_request;
+use crate::servers::rest::{WORKSPACE, text};
 
 const ROUTES: &str = "routes: [{path: /stats, data_type: playerStats}, {path: /live, live: true, use_case: data_api}]";
 
 /// A server, and a key whose profiles remove one field and hash another.
-struct Rig {
+struct ShapingClient {
     keyward: Keyward,
     key: String,
     /// Envoy has a connection for checks, and another for shaping.
@@ -38,7 +38,7 @@ struct Rig {
     shaping: Channel,
 }
 
-impl Rig {
+impl ShapingClient {
     async fn start(bench: &Bench<'_>) -> Result<Self> {
         let keyward = Keyward::empty(
             bench,
@@ -56,7 +56,7 @@ impl Rig {
                 .admin
                 .send(
                     "POST",
-                    &format!("{W}/profiles/{kind}"),
+                    &format!("{WORKSPACE}/profiles/{kind}"),
                     json!({"name": "p", "profile": profile}),
                 )
                 .await?;
@@ -65,7 +65,7 @@ impl Rig {
         let key = text(
             &keyward
                 .admin
-                .send("POST", &format!("{W}/keys"), fields)
+                .send("POST", &format!("{WORKSPACE}/keys"), fields)
                 .await?,
             "key",
         )?
@@ -198,10 +198,10 @@ fn records(bytes: usize) -> Vec<u8> {
 }
 
 pub async fn bodies(bench: &Bench<'_>) -> Result<()> {
-    let rig = Rig::start(bench).await?;
+    let client = ShapingClient::start(bench).await?;
     for mebibytes in [1, 10] {
         let body = records(mebibytes << 20);
-        let expected = rig.shape(&body).await?;
+        let expected = client.shape(&body).await?;
         let sample = String::from_utf8_lossy(&expected);
         ensure!(
             sample.matches("playerId").count() == (mebibytes << 20) / 200
@@ -213,13 +213,13 @@ pub async fn bodies(bench: &Bench<'_>) -> Result<()> {
             let work = async {
                 for _ in 0..times {
                     ensure!(
-                        rig.shape(&body).await? == expected,
+                        client.shape(&body).await? == expected,
                         "the same body came out differently"
                     );
                 }
                 Ok(times)
             };
-            Ok(cpu_per_request(&[&rig.keyward.process], work).await?[0] / 1e3)
+            Ok(cpu_per_request(&[&client.keyward.process], work).await?[0] / 1e3)
         };
         let plain = async || {
             let began = Instant::now();
@@ -243,7 +243,7 @@ pub async fn bodies(bench: &Bench<'_>) -> Result<()> {
         let (began, mut times) = (Instant::now(), Vec::new());
         while began.elapsed() < bench.round() / 3 {
             let asked = Instant::now();
-            rig.check("/stats").await?;
+            client.check("/stats").await?;
             times.push(asked.elapsed().as_secs_f64() * 1e6);
         }
         anyhow::Ok(percentile(times, 99))
@@ -252,7 +252,7 @@ pub async fn bodies(bench: &Bench<'_>) -> Result<()> {
     let beside_shaping = async || {
         tokio::select! {
             measured = p99() => measured,
-            failed = async { loop { if let Err(error) = rig.shape(&large).await { break error } } } => Err(failed),
+            failed = async { loop { if let Err(error) = client.shape(&large).await { break error } } } => Err(failed),
         }
     };
     let pairs = bench
@@ -268,9 +268,9 @@ pub async fn bodies(bench: &Bench<'_>) -> Result<()> {
 }
 
 pub async fn idle_streams(bench: &Bench<'_>) -> Result<()> {
-    let (rig, mut streams, mut before) = (Rig::start(bench).await?, Vec::new(), None);
+    let (client, mut streams, mut before) = (ShapingClient::start(bench).await?, Vec::new(), None);
     for _ in 0..=1_000 {
-        let mut replies = rig.open("/live", "text/event-stream", b"").await?;
+        let mut replies = client.open("/live", "text/event-stream", b"").await?;
         ensure!(
             matches!(
                 replies.message().await?.and_then(|reply| reply.response),
@@ -279,10 +279,10 @@ pub async fn idle_streams(bench: &Bench<'_>) -> Result<()> {
             "a stream was refused"
         );
         streams.push(replies);
-        before.get_or_insert(rig.keyward.process.resident_mib()?);
+        before.get_or_insert(client.keyward.process.resident_mib()?);
     }
     tokio::time::sleep(bench.round()).await;
-    let (process, before) = (&rig.keyward.process, before.unwrap_or_default());
+    let (process, before) = (&client.keyward.process, before.unwrap_or_default());
     bench.add(Row::memory(
         "Resident memory added by 1,000 idle streams",
         Goal::AtMost(64.0),

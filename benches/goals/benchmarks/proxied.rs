@@ -6,12 +6,12 @@ use tokio::time::sleep;
 use super::direct::WARM_UP;
 use crate::bench::Bench;
 use crate::load::http::Client;
-use crate::report::{Goal, Row, figure, median, percentile};
-use crate::rig::envoy::{Envoy, LOG_DELAY};
-use crate::rig::keyward::{Keyward, Setup};
-use crate::rig::noop::Noop;
-use crate::rig::process::cpu_per_request;
-use crate::rig::stores::{Database, Stores};
+use crate::report::{Goal, Row, format_value, median, percentile};
+use crate::servers::envoy::{Envoy, LOG_DELAY};
+use crate::servers::keyward::{Keyward, Setup};
+use crate::servers::noop::Noop;
+use crate::servers::process::cpu_per_request;
+use crate::servers::stores::{Database, Stores};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Quota {
@@ -39,7 +39,7 @@ impl Quota {
 }
 
 /// Keyward and the no-op, each behind an Envoy of its own.
-struct Rivals {
+struct Comparison {
     envoy: Envoy,
     keyward: Keyward,
     noop_envoy: Envoy,
@@ -47,7 +47,7 @@ struct Rivals {
     quota: Quota,
 }
 
-impl Rivals {
+impl Comparison {
     async fn start(bench: &Bench<'_>, stores: &Stores, quota: Quota) -> Result<Self> {
         let keyward = Keyward::warm(
             bench,
@@ -80,15 +80,15 @@ impl Rivals {
             &self.noop.traffic,
             self.quota == Quota::Service,
         );
-        theirs.flat_out(WARM_UP).await?;
-        ours.flat_out(WARM_UP).await?;
+        theirs.run_at_full_speed(WARM_UP).await?;
+        ours.run_at_full_speed(WARM_UP).await?;
         self.stored(&ours).await.map(|()| [ours, theirs])
     }
 
     /// Waits until usage has exactly the requests that were answered.
     async fn stored(&self, client: &Client<'_>) -> Result<()> {
         sleep(LOG_DELAY).await;
-        self.keyward.settle().await?;
+        self.keyward.wait_until_flushed().await?;
         self.keyward.await_recorded(client.answered()).await
     }
 }
@@ -96,25 +96,25 @@ impl Rivals {
 /// The services' CPU as a share of that of the Envoy in front of them.
 pub async fn cpu(bench: &Bench<'_>, database: Database, quota: Quota, goal: f64) -> Result<()> {
     let stores = Stores::start(bench, database).await?;
-    let rivals = Rivals::start(bench, &stores, quota).await?;
-    let [ours, theirs] = rivals.clients().await?;
+    let comparison = Comparison::start(bench, &stores, quota).await?;
+    let [ours, theirs] = comparison.clients().await?;
     let processes = [
-        vec![&rivals.envoy.process, &rivals.keyward.process],
+        vec![&comparison.envoy.process, &comparison.keyward.process],
         stores.processes(),
     ]
     .concat();
     let round = async || {
-        let requests = ours.flat_out(bench.round()).await?;
-        rivals.stored(&ours).await.map(|()| requests)
+        let requests = ours.run_at_full_speed(bench.round()).await?;
+        comparison.stored(&ours).await.map(|()| requests)
     };
     let noop_round = async || {
-        let requests = theirs.flat_out(bench.round()).await?;
+        let requests = theirs.run_at_full_speed(bench.round()).await?;
         sleep(LOG_DELAY).await;
         Ok(requests)
     };
     let baseline = async || {
         cpu_per_request(
-            &[&rivals.noop_envoy.process, &rivals.noop.process],
+            &[&comparison.noop_envoy.process, &comparison.noop.process],
             noop_round(),
         )
         .await
@@ -125,14 +125,14 @@ pub async fn cpu(bench: &Bench<'_>, database: Database, quota: Quota, goal: f64)
             baseline,
         )
         .await?;
-    rivals.keyward.verify_quotas().await?;
+    comparison.keyward.verify_quotas().await?;
 
     // The costs are Envoy's, Keyward's, and in a fleet Redis's and PostgreSQL's.
     let pairs: Vec<_> = rounds
         .iter()
         .map(|(costs, _)| (costs[1] + costs.get(2).unwrap_or(&0.0), costs[0]))
         .collect();
-    let cost = |index: usize| figure(median(rounds.iter().map(|(costs, _)| costs[index])));
+    let cost = |index: usize| format_value(median(rounds.iter().map(|(costs, _)| costs[index])));
     let row = |kind| {
         let work = format!(
             "Whole request, {kind}, {}, against Envoy's CPU",
@@ -149,7 +149,7 @@ pub async fn cpu(bench: &Bench<'_>, database: Database, quota: Quota, goal: f64)
         )),
     };
     let noop =
-        |pick: fn(&[f64]) -> f64| figure(median(rounds.iter().map(|(_, costs)| pick(costs))));
+        |pick: fn(&[f64]) -> f64| format_value(median(rounds.iter().map(|(_, costs)| pick(costs))));
     let (share, own, envoy) = (
         noop(|costs| costs[1] / costs[0]),
         noop(|costs| costs[1]),
@@ -160,21 +160,21 @@ pub async fn cpu(bench: &Bench<'_>, database: Database, quota: Quota, goal: f64)
 }
 
 pub async fn latency(bench: &Bench<'_>, quota: Quota) -> Result<()> {
-    let rivals = Rivals::start(bench, &Stores::Embedded, quota).await?;
-    let [ours, theirs] = rivals.clients().await?;
+    let comparison = Comparison::start(bench, &Stores::Embedded, quota).await?;
+    let [ours, theirs] = comparison.clients().await?;
     // Longer than other rounds, so that each holds several of the sink's flushes and enough requests for a p99.
     let (rate, length) = (
-        theirs.top_rate(bench.round()).await? / 2.0,
+        theirs.max_rate(bench.round()).await? / 2.0,
         bench.round() * 3,
     );
     let round = async || {
-        let latencies = ours.paced(rate, length).await?;
-        rivals.stored(&ours).await.map(|()| latencies)
+        let latencies = ours.run_at_rate(rate, length).await?;
+        comparison.stored(&ours).await.map(|()| latencies)
     };
     let rounds = bench
-        .interleave(round, async || theirs.paced(rate, length).await)
+        .interleave(round, async || theirs.run_at_rate(rate, length).await)
         .await?;
-    rivals.keyward.verify_quotas().await?;
+    comparison.keyward.verify_quotas().await?;
 
     for (percent, goal) in [(99, Goal::AtMost(1.2)), (50, Goal::None)] {
         let of = |latencies: &[f64]| percentile(latencies.iter().copied(), percent);
@@ -188,7 +188,7 @@ pub async fn latency(bench: &Bench<'_>, quota: Quota) -> Result<()> {
         );
         bench.add(
             Row::ratio(work, goal, &pairs, "µs")
-                .note(format!("{} requests a second", figure(rate))),
+                .note(format!("{} requests a second", format_value(rate))),
         );
     }
     Ok(())

@@ -8,8 +8,8 @@ use serde_json::json;
 use tokio::time::sleep;
 
 use super::outages::Outages;
-use crate::rig::admin::{Admin, W, list, text};
-use crate::rig::process::PATIENCE;
+use crate::servers::process::HANG_TIMEOUT;
+use crate::servers::rest::{RestClient, WORKSPACE, list, text};
 
 const KEYS: usize = 200;
 const PATH: &str = "/r000000/orders/1";
@@ -21,47 +21,47 @@ struct Key {
     /// The secret that the last rotation ended, or one that never was.
     former: String,
     revoked: bool,
-    barred: bool,
+    lacks_permission: bool,
     /// Odd while a write is under way, when either answer is right.
     version: usize,
 }
 
 #[derive(Clone, Copy, Default)]
-pub struct Figures {
+pub struct Counts {
     pub requests: usize,
     pub unavailable: usize,
     /// Those that went to a replica which no fault touched, and so had to be decided.
-    pub unhindered: usize,
+    pub unaffected: usize,
     /// How many of those got 503 all the same.
-    pub unexcused: usize,
+    pub unaffected_unavailable: usize,
     /// Those that were certainly decided with a known key.
     pub recordable: usize,
     /// Those that may have been.
-    pub doubtful: usize,
+    pub maybe_recordable: usize,
     /// Recordable ones that a replica may still have held in memory when it was killed.
     pub at_risk: usize,
 }
 
-pub struct Ledger {
+pub struct Oracle {
     pub outages: Outages,
-    admins: Vec<Admin>,
-    gateways: Vec<Admin>,
+    admins: Vec<RestClient>,
+    gateways: Vec<RestClient>,
     keys: RefCell<Vec<Key>>,
-    figures: Cell<Figures>,
+    counts: Cell<Counts>,
     /// For each replica, when its recordable requests were answered.
     answered: [RefCell<Vec<Instant>>; 3],
 }
 
-fn permissions(barred: bool) -> serde_json::Value {
-    json!([if barred {
+fn permissions(lacks_permission: bool) -> serde_json::Value {
+    json!([if lacks_permission {
         "shop:carts.read"
     } else {
         "shop:orders.read"
     }])
 }
 
-impl Ledger {
-    pub async fn new(admins: Vec<Admin>, gateways: Vec<Admin>) -> Result<Self> {
+impl Oracle {
+    pub async fn new(admins: Vec<RestClient>, gateways: Vec<RestClient>) -> Result<Self> {
         let mut keys = Vec::new();
         for index in 0..KEYS {
             let (id, secret) = admins[0]
@@ -79,13 +79,13 @@ impl Ledger {
             admins,
             gateways,
             keys: keys.into(),
-            figures: Cell::default(),
+            counts: Cell::default(),
             answered: Default::default(),
         })
     }
 
-    pub fn figures(&self) -> Figures {
-        self.figures.get()
+    pub fn counts(&self) -> Counts {
+        self.counts.get()
     }
 
     pub fn note_kill(&self, replica: usize, unflushed: Duration) {
@@ -94,14 +94,14 @@ impl Ledger {
             .iter()
             .filter(|at| at.elapsed() < unflushed)
             .count();
-        self.figures.update(|figures| Figures {
-            at_risk: figures.at_risk + recent,
-            ..figures
+        self.counts.update(|counts| Counts {
+            at_risk: counts.at_risk + recent,
+            ..counts
         });
     }
 
-    pub async fn call_until(&self, over: &Cell<bool>) -> Result<()> {
-        while !over.get() {
+    pub async fn call_until(&self, done: &Cell<bool>) -> Result<()> {
+        while !done.get() {
             self.call(
                 rand::random_range(0..self.gateways.len()),
                 rand::random_range(0..KEYS),
@@ -128,7 +128,10 @@ impl Ledger {
             .await?;
         let due = match key {
             _ if with_former || key.revoked => 401,
-            Key { barred: true, .. } => 403,
+            Key {
+                lacks_permission: true,
+                ..
+            } => 403,
             _ => 200,
         };
         let settled = key.version.is_multiple_of(2) && self.keys.borrow()[index] == key;
@@ -143,26 +146,26 @@ impl Ledger {
             settled && status != 503,
             !with_former || key.revoked && key.former.starts_with("kw_"),
         );
-        let mut figures = self.figures.get();
-        figures.requests += 1;
-        figures.unavailable += usize::from(status == 503);
-        if !self.outages.excuse(replica, sent) {
-            figures.unhindered += 1;
-            figures.unexcused += usize::from(status == 503);
+        let mut counts = self.counts.get();
+        counts.requests += 1;
+        counts.unavailable += usize::from(status == 503);
+        if !self.outages.was_affected(replica, sent) {
+            counts.unaffected += 1;
+            counts.unaffected_unavailable += usize::from(status == 503);
         }
-        figures.doubtful += usize::from(!sure);
+        counts.maybe_recordable += usize::from(!sure);
         if sure && known {
-            figures.recordable += 1;
+            counts.recordable += 1;
             self.answered[replica].borrow_mut().push(Instant::now());
         }
-        self.figures.set(figures);
+        self.counts.set(counts);
         Ok(())
     }
 
     /// After each write, every replica is asked at once. Returns how many writes there were.
-    pub async fn write_until(&self, over: &Cell<bool>) -> Result<usize> {
+    pub async fn write_until(&self, done: &Cell<bool>) -> Result<usize> {
         let mut writes = 0;
-        while !over.get() {
+        while !done.get() {
             let index = rand::random_range(0..KEYS);
             self.keys.borrow_mut()[index].version += 1;
             let before = self.keys.borrow()[index].clone();
@@ -192,12 +195,16 @@ impl Ledger {
                 )
             }
             1 => {
-                key.barred = !key.barred;
-                ("PATCH", "", json!({"permissions": permissions(key.barred)}))
+                key.lacks_permission = !key.lacks_permission;
+                (
+                    "PATCH",
+                    "",
+                    json!({"permissions": permissions(key.lacks_permission)}),
+                )
             }
             _ => ("POST", "/rotate", json!({})),
         };
-        let (path, began) = (format!("{W}/keys/{}{step}", key.id), Instant::now());
+        let (path, began) = (format!("{WORKSPACE}/keys/{}{step}", key.id), Instant::now());
         let answer = loop {
             match self.admins[rand::random_range(0..self.admins.len())]
                 .send(method, &path, &body)
@@ -205,7 +212,7 @@ impl Ledger {
             {
                 Ok(answer) => break answer,
                 Err(error) => ensure!(
-                    began.elapsed() < PATIENCE,
+                    began.elapsed() < HANG_TIMEOUT,
                     "a write never succeeded: {error:#}"
                 ),
             }
@@ -219,12 +226,14 @@ impl Ledger {
 
     /// No acknowledged write is missing from the database.
     pub async fn check_stored(&self) -> Result<()> {
-        let page = self.admins[0].get(&format!("{W}/keys?limit=500")).await?;
+        let page = self.admins[0]
+            .get(&format!("{WORKSPACE}/keys?limit=500"))
+            .await?;
         for key in self.keys.borrow().iter() {
             let is_stored = |found: &serde_json::Value| {
                 found["id"] == key.id
                     && found["prefix"] == key.secret[..10]
-                    && found["permissions"] == permissions(key.barred)
+                    && found["permissions"] == permissions(key.lacks_permission)
                     && (found["status"] == "revoked") == key.revoked
             };
             ensure!(

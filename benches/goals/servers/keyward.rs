@@ -11,9 +11,9 @@ use anyhow::{Context, Result, ensure};
 use serde_json::json;
 use tokio::time::sleep;
 
-use super::admin::{Admin, W, list, number, text};
 use super::port::Port;
-use super::process::{PATIENCE, Process};
+use super::process::{HANG_TIMEOUT, Process};
+use super::rest::{RestClient, WORKSPACE, list, number, text};
 use super::stores::Stores;
 use crate::bench::Bench;
 use crate::load::calls;
@@ -48,7 +48,7 @@ impl Default for Setup<'_> {
 
 pub struct Keyward {
     pub process: Process,
-    pub admin: Admin,
+    pub admin: RestClient,
     pub traffic: Traffic,
     pub data_dir: PathBuf,
     command: Command,
@@ -129,7 +129,7 @@ impl Keyward {
 
         let (process, admin) = (
             launch(bench, &mut command, &ops).await?,
-            Admin::new(admin_port.addr, &token),
+            RestClient::new(admin_port.addr, &token),
         );
         let traffic = Traffic::new(setup.keys, setup.routes);
         Ok(Self {
@@ -151,7 +151,7 @@ impl Keyward {
     }
 
     pub async fn metric_series(&self) -> Result<usize> {
-        let text = Admin::new(self.ops.addr, "")
+        let text = RestClient::new(self.ops.addr, "")
             .call("GET", "/metrics", String::new())
             .await?;
         Ok(text
@@ -171,7 +171,7 @@ impl Keyward {
                 .admin
                 .send(
                     "POST",
-                    &format!("{W}/keys/import"),
+                    &format!("{WORKSPACE}/keys/import"),
                     self.traffic.import(batch.clone()),
                 )
                 .await?;
@@ -186,7 +186,7 @@ impl Keyward {
 
     pub async fn warm_up(&self) -> Result<()> {
         calls::check_each_key(self.addr(), &self.traffic).await?;
-        self.settle().await
+        self.wait_until_flushed().await
     }
 
     /// Stops it cleanly and starts it again. Returns the time from the start until it was ready.
@@ -198,13 +198,13 @@ impl Keyward {
     }
 
     /// Waits until every Check so far is in the database, and the writing is over.
-    pub async fn settle(&self) -> Result<()> {
+    pub async fn wait_until_flushed(&self) -> Result<()> {
         // Asking costs it CPU, so the first question waits until the answer is likely to be yes.
         sleep(FLUSH_EVERY).await;
-        self.process.quiet().await?;
+        self.process.wait_until_idle().await?;
         self.await_total(&["read_count", "unreported"], self.traffic.checks())
             .await?;
-        self.process.quiet().await
+        self.process.wait_until_idle().await
     }
 
     /// After an outage.
@@ -212,7 +212,7 @@ impl Keyward {
         let began = Instant::now();
         while let Err(error) = self.recorded().await {
             ensure!(
-                began.elapsed() < PATIENCE,
+                began.elapsed() < HANG_TIMEOUT,
                 "the database did not come back: {error:#}"
             );
             sleep(Duration::from_millis(250)).await;
@@ -230,7 +230,7 @@ impl Keyward {
     }
 
     pub async fn total(&self, columns: &[&str]) -> Result<usize> {
-        let days = self.admin.get(&format!("{W}/usage/daily")).await?;
+        let days = self.admin.get(&format!("{WORKSPACE}/usage/daily")).await?;
         list(&days, "items")?
             .iter()
             .flat_map(|day| columns.iter().map(|column| number(day, column)))
@@ -248,7 +248,7 @@ impl Keyward {
                 (last, progressed) = (total, Instant::now());
             }
             ensure!(
-                total < expected && progressed.elapsed() < PATIENCE / 3,
+                total < expected && progressed.elapsed() < HANG_TIMEOUT / 3,
                 "usage has {total} of {expected} requests"
             );
             sleep(Duration::from_millis(250)).await;
@@ -257,12 +257,15 @@ impl Keyward {
 
     /// Holds the day's quota of the newest 1,000 keys against what each was sent.
     pub async fn verify_quotas(&self) -> Result<()> {
-        let mut page = self.admin.get(&format!("{W}/keys?limit=500")).await?;
+        let mut page = self
+            .admin
+            .get(&format!("{WORKSPACE}/keys?limit=500"))
+            .await?;
         let mut keys = list(&page, "items")?.to_vec();
         if let Ok(cursor) = text(&page, "next_cursor") {
             page = self
                 .admin
-                .get(&format!("{W}/keys?limit=500&cursor={cursor}"))
+                .get(&format!("{WORKSPACE}/keys?limit=500&cursor={cursor}"))
                 .await?;
             keys.extend_from_slice(list(&page, "items")?);
         }
@@ -275,7 +278,7 @@ impl Keyward {
             let (name, quota) = (
                 text(key, "name")?,
                 self.admin
-                    .get(&format!("{W}/keys/{}/quota", text(key, "id")?))
+                    .get(&format!("{WORKSPACE}/keys/{}/quota", text(key, "id")?))
                     .await?,
             );
             let day = list(&quota, "windows")?
@@ -300,11 +303,11 @@ impl Keyward {
 async fn launch(bench: &Bench<'_>, command: &mut Command, ops: &Port) -> Result<Process> {
     let (mut process, ops) = (
         Process::spawn(bench, "keyward", command)?,
-        Admin::new(ops.addr, ""),
+        RestClient::new(ops.addr, ""),
     );
     // The timer rounds this up to the next millisecond.
     process
-        .until(Duration::from_micros(1), async || {
+        .wait_until(Duration::from_micros(1), async || {
             ops.call("GET", "/readyz", String::new()).await.is_ok()
         })
         .await?;

@@ -10,20 +10,20 @@ use hyper_util::client::legacy::{Client, connect::HttpConnector};
 use hyper_util::rt::TokioExecutor;
 use serde_json::Value;
 
-use super::process::PATIENCE;
+use super::process::HANG_TIMEOUT;
 
 /// The one workspace that the benchmarks use.
-pub const W: &str = "/v1/workspaces/acme";
+pub const WORKSPACE: &str = "/v1/workspaces/acme";
 
 #[derive(Clone)]
-pub struct Admin {
+pub struct RestClient {
     pool: Client<HttpConnector, Body>,
     addr: SocketAddr,
     token: String,
     cookie: Option<String>,
 }
 
-impl Admin {
+impl RestClient {
     pub fn new(addr: SocketAddr, token: &str) -> Self {
         let mut connector = HttpConnector::new();
         connector.set_nodelay(true);
@@ -106,14 +106,16 @@ impl Admin {
             let (head, body) = self.pool.request(request).await?.into_parts();
             anyhow::Ok((head, to_bytes(Body::new(body), usize::MAX).await?))
         };
-        async { tokio::time::timeout(PATIENCE, exchange).await? }
+        async { tokio::time::timeout(HANG_TIMEOUT, exchange).await? }
             .await
             .with_context(|| format!("{method} {path}"))
     }
 
     /// A new key's id and secret.
     pub async fn key(&self, fields: Value) -> Result<(String, String)> {
-        let made = self.send("POST", &format!("{W}/keys"), fields).await?;
+        let made = self
+            .send("POST", &format!("{WORKSPACE}/keys"), fields)
+            .await?;
         Ok((text(&made, "id")?.into(), text(&made, "key")?.into()))
     }
 

@@ -9,10 +9,10 @@ use sqlx::{ConnectOptions, Connection};
 use super::direct::WARM_UP;
 use crate::bench::Bench;
 use crate::load::http::Client;
-use crate::report::{Goal, Row, count, figure};
-use crate::rig::envoy::Envoy;
-use crate::rig::keyward::{Keyward, Setup};
-use crate::rig::stores::{Database, Stores};
+use crate::report::{Goal, Row, format_count, format_value};
+use crate::servers::envoy::Envoy;
+use crate::servers::keyward::{Keyward, Setup};
+use crate::servers::stores::{Database, Stores};
 
 /// The load runs through Envoy. Every request must pass, and be in the reports once the database is back.
 pub async fn memory(bench: &Bench<'_>, database: Database) -> Result<()> {
@@ -27,14 +27,14 @@ pub async fn memory(bench: &Bench<'_>, database: Database) -> Result<()> {
     .await?;
     let envoy = Envoy::start(bench, keyward.addr()).await?;
     let client = Client::new(envoy.addr(), &keyward.traffic, true);
-    client.flat_out(WARM_UP).await?;
+    client.run_at_full_speed(WARM_UP).await?;
     keyward.await_recorded(client.answered()).await?;
 
     // In a full run, the first third outlasts the sink's wait for the database.
     let third = bench.round() * 4;
     let outage = async {
         let early = highest_resident(&keyward, &client, third).await?;
-        client.flat_out(third).await?;
+        client.run_at_full_speed(third).await?;
         let late = highest_resident(&keyward, &client, third).await?;
         ensure!(
             keyward.data_dir.join("spool").read_dir()?.next().is_some(),
@@ -69,10 +69,10 @@ pub async fn memory(bench: &Bench<'_>, database: Database) -> Result<()> {
         "Resident memory, {database} away for {} s, last third against first",
         3 * third.as_secs()
     );
-    let peak = figure(keyward.process.peak_mib()?);
+    let peak = format_value(keyward.process.peak_mib()?);
     let note = format!(
         "{peak} at the peak, with the replay; all {} requests were stored",
-        count(client.answered())
+        format_count(client.answered())
     );
     bench.add(Row::ratio(work, Goal::None, &[pair], "MiB").note(note));
     Ok(())
@@ -80,7 +80,7 @@ pub async fn memory(bench: &Bench<'_>, database: Database) -> Result<()> {
 
 /// The highest of many readings under load, since memory rises and falls with each flush.
 async fn highest_resident(keyward: &Keyward, client: &Client<'_>, length: Duration) -> Result<f64> {
-    let (mut load, mut highest) = (std::pin::pin!(client.flat_out(length)), 0.0_f64);
+    let (mut load, mut highest) = (std::pin::pin!(client.run_at_full_speed(length)), 0.0_f64);
     loop {
         highest = highest.max(keyward.process.resident_mib()?);
         if let Ok(outcome) = tokio::time::timeout(Duration::from_millis(100), &mut load).await {

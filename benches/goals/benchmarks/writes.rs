@@ -10,12 +10,12 @@ use tokio::time::sleep;
 use super::direct::WARM_UP;
 use crate::bench::Bench;
 use crate::load::http::Client;
-use crate::load::logs::Feed;
-use crate::report::{Goal, Row, count, percentile};
-use crate::rig::admin::{W, text};
-use crate::rig::envoy::Envoy;
-use crate::rig::keyward::{Keyward, Setup};
-use crate::rig::stores::{Database, Stores};
+use crate::load::logs::LogSender;
+use crate::report::{Goal, Row, format_count, percentile};
+use crate::servers::envoy::Envoy;
+use crate::servers::keyward::{Keyward, Setup};
+use crate::servers::rest::{WORKSPACE, text};
+use crate::servers::stores::{Database, Stores};
 
 const KEYS: usize = 10_000;
 
@@ -47,8 +47,8 @@ pub async fn import(bench: &Bench<'_>, database: Database) -> Result<()> {
         .await?;
     let work = format!(
         "Import, {database}, {} keys against {}",
-        count(10 * small),
-        count(small)
+        format_count(10 * small),
+        format_count(small)
     );
     bench.add(Row::ratio(work, Goal::AtMost(12.0), &pairs, "s"));
     Ok(())
@@ -65,22 +65,22 @@ pub async fn ingest(bench: &Bench<'_>, database: Database) -> Result<()> {
         },
     )
     .await?;
-    let (feed, envoy) = (
-        Feed::new(&keyward).await?,
+    let (sender, envoy) = (
+        LogSender::new(&keyward).await?,
         Envoy::start(bench, keyward.addr()).await?,
     );
     let client = Client::new(envoy.addr(), &keyward.traffic, true);
     let serve = async |length| {
         let (before, answered) = (keyward.recorded().await?, client.answered());
-        let rate = client.top_rate(length).await?;
+        let rate = client.max_rate(length).await?;
         keyward
             .await_recorded(before + client.answered() - answered)
             .await
             .map(|()| rate)
     };
-    keyward.settle().await?;
+    keyward.wait_until_flushed().await?;
     serve(WARM_UP).await?;
-    let store = async || feed.saturate(bench.round(), &Cell::default()).await;
+    let store = async || sender.saturate(bench.round(), &Cell::default()).await;
     let pairs = bench
         .interleave(store, async || serve(bench.round()).await)
         .await?;
@@ -101,8 +101,8 @@ pub async fn during_ingest(bench: &Bench<'_>, database: Database) -> Result<()> 
         },
     )
     .await?;
-    let feed = Feed::new(&keyward).await?;
-    keyward.settle().await?;
+    let sender = LogSender::new(&keyward).await?;
+    keyward.wait_until_flushed().await?;
     let loaded = async || {
         let busy = Cell::new(false);
         let writes = async {
@@ -111,7 +111,7 @@ pub async fn during_ingest(bench: &Bench<'_>, database: Database) -> Result<()> 
             }
             create_keys(&keyward, || busy.get()).await
         };
-        Ok(tokio::try_join!(feed.saturate(bench.round(), &busy), writes)?.1)
+        Ok(tokio::try_join!(sender.saturate(bench.round(), &busy), writes)?.1)
     };
     let idle = async || {
         let began = Instant::now();
@@ -137,7 +137,11 @@ async fn create_keys(keyward: &Keyward, more: impl Fn() -> bool) -> Result<Vec<f
         let began = Instant::now();
         let created = keyward
             .admin
-            .send("POST", &format!("{W}/keys"), json!({"name": "another"}))
+            .send(
+                "POST",
+                &format!("{WORKSPACE}/keys"),
+                json!({"name": "another"}),
+            )
             .await?;
         times.push(began.elapsed().as_secs_f64() * 1e3);
         text(&created, "key")?;

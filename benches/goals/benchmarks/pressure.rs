@@ -11,12 +11,12 @@ use tokio::time::{interval, sleep};
 use crate::bench::Bench;
 use crate::load::calls;
 use crate::load::http::Client;
-use crate::report::{Goal, Row, count, figure, percentile};
-use crate::rig::admin::{Admin, W};
-use crate::rig::envoy::Envoy;
-use crate::rig::keyward::{Keyward, Setup};
-use crate::rig::process::cpu_per_request;
-use crate::rig::stores::{Database, Stores};
+use crate::report::{Goal, Row, format_count, format_value, percentile};
+use crate::servers::envoy::Envoy;
+use crate::servers::keyward::{Keyward, Setup};
+use crate::servers::process::cpu_per_request;
+use crate::servers::rest::{RestClient, WORKSPACE};
+use crate::servers::stores::{Database, Stores};
 
 const PATH: &str = "/r000000/orders/1";
 /// Requests a second, whatever becomes of them.
@@ -24,7 +24,7 @@ const RATE: usize = 1_500;
 
 /// What became of a request in overload.
 #[derive(Clone, Copy, PartialEq)]
-enum Fate {
+enum Outcome {
     Decided,
     /// Keyward's own 503.
     Shed,
@@ -32,12 +32,12 @@ enum Fate {
     TimedOut,
 }
 
-fn fate(due: u16, status: u16, body: &[u8]) -> Result<Fate> {
+fn outcome(due: u16, status: u16, body: &[u8]) -> Result<Outcome> {
     let body = String::from_utf8_lossy(body);
     match status {
-        _ if status == due => Ok(Fate::Decided),
-        503 if body.contains("Keyward is overloaded") => Ok(Fate::Shed),
-        503 if body.contains("The gateway could not reach") => Ok(Fate::TimedOut),
+        _ if status == due => Ok(Outcome::Decided),
+        503 if body.contains("Keyward is overloaded") => Ok(Outcome::Shed),
+        503 if body.contains("The gateway could not reach") => Ok(Outcome::TimedOut),
         _ => bail!("a request that was due {due} got {status}: {body}"),
     }
 }
@@ -49,13 +49,13 @@ pub async fn overload(bench: &Bench<'_>) -> Result<()> {
     let steady = Client::new(envoy.addr(), &keyward.traffic, true);
     let work = async {
         steady
-            .paced(RATE as f64 / 2.0, bench.round())
+            .run_at_rate(RATE as f64 / 2.0, bench.round())
             .await
             .map(|answers| answers.len())
     };
     let cost = cpu_per_request(&[&keyward.process], work).await?[0];
 
-    let (gateway, mut kinds) = (Admin::new(envoy.addr(), ""), Vec::new());
+    let (gateway, mut kinds) = (RestClient::new(envoy.addr(), ""), Vec::new());
     for (due, limits) in [(200, json!({})), (401, json!({})), (429, json!({"day": 0}))] {
         let (id, key) = keyward
             .admin
@@ -64,7 +64,7 @@ pub async fn overload(bench: &Bench<'_>) -> Result<()> {
         if due == 401 {
             keyward
                 .admin
-                .send("POST", &format!("{W}/keys/{id}/revoke"), "")
+                .send("POST", &format!("{WORKSPACE}/keys/{id}/revoke"), "")
                 .await?;
         }
         ensure!(gateway.status(PATH, &key).await? == due);
@@ -76,47 +76,47 @@ pub async fn overload(bench: &Bench<'_>) -> Result<()> {
         keyward.process.resident_mib()?,
         keyward.process.cpu()?,
     );
-    let (mut starving, began) = (keyward.process.starve(bench, length)?, Instant::now());
-    let (mut calls, mut ticks, mut turns) = (
+    let (mut throttling, began) = (keyward.process.throttle(bench, length)?, Instant::now());
+    let (mut calls, mut ticks, mut callers) = (
         JoinSet::new(),
         interval(Duration::from_millis(10)),
         kinds.iter().cycle(),
     );
     while began.elapsed() < length {
         ticks.tick().await;
-        for (due, key) in turns.by_ref().take(RATE / 100).cloned() {
+        for (due, key) in callers.by_ref().take(RATE / 100).cloned() {
             let gateway = gateway.clone();
             calls.spawn(async move {
                 gateway
                     .answer(PATH, &key)
                     .await
-                    .and_then(|(status, body)| fate(due, status, &body))
+                    .and_then(|(status, body)| outcome(due, status, &body))
             });
         }
     }
     let capacity = (keyward.process.cpu()? - cpu).as_secs_f64() * 1e6 / cost / length.as_secs_f64();
-    starving.finish().await?;
+    throttling.finish().await?;
     let released = Instant::now();
     while gateway.status(PATH, &kinds[0].1).await? != 200 {
         ensure!(released.elapsed() < length, "it did not recover");
     }
     let recovery = released.elapsed();
 
-    let fates = calls
+    let outcomes = calls
         .join_all()
         .await
         .into_iter()
         .collect::<Result<Vec<_>>>()?;
-    let [decided, shed, timed_out] = [Fate::Decided, Fate::Shed, Fate::TimedOut]
-        .map(|kind| fates.iter().filter(|fate| **fate == kind).count());
-    let all = fates.len();
+    let [decided, shed, timed_out] = [Outcome::Decided, Outcome::Shed, Outcome::TimedOut]
+        .map(|kind| outcomes.iter().filter(|outcome| **outcome == kind).count());
+    let all = outcomes.len();
     ensure!(decided > 0, "it decided none of {all} requests");
     let note = format!(
         "of {}, {} were decided, Keyward shed {}, Envoy gave up on {}, and none got a wrong answer; served again {} ms after",
-        count(all),
-        count(decided),
-        count(shed),
-        count(timed_out),
+        format_count(all),
+        format_count(decided),
+        format_count(shed),
+        format_count(timed_out),
         recovery.as_millis()
     );
     let offered = all as f64 / length.as_secs_f64();
@@ -151,16 +151,16 @@ pub async fn flood(bench: &Bench<'_>, database: Database) -> Result<()> {
     .await?;
     let envoy = Envoy::start(bench, keyward.addr()).await?;
     let (gateway, fields) = (
-        Admin::new(envoy.addr(), ""),
+        RestClient::new(envoy.addr(), ""),
         json!({"name": "k", "permissions": ["shop:*"]}),
     );
     let (_, cached) = keyward.admin.key(fields.clone()).await?;
     ensure!(gateway.status(PATH, &cached).await? == 200);
 
-    let over = Cell::new(false);
+    let done = Cell::new(false);
     let honest = async {
         let (mut times, mut memory) = (Vec::new(), Vec::new());
-        while !over.get() {
+        while !done.get() {
             let (_, fresh) = keyward.admin.key(fields.clone()).await?;
             let began = Instant::now();
             ensure!(
@@ -180,7 +180,7 @@ pub async fn flood(bench: &Bench<'_>, database: Database) -> Result<()> {
     let flooding = async {
         calls::guess(keyward.addr(), size)
             .await
-            .inspect(|_| over.set(true))
+            .inspect(|_| done.set(true))
     };
     let (unknown, (times, memory)) = tokio::try_join!(flooding, honest)?;
 
@@ -191,14 +191,14 @@ pub async fn flood(bench: &Bench<'_>, database: Database) -> Result<()> {
     .map(|half| percentile(half.iter().copied(), 100));
     let note = format!(
         "{} were looked up; {} new keys all worked, in {} ms at p99; {} metric series",
-        count(unknown),
-        count(times.len()),
-        figure(percentile(times, 99)),
+        format_count(unknown),
+        format_count(times.len()),
+        format_value(percentile(times, 99)),
         keyward.metric_series().await?
     );
     let work = format!(
         "Memory under {} unknown keys, {database}, second half against first",
-        count(size)
+        format_count(size)
     );
     bench.add(Row::ratio(work, Goal::None, &[(late, early)], "MiB").note(note));
     Ok(())

@@ -1,11 +1,11 @@
 //! The processes that a benchmark starts. Each listens on loopback only, and stops when it is dropped.
 
-pub mod admin;
 pub mod envoy;
 pub mod keyward;
 pub mod limitador;
 pub mod noop;
 mod port;
 pub mod process;
+pub mod rest;
 pub mod stores;
 mod upstream;

@@ -6,20 +6,20 @@ use anyhow::{Result, ensure};
 use serde_json::Value;
 
 use crate::bench::Bench;
-use crate::load::logs::Feed;
-use crate::report::{Goal, Row, count, median};
-use crate::rig::admin::{Admin, W, list, number, text};
-use crate::rig::keyward::{Keyward, Setup};
-use crate::rig::stores::{Database, Stores};
+use crate::load::logs::LogSender;
+use crate::report::{Goal, Row, format_count, median};
+use crate::servers::keyward::{Keyward, Setup};
+use crate::servers::rest::{RestClient, WORKSPACE, list, number, text};
+use crate::servers::stores::{Database, Stores};
 
 const PAGE: usize = 100;
 const DAYS: usize = 25;
 
 /// One read of one server, and the figure that its answer must give.
 struct Read<'a> {
-    client: &'a Admin,
+    client: &'a RestClient,
     path: String,
-    tally: fn(&Value) -> Result<usize>,
+    count_in: fn(&Value) -> Result<usize>,
     expected: usize,
 }
 
@@ -31,7 +31,7 @@ impl Read<'_> {
             let asked = Instant::now();
             let answer = self.client.call("GET", &self.path, String::new()).await?;
             times.push(asked.elapsed().as_secs_f64() * 1e3);
-            let found = (self.tally)(
+            let found = (self.count_in)(
                 &serde_json::from_slice(&answer)
                     .unwrap_or_else(|_| String::from_utf8_lossy(&answer).into()),
             )?;
@@ -86,17 +86,17 @@ pub async fn lists(bench: &Bench<'_>, database: Database) -> Result<()> {
     ];
     for (what, query, goal, expected) in pages {
         let reads = servers.each_ref().map(|(keyward, middle)| {
-            let path = format!("{W}/keys?{}", query.replace("MIDDLE", middle));
+            let path = format!("{WORKSPACE}/keys?{}", query.replace("MIDDLE", middle));
             Read {
                 client: &keyward.admin,
                 path,
-                tally: |page| Ok(list(page, "items")?.len()),
+                count_in: |page| Ok(list(page, "items")?.len()),
                 expected,
             }
         });
         compare(
             bench,
-            format!("{what}, {database}, {} against 1,000", count(size)),
+            format!("{what}, {database}, {} against 1,000", format_count(size)),
             goal,
             reads,
         )
@@ -117,14 +117,14 @@ pub async fn lists(bench: &Bench<'_>, database: Database) -> Result<()> {
         let reads = visitors.each_ref().map(|client| Read {
             client,
             path: format!("/console/w/acme/{page}"),
-            tally: rows,
+            count_in: rows,
             expected,
         });
         compare(
             bench,
             format!(
                 "The console's {what}, {database}, {} against 1,000",
-                count(size)
+                format_count(size)
             ),
             Goal::AtMost(2.0),
             reads,
@@ -146,15 +146,25 @@ async fn with_keys(bench: &Bench<'_>, stores: &Stores, keys: usize) -> Result<(K
     )
     .await?;
     keyward.import(0..PAGE).await?;
-    for key in list(&keyward.admin.get(&format!("{W}/keys")).await?, "items")? {
+    for key in list(
+        &keyward.admin.get(&format!("{WORKSPACE}/keys")).await?,
+        "items",
+    )? {
         keyward
             .admin
-            .send("POST", &format!("{W}/keys/{}/revoke", text(key, "id")?), "")
+            .send(
+                "POST",
+                &format!("{WORKSPACE}/keys/{}/revoke", text(key, "id")?),
+                "",
+            )
             .await?;
     }
     keyward.import(PAGE..keys / 2).await?;
     let middle = text(
-        &keyward.admin.get(&format!("{W}/keys?limit=1")).await?,
+        &keyward
+            .admin
+            .get(&format!("{WORKSPACE}/keys?limit=1"))
+            .await?,
         "next_cursor",
     )?
     .to_owned();
@@ -180,9 +190,9 @@ pub async fn reports(bench: &Bench<'_>, database: Database) -> Result<()> {
         }),
         ("A bill", "usage/billing", |report| sum(report, "requests")),
     ];
-    for (what, path, tally) in reports {
+    for (what, path, count_in) in reports {
         let reads = servers.each_ref().map(
-            |Used {
+            |UsageHistory {
                  keyward,
                  key,
                  of_key,
@@ -196,16 +206,16 @@ pub async fn reports(bench: &Bench<'_>, database: Database) -> Result<()> {
                 };
                 Read {
                     client: &keyward.admin,
-                    path: format!("{W}/{}", path.replace("KEY", key)),
-                    tally,
+                    path: format!("{WORKSPACE}/{}", path.replace("KEY", key)),
+                    count_in,
                     expected,
                 }
             },
         );
         let work = format!(
             "{what}, {database}, {} requests against {}",
-            count(sizes[0]),
-            count(sizes[1])
+            format_count(sizes[0]),
+            format_count(sizes[1])
         );
         compare(bench, work, Goal::AtMost(2.0), reads).await?;
     }
@@ -220,7 +230,7 @@ fn sum(report: &Value, column: &str) -> Result<usize> {
 }
 
 /// A server with a history, one of its keys, and the requests in that history.
-struct Used {
+struct UsageHistory {
     keyward: Keyward,
     key: String,
     of_key: usize,
@@ -228,7 +238,7 @@ struct Used {
     all: usize,
 }
 
-async fn with_usage(bench: &Bench<'_>, stores: &Stores, all: usize) -> Result<Used> {
+async fn with_usage(bench: &Bench<'_>, stores: &Stores, all: usize) -> Result<UsageHistory> {
     // Reports do not read raw rows, and writing them would take most of the time.
     let setup = Setup {
         config: "usage: {raw_sample_percent: 0}",
@@ -236,12 +246,15 @@ async fn with_usage(bench: &Bench<'_>, stores: &Stores, all: usize) -> Result<Us
         ..Setup::default()
     };
     let keyward = Keyward::seeded(bench, setup).await?;
-    Feed::new(&keyward)
+    LogSender::new(&keyward)
         .await?
         .history(DAYS as i64, all / DAYS)
         .await?;
 
-    let newest = keyward.admin.get(&format!("{W}/usage?limit=1")).await?;
+    let newest = keyward
+        .admin
+        .get(&format!("{WORKSPACE}/usage?limit=1"))
+        .await?;
     let (key, of_key) = (
         text(&newest["keys"][0], "id")?.to_owned(),
         number(&newest["keys"][0], "total_requests")?,
@@ -250,7 +263,7 @@ async fn with_usage(bench: &Bench<'_>, stores: &Stores, all: usize) -> Result<Us
     let today = jiff::tz::Offset::UTC
         .to_datetime(jiff::Timestamp::now())
         .day() as usize;
-    Ok(Used {
+    Ok(UsageHistory {
         keyward,
         key,
         of_key,

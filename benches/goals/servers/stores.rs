@@ -181,9 +181,9 @@ async fn launch(bench: &Bench<'_>, folder: &Path, port: &Port) -> Result<Process
         "-k",
         "",
     ]);
-    let mut process = Process::spawn(bench, "postgres", &mut command)?.ended_by("QUIT");
+    let mut process = Process::spawn(bench, "postgres", &mut command)?.killed_by("QUIT");
     process
-        .until(Duration::from_millis(50), async || {
+        .wait_until(Duration::from_millis(50), async || {
             connect(port).await.is_ok()
         })
         .await

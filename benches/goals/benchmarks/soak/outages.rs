@@ -11,7 +11,7 @@ enum State {
     #[default]
     Untouched,
     Broken,
-    MendedAt(Instant),
+    RestoredAt(Instant),
 }
 
 #[derive(Default)]
@@ -27,15 +27,15 @@ impl Outages {
     pub fn end(&self, replicas: &[usize]) {
         replicas
             .iter()
-            .for_each(|replica| self.0[*replica].set(State::MendedAt(Instant::now())));
+            .for_each(|replica| self.0[*replica].set(State::RestoredAt(Instant::now())));
     }
 
     /// Whether a fault touched the replica at any time between `sent` and now.
-    pub fn excuse(&self, replica: usize, sent: Instant) -> bool {
+    pub fn was_affected(&self, replica: usize, sent: Instant) -> bool {
         match self.0[replica].get() {
             State::Untouched => false,
             State::Broken => true,
-            State::MendedAt(at) => sent < at + RECOVERY,
+            State::RestoredAt(at) => sent < at + RECOVERY,
         }
     }
 }

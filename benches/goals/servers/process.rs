@@ -12,7 +12,7 @@ use tokio::time::sleep;
 use crate::bench::Bench;
 
 /// How long anything may make no progress before it counts as hung.
-pub const PATIENCE: Duration = Duration::from_secs(90);
+pub const HANG_TIMEOUT: Duration = Duration::from_secs(90);
 /// The unit of the times in `/proc`, whatever the kernel's own tick.
 const TICK: Duration = Duration::from_millis(10);
 
@@ -50,13 +50,13 @@ impl Process {
         })
     }
 
-    pub fn ended_by(mut self, signal: &'static str) -> Self {
+    pub fn killed_by(mut self, signal: &'static str) -> Self {
         self.fatal_signal = signal;
         self
     }
 
     /// Repeats `probe` until it holds, and fails at once if the process exits.
-    pub async fn until(
+    pub async fn wait_until(
         &mut self,
         pause: Duration,
         mut probe: impl AsyncFnMut() -> bool,
@@ -67,7 +67,7 @@ impl Process {
                 bail!("{} ended early: {status}", self.name);
             }
             ensure!(
-                began.elapsed() < PATIENCE,
+                began.elapsed() < HANG_TIMEOUT,
                 "{} did not become ready",
                 self.name
             );
@@ -77,7 +77,7 @@ impl Process {
     }
 
     pub async fn listening(mut self, addr: SocketAddr) -> Result<Self> {
-        self.until(TICK, async || TcpStream::connect(addr).await.is_ok())
+        self.wait_until(TICK, async || TcpStream::connect(addr).await.is_ok())
             .await
             .map(|()| self)
     }
@@ -101,14 +101,14 @@ impl Process {
             if let Some(status) = self.child.try_wait()? {
                 return Ok(status);
             }
-            ensure!(began.elapsed() < PATIENCE, "{} did not exit", self.name);
+            ensure!(began.elapsed() < HANG_TIMEOUT, "{} did not exit", self.name);
             sleep(TICK).await;
         }
     }
 
     /// Lets it run for only a few milliseconds in each third of a second, so that a small load is an overload. Wait for
     /// the result to finish before this process does.
-    pub fn starve(&self, bench: &Bench<'_>, length: Duration) -> Result<Self> {
+    pub fn throttle(&self, bench: &Bench<'_>, length: Duration) -> Result<Self> {
         let (id, rounds) = (self.child.id(), length.as_millis() / 330);
         let script = format!(
             "for _ in $(seq {rounds}); do kill -STOP {id}; sleep 0.33; kill -CONT {id}; sleep 0.001; done"
@@ -142,7 +142,7 @@ impl Process {
     }
 
     /// Waits until it has all but stopped using CPU.
-    pub async fn quiet(&self) -> Result<()> {
+    pub async fn wait_until_idle(&self) -> Result<()> {
         let began = Instant::now();
         loop {
             let before = self.cpu()?;
@@ -152,7 +152,7 @@ impl Process {
             }
             // A million keys take long to write.
             ensure!(
-                began.elapsed() < 3 * PATIENCE,
+                began.elapsed() < 3 * HANG_TIMEOUT,
                 "{} stays busy without load",
                 self.name
             );

@@ -1,4 +1,4 @@
-//! Every benchmark. To add one, write a function that starts what it needs from `rig`, hands two measurements to
+//! Every benchmark. To add one, write a function that starts what it needs from `servers`, hands two measurements to
 //! `Bench::interleave` and adds a `Row`, and give it a line below.
 
 mod direct;
@@ -17,7 +17,7 @@ use futures_util::future::LocalBoxFuture;
 use self::proxied::Quota::{Inline, Service};
 use crate::Options;
 use crate::bench::Bench;
-use crate::rig::stores::Database::{Postgres, Sqlite};
+use crate::servers::stores::Database::{Postgres, Sqlite};
 
 pub struct Benchmark {
     pub name: &'static str,
@@ -79,7 +79,7 @@ impl Benchmark {
         }
     }
 
-    fn answers_to(&self, name: &str) -> bool {
+    fn is_selected_by(&self, name: &str) -> bool {
         self.name == name || self.groups.contains(&name)
     }
 }
@@ -87,15 +87,19 @@ impl Benchmark {
 pub fn select(options: &Options) -> Result<Vec<&'static Benchmark>> {
     for name in &options.names {
         ensure!(
-            ALL.iter().any(|benchmark| benchmark.answers_to(name)),
+            ALL.iter().any(|benchmark| benchmark.is_selected_by(name)),
             "nothing is called {name}\n\n{}",
             help()
         );
     }
     let able =
         |benchmark: &&Benchmark| benchmark.name != "limitador" || options.limitador.is_some();
-    let wanted =
-        |benchmark: &&Benchmark| options.names.iter().any(|name| benchmark.answers_to(name));
+    let wanted = |benchmark: &&Benchmark| {
+        options
+            .names
+            .iter()
+            .any(|name| benchmark.is_selected_by(name))
+    };
     let chosen: Vec<_> = ALL.iter().filter(wanted).filter(able).collect();
     ensure!(!chosen.is_empty(), "`limitador` needs --limitador PATH");
     Ok(chosen)

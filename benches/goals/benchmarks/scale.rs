@@ -8,9 +8,9 @@ use tokio::time::sleep;
 
 use super::direct::check_cost;
 use crate::bench::Bench;
-use crate::report::{Goal, Row, count};
-use crate::rig::admin::W;
-use crate::rig::keyward::{FLUSH_EVERY, Keyward, Setup};
+use crate::report::{Goal, Row, format_count};
+use crate::servers::keyward::{FLUSH_EVERY, Keyward, Setup};
+use crate::servers::rest::WORKSPACE;
 
 pub async fn routes(bench: &Bench<'_>) -> Result<()> {
     let many = Keyward::warm(
@@ -58,7 +58,7 @@ pub async fn growth(bench: &Bench<'_>) -> Result<()> {
         );
         keyward
             .admin
-            .call("POST", &format!("{W}/keys/import"), body)
+            .call("POST", &format!("{WORKSPACE}/keys/import"), body)
             .await?;
         Ok([
             began.elapsed().as_secs_f64() * 1e3,
@@ -112,7 +112,7 @@ pub async fn million(bench: &Bench<'_>) -> Result<()> {
             },
         )
         .await?,
-        count(size),
+        format_count(size),
     );
     // The restarts also leave behind the memory that the import used.
     start_against_empty(
