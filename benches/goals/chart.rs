@@ -15,7 +15,8 @@ pub fn svg(rows: &[(&str, Row)]) -> String {
         .filter_map(|(_, row)| Some((row, row.share_of_goal()?)))
         .collect();
     let bar = |(index, (row, share)): (usize, &(&Row, f64))| {
-        let (y, width) = ((index + 2) * LINE, share.min(LONGEST) * GOAL);
+        let y = (index + 2) * LINE;
+        let width = share.min(LONGEST) * GOAL;
         let colour = if *share <= 1.0 { "#2a7ab0" } else { "#d1603d" };
         let work = row
             .work
@@ -33,11 +34,9 @@ pub fn svg(rows: &[(&str, Row)]) -> String {
             row.goal(),
         )
     };
-    let (bars, height, x) = (
-        judged.iter().enumerate().map(bar).collect::<String>(),
-        (judged.len() + 2) * LINE,
-        LEFT + GOAL,
-    );
+    let bars = judged.iter().enumerate().map(bar).collect::<String>();
+    let height = (judged.len() + 2) * LINE;
+    let x = LEFT + GOAL;
     format!(
         "<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 920 {height}' width='920' font-family='sans-serif' \
          font-size='12'>\n<title>Measured against goal. Shorter is better.</title>\n\

@@ -117,7 +117,8 @@ async fn run(options: &Options, chosen: &[&Benchmark], report: &mut Report) -> R
             continue;
         }
         eprintln!("==> {}", benchmark.name);
-        let (bench, began) = (Bench::new(options)?, Instant::now());
+        let bench = Bench::new(options)?;
+        let began = Instant::now();
         let outcome = tokio::select! {
             biased;
             reason = &mut stop => Err(anyhow!(*stopped.insert(reason))),

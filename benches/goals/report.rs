@@ -27,10 +27,8 @@ pub struct Row {
 impl Row {
     /// The first of each pair over the second. Both are in `unit`.
     pub fn ratio(work: impl Into<String>, goal: Goal, pairs: &[(f64, f64)], unit: &str) -> Self {
-        let (subject, baseline) = (
-            median(pairs.iter().map(|pair| pair.0)),
-            median(pairs.iter().map(|pair| pair.1)),
-        );
+        let subject = median(pairs.iter().map(|pair| pair.0));
+        let baseline = median(pairs.iter().map(|pair| pair.1));
         let values = pairs
             .iter()
             .map(|(subject, baseline)| subject / baseline)
@@ -178,10 +176,8 @@ fn hardware() -> Result<String> {
         field("/proc/cpuinfo", "model name").unwrap_or_else(|| std::env::consts::ARCH.into());
     let kib = field("/proc/meminfo", "MemTotal")
         .and_then(|total| total.trim_end_matches(" kB").parse::<f64>().ok());
-    let (cores, kernel) = (
-        std::thread::available_parallelism()?,
-        fs::read_to_string("/proc/sys/kernel/osrelease")?,
-    );
+    let cores = std::thread::available_parallelism()?;
+    let kernel = fs::read_to_string("/proc/sys/kernel/osrelease")?;
     let gib = kib.unwrap_or_default() / 1024.0 / 1024.0;
     Ok(format!(
         "{cores} cores of {model}, {gib:.0} GiB, Linux {}",
@@ -201,7 +197,9 @@ impl fmt::Display for Report {
             let result = row
                 .share_of_goal()
                 .map_or("", |share| if share <= 1.0 { "met" } else { "**missed**" });
-            let (measured, spread, goal) = (row.measured(), row.spread(), row.goal());
+            let measured = row.measured();
+            let spread = row.spread();
+            let goal = row.goal();
             writeln!(
                 f,
                 "| `{name}` | {} | {measured} | {spread} | {goal} | {result} | {} |",

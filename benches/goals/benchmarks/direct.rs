@@ -22,7 +22,8 @@ pub const WARM_UP: Duration = Duration::from_millis(300);
 pub async fn check_cost(bench: &Bench<'_>, keyward: &Keyward) -> Result<f64> {
     let work = async {
         let calls = calls::check(keyward.addr(), &keyward.traffic, bench.round()).await?;
-        keyward.wait_until_flushed().await.map(|()| calls)
+        keyward.wait_until_flushed().await?;
+        Ok(calls)
     };
     Ok(cpu_per_request(&[&keyward.process], work).await?[0])
 }
@@ -58,14 +59,11 @@ async fn check_against_noop(bench: &Bench<'_>, keyward: &Keyward, work: &str) ->
 
 pub async fn rate_limit(bench: &Bench<'_>, database: Database, goal: f64) -> Result<()> {
     let stores = Stores::start(bench, database).await?;
-    let keyward = Keyward::seeded(
-        bench,
-        Setup {
-            stores: &stores,
-            ..Setup::default()
-        },
-    )
-    .await?;
+    let setup = Setup {
+        stores: &stores,
+        ..Setup::default()
+    };
+    let keyward = Keyward::seeded(bench, setup).await?;
     let descriptors =
         calls::metadata_of_each_key(keyward.addr(), &keyward.traffic, "quota").await?;
     let frames: Vec<_> = descriptors
@@ -132,7 +130,8 @@ async fn rate_limit_row(
     let round = async || {
         let calls = load(bench.round()).await?;
         sleep(FLUSH_EVERY).await;
-        processes[0].wait_until_idle().await.map(|()| calls)
+        processes[0].wait_until_idle().await?;
+        Ok(calls)
     };
     let baseline = async || cpu_per_request(&[&noop.process], load_noop(bench.round())).await;
     let rounds = bench

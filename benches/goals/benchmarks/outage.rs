@@ -17,14 +17,11 @@ use crate::servers::stores::{Database, Stores};
 /// The load runs through Envoy. Every request must pass, and be in the reports once the database is back.
 pub async fn memory(bench: &Bench<'_>, database: Database) -> Result<()> {
     let mut stores = Stores::start(bench, database).await?;
-    let keyward = Keyward::warm(
-        bench,
-        Setup {
-            stores: &stores,
-            ..Setup::default()
-        },
-    )
-    .await?;
+    let setup = Setup {
+        stores: &stores,
+        ..Setup::default()
+    };
+    let keyward = Keyward::warm(bench, setup).await?;
     let envoy = Envoy::start(bench, keyward.addr()).await?;
     let client = Client::new(envoy.addr(), &keyward.traffic, true);
     client.run_at_full_speed(WARM_UP).await?;
@@ -80,7 +77,8 @@ pub async fn memory(bench: &Bench<'_>, database: Database) -> Result<()> {
 
 /// The highest of many readings under load, since memory rises and falls with each flush.
 async fn highest_resident(keyward: &Keyward, client: &Client<'_>, length: Duration) -> Result<f64> {
-    let (mut load, mut highest) = (std::pin::pin!(client.run_at_full_speed(length)), 0.0_f64);
+    let mut load = std::pin::pin!(client.run_at_full_speed(length));
+    let mut highest = 0.0_f64;
     loop {
         highest = highest.max(keyward.process.resident_mib()?);
         if let Ok(outcome) = tokio::time::timeout(Duration::from_millis(100), &mut load).await {

@@ -55,7 +55,8 @@ pub async fn overload(bench: &Bench<'_>) -> Result<()> {
     };
     let cost = cpu_per_request(&[&keyward.process], work).await?[0];
 
-    let (gateway, mut kinds) = (RestClient::new(envoy.addr(), ""), Vec::new());
+    let gateway = RestClient::new(envoy.addr(), "");
+    let mut kinds = Vec::new();
     for (due, limits) in [(200, json!({})), (401, json!({})), (429, json!({"day": 0}))] {
         let (id, key) = keyward
             .admin
@@ -71,17 +72,14 @@ pub async fn overload(bench: &Bench<'_>) -> Result<()> {
         kinds.push((due, key));
     }
 
-    let (length, before, cpu) = (
-        bench.round() * 10,
-        keyward.process.resident_mib()?,
-        keyward.process.cpu()?,
-    );
-    let (mut throttling, began) = (keyward.process.throttle(bench, length)?, Instant::now());
-    let (mut calls, mut ticks, mut callers) = (
-        JoinSet::new(),
-        interval(Duration::from_millis(10)),
-        kinds.iter().cycle(),
-    );
+    let length = bench.round() * 10;
+    let before = keyward.process.resident_mib()?;
+    let cpu = keyward.process.cpu()?;
+    let mut throttling = keyward.process.throttle(bench, length)?;
+    let began = Instant::now();
+    let mut calls = JoinSet::new();
+    let mut ticks = interval(Duration::from_millis(10));
+    let mut callers = kinds.iter().cycle();
     while began.elapsed() < length {
         ticks.tick().await;
         for (due, key) in callers.by_ref().take(RATE / 100).cloned() {
@@ -140,26 +138,23 @@ pub async fn overload(bench: &Bench<'_>) -> Result<()> {
 
 /// Meanwhile a cached key, a key that was never used and an admin's write must each succeed, over and over.
 pub async fn flood(bench: &Bench<'_>, database: Database) -> Result<()> {
-    let (stores, size) = (Stores::start(bench, database).await?, bench.size(1_000_000));
-    let keyward = Keyward::empty(
-        bench,
-        Setup {
-            stores: &stores,
-            ..Setup::default()
-        },
-    )
-    .await?;
+    let stores = Stores::start(bench, database).await?;
+    let size = bench.size(1_000_000);
+    let setup = Setup {
+        stores: &stores,
+        ..Setup::default()
+    };
+    let keyward = Keyward::empty(bench, setup).await?;
     let envoy = Envoy::start(bench, keyward.addr()).await?;
-    let (gateway, fields) = (
-        RestClient::new(envoy.addr(), ""),
-        json!({"name": "k", "permissions": ["shop:*"]}),
-    );
+    let gateway = RestClient::new(envoy.addr(), "");
+    let fields = json!({"name": "k", "permissions": ["shop:*"]});
     let (_, cached) = keyward.admin.key(fields.clone()).await?;
     ensure!(gateway.status(PATH, &cached).await? == 200);
 
     let done = Cell::new(false);
     let honest = async {
-        let (mut times, mut memory) = (Vec::new(), Vec::new());
+        let mut times = Vec::new();
+        let mut memory = Vec::new();
         while !done.get() {
             let (_, fresh) = keyward.admin.key(fields.clone()).await?;
             let began = Instant::now();

@@ -49,20 +49,15 @@ struct Comparison {
 
 impl Comparison {
     async fn start(bench: &Bench<'_>, stores: &Stores, quota: Quota) -> Result<Self> {
-        let keyward = Keyward::warm(
-            bench,
-            Setup {
-                config: quota.config(),
-                stores,
-                ..Setup::default()
-            },
-        )
-        .await?;
+        let setup = Setup {
+            config: quota.config(),
+            stores,
+            ..Setup::default()
+        };
+        let keyward = Keyward::warm(bench, setup).await?;
         let noop = Noop::start(bench, quota == Quota::Service).await?;
-        let (envoy, noop_envoy) = (
-            Envoy::start(bench, keyward.addr()).await?,
-            Envoy::start(bench, noop.addr()).await?,
-        );
+        let envoy = Envoy::start(bench, keyward.addr()).await?;
+        let noop_envoy = Envoy::start(bench, noop.addr()).await?;
         Ok(Self {
             envoy,
             keyward,
@@ -82,7 +77,8 @@ impl Comparison {
         );
         theirs.run_at_full_speed(WARM_UP).await?;
         ours.run_at_full_speed(WARM_UP).await?;
-        self.stored(&ours).await.map(|()| [ours, theirs])
+        self.stored(&ours).await?;
+        Ok([ours, theirs])
     }
 
     /// Waits until usage has exactly the requests that were answered.
@@ -105,7 +101,8 @@ pub async fn cpu(bench: &Bench<'_>, database: Database, quota: Quota, goal: f64)
     .concat();
     let round = async || {
         let requests = ours.run_at_full_speed(bench.round()).await?;
-        comparison.stored(&ours).await.map(|()| requests)
+        comparison.stored(&ours).await?;
+        Ok(requests)
     };
     let noop_round = async || {
         let requests = theirs.run_at_full_speed(bench.round()).await?;
@@ -150,11 +147,9 @@ pub async fn cpu(bench: &Bench<'_>, database: Database, quota: Quota, goal: f64)
     };
     let noop =
         |pick: fn(&[f64]) -> f64| format_value(median(rounds.iter().map(|(_, costs)| pick(costs))));
-    let (share, own, envoy) = (
-        noop(|costs| costs[1] / costs[0]),
-        noop(|costs| costs[1]),
-        noop(|costs| costs[0]),
-    );
+    let share = noop(|costs| costs[1] / costs[0]);
+    let own = noop(|costs| costs[1]);
+    let envoy = noop(|costs| costs[0]);
     bench.add(row.note(format!("the no-op has {share}×, {own} against {envoy} µs")));
     Ok(())
 }
@@ -163,13 +158,12 @@ pub async fn latency(bench: &Bench<'_>, quota: Quota) -> Result<()> {
     let comparison = Comparison::start(bench, &Stores::Embedded, quota).await?;
     let [ours, theirs] = comparison.clients().await?;
     // Longer than other rounds, so that each holds several of the sink's flushes and enough requests for a p99.
-    let (rate, length) = (
-        theirs.max_rate(bench.round()).await? / 2.0,
-        bench.round() * 3,
-    );
+    let rate = theirs.max_rate(bench.round()).await? / 2.0;
+    let length = bench.round() * 3;
     let round = async || {
         let latencies = ours.run_at_rate(rate, length).await?;
-        comparison.stored(&ours).await.map(|()| latencies)
+        comparison.stored(&ours).await?;
+        Ok(latencies)
     };
     let rounds = bench
         .interleave(round, async || theirs.run_at_rate(rate, length).await)

@@ -26,7 +26,8 @@ struct Read<'a> {
 impl Read<'_> {
     /// The median over a fraction of a round, in ms. Checking an answer is not timed.
     async fn time(&self, bench: &Bench<'_>) -> Result<f64> {
-        let (began, mut times) = (Instant::now(), Vec::new());
+        let began = Instant::now();
+        let mut times = Vec::new();
         while times.is_empty() || began.elapsed() < bench.round() / 10 {
             let asked = Instant::now();
             let answer = self.client.call("GET", &self.path, String::new()).await?;
@@ -63,7 +64,8 @@ async fn compare(
 }
 
 pub async fn lists(bench: &Bench<'_>, database: Database) -> Result<()> {
-    let (stores, size) = (Stores::start(bench, database).await?, bench.size(1_000_000));
+    let stores = Stores::start(bench, database).await?;
+    let size = bench.size(1_000_000);
     let servers = [
         with_keys(bench, &stores, size).await?,
         with_keys(bench, &stores, 1_000).await?,
@@ -136,15 +138,12 @@ pub async fn lists(bench: &Bench<'_>, database: Database) -> Result<()> {
 
 /// Returns the cursor of the middle page too. The revoked keys are the oldest, so a scan would find them last.
 async fn with_keys(bench: &Bench<'_>, stores: &Stores, keys: usize) -> Result<(Keyward, String)> {
-    let keyward = Keyward::empty(
-        bench,
-        Setup {
-            keys,
-            stores,
-            ..Setup::default()
-        },
-    )
-    .await?;
+    let setup = Setup {
+        keys,
+        stores,
+        ..Setup::default()
+    };
+    let keyward = Keyward::empty(bench, setup).await?;
     keyward.import(0..PAGE).await?;
     for key in list(
         &keyward.admin.get(&format!("{WORKSPACE}/keys")).await?,
@@ -173,10 +172,8 @@ async fn with_keys(bench: &Bench<'_>, stores: &Stores, keys: usize) -> Result<(K
 }
 
 pub async fn reports(bench: &Bench<'_>, database: Database) -> Result<()> {
-    let (stores, sizes) = (
-        Stores::start(bench, database).await?,
-        [10_000_000, 1_000_000].map(|full| bench.size(full)),
-    );
+    let stores = Stores::start(bench, database).await?;
+    let sizes = [10_000_000, 1_000_000].map(|full| bench.size(full));
     let servers = [
         with_usage(bench, &stores, sizes[0]).await?,
         with_usage(bench, &stores, sizes[1]).await?,
@@ -255,10 +252,8 @@ async fn with_usage(bench: &Bench<'_>, stores: &Stores, all: usize) -> Result<Us
         .admin
         .get(&format!("{WORKSPACE}/usage?limit=1"))
         .await?;
-    let (key, of_key) = (
-        text(&newest["keys"][0], "id")?.to_owned(),
-        number(&newest["keys"][0], "total_requests")?,
-    );
+    let key = text(&newest["keys"][0], "id")?.to_owned();
+    let of_key = number(&newest["keys"][0], "total_requests")?;
     ensure!(of_key > 0, "the newest key has no usage");
     let today = jiff::tz::Offset::UTC
         .to_datetime(jiff::Timestamp::now())

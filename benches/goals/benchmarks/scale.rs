@@ -13,28 +13,22 @@ use crate::servers::keyward::{FLUSH_EVERY, Keyward, Setup};
 use crate::servers::rest::WORKSPACE;
 
 pub async fn routes(bench: &Bench<'_>) -> Result<()> {
-    let many = Keyward::warm(
-        bench,
-        Setup {
-            routes: 10_000,
-            ..Setup::default()
-        },
-    )
-    .await?;
+    let setup = Setup {
+        routes: 10_000,
+        ..Setup::default()
+    };
+    let many = Keyward::warm(bench, setup).await?;
     check_against_usual(bench, &many, "Check with 10,000 routes, against 10".into()).await
 }
 
 /// Ten times the input, up to its limit, should take no more than ten times the time and the memory.
 pub async fn growth(bench: &Bench<'_>) -> Result<()> {
     let start = async |routes| {
-        let mut keyward = Keyward::empty(
-            bench,
-            Setup {
-                routes,
-                ..Setup::default()
-            },
-        )
-        .await?;
+        let setup = Setup {
+            routes,
+            ..Setup::default()
+        };
+        let mut keyward = Keyward::empty(bench, setup).await?;
         Ok([
             keyward.restart(bench).await?.as_secs_f64() * 1e3,
             keyward.process.peak_mib()?,
@@ -52,10 +46,8 @@ pub async fn growth(bench: &Bench<'_>) -> Result<()> {
         let keyward = Keyward::empty(bench, Setup::default()).await?;
         let names: Vec<_> = (0..entries).map(|n| format!("shop.example.n{n}")).collect();
         let key = |n: usize| json!({"name": "k", "sha256": format!("{n:064x}"), "permissions": names, "allowed_origins": names});
-        let (body, began) = (
-            json!({"keys": (0..350).map(key).collect::<Vec<_>>()}).to_string(),
-            Instant::now(),
-        );
+        let body = json!({"keys": (0..350).map(key).collect::<Vec<_>>()}).to_string();
+        let began = Instant::now();
         keyward
             .admin
             .call("POST", &format!("{WORKSPACE}/keys/import"), body)
@@ -103,17 +95,12 @@ pub async fn idle(bench: &Bench<'_>) -> Result<()> {
 /// These rows share one server, since it is slow to seed.
 pub async fn million(bench: &Bench<'_>) -> Result<()> {
     let size = bench.size(1_000_000);
-    let (mut many, keys) = (
-        Keyward::seeded(
-            bench,
-            Setup {
-                keys: size,
-                ..Setup::default()
-            },
-        )
-        .await?,
-        format_count(size),
-    );
+    let setup = Setup {
+        keys: size,
+        ..Setup::default()
+    };
+    let mut many = Keyward::seeded(bench, setup).await?;
+    let keys = format_count(size);
     // The restarts also leave behind the memory that the import used.
     start_against_empty(
         bench,

@@ -40,15 +40,12 @@ struct ShapingClient {
 
 impl ShapingClient {
     async fn start(bench: &Bench<'_>) -> Result<Self> {
-        let keyward = Keyward::empty(
-            bench,
-            Setup {
-                config: ROUTES,
-                routes: 0,
-                ..Setup::default()
-            },
-        )
-        .await?;
+        let setup = Setup {
+            config: ROUTES,
+            routes: 0,
+            ..Setup::default()
+        };
+        let keyward = Keyward::empty(bench, setup).await?;
         let mut fields = json!({"name": "partner"});
         for kind in ["historical", "live"] {
             let profile = json!({"version": 1, "enabled": true, "identity_redaction": {"playerId": "hash", "teamLabel": true}});
@@ -157,10 +154,8 @@ impl ShapingClient {
     }
 
     async fn shape(&self, body: &[u8]) -> Result<Vec<u8>> {
-        let (mut replies, mut shaped) = (
-            self.open("/stats", "application/json", body).await?,
-            Vec::new(),
-        );
+        let mut replies = self.open("/stats", "application/json", body).await?;
+        let mut shaped = Vec::new();
         loop {
             match replies.message().await?.and_then(|reply| reply.response) {
                 Some(Response::ResponseHeaders(_)) => {}
@@ -240,7 +235,8 @@ pub async fn bodies(bench: &Bench<'_>) -> Result<()> {
     }
 
     let p99 = async || {
-        let (began, mut times) = (Instant::now(), Vec::new());
+        let began = Instant::now();
+        let mut times = Vec::new();
         while began.elapsed() < bench.round() / 3 {
             let asked = Instant::now();
             client.check("/stats").await?;
@@ -268,7 +264,9 @@ pub async fn bodies(bench: &Bench<'_>) -> Result<()> {
 }
 
 pub async fn idle_streams(bench: &Bench<'_>) -> Result<()> {
-    let (client, mut streams, mut before) = (ShapingClient::start(bench).await?, Vec::new(), None);
+    let client = ShapingClient::start(bench).await?;
+    let mut streams = Vec::new();
+    let mut before = None;
     for _ in 0..=1_000 {
         let mut replies = client.open("/live", "text/event-stream", b"").await?;
         ensure!(
@@ -282,7 +280,8 @@ pub async fn idle_streams(bench: &Bench<'_>) -> Result<()> {
         before.get_or_insert(client.keyward.process.resident_mib()?);
     }
     tokio::time::sleep(bench.round()).await;
-    let (process, before) = (&client.keyward.process, before.unwrap_or_default());
+    let process = &client.keyward.process;
+    let before = before.unwrap_or_default();
     bench.add(Row::memory(
         "Resident memory added by 1,000 idle streams",
         Goal::AtMost(64.0),

@@ -24,20 +24,15 @@ pub async fn import(bench: &Bench<'_>, database: Database) -> Result<()> {
     // Whole batches at either size, so that the ratio means the same under `--quick`.
     let small = bench.size(10_000).max(1_000);
     let seconds = async |keys| {
-        let keyward = Keyward::empty(
-            bench,
-            Setup {
-                keys,
-                stores: &stores,
-                ..Setup::default()
-            },
-        )
-        .await?;
+        let setup = Setup {
+            keys,
+            stores: &stores,
+            ..Setup::default()
+        };
+        let keyward = Keyward::empty(bench, setup).await?;
         let began = Instant::now();
-        keyward
-            .import(0..keys)
-            .await
-            .map(|()| began.elapsed().as_secs_f64())
+        keyward.import(0..keys).await?;
+        Ok(began.elapsed().as_secs_f64())
     };
     let pairs = bench
         .interleave(
@@ -56,27 +51,23 @@ pub async fn import(bench: &Bench<'_>, database: Database) -> Result<()> {
 
 pub async fn ingest(bench: &Bench<'_>, database: Database) -> Result<()> {
     let stores = Stores::start(bench, database).await?;
-    let keyward = Keyward::seeded(
-        bench,
-        Setup {
-            keys: KEYS,
-            stores: &stores,
-            ..Setup::default()
-        },
-    )
-    .await?;
-    let (sender, envoy) = (
-        LogSender::new(&keyward).await?,
-        Envoy::start(bench, keyward.addr()).await?,
-    );
+    let setup = Setup {
+        keys: KEYS,
+        stores: &stores,
+        ..Setup::default()
+    };
+    let keyward = Keyward::seeded(bench, setup).await?;
+    let sender = LogSender::new(&keyward).await?;
+    let envoy = Envoy::start(bench, keyward.addr()).await?;
     let client = Client::new(envoy.addr(), &keyward.traffic, true);
     let serve = async |length| {
-        let (before, answered) = (keyward.recorded().await?, client.answered());
+        let before = keyward.recorded().await?;
+        let answered = client.answered();
         let rate = client.max_rate(length).await?;
         keyward
             .await_recorded(before + client.answered() - answered)
-            .await
-            .map(|()| rate)
+            .await?;
+        Ok(rate)
     };
     keyward.wait_until_flushed().await?;
     serve(WARM_UP).await?;
@@ -92,15 +83,12 @@ pub async fn ingest(bench: &Bench<'_>, database: Database) -> Result<()> {
 
 pub async fn during_ingest(bench: &Bench<'_>, database: Database) -> Result<()> {
     let stores = Stores::start(bench, database).await?;
-    let keyward = Keyward::seeded(
-        bench,
-        Setup {
-            keys: KEYS,
-            stores: &stores,
-            ..Setup::default()
-        },
-    )
-    .await?;
+    let setup = Setup {
+        keys: KEYS,
+        stores: &stores,
+        ..Setup::default()
+    };
+    let keyward = Keyward::seeded(bench, setup).await?;
     let sender = LogSender::new(&keyward).await?;
     keyward.wait_until_flushed().await?;
     let loaded = async || {

@@ -155,7 +155,8 @@ fn admitted(answer: &Bytes) -> Result<()> {
 
 /// Checks with an inline quota, for this long. Returns how many.
 pub async fn check(addr: SocketAddr, traffic: &Traffic, length: Duration) -> Result<usize> {
-    let (template, began) = (check_template(false), Instant::now());
+    let template = check_template(false);
+    let began = Instant::now();
     let next = || {
         let key = (began.elapsed() < length).then(|| traffic.next_key())?;
         Some((key, traffic.request(&template, key).into()))
@@ -171,7 +172,8 @@ pub async fn guess(addr: SocketAddr, count: usize) -> Result<usize> {
         frame(&check_request(false, socket(PEER, 50_000))),
         &[KEY, ROUTE, PEER],
     );
-    let (sent, unknown) = (Cell::new(0), Cell::new(0));
+    let sent = Cell::new(0);
+    let unknown = Cell::new(0);
     let verify = |_, answer: Bytes| {
         let says = |code: &str| {
             answer
@@ -192,10 +194,8 @@ pub async fn guess(addr: SocketAddr, count: usize) -> Result<usize> {
         let end = count.min(sent.get() + 200_000);
         let next = || {
             let index = (sent.get() < end).then(|| sent.replace(sent.get() + 1))?;
-            let (key, peer) = (
-                format!("{index:0>0$}", KEY.len()),
-                format!("127.1.{}.{}", 100 + index % 100, 100 + index / 100 % 100),
-            );
+            let key = format!("{index:0>0$}", KEY.len());
+            let peer = format!("127.1.{}.{}", 100 + index % 100, 100 + index / 100 % 100);
             Some((
                 index,
                 template
@@ -216,7 +216,8 @@ async fn sweep(
     rate_limit_filters: bool,
     read: impl Fn(usize, Bytes) -> Result<()>,
 ) -> Result<()> {
-    let (template, sent) = (check_template(rate_limit_filters), Cell::new(0));
+    let template = check_template(rate_limit_filters);
+    let sent = Cell::new(0);
     // In parts, so that no connection reaches its maximum age.
     while sent.get() < traffic.keys() {
         let end = traffic.keys().min(sent.get() + 50_000);
@@ -261,9 +262,8 @@ pub async fn metadata_of_each_key(
         texts.borrow_mut()[key] = text.with_context(|| format!("no `{name}` in the metadata"))?;
         Ok(())
     };
-    sweep(addr, traffic, true, read)
-        .await
-        .map(|()| texts.take())
+    sweep(addr, traffic, true, read).await?;
+    Ok(texts.take())
 }
 
 pub fn rate_limit_frame(descriptor: String) -> Bytes {

@@ -52,7 +52,8 @@ impl Connection {
 
     pub async fn begin(&self) -> Result<(ResponseFuture, SendStream<Bytes>)> {
         let mut request = Request::new(());
-        (*request.method_mut(), *request.uri_mut()) = (Method::POST, self.uri.clone());
+        *request.method_mut() = Method::POST;
+        *request.uri_mut() = self.uri.clone();
         request
             .headers_mut()
             .insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));

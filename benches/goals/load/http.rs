@@ -49,7 +49,9 @@ impl<'a> Client<'a> {
 
     /// As many requests as are answered in this time. Returns how many.
     pub async fn run_at_full_speed(&self, length: Duration) -> Result<usize> {
-        let (connections, before, began) = (self.connect().await?, self.answered(), Instant::now());
+        let connections = self.connect().await?;
+        let before = self.answered();
+        let began = Instant::now();
         let work = async |mut connection: Connection| {
             while began.elapsed() < length {
                 self.exchange(&mut connection).await?;
@@ -69,11 +71,10 @@ impl<'a> Client<'a> {
     /// Sends `rate` requests a second. Returns each one's latency in µs from when it was due, so a stall counts against
     /// every request that it held up.
     pub async fn run_at_rate(&self, rate: f64, length: Duration) -> Result<Vec<f64>> {
-        let (connections, total) = (
-            self.connect().await?,
-            (rate * length.as_secs_f64()) as usize,
-        );
-        let (began, released) = (Instant::now(), Arc::new(Semaphore::new(0)));
+        let connections = self.connect().await?;
+        let total = (rate * length.as_secs_f64()) as usize;
+        let began = Instant::now();
+        let released = Arc::new(Semaphore::new(0));
         let due = move |index: usize| began + Duration::from_secs_f64(index as f64 / rate);
         // A thread, since Tokio's timer is only good to a millisecond. It ends by itself when the last request is due.
         thread::spawn({
@@ -86,7 +87,8 @@ impl<'a> Client<'a> {
                 released.add_permits(CONNECTIONS);
             }
         });
-        let (taken, latencies) = (Cell::new(0), RefCell::new(Vec::with_capacity(total)));
+        let taken = Cell::new(0);
+        let latencies = RefCell::new(Vec::with_capacity(total));
         let work = async |mut connection: Connection| loop {
             released.acquire().await?.forget();
             let index = taken.replace(taken.get() + 1);

@@ -139,8 +139,10 @@ impl<'a> LogSender<'a> {
     /// Keeps the sink busy for at least this long, and returns the entries that it stored each second. `busy` is set
     /// from when it starts storing. The wait for the last part-filled batch is left out of both.
     pub async fn saturate(&self, length: Duration, busy: &Cell<bool>) -> Result<f64> {
-        let (others, before, mut first, mut rate) =
-            (self.others().await?, self.sent.get(), None, None);
+        let others = self.others().await?;
+        let before = self.sent.get();
+        let mut first = None;
+        let mut rate = None;
         let more = |stored: usize| {
             if stored > before {
                 let (began, base) = *first.get_or_insert((Instant::now(), stored));
@@ -174,8 +176,9 @@ impl<'a> LogSender<'a> {
         let connection = Connection::open(self.keyward.addr(), METHOD).await?;
         let (response, mut body) = connection.begin().await?;
         let poll = async || anyhow::Ok(self.keyward.recorded().await? - others);
-        let (mut stored, mut polled, mut progressed) =
-            (poll().await?, Instant::now(), Instant::now());
+        let mut stored = poll().await?;
+        let mut polled = Instant::now();
+        let mut progressed = Instant::now();
         while more(stored) {
             if self.sent.get() + PER_MESSAGE > stored + BACKLOG {
                 ensure!(
@@ -198,7 +201,8 @@ impl<'a> LogSender<'a> {
                 progressed = Instant::now();
             }
             if polled.elapsed() >= POLL {
-                (stored, polled) = (poll().await?, Instant::now());
+                stored = poll().await?;
+                polled = Instant::now();
             }
         }
         body.send_data(bytes::Bytes::new(), true)?;
@@ -208,11 +212,13 @@ impl<'a> LogSender<'a> {
     fn message(&self, days_ago: i64) -> Result<Vec<u8>> {
         let at = SystemTime::now().duration_since(UNIX_EPOCH)?.as_millis() as i64
             - days_ago * DAY_MILLIS;
-        let (mut encoded, mut contexts) = (Vec::new(), self.contexts.borrow_mut());
+        let mut encoded = Vec::new();
+        let mut contexts = self.contexts.borrow_mut();
         let keys = contexts.len();
         Ok(self.template.fill(|_, slot| {
             let context = &mut contexts[rand::random_range(0..keys)];
-            (context.dedup_id.serial, context.at) = (FIRST_SERIAL + self.sent.get() as i64, at);
+            context.dedup_id.serial = FIRST_SERIAL + self.sent.get() as i64;
+            context.at = at;
             rand::fill(&mut context.request_id[..]);
             encoded.clear();
             // Neither fails: a `Vec` grows, and every context fits its slot. If one did not, the totals would show it.

@@ -42,10 +42,8 @@ pub struct Traffic {
 
 impl Traffic {
     pub fn new(keys: usize, routes: usize) -> Self {
-        let (secrets, routes) = (
-            (0..keys).map(secret).collect(),
-            (0..routes).map(route).collect(),
-        );
+        let secrets = (0..keys).map(secret).collect();
+        let routes = (0..routes).map(route).collect();
         Self {
             secrets,
             routes,
@@ -152,7 +150,8 @@ fn secret(index: usize) -> [u8; KEY.len()] {
         .for_each(|(place, byte)| *place = byte);
     let mut sum = crc32fast::hash(body) as usize;
     for digit in checksum.iter_mut().rev() {
-        (*digit, sum) = (BASE62[sum % 62], sum / 62);
+        *digit = BASE62[sum % 62];
+        sum = sum / 62;
     }
     key
 }

@@ -23,11 +23,9 @@ pub struct Envoy {
 impl Envoy {
     /// `services` is where Keyward, or its stand-in, listens.
     pub async fn start(bench: &Bench<'_>, services: SocketAddr) -> Result<Self> {
-        let (port, upstream, folder) = (
-            Port::reserve()?,
-            Upstream::start().await?,
-            bench.path("envoy"),
-        );
+        let port = Port::reserve()?;
+        let upstream = Upstream::start().await?;
+        let folder = bench.path("envoy");
         let mut init = Command::new(&bench.options.keyward);
         init.arg("init").arg(&folder);
         for (flag, addr) in [

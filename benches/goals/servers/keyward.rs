@@ -62,12 +62,14 @@ impl Keyward {
     /// With its keys stored and cached. It has been sent one Check for each, without a rate limit call or a log entry.
     pub async fn warm(bench: &Bench<'_>, setup: Setup<'_>) -> Result<Self> {
         let keyward = Self::seeded(bench, setup).await?;
-        keyward.warm_up().await.map(|()| keyward)
+        keyward.warm_up().await?;
+        Ok(keyward)
     }
 
     pub async fn seeded(bench: &Bench<'_>, setup: Setup<'_>) -> Result<Self> {
         let keyward = Self::empty(bench, setup).await?;
-        keyward.import(0..setup.keys).await.map(|()| keyward)
+        keyward.import(0..setup.keys).await?;
+        Ok(keyward)
     }
 
     /// With its workspace, and no keys yet.
@@ -98,7 +100,8 @@ impl Keyward {
     }
 
     async fn start(bench: &Bench<'_>, setup: Setup<'_>, store_flags: Vec<String>) -> Result<Self> {
-        let (config, data_dir) = (bench.path("keyward.yaml"), bench.path("keyward-data"));
+        let config = bench.path("keyward.yaml");
+        let data_dir = bench.path("keyward-data");
         fs::write(
             &config,
             format!(
@@ -107,7 +110,9 @@ impl Keyward {
                 traffic::routes_section(setup.routes)
             ),
         )?;
-        let (grpc, ops, admin_port) = (Port::reserve()?, Port::reserve()?, Port::reserve()?);
+        let grpc = Port::reserve()?;
+        let ops = Port::reserve()?;
+        let admin_port = Port::reserve()?;
         let token = hex::encode(rand::random::<[u8; 24]>());
         let mut command = Command::new(&bench.options.keyward);
         command
@@ -127,10 +132,8 @@ impl Keyward {
             .args(&store_flags)
             .env("KEYWARD_ADMIN_TOKEN", &token);
 
-        let (process, admin) = (
-            launch(bench, &mut command, &ops).await?,
-            RestClient::new(admin_port.addr, &token),
-        );
+        let process = launch(bench, &mut command, &ops).await?;
+        let admin = RestClient::new(admin_port.addr, &token);
         let traffic = Traffic::new(setup.keys, setup.routes);
         Ok(Self {
             process,
@@ -194,7 +197,8 @@ impl Keyward {
         self.process.signal("TERM")?;
         self.process.finish().await?;
         let began = Instant::now();
-        self.start_again(bench).await.map(|()| began.elapsed())
+        self.start_again(bench).await?;
+        Ok(began.elapsed())
     }
 
     /// Waits until every Check so far is in the database, and the writing is over.
@@ -238,14 +242,16 @@ impl Keyward {
     }
 
     async fn await_total(&self, columns: &[&str], expected: usize) -> Result<()> {
-        let (mut last, mut progressed) = (0, Instant::now());
+        let mut last = 0;
+        let mut progressed = Instant::now();
         loop {
             let total = self.total(columns).await?;
             if total == expected {
                 return Ok(());
             }
             if total != last {
-                (last, progressed) = (total, Instant::now());
+                last = total;
+                progressed = Instant::now();
             }
             ensure!(
                 total < expected && progressed.elapsed() < HANG_TIMEOUT / 3,
@@ -275,17 +281,17 @@ impl Keyward {
             keys.len()
         );
         for key in &keys {
-            let (name, quota) = (
-                text(key, "name")?,
-                self.admin
-                    .get(&format!("{WORKSPACE}/keys/{}/quota", text(key, "id")?))
-                    .await?,
-            );
+            let name = text(key, "name")?;
+            let quota = self
+                .admin
+                .get(&format!("{WORKSPACE}/keys/{}/quota", text(key, "id")?))
+                .await?;
             let day = list(&quota, "windows")?
                 .iter()
                 .find(|state| state["window"] == "day")
                 .context("no day window")?;
-            let (used, sent) = (number(day, "used")?, self.traffic.charged_to(name)?);
+            let used = number(day, "used")?;
+            let sent = self.traffic.charged_to(name)?;
             let hint = if number(day, "reset_seconds")? > 85_500 {
                 ", but a new UTC day began; run it again"
             } else {
@@ -301,10 +307,8 @@ impl Keyward {
 }
 
 async fn launch(bench: &Bench<'_>, command: &mut Command, ops: &Port) -> Result<Process> {
-    let (mut process, ops) = (
-        Process::spawn(bench, "keyward", command)?,
-        RestClient::new(ops.addr, ""),
-    );
+    let mut process = Process::spawn(bench, "keyward", command)?;
+    let ops = RestClient::new(ops.addr, "");
     // The timer rounds this up to the next millisecond.
     process
         .wait_until(Duration::from_micros(1), async || {

@@ -36,7 +36,9 @@ impl Limitador {
         fs::create_dir(&folder)?;
         fs::write(folder.join("limits.yaml"), [60, 86_400].map(limit).concat())?;
 
-        let (grpc, http, mut command) = (Port::reserve()?, Port::reserve()?, Command::new(binary));
+        let grpc = Port::reserve()?;
+        let http = Port::reserve()?;
+        let mut command = Command::new(binary);
         command.args([
             "--rls-ip",
             "127.0.0.1",

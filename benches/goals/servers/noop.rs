@@ -42,7 +42,8 @@ pub struct Noop {
 
 impl Noop {
     pub async fn start(bench: &Bench<'_>, two_calls: bool) -> Result<Self> {
-        let (port, mut command) = (Port::reserve()?, Command::new("/proc/self/exe"));
+        let port = Port::reserve()?;
+        let mut command = Command::new("/proc/self/exe");
         command
             .args(["noop", &port.addr.to_string()])
             .args(two_calls.then_some("--two-calls"));

@@ -78,8 +78,8 @@ impl Process {
 
     pub async fn listening(mut self, addr: SocketAddr) -> Result<Self> {
         self.wait_until(TICK, async || TcpStream::connect(addr).await.is_ok())
-            .await
-            .map(|()| self)
+            .await?;
+        Ok(self)
     }
 
     /// Waits for it to exit with 0.
@@ -109,7 +109,8 @@ impl Process {
     /// Lets it run for only a few milliseconds in each third of a second, so that a small load is an overload. Wait for
     /// the result to finish before this process does.
     pub fn throttle(&self, bench: &Bench<'_>, length: Duration) -> Result<Self> {
-        let (id, rounds) = (self.child.id(), length.as_millis() / 330);
+        let id = self.child.id();
+        let rounds = length.as_millis() / 330;
         let script = format!(
             "for _ in $(seq {rounds}); do kill -STOP {id}; sleep 0.33; kill -CONT {id}; sleep 0.001; done"
         );
@@ -221,7 +222,9 @@ pub async fn cpu_per_request(
             .map(|process| process.cpu())
             .collect::<Result<Vec<_>>>()
     };
-    let (before, requests, after) = (read()?, work.await?, read()?);
+    let before = read()?;
+    let requests = work.await?;
+    let after = read()?;
     ensure!(requests > 0, "no request was answered");
     let each = |(after, before): (&Duration, Duration)| {
         after.saturating_sub(before).as_secs_f64() * 1e6 / requests as f64

@@ -131,7 +131,8 @@ pub struct Postgres {
 
 impl Postgres {
     async fn start(bench: &Bench<'_>) -> Result<Self> {
-        let (port, folder) = (Port::reserve()?, bench.path("postgres"));
+        let port = Port::reserve()?;
+        let folder = bench.path("postgres");
         fs::create_dir(&folder)?;
         if folder.metadata()?.uid() == 0 {
             chown(&folder, Some(NOBODY), Some(NOBODY))?;
@@ -186,8 +187,8 @@ async fn launch(bench: &Bench<'_>, folder: &Path, port: &Port) -> Result<Process
         .wait_until(Duration::from_millis(50), async || {
             connect(port).await.is_ok()
         })
-        .await
-        .map(|()| process)
+        .await?;
+    Ok(process)
 }
 
 async fn connect(port: &Port) -> Result<PgConnection> {
@@ -206,14 +207,12 @@ async fn connect(port: &Port) -> Result<PgConnection> {
 fn program(name: &str, folder: &Path) -> Result<Command> {
     let path = env::var_os("PATH").unwrap_or_default();
     let initdb = env::split_paths(&path).find_map(|dir| dir.join("initdb").canonicalize().ok());
-    let (mut command, owner) = (
-        Command::new(
-            initdb
-                .context("initdb is not on PATH")?
-                .with_file_name(name),
-        ),
-        folder.metadata()?,
+    let mut command = Command::new(
+        initdb
+            .context("initdb is not on PATH")?
+            .with_file_name(name),
     );
+    let owner = folder.metadata()?;
     if owner.uid() == NOBODY {
         command.uid(owner.uid()).gid(owner.gid());
     }

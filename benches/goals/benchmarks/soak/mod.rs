@@ -48,15 +48,13 @@ pub async fn run(bench: &Bench<'_>) -> Result<()> {
     )
     .await?;
 
-    let (end, done) = (
-        Instant::now()
-            + if bench.options.quick {
-                LENGTH / 15
-            } else {
-                LENGTH
-            },
-        Cell::new(false),
-    );
+    let end = Instant::now()
+        + if bench.options.quick {
+            LENGTH / 15
+        } else {
+            LENGTH
+        };
+    let done = Cell::new(false);
     let faults = async {
         inject_faults(bench, &mut stores, &mut others, &oracle, end)
             .await
@@ -78,10 +76,8 @@ pub async fn run(bench: &Bench<'_>) -> Result<()> {
     oracle.check_stored().await?;
     // Long enough for the spools to be replayed, and for Envoy's last retries.
     sleep(FLUSH_EVERY * 5).await;
-    let (recorded, accounted) = (
-        survivor.recorded().await?,
-        survivor.total(&["read_count", "unreported"]).await?,
-    );
+    let recorded = survivor.recorded().await?;
+    let accounted = survivor.total(&["read_count", "unreported"]).await?;
     let counts = oracle.counts();
     ensure!(
         counts.unaffected_unavailable == 0,
@@ -94,10 +90,8 @@ pub async fn run(bench: &Bench<'_>) -> Result<()> {
         counts.unaffected,
         counts.requests
     );
-    let (least, most) = (
-        counts.recordable - counts.at_risk,
-        counts.recordable + counts.maybe_recordable,
-    );
+    let least = counts.recordable - counts.at_risk;
+    let most = counts.recordable + counts.maybe_recordable;
     ensure!(
         (least..=most).contains(&accounted),
         "usage accounts for {accounted} requests, and not {least} to {most}"

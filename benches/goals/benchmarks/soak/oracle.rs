@@ -142,10 +142,8 @@ impl Oracle {
         );
 
         // Any secret of a revoked key is known, and so recorded.
-        let (sure, known) = (
-            settled && status != 503,
-            !with_former || key.revoked && key.former.starts_with("kw_"),
-        );
+        let sure = settled && status != 503;
+        let known = !with_former || key.revoked && key.former.starts_with("kw_");
         let mut counts = self.counts.get();
         counts.requests += 1;
         counts.unavailable += usize::from(status == 503);
@@ -204,7 +202,8 @@ impl Oracle {
             }
             _ => ("POST", "/rotate", json!({})),
         };
-        let (path, began) = (format!("{WORKSPACE}/keys/{}{step}", key.id), Instant::now());
+        let path = format!("{WORKSPACE}/keys/{}{step}", key.id);
+        let began = Instant::now();
         let answer = loop {
             match self.admins[rand::random_range(0..self.admins.len())]
                 .send(method, &path, &body)
