@@ -3,12 +3,12 @@
 use serde_json::{Value, json};
 
 use super::DATABASE;
-use crate::harness::console::{between, filled_in};
+use crate::harness::console::{between, form_fields};
 use crate::harness::{ACME, ADMIN_TOKEN, Response, Stack, Visitor};
 
 const KEYS: &str = "/console/w/acme/keys";
 
-fn start() -> (Stack, Visitor) {
+fn start_signed_in() -> (Stack, Visitor) {
     let stack = Stack::start_on(
         DATABASE,
         "routes: [{path: /orders, permission: 'shop:read'}]",
@@ -17,22 +17,19 @@ fn start() -> (Stack, Visitor) {
     (stack, visitor)
 }
 
-fn secret(page: &Response) -> &str {
+fn shown_secret(page: &Response) -> &str {
     between(&page.body, "id=\"new-key\">", "<")[0]
 }
 
 /// The error that stands beside a field.
 fn error_at<'a>(page: &'a Response, field: &str) -> &'a str {
-    between(
-        between(&page.body, &format!("id=\"f-{field}-notes\""), "</div>")[0],
-        "class=\"error\">",
-        "</p>",
-    )[0]
+    let notes = between(&page.body, &format!("id=\"f-{field}-notes\""), "</div>")[0];
+    between(notes, "class=\"error\">", "</p>")[0]
 }
 
 #[test]
-fn a_form_with_errors_comes_back_filled_in_with_each_beside_its_field() {
-    let (stack, visitor) = start();
+fn a_form_with_errors_comes_back_form_fields_with_each_beside_its_field() {
+    let (stack, visitor) = start_signed_in();
     let sent = [
         ("name", ""),
         ("allowed_ips", "10.0.0.1\nnowhere"),
@@ -53,7 +50,7 @@ fn a_form_with_errors_comes_back_filled_in_with_each_beside_its_field() {
     );
     assert!(error_at(&page, "limits.hour").starts_with("Expected a whole number"));
     assert!(error_at(&page, "profile_overrides").starts_with("This is not JSON"));
-    let kept = filled_in(&page);
+    let kept = form_fields(&page);
     assert!(
         sent.iter()
             .all(|(name, value)| kept.contains(&(name.to_string(), value.to_string()))),
@@ -64,7 +61,7 @@ fn a_form_with_errors_comes_back_filled_in_with_each_beside_its_field() {
 
 #[test]
 fn a_key_is_made_once_and_then_edited_rotated_revoked_restored_and_deleted() {
-    let (stack, visitor) = start();
+    let (stack, visitor) = start_signed_in();
     let fields = [
         ("name", "Checkout"),
         ("permissions", "shop:read"),
@@ -73,7 +70,7 @@ fn a_key_is_made_once_and_then_edited_rotated_revoked_restored_and_deleted() {
         ("expires_in", "never"),
     ];
     let create = visitor.form(&format!("{KEYS}/new"), &fields);
-    let first = secret(&create(&visitor).answers(200)).to_owned();
+    let first = shown_secret(&create(&visitor).answers(200)).to_owned();
     assert!(!create(&visitor).answers(409).body.contains(&first[10..]));
     assert_eq!(
         stack
@@ -83,19 +80,15 @@ fn a_key_is_made_once_and_then_edited_rotated_revoked_restored_and_deleted() {
             .header("x-keyward-permissions"),
         Some("shop:read,a:b,c:*")
     );
-    let [key] = &stack.admin().get(&format!("{ACME}/keys")).ok()["items"]
-        .as_array()
-        .unwrap()
-        .clone()[..]
-    else {
-        panic!()
+    let listed = stack.admin().get(&format!("{ACME}/keys")).ok();
+    let [key] = listed["items"].as_array().unwrap().as_slice() else {
+        panic!("not exactly one key: {listed}")
     };
     let id = key["id"].as_str().unwrap();
-    let (step, stored) = (
-        |name: &str| format!("{KEYS}/{id}/{name}"),
-        || stack.admin().get(&format!("{ACME}/keys/{id}")).ok(),
-    );
+    let step = |name: &str| format!("{KEYS}/{id}/{name}");
+    let stored = || stack.admin().get(&format!("{ACME}/keys/{id}")).ok();
 
+    // An edit is shown for review, and is stored only when it is confirmed.
     let review = visitor
         .submit(
             &step("edit"),
@@ -107,22 +100,15 @@ fn a_key_is_made_once_and_then_edited_rotated_revoked_restored_and_deleted() {
         ["auth", "Addresses"]
     );
     assert_eq!(stored()["allowed_ips"], json!([]));
-    let mut confirmed = filled_in(&review);
+    let mut confirmed = form_fields(&review);
     confirmed.push(("_confirmed".into(), "yes".into()));
-    visitor
-        .post(
-            &step("edit"),
-            &confirmed
-                .iter()
-                .map(|(name, value)| (&**name, &**value))
-                .collect::<Vec<_>>(),
-        )
-        .answers(303);
+    visitor.post_owned(&step("edit"), &confirmed).answers(303);
     stack
         .get("/orders")
         .key(&first)
         .refused(403, "ip_not_allowed");
 
+    // A form that was opened before somebody else's edit is refused.
     let stale = visitor.form(&step("edit"), &[("name", "Renamed"), ("_confirmed", "yes")]);
     stack
         .admin()
@@ -135,8 +121,9 @@ fn a_key_is_made_once_and_then_edited_rotated_revoked_restored_and_deleted() {
             .contains("Somebody changed this")
     );
 
+    // Sending the same form twice rotates once.
     let rotate = visitor.form(&step("rotate"), &[("overlap_seconds", "0")]);
-    let second = secret(&rotate(&visitor).answers(200)).to_owned();
+    let second = shown_secret(&rotate(&visitor).answers(200)).to_owned();
     rotate(&visitor).answers(409);
     stack.get("/orders").key(&first).refused(401, "key_invalid");
     visitor
@@ -166,7 +153,13 @@ fn a_key_is_made_once_and_then_edited_rotated_revoked_restored_and_deleted() {
         .collect();
     let actions: Vec<_> = entries
         .iter()
-        .map(|entry| &entry["action"].as_str().unwrap()[4..])
+        .map(|entry| {
+            entry["action"]
+                .as_str()
+                .unwrap()
+                .strip_prefix("key.")
+                .unwrap()
+        })
         .collect();
     assert_eq!(
         actions.join(" "),
@@ -187,66 +180,83 @@ fn a_key_is_made_once_and_then_edited_rotated_revoked_restored_and_deleted() {
     );
 }
 
-#[test]
-fn every_other_resource_is_made_saved_unchanged_and_deleted() {
-    let (stack, visitor) = start();
-    let cases: [(_, _, &[(&str, &str)], _, _); 6] = [
-        (
-            "plans",
-            "/v1/plans",
-            &[
+/// A kind of resource, and how to create one in the console.
+struct Resource {
+    /// Its pages, under `/console/`.
+    section: &'static str,
+    /// Its list in the REST API.
+    collection: &'static str,
+    fields: &'static [(&'static str, &'static str)],
+    /// A JSON pointer into the created resource, and the value that `fields` must leave there.
+    pointer: &'static str,
+    expected: Value,
+}
+
+/// One of each kind, in an order in which they can be created.
+fn resources() -> [Resource; 6] {
+    [
+        Resource {
+            section: "plans",
+            collection: "/v1/plans",
+            fields: &[
                 ("name", "pro"),
                 ("shared_limits.day", "5"),
                 ("mode", "shadow"),
             ],
-            "/shared_limits",
-            json!({"day": 5}),
-        ),
-        (
-            "orgs",
-            "/v1/orgs",
-            &[("slug", "corp"), ("name", "Corp"), ("plan", "pro")],
-            "/plan",
-            json!("pro"),
-        ),
-        (
-            "w/acme/sites",
-            "W/sites",
-            &[("id", "new"), ("name", "New"), ("require_key", "on")],
-            "/require_key",
-            json!(true),
-        ),
-        (
-            "w/acme/roles",
-            "W/roles",
-            &[("name", "help"), ("grants", "new: a:b c:d")],
-            "/grants/0/permissions",
-            json!(["a:b", "c:d"]),
-        ),
-        (
-            "w/acme/subscribers",
-            "W/subscribers",
-            &[("id", "a|b"), ("status", "suspended")],
-            "/status",
-            json!("suspended"),
-        ),
-        (
-            "w/acme/profiles/live",
-            "W/profiles/live",
-            &[
+            pointer: "/shared_limits",
+            expected: json!({"day": 5}),
+        },
+        Resource {
+            section: "orgs",
+            collection: "/v1/orgs",
+            fields: &[("slug", "corp"), ("name", "Corp"), ("plan", "pro")],
+            pointer: "/plan",
+            expected: json!("pro"),
+        },
+        Resource {
+            section: "w/acme/sites",
+            collection: "/v1/workspaces/acme/sites",
+            fields: &[("id", "new"), ("name", "New"), ("require_key", "on")],
+            pointer: "/require_key",
+            expected: json!(true),
+        },
+        Resource {
+            section: "w/acme/roles",
+            collection: "/v1/workspaces/acme/roles",
+            fields: &[("name", "help"), ("grants", "new: a:b c:d")],
+            pointer: "/grants/0/permissions",
+            expected: json!(["a:b", "c:d"]),
+        },
+        Resource {
+            section: "w/acme/subscribers",
+            collection: "/v1/workspaces/acme/subscribers",
+            fields: &[("id", "a|b"), ("status", "suspended")],
+            pointer: "/status",
+            expected: json!("suspended"),
+        },
+        Resource {
+            section: "w/acme/profiles/live",
+            collection: "/v1/workspaces/acme/profiles/live",
+            fields: &[
                 ("name", "Late"),
                 ("profile.delays_seconds.matchEnd", "30"),
                 ("profile.identity_redaction.teamId", "true"),
                 ("profile.filters", r#"{"deny_event_keys": ["a"]}"#),
             ],
-            "/profile/delays_seconds",
-            json!({"matchEnd": 30}),
-        ),
-    ];
+            pointer: "/profile/delays_seconds",
+            expected: json!({"matchEnd": 30}),
+        },
+    ]
+}
+
+#[test]
+fn every_other_resource_is_made_saved_unchanged_and_deleted() {
+    let (stack, visitor) = start_signed_in();
     let mut made = Vec::new();
-    for (section, collection, fields, pointer, expected) in cases {
+    for resource in resources() {
+        let section = resource.section;
         visitor
-            .submit(&format!("/console/{section}/new"), fields)
+            .submit(&format!("/console/{section}/new"), resource.fields)
             .answers(303);
         let list = visitor
             .get(&format!("/console/{section}"))
@@ -258,43 +268,59 @@ fn every_other_resource_is_made_saved_unchanged_and_deleted() {
             .filter_map(|link| link.strip_suffix("/delete"))
             .next_back()
             .unwrap();
-        let (page, item) = (
-            format!("/console/{section}/{id}"),
-            format!("{}/{id}", collection.replace('W', ACME)),
-        );
+        let page = format!("/console/{section}/{id}");
+        let item = format!("{}/{id}", resource.collection);
         let before = stack.admin().get(&item).ok();
-        assert_eq!(before.pointer(pointer), Some(&expected));
+        assert_eq!(before.pointer(resource.pointer), Some(&resource.expected));
         visitor.submit(&format!("{page}/edit"), &[]).answers(303);
         assert_eq!(stack.admin().get(&item).ok(), before);
         made.push((page, item));
     }
-    assert_eq!(
-        error_at(
-            &visitor
-                .submit("/console/plans/new", &[("name", "pro")])
-                .answers(400),
-            "name"
-        ),
-        "There is already such a plan."
-    );
-    visitor
-        .submit("/console/plans/pro/delete", &[])
-        .answers(409);
-    visitor
-        .submit("/console/w/acme/profiles/live/default", &[("id", "team")])
-        .answers(303);
-    assert_eq!(
-        stack
-            .admin()
-            .get(&format!("{ACME}/profiles/live/team"))
-            .ok()["is_default"],
-        true
-    );
     for (page, item) in made.iter().rev() {
         visitor.submit(&format!("{page}/delete"), &[]).answers(303);
         stack.admin().get(item).refused(404, "not_found");
     }
+}
 
+#[test]
+fn a_plan_in_use_is_neither_made_again_nor_deleted() {
+    let (stack, visitor) = start_signed_in();
+    stack.keyward.put_plan("pro", json!({}));
+    stack
+        .admin()
+        .post("/v1/orgs", json!({"slug": "corp", "plan": "pro"}))
+        .created();
+
+    let page = visitor
+        .submit("/console/plans/new", &[("name", "pro")])
+        .answers(400);
+    assert_eq!(error_at(&page, "name"), "There is already such a plan.");
+    visitor
+        .submit("/console/plans/pro/delete", &[])
+        .answers(409);
+}
+
+#[test]
+fn a_default_profile_is_chosen_unless_somebody_chose_another_meanwhile() {
+    let (stack, visitor) = start_signed_in();
+    visitor
+        .submit("/console/w/acme/profiles/live/default", &[("id", "team")])
+        .answers(303);
+    let team = stack
+        .admin()
+        .get(&format!("{ACME}/profiles/live/team"))
+        .ok();
+    assert_eq!(team["is_default"], true);
+
+    let stale = visitor.form("/console/w/acme/profiles/historical/default", &[]);
+    let default = format!("{ACME}/profiles/historical/default");
+    stack.admin().put(&default, json!({"id": "none"})).ok();
+    stale(&visitor).answers(409);
+}
+
+#[test]
+fn a_workspace_is_made_edited_and_deleted_only_with_its_slug_typed() {
+    let (stack, visitor) = start_signed_in();
     visitor
         .submit(
             "/console/workspaces/new",
@@ -319,8 +345,12 @@ fn every_other_resource_is_made_saved_unchanged_and_deleted() {
 
 #[test]
 fn saving_a_profile_never_drops_or_replaces_what_its_form_did_not_show() {
-    let (stack, visitor) = start();
-    let document = json!({"version": 1, "enabled": true, "identity_redaction": {"deviceId": true, "playerId": false}});
+    let (stack, visitor) = start_signed_in();
+    let document = json!({
+        "version": 1,
+        "enabled": true,
+        "identity_redaction": {"deviceId": true, "playerId": false},
+    });
     let made = stack
         .admin()
         .post(
@@ -338,12 +368,10 @@ fn saving_a_profile_never_drops_or_replaces_what_its_form_did_not_show() {
     let stored = || stack.admin().get(&format!("{ACME}/{item}")).ok()["profile"].take();
     for (level, expected) in [("none", json!({"timeline": "none"})), ("", json!({}))] {
         edit(level).answers(303);
+        assert_eq!(stored()["visibility_by_type"], expected);
         assert_eq!(
-            [
-                &stored()["visibility_by_type"],
-                &stored()["identity_redaction"]
-            ],
-            [&expected, &document["identity_redaction"]]
+            stored()["identity_redaction"],
+            document["identity_redaction"]
         );
     }
 
@@ -358,21 +386,11 @@ fn saving_a_profile_never_drops_or_replaces_what_its_form_did_not_show() {
             .body
             .contains("profile.identity_redaction.deviceId")
     );
-
-    let stale = visitor.form("/console/w/acme/profiles/historical/default", &[]);
-    stack
-        .admin()
-        .put(
-            &format!("{ACME}/profiles/historical/default"),
-            json!({"id": "none"}),
-        )
-        .ok();
-    stale(&visitor).answers(409);
 }
 
 #[test]
 fn explain_shows_each_check() {
-    let (stack, visitor) = start();
+    let (stack, visitor) = start_signed_in();
     stack.key(json!({"allowed_ips": ["203.0.113.7"], "permissions": ["shop:read"]}));
     let ask = |ip| {
         visitor.submit(

@@ -1,13 +1,12 @@
 //! A headless Chromium, driven through ChromeDriver.
 
 use std::net::TcpStream;
-use std::os::unix::fs::MetadataExt;
 use std::process::Command;
 
 use serde_json::{Value, json};
 
 use super::process::Process;
-use super::{Client, Folder, Port, eventually};
+use super::{Client, Folder, Port, wait_until};
 
 pub struct Browser {
     client: Client,
@@ -19,7 +18,8 @@ pub struct Browser {
 
 impl Browser {
     pub fn start() -> Self {
-        let (port, profile) = (Port::reserve(), Folder::empty());
+        let port = Port::reserve();
+        let profile = Folder::empty();
         let mut driver = Process::spawn(
             "chromedriver",
             Command::new("chromedriver").arg(format!("--port={}", port.addr.port())),
@@ -27,19 +27,16 @@ impl Browser {
         driver.wait_for("ChromeDriver to listen", |_| {
             TcpStream::connect(port.addr).ok()
         });
-        let flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking \
-            --disable-component-update --disable-sync --disable-dev-shm-usage --no-proxy-server --window-size=1280,900";
-        let mut flags: Vec<String> = flags.split_whitespace().map(Into::into).collect();
-        flags.push("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1".into());
-        flags.push(format!("--user-data-dir={}", profile.path("").display()));
-        // Chromium refuses to run as root with its sandbox.
-        flags.extend(
-            (profile.path("").metadata().unwrap().uid() == 0).then(|| "--no-sandbox".into()),
-        );
-        let wanted = json!({"goog:chromeOptions": {"args": flags}, "goog:loggingPrefs": {"browser": "WARNING"}});
+        let capabilities = json!({
+            "goog:chromeOptions": {"args": chromium_flags(&profile)},
+            "goog:loggingPrefs": {"browser": "WARNING"},
+        });
         let client = Client::new(port.addr);
         let answer = client
-            .post("/session", json!({"capabilities": {"alwaysMatch": wanted}}))
+            .post(
+                "/session",
+                json!({"capabilities": {"alwaysMatch": capabilities}}),
+            )
             .ok();
         let session = format!(
             "/session/{}",
@@ -89,25 +86,17 @@ impl Browser {
     /// Waits for the page with this heading.
     #[track_caller]
     pub fn at(&self, heading: &str) {
-        eventually(&format!("the page {heading:?}"), || {
-            (self.texts("h1") == [heading]).then_some(())
+        wait_until(&format!("the page {heading:?}"), || {
+            self.texts("h1") == [heading]
         });
     }
 
     #[track_caller]
     fn element(&self, xpath: &str) -> String {
         let found = self.command("element", json!({"using": "xpath", "value": xpath}));
-        format!(
-            "element/{}",
-            found
-                .as_object()
-                .unwrap()
-                .values()
-                .next()
-                .unwrap()
-                .as_str()
-                .unwrap()
-        )
+        // The id is the value of the answer's only field.
+        let id = found.as_object().unwrap().values().next().unwrap();
+        format!("element/{}", id.as_str().unwrap())
     }
 
     /// Clicks the link, button or label with this text.
@@ -147,6 +136,29 @@ impl Browser {
             .map(|entry| entry["message"].to_string())
             .collect()
     }
+}
+
+fn chromium_flags(profile: &Folder) -> Vec<String> {
+    let fixed = [
+        "--headless",
+        "--disable-gpu",
+        "--disable-quic",
+        "--no-first-run",
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+        "--disable-dev-shm-usage",
+        "--no-proxy-server",
+        "--window-size=1280,900",
+        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+    ];
+    let mut flags = Vec::from(fixed.map(String::from));
+    flags.push(format!("--user-data-dir={}", profile.path("").display()));
+    // Chromium refuses to run as root with its sandbox.
+    if profile.is_owned_by_root() {
+        flags.push("--no-sandbox".into());
+    }
+    flags
 }
 
 impl Drop for Browser {

@@ -9,7 +9,7 @@ use super::Folder;
 
 pub struct Authority(CertifiedIssuer<'static, KeyPair>);
 
-fn key() -> KeyPair {
+fn generate_key() -> KeyPair {
     KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256).unwrap()
 }
 
@@ -19,7 +19,7 @@ impl Authority {
         let mut params = CertificateParams::default();
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         params.distinguished_name.push(DnType::CommonName, name);
-        let issuer = CertifiedIssuer::self_signed(params, key()).unwrap();
+        let issuer = CertifiedIssuer::self_signed(params, generate_key()).unwrap();
         folder.write(&format!("{name}.crt"), issuer.pem());
         Self(issuer)
     }
@@ -30,10 +30,9 @@ impl Authority {
     }
 
     pub fn issue_for(&self, folder: &Folder, name: &str, hosts: &[&str]) {
-        let params =
-            CertificateParams::new(hosts.iter().map(ToString::to_string).collect::<Vec<_>>())
-                .unwrap();
-        let key = key();
+        let hosts: Vec<_> = hosts.iter().map(ToString::to_string).collect();
+        let params = CertificateParams::new(hosts).unwrap();
+        let key = generate_key();
         folder.write(
             &format!("{name}.crt"),
             params.signed_by(&key, &self.0).unwrap().pem(),

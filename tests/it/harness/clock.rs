@@ -35,12 +35,8 @@ pub fn since_epoch() -> Duration {
 
 /// The time left in the current UTC-aligned window of this length.
 pub fn left_in(window: Duration) -> Duration {
-    window
-        - Duration::from_nanos(
-            (since_epoch().as_nanos() % window.as_nanos())
-                .try_into()
-                .unwrap(),
-        )
+    let elapsed_nanos = since_epoch().as_nanos() % window.as_nanos();
+    window - Duration::from_nanos(elapsed_nanos.try_into().unwrap())
 }
 
 /// Lets the current window end if less than `room` of it is left.

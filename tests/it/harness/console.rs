@@ -57,11 +57,21 @@ impl Visitor {
         send_form(&self.client, path, fields).header("cookie", &self.cookie)
     }
 
-    /// Opens a page, and gives the request that its form would send with these fields changed. It is the form's own
-    /// markup that is read, so a field that the page shows wrongly is sent wrongly.
+    /// Like [`Self::post`], for fields that were read from a page.
+    pub fn post_owned(&self, path: &str, fields: &[(String, String)]) -> Request {
+        let fields: Vec<_> = fields
+            .iter()
+            .map(|(name, value)| (name.as_str(), value.as_str()))
+            .collect();
+        self.post(path, &fields)
+    }
+
+    /// Opens a page, and gives the request that its form would send with these fields changed. It
+    /// is the form's own markup that is read, so a field that the page shows wrongly is sent
+    /// wrongly.
     #[track_caller]
     pub fn form(&self, path: &str, changes: &[(&str, &str)]) -> impl Fn(&Self) -> Request + use<> {
-        let mut fields = filled_in(&self.get(path).answers(200));
+        let mut fields = form_fields(&self.get(path).answers(200));
         fields.retain(|(name, _)| changes.iter().all(|(changed, _)| changed != name));
         fields.extend(
             changes
@@ -69,15 +79,7 @@ impl Visitor {
                 .map(|(name, value)| (name.to_string(), value.to_string())),
         );
         let path = path.to_owned();
-        move |visitor| {
-            visitor.post(
-                &path,
-                &fields
-                    .iter()
-                    .map(|(name, value)| (&**name, &**value))
-                    .collect::<Vec<_>>(),
-            )
-        }
+        move |visitor| visitor.post_owned(&path, &fields)
     }
 
     #[track_caller]
@@ -88,7 +90,8 @@ impl Visitor {
     /// Every page that links lead to from the front one, by address. Each link must work.
     #[track_caller]
     pub fn crawl(&self) -> BTreeMap<String, String> {
-        let (mut pages, mut waiting) = (BTreeMap::new(), vec!["/console".to_owned()]);
+        let mut pages = BTreeMap::new();
+        let mut waiting = vec!["/console".to_owned()];
         while let Some(address) = waiting.pop() {
             let response = self.get(&address).send();
             assert!(matches!(response.status, 200 | 303), "{response}");
@@ -97,7 +100,7 @@ impl Visitor {
                 .chain(response.header("location"));
             for link in links
                 .filter(|link| link.starts_with("/console"))
-                .map(unescaped)
+                .map(unescape)
             {
                 if link != address && !pages.contains_key(&link) && !waiting.contains(&link) {
                     waiting.push(link);
@@ -109,7 +112,7 @@ impl Visitor {
     }
 }
 
-fn unescaped(text: &str) -> String {
+fn unescape(text: &str) -> String {
     text.replace("&quot;", "\"")
         .replace("&lt;", "<")
         .replace("&gt;", ">")
@@ -117,34 +120,46 @@ fn unescaped(text: &str) -> String {
 }
 
 /// The fields that a browser would send from the page's form.
-pub fn filled_in(page: &Response) -> Vec<(String, String)> {
-    let attribute = |tag: &str, name: &str| {
-        between(tag.split('>').next()?, &format!(" {name}=\""), "\"")
-            .pop()
-            .map(unescaped)
+pub fn form_fields(page: &Response) -> Vec<(String, String)> {
+    let inputs = between(&page.body, "<input", ">");
+    let textareas = between(&page.body, "<textarea", "</textarea>");
+    let selects = between(&page.body, "<select", "</select>");
+
+    let mut fields = Vec::new();
+    fields.extend(inputs.into_iter().filter_map(input_field));
+    fields.extend(textareas.into_iter().filter_map(textarea_field));
+    fields.extend(selects.into_iter().filter_map(select_field));
+    fields
+}
+
+fn input_field(tag: &str) -> Option<(String, String)> {
+    let value = match attribute(tag, "type")?.as_str() {
+        "checkbox" | "radio" if !tag.contains(" checked") => return None,
+        "checkbox" => attribute(tag, "value").unwrap_or("on".into()),
+        _ => attribute(tag, "value")?,
     };
-    let inputs = between(&page.body, "<input", ">")
-        .into_iter()
-        .filter_map(|tag| match attribute(tag, "type")?.as_str() {
-            "checkbox" | "radio" if !tag.contains(" checked") => None,
-            "checkbox" => Some((
-                attribute(tag, "name")?,
-                attribute(tag, "value").unwrap_or("on".into()),
-            )),
-            _ => Some((attribute(tag, "name")?, attribute(tag, "value")?)),
-        });
-    let areas = between(&page.body, "<textarea", "</textarea>").into_iter();
-    let areas =
-        areas.filter_map(|tag| Some((attribute(tag, "name")?, unescaped(tag.split_once('>')?.1))));
-    let selects = between(&page.body, "<select", "</select>")
-        .into_iter()
-        .filter_map(|tag| {
-            let options = between(tag, "<option", ">");
-            let chosen = options
-                .iter()
-                .find(|option| option.ends_with(" selected"))
-                .or(options.first())?;
-            Some((attribute(tag, "name")?, attribute(chosen, "value").unwrap()))
-        });
-    inputs.chain(areas).chain(selects).collect()
+    Some((attribute(tag, "name")?, value))
+}
+
+fn textarea_field(element: &str) -> Option<(String, String)> {
+    let (tag, content) = element.split_once('>')?;
+    Some((attribute(tag, "name")?, unescape(content)))
+}
+
+fn select_field(element: &str) -> Option<(String, String)> {
+    let options = between(element, "<option", ">");
+    let selected = options.iter().find(|option| option.ends_with(" selected"));
+    let chosen = selected.or(options.first())?;
+    Some((
+        attribute(element, "name")?,
+        attribute(chosen, "value").unwrap(),
+    ))
+}
+
+/// An attribute of the tag that `element` starts with.
+fn attribute(element: &str, name: &str) -> Option<String> {
+    let tag = element.split('>').next()?;
+    between(tag, &format!(" {name}=\""), "\"")
+        .pop()
+        .map(unescape)
 }

@@ -1,4 +1,4 @@
-//! A side door into a server's SQLite file, for causing faults.
+//! A direct connection to a server's SQLite file, for looking into it and for causing faults.
 
 use sqlx::sqlite::SqliteConnectOptions;
 use sqlx::{AssertSqlSafe, ConnectOptions, Row, SqliteConnection};
@@ -26,8 +26,10 @@ impl Database {
     pub fn watch_last_used(&mut self) {
         self.execute(
             "CREATE TABLE watched (n INTEGER);
-             CREATE TRIGGER on_insert AFTER INSERT ON key_activity BEGIN INSERT INTO watched VALUES (1); END;
-             CREATE TRIGGER on_update AFTER UPDATE ON key_activity BEGIN INSERT INTO watched VALUES (1); END",
+             CREATE TRIGGER on_insert AFTER INSERT ON key_activity
+                 BEGIN INSERT INTO watched VALUES (1); END;
+             CREATE TRIGGER on_update AFTER UPDATE ON key_activity
+                 BEGIN INSERT INTO watched VALUES (1); END",
         );
     }
 

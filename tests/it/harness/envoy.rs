@@ -42,15 +42,16 @@ impl Tweak {
                 "failure_mode_allow: false",
                 "failure_mode_allow: true",
             ),
-            Self::AuthzOnly => config
-                .replace(between("typed_per_filter_config:", "routes:"), "")
-                .replace(
-                    between(
-                        "- name: keyward.quota\n",
-                        "- name: envoy.filters.http.router",
-                    ),
-                    "",
-                ),
+            Self::AuthzOnly => {
+                let context_extensions = between("typed_per_filter_config:", "routes:");
+                let later_filters = between(
+                    "- name: keyward.quota\n",
+                    "- name: envoy.filters.http.router",
+                );
+                config
+                    .replace(context_extensions, "")
+                    .replace(later_filters, "")
+            }
             Self::WrongDomain => replace(config, "domain: keyward", "domain: elsewhere"),
         }
     }
@@ -71,6 +72,7 @@ impl Envoy {
         })
     }
 
+    /// Runs the shipped config after `edit` has changed it.
     pub fn edited(
         keyward: impl Display,
         upstream: impl Display,
@@ -82,8 +84,10 @@ impl Envoy {
         )
     }
 
+    /// Runs what `keyward init` writes with these flags, after `edit` has changed it.
     pub fn from_init(flags: &str, edit: impl FnOnce(String) -> String) -> Self {
-        let (folder, port) = (Folder::empty(), Port::reserve());
+        let folder = Folder::empty();
+        let port = Port::reserve();
         folder.run(&format!("init . --listen {} {flags}", port.addr), 0);
         folder.write("envoy.yaml", edit(folder.read("envoy.yaml")));
         Self::run(&folder.path("envoy.yaml"), port)
@@ -91,8 +95,9 @@ impl Envoy {
 
     /// Adds a cluster like Keyward's own, at another address.
     pub fn with_cluster(config: &str, name: &str, addr: SocketAddr) -> String {
-        let cluster = &config
-            [config.rfind("  - name: keyward\n").unwrap()..config.rfind("port_value: ").unwrap()];
+        let start = config.rfind("  - name: keyward\n").unwrap();
+        let end = config.rfind("port_value: ").unwrap();
+        let cluster = &config[start..end];
         format!(
             "{config}{}port_value: {}}}\n",
             cluster.replace("name: keyward", &format!("name: {name}")),
@@ -104,14 +109,8 @@ impl Envoy {
     pub fn run(config: &Path, port: Port) -> Self {
         let mut command = Command::new(binary());
         command
-            .args([
-                "--concurrency",
-                "1",
-                "--disable-hot-restart",
-                "--log-level",
-                "warn",
-                "-c",
-            ])
+            .args(["--concurrency", "1", "--disable-hot-restart"])
+            .args(["--log-level", "warn", "-c"])
             .arg(config);
         let mut process = Process::spawn("envoy", &mut command);
         process.wait_for("Envoy to listen", |_| TcpStream::connect(port.addr).ok());

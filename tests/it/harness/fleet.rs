@@ -1,9 +1,11 @@
-//! Replicas on one PostgreSQL and one Redis. Each has an Envoy of its own, and its own breakable link to the database.
+//! Replicas on one PostgreSQL and one Redis. Each has an Envoy of its own, and its own breakable
+//! link to the database.
 
 use super::clock::{self, DAY, MINUTE};
-use super::{Envoy, Folder, Keyward, Link, Postgres, Redis, Stack, Upstream};
+use super::{Folder, Keyward, Link, Postgres, Redis, Stack};
 
-/// A busy test machine may keep Redis waiting for longer than the default allows.
+/// Config with a longer Redis timeout. A busy test machine may keep Redis waiting for longer than
+/// the default allows.
 pub const PATIENT: &str = "quota: {redis_timeout: 450ms}\n";
 
 pub struct Fleet<const N: usize> {
@@ -15,16 +17,11 @@ pub struct Fleet<const N: usize> {
 
 impl<const N: usize> Fleet<N> {
     pub fn start(config: &str) -> Self {
-        let (postgres, redis, links) = (
-            Postgres::new(),
-            Redis::start(),
-            [(); N].map(|()| Link::new()),
-        );
-        let replicas = start_replicas(
-            config,
-            links.each_ref().map(|link| postgres.url_via(link.addr)),
-            &redis,
-        );
+        let postgres = Postgres::new();
+        let redis = Redis::start();
+        let links: [Link; N] = std::array::from_fn(|_| Link::new());
+        let urls = links.each_ref().map(|link| postgres.url_via(link.addr));
+        let replicas = start_replicas(config, urls, &redis);
         Self {
             replicas,
             links,
@@ -34,26 +31,22 @@ impl<const N: usize> Fleet<N> {
     }
 }
 
-/// One for each URL of the database.
+/// Starts a replica for each URL of the database, and creates the workspace `acme`.
 pub fn start_replicas<const N: usize>(
     config: &str,
     urls: [String; N],
     redis: &Redis,
 ) -> [Stack; N] {
     clock::make_room(DAY, 2 * MINUTE);
-    let replica = |url: String| {
-        let folder = Folder::with_config(config).env("KEYWARD_REDIS_URL", redis.url());
-        let keyward = Keyward::start_in(&folder.env("KEYWARD_DATABASE_URL", url), "");
-        let upstream = Upstream::start();
-        Stack {
-            envoy: Envoy::start(keyward.addr("grpc"), upstream.addr, &[]),
-            keyward,
-            upstream,
-        }
+    let start_replica = |url: String| {
+        let folder = Folder::with_config(config)
+            .env("KEYWARD_REDIS_URL", redis.url())
+            .env("KEYWARD_DATABASE_URL", url);
+        Stack::in_front_of(Keyward::start_in(&folder, ""), &[])
     };
     // They start together, and so race to migrate.
     let replicas = std::thread::scope(|scope| {
-        urls.map(|url| scope.spawn(|| replica(url)))
+        urls.map(|url| scope.spawn(|| start_replica(url)))
             .map(|thread| thread.join().unwrap())
     });
     replicas[0]

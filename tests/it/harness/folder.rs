@@ -1,5 +1,6 @@
 //! A temporary working directory in which to run `keyward` commands.
 
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::process::Command;
 use std::sync::Arc;
@@ -11,7 +12,8 @@ use super::process::Process;
 
 pub const ADMIN_TOKEN: &str = "an-admin-token-for-tests-only";
 
-/// A temporary working directory, and the environment of the commands run in it. Clones share the directory.
+/// A temporary working directory, and the environment of the commands run in it. Clones share the
+/// directory.
 #[derive(Clone)]
 pub struct Folder {
     dir: Arc<TempDir>,
@@ -52,6 +54,10 @@ impl Folder {
         self.dir.path().join(name)
     }
 
+    pub(super) fn is_owned_by_root(&self) -> bool {
+        self.dir.path().metadata().unwrap().uid() == 0
+    }
+
     pub fn write(&self, name: &str, content: impl AsRef<[u8]>) {
         fs::write(self.path(name), content).unwrap();
     }
@@ -60,7 +66,8 @@ impl Folder {
         fs::read_to_string(self.path(name)).unwrap()
     }
 
-    /// Runs `keyward` with these space-separated arguments, expects this exit code, and returns its output.
+    /// Runs `keyward` with these space-separated arguments, expects this exit code, and returns its
+    /// output.
     #[track_caller]
     pub fn run(&self, args: &str, code: i32) -> String {
         let mut process = self.spawn(args);
@@ -78,7 +85,7 @@ impl Folder {
     }
 
     pub(super) fn spawn(&self, args: &str) -> Process {
-        let caps = if self.capped {
+        let ulimits = if self.capped {
             "ulimit -d 524288 && ulimit -t 30 && ulimit -n 1024 &&"
         } else {
             ""
@@ -86,13 +93,14 @@ impl Folder {
         let mut command = Command::new("sh");
         command.args([
             "-c",
-            &format!("{caps} exec \"$0\" \"$@\""),
+            &format!("{ulimits} exec \"$0\" \"$@\""),
             env!("CARGO_BIN_EXE_keyward"),
         ]);
-        for (name, _) in
-            env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("KEYWARD_"))
-        {
-            command.env_remove(name);
+        // The caller's own settings must not point a server at a real database.
+        for (name, _) in env::vars_os() {
+            if name.to_string_lossy().starts_with("KEYWARD_") {
+                command.env_remove(name);
+            }
         }
         command
             .args(args.split_whitespace())

@@ -164,8 +164,8 @@ impl Request {
             let (head, body) = self.pool.request(request).await?.into_parts();
             Ok::<_, axum::BoxError>((head, to_bytes(Body::new(body), usize::MAX).await?))
         };
-        let (head, body) = match block_on(async { tokio::time::timeout(PATIENCE, exchange).await? })
-        {
+        let answer = block_on(async { tokio::time::timeout(PATIENCE, exchange).await? });
+        let (head, body) = match answer {
             Ok(answer) => answer,
             Err(error) => panic!("no answer to {summary}: {error:?}"),
         };
@@ -178,6 +178,7 @@ impl Request {
         }
     }
 
+    /// Sends the request, and expects this status.
     #[track_caller]
     pub fn answers(self, status: u16) -> Response {
         let response = self.send();
@@ -201,6 +202,7 @@ impl Request {
         self.answers(201).json()
     }
 
+    /// Expects a well-formed problem with this status and code.
     #[track_caller]
     pub fn refused(self, status: u16, code: &str) -> Response {
         let response = self.send();
@@ -228,14 +230,10 @@ impl Request {
         named.sort_unstable();
         expected.sort_unstable();
         assert_eq!(named, expected, "{response}");
-        assert_eq!(
-            problem["field"].as_str(),
-            if let [only] = paths {
-                Some(*only)
-            } else {
-                None
-            },
-            "{response}"
-        );
+        let only_field = match paths {
+            [only] => Some(*only),
+            _ => None,
+        };
+        assert_eq!(problem["field"].as_str(), only_field, "{response}");
     }
 }

@@ -3,8 +3,8 @@
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 
-use axum::Router;
-use axum::http::StatusCode;
+use axum::http::{HeaderMap, StatusCode};
+use axum::{Json, Router};
 use jsonwebtoken::jwk::Jwk;
 use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use serde_json::{Value, json};
@@ -18,35 +18,35 @@ pub struct Issuer {
     addr: SocketAddr,
     key: EncodingKey,
     kid: String,
-    /// What it serves, or `None` while it is down, and how often it was asked.
-    published: Arc<Mutex<(Option<Value>, usize)>>,
+    endpoint: Arc<Mutex<JwksEndpoint>>,
     server: JoinHandle<()>,
+}
+
+#[derive(Default)]
+struct JwksEndpoint {
+    /// `None` while the endpoint is down.
+    jwks: Option<Value>,
+    fetches: usize,
 }
 
 impl Issuer {
     pub fn start() -> Self {
         let listener = block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
-        let (addr, published) = (
-            listener.local_addr().unwrap(),
-            Arc::new(Mutex::new((None::<Value>, 0))),
-        );
-        let served = published.clone();
-        let router = Router::new().fallback(async move |headers: axum::http::HeaderMap| {
+        let addr = listener.local_addr().unwrap();
+        let endpoint = Arc::new(Mutex::new(JwksEndpoint::default()));
+        let served = endpoint.clone();
+        let router = Router::new().fallback(async move |headers: HeaderMap| {
             assert!(headers.contains_key("user-agent"));
             let mut served = served.lock().unwrap();
-            served.1 += 1;
-            served
-                .0
-                .clone()
-                .map(axum::Json)
-                .ok_or(StatusCode::BAD_GATEWAY)
+            served.fetches += 1;
+            served.jwks.clone().map(Json).ok_or(StatusCode::BAD_GATEWAY)
         });
         let server = RUNTIME.spawn(async { axum::serve(listener, router).await.unwrap() });
         let mut issuer = Self {
             addr,
             key: new_key(),
             kid: String::new(),
-            published,
+            endpoint,
             server,
         };
         issuer.rotate();
@@ -55,7 +55,8 @@ impl Issuer {
 
     /// Signs with a new key from now on, and publishes only that one.
     pub fn rotate(&mut self) {
-        (self.key, self.kid) = (new_key(), rand::random::<u64>().to_string());
+        self.key = new_key();
+        self.kid = rand::random::<u64>().to_string();
         self.publish(Some(self.jwks()));
     }
 
@@ -65,12 +66,13 @@ impl Issuer {
         json!({"keys": [{"kty": "from-the-future"}, jwk]})
     }
 
+    /// Serves this key set, or with `None` answers 502.
     pub fn publish(&self, jwks: Option<Value>) {
-        self.published.lock().unwrap().0 = jwks;
+        self.endpoint.lock().unwrap().jwks = jwks;
     }
 
     pub fn fetches(&self) -> usize {
-        self.published.lock().unwrap().1
+        self.endpoint.lock().unwrap().fetches
     }
 
     /// The fields of a config section that trusts this issuer.
@@ -83,7 +85,12 @@ impl Issuer {
 
     /// Good standard claims, overlaid with these. A null leaves a claim out.
     pub fn claims(mut claims: Value) -> Value {
-        let standard = json!({"iss": "https://id.test", "aud": "keyward", "sub": "u1", "exp": since_epoch().as_secs() + 600});
+        let standard = json!({
+            "iss": "https://id.test",
+            "aud": "keyward",
+            "sub": "u1",
+            "exp": since_epoch().as_secs() + 600,
+        });
         let fields = claims.as_object_mut().unwrap();
         for (name, value) in standard.as_object().unwrap() {
             fields.entry(name).or_insert(value.clone());
@@ -102,11 +109,8 @@ impl Issuer {
 }
 
 fn new_key() -> EncodingKey {
-    EncodingKey::from_ec_der(
-        &rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)
-            .unwrap()
-            .serialize_der(),
-    )
+    let pair = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
+    EncodingKey::from_ec_der(&pair.serialize_der())
 }
 
 impl Drop for Issuer {

@@ -9,14 +9,15 @@ use sha2::{Digest, Sha256};
 pub struct Key {
     pub id: String,
     pub secret: String,
-    /// Where the REST API has it.
+    /// Its path in the REST API.
     pub path: String,
 }
 
 impl Key {
-    /// From the answer to a create or a rotate.
+    /// Reads the answer to a create or a rotate.
     pub fn issued(workspace: &str, answer: &Value) -> Self {
-        let [id, secret] = ["id", "key"].map(|field| answer[field].as_str().unwrap().to_owned());
+        let id = answer["id"].as_str().unwrap().to_owned();
+        let secret = answer["key"].as_str().unwrap().to_owned();
         Self {
             path: format!("/v1/workspaces/{workspace}/keys/{id}"),
             id,

@@ -18,7 +18,7 @@ pub enum DatabaseKind {
 /// A running `keyward serve`.
 pub struct Keyward {
     process: Process,
-    args: String,
+    flags: String,
     /// Envoy must find a restarted server where it was.
     grpc_port: Option<Port>,
     pub folder: Folder,
@@ -55,7 +55,8 @@ impl Keyward {
         }
     }
 
-    /// Serves with these flags alone. The caller sees to it that no listener takes its default port.
+    /// Serves with these flags alone. The caller sees to it that no listener takes its default
+    /// port.
     pub fn start_exactly(folder: &Folder, flags: &str) -> Self {
         assert_postgres_where_promised(folder);
         let mut process = folder.spawn(&format!("serve {flags}"));
@@ -64,16 +65,18 @@ impl Keyward {
         process.wait_for("readiness", |_| {
             (ops.get("/readyz").send().status == 200).then_some(())
         });
-        let admin = logged_addr(&process.log(), "admin")
-            .map_or(ops.clone(), Client::new)
-            .with_bearer(ADMIN_TOKEN);
+        // A server may run without an admin listener.
+        let admin = match logged_addr(&process.log(), "admin") {
+            Some(addr) => Client::new(addr),
+            None => ops.clone(),
+        };
         Self {
             process,
-            args: flags.to_owned(),
+            flags: flags.to_owned(),
             grpc_port: None,
             folder: folder.clone(),
             ops,
-            admin,
+            admin: admin.with_bearer(ADMIN_TOKEN),
         }
     }
 
@@ -139,7 +142,7 @@ impl Keyward {
     pub fn start_again(&mut self) {
         *self = Self {
             grpc_port: self.grpc_port.take(),
-            ..Self::start_exactly(&self.folder, &self.args)
+            ..Self::start_exactly(&self.folder, &self.flags)
         };
     }
 
@@ -179,13 +182,15 @@ impl Keyward {
             .unwrap()
             .entry("name")
             .or_insert("a key".into());
-        Key::issued(
-            workspace,
-            &self
-                .admin
-                .post(&format!("/v1/workspaces/{workspace}/keys"), fields)
-                .created(),
-        )
+        let keys = format!("/v1/workspaces/{workspace}/keys");
+        Key::issued(workspace, &self.admin.post(&keys, fields).created())
+    }
+
+    /// A client of the REST API that calls with a new key, made from these fields.
+    #[track_caller]
+    pub fn client_with_key(&self, workspace: &str, fields: Value) -> Client {
+        let key = self.key_in(workspace, fields);
+        self.admin.with_bearer(&key.secret)
     }
 
     #[track_caller]
@@ -216,13 +221,11 @@ fn assert_postgres_where_promised(folder: &Folder) {
     }
 }
 
+/// The address that a listener logged, in either the text or the JSON format.
 fn logged_addr(log: &str, listener: &str) -> Option<SocketAddr> {
-    let fields = log.replace("\":\"", "=").replace(['"', ','], " ");
-    let (_, rest) = fields.split_once(&format!("listener={listener} "))?;
-    rest.trim_start()
-        .strip_prefix("addr=")?
-        .split_once(char::is_whitespace)?
-        .0
-        .parse()
-        .ok()
+    let as_text = log.replace("\":\"", "=").replace(['"', ','], " ");
+    let (_, rest) = as_text.split_once(&format!("listener={listener} "))?;
+    let rest = rest.trim_start().strip_prefix("addr=")?;
+    let (addr, _) = rest.split_once(char::is_whitespace)?;
+    addr.parse().ok()
 }

@@ -1,7 +1,9 @@
-//! Starts processes and talks to them, knowing only what a user knows: flags, files, logs and the wire.
+//! Starts processes and talks to them, knowing only what a user knows: flags, files, logs and the
+//! wire.
 //!
-//! Most tests need a [`Stack`]. One that needs no proxy takes a [`Keyward`], and one with another shape
-//! puts [`Keyward`], [`Envoy`] and [`Upstream`] together itself. Everything stops when it is dropped.
+//! Most tests need a [`Stack`]. One that needs no proxy takes a [`Keyward`], and one with another
+//! shape puts [`Keyward`], [`Envoy`] and [`Upstream`] together itself. Everything stops when it is
+//! dropped.
 
 mod browser;
 mod certificates;
@@ -56,7 +58,8 @@ pub use snapshot::assert_snapshot;
 pub use stack::{ACME, Stack};
 pub use upstream::{Feed, Seen, Upstream};
 
-/// Tests are synchronous, so that they read straight down. Their clients and upstreams share this runtime.
+/// Tests are synchronous, so that they read straight down. Their clients and upstreams share this
+/// runtime.
 static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
     Builder::new_multi_thread()
         .worker_threads(2)

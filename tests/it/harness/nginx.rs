@@ -1,13 +1,12 @@
 //! A real nginx in front of Envoy.
 
 use std::net::{SocketAddr, TcpStream};
-use std::path::Path;
-use std::process::Command;
 
-use super::process::Process;
+use super::process::{Process, sbin_command};
 use super::{Client, Folder, Port};
 
-/// One process and no workers, so that nothing outlives it. `user` keeps root from handing the folder to `nobody`.
+/// One process and no workers, so that nothing outlives it. `user` keeps root from handing the
+/// folder to `nobody`.
 const CONFIG: &str = "
     daemon off; master_process off; USER pid nginx.pid; error_log stderr;
     events {}
@@ -35,29 +34,26 @@ pub struct Nginx {
 impl Nginx {
     /// Its answers say `HIT` or `MISS` in `x-cache`.
     pub fn caching(origin: SocketAddr, settings: &str) -> Self {
-        let caching = "proxy_http_version 1.1; proxy_cache all; add_header x-cache $upstream_cache_status always;";
+        let caching = "proxy_http_version 1.1; proxy_cache all; \
+            add_header x-cache $upstream_cache_status always;";
         Self::start(origin, &format!("{caching} {settings}"))
     }
 
     pub fn start(origin: SocketAddr, settings: &str) -> Self {
-        use std::os::unix::fs::MetadataExt;
-        let (folder, port) = (Folder::empty(), Port::reserve());
-        let is_root = folder.path("").metadata().unwrap().uid() == 0;
-        let config = CONFIG
-            .replace("USER", if is_root { "user root;" } else { "" })
-            .replace("SETTINGS", settings);
-        folder.write(
-            "nginx.conf",
-            config
-                .replace("LISTEN", &port.addr.to_string())
-                .replace("ORIGIN", &origin.to_string()),
-        );
-        let binary = if Path::new("/usr/sbin/nginx").exists() {
-            "/usr/sbin/nginx"
+        let folder = Folder::empty();
+        let port = Port::reserve();
+        let user = if folder.is_owned_by_root() {
+            "user root;"
         } else {
-            "nginx"
+            ""
         };
-        let mut command = Command::new(binary);
+        let config = CONFIG
+            .replace("USER", user)
+            .replace("SETTINGS", settings)
+            .replace("LISTEN", &port.addr.to_string())
+            .replace("ORIGIN", &origin.to_string());
+        folder.write("nginx.conf", config);
+        let mut command = sbin_command("nginx");
         command
             .arg("-p")
             .arg(folder.path(""))

@@ -6,7 +6,8 @@ use tokio::net::TcpSocket;
 
 pub struct Port {
     pub addr: SocketAddr,
-    /// The UDP port of the same number is the lock. It holds across processes and dies with its owner.
+    /// The UDP port of the same number is the lock. It holds across processes and dies with its
+    /// owner.
     _lock: UdpSocket,
 }
 
@@ -21,7 +22,8 @@ impl Port {
     fn try_reserve(port: u16) -> Option<Self> {
         let addr = SocketAddr::from((Ipv4Addr::LOCALHOST, port));
         let lock = UdpSocket::bind(addr).ok()?;
-        // The probe never listens, so a copy of it in a half-spawned child cannot block the real server.
+        // The probe never listens, so a copy of it in a half-spawned child cannot block the real
+        // server.
         let probe = TcpSocket::new_v4().unwrap();
         probe.set_reuseaddr(true).unwrap();
         probe.bind(addr).ok()?;

@@ -4,19 +4,20 @@ use std::fmt::Display;
 use std::net::{SocketAddr, TcpStream};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 use std::os::unix::process::CommandExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::sync::LazyLock;
 use std::{env, fs};
 
 use sqlx::{AssertSqlSafe, Connection, PgConnection, Row};
 
-use super::process::Process;
+use super::process::{Process, sbin_command};
 use super::{Authority, Folder, Port, block_on, eventually};
 
 pub const PASSWORD: &str = "pg-s3cret";
 
-/// A static is never dropped, so a shell stops the server when this process ends and its pipe closes.
+/// A static is never dropped, so a shell stops the server when this process ends and its pipe
+/// closes.
 const SUPERVISOR: &str = r#"
     "$1/initdb" -D data -U postgres -E UTF8 --no-locale --no-sync --auth=trust >log 2>&1 || exit
     printf 'host all postgres 127.0.0.1/32 trust\nhost all all 127.0.0.1/32 md5\n' >data/pg_hba.conf
@@ -31,13 +32,14 @@ struct Server {
 }
 
 static SERVER: LazyLock<Server> = LazyLock::new(|| {
-    let (folder, port) = (Folder::empty(), Port::reserve());
+    let folder = Folder::empty();
+    let port = Port::reserve();
     Authority::new(&folder, "ca").issue(&folder, "server");
     fs::set_permissions(folder.path("server.key"), PermissionsExt::from_mode(0o600)).unwrap();
     let mut command = Command::new("sh");
     command
         .args(["-c", SUPERVISOR, "sh"])
-        .arg(binaries())
+        .arg(bin_dir())
         .arg(port.addr.port().to_string());
     let supervisor = unprivileged(&mut command, &folder)
         .stdin(Stdio::piped())
@@ -57,7 +59,8 @@ static SERVER: LazyLock<Server> = LazyLock::new(|| {
     server
 });
 
-pub(super) fn binaries() -> PathBuf {
+/// The directory of PostgreSQL's programs.
+pub(super) fn bin_dir() -> PathBuf {
     let on_path = env::split_paths(&env::var_os("PATH").unwrap())
         .filter_map(|dir| dir.join("initdb").canonicalize().ok())
         .collect::<Vec<_>>();
@@ -73,15 +76,16 @@ pub(super) fn binaries() -> PathBuf {
     initdb.parent().unwrap().into()
 }
 
-/// PostgreSQL and PgBouncer refuse to run as root.
+/// Runs the command in the folder. Under root it hands both to `nobody`, because PostgreSQL and
+/// PgBouncer refuse to run as root.
 pub(super) fn unprivileged<'c>(command: &'c mut Command, folder: &Folder) -> &'c mut Command {
     const NOBODY: u32 = 65_534;
     let dir = folder.path("");
     if matches!(dir.metadata().unwrap().uid(), 0 | NOBODY) {
         let files = fs::read_dir(&dir).unwrap().map(|file| file.unwrap().path());
-        files
-            .chain([dir.clone()])
-            .for_each(|path| chown(path, Some(NOBODY), Some(NOBODY)).unwrap());
+        for path in files.chain([dir.clone()]) {
+            chown(path, Some(NOBODY), Some(NOBODY)).unwrap();
+        }
         command.uid(NOBODY).gid(NOBODY);
     }
     command.current_dir(dir)
@@ -103,6 +107,7 @@ pub fn query(url: &str, sql: &str) -> sqlx::Result<Vec<String>> {
     })
 }
 
+/// A database on the shared server. Its owner has the same name.
 #[derive(Clone)]
 pub struct Postgres {
     name: String,
@@ -152,22 +157,29 @@ impl Postgres {
 
     /// PgBouncer in transaction mode, with so few server connections that clients must share them.
     pub fn pooler(&self) -> (Process, Port, Folder) {
-        let (folder, port, name) = (Folder::empty(), Port::reserve(), &self.name);
+        let folder = Folder::empty();
+        let port = Port::reserve();
+        let name = &self.name;
         folder.write("users", format!("\"{name}\" \"{PASSWORD}\"\n"));
+        let server_port = Self::addr().port();
+        let listen_port = port.addr.port();
         let settings = format!(
-            "[databases]\n* = host=127.0.0.1 port={}\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {}\n\
-             unix_socket_dir =\nauth_type = md5\nauth_file = users\npool_mode = transaction\ndefault_pool_size = 4\n\
-             server_round_robin = 1\n",
-            Self::addr().port(),
-            port.addr.port()
+            "[databases]\n\
+             * = host=127.0.0.1 port={server_port}\n\
+             [pgbouncer]\n\
+             listen_addr = 127.0.0.1\n\
+             listen_port = {listen_port}\n\
+             unix_socket_dir =\n\
+             auth_type = md5\n\
+             auth_file = users\n\
+             pool_mode = transaction\n\
+             default_pool_size = 4\n\
+             server_round_robin = 1\n"
         );
         folder.write("pgbouncer.ini", settings);
-        let binary = Some("/usr/sbin/pgbouncer")
-            .filter(|path| Path::new(path).exists())
-            .unwrap_or("pgbouncer");
         let mut process = Process::spawn(
             "pgbouncer",
-            unprivileged(Command::new(binary).arg("pgbouncer.ini"), &folder),
+            unprivileged(sbin_command("pgbouncer").arg("pgbouncer.ini"), &folder),
         );
         process.wait_for("PgBouncer to listen", |_| {
             TcpStream::connect(port.addr).ok()

@@ -1,6 +1,7 @@
 //! A child process that is killed on drop, and whose log is shown when a test fails.
 
 use std::fs;
+use std::path::Path;
 use std::process::{Child, Command, ExitStatus, Stdio};
 
 use tempfile::NamedTempFile;
@@ -42,7 +43,7 @@ impl Process {
             .lines()
             .find_map(|line| line.strip_prefix("VmRSS:"))
             .unwrap();
-        kib.trim_end_matches("kB").trim().parse::<u64>().unwrap() >> 10
+        kib.trim_end_matches("kB").trim().parse::<u64>().unwrap() / 1024
     }
 
     /// Like [`eventually`], but fails at once if the process exits.
@@ -72,13 +73,8 @@ impl Process {
         // Until a child is reaped, its id cannot pass to another process.
         assert!(!self.reaped, "{} has already exited", self.name);
         let kill = format!("kill -s {signal} {}", self.child.id());
-        assert!(
-            Command::new("sh")
-                .args(["-c", &kill])
-                .status()
-                .unwrap()
-                .success()
-        );
+        let status = Command::new("sh").args(["-c", &kill]).status().unwrap();
+        assert!(status.success());
     }
 }
 
@@ -90,11 +86,18 @@ impl Drop for Process {
         if std::thread::panicking() {
             let log = self.log();
             let lines: Vec<_> = log.lines().collect();
-            eprintln!(
-                "--- the end of {}'s log\n{}",
-                self.name,
-                lines[lines.len().saturating_sub(15)..].join("\n")
-            );
+            let tail = lines[lines.len().saturating_sub(15)..].join("\n");
+            eprintln!("--- the end of {}'s log\n{tail}", self.name);
         }
+    }
+}
+
+/// A command for a program that Debian installs in `/usr/sbin`, which is not on every user's path.
+pub fn sbin_command(program: &str) -> Command {
+    let in_sbin = Path::new("/usr/sbin").join(program);
+    if in_sbin.exists() {
+        Command::new(in_sbin)
+    } else {
+        Command::new(program)
     }
 }

@@ -53,13 +53,11 @@ impl Redis {
 
     #[track_caller]
     pub fn cli(&self, command: &str) -> String {
-        let is_tls = self.folder.read("redis.conf").contains("tls-port");
-        let output = Command::new("redis-cli")
-            .args(if is_tls {
-                &["--tls", "--insecure"][..]
-            } else {
-                &[]
-            })
+        let mut cli = Command::new("redis-cli");
+        if self.folder.read("redis.conf").contains("tls-port") {
+            cli.args(["--tls", "--insecure"]);
+        }
+        let output = cli
             .args(["-p", &self.port.addr.port().to_string()])
             .args(command.split(' '))
             .output();
@@ -78,7 +76,8 @@ impl Redis {
 
     /// A primary, its replica and a sentinel, and their URL.
     pub fn with_sentinel() -> ([Self; 3], String) {
-        let (primary, replica) = (Self::start(), Self::start());
+        let primary = Self::start();
+        let replica = Self::start();
         replica.follow(&primary);
         let settings = format!(
             "sentinel monitor main 127.0.0.1 {} 1\nsentinel down-after-milliseconds main 2000",
@@ -94,7 +93,7 @@ impl Redis {
         ([primary, replica, sentinel], url)
     }
 
-    /// Three shards, and their URL.
+    /// Three shards, each with the port of its cluster bus, and their URL.
     pub fn cluster() -> ([(Self, Port); 3], String) {
         Self::cluster_with(["", "", ""].map(String::from))
     }
@@ -109,12 +108,13 @@ impl Redis {
             );
             (Self::configured(Folder::empty(), &settings), bus)
         });
+        let [(first, first_bus), (second, _), _] = &shards;
         for ((shard, _), slots) in shards.iter().zip(["0 5460", "5461 10922", "10923 16383"]) {
             shard.cli(&format!("CLUSTER ADDSLOTSRANGE {slots}"));
             shard.cli(&format!(
                 "CLUSTER MEET 127.0.0.1 {} {}",
-                shards[0].0.port.addr.port(),
-                shards[0].1.addr.port()
+                first.port.addr.port(),
+                first_bus.addr.port()
             ));
         }
         wait_until("the cluster", || {
@@ -122,10 +122,7 @@ impl Redis {
                 .iter()
                 .all(|(shard, _)| shard.cli("CLUSTER INFO").contains("cluster_state:ok"))
         });
-        let url = format!(
-            "redis+cluster://{},{}",
-            shards[0].0.port.addr, shards[1].0.port.addr
-        );
+        let url = format!("redis+cluster://{},{}", first.port.addr, second.port.addr);
         (shards, url)
     }
 }

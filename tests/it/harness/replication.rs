@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::process::Command;
 
-use super::postgres::{binaries, query, unprivileged};
+use super::postgres::{bin_dir, query, unprivileged};
 use super::process::Process;
 use super::{Folder, Port, wait_until};
 
@@ -27,21 +27,23 @@ impl PostgresServer {
 
     /// A standby that applies each write 200 ms late.
     pub fn standby(&self) -> Self {
-        let copying = format!(
+        let arguments = format!(
             "-D data -R --no-sync --checkpoint=fast -U postgres -h 127.0.0.1 -p {}",
             self.addr().port()
         );
         Self::start(
             "pg_basebackup",
-            &copying,
+            &arguments,
             "-c recovery_min_apply_delay=200ms",
         )
     }
 
+    /// Has `program` create the data directory, and starts a server on it.
     fn start(program: &str, arguments: &str, settings: &str) -> Self {
-        let (folder, port) = (Folder::empty(), Port::reserve());
+        let folder = Folder::empty();
+        let port = Port::reserve();
         let command = |program: &str, arguments: &str| {
-            let mut command = Command::new(binaries().join(program));
+            let mut command = Command::new(bin_dir().join(program));
             unprivileged(command.args(arguments.split_whitespace()), &folder);
             command
         };

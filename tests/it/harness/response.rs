@@ -98,10 +98,12 @@ impl Response {
             "bad request id: {self}"
         );
         assert_eq!(problem["instance"], id, "{self}");
-        assert!(
-            status != 401 || self.header("www-authenticate").is_some(),
-            "no challenge: {self}"
-        );
+        if status == 401 {
+            assert!(
+                self.header("www-authenticate").is_some(),
+                "no challenge: {self}"
+            );
+        }
     }
 }
 
@@ -129,14 +131,14 @@ impl Stream {
         }
     }
 
+    /// Appends the next piece to `unread`. Returns false once the stream has ended or is cut.
     #[track_caller]
     fn read_more(&mut self) -> bool {
         let piece = block_on(async { tokio::time::timeout(PATIENCE, self.body.next()).await })
             .expect("the stream hangs");
-        piece
-            .and_then(Result::ok)
-            .map(|piece| self.unread.push_str(&String::from_utf8_lossy(&piece)))
-            .is_some()
+        let Some(Ok(piece)) = piece else { return false };
+        self.unread.push_str(&String::from_utf8_lossy(&piece));
+        true
     }
 
     /// Waits until more arrives or the stream ends.
@@ -163,8 +165,7 @@ impl Stream {
                 self.unread
             );
         }
-        self.unread
-            .drain(..self.unread.find(text).unwrap() + text.len())
-            .collect()
+        let end = self.unread.find(text).unwrap() + text.len();
+        self.unread.drain(..end).collect()
     }
 }

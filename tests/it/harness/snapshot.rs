@@ -12,13 +12,14 @@ pub fn assert_snapshot(file: &str, actual: &str) {
         fs::write(&path, actual).unwrap();
     }
     let expected = fs::read_to_string(&path).unwrap_or_default();
-    let differing = expected
+    let first_difference = expected
         .lines()
         .zip(actual.lines())
         .enumerate()
-        .find(|(_, (was, is))| was != is);
+        .find(|(_, (expected, actual))| expected != actual);
     assert!(
         expected == actual,
-        "{file} differs: {differing:?}. If that breaks no program, run with UPDATE_SNAPSHOTS=1"
+        "{file} differs: {first_difference:?}. If that breaks no program, \
+         run with UPDATE_SNAPSHOTS=1"
     );
 }

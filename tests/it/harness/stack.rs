@@ -10,7 +10,8 @@ use super::{
     Client, DatabaseKind, Envoy, Key, Keyward, Request, Tweak, Upstream, eventually, wait_until,
 };
 
-/// The workspace that every stack has. Its plan, also called `acme`, is too large to get in a test's way.
+/// The workspace that every stack has. Its plan, also called `acme`, is too large to get in a
+/// test's way.
 pub const ACME: &str = "/v1/workspaces/acme";
 
 /// Dereferences to a client of the gateway, so `stack.get("/x")` goes through Envoy.
@@ -30,6 +31,7 @@ impl Stack {
         Self::around(Keyward::start_on(database, config), &[])
     }
 
+    /// Starts on SQLite, with these changes to Envoy's config.
     pub fn tweaked(config: &str, tweaks: &[Tweak]) -> Self {
         Self::around(Keyward::start(config), tweaks)
     }
@@ -41,6 +43,7 @@ impl Stack {
             .map(|tweaks| Self::tweaked(config, tweaks))
     }
 
+    /// Creates [`ACME`] on a running server, and puts Envoy and an upstream around it.
     pub fn around(keyward: Keyward, tweaks: &[Tweak]) -> Self {
         // Shown when a test fails, to tell which of its stacks was at fault.
         println!("starting a stack with {tweaks:?}");
@@ -50,7 +53,7 @@ impl Stack {
         Self::in_front_of(keyward, tweaks)
     }
 
-    /// Around a server that has its data already.
+    /// Like [`Self::around`], for a server that has its data already.
     pub fn in_front_of(keyward: Keyward, tweaks: &[Tweak]) -> Self {
         let upstream = Upstream::start();
         Self {
@@ -73,9 +76,9 @@ impl Stack {
     /// Waits until [`ACME`] has this many requests recorded, and returns its usage report.
     #[track_caller]
     pub fn recorded(&self, requests: u64) -> Value {
-        let report = || self.admin().get(&format!("{ACME}/usage")).ok();
         eventually("usage", || {
-            Some(report()).filter(|report| report["statistics"]["total_requests"] == requests)
+            let report = self.admin().get(&format!("{ACME}/usage")).ok();
+            (report["statistics"]["total_requests"] == requests).then_some(report)
         })
     }
 
@@ -105,17 +108,11 @@ impl Stack {
         each: usize,
         request: impl Fn(usize) -> Request + Sync,
     ) -> Vec<u16> {
-        let request = &request;
+        let send_all =
+            &|caller| -> Vec<u16> { (0..each).map(|_| request(caller).send().status).collect() };
         thread::scope(|scope| {
-            let calls = |caller| {
-                move || {
-                    (0..each)
-                        .map(|_| request(caller).send().status)
-                        .collect::<Vec<_>>()
-                }
-            };
             let threads: Vec<_> = (0..callers)
-                .map(|caller| scope.spawn(calls(caller)))
+                .map(|caller| scope.spawn(move || send_all(caller)))
                 .collect();
             threads
                 .into_iter()

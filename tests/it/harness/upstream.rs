@@ -10,6 +10,7 @@ use axum::extract::Request;
 use axum::http::{HeaderName, StatusCode};
 use axum::response::{IntoResponse, Response};
 use axum::{Json, Router};
+use futures_util::{StreamExt, stream};
 use serde::{Deserialize, Serialize};
 use tokio::net::TcpListener;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
@@ -24,7 +25,8 @@ pub struct Upstream {
 
 impl Upstream {
     pub fn feed(&self) -> Feed {
-        let (id, (pieces, body)) = (rand::random(), unbounded_channel());
+        let id = rand::random();
+        let (pieces, body) = unbounded_channel();
         FEEDS.lock().unwrap().insert(id, body);
         Feed { id, pieces }
     }
@@ -103,7 +105,8 @@ impl Seen {
     }
 }
 
-/// A request header `x-reply-NAME` becomes the response header `NAME`, except for `status`, `body` and `feed`.
+/// A request header `x-reply-NAME` becomes the response header `NAME`, except for `status`, `body`
+/// and `feed`.
 async fn echo(request: Request) -> Response {
     let (request, body) = request.into_parts();
     let body_bytes = axum::body::to_bytes(body, usize::MAX)
@@ -130,25 +133,15 @@ async fn echo(request: Request) -> Response {
             }
             Some("body") => *response.body_mut() = value.as_bytes().to_vec().into(),
             Some("feed") => {
-                let mut pieces = FEEDS
-                    .lock()
-                    .unwrap()
-                    .remove(&value.to_str().unwrap().parse().unwrap())
-                    .unwrap();
-                let pieces = futures_util::stream::poll_fn(move |task| {
-                    pieces
-                        .poll_recv(task)
-                        .map(|piece| piece.map(Ok::<_, Infallible>))
-                });
-                *response.body_mut() = Body::from_stream(pieces);
+                let id = value.to_str().unwrap().parse().unwrap();
+                *response.body_mut() = take_feed_body(id);
             }
             Some("content-type") => {
-                _ = response.headers_mut().insert("content-type", value.clone())
+                response.headers_mut().insert("content-type", value.clone());
             }
             Some(name) => {
-                _ = response
-                    .headers_mut()
-                    .append(HeaderName::try_from(name).unwrap(), value.clone())
+                let name = HeaderName::try_from(name).unwrap();
+                response.headers_mut().append(name, value.clone());
             }
             None => {}
         }
@@ -159,4 +152,10 @@ async fn echo(request: Request) -> Response {
         *response.body_mut() = Body::empty();
     }
     response
+}
+
+fn take_feed_body(id: u64) -> Body {
+    let mut pieces = FEEDS.lock().unwrap().remove(&id).unwrap();
+    let pieces = stream::poll_fn(move |task| pieces.poll_recv(task));
+    Body::from_stream(pieces.map(Ok::<_, Infallible>))
 }
