@@ -6,12 +6,12 @@ use serde_json::{Value, json};
 
 use super::DATABASE;
 use crate::harness::{
-    ACME, Client, Issuer, Keyward, assert_snapshot, sha256_hex, start_with_tenants,
+    ACME, Client, Issuer, Key, Keyward, assert_snapshot, sha256_hex, start_with_tenants,
 };
 
-/// The weakest caller who may.
+/// The weakest caller who may use an operation.
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum May {
+enum Access {
     Anyone,
     People,
     OrgMember,
@@ -25,88 +25,149 @@ enum May {
     WorkspaceOwner,
 }
 
-const KEYS: May = May::Key("keys:manage");
-const USAGE: May = May::Key("analytics:read");
-const ADMIN: May = May::Key("admin");
+const KEYS: Access = Access::Key("keys:manage");
+const USAGE: Access = Access::Key("analytics:read");
+const ADMIN: Access = Access::Key("admin");
 
-/// In an order in which each can succeed. `W` is the workspace, and `{leaked}` a key's plaintext.
-fn table() -> Vec<(&'static str, May, Value)> {
-    let none = Value::Null;
+/// Each operation with its access and its body, in an order in which each can succeed. `W` is the
+/// workspace, `{key}` a key's id, and `{leaked}` that key's plaintext.
+fn operations() -> Vec<(&'static str, Access, Value)> {
     vec![
-        ("GET /v1/me", May::People, none.clone()),
-        ("GET /v1/audit", May::Root, none.clone()),
-        ("GET /v1/plans", May::Anyone, none.clone()),
-        ("PUT /v1/plans/{name}", May::Root, json!({})),
-        ("GET /v1/plans/{name}", May::Anyone, none.clone()),
-        ("DELETE /v1/plans/{name}", May::Root, none.clone()),
-        ("GET /v1/orgs", May::Anyone, none.clone()),
-        ("POST /v1/orgs", May::Root, json!({"slug": "thing"})),
-        ("GET /v1/orgs/{slug}", May::OrgMember, none.clone()),
-        ("PATCH /v1/orgs/{slug}", May::Root, json!({"name": "n"})),
-        ("DELETE /v1/orgs/{slug}", May::Root, none.clone()),
-        ("GET /v1/workspaces", May::AnyAdmin, none.clone()),
+        ("GET /v1/me", Access::People, Value::Null),
+        ("GET /v1/audit", Access::Root, Value::Null),
+        ("GET /v1/plans", Access::Anyone, Value::Null),
+        ("PUT /v1/plans/{name}", Access::Root, json!({})),
+        ("GET /v1/plans/{name}", Access::Anyone, Value::Null),
+        ("DELETE /v1/plans/{name}", Access::Root, Value::Null),
+        ("GET /v1/orgs", Access::Anyone, Value::Null),
+        ("POST /v1/orgs", Access::Root, json!({"slug": "thing"})),
+        ("GET /v1/orgs/{slug}", Access::OrgMember, Value::Null),
+        ("PATCH /v1/orgs/{slug}", Access::Root, json!({"name": "n"})),
+        ("DELETE /v1/orgs/{slug}", Access::Root, Value::Null),
+        ("GET /v1/workspaces", Access::AnyAdmin, Value::Null),
         (
             "POST /v1/workspaces",
-            May::OrgOwner,
+            Access::OrgOwner,
             json!({"slug": "new", "name": "n", "org": "corp"}),
         ),
-        ("GET W", ADMIN, none.clone()),
+        ("GET W", ADMIN, Value::Null),
         ("PATCH W", ADMIN, json!({"name": "n"})),
-        ("GET W/audit", ADMIN, none.clone()),
+        ("GET W/audit", ADMIN, Value::Null),
         ("POST W/sites", ADMIN, json!({"id": "thing"})),
-        ("GET W/sites", ADMIN, none.clone()),
-        ("GET W/sites/{id}", ADMIN, none.clone()),
-        ("GET W/sites/{id}/usage", USAGE, none.clone()),
+        ("GET W/sites", ADMIN, Value::Null),
+        ("GET W/sites/{id}", ADMIN, Value::Null),
+        ("GET W/sites/{id}/usage", USAGE, Value::Null),
         ("PATCH W/sites/{id}", ADMIN, json!({"name": "n"})),
-        ("DELETE W/sites/{id}", ADMIN, none.clone()),
+        ("DELETE W/sites/{id}", ADMIN, Value::Null),
         ("PUT W/roles/{name}", ADMIN, json!({})),
-        ("GET W/roles", ADMIN, none.clone()),
-        ("GET W/roles/{name}", ADMIN, none.clone()),
-        ("DELETE W/roles/{name}", ADMIN, none.clone()),
+        ("GET W/roles", ADMIN, Value::Null),
+        ("GET W/roles/{name}", ADMIN, Value::Null),
+        ("DELETE W/roles/{name}", ADMIN, Value::Null),
         ("PUT W/subscribers/{id}", KEYS, json!({})),
-        ("GET W/subscribers", KEYS, none.clone()),
-        ("GET W/subscribers/{id}", KEYS, none.clone()),
-        ("DELETE W/subscribers/{id}", KEYS, none.clone()),
-        ("GET W/keys", KEYS, none.clone()),
+        ("GET W/subscribers", KEYS, Value::Null),
+        ("GET W/subscribers/{id}", KEYS, Value::Null),
+        ("DELETE W/subscribers/{id}", KEYS, Value::Null),
+        ("GET W/keys", KEYS, Value::Null),
         ("POST W/keys", KEYS, json!({"name": "n"})),
         (
             "POST W/keys/import",
             KEYS,
             json!({"keys": [{"name": "n", "sha256": sha256_hex("legacy")}]}),
         ),
-        ("GET W/keys/{id}", KEYS, none.clone()),
+        ("GET W/keys/{id}", KEYS, Value::Null),
         ("PATCH W/keys/{id}", KEYS, json!({"name": "n"})),
-        ("GET W/keys/{id}/quota", KEYS, none.clone()),
-        ("GET W/keys/{id}/usage", USAGE, none.clone()),
-        ("GET W/usage", USAGE, none.clone()),
-        ("GET W/usage/daily", USAGE, none.clone()),
-        ("GET W/usage/billing", USAGE, none.clone()),
+        ("GET W/keys/{id}/quota", KEYS, Value::Null),
+        ("GET W/keys/{id}/usage", USAGE, Value::Null),
+        ("GET W/usage", USAGE, Value::Null),
+        ("GET W/usage/daily", USAGE, Value::Null),
+        ("GET W/usage/billing", USAGE, Value::Null),
         ("POST W/usage/erase", ADMIN, json!({"ip": "203.0.113.7"})),
-        ("GET /v1/usage/billing", May::Root, none.clone()),
-        ("GET /v1/usage/dead-letters", May::Root, none.clone()),
-        ("POST /v1/usage/dead-letters/retry", May::Root, none.clone()),
+        ("GET /v1/usage/billing", Access::Root, Value::Null),
+        ("GET /v1/usage/dead-letters", Access::Root, Value::Null),
+        (
+            "POST /v1/usage/dead-letters/retry",
+            Access::Root,
+            Value::Null,
+        ),
         (
             "POST W/profiles/{kind}",
             ADMIN,
             json!({"name": "n", "profile": {"version": 1, "enabled": true}}),
         ),
-        ("GET W/profiles/{kind}", ADMIN, none.clone()),
+        ("GET W/profiles/{kind}", ADMIN, Value::Null),
         ("PUT W/profiles/{kind}/default", ADMIN, json!({"id": "all"})),
-        ("GET W/profiles/{kind}/{id}", ADMIN, none.clone()),
+        ("GET W/profiles/{kind}/{id}", ADMIN, Value::Null),
         ("PATCH W/profiles/{kind}/{id}", ADMIN, json!({"name": "n"})),
-        ("DELETE W/profiles/{kind}/{id}", ADMIN, none.clone()),
+        ("DELETE W/profiles/{kind}/{id}", ADMIN, Value::Null),
         (
             "POST W/explain",
             KEYS,
             json!({"key_id": "{key}", "path": "/"}),
         ),
         ("POST /v1/keys/revoke", KEYS, json!({"key": "{leaked}"})),
-        ("POST W/keys/{id}/restore", KEYS, none.clone()),
-        ("POST W/keys/{id}/rotate", KEYS, none.clone()),
-        ("POST W/keys/{id}/revoke", KEYS, none.clone()),
-        ("DELETE W/keys/{id}", KEYS, none.clone()),
-        ("DELETE W", May::WorkspaceOwner, none),
+        ("POST W/keys/{id}/restore", KEYS, Value::Null),
+        ("POST W/keys/{id}/rotate", KEYS, Value::Null),
+        ("POST W/keys/{id}/revoke", KEYS, Value::Null),
+        ("DELETE W/keys/{id}", KEYS, Value::Null),
+        ("DELETE W", Access::WorkspaceOwner, Value::Null),
     ]
+}
+
+/// What a caller gets, other than the one for whom an operation is meant.
+#[derive(Clone, Copy)]
+enum Outcome {
+    Answered,
+    Refused(u16, &'static str),
+}
+
+const OK: Outcome = Outcome::Answered;
+const HIDDEN: Outcome = Outcome::Refused(404, "not_found");
+const FORBIDDEN: Outcome = Outcome::Refused(403, "insufficient_permissions");
+const NO_KEYS: Outcome = Outcome::Refused(403, "api_key_not_allowed");
+const INVALID: Outcome = Outcome::Refused(400, "validation_failed");
+
+/// The outcomes for, in order: a key of the workspace with an unrelated permission, an admin key of
+/// a neighbouring workspace, and the owner of another organization.
+fn outcomes_for_others(access: Access, path: &str) -> [Outcome; 3] {
+    match access {
+        Access::Anyone => [OK; 3],
+        Access::People => [NO_KEYS, NO_KEYS, OK],
+        Access::OrgMember => [OK, OK, HIDDEN],
+        Access::OrgOwner => [NO_KEYS, NO_KEYS, INVALID],
+        Access::Root if path.starts_with("/v1/orgs/") => [HIDDEN; 3],
+        Access::Root => [FORBIDDEN; 3],
+        Access::Key(_) => [FORBIDDEN, HIDDEN, HIDDEN],
+        Access::AnyAdmin => [FORBIDDEN, OK, OK],
+        Access::WorkspaceOwner => [NO_KEYS, NO_KEYS, HIDDEN],
+    }
+}
+
+/// Fills in the parameters of a path. What the operations create and delete is called `thing`.
+fn fill_path(template: &str, access: Access, key: &Key, profile_id: &str) -> String {
+    let org = match access {
+        Access::OrgMember => "corp",
+        _ => "thing",
+    };
+    template
+        .replace("/v1/workspaces/{slug}", ACME)
+        .replace("keys/{id}", &format!("keys/{}", key.id))
+        .replace("{slug}", org)
+        .replace("{kind}/{id}", &format!("live/{profile_id}"))
+        .replace("{id}", "thing")
+        .replace("{name}", "thing")
+        .replace("{kind}", "live")
+}
+
+/// Each operation of the OpenAPI document, as `METHOD /path`.
+fn documented_operations(client: &Client) -> BTreeSet<String> {
+    let document = client.get("/openapi.json").ok();
+    let mut operations = BTreeSet::new();
+    for (path, item) in document["paths"].as_object().unwrap() {
+        for method in item.as_object().unwrap().keys() {
+            operations.insert(format!("{} {path}", method.to_uppercase()));
+        }
+    }
+    operations
 }
 
 #[test]
@@ -114,20 +175,19 @@ fn every_operation_answers_each_caller_as_it_should() {
     let issuer = Issuer::start();
     let keyward = start_with_tenants(DATABASE, &issuer, "");
     let nobody = Client::new(keyward.addr("admin"));
-    let key = |workspace, fields| nobody.with_bearer(&keyward.key_in(workspace, fields).secret);
     let person = |org, role| nobody.with_bearer(&issuer.sign(json!({"org": org, "role": role})));
-    let holding = |workspace, permission| key(workspace, json!({"permissions": [permission]}));
-    let publishable = key(
+    let key_holding = |workspace, permission| {
+        keyward.client_with_key(workspace, json!({"permissions": [permission]}))
+    };
+    let publishable = keyward.client_with_key(
         "acme",
         json!({"type": "publishable", "permissions": ["analytics:read"]}),
     );
-    let (weak, neighbour, stranger) = (
-        holding("acme", "blog:read"),
-        holding("labs", "admin"),
-        person("rival", "owner"),
-    );
-    let target = keyward.key_in("acme", json!({}));
+    let weak = key_holding("acme", "blog:read");
+    let neighbour = key_holding("labs", "admin");
+    let stranger = person("rival", "owner");
 
+    let target = keyward.key_in("acme", json!({}));
     let profile = json!({"name": "n", "profile": {"version": 1, "enabled": true}});
     let profile = keyward
         .admin
@@ -135,97 +195,57 @@ fn every_operation_answers_each_caller_as_it_should() {
         .created();
 
     let mut covered = BTreeSet::new();
-    for (signature, may, body) in table() {
-        let template = signature.replace(" W", " /v1/workspaces/{slug}");
-        let (method, path) = template.split_once(' ').unwrap();
-        let path = path
-            .replace("/v1/workspaces/{slug}", ACME)
-            .replace("keys/{id}", &format!("keys/{}", target.id));
-        let path = path.replace(
-            "{slug}",
-            if may == May::OrgMember {
-                "corp"
-            } else {
-                "thing"
-            },
-        );
-        let path = path.replace(
-            "{kind}/{id}",
-            &format!("live/{}", profile["id"].as_str().unwrap()),
-        );
-        let path = path
-            .replace("{id}", "thing")
-            .replace("{name}", "thing")
-            .replace("{kind}", "live");
+    for (signature, access, body) in operations() {
+        let operation = signature.replace(" W", " /v1/workspaces/{slug}");
+        let (method, template) = operation.split_once(' ').unwrap();
+        let path = fill_path(template, access, &target, profile["id"].as_str().unwrap());
         let body = body
             .to_string()
             .replace("{key}", &target.id)
             .replace("{leaked}", &target.secret);
-        let call = |client: &Client| match &*body {
+        let call = |client: &Client| match body.as_str() {
             "null" => client.request(method, &path),
             json => client.request(method, &path).json(json),
         };
-
-        let (ok, hidden, lacks, no_keys) = (
-            (200, ""),
-            (404, "not_found"),
-            (403, "insufficient_permissions"),
-            (403, "api_key_not_allowed"),
-        );
-        let (refusals, allowed) = match may {
-            May::Anyone => ([ok, ok, ok], weak.clone()),
-            May::People => ([no_keys, no_keys, ok], person("corp", "viewer")),
-            May::OrgMember => ([ok, ok, hidden], person("corp", "viewer")),
-            May::OrgOwner => (
-                [no_keys, no_keys, (400, "validation_failed")],
-                person("corp", "owner"),
-            ),
-            May::Root if path.starts_with("/v1/orgs/") => ([hidden; 3], keyward.admin.clone()),
-            May::Root => ([lacks; 3], keyward.admin.clone()),
-            May::Key(permission) => ([lacks, hidden, hidden], holding("acme", permission)),
-            May::AnyAdmin => ([lacks, ok, ok], holding("acme", "admin")),
-            May::WorkspaceOwner => ([no_keys, no_keys, hidden], person("corp", "owner")),
+        let allowed = match access {
+            Access::Anyone => weak.clone(),
+            Access::People | Access::OrgMember => person("corp", "viewer"),
+            Access::OrgOwner | Access::WorkspaceOwner => person("corp", "owner"),
+            Access::Root => keyward.admin.clone(),
+            Access::Key(permission) => key_holding("acme", permission),
+            Access::AnyAdmin => key_holding("acme", "admin"),
         };
+
         call(&nobody).refused(401, "key_missing");
         call(&publishable).refused(403, "api_key_not_allowed");
-        for (caller, (status, code)) in [&weak, &neighbour, &stranger].into_iter().zip(refusals) {
-            let response = if status == 200 {
-                call(caller).answers(200)
-            } else {
-                call(caller).refused(status, code)
+        let others = [&weak, &neighbour, &stranger];
+        for (caller, outcome) in others.into_iter().zip(outcomes_for_others(access, &path)) {
+            let response = match outcome {
+                Outcome::Answered => call(caller).answers(200),
+                Outcome::Refused(status, code) => call(caller).refused(status, code),
             };
             assert!(!response.body.contains("acme"), "{response}");
         }
         let response = call(&allowed).send();
         assert!(response.status < 300, "{response}");
-        covered.insert(template);
+        covered.insert(operation);
     }
-
-    let document = nobody.get("/openapi.json").ok();
-    let methods = |(path, item): (&String, &Value)| {
-        item.as_object()
-            .unwrap()
-            .keys()
-            .map(|method| format!("{} {path}", method.to_uppercase()))
-            .collect::<Vec<_>>()
-    };
-    assert_eq!(
-        covered,
-        document["paths"]
-            .as_object()
-            .unwrap()
-            .iter()
-            .flat_map(methods)
-            .collect()
-    );
+    assert_eq!(covered, documented_operations(&nobody));
 }
 
 #[test]
-fn the_openapi_document_is_pinned_and_its_page_needs_nothing_from_outside() {
+fn the_openapi_document_is_pinned() {
     let keyward = Keyward::start_on(DATABASE, "routes: []");
     let nobody = Client::new(keyward.addr("admin"));
     let document = nobody.get("/openapi.json").answers(200).body;
     assert_snapshot("docs/openapi.json", &document);
+}
+
+#[test]
+fn the_docs_page_is_complete_and_needs_nothing_from_outside() {
+    let keyward = Keyward::start_on(DATABASE, "routes: []");
+    let nobody = Client::new(keyward.addr("admin"));
+    let document = nobody.get("/openapi.json").answers(200).body;
 
     let page = nobody.get("/docs").answers(200).body;
     assert!(

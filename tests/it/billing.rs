@@ -3,7 +3,9 @@
 use serde_json::{Value, json};
 
 use super::DATABASE;
-use crate::harness::{ACME, Key, Request, Stack, wait_until};
+use crate::cli_admin::says;
+use crate::harness::clock::{self, DAY, MINUTE};
+use crate::harness::{ACME, Envoy, Key, Request, Stack, wait_until};
 
 const CONFIG: &str = r#"
 auth: {trusted_proxies: [127.0.0.1], query_param: key}
@@ -15,6 +17,7 @@ routes:
   - {path: /events, site: {require_api_key: none}}
   - {path: /live, live: true, use_case: data_api}"#;
 
+/// One line for each item, with these fields of it separated by spaces.
 fn pick(items: &Value, fields: &[&str]) -> Vec<String> {
     let line = |item: &Value| {
         fields
@@ -39,70 +42,89 @@ fn bill(stack: &Stack, path: &str) -> Vec<String> {
     )
 }
 
+/// Sends `count` requests from ten callers, and expects this status. Each response has ten bytes.
 fn send(stack: &Stack, count: usize, status: u16, request: impl Fn(usize) -> Request + Sync) {
-    assert_eq!(
-        stack.flood(10, count / 10, |caller| request(caller)
-            .upstream_sets("body", "0123456789")),
-        vec![status; count]
-    );
+    let statuses = stack.flood(10, count / 10, |caller| {
+        request(caller).upstream_sets("body", "0123456789")
+    });
+    assert_eq!(statuses, vec![status; count]);
 }
 
-#[test]
-fn ten_thousand_requests_come_out_exactly_in_every_report() {
-    crate::harness::clock::make_room(
-        crate::harness::clock::DAY,
-        3 * crate::harness::clock::MINUTE,
-    );
-    let stack = Stack::start_on(DATABASE, CONFIG);
+/// The keys of the known mix that have a report of their own checked.
+struct Callers {
+    main: Key,
+    of_subscriber: Key,
+    publishable: Key,
+}
+
+/// Sends 10,000 requests, of every kind that is billed in its own way.
+fn send_known_mix(stack: &Stack) -> Callers {
     stack.keyward.site("acme", "shop");
+    // A spreadsheet would take this id for a formula.
     stack
         .admin()
         .put(&format!("{ACME}/subscribers/=cmd"), json!({}))
         .ok();
-    let (main, capped) = (
-        stack.key(json!({"name": "main"})),
-        stack.key(json!({"name": "capped", "limits": {"day": 0}})),
-    );
-    let (theirs, web) = (
-        stack.key(json!({"name": "theirs", "subscriber": "=cmd"})),
-        stack.key(json!({"name": "web", "type": "publishable"})),
-    );
+    let main = stack.key(json!({"name": "main"}));
+    let capped = stack.key(json!({"name": "capped", "limits": {"day": 0}}));
+    let of_subscriber = stack.key(json!({"name": "theirs", "subscriber": "=cmd"}));
+    let publishable = stack.key(json!({"name": "web", "type": "publishable"}));
     let order = |key: &Key| stack.get("/orders/1").key(key);
 
-    send(&stack, 5_000, 200, |n| {
+    send(stack, 5_000, 200, |n| {
         stack
             .get(&format!("/orders/{n}"))
             .key(&main)
             .forwarded_for(["203.0.113.1", "203.0.113.2"][n / 8])
     });
-    send(&stack, 1_000, 200, |_| stack.get("/export").key(&main));
-    send(&stack, 1_000, 201, |_| {
+    send(stack, 1_000, 200, |_| stack.get("/export").key(&main));
+    send(stack, 1_000, 201, |_| {
         stack
             .post("/orders/1", json!("abc"))
             .key(&main)
             .upstream_sets("status", "201")
     });
-    send(&stack, 200, 200, |_| {
+    send(stack, 200, 200, |_| {
         stack
             .post("/orders/1", json!("abc"))
             .key(&main)
             .upstream_sets("idempotent-replayed", "true")
     });
-    send(&stack, 300, 400, |_| {
+    send(stack, 300, 400, |_| {
         order(&main).upstream_sets("status", "400")
     });
-    send(&stack, 400, 500, |_| {
+    send(stack, 400, 500, |_| {
         order(&main).upstream_sets("status", "500")
     });
-    send(&stack, 100, 403, |_| stack.delete("/guarded").key(&main));
-    send(&stack, 500, 429, |_| stack.delete("/orders/1").key(&capped));
-    send(&stack, 700, 200, |_| order(&theirs));
-    send(&stack, 600, 200, |_| order(&web));
-    send(&stack, 200, 200, |_| {
+    send(stack, 100, 403, |_| stack.delete("/guarded").key(&main));
+    send(stack, 500, 429, |_| stack.delete("/orders/1").key(&capped));
+    send(stack, 700, 200, |_| order(&of_subscriber));
+    send(stack, 600, 200, |_| order(&publishable));
+    send(stack, 200, 200, |_| {
         stack.request("POST", "/events").bearer("shop")
     });
 
-    let workspace = stack.recorded(10_000);
+    Callers {
+        main,
+        of_subscriber,
+        publishable,
+    }
+}
+
+#[test]
+fn ten_thousand_requests_come_out_exactly_in_every_report() {
+    clock::make_room(DAY, 3 * MINUTE);
+    let stack = Stack::start_on(DATABASE, CONFIG);
+    let callers = send_known_mix(&stack);
+
+    assert_workspace_report(&stack.recorded(10_000));
+    assert_key_report(&stack, &callers.main);
+    assert_daily_report(&stack, &callers.of_subscriber);
+    assert_bill(&stack);
+    assert_cli_reports(&stack, &callers.publishable);
+}
+
+fn assert_workspace_report(workspace: &Value) {
     let totals = [
         "total_requests",
         "last_24h",
@@ -124,7 +146,9 @@ fn ten_thousand_requests_come_out_exactly_in_every_report() {
             "main 8000 active"
         ]
     );
+}
 
+fn assert_key_report(stack: &Stack, main: &Key) {
     let key = stack.admin().get(&format!("{}/usage", main.path)).ok();
     let traffic = ["endpoint", "requests", "success_count", "failure_count"];
     assert_eq!(
@@ -145,18 +169,15 @@ fn ten_thousand_requests_come_out_exactly_in_every_report() {
     );
     for (series, length) in [("hourly", 24), ("daily", 30)] {
         let buckets = key[series].as_array().unwrap();
-        assert_eq!(
-            (
-                buckets.len(),
-                buckets
-                    .iter()
-                    .map(|bucket| bucket["requests"].as_u64().unwrap())
-                    .sum::<u64>()
-            ),
-            (length, 8_000)
-        );
+        let requests = buckets
+            .iter()
+            .map(|bucket| bucket["requests"].as_u64().unwrap());
+        assert_eq!(buckets.len(), length);
+        assert_eq!(requests.sum::<u64>(), 8_000);
     }
+}
 
+fn assert_daily_report(stack: &Stack, of_subscriber: &Key) {
     let today = |query: &str| {
         let fields = [
             "read_count",
@@ -165,19 +186,23 @@ fn ten_thousand_requests_come_out_exactly_in_every_report() {
             "write_bytes",
             "unreported",
         ];
-        let days = pick(
-            &stack
-                .admin()
-                .get(&format!("{ACME}/usage/daily{query}"))
-                .ok()["items"],
-            &fields,
-        );
-        assert_eq!((days.len(), &*days[0]), (90, "0 0 0 0 0"));
+        let report = stack
+            .admin()
+            .get(&format!("{ACME}/usage/daily{query}"))
+            .ok();
+        let days = pick(&report["items"], &fields);
+        assert_eq!(days.len(), 90);
+        assert_eq!(days[0], "0 0 0 0 0");
         days[89].clone()
     };
     assert_eq!(today(""), "8000 2000 80000 6000 0");
-    assert_eq!(today(&format!("?key_id={}", theirs.id)), "700 0 7000 0 0");
+    assert_eq!(
+        today(&format!("?key_id={}", of_subscriber.id)),
+        "700 0 7000 0 0"
+    );
+}
 
+fn assert_bill(stack: &Stack) {
     let expected = [
         "acme subscriber_read_requests accepted 600 600",
         "acme tenant_read_requests accepted 6000 10000",
@@ -189,38 +214,58 @@ fn ten_thousand_requests_come_out_exactly_in_every_report() {
         "acme tenant_write_requests rejected 100 0",
         "=cmd subscriber_read_requests accepted 700 700",
     ];
-    assert_eq!(bill(&stack, &format!("{ACME}/usage/billing")), expected);
+    assert_eq!(bill(stack, &format!("{ACME}/usage/billing")), expected);
+
     let csv = stack
         .admin()
         .get(&format!("{ACME}/usage/billing?format=csv"))
         .answers(200)
         .body;
-    assert!(
-        csv.starts_with("workspace,billed_to,")
-            && csv.ends_with("\nacme,'=cmd,subscriber,subscriber_read_requests,accepted,700,700\n"),
-        "{csv}"
-    );
+    let last_line = "\nacme,'=cmd,subscriber,subscriber_read_requests,accepted,700,700\n";
+    assert!(csv.starts_with("workspace,billed_to,"), "{csv}");
+    assert!(csv.ends_with(last_line), "{csv}");
+}
 
+fn assert_cli_reports(stack: &Stack, publishable: &Key) {
     let shell = stack.keyward.shell();
-    crate::cli_admin::says(
+    says(
         &shell.run("usage --workspace acme", 0),
         &["·█  peak 10000", "/orders/{id}", "capped"],
     );
-    crate::cli_admin::says(
-        &shell.run(&format!("usage daily -w acme --key {}", web.id), 0),
+    says(
+        &shell.run(&format!("usage daily -w acme --key {}", publishable.id), 0),
         &["UNREPORTED", "6000"],
     );
-    crate::cli_admin::says(&shell.run("usage billing --all", 0), &["idempotent_replay"]);
+    says(&shell.run("usage billing --all", 0), &["idempotent_replay"]);
+}
 
-    // A bill outlives its keys and its workspace, and is not inherited with the name.
+#[test]
+fn a_bill_outlives_its_keys_and_its_workspace_and_is_not_inherited_with_the_name() {
+    let stack = Stack::start_on(DATABASE, CONFIG);
+    stack
+        .admin()
+        .put(&format!("{ACME}/subscribers/s"), json!({}))
+        .ok();
+    let main = stack.key(json!({}));
+    let of_subscriber = stack.key(json!({"subscriber": "s"}));
+    send(&stack, 10, 200, |_| stack.get("/export").key(&main));
+    send(&stack, 10, 403, |_| stack.delete("/guarded").key(&main));
+    send(&stack, 10, 200, |_| {
+        stack.get("/orders/1").key(&of_subscriber)
+    });
+    stack.recorded(30);
+    let expected = [
+        "acme tenant_read_requests accepted 10 50",
+        "acme tenant_write_requests rejected 10 0",
+        "s subscriber_read_requests accepted 10 10",
+    ];
+
     stack.admin().delete(&main.path).answers(204);
     stack.admin().delete(ACME).answers(204);
     stack.keyward.workspace("acme", json!({}));
     assert_eq!(bill(&stack, "/v1/usage/billing"), expected);
-    assert!(
-        bill(&stack, &format!("{ACME}/usage/billing")).is_empty()
-            && bill(&stack, "/v1/usage/billing?month=2020-01").is_empty()
-    );
+    assert!(bill(&stack, &format!("{ACME}/usage/billing")).is_empty());
+    assert!(bill(&stack, "/v1/usage/billing?month=2020-01").is_empty());
     assert_eq!(
         stack
             .keyward
@@ -229,14 +274,15 @@ fn ten_thousand_requests_come_out_exactly_in_every_report() {
     );
 }
 
-#[test]
-fn raw_rows_hold_no_query_or_key_and_erasure_keeps_the_totals() {
-    let stack = Stack::start_on(DATABASE, CONFIG);
+/// Records four requests, each from an address of its own. Returns the key that sent the first
+/// three and the subscriber's key that sent the last.
+fn record_four_requests(stack: &Stack) -> (Key, Key) {
     stack
         .admin()
         .put(&format!("{ACME}/subscribers/s"), json!({}))
         .ok();
-    let (key, theirs) = (stack.key(json!({})), stack.key(json!({"subscriber": "s"})));
+    let key = stack.key(json!({}));
+    let theirs = stack.key(json!({"subscriber": "s"}));
     let from = |ip: &str, target: &str, key: &Key| {
         stack
             .get(target)
@@ -251,14 +297,24 @@ fn raw_rows_hold_no_query_or_key_and_erasure_keeps_the_totals() {
     from("203.0.113.3", &format!("/orders/{key}"), &key).passes();
     from("203.0.113.4", "/orders/4", &theirs).passes();
     stack.recorded(4);
-    let columns = "coalesce(ip_address, '-') || ' ' || coalesce(path, '-') || ' ' || coalesce(user_agent, '-') || ' ' || coalesce(rows_returned, 0)";
-    let rows = || {
-        stack.keyward.query(&format!(
-            "SELECT {columns} FROM usage_requests ORDER BY occurred_at, status_code"
-        ))
-    };
+    (key, theirs)
+}
+
+/// The address, path, user agent and number of returned rows that are stored for each request.
+fn raw_rows(stack: &Stack) -> Vec<String> {
+    stack.keyward.query(
+        "SELECT coalesce(ip_address, '-') || ' ' || coalesce(path, '-') || ' '
+             || coalesce(user_agent, '-') || ' ' || coalesce(rows_returned, 0)
+         FROM usage_requests ORDER BY occurred_at, status_code",
+    )
+}
+
+#[test]
+fn raw_rows_hold_no_query_or_key() {
+    let stack = Stack::start_on(DATABASE, CONFIG);
+    record_four_requests(&stack);
     assert_eq!(
-        rows(),
+        raw_rows(&stack),
         [
             "203.0.113.1 /orders/1 agent 7",
             "203.0.113.2 /guarded agent 0",
@@ -266,6 +322,12 @@ fn raw_rows_hold_no_query_or_key_and_erasure_keeps_the_totals() {
             "203.0.113.4 /orders/4 agent 0"
         ]
     );
+}
+
+#[test]
+fn erasure_removes_personal_data_and_keeps_the_totals() {
+    let stack = Stack::start_on(DATABASE, CONFIG);
+    let (key, theirs) = record_four_requests(&stack);
 
     let erase = |body| stack.admin().post(&format!("{ACME}/usage/erase"), body);
     erase(json!({})).invalid(&["ip"]);
@@ -278,7 +340,7 @@ fn raw_rows_hold_no_query_or_key_and_erasure_keeps_the_totals() {
         json!({"requests": 1})
     );
     assert_eq!(
-        rows(),
+        raw_rows(&stack),
         [
             "- - - 7",
             "203.0.113.2 /guarded agent 0",
@@ -296,13 +358,15 @@ fn raw_rows_hold_no_query_or_key_and_erasure_keeps_the_totals() {
     );
     let audit = stack.admin().get(&format!("{ACME}/audit")).ok();
     assert_eq!(audit["items"][1]["action"], "usage.erased");
-    let said = json!([reports, audit]).to_string();
-    assert!(
-        said.contains("203.0.113.2")
-            && !said.contains("203.0.113.1")
-            && !said.contains("203.0.113.4"),
-        "{said}"
-    );
+    let shown = json!([reports, audit]).to_string();
+    assert!(shown.contains("203.0.113.2"), "{shown}");
+    assert!(!shown.contains("203.0.113.1"), "{shown}");
+    assert!(!shown.contains("203.0.113.4"), "{shown}");
+}
+
+#[test]
+fn a_report_names_each_bad_parameter() {
+    let stack = Stack::start_on(DATABASE, CONFIG);
 
     for (query, fields) in [
         ("usage?from=2027-02-30&to=soon", &["from", "to"][..]),
@@ -323,14 +387,13 @@ fn raw_rows_hold_no_query_or_key_and_erasure_keeps_the_totals() {
 #[test]
 fn a_live_stream_is_billed_while_it_is_open_and_counts_once() {
     let mut stack = Stack::start_on(DATABASE, CONFIG);
-    let often = |config: String| {
+    let flush_often = |config: String| {
         config.replace(
             "access_log_flush_interval: 60s",
             "access_log_flush_interval: 0.2s",
         )
     };
-    stack.envoy =
-        crate::harness::Envoy::edited(stack.keyward.addr("grpc"), stack.upstream.addr, often);
+    stack.envoy = Envoy::edited(stack.keyward.addr("grpc"), stack.upstream.addr, flush_often);
     let feed = stack.upstream.feed();
     let mut stream = stack
         .get("/live")
@@ -358,10 +421,8 @@ fn a_live_stream_is_billed_while_it_is_open_and_counts_once() {
 #[test]
 fn a_keys_line_has_its_last_24_hours_whatever_the_range() {
     let stack = Stack::start_on(DATABASE, CONFIG);
-    let (busy, _idle) = (
-        stack.key(json!({"name": "busy"})),
-        stack.key(json!({"name": "idle"})),
-    );
+    let busy = stack.key(json!({"name": "busy"}));
+    stack.key(json!({"name": "idle"}));
     send(&stack, 10, 200, |_| stack.get("/export").key(&busy));
     stack.recorded(10);
     let long_ago = stack
@@ -392,7 +453,9 @@ fn the_daily_report_has_the_request_bodies_of_reads() {
 fn a_sites_usage_counts_its_id_and_the_keys_that_named_it() {
     let stack = Stack::start_on(
         DATABASE,
-        "routes: [{path: /events, site: {require_api_key: tag}}, {path: '/sites/{site}/report', permission: 'a:b'}]",
+        "routes:
+          - {path: /events, site: {require_api_key: tag}}
+          - {path: '/sites/{site}/report', permission: 'a:b'}",
     );
     stack.keyward.site("acme", "shop");
     stack.keyward.site("acme", "blog");
@@ -432,5 +495,5 @@ fn a_sites_usage_counts_its_id_and_the_keys_that_named_it() {
         .get("/v1/workspaces/other/sites/shop/usage")
         .refused(404, "not_found");
     let shell = stack.keyward.shell();
-    crate::cli_admin::says(&shell.run("usage -w acme --site shop", 0), &["peak 3"]);
+    says(&shell.run("usage -w acme --site shop", 0), &["peak 3"]);
 }
