@@ -18,7 +18,9 @@ fn a_key_that_any_column_says_is_off_is_imported_as_revoked() {
         ),
         (
             "c.csv",
-            "name,key,is_active,deleted_at,expires_at\noff,OFF,1,2024-01-01,2020-01-01\non,ON,1,NULL,\n",
+            "name,key,is_active,deleted_at,expires_at\n\
+             off,OFF,1,2024-01-01,2020-01-01\n\
+             on,ON,1,NULL,\n",
         ),
         (
             "d.csv",
@@ -26,7 +28,8 @@ fn a_key_that_any_column_says_is_off_is_imported_as_revoked() {
         ),
         (
             "e.json",
-            r#"[{"name": "off", "key": "OFF", "disabled": true}, {"name": "on", "key": "ON", "disabled": null}]"#,
+            r#"[{"name": "off", "key": "OFF", "disabled": true},
+                {"name": "on", "key": "ON", "disabled": null}]"#,
         ),
     ];
     for (file, content) in files {
@@ -63,7 +66,8 @@ fn what_may_be_a_dead_or_damaged_key_is_named_with_its_line() {
         "k.csv:2: key: This is a placeholder",
         "k.csv:3: key: This is a placeholder",
         "k.csv:4: key: This looks like a masked key",
-        "k.csv:5: This row has 3 cells under 6 headings, and none for `allowed_ips`, `expires_at`, `enabled`.",
+        "k.csv:5: This row has 3 cells under 6 headings, and none for \
+         `allowed_ips`, `expires_at`, `enabled`.",
         "k.csv:6: permissions: This is how an export prints the lack of a value.",
         "k.csv:7: enabled: Expected true or false",
         "k.csv:8: key: This looks like a stored hash",

@@ -5,7 +5,10 @@ use std::ops::Range;
 use serde_json::{Value, json};
 
 use super::DATABASE;
-use crate::harness::{ACME, Client, Key, Keyward, Request, Stack, sha256_hex, wait_until};
+use crate::harness::{
+    ACME, Client, Key, Keyward, Request, Stack, eventually, sha256_hex, wait_until,
+};
+use crate::lifecycle::rotate;
 use crate::rest::list;
 
 const GLOBEX: &str = "/v1/workspaces/globex";
@@ -30,11 +33,7 @@ fn import(caller: &Client, workspace: &str, query: &str, rows: &[Value]) -> Requ
 }
 
 fn manager_of(keyward: &Keyward, slug: &str) -> Client {
-    keyward.admin.with_bearer(
-        &keyward
-            .key_in(slug, json!({"permissions": ["keys:manage"]}))
-            .secret,
-    )
+    keyward.client_with_key(slug, json!({"permissions": ["keys:manage"]}))
 }
 
 /// Acme has the weak key, and the client manages Globex, which has no cap on its keys.
@@ -61,18 +60,15 @@ fn a_large_dry_run_says_nothing_of_other_tenants_and_is_audited() {
         assert_eq!(answer, json!({"imported": 1_000, "skipped": 0}));
     }
     let newest = |log: &str| keyward.admin.get(log).ok()["items"][0].clone();
-    let (own, platform) = (newest(&format!("{GLOBEX}/audit")), newest("/v1/audit"));
+    let own = newest(&format!("{GLOBEX}/audit"));
+    assert_eq!(own["action"], "import.checked");
     assert_eq!(
-        (&own["action"], &own["changes"]),
-        (
-            &json!("import.checked"),
-            &json!({"hashes": {"from": null, "to": 1_000}})
-        )
+        own["changes"],
+        json!({"hashes": {"from": null, "to": 1_000}})
     );
-    assert_eq!(
-        (&platform["target"], &platform["changes"]["taken"]["to"]),
-        (&json!("globex"), &json!(1))
-    );
+    let platform = newest("/v1/audit");
+    assert_eq!(platform["target"], "globex");
+    assert_eq!(platform["changes"]["taken"]["to"], 1);
 }
 
 #[test]
@@ -109,7 +105,7 @@ fn a_large_import_goes_through_and_names_a_taken_hash_only_after_the_gateways_ti
         "{refusal}"
     );
     import(&globex, GLOBEX, "", &rows([WEAK])).refused(429, "too_many_failures");
-    let named = crate::harness::eventually("the wait", || {
+    let named = eventually("the wait", || {
         Some(with_weak().send()).filter(|answer| answer.status != 429)
     });
     assert_eq!(named.json()["field"], "keys[321].sha256");
@@ -119,13 +115,8 @@ fn a_large_import_goes_through_and_names_a_taken_hash_only_after_the_gateways_ti
 fn a_manager_cannot_search_for_a_stronger_key_of_its_own_workspace() {
     let (keyward, _) =
         two_tenants("auth: {guessing: {max_unknown_keys: 20, lookups_per_second: 0}}");
-    import(
-        &keyward.admin,
-        ACME,
-        "",
-        &[json!({"name": "k", "sha256": sha256_hex("guess-77"), "permissions": ["admin"]})],
-    )
-    .ok();
+    let stronger = json!({"name": "k", "sha256": sha256_hex("guess-77"), "permissions": ["admin"]});
+    import(&keyward.admin, ACME, "", &[stronger]).ok();
     let acme = manager_of(&keyward, "acme");
     assert_eq!(
         import(&acme, ACME, "?dry_run=true", &guesses(0..1_000)).ok()["skipped"],
@@ -137,19 +128,23 @@ fn a_manager_cannot_search_for_a_stronger_key_of_its_own_workspace() {
     );
 
     let report = |number| acme.post("/v1/keys/revoke", json!({"key": format!("guess-{number}")}));
-    (0..20).for_each(|number| drop(report(number).refused(404, "not_found")));
+    for number in 0..20 {
+        report(number).refused(404, "not_found");
+    }
     report(77).refused(429, "too_many_failures");
 }
 
 #[test]
 fn a_secret_that_has_ended_starts_again_only_in_its_own_workspace_or_by_the_admin_token() {
     let stack = Stack::start_on(DATABASE, "routes: [{path: /x}]");
-    let (admin, keyward) = (stack.admin(), &stack.keyward);
+    let admin = stack.admin();
+    let keyward = &stack.keyward;
     keyward.workspace("globex", json!({}));
     keyward.workspace("doomed", json!({}));
     admin.put(&format!("{ACME}/subscribers/s"), json!({})).ok();
-    let (rotated_out, subscribed) = (stack.key(json!({})), stack.key(json!({"subscriber": "s"})));
-    let deleted = crate::lifecycle::rotate(&stack, &rotated_out, 0);
+    let rotated_out = stack.key(json!({}));
+    let subscribed = stack.key(json!({"subscriber": "s"}));
+    let deleted = rotate(&stack, &rotated_out, 0);
     let of_doomed = keyward.key_in("doomed", json!({}));
     for path in [
         &deleted.path,
@@ -190,7 +185,7 @@ fn a_secret_that_has_ended_starts_again_only_in_its_own_workspace_or_by_the_admi
 #[test]
 fn a_static_key_that_left_the_config_stays_its_workspaces() {
     let (keyward, globex) = two_tenants("keys: [{id: ci, token: a-static-token, workspace: acme}]");
-    wait_until("the note", || {
+    wait_until("the static key to be stored as a former secret", || {
         keyward.query("SELECT CAST(count(*) AS TEXT) FROM former_secrets") == ["1"]
     });
     keyward.folder.write("keyward.yaml", "routes: []");
@@ -211,8 +206,9 @@ fn a_row_that_is_off_is_stored_as_revoked_or_revokes_the_key_that_is_there() {
     import(stack.admin(), ACME, "", &rows(["was-on"])).ok();
     stack.get("/x").key("was-on").passes();
     let mut off = rows(["was-on", "never-on", "long-gone"]);
-    off.iter_mut()
-        .for_each(|row| row["status"] = "revoked".into());
+    for row in &mut off {
+        row["status"] = "revoked".into();
+    }
     off[2]["expires_at"] = "2020-01-01T00:00:00Z".into();
     assert_eq!(
         import(stack.admin(), ACME, "", &off).ok(),
@@ -221,6 +217,12 @@ fn a_row_that_is_off_is_stored_as_revoked_or_revokes_the_key_that_is_there() {
     for secret in ["was-on", "never-on", "long-gone"] {
         stack.get("/x").key(secret).refused(401, "key_revoked");
     }
-    import(stack.admin(), ACME, "", &rows(["[REDACTED]", "********"]))
+}
+
+#[test]
+fn the_hash_of_a_placeholder_is_not_imported() {
+    let keyward = Keyward::start_on(DATABASE, "routes: []");
+    keyward.workspace("acme", json!({}));
+    import(&keyward.admin, ACME, "", &rows(["[REDACTED]", "********"]))
         .invalid(&["keys[0].sha256", "keys[1].sha256"]);
 }
