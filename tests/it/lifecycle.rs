@@ -1,5 +1,7 @@
 //! Each step of a key's life, by its effect on the next request.
 
+use std::thread;
+
 use serde_json::{Value, json};
 
 use super::DATABASE;
@@ -10,6 +12,7 @@ const CONFIG: &str = "
 routes: [{path: /x}, {path: /guarded, permission: 'a:b'}]
 keys: [{id: fixed, token: static-token, workspace: acme}]";
 
+/// The request for a step in a key's life that takes no body, such as `revoke` or `restore`.
 pub fn step(stack: &Stack, key: &Key, step: &str) -> Request {
     stack
         .admin()
@@ -46,17 +49,14 @@ fn edit_revoke_restore_and_delete_reach_a_warm_key_and_the_audit_log() {
         .invalid(&["alowed_ips"]);
     stack.get("/guarded").key(&key).passes();
 
-    (0..2).for_each(|_| drop(stack.keyward.revoke(&key)));
+    // The second revocation changes nothing, and so leaves no audit entry.
+    stack.keyward.revoke(&key);
+    stack.keyward.revoke(&key);
     stack.get("/x").key(&key).refused(401, "key_revoked");
     let restored = step(&stack, &key, "restore").ok();
-    assert_eq!(
-        [
-            &restored["status"],
-            &restored["revoked_at"],
-            &restored["revoked_by"]
-        ],
-        [&json!("active"), &Value::Null, &Value::Null]
-    );
+    assert_eq!(restored["status"], "active");
+    assert_eq!(restored["revoked_at"], Value::Null);
+    assert_eq!(restored["revoked_by"], Value::Null);
     stack.get("/x").key(&key).passes();
 
     let response = step(&stack, &key, "rotate").answers(200);
@@ -102,6 +102,21 @@ fn edit_revoke_restore_and_delete_reach_a_warm_key_and_the_audit_log() {
             !log.to_string().contains(secret) && !log.to_string().contains(&sha256_hex(secret))
         );
     }
+}
+
+#[test]
+fn the_platforms_audit_log_has_workspaces_and_plans_but_no_keys() {
+    let stack = Stack::start_on(DATABASE, CONFIG);
+    let key = stack.key(json!({}));
+    stack
+        .admin()
+        .patch(&key.path, json!({"permissions": ["a:b"]}))
+        .ok();
+    stack.keyward.revoke(&key);
+    step(&stack, &key, "restore").ok();
+    rotate(&stack, &key, 0);
+    stack.admin().delete(&key.path).answers(204);
+
     stack.admin().delete(ACME).answers(204);
     assert_eq!(
         list(stack.admin(), "/v1/audit", "action"),
@@ -110,51 +125,58 @@ fn edit_revoke_restore_and_delete_reach_a_warm_key_and_the_audit_log() {
 }
 
 #[test]
-fn an_overlap_shares_the_quota_and_ends_on_time_or_by_revocation() {
+fn both_secrets_of_an_overlap_share_one_quota() {
     let stack = Stack::start_on(DATABASE, CONFIG);
     let old = stack.key(json!({"limits": {"day": 10}}));
-    (0..6).for_each(|_| drop(stack.get("/x").key(&old).passes()));
+    for _ in 0..6 {
+        stack.get("/x").key(&old).passes();
+    }
     let new = rotate(&stack, &old, 3600);
     for key in [&old, &new, &old, &new] {
         stack.get("/x").key(key).passes();
     }
     stack.get("/x").key(&new).refused(429, "rate_limited");
     let mut quota = stack.admin().get(&format!("{}/quota", old.path)).ok();
-    assert!(
-        quota["windows"][0]
-            .as_object_mut()
-            .unwrap()
-            .remove("reset_seconds")
-            .unwrap()
-            .is_u64()
-    );
-    assert_eq!(
-        quota,
-        json!({"windows": [{"window": "day", "scope": "key", "limit": 10, "used": 10, "remaining": 0}]})
-    );
+    let window = quota["windows"][0].as_object_mut().unwrap();
+    assert!(window.remove("reset_seconds").unwrap().is_u64());
+    let day = json!({"window": "day", "scope": "key", "limit": 10, "used": 10, "remaining": 0});
+    assert_eq!(quota, json!({"windows": [day]}));
 
     stack.admin().patch(&old.path, json!({"limits": null})).ok();
-    assert_eq!(
+    stack.get("/x").key(&new).passes();
+}
+
+#[test]
+fn revoking_a_key_ends_its_overlap_for_good() {
+    let stack = Stack::start_on(DATABASE, CONFIG);
+    let old = stack.key(json!({}));
+    let new = rotate(&stack, &old, 3600);
+    stack.get("/x").key(&old).passes();
+    let report_leak = || {
         stack
             .admin()
             .post("/v1/keys/revoke", json!({"key": old.secret}))
-            .ok()["status"],
-        "revoked"
-    );
+    };
+
+    assert_eq!(report_leak().ok()["status"], "revoked");
     stack.get("/x").key(&old).refused(401, "key_revoked");
     step(&stack, &old, "restore").ok();
     stack.get("/x").key(&old).refused(401, "key_invalid");
-    stack
-        .admin()
-        .post("/v1/keys/revoke", json!({"key": old.secret}))
-        .refused(404, "not_found");
+    report_leak().refused(404, "not_found");
     stack.get("/x").key(&new).passes();
+}
 
-    let newest = rotate(&stack, &new, 1);
+#[test]
+fn an_overlap_ends_on_time_and_lasts_at_most_thirty_days() {
+    let stack = Stack::start_on(DATABASE, CONFIG);
+    let old = stack.key(json!({}));
+    stack.get("/x").key(&old).passes();
+
+    let new = rotate(&stack, &old, 1);
     wait_until("the overlap to end", || {
-        stack.get("/x").key(&new).send().status == 401
+        stack.get("/x").key(&old).send().status == 401
     });
-    stack.get("/x").key(&newest).passes();
+    stack.get("/x").key(&new).passes();
     stack
         .admin()
         .post(
@@ -164,55 +186,68 @@ fn an_overlap_shares_the_quota_and_ends_on_time_or_by_revocation() {
         .invalid(&["overlap_seconds"]);
 }
 
+fn import_row(secret: &str) -> Value {
+    json!({"name": "moved", "sha256": sha256_hex(secret), "permissions": ["a:b"]})
+}
+
+fn import(stack: &Stack, query: &str, rows: &[Value]) -> Request {
+    stack
+        .admin()
+        .post(&format!("{ACME}/keys/import{query}"), json!({"keys": rows}))
+}
+
 #[test]
-fn imported_keys_work_unchanged_and_one_bad_row_imports_none() {
+fn an_import_with_a_bad_row_or_as_a_dry_run_imports_nothing() {
     let stack = Stack::start_on(DATABASE, CONFIG);
     stack.keyward.workspace("globex", json!({}));
-    let (theirs, rotated_out) = (
-        stack.keyward.key_in("globex", json!({})),
-        stack.key(json!({})),
-    );
-    rotate(&stack, &rotated_out, 0);
-    let row = |secret: &str| json!({"name": "moved", "sha256": sha256_hex(secret), "permissions": ["a:b"]});
-    let import = |query: &str, rows: &[Value]| {
-        stack
-            .admin()
-            .post(&format!("{ACME}/keys/import{query}"), json!({"keys": rows}))
-    };
+    let theirs = stack.keyward.key_in("globex", json!({}));
 
-    let bad = [
-        row("old one"),
-        row(&theirs.secret),
-        row("static-token"),
-        row("old one"),
+    let rows = [
+        import_row("old one"),
+        import_row(&theirs.secret),
+        import_row("static-token"),
+        import_row("old one"),
         json!({"sha256": "xyz"}),
     ];
-    import("", &bad).invalid(&[
+    import(&stack, "", &rows).invalid(&[
         "keys[1].sha256",
         "keys[2].sha256",
         "keys[3].sha256",
         "keys[4].sha256",
         "keys[4].name",
     ]);
-    assert!(!import("", &bad).send().body.contains("globex"));
-    import("", &vec![row("x"); 1001]).invalid(&["keys"]);
+    assert!(!import(&stack, "", &rows).send().body.contains("globex"));
+    import(&stack, "", &vec![import_row("x"); 1001]).invalid(&["keys"]);
     assert_eq!(
-        import("?dry_run=true", &bad[..1]).ok(),
+        import(&stack, "?dry_run=true", &rows[..1]).ok(),
         json!({"imported": 1, "skipped": 0})
     );
     stack
         .get("/guarded")
         .key("old one")
         .refused(401, "key_invalid");
+}
+
+#[test]
+fn imported_keys_work_unchanged_and_known_secrets_are_skipped() {
+    let stack = Stack::start_on(DATABASE, CONFIG);
+    let rotated_out = stack.key(json!({}));
+    rotate(&stack, &rotated_out, 0);
+    // The import must undo this refusal, which is cached.
+    stack
+        .get("/guarded")
+        .key("old one")
+        .refused(401, "key_invalid");
 
     assert_eq!(
-        import("", &bad[..1]).ok(),
+        import(&stack, "", &[import_row("old one")]).ok(),
         json!({"imported": 1, "skipped": 0})
     );
     stack.get("/guarded").key("old one").passes();
-    let again = [row("old one"), row(&rotated_out.secret), row("another")];
+
+    let again = ["old one", &rotated_out.secret, "another"].map(import_row);
     assert_eq!(
-        import("", &again).ok(),
+        import(&stack, "", &again).ok(),
         json!({"imported": 1, "skipped": 2})
     );
     stack
@@ -222,61 +257,63 @@ fn imported_keys_work_unchanged_and_one_bad_row_imports_none() {
 }
 
 #[test]
-fn racing_creates_rotations_and_revocations_leave_one_truth() {
+fn racing_creates_stop_at_the_cap_and_only_a_delete_makes_room() {
     let stack = Stack::start_on(DATABASE, CONFIG);
     let manager = stack
-        .admin()
-        .with_bearer(&stack.key(json!({"role": "owner"})).secret);
+        .keyward
+        .client_with_key("acme", json!({"role": "owner"}));
     let key = stack.key(json!({}));
     stack.admin().patch(ACME, json!({"max_keys": 7})).ok();
     let create = || manager.post(&format!("{ACME}/keys"), json!({"name": "racer"}));
-    let statuses = stack.flood(10, 2, |_| create());
-    assert_eq!(
-        [201, 409].map(|status| statuses.iter().filter(|found| **found == status).count()),
-        [5, 15]
-    );
-    assert!(
-        create()
-            .refused(409, "key_limit_reached")
-            .reason()
-            .contains("Delete a key")
-    );
 
-    let secrets: Vec<Key> = std::thread::scope(|scope| {
+    let statuses = stack.flood(10, 2, |_| create());
+    let count = |status| statuses.iter().filter(|found| **found == status).count();
+    assert_eq!(count(201), 5);
+    assert_eq!(count(409), 15);
+    let refusal = create().refused(409, "key_limit_reached");
+    assert!(refusal.reason().contains("Delete a key"));
+
+    rotate(&stack, &key, 600);
+    stack.keyward.revoke(&key);
+    create().refused(409, "key_limit_reached");
+    stack.admin().delete(&key.path).answers(204);
+    create().created();
+}
+
+#[test]
+fn racing_rotations_leave_one_working_secret() {
+    let stack = Stack::start_on(DATABASE, CONFIG);
+    let key = stack.key(json!({}));
+
+    let secrets = thread::scope(|scope| {
         let rotations = [(); 8].map(|()| scope.spawn(|| rotate(&stack, &key, 0)));
         stack.flood(2, 20, |_| stack.get("/x").key(&key));
-        rotations.map(|thread| thread.join().unwrap()).into()
+        rotations.map(|thread| thread.join().unwrap())
     });
-    assert_eq!(
-        secrets
-            .iter()
-            .chain([&key])
-            .filter(|secret| stack.get("/x").key(secret).send().status == 200)
-            .count(),
-        1
-    );
+    let works = |secret: &&Key| stack.get("/x").key(secret).send().status == 200;
+    assert_eq!(secrets.iter().chain([&key]).filter(works).count(), 1);
+}
 
-    let secrets: Vec<Key> = std::thread::scope(|scope| {
+#[test]
+fn revocations_that_race_with_rotations_revoke_every_secret_once() {
+    let stack = Stack::start_on(DATABASE, CONFIG);
+    let key = stack.key(json!({}));
+    stack.get("/x").key(&key).passes();
+
+    let secrets = thread::scope(|scope| {
         let rotations = [(); 4].map(|()| scope.spawn(|| rotate(&stack, &key, 600)));
         assert_eq!(
             stack.flood(4, 1, |_| step(&stack, &key, "revoke")),
             [200; 4]
         );
-        rotations.map(|thread| thread.join().unwrap()).into()
+        rotations.map(|thread| thread.join().unwrap())
     });
-    secrets
-        .iter()
-        .for_each(|secret| drop(stack.get("/x").key(secret).refused(401, "key_revoked")));
-    assert_eq!(
-        list(stack.admin(), &format!("{ACME}/audit"), "action")
-            .iter()
-            .filter(|action| *action == "key.revoked")
-            .count(),
-        1
-    );
-    create().refused(409, "key_limit_reached");
-    stack.admin().delete(&key.path).answers(204);
-    create().created();
+    for secret in &secrets {
+        stack.get("/x").key(secret).refused(401, "key_revoked");
+    }
+    let actions = list(stack.admin(), &format!("{ACME}/audit"), "action");
+    let revocations = actions.iter().filter(|action| *action == "key.revoked");
+    assert_eq!(revocations.count(), 1);
 }
 
 #[test]

@@ -4,13 +4,15 @@ use jiff::{SignedDuration, Timestamp};
 use serde_json::{Value, json};
 
 use super::DATABASE;
-use crate::harness::{ACME, Keyward, sha256_hex};
+use crate::harness::{Keyward, sha256_hex};
 use crate::rest::list;
 
-fn keyward() -> (Keyward, String) {
+const KEYS: &str = "/v1/workspaces/acme/keys";
+
+fn start() -> Keyward {
     let keyward = Keyward::start_on(DATABASE, "use_cases: {data_api: true, live_events: false}");
     keyward.workspace("acme", json!({"limits": {"hour": 100}, "max_keys": 1}));
-    (keyward, format!("{ACME}/keys"))
+    keyward
 }
 
 fn time(value: &Value) -> Timestamp {
@@ -19,11 +21,11 @@ fn time(value: &Value) -> Timestamp {
 
 #[test]
 fn the_secret_is_shown_once() {
-    let (keyward, keys) = keyward();
+    let keyward = start();
     let admin = &keyward.admin;
 
     let response = admin
-        .post(&keys, json!({"name": "CI", "expires_in": "30d"}))
+        .post(KEYS, json!({"name": "CI", "expires_in": "30d"}))
         .answers(201);
     assert_eq!(response.header("cache-control"), Some("no-store"));
     let mut created = response.json();
@@ -40,10 +42,40 @@ fn the_secret_is_shown_once() {
     let prefix = created["prefix"].as_str().unwrap();
     assert!(secret.starts_with(prefix) && prefix.len() < 20, "{prefix}");
 
+    assert_eq!(
+        admin
+            .get(&format!("{KEYS}/{}", created["id"].as_str().unwrap()))
+            .ok(),
+        created
+    );
+    assert_eq!(admin.get(KEYS).ok()["items"], json!([created]));
+    assert!(
+        !created.to_string().contains(secret) && !created.to_string().contains(&sha256_hex(secret))
+    );
+}
+
+#[test]
+fn a_new_key_has_the_defaults_of_its_type() {
+    let keyward = start();
+    let admin = &keyward.admin;
+
+    let created = admin
+        .post(KEYS, json!({"name": "CI", "expires_in": "30d"}))
+        .created();
     let defaults = json!({
-        "type": "secret", "status": "active", "read_only": false, "org_wide": false, "role": null, "permissions": [],
-        "use_cases": {"data_api": true, "live_events": false}, "allowed_ips": [], "allowed_origins": [],
-        "redirect_uris": [], "metadata": {}, "last_used_at": null, "revoked_at": null,
+        "type": "secret",
+        "status": "active",
+        "read_only": false,
+        "org_wide": false,
+        "role": null,
+        "permissions": [],
+        "use_cases": {"data_api": true, "live_events": false},
+        "allowed_ips": [],
+        "allowed_origins": [],
+        "redirect_uris": [],
+        "metadata": {},
+        "last_used_at": null,
+        "revoked_at": null,
     });
     for (field, value) in defaults.as_object().unwrap() {
         assert_eq!(created.get(field), Some(value), "{field}");
@@ -54,57 +86,27 @@ fn the_secret_is_shown_once() {
         "{lifetime}"
     );
 
-    assert_eq!(
-        admin
-            .get(&format!("{keys}/{}", created["id"].as_str().unwrap()))
-            .ok(),
-        created
-    );
-    assert_eq!(admin.get(&keys).ok()["items"], json!([created]));
-    assert!(
-        !created.to_string().contains(secret) && !created.to_string().contains(&sha256_hex(secret))
-    );
-
     let publishable = admin
-        .post(&keys, json!({"name": "Web", "type": "publishable"}))
+        .post(KEYS, json!({"name": "Web", "type": "publishable"}))
         .created();
     assert!(publishable["key"].as_str().unwrap().starts_with("kw_pk_"));
-    assert_eq!(
-        (&publishable["read_only"], &publishable["expires_at"]),
-        (&json!(true), &Value::Null)
-    );
+    assert_eq!(publishable["read_only"], true);
+    assert_eq!(publishable["expires_at"], Value::Null);
 }
 
 #[test]
-fn keys_are_listed_edited_and_revoked_within_their_workspace() {
-    let (keyward, keys) = keyward();
+fn keys_are_listed_edited_and_revoked() {
+    let keyward = start();
     let admin = &keyward.admin;
-    keyward.workspace("globex", json!({}));
 
     // The plan allows one key, but the admin token is not bound by that.
     let [key, ..] = ["a", "b", "c", "d", "e"]
         .map(|name| keyward.key_in("acme", json!({"name": name, "role": "viewer"})));
-    assert_eq!(list(admin, &keys, "name"), ["e", "d", "c", "b", "a"]);
-    assert!(list(admin, "/v1/workspaces/globex/keys", "name").is_empty());
-    admin
-        .get(&format!("{keys}?cursor=nonsense"))
-        .invalid(&["cursor"]);
+    assert_eq!(list(admin, KEYS, "name"), ["e", "d", "c", "b", "a"]);
 
-    for path in [
-        key.path.replace("acme", "globex"),
-        format!("{keys}/nonesuch"),
-    ] {
-        admin.get(&path).refused(404, "not_found");
-        admin
-            .get(&format!("{path}/usage"))
-            .refused(404, "not_found");
-        admin
-            .patch(&path, json!({"name": "mine"}))
-            .refused(404, "not_found");
-        admin
-            .request("POST", &format!("{path}/revoke"))
-            .refused(404, "not_found");
-    }
+    admin
+        .get(&format!("{KEYS}?cursor=nonsense"))
+        .invalid(&["cursor"]);
 
     let edited = admin.patch(&key.path, json!({"name": "renamed"})).ok();
     assert_eq!([&edited["name"], &edited["role"]], ["renamed", "viewer"]);
@@ -122,11 +124,11 @@ fn keys_are_listed_edited_and_revoked_within_their_workspace() {
     );
     assert_eq!(keyward.revoke(&key), revoked);
     assert_eq!(
-        admin.get(&format!("{keys}?status=revoked")).ok()["items"],
+        admin.get(&format!("{KEYS}?status=revoked")).ok()["items"],
         json!([revoked])
     );
     assert_eq!(
-        admin.get(&format!("{keys}?status=active")).ok()["items"]
+        admin.get(&format!("{KEYS}?status=active")).ok()["items"]
             .as_array()
             .unwrap()
             .len(),
@@ -135,8 +137,35 @@ fn keys_are_listed_edited_and_revoked_within_their_workspace() {
 }
 
 #[test]
+fn a_key_is_not_found_through_another_workspace() {
+    let keyward = start();
+    let admin = &keyward.admin;
+    keyward.workspace("globex", json!({}));
+    let key = keyward.key_in("acme", json!({}));
+
+    assert!(list(admin, "/v1/workspaces/globex/keys", "name").is_empty());
+    for path in [
+        key.path.replace("acme", "globex"),
+        format!("{KEYS}/nonesuch"),
+    ] {
+        admin.get(&path).refused(404, "not_found");
+        admin
+            .get(&format!("{path}/usage"))
+            .refused(404, "not_found");
+        admin
+            .patch(&path, json!({"name": "mine"}))
+            .refused(404, "not_found");
+        admin
+            .request("POST", &format!("{path}/revoke"))
+            .refused(404, "not_found");
+    }
+
+    assert_eq!(admin.get(&key.path).ok()["status"], "active");
+}
+
+#[test]
 fn every_bad_field_is_named() {
-    let (keyward, keys) = keyward();
+    let keyward = start();
     let many = |count: usize, prefix: &str| {
         (0..count)
             .map(|n| format!("{prefix}{n}"))
@@ -144,7 +173,7 @@ fn every_bad_field_is_named() {
     };
     let much_metadata: Value = many(17, "m").into_iter().map(|name| (name, "v")).collect();
 
-    keyward.admin.post(&keys, json!({})).invalid(&["name"]);
+    keyward.admin.post(KEYS, json!({})).invalid(&["name"]);
     let cases: Vec<(Value, &[&str])> = vec![
         (json!({"name": ""}), &["name"]),
         (
@@ -196,7 +225,7 @@ fn every_bad_field_is_named() {
         ),
         (json!({"limits": {"hour": 101}}), &["limits.hour"]),
         (json!({"metadata": much_metadata}), &["metadata"]),
-        // Faults of form, and those that take the workspace to see, come in one answer.
+        // Errors in the form and errors that depend on the workspace come in one answer.
         (
             json!({"name": "", "role": "nonesuch", "limits": {"hour": 101}}),
             &["name", "role", "limits.hour"],
@@ -208,12 +237,12 @@ fn every_bad_field_is_named() {
             .unwrap()
             .entry("name")
             .or_insert("fine".into());
-        keyward.admin.post(&keys, fields).invalid(paths);
+        keyward.admin.post(KEYS, fields).invalid(paths);
     }
     let both = json!({"name": "fine", "expires_in": "1y", "expires_at": "2999-01-01T00:00:00Z"});
     keyward
         .admin
-        .post(&keys, both)
+        .post(KEYS, both)
         .refused(400, "validation_failed");
-    assert!(list(&keyward.admin, &keys, "id").is_empty());
+    assert!(list(&keyward.admin, KEYS, "id").is_empty());
 }
