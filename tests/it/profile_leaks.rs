@@ -40,10 +40,8 @@ fn a_none_key_shows_its_maker_nothing_that_the_maker_cannot_see() {
             .upstream_sets("x-total-count", "1")
     };
     let response = page().answers(200);
-    assert_eq!(
-        (&*response.body, response.header("x-total-count")),
-        (r#"{"items":[]}"#, None)
-    );
+    assert_eq!(response.body, r#"{"items":[]}"#);
+    assert_eq!(response.header("x-total-count"), None);
     assert_eq!(
         page().upstream_sets("status", "409").answers(409).body,
         r#"{"player":{"level":3},"items":[{}]}"#
@@ -85,27 +83,26 @@ fn head_is_answered_as_get_is() {
             }
         }
     }
-    let everything = stack.key(
-        json!({"historical_profile": profile(&stack, "historical", json!({"identity_redaction": {"teamId": true}}))}),
+}
+
+#[test]
+fn a_condition_on_the_unshaped_body_does_not_reach_the_upstream() {
+    let stack = Stack::start_on(DATABASE, ROUTES);
+    let redacting = profile(
+        &stack,
+        "historical",
+        json!({"identity_redaction": {"teamId": true}}),
     );
-    assert_eq!(
-        stack
-            .get("/stats")
-            .key(&everything)
-            .header("if-match", "\"1\"")
-            .passes()
-            .header("if-match"),
-        None
-    );
+    let key = stack.key(json!({"historical_profile": redacting}));
+    let request = stack.get("/stats").key(&key).header("if-match", "\"1\"");
+    assert_eq!(request.passes().header("if-match"), None);
 }
 
 #[test]
 fn head_on_a_restricted_stream_ends_with_its_headers() {
     let stack = Stack::start_on(DATABASE, ROUTES);
-    let (key, feed) = (
-        stack.key(json!({"live_scope": "none"})),
-        stack.upstream.feed(),
-    );
+    let key = stack.key(json!({"live_scope": "none"}));
+    let feed = stack.upstream.feed();
     feed.send(": hi\n");
     stack
         .request("HEAD", "/w/acme/live")
@@ -180,14 +177,9 @@ fn another_workspaces_default_applies_to_a_visiting_key_and_to_the_keys_that_it_
             .answers(200)
             .body
     };
-    assert_eq!(
-        [
-            rows("/w/south/stats"),
-            rows("/s/shop/stats"),
-            rows("/w/north/stats")
-        ],
-        ["[]", "[]", ROWS]
-    );
+    assert_eq!(rows("/w/south/stats"), "[]");
+    assert_eq!(rows("/s/shop/stats"), "[]");
+    assert_eq!(rows("/w/north/stats"), ROWS);
 
     let make = |fields| {
         stack
@@ -203,7 +195,8 @@ fn another_workspaces_default_applies_to_a_visiting_key_and_to_the_keys_that_it_
 #[test]
 fn a_visiting_key_gets_the_visited_workspaces_pseudonyms() {
     let (stack, key) = north_and_south("", json!({}));
-    let hashing = json!({"name": "p", "profile": document(json!({"identity_redaction": {"playerId": "hash"}}))});
+    let hashing = document(json!({"identity_redaction": {"playerId": "hash"}}));
+    let hashing = json!({"name": "p", "profile": hashing});
     let hashing = stack
         .admin()
         .post("/v1/workspaces/south/profiles/historical", hashing)
@@ -217,7 +210,9 @@ fn a_visiting_key_gets_the_visited_workspaces_pseudonyms() {
             .answers(200)
             .body
     };
-    assert!(rows(&key) != ROWS && rows(&key) == rows(&stack.keyward.key_in("south", json!({}))));
+    let local_key = stack.keyward.key_in("south", json!({}));
+    assert_ne!(rows(&key), ROWS);
+    assert_eq!(rows(&key), rows(&local_key));
 }
 
 #[test]

@@ -3,9 +3,11 @@
 use serde_json::{Value, json};
 
 use super::DATABASE;
-use crate::harness::{ACME, Issuer, Key, Request, Stack, Tweak};
+use crate::cli_admin::{json_of, says};
+use crate::harness::{ACME, Envoy, Issuer, Key, Request, Stack, Tweak, start_with_shell};
 use crate::rest::list;
 
+/// A profile document with these fields. It is enabled unless they say otherwise.
 pub fn document(mut fields: Value) -> Value {
     fields["version"] = 1.into();
     fields
@@ -38,6 +40,7 @@ fn stats(stack: &Stack, key: &Key) -> Request {
 
 #[test]
 fn the_example_in_the_docs_works() {
+    // The page's code blocks, each without the four letters that name its language.
     let blocks: Vec<&str> = include_str!("../../docs/profiles.md")
         .split("```")
         .skip(1)
@@ -54,10 +57,8 @@ fn the_example_in_the_docs_works() {
         .json(new_profile)
         .created()["id"]
         .clone();
-    let (partner, owner) = (
-        stack.key(json!({"historical_profile": id})),
-        stack.key(json!({})),
-    );
+    let partner = stack.key(json!({"historical_profile": id}));
+    let owner = stack.key(json!({}));
     let get = |path, key: &Key, body| {
         stack
             .get(path)
@@ -78,17 +79,13 @@ fn the_example_in_the_docs_works() {
             .replace(&pseudonym, "5f1c0d6b9e2a47c38d41b7a90e63f258"),
         shown
     );
-    assert_eq!(
-        (response.header("etag"), response.header("cache-control")),
-        (None, Some("private"))
-    );
+    assert_eq!(response.header("etag"), None);
+    assert_eq!(response.header("cache-control"), Some("private"));
     assert_eq!(get("/orders", &partner, upstream).body, response.body);
     assert_eq!(get("/refunds", &partner, "[{\"id\": 2}]").body, "[]");
     let untouched = get("/orders", &owner, upstream);
-    assert_eq!(
-        (&*untouched.body, untouched.header("etag")),
-        (upstream, Some("\"1\""))
-    );
+    assert_eq!(untouched.body, upstream);
+    assert_eq!(untouched.header("etag"), Some("\"1\""));
     let explained = stack
         .admin()
         .post(
@@ -96,129 +93,157 @@ fn the_example_in_the_docs_works() {
             json!({"key_id": partner.id, "path": "/orders"}),
         )
         .ok();
+    assert_eq!(explained["allowed"], true);
+    assert_eq!(explained["profile"], id);
+}
+
+/// A stack that trusts an issuer of viewers' tokens, and a key that shows only the viewer's team.
+struct TeamView {
+    stack: Stack,
+    issuer: Issuer,
+    profile_id: String,
+    key: Key,
+}
+
+/// The viewer is the player `u1` of the team `red`.
+fn viewer_claims() -> Value {
+    json!({"sub": "u1", "team": "red", "workspace": "acme"})
+}
+
+impl TeamView {
+    fn start() -> Self {
+        let issuer = Issuer::start();
+        let config = format!("profiles: {{viewer: {{{}}}}}\n{ROUTES}", issuer.trust());
+        let stack = Stack::start_on(DATABASE, &config);
+        let team_only = json!({"visibility_by_type": {"playerStats": "team"}});
+        let profile_id = profile(&stack, "historical", team_only);
+        let key = stack.key(json!({"historical_profile": profile_id}));
+        Self {
+            stack,
+            issuer,
+            profile_id,
+            key,
+        }
+    }
+
+    /// How many records of [`STATS`] the viewer gets with this key.
+    fn records_shown(&self, key: &Key) -> usize {
+        let token = self.issuer.sign(viewer_claims());
+        let records = stats(&self.stack, key).header("x-viewer-token", token).ok();
+        records.as_array().unwrap().len()
+    }
+}
+
+#[test]
+fn a_viewer_sees_only_the_records_of_their_team() {
+    let view = TeamView::start();
+    let unrestricted = view.stack.key(json!({}));
+    assert_eq!(view.records_shown(&view.key), 2);
+    assert_eq!(view.records_shown(&unrestricted), 3);
+
+    let refusal = view
+        .stack
+        .get("/stats")
+        .key(&view.key)
+        .header("x-viewer-token", view.issuer.sign(viewer_claims()))
+        .upstream_sets("body", r#"{"teamId":"blue"}"#)
+        .origin("https://app.test")
+        .refused(404, "not_found");
     assert_eq!(
-        (&explained["allowed"], &explained["profile"]),
-        (&json!(true), &id)
+        refusal.header("access-control-allow-origin"),
+        Some("https://app.test")
     );
 }
 
 #[test]
-fn levels_follow_the_viewers_token_and_profiles_fall_back_in_order() {
-    let issuer = Issuer::start();
-    let stack = Stack::start_on(
-        DATABASE,
-        &format!("profiles: {{viewer: {{{}}}}}\n{ROUTES}", issuer.trust()),
-    );
-    let claims = json!({"sub": "u1", "team": "red", "workspace": "acme"});
-    let token = issuer.sign(claims.clone());
-    let seen = |key: &Key| {
-        stats(&stack, key)
-            .header("x-viewer-token", &token)
-            .ok()
-            .as_array()
-            .unwrap()
-            .len()
-    };
-    let team = profile(
-        &stack,
-        "historical",
-        json!({"visibility_by_type": {"playerStats": "team"}}),
-    );
-    let (key, follower) = (
-        stack.key(json!({"historical_profile": team})),
-        stack.key(json!({})),
-    );
-    assert_eq!([seen(&key), seen(&follower)], [2, 3]);
+fn a_team_profile_needs_a_valid_viewer_token_of_the_workspace() {
+    let TeamView {
+        stack, issuer, key, ..
+    } = TeamView::start();
+    let with_token = |token| stats(&stack, &key).header("x-viewer-token", token);
+    with_token(issuer.sign(viewer_claims())).ok();
 
     stats(&stack, &key).refused(403, "viewer_required");
-    let expired = issuer.sign(json!({"workspace": "acme", "exp": 1}));
     for bad in [
-        Issuer::start().sign(claims),
-        expired,
+        Issuer::start().sign(viewer_claims()),
+        issuer.sign(json!({"workspace": "acme", "exp": 1})),
         issuer.sign(json!({"workspace": "globex"})),
         issuer.sign(json!({})),
         "x".into(),
     ] {
-        stats(&stack, &key)
-            .header("x-viewer-token", bad)
-            .refused(403, "viewer_required");
+        with_token(bad).refused(403, "viewer_required");
     }
-    let one = stack
-        .get("/stats")
-        .key(&key)
-        .header("x-viewer-token", &token)
-        .upstream_sets("body", r#"{"teamId":"blue"}"#);
-    assert_eq!(
-        one.origin("https://app.test")
-            .refused(404, "not_found")
-            .header("access-control-allow-origin"),
-        Some("https://app.test")
-    );
+}
 
+#[test]
+fn a_keys_override_narrows_its_profile_and_never_widens_it() {
+    let view = TeamView::start();
     let overriding = |level| {
-        let overrides =
-            json!({"historical": document(json!({"visibility_by_type": {"playerStats": level}}))});
-        stack.key(json!({"type": "publishable", "historical_profile": team, "profile_overrides": overrides}))
+        let visibility = document(json!({"visibility_by_type": {"playerStats": level}}));
+        view.stack.key(json!({
+            "type": "publishable",
+            "historical_profile": view.profile_id,
+            "profile_overrides": {"historical": visibility},
+        }))
     };
-    assert_eq!(
-        [seen(&overriding("self")), seen(&overriding("all"))],
-        [1, 2]
-    );
+    assert_eq!(view.records_shown(&overriding("self")), 1);
+    assert_eq!(view.records_shown(&overriding("all")), 2);
+}
 
-    let (all, own) = (
-        format!("{ACME}/profiles/historical"),
-        format!("{ACME}/profiles/historical/{team}"),
-    );
-    stack
-        .admin()
-        .put(&format!("{all}/default"), json!({"id": "team"}))
-        .ok();
-    assert_eq!([seen(&key), seen(&follower)], [2, 1]);
+#[test]
+fn a_key_falls_back_from_its_profile_to_the_default_and_then_to_everything() {
+    let view = TeamView::start();
+    let admin = view.stack.admin();
+    let follower = view.stack.key(json!({}));
+    let profiles = format!("{ACME}/profiles/historical");
+    let default = format!("{profiles}/default");
+    let own = format!("{profiles}/{}", view.profile_id);
+    assert_eq!(view.records_shown(&view.key), 2);
+    assert_eq!(view.records_shown(&follower), 3);
+
+    admin.put(&default, json!({"id": "team"})).ok();
+    assert_eq!(view.records_shown(&view.key), 2);
+    assert_eq!(view.records_shown(&follower), 1);
     assert_eq!(
-        list(stack.admin(), &all, "id"),
-        ["all", "none", "self", "team", &team]
+        list(admin, &profiles, "id"),
+        ["all", "none", "self", "team", &view.profile_id]
     );
     assert_eq!(
-        list(stack.admin(), &all, "is_default"),
+        list(admin, &profiles, "is_default"),
         [false, false, false, true, false]
     );
-    stack
-        .admin()
-        .patch(
-            &own,
-            json!({"profile": document(json!({"enabled": false}))}),
-        )
-        .ok();
-    assert_eq!(seen(&key), 0);
-    stack.admin().delete(&own).refused(409, "in_use");
-    stack
-        .admin()
-        .delete(&format!("{own}?force=true"))
-        .answers(204);
+
+    let disabled = document(json!({"enabled": false}));
+    admin.patch(&own, json!({"profile": disabled})).ok();
+    assert_eq!(view.records_shown(&view.key), 0);
+
+    admin.delete(&own).refused(409, "in_use");
+    admin.delete(&format!("{own}?force=true")).answers(204);
+    assert_eq!(view.records_shown(&view.key), 1);
     assert_eq!(
-        (
-            seen(&key),
-            &stack.admin().get(&key.path).ok()["historical_profile"]
-        ),
-        (1, &Value::Null)
+        admin.get(&view.key.path).ok()["historical_profile"],
+        Value::Null
     );
-    stack
-        .admin()
-        .put(&format!("{all}/default"), json!({"id": null}))
-        .ok();
-    assert_eq!(seen(&key), 3);
+
+    admin.put(&default, json!({"id": null})).ok();
+    assert_eq!(view.records_shown(&view.key), 3);
     assert_eq!(
-        list(stack.admin(), &format!("{ACME}/audit"), "action")[..3],
+        list(admin, &format!("{ACME}/audit"), "action")[..3],
         ["profile.default_set", "profile.deleted", "key.updated"]
     );
 }
 
+/// A stack, and a key whose profile removes `playerId`.
+fn start_with_redacting_key() -> (Stack, Key) {
+    let stack = Stack::start_on(DATABASE, ROUTES);
+    let redaction = json!({"identity_redaction": {"playerId": true}});
+    let key = stack.key(json!({"historical_profile": profile(&stack, "historical", redaction)}));
+    (stack, key)
+}
+
 #[test]
 fn what_cannot_be_shaped_is_not_sent() {
-    let stack = Stack::start_on(DATABASE, ROUTES);
-    let key = stack.key(
-        json!({"historical_profile": profile(&stack, "historical", json!({"identity_redaction": {"playerId": true}}))}),
-    );
+    let (stack, key) = start_with_redacting_key();
     for (header, value) in [
         ("content-encoding", "gzip"),
         ("content-type", "text/html"),
@@ -226,54 +251,61 @@ fn what_cannot_be_shaped_is_not_sent() {
         ("status", "206"),
         ("body", "[{\"playerId\":\"u1\""),
     ] {
-        assert!(
-            !stats(&stack, &key)
-                .upstream_sets(header, value)
-                .refused(502, "unshapeable_response")
-                .body
-                .contains("u1")
-        );
+        let request = stats(&stack, &key).upstream_sets(header, value);
+        let refusal = request.refused(502, "unshapeable_response");
+        assert!(!refusal.body.contains("u1"));
     }
-    let failure = stack
-        .get("/stats")
-        .key(&key)
-        .upstream_sets("status", "500")
-        .upstream_sets("body", r#"{"error":{"playerId":"u1"}}"#);
+
+    let with_text_of = |mebibytes: usize| {
+        let feed = stack.upstream.feed();
+        let text = "x".repeat(mebibytes << 20);
+        feed.send(format!(r#"{{"playerId":"u1","text":"{text}"}}"#));
+        stack.get("/stats").key(&key).body_from(&feed)
+    };
+    let shaped = with_text_of(3).answers(200).body;
+    assert!(!shaped.contains("u1"));
+    assert_eq!(shaped.len(), (3 << 20) + r#"{"text":""}"#.len());
+    assert!(!with_text_of(17).answers(502).body.contains("u1"));
+}
+
+#[test]
+fn an_error_is_shaped_too_and_a_response_without_a_body_passes() {
+    let (stack, key) = start_with_redacting_key();
+    let with_status = |status| {
+        stack
+            .get("/stats")
+            .key(&key)
+            .upstream_sets("status", status)
+    };
+
+    let failure = with_status("500").upstream_sets("body", r#"{"error":{"playerId":"u1"}}"#);
     assert_eq!(failure.answers(500).body, r#"{"error":{}}"#);
     stack.request("HEAD", "/stats").key(&key).answers(200);
-    stack
-        .get("/stats")
-        .key(&key)
-        .upstream_sets("status", "204")
-        .answers(204);
-    let asked = stack
+    with_status("204").answers(204);
+}
+
+#[test]
+fn a_caller_cannot_ask_for_a_response_that_escapes_shaping() {
+    let (stack, key) = start_with_redacting_key();
+    let seen = stack
         .get("/stats")
         .key(&key)
         .header("accept-encoding", "gzip")
         .header("range", "bytes=0-1")
         .passes();
-    assert_eq!(
-        (asked.header("accept-encoding"), asked.header("range")),
-        (None, None)
-    );
+    assert_eq!(seen.header("accept-encoding"), None);
+    assert_eq!(seen.header("range"), None);
+
     stats(&stack, &key)
         .header("connection", "upgrade")
         .header("upgrade", "websocket")
         .refused(403, "upgrade_not_allowed");
+}
 
-    for (mebibytes, status) in [(3, 200), (17, 502)] {
-        let feed = stack.upstream.feed();
-        let request = stack.get("/stats").key(&key).body_from(&feed);
-        feed.send(format!(
-            r#"{{"playerId":"u1","text":"{}"}}"#,
-            "x".repeat(mebibytes << 20)
-        ));
-        drop(feed);
-        let body = request.answers(status).body;
-        assert!(!body.contains("u1") && (status == 502 || body.len() == (3 << 20) + 11));
-    }
-
-    let bare = crate::harness::Envoy::start(
+#[test]
+fn an_envoy_without_the_shaping_filter_serves_no_restricted_key() {
+    let (stack, key) = start_with_redacting_key();
+    let bare = Envoy::start(
         stack.keyward.addr("grpc"),
         stack.upstream.addr,
         &[Tweak::AuthzOnly],
@@ -287,100 +319,117 @@ fn what_cannot_be_shaped_is_not_sent() {
 }
 
 #[test]
-fn a_bad_profile_is_named_field_by_field_and_nobody_hands_out_a_wider_one() {
+fn a_bad_profile_or_use_of_one_is_named_field_by_field() {
     let stack = Stack::start_on(DATABASE, ROUTES);
-    let (live, keys) = (format!("{ACME}/profiles/live"), format!("{ACME}/keys"));
+    let admin = stack.admin();
+    let live = format!("{ACME}/profiles/live");
     let bad = json!({
-        "version": 2, "visibility_by_type": {"timeline": "all"}, "identity_redaction": {"deviceId": true}, "delays_seconds": {"matchEnd": 3601},
-        "identity_redaction_by_type": {"matchEnd": {"teamId": "blur"}}, "delay_until_completed_by_type": {"matchEnd": true}, "filters": {"allow": []},
+        "version": 2,
+        "visibility_by_type": {"timeline": "all"},
+        "identity_redaction": {"deviceId": true},
+        "delays_seconds": {"matchEnd": 3601},
+        "identity_redaction_by_type": {"matchEnd": {"teamId": "blur"}},
+        "delay_until_completed_by_type": {"matchEnd": true},
+        "filters": {"allow": []},
     });
-    let paths = "version enabled visibility_by_type.timeline identity_redaction.deviceId delays_seconds.matchEnd identity_redaction_by_type.matchEnd.teamId delay_until_completed_by_type filters.allow";
-    let paths: Vec<String> = paths
-        .split(' ')
-        .map(|path| format!("profile.{path}"))
-        .collect();
-    stack
-        .admin()
+    admin
         .post(&live, json!({"name": "p", "profile": bad}))
-        .invalid(&paths.iter().map(|path| &**path).collect::<Vec<_>>());
-    stack
-        .admin()
+        .invalid(&[
+            "profile.version",
+            "profile.enabled",
+            "profile.visibility_by_type.timeline",
+            "profile.identity_redaction.deviceId",
+            "profile.delays_seconds.matchEnd",
+            "profile.identity_redaction_by_type.matchEnd.teamId",
+            "profile.delay_until_completed_by_type",
+            "profile.filters.allow",
+        ]);
+    admin
         .patch(&format!("{live}/all"), json!({"name": "mine"}))
         .invalid(&["id"]);
+
+    let misplaced = json!({
+        "name": "k",
+        "historical_profile": profile(&stack, "live", json!({})),
+        "profile_overrides": {"live": document(json!({}))},
+    });
+    admin
+        .post(&format!("{ACME}/keys"), misplaced)
+        .invalid(&["historical_profile", "profile_overrides"]);
+
+    let shell = stack.keyward.shell();
+    shell.write(
+        "bad.yaml",
+        "routes: [{path: /a, data_type: nonesuch, records: items}]",
+    );
+    says(
+        &shell.run("check --config bad.yaml", 1),
+        &["routes[0].data_type", "routes[0].records"],
+    );
+}
+
+#[test]
+fn event_keys_are_stored_once_and_in_lower_case() {
+    let stack = Stack::start_on(DATABASE, ROUTES);
     let id = profile(
         &stack,
         "live",
         json!({"filters": {"deny_event_keys": ["Kill", "kill"]}}),
     );
+    let stored = stack
+        .admin()
+        .get(&format!("{ACME}/profiles/live/{id}"))
+        .ok();
     assert_eq!(
-        stack.admin().get(&format!("{live}/{id}")).ok()["profile"]["filters"]["deny_event_keys"],
+        stored["profile"]["filters"]["deny_event_keys"],
         json!(["kill"])
     );
-    let misplaced = json!({"name": "k", "historical_profile": id, "profile_overrides": {"live": document(json!({}))}});
-    stack
-        .admin()
-        .post(&keys, misplaced)
-        .invalid(&["historical_profile", "profile_overrides"]);
+}
 
-    let manager = stack.admin().with_bearer(
-        &stack
-            .key(json!({"role": "owner", "historical_profile": "team", "live_scope": "self"}))
-            .secret,
+#[test]
+fn nobody_hands_out_a_wider_profile_than_their_own() {
+    let stack = Stack::start_on(DATABASE, ROUTES);
+    let keys = format!("{ACME}/keys");
+    let filtering = profile(
+        &stack,
+        "live",
+        json!({"filters": {"deny_event_keys": ["kill"]}}),
     );
-    assert_eq!(
-        manager
-            .post(&keys, json!({"name": "k", "live_scope": "none"}))
-            .created()["historical_profile"],
-        "team"
-    );
+    let restricted = json!({"role": "owner", "historical_profile": "team", "live_scope": "self"});
+    let manager = stack.keyward.client_with_key("acme", restricted);
+
+    let narrower = manager.post(&keys, json!({"name": "k", "live_scope": "none"}));
+    assert_eq!(narrower.created()["historical_profile"], "team");
     for wider in [
         json!({"name": "k", "historical_profile": null}),
         json!({"name": "k", "live_scope": "team"}),
-        json!({"name": "k", "live_profile": id}),
+        json!({"name": "k", "live_profile": filtering}),
     ] {
         manager
             .post(&keys, wider)
             .refused(403, "insufficient_permissions");
     }
+}
 
-    let shell = stack.keyward.shell().env("KEYWARD_WORKSPACE", "acme");
-    shell.write(
-        "p.json",
-        document(json!({"delays_seconds": {"matchEnd": 30}})).to_string(),
-    );
-    let made = crate::cli_admin::json_of(
+#[test]
+fn the_cli_makes_a_profile_the_default_and_then_cannot_delete_it() {
+    let (_keyward, shell) = start_with_shell(DATABASE);
+    let delaying = document(json!({"delays_seconds": {"matchEnd": 30}}));
+    shell.write("p.json", delaying.to_string());
+    let made = json_of(
         &shell,
         "profiles create --kind live --name Late --file p.json",
     );
-    shell.run(
-        &format!(
-            "profiles default --kind live {}",
-            made["id"].as_str().unwrap()
-        ),
-        0,
-    );
-    crate::cli_admin::says(
+    let id = made["id"].as_str().unwrap();
+
+    shell.run(&format!("profiles default --kind live {id}"), 0);
+    says(
         &shell.run("profiles list --kind live", 0),
         &["Late", "team"],
     );
-    assert!(
-        shell
-            .run(
-                &format!(
-                    "profiles delete --kind live --yes {}",
-                    made["id"].as_str().unwrap()
-                ),
-                1
-            )
-            .contains("in_use")
-    );
-    shell.write(
-        "bad.yaml",
-        "routes: [{path: /a, data_type: nonesuch, records: items}]",
-    );
-    crate::cli_admin::says(
-        &shell.run("check --config bad.yaml", 1),
-        &["routes[0].data_type", "routes[0].records"],
+    says(
+        &shell.run(&format!("profiles delete --kind live --yes {id}"), 1),
+        &["in_use"],
     );
 }
 
@@ -394,14 +443,22 @@ fn a_document_in_camel_case_is_stored_as_the_usual_one() {
         )
     };
     let camel = json!({
-        "version": 1, "enabled": true, "visibilityByType": {"matchList": "team"}, "includeHostByType": ["timeline"],
-        "identityRedaction": {"playerId": "hash"}, "identityRedactionByType": {"timeline": {"teamId": true}},
+        "version": 1,
+        "enabled": true,
+        "visibilityByType": {"matchList": "team"},
+        "includeHostByType": ["timeline"],
+        "identityRedaction": {"playerId": "hash"},
+        "identityRedactionByType": {"timeline": {"teamId": true}},
         "overrides": {"denyEventKeys": ["Chat"], "allowEventCategories": ["combat"]},
         "historicalOptions": {"delayTillMatchCompletedByType": {"matchEvents": true}},
     });
     let usual = json!({
-        "version": 1, "enabled": true, "visibility_by_type": {"matchList": "team"}, "include_host_by_type": ["timeline"],
-        "identity_redaction": {"playerId": "hash"}, "identity_redaction_by_type": {"timeline": {"teamId": true}},
+        "version": 1,
+        "enabled": true,
+        "visibility_by_type": {"matchList": "team"},
+        "include_host_by_type": ["timeline"],
+        "identity_redaction": {"playerId": "hash"},
+        "identity_redaction_by_type": {"timeline": {"teamId": true}},
         "filters": {"deny_event_keys": ["Chat"], "allow_event_categories": ["combat"]},
         "delay_until_completed_by_type": {"matchEvents": true},
     });
@@ -410,7 +467,13 @@ fn a_document_in_camel_case_is_stored_as_the_usual_one() {
         create("usual", usual).created()["profile"]
     );
 
-    let mixed = json!({"version": 1, "enabled": true, "filters": {}, "overrides": {}, "historicalOptions": {"delay": 1}});
+    let mixed = json!({
+        "version": 1,
+        "enabled": true,
+        "filters": {},
+        "overrides": {},
+        "historicalOptions": {"delay": 1},
+    });
     create("mixed", mixed).invalid(&["profile.overrides", "profile.historicalOptions.delay"]);
 }
 

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::DATABASE;
-use crate::harness::{ACME, Key, Response, Stack, wait_until};
+use crate::harness::{ACME, Key, Request, Response, Stack, wait_until};
 use crate::profiles::profile;
 
 const ROUTES: &str = r#"
@@ -25,19 +25,23 @@ fn redacting_key(stack: &Stack) -> Key {
 
 #[track_caller]
 fn assert_omitted(response: &Response, cause: &str) {
+    assert_eq!(response.body, "", "{response}");
     assert_eq!(
-        (&*response.body, response.header("x-keyward-body-omitted")),
-        ("", Some(cause)),
+        response.header("x-keyward-body-omitted"),
+        Some(cause),
         "{response}"
     );
-    assert_eq!(
-        [
-            response.header("content-type"),
-            response.header("content-encoding")
-        ],
-        [None; 2],
-        "{response}"
-    );
+    assert_eq!(response.header("content-type"), None, "{response}");
+    assert_eq!(response.header("content-encoding"), None, "{response}");
+}
+
+/// A write that the upstream answers with 201 and a location.
+fn create(stack: &Stack, key: &Key, path: &str) -> Request {
+    stack
+        .post(path, json!({}))
+        .key(key)
+        .upstream_sets("status", "201")
+        .upstream_sets("location", "/o/1")
 }
 
 /// Each outcome with its requests and its units.
@@ -58,15 +62,8 @@ fn bill(stack: &Stack, key: &Key, requests: u64) -> Vec<Value> {
 fn a_write_keeps_its_status_and_its_bill_when_its_body_cannot_be_sent() {
     let stack = Stack::start_on(DATABASE, ROUTES);
     let key = redacting_key(&stack);
-    let post = |key: &Key, path| {
-        stack
-            .post(path, json!({}))
-            .key(key)
-            .upstream_sets("status", "201")
-            .upstream_sets("location", "/o/1")
-    };
 
-    let created = post(&key, "/orders")
+    let created = create(&stack, &key, "/orders")
         .upstream_sets("body", r#"{"id": 1}"#)
         .origin("https://app.test")
         .answers(201);
@@ -78,7 +75,7 @@ fn a_write_keeps_its_status_and_its_bill_when_its_body_cannot_be_sent() {
             .all(|name| created.lists("access-control-expose-headers", name))
     );
     assert_omitted(
-        &post(&key, "/orders")
+        &create(&stack, &key, "/orders")
             .upstream_sets("content-encoding", "gzip")
             .answers(201),
         "unshapeable",
@@ -86,7 +83,9 @@ fn a_write_keeps_its_status_and_its_bill_when_its_body_cannot_be_sent() {
     let feed = stack.upstream.feed();
     feed.send(vec![b' '; 17 << 20]);
     assert_omitted(
-        &post(&key, "/orders").body_from(&feed).answers(201),
+        &create(&stack, &key, "/orders")
+            .body_from(&feed)
+            .answers(201),
         "unshapeable",
     );
     assert_eq!(bill(&stack, &key, 3), [json!(["accepted", 3, 9])]);
@@ -97,15 +96,8 @@ fn a_write_keeps_its_status_and_its_bill_when_its_body_cannot_be_sent() {
         3.0
     );
 
-    let hidden = post(&stack.key(json!({"historical_profile": "none"})), "/order")
-        .upstream_sets("x-player", "p")
-        .answers(201);
-    assert_omitted(&hidden, "withheld");
-    assert_eq!(
-        [hidden.header("x-player"), hidden.header("location")],
-        [None, Some("/o/1")]
-    );
-    assert_omitted(&post(&key, "/live").answers(201), "unshapeable");
+    assert_omitted(&create(&stack, &key, "/live").answers(201), "unshapeable");
+    // A read changes nothing, so the same body has it refused.
     stack
         .get("/orders")
         .key(&key)
@@ -114,9 +106,23 @@ fn a_write_keeps_its_status_and_its_bill_when_its_body_cannot_be_sent() {
 }
 
 #[test]
+fn a_write_keeps_its_status_and_location_when_its_record_is_withheld() {
+    let stack = Stack::start_on(DATABASE, ROUTES);
+    let key = stack.key(json!({"historical_profile": "none"}));
+
+    let hidden = create(&stack, &key, "/order")
+        .upstream_sets("x-player", "p")
+        .answers(201);
+    assert_omitted(&hidden, "withheld");
+    assert_eq!(hidden.header("x-player"), None);
+    assert_eq!(hidden.header("location"), Some("/o/1"));
+}
+
+#[test]
 fn a_write_keeps_its_status_when_its_key_is_revoked_meanwhile() {
     let stack = Stack::start_on(DATABASE, ROUTES);
-    let (key, feed) = (redacting_key(&stack), stack.upstream.feed());
+    let key = redacting_key(&stack);
+    let feed = stack.upstream.feed();
     let request = stack
         .post("/order", json!({}))
         .key(&key)
