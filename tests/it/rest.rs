@@ -7,7 +7,8 @@ use crate::harness::{ADMIN_TOKEN, Client, Keyward};
 
 /// Follows the cursors of a list, two items at a time, and returns one field of each item.
 pub fn list(client: &Client, path: &str, field: &str) -> Vec<Value> {
-    let (mut values, mut cursor) = (Vec::new(), String::new());
+    let mut values = Vec::new();
+    let mut cursor = String::new();
     loop {
         let page = client.get(&format!("{path}?limit=2{cursor}")).ok();
         let items = page["items"].as_array().unwrap();
@@ -21,9 +22,9 @@ pub fn list(client: &Client, path: &str, field: &str) -> Vec<Value> {
 }
 
 #[test]
-fn a_caller_needs_the_admin_token_and_every_error_is_a_problem() {
+fn a_caller_needs_the_admin_token() {
     let keyward = Keyward::start_on(DATABASE, "routes: []");
-    let (admin, stranger) = (&keyward.admin, Client::new(keyward.addr("admin")));
+    let stranger = Client::new(keyward.addr("admin"));
 
     stranger.get("/v1/workspaces").refused(401, "key_missing");
     stranger
@@ -35,6 +36,12 @@ fn a_caller_needs_the_admin_token_and_every_error_is_a_problem() {
             .get("/v1/workspaces")
             .refused(401, "key_invalid");
     }
+}
+
+#[test]
+fn a_malformed_request_gets_a_problem_and_changes_nothing() {
+    let keyward = Keyward::start_on(DATABASE, "routes: []");
+    let admin = &keyward.admin;
 
     for path in [
         "/v1/nothing",
@@ -53,14 +60,10 @@ fn a_caller_needs_the_admin_token_and_every_error_is_a_problem() {
             .json(body)
             .refused(400, "validation_failed");
     }
-    for (query, field) in [
-        ("limit=0", "limit"),
-        ("limit=501", "limit"),
-        ("limit=many", "limit"),
-    ] {
+    for query in ["limit=0", "limit=501", "limit=many"] {
         admin
             .get(&format!("/v1/workspaces?{query}"))
-            .invalid(&[field]);
+            .invalid(&["limit"]);
     }
     assert_eq!(
         admin.get("/v1/workspaces").ok(),
@@ -69,50 +72,36 @@ fn a_caller_needs_the_admin_token_and_every_error_is_a_problem() {
 }
 
 #[test]
-fn plans() {
+fn the_default_plan_is_there_from_the_start_and_can_be_changed() {
     let keyward = Keyward::start_on(DATABASE, "routes: []");
     let admin = &keyward.admin;
 
     let default = admin.get("/v1/plans/default").ok();
     assert_eq!(default["limits"], json!({"minute": 60, "hour": 1000}));
     assert_eq!(default["shared_limits"], json!({}));
-    assert_eq!(
-        (&default["max_keys"], &default["max_subscribers"]),
-        (&json!(3), &json!(100))
-    );
-    assert_eq!(
-        (&default["algorithm"], &default["mode"]),
-        (&json!("fixed"), &json!("enforce"))
-    );
+    assert_eq!(default["max_keys"], 3);
+    assert_eq!(default["max_subscribers"], 100);
+    assert_eq!(default["algorithm"], "fixed");
+    assert_eq!(default["mode"], "enforce");
     assert_eq!(
         admin
             .put("/v1/plans/default", json!({"limits": {"day": 5}}))
             .ok()["limits"],
         json!({"day": 5})
     );
+}
 
-    let pro = admin
-        .put(
-            "/v1/plans/pro",
-            json!({"limits": {"second": 10}, "algorithm": "sliding"}),
-        )
-        .ok();
-    assert_eq!(
-        (&pro["algorithm"], &pro["max_keys"]),
-        (&json!("sliding"), &Value::Null)
-    );
+#[test]
+fn a_plan_is_created_and_is_deleted_only_when_nobody_is_on_it() {
+    let keyward = Keyward::start_on(DATABASE, "routes: []");
+    let admin = &keyward.admin;
+
+    let fields = json!({"limits": {"second": 10}, "algorithm": "sliding"});
+    let pro = admin.put("/v1/plans/pro", fields).ok();
+    assert_eq!(pro["algorithm"], "sliding");
+    assert_eq!(pro["max_keys"], Value::Null);
     assert_eq!(admin.get("/v1/plans/pro").ok(), pro);
     assert_eq!(list(admin, "/v1/plans", "name"), ["default", "pro"]);
-
-    let bad = json!({"limits": {"hour": -1, "week": 1}, "shared_limits": {"day": "ten"}, "algorithm": "leaky", "tier": 1});
-    admin.put("/v1/plans/bad", bad).invalid(&[
-        "limits.hour",
-        "limits.week",
-        "shared_limits.day",
-        "algorithm",
-        "tier",
-    ]);
-    admin.get("/v1/plans/bad").refused(404, "not_found");
 
     admin
         .post(
@@ -130,7 +119,28 @@ fn plans() {
 }
 
 #[test]
-fn workspaces() {
+fn a_bad_plan_is_named_field_by_field_and_not_stored() {
+    let keyward = Keyward::start_on(DATABASE, "routes: []");
+    let admin = &keyward.admin;
+
+    let bad = json!({
+        "limits": {"hour": -1, "week": 1},
+        "shared_limits": {"day": "ten"},
+        "algorithm": "leaky",
+        "tier": 1,
+    });
+    admin.put("/v1/plans/bad", bad).invalid(&[
+        "limits.hour",
+        "limits.week",
+        "shared_limits.day",
+        "algorithm",
+        "tier",
+    ]);
+    admin.get("/v1/plans/bad").refused(404, "not_found");
+}
+
+#[test]
+fn workspaces_are_created_edited_listed_and_deleted() {
     let keyward = Keyward::start_on(DATABASE, "routes: []");
     let admin = &keyward.admin;
     let create = |fields| admin.post("/v1/workspaces", fields);
@@ -142,18 +152,6 @@ fn workspaces() {
     );
     assert_eq!(admin.get("/v1/workspaces/acme").ok(), acme);
     create(json!({"slug": "acme", "name": "Again"})).refused(409, "slug_taken");
-
-    create(json!({})).invalid(&["slug", "name"]);
-    for slug in ["", "Acme", "1st", "a_b", &"a".repeat(65)] {
-        create(json!({"slug": slug, "name": "Fine"})).invalid(&["slug"]);
-    }
-    for name in ["  ", "two\nlines", &"é".repeat(129)] {
-        create(json!({"slug": "fine", "name": name})).invalid(&["name"]);
-    }
-    create(json!({"slug": "fine", "name": "Fine", "plan": "nonesuch"})).invalid(&["plan"]);
-    create(json!({"slug": "fine", "name": "Fine", "org": "nonesuch"})).invalid(&["org"]);
-    create(json!({"slug": 7, "name": "Fine", "max_keys": -1, "colour": "red"}))
-        .invalid(&["slug", "max_keys", "colour"]);
 
     let edited = admin
         .patch("/v1/workspaces/acme", json!({"key_prefix": "acme"}))
@@ -184,11 +182,36 @@ fn workspaces() {
 }
 
 #[test]
-fn sites_and_roles() {
+fn a_bad_workspace_is_named_field_by_field() {
     let keyward = Keyward::start_on(DATABASE, "routes: []");
-    let admin = &keyward.admin;
+    let create = |fields| keyward.admin.post("/v1/workspaces", fields);
+
+    create(json!({})).invalid(&["slug", "name"]);
+    for slug in ["", "Acme", "1st", "a_b", &"a".repeat(65)] {
+        create(json!({"slug": slug, "name": "Fine"})).invalid(&["slug"]);
+    }
+    for name in ["  ", "two\nlines", &"é".repeat(129)] {
+        create(json!({"slug": "fine", "name": name})).invalid(&["name"]);
+    }
+    create(json!({"slug": "fine", "name": "Fine", "plan": "nonesuch"})).invalid(&["plan"]);
+    create(json!({"slug": "fine", "name": "Fine", "org": "nonesuch"})).invalid(&["org"]);
+    create(json!({"slug": 7, "name": "Fine", "max_keys": -1, "colour": "red"}))
+        .invalid(&["slug", "max_keys", "colour"]);
+
+    assert!(list(&keyward.admin, "/v1/workspaces", "slug").is_empty());
+}
+
+fn start_with_acme_and_globex() -> Keyward {
+    let keyward = Keyward::start_on(DATABASE, "routes: []");
     keyward.workspace("acme", json!({}));
     keyward.workspace("globex", json!({}));
+    keyward
+}
+
+#[test]
+fn a_site_belongs_to_one_workspace_under_a_fixed_id() {
+    let keyward = start_with_acme_and_globex();
+    let admin = &keyward.admin;
 
     let shop = admin
         .post(
@@ -218,6 +241,12 @@ fn sites_and_roles() {
     admin
         .patch("/v1/workspaces/acme/sites/Shop_1", json!({"id": "other"}))
         .invalid(&["id"]);
+}
+
+#[test]
+fn a_role_belongs_to_one_workspace_and_is_deleted_only_when_unused() {
+    let keyward = start_with_acme_and_globex();
+    let admin = &keyward.admin;
 
     let editor = "/v1/workspaces/acme/roles/editor";
     admin

@@ -3,14 +3,14 @@
 use serde_json::json;
 
 use super::DATABASE;
-use crate::harness::{ACME, Stack};
+use crate::harness::{ACME, Key, Stack};
 use crate::lifecycle::{rotate, step};
 
 const CONFIG: &str = "routes: [{path: /x}]";
 const SUBSCRIBER: &str = "/v1/workspaces/acme/subscribers/s1";
 
 #[test]
-fn a_workspace_inherits_its_organizations_plan_and_key_lifetime() {
+fn a_workspace_inherits_its_organizations_plan() {
     let stack = Stack::start_on(DATABASE, CONFIG);
     let admin = stack.admin();
     for (plan, day) in [("default", 10), ("gold", 20)] {
@@ -29,18 +29,24 @@ fn a_workspace_inherits_its_organizations_plan_and_key_lifetime() {
         .refused(409, "slug_taken");
     admin.patch(ACME, json!({"org": "corp", "plan": null})).ok();
     assert_eq!(limit(), 10);
-    admin
-        .patch(
-            "/v1/orgs/corp",
-            json!({"plan": "gold", "max_key_lifetime_days": 365}),
-        )
-        .ok();
+    admin.patch("/v1/orgs/corp", json!({"plan": "gold"})).ok();
     assert_eq!(limit(), 20);
     admin.patch(ACME, json!({"plan": "acme"})).ok();
     assert_eq!(limit(), 1_000_000);
     for path in ["/v1/orgs/corp", "/v1/orgs/default", "/v1/plans/gold"] {
         admin.delete(path).refused(409, "in_use");
     }
+}
+
+#[test]
+fn an_organization_limits_the_lifetime_of_its_workspaces_keys() {
+    let stack = Stack::start_on(DATABASE, CONFIG);
+    let admin = stack.admin();
+    admin.post("/v1/orgs", json!({"slug": "corp"})).created();
+    admin.patch(ACME, json!({"org": "corp"})).ok();
+    admin
+        .patch("/v1/orgs/corp", json!({"max_key_lifetime_days": 365}))
+        .ok();
 
     let keys = format!("{ACME}/keys");
     admin
@@ -68,8 +74,8 @@ fn a_subscribers_keys_count_together_and_follow_its_status() {
         .keyward
         .put_plan("huge", json!({"limits": {"day": 500}}));
     let manager = stack
-        .admin()
-        .with_bearer(&stack.key(json!({"role": "owner"})).secret);
+        .keyward
+        .client_with_key("acme", json!({"role": "owner"}));
     manager.put(SUBSCRIBER, json!({"plan": "small"})).ok();
     manager
         .put(&format!("{ACME}/subscribers/s2"), json!({}))
@@ -81,40 +87,39 @@ fn a_subscribers_keys_count_together_and_follow_its_status() {
             json!({"name": "k", "subscriber": subscriber}),
         )
     };
-    let [a, b] = [(); 2].map(|()| create("s1").created()["key"].as_str().unwrap().to_owned());
+    let first = Key::issued("acme", &create("s1").created());
+    let second = Key::issued("acme", &create("s1").created());
     create("s1").refused(409, "key_limit_reached");
     create("s2").invalid(&["subscriber"]);
 
     assert_eq!(
         stack
             .get("/x")
-            .key(&a)
+            .key(&first)
             .passes()
             .header("x-keyward-subscriber"),
         Some("s1")
     );
     stack
         .request("POST", "/x")
-        .key(&a)
+        .key(&first)
         .refused(403, "read_only_key");
-    assert_eq!(
-        [&b, &a].map(|key| stack.get("/x").key(key).answers(200).quota()),
-        [(3, 1), (3, 0)]
-    );
-    stack.get("/x").key(&b).refused(429, "rate_limited");
+    assert_eq!(stack.get("/x").key(&second).answers(200).quota(), (3, 1));
+    assert_eq!(stack.get("/x").key(&first).answers(200).quota(), (3, 0));
+    stack.get("/x").key(&second).refused(429, "rate_limited");
     manager.put(SUBSCRIBER, json!({"plan": "huge"})).ok();
-    assert_eq!(stack.get("/x").key(&b).answers(200).quota(), (5, 1));
+    assert_eq!(stack.get("/x").key(&second).answers(200).quota(), (5, 1));
 
     for status in ["suspended", "cancelled"] {
         manager.put(SUBSCRIBER, json!({"status": status})).ok();
         stack
             .get("/x")
-            .key(&a)
+            .key(&first)
             .refused(403, "subscription_inactive");
     }
     manager.delete(SUBSCRIBER).answers(204);
     manager.put(SUBSCRIBER, json!({})).ok();
-    stack.get("/x").key(&a).refused(401, "key_invalid");
+    stack.get("/x").key(&first).refused(401, "key_invalid");
 }
 
 #[test]

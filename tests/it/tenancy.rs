@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::DATABASE;
-use crate::harness::{ACME, Response, Stack};
+use crate::harness::{ACME, Response, Stack, sha256_hex};
 
 const CONFIG: &str = r#"
 routes:
@@ -109,7 +109,7 @@ fn an_org_wide_key_reaches_its_neighbours_on_its_own_quota() {
 }
 
 #[test]
-fn the_three_site_modes() {
+fn a_key_must_name_one_site_of_its_own_workspace() {
     let stack = two_tenants();
     let key = stack.key(json!({"permissions": ["ingest:write"]}));
 
@@ -119,10 +119,8 @@ fn the_three_site_modes() {
             .key(&key)
             .header("x-site-id", "shop")
             .passes();
-        assert_eq!(
-            (seen.header("x-keyward-auth"), seen.header("x-keyward-site")),
-            (Some("key"), Some("shop"))
-        );
+        assert_eq!(seen.header("x-keyward-auth"), Some("key"));
+        assert_eq!(seen.header("x-keyward-site"), Some("shop"));
         stack
             .get(path)
             .bearer(&key)
@@ -145,12 +143,17 @@ fn the_three_site_modes() {
             .header("x-site-id", "shop")
             .refused(401, "key_missing");
     }
+}
+
+#[test]
+fn a_site_id_is_a_credential_only_where_the_route_allows_it() {
+    let stack = two_tenants();
+    let key = stack.key(json!({"permissions": ["ingest:write"]}));
+
     for path in ["/none", "/tag"] {
         let seen = stack.get(path).bearer("shop").passes();
-        assert_eq!(
-            (seen.header("x-keyward-auth"), seen.header("x-keyward-site")),
-            (Some("site"), Some("shop"))
-        );
+        assert_eq!(seen.header("x-keyward-auth"), Some("site"));
+        assert_eq!(seen.header("x-keyward-site"), Some("shop"));
         assert_eq!(seen.header("x-keyward-workspace"), Some("acme"));
         assert_eq!(seen.header("x-keyward-permissions"), Some("ingest:write"));
         assert_eq!(seen.header("x-keyward-key-id"), None);
@@ -172,8 +175,15 @@ fn the_three_site_modes() {
             .header("x-site-id", "shop")
             .refused(401, "key_invalid");
     }
+}
 
-    // The end of a migration: the site stops being a credential, at once.
+#[test]
+fn a_site_that_requires_a_key_stops_being_a_credential_at_once() {
+    let stack = two_tenants();
+    let key = stack.key(json!({"permissions": ["ingest:write"]}));
+    stack.get("/none").bearer("shop").passes();
+    stack.get("/tag").bearer("shop").passes();
+
     stack
         .admin()
         .patch(&format!("{ACME}/sites/shop"), json!({"require_key": true}))
@@ -188,8 +198,11 @@ fn the_three_site_modes() {
         .key(&key)
         .header("x-site-id", "shop")
         .passes();
+}
 
-    // Each site has the plan's limits to itself, from the moment that it exists.
+#[test]
+fn each_site_has_the_plans_limits_to_itself_from_the_moment_that_it_exists() {
+    let stack = two_tenants();
     stack
         .get("/none")
         .bearer("wiki")
@@ -204,14 +217,11 @@ fn the_three_site_modes() {
 
 #[test]
 fn a_site_id_imported_as_a_key_takes_nothing_from_its_site() {
-    let stack = Stack::start_on(
-        DATABASE,
-        "routes: [{path: /x}, {path: /events, site: {require_api_key: tag}}]",
-    );
+    let config = "routes: [{path: /x}, {path: /events, site: {require_api_key: tag}}]";
+    let stack = Stack::start_on(DATABASE, config);
     stack.keyward.site("acme", "shop");
     stack.keyward.workspace("globex", json!({}));
-    let keys = ["shop", "legacy"]
-        .map(|secret| json!({"name": "k", "sha256": crate::harness::sha256_hex(secret)}));
+    let keys = ["shop", "legacy"].map(|secret| json!({"name": "k", "sha256": sha256_hex(secret)}));
     stack
         .admin()
         .post("/v1/workspaces/globex/keys/import", json!({"keys": keys}))
