@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -15,7 +15,7 @@ use crate::report::Row;
 pub struct Bench<'a> {
     pub options: &'a Options,
     scratch: TempDir,
-    paths: Cell<usize>,
+    next_path: Cell<usize>,
     rows: RefCell<Vec<Row>>,
 }
 
@@ -29,7 +29,7 @@ impl<'a> Bench<'a> {
         Ok(Self {
             options,
             scratch,
-            paths: Cell::new(0),
+            next_path: Cell::new(0),
             rows: RefCell::default(),
         })
     }
@@ -45,6 +45,7 @@ impl<'a> Bench<'a> {
     }
 
     /// Runs the two in turn, once each a round. They swap places, so that drift favours neither.
+    /// Returns `(subject, baseline)` for each round.
     pub async fn interleave<T>(
         &self,
         mut subject: impl AsyncFnMut() -> Result<T>,
@@ -52,22 +53,24 @@ impl<'a> Bench<'a> {
     ) -> Result<Vec<(T, T)>> {
         let mut pairs = Vec::new();
         for round in 0..self.options.rounds() {
-            pairs.push(if round % 2 == 0 {
-                let first = baseline().await?;
-                (subject().await?, first)
+            if round % 2 == 0 {
+                let baseline = baseline().await?;
+                let subject = subject().await?;
+                pairs.push((subject, baseline));
             } else {
-                (subject().await?, baseline().await?)
-            });
+                let subject = subject().await?;
+                let baseline = baseline().await?;
+                pairs.push((subject, baseline));
+            }
         }
         Ok(pairs)
     }
 
     /// An unused path that ends in `name`. It is deleted with the benchmark.
     pub fn path(&self, name: &str) -> PathBuf {
-        self.scratch.path().join(format!(
-            "{:02}-{name}",
-            self.paths.replace(self.paths.get() + 1)
-        ))
+        let number = self.next_path.get();
+        self.next_path.set(number + 1);
+        self.scratch.path().join(format!("{number:02}-{name}"))
     }
 
     pub fn add(&self, row: Row) {
@@ -90,19 +93,19 @@ impl<'a> Bench<'a> {
             .filter(|path| path.extension().is_some_and(|end| end == "log"))
             .collect();
         logs.sort();
-        let tail = |path: &PathBuf| {
-            let log = fs::read_to_string(path)
-                .ok()
-                .filter(|log| !log.is_empty())?;
-            let lines: Vec<_> = log.lines().collect();
-            Some(format!(
-                "--- {}\n{}\n",
-                path.file_name()?.display(),
-                lines[lines.len().saturating_sub(8)..].join("\n")
-            ))
-        };
-        logs.iter().filter_map(tail).collect()
+        logs.iter().filter_map(|path| log_tail(path)).collect()
     }
+}
+
+/// The last lines of a log under its name, unless it is empty.
+fn log_tail(path: &Path) -> Option<String> {
+    let log = fs::read_to_string(path).ok()?;
+    if log.is_empty() {
+        return None;
+    }
+    let lines: Vec<_> = log.lines().collect();
+    let tail = lines[lines.len().saturating_sub(8)..].join("\n");
+    Some(format!("--- {}\n{tail}\n", path.file_name()?.display()))
 }
 
 impl Options {

@@ -2,7 +2,7 @@
 
 use crate::report::Row;
 
-const LINE: usize = 22;
+const LINE_HEIGHT: usize = 22;
 /// Where the bars start, and how long one is that just meets its goal.
 const LEFT: f64 = 500.0;
 const GOAL: f64 = 140.0;
@@ -10,12 +10,12 @@ const GOAL: f64 = 140.0;
 const LONGEST: f64 = 1.6;
 
 pub fn svg(rows: &[(&str, Row)]) -> String {
-    let judged: Vec<_> = rows
+    let with_goals: Vec<_> = rows
         .iter()
         .filter_map(|(_, row)| Some((row, row.share_of_goal()?)))
         .collect();
     let bar = |(index, (row, share)): (usize, &(&Row, f64))| {
-        let y = (index + 2) * LINE;
+        let y = (index + 2) * LINE_HEIGHT;
         let width = share.min(LONGEST) * GOAL;
         let colour = if *share <= 1.0 { "#2a7ab0" } else { "#d1603d" };
         let work = row
@@ -34,12 +34,13 @@ pub fn svg(rows: &[(&str, Row)]) -> String {
             row.goal(),
         )
     };
-    let bars = judged.iter().enumerate().map(bar).collect::<String>();
-    let height = (judged.len() + 2) * LINE;
+    let bars = with_goals.iter().enumerate().map(bar).collect::<String>();
+    let height = (with_goals.len() + 2) * LINE_HEIGHT;
     let x = LEFT + GOAL;
     format!(
-        "<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 920 {height}' width='920' font-family='sans-serif' \
-         font-size='12'>\n<title>Measured against goal. Shorter is better.</title>\n\
+        "<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 920 {height}' width='920' \
+         font-family='sans-serif' font-size='12'>\n\
+         <title>Measured against goal. Shorter is better.</title>\n\
          <rect width='100%' height='100%' fill='#fff'/>\n{bars}\
          <text x='{x}' y='18' text-anchor='middle'>goal (shorter is better)</text>\n\
          <path d='M{x} 24V{}' stroke='#222' stroke-dasharray='3 3'/>\n</svg>\n",

@@ -1,4 +1,5 @@
-//! Measures the real `keyward` binary from outside, against its speed goals. `scripts/bench` runs this.
+//! Measures the real `keyward` binary from outside, against its speed goals. `scripts/bench` runs
+//! this.
 //!
 //! ```text
 //! benchmarks/   what is measured; `benchmarks/mod.rs` lists them all
@@ -36,7 +37,12 @@ const DEADLINE: Duration = Duration::from_secs(14 * 60 + 30);
 
 /// Measures Keyward against its speed goals, on loopback, and prints a Markdown table.
 #[derive(Parser)]
-#[command(name = "scripts/bench", bin_name = "scripts/bench", after_help = benchmarks::help(), disable_help_subcommand = true)]
+#[command(
+    name = "scripts/bench",
+    bin_name = "scripts/bench",
+    after_help = benchmarks::help(),
+    disable_help_subcommand = true
+)]
 pub struct Options {
     /// Benchmarks or groups of them
     #[arg(default_value = "goals", value_name = "NAME")]
@@ -45,7 +51,12 @@ pub struct Options {
     #[arg(long)]
     quick: bool,
     /// The binary to measure
-    #[arg(long, value_name = "PATH", default_value = env!("CARGO_BIN_EXE_keyward"), hide_default_value = true)]
+    #[arg(
+        long,
+        value_name = "PATH",
+        default_value = env!("CARGO_BIN_EXE_keyward"),
+        hide_default_value = true
+    )]
     keyward: PathBuf,
     /// A limitador-server binary, 2.0 or later, to compare with
     #[arg(long, value_name = "PATH")]
@@ -77,9 +88,8 @@ enum Server {
 fn main() -> Result<ExitCode> {
     let options = Options::parse();
     if let Some(Server::Noop { addr, two_calls }) = options.server {
-        return tokio::runtime::Runtime::new()?
-            .block_on(servers::noop::serve(addr, two_calls))
-            .map(|()| ExitCode::SUCCESS);
+        tokio::runtime::Runtime::new()?.block_on(servers::noop::serve(addr, two_calls))?;
+        return Ok(ExitCode::SUCCESS);
     }
     if !options.bench {
         eprintln!("Run this with scripts/bench.");
@@ -105,9 +115,8 @@ fn main() -> Result<ExitCode> {
 
 /// A benchmark owns its processes, so however it ends, dropping it stops them.
 async fn run(options: &Options, chosen: &[&Benchmark], report: &mut Report) -> Result<()> {
-    let mut stop = Box::pin(stop(
-        DEADLINE + chosen.iter().map(|benchmark| benchmark.extra_time()).sum(),
-    )?);
+    let extra_time: Duration = chosen.iter().map(|benchmark| benchmark.extra_time()).sum();
+    let mut stop = Box::pin(stop_reason(DEADLINE + extra_time)?);
     let mut stopped = None;
     for benchmark in chosen {
         if let Some(reason) = stopped {
@@ -121,25 +130,26 @@ async fn run(options: &Options, chosen: &[&Benchmark], report: &mut Report) -> R
         let began = Instant::now();
         let outcome = tokio::select! {
             biased;
-            reason = &mut stop => Err(anyhow!(*stopped.insert(reason))),
+            reason = &mut stop => {
+                stopped = Some(reason);
+                Err(anyhow!(reason))
+            }
             outcome = (benchmark.run)(&bench) => outcome,
         };
         if let Err(error) = outcome {
             eprintln!("failed: {error:#}\n{}", bench.log_tails());
             report.failures.push((benchmark.name, format!("{error:#}")));
         }
-        report.rows.extend(
-            bench
-                .into_rows()
-                .into_iter()
-                .map(|row| (benchmark.name, row)),
-        );
+        for row in bench.into_rows() {
+            report.rows.push((benchmark.name, row));
+        }
         eprintln!("    took {} s", began.elapsed().as_secs());
     }
     Ok(())
 }
 
-fn stop(deadline: Duration) -> Result<impl Future<Output = &'static str>> {
+/// Resolves at a signal or at the deadline, with the reason to stop.
+fn stop_reason(deadline: Duration) -> Result<impl Future<Output = &'static str>> {
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;
     let mut hangup = signal(SignalKind::hangup())?;

@@ -74,14 +74,12 @@ impl Row {
     }
 
     fn spread(&self) -> String {
-        let end = |pick: fn(f64, f64) -> f64| {
-            format_value(self.values.iter().copied().fold(f64::NAN, pick))
-        };
-        if self.values.len() > 1 {
-            format!("{}–{}", end(f64::min), end(f64::max))
-        } else {
-            String::new()
+        if self.values.len() <= 1 {
+            return String::new();
         }
+        let least = self.values.iter().copied().fold(f64::NAN, f64::min);
+        let most = self.values.iter().copied().fold(f64::NAN, f64::max);
+        format!("{}–{}", format_value(least), format_value(most))
     }
 
     pub fn goal(&self) -> String {
@@ -148,9 +146,9 @@ impl Report {
             rounds => format!("Each ratio is the median of {rounds} interleaved rounds"),
         };
         let heading = format!(
-            "{}, with the load generator on the same cores. {method}. CPU is user plus system time, and includes the \
-             writes that follow the load.",
-            hardware()?
+            "{}, with the load generator on the same cores. {method}. CPU is user plus \
+             system time, and includes the writes that follow the load.",
+            describe_hardware()?
         );
         Ok(Self {
             heading,
@@ -160,21 +158,18 @@ impl Report {
     }
 }
 
-fn hardware() -> Result<String> {
-    let field = |file: &str, name: &str| {
-        let text = fs::read_to_string(file).ok()?;
-        Some(
-            text.lines()
-                .find(|line| line.starts_with(name))?
-                .split_once(':')?
-                .1
-                .trim()
-                .to_owned(),
-        )
-    };
+/// The value in the first `name: value` line of a file in `/proc`.
+fn read_field(file: &str, name: &str) -> Option<String> {
+    let text = fs::read_to_string(file).ok()?;
+    let line = text.lines().find(|line| line.starts_with(name))?;
+    let (_, value) = line.split_once(':')?;
+    Some(value.trim().to_owned())
+}
+
+fn describe_hardware() -> Result<String> {
     let model =
-        field("/proc/cpuinfo", "model name").unwrap_or_else(|| std::env::consts::ARCH.into());
-    let kib = field("/proc/meminfo", "MemTotal")
+        read_field("/proc/cpuinfo", "model name").unwrap_or_else(|| std::env::consts::ARCH.into());
+    let kib = read_field("/proc/meminfo", "MemTotal")
         .and_then(|total| total.trim_end_matches(" kB").parse::<f64>().ok());
     let cores = std::thread::available_parallelism()?;
     let kernel = fs::read_to_string("/proc/sys/kernel/osrelease")?;

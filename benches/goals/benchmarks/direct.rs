@@ -18,7 +18,8 @@ use crate::servers::stores::{Database, Redis, Stores};
 
 pub const WARM_UP: Duration = Duration::from_millis(300);
 
-/// One round of Checks: the µs of CPU for each, with its share of saving the counters and the counts.
+/// One round of Checks: the µs of CPU for each, with its share of saving the counters and the
+/// counts.
 pub async fn check_cost(bench: &Bench<'_>, keyward: &Keyward) -> Result<f64> {
     let work = async {
         let calls = calls::check(keyward.addr(), &keyward.traffic, bench.round()).await?;
@@ -115,7 +116,8 @@ pub async fn limitador(bench: &Bench<'_>) -> Result<()> {
     Ok(())
 }
 
-/// `processes` is the server that `load` calls, and its Redis if it has one. The no-op gets the same frames.
+/// `processes` is the server that `load` calls, and its Redis if it has one. The no-op gets the
+/// same frames.
 async fn rate_limit_row(
     bench: &Bench<'_>,
     work: &str,
@@ -142,11 +144,9 @@ async fn rate_limit_row(
         .map(|(costs, noop)| (costs.iter().sum(), noop[0]))
         .collect();
     let row = Row::ratio(work, goal, &pairs, "µs");
-    Ok(match processes {
-        [_] => row,
-        _ => row.note(format!(
-            "{} of it in Redis",
-            format_value(median(rounds.iter().map(|(costs, _)| costs[1])))
-        )),
-    })
+    if processes.len() == 1 {
+        return Ok(row);
+    }
+    let in_redis = median(rounds.iter().map(|(costs, _)| costs[1]));
+    Ok(row.note(format!("{} of it in Redis", format_value(in_redis))))
 }

@@ -1,5 +1,5 @@
-//! Every benchmark. To add one, write a function that starts what it needs from `servers`, hands two measurements to
-//! `Bench::interleave` and adds a `Row`, and give it a line below.
+//! Every benchmark. To add one, write a function that starts what it needs from `servers`, hands
+//! two measurements to `Bench::interleave` and adds a `Row`, and give it a line below.
 
 mod direct;
 mod outage;
@@ -28,7 +28,11 @@ pub struct Benchmark {
 /// Each line is `"name" ["group", ...] function(arguments after the bench);`.
 macro_rules! benchmarks {
     ($($name:literal $groups:tt $module:ident::$function:ident($($argument:expr),*);)*) => {
-        &[$(Benchmark { name: $name, groups: &$groups, run: |bench| Box::pin($module::$function(bench, $($argument),*)) }),*]
+        &[$(Benchmark {
+            name: $name,
+            groups: &$groups,
+            run: |bench| Box::pin($module::$function(bench, $($argument),*)),
+        }),*]
     };
 }
 
@@ -92,7 +96,7 @@ pub fn select(options: &Options) -> Result<Vec<&'static Benchmark>> {
             help()
         );
     }
-    let able =
+    let can_run =
         |benchmark: &&Benchmark| benchmark.name != "limitador" || options.limitador.is_some();
     let wanted = |benchmark: &&Benchmark| {
         options
@@ -100,7 +104,7 @@ pub fn select(options: &Options) -> Result<Vec<&'static Benchmark>> {
             .iter()
             .any(|name| benchmark.is_selected_by(name))
     };
-    let chosen: Vec<_> = ALL.iter().filter(wanted).filter(able).collect();
+    let chosen: Vec<_> = ALL.iter().filter(wanted).filter(can_run).collect();
     ensure!(!chosen.is_empty(), "`limitador` needs --limitador PATH");
     Ok(chosen)
 }

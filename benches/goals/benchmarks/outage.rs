@@ -14,7 +14,8 @@ use crate::servers::envoy::Envoy;
 use crate::servers::keyward::{Keyward, Setup};
 use crate::servers::stores::{Database, Stores};
 
-/// The load runs through Envoy. Every request must pass, and be in the reports once the database is back.
+/// The load runs through Envoy. Every request must pass, and be in the reports once the database is
+/// back.
 pub async fn memory(bench: &Bench<'_>, database: Database) -> Result<()> {
     let mut stores = Stores::start(bench, database).await?;
     let setup = Setup {
@@ -39,23 +40,25 @@ pub async fn memory(bench: &Bench<'_>, database: Database) -> Result<()> {
         );
         Ok((late, early))
     };
-    let pair = match &mut stores {
+    let late_and_early = match &mut stores {
         Stores::Fleet { postgres, .. } => {
             postgres.stop().await?;
-            let pair = outage.await?;
-            postgres.start_again(bench).await.map(|()| pair)?
+            let late_and_early = outage.await?;
+            postgres.start_again(bench).await?;
+            late_and_early
         }
         // SQLite cannot go away, but another process can keep it from writing.
         Stores::Embedded => {
-            let mut intruder = SqliteConnectOptions::new()
+            let mut lock_holder = SqliteConnectOptions::new()
                 .filename(keyward.data_dir.join("keyward.db"))
                 .connect()
                 .await?;
             sqlx::raw_sql("BEGIN IMMEDIATE")
-                .execute(&mut intruder)
+                .execute(&mut lock_holder)
                 .await?;
-            let pair = outage.await?;
-            intruder.close().await.map(|()| pair)?
+            let late_and_early = outage.await?;
+            lock_holder.close().await?;
+            late_and_early
         }
     };
     keyward.await_database().await?;
@@ -71,7 +74,7 @@ pub async fn memory(bench: &Bench<'_>, database: Database) -> Result<()> {
         "{peak} at the peak, with the replay; all {} requests were stored",
         format_count(client.answered())
     );
-    bench.add(Row::ratio(work, Goal::None, &[pair], "MiB").note(note));
+    bench.add(Row::ratio(work, Goal::None, &[late_and_early], "MiB").note(note));
     Ok(())
 }
 

@@ -32,17 +32,18 @@ enum Outcome {
     TimedOut,
 }
 
-fn outcome(due: u16, status: u16, body: &[u8]) -> Result<Outcome> {
+fn classify(expected: u16, status: u16, body: &[u8]) -> Result<Outcome> {
     let body = String::from_utf8_lossy(body);
     match status {
-        _ if status == due => Ok(Outcome::Decided),
+        _ if status == expected => Ok(Outcome::Decided),
         503 if body.contains("Keyward is overloaded") => Ok(Outcome::Shed),
         503 if body.contains("The gateway could not reach") => Ok(Outcome::TimedOut),
-        _ => bail!("a request that was due {due} got {status}: {body}"),
+        _ => bail!("a request that was due {expected} got {status}: {body}"),
     }
 }
 
-/// Envoy needs more CPU than Keyward, so on one machine Keyward is overloaded by pausing it for most of the time.
+/// Envoy needs more CPU than Keyward, so on one machine Keyward is overloaded by pausing it for
+/// most of the time.
 pub async fn overload(bench: &Bench<'_>) -> Result<()> {
     let keyward = Keyward::warm(bench, Setup::default()).await?;
     let envoy = Envoy::start(bench, keyward.addr()).await?;
@@ -56,46 +57,46 @@ pub async fn overload(bench: &Bench<'_>) -> Result<()> {
     let cost = cpu_per_request(&[&keyward.process], work).await?[0];
 
     let gateway = RestClient::new(envoy.addr(), "");
-    let mut kinds = Vec::new();
-    for (due, limits) in [(200, json!({})), (401, json!({})), (429, json!({"day": 0}))] {
+    // One key for each answer, with the status that it must get.
+    let mut keys = Vec::new();
+    for (expected, limits) in [(200, json!({})), (401, json!({})), (429, json!({"day": 0}))] {
         let (id, key) = keyward
             .admin
-            .key(json!({"name": "k", "permissions": ["shop:*"], "limits": limits}))
+            .create_key(json!({"name": "k", "permissions": ["shop:*"], "limits": limits}))
             .await?;
-        if due == 401 {
+        if expected == 401 {
             keyward
                 .admin
                 .send("POST", &format!("{WORKSPACE}/keys/{id}/revoke"), "")
                 .await?;
         }
-        ensure!(gateway.status(PATH, &key).await? == due);
-        kinds.push((due, key));
+        ensure!(gateway.status(PATH, &key).await? == expected);
+        keys.push((expected, key));
     }
 
     let length = bench.round() * 10;
     let before = keyward.process.resident_mib()?;
     let cpu = keyward.process.cpu()?;
+    let (_, allowed_key) = &keys[0];
     let mut throttling = keyward.process.throttle(bench, length)?;
     let began = Instant::now();
     let mut calls = JoinSet::new();
     let mut ticks = interval(Duration::from_millis(10));
-    let mut callers = kinds.iter().cycle();
+    let mut callers = keys.iter().cycle();
     while began.elapsed() < length {
         ticks.tick().await;
-        for (due, key) in callers.by_ref().take(RATE / 100).cloned() {
+        for (expected, key) in callers.by_ref().take(RATE / 100).cloned() {
             let gateway = gateway.clone();
             calls.spawn(async move {
-                gateway
-                    .answer(PATH, &key)
-                    .await
-                    .and_then(|(status, body)| outcome(due, status, &body))
+                let (status, body) = gateway.answer(PATH, &key).await?;
+                classify(expected, status, &body)
             });
         }
     }
     let capacity = (keyward.process.cpu()? - cpu).as_secs_f64() * 1e6 / cost / length.as_secs_f64();
     throttling.finish().await?;
     let released = Instant::now();
-    while gateway.status(PATH, &kinds[0].1).await? != 200 {
+    while gateway.status(PATH, allowed_key).await? != 200 {
         ensure!(released.elapsed() < length, "it did not recover");
     }
     let recovery = released.elapsed();
@@ -110,7 +111,8 @@ pub async fn overload(bench: &Bench<'_>) -> Result<()> {
     let all = outcomes.len();
     ensure!(decided > 0, "it decided none of {all} requests");
     let note = format!(
-        "of {}, {} were decided, Keyward shed {}, Envoy gave up on {}, and none got a wrong answer; served again {} ms after",
+        "of {}, {} were decided, Keyward shed {}, Envoy gave up on {}, and none got a wrong \
+         answer; served again {} ms after",
         format_count(all),
         format_count(decided),
         format_count(shed),
@@ -136,7 +138,8 @@ pub async fn overload(bench: &Bench<'_>) -> Result<()> {
     Ok(())
 }
 
-/// Meanwhile a cached key, a key that was never used and an admin's write must each succeed, over and over.
+/// Meanwhile a cached key, a key that was never used and an admin's write must each succeed, over
+/// and over.
 pub async fn flood(bench: &Bench<'_>, database: Database) -> Result<()> {
     let stores = Stores::start(bench, database).await?;
     let size = bench.size(1_000_000);
@@ -148,15 +151,15 @@ pub async fn flood(bench: &Bench<'_>, database: Database) -> Result<()> {
     let envoy = Envoy::start(bench, keyward.addr()).await?;
     let gateway = RestClient::new(envoy.addr(), "");
     let fields = json!({"name": "k", "permissions": ["shop:*"]});
-    let (_, cached) = keyward.admin.key(fields.clone()).await?;
+    let (_, cached) = keyward.admin.create_key(fields.clone()).await?;
     ensure!(gateway.status(PATH, &cached).await? == 200);
 
     let done = Cell::new(false);
-    let honest = async {
+    let legitimate = async {
         let mut times = Vec::new();
         let mut memory = Vec::new();
         while !done.get() {
-            let (_, fresh) = keyward.admin.key(fields.clone()).await?;
+            let (_, fresh) = keyward.admin.create_key(fields.clone()).await?;
             let began = Instant::now();
             ensure!(
                 gateway.status(PATH, &fresh).await? == 200,
@@ -173,11 +176,11 @@ pub async fn flood(bench: &Bench<'_>, database: Database) -> Result<()> {
         anyhow::Ok((times, memory))
     };
     let flooding = async {
-        calls::guess(keyward.addr(), size)
-            .await
-            .inspect(|_| done.set(true))
+        let unknown = calls::check_unknown_keys(keyward.addr(), size).await?;
+        done.set(true);
+        Ok(unknown)
     };
-    let (unknown, (times, memory)) = tokio::try_join!(flooding, honest)?;
+    let (unknown, (times, memory)) = tokio::try_join!(flooding, legitimate)?;
 
     let [early, late] = [
         &memory[..memory.len().div_ceil(2)],

@@ -22,21 +22,26 @@ pub enum Quota {
 
 impl Quota {
     fn config(self) -> &'static str {
-        if self == Self::Inline {
-            "quota: {mode: inline}"
-        } else {
-            ""
+        match self {
+            Self::Inline => "quota: {mode: inline}",
+            Self::Service => "",
         }
     }
 
     fn calls(self) -> &'static str {
-        if self == Self::Inline {
-            "one call"
-        } else {
-            "two calls"
+        match self {
+            Self::Inline => "one call",
+            Self::Service => "two calls",
         }
     }
 }
+
+// Where each process's cost stands in a round's result. Only a fleet has the last two.
+const ENVOY: usize = 0;
+/// Keyward, or the no-op.
+const SERVER: usize = 1;
+const REDIS: usize = 2;
+const POSTGRES: usize = 3;
 
 /// Keyward and the no-op, each behind an Envoy of its own.
 struct Comparison {
@@ -77,12 +82,12 @@ impl Comparison {
         );
         theirs.run_at_full_speed(WARM_UP).await?;
         ours.run_at_full_speed(WARM_UP).await?;
-        self.stored(&ours).await?;
+        self.wait_until_stored(&ours).await?;
         Ok([ours, theirs])
     }
 
     /// Waits until usage has exactly the requests that were answered.
-    async fn stored(&self, client: &Client<'_>) -> Result<()> {
+    async fn wait_until_stored(&self, client: &Client<'_>) -> Result<()> {
         sleep(LOG_DELAY).await;
         self.keyward.wait_until_flushed().await?;
         self.keyward.await_recorded(client.answered()).await
@@ -101,7 +106,7 @@ pub async fn cpu(bench: &Bench<'_>, database: Database, quota: Quota, goal: f64)
     .concat();
     let round = async || {
         let requests = ours.run_at_full_speed(bench.round()).await?;
-        comparison.stored(&ours).await?;
+        comparison.wait_until_stored(&ours).await?;
         Ok(requests)
     };
     let noop_round = async || {
@@ -124,10 +129,14 @@ pub async fn cpu(bench: &Bench<'_>, database: Database, quota: Quota, goal: f64)
         .await?;
     comparison.keyward.verify_quotas().await?;
 
-    // The costs are Envoy's, Keyward's, and in a fleet Redis's and PostgreSQL's.
     let pairs: Vec<_> = rounds
         .iter()
-        .map(|(costs, _)| (costs[1] + costs.get(2).unwrap_or(&0.0), costs[0]))
+        .map(|(costs, _)| {
+            (
+                costs[SERVER] + costs.get(REDIS).unwrap_or(&0.0),
+                costs[ENVOY],
+            )
+        })
         .collect();
     let cost = |index: usize| format_value(median(rounds.iter().map(|(costs, _)| costs[index])));
     let row = |kind| {
@@ -141,15 +150,15 @@ pub async fn cpu(bench: &Bench<'_>, database: Database, quota: Quota, goal: f64)
         Database::Sqlite => row("embedded"),
         Database::Postgres => row("fleet with Redis's CPU").note(format!(
             "{} of it in Redis, and {} more in PostgreSQL",
-            cost(2),
-            cost(3)
+            cost(REDIS),
+            cost(POSTGRES)
         )),
     };
     let noop =
         |pick: fn(&[f64]) -> f64| format_value(median(rounds.iter().map(|(_, costs)| pick(costs))));
-    let share = noop(|costs| costs[1] / costs[0]);
-    let own = noop(|costs| costs[1]);
-    let envoy = noop(|costs| costs[0]);
+    let share = noop(|costs| costs[SERVER] / costs[ENVOY]);
+    let own = noop(|costs| costs[SERVER]);
+    let envoy = noop(|costs| costs[ENVOY]);
     bench.add(row.note(format!("the no-op has {share}×, {own} against {envoy} µs")));
     Ok(())
 }
@@ -157,12 +166,13 @@ pub async fn cpu(bench: &Bench<'_>, database: Database, quota: Quota, goal: f64)
 pub async fn latency(bench: &Bench<'_>, quota: Quota) -> Result<()> {
     let comparison = Comparison::start(bench, &Stores::Embedded, quota).await?;
     let [ours, theirs] = comparison.clients().await?;
-    // Longer than other rounds, so that each holds several of the sink's flushes and enough requests for a p99.
+    // Longer than other rounds, so that each holds several of the sink's flushes and enough
+    // requests for a p99.
     let rate = theirs.max_rate(bench.round()).await? / 2.0;
     let length = bench.round() * 3;
     let round = async || {
         let latencies = ours.run_at_rate(rate, length).await?;
-        comparison.stored(&ours).await?;
+        comparison.wait_until_stored(&ours).await?;
         Ok(latencies)
     };
     let rounds = bench

@@ -32,10 +32,10 @@ impl Read<'_> {
             let asked = Instant::now();
             let answer = self.client.call("GET", &self.path, String::new()).await?;
             times.push(asked.elapsed().as_secs_f64() * 1e3);
-            let found = (self.count_in)(
-                &serde_json::from_slice(&answer)
-                    .unwrap_or_else(|_| String::from_utf8_lossy(&answer).into()),
-            )?;
+            // A page of the console is not JSON, and is passed on as one string.
+            let answer = serde_json::from_slice(&answer)
+                .unwrap_or_else(|_| String::from_utf8_lossy(&answer).into());
+            let found = (self.count_in)(&answer)?;
             ensure!(
                 found == self.expected,
                 "{} gave {found}, and not {}",
@@ -67,8 +67,8 @@ pub async fn lists(bench: &Bench<'_>, database: Database) -> Result<()> {
     let stores = Stores::start(bench, database).await?;
     let size = bench.size(1_000_000);
     let servers = [
-        with_keys(bench, &stores, size).await?,
-        with_keys(bench, &stores, 1_000).await?,
+        start_with_keys(bench, &stores, size).await?,
+        start_with_keys(bench, &stores, 1_000).await?,
     ];
     let pages = [
         ("First page of keys", "", Goal::AtMost(2.0), PAGE),
@@ -104,9 +104,10 @@ pub async fn lists(bench: &Bench<'_>, database: Database) -> Result<()> {
         )
         .await?;
     }
+    let [(large, _), (small, _)] = &servers;
     let visitors = [
-        servers[0].0.admin.signed_in().await?,
-        servers[1].0.admin.signed_in().await?,
+        large.admin.signed_in().await?,
+        small.admin.signed_in().await?,
     ];
     for (what, page, expected) in [("keys", "keys", 50), ("overview", "usage", 10)] {
         let rows: fn(&Value) -> _ = |page| {
@@ -136,8 +137,13 @@ pub async fn lists(bench: &Bench<'_>, database: Database) -> Result<()> {
     Ok(())
 }
 
-/// Returns the cursor of the middle page too. The revoked keys are the oldest, so a scan would find them last.
-async fn with_keys(bench: &Bench<'_>, stores: &Stores, keys: usize) -> Result<(Keyward, String)> {
+/// Returns the cursor of the middle page too. The revoked keys are the oldest, so a scan would find
+/// them last.
+async fn start_with_keys(
+    bench: &Bench<'_>,
+    stores: &Stores,
+    keys: usize,
+) -> Result<(Keyward, String)> {
     let setup = Setup {
         keys,
         stores,
@@ -175,8 +181,8 @@ pub async fn reports(bench: &Bench<'_>, database: Database) -> Result<()> {
     let stores = Stores::start(bench, database).await?;
     let sizes = [10_000_000, 1_000_000].map(|full| bench.size(full));
     let servers = [
-        with_usage(bench, &stores, sizes[0]).await?,
-        with_usage(bench, &stores, sizes[1]).await?,
+        start_with_usage(bench, &stores, sizes[0]).await?,
+        start_with_usage(bench, &stores, sizes[1]).await?,
     ];
     let total: fn(&Value) -> _ = |report| number(&report["statistics"], "total_requests");
     let reports = [
@@ -188,27 +194,16 @@ pub async fn reports(bench: &Bench<'_>, database: Database) -> Result<()> {
         ("A bill", "usage/billing", |report| sum(report, "requests")),
     ];
     for (what, path, count_in) in reports {
-        let reads = servers.each_ref().map(
-            |UsageHistory {
-                 keyward,
-                 key,
-                 of_key,
-                 this_month,
-                 all,
-             }| {
-                let expected = match path {
-                    "keys/KEY/usage" => *of_key,
-                    "usage/billing" => *this_month,
-                    _ => *all,
-                };
-                Read {
-                    client: &keyward.admin,
-                    path: format!("{WORKSPACE}/{}", path.replace("KEY", key)),
-                    count_in,
-                    expected,
-                }
+        let reads = servers.each_ref().map(|history| Read {
+            client: &history.keyward.admin,
+            path: format!("{WORKSPACE}/{}", path.replace("KEY", &history.key)),
+            count_in,
+            expected: match path {
+                "keys/KEY/usage" => history.of_key,
+                "usage/billing" => history.this_month,
+                _ => history.all,
             },
-        );
+        });
         let work = format!(
             "{what}, {database}, {} requests against {}",
             format_count(sizes[0]),
@@ -235,7 +230,7 @@ struct UsageHistory {
     all: usize,
 }
 
-async fn with_usage(bench: &Bench<'_>, stores: &Stores, all: usize) -> Result<UsageHistory> {
+async fn start_with_usage(bench: &Bench<'_>, stores: &Stores, all: usize) -> Result<UsageHistory> {
     // Reports do not read raw rows, and writing them would take most of the time.
     let setup = Setup {
         config: "usage: {raw_sample_percent: 0}",
@@ -245,7 +240,7 @@ async fn with_usage(bench: &Bench<'_>, stores: &Stores, all: usize) -> Result<Us
     let keyward = Keyward::seeded(bench, setup).await?;
     LogSender::new(&keyward)
         .await?
-        .history(DAYS as i64, all / DAYS)
+        .send_history(DAYS as i64, all / DAYS)
         .await?;
 
     let newest = keyward

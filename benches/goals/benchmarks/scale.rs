@@ -18,10 +18,11 @@ pub async fn routes(bench: &Bench<'_>) -> Result<()> {
         ..Setup::default()
     };
     let many = Keyward::warm(bench, setup).await?;
-    check_against_usual(bench, &many, "Check with 10,000 routes, against 10".into()).await
+    check_against_default(bench, &many, "Check with 10,000 routes, against 10".into()).await
 }
 
-/// Ten times the input, up to its limit, should take no more than ten times the time and the memory.
+/// Ten times the input, up to its limit, should take no more than ten times the time and the
+/// memory.
 pub async fn growth(bench: &Bench<'_>) -> Result<()> {
     let start = async |routes| {
         let setup = Setup {
@@ -45,7 +46,14 @@ pub async fn growth(bench: &Bench<'_>) -> Result<()> {
     let create = async |entries: usize| {
         let keyward = Keyward::empty(bench, Setup::default()).await?;
         let names: Vec<_> = (0..entries).map(|n| format!("shop.example.n{n}")).collect();
-        let key = |n: usize| json!({"name": "k", "sha256": format!("{n:064x}"), "permissions": names, "allowed_origins": names});
+        let key = |n: usize| {
+            json!({
+                "name": "k",
+                "sha256": format!("{n:064x}"),
+                "permissions": names,
+                "allowed_origins": names,
+            })
+        };
         let body = json!({"keys": (0..350).map(key).collect::<Vec<_>>()}).to_string();
         let began = Instant::now();
         keyward
@@ -68,6 +76,7 @@ pub async fn growth(bench: &Bench<'_>) -> Result<()> {
     Ok(())
 }
 
+/// Each measurement is `[milliseconds, peak MiB]`, and each round is `(large, small)`.
 fn add_growth(bench: &Bench<'_>, work: &str, rounds: Vec<([f64; 2], [f64; 2])>) {
     for (index, (what, unit)) in [("Time", "ms"), ("Peak memory", "MiB")]
         .into_iter()
@@ -110,7 +119,7 @@ pub async fn million(bench: &Bench<'_>) -> Result<()> {
     )
     .await?;
     many.warm_up().await?;
-    check_against_usual(
+    check_against_default(
         bench,
         &many,
         format!("Check with {keys} active keys, against 1,000"),
@@ -131,14 +140,14 @@ pub async fn million(bench: &Bench<'_>) -> Result<()> {
     .await
 }
 
-async fn check_against_usual(bench: &Bench<'_>, keyward: &Keyward, work: String) -> Result<()> {
-    let usual = Keyward::warm(bench, Setup::default()).await?;
-    let baseline = async || check_cost(bench, &usual).await;
+async fn check_against_default(bench: &Bench<'_>, keyward: &Keyward, work: String) -> Result<()> {
+    let default = Keyward::warm(bench, Setup::default()).await?;
+    let baseline = async || check_cost(bench, &default).await;
     let pairs = bench
         .interleave(async || check_cost(bench, keyward).await, baseline)
         .await?;
     keyward.verify_quotas().await?;
-    usual.verify_quotas().await?;
+    default.verify_quotas().await?;
     bench.add(Row::ratio(work, Goal::AtMost(1.25), &pairs, "µs"));
     Ok(())
 }

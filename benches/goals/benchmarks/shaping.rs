@@ -27,7 +27,8 @@ use crate::servers::keyward::{Keyward, Setup};
 use crate::servers::process::cpu_per_request;
 use crate::servers::rest::{WORKSPACE, text};
 
-const ROUTES: &str = "routes: [{path: /stats, data_type: playerStats}, {path: /live, live: true, use_case: data_api}]";
+const ROUTES: &str = "routes: [{path: /stats, data_type: playerStats}, \
+    {path: /live, live: true, use_case: data_api}]";
 
 /// A server, and a key whose profiles remove one field and hash another.
 struct ShapingClient {
@@ -48,7 +49,11 @@ impl ShapingClient {
         let keyward = Keyward::empty(bench, setup).await?;
         let mut fields = json!({"name": "partner"});
         for kind in ["historical", "live"] {
-            let profile = json!({"version": 1, "enabled": true, "identity_redaction": {"playerId": "hash", "teamLabel": true}});
+            let profile = json!({
+                "version": 1,
+                "enabled": true,
+                "identity_redaction": {"playerId": "hash", "teamLabel": true},
+            });
             let made = keyward
                 .admin
                 .send(
@@ -181,8 +186,15 @@ impl ShapingClient {
 fn records(bytes: usize) -> Vec<u8> {
     let record = |n: usize| {
         json!({
-            "playerId": format!("player-{n:08}"), "teamId": n % 7, "teamLabel": "The Reds", "matchId": format!("match-{n:08}"),
-            "score": n, "accuracy": 0.5, "tags": ["ranked", "solo"], "position": {"x": n % 100, "y": n % 50}, "matchCompleted": true,
+            "playerId": format!("player-{n:08}"),
+            "teamId": n % 7,
+            "teamLabel": "The Reds",
+            "matchId": format!("match-{n:08}"),
+            "score": n,
+            "accuracy": 0.5,
+            "tags": ["ranked", "solo"],
+            "position": {"x": n % 100, "y": n % 50},
+            "matchCompleted": true,
         })
     };
     (0..bytes / 200)
@@ -245,10 +257,15 @@ pub async fn bodies(bench: &Bench<'_>) -> Result<()> {
         anyhow::Ok(percentile(times, 99))
     };
     let large = records(15 << 20);
+    let shape_until_error = async || loop {
+        if let Err(error) = client.shape(&large).await {
+            return error;
+        }
+    };
     let beside_shaping = async || {
         tokio::select! {
             measured = p99() => measured,
-            failed = async { loop { if let Err(error) = client.shape(&large).await { break error } } } => Err(failed),
+            error = shape_until_error() => Err(error),
         }
     };
     let pairs = bench
@@ -267,6 +284,7 @@ pub async fn idle_streams(bench: &Bench<'_>) -> Result<()> {
     let client = ShapingClient::start(bench).await?;
     let mut streams = Vec::new();
     let mut before = None;
+    // Memory is first read after one stream, so what is set up only once does not count.
     for _ in 0..=1_000 {
         let mut replies = client.open("/live", "text/event-stream", b"").await?;
         ensure!(

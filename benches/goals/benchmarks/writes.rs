@@ -118,7 +118,8 @@ pub async fn during_ingest(bench: &Bench<'_>, database: Database) -> Result<()> 
     Ok(())
 }
 
-/// The ms that each took. The pauses vary, so that the writes do not fall into step with the sink's transactions.
+/// The ms that each took. The pauses vary, so that the writes do not fall into step with the sink's
+/// transactions.
 async fn create_keys(keyward: &Keyward, more: impl Fn() -> bool) -> Result<Vec<f64>> {
     let mut times = Vec::new();
     while more() {

@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, bail, ensure};
 use bytes::Bytes;
 use envoy_types::pb::envoy::config::core::v3::{Address, SocketAddress, address, socket_address};
 use envoy_types::pb::envoy::extensions::common::ratelimit::v3::{
@@ -65,21 +65,17 @@ fn socket(address: &str, port: u32) -> Option<Address> {
 }
 
 pub fn metadata<const N: usize>(fields: [(&str, &str); N]) -> Struct {
+    let string_value = |text: &str| Value {
+        kind: Some(Kind::StringValue(text.into())),
+    };
+    let fields = fields.map(|(name, text)| (name.into(), string_value(text)));
     Struct {
-        fields: fields
-            .map(|(name, text)| {
-                (
-                    name.into(),
-                    Value {
-                        kind: Some(Kind::StringValue(text.into())),
-                    },
-                )
-            })
-            .into(),
+        fields: fields.into(),
     }
 }
 
-/// With 12 headers. Unless it says that the rate limit filters are in place, Keyward spends the quota inline.
+/// With 12 headers. Unless it says that the rate limit filters are in place, Keyward spends the
+/// quota inline.
 fn check_template(rate_limit_filters: bool) -> Template {
     Template::new(
         frame(&check_request(rate_limit_filters, loopback(50_000))),
@@ -88,7 +84,7 @@ fn check_template(rate_limit_filters: bool) -> Template {
 }
 
 fn check_request(rate_limit_filters: bool, peer: Option<Address>) -> CheckRequest {
-    let more = [
+    let other_headers = [
         (":authority", HOST),
         (":method", "GET"),
         (":path", PATH),
@@ -103,7 +99,7 @@ fn check_request(rate_limit_filters: bool, peer: Option<Address>) -> CheckReques
         method: "GET".into(),
         headers: HEADERS
             .into_iter()
-            .chain(more)
+            .chain(other_headers)
             .map(|(name, value)| (name.into(), value.into()))
             .collect(),
         path: PATH.into(),
@@ -112,9 +108,10 @@ fn check_request(rate_limit_filters: bool, peer: Option<Address>) -> CheckReques
         protocol: "HTTP/1.1".into(),
         ..HttpRequest::default()
     };
-    let marks = ["keyward_appends_xff"]
-        .into_iter()
-        .chain(rate_limit_filters.then_some("keyward_ratelimit"));
+    let mut extensions = vec!["keyward_appends_xff"];
+    if rate_limit_filters {
+        extensions.push("keyward_ratelimit");
+    }
     let attributes = AttributeContext {
         source: Some(Peer {
             address: peer,
@@ -131,7 +128,10 @@ fn check_request(rate_limit_filters: bool, peer: Option<Address>) -> CheckReques
             }),
             http: Some(http),
         }),
-        context_extensions: marks.map(|mark| (mark.into(), "true".into())).collect(),
+        context_extensions: extensions
+            .into_iter()
+            .map(|name| (name.into(), "true".into()))
+            .collect(),
         ..AttributeContext::default()
     };
     CheckRequest {
@@ -139,7 +139,7 @@ fn check_request(rate_limit_filters: bool, peer: Option<Address>) -> CheckReques
     }
 }
 
-fn admitted(answer: &Bytes) -> Result<()> {
+fn ensure_admitted(answer: &Bytes) -> Result<()> {
     let CheckView {
         status,
         ok_response,
@@ -158,15 +158,28 @@ pub async fn check(addr: SocketAddr, traffic: &Traffic, length: Duration) -> Res
     let template = check_template(false);
     let began = Instant::now();
     let next = || {
-        let key = (began.elapsed() < length).then(|| traffic.next_key())?;
+        if began.elapsed() >= length {
+            return None;
+        }
+        let key = traffic.next_key();
         Some((key, traffic.request(&template, key).into()))
     };
-    drive(addr, CHECK, next, |_, answer| admitted(&answer)).await
+    drive(addr, CHECK, next, |_, answer| ensure_admitted(&answer)).await
 }
 
-/// Checks of this many different unknown keys, 1,024 at a time, from 10,000 loopback addresses in turn. Returns how
-/// many were refused as unknown; the rest must have been refused unread.
-pub async fn guess(addr: SocketAddr, count: usize) -> Result<usize> {
+/// Takes the next number from a counter that the streams share, until it reaches `end`.
+fn next_index(counter: &Cell<usize>, end: usize) -> Option<usize> {
+    let index = counter.get();
+    if index >= end {
+        return None;
+    }
+    counter.set(index + 1);
+    Some(index)
+}
+
+/// Checks of this many different unknown keys, 1,024 at a time, from 10,000 loopback addresses in
+/// turn. Returns how many were refused as unknown; the rest must have been refused unread.
+pub async fn check_unknown_keys(addr: SocketAddr, count: usize) -> Result<usize> {
     const PEER: &str = "127.1.xxx.yyy";
     let template = Template::new(
         frame(&check_request(false, socket(PEER, 50_000))),
@@ -181,7 +194,7 @@ pub async fn guess(addr: SocketAddr, count: usize) -> Result<usize> {
                 .any(|part| part == code.as_bytes())
         };
         ensure!(
-            admitted(&answer).is_err()
+            ensure_admitted(&answer).is_err()
                 && ["key_invalid", "too_many_failures", "unavailable"]
                     .into_iter()
                     .any(says)
@@ -193,7 +206,7 @@ pub async fn guess(addr: SocketAddr, count: usize) -> Result<usize> {
     while sent.get() < count {
         let end = count.min(sent.get() + 200_000);
         let next = || {
-            let index = (sent.get() < end).then(|| sent.replace(sent.get() + 1))?;
+            let index = next_index(&sent, end)?;
             let key = format!("{index:0>0$}", KEY.len());
             let peer = format!("127.1.{}.{}", 100 + index % 100, 100 + index / 100 % 100);
             Some((
@@ -222,14 +235,15 @@ async fn sweep(
     while sent.get() < traffic.keys() {
         let end = traffic.keys().min(sent.get() + 50_000);
         let next = || {
-            let key = (sent.get() < end).then(|| sent.replace(sent.get() + 1))?;
+            let key = next_index(&sent, end)?;
             if !rate_limit_filters {
                 traffic.charge(key);
             }
             Some((key, traffic.request(&template, key).into()))
         };
         drive(addr, CHECK, next, |key, answer| {
-            admitted(&answer).and_then(|()| read(key, answer))
+            ensure_admitted(&answer)?;
+            read(key, answer)
         })
         .await?;
     }
@@ -252,14 +266,10 @@ pub async fn metadata_of_each_key(
         let field = CheckResponse::decode(answer)?
             .dynamic_metadata
             .and_then(|mut all| all.fields.remove(name)?.kind);
-        let text = field.and_then(|kind| {
-            if let Kind::StringValue(text) = kind {
-                Some(text)
-            } else {
-                None
-            }
-        });
-        texts.borrow_mut()[key] = text.with_context(|| format!("no `{name}` in the metadata"))?;
+        let Some(Kind::StringValue(text)) = field else {
+            bail!("no `{name}` in the metadata")
+        };
+        texts.borrow_mut()[key] = text;
         Ok(())
     };
     sweep(addr, traffic, true, read).await?;
@@ -292,9 +302,11 @@ pub async fn rate_limit(
 ) -> Result<usize> {
     let began = Instant::now();
     let next = || {
-        (began.elapsed() < length)
-            .then(|| traffic.next_key())
-            .map(|key| (key, frames[key].clone()))
+        if began.elapsed() >= length {
+            return None;
+        }
+        let key = traffic.next_key();
+        Some((key, frames[key].clone()))
     };
     let verify = |_, answer| {
         let view = RateLimitView::decode(answer)?;

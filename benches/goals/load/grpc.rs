@@ -70,7 +70,7 @@ impl Connection {
 }
 
 /// The one message of a call that succeeded.
-pub async fn answer(response: ResponseFuture) -> Result<Bytes> {
+pub async fn read_answer(response: ResponseFuture) -> Result<Bytes> {
     let (head, mut body) = response.await?.into_parts();
     let mut message = Bytes::new();
     while let Some(chunk) = body.data().await.transpose()? {
@@ -92,7 +92,8 @@ pub async fn answer(response: ResponseFuture) -> Result<Bytes> {
     Ok(message.slice(PREFIX..))
 }
 
-/// Keeps every stream busy until `next` has no more. It gives a key's index and a frame. Returns the number of calls.
+/// Keeps every stream busy until `next` has no more. It gives a key's index and a frame. Returns
+/// the number of calls.
 pub async fn drive(
     addr: SocketAddr,
     method: &str,
@@ -106,7 +107,7 @@ pub async fn drive(
         while let Some((key, frame)) = next() {
             let (response, mut body) = connection.begin().await?;
             body.send_data(frame, true)?;
-            verify(key, answer(response).await?)?;
+            verify(key, read_answer(response).await?)?;
             calls += 1;
         }
         anyhow::Ok(calls)

@@ -22,12 +22,12 @@ pub struct Client<'a> {
     traffic: &'a Traffic,
     template: Template,
     /// Answers must have quota headers, which they lack when the rate limit filter fails open.
-    limited: bool,
+    expects_quota: bool,
     answered: Cell<usize>,
 }
 
 impl<'a> Client<'a> {
-    pub fn new(addr: SocketAddr, traffic: &'a Traffic, limited: bool) -> Self {
+    pub fn new(addr: SocketAddr, traffic: &'a Traffic, expects_quota: bool) -> Self {
         let headers = HEADERS
             .map(|(name, value)| format!("{name}: {value}\r\n"))
             .concat();
@@ -37,7 +37,7 @@ impl<'a> Client<'a> {
             addr,
             traffic,
             template: Template::new(request.into(), &[KEY, ROUTE]),
-            limited,
+            expects_quota,
             answered: Cell::new(0),
         }
     }
@@ -68,15 +68,16 @@ impl<'a> Client<'a> {
         Ok(self.run_at_full_speed(length).await? as f64 / began.elapsed().as_secs_f64())
     }
 
-    /// Sends `rate` requests a second. Returns each one's latency in µs from when it was due, so a stall counts against
-    /// every request that it held up.
+    /// Sends `rate` requests a second. Returns each one's latency in µs from when it was due, so a
+    /// stall counts against every request that it held up.
     pub async fn run_at_rate(&self, rate: f64, length: Duration) -> Result<Vec<f64>> {
         let connections = self.connect().await?;
         let total = (rate * length.as_secs_f64()) as usize;
         let began = Instant::now();
         let released = Arc::new(Semaphore::new(0));
         let due = move |index: usize| began + Duration::from_secs_f64(index as f64 / rate);
-        // A thread, since Tokio's timer is only good to a millisecond. It ends by itself when the last request is due.
+        // A thread, since Tokio's timer is only good to a millisecond. It ends by itself when the
+        // last request is due.
         thread::spawn({
             let released = released.clone();
             move || {
@@ -130,15 +131,16 @@ impl<'a> Client<'a> {
                 stream.read_buf(buffer).await? > 0,
                 "Envoy closed a connection"
             );
-            let good = buffer
+            // The status line may have arrived only in part.
+            let is_ok = buffer
                 .iter()
                 .zip(b"HTTP/1.1 200 ")
                 .all(|(got, wanted)| got == wanted);
-            ensure!(good, "refused: {}", String::from_utf8_lossy(buffer));
+            ensure!(is_ok, "refused: {}", String::from_utf8_lossy(buffer));
         }
         let answer = str::from_utf8(buffer)?;
         ensure!(
-            !self.limited || answer.contains("\r\nx-ratelimit-remaining: "),
+            !self.expects_quota || answer.contains("\r\nx-ratelimit-remaining: "),
             "no quota was applied: {answer}"
         );
         self.answered.update(|count| count + 1);

@@ -18,7 +18,7 @@ use prost::Message;
 use tokio::time::{sleep, timeout};
 
 use super::calls::{REQUEST_ID, loopback, metadata, metadata_of_each_key};
-use super::grpc::{Connection, answer, frame};
+use super::grpc::{Connection, frame, read_answer};
 use super::template::Template;
 use super::traffic::{HEADERS, HOST, PATH};
 use crate::servers::keyward::Keyward;
@@ -68,7 +68,8 @@ struct DedupId {
     serial: i64,
 }
 
-/// While it is sending, nothing else may report to its server.
+/// Sends access-log entries straight to the sink. While it is sending, nothing else may report to
+/// its server.
 pub struct LogSender<'a> {
     keyward: &'a Keyward,
     /// One for each key. All encode to one length.
@@ -105,6 +106,7 @@ impl<'a> LogSender<'a> {
             "the tickets differ in length"
         );
 
+        // As long as an encoded context, and unlike anything else in the message.
         let marker = format!(
             "<{:#<1$}",
             "",
@@ -125,9 +127,10 @@ impl<'a> LogSender<'a> {
         })
     }
 
-    /// Sends this many entries for each of the last `days` days, and waits until exactly those are stored.
-    pub async fn history(&self, days: i64, per_day: usize) -> Result<()> {
-        let others = self.others().await?;
+    /// Sends this many entries for each of the last `days` days, and waits until exactly those are
+    /// stored.
+    pub async fn send_history(&self, days: i64, per_day: usize) -> Result<()> {
+        let others = self.stored_by_others().await?;
         for days_ago in (0..days).rev() {
             let end = self.sent.get() + per_day;
             self.stream(others, days_ago, |_| self.sent.get() < end)
@@ -136,10 +139,11 @@ impl<'a> LogSender<'a> {
         self.keyward.await_recorded(others + self.sent.get()).await
     }
 
-    /// Keeps the sink busy for at least this long, and returns the entries that it stored each second. `busy` is set
-    /// from when it starts storing. The wait for the last part-filled batch is left out of both.
+    /// Keeps the sink busy for at least this long, and returns the entries that it stored each
+    /// second. `busy` is set from when it starts storing. The wait for the last part-filled batch
+    /// is left out of both.
     pub async fn saturate(&self, length: Duration, busy: &Cell<bool>) -> Result<f64> {
-        let others = self.others().await?;
+        let others = self.stored_by_others().await?;
         let before = self.sent.get();
         let mut first = None;
         let mut rate = None;
@@ -147,8 +151,11 @@ impl<'a> LogSender<'a> {
             if stored > before {
                 let (began, base) = *first.get_or_insert((Instant::now(), stored));
                 let elapsed = began.elapsed();
-                rate = (elapsed >= length && stored > base)
-                    .then(|| (stored - base) as f64 / elapsed.as_secs_f64());
+                rate = if elapsed >= length && stored > base {
+                    Some((stored - base) as f64 / elapsed.as_secs_f64())
+                } else {
+                    None
+                };
                 busy.set(rate.is_none());
             }
             rate.is_none()
@@ -161,7 +168,7 @@ impl<'a> LogSender<'a> {
     }
 
     /// The stored entries that are not this sender's.
-    async fn others(&self) -> Result<usize> {
+    async fn stored_by_others(&self) -> Result<usize> {
         Ok(self.keyward.recorded().await? - self.sent.get())
     }
 
@@ -206,7 +213,7 @@ impl<'a> LogSender<'a> {
             }
         }
         body.send_data(bytes::Bytes::new(), true)?;
-        answer(response).await.map(drop)
+        read_answer(response).await.map(drop)
     }
 
     fn message(&self, days_ago: i64) -> Result<Vec<u8>> {
@@ -221,7 +228,8 @@ impl<'a> LogSender<'a> {
             context.at = at;
             rand::fill(&mut context.request_id[..]);
             encoded.clear();
-            // Neither fails: a `Vec` grows, and every context fits its slot. If one did not, the totals would show it.
+            // Neither fails: a `Vec` grows, and every context fits its slot. If one did not, the
+            // totals would show it.
             let _ = context.encode(&mut encoded);
             let _ = URL_SAFE_NO_PAD.encode_slice(&encoded, slot);
             self.sent.update(|sent| sent + 1);

@@ -1,4 +1,5 @@
-//! Load. Requests are encoded ahead of time, and every answer is checked, so a fast refusal is never a success.
+//! Load. Requests are encoded ahead of time, and every answer is checked, so a fast refusal is
+//! never a success.
 
 pub mod calls;
 mod grpc;

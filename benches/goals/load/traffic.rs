@@ -1,4 +1,4 @@
-//! The keys and routes of a benchmark, whose turn it is, and what each key has been sent.
+//! The keys and routes of a benchmark, which key is next, and what each key has been sent.
 
 use std::cell::Cell;
 use std::ops::Range;
@@ -26,14 +26,15 @@ pub const HEADERS: [(&str, &str); 4] = [
 ];
 
 const BASE62: &[u8; 62] = b"0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz";
-/// A prime, so it visits every key in turn, and not in the order in which they lie in memory or on disk.
+/// A prime, so it visits every key in turn, and not in the order in which they lie in memory or on
+/// disk.
 const STRIDE: usize = 2_654_435_761;
 
 pub struct Traffic {
     secrets: Vec<[u8; KEY.len()]>,
     routes: Vec<String>,
     last: Cell<usize>,
-    /// Every turn goes to one key.
+    /// Every request goes to one key.
     pub hot: bool,
     /// For each key, the requests that should have used its quota.
     charged: Vec<Cell<u32>>,
@@ -59,13 +60,17 @@ impl Traffic {
     }
 
     /// The body that imports these keys.
-    pub fn import(&self, keys: Range<usize>) -> String {
+    pub fn import_body(&self, keys: Range<usize>) -> String {
         let things = ["carts", "invoices", "orders", "products", "users"];
         let permissions =
             things.map(|thing| ["read", "write"].map(|verb| format!("shop:{thing}.{verb}")));
         let rules = json!({
             "permissions": permissions.as_flattened(),
-            "allowed_origins": ["https://admin.example.com", "https://*.example.org", "https://app.example.com"],
+            "allowed_origins": [
+                "https://admin.example.com",
+                "https://*.example.org",
+                "https://app.example.com",
+            ],
             "allowed_ips": ["198.51.100.0/24", "203.0.113.7", "2001:db8::/32", "127.0.0.0/8"],
         });
         let rules = rules.to_string();
@@ -91,7 +96,8 @@ impl Traffic {
         self.last.get()
     }
 
-    /// A request with this key to any route, from a template with the markers [`KEY`] and [`ROUTE`].
+    /// A request with this key to any route, from a template with the markers [`KEY`] and
+    /// [`ROUTE`].
     pub fn request(&self, template: &Template, key: usize) -> Vec<u8> {
         self.checks.update(|count| count + 1);
         template.with(&[
@@ -100,7 +106,7 @@ impl Traffic {
         ])
     }
 
-    /// Notes a use of a key's quota that was not its turn.
+    /// Notes a use of a key's quota that did not come from [`Self::next_key`].
     pub fn charge(&self, key: usize) {
         self.charged[key].update(|count| count + 1);
     }
@@ -145,13 +151,14 @@ fn secret(index: usize) -> [u8; KEY.len()] {
     let digits = Sha512::digest(index.to_be_bytes())
         .into_iter()
         .map(|byte| BASE62[usize::from(byte) % 62]);
-    body.iter_mut()
-        .zip(b"kw_sk_".iter().copied().chain(digits))
-        .for_each(|(place, byte)| *place = byte);
+    let characters = b"kw_sk_".iter().copied().chain(digits);
+    for (place, byte) in body.iter_mut().zip(characters) {
+        *place = byte;
+    }
     let mut sum = crc32fast::hash(body) as usize;
     for digit in checksum.iter_mut().rev() {
         *digit = BASE62[sum % 62];
-        sum = sum / 62;
+        sum /= 62;
     }
     key
 }

@@ -1,4 +1,5 @@
-//! A running `keyward serve` with one workspace, and the checks that it counted and recorded what it was sent.
+//! A running `keyward serve` with one workspace, and the checks that it counted and recorded what
+//! it was sent.
 
 use std::fs;
 use std::net::SocketAddr;
@@ -59,7 +60,8 @@ pub struct Keyward {
 }
 
 impl Keyward {
-    /// With its keys stored and cached. It has been sent one Check for each, without a rate limit call or a log entry.
+    /// With its keys stored and cached. It has been sent one Check for each, without a rate limit
+    /// call or a log entry.
     pub async fn warm(bench: &Bench<'_>, setup: Setup<'_>) -> Result<Self> {
         let keyward = Self::seeded(bench, setup).await?;
         keyward.warm_up().await?;
@@ -175,7 +177,7 @@ impl Keyward {
                 .send(
                     "POST",
                     &format!("{WORKSPACE}/keys/import"),
-                    self.traffic.import(batch.clone()),
+                    self.traffic.import_body(batch.clone()),
                 )
                 .await?;
             ensure!(

@@ -51,7 +51,8 @@ impl Limitador {
             "--http-port",
             &http.addr.port().to_string(),
         ]);
-        // It sends these headers only if a limit applied, so they also show that the call was counted.
+        // It sends these headers only if a limit applied, so they also show that the call was
+        // counted.
         command
             .args(["--rate-limit-headers", "DRAFT_VERSION_03"])
             .arg(folder.join("limits.yaml"))

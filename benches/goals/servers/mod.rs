@@ -1,4 +1,5 @@
-//! The processes that a benchmark starts. Each listens on loopback only, and stops when it is dropped.
+//! The processes that a benchmark starts. Each listens on loopback only, and stops when it is
+//! dropped.
 
 pub mod envoy;
 pub mod keyward;

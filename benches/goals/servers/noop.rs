@@ -1,5 +1,5 @@
-//! The stock no-op, which the goals are ratios of: `tonic` over `envoy-types`, on the default runtime and allocator. It
-//! decodes every message and decides nothing. Do not tune it.
+//! The stock no-op, which the goals are ratios of: `tonic` over `envoy-types`, on the default
+//! runtime and allocator. It decodes every message and decides nothing. Do not tune it.
 
 use std::net::SocketAddr;
 use std::process::Command;
@@ -44,9 +44,10 @@ impl Noop {
     pub async fn start(bench: &Bench<'_>, two_calls: bool) -> Result<Self> {
         let port = Port::reserve()?;
         let mut command = Command::new("/proc/self/exe");
-        command
-            .args(["noop", &port.addr.to_string()])
-            .args(two_calls.then_some("--two-calls"));
+        command.args(["noop", &port.addr.to_string()]);
+        if two_calls {
+            command.arg("--two-calls");
+        }
         let process = Process::spawn(bench, "noop", &mut command)?
             .listening(port.addr)
             .await?;

@@ -28,11 +28,10 @@ impl Process {
         let log = File::create(bench.path(&format!("{name}.log")))?;
         // The caller's own settings must not point a server at a real database.
         for (variable, _) in std::env::vars_os() {
-            if ["KEYWARD_", "PG"]
-                .iter()
-                .any(|prefix| variable.to_string_lossy().starts_with(prefix))
-                && command.get_envs().all(|(set, _)| set != variable)
-            {
+            let name = variable.to_string_lossy();
+            let is_setting = name.starts_with("KEYWARD_") || name.starts_with("PG");
+            let is_set_by_us = command.get_envs().any(|(set, _)| set == variable);
+            if is_setting && !is_set_by_us {
                 command.env_remove(variable);
             }
         }
@@ -106,13 +105,14 @@ impl Process {
         }
     }
 
-    /// Lets it run for only a few milliseconds in each third of a second, so that a small load is an overload. Wait for
-    /// the result to finish before this process does.
+    /// Lets it run for only a few milliseconds in each third of a second, so that a small load is
+    /// an overload. Wait for the result to finish before this process does.
     pub fn throttle(&self, bench: &Bench<'_>, length: Duration) -> Result<Self> {
         let id = self.child.id();
         let rounds = length.as_millis() / 330;
         let script = format!(
-            "for _ in $(seq {rounds}); do kill -STOP {id}; sleep 0.33; kill -CONT {id}; sleep 0.001; done"
+            "for _ in $(seq {rounds}); do \
+             kill -STOP {id}; sleep 0.33; kill -CONT {id}; sleep 0.001; done"
         );
         Self::spawn(bench, "starve", Command::new("sh").args(["-c", &script]))
     }
@@ -134,12 +134,9 @@ impl Process {
         let others = fs::read_dir("/proc")?
             .flatten()
             .filter_map(|entry| Stat::of(entry.file_name().to_str()?.parse().ok()?));
-        Ok(TICK
-            * (own.ticks
-                + others
-                    .filter(|stat| stat.parent == id)
-                    .map(|stat| stat.ticks)
-                    .sum::<u32>()))
+        let children = others.filter(|stat| stat.parent == id);
+        let child_ticks: u32 = children.map(|stat| stat.ticks).sum();
+        Ok(TICK * (own.ticks + child_ticks))
     }
 
     /// Waits until it has all but stopped using CPU.
@@ -198,6 +195,9 @@ struct Stat {
 impl Stat {
     fn of(id: u32) -> Option<Self> {
         let line = fs::read_to_string(format!("/proc/{id}/stat")).ok()?;
+        // After the name come the state and the parent. Fields 11 to 14 are the user and system
+        // time
+        // of the process and of its reaped children.
         let fields: Vec<_> = line.rsplit_once(')')?.1.split_whitespace().collect();
         let ticks = fields
             .get(11..15)?

@@ -27,8 +27,8 @@ impl RestClient {
     pub fn new(addr: SocketAddr, token: &str) -> Self {
         let mut connector = HttpConnector::new();
         connector.set_nodelay(true);
-        // Well before the server closes an idle connection, which could cross with a request. An Envoy that is short of
-        // memory does so after 2 s.
+        // Well before the server closes an idle connection, which could cross with a request. An
+        // Envoy that is short of memory does so after 2 s.
         let pool = Client::builder(TokioExecutor::new())
             .pool_idle_timeout(std::time::Duration::from_millis(900))
             .build(connector);
@@ -111,8 +111,8 @@ impl RestClient {
             .with_context(|| format!("{method} {path}"))
     }
 
-    /// A new key's id and secret.
-    pub async fn key(&self, fields: Value) -> Result<(String, String)> {
+    /// Returns the new key's id and secret.
+    pub async fn create_key(&self, fields: Value) -> Result<(String, String)> {
         let made = self
             .send("POST", &format!("{WORKSPACE}/keys"), fields)
             .await?;

@@ -1,4 +1,5 @@
-//! Where a server keeps its state: in its data folder, or in a PostgreSQL and a Redis with their default settings.
+//! Where a server keeps its state: in its data folder, or in a PostgreSQL and a Redis with their
+//! default settings.
 
 use std::os::unix::fs::{MetadataExt, chown};
 use std::os::unix::process::CommandExt;

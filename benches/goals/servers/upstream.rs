@@ -1,4 +1,5 @@
-//! The service behind Envoy. It answers `ok` to a request that has an identity, and 500 to any other.
+//! The service behind Envoy. It answers `ok` to a request that has an identity, and 500 to any
+//! other.
 
 use std::net::SocketAddr;
 

@@ -1,4 +1,5 @@
-//! Twenty minutes of requests and writes on three replicas, while replicas, Redis and PostgreSQL are killed.
+//! Twenty minutes of requests and writes on three replicas, while replicas, Redis and PostgreSQL
+//! are killed.
 
 mod oracle;
 mod outages;
@@ -48,17 +49,17 @@ pub async fn run(bench: &Bench<'_>) -> Result<()> {
     )
     .await?;
 
-    let end = Instant::now()
-        + if bench.options.quick {
-            LENGTH / 15
-        } else {
-            LENGTH
-        };
+    let length = if bench.options.quick {
+        LENGTH / 15
+    } else {
+        LENGTH
+    };
+    let end = Instant::now() + length;
     let done = Cell::new(false);
     let faults = async {
-        inject_faults(bench, &mut stores, &mut others, &oracle, end)
-            .await
-            .inspect(|_| done.set(true))
+        let faults = inject_faults(bench, &mut stores, &mut others, &oracle, end).await?;
+        done.set(true);
+        Ok(faults)
     };
     let callers = try_join_all((0..CALLERS).map(|_| oracle.call_until(&done)));
     let watching = async {
@@ -97,20 +98,14 @@ pub async fn run(bench: &Bench<'_>) -> Result<()> {
         "usage accounts for {accounted} requests, and not {least} to {most}"
     );
 
-    let quarter = |index: usize| {
-        percentile(
-            memory
-                .chunks(memory.len().div_ceil(4))
-                .nth(index)
-                .unwrap_or_default()
-                .iter()
-                .copied(),
-            100,
-        )
+    let peak_of_quarter = |index: usize| {
+        let quarter = memory.chunks(memory.len().div_ceil(4)).nth(index);
+        percentile(quarter.unwrap_or_default().iter().copied(), 100)
     };
     let note = format!(
-        "{faults} faults, {} writes, {} requests, none wrong; {} got 503, and none of the {} that no fault touched; of {} to be recorded, {} were, {} show as \
-         unreported, and {} came just before a kill",
+        "{faults} faults, {} writes, {} requests, none wrong; {} got 503, and none of the {} \
+         that no fault touched; of {} to be recorded, {} were, {} show as unreported, and {} came \
+         just before a kill",
         format_count(writes),
         format_count(counts.requests),
         format_count(counts.unavailable),
@@ -124,13 +119,31 @@ pub async fn run(bench: &Bench<'_>) -> Result<()> {
         Row::ratio(
             "Memory in the soak, last quarter against second",
             Goal::AtMost(1.1),
-            &[(quarter(3), quarter(1))],
+            &[(peak_of_quarter(3), peak_of_quarter(1))],
             "MiB",
         )
         .note(note),
     );
     Ok(())
 }
+
+#[derive(Clone, Copy)]
+enum Fault {
+    KillReplica,
+    KillPostgres,
+    RestartReplica,
+    KillRedis,
+    PauseReplica,
+}
+
+/// They are injected in this order, over and over.
+const FAULTS: [Fault; 5] = [
+    Fault::KillReplica,
+    Fault::KillPostgres,
+    Fault::RestartReplica,
+    Fault::KillRedis,
+    Fault::PauseReplica,
+];
 
 /// One fault after another, each for a few seconds. Returns how many.
 async fn inject_faults(
@@ -151,32 +164,36 @@ async fn inject_faults(
         }
         let which = rand::random_range(0..replicas.len());
         let replica = &mut replicas[which];
-        // The witness is replica 0. Without Redis, every replica counts by itself and refuses nothing.
-        let touched: &[usize] = match round % 5 {
-            1 => &[0, 1, 2],
-            3 => &[],
+        let fault = FAULTS[round % FAULTS.len()];
+        // The survivor is replica 0. Without Redis, every replica counts by itself and refuses
+        // nothing.
+        let touched: &[usize] = match fault {
+            Fault::KillPostgres => &[0, 1, 2],
+            Fault::KillRedis => &[],
             _ => &[which + 1],
         };
         oracle.outages.begin(touched);
-        match round % 5 {
-            0 => {
+        match fault {
+            Fault::KillReplica => {
                 replica.process.crash().await?;
                 oracle.note_kill(which + 1, FLUSH_EVERY + LOG_DELAY);
                 pause().await;
                 replica.start_again(bench).await?;
             }
-            1 => {
+            Fault::KillPostgres => {
                 postgres.process.crash().await?;
                 pause().await;
                 postgres.start_again(bench).await?;
             }
-            2 => drop(replica.restart(bench).await?),
-            3 => {
+            Fault::RestartReplica => {
+                replica.restart(bench).await?;
+            }
+            Fault::KillRedis => {
                 redis.process.crash().await?;
                 pause().await;
                 redis.start_again(bench).await?;
             }
-            _ => {
+            Fault::PauseReplica => {
                 replica.process.signal("STOP")?;
                 pause().await;
                 replica.process.signal("CONT")?;

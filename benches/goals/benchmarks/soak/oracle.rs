@@ -1,4 +1,4 @@
-//! What each key should get, by the writes that were acknowledged, and every answer held against that.
+//! Tracks what each key should get, by the acknowledged writes, and checks every answer against it.
 
 use std::cell::{Cell, RefCell};
 use std::time::{Duration, Instant};
@@ -53,11 +53,11 @@ pub struct Oracle {
 }
 
 fn permissions(lacks_permission: bool) -> serde_json::Value {
-    json!([if lacks_permission {
-        "shop:carts.read"
+    if lacks_permission {
+        json!(["shop:carts.read"])
     } else {
-        "shop:orders.read"
-    }])
+        json!(["shop:orders.read"])
+    }
 }
 
 impl Oracle {
@@ -65,7 +65,7 @@ impl Oracle {
         let mut keys = Vec::new();
         for index in 0..KEYS {
             let (id, secret) = admins[0]
-                .key(json!({"name": "k", "permissions": permissions(false)}))
+                .create_key(json!({"name": "k", "permissions": permissions(false)}))
                 .await?;
             keys.push(Key {
                 id,
@@ -88,6 +88,7 @@ impl Oracle {
         self.counts.get()
     }
 
+    /// Counts the requests that the replica answered within `unflushed` of its kill as at risk.
     pub fn note_kill(&self, replica: usize, unflushed: Duration) {
         let recent = self.answered[replica]
             .take()
@@ -116,34 +117,31 @@ impl Oracle {
     async fn call(&self, replica: usize, index: usize, with_former: bool) -> Result<()> {
         let key = self.keys.borrow()[index].clone();
         let sent = Instant::now();
-        let status = self.gateways[replica]
-            .status(
-                PATH,
-                if with_former {
-                    &key.former
-                } else {
-                    &key.secret
-                },
-            )
-            .await?;
-        let due = match key {
-            _ if with_former || key.revoked => 401,
-            Key {
-                lacks_permission: true,
-                ..
-            } => 403,
-            _ => 200,
+        let secret = if with_former {
+            &key.former
+        } else {
+            &key.secret
         };
+        let status = self.gateways[replica].status(PATH, secret).await?;
+        let expected = if with_former || key.revoked {
+            401
+        } else if key.lacks_permission {
+            403
+        } else {
+            200
+        };
+        // No write to the key overlapped with the request.
         let settled = key.version.is_multiple_of(2) && self.keys.borrow()[index] == key;
         ensure!(
-            !settled || status == due || status == 503,
-            "replica {replica} gave key {} {status}, and not {due}",
+            !settled || status == expected || status == 503,
+            "replica {replica} gave key {} {status}, and not {expected}",
             key.id
         );
 
+        let surely_decided = settled && status != 503;
         // Any secret of a revoked key is known, and so recorded.
-        let sure = settled && status != 503;
-        let known = !with_former || key.revoked && key.former.starts_with("kw_");
+        let former_is_known = key.revoked && key.former.starts_with("kw_");
+        let known = !with_former || former_is_known;
         let mut counts = self.counts.get();
         counts.requests += 1;
         counts.unavailable += usize::from(status == 503);
@@ -151,8 +149,8 @@ impl Oracle {
             counts.unaffected += 1;
             counts.unaffected_unavailable += usize::from(status == 503);
         }
-        counts.maybe_recordable += usize::from(!sure);
-        if sure && known {
+        counts.maybe_recordable += usize::from(!surely_decided);
+        if surely_decided && known {
             counts.recordable += 1;
             self.answered[replica].borrow_mut().push(Instant::now());
         }

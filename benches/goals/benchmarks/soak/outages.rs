@@ -19,15 +19,15 @@ pub struct Outages([Cell<State>; 3]);
 
 impl Outages {
     pub fn begin(&self, replicas: &[usize]) {
-        replicas
-            .iter()
-            .for_each(|replica| self.0[*replica].set(State::Broken));
+        for &replica in replicas {
+            self.0[replica].set(State::Broken);
+        }
     }
 
     pub fn end(&self, replicas: &[usize]) {
-        replicas
-            .iter()
-            .for_each(|replica| self.0[*replica].set(State::RestoredAt(Instant::now())));
+        for &replica in replicas {
+            self.0[replica].set(State::RestoredAt(Instant::now()));
+        }
     }
 
     /// Whether a fault touched the replica at any time between `sent` and now.
