@@ -1,4 +1,5 @@
-//! Slowing an address that tries many unknown keys, without hurting those who share it.
+//! The brute-force guard: slowing an address that tries many unknown keys, without hurting those
+//! who share it.
 
 use serde_json::json;
 
@@ -55,16 +56,14 @@ fn a_guesser_is_slowed_and_its_neighbours_carry_on() {
         .forwarded_for("203.0.113.2")
         .refused(401, "key_invalid");
     wait_until("a look-up to be let through", || {
-        stack
-            .get("/x")
-            .key(&cold)
-            .forwarded_for("203.0.113.1")
-            .send()
-            .status
-            == 200
+        let request = stack.get("/x").key(&cold).forwarded_for("203.0.113.1");
+        request.send().status == 200
     });
+}
 
-    // Moving about inside one IPv6 /64 is no escape.
+#[test]
+fn an_ipv6_guesser_is_slowed_across_its_64_bit_prefix_and_no_further() {
+    let stack = Stack::start(CONFIG);
     guess_until_throttled(&stack, |attempt| format!("2001:db8:0:1::{attempt:x}"));
     stack
         .get("/x")
