@@ -6,10 +6,8 @@ use crate::harness::{ADMIN_TOKEN, Client, Envoy, Folder, Keyward, Port, Upstream
 
 #[test]
 fn init_writes_two_files_that_work_together() {
-    let (folder, upstream) = (
-        Folder::empty().env("KEYWARD_ADMIN_TOKEN", ADMIN_TOKEN),
-        Upstream::start(),
-    );
+    let folder = Folder::empty().env("KEYWARD_ADMIN_TOKEN", ADMIN_TOKEN);
+    let upstream = Upstream::start();
     let [listen, grpc, envoy_admin] = [(); 3].map(|()| Port::reserve());
     let addresses = format!(
         "--listen {} --upstream {} --grpc-addr {}",
@@ -44,7 +42,7 @@ fn init_writes_two_files_that_work_together() {
 }
 
 #[test]
-fn init_defaults_to_the_shipped_config_and_never_overwrites() {
+fn init_writes_the_shipped_envoy_config_by_default() {
     let folder = Folder::empty();
     folder.run("init", 0);
     assert_eq!(
@@ -52,7 +50,10 @@ fn init_defaults_to_the_shipped_config_and_never_overwrites() {
         include_str!("../../envoy/envoy.yaml")
     );
     assert!(!folder.read("envoy.yaml").contains("\nadmin:"));
+}
 
+#[test]
+fn init_writes_nothing_if_either_file_exists() {
     for (mine, other) in [
         ("envoy.yaml", "keyward.yaml"),
         ("keyward.yaml", "envoy.yaml"),
@@ -63,15 +64,16 @@ fn init_defaults_to_the_shipped_config_and_never_overwrites() {
         assert_eq!(folder.read(mine), "mine");
         assert!(!folder.path(other).exists(), "half a pair was written");
     }
-    assert!(
-        Folder::empty()
-            .run("init --upstream no-port", 2)
-            .contains("--upstream")
-    );
 }
 
 #[test]
-fn check_gives_every_error_its_place() {
+fn init_refuses_an_upstream_without_a_port() {
+    let output = Folder::empty().run("init --upstream no-port", 2);
+    assert!(output.contains("--upstream"));
+}
+
+#[test]
+fn check_and_serve_give_every_config_error_its_place() {
     let folder = Folder::with_config(
         "auth:
   mode: enforcing
@@ -111,36 +113,41 @@ keys:
         refused.contains("keyward.yaml:2:3: auth.mode: "),
         "{refused}"
     );
+}
 
+#[test]
+fn check_names_the_line_of_malformed_yaml() {
+    let folder = Folder::empty();
     for (broken, line) in [
         ("routes:\n  - {path: /a]\n", 2),
         ("auth: {}\nroutes: []\nauth: {}\n", 3),
     ] {
         folder.write("broken.yaml", broken);
-        assert!(
-            folder
-                .run("check --config broken.yaml", 1)
-                .contains(&format!("broken.yaml:{line}:"))
-        );
+        let output = folder.run("check --config broken.yaml", 1);
+        assert!(output.contains(&format!("broken.yaml:{line}:")));
     }
-    assert!(
-        folder
-            .run("check --config absent.yaml", 1)
-            .contains("absent.yaml")
-    );
+}
+
+#[test]
+fn check_names_a_config_file_that_is_missing() {
+    let output = Folder::empty().run("check --config absent.yaml", 1);
+    assert!(output.contains("absent.yaml"));
+}
+
+/// The text with CRLF line ends: plain, and after a byte order mark in UTF-16 and UTF-8.
+fn windows_encodings(text: &str) -> [Vec<u8>; 4] {
+    let crlf = text.replace('\n', "\r\n");
+    let with_bom = format!("\u{feff}{crlf}");
+    [
+        crlf.into_bytes(),
+        with_bom.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        with_bom.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        with_bom.into_bytes(),
+    ]
 }
 
 #[test]
 fn a_config_reads_the_same_however_it_was_saved() {
-    let saved = |text: &str| {
-        let marked = format!("\u{feff}{}", text.replace('\n', "\r\n"));
-        [
-            text.replace('\n', "\r\n").into_bytes(),
-            marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
-            marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
-            marked.into_bytes(),
-        ]
-    };
     let folder = Folder::empty();
     for (text, code) in [
         ("routes:\n  - path: /a # café\n", 0),
@@ -148,7 +155,7 @@ fn a_config_reads_the_same_however_it_was_saved() {
     ] {
         folder.write("keyward.yaml", text);
         let clean = folder.run("check --config keyward.yaml", code);
-        for bytes in saved(text) {
+        for bytes in windows_encodings(text) {
             folder.write("keyward.yaml", bytes);
             assert_eq!(folder.run("check --config keyward.yaml", code), clean);
         }

@@ -18,11 +18,13 @@ pub fn acme() -> (Keyward, Folder) {
     (keyward, shell)
 }
 
+/// Runs a command that must succeed with `--json`, and parses its output.
 #[track_caller]
 pub fn json_of(shell: &Folder, args: &str) -> Value {
     serde_json::from_str(&shell.run(&format!("{args} --json"), 0)).unwrap()
 }
 
+/// Asserts that the output holds each of the parts.
 #[track_caller]
 pub fn says(output: &str, parts: &[&str]) {
     for part in parts {
@@ -31,7 +33,7 @@ pub fn says(output: &str, parts: &[&str]) {
 }
 
 /// For the tests that need to hold the pipes.
-fn piped(keyward: &Keyward, args: &str) -> Command {
+fn piped_command(keyward: &Keyward, args: &str) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_keyward"));
     command
         .args(args.split(' '))
@@ -46,24 +48,33 @@ fn piped(keyward: &Keyward, args: &str) -> Command {
 }
 
 #[test]
-fn plans_and_workspaces_are_made_changed_and_deleted() {
-    let (keyward, shell) = acme();
+fn a_plan_is_set_listed_and_replaced() {
+    let (_keyward, shell) = acme();
     shell.run("plans set pro --limit minute=60,day=5000 --max-keys 3", 0);
     says(&shell.run("plans list", 0), &["pro", "minute=60, day=5000"]);
     assert_eq!(
         json_of(&shell, "plans set pro --limit hour=9")["limits"],
         json!({"hour": 9})
     );
+}
 
+#[test]
+fn a_plan_is_deleted_only_once_no_workspace_is_on_it() {
+    let (_keyward, shell) = acme();
+    shell.run("plans set pro --limit hour=9", 0);
     shell.run("workspaces create globex --plan pro --max-keys 7", 0);
     says(&shell.run("plans delete pro --yes", 1), &["in_use"]);
     let edited = json_of(&shell, "workspaces edit globex --name Globex --clear plan");
-    assert_eq!(
-        [&edited["name"], &edited["plan"], &edited["max_keys"]],
-        [&json!("Globex"), &Value::Null, &json!(7)]
-    );
+    assert_eq!(edited["name"], "Globex");
+    assert_eq!(edited["plan"], Value::Null);
+    assert_eq!(edited["max_keys"], 7);
     shell.run("plans delete pro --yes", 0);
+}
 
+#[test]
+fn without_a_terminal_a_workspace_is_deleted_only_with_yes() {
+    let (keyward, shell) = acme();
+    shell.run("workspaces create globex --max-keys 7", 0);
     says(
         &shell.run("workspaces delete globex", 2),
         &["no terminal", "--yes"],
@@ -79,37 +90,37 @@ fn plans_and_workspaces_are_made_changed_and_deleted() {
 #[test]
 fn a_key_is_created_and_edited_with_flags() {
     let (_keyward, shell) = acme();
-    let flags = "--permission a:read,b:read --allowed-ip 10.0.0.0/8 --limit hour=5 --metadata app=a,b --read-only";
+    let flags = "--permission a:read,b:read --allowed-ip 10.0.0.0/8 --limit hour=5 \
+                 --metadata app=a,b --read-only";
     let key = json_of(
         &shell,
         &format!("keys create --name ci --expires-in 30d {flags}"),
     );
     assert_eq!(key["permissions"], json!(["a:read", "b:read"]));
-    assert_eq!(
-        [&key["limits"], &key["metadata"]],
-        [&json!({"hour": 5}), &json!({"app": "a,b"})]
-    );
-    assert!(key["expires_at"].is_string() && key["read_only"] == true);
+    assert_eq!(key["limits"], json!({"hour": 5}));
+    assert_eq!(key["metadata"], json!({"app": "a,b"}));
+    assert!(key["expires_at"].is_string());
+    assert_eq!(key["read_only"], true);
 
     let id = key["id"].as_str().unwrap();
     let edited = json_of(
         &shell,
         &format!("keys edit {id} --read-only=false --clear allowed_ips,limits,metadata"),
     );
-    assert_eq!(
-        [
-            &edited["allowed_ips"],
-            &edited["limits"],
-            &edited["metadata"]
-        ],
-        [&json!([]), &json!({}), &json!({})]
-    );
-    assert!(edited["read_only"] == false && edited["permissions"] == key["permissions"]);
+    assert_eq!(edited["allowed_ips"], json!([]));
+    assert_eq!(edited["limits"], json!({}));
+    assert_eq!(edited["metadata"], json!({}));
+    assert_eq!(edited["read_only"], false);
+    assert_eq!(edited["permissions"], key["permissions"]);
     says(
         &shell.run(&format!("keys edit {id}"), 2),
         &["something to change"],
     );
+}
 
+#[test]
+fn a_refused_key_has_each_bad_field_on_a_line_of_its_own() {
+    let (_keyward, shell) = acme();
     let refused = shell.run(
         "keys create --name ci --allowed-ip nowhere --limit hour=1001",
         1,
@@ -159,7 +170,9 @@ fn a_leaked_key_is_revoked_from_standard_input_and_never_put_in_a_url() {
         &["revoke-leaked"],
     );
 
-    let mut child = piped(&keyward, "keys revoke-leaked").spawn().unwrap();
+    let mut child = piped_command(&keyward, "keys revoke-leaked")
+        .spawn()
+        .unwrap();
     write!(child.stdin.take().unwrap(), "{key}\r\n").unwrap();
     let output = child.wait_with_output().unwrap();
     assert!(output.status.success(), "{output:?}");
@@ -196,8 +209,9 @@ fn tables_line_up_and_hold_no_control_characters() {
     );
     for flag in ["", "--json"] {
         let shown = shell.run(&format!("keys get {} {flag}", key.id), 0);
+        assert!(shown.contains("[2J"), "{shown:?}");
         assert!(
-            shown.contains("[2J") && !shown.contains(['\u{1b}', '\u{9b}', '\u{202e}']),
+            !shown.contains(['\u{1b}', '\u{9b}', '\u{202e}']),
             "{shown:?}"
         );
     }
@@ -244,41 +258,60 @@ fn the_token_is_found_in_a_file_or_in_the_data_folder() {
 }
 
 #[test]
-fn an_outage_exits_with_3_and_a_redirect_is_not_followed() {
-    let (shell, closed) = (Folder::with_config(""), Port::reserve());
-    says(
-        &shell.run(&format!("plans list --url http://{}", closed.addr), 3),
-        &["no answer from"],
-    );
+fn a_server_that_does_not_answer_exits_with_3() {
+    let closed = Port::reserve();
+    let list = format!("plans list --url http://{}", closed.addr);
+    says(&Folder::with_config("").run(&list, 3), &["no answer from"]);
+}
 
-    for (status, code) in [("502 Bad Gateway", 3), ("307 Temporary Redirect", 1)] {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let list = format!("plans list --url http://{}", listener.local_addr().unwrap());
-        let answer = format!(
-            "HTTP/1.1 {status}\r\nlocation: http://{}/\r\ncontent-length: 0\r\n\r\n",
-            closed.addr
-        );
-        let proxy = std::thread::spawn(move || {
-            let (mut stream, _) = listener.accept().unwrap();
-            assert!(stream.read(&mut [0; 4096]).unwrap() > 0);
-            stream.write_all(answer.as_bytes()).unwrap();
-        });
-        says(&shell.run(&list, code), &[status]);
-        proxy.join().unwrap();
-    }
+/// Runs a command against a proxy that answers with this status, and a `Location` where nothing
+/// listens. The command must name the status.
+fn assert_exit_code_behind_proxy(status: &str, code: i32) {
+    let closed = Port::reserve();
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let list = format!("plans list --url http://{}", listener.local_addr().unwrap());
+    let answer = format!(
+        "HTTP/1.1 {status}\r\nlocation: http://{}/\r\ncontent-length: 0\r\n\r\n",
+        closed.addr
+    );
+    let proxy = std::thread::spawn(move || {
+        let (mut stream, _) = listener.accept().unwrap();
+        assert!(stream.read(&mut [0; 4096]).unwrap() > 0);
+        stream.write_all(answer.as_bytes()).unwrap();
+    });
+    says(&Folder::with_config("").run(&list, code), &[status]);
+    proxy.join().unwrap();
+}
+
+#[test]
+fn a_bad_gateway_exits_with_3() {
+    assert_exit_code_behind_proxy("502 Bad Gateway", 3);
+}
+
+#[test]
+fn a_redirect_is_not_followed() {
+    assert_exit_code_behind_proxy("307 Temporary Redirect", 1);
+}
+
+#[test]
+fn shell_completions_name_the_subcommands() {
+    says(
+        &Folder::empty().run("completions bash", 0),
+        &["revoke-leaked"],
+    );
 }
 
 #[test]
 fn a_closed_pipe_is_no_failure() {
-    let (keyward, shell) = acme();
-    says(&shell.run("completions bash", 0), &["revoke-leaked"]);
+    let (keyward, _shell) = acme();
     for args in ["workspaces list", "completions bash"] {
         let (reader, writer) = std::io::pipe().unwrap();
         drop(reader);
-        let output = piped(&keyward, args).stdout(writer).output().unwrap();
-        assert!(
-            output.status.success() && output.stderr.is_empty(),
-            "{output:?}"
-        );
+        let output = piped_command(&keyward, args)
+            .stdout(writer)
+            .output()
+            .unwrap();
+        assert!(output.status.success(), "{output:?}");
+        assert!(output.stderr.is_empty(), "{output:?}");
     }
 }

@@ -12,6 +12,7 @@ pub fn keys(shell: &Folder) -> Vec<Value> {
         .clone()
 }
 
+/// Writes the file, imports it, expects this exit code, and returns the output.
 #[track_caller]
 pub fn import(shell: &Folder, file: &str, content: impl AsRef<[u8]>, code: i32) -> String {
     shell.write(file, content);
@@ -33,21 +34,15 @@ fn an_imported_key_keeps_its_secret_and_its_fields() {
     says(&shell.run("keys import keys.csv", 0), &["Imported 1 key."]);
     let key = &keys(&shell)[0];
     assert_eq!(key["allowed_ips"], json!(["10.0.0.0/8", "192.0.2.1"]));
-    assert_eq!(
-        [&key["limits"], &key["metadata"]],
-        [&json!({"hour": 50}), &json!({"App": "Shop"})]
-    );
-    assert!(
-        key["read_only"] == true && key["expires_at"] == "2099-03-25T00:00:00Z",
-        "{key}"
-    );
-    assert_eq!(
-        keyward
-            .admin
-            .post("/v1/keys/revoke", json!({"key": "old-secret-1"}))
-            .ok()["id"],
-        key["id"]
-    );
+    assert_eq!(key["limits"], json!({"hour": 50}));
+    assert_eq!(key["metadata"], json!({"App": "Shop"}));
+    assert_eq!(key["read_only"], true);
+    assert_eq!(key["expires_at"], "2099-03-25T00:00:00Z");
+    let revoked = keyward
+        .admin
+        .post("/v1/keys/revoke", json!({"key": "old-secret-1"}))
+        .ok();
+    assert_eq!(revoked["id"], key["id"]);
 }
 
 #[test]
@@ -97,7 +92,7 @@ fn every_way_to_save_the_file_gives_the_same_key() {
 }
 
 #[test]
-fn every_bad_row_is_named_by_its_line_and_no_secret_is_shown() {
+fn every_bad_csv_row_is_named_by_its_line_and_no_secret_is_shown() {
     let (_keyward, shell) = acme();
     let file = "name,key,sha256,expires_at,description\n\
                 good,secret-1,,,\"two\nlines\"\n\n\
@@ -121,13 +116,18 @@ fn every_bad_row_is_named_by_its_line_and_no_secret_is_shown() {
         "7 problems",
     ];
     says(&output, &expected);
-    assert!(
-        !output.contains("secret-") && keys(&shell).is_empty(),
-        "{output}"
-    );
+    assert!(!output.contains("secret-"), "{output}");
+    assert!(keys(&shell).is_empty(), "{output}");
+}
 
-    let lines =
-        "{\"name\":\"a\",\"key\":\"secret-1\"}\n{\"name\":\n\"secret-2\"\n{\"key\":\"secret-3\"}\n";
+#[test]
+fn every_bad_json_row_is_named_by_its_line_and_no_secret_is_shown() {
+    let (_keyward, shell) = acme();
+    let lines = r#"{"name":"a","key":"secret-1"}
+{"name":
+"secret-2"
+{"key":"secret-3"}
+"#;
     let output = import(&shell, "k.jsonl", lines, 1);
     says(
         &output,
@@ -138,7 +138,12 @@ fn every_bad_row_is_named_by_its_line_and_no_secret_is_shown() {
         ],
     );
     assert!(!output.contains("secret-"), "{output}");
-    let list = "[\n{\"name\":\"a\",\"key\":\"secret-1\"},\n\n{\"name\":\"b\",\"name\":\"c\",\"key\":\"secret-2\"}\n]";
+
+    let list = r#"[
+{"name":"a","key":"secret-1"},
+
+{"name":"b","name":"c","key":"secret-2"}
+]"#;
     says(
         &import(&shell, "k.json", list, 1),
         &["k.json:4: name: This field is given twice."],
@@ -163,11 +168,15 @@ fn a_column_that_is_not_understood_stops_the_import() {
             "sets this too",
         ],
     );
+    assert!(keys(&shell).is_empty());
+}
+
+#[test]
+fn a_file_without_a_header_is_refused_and_its_first_row_is_not_shown() {
+    let (_keyward, shell) = acme();
     let output = import(&shell, "k.csv", "a,secret-1\n", 1);
-    assert!(
-        output.contains("no header") && !output.contains("secret-1"),
-        "{output}"
-    );
+    says(&output, &["no header"]);
+    assert!(!output.contains("secret-1"), "{output}");
     assert!(keys(&shell).is_empty());
 }
 
@@ -175,17 +184,12 @@ fn a_column_that_is_not_understood_stops_the_import() {
 fn a_long_file_is_checked_whole_by_the_server_and_can_be_run_again() {
     let (_keyward, shell) = acme();
     let file = |count| {
-        (0..count).fold("name,key,role\n".to_owned(), |text, n| {
-            text + &format!("k{n},secret-{n},\n")
-        })
+        let rows: String = (0..count).map(|n| format!("k{n},secret-{n},\n")).collect();
+        format!("name,key,role\n{rows}")
     };
+    let bad_last_row = file(1_200) + "last,secret-last,nobody\n";
     says(
-        &import(
-            &shell,
-            "k.csv",
-            file(1_200) + "last,secret-last,nobody\n",
-            1,
-        ),
+        &import(&shell, "k.csv", bad_last_row, 1),
         &["k.csv:1202: role: "],
     );
     assert!(keys(&shell).is_empty());
