@@ -1,7 +1,7 @@
-//! What a release stored opens in every later one, and its flags stay.
+//! What a release stored opens in every later one, and its flags and its config schema stay.
 //!
-//! Each folder of `tests/fixtures/` was written by one release, and is never changed. To add one for this release, run
-//! these tests with `NEW_FIXTURE=<version>`.
+//! Each folder of `tests/fixtures/` was written by one release, and is never changed. To add one
+//! for this release, run these tests with `NEW_FIXTURE=<version>`.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -18,29 +18,48 @@ use crate::harness::{
 const CONFIG: &str = "
 usage: {raw_retention_days: 36500, rollup_retention_days: 36500}
 routes: [{path: '/sites/{site}', permission: 'a:b'}, {path: /stats, data_type: playerStats}]";
-/// They change with the date.
-const PASSING: [&str; 5] = ["last_24h", "last_7d", "last_30d", "hourly", "next_cursor"];
+/// Fields that change with the date, and so are not compared.
+const VOLATILE_FIELDS: [&str; 5] = ["last_24h", "last_7d", "last_30d", "hourly", "next_cursor"];
 
-fn fixtures() -> PathBuf {
+fn fixtures_folder() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures")
 }
 
-/// What a key gets from the gateway: each status, and the shaped body with its pseudonym.
+/// What a key gets from the gateway, as fixtures store it: the status of a plain route, the status
+/// of a shaped one, and the shaped body with its pseudonym, or null if it was refused.
 fn probe(stack: &Stack, key: &str) -> Value {
     let shaped = stack
         .get("/stats")
         .key(key)
         .upstream_sets("body", r#"[{"playerId":"p","teamId":1}]"#)
         .send();
-    json!([
-        stack.get("/sites/web").key(key).send().status,
-        shaped.status,
-        Some(shaped.body).filter(|_| shaped.status == 200)
-    ])
+    let plain = stack.get("/sites/web").key(key).send();
+    let shaped_body = if shaped.status == 200 {
+        Some(shaped.body)
+    } else {
+        None
+    };
+    json!([plain.status, shaped.status, shaped_body])
 }
 
-/// One of everything. Returns what the REST API and the gateway then say.
-fn furnish(stack: &Stack) -> Value {
+/// Stores one of everything. Returns what the REST API and the gateway then say.
+fn populate(stack: &Stack) -> Value {
+    create_resources(stack);
+    let keys = create_keys(stack);
+    let probes: BTreeMap<_, _> = keys
+        .iter()
+        .map(|key| (&key.secret, probe(stack, &key.secret)))
+        .collect();
+    let usage = || stack.admin().get(&format!("{ACME}/usage")).ok();
+    wait_until("usage", || usage()["statistics"]["total_requests"] == 8);
+
+    let day = usage()["daily"][29]["date"].as_str().unwrap().to_owned();
+    let answers = read_rest_answers(stack, &keys[0], &day);
+    json!({"answers": answers, "keys": probes, "month": day[..7], "former_secrets": 1})
+}
+
+/// A plan, an organization, a site, a role and a subscriber.
+fn create_resources(stack: &Stack) {
     let admin = stack.admin();
     stack.keyward.put_plan(
         "acme",
@@ -66,7 +85,16 @@ fn furnish(stack: &Stack) -> Value {
             json!({"plan": "default"}),
         )
         .ok();
-    let profile = json!({"version": 1, "enabled": true, "identity_redaction": {"playerId": "hash", "teamId": true}});
+}
+
+/// Keys in every state, and their profiles. The first key has every field set.
+fn create_keys(stack: &Stack) -> [Key; 5] {
+    let admin = stack.admin();
+    let profile = json!({
+        "version": 1,
+        "enabled": true,
+        "identity_redaction": {"playerId": "hash", "teamId": true},
+    });
     let profile = admin
         .post(
             &format!("{ACME}/profiles/historical"),
@@ -79,27 +107,36 @@ fn furnish(stack: &Stack) -> Value {
             json!({"id": "team"}),
         )
         .ok();
-    let [full, subscribed, revoked, old] = [
-        json!({"name": "Zoë", "description": "a\nb", "role": "reader", "allowed_ips": ["127.0.0.0/8"], "limits": {"hour": 50}, "expires_in": "99y",
-               "metadata": {"app": "x"}, "use_cases": {"auth": true}, "redirect_uris": ["app://back"], "historical_profile": profile["id"]}),
-        json!({"subscriber": "ana", "profile_overrides": {"live": {"version": 1, "enabled": false}}}),
-        json!({"type": "publishable", "allowed_origins": ["*.example.com"]}),
-        json!({"permissions": ["a:b"]}),
-    ].map(|fields| stack.key(fields));
+    let full = stack.key(json!({
+        "name": "Zoë",
+        "description": "a\nb",
+        "role": "reader",
+        "allowed_ips": ["127.0.0.0/8"],
+        "limits": {"hour": 50},
+        "expires_in": "99y",
+        "metadata": {"app": "x"},
+        "use_cases": {"auth": true},
+        "redirect_uris": ["app://back"],
+        "historical_profile": profile["id"],
+    }));
+    let subscribed = stack.key(json!({
+        "subscriber": "ana",
+        "profile_overrides": {"live": {"version": 1, "enabled": false}},
+    }));
+    let revoked = stack.key(json!({"type": "publishable", "allowed_origins": ["*.example.com"]}));
+    let old = stack.key(json!({"permissions": ["a:b"]}));
     stack.keyward.revoke(&revoked);
     let rotated = Key::issued(
         "acme",
         &admin.post(&format!("{}/rotate", old.path), json!({})).ok(),
     );
     admin.delete(&stack.key(json!({})).path).answers(204);
-    let keys: BTreeMap<_, _> = [&full, &subscribed, &revoked, &old, &rotated]
-        .map(|key| (key.secret.clone(), probe(stack, &key.secret)))
-        .into();
-    let today = || admin.get(&format!("{ACME}/usage")).ok();
-    wait_until("usage", || today()["statistics"]["total_requests"] == 8);
+    [full, subscribed, revoked, old, rotated]
+}
 
-    let day = today()["daily"][29]["date"].as_str().unwrap().to_owned();
-    let own = [
+/// The REST API's answers by path, with the reports for this day.
+fn read_rest_answers(stack: &Stack, key: &Key, day: &str) -> BTreeMap<String, Value> {
+    let workspace = [
         "",
         "/keys",
         "/sites",
@@ -113,7 +150,7 @@ fn furnish(stack: &Stack) -> Value {
     let reports = [
         format!("{ACME}/usage"),
         format!("{ACME}/usage/daily"),
-        format!("{}/usage", full.path),
+        format!("{}/usage", key.path),
     ]
     .map(|path| format!("{path}?from={day}&to={day}"));
     let platform = [
@@ -122,73 +159,62 @@ fn furnish(stack: &Stack) -> Value {
         "/v1/audit".into(),
         format!("/v1/usage/billing?month={}", &day[..7]),
     ];
-    let answers: BTreeMap<_, _> = own
+    workspace
         .into_iter()
         .chain(reports)
         .chain(platform)
-        .map(|path| (path.clone(), admin.get(&path).ok()))
-        .collect();
-    json!({"answers": answers, "keys": keys, "month": day[..7], "former_secrets": 1})
+        .map(|path| (path.clone(), stack.admin().get(&path).ok()))
+        .collect()
 }
 
-/// A later release may add fields.
+/// Asserts that `actual` has all that `expected` has. A later release may add fields.
 #[track_caller]
-fn assert_holds(actual: &Value, expected: &Value, at: &str) {
+fn assert_includes(actual: &Value, expected: &Value, at: &str) {
     match (actual, expected) {
         (_, Value::Object(fields)) => {
-            let lasting = fields
-                .iter()
-                .filter(|(name, _)| !PASSING.contains(&name.as_str()));
-            lasting.for_each(|(name, field)| {
-                assert_holds(&actual[name], field, &format!("{at}.{name}"))
-            });
+            for (name, field) in fields {
+                if !VOLATILE_FIELDS.contains(&name.as_str()) {
+                    assert_includes(&actual[name], field, &format!("{at}.{name}"));
+                }
+            }
         }
         (Value::Array(found), Value::Array(items)) if found.len() == items.len() => {
-            found
-                .iter()
-                .zip(items)
-                .for_each(|(found, item)| assert_holds(found, item, at));
+            for (found, item) in found.iter().zip(items) {
+                assert_includes(found, item, at);
+            }
         }
         _ => assert_eq!(actual, expected, "{at}"),
     }
 }
 
-fn read(file: PathBuf) -> Value {
+fn read_json(file: PathBuf) -> Value {
     serde_json::from_slice(&fs::read(file).unwrap()).unwrap()
 }
 
 fn assert_opens_whole(folder: &Folder, expected: &Value) -> Stack {
     let keyward = Keyward::start_in(folder, "");
     for (path, answer) in expected["answers"].as_object().unwrap() {
-        assert_holds(&keyward.admin.get(path).ok(), answer, path);
+        assert_includes(&keyward.admin.get(path).ok(), answer, path);
     }
     let stack = Stack::in_front_of(keyward, &[]);
-    assert_eq!(
-        stack
-            .keyward
-            .query("SELECT CAST(count(*) AS TEXT) FROM usage_requests"),
-        ["8"]
-    );
+    let count_rows = |table: &str| {
+        let sql = format!("SELECT CAST(count(*) AS TEXT) FROM {table}");
+        stack.keyward.query(&sql)
+    };
+    assert_eq!(count_rows("usage_requests"), ["8"]);
     let former_secrets = expected["former_secrets"].as_u64().unwrap_or(0).to_string();
-    assert_eq!(
-        stack
-            .keyward
-            .query("SELECT CAST(count(*) AS TEXT) FROM former_secrets"),
-        [former_secrets]
-    );
+    assert_eq!(count_rows("former_secrets"), [former_secrets]);
     stack
 }
 
 fn assert_keys_work(stack: &Stack, expected: &Value) {
-    expected["keys"]
-        .as_object()
-        .unwrap()
-        .iter()
-        .for_each(|(key, answers)| assert_eq!(probe(stack, key), *answers));
+    for (key, answers) in expected["keys"].as_object().unwrap() {
+        assert_eq!(probe(stack, key), *answers);
+    }
 }
 
 fn releases() -> Vec<PathBuf> {
-    let all: Vec<_> = fs::read_dir(fixtures())
+    let all: Vec<_> = fs::read_dir(fixtures_folder())
         .unwrap()
         .map(|release| release.unwrap().path())
         .collect();
@@ -196,115 +222,108 @@ fn releases() -> Vec<PathBuf> {
     all
 }
 
-fn new_fixture() -> Option<PathBuf> {
-    env::var("NEW_FIXTURE")
-        .ok()
-        .map(|version| fixtures().join(version))
-        .inspect(|folder| fs::create_dir_all(folder).unwrap())
+/// Creates the folder that `NEW_FIXTURE` names, if it is set.
+fn create_fixture_folder() -> Option<PathBuf> {
+    let folder = fixtures_folder().join(env::var("NEW_FIXTURE").ok()?);
+    fs::create_dir_all(&folder).unwrap();
+    Some(folder)
+}
+
+fn write_sqlite_fixture(release: &Path) {
+    let mut stack = Stack::start(CONFIG);
+    let expected = populate(&stack);
+    fs::write(release.join("sqlite.json"), format!("{expected}\n")).unwrap();
+    stack.keyward.stop("TERM");
+    let database = stack.keyward.folder.path("keyward-data/keyward.db");
+    fs::copy(database, release.join("keyward.db")).unwrap();
 }
 
 #[test]
 fn an_embedded_database_of_each_release_opens_whole() {
-    if let Some(release) = new_fixture() {
-        let mut stack = Stack::start(CONFIG);
-        fs::write(
-            release.join("sqlite.json"),
-            format!("{}\n", furnish(&stack)),
-        )
-        .unwrap();
-        stack.keyward.stop("TERM");
-        fs::copy(
-            stack.keyward.folder.path("keyward-data/keyward.db"),
-            release.join("keyward.db"),
-        )
-        .unwrap();
+    if let Some(release) = create_fixture_folder() {
+        write_sqlite_fixture(&release);
     }
     for release in releases() {
-        let (folder, expected) = (
-            Folder::with_config(CONFIG),
-            read(release.join("sqlite.json")),
-        );
+        let expected = read_json(release.join("sqlite.json"));
+        let folder = Folder::with_config(CONFIG);
         fs::create_dir(folder.path("keyward-data")).unwrap();
-        fs::copy(
-            release.join("keyward.db"),
-            folder.path("keyward-data/keyward.db"),
-        )
-        .unwrap();
-        assert_keys_work(&assert_opens_whole(&folder, &expected), &expected);
-    }
-}
-
-#[test]
-fn a_postgres_database_and_a_spool_of_each_release_open_whole() {
-    let on = |url: String| Folder::with_config(CONFIG).env("KEYWARD_DATABASE_URL", url);
-    if let Some(release) = new_fixture() {
-        let (postgres, link) = (Postgres::new(), Link::new());
-        let mut stack = Stack::around(Keyward::start_in(&on(postgres.url_via(link.addr)), ""), &[]);
-        let expected = furnish(&stack);
-        fs::write(release.join("postgres.json"), format!("{expected}\n")).unwrap();
-        let dump = Command::new("pg_dump")
-            .args(["--inserts", "--no-owner", &postgres.superuser_url()])
-            .output()
-            .unwrap();
-        let dump = String::from_utf8(dump.stdout).unwrap();
-        let statements = dump
-            .lines()
-            .filter(|line| !line.is_empty() && !line.starts_with("--") && !line.starts_with('\\'));
-        fs::write(
-            release.join("postgres.sql"),
-            statements.flat_map(|line| [line, "\n"]).collect::<String>(),
-        )
-        .unwrap();
-
-        link.set(Condition::Cut);
-        send_two(&stack, &expected);
-        wait_until("the spool", || {
-            stack
-                .keyward
-                .metric("keyward_usage_entries_total{outcome=\"spooled\"}")
-                == 2.0
-        });
-        stack.keyward.stop("TERM");
-        fs::create_dir(release.join("spool")).unwrap();
-        copy_files(
-            &stack.keyward.folder.path("keyward-data/spool"),
-            &release.join("spool"),
-        );
-    }
-    for release in releases() {
-        let (postgres, expected) = (Postgres::new(), read(release.join("postgres.json")));
-        query(
-            &postgres.url(),
-            &fs::read_to_string(release.join("postgres.sql")).unwrap(),
-        )
-        .unwrap();
-        let folder = on(postgres.url());
+        let database = folder.path("keyward-data/keyward.db");
+        fs::copy(release.join("keyward.db"), database).unwrap();
         let stack = assert_opens_whole(&folder, &expected);
-
-        fs::create_dir_all(folder.path("keyward-data/spool")).unwrap();
-        copy_files(&release.join("spool"), &folder.path("keyward-data/spool"));
-        wait_until("the replay", || {
-            let bill = stack
-                .admin()
-                .get(&format!(
-                    "{ACME}/usage/billing?month={}",
-                    expected["month"].as_str().unwrap()
-                ))
-                .ok();
-            bill["items"]
-                .as_array()
-                .unwrap()
-                .iter()
-                .map(|item| item["requests"].as_u64().unwrap())
-                .sum::<u64>()
-                == 10
-        });
         assert_keys_work(&stack, &expected);
     }
 }
 
-/// With a key that is cached.
-fn send_two(stack: &Stack, expected: &Value) {
+fn folder_with_database(url: String) -> Folder {
+    Folder::with_config(CONFIG).env("KEYWARD_DATABASE_URL", url)
+}
+
+/// The database as plain SQL, without comments or `psql` commands.
+fn dump(postgres: &Postgres) -> String {
+    let output = Command::new("pg_dump")
+        .args(["--inserts", "--no-owner", &postgres.superuser_url()])
+        .output()
+        .unwrap();
+    String::from_utf8(output.stdout)
+        .unwrap()
+        .lines()
+        .filter(|line| !line.is_empty() && !line.starts_with("--") && !line.starts_with('\\'))
+        .flat_map(|line| [line, "\n"])
+        .collect()
+}
+
+/// Writes a dump, and a spool with two requests that the dump lacks.
+fn write_postgres_fixture(release: &Path) {
+    let postgres = Postgres::new();
+    let link = Link::new();
+    let folder = folder_with_database(postgres.url_via(link.addr));
+    let mut stack = Stack::around(Keyward::start_in(&folder, ""), &[]);
+    let expected = populate(&stack);
+    fs::write(release.join("postgres.json"), format!("{expected}\n")).unwrap();
+    fs::write(release.join("postgres.sql"), dump(&postgres)).unwrap();
+
+    link.set(Condition::Cut);
+    send_two_requests(&stack, &expected);
+    let spooled = r#"keyward_usage_entries_total{outcome="spooled"}"#;
+    wait_until("the spool", || stack.keyward.metric(spooled) == 2.0);
+    stack.keyward.stop("TERM");
+    fs::create_dir(release.join("spool")).unwrap();
+    copy_files(&folder.path("keyward-data/spool"), &release.join("spool"));
+}
+
+fn billed_requests(stack: &Stack, month: &str) -> u64 {
+    let path = format!("{ACME}/usage/billing?month={month}");
+    let bill = stack.admin().get(&path).ok();
+    let items = bill["items"].as_array().unwrap();
+    items
+        .iter()
+        .map(|item| item["requests"].as_u64().unwrap())
+        .sum()
+}
+
+#[test]
+fn a_postgres_database_and_a_spool_of_each_release_open_whole() {
+    if let Some(release) = create_fixture_folder() {
+        write_postgres_fixture(&release);
+    }
+    for release in releases() {
+        let expected = read_json(release.join("postgres.json"));
+        let postgres = Postgres::new();
+        let sql = fs::read_to_string(release.join("postgres.sql")).unwrap();
+        query(&postgres.url(), &sql).unwrap();
+        let folder = folder_with_database(postgres.url());
+        let stack = assert_opens_whole(&folder, &expected);
+
+        fs::create_dir_all(folder.path("keyward-data/spool")).unwrap();
+        copy_files(&release.join("spool"), &folder.path("keyward-data/spool"));
+        let month = expected["month"].as_str().unwrap();
+        wait_until("the replay", || billed_requests(&stack, month) == 10);
+        assert_keys_work(&stack, &expected);
+    }
+}
+
+/// Uses a key that is cached, so that it needs no database.
+fn send_two_requests(stack: &Stack, expected: &Value) {
     let (key, answers) = expected["keys"]
         .as_object()
         .unwrap()
@@ -322,36 +341,51 @@ fn copy_files(from: &Path, to: &Path) {
     }
 }
 
+/// The name of the variable in a line of help that holds `[env: NAME=]`, or nothing.
+fn parse_env_variable(line: &str) -> &str {
+    match line.split_once("[env: ") {
+        Some((_, rest)) => rest.split(['=', ']']).next().unwrap(),
+        None => "",
+    }
+}
+
 #[test]
 fn every_command_and_flag_stays() {
-    let (folder, mut waiting, mut lines) = (Folder::empty(), vec![String::new()], Vec::new());
-    while let Some(command) = waiting.pop() {
-        let (help, mut section) = (folder.run(&format!("{command} -h"), 0), "");
+    let folder = Folder::empty();
+    let mut commands = vec![String::new()];
+    let mut lines: Vec<String> = Vec::new();
+    while let Some(command) = commands.pop() {
+        let help = folder.run(&format!("{command} -h"), 0);
+        let mut section = "";
         for line in help.lines() {
             let name = line.trim().split("  ").next().unwrap();
-            let variable = line
-                .split_once("[env: ")
-                .map_or("", |(_, rest)| rest.split(['=', ']']).next().unwrap());
-            match section {
-                _ if !line.starts_with(' ') => section = line,
-                "Commands:" if name != "help" => waiting.push(format!("{command} {name}")),
-                _ if name.starts_with(['-', '<', '[']) && name != "-h, --help" => {
-                    lines.push(format!("keyward{command} {name} {variable}"))
-                }
-                _ => lines
-                    .last_mut()
-                    .into_iter()
-                    .for_each(|last: &mut String| last.push_str(variable)),
+            let variable = parse_env_variable(line);
+            if !line.starts_with(' ') {
+                section = line;
+            } else if section == "Commands:" && name != "help" {
+                commands.push(format!("{command} {name}"));
+            } else if name.starts_with(['-', '<', '[']) && name != "-h, --help" {
+                lines.push(format!("keyward{command} {name} {variable}"));
+            } else if let Some(flag) = lines.last_mut() {
+                // A long flag has its description, and so its variable, on the next line.
+                flag.push_str(variable);
             }
         }
         lines.push(format!("keyward{command}"));
     }
     lines.sort();
-    assert_snapshot(
-        "tests/snapshots/flags.txt",
-        &lines
-            .iter()
-            .flat_map(|line| [line.trim_end(), "\n"])
-            .collect::<String>(),
-    );
+    let snapshot: String = lines
+        .iter()
+        .flat_map(|line| [line.trim_end(), "\n"])
+        .collect();
+    assert_snapshot("tests/snapshots/flags.txt", &snapshot);
+}
+
+#[test]
+fn the_configs_schema_is_pinned() {
+    let schema = Folder::empty().run("schema", 0);
+    assert_snapshot("docs/config.schema.json", &schema);
+    let schema: Value = serde_json::from_str(&schema).unwrap();
+    assert_eq!(schema["additionalProperties"], false);
+    assert_eq!(schema["properties"]["grpc_addr"]["type"], "string");
 }

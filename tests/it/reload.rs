@@ -6,27 +6,29 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use serde_json::json;
 
-use crate::harness::{Folder, Keyward, Stack, assert_snapshot, wait_until};
+use crate::harness::{Folder, Keyward, Stack, wait_until};
 
 fn with_route(path: &str) -> String {
     format!("routes: [{{path: /always}}, {{path: {path}, access: public}}]")
 }
 
+/// Publishes a config as Kubernetes updates a mounted ConfigMap. The file is a link through the
+/// link `data`, which is swapped for one to the new version's folder.
+fn publish(folder: &Folder, version: &str, config: &str) {
+    fs::create_dir(folder.path(version)).unwrap();
+    folder.write(&format!("{version}/config.yaml"), config);
+    symlink(version, folder.path("next")).unwrap();
+    fs::rename(folder.path("next"), folder.path("data")).unwrap();
+}
+
 #[test]
 fn a_good_config_applies_without_dropping_a_request_and_a_bad_one_is_kept_out() {
-    // As Kubernetes mounts a ConfigMap: the file is a link through a link that is swapped.
     let folder = Folder::with_config("");
-    let publish = |version: &str, config: &str| {
-        fs::create_dir(folder.path(version)).unwrap();
-        folder.write(&format!("{version}/config.yaml"), config);
-        symlink(version, folder.path("next"))
-            .and_then(|()| fs::rename(folder.path("next"), folder.path("data")))
-            .unwrap();
-    };
-    publish("v1", &with_route("/one"));
+    publish(&folder, "v1", &with_route("/one"));
     symlink("data/config.yaml", folder.path("config.yaml")).unwrap();
     let stack = Stack::around(Keyward::start_in(&folder, "--config config.yaml"), &[]);
-    let (key, done) = (stack.key(json!({})), AtomicBool::new(false));
+    let key = stack.key(json!({}));
+    let done = AtomicBool::new(false);
     let failing = || {
         stack
             .keyward
@@ -35,11 +37,15 @@ fn a_good_config_applies_without_dropping_a_request_and_a_bad_one_is_kept_out() 
 
     std::thread::scope(|scope| {
         scope.spawn(|| {
-            (0..20_000)
-                .take_while(|_| !done.load(SeqCst))
-                .for_each(|_| drop(stack.get("/always").key(&key).passes()))
+            // Bounded, so that it also ends if an assertion below fails.
+            for _ in 0..20_000 {
+                if done.load(SeqCst) {
+                    break;
+                }
+                stack.get("/always").key(&key).passes();
+            }
         });
-        publish("v2", &with_route("/two"));
+        publish(&folder, "v2", &with_route("/two"));
         wait_until("the swap", || stack.get("/two").send().status == 200);
         stack.get("/one").refused(403, "route_not_mapped");
 
@@ -69,18 +75,4 @@ fn a_good_config_applies_without_dropping_a_request_and_a_bad_one_is_kept_out() 
         wait_until("the signal", || reloads() == 3);
         done.store(true, SeqCst);
     });
-}
-
-#[test]
-fn the_configs_schema_is_pinned() {
-    let schema = Folder::empty().run("schema", 0);
-    assert_snapshot("docs/config.schema.json", &schema);
-    let schema: serde_json::Value = serde_json::from_str(&schema).unwrap();
-    assert_eq!(
-        (
-            &schema["additionalProperties"],
-            &schema["properties"]["grpc_addr"]["type"]
-        ),
-        (&json!(false), &json!("string"))
-    );
 }
