@@ -2,12 +2,15 @@
 
 use serde_json::json;
 
-use crate::console::furnish;
+use crate::console::populate;
 use crate::harness::{ADMIN_TOKEN, Browser, Stack, Upstream, Visitor, wait_until};
 
-const ROUTES: &str = "routes: [{path: /admin, permission: 'shop:admin'}, {path: '/orders/{id}', permission: 'shop:orders.read'}]";
+const ROUTES: &str = "
+routes:
+  - {path: /admin, permission: 'shop:admin'}
+  - {path: '/orders/{id}', permission: 'shop:orders.read'}";
 
-fn signed_in(stack: &Stack, page: &str) -> Browser {
+fn sign_in(stack: &Stack, page: &str) -> Browser {
     let browser = Browser::start();
     browser.open(&format!("http://{}{page}", stack.keyward.addr("admin")));
     browser.at("Sign in to Keyward");
@@ -21,7 +24,7 @@ fn signed_in(stack: &Stack, page: &str) -> Browser {
 #[test]
 fn an_admin_makes_a_key_sees_its_traffic_and_revokes_it() {
     let stack = Stack::start(ROUTES);
-    let browser = signed_in(&stack, "/console/w/acme/keys");
+    let browser = sign_in(&stack, "/console/w/acme/keys");
     browser.at("Keys");
     assert_eq!(browser.run("return document.cookie"), "");
     browser.click("New key");
@@ -42,7 +45,9 @@ fn an_admin_makes_a_key_sees_its_traffic_and_revokes_it() {
     wait_until("the copy", || {
         browser.texts("[data-copies=new-key]") == ["Copied"]
     });
-    (0..3).for_each(|_| drop(stack.get("/orders/1").key(&key).passes()));
+    for _ in 0..3 {
+        stack.get("/orders/1").key(&key).passes();
+    }
     stack
         .get("/admin")
         .key(&key)
@@ -86,11 +91,11 @@ fn an_admin_makes_a_key_sees_its_traffic_and_revokes_it() {
 #[test]
 fn every_page_fits_a_phone_labels_its_fields_and_keeps_text_as_text() {
     let stack = Stack::start(ROUTES);
-    furnish(&stack);
-    let browser = signed_in(&stack, "/console");
+    populate(&stack);
+    let browser = sign_in(&stack, "/console");
     browser.at("Workspaces");
     browser.emulate_width(360);
-    let faults = "return [
+    let find_faults = "return [
         document.documentElement.scrollWidth > innerWidth && 'too wide',
         document.querySelector('marquee') && 'markup got through',
         ...[...document.querySelectorAll('input:not([type=hidden]), select, textarea')]
@@ -101,37 +106,35 @@ fn every_page_fits_a_phone_labels_its_fields_and_keeps_text_as_text() {
         .iter()
         .filter(|(address, body)| body.contains("<h1>") && !address.contains("show="))
         .collect();
-    assert!(
-        pages
-            .iter()
-            .filter(|(_, body)| body.contains("&lt;marquee&gt;"))
-            .count()
-            > 20
-    );
+    let with_markup = pages
+        .iter()
+        .filter(|(_, body)| body.contains("&lt;marquee&gt;"));
+    assert!(with_markup.count() > 20);
     for (address, _) in pages {
         browser.open(&format!("http://{}{address}", stack.keyward.addr("admin")));
-        assert_eq!(
-            (browser.run(faults), browser.complaints()),
-            (json!([]), vec![]),
-            "{address}"
-        );
+        assert_eq!(browser.run(find_faults), json!([]), "{address}");
+        assert_eq!(browser.complaints(), [""; 0], "{address}");
     }
 }
 
 #[test]
 fn a_page_calls_the_gateway_from_an_allowed_origin_only_and_reads_retry_after() {
-    let (stack, allowed, foreign) = (
-        Stack::start("routes: [{path: /orders}]"),
-        Upstream::start(),
-        Upstream::start(),
-    );
-    let key = stack.key(
-        json!({"type": "publishable", "allowed_origins": [format!("http://{}", allowed.addr)], "limits": {"day": 1}}),
-    );
+    let stack = Stack::start("routes: [{path: /orders}]");
+    let allowed = Upstream::start();
+    let foreign = Upstream::start();
+    let key = stack.key(json!({
+        "type": "publishable",
+        "allowed_origins": [format!("http://{}", allowed.addr)],
+        "limits": {"day": 1},
+    }));
     let browser = Browser::start();
     let call = format!(
-        "return fetch('http://{}/orders', {{headers: {{'x-api-key': '{key}'}}}}).then(async answer =>
-            [answer.status, (await answer.json()).code ?? null, Number(answer.headers.get('retry-after')) > 0])",
+        "return fetch('http://{}/orders', {{headers: {{'x-api-key': '{key}'}}}})
+            .then(async answer => [
+                answer.status,
+                (await answer.json()).code ?? null,
+                Number(answer.headers.get('retry-after')) > 0,
+            ])",
         stack.envoy.port.addr
     );
 
