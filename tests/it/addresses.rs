@@ -35,18 +35,13 @@ fn an_untrusted_peer_cannot_claim_an_address() {
             .passes();
     }
     stack.keyward.logged("trusted_proxies");
-    assert_eq!(
-        stack
-            .keyward
-            .log()
-            .lines()
-            .filter(|line| line.contains("trusted_proxies"))
-            .count(),
-        1
-    );
+    let log = stack.keyward.log();
+    let hints = log.lines().filter(|line| line.contains("trusted_proxies"));
+    assert_eq!(hints.count(), 1);
 }
 
-/// The test is a trusted proxy on Envoy's own host, for which Envoy appends the host's address, not loopback.
+/// The test is a trusted proxy on Envoy's own host, for which Envoy appends the host's address, not
+/// loopback.
 #[test]
 fn trusted_proxies_are_stepped_over_from_the_right() {
     let config = "auth: {trusted_proxies: [127.0.0.1/32, 198.51.100.0/24]}\nroutes: [{path: /x}]";

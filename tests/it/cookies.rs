@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::harness::Stack;
+use crate::harness::{Client, Stack};
 
 const CONFIG: &str = "
 auth: {cookie: api_key}
@@ -13,7 +13,7 @@ fn the_key_is_taken_and_only_its_cookie_is_removed() {
     for stack in Stack::in_both_encodings(CONFIG) {
         let key = stack.key(json!({}));
         let ours = format!("api_key={key}");
-        for (lines, left) in [
+        for (lines, forwarded) in [
             (vec![ours.clone()], None),
             (vec![ours.clone(), ours.clone()], None),
             (vec![r#"a="1""#.into(), ours.clone()], Some(r#"a="1""#)),
@@ -32,11 +32,9 @@ fn the_key_is_taken_and_only_its_cookie_is_removed() {
                 })
             };
             let seen = send("/x").passes();
-            assert_eq!(
-                (seen.header("x-keyward-key-id"), seen.header("cookie")),
-                (Some(&*key.id), left)
-            );
-            assert_eq!(send("/open").passes().header("cookie"), left);
+            assert_eq!(seen.header("x-keyward-key-id"), Some(&*key.id));
+            assert_eq!(seen.header("cookie"), forwarded);
+            assert_eq!(send("/open").passes().header("cookie"), forwarded);
             assert!(send("/x").send().lists("vary", "cookie"));
         }
         stack
@@ -59,10 +57,8 @@ fn a_key_that_the_caller_chose_beats_the_cookie() {
         .bearer(&chosen)
         .header("cookie", format!("api_key={stored}"))
         .passes();
-    assert_eq!(
-        (seen.header("x-keyward-key-id"), seen.header("cookie")),
-        (Some(&*chosen.id), None)
-    );
+    assert_eq!(seen.header("x-keyward-key-id"), Some(&*chosen.id));
+    assert_eq!(seen.header("cookie"), None);
 }
 
 #[test]
@@ -73,21 +69,18 @@ fn a_session_route_refuses_the_cookie_alone_and_removes_it_beside_a_login() {
         .get("/me")
         .header("cookie", &cookie)
         .refused(403, "api_key_not_allowed");
-    assert_eq!(
-        stack
-            .get("/me")
-            .header("cookie", format!("{cookie}; login=1"))
-            .passes()
-            .header("cookie"),
-        Some("login=1")
-    );
+    let seen = stack
+        .get("/me")
+        .header("cookie", format!("{cookie}; login=1"))
+        .passes();
+    assert_eq!(seen.header("cookie"), Some("login=1"));
 }
 
 #[test]
 fn the_rest_api_takes_no_cookie() {
     let stack = Stack::start(CONFIG);
     let cookie = format!("api_key={}", stack.key(json!({"permissions": ["admin"]})));
-    let rest = crate::harness::Client::new(stack.keyward.addr("admin"));
+    let rest = Client::new(stack.keyward.addr("admin"));
     rest.get("/v1/me")
         .header("cookie", cookie)
         .refused(401, "key_missing");

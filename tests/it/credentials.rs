@@ -1,4 +1,4 @@
-//! Finding the key in a request, and judging whether it is good.
+//! Finding the key in a request, and checking whether it is good.
 
 use jiff::{SignedDuration, Timestamp};
 use serde_json::json;
@@ -15,7 +15,8 @@ routes:
 #[test]
 fn a_key_is_taken_from_a_header_a_bearer_or_the_query_and_goes_no_further() {
     for stack in Stack::in_both_encodings(CONFIG) {
-        let (key, other) = (stack.key(json!({})), stack.key(json!({})));
+        let key = stack.key(json!({}));
+        let other = stack.key(json!({}));
         let ways = [
             stack.get("/x").key(&key),
             stack.get("/x").key(format!("  {key} ")),
@@ -34,7 +35,17 @@ fn a_key_is_taken_from_a_header_a_bearer_or_the_query_and_goes_no_further() {
             assert!(!seen.mentions(&key.secret), "{seen:?}");
         }
 
-        // Beside a key header, Authorization is the upstream's.
+        assert_eq!(
+            stack.get("/open").key(&key).passes().header("x-api-key"),
+            None
+        );
+    }
+}
+
+#[test]
+fn beside_a_key_header_authorization_is_the_upstreams() {
+    for stack in Stack::in_both_encodings(CONFIG) {
+        let key = stack.key(json!({}));
         let seen = stack.get("/x").key(&key).bearer("theirs").passes();
         assert_eq!(seen.header("authorization"), Some("Bearer theirs"));
         stack
@@ -42,7 +53,13 @@ fn a_key_is_taken_from_a_header_a_bearer_or_the_query_and_goes_no_further() {
             .key("wrong")
             .bearer(&key)
             .refused(401, "key_invalid");
+    }
+}
 
+#[test]
+fn only_the_key_is_removed_from_the_query() {
+    for stack in Stack::in_both_encodings(CONFIG) {
+        let key = stack.key(json!({}));
         for (sent, forwarded) in [
             ("/x?api_key=KEY", "/x"),
             (
@@ -61,10 +78,17 @@ fn a_key_is_taken_from_a_header_a_bearer_or_the_query_and_goes_no_further() {
             stack.get("/x?z&a=1&&").key(&key).passes().target,
             "/x?z&a=1&&"
         );
-        assert_eq!(
-            stack.get("/open").key(&key).passes().header("x-api-key"),
-            None
-        );
+    }
+}
+
+#[test]
+fn a_missing_wrong_or_ambiguous_key_is_refused() {
+    for stack in Stack::in_both_encodings(CONFIG) {
+        let key = stack.key(json!({}));
+        let other = stack.key(json!({}));
+        // Both are cached, so that a near miss could be taken for one.
+        stack.get("/x").key(&key).passes();
+        stack.get("/x").key(&other).passes();
 
         stack.get("/x").refused(401, "key_missing");
         stack.get("/x").key("").refused(401, "key_missing");
@@ -73,11 +97,9 @@ fn a_key_is_taken_from_a_header_a_bearer_or_the_query_and_goes_no_further() {
             .header("authorization", "Basic dXNlcjpwYXNz")
             .refused(401, "key_missing");
 
-        let mistyped = format!(
-            "{}{}",
-            &key.secret[..key.secret.len() - 1],
-            if key.secret.ends_with('a') { 'b' } else { 'a' }
-        );
+        let mut mistyped = key.secret.clone();
+        let last = mistyped.pop().unwrap();
+        mistyped.push(if last == 'a' { 'b' } else { 'a' });
         for wrong in [
             "nonsense",
             &mistyped,
@@ -116,13 +138,8 @@ fn a_session_route_refuses_keys_and_passes_the_upstreams_own_login() {
         .bearer(&key)
         .refused(403, "api_key_not_allowed");
 
-    assert!(
-        stack
-            .get("/account/me")
-            .passes()
-            .identity_headers()
-            .is_empty()
-    );
+    let anonymous = stack.get("/account/me").passes();
+    assert!(anonymous.identity_headers().is_empty());
     for login in ["a.session.token".to_owned(), "j".repeat(2000)] {
         let seen = stack.get("/account/me").bearer(&login).passes();
         assert_eq!(
@@ -134,7 +151,7 @@ fn a_session_route_refuses_keys_and_passes_the_upstreams_own_login() {
 }
 
 #[test]
-fn a_warm_key_stops_at_once_when_it_is_revoked_or_expires() {
+fn a_warm_key_stops_at_once_when_it_is_revoked() {
     let stack = Stack::start(r#"routes: [{path: "/{*rest}"}]"#);
     for _ in 0..10 {
         let key = stack.key(json!({}));
@@ -142,19 +159,31 @@ fn a_warm_key_stops_at_once_when_it_is_revoked_or_expires() {
         stack.keyward.revoke(&key);
         stack.get("/x").key(&key).refused(401, "key_revoked");
     }
+}
 
-    let expiry = Timestamp::from_second(Timestamp::now().as_second()).unwrap()
-        + SignedDuration::from_secs(3);
-    let key = stack.key(json!({"expires_at": expiry.to_string()}));
-    // The query is no place for a key unless the config says so.
+#[test]
+fn the_query_is_no_place_for_a_key_unless_the_config_says_so() {
+    let stack = Stack::start(r#"routes: [{path: "/{*rest}"}]"#);
+    let key = stack.key(json!({}));
     stack
         .get(&format!("/x?api_key={key}"))
         .refused(401, "key_missing");
+}
+
+#[test]
+fn a_warm_key_stops_at_once_when_it_expires() {
+    let stack = Stack::start(r#"routes: [{path: "/{*rest}"}]"#);
+    let expiry = Timestamp::from_second(Timestamp::now().as_second()).unwrap()
+        + SignedDuration::from_secs(3);
+    let key = stack.key(json!({"expires_at": expiry.to_string()}));
     let refusal = eventually("the key to expire", || {
         let overdue = Timestamp::now() > expiry;
         let response = stack.get("/x").key(&key).send();
-        assert!(response.status != 200 || !overdue, "an expired key passed");
-        (response.status != 200).then_some(response)
+        if response.status != 200 {
+            return Some(response);
+        }
+        assert!(!overdue, "an expired key passed");
+        None
     });
     assert!(Timestamp::now() >= expiry, "refused early: {refusal}");
     refusal.assert_problem(401, "key_expired");
@@ -162,8 +191,7 @@ fn a_warm_key_stops_at_once_when_it_is_revoked_or_expires() {
     assert_eq!(stack.admin().get(&key.path).ok()["status"], "expired");
 }
 
-#[test]
-fn static_keys_need_no_rows_and_bring_their_own_limits() {
+fn start_with_static_keys() -> Stack {
     let config = format!(
         r#"routes: [{{path: "/{{*rest}}", permission: "proxy:write"}}]
 keys:
@@ -173,17 +201,13 @@ keys:
   - {{id: misspelt, token: misspelt-role-token, workspace: ghost, role: develper}}"#,
         sha256_hex("a-hashed-token")
     );
-    let stack = Stack::around(
-        Keyward::start_in(
-            &Folder::with_config(&config).env("CI_KEY", "a-token-from-ci"),
-            "",
-        ),
-        &[],
-    );
-    stack
-        .keyward
-        .put_plan("acme", json!({"limits": {"day": 1}}));
+    let folder = Folder::with_config(&config).env("CI_KEY", "a-token-from-ci");
+    Stack::around(Keyward::start_in(&folder, ""), &[])
+}
 
+#[test]
+fn a_static_key_needs_no_row_for_its_workspace() {
+    let stack = start_with_static_keys();
     let seen = stack.get("/x").key("any shape at all").passes();
     assert_eq!(seen.header("x-keyward-key-id"), Some("plain"));
     assert_eq!(seen.header("x-keyward-org"), Some("initech"));
@@ -192,8 +216,15 @@ keys:
         .get("/x")
         .key("misspelt-role-token")
         .refused(403, "insufficient_permissions");
+}
 
-    // Where the workspace has a row, its roles and its plan count.
+#[test]
+fn a_static_key_gets_its_workspaces_roles_and_plan_or_brings_its_own_limits() {
+    let stack = start_with_static_keys();
+    stack
+        .keyward
+        .put_plan("acme", json!({"limits": {"day": 1}}));
+
     stack
         .get("/x")
         .key("a-token-from-ci")
@@ -224,7 +255,8 @@ fn odd_bytes_get_an_ordinary_decision() {
     ] {
         let stack = Stack::tweaked(CONFIG, tweaks);
         let key = stack.key(json!({}));
-        let (long, commas) = (vec![b'a'; 30_000], vec![b','; 3000]);
+        let long = vec![b'a'; 30_000];
+        let commas = vec![b','; 3000];
 
         for value in [
             &b"\xff"[..],
@@ -283,14 +315,8 @@ fn odd_bytes_get_an_ordinary_decision() {
 fn a_key_that_is_sent_in_both_headers_is_removed_from_both() {
     let stack = Stack::start("routes: [{path: /x}]");
     let key = stack.key(json!({}));
-    assert!(
-        !stack
-            .get("/x")
-            .key(&key)
-            .bearer(&key)
-            .passes()
-            .mentions(&key.secret)
-    );
+    let seen = stack.get("/x").key(&key).bearer(&key).passes();
+    assert!(!seen.mentions(&key.secret));
 }
 
 #[test]
@@ -298,24 +324,14 @@ fn one_of_several_headers_carries_a_providers_credential() {
     let stack =
         Stack::start("routes: [{path: /x, require_any_header: [Authorization, x-goog-api-key]}]");
     let key = stack.key(json!({}));
-    assert_eq!(
-        stack
-            .get("/x")
-            .key(&key)
-            .bearer("theirs")
-            .passes()
-            .header("authorization"),
-        Some("Bearer theirs")
-    );
-    assert_eq!(
-        stack
-            .get("/x")
-            .bearer(&key)
-            .header("x-goog-api-key", "g")
-            .passes()
-            .header("x-goog-api-key"),
-        Some("g")
-    );
+    let seen = stack.get("/x").key(&key).bearer("theirs").passes();
+    assert_eq!(seen.header("authorization"), Some("Bearer theirs"));
+    let seen = stack
+        .get("/x")
+        .bearer(&key)
+        .header("x-goog-api-key", "g")
+        .passes();
+    assert_eq!(seen.header("x-goog-api-key"), Some("g"));
 
     let reason = stack
         .get("/x")

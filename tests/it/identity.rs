@@ -1,6 +1,7 @@
 //! What the upstream is told, and where a key must never show.
 
 use std::fs;
+use std::path::{Path, PathBuf};
 
 use serde_json::json;
 
@@ -15,7 +16,7 @@ routes:
   - {path: /x}"#;
 
 /// Adds identity headers of the client's own making, all with the value `forged`.
-pub fn forging(request: Request) -> Request {
+pub fn forge_identity(request: Request) -> Request {
     let names = [
         "x-keyward-workspace",
         "x-keyward-workspace",
@@ -39,7 +40,7 @@ fn the_upstream_gets_keywards_identity_headers_and_no_others() {
             json!({"role": "viewer", "permissions": ["blog:*"], "metadata": {"app": "Café, 100%"}}),
         );
 
-        let seen = forging(stack.get("/x").key(&key))
+        let seen = forge_identity(stack.get("/x").key(&key))
             .header("connection", "x-keyward-org")
             .passes();
         assert!(!seen.mentions("forged"), "{seen:?}");
@@ -49,39 +50,46 @@ fn the_upstream_gets_keywards_identity_headers_and_no_others() {
         assert_eq!(seen.header("x-keyward-auth"), Some("key"));
         assert_eq!(seen.header("x-keyward-role"), Some("viewer"));
         assert_eq!(seen.header("x-keyward-site"), None);
-        let mut permissions: Vec<_> = seen
-            .header("x-keyward-permissions")
-            .unwrap()
-            .split(',')
-            .collect();
+        let permissions = seen.header("x-keyward-permissions").unwrap();
+        let mut permissions: Vec<_> = permissions.split(',').collect();
         permissions.sort_unstable();
         assert_eq!(permissions, ["analytics:read", "blog:*"]);
         let app = seen.header("x-keyward-meta-app").unwrap();
         assert!(app.is_ascii(), "{app}");
-        assert_eq!(
-            percent_encoding::percent_decode_str(app)
-                .decode_utf8()
-                .unwrap(),
-            "Café, 100%"
-        );
+        let decoded = percent_encoding::percent_decode_str(app).decode_utf8();
+        assert_eq!(decoded.unwrap(), "Café, 100%");
 
         // A key with no role and no permissions leaves no gap for the client to fill.
-        let seen = forging(stack.get("/x").key(stack.key(json!({})))).passes();
+        let seen = forge_identity(stack.get("/x").key(stack.key(json!({})))).passes();
         assert!(!seen.mentions("forged"), "{seen:?}");
         assert_eq!(seen.header("x-keyward-role"), None);
 
         for path in ["/open", "/account"] {
-            let seen = forging(stack.get(path)).passes();
+            let seen = forge_identity(stack.get(path)).passes();
             assert!(seen.identity_headers().is_empty(), "{seen:?}");
         }
     }
+}
+
+fn list_files_recursively(folder: &Path) -> Vec<PathBuf> {
+    let mut files = Vec::new();
+    for entry in fs::read_dir(folder).unwrap() {
+        let path = entry.unwrap().path();
+        if path.is_dir() {
+            files.extend(list_files_recursively(&path));
+        } else {
+            files.push(path);
+        }
+    }
+    files
 }
 
 #[test]
 fn no_key_shows_in_a_log_an_error_or_the_data_folder() {
     let folder = Folder::with_config(CONFIG).env("KEYWARD_LOG", "trace");
     let mut stack = Stack::around(Keyward::start_in(&folder, ""), &[]);
-    let (key, unknown) = (stack.key(json!({})), "a-key-for-some-other-system");
+    let key = stack.key(json!({}));
+    let unknown = "a-key-for-some-other-system";
     let mut written = Vec::new();
 
     for secret in [&key.secret, unknown] {
@@ -114,20 +122,9 @@ fn no_key_shows_in_a_log_an_error_or_the_data_folder() {
     // A clean stop would tidy away the write-ahead log, which is worth searching too.
     stack.keyward.stop("KILL");
     written.push(("the log".to_owned(), stack.keyward.log()));
-    let mut pending = vec![folder.path("keyward-data")];
-    while let Some(path) = pending.pop() {
-        if path.is_dir() {
-            pending.extend(
-                fs::read_dir(path)
-                    .unwrap()
-                    .map(|entry| entry.unwrap().path()),
-            );
-        } else {
-            written.push((
-                path.display().to_string(),
-                String::from_utf8_lossy(&fs::read(path).unwrap()).into_owned(),
-            ));
-        }
+    for path in list_files_recursively(&folder.path("keyward-data")) {
+        let text = String::from_utf8_lossy(&fs::read(&path).unwrap()).into_owned();
+        written.push((path.display().to_string(), text));
     }
     for (place, text) in written {
         for secret in [&key.secret[20..], unknown, ADMIN_TOKEN] {
@@ -138,22 +135,27 @@ fn no_key_shows_in_a_log_an_error_or_the_data_folder() {
 
 #[test]
 fn the_largest_identity_that_is_accepted_fits_through_envoy() {
-    let stack = Stack::start("routes: [{path: /x}, {path: /login, access: session}]");
-    let long = |count: usize, mark: char| {
+    let stack = Stack::start("routes: [{path: /x}]");
+    let longest_permissions = |count: usize, mark: char| {
         (0..count)
             .map(|n| format!("{mark}{n:0>126}"))
             .collect::<Vec<_>>()
     };
-    let role = |count| {
+    let put_role = |count| {
         stack.admin().put(
             "/v1/workspaces/acme/roles/big",
-            json!({"permissions": long(count, 'r')}),
+            json!({"permissions": longest_permissions(count, 'r')}),
         )
     };
-    role(129).invalid(&["permissions"]);
-    role(128).ok();
+    put_role(129).invalid(&["permissions"]);
+    put_role(128).ok();
     let metadata = json!({"a": "\u{1f511}".repeat(256)});
-    let key = stack.key(json!({"role": "big", "permissions": long(256, 'k'), "metadata": metadata, "expires_at": "9999-12-31T23:59:59Z"}));
+    let key = stack.key(json!({
+        "role": "big",
+        "permissions": longest_permissions(256, 'k'),
+        "metadata": metadata,
+        "expires_at": "9999-12-31T23:59:59Z",
+    }));
     stack.get("/x").key(&key).passes();
     stack
         .admin()
@@ -162,10 +164,17 @@ fn the_largest_identity_that_is_accepted_fits_through_envoy() {
             json!({"metadata": {"a": metadata["a"], "b": metadata["a"]}}),
         )
         .invalid(&["metadata"]);
+}
 
+#[test]
+fn a_key_behind_many_bearer_tokens_is_refused_on_a_session_route() {
+    let stack = Stack::start(CONFIG);
+    let key = stack.key(json!({}));
     let crowded = ["a", "b", "c", "d", "e"]
         .into_iter()
-        .fold(stack.get("/login"), |request, token| request.bearer(token));
+        .fold(stack.get("/account"), |request, token| {
+            request.bearer(token)
+        });
     crowded.bearer(&key).refused(403, "api_key_not_allowed");
 }
 
@@ -180,13 +189,8 @@ fn the_request_id_takes_its_configured_name_on_every_answer() {
         .answers(200);
     assert!(passed.lists("access-control-expose-headers", "ld-request"));
     for response in [passed, stack.admin().get("/v1/me").answers(200)] {
-        assert_eq!(
-            (
-                response.header("ld-request").map(str::len),
-                response.header("x-keyward-request")
-            ),
-            (Some(32), None)
-        );
+        assert_eq!(response.header("ld-request").map(str::len), Some(32));
+        assert_eq!(response.header("x-keyward-request"), None);
     }
     for refusal in [
         stack.get("/x").answers(401),

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use crate::harness::Stack;
-use crate::identity::forging;
+use crate::identity::forge_identity;
 
 const ROUTES: &str = r#"routes: [{path: /x}, {path: /guarded, permission: "never:granted"}]"#;
 
@@ -14,7 +14,7 @@ fn shadow_mode_lets_all_through_and_vouches_only_for_what_would_pass() {
     ));
     let key = stack.key(json!({"limits": {"day": 3}}));
 
-    let seen = forging(stack.get("/x").key(&key)).passes();
+    let seen = forge_identity(stack.get("/x").key(&key)).passes();
     assert_eq!(seen.header("x-keyward-workspace"), Some("acme"));
     assert_eq!(seen.header("x-api-key"), Some(key.secret.as_str()));
     assert!(!seen.mentions("forged"), "{seen:?}");
@@ -35,7 +35,7 @@ fn shadow_mode_lets_all_through_and_vouches_only_for_what_would_pass() {
         (stack.get("/a/../x").key(&key), "ambiguous_path"),
         (stack.get("/x").key(&key), "rate_limited"),
     ] {
-        let seen = forging(request).passes();
+        let seen = forge_identity(request).passes();
         assert!(seen.identity_headers().is_empty(), "{code}: {seen:?}");
         stack.keyward.logged(code);
     }
@@ -53,7 +53,7 @@ fn off_checks_nothing_and_still_strips_forged_identity() {
 
     for path in ["/x", "/x", "/guarded", "/unmapped"] {
         for request in [stack.get(path), stack.get(path).key(&key)] {
-            let seen = forging(request).passes();
+            let seen = forge_identity(request).passes();
             assert!(seen.identity_headers().is_empty(), "{seen:?}");
         }
     }
@@ -62,7 +62,9 @@ fn off_checks_nothing_and_still_strips_forged_identity() {
 #[test]
 fn shadow_mode_logs_where_a_request_without_a_route_went_and_no_key() {
     let stack = Stack::start(
-        "auth: {mode: shadow, query_param: key}\nkeys: [{id: s, workspace: w, token: opensesame}]\nroutes: [{path: /x}]",
+        "auth: {mode: shadow, query_param: key}
+keys: [{id: s, workspace: w, token: opensesame}]
+routes: [{path: /x}]",
     );
     let key = stack.key(json!({}));
     let target = format!("/orders/7/{key}/hunter2/opensesame/a%0Ab?key=swordfish&card=4111");
@@ -74,6 +76,9 @@ fn shadow_mode_logs_where_a_request_without_a_route_went_and_no_key() {
     let line = stack
         .keyward
         .logged(sent.header("x-keyward-request").unwrap());
-    let expected = r#"code=route_not_mapped status=403 method="DELETE" host="api.example.com" path="/orders/7/***/***/***/a\nb""#;
+    let expected = concat!(
+        r#"code=route_not_mapped status=403 method="DELETE" host="api.example.com" "#,
+        r#"path="/orders/7/***/***/***/a\nb""#
+    );
     assert!(line.ends_with(expected), "{line}");
 }

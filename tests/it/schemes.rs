@@ -6,7 +6,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde_json::json;
 
-use crate::harness::{ACME, Seen, Stack};
+use crate::harness::{ACME, Client, Seen, Stack};
 
 const ROUTES: &str =
     "routes: [{path: /x}, {path: /open, access: public}, {path: /me, access: session}]";
@@ -39,22 +39,10 @@ fn each_form_is_taken_and_removed() {
         .chain([format!("Bearer {key}")])
     {
         let seen = stack.get("/x").header("authorization", &form).passes();
-        assert_eq!(
-            (
-                seen.header("x-keyward-key-id"),
-                seen.header("authorization")
-            ),
-            (Some(&*key.id), None),
-            "{form}"
-        );
-        assert_eq!(
-            stack
-                .get("/open")
-                .header("authorization", &form)
-                .passes()
-                .header("authorization"),
-            None
-        );
+        assert_eq!(seen.header("x-keyward-key-id"), Some(&*key.id), "{form}");
+        assert_eq!(seen.header("authorization"), None, "{form}");
+        let seen = stack.get("/open").header("authorization", &form).passes();
+        assert_eq!(seen.header("authorization"), None, "{form}");
         stack
             .get("/me")
             .header("authorization", &form)
@@ -98,7 +86,7 @@ fn a_list_without_bearer_takes_no_bearer_and_the_admin_token_still_is_one() {
         .get("/me")
         .bearer(&key)
         .refused(403, "api_key_not_allowed");
-    let rest = crate::harness::Client::new(stack.keyward.addr("admin"));
+    let rest = Client::new(stack.keyward.addr("admin"));
     rest.get(ACME)
         .header("authorization", format!("Token {key}"))
         .ok();
@@ -113,13 +101,8 @@ fn the_upstreams_own_password_reaches_it() {
         stack.get("/open"),
         stack.get("/me"),
     ] {
-        assert_eq!(
-            request
-                .header("authorization", &login)
-                .passes()
-                .header("authorization"),
-            Some(&*login)
-        );
+        let seen = request.header("authorization", &login).passes();
+        assert_eq!(seen.header("authorization"), Some(&*login));
     }
 }
 
@@ -137,14 +120,8 @@ fn a_key_in_a_form_that_is_not_taken_is_still_kept_from_the_upstream() {
             stack.get("/open"),
             stack.get("/me"),
         ] {
-            assert_eq!(
-                request
-                    .header("authorization", &form)
-                    .passes()
-                    .header("authorization"),
-                None,
-                "{form}"
-            );
+            let seen = request.header("authorization", &form).passes();
+            assert_eq!(seen.header("authorization"), None, "{form}");
         }
     }
 }
@@ -163,7 +140,10 @@ fn an_empty_login_gives_way_to_the_next_place() {
 #[test]
 fn a_login_with_many_parameters_is_not_taken_for_bare_keys() {
     let stack = with_schemes("[bare]");
-    let digest = r#"Digest username="ana", realm="a", nonce="b", uri="/me", qop=auth, nc=00000001, response="c""#;
+    let digest = concat!(
+        r#"Digest username="ana", realm="a", nonce="b", uri="/me", "#,
+        r#"qop=auth, nc=00000001, response="c""#
+    );
     stack.get("/me").header("authorization", digest).passes();
     let hidden = stack
         .get("/me")
@@ -178,15 +158,8 @@ fn a_client_that_waits_to_be_asked_sends_its_password() {
     let key = stack.key(json!({}));
     let url = format!("http://{}/x", stack.envoy.port.addr);
     let curl = Command::new("curl")
-        .args([
-            "-s",
-            "--noproxy",
-            "*",
-            "--anyauth",
-            "-u",
-            &format!("{key}:"),
-            &url,
-        ])
+        .args(["-s", "--noproxy", "*", "--anyauth"])
+        .args(["-u", &format!("{key}:"), &url])
         .output();
     let seen: Seen = serde_json::from_slice(&curl.unwrap().stdout).unwrap();
     assert_eq!(seen.header("x-keyward-key-id"), Some(&*key.id));
