@@ -17,6 +17,7 @@ fn preflight(stack: &Stack, path: &str, method: &str) -> Request {
         .header("access-control-request-method", method)
 }
 
+/// Asserts that a page on `APP` may read the response and its quota headers, without cookies.
 #[track_caller]
 fn assert_readable(response: &Response) {
     assert_eq!(
@@ -46,9 +47,14 @@ fn assert_readable(response: &Response) {
 #[test]
 fn origins_are_compared_by_scheme_host_and_port() {
     let stack = Stack::start(ROUTES);
-    let key = stack.key(
-        json!({"allowed_origins": ["*.example.com", "https://*.example.net", "http://localhost:3000", "shop.test"]}),
-    );
+    let key = stack.key(json!({
+        "allowed_origins": [
+            "*.example.com",
+            "https://*.example.net",
+            "http://localhost:3000",
+            "shop.test",
+        ],
+    }));
     let call = || stack.get("/posts").key(&key);
 
     for origin in [
@@ -72,6 +78,13 @@ fn origins_are_compared_by_scheme_host_and_port() {
     ] {
         call().origin(origin).refused(403, "origin_not_allowed");
     }
+}
+
+#[test]
+fn the_referer_stands_in_only_for_a_missing_origin() {
+    let stack = Stack::start(ROUTES);
+    let key = stack.key(json!({"allowed_origins": ["shop.test"]}));
+    let call = || stack.get("/posts").key(&key);
 
     call().refused(403, "origin_not_allowed");
     call()
@@ -84,6 +97,11 @@ fn origins_are_compared_by_scheme_host_and_port() {
         .origin("null")
         .header("referer", "https://shop.test/")
         .refused(403, "origin_not_allowed");
+}
+
+#[test]
+fn a_key_without_allowed_origins_passes_from_any_origin() {
+    let stack = Stack::start(ROUTES);
     stack
         .get("/posts")
         .key(stack.key(json!({})))
@@ -122,20 +140,18 @@ fn a_browser_preflights_for_free_and_can_read_every_answer() {
             .origin(APP)
             .refused(403, "route_not_mapped");
 
-        let admitted = (stack.get("/posts").key(&key).origin(APP))
+        let admitted = stack
+            .get("/posts")
+            .key(&key)
+            .origin(APP)
             .upstream_sets("access-control-allow-origin", "*")
             .upstream_sets("access-control-allow-credentials", "true")
             .upstream_sets("vary", "Accept-Encoding")
             .answers(200);
         assert_readable(&admitted);
         assert!(admitted.lists("vary", "accept-encoding"), "{admitted}");
-        assert_readable(
-            &stack
-                .get("/posts")
-                .key(&key)
-                .origin(APP)
-                .refused(429, "rate_limited"),
-        );
+        let over_quota = stack.get("/posts").key(&key).origin(APP);
+        assert_readable(&over_quota.refused(429, "rate_limited"));
         assert_readable(&stack.get("/posts").origin(APP).refused(401, "key_missing"));
 
         // CORS on a public route is the upstream's business.
@@ -148,12 +164,8 @@ fn with_cors_pass_the_upstream_answers_for_itself() {
     let stack = Stack::start(&format!("auth: {{cors: pass}}{ROUTES}"));
     let key = stack.key(json!({"allowed_origins": [APP]}));
 
-    assert!(
-        preflight(&stack, "/posts", "DELETE")
-            .passes()
-            .identity_headers()
-            .is_empty()
-    );
+    let seen = preflight(&stack, "/posts", "DELETE").passes();
+    assert!(seen.identity_headers().is_empty());
     let admitted = stack
         .get("/posts")
         .key(&key)

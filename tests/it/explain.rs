@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::harness::{ACME, Stack};
+use crate::harness::{ACME, Request, Stack};
 
 const CONFIG: &str = r#"
 auth: {trusted_proxies: [127.0.0.1]}
@@ -18,13 +18,21 @@ routes:
   - {path: /costly, cost: 50}
   - {path: /x}"#;
 
+fn explain(stack: &Stack, question: Value) -> Request {
+    stack.admin().post(&format!("{ACME}/explain"), question)
+}
+
 #[test]
 fn explain_names_the_check_that_the_gateway_fails_and_uses_no_quota() {
     let stack = Stack::start(CONFIG);
-    let (origin, ip) = ("https://app.test", "203.0.113.7");
-    let key =
-        stack.key(json!({"read_only": true, "allowed_origins": [origin], "allowed_ips": [ip], "limits": {"day": 1}}));
-    let explain = |question| stack.admin().post(&format!("{ACME}/explain"), question);
+    let origin = "https://app.test";
+    let ip = "203.0.113.7";
+    let key = stack.key(json!({
+        "read_only": true,
+        "allowed_origins": [origin],
+        "allowed_ips": [ip],
+        "limits": {"day": 1},
+    }));
 
     for (method, path, origin, ip, failing) in [
         ("GET", "/x/../open", origin, ip, Some("path")),
@@ -44,10 +52,9 @@ fn explain_names_the_check_that_the_gateway_fails_and_uses_no_quota() {
         ("GET", "/x", origin, ip, None),
         ("GET", "/x", origin, ip, Some("quota")),
     ] {
-        let told = explain(
-            json!({"key_id": key.id, "method": method, "path": path, "origin": origin, "ip": ip}),
-        )
-        .ok();
+        let question =
+            json!({"key_id": key.id, "method": method, "path": path, "origin": origin, "ip": ip});
+        let told = explain(&stack, question).ok();
         let failed = told["steps"]
             .as_array()
             .unwrap()
@@ -64,19 +71,25 @@ fn explain_names_the_check_that_the_gateway_fails_and_uses_no_quota() {
             .origin(origin)
             .forwarded_for(ip)
             .send();
-        assert_eq!(
-            (&told["allowed"], &told["code"]),
-            (&Value::from(real.status == 200), &real.json()["code"]),
-            "{real}"
-        );
+        assert_eq!(told["allowed"], real.status == 200, "{real}");
+        assert_eq!(told["code"], real.json()["code"], "{real}");
     }
+}
 
+#[test]
+fn explain_names_the_route_even_for_a_revoked_key() {
+    let stack = Stack::start(CONFIG);
+    let key = stack.key(json!({}));
+    stack.get("/w/acme").key(&key).passes();
     stack.keyward.revoke(&key);
-    let told = explain(json!({"key_id": key.id, "path": "/w/acme"})).ok();
-    assert_eq!(
-        [&told["code"], &told["route"]],
-        ["key_revoked", "/w/{workspace}"]
-    );
-    explain(json!({"key_id": "nonesuch", "path": "/x"})).refused(404, "not_found");
-    explain(json!({"ip": "here"})).invalid(&["key_id", "path", "ip"]);
+    let told = explain(&stack, json!({"key_id": key.id, "path": "/w/acme"})).ok();
+    assert_eq!(told["code"], "key_revoked");
+    assert_eq!(told["route"], "/w/{workspace}");
+}
+
+#[test]
+fn explain_refuses_an_unknown_key_and_a_malformed_question() {
+    let stack = Stack::start(CONFIG);
+    explain(&stack, json!({"key_id": "nonesuch", "path": "/x"})).refused(404, "not_found");
+    explain(&stack, json!({"ip": "here"})).invalid(&["key_id", "path", "ip"]);
 }

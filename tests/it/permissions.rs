@@ -2,17 +2,18 @@
 
 use serde_json::json;
 
-use crate::harness::{ACME, Stack};
+use crate::harness::{ACME, Key, Stack};
 
-#[test]
-fn permissions_wildcards_and_services() {
-    let stack = Stack::start(
-        r#"routes:
+const BLOG_ROUTES: &str = r#"routes:
   - {path: /delete, permission: "blog:posts.delete"}
   - {path: /blogroll, permission: "blogroll:read"}
   - {path: /both, permission: ["blog:posts.read", "billing:read"]}
-  - {path: /blog, service: blog}"#,
-    );
+  - {path: /blog, service: blog}"#;
+
+#[test]
+fn a_key_passes_with_the_permission_a_wildcard_or_the_service_that_a_route_needs() {
+    let stack = Stack::start(BLOG_ROUTES);
+    // The key's permissions, the request, and whether it is allowed.
     let cases: &[(&[&str], &str, &str, bool)] = &[
         (&[], "GET", "/delete", false),
         (&["blog:posts.delete"], "GET", "/delete", true),
@@ -44,27 +45,29 @@ fn permissions_wildcards_and_services() {
             request.refused(403, "insufficient_permissions");
         }
     }
+}
 
+#[test]
+fn a_refusal_names_only_the_permissions_that_the_key_lacks() {
+    let stack = Stack::start(BLOG_ROUTES);
     let key = stack.key(json!({"permissions": ["blog:posts.read"]}));
     let reason = stack
         .get("/both")
         .key(&key)
         .refused(403, "insufficient_permissions")
         .reason();
-    assert!(
-        reason.contains("billing:read") && !reason.contains("blog:posts.read"),
-        "{reason}"
-    );
+    assert!(reason.contains("billing:read"), "{reason}");
+    assert!(!reason.contains("blog:posts.read"), "{reason}");
 }
 
-#[test]
-fn a_role_adds_to_a_key_and_an_edit_reaches_warm_keys() {
-    let stack = Stack::start(
-        r#"routes:
+const ROLE_ROUTES: &str = r#"routes:
   - {path: /proxy, permission: ["proxy:write", "extra:read"]}
   - {path: /edit, permission: "posts:edit"}
-  - {path: "/sites/{site}/purge", permission: "cache:purge"}"#,
-    );
+  - {path: "/sites/{site}/purge", permission: "cache:purge"}"#;
+
+#[test]
+fn a_built_in_role_adds_to_a_keys_own_permissions() {
+    let stack = Stack::start(ROLE_ROUTES);
     for (role, status) in [
         ("owner", 200),
         ("admin", 200),
@@ -82,7 +85,11 @@ fn a_role_adds_to_a_key_and_an_edit_reaches_warm_keys() {
         .get("/edit")
         .key(stack.key(json!({"role": "admin"})))
         .refused(403, "insufficient_permissions");
+}
 
+#[test]
+fn a_custom_role_grants_by_site_and_an_edit_reaches_warm_keys() {
+    let stack = Stack::start(ROLE_ROUTES);
     stack.keyward.site("acme", "staging");
     stack.keyward.site("acme", "live");
     let editor = format!("{ACME}/roles/editor");
@@ -114,20 +121,26 @@ fn a_role_adds_to_a_key_and_an_edit_reaches_warm_keys() {
     stack.get("/edit").key(&key).passes();
 }
 
-#[test]
-fn use_cases_read_only_keys_required_headers_and_redirects() {
-    let stack = Stack::start(
-        r#"use_cases: {data_api: true, live_events: false}
+const RESTRICTED_ROUTES: &str = r#"use_cases: {data_api: true, live_events: false}
 routes:
   - {path: /data, use_case: data_api}
   - {path: /events, use_case: [data_api, live_events]}
   - {path: /search, allow_read_only: true}
   - {path: /openai, require_headers: [authorization, X-Project]}
-  - {path: /authorize, redirect_uri_param: redirect_uri}"#,
-    );
-    // `admin` is no way around any of these checks.
-    let key = stack
-        .key(json!({"permissions": ["admin"], "redirect_uris": ["https://app.example.com/done"]}));
+  - {path: /authorize, redirect_uri_param: redirect_uri}"#;
+
+/// The tests of these routes use the permission `admin`, to show that it is no way around them.
+fn admin_key(stack: &Stack) -> Key {
+    stack.key(json!({
+        "permissions": ["admin"],
+        "redirect_uris": ["https://app.example.com/done"],
+    }))
+}
+
+#[test]
+fn a_key_needs_every_use_case_of_the_route() {
+    let stack = Stack::start(RESTRICTED_ROUTES);
+    let key = admin_key(&stack);
 
     stack.get("/data").key(&key).passes();
     stack
@@ -143,7 +156,11 @@ routes:
         .get("/events")
         .key(&opted_out)
         .refused(403, "use_case_not_allowed");
+}
 
+#[test]
+fn a_read_only_key_writes_only_where_the_route_allows_it() {
+    let stack = Stack::start(RESTRICTED_ROUTES);
     for fields in [
         json!({"read_only": true, "permissions": ["admin"]}),
         json!({"type": "publishable"}),
@@ -160,7 +177,12 @@ routes:
         }
         stack.request("POST", "/search").key(&reader).passes();
     }
+}
 
+#[test]
+fn a_required_header_must_be_there_and_reaches_the_upstream() {
+    let stack = Stack::start(RESTRICTED_ROUTES);
+    let key = admin_key(&stack);
     let seen = stack
         .get("/openai")
         .key(&key)
@@ -180,7 +202,12 @@ routes:
         .bearer(&key)
         .header("x-project", "p")
         .refused(403, "header_required");
+}
 
+#[test]
+fn a_redirect_uri_must_be_given_once_and_be_one_of_the_keys() {
+    let stack = Stack::start(RESTRICTED_ROUTES);
+    let key = admin_key(&stack);
     let good = "redirect_uri=https%3A%2F%2Fapp.example.com%2Fdone";
     stack
         .get(&format!("/authorize?state=1&{good}"))
@@ -198,9 +225,10 @@ routes:
             .key(&key)
             .refused(403, "redirect_uri_not_allowed");
     }
+    let without_redirect_uris = stack.key(json!({}));
     stack
         .get(&format!("/authorize?{good}"))
-        .key(&opted_out)
+        .key(&without_redirect_uris)
         .refused(403, "redirect_uri_not_allowed");
 }
 
@@ -209,10 +237,19 @@ fn the_first_failing_check_answers() {
     let stack = Stack::start(
         r#"use_cases: {exports: false}
 routes:
-  - {path: "/{site}", use_case: exports, permission: "export:run", require_headers: [x-job], redirect_uri_param: to}"#,
+  - path: "/{site}"
+    use_case: exports
+    permission: "export:run"
+    require_headers: [x-job]
+    redirect_uri_param: to"#,
     );
-    let all_wrong = json!({"allowed_ips": ["203.0.113.1"], "allowed_origins": ["app.example.com"], "read_only": true});
-    let (key, revoked) = (stack.key(all_wrong.clone()), stack.key(all_wrong));
+    let all_wrong = json!({
+        "allowed_ips": ["203.0.113.1"],
+        "allowed_origins": ["app.example.com"],
+        "read_only": true,
+    });
+    let key = stack.key(all_wrong.clone());
+    let revoked = stack.key(all_wrong);
     let call = || stack.request("POST", "/shop?to=https://app.example.com/done");
     let edit = |change| stack.admin().patch(&key.path, change).ok();
 

@@ -4,17 +4,17 @@ use serde_json::json;
 
 use crate::harness::Stack;
 
-#[test]
-fn the_first_route_that_matches_path_host_and_method_wins() {
-    let stack = Stack::start(
-        r#"routes:
+const ROUTES: &str = r#"routes:
   - {path: /health, access: public}
   - {path: "/posts/{id}", methods: [DELETE], permission: "posts.delete"}
   - {path: "/posts/{id}", methods: [GET], access: public}
   - {path: "/docs/{*rest}", access: public}
   - {path: /docs/private}
-  - {path: /hosted, hosts: [api.example.com, "*.example.org"], access: public}"#,
-    );
+  - {path: /hosted, hosts: [api.example.com, "*.example.org"], access: public}"#;
+
+#[test]
+fn the_first_route_that_matches_the_path_wins() {
+    let stack = Stack::start(ROUTES);
     let key = stack.key(json!({}));
 
     for path in [
@@ -42,7 +42,12 @@ fn the_first_route_that_matches_path_host_and_method_wins() {
     ] {
         stack.get(path).key(&key).refused(403, "route_not_mapped");
     }
+}
 
+#[test]
+fn a_route_with_methods_matches_only_those_and_get_includes_head() {
+    let stack = Stack::start(ROUTES);
+    let key = stack.key(json!({}));
     stack.request("HEAD", "/posts/1").answers(200);
     stack.delete("/posts/1").refused(401, "key_missing");
     stack
@@ -50,7 +55,11 @@ fn the_first_route_that_matches_path_host_and_method_wins() {
         .key(&key)
         .refused(403, "route_not_mapped");
     stack.request("PROPFIND", "/health").passes();
+}
 
+#[test]
+fn a_route_with_hosts_matches_only_those() {
+    let stack = Stack::start(ROUTES);
     for host in [
         "api.example.com",
         "API.Example.com:8443",
@@ -138,28 +147,22 @@ fn an_escaped_slash_passes_where_both_readings_have_the_same_rules() {
   - {path: "/projects/{*rest}"}"#,
     );
     let key = stack.key(json!({"permissions": ["hooks:read"]}));
-    assert_eq!(
-        stack
-            .get("/projects/team%2Fapp/issues")
-            .key(&key)
-            .passes()
-            .target,
-        "/projects/team%2Fapp/issues"
-    );
+    let issues = "/projects/team%2Fapp/issues";
+    assert_eq!(stack.get(issues).key(&key).passes().target, issues);
     stack
         .get("/projects/team%2Fapp/hooks")
         .key(&key)
         .refused(400, "ambiguous_path");
 }
 
-#[test]
-fn text_may_follow_a_parameter_and_has_one_spelling() {
-    let stack = Stack::start(
-        r#"routes:
+const SUFFIX_ROUTES: &str = r#"routes:
   - {path: "/jobs/{id}:cancel", permission: "jobs:cancel"}
   - {path: "/jobs/{id}"}
-  - {path: "/exports/{workspace}.json"}"#,
-    );
+  - {path: "/exports/{workspace}.json"}"#;
+
+#[test]
+fn text_may_follow_a_parameter_and_has_one_spelling() {
+    let stack = Stack::start(SUFFIX_ROUTES);
     let key = stack.key(json!({}));
     stack.get("/jobs/7").key(&key).passes();
     stack
@@ -180,7 +183,12 @@ fn text_may_follow_a_parameter_and_has_one_spelling() {
     ] {
         stack.get(path).key(&key).refused(400, "ambiguous_path");
     }
+}
 
+#[test]
+fn a_parameter_with_text_after_it_is_still_bound_to_the_keys_tenant() {
+    let stack = Stack::start(SUFFIX_ROUTES);
+    let key = stack.key(json!({}));
     stack.get("/exports/acme%2Ejson").key(&key).passes();
     stack
         .get("/exports/other.json")
