@@ -22,10 +22,8 @@ const WAYS_TO_ASK_FOR_CACHING: [(&str, &str); 4] = [
 fn nginx_keeps_no_response_to_a_key_however_it_was_sent() {
     let stack = Stack::start(CONFIG);
     stack.keyward.workspace("globex", json!({}));
-    let (acme, globex) = (
-        stack.key(json!({})),
-        stack.keyward.key_in("globex", json!({})),
-    );
+    let acme = stack.key(json!({}));
+    let globex = stack.keyward.key_in("globex", json!({}));
     // As a CDN that goes by the path alone.
     let settings = "proxy_cache_valid any 1m; proxy_ignore_headers Vary; proxy_cache_key $uri;";
     let nginx = Nginx::caching(stack.envoy.port.addr, settings);
@@ -53,13 +51,16 @@ fn nginx_keeps_no_response_to_a_key_however_it_was_sent() {
     }
 }
 
+/// An nginx that caches every status by default, and ignores `Vary`.
+fn start_eager_cache(stack: &Stack) -> Nginx {
+    let settings = "proxy_cache_valid any 1m; proxy_ignore_headers Vary;";
+    Nginx::caching(stack.envoy.port.addr, settings)
+}
+
 #[test]
-fn nginx_keeps_no_shaped_response_and_no_spent_quota() {
+fn nginx_keeps_no_shaped_response() {
     let stack = Stack::start(CONFIG);
-    let nginx = Nginx::caching(
-        stack.envoy.port.addr,
-        "proxy_cache_valid any 1m; proxy_ignore_headers Vary;",
-    );
+    let nginx = start_eager_cache(&stack);
     let restricted = stack.key(json!({"historical_profile": "none"}));
     nginx
         .client
@@ -69,7 +70,12 @@ fn nginx_keeps_no_shaped_response_and_no_spent_quota() {
         .upstream_sets("x-accel-expires", "60")
         .ok();
     nginx.client.get("/stats").refused(401, "key_missing");
+}
 
+#[test]
+fn nginx_keeps_no_refusal_for_a_spent_quota() {
+    let stack = Stack::start(CONFIG);
+    let nginx = start_eager_cache(&stack);
     nginx
         .client
         .get("/shared")
@@ -85,10 +91,8 @@ fn nginx_keeps_no_shaped_response_and_no_spent_quota() {
 #[test]
 fn a_cacheable_or_public_route_is_cached_as_the_upstream_says() {
     let stack = Stack::start(CONFIG);
-    let (nginx, key) = (
-        Nginx::caching(stack.envoy.port.addr, ""),
-        stack.key(json!({})),
-    );
+    let nginx = Nginx::caching(stack.envoy.port.addr, "");
+    let key = stack.key(json!({}));
     for path in ["/shared", "/open"] {
         let get = || {
             nginx
@@ -98,10 +102,8 @@ fn a_cacheable_or_public_route_is_cached_as_the_upstream_says() {
                 .upstream_sets("cache-control", "max-age=60")
                 .answers(200)
         };
-        assert_eq!(
-            [get().header("x-cache"), get().header("x-cache")],
-            [Some("MISS"), Some("HIT")]
-        );
+        assert_eq!(get().header("x-cache"), Some("MISS"));
+        assert_eq!(get().header("x-cache"), Some("HIT"));
     }
 }
 
@@ -109,26 +111,18 @@ fn a_cacheable_or_public_route_is_cached_as_the_upstream_says() {
 fn an_override_does_not_put_a_personal_response_under_a_cacheable_path() {
     let stack = Stack::start(CONFIG);
     let key = stack.key(json!({}));
-    assert_eq!(
-        stack
-            .get("/shared")
-            .key(&key)
-            .header("x-original-url", "/me")
-            .passes()
-            .header("x-original-url"),
-        None
-    );
-    assert!(
-        stack
-            .get("/shared?_method=POST")
-            .key(&key)
-            .answers(200)
-            .lists("cache-control", "private")
-    );
+    let seen = stack
+        .get("/shared")
+        .key(&key)
+        .header("x-original-url", "/me")
+        .passes();
+    assert_eq!(seen.header("x-original-url"), None);
+    let response = stack.get("/shared?_method=POST").key(&key).answers(200);
+    assert!(response.lists("cache-control", "private"));
 }
 
 #[test]
-fn the_upstreams_own_word_still_reaches_a_browser_and_its_word_to_a_cdn_does_not() {
+fn the_upstreams_cache_headers_reach_a_browser_but_not_a_cdn() {
     for mode in ["enforce", "shadow"] {
         let stack = Stack::start(&CONFIG.replace("auth: {", &format!("auth: {{mode: {mode}, ")));
         let request = stack
@@ -139,23 +133,12 @@ fn the_upstreams_own_word_still_reaches_a_browser_and_its_word_to_a_cdn_does_not
             .upstream_sets("cdn-cache-control", "max-age=60")
             .upstream_sets("vary", "accept")
             .answers(200);
-        assert!(
-            response.lists("cache-control", "no-store")
-                && response.lists("cache-control", "private"),
-            "{response}"
-        );
-        assert!(
-            ["accept", "x-api-key", "authorization"]
-                .iter()
-                .all(|name| response.lists("vary", name)),
-            "{response}"
-        );
-        assert_eq!(
-            (
-                response.header("cdn-cache-control"),
-                response.header("surrogate-control")
-            ),
-            (Some("no-store"), None)
-        );
+        assert!(response.lists("cache-control", "no-store"), "{response}");
+        assert!(response.lists("cache-control", "private"), "{response}");
+        for name in ["accept", "x-api-key", "authorization"] {
+            assert!(response.lists("vary", name), "{response}");
+        }
+        assert_eq!(response.header("cdn-cache-control"), Some("no-store"));
+        assert_eq!(response.header("surrogate-control"), None);
     }
 }

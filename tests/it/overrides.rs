@@ -1,4 +1,4 @@
-//! The upstream never acts on a method, a path or a host that was not judged.
+//! The upstream never acts on a method, a path or a host that was not authorized.
 
 use serde_json::json;
 
@@ -47,8 +47,10 @@ fn a_method_override_passes_only_as_that_method_and_at_its_cost() {
             );
         }
         let writer = stack.key(json!({"permissions": ["pets:write"], "limits": {"day": 100}}));
-        for (request, spent) in deletions(&stack, &writer).into_iter().zip(1..) {
-            assert_eq!(request.answers(200).quota(), (100, 100 - 5 * spent));
+        let mut remaining = 100;
+        for request in deletions(&stack, &writer) {
+            remaining -= 5;
+            assert_eq!(request.answers(200).quota(), (100, remaining));
         }
         let kept = deletions(&stack, &writer).remove(0).passes();
         assert_eq!(kept.header("x-http-method-override"), Some("DELETE"));
@@ -56,7 +58,7 @@ fn a_method_override_passes_only_as_that_method_and_at_its_cost() {
 }
 
 #[test]
-fn an_override_is_no_way_around_a_public_route_a_read_only_key_or_a_profile() {
+fn an_override_from_a_public_route_to_a_guarded_one_needs_a_key() {
     let stack = Stack::start(ROUTES);
     stack
         .request("POST", "/form?_method=PUT")
@@ -66,14 +68,13 @@ fn an_override_is_no_way_around_a_public_route_a_read_only_key_or_a_profile() {
         .request("POST", "/form?_method=PUT")
         .bearer(&plain)
         .passes();
-    assert_eq!(
-        (
-            seen.header("x-keyward-key-id"),
-            seen.header("authorization")
-        ),
-        (Some(&*plain.id), None)
-    );
+    assert_eq!(seen.header("x-keyward-key-id"), Some(&*plain.id));
+    assert_eq!(seen.header("authorization"), None);
+}
 
+#[test]
+fn an_override_is_no_way_around_a_read_only_key() {
+    let stack = Stack::start(ROUTES);
     let reader = stack.key(json!({"read_only": true}));
     stack
         .get("/x")
@@ -81,14 +82,13 @@ fn an_override_is_no_way_around_a_public_route_a_read_only_key_or_a_profile() {
         .header("x-http-method-override", "PUT")
         .refused(403, "read_only_key");
     let question = json!({"key_id": reader.id, "path": "/x?_method=PUT"});
-    assert_eq!(
-        stack
-            .admin()
-            .post(&format!("{ACME}/explain"), question)
-            .ok()["code"],
-        "read_only_key"
-    );
+    let explain = stack.admin().post(&format!("{ACME}/explain"), question);
+    assert_eq!(explain.ok()["code"], "read_only_key");
+}
 
+#[test]
+fn an_override_is_no_way_around_a_profile() {
+    let stack = Stack::start(ROUTES);
     let redacting = profile(
         &stack,
         "historical",
@@ -113,19 +113,15 @@ fn a_read_that_overrides_to_a_write_is_billed_as_that() {
     stack.get("/pets/1?_method=DELETE").key(&key).passes();
     wait_until("usage", || stack.keyward.total_requests(&key) == 1);
     let bill = &stack.admin().get(&format!("{ACME}/usage/billing")).ok()["items"][0];
-    assert_eq!(
-        (&bill["quota_bucket"], &bill["billable_units"]),
-        (&json!("tenant_write_requests"), &json!(5))
-    );
+    assert_eq!(bill["quota_bucket"], "tenant_write_requests");
+    assert_eq!(bill["billable_units"], 5);
 }
 
 #[test]
 fn a_header_that_names_another_path_or_host_stays_only_if_that_would_pass_too() {
     let stack = Stack::start(ROUTES);
-    let (plain, admin) = (
-        stack.key(json!({})),
-        stack.key(json!({"permissions": ["ops:admin"]})),
-    );
+    let plain = stack.key(json!({}));
+    let admin = stack.key(json!({"permissions": ["ops:admin"]}));
     for (path, name, value) in [
         ("/x", "x-original-url", "/admin/users"),
         ("/x", "x_rewrite_url", "http://api.test/admin/users?a=b"),
@@ -133,24 +129,9 @@ fn a_header_that_names_another_path_or_host_stays_only_if_that_would_pass_too() 
         ("/x", "x-forwarded-host", "internal.test"),
         ("/x", "forwarded", "for=192.0.2.1;host=internal.test"),
     ] {
-        assert_eq!(
-            stack
-                .get(path)
-                .key(&plain)
-                .header(name, value)
-                .passes()
-                .header(name),
-            None
-        );
-        assert_eq!(
-            stack
-                .get(path)
-                .key(&admin)
-                .header(name, value)
-                .passes()
-                .header(name),
-            Some(value)
-        );
+        let send_with = |key| stack.get(path).key(key).header(name, value).passes();
+        assert_eq!(send_with(&plain).header(name), None);
+        assert_eq!(send_with(&admin).header(name), Some(value));
     }
     for value in [
         "/report",
@@ -190,44 +171,44 @@ fn a_preflight_that_is_passed_on_loses_its_override() {
         .header("access-control-request-method", "POST")
         .header("x-http-method", "DELETE")
         .passes();
-    assert_eq!(
-        (&*seen.target, seen.header("x-http-method")),
-        ("/pets/1?a=%41&b", None)
-    );
+    assert_eq!(seen.target, "/pets/1?a=%41&b");
+    assert_eq!(seen.header("x-http-method"), None);
+}
+
+/// A form whose override lies past the part of a body that Envoy shows to Keyward.
+fn large_form() -> String {
+    format!("a={}&_method=DELETE", "x".repeat(3 << 20))
+}
+
+fn post_form(stack: &Stack, key: &Key, body: &str) -> Request {
+    stack.request("POST", "/pets/1").key(key).body(FORM, body)
 }
 
 #[test]
-fn a_large_form_arrives_whole_and_must_pass_as_any_method_only_where_the_config_says_so() {
-    let padded = format!("a={}&_method=DELETE", "x".repeat(3 << 20));
-    let post = |stack: &Stack, key: &Key, body: &str| {
-        stack.request("POST", "/pets/1").key(key).body(FORM, body)
-    };
-    let lenient = Stack::start(ROUTES);
-    assert_eq!(
-        post(&lenient, &lenient.key(json!({})), &padded)
-            .passes()
-            .body_bytes,
-        padded.len()
-    );
+fn by_default_a_large_form_passes_and_arrives_whole() {
+    let stack = Stack::start(ROUTES);
+    let form = large_form();
+    let seen = post_form(&stack, &stack.key(json!({})), &form).passes();
+    assert_eq!(seen.body_bytes, form.len());
+}
 
-    let strict = Stack::tweaked(
-        &format!("auth: {{body_overrides: [form, json]}}{ROUTES}"),
-        &[Tweak::RawHeaders],
-    );
-    let (plain, writer) = (
-        strict.key(json!({})),
-        strict.key(json!({"permissions": ["pets:write"]})),
-    );
-    post(&strict, &plain, "name=rex").passes();
-    strict.request("POST", "/pets/1").key(&plain).passes();
-    post(&strict, &plain, &padded)
+#[test]
+fn with_body_overrides_a_body_that_is_not_read_must_pass_as_any_method() {
+    let config = format!("auth: {{body_overrides: [form, json]}}{ROUTES}");
+    let stack = Stack::tweaked(&config, &[Tweak::RawHeaders]);
+    let plain = stack.key(json!({}));
+    let writer = stack.key(json!({"permissions": ["pets:write"]}));
+
+    post_form(&stack, &plain, "name=rex").passes();
+    stack.request("POST", "/pets/1").key(&plain).passes();
+    post_form(&stack, &plain, &large_form())
         .header("x-envoy-auth-partial-body", "false")
         .refused(403, "insufficient_permissions");
-    strict
+    stack
         .post("/pets/1", json!({}))
         .key(&plain)
         .refused(403, "insufficient_permissions");
-    post(&strict, &writer, &padded).passes();
+    post_form(&stack, &writer, &large_form()).passes();
 }
 
 #[test]
@@ -239,19 +220,16 @@ fn a_key_in_the_query_does_not_reach_the_upstream_in_a_proxys_copy_of_the_url() 
         .header("x-original-uri", &target)
         .header("x-forwarded-host", "api.test")
         .passes();
-    assert_eq!(
-        [
-            seen.header("x-original-uri"),
-            seen.header("x-forwarded-host")
-        ],
-        [None, Some("api.test")]
-    );
+    assert_eq!(seen.header("x-original-uri"), None);
+    assert_eq!(seen.header("x-forwarded-host"), Some("api.test"));
 }
 
 #[test]
 fn a_head_that_is_sent_on_as_get_must_pass_and_pay_as_that() {
     let stack = Stack::start(
-        "routes: [{path: /r, methods: HEAD, data_type: matchList, cost: 0}, {path: /r, permission: 'r:run', cost: 50}]",
+        "routes:
+  - {path: /r, methods: HEAD, data_type: matchList, cost: 0}
+  - {path: /r, permission: 'r:run', cost: 50}",
     );
     let head = |fields| {
         stack
