@@ -3,10 +3,10 @@
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use jsonwebtoken::{EncodingKey, Header};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::harness::clock::since_epoch;
-use crate::harness::{ACME, Folder, Issuer, Keyward};
+use crate::harness::{ACME, Client, Folder, Issuer, Keyward, Request};
 use crate::rest::list;
 
 /// `acme` and `labs` in the organization `corp`, and `globex` in `rival`.
@@ -31,8 +31,17 @@ pub fn tenants(issuer: &Issuer, config: &str) -> Keyward {
     keyward
 }
 
+/// A client of the REST API whose token has these claims.
+fn person(keyward: &Keyward, issuer: &Issuer, claims: Value) -> Client {
+    keyward.admin.with_bearer(&issuer.sign(claims))
+}
+
+fn create_workspace(caller: &Client, slug: &str) -> Request {
+    caller.post("/v1/workspaces", json!({"slug": slug, "name": slug}))
+}
+
 #[test]
-fn algorithm_issuer_audience_and_expiry_are_all_checked() {
+fn issuer_audience_expiry_and_tenant_claims_are_all_checked() {
     let issuer = Issuer::start();
     let keyward = tenants(&issuer, "");
     let me = |token: &str| keyward.admin.with_bearer(token).get("/v1/me");
@@ -59,8 +68,16 @@ fn algorithm_issuer_audience_and_expiry_are_all_checked() {
     ] {
         me(&with(claim, value)).refused(401, "key_invalid");
     }
+}
 
+#[test]
+fn a_token_must_be_signed_with_the_issuers_private_key() {
+    let issuer = Issuer::start();
+    let keyward = tenants(&issuer, "");
+    let me = |token: &str| keyward.admin.with_bearer(token).get("/v1/me");
     let claims = Issuer::claims(json!({"org": "corp", "role": "owner"}));
+    me(&issuer.sign(claims.clone())).ok();
+
     let [head, body] = [json!({"alg": "none"}), claims.clone()]
         .map(|part| URL_SAFE_NO_PAD.encode(part.to_string()));
     me(&format!("{head}.{body}.")).refused(401, "key_invalid");
@@ -85,7 +102,9 @@ fn the_issuers_keys_are_cached_follow_a_rotation_and_outlast_an_outage() {
     let owner = json!({"org": "corp", "role": "owner"});
 
     let old = issuer.sign(owner.clone());
-    (0..5).for_each(|_| drop(me(&old).ok()));
+    for _ in 0..5 {
+        me(&old).ok();
+    }
     assert_eq!(issuer.fetches(), 1);
     issuer.rotate();
     let new = issuer.sign(owner.clone());
@@ -113,45 +132,42 @@ fn keys_may_come_from_a_file_and_claims_may_have_other_names() {
         json!({"https://app.test/org": "default", "access": {"role": "viewer"}, "role": "owner"}),
     );
     let me = keyward.admin.with_bearer(&token).get("/v1/me").ok();
-    assert_eq!(
-        [&me["actor"], &me["org"], &me["role"]],
-        ["user:u1", "default", "viewer"]
-    );
+    assert_eq!(me["actor"], "user:u1");
+    assert_eq!(me["org"], "default");
+    assert_eq!(me["role"], "viewer");
 }
 
 #[test]
 fn a_person_reaches_their_organization_or_their_workspace() {
     let issuer = Issuer::start();
-    let keyward = tenants(
-        &issuer,
-        "keys: [{id: s, token: static-token, workspace: named-in-config}]",
-    );
-    let person = |claims| keyward.admin.with_bearer(&issuer.sign(claims));
-    let (owner, lead) = (
-        person(json!({"org": "corp", "role": "owner"})),
-        person(json!({"org": "corp", "role": "admin", "workspace": "acme"})),
-    );
-    let new = |slug: &str| json!({"slug": slug, "name": slug});
+    let keyward = tenants(&issuer, "");
+    let owner = person(&keyward, &issuer, json!({"org": "corp", "role": "owner"}));
+    let lead_claims = json!({"org": "corp", "role": "admin", "workspace": "acme"});
+    let lead = person(&keyward, &issuer, lead_claims);
 
     assert_eq!(list(&owner, "/v1/workspaces", "slug"), ["acme", "labs"]);
     assert_eq!(list(&lead, "/v1/workspaces", "slug"), ["acme"]);
     assert_eq!(list(&owner, "/v1/orgs", "slug"), ["corp"]);
     lead.get("/v1/workspaces/labs").refused(404, "not_found");
-    person(json!({"org": "rival", "role": "owner", "workspace": "acme"}))
+    let mismatched = json!({"org": "rival", "role": "owner", "workspace": "acme"});
+    person(&keyward, &issuer, mismatched)
         .get(ACME)
         .refused(404, "not_found");
-    lead.post("/v1/workspaces", new("more"))
-        .refused(403, "insufficient_permissions");
-    assert_eq!(
-        owner.post("/v1/workspaces", new("more")).created()["org"],
-        "corp"
-    );
+    create_workspace(&lead, "more").refused(403, "insufficient_permissions");
+    assert_eq!(create_workspace(&owner, "more").created()["org"], "corp");
     owner
         .post(
             "/v1/workspaces",
             json!({"slug": "x", "name": "x", "org": "rival"}),
         )
         .invalid(&["org"]);
+}
+
+#[test]
+fn an_owner_cannot_change_a_workspaces_plan_key_cap_or_organization() {
+    let issuer = Issuer::start();
+    let keyward = tenants(&issuer, "");
+    let owner = person(&keyward, &issuer, json!({"org": "corp", "role": "owner"}));
     for field in [
         json!({"plan": "default"}),
         json!({"max_keys": 9}),
@@ -161,7 +177,11 @@ fn a_person_reaches_their_organization_or_their_workspace() {
             .patch(ACME, field)
             .refused(403, "insufficient_permissions");
     }
+}
 
+/// `acme` has the role `support`, which manages keys.
+fn start_with_support_role(issuer: &Issuer) -> Keyward {
+    let keyward = tenants(issuer, "");
     keyward
         .admin
         .put(
@@ -169,7 +189,14 @@ fn a_person_reaches_their_organization_or_their_workspace() {
             json!({"permissions": ["keys:manage"]}),
         )
         .ok();
-    let support = person(json!({"org": "corp", "role": "support"}));
+    keyward
+}
+
+#[test]
+fn a_person_with_a_workspaces_own_role_has_its_permissions_there_and_nowhere_else() {
+    let issuer = Issuer::start();
+    let keyward = start_with_support_role(&issuer);
+    let support = person(&keyward, &issuer, json!({"org": "corp", "role": "support"}));
     support.get(&format!("{ACME}/keys")).ok();
     support
         .get(&format!("{ACME}/sites"))
@@ -177,6 +204,15 @@ fn a_person_reaches_their_organization_or_their_workspace() {
     support
         .get("/v1/workspaces/labs/keys")
         .refused(403, "insufficient_permissions");
+}
+
+#[test]
+fn a_person_whose_power_ends_at_a_workspace_cannot_make_an_org_wide_key() {
+    let issuer = Issuer::start();
+    let keyward = start_with_support_role(&issuer);
+    let support = person(&keyward, &issuer, json!({"org": "corp", "role": "support"}));
+    let lead_claims = json!({"org": "corp", "role": "admin", "workspace": "acme"});
+    let lead = person(&keyward, &issuer, lead_claims);
     for caller in [&support, &lead] {
         caller
             .post(
@@ -185,19 +221,27 @@ fn a_person_reaches_their_organization_or_their_workspace() {
             )
             .refused(403, "insufficient_permissions");
     }
+}
 
-    // Upstreams know tenants by these names, so nobody inherits one.
-    let rival = person(json!({"org": "rival", "role": "owner"}));
+/// Upstreams know tenants by these names, so nobody inherits one.
+#[test]
+fn a_slug_or_site_id_that_was_in_use_is_not_given_to_another_organization() {
+    let issuer = Issuer::start();
+    let keyward = tenants(
+        &issuer,
+        "keys: [{id: s, token: static-token, workspace: named-in-config}]",
+    );
+    let owner = person(&keyward, &issuer, json!({"org": "corp", "role": "owner"}));
+    let rival = person(&keyward, &issuer, json!({"org": "rival", "role": "owner"}));
+    create_workspace(&owner, "more").created();
     for (workspace, site) in [("more", "gone"), ("acme", "dropped")] {
         keyward.site(workspace, site);
     }
     owner.delete("/v1/workspaces/more").answers(204);
     owner.delete(&format!("{ACME}/sites/dropped")).answers(204);
     for slug in ["more", "named-in-config"] {
-        rival
-            .post("/v1/workspaces", new(slug))
-            .refused(409, "slug_taken");
-        keyward.admin.post("/v1/workspaces", new(slug)).created();
+        create_workspace(&rival, slug).refused(409, "slug_taken");
+        create_workspace(&keyward.admin, slug).created();
     }
     for id in ["gone", "dropped"] {
         rival
