@@ -1,5 +1,5 @@
-//! Random writes, requests and faults at once. No request may be decided on a state older than the last write that was
-//! acknowledged before it began.
+//! Random writes, requests and faults at once. No request may be decided on a state older than the
+//! last write that was acknowledged before it began.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::thread::{scope, sleep};
@@ -10,191 +10,215 @@ use rand::{RngExt, SeedableRng};
 use serde_json::json;
 
 use crate::harness::Condition::{Deaf, Whole};
-use crate::harness::{Key, Link, PATIENT, PostgresServer, Redis, Stack, start_replicas};
+use crate::harness::{
+    Key, Link, PATIENT, PostgresServer, Redis, Request, Seen, Stack, start_replicas, wait_until,
+};
 
 const SEED: u64 = 0x6b65_7977;
 const FAULTS: usize = 12;
 
-/// A key's states are numbered. In an odd one it is revoked, and in an even one its metadata holds the number.
-struct Subject {
+/// A key's states are numbered. In an odd one it is revoked, and in an even one its metadata holds
+/// the number.
+struct TrackedKey {
     key: Key,
+    /// The newest state that a write has started to store.
     begun: AtomicU64,
+    /// The newest state whose write has been answered.
     acknowledged: AtomicU64,
 }
 
-fn write(replica: &Stack, subject: &Subject, revoke: bool) {
-    let insist = |request: &dyn Fn() -> crate::harness::Request| {
-        crate::harness::wait_until("a write", || request().send().status == 200)
-    };
-    let (was, path) = (subject.begun.load(SeqCst), &subject.key.path);
-    let next = if revoke || was % 2 == 1 {
-        was + 1
-    } else {
-        was + 2
-    };
-    subject.begun.store(next, SeqCst);
-    if next % 2 == 0 {
-        insist(&|| {
-            replica
-                .admin()
-                .patch(path, json!({"metadata": {"state": next.to_string()}}))
-        });
-    }
-    if next % 2 != was % 2 {
-        let step = if next % 2 == 1 { "revoke" } else { "restore" };
-        insist(&|| replica.admin().request("POST", &format!("{path}/{step}")));
-    }
-    subject.acknowledged.store(next, SeqCst);
+fn is_revoked(state: u64) -> bool {
+    state % 2 == 1
 }
 
-/// Whether the request was decided, and if wrongly, how.
-fn read(replica: &Stack, subject: &Subject) -> Option<Result<(), String>> {
-    let floor = subject.acknowledged.load(SeqCst);
-    let response = replica.get("/x").key(&subject.key).send();
-    let possible = floor..=subject.begun.load(SeqCst);
-    let fits = match response.status {
+fn sum_of_acknowledged_states(keys: &[TrackedKey]) -> u64 {
+    keys.iter().map(|key| key.acknowledged.load(SeqCst)).sum()
+}
+
+fn retry_until_ok(request: impl Fn() -> Request) {
+    wait_until("a write", || request().send().status == 200);
+}
+
+/// Moves the key to a later state. A revoked key is restored. An active one is revoked if `revoke`
+/// is set, and otherwise edited. Each key must have only one writer.
+fn write(replica: &Stack, tracked: &TrackedKey, revoke: bool) {
+    let path = &tracked.key.path;
+    let current = tracked.begun.load(SeqCst);
+    let next = if revoke || is_revoked(current) {
+        current + 1
+    } else {
+        current + 2
+    };
+    tracked.begun.store(next, SeqCst);
+    if !is_revoked(next) {
+        let edit = json!({"metadata": {"state": next.to_string()}});
+        retry_until_ok(|| replica.admin().patch(path, edit.clone()));
+    }
+    if is_revoked(next) != is_revoked(current) {
+        let step = if is_revoked(next) {
+            "revoke"
+        } else {
+            "restore"
+        };
+        retry_until_ok(|| replica.admin().request("POST", &format!("{path}/{step}")));
+    }
+    tracked.acknowledged.store(next, SeqCst);
+}
+
+/// The state on which a request was decided.
+enum Decision {
+    /// One that the key could have had while the request was under way.
+    Current,
+    /// Another one. The text describes the request.
+    Stale(String),
+}
+
+/// Sends a request with the key. Returns `None` for a 503, which decides nothing.
+fn read(replica: &Stack, tracked: &TrackedKey) -> Option<Decision> {
+    let oldest = tracked.acknowledged.load(SeqCst);
+    let response = replica.get("/x").key(&tracked.key).send();
+    let possible = oldest..=tracked.begun.load(SeqCst);
+    let is_current = match response.status {
         503 => return None,
         200 => {
-            let seen: crate::harness::Seen = serde_json::from_value(response.json()).unwrap();
-            possible.contains(
-                &seen
-                    .header("x-keyward-meta-state")
-                    .unwrap()
-                    .parse()
-                    .unwrap(),
-            )
+            let seen: Seen = serde_json::from_value(response.json()).unwrap();
+            let state = seen.header("x-keyward-meta-state").unwrap();
+            possible.contains(&state.parse().unwrap())
         }
-        _ => {
-            response.json()["code"] == "key_revoked" && possible.clone().any(|state| state % 2 == 1)
-        }
+        _ => response.json()["code"] == "key_revoked" && possible.clone().any(is_revoked),
     };
-    Some(if fits {
-        Ok(())
+    if is_current {
+        Some(Decision::Current)
     } else {
-        Err(format!("states {possible:?}: {response}"))
-    })
+        Some(Decision::Stale(format!("states {possible:?}: {response}")))
+    }
+}
+
+/// Each thread has a stream of its own, so that its choices do not depend on scheduling.
+fn seeded_rng(stream: usize) -> StdRng {
+    StdRng::seed_from_u64(SEED + stream as u64)
 }
 
 #[test]
 fn no_request_is_decided_on_a_state_that_an_acknowledged_write_replaced() {
-    let (primary, mut redis) = (PostgresServer::primary(), Redis::start());
+    let primary = PostgresServer::primary();
+    let mut redis = Redis::start();
     let links = [(); 3].map(|()| Link::to(primary.addr()));
     let config = format!("cache: {{max_stale: 0s}}\n{PATIENT}routes: [{{path: /x}}]");
-    let replicas = start_replicas(
-        &config,
-        links
-            .each_ref()
-            .map(|link| PostgresServer::url_via(link.addr)),
-        &redis,
-    );
+    let urls = links
+        .each_ref()
+        .map(|link| PostgresServer::url_via(link.addr));
+    let replicas = &start_replicas(&config, urls, &redis);
     let standby = primary.standby();
-    let subjects = [(); 4].map(|()| Subject {
+    let keys = &[(); 4].map(|()| TrackedKey {
         key: replicas[0].key(json!({"metadata": {"state": "0"}})),
         begun: AtomicU64::new(0),
         acknowledged: AtomicU64::new(0),
     });
-    let (replicas, subjects, done) = (&replicas, &subjects, &AtomicBool::new(false));
     let writing = &AtomicBool::new(true);
-    let random = |stream: usize| StdRng::seed_from_u64(SEED + stream as u64);
+    let reading = &AtomicBool::new(true);
 
-    let verdicts: Vec<_> = scope(|scope| {
+    let decisions: Vec<_> = scope(|scope| {
         let writers = [0, 1].map(|index| {
-            let (mut random, own) = (random(index), &subjects[2 * index..]);
+            let mut random = seeded_rng(index);
+            let own_keys = &keys[2 * index..];
             scope.spawn(move || {
                 while writing.load(SeqCst) {
-                    write(
-                        &replicas[random.random_range(0..3)],
-                        &own[random.random_range(0..2)],
-                        random.random_bool(0.5),
-                    );
+                    let replica = &replicas[random.random_range(0..3)];
+                    let key = &own_keys[random.random_range(0..2)];
+                    let revoke = random.random_bool(0.5);
+                    write(replica, key, revoke);
                 }
             })
         });
         let readers = [0, 1, 2].map(|index| {
-            let mut random = random(10 + index);
-            let reads = std::iter::repeat_with(move || {
-                read(&replicas[index], &subjects[random.random_range(0..4)])
-            });
+            let mut random = seeded_rng(10 + index);
             scope.spawn(move || {
-                reads
-                    .take_while(|_| !done.load(SeqCst))
-                    .flatten()
-                    .collect::<Vec<_>>()
+                let mut decisions = Vec::new();
+                while reading.load(SeqCst) {
+                    let key = &keys[random.random_range(0..4)];
+                    decisions.extend(read(&replicas[index], key));
+                }
+                decisions
             })
         });
 
-        let mut random = random(20);
+        let mut random = seeded_rng(20);
         for round in 0..FAULTS {
-            let (victim, pause) = (
-                random.random_range(0..3),
-                Duration::from_millis(random.random_range(300..2_800)),
-            );
+            let victim = random.random_range(0..3);
+            let pause = Duration::from_millis(random.random_range(300..2_800));
             links[victim].set(if random.random_bool(0.6) { Deaf } else { Whole });
-            if round % 4 == 3 {
-                links[victim].fail_over_to(standby.addr());
-                sleep(pause);
-                links[victim].lead_to(primary.addr());
-            } else if round % 4 == 0 {
-                replicas[victim].keyward.signal("STOP");
-                sleep(pause);
-                replicas[victim].keyward.signal("CONT");
-            } else if round % 4 == 1 {
-                redis.cli("SAVE");
-                sleep(pause / 2);
-            } else {
-                redis.process.signal("KILL");
-                redis.process.wait();
-                redis.start_again();
-                sleep(pause / 2);
+            match round % 4 {
+                // A replica freezes.
+                0 => {
+                    replicas[victim].keyward.signal("STOP");
+                    sleep(pause);
+                    replicas[victim].keyward.signal("CONT");
+                }
+                // Redis takes a snapshot, which it goes back to in the next round.
+                1 => {
+                    redis.cli("SAVE");
+                    sleep(pause / 2);
+                }
+                2 => {
+                    redis.process.signal("KILL");
+                    redis.process.wait();
+                    redis.start_again();
+                    sleep(pause / 2);
+                }
+                // A replica's address for PostgreSQL leads to the standby for a while.
+                _ => {
+                    links[victim].fail_over_to(standby.addr());
+                    sleep(pause);
+                    links[victim].lead_to(primary.addr());
+                }
             }
         }
 
         // At the end, the standby is promoted without the writes of the last moments.
         standby.catch_up_with(&primary);
         standby.disconnect();
-        let acknowledged = || {
-            subjects
-                .iter()
-                .map(|subject| subject.acknowledged.load(SeqCst))
-                .sum::<u64>()
-        };
-        let copied = acknowledged();
-        crate::harness::wait_until("more writes", || acknowledged() > copied + 12);
+        let copied = sum_of_acknowledged_states(keys);
+        wait_until("more writes", || {
+            sum_of_acknowledged_states(keys) > copied + 12
+        });
         writing.store(false, SeqCst);
-        writers
-            .into_iter()
-            .for_each(|writer| writer.join().unwrap());
-        links.iter().for_each(|link| link.lead_to(standby.addr()));
+        for writer in writers {
+            writer.join().unwrap();
+        }
+        for link in &links {
+            link.lead_to(standby.addr());
+        }
         drop(primary);
         standby.promote();
-        replicas
-            .iter()
-            .for_each(|replica| drop(replica.keyward.logged("lost an acknowledged write")));
-        done.store(true, SeqCst);
+        for replica in replicas {
+            replica.keyward.logged("lost an acknowledged write");
+        }
+        reading.store(false, SeqCst);
         readers
             .into_iter()
             .flat_map(|reader| reader.join().unwrap())
             .collect()
     });
 
-    let wrong: Vec<_> = verdicts
+    let stale: Vec<_> = decisions
         .iter()
-        .filter_map(|verdict| verdict.as_ref().err())
+        .filter_map(|decision| match decision {
+            Decision::Current => None,
+            Decision::Stale(request) => Some(request),
+        })
         .collect();
-    let states: u64 = subjects
-        .iter()
-        .map(|subject| subject.acknowledged.load(SeqCst))
-        .sum();
     assert!(
-        wrong.is_empty(),
+        stale.is_empty(),
         "{} of {} were decided on an old state, the first in {}",
-        wrong.len(),
-        verdicts.len(),
-        wrong[0]
+        stale.len(),
+        decisions.len(),
+        stale[0]
     );
+    let states = sum_of_acknowledged_states(keys);
     assert!(
-        verdicts.len() > 100 && states > 10,
+        decisions.len() > 100 && states > 10,
         "{} requests and {states} states prove little",
-        verdicts.len()
+        decisions.len()
     );
 }
