@@ -1,4 +1,5 @@
-//! No decision rests on a row older than a replica's place in the change log, wherever PostgreSQL's address leads.
+//! No decision rests on a row older than a replica's place in the change log, wherever PostgreSQL's
+//! address leads.
 
 use serde_json::json;
 
@@ -6,6 +7,7 @@ use crate::harness::{
     ACME, Key, Link, PATIENT, PostgresServer, Redis, Stack, start_replicas, wait_until,
 };
 
+/// Two replicas, each with a link of its own that leads to the primary at first.
 struct Cluster {
     replicas: [Stack; 2],
     links: [Link; 2],
@@ -14,8 +16,9 @@ struct Cluster {
     _redis: Redis,
 }
 
-fn cluster() -> Cluster {
-    let (primary, redis) = (PostgresServer::primary(), Redis::start());
+fn start_cluster() -> Cluster {
+    let primary = PostgresServer::primary();
+    let redis = Redis::start();
     let links = [(); 2].map(|()| Link::to(primary.addr()));
     let urls = links
         .each_ref()
@@ -52,17 +55,15 @@ fn a_visit_to_a_lagging_standby_leaves_nothing_behind() {
         primary,
         standby,
         _redis,
-    } = cluster();
-    let (cached, uncached) = (a.key(json!({})), a.key(json!({})));
+    } = start_cluster();
+    let cached = a.key(json!({}));
+    let uncached = a.key(json!({}));
     b.get("/x").key(&cached).passes();
     standby.catch_up_with(&primary);
 
     links[1].fail_over_to(standby.addr());
-    assert!(
-        b.keyward
-            .logged("PostgreSQL is out of reach")
-            .contains("leads to a standby")
-    );
+    let line = b.keyward.logged("PostgreSQL is out of reach");
+    assert!(line.contains("leads to a standby"));
     b.get("/x").key(&cached).passes();
     b.get("/x").key(&uncached).refused(503, "unavailable");
     b.admin().get(ACME).refused(503, "unavailable");
@@ -81,17 +82,21 @@ fn a_promoted_standby_that_lacks_a_revocation_does_not_let_its_key_back_in() {
         primary,
         standby,
         _redis,
-    } = cluster();
+    } = start_cluster();
     let [a, b] = &replicas;
-    let (untouched, revoked) = (a.key(json!({})), a.key(json!({})));
-    assert_eq!([status(b, &untouched), status(b, &revoked)], [200; 2]);
+    let untouched = a.key(json!({}));
+    let revoked = a.key(json!({}));
+    assert_eq!(status(b, &untouched), 200);
+    assert_eq!(status(b, &revoked), 200);
     standby.catch_up_with(&primary);
     standby.disconnect();
     a.keyward.revoke(&revoked);
     let never_copied = a.key(json!({}));
     b.get("/x").key(&never_copied).passes();
 
-    links.iter().for_each(|link| link.lead_to(standby.addr()));
+    for link in &links {
+        link.lead_to(standby.addr());
+    }
     drop(primary);
     standby.promote();
     for replica in &replicas {
@@ -99,10 +104,8 @@ fn a_promoted_standby_that_lacks_a_revocation_does_not_let_its_key_back_in() {
             assert_ne!(status(replica, &revoked), 200);
             status(replica, &never_copied) == 401
         });
-        assert_eq!(
-            [status(replica, &untouched), status(replica, &revoked)],
-            [200, 503]
-        );
+        assert_eq!(status(replica, &untouched), 200);
+        assert_eq!(status(replica, &revoked), 503);
         replica.keyward.logged(&format!(
             "lost an acknowledged write to the key {} of the workspace acme",
             revoked.id
@@ -130,7 +133,7 @@ fn connections_to_an_old_primary_that_still_runs_are_given_up() {
         primary,
         standby,
         _redis,
-    } = cluster();
+    } = start_cluster();
     standby.catch_up_with(&primary);
     standby.promote();
     links[0].fail_over_to(standby.addr());

@@ -9,7 +9,8 @@ const CONFIG: &str = "routes: [{path: /open, access: public}, {path: /x}]";
 #[test]
 fn without_keyward_nothing_gets_through_and_acknowledged_writes_outlive_it() {
     let mut stack = Stack::start(CONFIG);
-    let (key, revoked) = (stack.key(json!({})), stack.key(json!({})));
+    let key = stack.key(json!({}));
+    let revoked = stack.key(json!({}));
     stack.get("/x").key(&key).passes();
     stack.keyward.revoke(&revoked);
 
@@ -28,7 +29,8 @@ fn without_keyward_nothing_gets_through_and_acknowledged_writes_outlive_it() {
 #[test]
 fn a_store_that_cannot_answer_gives_503_and_that_is_not_remembered() {
     let stack = Stack::start(CONFIG);
-    let (warm, cold) = (stack.key(json!({})), stack.key(json!({})));
+    let warm = stack.key(json!({}));
+    let cold = stack.key(json!({}));
     stack.get("/x").key(&warm).passes();
     let mut database = Database::of(&stack.keyward);
 
@@ -51,19 +53,21 @@ fn a_store_that_cannot_answer_gives_503_and_that_is_not_remembered() {
 }
 
 #[test]
-fn a_dead_upstream_gives_a_problem_and_a_live_ones_503_is_untouched() {
+fn the_upstreams_own_503_is_untouched() {
     let stack = Stack::start(CONFIG);
     let key = stack.key(json!({}));
-    assert_eq!(
-        stack
-            .get("/x")
-            .key(&key)
-            .upstream_sets("status", "503")
-            .answers(503)
-            .json()["target"],
-        "/x"
-    );
+    let response = stack
+        .get("/x")
+        .key(&key)
+        .upstream_sets("status", "503")
+        .answers(503);
+    assert_eq!(response.json()["target"], "/x");
+}
 
+#[test]
+fn a_dead_upstream_gives_a_problem() {
+    let stack = Stack::start(CONFIG);
+    let key = stack.key(json!({}));
     let nobody = Port::reserve();
     let envoy = Envoy::start(stack.keyward.addr("grpc"), nobody.addr, &[]);
     envoy.client.get("/x").key(&key).refused(503, "unavailable");

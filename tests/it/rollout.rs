@@ -19,18 +19,17 @@ fn fleet_folder(redis: &Redis, config: &str) -> Folder {
 
 #[test]
 fn a_gateway_a_companion_and_a_sidecar_work_as_one() {
-    let (redis, upstream) = (Redis::start(), Upstream::start());
+    let redis = Redis::start();
+    let upstream = Upstream::start();
     let folder = fleet_folder(&redis, "");
-    let [gateway, sidecar] = ["authz,usage", "admin"]
-        .map(|services| Keyward::start_in(&folder, &format!("--services {services}")));
+    let gateway = Keyward::start_in(&folder, "--services authz,usage");
+    let sidecar = Keyward::start_in(&folder, "--services admin");
     let companion = Keyward::start_in(
         &Folder::empty().env("KEYWARD_REDIS_URL", redis.url()),
         "--services ratelimit",
     );
-    assert!(
-        !companion.folder.path("keyward-data").exists()
-            && !gateway.log().contains("listener=admin")
-    );
+    assert!(!companion.folder.path("keyward-data").exists());
+    assert!(!gateway.log().contains("listener=admin"));
     let envoy = Envoy::edited(gateway.addr("grpc"), upstream.addr, |config| {
         let config = Envoy::with_cluster(&config, "companion", companion.addr("grpc"));
         let (front, back) = config.split_at(config.find("- name: keyward.quota\n").unwrap());
@@ -53,23 +52,25 @@ fn a_gateway_a_companion_and_a_sidecar_work_as_one() {
     wait_until("usage", || sidecar.total_requests(&key) == 3);
     sidecar.revoke(&key);
     envoy.client.get("/x").key(&key).refused(401, "key_revoked");
+}
 
-    assert!(
-        Folder::empty()
-            .run("serve --services admin --ops-addr 127.0.0.1:0", 1)
-            .contains("--database-url")
-    );
+#[test]
+fn the_admin_service_alone_needs_a_shared_database() {
+    let output = Folder::empty().run("serve --services admin --ops-addr 127.0.0.1:0", 1);
+    assert!(output.contains("--database-url"));
+}
+
+#[test]
+fn the_rate_limit_service_alone_warns_that_it_has_no_redis() {
     Keyward::start_in(&Folder::empty(), "--services ratelimit")
         .logged("N replicas admit N times the limit");
 }
 
 #[test]
 fn new_replicas_get_load_and_a_rolling_restart_fails_no_request() {
-    let (redis, upstream, ports) = (
-        Redis::start(),
-        Upstream::start(),
-        [(); 3].map(|()| Port::reserve()),
-    );
+    let redis = Redis::start();
+    let upstream = Upstream::start();
+    let ports = [(); 3].map(|()| Port::reserve());
     let folder = fleet_folder(&redis, "max_connection_age: 1s\ndrain_delay: 300ms")
         .env("KEYWARD_LOG", "debug");
     let start = |port: &Port| {
@@ -95,27 +96,32 @@ fn new_replicas_get_load_and_a_rolling_restart_fails_no_request() {
         format!("{config}{}", others.collect::<String>())
     });
 
-    let (done, sent) = (AtomicBool::new(false), AtomicUsize::new(0));
+    let done = AtomicBool::new(false);
+    let sent = AtomicUsize::new(0);
     let load = |client: &Client| {
         while !done.load(SeqCst) && sent.fetch_add(1, SeqCst) < 200_000 {
             client.get("/x").key(&key).passes();
         }
     };
-    let serves = |replica: &Keyward| {
+    let wait_for_load = |replica: &Keyward| {
         wait_until("a replica to get load", || {
-            envoy.client.get("/x").refused(401, "key_missing").status == 401
-                && replica.log().contains("key_missing")
+            envoy.client.get("/x").refused(401, "key_missing");
+            replica.log().contains("key_missing")
         });
     };
     std::thread::scope(|scope| {
-        (0..3).for_each(|_| drop(scope.spawn(|| load(&envoy.client))));
+        for _ in 0..3 {
+            scope.spawn(|| load(&envoy.client));
+        }
         replicas.extend(ports[1..].iter().map(start));
-        replicas.iter().for_each(serves);
+        for replica in &replicas {
+            wait_for_load(replica);
+        }
         replicas[0].logged("reached its maximum age");
         for replica in &mut replicas {
             assert!(replica.stop("TERM").success());
             replica.start_again();
-            serves(replica);
+            wait_for_load(replica);
         }
         done.store(true, SeqCst);
     });
