@@ -5,7 +5,7 @@ use std::time::Instant;
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
-use crate::harness::{Database, Key, Stack, eventually, wait_until};
+use crate::harness::{ACME, Database, Key, Stack, eventually, wait_until};
 
 const CONFIG: &str = r#"
 routes:
@@ -15,7 +15,7 @@ routes:
   - {path: /x}"#;
 
 /// Returns once everything sent so far is recorded. One Envoy worker reports requests in order.
-fn settle(stack: &Stack) {
+fn wait_until_all_recorded(stack: &Stack) {
     let marker = stack.key(json!({}));
     stack.get("/x").key(&marker).passes();
     wait_until("usage to be recorded", || {
@@ -32,10 +32,8 @@ fn last_used_at(stack: &Stack, key: &Key) -> Option<Timestamp> {
 #[test]
 fn every_request_with_a_known_key_counts_once() {
     let mut stack = Stack::start(CONFIG);
-    let (key, idle) = (
-        stack.key(json!({"limits": {"day": 5}})),
-        stack.key(json!({})),
-    );
+    let key = stack.key(json!({"limits": {"day": 5}}));
+    let idle = stack.key(json!({}));
     let start = Timestamp::now().as_second();
 
     stack.get("/quiet").key(&key).passes();
@@ -68,7 +66,7 @@ fn every_request_with_a_known_key_counts_once() {
         .refused(403, "insufficient_permissions");
     stack.keyward.revoke(&key);
     stack.get("/x").key(&key).refused(401, "key_revoked");
-    settle(&stack);
+    wait_until_all_recorded(&stack);
 
     assert_eq!(stack.keyward.total_requests(&key), 7);
     let last_used = eventually("last_used_at", || last_used_at(&stack, &key));
@@ -99,12 +97,8 @@ fn a_busy_key_costs_few_writes_and_stays_cached() {
     database.watch_last_used();
     let start = Instant::now();
 
-    assert!(
-        stack
-            .flood(10, 1000, |_| stack.get("/x").key(&key))
-            .iter()
-            .all(|&status| status == 200)
-    );
+    let statuses = stack.flood(10, 1000, |_| stack.get("/x").key(&key));
+    assert!(statuses.iter().all(|&status| status == 200));
     wait_until("usage to be recorded", || {
         stack.keyward.total_requests(&key) == 10_000
     });
@@ -131,7 +125,7 @@ fn usage_that_arrives_late_does_not_bring_a_deleted_key_back() {
     stack.get("/x").key(&key).passes();
     stack.admin().delete("/v1/workspaces/leaving").answers(204);
     stack.get("/x").key(&key).refused(401, "key_invalid");
-    settle(&stack);
+    wait_until_all_recorded(&stack);
     stack.get("/x").key(&key).refused(401, "key_invalid");
 
     assert!(stack.keyward.stop("TERM").success());
@@ -151,16 +145,11 @@ fn what_is_erased_is_gone_from_the_embedded_file() {
             .header("user-agent", "a-telling-agent")
     });
     wait_until("usage", || stack.keyward.total_requests(&key) == 50);
-    assert_eq!(
-        stack
-            .admin()
-            .post(
-                "/v1/workspaces/acme/usage/erase",
-                json!({"ip": "127.0.0.1"})
-            )
-            .ok()["requests"],
-        50
-    );
+    let erased = stack
+        .admin()
+        .post(&format!("{ACME}/usage/erase"), json!({"ip": "127.0.0.1"}))
+        .ok();
+    assert_eq!(erased["requests"], 50);
     stack.keyward.stop("TERM");
     let file = std::fs::read(stack.keyward.folder.path("keyward-data/keyward.db")).unwrap();
     assert!(!String::from_utf8_lossy(&file).contains("a-telling-agent"));
