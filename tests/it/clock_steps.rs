@@ -8,7 +8,7 @@ use serde_json::json;
 use crate::harness::clock::{HOUR, SECOND, left_in};
 use crate::harness::{Folder, Key, Keyward, PATIENT, Redis, Stack};
 
-fn libfaketime() -> PathBuf {
+fn find_libfaketime() -> PathBuf {
     let architectures = std::fs::read_dir("/usr/lib")
         .unwrap()
         .map(|entry| entry.unwrap().path());
@@ -22,6 +22,7 @@ fn libfaketime() -> PathBuf {
         .expect("this test needs libfaketime: run scripts/test")
 }
 
+/// Sets how far the server's clock is ahead. The rename keeps it from reading half a file.
 fn set_offset(folder: &Folder, seconds: i64) {
     folder.write("offset.new", format!("{seconds:+}\n"));
     std::fs::rename(folder.path("offset.new"), folder.path("offset")).unwrap();
@@ -34,22 +35,19 @@ fn assert_steady_traffic_passes(stack: &Stack, key: &Key) {
     }
 }
 
-fn survives_a_step_back(folder: Folder) {
+fn assert_quotas_survive_a_step_back(folder: Folder) {
+    let offset_file = folder.path("offset");
     let folder = folder
-        .env("LD_PRELOAD", libfaketime().display())
-        .env("FAKETIME_DONT_FAKE_MONOTONIC", 1);
-    let folder = folder
-        .clone()
-        .env("FAKETIME_TIMESTAMP_FILE", folder.path("offset").display())
+        .env("LD_PRELOAD", find_libfaketime().display())
+        .env("FAKETIME_DONT_FAKE_MONOTONIC", 1)
+        .env("FAKETIME_TIMESTAMP_FILE", offset_file.display())
         .env("FAKETIME_NO_CACHE", 1);
     // Five minutes into an hour, so that the step leaves it.
     let offset = left_in(HOUR).as_secs() as i64 + 300;
     set_offset(&folder, offset);
     let mut stack = Stack::around(Keyward::start_in(&folder, ""), &[]);
-    let (steady, spent) = (
-        stack.key(json!({"limits": {"second": 3}})),
-        stack.key(json!({"limits": {"day": 1}})),
-    );
+    let steady = stack.key(json!({"limits": {"second": 3}}));
+    let spent = stack.key(json!({"limits": {"day": 1}}));
     stack.get("/x").key(&steady).passes();
     stack.get("/x").key(&spent).passes();
 
@@ -65,14 +63,15 @@ fn survives_a_step_back(folder: Folder) {
 }
 
 #[test]
-fn in_process() {
-    survives_a_step_back(Folder::with_config("routes: [{path: /x}]"));
+fn quotas_in_memory_survive_a_step_back() {
+    assert_quotas_survive_a_step_back(Folder::with_config("routes: [{path: /x}]"));
 }
 
 /// Redis keeps its own time here. The unit tests of the script set that back.
 #[test]
-fn on_redis() {
+fn quotas_in_redis_survive_a_step_back() {
     let redis = Redis::start();
     let config = format!("{PATIENT}routes: [{{path: /x, on_quota_error: closed}}]");
-    survives_a_step_back(Folder::with_config(&config).env("KEYWARD_REDIS_URL", redis.url()));
+    let folder = Folder::with_config(&config).env("KEYWARD_REDIS_URL", redis.url());
+    assert_quotas_survive_a_step_back(folder);
 }

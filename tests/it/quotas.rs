@@ -14,26 +14,26 @@ routes:
   - {path: /strict, on_quota_error: closed}
   - {path: /x}"#;
 
-fn inline() -> String {
-    format!("quota: {{mode: inline}}{CONFIG}")
-}
-
 #[test]
-fn through_the_rate_limit_service() {
-    keeps_every_promise(&Stack::start(CONFIG));
+fn quotas_hold_through_the_rate_limit_service() {
+    assert_quota_scenarios(&Stack::start(CONFIG));
 }
 
 /// The rate limit filters would fail if they were called, which shows that they are not.
 #[test]
-fn inline_by_choice() {
-    keeps_every_promise(&Stack::tweaked(&inline(), &[Tweak::WrongDomain]));
+fn quotas_hold_inline_by_choice() {
+    let config = format!("quota: {{mode: inline}}{CONFIG}");
+    assert_quota_scenarios(&Stack::tweaked(&config, &[Tweak::WrongDomain]));
 }
 
 #[test]
-fn inline_because_envoy_has_no_rate_limit_filters() {
-    let stack = Stack::tweaked(CONFIG, &[Tweak::AuthzOnly]);
-    keeps_every_promise(&stack);
+fn quotas_hold_inline_if_envoy_has_no_rate_limit_filters() {
+    assert_quota_scenarios(&Stack::tweaked(CONFIG, &[Tweak::AuthzOnly]));
+}
 
+#[test]
+fn a_client_cannot_claim_that_envoy_has_rate_limit_filters() {
+    let stack = Stack::tweaked(CONFIG, &[Tweak::AuthzOnly]);
     let key = stack.key(json!({"limits": {"day": 1}}));
     let claiming = || {
         stack
@@ -45,26 +45,31 @@ fn inline_because_envoy_has_no_rate_limit_filters() {
     claiming().refused(429, "rate_limited");
 }
 
-/// These share a stack, to keep the number of Envoys down. Each has keys or a workspace of its own.
-pub fn keeps_every_promise(stack: &Stack) {
+/// The scenarios that every limiter must pass. They share a stack, to keep the number of Envoys
+/// down. Each has keys or a workspace of its own.
+pub fn assert_quota_scenarios(stack: &Stack) {
     the_third_call_of_two_is_refused_however_the_key_is_sent(stack);
     the_upstreams_own_headers_are_replaced(stack);
     a_request_uses_its_cost_or_nothing(stack);
     a_refused_key_leaves_the_shared_limit_to_others(stack);
-    the_lowest_figure_applies_and_counters_outlast_edits(stack);
+    the_lowest_limit_applies_and_counters_outlast_edits(stack);
     a_shadow_plan_counts_and_refuses_nothing(stack);
     a_crowd_gets_exactly_the_limit(stack);
 }
 
 /// How many of `attempts` requests pass. The rest must be refused for quota.
 #[track_caller]
-pub fn admitted(stack: &Stack, key: &Key, attempts: usize) -> usize {
-    let responses = (0..attempts).map(|_| stack.get("/x").key(key).send());
-    let refused = responses.filter(|response| response.status != 200);
-    attempts
-        - refused
-            .inspect(|response| response.assert_problem(429, "rate_limited"))
-            .count()
+pub fn count_admitted(stack: &Stack, key: &Key, attempts: usize) -> usize {
+    let mut passed = 0;
+    for _ in 0..attempts {
+        let response = stack.get("/x").key(key).send();
+        if response.status == 200 {
+            passed += 1;
+        } else {
+            response.assert_problem(429, "rate_limited");
+        }
+    }
+    passed
 }
 
 fn the_third_call_of_two_is_refused_however_the_key_is_sent(stack: &Stack) {
@@ -92,16 +97,12 @@ fn the_third_call_of_two_is_refused_however_the_key_is_sent(stack: &Stack) {
 fn the_upstreams_own_headers_are_replaced(stack: &Stack) {
     let key = stack.key(json!({"limits": {"day": 10}}));
     let call = |path| {
-        let names = [
-            "x-ratelimit-limit",
-            "x-ratelimit-remaining",
-            "x-ratelimit-reset",
-        ];
-        names
-            .into_iter()
-            .fold(stack.get(path).key(&key), |call, name| {
-                call.upstream_sets(name, "777777")
-            })
+        stack
+            .get(path)
+            .key(&key)
+            .upstream_sets("x-ratelimit-limit", "777777")
+            .upstream_sets("x-ratelimit-remaining", "777777")
+            .upstream_sets("x-ratelimit-reset", "777777")
             .answers(200)
     };
     for (path, remaining) in [("/x", 9), ("/strict", 8)] {
@@ -121,7 +122,7 @@ fn a_request_uses_its_cost_or_nothing(stack: &Stack) {
     assert_eq!(stack.get("/free").key(&key).answers(200).quota(), (7, 7));
     assert_eq!(stack.get("/dear").key(&key).answers(200).quota(), (7, 2));
     stack.get("/dear").key(&key).refused(429, "rate_limited");
-    assert_eq!(admitted(stack, &key, 3), 2);
+    assert_eq!(count_admitted(stack, &key, 3), 2);
     assert_eq!(stack.get("/free").key(&key).answers(200).quota(), (7, 0));
 }
 
@@ -131,8 +132,8 @@ fn a_refused_key_leaves_the_shared_limit_to_others(stack: &Stack) {
         json!({"limits": {"day": 5}, "shared_limits": {"day": 10}}),
     );
     let [a, b, c] = [(); 3].map(|()| stack.keyward.key_in("team", json!({})));
-    assert_eq!(admitted(stack, &a, 8), 5);
-    assert_eq!(admitted(stack, &b, 5), 5);
+    assert_eq!(count_admitted(stack, &a, 8), 5);
+    assert_eq!(count_admitted(stack, &b, 5), 5);
     assert_eq!(
         stack.get("/x").key(&c).refused(429, "rate_limited").quota(),
         (10, 0)
@@ -142,10 +143,10 @@ fn a_refused_key_leaves_the_shared_limit_to_others(stack: &Stack) {
     stack
         .keyward
         .put_plan("team", json!({"limits": {"day": 5}}));
-    assert_eq!(admitted(stack, &c, 6), 5);
+    assert_eq!(count_admitted(stack, &c, 6), 5);
 }
 
-fn the_lowest_figure_applies_and_counters_outlast_edits(stack: &Stack) {
+fn the_lowest_limit_applies_and_counters_outlast_edits(stack: &Stack) {
     stack
         .keyward
         .workspace("growing", json!({"limits": {"day": 4}}));
@@ -153,45 +154,33 @@ fn the_lowest_figure_applies_and_counters_outlast_edits(stack: &Stack) {
     let modest = stack
         .keyward
         .key_in("growing", json!({"limits": {"day": 3}}));
-    assert_eq!(admitted(stack, &follower, 9), 4);
+    assert_eq!(count_admitted(stack, &follower, 9), 4);
 
     stack
         .keyward
         .put_plan("growing", json!({"limits": {"day": 2}}));
-    assert_eq!(
-        stack
-            .get("/x")
-            .key(&follower)
-            .refused(429, "rate_limited")
-            .quota(),
-        (2, 0)
-    );
-    assert_eq!(admitted(stack, &modest, 9), 2);
+    let refusal = stack.get("/x").key(&follower).refused(429, "rate_limited");
+    assert_eq!(refusal.quota(), (2, 0));
+    assert_eq!(count_admitted(stack, &modest, 9), 2);
 
     stack
         .keyward
         .put_plan("growing", json!({"limits": {"day": 6}}));
-    assert_eq!(admitted(stack, &follower, 9), 2);
-    assert_eq!(admitted(stack, &modest, 9), 1);
+    assert_eq!(count_admitted(stack, &follower, 9), 2);
+    assert_eq!(count_admitted(stack, &modest, 9), 1);
     stack
         .admin()
         .patch(&modest.path, json!({"limits": {"day": 5}}))
         .ok();
-    assert_eq!(admitted(stack, &modest, 9), 2);
+    assert_eq!(count_admitted(stack, &modest, 9), 2);
 
     stack.keyward.put_plan("unlimited", json!({"limits": {}}));
     stack
         .admin()
         .patch("/v1/workspaces/growing", json!({"plan": "unlimited"}))
         .ok();
-    assert_eq!(
-        stack
-            .get("/x")
-            .key(&follower)
-            .answers(200)
-            .header("x-ratelimit-limit"),
-        None
-    );
+    let response = stack.get("/x").key(&follower).answers(200);
+    assert_eq!(response.header("x-ratelimit-limit"), None);
 }
 
 fn a_shadow_plan_counts_and_refuses_nothing(stack: &Stack) {
@@ -221,7 +210,8 @@ fn a_crowd_gets_exactly_the_limit(stack: &Stack) {
         stack.get("/x").key(&keys[caller % keys.len()])
     });
     let count = |wanted| statuses.iter().filter(|&&status| status == wanted).count();
-    assert_eq!((count(200), count(429)), (100, 900));
+    assert_eq!(count(200), 100);
+    assert_eq!(count(429), 900);
 }
 
 #[test]
@@ -239,34 +229,19 @@ fn each_key_has_limits_of_its_own_on_the_rest_api() {
     let stack = Stack::start("admin: {limits: {day: 2}}\nroutes: [{path: /x}]");
     let [key, other] =
         [(); 2].map(|()| stack.key(json!({"permissions": ["keys:manage"], "limits": {"day": 1}})));
-    let list = |key: &crate::harness::Key| {
+    let list = |key: &Key| {
         stack
             .admin()
             .with_bearer(&key.secret)
             .get("/v1/workspaces/acme/keys")
     };
-    assert_eq!(
-        [
-            list(&key).answers(200).quota(),
-            list(&key).answers(200).quota()
-        ],
-        [(2, 1), (2, 0)]
-    );
-    assert!(
-        list(&key)
-            .refused(429, "rate_limited")
-            .number("retry-after")
-            > 1
-    );
+    assert_eq!(list(&key).answers(200).quota(), (2, 1));
+    assert_eq!(list(&key).answers(200).quota(), (2, 0));
+    let refusal = list(&key).refused(429, "rate_limited");
+    assert!(refusal.number("retry-after") > 1);
 
     list(&other).ok();
     assert_eq!(stack.get("/x").key(&key).answers(200).quota(), (1, 0));
-    assert_eq!(
-        stack
-            .admin()
-            .get("/v1/me")
-            .answers(200)
-            .header("x-ratelimit-limit"),
-        None
-    );
+    let with_admin_token = stack.admin().get("/v1/me").answers(200);
+    assert_eq!(with_admin_token.header("x-ratelimit-limit"), None);
 }

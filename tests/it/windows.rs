@@ -21,18 +21,10 @@ fn end_of(window: Duration) -> u64 {
 }
 
 fn end_of_month() -> u64 {
-    let first = Offset::UTC
-        .to_datetime(Timestamp::now())
-        .date()
-        .last_of_month()
-        .tomorrow()
-        .unwrap();
-    Offset::UTC
-        .to_timestamp(first.at(0, 0, 0, 0))
-        .unwrap()
-        .as_second()
-        .try_into()
-        .unwrap()
+    let today = Offset::UTC.to_datetime(Timestamp::now()).date();
+    let next_month = today.last_of_month().tomorrow().unwrap();
+    let midnight = Offset::UTC.to_timestamp(next_month.at(0, 0, 0, 0)).unwrap();
+    midnight.as_second().try_into().unwrap()
 }
 
 /// Checks that a header counts the seconds until `end`, from some moment since `asked`.
@@ -45,7 +37,7 @@ fn assert_counts_down(response: &Response, header: &str, asked: u64, end: u64) {
 }
 
 #[test]
-fn windows_end_on_utc_boundaries_and_the_tightest_is_reported() {
+fn the_default_plan_allows_60_requests_in_its_tightest_window() {
     let stack = Stack::start(CONFIG);
     stack
         .admin()
@@ -54,15 +46,13 @@ fn windows_end_on_utc_boundaries_and_the_tightest_is_reported() {
             json!({"slug": "newcomer", "name": "On the default plan"}),
         )
         .created();
-    assert_eq!(
-        stack
-            .get("/x")
-            .key(stack.keyward.key_in("newcomer", json!({})))
-            .answers(200)
-            .quota(),
-        (60, 59)
-    );
+    let key = stack.keyward.key_in("newcomer", json!({}));
+    assert_eq!(stack.get("/x").key(key).answers(200).quota(), (60, 59));
+}
 
+#[test]
+fn windows_end_on_utc_boundaries_and_the_tightest_is_reported() {
+    let stack = Stack::start(CONFIG);
     clock::make_room(MINUTE, 10 * SECOND);
     let asked = now();
     for (window, end) in [
@@ -86,12 +76,8 @@ fn windows_end_on_utc_boundaries_and_the_tightest_is_reported() {
     // With several windows spent, only the longest wait is any use.
     let key = stack.key(json!({"limits": {"minute": 1, "day": 1, "month": 2}}));
     stack.get("/x").key(&key).passes();
-    assert_counts_down(
-        &stack.get("/x").key(&key).refused(429, "rate_limited"),
-        "retry-after",
-        asked,
-        end_of(DAY),
-    );
+    let refusal = stack.get("/x").key(&key).refused(429, "rate_limited");
+    assert_counts_down(&refusal, "retry-after", asked, end_of(DAY));
 }
 
 #[test]
@@ -120,7 +106,8 @@ fn a_burst_cannot_double_across_a_sliding_boundary_and_retry_after_is_true() {
         );
 
         let refusal = eventually("a refusal", || {
-            Some(stack.get("/all").key(&key).send()).filter(|r| r.status != 200)
+            let response = stack.get("/all").key(&key).send();
+            (response.status != 200).then_some(response)
         });
         refusal.assert_problem(429, "rate_limited");
         assert!(refusal.reason().contains("second"), "{refusal}");
