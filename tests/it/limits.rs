@@ -1,21 +1,20 @@
 //! Past each limit comes a clear refusal, and within caps on memory, CPU time and open files.
 
+use std::collections::VecDeque;
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
 use serde_json::json;
 
 use crate::harness::clock::PATIENCE;
-use crate::harness::{ACME, ADMIN_TOKEN, Folder, Keyward, Stack, sha256_hex, wait_until};
+use crate::harness::{ACME, ADMIN_TOKEN, Folder, Keyward, Request, Stack, sha256_hex, wait_until};
 
-fn start() -> Stack {
-    Stack::around(
-        Keyward::start_in(&Folder::with_config("routes: [{path: /x}]").capped(), ""),
-        &[],
-    )
+fn start_capped() -> Stack {
+    let folder = Folder::with_config("routes: [{path: /x}]").capped();
+    Stack::around(Keyward::start_in(&folder, ""), &[])
 }
 
-fn open(keyward: &Keyward, listener: &str, sent: &str) -> TcpStream {
+fn connect_and_send(keyward: &Keyward, listener: &str, sent: &str) -> TcpStream {
     let mut stream = TcpStream::connect(keyward.addr(listener)).unwrap();
     stream.set_read_timeout(Some(PATIENCE)).unwrap();
     stream.write_all(sent.as_bytes()).unwrap();
@@ -23,7 +22,7 @@ fn open(keyward: &Keyward, listener: &str, sent: &str) -> TcpStream {
 }
 
 /// What arrives before the server hangs up, which it must.
-fn last_words(mut stream: TcpStream) -> String {
+fn read_until_closed(mut stream: TcpStream) -> String {
     let mut bytes = Vec::new();
     if let Err(error) = stream.read_to_end(&mut bytes) {
         assert_eq!(error.kind(), std::io::ErrorKind::ConnectionReset);
@@ -31,21 +30,27 @@ fn last_words(mut stream: TcpStream) -> String {
     String::from_utf8_lossy(&bytes).into()
 }
 
-fn post(framing: &str) -> String {
+/// The head of a request that creates a key, with this header to frame its body.
+fn post_head(framing: &str) -> String {
     format!(
-        "POST {ACME}/keys HTTP/1.1\r\nhost: a\r\nauthorization: Bearer {ADMIN_TOKEN}\r\nconnection: close\r\n{framing}\r\n\r\n"
+        "POST {ACME}/keys HTTP/1.1\r\n\
+         host: a\r\n\
+         authorization: Bearer {ADMIN_TOKEN}\r\n\
+         connection: close\r\n\
+         {framing}\r\n\r\n"
     )
+}
+
+fn create_key(stack: &Stack, body: String) -> Request {
+    let path = format!("{ACME}/keys");
+    stack.admin().request("POST", &path).json(body)
 }
 
 #[test]
 fn a_config_past_a_limit_is_refused_by_name() {
     let routes = |count: usize| {
-        format!(
-            "routes:\n{}",
-            (0..count)
-                .map(|n| format!("- {{path: /r{n}}}\n"))
-                .collect::<String>()
-        )
+        let lines: String = (0..count).map(|n| format!("- {{path: /r{n}}}\n")).collect();
+        format!("routes:\n{lines}")
     };
     let aliases: String = (1..30)
         .map(|n| format!("a{n}: &a{n} [*a{0}, *a{0}, *a{0}]\n", n - 1))
@@ -102,64 +107,67 @@ fn a_config_past_a_limit_is_refused_by_name() {
 }
 
 #[test]
-fn a_request_past_a_limit_is_refused_by_name() {
-    let stack = start();
-    let create = |body: String| {
-        stack
-            .admin()
-            .request("POST", &format!("{ACME}/keys"))
-            .json(body)
+fn a_key_may_have_256_permissions_and_no_more() {
+    let stack = start_capped();
+    let create_with = |count: usize| {
+        let permissions: Vec<_> = (0..count).map(|n| format!("p:{n}")).collect();
+        let body = json!({"name": "k", "permissions": permissions});
+        create_key(&stack, body.to_string())
     };
-    let with = |count: usize| {
-        json!({"name": "k", "permissions": (0..count).map(|n| format!("p:{n}")).collect::<Vec<_>>()}).to_string()
-    };
-    create(with(256)).created();
-    create(with(257)).invalid(&["permissions"]);
-    let nested = |depth: usize| {
-        create(format!("{}{}", "[".repeat(depth), "]".repeat(depth)))
-            .refused(400, "validation_failed")
-            .reason()
-    };
-    assert_eq!(
-        [64, 65, 1_000_000].map(|depth| nested(depth).contains("more than 64 deep")),
-        [false, true, true]
-    );
+    create_with(256).created();
+    create_with(257).invalid(&["permissions"]);
+}
 
+#[test]
+fn a_body_nested_more_than_64_deep_is_refused_by_name() {
+    let stack = start_capped();
+    let is_too_deep = |depth: usize| {
+        let body = format!("{}{}", "[".repeat(depth), "]".repeat(depth));
+        let refusal = create_key(&stack, body).refused(400, "validation_failed");
+        refusal.reason().contains("more than 64 deep")
+    };
+    assert!(!is_too_deep(64));
+    assert!(is_too_deep(65));
+    assert!(is_too_deep(1_000_000));
+}
+
+#[test]
+fn a_body_over_4_mib_is_refused_whether_announced_or_chunked() {
+    let stack = start_capped();
     let padded = |bytes: usize| format!("{{\"name\": \"k\"}}{}", " ".repeat(bytes - 13));
-    create(padded(4 << 20)).created();
-    let announced = open(
-        &stack.keyward,
-        "admin",
-        &post(&format!("content-length: {}", (4 << 20) + 1)),
-    );
-    let chunked = open(
-        &stack.keyward,
-        "admin",
-        &format!(
-            "{}400001\r\n{}",
-            post("transfer-encoding: chunked"),
-            padded((4 << 20) + 1)
-        ),
-    );
-    assert!(
-        [announced, chunked]
-            .into_iter()
-            .all(|stream| last_words(stream).contains("payload_too_large"))
-    );
+    let limit = 4 << 20;
+    create_key(&stack, padded(limit)).created();
+
+    let too_many = limit + 1;
+    let announced = post_head(&format!("content-length: {too_many}"));
+    let chunked_head = post_head("transfer-encoding: chunked");
+    let chunked = format!("{chunked_head}{too_many:x}\r\n{}", padded(too_many));
+    let streams = [announced, chunked].map(|sent| connect_and_send(&stack.keyward, "admin", &sent));
+    for stream in streams {
+        assert!(read_until_closed(stream).contains("payload_too_large"));
+    }
+}
+
+#[test]
+fn bodies_with_very_many_values_are_refused_within_the_cap_on_memory() {
+    let stack = start_capped();
     for (values, says) in [
         (500_000, "Expected an object"),
         (2_000_000, "more than 500000 values"),
     ] {
         let body = format!("[{}0]", "0,".repeat(values - 2));
-        assert!(
-            create(body.clone())
-                .refused(400, "validation_failed")
-                .reason()
-                .contains(says)
-        );
-        assert_eq!(stack.flood(8, 1, |_| create(body.clone())), [400; 8]);
+        let create = || create_key(&stack, body.clone());
+        let refusal = create().refused(400, "validation_failed");
+        assert!(refusal.reason().contains(says));
+        assert_eq!(stack.flood(8, 1, |_| create()), [400; 8]);
     }
+    // The server still takes writes and decides requests.
+    stack.get("/x").key(stack.key(json!({}))).passes();
+}
 
+#[test]
+fn a_key_may_be_512_bytes_long_and_no_longer() {
+    let stack = start_capped();
     let [longest, longer] = [512, 513].map(|bytes| "k".repeat(bytes));
     let rows = [&longest, &longer].map(|key| json!({"name": "k", "sha256": sha256_hex(key)}));
     stack
@@ -172,51 +180,57 @@ fn a_request_past_a_limit_is_refused_by_name() {
 
 #[test]
 fn slow_clients_are_cut_off() {
-    let keyward = &start().keyward;
-    let silent = ["grpc", "admin", "ops"].map(|listener| open(keyward, listener, ""));
-    let in_headers = open(keyward, "admin", "GET /v1/plans HTTP/1.1\r\nhost");
-    let in_body = open(
+    let keyward = &start_capped().keyward;
+    let silent = ["grpc", "admin", "ops"].map(|listener| connect_and_send(keyward, listener, ""));
+    let in_headers = connect_and_send(keyward, "admin", "GET /v1/plans HTTP/1.1\r\nhost");
+    let in_body = connect_and_send(
         keyward,
         "admin",
-        &format!("{}{{", post("content-length: 9")),
+        &format!("{}{{", post_head("content-length: 9")),
     );
-    let signing_in = open(
+    let signing_in = connect_and_send(
         keyward,
         "admin",
         "POST /console/sign-in HTTP/1.1\r\nhost: a\r\ncontent-length: 9\r\n\r\n",
     );
 
-    assert!(last_words(signing_in).starts_with("HTTP/1.1 408"));
-    assert!(last_words(in_body).contains("request_timeout"));
-    assert!(
-        silent
-            .into_iter()
-            .chain([in_headers])
-            .all(|stream| last_words(stream).is_empty())
-    );
+    assert!(read_until_closed(signing_in).starts_with("HTTP/1.1 408"));
+    assert!(read_until_closed(in_body).contains("request_timeout"));
+    for stream in silent.into_iter().chain([in_headers]) {
+        assert_eq!(read_until_closed(stream), "");
+    }
 }
 
 #[test]
-fn idle_connections_lock_nobody_out_and_busy_ones_are_bounded() {
-    let stack = start();
-    // More than it may have files open. Those that it has closed are let go, to keep within our own allowance.
-    let mut idle = std::collections::VecDeque::new();
+fn idle_connections_lock_nobody_out() {
+    let stack = start_capped();
+    // More connections than the server may have files open. The test drops each one that the server
+    // has closed, to stay within its own limit on open files.
+    let mut idle = VecDeque::new();
     for _ in 0..1_500 {
-        idle.push_back(open(&stack.keyward, "admin", "GET /"));
+        idle.push_back(connect_and_send(&stack.keyward, "admin", "GET /"));
         if idle.len() > 420 {
-            assert_eq!(last_words(idle.pop_front().unwrap()), "");
+            assert_eq!(read_until_closed(idle.pop_front().unwrap()), "");
         }
     }
     stack.get("/x").key(stack.key(json!({}))).passes();
-    drop(idle);
+}
+
+#[test]
+fn busy_connections_are_bounded_and_readiness_still_answers() {
+    let stack = start_capped();
 
     let busy: Vec<_> = (0..256)
-        .map(|_| open(&stack.keyward, "admin", &post("content-length: 9")))
+        .map(|_| connect_and_send(&stack.keyward, "admin", &post_head("content-length: 9")))
         .collect();
     let mut further = Vec::new();
     wait_until("a refusal", || {
         // One of ours may have come while a probe had the last place.
-        further.push(open(&stack.keyward, "admin", &post("content-length: 9")));
+        further.push(connect_and_send(
+            &stack.keyward,
+            "admin",
+            &post_head("content-length: 9"),
+        ));
         stack.admin().get("/v1/plans").send().status == 503
     });
     stack.keyward.ops.get("/readyz").answers(200);

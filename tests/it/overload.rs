@@ -15,7 +15,7 @@ use crate::harness::{Condition, Fleet, Keyward, PATIENT, block_on};
 
 const ROUTES: &str = "routes: [{path: /x}]";
 
-fn check(key: &str, peer: &str) -> CheckRequest {
+fn check_request(key: &str, peer: &str) -> CheckRequest {
     let http = HttpRequest {
         method: "GET".into(),
         path: "/x".into(),
@@ -45,7 +45,8 @@ fn check(key: &str, peer: &str) -> CheckRequest {
     }
 }
 
-fn status(response: &CheckResponse) -> i32 {
+/// The HTTP status that Envoy would give the client.
+fn http_status(response: &CheckResponse) -> i32 {
     match &response.http_response {
         Some(HttpResponse::DeniedResponse(denied))
             if response.status.as_ref().unwrap().code != 0 =>
@@ -56,65 +57,67 @@ fn status(response: &CheckResponse) -> i32 {
     }
 }
 
+/// An uncompressed gRPC message: a zero, the length, and the bytes.
+fn grpc_frame(request: &CheckRequest) -> bytes::Bytes {
+    let message = request.encode_to_vec();
+    let mut frame = vec![0];
+    frame.extend((message.len() as u32).to_be_bytes());
+    frame.extend(message);
+    frame.into()
+}
+
+/// Whether the quota is left for Envoy's rate limit filter to spend.
+fn defers_quota(response: &CheckResponse) -> bool {
+    let metadata = response.dynamic_metadata.as_ref();
+    metadata.is_some_and(|metadata| metadata.fields.contains_key("quota"))
+}
+
 #[test]
 fn behind_a_backlog_quota_is_spent_at_once_and_then_checks_are_shed() {
     let keyward = Keyward::start(ROUTES);
     keyward.workspace("acme", json!({"limits": {"day": 100}}));
-    let message = check(&keyward.key_in("acme", json!({})).secret, "127.0.0.1").encode_to_vec();
-    let frame =
-        bytes::Bytes::from([&[0][..], &(message.len() as u32).to_be_bytes(), &message].concat());
+    let key = keyward.key_in("acme", json!({}));
+    let frame = grpc_frame(&check_request(&key.secret, "127.0.0.1"));
     block_on(async {
-        let (client, connection) = h2::client::handshake(
-            tokio::net::TcpStream::connect(keyward.addr("grpc"))
-                .await
-                .unwrap(),
-        )
-        .await
-        .unwrap();
+        let socket = tokio::net::TcpStream::connect(keyward.addr("grpc")).await;
+        let (client, connection) = h2::client::handshake(socket.unwrap()).await.unwrap();
         tokio::spawn(connection);
+        // A call counts towards the backlog from its headers on, so one without a body waits in it.
         let begin = async || {
             let request =
                 hyper::Request::post("http://keyward/envoy.service.auth.v3.Authorization/Check")
                     .header("content-type", "application/grpc");
+            let mut client = client.clone().ready().await.unwrap();
             client
-                .clone()
-                .ready()
-                .await
-                .unwrap()
                 .send_request(request.body(()).unwrap(), false)
                 .unwrap()
         };
-        // Its status, and whether the quota is left for the rate limit filter.
         let ask = async || {
             let (response, mut body) = begin().await;
+            // A call that is shed may be closed before its body is sent.
             let _ = body.send_data(frame.clone(), true);
             let mut body = response.await.unwrap().into_body();
             let answer = CheckResponse::decode(&body.data().await.unwrap().unwrap()[5..]).unwrap();
             assert_eq!(body.trailers().await.unwrap().unwrap()["grpc-status"], "0");
-            (
-                status(&answer),
-                answer
-                    .dynamic_metadata
-                    .is_some_and(|metadata| metadata.fields.contains_key("quota")),
-            )
+            answer
         };
 
         let mut waiting = Vec::new();
-        for (backlog, expected) in [
-            (100, (200, true)),
-            (200, (200, false)),
-            (4_096, (503, false)),
-        ] {
+        for (backlog, status, is_quota_deferred) in
+            [(100, 200, true), (200, 200, false), (4_096, 503, false)]
+        {
             while waiting.len() < backlog {
                 waiting.push(begin().await);
             }
-            assert_eq!(ask().await, expected, "behind {backlog}");
+            let answer = ask().await;
+            assert_eq!(http_status(&answer), status, "behind {backlog}");
+            assert_eq!(defers_quota(&answer), is_quota_deferred, "behind {backlog}");
         }
         for (response, mut body) in waiting.split_off(4_000) {
             body.send_data(frame.clone(), true).unwrap();
             response.await.unwrap();
         }
-        assert_eq!(ask().await.0, 200);
+        assert_eq!(http_status(&ask().await), 200);
     });
     assert_eq!(
         keyward.metric("keyward_decisions_total{code=\"unavailable\",route=\"\"}"),
@@ -125,7 +128,8 @@ fn behind_a_backlog_quota_is_spent_at_once_and_then_checks_are_shed() {
 #[test]
 fn addresses_that_guess_get_only_a_share_of_the_look_ups() {
     let fleet = Fleet::<1>::start(&format!("{ROUTES}\n{PATIENT}"));
-    let (stack, link) = (&fleet.replicas[0], &fleet.links[0]);
+    let [stack] = &fleet.replicas;
+    let [link] = &fleet.links;
     let key = stack.key(json!({}));
     block_on(async {
         let channel = Channel::from_shared(format!("http://{}", stack.keyward.addr("grpc")))
@@ -134,13 +138,9 @@ fn addresses_that_guess_get_only_a_share_of_the_look_ups() {
             .await
             .unwrap();
         let ask = async |key: String, peer: String| {
-            status(
-                AuthorizationClient::new(channel.clone())
-                    .check(check(&key, &peer))
-                    .await
-                    .unwrap()
-                    .get_ref(),
-            )
+            let mut client = AuthorizationClient::new(channel.clone());
+            let response = client.check(check_request(&key, &peer)).await.unwrap();
+            http_status(response.get_ref())
         };
         let guess = |number: usize| {
             ask(
@@ -158,10 +158,9 @@ fn addresses_that_guess_get_only_a_share_of_the_look_ups() {
             assert_eq!(guesses.next().await, Some(503));
         }
         link.set(Condition::Whole);
-        assert_eq!(
-            tokio::join!(ask(key.secret.clone(), "127.2.0.1".into()), guesses.count()).0,
-            200
-        );
+        let honest = ask(key.secret.clone(), "127.2.0.1".into());
+        let (honest_status, _) = tokio::join!(honest, guesses.count());
+        assert_eq!(honest_status, 200);
     });
     let asked = stack
         .keyward

@@ -8,7 +8,7 @@ use crate::profiles::profile;
 const CLIENTS: usize = 30;
 const BODY_MIB: usize = 14;
 
-fn stalled_clients_are_cut_off(connect: fn(std::net::SocketAddr) -> Client) {
+fn assert_stalled_clients_are_cut_off(connect: fn(std::net::SocketAddr) -> Client) {
     let stack = Stack::start("routes: [{path: /stats, data_type: playerStats}, {path: /plain}]");
     let redacting = profile(
         &stack,
@@ -46,11 +46,11 @@ fn stalled_clients_are_cut_off(connect: fn(std::net::SocketAddr) -> Client) {
 }
 
 #[test]
-fn over_http1() {
-    stalled_clients_are_cut_off(Client::new);
+fn stalled_http1_clients_are_cut_off() {
+    assert_stalled_clients_are_cut_off(Client::new);
 }
 
 #[test]
-fn over_http2() {
-    stalled_clients_are_cut_off(Client::http2);
+fn stalled_http2_clients_are_cut_off() {
+    assert_stalled_clients_are_cut_off(Client::http2);
 }
