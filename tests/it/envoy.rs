@@ -1,13 +1,13 @@
-//! The rest of what the shipped Envoy config offers.
+//! Host names, HTTP/2 and WebSockets under the shipped Envoy config.
 
 use serde_json::json;
 
 use crate::harness::{Client, Envoy, Stack};
 
 #[test]
-fn host_names_http2_and_websockets_work() {
+fn keyward_and_the_upstream_may_be_given_by_host_name() {
     let stack = Stack::start("routes: [{path: /x}]");
-    let key = stack.key(json!({"limits": {"day": 3}}));
+    let key = stack.key(json!({"limits": {"day": 2}}));
 
     let by_name = |port| format!("localhost:{port}");
     let envoy = Envoy::start(
@@ -16,10 +16,28 @@ fn host_names_http2_and_websockets_work() {
         &[],
     );
     envoy.client.get("/x").key(&key).passes();
+    // The rate limit service is reached by name too.
+    assert_eq!(
+        envoy.client.get("/x").key(&key).answers(200).quota(),
+        (2, 0)
+    );
+}
+
+#[test]
+fn a_client_may_speak_http2() {
+    let stack = Stack::start("routes: [{path: /x}]");
+    let key = stack.key(json!({"limits": {"day": 2}}));
 
     let http2 = Client::http2(stack.envoy.port.addr);
     http2.get("/x").refused(401, "key_missing");
     http2.get("/x").key(&key).passes();
+    assert_eq!(http2.get("/x").key(&key).answers(200).quota(), (2, 0));
+}
+
+#[test]
+fn a_websocket_handshake_needs_a_key_and_uses_quota() {
+    let stack = Stack::start("routes: [{path: /x}]");
+    let key = stack.key(json!({"limits": {"day": 1}}));
 
     let handshake = || {
         let headers = [("connection", "upgrade"), ("upgrade", "websocket")];
@@ -29,6 +47,6 @@ fn host_names_http2_and_websockets_work() {
         })
     };
     handshake().refused(401, "key_missing");
-    assert_eq!(handshake().key(&key).answers(101).quota(), (3, 0));
+    assert_eq!(handshake().key(&key).answers(101).quota(), (1, 0));
     handshake().key(&key).refused(429, "rate_limited");
 }

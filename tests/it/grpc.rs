@@ -17,26 +17,24 @@ use tonic_health::pb::{
 use crate::harness::{Keyward, block_on};
 
 fn connect(keyward: &Keyward) -> Channel {
-    block_on(
-        Channel::from_shared(format!("http://{}", keyward.addr("grpc")))
-            .unwrap()
-            .connect(),
-    )
-    .unwrap()
+    let endpoint = Channel::from_shared(format!("http://{}", keyward.addr("grpc"))).unwrap();
+    block_on(endpoint.connect()).unwrap()
 }
 
 #[test]
-fn health_is_served_and_an_empty_check_is_denied() {
+fn the_health_service_says_serving() {
     let keyward = Keyward::start(r#"routes: [{path: "/{*rest}"}]"#);
-    let channel = connect(&keyward);
-
-    let health =
-        block_on(HealthClient::new(channel.clone()).check(HealthCheckRequest::default())).unwrap();
+    let mut client = HealthClient::new(connect(&keyward));
+    let health = block_on(client.check(HealthCheckRequest::default())).unwrap();
     assert_eq!(health.into_inner().status(), ServingStatus::Serving);
+}
 
+#[test]
+fn an_empty_check_is_denied() {
+    let keyward = Keyward::start(r#"routes: [{path: "/{*rest}"}]"#);
+    let mut client = AuthorizationClient::new(connect(&keyward));
     // Envoy goes by this code alone, and takes its absence for a yes.
-    let decision =
-        block_on(AuthorizationClient::new(channel).check(CheckRequest::default())).unwrap();
+    let decision = block_on(client.check(CheckRequest::default())).unwrap();
     assert_ne!(decision.into_inner().status.unwrap().code, Code::Ok as i32);
 }
 
@@ -63,11 +61,7 @@ fn the_rate_limit_service_rejects_what_keyward_did_not_write() {
             descriptors,
             ..Default::default()
         };
-        assert_eq!(
-            block_on(client.should_rate_limit(request))
-                .unwrap_err()
-                .code(),
-            Code::InvalidArgument
-        );
+        let error = block_on(client.should_rate_limit(request)).unwrap_err();
+        assert_eq!(error.code(), Code::InvalidArgument);
     }
 }

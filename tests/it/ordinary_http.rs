@@ -21,29 +21,15 @@ fn upload(stack: &Stack, key: &str, flags: &[&str], bytes: usize) -> String {
     let folder = Folder::empty();
     folder.write("body", vec![b'x'; bytes]);
     let mut curl = Command::new("curl");
-    curl.current_dir(folder.path("")).args([
-        "-s",
-        "--noproxy",
-        "*",
-        "-o",
-        "answer",
-        "-w",
-        "%{http_code} %{size_upload}",
-    ]);
-    // It gives up sooner than it would send the body unasked.
-    curl.args([
-        "--max-time",
-        "20",
-        "--expect100-timeout",
-        "30",
-        "-H",
-        "Expect: 100-continue",
-    ]);
-    curl.args(flags).args([
-        "-H",
-        &format!("x-api-key: {key}"),
-        &format!("http://{}/upload", stack.envoy.port.addr),
-    ]);
+    curl.current_dir(folder.path(""))
+        .args(["-s", "--noproxy", "*", "-o", "answer"])
+        .args(["-w", "%{http_code} %{size_upload}"])
+        // It gives up sooner than it would send the body unasked.
+        .args(["--max-time", "20", "--expect100-timeout", "30"])
+        .args(["-H", "Expect: 100-continue"])
+        .args(flags)
+        .args(["-H", &format!("x-api-key: {key}")])
+        .arg(format!("http://{}/upload", stack.envoy.port.addr));
     String::from_utf8(curl.output().unwrap().stdout).unwrap()
 }
 
@@ -65,15 +51,9 @@ fn nginx_passes_requests_on_in_http_1_0() {
     let stack = Stack::start(CONFIG);
     let nginx = Nginx::start(stack.envoy.port.addr, "proxy_http_version 1.0;");
     nginx.client.get("/orders").refused(401, "key_missing");
-    assert_eq!(
-        nginx
-            .client
-            .post("/orders", json!("abc"))
-            .key(stack.key(json!({})))
-            .passes()
-            .body_bytes,
-        5
-    );
+    let key = stack.key(json!({}));
+    let seen = nginx.client.post("/orders", json!("abc")).key(key).passes();
+    assert_eq!(seen.body_bytes, 5);
 }
 
 #[test]
@@ -109,15 +89,9 @@ fn a_client_that_expects_100_is_told_to_go_on() {
 fn a_form_that_waits_for_100_counts_as_unread() {
     let stack =
         Stack::start("auth: {body_overrides: [form]}\nroutes: [{path: /upload, methods: POST}]");
-    assert_eq!(
-        upload(
-            &stack,
-            &stack.key(json!({})).secret,
-            &["--data-binary", "@body"],
-            10
-        ),
-        "403 0"
-    );
+    let key = stack.key(json!({}));
+    let outcome = upload(&stack, &key.secret, &["--data-binary", "@body"], 10);
+    assert_eq!(outcome, "403 0");
 }
 
 #[test]
@@ -149,13 +123,17 @@ fn offers_to_upgrade_and_rare_methods_are_served() {
 #[test]
 fn a_redirect_that_envoy_follows_is_not_billed() {
     let mut stack = Stack::start(CONFIG);
-    let following = |config: String| {
+    let follow_redirects = |config: String| {
         config.replace(
             "timeout: 0s #",
             "internal_redirect_policy: {}\n                  timeout: 0s #",
         )
     };
-    stack.envoy = Envoy::edited(stack.keyward.addr("grpc"), stack.upstream.addr, following);
+    stack.envoy = Envoy::edited(
+        stack.keyward.addr("grpc"),
+        stack.upstream.addr,
+        follow_redirects,
+    );
     let request = stack
         .get("/old")
         .key(stack.key(json!({})))

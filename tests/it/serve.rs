@@ -10,10 +10,10 @@ const ANY_PORTS: &str = "--grpc-addr 127.0.0.1:0 --admin-addr 127.0.0.1:0 --ops-
 #[track_caller]
 fn assert_ends_in_one_sentence(output: &str, mentions: &[&str]) {
     let last = output.lines().last().unwrap();
-    assert!(
-        mentions.iter().all(|text| last.contains(text)) && !output.contains("panicked"),
-        "{output}"
-    );
+    for text in mentions {
+        assert!(last.contains(text), "{output}");
+    }
+    assert!(!output.contains("panicked"), "{output}");
 }
 
 #[test]
@@ -26,20 +26,12 @@ fn with_nothing_set_it_serves_and_makes_an_admin_token() {
     let file = "keyward-data/admin-token";
     let token = folder.read(file).trim().to_owned();
     assert!(token.len() >= 24);
-    assert_eq!(
-        fs::metadata(folder.path(file))
-            .unwrap()
-            .permissions()
-            .mode()
-            & 0o777,
-        0o600
-    );
+    let permissions = fs::metadata(folder.path(file)).unwrap().permissions();
+    assert_eq!(permissions.mode() & 0o777, 0o600);
     keyward.logged(file);
-    assert!(
-        !keyward.log().contains(&token) && !keyward.log().contains('\x1b'),
-        "{}",
-        keyward.log()
-    );
+    let log = keyward.log();
+    assert!(!log.contains(&token), "{log}");
+    assert!(!log.contains('\x1b'), "{log}");
 
     assert!(keyward.stop("INT").success());
     keyward.start_again();
@@ -54,13 +46,16 @@ fn with_nothing_set_it_serves_and_makes_an_admin_token() {
 }
 
 #[test]
-fn the_admin_token_may_come_from_a_file_and_must_be_long() {
+fn the_admin_token_may_come_from_a_file() {
     let folder = Folder::empty().env("KEYWARD_ADMIN_TOKEN_FILE", "token");
     assert_ends_in_one_sentence(&folder.run(&format!("serve {ANY_PORTS}"), 1), &["token"]);
     folder.write("token", format!("{ADMIN_TOKEN}\n"));
     Keyward::start_in(&folder, "").admin.get("/v1/plans").ok();
     assert!(!folder.path("keyward-data/admin-token").exists());
+}
 
+#[test]
+fn a_short_admin_token_is_refused_and_not_shown() {
     let output = Folder::empty()
         .env("KEYWARD_ADMIN_TOKEN", "much-too-brief")
         .run(&format!("serve {ANY_PORTS}"), 1);
@@ -84,7 +79,8 @@ fn a_flag_beats_the_environment_which_beats_the_file() {
         ["grpc", "admin", "ops"].map(|listener| keyward.addr(listener)),
         [file.addr, env.addr, flag.addr]
     );
-    assert!(folder.path("state").is_dir() && !folder.path("keyward-data").exists());
+    assert!(folder.path("state").is_dir());
+    assert!(!folder.path("keyward-data").exists());
 }
 
 #[test]
