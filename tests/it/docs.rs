@@ -7,78 +7,82 @@ use std::process::Command;
 use crate::harness::console::between;
 use crate::harness::{Envoy, Folder, Keyward, Port, Upstream};
 
-fn pages() -> impl Iterator<Item = (PathBuf, String)> {
+/// The path and the text of the README and of each page under `docs/`.
+fn read_pages() -> impl Iterator<Item = (PathBuf, String)> {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
-    let docs = fs::read_dir(root.join("docs"))
+    fs::read_dir(root.join("docs"))
         .unwrap()
-        .map(|file| file.unwrap().path());
-    let pages = docs
+        .map(|file| file.unwrap().path())
         .filter(|path| path.extension().is_some_and(|kind| kind == "md"))
-        .chain([root.join("README.md")]);
-    pages.map(|path| (path.clone(), fs::read_to_string(path).unwrap()))
+        .chain([root.join("README.md")])
+        .map(|path| (path.clone(), fs::read_to_string(path).unwrap()))
+}
+
+/// The fragment by which GitHub links to a heading.
+fn anchor_of(heading: &str) -> String {
+    heading
+        .trim_start_matches(['#', ' '])
+        .to_lowercase()
+        .replace(' ', "-")
+        .replace(|c: char| !c.is_alphanumeric() && !"-_".contains(c), "")
+}
+
+fn has_anchor(page: &Path, anchor: &str) -> bool {
+    let text = fs::read_to_string(page).unwrap();
+    text.lines()
+        .any(|line| line.starts_with('#') && anchor_of(line) == anchor)
 }
 
 #[test]
 fn every_link_leads_to_a_file_and_a_heading() {
-    let anchor = |heading: &str| {
-        heading
-            .trim_start_matches(['#', ' '])
-            .to_lowercase()
-            .replace(' ', "-")
-            .replace(|c: char| !c.is_alphanumeric() && !"-_".contains(c), "")
-    };
-    for (path, text) in pages() {
-        for link in between(&text, "](", ")")
-            .into_iter()
-            .filter(|link| !link.starts_with("http"))
-        {
-            let (file, wanted) = link.split_once('#').unwrap_or((link, ""));
+    for (path, text) in read_pages() {
+        for link in between(&text, "](", ")") {
+            if link.starts_with("http") {
+                continue;
+            }
+            let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
             let target = if file.is_empty() {
                 path.clone()
             } else {
                 path.with_file_name(file)
             };
-            let has_heading = || {
-                fs::read_to_string(&target)
-                    .unwrap()
-                    .lines()
-                    .any(|line| line.starts_with('#') && anchor(line) == wanted)
-            };
-            assert!(
-                target.exists() && (wanted.is_empty() || has_heading()),
-                "{path:?}: {link}"
-            );
+            assert!(target.exists(), "{path:?}: {link}");
+            if !anchor.is_empty() {
+                assert!(has_anchor(&target, anchor), "{path:?}: {link}");
+            }
         }
     }
 }
 
 #[test]
-fn every_config_example_is_valid_and_every_command_parses() {
+fn every_config_example_is_valid() {
     let folder = Folder::empty().env("DEPLOY_KEY", "a-key-for-deploying");
-    let known: serde_json::Value = serde_json::from_str(&folder.run("schema", 0)).unwrap();
-    let (mut configs, mut commands) = (0, 0);
-    for (_, text) in pages() {
+    let schema: serde_json::Value = serde_json::from_str(&folder.run("schema", 0)).unwrap();
+    let mut configs = 0;
+    for (_, text) in read_pages() {
         for example in between(&text, "```yaml\n", "```") {
-            if known["properties"]
-                .get(example.split(':').next().unwrap())
-                .is_some()
-            {
+            // Other programs' YAML starts with a field that Keyward's config does not have.
+            let first_field = example.split(':').next().unwrap();
+            if schema["properties"].get(first_field).is_some() {
                 folder.write("keyward.yaml", example);
                 folder.run("check", 0);
                 configs += 1;
             }
         }
-        for line in between(&text, "```sh\n", "```")
-            .concat()
-            .replace("\\\n", " ")
-            .lines()
-        {
-            let Some(arguments) = line
-                .strip_prefix("keyward ")
-                .and_then(|rest| rest.split(['#', '|', '&', '>']).next())
-            else {
+    }
+    assert!(configs >= 3, "{configs} configs");
+}
+
+#[test]
+fn every_command_example_parses() {
+    let mut commands = 0;
+    for (_, text) in read_pages() {
+        let script = between(&text, "```sh\n", "```").concat();
+        for line in script.replace("\\\n", " ").lines() {
+            let Some(rest) = line.strip_prefix("keyward ") else {
                 continue;
             };
+            let arguments = rest.split(['#', '|', '&', '>']).next().unwrap();
             // A flag that is not known is an error before `--help` is reached.
             let mut shell = Command::new("sh");
             shell.args([
@@ -90,20 +94,16 @@ fn every_config_example_is_valid_and_every_command_parses() {
             commands += 1;
         }
     }
-    assert!(
-        configs >= 3 && commands >= 8,
-        "{configs} configs and {commands} commands"
-    );
+    assert!(commands >= 8, "{commands} commands");
 }
 
 #[test]
 fn the_readmes_steps_get_a_request_through() {
     let steps = between(include_str!("../../README.md"), "```sh\n", "```");
-    let (folder, upstream, [listen, grpc]) = (
-        Folder::empty(),
-        Upstream::start(),
-        [(); 2].map(|()| Port::reserve()),
-    );
+    let folder = Folder::empty();
+    let upstream = Upstream::start();
+    let listen = Port::reserve();
+    let grpc = Port::reserve();
     folder.run(
         &format!(
             "init --upstream {} --listen {} --grpc-addr {}",
@@ -120,16 +120,12 @@ fn the_readmes_steps_get_a_request_through() {
     let _envoy = Envoy::run(&folder.path("envoy.yaml"), listen);
 
     let binaries = Path::new(env!("CARGO_BIN_EXE_keyward")).parent().unwrap();
-    let mut shell = Command::new("sh");
-    shell
+    let path = format!("{}:{}", binaries.display(), std::env::var("PATH").unwrap());
+    let output = Command::new("sh")
         .args(["-ec", &script])
         .current_dir(folder.path(""))
-        .env_clear();
-    shell.env(
-        "PATH",
-        format!("{}:{}", binaries.display(), std::env::var("PATH").unwrap()),
-    );
-    let output = shell
+        .env_clear()
+        .env("PATH", path)
         .env("KEYWARD_URL", keyward.admin_url())
         .output()
         .unwrap();

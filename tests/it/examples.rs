@@ -11,14 +11,16 @@ const EVALS_KEY: &str = "a-long-random-text-for-the-evals";
 struct Example {
     stack: Stack,
     /// The answers to the calls, by the name of what each made.
-    made: BTreeMap<String, Value>,
+    created: BTreeMap<String, Value>,
 }
 
 impl Example {
+    /// A call is a comment of the form `#   METHOD PATH BODY`, which may go on in lines that are
+    /// indented further. `<name>` in a body stands for the id of what an earlier call created.
     fn start(config: &str) -> Self {
         let keyward =
             Keyward::start_in(&Folder::with_config(config).env("EVALS_KEY", EVALS_KEY), "");
-        let mut made: BTreeMap<String, Value> = BTreeMap::new();
+        let mut created: BTreeMap<String, Value> = BTreeMap::new();
         for call in config
             .replace("\n#     ", " ")
             .lines()
@@ -28,7 +30,7 @@ impl Example {
                 panic!("{call}")
             };
             let mut body = body.to_owned();
-            for (name, answer) in &made {
+            for (name, answer) in &created {
                 body = body.replace(
                     &format!("<{name}>"),
                     answer["id"].as_str().unwrap_or_default(),
@@ -40,17 +42,18 @@ impl Example {
                 .json(body)
                 .answers(if method == "PUT" { 200 } else { 201 })
                 .json();
-            made.insert(answer["name"].as_str().unwrap_or_default().into(), answer);
+            created.insert(answer["name"].as_str().unwrap_or_default().into(), answer);
         }
         Self {
             stack: Stack::in_front_of(keyward, &[]),
-            made,
+            created,
         }
     }
 
+    /// The secret of the key with this name, which must have this prefix.
     #[track_caller]
     fn key(&self, name: &str, prefix: &str) -> &str {
-        let key = self.made[name]["key"].as_str().unwrap();
+        let key = self.created[name]["key"].as_str().unwrap();
         assert_eq!(key.strip_prefix(prefix).map(str::len), Some(49), "{name}");
         key
     }
@@ -69,18 +72,10 @@ fn web_analytics() {
             .header("x-site-id", "acme-shop")
     };
 
-    assert_eq!(
-        post("/v1/events", "acme-shop")
-            .passes()
-            .header("x-keyward-auth"),
-        Some("site")
-    );
-    assert_eq!(
-        post("/v1/events", collector)
-            .passes()
-            .header("x-keyward-auth"),
-        Some("key")
-    );
+    let by_site_id = post("/v1/events", "acme-shop").passes();
+    assert_eq!(by_site_id.header("x-keyward-auth"), Some("site"));
+    let by_key = post("/v1/events", collector).passes();
+    assert_eq!(by_key.header("x-keyward-auth"), Some("key"));
     post("/v1/query", dashboard).passes();
     post("/v1/query", collector).refused(403, "insufficient_permissions");
     post("/v1/query", "acme-shop").refused(401, "key_invalid");
@@ -102,17 +97,13 @@ fn web_analytics() {
         .ok();
     post("/v1/events", "acme-shop").refused(401, "key_invalid");
     assert_eq!(stack.billed_for(6), 27);
-    assert_eq!(
-        stack
-            .admin()
-            .get(&format!("{ACME}/sites/acme-shop/usage"))
-            .ok()["statistics"]["total_requests"],
-        5
-    );
+    let site_usage = format!("{ACME}/sites/acme-shop/usage");
+    let report = stack.admin().get(&site_usage).ok();
+    assert_eq!(report["statistics"]["total_requests"], 5);
 }
 
 #[test]
-fn blog_platform() {
+fn blog_platform_for_an_editor() {
     let example = Example::start(include_str!("../../docs/examples/blog-platform.yaml"));
     let stack = &example.stack;
     let editor = example.key("editor", "ls_");
@@ -130,7 +121,12 @@ fn blog_platform() {
         .get("/admin/users")
         .bearer(editor)
         .refused(403, "api_key_not_allowed");
+}
 
+#[test]
+fn blog_platform_for_a_page_with_a_publishable_key() {
+    let example = Example::start(include_str!("../../docs/examples/blog-platform.yaml"));
+    let stack = &example.stack;
     let from_page = |method| {
         stack
             .request(method, "/blog/posts")
@@ -160,15 +156,11 @@ fn ai_gateway() {
     };
 
     let seen = chat(app).bearer("the-providers").passes();
-    assert_eq!(
-        (seen.header("authorization"), seen.mentions(app)),
-        (Some("Bearer the-providers"), false)
-    );
+    assert_eq!(seen.header("authorization"), Some("Bearer the-providers"));
+    assert!(!seen.mentions(app));
     let seen = chat(EVALS_KEY).key("the-providers").passes();
-    assert_eq!(
-        (seen.header("x-api-key"), seen.header("x-keyward-key-id")),
-        (Some("the-providers"), Some("evals"))
-    );
+    assert_eq!(seen.header("x-api-key"), Some("the-providers"));
+    assert_eq!(seen.header("x-keyward-key-id"), Some("evals"));
     chat(app).refused(403, "header_required");
     chat("").bearer("the-providers").refused(401, "key_missing");
     chat(finance)
@@ -181,7 +173,7 @@ fn ai_gateway() {
 }
 
 #[test]
-fn cloud_control_plane() {
+fn cloud_control_plane_holds_a_key_to_its_sites_and_addresses() {
     let example = Example::start(include_str!("../../docs/examples/cloud-control-plane.yaml"));
     let stack = &example.stack;
     let call = |method, path: &str, address| {
@@ -211,8 +203,13 @@ fn cloud_control_plane() {
             refusal.header("ld-request").unwrap()
         );
     }
+}
 
-    assert!(example.made["ci"]["expires_at"].is_string());
+#[test]
+fn cloud_control_plane_makes_every_key_expire_within_a_year() {
+    let example = Example::start(include_str!("../../docs/examples/cloud-control-plane.yaml"));
+    let stack = &example.stack;
+    assert!(example.created["ci"]["expires_at"].is_string());
     for lifetime in ["2y", "never"] {
         let new_key = json!({"name": "long", "expires_in": lifetime});
         let refusal = stack
@@ -226,20 +223,20 @@ fn cloud_control_plane() {
     }
 }
 
-fn game_data() -> (Example, Issuer) {
+/// The example, with a test issuer in place of the one that it names.
+fn start_game_data() -> (Example, Issuer) {
     let issuer = Issuer::start();
-    let theirs = r#"jwks_url: "https://id.example.com/jwks", issuer: "https://id.example.com", audience: game-data"#;
+    let documented = "jwks_url: \"https://id.example.com/jwks\", \
+                      issuer: \"https://id.example.com\", audience: game-data";
     let config = include_str!("../../docs/examples/game-data.yaml");
-    assert!(config.contains(theirs));
-    (
-        Example::start(&config.replace(theirs, &issuer.trust())),
-        issuer,
-    )
+    assert!(config.contains(documented));
+    let example = Example::start(&config.replace(documented, &issuer.trust()));
+    (example, issuer)
 }
 
 #[test]
 fn game_data_for_a_subscriber_under_the_team_profile() {
-    let (example, issuer) = game_data();
+    let (example, issuer) = start_game_data();
     let viewer = issuer.sign(json!({"sub": "u1", "team": "red", "workspace": "acme"}));
     let get = |path, body: &Value| {
         example
@@ -266,7 +263,7 @@ fn game_data_for_a_subscriber_under_the_team_profile() {
 
 #[test]
 fn game_data_for_a_broadcaster_under_a_live_profile() {
-    let (example, _issuer) = game_data();
+    let (example, _issuer) = start_game_data();
     let stack = &example.stack;
     let key = example.key("broadcaster", "sk_live_");
     stack
