@@ -6,22 +6,24 @@ use crate::harness::{ACME, ADMIN_TOKEN, Stack, Visitor, sha256_hex};
 
 const FORMATS: &str = r#"
 key_formats: {secret: "sk_{workspace}_", publishable: pk_}
-routes: [{path: /open, access: public}, {path: /ingest, site: {require_api_key: tag}}, {path: "/{*rest}"}]"#;
+routes:
+  - {path: /open, access: public}
+  - {path: /ingest, site: {require_api_key: tag}}
+  - {path: "/{*rest}"}"#;
 
 #[test]
 fn new_and_rotated_keys_have_the_whole_configured_prefix() {
     let stack = Stack::start(FORMATS);
-    for (r#type, prefix) in [("secret", "sk_acme_"), ("publishable", "pk_")] {
-        let key = stack.key(json!({"type": r#type}));
+    for (key_type, prefix) in [("secret", "sk_acme_"), ("publishable", "pk_")] {
+        let key = stack.key(json!({"type": key_type}));
         let rotated = stack
             .admin()
             .request("POST", &format!("{}/rotate", key.path))
             .ok();
         let secret = rotated["key"].as_str().unwrap();
-        assert_eq!(
-            [&key.secret, secret].map(|text| text.strip_prefix(prefix).map(str::len)),
-            [Some(49); 2]
-        );
+        for issued in [&key.secret, secret] {
+            assert_eq!(issued.strip_prefix(prefix).map(str::len), Some(49));
+        }
         assert_eq!(rotated["prefix"], secret[..prefix.len() + 4]);
         assert_eq!(
             rotated["warning"],
@@ -42,65 +44,45 @@ fn a_workspaces_own_prefix_comes_first() {
 fn a_stray_key_in_any_format_is_known_by_its_checksum() {
     let stack = Stack::start(FORMATS);
     let [key, stray] = [(); 2].map(|()| stack.key(json!({})));
-    assert_eq!(
-        stack
-            .get("/open")
-            .bearer(&stray)
-            .passes()
-            .header("authorization"),
-        None
-    );
+    let seen = stack.get("/open").bearer(&stray).passes();
+    assert_eq!(seen.header("authorization"), None);
     let look_alike = format!("sk_acme_{}", "a".repeat(49));
-    assert!(
-        stack
-            .get("/open")
-            .bearer(&look_alike)
-            .passes()
-            .mentions(&look_alike)
-    );
+    let seen = stack.get("/open").bearer(&look_alike).passes();
+    assert!(seen.mentions(&look_alike));
 
     stack.get(&format!("/keys/{stray}")).key(&key).passes();
     stack.billed_for(1);
-    assert_eq!(
-        stack
-            .keyward
-            .query("SELECT coalesce(path, '-') FROM usage_requests"),
-        ["-"]
-    );
+    let stored_paths = "SELECT coalesce(path, '-') FROM usage_requests";
+    assert_eq!(stack.keyward.query(stored_paths), ["-"]);
 }
 
 const DEFAULTS: &str = r#"
 key_defaults:
-  {read_only: true, expires_in: 45d, permissions: ["shop:read"], limits: {day: 2000000}, use_cases: {live_events: true}}
+  read_only: true
+  expires_in: 45d
+  permissions: ["shop:read"]
+  limits: {day: 2000000}
+  use_cases: {live_events: true}
 routes: [{path: /x, permission: "shop:read"}]"#;
 
 fn newest_key(stack: &Stack) -> Value {
     stack.admin().get(&format!("{ACME}/keys")).ok()["items"][0].clone()
 }
 
-fn days_of_life(key: &Value) -> Option<i64> {
+fn lifetime_in_days(key: &Value) -> Option<i64> {
     let seconds = |field: &str| {
-        Some(
-            key[field]
-                .as_str()?
-                .parse::<jiff::Timestamp>()
-                .unwrap()
-                .as_second(),
-        )
+        let time: jiff::Timestamp = key[field].as_str()?.parse().unwrap();
+        Some(time.as_second())
     };
     Some((seconds("expires_at")? - seconds("created_at")?) / 86_400)
 }
 
 #[track_caller]
 fn assert_has_the_defaults(key: &Value) {
-    assert_eq!(
-        (&key["read_only"], &key["permissions"]),
-        (&json!(true), &json!(["shop:read"]))
-    );
-    assert_eq!(
-        (days_of_life(key), &key["use_cases"]["live_events"]),
-        (Some(45), &json!(true))
-    );
+    assert_eq!(key["read_only"], true);
+    assert_eq!(key["permissions"], json!(["shop:read"]));
+    assert_eq!(lifetime_in_days(key), Some(45));
+    assert_eq!(key["use_cases"]["live_events"], true);
     assert_eq!(
         key["limits"],
         json!({"day": 1_000_000}),
@@ -134,11 +116,10 @@ fn a_given_field_beats_its_default_even_if_it_is_empty() {
             json!({"read_only": false, "expires_in": never, "permissions": [], "limits": null}),
         );
         let key = newest_key(&stack);
-        assert_eq!(
-            [&key["read_only"], &key["permissions"], &key["limits"]],
-            [&json!(false), &json!([]), &json!({})]
-        );
-        assert_eq!(days_of_life(&key), None);
+        assert_eq!(key["read_only"], false);
+        assert_eq!(key["permissions"], json!([]));
+        assert_eq!(key["limits"], json!({}));
+        assert_eq!(lifetime_in_days(&key), None);
     }
     stack.key(json!({"expires_at": "2090-01-01T00:00:00Z"}));
     assert_eq!(newest_key(&stack)["expires_at"], "2090-01-01T00:00:00Z");
@@ -153,10 +134,9 @@ fn the_cli_can_leave_a_default_out() {
         0,
     );
     let key = newest_key(&stack);
-    assert_eq!(
-        (&key["permissions"], &key["read_only"], days_of_life(&key)),
-        (&json!([]), &json!(false), Some(45))
-    );
+    assert_eq!(key["permissions"], json!([]));
+    assert_eq!(key["read_only"], false);
+    assert_eq!(lifetime_in_days(&key), Some(45));
 }
 
 #[test]
@@ -167,7 +147,7 @@ fn a_default_lifetime_is_cut_to_the_organizations_longest() {
         .patch("/v1/orgs/default", json!({"max_key_lifetime_days": 7}))
         .ok();
     stack.key(json!({}));
-    assert_eq!(days_of_life(&newest_key(&stack)), Some(7));
+    assert_eq!(lifetime_in_days(&newest_key(&stack)), Some(7));
 }
 
 #[test]
@@ -179,10 +159,8 @@ fn an_imported_key_gets_no_defaults() {
         .post(&format!("{ACME}/keys/import"), json!({"keys": [row]}))
         .ok();
     let key = newest_key(&stack);
-    assert_eq!(
-        (&key["read_only"], days_of_life(&key)),
-        (&json!(false), None)
-    );
+    assert_eq!(key["read_only"], false);
+    assert_eq!(lifetime_in_days(&key), None);
 }
 
 #[test]

@@ -5,7 +5,8 @@ use serde_json::json;
 use crate::cli_admin::says;
 use crate::harness::{ACME, Folder, Keyward, Stack, wait_until};
 
-const SHADOWED: &str = "routes: [{path: '/{*rest}'}, {path: '/pet/{id}', methods: [DELETE], permission: 'pets:write'}]";
+const SHADOWED: &str = "routes: [{path: '/{*rest}'}, \
+                        {path: '/pet/{id}', methods: [DELETE], permission: 'pets:write'}]";
 const BOTH_ROUTES: [&str; 4] = ["routes[1]", "`/pet/{id}`", "routes[0]", "`/{*rest}`"];
 
 #[test]
@@ -19,17 +20,12 @@ fn a_route_below_the_catch_all_that_init_wrote_is_an_error() {
     );
     folder.write("keyward.yaml", config);
     says(&folder.run("check", 1), &BOTH_ROUTES);
-    says(
-        &folder.run(
-            "serve --grpc-addr 127.0.0.1:0 --admin-addr 127.0.0.1:0 --ops-addr 127.0.0.1:0",
-            1,
-        ),
-        &BOTH_ROUTES,
-    );
+    let serve = "serve --grpc-addr 127.0.0.1:0 --admin-addr 127.0.0.1:0 --ops-addr 127.0.0.1:0";
+    says(&folder.run(serve, 1), &BOTH_ROUTES);
 }
 
 #[test]
-fn without_strict_it_is_a_warning() {
+fn without_strict_a_shadowed_route_is_a_warning() {
     let folder = Folder::with_config(SHADOWED);
     let output = folder.run("check", 0);
     says(&output, &["warning: keyward.yaml:1:30: ", "is valid"]);
@@ -91,12 +87,8 @@ fn explain_and_the_log_say_that_a_parameter_is_bound_and_the_client_is_not_told(
         let refusal = stack.get(path).key(&key).refused(404, "not_found");
         assert_eq!(refusal.reason(), "There is no such resource.");
         let expected = [parameter, "bound to the key's tenant"];
-        says(
-            &stack
-                .keyward
-                .logged(refusal.header("x-keyward-request").unwrap()),
-            &expected,
-        );
+        let request_id = refusal.header("x-keyward-request").unwrap();
+        says(&stack.keyward.logged(request_id), &expected);
         let told = stack
             .admin()
             .post(
