@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::DATABASE;
-use crate::cli_admin::says;
+use crate::cli_admin::assert_contains_all;
 use crate::harness::clock::{self, DAY, MINUTE};
 use crate::harness::{ACME, Envoy, Key, Request, Stack, wait_until};
 
@@ -113,7 +113,7 @@ fn send_known_mix(stack: &Stack) -> Callers {
 
 #[test]
 fn ten_thousand_requests_come_out_exactly_in_every_report() {
-    clock::make_room(DAY, 3 * MINUTE);
+    clock::wait_for_room_in_window(DAY, 3 * MINUTE);
     let stack = Stack::start_on(DATABASE, CONFIG);
     let callers = send_known_mix(&stack);
 
@@ -228,15 +228,15 @@ fn assert_bill(stack: &Stack) {
 
 fn assert_cli_reports(stack: &Stack, publishable: &Key) {
     let shell = stack.keyward.shell();
-    says(
+    assert_contains_all(
         &shell.run("usage --workspace acme", 0),
         &["·█  peak 10000", "/orders/{id}", "capped"],
     );
-    says(
+    assert_contains_all(
         &shell.run(&format!("usage daily -w acme --key {}", publishable.id), 0),
         &["UNREPORTED", "6000"],
     );
-    says(&shell.run("usage billing --all", 0), &["idempotent_replay"]);
+    assert_contains_all(&shell.run("usage billing --all", 0), &["idempotent_replay"]);
 }
 
 #[test]
@@ -495,5 +495,5 @@ fn a_sites_usage_counts_its_id_and_the_keys_that_named_it() {
         .get("/v1/workspaces/other/sites/shop/usage")
         .refused(404, "not_found");
     let shell = stack.keyward.shell();
-    says(&shell.run("usage -w acme --site shop", 0), &["peak 3"]);
+    assert_contains_all(&shell.run("usage -w acme --site shop", 0), &["peak 3"]);
 }

@@ -85,7 +85,7 @@ fn an_admin_makes_a_key_sees_its_traffic_and_revokes_it() {
     stack.get("/orders/1").key(&key).refused(401, "key_revoked");
     browser.click("Sign out");
     browser.at("Sign in to Keyward");
-    assert_eq!(browser.complaints(), [""; 0]);
+    assert_eq!(browser.console_errors(), [""; 0]);
 }
 
 #[test]
@@ -113,7 +113,7 @@ fn every_page_fits_a_phone_labels_its_fields_and_keeps_text_as_text() {
     for (address, _) in pages {
         browser.open(&format!("http://{}{address}", stack.keyward.addr("admin")));
         assert_eq!(browser.run(find_faults), json!([]), "{address}");
-        assert_eq!(browser.complaints(), [""; 0], "{address}");
+        assert_eq!(browser.console_errors(), [""; 0], "{address}");
     }
 }
 

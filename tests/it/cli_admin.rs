@@ -6,17 +6,8 @@ use std::process::{Command, Stdio};
 
 use serde_json::{Value, json};
 
-use crate::harness::{ADMIN_TOKEN, Folder, Keyward, Port};
-
-const CONFIG: &str = "routes: [{path: /orders, permission: \"orders:read\"}]";
-
-/// A server with the workspace `acme`, and a shell that is pointed at both.
-pub fn acme() -> (Keyward, Folder) {
-    let keyward = Keyward::start(CONFIG);
-    keyward.workspace("acme", json!({"limits": {"hour": 1000}}));
-    let shell = keyward.shell().env("KEYWARD_WORKSPACE", "acme");
-    (keyward, shell)
-}
+use crate::DATABASE;
+use crate::harness::{ADMIN_TOKEN, Folder, Keyward, Port, start_with_shell};
 
 /// Runs a command that must succeed with `--json`, and parses its output.
 #[track_caller]
@@ -26,7 +17,7 @@ pub fn json_of(shell: &Folder, args: &str) -> Value {
 
 /// Asserts that the output holds each of the parts.
 #[track_caller]
-pub fn says(output: &str, parts: &[&str]) {
+pub fn assert_contains_all(output: &str, parts: &[&str]) {
     for part in parts {
         assert!(output.contains(part), "no {part:?} in:\n{output}");
     }
@@ -49,9 +40,9 @@ fn piped_command(keyward: &Keyward, args: &str) -> Command {
 
 #[test]
 fn a_plan_is_set_listed_and_replaced() {
-    let (_keyward, shell) = acme();
+    let (_keyward, shell) = start_with_shell(DATABASE);
     shell.run("plans set pro --limit minute=60,day=5000 --max-keys 3", 0);
-    says(&shell.run("plans list", 0), &["pro", "minute=60, day=5000"]);
+    assert_contains_all(&shell.run("plans list", 0), &["pro", "minute=60, day=5000"]);
     assert_eq!(
         json_of(&shell, "plans set pro --limit hour=9")["limits"],
         json!({"hour": 9})
@@ -60,10 +51,10 @@ fn a_plan_is_set_listed_and_replaced() {
 
 #[test]
 fn a_plan_is_deleted_only_once_no_workspace_is_on_it() {
-    let (_keyward, shell) = acme();
+    let (_keyward, shell) = start_with_shell(DATABASE);
     shell.run("plans set pro --limit hour=9", 0);
     shell.run("workspaces create globex --plan pro --max-keys 7", 0);
-    says(&shell.run("plans delete pro --yes", 1), &["in_use"]);
+    assert_contains_all(&shell.run("plans delete pro --yes", 1), &["in_use"]);
     let edited = json_of(&shell, "workspaces edit globex --name Globex --clear plan");
     assert_eq!(edited["name"], "Globex");
     assert_eq!(edited["plan"], Value::Null);
@@ -73,9 +64,9 @@ fn a_plan_is_deleted_only_once_no_workspace_is_on_it() {
 
 #[test]
 fn without_a_terminal_a_workspace_is_deleted_only_with_yes() {
-    let (keyward, shell) = acme();
+    let (keyward, shell) = start_with_shell(DATABASE);
     shell.run("workspaces create globex --max-keys 7", 0);
-    says(
+    assert_contains_all(
         &shell.run("workspaces delete globex", 2),
         &["no terminal", "--yes"],
     );
@@ -84,12 +75,12 @@ fn without_a_terminal_a_workspace_is_deleted_only_with_yes() {
         keyward.admin.get("/v1/workspaces/globex").ok()
     );
     shell.run("workspaces delete globex --yes", 0);
-    says(&shell.run("workspaces get globex", 1), &["not_found"]);
+    assert_contains_all(&shell.run("workspaces get globex", 1), &["not_found"]);
 }
 
 #[test]
 fn a_key_is_created_and_edited_with_flags() {
-    let (_keyward, shell) = acme();
+    let (_keyward, shell) = start_with_shell(DATABASE);
     let flags = "--permission a:read,b:read --allowed-ip 10.0.0.0/8 --limit hour=5 \
                  --metadata app=a,b --read-only";
     let key = json_of(
@@ -112,7 +103,7 @@ fn a_key_is_created_and_edited_with_flags() {
     assert_eq!(edited["metadata"], json!({}));
     assert_eq!(edited["read_only"], false);
     assert_eq!(edited["permissions"], key["permissions"]);
-    says(
+    assert_contains_all(
         &shell.run(&format!("keys edit {id}"), 2),
         &["something to change"],
     );
@@ -120,12 +111,12 @@ fn a_key_is_created_and_edited_with_flags() {
 
 #[test]
 fn a_refused_key_has_each_bad_field_on_a_line_of_its_own() {
-    let (_keyward, shell) = acme();
+    let (_keyward, shell) = start_with_shell(DATABASE);
     let refused = shell.run(
         "keys create --name ci --allowed-ip nowhere --limit hour=1001",
         1,
     );
-    says(
+    assert_contains_all(
         &refused,
         &[
             "validation_failed",
@@ -137,10 +128,10 @@ fn a_refused_key_has_each_bad_field_on_a_line_of_its_own() {
 
 #[test]
 fn a_key_is_rotated_revoked_restored_and_deleted() {
-    let (keyward, shell) = acme();
+    let (keyward, shell) = start_with_shell(DATABASE);
     let key = keyward.key_in("acme", json!({}));
     let id = &key.id;
-    says(
+    assert_contains_all(
         &shell.run(&format!("keys quota {id}"), 0),
         &["REMAINING", "hour", "1000"],
     );
@@ -152,7 +143,7 @@ fn a_key_is_rotated_revoked_restored_and_deleted() {
     );
 
     shell.run(&format!("keys revoke {id}"), 0);
-    says(&shell.run("keys list --status active", 0), &["No keys."]);
+    assert_contains_all(&shell.run("keys list --status active", 0), &["No keys."]);
     assert_eq!(
         json_of(&shell, &format!("keys restore {id}"))["status"],
         "active"
@@ -163,9 +154,9 @@ fn a_key_is_rotated_revoked_restored_and_deleted() {
 
 #[test]
 fn a_leaked_key_is_revoked_from_standard_input_and_never_put_in_a_url() {
-    let (keyward, shell) = acme();
+    let (keyward, shell) = start_with_shell(DATABASE);
     let key = keyward.key_in("acme", json!({}));
-    says(
+    assert_contains_all(
         &shell.run(&format!("keys revoke {key}"), 2),
         &["revoke-leaked"],
     );
@@ -176,20 +167,20 @@ fn a_leaked_key_is_revoked_from_standard_input_and_never_put_in_a_url() {
     write!(child.stdin.take().unwrap(), "{key}\r\n").unwrap();
     let output = child.wait_with_output().unwrap();
     assert!(output.status.success(), "{output:?}");
-    says(&String::from_utf8_lossy(&output.stdout), &[&key.id]);
+    assert_contains_all(&String::from_utf8_lossy(&output.stdout), &[&key.id]);
     assert_eq!(keyward.admin.get(&key.path).ok()["status"], "revoked");
 }
 
 #[test]
 fn explain_exits_with_4_for_a_request_that_would_be_refused() {
-    let (keyward, shell) = acme();
+    let (keyward, shell) = start_with_shell(DATABASE);
     let reader = keyward.key_in("acme", json!({"permissions": ["orders:read"]}));
     let other = keyward.key_in("acme", json!({}));
-    says(
+    assert_contains_all(
         &shell.run(&format!("explain {} /orders", reader.id), 0),
         &["Allowed.", "passed"],
     );
-    says(
+    assert_contains_all(
         &shell.run(&format!("explain {} /orders", other.id), 4),
         &["403 insufficient_permissions", "failed"],
     );
@@ -197,13 +188,13 @@ fn explain_exits_with_4_for_a_request_that_would_be_refused() {
 
 #[test]
 fn tables_line_up_and_hold_no_control_characters() {
-    let (keyward, shell) = acme();
+    let (keyward, shell) = start_with_shell(DATABASE);
     let key = keyward.key_in(
         "acme",
         json!({"name": "日本語", "description": "a\u{1b}[2J\u{9b}b\u{202e}"}),
     );
     keyward.key_in("acme", json!({"name": "sixsix"}));
-    says(
+    assert_contains_all(
         &shell.run("keys list", 0),
         &["NAME    PREFIX", "日本語  kw_", "sixsix  kw_"],
     );
@@ -223,13 +214,13 @@ fn tables_line_up_and_hold_no_control_characters() {
 
 #[test]
 fn an_argument_cannot_aim_a_call_at_another_resource() {
-    let (keyward, shell) = acme();
+    let (keyward, shell) = start_with_shell(DATABASE);
     shell.run("keys delete .. --yes", 2);
-    says(
+    assert_contains_all(
         &shell.run("keys delete ../../acme --yes", 1),
         &["not_found"],
     );
-    says(
+    assert_contains_all(
         &shell.run("workspaces delete acme?x --yes", 1),
         &["not_found"],
     );
@@ -241,12 +232,12 @@ fn the_token_is_found_in_a_file_or_in_the_data_folder() {
     let folder = Folder::empty();
     let keyward = Keyward::start_in(&folder, "");
     let list = format!("plans list --url {}", keyward.admin_url());
-    says(&folder.run(&list, 0), &["default"]);
+    assert_contains_all(&folder.run(&list, 0), &["default"]);
 
     let elsewhere = Folder::empty();
-    says(&elsewhere.run(&list, 2), &["KEYWARD_ADMIN_TOKEN"]);
+    assert_contains_all(&elsewhere.run(&list, 2), &["KEYWARD_ADMIN_TOKEN"]);
     elsewhere.write("token", folder.read("keyward-data/admin-token"));
-    says(
+    assert_contains_all(
         &elsewhere
             .env("KEYWARD_ADMIN_TOKEN_FILE", "token")
             .run(&list, 0),
@@ -261,7 +252,7 @@ fn the_token_is_found_in_a_file_or_in_the_data_folder() {
 fn a_server_that_does_not_answer_exits_with_3() {
     let closed = Port::reserve();
     let list = format!("plans list --url http://{}", closed.addr);
-    says(&Folder::with_config("").run(&list, 3), &["no answer from"]);
+    assert_contains_all(&Folder::with_config("").run(&list, 3), &["no answer from"]);
 }
 
 /// Runs a command against a proxy that answers with this status, and a `Location` where nothing
@@ -279,7 +270,7 @@ fn assert_exit_code_behind_proxy(status: &str, code: i32) {
         assert!(stream.read(&mut [0; 4096]).unwrap() > 0);
         stream.write_all(answer.as_bytes()).unwrap();
     });
-    says(&Folder::with_config("").run(&list, code), &[status]);
+    assert_contains_all(&Folder::with_config("").run(&list, code), &[status]);
     proxy.join().unwrap();
 }
 
@@ -295,7 +286,7 @@ fn a_redirect_is_not_followed() {
 
 #[test]
 fn shell_completions_name_the_subcommands() {
-    says(
+    assert_contains_all(
         &Folder::empty().run("completions bash", 0),
         &["revoke-leaked"],
     );
@@ -303,7 +294,7 @@ fn shell_completions_name_the_subcommands() {
 
 #[test]
 fn a_closed_pipe_is_no_failure() {
-    let (keyward, _shell) = acme();
+    let (keyward, _shell) = start_with_shell(DATABASE);
     for args in ["workspaces list", "completions bash"] {
         let (reader, writer) = std::io::pipe().unwrap();
         drop(reader);

@@ -2,8 +2,9 @@
 
 use serde_json::{Value, json};
 
-use crate::cli_admin::{acme, json_of, says};
-use crate::harness::{Folder, sha256_hex};
+use crate::DATABASE;
+use crate::cli_admin::{assert_contains_all, json_of};
+use crate::harness::{Folder, sha256_hex, start_with_shell};
 
 pub fn keys(shell: &Folder) -> Vec<Value> {
     json_of(shell, "keys list")["items"]
@@ -21,17 +22,17 @@ pub fn import(shell: &Folder, file: &str, content: impl AsRef<[u8]>, code: i32) 
 
 #[test]
 fn an_imported_key_keeps_its_secret_and_its_fields() {
-    let (keyward, shell) = acme();
+    let (keyward, shell) = start_with_shell(DATABASE);
     let file = "Name,Key,Allowed IPs,Read Only,limits.hour,metadata.App,Expires At\n\
                 billing,old-secret-1,\"10.0.0.0/8, 192.0.2.1\",TRUE,50,Shop,25/03/2099\n";
     shell.write("keys.csv", file);
-    says(
+    assert_contains_all(
         &shell.run("keys import keys.csv --dry-run", 0),
         &["Would import 1 key."],
     );
     assert!(keys(&shell).is_empty());
 
-    says(&shell.run("keys import keys.csv", 0), &["Imported 1 key."]);
+    assert_contains_all(&shell.run("keys import keys.csv", 0), &["Imported 1 key."]);
     let key = &keys(&shell)[0];
     assert_eq!(key["allowed_ips"], json!(["10.0.0.0/8", "192.0.2.1"]));
     assert_eq!(key["limits"], json!({"hour": 50}));
@@ -47,7 +48,7 @@ fn an_imported_key_keeps_its_secret_and_its_fields() {
 
 #[test]
 fn every_way_to_save_the_file_gives_the_same_key() {
-    let (_keyward, shell) = acme();
+    let (_keyward, shell) = start_with_shell(DATABASE);
     let utf16 = |text: &str| {
         text.encode_utf16()
             .flat_map(u16::to_le_bytes)
@@ -77,10 +78,10 @@ fn every_way_to_save_the_file_gives_the_same_key() {
         ),
     ];
     for (file, content) in files {
-        says(&import(&shell, file, content, 0), &["Imported 1 key."]);
+        assert_contains_all(&import(&shell, file, content, 0), &["Imported 1 key."]);
         let key = keys(&shell).remove(0);
         assert_eq!(key["name"], "Zoë", "{file}");
-        says(
+        assert_contains_all(
             &import(&shell, "again.json", by_hash.to_string(), 0),
             &["Already there: 1."],
         );
@@ -93,7 +94,7 @@ fn every_way_to_save_the_file_gives_the_same_key() {
 
 #[test]
 fn every_bad_csv_row_is_named_by_its_line_and_no_secret_is_shown() {
-    let (_keyward, shell) = acme();
+    let (_keyward, shell) = start_with_shell(DATABASE);
     let file = "name,key,sha256,expires_at,description\n\
                 good,secret-1,,,\"two\nlines\"\n\n\
                 twin,secret-1\n\
@@ -115,21 +116,21 @@ fn every_bad_csv_row_is_named_by_its_line_and_no_secret_is_shown() {
         "k.csv:11: A quotation mark",
         "7 problems",
     ];
-    says(&output, &expected);
+    assert_contains_all(&output, &expected);
     assert!(!output.contains("secret-"), "{output}");
     assert!(keys(&shell).is_empty(), "{output}");
 }
 
 #[test]
 fn every_bad_json_row_is_named_by_its_line_and_no_secret_is_shown() {
-    let (_keyward, shell) = acme();
+    let (_keyward, shell) = start_with_shell(DATABASE);
     let lines = r#"{"name":"a","key":"secret-1"}
 {"name":
 "secret-2"
 {"key":"secret-3"}
 "#;
     let output = import(&shell, "k.jsonl", lines, 1);
-    says(
+    assert_contains_all(
         &output,
         &[
             "k.jsonl:2: This is not valid JSON",
@@ -144,7 +145,7 @@ fn every_bad_json_row_is_named_by_its_line_and_no_secret_is_shown() {
 
 {"name":"b","name":"c","key":"secret-2"}
 ]"#;
-    says(
+    assert_contains_all(
         &import(&shell, "k.json", list, 1),
         &["k.json:4: name: This field is given twice."],
     );
@@ -152,14 +153,14 @@ fn every_bad_json_row_is_named_by_its_line_and_no_secret_is_shown() {
 
 #[test]
 fn a_column_that_is_not_understood_stops_the_import() {
-    let (_keyward, shell) = acme();
+    let (_keyward, shell) = start_with_shell(DATABASE);
     let output = import(
         &shell,
         "k.csv",
         "name,key,alowed_ips,limits.huor,Name\na,secret-1,10.0.0.1,5,b\n",
         1,
     );
-    says(
+    assert_contains_all(
         &output,
         &[
             "k.csv:1: alowed_ips: ",
@@ -173,29 +174,29 @@ fn a_column_that_is_not_understood_stops_the_import() {
 
 #[test]
 fn a_file_without_a_header_is_refused_and_its_first_row_is_not_shown() {
-    let (_keyward, shell) = acme();
+    let (_keyward, shell) = start_with_shell(DATABASE);
     let output = import(&shell, "k.csv", "a,secret-1\n", 1);
-    says(&output, &["no header"]);
+    assert_contains_all(&output, &["no header"]);
     assert!(!output.contains("secret-1"), "{output}");
     assert!(keys(&shell).is_empty());
 }
 
 #[test]
 fn a_long_file_is_checked_whole_by_the_server_and_can_be_run_again() {
-    let (_keyward, shell) = acme();
+    let (_keyward, shell) = start_with_shell(DATABASE);
     let file = |count| {
         let rows: String = (0..count).map(|n| format!("k{n},secret-{n},\n")).collect();
         format!("name,key,role\n{rows}")
     };
     let bad_last_row = file(1_200) + "last,secret-last,nobody\n";
-    says(
+    assert_contains_all(
         &import(&shell, "k.csv", bad_last_row, 1),
         &["k.csv:1202: role: "],
     );
     assert!(keys(&shell).is_empty());
 
     import(&shell, "k.csv", file(300), 0);
-    says(
+    assert_contains_all(
         &import(&shell, "k.csv", file(1_200), 0),
         &["Imported 900 keys. Already there: 300."],
     );
@@ -204,7 +205,7 @@ fn a_long_file_is_checked_whole_by_the_server_and_can_be_run_again() {
 
 #[test]
 fn large_rows_are_sent_in_batches_that_fit_the_body_limit() {
-    let (_keyward, shell) = acme();
+    let (_keyward, shell) = start_with_shell(DATABASE);
     let metadata: Value = (0..16)
         .map(|n| (format!("m{n}"), "€".repeat(256)))
         .collect();
@@ -218,14 +219,14 @@ fn large_rows_are_sent_in_batches_that_fit_the_body_limit() {
 
 #[test]
 fn text_that_windows_1252_would_garble_is_refused() {
-    let (_keyward, shell) = acme();
+    let (_keyward, shell) = start_with_shell(DATABASE);
     let cyrillic = b"name,key\n\xca\xeb\xfe\xf7,secret-1\n";
-    says(
+    assert_contains_all(
         &import(&shell, "k.csv", cyrillic, 1),
         &["Line 2 is not valid UTF-8."],
     );
     let mixed = b"name,key\nZo\xc3\xab,secret-1\nZo\xeb,secret-2\n";
-    says(
+    assert_contains_all(
         &import(&shell, "k.csv", mixed, 1),
         &["Line 3 is not valid UTF-8."],
     );

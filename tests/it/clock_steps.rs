@@ -6,7 +6,7 @@ use std::thread::sleep;
 use serde_json::json;
 
 use crate::harness::clock::{HOUR, SECOND, left_in};
-use crate::harness::{Folder, Key, Keyward, PATIENT, Redis, Stack};
+use crate::harness::{Folder, Key, Keyward, LONG_REDIS_TIMEOUT, Redis, Stack};
 
 fn find_libfaketime() -> PathBuf {
     let architectures = std::fs::read_dir("/usr/lib")
@@ -71,7 +71,7 @@ fn quotas_in_memory_survive_a_step_back() {
 #[test]
 fn quotas_in_redis_survive_a_step_back() {
     let redis = Redis::start();
-    let config = format!("{PATIENT}routes: [{{path: /x, on_quota_error: closed}}]");
+    let config = format!("{LONG_REDIS_TIMEOUT}routes: [{{path: /x, on_quota_error: closed}}]");
     let folder = Folder::with_config(&config).env("KEYWARD_REDIS_URL", redis.url());
     assert_quotas_survive_a_step_back(folder);
 }

@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 
 use serde_json::json;
 
+use crate::DATABASE;
 use crate::harness::console::{between, send_form};
 use crate::harness::{
-    ACME, ADMIN_TOKEN, Client, Fleet, Issuer, Keyward, PATIENT, Request, Stack, Visitor, wait_until,
+    ACME, ADMIN_TOKEN, Client, Fleet, Issuer, Keyward, LONG_REDIS_TIMEOUT, Request, Stack, Visitor,
+    start_with_tenants, wait_until,
 };
-use crate::people::tenants;
 
 const MARKUP: &str =
     "\"'></textarea></title><marquee>WWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWW</marquee>";
@@ -250,7 +251,7 @@ fn a_post_from_another_site_or_session_changes_nothing() {
 
 #[test]
 fn a_session_spans_replicas_and_ends_with_its_key() {
-    let fleet = Fleet::<2>::start(PATIENT);
+    let fleet = Fleet::<2>::start(LONG_REDIS_TIMEOUT);
     let [first, second] = &fleet.replicas;
     let key = first.key(json!({"permissions": ["keys:manage"]}));
     let here = Visitor::sign_in(&first.keyward, &key.secret);
@@ -264,10 +265,10 @@ fn a_session_spans_replicas_and_ends_with_its_key() {
     there.get(KEYS).answers(303);
 }
 
-fn start_with_tenants(issuer: &Issuer) -> Keyward {
+fn start_with_pages(issuer: &Issuer) -> Keyward {
     let routes = "
 routes: [{path: /a, permission: 'shop:read'}, {path: /b, permission: 'shop:write'}]";
-    let keyward = tenants(issuer, routes);
+    let keyward = start_with_tenants(DATABASE, issuer, routes);
     // So that there are a key's pages to visit.
     keyward.key_in("acme", json!({"permissions": ["admin"]}));
     keyward
@@ -295,7 +296,7 @@ fn sections(pages: &BTreeMap<String, String>) -> String {
 #[test]
 fn a_workspaces_owner_sees_all_its_sections_and_no_platform_forms() {
     let issuer = Issuer::start();
-    let keyward = start_with_tenants(&issuer);
+    let keyward = start_with_pages(&issuer);
     let pages = crawl_acme(&sign_in_as_person(&keyward, &issuer, "owner"));
     assert_eq!(
         sections(&pages),
@@ -311,7 +312,7 @@ fn a_workspaces_owner_sees_all_its_sections_and_no_platform_forms() {
 #[test]
 fn a_viewer_sees_only_usage_and_billing() {
     let issuer = Issuer::start();
-    let keyward = start_with_tenants(&issuer);
+    let keyward = start_with_pages(&issuer);
     let viewer = sign_in_as_person(&keyward, &issuer, "viewer");
     assert_eq!(sections(&crawl_acme(&viewer)), "usage billing");
     for page in [
@@ -329,7 +330,7 @@ fn a_viewer_sees_only_usage_and_billing() {
 #[test]
 fn a_managing_key_is_offered_nothing_beyond_its_own_permissions() {
     let issuer = Issuer::start();
-    let keyward = start_with_tenants(&issuer);
+    let keyward = start_with_pages(&issuer);
     let strong = keyward.key_in("acme", json!({"permissions": ["admin"]}));
     let permissions = ["keys:manage", "analytics:read", "shop:read"];
     let key = keyward.key_in("acme", json!({"permissions": permissions}));
@@ -360,7 +361,7 @@ fn a_managing_key_is_offered_nothing_beyond_its_own_permissions() {
 #[test]
 fn a_read_only_key_is_shown_no_form() {
     let issuer = Issuer::start();
-    let keyward = start_with_tenants(&issuer);
+    let keyward = start_with_pages(&issuer);
     let key = keyward.key_in("acme", json!({"permissions": ["admin"], "read_only": true}));
     let pages = crawl_acme(&Visitor::sign_in(&keyward, &key.secret));
     assert!(pages.contains_key("/console/w/acme/usage"));

@@ -7,14 +7,20 @@ use std::process::Command;
 use crate::harness::console::between;
 use crate::harness::{Envoy, Folder, Keyward, Port, Upstream};
 
-/// The path and the text of the README and of each page under `docs/`.
+/// The path and the text of each page, at the top and under `docs/`.
 fn read_pages() -> impl Iterator<Item = (PathBuf, String)> {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let top_level = [
+        "README.md",
+        "CHANGELOG.md",
+        "CONTRIBUTING.md",
+        "SECURITY.md",
+    ];
     fs::read_dir(root.join("docs"))
         .unwrap()
         .map(|file| file.unwrap().path())
         .filter(|path| path.extension().is_some_and(|kind| kind == "md"))
-        .chain([root.join("README.md")])
+        .chain(top_level.map(|name| root.join(name)))
         .map(|path| (path.clone(), fs::read_to_string(path).unwrap()))
 }
 

@@ -5,11 +5,11 @@ use std::path::PathBuf;
 
 use serde_json::json;
 
-use crate::harness::Condition::{Cut, Whole};
+use crate::harness::Condition::{Cut, Healthy};
 use crate::harness::postgres::query;
 use crate::harness::{
-    ACME, Envoy, Fleet, Folder, Key, Keyward, PATIENT, Postgres, Stack, Upstream, eventually,
-    wait_until,
+    ACME, Envoy, Fleet, Folder, Key, Keyward, LONG_REDIS_TIMEOUT, Postgres, Stack, Upstream,
+    eventually, wait_until,
 };
 
 const ROUTES: &str = "routes: [{path: '/{*rest}'}]";
@@ -95,7 +95,7 @@ fn what_a_sink_misses_while_it_is_away_shows_as_unreported() {
 
 #[test]
 fn an_outage_is_spooled_and_a_replay_that_is_killed_bills_nothing_twice() {
-    let mut fleet = Fleet::<2>::start(&format!("{PATIENT}{ROUTES}"));
+    let mut fleet = Fleet::<2>::start(&format!("{LONG_REDIS_TIMEOUT}{ROUTES}"));
     let [a, b] = &mut fleet.replicas;
     let key = a.key(json!({}));
     send(a, &key, 100);
@@ -112,7 +112,7 @@ fn an_outage_is_spooled_and_a_replay_that_is_killed_bills_nothing_twice() {
         .map(|path| (path.clone(), fs::read(path).unwrap()))
         .collect();
 
-    fleet.links[1].set(Whole);
+    fleet.links[1].set(Healthy);
     b.keyward.start_again();
     wait_until("the replay to begin", || {
         spool_files(&b.keyward).len() < files.len()
@@ -144,7 +144,9 @@ fn an_outage_is_spooled_and_a_replay_that_is_killed_bills_nothing_twice() {
 
 #[test]
 fn a_full_spool_is_logged_and_shown_as_unreported_while_requests_go_on() {
-    let fleet = Fleet::<1>::start(&format!("usage: {{max_spool_mib: 0}}\n{PATIENT}{ROUTES}"));
+    let fleet = Fleet::<1>::start(&format!(
+        "usage: {{max_spool_mib: 0}}\n{LONG_REDIS_TIMEOUT}{ROUTES}"
+    ));
     let [stack] = &fleet.replicas;
     let key = stack.key(json!({}));
     send(stack, &key, 10);
@@ -154,14 +156,14 @@ fn a_full_spool_is_logged_and_shown_as_unreported_while_requests_go_on() {
     stack.keyward.logged("usage entries were dropped");
     let dropped = r#"keyward_usage_entries_total{outcome="dropped"}"#;
     assert!(stack.keyward.metric(dropped) > 0.0);
-    fleet.links[0].set(Whole);
+    fleet.links[0].set(Healthy);
     let (_, unreported) = wait_for_total(&stack.keyward, 210);
     assert!(unreported > 0);
 }
 
 #[test]
 fn an_entry_that_the_database_refuses_costs_no_other_and_can_be_retried() {
-    let fleet = Fleet::<1>::start(&format!("{PATIENT}{ROUTES}"));
+    let fleet = Fleet::<1>::start(&format!("{LONG_REDIS_TIMEOUT}{ROUTES}"));
     let [stack] = &fleet.replicas;
     let key = stack.key(json!({}));
     fleet

@@ -4,7 +4,7 @@
 use serde_json::json;
 
 use crate::harness::{
-    ACME, Key, Link, PATIENT, PostgresServer, Redis, Stack, start_replicas, wait_until,
+    ACME, Key, LONG_REDIS_TIMEOUT, Link, PostgresServer, Redis, Stack, start_replicas, wait_until,
 };
 
 /// Two replicas, each with a link of its own that leads to the primary at first.
@@ -23,7 +23,11 @@ fn start_cluster() -> Cluster {
     let urls = links
         .each_ref()
         .map(|link| PostgresServer::url_via(link.addr));
-    let replicas = start_replicas(&format!("{PATIENT}routes: [{{path: /x}}]"), urls, &redis);
+    let replicas = start_replicas(
+        &format!("{LONG_REDIS_TIMEOUT}routes: [{{path: /x}}]"),
+        urls,
+        &redis,
+    );
     Cluster {
         replicas,
         links,
@@ -68,7 +72,7 @@ fn a_visit_to_a_lagging_standby_leaves_nothing_behind() {
     b.get("/x").key(&uncached).refused(503, "unavailable");
     b.admin().get(ACME).refused(503, "unavailable");
 
-    links[1].lead_to(primary.addr());
+    links[1].redirect_to(primary.addr());
     b.keyward.logged("PostgreSQL is back");
     assert_follows_writes(&a, &b);
     assert_eq!(b.keyward.metric("keyward_lost_writes"), 0.0);
@@ -95,7 +99,7 @@ fn a_promoted_standby_that_lacks_a_revocation_does_not_let_its_key_back_in() {
     b.get("/x").key(&never_copied).passes();
 
     for link in &links {
-        link.lead_to(standby.addr());
+        link.redirect_to(standby.addr());
     }
     drop(primary);
     standby.promote();
@@ -138,7 +142,7 @@ fn connections_to_an_old_primary_that_still_runs_are_given_up() {
     standby.promote();
     links[0].fail_over_to(standby.addr());
     // Only a new connection shows `b` the new primary: that of its first write.
-    links[1].lead_to(standby.addr());
+    links[1].redirect_to(standby.addr());
     b.key(json!({}));
     wait_until("the first replica", || {
         a.admin().get(ACME).send().status == 200

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::harness::{Database, Envoy, Port, Stack};
+use crate::harness::{Envoy, Port, SqliteFile, Stack};
 
 const CONFIG: &str = "routes: [{path: /open, access: public}, {path: /x}]";
 
@@ -32,7 +32,7 @@ fn a_store_that_cannot_answer_gives_503_and_that_is_not_remembered() {
     let warm = stack.key(json!({}));
     let cold = stack.key(json!({}));
     stack.get("/x").key(&warm).passes();
-    let mut database = Database::of(&stack.keyward);
+    let mut database = SqliteFile::of(&stack.keyward);
 
     database.break_lookups();
     stack.get("/x").key(&warm).passes();
@@ -47,7 +47,7 @@ fn a_store_that_cannot_answer_gives_503_and_that_is_not_remembered() {
         "{refusal}"
     );
 
-    database.mend_lookups();
+    database.restore_lookups();
     stack.get("/x").key(&cold).passes();
     stack.get("/x").key("unknown").refused(401, "key_invalid");
 }

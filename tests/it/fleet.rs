@@ -2,8 +2,8 @@
 
 use serde_json::json;
 
-use crate::harness::Condition::{Cut, Deaf, HoldingLookups, Silent, Whole};
-use crate::harness::{ACME, Fleet, PATIENT, sha256_hex, wait_until};
+use crate::harness::Condition::{Cut, DroppingNotifications, Healthy, HoldingLookups, Silent};
+use crate::harness::{ACME, Fleet, LONG_REDIS_TIMEOUT, sha256_hex, wait_until};
 use crate::lifecycle::{rotate, step};
 
 const ROUTES: &str = "
@@ -15,7 +15,7 @@ routes:
 
 #[test]
 fn every_kind_of_write_reaches_warm_replicas_that_hear_no_notification() {
-    let fleet = Fleet::<3>::start(&format!("{PATIENT}{ROUTES}"));
+    let fleet = Fleet::<3>::start(&format!("{LONG_REDIS_TIMEOUT}{ROUTES}"));
     let writer = &fleet.replicas[0];
     let admin = writer.admin();
     let role = format!("{ACME}/roles/r");
@@ -34,7 +34,7 @@ fn every_kind_of_write_reaches_warm_replicas_that_hear_no_notification() {
     assert_everywhere("/sites/shop", &subscriber_key, 404);
     assert_everywhere("/x", &"imported", 401);
     for link in &fleet.links {
-        link.set(Deaf);
+        link.set(DroppingNotifications);
     }
 
     admin.put(&role, json!({})).ok();
@@ -67,7 +67,7 @@ fn every_kind_of_write_reaches_warm_replicas_that_hear_no_notification() {
 
 #[test]
 fn a_crowd_over_three_replicas_gets_exactly_the_limit_for_few_look_ups() {
-    let fleet = Fleet::<3>::start(&format!("{PATIENT}{ROUTES}"));
+    let fleet = Fleet::<3>::start(&format!("{LONG_REDIS_TIMEOUT}{ROUTES}"));
     let a = &fleet.replicas[0];
     let lookups = || fleet.links.each_ref().map(|link| link.lookups());
     let key = a.key(json!({"limits": {"day": 100}}));
@@ -82,7 +82,7 @@ fn a_crowd_over_three_replicas_gets_exactly_the_limit_for_few_look_ups() {
 
 #[test]
 fn redis_spares_a_second_replica_the_look_up_unless_its_entry_was_altered() {
-    let fleet = Fleet::<2>::start(&format!("{PATIENT}{ROUTES}"));
+    let fleet = Fleet::<2>::start(&format!("{LONG_REDIS_TIMEOUT}{ROUTES}"));
     let [a, b] = &fleet.replicas;
     let lookups_by_b = || fleet.links[1].lookups();
     let unrelated = a.key(json!({}));
@@ -108,7 +108,7 @@ fn redis_spares_a_second_replica_the_look_up_unless_its_entry_was_altered() {
 
 #[test]
 fn a_replica_that_was_frozen_during_a_revocation_refuses_the_key() {
-    let fleet = Fleet::<2>::start(&format!("{PATIENT}{ROUTES}"));
+    let fleet = Fleet::<2>::start(&format!("{LONG_REDIS_TIMEOUT}{ROUTES}"));
     let [a, b] = &fleet.replicas;
     let frozen = a.key(json!({}));
     b.get("/x").key(&frozen).passes();
@@ -120,7 +120,7 @@ fn a_replica_that_was_frozen_during_a_revocation_refuses_the_key() {
 
 #[test]
 fn a_late_cache_fill_does_not_bring_a_deleted_key_back() {
-    let fleet = Fleet::<2>::start(&format!("{PATIENT}{ROUTES}"));
+    let fleet = Fleet::<2>::start(&format!("{LONG_REDIS_TIMEOUT}{ROUTES}"));
     let [a, b] = &fleet.replicas;
     let filled = a.key(json!({}));
     let before = fleet.links[1].lookups();
@@ -129,7 +129,7 @@ fn a_late_cache_fill_does_not_bring_a_deleted_key_back() {
         scope.spawn(|| b.get("/x").key(&filled).send());
         wait_until("the look-up", || fleet.links[1].lookups() > before);
         a.admin().delete(&filled.path).answers(204);
-        fleet.links[1].set(Whole);
+        fleet.links[1].set(Healthy);
     });
     for replica in [b, a] {
         replica.get("/x").key(&filled).refused(401, "key_invalid");
@@ -138,7 +138,7 @@ fn a_late_cache_fill_does_not_bring_a_deleted_key_back() {
 
 #[test]
 fn a_cached_key_does_not_outlive_a_restore_of_the_database() {
-    let fleet = Fleet::<2>::start(&format!("{PATIENT}{ROUTES}"));
+    let fleet = Fleet::<2>::start(&format!("{LONG_REDIS_TIMEOUT}{ROUTES}"));
     let [a, b] = &fleet.replicas;
     let lost = a.key(json!({}));
     b.get("/x").key(&lost).passes();
@@ -154,7 +154,9 @@ fn a_cached_key_does_not_outlive_a_restore_of_the_database() {
 #[test]
 fn a_replica_that_is_cut_off_serves_what_it_has_for_max_stale_and_then_503() {
     for outage in [Cut, Silent] {
-        let fleet = Fleet::<2>::start(&format!("cache: {{max_stale: 7s}}\n{PATIENT}{ROUTES}"));
+        let fleet = Fleet::<2>::start(&format!(
+            "cache: {{max_stale: 7s}}\n{LONG_REDIS_TIMEOUT}{ROUTES}"
+        ));
         let [a, b] = &fleet.replicas;
         let warm = a.key(json!({}));
         let cold = a.key(json!({}));
@@ -176,7 +178,7 @@ fn a_replica_that_is_cut_off_serves_what_it_has_for_max_stale_and_then_503() {
         b.get("/x").key(&warm).refused(503, "unavailable");
         b.get("/open").passes();
 
-        fleet.links[1].set(Whole);
+        fleet.links[1].set(Healthy);
         wait_until("readiness", || {
             b.keyward.ops.get("/readyz").send().status == 200
         });

@@ -9,9 +9,10 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use serde_json::json;
 
-use crate::harness::Condition::{Deaf, Whole};
+use crate::harness::Condition::{DroppingNotifications, Healthy};
 use crate::harness::{
-    Key, Link, PATIENT, PostgresServer, Redis, Request, Seen, Stack, start_replicas, wait_until,
+    Key, LONG_REDIS_TIMEOUT, Link, PostgresServer, Redis, Request, Stack, UpstreamRequest,
+    start_replicas, wait_until,
 };
 
 const SEED: u64 = 0x6b65_7977;
@@ -81,7 +82,7 @@ fn read(replica: &Stack, tracked: &TrackedKey) -> Option<Decision> {
     let is_current = match response.status {
         503 => return None,
         200 => {
-            let seen: Seen = serde_json::from_value(response.json()).unwrap();
+            let seen: UpstreamRequest = serde_json::from_value(response.json()).unwrap();
             let state = seen.header("x-keyward-meta-state").unwrap();
             possible.contains(&state.parse().unwrap())
         }
@@ -104,7 +105,7 @@ fn no_request_is_decided_on_a_state_that_an_acknowledged_write_replaced() {
     let primary = PostgresServer::primary();
     let mut redis = Redis::start();
     let links = [(); 3].map(|()| Link::to(primary.addr()));
-    let config = format!("cache: {{max_stale: 0s}}\n{PATIENT}routes: [{{path: /x}}]");
+    let config = format!("cache: {{max_stale: 0s}}\n{LONG_REDIS_TIMEOUT}routes: [{{path: /x}}]");
     let urls = links
         .each_ref()
         .map(|link| PostgresServer::url_via(link.addr));
@@ -147,7 +148,11 @@ fn no_request_is_decided_on_a_state_that_an_acknowledged_write_replaced() {
         for round in 0..FAULTS {
             let victim = random.random_range(0..3);
             let pause = Duration::from_millis(random.random_range(300..2_800));
-            links[victim].set(if random.random_bool(0.6) { Deaf } else { Whole });
+            links[victim].set(if random.random_bool(0.6) {
+                DroppingNotifications
+            } else {
+                Healthy
+            });
             match round % 4 {
                 // A replica freezes.
                 0 => {
@@ -170,7 +175,7 @@ fn no_request_is_decided_on_a_state_that_an_acknowledged_write_replaced() {
                 _ => {
                     links[victim].fail_over_to(standby.addr());
                     sleep(pause);
-                    links[victim].lead_to(primary.addr());
+                    links[victim].redirect_to(primary.addr());
                 }
             }
         }
@@ -187,7 +192,7 @@ fn no_request_is_decided_on_a_state_that_an_acknowledged_write_replaced() {
             writer.join().unwrap();
         }
         for link in &links {
-            link.lead_to(standby.addr());
+            link.redirect_to(standby.addr());
         }
         drop(primary);
         standby.promote();

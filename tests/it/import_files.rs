@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::DATABASE;
-use crate::cli_admin::says;
+use crate::cli_admin::assert_contains_all;
 use crate::cli_import::{import, keys};
 use crate::harness::{Keyward, sha256_hex, start_with_shell};
 
@@ -40,7 +40,7 @@ fn a_key_that_any_column_says_is_off_is_imported_as_revoked() {
             content.replace("OFF", &off).replace("ON", &on),
             0,
         );
-        says(&output, &["Imported 2 keys.", "so revoked: 1."]);
+        assert_contains_all(&output, &["Imported 2 keys.", "so revoked: 1."]);
         keyward
             .admin
             .with_bearer(&off)
@@ -74,9 +74,9 @@ fn what_may_be_a_dead_or_damaged_key_is_named_with_its_line() {
         "k.csv:9: A quotation mark opens here and is not closed",
         "8 problems",
     ];
-    says(&import(&shell, "k.csv", file, 1), &expected);
+    assert_contains_all(&import(&shell, "k.csv", file, 1), &expected);
     let hashed = format!("name,sha256\nhidden,{}\n", sha256_hex("[REDACTED]"));
-    says(
+    assert_contains_all(
         &import(&shell, "k.csv", hashed, 1),
         &["k.csv:2: sha256: This is a placeholder"],
     );
@@ -98,7 +98,7 @@ fn a_tenant_waits_its_turn_and_is_then_told_the_line_of_a_taken_key() {
         .map(|number| format!("k,secret-{number}\n"))
         .collect();
     let output = import(&shell, "k.csv", format!("name,key\n{rows}k,{theirs}\n"), 1);
-    says(
+    assert_contains_all(
         &output,
         &[
             "Waiting ",

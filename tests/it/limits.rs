@@ -6,7 +6,7 @@ use std::net::TcpStream;
 
 use serde_json::json;
 
-use crate::harness::clock::PATIENCE;
+use crate::harness::clock::HANG_TIMEOUT;
 use crate::harness::{ACME, ADMIN_TOKEN, Folder, Keyward, Request, Stack, sha256_hex, wait_until};
 
 fn start_capped() -> Stack {
@@ -16,7 +16,7 @@ fn start_capped() -> Stack {
 
 fn connect_and_send(keyward: &Keyward, listener: &str, sent: &str) -> TcpStream {
     let mut stream = TcpStream::connect(keyward.addr(listener)).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(HANG_TIMEOUT)).unwrap();
     stream.write_all(sent.as_bytes()).unwrap();
     stream
 }

@@ -9,7 +9,7 @@ use prost::Message;
 use serde_json::{Value, json};
 
 use crate::harness::{
-    Envoy, Folder, Keyward, Port, Seen, Stack, assert_snapshot, block_on, wait_until,
+    Envoy, Folder, Keyward, Port, Stack, UpstreamRequest, assert_snapshot, block_on, wait_until,
 };
 
 const CONFIG: &str = "routes: [{path: '/orders/{id}'}]";
@@ -189,7 +189,7 @@ fn spans_continue_envoys_trace_over_http_and_grpc() {
         let key = stack.key(json!({}));
         let response = stack.get("/orders/1").key(&key).answers(200);
 
-        let seen: Seen = serde_json::from_value(response.json()).unwrap();
+        let seen: UpstreamRequest = serde_json::from_value(response.json()).unwrap();
         let trace_id = hex::decode(&seen.header("traceparent").unwrap()[3..35]).unwrap();
         wait_until("the spans", || collector.spans_of(&trace_id).len() == 2);
         let spans = collector.spans_of(&trace_id);

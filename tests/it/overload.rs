@@ -11,7 +11,7 @@ use prost::Message;
 use serde_json::json;
 use tonic::transport::Channel;
 
-use crate::harness::{Condition, Fleet, Keyward, PATIENT, block_on};
+use crate::harness::{Condition, Fleet, Keyward, LONG_REDIS_TIMEOUT, block_on};
 
 const ROUTES: &str = "routes: [{path: /x}]";
 
@@ -127,7 +127,7 @@ fn behind_a_backlog_quota_is_spent_at_once_and_then_checks_are_shed() {
 
 #[test]
 fn addresses_that_guess_get_only_a_share_of_the_look_ups() {
-    let fleet = Fleet::<1>::start(&format!("{ROUTES}\n{PATIENT}"));
+    let fleet = Fleet::<1>::start(&format!("{ROUTES}\n{LONG_REDIS_TIMEOUT}"));
     let [stack] = &fleet.replicas;
     let [link] = &fleet.links;
     let key = stack.key(json!({}));
@@ -157,7 +157,7 @@ fn addresses_that_guess_get_only_a_share_of_the_look_ups() {
         for _ in 0..596 {
             assert_eq!(guesses.next().await, Some(503));
         }
-        link.set(Condition::Whole);
+        link.set(Condition::Healthy);
         let honest = ask(key.secret.clone(), "127.2.0.1".into());
         let (honest_status, _) = tokio::join!(honest, guesses.count());
         assert_eq!(honest_status, 200);

@@ -6,7 +6,8 @@ use sqlx::{Connection, PgConnection};
 
 use crate::harness::postgres::{PASSWORD, query};
 use crate::harness::{
-    ACME, Authority, Envoy, Folder, Key, Keyward, Port, Postgres, Stack, block_on, wait_until,
+    ACME, CertificateAuthority, Envoy, Folder, Key, Keyward, Port, Postgres, Stack, block_on,
+    wait_until,
 };
 use crate::lifecycle::rotate;
 
@@ -85,7 +86,7 @@ fn start_up_names_the_store_and_the_cause_and_never_the_password() {
         )
     };
     folder_with_database(&verified(Postgres::ca_file())).run("migrate", 0);
-    Authority::new(&files, "other");
+    CertificateAuthority::new(&files, "other");
 
     for (url, cause) in [
         (verified(files.path("other.crt")), "certificate"),

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::DATABASE;
-use crate::cli_admin::{json_of, says};
+use crate::cli_admin::{assert_contains_all, json_of};
 use crate::harness::{ACME, Envoy, Issuer, Key, Request, Stack, Tweak, start_with_shell};
 use crate::rest::list;
 
@@ -362,7 +362,7 @@ fn a_bad_profile_or_use_of_one_is_named_field_by_field() {
         "bad.yaml",
         "routes: [{path: /a, data_type: nonesuch, records: items}]",
     );
-    says(
+    assert_contains_all(
         &shell.run("check --config bad.yaml", 1),
         &["routes[0].data_type", "routes[0].records"],
     );
@@ -423,11 +423,11 @@ fn the_cli_makes_a_profile_the_default_and_then_cannot_delete_it() {
     let id = made["id"].as_str().unwrap();
 
     shell.run(&format!("profiles default --kind live {id}"), 0);
-    says(
+    assert_contains_all(
         &shell.run("profiles list --kind live", 0),
         &["Late", "team"],
     );
-    says(
+    assert_contains_all(
         &shell.run(&format!("profiles delete --kind live --yes {id}"), 1),
         &["in_use"],
     );

@@ -4,12 +4,13 @@ use serde_json::json;
 
 use crate::harness::clock::SECOND;
 use crate::harness::{
-    Authority, Folder, Key, Keyward, PATIENT, Port, Redis, Stack, eventually, wait_until,
+    CertificateAuthority, Folder, Key, Keyward, LONG_REDIS_TIMEOUT, Port, Redis, Stack, eventually,
+    wait_until,
 };
 use crate::quotas::{CONFIG, assert_quota_scenarios, count_admitted};
 
 fn folder_with_redis(url: &str) -> Folder {
-    Folder::with_config(&format!("{PATIENT}{CONFIG}")).env("KEYWARD_REDIS_URL", url)
+    Folder::with_config(&format!("{LONG_REDIS_TIMEOUT}{CONFIG}")).env("KEYWARD_REDIS_URL", url)
 }
 
 fn start_stack(url: &str) -> Stack {
@@ -72,8 +73,8 @@ fn a_count_outlasts_a_flush_of_scripts_and_a_demotion() {
 #[test]
 fn tls_with_a_private_ca_and_an_acl_user_works_and_a_wrong_url_is_explained() {
     let files = Folder::empty();
-    Authority::new(&files, "ca").issue(&files, "server");
-    Authority::new(&files, "other");
+    CertificateAuthority::new(&files, "ca").issue(&files, "server");
+    CertificateAuthority::new(&files, "other");
     let settings = "port 0
         tls-port PORT
         tls-cert-file server.crt
@@ -186,7 +187,7 @@ fn a_count_outlasts_the_move_of_its_slot_in_a_cluster() {
 #[test]
 fn a_tls_cluster_that_announces_addresses_is_checked_against_the_name_in_the_url() {
     let files = Folder::empty();
-    let authority = Authority::new(&files, "ca");
+    let authority = CertificateAuthority::new(&files, "ca");
     authority.issue_for(&files, "named", &["localhost"]);
     authority.issue_for(&files, "stranger", &["elsewhere.test"]);
     authority.issue(&files, "addressed");

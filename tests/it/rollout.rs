@@ -5,12 +5,12 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use serde_json::json;
 
 use crate::harness::{
-    Client, Envoy, Folder, Keyward, PATIENT, Port, Postgres, Redis, Upstream, wait_until,
+    Client, Envoy, Folder, Keyward, LONG_REDIS_TIMEOUT, Port, Postgres, Redis, Upstream, wait_until,
 };
 
 fn fleet_folder(redis: &Redis, config: &str) -> Folder {
     let folder = Folder::with_config(&format!(
-        "{PATIENT}{config}\nroutes: [{{path: /x, on_quota_error: closed}}]"
+        "{LONG_REDIS_TIMEOUT}{config}\nroutes: [{{path: /x, on_quota_error: closed}}]"
     ));
     folder
         .env("KEYWARD_DATABASE_URL", Postgres::new().url())

@@ -6,7 +6,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde_json::json;
 
-use crate::harness::{ACME, Client, Seen, Stack};
+use crate::harness::{ACME, Client, Stack, UpstreamRequest};
 
 const ROUTES: &str =
     "routes: [{path: /x}, {path: /open, access: public}, {path: /me, access: session}]";
@@ -161,6 +161,6 @@ fn a_client_that_waits_to_be_asked_sends_its_password() {
         .args(["-s", "--noproxy", "*", "--anyauth"])
         .args(["-u", &format!("{key}:"), &url])
         .output();
-    let seen: Seen = serde_json::from_slice(&curl.unwrap().stdout).unwrap();
+    let seen: UpstreamRequest = serde_json::from_slice(&curl.unwrap().stdout).unwrap();
     assert_eq!(seen.header("x-keyward-key-id"), Some(&*key.id));
 }

@@ -5,7 +5,9 @@ use jiff::{SignedDuration, Timestamp};
 use serde_json::json;
 
 use crate::harness::clock::since_epoch;
-use crate::harness::{ACME, Feed, Fleet, Issuer, Key, PATIENT, Stack, Stream, wait_until};
+use crate::harness::{
+    ACME, Feed, Fleet, Issuer, Key, LONG_REDIS_TIMEOUT, Stack, Stream, wait_until,
+};
 use crate::lifecycle::rotate;
 use crate::profiles::{document, profile};
 
@@ -96,7 +98,7 @@ fn a_live_route_that_sends_no_events_is_refused_only_under_a_profile() {
 
 #[test]
 fn a_stream_ends_with_its_key_on_any_replica() {
-    let fleet = Fleet::<2>::start(&format!("{PATIENT}{ROUTES}"));
+    let fleet = Fleet::<2>::start(&format!("{LONG_REDIS_TIMEOUT}{ROUTES}"));
     let [a, b] = &fleet.replicas;
     let edit = |key: &Key, change| a.admin().patch(&key.path, change).ok();
     let endings: [&dyn Fn(&Key); 5] = [

@@ -3,7 +3,9 @@
 use std::process::Command;
 
 use crate::harness::console::between;
-use crate::harness::{ADMIN_TOKEN, Authority, Envoy, Folder, Keyward, Upstream, wait_until};
+use crate::harness::{
+    ADMIN_TOKEN, CertificateAuthority, Envoy, Folder, Keyward, Upstream, wait_until,
+};
 
 const CONFIG: &str = "
 routes: [{path: /open, access: public}]
@@ -16,10 +18,10 @@ const DOCS: &str = include_str!("../../docs/security.md");
 /// The authority `ca` issues the certificates `server` and `envoy`, and `other` issues `stranger`.
 fn start_with_certificates() -> Keyward {
     let folder = Folder::with_config(CONFIG);
-    let ca = Authority::new(&folder, "ca");
+    let ca = CertificateAuthority::new(&folder, "ca");
     ca.issue(&folder, "server");
     ca.issue(&folder, "envoy");
-    Authority::new(&folder, "other").issue(&folder, "stranger");
+    CertificateAuthority::new(&folder, "other").issue(&folder, "stranger");
     Keyward::start_in(&folder, "")
 }
 

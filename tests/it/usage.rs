@@ -5,7 +5,7 @@ use std::time::Instant;
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
-use crate::harness::{ACME, Database, Key, Stack, eventually, wait_until};
+use crate::harness::{ACME, Key, SqliteFile, Stack, eventually, wait_until};
 
 const CONFIG: &str = r#"
 routes:
@@ -93,7 +93,7 @@ fn every_request_with_a_known_key_counts_once() {
 fn a_busy_key_costs_few_writes_and_stays_cached() {
     let stack = Stack::start(&format!("quota: {{mode: inline}}{CONFIG}"));
     let key = stack.key(json!({}));
-    let mut database = Database::of(&stack.keyward);
+    let mut database = SqliteFile::of(&stack.keyward);
     database.watch_last_used();
     let start = Instant::now();
 

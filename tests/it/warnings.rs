@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::cli_admin::says;
+use crate::cli_admin::assert_contains_all;
 use crate::harness::{ACME, Folder, Keyward, Stack, wait_until};
 
 const SHADOWED: &str = "routes: [{path: '/{*rest}'}, \
@@ -19,24 +19,24 @@ fn a_route_below_the_catch_all_that_init_wrote_is_an_error() {
         &format!("{route}\n# Keys are usually"),
     );
     folder.write("keyward.yaml", config);
-    says(&folder.run("check", 1), &BOTH_ROUTES);
+    assert_contains_all(&folder.run("check", 1), &BOTH_ROUTES);
     let serve = "serve --grpc-addr 127.0.0.1:0 --admin-addr 127.0.0.1:0 --ops-addr 127.0.0.1:0";
-    says(&folder.run(serve, 1), &BOTH_ROUTES);
+    assert_contains_all(&folder.run(serve, 1), &BOTH_ROUTES);
 }
 
 #[test]
 fn without_strict_a_shadowed_route_is_a_warning() {
     let folder = Folder::with_config(SHADOWED);
     let output = folder.run("check", 0);
-    says(&output, &["warning: keyward.yaml:1:30: ", "is valid"]);
-    says(&output, &BOTH_ROUTES);
-    says(&folder.run("check --strict", 1), &BOTH_ROUTES);
+    assert_contains_all(&output, &["warning: keyward.yaml:1:30: ", "is valid"]);
+    assert_contains_all(&output, &BOTH_ROUTES);
+    assert_contains_all(&folder.run("check --strict", 1), &BOTH_ROUTES);
 }
 
 #[test]
 fn a_server_logs_and_counts_the_warnings_of_the_config_in_use() {
     let keyward = Keyward::start(SHADOWED);
-    says(&keyward.logged("never matches"), &BOTH_ROUTES);
+    assert_contains_all(&keyward.logged("never matches"), &BOTH_ROUTES);
     assert_eq!(keyward.metric("keyward_config_warnings"), 1.0);
 
     keyward.folder.write(
@@ -52,7 +52,7 @@ fn a_server_logs_and_counts_the_warnings_of_the_config_in_use() {
     keyward
         .folder
         .write("keyward.yaml", format!("strict: true\n{SHADOWED}"));
-    says(&keyward.logged("kept the old config"), &BOTH_ROUTES);
+    assert_contains_all(&keyward.logged("kept the old config"), &BOTH_ROUTES);
     assert_eq!(keyward.metric("keyward_config_warnings"), 2.0);
 }
 
@@ -70,7 +70,7 @@ fn ten_thousand_routes_are_checked_within_the_cap_on_cpu() {
         .capped()
         .run("check", 0);
     assert_eq!(output.matches("warning").count(), 1, "{output}");
-    says(&output, &["routes[9999]", "routes[7]"]);
+    assert_contains_all(&output, &["routes[9999]", "routes[7]"]);
 }
 
 #[test]
@@ -88,7 +88,7 @@ fn explain_and_the_log_say_that_a_parameter_is_bound_and_the_client_is_not_told(
         assert_eq!(refusal.reason(), "There is no such resource.");
         let expected = [parameter, "bound to the key's tenant"];
         let request_id = refusal.header("x-keyward-request").unwrap();
-        says(&stack.keyward.logged(request_id), &expected);
+        assert_contains_all(&stack.keyward.logged(request_id), &expected);
         let told = stack
             .admin()
             .post(
@@ -96,6 +96,6 @@ fn explain_and_the_log_say_that_a_parameter_is_bound_and_the_client_is_not_told(
                 json!({"key_id": key.id, "path": path}),
             )
             .ok();
-        says(told["reason"].as_str().unwrap(), &expected);
+        assert_contains_all(told["reason"].as_str().unwrap(), &expected);
     }
 }

@@ -53,7 +53,7 @@ fn the_default_plan_allows_60_requests_in_its_tightest_window() {
 #[test]
 fn windows_end_on_utc_boundaries_and_the_tightest_is_reported() {
     let stack = Stack::start(CONFIG);
-    clock::make_room(MINUTE, 10 * SECOND);
+    clock::wait_for_room_in_window(MINUTE, 10 * SECOND);
     let asked = now();
     for (window, end) in [
         ("minute", end_of(MINUTE)),

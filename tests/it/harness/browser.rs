@@ -127,7 +127,7 @@ impl Browser {
     }
 
     /// The errors and warnings in the browser's console since the last call.
-    pub fn complaints(&self) -> Vec<String> {
+    pub fn console_errors(&self) -> Vec<String> {
         let entries = self.command("se/log", json!({"type": "browser"}));
         entries
             .as_array()

@@ -7,13 +7,13 @@ use rcgen::{
 
 use super::Folder;
 
-pub struct Authority(CertifiedIssuer<'static, KeyPair>);
+pub struct CertificateAuthority(CertifiedIssuer<'static, KeyPair>);
 
 fn generate_key() -> KeyPair {
     KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256).unwrap()
 }
 
-impl Authority {
+impl CertificateAuthority {
     /// Writes its certificate to `NAME.crt`.
     pub fn new(folder: &Folder, name: &str) -> Self {
         let mut params = CertificateParams::default();

@@ -9,12 +9,12 @@ pub const HOUR: Duration = Duration::from_secs(3600);
 pub const DAY: Duration = Duration::from_secs(86_400);
 
 /// How long anything may take before it counts as hung. No test asserts speed.
-pub const PATIENCE: Duration = Duration::from_secs(40);
+pub const HANG_TIMEOUT: Duration = Duration::from_secs(40);
 
 /// Repeats `probe` until it gives a value.
 #[track_caller]
 pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + HANG_TIMEOUT;
     loop {
         if let Some(value) = probe() {
             return value;
@@ -40,7 +40,7 @@ pub fn left_in(window: Duration) -> Duration {
 }
 
 /// Lets the current window end if less than `room` of it is left.
-pub fn make_room(window: Duration, room: Duration) {
+pub fn wait_for_room_in_window(window: Duration, room: Duration) {
     let left = left_in(window);
     if left < room {
         sleep(left);

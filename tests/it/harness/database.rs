@@ -5,9 +5,9 @@ use sqlx::{AssertSqlSafe, ConnectOptions, Row, SqliteConnection};
 
 use super::{Keyward, block_on};
 
-pub struct Database(SqliteConnection);
+pub struct SqliteFile(SqliteConnection);
 
-impl Database {
+impl SqliteFile {
     pub fn of(keyward: &Keyward) -> Self {
         let file = keyward.folder.path("keyward-data/keyward.db");
         Self(block_on(SqliteConnectOptions::new().filename(file).connect()).unwrap())
@@ -18,7 +18,7 @@ impl Database {
         self.execute("ALTER TABLE key_secrets RENAME TO out_of_reach");
     }
 
-    pub fn mend_lookups(&mut self) {
+    pub fn restore_lookups(&mut self) {
         self.execute("ALTER TABLE out_of_reach RENAME TO key_secrets");
     }
 

@@ -6,7 +6,7 @@ use super::{Folder, Keyward, Link, Postgres, Redis, Stack};
 
 /// Config with a longer Redis timeout. A busy test machine may keep Redis waiting for longer than
 /// the default allows.
-pub const PATIENT: &str = "quota: {redis_timeout: 450ms}\n";
+pub const LONG_REDIS_TIMEOUT: &str = "quota: {redis_timeout: 450ms}\n";
 
 pub struct Fleet<const N: usize> {
     pub replicas: [Stack; N],
@@ -37,7 +37,7 @@ pub fn start_replicas<const N: usize>(
     urls: [String; N],
     redis: &Redis,
 ) -> [Stack; N] {
-    clock::make_room(DAY, 2 * MINUTE);
+    clock::wait_for_room_in_window(DAY, 2 * MINUTE);
     let start_replica = |url: String| {
         let folder = Folder::with_config(config)
             .env("KEYWARD_REDIS_URL", redis.url())

@@ -9,8 +9,8 @@ use hyper_util::client::legacy::{self, connect::HttpConnector};
 use hyper_util::rt::TokioExecutor;
 use serde_json::Value;
 
-use super::clock::PATIENCE;
-use super::{Feed, Response, Seen, Stream, block_on};
+use super::clock::HANG_TIMEOUT;
+use super::{Feed, Response, Stream, UpstreamRequest, block_on};
 
 /// One caller of one server.
 #[derive(Clone)]
@@ -135,7 +135,7 @@ impl Request {
         let exchange = self
             .pool
             .request(self.head.body(Body::from(self.body)).unwrap());
-        let response = block_on(async { tokio::time::timeout(PATIENCE, exchange).await })
+        let response = block_on(async { tokio::time::timeout(HANG_TIMEOUT, exchange).await })
             .unwrap()
             .unwrap();
         assert_eq!(response.status(), 200);
@@ -164,7 +164,7 @@ impl Request {
             let (head, body) = self.pool.request(request).await?.into_parts();
             Ok::<_, axum::BoxError>((head, to_bytes(Body::new(body), usize::MAX).await?))
         };
-        let answer = block_on(async { tokio::time::timeout(PATIENCE, exchange).await? });
+        let answer = block_on(async { tokio::time::timeout(HANG_TIMEOUT, exchange).await? });
         let (head, body) = match answer {
             Ok(answer) => answer,
             Err(error) => panic!("no answer to {summary}: {error:?}"),
@@ -188,7 +188,7 @@ impl Request {
 
     /// Expects the request to reach the upstream, and returns what arrived there.
     #[track_caller]
-    pub fn passes(self) -> Seen {
+    pub fn passes(self) -> UpstreamRequest {
         serde_json::from_value(self.ok()).unwrap()
     }
 

@@ -6,7 +6,7 @@ use std::process::ExitStatus;
 use serde_json::{Value, json};
 
 use super::process::Process;
-use super::{ADMIN_TOKEN, Client, Database, Folder, Key, Port, Postgres, eventually, postgres};
+use super::{ADMIN_TOKEN, Client, Folder, Key, Port, Postgres, SqliteFile, eventually, postgres};
 
 /// The database that a server stores its data in.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -99,7 +99,7 @@ impl Keyward {
             Some(url) => {
                 postgres::query(url, &format!("SET keyward.scope = 'all'; {sql}")).unwrap()
             }
-            None => Database::of(self).query(sql),
+            None => SqliteFile::of(self).query(sql),
         }
     }
 

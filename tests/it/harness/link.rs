@@ -24,9 +24,9 @@ const LOOKUP_COLUMN: &[u8] = b"retires_at";
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Condition {
     /// Everything passes.
-    Whole,
+    Healthy,
     /// Notifications are dropped, and all else passes.
-    Deaf,
+    DroppingNotifications,
     /// Every connection is closed, new ones too.
     Cut,
     /// Nothing passes, and nothing is closed.
@@ -63,7 +63,7 @@ impl Link {
                 addr: server,
                 failovers: 0,
             }),
-            condition: watch::Sender::new(Condition::Whole),
+            condition: watch::Sender::new(Condition::Healthy),
             lookups: Arc::default(),
         };
         RUNTIME.spawn(accept_until_dropped(
@@ -80,7 +80,7 @@ impl Link {
     }
 
     /// Leads new connections to another server, as a change in DNS does. Those that are open stay.
-    pub fn lead_to(&self, server: SocketAddr) {
+    pub fn redirect_to(&self, server: SocketAddr) {
         self.target.send_modify(|target| target.addr = server);
     }
 
@@ -181,7 +181,7 @@ async fn forward_replies(
             .wait_for(may_pass)
             .await
             .map_err(io::Error::other)?;
-        if kind == NOTIFICATION && now == Condition::Deaf {
+        if kind == NOTIFICATION && now == Condition::DroppingNotifications {
             continue;
         }
         let message = [&[kind][..], &length.to_be_bytes(), &body].concat();

@@ -35,12 +35,12 @@ use std::sync::LazyLock;
 use tokio::runtime::{Builder, Runtime};
 
 pub use browser::Browser;
-pub use certificates::Authority;
+pub use certificates::CertificateAuthority;
 pub use clock::{eventually, wait_until};
 pub use console::Visitor;
-pub use database::Database;
+pub use database::SqliteFile;
 pub use envoy::{Envoy, Tweak};
-pub use fleet::{Fleet, PATIENT, start_replicas};
+pub use fleet::{Fleet, LONG_REDIS_TIMEOUT, start_replicas};
 pub use folder::{ADMIN_TOKEN, Folder};
 pub use http::{Client, Request};
 pub use issuer::Issuer;
@@ -56,7 +56,7 @@ pub use response::{Response, Stream};
 pub use seeded::{start_with_shell, start_with_tenants};
 pub use snapshot::assert_snapshot;
 pub use stack::{ACME, Stack};
-pub use upstream::{Feed, Seen, Upstream};
+pub use upstream::{Feed, Upstream, UpstreamRequest};
 
 /// Tests are synchronous, so that they read straight down. Their clients and upstreams share this
 /// runtime.

@@ -12,7 +12,7 @@ use std::{env, fs};
 use sqlx::{AssertSqlSafe, Connection, PgConnection, Row};
 
 use super::process::{Process, sbin_command};
-use super::{Authority, Folder, Port, block_on, eventually};
+use super::{CertificateAuthority, Folder, Port, block_on, eventually};
 
 pub const PASSWORD: &str = "pg-s3cret";
 
@@ -34,7 +34,7 @@ struct Server {
 static SERVER: LazyLock<Server> = LazyLock::new(|| {
     let folder = Folder::empty();
     let port = Port::reserve();
-    Authority::new(&folder, "ca").issue(&folder, "server");
+    CertificateAuthority::new(&folder, "ca").issue(&folder, "server");
     fs::set_permissions(folder.path("server.key"), PermissionsExt::from_mode(0o600)).unwrap();
     let mut command = Command::new("sh");
     command

@@ -8,7 +8,7 @@ use futures_util::StreamExt;
 use serde_json::Value;
 
 use super::block_on;
-use super::clock::PATIENCE;
+use super::clock::HANG_TIMEOUT;
 
 pub struct Response {
     /// The request, for the message of a failed assertion.
@@ -134,7 +134,7 @@ impl Stream {
     /// Appends the next piece to `unread`. Returns false once the stream has ended or is cut.
     #[track_caller]
     fn read_more(&mut self) -> bool {
-        let piece = block_on(async { tokio::time::timeout(PATIENCE, self.body.next()).await })
+        let piece = block_on(async { tokio::time::timeout(HANG_TIMEOUT, self.body.next()).await })
             .expect("the stream hangs");
         let Some(Ok(piece)) = piece else { return false };
         self.unread.push_str(&String::from_utf8_lossy(&piece));

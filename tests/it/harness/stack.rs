@@ -48,7 +48,7 @@ impl Stack {
         // Shown when a test fails, to tell which of its stacks was at fault.
         println!("starting a stack with {tweaks:?}");
         // Tests count in daily windows, which must not turn over under them.
-        clock::make_room(DAY, MINUTE);
+        clock::wait_for_room_in_window(DAY, MINUTE);
         keyward.workspace("acme", json!({"limits": {"day": 1_000_000}}));
         Self::in_front_of(keyward, tweaks)
     }

@@ -67,7 +67,7 @@ impl Drop for Upstream {
 
 /// A request as it arrived.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Seen {
+pub struct UpstreamRequest {
     pub method: String,
     pub body_bytes: usize,
     /// The path and the query.
@@ -75,7 +75,7 @@ pub struct Seen {
     headers: Vec<(String, String)>,
 }
 
-impl Seen {
+impl UpstreamRequest {
     /// The value of a header, which must not be repeated.
     #[track_caller]
     pub fn header(&self, name: &str) -> Option<&str> {
@@ -119,7 +119,7 @@ async fn echo(request: Request) -> Response {
             String::from_utf8_lossy(value.as_bytes()).into(),
         )
     });
-    let seen = Seen {
+    let seen = UpstreamRequest {
         method: request.method.to_string(),
         body_bytes,
         target: request.uri.to_string(),
