@@ -7,7 +7,7 @@ use crate::model::names::word;
 use crate::model::placeholder::is_placeholder;
 use crate::policy::methods;
 use crate::policy::route::{Access, Route};
-use crate::policy::table::{RouteTable, Shadow};
+use crate::policy::table::{RouteTable, Shadowing};
 
 const PARAMETERS: &str = "Write `{name}` for one segment, or `{*rest}` for the remainder.";
 
@@ -24,10 +24,10 @@ pub fn check_static_keys(keys: &Value, warnings: &mut Issues) {
 pub fn check_routes(table: &RouteTable, warnings: &mut Issues) {
     for (index, route) in table.routes().iter().enumerate() {
         warnings.within(&format!("routes[{index}]"), |warnings| {
-            if let Some(shadow) = table.shadow_on(index) {
+            if let Some(shadowing) = table.find_shadowing(index) {
                 warnings.add(
                     "invalid",
-                    describe_shadow(route, &table.routes()[shadow.by], &shadow),
+                    describe_shadowing(route, &table.routes()[shadowing.by], &shadowing),
                 );
             }
             check_path(&route.template.text, warnings);
@@ -46,14 +46,14 @@ pub fn check_routes(table: &RouteTable, warnings: &mut Issues) {
     }
 }
 
-fn describe_shadow(route: &Route, earlier: &Route, shadow: &Shadow<'_>) -> String {
-    let lost = match shadow.only {
+fn describe_shadowing(route: &Route, earlier: &Route, shadowing: &Shadowing<'_>) -> String {
+    let lost = match shadowing.only {
         None => String::new(),
         Some((Some(method), Some(host))) => format!(" {method} on {host}"),
         Some((Some(method), None)) => format!(" {method}"),
         Some((None, host)) => format!(" on {}", host.unwrap_or_default()),
     };
-    let (cause, advice) = if shadow.by_case {
+    let (cause, advice) = if shadowing.by_case {
         (
             "differs only in letter case, which makes those paths ambiguous",
             "Move it above that route, or respell one.",
@@ -67,7 +67,7 @@ fn describe_shadow(route: &Route, earlier: &Route, shadow: &Shadow<'_>) -> Strin
     let path = &route.template.text;
     format!(
         "`{path}` never matches{lost}: routes[{}] (`{}`) {cause}. {advice}",
-        shadow.by, earlier.template.text
+        shadowing.by, earlier.template.text
     )
 }
 

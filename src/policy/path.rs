@@ -14,7 +14,7 @@ fn escape_at(path: &[u8], at: usize) -> Option<u8> {
 
 /// Decodes the escapes of the bytes that `decode` picks, and writes every other escape, space and non-ASCII byte as
 /// an upper-case escape.
-fn respell(path: &[u8], decode: fn(u8) -> bool) -> Vec<u8> {
+fn reencode(path: &[u8], decode: fn(u8) -> bool) -> Vec<u8> {
     let mut spelt = Vec::with_capacity(path.len());
     let mut at = 0;
     while let Some(&raw) = path.get(at) {
@@ -38,20 +38,20 @@ pub fn normalise(path: &[u8]) -> Cow<'_, [u8]> {
     {
         return Cow::Borrowed(path);
     }
-    Cow::Owned(respell(path, |byte| {
+    Cow::Owned(reencode(path, |byte| {
         byte.is_ascii_alphanumeric() || b"-._~".contains(&byte)
     }))
 }
 
 /// A normalised path as an upstream that ignores case reads it. Going through upper case catches `ſ` as `s`.
-pub fn without_case(path: &[u8]) -> Vec<u8> {
+pub fn fold_case(path: &[u8]) -> Vec<u8> {
     if !path.contains(&b'%') {
         return path.to_ascii_lowercase();
     }
-    let letters = String::from_utf8_lossy(&respell(path, |byte| !byte.is_ascii()))
+    let letters = String::from_utf8_lossy(&reencode(path, |byte| !byte.is_ascii()))
         .to_uppercase()
         .to_lowercase();
-    respell(letters.as_bytes(), |_| false)
+    reencode(letters.as_bytes(), |_| false)
 }
 
 /// The segments of a path that starts with `/`. One trailing slash adds none.
@@ -67,11 +67,12 @@ pub fn segments(path: &[u8]) -> impl Iterator<Item = &[u8]> {
 /// Whether every upstream reads this normalised text as the one segment that it looks like.
 pub fn is_plain_segment(segment: &[u8]) -> bool {
     !segment.is_empty()
-        && separator_readings(&[b"/", segment].concat()).is_some_and(|others| others.is_empty())
+        && separator_interpretations(&[b"/", segment].concat())
+            .is_some_and(|others| others.is_empty())
 }
 
 fn decoded(path: &[u8]) -> Vec<u8> {
-    respell(path, |byte| byte.is_ascii_graphic())
+    reencode(path, |byte| byte.is_ascii_graphic())
 }
 
 fn with_forward_slashes(path: &[u8]) -> Vec<u8> {
@@ -144,8 +145,8 @@ fn has_dot_segment(path: &[u8]) -> bool {
 /// segment in any spelling, or anything else that no route should be trusted with.
 ///
 /// Upstreams each apply some of the folds, so every combination is given. Most paths have none.
-pub fn readings(path: &[u8]) -> Option<Vec<Vec<u8>>> {
-    let mut others = separator_readings(path)?;
+pub fn interpretations(path: &[u8]) -> Option<Vec<Vec<u8>>> {
+    let mut others = separator_interpretations(path)?;
     let may_be_trimmed =
         path.contains(&b'%') || path.ends_with(b".") || path.windows(2).any(|pair| pair == b"./");
     if may_be_trimmed || !others.is_empty() {
@@ -155,9 +156,9 @@ pub fn readings(path: &[u8]) -> Option<Vec<Vec<u8>>> {
             .chain([path])
             .map(with_trimmed_segments)
             .collect();
-        for reading in trimmed {
-            if reading != path && !others.contains(&reading) {
-                others.push(reading);
+        for interpretation in trimmed {
+            if interpretation != path && !others.contains(&interpretation) {
+                others.push(interpretation);
             }
         }
     }
@@ -165,7 +166,7 @@ pub fn readings(path: &[u8]) -> Option<Vec<Vec<u8>>> {
 }
 
 /// The readings that differ in what is decoded, and in what ends a segment.
-fn separator_readings(path: &[u8]) -> Option<Vec<Vec<u8>>> {
+fn separator_interpretations(path: &[u8]) -> Option<Vec<Vec<u8>>> {
     if !path.starts_with(b"/") || path.contains(&b'#') {
         return None;
     }

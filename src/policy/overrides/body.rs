@@ -86,7 +86,7 @@ fn is_whole_and_plain(request: &Request<'_>, content_type: &str) -> bool {
 
 /// Parsers differ on boundaries and quoting, so this goes by lines: a field's value follows the next blank one.
 fn multipart_values(body: &str) -> Vec<String> {
-    let names_method = |line: &str| {
+    let lists_method = |line: &str| {
         let mut parameters = line
             .split(';')
             .filter_map(|parameter| parameter.split_once('='));
@@ -103,7 +103,7 @@ fn multipart_values(body: &str) -> Vec<String> {
     };
     let mut values = Vec::new();
     let mut lines = body.lines();
-    while lines.any(names_method) {
+    while lines.any(lists_method) {
         let mut below_headers = lines.by_ref().skip_while(|line| !line.trim().is_empty());
         values.extend(
             below_headers

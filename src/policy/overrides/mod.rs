@@ -134,7 +134,7 @@ impl RequestOverrides {
         value: &[u8],
     ) {
         let mut add_target = |host: &[u8], target: &[u8]| {
-            let same_host = host == request.host || !policy.routes.names_hosts();
+            let same_host = host == request.host || !policy.routes.has_host_routes();
             if !same_host
                 || target != request.target
                 || replaces == Replaces::Target && holds_key(target, policy)
@@ -201,7 +201,7 @@ impl RequestOverrides {
         source: &OverrideSource,
     ) {
         for method in method_names(value) {
-            if methods::is_known(&method) || policy.routes.names_method(&method) {
+            if methods::is_known(&method) || policy.routes.lists_method(&method) {
                 self.add_method(request, method, source);
             }
         }

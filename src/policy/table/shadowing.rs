@@ -1,13 +1,13 @@
 //! Finds the routes whose requests an earlier route takes.
 
-use super::{Hosts, Node, RouteTable};
+use super::{HostTries, Node, RouteTable};
 use crate::policy::path;
 use crate::policy::route::Route;
 use crate::policy::template::Segment;
 
 /// Requests that a route names, and that never reach it.
 #[derive(Debug, PartialEq, Eq)]
-pub struct Shadow<'t> {
+pub struct Shadowing<'t> {
     /// The index of the earlier route.
     pub by: usize,
     /// Where only some of its methods or hosts are lost: the first such pair. `None` in a pair stands for any.
@@ -28,14 +28,14 @@ fn each_or_any<T: std::ops::Deref<Target = str>>(
 
 impl RouteTable {
     /// An earlier route that takes only a part of the paths, or one of "any method", is an exception and no shadow.
-    pub fn shadow_on(&self, index: usize) -> Option<Shadow<'_>> {
+    pub fn find_shadowing(&self, index: usize) -> Option<Shadowing<'_>> {
         let route = &self.routes[index];
         let mut first = None;
         let mut is_whole = true;
         for method in each_or_any(&route.methods) {
             let takes = |earlier: usize| takes_all(&self.routes[earlier], method);
             for host in each_or_any(&route.hosts) {
-                let search = |hosts: &Hosts, spell: fn(&[u8]) -> Vec<u8>| {
+                let search = |hosts: &HostTries, spell: fn(&[u8]) -> Vec<u8>| {
                     let search = Search {
                         before: index,
                         spell,
@@ -45,11 +45,10 @@ impl RouteTable {
                 };
                 let exact = search(&self.exact, <[u8]>::to_vec);
                 let is_ambiguous = |earlier: &usize| !self.routes[*earlier].has_same_rules(route);
-                match exact
-                    .or_else(|| search(&self.caseless, path::without_case).filter(is_ambiguous))
+                match exact.or_else(|| search(&self.caseless, path::fold_case).filter(is_ambiguous))
                 {
                     Some(by) if first.is_none() => {
-                        first = Some(Shadow {
+                        first = Some(Shadowing {
                             by,
                             only: Some((method, host)),
                             by_case: exact.is_none(),
@@ -60,14 +59,14 @@ impl RouteTable {
                 }
             }
         }
-        let shadow = first?;
+        let shadowing = first?;
         Some(if is_whole {
-            Shadow {
+            Shadowing {
                 only: None,
-                ..shadow
+                ..shadowing
             }
         } else {
-            shadow
+            shadowing
         })
     }
 }
@@ -96,7 +95,7 @@ impl Search<'_> {
     }
 }
 
-impl Hosts {
+impl HostTries {
     fn first_covering(
         &self,
         host: Option<&str>,

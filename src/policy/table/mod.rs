@@ -1,13 +1,13 @@
 //! Finds the first route that matches a request, through tries, so that the cost does not grow with the table.
 
-mod shadows;
+mod shadowing;
 
 use std::borrow::Cow;
 
 use foldhash::{HashMap, HashSet};
 use smallvec::SmallVec;
 
-pub use self::shadows::Shadow;
+pub use self::shadowing::Shadowing;
 use super::path;
 use super::route::Route;
 use super::template::{Segment, TenantParams};
@@ -16,9 +16,9 @@ use crate::model::problem::{Code, Problem};
 #[derive(Debug, Default)]
 pub struct RouteTable {
     routes: Vec<Route>,
-    exact: Hosts,
+    exact: HostTries,
     /// The same routes with their literals in lower case, as an upstream that ignores case sees them.
-    caseless: Hosts,
+    caseless: HostTries,
     has_capitals: bool,
     /// Every method that a route lists, in upper case.
     methods: HashSet<String>,
@@ -35,7 +35,7 @@ impl RouteTable {
         let mut table = Self::default();
         for (index, route) in routes.iter().enumerate() {
             table.exact.insert(index, route, <[u8]>::to_vec);
-            table.caseless.insert(index, route, path::without_case);
+            table.caseless.insert(index, route, path::fold_case);
             table.has_capitals |= route
                 .template
                 .segments
@@ -56,11 +56,11 @@ impl RouteTable {
     }
 
     /// Whether the host can make a difference to the route.
-    pub fn names_hosts(&self) -> bool {
+    pub fn has_host_routes(&self) -> bool {
         !self.exact.named.is_empty()
     }
 
-    pub fn names_method(&self, upper_case: &str) -> bool {
+    pub fn lists_method(&self, upper_case: &str) -> bool {
         self.methods.contains(upper_case)
     }
 
@@ -71,8 +71,8 @@ impl RouteTable {
         };
         let host = bare_host(host);
         let path = path::normalise(path);
-        let readings = path::readings(&path).ok_or_else(ambiguous)?;
-        let first = |hosts: &Hosts, path: &[u8]| {
+        let interpretations = path::interpretations(&path).ok_or_else(ambiguous)?;
+        let first = |hosts: &HostTries, path: &[u8]| {
             hosts.first(&host, path, &|index| self.routes[index].takes(method))
         };
 
@@ -81,18 +81,21 @@ impl RouteTable {
         let route = &self.routes[index];
         let params = route.template.tenant_params(&path);
 
-        let differs = |found: Option<usize>, reading: &[u8]| {
+        let differs = |found: Option<usize>, interpretation: &[u8]| {
             let Some(found) = found else { return false };
             let other = &self.routes[found];
             let has_other_rules = found != index && !other.has_same_rules(route);
-            has_other_rules || other.template.tenant_params(reading) != params
+            has_other_rules || other.template.tenant_params(interpretation) != params
         };
-        let differs_caseless = |reading: &[u8]| {
-            (self.has_capitals || has_capitals(reading))
-                && differs(first(&self.caseless, &path::without_case(reading)), reading)
+        let differs_caseless = |interpretation: &[u8]| {
+            (self.has_capitals || has_capitals(interpretation))
+                && differs(
+                    first(&self.caseless, &path::fold_case(interpretation)),
+                    interpretation,
+                )
         };
         if differs_caseless(&path)
-            || readings
+            || interpretations
                 .iter()
                 .any(|other| differs(first(&self.exact, other), other) || differs_caseless(other))
         {
@@ -124,13 +127,13 @@ fn bare_host(host: &[u8]) -> Cow<'_, [u8]> {
 }
 
 #[derive(Debug, Default)]
-struct Hosts {
+struct HostTries {
     any: Node,
     /// By host, or for a wildcard by its dot and domain.
     named: HashMap<Vec<u8>, Node>,
 }
 
-impl Hosts {
+impl HostTries {
     fn insert(&mut self, index: usize, route: &Route, spell: fn(&[u8]) -> Vec<u8>) {
         if route.hosts.is_empty() {
             self.any.insert(index, &route.template.segments, spell);
