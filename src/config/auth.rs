@@ -101,7 +101,7 @@ impl AuthSection {
             issues.invalid("headers", "`Host` cannot hold a key.");
         }
         let schemes = match &self.schemes {
-            Some(names) => names.iter().map(|name| Scheme::named(name)).collect(),
+            Some(names) => names.iter().map(|name| Scheme::from_name(name)).collect(),
             None => vec![Scheme::BEARER],
         };
         let sources = KeySources {

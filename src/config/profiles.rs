@@ -114,14 +114,14 @@ impl ProfilesSection {
             &[],
         );
         for (index, name) in aggregate.iter().enumerate() {
-            if let Some(reason) = historical.unknown_type(name) {
+            if let Some(reason) = historical.unknown_type_reason(name) {
                 issues.invalid(&format!("profiles.aggregate_types[{index}]"), reason);
             }
         }
         for (index, filtered) in self.filtered_types.iter().flatten().enumerate() {
             if let Some(reason) = live
-                .unknown_type(filtered)
-                .and(historical.unknown_type(filtered))
+                .unknown_type_reason(filtered)
+                .and(historical.unknown_type_reason(filtered))
             {
                 issues.invalid(&format!("profiles.filtered_types[{index}]"), reason);
             }

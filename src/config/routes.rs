@@ -167,7 +167,7 @@ impl RouteSection {
         } else if let Some(reason) = self
             .data_type
             .as_ref()
-            .and_then(|name| historical.unknown_type(name))
+            .and_then(|name| historical.unknown_type_reason(name))
         {
             issues.invalid("data_type", reason);
         }
@@ -175,7 +175,7 @@ impl RouteSection {
             issues.invalid("nested", "This needs `data_type`.");
         }
         for (pointer, name) in self.nested.iter().flat_map(|nested| &nested.0) {
-            if let Some(reason) = historical.unknown_type(name) {
+            if let Some(reason) = historical.unknown_type_reason(name) {
                 issues.invalid(&format!("nested.{pointer}"), reason);
             }
         }

@@ -18,7 +18,7 @@ impl AddressList {
         static LISTS: Interner<[IpNet]> = Interner::new();
         Self(
             (!entries.is_empty())
-                .then(|| LISTS.share(entries.iter().filter_map(|entry| network(entry)).collect())),
+                .then(|| LISTS.intern(entries.iter().filter_map(|entry| network(entry)).collect())),
         )
     }
 

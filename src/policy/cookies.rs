@@ -4,14 +4,14 @@ use super::request::Headers;
 use crate::model::secret::is_generated;
 
 #[derive(Default)]
-pub struct Cookies<'a> {
+pub struct SplitCookies<'a> {
     /// Of each cookie with the name, without quotes.
     pub values: Vec<&'a [u8]>,
     /// The header without them.
     pub others: Vec<u8>,
 }
 
-pub fn split_off<'a>(headers: &Headers<'a>, name: &str) -> Cookies<'a> {
+pub fn split<'a>(headers: &Headers<'a>, name: &str) -> SplitCookies<'a> {
     let lines = || {
         headers
             .iter()
@@ -23,7 +23,7 @@ pub fn split_off<'a>(headers: &Headers<'a>, name: &str) -> Cookies<'a> {
     let is_elsewhere = lines()
         .flat_map(pairs)
         .any(|pair| value_if_named(pair, name).is_some());
-    let mut cookies = Cookies::default();
+    let mut cookies = SplitCookies::default();
     for line in lines() {
         let mut separator: &[u8] = b"; ";
         for pair in pairs(line) {
@@ -48,7 +48,7 @@ pub fn split_off<'a>(headers: &Headers<'a>, name: &str) -> Cookies<'a> {
     cookies
 }
 
-impl Cookies<'_> {
+impl SplitCookies<'_> {
     fn add_other(&mut self, separator: &[u8], text: &[u8]) {
         if self.others.is_empty() {
             self.others.extend(text.trim_ascii_start());
@@ -103,7 +103,7 @@ mod tests {
                 "my_key=1; key2=2; KEY=3; a=key=4; key",
             ),
         ] {
-            let cookies = split_off(
+            let cookies = split(
                 &[(&b"cookie"[..], line.as_bytes())].into_iter().collect(),
                 "key",
             );

@@ -82,9 +82,11 @@ impl KeySources {
         let parts = whole.split(|byte| *byte == b',').map(<[u8]>::trim_ascii);
         let copies = parts.filter(move |part| *part != whole && !is_auth_parameter(part));
         [whole].into_iter().chain(copies).filter_map(|copy| {
-            Scheme::BEARER
-                .key_in(copy)
-                .or_else(|| self.schemes.iter().find_map(|scheme| scheme.key_in(copy)))
+            Scheme::BEARER.extract_key(copy).or_else(|| {
+                self.schemes
+                    .iter()
+                    .find_map(|scheme| scheme.extract_key(copy))
+            })
         })
     }
 
@@ -105,7 +107,7 @@ impl KeySources {
         let is_ours = |word: &[u8]| sent == Some(word) || used.is_none() && is_generated(word);
         self.every_token(&authorization)
             .any(|token| is_ours(&token))
-            || schemes::has_word(&authorization, is_ours)
+            || schemes::any_word(&authorization, is_ours)
     }
 
     /// Whether `Cookie` is removed, because it has the key's cookie and no other.
@@ -133,7 +135,7 @@ impl KeySources {
     pub fn in_cookie<'a>(&self, request: &Request<'a>) -> Option<Credential<'a>> {
         decoded(
             Source::Cookie,
-            cookies::split_off(&request.headers, self.cookie.as_deref()?)
+            cookies::split(&request.headers, self.cookie.as_deref()?)
                 .values
                 .into_iter(),
         )
@@ -141,7 +143,7 @@ impl KeySources {
 
     /// The `Cookie` header without the key's cookie, which may leave it empty. `None` if that cookie is absent.
     pub fn other_cookies(&self, request: &Request<'_>) -> Option<Vec<u8>> {
-        let cookies = cookies::split_off(&request.headers, self.cookie.as_deref()?);
+        let cookies = cookies::split(&request.headers, self.cookie.as_deref()?);
         (!cookies.values.is_empty()).then_some(cookies.others)
     }
 }
@@ -165,8 +167,8 @@ fn decoded<'a>(source: Source, values: impl Iterator<Item = &'a [u8]>) -> Option
 
 fn in_scheme<'a>(request: &Request<'a>, scheme: &Scheme) -> Option<Credential<'a>> {
     let text = match request.headers.get("authorization")? {
-        Cow::Borrowed(value) => scheme.key_in(one_copy(value))?,
-        Cow::Owned(value) => Cow::Owned(scheme.key_in(one_copy(&value))?.into_owned()),
+        Cow::Borrowed(value) => scheme.extract_key(one_copy(value))?,
+        Cow::Owned(value) => Cow::Owned(scheme.extract_key(one_copy(&value))?.into_owned()),
     };
     Some(Credential {
         source: Source::Authorization,

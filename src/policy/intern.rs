@@ -16,7 +16,7 @@ impl<T: Hash + Eq + ?Sized> Interner<T> {
         Self([const { Mutex::new(None) }; SLOTS])
     }
 
-    pub fn share(&self, value: Arc<T>) -> Arc<T> {
+    pub fn intern(&self, value: Arc<T>) -> Arc<T> {
         let mut slot = self.0[FixedState::default().hash_one(&value) as usize % SLOTS].lock();
         let same = slot.take().filter(|known| *known == value);
         slot.insert(same.unwrap_or(value)).clone()
@@ -31,7 +31,7 @@ mod tests {
     fn equal_values_share_a_copy_and_clashing_ones_stay_themselves() {
         let interner = Interner::<str>::new();
         for text in (0..4 * SLOTS).map(|number| number.to_string()) {
-            let [first, second] = [(); 2].map(|()| interner.share(text.as_str().into()));
+            let [first, second] = [(); 2].map(|()| interner.intern(text.as_str().into()));
             assert!(*first == text && Arc::ptr_eq(&first, &second));
         }
     }

@@ -14,7 +14,7 @@ impl OriginList {
     pub fn new(entries: &[OriginEntry]) -> Self {
         static LISTS: Interner<[OriginRule]> = Interner::new();
         Self((!entries.is_empty()).then(|| {
-            LISTS.share(
+            LISTS.intern(
                 entries
                     .iter()
                     .filter_map(|entry| OriginRule::parse(entry).ok())

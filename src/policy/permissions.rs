@@ -22,9 +22,9 @@ impl<'a> FromIterator<&'a str> for PermissionSet {
 
 impl PermissionSet {
     /// For a set that will be cached.
-    pub fn shared(self) -> Self {
+    pub fn interned(self) -> Self {
         static SETS: Interner<str> = Interner::new();
-        Self(SETS.share(self.0))
+        Self(SETS.intern(self.0))
     }
 
     pub fn as_str(&self) -> &str {

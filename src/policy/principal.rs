@@ -92,7 +92,7 @@ impl From<&Key> for KeyRules {
                 .iter()
                 .map(|permission| &**permission)
                 .collect::<PermissionSet>()
-                .shared(),
+                .interned(),
             use_cases: settings.use_cases.clone().into_iter().collect(),
             origins: OriginList::new(&settings.allowed_origins),
             addresses: AddressList::new(&settings.allowed_ips),

@@ -84,7 +84,7 @@ impl KindSchema {
     }
 
     /// The reason to refuse `name`, if it is not one of the types.
-    pub fn unknown_type(&self, name: &Term) -> Option<String> {
+    pub fn unknown_type_reason(&self, name: &Term) -> Option<String> {
         unknown(name, &self.types, "types")
     }
 }
@@ -117,7 +117,7 @@ impl ProfileSchema {
             }
             for (name, reason) in names
                 .into_iter()
-                .filter_map(|name| Some((name, kind_schema.unknown_type(name)?)))
+                .filter_map(|name| Some((name, kind_schema.unknown_type_reason(name)?)))
             {
                 issues.invalid(&format!("{field}.{name}"), reason);
             }

@@ -21,7 +21,7 @@ pub enum Scheme {
 impl Scheme {
     pub const BEARER: Self = Self::Named(Cow::Borrowed("Bearer"));
 
-    pub fn named(word: &str) -> Self {
+    pub fn from_name(word: &str) -> Self {
         match word.to_ascii_lowercase().as_str() {
             "basic" => Self::Basic,
             "bare" => Self::Bare,
@@ -31,7 +31,7 @@ impl Scheme {
     }
 
     /// The key in one value of the header, if the value is in this scheme.
-    pub fn key_in<'a>(&self, value: &'a [u8]) -> Option<Cow<'a, [u8]>> {
+    pub fn extract_key<'a>(&self, value: &'a [u8]) -> Option<Cow<'a, [u8]>> {
         match self {
             Self::Named(name) => after_word(value, name).map(Cow::Borrowed),
             Self::Basic => basic_key(value).map(Cow::Owned),
@@ -71,7 +71,7 @@ fn after_word<'a>(value: &'a [u8], word: &str) -> Option<&'a [u8]> {
 }
 
 /// Whether any word of the header is as wanted, in whatever scheme. Both halves of a `Basic` login count.
-pub fn has_word(authorization: &[u8], is_wanted: impl Fn(&[u8]) -> bool) -> bool {
+pub fn any_word(authorization: &[u8], is_wanted: impl Fn(&[u8]) -> bool) -> bool {
     let is_in = |text: &[u8]| {
         text.split(|byte| b" \t,=:\"".contains(byte))
             .any(&is_wanted)

@@ -13,7 +13,7 @@ choice! {
 }
 
 #[derive(Default)]
-pub struct Scan {
+pub struct BodyScan {
     pub values: Vec<String>,
     /// It could hold a method that was not seen, and is either of a kind that the upstream is said to honour or has a
     /// `_method` that cannot be read.
@@ -21,13 +21,13 @@ pub struct Scan {
 }
 
 /// A form is always searched. JSON is searched only if it is `honoured`, since elsewhere `_method` is plain data.
-pub fn scan(request: &Request<'_>, honoured: &[BodyKind]) -> Scan {
+pub fn scan(request: &Request<'_>, honoured: &[BodyKind]) -> BodyScan {
     if request.body.is_empty() && honoured.is_empty() {
-        return Scan::default();
+        return BodyScan::default();
     }
     let content_type = request.headers.get("content-type").unwrap_or_default();
     let content_type = String::from_utf8_lossy(&content_type).to_ascii_lowercase();
-    let mut scan = Scan::default();
+    let mut scan = BodyScan::default();
     let mut is_honoured = false;
     // Rack takes a POST without a type for a form.
     if content_type.trim().is_empty() || content_type.contains("x-www-form-urlencoded") {

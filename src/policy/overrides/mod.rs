@@ -9,7 +9,7 @@ use super::request::{Request, is_spelling_of, strip_prefix_ignoring_case};
 use super::{Policy, methods};
 
 #[derive(Clone, Copy, PartialEq)]
-enum Replaces {
+enum HeaderKind {
     Method,
     /// The path and the query.
     Target,
@@ -20,28 +20,28 @@ enum Replaces {
     ForwardedHost,
 }
 
-const HEADERS: [(&str, Replaces); 17] = [
+const HEADERS: [(&str, HeaderKind); 17] = [
     // Express, Rails, Symfony, Laravel, ASP.NET, WordPress, OData and Google's APIs.
-    ("x-http-method-override", Replaces::Method),
-    ("x-http-method", Replaces::Method),
-    ("x-method-override", Replaces::Method),
+    ("x-http-method-override", HeaderKind::Method),
+    ("x-http-method", HeaderKind::Method),
+    ("x-method-override", HeaderKind::Method),
     // Whatever was written for IIS or for a rewriting proxy.
-    ("x-original-url", Replaces::Target),
-    ("x-original-uri", Replaces::Target),
-    ("x-rewrite-url", Replaces::Target),
-    ("x-forwarded-uri", Replaces::Target),
-    ("x-forwarded-path", Replaces::Target),
+    ("x-original-url", HeaderKind::Target),
+    ("x-original-uri", HeaderKind::Target),
+    ("x-rewrite-url", HeaderKind::Target),
+    ("x-forwarded-uri", HeaderKind::Target),
+    ("x-forwarded-path", HeaderKind::Target),
     // Next.js and Astro.
-    ("x-matched-path", Replaces::Target),
-    ("x-invoke-path", Replaces::Target),
-    ("x-astro-path", Replaces::Target),
+    ("x-matched-path", HeaderKind::Target),
+    ("x-invoke-path", HeaderKind::Target),
+    ("x-astro-path", HeaderKind::Target),
     // WSGI servers.
-    ("path-info", Replaces::Target),
-    ("script-name", Replaces::Prefix),
-    ("x-script-name", Replaces::Prefix),
-    ("x-forwarded-prefix", Replaces::Prefix),
-    ("x-forwarded-host", Replaces::Host),
-    ("forwarded", Replaces::ForwardedHost),
+    ("path-info", HeaderKind::Target),
+    ("script-name", HeaderKind::Prefix),
+    ("x-script-name", HeaderKind::Prefix),
+    ("x-forwarded-prefix", HeaderKind::Prefix),
+    ("x-forwarded-host", HeaderKind::Host),
+    ("forwarded", HeaderKind::ForwardedHost),
 ];
 
 /// Any mark may stand for the first one: PHP reads `.method` as `_method`, and Google's APIs have `$httpMethod`.
@@ -94,7 +94,7 @@ impl RequestOverrides {
     pub fn of(request: &Request<'_>, policy: &Policy) -> Self {
         let mut found = Self::default();
         for (name, value) in request.headers.iter() {
-            let Some((_, replaces)) = HEADERS
+            let Some((_, kind)) = HEADERS
                 .iter()
                 .find(|(known, _)| is_spelling_of(name, known))
             else {
@@ -104,7 +104,7 @@ impl RequestOverrides {
                 request,
                 policy,
                 &String::from_utf8_lossy(name),
-                *replaces,
+                *kind,
                 value.trim_ascii(),
             );
         }
@@ -130,14 +130,14 @@ impl RequestOverrides {
         request: &Request<'_>,
         policy: &Policy,
         name: &str,
-        replaces: Replaces,
+        kind: HeaderKind,
         value: &[u8],
     ) {
         let mut add_target = |host: &[u8], target: &[u8]| {
             let same_host = host == request.host || !policy.routes.has_host_routes();
             if !same_host
                 || target != request.target
-                || replaces == Replaces::Target && holds_key(target, policy)
+                || kind == HeaderKind::Target && holds_key(target, policy)
             {
                 self.targets.push(TargetOverride {
                     header: name.into(),
@@ -152,13 +152,13 @@ impl RequestOverrides {
                 .map(<[u8]>::trim_ascii)
                 .filter(|item| !item.is_empty())
         };
-        match replaces {
-            Replaces::Method => {
+        match kind {
+            HeaderKind::Method => {
                 for method in method_names(&String::from_utf8_lossy(value)) {
                     self.add_method(request, method, &OverrideSource::Header(name.into()));
                 }
             }
-            Replaces::Target => {
+            HeaderKind::Target => {
                 let (host, target) = split_url(value);
                 // Envoy joins the copies of a header with commas, and upstreams differ on which one counts.
                 let is_joined = value.contains(&b',') && target != request.target;
@@ -168,18 +168,18 @@ impl RequestOverrides {
                 );
             }
             // Each item would cost a copy of the target.
-            Replaces::Prefix | Replaces::Host | Replaces::ForwardedHost
+            HeaderKind::Prefix | HeaderKind::Host | HeaderKind::ForwardedHost
                 if items().nth(MAX_ITEMS).is_some() =>
             {
                 add_target(request.host, b"");
             }
-            Replaces::Prefix => {
+            HeaderKind::Prefix => {
                 for prefix in items() {
                     add_target(request.host, &without_prefix(request.target, prefix));
                 }
             }
-            Replaces::Host => items().for_each(|host| add_target(host, request.target)),
-            Replaces::ForwardedHost => {
+            HeaderKind::Host => items().for_each(|host| add_target(host, request.target)),
+            HeaderKind::ForwardedHost => {
                 for host in items().filter_map(|item| strip_prefix_ignoring_case(item, b"host=")) {
                     let unquoted: Vec<u8> = host
                         .iter()
