@@ -14,7 +14,7 @@ use crate::policy::schemes::Scheme;
 use crate::policy::{AuthMode, BruteForceLimits, CorsMode};
 
 /// Response headers that HTTP, Envoy or Keyward acts on.
-const TAKEN_HEADERS: [&str; 17] = [
+const RESERVED_HEADERS: [&str; 17] = [
     "cache-control",
     "connection",
     "date",
@@ -33,7 +33,7 @@ const TAKEN_HEADERS: [&str; 17] = [
     "x-keyward-code",
     "x-rows-returned",
 ];
-const TAKEN_HEADER_PREFIXES: [&str; 5] = [
+const RESERVED_HEADER_PREFIXES: [&str; 5] = [
     "access-control-",
     "content-",
     "grpc-",
@@ -71,13 +71,13 @@ form! {
         /// The kinds of body in which the upstream honours `_method`. A POST with one that Keyward has not seen in
         /// full must then pass as GET, PUT, PATCH and DELETE too.
         body_overrides: Vec<BodyKind>,
-        guessing: GuessingSection,
+        guessing: BruteForceSection,
     }
 }
 
 form! {
     /// Slows an address that tries many unknown keys.
-    pub struct GuessingSection {
+    pub struct BruteForceSection {
         /// Distinct unknown keys in a minute, after which the address is slowed.
         max_unknown_keys: Int<1, 100_000>,
         /// How many of its uncached keys are then looked up each second.
@@ -132,8 +132,8 @@ impl AuthSection {
             return REQUEST_ID_HEADER.into();
         };
         let name = name.to_ascii_lowercase();
-        if TAKEN_HEADERS.contains(&&*name)
-            || TAKEN_HEADER_PREFIXES
+        if RESERVED_HEADERS.contains(&&*name)
+            || RESERVED_HEADER_PREFIXES
                 .iter()
                 .any(|prefix| name.starts_with(prefix))
         {
@@ -154,7 +154,7 @@ impl AuthSection {
         TrustedProxies::new(self.trusted_proxies.as_deref().unwrap_or_default(), own)
     }
 
-    pub fn guessing(&self) -> BruteForceLimits {
+    pub fn brute_force_limits(&self) -> BruteForceLimits {
         let section = self.guessing.as_ref();
         BruteForceLimits {
             max_unknown_keys: section

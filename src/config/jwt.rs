@@ -22,7 +22,7 @@ impl IssuerFields {
     pub fn compile(self, issues: &mut Issues) -> Option<Issuer> {
         let keys = match (self.jwks_url, self.jwks_file) {
             (Some(url), None) => issues
-                .within("jwks_url", |issues| issues.check(web_url(&url)))
+                .within("jwks_url", |issues| issues.check(parse_http_url(&url)))
                 .map(KeySource::Url),
             (None, Some(file)) => Some(KeySource::File(file.into())),
             _ => issues.check(Err("Give exactly one of `jwks_url` and `jwks_file`.")),
@@ -35,7 +35,7 @@ impl IssuerFields {
     }
 }
 
-pub(super) fn web_url(text: &str) -> Result<Url, &'static str> {
+pub(super) fn parse_http_url(text: &str) -> Result<Url, &'static str> {
     let url = Url::parse(text)
         .ok()
         .filter(|url| matches!(url.scheme(), "http" | "https"));
@@ -45,22 +45,22 @@ pub(super) fn web_url(text: &str) -> Result<Url, &'static str> {
 form! {
     pub struct AdminSection {
         /// Lets people call the REST API with their identity provider's tokens.
-        jwt: Option<PeopleSection>,
+        jwt: Option<AdminJwtSection>,
         /// How many calls each key may make to the REST API. People and the admin token are not limited.
         limits: Limits,
     }
 }
 
 form! {
-    pub struct PeopleSection {
-        claims: PeopleClaims,
+    pub struct AdminJwtSection {
+        claims: AdminClaims,
         ..trust: IssuerFields,
     }
 }
 
 form! {
     /// The name of each claim, where it is not the usual one. A dotted name may reach into a nested object.
-    pub struct PeopleClaims {
+    pub struct AdminClaims {
         sub: String,
         org: String,
         role: String,
@@ -70,7 +70,7 @@ form! {
 
 impl AdminSection {
     pub fn compile(self, issues: &mut Issues) -> Option<PeopleIssuer> {
-        let PeopleSection { claims, trust } = self.jwt.flatten()?;
+        let AdminJwtSection { claims, trust } = self.jwt.flatten()?;
         let claims = claims.unwrap_or_default();
         Some(PeopleIssuer {
             issuer: issues.within("admin.jwt", |issues| trust.compile(issues))?,

@@ -24,10 +24,10 @@ use self::profiles::ProfilesSection;
 use self::routes::RouteSection;
 pub use self::routes::unknown_use_case;
 pub use self::settings::{Flags, ListenAddr, Service, Settings, UsageSettings};
-use self::settings::{QuotaSection, Sections};
+use self::settings::{QuotaSection, StartupSections};
 use self::static_keys::StaticKeySection;
 pub use self::tls::TlsFiles;
-use self::yaml::{Document, Place};
+use self::yaml::{Position, YamlTree};
 use crate::model::form::{Capped, Field, Input, Issues, form};
 use crate::model::names::UseCase;
 use crate::policy::Policy;
@@ -38,7 +38,7 @@ const MAX_FILE_BYTES: u64 = 16 << 20;
 
 form! {
     /// Keyward's configuration.
-    struct File {
+    struct ConfigFile {
         /// Makes each warning about this file an error.
         strict: bool,
         auth: Option<AuthSection>,
@@ -55,7 +55,7 @@ form! {
         profiles: Option<ProfilesSection>,
         /// Where clients reach the API, for the console's examples.
         gateway_url: String,
-        ..sections: Sections,
+        ..sections: StartupSections,
     }
 }
 
@@ -70,15 +70,15 @@ pub struct Config {
 /// Something to say about one place in the file.
 #[derive(Debug)]
 pub struct Diagnostic {
-    place: Option<Place>,
+    position: Option<Position>,
     text: String,
 }
 
 impl Diagnostic {
     /// In the form that editors and CI logs link to.
     pub fn in_file(&self, file: &Path) -> String {
-        match self.place {
-            Some(Place { line, column }) => {
+        match self.position {
+            Some(Position { line, column }) => {
                 format!("{}:{line}:{column}: {}", file.display(), self.text)
             }
             None => format!("{}: {}", file.display(), self.text),
@@ -109,7 +109,7 @@ impl Config {
         let config = text
             .map_err(|error| {
                 vec![Diagnostic {
-                    place: None,
+                    position: None,
                     text: error.to_string(),
                 }]
             })
@@ -137,7 +137,7 @@ impl Config {
         let mut schema = serde_json::json!({"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "Keyward"});
         if let (Some(schema), Ok(serde_json::Value::Object(fields))) = (
             schema.as_object_mut(),
-            serde_json::to_value(<File as Field>::schema()),
+            serde_json::to_value(<ConfigFile as Field>::schema()),
         ) {
             schema.extend(fields);
         }
@@ -146,7 +146,7 @@ impl Config {
 
     /// What applies when there is no file: every default, and no route.
     pub fn without_file() -> Self {
-        let (policy, settings) = compile(File::default(), &mut Issues::default());
+        let (policy, settings) = compile(ConfigFile::default(), &mut Issues::default());
         Self {
             policy,
             settings,
@@ -155,15 +155,15 @@ impl Config {
     }
 
     pub fn from_yaml(text: &str) -> Result<Self, Vec<Diagnostic>> {
-        let document =
-            Document::parse(text).map_err(|(place, text)| vec![Diagnostic { place, text }])?;
+        let document = YamlTree::parse(text)
+            .map_err(|(position, text)| vec![Diagnostic { position, text }])?;
         let Input {
             form: file,
             mut issues,
-        } = Input::<File>::read(&document.value);
+        } = Input::<ConfigFile>::read(&document.value);
         let strict = file.strict.unwrap_or(false);
         let (policy, mut settings) = compile(file, &mut issues);
-        let fixed = Sections::field_names()
+        let fixed = StartupSections::field_names()
             .into_iter()
             .map(|name| &document.value[name])
             .chain([&document.value["quota"]["redis_timeout"]]);
@@ -195,9 +195,9 @@ impl Config {
     }
 }
 
-fn remarks(issues: Issues, document: &Document) -> Vec<Diagnostic> {
+fn remarks(issues: Issues, document: &YamlTree) -> Vec<Diagnostic> {
     let remark = |issue: crate::model::form::FieldIssue| Diagnostic {
-        place: document.place_of(&issue.path),
+        position: document.position_of(&issue.path),
         text: if issue.path.is_empty() {
             issue.reason
         } else {
@@ -205,7 +205,7 @@ fn remarks(issues: Issues, document: &Document) -> Vec<Diagnostic> {
         },
     };
     let mut remarks: Vec<Diagnostic> = issues.into_vec().into_iter().map(remark).collect();
-    remarks.sort_by_key(|remark| remark.place);
+    remarks.sort_by_key(|remark| remark.position);
     remarks
 }
 
@@ -223,7 +223,7 @@ fn default_use_cases() -> BTreeMap<UseCase, bool> {
         .collect()
 }
 
-fn compile(file: File, issues: &mut Issues) -> (Policy, Settings) {
+fn compile(file: ConfigFile, issues: &mut Issues) -> (Policy, Settings) {
     let auth = file.auth.flatten().unwrap_or_default();
     let quota = file.quota.flatten().unwrap_or_default();
     let admin = file.admin.flatten().unwrap_or_default();
@@ -250,7 +250,7 @@ fn compile(file: File, issues: &mut Issues) -> (Policy, Settings) {
         referer_fallback: auth.referer_fallback.unwrap_or(true),
         request_id_header: issues.within("auth", |issues| auth.request_id_header(issues)),
         trusted_proxies: auth.trusted_proxies(),
-        guessing: auth.guessing(),
+        guessing: auth.brute_force_limits(),
         body_overrides: auth.body_overrides.unwrap_or_default(),
         routes: RouteTable::new(routes),
         static_keys: static_keys::compile(
@@ -266,7 +266,9 @@ fn compile(file: File, issues: &mut Issues) -> (Policy, Settings) {
         admin_limits: admin.limits.unwrap_or_default(),
         people: admin.compile(issues),
         gateway_url: file.gateway_url.and_then(|url| {
-            issues.within("gateway_url", |issues| issues.check(jwt::web_url(&url)))
+            issues.within("gateway_url", |issues| {
+                issues.check(jwt::parse_http_url(&url))
+            })
         }),
         profiles,
         key_sources,

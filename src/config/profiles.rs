@@ -16,22 +16,22 @@ const HISTORICAL_FIELDS: &str = "loginSessionId sessionId deviceId ipAddress";
 form! {
     /// The words that data profiles are written in.
     pub struct ProfilesSection {
-        historical: CatalogueSection,
-        live: CatalogueSection,
+        historical: KindSection,
+        live: KindSection,
         /// In the system profile `team`, a type that begins with one of these is at `self`.
         personal_types: Vec<Term>,
         /// In the historical system profile `team`, these types are at `all`. None unless given.
         aggregate_types: Vec<Term>,
         /// The types that a profile's `filters` apply to.
         filtered_types: Vec<Term>,
-        record_fields: FieldsSection,
+        record_fields: RecordFieldsSection,
         /// Whose tokens in `x-viewer-token` are believed.
         viewer: Option<ViewerSection>,
     }
 }
 
 form! {
-    pub struct CatalogueSection {
+    pub struct KindSection {
         types: Capped<OneOrMany<Term>, 256>,
         redactable_fields: Vec<Term>,
     }
@@ -39,7 +39,7 @@ form! {
 
 form! {
     /// The field of a record that each rule reads.
-    pub struct FieldsSection {
+    pub struct RecordFieldsSection {
         /// For the level `self`.
         owner: String,
         team: String,
@@ -88,18 +88,16 @@ fn name(given: Option<String>, default: &str) -> String {
 impl ProfilesSection {
     pub fn compile(self, issues: &mut Issues) -> ProfileSchema {
         let personal = terms(self.personal_types, &["player session"]);
-        let kind_schema = |section: Option<CatalogueSection>,
-                           types: &[&str],
-                           fields: &[&str],
-                           aggregate: &[Term]| {
-            let section = section.unwrap_or_default();
-            KindSchema::new(
-                terms(section.types.map(|list| list.0.0), types),
-                terms(section.redactable_fields, fields),
-                &personal,
-                aggregate,
-            )
-        };
+        let kind_schema =
+            |section: Option<KindSection>, types: &[&str], fields: &[&str], aggregate: &[Term]| {
+                let section = section.unwrap_or_default();
+                KindSchema::new(
+                    terms(section.types.map(|list| list.0.0), types),
+                    terms(section.redactable_fields, fields),
+                    &personal,
+                    aggregate,
+                )
+            };
         let aggregate = self.aggregate_types.unwrap_or_default();
         let historical = kind_schema(
             self.historical,

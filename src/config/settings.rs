@@ -64,7 +64,7 @@ impl Field for Services {
 }
 
 form! {
-    pub struct Sections {
+    pub struct StartupSections {
         /// The folder for the SQLite file, the usage spool and the generated admin token.
         data_dir: String,
         /// Where every service that Envoy calls listens.
@@ -203,7 +203,7 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub(super) fn new(file: Sections, quota: &QuotaSection) -> Self {
+    pub(super) fn new(file: StartupSections, quota: &QuotaSection) -> Self {
         let (cache, tls) = (
             file.cache.flatten().unwrap_or_default(),
             file.tls.flatten().unwrap_or_default(),

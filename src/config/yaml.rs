@@ -15,12 +15,12 @@ const MAX_NODES: usize = 500_000;
 const MAX_PATH_BYTES: usize = 160;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Place {
+pub struct Position {
     pub line: usize,
     pub column: usize,
 }
 
-impl From<Marker> for Place {
+impl From<Marker> for Position {
     fn from(marker: Marker) -> Self {
         Self {
             line: marker.line(),
@@ -29,19 +29,19 @@ impl From<Marker> for Place {
     }
 }
 
-type Failure = (Option<Place>, String);
+type Failure = (Option<Position>, String);
 
 fn too_many_values() -> String {
     format!("The file has more than {MAX_NODES} values.")
 }
 
-pub struct Document {
+pub struct YamlTree {
     pub value: Value,
     /// By dotted path.
-    places: HashMap<String, Place>,
+    positions: HashMap<String, Position>,
 }
 
-impl Document {
+impl YamlTree {
     pub fn parse(text: &str) -> Result<Self, Failure> {
         // The parser reads all of a `[` or a `{` before it gives the first value.
         if text.bytes().filter(|byte| b",[{".contains(byte)).count() > MAX_NODES {
@@ -50,7 +50,7 @@ impl Document {
         let mut reader = Reader {
             text,
             parser: Parser::new_from_str(text),
-            places: HashMap::new(),
+            positions: HashMap::new(),
             anchors: HashMap::new(),
             copied: 0,
             nodes: 0,
@@ -64,16 +64,16 @@ impl Document {
                 (Event::StreamEnd, _) => {
                     return Ok(Self {
                         value,
-                        places: reader.places,
+                        positions: reader.positions,
                     });
                 }
                 (Event::StreamStart | Event::DocumentStart(_) | Event::DocumentEnd, _) => {}
-                (event, place) => match reader.node(event, place, "", 0)? {
+                (event, position) => match reader.node(event, position, "", 0)? {
                     Value::Null => {}
                     document if value.is_null() => value = document,
                     _ => {
                         return Err((
-                            Some(place),
+                            Some(position),
                             "The file holds more than one YAML document.".into(),
                         ));
                     }
@@ -83,10 +83,10 @@ impl Document {
     }
 
     /// The place of a field, or of the nearest thing around it that is in the file.
-    pub fn place_of(&self, mut path: &str) -> Option<Place> {
+    pub fn position_of(&self, mut path: &str) -> Option<Position> {
         loop {
-            if let Some(place) = self.places.get(path) {
-                return Some(*place);
+            if let Some(position) = self.positions.get(path) {
+                return Some(*position);
             }
             path = &path[..path.rfind(['.', '['])?];
         }
@@ -96,22 +96,22 @@ impl Document {
 struct Reader<'a> {
     text: &'a str,
     parser: Parser<'a, StrInput<'a>>,
-    places: HashMap<String, Place>,
+    positions: HashMap<String, Position>,
     anchors: HashMap<usize, Value>,
     copied: usize,
     nodes: usize,
 }
 
 impl<'a> Reader<'a> {
-    fn next(&mut self) -> Result<(Event<'a>, Place), Failure> {
+    fn next(&mut self) -> Result<(Event<'a>, Position), Failure> {
         match self.parser.next_event() {
             Some(Ok((event, span))) => Ok((event, span.start.into())),
             Some(Err(error)) => {
-                let place = Place::from(*error.marker());
+                let position = Position::from(*error.marker());
                 let line = self
                     .text
                     .lines()
-                    .nth(place.line.saturating_sub(1))
+                    .nth(position.line.saturating_sub(1))
                     .unwrap_or_default();
                 let reason = match unquoted_value(line) {
                     Some(value) => {
@@ -121,7 +121,7 @@ impl<'a> Reader<'a> {
                     }
                     None => format!("This is not valid YAML: {}.", error.info()),
                 };
-                Err((Some(place), reason))
+                Err((Some(position), reason))
             }
             None => Err((None, "The file ends too early.".into())),
         }
@@ -130,19 +130,19 @@ impl<'a> Reader<'a> {
     fn node(
         &mut self,
         event: Event<'a>,
-        place: Place,
+        position: Position,
         path: &str,
         depth: usize,
     ) -> Result<Value, Failure> {
         if depth > MAX_DEPTH {
             return Err((
-                Some(place),
+                Some(position),
                 format!("The file is nested more than {MAX_DEPTH} deep."),
             ));
         }
         self.nodes += 1;
         if self.nodes > MAX_NODES {
-            return Err((Some(place), too_many_values()));
+            return Err((Some(position), too_many_values()));
         }
         let (value, anchor) = match event {
             Event::Scalar(text, ScalarStyle::Plain, anchor, None) => (plain_scalar(&text), anchor),
@@ -152,52 +152,57 @@ impl<'a> Reader<'a> {
             Event::Alias(anchor) => {
                 let value = self.anchors.get(&anchor).cloned();
                 let value = value.ok_or((
-                    Some(place),
+                    Some(position),
                     "An alias cannot name what it is part of.".to_owned(),
                 ))?;
-                self.count_copy(&value, place, depth)?;
+                self.count_copy(&value, position, depth)?;
                 return Ok(value);
             }
-            _ => return Err((Some(place), "A value was expected here.".into())),
+            _ => return Err((Some(position), "A value was expected here.".into())),
         };
         if anchor != 0 {
-            self.count_copy(&value, place, depth)?;
+            self.count_copy(&value, position, depth)?;
             self.anchors.insert(anchor, value.clone());
         }
         Ok(value)
     }
 
-    /// `places` are of its name and of its value.
+    /// `positions` are of its name and of its value.
     fn child(
         &mut self,
         event: Event<'a>,
-        places: [Place; 2],
+        positions: [Position; 2],
         mut path: String,
         depth: usize,
     ) -> Result<Value, Failure> {
         path.truncate(path.ceil_char_boundary(MAX_PATH_BYTES + 1));
-        let value = self.node(event, places[1], &path, depth + 1)?;
+        let value = self.node(event, positions[1], &path, depth + 1)?;
         if path.len() <= MAX_PATH_BYTES {
-            self.places.insert(path, places[0]);
+            self.positions.insert(path, positions[0]);
         }
         Ok(value)
     }
 
-    fn count_copy(&mut self, value: &Value, place: Place, depth: usize) -> Result<(), Failure> {
+    fn count_copy(
+        &mut self,
+        value: &Value,
+        position: Position,
+        depth: usize,
+    ) -> Result<(), Failure> {
         self.copied += BYTES_PER_NODE + value.as_str().map_or(0, str::len);
         if self.copied > MAX_ALIAS_BYTES || depth > MAX_DEPTH {
             return Err((
-                Some(place),
+                Some(position),
                 "The file is too large once its aliases are expanded.".into(),
             ));
         }
         match value {
             Value::Array(items) => items
                 .iter()
-                .try_for_each(|item| self.count_copy(item, place, depth + 1)),
+                .try_for_each(|item| self.count_copy(item, position, depth + 1)),
             Value::Object(fields) => fields.iter().try_for_each(|(name, field)| {
                 self.copied += name.len();
-                self.count_copy(field, place, depth + 1)
+                self.count_copy(field, position, depth + 1)
             }),
             _ => Ok(()),
         }
@@ -206,38 +211,43 @@ impl<'a> Reader<'a> {
     fn sequence(&mut self, path: &str, depth: usize) -> Result<Value, Failure> {
         let mut items = Vec::new();
         loop {
-            let (event, place) = self.next()?;
+            let (event, position) = self.next()?;
             if event == Event::SequenceEnd {
                 return Ok(Value::Array(items));
             }
             let path = format!("{path}[{}]", items.len());
-            items.push(self.child(event, [place; 2], path, depth)?);
+            items.push(self.child(event, [position; 2], path, depth)?);
         }
     }
 
     fn mapping(&mut self, path: &str, depth: usize) -> Result<Value, Failure> {
         let mut fields = Map::new();
         loop {
-            let (name, place) = match self.next()? {
+            let (name, position) = match self.next()? {
                 (Event::MappingEnd, _) => return Ok(Value::Object(with_merged(fields))),
-                (Event::Scalar(name, ..), place) if name.len() <= 256 => (name.into_owned(), place),
-                (_, place) => {
+                (Event::Scalar(name, ..), position) if name.len() <= 256 => {
+                    (name.into_owned(), position)
+                }
+                (_, position) => {
                     return Err((
-                        Some(place),
+                        Some(position),
                         "A key must be short, plain text. Put a value with `{` in quotes.".into(),
                     ));
                 }
             };
             if fields.contains_key(&name) {
-                return Err((Some(place), format!("The key `{name}` appears twice.")));
+                return Err((Some(position), format!("The key `{name}` appears twice.")));
             }
             let path = if path.is_empty() {
                 name.clone()
             } else {
                 format!("{path}.{name}")
             };
-            let (event, value_place) = self.next()?;
-            fields.insert(name, self.child(event, [place, value_place], path, depth)?);
+            let (event, value_position) = self.next()?;
+            fields.insert(
+                name,
+                self.child(event, [position, value_position], path, depth)?,
+            );
         }
     }
 }

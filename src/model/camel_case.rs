@@ -25,7 +25,7 @@ const OPTIONS: &str = "historicalOptions";
 const DELAY_OPTION: &str = "delayTillMatchCompletedByType";
 
 /// Only the document's own field names change. The API's types and fields stay as they are written.
-pub fn respelt_document(value: &Value, issues: &mut Issues) -> Value {
+pub fn to_snake_case(value: &Value, issues: &mut Issues) -> Value {
     let mut value = value.clone();
     let Some(document) = value.as_object_mut() else {
         return value;

@@ -76,9 +76,9 @@ impl Default for Limits {
 }
 
 impl FromIterator<(Window, u64)> for Limits {
-    fn from_iter<I: IntoIterator<Item = (Window, u64)>>(figures: I) -> Self {
+    fn from_iter<I: IntoIterator<Item = (Window, u64)>>(by_window: I) -> Self {
         let mut limits = Self::NONE;
-        for (window, limit) in figures {
+        for (window, limit) in by_window {
             limits.0[window as usize] = limit;
         }
         limits
@@ -86,8 +86,8 @@ impl FromIterator<(Window, u64)> for Limits {
 }
 
 impl From<BTreeMap<Window, u64>> for Limits {
-    fn from(figures: BTreeMap<Window, u64>) -> Self {
-        figures.into_iter().collect()
+    fn from(by_window: BTreeMap<Window, u64>) -> Self {
+        by_window.into_iter().collect()
     }
 }
 
@@ -97,35 +97,35 @@ impl From<Limits> for BTreeMap<Window, u64> {
     }
 }
 
-type Figure = Option<Int<0, MAX_LIMIT>>;
+type WindowLimit = Option<Int<0, MAX_LIMIT>>;
 
 form! {
     /// The most that may be used in each window. An absent window is unlimited.
-    struct Figures {
-        second: Figure,
-        minute: Figure,
-        hour: Figure,
-        day: Figure,
-        month: Figure,
+    struct LimitsForm {
+        second: WindowLimit,
+        minute: WindowLimit,
+        hour: WindowLimit,
+        day: WindowLimit,
+        month: WindowLimit,
     }
 }
 
 impl Field for Limits {
     fn read(value: &Value, issues: &mut Issues) -> Option<Self> {
-        let Figures {
+        let LimitsForm {
             second,
             minute,
             hour,
             day,
             month,
-        } = Figures::read(value, issues)?;
-        Some(Self([second, minute, hour, day, month].map(|figure| {
-            figure.flatten().map_or(u64::MAX, |limit| limit.0)
+        } = LimitsForm::read(value, issues)?;
+        Some(Self([second, minute, hour, day, month].map(|given| {
+            given.flatten().map_or(u64::MAX, |limit| limit.0)
         })))
     }
 
     fn schema() -> Schema {
-        Figures::schema()
+        LimitsForm::schema()
     }
 }
 

@@ -8,7 +8,7 @@ use utoipa::ToSchema;
 use utoipa::openapi::Schema;
 use utoipa::openapi::schema::AnyOfBuilder;
 
-use super::camel_case::respelt_document;
+use super::camel_case::to_snake_case;
 use super::form::{Capped, Field, Int, Issues, choice, form, text_schema, text_type};
 use super::names::{self, Description, Name};
 
@@ -120,38 +120,38 @@ pub struct Document {
     pub delay_until_completed_by_type: BTreeMap<Term, bool>,
 }
 
-type Values = Capped<Vec<Term>, 256>;
-type Named<T> = Capped<BTreeMap<Term, T>, 256>;
+type TermList = Capped<Vec<Term>, 256>;
+type TermMap<T> = Capped<BTreeMap<Term, T>, 256>;
 
 form! {
     /// Case makes no difference. An empty allow list allows all, and deny comes last.
     struct FiltersForm {
-        allow_event_keys: Values,
-        deny_event_keys: Values,
-        allow_event_categories: Values,
-        deny_event_categories: Values,
-        allow_event_values: Values,
-        deny_event_values: Values,
+        allow_event_keys: TermList,
+        deny_event_keys: TermList,
+        allow_event_categories: TermList,
+        deny_event_categories: TermList,
+        allow_event_values: TermList,
+        deny_event_values: TermList,
     }
 }
 
 /// Types and whether each is on, or just a list of those that are.
-struct Switches(BTreeMap<Term, bool>);
+struct TypeFlags(BTreeMap<Term, bool>);
 
-impl Field for Switches {
+impl Field for TypeFlags {
     fn read(value: &Value, issues: &mut Issues) -> Option<Self> {
         match value {
-            Value::Array(_) => Values::read(value, issues)
+            Value::Array(_) => TermList::read(value, issues)
                 .map(|on| on.0.into_iter().map(|name| (name, true)).collect()),
-            _ => Named::read(value, issues).map(|map| map.0),
+            _ => TermMap::read(value, issues).map(|map| map.0),
         }
         .map(Self)
     }
 
     fn schema() -> Schema {
         AnyOfBuilder::new()
-            .item(Named::<bool>::schema())
-            .item(Values::schema())
+            .item(TermMap::<bool>::schema())
+            .item(TermList::schema())
             .build()
             .into()
     }
@@ -165,28 +165,28 @@ form! {
         /// A disabled profile shows no data.
         enabled: bool [required],
         /// A type that is left out is `all`.
-        visibility_by_type: Named<Level>,
+        visibility_by_type: TermMap<Level>,
         /// For every type, at any depth.
-        identity_redaction: Named<Redaction>,
-        identity_redaction_by_type: Named<Named<Redaction>>,
+        identity_redaction: TermMap<Redaction>,
+        identity_redaction_by_type: TermMap<TermMap<Redaction>>,
         /// The types in which the host's own records pass any level but `none`.
-        include_host_by_type: Switches,
+        include_host_by_type: TypeFlags,
         filters: FiltersForm,
         /// Live profiles only.
-        delays_seconds: Named<Int<0, 3_600>>,
+        delays_seconds: TermMap<Int<0, 3_600>>,
         /// Historical profiles only.
-        delay_until_completed_by_type: Switches,
+        delay_until_completed_by_type: TypeFlags,
     }
 }
 
 impl Field for Document {
     fn read(value: &Value, issues: &mut Issues) -> Option<Self> {
-        fn all<T>(given: Option<Named<T>>) -> BTreeMap<Term, T> {
+        fn all<T>(given: Option<TermMap<T>>) -> BTreeMap<Term, T> {
             given.map(|map| map.0).unwrap_or_default()
         }
-        let form = DocumentForm::read(&respelt_document(value, issues), issues)?;
+        let form = DocumentForm::read(&to_snake_case(value, issues), issues)?;
         let filters = form.filters.unwrap_or_default();
-        let set = |values: Option<Values>| {
+        let set = |values: Option<TermList>| {
             values
                 .iter()
                 .flat_map(|list| &list.0)
