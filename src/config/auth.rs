@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use crate::model::address::AddressEntry;
 use crate::model::form::{Int, Issues, form, text_type};
-use crate::model::names::word;
+use crate::model::names::check_identifier;
 use crate::model::problem::REQUEST_ID_HEADER;
 use crate::policy::addresses::TrustedProxies;
 use crate::policy::credential::KeySources;
@@ -42,10 +42,10 @@ const RESERVED_HEADER_PREFIXES: [&str; 5] = [
 ];
 
 text_type! {
-    SchemeName, None, |text| word(text, 64, "-_.")
+    SchemeName, None, |text| check_identifier(text, 64, "-_.")
 }
 text_type! {
-    CookieName, None, |text| word(text, 128, "-_.")
+    CookieName, None, |text| check_identifier(text, 128, "-_.")
 }
 
 form! {

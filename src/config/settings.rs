@@ -22,7 +22,7 @@ text_type! {
     /// A host and a port, such as `127.0.0.1:9191` or `[::]:9191`.
     ListenAddr, None, |text| match text.rsplit_once(':') {
         _ if text.parse::<std::net::SocketAddr>().is_ok() => Ok(text),
-        Some((host, port)) if crate::model::names::word(host, 253, "-_.").is_ok() && port.parse::<u16>().is_ok() => Ok(text),
+        Some((host, port)) if crate::model::names::check_identifier(host, 253, "-_.").is_ok() && port.parse::<u16>().is_ok() => Ok(text),
         _ => Err("Expected a host and a port, such as 127.0.0.1:9191.".into()),
     }
 }

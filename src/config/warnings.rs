@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use crate::model::form::{Issues, suggestion};
-use crate::model::names::word;
+use crate::model::names::check_identifier;
 use crate::model::placeholder::is_placeholder;
 use crate::policy::methods;
 use crate::policy::route::{Access, Route};
@@ -131,7 +131,7 @@ fn foreign_parameter(segment: &str) -> Option<String> {
         (inner.trim_start_matches("..."), inner.starts_with("..."))
     };
     if !name.starts_with(|first: char| first.is_ascii_alphabetic() || first == '_')
-        || word(name, 64, "_").is_err()
+        || check_identifier(name, 64, "_").is_err()
     {
         return None;
     }

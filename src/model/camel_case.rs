@@ -62,7 +62,7 @@ fn lift_options(options: Value, document: &mut Map<String, Value>, issues: &mut 
                 issues,
             );
         } else {
-            issues.unknown(&name, &[DELAY_OPTION], &[]);
+            issues.unknown_field(&name, &[DELAY_OPTION], &[]);
         }
     }
 }

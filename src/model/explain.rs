@@ -7,11 +7,11 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::form::{Capped, choice, form, text_type};
-use super::names::{KeyId, word};
+use super::names::{KeyId, check_identifier};
 
 text_type! {
     /// An HTTP method, or the name of a header.
-    Token, None, |text| word(text, 128, "-_.")
+    Token, None, |text| check_identifier(text, 128, "-_.")
 }
 
 form! {

@@ -2,14 +2,14 @@
 
 use super::form::text_type;
 use super::key::KeyType;
-use super::names::word;
+use super::names::check_identifier;
 use super::tenant::Workspace;
 
 text_type! {
     /// The whole prefix of a key. `{workspace}` and `{org}` stand for those slugs.
     KeyFormat, None, |text| {
         let non_empty = text.replacen("{workspace}", "w", 1).replacen("{org}", "o", 1);
-        match word(&non_empty, 64, "_-.") {
+        match check_identifier(&non_empty, 64, "_-.") {
             Ok(_) => Ok(text),
             Err(_) => Err("Expected 1 to 64 letters, digits, `_`, `-` and `.`, with `{workspace}` and `{org}` once at most.".into()),
         }

@@ -12,7 +12,7 @@ pub trait Checked: std::ops::Deref<Target = str> {
 pub const DEFAULT: &str = "default";
 
 /// Accepts 1 to `max` ASCII letters, digits and `marks`.
-pub fn word<'a>(text: &'a str, max: usize, marks: &str) -> Result<&'a str, String> {
+pub fn check_identifier<'a>(text: &'a str, max: usize, marks: &str) -> Result<&'a str, String> {
     let fits = |byte: u8| byte.is_ascii_alphanumeric() || marks.as_bytes().contains(&byte);
     // Dots alone would be a dot segment in the REST API's own paths.
     if (1..=max).contains(&text.len())
@@ -61,35 +61,35 @@ text_type! {
 }
 text_type! {
     /// Names a site. Unique across all workspaces.
-    SiteId, Some("^[A-Za-z0-9_-]{1,64}$"), |text| word(text, 64, "_-")
+    SiteId, Some("^[A-Za-z0-9_-]{1,64}$"), |text| check_identifier(text, 64, "_-")
 }
 text_type! {
     /// Names a plan.
-    PlanName, Some("^[A-Za-z0-9_.-]{1,64}$"), |text| word(text, 64, "_.-")
+    PlanName, Some("^[A-Za-z0-9_.-]{1,64}$"), |text| check_identifier(text, 64, "_.-")
 }
 text_type! {
     /// Names a role within a workspace.
-    RoleName, Some("^[A-Za-z0-9_.-]{1,64}$"), |text| word(text, 64, "_.-")
+    RoleName, Some("^[A-Za-z0-9_.-]{1,64}$"), |text| check_identifier(text, 64, "_.-")
 }
 text_type! {
     /// Names a subscriber within a workspace.
-    SubscriberId, Some("^[A-Za-z0-9_.:@|+=-]{1,128}$"), |text| word(text, 128, "_.:@|+=-")
+    SubscriberId, Some("^[A-Za-z0-9_.:@|+=-]{1,128}$"), |text| check_identifier(text, 128, "_.:@|+=-")
 }
 text_type! {
     /// Names a key. It is no secret.
-    KeyId, Some("^[A-Za-z0-9_.-]{1,64}$"), |text| word(text, 64, "_.-")
+    KeyId, Some("^[A-Za-z0-9_.-]{1,64}$"), |text| check_identifier(text, 64, "_.-")
 }
 text_type! {
     /// Names a use case of the config.
-    UseCase, Some("^[A-Za-z0-9_.-]{1,64}$"), |text| word(text, 64, "_.-")
+    UseCase, Some("^[A-Za-z0-9_.-]{1,64}$"), |text| check_identifier(text, 64, "_.-")
 }
 text_type! {
     /// What a workspace's new keys begin with, before `_sk_` or `_pk_`. It overrides the config's `key_formats`.
-    KeyPrefix, Some("^[A-Za-z0-9_-]{1,16}$"), |text| word(text, 16, "_-")
+    KeyPrefix, Some("^[A-Za-z0-9_-]{1,16}$"), |text| check_identifier(text, 16, "_-")
 }
 text_type! {
     /// The end of an `x-keyward-meta-` header's name.
-    MetadataName, Some("^[A-Za-z0-9_-]{1,40}$"), |text| word(text, 40, "_-")
+    MetadataName, Some("^[A-Za-z0-9_-]{1,40}$"), |text| check_identifier(text, 40, "_-")
 }
 text_type! {
     /// A name for people, of 1 to 128 characters.

@@ -27,7 +27,7 @@ choice! {
 
 text_type! {
     /// Names a profile. A system profile's id is its name.
-    ProfileId, Some("^[A-Za-z0-9_-]{1,64}$"), |text| names::word(text, 64, "_-")
+    ProfileId, Some("^[A-Za-z0-9_-]{1,64}$"), |text| names::check_identifier(text, 64, "_-")
 }
 text_type! {
     /// A type of record, or a field of one.

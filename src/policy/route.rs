@@ -7,7 +7,7 @@ use prometheus::IntCounter;
 
 use super::template::Template;
 use crate::model::form::{choice, text_type};
-use crate::model::names::{UseCase, word};
+use crate::model::names::{UseCase, check_identifier};
 use crate::model::permission::Permission;
 use crate::model::profile::{ProfileKind, Term};
 
@@ -26,25 +26,25 @@ choice! {
 
 text_type! {
     /// An HTTP method.
-    Method, None, |text| word(text, 32, "-_")
+    Method, None, |text| check_identifier(text, 32, "-_")
 }
 text_type! {
     /// The name of an HTTP header.
-    HeaderName, None, |text| word(text, 128, "-_.")
+    HeaderName, None, |text| check_identifier(text, 128, "-_.")
 }
 text_type! {
     /// The name of a query parameter.
-    ParameterName, None, |text| word(text, 128, "-_.")
+    ParameterName, None, |text| check_identifier(text, 128, "-_.")
 }
 text_type! {
     /// What precedes the colon in a service's permissions.
-    ServiceName, None, |text| word(text, 126, "-_./")
+    ServiceName, None, |text| check_identifier(text, 126, "-_./")
 }
 text_type! {
     /// A host name or address without a port, or `*.` and a domain.
     HostPattern, None, |text| {
         let address = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
-        let named = word(text.strip_prefix("*.").unwrap_or(text), 253, "-_.").is_ok();
+        let named = check_identifier(text.strip_prefix("*.").unwrap_or(text), 253, "-_.").is_ok();
         if named || address.is_some_and(|address| address.parse::<std::net::Ipv6Addr>().is_ok()) {
             Ok(text.trim_end_matches('.'))
         } else {

@@ -4,7 +4,7 @@ use std::str::FromStr;
 
 use super::path;
 use crate::model::form::{Field, Issues, text_schema};
-use crate::model::names::word;
+use crate::model::names::check_identifier;
 
 /// The parameters that must name the key's own tenant.
 const BOUND_NAMES: [&str; 3] = ["org", "workspace", "site"];
@@ -134,7 +134,7 @@ fn segment(text: &str) -> Result<Segment, String> {
     let unbound = inner.strip_suffix(":any");
     let rest = inner.strip_prefix('*');
     let name = unbound.or(rest).unwrap_or(inner);
-    if word(name, 64, "_-").is_err() {
+    if check_identifier(name, 64, "_-").is_err() {
         return Err(
             "A parameter's name is letters, digits, `_` and `-`. Only `:any` may follow it.".into(),
         );

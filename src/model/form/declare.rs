@@ -68,7 +68,7 @@ macro_rules! form {
                 };
                 let known = Self::field_names();
                 for name in object.keys().filter(|name| !known.contains(&name.as_str())) {
-                    issues.unknown(name, &known, &[$($($immutable),*)?]);
+                    issues.unknown_field(name, &known, &[$($($immutable),*)?]);
                 }
                 Some(Self::read_fields(object, issues))
             }

@@ -85,7 +85,7 @@ impl Issues {
         result
     }
 
-    pub fn unknown(&mut self, field: &str, known: &[&str], immutable: &[&str]) {
+    pub fn unknown_field(&mut self, field: &str, known: &[&str], immutable: &[&str]) {
         let shown: String = field.chars().take(40).collect();
         self.within(&shown, |issues| {
             if immutable.contains(&field) {
