@@ -1,4 +1,4 @@
-//! A route's path, with its parameters.
+//! Parses a route's path template, and reads the tenant's parameters out of a matching path.
 
 use std::str::FromStr;
 
@@ -8,8 +8,8 @@ use crate::model::names::check_identifier;
 
 /// The parameters that must name the key's own tenant.
 const BOUND_NAMES: [&str; 3] = ["org", "workspace", "site"];
-const MISPLACED: &str = "A parameter begins its segment: `{name}` for one, which text may follow as in `{id}:cancel`, \
-                         or `{*rest}` alone for the remainder.";
+const MISPLACED: &str = "A parameter begins its segment: `{name}` for one, which text may follow \
+                         as in `{id}:cancel`, or `{*rest}` alone for the remainder.";
 
 /// All text is in the spelling that [`path::normalise`] gives.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -22,9 +22,9 @@ pub enum Segment {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Parameter {
     pub name: String,
-    /// It has one of the bound names, and no `:any`.
+    /// It is `{org}`, `{workspace}` or `{site}`, without `:any`, and so must match the key.
     pub is_bound: bool,
-    /// The text that follows it in its segment. Mostly there is none.
+    /// The text that follows it in its segment, as in `{id}:cancel`. Usually empty.
     pub suffix: Vec<u8>,
 }
 
@@ -33,7 +33,7 @@ pub struct Parameter {
 pub struct Template {
     pub text: String,
     pub segments: Vec<Segment>,
-    /// The positions of `{org}`, `{workspace}` and `{site}`.
+    /// The index of the segment that binds each of [`BOUND_NAMES`].
     bound: [Option<usize>; 3],
 }
 
@@ -53,6 +53,11 @@ impl Segment {
         }
     }
 
+    fn binds(&self, name: &str) -> bool {
+        self.parameter()
+            .is_some_and(|parameter| parameter.is_bound && parameter.name == name)
+    }
+
     /// What a path must have here, letter for letter.
     pub fn fixed_text(&self) -> &[u8] {
         match self {
@@ -64,25 +69,28 @@ impl Segment {
 }
 
 impl Template {
-    /// `path` matches the template, if letter case is ignored.
+    /// Reads the bound parameters. `path` must be normalised and match the template, if letter case
+    /// is ignored.
     pub fn tenant_params(&self, path: &[u8]) -> TenantParams {
-        let value = |position: Option<usize>| {
-            let segment = path::segments(path).nth(position?)?;
-            let suffix = self.segments[position?].fixed_text();
-            let (value, end) = segment.split_at(segment.len().saturating_sub(suffix.len()));
-            let value = if end.eq_ignore_ascii_case(suffix) {
-                value
-            } else {
-                segment
-            };
-            Some(String::from_utf8_lossy(value).into_owned())
-        };
-        let [org, workspace, site] = self.bound.map(value);
+        let [org, workspace, site] = self.bound.map(|index| self.parameter_value(path, index?));
         TenantParams {
             org,
             workspace,
             site,
         }
+    }
+
+    /// The path's segment at `index`, without the parameter's suffix.
+    fn parameter_value(&self, path: &[u8], index: usize) -> Option<String> {
+        let segment = path::segments(path).nth(index)?;
+        let suffix = self.segments[index].fixed_text();
+        let (start, end) = segment.split_at(segment.len().saturating_sub(suffix.len()));
+        let value = if end.eq_ignore_ascii_case(suffix) {
+            start
+        } else {
+            segment
+        };
+        Some(String::from_utf8_lossy(value).into_owned())
     }
 }
 
@@ -95,13 +103,10 @@ impl FromStr for Template {
         }
         let segments = text[1..]
             .split_terminator('/')
-            .map(segment)
+            .map(parse_segment)
             .collect::<Result<Vec<_>, _>>()?;
-        if segments
-            .iter()
-            .rev()
-            .skip(1)
-            .any(|segment| *segment == Segment::Rest)
+        if let Some((_, before_last)) = segments.split_last()
+            && before_last.contains(&Segment::Rest)
         {
             return Err("`{*rest}` must come last.".into());
         }
@@ -112,13 +117,7 @@ impl FromStr for Template {
             }
             names.push(name);
         }
-        let position = |name: &str| {
-            let is_it = |parameter: &Parameter| parameter.is_bound && parameter.name == name;
-            segments
-                .iter()
-                .position(|segment| segment.parameter().is_some_and(is_it))
-        };
-        let bound = BOUND_NAMES.map(position);
+        let bound = BOUND_NAMES.map(|name| segments.iter().position(|segment| segment.binds(name)));
         Ok(Self {
             text: text.into(),
             segments,
@@ -127,38 +126,38 @@ impl FromStr for Template {
     }
 }
 
-fn segment(text: &str) -> Result<Segment, String> {
+fn parse_segment(text: &str) -> Result<Segment, String> {
     let Some((inner, suffix)) = text.strip_prefix('{').and_then(|rest| rest.split_once('}')) else {
-        return literal(text).map(Segment::Literal);
+        return parse_literal(text).map(Segment::Literal);
     };
-    let unbound = inner.strip_suffix(":any");
-    let rest = inner.strip_prefix('*');
-    let name = unbound.or(rest).unwrap_or(inner);
+    let unbound_name = inner.strip_suffix(":any");
+    let rest_name = inner.strip_prefix('*');
+    let name = unbound_name.or(rest_name).unwrap_or(inner);
     if check_identifier(name, 64, "_-").is_err() {
         return Err(
             "A parameter's name is letters, digits, `_` and `-`. Only `:any` may follow it.".into(),
         );
     }
-    // A near miss of a bound name would look like a tenant check and be none.
+    // `{Org}` or `{*org}` would look like a tenant check and be none.
     if let Some(bound) = BOUND_NAMES
         .iter()
         .find(|bound| bound.eq_ignore_ascii_case(name))
         && *bound != inner
-        && unbound.is_none()
+        && unbound_name.is_none()
     {
         return Err(format!(
             "Write `{{{bound}}}` to bind it to the key, or choose another name."
         ));
     }
-    if rest.is_some() {
-        return if suffix.is_empty() {
-            Ok(Segment::Rest)
-        } else {
-            Err(MISPLACED.into())
-        };
+    if rest_name.is_some() {
+        if !suffix.is_empty() {
+            return Err(MISPLACED.into());
+        }
+        return Ok(Segment::Rest);
     }
-    // It is checked behind a letter, as it will stand in a path.
-    let suffix = literal(&format!("x{suffix}"))?.split_off(1);
+    // In a path the suffix follows the parameter's value, so it is checked behind a stand-in
+    // letter.
+    let suffix = parse_literal(&format!("x{suffix}"))?.split_off(1);
     Ok(Segment::Parameter(Parameter {
         name: name.into(),
         is_bound: BOUND_NAMES.contains(&inner),
@@ -166,7 +165,7 @@ fn segment(text: &str) -> Result<Segment, String> {
     }))
 }
 
-fn literal(text: &str) -> Result<Vec<u8>, String> {
+fn parse_literal(text: &str) -> Result<Vec<u8>, String> {
     if text.contains(['{', '}', '*']) {
         return Err(MISPLACED.into());
     }
@@ -175,7 +174,9 @@ fn literal(text: &str) -> Result<Vec<u8>, String> {
         || text.contains(char::is_control)
         || !path::is_plain_segment(&literal)
     {
-        return Err("A path cannot hold an empty or dot segment, a query, `;`, `\\` or an escaped separator.".into());
+        let reason = "A path cannot hold an empty or dot segment, a query, `;`, `\\` or an \
+                      escaped separator.";
+        return Err(reason.into());
     }
     Ok(literal)
 }
