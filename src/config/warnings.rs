@@ -9,13 +9,14 @@ use crate::policy::methods;
 use crate::policy::route::{Access, Route};
 use crate::policy::table::{RouteTable, Shadowing};
 
-const PARAMETERS: &str = "Write `{name}` for one segment, or `{*rest}` for the remainder.";
+const PARAMETER_ADVICE: &str = "Write `{name}` for one segment, or `{*rest}` for the remainder.";
 
-/// `keys` is the config's list as it was written.
+/// `keys` is the config's list as it was written, since a compiled key has only its digest.
 pub fn check_static_keys(keys: &Value, warnings: &mut Issues) {
     for (index, key) in keys.as_array().into_iter().flatten().enumerate() {
         if key["token"].as_str().is_some_and(is_placeholder) {
-            let reason = "This is a placeholder, and anybody can send it. To read a variable, use `token_env`.";
+            let reason = "This is a placeholder, and anybody can send it. To read a variable, use \
+                          `token_env`.";
             warnings.invalid(&format!("keys[{index}].token"), reason);
         }
     }
@@ -25,121 +26,118 @@ pub fn check_routes(table: &RouteTable, warnings: &mut Issues) {
     for (index, route) in table.routes().iter().enumerate() {
         warnings.within(&format!("routes[{index}]"), |warnings| {
             if let Some(shadowing) = table.find_shadowing(index) {
-                warnings.add(
-                    "invalid",
-                    describe_shadowing(route, &table.routes()[shadowing.by], &shadowing),
-                );
+                warnings.add("invalid", describe_shadowing(table, route, &shadowing));
             }
-            check_path(&route.template.text, warnings);
-            for method in route
-                .methods
-                .iter()
-                .filter(|method| !methods::is_known(method))
-            {
-                warnings.invalid(
-                    "methods",
-                    format!("`{method}` is no HTTP method.{}", method_advice(method)),
-                );
+            if let Some(reason) = path_warning(&route.template.text) {
+                warnings.invalid("path", reason);
             }
+            check_methods(route, warnings);
             check_fields(route, warnings);
         });
     }
 }
 
-fn describe_shadowing(route: &Route, earlier: &Route, shadowing: &Shadowing<'_>) -> String {
-    let lost = match shadowing.only {
-        None => String::new(),
-        Some((Some(method), Some(host))) => format!(" {method} on {host}"),
-        Some((Some(method), None)) => format!(" {method}"),
-        Some((None, host)) => format!(" on {}", host.unwrap_or_default()),
-    };
-    let (cause, advice) = if shadowing.by_case {
-        (
-            "differs only in letter case, which makes those paths ambiguous",
-            "Move it above that route, or respell one.",
-        )
+fn describe_shadowing(table: &RouteTable, route: &Route, shadowing: &Shadowing<'_>) -> String {
+    let mut lost = String::new();
+    if let Some(partial) = shadowing.partial {
+        if let Some(method) = partial.method {
+            lost += &format!(" {method}");
+        }
+        if let Some(host) = partial.host {
+            lost += &format!(" on {host}");
+        }
+    }
+    let explanation = if shadowing.differs_in_case {
+        "differs only in letter case, which makes those paths ambiguous. Move it above that \
+         route, or respell one."
     } else {
-        (
-            "comes first and takes those requests",
-            "Move it above that route.",
-        )
+        "comes first and takes those requests. Move it above that route."
     };
     let path = &route.template.text;
-    format!(
-        "`{path}` never matches{lost}: routes[{}] (`{}`) {cause}. {advice}",
-        shadowing.by, earlier.template.text
-    )
+    let earlier = shadowing.earlier;
+    let earlier_path = &table.routes()[earlier].template.text;
+    format!("`{path}` never matches{lost}: routes[{earlier}] (`{earlier_path}`) {explanation}")
 }
 
-fn check_path(path: &str, warnings: &mut Issues) {
-    let meant: Vec<String> = path
+/// The warning for a path that is matched literally, and was probably meant as a pattern.
+fn path_warning(path: &str) -> Option<String> {
+    let translated: Vec<String> = path
         .split('/')
-        .map(|part| foreign_parameter(part).unwrap_or(part.into()))
+        .map(|segment| translate_parameter(segment).unwrap_or(segment.into()))
         .collect();
-    let meant = meant.join("/");
-    let is_invisible = |c: char| c.is_whitespace() || matches!(c, '\u{200b}' | '\u{feff}');
-    let regex_signs = [".+", "[0-9]", "[a-z", "[A-Z", "[^", "|"];
-    if meant != path {
-        warnings.invalid(
-            "path",
-            format!("`{path}` matches only that very text. Did you mean `{meant}`?"),
-        );
-    } else if path.ends_with('$') || regex_signs.iter().any(|sign| path.contains(sign)) {
-        warnings.invalid(
-            "path",
-            format!("`{path}` is not read as a regular expression. {PARAMETERS}"),
-        );
-    } else if path.contains("(:")
-        || path
-            .split('/')
-            .any(|part| matches!(part, "..." | "%s" | "%d"))
-    {
-        warnings.invalid(
-            "path",
-            format!("`{path}` matches only that very text. {PARAMETERS}"),
-        );
-    } else if path.ends_with(is_invisible) {
-        warnings.invalid(
-            "path",
-            format!(
-                "The path ends in a space. Did you mean `{}`?",
-                path.trim_end_matches(is_invisible)
-            ),
-        );
+    let translated = translated.join("/");
+    if translated != path {
+        return Some(format!(
+            "`{path}` matches only that very text. Did you mean `{translated}`?"
+        ));
     }
+
+    let regex_signs = [".+", "[0-9]", "[a-z", "[A-Z", "[^", "|"];
+    if path.ends_with('$') || regex_signs.iter().any(|sign| path.contains(sign)) {
+        return Some(format!(
+            "`{path}` is not read as a regular expression. {PARAMETER_ADVICE}"
+        ));
+    }
+
+    let is_wildcard = |segment: &str| matches!(segment, "..." | "%s" | "%d");
+    if path.contains("(:") || path.split('/').any(is_wildcard) {
+        return Some(format!(
+            "`{path}` matches only that very text. {PARAMETER_ADVICE}"
+        ));
+    }
+
+    let is_invisible = |c: char| c.is_whitespace() || matches!(c, '\u{200b}' | '\u{feff}');
+    let trimmed = path.trim_end_matches(is_invisible);
+    if trimmed != path {
+        return Some(format!(
+            "The path ends in a space. Did you mean `{trimmed}`?"
+        ));
+    }
+    None
 }
 
-/// Our spelling of a parameter as Express, Remix, Flask or Next.js writes it.
-fn foreign_parameter(segment: &str) -> Option<String> {
-    let inside = |open, close| segment.strip_prefix(open)?.strip_suffix(close);
-    let (name, takes_rest) = if let Some(name) = segment.strip_prefix(':') {
-        (
-            name.split(['(', '.', '+', '-', ':']).next()?,
-            name.ends_with('+'),
-        )
-    } else if let Some(name) = segment.strip_prefix('$') {
-        // OData's `$metadata` and `$count` are meant as they stand.
-        (
-            Some(name)
-                .filter(|name| *name == "id" || name.ends_with("Id") || name.ends_with("_id"))?,
-            false,
-        )
-    } else if let Some(inner) = inside('<', '>') {
-        (inner.rsplit(':').next()?, inner.starts_with("path:"))
+/// Our spelling of a segment that is a parameter to another router.
+fn translate_parameter(segment: &str) -> Option<String> {
+    let between = |open, close| segment.strip_prefix(open)?.strip_suffix(close);
+    let name;
+    let takes_rest;
+    if let Some(parameter) = segment.strip_prefix(':') {
+        // Express: `:id`, `:id(\d+)` or `:path+`.
+        name = parameter.split(['(', '.', '+', '-', ':']).next()?;
+        takes_rest = parameter.ends_with('+');
+    } else if let Some(parameter) = segment.strip_prefix('$') {
+        // Remix: `$userId`. OData's `$metadata` and `$count` are meant as they stand.
+        if parameter != "id" && !parameter.ends_with("Id") && !parameter.ends_with("_id") {
+            return None;
+        }
+        name = parameter;
+        takes_rest = false;
+    } else if let Some(parameter) = between('<', '>') {
+        // Flask: `<int:id>` or `<path:file>`.
+        name = parameter.rsplit(':').next()?;
+        takes_rest = parameter.starts_with("path:");
     } else {
-        let inner = inside('[', ']')?.trim_matches(['[', ']']);
-        (inner.trim_start_matches("..."), inner.starts_with("..."))
-    };
+        // Next.js: `[id]` or `[...slug]`.
+        let parameter = between('[', ']')?.trim_matches(['[', ']']);
+        name = parameter.trim_start_matches("...");
+        takes_rest = parameter.starts_with("...");
+    }
     if !name.starts_with(|first: char| first.is_ascii_alphabetic() || first == '_')
         || check_identifier(name, 64, "_").is_err()
     {
         return None;
     }
-    Some(if takes_rest {
-        format!("{{*{name}}}")
-    } else {
-        format!("{{{name}}}")
-    })
+    let star = if takes_rest { "*" } else { "" };
+    Some(format!("{{{star}{name}}}"))
+}
+
+fn check_methods(route: &Route, warnings: &mut Issues) {
+    for method in &route.methods {
+        if !methods::is_known(method) {
+            let reason = format!("`{method}` is no HTTP method.{}", method_advice(method));
+            warnings.invalid("methods", reason);
+        }
+    }
 }
 
 fn method_advice(method: &str) -> String {
@@ -149,7 +147,7 @@ fn method_advice(method: &str) -> String {
         "WRITE" | "CREATE" => " Did you mean `POST`?".into(),
         "REMOVE" | "DESTROY" => " Did you mean `DELETE`?".into(),
         upper => {
-            // Likeness by position misses two swapped letters in a word this short.
+            // `suggestion` misses two swapped letters in a word this short.
             let is_near = |known: &&str| strsim::damerau_levenshtein(upper, known) == 1;
             match methods::COMMON.into_iter().find(is_near) {
                 Some(near) => format!(" Did you mean `{near}`?"),
@@ -229,7 +227,8 @@ mod tests {
                 "never matches: routes[0]",
             ),
             (
-                "{path: /a, methods: GET}, {path: /a, methods: PUT}, {path: /a, methods: [PUT, GET]}",
+                "{path: /a, methods: GET}, {path: /a, methods: PUT}, \
+                 {path: /a, methods: [PUT, GET]}",
                 "matches: routes[1]",
             ),
             (
@@ -262,13 +261,15 @@ mod tests {
         for routes in [
             "{path: /a/b}, {path: '/a/{x}'}, {path: '/a/{*r}'}, {path: '/{*r}'}",
             "{path: '/a/{x}'}, {path: /a}, {path: /a/b/c}",
-            "{path: '/a/{x}:cancel'}, {path: '/a/{x}.json'}, {path: /a/.json}, {path: '/a/{org:any}'}",
+            "{path: '/a/{x}:cancel'}, {path: '/a/{x}.json'}, {path: /a/.json}, \
+             {path: '/a/{org:any}'}",
             "{path: '/{*r}', methods: OPTIONS}, {path: /a}",
             "{path: /a, methods: HEAD}, {path: /a, methods: GET}",
             "{path: '/{*r}', hosts: x.test}, {path: /a}",
             "{path: /a, hosts: '*.x.test'}, {path: /a, hosts: x.test}",
             "{path: /a, hosts: x.test}, {path: /a, hosts: '*.x.test'}",
-            "{path: '/jobs:run', methods: [purge, PROPFIND]}, {path: '/$metadata'}, {path: '/Items(1)'}",
+            "{path: '/jobs:run', methods: [purge, PROPFIND]}, {path: '/$metadata'}, \
+             {path: '/Items(1)'}",
         ] {
             assert_eq!(warnings(routes), [""; 0], "{routes}");
         }

@@ -1,6 +1,9 @@
-//! Finds the routes whose requests an earlier route takes.
+//! Finds the routes that can never match, because an earlier route takes their requests.
 
-use super::{HostTries, Node, RouteTable};
+use std::ops::Deref;
+
+use super::RouteTable;
+use super::trie::{HostTries, KeyFn, Node};
 use crate::policy::path;
 use crate::policy::route::Route;
 use crate::policy::template::Segment;
@@ -9,135 +12,147 @@ use crate::policy::template::Segment;
 #[derive(Debug, PartialEq, Eq)]
 pub struct Shadowing<'t> {
     /// The index of the earlier route.
-    pub by: usize,
-    /// Where only some of its methods or hosts are lost: the first such pair. `None` in a pair stands for any.
-    pub only: Option<(Option<&'t str>, Option<&'t str>)>,
-    /// The two differ in letter case, so the requests are refused as ambiguous.
-    pub by_case: bool,
+    pub earlier: usize,
+    /// The first method and host that are lost, if the route keeps others. `None` if all are lost.
+    pub partial: Option<MethodAndHost<'t>>,
+    /// The two routes differ in letter case, so the requests are refused as ambiguous.
+    pub differs_in_case: bool,
 }
 
-/// Each of the values, or `None` once for a list that is empty and so means any.
-fn each_or_any<T: std::ops::Deref<Target = str>>(
-    values: &[T],
-) -> impl Iterator<Item = Option<&str>> + Clone {
-    values
-        .iter()
-        .map(|value| Some(&**value))
-        .chain(values.is_empty().then_some(None))
+/// `None` stands for any.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct MethodAndHost<'t> {
+    pub method: Option<&'t str>,
+    pub host: Option<&'t str>,
 }
 
 impl RouteTable {
-    /// An earlier route that takes only a part of the paths, or one of "any method", is an exception and no shadow.
+    /// Finds an earlier route that takes every path of this one, for at least one of the methods
+    /// and hosts that it lists.
+    ///
+    /// An earlier route that takes only some of the paths, or one method where this route takes
+    /// any, is a deliberate exception and does not count.
     pub fn find_shadowing(&self, index: usize) -> Option<Shadowing<'_>> {
         let route = &self.routes[index];
         let mut first = None;
-        let mut is_whole = true;
+        let mut is_reachable = false;
         for method in each_or_any(&route.methods) {
-            let takes = |earlier: usize| takes_all(&self.routes[earlier], method);
             for host in each_or_any(&route.hosts) {
-                let search = |hosts: &HostTries, spell: fn(&[u8]) -> Vec<u8>| {
-                    let search = Search {
-                        before: index,
-                        spell,
-                        takes: &takes,
-                    };
-                    hosts.first_covering(host, &route.template.segments, &search)
-                };
-                let exact = search(&self.exact, <[u8]>::to_vec);
-                let is_ambiguous = |earlier: &usize| !self.routes[*earlier].has_same_rules(route);
-                match exact.or_else(|| search(&self.caseless, path::fold_case).filter(is_ambiguous))
-                {
-                    Some(by) if first.is_none() => {
-                        first = Some(Shadowing {
-                            by,
-                            only: Some((method, host)),
-                            by_case: exact.is_none(),
-                        });
-                    }
-                    Some(_) => {}
-                    None => is_whole = false,
-                }
+                let found = self.find_shadowing_for(index, MethodAndHost { method, host });
+                is_reachable |= found.is_none();
+                first = first.or(found);
             }
         }
-        let shadowing = first?;
-        Some(if is_whole {
-            Shadowing {
-                only: None,
-                ..shadowing
-            }
-        } else {
-            shadowing
+        let mut shadowing = first?;
+        if !is_reachable {
+            shadowing.partial = None;
+        }
+        Some(shadowing)
+    }
+
+    fn find_shadowing_for<'t>(
+        &self,
+        index: usize,
+        requests: MethodAndHost<'t>,
+    ) -> Option<Shadowing<'t>> {
+        let route = &self.routes[index];
+        let first_covering = |tries: &HostTries, to_key: KeyFn| {
+            let search = Search {
+                earlier_routes: &self.routes[..index],
+                method: requests.method,
+                to_key,
+            };
+            search.in_tries(tries, requests.host, &route.template.segments)
+        };
+        if let Some(earlier) = first_covering(&self.exact, <[u8]>::to_vec) {
+            return Some(Shadowing {
+                earlier,
+                partial: Some(requests),
+                differs_in_case: false,
+            });
+        }
+        let earlier = first_covering(&self.caseless, path::fold_case)?;
+        if self.routes[earlier].has_same_rules(route) {
+            return None;
+        }
+        Some(Shadowing {
+            earlier,
+            partial: Some(requests),
+            differs_in_case: true,
         })
     }
 }
 
-fn takes_all(route: &Route, method: Option<&str>) -> bool {
-    match method {
-        Some(method) => route.takes(method.as_bytes()),
-        None => route.methods.is_empty(),
+/// Each of the values, or one `None` for an empty list, which means any.
+fn each_or_any<T: Deref<Target = str>>(values: &[T]) -> Vec<Option<&str>> {
+    if values.is_empty() {
+        return vec![None];
     }
+    values.iter().map(|value| Some(&**value)).collect()
 }
 
+/// Looks for the first of the earlier routes that matches every path that a template does.
 struct Search<'a> {
-    /// Only routes above this one count.
-    before: usize,
-    spell: fn(&[u8]) -> Vec<u8>,
-    takes: &'a dyn Fn(usize) -> bool,
+    earlier_routes: &'a [Route],
+    /// `None` stands for any.
+    method: Option<&'a str>,
+    to_key: KeyFn,
 }
 
 impl Search<'_> {
-    fn earliest(&self, routes: &[usize]) -> Option<usize> {
-        routes
-            .iter()
-            .copied()
-            .take_while(|index| *index < self.before)
-            .find(|index| (self.takes)(*index))
-    }
-}
-
-impl HostTries {
-    fn first_covering(
+    fn in_tries(
         &self,
+        tries: &HostTries,
         host: Option<&str>,
         template: &[Segment],
-        search: &Search<'_>,
     ) -> Option<usize> {
         let host = host
             .unwrap_or_default()
             .trim_start_matches('*')
             .to_ascii_lowercase();
-        let domains = host.match_indices('.').map(|(at, _)| &host[at..]);
-        let named = domains
+        let wildcard_keys = host.match_indices('.').map(|(at, _)| &host[at..]);
+        wildcard_keys
             .chain([host.as_str()])
-            .filter_map(|key| self.named.get(key.as_bytes()));
-        named
-            .chain([&self.any])
-            .filter_map(|node| node.first_covering(template, search))
+            .filter_map(|key| tries.by_host.get(key.as_bytes()))
+            .chain([&tries.any_host])
+            .filter_map(|root| self.in_node(root, template))
             .min()
     }
-}
 
-impl Node {
-    /// The first route that matches every path that the template does.
-    fn first_covering(&self, template: &[Segment], search: &Search<'_>) -> Option<usize> {
+    fn in_node(&self, node: &Node, template: &[Segment]) -> Option<usize> {
         let deeper = match template.split_first() {
-            None => search.earliest(&self.ending),
+            None => self.earliest(&node.ending),
+            // Only another `{*rest}` covers it.
             Some((Segment::Rest, _)) => None,
             Some((Segment::Parameter(parameter), rest)) => {
-                let suffix = (search.spell)(&parameter.suffix);
-                let wider = self
-                    .parameters
+                let suffix = (self.to_key)(&parameter.suffix);
+                node.parameters
                     .iter()
-                    .filter(|(earlier, _)| suffix.ends_with(earlier));
-                wider
-                    .filter_map(|(_, child)| child.first_covering(rest, search))
+                    .filter(|edge| suffix.ends_with(&edge.suffix))
+                    .filter_map(|edge| self.in_node(&edge.child, rest))
                     .min()
             }
-            Some((Segment::Literal(text), rest)) => self
-                .children(&(search.spell)(text))
-                .filter_map(|child| child.first_covering(rest, search))
+            Some((Segment::Literal(text), rest)) => node
+                .children(&(self.to_key)(text))
+                .filter_map(|child| self.in_node(child, rest))
                 .min(),
         };
-        deeper.into_iter().chain(search.earliest(&self.open)).min()
+        let catch_all = self.earliest(&node.catch_all);
+        deeper.into_iter().chain(catch_all).min()
+    }
+
+    fn earliest(&self, indexes: &[usize]) -> Option<usize> {
+        indexes
+            .iter()
+            .copied()
+            .take_while(|index| *index < self.earlier_routes.len())
+            .find(|index| self.takes_method(&self.earlier_routes[*index]))
+    }
+
+    fn takes_method(&self, route: &Route) -> bool {
+        match self.method {
+            Some(method) => route.takes(method.as_bytes()),
+            None => route.methods.is_empty(),
+        }
     }
 }

@@ -1,3 +1,5 @@
+//! Tests of matching, and of the refusal of ambiguous paths.
+
 use proptest::prelude::*;
 use serde_json::{Value, json};
 
@@ -12,24 +14,23 @@ fn table(routes: Value) -> RouteTable {
         .routes
 }
 
+/// The index of the route that a GET of the path matches.
 fn find(table: &RouteTable, path: &str) -> Result<usize, Code> {
-    table
+    let matched = table
         .find(b"GET", b"api.test", path.as_bytes())
-        .map(|found| {
-            table
-                .routes
-                .iter()
-                .position(|route| std::ptr::eq(route, found.route))
-                .unwrap()
-        })
-        .map_err(|problem| problem.code)
+        .map_err(|problem| problem.code)?;
+    let is_matched = |route: &Route| std::ptr::eq(route, matched.route);
+    Ok(table.routes.iter().position(is_matched).unwrap())
 }
 
+/// Three routes that need a permission, and then a catch-all that needs none.
 fn guarded() -> RouteTable {
-    let guarded = |path| json!({"path": path, "permission": "guarded"});
-    table(
-        json!([guarded("/admin/{*rest}"), guarded("/v1/jobs:run"), guarded("/caf\u{e9}"), {"path": "/{*rest}"}]),
-    )
+    table(json!([
+        {"path": "/admin/{*rest}", "permission": "guarded"},
+        {"path": "/v1/jobs:run", "permission": "guarded"},
+        {"path": "/caf\u{e9}", "permission": "guarded"},
+        {"path": "/{*rest}"},
+    ]))
 }
 
 #[test]
@@ -89,17 +90,16 @@ fn a_path_with_one_meaning_is_matched() {
     ] {
         assert_eq!(find(&guarded(), path), Ok(route), "{path}");
     }
-    assert_eq!(
-        find(
-            &table(json!([{"path": "/projects/{id}"}])),
-            "/projects/a%2Fb"
-        ),
-        Ok(0)
-    );
 }
 
 #[test]
-fn a_reading_may_not_name_another_tenant() {
+fn an_escaped_slash_is_allowed_where_no_other_route_could_be_meant() {
+    let table = table(json!([{"path": "/projects/{id}"}]));
+    assert_eq!(find(&table, "/projects/a%2Fb"), Ok(0));
+}
+
+#[test]
+fn an_interpretation_may_not_name_another_tenant() {
     let table = table(json!([{"path": "/{kind}/{site}/{*rest}"}]));
     assert_eq!(find(&table, "/a%2Ftheirs/mine/x"), Err(Code::AmbiguousPath));
     assert_eq!(
@@ -114,7 +114,7 @@ fn a_reading_may_not_name_another_tenant() {
 }
 
 #[test]
-fn readings_may_land_on_routes_that_differ_in_nothing_but_their_paths() {
+fn interpretations_may_match_routes_that_differ_only_in_their_paths() {
     let find_with = |rule: Value| {
         let mut other = json!({"path": "/{*rest}", "permission": ["b", "a"]});
         other
@@ -143,45 +143,102 @@ fn hosts_ignore_case_and_port() {
     let table =
         table(json!([{"path": "/", "hosts": ["API.example.com", "*.example.org", "[::1]"]}]));
     let matches = |host: &str| table.find(b"GET", host.as_bytes(), b"/").is_ok();
-    assert!(
-        [
-            "api.EXAMPLE.com:8443",
-            "api.example.com.",
-            "a.b.example.org",
-            "[::1]:80"
-        ]
-        .into_iter()
-        .all(matches)
-    );
-    assert!(
-        ![
-            "example.org",
-            ".example.org",
-            "notexample.org",
-            "x.api.example.com",
-            ""
-        ]
-        .into_iter()
-        .any(matches)
-    );
+    for host in [
+        "api.EXAMPLE.com:8443",
+        "api.example.com.",
+        "a.b.example.org",
+        "[::1]:80",
+    ] {
+        assert!(matches(host), "{host}");
+    }
+    for host in [
+        "example.org",
+        ".example.org",
+        "notexample.org",
+        "x.api.example.com",
+        "",
+    ] {
+        assert!(!matches(host), "{host}");
+    }
 }
 
-/// What a template means, with no index.
-fn plainly_matches(template: &[String], open: bool, path: &[String]) -> bool {
-    let fits = if open {
-        path.len() >= template.len()
-    } else {
-        path.len() == template.len()
-    };
-    fits && template
-        .iter()
-        .zip(path)
-        .all(|(part, segment)| match part.strip_prefix('?') {
+/// A route whose meaning is worked out without a trie.
+#[derive(Debug)]
+struct ModelRoute {
+    /// `?` stands for a parameter.
+    segments: Vec<String>,
+    has_rest: bool,
+    method: Option<&'static str>,
+    host: Option<&'static str>,
+}
+
+impl ModelRoute {
+    fn to_config(&self) -> Value {
+        let mut segments = Vec::new();
+        for (at, segment) in self.segments.iter().enumerate() {
+            segments.push(segment.replace('?', &format!("{{p{at}}}")));
+        }
+        if self.has_rest {
+            segments.push("{*rest}".into());
+        }
+        let mut route = json!({"path": format!("/{}", segments.join("/"))});
+        if let Some(method) = self.method {
+            route["methods"] = json!([method]);
+        }
+        if let Some(host) = self.host {
+            route["hosts"] = json!([host]);
+        }
+        route
+    }
+
+    /// Whether it matches the request that [`find`] makes.
+    fn matches(&self, path: &[String]) -> bool {
+        if self.method == Some("PUT") || self.host == Some("other.test") {
+            return false;
+        }
+        let has_right_length = if self.has_rest {
+            path.len() >= self.segments.len()
+        } else {
+            path.len() == self.segments.len()
+        };
+        let matches = |(part, segment): (&String, &String)| match part.strip_prefix('?') {
             Some(suffix) => segment
                 .strip_suffix(suffix)
                 .is_some_and(|value| !value.is_empty()),
             None => part == segment,
-        })
+        };
+        has_right_length && self.segments.iter().zip(path).all(matches)
+    }
+}
+
+prop_compose! {
+    fn model_route()(
+        segments in prop::collection::vec("a|b|\\?|\\?b|\\?ab", 0..4),
+        has_rest in any::<bool>(),
+        method in prop::sample::select(vec![None, Some("GET"), Some("PUT")]),
+        host in prop::sample::select(vec![None, Some("*.test"), Some("other.test")]),
+    ) -> ModelRoute {
+        ModelRoute { segments, has_rest, method, host }
+    }
+}
+
+/// The segments that an upstream sees if it applies every transformation.
+fn lenient_segments(path: &str) -> Vec<String> {
+    let decode = |text: &str| {
+        percent_encoding::percent_decode_str(text)
+            .decode_utf8_lossy()
+            .into_owned()
+    };
+    let path = decode(&decode(path)).replace('\\', "/").to_lowercase();
+    let mut segments = Vec::new();
+    for segment in path.split('/') {
+        match segment.split(';').next().unwrap() {
+            "" | "." => {}
+            ".." => drop(segments.pop()),
+            name => segments.push(name.to_owned()),
+        }
+    }
+    segments
 }
 
 proptest! {
@@ -189,41 +246,22 @@ proptest! {
 
     #[test]
     fn the_tries_agree_with_a_scan(
-        routes in prop::collection::vec((prop::collection::vec("a|b|\\?|\\?b|\\?ab", 0..4), any::<bool>(), 0..3, 0..3), 1..12),
+        routes in prop::collection::vec(model_route(), 1..12),
         path in prop::collection::vec("a|b|c|ab|cab", 0..5),
     ) {
-        let config = routes.iter().map(|(parts, open, method, host)| {
-            let spell = |(at, part): (usize, &String)| part.replace('?', &format!("{{p{at}}}"));
-            let parts: Vec<_> = parts.iter().enumerate().map(spell).chain(open.then(|| "{*rest}".into())).collect();
-            let mut route = json!({"path": format!("/{}", parts.join("/"))});
-            if *method > 0 {
-                route["methods"] = json!([if *method == 1 { "GET" } else { "PUT" }]);
-            }
-            if *host > 0 {
-                route["hosts"] = json!([if *host == 1 { "*.test" } else { "other.test" }]);
-            }
-            route
-        });
-        let expected = routes.iter().position(|(parts, open, method, host)| *method < 2 && *host < 2 && plainly_matches(parts, *open, &path));
-        prop_assert_eq!(find(&table(config.collect()), &format!("/{}", path.join("/"))), expected.ok_or(Code::RouteNotMapped));
+        let table = table(routes.iter().map(ModelRoute::to_config).collect());
+        let expected = routes.iter().position(|route| route.matches(&path));
+        let found = find(&table, &format!("/{}", path.join("/")));
+        prop_assert_eq!(found, expected.ok_or(Code::RouteNotMapped));
     }
 
     #[test]
     fn what_a_lenient_upstream_reads_as_admin_never_gets_another_route(
         path in "/(admin|ADMIN|%61dmin|x|/|\\\\|%2[fF]|%252f|%5c|;|;x|\\.\\.|%2e){1,6}",
     ) {
-        let decode = |text: &str| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned();
-        let lenient = decode(&decode(&path)).replace('\\', "/").to_lowercase();
-        let mut stack = Vec::new();
-        for segment in lenient.split('/').filter_map(|segment| segment.split(';').next()) {
-            match segment {
-                "" | "." => {}
-                ".." => drop(stack.pop()),
-                _ => stack.push(segment),
-            }
-        }
+        let is_admin = lenient_segments(&path).first().is_some_and(|first| first == "admin");
         if let Ok(route) = find(&guarded(), &path) {
-            prop_assert_eq!(route == 0, stack.first() == Some(&"admin"));
+            prop_assert_eq!(route == 0, is_admin);
         }
     }
 }
