@@ -1,3 +1,5 @@
+//! Tests of finding overrides in headers, queries and bodies.
+
 use super::*;
 use crate::config::Config;
 
@@ -67,15 +69,13 @@ fn an_apis_own_parameters_are_not_overrides() {
             "{query}"
         );
     }
-    assert_eq!(
-        methods(&found(
-            "routes: [{path: /a, methods: CARD}]",
-            "/a?_method=card",
-            &[],
-            ""
-        )),
-        ["CARD"]
-    );
+}
+
+#[test]
+fn a_method_that_only_a_route_lists_is_an_override() {
+    let config = "routes: [{path: /a, methods: CARD}]";
+    let overrides = found(config, "/a?_method=card", &[], "");
+    assert_eq!(methods(&overrides), ["CARD"]);
 }
 
 #[test]
@@ -114,7 +114,7 @@ fn a_form_is_searched() {
 }
 
 #[test]
-fn a_body_counts_as_unread_only_where_the_config_says_that_it_matters() {
+fn json_is_searched_only_where_the_config_says_so() {
     let json = [
         ("content-type", "application/json"),
         ("content-length", "17"),
@@ -122,8 +122,12 @@ fn a_body_counts_as_unread_only_where_the_config_says_that_it_matters() {
     let body = r#"{"_method":"PUT"}"#;
     assert!(found("auth: {body_overrides: [form]}", "/a", &json, body).is_empty());
     let whole = found("auth: {body_overrides: [json]}", "/a", &json, body);
-    assert!(methods(&whole) == ["PUT"] && !whole.has_unread_body);
+    assert_eq!(methods(&whole), ["PUT"]);
+    assert!(!whole.has_unread_body);
+}
 
+#[test]
+fn a_body_counts_as_unread_only_where_the_config_says_that_it_matters() {
     let forged = [
         ("content-length", "99"),
         ("x-envoy-auth-partial-body", "false"),
@@ -168,15 +172,12 @@ fn a_header_gives_the_host_and_the_target_that_it_stands_for() {
             "{header}: {value}"
         );
     }
-    assert!(
-        found(
-            "routes: [{path: /a}]",
-            "/a",
-            &[("x-forwarded-host", "other.test")],
-            ""
-        )
-        .is_empty()
-    );
+}
+
+#[test]
+fn another_host_is_no_override_where_no_route_lists_a_host() {
+    let headers = [("x-forwarded-host", "other.test")];
+    assert!(found("routes: [{path: /a}]", "/a", &headers, "").is_empty());
 }
 
 #[test]
@@ -202,16 +203,10 @@ fn a_method_field_that_may_be_encoded_counts_as_unread() {
         found(config, "/a", &headers, &body).has_unread_body
     };
     let honouring = "auth: {body_overrides: [form]}";
-    assert!(
-        is_unread("routes: []", "name=_method", "P\0U\0T\0")
-            && !is_unread("routes: []", "name=_method", "card")
-    );
-    assert!(
-        is_unread(honouring, "name=_method", "UFVU")
-            && is_unread(honouring, "name*0=_me; name*1=thod", "PUT")
-    );
-    assert!(
-        !is_unread(honouring, "name=_method", "put")
-            && !is_unread(honouring, "name=a; filename*=utf-8''b", "c d")
-    );
+    assert!(is_unread("routes: []", "name=_method", "P\0U\0T\0"));
+    assert!(!is_unread("routes: []", "name=_method", "card"));
+    assert!(is_unread(honouring, "name=_method", "UFVU"));
+    assert!(is_unread(honouring, "name*0=_me; name*1=thod", "PUT"));
+    assert!(!is_unread(honouring, "name=_method", "put"));
+    assert!(!is_unread(honouring, "name=a; filename*=utf-8''b", "c d"));
 }
