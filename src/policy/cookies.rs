@@ -1,45 +1,46 @@
-//! Takes one cookie out of a request's cookies, and leaves the others byte for byte.
+//! Takes the key's cookie out of a request's cookies.
+//!
+//! The `cookie` crate would not do: it needs UTF-8, skips malformed pairs and does not look behind
+//! a comma, whereas the other cookies must reach the upstream byte for byte.
 
 use super::request::Headers;
 use crate::model::secret::is_generated;
 
 #[derive(Default)]
 pub struct SplitCookies<'a> {
-    /// Of each cookie with the name, without quotes.
+    /// The value of each cookie with the name, without quotes.
     pub values: Vec<&'a [u8]>,
-    /// The header without them.
+    /// The header without those cookies.
     pub others: Vec<u8>,
 }
 
+/// Separates the cookies called `name` from the rest.
+///
+/// Envoy joins two `Cookie` headers with a comma, but other cookies have commas in their values. So
+/// `name=` behind a comma starts a cookie only if:
+/// - its value is a generated key or was found already, or
+/// - no cookie has the name in the usual position, and no quote precedes it in its pair.
 pub fn split<'a>(headers: &Headers<'a>, name: &str) -> SplitCookies<'a> {
-    let lines = || {
-        headers
-            .iter()
-            .filter(|(header, _)| header.eq_ignore_ascii_case(b"cookie"))
-            .map(|(_, line)| line)
-    };
-    // Envoy joins two `Cookie` headers with a comma. Other cookies have commas of their own, so the name counts behind
-    // one only if its value is plainly a key, or if it is nowhere else and follows no quote.
-    let is_elsewhere = lines()
+    let is_in_usual_position = cookie_headers(headers)
         .flat_map(pairs)
         .any(|pair| value_if_named(pair, name).is_some());
     let mut cookies = SplitCookies::default();
-    for line in lines() {
+    for header in cookie_headers(headers) {
+        // What goes before the next text that is kept.
         let mut separator: &[u8] = b"; ";
-        for pair in pairs(line) {
-            let mut is_quoted = false;
+        for pair in pairs(header) {
+            let mut follows_quote = false;
             for (index, part) in pair.split(|byte| *byte == b',').enumerate() {
-                let is_key = |value: &[u8]| is_generated(value) || cookies.values.contains(&value);
-                match value_if_named(part, name) {
-                    Some(value) if index == 0 || is_key(value) || !is_elsewhere && !is_quoted => {
-                        cookies.values.push(value);
-                        separator = b"; ";
-                    }
-                    _ => {
-                        cookies.add_other(separator, part);
-                        separator = b",";
-                        is_quoted |= part.contains(&b'"');
-                    }
+                let starts_cookie = index == 0 || (!is_in_usual_position && !follows_quote);
+                if let Some(value) = value_if_named(part, name)
+                    && (starts_cookie || is_generated(value) || cookies.values.contains(&value))
+                {
+                    cookies.values.push(value);
+                    separator = b"; ";
+                } else {
+                    cookies.add_other(separator, part);
+                    separator = b",";
+                    follows_quote |= part.contains(&b'"');
                 }
             }
             separator = b";";
@@ -53,28 +54,30 @@ impl SplitCookies<'_> {
         if self.others.is_empty() {
             self.others.extend(text.trim_ascii_start());
         } else {
-            self.others.extend([separator, text].concat());
+            self.others.extend(separator);
+            self.others.extend(text);
         }
     }
 }
 
-fn pairs(line: &[u8]) -> impl Iterator<Item = &[u8]> {
-    line.split(|byte| *byte == b';')
+fn cookie_headers<'a>(headers: &Headers<'a>) -> impl Iterator<Item = &'a [u8]> {
+    headers
+        .iter()
+        .filter(|(name, _)| name.eq_ignore_ascii_case(b"cookie"))
+        .map(|(_, value)| value)
+}
+
+fn pairs(header: &[u8]) -> impl Iterator<Item = &[u8]> {
+    header.split(|byte| *byte == b';')
 }
 
 fn value_if_named<'a>(pair: &'a [u8], name: &str) -> Option<&'a [u8]> {
-    let value = pair
-        .trim_ascii()
-        .strip_prefix(name.as_bytes())?
-        .trim_ascii()
-        .strip_prefix(b"=")?
-        .trim_ascii();
-    Some(
-        value
-            .strip_prefix(b"\"")
-            .and_then(|inner| inner.strip_suffix(b"\""))
-            .unwrap_or(value),
-    )
+    let after_name = pair.trim_ascii().strip_prefix(name.as_bytes())?;
+    let value = after_name.trim_ascii().strip_prefix(b"=")?.trim_ascii();
+    let unquoted = value
+        .strip_prefix(b"\"")
+        .and_then(|inner| inner.strip_suffix(b"\""));
+    Some(unquoted.unwrap_or(value))
 }
 
 #[cfg(test)]

@@ -1,4 +1,5 @@
-//! Finds the key in a request.
+//! Finds the key in a request, and tells which headers must be removed to keep it from the
+//! upstream.
 
 use std::borrow::Cow;
 
@@ -20,6 +21,7 @@ pub struct KeySources {
     pub cookie: Option<String>,
 }
 
+/// Where in a request a credential was found.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Source {
     Header,
@@ -35,17 +37,23 @@ pub struct Credential<'a> {
 }
 
 impl Credential<'_> {
+    /// The credential as it was sent, of any length. It is empty if copies in a query or in cookies
+    /// differ.
     pub fn text(&self) -> &[u8] {
         &self.text
     }
 
-    /// `None` for what cannot be anybody's key: too long, or copies that differ.
+    /// The text, unless it is empty or too long to be anybody's key.
     pub fn key(&self) -> Option<&[u8]> {
-        Some(&*self.text).filter(|text| (1..=MAX_KEY_BYTES).contains(&text.len()))
+        if self.text.is_empty() || self.text.len() > MAX_KEY_BYTES {
+            return None;
+        }
+        Some(&self.text)
     }
 }
 
 impl KeySources {
+    /// The first source that holds anything wins, even if what it holds is no valid key.
     pub fn find<'a>(&self, request: &Request<'a>) -> Option<Credential<'a>> {
         self.in_header(request)
             .or_else(|| self.in_authorization(request))
@@ -60,7 +68,7 @@ impl KeySources {
             .find_map(|name| request.headers.non_empty(name))?;
         Some(Credential {
             source: Source::Header,
-            text: narrow(value, |value| Some(one_copy(value)))?,
+            text: narrow(value, collapse_copies),
         })
     }
 
@@ -70,13 +78,16 @@ impl KeySources {
             .find_map(|scheme| in_scheme(request, scheme))
     }
 
-    /// For what is a bearer token whatever the schemes are: a site id or the admin token.
+    /// Also accepts `Bearer` where the config does not list it. A site id and the admin token are
+    /// always sent that way.
     pub fn in_authorization_or_bearer<'a>(&self, request: &Request<'a>) -> Option<Credential<'a>> {
         self.in_authorization(request)
             .or_else(|| in_scheme(request, &Scheme::BEARER))
     }
 
-    /// Each token among the copies of `Authorization`, for routes that must notice a key wherever it hides.
+    /// Every token in an `Authorization` value, for routes that must notice a key wherever it is.
+    ///
+    /// Envoy joins copies of the header with commas, so each part is tried as well as the whole.
     pub fn every_token<'a>(&self, authorization: &'a [u8]) -> impl Iterator<Item = Cow<'a, [u8]>> {
         let whole = authorization.trim_ascii();
         let parts = whole.split(|byte| *byte == b',').map(<[u8]>::trim_ascii);
@@ -90,8 +101,13 @@ impl KeySources {
         })
     }
 
-    /// Whether `Authorization` is removed. It is the upstream's unless it was the credential, repeats that in any form,
-    /// or plainly holds one of our keys where none was asked for. `used` is where the credential came from.
+    /// Whether `Authorization` must be removed before the request goes upstream. `used` is where
+    /// the credential came from, or `None` if the route asked for none.
+    ///
+    /// The header is left for the upstream unless it:
+    /// - was the credential,
+    /// - repeats, in any form, a key that was sent elsewhere in the request, or
+    /// - holds a key that Keyward generated, and no credential was used.
     pub fn owns_authorization(&self, request: &Request<'_>, used: Option<Source>) -> bool {
         if used == Some(Source::Authorization) {
             return true;
@@ -99,18 +115,19 @@ impl KeySources {
         let Some(authorization) = request.headers.get("authorization") else {
             return false;
         };
-        let sent = self
+        let elsewhere = self
             .in_header(request)
             .or_else(|| self.in_query(request))
             .or_else(|| self.in_cookie(request));
-        let sent = sent.as_ref().and_then(Credential::key);
-        let is_ours = |word: &[u8]| sent == Some(word) || used.is_none() && is_generated(word);
+        let key_elsewhere = elsewhere.as_ref().and_then(Credential::key);
+        let is_ours =
+            |word: &[u8]| key_elsewhere == Some(word) || (used.is_none() && is_generated(word));
         self.every_token(&authorization)
             .any(|token| is_ours(&token))
             || schemes::any_word(&authorization, is_ours)
     }
 
-    /// Whether `Cookie` is removed, because it has the key's cookie and no other.
+    /// Whether `Cookie` must be removed whole, because it has the key's cookie and no other.
     pub fn owns_cookies(&self, request: &Request<'_>) -> bool {
         self.other_cookies(request)
             .is_some_and(|others| others.is_empty())
@@ -122,53 +139,52 @@ impl KeySources {
             return false;
         };
         self.find(request)
-            .is_some_and(|sent| sent.key() == Some(one_copy(&value)))
+            .is_some_and(|sent| sent.key() == Some(collapse_copies(&value)))
     }
 
     pub fn in_query<'a>(&self, request: &Request<'a>) -> Option<Credential<'a>> {
-        decoded(
-            Source::Query,
-            request.parameters(self.query_param.as_deref()?),
-        )
+        let name = self.query_param.as_deref()?;
+        decode_credential(Source::Query, request.parameters(name))
     }
 
     pub fn in_cookie<'a>(&self, request: &Request<'a>) -> Option<Credential<'a>> {
-        decoded(
-            Source::Cookie,
-            cookies::split(&request.headers, self.cookie.as_deref()?)
-                .values
-                .into_iter(),
-        )
+        let cookies = cookies::split(&request.headers, self.cookie.as_deref()?);
+        decode_credential(Source::Cookie, cookies.values.into_iter())
     }
 
-    /// The `Cookie` header without the key's cookie, which may leave it empty. `None` if that cookie is absent.
+    /// The `Cookie` header without the key's cookie, which may leave it empty. `None` if that
+    /// cookie is absent.
     pub fn other_cookies(&self, request: &Request<'_>) -> Option<Vec<u8>> {
         let cookies = cookies::split(&request.headers, self.cookie.as_deref()?);
-        (!cookies.values.is_empty()).then_some(cookies.others)
+        if cookies.values.is_empty() {
+            return None;
+        }
+        Some(cookies.others)
     }
 }
 
-/// The one key in these percent-encoded values. Copies that differ make a credential that is nobody's.
-fn decoded<'a>(source: Source, values: impl Iterator<Item = &'a [u8]>) -> Option<Credential<'a>> {
+/// Decodes the one key in these percent-encoded values. Copies that differ make an empty
+/// credential, which is refused as invalid, so that no later source is tried.
+fn decode_credential<'a>(
+    source: Source,
+    values: impl Iterator<Item = &'a [u8]>,
+) -> Option<Credential<'a>> {
     let mut values = values
         .filter(|value| !value.is_empty())
         .map(|value| Cow::from(percent_decode(value)));
     let first = values.next()?;
     let text = if values.all(|other| other == first) {
-        first
+        narrow(first, <[u8]>::trim_ascii)
     } else {
         Cow::Borrowed(&[][..])
     };
-    Some(Credential {
-        source,
-        text: narrow(text, |text| Some(text.trim_ascii()))?,
-    })
+    Some(Credential { source, text })
 }
 
 fn in_scheme<'a>(request: &Request<'a>, scheme: &Scheme) -> Option<Credential<'a>> {
     let text = match request.headers.get("authorization")? {
-        Cow::Borrowed(value) => scheme.extract_key(one_copy(value))?,
-        Cow::Owned(value) => Cow::Owned(scheme.extract_key(one_copy(&value))?.into_owned()),
+        Cow::Borrowed(value) => scheme.extract_key(collapse_copies(value))?,
+        Cow::Owned(value) => Cow::Owned(scheme.extract_key(collapse_copies(&value))?.into_owned()),
     };
     Some(Credential {
         source: Source::Authorization,
@@ -176,7 +192,8 @@ fn in_scheme<'a>(request: &Request<'a>, scheme: &Scheme) -> Option<Credential<'a
     })
 }
 
-/// Whether it is a `name=value` of a scheme such as Digest, and so no copy of the header with a bare key in it.
+/// Whether text after a comma is a `name=value` of a scheme such as Digest, and so not a further
+/// copy of the header. The `=` that pads base64 does not count.
 fn is_auth_parameter(part: &[u8]) -> bool {
     let first_word = part
         .split(u8::is_ascii_whitespace)
@@ -187,8 +204,9 @@ fn is_auth_parameter(part: &[u8]) -> bool {
         .any(|pair| pair[0] == b'=' && pair[1] != b'=')
 }
 
-/// Undoes the joining of equal copies. Anything else stays whole, since an imported key may hold a comma.
-fn one_copy(value: &[u8]) -> &[u8] {
+/// Turns equal copies of a header, joined by commas, back into one. Anything else stays whole,
+/// since an imported key may hold a comma.
+fn collapse_copies(value: &[u8]) -> &[u8] {
     let mut copies = value.split(|byte| *byte == b',').map(<[u8]>::trim_ascii);
     let first = copies.next().unwrap_or_default();
     if copies.all(|copy| copy == first) {
@@ -198,13 +216,11 @@ fn one_copy(value: &[u8]) -> &[u8] {
     }
 }
 
-fn narrow<'a>(
-    value: Cow<'a, [u8]>,
-    part: impl Fn(&[u8]) -> Option<&[u8]>,
-) -> Option<Cow<'a, [u8]>> {
+/// Takes a part of the value, without a copy if the value is borrowed.
+fn narrow(value: Cow<'_, [u8]>, part: impl Fn(&[u8]) -> &[u8]) -> Cow<'_, [u8]> {
     match value {
-        Cow::Borrowed(value) => part(value).map(Cow::Borrowed),
-        Cow::Owned(value) => part(&value).map(|part| Cow::Owned(part.to_vec())),
+        Cow::Borrowed(value) => Cow::Borrowed(part(value)),
+        Cow::Owned(value) => Cow::Owned(part(&value).to_vec()),
     }
 }
 
@@ -258,6 +274,10 @@ mod tests {
             found(&[("authorization", "Basic b")], "/?key=q%2Bq+"),
             Some((Source::Query, Some("q+q+".into())))
         );
+    }
+
+    #[test]
+    fn an_empty_or_malformed_source_holds_no_credential() {
         assert_eq!(
             found(&[("authorization", "Bearerb"), ("x-api-key", "")], "/?key="),
             None
@@ -275,6 +295,10 @@ mod tests {
             Some((Source::Header, Some("a,b".into())))
         );
         assert_eq!(found(&[], "/?key=a&key=b"), Some((Source::Query, None)));
+    }
+
+    #[test]
+    fn an_overlong_credential_is_no_key() {
         assert_eq!(
             found(&[("x-api-key", &"a".repeat(513))], "/"),
             Some((Source::Header, None))

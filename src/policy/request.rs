@@ -1,4 +1,5 @@
-//! A request as the gateway sees it. Everything that a client controls is bytes, since it need not be UTF-8.
+//! A request as the gateway sees it. Everything that a client controls is bytes, since it need not
+//! be UTF-8.
 
 use std::borrow::Cow;
 use std::net::IpAddr;
@@ -12,18 +13,20 @@ pub struct Request<'a> {
     /// The path and the query.
     pub target: &'a [u8],
     pub headers: Headers<'a>,
-    /// As much of it as Envoy is set to send along, which is mostly nothing.
+    /// As much of the body as Envoy is set to send along, which is usually nothing.
     pub body: &'a [u8],
     pub peer: Option<IpAddr>,
     pub proxy: ProxyFeatures,
 }
 
-/// What the Envoy config says of itself through context extensions, which a client cannot set.
+/// What the Envoy config declares through context extensions, which a client cannot set.
 #[derive(Debug, Default, Clone, Copy)]
 pub struct ProxyFeatures {
+    /// The rate limit filters are installed.
     pub rate_limit_filters: bool,
+    /// The ext_proc filter that shapes responses is installed.
     pub shaping: bool,
-    /// The body comes along, so an empty one is none.
+    /// Envoy sends the body along, so an empty `body` means that the request has none.
     pub sends_body: bool,
     /// The last `X-Forwarded-For` entry is Envoy's own.
     pub appends_forwarded_for: bool,
@@ -45,12 +48,12 @@ impl<'a> Headers<'a> {
             .0
             .iter()
             .filter(|(found, _)| found.eq_ignore_ascii_case(name.as_bytes()));
-        let first = Cow::Borrowed(copies.next()?.1);
-        Some(copies.fold(first, |mut joined, (_, value)| {
+        let mut joined = Cow::Borrowed(copies.next()?.1);
+        for (_, value) in copies {
             joined.to_mut().push(b',');
             joined.to_mut().extend_from_slice(value);
-            joined
-        }))
+        }
+        Some(joined)
     }
 
     /// As [`Self::get`], but a header that holds nothing counts as absent.
@@ -68,11 +71,12 @@ impl<'a> Headers<'a> {
     }
 }
 
-/// Whether an upstream could take one name for the other. CGI and its heirs ignore case, and read every mark as `_`.
+/// Whether an upstream could take one name for the other. CGI and the servers modelled on it ignore
+/// case, and read all punctuation as `_`.
 pub fn is_spelling_of(sent: &[u8], known: &str) -> bool {
     let is_alike = |(sent, known): (&u8, u8)| {
-        sent.eq_ignore_ascii_case(&known)
-            || !sent.is_ascii_alphanumeric() && !known.is_ascii_alphanumeric()
+        let are_both_punctuation = !sent.is_ascii_alphanumeric() && !known.is_ascii_alphanumeric();
+        sent.eq_ignore_ascii_case(&known) || are_both_punctuation
     };
     sent.len() == known.len() && sent.iter().zip(known.bytes()).all(is_alike)
 }
@@ -82,6 +86,7 @@ pub fn is_read_method(method: &[u8]) -> bool {
 }
 
 impl<'a> Request<'a> {
+    /// The path, and the query if there is a `?`.
     fn split_target(&self) -> (&'a [u8], Option<&'a [u8]>) {
         match self.target.iter().position(|byte| *byte == b'?') {
             Some(mark) => (&self.target[..mark], Some(&self.target[mark + 1..])),
@@ -97,9 +102,10 @@ impl<'a> Request<'a> {
         self.split_target().1.unwrap_or_default()
     }
 
+    /// The query's `name=value` pairs.
     fn pairs(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
-        self.split_target()
-            .1
+        let (_, query) = self.split_target();
+        query
             .into_iter()
             .flat_map(|query| query.split(|byte| *byte == b'&'))
     }
@@ -110,7 +116,8 @@ impl<'a> Request<'a> {
             .filter_map(move |pair| value_if_named(pair, name))
     }
 
-    /// Whether an upstream that also splits a query at `;` would find the parameter somewhere else too.
+    /// Whether an upstream that also splits a query at `;` would find the parameter somewhere else
+    /// too.
     pub fn hides_parameter(&self, name: &str) -> bool {
         let mut hidden = self
             .pairs()
@@ -118,7 +125,8 @@ impl<'a> Request<'a> {
         hidden.any(|pair| value_if_named(pair, name).is_some())
     }
 
-    /// The target without one parameter, and otherwise byte for byte. `None` if the parameter is absent.
+    /// The target without one parameter, and otherwise byte for byte. `None` if the parameter is
+    /// absent.
     pub fn target_without(&self, name: &str) -> Option<Vec<u8>> {
         self.parameters(name).next()?;
         Some(self.target_keeping(|pair| value_if_named(pair, name).is_none()))
@@ -134,7 +142,8 @@ impl<'a> Request<'a> {
         target
     }
 
-    /// Whether it says that it is gRPC or gRPC-Web. Any client can say so, so this must never grant access.
+    /// Whether the content type is gRPC or gRPC-Web. Any client can claim that, so this must never
+    /// grant access.
     pub fn is_grpc(&self) -> bool {
         let content_type = self.headers.get("content-type").unwrap_or_default();
         strip_prefix_ignoring_case(&content_type, b"application/grpc").is_some()
@@ -158,9 +167,11 @@ pub(super) fn strip_prefix_ignoring_case<'a>(text: &'a [u8], prefix: &[u8]) -> O
 
 fn value_if_named<'a>(pair: &'a [u8], name: &str) -> Option<&'a [u8]> {
     let mut parts = pair.splitn(2, |byte| *byte == b'=');
-    percent_decode(parts.next()?)
-        .eq(name.bytes())
-        .then(|| parts.next().unwrap_or_default())
+    let sent_name = percent_decode(parts.next()?);
+    if !sent_name.eq(name.bytes()) {
+        return None;
+    }
+    Some(parts.next().unwrap_or_default())
 }
 
 #[cfg(test)]

@@ -33,17 +33,18 @@ impl Scheme {
     /// The key in one value of the header, if the value is in this scheme.
     pub fn extract_key<'a>(&self, value: &'a [u8]) -> Option<Cow<'a, [u8]>> {
         match self {
-            Self::Named(name) => after_word(value, name).map(Cow::Borrowed),
+            Self::Named(name) => strip_scheme(value, name).map(Cow::Borrowed),
             Self::Basic => basic_key(value).map(Cow::Owned),
             Self::Bare if value.is_empty() || value.iter().any(u8::is_ascii_whitespace) => None,
-            // What a client sends whose token is empty.
+            // A client with an empty token sends `Bearer` alone.
             Self::Bare if value.eq_ignore_ascii_case(b"bearer") => None,
             Self::Bare => Some(Cow::Borrowed(value)),
         }
     }
 }
 
-/// The `WWW-Authenticate` value of a 401. Some clients send a password only once they have been asked for one.
+/// The `WWW-Authenticate` value of a 401. Some clients send a password only once they have been
+/// asked for one.
 pub fn challenge(schemes: &[Scheme]) -> Cow<'static, str> {
     if schemes == [Scheme::BEARER] {
         return CHALLENGE.into();
@@ -63,39 +64,39 @@ pub fn challenge(schemes: &[Scheme]) -> Cow<'static, str> {
     }
 }
 
-fn after_word<'a>(value: &'a [u8], word: &str) -> Option<&'a [u8]> {
-    let rest = strip_prefix_ignoring_case(value, word.as_bytes())?;
-    rest.first()?
-        .is_ascii_whitespace()
-        .then(|| rest.trim_ascii())
+/// What follows the scheme's name and the space after it, if the value is in that scheme.
+fn strip_scheme<'a>(value: &'a [u8], name: &str) -> Option<&'a [u8]> {
+    let rest = strip_prefix_ignoring_case(value, name.as_bytes())?;
+    if !rest.first()?.is_ascii_whitespace() {
+        return None;
+    }
+    Some(rest.trim_ascii())
 }
 
-/// Whether any word of the header is as wanted, in whatever scheme. Both halves of a `Basic` login count.
+/// Whether `is_wanted` accepts any word of the header, whatever its scheme. The user name and the
+/// password of a `Basic` login are decoded, and count as words too.
 pub fn any_word(authorization: &[u8], is_wanted: impl Fn(&[u8]) -> bool) -> bool {
-    let is_in = |text: &[u8]| {
+    let has_wanted_word = |text: &[u8]| {
         text.split(|byte| b" \t,=:\"".contains(byte))
             .any(&is_wanted)
     };
-    let copies = authorization.split(|byte| *byte == b',');
-    is_in(authorization)
-        || copies
-            .filter_map(|copy| basic_login(copy.trim_ascii()))
-            .any(|login| is_in(&login))
+    if has_wanted_word(authorization) {
+        return true;
+    }
+    authorization
+        .split(|byte| *byte == b',')
+        .filter_map(|copy| decode_basic(copy.trim_ascii()))
+        .any(|login| has_wanted_word(&login))
 }
 
-/// The decoded `user:password`.
-fn basic_login(value: &[u8]) -> Option<Vec<u8>> {
-    STANDARD_NO_PAD
-        .decode(
-            str::from_utf8(after_word(value, "basic")?)
-                .ok()?
-                .trim_end_matches('='),
-        )
-        .ok()
+/// The `user:password` of a `Basic` value.
+fn decode_basic(value: &[u8]) -> Option<Vec<u8>> {
+    let encoded = str::from_utf8(strip_scheme(value, "basic")?).ok()?;
+    STANDARD_NO_PAD.decode(encoded.trim_end_matches('=')).ok()
 }
 
 fn basic_key(value: &[u8]) -> Option<Vec<u8>> {
-    let login = basic_login(value)?;
+    let login = decode_basic(value)?;
     let mut parts = login
         .splitn(2, |byte| *byte == b':')
         .map(<[u8]>::trim_ascii);
