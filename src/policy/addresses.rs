@@ -1,4 +1,4 @@
-//! Address lists, and finding the client's address behind proxies.
+//! Finds the client's address behind trusted proxies, and checks it against a key's `allowed_ips`.
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -9,23 +9,26 @@ use super::intern::Interner;
 use super::request::Request;
 use crate::model::address::{AddressEntry, network};
 
-/// `None` allows every request. An entry that does not parse is left out, which narrows the list and never opens it.
+/// `None` allows every request, and an empty list allows none.
 #[derive(Debug, Default)]
 pub struct AddressList(Option<Arc<[IpNet]>>);
 
 impl AddressList {
+    /// An entry that does not parse is left out, which narrows the list and never opens it.
     pub fn new(entries: &[AddressEntry]) -> Self {
         static LISTS: Interner<[IpNet]> = Interner::new();
-        Self(
-            (!entries.is_empty())
-                .then(|| LISTS.intern(entries.iter().filter_map(|entry| network(entry)).collect())),
-        )
+        if entries.is_empty() {
+            return Self(None);
+        }
+        let blocks = entries.iter().filter_map(|entry| network(entry));
+        Self(Some(LISTS.intern(blocks.collect())))
     }
 
+    /// A client whose address is unknown passes only if there is no list.
     pub fn allows(&self, client: Option<IpAddr>) -> bool {
-        self.0.as_ref().is_none_or(|blocks| {
-            client.is_some_and(|client| blocks.iter().any(|block| block.contains(&client)))
-        })
+        let Some(blocks) = &self.0 else { return true };
+        let Some(client) = client else { return false };
+        blocks.iter().any(|block| block.contains(&client))
     }
 
     /// Whether every address that `other` allows is allowed here too.
@@ -46,15 +49,16 @@ impl AddressList {
 #[derive(Debug, Default)]
 pub struct TrustedProxies {
     blocks: Vec<IpNet>,
-    /// This host's own addresses. For a peer on loopback, Envoy appends one of these in place of the peer.
-    own: Vec<IpAddr>,
+    /// This host's own addresses. For a peer on loopback, Envoy appends one of these to
+    /// `X-Forwarded-For` in place of the peer.
+    local_addresses: Vec<IpAddr>,
 }
 
 impl TrustedProxies {
-    pub fn new(entries: &[AddressEntry], own: Vec<IpAddr>) -> Self {
+    pub fn new(entries: &[AddressEntry], local_addresses: Vec<IpAddr>) -> Self {
         Self {
             blocks: entries.iter().filter_map(|entry| network(entry)).collect(),
-            own,
+            local_addresses,
         }
     }
 
@@ -62,7 +66,11 @@ impl TrustedProxies {
         self.blocks.iter().any(|block| block.contains(&address))
     }
 
-    /// Starts at the peer, and steps left through `X-Forwarded-For` while the address is trusted.
+    /// Finds the client's address: starts at the peer, and steps left through `X-Forwarded-For`
+    /// while the address is trusted. Entries left of the first untrusted one are never read, since
+    /// the client can write them.
+    ///
+    /// `None` if there is no peer, or if a trusted proxy wrote something that is no address.
     pub fn client(&self, request: &Request<'_>) -> Option<IpAddr> {
         let mut client = request.peer?.to_canonical();
         if !self.trusts(client) {
@@ -78,28 +86,24 @@ impl TrustedProxies {
         Some(client)
     }
 
-    /// Whether the peer looks like a proxy that the operator forgot to list.
+    /// Whether the peer looks like a proxy that the operator forgot to list: it is private and
+    /// untrusted, and forwards for another address.
     pub fn overlooks(&self, request: &Request<'_>) -> bool {
         let Some(peer) = request.peer.map(|peer| peer.to_canonical()) else {
             return false;
         };
-        let private = match peer {
-            IpAddr::V4(v4) => v4.is_private() || v4.is_loopback(),
-            IpAddr::V6(v6) => v6.is_unique_local() || v6.is_loopback(),
+        if !is_private(peer) || self.trusts(peer) {
+            return false;
+        }
+        let Some(forwarded) = request.headers.get("x-forwarded-for") else {
+            return false;
         };
-        let forwards = |forwarded: &[u8]| {
-            self.hops_before(peer, forwarded, request)
-                .any(|hop| hop != Some(peer))
-        };
-        private
-            && !self.trusts(peer)
-            && request
-                .headers
-                .get("x-forwarded-for")
-                .is_some_and(|forwarded| forwards(&forwarded))
+        self.hops_before(peer, &forwarded, request)
+            .any(|hop| hop != Some(peer))
     }
 
-    /// The forwarded addresses from right to left, without Envoy's stand-in for a peer on loopback.
+    /// The forwarded addresses from right to left, without the one that Envoy appended for a peer
+    /// on loopback. An entry that is no address is `None`.
     fn hops_before(
         &self,
         peer: IpAddr,
@@ -116,10 +120,17 @@ impl TrustedProxies {
         if peer.is_loopback() {
             hops.next_if(|last| {
                 request.proxy.appends_forwarded_for
-                    || last.is_some_and(|last| self.own.contains(&last))
+                    || last.is_some_and(|last| self.local_addresses.contains(&last))
             });
         }
         hops
+    }
+}
+
+fn is_private(address: IpAddr) -> bool {
+    match address {
+        IpAddr::V4(v4) => v4.is_private() || v4.is_loopback(),
+        IpAddr::V6(v6) => v6.is_unique_local() || v6.is_loopback(),
     }
 }
 
@@ -144,6 +155,10 @@ mod tests {
 
     fn entries(texts: &[&str]) -> Vec<AddressEntry> {
         texts.iter().map(|text| text.parse().unwrap()).collect()
+    }
+
+    fn list(texts: &[&str]) -> AddressList {
+        AddressList::new(&entries(texts))
     }
 
     fn client(peer: &str, forwarded: &str, appends_forwarded_for: bool) -> Option<String> {
@@ -208,23 +223,36 @@ mod tests {
 
     #[test]
     fn a_list_includes_only_narrower_lists() {
-        let list = |texts: &[&str]| AddressList::new(&entries(texts));
         assert!(list(&["10.0.0.0/25", "10.0.0.128/25"]).includes(&list(&["10.0.0.0/24"])));
         assert!(!list(&["10.0.0.0/24"]).includes(&list(&["10.0.0.0/23"])));
-        assert!(
-            !list(&["10.0.0.0/24"]).includes(&list(&[])) && list(&[]).includes(&list(&["::1"]))
-        );
-        assert!(!list(&["::1"]).allows(None) && list(&[]).allows(None));
+        assert!(!list(&["10.0.0.0/24"]).includes(&list(&[])));
+        assert!(list(&[]).includes(&list(&["::1"])));
+    }
+
+    #[test]
+    fn an_unknown_client_passes_only_without_a_list() {
+        assert!(!list(&["::1"]).allows(None));
+        assert!(list(&[]).allows(None));
     }
 
     proptest! {
         #![proptest_config(seeded(2_000))]
 
         #[test]
-        fn a_block_holds_the_addresses_that_share_its_prefix(base: u32, length in 0_u32..=32, bit in 0_u32..32, mapped: bool) {
-            let (start, probe) = (Ipv4Addr::from(base), Ipv4Addr::from(base ^ (1 << bit)));
-            let entry = if mapped { format!("::ffff:{start}/{}", length + 96) } else { format!("{start}/{length}") };
-            prop_assert_eq!(AddressList::new(&entries(&[&entry])).allows(Some(probe.into())), bit < 32 - length);
+        fn a_block_holds_the_addresses_that_share_its_prefix(
+            base: u32,
+            length in 0_u32..=32,
+            bit in 0_u32..32,
+            mapped: bool,
+        ) {
+            let start = Ipv4Addr::from(base);
+            let probe = Ipv4Addr::from(base ^ (1 << bit));
+            let entry = if mapped {
+                format!("::ffff:{start}/{}", length + 96)
+            } else {
+                format!("{start}/{length}")
+            };
+            prop_assert_eq!(list(&[&entry]).allows(Some(probe.into())), bit < 32 - length);
         }
 
         #[test]
