@@ -1,4 +1,4 @@
-//! Lets keys that have the same list share one copy of it, as keys made from one pattern do.
+//! Lets cached keys share one copy of an equal list, such as their permissions or origins.
 
 use std::hash::{BuildHasher, Hash};
 use std::sync::Arc;
@@ -8,7 +8,8 @@ use parking_lot::Mutex;
 
 const SLOTS: usize = 256;
 
-/// Remembers one value for each slot, so it is bounded, and a clash costs only a copy.
+/// Holds one value for each hash slot, so its size is bounded. A collision replaces the slot's
+/// value, and costs only a copy that is not shared.
 pub struct Interner<T: ?Sized>([Mutex<Option<Arc<T>>>; SLOTS]);
 
 impl<T: Hash + Eq + ?Sized> Interner<T> {
@@ -16,10 +17,18 @@ impl<T: Hash + Eq + ?Sized> Interner<T> {
         Self([const { Mutex::new(None) }; SLOTS])
     }
 
+    /// Returns a value equal to `value`. It takes a lock, so it is for loading a key and not for
+    /// checking a request.
     pub fn intern(&self, value: Arc<T>) -> Arc<T> {
-        let mut slot = self.0[FixedState::default().hash_one(&value) as usize % SLOTS].lock();
-        let same = slot.take().filter(|known| *known == value);
-        slot.insert(same.unwrap_or(value)).clone()
+        let index = FixedState::default().hash_one(&value) as usize % SLOTS;
+        let mut slot = self.0[index].lock();
+        if let Some(known) = &*slot
+            && *known == value
+        {
+            return Arc::clone(known);
+        }
+        *slot = Some(Arc::clone(&value));
+        value
     }
 }
 
@@ -31,8 +40,10 @@ mod tests {
     fn equal_values_share_a_copy_and_clashing_ones_stay_themselves() {
         let interner = Interner::<str>::new();
         for text in (0..4 * SLOTS).map(|number| number.to_string()) {
-            let [first, second] = [(); 2].map(|()| interner.intern(text.as_str().into()));
-            assert!(*first == text && Arc::ptr_eq(&first, &second));
+            let first = interner.intern(text.as_str().into());
+            let second = interner.intern(text.as_str().into());
+            assert_eq!(*first, text);
+            assert!(Arc::ptr_eq(&first, &second));
         }
     }
 }

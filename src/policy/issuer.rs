@@ -1,9 +1,10 @@
-//! Whose JWTs are believed.
+//! The JWT issuers that the config trusts.
 
 use std::path::PathBuf;
 
 use url::Url;
 
+/// Where an issuer's JWKS is loaded from.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum KeySource {
     Url(Url),
@@ -17,7 +18,7 @@ pub struct Issuer {
     pub audience: String,
 }
 
-/// The issuer of people's tokens, and the names of its claims.
+/// The issuer of the tokens that people call the REST API with, and the names of its claims.
 #[derive(Debug)]
 pub struct PeopleIssuer {
     pub issuer: Issuer,
@@ -27,13 +28,13 @@ pub struct PeopleIssuer {
     pub workspace: String,
 }
 
-/// The issuer of viewers' tokens, and the names of its claims.
+/// The issuer of the tokens in `x-viewer-token`, and the names of its claims.
 #[derive(Debug)]
 pub struct ViewerIssuer {
     pub issuer: Issuer,
     pub sub: String,
     pub team: String,
     pub groups: String,
-    /// Absent if it is not checked.
+    /// `None` if the token's workspace is not checked.
     pub workspace: Option<String>,
 }

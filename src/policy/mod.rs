@@ -1,4 +1,7 @@
-//! The rules that requests are judged by, as pure functions over compiled tables.
+//! The rules that decide a request, as pure functions over tables compiled from the config.
+//!
+//! Nothing here does I/O or reads a clock. Most of it runs on every request, so it borrows from the
+//! request and allocates only for unusual ones.
 
 pub mod addresses;
 mod cookies;
@@ -39,7 +42,8 @@ use crate::model::names::{Slug, UseCase};
 use crate::model::secret::KeyDigest;
 
 choice! {
-    /// `shadow` decides, logs and counts, but lets every request through. `off` checks nothing and adds no identity.
+    /// `shadow` decides, logs and counts, but lets every request through. `off` checks nothing and
+    /// adds no identity.
     AuthMode { Enforce = "enforce", Shadow = "shadow", Off = "off", }
 }
 choice! {
@@ -47,7 +51,8 @@ choice! {
     CorsMode { Answer = "answer", Pass = "pass", }
 }
 choice! {
-    /// `service` leaves quotas to Envoy's rate limit filter, and `inline` applies them in the ext_authz call.
+    /// `service` leaves quotas to Envoy's rate limit filter, and `inline` applies them in the
+    /// ext_authz call.
     QuotaMode { Service = "service", Inline = "inline", }
 }
 
@@ -65,6 +70,7 @@ pub struct Policy {
     pub trusted_proxies: TrustedProxies,
     /// The kinds of body in which the upstream honours `_method`.
     pub body_overrides: Vec<BodyKind>,
+    /// From the config's `auth.guessing`.
     pub guessing: BruteForceLimits,
     /// Each use case, and whether a key has it unless it says otherwise.
     pub use_cases: BTreeMap<UseCase, bool>,
@@ -72,8 +78,9 @@ pub struct Policy {
     pub static_keys: HashMap<KeyDigest, StaticKey>,
     pub key_formats: KeyFormats,
     pub key_defaults: KeyDefaults,
-    /// For each key, on the REST API.
+    /// How many calls each key may make to the REST API.
     pub admin_limits: Limits,
+    /// The issuer of the JWTs that people call the REST API with.
     pub people: Option<PeopleIssuer>,
     pub profiles: ProfileSchema,
     /// For the console's examples.
@@ -88,10 +95,12 @@ impl Policy {
     }
 }
 
+/// When an address that guesses keys is slowed, and by how much.
 #[derive(Debug, Clone, Copy)]
 pub struct BruteForceLimits {
     /// Distinct unknown keys in a minute from one address, after which its look-ups are slowed.
     pub max_unknown_keys: usize,
+    /// How many uncached keys of a slowed address are looked up each second.
     pub lookups_per_second: u32,
 }
 
@@ -104,6 +113,7 @@ pub struct StaticKey {
     pub rules: Arc<KeyRules>,
 }
 
+/// Settings for a property test that tries the same cases on every run.
 #[cfg(test)]
 pub(crate) fn seeded(cases: u32) -> proptest::test_runner::Config {
     use proptest::test_runner::{Config, RngSeed};

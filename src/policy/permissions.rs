@@ -1,11 +1,12 @@
-//! Sets of permissions.
+//! The permissions that a key or a role holds, and what they allow.
 
 use std::sync::Arc;
 
 use super::intern::Interner;
 use crate::model::permission::{ADMIN, covers};
 
-/// Kept as the comma-separated text that the upstream receives, which is also the smallest form to cache.
+/// Kept as the comma-separated text that the upstream receives, which is also the smallest form to
+/// cache.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct PermissionSet(Arc<str>);
 
@@ -21,7 +22,7 @@ impl<'a> FromIterator<&'a str> for PermissionSet {
 }
 
 impl PermissionSet {
-    /// For a set that will be cached.
+    /// Shares its memory with equal sets. For a set that will be cached.
     pub fn interned(self) -> Self {
         static SETS: Interner<str> = Interner::new();
         Self(SETS.intern(self.0))
@@ -46,16 +47,24 @@ impl PermissionSet {
             .any(|held| covers(held, wanted))
     }
 
-    /// Whether one permission is under `service:` and, for a write, is more than a permission to read.
+    /// Whether the set has `admin` or a permission under `service:`. For a write, a permission that
+    /// is only for reading does not count.
     pub fn opens_service(&self, service: &str, write: bool) -> bool {
         self.iter().any(|held| {
-            let under = held
-                .strip_prefix(service)
-                .is_some_and(|rest| rest.starts_with(':'));
-            held == ADMIN
-                || under && !(write && (held.ends_with(".read") || held.ends_with(":read")))
+            if held == ADMIN {
+                return true;
+            }
+            if write && is_read_permission(held) {
+                return false;
+            }
+            held.strip_prefix(service)
+                .is_some_and(|rest| rest.starts_with(':'))
         })
     }
+}
+
+fn is_read_permission(permission: &str) -> bool {
+    permission.ends_with(".read") || permission.ends_with(":read")
 }
 
 #[cfg(test)]
@@ -82,10 +91,8 @@ mod tests {
             ])
             .opens_service("blog", true)
         );
-        assert!(
-            set(&["blog:*"]).opens_service("blog", true)
-                && set(&["admin"]).opens_service("blog", true)
-        );
+        assert!(set(&["blog:*"]).opens_service("blog", true));
+        assert!(set(&["admin"]).opens_service("blog", true));
         assert!(!set(&[]).opens_service("blog", false));
     }
 
@@ -102,7 +109,8 @@ mod tests {
         #[test]
         fn a_wildcard_covers_whole_words_only(held in PERMISSION, wanted in PERMISSION) {
             prop_assert!(held.parse::<Permission>().is_ok());
-            let (have, want) = (words(&held), words(&wanted));
+            let have = words(&held);
+            let want = words(&wanted);
             let expected = match have.split_last() {
                 Some((&"*", stem)) => want.len() > stem.len() && want.starts_with(stem),
                 _ => have == want,
@@ -111,7 +119,11 @@ mod tests {
         }
 
         #[test]
-        fn handing_on_a_permission_never_widens_it(a in PERMISSION, b in PERMISSION, c in PERMISSION) {
+        fn handing_on_a_permission_never_widens_it(
+            a in PERMISSION,
+            b in PERMISSION,
+            c in PERMISSION,
+        ) {
             prop_assert!(!(covers(&a, &b) && covers(&b, &c)) || covers(&a, &c));
             prop_assert!(!covers(&a, "admin"));
         }

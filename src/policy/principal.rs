@@ -1,6 +1,7 @@
 //! Keys and workspaces in the parsed form that is cached, so that a warm request parses no rule.
 
 use std::borrow::Cow;
+use std::sync::LazyLock;
 
 use foldhash::{HashMap, HashSet};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
@@ -27,6 +28,7 @@ const RESERVED: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'_')
     .remove(b'~');
 
+/// What a decision needs to know of a key.
 #[derive(Debug)]
 pub struct KeyRules {
     pub id: KeyId,
@@ -38,7 +40,7 @@ pub struct KeyRules {
     pub org_wide: bool,
     pub revoked: bool,
     pub expires_at: Option<Timestamp>,
-    /// When a rotation ends the secret that this was looked up by.
+    /// When a rotation ends the secret that the key was looked up by.
     pub retires_at: Option<Timestamp>,
     pub subscriber: Option<SubscriberId>,
     pub role: Option<RoleName>,
@@ -52,7 +54,7 @@ pub struct KeyRules {
     pub ignores_plan: bool,
     /// Header names and values, ready to send.
     pub metadata: Box<[(Box<str>, Box<str>)]>,
-    /// Absent from most keys, so it takes them no room.
+    /// Boxed, since most keys have none and the cache holds many keys.
     pub profiles: Option<Box<ProfileChoice>>,
 }
 
@@ -68,13 +70,7 @@ impl From<SecretRecord> for KeyRules {
 impl From<&Key> for KeyRules {
     fn from(key: &Key) -> Self {
         let settings = &key.settings;
-        let header = |name: &str, value: &str| {
-            let name = format!("x-keyward-meta-{}", name.to_ascii_lowercase());
-            (
-                name.into(),
-                utf8_percent_encode(value, RESERVED).to_string().into(),
-            )
-        };
+        let has_profiles = settings.profiles != ProfileChoice::default();
         Self {
             id: key.id.clone(),
             workspace_id: key.workspace_id,
@@ -87,39 +83,42 @@ impl From<&Key> for KeyRules {
             retires_at: None,
             subscriber: key.subscriber.clone(),
             role: key.role.clone(),
-            permissions: settings
-                .permissions
-                .iter()
-                .map(|permission| &**permission)
-                .collect::<PermissionSet>()
-                .interned(),
+            permissions: permission_set(&settings.permissions).interned(),
             use_cases: settings.use_cases.clone().into_iter().collect(),
             origins: OriginList::new(&settings.allowed_origins),
             addresses: AddressList::new(&settings.allowed_ips),
             redirect_uris: settings.redirect_uris.clone().into(),
             limits: settings.limits,
             ignores_plan: false,
-            profiles: (settings.profiles != ProfileChoice::default())
-                .then(|| settings.profiles.clone().into()),
+            profiles: has_profiles.then(|| settings.profiles.clone().into()),
             metadata: settings
                 .metadata
                 .iter()
-                .map(|(name, value)| header(name, value))
+                .map(|(name, value)| metadata_header(name, value))
                 .collect(),
         }
     }
 }
 
+fn metadata_header(name: &str, value: &str) -> (Box<str>, Box<str>) {
+    let name = format!("x-keyward-meta-{}", name.to_ascii_lowercase());
+    let value = utf8_percent_encode(value, RESERVED).to_string();
+    (name.into(), value.into())
+}
+
 impl KeyRules {
+    /// The id that its quota is counted under. See [`Key::counted_as`].
     pub fn counted_as(&self) -> &KeyId {
         self.counted_as.as_ref().unwrap_or(&self.id)
     }
 
+    /// See [`Key::is_external`].
     pub fn is_external(&self) -> bool {
         self.publishable || self.subscriber.is_some()
     }
 
-    /// Whether a rotation has made the secret unknown. While the key is revoked, that is the better answer.
+    /// Whether a rotation has ended the secret, which then counts as unknown. A revoked key is
+    /// never retired, since `key_revoked` is the more useful answer.
     pub fn is_retired(&self, now: Timestamp) -> bool {
         !self.revoked && self.retires_at.is_some_and(|end| end <= now)
     }
@@ -130,16 +129,18 @@ impl KeyRules {
     }
 
     pub fn check_active(&self, now: Timestamp) -> Result<(), Problem> {
-        match self.expires_at {
-            _ if self.revoked => Err(Code::KeyRevoked.because("This key was revoked.")),
-            Some(expiry) if expiry <= now => {
-                Err(Code::KeyExpired.because(format!("This key expired on {expiry}.")))
-            }
-            _ => Ok(()),
+        if self.revoked {
+            return Err(Code::KeyRevoked.because("This key was revoked."));
         }
+        if let Some(expiry) = self.expires_at
+            && expiry <= now
+        {
+            return Err(Code::KeyExpired.because(format!("This key expired on {expiry}.")));
+        }
+        Ok(())
     }
 
-    /// What the key itself says of a use case.
+    /// The key's own setting for a use case. With `None`, the config's default applies.
     pub fn use_case(&self, name: &UseCase) -> Option<bool> {
         self.use_cases
             .iter()
@@ -160,53 +161,65 @@ impl KeyRules {
             .into_iter()
             .flat_map(|site| role.on_site(site))
             .peekable();
-        if self.permissions.is_empty() && !self.publishable && grants.peek().is_none() {
+        let has_only_the_roles = self.permissions.is_empty() && grants.peek().is_none();
+        if has_only_the_roles && !self.publishable {
             return Cow::Borrowed(&role.everywhere);
         }
-        // A role can gain a permission after a publishable key took it.
         let held = role
             .everywhere
             .iter()
             .chain(grants.flat_map(PermissionSet::iter))
             .chain(self.permissions.iter());
-        Cow::Owned(
-            held.filter(|held| !(self.publishable && manages_keys(held)))
-                .collect(),
-        )
+        // A publishable key never manages keys, even if its role has since gained that permission.
+        if self.publishable {
+            return Cow::Owned(held.filter(|held| !manages_keys(held)).collect());
+        }
+        Cow::Owned(held.collect())
     }
 }
 
+/// What a decision needs to know of a role.
 #[derive(Debug, Clone, Default)]
 pub struct RoleRules {
+    /// The permissions that count whatever the site.
     pub everywhere: PermissionSet,
-    grants: Vec<(HashSet<SiteId>, PermissionSet)>,
+    grants: Vec<SiteGrant>,
+}
+
+#[derive(Debug, Clone)]
+struct SiteGrant {
+    sites: HashSet<SiteId>,
+    permissions: PermissionSet,
 }
 
 impl From<&Role> for RoleRules {
     fn from(role: &Role) -> Self {
-        let set = |permissions: &[Permission]| permissions.iter().map(|held| &**held).collect();
-        let grants = role.grants.iter().map(|grant| {
-            (
-                grant.sites.iter().cloned().collect(),
-                set(&grant.permissions),
-            )
+        let grants = role.grants.iter().map(|grant| SiteGrant {
+            sites: grant.sites.iter().cloned().collect(),
+            permissions: permission_set(&grant.permissions),
         });
         Self {
-            everywhere: set(&role.permissions),
+            everywhere: permission_set(&role.permissions),
             grants: grants.collect(),
         }
     }
 }
 
 impl RoleRules {
+    /// The further permissions that the role grants on this site.
     pub fn on_site(&self, site: &SiteId) -> impl Iterator<Item = &PermissionSet> {
         self.grants
             .iter()
-            .filter(move |(sites, _)| sites.contains(site))
-            .map(|(_, granted)| granted)
+            .filter(move |grant| grant.sites.contains(site))
+            .map(|grant| &grant.permissions)
     }
 }
 
+fn permission_set(permissions: &[Permission]) -> PermissionSet {
+    permissions.iter().map(|held| &**held).collect()
+}
+
+/// What a decision needs to know of a workspace.
 #[derive(Debug)]
 pub struct Tenant {
     pub id: WorkspaceId,
@@ -236,13 +249,13 @@ impl From<TenantRecord> for Tenant {
 }
 
 impl Tenant {
+    /// A built-in role, or else one of the workspace's own.
     pub fn role(&self, name: &str) -> Option<&RoleRules> {
-        static BUILT_IN: std::sync::LazyLock<HashMap<RoleName, RoleRules>> =
-            std::sync::LazyLock::new(|| {
-                Role::all_built_in()
-                    .map(|role| (role.name.clone(), (&role).into()))
-                    .collect()
-            });
+        static BUILT_IN: LazyLock<HashMap<RoleName, RoleRules>> = LazyLock::new(|| {
+            Role::all_built_in()
+                .map(|role| (role.name.clone(), RoleRules::from(&role)))
+                .collect()
+        });
         BUILT_IN.get(name).or_else(|| self.roles.get(name))
     }
 }

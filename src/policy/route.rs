@@ -1,6 +1,7 @@
-//! One route of the config.
+//! One route of the config: what it matches, and the rules for its requests.
 
 use std::collections::BTreeMap;
+use std::net::Ipv6Addr;
 use std::sync::OnceLock;
 
 use prometheus::IntCounter;
@@ -16,11 +17,13 @@ choice! {
     Access { Key = "key", Public = "public", Session = "session", }
 }
 choice! {
-    /// `require` takes a key and `X-Site-Id`, `none` takes the site id as the bearer token, and `tag` takes either.
+    /// `require` takes a key and `X-Site-Id`, `none` takes the site id as the bearer token, and
+    /// `tag` takes either.
     SiteMode { Require = "require", None = "none", Tag = "tag", }
 }
 choice! {
-    /// When Redis is away, `open` falls back to this replica's own counters and `closed` answers 503.
+    /// When Redis is away, `open` falls back to this replica's own counters and `closed` answers
+    /// 503.
     OnQuotaError { Open = "open", Closed = "closed", }
 }
 
@@ -42,17 +45,25 @@ text_type! {
 }
 text_type! {
     /// A host name or address without a port, or `*.` and a domain.
-    HostPattern, None, |text| {
-        let address = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
-        let named = check_identifier(text.strip_prefix("*.").unwrap_or(text), 253, "-_.").is_ok();
-        if named || address.is_some_and(|address| address.parse::<std::net::Ipv6Addr>().is_ok()) {
-            Ok(text.trim_end_matches('.'))
-        } else {
-            Err("Expected a host without a scheme or port, such as api.example.com or *.example.com.".into())
-        }
-    }
+    HostPattern, None, check_host_pattern
 }
 
+fn check_host_pattern(text: &str) -> Result<&str, String> {
+    let domain = text.strip_prefix("*.").unwrap_or(text);
+    let is_domain = check_identifier(domain, 253, "-_.").is_ok();
+    let is_ipv6 = text
+        .strip_prefix('[')
+        .and_then(|rest| rest.strip_suffix(']'))
+        .is_some_and(|address| address.parse::<Ipv6Addr>().is_ok());
+    if !is_domain && !is_ipv6 {
+        let reason =
+            "Expected a host without a scheme or port, such as api.example.com or *.example.com.";
+        return Err(reason.into());
+    }
+    Ok(text.trim_end_matches('.'))
+}
+
+/// `RouteSection` in `config/routes.rs` describes each rule.
 #[derive(Debug)]
 pub struct Route {
     pub template: Template,
@@ -76,20 +87,25 @@ pub struct Route {
     pub cacheable: bool,
     pub live: bool,
     pub data_type: Option<Term>,
-    /// A JSON pointer.
+    /// A JSON pointer to the records in a response.
     pub records: String,
     /// The types of the records inside each record, by their pointers.
     pub nested: BTreeMap<String, String>,
-    /// Its series of allowed requests, from the first one on.
+    /// The route's metric of allowed requests. The first such request sets it, which spares the
+    /// rest a look-up by labels.
     pub allowed: OnceLock<IntCounter>,
 }
 
 impl Route {
+    /// The kind of data profile that shapes the route's responses, if any does.
     pub fn profile_kind(&self) -> Option<ProfileKind> {
-        self.data_type
-            .as_ref()
-            .map(|_| ProfileKind::Historical)
-            .or(self.live.then_some(ProfileKind::Live))
+        if self.data_type.is_some() {
+            Some(ProfileKind::Historical)
+        } else if self.live {
+            Some(ProfileKind::Live)
+        } else {
+            None
+        }
     }
 
     /// The types of a historical route's records, and of those inside them.
@@ -100,9 +116,10 @@ impl Route {
             .chain(self.nested.values().map(String::as_str))
     }
 
-    /// Whether a request is checked, charged and shaped alike under both, so that it cannot matter which it is for.
+    /// Whether a request is checked, charged and shaped alike under both routes, so that it cannot
+    /// matter which of them the upstream serves.
     pub fn has_same_rules(&self, other: &Self) -> bool {
-        // Every field is named, so that a new one has to be judged here.
+        // Every field is named, so that a new one does not compile until it is considered here.
         let Self {
             template: _,
             hosts: _,
@@ -145,15 +162,17 @@ impl Route {
             && *nested == other.nested
     }
 
+    /// Whether the route matches this method. `GET` covers `HEAD`.
     pub fn takes(&self, method: &[u8]) -> bool {
-        let named = |wanted: &[u8]| {
+        let is_listed = |wanted: &[u8]| {
             self.methods
                 .iter()
-                .any(|own| own.as_bytes().eq_ignore_ascii_case(wanted))
+                .any(|listed| listed.as_bytes().eq_ignore_ascii_case(wanted))
         };
-        self.methods.is_empty()
-            || named(method)
-            || method.eq_ignore_ascii_case(b"HEAD") && named(b"GET")
+        if self.methods.is_empty() || is_listed(method) {
+            return true;
+        }
+        method.eq_ignore_ascii_case(b"HEAD") && is_listed(b"GET")
     }
 }
 
