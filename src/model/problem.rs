@@ -6,13 +6,12 @@ use std::fmt;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::form::FieldIssue;
-
 pub const CONTENT_TYPE: &str = "application/problem+json";
 pub const REQUEST_ID_HEADER: &str = "x-keyward-request";
 /// The `WWW-Authenticate` value of a 401, where the config names no other scheme.
 pub const CHALLENGE: &str = "Bearer realm=\"keyward\"";
 
+/// Declares [`Code`] from rows of a variant, its HTTP status, its published code and its title.
 macro_rules! codes {
     ($($variant:ident: $status:literal $code:literal $title:literal,)*) => {
         #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -76,6 +75,7 @@ codes! {
 }
 
 impl Code {
+    /// Makes a refusal with this code. The client is sent the reason.
     pub fn because(self, reason: impl Into<Cow<'static, str>>) -> Problem {
         Problem {
             code: self,
@@ -87,6 +87,17 @@ impl Code {
     }
 }
 
+/// One bad field. `reason` never repeats the value, which could be a secret pasted in the wrong place.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, ToSchema)]
+pub struct FieldIssue {
+    /// `required`, `unknown_field`, `immutable`, `wrong_type` or `invalid`.
+    pub code: &'static str,
+    pub reason: String,
+    /// Dotted, such as `limits.hour` or `allowed_ips[2]`.
+    pub path: String,
+}
+
+/// A refusal, by the gateway or by the REST API.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Problem {
     pub code: Code,
@@ -94,7 +105,7 @@ pub struct Problem {
     pub field_issues: Vec<FieldIssue>,
     /// What the log and `explain` add to the reason. The client is never sent it.
     pub hint: Option<&'static str>,
-    /// In seconds, where a REST call is to wait for longer than a moment.
+    /// The `Retry-After` in seconds, where a REST call must wait for longer than a moment.
     pub retry_after: Option<u32>,
 }
 
@@ -129,6 +140,7 @@ impl Problem {
 
     pub fn to_json(&self, id: RequestId) -> String {
         let status = self.code.status();
+        let issues = self.field_issues.as_slice();
         let body = ProblemBody {
             r#type: "about:blank",
             title: self.code.title(),
@@ -137,11 +149,11 @@ impl Problem {
             reason: &self.reason,
             instance: id.to_string(),
             retryable: matches!(status, 408 | 425 | 429 | 500 | 502 | 503 | 504),
-            field: match self.field_issues.as_slice() {
+            field: match issues {
                 [only] => Some(&only.path),
                 _ => None,
             },
-            field_issues: Some(self.field_issues.as_slice()).filter(|issues| !issues.is_empty()),
+            field_issues: (!issues.is_empty()).then_some(issues),
         };
         serde_json::to_string(&body).unwrap_or_default()
     }

@@ -1,10 +1,29 @@
 //! The three macros that declare what an input may hold.
+//!
+//! The doc comments inside them are published, as descriptions in the OpenAPI document and the
+//! config schema. A type's name is published too, where the REST API refers to the type.
 
 /// Declares an object whose fields are each `Some` if they were given and good.
 ///
-/// `[required]` makes absence an issue. A field of type `Option<T>` accepts `null`, so that a PATCH can tell "clear
-/// it" from "leave it". `..name: Other` reads another form's fields from the same object. The fields listed after
-/// `immutable` are refused with a reason that says so.
+/// ```text
+/// form! {
+///     pub struct SiteEdit {
+///         name: Name [required],
+///         /// Null for none.
+///         plan: Option<PlanName>,
+///         ..page: PageQuery,
+///     }
+///     immutable ["id"]
+/// }
+/// ```
+///
+/// - `name` becomes `pub name: Option<Name>`. `[required]` makes its absence an issue.
+/// - `plan` accepts `null`, and becomes an `Option<Option<PlanName>>`. So a PATCH can tell "leave
+///   it", which is `None`, from "clear it", which is `Some(None)`.
+/// - `..page` reads another form's fields from the same object.
+/// - The fields after `immutable` are refused as unchangeable, and any others as unknown.
+///
+/// `form!(@schema Type)` implements utoipa's traits for a type that implements `Field` by hand.
 macro_rules! form {
     (
         $(#[doc = $doc:literal])*
@@ -21,6 +40,7 @@ macro_rules! form {
             $( pub $inner: $inner_ty, )?
         }
 
+        // A form that includes this one with `..` calls these.
         impl $name {
             pub(crate) fn field_names() -> Vec<&'static str> {
                 let names = [$(stringify!($field).trim_start_matches("r#")),*].into_iter();
@@ -37,6 +57,7 @@ macro_rules! form {
                         let name = stringify!($field).trim_start_matches("r#");
                         issues.within(name, |issues| {
                             let value = object.get(name);
+                            // `$required` is the word `required`, which is also the issue's code.
                             $( if value.is_none() {
                                 issues.add(stringify!($required), "This field is required.");
                             } )?
@@ -47,11 +68,17 @@ macro_rules! form {
                 }
             }
 
-            pub(crate) fn describe_fields(mut object: utoipa::openapi::ObjectBuilder) -> utoipa::openapi::ObjectBuilder {
+            pub(crate) fn describe_fields(
+                mut object: utoipa::openapi::ObjectBuilder,
+            ) -> utoipa::openapi::ObjectBuilder {
                 $(
                     let name = stringify!($field).trim_start_matches("r#");
-                    let schema = <$ty as $crate::model::form::Field>::schema();
-                    object = object.property(name, $crate::model::form::described(schema, concat!($($field_doc),*)));
+                    let schema = $crate::model::form::with_description(
+                        <$ty as $crate::model::form::Field>::schema(),
+                        concat!($($field_doc),*),
+                    );
+                    object = object.property(name, schema);
+                    // Calls `ObjectBuilder::required`, so any other word does not compile.
                     $( object = object.$required(name); )?
                 )*
                 $( object = <$inner_ty>::describe_fields(object); )?
@@ -61,7 +88,10 @@ macro_rules! form {
 
         impl $crate::model::form::Field for $name {
             // Always `Some`, so that a list of forms keeps its indexes for the checks that follow.
-            fn read(value: &serde_json::Value, issues: &mut $crate::model::form::Issues) -> Option<Self> {
+            fn read(
+                value: &serde_json::Value,
+                issues: &mut $crate::model::form::Issues,
+            ) -> Option<Self> {
                 let Some(object) = value.as_object() else {
                     issues.add("wrong_type", "Expected an object of named fields.");
                     return Some(Self::default());
@@ -75,7 +105,7 @@ macro_rules! form {
 
             fn schema() -> utoipa::openapi::Schema {
                 let object = Self::describe_fields($crate::model::form::object_schema());
-                $crate::model::form::described(object.into(), concat!($($doc),*))
+                $crate::model::form::with_description(object.into(), concat!($($doc),*))
             }
         }
 
@@ -92,13 +122,24 @@ macro_rules! form {
     };
 }
 
-/// Declares a string that has passed `$check`, a function from `&str` to the text to keep or a reason.
+/// Declares a string that has passed a check.
 ///
-/// Stored values are not checked again, so a stricter rule never makes stored data unreadable.
+/// ```text
+/// text_type! {
+///     /// Names a site.
+///     SiteId, Some("^[A-Za-z0-9_-]{1,64}$"), |text| check_identifier(text, 64, "_-")
+/// }
+/// ```
+///
+/// The pattern, which may be `None`, is only published in the schema. The check decides: it returns
+/// the text to keep, or the reason that the user is shown.
+///
+/// Deserializing does not run the check, so a stricter rule never makes stored data unreadable.
 macro_rules! text_type {
     ($(#[doc = $doc:literal])* $name:ident, $pattern:expr, $check:expr) => {
         $(#[doc = $doc])*
-        #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
+        #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        #[derive(serde::Serialize, serde::Deserialize)]
         #[serde(transparent)]
         pub struct $name(Box<str>);
 
@@ -138,13 +179,17 @@ macro_rules! text_type {
         }
 
         impl $crate::model::form::Field for $name {
-            fn read(value: &serde_json::Value, issues: &mut $crate::model::form::Issues) -> Option<Self> {
+            fn read(
+                value: &serde_json::Value,
+                issues: &mut $crate::model::form::Issues,
+            ) -> Option<Self> {
                 let text = <String as $crate::model::form::Field>::read(value, issues)?;
                 issues.check(text.parse())
             }
 
             fn schema() -> utoipa::openapi::Schema {
-                $crate::model::form::described($crate::model::form::text_schema().pattern::<&str>($pattern).into(), concat!($($doc),*))
+                let schema = $crate::model::form::text_schema().pattern::<&str>($pattern);
+                $crate::model::form::with_description(schema.into(), concat!($($doc),*))
             }
         }
 
@@ -152,15 +197,29 @@ macro_rules! text_type {
     };
 }
 
-/// Declares one word out of a fixed few. The first is the default.
+/// Declares an enum that is written as one word out of a fixed few.
+///
+/// ```text
+/// choice! {
+///     /// How a report is written.
+///     Format { Json = "json", Csv = "csv", }
+/// }
+/// ```
+///
+/// The words are what is stored and sent, so a variant can be renamed freely. The order of the
+/// variants is visible, however: the first is the default, and `ALL`, `Ord`, the schema and the
+/// error message all follow it.
 macro_rules! choice {
     (
         $(#[doc = $doc:literal])*
-        $name:ident { $(#[doc = $first_doc:literal])* $first:ident = $first_word:literal,
-                      $( $(#[doc = $variant_doc:literal])* $variant:ident = $word:literal, )* }
+        $name:ident {
+            $(#[doc = $first_doc:literal])* $first:ident = $first_word:literal,
+            $( $(#[doc = $variant_doc:literal])* $variant:ident = $word:literal, )*
+        }
     ) => {
         $(#[doc = $doc])*
-        #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
+        #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        #[derive(serde::Serialize, serde::Deserialize)]
         pub enum $name {
             $(#[doc = $first_doc])*
             #[default]
@@ -174,7 +233,10 @@ macro_rules! choice {
             const WORDS: &'static [&'static str] = &[$first_word, $($word),*];
 
             pub fn as_str(self) -> &'static str {
-                Self::WORDS[self as usize]
+                match self {
+                    Self::$first => $first_word,
+                    $( Self::$variant => $word, )*
+                }
             }
         }
 
@@ -183,7 +245,9 @@ macro_rules! choice {
 
             fn from_str(text: &str) -> Result<Self, String> {
                 let found = Self::ALL.iter().find(|choice| choice.as_str() == text);
-                found.copied().ok_or_else(|| format!("Expected one of: {}.", Self::WORDS.join(", ")))
+                found
+                    .copied()
+                    .ok_or_else(|| format!("Expected one of: {}.", Self::WORDS.join(", ")))
             }
         }
 
@@ -194,13 +258,17 @@ macro_rules! choice {
         }
 
         impl $crate::model::form::Field for $name {
-            fn read(value: &serde_json::Value, issues: &mut $crate::model::form::Issues) -> Option<Self> {
+            fn read(
+                value: &serde_json::Value,
+                issues: &mut $crate::model::form::Issues,
+            ) -> Option<Self> {
                 issues.check(value.as_str().unwrap_or_default().parse())
             }
 
             fn schema() -> utoipa::openapi::Schema {
-                let words = $crate::model::form::text_schema().enum_values(Some(Self::WORDS.iter().copied()));
-                $crate::model::form::described(words.into(), concat!($($doc),*))
+                let words = Self::WORDS.iter().copied();
+                let schema = $crate::model::form::text_schema().enum_values(Some(words));
+                $crate::model::form::with_description(schema.into(), concat!($($doc),*))
             }
         }
 

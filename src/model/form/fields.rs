@@ -19,7 +19,7 @@ pub fn object_schema() -> ObjectBuilder {
 }
 
 /// Sets the description from a doc comment, unless that is empty.
-pub fn described(mut schema: Schema, doc: &str) -> Schema {
+pub fn with_description(mut schema: Schema, doc: &str) -> Schema {
     let description = match &mut schema {
         Schema::Object(object) => &mut object.description,
         Schema::Array(array) => &mut array.description,
@@ -32,7 +32,8 @@ pub fn described(mut schema: Schema, doc: &str) -> Schema {
     schema
 }
 
-fn expect<T>(value: Option<T>, issues: &mut Issues, reason: &str) -> Option<T> {
+/// Records a `wrong_type` if the value is `None`.
+fn require_type<T>(value: Option<T>, issues: &mut Issues, reason: &str) -> Option<T> {
     if value.is_none() {
         issues.add("wrong_type", reason);
     }
@@ -45,7 +46,7 @@ impl Field for String {
             Value::Number(_) | Value::Bool(_) => "Expected a string. Put the value in quotes.",
             _ => "Expected a string.",
         };
-        expect(value.as_str().map(str::to_owned), issues, reason)
+        require_type(value.as_str().map(str::to_owned), issues, reason)
     }
 
     fn schema() -> Schema {
@@ -55,7 +56,7 @@ impl Field for String {
 
 impl Field for bool {
     fn read(value: &Value, issues: &mut Issues) -> Option<Self> {
-        expect(value.as_bool(), issues, "Expected true or false.")
+        require_type(value.as_bool(), issues, "Expected true or false.")
     }
 
     fn schema() -> Schema {
@@ -69,22 +70,17 @@ pub struct Int<const MIN: u64, const MAX: u64>(pub u64);
 
 impl<const MIN: u64, const MAX: u64> Field for Int<MIN, MAX> {
     fn read(value: &Value, issues: &mut Issues) -> Option<Self> {
+        let reason = || format!("Expected a whole number from {MIN} to {MAX}.");
         // JSON does not tell 5 from 5.0, and every bound in use is exact as a float.
-        let number = value
-            .as_f64()
-            .filter(|n| n.fract() == 0.0 && (MIN as f64..=MAX as f64).contains(n));
-        if number.is_none() {
-            let code = if value.is_number() {
-                "invalid"
-            } else {
-                "wrong_type"
-            };
-            issues.add(
-                code,
-                format!("Expected a whole number from {MIN} to {MAX}."),
-            );
+        let Some(number) = value.as_f64() else {
+            issues.add("wrong_type", reason());
+            return None;
+        };
+        if number.fract() != 0.0 || !(MIN as f64..=MAX as f64).contains(&number) {
+            issues.add("invalid", reason());
+            return None;
         }
-        number.map(|n| Self(n as u64))
+        Some(Self(number as u64))
     }
 
     fn schema() -> Schema {
@@ -96,6 +92,7 @@ impl<const MIN: u64, const MAX: u64> Field for Int<MIN, MAX> {
     }
 }
 
+/// Accepts `null` too.
 impl<T: Field> Field for Option<T> {
     fn read(value: &Value, issues: &mut Issues) -> Option<Self> {
         if value.is_null() {
@@ -116,8 +113,9 @@ impl<T: Field> Field for Option<T> {
 
 impl<T: Field> Field for Vec<T> {
     fn read(value: &Value, issues: &mut Issues) -> Option<Self> {
-        let items = expect(value.as_array(), issues, "Expected a list.")?;
+        let items = require_type(value.as_array(), issues, "Expected a list.")?;
         let read = |(index, item)| issues.at_index(index, |issues| T::read(item, issues));
+        // Collected in two steps, so that a bad item does not hide the issues of those after it.
         let items: Vec<Option<T>> = items.iter().enumerate().map(read).collect();
         items.into_iter().collect()
     }
@@ -132,7 +130,7 @@ impl<T: Field> Field for Vec<T> {
 
 impl<K: FromStr<Err = String> + Ord, V: Field> Field for BTreeMap<K, V> {
     fn read(value: &Value, issues: &mut Issues) -> Option<Self> {
-        let object = expect(
+        let object = require_type(
             value.as_object(),
             issues,
             "Expected an object of names and values.",
@@ -140,9 +138,12 @@ impl<K: FromStr<Err = String> + Ord, V: Field> Field for BTreeMap<K, V> {
         let read = |(name, value): (&String, &Value)| {
             let shown: String = name.chars().take(64).collect();
             issues.within(&shown, |issues| {
-                issues.check(name.parse::<K>()).zip(V::read(value, issues))
+                let name = issues.check(name.parse::<K>());
+                let value = V::read(value, issues);
+                name.zip(value)
             })
         };
+        // Collected in two steps, as a list is.
         let entries: Vec<Option<(K, V)>> = object.iter().map(read).collect();
         entries.into_iter().collect()
     }
@@ -159,11 +160,12 @@ pub struct Capped<C, const MAX: usize>(pub C);
 
 impl<C: Field, const MAX: usize> Field for Capped<C, MAX> {
     fn read(value: &Value, issues: &mut Issues) -> Option<Self> {
-        let size = value
-            .as_array()
-            .map(Vec::len)
-            .or(value.as_object().map(serde_json::Map::len));
-        if size.is_some_and(|size| size > MAX) {
+        let len = match value {
+            Value::Array(items) => items.len(),
+            Value::Object(fields) => fields.len(),
+            _ => 0,
+        };
+        if len > MAX {
             issues.add("invalid", format!("At most {MAX} entries are allowed."));
             return None;
         }
