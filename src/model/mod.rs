@@ -1,8 +1,8 @@
-//! Plain types and their validation. Nothing here does I/O or reads a clock unasked.
+//! Plain types and their validation. Nothing here does I/O. Only `Timestamp::now` and the
+//! `generate` functions read the clock or draw random numbers.
 
 pub mod address;
 pub mod audit;
-mod camel_case;
 pub mod change;
 pub mod entry;
 pub mod explain;

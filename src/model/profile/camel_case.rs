@@ -1,8 +1,8 @@
-//! Reads a profile document that is written in camel case, as one in the usual spelling.
+//! Translates a profile document that is written in camel case into snake case.
 
 use serde_json::{Map, Value};
 
-use super::form::Issues;
+use crate::model::form::Issues;
 
 const DOCUMENT_FIELDS: [(&str, &str); 7] = [
     ("visibilityByType", "visibility_by_type"),
@@ -30,31 +30,34 @@ pub fn to_snake_case(value: &Value, issues: &mut Issues) -> Value {
     let Some(document) = value.as_object_mut() else {
         return value;
     };
-    rename(document, &DOCUMENT_FIELDS, issues);
+    rename_fields(document, &DOCUMENT_FIELDS, issues);
     if let Some(filters) = document.get_mut("filters").and_then(Value::as_object_mut) {
-        issues.within("filters", |issues| rename(filters, &FILTER_FIELDS, issues));
+        issues.within("filters", |issues| {
+            rename_fields(filters, &FILTER_FIELDS, issues)
+        });
     }
     if let Some(options) = document.shift_remove(OPTIONS) {
-        issues.within(OPTIONS, |issues| lift_options(options, document, issues));
+        issues.within(OPTIONS, |issues| flatten_options(options, document, issues));
     }
     value
 }
 
-fn rename(object: &mut Map<String, Value>, names: &[(&str, &str)], issues: &mut Issues) {
-    for (camel, usual) in names {
+fn rename_fields(object: &mut Map<String, Value>, names: &[(&str, &str)], issues: &mut Issues) {
+    for (camel, snake) in names {
         if let Some(value) = object.shift_remove(*camel) {
-            put(object, camel, usual, value, issues);
+            insert_once(object, camel, snake, value, issues);
         }
     }
 }
 
-fn lift_options(options: Value, document: &mut Map<String, Value>, issues: &mut Issues) {
+/// Moves the one field of `historicalOptions` up into the document.
+fn flatten_options(options: Value, document: &mut Map<String, Value>, issues: &mut Issues) {
     let Value::Object(options) = options else {
         return issues.add("wrong_type", "Expected an object of named fields.");
     };
     for (name, value) in options {
         if name == DELAY_OPTION {
-            put(
+            insert_once(
                 document,
                 DELAY_OPTION,
                 "delay_until_completed_by_type",
@@ -67,18 +70,19 @@ fn lift_options(options: Value, document: &mut Map<String, Value>, issues: &mut 
     }
 }
 
-/// Taking one of two spellings would drop the other's restrictions unseen.
-fn put(
+/// Inserts the value under its snake-case name. Giving both spellings is an issue, since keeping
+/// one would silently drop the other's restrictions.
+fn insert_once(
     object: &mut Map<String, Value>,
     camel: &str,
-    usual: &str,
+    snake: &str,
     value: Value,
     issues: &mut Issues,
 ) {
-    if object.insert(usual.into(), value).is_some() {
+    if object.insert(snake.into(), value).is_some() {
         issues.invalid(
             camel,
-            format!("This is another spelling of `{usual}`. Give only one."),
+            format!("This is another spelling of `{snake}`. Give only one."),
         );
     }
 }
