@@ -1,4 +1,5 @@
-//! Organizations, workspaces, and what a workspace holds besides keys: sites, roles and subscribers.
+//! Organizations, workspaces, and what a workspace holds besides keys: sites, roles and
+//! subscribers.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -7,7 +8,7 @@ use super::form::{Capped, Int, Issues, choice, form};
 use super::names::{
     Checked, KeyPrefix, Name, PlanName, RoleName, SiteId, Slug, SubscriberId, WorkspaceId,
 };
-use super::permission::{ANALYTICS_READ, KEYS_MANAGE, PROXY_WRITE, Permission};
+use super::permission::{ANALYTICS_READ, KEYS_MANAGE, PROXY_WRITE, Permission, joined_len};
 use super::plan::Cap;
 use super::profile::Profiles;
 use super::time::Timestamp;
@@ -138,32 +139,27 @@ const BUILT_IN_ROLES: [(&str, &[&str]); 5] = [
     ("viewer", &[ANALYTICS_READ]),
 ];
 
-/// With a key's own, this keeps the identity headers inside Envoy's default of 60 KiB.
+/// For a role's permissions. Together with the bound on a key's own, it keeps the identity headers
+/// inside Envoy's default of 60 KiB.
 const MAX_ROLE_BYTES: usize = 16 << 10;
 const MAX_GRANTED_PAIRS: usize = 16_384;
 
 impl Role {
     pub fn check_size(&self, issues: &mut Issues) {
-        let all = self
-            .permissions
-            .iter()
-            .chain(self.grants.iter().flat_map(|grant| &grant.permissions));
-        if all.map(|permission| permission.len() + 1).sum::<usize>() > MAX_ROLE_BYTES {
-            issues.invalid(
-                "permissions",
-                format!(
-                    "A role's permissions, with its grants, may total {} KiB.",
-                    MAX_ROLE_BYTES >> 10
-                ),
+        let granted = self.grants.iter().flat_map(|grant| &grant.permissions);
+        if joined_len(&self.permissions) + joined_len(granted) > MAX_ROLE_BYTES {
+            let reason = format!(
+                "A role's permissions, with its grants, may total {} KiB.",
+                MAX_ROLE_BYTES >> 10
             );
+            issues.invalid("permissions", reason);
         }
-        if self
+        let granted_pairs: usize = self
             .grants
             .iter()
             .map(|grant| grant.sites.len() * grant.permissions.len())
-            .sum::<usize>()
-            > MAX_GRANTED_PAIRS
-        {
+            .sum();
+        if granted_pairs > MAX_GRANTED_PAIRS {
             issues.invalid(
                 "grants",
                 format!("A role may grant {MAX_GRANTED_PAIRS} pairs of a site and a permission."),
