@@ -7,13 +7,19 @@ use super::tenant::Workspace;
 
 text_type! {
     /// The whole prefix of a key. `{workspace}` and `{org}` stand for those slugs.
-    KeyFormat, None, |text| {
-        let non_empty = text.replacen("{workspace}", "w", 1).replacen("{org}", "o", 1);
-        match check_identifier(&non_empty, 64, "_-.") {
-            Ok(_) => Ok(text),
-            Err(_) => Err("Expected 1 to 64 letters, digits, `_`, `-` and `.`, with `{workspace}` and `{org}` once at most.".into()),
-        }
+    KeyFormat, None, check_key_format
+}
+
+fn check_key_format(text: &str) -> Result<&str, String> {
+    let example = text
+        .replacen("{workspace}", "w", 1)
+        .replacen("{org}", "o", 1);
+    if check_identifier(&example, 64, "_-.").is_err() {
+        let reason = "Expected 1 to 64 letters, digits, `_`, `-` and `.`, with `{workspace}` and \
+                      `{org}` once at most.";
+        return Err(reason.into());
     }
+    Ok(text)
 }
 
 #[derive(Debug)]
@@ -23,6 +29,7 @@ pub struct KeyFormats {
 }
 
 impl KeyFormats {
+    /// The prefix of a new key: the workspace's own, else the config's format, else `kw_`.
     pub fn prefix(&self, workspace: &Workspace, r#type: KeyType) -> String {
         let (format, kind) = match r#type {
             KeyType::Secret => (&self.secret, "sk"),

@@ -1,4 +1,7 @@
-//! Names and ids. Each is safe to put in a header, a log line and a URL as it is, except the free texts at the end.
+//! Names and ids. Each is safe to put in a header, a log line and a URL as it is, except the free
+//! texts at the end.
+
+use sha2::{Digest, Sha256};
 
 use super::form::text_type;
 
@@ -11,12 +14,12 @@ pub trait Checked: std::ops::Deref<Target = str> {
 /// The name of the organization and of the plan that always exist.
 pub const DEFAULT: &str = "default";
 
-/// Accepts 1 to `max` ASCII letters, digits and `marks`.
+/// Accepts 1 to `max` ASCII letters, digits and characters out of `marks`, but not dots alone.
 pub fn check_identifier<'a>(text: &'a str, max: usize, marks: &str) -> Result<&'a str, String> {
-    let fits = |byte: u8| byte.is_ascii_alphanumeric() || marks.as_bytes().contains(&byte);
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || marks.as_bytes().contains(&byte);
     // Dots alone would be a dot segment in the REST API's own paths.
     if (1..=max).contains(&text.len())
-        && text.bytes().all(fits)
+        && text.bytes().all(is_allowed)
         && text.bytes().any(|byte| byte != b'.')
     {
         Ok(text)
@@ -40,11 +43,11 @@ pub fn line(text: &str, min: usize, max: usize) -> Result<&str, String> {
     }
 }
 
-fn slug(text: &str) -> Result<&str, String> {
-    let fits = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-';
+fn check_slug(text: &str) -> Result<&str, String> {
+    let is_allowed = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-';
     if text.len() <= 64
         && text.starts_with(|first: char| first.is_ascii_lowercase())
-        && text.bytes().all(fits)
+        && text.bytes().all(is_allowed)
     {
         Ok(text)
     } else {
@@ -57,7 +60,7 @@ fn slug(text: &str) -> Result<&str, String> {
 
 text_type! {
     /// Names an organization or a workspace.
-    Slug, Some("^[a-z][a-z0-9-]{0,63}$"), slug
+    Slug, Some("^[a-z][a-z0-9-]{0,63}$"), check_slug
 }
 text_type! {
     /// Names a site. Unique across all workspaces.
@@ -73,7 +76,9 @@ text_type! {
 }
 text_type! {
     /// Names a subscriber within a workspace.
-    SubscriberId, Some("^[A-Za-z0-9_.:@|+=-]{1,128}$"), |text| check_identifier(text, 128, "_.:@|+=-")
+    SubscriberId,
+    Some("^[A-Za-z0-9_.:@|+=-]{1,128}$"),
+    |text| check_identifier(text, 128, "_.:@|+=-")
 }
 text_type! {
     /// Names a key. It is no secret.
@@ -84,7 +89,8 @@ text_type! {
     UseCase, Some("^[A-Za-z0-9_.-]{1,64}$"), |text| check_identifier(text, 64, "_.-")
 }
 text_type! {
-    /// What a workspace's new keys begin with, before `_sk_` or `_pk_`. It overrides the config's `key_formats`.
+    /// What a workspace's new keys begin with, before `_sk_` or `_pk_`. It overrides the config's
+    /// `key_formats`.
     KeyPrefix, Some("^[A-Za-z0-9_-]{1,16}$"), |text| check_identifier(text, 16, "_-")
 }
 text_type! {
@@ -101,14 +107,14 @@ text_type! {
 }
 text_type! {
     /// Up to 500 characters.
-    Description, None, |text| short_text(text, 500)
+    Description, None, |text| check_free_text(text, 500)
 }
 text_type! {
     /// Up to 256 characters. The upstream receives it percent-encoded.
-    MetadataValue, None, |text| short_text(text, 256)
+    MetadataValue, None, |text| check_free_text(text, 256)
 }
 
-fn short_text(text: &str, max: usize) -> Result<&str, String> {
+fn check_free_text(text: &str, max: usize) -> Result<&str, String> {
     if text.contains('\0') {
         Err("The NUL character is not allowed.".into())
     } else if text.chars().count() > max {
@@ -136,10 +142,12 @@ impl WorkspaceId {
         Self(rand::random_range(1..=i64::MAX))
     }
 
-    /// The id of a workspace that only a static key names. It is negative, so no stored workspace has it.
+    /// The id of a workspace that only a static key names. It is negative, so no stored workspace
+    /// has it. Usage and counters are stored under it, so the way it is derived must not change.
     pub fn unstored(slug: &Slug) -> Self {
-        use sha2::Digest;
-        let digest = sha2::Sha256::digest(slug.as_bytes());
-        Self(i64::from_be_bytes(std::array::from_fn(|index| digest[index])) | i64::MIN)
+        let digest = Sha256::digest(slug.as_bytes());
+        let first_bytes = std::array::from_fn(|index| digest[index]);
+        let sign_bit = i64::MIN;
+        Self(i64::from_be_bytes(first_bytes) | sign_bit)
     }
 }

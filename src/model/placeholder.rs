@@ -1,4 +1,5 @@
-//! What exports and templates write in a key's place. Anybody could send such a text, so it must not become a key.
+//! What exports and templates write in a key's place. Anybody could send such a text, so it must
+//! not become a key.
 
 use std::collections::HashSet;
 use std::sync::LazyLock;
@@ -6,7 +7,7 @@ use std::sync::LazyLock;
 use super::secret::KeyDigest;
 
 /// What an export writes where it hides a value, also beside a prefix that it shows.
-const HIDING: [&str; 13] = [
+const REDACTION_WORDS: [&str; 13] = [
     "redacted",
     "hidden",
     "masked",
@@ -21,8 +22,8 @@ const HIDING: [&str; 13] = [
     "protected",
     "concealed",
 ];
-/// What it writes, alone, where it has no value.
-const LACKING: [&str; 9] = [
+/// What an export writes, alone, where it has no value.
+const NO_VALUE_WORDS: [&str; 9] = [
     "deleted",
     "revoked",
     "unknown",
@@ -33,7 +34,7 @@ const LACKING: [&str; 9] = [
     "none",
     "n/a",
 ];
-/// Without case and punctuation, what a template or an example has.
+/// What a template or an example has, in lower case and without punctuation.
 const TEMPLATES: [&str; 15] = [
     "changeme",
     "replaceme",
@@ -52,86 +53,105 @@ const TEMPLATES: [&str; 15] = [
     "notshown",
 ];
 
+const BRACKETS: [(&str, &str); 7] = [
+    ("[", "]"),
+    ("<", ">"),
+    ("(", ")"),
+    ("{", "}"),
+    ("${", "}"),
+    ("$(", ")"),
+    ("%", "%"),
+];
+const MASK_CHARACTERS: [&str; 6] = ["*", "x", "X", "#", "-", "\u{2022}"];
+
 pub const REASON: &str =
     "This is a placeholder and not a key. Export the real one, or issue a new key.";
 
 pub fn is_placeholder(text: &str) -> bool {
-    let squashed: String = text
+    let alphanumerics: String = text
         .chars()
         .filter(char::is_ascii_alphanumeric)
         .map(|c| c.to_ascii_lowercase())
         .collect();
-    let mut words = text.split(|c: char| !c.is_ascii_alphanumeric());
-    let is_worded = words.any(|word| HIDING.iter().any(|known| known.eq_ignore_ascii_case(word)))
-        || LACKING.contains(&&*squashed)
-        || squashed == "notset"
-        || squashed.contains("redacted")
-        || TEMPLATES.iter().any(|template| squashed.contains(template));
-    // A random key may have brackets too, but not around mere words.
-    let is_words = |inner: &str| {
-        inner
-            .chars()
-            .all(|c| c.is_ascii_alphanumeric() || "_-. :${}<>[]".contains(c))
-    };
-    let is_bracketed = [
-        ("[", "]"),
-        ("<", ">"),
-        ("(", ")"),
-        ("{", "}"),
-        ("${", "}"),
-        ("$(", ")"),
-        ("%", "%"),
-    ]
-    .iter()
-    .any(|(open, close)| {
-        text.strip_prefix(open)
-            .and_then(|rest| rest.strip_suffix(close))
-            .is_some_and(is_words)
-    });
-    let is_guid = squashed.len() == 32 && squashed.chars().all(|c| c.is_ascii_hexdigit());
-    let is_variable = text.strip_prefix('$').is_some_and(|name| {
-        name.starts_with(|c: char| c.is_ascii_uppercase())
-            && name
-                .chars()
-                .all(|c| c.is_ascii_uppercase() || c.is_ascii_digit() || c == '_')
-    });
-    let is_one_character = squashed.chars().all(|c| squashed.starts_with(c));
-    is_worded || is_bracketed && !is_guid || is_variable || is_one_character
+    // A GUID is often written in braces, and can be a real key.
+    let is_guid = alphanumerics.len() == 32 && alphanumerics.chars().all(|c| c.is_ascii_hexdigit());
+    let repeats_one_character = alphanumerics.chars().all(|c| alphanumerics.starts_with(c));
+
+    has_redaction_word(text)
+        || is_stock_phrase(&alphanumerics)
+        || (is_bracketed_name(text) && !is_guid)
+        || is_shell_variable(text)
+        || repeats_one_character
 }
 
-/// For an export that hashed its placeholders like any key. Only their usual spellings can be recognised.
+fn has_redaction_word(text: &str) -> bool {
+    text.split(|c: char| !c.is_ascii_alphanumeric())
+        .any(|word| {
+            REDACTION_WORDS
+                .iter()
+                .any(|known| known.eq_ignore_ascii_case(word))
+        })
+}
+
+/// `alphanumerics` is in lower case and without punctuation.
+fn is_stock_phrase(alphanumerics: &str) -> bool {
+    NO_VALUE_WORDS.contains(&alphanumerics)
+        || alphanumerics == "notset"
+        || alphanumerics.contains("redacted")
+        || TEMPLATES
+            .iter()
+            .any(|template| alphanumerics.contains(template))
+}
+
+/// Such as `<api-key>` or `${API_KEY}`. A random key may have brackets too, but not around mere
+/// words.
+fn is_bracketed_name(text: &str) -> bool {
+    let is_name_character = |c: char| c.is_ascii_alphanumeric() || "_-. :${}<>[]".contains(c);
+    BRACKETS
+        .iter()
+        .filter_map(|(open, close)| text.strip_prefix(open)?.strip_suffix(close))
+        .any(|inner| inner.chars().all(is_name_character))
+}
+
+/// Such as `$API_KEY`.
+fn is_shell_variable(text: &str) -> bool {
+    let Some(name) = text.strip_prefix('$') else {
+        return false;
+    };
+    let is_name_character = |c: char| c.is_ascii_uppercase() || c.is_ascii_digit() || c == '_';
+    name.starts_with(|c: char| c.is_ascii_uppercase()) && name.chars().all(is_name_character)
+}
+
+/// For an export that hashed its placeholders like any key. Only their usual spellings can be
+/// recognised.
 pub fn is_placeholder_digest(digest: &KeyDigest) -> bool {
     static DIGESTS: LazyLock<HashSet<KeyDigest>> = LazyLock::new(|| {
-        let cases = |word: &str| {
-            [
-                word.into(),
-                word.to_uppercase(),
-                word[..1].to_uppercase() + &word[1..],
-            ]
-        };
-        let wrapped = |word: String| {
-            [
+        usual_spellings()
+            .iter()
+            .map(|text| KeyDigest::of(text.as_bytes()))
+            .collect()
+    });
+    DIGESTS.contains(digest)
+}
+
+fn usual_spellings() -> Vec<String> {
+    let mut spellings = Vec::new();
+    for word in REDACTION_WORDS.into_iter().chain(NO_VALUE_WORDS) {
+        let capitalised = word[..1].to_uppercase() + &word[1..];
+        for word in [word.to_owned(), word.to_uppercase(), capitalised] {
+            spellings.extend([
                 format!("[{word}]"),
                 format!("<{word}>"),
                 format!("({word})"),
                 format!("***{word}***"),
                 word,
-            ]
-        };
-        let masks = ["*", "x", "X", "#", "-", "\u{2022}"]
-            .iter()
-            .flat_map(|mark| (3..=64).map(|count| mark.repeat(count)));
-        let spellings = HIDING
-            .into_iter()
-            .chain(LACKING)
-            .flat_map(cases)
-            .flat_map(wrapped)
-            .chain(masks);
-        spellings
-            .map(|text| KeyDigest::of(text.as_bytes()))
-            .collect()
-    });
-    DIGESTS.contains(digest)
+            ]);
+        }
+    }
+    for mask in MASK_CHARACTERS {
+        spellings.extend((3..=64).map(|count| mask.repeat(count)));
+    }
+    spellings
 }
 
 #[cfg(test)]
@@ -139,7 +159,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn placeholders_are_told_from_keys() {
+    fn placeholders_are_recognised() {
         for text in [
             "[REDACTED]",
             "REDACTED",
@@ -163,6 +183,10 @@ mod tests {
         ] {
             assert!(is_placeholder(text), "{text}");
         }
+    }
+
+    #[test]
+    fn keys_that_resemble_placeholders_are_accepted() {
         for key in [
             "dddd4444eeee5555ffff6666",
             "old-secret-1",

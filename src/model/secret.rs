@@ -1,4 +1,5 @@
-//! A key's plaintext, which cannot be printed or stored by accident, and its digest, which is what is stored.
+//! A key's plaintext, which cannot be printed or stored by accident, and its digest, which is what
+//! is stored.
 
 use std::str::FromStr;
 
@@ -23,6 +24,8 @@ const CHECKSUM_DIGITS: usize = 6;
 /// How many of the random digits lists show.
 const SHOWN_DIGITS: usize = 4;
 
+/// A whole key. A generated one is a prefix, 43 random digits and 6 digits of a CRC-32 over both,
+/// all in base 62.
 #[derive(Debug, Clone)]
 pub struct Plaintext(SecretString);
 
@@ -32,11 +35,11 @@ impl Plaintext {
         let mut random = [0_u8; 32];
         SysRng.try_fill_bytes(&mut random)?;
         let mut key = prefix.to_owned();
-        let shown = key.len() + SHOWN_DIGITS;
+        let shown_len = key.len() + SHOWN_DIGITS;
         key.extend(base62::<RANDOM_DIGITS>(&mut random).map(char::from));
         key.extend(checksum(key.as_bytes()).map(char::from));
-        let display = key[..shown].to_owned();
-        Ok((Self(key.into()), display))
+        let shown = key[..shown_len].to_owned();
+        Ok((Self(key.into()), shown))
     }
 
     pub fn digest(&self) -> KeyDigest {
@@ -83,8 +86,9 @@ fn base62<const N: usize>(number: &mut [u8]) -> [u8; N] {
     for digit in digits.iter_mut().rev() {
         let mut remainder = 0_usize;
         for byte in number.iter_mut() {
-            let value = remainder << 8 | usize::from(*byte);
-            (*byte, remainder) = ((value / 62) as u8, value % 62);
+            let value = (remainder << 8) | usize::from(*byte);
+            *byte = (value / 62) as u8;
+            remainder = value % 62;
         }
         *digit = BASE62[remainder];
     }
@@ -97,12 +101,12 @@ fn checksum(body: &[u8]) -> [u8; CHECKSUM_DIGITS] {
 
 /// What precedes the digits, if the text has the shape of a generated key.
 fn generated_prefix(key: &[u8]) -> Option<&[u8]> {
-    let (prefix, digits) =
-        key.split_at_checked(key.len().checked_sub(RANDOM_DIGITS + CHECKSUM_DIGITS)?)?;
-    digits
-        .iter()
-        .all(u8::is_ascii_alphanumeric)
-        .then_some(prefix)
+    let prefix_len = key.len().checked_sub(RANDOM_DIGITS + CHECKSUM_DIGITS)?;
+    let (prefix, digits) = key.split_at(prefix_len);
+    if !digits.iter().all(u8::is_ascii_alphanumeric) {
+        return None;
+    }
+    Some(prefix)
 }
 
 /// Whether Keyward could have made this key, under any prefix.
@@ -113,16 +117,28 @@ pub fn is_generated(key: &[u8]) -> bool {
             .is_some_and(|(body, sum)| checksum(body) == *sum)
 }
 
-/// If text holds a generated key, or most of one in the usual format: the start of that key, which lists show.
+/// Looks for a generated key anywhere in the text, and returns a start of it that is safe to show.
 pub fn mentioned_key(text: &[u8]) -> Option<&[u8]> {
-    let starts_digits = |part: &[u8]| {
-        matches!(part[..4], [b'_', b's' | b'p', b'k', b'_'])
-            && part[4..].iter().all(u8::is_ascii_alphanumeric)
+    find_key_by_marker(text).or_else(|| find_key_by_checksum(text))
+}
+
+/// Finds `_sk_` or `_pk_` with at least half of the random digits after it, so a key that was cut
+/// short counts too. Returns the text from its beginning to the digits that lists show.
+fn find_key_by_marker(text: &[u8]) -> Option<&[u8]> {
+    const MARKER_LEN: usize = "_sk_".len();
+    let is_key_start = |window: &[u8]| {
+        let (marker, digits) = window.split_at(MARKER_LEN);
+        matches!(marker, b"_sk_" | b"_pk_") && digits.iter().all(u8::is_ascii_alphanumeric)
     };
-    if let Some(at) = text.windows(4 + RANDOM_DIGITS / 2).position(starts_digits) {
-        return Some(&text[..at + 4 + SHOWN_DIGITS]);
-    }
-    // Under any other prefix only the checksum tells, and any byte before the digits may be the first.
+    let at = text
+        .windows(MARKER_LEN + RANDOM_DIGITS / 2)
+        .position(is_key_start)?;
+    Some(&text[..at + MARKER_LEN + SHOWN_DIGITS])
+}
+
+/// Finds a whole key under any prefix. Nothing marks where that begins, so for each long enough run
+/// of digits, every byte before them is tried as the first.
+fn find_key_by_checksum(text: &[u8]) -> Option<&[u8]> {
     let mut end = 0;
     for run in text.split(|byte| !byte.is_ascii_alphanumeric()) {
         end += run.len();
@@ -138,12 +154,14 @@ pub fn mentioned_key(text: &[u8]) -> Option<&[u8]> {
     None
 }
 
-/// Whether this is a `kw_` key with a typo. Under another prefix it could be an imported key, so it is looked up.
+/// Whether this is a `kw_` key with a typo. Under another prefix it could be an imported key, so it
+/// is looked up.
 pub fn is_mistyped(key: &[u8]) -> bool {
     matches!(generated_prefix(key), Some(b"kw_sk_" | b"kw_pk_")) && !is_generated(key)
 }
 
-/// The SHA-256 of a whole key. No answer or log holds one, since a weak imported key could be guessed from it.
+/// The SHA-256 of a whole key. No answer or log holds one, since a weak imported key could be
+/// guessed from it.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct KeyDigest(pub [u8; 32]);
 
@@ -207,7 +225,9 @@ mod tests {
     fn any_one_wrong_character_is_a_typo() {
         let (key, shown) = Plaintext::generate("kw_sk_").unwrap();
         let key = key.expose().as_bytes();
-        assert!(key.starts_with(shown.as_bytes()) && shown.len() == 10 && key.len() == 55);
+        assert!(key.starts_with(shown.as_bytes()));
+        assert_eq!(shown.len(), 10);
+        assert_eq!(key.len(), 55);
         assert!(is_generated(key) && !is_mistyped(key));
         for at in 6..key.len() {
             let mut typo = key.to_vec();
@@ -231,6 +251,10 @@ mod tests {
             let path = format!("/a%2F{}/b", key.expose());
             assert_eq!(mentioned_key(path.as_bytes()), Some(shown.as_bytes()));
         }
+    }
+
+    #[test]
+    fn a_long_hash_is_not_taken_for_a_key() {
         assert_eq!(
             mentioned_key(format!("/blobs/{}", "a1".repeat(32)).as_bytes()),
             None
