@@ -1,7 +1,7 @@
 //! The record of who changed what.
 
 use serde::Serialize;
-use serde_json::{Map, Value};
+use serde_json::{Map, Value, json};
 use utoipa::ToSchema;
 
 use super::time::Timestamp;
@@ -23,28 +23,33 @@ pub struct AuditEntry {
     pub at: Timestamp,
 }
 
-/// The fields that differ between two states of a resource. `None` is a resource that does not exist.
+/// The fields that differ between two states of a resource, each with its `from` and `to`. `None`
+/// is a resource that does not exist, and an absent field counts as null.
 pub fn changes<T: Serialize>(before: Option<&T>, after: Option<&T>) -> Map<String, Value> {
-    let fields = |state: Option<&T>| match serde_json::to_value(state) {
+    let mut after = to_fields(after);
+    let mut changes = Map::new();
+    let mut compare = |name: String, from: Value, to: Value| {
+        if from != to {
+            changes.insert(name, json!({"from": from, "to": to}));
+        }
+    };
+    for (name, from) in to_fields(before) {
+        let to = after.shift_remove(&name).unwrap_or(Value::Null);
+        compare(name, from, to);
+    }
+    for (name, to) in after {
+        compare(name, Value::Null, to);
+    }
+    changes
+}
+
+fn to_fields<T: Serialize>(state: Option<&T>) -> Map<String, Value> {
+    match serde_json::to_value(state) {
         Ok(Value::Object(fields)) => fields,
-        _ => Map::new(),
-    };
-    let (before, mut after) = (fields(before), fields(after));
-    let mut take = |name: &str| after.get_mut(name).map(Value::take).unwrap_or_default();
-    let mut pairs: Vec<_> = before
-        .into_iter()
-        .map(|(name, from)| (take(&name), name, from))
-        .collect();
-    pairs.extend(after.into_iter().map(|(name, to)| (to, name, Value::Null)));
-    let change = |(to, name, from)| {
-        (
-            name,
-            Value::Object(Map::from_iter([("from".into(), from), ("to".into(), to)])),
-        )
-    };
-    pairs
-        .into_iter()
-        .filter(|(to, _, from)| from != to)
-        .map(change)
-        .collect()
+        Ok(_) => Map::new(),
+        Err(error) => {
+            tracing::debug!(%error, "cannot list a resource's fields for its audit entry");
+            Map::new()
+        }
+    }
 }

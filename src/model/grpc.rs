@@ -11,7 +11,8 @@ const HTTP_STATUSES: [u32; 17] = [
     200, 499, 500, 400, 504, 404, 409, 403, 429, 400, 409, 400, 501, 500, 503, 500, 401,
 ];
 
-/// The HTTP status for the value of a `grpc-status` header. Clients read any other value as `UNKNOWN`.
+/// The HTTP status for the value of a `grpc-status` header. Clients read any other value as
+/// `UNKNOWN`.
 pub fn to_http_status(grpc_status: &[u8]) -> u32 {
     let code = str::from_utf8(grpc_status)
         .ok()
@@ -21,18 +22,17 @@ pub fn to_http_status(grpc_status: &[u8]) -> u32 {
         .unwrap_or(500)
 }
 
-/// A refusal as a gRPC server would send it: these headers, the HTTP status 200 and no body. Envoy would convert a
-/// plain refusal, but with JSON for a message, and not at all for gRPC-Web.
+/// A refusal as a gRPC server would send it: these headers, the HTTP status 200 and no body. Envoy
+/// would convert a plain refusal, but with JSON for a message, and not at all for gRPC-Web.
 pub fn refusal_headers(problem: &Problem) -> [(&'static str, String); 3] {
     let code = problem.code.as_str();
+    let status = from_http_status(problem.code.status());
+    let message = format!("{code}: {}", problem.reason);
     [
-        (
-            "grpc-status",
-            from_http_status(problem.code.status()).into(),
-        ),
+        ("grpc-status", status.into()),
         (
             "grpc-message",
-            utf8_percent_encode(&format!("{code}: {}", problem.reason), ESCAPED).to_string(),
+            utf8_percent_encode(&message, ESCAPED).to_string(),
         ),
         ("x-keyward-code", code.into()),
     ]

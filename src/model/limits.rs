@@ -1,4 +1,4 @@
-//! Quota windows, and a figure for each.
+//! Quota windows, and a limit for each.
 
 use std::collections::BTreeMap;
 
@@ -9,9 +9,12 @@ use utoipa::openapi::Schema;
 use super::form::{Field, Int, Issues, choice, form};
 use super::time::{DAY, HOUR, MINUTE, SECOND, Timestamp};
 
-/// Far above any real quota, and low enough that sums stay exact as floats, which is all that Redis's Lua has.
+/// Far above any real quota, and low enough that sums stay exact as floats, which is all that
+/// Redis's Lua has.
 pub const MAX_LIMIT: u64 = 1_000_000_000_000;
 
+// The variants go from the shortest window to the longest. Limits are stored and published in that
+// order, through the derived `Ord` and `ALL`.
 choice! {
     /// A quota window, aligned to UTC. A month is a calendar month.
     Window { Second = "second", Minute = "minute", Hour = "hour", Day = "day", Month = "month", }
@@ -46,20 +49,30 @@ impl Window {
             Self::Day => DAY,
             Self::Month => return now.month(),
         };
-        (now.floor(length), now.floor(length).plus(length))
+        let start = now.floor(length);
+        (start, start.plus(length))
     }
 }
 
 /// The most that may be used in each window. An absent window is unlimited.
+///
+/// The array is indexed by [`Window::number`]. It is stored and sent as a map by the windows'
+/// names.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(from = "BTreeMap<Window, u64>", into = "BTreeMap<Window, u64>")]
 pub struct Limits([u64; 5]);
 
+/// Stands for an absent window, in half the space of an `Option`.
+const UNLIMITED: u64 = u64::MAX;
+
 impl Limits {
-    pub const NONE: Self = Self([u64::MAX; 5]);
+    pub const NONE: Self = Self([UNLIMITED; 5]);
 
     pub fn get(&self, window: Window) -> Option<u64> {
-        Some(self.0[window as usize]).filter(|limit| *limit != u64::MAX)
+        match self.0[usize::from(window.number())] {
+            UNLIMITED => None,
+            limit => Some(limit),
+        }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (Window, u64)> {
@@ -79,7 +92,7 @@ impl FromIterator<(Window, u64)> for Limits {
     fn from_iter<I: IntoIterator<Item = (Window, u64)>>(by_window: I) -> Self {
         let mut limits = Self::NONE;
         for (window, limit) in by_window {
-            limits.0[window as usize] = limit;
+            limits.0[usize::from(window.number())] = limit;
         }
         limits
     }
@@ -112,16 +125,18 @@ form! {
 
 impl Field for Limits {
     fn read(value: &Value, issues: &mut Issues) -> Option<Self> {
-        let LimitsForm {
-            second,
-            minute,
-            hour,
-            day,
-            month,
-        } = LimitsForm::read(value, issues)?;
-        Some(Self([second, minute, hour, day, month].map(|given| {
-            given.flatten().map_or(u64::MAX, |limit| limit.0)
-        })))
+        let form = LimitsForm::read(value, issues)?;
+        let by_window = [
+            (Window::Second, form.second),
+            (Window::Minute, form.minute),
+            (Window::Hour, form.hour),
+            (Window::Day, form.day),
+            (Window::Month, form.month),
+        ];
+        let limits = by_window
+            .into_iter()
+            .filter_map(|(window, given)| Some((window, given.flatten()?.0)));
+        Some(limits.collect())
     }
 
     fn schema() -> Schema {

@@ -1,4 +1,4 @@
-//! Paged lists.
+//! Cursor-based paging: what a client asks for, and the page that it gets.
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -8,21 +8,24 @@ use utoipa::openapi::Schema;
 
 use super::form::{Field, Int, Issues, form, text_schema};
 
-/// The sort key of the last item seen. A page starts there through an index, so its cost does not grow with the list.
+/// The sort key of the last item seen. A page starts there through an index, so its cost does not
+/// grow with the list.
 pub struct Cursor(pub String);
+
+impl Cursor {
+    fn decode(text: &str) -> Option<Self> {
+        let bytes = URL_SAFE_NO_PAD.decode(text).ok()?;
+        if !bytes.iter().all(u8::is_ascii_graphic) {
+            return None;
+        }
+        String::from_utf8(bytes).ok().map(Self)
+    }
+}
 
 impl Field for Cursor {
     fn read(value: &Value, issues: &mut Issues) -> Option<Self> {
-        let bytes = value
-            .as_str()
-            .and_then(|text| URL_SAFE_NO_PAD.decode(text).ok());
-        let key = bytes
-            .and_then(|bytes| String::from_utf8(bytes).ok())
-            .filter(|key| key.bytes().all(|byte| byte.is_ascii_graphic()));
-        issues.check(
-            key.map(Self)
-                .ok_or("Expected the `next_cursor` of an earlier page."),
-        )
+        let cursor = value.as_str().and_then(Self::decode);
+        issues.check(cursor.ok_or("Expected the `next_cursor` of an earlier page."))
     }
 
     fn schema() -> Schema {
@@ -44,11 +47,12 @@ impl PageQuery {
         self.limit.map_or(100, |limit| limit.0 as usize)
     }
 
-    /// One more than a page, to learn whether another follows.
+    /// How many items to fetch: one more than a page, to learn whether another page follows.
     pub fn fetch(&self) -> u64 {
         self.size() as u64 + 1
     }
 
+    /// The sort key that the page starts after. `None` for the first page.
     pub fn after(&self) -> Option<&str> {
         self.cursor
             .as_ref()
@@ -56,14 +60,16 @@ impl PageQuery {
             .filter(|key| !key.is_empty())
     }
 
-    /// Makes a page of the items that follow the cursor.
+    /// Makes a page of the items that follow the cursor. Pass at least [`Self::fetch`] of them, if
+    /// there are that many, or the page is taken for the last.
     pub fn cut<T>(&self, mut items: Vec<T>, sort_key: impl Fn(&T) -> String) -> Page<T> {
-        let more = items.len() > self.size();
-        items.truncate(self.size());
-        let next_cursor = items
-            .last()
-            .filter(|_| more)
-            .map(|last| URL_SAFE_NO_PAD.encode(sort_key(last)));
+        let mut next_cursor = None;
+        if items.len() > self.size() {
+            items.truncate(self.size());
+            next_cursor = items
+                .last()
+                .map(|last| URL_SAFE_NO_PAD.encode(sort_key(last)));
+        }
         Page { items, next_cursor }
     }
 }

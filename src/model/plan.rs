@@ -10,7 +10,8 @@ use super::names::PlanName;
 pub type Cap = Int<0, 1_000_000_000>;
 
 choice! {
-    /// `sliding` weighs in the previous window, so a burst across a boundary cannot double the limit.
+    /// `sliding` weighs in the previous window, so a burst across a boundary cannot double the
+    /// limit.
     Algorithm { Fixed = "fixed", Sliding = "sliding", }
 }
 choice! {

@@ -12,6 +12,7 @@ use utoipa::openapi::{KnownFormat, Schema, SchemaFormat};
 
 use super::form::{Field, Issues, form, text_schema};
 
+// In milliseconds, as a `Timestamp` counts.
 pub const SECOND: i64 = 1_000;
 pub const MINUTE: i64 = 60 * SECOND;
 pub const HOUR: i64 = 60 * MINUTE;
@@ -23,11 +24,8 @@ pub struct Timestamp(pub i64);
 
 impl Timestamp {
     pub fn now() -> Self {
-        Self(
-            SystemTime::now()
-                .duration_since(UNIX_EPOCH)
-                .map_or(0, |since| since.as_millis() as i64),
-        )
+        let since_epoch = SystemTime::now().duration_since(UNIX_EPOCH);
+        Self(since_epoch.map_or(0, |elapsed| elapsed.as_millis() as i64))
     }
 
     pub fn plus(self, millis: i64) -> Self {
@@ -40,7 +38,7 @@ impl Timestamp {
     }
 
     pub fn date(self) -> Date {
-        Offset::UTC.to_datetime(self.civil()).date()
+        Offset::UTC.to_datetime(self.to_jiff()).date()
     }
 
     /// The start of this calendar month, and of the next.
@@ -50,14 +48,14 @@ impl Timestamp {
         (start, start.plus(i64::from(date.days_in_month()) * DAY))
     }
 
-    fn civil(self) -> jiff::Timestamp {
+    fn to_jiff(self) -> jiff::Timestamp {
         jiff::Timestamp::from_millisecond(self.0).unwrap_or(jiff::Timestamp::MAX)
     }
 }
 
 impl fmt::Display for Timestamp {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.civil().fmt(f)
+        self.to_jiff().fmt(f)
     }
 }
 
@@ -67,7 +65,7 @@ impl FromStr for Timestamp {
     fn from_str(text: &str) -> Result<Self, String> {
         match text.parse::<jiff::Timestamp>() {
             Ok(instant) if instant.as_millisecond() >= 0 => Ok(Self(instant.as_millisecond())),
-            // Other systems write "never" so, and it is just past the last day that can be held.
+            // Other systems write this for "never". It is just past the last day that jiff holds.
             Err(_) if text.starts_with("9999-12-31T") => {
                 Ok(Self(jiff::Timestamp::MAX.as_second() * SECOND))
             }
@@ -106,15 +104,13 @@ impl Field for Timestamp {
 
 form!(@schema Timestamp);
 
-/// Reads a count and one of `units` as milliseconds, up to a hundred years.
-fn counted(text: &str, units: &[(&str, i64)]) -> Option<i64> {
+/// Parses a count and one of `units`, such as `90d`, into milliseconds. The most is a hundred
+/// years.
+fn parse_millis(text: &str, units: &[(&str, i64)]) -> Option<i64> {
     let (count, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit())?);
-    let (_, millis) = units.iter().find(|(name, _)| *name == unit)?;
-    count
-        .parse::<i64>()
-        .ok()?
-        .checked_mul(*millis)
-        .filter(|total| *total <= 36_500 * DAY)
+    let (_, unit_millis) = units.iter().find(|(name, _)| *name == unit)?;
+    let millis = count.parse::<i64>().ok()?.checked_mul(*unit_millis)?;
+    (millis <= 36_500 * DAY).then_some(millis)
 }
 
 /// A length of time in the config, such as `50ms` or `2m`.
@@ -127,7 +123,7 @@ impl Field for Duration {
             ("h", HOUR),
             ("d", DAY),
         ];
-        let millis = value.as_str().and_then(|text| counted(text, &units));
+        let millis = value.as_str().and_then(|text| parse_millis(text, &units));
         let millis = issues.check(
             millis.ok_or("Expected a whole number and a unit (ms, s, m, h or d), such as 30s."),
         )?;
@@ -150,11 +146,11 @@ impl Field for Lifetime {
         }
         let millis = value
             .as_str()
-            .and_then(|text| counted(text, &[("h", HOUR), ("d", DAY), ("y", 365 * DAY)]));
-        let reason = "Expected `never`, or a number of hours, days or years up to 100 years, such as 12h, 90d or 1y.";
-        issues
-            .check(millis.filter(|millis| *millis > 0).ok_or(reason))
-            .map(|millis| Self(Some(millis)))
+            .and_then(|text| parse_millis(text, &[("h", HOUR), ("d", DAY), ("y", 365 * DAY)]));
+        let reason = "Expected `never`, or a number of hours, days or years up to 100 years, such \
+                      as 12h, 90d or 1y.";
+        let millis = issues.check(millis.filter(|millis| *millis > 0).ok_or(reason))?;
+        Some(Self(Some(millis)))
     }
 
     fn schema() -> Schema {
