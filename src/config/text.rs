@@ -5,6 +5,9 @@ use std::path::Path;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
+/// ZIP, which `.xlsx` is, OLE, which `.xls` is, and gzip.
+const ARCHIVE_SIGNATURES: [&[u8]; 3] = [b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b"];
+
 /// Why a file is no readable text. The messages are for the user, and leave out the file's name.
 #[derive(Debug, thiserror::Error)]
 pub enum TextError {
@@ -38,53 +41,54 @@ pub fn read(file: &Path, max_bytes: u64) -> Result<Vec<u8>, TextError> {
 
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and ends every line with `\n`.
 pub fn decode(bytes: &[u8]) -> Result<String, TextError> {
-    let (encoding, body) = detect(bytes)?;
-    match encoding.decode_without_bom_handling_and_without_replacement(body) {
-        Some(text) => Ok(unix_lines(&text)),
-        None => {
-            let (lossy, _) = encoding.decode_without_bom_handling(body);
-            let line = lossy
-                .split('\u{fffd}')
-                .next()
-                .unwrap_or_default()
-                .matches('\n')
-                .count()
-                + 1;
-            Err(TextError::Malformed {
-                line,
-                encoding: encoding.name(),
-            })
-        }
-    }
+    let (encoding, body) = detect_encoding(bytes)?;
+    let Some(text) = encoding.decode_without_bom_handling_and_without_replacement(body) else {
+        return Err(TextError::Malformed {
+            line: first_malformed_line(encoding, body),
+            encoding: encoding.name(),
+        });
+    };
+    Ok(normalise_newlines(&text))
 }
 
-/// As [`decode`], and takes other bytes for Windows-1252, which is what Excel calls CSV. True if it had to.
+fn first_malformed_line(encoding: &'static Encoding, body: &[u8]) -> usize {
+    let (lossy, _) = encoding.decode_without_bom_handling(body);
+    let valid_start = lossy.split('\u{fffd}').next().unwrap_or_default();
+    valid_start.matches('\n').count() + 1
+}
+
+/// As [`decode`], but falls back on Windows-1252, which Excel saves CSV in. The flag is true if it
+/// did.
 pub fn decode_export(bytes: &[u8]) -> Result<(String, bool), TextError> {
-    if bytes.starts_with(b"PK\x03\x04")
-        || bytes.starts_with(b"\xd0\xcf\x11\xe0")
-        || bytes.starts_with(b"\x1f\x8b")
+    if ARCHIVE_SIGNATURES
+        .iter()
+        .any(|start| bytes.starts_with(start))
     {
         return Err(TextError::Archive);
     }
-    let (encoding, body) = detect(bytes)?;
-    let is_unmarked_utf8 = encoding == UTF_8 && body.len() == bytes.len();
+    let (encoding, body) = detect_encoding(bytes)?;
+    let is_utf8_by_default = encoding == UTF_8 && body.len() == bytes.len();
     match decode(bytes) {
-        Err(_) if is_unmarked_utf8 && looks_western(bytes) => Ok((
-            unix_lines(&WINDOWS_1252.decode_without_bom_handling(bytes).0),
-            true,
-        )),
-        decoded => decoded.map(|text| (text, false)),
+        Ok(text) => Ok((text, false)),
+        Err(_) if is_utf8_by_default && looks_like_windows_1252(bytes) => {
+            let (text, _) = WINDOWS_1252.decode_without_bom_handling(bytes);
+            Ok((normalise_newlines(&text), true))
+        }
+        Err(error) => Err(error),
     }
 }
 
-/// Some valid UTF-8 beyond ASCII means a damaged or mixed file, and whole words beyond it mean another script's code
-/// page. Windows-1252 would garble both.
-fn looks_western(bytes: &[u8]) -> bool {
+/// False for a file with some valid UTF-8 beyond ASCII, which is damaged or mixed, and for one with
+/// whole words beyond ASCII, which is in another script's code page. Windows-1252 would garble
+/// both.
+fn looks_like_windows_1252(bytes: &[u8]) -> bool {
     bytes.utf8_chunks().all(|part| part.valid().is_ascii())
         && bytes.split(u8::is_ascii).all(|run| run.len() < 4)
 }
 
-fn detect(bytes: &[u8]) -> Result<(&'static Encoding, &[u8]), TextError> {
+/// Returns the encoding, and the bytes after the byte-order mark. Without a mark, UTF-16 is told by
+/// a NUL in its first character.
+fn detect_encoding(bytes: &[u8]) -> Result<(&'static Encoding, &[u8]), TextError> {
     if bytes.starts_with(b"\xff\xfe\0\0") || bytes.starts_with(b"\0\0\xfe\xff") {
         return Err(TextError::Utf32);
     }
@@ -96,7 +100,8 @@ fn detect(bytes: &[u8]) -> Result<(&'static Encoding, &[u8]), TextError> {
     })
 }
 
-fn unix_lines(text: &str) -> String {
+/// Ends every line with `\n`, and drops any further byte-order mark.
+fn normalise_newlines(text: &str) -> String {
     text.trim_start_matches('\u{feff}')
         .replace("\r\n", "\n")
         .replace('\r', "\n")

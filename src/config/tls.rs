@@ -30,6 +30,7 @@ pub struct TlsFiles {
 }
 
 impl ListenerSection {
+    /// `None` if a required field was missing or bad, which has been reported.
     pub fn files(self) -> Option<TlsFiles> {
         Some(TlsFiles {
             cert: self.cert_file?.into(),
