@@ -1,6 +1,7 @@
 //! The config's `auth` section.
 
 use std::borrow::Cow;
+use std::net::IpAddr;
 
 use crate::model::address::AddressEntry;
 use crate::model::form::{Int, Issues, form, text_type};
@@ -54,22 +55,24 @@ form! {
         mode: AuthMode,
         /// The headers that may hold a key, tried in order before `Authorization`.
         headers: Vec<HeaderName>,
-        /// What `Authorization` may look like: `bearer`, `basic`, `bare` for the key alone, or any other scheme's name.
-        /// `[bearer]` unless given.
+        /// What `Authorization` may look like: `bearer`, `basic`, `bare` for the key alone, or any
+        /// other scheme's name. `[bearer]` unless given.
         schemes: Vec<SchemeName>,
         /// A query parameter that may hold a key, for clients that cannot set headers.
         query_param: Option<ParameterName>,
         /// A cookie that may hold a key. Browsers send it on requests that other sites cause, too.
         cookie: Option<CookieName>,
-        /// Whether `Referer` may stand in for a missing `Origin` under a key's `allowed_origins`. True unless given.
+        /// Whether `Referer` may stand in for a missing `Origin` under a key's `allowed_origins`.
+        /// True unless given.
         referer_fallback: bool,
-        /// Another name for the response header `x-keyward-request`, on the gateway and the REST API.
+        /// Another name for the response header `x-keyward-request`, on the gateway and the REST
+        /// API.
         request_id_header: HeaderName,
         /// The proxies whose `X-Forwarded-For` is believed.
         trusted_proxies: Vec<AddressEntry>,
         cors: CorsMode,
-        /// The kinds of body in which the upstream honours `_method`. A POST with one that Keyward has not seen in
-        /// full must then pass as GET, PUT, PATCH and DELETE too.
+        /// The kinds of body in which the upstream honours `_method`. A POST with one that Keyward
+        /// has not seen in full must then pass as GET, PUT, PATCH and DELETE too.
         body_overrides: Vec<BodyKind>,
         guessing: BruteForceSection,
     }
@@ -132,11 +135,10 @@ impl AuthSection {
             return REQUEST_ID_HEADER.into();
         };
         let name = name.to_ascii_lowercase();
-        if RESERVED_HEADERS.contains(&&*name)
-            || RESERVED_HEADER_PREFIXES
-                .iter()
-                .any(|prefix| name.starts_with(prefix))
-        {
+        let has_reserved_prefix = RESERVED_HEADER_PREFIXES
+            .iter()
+            .any(|prefix| name.starts_with(prefix));
+        if has_reserved_prefix || RESERVED_HEADERS.contains(&name.as_str()) {
             issues.invalid(
                 "request_id_header",
                 "This response header has a meaning already. Choose another name.",
@@ -146,23 +148,27 @@ impl AuthSection {
     }
 
     pub fn trusted_proxies(&self) -> TrustedProxies {
-        let own = if_addrs::get_if_addrs()
-            .unwrap_or_default()
-            .iter()
-            .map(if_addrs::Interface::ip)
-            .collect();
-        TrustedProxies::new(self.trusted_proxies.as_deref().unwrap_or_default(), own)
+        let entries = self.trusted_proxies.as_deref().unwrap_or_default();
+        TrustedProxies::new(entries, read_local_addresses())
     }
 
     pub fn brute_force_limits(&self) -> BruteForceLimits {
-        let section = self.guessing.as_ref();
+        let absent = BruteForceSection::default();
+        let section = self.guessing.as_ref().unwrap_or(&absent);
         BruteForceLimits {
-            max_unknown_keys: section
-                .and_then(|section| section.max_unknown_keys)
-                .map_or(100, |max| max.0 as usize),
-            lookups_per_second: section
-                .and_then(|section| section.lookups_per_second)
-                .map_or(5, |rate| rate.0 as u32),
+            max_unknown_keys: section.max_unknown_keys.map_or(100, |max| max.0 as usize),
+            lookups_per_second: section.lookups_per_second.map_or(5, |rate| rate.0 as u32),
+        }
+    }
+}
+
+/// The addresses of this host's network interfaces, or none if they cannot be listed.
+fn read_local_addresses() -> Vec<IpAddr> {
+    match if_addrs::get_if_addrs() {
+        Ok(interfaces) => interfaces.iter().map(if_addrs::Interface::ip).collect(),
+        Err(error) => {
+            tracing::debug!(%error, "cannot list this host's network interfaces");
+            Vec::new()
         }
     }
 }
