@@ -1,12 +1,10 @@
 //! The config's `key_formats` and `key_defaults`.
 
-use std::collections::BTreeMap;
-
-use super::routes::unknown_use_case;
+use super::use_cases::{UseCases, check_use_cases};
 use crate::model::form::{Issues, form};
 use crate::model::key::{Key, KeyDefaults, KeyFields, KeyType};
 use crate::model::key_format::{KeyFormat, KeyFormats};
-use crate::model::names::{Checked, KeyId, KeyName, UseCase, WorkspaceId};
+use crate::model::names::{Checked, KeyId, KeyName, WorkspaceId};
 use crate::model::time::Lifetime;
 
 form! {
@@ -29,7 +27,8 @@ impl KeyFormatsSection {
 }
 
 form! {
-    /// The fields that a new key gets unless they are given. Imported and static keys do not get them.
+    /// The fields that a new key gets unless they are given. Imported and static keys do not get
+    /// them.
     pub struct KeyDefaultsSection {
         r#type: KeyType,
         /// Cut to the longest that the organization allows.
@@ -39,18 +38,17 @@ form! {
 }
 
 impl KeyDefaultsSection {
-    pub fn compile(self, use_cases: &BTreeMap<UseCase, bool>, issues: &mut Issues) -> KeyDefaults {
+    pub fn compile(self, use_cases: &UseCases, issues: &mut Issues) -> KeyDefaults {
+        // The fields are applied to a blank key, so that they are checked as a real key's are.
         let mut key = Key::new(KeyId::trusted(""), WorkspaceId(0), KeyName::trusted(""));
         self.fields.apply(&mut key);
         key.check(issues);
-        for reason in key
-            .settings
-            .use_cases
-            .keys()
-            .filter_map(|name| unknown_use_case(name, use_cases))
-        {
-            issues.invalid("use_cases", reason);
-        }
+        check_use_cases(
+            "use_cases",
+            key.settings.use_cases.keys(),
+            use_cases,
+            issues,
+        );
         KeyDefaults {
             r#type: self.r#type.unwrap_or_default(),
             lifetime: self.expires_in,

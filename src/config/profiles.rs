@@ -1,6 +1,7 @@
-//! The config's `profiles` section. The defaults suit an API of game data, and this is the only place that says so.
+//! The config's `profiles` section. The defaults suit an API of game data, and this is the only
+//! place that says so.
 
-use super::jwt::IssuerFields;
+use super::issuer::IssuerFields;
 use crate::model::form::{Capped, Issues, OneOrMany, form};
 use crate::model::names::Checked;
 use crate::model::profile::Term;
@@ -8,7 +9,8 @@ use crate::policy::issuer::ViewerIssuer;
 use crate::policy::profiles::{KindSchema, ProfileSchema, RecordFields};
 
 const SHARED_TYPES: &str = "matchResults matchEvents playerEvents sessionLogins sessionLogouts";
-const HISTORICAL_TYPES: &str = "matchList matchDetail matchPlayers timeline playerSummary playerMatches playerLookup playerStats leaderboards";
+const HISTORICAL_TYPES: &str = "matchList matchDetail matchPlayers timeline playerSummary \
+                                playerMatches playerLookup playerStats leaderboards";
 const LIVE_TYPES: &str = "matchStart matchEnd";
 const SHARED_FIELDS: &str = "playerId matchPlayerId teamId teamLabel";
 const HISTORICAL_FIELDS: &str = "loginSessionId sessionId deviceId ipAddress";
@@ -57,7 +59,7 @@ form! {
         claims: ViewerClaims,
         /// Whether the token's workspace must be the key's. True unless given.
         check_workspace: bool,
-        ..trust: IssuerFields,
+        ..issuer: IssuerFields,
     }
 }
 
@@ -71,80 +73,82 @@ form! {
     }
 }
 
-fn terms(given: Option<Vec<Term>>, defaults: &[&str]) -> Vec<Term> {
+/// Each of the `defaults` is a list with spaces between its terms.
+fn terms_or(given: Option<Vec<Term>>, defaults: &[&str]) -> Vec<Term> {
     given.unwrap_or_else(|| {
         defaults
             .iter()
-            .flat_map(|words| words.split(' '))
+            .flat_map(|list| list.split(' '))
             .map(Term::trusted)
             .collect()
     })
 }
 
-fn name(given: Option<String>, default: &str) -> String {
+fn name_or(given: Option<String>, default: &str) -> String {
     given.unwrap_or_else(|| default.into())
 }
 
 impl ProfilesSection {
     pub fn compile(self, issues: &mut Issues) -> ProfileSchema {
-        let personal = terms(self.personal_types, &["player session"]);
-        let kind_schema =
-            |section: Option<KindSection>, types: &[&str], fields: &[&str], aggregate: &[Term]| {
-                let section = section.unwrap_or_default();
-                KindSchema::new(
-                    terms(section.types.map(|list| list.0.0), types),
-                    terms(section.redactable_fields, fields),
-                    &personal,
-                    aggregate,
-                )
-            };
+        let personal = terms_or(self.personal_types, &["player session"]);
         let aggregate = self.aggregate_types.unwrap_or_default();
-        let historical = kind_schema(
-            self.historical,
-            &[SHARED_TYPES, HISTORICAL_TYPES],
+
+        let section = self.historical.unwrap_or_default();
+        let types = terms_or(section.given_types(), &[SHARED_TYPES, HISTORICAL_TYPES]);
+        let fields = terms_or(
+            section.redactable_fields,
             &[SHARED_FIELDS, HISTORICAL_FIELDS],
-            &aggregate,
         );
-        let live = kind_schema(
-            self.live,
-            &[SHARED_TYPES, LIVE_TYPES],
-            &[SHARED_FIELDS],
-            &[],
-        );
+        let historical = KindSchema::new(types, fields, &personal, &aggregate);
+
+        let section = self.live.unwrap_or_default();
+        let types = terms_or(section.given_types(), &[SHARED_TYPES, LIVE_TYPES]);
+        let fields = terms_or(section.redactable_fields, &[SHARED_FIELDS]);
+        let live = KindSchema::new(types, fields, &personal, &[]);
+
         for (index, name) in aggregate.iter().enumerate() {
             if let Some(reason) = historical.unknown_type_reason(name) {
                 issues.invalid(&format!("profiles.aggregate_types[{index}]"), reason);
             }
         }
-        for (index, filtered) in self.filtered_types.iter().flatten().enumerate() {
-            if let Some(reason) = live
-                .unknown_type_reason(filtered)
-                .and(historical.unknown_type_reason(filtered))
+        for (index, name) in self.filtered_types.iter().flatten().enumerate() {
+            if !live.types.contains(name)
+                && let Some(reason) = historical.unknown_type_reason(name)
             {
                 issues.invalid(&format!("profiles.filtered_types[{index}]"), reason);
             }
         }
-        let fields = self.record_fields.unwrap_or_default();
+        let viewer = self.viewer.flatten();
         ProfileSchema {
             historical,
             live,
-            filtered_types: terms(self.filtered_types, &["matchEvents playerEvents"]),
-            fields: RecordFields {
-                owner: name(fields.owner, "playerId"),
-                team: name(fields.team, "teamId"),
-                group: name(fields.r#match, "matchId"),
-                host: name(fields.host, "hostPlayerId"),
-                completed: name(fields.completed, "matchCompleted"),
-                filtered: [
-                    name(fields.event_key, "eventKey"),
-                    name(fields.event_category, "eventCategory"),
-                    name(fields.event_value, "eventValue"),
-                ],
-            },
-            viewer: self
-                .viewer
-                .flatten()
-                .and_then(|viewer| viewer.compile(issues)),
+            filtered_types: terms_or(self.filtered_types, &["matchEvents playerEvents"]),
+            fields: self.record_fields.unwrap_or_default().compile(),
+            viewer: viewer.and_then(|viewer| viewer.compile(issues)),
+        }
+    }
+}
+
+impl KindSection {
+    fn given_types(&self) -> Option<Vec<Term>> {
+        let Capped(OneOrMany(types)) = self.types.as_ref()?;
+        Some(types.clone())
+    }
+}
+
+impl RecordFieldsSection {
+    fn compile(self) -> RecordFields {
+        RecordFields {
+            owner: name_or(self.owner, "playerId"),
+            team: name_or(self.team, "teamId"),
+            group: name_or(self.r#match, "matchId"),
+            host: name_or(self.host, "hostPlayerId"),
+            completed: name_or(self.completed, "matchCompleted"),
+            filtered: [
+                name_or(self.event_key, "eventKey"),
+                name_or(self.event_category, "eventCategory"),
+                name_or(self.event_value, "eventValue"),
+            ],
         }
     }
 }
@@ -152,13 +156,13 @@ impl ProfilesSection {
 impl ViewerSection {
     fn compile(self, issues: &mut Issues) -> Option<ViewerIssuer> {
         let claims = self.claims.unwrap_or_default();
+        let checks_workspace = self.check_workspace.unwrap_or(true);
         Some(ViewerIssuer {
-            issuer: issues.within("profiles.viewer", |issues| self.trust.compile(issues))?,
-            sub: name(claims.sub, "sub"),
-            team: name(claims.team, "team"),
-            groups: name(claims.matches, "matches"),
-            workspace: (self.check_workspace != Some(false))
-                .then(|| name(claims.workspace, "workspace")),
+            issuer: issues.within("profiles.viewer", |issues| self.issuer.compile(issues))?,
+            sub: name_or(claims.sub, "sub"),
+            team: name_or(claims.team, "team"),
+            groups: name_or(claims.matches, "matches"),
+            workspace: checks_workspace.then(|| name_or(claims.workspace, "workspace")),
         })
     }
 }

@@ -1,8 +1,10 @@
 //! The config's `routes`.
 
 use std::collections::BTreeMap;
+use std::sync::OnceLock;
 
-use crate::model::form::{Capped, Int, Issues, OneOrMany, form, suggestion, text_type};
+use super::use_cases::{UseCases, check_use_cases};
+use crate::model::form::{Capped, Int, Issues, OneOrMany, form, text_type};
 use crate::model::names::{UseCase, line};
 use crate::model::permission::Permission;
 use crate::model::profile::Term;
@@ -16,8 +18,9 @@ use crate::policy::template::Template;
 
 form! {
     pub struct RouteSection {
-        /// `{name}` is one segment, or the start of one as in `{id}:cancel`, and `{*rest}` is the remainder. `{org}`,
-        /// `{workspace}` and `{site}` bind to the key, unless they are written as `{org:any}`.
+        /// `{name}` is one segment, or the start of one as in `{id}:cancel`, and `{*rest}` is the
+        /// remainder. `{org}`, `{workspace}` and `{site}` bind to the key, unless they are written
+        /// as `{org:any}`.
         path: Template [required],
         /// Any, unless given.
         hosts: OneOrMany<HostPattern>,
@@ -26,7 +29,8 @@ form! {
         access: Access,
         /// The key needs all of them.
         permission: OneOrMany<Permission>,
-        /// The key needs a permission under this service, and for a write one that is not only for reading.
+        /// The key needs a permission under this service, and for a write one that is not only for
+        /// reading.
         service: ServiceName,
         /// The key needs all of them.
         use_case: OneOrMany<UseCase>,
@@ -35,7 +39,8 @@ form! {
         site: SiteSection,
         /// Headers that must be present. They are passed on.
         require_headers: Vec<HeaderName>,
-        /// Headers of which at least one must be present, such as a provider's credential. They are passed on.
+        /// Headers of which at least one must be present, such as a provider's credential. They are
+        /// passed on.
         require_any_header: OneOrMany<HeaderName>,
         /// A query parameter that must equal one of the key's `redirect_uris`.
         redirect_uri_param: ParameterName,
@@ -44,7 +49,8 @@ form! {
         on_quota_error: OnQuotaError,
         /// Whether requests are recorded and billed. True unless given.
         track_usage: bool,
-        /// The response is the same for every caller, so a shared cache may give it to anybody, also without a key.
+        /// The response is the same for every caller, so a shared cache may give it to anybody,
+        /// also without a key.
         cacheable: bool,
         /// The response is a stream of server-sent events.
         live: bool,
@@ -52,20 +58,28 @@ form! {
         data_type: Term,
         /// A JSON pointer to the records, such as `/data/items`. The whole body unless given.
         records: String,
-        /// Records inside each record, which are filtered as their own type: `{"/players": matchPlayers}`.
+        /// Records inside each record, which are filtered as their own type:
+        /// `{"/players": matchPlayers}`.
         nested: Capped<BTreeMap<NestedPointer, Term>, 16>,
     }
 }
 
 text_type! {
-    NestedPointer, None, |text| match line(text, 1, 256) {
-        Ok(pointer) if pointer.strip_prefix('/').is_some_and(|steps| steps.split('/').all(is_step)) => Ok(pointer),
-        _ => Err("Expected a JSON pointer from the record, such as /players or /teams/*/players.".into()),
+    NestedPointer, None, check_nested_pointer
+}
+
+fn check_nested_pointer(text: &str) -> Result<&str, String> {
+    if let Ok(pointer) = line(text, 1, 256)
+        && let Some(steps) = pointer.strip_prefix('/')
+        && steps.split('/').all(is_pointer_step)
+    {
+        return Ok(pointer);
     }
+    Err("Expected a JSON pointer from the record, such as /players or /teams/*/players.".into())
 }
 
 /// A pointer that finds nothing filters nothing, so what looks like another notation is refused.
-fn is_step(step: &str) -> bool {
+fn is_pointer_step(step: &str) -> bool {
     !step.is_empty()
         && !step
             .replace("~0", "")
@@ -82,63 +96,45 @@ form! {
 
 pub fn compile(
     sections: Vec<RouteSection>,
-    use_cases: &BTreeMap<UseCase, bool>,
+    use_cases: &UseCases,
     key_sources: &KeySources,
     historical: &KindSchema,
     issues: &mut Issues,
 ) -> Vec<Route> {
     let mut routes = Vec::with_capacity(sections.len());
     for (index, section) in sections.into_iter().enumerate() {
-        let place = format!("routes[{index}]");
-        issues.within(&place, |issues| {
-            section.check(use_cases, key_sources, issues)
+        issues.within(&format!("routes[{index}]"), |issues| {
+            if let Some(names) = &section.use_case {
+                check_use_cases("use_case", &names.0, use_cases, issues);
+            }
+            section.check_required_headers(key_sources, issues);
+            section.check_access(issues);
+            section.check_data(historical, issues);
         });
-        issues.within(&place, |issues| section.check_data(historical, issues));
         routes.extend(section.into_route());
     }
     routes
 }
 
-/// The reason to refuse `name`, if it is no use case of the config.
-pub fn unknown_use_case(name: &UseCase, use_cases: &BTreeMap<UseCase, bool>) -> Option<String> {
-    let known: Vec<&str> = use_cases.keys().map(|name| &**name).collect();
-    (!use_cases.contains_key(name)).then(|| {
-        format!(
-            "`{name}` is not among the config's `use_cases`.{}",
-            suggestion(name, &known)
-        )
-    })
-}
-
 impl RouteSection {
-    fn check(
-        &self,
-        use_cases: &BTreeMap<UseCase, bool>,
-        key_sources: &KeySources,
-        issues: &mut Issues,
-    ) {
-        for reason in self
-            .use_case
-            .iter()
-            .flat_map(|names| &names.0)
-            .filter_map(|name| unknown_use_case(name, use_cases))
-        {
-            issues.invalid("use_case", reason);
-        }
-        let holds_key =
+    fn check_required_headers(&self, key_sources: &KeySources, issues: &mut Issues) {
+        let is_key_header =
             |name: &HeaderName| key_sources.headers.contains(&name.to_ascii_lowercase());
-        let removed = "A key header is removed from the request, so it cannot be required.";
-        if self.require_headers.iter().flatten().any(holds_key) {
-            issues.invalid("require_headers", removed);
-        }
-        if self
-            .require_any_header
-            .iter()
-            .flat_map(|names| &names.0)
-            .any(holds_key)
+        let reason = "A key header is removed from the request, so it cannot be required.";
+        if let Some(names) = &self.require_headers
+            && names.iter().any(is_key_header)
         {
-            issues.invalid("require_any_header", removed);
+            issues.invalid("require_headers", reason);
         }
+        if let Some(names) = &self.require_any_header
+            && names.0.iter().any(is_key_header)
+        {
+            issues.invalid("require_any_header", reason);
+        }
+    }
+
+    /// Refuses the rules that a route without a key would never apply.
+    fn check_access(&self, issues: &mut Issues) {
         if self.access.unwrap_or_default() == Access::Key {
             return;
         }
@@ -153,8 +149,10 @@ impl RouteSection {
             ("live", self.live == Some(true)),
             ("data_type", self.data_type.is_some()),
         ];
-        for (field, _) in key_checks.into_iter().filter(|(_, given)| *given) {
-            issues.invalid(field, "This applies only to routes with `access: key`.");
+        for (field, is_given) in key_checks {
+            if is_given {
+                issues.invalid(field, "This applies only to routes with `access: key`.");
+            }
         }
     }
 
@@ -190,42 +188,45 @@ impl RouteSection {
         }
     }
 
+    /// `None` if the path was missing or bad, which has been reported.
     fn into_route(self) -> Option<Route> {
-        fn all<T>(given: Option<OneOrMany<T>>) -> Vec<T> {
-            given.map(|list| list.0).unwrap_or_default()
-        }
         let live = self.live.unwrap_or(false);
+        let default_on_quota_error = if live {
+            OnQuotaError::Closed
+        } else {
+            OnQuotaError::Open
+        };
         let nested = self.nested.iter().flat_map(|nested| &nested.0);
         Some(Route {
-            nested: nested
-                .map(|(pointer, name)| (pointer.to_string(), name.to_string()))
-                .collect(),
             template: self.path?,
-            hosts: all(self.hosts),
-            methods: all(self.methods),
+            hosts: list_or_empty(self.hosts),
+            methods: list_or_empty(self.methods),
             access: self.access.unwrap_or_default(),
-            permissions: all(self.permission),
+            permissions: list_or_empty(self.permission),
             service: self.service,
-            use_cases: all(self.use_case),
+            use_cases: list_or_empty(self.use_case),
             allow_read_only: self.allow_read_only.unwrap_or(false),
             site: self
                 .site
                 .map(|site| site.require_api_key.unwrap_or_default()),
             require_headers: self.require_headers.unwrap_or_default(),
-            require_any_header: all(self.require_any_header),
+            require_any_header: list_or_empty(self.require_any_header),
             redirect_uri_param: self.redirect_uri_param,
             cost: self.cost.map_or(1, |cost| cost.0),
-            on_quota_error: self.on_quota_error.unwrap_or(if live {
-                OnQuotaError::Closed
-            } else {
-                OnQuotaError::Open
-            }),
+            on_quota_error: self.on_quota_error.unwrap_or(default_on_quota_error),
             track_usage: self.track_usage.unwrap_or(true),
             cacheable: self.cacheable.unwrap_or(false),
             live,
-            allowed: Default::default(),
             data_type: self.data_type,
             records: self.records.unwrap_or_default(),
+            nested: nested
+                .map(|(pointer, name)| (pointer.to_string(), name.to_string()))
+                .collect(),
+            allowed: OnceLock::new(),
         })
     }
+}
+
+fn list_or_empty<T>(given: Option<OneOrMany<T>>) -> Vec<T> {
+    given.map(|list| list.0).unwrap_or_default()
 }

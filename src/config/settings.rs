@@ -1,29 +1,44 @@
 //! What a process reads once, at start-up. A flag beats the environment, which beats the file.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::Args;
-use secrecy::{ExposeSecret, SecretString};
+use secrecy::SecretString;
 use serde_json::Value;
 use utoipa::openapi::Schema;
+use utoipa::openapi::schema::AnyOfBuilder;
 
 use super::tls::{ListenerSection, TlsFiles, TlsSection};
-use crate::model::form::{Field, Int, Issues, choice, form, text_type};
-use crate::model::names::Checked;
+use crate::model::form::{Field, Int, Issues, OneOrMany, choice, form, text_type};
+use crate::model::names::{Checked, check_identifier};
 use crate::policy::QuotaMode;
 
 choice! {
     /// A part of Keyward that a process can run.
-    Service { Authz = "authz", RateLimit = "ratelimit", Usage = "usage", Shaping = "shaping", Admin = "admin", }
+    Service {
+        Authz = "authz",
+        RateLimit = "ratelimit",
+        Usage = "usage",
+        Shaping = "shaping",
+        Admin = "admin",
+    }
 }
 
 text_type! {
     /// A host and a port, such as `127.0.0.1:9191` or `[::]:9191`.
-    ListenAddr, None, |text| match text.rsplit_once(':') {
-        _ if text.parse::<std::net::SocketAddr>().is_ok() => Ok(text),
-        Some((host, port)) if crate::model::names::check_identifier(host, 253, "-_.").is_ok() && port.parse::<u16>().is_ok() => Ok(text),
-        _ => Err("Expected a host and a port, such as 127.0.0.1:9191.".into()),
+    ListenAddr, None, check_listen_addr
+}
+
+fn check_listen_addr(text: &str) -> Result<&str, String> {
+    let is_name_and_port = text.rsplit_once(':').is_some_and(|(host, port)| {
+        check_identifier(host, 253, "-_.").is_ok() && port.parse::<u16>().is_ok()
+    });
+    if is_name_and_port || text.parse::<SocketAddr>().is_ok() {
+        Ok(text)
+    } else {
+        Err("Expected a host and a port, such as 127.0.0.1:9191.".into())
     }
 }
 
@@ -37,25 +52,21 @@ impl Field for SecretString {
     }
 }
 
-/// A list of services, or the flag's spelling of one.
+/// A list of services, or one string with commas between them, as the flag takes.
 pub struct Services(Vec<Service>);
 
 impl Field for Services {
     fn read(value: &Value, issues: &mut Issues) -> Option<Self> {
-        match value {
-            Value::String(names) => issues.check(
-                names
-                    .split(',')
-                    .map(|name| name.trim().parse())
-                    .collect::<Result<_, String>>(),
-            ),
-            _ => crate::model::form::OneOrMany::read(value, issues).map(|services| services.0),
-        }
-        .map(Self)
+        let Value::String(names) = value else {
+            return OneOrMany::read(value, issues).map(|services| Self(services.0));
+        };
+        let services: Result<Vec<Service>, String> =
+            names.split(',').map(|name| name.trim().parse()).collect();
+        issues.check(services).map(Self)
     }
 
     fn schema() -> Schema {
-        utoipa::openapi::schema::AnyOfBuilder::new()
+        AnyOfBuilder::new()
             .item(String::schema())
             .item(Vec::<Service>::schema())
             .build()
@@ -84,7 +95,8 @@ form! {
         tls: Option<TlsSection>,
         /// How long a gRPC connection lives before Envoy is asked to make another.
         max_connection_age: Duration,
-        /// How long a stopping process serves on after it turns unready, so that health checks can notice.
+        /// How long a stopping process serves on after it turns unready, so that health checks can
+        /// notice.
         drain_delay: Duration,
     }
 }
@@ -138,49 +150,6 @@ impl From<UsageSection> for UsageSettings {
     }
 }
 
-#[derive(Debug, Default, Args)]
-pub struct Flags {
-    /// The config file [default: keyward.yaml, if present]
-    #[arg(long, env = "KEYWARD_CONFIG", value_name = "FILE")]
-    pub config: Option<PathBuf>,
-    /// The folder for the SQLite file, the usage spool and the generated admin token [default: keyward-data]
-    #[arg(long, env = "KEYWARD_DATA_DIR", value_name = "DIR")]
-    data_dir: Option<PathBuf>,
-    /// Where every service that Envoy calls listens [default: 127.0.0.1:9191]
-    #[arg(long, env = "KEYWARD_GRPC_ADDR", value_name = "ADDR")]
-    grpc_addr: Option<ListenAddr>,
-    /// Where the REST API and the console listen [default: 127.0.0.1:8081]
-    #[arg(long, env = "KEYWARD_ADMIN_ADDR", value_name = "ADDR")]
-    admin_addr: Option<ListenAddr>,
-    /// Where /healthz, /readyz and /metrics are served [default: 127.0.0.1:9192]
-    #[arg(long, env = "KEYWARD_OPS_ADDR", value_name = "ADDR")]
-    ops_addr: Option<ListenAddr>,
-    /// A postgres:// URL [default: SQLite in the data folder]
-    #[arg(
-        long,
-        env = "KEYWARD_DATABASE_URL",
-        value_name = "URL",
-        hide_env_values = true
-    )]
-    database_url: Option<SecretString>,
-    /// A redis://, rediss://, redis+sentinel:// or redis+cluster:// URL
-    #[arg(
-        long,
-        env = "KEYWARD_REDIS_URL",
-        value_name = "URL",
-        hide_env_values = true
-    )]
-    redis_url: Option<SecretString>,
-    /// Any of authz, ratelimit, usage, shaping and admin [default: all]
-    #[arg(
-        long,
-        env = "KEYWARD_SERVICES",
-        value_name = "LIST",
-        value_delimiter = ','
-    )]
-    services: Option<Vec<Service>>,
-}
-
 #[derive(Debug)]
 pub struct Settings {
     pub data_dir: PathBuf,
@@ -195,19 +164,18 @@ pub struct Settings {
     pub usage: UsageSettings,
     pub grpc_tls: Option<TlsFiles>,
     pub admin_tls: Option<TlsFiles>,
-    /// A hash of what the file says of all these, to notice an edit that a reload cannot apply.
+    /// A hash of what the file says of these settings, to notice an edit that a reload cannot
+    /// apply.
     pub as_written: u64,
     pub redis_timeout: Duration,
     pub max_connection_age: Duration,
-    drain_delay: Option<Duration>,
+    pub(super) drain_delay: Option<Duration>,
 }
 
 impl Settings {
     pub(super) fn new(file: StartupSections, quota: &QuotaSection) -> Self {
-        let (cache, tls) = (
-            file.cache.flatten().unwrap_or_default(),
-            file.tls.flatten().unwrap_or_default(),
-        );
+        let cache = file.cache.flatten().unwrap_or_default();
+        let tls = file.tls.flatten().unwrap_or_default();
         Self {
             data_dir: file.data_dir.as_deref().unwrap_or("keyward-data").into(),
             grpc_addr: file
@@ -242,33 +210,27 @@ impl Settings {
         }
     }
 
-    pub fn overridden_by(self, flags: Flags) -> Self {
-        Self {
-            data_dir: flags.data_dir.unwrap_or(self.data_dir),
-            grpc_addr: flags.grpc_addr.unwrap_or(self.grpc_addr),
-            admin_addr: flags.admin_addr.unwrap_or(self.admin_addr),
-            ops_addr: flags.ops_addr.unwrap_or(self.ops_addr),
-            database_url: flags
-                .database_url
-                .or(self.database_url)
-                .filter(|url| !url.expose_secret().is_empty()),
-            redis_url: flags
-                .redis_url
-                .or(self.redis_url)
-                .filter(|url| !url.expose_secret().is_empty()),
-            services: flags.services.unwrap_or(self.services),
-            ..self
-        }
-    }
-
-    /// An embedded server has no other replica for Envoy to turn to.
+    /// The default is none for an embedded server, which has no other replica for Envoy to turn to.
     pub fn drain_delay(&self) -> Duration {
-        let alone = self.database_url.is_none() && self.redis_url.is_none();
+        let is_embedded = self.database_url.is_none() && self.redis_url.is_none();
+        let default_seconds = if is_embedded { 0 } else { 2 };
         self.drain_delay
-            .unwrap_or(Duration::from_secs(if alone { 0 } else { 2 }))
+            .unwrap_or(Duration::from_secs(default_seconds))
     }
 
     pub fn runs(&self, service: Service) -> bool {
         self.services.contains(&service)
     }
+}
+
+/// Computes [`Settings::as_written`] from the whole file. The hash is compared only within one
+/// process, so it need not be stable between releases.
+pub(super) fn hash_startup_values(file: &Value) -> u64 {
+    let values: Vec<&Value> = StartupSections::field_names()
+        .into_iter()
+        .map(|name| &file[name])
+        .chain([&file["quota"]["redis_timeout"]])
+        .filter(|value| !value.is_null())
+        .collect();
+    BuildHasherDefault::<DefaultHasher>::new().hash_one(values)
 }

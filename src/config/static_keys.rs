@@ -1,14 +1,14 @@
-//! The config's `keys`.
+//! The config's `keys`: static keys, which need no database rows.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::routes::unknown_use_case;
+use super::use_cases::{UseCases, check_use_cases};
 use crate::model::form::{Issues, form};
 use crate::model::key::{Key, KeyFields, KeyType};
-use crate::model::names::{Checked, DEFAULT, KeyId, KeyName, Slug, UseCase, WorkspaceId};
+use crate::model::names::{Checked, DEFAULT, KeyId, KeyName, Slug, WorkspaceId};
 use crate::model::secret::{KeyDigest, Plaintext};
 use crate::model::time::Timestamp;
 use crate::policy::StaticKey;
@@ -16,7 +16,8 @@ use crate::policy::principal::KeyRules;
 use crate::policy::profiles::ProfileSchema;
 
 form! {
-    /// A key that lives in the config. Give one of `sha256`, `token_env` and `token`. Its `limits` replace the plan's.
+    /// A key that lives in the config. Give one of `sha256`, `token_env` and `token`. Its `limits`
+    /// replace the plan's.
     pub struct StaticKeySection {
         id: KeyId [required],
         sha256: KeyDigest,
@@ -35,7 +36,7 @@ form! {
 
 pub fn compile(
     sections: Vec<StaticKeySection>,
-    use_cases: &BTreeMap<UseCase, bool>,
+    use_cases: &UseCases,
     profiles: &ProfileSchema,
     issues: &mut Issues,
 ) -> HashMap<KeyDigest, StaticKey> {
@@ -43,20 +44,18 @@ pub fn compile(
     let mut ids = HashSet::new();
     for (index, section) in sections.into_iter().enumerate() {
         issues.within(&format!("keys[{index}]"), |issues| {
-            if section
-                .id
-                .as_ref()
-                .is_some_and(|id| !ids.insert(id.clone()))
+            if let Some(id) = &section.id
+                && !ids.insert(id.clone())
             {
                 issues.invalid("id", "An earlier key has this id.");
             }
-            let named = section.fields.use_cases.iter().flat_map(|map| map.0.keys());
-            for reason in named.filter_map(|name| unknown_use_case(name, use_cases)) {
-                issues.invalid("use_cases", reason);
+            if let Some(named) = &section.fields.use_cases {
+                check_use_cases("use_cases", named.0.keys(), use_cases, issues);
             }
-            if let Some((digest, key)) = section
-                .digest(issues)
-                .zip(section.into_key(profiles, issues))
+            // Both run before either result is looked at, so that all their issues are reported.
+            let digest = section.read_digest(issues);
+            let key = section.into_key(profiles, issues);
+            if let Some((digest, key)) = digest.zip(key)
                 && keys.insert(digest, key).is_some()
             {
                 issues.add("invalid", "An earlier key has the same secret.");
@@ -66,19 +65,22 @@ pub fn compile(
     keys
 }
 
+fn digest_from_env(variable: &str) -> Result<KeyDigest, String> {
+    // The error is dropped, since it can hold the variable's value.
+    let Ok(token) = std::env::var(variable) else {
+        return Err(format!("The environment variable {variable} is not set."));
+    };
+    Ok(token.parse::<Plaintext>()?.digest())
+}
+
 impl StaticKeySection {
-    fn digest(&self, issues: &mut Issues) -> Option<KeyDigest> {
+    fn read_digest(&self, issues: &mut Issues) -> Option<KeyDigest> {
         match (self.sha256, &self.token_env, &self.token) {
             (Some(digest), None, None) => Some(digest),
             (None, None, Some(token)) => Some(token.digest()),
-            (None, Some(variable), None) => {
-                let token = std::env::var(variable)
-                    .map_err(|_| format!("The environment variable {variable} is not set."));
-                let token = token.and_then(|token| token.parse::<Plaintext>());
-                issues
-                    .within("token_env", |issues| issues.check(token))
-                    .map(|token| token.digest())
-            }
+            (None, Some(variable), None) => issues.within("token_env", |issues| {
+                issues.check(digest_from_env(variable))
+            }),
             _ => issues.check(Err(
                 "Give exactly one of `sha256`, `token_env` and `token`.",
             )),
@@ -86,8 +88,9 @@ impl StaticKeySection {
     }
 
     fn into_key(self, profiles: &ProfileSchema, issues: &mut Issues) -> Option<StaticKey> {
-        let (id, workspace) = self.id.zip(self.workspace)?;
-        let ignores_plan = matches!(self.fields.limits, Some(Some(_)));
+        let id = self.id?;
+        let workspace = self.workspace?;
+        let ignores_plan = self.fields.limits.flatten().is_some();
         let mut key = Key {
             r#type: self.r#type.unwrap_or_default(),
             org_wide: self.org_wide.unwrap_or(false),

@@ -1,24 +1,27 @@
-//! Turns YAML into a JSON value, and remembers where each part of it stood.
+//! Turns YAML into a JSON value, and remembers the position of each part of it.
+//!
+//! A serde YAML crate would not do: it forgets positions once a value is built, and most mistakes
+//! are found after that. Building the tree from the parser's events also bounds its size.
 
 use std::collections::HashMap;
 
-use saphyr_parser::{Event, Marker, Parser, ScalarStyle, StrInput};
+use saphyr_parser::{Event, Marker, Parser, ScalarStyle, ScanError, StrInput};
 use serde_json::{Map, Value};
 
+use super::diagnostic::{Diagnostic, Position};
+
 const MAX_DEPTH: usize = 64;
-/// What aliases may copy in all, in bytes of memory, roughly.
+/// Roughly how much memory the copies for anchors and aliases may take in all.
 const MAX_ALIAS_BYTES: usize = 64 << 20;
+/// What a copied value counts for, besides its text.
 const BYTES_PER_NODE: usize = 128;
 /// A file of tiny values would otherwise take a hundred times its size in memory.
 const MAX_NODES: usize = 500_000;
-/// Below a longer path, a mistake gets the place of what is around it.
+const MAX_KEY_BYTES: usize = 256;
+/// The position of a longer path is not kept. A mistake there is reported at its nearest ancestor.
 const MAX_PATH_BYTES: usize = 160;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Position {
-    pub line: usize,
-    pub column: usize,
-}
+/// The anchor id that the parser gives a value that has no anchor.
+const NO_ANCHOR: usize = 0;
 
 impl From<Marker> for Position {
     fn from(marker: Marker) -> Self {
@@ -29,60 +32,43 @@ impl From<Marker> for Position {
     }
 }
 
-type Failure = (Option<Position>, String);
-
 fn too_many_values() -> String {
     format!("The file has more than {MAX_NODES} values.")
 }
 
 pub struct YamlTree {
     pub value: Value,
-    /// By dotted path.
+    /// By path, spelt as in a form's issues: `routes[0].path`.
     positions: HashMap<String, Position>,
 }
 
 impl YamlTree {
-    pub fn parse(text: &str) -> Result<Self, Failure> {
-        // The parser reads all of a `[` or a `{` before it gives the first value.
+    /// Parses a file that holds exactly one document that is not empty.
+    pub fn parse(text: &str) -> Result<Self, Diagnostic> {
+        // The parser buffers all of a `[` or a `{` before it gives the first value, so counting the
+        // values as they come would be too late.
         if text.bytes().filter(|byte| b",[{".contains(byte)).count() > MAX_NODES {
-            return Err((None, too_many_values()));
+            return Err(Diagnostic::for_whole_file(too_many_values()));
         }
-        let mut reader = Reader {
+        let mut builder = TreeBuilder {
             text,
             parser: Parser::new_from_str(text),
             positions: HashMap::new(),
             anchors: HashMap::new(),
-            copied: 0,
-            nodes: 0,
+            copied_bytes: 0,
+            node_count: 0,
         };
-        let mut value = Value::Null;
-        loop {
-            match reader.next()? {
-                (Event::StreamEnd, _) if value.is_null() => {
-                    return Err((None, "The file is empty.".into()));
-                }
-                (Event::StreamEnd, _) => {
-                    return Ok(Self {
-                        value,
-                        positions: reader.positions,
-                    });
-                }
-                (Event::StreamStart | Event::DocumentStart(_) | Event::DocumentEnd, _) => {}
-                (event, position) => match reader.node(event, position, "", 0)? {
-                    Value::Null => {}
-                    document if value.is_null() => value = document,
-                    _ => {
-                        return Err((
-                            Some(position),
-                            "The file holds more than one YAML document.".into(),
-                        ));
-                    }
-                },
-            }
+        let value = builder.read_stream()?;
+        if value.is_null() {
+            return Err(Diagnostic::for_whole_file("The file is empty."));
         }
+        Ok(Self {
+            value,
+            positions: builder.positions,
+        })
     }
 
-    /// The place of a field, or of the nearest thing around it that is in the file.
+    /// The position of a field, or of its nearest ancestor that is in the file.
     pub fn position_of(&self, mut path: &str) -> Option<Position> {
         loop {
             if let Some(position) = self.positions.get(path) {
@@ -93,168 +79,190 @@ impl YamlTree {
     }
 }
 
-struct Reader<'a> {
+struct TreeBuilder<'a> {
     text: &'a str,
     parser: Parser<'a, StrInput<'a>>,
     positions: HashMap<String, Position>,
+    /// By the parser's anchor id. A value is added once it is complete.
     anchors: HashMap<usize, Value>,
-    copied: usize,
-    nodes: usize,
+    copied_bytes: usize,
+    node_count: usize,
 }
 
-impl<'a> Reader<'a> {
-    fn next(&mut self) -> Result<(Event<'a>, Position), Failure> {
+impl<'a> TreeBuilder<'a> {
+    fn next_event(&mut self) -> Result<(Event<'a>, Position), Diagnostic> {
         match self.parser.next_event() {
             Some(Ok((event, span))) => Ok((event, span.start.into())),
-            Some(Err(error)) => {
-                let position = Position::from(*error.marker());
-                let line = self
-                    .text
-                    .lines()
-                    .nth(position.line.saturating_sub(1))
-                    .unwrap_or_default();
-                let reason = match unquoted_value(line) {
-                    Some(value) => {
-                        format!(
-                            "YAML reads `{{`, `[` and `*` as its own syntax. Put the value in quotes: \"{value}\"."
-                        )
-                    }
-                    None => format!("This is not valid YAML: {}.", error.info()),
-                };
-                Err((Some(position), reason))
-            }
-            None => Err((None, "The file ends too early.".into())),
+            Some(Err(error)) => Err(describe_syntax_error(&error, self.text)),
+            None => Err(Diagnostic::for_whole_file("The file ends too early.")),
         }
     }
 
-    fn node(
+    /// Returns the one document that is not empty, or null if there is none.
+    fn read_stream(&mut self) -> Result<Value, Diagnostic> {
+        let mut value = Value::Null;
+        loop {
+            let (event, position) = self.next_event()?;
+            let document = match event {
+                Event::StreamEnd => return Ok(value),
+                Event::StreamStart | Event::DocumentStart(_) | Event::DocumentEnd => continue,
+                event => self.read_node(event, position, "", 0)?,
+            };
+            if value.is_null() {
+                value = document;
+            } else if !document.is_null() {
+                let reason = "The file holds more than one YAML document.";
+                return Err(Diagnostic::at(position, reason));
+            }
+        }
+    }
+
+    /// Reads the value that begins with `event`.
+    fn read_node(
         &mut self,
         event: Event<'a>,
         position: Position,
         path: &str,
         depth: usize,
-    ) -> Result<Value, Failure> {
+    ) -> Result<Value, Diagnostic> {
         if depth > MAX_DEPTH {
-            return Err((
-                Some(position),
-                format!("The file is nested more than {MAX_DEPTH} deep."),
-            ));
+            let reason = format!("The file is nested more than {MAX_DEPTH} deep.");
+            return Err(Diagnostic::at(position, reason));
         }
-        self.nodes += 1;
-        if self.nodes > MAX_NODES {
-            return Err((Some(position), too_many_values()));
+        self.node_count += 1;
+        if self.node_count > MAX_NODES {
+            return Err(Diagnostic::at(position, too_many_values()));
         }
         let (value, anchor) = match event {
-            Event::Scalar(text, ScalarStyle::Plain, anchor, None) => (plain_scalar(&text), anchor),
-            Event::Scalar(text, _, anchor, _) => (Value::String(text.into_owned()), anchor),
-            Event::SequenceStart(anchor, _) => (self.sequence(path, depth)?, anchor),
-            Event::MappingStart(anchor, _) => (self.mapping(path, depth)?, anchor),
-            Event::Alias(anchor) => {
-                let value = self.anchors.get(&anchor).cloned();
-                let value = value.ok_or((
-                    Some(position),
-                    "An alias cannot name what it is part of.".to_owned(),
-                ))?;
-                self.count_copy(&value, position, depth)?;
-                return Ok(value);
+            Event::Scalar(text, ScalarStyle::Plain, anchor, None) => {
+                (parse_plain_scalar(&text), anchor)
             }
-            _ => return Err((Some(position), "A value was expected here.".into())),
+            Event::Scalar(text, _, anchor, _) => (Value::String(text.into_owned()), anchor),
+            Event::SequenceStart(anchor, _) => (self.read_sequence(path, depth)?, anchor),
+            Event::MappingStart(anchor, _) => (self.read_mapping(path, depth)?, anchor),
+            Event::Alias(anchor) => return self.expand_alias(anchor, position, depth),
+            _ => return Err(Diagnostic::at(position, "A value was expected here.")),
         };
-        if anchor != 0 {
+        if anchor != NO_ANCHOR {
             self.count_copy(&value, position, depth)?;
             self.anchors.insert(anchor, value.clone());
         }
         Ok(value)
     }
 
-    /// `positions` are of its name and of its value.
-    fn child(
+    fn expand_alias(
         &mut self,
-        event: Event<'a>,
-        positions: [Position; 2],
-        mut path: String,
+        anchor: usize,
+        position: Position,
         depth: usize,
-    ) -> Result<Value, Failure> {
-        path.truncate(path.ceil_char_boundary(MAX_PATH_BYTES + 1));
-        let value = self.node(event, positions[1], &path, depth + 1)?;
-        if path.len() <= MAX_PATH_BYTES {
-            self.positions.insert(path, positions[0]);
-        }
+    ) -> Result<Value, Diagnostic> {
+        let Some(value) = self.anchors.get(&anchor).cloned() else {
+            let reason = "An alias cannot name what it is part of.";
+            return Err(Diagnostic::at(position, reason));
+        };
+        self.count_copy(&value, position, depth)?;
         Ok(value)
     }
 
+    /// Counts a copy of `value` against [`MAX_ALIAS_BYTES`] and [`MAX_DEPTH`].
     fn count_copy(
         &mut self,
         value: &Value,
         position: Position,
         depth: usize,
-    ) -> Result<(), Failure> {
-        self.copied += BYTES_PER_NODE + value.as_str().map_or(0, str::len);
-        if self.copied > MAX_ALIAS_BYTES || depth > MAX_DEPTH {
-            return Err((
-                Some(position),
-                "The file is too large once its aliases are expanded.".into(),
-            ));
+    ) -> Result<(), Diagnostic> {
+        self.copied_bytes += BYTES_PER_NODE + value.as_str().map_or(0, str::len);
+        if self.copied_bytes > MAX_ALIAS_BYTES || depth > MAX_DEPTH {
+            let reason = "The file is too large once its aliases are expanded.";
+            return Err(Diagnostic::at(position, reason));
         }
         match value {
-            Value::Array(items) => items
-                .iter()
-                .try_for_each(|item| self.count_copy(item, position, depth + 1)),
-            Value::Object(fields) => fields.iter().try_for_each(|(name, field)| {
-                self.copied += name.len();
-                self.count_copy(field, position, depth + 1)
-            }),
-            _ => Ok(()),
+            Value::Array(items) => {
+                for item in items {
+                    self.count_copy(item, position, depth + 1)?;
+                }
+            }
+            Value::Object(fields) => {
+                for (name, field) in fields {
+                    self.copied_bytes += name.len();
+                    self.count_copy(field, position, depth + 1)?;
+                }
+            }
+            _ => {}
         }
+        Ok(())
     }
 
-    fn sequence(&mut self, path: &str, depth: usize) -> Result<Value, Failure> {
+    fn read_sequence(&mut self, path: &str, depth: usize) -> Result<Value, Diagnostic> {
         let mut items = Vec::new();
         loop {
-            let (event, position) = self.next()?;
+            let (event, position) = self.next_event()?;
             if event == Event::SequenceEnd {
                 return Ok(Value::Array(items));
             }
-            let path = format!("{path}[{}]", items.len());
-            items.push(self.child(event, [position; 2], path, depth)?);
+            let item_path = truncate_path(format!("{path}[{}]", items.len()));
+            items.push(self.read_node(event, position, &item_path, depth + 1)?);
+            self.record_position(item_path, position);
         }
     }
 
-    fn mapping(&mut self, path: &str, depth: usize) -> Result<Value, Failure> {
+    fn read_mapping(&mut self, path: &str, depth: usize) -> Result<Value, Diagnostic> {
         let mut fields = Map::new();
         loop {
-            let (name, position) = match self.next()? {
-                (Event::MappingEnd, _) => return Ok(Value::Object(with_merged(fields))),
-                (Event::Scalar(name, ..), position) if name.len() <= 256 => {
-                    (name.into_owned(), position)
-                }
-                (_, position) => {
-                    return Err((
-                        Some(position),
-                        "A key must be short, plain text. Put a value with `{` in quotes.".into(),
-                    ));
+            let (event, key_position) = self.next_event()?;
+            let key = match event {
+                Event::MappingEnd => return Ok(Value::Object(apply_merge_key(fields))),
+                Event::Scalar(key, ..) if key.len() <= MAX_KEY_BYTES => key.into_owned(),
+                _ => {
+                    let reason = "A key must be short, plain text. Put a value with `{` in quotes.";
+                    return Err(Diagnostic::at(key_position, reason));
                 }
             };
-            if fields.contains_key(&name) {
-                return Err((Some(position), format!("The key `{name}` appears twice.")));
+            if fields.contains_key(&key) {
+                let reason = format!("The key `{key}` appears twice.");
+                return Err(Diagnostic::at(key_position, reason));
             }
-            let path = if path.is_empty() {
-                name.clone()
+            let field_path = truncate_path(if path.is_empty() {
+                key.clone()
             } else {
-                format!("{path}.{name}")
-            };
-            let (event, value_position) = self.next()?;
-            fields.insert(
-                name,
-                self.child(event, [position, value_position], path, depth)?,
-            );
+                format!("{path}.{key}")
+            });
+            let (event, value_position) = self.next_event()?;
+            let value = self.read_node(event, value_position, &field_path, depth + 1)?;
+            fields.insert(key, value);
+            self.record_position(field_path, key_position);
+        }
+    }
+
+    fn record_position(&mut self, path: String, position: Position) {
+        if path.len() <= MAX_PATH_BYTES {
+            self.positions.insert(path, position);
         }
     }
 }
 
-/// A route's path with a parameter, or a wildcard host, that stands on the line without the quotes that it needs.
+/// Cuts a long path to just over [`MAX_PATH_BYTES`], so that it stays too long to be recorded and
+/// costs little to extend.
+fn truncate_path(mut path: String) -> String {
+    path.truncate(path.ceil_char_boundary(MAX_PATH_BYTES + 1));
+    path
+}
+
+fn describe_syntax_error(error: &ScanError, text: &str) -> Diagnostic {
+    let position = Position::from(*error.marker());
+    let line = text.lines().nth(position.line.saturating_sub(1));
+    let reason = match line.and_then(find_unquoted_value) {
+        Some(value) => format!(
+            "YAML reads `{{`, `[` and `*` as its own syntax. Put the value in quotes: \"{value}\"."
+        ),
+        None => format!("This is not valid YAML: {}.", error.info()),
+    };
+    Diagnostic::at(position, reason)
+}
+
+/// Finds a route's path with a parameter, or a wildcard host, that lacks the quotes that it needs.
 /// No other value is repeated in a message, since it could be a secret.
-fn unquoted_value(line: &str) -> Option<&str> {
+fn find_unquoted_value(line: &str) -> Option<&str> {
     let line = line.split(" #").next()?;
     let path = line
         .split_once("path:")
@@ -262,8 +270,7 @@ fn unquoted_value(line: &str) -> Option<&str> {
         .filter(|rest| rest.starts_with('/'));
     if let Some(mut path) = path.and_then(|rest| rest.split([',', ' ']).next()) {
         // The brackets that close the route and the list are not the path's.
-        let count = |text: &str, marks: [char; 2]| text.matches(marks).count();
-        while count(path, ['}', ']']) > count(path, ['{', '[']) {
+        while path.matches(['}', ']']).count() > path.matches(['{', '[']).count() {
             path = path.strip_suffix(['}', ']'])?;
         }
         if path.contains(['{', '[']) {
@@ -275,7 +282,7 @@ fn unquoted_value(line: &str) -> Option<&str> {
 }
 
 /// Applies a `<<` key. One that holds no mappings stays, and is reported as an unknown field.
-fn with_merged(mut fields: Map<String, Value>) -> Map<String, Value> {
+fn apply_merge_key(mut fields: Map<String, Value>) -> Map<String, Value> {
     let sources = match fields.get("<<") {
         Some(Value::Array(sources)) if sources.iter().all(Value::is_object) => sources.clone(),
         Some(source) if source.is_object() => vec![source.clone()],
@@ -288,17 +295,16 @@ fn with_merged(mut fields: Map<String, Value>) -> Map<String, Value> {
     fields
 }
 
-/// YAML 1.2's types, so `off` and `no` stay words. So does whatever a number would not spell the same way again, such
-/// as a hash made of digits and one `e`.
-fn plain_scalar(text: &str) -> Value {
+/// Follows YAML 1.2, so `off` and `no` stay strings. So does any number that would not be written
+/// back the same way, such as a hash made of digits and one `e`.
+fn parse_plain_scalar(text: &str) -> Value {
     match text {
         "" | "~" | "null" | "Null" | "NULL" => Value::Null,
         "true" | "True" | "TRUE" => Value::Bool(true),
         "false" | "False" | "FALSE" => Value::Bool(false),
-        _ => text
-            .parse::<serde_json::Number>()
-            .ok()
-            .filter(|number| number.to_string() == text)
-            .map_or_else(|| text.into(), Value::Number),
+        _ => match text.parse::<serde_json::Number>() {
+            Ok(number) if number.to_string() == text => Value::Number(number),
+            _ => Value::String(text.into()),
+        },
     }
 }

@@ -1,0 +1,48 @@
+//! The config's `admin` section.
+
+use super::issuer::IssuerFields;
+use crate::model::form::{Issues, form};
+use crate::model::limits::Limits;
+use crate::policy::issuer::PeopleIssuer;
+
+form! {
+    pub struct AdminSection {
+        /// Lets people call the REST API with their identity provider's tokens.
+        jwt: Option<AdminJwtSection>,
+        /// How many calls each key may make to the REST API. People and the admin token are not
+        /// limited.
+        limits: Limits,
+    }
+}
+
+form! {
+    pub struct AdminJwtSection {
+        claims: AdminClaims,
+        ..issuer: IssuerFields,
+    }
+}
+
+form! {
+    /// The name of each claim, where it is not the usual one. A dotted name may reach into a nested
+    /// object.
+    pub struct AdminClaims {
+        sub: String,
+        org: String,
+        role: String,
+        workspace: String,
+    }
+}
+
+impl AdminSection {
+    pub fn compile(self, issues: &mut Issues) -> Option<PeopleIssuer> {
+        let AdminJwtSection { claims, issuer } = self.jwt.flatten()?;
+        let claims = claims.unwrap_or_default();
+        Some(PeopleIssuer {
+            issuer: issues.within("admin.jwt", |issues| issuer.compile(issues))?,
+            sub: claims.sub.unwrap_or_else(|| "sub".into()),
+            org: claims.org.unwrap_or_else(|| "org".into()),
+            role: claims.role.unwrap_or_else(|| "role".into()),
+            workspace: claims.workspace.unwrap_or_else(|| "workspace".into()),
+        })
+    }
+}

@@ -1,0 +1,42 @@
+//! The fields of every section that trusts a JWT issuer.
+
+use url::Url;
+
+use crate::model::form::{Issues, form};
+use crate::policy::issuer::{Issuer, KeySource};
+
+form! {
+    pub struct IssuerFields {
+        /// Where the issuer publishes its keys. Give this or `jwks_file`.
+        jwks_url: String,
+        jwks_file: String,
+        /// Must equal the token's `iss`.
+        issuer: String [required],
+        /// Must be among the token's `aud`.
+        audience: String [required],
+    }
+}
+
+impl IssuerFields {
+    pub fn compile(self, issues: &mut Issues) -> Option<Issuer> {
+        let keys = match (self.jwks_url, self.jwks_file) {
+            (Some(url), None) => issues
+                .within("jwks_url", |issues| issues.check(parse_http_url(&url)))
+                .map(KeySource::Url),
+            (None, Some(file)) => Some(KeySource::File(file.into())),
+            _ => issues.check(Err("Give exactly one of `jwks_url` and `jwks_file`.")),
+        };
+        Some(Issuer {
+            keys: keys?,
+            issuer: self.issuer?,
+            audience: self.audience?,
+        })
+    }
+}
+
+pub(super) fn parse_http_url(text: &str) -> Result<Url, &'static str> {
+    match Url::parse(text) {
+        Ok(url) if matches!(url.scheme(), "http" | "https") => Ok(url),
+        _ => Err("Expected an https:// or http:// URL."),
+    }
+}
