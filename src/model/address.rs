@@ -15,7 +15,7 @@ text_type! {
 
 fn check_address_entry(text: &str) -> Result<&str, String> {
     let text = text.trim();
-    if network(text).is_some() {
+    if parse_cidr(text).is_some() {
         return Ok(text);
     }
     Err("Expected an IP address or a CIDR block, such as 203.0.113.7 or 2001:db8::/32.".into())
@@ -23,7 +23,7 @@ fn check_address_entry(text: &str) -> Result<&str, String> {
 
 /// The block that an entry names. An IPv4-mapped block becomes the IPv4 block, as client addresses
 /// do.
-pub fn network(entry: &str) -> Option<IpNet> {
+pub fn parse_cidr(entry: &str) -> Option<IpNet> {
     // The standard library's parser refuses `010.0.0.1`, which other programs read as octal.
     let block = match entry.split_once('/') {
         Some((address, length)) => IpNet::new(address.parse().ok()?, length.parse().ok()?).ok()?,

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 
 use super::intern::Interner;
 use super::request::Request;
-use crate::model::address::{AddressEntry, network};
+use crate::model::address::{AddressEntry, parse_cidr};
 
 /// `None` allows every request, and an empty list allows none.
 #[derive(Debug, Default)]
@@ -20,7 +20,7 @@ impl AddressList {
         if entries.is_empty() {
             return Self(None);
         }
-        let blocks = entries.iter().filter_map(|entry| network(entry));
+        let blocks = entries.iter().filter_map(|entry| parse_cidr(entry));
         Self(Some(LISTS.intern(blocks.collect())))
     }
 
@@ -57,7 +57,10 @@ pub struct TrustedProxies {
 impl TrustedProxies {
     pub fn new(entries: &[AddressEntry], local_addresses: Vec<IpAddr>) -> Self {
         Self {
-            blocks: entries.iter().filter_map(|entry| network(entry)).collect(),
+            blocks: entries
+                .iter()
+                .filter_map(|entry| parse_cidr(entry))
+                .collect(),
             local_addresses,
         }
     }
