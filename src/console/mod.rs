@@ -1,13 +1,13 @@
 //! The web console. Like the REST API it holds no rules: every page calls the operations of [`crate::manage`].
 //!
-//! [`visit`] admits a request, a module of [`pages`] answers it, and [`view`] has the parts that pages are made of.
+//! [`request`] admits a request, a module of [`pages`] answers it, and [`view`] has the parts that pages are made of.
 
-mod cookie;
 mod form;
 mod pages;
+mod request;
+mod session;
 mod sign_in;
 mod view;
-mod visit;
 
 use std::sync::Arc;
 
@@ -21,7 +21,7 @@ use axum::middleware::map_response;
 use axum::response::{Redirect, Response};
 use axum::routing::{get, post};
 
-use self::cookie::Jar;
+use self::session::SessionCodec;
 use self::view::ASSETS;
 use crate::manage::Manager;
 
@@ -31,7 +31,7 @@ const POLICY: &str = "default-src 'none'; style-src 'self'; script-src 'self'; i
 
 struct Console {
     manager: Arc<Manager>,
-    jar: Jar,
+    sessions: SessionCodec,
     /// The admin port itself speaks TLS.
     tls: bool,
 }
@@ -48,10 +48,14 @@ pub fn router(manager: Arc<Manager>, tls: bool) -> Router {
         let headers = [(CONTENT_TYPE, kind), (CACHE_CONTROL, "max-age=86400")];
         routes = routes.route(&format!("/console/assets/{name}"), get((headers, content)));
     }
-    let jar = Jar::new(manager.gateway.cache.signer());
+    let sessions = SessionCodec::new(manager.gateway.cache.signer());
     routes
         .route_layer(map_response(harden))
-        .with_state(Arc::new(Console { manager, jar, tls }))
+        .with_state(Arc::new(Console {
+            manager,
+            sessions,
+            tls,
+        }))
 }
 
 async fn harden(mut response: Response) -> Response {

@@ -11,10 +11,10 @@ use axum::response::{AppendHeaders, IntoResponse, Redirect, Response};
 use maud::html;
 use tokio::time::timeout;
 
-use super::cookie::{self, MAX_TOKEN_BYTES};
 use super::form::Values;
+use super::request::check_same_origin;
+use super::session::{self, MAX_TOKEN_BYTES};
 use super::view::Page;
-use super::visit::refuse_other_sites;
 use super::{Console, HOME};
 use crate::manage::Result;
 use crate::model::problem::{Code, Problem};
@@ -31,7 +31,7 @@ pub async fn show(address: Uri) -> Response {
 pub(super) async fn submit(State(console): State<Arc<Console>>, request: Request) -> Response {
     let (head, body) = request.into_parts();
     let reading = async {
-        refuse_other_sites(&head.headers)?;
+        check_same_origin(&head.headers)?;
         // Anybody can send this form, so it must not hold a place for long.
         let bytes = timeout(FORM_DEADLINE, to_bytes(body, 4 * MAX_TOKEN_BYTES)).await;
         let bytes =
@@ -55,9 +55,10 @@ pub(super) async fn submit(State(console): State<Arc<Console>>, request: Request
             .manager
             .authenticate(token, console.client(&head), Timestamp::now())
             .await?;
-        let cookies = console
-            .jar
-            .seal(token, Timestamp::now(), console.is_secure(&head.headers));
+        let cookies =
+            console
+                .sessions
+                .seal(token, Timestamp::now(), console.is_secure(&head.headers));
         cookies.ok_or_else(|| Code::Internal.because("The session could not be sealed."))
     };
     match beginning.await {
@@ -67,8 +68,8 @@ pub(super) async fn submit(State(console): State<Arc<Console>>, request: Request
 }
 
 pub(super) async fn leave(State(console): State<Arc<Console>>, headers: HeaderMap) -> Response {
-    let left: Result<_> = refuse_other_sites(&headers)
-        .map(|()| setting(cookie::set("", console.is_secure(&headers)), PATH));
+    let left: Result<_> = check_same_origin(&headers)
+        .map(|()| setting(session::set("", console.is_secure(&headers)), PATH));
     left.unwrap_or_else(|problem| Page::from(problem).render(None))
 }
 

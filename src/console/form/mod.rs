@@ -11,8 +11,8 @@ use sha2::{Digest, Sha256};
 
 pub use self::field::{Choice, Field, Kind};
 pub use self::values::Values;
+use super::request::{CSRF_FIELD, PageRequest, PageResponse};
 use super::view::{Page, prose};
-use super::visit::{Answer, TICKET, Visit};
 use crate::manage::Result;
 use crate::model::problem::{Code, Problem};
 
@@ -158,19 +158,24 @@ impl Form {
     }
 
     /// The page that holds the form, with what was sent and what was wrong with it.
-    pub fn page(&self, visit: &Visit, page: Page, problem: Option<Problem>) -> Result<Answer> {
+    pub fn page(
+        &self,
+        request: &PageRequest,
+        page: Page,
+        problem: Option<Problem>,
+    ) -> Result<PageResponse> {
         if let Some(problem) = problem
             .as_ref()
             .filter(|problem| problem.code == Code::AlreadySubmitted)
         {
             return Err(problem.clone());
         }
-        let body = self.markup(visit, problem.as_ref());
-        Ok(Answer::Page(page.before(body).refusing(problem)))
+        let body = self.markup(request, problem.as_ref());
+        Ok(PageResponse::Html(page.before(body).refusing(problem)))
     }
 
-    fn markup(&self, visit: &Visit, problem: Option<&Problem>) -> Markup {
-        let values = visit.posted.as_ref().unwrap_or(&self.initial);
+    fn markup(&self, request: &PageRequest, problem: Option<&Problem>) -> Markup {
+        let values = request.posted.as_ref().unwrap_or(&self.initial);
         let issues = problem.map_or(&[][..], |problem| &problem.field_issues);
         let about = |field: &Field| {
             issues
@@ -197,8 +202,8 @@ impl Form {
                     } }
                 }
             }
-            form.card.sheet method="post" action=(visit.path) autocomplete="off" novalidate {
-                input type="hidden" name=(TICKET) value=(visit.ticket());
+            form.card.sheet method="post" action=(request.path) autocomplete="off" novalidate {
+                input type="hidden" name=(CSRF_FIELD) value=(request.csrf_token());
                 input type="hidden" name=(SEEN) value=(self.fingerprint());
                 @for group in self.groups.iter().filter(|group| !group.fields.is_empty()) {
                     @if group.folded {

@@ -6,24 +6,24 @@ use std::sync::Arc;
 use maud::{Markup, html};
 use serde_json::{Value, json};
 
+use crate::console::request::{PageRequest, PageResponse};
 use crate::console::view::{Page, cut, empty, encoded, facts, moment, pager, table};
-use crate::console::visit::{Answer, Visit};
 use crate::manage::Result;
 use crate::model::audit::AuditEntry;
 
 /// Of one value. The REST API has them whole.
 const MAX_CHARS: usize = 80;
 
-pub async fn list(visit: Arc<Visit>) -> Result<Answer> {
-    let page = visit.paged(json!({"limit": 25}));
-    let found = match &visit.access {
-        Some(_) => visit.call.audit(visit.slug(), page).await?,
-        None => visit.call.platform_audit(page).await?,
+pub async fn list(request: Arc<PageRequest>) -> Result<PageResponse> {
+    let page = request.paged(json!({"limit": 25}));
+    let found = match &request.access {
+        Some(_) => request.call.audit(request.slug(), page).await?,
+        None => request.call.platform_audit(page).await?,
     };
     if found.items.is_empty() {
         let advice =
             "Create a workspace or a plan. Each change is recorded here, with who made it.";
-        return Ok(Answer::Page(Page::new(
+        return Ok(PageResponse::Html(Page::new(
             "Audit log",
             empty("No changes yet", advice, html! {}),
         )));
@@ -36,9 +36,9 @@ pub async fn list(visit: Arc<Visit>) -> Result<Answer> {
         .filter(|entry| entry.action.starts_with("key."))
     {
         keys.extend(
-            visit
+            request
                 .call
-                .key(visit.slug(), &entry.target)
+                .key(request.slug(), &entry.target)
                 .await
                 .ok()
                 .map(|key| (&entry.target, key.name)),
@@ -51,7 +51,7 @@ pub async fn list(visit: Arc<Visit>) -> Result<Answer> {
             .filter(|name| *name != entry.target);
         let target = html! {
             @if let Some(name) = keys.get(&entry.target) {
-                a href=(visit.link(&format!("/keys/{}", encoded(&entry.target)))) { (name) }
+                a href=(request.link(&format!("/keys/{}", encoded(&entry.target)))) { (name) }
             } @else { (name.unwrap_or(&entry.target)) }
             (changes(&entry.changes))
         };
@@ -60,14 +60,14 @@ pub async fn list(visit: Arc<Visit>) -> Result<Answer> {
             html! { code.tight { (entry.action) } },
             target,
             actor,
-            moment(entry.at, visit.now),
+            moment(entry.at, request.now),
         ]
     };
     let body = html! {
         .card { (table(&["Action", "Target", "By", "When"], found.items.iter().map(row))) }
-        (pager(&visit, found.next_cursor.as_deref()))
+        (pager(&request, found.next_cursor.as_deref()))
     };
-    Ok(Answer::Page(Page::new("Audit log", body).lead(
+    Ok(PageResponse::Html(Page::new("Audit log", body).lead(
         html! { "Every change, newest first, whether it was made here or through the REST API." },
     )))
 }

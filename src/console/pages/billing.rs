@@ -8,8 +8,8 @@ use maud::html;
 use serde_json::json;
 
 use super::usage::figures;
+use crate::console::request::{PageRequest, PageResponse};
 use crate::console::view::{Page, Tone, badge, count, empty, table};
-use crate::console::visit::{Answer, Visit};
 use crate::manage::Result;
 use crate::model::entry::{BillingOutcome, Bucket};
 use crate::model::form::Input;
@@ -23,30 +23,30 @@ fn month_name(at: Timestamp) -> String {
     at.date().strftime("%Y-%m").to_string()
 }
 
-async fn bill(visit: &Visit) -> Result<(Timestamp, Vec<BillingItem>)> {
-    let asked = Some(visit.query.get("month")).filter(|month| !month.is_empty());
+async fn bill(request: &PageRequest) -> Result<(Timestamp, Vec<BillingItem>)> {
+    let asked = Some(request.query.get("month")).filter(|month| !month.is_empty());
     let query = Input::<BillingQuery>::read(
-        &json!({"month": asked.map_or_else(|| month_name(visit.now), Into::into)}),
+        &json!({"month": asked.map_or_else(|| month_name(request.now), Into::into)}),
     );
-    let month = query.form.month.map_or(visit.now, |month| month.0);
+    let month = query.form.month.map_or(request.now, |month| month.0);
     Ok((
         month,
-        visit
+        request
             .call
-            .billing(visit.access.as_ref().map(|access| &*access.slug), query)
+            .billing(request.access.as_ref().map(|access| &*access.slug), query)
             .await?
             .items,
     ))
 }
 
-pub async fn download(visit: Arc<Visit>) -> Result<Answer> {
-    let (month, items) = bill(&visit).await?;
-    let whose = visit
+pub async fn download(request: Arc<PageRequest>) -> Result<PageResponse> {
+    let (month, items) = bill(&request).await?;
+    let whose = request
         .access
         .as_ref()
         .map_or("keyward", |access| &access.slug);
     let name = format!("attachment; filename=\"{whose}-{}.csv\"", month_name(month));
-    Ok(Answer::File(
+    Ok(PageResponse::Download(
         (
             [
                 (CONTENT_TYPE, "text/csv; charset=utf-8"),
@@ -58,13 +58,13 @@ pub async fn download(visit: Arc<Visit>) -> Result<Answer> {
     ))
 }
 
-pub async fn show(visit: Arc<Visit>) -> Result<Answer> {
-    let (month, items) = bill(&visit).await?;
+pub async fn show(request: Arc<PageRequest>) -> Result<PageResponse> {
+    let (month, items) = bill(&request).await?;
     let next = month.month().1;
     let actions = html! {
         a.button href={ "?month=" (month_name(month.plus(-1))) } { "Previous month" }
-        @if next <= visit.now { a.button href={ "?month=" (month_name(next)) } { "Next month" } }
-        @if !items.is_empty() { a.button.primary href={ (visit.link("/billing.csv")) "?month=" (month_name(month)) } { "Download CSV" } }
+        @if next <= request.now { a.button href={ "?month=" (month_name(next)) } { "Next month" } }
+        @if !items.is_empty() { a.button.primary href={ (request.link("/billing.csv")) "?month=" (month_name(month)) } { "Download CSV" } }
     };
     let units = |item: &BillingItem| item.billable_units.max(0).unsigned_abs();
     let row = |item: &BillingItem| {
@@ -106,7 +106,7 @@ pub async fn show(visit: Arc<Visit>) -> Result<Answer> {
         }
     };
     let lead = html! { "Only accepted requests are billable. Months are in UTC." };
-    Ok(Answer::Page(
+    Ok(PageResponse::Html(
         Page::new(format!("Bill for {}", month.date().strftime("%B %Y")), body)
             .lead(lead)
             .actions(actions),

@@ -7,30 +7,34 @@ use serde_json::json;
 
 use super::resource::require;
 use crate::console::form::{Choice, Field, Form, Group, Kind};
+use crate::console::request::{PageRequest, PageResponse};
 use crate::console::view::{Page, Tone, badge, empty, prose, table};
-use crate::console::visit::{Answer, Visit};
 use crate::manage::Result;
 use crate::model::explain::{Explanation, Outcome, Step};
 use crate::model::form::Input;
 
-pub async fn ask(visit: Arc<Visit>) -> Result<Answer> {
-    let mut keys = visit
+pub async fn ask(request: Arc<PageRequest>) -> Result<PageResponse> {
+    let mut keys = request
         .call
-        .keys(visit.slug(), Input::read(&json!({})))
+        .keys(request.slug(), Input::read(&json!({})))
         .await?
         .items;
-    require(visit.capabilities.writes)?;
-    let named = visit.posted.as_ref().unwrap_or(&visit.query).get("key_id");
+    require(request.capabilities.writes)?;
+    let named = request
+        .posted
+        .as_ref()
+        .unwrap_or(&request.query)
+        .get("key_id");
     if !keys.iter().any(|key| &*key.id == named)
         && named.parse::<crate::model::names::KeyId>().is_ok()
     {
-        keys.extend(visit.call.key(visit.slug(), named).await.ok());
+        keys.extend(request.call.key(request.slug(), named).await.ok());
     }
-    let fixed = visit
+    let fixed = request
         .policy
         .static_keys
         .values()
-        .filter(|key| &*key.workspace == visit.slug())
+        .filter(|key| &*key.workspace == request.slug())
         .take(100);
     let choices: Vec<_> = (keys
         .iter()
@@ -38,8 +42,8 @@ pub async fn ask(visit: Arc<Visit>) -> Result<Answer> {
     .chain(fixed.map(|key| Choice::new(&*key.rules.id, format!("{} (static)", key.rules.id))))
     .collect();
     if choices.is_empty() {
-        let add = html! { a.button.primary href=(visit.link("/keys/new")) { "New key" } };
-        return Ok(Answer::Page(Page::new(
+        let add = html! { a.button.primary href=(request.link("/keys/new")) { "New key" } };
+        return Ok(PageResponse::Html(Page::new(
             "Explain",
             empty(
                 "No keys yet",
@@ -57,7 +61,7 @@ pub async fn ask(visit: Arc<Visit>) -> Result<Answer> {
     let methods = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"]
         .map(Choice::word)
         .into();
-    let request = [
+    let request_fields = [
         Field::new("key_id", "Key", Kind::Select(choices))
             .hint("The newest are listed. For any other, open the key and choose Explain."),
         Field::new("method", "Method", Kind::Select(methods))
@@ -77,16 +81,16 @@ pub async fn ask(visit: Arc<Visit>) -> Result<Answer> {
         [Field::new("headers", "One on each line", Kind::Pairs).example("x-viewer-token = …")],
     );
     let form = Form::new(
-        vec![Group::new("", "", request), headers.folded()],
+        vec![Group::new("", "", request_fields), headers.folded()],
         &json!({"key_id": named}),
         "Explain",
         None,
     );
-    let outcome = match &visit.posted {
+    let outcome = match &request.posted {
         Some(values) => Some(
-            visit
+            request
                 .call
-                .explain(visit.slug(), Input::read(&form.read(values)))
+                .explain(request.slug(), Input::read(&form.read(values)))
                 .await,
         ),
         None => None,
@@ -101,7 +105,7 @@ pub async fn ask(visit: Arc<Visit>) -> Result<Answer> {
     let page = page.lead(
         html! { "The gateway's own checks, run on a request that you describe. It uses no quota." },
     );
-    form.page(&visit, page, problem)
+    form.page(&request, page, problem)
 }
 
 fn steps(explanation: &Explanation) -> Markup {

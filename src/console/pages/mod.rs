@@ -15,7 +15,7 @@ mod usage;
 mod workspaces;
 
 use super::Routes;
-use super::visit::page;
+use super::request::page;
 
 pub(super) fn routes() -> Routes {
     let within = |rest: &str| format!("/console/w/{{slug}}{rest}");

@@ -5,8 +5,8 @@ use serde_json::Value;
 
 use super::resource::{Resource, Wording};
 use crate::console::form::{Field, Group, Kind};
+use crate::console::request::PageRequest;
 use crate::console::view::date;
-use crate::console::visit::Visit;
 use crate::manage::Result;
 use crate::model::form::Input;
 use crate::model::names::DEFAULT;
@@ -26,15 +26,15 @@ impl Resource for Orgs {
         deletion: "An organization can be deleted once it has no workspaces.",
     };
 
-    fn address(visit: &Visit) -> String {
-        visit.link("/orgs")
+    fn address(request: &PageRequest) -> String {
+        request.link("/orgs")
     }
 
     fn id(org: &Org) -> &str {
         &org.slug
     }
 
-    fn cells(_: &Visit, org: &Org) -> Vec<Markup> {
+    fn cells(_: &PageRequest, org: &Org) -> Vec<Markup> {
         vec![
             html! { strong { (org.name) } small { (org.slug) } },
             html! { (org.plan.as_deref().unwrap_or(DEFAULT)) },
@@ -43,18 +43,18 @@ impl Resource for Orgs {
         ]
     }
 
-    fn may_write(visit: &Visit, _: Option<&Org>) -> bool {
-        visit.capabilities.is_root
+    fn may_write(request: &PageRequest, _: Option<&Org>) -> bool {
+        request.capabilities.is_root
     }
 
     fn can_delete(org: &Org) -> bool {
         &*org.slug != DEFAULT
     }
 
-    async fn groups(visit: &Visit, is_new: bool) -> Result<Vec<Group>> {
+    async fn groups(request: &PageRequest, is_new: bool) -> Result<Vec<Group>> {
         let rest = [
             Field::required("name", "Name"),
-            super::plans::field(visit, "None")
+            super::plans::field(request, "None")
                 .await?
                 .hint("For its workspaces that have none of their own."),
             Field::new(
@@ -74,22 +74,26 @@ impl Resource for Orgs {
         )])
     }
 
-    async fn list(visit: &Visit, page: Input<PageQuery>) -> Result<Page<Self::Item>> {
-        visit.call.orgs(page).await
+    async fn list(request: &PageRequest, page: Input<PageQuery>) -> Result<Page<Self::Item>> {
+        request.call.orgs(page).await
     }
 
-    async fn get(visit: &Visit, id: &str) -> Result<Self::Item> {
-        visit.call.org(id).await
+    async fn get(request: &PageRequest, id: &str) -> Result<Self::Item> {
+        request.call.org(id).await
     }
 
-    async fn save(visit: &Visit, id: Option<&str>, body: &Value) -> Result<()> {
+    async fn save(request: &PageRequest, id: Option<&str>, body: &Value) -> Result<()> {
         match id {
-            Some(slug) => visit.call.edit_org(slug, Input::read(body)).await.map(drop),
-            None => visit.call.create_org(Input::read(body)).await.map(drop),
+            Some(slug) => request
+                .call
+                .edit_org(slug, Input::read(body))
+                .await
+                .map(drop),
+            None => request.call.create_org(Input::read(body)).await.map(drop),
         }
     }
 
-    async fn delete(visit: &Visit, id: &str) -> Result<()> {
-        visit.call.delete_org(id).await
+    async fn delete(request: &PageRequest, id: &str) -> Result<()> {
+        request.call.delete_org(id).await
     }
 }

@@ -5,8 +5,8 @@ use serde_json::{Value, json};
 
 use super::resource::{Resource, Wording};
 use crate::console::form::{Choice, Field, Group, Kind};
+use crate::console::request::PageRequest;
 use crate::console::view::{Tone, badge, count, limits};
-use crate::console::visit::Visit;
 use crate::manage::Result;
 use crate::model::form::Input;
 use crate::model::names::DEFAULT;
@@ -16,8 +16,8 @@ use crate::model::plan::{Algorithm, Plan, PlanMode};
 pub struct Plans;
 
 /// The field `plan` of another form.
-pub async fn field(visit: &Visit, without: &str) -> Result<Field> {
-    let plans = visit
+pub async fn field(request: &PageRequest, without: &str) -> Result<Field> {
+    let plans = request
         .call
         .plans(Input::read(&json!({"limit": 200})))
         .await?;
@@ -53,15 +53,15 @@ impl Resource for Plans {
     };
     const PUT_BY: Option<&str> = Some("name");
 
-    fn address(visit: &Visit) -> String {
-        visit.link("/plans")
+    fn address(request: &PageRequest) -> String {
+        request.link("/plans")
     }
 
     fn id(plan: &Plan) -> &str {
         &plan.name
     }
 
-    fn cells(_: &Visit, Plan { name, terms }: &Plan) -> Vec<Markup> {
+    fn cells(_: &PageRequest, Plan { name, terms }: &Plan) -> Vec<Markup> {
         let cap = |cap: Option<u64>| html! { @if let Some(cap) = cap { (count(cap)) } @else { span.muted { "Unlimited" } } };
         let name = html! {
             strong { (name) } " "
@@ -79,15 +79,15 @@ impl Resource for Plans {
         ]
     }
 
-    fn may_write(visit: &Visit, _: Option<&Plan>) -> bool {
-        visit.capabilities.is_root
+    fn may_write(request: &PageRequest, _: Option<&Plan>) -> bool {
+        request.capabilities.is_root
     }
 
     fn can_delete(plan: &Plan) -> bool {
         &*plan.name != DEFAULT
     }
 
-    async fn groups(_: &Visit, is_new: bool) -> Result<Vec<Group>> {
+    async fn groups(_: &PageRequest, is_new: bool) -> Result<Vec<Group>> {
         let cap = |path, label| Field::new(path, label, Kind::Number).example("Unlimited");
         let select = |path, label, choices: [(&str, &str); 2]| {
             Field::new(
@@ -148,23 +148,23 @@ impl Resource for Plans {
         ])
     }
 
-    async fn list(visit: &Visit, page: Input<PageQuery>) -> Result<Page<Self::Item>> {
-        visit.call.plans(page).await
+    async fn list(request: &PageRequest, page: Input<PageQuery>) -> Result<Page<Self::Item>> {
+        request.call.plans(page).await
     }
 
-    async fn get(visit: &Visit, id: &str) -> Result<Self::Item> {
-        visit.call.plan(id).await
+    async fn get(request: &PageRequest, id: &str) -> Result<Self::Item> {
+        request.call.plan(id).await
     }
 
-    async fn save(visit: &Visit, id: Option<&str>, body: &Value) -> Result<()> {
-        visit
+    async fn save(request: &PageRequest, id: Option<&str>, body: &Value) -> Result<()> {
+        request
             .call
             .put_plan(id.unwrap_or_default(), Input::read(body))
             .await
             .map(drop)
     }
 
-    async fn delete(visit: &Visit, id: &str) -> Result<()> {
-        visit.call.delete_plan(id).await
+    async fn delete(request: &PageRequest, id: &str) -> Result<()> {
+        request.call.delete_plan(id).await
     }
 }

@@ -7,8 +7,8 @@ use serde_json::{Value, json};
 
 use super::resource::{Resource, Wording, require};
 use crate::console::form::{Choice, Field, Form, Group, Kind};
+use crate::console::request::{PageRequest, PageResponse};
 use crate::console::view::{self, Tone, badge, codes, cut, tabs};
-use crate::console::visit::{Answer, Visit};
 use crate::manage::Result;
 use crate::model::form::Input;
 use crate::model::page::{Page, PageQuery};
@@ -16,23 +16,23 @@ use crate::model::profile::{Level, Profile, ProfileKind, Redaction, Term};
 
 pub struct Profiles;
 
-pub async fn enter(visit: Arc<Visit>) -> Result<Answer> {
-    Ok(Answer::Go(visit.link("/profiles/historical")))
+pub async fn enter(request: Arc<PageRequest>) -> Result<PageResponse> {
+    Ok(PageResponse::Redirect(request.link("/profiles/historical")))
 }
 
 /// A word that is no kind is refused by whichever operation is called with it.
-fn kind(visit: &Visit) -> ProfileKind {
-    visit.parameter("kind").parse().unwrap_or_default()
+fn kind(request: &PageRequest) -> ProfileKind {
+    request.parameter("kind").parse().unwrap_or_default()
 }
 
-pub async fn choose_default(visit: Arc<Visit>) -> Result<Answer> {
+pub async fn choose_default(request: Arc<PageRequest>) -> Result<PageResponse> {
     let (all, address) = (
-        Profiles::list(&visit, Input::read(&json!({"limit": 500})))
+        Profiles::list(&request, Input::read(&json!({"limit": 500})))
             .await?
             .items,
-        Profiles::address(&visit),
+        Profiles::address(&request),
     );
-    require(visit.capabilities.writes)?;
+    require(request.capabilities.writes)?;
     let choices = [Choice::none("No default")].into_iter().chain(
         all.iter()
             .map(|profile| Choice::new(&*profile.id, &*profile.name)),
@@ -47,25 +47,25 @@ pub async fn choose_default(visit: Arc<Visit>) -> Result<Answer> {
         "Save",
         Some(address.clone()),
     );
-    let page = view::Page::titled(format!("Default {} profile", kind(&visit)))
+    let page = view::Page::titled(format!("Default {} profile", kind(&request)))
         .under("Profiles", address.clone());
-    let Some(values) = &visit.posted else {
-        return form.page(&visit, page, None);
+    let Some(values) = &request.posted else {
+        return form.page(&request, page, None);
     };
     let saving = async {
         form.check_fresh(values)?;
-        visit
+        request
             .call
             .set_default_profile(
-                visit.slug(),
-                visit.parameter("kind"),
+                request.slug(),
+                request.parameter("kind"),
                 Input::read(&form.read(values)),
             )
             .await
     };
     match saving.await {
-        Ok(_) => Ok(Answer::Go(format!("{address}?done=saved"))),
-        Err(problem) => form.page(&visit, page, Some(problem)),
+        Ok(_) => Ok(PageResponse::Redirect(format!("{address}?done=saved"))),
+        Err(problem) => form.page(&request, page, Some(problem)),
     }
 }
 
@@ -80,8 +80,8 @@ impl Resource for Profiles {
         deletion: "A profile can be deleted once no key has it and it is not the default.",
     };
 
-    fn address(visit: &Visit) -> String {
-        visit.link(&format!("/profiles/{}", kind(visit)))
+    fn address(request: &PageRequest) -> String {
+        request.link(&format!("/profiles/{}", kind(request)))
     }
 
     fn id(profile: &Profile) -> &str {
@@ -89,7 +89,7 @@ impl Resource for Profiles {
     }
 
     fn cells(
-        _: &Visit,
+        _: &PageRequest,
         Profile {
             name,
             description,
@@ -128,21 +128,21 @@ impl Resource for Profiles {
         ]
     }
 
-    fn may_write(visit: &Visit, profile: Option<&Profile>) -> bool {
-        visit.capabilities.writes && profile.is_none_or(|profile| !profile.is_system)
+    fn may_write(request: &PageRequest, profile: Option<&Profile>) -> bool {
+        request.capabilities.writes && profile.is_none_or(|profile| !profile.is_system)
     }
 
-    fn preface(visit: &Visit) -> Markup {
+    fn preface(request: &PageRequest) -> Markup {
         let tab = |(label, of): (&'static str, ProfileKind)| {
             (
                 label,
-                visit.link(&format!("/profiles/{of}")),
-                of == kind(visit),
+                request.link(&format!("/profiles/{of}")),
+                of == kind(request),
             )
         };
         html! { .toolbar {
             (tabs([("Historical", ProfileKind::Historical), ("Live", ProfileKind::Live)].map(tab)))
-            @if visit.capabilities.writes { a.button href={ (Self::address(visit)) "/default" } { "Choose the default" } }
+            @if request.capabilities.writes { a.button href={ (Self::address(request)) "/default" } { "Choose the default" } }
         } }
     }
 
@@ -150,10 +150,10 @@ impl Resource for Profiles {
         json!({"profile": {"enabled": true}})
     }
 
-    async fn groups(visit: &Visit, _: bool) -> Result<Vec<Group>> {
+    async fn groups(request: &PageRequest, _: bool) -> Result<Vec<Group>> {
         let (kind_schema, live) = (
-            visit.policy.profiles.of(kind(visit)),
-            kind(visit) == ProfileKind::Live,
+            request.policy.profiles.of(kind(request)),
+            kind(request) == ProfileKind::Live,
         );
         let each = |map: &str, names: &[Term], kind: fn() -> Kind| -> Vec<Field> {
             names
@@ -248,32 +248,32 @@ impl Resource for Profiles {
         ])
     }
 
-    async fn list(visit: &Visit, page: Input<PageQuery>) -> Result<Page<Profile>> {
-        visit
+    async fn list(request: &PageRequest, page: Input<PageQuery>) -> Result<Page<Profile>> {
+        request
             .call
-            .profiles(visit.slug(), visit.parameter("kind"), page)
+            .profiles(request.slug(), request.parameter("kind"), page)
             .await
     }
 
-    async fn get(visit: &Visit, id: &str) -> Result<Profile> {
-        visit
+    async fn get(request: &PageRequest, id: &str) -> Result<Profile> {
+        request
             .call
-            .profile(visit.slug(), visit.parameter("kind"), id)
+            .profile(request.slug(), request.parameter("kind"), id)
             .await
     }
 
-    async fn save(visit: &Visit, id: Option<&str>, body: &Value) -> Result<()> {
-        let (slug, kind, mut body) = (visit.slug(), visit.parameter("kind"), body.clone());
+    async fn save(request: &PageRequest, id: Option<&str>, body: &Value) -> Result<()> {
+        let (slug, kind, mut body) = (request.slug(), request.parameter("kind"), body.clone());
         if let Some(document) = body.get_mut("profile") {
             document["version"] = 1.into();
         }
         match id {
-            Some(id) => visit
+            Some(id) => request
                 .call
                 .edit_profile(slug, kind, id, Input::read(&body))
                 .await
                 .map(drop),
-            None => visit
+            None => request
                 .call
                 .create_profile(slug, kind, Input::read(&body))
                 .await
@@ -281,12 +281,12 @@ impl Resource for Profiles {
         }
     }
 
-    async fn delete(visit: &Visit, id: &str) -> Result<()> {
-        visit
+    async fn delete(request: &PageRequest, id: &str) -> Result<()> {
+        request
             .call
             .delete_profile(
-                visit.slug(),
-                visit.parameter("kind"),
+                request.slug(),
+                request.parameter("kind"),
                 id,
                 Input::read(&json!({})),
             )

@@ -8,8 +8,8 @@ use serde_json::{Value, json};
 
 use crate::console::Routes;
 use crate::console::form::{Form, Group};
+use crate::console::request::{PageRequest, PageResponse, page};
 use crate::console::view::{Page, Tone, confirmation, empty, encoded, pager, prose, table};
-use crate::console::visit::{Answer, Visit, page};
 use crate::manage::Result;
 use crate::model::form::{Input, Issues};
 use crate::model::page::{self, PageQuery};
@@ -32,15 +32,15 @@ pub trait Resource: 'static {
     /// For one that is written whole under a name, the field that holds that name.
     const PUT_BY: Option<&'static str> = None;
 
-    fn address(visit: &Visit) -> String;
+    fn address(request: &PageRequest) -> String;
 
     fn id(item: &Self::Item) -> &str;
 
-    fn cells(visit: &Visit, item: &Self::Item) -> Vec<Markup>;
+    fn cells(request: &PageRequest, item: &Self::Item) -> Vec<Markup>;
 
     /// Whether the caller may edit and delete this one, or with `None` add one.
-    fn may_write(visit: &Visit, _: Option<&Self::Item>) -> bool {
-        visit.capabilities.writes
+    fn may_write(request: &PageRequest, _: Option<&Self::Item>) -> bool {
+        request.capabilities.writes
     }
 
     fn can_delete(_: &Self::Item) -> bool {
@@ -48,7 +48,7 @@ pub trait Resource: 'static {
     }
 
     /// Above the list.
-    fn preface(_: &Visit) -> Markup {
+    fn preface(_: &PageRequest) -> Markup {
         html! {}
     }
 
@@ -57,23 +57,26 @@ pub trait Resource: 'static {
         json!({})
     }
 
-    fn groups(visit: &Visit, is_new: bool) -> impl Future<Output = Result<Vec<Group>>> + Send;
+    fn groups(
+        request: &PageRequest,
+        is_new: bool,
+    ) -> impl Future<Output = Result<Vec<Group>>> + Send;
 
     fn list(
-        visit: &Visit,
+        request: &PageRequest,
         page: Input<PageQuery>,
     ) -> impl Future<Output = Result<page::Page<Self::Item>>> + Send;
 
-    fn get(visit: &Visit, id: &str) -> impl Future<Output = Result<Self::Item>> + Send;
+    fn get(request: &PageRequest, id: &str) -> impl Future<Output = Result<Self::Item>> + Send;
 
     /// Without an id, it creates one.
     fn save(
-        visit: &Visit,
+        request: &PageRequest,
         id: Option<&str>,
         body: &Value,
     ) -> impl Future<Output = Result<()>> + Send;
 
-    fn delete(visit: &Visit, id: &str) -> impl Future<Output = Result<()>> + Send;
+    fn delete(request: &PageRequest, id: &str) -> impl Future<Output = Result<()>> + Send;
 }
 
 pub(in crate::console) fn routes<R: Resource>(address: &str) -> Routes {
@@ -93,7 +96,7 @@ pub fn require(allowed: bool) -> Result<()> {
     }
 }
 
-async fn list<R: Resource>(visit: Arc<Visit>) -> Result<Answer> {
+async fn list<R: Resource>(request: Arc<PageRequest>) -> Result<PageResponse> {
     let (
         Wording {
             title,
@@ -103,67 +106,67 @@ async fn list<R: Resource>(visit: Arc<Visit>) -> Result<Answer> {
             ..
         },
         address,
-    ) = (R::WORDING, R::address(&visit));
-    let found = R::list(&visit, visit.paged(json!({}))).await?;
-    let add = html! { @if R::may_write(&visit, None) { a.button.primary href={ (address) "/new" } { "New " (noun) } } };
-    if found.items.is_empty() && visit.query.get("cursor").is_empty() {
-        return Ok(Answer::Page(Page::new(
+    ) = (R::WORDING, R::address(&request));
+    let found = R::list(&request, request.paged(json!({}))).await?;
+    let add = html! { @if R::may_write(&request, None) { a.button.primary href={ (address) "/new" } { "New " (noun) } } };
+    if found.items.is_empty() && request.query.get("cursor").is_empty() {
+        return Ok(PageResponse::Html(Page::new(
             title,
             empty(&format!("No {} yet", title.to_lowercase()), purpose, add),
         )));
     }
     let row = |item: &R::Item| {
-        let (id, mut cells) = (R::id(item), R::cells(&visit, item));
-        cells.push(html! { @if R::may_write(&visit, Some(item)) { span.tight {
+        let (id, mut cells) = (R::id(item), R::cells(&request, item));
+        cells.push(html! { @if R::may_write(&request, Some(item)) { span.tight {
             a href={ (address) "/" (encoded(id)) "/edit" } aria-label={ "Edit " (id) } { "Edit" }
             @if R::can_delete(item) { a href={ (address) "/" (encoded(id)) "/delete" } aria-label={ "Delete " (id) } { "Delete" } }
         } } });
         cells
     };
     let body = html! {
-        (R::preface(&visit))
+        (R::preface(&request))
         .card { (table(&[columns, &["#"]].concat(), found.items.iter().map(row))) }
-        (pager(&visit, found.next_cursor.as_deref()))
+        (pager(&request, found.next_cursor.as_deref()))
     };
-    Ok(Answer::Page(
+    Ok(PageResponse::Html(
         Page::new(title, body).lead(prose(purpose)).actions(add),
     ))
 }
 
-async fn create<R: Resource>(visit: Arc<Visit>) -> Result<Answer> {
-    let (Wording { title, noun, .. }, address) = (R::WORDING, R::address(&visit));
-    R::list(&visit, Input::read(&json!({"limit": 1}))).await?;
-    require(R::may_write(&visit, None))?;
+async fn create<R: Resource>(request: Arc<PageRequest>) -> Result<PageResponse> {
+    let (Wording { title, noun, .. }, address) = (R::WORDING, R::address(&request));
+    R::list(&request, Input::read(&json!({"limit": 1}))).await?;
+    require(R::may_write(&request, None))?;
     let form = Form::new(
-        R::groups(&visit, true).await?,
+        R::groups(&request, true).await?,
         &R::blank(),
         format!("Create {noun}"),
         Some(address.clone()),
     );
     let page = Page::titled(format!("New {noun}")).under(title, address.clone());
-    let Some(values) = &visit.posted else {
-        return form.page(&visit, page, None);
+    let Some(values) = &request.posted else {
+        return form.page(&request, page, None);
     };
     let body = form.read(values);
     let saving = async {
         let Some(field) = R::PUT_BY else {
-            return R::save(&visit, None, &body).await;
+            return R::save(&request, None, &body).await;
         };
         let name = body[field].as_str().unwrap_or_default().replace('\0', " ");
-        match R::get(&visit, &name).await {
+        match R::get(&request, &name).await {
             Ok(_) => Err(Issues::only(
                 field,
                 format!("There is already such a {noun}."),
             )),
             Err(problem) if problem.code == Code::NotFound => {
-                R::save(&visit, Some(&name), &without(&body, field)).await
+                R::save(&request, Some(&name), &without(&body, field)).await
             }
             Err(problem) => Err(problem),
         }
     };
     match saving.await {
-        Ok(()) => Ok(Answer::Go(format!("{address}?done=created"))),
-        Err(problem) => form.page(&visit, page, Some(problem)),
+        Ok(()) => Ok(PageResponse::Redirect(format!("{address}?done=created"))),
+        Err(problem) => form.page(&request, page, Some(problem)),
     }
 }
 
@@ -177,25 +180,25 @@ fn without(body: &Value, field: &str) -> Value {
 }
 
 /// The one that the address names, if the caller may change it.
-async fn target<R: Resource>(visit: &Visit) -> Result<(Value, String)> {
-    let item = R::get(visit, visit.parameter("id")).await?;
-    require(R::may_write(visit, Some(&item)))?;
+async fn target<R: Resource>(request: &PageRequest) -> Result<(Value, String)> {
+    let item = R::get(request, request.parameter("id")).await?;
+    require(R::may_write(request, Some(&item)))?;
     let fields = json!(item);
     let name = fields["name"].as_str().unwrap_or(R::id(&item)).to_owned();
     Ok((fields, name))
 }
 
-async fn edit<R: Resource>(visit: Arc<Visit>) -> Result<Answer> {
-    let ((current, name), address) = (target::<R>(&visit).await?, R::address(&visit));
+async fn edit<R: Resource>(request: Arc<PageRequest>) -> Result<PageResponse> {
+    let ((current, name), address) = (target::<R>(&request).await?, R::address(&request));
     let form = Form::new(
-        R::groups(&visit, false).await?,
+        R::groups(&request, false).await?,
         &current,
         "Save",
         Some(address.clone()),
     );
     let page = Page::titled(format!("Edit {name}")).under(R::WORDING.title, address.clone());
-    let Some(values) = &visit.posted else {
-        return form.page(&visit, page, None);
+    let Some(values) = &request.posted else {
+        return form.page(&request, page, None);
     };
     let saving = async {
         form.check_fresh(values)?;
@@ -204,15 +207,15 @@ async fn edit<R: Resource>(visit: Arc<Visit>) -> Result<Answer> {
         } else {
             form.patch(values)
         };
-        R::save(&visit, Some(visit.parameter("id")), &body).await
+        R::save(&request, Some(request.parameter("id")), &body).await
     };
     match saving.await {
-        Ok(()) => Ok(Answer::Go(format!("{address}?done=saved"))),
-        Err(problem) => form.page(&visit, page, Some(problem)),
+        Ok(()) => Ok(PageResponse::Redirect(format!("{address}?done=saved"))),
+        Err(problem) => form.page(&request, page, Some(problem)),
     }
 }
 
-async fn delete<R: Resource>(visit: Arc<Visit>) -> Result<Answer> {
+async fn delete<R: Resource>(request: Arc<PageRequest>) -> Result<PageResponse> {
     let (
         Wording {
             title,
@@ -221,19 +224,19 @@ async fn delete<R: Resource>(visit: Arc<Visit>) -> Result<Answer> {
             ..
         },
         address,
-    ) = (R::WORDING, R::address(&visit));
-    let (_, name) = target::<R>(&visit).await?;
-    if visit.posted.is_some() {
-        return R::delete(&visit, visit.parameter("id"))
+    ) = (R::WORDING, R::address(&request));
+    let (_, name) = target::<R>(&request).await?;
+    if request.posted.is_some() {
+        return R::delete(&request, request.parameter("id"))
             .await
-            .map(|()| Answer::Go(format!("{address}?done=deleted")));
+            .map(|()| PageResponse::Redirect(format!("{address}?done=deleted")));
     }
     let (said, cancel) = (
         html! { p { (prose(deletion)) } },
         html! { a.button href=(address) { "Cancel" } },
     );
-    let body = confirmation(&visit, said, &format!("Delete {noun}"), Tone::Bad, cancel);
-    Ok(Answer::Page(
+    let body = confirmation(&request, said, &format!("Delete {noun}"), Tone::Bad, cancel);
+    Ok(PageResponse::Html(
         Page::new(format!("Delete {name}?"), body).under(title, address),
     ))
 }

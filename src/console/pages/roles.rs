@@ -5,8 +5,8 @@ use serde_json::Value;
 
 use super::resource::{Resource, Wording};
 use crate::console::form::{Field, Group, Kind};
+use crate::console::request::PageRequest;
 use crate::console::view::{Tone, badge, codes};
-use crate::console::visit::Visit;
 use crate::manage::Result;
 use crate::model::form::Input;
 use crate::model::page::{Page, PageQuery};
@@ -26,15 +26,15 @@ impl Resource for Roles {
     };
     const PUT_BY: Option<&str> = Some("name");
 
-    fn address(visit: &Visit) -> String {
-        visit.link("/roles")
+    fn address(request: &PageRequest) -> String {
+        request.link("/roles")
     }
 
     fn id(role: &Role) -> &str {
         &role.name
     }
 
-    fn cells(_: &Visit, role: &Role) -> Vec<Markup> {
+    fn cells(_: &PageRequest, role: &Role) -> Vec<Markup> {
         let granted: Vec<_> = role
             .grants
             .iter()
@@ -48,14 +48,14 @@ impl Resource for Roles {
         ]
     }
 
-    fn may_write(visit: &Visit, role: Option<&Role>) -> bool {
-        visit.capabilities.writes && role.is_none_or(|role| !role.built_in)
+    fn may_write(request: &PageRequest, role: Option<&Role>) -> bool {
+        request.capabilities.writes && role.is_none_or(|role| !role.built_in)
     }
 
-    async fn groups(visit: &Visit, is_new: bool) -> Result<Vec<Group>> {
+    async fn groups(request: &PageRequest, is_new: bool) -> Result<Vec<Group>> {
         let rest = [
             super::keys::permissions_field(
-                &visit.call.key_options(visit.slug()).await?.permissions,
+                &request.call.key_options(request.slug()).await?.permissions,
             ),
             Field::new("grants", "Permissions on some sites only", Kind::Grants)
                 .example("acme-staging acme-preview: orders:write orders:delete")
@@ -69,23 +69,23 @@ impl Resource for Roles {
         )])
     }
 
-    async fn list(visit: &Visit, page: Input<PageQuery>) -> Result<Page<Self::Item>> {
-        visit.call.roles(visit.slug(), page).await
+    async fn list(request: &PageRequest, page: Input<PageQuery>) -> Result<Page<Self::Item>> {
+        request.call.roles(request.slug(), page).await
     }
 
-    async fn get(visit: &Visit, id: &str) -> Result<Self::Item> {
-        visit.call.role(visit.slug(), id).await
+    async fn get(request: &PageRequest, id: &str) -> Result<Self::Item> {
+        request.call.role(request.slug(), id).await
     }
 
-    async fn save(visit: &Visit, id: Option<&str>, body: &Value) -> Result<()> {
-        visit
+    async fn save(request: &PageRequest, id: Option<&str>, body: &Value) -> Result<()> {
+        request
             .call
-            .put_role(visit.slug(), id.unwrap_or_default(), Input::read(body))
+            .put_role(request.slug(), id.unwrap_or_default(), Input::read(body))
             .await
             .map(drop)
     }
 
-    async fn delete(visit: &Visit, id: &str) -> Result<()> {
-        visit.call.delete_role(visit.slug(), id).await
+    async fn delete(request: &PageRequest, id: &str) -> Result<()> {
+        request.call.delete_role(request.slug(), id).await
     }
 }

@@ -5,8 +5,8 @@ use serde_json::Value;
 
 use super::resource::{Resource, Wording};
 use crate::console::form::{Field, Group, Kind};
+use crate::console::request::PageRequest;
 use crate::console::view::date;
-use crate::console::visit::Visit;
 use crate::manage::Result;
 use crate::model::form::Input;
 use crate::model::page::{Page, PageQuery};
@@ -25,15 +25,15 @@ impl Resource for Sites {
         deletion: "Requests that name this site will get 404, and its id stops working as a credential.",
     };
 
-    fn address(visit: &Visit) -> String {
-        visit.link("/sites")
+    fn address(request: &PageRequest) -> String {
+        request.link("/sites")
     }
 
     fn id(site: &Site) -> &str {
         &site.id
     }
 
-    fn cells(_: &Visit, site: &Site) -> Vec<Markup> {
+    fn cells(_: &PageRequest, site: &Site) -> Vec<Markup> {
         let credential = if site.require_key {
             "Always a key"
         } else {
@@ -47,7 +47,7 @@ impl Resource for Sites {
         ]
     }
 
-    async fn groups(_: &Visit, is_new: bool) -> Result<Vec<Group>> {
+    async fn groups(_: &PageRequest, is_new: bool) -> Result<Vec<Group>> {
         let id = Field::required("id", "Id")
             .example("acme-staging")
             .hint("Unique across all workspaces. It cannot be changed.");
@@ -63,30 +63,30 @@ impl Resource for Sites {
         )])
     }
 
-    async fn list(visit: &Visit, page: Input<PageQuery>) -> Result<Page<Self::Item>> {
-        visit.call.sites(visit.slug(), page).await
+    async fn list(request: &PageRequest, page: Input<PageQuery>) -> Result<Page<Self::Item>> {
+        request.call.sites(request.slug(), page).await
     }
 
-    async fn get(visit: &Visit, id: &str) -> Result<Self::Item> {
-        visit.call.site(visit.slug(), id).await
+    async fn get(request: &PageRequest, id: &str) -> Result<Self::Item> {
+        request.call.site(request.slug(), id).await
     }
 
-    async fn save(visit: &Visit, id: Option<&str>, body: &Value) -> Result<()> {
+    async fn save(request: &PageRequest, id: Option<&str>, body: &Value) -> Result<()> {
         match id {
-            Some(id) => visit
+            Some(id) => request
                 .call
-                .edit_site(visit.slug(), id, Input::read(body))
+                .edit_site(request.slug(), id, Input::read(body))
                 .await
                 .map(drop),
-            None => visit
+            None => request
                 .call
-                .create_site(visit.slug(), Input::read(body))
+                .create_site(request.slug(), Input::read(body))
                 .await
                 .map(drop),
         }
     }
 
-    async fn delete(visit: &Visit, id: &str) -> Result<()> {
-        visit.call.delete_site(visit.slug(), id).await
+    async fn delete(request: &PageRequest, id: &str) -> Result<()> {
+        request.call.delete_site(request.slug(), id).await
     }
 }

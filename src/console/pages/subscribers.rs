@@ -5,8 +5,8 @@ use serde_json::Value;
 
 use super::resource::{Resource, Wording};
 use crate::console::form::{Choice, Field, Group, Kind};
+use crate::console::request::PageRequest;
 use crate::console::view::{Tone, badge, date, encoded};
-use crate::console::visit::Visit;
 use crate::manage::Result;
 use crate::model::form::Input;
 use crate::model::page::{Page, PageQuery};
@@ -26,15 +26,15 @@ impl Resource for Subscribers {
     };
     const PUT_BY: Option<&str> = Some("id");
 
-    fn address(visit: &Visit) -> String {
-        visit.link("/subscribers")
+    fn address(request: &PageRequest) -> String {
+        request.link("/subscribers")
     }
 
     fn id(subscriber: &Subscriber) -> &str {
         &subscriber.id
     }
 
-    fn cells(visit: &Visit, subscriber: &Subscriber) -> Vec<Markup> {
+    fn cells(request: &PageRequest, subscriber: &Subscriber) -> Vec<Markup> {
         let status = match subscriber.status {
             SubscriberStatus::Active => badge(Tone::Good, "Active"),
             SubscriberStatus::Suspended => badge(Tone::Warn, "Suspended"),
@@ -45,17 +45,17 @@ impl Resource for Subscribers {
             status,
             html! { @if let Some(plan) = &subscriber.plan { (plan) } @else { span.muted { "The workspace's" } } },
             date(subscriber.created_at),
-            html! { a href={ (visit.link("/keys")) "?subscriber=" (encoded(&subscriber.id)) } { "Their keys" } },
+            html! { a href={ (request.link("/keys")) "?subscriber=" (encoded(&subscriber.id)) } { "Their keys" } },
         ]
     }
 
-    async fn groups(visit: &Visit, is_new: bool) -> Result<Vec<Group>> {
+    async fn groups(request: &PageRequest, is_new: bool) -> Result<Vec<Group>> {
         let statuses = SubscriberStatus::ALL
             .iter()
             .map(|status| Choice::word(status.as_str()))
             .collect();
         let rest = [
-            super::plans::field(visit, "The workspace's")
+            super::plans::field(request, "The workspace's")
                 .await?
                 .hint("The workspace's plan stays the ceiling."),
             Field::new("status", "Status", Kind::Select(statuses))
@@ -71,23 +71,23 @@ impl Resource for Subscribers {
         )])
     }
 
-    async fn list(visit: &Visit, page: Input<PageQuery>) -> Result<Page<Self::Item>> {
-        visit.call.subscribers(visit.slug(), page).await
+    async fn list(request: &PageRequest, page: Input<PageQuery>) -> Result<Page<Self::Item>> {
+        request.call.subscribers(request.slug(), page).await
     }
 
-    async fn get(visit: &Visit, id: &str) -> Result<Self::Item> {
-        visit.call.subscriber(visit.slug(), id).await
+    async fn get(request: &PageRequest, id: &str) -> Result<Self::Item> {
+        request.call.subscriber(request.slug(), id).await
     }
 
-    async fn save(visit: &Visit, id: Option<&str>, body: &Value) -> Result<()> {
-        visit
+    async fn save(request: &PageRequest, id: Option<&str>, body: &Value) -> Result<()> {
+        request
             .call
-            .put_subscriber(visit.slug(), id.unwrap_or_default(), Input::read(body))
+            .put_subscriber(request.slug(), id.unwrap_or_default(), Input::read(body))
             .await
             .map(drop)
     }
 
-    async fn delete(visit: &Visit, id: &str) -> Result<()> {
-        visit.call.delete_subscriber(visit.slug(), id).await
+    async fn delete(request: &PageRequest, id: &str) -> Result<()> {
+        request.call.delete_subscriber(request.slug(), id).await
     }
 }

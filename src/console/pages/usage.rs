@@ -5,8 +5,8 @@ use std::sync::Arc;
 use maud::{Markup, html};
 use serde_json::json;
 
+use crate::console::request::{PageRequest, PageResponse};
 use crate::console::view::{Page, Tone, card, charts, count, empty, encoded, moment, pager, table};
-use crate::console::visit::{Answer, Visit};
 use crate::manage::Result;
 use crate::model::form::Input;
 use crate::model::usage::{KeyTotals, Usage};
@@ -14,52 +14,58 @@ use crate::quota::WindowState;
 
 const TOP: usize = 8;
 
-pub async fn of_workspace(visit: Arc<Visit>) -> Result<Answer> {
-    let report = visit
+pub async fn of_workspace(request: Arc<PageRequest>) -> Result<PageResponse> {
+    let report = request
         .call
-        .workspace_usage(visit.slug(), visit.paged(json!({"limit": 10})))
+        .workspace_usage(request.slug(), request.paged(json!({"limit": 10})))
         .await?;
     if report.keys.is_empty() && report.usage.statistics.total_requests == 0 {
-        let add = html! { @if visit.may(|access| access.keys) && visit.capabilities.writes { a.button.primary href=(visit.link("/keys/new")) { "New key" } } };
+        let add = html! { @if request.may(|access| access.keys) && request.capabilities.writes { a.button.primary href=(request.link("/keys/new")) { "New key" } } };
         let advice = "Create a key and send a request with it. Traffic shows here within seconds.";
-        return Ok(Answer::Page(Page::new(
+        return Ok(PageResponse::Html(Page::new(
             "Overview",
             empty("No traffic yet", advice, add),
         )));
     }
     let row = |key: &KeyTotals| {
         // A static key has no page but its usage.
-        let section = if visit.may(|access| access.keys) && *key.id != key.name {
+        let section = if request.may(|access| access.keys) && *key.id != key.name {
             "keys"
         } else {
             "usage"
         };
         vec![
-            html! { a href=(visit.link(&format!("/{section}/{}", encoded(&key.id)))) { (key.name) } },
+            html! { a href=(request.link(&format!("/{section}/{}", encoded(&key.id)))) { (key.name) } },
             super::keys::status_badge(key.status),
-            html! { @if let Some(at) = key.last_used_at { (moment(at, visit.now)) } @else { span.muted { "Never" } } },
+            html! { @if let Some(at) = key.last_used_at { (moment(at, request.now)) } @else { span.muted { "Never" } } },
             html! { (count(key.total_requests)) },
             html! { (count(key.traffic.failure_count)) },
         ]
     };
     let body = html! {
-        (pictures(&report.usage, quota(visit.call.workspace_quota(visit.slug()).await.map(|quota| quota.windows), "Shared quota")))
+        (pictures(&report.usage, quota(request.call.workspace_quota(request.slug()).await.map(|quota| quota.windows), "Shared quota")))
         (card("Keys, newest first", table(&["Name", "Status", "Last used", "#Requests", "#Failed"], report.keys.iter().map(row))))
-        (pager(&visit, report.next_cursor.as_deref()))
+        (pager(&request, report.next_cursor.as_deref()))
     };
-    Ok(Answer::Page(Page::new("Overview", body).lead(
+    Ok(PageResponse::Html(Page::new("Overview", body).lead(
         html! { "The last 30 days, over all keys. Times are in UTC." },
     )))
 }
 
-pub async fn of_key(visit: Arc<Visit>) -> Result<Answer> {
-    let usage = visit
+pub async fn of_key(request: Arc<PageRequest>) -> Result<PageResponse> {
+    let usage = request
         .call
-        .key_usage(visit.slug(), visit.parameter("id"), Input::read(&json!({})))
+        .key_usage(
+            request.slug(),
+            request.parameter("id"),
+            Input::read(&json!({})),
+        )
         .await?;
     let page = Page::new("Usage of one key", pictures(&usage, html! {}))
-        .lead(html! { code { (visit.parameter("id")) } });
-    Ok(Answer::Page(page.under("Overview", visit.link("/usage"))))
+        .lead(html! { code { (request.parameter("id")) } });
+    Ok(PageResponse::Html(
+        page.under("Overview", request.link("/usage")),
+    ))
 }
 
 pub fn figures<const N: usize>(figures: [(&str, String); N]) -> Markup {

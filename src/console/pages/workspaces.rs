@@ -7,8 +7,8 @@ use serde_json::json;
 
 use super::resource::require;
 use crate::console::form::{Field, Form, Group, Kind};
+use crate::console::request::{PageRequest, PageResponse};
 use crate::console::view::{Page, card, count, date, empty, facts, pager, table};
-use crate::console::visit::{Answer, Visit};
 use crate::manage::{Reachable, Result};
 use crate::model::form::{Input, Issues};
 use crate::model::names::DEFAULT;
@@ -16,15 +16,15 @@ use crate::model::names::DEFAULT;
 const LIST: &str = "/console/workspaces";
 
 /// Somebody with one workspace, and no way to add another, goes straight to it.
-pub async fn home(visit: Arc<Visit>) -> Result<Answer> {
-    Ok(Answer::Go(
-        match &visit
+pub async fn home(request: Arc<PageRequest>) -> Result<PageResponse> {
+    Ok(PageResponse::Redirect(
+        match &request
             .call
             .reachable(Input::read(&json!({"limit": 2})))
             .await?
             .items[..]
         {
-            [only] if !visit.capabilities.can_create_workspaces => {
+            [only] if !request.capabilities.can_create_workspaces => {
                 format!("/console/w/{}", only.slug)
             }
             _ => LIST.into(),
@@ -32,33 +32,35 @@ pub async fn home(visit: Arc<Visit>) -> Result<Answer> {
     ))
 }
 
-pub async fn enter(visit: Arc<Visit>) -> Result<Answer> {
-    if visit.may(|access| access.keys || access.usage) {
-        return Ok(Answer::Go(visit.link(if visit.may(|access| access.keys) {
-            "/keys"
-        } else {
-            "/usage"
-        })));
+pub async fn enter(request: Arc<PageRequest>) -> Result<PageResponse> {
+    if request.may(|access| access.keys || access.usage) {
+        return Ok(PageResponse::Redirect(request.link(
+            if request.may(|access| access.keys) {
+                "/keys"
+            } else {
+                "/usage"
+            },
+        )));
     }
     let advice =
         "Ask an admin for `keys:manage` to manage keys, or for `analytics:read` to see usage.";
-    Ok(Answer::Page(Page::new(
+    Ok(PageResponse::Html(Page::new(
         "Workspace",
         empty("You have no access here yet", advice, html! {}),
     )))
 }
 
-pub async fn list(visit: Arc<Visit>) -> Result<Answer> {
-    let found = visit.call.reachable(visit.paged(json!({}))).await?;
+pub async fn list(request: Arc<PageRequest>) -> Result<PageResponse> {
+    let found = request.call.reachable(request.paged(json!({}))).await?;
     let purpose = "A workspace is one customer or team, with its own keys, quota and bill.";
-    let add = html! { @if visit.capabilities.can_create_workspaces { a.button.primary href={ (LIST) "/new" } { "New workspace" } } };
+    let add = html! { @if request.capabilities.can_create_workspaces { a.button.primary href={ (LIST) "/new" } { "New workspace" } } };
     if found.items.is_empty() {
-        let advice = if visit.capabilities.can_create_workspaces {
+        let advice = if request.capabilities.can_create_workspaces {
             "Create one, then make its first key."
         } else {
             "Ask an admin to create one."
         };
-        return Ok(Answer::Page(Page::new(
+        return Ok(PageResponse::Html(Page::new(
             "Workspaces",
             empty("No workspaces yet", &format!("{purpose} {advice}"), add),
         )));
@@ -72,9 +74,9 @@ pub async fn list(visit: Arc<Visit>) -> Result<Answer> {
     };
     let body = html! {
         .card { (table(&["Name", "Slug", "Organization"], found.items.iter().map(row))) }
-        (pager(&visit, found.next_cursor.as_deref()))
+        (pager(&request, found.next_cursor.as_deref()))
     };
-    Ok(Answer::Page(
+    Ok(PageResponse::Html(
         Page::new("Workspaces", body)
             .lead(html! { (purpose) })
             .actions(add),
@@ -87,7 +89,7 @@ pub fn slug_field() -> Field {
         .hint("Lower-case letters, digits and hyphens. Upstreams know it by this, so it cannot be changed.")
 }
 
-async fn groups(visit: &Visit, is_new: bool) -> Result<Vec<Group>> {
+async fn groups(request: &PageRequest, is_new: bool) -> Result<Vec<Group>> {
     let prefix = Field::new("key_prefix", "Key prefix", Kind::Text)
         .example("acme")
         .hint("Its new keys then begin with this and `_sk_` or `_pk_`.");
@@ -96,10 +98,10 @@ async fn groups(visit: &Visit, is_new: bool) -> Result<Vec<Group>> {
         .chain(is_new.then(slug_field))
         .chain([prefix]);
     let mut groups = vec![Group::new("", "", basics)];
-    if visit.capabilities.is_root {
+    if request.capabilities.is_root {
         let terms = [
             Field::required("org", "Organization").narrow(),
-            super::plans::field(visit, "The organization's")
+            super::plans::field(request, "The organization's")
                 .await?
                 .narrow(),
             Field::new("max_keys", "Most keys", Kind::Number).example("The plan's"),
@@ -113,33 +115,33 @@ async fn groups(visit: &Visit, is_new: bool) -> Result<Vec<Group>> {
     Ok(groups)
 }
 
-pub async fn create(visit: Arc<Visit>) -> Result<Answer> {
-    require(visit.capabilities.can_create_workspaces)?;
+pub async fn create(request: Arc<PageRequest>) -> Result<PageResponse> {
+    require(request.capabilities.can_create_workspaces)?;
     let form = Form::new(
-        groups(&visit, true).await?,
+        groups(&request, true).await?,
         &json!({"org": DEFAULT}),
         "Create workspace",
         Some(LIST.into()),
     );
     let page = Page::titled("New workspace").under("Workspaces", LIST.into());
-    let Some(values) = &visit.posted else {
-        return form.page(&visit, page, None);
+    let Some(values) = &request.posted else {
+        return form.page(&request, page, None);
     };
-    match visit
+    match request
         .call
         .create_workspace(Input::read(&form.read(values)))
         .await
     {
-        Ok(workspace) => Ok(Answer::Go(format!(
+        Ok(workspace) => Ok(PageResponse::Redirect(format!(
             "/console/w/{}/keys?done=created",
             workspace.slug
         ))),
-        Err(problem) => form.page(&visit, page, Some(problem)),
+        Err(problem) => form.page(&request, page, Some(problem)),
     }
 }
 
-pub async fn edit(visit: Arc<Visit>) -> Result<Answer> {
-    let workspace = visit.call.workspace(visit.slug()).await?;
+pub async fn edit(request: Arc<PageRequest>) -> Result<PageResponse> {
+    let workspace = request.call.workspace(request.slug()).await?;
     let summary = facts([
         ("Slug", html! { code { (workspace.slug) } }),
         ("Organization", html! { (workspace.org) }),
@@ -151,39 +153,39 @@ pub async fn edit(visit: Arc<Visit>) -> Result<Answer> {
         ("Subscribers", html! { (count(workspace.subscriber_count)) }),
         ("Created", date(workspace.created_at)),
     ]);
-    let delete = html! { @if !visit.capabilities.is_key { a.button.bad href=(visit.link("/settings/delete")) { "Delete workspace" } } };
+    let delete = html! { @if !request.capabilities.is_key { a.button.bad href=(request.link("/settings/delete")) { "Delete workspace" } } };
     let page = Page::new("Settings", html! { .sheet { (card("About", summary)) } }).actions(delete);
-    if !visit.capabilities.writes {
-        return Ok(Answer::Page(page));
+    if !request.capabilities.writes {
+        return Ok(PageResponse::Html(page));
     }
     let form = Form::new(
-        groups(&visit, false).await?,
+        groups(&request, false).await?,
         &json!(workspace),
         "Save",
         None,
     );
-    let Some(values) = &visit.posted else {
-        return form.page(&visit, page, None);
+    let Some(values) = &request.posted else {
+        return form.page(&request, page, None);
     };
     let saving = async {
         form.check_fresh(values)?;
-        visit
+        request
             .call
-            .edit_workspace(visit.slug(), Input::read(&form.patch(values)))
+            .edit_workspace(request.slug(), Input::read(&form.patch(values)))
             .await
     };
     match saving.await {
-        Ok(_) => Ok(Answer::Go(visit.link("/settings?done=saved"))),
-        Err(problem) => form.page(&visit, page, Some(problem)),
+        Ok(_) => Ok(PageResponse::Redirect(request.link("/settings?done=saved"))),
+        Err(problem) => form.page(&request, page, Some(problem)),
     }
 }
 
-pub async fn delete(visit: Arc<Visit>) -> Result<Answer> {
+pub async fn delete(request: Arc<PageRequest>) -> Result<PageResponse> {
     let (workspace, settings) = (
-        visit.call.workspace(visit.slug()).await?,
-        visit.link("/settings"),
+        request.call.workspace(request.slug()).await?,
+        request.link("/settings"),
     );
-    require(!visit.capabilities.is_key)?;
+    require(!request.capabilities.is_key)?;
     let consequences = "All of its keys stop working at once. Its keys, sites, roles, subscribers, profiles, usage and audit log are erased, and only its bills are kept. This cannot be undone.";
     let field = Field::required("slug", &format!("Type {} to confirm", workspace.slug));
     let form = Form::new(
@@ -194,19 +196,19 @@ pub async fn delete(visit: Arc<Visit>) -> Result<Answer> {
     )
     .destructive();
     let page = Page::titled(format!("Delete {}?", workspace.name)).under("Settings", settings);
-    let Some(values) = &visit.posted else {
-        return form.page(&visit, page, None);
+    let Some(values) = &request.posted else {
+        return form.page(&request, page, None);
     };
     if values.get("slug").trim() != &*workspace.slug {
         return form.page(
-            &visit,
+            &request,
             page,
             Some(Issues::only("slug", "This is not the workspace's slug.")),
         );
     }
-    visit
+    request
         .call
-        .delete_workspace(visit.slug())
+        .delete_workspace(request.slug())
         .await
-        .map(|()| Answer::Go(format!("{LIST}?done=deleted")))
+        .map(|()| PageResponse::Redirect(format!("{LIST}?done=deleted")))
 }

@@ -8,7 +8,7 @@ use maud::{DOCTYPE, Markup, html};
 
 use super::prose;
 use crate::console::HOME;
-use crate::console::visit::Visit;
+use crate::console::request::PageRequest;
 use crate::model::problem::{Code, Problem, RequestId};
 use crate::telemetry::log_refusal;
 
@@ -112,14 +112,14 @@ impl Page {
         Self { problem, ..self }
     }
 
-    pub fn render(self, visit: Option<&Visit>) -> Response {
+    pub fn render(self, request: Option<&PageRequest>) -> Response {
         static VERSION: LazyLock<u32> = LazyLock::new(|| {
             crc32fast::hash(ASSETS.map(|(.., content)| content).concat().as_bytes())
         });
         let asset = |name: &str| format!("/console/assets/{name}?v={:x}", *VERSION);
-        let news = visit.and_then(|visit| {
+        let news = request.and_then(|request| {
             NEWS.iter()
-                .find(|(word, _)| *word == visit.query.get("done"))
+                .find(|(word, _)| *word == request.query.get("done"))
         });
         let page = html! {
             (DOCTYPE)
@@ -133,13 +133,13 @@ impl Page {
                     link rel="stylesheet" href=(asset("console.css"));
                     script type="module" src=(asset("console.js")) {}
                 }
-                body.alone[visit.is_none()] {
+                body.alone[request.is_none()] {
                     a.skip href="#content" { "Skip to the content" }
                     header.top {
                         a.brand href=(HOME) { img src=(asset("icon.svg")) alt="" width="24" height="24"; "Keyward" }
-                        @if let Some(visit) = visit { (whereabouts(visit)) }
+                        @if let Some(request) = request { (whereabouts(request)) }
                     }
-                    @if let Some(visit) = visit { (navigation(visit)) }
+                    @if let Some(request) = request { (navigation(request)) }
                     main #content {
                         @if let Some((_, news)) = news { p.notice.good role="status" { (news) } }
                         header.heading {
@@ -177,20 +177,20 @@ impl Page {
     }
 }
 
-fn whereabouts(visit: &Visit) -> Markup {
+fn whereabouts(request: &PageRequest) -> Markup {
     html! {
-        @if let Some(access) = &visit.access { a.place href=(visit.link("")) { (access.name) } }
+        @if let Some(access) = &request.access { a.place href=(request.link("")) { (access.name) } }
         form.who method="post" action="/console/sign-out" {
-            span title=(visit.capabilities.actor) { (visit.capabilities.actor) }
+            span title=(request.capabilities.actor) { (request.capabilities.actor) }
             button { "Sign out" }
         }
     }
 }
 
 /// Only the pages that the caller may open.
-fn navigation(visit: &Visit) -> Markup {
-    let capabilities = &visit.capabilities;
-    let pages = match &visit.access {
+fn navigation(request: &PageRequest) -> Markup {
+    let capabilities = &request.capabilities;
+    let pages = match &request.access {
         Some(access) => vec![
             ("Overview", "/usage", access.usage),
             ("Keys", "/keys", access.keys),
@@ -215,10 +215,10 @@ fn navigation(visit: &Visit) -> Markup {
     html! {
         nav.side aria-label="Sections" {
             @for (label, rest, _) in pages.iter().filter(|(.., open)| *open) {
-                @let address = visit.link(rest);
-                a href=(address) aria-current=[visit.path.starts_with(&address).then_some("page")] { (label) }
+                @let address = request.link(rest);
+                a href=(address) aria-current=[request.path.starts_with(&address).then_some("page")] { (label) }
             }
-            @if visit.access.is_some() { a.apart href="/console/workspaces" { "All workspaces" } } @else { a.apart href="/docs" { "REST API" } }
+            @if request.access.is_some() { a.apart href="/console/workspaces" { "All workspaces" } } @else { a.apart href="/docs" { "REST API" } }
         }
     }
 }

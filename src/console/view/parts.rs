@@ -5,7 +5,7 @@ use std::fmt::Display;
 use maud::{Markup, Render, html};
 
 use super::{encoded, prose};
-use crate::console::visit::{TICKET, Visit};
+use crate::console::request::{CSRF_FIELD, PageRequest};
 
 #[derive(Clone, Copy)]
 pub enum Tone {
@@ -68,8 +68,8 @@ pub fn tabs<'a>(tabs: impl IntoIterator<Item = (&'a str, String, bool)>) -> Mark
 }
 
 /// Links to the first and the next page, which keep the rest of the query.
-pub fn pager(visit: &Visit, next: Option<&str>) -> Markup {
-    let kept = visit
+pub fn pager(request: &PageRequest, next: Option<&str>) -> Markup {
+    let kept = request
         .query
         .iter()
         .filter(|(name, _)| ["q", "show", "subscriber"].contains(name));
@@ -77,8 +77,8 @@ pub fn pager(visit: &Visit, next: Option<&str>) -> Markup {
         .map(|(name, value)| format!("{name}={}&", encoded(value)))
         .collect();
     let (first, onward) = (
-        format!("{}?{query}", visit.path),
-        !visit.query.get("cursor").is_empty(),
+        format!("{}?{query}", request.path),
+        !request.query.get("cursor").is_empty(),
     );
     html! { @if onward || next.is_some() { nav.pager aria-label="Pages" {
         @if onward { a.button href=(first) { "First page" } }
@@ -88,15 +88,15 @@ pub fn pager(visit: &Visit, next: Option<&str>) -> Markup {
 
 /// Says what will happen, and asks whether it should.
 pub fn confirmation(
-    visit: &Visit,
+    request: &PageRequest,
     consequences: Markup,
     verb: &str,
     tone: Tone,
     cancel: Markup,
 ) -> Markup {
     html! {
-        form.card.sheet method="post" action=(visit.path) {
-            input type="hidden" name=(TICKET) value=(visit.ticket());
+        form.card.sheet method="post" action=(request.path) {
+            input type="hidden" name=(CSRF_FIELD) value=(request.csrf_token());
             section.group { (consequences) }
             .buttons { button.primary.(tone.class()) name="_confirmed" value="yes" { (verb) } (cancel) }
         }

@@ -8,20 +8,20 @@ use serde_json::{Value, json};
 use super::{address, fields, issued};
 use crate::console::form::{Form, Values};
 use crate::console::pages::resource::require;
+use crate::console::request::{CSRF_FIELD, PageRequest, PageResponse};
 use crate::console::view::{Page, Tone, codes, confirmation, cut, table};
-use crate::console::visit::{Answer, TICKET, Visit};
 use crate::manage::Result;
 use crate::model::form::Input;
 
-pub async fn create(visit: Arc<Visit>) -> Result<Answer> {
+pub async fn create(request: Arc<PageRequest>) -> Result<PageResponse> {
     let (options, list) = (
-        visit.call.key_options(visit.slug()).await?,
-        visit.link("/keys"),
+        request.call.key_options(request.slug()).await?,
+        request.link("/keys"),
     );
-    require(visit.capabilities.writes)?;
+    require(request.capabilities.writes)?;
     let mut initial = json!(options.blank);
     initial["expires_in"] = fields::usual_lifetime(&options);
-    initial["subscriber"] = visit.query.get("subscriber").into();
+    initial["subscriber"] = request.query.get("subscriber").into();
     let form = Form::new(
         fields::groups(&options, None),
         &initial,
@@ -29,19 +29,19 @@ pub async fn create(visit: Arc<Visit>) -> Result<Answer> {
         Some(list.clone()),
     );
     let page = Page::titled("New key").under("Keys", list);
-    let Some(values) = &visit.posted else {
-        return form.page(&visit, page, None);
+    let Some(values) = &request.posted else {
+        return form.page(&request, page, None);
     };
 
     let mut body = form.read(values);
     body["use_cases"] = toggled(&form, values);
-    match visit
+    match request
         .call
-        .create_key(visit.slug(), Input::read(&body))
+        .create_key(request.slug(), Input::read(&body))
         .await
     {
-        Ok(key) => Ok(issued::page(&visit, &key, "Key created").await),
-        Err(problem) => form.page(&visit, page, Some(problem)),
+        Ok(key) => Ok(issued::page(&request, &key, "Key created").await),
+        Err(problem) => form.page(&request, page, Some(problem)),
     }
 }
 
@@ -54,25 +54,25 @@ fn toggled(form: &Form, values: &Values) -> Value {
 }
 
 /// The form, then a review of what it would change, and then the change.
-pub async fn edit(visit: Arc<Visit>) -> Result<Answer> {
-    let (slug, id) = (visit.slug(), visit.parameter("id"));
-    let (key, may) = visit.call.key_and_actions(slug, id).await?;
+pub async fn edit(request: Arc<PageRequest>) -> Result<PageResponse> {
+    let (slug, id) = (request.slug(), request.parameter("id"));
+    let (key, may) = request.call.key_and_actions(slug, id).await?;
     require(may.edit)?;
     let (groups, here) = (
-        fields::groups(&visit.call.key_options(slug).await?, Some(&key)),
-        address(&visit, &key),
+        fields::groups(&request.call.key_options(slug).await?, Some(&key)),
+        address(&request, &key),
     );
     let form = Form::new(groups, &json!(key), "Review changes", Some(here.clone()));
     let page = Page::titled(format!("Edit {}", key.name)).under(&*key.name, here.clone());
-    let Some(values) = visit
+    let Some(values) = request
         .posted
         .as_ref()
         .filter(|values| values.get("_back").is_empty())
     else {
-        return form.page(&visit, page, None);
+        return form.page(&request, page, None);
     };
     if form.edits(values).next().is_none() {
-        return Ok(Answer::Go(here));
+        return Ok(PageResponse::Redirect(here));
     }
 
     let (confirmed, mut body) = (!values.get("_confirmed").is_empty(), form.patch(values));
@@ -80,22 +80,23 @@ pub async fn edit(visit: Arc<Visit>) -> Result<Answer> {
     let saving = async {
         form.check_fresh(values)?;
         let call = if confirmed {
-            visit.call.clone()
+            request.call.clone()
         } else {
-            visit.call.dry_run()
+            request.call.dry_run()
         };
         call.edit_key(slug, id, Input::read(&body)).await
     };
     match saving.await {
-        Ok(_) if confirmed => Ok(Answer::Go(format!("{here}?done=saved"))),
-        Ok(_) => Ok(Answer::Page(
-            Page::new("Save these changes?", review(&visit, &form, values)).under(&*key.name, here),
+        Ok(_) if confirmed => Ok(PageResponse::Redirect(format!("{here}?done=saved"))),
+        Ok(_) => Ok(PageResponse::Html(
+            Page::new("Save these changes?", review(&request, &form, values))
+                .under(&*key.name, here),
         )),
-        Err(problem) => form.page(&visit, page, Some(problem)),
+        Err(problem) => form.page(&request, page, Some(problem)),
     }
 }
 
-fn review(visit: &Visit, form: &Form, values: &Values) -> Markup {
+fn review(request: &PageRequest, form: &Form, values: &Values) -> Markup {
     let rows = form.edits(values).map(|(field, before, after)| {
         let shown = |value: Option<Value>| match value.unwrap_or_default() {
             Value::Array(entries) => codes(&entries.iter().filter_map(Value::as_str).collect::<Vec<_>>(), 40, "Empty"),
@@ -107,10 +108,10 @@ fn review(visit: &Visit, form: &Form, values: &Values) -> Markup {
     let changes = html! {
         p { "They apply from the very next request, on every replica. The key itself stays the same." }
         (table(&["Field", "Now", "After"], rows))
-        @for (name, value) in values.iter().filter(|(name, _)| *name != TICKET) { input type="hidden" name=(name) value=(value); }
+        @for (name, value) in values.iter().filter(|(name, _)| *name != CSRF_FIELD) { input type="hidden" name=(name) value=(value); }
     };
     confirmation(
-        visit,
+        request,
         changes,
         "Save changes",
         Tone::Plain,

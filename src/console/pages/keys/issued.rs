@@ -6,8 +6,8 @@ use maud::{Markup, html};
 use serde_json::json;
 
 use super::address;
+use crate::console::request::{PageRequest, PageResponse};
 use crate::console::view::Page;
-use crate::console::visit::{Answer, Visit};
 use crate::manage::{IssuedKey, KeyView};
 use crate::model::form::Input;
 use crate::policy::credential::KeySources;
@@ -19,8 +19,8 @@ use crate::policy::template::Segment;
 const MAX_TRIES: usize = 12;
 
 /// It cannot fail, since the key exists by now and this is the only chance to see it.
-pub async fn page(visit: &Visit, issued: &IssuedKey, title: &str) -> Answer {
-    let here = address(visit, &issued.view);
+pub async fn page(request: &PageRequest, issued: &IssuedKey, title: &str) -> PageResponse {
+    let here = address(request, &issued.view);
     let copyable = |id: &str, text: &str, label: &str| {
         html! {
             .copyable { pre id=(id) { (text) } button type="button" data-copies=(id) hidden { (label) } }
@@ -34,22 +34,22 @@ pub async fn page(visit: &Visit, issued: &IssuedKey, title: &str) -> Answer {
             }
             section.group {
                 h2 { "Try it" }
-                (copyable("new-command", &command(visit, issued).await, "Copy command"))
-                @if visit.policy.gateway_url.is_none() {
+                (copyable("new-command", &command(request, issued).await, "Copy command"))
+                @if request.policy.gateway_url.is_none() {
                     p.hint { "Put in your API's address. To have it here next time, set " code { "gateway_url" } " in the config." }
                 }
             }
             .buttons { a.button.primary href=(here) { "I have stored it" } }
         }
     };
-    Answer::Page(
+    PageResponse::Html(
         Page::new(title, body)
             .lead(html! { (issued.view.name) })
-            .under("Keys", visit.link("/keys")),
+            .under("Keys", request.link("/keys")),
     )
 }
 
-async fn command(visit: &Visit, IssuedKey { view, key, .. }: &IssuedKey) -> String {
+async fn command(request: &PageRequest, IssuedKey { view, key, .. }: &IssuedKey) -> String {
     let origin = view.settings.allowed_origins.first().map(|entry| {
         let origin = entry.replacen('*', "app", 1);
         if origin.contains("://") {
@@ -58,17 +58,17 @@ async fn command(visit: &Visit, IssuedKey { view, key, .. }: &IssuedKey) -> Stri
             format!("https://{origin}")
         }
     });
-    let path = open_path(visit, view, origin.as_deref())
+    let path = open_path(request, view, origin.as_deref())
         .await
         .unwrap_or_else(|| "/".into());
-    let base = visit
+    let base = request
         .policy
         .gateway_url
         .as_ref()
         .map_or("https://api.example.com", |url| {
             url.as_str().trim_end_matches('/')
         });
-    let credential = header_with(&visit.policy.key_sources, key);
+    let credential = header_with(&request.policy.key_sources, key);
     let quoted = |word: String| format!("'{}'", word.replace('\'', r"'\''"));
     let headers = [
         Some(credential),
@@ -100,11 +100,17 @@ fn header_with(sources: &KeySources, key: &str) -> String {
 }
 
 /// A path that the gateway says the key may read.
-async fn open_path(visit: &Visit, key: &KeyView, origin: Option<&str>) -> Option<String> {
+async fn open_path(request: &PageRequest, key: &KeyView, origin: Option<&str>) -> Option<String> {
     let plain = |route: &&Route| {
         route.access == Access::Key && route.takes(b"GET") && !route.live && route.site.is_none()
     };
-    let mut routes: Vec<_> = visit.policy.routes.routes().iter().filter(plain).collect();
+    let mut routes: Vec<_> = request
+        .policy
+        .routes
+        .routes()
+        .iter()
+        .filter(plain)
+        .collect();
     // A route for one of its own permissions is the likeliest, and the most telling.
     routes.sort_by_key(|route| {
         !route
@@ -117,7 +123,7 @@ async fn open_path(visit: &Visit, key: &KeyView, origin: Option<&str>) -> Option
         .allowed_ips
         .first()
         .and_then(|entry| entry.split('/').next());
-    let host = visit
+    let host = request
         .policy
         .gateway_url
         .as_ref()
@@ -127,7 +133,7 @@ async fn open_path(visit: &Visit, key: &KeyView, origin: Option<&str>) -> Option
             Segment::Literal(text) => Some(String::from_utf8_lossy(text).into_owned()),
             Segment::Parameter(parameter) => {
                 let value = if parameter.name == "workspace" {
-                    visit.slug()
+                    request.slug()
                 } else {
                     "1"
                 };
@@ -150,9 +156,9 @@ async fn open_path(visit: &Visit, key: &KeyView, origin: Option<&str>) -> Option
         );
         let question =
             json!({"key_id": key.id, "path": path, "origin": origin, "ip": ip, "host": host});
-        if visit
+        if request
             .call
-            .explain(visit.slug(), Input::read(&question))
+            .explain(request.slug(), Input::read(&question))
             .await
             .ok()?
             .allowed

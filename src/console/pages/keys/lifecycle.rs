@@ -8,59 +8,55 @@ use serde_json::json;
 use super::{address, issued};
 use crate::console::form::{Choice, Field, Form, Group, Kind};
 use crate::console::pages::resource::require;
+use crate::console::request::{PageRequest, PageResponse};
 use crate::console::view::{Page, Tone, confirmation, moment};
-use crate::console::visit::{Answer, Visit};
 use crate::manage::{KeyActions, KeyView, Result};
 use crate::model::form::{Input, Issues};
 use crate::model::problem::Code;
 
-async fn target(visit: &Visit, open: fn(&KeyActions) -> bool) -> Result<KeyView> {
-    let (key, may) = visit
+async fn target(request: &PageRequest, open: fn(&KeyActions) -> bool) -> Result<KeyView> {
+    let (key, may) = request
         .call
-        .key_and_actions(visit.slug(), visit.parameter("id"))
+        .key_and_actions(request.slug(), request.parameter("id"))
         .await?;
     require(open(&may)).map(|()| key)
 }
 
-fn page(visit: &Visit, key: &KeyView, verb: &str) -> Page {
+fn page(request: &PageRequest, key: &KeyView, verb: &str) -> Page {
     let lead = html! {
         code { (key.prefix) "…" }
-        @if let Some(at) = key.last_used_at { " was last used " (moment(at, visit.now)) "." } @else { " has never been used." }
+        @if let Some(at) = key.last_used_at { " was last used " (moment(at, request.now)) "." } @else { " has never been used." }
     };
     Page::titled(format!("{verb} {}?", key.name))
         .lead(lead)
-        .under(&*key.name, address(visit, key))
+        .under(&*key.name, address(request, key))
 }
 
 async fn ask(
-    visit: &Visit,
+    request: &PageRequest,
     open: fn(&KeyActions) -> bool,
     verb: &str,
     tone: Tone,
     consequences: &[&str],
-) -> Result<Answer> {
-    let key = target(visit, open).await?;
+) -> Result<PageResponse> {
+    let key = target(request, open).await?;
     let said =
         html! { ul.consequences { @for consequence in consequences { li { (consequence) } } } };
-    let cancel = html! { a.button href=(address(visit, &key)) { "Cancel" } };
-    Ok(Answer::Page(page(visit, &key, verb).before(confirmation(
-        visit,
-        said,
-        &format!("{verb} key"),
-        tone,
-        cancel,
-    ))))
+    let cancel = html! { a.button href=(address(request, &key)) { "Cancel" } };
+    Ok(PageResponse::Html(page(request, &key, verb).before(
+        confirmation(request, said, &format!("{verb} key"), tone, cancel),
+    )))
 }
 
-pub async fn revoke(visit: Arc<Visit>) -> Result<Answer> {
-    if visit.posted.is_some() {
-        let key = visit
+pub async fn revoke(request: Arc<PageRequest>) -> Result<PageResponse> {
+    if request.posted.is_some() {
+        let key = request
             .call
-            .revoke_key(visit.slug(), visit.parameter("id"))
+            .revoke_key(request.slug(), request.parameter("id"))
             .await?;
-        return Ok(Answer::Go(format!(
+        return Ok(PageResponse::Redirect(format!(
             "{}?done=revoked",
-            address(&visit, &key)
+            address(&request, &key)
         )));
     }
     let consequences = [
@@ -68,18 +64,25 @@ pub async fn revoke(visit: Arc<Visit>) -> Result<Answer> {
         "An old secret that still overlaps from a rotation ends too.",
         "The key and its usage stay listed, and you can restore it.",
     ];
-    ask(&visit, |may| may.revoke, "Revoke", Tone::Bad, &consequences).await
+    ask(
+        &request,
+        |may| may.revoke,
+        "Revoke",
+        Tone::Bad,
+        &consequences,
+    )
+    .await
 }
 
-pub async fn restore(visit: Arc<Visit>) -> Result<Answer> {
-    if visit.posted.is_some() {
-        let key = visit
+pub async fn restore(request: Arc<PageRequest>) -> Result<PageResponse> {
+    if request.posted.is_some() {
+        let key = request
             .call
-            .restore_key(visit.slug(), visit.parameter("id"))
+            .restore_key(request.slug(), request.parameter("id"))
             .await?;
-        return Ok(Answer::Go(format!(
+        return Ok(PageResponse::Redirect(format!(
             "{}?done=restored",
-            address(&visit, &key)
+            address(&request, &key)
         )));
     }
     let consequences = [
@@ -87,7 +90,7 @@ pub async fn restore(visit: Arc<Visit>) -> Result<Answer> {
         "If it was revoked because it leaked, rotate it before you restore it.",
     ];
     ask(
-        &visit,
+        &request,
         |may| may.restore,
         "Restore",
         Tone::Plain,
@@ -96,24 +99,31 @@ pub async fn restore(visit: Arc<Visit>) -> Result<Answer> {
     .await
 }
 
-pub async fn delete(visit: Arc<Visit>) -> Result<Answer> {
-    if visit.posted.is_some() {
-        visit
+pub async fn delete(request: Arc<PageRequest>) -> Result<PageResponse> {
+    if request.posted.is_some() {
+        request
             .call
-            .delete_key(visit.slug(), visit.parameter("id"))
+            .delete_key(request.slug(), request.parameter("id"))
             .await?;
-        return Ok(Answer::Go(visit.link("/keys?done=deleted")));
+        return Ok(PageResponse::Redirect(request.link("/keys?done=deleted")));
     }
     let consequences = [
         "From the very next request, callers with this key get 401.",
         "This cannot be undone. To keep the way back, revoke it instead.",
         "The bill and the audit log keep their entries.",
     ];
-    ask(&visit, |may| may.delete, "Delete", Tone::Bad, &consequences).await
+    ask(
+        &request,
+        |may| may.delete,
+        "Delete",
+        Tone::Bad,
+        &consequences,
+    )
+    .await
 }
 
-pub async fn rotate(visit: Arc<Visit>) -> Result<Answer> {
-    let key = target(&visit, |may| may.rotate).await?;
+pub async fn rotate(request: Arc<PageRequest>) -> Result<PageResponse> {
+    let key = target(&request, |may| may.rotate).await?;
     let overlaps = [
         (0, "At once"),
         (3_600, "In 1 hour"),
@@ -136,23 +146,23 @@ pub async fn rotate(visit: Arc<Visit>) -> Result<Answer> {
         vec![Group::new("", consequences, [field])],
         &json!({"overlap_seconds": 0}),
         "Rotate key",
-        Some(address(&visit, &key)),
+        Some(address(&request, &key)),
     );
-    let Some(values) = &visit.posted else {
-        return form.page(&visit, page(&visit, &key, "Rotate"), None);
+    let Some(values) = &request.posted else {
+        return form.page(&request, page(&request, &key, "Rotate"), None);
     };
-    match visit
+    match request
         .call
-        .rotate_key(visit.slug(), &key.id, Input::read(&form.read(values)))
+        .rotate_key(request.slug(), &key.id, Input::read(&form.read(values)))
         .await
     {
-        Ok(rotated) => Ok(issued::page(&visit, &rotated, "Key rotated").await),
-        Err(problem) => form.page(&visit, page(&visit, &key, "Rotate"), Some(problem)),
+        Ok(rotated) => Ok(issued::page(&request, &rotated, "Key rotated").await),
+        Err(problem) => form.page(&request, page(&request, &key, "Rotate"), Some(problem)),
     }
 }
 
-pub async fn revoke_leaked(visit: Arc<Visit>) -> Result<Answer> {
-    require(visit.capabilities.writes)?;
+pub async fn revoke_leaked(request: Arc<PageRequest>) -> Result<PageResponse> {
+    require(request.capabilities.writes)?;
     let field = Field::new("key", "The key, whole", Kind::Secret).omit_if_blank();
     let consequences = "Paste a key that turned up where it should not be. It is revoked at once, whichever of your workspaces has it.";
     let form = Form::new(
@@ -163,23 +173,23 @@ pub async fn revoke_leaked(visit: Arc<Visit>) -> Result<Answer> {
     )
     .destructive();
     let page = Page::titled("Revoke a leaked key");
-    let Some(values) = &visit.posted else {
-        return form.page(&visit, page, None);
+    let Some(values) = &request.posted else {
+        return form.page(&request, page, None);
     };
-    match visit
+    match request
         .call
         .revoke_leaked_key(Input::read(&form.read(values)))
         .await
     {
-        Ok((slug, key)) => Ok(Answer::Go(format!(
+        Ok((slug, key)) => Ok(PageResponse::Redirect(format!(
             "/console/w/{slug}/keys/{}?done=revoked",
             key.id
         ))),
         Err(problem) if problem.code == Code::NotFound => form.page(
-            &visit,
+            &request,
             page,
             Some(Issues::only("key", "None of your workspaces has this key.")),
         ),
-        Err(problem) => form.page(&visit, page, Some(problem)),
+        Err(problem) => form.page(&request, page, Some(problem)),
     }
 }

@@ -6,10 +6,10 @@ use maud::{Markup, html};
 use serde_json::json;
 
 use super::{address, status_badge};
+use crate::console::request::{PageRequest, PageResponse};
 use crate::console::view::{
     Page, Tone, badge, date, empty, encoded, moment, pager, span, table, tabs,
 };
-use crate::console::visit::{Answer, Visit};
 use crate::manage::{KeyView, Result};
 use crate::model::key::{KeyStatus, KeyType};
 use crate::model::secret::mentioned_key;
@@ -26,21 +26,21 @@ const VIEWS: [(&str, &str); 6] = [
     ("revoked", "Revoked"),
 ];
 
-pub async fn list(visit: Arc<Visit>) -> Result<Answer> {
+pub async fn list(request: Arc<PageRequest>) -> Result<PageResponse> {
     let [view, search, subscriber] =
-        ["show", "q", "subscriber"].map(|name| visit.query.get(name).trim());
+        ["show", "q", "subscriber"].map(|name| request.query.get(name).trim());
     if let Some(shown) = mentioned_key(search.as_bytes()) {
         // Somebody pasted a whole key. Its prefix finds it, and the rest must not stay in links and the address bar.
-        return Ok(Answer::Go(format!(
+        return Ok(PageResponse::Redirect(format!(
             "{}?q={}",
-            visit.path,
+            request.path,
             encoded(&String::from_utf8_lossy(shown))
         )));
     }
     let mut query = match view {
         "active" | "expired" | "revoked" => json!({"status": view}),
-        "expiring" => json!({"status": "active", "expires_before": visit.now.plus(SOON)}),
-        "unused" => json!({"status": "active", "unused_since": visit.now.plus(-UNUSED_FOR)}),
+        "expiring" => json!({"status": "active", "expires_before": request.now.plus(SOON)}),
+        "unused" => json!({"status": "active", "unused_since": request.now.plus(-UNUSED_FOR)}),
         _ => json!({}),
     };
     let filters: Vec<_> = [("q", search), ("subscriber", subscriber)]
@@ -50,16 +50,19 @@ pub async fn list(visit: Arc<Visit>) -> Result<Answer> {
     filters
         .iter()
         .for_each(|(name, text)| query[name] = json!(text));
-    let found = visit.call.keys(visit.slug(), visit.paged(query)).await?;
+    let found = request
+        .call
+        .keys(request.slug(), request.paged(query))
+        .await?;
 
-    let add = html! { @if visit.capabilities.writes { a.button.primary href={ (visit.path) "/new?subscriber=" (encoded(subscriber)) } { "New key" } } };
+    let add = html! { @if request.capabilities.writes { a.button.primary href={ (request.path) "/new?subscriber=" (encoded(subscriber)) } { "New key" } } };
     if found.items.is_empty()
         && view.is_empty()
         && filters.is_empty()
-        && visit.query.get("cursor").is_empty()
+        && request.query.get("cursor").is_empty()
     {
         let advice = "Create a key and give it to a caller, who sends it with each request. To bring keys from another gateway, run `keyward keys import`.";
-        return Ok(Answer::Page(Page::new(
+        return Ok(PageResponse::Html(Page::new(
             "Keys",
             empty("No keys yet", advice, add),
         )));
@@ -70,18 +73,18 @@ pub async fn list(visit: Arc<Visit>) -> Result<Answer> {
         .collect();
     let row = |key: &KeyView| {
         vec![
-            html! { a href=(address(&visit, key)) { (key.name) } @if let Some(id) = &key.subscriber { small { "for " (id) } } },
+            html! { a href=(address(&request, key)) { (key.name) } @if let Some(id) = &key.subscriber { small { "for " (id) } } },
             html! { code.tight { (key.prefix) "…" } },
             html! { span.tight { @if key.r#type == KeyType::Secret { "Secret" } @else { "Publishable" } } },
             status_badge(key.status),
-            last_use(key, visit.now),
-            expiry(key, visit.now),
+            last_use(key, request.now),
+            expiry(key, request.now),
         ]
     };
     let body = html! {
         .toolbar {
-            (tabs(VIEWS.map(|(name, label)| (label, format!("{}?show={name}{kept}", visit.path), name == view))))
-            form.search role="search" action=(visit.path) {
+            (tabs(VIEWS.map(|(name, label)| (label, format!("{}?show={name}{kept}", request.path), name == view))))
+            form.search role="search" action=(request.path) {
                 input type="hidden" name="show" value=(view);
                 input type="hidden" name="subscriber" value=(subscriber);
                 input type="search" name="q" value=(search) maxlength="128" placeholder="Name, prefix or id" aria-label="Search the keys";
@@ -89,14 +92,14 @@ pub async fn list(visit: Arc<Visit>) -> Result<Answer> {
             }
         }
         @if found.items.is_empty() {
-            (empty("No keys match", "Try another view or a shorter search.", html! { a.button href=(visit.path) { "Show all keys" } }))
+            (empty("No keys match", "Try another view or a shorter search.", html! { a.button href=(request.path) { "Show all keys" } }))
         } @else {
             .card { (table(&["Name", "Key", "Type", "Status", "Last used", "Expires"], found.items.iter().map(row))) }
         }
-        (pager(&visit, found.next_cursor.as_deref()))
+        (pager(&request, found.next_cursor.as_deref()))
     };
     let lead = html! { @if !subscriber.is_empty() { "Only those of the subscriber " strong { (subscriber) } "." } };
-    Ok(Answer::Page(
+    Ok(PageResponse::Html(
         Page::new("Keys", body).lead(lead).actions(add),
     ))
 }

@@ -14,13 +14,13 @@ pub use self::fields::permissions_field;
 pub use self::lifecycle::{delete, restore, revoke, revoke_leaked, rotate};
 pub use self::list::list;
 pub use self::show::show;
+use crate::console::request::PageRequest;
 use crate::console::view::{Tone, badge, encoded};
-use crate::console::visit::Visit;
 use crate::manage::KeyView;
 use crate::model::key::KeyStatus;
 
-fn address(visit: &Visit, key: &KeyView) -> String {
-    visit.link(&format!("/keys/{}", encoded(&key.id)))
+fn address(request: &PageRequest, key: &KeyView) -> String {
+    request.link(&format!("/keys/{}", encoded(&key.id)))
 }
 
 pub fn status_badge(status: KeyStatus) -> Markup {

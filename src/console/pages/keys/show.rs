@@ -8,8 +8,8 @@ use serde_json::json;
 use super::list::{expiry, last_use};
 use super::{address, status_badge};
 use crate::console::pages::usage::{pictures, quota};
+use crate::console::request::{PageRequest, PageResponse};
 use crate::console::view::{Page, Tone, badge, card, codes, date, encoded, facts, limits};
-use crate::console::visit::{Answer, Visit};
 use crate::manage::{KeyOptions, KeyView, Result};
 use crate::model::form::Input;
 use crate::model::key::{KeyStatus, KeyType};
@@ -17,20 +17,20 @@ use crate::model::profile::ProfileKind;
 
 const MAX_SHOWN: usize = 24;
 
-pub async fn show(visit: Arc<Visit>) -> Result<Answer> {
-    let (slug, id) = (visit.slug(), visit.parameter("id"));
-    let (key, may) = visit.call.key_and_actions(slug, id).await?;
+pub async fn show(request: Arc<PageRequest>) -> Result<PageResponse> {
+    let (slug, id) = (request.slug(), request.parameter("id"));
+    let (key, may) = request.call.key_and_actions(slug, id).await?;
     let gauges = quota(
-        visit
+        request
             .call
             .key_quota(slug, id)
             .await
             .map(|quota| quota.windows),
         "Quota",
     );
-    let traffic = match visit.may(|access| access.usage) {
+    let traffic = match request.may(|access| access.usage) {
         true => pictures(
-            &visit
+            &request
                 .call
                 .key_usage(slug, id, Input::read(&json!({})))
                 .await?,
@@ -38,9 +38,9 @@ pub async fn show(visit: Arc<Visit>) -> Result<Answer> {
         ),
         false => gauges,
     };
-    let here = address(&visit, &key);
+    let here = address(&request, &key);
     let actions = html! {
-        @if visit.capabilities.writes { a.button href={ (visit.link("/explain")) "?key_id=" (encoded(id)) } { "Explain" } }
+        @if request.capabilities.writes { a.button href={ (request.link("/explain")) "?key_id=" (encoded(id)) } { "Explain" } }
         @for (open, step, label) in [(may.edit, "edit", "Edit"), (may.rotate, "rotate", "Rotate"), (may.restore, "restore", "Restore")] {
             @if open { a.button href={ (here) "/" (step) } { (label) } }
         }
@@ -55,17 +55,17 @@ pub async fn show(visit: Arc<Visit>) -> Result<Answer> {
         @if key.org_wide { (badge(Tone::Warn, "Whole organization")) " " }
         code { (key.prefix) "…" }
     };
-    let options = visit.call.key_options(slug).await?;
-    let body = html! { .row { (card("About", about(&visit, &key))) (card("Access", access(&key, &options))) } (traffic) };
-    Ok(Answer::Page(
+    let options = request.call.key_options(slug).await?;
+    let body = html! { .row { (card("About", about(&request, &key))) (card("Access", access(&key, &options))) } (traffic) };
+    Ok(PageResponse::Html(
         Page::new(&*key.name, body)
-            .under("Keys", visit.link("/keys"))
+            .under("Keys", request.link("/keys"))
             .lead(lead)
             .actions(actions),
     ))
 }
 
-fn about(visit: &Visit, key: &KeyView) -> Markup {
+fn about(request: &PageRequest, key: &KeyView) -> Markup {
     let metadata: Vec<_> = key
         .settings
         .metadata
@@ -88,14 +88,14 @@ fn about(visit: &Visit, key: &KeyView) -> Markup {
         key.revoked_at
             .zip(key.revoked_by.as_ref())
             .map(|(at, by)| ("Revoked", html! { (date(at)) " by " (by) })),
-        Some(("Last used", last_use(key, visit.now))),
+        Some(("Last used", last_use(key, request.now))),
         Some((
             if key.status == KeyStatus::Expired {
                 "Expired"
             } else {
                 "Expires"
             },
-            expiry(key, visit.now),
+            expiry(key, request.now),
         )),
         (!metadata.is_empty()).then(|| ("Metadata", codes(&metadata, MAX_SHOWN, ""))),
     ];

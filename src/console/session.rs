@@ -22,16 +22,16 @@ const PARTS: [&str; 4] = [
 const PART_BYTES: usize = 3_800;
 pub const MAX_TOKEN_BYTES: usize = 11_000;
 
-pub struct Jar(Hmac<Sha256>);
+pub struct SessionCodec(Hmac<Sha256>);
 
 /// It has no `Debug`, so it cannot reach a log.
-pub struct Session {
+pub struct ConsoleSession {
     pub token: Vec<u8>,
     /// Keyed for this session alone.
     signer: Hmac<Sha256>,
 }
 
-impl Jar {
+impl SessionCodec {
     pub fn new(signer: &Hmac<Sha256>) -> Self {
         Self(signer.clone().chain_update("console/"))
     }
@@ -66,7 +66,7 @@ impl Jar {
         ))
     }
 
-    pub fn open(&self, headers: &HeaderMap, now: Timestamp) -> Option<Session> {
+    pub fn open(&self, headers: &HeaderMap, now: Timestamp) -> Option<ConsoleSession> {
         let text: Vec<&[u8]> = PARTS
             .iter()
             .filter_map(|name| sent(headers, name))
@@ -79,16 +79,16 @@ impl Jar {
             .ok()?
             .split_first_chunk()?;
         let signer = self.0.clone().chain_update("form/").chain_update(id);
-        (now.0 < i64::from_be_bytes(*expiry)).then(|| Session {
+        (now.0 < i64::from_be_bytes(*expiry)).then(|| ConsoleSession {
             token: token.to_vec(),
             signer,
         })
     }
 }
 
-impl Session {
+impl ConsoleSession {
     /// For one form. It shows that this session was given the form, and its number is good for one change.
-    pub fn ticket(&self) -> String {
+    pub fn csrf_token(&self) -> String {
         let number: [u8; 16] = rand::random();
         hex::encode(
             [
@@ -105,8 +105,8 @@ impl Session {
     }
 
     /// The ticket's number, if it is one of this session's.
-    pub fn punch(&self, ticket: &str) -> Option<u128> {
-        let bytes: [u8; 32] = hex::decode(ticket).ok()?.try_into().ok()?;
+    pub fn verify_csrf(&self, csrf_token: &str) -> Option<u128> {
+        let bytes: [u8; 32] = hex::decode(csrf_token).ok()?.try_into().ok()?;
         let (number, signature) = bytes.split_first_chunk()?;
         self.signer
             .clone()
@@ -156,8 +156,8 @@ mod tests {
 
     const NOW: Timestamp = Timestamp(1_800_000_000_000);
 
-    fn jar(secret: &[u8]) -> Jar {
-        Jar::new(&Hmac::new_from_slice(secret).unwrap())
+    fn sessions(secret: &[u8]) -> SessionCodec {
+        SessionCodec::new(&Hmac::new_from_slice(secret).unwrap())
     }
 
     fn returned(cookies: Vec<String>) -> HeaderMap {
@@ -170,30 +170,41 @@ mod tests {
     #[test]
     fn a_session_opens_under_its_own_secret_until_it_expires() {
         for token in [vec![b'a'], vec![b'b'; MAX_TOKEN_BYTES]] {
-            let cookies = jar(b"ours").seal(&token, NOW, false).unwrap();
+            let cookies = sessions(b"ours").seal(&token, NOW, false).unwrap();
             assert!(cookies.iter().all(|cookie| cookie.len() < 4_096));
             let headers = returned(cookies);
             assert_eq!(
-                jar(b"ours")
+                sessions(b"ours")
                     .open(&headers, NOW.plus(LIFETIME - 1))
                     .unwrap()
                     .token,
                 token
             );
-            assert!(jar(b"ours").open(&headers, NOW.plus(LIFETIME)).is_none());
-            assert!(jar(b"theirs").open(&headers, NOW).is_none());
+            assert!(
+                sessions(b"ours")
+                    .open(&headers, NOW.plus(LIFETIME))
+                    .is_none()
+            );
+            assert!(sessions(b"theirs").open(&headers, NOW).is_none());
         }
     }
 
     #[test]
     fn a_ticket_is_good_in_its_own_session_only() {
-        let jar = jar(b"ours");
+        let sessions = sessions(b"ours");
         let [ours, theirs] = [(); 2].map(|()| {
-            jar.open(&returned(jar.seal(b"same", NOW, false).unwrap()), NOW)
+            sessions
+                .open(&returned(sessions.seal(b"same", NOW, false).unwrap()), NOW)
                 .unwrap()
         });
-        let ticket = ours.ticket();
-        assert!(ours.punch(&ticket).is_some() && ours.punch(&ticket) != ours.punch(&ours.ticket()));
-        assert!(theirs.punch(&ticket).is_none() && ours.punch(&ticket[..34]).is_none());
+        let csrf_token = ours.csrf_token();
+        assert!(
+            ours.verify_csrf(&csrf_token).is_some()
+                && ours.verify_csrf(&csrf_token) != ours.verify_csrf(&ours.csrf_token())
+        );
+        assert!(
+            theirs.verify_csrf(&csrf_token).is_none()
+                && ours.verify_csrf(&csrf_token[..34]).is_none()
+        );
     }
 }

@@ -11,8 +11,8 @@ use axum::response::{IntoResponse, Redirect, Response};
 use axum::routing::{MethodRouter, get};
 use serde_json::{Value, json};
 
-use super::cookie::Session;
 use super::form::Values;
+use super::session::ConsoleSession;
 use super::view::{Page, encoded};
 use super::{Console, sign_in};
 use crate::manage::{Call, Capabilities, Result, WorkspaceAccess};
@@ -23,10 +23,10 @@ use crate::policy::Policy;
 use crate::rest::{credentials_and_peer, read_body};
 
 /// The hidden field that holds a form's ticket.
-pub const TICKET: &str = "_ticket";
+pub const CSRF_FIELD: &str = "_ticket";
 const PAGE_SIZE: u64 = 50;
 
-pub struct Visit {
+pub struct PageRequest {
     pub call: Call,
     pub policy: Arc<Policy>,
     pub capabilities: Capabilities,
@@ -38,17 +38,17 @@ pub struct Visit {
     pub posted: Option<Values>,
     pub now: Timestamp,
     parameters: Values,
-    session: Session,
+    session: ConsoleSession,
 }
 
-pub enum Answer {
-    Page(Page),
+pub enum PageResponse {
+    Html(Page),
     /// See another page.
-    Go(String),
-    File(Response),
+    Redirect(String),
+    Download(Response),
 }
 
-impl Visit {
+impl PageRequest {
     /// A part of the path, by its name in the route.
     pub fn parameter(&self, name: &str) -> &str {
         self.parameters.get(name)
@@ -70,8 +70,8 @@ impl Visit {
         self.access.as_ref().is_some_and(open)
     }
 
-    pub fn ticket(&self) -> String {
-        self.session.ticket()
+    pub fn csrf_token(&self) -> String {
+        self.session.csrf_token()
     }
 
     /// The query for the page of a list that the address asks for, with these further fields.
@@ -85,7 +85,7 @@ impl Visit {
 }
 
 /// Fails unless one of the console's own pages sent the request. What is not a browser says neither.
-pub fn refuse_other_sites(headers: &HeaderMap) -> Result<()> {
+pub fn check_same_origin(headers: &HeaderMap) -> Result<()> {
     let text = |name| {
         headers
             .get(name)
@@ -122,11 +122,11 @@ impl Console {
         head: &Parts,
         body: axum::body::Body,
         parameters: Values,
-    ) -> Result<Option<Visit>> {
+    ) -> Result<Option<PageRequest>> {
         if head.method == Method::POST {
-            refuse_other_sites(&head.headers)?;
+            check_same_origin(&head.headers)?;
         }
-        let Some(session) = self.jar.open(&head.headers, Timestamp::now()) else {
+        let Some(session) = self.sessions.open(&head.headers, Timestamp::now()) else {
             return Ok(None);
         };
         let mut call = match self
@@ -145,12 +145,14 @@ impl Console {
                 Code::OriginNotAllowed
                     .because("This form is from another session. Open its page again.")
             };
-            call = call
-                .with_current_time()
-                .with_submission_id(session.punch(values.get(TICKET)).ok_or_else(foreign)?);
+            call = call.with_current_time().with_submission_id(
+                session
+                    .verify_csrf(values.get(CSRF_FIELD))
+                    .ok_or_else(foreign)?,
+            );
             posted = Some(values);
         }
-        Ok(Some(Visit {
+        Ok(Some(PageRequest {
             capabilities: call.capabilities(),
             call,
             policy: self.manager.gateway.policy.load_full(),
@@ -166,9 +168,9 @@ impl Console {
 }
 
 /// The route of a page. One handler shows a form and takes it.
-pub fn page<F>(handler: fn(Arc<Visit>) -> F) -> MethodRouter<Arc<Console>>
+pub fn page<F>(handler: fn(Arc<PageRequest>) -> F) -> MethodRouter<Arc<Console>>
 where
-    F: Future<Output = Result<Answer>> + Send + 'static,
+    F: Future<Output = Result<PageResponse>> + Send + 'static,
 {
     type Parameters = std::result::Result<RawPathParams, RawPathParamsRejection>;
     let run = move |State(console): State<Arc<Console>>,
@@ -184,7 +186,7 @@ where
             .map(|(name, value)| (name.into(), value.replace('\0', "\u{fffd}")))
             .collect();
         match console.admit(&head, body, parameters).await {
-            Ok(Some(visit)) => answer(visit, |visit| Box::pin(handler(visit))).await,
+            Ok(Some(request)) => answer(request, |request| Box::pin(handler(request))).await,
             Ok(None) => {
                 // Without its query, which may be a search for a whole key.
                 let wanted = head.uri.path();
@@ -196,20 +198,23 @@ where
     get(run).post(run)
 }
 
-type Answering = futures_util::future::BoxFuture<'static, Result<Answer>>;
+type HandlerFuture = futures_util::future::BoxFuture<'static, Result<PageResponse>>;
 
-async fn answer(mut visit: Visit, handler: impl FnOnce(Arc<Visit>) -> Answering) -> Response {
-    if !visit.slug().is_empty() {
-        match visit.call.access(visit.slug()).await {
-            Ok(access) => visit.access = Some(access),
-            Err(problem) => return Page::from(problem).render(Some(&visit)),
+async fn answer(
+    mut request: PageRequest,
+    handler: impl FnOnce(Arc<PageRequest>) -> HandlerFuture,
+) -> Response {
+    if !request.slug().is_empty() {
+        match request.call.access(request.slug()).await {
+            Ok(access) => request.access = Some(access),
+            Err(problem) => return Page::from(problem).render(Some(&request)),
         }
     }
-    let visit = Arc::new(visit);
-    match handler(visit.clone()).await {
-        Ok(Answer::Page(page)) => page.render(Some(&visit)),
-        Ok(Answer::Go(address)) => Redirect::to(&address).into_response(),
-        Ok(Answer::File(response)) => response,
-        Err(problem) => Page::from(problem).render(Some(&visit)),
+    let request = Arc::new(request);
+    match handler(request.clone()).await {
+        Ok(PageResponse::Html(page)) => page.render(Some(&request)),
+        Ok(PageResponse::Redirect(address)) => Redirect::to(&address).into_response(),
+        Ok(PageResponse::Download(response)) => response,
+        Err(problem) => Page::from(problem).render(Some(&request)),
     }
 }
