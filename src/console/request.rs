@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 
 use super::form::Values;
 use super::session::ConsoleSession;
-use super::view::{Page, encoded};
+use super::view::{HtmlPage, url_encode};
 use super::{Console, sign_in};
 use crate::manage::{Call, Capabilities, Result, WorkspaceAccess};
 use crate::model::form::{Field, Input};
@@ -42,7 +42,7 @@ pub struct PageRequest {
 }
 
 pub enum PageResponse {
-    Html(Page),
+    Html(HtmlPage),
     /// See another page.
     Redirect(String),
     Download(Response),
@@ -178,7 +178,7 @@ where
                     request: Request| async move {
         let (head, body) = request.into_parts();
         let Ok(parameters) = parameters else {
-            return Page::from(Problem::not_found()).render(None);
+            return HtmlPage::from(Problem::not_found()).render(None);
         };
         // No name holds a NUL, and PostgreSQL would fail over one.
         let parameters = parameters
@@ -190,9 +190,10 @@ where
             Ok(None) => {
                 // Without its query, which may be a search for a whole key.
                 let wanted = head.uri.path();
-                Redirect::to(&format!("{}?next={}", sign_in::PATH, encoded(wanted))).into_response()
+                Redirect::to(&format!("{}?next={}", sign_in::PATH, url_encode(wanted)))
+                    .into_response()
             }
-            Err(problem) => Page::from(problem).render(None),
+            Err(problem) => HtmlPage::from(problem).render(None),
         }
     };
     get(run).post(run)
@@ -207,7 +208,7 @@ async fn answer(
     if !request.slug().is_empty() {
         match request.call.access(request.slug()).await {
             Ok(access) => request.access = Some(access),
-            Err(problem) => return Page::from(problem).render(Some(&request)),
+            Err(problem) => return HtmlPage::from(problem).render(Some(&request)),
         }
     }
     let request = Arc::new(request);
@@ -215,6 +216,6 @@ async fn answer(
         Ok(PageResponse::Html(page)) => page.render(Some(&request)),
         Ok(PageResponse::Redirect(address)) => Redirect::to(&address).into_response(),
         Ok(PageResponse::Download(response)) => response,
-        Err(problem) => Page::from(problem).render(Some(&request)),
+        Err(problem) => HtmlPage::from(problem).render(Some(&request)),
     }
 }

@@ -14,7 +14,7 @@ use tokio::time::timeout;
 use super::form::Values;
 use super::request::check_same_origin;
 use super::session::{self, MAX_TOKEN_BYTES};
-use super::view::Page;
+use super::view::HtmlPage;
 use super::{Console, HOME};
 use crate::manage::Result;
 use crate::model::problem::{Code, Problem};
@@ -42,7 +42,7 @@ pub(super) async fn submit(State(console): State<Arc<Console>>, request: Request
     };
     let values = match reading.await {
         Ok(values) => values,
-        Err(problem) => return Page::from(problem).render(None),
+        Err(problem) => return HtmlPage::from(problem).render(None),
     };
     let token = values.get("token").trim();
     let token = token.strip_prefix("Bearer ").unwrap_or(token).as_bytes();
@@ -70,7 +70,7 @@ pub(super) async fn submit(State(console): State<Arc<Console>>, request: Request
 pub(super) async fn leave(State(console): State<Arc<Console>>, headers: HeaderMap) -> Response {
     let left: Result<_> = check_same_origin(&headers)
         .map(|()| setting(session::set("", console.is_secure(&headers)), PATH));
-    left.unwrap_or_else(|problem| Page::from(problem).render(None))
+    left.unwrap_or_else(|problem| HtmlPage::from(problem).render(None))
 }
 
 impl Console {
@@ -122,7 +122,7 @@ fn form(next: &str, problem: Option<Problem>) -> Response {
             button.primary.wide { "Sign in" }
         }
     };
-    Page::new("Sign in to Keyward", body)
-        .refusing(problem)
+    HtmlPage::new("Sign in to Keyward", body)
+        .with_problem(problem)
         .render(None)
 }

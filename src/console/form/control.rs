@@ -5,7 +5,7 @@ use serde_json::Value;
 
 use super::field::{plain, words};
 use super::{Field, Kind, Values};
-use crate::console::view::{cut, prose};
+use crate::console::view::{prose, truncate};
 use crate::model::form::FieldIssue;
 
 const MAX_ERRORS: usize = 8;
@@ -122,6 +122,6 @@ impl Field {
             (_, Some(index)) => values.all(&name).flat_map(words).nth(index),
             (_, None) => Some(inner).filter(|inner| !inner.is_empty()),
         };
-        html! { @if let Some(entry) = entry { code { (cut(entry, 60)) } " " } (prose(&issue.reason)) }
+        html! { @if let Some(entry) = entry { code { (truncate(entry, 60)) } " " } (prose(&issue.reason)) }
     }
 }

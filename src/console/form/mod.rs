@@ -12,7 +12,7 @@ use sha2::{Digest, Sha256};
 pub use self::field::{Choice, Field, Kind};
 pub use self::values::Values;
 use super::request::{CSRF_FIELD, PageRequest, PageResponse};
-use super::view::{Page, prose};
+use super::view::{HtmlPage, prose};
 use crate::manage::Result;
 use crate::model::problem::{Code, Problem};
 
@@ -161,7 +161,7 @@ impl Form {
     pub fn page(
         &self,
         request: &PageRequest,
-        page: Page,
+        page: HtmlPage,
         problem: Option<Problem>,
     ) -> Result<PageResponse> {
         if let Some(problem) = problem
@@ -171,7 +171,7 @@ impl Form {
             return Err(problem.clone());
         }
         let body = self.markup(request, problem.as_ref());
-        Ok(PageResponse::Html(page.before(body).refusing(problem)))
+        Ok(PageResponse::Html(page.prepend(body).with_problem(problem)))
     }
 
     fn markup(&self, request: &PageRequest, problem: Option<&Problem>) -> Markup {

@@ -7,7 +7,9 @@ use maud::{Markup, html};
 use serde_json::{Value, json};
 
 use crate::console::request::{PageRequest, PageResponse};
-use crate::console::view::{Page, cut, empty, encoded, facts, moment, pager, table};
+use crate::console::view::{
+    HtmlPage, definition_list, empty_state, pager, relative_time, table, truncate, url_encode,
+};
 use crate::manage::Result;
 use crate::model::audit::AuditEntry;
 
@@ -23,9 +25,9 @@ pub async fn list(request: Arc<PageRequest>) -> Result<PageResponse> {
     if found.items.is_empty() {
         let advice =
             "Create a workspace or a plan. Each change is recorded here, with who made it.";
-        return Ok(PageResponse::Html(Page::new(
+        return Ok(PageResponse::Html(HtmlPage::new(
             "Audit log",
-            empty("No changes yet", advice, html! {}),
+            empty_state("No changes yet", advice, html! {}),
         )));
     }
     // An entry has a key's id alone, and outlives the key.
@@ -51,7 +53,7 @@ pub async fn list(request: Arc<PageRequest>) -> Result<PageResponse> {
             .filter(|name| *name != entry.target);
         let target = html! {
             @if let Some(name) = keys.get(&entry.target) {
-                a href=(request.link(&format!("/keys/{}", encoded(&entry.target)))) { (name) }
+                a href=(request.link(&format!("/keys/{}", url_encode(&entry.target)))) { (name) }
             } @else { (name.unwrap_or(&entry.target)) }
             (changes(&entry.changes))
         };
@@ -60,14 +62,14 @@ pub async fn list(request: Arc<PageRequest>) -> Result<PageResponse> {
             html! { code.tight { (entry.action) } },
             target,
             actor,
-            moment(entry.at, request.now),
+            relative_time(entry.at, request.now),
         ]
     };
     let body = html! {
         .card { (table(&["Action", "Target", "By", "When"], found.items.iter().map(row))) }
         (pager(&request, found.next_cursor.as_deref()))
     };
-    Ok(PageResponse::Html(Page::new("Audit log", body).lead(
+    Ok(PageResponse::Html(HtmlPage::new("Audit log", body).lead(
         html! { "Every change, newest first, whether it was made here or through the REST API." },
     )))
 }
@@ -78,7 +80,7 @@ fn is_nothing(value: &Value) -> bool {
 
 fn changes(changes: &Value) -> Markup {
     let shown = |value: &Value| {
-        cut(
+        truncate(
             &value.as_str().map_or_else(|| value.to_string(), Into::into),
             MAX_CHARS,
         )
@@ -94,5 +96,5 @@ fn changes(changes: &Value) -> Markup {
             (&**name, html! { @if !from.is_null() { del { (shown(from)) } " " } @if !to.is_null() { (shown(to)) } })
         })
         .collect();
-    html! { @if !lines.is_empty() { details { summary { (lines.len()) @if lines.len() == 1 { " field" } @else { " fields" } } (facts(lines)) } } }
+    html! { @if !lines.is_empty() { details { summary { (lines.len()) @if lines.len() == 1 { " field" } @else { " fields" } } (definition_list(lines)) } } }
 }

@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::usage::figures;
 use crate::console::request::{PageRequest, PageResponse};
-use crate::console::view::{Page, Tone, badge, count, empty, table};
+use crate::console::view::{HtmlPage, StatusColor, badge, empty_state, format_count, table};
 use crate::manage::Result;
 use crate::model::entry::{BillingOutcome, Bucket};
 use crate::model::form::Input;
@@ -79,35 +79,35 @@ pub async fn show(request: Arc<PageRequest>) -> Result<PageResponse> {
             Bucket::LiveConnect => "Live connections",
             Bucket::LiveMinutes => "Live minutes",
         };
-        let tone = if item.billing_outcome == BillingOutcome::Accepted {
-            Tone::Good
+        let color = if item.billing_outcome == BillingOutcome::Accepted {
+            StatusColor::Success
         } else {
-            Tone::Plain
+            StatusColor::Neutral
         };
         vec![
             whose,
             html! { (what) },
-            badge(tone, item.billing_outcome.as_str()),
-            html! { (count(item.requests)) },
-            html! { (count(units(item))) },
+            badge(color, item.billing_outcome.as_str()),
+            html! { (format_count(item.requests)) },
+            html! { (format_count(units(item))) },
         ]
     };
     let body = if items.is_empty() {
-        empty(
+        empty_state(
             "Nothing to bill this month",
             "Send a request with a key. It is on the bill within seconds.",
             html! {},
         )
     } else {
         html! {
-            (figures([("Billable units", count(items.iter().map(units).sum())), ("Requests", count(items.iter().map(|item| item.requests).sum()))]))
+            (figures([("Billable units", format_count(items.iter().map(units).sum())), ("Requests", format_count(items.iter().map(|item| item.requests).sum()))]))
             .card { (table(&["Billed to", "For", "Outcome", "#Requests", "#Units"], items.iter().take(MAX_ROWS).map(row))) }
-            @if items.len() > MAX_ROWS { p.muted { "These are the first " (MAX_ROWS) " of " (count(items.len() as u64)) " lines. The CSV has them all." } }
+            @if items.len() > MAX_ROWS { p.muted { "These are the first " (MAX_ROWS) " of " (format_count(items.len() as u64)) " lines. The CSV has them all." } }
         }
     };
     let lead = html! { "Only accepted requests are billable. Months are in UTC." };
     Ok(PageResponse::Html(
-        Page::new(format!("Bill for {}", month.date().strftime("%B %Y")), body)
+        HtmlPage::new(format!("Bill for {}", month.date().strftime("%B %Y")), body)
             .lead(lead)
             .actions(actions),
     ))

@@ -8,7 +8,7 @@ use serde_json::json;
 use super::resource::require;
 use crate::console::form::{Choice, Field, Form, Group, Kind};
 use crate::console::request::{PageRequest, PageResponse};
-use crate::console::view::{Page, Tone, badge, empty, prose, table};
+use crate::console::view::{HtmlPage, StatusColor, badge, empty_state, prose, table};
 use crate::manage::Result;
 use crate::model::explain::{Explanation, Outcome, Step};
 use crate::model::form::Input;
@@ -43,9 +43,9 @@ pub async fn ask(request: Arc<PageRequest>) -> Result<PageResponse> {
     .collect();
     if choices.is_empty() {
         let add = html! { a.button.primary href=(request.link("/keys/new")) { "New key" } };
-        return Ok(PageResponse::Html(Page::new(
+        return Ok(PageResponse::Html(HtmlPage::new(
             "Explain",
-            empty(
+            empty_state(
                 "No keys yet",
                 "Create a key, then try any request with it here.",
                 add,
@@ -98,7 +98,7 @@ pub async fn ask(request: Arc<PageRequest>) -> Result<PageResponse> {
     let (explanation, problem) = outcome
         .transpose()
         .map_or_else(|problem| (None, Some(problem)), |found| (found, None));
-    let page = Page::new(
+    let page = HtmlPage::new(
         "Explain",
         explanation.as_ref().map(steps).unwrap_or_default(),
     );
@@ -120,13 +120,13 @@ fn steps(explanation: &Explanation) -> Markup {
         ..
     } = explanation;
     let row = |step: &Step| {
-        let (tone, word) = match step.outcome {
-            Outcome::Passed => (Tone::Good, "Passed"),
-            Outcome::Failed => (Tone::Bad, "Failed"),
-            Outcome::Skipped => (Tone::Plain, "Skipped"),
+        let (color, word) = match step.outcome {
+            Outcome::Passed => (StatusColor::Success, "Passed"),
+            Outcome::Failed => (StatusColor::Danger, "Failed"),
+            Outcome::Skipped => (StatusColor::Neutral, "Skipped"),
         };
         vec![
-            badge(tone, word),
+            badge(color, word),
             html! { code { (step.check) } },
             html! { span.muted[step.outcome == Outcome::Skipped] { (prose(&step.detail)) } },
         ]

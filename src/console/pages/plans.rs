@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use super::resource::{Resource, Wording};
 use crate::console::form::{Choice, Field, Group, Kind};
 use crate::console::request::PageRequest;
-use crate::console::view::{Tone, badge, count, limits};
+use crate::console::view::{StatusColor, badge, format_count, limits};
 use crate::manage::Result;
 use crate::model::form::Input;
 use crate::model::names::DEFAULT;
@@ -62,11 +62,11 @@ impl Resource for Plans {
     }
 
     fn cells(_: &PageRequest, Plan { name, terms }: &Plan) -> Vec<Markup> {
-        let cap = |cap: Option<u64>| html! { @if let Some(cap) = cap { (count(cap)) } @else { span.muted { "Unlimited" } } };
+        let cap = |cap: Option<u64>| html! { @if let Some(cap) = cap { (format_count(cap)) } @else { span.muted { "Unlimited" } } };
         let name = html! {
             strong { (name) } " "
-            @if terms.algorithm == Algorithm::Sliding { (badge(Tone::Plain, "Sliding")) " " }
-            @if terms.mode == PlanMode::Shadow { (badge(Tone::Warn, "Shadow")) }
+            @if terms.algorithm == Algorithm::Sliding { (badge(StatusColor::Neutral, "Sliding")) " " }
+            @if terms.mode == PlanMode::Shadow { (badge(StatusColor::Warning, "Shadow")) }
         };
         let [own, shared] =
             [&terms.limits, &terms.shared_limits].map(|figures| limits(figures, "Unlimited"));

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::resource::{Resource, Wording, require};
 use crate::console::form::{Choice, Field, Form, Group, Kind};
 use crate::console::request::{PageRequest, PageResponse};
-use crate::console::view::{self, Tone, badge, codes, cut, tabs};
+use crate::console::view::{self, StatusColor, badge, code_list, tabs, truncate};
 use crate::manage::Result;
 use crate::model::form::Input;
 use crate::model::page::{Page, PageQuery};
@@ -47,8 +47,8 @@ pub async fn choose_default(request: Arc<PageRequest>) -> Result<PageResponse> {
         "Save",
         Some(address.clone()),
     );
-    let page = view::Page::titled(format!("Default {} profile", kind(&request)))
-        .under("Profiles", address.clone());
+    let page = view::HtmlPage::titled(format!("Default {} profile", kind(&request)))
+        .parent("Profiles", address.clone());
     let Some(values) = &request.posted else {
         return form.page(&request, page, None);
     };
@@ -101,10 +101,10 @@ impl Resource for Profiles {
     ) -> Vec<Markup> {
         let name = html! {
             strong { (name) } " "
-            @if *is_system { (badge(Tone::Plain, "System")) " " }
-            @if *is_default { (badge(Tone::Good, "Default")) " " }
-            @if !profile.enabled { (badge(Tone::Warn, "Shows nothing")) }
-            small { (cut(description.as_deref().unwrap_or_default(), 120)) }
+            @if *is_system { (badge(StatusColor::Neutral, "System")) " " }
+            @if *is_default { (badge(StatusColor::Success, "Default")) " " }
+            @if !profile.enabled { (badge(StatusColor::Warning, "Shows nothing")) }
+            small { (truncate(description.as_deref().unwrap_or_default(), 120)) }
         };
         let restricted = profile
             .visibility_by_type
@@ -123,8 +123,8 @@ impl Resource for Profiles {
             .collect();
         vec![
             name,
-            codes(&restricted, 2, "None"),
-            codes(&redacted, 3, "None"),
+            code_list(&restricted, 2, "None"),
+            code_list(&redacted, 3, "None"),
         ]
     }
 

@@ -9,7 +9,9 @@ use serde_json::{Value, json};
 use crate::console::Routes;
 use crate::console::form::{Form, Group};
 use crate::console::request::{PageRequest, PageResponse, page};
-use crate::console::view::{Page, Tone, confirmation, empty, encoded, pager, prose, table};
+use crate::console::view::{
+    HtmlPage, StatusColor, confirmation, empty_state, pager, prose, table, url_encode,
+};
 use crate::manage::Result;
 use crate::model::form::{Input, Issues};
 use crate::model::page::{self, PageQuery};
@@ -110,16 +112,16 @@ async fn list<R: Resource>(request: Arc<PageRequest>) -> Result<PageResponse> {
     let found = R::list(&request, request.paged(json!({}))).await?;
     let add = html! { @if R::may_write(&request, None) { a.button.primary href={ (address) "/new" } { "New " (noun) } } };
     if found.items.is_empty() && request.query.get("cursor").is_empty() {
-        return Ok(PageResponse::Html(Page::new(
+        return Ok(PageResponse::Html(HtmlPage::new(
             title,
-            empty(&format!("No {} yet", title.to_lowercase()), purpose, add),
+            empty_state(&format!("No {} yet", title.to_lowercase()), purpose, add),
         )));
     }
     let row = |item: &R::Item| {
         let (id, mut cells) = (R::id(item), R::cells(&request, item));
         cells.push(html! { @if R::may_write(&request, Some(item)) { span.tight {
-            a href={ (address) "/" (encoded(id)) "/edit" } aria-label={ "Edit " (id) } { "Edit" }
-            @if R::can_delete(item) { a href={ (address) "/" (encoded(id)) "/delete" } aria-label={ "Delete " (id) } { "Delete" } }
+            a href={ (address) "/" (url_encode(id)) "/edit" } aria-label={ "Edit " (id) } { "Edit" }
+            @if R::can_delete(item) { a href={ (address) "/" (url_encode(id)) "/delete" } aria-label={ "Delete " (id) } { "Delete" } }
         } } });
         cells
     };
@@ -129,7 +131,7 @@ async fn list<R: Resource>(request: Arc<PageRequest>) -> Result<PageResponse> {
         (pager(&request, found.next_cursor.as_deref()))
     };
     Ok(PageResponse::Html(
-        Page::new(title, body).lead(prose(purpose)).actions(add),
+        HtmlPage::new(title, body).lead(prose(purpose)).actions(add),
     ))
 }
 
@@ -143,7 +145,7 @@ async fn create<R: Resource>(request: Arc<PageRequest>) -> Result<PageResponse> 
         format!("Create {noun}"),
         Some(address.clone()),
     );
-    let page = Page::titled(format!("New {noun}")).under(title, address.clone());
+    let page = HtmlPage::titled(format!("New {noun}")).parent(title, address.clone());
     let Some(values) = &request.posted else {
         return form.page(&request, page, None);
     };
@@ -196,7 +198,7 @@ async fn edit<R: Resource>(request: Arc<PageRequest>) -> Result<PageResponse> {
         "Save",
         Some(address.clone()),
     );
-    let page = Page::titled(format!("Edit {name}")).under(R::WORDING.title, address.clone());
+    let page = HtmlPage::titled(format!("Edit {name}")).parent(R::WORDING.title, address.clone());
     let Some(values) = &request.posted else {
         return form.page(&request, page, None);
     };
@@ -235,8 +237,14 @@ async fn delete<R: Resource>(request: Arc<PageRequest>) -> Result<PageResponse> 
         html! { p { (prose(deletion)) } },
         html! { a.button href=(address) { "Cancel" } },
     );
-    let body = confirmation(&request, said, &format!("Delete {noun}"), Tone::Bad, cancel);
+    let body = confirmation(
+        &request,
+        said,
+        &format!("Delete {noun}"),
+        StatusColor::Danger,
+        cancel,
+    );
     Ok(PageResponse::Html(
-        Page::new(format!("Delete {name}?"), body).under(title, address),
+        HtmlPage::new(format!("Delete {name}?"), body).parent(title, address),
     ))
 }

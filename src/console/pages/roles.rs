@@ -6,7 +6,7 @@ use serde_json::Value;
 use super::resource::{Resource, Wording};
 use crate::console::form::{Field, Group, Kind};
 use crate::console::request::PageRequest;
-use crate::console::view::{Tone, badge, codes};
+use crate::console::view::{StatusColor, badge, code_list};
 use crate::manage::Result;
 use crate::model::form::Input;
 use crate::model::page::{Page, PageQuery};
@@ -40,11 +40,11 @@ impl Resource for Roles {
             .iter()
             .flat_map(|grant| &grant.permissions)
             .collect();
-        let name = html! { strong { (role.name) } " " @if role.built_in { (badge(Tone::Plain, "Built in")) } };
+        let name = html! { strong { (role.name) } " " @if role.built_in { (badge(StatusColor::Neutral, "Built in")) } };
         vec![
             name,
-            codes(&role.permissions, 6, "None"),
-            codes(&granted, 3, "None"),
+            code_list(&role.permissions, 6, "None"),
+            code_list(&granted, 3, "None"),
         ]
     }
 

@@ -6,7 +6,7 @@ use serde_json::Value;
 use super::resource::{Resource, Wording};
 use crate::console::form::{Choice, Field, Group, Kind};
 use crate::console::request::PageRequest;
-use crate::console::view::{Tone, badge, date, encoded};
+use crate::console::view::{StatusColor, badge, date, url_encode};
 use crate::manage::Result;
 use crate::model::form::Input;
 use crate::model::page::{Page, PageQuery};
@@ -36,16 +36,16 @@ impl Resource for Subscribers {
 
     fn cells(request: &PageRequest, subscriber: &Subscriber) -> Vec<Markup> {
         let status = match subscriber.status {
-            SubscriberStatus::Active => badge(Tone::Good, "Active"),
-            SubscriberStatus::Suspended => badge(Tone::Warn, "Suspended"),
-            SubscriberStatus::Cancelled => badge(Tone::Plain, "Cancelled"),
+            SubscriberStatus::Active => badge(StatusColor::Success, "Active"),
+            SubscriberStatus::Suspended => badge(StatusColor::Warning, "Suspended"),
+            SubscriberStatus::Cancelled => badge(StatusColor::Neutral, "Cancelled"),
         };
         vec![
             html! { strong { (subscriber.id) } },
             status,
             html! { @if let Some(plan) = &subscriber.plan { (plan) } @else { span.muted { "The workspace's" } } },
             date(subscriber.created_at),
-            html! { a href={ (request.link("/keys")) "?subscriber=" (encoded(&subscriber.id)) } { "Their keys" } },
+            html! { a href={ (request.link("/keys")) "?subscriber=" (url_encode(&subscriber.id)) } { "Their keys" } },
         ]
     }
 

@@ -6,7 +6,10 @@ use maud::{Markup, html};
 use serde_json::json;
 
 use crate::console::request::{PageRequest, PageResponse};
-use crate::console::view::{Page, Tone, card, charts, count, empty, encoded, moment, pager, table};
+use crate::console::view::{
+    HtmlPage, StatusColor, card, charts, empty_state, format_count, pager, relative_time, table,
+    url_encode,
+};
 use crate::manage::Result;
 use crate::model::form::Input;
 use crate::model::usage::{KeyTotals, Usage};
@@ -22,9 +25,9 @@ pub async fn of_workspace(request: Arc<PageRequest>) -> Result<PageResponse> {
     if report.keys.is_empty() && report.usage.statistics.total_requests == 0 {
         let add = html! { @if request.may(|access| access.keys) && request.capabilities.writes { a.button.primary href=(request.link("/keys/new")) { "New key" } } };
         let advice = "Create a key and send a request with it. Traffic shows here within seconds.";
-        return Ok(PageResponse::Html(Page::new(
+        return Ok(PageResponse::Html(HtmlPage::new(
             "Overview",
-            empty("No traffic yet", advice, add),
+            empty_state("No traffic yet", advice, add),
         )));
     }
     let row = |key: &KeyTotals| {
@@ -35,11 +38,11 @@ pub async fn of_workspace(request: Arc<PageRequest>) -> Result<PageResponse> {
             "usage"
         };
         vec![
-            html! { a href=(request.link(&format!("/{section}/{}", encoded(&key.id)))) { (key.name) } },
+            html! { a href=(request.link(&format!("/{section}/{}", url_encode(&key.id)))) { (key.name) } },
             super::keys::status_badge(key.status),
-            html! { @if let Some(at) = key.last_used_at { (moment(at, request.now)) } @else { span.muted { "Never" } } },
-            html! { (count(key.total_requests)) },
-            html! { (count(key.traffic.failure_count)) },
+            html! { @if let Some(at) = key.last_used_at { (relative_time(at, request.now)) } @else { span.muted { "Never" } } },
+            html! { (format_count(key.total_requests)) },
+            html! { (format_count(key.traffic.failure_count)) },
         ]
     };
     let body = html! {
@@ -47,7 +50,7 @@ pub async fn of_workspace(request: Arc<PageRequest>) -> Result<PageResponse> {
         (card("Keys, newest first", table(&["Name", "Status", "Last used", "#Requests", "#Failed"], report.keys.iter().map(row))))
         (pager(&request, report.next_cursor.as_deref()))
     };
-    Ok(PageResponse::Html(Page::new("Overview", body).lead(
+    Ok(PageResponse::Html(HtmlPage::new("Overview", body).lead(
         html! { "The last 30 days, over all keys. Times are in UTC." },
     )))
 }
@@ -61,10 +64,10 @@ pub async fn of_key(request: Arc<PageRequest>) -> Result<PageResponse> {
             Input::read(&json!({})),
         )
         .await?;
-    let page = Page::new("Usage of one key", pictures(&usage, html! {}))
+    let page = HtmlPage::new("Usage of one key", pictures(&usage, html! {}))
         .lead(html! { code { (request.parameter("id")) } });
     Ok(PageResponse::Html(
-        page.under("Overview", request.link("/usage")),
+        page.parent("Overview", request.link("/usage")),
     ))
 }
 
@@ -87,7 +90,7 @@ pub fn quota(windows: Result<Vec<WindowState>>, title: &str) -> Markup {
 pub fn pictures(usage: &Usage, quota: Markup) -> Markup {
     let totals = &usage.statistics;
     if totals.total_requests == 0 {
-        return html! { (quota) (empty("No requests in the last 30 days", "Send one through the gateway. It shows here within seconds.", html! {})) };
+        return html! { (quota) (empty_state("No requests in the last 30 days", "Send one through the gateway. It shows here within seconds.", html! {})) };
     }
     let hourly: Vec<_> = usage
         .hourly
@@ -109,10 +112,10 @@ pub fn pictures(usage: &Usage, quota: Markup) -> Markup {
         .map(|day| (day_name(&day.date), day.traffic))
         .collect();
     let status = |(code, requests): (&String, &u64)| match code.as_bytes() {
-        b"0" => ("no response".into(), *requests, Tone::Bad),
-        [b'1'..=b'3', ..] => (code.clone(), *requests, Tone::Good),
-        [b'4', ..] => (code.clone(), *requests, Tone::Warn),
-        _ => (code.clone(), *requests, Tone::Bad),
+        b"0" => ("no response".into(), *requests, StatusColor::Danger),
+        [b'1'..=b'3', ..] => (code.clone(), *requests, StatusColor::Success),
+        [b'4', ..] => (code.clone(), *requests, StatusColor::Warning),
+        _ => (code.clone(), *requests, StatusColor::Danger),
     };
     let mut statuses: Vec<_> = usage.status_codes.iter().map(status).collect();
     statuses.sort_by_key(|(_, requests, _)| std::cmp::Reverse(*requests));
@@ -121,21 +124,27 @@ pub fn pictures(usage: &Usage, quota: Markup) -> Markup {
         .endpoints
         .iter()
         .take(TOP)
-        .map(|each| (each.endpoint.clone(), each.traffic.requests, Tone::Plain))
+        .map(|each| {
+            (
+                each.endpoint.clone(),
+                each.traffic.requests,
+                StatusColor::Neutral,
+            )
+        })
         .collect();
     let addresses: Vec<_> = usage
         .top_ips
         .iter()
         .take(TOP)
-        .map(|each| (each.ip.clone(), each.count, Tone::Plain))
+        .map(|each| (each.ip.clone(), each.count, StatusColor::Neutral))
         .collect();
     // Rounded down, so that 100% means no failure.
     let succeeded =
         (totals.success_count as f64 / totals.total_requests as f64 * 1_000.0).floor() / 10.0;
     html! {
         (figures([
-            ("Last 24 hours", count(totals.last_24h)),
-            ("Last 30 days", count(totals.last_30d)),
+            ("Last 24 hours", format_count(totals.last_24h)),
+            ("Last 30 days", format_count(totals.last_30d)),
             ("Succeeded", format!("{succeeded}%")),
             ("Mean response", format!("{} ms", totals.avg_response_ms)),
         ]))

@@ -8,7 +8,9 @@ use serde_json::json;
 use super::resource::require;
 use crate::console::form::{Field, Form, Group, Kind};
 use crate::console::request::{PageRequest, PageResponse};
-use crate::console::view::{Page, card, count, date, empty, facts, pager, table};
+use crate::console::view::{
+    HtmlPage, card, date, definition_list, empty_state, format_count, pager, table,
+};
 use crate::manage::{Reachable, Result};
 use crate::model::form::{Input, Issues};
 use crate::model::names::DEFAULT;
@@ -44,9 +46,9 @@ pub async fn enter(request: Arc<PageRequest>) -> Result<PageResponse> {
     }
     let advice =
         "Ask an admin for `keys:manage` to manage keys, or for `analytics:read` to see usage.";
-    Ok(PageResponse::Html(Page::new(
+    Ok(PageResponse::Html(HtmlPage::new(
         "Workspace",
-        empty("You have no access here yet", advice, html! {}),
+        empty_state("You have no access here yet", advice, html! {}),
     )))
 }
 
@@ -60,9 +62,9 @@ pub async fn list(request: Arc<PageRequest>) -> Result<PageResponse> {
         } else {
             "Ask an admin to create one."
         };
-        return Ok(PageResponse::Html(Page::new(
+        return Ok(PageResponse::Html(HtmlPage::new(
             "Workspaces",
-            empty("No workspaces yet", &format!("{purpose} {advice}"), add),
+            empty_state("No workspaces yet", &format!("{purpose} {advice}"), add),
         )));
     }
     let row = |Reachable { slug, name, org }: &Reachable| {
@@ -77,7 +79,7 @@ pub async fn list(request: Arc<PageRequest>) -> Result<PageResponse> {
         (pager(&request, found.next_cursor.as_deref()))
     };
     Ok(PageResponse::Html(
-        Page::new("Workspaces", body)
+        HtmlPage::new("Workspaces", body)
             .lead(html! { (purpose) })
             .actions(add),
     ))
@@ -123,7 +125,7 @@ pub async fn create(request: Arc<PageRequest>) -> Result<PageResponse> {
         "Create workspace",
         Some(LIST.into()),
     );
-    let page = Page::titled("New workspace").under("Workspaces", LIST.into());
+    let page = HtmlPage::titled("New workspace").parent("Workspaces", LIST.into());
     let Some(values) = &request.posted else {
         return form.page(&request, page, None);
     };
@@ -142,19 +144,23 @@ pub async fn create(request: Arc<PageRequest>) -> Result<PageResponse> {
 
 pub async fn edit(request: Arc<PageRequest>) -> Result<PageResponse> {
     let workspace = request.call.workspace(request.slug()).await?;
-    let summary = facts([
+    let summary = definition_list([
         ("Slug", html! { code { (workspace.slug) } }),
         ("Organization", html! { (workspace.org) }),
         (
             "Plan in effect",
             html! { a href="/console/plans" { (workspace.effective_plan) } },
         ),
-        ("Keys", html! { (count(workspace.key_count)) }),
-        ("Subscribers", html! { (count(workspace.subscriber_count)) }),
+        ("Keys", html! { (format_count(workspace.key_count)) }),
+        (
+            "Subscribers",
+            html! { (format_count(workspace.subscriber_count)) },
+        ),
         ("Created", date(workspace.created_at)),
     ]);
     let delete = html! { @if !request.capabilities.is_key { a.button.bad href=(request.link("/settings/delete")) { "Delete workspace" } } };
-    let page = Page::new("Settings", html! { .sheet { (card("About", summary)) } }).actions(delete);
+    let page =
+        HtmlPage::new("Settings", html! { .sheet { (card("About", summary)) } }).actions(delete);
     if !request.capabilities.writes {
         return Ok(PageResponse::Html(page));
     }
@@ -195,7 +201,7 @@ pub async fn delete(request: Arc<PageRequest>) -> Result<PageResponse> {
         Some(settings.clone()),
     )
     .destructive();
-    let page = Page::titled(format!("Delete {}?", workspace.name)).under("Settings", settings);
+    let page = HtmlPage::titled(format!("Delete {}?", workspace.name)).parent("Settings", settings);
     let Some(values) = &request.posted else {
         return form.page(&request, page, None);
     };

@@ -2,7 +2,7 @@
 
 use maud::{Markup, html};
 
-use super::{Tone, count, span};
+use super::{StatusColor, format_count, format_duration};
 use crate::model::time::SECOND;
 use crate::model::usage::Traffic;
 use crate::quota::WindowState;
@@ -41,14 +41,14 @@ pub fn columns(what: &str, buckets: &[(String, Traffic)]) -> Markup {
     let marks = [0, buckets.len() / 2, buckets.len().saturating_sub(1)];
     html! {
         figure.chart {
-            .scale aria-hidden="true" { span { (count(top)) } span { (count(top / 2)) } span { "0" } }
+            .scale aria-hidden="true" { span { (format_count(top)) } span { (format_count(top / 2)) } span { "0" } }
             svg viewBox={ "0 0 " (buckets.len() * 10) " 100" } preserveAspectRatio="none" role="img"
-                aria-label={ (what) ": " (count(total)) " in all" } {
+                aria-label={ (what) ": " (format_count(total)) " in all" } {
                 path.rule d={ "M0 0H" (buckets.len() * 10) "M0 50H" (buckets.len() * 10) "M0 100H" (buckets.len() * 10) } {}
                 @for (index, (label, traffic)) in buckets.iter().enumerate() {
                     @let (good, bad) = (height(traffic.success_count), height(traffic.failure_count));
                     g {
-                        title { (label) ": " (count(traffic.requests)) " requests, " (count(traffic.failure_count)) " failed" }
+                        title { (label) ": " (format_count(traffic.requests)) " requests, " (format_count(traffic.failure_count)) " failed" }
                         rect.slot x=(index * 10) width="10" height="100" {}
                         @for (class, from, size) in [("succeeded", good, good), ("failed", good + bad, bad)] { @if size > 0.0 {
                             rect.(class) x=(index as f64 * 10.0 + 1.5) y=(format!("{:.1}", 100.0 - from)) width="7" height=(format!("{size:.1}")) {}
@@ -63,13 +63,13 @@ pub fn columns(what: &str, buckets: &[(String, Traffic)]) -> Markup {
 }
 
 /// A bar for each named figure, against the largest.
-pub fn ranking(rows: &[(String, u64, Tone)], otherwise: &str) -> Markup {
+pub fn ranking(rows: &[(String, u64, StatusColor)], otherwise: &str) -> Markup {
     let most = rows.iter().map(|(_, figure, _)| *figure).max().unwrap_or(0);
     html! {
         @if rows.is_empty() { p.muted.inset { (otherwise) } }
-        ol.ranking { @for (name, figure, tone) in rows { li {
-            code { (name) } span { (count(*figure)) }
-            svg.(tone.class()) aria-hidden="true" { rect width=(format!("{:.1}%", percent(*figure, most).max(0.5))) height="100%" rx="2" {} }
+        ol.ranking { @for (name, figure, color) in rows { li {
+            code { (name) } span { (format_count(*figure)) }
+            svg.(color.class()) aria-hidden="true" { rect width=(format!("{:.1}%", percent(*figure, most).max(0.5))) height="100%" rx="2" {} }
         } } }
     }
 }
@@ -80,23 +80,23 @@ pub fn gauge(state: &WindowState) -> Markup {
     } else {
         percent(state.used, state.limit)
     };
-    let tone = match used {
-        100.0.. => Tone::Bad,
-        80.0.. => Tone::Warn,
-        _ => Tone::Plain,
+    let color = match used {
+        100.0.. => StatusColor::Danger,
+        80.0.. => StatusColor::Warning,
+        _ => StatusColor::Neutral,
     };
     let (name, arc) = (format!("Per {}", state.window), "M6 50A44 44 0 0 1 94 50");
     html! {
         .gauge role="meter" aria-label={ (name) ", for the " (state.scope) } aria-valuemin="0" aria-valuemax=(state.limit) aria-valuenow=(state.used.min(state.limit)) {
-            svg.(tone.class()) viewBox="0 0 100 54" aria-hidden="true" {
+            svg.(color.class()) viewBox="0 0 100 54" aria-hidden="true" {
                 path.track d=(arc) {}
                 path d=(arc) pathLength="100" stroke-dasharray=(format!("{used:.1} 200")) {}
                 text x="50" y="48" { (used as u64) "%" }
             }
             strong { (name) }
-            span { (count(state.used)) " of " (count(state.limit)) }
+            span { (format_count(state.used)) " of " (format_count(state.limit)) }
             small { "for the " (state.scope) }
-            small { "resets in " (span(state.reset_seconds as i64 * SECOND)) }
+            small { "resets in " (format_duration(state.reset_seconds as i64 * SECOND)) }
         }
     }
 }

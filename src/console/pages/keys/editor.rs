@@ -9,7 +9,7 @@ use super::{address, fields, issued};
 use crate::console::form::{Form, Values};
 use crate::console::pages::resource::require;
 use crate::console::request::{CSRF_FIELD, PageRequest, PageResponse};
-use crate::console::view::{Page, Tone, codes, confirmation, cut, table};
+use crate::console::view::{HtmlPage, StatusColor, code_list, confirmation, table, truncate};
 use crate::manage::Result;
 use crate::model::form::Input;
 
@@ -28,7 +28,7 @@ pub async fn create(request: Arc<PageRequest>) -> Result<PageResponse> {
         "Create key",
         Some(list.clone()),
     );
-    let page = Page::titled("New key").under("Keys", list);
+    let page = HtmlPage::titled("New key").parent("Keys", list);
     let Some(values) = &request.posted else {
         return form.page(&request, page, None);
     };
@@ -63,7 +63,7 @@ pub async fn edit(request: Arc<PageRequest>) -> Result<PageResponse> {
         address(&request, &key),
     );
     let form = Form::new(groups, &json!(key), "Review changes", Some(here.clone()));
-    let page = Page::titled(format!("Edit {}", key.name)).under(&*key.name, here.clone());
+    let page = HtmlPage::titled(format!("Edit {}", key.name)).parent(&*key.name, here.clone());
     let Some(values) = request
         .posted
         .as_ref()
@@ -89,8 +89,8 @@ pub async fn edit(request: Arc<PageRequest>) -> Result<PageResponse> {
     match saving.await {
         Ok(_) if confirmed => Ok(PageResponse::Redirect(format!("{here}?done=saved"))),
         Ok(_) => Ok(PageResponse::Html(
-            Page::new("Save these changes?", review(&request, &form, values))
-                .under(&*key.name, here),
+            HtmlPage::new("Save these changes?", review(&request, &form, values))
+                .parent(&*key.name, here),
         )),
         Err(problem) => form.page(&request, page, Some(problem)),
     }
@@ -99,9 +99,9 @@ pub async fn edit(request: Arc<PageRequest>) -> Result<PageResponse> {
 fn review(request: &PageRequest, form: &Form, values: &Values) -> Markup {
     let rows = form.edits(values).map(|(field, before, after)| {
         let shown = |value: Option<Value>| match value.unwrap_or_default() {
-            Value::Array(entries) => codes(&entries.iter().filter_map(Value::as_str).collect::<Vec<_>>(), 40, "Empty"),
+            Value::Array(entries) => code_list(&entries.iter().filter_map(Value::as_str).collect::<Vec<_>>(), 40, "Empty"),
             Value::Bool(on) => html! { @if on { "Yes" } @else { "No" } },
-            value => html! { @if let Some(text) = field.describe(&value) { (cut(&text, 500)) } @else { span.muted { "Not set" } } },
+            value => html! { @if let Some(text) = field.describe(&value) { (truncate(&text, 500)) } @else { span.muted { "Not set" } } },
         };
         vec![html! { strong { (field.label) } }, shown(before), shown(after)]
     });
@@ -114,7 +114,7 @@ fn review(request: &PageRequest, form: &Form, values: &Values) -> Markup {
         request,
         changes,
         "Save changes",
-        Tone::Plain,
+        StatusColor::Neutral,
         html! { button name="_back" value="yes" { "Back to the form" } },
     )
 }

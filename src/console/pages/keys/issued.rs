@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::address;
 use crate::console::request::{PageRequest, PageResponse};
-use crate::console::view::Page;
+use crate::console::view::HtmlPage;
 use crate::manage::{IssuedKey, KeyView};
 use crate::model::form::Input;
 use crate::policy::credential::KeySources;
@@ -43,9 +43,9 @@ pub async fn page(request: &PageRequest, issued: &IssuedKey, title: &str) -> Pag
         }
     };
     PageResponse::Html(
-        Page::new(title, body)
+        HtmlPage::new(title, body)
             .lead(html! { (issued.view.name) })
-            .under("Keys", request.link("/keys")),
+            .parent("Keys", request.link("/keys")),
     )
 }
 

@@ -9,7 +9,7 @@ use super::{address, issued};
 use crate::console::form::{Choice, Field, Form, Group, Kind};
 use crate::console::pages::resource::require;
 use crate::console::request::{PageRequest, PageResponse};
-use crate::console::view::{Page, Tone, confirmation, moment};
+use crate::console::view::{HtmlPage, StatusColor, confirmation, relative_time};
 use crate::manage::{KeyActions, KeyView, Result};
 use crate::model::form::{Input, Issues};
 use crate::model::problem::Code;
@@ -22,29 +22,29 @@ async fn target(request: &PageRequest, open: fn(&KeyActions) -> bool) -> Result<
     require(open(&may)).map(|()| key)
 }
 
-fn page(request: &PageRequest, key: &KeyView, verb: &str) -> Page {
+fn page(request: &PageRequest, key: &KeyView, verb: &str) -> HtmlPage {
     let lead = html! {
         code { (key.prefix) "…" }
-        @if let Some(at) = key.last_used_at { " was last used " (moment(at, request.now)) "." } @else { " has never been used." }
+        @if let Some(at) = key.last_used_at { " was last used " (relative_time(at, request.now)) "." } @else { " has never been used." }
     };
-    Page::titled(format!("{verb} {}?", key.name))
+    HtmlPage::titled(format!("{verb} {}?", key.name))
         .lead(lead)
-        .under(&*key.name, address(request, key))
+        .parent(&*key.name, address(request, key))
 }
 
 async fn ask(
     request: &PageRequest,
     open: fn(&KeyActions) -> bool,
     verb: &str,
-    tone: Tone,
+    color: StatusColor,
     consequences: &[&str],
 ) -> Result<PageResponse> {
     let key = target(request, open).await?;
     let said =
         html! { ul.consequences { @for consequence in consequences { li { (consequence) } } } };
     let cancel = html! { a.button href=(address(request, &key)) { "Cancel" } };
-    Ok(PageResponse::Html(page(request, &key, verb).before(
-        confirmation(request, said, &format!("{verb} key"), tone, cancel),
+    Ok(PageResponse::Html(page(request, &key, verb).prepend(
+        confirmation(request, said, &format!("{verb} key"), color, cancel),
     )))
 }
 
@@ -68,7 +68,7 @@ pub async fn revoke(request: Arc<PageRequest>) -> Result<PageResponse> {
         &request,
         |may| may.revoke,
         "Revoke",
-        Tone::Bad,
+        StatusColor::Danger,
         &consequences,
     )
     .await
@@ -93,7 +93,7 @@ pub async fn restore(request: Arc<PageRequest>) -> Result<PageResponse> {
         &request,
         |may| may.restore,
         "Restore",
-        Tone::Plain,
+        StatusColor::Neutral,
         &consequences,
     )
     .await
@@ -116,7 +116,7 @@ pub async fn delete(request: Arc<PageRequest>) -> Result<PageResponse> {
         &request,
         |may| may.delete,
         "Delete",
-        Tone::Bad,
+        StatusColor::Danger,
         &consequences,
     )
     .await
@@ -172,7 +172,7 @@ pub async fn revoke_leaked(request: Arc<PageRequest>) -> Result<PageResponse> {
         None,
     )
     .destructive();
-    let page = Page::titled("Revoke a leaked key");
+    let page = HtmlPage::titled("Revoke a leaked key");
     let Some(values) = &request.posted else {
         return form.page(&request, page, None);
     };

@@ -8,7 +8,8 @@ use serde_json::json;
 use super::{address, status_badge};
 use crate::console::request::{PageRequest, PageResponse};
 use crate::console::view::{
-    Page, Tone, badge, date, empty, encoded, moment, pager, span, table, tabs,
+    HtmlPage, StatusColor, badge, date, empty_state, format_duration, pager, relative_time, table,
+    tabs, url_encode,
 };
 use crate::manage::{KeyView, Result};
 use crate::model::key::{KeyStatus, KeyType};
@@ -34,7 +35,7 @@ pub async fn list(request: Arc<PageRequest>) -> Result<PageResponse> {
         return Ok(PageResponse::Redirect(format!(
             "{}?q={}",
             request.path,
-            encoded(&String::from_utf8_lossy(shown))
+            url_encode(&String::from_utf8_lossy(shown))
         )));
     }
     let mut query = match view {
@@ -55,21 +56,21 @@ pub async fn list(request: Arc<PageRequest>) -> Result<PageResponse> {
         .keys(request.slug(), request.paged(query))
         .await?;
 
-    let add = html! { @if request.capabilities.writes { a.button.primary href={ (request.path) "/new?subscriber=" (encoded(subscriber)) } { "New key" } } };
+    let add = html! { @if request.capabilities.writes { a.button.primary href={ (request.path) "/new?subscriber=" (url_encode(subscriber)) } { "New key" } } };
     if found.items.is_empty()
         && view.is_empty()
         && filters.is_empty()
         && request.query.get("cursor").is_empty()
     {
         let advice = "Create a key and give it to a caller, who sends it with each request. To bring keys from another gateway, run `keyward keys import`.";
-        return Ok(PageResponse::Html(Page::new(
+        return Ok(PageResponse::Html(HtmlPage::new(
             "Keys",
-            empty("No keys yet", advice, add),
+            empty_state("No keys yet", advice, add),
         )));
     }
     let kept: String = filters
         .iter()
-        .map(|(name, text)| format!("&{name}={}", encoded(text)))
+        .map(|(name, text)| format!("&{name}={}", url_encode(text)))
         .collect();
     let row = |key: &KeyView| {
         vec![
@@ -92,7 +93,7 @@ pub async fn list(request: Arc<PageRequest>) -> Result<PageResponse> {
             }
         }
         @if found.items.is_empty() {
-            (empty("No keys match", "Try another view or a shorter search.", html! { a.button href=(request.path) { "Show all keys" } }))
+            (empty_state("No keys match", "Try another view or a shorter search.", html! { a.button href=(request.path) { "Show all keys" } }))
         } @else {
             .card { (table(&["Name", "Key", "Type", "Status", "Last used", "Expires"], found.items.iter().map(row))) }
         }
@@ -100,17 +101,18 @@ pub async fn list(request: Arc<PageRequest>) -> Result<PageResponse> {
     };
     let lead = html! { @if !subscriber.is_empty() { "Only those of the subscriber " strong { (subscriber) } "." } };
     Ok(PageResponse::Html(
-        Page::new("Keys", body).lead(lead).actions(add),
+        HtmlPage::new("Keys", body).lead(lead).actions(add),
     ))
 }
 
 pub fn last_use(key: &KeyView, now: Timestamp) -> Markup {
     let idle = now.0 - key.last_used_at.unwrap_or(key.created_at).0;
     match key.last_used_at {
-        _ if key.status == KeyStatus::Active && idle >= UNUSED_FOR => {
-            badge(Tone::Warn, format!("Unused for {}", span(idle)))
-        }
-        Some(at) => moment(at, now),
+        _ if key.status == KeyStatus::Active && idle >= UNUSED_FOR => badge(
+            StatusColor::Warning,
+            format!("Unused for {}", format_duration(idle)),
+        ),
+        Some(at) => relative_time(at, now),
         None => html! { span.muted { "Never" } },
     }
 }
@@ -118,8 +120,8 @@ pub fn last_use(key: &KeyView, now: Timestamp) -> Markup {
 pub fn expiry(key: &KeyView, now: Timestamp) -> Markup {
     match key.expires_at {
         Some(at) if key.status == KeyStatus::Active && at < now.plus(SOON) => badge(
-            Tone::Warn,
-            html! { time datetime=(at) title=(at) { "In " (span(at.0 - now.0)) } },
+            StatusColor::Warning,
+            html! { time datetime=(at) title=(at) { "In " (format_duration(at.0 - now.0)) } },
         ),
         Some(at) => date(at),
         None => html! { span.muted { "Never" } },

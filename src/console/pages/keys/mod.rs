@@ -15,18 +15,18 @@ pub use self::lifecycle::{delete, restore, revoke, revoke_leaked, rotate};
 pub use self::list::list;
 pub use self::show::show;
 use crate::console::request::PageRequest;
-use crate::console::view::{Tone, badge, encoded};
+use crate::console::view::{StatusColor, badge, url_encode};
 use crate::manage::KeyView;
 use crate::model::key::KeyStatus;
 
 fn address(request: &PageRequest, key: &KeyView) -> String {
-    request.link(&format!("/keys/{}", encoded(&key.id)))
+    request.link(&format!("/keys/{}", url_encode(&key.id)))
 }
 
 pub fn status_badge(status: KeyStatus) -> Markup {
     match status {
-        KeyStatus::Active => badge(Tone::Good, "Active"),
-        KeyStatus::Revoked => badge(Tone::Bad, "Revoked"),
-        KeyStatus::Expired => badge(Tone::Plain, "Expired"),
+        KeyStatus::Active => badge(StatusColor::Success, "Active"),
+        KeyStatus::Revoked => badge(StatusColor::Danger, "Revoked"),
+        KeyStatus::Expired => badge(StatusColor::Neutral, "Expired"),
     }
 }

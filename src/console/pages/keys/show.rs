@@ -9,7 +9,9 @@ use super::list::{expiry, last_use};
 use super::{address, status_badge};
 use crate::console::pages::usage::{pictures, quota};
 use crate::console::request::{PageRequest, PageResponse};
-use crate::console::view::{Page, Tone, badge, card, codes, date, encoded, facts, limits};
+use crate::console::view::{
+    HtmlPage, StatusColor, badge, card, code_list, date, definition_list, limits, url_encode,
+};
 use crate::manage::{KeyOptions, KeyView, Result};
 use crate::model::form::Input;
 use crate::model::key::{KeyStatus, KeyType};
@@ -40,7 +42,7 @@ pub async fn show(request: Arc<PageRequest>) -> Result<PageResponse> {
     };
     let here = address(&request, &key);
     let actions = html! {
-        @if request.capabilities.writes { a.button href={ (request.link("/explain")) "?key_id=" (encoded(id)) } { "Explain" } }
+        @if request.capabilities.writes { a.button href={ (request.link("/explain")) "?key_id=" (url_encode(id)) } { "Explain" } }
         @for (open, step, label) in [(may.edit, "edit", "Edit"), (may.rotate, "rotate", "Rotate"), (may.restore, "restore", "Restore")] {
             @if open { a.button href={ (here) "/" (step) } { (label) } }
         }
@@ -50,16 +52,16 @@ pub async fn show(request: Arc<PageRequest>) -> Result<PageResponse> {
     };
     let lead = html! {
         (status_badge(key.status)) " "
-        @if key.r#type == KeyType::Publishable { (badge(Tone::Plain, "Publishable")) " " }
-        @if key.settings.read_only { (badge(Tone::Plain, "Read-only")) " " }
-        @if key.org_wide { (badge(Tone::Warn, "Whole organization")) " " }
+        @if key.r#type == KeyType::Publishable { (badge(StatusColor::Neutral, "Publishable")) " " }
+        @if key.settings.read_only { (badge(StatusColor::Neutral, "Read-only")) " " }
+        @if key.org_wide { (badge(StatusColor::Warning, "Whole organization")) " " }
         code { (key.prefix) "…" }
     };
     let options = request.call.key_options(slug).await?;
     let body = html! { .row { (card("About", about(&request, &key))) (card("Access", access(&key, &options))) } (traffic) };
     Ok(PageResponse::Html(
-        Page::new(&*key.name, body)
-            .under("Keys", request.link("/keys"))
+        HtmlPage::new(&*key.name, body)
+            .parent("Keys", request.link("/keys"))
             .lead(lead)
             .actions(actions),
     ))
@@ -97,9 +99,9 @@ fn about(request: &PageRequest, key: &KeyView) -> Markup {
             },
             expiry(key, request.now),
         )),
-        (!metadata.is_empty()).then(|| ("Metadata", codes(&metadata, MAX_SHOWN, ""))),
+        (!metadata.is_empty()).then(|| ("Metadata", code_list(&metadata, MAX_SHOWN, ""))),
     ];
-    facts(lines.into_iter().flatten())
+    definition_list(lines.into_iter().flatten())
 }
 
 fn access(key: &KeyView, options: &KeyOptions) -> Markup {
@@ -129,7 +131,7 @@ fn access(key: &KeyView, options: &KeyOptions) -> Markup {
         key.role.as_ref().map(|role| ("Role", html! { (role) })),
         Some((
             "Permissions",
-            codes(
+            code_list(
                 &settings.permissions,
                 MAX_SHOWN,
                 if key.role.is_some() {
@@ -139,16 +141,19 @@ fn access(key: &KeyView, options: &KeyOptions) -> Markup {
                 },
             ),
         )),
-        Some(("Use cases", codes(&use_cases, MAX_SHOWN, "None"))),
+        Some(("Use cases", code_list(&use_cases, MAX_SHOWN, "None"))),
         Some((
             "Origins",
-            codes(&settings.allowed_origins, MAX_SHOWN, "Any"),
+            code_list(&settings.allowed_origins, MAX_SHOWN, "Any"),
         )),
-        Some(("Addresses", codes(&settings.allowed_ips, MAX_SHOWN, "Any"))),
+        Some((
+            "Addresses",
+            code_list(&settings.allowed_ips, MAX_SHOWN, "Any"),
+        )),
         (!settings.redirect_uris.is_empty()).then(|| {
             (
                 "Redirect URIs",
-                codes(&settings.redirect_uris, MAX_SHOWN, ""),
+                code_list(&settings.redirect_uris, MAX_SHOWN, ""),
             )
         }),
         Some((
@@ -161,5 +166,5 @@ fn access(key: &KeyView, options: &KeyOptions) -> Markup {
         ("Live profile", ProfileKind::Live),
     ]
     .map(profile);
-    facts(lines.into_iter().chain(profiles).flatten())
+    definition_list(lines.into_iter().chain(profiles).flatten())
 }

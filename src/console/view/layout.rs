@@ -43,7 +43,7 @@ const NEWS: [(&str, &str); 5] = [
     ("restored", "Restored."),
 ];
 
-pub struct Page {
+pub struct HtmlPage {
     title: String,
     lead: Markup,
     actions: Markup,
@@ -53,7 +53,7 @@ pub struct Page {
     problem: Option<Problem>,
 }
 
-impl From<Problem> for Page {
+impl From<Problem> for HtmlPage {
     fn from(problem: Problem) -> Self {
         let body = html! {
             .card.empty { p { (prose(&problem.reason)) } a.button href=(HOME) { "Go to the console" } }
@@ -64,11 +64,11 @@ impl From<Problem> for Page {
             _ if problem.code.status() >= 500 => "Something went wrong",
             _ => "That cannot be done",
         };
-        Self::new(title, body).refusing(Some(problem))
+        Self::new(title, body).with_problem(Some(problem))
     }
 }
 
-impl Page {
+impl HtmlPage {
     pub fn new(title: impl Into<String>, body: Markup) -> Self {
         Self {
             title: title.into(),
@@ -93,14 +93,14 @@ impl Page {
         Self { actions, ..self }
     }
 
-    pub fn under(self, label: impl Into<String>, address: String) -> Self {
+    pub fn parent(self, label: impl Into<String>, address: String) -> Self {
         Self {
             parent: Some((label.into(), address)),
             ..self
         }
     }
 
-    pub fn before(self, first: Markup) -> Self {
+    pub fn prepend(self, first: Markup) -> Self {
         Self {
             body: html! { (first) (self.body) },
             ..self
@@ -108,7 +108,7 @@ impl Page {
     }
 
     /// The page tells of a refusal, and has its status.
-    pub fn refusing(self, problem: Option<Problem>) -> Self {
+    pub fn with_problem(self, problem: Option<Problem>) -> Self {
         Self { problem, ..self }
     }
 

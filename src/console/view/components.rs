@@ -4,25 +4,25 @@ use std::fmt::Display;
 
 use maud::{Markup, Render, html};
 
-use super::{encoded, prose};
+use super::{prose, url_encode};
 use crate::console::request::{CSRF_FIELD, PageRequest};
 
 #[derive(Clone, Copy)]
-pub enum Tone {
-    Plain,
-    Good,
-    Warn,
-    Bad,
+pub enum StatusColor {
+    Neutral,
+    Success,
+    Warning,
+    Danger,
 }
 
-impl Tone {
+impl StatusColor {
     pub fn class(self) -> &'static str {
         ["plain", "good", "warn", "bad"][self as usize]
     }
 }
 
-pub fn badge(tone: Tone, text: impl Render) -> Markup {
-    html! { span.badge.(tone.class()) { (text) } }
+pub fn badge(color: StatusColor, text: impl Render) -> Markup {
+    html! { span.badge.(color.class()) { (text) } }
 }
 
 pub fn card(title: &str, body: Markup) -> Markup {
@@ -42,21 +42,21 @@ pub fn table(columns: &[&str], rows: impl IntoIterator<Item = Vec<Markup>>) -> M
     }
 }
 
-pub fn facts<'a>(facts: impl IntoIterator<Item = (&'a str, Markup)>) -> Markup {
+pub fn definition_list<'a>(facts: impl IntoIterator<Item = (&'a str, Markup)>) -> Markup {
     html! { dl.facts { @for (name, value) in facts { dt { (name) } dd { (value) } } } }
 }
 
 /// The first `most` of a list of names.
-pub fn codes<T: Display>(entries: &[T], most: usize, otherwise: &str) -> Markup {
+pub fn code_list<T: Display>(entries: &[T], most: usize, otherwise: &str) -> Markup {
     html! {
         @if entries.is_empty() { span.muted { (otherwise) } }
-        @for entry in entries.iter().take(most) { code.chip { (super::cut(&entry.to_string(), 130)) } " " }
+        @for entry in entries.iter().take(most) { code.chip { (super::truncate(&entry.to_string(), 130)) } " " }
         @if entries.len() > most { span.muted { "and " (entries.len() - most) " more" } }
     }
 }
 
 /// What stands in for a list that has nothing yet.
-pub fn empty(title: &str, advice: &str, action: Markup) -> Markup {
+pub fn empty_state(title: &str, advice: &str, action: Markup) -> Markup {
     html! { .card.empty { h2 { (title) } p { (prose(advice)) } (action) } }
 }
 
@@ -74,7 +74,7 @@ pub fn pager(request: &PageRequest, next: Option<&str>) -> Markup {
         .iter()
         .filter(|(name, _)| ["q", "show", "subscriber"].contains(name));
     let query: String = kept
-        .map(|(name, value)| format!("{name}={}&", encoded(value)))
+        .map(|(name, value)| format!("{name}={}&", url_encode(value)))
         .collect();
     let (first, onward) = (
         format!("{}?{query}", request.path),
@@ -91,14 +91,14 @@ pub fn confirmation(
     request: &PageRequest,
     consequences: Markup,
     verb: &str,
-    tone: Tone,
+    color: StatusColor,
     cancel: Markup,
 ) -> Markup {
     html! {
         form.card.sheet method="post" action=(request.path) {
             input type="hidden" name=(CSRF_FIELD) value=(request.csrf_token());
             section.group { (consequences) }
-            .buttons { button.primary.(tone.class()) name="_confirmed" value="yes" { (verb) } (cancel) }
+            .buttons { button.primary.(color.class()) name="_confirmed" value="yes" { (verb) } (cancel) }
         }
     }
 }

@@ -7,16 +7,16 @@ use crate::model::limits::Limits;
 use crate::model::time::{DAY, HOUR, MINUTE, SECOND, Timestamp};
 
 /// With commas between the thousands.
-pub fn count(number: u64) -> String {
+pub fn format_count(number: u64) -> String {
     if number < 1_000 {
         number.to_string()
     } else {
-        format!("{},{:03}", count(number / 1_000), number % 1_000)
+        format!("{},{:03}", format_count(number / 1_000), number % 1_000)
     }
 }
 
 /// A length of time in its largest unit, such as `3 days`.
-pub fn span(millis: i64) -> String {
+pub fn format_duration(millis: i64) -> String {
     let units = [(DAY, "day"), (HOUR, "hour"), (MINUTE, "minute")];
     let (unit, name) = units
         .into_iter()
@@ -31,11 +31,11 @@ pub fn date(at: Timestamp) -> Markup {
 }
 
 /// A time in the past, by how long ago it was if that is short.
-pub fn moment(at: Timestamp, now: Timestamp) -> Markup {
+pub fn relative_time(at: Timestamp, now: Timestamp) -> Markup {
     match now.0 - at.0 {
         ago if ago >= 30 * DAY => date(at),
         ago => {
-            html! { time datetime=(at) title=(at) { @if ago < MINUTE { "just now" } @else { (span(ago)) " ago" } } }
+            html! { time datetime=(at) title=(at) { @if ago < MINUTE { "just now" } @else { (format_duration(ago)) " ago" } } }
         }
     }
 }
@@ -43,19 +43,19 @@ pub fn moment(at: Timestamp, now: Timestamp) -> Markup {
 pub fn limits(limits: &Limits, otherwise: &str) -> Markup {
     let figures: Vec<String> = limits
         .iter()
-        .map(|(window, limit)| format!("{} per {window}", count(limit)))
+        .map(|(window, limit)| format!("{} per {window}", format_count(limit)))
         .collect();
     html! { @if figures.is_empty() { span.muted { (otherwise) } } @else { (figures.join(", ")) } }
 }
 
-pub fn cut(text: &str, chars: usize) -> String {
+pub fn truncate(text: &str, chars: usize) -> String {
     text.char_indices()
         .nth(chars)
         .map_or_else(|| text.into(), |(end, _)| format!("{}…", &text[..end]))
 }
 
 /// For one segment of a path, or one value of a query.
-pub fn encoded(text: &str) -> String {
+pub fn url_encode(text: &str) -> String {
     const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
     utf8_percent_encode(text, RESERVED).to_string()
 }
