@@ -11,7 +11,7 @@ use axum::response::{IntoResponse, Redirect, Response};
 use axum::routing::{MethodRouter, get};
 use serde_json::{Value, json};
 
-use super::form::Values;
+use super::form::FormData;
 use super::session::ConsoleSession;
 use super::view::{HtmlPage, url_encode};
 use super::{Console, sign_in};
@@ -33,11 +33,11 @@ pub struct PageRequest {
     /// On the pages of a workspace.
     pub access: Option<WorkspaceAccess>,
     pub path: String,
-    pub query: Values,
+    pub query: FormData,
     /// The form, if one was sent.
-    pub posted: Option<Values>,
+    pub posted: Option<FormData>,
     pub now: Timestamp,
-    parameters: Values,
+    parameters: FormData,
     session: ConsoleSession,
 }
 
@@ -121,7 +121,7 @@ impl Console {
         &self,
         head: &Parts,
         body: axum::body::Body,
-        parameters: Values,
+        parameters: FormData,
     ) -> Result<Option<PageRequest>> {
         if head.method == Method::POST {
             check_same_origin(&head.headers)?;
@@ -140,7 +140,7 @@ impl Console {
         let mut posted = None;
         if head.method == Method::POST {
             let values =
-                Values::of_form(&read_body(Request::from_parts(head.clone(), body)).await?)?;
+                FormData::parse(&read_body(Request::from_parts(head.clone(), body)).await?)?;
             let foreign = || {
                 Code::OriginNotAllowed
                     .because("This form is from another session. Open its page again.")
@@ -158,7 +158,7 @@ impl Console {
             policy: self.manager.gateway.policy.load_full(),
             access: None,
             path: head.uri.path().into(),
-            query: Values::of_form(head.uri.query().unwrap_or_default().as_bytes())?,
+            query: FormData::parse(head.uri.query().unwrap_or_default().as_bytes())?,
             posted,
             now: Timestamp::now(),
             parameters,

@@ -11,7 +11,7 @@ use axum::response::{AppendHeaders, IntoResponse, Redirect, Response};
 use maud::html;
 use tokio::time::timeout;
 
-use super::form::Values;
+use super::form::FormData;
 use super::request::check_same_origin;
 use super::session::{self, MAX_TOKEN_BYTES};
 use super::view::HtmlPage;
@@ -24,7 +24,7 @@ pub const PATH: &str = "/console/sign-in";
 const FORM_DEADLINE: Duration = Duration::from_secs(3);
 
 pub async fn show(address: Uri) -> Response {
-    let query = Values::of_form(address.query().unwrap_or_default().as_bytes()).unwrap_or_default();
+    let query = FormData::parse(address.query().unwrap_or_default().as_bytes()).unwrap_or_default();
     form(query.get("next"), None)
 }
 
@@ -36,7 +36,7 @@ pub(super) async fn submit(State(console): State<Arc<Console>>, request: Request
         let bytes = timeout(FORM_DEADLINE, to_bytes(body, 4 * MAX_TOKEN_BYTES)).await;
         let bytes =
             bytes.map_err(|_| Code::RequestTimeout.because("The form did not arrive in time."))?;
-        Values::of_form(
+        FormData::parse(
             &bytes.map_err(|_| Code::PayloadTooLarge.because("This is too long to be a token."))?,
         )
     };

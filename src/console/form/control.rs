@@ -4,14 +4,14 @@ use maud::{Markup, html};
 use serde_json::Value;
 
 use super::field::{plain, words};
-use super::{Field, Kind, Values};
+use super::{FieldKind, FormData, FormField};
 use crate::console::view::{prose, truncate};
 use crate::model::form::FieldIssue;
 
 const MAX_ERRORS: usize = 8;
 
-impl Field {
-    pub(super) fn control(&self, values: &Values, issues: &[&FieldIssue]) -> Markup {
+impl FormField {
+    pub(super) fn control(&self, values: &FormData, issues: &[&FieldIssue]) -> Markup {
         let (id, name) = (self.id(), self.name());
         let (text, notes_id) = (values.get(&name), format!("{id}-notes"));
         let (invalid, example) = (
@@ -26,18 +26,20 @@ impl Field {
             }
         };
         let control = match &self.kind {
-            Kind::Text | Kind::Secret | Kind::Number => {
-                let secret = matches!(self.kind, Kind::Secret);
+            FieldKind::Text | FieldKind::Secret | FieldKind::Number => {
+                let secret = matches!(self.kind, FieldKind::Secret);
                 html! { (label) input id=(id) name=(name) type=(if secret { "password" } else { "text" }) value=[(!secret).then_some(text)]
-                inputmode=[matches!(self.kind, Kind::Number).then_some("numeric")] placeholder=[example]
+                inputmode=[matches!(self.kind, FieldKind::Number).then_some("numeric")] placeholder=[example]
                 aria-describedby=(notes_id) aria-invalid=[invalid]; }
             }
-            Kind::Paragraph => html! { (label) (area(text, false)) },
-            Kind::Pairs | Kind::Grants | Kind::Json => html! { (label) (area(text, true)) },
-            Kind::Check => html! {
+            FieldKind::TextArea => html! { (label) (area(text, false)) },
+            FieldKind::Pairs | FieldKind::Grants | FieldKind::Json => {
+                html! { (label) (area(text, true)) }
+            }
+            FieldKind::Checkbox => html! {
                 label.option { input id=(id) type="checkbox" name=(name) checked[!text.is_empty()] aria-describedby=(notes_id); (self.label) }
             },
-            Kind::Select(choices) => html! {
+            FieldKind::Select(choices) => html! {
                 (label)
                 select id=(id) name=(name) aria-describedby=(notes_id) aria-invalid=[invalid] {
                     @for choice in choices {
@@ -48,7 +50,7 @@ impl Field {
                     @if !text.is_empty() && !choices.iter().any(|choice| plain(&choice.value) == text) { option value=(text) selected { (text) } }
                 }
             },
-            Kind::Radios(choices) => html! {
+            FieldKind::Radios(choices) => html! {
                 fieldset.segments id=(id) aria-describedby=(notes_id) {
                     legend { (self.label) }
                     @for choice in choices {
@@ -57,7 +59,7 @@ impl Field {
                     }
                 }
             },
-            Kind::List(groups) => {
+            FieldKind::List(groups) => {
                 let held: Vec<&str> = values.all(&name).flat_map(words).collect();
                 let offered = |entry: &&str| {
                     groups
@@ -98,9 +100,9 @@ impl Field {
     }
 
     /// Names the entry that is wrong, where the field has several.
-    fn complaint(&self, values: &Values, issue: &FieldIssue) -> Markup {
+    fn complaint(&self, values: &FormData, issue: &FieldIssue) -> Markup {
         let name = self.name();
-        if let (Kind::Json, Err(error)) =
+        if let (FieldKind::Json, Err(error)) =
             (&self.kind, serde_json::from_str::<Value>(values.get(&name)))
         {
             return html! { "This is not JSON: " (error) "." };
@@ -114,7 +116,7 @@ impl Field {
             .strip_prefix('[')
             .and_then(|rest| rest.split_once(']')?.0.parse::<usize>().ok());
         let entry = match (&self.kind, index) {
-            (Kind::Grants, Some(index)) => values
+            (FieldKind::Grants, Some(index)) => values
                 .get(&name)
                 .lines()
                 .filter(|line| !line.trim().is_empty())

@@ -4,15 +4,15 @@ use std::collections::BTreeSet;
 
 use serde_json::{Map, Value, json};
 
-use super::Values;
+use super::FormData;
 use crate::model::limits::Window;
 
-pub struct Choice {
+pub struct SelectOption {
     pub value: Value,
     pub label: String,
 }
 
-impl Choice {
+impl SelectOption {
     pub fn new(value: impl Into<Value>, label: impl Into<String>) -> Self {
         Self {
             value: value.into(),
@@ -25,20 +25,20 @@ impl Choice {
         Self::new(Value::Null, label)
     }
 
-    pub fn word(word: &str) -> Self {
+    pub fn literal(word: &str) -> Self {
         Self::new(word, word)
     }
 }
 
-pub enum Kind {
+pub enum FieldKind {
     Text,
     /// Never sent back to the browser.
     Secret,
     Number,
-    Paragraph,
-    Check,
-    Select(Vec<Choice>),
-    Radios(Vec<Choice>),
+    TextArea,
+    Checkbox,
+    Select(Vec<SelectOption>),
+    Radios(Vec<SelectOption>),
     /// One entry on each line, after boxes to tick for the usual ones, which come in named groups.
     List(Vec<(String, Vec<String>)>),
     /// `name = value` on each line. A value may be a JSON string.
@@ -48,12 +48,12 @@ pub enum Kind {
     Json,
 }
 
-pub struct Field {
+pub struct FormField {
     path: Vec<String>,
     pub label: String,
     pub(super) hint: String,
     pub(super) example: String,
-    pub(super) kind: Kind,
+    pub(super) kind: FieldKind,
     /// What a field that is left empty stands for. `None` leaves it out.
     blank: Option<Value>,
     /// It shares a line with others.
@@ -103,18 +103,18 @@ fn joined(list: &Value, separator: &str) -> String {
         .join(separator)
 }
 
-impl Field {
+impl FormField {
     /// `path` is dotted, as the model names the field.
-    pub fn new(path: &str, label: impl Into<String>, kind: Kind) -> Self {
+    pub fn new(path: &str, label: impl Into<String>, kind: FieldKind) -> Self {
         let blank = match kind {
-            Kind::Check => Some(false.into()),
-            Kind::List(_) | Kind::Grants => Some(json!([])),
-            Kind::Pairs => Some(json!({})),
+            FieldKind::Checkbox => Some(false.into()),
+            FieldKind::List(_) | FieldKind::Grants => Some(json!([])),
+            FieldKind::Pairs => Some(json!({})),
             _ => Some(Value::Null),
         };
         let (path, narrow) = (
             path.split('.').map(Into::into).collect(),
-            matches!(kind, Kind::Number),
+            matches!(kind, FieldKind::Number),
         );
         Self {
             path,
@@ -128,7 +128,7 @@ impl Field {
     }
 
     /// An entry of a map, whose name may hold a dot.
-    pub fn entry(map: &str, name: &str, kind: Kind) -> Self {
+    pub fn entry(map: &str, name: &str, kind: FieldKind) -> Self {
         let mut field = Self::new(map, name, kind).narrow();
         field.path.push(name.into());
         field
@@ -138,12 +138,12 @@ impl Field {
     pub fn required(path: &str, label: &str) -> Self {
         Self {
             blank: Some("".into()),
-            ..Self::new(path, label, Kind::Text)
+            ..Self::new(path, label, FieldKind::Text)
         }
     }
 
     pub fn list(path: &str, label: &str) -> Self {
-        Self::new(path, label, Kind::List(Vec::new()))
+        Self::new(path, label, FieldKind::List(Vec::new()))
     }
 
     /// A figure for each quota window.
@@ -152,9 +152,9 @@ impl Field {
             Self::new(
                 &format!("{map}.{window}"),
                 format!("Per {window}"),
-                Kind::Number,
+                FieldKind::Number,
             )
-            .example(example(*window))
+            .placeholder(example(*window))
         };
         Window::ALL.iter().map(field)
     }
@@ -173,7 +173,7 @@ impl Field {
         }
     }
 
-    pub fn example(self, example: impl Into<String>) -> Self {
+    pub fn placeholder(self, example: impl Into<String>) -> Self {
         Self {
             example: example.into(),
             ..self
@@ -230,9 +230,9 @@ impl Field {
     }
 
     /// Whether it differs from how an untouched form would have it.
-    pub(super) fn is_set(&self, values: &Values) -> bool {
+    pub(super) fn is_set(&self, values: &FormData) -> bool {
         let usual = match &self.kind {
-            Kind::Select(choices) => choices
+            FieldKind::Select(choices) => choices
                 .first()
                 .map(|choice| plain(&choice.value))
                 .unwrap_or_default(),
@@ -248,12 +248,12 @@ impl Field {
         let set = |list: Option<&Value>| {
             Some(list?.as_array()?.iter().map(plain).collect::<BTreeSet<_>>())
         };
-        before == after || matches!(self.kind, Kind::List(_)) && set(before) == set(after)
+        before == after || matches!(self.kind, FieldKind::List(_)) && set(before) == set(after)
     }
 
     /// A value in the words that the form has for it.
     pub fn describe(&self, value: &Value) -> Option<String> {
-        let choices = if let Kind::Select(choices) = &self.kind {
+        let choices = if let FieldKind::Select(choices) = &self.kind {
             &choices[..]
         } else {
             &[]
@@ -270,12 +270,12 @@ impl Field {
     pub(super) fn text_of(&self, value: &Value) -> String {
         let entries = value.as_object().into_iter().flatten();
         match &self.kind {
-            Kind::Check => if *value == true { "on" } else { "" }.into(),
-            Kind::List(_) => joined(value, "\n"),
-            Kind::Pairs => entries
+            FieldKind::Checkbox => if *value == true { "on" } else { "" }.into(),
+            FieldKind::List(_) => joined(value, "\n"),
+            FieldKind::Pairs => entries
                 .map(|(name, value)| format!("{name} = {}\n", on_one_line(value)))
                 .collect(),
-            Kind::Grants => {
+            FieldKind::Grants => {
                 let line = |grant: &Value| {
                     format!(
                         "{}: {}\n",
@@ -285,7 +285,7 @@ impl Field {
                 };
                 value.as_array().into_iter().flatten().map(line).collect()
             }
-            Kind::Json => {
+            FieldKind::Json => {
                 let non_empty: Map<_, _> = entries
                     .filter(|(_, value)| **value != json!([]))
                     .map(|(name, value)| (name.clone(), value.clone()))
@@ -301,22 +301,22 @@ impl Field {
     }
 
     /// What cannot be read stays text, for the model to refuse in its own words.
-    pub(super) fn read(&self, values: &Values) -> Option<Value> {
+    pub(super) fn read(&self, values: &FormData) -> Option<Value> {
         let all = values.all(&self.name()).collect::<Vec<_>>().join("\n");
         let text = all.trim();
         if text.is_empty() {
             return self.blank.clone();
         }
         Some(match &self.kind {
-            Kind::Text | Kind::Secret | Kind::Paragraph => text.into(),
-            Kind::Number => text.parse::<u64>().map_or_else(|_| text.into(), Into::into),
-            Kind::Check => true.into(),
-            Kind::Select(choices) | Kind::Radios(choices) => {
+            FieldKind::Text | FieldKind::Secret | FieldKind::TextArea => text.into(),
+            FieldKind::Number => text.parse::<u64>().map_or_else(|_| text.into(), Into::into),
+            FieldKind::Checkbox => true.into(),
+            FieldKind::Select(choices) | FieldKind::Radios(choices) => {
                 let chosen = choices.iter().find(|choice| plain(&choice.value) == text);
                 chosen.map_or_else(|| text.into(), |choice| choice.value.clone())
             }
-            Kind::List(_) => words(text).collect(),
-            Kind::Pairs => {
+            FieldKind::List(_) => words(text).collect(),
+            FieldKind::Pairs => {
                 let pairs = lines(text).map(|line| line.split_once('=').unwrap_or((line, "")));
                 pairs
                     .map(|(name, value)| {
@@ -327,7 +327,7 @@ impl Field {
                     })
                     .collect()
             }
-            Kind::Grants => {
+            FieldKind::Grants => {
                 let grant = |line: &str| match line.split_once(':') {
                     Some((sites, held)) => {
                         json!({"sites": words(sites).collect::<Value>(), "permissions": words(held).collect::<Value>()})
@@ -336,7 +336,7 @@ impl Field {
                 };
                 lines(text).map(grant).collect()
             }
-            Kind::Json => serde_json::from_str(text).unwrap_or_else(|_| text.into()),
+            FieldKind::Json => serde_json::from_str(text).unwrap_or_else(|_| text.into()),
         })
     }
 }
@@ -348,25 +348,31 @@ mod tests {
     #[test]
     fn each_kind_reads_back_what_it_shows() {
         for (kind, value) in [
-            (Kind::Number, json!(60)),
-            (Kind::Paragraph, json!("two\nlines")),
-            (Kind::Check, json!(false)),
+            (FieldKind::Number, json!(60)),
+            (FieldKind::TextArea, json!("two\nlines")),
+            (FieldKind::Checkbox, json!(false)),
             (
-                Kind::Select(vec![Choice::none("-"), Choice::new(true, "yes")]),
+                FieldKind::Select(vec![
+                    SelectOption::none("-"),
+                    SelectOption::new(true, "yes"),
+                ]),
                 json!(true),
             ),
-            (Kind::List(Vec::new()), json!(["a:b", "https://c/d,e,"])),
             (
-                Kind::Pairs,
+                FieldKind::List(Vec::new()),
+                json!(["a:b", "https://c/d,e,"]),
+            ),
+            (
+                FieldKind::Pairs,
                 json!({"app": "a = b", "empty": "", "two": "x\ntier = gold", "quoted": "\"q\"", "n": "7"}),
             ),
             (
-                Kind::Grants,
+                FieldKind::Grants,
                 json!([{"sites": ["a", "b"], "permissions": ["c:d", "e:*"]}, {"sites": ["f"], "permissions": []}]),
             ),
-            (Kind::Json, json!({"a": {"b": true}})),
+            (FieldKind::Json, json!({"a": {"b": true}})),
         ] {
-            let field = Field::new("f", "", kind);
+            let field = FormField::new("f", "", kind);
             assert_eq!(
                 field.read(&[("f".into(), field.text_of(&value))].into_iter().collect()),
                 Some(value)

@@ -9,8 +9,8 @@ use maud::{Markup, html};
 use serde_json::{Map, Value};
 use sha2::{Digest, Sha256};
 
-pub use self::field::{Choice, Field, Kind};
-pub use self::values::Values;
+pub use self::field::{FieldKind, FormField, SelectOption};
+pub use self::values::FormData;
 use super::request::{CSRF_FIELD, PageRequest, PageResponse};
 use super::view::{HtmlPage, prose};
 use crate::manage::Result;
@@ -19,40 +19,40 @@ use crate::model::problem::{Code, Problem};
 /// The hidden field that says which state of a resource the form was filled from.
 const SEEN: &str = "_seen";
 
-pub struct Group {
+pub struct FieldGroup {
     title: &'static str,
     hint: String,
-    fields: Vec<Field>,
+    fields: Vec<FormField>,
     /// Shut, unless one of its fields is set or wrong.
-    folded: bool,
+    collapsed: bool,
 }
 
-impl Group {
+impl FieldGroup {
     pub fn new(
         title: &'static str,
         hint: impl Into<String>,
-        fields: impl IntoIterator<Item = Field>,
+        fields: impl IntoIterator<Item = FormField>,
     ) -> Self {
         Self {
             title,
             hint: hint.into(),
             fields: fields.into_iter().collect(),
-            folded: false,
+            collapsed: false,
         }
     }
 
-    pub fn folded(self) -> Self {
+    pub fn collapsed(self) -> Self {
         Self {
-            folded: true,
+            collapsed: true,
             ..self
         }
     }
 }
 
 pub struct Form {
-    groups: Vec<Group>,
+    groups: Vec<FieldGroup>,
     /// What it holds when it is first shown.
-    initial: Values,
+    initial: FormData,
     /// What that was taken from.
     original: Value,
     submit: String,
@@ -62,7 +62,7 @@ pub struct Form {
 
 impl Form {
     pub fn new(
-        groups: Vec<Group>,
+        groups: Vec<FieldGroup>,
         initial: &Value,
         submit: impl Into<String>,
         cancel: Option<String>,
@@ -91,11 +91,11 @@ impl Form {
         }
     }
 
-    pub fn fields(&self) -> impl Iterator<Item = &Field> {
+    pub fn fields(&self) -> impl Iterator<Item = &FormField> {
         self.groups.iter().flat_map(|group| &group.fields)
     }
 
-    pub fn read(&self, values: &Values) -> Value {
+    pub fn read(&self, values: &FormData) -> Value {
         let mut body = Value::Object(Map::new());
         for field in self.fields() {
             field.set_in(&mut body, field.read(values));
@@ -106,8 +106,8 @@ impl Form {
     /// The fields that were edited, each with what it held and what it holds.
     pub fn edits(
         &self,
-        values: &Values,
-    ) -> impl Iterator<Item = (&Field, Option<Value>, Option<Value>)> {
+        values: &FormData,
+    ) -> impl Iterator<Item = (&FormField, Option<Value>, Option<Value>)> {
         let all = self
             .fields()
             .map(|field| (field, field.read(&self.initial), field.read(values)));
@@ -116,10 +116,10 @@ impl Form {
 
     /// The body of a PUT: the original with the edits made, so that whatever was not touched, or has no field here,
     /// stays exactly as it was.
-    pub fn whole(&self, values: &Values) -> Value {
+    pub fn put_body(&self, values: &FormData) -> Value {
         let kept = self
             .fields()
-            .map(Field::root)
+            .map(FormField::root)
             .filter_map(|root| Some((root, self.original.get(root)?.clone())));
         let mut body: Value =
             Value::Object(kept.map(|(root, value)| (root.into(), value)).collect());
@@ -130,9 +130,9 @@ impl Form {
     }
 
     /// The body of a PATCH: only what holds an edit, so that nothing else is checked again.
-    pub fn patch(&self, values: &Values) -> Value {
+    pub fn patch_body(&self, values: &FormData) -> Value {
         let (mut body, edited) = (
-            self.whole(values),
+            self.put_body(values),
             self.edits(values)
                 .map(|(field, ..)| field.root())
                 .collect::<Vec<_>>(),
@@ -144,11 +144,11 @@ impl Form {
     }
 
     fn fingerprint(&self) -> String {
-        hex::encode(&Sha256::digest(self.whole(&self.initial).to_string())[..8])
+        hex::encode(&Sha256::digest(self.put_body(&self.initial).to_string())[..8])
     }
 
     /// Fails if somebody else has edited the resource since this form was filled from it.
-    pub fn check_fresh(&self, values: &Values) -> Result<()> {
+    pub fn check_not_stale(&self, values: &FormData) -> Result<()> {
         if values.get(SEEN) == self.fingerprint() {
             return Ok(());
         }
@@ -158,7 +158,7 @@ impl Form {
     }
 
     /// The page that holds the form, with what was sent and what was wrong with it.
-    pub fn page(
+    pub fn respond(
         &self,
         request: &PageRequest,
         page: HtmlPage,
@@ -177,19 +177,19 @@ impl Form {
     fn markup(&self, request: &PageRequest, problem: Option<&Problem>) -> Markup {
         let values = request.posted.as_ref().unwrap_or(&self.initial);
         let issues = problem.map_or(&[][..], |problem| &problem.field_issues);
-        let about = |field: &Field| {
+        let about = |field: &FormField| {
             issues
                 .iter()
                 .filter(|issue| field.is_named_by(&issue.path))
                 .collect::<Vec<_>>()
         };
-        let fields = |group: &Group| {
+        let fields = |group: &FieldGroup| {
             html! {
                 @if !group.hint.is_empty() { p.hint { (prose(&group.hint)) } }
                 .fields { @for field in &group.fields { (field.control(values, &about(field))) } }
             }
         };
-        let in_use = |field: &Field| !about(field).is_empty() || field.is_set(values);
+        let in_use = |field: &FormField| !about(field).is_empty() || field.is_set(values);
         html! {
             @if let Some(problem) = problem {
                 .notice.bad role="alert" tabindex="-1" autofocus {
@@ -206,7 +206,7 @@ impl Form {
                 input type="hidden" name=(CSRF_FIELD) value=(request.csrf_token());
                 input type="hidden" name=(SEEN) value=(self.fingerprint());
                 @for group in self.groups.iter().filter(|group| !group.fields.is_empty()) {
-                    @if group.folded {
+                    @if group.collapsed {
                         details.group open[group.fields.iter().any(in_use)] { summary { (group.title) } (fields(group)) }
                     } @else {
                         section.group { @if !group.title.is_empty() { h2 { (group.title) } } (fields(group)) }

@@ -7,16 +7,16 @@ use crate::model::problem::Code;
 const MAX_FIELDS: usize = 2_000;
 
 #[derive(Default)]
-pub struct Values(Vec<(String, String)>);
+pub struct FormData(Vec<(String, String)>);
 
-impl FromIterator<(String, String)> for Values {
+impl FromIterator<(String, String)> for FormData {
     fn from_iter<I: IntoIterator<Item = (String, String)>>(pairs: I) -> Self {
         Self(pairs.into_iter().collect())
     }
 }
 
-impl Values {
-    pub fn of_form(encoded: &[u8]) -> Result<Self> {
+impl FormData {
+    pub fn parse(encoded: &[u8]) -> Result<Self> {
         let pairs = url::form_urlencoded::parse(encoded).take(MAX_FIELDS + 1);
         let values: Self = pairs
             .map(|(name, value)| (name.into_owned(), value.replace("\r\n", "\n")))

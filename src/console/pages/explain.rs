@@ -6,7 +6,7 @@ use maud::{Markup, html};
 use serde_json::json;
 
 use super::resource::require;
-use crate::console::form::{Choice, Field, Form, Group, Kind};
+use crate::console::form::{FieldGroup, FieldKind, Form, FormField, SelectOption};
 use crate::console::request::{PageRequest, PageResponse};
 use crate::console::view::{HtmlPage, StatusColor, badge, empty_state, prose, table};
 use crate::manage::Result;
@@ -38,8 +38,8 @@ pub async fn ask(request: Arc<PageRequest>) -> Result<PageResponse> {
         .take(100);
     let choices: Vec<_> = (keys
         .iter()
-        .map(|key| Choice::new(&*key.id, format!("{} ({}…)", key.name, key.prefix))))
-    .chain(fixed.map(|key| Choice::new(&*key.rules.id, format!("{} (static)", key.rules.id))))
+        .map(|key| SelectOption::new(&*key.id, format!("{} ({}…)", key.name, key.prefix))))
+    .chain(fixed.map(|key| SelectOption::new(&*key.rules.id, format!("{} (static)", key.rules.id))))
     .collect();
     if choices.is_empty() {
         let add = html! { a.button.primary href=(request.link("/keys/new")) { "New key" } };
@@ -53,35 +53,38 @@ pub async fn ask(request: Arc<PageRequest>) -> Result<PageResponse> {
         )));
     }
     let text = |path, label, example| {
-        Field::new(path, label, Kind::Text)
-            .example(example)
+        FormField::new(path, label, FieldKind::Text)
+            .placeholder(example)
             .narrow()
             .omit_if_blank()
     };
     let methods = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"]
-        .map(Choice::word)
+        .map(SelectOption::literal)
         .into();
     let request_fields = [
-        Field::new("key_id", "Key", Kind::Select(choices))
+        FormField::new("key_id", "Key", FieldKind::Select(choices))
             .hint("The newest are listed. For any other, open the key and choose Explain."),
-        Field::new("method", "Method", Kind::Select(methods))
+        FormField::new("method", "Method", FieldKind::Select(methods))
             .narrow()
             .omit_if_blank(),
         text("host", "Host", "api.example.com"),
         text("path", "Path", "/orders/17"),
-        Field::new("origin", "Origin", Kind::Text)
-            .example("https://app.example.com")
+        FormField::new("origin", "Origin", FieldKind::Text)
+            .placeholder("https://app.example.com")
             .omit_if_blank(),
         text("ip", "Client address", "203.0.113.7"),
         text("site", "X-Site-Id", ""),
     ];
-    let headers = Group::new(
+    let headers = FieldGroup::new(
         "Further headers",
         "",
-        [Field::new("headers", "One on each line", Kind::Pairs).example("x-viewer-token = …")],
+        [
+            FormField::new("headers", "One on each line", FieldKind::Pairs)
+                .placeholder("x-viewer-token = …"),
+        ],
     );
     let form = Form::new(
-        vec![Group::new("", "", request_fields), headers.folded()],
+        vec![FieldGroup::new("", "", request_fields), headers.collapsed()],
         &json!({"key_id": named}),
         "Explain",
         None,
@@ -105,7 +108,7 @@ pub async fn ask(request: Arc<PageRequest>) -> Result<PageResponse> {
     let page = page.lead(
         html! { "The gateway's own checks, run on a request that you describe. It uses no quota." },
     );
-    form.page(&request, page, problem)
+    form.respond(&request, page, problem)
 }
 
 fn steps(explanation: &Explanation) -> Markup {

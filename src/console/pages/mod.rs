@@ -23,8 +23,8 @@ pub(super) fn routes() -> Routes {
         .route("/console", page(workspaces::home))
         .route("/console/workspaces", page(workspaces::list))
         .route("/console/workspaces/new", page(workspaces::create))
-        .merge(resource::routes::<plans::Plans>("/console/plans"))
-        .merge(resource::routes::<orgs::Orgs>("/console/orgs"))
+        .merge(resource::routes::<plans::PlanResource>("/console/plans"))
+        .merge(resource::routes::<orgs::OrgResource>("/console/orgs"))
         .route("/console/billing", page(billing::show))
         .route("/console/billing.csv", page(billing::download))
         .route("/console/audit", page(audit::list))
@@ -43,13 +43,13 @@ pub(super) fn routes() -> Routes {
         .route(&within("/explain"), page(explain::ask))
         .route(&within("/billing"), page(billing::show))
         .route(&within("/billing.csv"), page(billing::download))
-        .merge(resource::routes::<subscribers::Subscribers>(&within(
-            "/subscribers",
-        )))
-        .merge(resource::routes::<sites::Sites>(&within("/sites")))
-        .merge(resource::routes::<roles::Roles>(&within("/roles")))
+        .merge(resource::routes::<subscribers::SubscriberResource>(
+            &within("/subscribers"),
+        ))
+        .merge(resource::routes::<sites::SiteResource>(&within("/sites")))
+        .merge(resource::routes::<roles::RoleResource>(&within("/roles")))
         .route(&within("/profiles"), page(profiles::enter))
-        .merge(resource::routes::<profiles::Profiles>(&within(
+        .merge(resource::routes::<profiles::ProfileResource>(&within(
             "/profiles/{kind}",
         )))
         .route(

@@ -3,8 +3,8 @@
 use maud::{Markup, html};
 use serde_json::Value;
 
-use super::resource::{Resource, Wording};
-use crate::console::form::{Field, Group, Kind};
+use super::resource::{Resource, ResourceText};
+use crate::console::form::{FieldGroup, FieldKind, FormField};
 use crate::console::request::PageRequest;
 use crate::console::view::date;
 use crate::manage::Result;
@@ -13,12 +13,12 @@ use crate::model::names::DEFAULT;
 use crate::model::page::{Page, PageQuery};
 use crate::model::tenant::Org;
 
-pub struct Orgs;
+pub struct OrgResource;
 
-impl Resource for Orgs {
+impl Resource for OrgResource {
     type Item = Org;
 
-    const WORDING: Wording = Wording {
+    const TEXT: ResourceText = ResourceText {
         title: "Organizations",
         noun: "organization",
         purpose: "An organization holds workspaces. People and organization-wide keys reach all of their own.",
@@ -51,20 +51,20 @@ impl Resource for Orgs {
         &*org.slug != DEFAULT
     }
 
-    async fn groups(request: &PageRequest, is_new: bool) -> Result<Vec<Group>> {
+    async fn groups(request: &PageRequest, is_new: bool) -> Result<Vec<FieldGroup>> {
         let rest = [
-            Field::required("name", "Name"),
+            FormField::required("name", "Name"),
             super::plans::field(request, "None")
                 .await?
                 .hint("For its workspaces that have none of their own."),
-            Field::new(
+            FormField::new(
                 "max_key_lifetime_days",
                 "Longest life of a new key, in days",
-                Kind::Number,
+                FieldKind::Number,
             )
-            .example("No limit"),
+            .placeholder("No limit"),
         ];
-        Ok(vec![Group::new(
+        Ok(vec![FieldGroup::new(
             "",
             "",
             is_new

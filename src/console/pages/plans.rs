@@ -3,8 +3,8 @@
 use maud::{Markup, html};
 use serde_json::{Value, json};
 
-use super::resource::{Resource, Wording};
-use crate::console::form::{Choice, Field, Group, Kind};
+use super::resource::{Resource, ResourceText};
+use crate::console::form::{FieldGroup, FieldKind, FormField, SelectOption};
 use crate::console::request::PageRequest;
 use crate::console::view::{StatusColor, badge, format_count, limits};
 use crate::manage::Result;
@@ -13,32 +13,35 @@ use crate::model::names::DEFAULT;
 use crate::model::page::{Page, PageQuery};
 use crate::model::plan::{Algorithm, Plan, PlanMode};
 
-pub struct Plans;
+pub struct PlanResource;
 
 /// The field `plan` of another form.
-pub async fn field(request: &PageRequest, without: &str) -> Result<Field> {
+pub async fn field(request: &PageRequest, without: &str) -> Result<FormField> {
     let plans = request
         .call
         .plans(Input::read(&json!({"limit": 200})))
         .await?;
-    let choices = [Choice::none(without)]
-        .into_iter()
-        .chain(plans.items.iter().map(|plan| Choice::word(&plan.name)));
-    Ok(Field::new(
+    let choices = [SelectOption::none(without)].into_iter().chain(
+        plans
+            .items
+            .iter()
+            .map(|plan| SelectOption::literal(&plan.name)),
+    );
+    Ok(FormField::new(
         "plan",
         "Plan",
         if plans.next_cursor.is_some() {
-            Kind::Text
+            FieldKind::Text
         } else {
-            Kind::Select(choices.collect())
+            FieldKind::Select(choices.collect())
         },
     ))
 }
 
-impl Resource for Plans {
+impl Resource for PlanResource {
     type Item = Plan;
 
-    const WORDING: Wording = Wording {
+    const TEXT: ResourceText = ResourceText {
         title: "Plans",
         noun: "plan",
         purpose: "A plan sets quotas and caps. A workspace uses its own, else its organization's, else `default`.",
@@ -51,7 +54,7 @@ impl Resource for Plans {
         ],
         deletion: "A plan can be deleted once no organization, workspace or subscriber is on it.",
     };
-    const PUT_BY: Option<&str> = Some("name");
+    const PUT_ID_FIELD: Option<&str> = Some("name");
 
     fn address(request: &PageRequest) -> String {
         request.link("/plans")
@@ -87,15 +90,16 @@ impl Resource for Plans {
         &*plan.name != DEFAULT
     }
 
-    async fn groups(_: &PageRequest, is_new: bool) -> Result<Vec<Group>> {
-        let cap = |path, label| Field::new(path, label, Kind::Number).example("Unlimited");
+    async fn groups(_: &PageRequest, is_new: bool) -> Result<Vec<FieldGroup>> {
+        let cap =
+            |path, label| FormField::new(path, label, FieldKind::Number).placeholder("Unlimited");
         let select = |path, label, choices: [(&str, &str); 2]| {
-            Field::new(
+            FormField::new(
                 path,
                 label,
-                Kind::Select(
+                FieldKind::Select(
                     choices
-                        .map(|(value, label)| Choice::new(value, label))
+                        .map(|(value, label)| SelectOption::new(value, label))
                         .into(),
                 ),
             )
@@ -121,22 +125,22 @@ impl Resource for Plans {
             ),
         ];
         Ok(vec![
-            Group::new(
+            FieldGroup::new(
                 "",
                 "",
-                is_new.then(|| Field::required("name", "Name").example("pro")),
+                is_new.then(|| FormField::required("name", "Name").placeholder("pro")),
             ),
-            Group::new(
+            FieldGroup::new(
                 "Limits for each key",
                 "",
-                Field::limits("limits", |_| "Unlimited".into()),
+                FormField::limits("limits", |_| "Unlimited".into()),
             ),
-            Group::new(
+            FieldGroup::new(
                 "Limits for all of a workspace's keys together",
                 "",
-                Field::limits("shared_limits", |_| "Unlimited".into()),
+                FormField::limits("shared_limits", |_| "Unlimited".into()),
             ),
-            Group::new(
+            FieldGroup::new(
                 "Caps",
                 "",
                 [
@@ -144,7 +148,7 @@ impl Resource for Plans {
                     cap("max_subscribers", "Subscribers"),
                 ],
             ),
-            Group::new("Counting", "", counting),
+            FieldGroup::new("Counting", "", counting),
         ])
     }
 

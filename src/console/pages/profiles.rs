@@ -5,8 +5,8 @@ use std::sync::Arc;
 use maud::{Markup, html};
 use serde_json::{Value, json};
 
-use super::resource::{Resource, Wording, require};
-use crate::console::form::{Choice, Field, Form, Group, Kind};
+use super::resource::{Resource, ResourceText, require};
+use crate::console::form::{FieldGroup, FieldKind, Form, FormField, SelectOption};
 use crate::console::request::{PageRequest, PageResponse};
 use crate::console::view::{self, StatusColor, badge, code_list, tabs, truncate};
 use crate::manage::Result;
@@ -14,7 +14,7 @@ use crate::model::form::Input;
 use crate::model::page::{Page, PageQuery};
 use crate::model::profile::{Level, Profile, ProfileKind, Redaction, Term};
 
-pub struct Profiles;
+pub struct ProfileResource;
 
 pub async fn enter(request: Arc<PageRequest>) -> Result<PageResponse> {
     Ok(PageResponse::Redirect(request.link("/profiles/historical")))
@@ -27,22 +27,22 @@ fn kind(request: &PageRequest) -> ProfileKind {
 
 pub async fn choose_default(request: Arc<PageRequest>) -> Result<PageResponse> {
     let (all, address) = (
-        Profiles::list(&request, Input::read(&json!({"limit": 500})))
+        ProfileResource::list(&request, Input::read(&json!({"limit": 500})))
             .await?
             .items,
-        Profiles::address(&request),
+        ProfileResource::address(&request),
     );
     require(request.capabilities.writes)?;
-    let choices = [Choice::none("No default")].into_iter().chain(
+    let choices = [SelectOption::none("No default")].into_iter().chain(
         all.iter()
-            .map(|profile| Choice::new(&*profile.id, &*profile.name)),
+            .map(|profile| SelectOption::new(&*profile.id, &*profile.name)),
     );
-    let field = Field::new("id", "Default profile", Kind::Select(choices.collect()))
+    let field = FormField::new("id", "Default profile", FieldKind::Select(choices.collect()))
         .hint("It applies at once to every key that has no profile of its own, and to their open streams.");
     let current =
         json!({"id": all.iter().find(|profile| profile.is_default).map(|profile| &profile.id)});
     let form = Form::new(
-        vec![Group::new("", "", [field])],
+        vec![FieldGroup::new("", "", [field])],
         &current,
         "Save",
         Some(address.clone()),
@@ -50,10 +50,10 @@ pub async fn choose_default(request: Arc<PageRequest>) -> Result<PageResponse> {
     let page = view::HtmlPage::titled(format!("Default {} profile", kind(&request)))
         .parent("Profiles", address.clone());
     let Some(values) = &request.posted else {
-        return form.page(&request, page, None);
+        return form.respond(&request, page, None);
     };
     let saving = async {
-        form.check_fresh(values)?;
+        form.check_not_stale(values)?;
         request
             .call
             .set_default_profile(
@@ -65,14 +65,14 @@ pub async fn choose_default(request: Arc<PageRequest>) -> Result<PageResponse> {
     };
     match saving.await {
         Ok(_) => Ok(PageResponse::Redirect(format!("{address}?done=saved"))),
-        Err(problem) => form.page(&request, page, Some(problem)),
+        Err(problem) => form.respond(&request, page, Some(problem)),
     }
 }
 
-impl Resource for Profiles {
+impl Resource for ProfileResource {
     type Item = Profile;
 
-    const WORDING: Wording = Wording {
+    const TEXT: ResourceText = ResourceText {
         title: "Profiles",
         noun: "profile",
         purpose: "A profile says which records and fields a key may see: historical ones in JSON, and live ones in event streams.",
@@ -150,45 +150,45 @@ impl Resource for Profiles {
         json!({"profile": {"enabled": true}})
     }
 
-    async fn groups(request: &PageRequest, _: bool) -> Result<Vec<Group>> {
+    async fn groups(request: &PageRequest, _: bool) -> Result<Vec<FieldGroup>> {
         let (kind_schema, live) = (
             request.policy.profiles.of(kind(request)),
             kind(request) == ProfileKind::Live,
         );
-        let each = |map: &str, names: &[Term], kind: fn() -> Kind| -> Vec<Field> {
+        let each = |map: &str, names: &[Term], kind: fn() -> FieldKind| -> Vec<FormField> {
             names
                 .iter()
-                .map(|name| Field::entry(map, name, kind()).omit_if_blank())
+                .map(|name| FormField::entry(map, name, kind()).omit_if_blank())
                 .collect()
         };
         let levels = || {
-            Kind::Select(
-                [Choice::none("all")]
+            FieldKind::Select(
+                [SelectOption::none("all")]
                     .into_iter()
                     .chain(
                         Level::ALL[1..]
                             .iter()
-                            .map(|level| Choice::word(level.as_str())),
+                            .map(|level| SelectOption::literal(level.as_str())),
                     )
                     .collect(),
             )
         };
         let redactions = || {
-            Kind::Select(vec![
-                Choice::none("Keep"),
-                Choice::new("hash", "Pseudonym"),
-                Choice::new(true, "Remove"),
+            FieldKind::Select(vec![
+                SelectOption::none("Keep"),
+                SelectOption::new("hash", "Pseudonym"),
+                SelectOption::new(true, "Remove"),
             ])
         };
         let document = |name: &str, label, example| {
-            Field::new(&format!("profile.{name}"), label, Kind::Json)
+            FormField::new(&format!("profile.{name}"), label, FieldKind::Json)
                 .omit_if_blank()
-                .example(example)
+                .placeholder(example)
         };
         let basics = [
-            Field::required("name", "Name"),
-            Field::new("description", "Description", Kind::Paragraph),
-            Field::new("profile.enabled", "Enabled", Kind::Check)
+            FormField::required("name", "Name"),
+            FormField::new("description", "Description", FieldKind::TextArea),
+            FormField::new("profile.enabled", "Enabled", FieldKind::Checkbox)
                 .hint("A profile that is not enabled shows no data."),
         ];
         let further = [
@@ -214,13 +214,13 @@ impl Resource for Profiles {
         let visibility =
             "Whose records pass. Every level but `all` and `none` needs a viewer's token.";
         Ok(vec![
-            Group::new("", "", basics),
-            Group::new(
+            FieldGroup::new("", "", basics),
+            FieldGroup::new(
                 "Visibility",
                 visibility,
                 each("profile.visibility_by_type", &kind_schema.types, levels),
             ),
-            Group::new(
+            FieldGroup::new(
                 "Redaction",
                 "In every type, at any depth.",
                 each(
@@ -229,22 +229,22 @@ impl Resource for Profiles {
                     redactions,
                 ),
             ),
-            Group::new(
+            FieldGroup::new(
                 "Delays in seconds",
                 "",
                 each(
                     "profile.delays_seconds",
                     if live { &kind_schema.types } else { &[] },
-                    || Kind::Number,
+                    || FieldKind::Number,
                 ),
             )
-            .folded(),
-            Group::new(
+            .collapsed(),
+            FieldGroup::new(
                 "Further rules",
                 "Each is JSON.",
                 further.into_iter().chain(completed),
             )
-            .folded(),
+            .collapsed(),
         ])
     }
 

@@ -7,7 +7,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use crate::console::Routes;
-use crate::console::form::{Form, Group};
+use crate::console::form::{FieldGroup, Form};
 use crate::console::request::{PageRequest, PageResponse, page};
 use crate::console::view::{
     HtmlPage, StatusColor, confirmation, empty_state, pager, prose, table, url_encode,
@@ -17,7 +17,7 @@ use crate::model::form::{Input, Issues};
 use crate::model::page::{self, PageQuery};
 use crate::model::problem::Code;
 
-pub struct Wording {
+pub struct ResourceText {
     pub title: &'static str,
     pub noun: &'static str,
     /// What they are for. It is also the advice on an empty list.
@@ -30,9 +30,9 @@ pub struct Wording {
 pub trait Resource: 'static {
     type Item: Serialize + Send + Sync;
 
-    const WORDING: Wording;
+    const TEXT: ResourceText;
     /// For one that is written whole under a name, the field that holds that name.
-    const PUT_BY: Option<&'static str> = None;
+    const PUT_ID_FIELD: Option<&'static str> = None;
 
     fn address(request: &PageRequest) -> String;
 
@@ -62,7 +62,7 @@ pub trait Resource: 'static {
     fn groups(
         request: &PageRequest,
         is_new: bool,
-    ) -> impl Future<Output = Result<Vec<Group>>> + Send;
+    ) -> impl Future<Output = Result<Vec<FieldGroup>>> + Send;
 
     fn list(
         request: &PageRequest,
@@ -100,7 +100,7 @@ pub fn require(allowed: bool) -> Result<()> {
 
 async fn list<R: Resource>(request: Arc<PageRequest>) -> Result<PageResponse> {
     let (
-        Wording {
+        ResourceText {
             title,
             noun,
             purpose,
@@ -108,7 +108,7 @@ async fn list<R: Resource>(request: Arc<PageRequest>) -> Result<PageResponse> {
             ..
         },
         address,
-    ) = (R::WORDING, R::address(&request));
+    ) = (R::TEXT, R::address(&request));
     let found = R::list(&request, request.paged(json!({}))).await?;
     let add = html! { @if R::may_write(&request, None) { a.button.primary href={ (address) "/new" } { "New " (noun) } } };
     if found.items.is_empty() && request.query.get("cursor").is_empty() {
@@ -136,7 +136,7 @@ async fn list<R: Resource>(request: Arc<PageRequest>) -> Result<PageResponse> {
 }
 
 async fn create<R: Resource>(request: Arc<PageRequest>) -> Result<PageResponse> {
-    let (Wording { title, noun, .. }, address) = (R::WORDING, R::address(&request));
+    let (ResourceText { title, noun, .. }, address) = (R::TEXT, R::address(&request));
     R::list(&request, Input::read(&json!({"limit": 1}))).await?;
     require(R::may_write(&request, None))?;
     let form = Form::new(
@@ -147,11 +147,11 @@ async fn create<R: Resource>(request: Arc<PageRequest>) -> Result<PageResponse> 
     );
     let page = HtmlPage::titled(format!("New {noun}")).parent(title, address.clone());
     let Some(values) = &request.posted else {
-        return form.page(&request, page, None);
+        return form.respond(&request, page, None);
     };
     let body = form.read(values);
     let saving = async {
-        let Some(field) = R::PUT_BY else {
+        let Some(field) = R::PUT_ID_FIELD else {
             return R::save(&request, None, &body).await;
         };
         let name = body[field].as_str().unwrap_or_default().replace('\0', " ");
@@ -168,7 +168,7 @@ async fn create<R: Resource>(request: Arc<PageRequest>) -> Result<PageResponse> 
     };
     match saving.await {
         Ok(()) => Ok(PageResponse::Redirect(format!("{address}?done=created"))),
-        Err(problem) => form.page(&request, page, Some(problem)),
+        Err(problem) => form.respond(&request, page, Some(problem)),
     }
 }
 
@@ -198,35 +198,35 @@ async fn edit<R: Resource>(request: Arc<PageRequest>) -> Result<PageResponse> {
         "Save",
         Some(address.clone()),
     );
-    let page = HtmlPage::titled(format!("Edit {name}")).parent(R::WORDING.title, address.clone());
+    let page = HtmlPage::titled(format!("Edit {name}")).parent(R::TEXT.title, address.clone());
     let Some(values) = &request.posted else {
-        return form.page(&request, page, None);
+        return form.respond(&request, page, None);
     };
     let saving = async {
-        form.check_fresh(values)?;
-        let body = if R::PUT_BY.is_some() {
-            form.whole(values)
+        form.check_not_stale(values)?;
+        let body = if R::PUT_ID_FIELD.is_some() {
+            form.put_body(values)
         } else {
-            form.patch(values)
+            form.patch_body(values)
         };
         R::save(&request, Some(request.parameter("id")), &body).await
     };
     match saving.await {
         Ok(()) => Ok(PageResponse::Redirect(format!("{address}?done=saved"))),
-        Err(problem) => form.page(&request, page, Some(problem)),
+        Err(problem) => form.respond(&request, page, Some(problem)),
     }
 }
 
 async fn delete<R: Resource>(request: Arc<PageRequest>) -> Result<PageResponse> {
     let (
-        Wording {
+        ResourceText {
             title,
             noun,
             deletion,
             ..
         },
         address,
-    ) = (R::WORDING, R::address(&request));
+    ) = (R::TEXT, R::address(&request));
     let (_, name) = target::<R>(&request).await?;
     if request.posted.is_some() {
         return R::delete(&request, request.parameter("id"))

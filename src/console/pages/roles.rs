@@ -3,8 +3,8 @@
 use maud::{Markup, html};
 use serde_json::Value;
 
-use super::resource::{Resource, Wording};
-use crate::console::form::{Field, Group, Kind};
+use super::resource::{Resource, ResourceText};
+use crate::console::form::{FieldGroup, FieldKind, FormField};
 use crate::console::request::PageRequest;
 use crate::console::view::{StatusColor, badge, code_list};
 use crate::manage::Result;
@@ -12,19 +12,19 @@ use crate::model::form::Input;
 use crate::model::page::{Page, PageQuery};
 use crate::model::tenant::Role;
 
-pub struct Roles;
+pub struct RoleResource;
 
-impl Resource for Roles {
+impl Resource for RoleResource {
     type Item = Role;
 
-    const WORDING: Wording = Wording {
+    const TEXT: ResourceText = ResourceText {
         title: "Roles",
         noun: "role",
         purpose: "A role is a named set of permissions. Editing one changes every key that has it, at once.",
         columns: &["Name", "Permissions", "On some sites"],
         deletion: "A role can be deleted once no key has it. People whose token names it lose its permissions.",
     };
-    const PUT_BY: Option<&str> = Some("name");
+    const PUT_ID_FIELD: Option<&str> = Some("name");
 
     fn address(request: &PageRequest) -> String {
         request.link("/roles")
@@ -52,17 +52,21 @@ impl Resource for Roles {
         request.capabilities.writes && role.is_none_or(|role| !role.built_in)
     }
 
-    async fn groups(request: &PageRequest, is_new: bool) -> Result<Vec<Group>> {
+    async fn groups(request: &PageRequest, is_new: bool) -> Result<Vec<FieldGroup>> {
         let rest = [
             super::keys::permissions_field(
                 &request.call.key_options(request.slug()).await?.permissions,
             ),
-            Field::new("grants", "Permissions on some sites only", Kind::Grants)
-                .example("acme-staging acme-preview: orders:write orders:delete")
-                .hint("On each line: site ids, a colon, then permissions."),
+            FormField::new(
+                "grants",
+                "Permissions on some sites only",
+                FieldKind::Grants,
+            )
+            .placeholder("acme-staging acme-preview: orders:write orders:delete")
+            .hint("On each line: site ids, a colon, then permissions."),
         ];
-        let name = Field::required("name", "Name").example("support");
-        Ok(vec![Group::new(
+        let name = FormField::required("name", "Name").placeholder("support");
+        Ok(vec![FieldGroup::new(
             "",
             "",
             is_new.then_some(name).into_iter().chain(rest),

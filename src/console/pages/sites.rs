@@ -3,8 +3,8 @@
 use maud::{Markup, html};
 use serde_json::Value;
 
-use super::resource::{Resource, Wording};
-use crate::console::form::{Field, Group, Kind};
+use super::resource::{Resource, ResourceText};
+use crate::console::form::{FieldGroup, FieldKind, FormField};
 use crate::console::request::PageRequest;
 use crate::console::view::date;
 use crate::manage::Result;
@@ -12,12 +12,12 @@ use crate::model::form::Input;
 use crate::model::page::{Page, PageQuery};
 use crate::model::tenant::Site;
 
-pub struct Sites;
+pub struct SiteResource;
 
-impl Resource for Sites {
+impl Resource for SiteResource {
     type Item = Site;
 
-    const WORDING: Wording = Wording {
+    const TEXT: ResourceText = ResourceText {
         title: "Sites",
         noun: "site",
         purpose: "A site is a property or an environment, such as staging. A request names one in its path or in `X-Site-Id`.",
@@ -47,16 +47,16 @@ impl Resource for Sites {
         ]
     }
 
-    async fn groups(_: &PageRequest, is_new: bool) -> Result<Vec<Group>> {
-        let id = Field::required("id", "Id")
-            .example("acme-staging")
+    async fn groups(_: &PageRequest, is_new: bool) -> Result<Vec<FieldGroup>> {
+        let id = FormField::required("id", "Id")
+            .placeholder("acme-staging")
             .hint("Unique across all workspaces. It cannot be changed.");
         let rest = [
-            Field::required("name", "Name"),
-            Field::new("require_key", "Always require a key", Kind::Check)
+            FormField::required("name", "Name"),
+            FormField::new("require_key", "Always require a key", FieldKind::Checkbox)
                 .hint("Its id is then never accepted as a credential."),
         ];
-        Ok(vec![Group::new(
+        Ok(vec![FieldGroup::new(
             "",
             "",
             is_new.then_some(id).into_iter().chain(rest),

@@ -3,8 +3,8 @@
 use maud::{Markup, html};
 use serde_json::Value;
 
-use super::resource::{Resource, Wording};
-use crate::console::form::{Choice, Field, Group, Kind};
+use super::resource::{Resource, ResourceText};
+use crate::console::form::{FieldGroup, FieldKind, FormField, SelectOption};
 use crate::console::request::PageRequest;
 use crate::console::view::{StatusColor, badge, date, url_encode};
 use crate::manage::Result;
@@ -12,19 +12,19 @@ use crate::model::form::Input;
 use crate::model::page::{Page, PageQuery};
 use crate::model::tenant::{Subscriber, SubscriberStatus};
 
-pub struct Subscribers;
+pub struct SubscriberResource;
 
-impl Resource for Subscribers {
+impl Resource for SubscriberResource {
     type Item = Subscriber;
 
-    const WORDING: Wording = Wording {
+    const TEXT: ResourceText = ResourceText {
         title: "Subscribers",
         noun: "subscriber",
         purpose: "A subscriber is an end user who holds read-only keys. Their keys share a quota, and they get a line on the bill.",
         columns: &["Id", "Status", "Plan", "Created", "Keys"],
         deletion: "All of this subscriber's keys are deleted too, and stop working at once. Past bills stay as they are.",
     };
-    const PUT_BY: Option<&str> = Some("id");
+    const PUT_ID_FIELD: Option<&str> = Some("id");
 
     fn address(request: &PageRequest) -> String {
         request.link("/subscribers")
@@ -49,22 +49,22 @@ impl Resource for Subscribers {
         ]
     }
 
-    async fn groups(request: &PageRequest, is_new: bool) -> Result<Vec<Group>> {
+    async fn groups(request: &PageRequest, is_new: bool) -> Result<Vec<FieldGroup>> {
         let statuses = SubscriberStatus::ALL
             .iter()
-            .map(|status| Choice::word(status.as_str()))
+            .map(|status| SelectOption::literal(status.as_str()))
             .collect();
         let rest = [
             super::plans::field(request, "The workspace's")
                 .await?
                 .hint("The workspace's plan stays the ceiling."),
-            Field::new("status", "Status", Kind::Select(statuses))
+            FormField::new("status", "Status", FieldKind::Select(statuses))
                 .omit_if_blank()
                 .hint("Only an active subscriber's keys work."),
         ];
-        let id = Field::required("id", "Id")
+        let id = FormField::required("id", "Id")
             .hint("Your own id for this user. The upstream receives it in `x-keyward-subscriber`.");
-        Ok(vec![Group::new(
+        Ok(vec![FieldGroup::new(
             "",
             "",
             is_new.then_some(id).into_iter().chain(rest),

@@ -6,7 +6,7 @@ use maud::html;
 use serde_json::json;
 
 use super::resource::require;
-use crate::console::form::{Field, Form, Group, Kind};
+use crate::console::form::{FieldGroup, FieldKind, Form, FormField};
 use crate::console::request::{PageRequest, PageResponse};
 use crate::console::view::{
     HtmlPage, card, date, definition_list, empty_state, format_count, pager, table,
@@ -85,30 +85,30 @@ pub async fn list(request: Arc<PageRequest>) -> Result<PageResponse> {
     ))
 }
 
-pub fn slug_field() -> Field {
-    Field::required("slug", "Slug")
-        .example("acme")
+pub fn slug_field() -> FormField {
+    FormField::required("slug", "Slug")
+        .placeholder("acme")
         .hint("Lower-case letters, digits and hyphens. Upstreams know it by this, so it cannot be changed.")
 }
 
-async fn groups(request: &PageRequest, is_new: bool) -> Result<Vec<Group>> {
-    let prefix = Field::new("key_prefix", "Key prefix", Kind::Text)
-        .example("acme")
+async fn groups(request: &PageRequest, is_new: bool) -> Result<Vec<FieldGroup>> {
+    let prefix = FormField::new("key_prefix", "Key prefix", FieldKind::Text)
+        .placeholder("acme")
         .hint("Its new keys then begin with this and `_sk_` or `_pk_`.");
-    let basics = [Field::required("name", "Name")]
+    let basics = [FormField::required("name", "Name")]
         .into_iter()
         .chain(is_new.then(slug_field))
         .chain([prefix]);
-    let mut groups = vec![Group::new("", "", basics)];
+    let mut groups = vec![FieldGroup::new("", "", basics)];
     if request.capabilities.is_root {
         let terms = [
-            Field::required("org", "Organization").narrow(),
+            FormField::required("org", "Organization").narrow(),
             super::plans::field(request, "The organization's")
                 .await?
                 .narrow(),
-            Field::new("max_keys", "Most keys", Kind::Number).example("The plan's"),
+            FormField::new("max_keys", "Most keys", FieldKind::Number).placeholder("The plan's"),
         ];
-        groups.push(Group::new(
+        groups.push(FieldGroup::new(
             "Terms",
             "Only the admin token sets these.",
             terms,
@@ -127,7 +127,7 @@ pub async fn create(request: Arc<PageRequest>) -> Result<PageResponse> {
     );
     let page = HtmlPage::titled("New workspace").parent("Workspaces", LIST.into());
     let Some(values) = &request.posted else {
-        return form.page(&request, page, None);
+        return form.respond(&request, page, None);
     };
     match request
         .call
@@ -138,7 +138,7 @@ pub async fn create(request: Arc<PageRequest>) -> Result<PageResponse> {
             "/console/w/{}/keys?done=created",
             workspace.slug
         ))),
-        Err(problem) => form.page(&request, page, Some(problem)),
+        Err(problem) => form.respond(&request, page, Some(problem)),
     }
 }
 
@@ -171,18 +171,18 @@ pub async fn edit(request: Arc<PageRequest>) -> Result<PageResponse> {
         None,
     );
     let Some(values) = &request.posted else {
-        return form.page(&request, page, None);
+        return form.respond(&request, page, None);
     };
     let saving = async {
-        form.check_fresh(values)?;
+        form.check_not_stale(values)?;
         request
             .call
-            .edit_workspace(request.slug(), Input::read(&form.patch(values)))
+            .edit_workspace(request.slug(), Input::read(&form.patch_body(values)))
             .await
     };
     match saving.await {
         Ok(_) => Ok(PageResponse::Redirect(request.link("/settings?done=saved"))),
-        Err(problem) => form.page(&request, page, Some(problem)),
+        Err(problem) => form.respond(&request, page, Some(problem)),
     }
 }
 
@@ -193,9 +193,9 @@ pub async fn delete(request: Arc<PageRequest>) -> Result<PageResponse> {
     );
     require(!request.capabilities.is_key)?;
     let consequences = "All of its keys stop working at once. Its keys, sites, roles, subscribers, profiles, usage and audit log are erased, and only its bills are kept. This cannot be undone.";
-    let field = Field::required("slug", &format!("Type {} to confirm", workspace.slug));
+    let field = FormField::required("slug", &format!("Type {} to confirm", workspace.slug));
     let form = Form::new(
-        vec![Group::new("", consequences, [field])],
+        vec![FieldGroup::new("", consequences, [field])],
         &json!({}),
         "Delete workspace",
         Some(settings.clone()),
@@ -203,10 +203,10 @@ pub async fn delete(request: Arc<PageRequest>) -> Result<PageResponse> {
     .destructive();
     let page = HtmlPage::titled(format!("Delete {}?", workspace.name)).parent("Settings", settings);
     let Some(values) = &request.posted else {
-        return form.page(&request, page, None);
+        return form.respond(&request, page, None);
     };
     if values.get("slug").trim() != &*workspace.slug {
-        return form.page(
+        return form.respond(
             &request,
             page,
             Some(Issues::only("slug", "This is not the workspace's slug.")),

@@ -6,7 +6,7 @@ use maud::{Markup, html};
 use serde_json::{Value, json};
 
 use super::{address, fields, issued};
-use crate::console::form::{Form, Values};
+use crate::console::form::{Form, FormData};
 use crate::console::pages::resource::require;
 use crate::console::request::{CSRF_FIELD, PageRequest, PageResponse};
 use crate::console::view::{HtmlPage, StatusColor, code_list, confirmation, table, truncate};
@@ -30,7 +30,7 @@ pub async fn create(request: Arc<PageRequest>) -> Result<PageResponse> {
     );
     let page = HtmlPage::titled("New key").parent("Keys", list);
     let Some(values) = &request.posted else {
-        return form.page(&request, page, None);
+        return form.respond(&request, page, None);
     };
 
     let mut body = form.read(values);
@@ -41,12 +41,12 @@ pub async fn create(request: Arc<PageRequest>) -> Result<PageResponse> {
         .await
     {
         Ok(key) => Ok(issued::page(&request, &key, "Key created").await),
-        Err(problem) => form.page(&request, page, Some(problem)),
+        Err(problem) => form.respond(&request, page, Some(problem)),
     }
 }
 
 /// A use case that is left as it was shown goes on following the config.
-fn toggled(form: &Form, values: &Values) -> Value {
+fn toggled(form: &Form, values: &FormData) -> Value {
     let edits = form
         .edits(values)
         .filter(|(field, ..)| field.root() == "use_cases");
@@ -69,16 +69,19 @@ pub async fn edit(request: Arc<PageRequest>) -> Result<PageResponse> {
         .as_ref()
         .filter(|values| values.get("_back").is_empty())
     else {
-        return form.page(&request, page, None);
+        return form.respond(&request, page, None);
     };
     if form.edits(values).next().is_none() {
         return Ok(PageResponse::Redirect(here));
     }
 
-    let (confirmed, mut body) = (!values.get("_confirmed").is_empty(), form.patch(values));
+    let (confirmed, mut body) = (
+        !values.get("_confirmed").is_empty(),
+        form.patch_body(values),
+    );
     body["use_cases"] = toggled(&form, values);
     let saving = async {
-        form.check_fresh(values)?;
+        form.check_not_stale(values)?;
         let call = if confirmed {
             request.call.clone()
         } else {
@@ -92,11 +95,11 @@ pub async fn edit(request: Arc<PageRequest>) -> Result<PageResponse> {
             HtmlPage::new("Save these changes?", review(&request, &form, values))
                 .parent(&*key.name, here),
         )),
-        Err(problem) => form.page(&request, page, Some(problem)),
+        Err(problem) => form.respond(&request, page, Some(problem)),
     }
 }
 
-fn review(request: &PageRequest, form: &Form, values: &Values) -> Markup {
+fn review(request: &PageRequest, form: &Form, values: &FormData) -> Markup {
     let rows = form.edits(values).map(|(field, before, after)| {
         let shown = |value: Option<Value>| match value.unwrap_or_default() {
             Value::Array(entries) => code_list(&entries.iter().filter_map(Value::as_str).collect::<Vec<_>>(), 40, "Empty"),

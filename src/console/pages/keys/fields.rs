@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::Value;
 
-use crate::console::form::{Choice, Field, Group, Kind};
+use crate::console::form::{FieldGroup, FieldKind, FormField, SelectOption};
 use crate::manage::{KeyOptions, KeyView};
 use crate::model::key::KeyType;
 use crate::model::permission::{ADMIN, ANALYTICS_READ, KEYS_MANAGE, Permission};
@@ -16,7 +16,7 @@ const MAX_BOXES: usize = 150;
 const YEAR: i64 = 365 * DAY;
 const PRESETS: [i64; 4] = [7 * DAY, 30 * DAY, 90 * DAY, YEAR];
 
-pub fn permissions_field(known: &[Permission]) -> Field {
+pub fn permissions_field(known: &[Permission]) -> FormField {
     let (own, routed): (Vec<_>, Vec<_>) = known
         .iter()
         .partition(|name| [ADMIN, ANALYTICS_READ, KEYS_MANAGE].contains(&&***name));
@@ -38,7 +38,7 @@ pub fn permissions_field(known: &[Permission]) -> Field {
         .chain(own)
         .map(|(service, names)| (service.into(), names))
         .collect();
-    Field::new("permissions", "Permissions", Kind::List(groups))
+    FormField::new("permissions", "Permissions", FieldKind::List(groups))
         .hint("One on each line. `orders:*` covers everything under `orders:`.")
 }
 
@@ -54,22 +54,22 @@ pub fn usual_lifetime(options: &KeyOptions) -> Value {
     }
 }
 
-fn lifetime_choice(Lifetime(millis): Lifetime) -> Choice {
+fn lifetime_choice(Lifetime(millis): Lifetime) -> SelectOption {
     match millis {
-        None => Choice::new("never", "Never"),
-        Some(YEAR) => Choice::new("1y", "1 year"),
-        Some(millis) if millis % DAY == 0 => Choice::new(
+        None => SelectOption::new("never", "Never"),
+        Some(YEAR) => SelectOption::new("1y", "1 year"),
+        Some(millis) if millis % DAY == 0 => SelectOption::new(
             format!("{}d", millis / DAY),
             format!("{} days", millis / DAY),
         ),
-        Some(millis) => Choice::new(
+        Some(millis) => SelectOption::new(
             format!("{}h", millis / HOUR),
             format!("{} hours", millis / HOUR),
         ),
     }
 }
 
-fn lifetimes(options: &KeyOptions) -> Vec<Choice> {
+fn lifetimes(options: &KeyOptions) -> Vec<SelectOption> {
     let longest = options.max_lifetime_days.map(|days| days as i64 * DAY);
     let configured = options.lifetime.and_then(|lifetime| lifetime.0);
     let shorter: BTreeSet<i64> = PRESETS
@@ -86,47 +86,53 @@ fn lifetimes(options: &KeyOptions) -> Vec<Choice> {
 }
 
 /// For a new key, or for the one that is being edited.
-pub fn groups(options: &KeyOptions, key: Option<&KeyView>) -> Vec<Group> {
+pub fn groups(options: &KeyOptions, key: Option<&KeyView>) -> Vec<FieldGroup> {
     let outward = key.map(|key| key.r#type == KeyType::Publishable || key.subscriber.is_some());
     let types = vec![
-        Choice::new("secret", "Secret, for servers"),
-        Choice::new("publishable", "Publishable, for browsers"),
+        SelectOption::new("secret", "Secret, for servers"),
+        SelectOption::new("publishable", "Publishable, for browsers"),
     ];
     let fixed = key.is_none().then(|| {
         [
-            Field::new("type", "Type", Kind::Radios(types))
+            FormField::new("type", "Type", FieldKind::Radios(types))
                 .omit_if_blank()
                 .hint("A publishable key is always read-only."),
-            Field::new("expires_in", "Expires in", Kind::Radios(lifetimes(options)))
-                .hint("Neither the type nor the expiry can be changed later."),
+            FormField::new(
+                "expires_in",
+                "Expires in",
+                FieldKind::Radios(lifetimes(options)),
+            )
+            .hint("Neither the type nor the expiry can be changed later."),
         ]
     });
     let basics = [
-        Field::required("name", "Name").example("Checkout service"),
-        Field::new("description", "Description", Kind::Paragraph),
+        FormField::required("name", "Name").placeholder("Checkout service"),
+        FormField::new("description", "Description", FieldKind::TextArea),
     ];
 
-    let roles = [Choice::none("None")]
+    let roles = [SelectOption::none("None")]
         .into_iter()
-        .chain(options.roles.iter().map(|name| Choice::word(name)))
+        .chain(options.roles.iter().map(|name| SelectOption::literal(name)))
         .collect();
     let access = [
-        Field::new("role", "Role", Kind::Select(roles)).hint("Its permissions add to those below."),
+        FormField::new("role", "Role", FieldKind::Select(roles))
+            .hint("Its permissions add to those below."),
         permissions_field(&options.permissions),
     ];
     let read_only = (outward != Some(true)).then(|| {
-        Field::new("read_only", "Read-only", Kind::Check).hint("Only GET, HEAD and OPTIONS.")
+        FormField::new("read_only", "Read-only", FieldKind::Checkbox)
+            .hint("Only GET, HEAD and OPTIONS.")
     });
 
     let restrictions = [
-        Field::list("allowed_origins", "Origins")
-            .example("https://app.example.com")
+        FormField::list("allowed_origins", "Origins")
+            .placeholder("https://app.example.com")
             .hint("One on each line. This restrains browsers only."),
-        Field::list("allowed_ips", "Addresses")
-            .example("203.0.113.0/24")
+        FormField::list("allowed_ips", "Addresses")
+            .placeholder("203.0.113.0/24")
             .hint("One address or CIDR block on each line."),
     ];
-    let limits = Field::limits("limits", |window| {
+    let limits = FormField::limits("limits", |window| {
         options
             .limits
             .get(window)
@@ -135,64 +141,68 @@ pub fn groups(options: &KeyOptions, key: Option<&KeyView>) -> Vec<Group> {
     let use_cases = options
         .use_cases
         .iter()
-        .map(|name| Field::entry("use_cases", name, Kind::Check));
+        .map(|name| FormField::entry("use_cases", name, FieldKind::Checkbox));
     vec![
-        Group::new(
+        FieldGroup::new(
             "",
             "",
             basics.into_iter().chain(fixed.into_iter().flatten()),
         ),
-        Group::new("Access", "", access.into_iter().chain(read_only)),
-        Group::new("Use cases", "", use_cases),
-        Group::new(
+        FieldGroup::new("Access", "", access.into_iter().chain(read_only)),
+        FieldGroup::new("Use cases", "", use_cases),
+        FieldGroup::new(
             "Where it works from",
             "An empty list allows all.",
             restrictions,
         ),
-        Group::new(
+        FieldGroup::new(
             "Limits",
             "An empty window follows the plan, which is also the most that you can set.",
             limits,
         ),
-        Group::new(
+        FieldGroup::new(
             "Data profiles",
             "Which records and fields it sees.",
             profiles(options, outward != Some(false)),
         )
-        .folded(),
-        Group::new("More", "", more(options, key.is_none())).folded(),
+        .collapsed(),
+        FieldGroup::new("More", "", more(options, key.is_none())).collapsed(),
     ]
 }
 
-fn profiles(options: &KeyOptions, with_overrides: bool) -> Vec<Field> {
+fn profiles(options: &KeyOptions, with_overrides: bool) -> Vec<FormField> {
     let system = || {
         SystemProfile::ALL
             .iter()
-            .map(|profile| Choice::word(profile.as_str()))
+            .map(|profile| SelectOption::literal(profile.as_str()))
     };
     let field = |label, kind: ProfileKind| {
         let own = options
             .profiles
             .iter()
             .filter(|(of, ..)| *of == kind)
-            .map(|(_, id, name)| Choice::new(&**id, &**name));
-        let choices = [Choice::none("The workspace's default")]
+            .map(|(_, id, name)| SelectOption::new(&**id, &**name));
+        let choices = [SelectOption::none("The workspace's default")]
             .into_iter()
             .chain(own)
             .chain(system());
-        Field::new(
+        FormField::new(
             &format!("{kind}_profile"),
             label,
-            Kind::Select(choices.collect()),
+            FieldKind::Select(choices.collect()),
         )
         .narrow()
     };
-    let scope = Field::new("live_scope", "Live scope", Kind::Select(system().collect()))
-        .narrow()
-        .omit_if_blank()
-        .hint("Where no live profile applies.");
-    let overrides = Field::new("profile_overrides", "Overrides", Kind::Json)
-        .example(r#"{"live": {"version": 1, "enabled": false}}"#)
+    let scope = FormField::new(
+        "live_scope",
+        "Live scope",
+        FieldKind::Select(system().collect()),
+    )
+    .narrow()
+    .omit_if_blank()
+    .hint("Where no live profile applies.");
+    let overrides = FormField::new("profile_overrides", "Overrides", FieldKind::Json)
+        .placeholder(r#"{"live": {"version": 1, "enabled": false}}"#)
         .hint("JSON. Further restrictions, for a subscriber's or a publishable key.");
     let fields = [
         field("Historical profile", ProfileKind::Historical),
@@ -205,18 +215,19 @@ fn profiles(options: &KeyOptions, with_overrides: bool) -> Vec<Field> {
         .collect()
 }
 
-fn more(options: &KeyOptions, is_new: bool) -> impl Iterator<Item = Field> {
-    let subscriber = Field::new("subscriber", "Subscriber", Kind::Text)
+fn more(options: &KeyOptions, is_new: bool) -> impl Iterator<Item = FormField> {
+    let subscriber = FormField::new("subscriber", "Subscriber", FieldKind::Text)
         .hint("The id of the end user who will hold it. It is then read-only.");
-    let org_wide = Field::new(
+    let org_wide = FormField::new(
         "org_wide",
         "Works in every workspace of the organization",
-        Kind::Check,
+        FieldKind::Checkbox,
     );
     let rest = [
-        Field::list("redirect_uris", "Redirect URIs").example("https://app.example.com/callback"),
-        Field::new("metadata", "Metadata", Kind::Pairs)
-            .example("app = checkout")
+        FormField::list("redirect_uris", "Redirect URIs")
+            .placeholder("https://app.example.com/callback"),
+        FormField::new("metadata", "Metadata", FieldKind::Pairs)
+            .placeholder("app = checkout")
             .hint("The upstream receives each line as an `x-keyward-meta-` header."),
     ];
     is_new

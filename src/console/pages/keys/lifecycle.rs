@@ -6,7 +6,7 @@ use maud::html;
 use serde_json::json;
 
 use super::{address, issued};
-use crate::console::form::{Choice, Field, Form, Group, Kind};
+use crate::console::form::{FieldGroup, FieldKind, Form, FormField, SelectOption};
 use crate::console::pages::resource::require;
 use crate::console::request::{PageRequest, PageResponse};
 use crate::console::view::{HtmlPage, StatusColor, confirmation, relative_time};
@@ -132,24 +132,24 @@ pub async fn rotate(request: Arc<PageRequest>) -> Result<PageResponse> {
         (2_592_000, "In 30 days"),
     ];
     let choices = overlaps
-        .map(|(seconds, label)| Choice::new(seconds, label))
+        .map(|(seconds, label)| SelectOption::new(seconds, label))
         .into();
-    let field = Field::new(
+    let field = FormField::new(
         "overlap_seconds",
         "The old secret stops working",
-        Kind::Radios(choices),
+        FieldKind::Radios(choices),
     )
     .omit_if_blank()
     .hint("Until then both work, and share one quota. If the old one has leaked, end it at once.");
     let consequences = "You get a new secret, which is shown once. The key keeps its settings, its expiry and what it has used of its quota.";
     let form = Form::new(
-        vec![Group::new("", consequences, [field])],
+        vec![FieldGroup::new("", consequences, [field])],
         &json!({"overlap_seconds": 0}),
         "Rotate key",
         Some(address(&request, &key)),
     );
     let Some(values) = &request.posted else {
-        return form.page(&request, page(&request, &key, "Rotate"), None);
+        return form.respond(&request, page(&request, &key, "Rotate"), None);
     };
     match request
         .call
@@ -157,16 +157,16 @@ pub async fn rotate(request: Arc<PageRequest>) -> Result<PageResponse> {
         .await
     {
         Ok(rotated) => Ok(issued::page(&request, &rotated, "Key rotated").await),
-        Err(problem) => form.page(&request, page(&request, &key, "Rotate"), Some(problem)),
+        Err(problem) => form.respond(&request, page(&request, &key, "Rotate"), Some(problem)),
     }
 }
 
 pub async fn revoke_leaked(request: Arc<PageRequest>) -> Result<PageResponse> {
     require(request.capabilities.writes)?;
-    let field = Field::new("key", "The key, whole", Kind::Secret).omit_if_blank();
+    let field = FormField::new("key", "The key, whole", FieldKind::Secret).omit_if_blank();
     let consequences = "Paste a key that turned up where it should not be. It is revoked at once, whichever of your workspaces has it.";
     let form = Form::new(
-        vec![Group::new("", consequences, [field])],
+        vec![FieldGroup::new("", consequences, [field])],
         &json!({}),
         "Revoke key",
         None,
@@ -174,7 +174,7 @@ pub async fn revoke_leaked(request: Arc<PageRequest>) -> Result<PageResponse> {
     .destructive();
     let page = HtmlPage::titled("Revoke a leaked key");
     let Some(values) = &request.posted else {
-        return form.page(&request, page, None);
+        return form.respond(&request, page, None);
     };
     match request
         .call
@@ -185,11 +185,11 @@ pub async fn revoke_leaked(request: Arc<PageRequest>) -> Result<PageResponse> {
             "/console/w/{slug}/keys/{}?done=revoked",
             key.id
         ))),
-        Err(problem) if problem.code == Code::NotFound => form.page(
+        Err(problem) if problem.code == Code::NotFound => form.respond(
             &request,
             page,
             Some(Issues::only("key", "None of your workspaces has this key.")),
         ),
-        Err(problem) => form.page(&request, page, Some(problem)),
+        Err(problem) => form.respond(&request, page, Some(problem)),
     }
 }
