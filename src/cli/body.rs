@@ -3,13 +3,13 @@
 use serde::Serialize;
 use serde_json::{Map, Value};
 
-use super::exit::Usage;
+use super::exit::UsageError;
 use crate::model::limits::Window;
 
 #[derive(Default, Serialize)]
-pub struct Body(Map<String, Value>);
+pub struct JsonBody(Map<String, Value>);
 
-impl Body {
+impl JsonBody {
     pub fn with(mut self, field: &str, value: Option<impl Into<Value>>) -> Self {
         self.0
             .extend(value.map(|value| (field.to_owned(), value.into())));
@@ -33,14 +33,14 @@ impl Body {
         mut self,
         cleared: &[String],
         empty: impl Fn(&str) -> Value,
-    ) -> Result<Self, Usage> {
+    ) -> Result<Self, UsageError> {
         if let Some(field) = cleared.iter().find(|field| self.0.contains_key(*field)) {
-            return Err(Usage(format!("`{field}` is both set and cleared")));
+            return Err(UsageError(format!("`{field}` is both set and cleared")));
         }
         self.0
             .extend(cleared.iter().map(|field| (field.clone(), empty(field))));
         if self.0.is_empty() {
-            Err(Usage(
+            Err(UsageError(
                 "name something to change; --help lists the flags".into(),
             ))
         } else {

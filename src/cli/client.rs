@@ -13,7 +13,7 @@ use serde_json::Value;
 use tokio::runtime::{self, Runtime};
 use url::{Host, Url};
 
-use super::exit::Usage;
+use super::exit::UsageError;
 use super::output::printable;
 use super::{Failure, token};
 use crate::config::text;
@@ -22,7 +22,7 @@ const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'
 const CONNECT_DEADLINE: Duration = Duration::from_secs(10);
 const ANSWER_DEADLINE: Duration = Duration::from_secs(120);
 
-pub type Query<'a> = [(&'a str, &'a str)];
+pub type QueryParams<'a> = [(&'a str, &'a str)];
 
 #[derive(Debug, thiserror::Error)]
 pub enum CallError {
@@ -80,13 +80,13 @@ impl fmt::Display for Refusal {
     }
 }
 
-pub struct Client {
+pub struct ApiClient {
     runtime: Runtime,
     http: reqwest::Client,
     base: Url,
 }
 
-impl Client {
+impl ApiClient {
     pub fn new(base: Url, ca_file: Option<&Path>) -> Result<Self, Failure> {
         let local = is_loopback(&base);
         let mut http = reqwest::Client::builder()
@@ -120,12 +120,12 @@ impl Client {
         })
     }
 
-    pub fn get(&self, path: &[&str], query: &Query<'_>) -> Result<Value, Failure> {
+    pub fn get(&self, path: &[&str], query: &QueryParams<'_>) -> Result<Value, Failure> {
         self.send(self.request(Method::GET, path)?.query(query))
     }
 
     /// The items of every page.
-    pub fn list(&self, path: &[&str], query: &Query<'_>) -> Result<Vec<Value>, Failure> {
+    pub fn list(&self, path: &[&str], query: &QueryParams<'_>) -> Result<Vec<Value>, Failure> {
         #[derive(Deserialize)]
         struct Page {
             items: Vec<Value>,
@@ -154,7 +154,7 @@ impl Client {
     pub fn post(
         &self,
         path: &[&str],
-        query: &Query<'_>,
+        query: &QueryParams<'_>,
         body: &impl Serialize,
     ) -> Result<Value, Failure> {
         self.send(self.request(Method::POST, path)?.query(query).json(body))
@@ -173,17 +173,17 @@ impl Client {
         self.send(self.request(Method::PATCH, path)?.json(body))
     }
 
-    pub fn delete(&self, path: &[&str], query: &Query<'_>) -> Result<(), Failure> {
+    pub fn delete(&self, path: &[&str], query: &QueryParams<'_>) -> Result<(), Failure> {
         self.send(self.request(Method::DELETE, path)?.query(query))
             .map(drop)
     }
 
-    fn request(&self, method: Method, segments: &[&str]) -> Result<RequestBuilder, Usage> {
+    fn request(&self, method: Method, segments: &[&str]) -> Result<RequestBuilder, UsageError> {
         let mut path = format!("{}/v1", self.base.path().trim_end_matches('/'));
         for segment in segments {
             // No escaping keeps a URL parser from resolving these, which would aim the call at another resource.
             if matches!(*segment, "" | "." | "..") {
-                return Err(Usage(format!("`{segment}` is not a name or an id")));
+                return Err(UsageError(format!("`{segment}` is not a name or an id")));
             }
             path.push('/');
             path.extend(utf8_percent_encode(segment, ESCAPED));
@@ -237,7 +237,7 @@ fn is_loopback(url: &Url) -> bool {
     }
 }
 
-fn certificates(file: &Path) -> Result<Vec<Certificate>, Usage> {
+fn certificates(file: &Path) -> Result<Vec<Certificate>, UsageError> {
     let parse = |pem: String| {
         let found = Certificate::from_pem_bundle(pem.as_bytes())
             .ok()
@@ -247,7 +247,7 @@ fn certificates(file: &Path) -> Result<Vec<Certificate>, Usage> {
     let found = text::read_to_string(file, 4 << 20)
         .map_err(|error| error.to_string())
         .and_then(parse);
-    found.map_err(|reason| Usage(format!("--ca-file {}: {reason}", file.display())))
+    found.map_err(|reason| UsageError(format!("--ca-file {}: {reason}", file.display())))
 }
 
 /// The outer errors say only that a request failed.

@@ -5,24 +5,24 @@ use std::io::{self, IsTerminal, Write};
 use clap::Args;
 
 use super::Failure;
-use super::exit::Usage;
+use super::exit::UsageError;
 use super::output::printable;
 
 #[derive(Args)]
-pub struct Confirm {
+pub struct ConfirmArgs {
     /// Do not ask first
     #[arg(long, short)]
     yes: bool,
 }
 
-impl Confirm {
+impl ConfirmArgs {
     /// `action` completes the sentence "This will ...".
     pub fn ask(&self, action: &str) -> Result<(), Failure> {
         if self.yes {
             return Ok(());
         }
         if !io::stdin().is_terminal() {
-            return Err(Usage(format!(
+            return Err(UsageError(format!(
                 "this would {action}, and there is no terminal to ask on. Add --yes."
             ))
             .into());

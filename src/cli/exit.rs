@@ -12,7 +12,7 @@ pub type Failure = Box<dyn std::error::Error>;
 /// A mistake in how the command was called that the argument parser cannot see.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub struct Usage(pub String);
+pub struct UsageError(pub String);
 
 /// The verdict of `explain`, which has been printed already.
 #[derive(Debug, thiserror::Error)]
@@ -37,7 +37,7 @@ pub fn report(outcome: Result<(), Failure>) -> ExitCode {
     }
     ExitCode::from(match failure.downcast_ref::<CallError>() {
         Some(error) if error.is_outage() => 3,
-        _ if failure.is::<Usage>() => 2,
+        _ if failure.is::<UsageError>() => 2,
         _ => 1,
     })
 }

@@ -4,13 +4,13 @@ use clap::Args;
 use serde_json::Value;
 
 use super::Failure;
-use super::body::Body;
+use super::body::JsonBody;
 use super::exit::WouldRefuse;
 use super::output::printable;
-use super::remote::{InWorkspace, Remote};
-use super::table::{self, Column, cell};
+use super::remote::{ConnectionArgs, WorkspaceOption};
+use super::table::{self, TableColumn, cell};
 
-const STEPS: &[Column] = &[
+const STEPS: &[TableColumn] = &[
     ("CHECK", "/check"),
     ("OUTCOME", "/outcome"),
     ("DETAIL", "/detail"),
@@ -20,7 +20,7 @@ const STEPS: &[Column] = &[
 #[command(
     after_help = "Exits with 0 if the request would be allowed, and with 4 if it would be refused."
 )]
-pub struct Explain {
+pub struct ExplainCommand {
     /// The id of the key that the request carries
     key_id: String,
     /// The request's path, with its query if it has one
@@ -44,9 +44,9 @@ pub struct Explain {
     #[arg(long, short = 'H', value_name = "NAME: VALUE", value_parser = header)]
     header: Vec<(String, String)>,
     #[command(flatten)]
-    workspace: InWorkspace,
+    workspace: WorkspaceOption,
     #[command(flatten)]
-    remote: Remote,
+    remote: ConnectionArgs,
 }
 
 fn header(text: &str) -> Result<(String, String), String> {
@@ -56,11 +56,11 @@ fn header(text: &str) -> Result<(String, String), String> {
     Ok((name.trim().to_ascii_lowercase(), value.trim().into()))
 }
 
-impl Explain {
+impl ExplainCommand {
     pub fn run(self) -> Result<(), Failure> {
         let slug = self.workspace.slug()?;
         let (api, out) = self.remote.open()?;
-        let request = Body::default()
+        let request = JsonBody::default()
             .with("key_id", Some(self.key_id))
             .with("path", Some(self.path))
             .with(

@@ -12,7 +12,7 @@ use crate::{server, telemetry};
 const DEFAULT_CONFIG: &str = "keyward.yaml";
 
 #[derive(Args)]
-pub struct Check {
+pub struct CheckCommand {
     /// The config file
     #[arg(long, env = "KEYWARD_CONFIG", value_name = "FILE", default_value = DEFAULT_CONFIG)]
     config: PathBuf,
@@ -21,7 +21,7 @@ pub struct Check {
     strict: bool,
 }
 
-impl Check {
+impl CheckCommand {
     pub fn run(self) -> Result<(), Failure> {
         let load = if self.strict {
             Config::load_strictly
@@ -76,7 +76,7 @@ pub fn serve(flags: Flags) -> Result<(), Failure> {
 }
 
 #[derive(Args)]
-pub struct Migrate {
+pub struct MigrateCommand {
     /// Then copy this stopped server's data folder, or its keyward.db, into the empty PostgreSQL database
     #[arg(long, value_name = "DIR")]
     from: Option<PathBuf>,
@@ -84,7 +84,7 @@ pub struct Migrate {
     flags: Flags,
 }
 
-impl Migrate {
+impl MigrateCommand {
     pub fn run(self) -> Result<(), Failure> {
         let settings = configure(self.flags)?.settings;
         let source = self

@@ -40,25 +40,25 @@ enum Command {
     /// Run the services
     Serve(Flags),
     /// Write a keyward.yaml and an envoy.yaml that work together
-    Init(init::Init),
+    Init(init::InitCommand),
     /// Validate a config file
-    Check(local::Check),
+    Check(local::CheckCommand),
     /// Print a JSON Schema of the config file, for editors
     Schema,
     /// Bring the database up to this release's schema, and exit
-    Migrate(local::Migrate),
+    Migrate(local::MigrateCommand),
     /// Manage workspaces
-    Workspaces(workspaces::Workspaces),
+    Workspaces(workspaces::WorkspacesCommand),
     /// Manage plans
-    Plans(plans::Plans),
+    Plans(plans::PlansCommand),
     /// Manage a workspace's keys
-    Keys(Box<keys::Keys>),
+    Keys(Box<keys::KeysCommand>),
     /// Manage a workspace's data profiles
-    Profiles(profiles::Profiles),
+    Profiles(profiles::ProfilesCommand),
     /// Report on usage and billing
-    Usage(usage::Usage),
+    Usage(usage::UsageCommand),
     /// Show how the gateway would decide a request, without using quota
-    Explain(explain::Explain),
+    Explain(explain::ExplainCommand),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
 }

@@ -6,7 +6,7 @@ use std::io::{self, ErrorKind, Write};
 use serde_json::{Value, json};
 
 use super::Failure;
-use super::table::{self, Column};
+use super::table::{self, TableColumn};
 
 /// Shows the API's answers, to people or to scripts.
 #[derive(Clone, Copy)]
@@ -29,7 +29,12 @@ impl Output {
     }
 
     /// `what` is the plural that names the items when there are none.
-    pub fn list(self, what: &str, items: Vec<Value>, columns: &[Column]) -> Result<(), Failure> {
+    pub fn list(
+        self,
+        what: &str,
+        items: Vec<Value>,
+        columns: &[TableColumn],
+    ) -> Result<(), Failure> {
         if self.json {
             print(&json_text(&json!({"items": items, "next_cursor": null})))
         } else if items.is_empty() {

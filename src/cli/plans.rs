@@ -3,12 +3,12 @@
 use clap::{Args, Subcommand};
 
 use super::Failure;
-use super::body::{self, Body};
-use super::confirm::Confirm;
-use super::remote::Remote;
-use super::table::Column;
+use super::body::{self, JsonBody};
+use super::confirm::ConfirmArgs;
+use super::remote::ConnectionArgs;
+use super::table::TableColumn;
 
-const COLUMNS: &[Column] = &[
+const COLUMNS: &[TableColumn] = &[
     ("NAME", "/name"),
     ("LIMITS", "/limits"),
     ("SHARED LIMITS", "/shared_limits"),
@@ -19,15 +19,15 @@ const COLUMNS: &[Column] = &[
 ];
 
 #[derive(Args)]
-pub struct Plans {
+pub struct PlansCommand {
     #[command(subcommand)]
-    action: Action,
+    action: PlansAction,
     #[command(flatten)]
-    remote: Remote,
+    remote: ConnectionArgs,
 }
 
 #[derive(Subcommand)]
-enum Action {
+enum PlansAction {
     /// List plans
     List,
     /// Show a plan
@@ -36,18 +36,18 @@ enum Action {
     Set {
         name: String,
         #[command(flatten)]
-        terms: Terms,
+        terms: PlanArgs,
     },
     /// Delete a plan that nothing uses
     Delete {
         name: String,
         #[command(flatten)]
-        confirm: Confirm,
+        confirm: ConfirmArgs,
     },
 }
 
 #[derive(Args)]
-struct Terms {
+struct PlanArgs {
     /// For each key, such as minute=600,day=100000
     #[arg(long, alias = "limits", value_name = "WINDOW=COUNT", value_delimiter = ',', value_parser = body::limit)]
     limit: Vec<(String, u64)>,
@@ -68,9 +68,9 @@ struct Terms {
     mode: Option<String>,
 }
 
-impl Terms {
-    fn body(self) -> Body {
-        Body::default()
+impl PlanArgs {
+    fn body(self) -> JsonBody {
+        JsonBody::default()
             .with_map("limits", self.limit)
             .with_map("shared_limits", self.shared_limit)
             .with("max_keys", self.max_keys)
@@ -80,14 +80,16 @@ impl Terms {
     }
 }
 
-impl Plans {
+impl PlansCommand {
     pub fn run(self) -> Result<(), Failure> {
         let (api, out) = self.remote.open()?;
         match self.action {
-            Action::List => out.list("plans", api.list(&["plans"], &[])?, COLUMNS),
-            Action::Get { name } => out.item(&api.get(&["plans", &name], &[])?),
-            Action::Set { name, terms } => out.item(&api.put(&["plans", &name], &terms.body())?),
-            Action::Delete { name, confirm } => {
+            PlansAction::List => out.list("plans", api.list(&["plans"], &[])?, COLUMNS),
+            PlansAction::Get { name } => out.item(&api.get(&["plans", &name], &[])?),
+            PlansAction::Set { name, terms } => {
+                out.item(&api.put(&["plans", &name], &terms.body())?)
+            }
+            PlansAction::Delete { name, confirm } => {
                 confirm.ask(&format!("delete the plan {name}"))?;
                 api.delete(&["plans", &name], &[])?;
                 out.done(&format!("Deleted the plan {name}."))

@@ -6,14 +6,14 @@ use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
 use super::Failure;
-use super::body::Body;
-use super::confirm::Confirm;
-use super::remote::{InWorkspace, Remote};
-use super::table::Column;
+use super::body::JsonBody;
+use super::confirm::ConfirmArgs;
+use super::remote::{ConnectionArgs, WorkspaceOption};
+use super::table::TableColumn;
 use crate::config::text;
 use crate::model::profile::ProfileKind;
 
-const COLUMNS: &[Column] = &[
+const COLUMNS: &[TableColumn] = &[
     ("ID", "/id"),
     ("NAME", "/name"),
     ("DEFAULT", "/is_default"),
@@ -22,31 +22,31 @@ const COLUMNS: &[Column] = &[
 ];
 
 #[derive(Args)]
-pub struct Profiles {
+pub struct ProfilesCommand {
     #[command(subcommand)]
-    action: Action,
+    action: ProfilesAction,
     /// historical, for JSON responses, or live, for event streams
     #[arg(long, global = true, default_value = "historical")]
     kind: ProfileKind,
     #[command(flatten)]
-    workspace: InWorkspace,
+    workspace: WorkspaceOption,
     #[command(flatten)]
-    remote: Remote,
+    remote: ConnectionArgs,
 }
 
 #[derive(Subcommand)]
-enum Action {
+enum ProfilesAction {
     /// List profiles, the system's too
     List,
     /// Show a profile
     Get { id: String },
     /// Create a profile
-    Create(Fields),
+    Create(ProfileArgs),
     /// Change a profile. Open streams follow at once
     Edit {
         id: String,
         #[command(flatten)]
-        fields: Fields,
+        fields: ProfileArgs,
     },
     /// Make a profile the workspace's default
     Default {
@@ -63,12 +63,12 @@ enum Action {
         #[arg(long)]
         force: bool,
         #[command(flatten)]
-        confirm: Confirm,
+        confirm: ConfirmArgs,
     },
 }
 
 #[derive(Args)]
-struct Fields {
+struct ProfileArgs {
     #[arg(long)]
     name: Option<String>,
     #[arg(long, value_name = "TEXT")]
@@ -78,10 +78,10 @@ struct Fields {
     file: Option<PathBuf>,
 }
 
-impl Fields {
-    fn body(self) -> Result<Body, Failure> {
+impl ProfileArgs {
+    fn body(self) -> Result<JsonBody, Failure> {
         let document = self.file.as_deref().map(read_document).transpose()?;
-        Ok(Body::default()
+        Ok(JsonBody::default()
             .with("name", self.name)
             .with("description", self.description)
             .with("profile", document))
@@ -96,7 +96,7 @@ pub fn read_document(file: &Path) -> Result<Value, String> {
     document.map_err(|reason| format!("{}: {reason}", file.display()))
 }
 
-impl Profiles {
+impl ProfilesCommand {
     pub fn run(self) -> Result<(), Failure> {
         let (api, out) = self.remote.open()?;
         let all = [
@@ -108,12 +108,14 @@ impl Profiles {
         let one = |id| [&all[..], &[id]].concat();
         let show = |profile: Value| out.show(&profile, || format!("{profile:#}"));
         match self.action {
-            Action::List => out.list("profiles", api.list(&all, &[])?, COLUMNS),
-            Action::Get { ref id } => show(api.get(&one(id), &[])?),
-            Action::Create(fields) => show(api.post(&all, &[], &fields.body()?)?),
-            Action::Edit { ref id, fields } => show(api.patch(&one(id), &fields.body()?)?),
-            Action::Default { id, .. } => show(api.put(&one("default"), &json!({"id": id}))?),
-            Action::Delete {
+            ProfilesAction::List => out.list("profiles", api.list(&all, &[])?, COLUMNS),
+            ProfilesAction::Get { ref id } => show(api.get(&one(id), &[])?),
+            ProfilesAction::Create(fields) => show(api.post(&all, &[], &fields.body()?)?),
+            ProfilesAction::Edit { ref id, fields } => show(api.patch(&one(id), &fields.body()?)?),
+            ProfilesAction::Default { id, .. } => {
+                show(api.put(&one("default"), &json!({"id": id}))?)
+            }
+            ProfilesAction::Delete {
                 ref id,
                 force,
                 confirm,

@@ -6,10 +6,10 @@ use unicode_width::UnicodeWidthStr;
 use super::output::printable;
 
 /// A heading, and the JSON pointer to its value in each item.
-pub type Column = (&'static str, &'static str);
+pub type TableColumn = (&'static str, &'static str);
 
 /// One row for each item, under headings.
-pub fn of(items: &[Value], columns: &[Column]) -> String {
+pub fn of(items: &[Value], columns: &[TableColumn]) -> String {
     let headings = columns
         .iter()
         .map(|(heading, _)| (*heading).to_owned())

@@ -5,13 +5,13 @@ use std::path::{Path, PathBuf};
 
 use reqwest::header::HeaderValue;
 
-use super::exit::Usage;
+use super::exit::UsageError;
 use crate::config::text;
 
 const HOW: &str = "Set KEYWARD_ADMIN_TOKEN or KEYWARD_ADMIN_TOKEN_FILE";
 
 /// The token that a local server generated is for that server alone, so it never leaves this machine.
-pub fn authorization(server_is_local: bool) -> Result<HeaderValue, Usage> {
+pub fn authorization(server_is_local: bool) -> Result<HeaderValue, UsageError> {
     let variable = |name| env::var_os(name).filter(|value| !value.is_empty());
     let token = match (
         variable("KEYWARD_ADMIN_TOKEN"),
@@ -31,11 +31,12 @@ pub fn authorization(server_is_local: bool) -> Result<HeaderValue, Usage> {
         }
         (None, None) => Err(format!("there is no token for this server. {HOW}.")),
     };
-    let token = token.map_err(Usage)?;
+    let token = token.map_err(UsageError)?;
     let header = HeaderValue::from_str(&format!("Bearer {}", token.trim()))
         .ok()
         .filter(|_| !token.trim().is_empty());
-    let mut header = header.ok_or_else(|| Usage("the token must be one line of text".into()))?;
+    let mut header =
+        header.ok_or_else(|| UsageError("the token must be one line of text".into()))?;
     header.set_sensitive(true);
     Ok(header)
 }

@@ -4,21 +4,21 @@ use clap::{Args, Subcommand};
 use serde_json::Value;
 
 use super::Failure;
-use super::remote::{InWorkspace, Remote};
-use super::table::{self, Column};
+use super::remote::{ConnectionArgs, WorkspaceOption};
+use super::table::{self, TableColumn};
 
-const ENDPOINTS: &[Column] = &[
+const ENDPOINTS: &[TableColumn] = &[
     ("ENDPOINT", "/endpoint"),
     ("REQUESTS", "/requests"),
     ("FAILED", "/failure_count"),
     ("AVG MS", "/avg_response_ms"),
 ];
-const ADDRESSES: &[Column] = &[
+const ADDRESSES: &[TableColumn] = &[
     ("ADDRESS", "/ip"),
     ("REQUESTS", "/count"),
     ("LAST SEEN", "/last_seen"),
 ];
-const KEYS: &[Column] = &[
+const KEYS: &[TableColumn] = &[
     ("KEY", "/name"),
     ("PREFIX", "/prefix"),
     ("STATUS", "/status"),
@@ -26,7 +26,7 @@ const KEYS: &[Column] = &[
     ("LAST 24H", "/last_24h"),
     ("LAST USED", "/last_used_at"),
 ];
-const DAYS: &[Column] = &[
+const DAYS: &[TableColumn] = &[
     ("DATE", "/date"),
     ("READS", "/read_count"),
     ("WRITES", "/write_count"),
@@ -35,7 +35,7 @@ const DAYS: &[Column] = &[
     ("UNREPORTED", "/unreported"),
     ("READ REQUEST BYTES", "/read_request_bytes"),
 ];
-const BILL: &[Column] = &[
+const BILL: &[TableColumn] = &[
     ("WORKSPACE", "/workspace"),
     ("BILLED TO", "/billed_to"),
     ("BUCKET", "/quota_bucket"),
@@ -45,10 +45,10 @@ const BILL: &[Column] = &[
 ];
 
 #[derive(Args)]
-pub struct Usage {
+pub struct UsageCommand {
     /// Without one, a summary
     #[command(subcommand)]
-    report: Option<Report>,
+    report: Option<UsageReportKind>,
     /// One key, in place of the whole workspace
     #[arg(long, global = true, value_name = "ID")]
     key: Option<String>,
@@ -62,13 +62,13 @@ pub struct Usage {
     #[arg(long, global = true, value_name = "DATE")]
     to: Option<String>,
     #[command(flatten)]
-    workspace: InWorkspace,
+    workspace: WorkspaceOption,
     #[command(flatten)]
-    remote: Remote,
+    remote: ConnectionArgs,
 }
 
 #[derive(Subcommand)]
-enum Report {
+enum UsageReportKind {
     /// Reads, writes, bytes and unreported requests for each day
     Daily,
     /// A month's billable units
@@ -89,7 +89,7 @@ fn given<'a>(parameters: &[(&'a str, &'a Option<String>)]) -> Vec<(&'a str, &'a 
         .collect()
 }
 
-impl Usage {
+impl UsageCommand {
     pub fn run(self) -> Result<(), Failure> {
         let (api, out) = self.remote.open()?;
         let range = [
@@ -111,7 +111,7 @@ impl Usage {
                 let report = api.get(&path, &given(&range[..2]))?;
                 out.show(&report, || summary(&report))
             }
-            Some(Report::Daily) => {
+            Some(UsageReportKind::Daily) => {
                 let report = api.get(
                     &["workspaces", self.workspace.slug()?, "usage", "daily"],
                     &given(&range),
@@ -128,7 +128,7 @@ impl Usage {
                     )
                 })
             }
-            Some(Report::Billing { month, all }) => {
+            Some(UsageReportKind::Billing { month, all }) => {
                 // The API refuses what a bill cannot be narrowed by, which is better than ignoring it.
                 let query = given(&[&range[..], &[("month", month)]].concat());
                 let path = if *all {

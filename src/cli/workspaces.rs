@@ -4,12 +4,12 @@ use clap::{Args, Subcommand};
 use serde_json::Value;
 
 use super::Failure;
-use super::body::Body;
-use super::confirm::Confirm;
-use super::remote::Remote;
-use super::table::Column;
+use super::body::JsonBody;
+use super::confirm::ConfirmArgs;
+use super::remote::ConnectionArgs;
+use super::table::TableColumn;
 
-const COLUMNS: &[Column] = &[
+const COLUMNS: &[TableColumn] = &[
     ("SLUG", "/slug"),
     ("NAME", "/name"),
     ("ORG", "/org"),
@@ -19,15 +19,15 @@ const COLUMNS: &[Column] = &[
 ];
 
 #[derive(Args)]
-pub struct Workspaces {
+pub struct WorkspacesCommand {
     #[command(subcommand)]
-    action: Action,
+    action: WorkspacesAction,
     #[command(flatten)]
-    remote: Remote,
+    remote: ConnectionArgs,
 }
 
 #[derive(Subcommand)]
-enum Action {
+enum WorkspacesAction {
     /// List workspaces
     List,
     /// Show a workspace
@@ -36,13 +36,13 @@ enum Action {
     Create {
         slug: String,
         #[command(flatten)]
-        fields: Fields,
+        fields: WorkspaceArgs,
     },
     /// Change the fields that are given, and no others
     Edit {
         slug: String,
         #[command(flatten)]
-        fields: Fields,
+        fields: WorkspaceArgs,
         /// Put a field back to its default
         #[arg(long, value_name = "FIELD", value_delimiter = ',', value_parser = ["plan", "max_keys", "key_prefix"])]
         clear: Vec<String>,
@@ -51,12 +51,12 @@ enum Action {
     Delete {
         slug: String,
         #[command(flatten)]
-        confirm: Confirm,
+        confirm: ConfirmArgs,
     },
 }
 
 #[derive(Args)]
-struct Fields {
+struct WorkspaceArgs {
     /// A name for people. At first it is the slug
     #[arg(long)]
     name: Option<String>,
@@ -74,9 +74,9 @@ struct Fields {
     key_prefix: Option<String>,
 }
 
-impl Fields {
-    fn body(self) -> Body {
-        Body::default()
+impl WorkspaceArgs {
+    fn body(self) -> JsonBody {
+        JsonBody::default()
             .with("name", self.name)
             .with("org", self.org)
             .with("plan", self.plan)
@@ -85,13 +85,15 @@ impl Fields {
     }
 }
 
-impl Workspaces {
+impl WorkspacesCommand {
     pub fn run(self) -> Result<(), Failure> {
         let (api, out) = self.remote.open()?;
         match self.action {
-            Action::List => out.list("workspaces", api.list(&["workspaces"], &[])?, COLUMNS),
-            Action::Get { slug } => out.item(&api.get(&["workspaces", &slug], &[])?),
-            Action::Create { slug, mut fields } => {
+            WorkspacesAction::List => {
+                out.list("workspaces", api.list(&["workspaces"], &[])?, COLUMNS)
+            }
+            WorkspacesAction::Get { slug } => out.item(&api.get(&["workspaces", &slug], &[])?),
+            WorkspacesAction::Create { slug, mut fields } => {
                 fields.name.get_or_insert_with(|| slug.clone());
                 out.item(&api.post(
                     &["workspaces"],
@@ -99,7 +101,7 @@ impl Workspaces {
                     &fields.body().with("slug", Some(slug)),
                 )?)
             }
-            Action::Edit {
+            WorkspacesAction::Edit {
                 slug,
                 fields,
                 clear,
@@ -107,7 +109,7 @@ impl Workspaces {
                 &["workspaces", &slug],
                 &fields.body().into_edit(&clear, |_| Value::Null)?,
             )?),
-            Action::Delete { slug, confirm } => {
+            WorkspacesAction::Delete { slug, confirm } => {
                 confirm.ask(&format!(
                     "delete the workspace {slug}, with all its keys and data"
                 ))?;

@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Kind {
+pub enum CellType {
     Text,
     /// Says whether the key works, also by being empty.
     Status,
@@ -53,7 +53,7 @@ pub fn is_null_word(text: &str) -> bool {
     words.iter().any(|word| word.eq_ignore_ascii_case(text))
 }
 
-impl Kind {
+impl CellType {
     pub fn read(self, text: &str) -> Result<Value, &'static str> {
         match self {
             Self::Text | Self::Status => Ok(text.into()),

@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use serde_json::{Map, Value, json};
 
-use super::cells::Kind;
+use super::cells::CellType;
 use super::status::StatusColumn;
 use crate::model::form::{Field, suggestion};
 use crate::model::key::ImportedKey;
@@ -15,10 +15,10 @@ static FIELDS: LazyLock<Value> = LazyLock::new(|| {
     fields
 });
 
-pub struct Column {
+pub struct SheetColumn {
     /// Dotted, as in the API's errors: `name` or `limits.hour`.
     pub path: String,
-    pub kind: Kind,
+    pub kind: CellType,
 }
 
 /// What is left of a heading without its case, spaces and punctuation.
@@ -30,12 +30,12 @@ pub fn squashed(heading: &str) -> String {
         .collect()
 }
 
-impl Column {
+impl SheetColumn {
     pub fn named(heading: &str) -> Result<Self, String> {
         if StatusColumn::named(heading).is_some() {
             return Ok(Self {
                 path: heading.replace('.', " "),
-                kind: Kind::Status,
+                kind: CellType::Status,
             });
         }
         let Some((outer, inner)) = heading.split_once('.') else {
@@ -63,12 +63,12 @@ impl Column {
 
     fn new(path: String, schema: &Value) -> Self {
         let kind = match schema["type"].as_str() {
-            Some("boolean") => Kind::Switch,
-            Some("integer") => Kind::Count,
-            Some("array") if path == "redirect_uris" => Kind::Uris,
-            Some("array") => Kind::List,
-            Some("object") => Kind::Object,
-            _ => Kind::Text,
+            Some("boolean") => CellType::Switch,
+            Some("integer") => CellType::Count,
+            Some("array") if path == "redirect_uris" => CellType::Uris,
+            Some("array") => CellType::List,
+            Some("object") => CellType::Object,
+            _ => CellType::Text,
         };
         Self { path, kind }
     }

@@ -7,7 +7,7 @@ use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
-use super::rows::Rows;
+use super::rows::ParsedRows;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -16,7 +16,7 @@ struct Wrapped<'a> {
     keys: Vec<&'a RawValue>,
 }
 
-pub fn read(text: &str, rows: &mut Rows) {
+pub fn read(text: &str, rows: &mut ParsedRows) {
     let lines = || {
         (1..)
             .zip(text.lines().map(str::trim))
@@ -33,7 +33,7 @@ pub fn read(text: &str, rows: &mut Rows) {
 }
 
 /// Reads any number of documents, one after the other, as `jq` writes them.
-fn documents(text: &str, first_line: usize, rows: &mut Rows) {
+fn documents(text: &str, first_line: usize, rows: &mut ParsedRows) {
     let (mut counted_to, mut line) = (0, first_line);
     for document in serde_json::Deserializer::from_str(text).into_iter::<&RawValue>() {
         let document = match document {
@@ -63,7 +63,7 @@ fn documents(text: &str, first_line: usize, rows: &mut Rows) {
     }
 }
 
-fn read_key(key: &RawValue, line: usize, rows: &mut Rows) {
+fn read_key(key: &RawValue, line: usize, rows: &mut ParsedRows) {
     // The parser's own message would quote the value.
     let Ok(entries) = serde_json::Deserializer::from_str(key.get()).deserialize_map(Entries) else {
         return rows.fault(

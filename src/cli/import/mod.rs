@@ -14,17 +14,17 @@ use std::path::PathBuf;
 use clap::Args;
 use serde_json::json;
 
-use self::rows::{Fault, Row, Rows};
-use self::upload::Upload;
+use self::rows::{ImportRow, ParsedRows, RowError};
+use self::upload::Uploader;
 use super::Failure;
-use super::client::Client;
+use super::client::ApiClient;
 use super::output::{self, Output};
 use crate::config::text;
 
 const MAX_FILE_BYTES: u64 = 512 << 20;
 
 #[derive(Args)]
-pub struct Import {
+pub struct ImportArgs {
     /// Each row has a `name`, either `sha256` or `key`, and any other fields of a key
     file: PathBuf,
     /// Check everything, on the server too, and store nothing
@@ -32,37 +32,36 @@ pub struct Import {
     dry_run: bool,
 }
 
-impl Import {
-    pub fn run(self, api: &Client, out: Output, workspace: &str) -> Result<(), Failure> {
+impl ImportArgs {
+    pub fn run(self, api: &ApiClient, out: Output, workspace: &str) -> Result<(), Failure> {
         let rows = self.read()?;
-        let upload = Upload::new(api, workspace, &rows);
-        let (expected, faults) = upload.check()?;
-        self.refuse(faults)?;
-        let (verb, tally) = if self.dry_run {
+        let upload = Uploader::new(api, workspace, &rows);
+        let (expected, errors) = upload.check()?;
+        self.refuse(errors)?;
+        let (verb, counts) = if self.dry_run {
             ("Nothing was stored. Would import", expected)
         } else {
-            let (stored, faults) = upload.store()?;
-            if !faults.is_empty() {
-                self.list(&faults);
+            let (stored, errors) = upload.store()?;
+            if !errors.is_empty() {
+                self.list(&errors);
                 return Err("the server refused these rows when it came to store them".into());
             }
             ("Imported", stored)
         };
-        let mut answer =
-            json!({"imported": tally.imported, "skipped": tally.skipped, "dry_run": self.dry_run});
+        let mut answer = json!({"imported": counts.imported, "skipped": counts.skipped, "dry_run": self.dry_run});
         let mut words = format!(
             "{verb} {}. Already there: {}.",
-            counted(tally.imported, "key"),
-            tally.skipped
+            counted(counts.imported, "key"),
+            counts.skipped
         );
-        if tally.revoked > 0 {
-            answer["revoked"] = tally.revoked.into();
-            words += &format!(" Off in the file, and so revoked: {}.", tally.revoked);
+        if counts.revoked > 0 {
+            answer["revoked"] = counts.revoked.into();
+            words += &format!(" Off in the file, and so revoked: {}.", counts.revoked);
         }
         out.show(&answer, || words)
     }
 
-    fn read(&self) -> Result<Vec<Row>, Failure> {
+    fn read(&self) -> Result<Vec<ImportRow>, Failure> {
         let file = self.file.display();
         let decoded =
             text::read(&self.file, MAX_FILE_BYTES).and_then(|bytes| text::decode_export(&bytes));
@@ -85,7 +84,7 @@ impl Import {
             _ => text.trim_start().starts_with(['[', '{']),
         };
         let rows = read_rows(&text, is_json);
-        self.refuse(rows.faults)?;
+        self.refuse(rows.errors)?;
         if rows.good.is_empty() {
             Err(format!("{file} holds no keys").into())
         } else {
@@ -93,12 +92,12 @@ impl Import {
         }
     }
 
-    fn list(&self, faults: &[Fault]) {
-        for Fault {
+    fn list(&self, errors: &[RowError]) {
+        for RowError {
             line,
             field,
             reason,
-        } in faults
+        } in errors
         {
             let colon = if field.is_empty() { "" } else { ": " };
             output::note(&format!(
@@ -108,22 +107,22 @@ impl Import {
         }
     }
 
-    fn refuse(&self, mut faults: Vec<Fault>) -> Result<(), Failure> {
-        if faults.is_empty() {
+    fn refuse(&self, mut errors: Vec<RowError>) -> Result<(), Failure> {
+        if errors.is_empty() {
             return Ok(());
         }
-        faults.sort_by_key(|fault| fault.line);
-        self.list(&faults);
+        errors.sort_by_key(|fault| fault.line);
+        self.list(&errors);
         Err(format!(
             "the file has {}, so nothing was imported",
-            counted(faults.len() as u64, "problem")
+            counted(errors.len() as u64, "problem")
         )
         .into())
     }
 }
 
-pub fn read_rows(text: &str, is_json: bool) -> Rows {
-    let mut rows = Rows::default();
+pub fn read_rows(text: &str, is_json: bool) -> ParsedRows {
+    let mut rows = ParsedRows::default();
     if is_json {
         json::read(text, &mut rows);
     } else if !text.trim().is_empty() {

@@ -17,13 +17,13 @@ use crate::model::secret::{KeyDigest, Plaintext};
 const MIN_KEY_CHARS: usize = 8;
 
 /// A key that is ready to send. It holds no plaintext.
-pub struct Row {
+pub struct ImportRow {
     pub line: usize,
     pub json: Box<RawValue>,
 }
 
 /// Something wrong in the file. `reason` never repeats text that could be a secret.
-pub struct Fault {
+pub struct RowError {
     pub line: usize,
     /// Empty if the fault is the whole line's.
     pub field: String,
@@ -31,15 +31,15 @@ pub struct Fault {
 }
 
 #[derive(Default)]
-pub struct Rows {
-    pub good: Vec<Row>,
-    pub faults: Vec<Fault>,
+pub struct ParsedRows {
+    pub good: Vec<ImportRow>,
+    pub errors: Vec<RowError>,
     first_lines: HashMap<KeyDigest, usize>,
 }
 
-impl Rows {
+impl ParsedRows {
     pub fn fault(&mut self, line: usize, field: &str, reason: impl Into<String>) {
-        self.faults.push(Fault {
+        self.errors.push(RowError {
             line,
             field: field.into(),
             reason: reason.into(),
@@ -47,7 +47,7 @@ impl Rows {
     }
 
     pub fn add(&mut self, line: usize, mut fields: Map<String, Value>) {
-        let earlier_faults = self.faults.len();
+        let earlier_errors = self.errors.len();
         self.read_status(line, &mut fields);
         self.refuse_null_words(line, &fields);
         // Exports write an absent value as null.
@@ -71,9 +71,9 @@ impl Rows {
                 self.fault(line, &issue.path, issue.reason);
             }
         }
-        if self.faults.len() == earlier_faults {
+        if self.errors.len() == earlier_errors {
             match to_raw_value(&key) {
-                Ok(json) => self.good.push(Row { line, json }),
+                Ok(json) => self.good.push(ImportRow { line, json }),
                 Err(error) => self.fault(line, "", error.to_string()),
             }
         }

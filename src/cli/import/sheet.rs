@@ -3,9 +3,9 @@
 use csv::{ReaderBuilder, StringRecord};
 use serde_json::Map;
 
-use super::cells::{Kind, bare};
-use super::columns::{Column, squashed};
-use super::rows::Rows;
+use super::cells::{CellType, bare};
+use super::columns::{SheetColumn, squashed};
+use super::rows::ParsedRows;
 
 /// Every one is tried on the header, so Excel's `sep=;` line is passed over like a title.
 const DELIMITERS: [u8; 4] = *b",;\t|";
@@ -13,19 +13,19 @@ const DELIMITERS: [u8; 4] = *b",;\t|";
 const MAX_PREAMBLE: usize = 50;
 const MAX_COLUMNS: usize = 16_384;
 
-struct Record<'a> {
+struct CsvRecord<'a> {
     line: usize,
     cells: StringRecord,
     source: &'a str,
 }
 
-pub fn read(text: &str, rows: &mut Rows) {
+pub fn read(text: &str, rows: &mut ParsedRows) {
     let (delimiter, header) = match find_header(text) {
         Ok(found) => found,
         Err((line, reason)) => return rows.fault(line, "", reason),
     };
     let columns = columns(&header, rows);
-    if !rows.faults.is_empty() {
+    if !rows.errors.is_empty() {
         return;
     }
     for record in records(text, delimiter).filter(|record| record.line > header.line) {
@@ -49,7 +49,7 @@ pub fn read(text: &str, rows: &mut Rows) {
 }
 
 /// The records that are not empty.
-fn records(text: &str, delimiter: u8) -> impl Iterator<Item = Record<'_>> {
+fn records(text: &str, delimiter: u8) -> impl Iterator<Item = CsvRecord<'_>> {
     let mut reader = ReaderBuilder::new()
         .delimiter(delimiter)
         .has_headers(false)
@@ -64,7 +64,7 @@ fn records(text: &str, delimiter: u8) -> impl Iterator<Item = Record<'_>> {
             .unwrap_or_default();
         // The reader counts the blank lines before a record as part of it.
         let line = start.line() as usize + source.bytes().take_while(|byte| *byte == b'\n').count();
-        Some(Record {
+        Some(CsvRecord {
             line,
             cells,
             source,
@@ -73,7 +73,7 @@ fn records(text: &str, delimiter: u8) -> impl Iterator<Item = Record<'_>> {
     std::iter::from_fn(next).filter(|record| record.cells.iter().any(|cell| !bare(cell).is_empty()))
 }
 
-impl Record<'_> {
+impl CsvRecord<'_> {
     fn headings(&self) -> impl Iterator<Item = String> {
         self.cells.iter().map(squashed)
     }
@@ -104,8 +104,8 @@ impl Record<'_> {
     }
 }
 
-fn find_header(text: &str) -> Result<(u8, Record<'_>), (usize, &'static str)> {
-    let first = |wanted: fn(&Record<'_>) -> bool| {
+fn find_header(text: &str) -> Result<(u8, CsvRecord<'_>), (usize, &'static str)> {
+    let first = |wanted: fn(&CsvRecord<'_>) -> bool| {
         let found = |delimiter| {
             Some((
                 delimiter,
@@ -130,10 +130,10 @@ fn find_header(text: &str) -> Result<(u8, Record<'_>), (usize, &'static str)> {
 }
 
 /// `None` stands for a column without a heading, which may be there as long as it is empty.
-fn columns(header: &Record<'_>, rows: &mut Rows) -> Vec<Option<Column>> {
-    let mut columns: Vec<Option<Column>> = Vec::new();
+fn columns(header: &CsvRecord<'_>, rows: &mut ParsedRows) -> Vec<Option<SheetColumn>> {
+    let mut columns: Vec<Option<SheetColumn>> = Vec::new();
     for heading in header.cells.iter().take(MAX_COLUMNS).map(bare) {
-        let distinct = |column: Column| match columns
+        let distinct = |column: SheetColumn| match columns
             .iter()
             .flatten()
             .find(|other| other.overlaps(&column))
@@ -141,7 +141,7 @@ fn columns(header: &Record<'_>, rows: &mut Rows) -> Vec<Option<Column>> {
             Some(other) => Err(format!("The column `{}` sets this too.", other.path)),
             None => Ok(column),
         };
-        let column = (!heading.is_empty()).then(|| Column::named(heading).and_then(distinct));
+        let column = (!heading.is_empty()).then(|| SheetColumn::named(heading).and_then(distinct));
         columns.push(column.and_then(|column| {
             column
                 .map_err(|reason| rows.fault(header.line, heading, reason))
@@ -151,12 +151,12 @@ fn columns(header: &Record<'_>, rows: &mut Rows) -> Vec<Option<Column>> {
     columns
 }
 
-fn read_row(record: &Record<'_>, columns: &[Option<Column>], rows: &mut Rows) {
-    let earlier_faults = rows.faults.len();
+fn read_row(record: &CsvRecord<'_>, columns: &[Option<SheetColumn>], rows: &mut ParsedRows) {
+    let earlier_errors = rows.errors.len();
     let mut fields = Map::new();
     for (index, text) in record.cells.iter().map(bare).enumerate() {
         match columns.get(index).and_then(Option::as_ref) {
-            Some(column) if !text.is_empty() || column.kind == Kind::Status => {
+            Some(column) if !text.is_empty() || column.kind == CellType::Status => {
                 match column.kind.read(text) {
                     Ok(value) => column.put(value, &mut fields),
                     Err(reason) => rows.fault(record.line, &column.path, reason),
@@ -181,7 +181,7 @@ fn read_row(record: &Record<'_>, columns: &[Option<Column>], rows: &mut Rows) {
         .flatten()
         .map(|column| &*column.path)
         .collect();
-    if !missing.is_empty() && rows.faults.len() == earlier_faults {
+    if !missing.is_empty() && rows.errors.len() == earlier_errors {
         let reason = format!(
             "This row has {} cells under {} headings, and none for `{}`. If those are meant to be empty, add the delimiters.",
             record.cells.len(),

@@ -5,8 +5,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use super::rows::{Fault, Row};
-use crate::cli::client::{BadField, CallError, Client, Query};
+use super::rows::{ImportRow, RowError};
+use crate::cli::client::{ApiClient, BadField, CallError, QueryParams};
 use crate::cli::{Failure, output};
 
 const MAX_BATCH_ROWS: usize = 1_000;
@@ -16,7 +16,7 @@ const MAX_BATCH_BYTES: usize = (4 << 20) - 1_024;
 const BYTES_PER_VALUE: usize = 9;
 
 #[derive(Default, Deserialize)]
-pub struct Tally {
+pub struct ImportCounts {
     pub imported: u64,
     pub skipped: u64,
     #[serde(default)]
@@ -24,18 +24,18 @@ pub struct Tally {
 }
 
 #[derive(Serialize)]
-struct Batch<'a> {
+struct ImportRequest<'a> {
     keys: Vec<&'a RawValue>,
 }
 
-pub struct Upload<'a> {
-    api: &'a Client,
+pub struct Uploader<'a> {
+    api: &'a ApiClient,
     path: [&'a str; 4],
-    rows: &'a [Row],
+    rows: &'a [ImportRow],
 }
 
-impl<'a> Upload<'a> {
-    pub fn new(api: &'a Client, workspace: &'a str, rows: &'a [Row]) -> Self {
+impl<'a> Uploader<'a> {
+    pub fn new(api: &'a ApiClient, workspace: &'a str, rows: &'a [ImportRow]) -> Self {
         Self {
             api,
             path: ["workspaces", workspace, "keys", "import"],
@@ -44,62 +44,62 @@ impl<'a> Upload<'a> {
     }
 
     /// What storing would do, and every row that the server would refuse.
-    pub fn check(&self) -> Result<(Tally, Vec<Fault>), Failure> {
-        let (mut tally, mut faults) = (Tally::default(), Vec::new());
+    pub fn check(&self) -> Result<(ImportCounts, Vec<RowError>), Failure> {
+        let (mut counts, mut errors) = (ImportCounts::default(), Vec::new());
         let bar = self.progress("Checking")?;
         for batch in batches(self.rows) {
-            faults.extend(self.send(batch, &[("dry_run", "true")], &mut tally)?);
+            errors.extend(self.send(batch, &[("dry_run", "true")], &mut counts)?);
             bar.inc(batch.len() as u64);
         }
-        Ok((tally, faults))
+        Ok((counts, errors))
     }
 
     /// Stops at the first batch that fails, and says how far it came.
-    pub fn store(&self) -> Result<(Tally, Vec<Fault>), Failure> {
-        let mut tally = Tally::default();
+    pub fn store(&self) -> Result<(ImportCounts, Vec<RowError>), Failure> {
+        let mut counts = ImportCounts::default();
         let bar = self.progress("Importing")?;
         for batch in batches(self.rows) {
-            let sent = self.send(batch, &[], &mut tally);
+            let sent = self.send(batch, &[], &mut counts);
             if !sent.as_ref().is_ok_and(Vec::is_empty) {
                 bar.finish_and_clear();
-                let (line, imported) = (batch[0].line, tally.imported);
+                let (line, imported) = (batch[0].line, counts.imported);
                 output::note(&format!(
                     "Stopped at line {line}. Keys imported so far: {imported}. Run the same command again to go on."
                 ));
-                return Ok((tally, sent?));
+                return Ok((counts, sent?));
             }
             bar.inc(batch.len() as u64);
         }
-        Ok((tally, Vec::new()))
+        Ok((counts, Vec::new()))
     }
 
     fn send(
         &self,
-        batch: &[Row],
-        query: &Query<'_>,
-        tally: &mut Tally,
-    ) -> Result<Vec<Fault>, Failure> {
+        batch: &[ImportRow],
+        query: &QueryParams<'_>,
+        counts: &mut ImportCounts,
+    ) -> Result<Vec<RowError>, Failure> {
         match self.post_patiently(
             query,
-            &Batch {
+            &ImportRequest {
                 keys: batch.iter().map(|row| &*row.json).collect(),
             },
         ) {
             Ok(answer) => {
-                let Tally {
+                let ImportCounts {
                     imported,
                     skipped,
                     revoked,
                 } = serde_json::from_value(answer)?;
-                tally.imported += imported;
-                tally.skipped += skipped;
-                tally.revoked += revoked;
+                counts.imported += imported;
+                counts.skipped += skipped;
+                counts.revoked += revoked;
                 Ok(Vec::new())
             }
             Err(failure) => match failure.downcast_ref() {
                 Some(CallError::Refused(_, refusal)) if !refusal.field_issues.is_empty() => {
-                    let faults = refusal.field_issues.iter().map(|issue| trace(issue, batch));
-                    faults.collect::<Option<_>>().ok_or(failure)
+                    let errors = refusal.field_issues.iter().map(|issue| trace(issue, batch));
+                    errors.collect::<Option<_>>().ok_or(failure)
                 }
                 _ => Err(failure),
             },
@@ -107,7 +107,11 @@ impl<'a> Upload<'a> {
     }
 
     /// The server paces a tenant's imports, and says how long to wait.
-    fn post_patiently(&self, query: &Query<'_>, batch: &Batch<'_>) -> Result<Value, Failure> {
+    fn post_patiently(
+        &self,
+        query: &QueryParams<'_>,
+        batch: &ImportRequest<'_>,
+    ) -> Result<Value, Failure> {
         loop {
             let answer = self.api.post(&self.path, query, batch);
             let Some(CallError::Refused(_, refusal)) = answer
@@ -139,7 +143,7 @@ impl<'a> Upload<'a> {
 }
 
 /// No batch is empty.
-fn batches(mut rows: &[Row]) -> impl Iterator<Item = &[Row]> {
+fn batches(mut rows: &[ImportRow]) -> impl Iterator<Item = &[ImportRow]> {
     std::iter::from_fn(move || {
         let mut bytes = 0;
         let fitting = rows.iter().take(MAX_BATCH_ROWS).take_while(|row| {
@@ -152,10 +156,10 @@ fn batches(mut rows: &[Row]) -> impl Iterator<Item = &[Row]> {
 }
 
 /// Reads a path such as `keys[3].limits.hour`.
-fn trace(issue: &BadField, batch: &[Row]) -> Option<Fault> {
+fn trace(issue: &BadField, batch: &[ImportRow]) -> Option<RowError> {
     let (index, field) = issue.path.strip_prefix("keys[")?.split_once(']')?;
     let line = batch.get(index.parse::<usize>().ok()?)?.line;
-    Some(Fault {
+    Some(RowError {
         line,
         field: field.trim_start_matches('.').into(),
         reason: issue.reason.clone(),

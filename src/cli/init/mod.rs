@@ -34,7 +34,7 @@ enum Protocol {
 }
 
 #[derive(Args)]
-pub struct Init {
+pub struct InitCommand {
     /// The folder to write to
     #[arg(default_value = ".")]
     dir: PathBuf,
@@ -75,7 +75,7 @@ fn socket_address(addr: &ListenAddr) -> String {
     format!("socket_address: {{address: {host}, port_value: {port}}}")
 }
 
-impl Init {
+impl InitCommand {
     pub fn run(self) -> Result<(), Failure> {
         let keyward = KEYWARD.replace("//127.0.0.1:8080", &format!("//{}", self.listen));
         let keyward = keyward.replace("\"127.0.0.1:9191", &format!("\"{}", self.grpc_addr));

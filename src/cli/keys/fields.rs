@@ -3,8 +3,8 @@
 use clap::Args;
 use serde_json::{Value, json};
 
-use crate::cli::body::{self, Body};
-use crate::cli::exit::Usage;
+use crate::cli::body::{self, JsonBody};
+use crate::cli::exit::UsageError;
 
 const CLEARABLE: [&str; 11] = [
     "description",
@@ -22,7 +22,7 @@ const CLEARABLE: [&str; 11] = [
 
 /// What can be set at any time.
 #[derive(Args)]
-struct Settings {
+struct KeySettingsArgs {
     /// What it is for
     #[arg(long, value_name = "TEXT")]
     description: Option<String>,
@@ -77,9 +77,9 @@ struct Settings {
     profile_overrides: Option<Value>,
 }
 
-impl Settings {
-    fn body(self) -> Body {
-        Body::default()
+impl KeySettingsArgs {
+    fn body(self) -> JsonBody {
+        JsonBody::default()
             .with("description", self.description)
             .with("role", self.role)
             .with_list("permissions", self.permission)
@@ -98,7 +98,7 @@ impl Settings {
 }
 
 #[derive(Args)]
-pub struct Create {
+pub struct CreateKeyArgs {
     /// A name for people
     #[arg(long)]
     name: String,
@@ -118,14 +118,14 @@ pub struct Create {
     #[arg(long, value_name = "ID")]
     subscriber: Option<String>,
     #[command(flatten)]
-    settings: Settings,
+    settings: KeySettingsArgs,
     /// Leave a field empty, whatever the config's key_defaults say
     #[arg(long, value_name = "FIELD", value_delimiter = ',', value_parser = CLEARABLE)]
     clear: Vec<String>,
 }
 
-impl Create {
-    pub fn body(self) -> Result<Body, Usage> {
+impl CreateKeyArgs {
+    pub fn body(self) -> Result<JsonBody, UsageError> {
         self.settings
             .body()
             .with("name", Some(self.name))
@@ -139,19 +139,19 @@ impl Create {
 }
 
 #[derive(Args)]
-pub struct Changes {
+pub struct EditKeyArgs {
     /// A name for people
     #[arg(long)]
     name: Option<String>,
     #[command(flatten)]
-    settings: Settings,
+    settings: KeySettingsArgs,
     /// Empty a field
     #[arg(long, value_name = "FIELD", value_delimiter = ',', value_parser = CLEARABLE)]
     clear: Vec<String>,
 }
 
-impl Changes {
-    pub fn body(self) -> Result<Body, Usage> {
+impl EditKeyArgs {
+    pub fn body(self) -> Result<JsonBody, UsageError> {
         self.settings
             .body()
             .with("name", self.name)

@@ -8,17 +8,17 @@ use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
 use super::Failure;
-use super::body::Body;
-use super::confirm::Confirm;
-use super::exit::Usage;
-use super::import::Import;
+use super::body::JsonBody;
+use super::confirm::ConfirmArgs;
+use super::exit::UsageError;
+use super::import::ImportArgs;
 use super::output::{self, Output, printable};
-use super::remote::{InWorkspace, Remote};
-use super::table::{self, Column, cell};
+use super::remote::{ConnectionArgs, WorkspaceOption};
+use super::table::{self, TableColumn, cell};
 use crate::config::text;
 use crate::model::secret::{Plaintext, is_generated};
 
-const COLUMNS: &[Column] = &[
+const COLUMNS: &[TableColumn] = &[
     ("ID", "/id"),
     ("NAME", "/name"),
     ("PREFIX", "/prefix"),
@@ -27,7 +27,7 @@ const COLUMNS: &[Column] = &[
     ("EXPIRES", "/expires_at"),
     ("LAST USED", "/last_used_at"),
 ];
-const WINDOWS: &[Column] = &[
+const WINDOWS: &[TableColumn] = &[
     ("WINDOW", "/window"),
     ("SCOPE", "/scope"),
     ("LIMIT", "/limit"),
@@ -37,28 +37,28 @@ const WINDOWS: &[Column] = &[
 ];
 
 #[derive(Args)]
-pub struct Keys {
+pub struct KeysCommand {
     #[command(subcommand)]
-    action: Action,
+    action: KeysAction,
     #[command(flatten)]
-    workspace: InWorkspace,
+    workspace: WorkspaceOption,
     #[command(flatten)]
-    remote: Remote,
+    remote: ConnectionArgs,
 }
 
 #[derive(Subcommand)]
-enum Action {
+enum KeysAction {
     /// List keys
-    List(Filter),
+    List(KeyFilterArgs),
     /// Show a key
     Get { id: String },
     /// Create a key, and show its secret this once
-    Create(fields::Create),
+    Create(fields::CreateKeyArgs),
     /// Change the fields that are given. A list, the limits or the metadata are replaced whole
     Edit {
         id: String,
         #[command(flatten)]
-        edit: fields::Changes,
+        edit: fields::EditKeyArgs,
     },
     /// Give a key a new secret
     Rotate {
@@ -75,18 +75,18 @@ enum Action {
     Delete {
         id: String,
         #[command(flatten)]
-        confirm: Confirm,
+        confirm: ConfirmArgs,
     },
     /// Show how much of its quota a key has left
     Quota { id: String },
     /// Revoke the key whose secret is on standard input, in whichever workspace it is
     RevokeLeaked,
     /// Bring in existing keys from a CSV, JSON or JSON Lines file
-    Import(Import),
+    Import(ImportArgs),
 }
 
 #[derive(Args)]
-struct Filter {
+struct KeyFilterArgs {
     /// Only keys in this state
     #[arg(long, value_parser = ["active", "revoked", "expired"])]
     status: Option<String>,
@@ -104,7 +104,7 @@ struct Filter {
     expires_before: Option<String>,
 }
 
-impl Filter {
+impl KeyFilterArgs {
     fn query(&self) -> Vec<(&str, &str)> {
         let filters = [
             ("status", &self.status),
@@ -133,7 +133,7 @@ fn seconds(text: &str) -> Result<u64, &'static str> {
         .ok_or("Expected a time such as 90s or 7d.")
 }
 
-impl Keys {
+impl KeysCommand {
     pub fn run(self) -> Result<(), Failure> {
         let (api, out) = self.remote.open()?;
         let keys = || {
@@ -142,43 +142,45 @@ impl Keys {
                 .map(|slug| vec!["workspaces", slug, "keys"])
         };
         match self.action {
-            Action::List(filter) => out.list("keys", api.list(&keys()?, &filter.query())?, COLUMNS),
-            Action::Get { id } => out.item(&api.get(&key(keys()?, &id, None)?, &[])?),
-            Action::Create(new) => issued(out, &api.post(&keys()?, &[], &new.body()?)?),
-            Action::Edit { id, edit } => {
+            KeysAction::List(filter) => {
+                out.list("keys", api.list(&keys()?, &filter.query())?, COLUMNS)
+            }
+            KeysAction::Get { id } => out.item(&api.get(&key(keys()?, &id, None)?, &[])?),
+            KeysAction::Create(new) => issued(out, &api.post(&keys()?, &[], &new.body()?)?),
+            KeysAction::Edit { id, edit } => {
                 out.item(&api.patch(&key(keys()?, &id, None)?, &edit.body()?)?)
             }
-            Action::Rotate { id, overlap } => {
-                let rotation = Body::default().with("overlap_seconds", overlap);
+            KeysAction::Rotate { id, overlap } => {
+                let rotation = JsonBody::default().with("overlap_seconds", overlap);
                 issued(
                     out,
                     &api.post(&key(keys()?, &id, Some("rotate"))?, &[], &rotation)?,
                 )
             }
-            Action::Revoke { id } => changed(
+            KeysAction::Revoke { id } => changed(
                 out,
                 "Revoked",
                 &api.act(&key(keys()?, &id, Some("revoke"))?)?,
             ),
-            Action::Restore { id } => changed(
+            KeysAction::Restore { id } => changed(
                 out,
                 "Restored",
                 &api.act(&key(keys()?, &id, Some("restore"))?)?,
             ),
-            Action::Delete { id, confirm } => {
+            KeysAction::Delete { id, confirm } => {
                 let path = key(keys()?, &id, None)?;
                 confirm.ask(&format!("delete the key {id} for good"))?;
                 api.delete(&path, &[])?;
                 out.done(&format!("Deleted the key {id}."))
             }
-            Action::Quota { id } => {
+            KeysAction::Quota { id } => {
                 let quota = api.get(&key(keys()?, &id, Some("quota"))?, &[])?;
                 out.show(&quota, || match quota["windows"].as_array() {
                     Some(windows) if !windows.is_empty() => table::of(windows, WINDOWS),
                     _ => "This key has no limits.".into(),
                 })
             }
-            Action::RevokeLeaked => changed(
+            KeysAction::RevokeLeaked => changed(
                 out,
                 "Revoked",
                 &api.post(
@@ -187,7 +189,7 @@ impl Keys {
                     &json!({"key": leaked()?.expose()}),
                 )?,
             ),
-            Action::Import(import) => import.run(&api, out, self.workspace.slug()?),
+            KeysAction::Import(import) => import.run(&api, out, self.workspace.slug()?),
         }
     }
 }
@@ -197,10 +199,10 @@ fn key<'a>(
     mut keys: Vec<&'a str>,
     id: &'a str,
     action: Option<&'a str>,
-) -> Result<Vec<&'a str>, Usage> {
+) -> Result<Vec<&'a str>, UsageError> {
     // In a URL, a secret would reach the logs of every proxy on the way.
     if is_generated(id.as_bytes()) {
-        return Err(Usage(
+        return Err(UsageError(
             "this is a key's secret, not its id. `keys list` shows ids; `keys revoke-leaked` takes a secret.".into(),
         ));
     }
@@ -245,5 +247,5 @@ fn leaked() -> Result<Plaintext, Failure> {
     let key = text::decode(&bytes)
         .map_err(|error| error.to_string())
         .and_then(|text| text.parse());
-    Ok(key.map_err(|reason| Usage(format!("standard input must hold one key. {reason}")))?)
+    Ok(key.map_err(|reason| UsageError(format!("standard input must hold one key. {reason}")))?)
 }
