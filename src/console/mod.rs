@@ -1,14 +1,22 @@
-//! The web console. Like the REST API it holds no rules: every page calls the operations of [`crate::manage`].
+//! The web console. Like the REST API it holds no rules: every page calls the operations of
+//! [`crate::manage`].
 //!
-//! [`request`] admits a request, a module of [`pages`] answers it, and [`view`] has the parts that pages are made of.
+//! [`handler`] authenticates a request, a module of [`pages`] answers it, and [`view`] and [`form`]
+//! render the HTML.
 
+mod cookies;
+mod csrf;
 mod form;
+mod form_data;
+mod handler;
 mod pages;
 mod request;
+mod response;
 mod session;
 mod sign_in;
 mod view;
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use axum::Router;
@@ -17,6 +25,7 @@ use axum::http::header::{
     CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS,
     X_FRAME_OPTIONS,
 };
+use axum::http::request::Parts;
 use axum::middleware::map_response;
 use axum::response::{Redirect, Response};
 use axum::routing::{get, post};
@@ -24,11 +33,14 @@ use axum::routing::{get, post};
 use self::session::SessionCodec;
 use self::view::ASSETS;
 use crate::manage::Manager;
+use crate::rest::credentials_and_peer;
 
-const HOME: &str = "/console";
-const POLICY: &str = "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; form-action 'self'; \
-    base-uri 'none'; frame-ancestors 'none'";
+const HOME_PATH: &str = "/console";
+const SIGN_IN_PATH: &str = "/console/sign-in";
+const CSP: &str = "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; \
+    form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
 
+/// The state that the console's routes share.
 struct Console {
     manager: Arc<Manager>,
     sessions: SessionCodec,
@@ -36,21 +48,31 @@ struct Console {
     tls: bool,
 }
 
-type Routes = Router<Arc<Console>>;
+impl Console {
+    fn client_ip(&self, head: &Parts) -> Option<IpAddr> {
+        let policy = self.manager.gateway.policy.load();
+        policy.trusted_proxies.client(&credentials_and_peer(head))
+    }
+}
+
+type ConsoleRouter = Router<Arc<Console>>;
 
 pub fn router(manager: Arc<Manager>, tls: bool) -> Router {
     let mut routes = pages::routes()
-        .route("/console/", get(async || Redirect::to(HOME)))
-        .route("/console/sign-in", get(sign_in::show).post(sign_in::submit))
-        .route("/console/sign-out", post(sign_in::leave));
-    for (name, kind, content) in ASSETS {
-        // A page names each asset with a hash of the assets, so an upgrade fetches them anew.
-        let headers = [(CONTENT_TYPE, kind), (CACHE_CONTROL, "max-age=86400")];
-        routes = routes.route(&format!("/console/assets/{name}"), get((headers, content)));
+        .route("/console/", get(async || Redirect::to(HOME_PATH)))
+        .route(SIGN_IN_PATH, get(sign_in::show).post(sign_in::submit))
+        .route("/console/sign-out", post(sign_in::sign_out));
+    for asset in ASSETS {
+        // An asset's URL holds a hash of all the assets, so an upgrade bypasses the cached copy.
+        let headers = [
+            (CONTENT_TYPE, asset.content_type),
+            (CACHE_CONTROL, "max-age=86400"),
+        ];
+        routes = routes.route(&asset.path(), get((headers, asset.content)));
     }
     let sessions = SessionCodec::new(manager.gateway.cache.signer());
     routes
-        .route_layer(map_response(harden))
+        .route_layer(map_response(add_security_headers))
         .with_state(Arc::new(Console {
             manager,
             sessions,
@@ -58,9 +80,10 @@ pub fn router(manager: Arc<Manager>, tls: bool) -> Router {
         }))
 }
 
-async fn harden(mut response: Response) -> Response {
+/// A header that the response has already is left as it is.
+async fn add_security_headers(mut response: Response) -> Response {
     for (name, value) in [
-        (CONTENT_SECURITY_POLICY, POLICY),
+        (CONTENT_SECURITY_POLICY, CSP),
         (CACHE_CONTROL, "no-store"),
         (X_CONTENT_TYPE_OPTIONS, "nosniff"),
         (X_FRAME_OPTIONS, "DENY"),

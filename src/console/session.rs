@@ -1,210 +1,206 @@
-//! Sessions. The cookie is the caller's own token, sealed under the installation's secret. So any replica can open it,
-//! nothing is stored, and a session ends as soon as its token stops working.
+//! Console sessions and their CSRF tokens.
+//!
+//! A session is the caller's own token, encrypted under the installation's secret and kept in the
+//! browser. So any replica can open it, nothing is stored, and a session ends as soon as its token
+//! stops working.
+//!
+//! The cookie's value is `base64url(id || encrypt(expiry || token))`. The id is 16 random bytes,
+//! and the expiry is a big-endian `i64` of Unix milliseconds.
 
 use aws_lc_rs::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
+use aws_lc_rs::error::Unspecified;
 use axum::http::HeaderMap;
-use axum::http::header::COOKIE;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use hmac::{Hmac, Mac};
 use sha2::Sha256;
 
-use crate::model::time::{HOUR, SECOND, Timestamp};
+use super::cookies::{self, SESSION_LIFETIME};
+use crate::model::time::Timestamp;
 
-const LIFETIME: i64 = 8 * HOUR;
-/// A browser keeps 4,096 bytes of a cookie, and a JWT with many claims is longer.
-const PARTS: [&str; 4] = [
-    "keyward_session",
-    "keyward_session_2",
-    "keyward_session_3",
-    "keyward_session_4",
-];
-const PART_BYTES: usize = 3_800;
+/// The longest token that fits in the session's cookies.
 pub const MAX_TOKEN_BYTES: usize = 11_000;
 
-pub struct SessionCodec(Hmac<Sha256>);
+type SessionId = [u8; 16];
+
+/// Encrypts sessions into cookies, and decrypts them.
+pub struct SessionCodec {
+    signer: Hmac<Sha256>,
+}
 
 /// It has no `Debug`, so it cannot reach a log.
 pub struct ConsoleSession {
     pub token: Vec<u8>,
     /// Keyed for this session alone.
-    signer: Hmac<Sha256>,
+    csrf_signer: Hmac<Sha256>,
 }
 
 impl SessionCodec {
     pub fn new(signer: &Hmac<Sha256>) -> Self {
-        Self(signer.clone().chain_update("console/"))
+        Self {
+            signer: signer.clone().chain_update("console/"),
+        }
     }
 
-    /// Each session has a key of its own, which seals one message, so a fixed nonce is safe.
-    fn key(&self, id: &[u8; 16]) -> Option<(LessSafeKey, Nonce)> {
-        let key = self
-            .0
-            .clone()
-            .chain_update("cookie/")
-            .chain_update(id)
-            .finalize()
-            .into_bytes();
-        Some((
-            LessSafeKey::new(UnboundKey::new(&CHACHA20_POLY1305, &key).ok()?),
-            Nonce::assume_unique_for_key([0; 12]),
-        ))
+    fn signer_for(&self, purpose: &str, id: &SessionId) -> Hmac<Sha256> {
+        self.signer.clone().chain_update(purpose).chain_update(id)
     }
 
-    /// The `Set-Cookie` values that begin a session.
-    pub fn seal(&self, token: &[u8], now: Timestamp, secure: bool) -> Option<Vec<String>> {
-        let id = rand::random();
-        let ((key, nonce), mut sealed) = (
-            self.key(&id)?,
-            [&now.plus(LIFETIME).0.to_be_bytes(), token].concat(),
-        );
-        key.seal_in_place_append_tag(nonce, Aad::empty(), &mut sealed)
-            .ok()?;
-        Some(set(
-            &URL_SAFE_NO_PAD.encode([&id[..], &sealed].concat()),
-            secure,
-        ))
+    /// Each session has a key of its own, which encrypts one message, so a fixed nonce is safe.
+    fn derive_key(&self, id: &SessionId) -> Result<(LessSafeKey, Nonce), Unspecified> {
+        let bytes = self.signer_for("cookie/", id).finalize().into_bytes();
+        let key = LessSafeKey::new(UnboundKey::new(&CHACHA20_POLY1305, &bytes)?);
+        Ok((key, Nonce::assume_unique_for_key([0; 12])))
     }
 
+    /// The `Set-Cookie` values that begin a session. The caller must have authenticated the token,
+    /// and checked it against [`MAX_TOKEN_BYTES`].
+    pub fn seal(
+        &self,
+        token: &[u8],
+        now: Timestamp,
+        secure: bool,
+    ) -> Result<Vec<String>, Unspecified> {
+        let id: SessionId = rand::random();
+        let (key, nonce) = self.derive_key(&id)?;
+        let expiry = now.plus(SESSION_LIFETIME).0.to_be_bytes();
+        let mut payload = [&expiry, token].concat();
+        key.seal_in_place_append_tag(nonce, Aad::empty(), &mut payload)?;
+        let value = URL_SAFE_NO_PAD.encode([&id[..], &payload].concat());
+        Ok(cookies::set_session(&value, secure))
+    }
+
+    /// The request's session, unless it is missing, expired, damaged or another installation's.
+    /// Its token may have been revoked since, so the caller must still authenticate it.
     pub fn open(&self, headers: &HeaderMap, now: Timestamp) -> Option<ConsoleSession> {
-        let text: Vec<&[u8]> = PARTS
-            .iter()
-            .filter_map(|name| sent(headers, name))
-            .collect();
-        let mut bytes = URL_SAFE_NO_PAD.decode(text.concat()).ok()?;
-        let (id, sealed) = bytes.split_first_chunk_mut()?;
-        let (key, nonce) = self.key(id)?;
-        let (expiry, token) = key
-            .open_in_place(nonce, Aad::empty(), sealed)
-            .ok()?
-            .split_first_chunk()?;
-        let signer = self.0.clone().chain_update("form/").chain_update(id);
-        (now.0 < i64::from_be_bytes(*expiry)).then(|| ConsoleSession {
+        let value = cookies::read_session(headers);
+        if value.is_empty() {
+            return None;
+        }
+        let Some((session, expiry)) = self.decrypt(&value) else {
+            tracing::debug!("ignoring a console session that cannot be decrypted");
+            return None;
+        };
+        if now >= expiry {
+            tracing::debug!("ignoring a console session that has expired");
+            return None;
+        }
+        Some(session)
+    }
+
+    fn decrypt(&self, value: &str) -> Option<(ConsoleSession, Timestamp)> {
+        let mut bytes = URL_SAFE_NO_PAD.decode(value).ok()?;
+        let (id, ciphertext) = bytes.split_first_chunk_mut()?;
+        let (key, nonce) = self.derive_key(id).ok()?;
+        let payload = key.open_in_place(nonce, Aad::empty(), ciphertext).ok()?;
+        let (expiry, token) = payload.split_first_chunk()?;
+        let session = ConsoleSession {
             token: token.to_vec(),
-            signer,
-        })
+            csrf_signer: self.signer_for("form/", id),
+        };
+        Some((session, Timestamp(i64::from_be_bytes(*expiry))))
     }
 }
 
 impl ConsoleSession {
-    /// For one form. It shows that this session was given the form, and its number is good for one change.
+    /// A new token for one form: a random submission id and its signature, 16 bytes each, in hex.
+    ///
+    /// The signature shows that this session was given the form. The submission id is good for one
+    /// change, so a form that is sent twice acts once.
     pub fn csrf_token(&self) -> String {
-        let number: [u8; 16] = rand::random();
-        hex::encode(
-            [
-                &number[..],
-                &self
-                    .signer
-                    .clone()
-                    .chain_update(number)
-                    .finalize()
-                    .into_bytes()[..16],
-            ]
-            .concat(),
-        )
+        let submission_id: [u8; 16] = rand::random();
+        let signature = self.csrf_mac(&submission_id).finalize().into_bytes();
+        hex::encode([&submission_id[..], &signature[..16]].concat())
     }
 
-    /// The ticket's number, if it is one of this session's.
+    /// The token's submission id, if this session issued the token.
     pub fn verify_csrf(&self, csrf_token: &str) -> Option<u128> {
         let bytes: [u8; 32] = hex::decode(csrf_token).ok()?.try_into().ok()?;
-        let (number, signature) = bytes.split_first_chunk()?;
-        self.signer
-            .clone()
-            .chain_update(number)
-            .verify_truncated_left(signature)
-            .ok()?;
-        Some(u128::from_be_bytes(*number))
+        let (submission_id, signature) = bytes.split_first_chunk()?;
+        let mac = self.csrf_mac(submission_id);
+        if mac.verify_truncated_left(signature).is_err() {
+            return None;
+        }
+        Some(u128::from_be_bytes(*submission_id))
     }
-}
 
-fn sent<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a [u8]> {
-    let mut cookies = headers
-        .get_all(COOKIE)
-        .iter()
-        .flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
-    cookies.find_map(|cookie| {
-        cookie
-            .trim_ascii()
-            .strip_prefix(name.as_bytes())?
-            .strip_prefix(b"=")
-    })
-}
-
-/// The `Set-Cookie` values that store this text, and remove the parts that it does not need.
-pub fn set(text: &str, secure: bool) -> Vec<String> {
-    let part = |(index, name): (usize, &&str)| {
-        let rest = text.get(index * PART_BYTES..).unwrap_or_default();
-        let value = rest.get(..PART_BYTES).unwrap_or(rest);
-        let (age, secure) = (
-            if value.is_empty() {
-                0
-            } else {
-                LIFETIME / SECOND
-            },
-            if secure { "; Secure" } else { "" },
-        );
-        format!("{name}={value}; Path=/console; Max-Age={age}; HttpOnly; SameSite=Strict{secure}")
-    };
-    PARTS.iter().enumerate().map(part).collect()
+    fn csrf_mac(&self, submission_id: &[u8; 16]) -> Hmac<Sha256> {
+        self.csrf_signer.clone().chain_update(submission_id)
+    }
 }
 
 #[cfg(test)]
 mod tests {
+    use axum::http::header::COOKIE;
     use hmac::KeyInit;
 
     use super::*;
 
     const NOW: Timestamp = Timestamp(1_800_000_000_000);
+    const TOKENS: [&[u8]; 2] = [b"a", &[b'b'; MAX_TOKEN_BYTES]];
 
-    fn sessions(secret: &[u8]) -> SessionCodec {
+    fn codec(secret: &[u8]) -> SessionCodec {
         SessionCodec::new(&Hmac::new_from_slice(secret).unwrap())
     }
 
-    fn returned(cookies: Vec<String>) -> HeaderMap {
+    /// The headers that a browser sends after it has signed in with the token.
+    fn sign_in(token: &[u8]) -> HeaderMap {
+        let cookies = codec(b"ours").seal(token, NOW, false).unwrap();
         cookies
             .iter()
             .map(|cookie| (COOKIE, cookie.split(';').next().unwrap().parse().unwrap()))
             .collect()
     }
 
+    fn new_session() -> ConsoleSession {
+        codec(b"ours").open(&sign_in(b"same"), NOW).unwrap()
+    }
+
     #[test]
-    fn a_session_opens_under_its_own_secret_until_it_expires() {
-        for token in [vec![b'a'], vec![b'b'; MAX_TOKEN_BYTES]] {
-            let cookies = sessions(b"ours").seal(&token, NOW, false).unwrap();
+    fn every_cookie_is_small_enough_for_a_browser() {
+        for token in TOKENS {
+            let cookies = codec(b"ours").seal(token, NOW, false).unwrap();
             assert!(cookies.iter().all(|cookie| cookie.len() < 4_096));
-            let headers = returned(cookies);
-            assert_eq!(
-                sessions(b"ours")
-                    .open(&headers, NOW.plus(LIFETIME - 1))
-                    .unwrap()
-                    .token,
-                token
-            );
-            assert!(
-                sessions(b"ours")
-                    .open(&headers, NOW.plus(LIFETIME))
-                    .is_none()
-            );
-            assert!(sessions(b"theirs").open(&headers, NOW).is_none());
         }
     }
 
     #[test]
-    fn a_ticket_is_good_in_its_own_session_only() {
-        let sessions = sessions(b"ours");
-        let [ours, theirs] = [(); 2].map(|()| {
-            sessions
-                .open(&returned(sessions.seal(b"same", NOW, false).unwrap()), NOW)
-                .unwrap()
-        });
-        let csrf_token = ours.csrf_token();
-        assert!(
-            ours.verify_csrf(&csrf_token).is_some()
-                && ours.verify_csrf(&csrf_token) != ours.verify_csrf(&ours.csrf_token())
-        );
-        assert!(
-            theirs.verify_csrf(&csrf_token).is_none()
-                && ours.verify_csrf(&csrf_token[..34]).is_none()
-        );
+    fn a_session_opens_until_it_expires() {
+        let expiry = NOW.plus(SESSION_LIFETIME);
+        for token in TOKENS {
+            let headers = sign_in(token);
+            let session = codec(b"ours").open(&headers, expiry.plus(-1)).unwrap();
+            assert_eq!(session.token, token);
+            assert!(codec(b"ours").open(&headers, expiry).is_none());
+        }
+    }
+
+    #[test]
+    fn a_session_does_not_open_under_another_secret() {
+        for token in TOKENS {
+            assert!(codec(b"theirs").open(&sign_in(token), NOW).is_none());
+        }
+    }
+
+    #[test]
+    fn a_csrf_token_is_good_in_its_own_session_only() {
+        let session = new_session();
+        let csrf_token = session.csrf_token();
+        assert!(session.verify_csrf(&csrf_token).is_some());
+        assert!(new_session().verify_csrf(&csrf_token).is_none());
+    }
+
+    #[test]
+    fn each_csrf_token_has_its_own_submission_id() {
+        let session = new_session();
+        let first = session.verify_csrf(&session.csrf_token());
+        let second = session.verify_csrf(&session.csrf_token());
+        assert_ne!(first, second);
+    }
+
+    #[test]
+    fn a_truncated_csrf_token_is_refused() {
+        let session = new_session();
+        assert!(session.verify_csrf(&session.csrf_token()[..34]).is_none());
     }
 }

@@ -3,120 +3,126 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::body::to_bytes;
+use axum::body::{Body, to_bytes};
 use axum::extract::{Request, State};
 use axum::http::header::SET_COOKIE;
+use axum::http::request::Parts;
 use axum::http::{HeaderMap, Uri};
 use axum::response::{AppendHeaders, IntoResponse, Redirect, Response};
 use maud::html;
 use tokio::time::timeout;
 
-use super::form::FormData;
-use super::request::check_same_origin;
-use super::session::{self, MAX_TOKEN_BYTES};
+use super::csrf::check_same_origin;
+use super::form_data::FormData;
+use super::session::MAX_TOKEN_BYTES;
 use super::view::HtmlPage;
-use super::{Console, HOME};
+use super::{Console, HOME_PATH, SIGN_IN_PATH, cookies};
 use crate::manage::Result;
 use crate::model::problem::{Code, Problem};
 use crate::model::time::Timestamp;
 
-pub const PATH: &str = "/console/sign-in";
-const FORM_DEADLINE: Duration = Duration::from_secs(3);
+/// Anybody can send the sign-in form, so a slow one must not tie up the server for long.
+const FORM_TIMEOUT: Duration = Duration::from_secs(3);
+const MAX_FORM_BYTES: usize = 4 * MAX_TOKEN_BYTES;
 
-pub async fn show(address: Uri) -> Response {
-    let query = FormData::parse(address.query().unwrap_or_default().as_bytes()).unwrap_or_default();
-    form(query.get("next"), None)
+pub async fn show(uri: Uri) -> Response {
+    // A query with too many fields costs the caller only the redirect to `next`.
+    let query = FormData::parse_query(&uri).unwrap_or_default();
+    render_form(query.get("next"), None)
 }
 
 pub(super) async fn submit(State(console): State<Arc<Console>>, request: Request) -> Response {
     let (head, body) = request.into_parts();
-    let reading = async {
-        check_same_origin(&head.headers)?;
-        // Anybody can send this form, so it must not hold a place for long.
-        let bytes = timeout(FORM_DEADLINE, to_bytes(body, 4 * MAX_TOKEN_BYTES)).await;
-        let bytes =
-            bytes.map_err(|_| Code::RequestTimeout.because("The form did not arrive in time."))?;
-        FormData::parse(
-            &bytes.map_err(|_| Code::PayloadTooLarge.because("This is too long to be a token."))?,
-        )
-    };
-    let values = match reading.await {
-        Ok(values) => values,
+    let form = match read_form(&head, body).await {
+        Ok(form) => form,
         Err(problem) => return HtmlPage::from(problem).render(None),
     };
-    let token = values.get("token").trim();
-    let token = token.strip_prefix("Bearer ").unwrap_or(token).as_bytes();
-    let beginning = async {
-        if !(1..=MAX_TOKEN_BYTES).contains(&token.len()) {
-            return Err(Code::KeyMissing
-                .because(format!("Paste a token of up to {MAX_TOKEN_BYTES} bytes.")));
-        }
-        console
-            .manager
-            .authenticate(token, console.client(&head), Timestamp::now())
-            .await?;
-        let cookies =
-            console
-                .sessions
-                .seal(token, Timestamp::now(), console.is_secure(&head.headers));
-        cookies.ok_or_else(|| Code::Internal.because("The session could not be sealed."))
+    let next = form.get("next");
+    let token = form.get("token").trim();
+    let token = token.strip_prefix("Bearer ").unwrap_or(token);
+    match start_session(&console, &head, token.as_bytes()).await {
+        Ok(cookies) => redirect_with_cookies(safe_redirect_target(next), cookies),
+        Err(problem) => render_form(next, Some(problem)),
+    }
+}
+
+pub(super) async fn sign_out(State(console): State<Arc<Console>>, headers: HeaderMap) -> Response {
+    if let Err(problem) = check_same_origin(&headers) {
+        return HtmlPage::from(problem).render(None);
+    }
+    let cookies = cookies::clear_session(is_https(&console, &headers));
+    redirect_with_cookies(SIGN_IN_PATH, cookies)
+}
+
+async fn read_form(head: &Parts, body: Body) -> Result<FormData> {
+    check_same_origin(&head.headers)?;
+    let bytes = timeout(FORM_TIMEOUT, to_bytes(body, MAX_FORM_BYTES))
+        .await
+        .map_err(|_| Code::RequestTimeout.because("The form did not arrive in time."))?
+        .map_err(|_| Code::PayloadTooLarge.because("This is too long to be a token."))?;
+    FormData::parse(&bytes)
+}
+
+/// Authenticates the token, and returns the `Set-Cookie` values of its session.
+async fn start_session(console: &Console, head: &Parts, token: &[u8]) -> Result<Vec<String>> {
+    if token.is_empty() || token.len() > MAX_TOKEN_BYTES {
+        let reason = format!("Paste a token of up to {MAX_TOKEN_BYTES} bytes.");
+        return Err(Code::KeyMissing.because(reason));
+    }
+    console
+        .manager
+        .authenticate(token, console.client_ip(head), Timestamp::now())
+        .await?;
+    console
+        .sessions
+        .seal(token, Timestamp::now(), is_https(console, &head.headers))
+        .map_err(|_| Code::Internal.because("The session could not be sealed."))
+}
+
+/// A proxy may have ended TLS before us. Believing one that lies only makes the cookie stricter.
+fn is_https(console: &Console, headers: &HeaderMap) -> bool {
+    let says_https = |name| {
+        headers
+            .get(name)
+            .is_some_and(|value| value.as_bytes().starts_with(b"https"))
     };
-    match beginning.await {
-        Ok(cookies) => setting(cookies, destination(values.get("next"))),
-        Err(problem) => form(values.get("next"), Some(problem)),
-    }
+    console.tls || says_https("origin") || says_https("x-forwarded-proto")
 }
 
-pub(super) async fn leave(State(console): State<Arc<Console>>, headers: HeaderMap) -> Response {
-    let left: Result<_> = check_same_origin(&headers)
-        .map(|()| setting(session::set("", console.is_secure(&headers)), PATH));
-    left.unwrap_or_else(|problem| HtmlPage::from(problem).render(None))
+fn redirect_with_cookies(url: &str, cookies: Vec<String>) -> Response {
+    let headers = AppendHeaders(cookies.into_iter().map(|cookie| (SET_COOKIE, cookie)));
+    (headers, Redirect::to(url)).into_response()
 }
 
-impl Console {
-    /// A proxy may have ended TLS before us. Believing one that lies only makes the cookie stricter.
-    fn is_secure(&self, headers: &HeaderMap) -> bool {
-        let says = |name| {
-            headers
-                .get(name)
-                .is_some_and(|value| value.as_bytes().starts_with(b"https"))
-        };
-        self.tls || says("origin") || says("x-forwarded-proto")
-    }
-}
-
-fn setting(cookies: Vec<String>, address: &str) -> Response {
-    (
-        AppendHeaders(cookies.into_iter().map(|cookie| (SET_COOKIE, cookie))),
-        Redirect::to(address),
-    )
-        .into_response()
-}
-
-/// Only ever a page of the console.
-fn destination(next: &str) -> &str {
-    let plain = next
-        .bytes()
-        .all(|byte| byte.is_ascii_graphic() && byte != b'\\')
-        && !next.contains("//");
-    if plain && next.starts_with("/console/") {
+/// `next` if it is a page of the console, and otherwise the home page. This prevents an open
+/// redirect.
+fn safe_redirect_target(next: &str) -> &str {
+    let is_printable = next.bytes().all(|byte| byte.is_ascii_graphic());
+    let may_name_a_host = next.contains('\\') || next.contains("//");
+    if is_printable && !may_name_a_host && next.starts_with("/console/") {
         next
     } else {
-        HOME
+        HOME_PATH
     }
 }
 
-fn form(next: &str, problem: Option<Problem>) -> Response {
+fn render_form(next: &str, problem: Option<Problem>) -> Response {
     let body = html! {
-        form.card.padded method="post" action=(PATH) {
-            input type="hidden" name="next" value=(destination(next));
+        form.card.padded method="post" action=(SIGN_IN_PATH) {
+            input type="hidden" name="next" value=(safe_redirect_target(next));
             .field {
                 label for="token" { "Admin token, JWT or secret key" }
                 input #token type="password" name="token" required autofocus autocomplete="off"
-                    aria-describedby="token-notes" aria-invalid=[problem.as_ref().map(|_| "true")];
+                    aria-describedby="token-notes"
+                    aria-invalid=[problem.is_some().then_some("true")];
                 #token-notes {
-                    @if let Some(problem) = &problem { p.error role="alert" { (problem.reason) } }
-                    p.hint { "A server on its own keeps its admin token in " code.tight { "keyward-data/admin-token" } "." }
+                    @if let Some(problem) = &problem {
+                        p.error role="alert" { (problem.reason) }
+                    }
+                    p.hint {
+                        "A server on its own keeps its admin token in "
+                        code.tight { "keyward-data/admin-token" } "."
+                    }
                 }
             }
             button.primary.wide { "Sign in" }

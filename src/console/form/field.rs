@@ -1,12 +1,14 @@
-//! One field of a form, and how its text becomes JSON and comes back.
+//! One field of a form: its definition, its place in the JSON, and its conversion to and from text.
 
 use std::collections::BTreeSet;
 
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
-use super::FormData;
+use super::text::{self, plain_text};
+use crate::console::form_data::FormData;
 use crate::model::limits::Window;
 
+/// An option of a `<select>`, or one radio button.
 pub struct SelectOption {
     pub value: Value,
     pub label: String,
@@ -20,13 +22,31 @@ impl SelectOption {
         }
     }
 
-    /// The empty choice.
+    /// The option that leaves the field blank.
     pub fn none(label: impl Into<String>) -> Self {
         Self::new(Value::Null, label)
     }
 
-    pub fn literal(word: &str) -> Self {
-        Self::new(word, word)
+    /// An option whose label is its value.
+    pub fn literal(value: &str) -> Self {
+        Self::new(value, value)
+    }
+
+    /// What the browser sends for it.
+    pub(super) fn text(&self) -> String {
+        plain_text(&self.value)
+    }
+}
+
+/// Some of the usual entries of a [`FieldKind::List`], under a title.
+pub struct CheckboxGroup {
+    pub title: String,
+    pub entries: Vec<String>,
+}
+
+impl CheckboxGroup {
+    pub(super) fn contains(&self, entry: &str) -> bool {
+        self.entries.iter().any(|own| own == entry)
     }
 }
 
@@ -39,8 +59,8 @@ pub enum FieldKind {
     Checkbox,
     Select(Vec<SelectOption>),
     Radios(Vec<SelectOption>),
-    /// One entry on each line, after boxes to tick for the usual ones, which come in named groups.
-    List(Vec<(String, Vec<String>)>),
+    /// Checkboxes for the usual entries, and then any other entry on a line of its own.
+    List(Vec<CheckboxGroup>),
     /// `name = value` on each line. A value may be a JSON string.
     Pairs,
     /// `site site: permission permission` on each line.
@@ -49,119 +69,81 @@ pub enum FieldKind {
 }
 
 pub struct FormField {
+    /// The properties that lead to its value in the JSON. Never empty.
     path: Vec<String>,
     pub label: String,
     pub(super) hint: String,
-    pub(super) example: String,
+    placeholder: String,
     pub(super) kind: FieldKind,
-    /// What a field that is left empty stands for. `None` leaves it out.
-    blank: Option<Value>,
+    /// The value of a field that is left blank. `None` leaves it out of the JSON.
+    blank_value: Option<Value>,
     /// It shares a line with others.
     pub(super) narrow: bool,
-}
-
-pub(super) fn plain(value: &Value) -> String {
-    match value {
-        Value::Null => String::new(),
-        Value::String(text) => text.clone(),
-        other => other.to_string(),
-    }
-}
-
-/// A comma between them is forgiven, except on a line that is one URI, which may end in one.
-pub(super) fn words(text: &str) -> impl Iterator<Item = &str> {
-    let of_line = |line| {
-        let is_uri = str::contains(line, ":/") && !line.contains(char::is_whitespace);
-        line.split_whitespace()
-            .map(move |word| if is_uri { word } else { word.trim_matches(',') })
-    };
-    lines(text)
-        .flat_map(of_line)
-        .filter(|word| !word.is_empty())
-}
-
-fn lines(text: &str) -> impl Iterator<Item = &str> {
-    text.lines().map(str::trim).filter(|line| !line.is_empty())
-}
-
-/// As a JSON string, if it would not read back otherwise.
-fn on_one_line(value: &Value) -> String {
-    let text = plain(value);
-    if text.contains(['\n', '\r']) || text != text.trim() || text.starts_with('"') {
-        value.to_string()
-    } else {
-        text
-    }
-}
-
-fn joined(list: &Value, separator: &str) -> String {
-    list.as_array()
-        .into_iter()
-        .flatten()
-        .map(plain)
-        .collect::<Vec<_>>()
-        .join(separator)
 }
 
 impl FormField {
     /// `path` is dotted, as the model names the field.
     pub fn new(path: &str, label: impl Into<String>, kind: FieldKind) -> Self {
-        let blank = match kind {
-            FieldKind::Checkbox => Some(false.into()),
-            FieldKind::List(_) | FieldKind::Grants => Some(json!([])),
-            FieldKind::Pairs => Some(json!({})),
-            _ => Some(Value::Null),
+        let blank_value = match kind {
+            FieldKind::Checkbox => json!(false),
+            FieldKind::List(_) | FieldKind::Grants => json!([]),
+            FieldKind::Pairs => json!({}),
+            _ => Value::Null,
         };
-        let (path, narrow) = (
-            path.split('.').map(Into::into).collect(),
-            matches!(kind, FieldKind::Number),
-        );
         Self {
-            path,
+            path: path.split('.').map(Into::into).collect(),
             label: label.into(),
             hint: String::new(),
-            example: String::new(),
+            placeholder: String::new(),
+            narrow: matches!(kind, FieldKind::Number),
             kind,
-            blank,
-            narrow,
+            blank_value: Some(blank_value),
         }
     }
 
     /// An entry of a map, whose name may hold a dot.
-    pub fn entry(map: &str, name: &str, kind: FieldKind) -> Self {
-        let mut field = Self::new(map, name, kind).narrow();
+    pub fn map_entry(map_path: &str, name: &str, kind: FieldKind) -> Self {
+        let mut field = Self::new(map_path, name, kind).narrow();
         field.path.push(name.into());
         field
     }
 
-    /// A text that cannot be null, so that the model says what it must hold.
+    /// A text that is sent as `""` when blank, so that the model says what it must hold.
     pub fn required(path: &str, label: &str) -> Self {
         Self {
-            blank: Some("".into()),
+            blank_value: Some("".into()),
             ..Self::new(path, label, FieldKind::Text)
         }
+    }
+
+    pub fn select(
+        path: &str,
+        label: &str,
+        options: impl IntoIterator<Item = SelectOption>,
+    ) -> Self {
+        let options = options.into_iter().collect();
+        Self::new(path, label, FieldKind::Select(options))
     }
 
     pub fn list(path: &str, label: &str) -> Self {
         Self::new(path, label, FieldKind::List(Vec::new()))
     }
 
-    /// A figure for each quota window.
-    pub fn limits(map: &str, example: impl Fn(Window) -> String) -> impl Iterator<Item = Self> {
-        let field = move |window: &Window| {
-            Self::new(
-                &format!("{map}.{window}"),
-                format!("Per {window}"),
-                FieldKind::Number,
-            )
-            .placeholder(example(*window))
-        };
-        Window::ALL.iter().map(field)
+    /// A number for each quota window.
+    pub fn limits(
+        map_path: &str,
+        placeholder: impl Fn(Window) -> String,
+    ) -> impl Iterator<Item = Self> {
+        Window::ALL.iter().map(move |window| {
+            let path = format!("{map_path}.{window}");
+            Self::new(&path, format!("Per {window}"), FieldKind::Number)
+                .placeholder(placeholder(*window))
+        })
     }
 
     pub fn omit_if_blank(self) -> Self {
         Self {
-            blank: None,
+            blank_value: None,
             ..self
         }
     }
@@ -173,9 +155,9 @@ impl FormField {
         }
     }
 
-    pub fn placeholder(self, example: impl Into<String>) -> Self {
+    pub fn placeholder(self, placeholder: impl Into<String>) -> Self {
         Self {
-            example: example.into(),
+            placeholder: placeholder.into(),
             ..self
         }
     }
@@ -195,150 +177,123 @@ impl FormField {
         format!("f-{}", self.name().replace(char::is_whitespace, "_"))
     }
 
+    pub(super) fn placeholder_attribute(&self) -> Option<&str> {
+        if self.placeholder.is_empty() {
+            return None;
+        }
+        Some(&self.placeholder)
+    }
+
+    /// The top-level property that holds its value.
     pub fn root(&self) -> &str {
         self.path.first().map_or("", String::as_str)
     }
 
-    pub(super) fn is_named_by(&self, path: &str) -> bool {
-        path.strip_prefix(&self.name())
+    /// Whether an error's path names this field, or something inside it.
+    pub(super) fn covers(&self, issue_path: &str) -> bool {
+        issue_path
+            .strip_prefix(&self.name())
             .is_some_and(|rest| rest.is_empty() || rest.starts_with(['.', '[']))
     }
 
-    pub(super) fn find<'a>(&self, body: &'a Value) -> &'a Value {
-        self.path.iter().fold(body, |value, name| &value[name])
+    pub(super) fn get_in<'a>(&self, body: &'a Value) -> &'a Value {
+        self.path.iter().fold(body, |parent, name| &parent[name])
     }
 
-    /// `None` removes it.
+    /// Creates the objects on the way to the value. `None` removes the value.
     pub(super) fn set_in(&self, body: &mut Value, value: Option<Value>) {
-        match (value, self.path.split_last()) {
-            (Some(value), _) => {
-                *self
-                    .path
-                    .iter()
-                    .fold(body, |parent, name| &mut parent[name]) = value
-            }
-            (None, Some((name, outer))) => {
-                let parent = outer
-                    .iter()
-                    .try_fold(body, |parent, name| parent.get_mut(name));
-                parent
-                    .and_then(Value::as_object_mut)
-                    .map(|fields| fields.shift_remove(name));
-            }
-            (None, None) => {}
+        let Some(value) = value else {
+            return self.remove_from(body);
+        };
+        let slot = self
+            .path
+            .iter()
+            .fold(body, |parent, name| &mut parent[name]);
+        *slot = value;
+    }
+
+    fn remove_from(&self, body: &mut Value) {
+        let Some((name, ancestors)) = self.path.split_last() else {
+            return;
+        };
+        let parent = ancestors
+            .iter()
+            .try_fold(body, |parent, name| parent.get_mut(name));
+        if let Some(Value::Object(properties)) = parent {
+            properties.shift_remove(name);
         }
     }
 
-    /// Whether it differs from how an untouched form would have it.
+    /// Whether it holds anything but its default, which for a `<select>` is the first option.
     pub(super) fn is_set(&self, values: &FormData) -> bool {
-        let usual = match &self.kind {
-            FieldKind::Select(choices) => choices
-                .first()
-                .map(|choice| plain(&choice.value))
-                .unwrap_or_default(),
-            _ => String::new(),
+        let default = match &self.kind {
+            FieldKind::Select(options) => options.first().map(SelectOption::text),
+            _ => None,
         };
         values
             .all(&self.name())
-            .any(|text| !text.trim().is_empty() && text != usual)
+            .any(|text| !text.trim().is_empty() && Some(text) != default.as_deref())
     }
 
-    /// The order of a list is the form's, and so no edit.
+    /// The form decides the order of a list's entries, so another order is no edit.
     pub(super) fn is_same(&self, before: Option<&Value>, after: Option<&Value>) -> bool {
-        let set = |list: Option<&Value>| {
-            Some(list?.as_array()?.iter().map(plain).collect::<BTreeSet<_>>())
-        };
-        before == after || matches!(self.kind, FieldKind::List(_)) && set(before) == set(after)
+        match self.kind {
+            FieldKind::List(_) => entry_set(before) == entry_set(after),
+            _ => before == after,
+        }
     }
 
-    /// A value in the words that the form has for it.
-    pub fn describe(&self, value: &Value) -> Option<String> {
-        let choices = if let FieldKind::Select(choices) = &self.kind {
-            &choices[..]
-        } else {
-            &[]
-        };
-        let chosen = choices
-            .iter()
-            .find(|choice| choice.value == *value)
-            .map(|choice| choice.label.clone());
-        chosen
-            .or_else(|| Some(self.text_of(value)))
-            .filter(|text| !text.is_empty())
+    /// A value as the form shows it, which for a `<select>` is the option's label.
+    pub fn display_text(&self, value: &Value) -> String {
+        if let FieldKind::Select(options) = &self.kind
+            && let Some(option) = options.iter().find(|option| option.value == *value)
+        {
+            return option.label.clone();
+        }
+        self.to_text(value)
     }
 
-    pub(super) fn text_of(&self, value: &Value) -> String {
-        let entries = value.as_object().into_iter().flatten();
+    /// What the control holds for this value.
+    pub(super) fn to_text(&self, value: &Value) -> String {
         match &self.kind {
-            FieldKind::Checkbox => if *value == true { "on" } else { "" }.into(),
-            FieldKind::List(_) => joined(value, "\n"),
-            FieldKind::Pairs => entries
-                .map(|(name, value)| format!("{name} = {}\n", on_one_line(value)))
-                .collect(),
-            FieldKind::Grants => {
-                let line = |grant: &Value| {
-                    format!(
-                        "{}: {}\n",
-                        joined(&grant["sites"], " "),
-                        joined(&grant["permissions"], " ")
-                    )
-                };
-                value.as_array().into_iter().flatten().map(line).collect()
-            }
-            FieldKind::Json => {
-                let non_empty: Map<_, _> = entries
-                    .filter(|(_, value)| **value != json!([]))
-                    .map(|(name, value)| (name.clone(), value.clone()))
-                    .collect();
-                if non_empty.is_empty() {
-                    String::new()
-                } else {
-                    format!("{:#}", Value::Object(non_empty))
-                }
-            }
-            _ => plain(value).replace("\r\n", "\n").replace('\r', "\n"),
+            FieldKind::Checkbox if *value == true => "on".into(),
+            FieldKind::Checkbox => String::new(),
+            FieldKind::List(_) => text::join_list(value, "\n"),
+            FieldKind::Pairs => text::format_pairs(value),
+            FieldKind::Grants => text::format_grants(value),
+            FieldKind::Json => text::format_json(value),
+            // A browser normalizes line breaks, which must not count as an edit.
+            _ => plain_text(value).replace("\r\n", "\n").replace('\r', "\n"),
         }
     }
 
-    /// What cannot be read stays text, for the model to refuse in its own words.
-    pub(super) fn read(&self, values: &FormData) -> Option<Value> {
-        let all = values.all(&self.name()).collect::<Vec<_>>().join("\n");
-        let text = all.trim();
-        if text.is_empty() {
-            return self.blank.clone();
+    /// The value of what was sent, or `None` if it is to be left out. Text that cannot be parsed
+    /// stays a string, for the model to refuse in its own words.
+    pub(super) fn to_json(&self, values: &FormData) -> Option<Value> {
+        let joined = values.all(&self.name()).collect::<Vec<_>>().join("\n");
+        let sent = joined.trim();
+        if sent.is_empty() {
+            return self.blank_value.clone();
         }
-        Some(match &self.kind {
-            FieldKind::Text | FieldKind::Secret | FieldKind::TextArea => text.into(),
-            FieldKind::Number => text.parse::<u64>().map_or_else(|_| text.into(), Into::into),
-            FieldKind::Checkbox => true.into(),
-            FieldKind::Select(choices) | FieldKind::Radios(choices) => {
-                let chosen = choices.iter().find(|choice| plain(&choice.value) == text);
-                chosen.map_or_else(|| text.into(), |choice| choice.value.clone())
-            }
-            FieldKind::List(_) => words(text).collect(),
-            FieldKind::Pairs => {
-                let pairs = lines(text).map(|line| line.split_once('=').unwrap_or((line, "")));
-                pairs
-                    .map(|(name, value)| {
-                        (
-                            name.trim(),
-                            serde_json::from_str(value).unwrap_or_else(|_| value.trim().to_owned()),
-                        )
-                    })
-                    .collect()
-            }
-            FieldKind::Grants => {
-                let grant = |line: &str| match line.split_once(':') {
-                    Some((sites, held)) => {
-                        json!({"sites": words(sites).collect::<Value>(), "permissions": words(held).collect::<Value>()})
-                    }
-                    None => json!({"sites": words(line).collect::<Value>()}),
-                };
-                lines(text).map(grant).collect()
-            }
-            FieldKind::Json => serde_json::from_str(text).unwrap_or_else(|_| text.into()),
-        })
+        let parsed = match &self.kind {
+            FieldKind::Text | FieldKind::Secret | FieldKind::TextArea => None,
+            FieldKind::Number => sent.parse::<u64>().ok().map(Value::from),
+            FieldKind::Checkbox => Some(true.into()),
+            FieldKind::Select(options) | FieldKind::Radios(options) => options
+                .iter()
+                .find(|option| option.text() == sent)
+                .map(|option| option.value.clone()),
+            FieldKind::List(_) => Some(text::split_list(sent).collect()),
+            FieldKind::Pairs => Some(text::parse_pairs(sent)),
+            FieldKind::Grants => Some(text::parse_grants(sent)),
+            FieldKind::Json => serde_json::from_str(sent).ok(),
+        };
+        Some(parsed.unwrap_or_else(|| sent.into()))
     }
+}
+
+fn entry_set(list: Option<&Value>) -> Option<BTreeSet<String>> {
+    Some(list?.as_array()?.iter().map(plain_text).collect())
 }
 
 #[cfg(test)]
@@ -347,36 +302,34 @@ mod tests {
 
     #[test]
     fn each_kind_reads_back_what_it_shows() {
+        let options = vec![SelectOption::none("-"), SelectOption::new(true, "yes")];
+        let pairs = json!({
+            "app": "a = b",
+            "empty": "",
+            "two": "x\ntier = gold",
+            "quoted": "\"q\"",
+            "n": "7",
+        });
+        let grants = json!([
+            {"sites": ["a", "b"], "permissions": ["c:d", "e:*"]},
+            {"sites": ["f"], "permissions": []},
+        ]);
         for (kind, value) in [
             (FieldKind::Number, json!(60)),
             (FieldKind::TextArea, json!("two\nlines")),
             (FieldKind::Checkbox, json!(false)),
-            (
-                FieldKind::Select(vec![
-                    SelectOption::none("-"),
-                    SelectOption::new(true, "yes"),
-                ]),
-                json!(true),
-            ),
+            (FieldKind::Select(options), json!(true)),
             (
                 FieldKind::List(Vec::new()),
                 json!(["a:b", "https://c/d,e,"]),
             ),
-            (
-                FieldKind::Pairs,
-                json!({"app": "a = b", "empty": "", "two": "x\ntier = gold", "quoted": "\"q\"", "n": "7"}),
-            ),
-            (
-                FieldKind::Grants,
-                json!([{"sites": ["a", "b"], "permissions": ["c:d", "e:*"]}, {"sites": ["f"], "permissions": []}]),
-            ),
+            (FieldKind::Pairs, pairs),
+            (FieldKind::Grants, grants),
             (FieldKind::Json, json!({"a": {"b": true}})),
         ] {
             let field = FormField::new("f", "", kind);
-            assert_eq!(
-                field.read(&[("f".into(), field.text_of(&value))].into_iter().collect()),
-                Some(value)
-            );
+            let sent = FormData::from_iter([("f".into(), field.to_text(&value))]);
+            assert_eq!(field.to_json(&sent), Some(value));
         }
     }
 }

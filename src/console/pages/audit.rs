@@ -1,100 +1,119 @@
 //! The audit log of a workspace, or of the platform.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use maud::{Markup, html};
 use serde_json::{Value, json};
 
-use crate::console::request::{PageRequest, PageResponse};
+use super::keys::{find_key, key_url};
+use crate::console::request::PageRequest;
+use crate::console::response::PageResponse;
 use crate::console::view::{
-    HtmlPage, definition_list, empty_state, pager, relative_time, table, truncate, url_encode,
+    HtmlPage, definition_list, empty_state, pager, relative_time, table, truncate,
 };
-use crate::manage::Result;
+use crate::manage::{KeyView, Result};
 use crate::model::audit::AuditEntry;
 
-/// Of one value. The REST API has them whole.
-const MAX_CHARS: usize = 80;
+/// A longer value is truncated. The REST API has it whole.
+const MAX_VALUE_CHARS: usize = 80;
 
 pub async fn list(request: Arc<PageRequest>) -> Result<PageResponse> {
-    let page = request.paged(json!({"limit": 25}));
+    let query = request.list_query(json!({"limit": 25}));
     let found = match &request.access {
-        Some(_) => request.call.audit(request.slug(), page).await?,
-        None => request.call.platform_audit(page).await?,
+        Some(_) => request.call.audit(request.slug(), query).await?,
+        None => request.call.platform_audit(query).await?,
     };
     if found.items.is_empty() {
         let advice =
             "Create a workspace or a plan. Each change is recorded here, with who made it.";
-        return Ok(PageResponse::Html(HtmlPage::new(
-            "Audit log",
-            empty_state("No changes yet", advice, html! {}),
-        )));
+        let body = empty_state("No changes yet", advice, html! {});
+        return Ok(HtmlPage::new("Audit log", body).into());
     }
-    // An entry has a key's id alone, and outlives the key.
-    let mut keys = HashMap::new();
-    for entry in found
-        .items
-        .iter()
-        .filter(|entry| entry.action.starts_with("key."))
-    {
-        keys.extend(
-            request
-                .call
-                .key(request.slug(), &entry.target)
-                .await
-                .ok()
-                .map(|key| (&entry.target, key.name)),
-        );
-    }
-    let row = |entry: &AuditEntry| {
-        let name = ["to", "from"]
-            .iter()
-            .find_map(|side| entry.changes["name"][side].as_str())
-            .filter(|name| *name != entry.target);
-        let target = html! {
-            @if let Some(name) = keys.get(&entry.target) {
-                a href=(request.link(&format!("/keys/{}", url_encode(&entry.target)))) { (name) }
-            } @else { (name.unwrap_or(&entry.target)) }
-            (changes(&entry.changes))
-        };
-        let actor = html! { span.actor { (entry.actor) } small { (entry.ip.as_deref().unwrap_or_default()) } };
-        vec![
-            html! { code.tight { (entry.action) } },
-            target,
-            actor,
-            relative_time(entry.at, request.now),
-        ]
-    };
+
+    let keys = load_target_keys(&request, &found.items).await;
+    let rows = found.items.iter().map(|entry| {
+        let key = keys.iter().find(|key| *key.id == entry.target);
+        render_row(&request, entry, key)
+    });
     let body = html! {
-        .card { (table(&["Action", "Target", "By", "When"], found.items.iter().map(row))) }
+        .card { (table(&["Action", "Target", "By", "When"], rows)) }
         (pager(&request, found.next_cursor.as_deref()))
     };
-    Ok(PageResponse::Html(HtmlPage::new("Audit log", body).lead(
-        html! { "Every change, newest first, whether it was made here or through the REST API." },
-    )))
-}
-
-fn is_nothing(value: &Value) -> bool {
-    value.is_null() || *value == json!([]) || *value == json!({})
-}
-
-fn changes(changes: &Value) -> Markup {
-    let shown = |value: &Value| {
-        truncate(
-            &value.as_str().map_or_else(|| value.to_string(), Into::into),
-            MAX_CHARS,
-        )
+    let lead = html! {
+        "Every change, newest first, whether it was made here or through the REST API."
     };
-    let all = changes
+    Ok(HtmlPage::new("Audit log", body).lead(lead).into())
+}
+
+/// The keys that the entries are about, since an entry has only the id. A deleted key is left out.
+async fn load_target_keys(request: &PageRequest, entries: &[AuditEntry]) -> Vec<KeyView> {
+    let mut keys = Vec::new();
+    for entry in entries {
+        if entry.action.starts_with("key.") {
+            keys.extend(find_key(request, &entry.target).await);
+        }
+    }
+    keys
+}
+
+fn render_row(request: &PageRequest, entry: &AuditEntry, key: Option<&KeyView>) -> Vec<Markup> {
+    let name_change = &entry.changes["name"];
+    let recorded_name = name_change["to"].as_str().or(name_change["from"].as_str());
+    let target = html! {
+        @if let Some(key) = key {
+            a href=(key_url(request, key)) { (key.name) }
+        } @else {
+            (recorded_name.unwrap_or(&entry.target))
+        }
+        (render_changes(&entry.changes))
+    };
+    let actor = html! {
+        span.actor { (entry.actor) }
+        small { (entry.ip.as_deref().unwrap_or_default()) }
+    };
+    vec![
+        html! { code.tight { (entry.action) } },
+        target,
+        actor,
+        relative_time(entry.at, request.now),
+    ]
+}
+
+/// `changes` maps each field's name to its `from` and `to`.
+fn render_changes(changes: &Value) -> Markup {
+    let lines: Vec<_> = changes
         .as_object()
         .into_iter()
         .flatten()
-        .map(|(name, change)| (name, &change["from"], &change["to"]));
-    let lines: Vec<_> = all
-        .filter(|(_, from, to)| !is_nothing(from) || !is_nothing(to))
-        .map(|(name, from, to)| {
-            (&**name, html! { @if !from.is_null() { del { (shown(from)) } " " } @if !to.is_null() { (shown(to)) } })
-        })
+        .filter(|(_, change)| !is_empty(&change["from"]) || !is_empty(&change["to"]))
+        .map(|(name, change)| (name.as_str(), render_change(&change["from"], &change["to"])))
         .collect();
-    html! { @if !lines.is_empty() { details { summary { (lines.len()) @if lines.len() == 1 { " field" } @else { " fields" } } (definition_list(lines)) } } }
+    if lines.is_empty() {
+        return html! {};
+    }
+    let noun = if lines.len() == 1 { "field" } else { "fields" };
+    html! {
+        details {
+            summary { (lines.len()) " " (noun) }
+            (definition_list(lines))
+        }
+    }
+}
+
+fn render_change(from: &Value, to: &Value) -> Markup {
+    html! {
+        @if !from.is_null() { del { (format_value(from)) } " " }
+        @if !to.is_null() { (format_value(to)) }
+    }
+}
+
+fn format_value(value: &Value) -> String {
+    match value {
+        Value::String(text) => truncate(text, MAX_VALUE_CHARS),
+        other => truncate(&other.to_string(), MAX_VALUE_CHARS),
+    }
+}
+
+fn is_empty(value: &Value) -> bool {
+    value.is_null() || *value == json!([]) || *value == json!({})
 }

@@ -4,12 +4,14 @@ use std::sync::Arc;
 
 use axum::http::header::{CONTENT_DISPOSITION, CONTENT_TYPE};
 use axum::response::IntoResponse;
-use maud::html;
+use maud::{Markup, html};
 use serde_json::json;
 
-use super::usage::figures;
-use crate::console::request::{PageRequest, PageResponse};
-use crate::console::view::{HtmlPage, StatusColor, badge, empty_state, format_count, table};
+use crate::console::request::PageRequest;
+use crate::console::response::PageResponse;
+use crate::console::view::{
+    HtmlPage, StatusColor, badge, empty_state, format_count, stat_cards, table,
+};
 use crate::manage::Result;
 use crate::model::entry::{BillingOutcome, Bucket};
 use crate::model::form::Input;
@@ -17,98 +19,123 @@ use crate::model::time::Timestamp;
 use crate::model::usage::{BillingItem, BillingQuery, Party};
 use crate::rest::csv;
 
+const COLUMNS: [&str; 5] = ["Billed to", "For", "Outcome", "#Requests", "#Units"];
 const MAX_ROWS: usize = 100;
 
-fn month_name(at: Timestamp) -> String {
+struct MonthlyBill {
+    /// The first instant of the month.
+    month: Timestamp,
+    items: Vec<BillingItem>,
+}
+
+/// Such as `2030-03`.
+fn format_month(at: Timestamp) -> String {
     at.date().strftime("%Y-%m").to_string()
 }
 
-async fn bill(request: &PageRequest) -> Result<(Timestamp, Vec<BillingItem>)> {
-    let asked = Some(request.query.get("month")).filter(|month| !month.is_empty());
-    let query = Input::<BillingQuery>::read(
-        &json!({"month": asked.map_or_else(|| month_name(request.now), Into::into)}),
-    );
+/// The bill for the month in the query, or for this month.
+async fn load_bill(request: &PageRequest) -> Result<MonthlyBill> {
+    let requested = match request.query.get("month") {
+        "" => format_month(request.now),
+        month => month.into(),
+    };
+    let query = Input::<BillingQuery>::read(&json!({"month": requested}));
     let month = query.form.month.map_or(request.now, |month| month.0);
-    Ok((
-        month,
-        request
-            .call
-            .billing(request.access.as_ref().map(|access| &*access.slug), query)
-            .await?
-            .items,
-    ))
+    let slug = request.access.as_ref().map(|access| &*access.slug);
+    let items = request.call.billing(slug, query).await?.items;
+    Ok(MonthlyBill { month, items })
 }
 
 pub async fn download(request: Arc<PageRequest>) -> Result<PageResponse> {
-    let (month, items) = bill(&request).await?;
-    let whose = request
-        .access
-        .as_ref()
-        .map_or("keyward", |access| &access.slug);
-    let name = format!("attachment; filename=\"{whose}-{}.csv\"", month_name(month));
-    Ok(PageResponse::Download(
-        (
-            [
-                (CONTENT_TYPE, "text/csv; charset=utf-8"),
-                (CONTENT_DISPOSITION, &name),
-            ],
-            csv(&items),
-        )
-            .into_response(),
-    ))
+    let bill = load_bill(&request).await?;
+    let owner = match &request.access {
+        Some(access) => &*access.slug,
+        None => "keyward",
+    };
+    let month = format_month(bill.month);
+    let disposition = format!("attachment; filename=\"{owner}-{month}.csv\"");
+    let headers = [
+        (CONTENT_TYPE, "text/csv; charset=utf-8"),
+        (CONTENT_DISPOSITION, &disposition),
+    ];
+    let response = (headers, csv(&bill.items)).into_response();
+    Ok(PageResponse::Download(response))
 }
 
 pub async fn show(request: Arc<PageRequest>) -> Result<PageResponse> {
-    let (month, items) = bill(&request).await?;
-    let next = month.month().1;
-    let actions = html! {
-        a.button href={ "?month=" (month_name(month.plus(-1))) } { "Previous month" }
-        @if next <= request.now { a.button href={ "?month=" (month_name(next)) } { "Next month" } }
-        @if !items.is_empty() { a.button.primary href={ (request.link("/billing.csv")) "?month=" (month_name(month)) } { "Download CSV" } }
-    };
-    let units = |item: &BillingItem| item.billable_units.max(0).unsigned_abs();
-    let row = |item: &BillingItem| {
-        let whose = html! {
-            (item.billed_to)
-            @if item.billed_party == Party::Subscriber { small { "subscriber of " (item.workspace) } }
-        };
-        let what = match item.quota_bucket {
-            Bucket::TenantRead => "Reads",
-            Bucket::TenantWrite => "Writes",
-            Bucket::SubscriberRead => "Reads by subscriber and publishable keys",
-            Bucket::LiveConnect => "Live connections",
-            Bucket::LiveMinutes => "Live minutes",
-        };
-        let color = if item.billing_outcome == BillingOutcome::Accepted {
-            StatusColor::Success
-        } else {
-            StatusColor::Neutral
-        };
-        vec![
-            whose,
-            html! { (what) },
-            badge(color, item.billing_outcome.as_str()),
-            html! { (format_count(item.requests)) },
-            html! { (format_count(units(item))) },
-        ]
-    };
-    let body = if items.is_empty() {
-        empty_state(
-            "Nothing to bill this month",
-            "Send a request with a key. It is on the bill within seconds.",
-            html! {},
-        )
-    } else {
-        html! {
-            (figures([("Billable units", format_count(items.iter().map(units).sum())), ("Requests", format_count(items.iter().map(|item| item.requests).sum()))]))
-            .card { (table(&["Billed to", "For", "Outcome", "#Requests", "#Units"], items.iter().take(MAX_ROWS).map(row))) }
-            @if items.len() > MAX_ROWS { p.muted { "These are the first " (MAX_ROWS) " of " (format_count(items.len() as u64)) " lines. The CSV has them all." } }
+    let bill = load_bill(&request).await?;
+    let title = format!("Bill for {}", bill.month.date().strftime("%B %Y"));
+    let page = HtmlPage::new(title, render_items(&bill.items))
+        .lead(html! { "Only accepted requests are billable. Months are in UTC." })
+        .actions(render_actions(&request, &bill));
+    Ok(page.into())
+}
+
+fn render_actions(request: &PageRequest, bill: &MonthlyBill) -> Markup {
+    let previous_month = bill.month.plus(-1);
+    let (_, next_month) = bill.month.month();
+    let csv_url = request.link(&format!("/billing.csv?month={}", format_month(bill.month)));
+    html! {
+        a.button href={ "?month=" (format_month(previous_month)) } { "Previous month" }
+        @if next_month <= request.now {
+            a.button href={ "?month=" (format_month(next_month)) } { "Next month" }
+        }
+        @if !bill.items.is_empty() {
+            a.button.primary href=(csv_url) { "Download CSV" }
+        }
+    }
+}
+
+fn render_items(items: &[BillingItem]) -> Markup {
+    if items.is_empty() {
+        let advice = "Send a request with a key. It is on the bill within seconds.";
+        return empty_state("Nothing to bill this month", advice, html! {});
+    }
+    let units = items.iter().map(billable_units).sum();
+    let requests = items.iter().map(|item| item.requests).sum();
+    let totals = [
+        ("Billable units", format_count(units)),
+        ("Requests", format_count(requests)),
+    ];
+    html! {
+        (stat_cards(totals))
+        .card { (table(&COLUMNS, items.iter().take(MAX_ROWS).map(render_row))) }
+        @if items.len() > MAX_ROWS {
+            p.muted {
+                "These are the first " (MAX_ROWS) " of " (format_count(items.len() as u64))
+                " lines. The CSV has them all."
+            }
+        }
+    }
+}
+
+fn render_row(item: &BillingItem) -> Vec<Markup> {
+    let billed_to = html! {
+        (item.billed_to)
+        @if item.billed_party == Party::Subscriber {
+            small { "subscriber of " (item.workspace) }
         }
     };
-    let lead = html! { "Only accepted requests are billable. Months are in UTC." };
-    Ok(PageResponse::Html(
-        HtmlPage::new(format!("Bill for {}", month.date().strftime("%B %Y")), body)
-            .lead(lead)
-            .actions(actions),
-    ))
+    let bucket = match item.quota_bucket {
+        Bucket::TenantRead => "Reads",
+        Bucket::TenantWrite => "Writes",
+        Bucket::SubscriberRead => "Reads by subscriber and publishable keys",
+        Bucket::LiveConnect => "Live connections",
+        Bucket::LiveMinutes => "Live minutes",
+    };
+    let color = match item.billing_outcome {
+        BillingOutcome::Accepted => StatusColor::Success,
+        _ => StatusColor::Neutral,
+    };
+    vec![
+        billed_to,
+        html! { (bucket) },
+        badge(color, item.billing_outcome.as_str()),
+        html! { (format_count(item.requests)) },
+        html! { (format_count(billable_units(item))) },
+    ]
+}
+
+fn billable_units(item: &BillingItem) -> u64 {
+    item.billable_units.max(0).unsigned_abs()
 }

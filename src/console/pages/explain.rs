@@ -5,142 +5,133 @@ use std::sync::Arc;
 use maud::{Markup, html};
 use serde_json::json;
 
-use super::resource::require;
+use super::keys::find_key;
 use crate::console::form::{FieldGroup, FieldKind, Form, FormField, SelectOption};
-use crate::console::request::{PageRequest, PageResponse};
+use crate::console::request::{PageRequest, require_permission};
+use crate::console::response::PageResponse;
 use crate::console::view::{HtmlPage, StatusColor, badge, empty_state, prose, table};
-use crate::manage::Result;
+use crate::manage::{KeyView, Result};
 use crate::model::explain::{Explanation, Outcome, Step};
 use crate::model::form::Input;
+use crate::model::names::KeyId;
 
-pub async fn ask(request: Arc<PageRequest>) -> Result<PageResponse> {
-    let mut keys = request
-        .call
-        .keys(request.slug(), Input::read(&json!({})))
-        .await?
-        .items;
-    require(request.capabilities.writes)?;
-    let named = request
-        .posted
-        .as_ref()
-        .unwrap_or(&request.query)
-        .get("key_id");
-    if !keys.iter().any(|key| &*key.id == named)
-        && named.parse::<crate::model::names::KeyId>().is_ok()
-    {
-        keys.extend(request.call.key(request.slug(), named).await.ok());
+const METHODS: [&str; 7] = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"];
+const MAX_STATIC_KEYS: usize = 100;
+
+pub async fn show(request: Arc<PageRequest>) -> Result<PageResponse> {
+    let query = Input::read(&json!({}));
+    let mut keys = request.call.keys(request.slug(), query).await?.items;
+    require_permission(request.capabilities.writes)?;
+
+    // The list has only the newest keys, and a link may choose any other.
+    let params = request.posted.as_ref().unwrap_or(&request.query);
+    let chosen_id = params.get("key_id");
+    let is_listed = keys.iter().any(|key| &*key.id == chosen_id);
+    if !is_listed && chosen_id.parse::<KeyId>().is_ok() {
+        keys.extend(find_key(&request, chosen_id).await);
     }
-    let fixed = request
+    let key_options = key_select_options(&request, &keys);
+    if key_options.is_empty() {
+        let new_button = html! { a.button.primary href=(request.link("/keys/new")) { "New key" } };
+        let advice = "Create a key, then try any request with it here.";
+        let body = empty_state("No keys yet", advice, new_button);
+        return Ok(HtmlPage::new("Explain", body).into());
+    }
+
+    let initial = json!({"key_id": chosen_id});
+    let form = Form::new(field_groups(key_options), &initial, "Explain");
+    let page = HtmlPage::titled("Explain").lead(html! {
+        "The gateway's own checks, run on a request that you describe. It uses no quota."
+    });
+    let Some(values) = &request.posted else {
+        return Ok(form.show(&request, page));
+    };
+    let input = Input::read(&form.post_body(values));
+    match request.call.explain(request.slug(), input).await {
+        Ok(explanation) => Ok(form.show(&request, page.prepend(render_explanation(&explanation)))),
+        Err(problem) => form.show_error(&request, page, problem),
+    }
+}
+
+/// These stored keys, and then the workspace's static keys.
+fn key_select_options(request: &PageRequest, stored_keys: &[KeyView]) -> Vec<SelectOption> {
+    let stored = stored_keys
+        .iter()
+        .map(|key| SelectOption::new(&*key.id, format!("{} ({}…)", key.name, key.prefix)));
+    let from_config = request
         .policy
         .static_keys
         .values()
         .filter(|key| &*key.workspace == request.slug())
-        .take(100);
-    let choices: Vec<_> = (keys
-        .iter()
-        .map(|key| SelectOption::new(&*key.id, format!("{} ({}…)", key.name, key.prefix))))
-    .chain(fixed.map(|key| SelectOption::new(&*key.rules.id, format!("{} (static)", key.rules.id))))
-    .collect();
-    if choices.is_empty() {
-        let add = html! { a.button.primary href=(request.link("/keys/new")) { "New key" } };
-        return Ok(PageResponse::Html(HtmlPage::new(
-            "Explain",
-            empty_state(
-                "No keys yet",
-                "Create a key, then try any request with it here.",
-                add,
-            ),
-        )));
-    }
-    let text = |path, label, example| {
-        FormField::new(path, label, FieldKind::Text)
-            .placeholder(example)
-            .narrow()
-            .omit_if_blank()
-    };
-    let methods = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"]
-        .map(SelectOption::literal)
-        .into();
-    let request_fields = [
-        FormField::new("key_id", "Key", FieldKind::Select(choices))
-            .hint("The newest are listed. For any other, open the key and choose Explain."),
-        FormField::new("method", "Method", FieldKind::Select(methods))
-            .narrow()
-            .omit_if_blank(),
-        text("host", "Host", "api.example.com"),
-        text("path", "Path", "/orders/17"),
-        FormField::new("origin", "Origin", FieldKind::Text)
-            .placeholder("https://app.example.com")
-            .omit_if_blank(),
-        text("ip", "Client address", "203.0.113.7"),
-        text("site", "X-Site-Id", ""),
-    ];
-    let headers = FieldGroup::new(
-        "Further headers",
-        "",
-        [
-            FormField::new("headers", "One on each line", FieldKind::Pairs)
-                .placeholder("x-viewer-token = …"),
-        ],
-    );
-    let form = Form::new(
-        vec![FieldGroup::new("", "", request_fields), headers.collapsed()],
-        &json!({"key_id": named}),
-        "Explain",
-        None,
-    );
-    let outcome = match &request.posted {
-        Some(values) => Some(
-            request
-                .call
-                .explain(request.slug(), Input::read(&form.read(values)))
-                .await,
-        ),
-        None => None,
-    };
-    let (explanation, problem) = outcome
-        .transpose()
-        .map_or_else(|problem| (None, Some(problem)), |found| (found, None));
-    let page = HtmlPage::new(
-        "Explain",
-        explanation.as_ref().map(steps).unwrap_or_default(),
-    );
-    let page = page.lead(
-        html! { "The gateway's own checks, run on a request that you describe. It uses no quota." },
-    );
-    form.respond(&request, page, problem)
+        .take(MAX_STATIC_KEYS)
+        .map(|key| SelectOption::new(&*key.rules.id, format!("{} (static)", key.rules.id)));
+    stored.chain(from_config).collect()
 }
 
-fn steps(explanation: &Explanation) -> Markup {
-    let Explanation {
-        allowed,
-        code,
-        status,
-        route,
-        profile,
-        mode,
-        steps,
-        ..
-    } = explanation;
-    let row = |step: &Step| {
-        let (color, word) = match step.outcome {
-            Outcome::Passed => (StatusColor::Success, "Passed"),
-            Outcome::Failed => (StatusColor::Danger, "Failed"),
-            Outcome::Skipped => (StatusColor::Neutral, "Skipped"),
-        };
-        vec![
-            badge(color, word),
-            html! { code { (step.check) } },
-            html! { span.muted[step.outcome == Outcome::Skipped] { (prose(&step.detail)) } },
-        ]
+fn field_groups(key_options: Vec<SelectOption>) -> Vec<FieldGroup> {
+    let text = |path, label| FormField::new(path, label, FieldKind::Text).omit_if_blank();
+    let basics = [
+        FormField::select("key_id", "Key", key_options)
+            .hint("The newest are listed. For any other, open the key and choose Explain."),
+        FormField::select("method", "Method", METHODS.map(SelectOption::literal))
+            .narrow()
+            .omit_if_blank(),
+        text("host", "Host").placeholder("api.example.com").narrow(),
+        text("path", "Path").placeholder("/orders/17").narrow(),
+        text("origin", "Origin").placeholder("https://app.example.com"),
+        text("ip", "Client address")
+            .placeholder("203.0.113.7")
+            .narrow(),
+        text("site", "X-Site-Id").narrow(),
+    ];
+    let headers = FormField::new("headers", "One on each line", FieldKind::Pairs)
+        .placeholder("x-viewer-token = …");
+    vec![
+        FieldGroup::untitled(basics),
+        FieldGroup::new("Further headers", [headers]).collapsed(),
+    ]
+}
+
+fn render_explanation(explanation: &Explanation) -> Markup {
+    let color = if explanation.allowed {
+        StatusColor::Success
+    } else {
+        StatusColor::Danger
     };
+    let rows = explanation.steps.iter().map(render_step);
     html! {
-        p #verdict .notice.(if *allowed { "good" } else { "bad" }) role="status" tabindex="-1" autofocus {
-            strong { @if let Some((status, code)) = status.zip(*code) { "Refused with " (status) " " (code) "." } @else { "Allowed." } }
-            @if let Some(route) = route { " The route is " code { (route) } "." }
-            @if let Some(profile) = profile { " The profile is " code { (profile) } "." }
-            @if *mode != "enforce" { " With " code { "auth.mode: " (mode) } ", the request gets through either way." }
+        p #verdict .notice.(color.class()) role="status" tabindex="-1" autofocus {
+            strong {
+                @if let Some((status, code)) = explanation.status.zip(explanation.code) {
+                    "Refused with " (status) " " (code) "."
+                } @else {
+                    "Allowed."
+                }
+            }
+            @if let Some(route) = &explanation.route {
+                " The route is " code { (route) } "."
+            }
+            @if let Some(profile) = &explanation.profile {
+                " The profile is " code { (profile) } "."
+            }
+            @if explanation.mode != "enforce" {
+                " With " code { "auth.mode: " (explanation.mode) }
+                ", the request gets through either way."
+            }
         }
-        .card.sheet { (table(&["Result", "Check", "Why"], steps.iter().map(row))) }
+        .card.sheet { (table(&["Result", "Check", "Why"], rows)) }
     }
+}
+
+fn render_step(step: &Step) -> Vec<Markup> {
+    let outcome = match step.outcome {
+        Outcome::Passed => badge(StatusColor::Success, "Passed"),
+        Outcome::Failed => badge(StatusColor::Danger, "Failed"),
+        Outcome::Skipped => badge(StatusColor::Neutral, "Skipped"),
+    };
+    vec![
+        outcome,
+        html! { code { (step.check) } },
+        html! { span.muted[step.outcome == Outcome::Skipped] { (prose(&step.detail)) } },
+    ]
 }

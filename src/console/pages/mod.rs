@@ -1,4 +1,4 @@
-//! Every page, by its address.
+//! Every page, by its URL.
 
 mod audit;
 mod billing;
@@ -11,56 +11,71 @@ mod resource;
 mod roles;
 mod sites;
 mod subscribers;
+mod traffic;
 mod usage;
 mod workspaces;
 
-use super::Routes;
-use super::request::page;
+use self::orgs::OrgResource;
+use self::plans::PlanResource;
+use self::profiles::ProfileResource;
+use self::roles::RoleResource;
+use self::sites::SiteResource;
+use self::subscribers::SubscriberResource;
+use super::ConsoleRouter;
+use super::handler::page;
+use crate::model::problem::Problem;
 
-pub(super) fn routes() -> Routes {
-    let within = |rest: &str| format!("/console/w/{{slug}}{rest}");
-    Routes::new()
+pub(super) fn routes() -> ConsoleRouter {
+    let not_found = page(|_| async { Err(Problem::not_found()) });
+    platform_routes()
+        .merge(workspace_routes())
+        .route("/console/{*rest}", not_found)
+}
+
+fn platform_routes() -> ConsoleRouter {
+    ConsoleRouter::new()
         .route("/console", page(workspaces::home))
         .route("/console/workspaces", page(workspaces::list))
         .route("/console/workspaces/new", page(workspaces::create))
-        .merge(resource::routes::<plans::PlanResource>("/console/plans"))
-        .merge(resource::routes::<orgs::OrgResource>("/console/orgs"))
+        .merge(resource::routes::<PlanResource>("/console/plans"))
+        .merge(resource::routes::<OrgResource>("/console/orgs"))
         .route("/console/billing", page(billing::show))
         .route("/console/billing.csv", page(billing::download))
         .route("/console/audit", page(audit::list))
         .route("/console/leak", page(keys::revoke_leaked))
-        .route(&within(""), page(workspaces::enter))
-        .route(&within("/usage"), page(usage::of_workspace))
-        .route(&within("/usage/{id}"), page(usage::of_key))
-        .route(&within("/keys"), page(keys::list))
-        .route(&within("/keys/new"), page(keys::create))
-        .route(&within("/keys/{id}"), page(keys::show))
-        .route(&within("/keys/{id}/edit"), page(keys::edit))
-        .route(&within("/keys/{id}/rotate"), page(keys::rotate))
-        .route(&within("/keys/{id}/revoke"), page(keys::revoke))
-        .route(&within("/keys/{id}/restore"), page(keys::restore))
-        .route(&within("/keys/{id}/delete"), page(keys::delete))
-        .route(&within("/explain"), page(explain::ask))
-        .route(&within("/billing"), page(billing::show))
-        .route(&within("/billing.csv"), page(billing::download))
-        .merge(resource::routes::<subscribers::SubscriberResource>(
-            &within("/subscribers"),
-        ))
-        .merge(resource::routes::<sites::SiteResource>(&within("/sites")))
-        .merge(resource::routes::<roles::RoleResource>(&within("/roles")))
-        .route(&within("/profiles"), page(profiles::enter))
-        .merge(resource::routes::<profiles::ProfileResource>(&within(
+}
+
+fn workspace_routes() -> ConsoleRouter {
+    let path = |suffix: &str| format!("/console/w/{{slug}}{suffix}");
+    ConsoleRouter::new()
+        .route(&path(""), page(workspaces::index))
+        .route(&path("/usage"), page(usage::show_workspace))
+        .route(&path("/usage/{id}"), page(usage::show_key))
+        .route(&path("/keys"), page(keys::list))
+        .route(&path("/keys/new"), page(keys::create))
+        .route(&path("/keys/{id}"), page(keys::show))
+        .route(&path("/keys/{id}/edit"), page(keys::edit))
+        .route(&path("/keys/{id}/rotate"), page(keys::rotate))
+        .route(&path("/keys/{id}/revoke"), page(keys::revoke))
+        .route(&path("/keys/{id}/restore"), page(keys::restore))
+        .route(&path("/keys/{id}/delete"), page(keys::delete))
+        .route(&path("/explain"), page(explain::show))
+        .route(&path("/billing"), page(billing::show))
+        .route(&path("/billing.csv"), page(billing::download))
+        .merge(resource::routes::<SubscriberResource>(&path(
+            "/subscribers",
+        )))
+        .merge(resource::routes::<SiteResource>(&path("/sites")))
+        .merge(resource::routes::<RoleResource>(&path("/roles")))
+        .route(&path("/profiles"), page(profiles::index))
+        .merge(resource::routes::<ProfileResource>(&path(
             "/profiles/{kind}",
         )))
         .route(
-            &within("/profiles/{kind}/default"),
+            &path("/profiles/{kind}/default"),
             page(profiles::choose_default),
         )
-        .route(&within("/audit"), page(audit::list))
-        .route(&within("/settings"), page(workspaces::edit))
-        .route(&within("/settings/delete"), page(workspaces::delete))
-        .route(
-            "/console/{*rest}",
-            page(|_| async { Err(crate::model::problem::Problem::not_found()) }),
-        )
+        .route(&path("/audit"), page(audit::list))
+        .route(&path("/settings"), page(workspaces::edit))
+        .route(&path("/settings/delete"), page(workspaces::delete))
 }

@@ -1,12 +1,14 @@
-//! Organizations.
+//! The pages of organizations.
 
 use maud::{Markup, html};
 use serde_json::Value;
 
+use super::plans::plan_field;
 use super::resource::{Resource, ResourceText};
+use super::workspaces::slug_field;
 use crate::console::form::{FieldGroup, FieldKind, FormField};
 use crate::console::request::PageRequest;
-use crate::console::view::date;
+use crate::console::view::{date, muted};
 use crate::manage::Result;
 use crate::model::form::Input;
 use crate::model::names::DEFAULT;
@@ -21,12 +23,13 @@ impl Resource for OrgResource {
     const TEXT: ResourceText = ResourceText {
         title: "Organizations",
         noun: "organization",
-        purpose: "An organization holds workspaces. People and organization-wide keys reach all of their own.",
+        purpose: "An organization holds workspaces. \
+            People and organization-wide keys reach all of their own.",
         columns: &["Name", "Plan", "Keys expire within", "Created"],
-        deletion: "An organization can be deleted once it has no workspaces.",
+        delete_warning: "An organization can be deleted once it has no workspaces.",
     };
 
-    fn address(request: &PageRequest) -> String {
+    fn list_url(request: &PageRequest) -> String {
         request.link("/orgs")
     }
 
@@ -35,26 +38,34 @@ impl Resource for OrgResource {
     }
 
     fn cells(_: &PageRequest, org: &Org) -> Vec<Markup> {
+        let key_lifetime = match org.max_key_lifetime_days {
+            Some(days) => html! { (days) " days" },
+            None => muted("No limit"),
+        };
         vec![
             html! { strong { (org.name) } small { (org.slug) } },
             html! { (org.plan.as_deref().unwrap_or(DEFAULT)) },
-            html! { @if let Some(days) = org.max_key_lifetime_days { (days) " days" } @else { span.muted { "No limit" } } },
+            key_lifetime,
             date(org.created_at),
         ]
     }
 
-    fn may_write(request: &PageRequest, _: Option<&Org>) -> bool {
+    fn can_write(request: &PageRequest) -> bool {
         request.capabilities.is_root
     }
 
-    fn can_delete(org: &Org) -> bool {
+    fn is_deletable(org: &Org) -> bool {
         &*org.slug != DEFAULT
     }
 
-    async fn groups(request: &PageRequest, is_new: bool) -> Result<Vec<FieldGroup>> {
-        let rest = [
+    async fn field_groups(request: &PageRequest, is_new: bool) -> Result<Vec<FieldGroup>> {
+        let mut fields = Vec::new();
+        if is_new {
+            fields.push(slug_field());
+        }
+        fields.extend([
             FormField::required("name", "Name"),
-            super::plans::field(request, "None")
+            plan_field(request, "None")
                 .await?
                 .hint("For its workspaces that have none of their own."),
             FormField::new(
@@ -63,34 +74,24 @@ impl Resource for OrgResource {
                 FieldKind::Number,
             )
             .placeholder("No limit"),
-        ];
-        Ok(vec![FieldGroup::new(
-            "",
-            "",
-            is_new
-                .then(super::workspaces::slug_field)
-                .into_iter()
-                .chain(rest),
-        )])
+        ]);
+        Ok(vec![FieldGroup::untitled(fields)])
     }
 
-    async fn list(request: &PageRequest, page: Input<PageQuery>) -> Result<Page<Self::Item>> {
+    async fn list(request: &PageRequest, page: Input<PageQuery>) -> Result<Page<Org>> {
         request.call.orgs(page).await
     }
 
-    async fn get(request: &PageRequest, id: &str) -> Result<Self::Item> {
+    async fn get(request: &PageRequest, id: &str) -> Result<Org> {
         request.call.org(id).await
     }
 
     async fn save(request: &PageRequest, id: Option<&str>, body: &Value) -> Result<()> {
         match id {
-            Some(slug) => request
-                .call
-                .edit_org(slug, Input::read(body))
-                .await
-                .map(drop),
-            None => request.call.create_org(Input::read(body)).await.map(drop),
-        }
+            Some(slug) => request.call.edit_org(slug, Input::read(body)).await?,
+            None => request.call.create_org(Input::read(body)).await?,
+        };
+        Ok(())
     }
 
     async fn delete(request: &PageRequest, id: &str) -> Result<()> {

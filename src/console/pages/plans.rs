@@ -1,4 +1,4 @@
-//! Plans.
+//! The pages of plans, and the field with which other forms choose one.
 
 use maud::{Markup, html};
 use serde_json::{Value, json};
@@ -6,36 +6,29 @@ use serde_json::{Value, json};
 use super::resource::{Resource, ResourceText};
 use crate::console::form::{FieldGroup, FieldKind, FormField, SelectOption};
 use crate::console::request::PageRequest;
-use crate::console::view::{StatusColor, badge, format_count, limits};
+use crate::console::view::{StatusColor, badge, format_count, limit_list, muted};
 use crate::manage::Result;
 use crate::model::form::Input;
 use crate::model::names::DEFAULT;
 use crate::model::page::{Page, PageQuery};
 use crate::model::plan::{Algorithm, Plan, PlanMode};
 
+const MAX_PLAN_OPTIONS: u64 = 200;
+
 pub struct PlanResource;
 
-/// The field `plan` of another form.
-pub async fn field(request: &PageRequest, without: &str) -> Result<FormField> {
-    let plans = request
-        .call
-        .plans(Input::read(&json!({"limit": 200})))
-        .await?;
-    let choices = [SelectOption::none(without)].into_iter().chain(
-        plans
-            .items
-            .iter()
-            .map(|plan| SelectOption::literal(&plan.name)),
-    );
-    Ok(FormField::new(
-        "plan",
-        "Plan",
-        if plans.next_cursor.is_some() {
-            FieldKind::Text
-        } else {
-            FieldKind::Select(choices.collect())
-        },
-    ))
+/// A `<select>` of the plans, or a text field if there are too many to list.
+pub async fn plan_field(request: &PageRequest, no_plan_label: &str) -> Result<FormField> {
+    let query = Input::read(&json!({"limit": MAX_PLAN_OPTIONS}));
+    let plans = request.call.plans(query).await?;
+    if plans.next_cursor.is_some() {
+        return Ok(FormField::new("plan", "Plan", FieldKind::Text));
+    }
+    let mut options = vec![SelectOption::none(no_plan_label)];
+    for plan in &plans.items {
+        options.push(SelectOption::literal(&plan.name));
+    }
+    Ok(FormField::select("plan", "Plan", options))
 }
 
 impl Resource for PlanResource {
@@ -44,7 +37,8 @@ impl Resource for PlanResource {
     const TEXT: ResourceText = ResourceText {
         title: "Plans",
         noun: "plan",
-        purpose: "A plan sets quotas and caps. A workspace uses its own, else its organization's, else `default`.",
+        purpose: "A plan sets quotas and caps. \
+            A workspace uses its own, else its organization's, else `default`.",
         columns: &[
             "Name",
             "Each key",
@@ -52,11 +46,12 @@ impl Resource for PlanResource {
             "#Keys",
             "#Subscribers",
         ],
-        deletion: "A plan can be deleted once no organization, workspace or subscriber is on it.",
+        delete_warning: "A plan can be deleted once no organization, \
+            workspace or subscriber is on it.",
     };
     const PUT_ID_FIELD: Option<&str> = Some("name");
 
-    fn address(request: &PageRequest) -> String {
+    fn list_url(request: &PageRequest) -> String {
         request.link("/plans")
     }
 
@@ -64,111 +59,98 @@ impl Resource for PlanResource {
         &plan.name
     }
 
-    fn cells(_: &PageRequest, Plan { name, terms }: &Plan) -> Vec<Markup> {
-        let cap = |cap: Option<u64>| html! { @if let Some(cap) = cap { (format_count(cap)) } @else { span.muted { "Unlimited" } } };
+    fn cells(_: &PageRequest, plan: &Plan) -> Vec<Markup> {
+        let terms = &plan.terms;
         let name = html! {
-            strong { (name) } " "
-            @if terms.algorithm == Algorithm::Sliding { (badge(StatusColor::Neutral, "Sliding")) " " }
-            @if terms.mode == PlanMode::Shadow { (badge(StatusColor::Warning, "Shadow")) }
+            strong { (plan.name) } " "
+            @if terms.algorithm == Algorithm::Sliding {
+                (badge(StatusColor::Neutral, "Sliding")) " "
+            }
+            @if terms.mode == PlanMode::Shadow {
+                (badge(StatusColor::Warning, "Shadow"))
+            }
         };
-        let [own, shared] =
-            [&terms.limits, &terms.shared_limits].map(|figures| limits(figures, "Unlimited"));
         vec![
             name,
-            own,
-            shared,
-            cap(terms.max_keys),
-            cap(terms.max_subscribers),
+            limit_list(&terms.limits, "Unlimited"),
+            limit_list(&terms.shared_limits, "Unlimited"),
+            render_cap(terms.max_keys),
+            render_cap(terms.max_subscribers),
         ]
     }
 
-    fn may_write(request: &PageRequest, _: Option<&Plan>) -> bool {
+    fn can_write(request: &PageRequest) -> bool {
         request.capabilities.is_root
     }
 
-    fn can_delete(plan: &Plan) -> bool {
+    fn is_deletable(plan: &Plan) -> bool {
         &*plan.name != DEFAULT
     }
 
-    async fn groups(_: &PageRequest, is_new: bool) -> Result<Vec<FieldGroup>> {
+    async fn field_groups(_: &PageRequest, is_new: bool) -> Result<Vec<FieldGroup>> {
+        let limits = |path| FormField::limits(path, |_| "Unlimited".into());
         let cap =
             |path, label| FormField::new(path, label, FieldKind::Number).placeholder("Unlimited");
-        let select = |path, label, choices: [(&str, &str); 2]| {
-            FormField::new(
-                path,
-                label,
-                FieldKind::Select(
-                    choices
-                        .map(|(value, label)| SelectOption::new(value, label))
-                        .into(),
-                ),
-            )
-            .omit_if_blank()
-            .narrow()
-        };
-        let counting = [
-            select(
-                "algorithm",
-                "Windows",
-                [
-                    ("fixed", "Fixed"),
-                    ("sliding", "Sliding: no burst across a boundary"),
-                ],
-            ),
-            select(
-                "mode",
-                "Over the limit",
-                [
-                    ("enforce", "Refuse with 429"),
-                    ("shadow", "Count, and refuse nothing"),
-                ],
-            ),
+        let caps = [
+            cap("max_keys", "Keys"),
+            cap("max_subscribers", "Subscribers"),
         ];
-        Ok(vec![
-            FieldGroup::new(
-                "",
-                "",
-                is_new.then(|| FormField::required("name", "Name").placeholder("pro")),
-            ),
-            FieldGroup::new(
-                "Limits for each key",
-                "",
-                FormField::limits("limits", |_| "Unlimited".into()),
-            ),
+
+        let mut groups = Vec::new();
+        if is_new {
+            let name = FormField::required("name", "Name").placeholder("pro");
+            groups.push(FieldGroup::untitled([name]));
+        }
+        groups.extend([
+            FieldGroup::new("Limits for each key", limits("limits")),
             FieldGroup::new(
                 "Limits for all of a workspace's keys together",
-                "",
-                FormField::limits("shared_limits", |_| "Unlimited".into()),
+                limits("shared_limits"),
             ),
-            FieldGroup::new(
-                "Caps",
-                "",
-                [
-                    cap("max_keys", "Keys"),
-                    cap("max_subscribers", "Subscribers"),
-                ],
-            ),
-            FieldGroup::new("Counting", "", counting),
-        ])
+            FieldGroup::new("Caps", caps),
+            FieldGroup::new("Counting", counting_fields()),
+        ]);
+        Ok(groups)
     }
 
-    async fn list(request: &PageRequest, page: Input<PageQuery>) -> Result<Page<Self::Item>> {
+    async fn list(request: &PageRequest, page: Input<PageQuery>) -> Result<Page<Plan>> {
         request.call.plans(page).await
     }
 
-    async fn get(request: &PageRequest, id: &str) -> Result<Self::Item> {
+    async fn get(request: &PageRequest, id: &str) -> Result<Plan> {
         request.call.plan(id).await
     }
 
     async fn save(request: &PageRequest, id: Option<&str>, body: &Value) -> Result<()> {
-        request
-            .call
-            .put_plan(id.unwrap_or_default(), Input::read(body))
-            .await
-            .map(drop)
+        let name = id.unwrap_or_default();
+        request.call.put_plan(name, Input::read(body)).await?;
+        Ok(())
     }
 
     async fn delete(request: &PageRequest, id: &str) -> Result<()> {
         request.call.delete_plan(id).await
     }
+}
+
+fn render_cap(cap: Option<u64>) -> Markup {
+    match cap {
+        Some(cap) => html! { (format_count(cap)) },
+        None => muted("Unlimited"),
+    }
+}
+
+fn counting_fields() -> [FormField; 2] {
+    let algorithms = [
+        SelectOption::new("fixed", "Fixed"),
+        SelectOption::new("sliding", "Sliding: no burst across a boundary"),
+    ];
+    let modes = [
+        SelectOption::new("enforce", "Refuse with 429"),
+        SelectOption::new("shadow", "Count, and refuse nothing"),
+    ];
+    let fields = [
+        FormField::select("algorithm", "Windows", algorithms),
+        FormField::select("mode", "Over the limit", modes),
+    ];
+    fields.map(|field| field.omit_if_blank().narrow())
 }

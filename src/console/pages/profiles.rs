@@ -1,14 +1,15 @@
-//! A workspace's data profiles.
+//! The pages of a workspace's data profiles.
 
 use std::sync::Arc;
 
 use maud::{Markup, html};
 use serde_json::{Value, json};
 
-use super::resource::{Resource, ResourceText, require};
+use super::resource::{Resource, ResourceText};
 use crate::console::form::{FieldGroup, FieldKind, Form, FormField, SelectOption};
-use crate::console::request::{PageRequest, PageResponse};
-use crate::console::view::{self, StatusColor, badge, code_list, tabs, truncate};
+use crate::console::request::{PageRequest, require_permission};
+use crate::console::response::PageResponse;
+use crate::console::view::{HtmlPage, StatusColor, Tab, badge, code_list, tabs, truncate};
 use crate::manage::Result;
 use crate::model::form::Input;
 use crate::model::page::{Page, PageQuery};
@@ -16,57 +17,54 @@ use crate::model::profile::{Level, Profile, ProfileKind, Redaction, Term};
 
 pub struct ProfileResource;
 
-pub async fn enter(request: Arc<PageRequest>) -> Result<PageResponse> {
+pub async fn index(request: Arc<PageRequest>) -> Result<PageResponse> {
     Ok(PageResponse::Redirect(request.link("/profiles/historical")))
 }
 
-/// A word that is no kind is refused by whichever operation is called with it.
-fn kind(request: &PageRequest) -> ProfileKind {
-    request.parameter("kind").parse().unwrap_or_default()
+/// The kind in the URL, for display. The operations get the URL's own word, and refuse an unknown
+/// one before anything is shown.
+fn current_kind(request: &PageRequest) -> ProfileKind {
+    request.path_param("kind").parse().unwrap_or_default()
 }
 
 pub async fn choose_default(request: Arc<PageRequest>) -> Result<PageResponse> {
-    let (all, address) = (
-        ProfileResource::list(&request, Input::read(&json!({"limit": 500})))
-            .await?
-            .items,
-        ProfileResource::address(&request),
-    );
-    require(request.capabilities.writes)?;
-    let choices = [SelectOption::none("No default")].into_iter().chain(
-        all.iter()
-            .map(|profile| SelectOption::new(&*profile.id, &*profile.name)),
-    );
-    let field = FormField::new("id", "Default profile", FieldKind::Select(choices.collect()))
-        .hint("It applies at once to every key that has no profile of its own, and to their open streams.");
-    let current =
-        json!({"id": all.iter().find(|profile| profile.is_default).map(|profile| &profile.id)});
-    let form = Form::new(
-        vec![FieldGroup::new("", "", [field])],
-        &current,
-        "Save",
-        Some(address.clone()),
-    );
-    let page = view::HtmlPage::titled(format!("Default {} profile", kind(&request)))
-        .parent("Profiles", address.clone());
+    let query = Input::read(&json!({"limit": 500}));
+    let profiles = ProfileResource::list(&request, query).await?.items;
+    require_permission(request.capabilities.writes)?;
+
+    let list_url = ProfileResource::list_url(&request);
+    let form = default_profile_form(&profiles).cancel_to(&list_url);
+    let title = format!("Default {} profile", current_kind(&request));
+    let page = HtmlPage::titled(title).parent("Profiles", list_url.clone());
     let Some(values) = &request.posted else {
-        return form.respond(&request, page, None);
+        return Ok(form.show(&request, page));
     };
-    let saving = async {
-        form.check_not_stale(values)?;
-        request
-            .call
-            .set_default_profile(
-                request.slug(),
-                request.parameter("kind"),
-                Input::read(&form.read(values)),
-            )
-            .await
-    };
-    match saving.await {
-        Ok(_) => Ok(PageResponse::Redirect(format!("{address}?done=saved"))),
-        Err(problem) => form.respond(&request, page, Some(problem)),
+    if let Err(problem) = form.check_not_stale(values) {
+        return form.show_error(&request, page, problem);
     }
+    let input = Input::read(&form.post_body(values));
+    let saved = request
+        .call
+        .set_default_profile(request.slug(), request.path_param("kind"), input)
+        .await;
+    match saved {
+        Ok(_) => Ok(PageResponse::Redirect(format!("{list_url}?done=saved"))),
+        Err(problem) => form.show_error(&request, page, problem),
+    }
+}
+
+fn default_profile_form(profiles: &[Profile]) -> Form {
+    let mut options = vec![SelectOption::none("No default")];
+    for profile in profiles {
+        options.push(SelectOption::new(&*profile.id, &*profile.name));
+    }
+    let field = FormField::select("id", "Default profile", options).hint(
+        "It applies at once to every key that has no profile of its own, \
+         and to their open streams.",
+    );
+    let default = profiles.iter().find(|profile| profile.is_default);
+    let current = json!({"id": default.map(|profile| &profile.id)});
+    Form::new(vec![FieldGroup::untitled([field])], &current, "Save")
 }
 
 impl Resource for ProfileResource {
@@ -75,50 +73,40 @@ impl Resource for ProfileResource {
     const TEXT: ResourceText = ResourceText {
         title: "Profiles",
         noun: "profile",
-        purpose: "A profile says which records and fields a key may see: historical ones in JSON, and live ones in event streams.",
+        purpose: "A profile says which records and fields a key may see: \
+            historical ones in JSON, and live ones in event streams.",
         columns: &["Name", "Restricted types", "Redacted fields"],
-        deletion: "A profile can be deleted once no key has it and it is not the default.",
+        delete_warning: "A profile can be deleted once no key has it and it is not the default.",
     };
 
-    fn address(request: &PageRequest) -> String {
-        request.link(&format!("/profiles/{}", kind(request)))
+    fn list_url(request: &PageRequest) -> String {
+        request.link(&format!("/profiles/{}", current_kind(request)))
     }
 
     fn id(profile: &Profile) -> &str {
         &profile.id
     }
 
-    fn cells(
-        _: &PageRequest,
-        Profile {
-            name,
-            description,
-            profile,
-            is_system,
-            is_default,
-            ..
-        }: &Profile,
-    ) -> Vec<Markup> {
+    fn cells(_: &PageRequest, profile: &Profile) -> Vec<Markup> {
+        let document = &profile.profile;
         let name = html! {
-            strong { (name) } " "
-            @if *is_system { (badge(StatusColor::Neutral, "System")) " " }
-            @if *is_default { (badge(StatusColor::Success, "Default")) " " }
-            @if !profile.enabled { (badge(StatusColor::Warning, "Shows nothing")) }
-            small { (truncate(description.as_deref().unwrap_or_default(), 120)) }
+            strong { (profile.name) } " "
+            @if profile.is_system { (badge(StatusColor::Neutral, "System")) " " }
+            @if profile.is_default { (badge(StatusColor::Success, "Default")) " " }
+            @if !document.enabled { (badge(StatusColor::Warning, "Shows nothing")) }
+            small { (truncate(profile.description.as_deref().unwrap_or_default(), 120)) }
         };
-        let restricted = profile
+        let restricted: Vec<_> = document
             .visibility_by_type
             .iter()
-            .filter(|(_, level)| **level != Level::All);
-        let restricted: Vec<_> = restricted
+            .filter(|(_, level)| **level != Level::All)
             .map(|(name, level)| format!("{name}: {level}"))
             .collect();
-        let redacted = profile
+        let redacted: Vec<_> = document
             .identity_redaction
             .iter()
-            .chain(profile.identity_redaction_by_type.values().flatten());
-        let redacted: Vec<_> = redacted
-            .filter(|(_, how)| **how != Redaction::Keep)
+            .chain(document.identity_redaction_by_type.values().flatten())
+            .filter(|(_, redaction)| **redaction != Redaction::Keep)
             .map(|(field, _)| field)
             .collect();
         vec![
@@ -128,168 +116,147 @@ impl Resource for ProfileResource {
         ]
     }
 
-    fn may_write(request: &PageRequest, profile: Option<&Profile>) -> bool {
-        request.capabilities.writes && profile.is_none_or(|profile| !profile.is_system)
+    fn is_read_only(profile: &Profile) -> bool {
+        profile.is_system
     }
 
-    fn preface(request: &PageRequest) -> Markup {
-        let tab = |(label, of): (&'static str, ProfileKind)| {
-            (
-                label,
-                request.link(&format!("/profiles/{of}")),
-                of == kind(request),
-            )
+    fn toolbar(request: &PageRequest) -> Markup {
+        let tab = |label, kind: ProfileKind| Tab {
+            label,
+            url: request.link(&format!("/profiles/{kind}")),
+            is_current: kind == current_kind(request),
         };
-        html! { .toolbar {
-            (tabs([("Historical", ProfileKind::Historical), ("Live", ProfileKind::Live)].map(tab)))
-            @if request.capabilities.writes { a.button href={ (Self::address(request)) "/default" } { "Choose the default" } }
-        } }
+        let kinds = [
+            tab("Historical", ProfileKind::Historical),
+            tab("Live", ProfileKind::Live),
+        ];
+        html! {
+            .toolbar {
+                (tabs(kinds))
+                @if request.capabilities.writes {
+                    a.button href={ (Self::list_url(request)) "/default" } { "Choose the default" }
+                }
+            }
+        }
     }
 
-    fn blank() -> Value {
+    fn defaults() -> Value {
         json!({"profile": {"enabled": true}})
     }
 
-    async fn groups(request: &PageRequest, _: bool) -> Result<Vec<FieldGroup>> {
-        let (kind_schema, live) = (
-            request.policy.profiles.of(kind(request)),
-            kind(request) == ProfileKind::Live,
-        );
-        let each = |map: &str, names: &[Term], kind: fn() -> FieldKind| -> Vec<FormField> {
-            names
-                .iter()
-                .map(|name| FormField::entry(map, name, kind()).omit_if_blank())
-                .collect()
-        };
-        let levels = || {
-            FieldKind::Select(
-                [SelectOption::none("all")]
-                    .into_iter()
-                    .chain(
-                        Level::ALL[1..]
-                            .iter()
-                            .map(|level| SelectOption::literal(level.as_str())),
-                    )
-                    .collect(),
-            )
-        };
-        let redactions = || {
-            FieldKind::Select(vec![
-                SelectOption::none("Keep"),
-                SelectOption::new("hash", "Pseudonym"),
-                SelectOption::new(true, "Remove"),
-            ])
-        };
-        let document = |name: &str, label, example| {
-            FormField::new(&format!("profile.{name}"), label, FieldKind::Json)
-                .omit_if_blank()
-                .placeholder(example)
-        };
+    async fn field_groups(request: &PageRequest, _: bool) -> Result<Vec<FieldGroup>> {
+        let kind = current_kind(request);
+        let schema = request.policy.profiles.of(kind);
         let basics = [
             FormField::required("name", "Name"),
             FormField::new("description", "Description", FieldKind::TextArea),
             FormField::new("profile.enabled", "Enabled", FieldKind::Checkbox)
                 .hint("A profile that is not enabled shows no data."),
         ];
-        let further = [
-            document(
-                "identity_redaction_by_type",
-                "Redaction for one type",
-                r#"{"<type>": {"<field>": "hash"}}"#,
+        let visibility = map_fields("profile.visibility_by_type", &schema.types, level_select);
+        let redaction = map_fields(
+            "profile.identity_redaction",
+            &schema.redactable,
+            redaction_select,
+        );
+
+        let mut groups = vec![
+            FieldGroup::untitled(basics),
+            FieldGroup::new("Visibility", visibility).hint(
+                "Whose records pass. Every level but `all` and `none` needs a viewer's token.",
             ),
-            document(
-                "include_host_by_type",
-                "Always show the host's own records",
-                r#"{"<type>": true}"#,
-            ),
-            document("filters", "Filters", r#"{"deny_event_keys": ["chat"]}"#),
+            FieldGroup::new("Redaction", redaction).hint("In every type, at any depth."),
         ];
-        let completed = (!live).then(|| {
-            document(
-                "delay_until_completed_by_type",
-                "Withhold until completed",
-                r#"{"<type>": true}"#,
-            )
-        });
-        let visibility =
-            "Whose records pass. Every level but `all` and `none` needs a viewer's token.";
-        Ok(vec![
-            FieldGroup::new("", "", basics),
-            FieldGroup::new(
-                "Visibility",
-                visibility,
-                each("profile.visibility_by_type", &kind_schema.types, levels),
-            ),
-            FieldGroup::new(
-                "Redaction",
-                "In every type, at any depth.",
-                each(
-                    "profile.identity_redaction",
-                    &kind_schema.redactable,
-                    redactions,
-                ),
-            ),
-            FieldGroup::new(
-                "Delays in seconds",
-                "",
-                each(
-                    "profile.delays_seconds",
-                    if live { &kind_schema.types } else { &[] },
-                    || FieldKind::Number,
-                ),
-            )
-            .collapsed(),
-            FieldGroup::new(
-                "Further rules",
-                "Each is JSON.",
-                further.into_iter().chain(completed),
-            )
-            .collapsed(),
-        ])
+        if kind == ProfileKind::Live {
+            let delays = map_fields("profile.delays_seconds", &schema.types, || {
+                FieldKind::Number
+            });
+            groups.push(FieldGroup::new("Delays in seconds", delays).collapsed());
+        }
+        let further = FieldGroup::new("Further rules", json_fields(kind)).hint("Each is JSON.");
+        groups.push(further.collapsed());
+        Ok(groups)
     }
 
     async fn list(request: &PageRequest, page: Input<PageQuery>) -> Result<Page<Profile>> {
-        request
-            .call
-            .profiles(request.slug(), request.parameter("kind"), page)
-            .await
+        let kind = request.path_param("kind");
+        request.call.profiles(request.slug(), kind, page).await
     }
 
     async fn get(request: &PageRequest, id: &str) -> Result<Profile> {
-        request
-            .call
-            .profile(request.slug(), request.parameter("kind"), id)
-            .await
+        let kind = request.path_param("kind");
+        request.call.profile(request.slug(), kind, id).await
     }
 
     async fn save(request: &PageRequest, id: Option<&str>, body: &Value) -> Result<()> {
-        let (slug, kind, mut body) = (request.slug(), request.parameter("kind"), body.clone());
+        let call = &request.call;
+        let slug = request.slug();
+        let kind = request.path_param("kind");
+        let mut body = body.clone();
+        // A document must have a version, for which the form has no field.
         if let Some(document) = body.get_mut("profile") {
             document["version"] = 1.into();
         }
         match id {
-            Some(id) => request
-                .call
-                .edit_profile(slug, kind, id, Input::read(&body))
-                .await
-                .map(drop),
-            None => request
-                .call
-                .create_profile(slug, kind, Input::read(&body))
-                .await
-                .map(drop),
-        }
+            Some(id) => {
+                call.edit_profile(slug, kind, id, Input::read(&body))
+                    .await?
+            }
+            None => call.create_profile(slug, kind, Input::read(&body)).await?,
+        };
+        Ok(())
     }
 
     async fn delete(request: &PageRequest, id: &str) -> Result<()> {
+        let kind = request.path_param("kind");
+        let query = Input::read(&json!({}));
         request
             .call
-            .delete_profile(
-                request.slug(),
-                request.parameter("kind"),
-                id,
-                Input::read(&json!({})),
-            )
+            .delete_profile(request.slug(), kind, id, query)
             .await
     }
+}
+
+/// An optional field for each entry that the map may have.
+fn map_fields(map_path: &str, names: &[Term], kind: fn() -> FieldKind) -> Vec<FormField> {
+    names
+        .iter()
+        .map(|name| FormField::map_entry(map_path, name, kind()).omit_if_blank())
+        .collect()
+}
+
+/// `all` is the default, so it is the blank option.
+fn level_select() -> FieldKind {
+    let mut options = vec![SelectOption::none("all")];
+    for level in Level::ALL.iter().filter(|level| **level != Level::All) {
+        options.push(SelectOption::literal(level.as_str()));
+    }
+    FieldKind::Select(options)
+}
+
+fn redaction_select() -> FieldKind {
+    FieldKind::Select(vec![
+        SelectOption::none("Keep"),
+        SelectOption::new("hash", "Pseudonym"),
+        SelectOption::new(true, "Remove"),
+    ])
+}
+
+/// The parts of a profile's document that are edited as JSON.
+fn json_fields(kind: ProfileKind) -> Vec<FormField> {
+    let field = |name: &str, label| {
+        FormField::new(&format!("profile.{name}"), label, FieldKind::Json).omit_if_blank()
+    };
+    let mut fields = vec![
+        field("identity_redaction_by_type", "Redaction for one type")
+            .placeholder(r#"{"<type>": {"<field>": "hash"}}"#),
+        field("include_host_by_type", "Always show the host's own records")
+            .placeholder(r#"{"<type>": true}"#),
+        field("filters", "Filters").placeholder(r#"{"deny_event_keys": ["chat"]}"#),
+    ];
+    if kind == ProfileKind::Historical {
+        let withhold = field("delay_until_completed_by_type", "Withhold until completed");
+        fields.push(withhold.placeholder(r#"{"<type>": true}"#));
+    }
+    fields
 }

@@ -1,4 +1,4 @@
-//! The list, the two forms and the confirmation that every plain resource has.
+//! The list, create, edit and delete pages that plans, sites, roles and the like share.
 
 use std::sync::Arc;
 
@@ -6,60 +6,72 @@ use maud::{Markup, html};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use crate::console::Routes;
+use crate::console::ConsoleRouter;
 use crate::console::form::{FieldGroup, Form};
-use crate::console::request::{PageRequest, PageResponse, page};
+use crate::console::handler::page;
+use crate::console::request::{PageRequest, require_permission};
+use crate::console::response::PageResponse;
 use crate::console::view::{
-    HtmlPage, StatusColor, confirmation, empty_state, pager, prose, table, url_encode,
+    HtmlPage, StatusColor, cancel_button, confirmation, empty_state, pager, prose, table,
+    url_encode,
 };
 use crate::manage::Result;
 use crate::model::form::{Input, Issues};
-use crate::model::page::{self, PageQuery};
+use crate::model::page::{Page, PageQuery};
 use crate::model::problem::Code;
 
+/// The text on a resource's pages.
 pub struct ResourceText {
     pub title: &'static str,
+    /// In the singular and in lower case.
     pub noun: &'static str,
-    /// What they are for. It is also the advice on an empty list.
+    /// What the resource is for. It is also the advice on an empty list.
     pub purpose: &'static str,
     pub columns: &'static [&'static str],
     /// What deleting one does.
-    pub deletion: &'static str,
+    pub delete_warning: &'static str,
 }
 
 pub trait Resource: 'static {
     type Item: Serialize + Send + Sync;
 
     const TEXT: ResourceText;
-    /// For one that is written whole under a name, the field that holds that name.
+    /// For a resource that is written whole under an id that the user chooses, as by a PUT, the
+    /// field that holds the id. `None` is for one that is created and then patched.
     const PUT_ID_FIELD: Option<&'static str> = None;
 
-    fn address(request: &PageRequest) -> String;
+    fn list_url(request: &PageRequest) -> String;
 
     fn id(item: &Self::Item) -> &str;
 
+    /// One cell for each of [`ResourceText::columns`].
     fn cells(request: &PageRequest, item: &Self::Item) -> Vec<Markup>;
 
-    /// Whether the caller may edit and delete this one, or with `None` add one.
-    fn may_write(request: &PageRequest, _: Option<&Self::Item>) -> bool {
+    /// Whether the caller may write resources of this type at all.
+    fn can_write(request: &PageRequest) -> bool {
         request.capabilities.writes
     }
 
-    fn can_delete(_: &Self::Item) -> bool {
+    /// Whether nobody may edit or delete this one.
+    fn is_read_only(_: &Self::Item) -> bool {
+        false
+    }
+
+    fn is_deletable(_: &Self::Item) -> bool {
         true
     }
 
-    /// Above the list.
-    fn preface(_: &PageRequest) -> Markup {
+    /// Shown above the list.
+    fn toolbar(_: &PageRequest) -> Markup {
         html! {}
     }
 
-    /// What a new one's form holds at first.
-    fn blank() -> Value {
+    /// What the form for a new one holds at first.
+    fn defaults() -> Value {
         json!({})
     }
 
-    fn groups(
+    fn field_groups(
         request: &PageRequest,
         is_new: bool,
     ) -> impl Future<Output = Result<Vec<FieldGroup>>> + Send;
@@ -67,11 +79,11 @@ pub trait Resource: 'static {
     fn list(
         request: &PageRequest,
         page: Input<PageQuery>,
-    ) -> impl Future<Output = Result<page::Page<Self::Item>>> + Send;
+    ) -> impl Future<Output = Result<Page<Self::Item>>> + Send;
 
     fn get(request: &PageRequest, id: &str) -> impl Future<Output = Result<Self::Item>> + Send;
 
-    /// Without an id, it creates one.
+    /// Without an id, it creates one. A resource with a [`Self::PUT_ID_FIELD`] always gets an id.
     fn save(
         request: &PageRequest,
         id: Option<&str>,
@@ -81,170 +93,161 @@ pub trait Resource: 'static {
     fn delete(request: &PageRequest, id: &str) -> impl Future<Output = Result<()>> + Send;
 }
 
-pub(in crate::console) fn routes<R: Resource>(address: &str) -> Routes {
-    Routes::new()
-        .route(address, page(list::<R>))
-        .route(&format!("{address}/new"), page(create::<R>))
-        .route(&format!("{address}/{{id}}/edit"), page(edit::<R>))
-        .route(&format!("{address}/{{id}}/delete"), page(delete::<R>))
+pub(super) fn routes<R: Resource>(path: &str) -> ConsoleRouter {
+    ConsoleRouter::new()
+        .route(path, page(list::<R>))
+        .route(&format!("{path}/new"), page(create::<R>))
+        .route(&format!("{path}/{{id}}/edit"), page(edit::<R>))
+        .route(&format!("{path}/{{id}}/delete"), page(delete::<R>))
 }
 
-/// For a page that only leads to a write.
-pub fn require(allowed: bool) -> Result<()> {
-    if allowed {
-        Ok(())
-    } else {
-        Err(Code::InsufficientPermissions.because("You may not change this."))
-    }
+fn can_edit<R: Resource>(request: &PageRequest, item: &R::Item) -> bool {
+    R::can_write(request) && !R::is_read_only(item)
 }
 
 async fn list<R: Resource>(request: Arc<PageRequest>) -> Result<PageResponse> {
-    let (
-        ResourceText {
-            title,
-            noun,
-            purpose,
-            columns,
-            ..
-        },
-        address,
-    ) = (R::TEXT, R::address(&request));
-    let found = R::list(&request, request.paged(json!({}))).await?;
-    let add = html! { @if R::may_write(&request, None) { a.button.primary href={ (address) "/new" } { "New " (noun) } } };
-    if found.items.is_empty() && request.query.get("cursor").is_empty() {
-        return Ok(PageResponse::Html(HtmlPage::new(
-            title,
-            empty_state(&format!("No {} yet", title.to_lowercase()), purpose, add),
-        )));
-    }
-    let row = |item: &R::Item| {
-        let (id, mut cells) = (R::id(item), R::cells(&request, item));
-        cells.push(html! { @if R::may_write(&request, Some(item)) { span.tight {
-            a href={ (address) "/" (url_encode(id)) "/edit" } aria-label={ "Edit " (id) } { "Edit" }
-            @if R::can_delete(item) { a href={ (address) "/" (url_encode(id)) "/delete" } aria-label={ "Delete " (id) } { "Delete" } }
-        } } });
-        cells
+    let text = R::TEXT;
+    let found = R::list(&request, request.list_query(json!({}))).await?;
+    let new_button = html! {
+        @if R::can_write(&request) {
+            a.button.primary href={ (R::list_url(&request)) "/new" } { "New " (text.noun) }
+        }
     };
+    if found.items.is_empty() && request.is_first_page() {
+        let heading = format!("No {} yet", text.title.to_lowercase());
+        let body = empty_state(&heading, text.purpose, new_button);
+        return Ok(HtmlPage::new(text.title, body).into());
+    }
+
+    // The last column has no heading, and holds each row's links.
+    let columns = [text.columns, &["#"]].concat();
+    let rows = found.items.iter().map(|item| {
+        let mut cells = R::cells(&request, item);
+        cells.push(render_row_links::<R>(&request, item));
+        cells
+    });
     let body = html! {
-        (R::preface(&request))
-        .card { (table(&[columns, &["#"]].concat(), found.items.iter().map(row))) }
+        (R::toolbar(&request))
+        .card { (table(&columns, rows)) }
         (pager(&request, found.next_cursor.as_deref()))
     };
-    Ok(PageResponse::Html(
-        HtmlPage::new(title, body).lead(prose(purpose)).actions(add),
-    ))
+    let page = HtmlPage::new(text.title, body)
+        .lead(prose(text.purpose))
+        .actions(new_button);
+    Ok(page.into())
+}
+
+fn render_row_links<R: Resource>(request: &PageRequest, item: &R::Item) -> Markup {
+    if !can_edit::<R>(request, item) {
+        return html! {};
+    }
+    let id = R::id(item);
+    let url = format!("{}/{}", R::list_url(request), url_encode(id));
+    html! {
+        span.tight {
+            a href={ (url) "/edit" } aria-label={ "Edit " (id) } { "Edit" }
+            @if R::is_deletable(item) {
+                a href={ (url) "/delete" } aria-label={ "Delete " (id) } { "Delete" }
+            }
+        }
+    }
 }
 
 async fn create<R: Resource>(request: Arc<PageRequest>) -> Result<PageResponse> {
-    let (ResourceText { title, noun, .. }, address) = (R::TEXT, R::address(&request));
+    // A caller who may not see the list may not see the form either.
     R::list(&request, Input::read(&json!({"limit": 1}))).await?;
-    require(R::may_write(&request, None))?;
-    let form = Form::new(
-        R::groups(&request, true).await?,
-        &R::blank(),
-        format!("Create {noun}"),
-        Some(address.clone()),
-    );
-    let page = HtmlPage::titled(format!("New {noun}")).parent(title, address.clone());
+    require_permission(R::can_write(&request))?;
+
+    let noun = R::TEXT.noun;
+    let list_url = R::list_url(&request);
+    let groups = R::field_groups(&request, true).await?;
+    let form = Form::new(groups, &R::defaults(), format!("Create {noun}")).cancel_to(&list_url);
+    let page = HtmlPage::titled(format!("New {noun}")).parent(R::TEXT.title, list_url.clone());
     let Some(values) = &request.posted else {
-        return form.respond(&request, page, None);
+        return Ok(form.show(&request, page));
     };
-    let body = form.read(values);
-    let saving = async {
-        let Some(field) = R::PUT_ID_FIELD else {
-            return R::save(&request, None, &body).await;
-        };
-        let name = body[field].as_str().unwrap_or_default().replace('\0', " ");
-        match R::get(&request, &name).await {
-            Ok(_) => Err(Issues::only(
-                field,
-                format!("There is already such a {noun}."),
-            )),
-            Err(problem) if problem.code == Code::NotFound => {
-                R::save(&request, Some(&name), &without(&body, field)).await
-            }
-            Err(problem) => Err(problem),
-        }
-    };
-    match saving.await {
-        Ok(()) => Ok(PageResponse::Redirect(format!("{address}?done=created"))),
-        Err(problem) => form.respond(&request, page, Some(problem)),
+    match save_new::<R>(&request, form.post_body(values)).await {
+        Ok(()) => Ok(PageResponse::Redirect(format!("{list_url}?done=created"))),
+        Err(problem) => form.show_error(&request, page, problem),
     }
 }
 
-fn without(body: &Value, field: &str) -> Value {
-    body.as_object()
-        .into_iter()
-        .flatten()
-        .filter(|(name, _)| *name != field)
-        .map(|(name, value)| (name, value.clone()))
-        .collect()
+/// A PUT would replace a resource that has the same id, so that is refused first.
+async fn save_new<R: Resource>(request: &PageRequest, mut body: Value) -> Result<()> {
+    let Some(id_field) = R::PUT_ID_FIELD else {
+        return R::save(request, None, &body).await;
+    };
+    // PostgreSQL fails a query that holds a NUL.
+    let id = body[id_field]
+        .as_str()
+        .unwrap_or_default()
+        .replace('\0', " ");
+    if let Some(properties) = body.as_object_mut() {
+        properties.shift_remove(id_field);
+    }
+    match R::get(request, &id).await {
+        Ok(_) => {
+            let reason = format!("There is already such a {}.", R::TEXT.noun);
+            Err(Issues::only(id_field, reason))
+        }
+        Err(problem) if problem.code == Code::NotFound => R::save(request, Some(&id), &body).await,
+        Err(problem) => Err(problem),
+    }
 }
 
-/// The one that the address names, if the caller may change it.
-async fn target<R: Resource>(request: &PageRequest) -> Result<(Value, String)> {
-    let item = R::get(request, request.parameter("id")).await?;
-    require(R::may_write(request, Some(&item)))?;
-    let fields = json!(item);
-    let name = fields["name"].as_str().unwrap_or(R::id(&item)).to_owned();
-    Ok((fields, name))
+struct EditableItem {
+    json: Value,
+    /// Its name, or its id if it has none.
+    name: String,
+}
+
+/// The item that the URL names, if the caller may change it.
+async fn load_editable<R: Resource>(request: &PageRequest) -> Result<EditableItem> {
+    let item = R::get(request, request.path_param("id")).await?;
+    require_permission(can_edit::<R>(request, &item))?;
+    let json = json!(item);
+    let name = json["name"].as_str().unwrap_or(R::id(&item)).to_owned();
+    Ok(EditableItem { json, name })
 }
 
 async fn edit<R: Resource>(request: Arc<PageRequest>) -> Result<PageResponse> {
-    let ((current, name), address) = (target::<R>(&request).await?, R::address(&request));
-    let form = Form::new(
-        R::groups(&request, false).await?,
-        &current,
-        "Save",
-        Some(address.clone()),
-    );
-    let page = HtmlPage::titled(format!("Edit {name}")).parent(R::TEXT.title, address.clone());
+    let EditableItem { json, name } = load_editable::<R>(&request).await?;
+    let list_url = R::list_url(&request);
+    let groups = R::field_groups(&request, false).await?;
+    let form = Form::new(groups, &json, "Save").cancel_to(&list_url);
+    let page = HtmlPage::titled(format!("Edit {name}")).parent(R::TEXT.title, list_url.clone());
     let Some(values) = &request.posted else {
-        return form.respond(&request, page, None);
+        return Ok(form.show(&request, page));
     };
-    let saving = async {
-        form.check_not_stale(values)?;
-        let body = if R::PUT_ID_FIELD.is_some() {
-            form.put_body(values)
-        } else {
-            form.patch_body(values)
-        };
-        R::save(&request, Some(request.parameter("id")), &body).await
+    if let Err(problem) = form.check_not_stale(values) {
+        return form.show_error(&request, page, problem);
+    }
+    let body = match R::PUT_ID_FIELD {
+        Some(_) => form.put_body(values),
+        None => form.patch_body(values),
     };
-    match saving.await {
-        Ok(()) => Ok(PageResponse::Redirect(format!("{address}?done=saved"))),
-        Err(problem) => form.respond(&request, page, Some(problem)),
+    match R::save(&request, Some(request.path_param("id")), &body).await {
+        Ok(()) => Ok(PageResponse::Redirect(format!("{list_url}?done=saved"))),
+        Err(problem) => form.show_error(&request, page, problem),
     }
 }
 
 async fn delete<R: Resource>(request: Arc<PageRequest>) -> Result<PageResponse> {
-    let (
-        ResourceText {
-            title,
-            noun,
-            deletion,
-            ..
-        },
-        address,
-    ) = (R::TEXT, R::address(&request));
-    let (_, name) = target::<R>(&request).await?;
+    let item = load_editable::<R>(&request).await?;
+    let list_url = R::list_url(&request);
     if request.posted.is_some() {
-        return R::delete(&request, request.parameter("id"))
-            .await
-            .map(|()| PageResponse::Redirect(format!("{address}?done=deleted")));
+        R::delete(&request, request.path_param("id")).await?;
+        return Ok(PageResponse::Redirect(format!("{list_url}?done=deleted")));
     }
-    let (said, cancel) = (
-        html! { p { (prose(deletion)) } },
-        html! { a.button href=(address) { "Cancel" } },
-    );
     let body = confirmation(
         &request,
-        said,
-        &format!("Delete {noun}"),
+        html! { p { (prose(R::TEXT.delete_warning)) } },
+        &format!("Delete {}", R::TEXT.noun),
         StatusColor::Danger,
-        cancel,
+        cancel_button(&list_url),
     );
-    Ok(PageResponse::Html(
-        HtmlPage::new(format!("Delete {name}?"), body).parent(title, address),
-    ))
+    let title = format!("Delete {}?", item.name);
+    Ok(HtmlPage::new(title, body)
+        .parent(R::TEXT.title, list_url)
+        .into())
 }

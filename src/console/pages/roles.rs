@@ -1,8 +1,9 @@
-//! A workspace's roles.
+//! The pages of a workspace's roles.
 
 use maud::{Markup, html};
 use serde_json::Value;
 
+use super::keys::permissions_field;
 use super::resource::{Resource, ResourceText};
 use crate::console::form::{FieldGroup, FieldKind, FormField};
 use crate::console::request::PageRequest;
@@ -20,13 +21,15 @@ impl Resource for RoleResource {
     const TEXT: ResourceText = ResourceText {
         title: "Roles",
         noun: "role",
-        purpose: "A role is a named set of permissions. Editing one changes every key that has it, at once.",
+        purpose: "A role is a named set of permissions. \
+            Editing one changes every key that has it, at once.",
         columns: &["Name", "Permissions", "On some sites"],
-        deletion: "A role can be deleted once no key has it. People whose token names it lose its permissions.",
+        delete_warning: "A role can be deleted once no key has it. \
+            People whose token names it lose its permissions.",
     };
     const PUT_ID_FIELD: Option<&str> = Some("name");
 
-    fn address(request: &PageRequest) -> String {
+    fn list_url(request: &PageRequest) -> String {
         request.link("/roles")
     }
 
@@ -35,28 +38,34 @@ impl Resource for RoleResource {
     }
 
     fn cells(_: &PageRequest, role: &Role) -> Vec<Markup> {
-        let granted: Vec<_> = role
+        let site_permissions: Vec<_> = role
             .grants
             .iter()
             .flat_map(|grant| &grant.permissions)
             .collect();
-        let name = html! { strong { (role.name) } " " @if role.built_in { (badge(StatusColor::Neutral, "Built in")) } };
+        let name = html! {
+            strong { (role.name) } " "
+            @if role.built_in { (badge(StatusColor::Neutral, "Built in")) }
+        };
         vec![
             name,
             code_list(&role.permissions, 6, "None"),
-            code_list(&granted, 3, "None"),
+            code_list(&site_permissions, 3, "None"),
         ]
     }
 
-    fn may_write(request: &PageRequest, role: Option<&Role>) -> bool {
-        request.capabilities.writes && role.is_none_or(|role| !role.built_in)
+    fn is_read_only(role: &Role) -> bool {
+        role.built_in
     }
 
-    async fn groups(request: &PageRequest, is_new: bool) -> Result<Vec<FieldGroup>> {
-        let rest = [
-            super::keys::permissions_field(
-                &request.call.key_options(request.slug()).await?.permissions,
-            ),
+    async fn field_groups(request: &PageRequest, is_new: bool) -> Result<Vec<FieldGroup>> {
+        let options = request.call.key_options(request.slug()).await?;
+        let mut fields = Vec::new();
+        if is_new {
+            fields.push(FormField::required("name", "Name").placeholder("support"));
+        }
+        fields.extend([
+            permissions_field(&options.permissions),
             FormField::new(
                 "grants",
                 "Permissions on some sites only",
@@ -64,29 +73,25 @@ impl Resource for RoleResource {
             )
             .placeholder("acme-staging acme-preview: orders:write orders:delete")
             .hint("On each line: site ids, a colon, then permissions."),
-        ];
-        let name = FormField::required("name", "Name").placeholder("support");
-        Ok(vec![FieldGroup::new(
-            "",
-            "",
-            is_new.then_some(name).into_iter().chain(rest),
-        )])
+        ]);
+        Ok(vec![FieldGroup::untitled(fields)])
     }
 
-    async fn list(request: &PageRequest, page: Input<PageQuery>) -> Result<Page<Self::Item>> {
+    async fn list(request: &PageRequest, page: Input<PageQuery>) -> Result<Page<Role>> {
         request.call.roles(request.slug(), page).await
     }
 
-    async fn get(request: &PageRequest, id: &str) -> Result<Self::Item> {
+    async fn get(request: &PageRequest, id: &str) -> Result<Role> {
         request.call.role(request.slug(), id).await
     }
 
     async fn save(request: &PageRequest, id: Option<&str>, body: &Value) -> Result<()> {
+        let name = id.unwrap_or_default();
         request
             .call
-            .put_role(request.slug(), id.unwrap_or_default(), Input::read(body))
-            .await
-            .map(drop)
+            .put_role(request.slug(), name, Input::read(body))
+            .await?;
+        Ok(())
     }
 
     async fn delete(request: &PageRequest, id: &str) -> Result<()> {

@@ -1,4 +1,4 @@
-//! A workspace's sites.
+//! The pages of a workspace's sites.
 
 use maud::{Markup, html};
 use serde_json::Value;
@@ -20,12 +20,14 @@ impl Resource for SiteResource {
     const TEXT: ResourceText = ResourceText {
         title: "Sites",
         noun: "site",
-        purpose: "A site is a property or an environment, such as staging. A request names one in its path or in `X-Site-Id`.",
+        purpose: "A site is a property or an environment, such as staging. \
+            A request names one in its path or in `X-Site-Id`.",
         columns: &["Name", "Id", "Credential", "Created"],
-        deletion: "Requests that name this site will get 404, and its id stops working as a credential.",
+        delete_warning: "Requests that name this site will get 404, \
+            and its id stops working as a credential.",
     };
 
-    fn address(request: &PageRequest) -> String {
+    fn list_url(request: &PageRequest) -> String {
         request.link("/sites")
     }
 
@@ -47,43 +49,37 @@ impl Resource for SiteResource {
         ]
     }
 
-    async fn groups(_: &PageRequest, is_new: bool) -> Result<Vec<FieldGroup>> {
-        let id = FormField::required("id", "Id")
-            .placeholder("acme-staging")
-            .hint("Unique across all workspaces. It cannot be changed.");
-        let rest = [
+    async fn field_groups(_: &PageRequest, is_new: bool) -> Result<Vec<FieldGroup>> {
+        let mut fields = Vec::new();
+        if is_new {
+            let id = FormField::required("id", "Id")
+                .placeholder("acme-staging")
+                .hint("Unique across all workspaces. It cannot be changed.");
+            fields.push(id);
+        }
+        fields.extend([
             FormField::required("name", "Name"),
             FormField::new("require_key", "Always require a key", FieldKind::Checkbox)
                 .hint("Its id is then never accepted as a credential."),
-        ];
-        Ok(vec![FieldGroup::new(
-            "",
-            "",
-            is_new.then_some(id).into_iter().chain(rest),
-        )])
+        ]);
+        Ok(vec![FieldGroup::untitled(fields)])
     }
 
-    async fn list(request: &PageRequest, page: Input<PageQuery>) -> Result<Page<Self::Item>> {
+    async fn list(request: &PageRequest, page: Input<PageQuery>) -> Result<Page<Site>> {
         request.call.sites(request.slug(), page).await
     }
 
-    async fn get(request: &PageRequest, id: &str) -> Result<Self::Item> {
+    async fn get(request: &PageRequest, id: &str) -> Result<Site> {
         request.call.site(request.slug(), id).await
     }
 
     async fn save(request: &PageRequest, id: Option<&str>, body: &Value) -> Result<()> {
+        let slug = request.slug();
         match id {
-            Some(id) => request
-                .call
-                .edit_site(request.slug(), id, Input::read(body))
-                .await
-                .map(drop),
-            None => request
-                .call
-                .create_site(request.slug(), Input::read(body))
-                .await
-                .map(drop),
-        }
+            Some(id) => request.call.edit_site(slug, id, Input::read(body)).await?,
+            None => request.call.create_site(slug, Input::read(body)).await?,
+        };
+        Ok(())
     }
 
     async fn delete(request: &PageRequest, id: &str) -> Result<()> {

@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use maud::html;
+use maud::{Markup, html};
 use serde_json::json;
 
-use super::resource::require;
+use super::plans::plan_field;
 use crate::console::form::{FieldGroup, FieldKind, Form, FormField};
-use crate::console::request::{PageRequest, PageResponse};
+use crate::console::request::{PageRequest, require_permission};
+use crate::console::response::PageResponse;
 use crate::console::view::{
     HtmlPage, card, date, definition_list, empty_state, format_count, pager, table,
 };
@@ -15,142 +16,126 @@ use crate::manage::{Reachable, Result};
 use crate::model::form::{Input, Issues};
 use crate::model::names::DEFAULT;
 
-const LIST: &str = "/console/workspaces";
+const LIST_URL: &str = "/console/workspaces";
+const PURPOSE: &str = "A workspace is one customer or team, with its own keys, quota and bill.";
 
 /// Somebody with one workspace, and no way to add another, goes straight to it.
 pub async fn home(request: Arc<PageRequest>) -> Result<PageResponse> {
-    Ok(PageResponse::Redirect(
-        match &request
-            .call
-            .reachable(Input::read(&json!({"limit": 2})))
-            .await?
-            .items[..]
-        {
-            [only] if !request.capabilities.can_create_workspaces => {
-                format!("/console/w/{}", only.slug)
-            }
-            _ => LIST.into(),
-        },
-    ))
+    let query = Input::read(&json!({"limit": 2}));
+    let workspaces = request.call.reachable(query).await?.items;
+    if let [only] = &workspaces[..]
+        && !request.capabilities.can_create_workspaces
+    {
+        return Ok(PageResponse::Redirect(format!("/console/w/{}", only.slug)));
+    }
+    Ok(PageResponse::Redirect(LIST_URL.into()))
 }
 
-pub async fn enter(request: Arc<PageRequest>) -> Result<PageResponse> {
-    if request.may(|access| access.keys || access.usage) {
-        return Ok(PageResponse::Redirect(request.link(
-            if request.may(|access| access.keys) {
-                "/keys"
-            } else {
-                "/usage"
-            },
-        )));
+/// Leads to the first page of a workspace that the caller may open.
+pub async fn index(request: Arc<PageRequest>) -> Result<PageResponse> {
+    if request.can_view_keys() {
+        return Ok(PageResponse::Redirect(request.link("/keys")));
+    }
+    if request.can_view_usage() {
+        return Ok(PageResponse::Redirect(request.link("/usage")));
     }
     let advice =
         "Ask an admin for `keys:manage` to manage keys, or for `analytics:read` to see usage.";
-    Ok(PageResponse::Html(HtmlPage::new(
-        "Workspace",
-        empty_state("You have no access here yet", advice, html! {}),
-    )))
+    let body = empty_state("You have no access here yet", advice, html! {});
+    Ok(HtmlPage::new("Workspace", body).into())
 }
 
 pub async fn list(request: Arc<PageRequest>) -> Result<PageResponse> {
-    let found = request.call.reachable(request.paged(json!({}))).await?;
-    let purpose = "A workspace is one customer or team, with its own keys, quota and bill.";
-    let add = html! { @if request.capabilities.can_create_workspaces { a.button.primary href={ (LIST) "/new" } { "New workspace" } } };
+    let query = request.list_query(json!({}));
+    let found = request.call.reachable(query).await?;
+    let can_create = request.capabilities.can_create_workspaces;
+    let new_button = html! {
+        @if can_create { a.button.primary href={ (LIST_URL) "/new" } { "New workspace" } }
+    };
     if found.items.is_empty() {
-        let advice = if request.capabilities.can_create_workspaces {
+        let advice = if can_create {
             "Create one, then make its first key."
         } else {
             "Ask an admin to create one."
         };
-        return Ok(PageResponse::Html(HtmlPage::new(
-            "Workspaces",
-            empty_state("No workspaces yet", &format!("{purpose} {advice}"), add),
-        )));
+        let advice = format!("{PURPOSE} {advice}");
+        let body = empty_state("No workspaces yet", &advice, new_button);
+        return Ok(HtmlPage::new("Workspaces", body).into());
     }
-    let row = |Reachable { slug, name, org }: &Reachable| {
-        vec![
-            html! { a href={ "/console/w/" (slug) } { (name) } },
-            html! { code { (slug) } },
-            html! { (org) },
-        ]
-    };
+    let rows = found.items.iter().map(render_row);
     let body = html! {
-        .card { (table(&["Name", "Slug", "Organization"], found.items.iter().map(row))) }
+        .card { (table(&["Name", "Slug", "Organization"], rows)) }
         (pager(&request, found.next_cursor.as_deref()))
     };
-    Ok(PageResponse::Html(
-        HtmlPage::new("Workspaces", body)
-            .lead(html! { (purpose) })
-            .actions(add),
-    ))
+    let page = HtmlPage::new("Workspaces", body)
+        .lead(html! { (PURPOSE) })
+        .actions(new_button);
+    Ok(page.into())
+}
+
+fn render_row(workspace: &Reachable) -> Vec<Markup> {
+    vec![
+        html! { a href={ "/console/w/" (workspace.slug) } { (workspace.name) } },
+        html! { code { (workspace.slug) } },
+        html! { (workspace.org) },
+    ]
 }
 
 pub fn slug_field() -> FormField {
+    let hint = "Lower-case letters, digits and hyphens. \
+        Upstreams know it by this, so it cannot be changed.";
     FormField::required("slug", "Slug")
         .placeholder("acme")
-        .hint("Lower-case letters, digits and hyphens. Upstreams know it by this, so it cannot be changed.")
+        .hint(hint)
 }
 
-async fn groups(request: &PageRequest, is_new: bool) -> Result<Vec<FieldGroup>> {
-    let prefix = FormField::new("key_prefix", "Key prefix", FieldKind::Text)
+async fn field_groups(request: &PageRequest, is_new: bool) -> Result<Vec<FieldGroup>> {
+    let mut basics = vec![FormField::required("name", "Name")];
+    if is_new {
+        basics.push(slug_field());
+    }
+    let key_prefix = FormField::new("key_prefix", "Key prefix", FieldKind::Text)
         .placeholder("acme")
         .hint("Its new keys then begin with this and `_sk_` or `_pk_`.");
-    let basics = [FormField::required("name", "Name")]
-        .into_iter()
-        .chain(is_new.then(slug_field))
-        .chain([prefix]);
-    let mut groups = vec![FieldGroup::new("", "", basics)];
+    basics.push(key_prefix);
+
+    let mut groups = vec![FieldGroup::untitled(basics)];
     if request.capabilities.is_root {
         let terms = [
             FormField::required("org", "Organization").narrow(),
-            super::plans::field(request, "The organization's")
-                .await?
-                .narrow(),
+            plan_field(request, "The organization's").await?.narrow(),
             FormField::new("max_keys", "Most keys", FieldKind::Number).placeholder("The plan's"),
         ];
-        groups.push(FieldGroup::new(
-            "Terms",
-            "Only the admin token sets these.",
-            terms,
-        ));
+        groups.push(FieldGroup::new("Terms", terms).hint("Only the admin token sets these."));
     }
     Ok(groups)
 }
 
 pub async fn create(request: Arc<PageRequest>) -> Result<PageResponse> {
-    require(request.capabilities.can_create_workspaces)?;
-    let form = Form::new(
-        groups(&request, true).await?,
-        &json!({"org": DEFAULT}),
-        "Create workspace",
-        Some(LIST.into()),
-    );
-    let page = HtmlPage::titled("New workspace").parent("Workspaces", LIST.into());
+    require_permission(request.capabilities.can_create_workspaces)?;
+    let groups = field_groups(&request, true).await?;
+    let form = Form::new(groups, &json!({"org": DEFAULT}), "Create workspace").cancel_to(LIST_URL);
+    let page = HtmlPage::titled("New workspace").parent("Workspaces", LIST_URL.into());
     let Some(values) = &request.posted else {
-        return form.respond(&request, page, None);
+        return Ok(form.show(&request, page));
     };
-    match request
-        .call
-        .create_workspace(Input::read(&form.read(values)))
-        .await
-    {
-        Ok(workspace) => Ok(PageResponse::Redirect(format!(
-            "/console/w/{}/keys?done=created",
-            workspace.slug
-        ))),
-        Err(problem) => form.respond(&request, page, Some(problem)),
+    let input = Input::read(&form.post_body(values));
+    match request.call.create_workspace(input).await {
+        Ok(workspace) => {
+            let url = format!("/console/w/{}/keys?done=created", workspace.slug);
+            Ok(PageResponse::Redirect(url))
+        }
+        Err(problem) => form.show_error(&request, page, problem),
     }
 }
 
 pub async fn edit(request: Arc<PageRequest>) -> Result<PageResponse> {
     let workspace = request.call.workspace(request.slug()).await?;
-    let summary = definition_list([
+    let plan = html! { a href="/console/plans" { (workspace.effective_plan) } };
+    let about = definition_list([
         ("Slug", html! { code { (workspace.slug) } }),
         ("Organization", html! { (workspace.org) }),
-        (
-            "Plan in effect",
-            html! { a href="/console/plans" { (workspace.effective_plan) } },
-        ),
+        ("Plan in effect", plan),
         ("Keys", html! { (format_count(workspace.key_count)) }),
         (
             "Subscribers",
@@ -158,63 +143,54 @@ pub async fn edit(request: Arc<PageRequest>) -> Result<PageResponse> {
         ),
         ("Created", date(workspace.created_at)),
     ]);
-    let delete = html! { @if !request.capabilities.is_key { a.button.bad href=(request.link("/settings/delete")) { "Delete workspace" } } };
-    let page =
-        HtmlPage::new("Settings", html! { .sheet { (card("About", summary)) } }).actions(delete);
+    let delete_button = html! {
+        @if !request.capabilities.is_key {
+            a.button.bad href=(request.link("/settings/delete")) { "Delete workspace" }
+        }
+    };
+    let body = html! { .sheet { (card("About", about)) } };
+    let page = HtmlPage::new("Settings", body).actions(delete_button);
     if !request.capabilities.writes {
-        return Ok(PageResponse::Html(page));
+        return Ok(page.into());
     }
-    let form = Form::new(
-        groups(&request, false).await?,
-        &json!(workspace),
-        "Save",
-        None,
-    );
+
+    let groups = field_groups(&request, false).await?;
+    let form = Form::new(groups, &json!(workspace), "Save");
     let Some(values) = &request.posted else {
-        return form.respond(&request, page, None);
+        return Ok(form.show(&request, page));
     };
-    let saving = async {
-        form.check_not_stale(values)?;
-        request
-            .call
-            .edit_workspace(request.slug(), Input::read(&form.patch_body(values)))
-            .await
-    };
-    match saving.await {
+    if let Err(problem) = form.check_not_stale(values) {
+        return form.show_error(&request, page, problem);
+    }
+    let input = Input::read(&form.patch_body(values));
+    match request.call.edit_workspace(request.slug(), input).await {
         Ok(_) => Ok(PageResponse::Redirect(request.link("/settings?done=saved"))),
-        Err(problem) => form.respond(&request, page, Some(problem)),
+        Err(problem) => form.show_error(&request, page, problem),
     }
 }
 
 pub async fn delete(request: Arc<PageRequest>) -> Result<PageResponse> {
-    let (workspace, settings) = (
-        request.call.workspace(request.slug()).await?,
-        request.link("/settings"),
-    );
-    require(!request.capabilities.is_key)?;
-    let consequences = "All of its keys stop working at once. Its keys, sites, roles, subscribers, profiles, usage and audit log are erased, and only its bills are kept. This cannot be undone.";
+    let workspace = request.call.workspace(request.slug()).await?;
+    require_permission(!request.capabilities.is_key)?;
+
+    let settings_url = request.link("/settings");
     let field = FormField::required("slug", &format!("Type {} to confirm", workspace.slug));
-    let form = Form::new(
-        vec![FieldGroup::new("", consequences, [field])],
-        &json!({}),
-        "Delete workspace",
-        Some(settings.clone()),
-    )
-    .destructive();
-    let page = HtmlPage::titled(format!("Delete {}?", workspace.name)).parent("Settings", settings);
+    let group = FieldGroup::untitled([field]).hint(
+        "All of its keys stop working at once. Its keys, sites, roles, subscribers, profiles, \
+         usage and audit log are erased, and only its bills are kept. This cannot be undone.",
+    );
+    let form = Form::new(vec![group], &json!({}), "Delete workspace")
+        .cancel_to(&settings_url)
+        .destructive();
+    let title = format!("Delete {}?", workspace.name);
+    let page = HtmlPage::titled(title).parent("Settings", settings_url);
     let Some(values) = &request.posted else {
-        return form.respond(&request, page, None);
+        return Ok(form.show(&request, page));
     };
     if values.get("slug").trim() != &*workspace.slug {
-        return form.respond(
-            &request,
-            page,
-            Some(Issues::only("slug", "This is not the workspace's slug.")),
-        );
+        let problem = Issues::only("slug", "This is not the workspace's slug.");
+        return form.show_error(&request, page, problem);
     }
-    request
-        .call
-        .delete_workspace(request.slug())
-        .await
-        .map(|()| PageResponse::Redirect(format!("{LIST}?done=deleted")))
+    request.call.delete_workspace(request.slug()).await?;
+    Ok(PageResponse::Redirect(format!("{LIST_URL}?done=deleted")))
 }

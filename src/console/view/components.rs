@@ -1,11 +1,19 @@
-//! Cards, tables, badges and the like.
+//! Cards, tables, badges and the other components that pages share.
 
 use std::fmt::Display;
 
 use maud::{Markup, Render, html};
 
-use super::{prose, url_encode};
-use crate::console::request::{CSRF_FIELD, PageRequest};
+use super::format::{muted, truncate, url_encode};
+use super::prose;
+use crate::console::csrf::CSRF_FIELD;
+use crate::console::request::PageRequest;
+
+/// The field that the button of a [`confirmation`] sends.
+pub const CONFIRMED_FIELD: &str = "_confirmed";
+/// The query parameters that filter a list, and so stay the same from page to page.
+const FILTER_PARAMS: [&str; 3] = ["q", "show", "subscriber"];
+const MAX_CODE_CHARS: usize = 130;
 
 #[derive(Clone, Copy)]
 pub enum StatusColor {
@@ -17,7 +25,12 @@ pub enum StatusColor {
 
 impl StatusColor {
     pub fn class(self) -> &'static str {
-        ["plain", "good", "warn", "bad"][self as usize]
+        match self {
+            Self::Neutral => "plain",
+            Self::Success => "good",
+            Self::Warning => "warn",
+            Self::Danger => "bad",
+        }
     }
 }
 
@@ -29,76 +42,144 @@ pub fn card(title: &str, body: Markup) -> Markup {
     html! { section.card { h2 { (title) } (body) } }
 }
 
-/// A column whose name starts with `#` holds figures. On a phone, each row becomes a block of labelled lines.
-pub fn table(columns: &[&str], rows: impl IntoIterator<Item = Vec<Markup>>) -> Markup {
-    let figures = |column: &str| column.starts_with('#').then_some("figure");
+/// A row of cards, each with a label and a large number.
+pub fn stat_cards<const N: usize>(stats: [(&str, String); N]) -> Markup {
     html! {
-        table {
-            thead { tr { @for column in columns { th scope="col" class=[figures(column)] { (column.trim_start_matches('#')) } } } }
-            tbody { @for row in rows { tr { @for (cell, column) in row.into_iter().zip(columns) {
-                td class=[figures(column)] data-label=(column.trim_start_matches('#')) { div { (cell) } }
-            } } } }
+        dl.figures {
+            @for (label, value) in stats {
+                .card { dt { (label) } dd { (value) } }
+            }
         }
     }
 }
 
-pub fn definition_list<'a>(facts: impl IntoIterator<Item = (&'a str, Markup)>) -> Markup {
-    html! { dl.facts { @for (name, value) in facts { dt { (name) } dd { (value) } } } }
-}
-
-/// The first `most` of a list of names.
-pub fn code_list<T: Display>(entries: &[T], most: usize, otherwise: &str) -> Markup {
+/// A heading that starts with `#` marks a column of numbers. On a phone, each row becomes a block
+/// of labelled lines.
+pub fn table(headings: &[&str], rows: impl IntoIterator<Item = Vec<Markup>>) -> Markup {
+    let class = |heading: &str| heading.starts_with('#').then_some("figure");
     html! {
-        @if entries.is_empty() { span.muted { (otherwise) } }
-        @for entry in entries.iter().take(most) { code.chip { (super::truncate(&entry.to_string(), 130)) } " " }
-        @if entries.len() > most { span.muted { "and " (entries.len() - most) " more" } }
+        table {
+            thead {
+                tr {
+                    @for heading in headings {
+                        th scope="col" class=[class(heading)] { (heading.trim_start_matches('#')) }
+                    }
+                }
+            }
+            tbody {
+                @for row in rows {
+                    tr {
+                        @for (cell, heading) in row.into_iter().zip(headings) {
+                            @let label = heading.trim_start_matches('#');
+                            td class=[class(heading)] data-label=(label) { div { (cell) } }
+                        }
+                    }
+                }
+            }
+        }
     }
 }
 
-/// What stands in for a list that has nothing yet.
+pub fn definition_list<'a>(entries: impl IntoIterator<Item = (&'a str, Markup)>) -> Markup {
+    html! {
+        dl.facts {
+            @for (label, value) in entries {
+                dt { (label) }
+                dd { (value) }
+            }
+        }
+    }
+}
+
+/// The first `max_shown` entries as code, and a count of the rest.
+pub fn code_list<T: Display>(entries: &[T], max_shown: usize, if_empty: &str) -> Markup {
+    html! {
+        @if entries.is_empty() { (muted(if_empty)) }
+        @for entry in entries.iter().take(max_shown) {
+            code.chip { (truncate(&entry.to_string(), MAX_CODE_CHARS)) } " "
+        }
+        @if entries.len() > max_shown {
+            span.muted { "and " (entries.len() - max_shown) " more" }
+        }
+    }
+}
+
+/// Shown in place of a list that has nothing yet.
 pub fn empty_state(title: &str, advice: &str, action: Markup) -> Markup {
-    html! { .card.empty { h2 { (title) } p { (prose(advice)) } (action) } }
+    html! {
+        .card.empty {
+            h2 { (title) }
+            p { (prose(advice)) }
+            (action)
+        }
+    }
 }
 
-/// Each is a label, an address, and whether it is the page at hand.
-pub fn tabs<'a>(tabs: impl IntoIterator<Item = (&'a str, String, bool)>) -> Markup {
-    html! { nav.tabs aria-label="Views" { @for (label, address, current) in tabs {
-        a href=(address) aria-current=[current.then_some("page")] { (label) }
-    } } }
+pub struct Tab {
+    pub label: &'static str,
+    pub url: String,
+    pub is_current: bool,
 }
 
-/// Links to the first and the next page, which keep the rest of the query.
-pub fn pager(request: &PageRequest, next: Option<&str>) -> Markup {
-    let kept = request
+pub fn tabs(tabs: impl IntoIterator<Item = Tab>) -> Markup {
+    html! {
+        nav.tabs aria-label="Views" {
+            @for tab in tabs {
+                a href=(tab.url) aria-current=[tab.is_current.then_some("page")] { (tab.label) }
+            }
+        }
+    }
+}
+
+/// Links to the first and the next page of a list, with the same filters.
+pub fn pager(request: &PageRequest, next_cursor: Option<&str>) -> Markup {
+    if request.is_first_page() && next_cursor.is_none() {
+        return html! {};
+    }
+    let filters: String = request
         .query
         .iter()
-        .filter(|(name, _)| ["q", "show", "subscriber"].contains(name));
-    let query: String = kept
+        .filter(|(name, _)| FILTER_PARAMS.contains(name))
         .map(|(name, value)| format!("{name}={}&", url_encode(value)))
         .collect();
-    let (first, onward) = (
-        format!("{}?{query}", request.path),
-        !request.query.get("cursor").is_empty(),
-    );
-    html! { @if onward || next.is_some() { nav.pager aria-label="Pages" {
-        @if onward { a.button href=(first) { "First page" } }
-        @if let Some(cursor) = next { a.button rel="next" href={ (first) "cursor=" (cursor) } { "Next page" } }
-    } } }
+    let first_url = format!("{}?{filters}", request.path);
+    html! {
+        nav.pager aria-label="Pages" {
+            @if !request.is_first_page() {
+                a.button href=(first_url) { "First page" }
+            }
+            @if let Some(cursor) = next_cursor {
+                a.button rel="next" href={ (first_url) "cursor=" (cursor) } { "Next page" }
+            }
+        }
+    }
 }
 
-/// Says what will happen, and asks whether it should.
+/// The hidden field that every form which is posted to a page must hold.
+pub fn csrf_input(request: &PageRequest) -> Markup {
+    html! { input type="hidden" name=(CSRF_FIELD) value=(request.session.csrf_token()); }
+}
+
+pub fn cancel_button(url: &str) -> Markup {
+    html! { a.button href=(url) { "Cancel" } }
+}
+
+/// A form that says what will happen, and asks whether it should.
 pub fn confirmation(
     request: &PageRequest,
     consequences: Markup,
-    verb: &str,
+    submit_label: &str,
     color: StatusColor,
     cancel: Markup,
 ) -> Markup {
     html! {
         form.card.sheet method="post" action=(request.path) {
-            input type="hidden" name=(CSRF_FIELD) value=(request.csrf_token());
+            (csrf_input(request))
             section.group { (consequences) }
-            .buttons { button.primary.(color.class()) name="_confirmed" value="yes" { (verb) } (cancel) }
+            .buttons {
+                button.primary.(color.class()) name=(CONFIRMED_FIELD) value="yes" { (submit_label) }
+                (cancel)
+            }
         }
     }
 }

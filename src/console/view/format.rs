@@ -1,4 +1,4 @@
-//! Figures, times and names as people read them.
+//! Formats numbers, times and names for a page.
 
 use maud::{Markup, html};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
@@ -15,7 +15,7 @@ pub fn format_count(number: u64) -> String {
     }
 }
 
-/// A length of time in its largest unit, such as `3 days`.
+/// A length of time, rounded to its largest unit, such as `3 days`.
 pub fn format_duration(millis: i64) -> String {
     let units = [(DAY, "day"), (HOUR, "hour"), (MINUTE, "minute")];
     let (unit, name) = units
@@ -23,35 +23,49 @@ pub fn format_duration(millis: i64) -> String {
         .find(|(unit, _)| millis >= *unit)
         .unwrap_or((SECOND, "second"));
     let number = (millis + unit / 2) / unit;
-    format!("{number} {name}{}", if number == 1 { "" } else { "s" })
+    let plural = if number == 1 { "" } else { "s" };
+    format!("{number} {name}{plural}")
 }
 
 pub fn date(at: Timestamp) -> Markup {
     html! { time datetime=(at) title=(at) { (at.date().strftime("%-d %b %Y")) } }
 }
 
-/// A time in the past, by how long ago it was if that is short.
+/// A time in the past, such as `3 days ago`. From 30 days on, it is a date.
 pub fn relative_time(at: Timestamp, now: Timestamp) -> Markup {
-    match now.0 - at.0 {
-        ago if ago >= 30 * DAY => date(at),
-        ago => {
-            html! { time datetime=(at) title=(at) { @if ago < MINUTE { "just now" } @else { (format_duration(ago)) " ago" } } }
+    let elapsed = now.0 - at.0;
+    if elapsed >= 30 * DAY {
+        return date(at);
+    }
+    html! {
+        time datetime=(at) title=(at) {
+            @if elapsed < MINUTE { "just now" } @else { (format_duration(elapsed)) " ago" }
         }
     }
 }
 
-pub fn limits(limits: &Limits, otherwise: &str) -> Markup {
-    let figures: Vec<String> = limits
+/// Such as `60 per minute, 5,000 per day`.
+pub fn limit_list(limits: &Limits, if_empty: &str) -> Markup {
+    let entries: Vec<String> = limits
         .iter()
         .map(|(window, limit)| format!("{} per {window}", format_count(limit)))
         .collect();
-    html! { @if figures.is_empty() { span.muted { (otherwise) } } @else { (figures.join(", ")) } }
+    if entries.is_empty() {
+        return muted(if_empty);
+    }
+    html! { (entries.join(", ")) }
 }
 
-pub fn truncate(text: &str, chars: usize) -> String {
-    text.char_indices()
-        .nth(chars)
-        .map_or_else(|| text.into(), |(end, _)| format!("{}…", &text[..end]))
+/// Grey text, which stands for a value that is not set.
+pub fn muted(text: &str) -> Markup {
+    html! { span.muted { (text) } }
+}
+
+pub fn truncate(text: &str, max_chars: usize) -> String {
+    match text.char_indices().nth(max_chars) {
+        Some((end, _)) => format!("{}…", &text[..end]),
+        None => text.into(),
+    }
 }
 
 /// For one segment of a path, or one value of a query.

@@ -1,62 +1,40 @@
-//! A whole page: its head, the navigation, and the heading above its content.
-
-use std::sync::LazyLock;
+//! A whole HTML page: its head, the heading above its content, and its status.
 
 use axum::http::StatusCode;
 use axum::response::{Html, IntoResponse, Response};
 use maud::{DOCTYPE, Markup, html};
 
+use super::assets::{ICON, SCRIPT, STYLESHEET};
+use super::navigation::{account_bar, sidebar};
 use super::prose;
-use crate::console::HOME;
+use crate::console::HOME_PATH;
 use crate::console::request::PageRequest;
 use crate::model::problem::{Code, Problem, RequestId};
 use crate::telemetry::log_refusal;
 
-/// Each is a name, a type and the content.
-pub const ASSETS: [(&str, &str, &str); 3] = [
-    (
-        "console.css",
-        "text/css",
-        include_str!("../assets/console.css"),
-    ),
-    (
-        "console.js",
-        "text/javascript",
-        include_str!("../assets/console.js"),
-    ),
-    (
-        "icon.svg",
-        "image/svg+xml",
-        include_str!("../assets/icon.svg"),
-    ),
-];
-
-/// What `?done=` may say. The address chooses among these, so a link cannot put its own words on a page.
-const NEWS: [(&str, &str); 5] = [
-    ("created", "Created."),
-    ("saved", "Saved. The change is in effect."),
-    ("deleted", "Deleted."),
-    (
-        "revoked",
-        "Revoked. Requests with this key are refused from now on.",
-    ),
-    ("restored", "Restored."),
-];
-
 pub struct HtmlPage {
     title: String,
+    /// The line under the title.
     lead: Markup,
+    /// The buttons beside the title.
     actions: Markup,
-    /// The label and the address of the page above this one.
-    parent: Option<(String, String)>,
+    parent: Option<Breadcrumb>,
     body: Markup,
     problem: Option<Problem>,
+}
+
+struct Breadcrumb {
+    label: String,
+    url: String,
 }
 
 impl From<Problem> for HtmlPage {
     fn from(problem: Problem) -> Self {
         let body = html! {
-            .card.empty { p { (prose(&problem.reason)) } a.button href=(HOME) { "Go to the console" } }
+            .card.empty {
+                p { (prose(&problem.reason)) }
+                a.button href=(HOME_PATH) { "Go to the console" }
+            }
         };
         let title = match problem.code {
             Code::NotFound => "Not found",
@@ -80,7 +58,7 @@ impl HtmlPage {
         }
     }
 
-    /// One whose content is a form.
+    /// A page with no body yet, for a form to fill.
     pub fn titled(title: impl Into<String>) -> Self {
         Self::new(title, html! {})
     }
@@ -93,9 +71,11 @@ impl HtmlPage {
         Self { actions, ..self }
     }
 
-    pub fn parent(self, label: impl Into<String>, address: String) -> Self {
+    /// Links to the page above this one.
+    pub fn parent(self, label: impl Into<String>, url: String) -> Self {
+        let label = label.into();
         Self {
-            parent: Some((label.into(), address)),
+            parent: Some(Breadcrumb { label, url }),
             ..self
         }
     }
@@ -107,21 +87,34 @@ impl HtmlPage {
         }
     }
 
-    /// The page tells of a refusal, and has its status.
+    /// Gives the page the problem's status, and has it logged. The body must tell of the problem.
     pub fn with_problem(self, problem: Option<Problem>) -> Self {
         Self { problem, ..self }
     }
 
+    /// Without a request, the page has no navigation.
     pub fn render(self, request: Option<&PageRequest>) -> Response {
-        static VERSION: LazyLock<u32> = LazyLock::new(|| {
-            crc32fast::hash(ASSETS.map(|(.., content)| content).concat().as_bytes())
-        });
-        let asset = |name: &str| format!("/console/assets/{name}?v={:x}", *VERSION);
-        let news = request.and_then(|request| {
-            NEWS.iter()
-                .find(|(word, _)| *word == request.query.get("done"))
-        });
-        let page = html! {
+        let document = self.render_document(request);
+        if let Some(problem) = &self.problem {
+            let details = format_args!("a request to the console");
+            log_refusal(RequestId::generate(), problem, true, details);
+        }
+        (self.status(), Html(document.into_string())).into_response()
+    }
+
+    fn status(&self) -> StatusCode {
+        let Some(problem) = &self.problem else {
+            return StatusCode::OK;
+        };
+        match problem.code.status() {
+            // A 401 must challenge for HTTP's own authentication, which a page does not take.
+            401 => StatusCode::FORBIDDEN,
+            status => StatusCode::from_u16(status).unwrap_or_default(),
+        }
+    }
+
+    fn render_document(&self, request: Option<&PageRequest>) -> Markup {
+        html! {
             (DOCTYPE)
             html lang="en" {
                 head {
@@ -129,96 +122,56 @@ impl HtmlPage {
                     meta name="viewport" content="width=device-width, initial-scale=1";
                     meta name="color-scheme" content="light dark";
                     title { (self.title) " · Keyward" }
-                    link rel="icon" href=(asset("icon.svg"));
-                    link rel="stylesheet" href=(asset("console.css"));
-                    script type="module" src=(asset("console.js")) {}
+                    link rel="icon" href=(ICON.versioned_url());
+                    link rel="stylesheet" href=(STYLESHEET.versioned_url());
+                    script type="module" src=(SCRIPT.versioned_url()) {}
                 }
                 body.alone[request.is_none()] {
                     a.skip href="#content" { "Skip to the content" }
                     header.top {
-                        a.brand href=(HOME) { img src=(asset("icon.svg")) alt="" width="24" height="24"; "Keyward" }
-                        @if let Some(request) = request { (whereabouts(request)) }
-                    }
-                    @if let Some(request) = request { (navigation(request)) }
-                    main #content {
-                        @if let Some((_, news)) = news { p.notice.good role="status" { (news) } }
-                        header.heading {
-                            div {
-                                @if let Some((label, address)) = &self.parent { a.parent href=(address) { (label) } }
-                                h1 { (self.title) }
-                                .lead { (self.lead) }
-                            }
-                            .actions { (self.actions) }
+                        a.brand href=(HOME_PATH) {
+                            img src=(ICON.versioned_url()) alt="" width="24" height="24";
+                            "Keyward"
                         }
+                        @if let Some(request) = request { (account_bar(request)) }
+                    }
+                    @if let Some(request) = request { (sidebar(request)) }
+                    main #content {
+                        @if let Some(message) = request.and_then(flash_message) {
+                            p.notice.good role="status" { (message) }
+                        }
+                        (self.render_heading())
                         (self.body)
                     }
                 }
             }
-        };
-        let status = self.problem.as_ref().map_or(200, |problem| {
-            log_refusal(
-                RequestId::generate(),
-                problem,
-                true,
-                format_args!("a request to the console"),
-            );
-            // A 401 must challenge for HTTP's own authentication, which a page does not take.
-            if problem.code.status() == 401 {
-                403
-            } else {
-                problem.code.status()
-            }
-        });
-        (
-            StatusCode::from_u16(status).unwrap_or_default(),
-            Html(page.into_string()),
-        )
-            .into_response()
+        }
     }
-}
 
-fn whereabouts(request: &PageRequest) -> Markup {
-    html! {
-        @if let Some(access) = &request.access { a.place href=(request.link("")) { (access.name) } }
-        form.who method="post" action="/console/sign-out" {
-            span title=(request.capabilities.actor) { (request.capabilities.actor) }
-            button { "Sign out" }
+    fn render_heading(&self) -> Markup {
+        html! {
+            header.heading {
+                div {
+                    @if let Some(parent) = &self.parent {
+                        a.parent href=(parent.url) { (parent.label) }
+                    }
+                    h1 { (self.title) }
+                    .lead { (self.lead) }
+                }
+                .actions { (self.actions) }
+            }
         }
     }
 }
 
-/// Only the pages that the caller may open.
-fn navigation(request: &PageRequest) -> Markup {
-    let capabilities = &request.capabilities;
-    let pages = match &request.access {
-        Some(access) => vec![
-            ("Overview", "/usage", access.usage),
-            ("Keys", "/keys", access.keys),
-            ("Explain", "/explain", access.keys && capabilities.writes),
-            ("Subscribers", "/subscribers", access.keys),
-            ("Billing", "/billing", access.usage),
-            ("Sites", "/sites", access.settings),
-            ("Roles", "/roles", access.settings),
-            ("Profiles", "/profiles", access.settings),
-            ("Audit log", "/audit", access.settings),
-            ("Settings", "/settings", access.settings),
-        ],
-        None => vec![
-            ("Workspaces", "/workspaces", true),
-            ("Plans", "/plans", true),
-            ("Organizations", "/orgs", capabilities.is_root),
-            ("Billing", "/billing", capabilities.is_root),
-            ("Audit log", "/audit", capabilities.is_root),
-            ("Leaked key", "/leak", capabilities.writes),
-        ],
-    };
-    html! {
-        nav.side aria-label="Sections" {
-            @for (label, rest, _) in pages.iter().filter(|(.., open)| *open) {
-                @let address = request.link(rest);
-                a href=(address) aria-current=[request.path.starts_with(&address).then_some("page")] { (label) }
-            }
-            @if request.access.is_some() { a.apart href="/console/workspaces" { "All workspaces" } } @else { a.apart href="/docs" { "REST API" } }
-        }
+/// `?done=` only chooses among fixed messages, so a link cannot put its own words on a page.
+fn flash_message(request: &PageRequest) -> Option<&'static str> {
+    match request.query.get("done") {
+        "created" => Some("Created."),
+        "saved" => Some("Saved. The change is in effect."),
+        "deleted" => Some("Deleted."),
+        "revoked" => Some("Revoked. Requests with this key are refused from now on."),
+        "restored" => Some("Restored."),
+        _ => None,
     }
 }

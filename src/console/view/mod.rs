@@ -1,16 +1,20 @@
-//! The parts that pages are made of. `maud` escapes every text, and nothing here or in a page opts out of that.
+//! The HTML that pages are made of. `maud` escapes every text, and nothing here or in a page opts
+//! out of that.
 
+mod assets;
 pub mod charts;
 mod components;
 mod format;
 mod layout;
+mod navigation;
 
+pub use self::assets::ASSETS;
 pub use self::components::{
-    StatusColor, badge, card, code_list, confirmation, definition_list, empty_state, pager, table,
-    tabs,
+    CONFIRMED_FIELD, StatusColor, Tab, badge, cancel_button, card, code_list, confirmation,
+    csrf_input, definition_list, empty_state, pager, stat_cards, table, tabs,
 };
 pub use self::format::{
-    date, format_count, format_duration, limits, relative_time, truncate, url_encode,
+    date, format_count, format_duration, limit_list, muted, relative_time, truncate, url_encode,
 };
-pub use self::layout::{ASSETS, HtmlPage};
+pub use self::layout::HtmlPage;
 pub use crate::rest::prose;

@@ -1,123 +1,136 @@
-//! Making a key, and editing one.
+//! Creating a key, and editing one.
 
 use std::sync::Arc;
 
 use maud::{Markup, html};
 use serde_json::{Value, json};
 
-use super::{address, fields, issued};
-use crate::console::form::{Form, FormData};
-use crate::console::pages::resource::require;
-use crate::console::request::{CSRF_FIELD, PageRequest, PageResponse};
-use crate::console::view::{HtmlPage, StatusColor, code_list, confirmation, table, truncate};
+use super::{fields, issued, key_url};
+use crate::console::csrf::CSRF_FIELD;
+use crate::console::form::{Form, FormField};
+use crate::console::form_data::FormData;
+use crate::console::request::{PageRequest, require_permission};
+use crate::console::response::PageResponse;
+use crate::console::view::{
+    CONFIRMED_FIELD, HtmlPage, StatusColor, code_list, confirmation, muted, table, truncate,
+};
 use crate::manage::Result;
 use crate::model::form::Input;
 
+/// The field that the review's "Back" button sends.
+const BACK_FIELD: &str = "_back";
+const MAX_REVIEWED_ENTRIES: usize = 40;
+const MAX_REVIEWED_CHARS: usize = 500;
+
 pub async fn create(request: Arc<PageRequest>) -> Result<PageResponse> {
-    let (options, list) = (
-        request.call.key_options(request.slug()).await?,
-        request.link("/keys"),
-    );
-    require(request.capabilities.writes)?;
+    let options = request.call.key_options(request.slug()).await?;
+    require_permission(request.capabilities.writes)?;
+
+    let list_url = request.link("/keys");
     let mut initial = json!(options.blank);
-    initial["expires_in"] = fields::usual_lifetime(&options);
+    initial["expires_in"] = fields::default_lifetime(&options);
     initial["subscriber"] = request.query.get("subscriber").into();
-    let form = Form::new(
-        fields::groups(&options, None),
-        &initial,
-        "Create key",
-        Some(list.clone()),
-    );
-    let page = HtmlPage::titled("New key").parent("Keys", list);
+    let groups = fields::field_groups(&options, None);
+    let form = Form::new(groups, &initial, "Create key").cancel_to(&list_url);
+    let page = HtmlPage::titled("New key").parent("Keys", list_url);
     let Some(values) = &request.posted else {
-        return form.respond(&request, page, None);
+        return Ok(form.show(&request, page));
     };
 
-    let mut body = form.read(values);
-    body["use_cases"] = toggled(&form, values);
-    match request
-        .call
-        .create_key(request.slug(), Input::read(&body))
-        .await
-    {
-        Ok(key) => Ok(issued::page(&request, &key, "Key created").await),
-        Err(problem) => form.respond(&request, page, Some(problem)),
+    let mut body = form.post_body(values);
+    body["use_cases"] = toggled_use_cases(&form, values);
+    let input = Input::read(&body);
+    match request.call.create_key(request.slug(), input).await {
+        Ok(key) => Ok(issued::show(&request, &key, "Key created").await),
+        Err(problem) => form.show_error(&request, page, problem),
     }
 }
 
-/// A use case that is left as it was shown goes on following the config.
-fn toggled(form: &Form, values: &FormData) -> Value {
-    let edits = form
-        .edits(values)
-        .filter(|(field, ..)| field.root() == "use_cases");
-    edits.map(|(field, _, has)| (&field.label, has)).collect()
+/// Only these are sent, so that a use case which is left as it was shown goes on following the
+/// config.
+fn toggled_use_cases(form: &Form, values: &FormData) -> Value {
+    form.edits(values)
+        .filter(|edit| edit.field.root() == "use_cases")
+        .map(|edit| (&edit.field.label, edit.after))
+        .collect()
 }
 
-/// The form, then a review of what it would change, and then the change.
+/// An edit has three steps: the form, a review of what a dry run accepted, and the change.
 pub async fn edit(request: Arc<PageRequest>) -> Result<PageResponse> {
-    let (slug, id) = (request.slug(), request.parameter("id"));
-    let (key, may) = request.call.key_and_actions(slug, id).await?;
-    require(may.edit)?;
-    let (groups, here) = (
-        fields::groups(&request.call.key_options(slug).await?, Some(&key)),
-        address(&request, &key),
-    );
-    let form = Form::new(groups, &json!(key), "Review changes", Some(here.clone()));
-    let page = HtmlPage::titled(format!("Edit {}", key.name)).parent(&*key.name, here.clone());
-    let Some(values) = request
-        .posted
-        .as_ref()
-        .filter(|values| values.get("_back").is_empty())
-    else {
-        return form.respond(&request, page, None);
+    let slug = request.slug();
+    let id = request.path_param("id");
+    let (key, allowed) = request.call.key_and_actions(slug, id).await?;
+    require_permission(allowed.edit)?;
+
+    let url = key_url(&request, &key);
+    let options = request.call.key_options(slug).await?;
+    let groups = fields::field_groups(&options, Some(&key));
+    let form = Form::new(groups, &json!(key), "Review changes").cancel_to(&url);
+    let page = HtmlPage::titled(format!("Edit {}", key.name)).parent(&*key.name, url.clone());
+    let values = match &request.posted {
+        Some(values) if values.get(BACK_FIELD).is_empty() => values,
+        _ => return Ok(form.show(&request, page)),
     };
     if form.edits(values).next().is_none() {
-        return Ok(PageResponse::Redirect(here));
+        return Ok(PageResponse::Redirect(url));
+    }
+    if let Err(problem) = form.check_not_stale(values) {
+        return form.show_error(&request, page, problem);
     }
 
-    let (confirmed, mut body) = (
-        !values.get("_confirmed").is_empty(),
-        form.patch_body(values),
-    );
-    body["use_cases"] = toggled(&form, values);
-    let saving = async {
-        form.check_not_stale(values)?;
-        let call = if confirmed {
-            request.call.clone()
-        } else {
-            request.call.dry_run()
-        };
-        call.edit_key(slug, id, Input::read(&body)).await
+    let mut body = form.patch_body(values);
+    body["use_cases"] = toggled_use_cases(&form, values);
+    let is_confirmed = !values.get(CONFIRMED_FIELD).is_empty();
+    let call = if is_confirmed {
+        request.call.clone()
+    } else {
+        request.call.dry_run()
     };
-    match saving.await {
-        Ok(_) if confirmed => Ok(PageResponse::Redirect(format!("{here}?done=saved"))),
-        Ok(_) => Ok(PageResponse::Html(
-            HtmlPage::new("Save these changes?", review(&request, &form, values))
-                .parent(&*key.name, here),
-        )),
-        Err(problem) => form.respond(&request, page, Some(problem)),
+    if let Err(problem) = call.edit_key(slug, id, Input::read(&body)).await {
+        return form.show_error(&request, page, problem);
     }
+    if is_confirmed {
+        return Ok(PageResponse::Redirect(format!("{url}?done=saved")));
+    }
+    let review = render_review(&request, &form, values);
+    let page = HtmlPage::new("Save these changes?", review).parent(&*key.name, url);
+    Ok(page.into())
 }
 
-fn review(request: &PageRequest, form: &Form, values: &FormData) -> Markup {
-    let rows = form.edits(values).map(|(field, before, after)| {
-        let shown = |value: Option<Value>| match value.unwrap_or_default() {
-            Value::Array(entries) => code_list(&entries.iter().filter_map(Value::as_str).collect::<Vec<_>>(), 40, "Empty"),
-            Value::Bool(on) => html! { @if on { "Yes" } @else { "No" } },
-            value => html! { @if let Some(text) = field.describe(&value) { (truncate(&text, 500)) } @else { span.muted { "Not set" } } },
-        };
-        vec![html! { strong { (field.label) } }, shown(before), shown(after)]
+/// The review carries the posted form in hidden fields, with a new CSRF token.
+fn render_review(request: &PageRequest, form: &Form, values: &FormData) -> Markup {
+    let rows = form.edits(values).map(|edit| {
+        vec![
+            html! { strong { (edit.field.label) } },
+            render_value(edit.field, edit.before),
+            render_value(edit.field, edit.after),
+        ]
     });
     let changes = html! {
-        p { "They apply from the very next request, on every replica. The key itself stays the same." }
+        p {
+            "They apply from the very next request, on every replica. "
+            "The key itself stays the same."
+        }
         (table(&["Field", "Now", "After"], rows))
-        @for (name, value) in values.iter().filter(|(name, _)| *name != CSRF_FIELD) { input type="hidden" name=(name) value=(value); }
+        @for (name, value) in values.iter().filter(|(name, _)| *name != CSRF_FIELD) {
+            input type="hidden" name=(name) value=(value);
+        }
     };
-    confirmation(
-        request,
-        changes,
-        "Save changes",
-        StatusColor::Neutral,
-        html! { button name="_back" value="yes" { "Back to the form" } },
-    )
+    let back = html! { button name=(BACK_FIELD) value="yes" { "Back to the form" } };
+    confirmation(request, changes, "Save changes", StatusColor::Neutral, back)
+}
+
+fn render_value(field: &FormField, value: Option<Value>) -> Markup {
+    match value.unwrap_or_default() {
+        Value::Array(entries) => {
+            let entries: Vec<_> = entries.iter().filter_map(Value::as_str).collect();
+            code_list(&entries, MAX_REVIEWED_ENTRIES, "Empty")
+        }
+        Value::Bool(true) => html! { "Yes" },
+        Value::Bool(false) => html! { "No" },
+        value => match field.display_text(&value).as_str() {
+            "" => muted("Not set"),
+            text => html! { (truncate(text, MAX_REVIEWED_CHARS)) },
+        },
+    }
 }

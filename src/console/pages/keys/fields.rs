@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::Value;
 
-use crate::console::form::{FieldGroup, FieldKind, FormField, SelectOption};
+use crate::console::form::{CheckboxGroup, FieldGroup, FieldKind, FormField, SelectOption};
 use crate::manage::{KeyOptions, KeyView};
 use crate::model::key::KeyType;
 use crate::model::permission::{ADMIN, ANALYTICS_READ, KEYS_MANAGE, Permission};
@@ -12,118 +12,13 @@ use crate::model::profile::{ProfileKind, SystemProfile};
 use crate::model::time::{DAY, HOUR, Lifetime};
 
 /// Any further permission can be typed.
-const MAX_BOXES: usize = 150;
+const MAX_PERMISSION_CHECKBOXES: usize = 150;
 const YEAR: i64 = 365 * DAY;
-const PRESETS: [i64; 4] = [7 * DAY, 30 * DAY, 90 * DAY, YEAR];
+const LIFETIME_PRESETS: [i64; 4] = [7 * DAY, 30 * DAY, 90 * DAY, YEAR];
+const DEFAULT_LIFETIME_DAYS: u64 = 90;
 
-pub fn permissions_field(known: &[Permission]) -> FormField {
-    let (own, routed): (Vec<_>, Vec<_>) = known
-        .iter()
-        .partition(|name| [ADMIN, ANALYTICS_READ, KEYS_MANAGE].contains(&&***name));
-    let mut services: BTreeMap<&str, Vec<String>> = BTreeMap::new();
-    for name in routed.into_iter().take(MAX_BOXES) {
-        services
-            .entry(name.split([':', '.']).next().unwrap_or_default())
-            .or_default()
-            .push(name.to_string());
-    }
-    let own = (!own.is_empty()).then(|| {
-        (
-            "Keyward itself",
-            own.iter().map(ToString::to_string).collect(),
-        )
-    });
-    let groups = services
-        .into_iter()
-        .chain(own)
-        .map(|(service, names)| (service.into(), names))
-        .collect();
-    FormField::new("permissions", "Permissions", FieldKind::List(groups))
-        .hint("One on each line. `orders:*` covers everything under `orders:`.")
-}
-
-/// The choice that a new key starts with.
-pub fn usual_lifetime(options: &KeyOptions) -> Value {
-    match options.lifetime {
-        Some(lifetime) => lifetime_choice(lifetime).value,
-        None => format!(
-            "{}d",
-            options.max_lifetime_days.map_or(90, |most| most.min(90))
-        )
-        .into(),
-    }
-}
-
-fn lifetime_choice(Lifetime(millis): Lifetime) -> SelectOption {
-    match millis {
-        None => SelectOption::new("never", "Never"),
-        Some(YEAR) => SelectOption::new("1y", "1 year"),
-        Some(millis) if millis % DAY == 0 => SelectOption::new(
-            format!("{}d", millis / DAY),
-            format!("{} days", millis / DAY),
-        ),
-        Some(millis) => SelectOption::new(
-            format!("{}h", millis / HOUR),
-            format!("{} hours", millis / HOUR),
-        ),
-    }
-}
-
-fn lifetimes(options: &KeyOptions) -> Vec<SelectOption> {
-    let longest = options.max_lifetime_days.map(|days| days as i64 * DAY);
-    let configured = options.lifetime.and_then(|lifetime| lifetime.0);
-    let shorter: BTreeSet<i64> = PRESETS
-        .into_iter()
-        .chain(configured)
-        .filter(|millis| longest.is_none_or(|most| *millis < most))
-        .collect();
-    shorter
-        .into_iter()
-        .map(Some)
-        .chain([longest])
-        .map(|millis| lifetime_choice(Lifetime(millis)))
-        .collect()
-}
-
-/// For a new key, or for the one that is being edited.
-pub fn groups(options: &KeyOptions, key: Option<&KeyView>) -> Vec<FieldGroup> {
-    let outward = key.map(|key| key.r#type == KeyType::Publishable || key.subscriber.is_some());
-    let types = vec![
-        SelectOption::new("secret", "Secret, for servers"),
-        SelectOption::new("publishable", "Publishable, for browsers"),
-    ];
-    let fixed = key.is_none().then(|| {
-        [
-            FormField::new("type", "Type", FieldKind::Radios(types))
-                .omit_if_blank()
-                .hint("A publishable key is always read-only."),
-            FormField::new(
-                "expires_in",
-                "Expires in",
-                FieldKind::Radios(lifetimes(options)),
-            )
-            .hint("Neither the type nor the expiry can be changed later."),
-        ]
-    });
-    let basics = [
-        FormField::required("name", "Name").placeholder("Checkout service"),
-        FormField::new("description", "Description", FieldKind::TextArea),
-    ];
-
-    let roles = [SelectOption::none("None")]
-        .into_iter()
-        .chain(options.roles.iter().map(|name| SelectOption::literal(name)))
-        .collect();
-    let access = [
-        FormField::new("role", "Role", FieldKind::Select(roles))
-            .hint("Its permissions add to those below."),
-        permissions_field(&options.permissions),
-    ];
-    let read_only = (outward != Some(true)).then(|| {
-        FormField::new("read_only", "Read-only", FieldKind::Checkbox)
-            .hint("Only GET, HEAD and OPTIONS.")
-    });
-
+/// The form for a new key, or for the one that is being edited.
+pub fn field_groups(options: &KeyOptions, key: Option<&KeyView>) -> Vec<FieldGroup> {
     let restrictions = [
         FormField::list("allowed_origins", "Origins")
             .placeholder("https://app.example.com")
@@ -132,107 +27,190 @@ pub fn groups(options: &KeyOptions, key: Option<&KeyView>) -> Vec<FieldGroup> {
             .placeholder("203.0.113.0/24")
             .hint("One address or CIDR block on each line."),
     ];
-    let limits = FormField::limits("limits", |window| {
-        options
-            .limits
-            .get(window)
-            .map_or("Unlimited".into(), |limit| limit.to_string())
+    let limits = FormField::limits("limits", |window| match options.limits.get(window) {
+        Some(plan_limit) => plan_limit.to_string(),
+        None => "Unlimited".into(),
     });
     let use_cases = options
         .use_cases
         .iter()
-        .map(|name| FormField::entry("use_cases", name, FieldKind::Checkbox));
+        .map(|name| FormField::map_entry("use_cases", name, FieldKind::Checkbox));
     vec![
-        FieldGroup::new(
-            "",
-            "",
-            basics.into_iter().chain(fixed.into_iter().flatten()),
-        ),
-        FieldGroup::new("Access", "", access.into_iter().chain(read_only)),
-        FieldGroup::new("Use cases", "", use_cases),
-        FieldGroup::new(
-            "Where it works from",
-            "An empty list allows all.",
-            restrictions,
-        ),
-        FieldGroup::new(
-            "Limits",
-            "An empty window follows the plan, which is also the most that you can set.",
-            limits,
-        ),
-        FieldGroup::new(
-            "Data profiles",
-            "Which records and fields it sees.",
-            profiles(options, outward != Some(false)),
-        )
-        .collapsed(),
-        FieldGroup::new("More", "", more(options, key.is_none())).collapsed(),
+        FieldGroup::untitled(basic_fields(options, key)),
+        FieldGroup::new("Access", access_fields(options, key)),
+        FieldGroup::new("Use cases", use_cases),
+        FieldGroup::new("Where it works from", restrictions).hint("An empty list allows all."),
+        FieldGroup::new("Limits", limits)
+            .hint("An empty window follows the plan, which is also the most that you can set."),
+        FieldGroup::new("Data profiles", profile_fields(options, key))
+            .hint("Which records and fields it sees.")
+            .collapsed(),
+        FieldGroup::new("More", advanced_fields(options, key)).collapsed(),
     ]
 }
 
-fn profiles(options: &KeyOptions, with_overrides: bool) -> Vec<FormField> {
-    let system = || {
-        SystemProfile::ALL
-            .iter()
-            .map(|profile| SelectOption::literal(profile.as_str()))
-    };
-    let field = |label, kind: ProfileKind| {
-        let own = options
-            .profiles
-            .iter()
-            .filter(|(of, ..)| *of == kind)
-            .map(|(_, id, name)| SelectOption::new(&**id, &**name));
-        let choices = [SelectOption::none("The workspace's default")]
-            .into_iter()
-            .chain(own)
-            .chain(system());
-        FormField::new(
-            &format!("{kind}_profile"),
-            label,
-            FieldKind::Select(choices.collect()),
-        )
-        .narrow()
-    };
-    let scope = FormField::new(
-        "live_scope",
-        "Live scope",
-        FieldKind::Select(system().collect()),
-    )
-    .narrow()
-    .omit_if_blank()
-    .hint("Where no live profile applies.");
-    let overrides = FormField::new("profile_overrides", "Overrides", FieldKind::Json)
-        .placeholder(r#"{"live": {"version": 1, "enabled": false}}"#)
-        .hint("JSON. Further restrictions, for a subscriber's or a publishable key.");
-    let fields = [
-        field("Historical profile", ProfileKind::Historical),
-        field("Live profile", ProfileKind::Live),
-        scope,
+/// An external key is always read-only, and only an external key has profile overrides.
+fn is_external(key: &KeyView) -> bool {
+    key.r#type == KeyType::Publishable || key.subscriber.is_some()
+}
+
+fn basic_fields(options: &KeyOptions, key: Option<&KeyView>) -> Vec<FormField> {
+    let mut fields = vec![
+        FormField::required("name", "Name").placeholder("Checkout service"),
+        FormField::new("description", "Description", FieldKind::TextArea),
     ];
+    if key.is_none() {
+        let types = vec![
+            SelectOption::new("secret", "Secret, for servers"),
+            SelectOption::new("publishable", "Publishable, for browsers"),
+        ];
+        let lifetimes = lifetime_options(options);
+        fields.extend([
+            FormField::new("type", "Type", FieldKind::Radios(types))
+                .omit_if_blank()
+                .hint("A publishable key is always read-only."),
+            FormField::new("expires_in", "Expires in", FieldKind::Radios(lifetimes))
+                .hint("Neither the type nor the expiry can be changed later."),
+        ]);
+    }
     fields
+}
+
+/// The value of `expires_in` that a new key's form starts with.
+pub fn default_lifetime(options: &KeyOptions) -> Value {
+    if let Some(configured) = options.lifetime {
+        return lifetime_option(configured).value;
+    }
+    let max_days = options.max_lifetime_days.unwrap_or(u64::MAX);
+    format!("{}d", DEFAULT_LIFETIME_DAYS.min(max_days)).into()
+}
+
+/// The presets and the config's default, from the shortest. The last option is the organization's
+/// maximum, or "Never" if it has none.
+fn lifetime_options(options: &KeyOptions) -> Vec<SelectOption> {
+    let maximum = options.max_lifetime_days.map(|days| days as i64 * DAY);
+    let configured = options.lifetime.and_then(|lifetime| lifetime.0);
+    let shorter: BTreeSet<i64> = LIFETIME_PRESETS
         .into_iter()
-        .chain(with_overrides.then_some(overrides))
+        .chain(configured)
+        .filter(|millis| maximum.is_none_or(|maximum| *millis < maximum))
+        .collect();
+    shorter
+        .into_iter()
+        .map(|millis| Lifetime(Some(millis)))
+        .chain([Lifetime(maximum)])
+        .map(lifetime_option)
         .collect()
 }
 
-fn more(options: &KeyOptions, is_new: bool) -> impl Iterator<Item = FormField> {
-    let subscriber = FormField::new("subscriber", "Subscriber", FieldKind::Text)
-        .hint("The id of the end user who will hold it. It is then read-only.");
-    let org_wide = FormField::new(
-        "org_wide",
-        "Works in every workspace of the organization",
-        FieldKind::Checkbox,
-    );
-    let rest = [
+fn lifetime_option(Lifetime(millis): Lifetime) -> SelectOption {
+    match millis {
+        None => SelectOption::new("never", "Never"),
+        Some(YEAR) => SelectOption::new("1y", "1 year"),
+        Some(millis) if millis % DAY == 0 => {
+            let days = millis / DAY;
+            SelectOption::new(format!("{days}d"), format!("{days} days"))
+        }
+        Some(millis) => {
+            let hours = millis / HOUR;
+            SelectOption::new(format!("{hours}h"), format!("{hours} hours"))
+        }
+    }
+}
+
+fn access_fields(options: &KeyOptions, key: Option<&KeyView>) -> Vec<FormField> {
+    let mut roles = vec![SelectOption::none("None")];
+    roles.extend(options.roles.iter().map(|name| SelectOption::literal(name)));
+    let mut fields = vec![
+        FormField::select("role", "Role", roles).hint("Its permissions add to those below."),
+        permissions_field(&options.permissions),
+    ];
+    if !key.is_some_and(is_external) {
+        let read_only = FormField::new("read_only", "Read-only", FieldKind::Checkbox);
+        fields.push(read_only.hint("Only GET, HEAD and OPTIONS."));
+    }
+    fields
+}
+
+/// Checkboxes for the routes' permissions, grouped by their first word, and then for Keyward's own.
+pub fn permissions_field(known: &[Permission]) -> FormField {
+    let (built_in, from_routes): (Vec<String>, Vec<String>) = known
+        .iter()
+        .map(ToString::to_string)
+        .partition(|name| [ADMIN, ANALYTICS_READ, KEYS_MANAGE].contains(&name.as_str()));
+    let mut by_service: BTreeMap<String, Vec<String>> = BTreeMap::new();
+    for name in from_routes.into_iter().take(MAX_PERMISSION_CHECKBOXES) {
+        let service = name.split([':', '.']).next().unwrap_or_default();
+        by_service.entry(service.into()).or_default().push(name);
+    }
+    let mut groups: Vec<_> = by_service
+        .into_iter()
+        .map(|(title, entries)| CheckboxGroup { title, entries })
+        .collect();
+    if !built_in.is_empty() {
+        groups.push(CheckboxGroup {
+            title: "Keyward itself".into(),
+            entries: built_in,
+        });
+    }
+    FormField::new("permissions", "Permissions", FieldKind::List(groups))
+        .hint("One on each line. `orders:*` covers everything under `orders:`.")
+}
+
+fn profile_fields(options: &KeyOptions, key: Option<&KeyView>) -> Vec<FormField> {
+    let mut fields = vec![
+        profile_field(options, "Historical profile", ProfileKind::Historical),
+        profile_field(options, "Live profile", ProfileKind::Live),
+        FormField::select("live_scope", "Live scope", system_profile_options())
+            .narrow()
+            .omit_if_blank()
+            .hint("Where no live profile applies."),
+    ];
+    // A new key may turn out to be external.
+    if key.is_none_or(is_external) {
+        let overrides = FormField::new("profile_overrides", "Overrides", FieldKind::Json)
+            .placeholder(r#"{"live": {"version": 1, "enabled": false}}"#)
+            .hint("JSON. Further restrictions, for a subscriber's or a publishable key.");
+        fields.push(overrides);
+    }
+    fields
+}
+
+fn profile_field(options: &KeyOptions, label: &str, kind: ProfileKind) -> FormField {
+    let mut profiles = vec![SelectOption::none("The workspace's default")];
+    for (profile_kind, id, name) in &options.profiles {
+        if *profile_kind == kind {
+            profiles.push(SelectOption::new(&**id, &**name));
+        }
+    }
+    profiles.extend(system_profile_options());
+    FormField::select(&format!("{kind}_profile"), label, profiles).narrow()
+}
+
+fn system_profile_options() -> impl Iterator<Item = SelectOption> {
+    SystemProfile::ALL
+        .iter()
+        .map(|profile| SelectOption::literal(profile.as_str()))
+}
+
+fn advanced_fields(options: &KeyOptions, key: Option<&KeyView>) -> Vec<FormField> {
+    let is_new = key.is_none();
+    let mut fields = Vec::new();
+    if is_new {
+        let subscriber = FormField::new("subscriber", "Subscriber", FieldKind::Text)
+            .hint("The id of the end user who will hold it. It is then read-only.");
+        fields.push(subscriber);
+    }
+    fields.extend([
         FormField::list("redirect_uris", "Redirect URIs")
             .placeholder("https://app.example.com/callback"),
         FormField::new("metadata", "Metadata", FieldKind::Pairs)
             .placeholder("app = checkout")
             .hint("The upstream receives each line as an `x-keyward-meta-` header."),
-    ];
-    is_new
-        .then_some(subscriber)
-        .into_iter()
-        .chain(rest)
-        .chain((is_new && options.org_wide).then_some(org_wide))
+    ]);
+    if is_new && options.org_wide {
+        let label = "Works in every workspace of the organization";
+        fields.push(FormField::new("org_wide", label, FieldKind::Checkbox));
+    }
+    fields
 }

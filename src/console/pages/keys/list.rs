@@ -3,21 +3,21 @@
 use std::sync::Arc;
 
 use maud::{Markup, html};
-use serde_json::json;
+use serde_json::{Value, json};
 
-use super::{address, status_badge};
-use crate::console::request::{PageRequest, PageResponse};
-use crate::console::view::{
-    HtmlPage, StatusColor, badge, date, empty_state, format_duration, pager, relative_time, table,
-    tabs, url_encode,
-};
+use super::key_url;
+use super::status::{EXPIRING_WITHIN, UNUSED_AFTER, render_expiry, render_last_use, status_badge};
+use crate::console::form_data::FormData;
+use crate::console::request::PageRequest;
+use crate::console::response::PageResponse;
+use crate::console::view::{HtmlPage, Tab, empty_state, pager, table, tabs, url_encode};
 use crate::manage::{KeyView, Result};
-use crate::model::key::{KeyStatus, KeyType};
+use crate::model::key::KeyType;
 use crate::model::secret::mentioned_key;
-use crate::model::time::{DAY, Timestamp};
+use crate::model::time::Timestamp;
 
-const SOON: i64 = 14 * DAY;
-const UNUSED_FOR: i64 = 30 * DAY;
+const COLUMNS: [&str; 6] = ["Name", "Key", "Type", "Status", "Last used", "Expires"];
+/// Each value of `?show=`, and the label of its tab.
 const VIEWS: [(&str, &str); 6] = [
     ("", "All"),
     ("active", "Active"),
@@ -27,103 +27,132 @@ const VIEWS: [(&str, &str); 6] = [
     ("revoked", "Revoked"),
 ];
 
-pub async fn list(request: Arc<PageRequest>) -> Result<PageResponse> {
-    let [view, search, subscriber] =
-        ["show", "q", "subscriber"].map(|name| request.query.get(name).trim());
-    if let Some(shown) = mentioned_key(search.as_bytes()) {
-        // Somebody pasted a whole key. Its prefix finds it, and the rest must not stay in links and the address bar.
-        return Ok(PageResponse::Redirect(format!(
-            "{}?q={}",
-            request.path,
-            url_encode(&String::from_utf8_lossy(shown))
-        )));
-    }
-    let mut query = match view {
-        "active" | "expired" | "revoked" => json!({"status": view}),
-        "expiring" => json!({"status": "active", "expires_before": request.now.plus(SOON)}),
-        "unused" => json!({"status": "active", "unused_since": request.now.plus(-UNUSED_FOR)}),
-        _ => json!({}),
-    };
-    let filters: Vec<_> = [("q", search), ("subscriber", subscriber)]
-        .into_iter()
-        .filter(|(_, text)| !text.is_empty())
-        .collect();
-    filters
-        .iter()
-        .for_each(|(name, text)| query[name] = json!(text));
-    let found = request
-        .call
-        .keys(request.slug(), request.paged(query))
-        .await?;
+/// What the URL narrows the list by. An empty string does not narrow it.
+struct KeyListFilters<'a> {
+    view: &'a str,
+    search: &'a str,
+    subscriber: &'a str,
+}
 
-    let add = html! { @if request.capabilities.writes { a.button.primary href={ (request.path) "/new?subscriber=" (url_encode(subscriber)) } { "New key" } } };
-    if found.items.is_empty()
-        && view.is_empty()
-        && filters.is_empty()
-        && request.query.get("cursor").is_empty()
-    {
-        let advice = "Create a key and give it to a caller, who sends it with each request. To bring keys from another gateway, run `keyward keys import`.";
-        return Ok(PageResponse::Html(HtmlPage::new(
-            "Keys",
-            empty_state("No keys yet", advice, add),
-        )));
+impl<'a> KeyListFilters<'a> {
+    fn from_query(query: &'a FormData) -> Self {
+        Self {
+            view: query.get("show").trim(),
+            search: query.get("q").trim(),
+            subscriber: query.get("subscriber").trim(),
+        }
     }
-    let kept: String = filters
-        .iter()
-        .map(|(name, text)| format!("&{name}={}", url_encode(text)))
-        .collect();
-    let row = |key: &KeyView| {
-        vec![
-            html! { a href=(address(&request, key)) { (key.name) } @if let Some(id) = &key.subscriber { small { "for " (id) } } },
-            html! { code.tight { (key.prefix) "…" } },
-            html! { span.tight { @if key.r#type == KeyType::Secret { "Secret" } @else { "Publishable" } } },
-            status_badge(key.status),
-            last_use(key, request.now),
-            expiry(key, request.now),
-        ]
+
+    fn is_empty(&self) -> bool {
+        self.view.is_empty() && self.search.is_empty() && self.subscriber.is_empty()
+    }
+
+    /// The filters besides the view that are set. The URL and the API name them alike.
+    fn params(&self) -> impl Iterator<Item = (&'static str, &'a str)> {
+        [("q", self.search), ("subscriber", self.subscriber)]
+            .into_iter()
+            .filter(|(_, value)| !value.is_empty())
+    }
+
+    fn to_api_query(&self, now: Timestamp) -> Value {
+        let mut query = match self.view {
+            "active" | "expired" | "revoked" => json!({"status": self.view}),
+            "expiring" => json!({"status": "active", "expires_before": now.plus(EXPIRING_WITHIN)}),
+            "unused" => json!({"status": "active", "unused_since": now.plus(-UNUSED_AFTER)}),
+            _ => json!({}),
+        };
+        for (name, value) in self.params() {
+            query[name] = value.into();
+        }
+        query
+    }
+}
+
+pub async fn list(request: Arc<PageRequest>) -> Result<PageResponse> {
+    let filters = KeyListFilters::from_query(&request.query);
+    if let Some(prefix) = mentioned_key(filters.search.as_bytes()) {
+        // Somebody pasted a whole key. Its prefix finds it, and the rest must not stay in links and
+        // the address bar.
+        let search = url_encode(&String::from_utf8_lossy(prefix));
+        let url = format!("{}?q={search}", request.path);
+        return Ok(PageResponse::Redirect(url));
+    }
+    let query = request.list_query(filters.to_api_query(request.now));
+    let found = request.call.keys(request.slug(), query).await?;
+
+    let subscriber = filters.subscriber;
+    let new_url = format!("{}/new?subscriber={}", request.path, url_encode(subscriber));
+    let new_button = html! {
+        @if request.capabilities.writes { a.button.primary href=(new_url) { "New key" } }
     };
+    if found.items.is_empty() && filters.is_empty() && request.is_first_page() {
+        let advice = "Create a key and give it to a caller, who sends it with each request. \
+            To bring keys from another gateway, run `keyward keys import`.";
+        let body = empty_state("No keys yet", advice, new_button);
+        return Ok(HtmlPage::new("Keys", body).into());
+    }
+
     let body = html! {
+        (render_toolbar(&request, &filters))
+        (render_keys(&request, &found.items))
+        (pager(&request, found.next_cursor.as_deref()))
+    };
+    let lead = html! {
+        @if !subscriber.is_empty() { "Only those of the subscriber " strong { (subscriber) } "." }
+    };
+    let page = HtmlPage::new("Keys", body).lead(lead).actions(new_button);
+    Ok(page.into())
+}
+
+fn render_toolbar(request: &PageRequest, filters: &KeyListFilters<'_>) -> Markup {
+    let other_params: String = filters
+        .params()
+        .map(|(name, value)| format!("&{name}={}", url_encode(value)))
+        .collect();
+    let views = VIEWS.map(|(view, label)| Tab {
+        label,
+        url: format!("{}?show={view}{other_params}", request.path),
+        is_current: view == filters.view,
+    });
+    html! {
         .toolbar {
-            (tabs(VIEWS.map(|(name, label)| (label, format!("{}?show={name}{kept}", request.path), name == view))))
+            (tabs(views))
             form.search role="search" action=(request.path) {
-                input type="hidden" name="show" value=(view);
-                input type="hidden" name="subscriber" value=(subscriber);
-                input type="search" name="q" value=(search) maxlength="128" placeholder="Name, prefix or id" aria-label="Search the keys";
+                input type="hidden" name="show" value=(filters.view);
+                input type="hidden" name="subscriber" value=(filters.subscriber);
+                input type="search" name="q" value=(filters.search) maxlength="128"
+                    placeholder="Name, prefix or id" aria-label="Search the keys";
                 button { "Search" }
             }
         }
-        @if found.items.is_empty() {
-            (empty_state("No keys match", "Try another view or a shorter search.", html! { a.button href=(request.path) { "Show all keys" } }))
-        } @else {
-            .card { (table(&["Name", "Key", "Type", "Status", "Last used", "Expires"], found.items.iter().map(row))) }
-        }
-        (pager(&request, found.next_cursor.as_deref()))
+    }
+}
+
+fn render_keys(request: &PageRequest, keys: &[KeyView]) -> Markup {
+    if keys.is_empty() {
+        let advice = "Try another view or a shorter search.";
+        let show_all = html! { a.button href=(request.path) { "Show all keys" } };
+        return empty_state("No keys match", advice, show_all);
+    }
+    let rows = keys.iter().map(|key| render_row(request, key));
+    html! { .card { (table(&COLUMNS, rows)) } }
+}
+
+fn render_row(request: &PageRequest, key: &KeyView) -> Vec<Markup> {
+    let name = html! {
+        a href=(key_url(request, key)) { (key.name) }
+        @if let Some(id) = &key.subscriber { small { "for " (id) } }
     };
-    let lead = html! { @if !subscriber.is_empty() { "Only those of the subscriber " strong { (subscriber) } "." } };
-    Ok(PageResponse::Html(
-        HtmlPage::new("Keys", body).lead(lead).actions(add),
-    ))
-}
-
-pub fn last_use(key: &KeyView, now: Timestamp) -> Markup {
-    let idle = now.0 - key.last_used_at.unwrap_or(key.created_at).0;
-    match key.last_used_at {
-        _ if key.status == KeyStatus::Active && idle >= UNUSED_FOR => badge(
-            StatusColor::Warning,
-            format!("Unused for {}", format_duration(idle)),
-        ),
-        Some(at) => relative_time(at, now),
-        None => html! { span.muted { "Never" } },
-    }
-}
-
-pub fn expiry(key: &KeyView, now: Timestamp) -> Markup {
-    match key.expires_at {
-        Some(at) if key.status == KeyStatus::Active && at < now.plus(SOON) => badge(
-            StatusColor::Warning,
-            html! { time datetime=(at) title=(at) { "In " (format_duration(at.0 - now.0)) } },
-        ),
-        Some(at) => date(at),
-        None => html! { span.muted { "Never" } },
-    }
+    let key_type = match key.r#type {
+        KeyType::Secret => "Secret",
+        KeyType::Publishable => "Publishable",
+    };
+    vec![
+        name,
+        html! { code.tight { (key.prefix) "…" } },
+        html! { span.tight { (key_type) } },
+        status_badge(key.status),
+        render_last_use(key, request.now),
+        render_expiry(key, request.now),
+    ]
 }

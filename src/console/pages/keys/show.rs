@@ -5,166 +5,164 @@ use std::sync::Arc;
 use maud::{Markup, html};
 use serde_json::json;
 
-use super::list::{expiry, last_use};
-use super::{address, status_badge};
-use crate::console::pages::usage::{pictures, quota};
-use crate::console::request::{PageRequest, PageResponse};
+use super::key_url;
+use super::status::{render_expiry, render_last_use, status_badge};
+use crate::console::pages::traffic::{render_quota, render_traffic};
+use crate::console::request::PageRequest;
+use crate::console::response::PageResponse;
 use crate::console::view::{
-    HtmlPage, StatusColor, badge, card, code_list, date, definition_list, limits, url_encode,
+    HtmlPage, StatusColor, badge, card, code_list, date, definition_list, limit_list, url_encode,
 };
-use crate::manage::{KeyOptions, KeyView, Result};
+use crate::manage::{KeyActions, KeyOptions, KeyView, Result};
 use crate::model::form::Input;
 use crate::model::key::{KeyStatus, KeyType};
 use crate::model::profile::ProfileKind;
+use crate::model::time::Timestamp;
 
+/// How many entries of a list are shown.
 const MAX_SHOWN: usize = 24;
 
 pub async fn show(request: Arc<PageRequest>) -> Result<PageResponse> {
-    let (slug, id) = (request.slug(), request.parameter("id"));
-    let (key, may) = request.call.key_and_actions(slug, id).await?;
-    let gauges = quota(
-        request
-            .call
-            .key_quota(slug, id)
-            .await
-            .map(|quota| quota.windows),
-        "Quota",
-    );
-    let traffic = match request.may(|access| access.usage) {
-        true => pictures(
-            &request
-                .call
-                .key_usage(slug, id, Input::read(&json!({})))
-                .await?,
-            gauges,
-        ),
-        false => gauges,
+    let slug = request.slug();
+    let id = request.path_param("id");
+    let (key, allowed) = request.call.key_and_actions(slug, id).await?;
+
+    let quota = request.call.key_quota(slug, id).await;
+    let quota = render_quota("Quota", quota.map(|quota| quota.windows));
+    let traffic = if request.can_view_usage() {
+        let query = Input::read(&json!({}));
+        let usage = request.call.key_usage(slug, id, query).await?;
+        render_traffic(&usage, quota)
+    } else {
+        quota
     };
-    let here = address(&request, &key);
-    let actions = html! {
-        @if request.capabilities.writes { a.button href={ (request.link("/explain")) "?key_id=" (url_encode(id)) } { "Explain" } }
-        @for (open, step, label) in [(may.edit, "edit", "Edit"), (may.rotate, "rotate", "Rotate"), (may.restore, "restore", "Restore")] {
-            @if open { a.button href={ (here) "/" (step) } { (label) } }
+    let options = request.call.key_options(slug).await?;
+    let body = html! {
+        .row {
+            (card("About", render_about(&key, request.now)))
+            (card("Access", render_access(&key, &options)))
         }
-        @for (open, step, label) in [(may.revoke, "revoke", "Revoke"), (may.delete, "delete", "Delete")] {
-            @if open { a.button.bad href={ (here) "/" (step) } { (label) } }
-        }
+        (traffic)
     };
-    let lead = html! {
+    let page = HtmlPage::new(&*key.name, body)
+        .parent("Keys", request.link("/keys"))
+        .lead(render_badges(&key))
+        .actions(render_actions(&request, &key, &allowed));
+    Ok(page.into())
+}
+
+fn render_badges(key: &KeyView) -> Markup {
+    html! {
         (status_badge(key.status)) " "
         @if key.r#type == KeyType::Publishable { (badge(StatusColor::Neutral, "Publishable")) " " }
         @if key.settings.read_only { (badge(StatusColor::Neutral, "Read-only")) " " }
         @if key.org_wide { (badge(StatusColor::Warning, "Whole organization")) " " }
         code { (key.prefix) "…" }
-    };
-    let options = request.call.key_options(slug).await?;
-    let body = html! { .row { (card("About", about(&request, &key))) (card("Access", access(&key, &options))) } (traffic) };
-    Ok(PageResponse::Html(
-        HtmlPage::new(&*key.name, body)
-            .parent("Keys", request.link("/keys"))
-            .lead(lead)
-            .actions(actions),
-    ))
+    }
 }
 
-fn about(request: &PageRequest, key: &KeyView) -> Markup {
+fn render_actions(request: &PageRequest, key: &KeyView, allowed: &KeyActions) -> Markup {
+    let url = key_url(request, key);
+    let explain_url = request.link(&format!("/explain?key_id={}", url_encode(&key.id)));
+    html! {
+        @if request.capabilities.writes { a.button href=(explain_url) { "Explain" } }
+        @if allowed.edit { a.button href={ (url) "/edit" } { "Edit" } }
+        @if allowed.rotate { a.button href={ (url) "/rotate" } { "Rotate" } }
+        @if allowed.restore { a.button href={ (url) "/restore" } { "Restore" } }
+        @if allowed.revoke { a.button.bad href={ (url) "/revoke" } { "Revoke" } }
+        @if allowed.delete { a.button.bad href={ (url) "/delete" } { "Delete" } }
+    }
+}
+
+fn render_about(key: &KeyView, now: Timestamp) -> Markup {
+    let mut lines = Vec::new();
+    if let Some(description) = &key.settings.description {
+        lines.push(("Description", html! { (description) }));
+    }
+    lines.push(("Id", html! { code { (key.id) } }));
+    if let Some(subscriber) = &key.subscriber {
+        lines.push(("Subscriber", html! { (subscriber) }));
+    }
+    let created = html! { (date(key.created_at)) " by " (key.created_by) };
+    lines.push(("Created", created));
+    if let Some(at) = key.revoked_at
+        && let Some(actor) = &key.revoked_by
+    {
+        lines.push(("Revoked", html! { (date(at)) " by " (actor) }));
+    }
+    lines.push(("Last used", render_last_use(key, now)));
+    let expiry_label = match key.status {
+        KeyStatus::Expired => "Expired",
+        _ => "Expires",
+    };
+    lines.push((expiry_label, render_expiry(key, now)));
     let metadata: Vec<_> = key
         .settings
         .metadata
         .iter()
         .map(|(name, value)| format!("{name} = {value}"))
         .collect();
-    let lines = [
-        key.settings
-            .description
-            .as_ref()
-            .map(|text| ("Description", html! { (text) })),
-        Some(("Id", html! { code { (key.id) } })),
-        key.subscriber
-            .as_ref()
-            .map(|id| ("Subscriber", html! { (id) })),
-        Some((
-            "Created",
-            html! { (date(key.created_at)) " by " (key.created_by) },
-        )),
-        key.revoked_at
-            .zip(key.revoked_by.as_ref())
-            .map(|(at, by)| ("Revoked", html! { (date(at)) " by " (by) })),
-        Some(("Last used", last_use(key, request.now))),
-        Some((
-            if key.status == KeyStatus::Expired {
-                "Expired"
-            } else {
-                "Expires"
-            },
-            expiry(key, request.now),
-        )),
-        (!metadata.is_empty()).then(|| ("Metadata", code_list(&metadata, MAX_SHOWN, ""))),
-    ];
-    definition_list(lines.into_iter().flatten())
+    if !metadata.is_empty() {
+        lines.push(("Metadata", code_list(&metadata, MAX_SHOWN, "")));
+    }
+    definition_list(lines)
 }
 
-fn access(key: &KeyView, options: &KeyOptions) -> Markup {
+fn render_access(key: &KeyView, options: &KeyOptions) -> Markup {
     let settings = &key.settings;
     let use_cases: Vec<_> = settings
         .use_cases
         .iter()
-        .filter(|(_, has)| **has)
+        .filter(|(_, enabled)| **enabled)
         .map(|(name, _)| name)
         .collect();
-    let profile = |(label, kind): (&'static str, ProfileKind)| {
-        let (id, overrides) = settings.profiles.of(kind);
-        let name = options
+    let no_permissions = match key.role {
+        Some(_) => "Only its role's",
+        None => "None",
+    };
+    let permissions = code_list(&settings.permissions, MAX_SHOWN, no_permissions);
+    let origins = code_list(&settings.allowed_origins, MAX_SHOWN, "Any");
+    let addresses = code_list(&settings.allowed_ips, MAX_SHOWN, "Any");
+    let limits = limit_list(&settings.limits, "None: it follows the plan");
+
+    let mut lines = Vec::new();
+    if let Some(role) = &key.role {
+        lines.push(("Role", html! { (role) }));
+    }
+    lines.extend([
+        ("Permissions", permissions),
+        ("Use cases", code_list(&use_cases, MAX_SHOWN, "None")),
+        ("Origins", origins),
+        ("Addresses", addresses),
+    ]);
+    if !settings.redirect_uris.is_empty() {
+        let uris = code_list(&settings.redirect_uris, MAX_SHOWN, "");
+        lines.push(("Redirect URIs", uris));
+    }
+    lines.push(("Own limits", limits));
+    if let Some(profile) = render_profile(key, options, ProfileKind::Historical) {
+        lines.push(("Historical profile", profile));
+    }
+    if let Some(profile) = render_profile(key, options, ProfileKind::Live) {
+        lines.push(("Live profile", profile));
+    }
+    definition_list(lines)
+}
+
+/// `None` if the key has neither a profile of this kind nor overrides.
+fn render_profile(key: &KeyView, options: &KeyOptions, kind: ProfileKind) -> Option<Markup> {
+    let (id, overrides) = key.settings.profiles.of(kind);
+    let name: &str = match id {
+        Some(id) => options
             .profiles
             .iter()
-            .find(|(of, known, _)| *of == kind && Some(known) == id)
-            .map(|(.., name)| &**name);
-        let name = name
-            .or(id.map(|id| &**id))
-            .or(overrides.map(|_| "The default"))?;
-        Some((
-            label,
-            html! { (name) @if overrides.is_some() { ", with overrides" } },
-        ))
+            .find(|(listed_kind, listed_id, _)| *listed_kind == kind && listed_id == id)
+            .map_or(&**id, |(_, _, name)| &**name),
+        None if overrides.is_some() => "The default",
+        None => return None,
     };
-    let lines = [
-        key.role.as_ref().map(|role| ("Role", html! { (role) })),
-        Some((
-            "Permissions",
-            code_list(
-                &settings.permissions,
-                MAX_SHOWN,
-                if key.role.is_some() {
-                    "Only its role's"
-                } else {
-                    "None"
-                },
-            ),
-        )),
-        Some(("Use cases", code_list(&use_cases, MAX_SHOWN, "None"))),
-        Some((
-            "Origins",
-            code_list(&settings.allowed_origins, MAX_SHOWN, "Any"),
-        )),
-        Some((
-            "Addresses",
-            code_list(&settings.allowed_ips, MAX_SHOWN, "Any"),
-        )),
-        (!settings.redirect_uris.is_empty()).then(|| {
-            (
-                "Redirect URIs",
-                code_list(&settings.redirect_uris, MAX_SHOWN, ""),
-            )
-        }),
-        Some((
-            "Own limits",
-            limits(&settings.limits, "None: it follows the plan"),
-        )),
-    ];
-    let profiles = [
-        ("Historical profile", ProfileKind::Historical),
-        ("Live profile", ProfileKind::Live),
-    ]
-    .map(profile);
-    definition_list(lines.into_iter().chain(profiles).flatten())
+    Some(html! {
+        (name)
+        @if overrides.is_some() { ", with overrides" }
+    })
 }

@@ -1,4 +1,6 @@
-//! What a browser sent in a query or a form.
+//! The names and values that a browser sent in a query or a form.
+
+use axum::http::Uri;
 
 use crate::manage::Result;
 use crate::model::problem::Code;
@@ -16,6 +18,7 @@ impl FromIterator<(String, String)> for FormData {
 }
 
 impl FormData {
+    /// Parses `application/x-www-form-urlencoded`. Line breaks become `\n`.
     pub fn parse(encoded: &[u8]) -> Result<Self> {
         let pairs = url::form_urlencoded::parse(encoded).take(MAX_FIELDS + 1);
         let values: Self = pairs
@@ -29,7 +32,11 @@ impl FormData {
         Ok(values)
     }
 
-    /// Empty if there is none.
+    pub fn parse_query(uri: &Uri) -> Result<Self> {
+        Self::parse(uri.query().unwrap_or_default().as_bytes())
+    }
+
+    /// The first value of this name, or an empty string.
     pub fn get(&self, name: &str) -> &str {
         self.all(name).next().unwrap_or_default()
     }

@@ -1,0 +1,138 @@
+//! Reads and writes the cookies that carry a session.
+//!
+//! A browser keeps 4,096 bytes of a cookie, and a JWT with many claims is longer. So the value is
+//! split into chunks, each in a cookie of its own.
+
+use axum::http::HeaderMap;
+use axum::http::header::COOKIE;
+use cookie::Cookie;
+use cookie::time::Duration;
+
+use crate::model::time::{HOUR, SECOND};
+
+/// In milliseconds.
+pub const SESSION_LIFETIME: i64 = 8 * HOUR;
+const CHUNK_NAMES: [&str; 4] = [
+    "keyward_session",
+    "keyward_session_2",
+    "keyward_session_3",
+    "keyward_session_4",
+];
+const CHUNK_BYTES: usize = 3_800;
+
+/// The session's value, joined from its chunks, or an empty string if the request has none. Of two
+/// cookies with one name, the first counts.
+pub fn read_session(headers: &HeaderMap) -> String {
+    CHUNK_NAMES
+        .iter()
+        .filter_map(|name| request_cookies(headers).find(|cookie| cookie.name() == *name))
+        .map(|chunk| chunk.value().to_owned())
+        .collect()
+}
+
+/// The well-formed ASCII cookies of every `Cookie` header.
+///
+/// Other applications on the same host set cookies too, with any bytes in them. Each pair is parsed
+/// by itself, so that a bad one does not hide the rest of its header. ASCII is required because the
+/// parser trims Unicode spaces, which would let another cookie's name pass for ours.
+fn request_cookies(headers: &HeaderMap) -> impl Iterator<Item = Cookie<'_>> {
+    headers
+        .get_all(COOKIE)
+        .iter()
+        .flat_map(|header| header.as_bytes().split(|byte| *byte == b';'))
+        .filter(|pair| pair.is_ascii())
+        .filter_map(|pair| Cookie::parse(str::from_utf8(pair).ok()?).ok())
+}
+
+/// The `Set-Cookie` values that store an ASCII value, and remove the chunks that it does not need.
+pub fn set_session(value: &str, secure: bool) -> Vec<String> {
+    let mut headers = Vec::new();
+    let mut unwritten = value;
+    for name in CHUNK_NAMES {
+        let (chunk, rest) = unwritten
+            .split_at_checked(CHUNK_BYTES)
+            .unwrap_or((unwritten, ""));
+        headers.push(set_chunk(name, chunk, secure));
+        unwritten = rest;
+    }
+    headers
+}
+
+/// The `Set-Cookie` values that remove every chunk.
+pub fn clear_session(secure: bool) -> Vec<String> {
+    set_session("", secure)
+}
+
+fn set_chunk(name: &str, chunk: &str, secure: bool) -> String {
+    let max_age = if chunk.is_empty() {
+        Duration::ZERO
+    } else {
+        Duration::seconds(SESSION_LIFETIME / SECOND)
+    };
+    let cookie = Cookie::build((name, chunk))
+        .path("/console")
+        .max_age(max_age);
+    // The header ends with the flags. The builder would put them before `Path`.
+    let secure_flag = if secure { "; Secure" } else { "" };
+    format!("{cookie}; HttpOnly; SameSite=Strict{secure_flag}")
+}
+
+#[cfg(test)]
+mod tests {
+    use axum::http::HeaderValue;
+
+    use super::*;
+
+    fn read(lines: &[&[u8]]) -> String {
+        let headers = lines
+            .iter()
+            .map(|line| (COOKIE, HeaderValue::from_bytes(line).unwrap()))
+            .collect();
+        read_session(&headers)
+    }
+
+    #[test]
+    fn chunks_are_joined_in_order_across_headers() {
+        let lines: [&[u8]; 2] = [b"a=1; keyward_session_2=two", b"keyward_session=one;b=2"];
+        assert_eq!(read(&lines), "onetwo");
+    }
+
+    #[test]
+    fn the_first_cookie_of_a_name_counts() {
+        assert_eq!(read(&[b"keyward_session=a; keyward_session=b"]), "a");
+        assert_eq!(read(&[b"keyward_session=a", b"keyward_session=b"]), "a");
+    }
+
+    #[test]
+    fn a_bad_or_similar_neighbour_does_not_hide_the_session() {
+        let neighbours: [&[u8]; 9] = [
+            b"",
+            b"flag",
+            b"=nameless",
+            b"open=\"quote",
+            b"latin=\xe9\xff",
+            b"keyward_session",
+            b"my_keyward_session=other",
+            b"KEYWARD_SESSION=other",
+            "\u{2000}keyward_session=other".as_bytes(),
+        ];
+        for neighbour in neighbours {
+            let line = [neighbour, b"; keyward_session=ours; ", neighbour].concat();
+            assert_eq!(read(&[&line]), "ours", "{}", neighbour.escape_ascii());
+        }
+    }
+
+    #[test]
+    fn a_short_value_sets_one_chunk_and_removes_the_others() {
+        let flags = "HttpOnly; SameSite=Strict; Secure";
+        assert_eq!(
+            set_session("value", true),
+            [
+                format!("keyward_session=value; Path=/console; Max-Age=28800; {flags}"),
+                format!("keyward_session_2=; Path=/console; Max-Age=0; {flags}"),
+                format!("keyward_session_3=; Path=/console; Max-Age=0; {flags}"),
+                format!("keyward_session_4=; Path=/console; Max-Age=0; {flags}"),
+            ]
+        );
+    }
+}
