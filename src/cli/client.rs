@@ -1,83 +1,45 @@
 //! A blocking client of the REST API. A path is the list of its segments after `/v1`.
 
-use std::error::Error;
-use std::fmt;
 use std::path::Path;
 use std::time::Duration;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use reqwest::header::{AUTHORIZATION, HeaderMap, RETRY_AFTER};
-use reqwest::{Certificate, Method, RequestBuilder, StatusCode, redirect};
+use reqwest::{Certificate, Method, RequestBuilder, Response, StatusCode, redirect};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tokio::runtime::{self, Runtime};
 use url::{Host, Url};
 
-use super::exit::UsageError;
-use super::output::printable;
-use super::{Failure, token};
+use super::api_error::ApiError;
+use super::error::{CliError, UsageError};
+use super::token;
 use crate::config::text;
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
-const CONNECT_DEADLINE: Duration = Duration::from_secs(10);
-const ANSWER_DEADLINE: Duration = Duration::from_secs(120);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(120);
+const MAX_CA_FILE_BYTES: u64 = 4 << 20;
 
 pub type QueryParams<'a> = [(&'a str, &'a str)];
 
-#[derive(Debug, thiserror::Error)]
-pub enum CallError {
-    #[error("{1}")]
-    Refused(StatusCode, Refusal),
-    #[error(
-        "no answer from {url}: {cause}\nIs Keyward running there? --url or KEYWARD_URL names another server."
-    )]
-    Unreachable { url: String, cause: String },
-    #[error(
-        "{url} answered {status}, and not as Keyward's REST API does. Check --url. Redirects are not followed."
-    )]
-    Foreign { url: String, status: StatusCode },
+/// The query parameters whose flags were given.
+pub fn given_params<'a>(params: &[(&'a str, &'a Option<String>)]) -> Vec<(&'a str, &'a str)> {
+    params
+        .iter()
+        .filter_map(|(name, value)| Some((*name, value.as_deref()?)))
+        .collect()
 }
 
-impl CallError {
-    /// Whether the fault lies with the server or the way to it, so that the same call may work later.
-    pub fn is_outage(&self) -> bool {
-        match self {
-            Self::Refused(status, _) | Self::Foreign { status, .. } => status.is_server_error(),
-            Self::Unreachable { .. } => true,
-        }
-    }
+/// Reads the fields that a command needs from a successful reply.
+pub fn decode<'a, T: Deserialize<'a>>(reply: &'a Value) -> Result<T, ApiError> {
+    T::deserialize(reply).map_err(ApiError::UnexpectedJson)
 }
 
-#[derive(Debug, Deserialize)]
-pub struct Refusal {
-    code: String,
-    reason: String,
-    #[serde(default)]
-    pub field_issues: Vec<BadField>,
-    /// A 429's `Retry-After`.
-    #[serde(skip)]
-    pub wait: Option<Duration>,
-}
-
-#[derive(Debug, Deserialize)]
-pub struct BadField {
-    pub path: String,
-    pub reason: String,
-}
-
-impl fmt::Display for Refusal {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}: {}", printable(&self.code), printable(&self.reason))?;
-        let mut issues = self.field_issues.iter();
-        issues.try_for_each(|issue| {
-            write!(
-                f,
-                "\n  {}: {}",
-                printable(&issue.path),
-                printable(&issue.reason)
-            )
-        })
-    }
+#[derive(Deserialize)]
+struct ListReply {
+    items: Vec<Value>,
+    next_cursor: Option<String>,
 }
 
 pub struct ApiClient {
@@ -87,67 +49,62 @@ pub struct ApiClient {
 }
 
 impl ApiClient {
-    pub fn new(base: Url, ca_file: Option<&Path>) -> Result<Self, Failure> {
-        let local = is_loopback(&base);
+    pub fn new(base: Url, ca_file: Option<&Path>) -> Result<Self, CliError> {
+        let is_local = is_loopback(&base);
+        let authorization = token::authorization_header(is_local).map_err(UsageError::Token)?;
         let mut http = reqwest::Client::builder()
             .user_agent(concat!("keyward/", env!("CARGO_PKG_VERSION")))
-            .default_headers(HeaderMap::from_iter([(
-                AUTHORIZATION,
-                token::authorization(local)?,
-            )]))
+            .default_headers(HeaderMap::from_iter([(AUTHORIZATION, authorization)]))
             .redirect(redirect::Policy::none())
-            .connect_timeout(CONNECT_DEADLINE)
-            .timeout(ANSWER_DEADLINE);
-        if local {
+            .connect_timeout(CONNECT_TIMEOUT)
+            .timeout(REQUEST_TIMEOUT);
+        if is_local {
             // A proxy from the environment would carry the token off this machine.
             http = http.no_proxy();
         }
         if let Some(file) = ca_file {
-            http = http.tls_certs_only(certificates(file)?);
+            http = http.tls_certs_only(load_certificates(file)?);
         } else if base.scheme() == "http" {
             // Loading the system's certificates fails in an image that has none.
             http = http.tls_certs_only([]);
         }
-        let http = http
+        let http = http.build().map_err(CliError::Tls)?;
+        let runtime = runtime::Builder::new_current_thread()
+            .enable_all()
             .build()
-            .map_err(|error| format!("cannot set up TLS: {}", root_cause(&error)))?;
+            .map_err(CliError::Runtime)?;
         Ok(Self {
-            runtime: runtime::Builder::new_current_thread()
-                .enable_all()
-                .build()?,
+            runtime,
             http,
             base,
         })
     }
 
-    pub fn get(&self, path: &[&str], query: &QueryParams<'_>) -> Result<Value, Failure> {
+    pub fn get(&self, path: &[&str], query: &QueryParams<'_>) -> Result<Value, CliError> {
         self.send(self.request(Method::GET, path)?.query(query))
     }
 
     /// The items of every page.
-    pub fn list(&self, path: &[&str], query: &QueryParams<'_>) -> Result<Vec<Value>, Failure> {
-        #[derive(Deserialize)]
-        struct Page {
-            items: Vec<Value>,
-            next_cursor: Option<String>,
-        }
-        let (mut items, mut cursor) = (Vec::new(), None::<String>);
+    pub fn list(&self, path: &[&str], query: &QueryParams<'_>) -> Result<Vec<Value>, CliError> {
+        let mut items = Vec::new();
+        let mut cursor: Option<String> = None;
         loop {
-            let paging = [("limit", "500")]
-                .into_iter()
-                .chain(cursor.as_deref().map(|cursor| ("cursor", cursor)));
-            let page = self.get(
-                path,
-                &query.iter().copied().chain(paging).collect::<Vec<_>>(),
-            )?;
-            let page: Page =
-                serde_json::from_value(page).map_err(|_| self.foreign(StatusCode::OK))?;
-            items.extend(page.items);
-            match page.next_cursor {
-                None => return Ok(items),
-                next if next == cursor => return Err(self.foreign(StatusCode::OK).into()),
-                next => cursor = next,
+            let mut page_query = query.to_vec();
+            page_query.push(("limit", "500"));
+            if let Some(cursor) = &cursor {
+                page_query.push(("cursor", cursor));
             }
+            let page: ListReply = serde_json::from_value(self.get(path, &page_query)?)
+                .map_err(|error| self.not_keyward(StatusCode::OK, Some(error)))?;
+            items.extend(page.items);
+            if page.next_cursor.is_none() {
+                return Ok(items);
+            }
+            // A cursor that does not advance would keep this loop going for ever.
+            if page.next_cursor == cursor {
+                return Err(self.not_keyward(StatusCode::OK, None).into());
+            }
+            cursor = page.next_cursor;
         }
     }
 
@@ -156,34 +113,34 @@ impl ApiClient {
         path: &[&str],
         query: &QueryParams<'_>,
         body: &impl Serialize,
-    ) -> Result<Value, Failure> {
+    ) -> Result<Value, CliError> {
         self.send(self.request(Method::POST, path)?.query(query).json(body))
     }
 
-    /// A POST without a body.
-    pub fn act(&self, path: &[&str]) -> Result<Value, Failure> {
+    pub fn post_empty(&self, path: &[&str]) -> Result<Value, CliError> {
         self.send(self.request(Method::POST, path)?)
     }
 
-    pub fn put(&self, path: &[&str], body: &impl Serialize) -> Result<Value, Failure> {
+    pub fn put(&self, path: &[&str], body: &impl Serialize) -> Result<Value, CliError> {
         self.send(self.request(Method::PUT, path)?.json(body))
     }
 
-    pub fn patch(&self, path: &[&str], body: &impl Serialize) -> Result<Value, Failure> {
+    pub fn patch(&self, path: &[&str], body: &impl Serialize) -> Result<Value, CliError> {
         self.send(self.request(Method::PATCH, path)?.json(body))
     }
 
-    pub fn delete(&self, path: &[&str], query: &QueryParams<'_>) -> Result<(), Failure> {
-        self.send(self.request(Method::DELETE, path)?.query(query))
-            .map(drop)
+    pub fn delete(&self, path: &[&str], query: &QueryParams<'_>) -> Result<(), CliError> {
+        self.send(self.request(Method::DELETE, path)?.query(query))?;
+        Ok(())
     }
 
     fn request(&self, method: Method, segments: &[&str]) -> Result<RequestBuilder, UsageError> {
         let mut path = format!("{}/v1", self.base.path().trim_end_matches('/'));
-        for segment in segments {
-            // No escaping keeps a URL parser from resolving these, which would aim the call at another resource.
-            if matches!(*segment, "" | "." | "..") {
-                return Err(UsageError(format!("`{segment}` is not a name or an id")));
+        for &segment in segments {
+            // A URL parser resolves these however they are escaped, which would aim the call at
+            // another resource.
+            if matches!(segment, "" | "." | "..") {
+                return Err(UsageError::InvalidPathSegment(segment.into()));
             }
             path.push('/');
             path.extend(utf8_percent_encode(segment, ESCAPED));
@@ -193,39 +150,52 @@ impl ApiClient {
         Ok(self.http.request(method, url))
     }
 
-    fn send(&self, request: RequestBuilder) -> Result<Value, Failure> {
-        let exchange = self.runtime.block_on(async {
-            let response = request.send().await?;
-            let retry_after = response
-                .headers()
-                .get(RETRY_AFTER)
-                .and_then(|value| value.to_str().ok()?.parse().ok());
-            Ok::<_, reqwest::Error>((response.status(), retry_after, response.bytes().await?))
-        });
-        let (status, retry_after, body) = exchange.map_err(|error| CallError::Unreachable {
-            url: self.base.to_string(),
-            cause: root_cause(&error),
-        })?;
-        if status == StatusCode::NO_CONTENT {
-            Ok(Value::Null)
-        } else if status.is_success() {
-            Ok(serde_json::from_slice(&body).map_err(|_| self.foreign(status))?)
-        } else {
-            let mut refusal: Refusal =
-                serde_json::from_slice(&body).map_err(|_| self.foreign(status))?;
-            if status == StatusCode::TOO_MANY_REQUESTS {
-                refusal.wait = retry_after.map(Duration::from_secs);
-            }
-            Err(CallError::Refused(status, refusal).into())
-        }
+    /// The JSON of a successful reply, which for a 204 is null.
+    fn send(&self, request: RequestBuilder) -> Result<Value, CliError> {
+        Ok(self.runtime.block_on(self.exchange(request))?)
     }
 
-    fn foreign(&self, status: StatusCode) -> CallError {
-        CallError::Foreign {
+    async fn exchange(&self, request: RequestBuilder) -> Result<Value, ApiError> {
+        let unreachable = |source| ApiError::Unreachable {
+            url: self.base.to_string(),
+            source,
+        };
+        let response = request.send().await.map_err(unreachable)?;
+        let status = response.status();
+        let retry_after = retry_after(&response);
+        let bytes = response.bytes().await.map_err(unreachable)?;
+
+        let not_keyward = |error| self.not_keyward(status, Some(error));
+        if status == StatusCode::NO_CONTENT {
+            return Ok(Value::Null);
+        }
+        if status.is_success() {
+            return serde_json::from_slice(&bytes).map_err(not_keyward);
+        }
+        Err(ApiError::Refused {
+            status,
+            body: serde_json::from_slice(&bytes).map_err(not_keyward)?,
+            retry_after,
+        })
+    }
+
+    fn not_keyward(&self, status: StatusCode, source: Option<serde_json::Error>) -> ApiError {
+        ApiError::NotKeyward {
             url: self.base.to_string(),
             status,
+            source,
         }
     }
+}
+
+/// How long a 429 says to wait. Keyward gives it in seconds. A 429 that does not is reported as a
+/// refusal, and not retried.
+fn retry_after(response: &Response) -> Option<Duration> {
+    if response.status() != StatusCode::TOO_MANY_REQUESTS {
+        return None;
+    }
+    let seconds = response.headers().get(RETRY_AFTER)?.to_str().ok()?;
+    seconds.parse().ok().map(Duration::from_secs)
 }
 
 fn is_loopback(url: &Url) -> bool {
@@ -237,39 +207,40 @@ fn is_loopback(url: &Url) -> bool {
     }
 }
 
-fn certificates(file: &Path) -> Result<Vec<Certificate>, UsageError> {
-    let parse = |pem: String| {
-        let found = Certificate::from_pem_bundle(pem.as_bytes())
-            .ok()
-            .filter(|found| !found.is_empty());
-        found.ok_or_else(|| "Expected certificates in PEM form.".to_owned())
+fn load_certificates(file: &Path) -> Result<Vec<Certificate>, UsageError> {
+    let unreadable = |source| UsageError::UnreadableCaFile {
+        file: file.into(),
+        source,
     };
-    let found = text::read_to_string(file, 4 << 20)
-        .map_err(|error| error.to_string())
-        .and_then(parse);
-    found.map_err(|reason| UsageError(format!("--ca-file {}: {reason}", file.display())))
-}
-
-/// The outer errors say only that a request failed.
-fn root_cause(error: &(dyn Error + 'static)) -> String {
-    std::iter::successors(Some(error), |&error| error.source())
-        .last()
-        .unwrap_or(error)
-        .to_string()
+    let pem = text::read_to_string(file, MAX_CA_FILE_BYTES).map_err(unreadable)?;
+    match Certificate::from_pem_bundle(pem.as_bytes()) {
+        Ok(certificates) if !certificates.is_empty() => Ok(certificates),
+        parsed => Err(UsageError::InvalidCaFile {
+            file: file.into(),
+            source: parsed.err(),
+        }),
+    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    fn url_of(host: &str) -> Url {
+        format!("http://{host}:8081").parse().unwrap()
+    }
+
     #[test]
-    fn only_this_machine_is_loopback() {
-        let local = |host| is_loopback(&format!("http://{host}:8081").parse().unwrap());
-        assert!(["localhost", "127.0.0.1", "[::1]"].into_iter().all(local));
-        assert!(
-            !["localhost.example", "127.0.0.1.example", "192.0.2.1"]
-                .into_iter()
-                .any(local)
-        );
+    fn this_machine_is_loopback() {
+        for host in ["localhost", "127.0.0.1", "[::1]"] {
+            assert!(is_loopback(&url_of(host)), "{host}");
+        }
+    }
+
+    #[test]
+    fn no_other_host_is_loopback() {
+        for host in ["localhost.example", "127.0.0.1.example", "192.0.2.1"] {
+            assert!(!is_loopback(&url_of(host)), "{host}");
+        }
     }
 }

@@ -4,9 +4,8 @@ use std::io::{self, IsTerminal, Write};
 
 use clap::Args;
 
-use super::Failure;
-use super::exit::UsageError;
-use super::output::printable;
+use super::error::{CliError, UsageError};
+use super::escape::printable;
 
 #[derive(Args)]
 pub struct ConfirmArgs {
@@ -17,26 +16,26 @@ pub struct ConfirmArgs {
 
 impl ConfirmArgs {
     /// `action` completes the sentence "This will ...".
-    pub fn ask(&self, action: &str) -> Result<(), Failure> {
+    pub fn ask(&self, action: &str) -> Result<(), CliError> {
         if self.yes {
             return Ok(());
         }
         if !io::stdin().is_terminal() {
-            return Err(UsageError(format!(
-                "this would {action}, and there is no terminal to ask on. Add --yes."
-            ))
-            .into());
+            let action = action.to_owned();
+            return Err(UsageError::CannotConfirm { action }.into());
         }
-        write!(
-            io::stderr(),
-            "This will {}. Go on? [y/N] ",
-            printable(action)
-        )?;
-        let mut answer = String::new();
-        io::stdin().read_line(&mut answer)?;
+        let question = format!("This will {}. Go on? [y/N] ", printable(action));
+        let answer = prompt(&question).map_err(CliError::Prompt)?;
         match answer.trim().to_lowercase().as_str() {
             "y" | "yes" => Ok(()),
-            _ => Err("nothing was changed".into()),
+            _ => Err(CliError::Declined),
         }
     }
+}
+
+fn prompt(question: &str) -> io::Result<String> {
+    io::stderr().write_all(question.as_bytes())?;
+    let mut answer = String::new();
+    io::stdin().read_line(&mut answer)?;
+    Ok(answer)
 }

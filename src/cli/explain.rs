@@ -1,16 +1,18 @@
 //! `keyward explain`.
 
 use clap::Args;
+use serde::Deserialize;
 use serde_json::Value;
 
-use super::Failure;
 use super::body::JsonBody;
-use super::exit::WouldRefuse;
-use super::output::printable;
+use super::client::decode;
+use super::error::CliError;
+use super::escape::printable;
+use super::parsers::parse_header;
 use super::remote::{ConnectionArgs, WorkspaceOption};
-use super::table::{self, TableColumn, cell};
+use super::table::{self, TableColumn, format_cell};
 
-const STEPS: &[TableColumn] = &[
+const STEP_COLUMNS: &[TableColumn] = &[
     ("CHECK", "/check"),
     ("OUTCOME", "/outcome"),
     ("DETAIL", "/detail"),
@@ -41,7 +43,7 @@ pub struct ExplainCommand {
     #[arg(long)]
     site: Option<String>,
     /// Another header. May be repeated
-    #[arg(long, short = 'H', value_name = "NAME: VALUE", value_parser = header)]
+    #[arg(long, short = 'H', value_name = "NAME: VALUE", value_parser = parse_header)]
     header: Vec<(String, String)>,
     #[command(flatten)]
     workspace: WorkspaceOption,
@@ -49,47 +51,49 @@ pub struct ExplainCommand {
     remote: ConnectionArgs,
 }
 
-fn header(text: &str) -> Result<(String, String), String> {
-    let (name, value) = text
-        .split_once(':')
-        .ok_or("Expected a header such as \"x-team: blue\".")?;
-    Ok((name.trim().to_ascii_lowercase(), value.trim().into()))
+#[derive(Deserialize)]
+struct ExplainReply {
+    allowed: bool,
+    steps: Vec<Value>,
 }
 
 impl ExplainCommand {
-    pub fn run(self) -> Result<(), Failure> {
+    pub fn run(self) -> Result<(), CliError> {
         let slug = self.workspace.slug()?;
-        let (api, out) = self.remote.open()?;
+        let api = self.remote.client()?;
+        let out = self.remote.output();
+        let method = self.method.map(|method| method.to_ascii_uppercase());
         let request = JsonBody::default()
             .with("key_id", Some(self.key_id))
             .with("path", Some(self.path))
-            .with(
-                "method",
-                self.method.map(|method| method.to_ascii_uppercase()),
-            )
+            .with("method", method)
             .with("host", self.host)
             .with("origin", self.origin)
             .with("ip", self.ip)
             .with("site", self.site)
             .with_map("headers", self.header);
-        let answer = api.post(&["workspaces", slug, "explain"], &[], &request)?;
-        out.show(&answer, || in_words(&answer))?;
-        if answer["allowed"] == true {
-            Ok(())
-        } else {
-            Err(WouldRefuse.into())
+        let reply = api.post(&["workspaces", slug, "explain"], &[], &request)?;
+        let explanation: ExplainReply = decode(&reply)?;
+        out.print_reply(&reply, || Ok(render_explanation(&explanation, &reply)))?;
+        if !explanation.allowed {
+            return Err(CliError::WouldRefuse);
         }
+        Ok(())
     }
 }
 
-fn in_words(answer: &Value) -> String {
-    let [status, code, reason, route] =
-        ["status", "code", "reason", "route"].map(|at| printable(&cell(&answer[at])));
-    let verdict = if answer["allowed"] == true {
+fn render_explanation(explanation: &ExplainReply, reply: &Value) -> String {
+    let field = |name: &str| printable(&format_cell(&reply[name]));
+    let decision = if explanation.allowed {
         "Allowed.".into()
     } else {
-        format!("Refused with {status} {code}: {reason}")
+        format!(
+            "Refused with {} {}: {}",
+            field("status"),
+            field("code"),
+            field("reason")
+        )
     };
-    let steps = table::of(answer["steps"].as_array().map_or(&[], Vec::as_slice), STEPS);
-    format!("{verdict}\nRoute: {route}\n\n{steps}")
+    let steps = table::render(&explanation.steps, STEP_COLUMNS);
+    format!("{decision}\nRoute: {}\n\n{steps}", field("route"))
 }

@@ -3,13 +3,15 @@
 use std::path::{Path, PathBuf};
 
 use clap::Args;
+use tokio::runtime::Runtime;
 
-use super::Failure;
+use super::error::CliError;
 use crate::config::{Config, Flags, Settings};
 use crate::store::Store;
 use crate::{server, telemetry};
 
 const DEFAULT_CONFIG: &str = "keyward.yaml";
+const DATABASE_FILE: &str = "keyward.db";
 
 #[derive(Args)]
 pub struct CheckCommand {
@@ -22,57 +24,57 @@ pub struct CheckCommand {
 }
 
 impl CheckCommand {
-    pub fn run(self) -> Result<(), Failure> {
-        let load = if self.strict {
-            Config::load_strictly
+    pub fn run(self) -> Result<(), CliError> {
+        let config = if self.strict {
+            Config::load_strictly(&self.config)?
         } else {
-            Config::load
+            Config::load(&self.config)?
         };
-        let Config {
-            policy, warnings, ..
-        } = load(&self.config)?;
-        for warning in warnings {
+        for warning in config.warnings {
             eprintln!("warning: {}", warning.in_file(&self.config));
         }
-        let (routes, keys) = (policy.routes.routes().len(), policy.static_keys.len());
-        println!(
-            "{} is valid. Routes: {routes}. Static keys: {keys}.",
-            self.config.display()
-        );
+        let file = self.config.display();
+        let routes = config.policy.routes.routes().len();
+        let keys = config.policy.static_keys.len();
+        println!("{file} is valid. Routes: {routes}. Static keys: {keys}.");
         Ok(())
     }
 }
 
-fn configure(mut flags: Flags) -> Result<Config, Failure> {
-    telemetry::start_logging()?;
-    let file = flags.config.take().or_else(|| {
-        Path::new(DEFAULT_CONFIG)
-            .exists()
-            .then(|| DEFAULT_CONFIG.into())
-    });
-    let config = file
-        .as_deref()
-        .map(Config::load)
-        .transpose()?
-        .unwrap_or_else(Config::without_file);
-    config.report_warnings(file.as_deref().unwrap_or(DEFAULT_CONFIG.as_ref()));
-    Ok(Config {
-        settings: config.settings.overridden_by(flags),
-        ..config
-    })
+fn start_logging() -> Result<(), CliError> {
+    telemetry::start_logging().map_err(|error| CliError::Telemetry(error.into()))
 }
 
-pub fn serve(flags: Flags) -> Result<(), Failure> {
-    let file = server::ConfigFile::new(
-        flags
-            .config
-            .clone()
-            .unwrap_or_else(|| DEFAULT_CONFIG.into()),
-    );
-    let (config, runtime) = (configure(flags)?, tokio::runtime::Runtime::new()?);
-    let _inside = runtime.enter();
-    let _traces = telemetry::Traces::start()?;
-    Ok(runtime.block_on(server::serve(config, file))?)
+fn config_path(flags: &Flags) -> PathBuf {
+    flags
+        .config
+        .clone()
+        .unwrap_or_else(|| DEFAULT_CONFIG.into())
+}
+
+/// Loads the config, logs its warnings and applies the flags. The file must exist only if the flags
+/// name it.
+fn load_config(flags: Flags) -> Result<Config, CliError> {
+    let file = config_path(&flags);
+    let mut config = if flags.config.is_some() || file.exists() {
+        Config::load(&file)?
+    } else {
+        Config::without_file()
+    };
+    config.report_warnings(&file);
+    config.settings = config.settings.overridden_by(flags);
+    Ok(config)
+}
+
+pub fn serve(flags: Flags) -> Result<(), CliError> {
+    let file = server::ConfigFile::new(config_path(&flags));
+    start_logging()?;
+    let config = load_config(flags)?;
+    let runtime = Runtime::new().map_err(CliError::Runtime)?;
+    let _runtime_guard = runtime.enter();
+    let _traces = telemetry::Traces::start().map_err(|error| CliError::Telemetry(error.into()))?;
+    runtime.block_on(server::serve(config, file))?;
+    Ok(())
 }
 
 #[derive(Args)]
@@ -85,45 +87,46 @@ pub struct MigrateCommand {
 }
 
 impl MigrateCommand {
-    pub fn run(self) -> Result<(), Failure> {
-        let settings = configure(self.flags)?.settings;
-        let source = self
-            .from
-            .as_deref()
-            .map(|from| data_folder(from, &settings))
-            .transpose()?;
-        tokio::runtime::Runtime::new()?.block_on(async {
-            let (store, applied) = server::open_store(&settings).await?;
-            println!("The database is up to date. Migrations applied: {applied}.");
-            if let Some(folder) = source {
-                let source = Store::embedded(folder).await?;
-                source.migrate().await?;
-                for (table, rows) in store.copy_from(&source).await? {
-                    println!("{rows:>12} {table}");
-                }
-                source.close().await;
-                println!("Copied. Quota counters start afresh.");
-            }
-            store.close().await;
-            Ok(())
-        })
+    pub fn run(self) -> Result<(), CliError> {
+        start_logging()?;
+        let settings = load_config(self.flags)?.settings;
+        if self.from.is_some() && settings.database_url.is_none() {
+            return Err(CliError::CopyNeedsPostgres);
+        }
+        let source_dir = self.from.as_deref().map(find_data_dir).transpose()?;
+        let runtime = Runtime::new().map_err(CliError::Runtime)?;
+        runtime.block_on(migrate(&settings, source_dir))
     }
 }
 
-fn data_folder<'a>(from: &'a Path, settings: &Settings) -> Result<&'a Path, String> {
-    let from = from
+async fn migrate(settings: &Settings, source_dir: Option<&Path>) -> Result<(), CliError> {
+    let (store, applied) = server::open_store(settings).await?;
+    println!("The database is up to date. Migrations applied: {applied}.");
+    if let Some(dir) = source_dir {
+        let source = Store::embedded(dir).await?;
+        source.migrate().await?;
+        for (table, rows) in store.copy_from(&source).await? {
+            println!("{rows:>12} {table}");
+        }
+        source.close().await;
+        println!("Copied. Quota counters start afresh.");
+    }
+    store.close().await;
+    Ok(())
+}
+
+/// `--from` may name the folder or the database in it, as a path or as a `sqlite://` URL.
+fn find_data_dir(from: &Path) -> Result<&Path, CliError> {
+    let path = from
         .to_str()
         .and_then(|url| url.strip_prefix("sqlite://"))
         .map_or(from, Path::new);
-    let folder = from
-        .parent()
-        .filter(|_| from.ends_with("keyward.db"))
-        .unwrap_or(from);
-    if settings.database_url.is_none() {
-        Err("--from copies into PostgreSQL, so it needs --database-url".into())
-    } else if folder.join("keyward.db").is_file() {
-        Ok(folder)
-    } else {
-        Err(format!("there is no keyward.db in {}", folder.display()))
+    let dir = match path.parent() {
+        Some(parent) if path.ends_with(DATABASE_FILE) => parent,
+        _ => path,
+    };
+    if !dir.join(DATABASE_FILE).is_file() {
+        return Err(CliError::NoDatabaseIn(dir.into()));
     }
+    Ok(dir)
 }

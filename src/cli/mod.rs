@@ -1,8 +1,14 @@
-//! Arguments in, exit code out.
+//! The command line: parses the arguments, runs a command, and turns its result into an exit code.
+//!
+//! The doc comments on the `clap` types of this module and its children are the text of `--help`.
 
+mod api_error;
 mod body;
 mod client;
 mod confirm;
+mod document;
+mod error;
+mod escape;
 mod exit;
 mod explain;
 mod import;
@@ -10,6 +16,7 @@ mod init;
 mod keys;
 mod local;
 mod output;
+mod parsers;
 mod plans;
 mod profiles;
 mod remote;
@@ -22,10 +29,10 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
-use self::exit::Failure;
+use self::error::CliError;
 #[cfg(any(test, feature = "fuzz"))]
 pub use self::import::read_rows as read_import;
-use crate::config::Flags;
+use crate::config::{Config, Flags};
 
 /// API keys, quotas and usage metering for anything behind Envoy or Istio.
 #[derive(Parser)]
@@ -67,11 +74,18 @@ enum Command {
 pub fn main() -> ExitCode {
     // It fails only if a provider is installed already.
     let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
-    exit::report(match Cli::parse().command {
+    match run(Cli::parse().command) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => exit::report(&error),
+    }
+}
+
+fn run(command: Command) -> Result<(), CliError> {
+    match command {
         Command::Serve(flags) => local::serve(flags),
         Command::Init(init) => init.run(),
         Command::Check(check) => check.run(),
-        Command::Schema => output::print(&format!("{:#}", crate::config::Config::schema())),
+        Command::Schema => output::print(&format!("{:#}", Config::schema())),
         Command::Migrate(migrate) => migrate.run(),
         Command::Workspaces(workspaces) => workspaces.run(),
         Command::Plans(plans) => plans.run(),
@@ -79,13 +93,14 @@ pub fn main() -> ExitCode {
         Command::Profiles(profiles) => profiles.run(),
         Command::Usage(usage) => usage.run(),
         Command::Explain(explain) => explain.run(),
-        Command::Completions { shell } => completions(shell),
-    })
+        Command::Completions { shell } => print_completions(shell),
+    }
 }
 
-fn completions(shell: clap_complete::Shell) -> Result<(), Failure> {
+fn print_completions(shell: clap_complete::Shell) -> Result<(), CliError> {
     // The generator panics when a write fails, as it does on a closed pipe.
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Cli::command(), "keyward", &mut script);
-    output::print(String::from_utf8(script)?.trim_end())
+    let script = String::from_utf8(script).map_err(CliError::Completions)?;
+    output::print(script.trim_end())
 }

@@ -1,102 +1,74 @@
-//! Writes results to standard output, and remarks to standard error.
+//! Writes results to standard output, and notices to standard error.
 
-use std::fmt::Write as _;
 use std::io::{self, ErrorKind, Write};
 
 use serde_json::{Value, json};
 
-use super::Failure;
+use super::api_error::ApiError;
+use super::error::CliError;
+use super::escape::{printable, printable_json};
 use super::table::{self, TableColumn};
 
-/// Shows the API's answers, to people or to scripts.
+/// Prints the API's replies, as text for people or as JSON for scripts.
 #[derive(Clone, Copy)]
 pub struct Output {
     pub json: bool,
 }
 
 impl Output {
-    /// `for_people` must have passed users' text through [`printable`], as tables do.
-    pub fn show(self, answer: &Value, for_people: impl FnOnce() -> String) -> Result<(), Failure> {
-        print(&if self.json {
-            json_text(answer)
-        } else {
-            for_people()
-        })
-    }
-
-    pub fn item(self, item: &Value) -> Result<(), Failure> {
-        self.show(item, || table::fields(item))
-    }
-
-    /// `what` is the plural that names the items when there are none.
-    pub fn list(
+    /// `render_text` runs only without `--json`. It must pass the server's text through
+    /// [`printable`], as tables do.
+    pub fn print_reply(
         self,
-        what: &str,
-        items: Vec<Value>,
-        columns: &[TableColumn],
-    ) -> Result<(), Failure> {
+        reply: &Value,
+        render_text: impl FnOnce() -> Result<String, ApiError>,
+    ) -> Result<(), CliError> {
         if self.json {
-            print(&json_text(&json!({"items": items, "next_cursor": null})))
+            return print(&printable_json(reply));
+        }
+        print(&render_text()?)
+    }
+
+    pub fn print_item(self, item: &Value) -> Result<(), CliError> {
+        self.print_reply(item, || Ok(table::render_fields(item)))
+    }
+
+    /// `plural` names the items when there are none.
+    pub fn print_list(
+        self,
+        plural: &str,
+        items: &[Value],
+        columns: &[TableColumn],
+    ) -> Result<(), CliError> {
+        if self.json {
+            let page = json!({"items": items, "next_cursor": null});
+            print(&printable_json(&page))
         } else if items.is_empty() {
-            print(&format!("No {what}."))
+            print(&format!("No {plural}."))
         } else {
-            print(&table::of(&items, columns))
+            print(&table::render(items, columns))
         }
     }
 
-    /// Confirms a call whose answer has no body.
-    pub fn done(self, message: &str) -> Result<(), Failure> {
+    /// Confirms a call whose reply has no body.
+    pub fn print_done(self, message: &str) -> Result<(), CliError> {
         if self.json {
-            Ok(())
-        } else {
-            print(&printable(message))
+            return Ok(());
         }
+        print(&printable(message))
     }
 }
 
-/// A reader that has gone, as `head` does, is no failure.
-pub fn print(text: &str) -> Result<(), Failure> {
+/// A closed pipe, such as `head` leaves, is no failure.
+pub fn print(text: &str) -> Result<(), CliError> {
     match writeln!(io::stdout().lock(), "{text}") {
-        Err(error) if error.kind() != ErrorKind::BrokenPipe => {
-            Err(format!("cannot write the output: {error}").into())
-        }
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(CliError::Output(error)),
         _ => Ok(()),
     }
 }
 
-/// Writes one line to standard error.
-pub fn note(line: &str) {
+/// Writes one line, with its control characters escaped.
+pub fn print_stderr(line: &str) {
     // There is nowhere left to report a failure to.
     let _ = io::stderr().write_all(format!("{}\n", printable(line)).as_bytes());
-}
-
-/// Whether a character can move the cursor, or reorder the text around it.
-fn steers_terminal(c: char) -> bool {
-    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-}
-
-/// The text on one line, with whatever a terminal would obey spelled out.
-pub fn printable(text: &str) -> String {
-    let mut shown = String::with_capacity(text.len());
-    for c in text.chars() {
-        if steers_terminal(c) {
-            shown.extend(c.escape_default())
-        } else {
-            shown.push(c)
-        }
-    }
-    shown
-}
-
-/// JSON's own escaping stops at U+001F, and terminals obey some characters above it.
-fn json_text(value: &Value) -> String {
-    let mut text = String::new();
-    for c in format!("{value:#}").chars() {
-        if c != '\n' && steers_terminal(c) {
-            let _ = write!(text, "\\u{:04x}", u32::from(c));
-        } else {
-            text.push(c);
-        }
-    }
-    text
 }

@@ -2,9 +2,10 @@
 
 use clap::{Args, Subcommand};
 
-use super::Failure;
-use super::body::{self, JsonBody};
+use super::body::JsonBody;
 use super::confirm::ConfirmArgs;
+use super::error::CliError;
+use super::parsers::parse_limit;
 use super::remote::ConnectionArgs;
 use super::table::TableColumn;
 
@@ -49,10 +50,22 @@ enum PlansAction {
 #[derive(Args)]
 struct PlanArgs {
     /// For each key, such as minute=600,day=100000
-    #[arg(long, alias = "limits", value_name = "WINDOW=COUNT", value_delimiter = ',', value_parser = body::limit)]
+    #[arg(
+        long,
+        alias = "limits",
+        value_name = "WINDOW=COUNT",
+        value_delimiter = ',',
+        value_parser = parse_limit
+    )]
     limit: Vec<(String, u64)>,
     /// For all of a workspace's keys together
-    #[arg(long, alias = "shared-limits", value_name = "WINDOW=COUNT", value_delimiter = ',', value_parser = body::limit)]
+    #[arg(
+        long,
+        alias = "shared-limits",
+        value_name = "WINDOW=COUNT",
+        value_delimiter = ',',
+        value_parser = parse_limit
+    )]
     shared_limit: Vec<(String, u64)>,
     /// How many keys a workspace or a subscriber may hold
     #[arg(long, value_name = "COUNT")]
@@ -69,7 +82,7 @@ struct PlanArgs {
 }
 
 impl PlanArgs {
-    fn body(self) -> JsonBody {
+    fn into_body(self) -> JsonBody {
         JsonBody::default()
             .with_map("limits", self.limit)
             .with_map("shared_limits", self.shared_limit)
@@ -81,18 +94,19 @@ impl PlanArgs {
 }
 
 impl PlansCommand {
-    pub fn run(self) -> Result<(), Failure> {
-        let (api, out) = self.remote.open()?;
+    pub fn run(self) -> Result<(), CliError> {
+        let api = self.remote.client()?;
+        let out = self.remote.output();
         match self.action {
-            PlansAction::List => out.list("plans", api.list(&["plans"], &[])?, COLUMNS),
-            PlansAction::Get { name } => out.item(&api.get(&["plans", &name], &[])?),
+            PlansAction::List => out.print_list("plans", &api.list(&["plans"], &[])?, COLUMNS),
+            PlansAction::Get { name } => out.print_item(&api.get(&["plans", &name], &[])?),
             PlansAction::Set { name, terms } => {
-                out.item(&api.put(&["plans", &name], &terms.body())?)
+                out.print_item(&api.put(&["plans", &name], &terms.into_body())?)
             }
             PlansAction::Delete { name, confirm } => {
                 confirm.ask(&format!("delete the plan {name}"))?;
                 api.delete(&["plans", &name], &[])?;
-                out.done(&format!("Deleted the plan {name}."))
+                out.print_done(&format!("Deleted the plan {name}."))
             }
         }
     }

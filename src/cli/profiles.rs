@@ -1,16 +1,16 @@
 //! `keyward profiles`.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
-use super::Failure;
 use super::body::JsonBody;
 use super::confirm::ConfirmArgs;
+use super::document::read_document;
+use super::error::CliError;
 use super::remote::{ConnectionArgs, WorkspaceOption};
 use super::table::TableColumn;
-use crate::config::text;
 use crate::model::profile::ProfileKind;
 
 const COLUMNS: &[TableColumn] = &[
@@ -79,7 +79,7 @@ struct ProfileArgs {
 }
 
 impl ProfileArgs {
-    fn body(self) -> Result<JsonBody, Failure> {
+    fn into_body(self) -> Result<JsonBody, CliError> {
         let document = self.file.as_deref().map(read_document).transpose()?;
         Ok(JsonBody::default()
             .with("name", self.name)
@@ -88,32 +88,29 @@ impl ProfileArgs {
     }
 }
 
-pub fn read_document(file: &Path) -> Result<Value, String> {
-    let text = text::read_to_string(file, 4 << 20).map_err(|error| error.to_string());
-    let document = text.and_then(|text| {
-        serde_json::from_str(&text).map_err(|error| format!("This is not JSON: {error}."))
-    });
-    document.map_err(|reason| format!("{}: {reason}", file.display()))
-}
-
 impl ProfilesCommand {
-    pub fn run(self) -> Result<(), Failure> {
-        let (api, out) = self.remote.open()?;
-        let all = [
-            "workspaces",
-            self.workspace.slug()?,
-            "profiles",
-            self.kind.as_str(),
-        ];
-        let one = |id| [&all[..], &[id]].concat();
-        let show = |profile: Value| out.show(&profile, || format!("{profile:#}"));
+    pub fn run(self) -> Result<(), CliError> {
+        let api = self.remote.client()?;
+        let out = self.remote.output();
+        let slug = self.workspace.slug()?;
+        let kind = self.kind.as_str();
+        let list_path = ["workspaces", slug, "profiles", kind];
+        let item_path = |id| ["workspaces", slug, "profiles", kind, id];
+        let print = |profile: Value| out.print_reply(&profile, || Ok(format!("{profile:#}")));
         match self.action {
-            ProfilesAction::List => out.list("profiles", api.list(&all, &[])?, COLUMNS),
-            ProfilesAction::Get { ref id } => show(api.get(&one(id), &[])?),
-            ProfilesAction::Create(fields) => show(api.post(&all, &[], &fields.body()?)?),
-            ProfilesAction::Edit { ref id, fields } => show(api.patch(&one(id), &fields.body()?)?),
+            ProfilesAction::List => {
+                out.print_list("profiles", &api.list(&list_path, &[])?, COLUMNS)
+            }
+            ProfilesAction::Get { ref id } => print(api.get(&item_path(id), &[])?),
+            ProfilesAction::Create(fields) => {
+                print(api.post(&list_path, &[], &fields.into_body()?)?)
+            }
+            ProfilesAction::Edit { ref id, fields } => {
+                print(api.patch(&item_path(id), &fields.into_body()?)?)
+            }
+            // With `--none` there is no id, and null removes the default.
             ProfilesAction::Default { id, .. } => {
-                show(api.put(&one("default"), &json!({"id": id}))?)
+                print(api.put(&item_path("default"), &json!({"id": id}))?)
             }
             ProfilesAction::Delete {
                 ref id,
@@ -121,8 +118,8 @@ impl ProfilesCommand {
                 confirm,
             } => {
                 confirm.ask(&format!("delete the profile {id}"))?;
-                api.delete(&one(id), &[("force", &force.to_string())])?;
-                out.done(&format!("Deleted the profile {id}."))
+                api.delete(&item_path(id), &[("force", &force.to_string())])?;
+                out.print_done(&format!("Deleted the profile {id}."))
             }
         }
     }

@@ -5,9 +5,8 @@ use std::path::PathBuf;
 use clap::Args;
 use url::Url;
 
-use super::Failure;
 use super::client::ApiClient;
-use super::exit::UsageError;
+use super::error::{CliError, UsageError};
 use super::output::Output;
 
 const HEADING: &str = "Connection and output";
@@ -15,10 +14,22 @@ const HEADING: &str = "Connection and output";
 #[derive(Args)]
 pub struct ConnectionArgs {
     /// The REST API. The token comes from KEYWARD_ADMIN_TOKEN or KEYWARD_ADMIN_TOKEN_FILE
-    #[arg(long, global = true, env = "KEYWARD_URL", default_value = "http://127.0.0.1:8081", help_heading = HEADING)]
+    #[arg(
+        long,
+        global = true,
+        env = "KEYWARD_URL",
+        default_value = "http://127.0.0.1:8081",
+        help_heading = HEADING
+    )]
     url: String,
     /// Trust the certificates in this PEM file, in place of the system's
-    #[arg(long, global = true, env = "KEYWARD_CA_FILE", value_name = "FILE", help_heading = HEADING)]
+    #[arg(
+        long,
+        global = true,
+        env = "KEYWARD_CA_FILE",
+        value_name = "FILE",
+        help_heading = HEADING
+    )]
     ca_file: Option<PathBuf>,
     /// Print the API's JSON
     #[arg(long, global = true, help_heading = HEADING)]
@@ -26,19 +37,23 @@ pub struct ConnectionArgs {
 }
 
 impl ConnectionArgs {
-    pub fn open(&self) -> Result<(ApiClient, Output), Failure> {
-        let url = Url::parse(&self.url).ok().filter(|url| {
-            let bare =
-                url.username().is_empty() && url.password().is_none() && url.query().is_none();
-            bare && matches!(url.scheme(), "http" | "https")
-        });
-        let expected = "--url must be an http or https URL without a user or a query, such as http://127.0.0.1:8081";
-        let url = url.ok_or_else(|| UsageError(expected.into()))?;
-        Ok((
-            ApiClient::new(url, self.ca_file.as_deref())?,
-            Output { json: self.json },
-        ))
+    pub fn client(&self) -> Result<ApiClient, CliError> {
+        ApiClient::new(parse_base_url(&self.url)?, self.ca_file.as_deref())
     }
+
+    pub fn output(&self) -> Output {
+        Output { json: self.json }
+    }
+}
+
+fn parse_base_url(text: &str) -> Result<Url, UsageError> {
+    let url = Url::parse(text).map_err(|error| UsageError::InvalidUrl(Some(error)))?;
+    let is_http = matches!(url.scheme(), "http" | "https");
+    let has_credentials = !url.username().is_empty() || url.password().is_some();
+    if !is_http || has_credentials || url.query().is_some() {
+        return Err(UsageError::InvalidUrl(None));
+    }
+    Ok(url)
 }
 
 #[derive(Args)]
@@ -57,9 +72,9 @@ pub struct WorkspaceOption {
 
 impl WorkspaceOption {
     pub fn slug(&self) -> Result<&str, UsageError> {
-        let slug = self.workspace.as_deref().filter(|slug| !slug.is_empty());
-        slug.ok_or_else(|| {
-            UsageError("name a workspace with --workspace SLUG or KEYWARD_WORKSPACE".into())
-        })
+        match self.workspace.as_deref() {
+            None | Some("") => Err(UsageError::NoWorkspace),
+            Some(slug) => Ok(slug),
+        }
     }
 }

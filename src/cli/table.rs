@@ -3,45 +3,41 @@
 use serde_json::Value;
 use unicode_width::UnicodeWidthStr;
 
-use super::output::printable;
+use super::escape::printable;
+
+const COLUMN_GAP: usize = 2;
 
 /// A heading, and the JSON pointer to its value in each item.
 pub type TableColumn = (&'static str, &'static str);
 
 /// One row for each item, under headings.
-pub fn of(items: &[Value], columns: &[TableColumn]) -> String {
-    let headings = columns
-        .iter()
-        .map(|(heading, _)| (*heading).to_owned())
-        .collect();
-    let row = |item: &Value| {
-        columns
+pub fn render(items: &[Value], columns: &[TableColumn]) -> String {
+    let headings = columns.iter().map(|(heading, _)| heading.to_string());
+    let mut rows = vec![headings.collect()];
+    for item in items {
+        let cells = columns
             .iter()
-            .map(|(_, at)| cell(item.pointer(at).unwrap_or(&Value::Null)))
-            .collect()
-    };
-    aligned(std::iter::once(headings).chain(items.iter().map(row)))
+            .map(|(_, pointer)| format_cell(item.pointer(pointer).unwrap_or(&Value::Null)));
+        rows.push(cells.collect());
+    }
+    align(rows)
 }
 
 /// One row for each field of an object.
-pub fn fields(item: &Value) -> String {
-    aligned(
-        item.as_object()
-            .into_iter()
-            .flatten()
-            .map(|(name, value)| vec![name.clone(), cell(value)]),
-    )
+pub fn render_fields(item: &Value) -> String {
+    let fields = item.as_object().into_iter().flatten();
+    align(fields.map(|(name, value)| vec![name.clone(), format_cell(value)]))
 }
 
-/// A value in few words, or `-` if there is nothing in it. It is not yet [`printable`].
-pub fn cell(value: &Value) -> String {
+/// A value on one line, or `-` if there is nothing in it. It is not yet [`printable`].
+pub fn format_cell(value: &Value) -> String {
     let text = match value {
         Value::Null => String::new(),
         Value::String(text) => text.clone(),
-        Value::Array(items) => items.iter().map(cell).collect::<Vec<_>>().join(", "),
+        Value::Array(items) => items.iter().map(format_cell).collect::<Vec<_>>().join(", "),
         Value::Object(entries) => entries
             .iter()
-            .map(|(name, value)| format!("{name}={}", cell(value)))
+            .map(|(name, value)| format!("{name}={}", format_cell(value)))
             .collect::<Vec<_>>()
             .join(", "),
         other => other.to_string(),
@@ -49,24 +45,28 @@ pub fn cell(value: &Value) -> String {
     if text.is_empty() { "-".into() } else { text }
 }
 
-/// Pads by the width on screen, which for East Asian text and emoji is not the count of characters.
-pub fn aligned(rows: impl IntoIterator<Item = Vec<String>>) -> String {
+/// Makes each cell [`printable`], and pads it by its width on screen, which for East Asian text and
+/// emoji is not the count of characters.
+pub fn align(rows: impl IntoIterator<Item = Vec<String>>) -> String {
     let rows: Vec<Vec<String>> = rows
         .into_iter()
-        .map(|row| row.iter().map(|text| printable(text)).collect())
+        .map(|row| row.iter().map(|cell| printable(cell)).collect())
         .collect();
     let mut widths = vec![0; rows.iter().map(Vec::len).max().unwrap_or(0)];
     for row in &rows {
-        for (width, text) in widths.iter_mut().zip(row) {
-            *width = text.width().max(*width);
+        for (width, cell) in widths.iter_mut().zip(row) {
+            *width = cell.width().max(*width);
         }
     }
-    let line = |row: &Vec<String>| {
-        let padded = row
-            .iter()
-            .zip(&widths)
-            .map(|(text, width)| text.clone() + &" ".repeat(width - text.width() + 2));
-        padded.collect::<String>().trim_end().to_owned()
-    };
-    rows.iter().map(line).collect::<Vec<_>>().join("\n")
+    let lines: Vec<String> = rows.iter().map(|row| pad_row(row, &widths)).collect();
+    lines.join("\n")
+}
+
+fn pad_row(row: &[String], widths: &[usize]) -> String {
+    let mut line = String::new();
+    for (cell, width) in row.iter().zip(widths) {
+        line += cell;
+        line += &" ".repeat(width - cell.width() + COLUMN_GAP);
+    }
+    line.trim_end().to_owned()
 }

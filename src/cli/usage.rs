@@ -1,24 +1,27 @@
 //! `keyward usage`.
 
 use clap::{Args, Subcommand};
+use serde::Deserialize;
 use serde_json::Value;
 
-use super::Failure;
+use super::api_error::ApiError;
+use super::client::{ApiClient, decode, given_params};
+use super::error::CliError;
 use super::remote::{ConnectionArgs, WorkspaceOption};
 use super::table::{self, TableColumn};
 
-const ENDPOINTS: &[TableColumn] = &[
+const ENDPOINT_COLUMNS: &[TableColumn] = &[
     ("ENDPOINT", "/endpoint"),
     ("REQUESTS", "/requests"),
     ("FAILED", "/failure_count"),
     ("AVG MS", "/avg_response_ms"),
 ];
-const ADDRESSES: &[TableColumn] = &[
+const ADDRESS_COLUMNS: &[TableColumn] = &[
     ("ADDRESS", "/ip"),
     ("REQUESTS", "/count"),
     ("LAST SEEN", "/last_seen"),
 ];
-const KEYS: &[TableColumn] = &[
+const KEY_COLUMNS: &[TableColumn] = &[
     ("KEY", "/name"),
     ("PREFIX", "/prefix"),
     ("STATUS", "/status"),
@@ -26,7 +29,7 @@ const KEYS: &[TableColumn] = &[
     ("LAST 24H", "/last_24h"),
     ("LAST USED", "/last_used_at"),
 ];
-const DAYS: &[TableColumn] = &[
+const DAY_COLUMNS: &[TableColumn] = &[
     ("DATE", "/date"),
     ("READS", "/read_count"),
     ("WRITES", "/write_count"),
@@ -35,7 +38,7 @@ const DAYS: &[TableColumn] = &[
     ("UNREPORTED", "/unreported"),
     ("READ REQUEST BYTES", "/read_request_bytes"),
 ];
-const BILL: &[TableColumn] = &[
+const BILLING_COLUMNS: &[TableColumn] = &[
     ("WORKSPACE", "/workspace"),
     ("BILLED TO", "/billed_to"),
     ("BUCKET", "/quota_bucket"),
@@ -82,115 +85,130 @@ enum UsageReportKind {
     },
 }
 
-fn given<'a>(parameters: &[(&'a str, &'a Option<String>)]) -> Vec<(&'a str, &'a str)> {
-    parameters
-        .iter()
-        .filter_map(|(name, value)| Some((*name, value.as_deref()?)))
-        .collect()
+#[derive(Deserialize)]
+struct SummaryReply {
+    statistics: Value,
+    status_codes: Value,
+    hourly: Vec<TimeBucket>,
+    daily: Vec<TimeBucket>,
+    endpoints: Vec<Value>,
+    top_ips: Vec<Value>,
+    /// Only a whole workspace's summary lists keys.
+    #[serde(default)]
+    keys: Vec<Value>,
+    next_cursor: Option<String>,
+}
+
+#[derive(Deserialize)]
+struct TimeBucket {
+    requests: u64,
+}
+
+/// The daily report, or a bill.
+#[derive(Deserialize)]
+struct ItemsReply {
+    items: Vec<Value>,
+}
+
+#[derive(Deserialize)]
+struct ReadWriteCounts {
+    read_count: u64,
+    write_count: u64,
 }
 
 impl UsageCommand {
-    pub fn run(self) -> Result<(), Failure> {
-        let (api, out) = self.remote.open()?;
-        let range = [
-            ("from", &self.from),
-            ("to", &self.to),
-            ("key_id", &self.key),
-            ("site", &self.site),
-        ];
+    pub fn run(self) -> Result<(), CliError> {
+        let api = self.remote.client()?;
+        let out = self.remote.output();
         match &self.report {
             None => {
-                let key = self.key.iter().flat_map(|id| ["keys", id]);
-                let site = self.site.iter().flat_map(|id| ["sites", id]);
-                let path: Vec<&str> = ["workspaces", self.workspace.slug()?]
-                    .into_iter()
-                    .chain(key)
-                    .chain(site)
-                    .chain(["usage"])
-                    .collect();
-                let report = api.get(&path, &given(&range[..2]))?;
-                out.show(&report, || summary(&report))
+                let reply = self.fetch_summary(&api)?;
+                out.print_reply(&reply, || Ok(render_summary(&decode(&reply)?)))
             }
             Some(UsageReportKind::Daily) => {
-                let report = api.get(
-                    &["workspaces", self.workspace.slug()?, "usage", "daily"],
-                    &given(&range),
-                )?;
-                let days = items(&report["items"]);
-                let totals = days
-                    .iter()
-                    .map(|day| count(&day["read_count"]) + count(&day["write_count"]));
-                out.show(&report, || {
-                    format!(
-                        "{}\n\n{}",
-                        table::of(days, DAYS),
-                        sparkline(totals.collect())
-                    )
-                })
+                let path = ["workspaces", self.workspace.slug()?, "usage", "daily"];
+                let reply = api.get(&path, &self.filters())?;
+                out.print_reply(&reply, || render_daily(&decode(&reply)?))
             }
             Some(UsageReportKind::Billing { month, all }) => {
-                // The API refuses what a bill cannot be narrowed by, which is better than ignoring it.
-                let query = given(&[&range[..], &[("month", month)]].concat());
                 let path = if *all {
                     vec!["usage", "billing"]
                 } else {
                     vec!["workspaces", self.workspace.slug()?, "usage", "billing"]
                 };
-                out.list(
-                    "billable requests",
-                    items(&api.get(&path, &query)?["items"]).to_vec(),
-                    BILL,
-                )
+                let mut query = self.filters();
+                query.extend(given_params(&[("month", month)]));
+                let bill: ItemsReply = decode(&api.get(&path, &query)?)?;
+                out.print_list("billable requests", &bill.items, BILLING_COLUMNS)
             }
         }
     }
-}
 
-fn items(list: &Value) -> &[Value] {
-    list.as_array().map_or(&[], Vec::as_slice)
-}
-
-fn count(number: &Value) -> u64 {
-    number.as_u64().unwrap_or(0)
-}
-
-fn summary(report: &Value) -> String {
-    let series = |name: &str| {
-        vec![
-            name.to_owned(),
-            sparkline(
-                items(&report[name])
-                    .iter()
-                    .map(|bucket| count(&bucket["requests"]))
-                    .collect(),
-            ),
-        ]
-    };
-    let statuses = vec!["statuses".into(), table::cell(&report["status_codes"])];
-    let mut parts = vec![
-        table::fields(&report["statistics"]),
-        table::aligned([series("hourly"), series("daily"), statuses]),
-    ];
-    let lists = [
-        ("endpoints", ENDPOINTS),
-        ("top_ips", ADDRESSES),
-        ("keys", KEYS),
-    ]
-    .map(|(name, columns)| (items(&report[name]), columns));
-    parts.extend(
-        lists
-            .into_iter()
-            .filter(|(rows, _)| !rows.is_empty())
-            .map(|(rows, columns)| table::of(rows, columns)),
-    );
-    if report["next_cursor"].is_string() {
-        parts.push("Only the newest keys are shown. Name another with --key.".into());
+    fn fetch_summary(&self, api: &ApiClient) -> Result<Value, CliError> {
+        let mut path = vec!["workspaces", self.workspace.slug()?];
+        if let Some(id) = &self.key {
+            path.extend(["keys", id]);
+        }
+        if let Some(id) = &self.site {
+            path.extend(["sites", id]);
+        }
+        path.push("usage");
+        let range = given_params(&[("from", &self.from), ("to", &self.to)]);
+        api.get(&path, &range)
     }
-    parts.join("\n\n")
+
+    /// All that were given. The API refuses one that a report cannot be narrowed by, which is
+    /// better than ignoring it.
+    fn filters(&self) -> Vec<(&str, &str)> {
+        given_params(&[
+            ("from", &self.from),
+            ("to", &self.to),
+            ("key_id", &self.key),
+            ("site", &self.site),
+        ])
+    }
 }
 
-/// A dot is nothing at all, so that it cannot be taken for a little.
-fn sparkline(series: Vec<u64>) -> String {
+fn render_summary(summary: &SummaryReply) -> String {
+    let chart = |buckets: &[TimeBucket]| {
+        let requests: Vec<u64> = buckets.iter().map(|bucket| bucket.requests).collect();
+        sparkline(&requests)
+    };
+    let mut sections = vec![
+        table::render_fields(&summary.statistics),
+        table::align([
+            vec!["hourly".into(), chart(&summary.hourly)],
+            vec!["daily".into(), chart(&summary.daily)],
+            vec!["statuses".into(), table::format_cell(&summary.status_codes)],
+        ]),
+    ];
+    for (rows, columns) in [
+        (&summary.endpoints, ENDPOINT_COLUMNS),
+        (&summary.top_ips, ADDRESS_COLUMNS),
+        (&summary.keys, KEY_COLUMNS),
+    ] {
+        if !rows.is_empty() {
+            sections.push(table::render(rows, columns));
+        }
+    }
+    if summary.next_cursor.is_some() {
+        sections.push("Only the newest keys are shown. Name another with --key.".into());
+    }
+    sections.join("\n\n")
+}
+
+fn render_daily(report: &ItemsReply) -> Result<String, ApiError> {
+    let mut totals = Vec::new();
+    for day in &report.items {
+        let counts: ReadWriteCounts = decode(day)?;
+        totals.push(counts.read_count + counts.write_count);
+    }
+    let table = table::render(&report.items, DAY_COLUMNS);
+    Ok(format!("{table}\n\n{}", sparkline(&totals)))
+}
+
+/// Zero is a dot, so that it cannot be taken for a small number.
+fn sparkline(series: &[u64]) -> String {
     const BARS: [char; 9] = ['·', '▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
     let peak = series.iter().copied().max().unwrap_or(0);
     let bars: String = series

@@ -3,9 +3,9 @@
 use clap::{Args, Subcommand};
 use serde_json::Value;
 
-use super::Failure;
 use super::body::JsonBody;
 use super::confirm::ConfirmArgs;
+use super::error::CliError;
 use super::remote::ConnectionArgs;
 use super::table::TableColumn;
 
@@ -44,7 +44,12 @@ enum WorkspacesAction {
         #[command(flatten)]
         fields: WorkspaceArgs,
         /// Put a field back to its default
-        #[arg(long, value_name = "FIELD", value_delimiter = ',', value_parser = ["plan", "max_keys", "key_prefix"])]
+        #[arg(
+            long,
+            value_name = "FIELD",
+            value_delimiter = ',',
+            value_parser = ["plan", "max_keys", "key_prefix"]
+        )]
         clear: Vec<String>,
     },
     /// Delete a workspace, its keys and its data
@@ -75,7 +80,7 @@ struct WorkspaceArgs {
 }
 
 impl WorkspaceArgs {
-    fn body(self) -> JsonBody {
+    fn into_body(self) -> JsonBody {
         JsonBody::default()
             .with("name", self.name)
             .with("org", self.org)
@@ -86,35 +91,35 @@ impl WorkspaceArgs {
 }
 
 impl WorkspacesCommand {
-    pub fn run(self) -> Result<(), Failure> {
-        let (api, out) = self.remote.open()?;
+    pub fn run(self) -> Result<(), CliError> {
+        let api = self.remote.client()?;
+        let out = self.remote.output();
         match self.action {
             WorkspacesAction::List => {
-                out.list("workspaces", api.list(&["workspaces"], &[])?, COLUMNS)
+                let workspaces = api.list(&["workspaces"], &[])?;
+                out.print_list("workspaces", &workspaces, COLUMNS)
             }
-            WorkspacesAction::Get { slug } => out.item(&api.get(&["workspaces", &slug], &[])?),
+            WorkspacesAction::Get { slug } => {
+                out.print_item(&api.get(&["workspaces", &slug], &[])?)
+            }
             WorkspacesAction::Create { slug, mut fields } => {
                 fields.name.get_or_insert_with(|| slug.clone());
-                out.item(&api.post(
-                    &["workspaces"],
-                    &[],
-                    &fields.body().with("slug", Some(slug)),
-                )?)
+                let body = fields.into_body().with("slug", Some(slug));
+                out.print_item(&api.post(&["workspaces"], &[], &body)?)
             }
             WorkspacesAction::Edit {
                 slug,
                 fields,
                 clear,
-            } => out.item(&api.patch(
-                &["workspaces", &slug],
-                &fields.body().into_edit(&clear, |_| Value::Null)?,
-            )?),
+            } => {
+                let body = fields.into_body().finish(&clear, |_| Value::Null)?;
+                out.print_item(&api.patch(&["workspaces", &slug], &body)?)
+            }
             WorkspacesAction::Delete { slug, confirm } => {
-                confirm.ask(&format!(
-                    "delete the workspace {slug}, with all its keys and data"
-                ))?;
+                let action = format!("delete the workspace {slug}, with all its keys and data");
+                confirm.ask(&action)?;
                 api.delete(&["workspaces", &slug], &[])?;
-                out.done(&format!("Deleted the workspace {slug}."))
+                out.print_done(&format!("Deleted the workspace {slug}."))
             }
         }
     }

@@ -1,14 +1,16 @@
-//! Maps a sheet's headings to a key's fields. These come from the API's own schema, so a new field is a new column.
+//! Maps a sheet's headings to a key's fields. These come from the API's own schema, so a new field
+//! is a new column.
 
 use std::sync::LazyLock;
 
 use serde_json::{Map, Value, json};
 
-use super::cells::CellType;
+use super::cells::{CellType, normalize_heading};
 use super::status::StatusColumn;
 use crate::model::form::{Field, suggestion};
 use crate::model::key::ImportedKey;
 
+/// The JSON Schema of each field that a row may have.
 static FIELDS: LazyLock<Value> = LazyLock::new(|| {
     let mut fields = json!(ImportedKey::schema())["properties"].take();
     fields["key"] = json!({"type": "string"});
@@ -18,92 +20,93 @@ static FIELDS: LazyLock<Value> = LazyLock::new(|| {
 pub struct SheetColumn {
     /// Dotted, as in the API's errors: `name` or `limits.hour`.
     pub path: String,
-    pub kind: CellType,
-}
-
-/// What is left of a heading without its case, spaces and punctuation.
-pub fn squashed(heading: &str) -> String {
-    heading
-        .chars()
-        .filter(|c| c.is_alphanumeric())
-        .flat_map(char::to_lowercase)
-        .collect()
+    pub cell_type: CellType,
 }
 
 impl SheetColumn {
-    pub fn named(heading: &str) -> Result<Self, String> {
-        if StatusColumn::named(heading).is_some() {
+    /// An error is the sentence that the user is shown.
+    pub fn from_heading(heading: &str) -> Result<Self, String> {
+        if StatusColumn::from_heading(heading).is_some() {
+            // A dot would make it an entry of a map.
             return Ok(Self {
                 path: heading.replace('.', " "),
-                kind: CellType::Status,
+                cell_type: CellType::Status,
             });
         }
-        let Some((outer, inner)) = heading.split_once('.') else {
-            return find(&FIELDS, heading)
-                .map(|(name, schema)| Self::new(name.into(), schema))
-                .or_else(|reason| {
-                    // `Limits Hour` and `metadata_app`.
-                    let dotted = heading
-                        .split_once([' ', '_', '-'])
-                        .map(|(outer, inner)| Self::entry(outer, inner));
-                    dotted.and_then(Result::ok).ok_or(reason)
-                });
+        if let Some((map, entry)) = heading.split_once('.') {
+            return Self::map_entry(map, entry);
+        }
+        let reason = match find_property(&FIELDS, heading) {
+            Ok((name, schema)) => return Ok(Self::new(name.into(), schema)),
+            Err(reason) => reason,
         };
-        Self::entry(outer, inner)
+        // An entry may also be written as `Limits Hour` or `metadata_app`.
+        if let Some((map, entry)) = heading.split_once([' ', '_', '-'])
+            && let Ok(column) = Self::map_entry(map, entry)
+        {
+            return Ok(column);
+        }
+        Err(reason)
     }
 
-    fn entry(outer: &str, inner: &str) -> Result<Self, String> {
-        let (field, schema) = find(&FIELDS, outer)?;
-        let (entry, schema) = match &schema["additionalProperties"] {
-            any @ Value::Object(_) => (inner.trim(), any),
-            _ => find(&schema["properties"], inner)?,
+    fn map_entry(map: &str, entry: &str) -> Result<Self, String> {
+        let (field, map_schema) = find_property(&FIELDS, map)?;
+        let (entry, schema) = match &map_schema["additionalProperties"] {
+            any_entry @ Value::Object(_) => (entry.trim(), any_entry),
+            _ => find_property(&map_schema["properties"], entry)?,
         };
         Ok(Self::new(format!("{field}.{entry}"), schema))
     }
 
     fn new(path: String, schema: &Value) -> Self {
-        let kind = match schema["type"].as_str() {
-            Some("boolean") => CellType::Switch,
+        let cell_type = match schema["type"].as_str() {
+            Some("boolean") => CellType::Boolean,
             Some("integer") => CellType::Count,
             Some("array") if path == "redirect_uris" => CellType::Uris,
             Some("array") => CellType::List,
             Some("object") => CellType::Object,
             _ => CellType::Text,
         };
-        Self { path, kind }
+        Self { path, cell_type }
     }
 
     /// Whether one of the two would overwrite the other.
     pub fn overlaps(&self, other: &Self) -> bool {
-        let holds = |a: &Self, b: &Self| b.path.split('.').next() == Some(&a.path);
-        self.path == other.path || holds(self, other) || holds(other, self)
+        self.path == other.path || self.is_entry_of(other) || other.is_entry_of(self)
     }
 
-    pub fn put(&self, value: Value, fields: &mut Map<String, Value>) {
-        match self.path.split_once('.') {
-            Some((field, entry)) => fields.entry(field).or_insert(Value::Null)[entry] = value,
-            None => drop(fields.insert(self.path.clone(), value)),
+    fn is_entry_of(&self, map: &Self) -> bool {
+        self.path
+            .split_once('.')
+            .is_some_and(|(field, _)| field == map.path)
+    }
+
+    pub fn insert(&self, value: Value, fields: &mut Map<String, Value>) {
+        if let Some((field, entry)) = self.path.split_once('.') {
+            // Indexing turns null into an object.
+            fields.entry(field).or_insert(Value::Null)[entry] = value;
+        } else {
+            fields.insert(self.path.clone(), value);
         }
     }
 }
 
 /// The property that a heading names, and its schema without the `null` that it may also be.
-fn find<'a>(properties: &'a Value, heading: &str) -> Result<(&'a str, &'a Value), String> {
-    let all = || properties.as_object().into_iter().flatten();
-    let wanted = squashed(heading);
-    match all().find(|(name, _)| squashed(name) == wanted) {
-        Some((name, schema)) => Ok((name, schema.pointer("/anyOf/0").unwrap_or(schema))),
-        None => {
-            let nearest = suggestion(
-                heading,
-                &all().map(|(name, _)| name.as_str()).collect::<Vec<_>>(),
-            );
-            let advice = if nearest.is_empty() {
-                " If it says whether a key works, name it `enabled` or `revoked`. Otherwise remove it, or keep it as `metadata.NAME`."
-            } else {
-                &nearest
-            };
-            Err(format!("This column is not known.{advice}"))
+fn find_property<'a>(properties: &'a Value, heading: &str) -> Result<(&'a str, &'a Value), String> {
+    let wanted = normalize_heading(heading);
+    let mut known = Vec::new();
+    for (name, schema) in properties.as_object().into_iter().flatten() {
+        if normalize_heading(name) == wanted {
+            return Ok((name, schema.pointer("/anyOf/0").unwrap_or(schema)));
         }
+        known.push(name.as_str());
     }
+    let nearest = suggestion(heading, &known);
+    let advice = if nearest.is_empty() {
+        " If it says whether a key works, name it `enabled` or `revoked`. \
+         Otherwise remove it, or keep it as `metadata.NAME`."
+    } else {
+        &nearest
+    };
+    Err(format!("This column is not known.{advice}"))
 }

@@ -1,4 +1,5 @@
-//! Reads an expiry as databases and spreadsheets write it, without guessing the order of day and month.
+//! Reads an expiry as databases and spreadsheets write it, without guessing the order of day and
+//! month.
 
 use jiff::civil::{Date, Time};
 use jiff::tz::Offset;
@@ -7,7 +8,7 @@ use crate::model::time::Timestamp;
 
 const EXPECTED: &str =
     "Expected a date such as 2030-03-01, or a time such as 2030-03-01T12:00:00Z.";
-const NAMED_MONTHS: [&str; 7] = [
+const NAMED_MONTH_FORMATS: [&str; 7] = [
     "%d %b %Y",
     "%d %B %Y",
     "%d-%b-%Y",
@@ -16,10 +17,10 @@ const NAMED_MONTHS: [&str; 7] = [
     "%b %d %Y",
     "%B %d %Y",
 ];
-const TIMES: [&str; 4] = ["%H:%M:%S%.f", "%H:%M", "%I:%M:%S %p", "%I:%M %p"];
+const TIME_FORMATS: [&str; 4] = ["%H:%M:%S%.f", "%H:%M", "%I:%M:%S %p", "%I:%M %p"];
 
 /// `None` is never. A time without a zone is in UTC, and a date alone is the start of that day.
-pub fn expiry(text: &str) -> Result<Option<Timestamp>, String> {
+pub fn parse_expiry(text: &str) -> Result<Option<Timestamp>, String> {
     let text = text.trim();
     if text.eq_ignore_ascii_case("never") {
         return Ok(None);
@@ -28,53 +29,56 @@ pub fn expiry(text: &str) -> Result<Option<Timestamp>, String> {
         return Ok(Some(instant));
     }
     let text = text.strip_suffix(" UTC").unwrap_or(text);
-    let (day, time) = match text
-        .find(':')
-        .and_then(|colon| text[..colon].rfind([' ', 'T']))
-    {
-        Some(gap) => {
-            let time = TIMES
-                .iter()
-                .find_map(|format| Time::strptime(format, &text[gap + 1..]).ok());
-            (
-                text[..gap].trim_end_matches([',', ' ']),
-                time.ok_or(EXPECTED)?,
-            )
-        }
-        None => (text, Time::midnight()),
-    };
+    let (date, time) = split_off_time(text)?;
     let instant = Offset::UTC
-        .to_timestamp(date(day)?.to_datetime(time))
+        .to_timestamp(parse_date(date)?.to_datetime(time))
         .map_err(|_| EXPECTED)?;
     Ok(Some(Timestamp(instant.as_millisecond())))
 }
 
-fn date(text: &str) -> Result<Date, String> {
+/// The text of the date, and the time of day, which is midnight if the text has none.
+fn split_off_time(text: &str) -> Result<(&str, Time), String> {
+    let separator = text
+        .find(':')
+        .and_then(|colon| text[..colon].rfind([' ', 'T']));
+    let Some(separator) = separator else {
+        return Ok((text, Time::midnight()));
+    };
+    let date = text[..separator].trim_end_matches([',', ' ']);
+    let time = TIME_FORMATS
+        .iter()
+        .find_map(|format| Time::strptime(format, &text[separator + 1..]).ok())
+        .ok_or(EXPECTED)?;
+    Ok((date, time))
+}
+
+fn parse_date(text: &str) -> Result<Date, String> {
     let numbers: Option<Vec<i16>> = text
         .split(['-', '/', '.'])
         .map(|part| part.parse().ok())
         .collect();
-    let civil = |year, month: i16, day: i16| {
-        Date::new(year, month.try_into().ok()?, day.try_into().ok()?).ok()
-    };
     let date = match numbers.as_deref() {
-        Some(&[year @ 1000..=9999, month, day]) => civil(year, month, day),
+        Some(&[year @ 1000..=9999, month, day]) => valid_date(year, month, day),
         Some(&[first, second, year @ 1000..=9999]) => {
-            match (civil(year, second, first), civil(year, first, second)) {
-                (Some(one), Some(other)) if one != other => {
-                    return Err(format!(
-                        "{text} could be {one} or {other}. Write the one that is meant."
-                    ));
-                }
-                (one, other) => one.or(other),
+            let day_first = valid_date(year, second, first);
+            let month_first = valid_date(year, first, second);
+            if let Some(one) = day_first
+                && let Some(other) = month_first
+                && one != other
+            {
+                return Err(format!(
+                    "{text} could be {one} or {other}. Write the one that is meant."
+                ));
             }
+            day_first.or(month_first)
         }
         Some([..100, ..100, ..100]) => {
             return Err(format!(
-                "{text} could be read in several ways. Write it as year-month-day, such as 2030-03-01."
+                "{text} could be read in several ways. \
+                 Write it as year-month-day, such as 2030-03-01."
             ));
         }
-        _ => NAMED_MONTHS
+        _ => NAMED_MONTH_FORMATS
             .iter()
             .find_map(|format| Date::strptime(format, text).ok())
             .filter(|date| date.year() >= 1000),
@@ -82,13 +86,20 @@ fn date(text: &str) -> Result<Date, String> {
     date.ok_or_else(|| EXPECTED.into())
 }
 
+fn valid_date(year: i16, month: i16, day: i16) -> Option<Date> {
+    Date::new(year, month.try_into().ok()?, day.try_into().ok()?).ok()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    fn read(text: &str) -> String {
+        parse_expiry(text).unwrap().unwrap().to_string()
+    }
+
     #[test]
     fn a_date_with_one_reading_is_read() {
-        let read = |text| expiry(text).unwrap().unwrap().to_string();
         for text in [
             "2030-03-25",
             "2030/3/25",
@@ -99,6 +110,10 @@ mod tests {
         ] {
             assert_eq!(read(text), "2030-03-25T00:00:00Z", "{text}");
         }
+    }
+
+    #[test]
+    fn a_time_is_in_utc_unless_it_has_an_offset() {
         for text in [
             "2030-03-25 16:30:00+02",
             "2030-03-25T14:30:00",
@@ -120,7 +135,7 @@ mod tests {
             "2030-03-25 14:30 PST",
             "",
         ] {
-            assert!(expiry(text).is_err(), "{text}");
+            assert!(parse_expiry(text).is_err(), "{text}");
         }
     }
 }

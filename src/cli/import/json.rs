@@ -1,4 +1,5 @@
-//! Reads JSON (a list, or `{"keys": [...]}`) and JSON Lines, keeping the line that each key begins on.
+//! Reads JSON (a list, or `{"keys": [...]}`) and JSON Lines, keeping the line that each key begins
+//! on.
 
 use std::fmt;
 
@@ -11,49 +12,50 @@ use super::rows::ParsedRows;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Wrapped<'a> {
+struct KeysWrapper<'a> {
     #[serde(borrow)]
     keys: Vec<&'a RawValue>,
 }
 
 pub fn read(text: &str, rows: &mut ParsedRows) {
-    let lines = || {
-        (1..)
-            .zip(text.lines().map(str::trim))
-            .filter(|(_, line)| !line.is_empty())
-    };
-    let opening: Vec<_> = lines().take(2).collect();
-    // Read line by line, one broken row does not hide those after it.
-    if matches!(opening[..], [(_, first), (_, second)] if first.starts_with('{') && !first.ends_with('[') && second.starts_with('{'))
-    {
-        lines().for_each(|(number, line)| documents(line, number, rows));
-    } else {
-        documents(text, 1, rows);
+    if !is_json_lines(text) {
+        return read_documents(text, 1, rows);
+    }
+    // Each line is parsed by itself, so that one broken row does not hide those after it.
+    for (number, line) in numbered_lines(text) {
+        read_documents(line, number, rows);
     }
 }
 
+/// The lines that are not blank, trimmed, each with its number.
+fn numbered_lines(text: &str) -> impl Iterator<Item = (usize, &str)> {
+    (1..)
+        .zip(text.lines().map(str::trim))
+        .filter(|(_, line)| !line.is_empty())
+}
+
+/// Whether each of the first two lines begins a document of its own.
+fn is_json_lines(text: &str) -> bool {
+    let mut lines = numbered_lines(text).map(|(_, line)| line);
+    let first = lines.next().unwrap_or_default();
+    let second = lines.next().unwrap_or_default();
+    let opens_a_list = first.ends_with('[');
+    first.starts_with('{') && !opens_a_list && second.starts_with('{')
+}
+
 /// Reads any number of documents, one after the other, as `jq` writes them.
-fn documents(text: &str, first_line: usize, rows: &mut ParsedRows) {
-    let (mut counted_to, mut line) = (0, first_line);
+fn read_documents(text: &str, first_line: usize, rows: &mut ParsedRows) {
+    let mut line = first_line;
+    let mut counted_to = 0;
     for document in serde_json::Deserializer::from_str(text).into_iter::<&RawValue>() {
         let document = match document {
             Ok(document) => document,
             Err(error) => {
-                let message = error.to_string();
-                let cause = message.split(" at line ").next().unwrap_or_default();
-                let reason = format!(
-                    "This is not valid JSON: {cause}, at column {}.",
-                    error.column()
-                );
-                return rows.fault(first_line + error.line().saturating_sub(1), "", reason);
+                let error_line = first_line + error.line().saturating_sub(1);
+                return rows.line_error(error_line, describe_syntax_error(&error));
             }
         };
-        let keys = serde_json::from_str::<Vec<&RawValue>>(document.get())
-            .or_else(|_| {
-                serde_json::from_str::<Wrapped<'_>>(document.get()).map(|wrapped| wrapped.keys)
-            })
-            .unwrap_or_else(|_| vec![document]);
-        for key in keys {
+        for key in keys_in(document) {
             // Each key is a slice of `text`, and they come in order, so every line is counted once.
             let start = key.get().as_ptr().addr() - text.as_ptr().addr();
             line += text[counted_to..start].matches('\n').count();
@@ -63,28 +65,45 @@ fn documents(text: &str, first_line: usize, rows: &mut ParsedRows) {
     }
 }
 
+/// Leaves out the parser's line number, which need not be the file's.
+fn describe_syntax_error(error: &serde_json::Error) -> String {
+    let message = error.to_string();
+    let cause = message.split(" at line ").next().unwrap_or_default();
+    let column = error.column();
+    format!("This is not valid JSON: {cause}, at column {column}.")
+}
+
+/// A document is a list of keys, an object with such a list, or one key.
+fn keys_in(document: &RawValue) -> Vec<&RawValue> {
+    if let Ok(keys) = serde_json::from_str(document.get()) {
+        return keys;
+    }
+    if let Ok(KeysWrapper { keys }) = serde_json::from_str(document.get()) {
+        return keys;
+    }
+    vec![document]
+}
+
 fn read_key(key: &RawValue, line: usize, rows: &mut ParsedRows) {
-    // The parser's own message would quote the value.
-    let Ok(entries) = serde_json::Deserializer::from_str(key.get()).deserialize_map(Entries) else {
-        return rows.fault(
-            line,
-            "",
-            "Expected an object with a `name`, and `sha256` or `key`.",
-        );
+    let mut parser = serde_json::Deserializer::from_str(key.get());
+    let Ok(entries) = parser.deserialize_map(EntriesVisitor) else {
+        // The parser's own message would quote the value, which may be a secret.
+        let reason = "Expected an object with a `name`, and `sha256` or `key`.";
+        return rows.line_error(line, reason);
     };
     let mut fields = Map::new();
     for (name, value) in entries {
         if fields.insert(name.clone(), value).is_some() {
-            rows.fault(line, &name, "This field is given twice.");
+            rows.field_error(line, &name, "This field is given twice.");
         }
     }
     rows.add(line, fields);
 }
 
 /// Keeps a repeated field, of which a map would silently drop one.
-struct Entries;
+struct EntriesVisitor;
 
-impl<'de> Visitor<'de> for Entries {
+impl<'de> Visitor<'de> for EntriesVisitor {
     type Value = Vec<(String, Value)>;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

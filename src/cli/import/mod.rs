@@ -1,10 +1,13 @@
-//! `keyward keys import`: reads a file, checks all of it here and then on the server, and only then stores it.
+//! `keyward keys import`: reads a file, checks all of it here and then on the server, and only then
+//! stores it.
 
 mod cells;
 mod columns;
 mod dates;
 mod json;
+mod records;
 mod rows;
+mod secrets;
 mod sheet;
 mod status;
 mod upload;
@@ -15,9 +18,9 @@ use clap::Args;
 use serde_json::json;
 
 use self::rows::{ImportRow, ParsedRows, RowError};
-use self::upload::Uploader;
-use super::Failure;
+use self::upload::{ImportCounts, Uploader};
 use super::client::ApiClient;
+use super::error::{CliError, ImportError};
 use super::output::{self, Output};
 use crate::config::text;
 
@@ -33,66 +36,69 @@ pub struct ImportArgs {
 }
 
 impl ImportArgs {
-    pub fn run(self, api: &ApiClient, out: Output, workspace: &str) -> Result<(), Failure> {
-        let rows = self.read()?;
-        let upload = Uploader::new(api, workspace, &rows);
-        let (expected, errors) = upload.check()?;
-        self.refuse(errors)?;
-        let (verb, counts) = if self.dry_run {
-            ("Nothing was stored. Would import", expected)
-        } else {
-            let (stored, errors) = upload.store()?;
-            if !errors.is_empty() {
-                self.list(&errors);
-                return Err("the server refused these rows when it came to store them".into());
-            }
-            ("Imported", stored)
-        };
-        let mut answer = json!({"imported": counts.imported, "skipped": counts.skipped, "dry_run": self.dry_run});
-        let mut words = format!(
-            "{verb} {}. Already there: {}.",
-            counted(counts.imported, "key"),
-            counts.skipped
-        );
-        if counts.revoked > 0 {
-            answer["revoked"] = counts.revoked.into();
-            words += &format!(" Off in the file, and so revoked: {}.", counts.revoked);
+    pub fn run(self, api: &ApiClient, out: Output, workspace: &str) -> Result<(), CliError> {
+        let rows = self.read_file()?;
+        let uploader = Uploader::new(api, workspace, &rows);
+        let checked = uploader.dry_run()?;
+        self.fail_on(checked.errors)?;
+        if self.dry_run {
+            return self.print_counts(out, &checked.counts);
         }
-        out.show(&answer, || words)
+        let stored = uploader.store()?;
+        if !stored.errors.is_empty() {
+            self.print_errors(&stored.errors);
+            return Err(ImportError::RefusedOnStore.into());
+        }
+        self.print_counts(out, &stored.counts)
     }
 
-    fn read(&self) -> Result<Vec<ImportRow>, Failure> {
-        let file = self.file.display();
-        let decoded =
-            text::read(&self.file, MAX_FILE_BYTES).and_then(|bytes| text::decode_export(&bytes));
-        let (text, guessed) = decoded.map_err(|reason| format!("{file}: {reason}"))?;
-        if guessed {
-            output::note(&format!(
-                "warning: {file} is not UTF-8, so it is read as Windows-1252. If it is in another code page, save it as UTF-8."
+    /// Fails unless the file has rows and all of them are valid.
+    fn read_file(&self) -> Result<Vec<ImportRow>, ImportError> {
+        let (text, is_windows_1252) = text::read(&self.file, MAX_FILE_BYTES)
+            .and_then(|bytes| text::decode_export(&bytes))
+            .map_err(|source| ImportError::Unreadable {
+                file: self.file.clone(),
+                source,
+            })?;
+        if is_windows_1252 {
+            output::print_stderr(&format!(
+                "warning: {} is not UTF-8, so it is read as Windows-1252. \
+                 If it is in another code page, save it as UTF-8.",
+                self.file.display()
             ));
         }
-        let is_json = match self
-            .file
-            .extension()
-            .unwrap_or_default()
-            .to_ascii_lowercase()
-            .to_str()
-        {
+        let rows = read_rows(&text, self.is_json(&text));
+        self.fail_on(rows.errors)?;
+        if rows.good.is_empty() {
+            return Err(ImportError::NoKeys(self.file.clone()));
+        }
+        Ok(rows.good)
+    }
+
+    /// A known extension decides before the text does, since a sheet's title may begin with a
+    /// bracket.
+    fn is_json(&self, text: &str) -> bool {
+        let extension = self.file.extension().unwrap_or_default();
+        match extension.to_ascii_lowercase().to_str() {
             Some("json" | "jsonl" | "ndjson") => true,
-            // A sheet's title may begin with a bracket.
             Some("csv" | "tsv") => false,
             _ => text.trim_start().starts_with(['[', '{']),
-        };
-        let rows = read_rows(&text, is_json);
-        self.refuse(rows.errors)?;
-        if rows.good.is_empty() {
-            Err(format!("{file} holds no keys").into())
-        } else {
-            Ok(rows.good)
         }
     }
 
-    fn list(&self, errors: &[RowError]) {
+    /// If there are errors, prints them in the file's order and fails.
+    fn fail_on(&self, mut errors: Vec<RowError>) -> Result<(), ImportError> {
+        if errors.is_empty() {
+            return Ok(());
+        }
+        errors.sort_by_key(|error| error.line);
+        self.print_errors(&errors);
+        let count = errors.len();
+        Err(ImportError::InvalidRows { count })
+    }
+
+    fn print_errors(&self, errors: &[RowError]) {
+        let file = self.file.display();
         for RowError {
             line,
             field,
@@ -100,27 +106,33 @@ impl ImportArgs {
         } in errors
         {
             let colon = if field.is_empty() { "" } else { ": " };
-            output::note(&format!(
-                "{}:{line}: {field}{colon}{reason}",
-                self.file.display()
-            ));
+            output::print_stderr(&format!("{file}:{line}: {field}{colon}{reason}"));
         }
     }
 
-    fn refuse(&self, mut errors: Vec<RowError>) -> Result<(), Failure> {
-        if errors.is_empty() {
-            return Ok(());
+    fn print_counts(&self, out: Output, counts: &ImportCounts) -> Result<(), CliError> {
+        let ImportCounts {
+            imported,
+            skipped,
+            revoked,
+        } = *counts;
+        let verb = if self.dry_run {
+            "Nothing was stored. Would import"
+        } else {
+            "Imported"
+        };
+        let noun = if imported == 1 { "key" } else { "keys" };
+        let mut text = format!("{verb} {imported} {noun}. Already there: {skipped}.");
+        let mut json = json!({"imported": imported, "skipped": skipped, "dry_run": self.dry_run});
+        if revoked > 0 {
+            text += &format!(" Off in the file, and so revoked: {revoked}.");
+            json["revoked"] = revoked.into();
         }
-        errors.sort_by_key(|fault| fault.line);
-        self.list(&errors);
-        Err(format!(
-            "the file has {}, so nothing was imported",
-            counted(errors.len() as u64, "problem")
-        )
-        .into())
+        out.print_reply(&json, || Ok(text))
     }
 }
 
+/// Parses and validates a whole file, without the server.
 pub fn read_rows(text: &str, is_json: bool) -> ParsedRows {
     let mut rows = ParsedRows::default();
     if is_json {
@@ -129,8 +141,4 @@ pub fn read_rows(text: &str, is_json: bool) -> ParsedRows {
         sheet::read(text, &mut rows);
     }
     rows
-}
-
-fn counted(count: u64, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

@@ -2,8 +2,7 @@
 
 use serde_json::Value;
 
-use super::cells::{is_null_word, switch};
-use super::columns::squashed;
+use super::cells::{is_null_word, normalize_heading, parse_bool};
 use super::dates;
 use crate::model::time::{SECOND, Timestamp};
 
@@ -46,6 +45,22 @@ const OFF_WORDS: [&str; 27] = [
     "denied",
     "rejected",
 ];
+/// What may stand before the telling word of a heading, in this order.
+const HEADING_PREFIXES: [&str; 9] = [
+    "account", "user", "consumer", "api", "key", "token", "is", "was", "soft",
+];
+/// What follows the event in the heading of a time, as in `deleted_at`.
+const TIME_SUFFIXES: [&str; 8] = [
+    "at",
+    "atm",
+    "atms",
+    "atutc",
+    "on",
+    "date",
+    "time",
+    "timestamp",
+];
+const NOTE_SUFFIXES: [&str; 2] = ["by", "reason"];
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum StatusColumn {
@@ -62,40 +77,34 @@ pub enum StatusColumn {
 }
 
 impl StatusColumn {
-    pub fn named(heading: &str) -> Option<Self> {
-        let heading = squashed(heading);
+    /// `None` if the heading is not about a key's status.
+    pub fn from_heading(heading: &str) -> Option<Self> {
+        let heading = normalize_heading(heading);
         let mut name = heading.as_str();
-        for prefix in [
-            "account", "user", "consumer", "api", "key", "token", "is", "was", "soft",
-        ] {
+        for prefix in HEADING_PREFIXES {
             name = name.strip_prefix(prefix).unwrap_or(name);
         }
         let name = name.strip_suffix("flag").unwrap_or(name);
-        let is_event = |ends: &[&str]| {
-            ends.iter()
-                .filter_map(|end| name.strip_suffix(end))
+        let is_event_and = |suffixes: &[&str]| {
+            suffixes
+                .iter()
+                .filter_map(|suffix| name.strip_suffix(suffix))
                 .any(is_off_event)
         };
+        let is_date_and_event = name.strip_prefix("date").is_some_and(is_off_event);
+
         if ON_WORDS.contains(&name) {
             Some(Self::On)
         } else if OFF_WORDS.contains(&name) {
             Some(Self::Off)
-        } else if is_event(&[
-            "at",
-            "atm",
-            "atms",
-            "atutc",
-            "on",
-            "date",
-            "time",
-            "timestamp",
-        ]) || name.strip_prefix("date").is_some_and(is_off_event)
-        {
+        } else if is_event_and(&TIME_SUFFIXES) || is_date_and_event {
             Some(Self::OffSince)
-        } else if is_event(&["by", "reason"]) {
+        } else if is_event_and(&NOTE_SUFFIXES) {
             Some(Self::OffNote)
+        } else if matches!(name, "status" | "state") {
+            Some(Self::Word)
         } else {
-            matches!(name, "status" | "state").then_some(Self::Word)
+            None
         }
     }
 
@@ -106,34 +115,56 @@ impl StatusColumn {
             Value::String(text) => text.trim().to_lowercase(),
             other => other.to_string(),
         };
-        // A spreadsheet's failed look-up is no answer.
-        let is_blank = text.is_empty() || is_null_word(&text) && !text.starts_with('#');
-        let by_word = match text.as_str() {
-            word if word == "on" || ON_WORDS.contains(&word) => Some(false),
-            word if word == "off" || OFF_WORDS.contains(&word) => Some(true),
-            _ => None,
-        };
         match self {
-            Self::On => {
-                switch(&text).map(|on| !on).or(by_word).ok_or("Expected true or false, to say whether the key works.")
-            }
-            Self::Off | Self::OffSince | Self::OffNote if is_blank || is_zero_time(&text) => Ok(false),
-            // `on` under `Blocked` is a switch, and no word for the key.
+            Self::On => parse_bool(&text)
+                .map(|is_on| !is_on)
+                .or(word_says_off(&text))
+                .ok_or("Expected true or false, to say whether the key works."),
+            Self::Off | Self::OffSince | Self::OffNote if is_unset(&text) => Ok(false),
+            // `on` under `Blocked` is the state of the block, and not of the key.
             Self::Off if matches!(&*text, "on" | "off") => Ok(text == "on"),
-            Self::Off | Self::OffSince => switch(&text)
-                .or(by_word)
-                .or((text == "x" || is_past_time(&text)).then_some(true))
-                .ok_or("Expected true, false or a time that has passed, to say whether the key is off."),
-            Self::OffNote => Ok(switch(&text).unwrap_or(true)),
-            // Systems disagree on which of 0 and 1 is which.
-            Self::Word => by_word
-                .or(text.parse::<bool>().ok().map(|on| !on))
-                .ok_or("Expected a word such as `active` or `revoked`, to say whether the key works."),
+            Self::Off | Self::OffSince => marker_says_off(&text).ok_or(
+                "Expected true, false or a time that has passed, to say whether the key is off.",
+            ),
+            Self::OffNote => Ok(parse_bool(&text).unwrap_or(true)),
+            // Systems disagree on which of 0 and 1 is which, so neither is read.
+            Self::Word => word_says_off(&text)
+                .or(text.parse::<bool>().ok().map(|is_on| !is_on))
+                .ok_or(
+                    "Expected a word such as `active` or `revoked`, to say whether the key works.",
+                ),
         }
     }
 }
 
-/// `expired_at` is often the expiry to come.
+fn word_says_off(word: &str) -> Option<bool> {
+    if word == "on" || ON_WORDS.contains(&word) {
+        Some(false)
+    } else if word == "off" || OFF_WORDS.contains(&word) {
+        Some(true)
+    } else {
+        None
+    }
+}
+
+/// Reads a cell under a heading such as `revoked` or `deleted_at`.
+fn marker_says_off(text: &str) -> Option<bool> {
+    if let Some(is_off) = parse_bool(text).or(word_says_off(text)) {
+        return Some(is_off);
+    }
+    if text == "x" || is_past_time(text) {
+        return Some(true);
+    }
+    None
+}
+
+fn is_unset(text: &str) -> bool {
+    // A spreadsheet's failed look-up, `#N/A`, leaves it open whether there is a value.
+    let is_null = is_null_word(text) && !text.starts_with('#');
+    text.is_empty() || is_null || is_zero_time(text)
+}
+
+/// `expired` is left out, since `expired_at` often holds an expiry that is still to come.
 fn is_off_event(word: &str) -> bool {
     word != "expired" && OFF_WORDS.contains(&word)
 }
@@ -141,19 +172,20 @@ fn is_off_event(word: &str) -> bool {
 /// Some systems write the first second of 1970, or a time to come, for a key that still works.
 fn is_past_time(text: &str) -> bool {
     let now = Timestamp::now();
-    let year_of = |time: Timestamp| i64::from(time.date().year());
-    match (text.parse::<i64>(), dates::expiry(&text.to_uppercase())) {
-        (Ok(count), _) => {
-            (100_000_000..=now.0 / SECOND).contains(&count)
-                || (100_000_000_000..=now.0).contains(&count)
-        }
-        (_, Ok(time)) => time.is_some_and(|time| year_of(time) > 1970 && time <= now),
-        // The order of day and month makes no difference in an earlier year.
-        (_, Err(_)) => text.split(['/', '.', '-', ' ']).any(|part| {
-            part.parse()
-                .is_ok_and(|year| (1971..year_of(now)).contains(&year))
-        }),
+    if let Ok(unix_time) = text.parse::<i64>() {
+        // From 1973 on, so that a small number is not taken for a time.
+        let past_seconds = 100_000_000..=now.0 / SECOND;
+        let past_millis = 100_000_000_000..=now.0;
+        return past_seconds.contains(&unix_time) || past_millis.contains(&unix_time);
     }
+    let year_of = |time: Timestamp| i64::from(time.date().year());
+    if let Ok(time) = dates::parse_expiry(&text.to_uppercase()) {
+        return time.is_some_and(|time| year_of(time) > 1970 && time <= now);
+    }
+    // The order of day and month makes no difference in an earlier year.
+    let earlier_years = 1971..year_of(now);
+    text.split(['/', '.', '-', ' '])
+        .any(|part| part.parse().is_ok_and(|year| earlier_years.contains(&year)))
 }
 
 /// How MySQL and Go write a time that was never set.
@@ -168,7 +200,10 @@ mod tests {
     use super::*;
 
     fn read(heading: &str, cell: Value) -> Option<bool> {
-        StatusColumn::named(heading).unwrap().says_off(&cell).ok()
+        StatusColumn::from_heading(heading)
+            .unwrap()
+            .says_off(&cell)
+            .ok()
     }
 
     #[test]
@@ -217,16 +252,18 @@ mod tests {
         ] {
             assert_eq!(read(heading, cell.into()), None, "{heading}: {cell}");
         }
-        assert_eq!(
-            [
-                "key",
-                "expired_at",
-                "expires_at",
-                "allowed_ips",
-                "read_only"
-            ]
-            .map(StatusColumn::named),
-            [None; 5]
-        );
+    }
+
+    #[test]
+    fn a_field_of_a_key_is_no_status_column() {
+        for heading in [
+            "key",
+            "expired_at",
+            "expires_at",
+            "allowed_ips",
+            "read_only",
+        ] {
+            assert_eq!(StatusColumn::from_heading(heading), None, "{heading}");
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! Sends rows in batches, and traces the server's complaints back to the file's lines.
+//! Sends rows in batches, and maps the server's errors back to the file's lines.
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::{Deserialize, Serialize};
@@ -6,13 +6,16 @@ use serde_json::Value;
 use serde_json::value::RawValue;
 
 use super::rows::{ImportRow, RowError};
-use crate::cli::client::{ApiClient, BadField, CallError, QueryParams};
-use crate::cli::{Failure, output};
+use crate::cli::api_error::{ApiError, InvalidField};
+use crate::cli::client::{ApiClient, QueryParams};
+use crate::cli::error::{CliError, ImportError};
+use crate::cli::output;
 
 const MAX_BATCH_ROWS: usize = 1_000;
 /// The server's limit of 4 MiB, less room for the JSON around the rows.
 const MAX_BATCH_BYTES: usize = (4 << 20) - 1_024;
-/// The server also limits a body to 500,000 values, which this many bytes for each cannot pass.
+/// The server also limits a body to 500,000 JSON values. Counting each value as at least this many
+/// bytes keeps a batch under that limit too.
 const BYTES_PER_VALUE: usize = 9;
 
 #[derive(Default, Deserialize)]
@@ -21,6 +24,14 @@ pub struct ImportCounts {
     pub skipped: u64,
     #[serde(default)]
     pub revoked: u64,
+}
+
+#[derive(Default)]
+pub struct UploadOutcome {
+    /// Of the batches that the server accepted.
+    pub counts: ImportCounts,
+    /// The rows that it refused.
+    pub errors: Vec<RowError>,
 }
 
 #[derive(Serialize)]
@@ -44,123 +55,138 @@ impl<'a> Uploader<'a> {
     }
 
     /// What storing would do, and every row that the server would refuse.
-    pub fn check(&self) -> Result<(ImportCounts, Vec<RowError>), Failure> {
-        let (mut counts, mut errors) = (ImportCounts::default(), Vec::new());
-        let bar = self.progress("Checking")?;
+    pub fn dry_run(&self) -> Result<UploadOutcome, CliError> {
+        let mut outcome = UploadOutcome::default();
+        let bar = self.progress_bar("Checking")?;
         for batch in batches(self.rows) {
-            errors.extend(self.send(batch, &[("dry_run", "true")], &mut counts)?);
+            self.send_batch(batch, &[("dry_run", "true")], &mut outcome)?;
             bar.inc(batch.len() as u64);
         }
-        Ok((counts, errors))
+        Ok(outcome)
     }
 
-    /// Stops at the first batch that fails, and says how far it came.
-    pub fn store(&self) -> Result<(ImportCounts, Vec<RowError>), Failure> {
-        let mut counts = ImportCounts::default();
-        let bar = self.progress("Importing")?;
+    /// Stops at the first batch that fails, and prints how far it came. Earlier batches stay
+    /// stored, and the server skips their keys when the import is run again.
+    pub fn store(&self) -> Result<UploadOutcome, CliError> {
+        let mut outcome = UploadOutcome::default();
+        let bar = self.progress_bar("Importing")?;
         for batch in batches(self.rows) {
-            let sent = self.send(batch, &[], &mut counts);
-            if !sent.as_ref().is_ok_and(Vec::is_empty) {
+            let sent = self.send_batch(batch, &[], &mut outcome);
+            if sent.is_err() || !outcome.errors.is_empty() {
                 bar.finish_and_clear();
-                let (line, imported) = (batch[0].line, counts.imported);
-                output::note(&format!(
-                    "Stopped at line {line}. Keys imported so far: {imported}. Run the same command again to go on."
+                output::print_stderr(&format!(
+                    "Stopped at line {}. Keys imported so far: {}. \
+                     Run the same command again to go on.",
+                    batch[0].line, outcome.counts.imported
                 ));
-                return Ok((counts, sent?));
+                return sent.map(|()| outcome);
             }
             bar.inc(batch.len() as u64);
         }
-        Ok((counts, Vec::new()))
+        Ok(outcome)
     }
 
-    fn send(
+    /// Adds the batch's counts, or its refused rows, to `outcome`. Any other failure is returned.
+    fn send_batch(
         &self,
         batch: &[ImportRow],
         query: &QueryParams<'_>,
-        counts: &mut ImportCounts,
-    ) -> Result<Vec<RowError>, Failure> {
-        match self.post_patiently(
-            query,
-            &ImportRequest {
-                keys: batch.iter().map(|row| &*row.json).collect(),
-            },
-        ) {
-            Ok(answer) => {
-                let ImportCounts {
-                    imported,
-                    skipped,
-                    revoked,
-                } = serde_json::from_value(answer)?;
-                counts.imported += imported;
-                counts.skipped += skipped;
-                counts.revoked += revoked;
-                Ok(Vec::new())
+        outcome: &mut UploadOutcome,
+    ) -> Result<(), CliError> {
+        let keys = batch.iter().map(|row| &*row.json).collect();
+        match self.post_with_retry(query, &ImportRequest { keys }) {
+            Ok(reply) => {
+                let counts: ImportCounts =
+                    serde_json::from_value(reply).map_err(ImportError::UndecodableReply)?;
+                outcome.counts.imported += counts.imported;
+                outcome.counts.skipped += counts.skipped;
+                outcome.counts.revoked += counts.revoked;
             }
-            Err(failure) => match failure.downcast_ref() {
-                Some(CallError::Refused(_, refusal)) if !refusal.field_issues.is_empty() => {
-                    let errors = refusal.field_issues.iter().map(|issue| trace(issue, batch));
-                    errors.collect::<Option<_>>().ok_or(failure)
-                }
-                _ => Err(failure),
-            },
+            Err(error) => {
+                let Some(errors) = row_errors(&error, batch) else {
+                    return Err(error);
+                };
+                outcome.errors.extend(errors);
+            }
         }
+        Ok(())
     }
 
     /// The server paces a tenant's imports, and says how long to wait.
-    fn post_patiently(
+    fn post_with_retry(
         &self,
         query: &QueryParams<'_>,
-        batch: &ImportRequest<'_>,
-    ) -> Result<Value, Failure> {
+        body: &ImportRequest<'_>,
+    ) -> Result<Value, CliError> {
         loop {
-            let answer = self.api.post(&self.path, query, batch);
-            let Some(CallError::Refused(_, refusal)) = answer
-                .as_ref()
-                .err()
-                .and_then(|failure| failure.downcast_ref())
-            else {
-                return answer;
-            };
-            let Some(wait) = refusal.wait else {
-                return answer;
-            };
-            output::note(&format!("Waiting {} s. {refusal}", wait.as_secs()));
-            std::thread::sleep(wait);
+            match self.api.post(&self.path, query, body) {
+                Err(CliError::Api(ApiError::Refused {
+                    body: refusal,
+                    retry_after: Some(wait),
+                    ..
+                })) => {
+                    output::print_stderr(&format!("Waiting {} s. {refusal}", wait.as_secs()));
+                    std::thread::sleep(wait);
+                }
+                result => return result,
+            }
         }
     }
 
     /// It draws only on a terminal.
-    fn progress(&self, doing: &'static str) -> Result<ProgressBar, Failure> {
-        let style = ProgressStyle::with_template(
-            "{msg:9} {wide_bar} {human_pos}/{human_len} keys, {eta} left",
-        )?;
+    fn progress_bar(&self, message: &'static str) -> Result<ProgressBar, ImportError> {
+        let template = "{msg:9} {wide_bar} {human_pos}/{human_len} keys, {eta} left";
+        let style = ProgressStyle::with_template(template).map_err(ImportError::ProgressBar)?;
         let bar = ProgressBar::new(self.rows.len() as u64)
             .with_style(style)
             .with_finish(ProgressFinish::AndClear);
-        bar.set_message(doing);
+        bar.set_message(message);
         Ok(bar)
     }
 }
 
-/// No batch is empty.
+/// No batch is empty: a row that is too large by itself is sent alone, for the server to refuse.
 fn batches(mut rows: &[ImportRow]) -> impl Iterator<Item = &[ImportRow]> {
     std::iter::from_fn(move || {
-        let mut bytes = 0;
-        let fitting = rows.iter().take(MAX_BATCH_ROWS).take_while(|row| {
-            let values = row.json.get().matches([',', '[', '{']).count() + 1;
-            bytes += (row.json.get().len() + 1).max(values * BYTES_PER_VALUE);
-            bytes <= MAX_BATCH_BYTES
-        });
-        rows.split_off(..fitting.count().max(1))
+        let length = count_fitting(rows).max(1);
+        rows.split_off(..length)
     })
 }
 
-/// Reads a path such as `keys[3].limits.hour`.
-fn trace(issue: &BadField, batch: &[ImportRow]) -> Option<RowError> {
+/// How many of the first rows fit in one request.
+fn count_fitting(rows: &[ImportRow]) -> usize {
+    let mut bytes = 0;
+    let mut count = 0;
+    for row in rows.iter().take(MAX_BATCH_ROWS) {
+        let json = row.json.get();
+        let max_values = json.matches([',', '[', '{']).count() + 1;
+        bytes += (json.len() + ",".len()).max(max_values * BYTES_PER_VALUE);
+        if bytes > MAX_BATCH_BYTES {
+            break;
+        }
+        count += 1;
+    }
+    count
+}
+
+/// `None` unless the error is a refusal that is only about rows of this batch.
+fn row_errors(error: &CliError, batch: &[ImportRow]) -> Option<Vec<RowError>> {
+    let CliError::Api(ApiError::Refused { body, .. }) = error else {
+        return None;
+    };
+    if body.field_issues.is_empty() {
+        return None;
+    }
+    let issues = body.field_issues.iter();
+    issues.map(|issue| row_error(issue, batch)).collect()
+}
+
+/// Finds the row of a path such as `keys[3].limits.hour`.
+fn row_error(issue: &InvalidField, batch: &[ImportRow]) -> Option<RowError> {
     let (index, field) = issue.path.strip_prefix("keys[")?.split_once(']')?;
-    let line = batch.get(index.parse::<usize>().ok()?)?.line;
+    let row = batch.get(index.parse::<usize>().ok()?)?;
     Some(RowError {
-        line,
+        line: row.line,
         field: field.trim_start_matches('.').into(),
         reason: issue.reason.clone(),
     })

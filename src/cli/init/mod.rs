@@ -1,30 +1,39 @@
-//! `keyward init`.
+//! `keyward init`: fills in the templates of a Keyward config and an Envoy config.
 
 use std::fs::{self, File};
 use std::io::Write;
-use std::path::PathBuf;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueEnum};
 
-use super::Failure;
+use super::error::CliError;
 use crate::config::ListenAddr;
 
-const ENVOY: &str = include_str!("../../../envoy/envoy.yaml");
-const KEYWARD: &str = include_str!("keyward.yaml");
-/// What an HTTP/2 upstream adds to the Envoy config, each with the text that it goes in front of.
-const HTTP2_PARTS: [(&str, &str); 3] = [
-    (
-        include_str!("grpc_web_route.yaml"),
-        "              - match: {prefix: /}\n",
-    ),
-    (
-        include_str!("grpc_web_filters.yaml"),
-        "          # Who is calling, and may they?",
-    ),
-    (
-        include_str!("http2_upstream.yaml"),
-        "    load_assignment:\n      cluster_name: upstream\n",
-    ),
+const ENVOY_TEMPLATE: &str = include_str!("../../../envoy/envoy.yaml");
+const KEYWARD_TEMPLATE: &str = include_str!("keyward.yaml");
+
+/// YAML to add to the Envoy template.
+struct Insertion {
+    yaml: &'static str,
+    /// The text of the template that it goes in front of.
+    before: &'static str,
+}
+
+/// What an HTTP/2 upstream needs.
+const HTTP2_INSERTIONS: [Insertion; 3] = [
+    Insertion {
+        yaml: include_str!("grpc_web_route.yaml"),
+        before: "              - match: {prefix: /}\n",
+    },
+    Insertion {
+        yaml: include_str!("grpc_web_filters.yaml"),
+        before: "          # Who is calling, and may they?",
+    },
+    Insertion {
+        yaml: include_str!("http2_upstream.yaml"),
+        before: "    load_assignment:\n      cluster_name: upstream\n",
+    },
 ];
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -39,7 +48,12 @@ pub struct InitCommand {
     #[arg(default_value = ".")]
     dir: PathBuf,
     /// Where Envoy listens for clients
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080", value_parser = bindable)]
+    #[arg(
+        long,
+        value_name = "ADDR",
+        default_value = "127.0.0.1:8080",
+        value_parser = parse_bind_address
+    )]
     listen: ListenAddr,
     /// The service that Envoy protects
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:3000")]
@@ -51,23 +65,25 @@ pub struct InitCommand {
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9191")]
     grpc_addr: ListenAddr,
     /// Give Envoy an admin listener here. It has no authentication, so keep it on loopback
-    #[arg(long, value_name = "ADDR", value_parser = bindable)]
+    #[arg(long, value_name = "ADDR", value_parser = parse_bind_address)]
     envoy_admin: Option<ListenAddr>,
 }
 
 /// Envoy listens on addresses only, not on names.
-fn bindable(text: &str) -> Result<ListenAddr, String> {
-    let text = text
-        .strip_prefix("localhost:")
-        .map_or_else(|| text.to_owned(), |port| format!("127.0.0.1:{port}"));
-    text.parse::<std::net::SocketAddr>()
-        .map_err(|_| "Expected an IP address and a port, such as 0.0.0.0:8080.")?;
+fn parse_bind_address(text: &str) -> Result<ListenAddr, String> {
+    let text = match text.strip_prefix("localhost:") {
+        Some(port) => format!("127.0.0.1:{port}"),
+        None => text.to_owned(),
+    };
+    if text.parse::<SocketAddr>().is_err() {
+        return Err("Expected an IP address and a port, such as 0.0.0.0:8080.".into());
+    }
     text.parse()
 }
 
-fn socket_address(addr: &ListenAddr) -> String {
+fn render_socket_address(addr: &ListenAddr) -> String {
     let (host, port) = addr.rsplit_once(':').unwrap_or_default();
-    let host = if host.parse::<std::net::Ipv4Addr>().is_ok() {
+    let host = if host.parse::<Ipv4Addr>().is_ok() {
         host.into()
     } else {
         format!("\"{}\"", host.trim_matches(['[', ']']))
@@ -76,58 +92,74 @@ fn socket_address(addr: &ListenAddr) -> String {
 }
 
 impl InitCommand {
-    pub fn run(self) -> Result<(), Failure> {
-        let keyward = KEYWARD.replace("//127.0.0.1:8080", &format!("//{}", self.listen));
-        let keyward = keyward.replace("\"127.0.0.1:9191", &format!("\"{}", self.grpc_addr));
-        let files = [
-            (self.dir.join("keyward.yaml"), keyward),
-            (self.dir.join("envoy.yaml"), self.envoy()),
-        ];
-        if let Some((taken, _)) = files
-            .iter()
-            .find(|(path, _)| path.symlink_metadata().is_ok())
-        {
-            return Err(
-                format!("{} exists already, so nothing was written", taken.display()).into(),
-            );
+    pub fn run(self) -> Result<(), CliError> {
+        let keyward_file = self.dir.join("keyward.yaml");
+        let envoy_file = self.dir.join("envoy.yaml");
+        for file in [&keyward_file, &envoy_file] {
+            // Unlike `exists`, this also sees a dangling link.
+            if file.symlink_metadata().is_ok() {
+                return Err(CliError::FileExists(file.clone()));
+            }
         }
-        for (path, text) in &files {
-            let written = fs::create_dir_all(&self.dir)
-                .and_then(|()| File::create_new(path)?.write_all(text.as_bytes()));
-            written.map_err(|error| format!("cannot write {}: {error}", path.display()))?;
-        }
-        let [keyward, envoy] = files.each_ref().map(|(path, _)| path.display());
+        self.write_new(&keyward_file, &self.render_keyward_config())?;
+        self.write_new(&envoy_file, &self.render_envoy_config())?;
+
+        let keyward = keyward_file.display();
+        let envoy = envoy_file.display();
         println!(
-            "Wrote {keyward} and {envoy}. Start both:\n\n  keyward serve --config {keyward}\n  envoy -c {envoy}"
+            "Wrote {keyward} and {envoy}. Start both:\n\n  \
+             keyward serve --config {keyward}\n  \
+             envoy -c {envoy}"
         );
         Ok(())
     }
 
-    fn envoy(&self) -> String {
-        let marks = [
+    fn write_new(&self, file: &Path, text: &str) -> Result<(), CliError> {
+        fs::create_dir_all(&self.dir)
+            .and_then(|()| File::create_new(file)?.write_all(text.as_bytes()))
+            .map_err(|source| CliError::WriteFile {
+                file: file.into(),
+                source,
+            })
+    }
+
+    fn render_keyward_config(&self) -> String {
+        KEYWARD_TEMPLATE
+            .replace("//127.0.0.1:8080", &format!("//{}", self.listen))
+            .replace("\"127.0.0.1:9191", &format!("\"{}", self.grpc_addr))
+    }
+
+    fn render_envoy_config(&self) -> String {
+        let mut config: String = ENVOY_TEMPLATE
+            .lines()
+            .map(|line| self.render_envoy_line(line))
+            .collect();
+        if let Some(addr) = &self.envoy_admin {
+            config += &format!(
+                "\nadmin:\n  address:\n    {}\n",
+                render_socket_address(addr)
+            );
+        }
+        if self.upstream_protocol == Protocol::Http2 {
+            for Insertion { yaml, before } in HTTP2_INSERTIONS {
+                config = config.replacen(before, &format!("{yaml}{before}"), 1);
+            }
+        }
+        config
+    }
+
+    /// In the template, a `socket_address` line ends with a comment that names the flag to fill it.
+    fn render_envoy_line(&self, line: &str) -> String {
+        let markers = [
             ("# listen", &self.listen),
             ("# upstream", &self.upstream),
             ("# grpc-addr", &self.grpc_addr),
         ];
-        let non_empty = |line: &str| match line
-            .split_once("socket_address:")
-            .zip(marks.iter().find(|(mark, _)| line.ends_with(mark)))
+        if let Some((indent, _)) = line.split_once("socket_address:")
+            && let Some((marker, addr)) = markers.iter().find(|(marker, _)| line.ends_with(marker))
         {
-            Some(((indent, _), (mark, addr))) => {
-                format!("{indent}{} {mark}\n", socket_address(addr))
-            }
-            None => format!("{line}\n"),
-        };
-        let admin = self
-            .envoy_admin
-            .iter()
-            .map(|addr| format!("\nadmin:\n  address:\n    {}\n", socket_address(addr)));
-        let mut config: String = ENVOY.lines().map(non_empty).chain(admin).collect();
-        if self.upstream_protocol == Protocol::Http2 {
-            for (part, next) in HTTP2_PARTS {
-                config = config.replacen(next, &format!("{part}{next}"), 1);
-            }
+            return format!("{indent}{} {marker}\n", render_socket_address(addr));
         }
-        config
+        format!("{line}\n")
     }
 }

@@ -3,8 +3,10 @@
 use clap::Args;
 use serde_json::{Value, json};
 
-use crate::cli::body::{self, JsonBody};
-use crate::cli::exit::UsageError;
+use crate::cli::body::JsonBody;
+use crate::cli::document::read_document;
+use crate::cli::error::UsageError;
+use crate::cli::parsers::{parse_limit, parse_pair, parse_toggle};
 
 const CLEARABLE: [&str; 11] = [
     "description",
@@ -33,10 +35,22 @@ struct KeySettingsArgs {
     #[arg(long, alias = "permissions", value_delimiter = ',')]
     permission: Vec<String>,
     /// Let it read only
-    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    #[arg(
+        long,
+        value_name = "BOOL",
+        num_args = 0..=1,
+        require_equals = true,
+        default_missing_value = "true"
+    )]
     read_only: Option<bool>,
     /// Turn use cases on or off, such as live_events=false
-    #[arg(long, alias = "use-cases", value_name = "NAME=BOOL", value_delimiter = ',', value_parser = body::switch)]
+    #[arg(
+        long,
+        alias = "use-cases",
+        value_name = "NAME=BOOL",
+        value_delimiter = ',',
+        value_parser = parse_toggle
+    )]
     use_case: Vec<(String, bool)>,
     /// The only browser origins that it works from
     #[arg(
@@ -58,10 +72,16 @@ struct KeySettingsArgs {
     #[arg(long, value_name = "URI")]
     redirect_uri: Vec<String>,
     /// Limits no higher than the plan's, such as minute=60,day=5000
-    #[arg(long, alias = "limits", value_name = "WINDOW=COUNT", value_delimiter = ',', value_parser = body::limit)]
+    #[arg(
+        long,
+        alias = "limits",
+        value_name = "WINDOW=COUNT",
+        value_delimiter = ',',
+        value_parser = parse_limit
+    )]
     limit: Vec<(String, u64)>,
     /// A short string for the upstream. May be repeated
-    #[arg(long, value_name = "NAME=VALUE", value_parser = body::pair)]
+    #[arg(long, value_name = "NAME=VALUE", value_parser = parse_pair)]
     metadata: Vec<(String, String)>,
     /// The data profile for JSON responses
     #[arg(long, value_name = "ID")]
@@ -73,12 +93,12 @@ struct KeySettingsArgs {
     #[arg(long, value_parser = ["all", "team", "self", "none"])]
     live_scope: Option<String>,
     /// A JSON file of further restrictions, under `historical` and `live`
-    #[arg(long, value_name = "FILE", value_parser = |file: &str| crate::cli::profiles::read_document(file.as_ref()))]
+    #[arg(long, value_name = "FILE", value_parser = |file: &str| read_document(file.as_ref()))]
     profile_overrides: Option<Value>,
 }
 
 impl KeySettingsArgs {
-    fn body(self) -> JsonBody {
+    fn into_body(self) -> JsonBody {
         JsonBody::default()
             .with("description", self.description)
             .with("role", self.role)
@@ -125,16 +145,16 @@ pub struct CreateKeyArgs {
 }
 
 impl CreateKeyArgs {
-    pub fn body(self) -> Result<JsonBody, UsageError> {
+    pub fn into_body(self) -> Result<JsonBody, UsageError> {
         self.settings
-            .body()
+            .into_body()
             .with("name", Some(self.name))
             .with("type", self.kind)
             .with("expires_in", self.expires_in)
             .with("expires_at", self.expires_at)
             .with("org_wide", self.org_wide.then_some(true))
             .with("subscriber", self.subscriber)
-            .into_edit(&self.clear, emptied)
+            .finish(&self.clear, empty_value)
     }
 }
 
@@ -151,15 +171,16 @@ pub struct EditKeyArgs {
 }
 
 impl EditKeyArgs {
-    pub fn body(self) -> Result<JsonBody, UsageError> {
+    pub fn into_body(self) -> Result<JsonBody, UsageError> {
         self.settings
-            .body()
+            .into_body()
             .with("name", self.name)
-            .into_edit(&self.clear, emptied)
+            .finish(&self.clear, empty_value)
     }
 }
 
-fn emptied(field: &str) -> Value {
+/// What `--clear` sends for a field.
+fn empty_value(field: &str) -> Value {
     match field {
         "permissions" | "allowed_origins" | "allowed_ips" | "redirect_uris" => json!([]),
         "metadata" => json!({}),

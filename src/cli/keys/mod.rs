@@ -1,20 +1,23 @@
 //! `keyward keys`.
 
 mod fields;
+mod render;
 
 use std::io::{self, BufRead, IsTerminal, Read};
 
 use clap::{Args, Subcommand};
-use serde_json::{Value, json};
+use serde_json::json;
 
-use super::Failure;
+use self::render::{render_change, render_issued, render_quota};
 use super::body::JsonBody;
+use super::client::given_params;
 use super::confirm::ConfirmArgs;
-use super::exit::UsageError;
+use super::error::{CliError, UsageError};
 use super::import::ImportArgs;
-use super::output::{self, Output, printable};
+use super::output;
+use super::parsers::parse_seconds;
 use super::remote::{ConnectionArgs, WorkspaceOption};
-use super::table::{self, TableColumn, cell};
+use super::table::TableColumn;
 use crate::config::text;
 use crate::model::secret::{Plaintext, is_generated};
 
@@ -27,14 +30,7 @@ const COLUMNS: &[TableColumn] = &[
     ("EXPIRES", "/expires_at"),
     ("LAST USED", "/last_used_at"),
 ];
-const WINDOWS: &[TableColumn] = &[
-    ("WINDOW", "/window"),
-    ("SCOPE", "/scope"),
-    ("LIMIT", "/limit"),
-    ("USED", "/used"),
-    ("REMAINING", "/remaining"),
-    ("RESETS IN (S)", "/reset_seconds"),
-];
+const MAX_STDIN_BYTES: u64 = 64 << 10;
 
 #[derive(Args)]
 pub struct KeysCommand {
@@ -64,7 +60,7 @@ enum KeysAction {
     Rotate {
         id: String,
         /// How long the old secret goes on working, in seconds or as 30m, 12h or 7d [default: it ends at once]
-        #[arg(long, alias = "overlap-seconds", value_name = "TIME", value_parser = seconds)]
+        #[arg(long, alias = "overlap-seconds", value_name = "TIME", value_parser = parse_seconds)]
         overlap: Option<u64>,
     },
     /// Stop a key from working, until it is restored
@@ -105,147 +101,106 @@ struct KeyFilterArgs {
 }
 
 impl KeyFilterArgs {
-    fn query(&self) -> Vec<(&str, &str)> {
-        let filters = [
+    fn to_query(&self) -> Vec<(&str, &str)> {
+        given_params(&[
             ("status", &self.status),
             ("subscriber", &self.subscriber),
             ("q", &self.search),
             ("unused_since", &self.unused_since),
             ("expires_before", &self.expires_before),
-        ];
-        filters
-            .into_iter()
-            .filter_map(|(name, value)| Some((name, value.as_deref()?)))
-            .collect()
+        ])
     }
 }
 
-fn seconds(text: &str) -> Result<u64, &'static str> {
-    let units = [('s', 1), ('m', 60), ('h', 3_600), ('d', 86_400)];
-    let (count, unit) = units
-        .iter()
-        .find_map(|&(mark, unit)| Some((text.strip_suffix(mark)?, unit)))
-        .unwrap_or((text, 1));
-    count
-        .parse::<u64>()
-        .ok()
-        .and_then(|count| count.checked_mul(unit))
-        .ok_or("Expected a time such as 90s or 7d.")
-}
-
 impl KeysCommand {
-    pub fn run(self) -> Result<(), Failure> {
-        let (api, out) = self.remote.open()?;
-        let keys = || {
-            self.workspace
-                .slug()
-                .map(|slug| vec!["workspaces", slug, "keys"])
-        };
+    pub fn run(self) -> Result<(), CliError> {
+        let api = self.remote.client()?;
+        let out = self.remote.output();
+        let workspace = &self.workspace;
         match self.action {
             KeysAction::List(filter) => {
-                out.list("keys", api.list(&keys()?, &filter.query())?, COLUMNS)
+                let keys = api.list(&list_path(workspace)?, &filter.to_query())?;
+                out.print_list("keys", &keys, COLUMNS)
             }
-            KeysAction::Get { id } => out.item(&api.get(&key(keys()?, &id, None)?, &[])?),
-            KeysAction::Create(new) => issued(out, &api.post(&keys()?, &[], &new.body()?)?),
+            KeysAction::Get { id } => out.print_item(&api.get(&key_path(workspace, &id)?, &[])?),
+            KeysAction::Create(args) => {
+                let key = api.post(&list_path(workspace)?, &[], &args.into_body()?)?;
+                out.print_reply(&key, || render_issued(&key))
+            }
             KeysAction::Edit { id, edit } => {
-                out.item(&api.patch(&key(keys()?, &id, None)?, &edit.body()?)?)
+                let key = api.patch(&key_path(workspace, &id)?, &edit.into_body()?)?;
+                out.print_item(&key)
             }
             KeysAction::Rotate { id, overlap } => {
-                let rotation = JsonBody::default().with("overlap_seconds", overlap);
-                issued(
-                    out,
-                    &api.post(&key(keys()?, &id, Some("rotate"))?, &[], &rotation)?,
-                )
+                let body = JsonBody::default().with("overlap_seconds", overlap);
+                let key = api.post(&action_path(workspace, &id, "rotate")?, &[], &body)?;
+                out.print_reply(&key, || render_issued(&key))
             }
-            KeysAction::Revoke { id } => changed(
-                out,
-                "Revoked",
-                &api.act(&key(keys()?, &id, Some("revoke"))?)?,
-            ),
-            KeysAction::Restore { id } => changed(
-                out,
-                "Restored",
-                &api.act(&key(keys()?, &id, Some("restore"))?)?,
-            ),
+            KeysAction::Revoke { id } => {
+                let key = api.post_empty(&action_path(workspace, &id, "revoke")?)?;
+                out.print_reply(&key, || render_change("Revoked", &key))
+            }
+            KeysAction::Restore { id } => {
+                let key = api.post_empty(&action_path(workspace, &id, "restore")?)?;
+                out.print_reply(&key, || render_change("Restored", &key))
+            }
             KeysAction::Delete { id, confirm } => {
-                let path = key(keys()?, &id, None)?;
+                let path = key_path(workspace, &id)?;
                 confirm.ask(&format!("delete the key {id} for good"))?;
                 api.delete(&path, &[])?;
-                out.done(&format!("Deleted the key {id}."))
+                out.print_done(&format!("Deleted the key {id}."))
             }
             KeysAction::Quota { id } => {
-                let quota = api.get(&key(keys()?, &id, Some("quota"))?, &[])?;
-                out.show(&quota, || match quota["windows"].as_array() {
-                    Some(windows) if !windows.is_empty() => table::of(windows, WINDOWS),
-                    _ => "This key has no limits.".into(),
-                })
+                let quota = api.get(&action_path(workspace, &id, "quota")?, &[])?;
+                out.print_reply(&quota, || render_quota(&quota))
             }
-            KeysAction::RevokeLeaked => changed(
-                out,
-                "Revoked",
-                &api.post(
-                    &["keys", "revoke"],
-                    &[],
-                    &json!({"key": leaked()?.expose()}),
-                )?,
-            ),
-            KeysAction::Import(import) => import.run(&api, out, self.workspace.slug()?),
+            KeysAction::RevokeLeaked => {
+                let body = json!({"key": read_leaked_key()?.expose()});
+                let key = api.post(&["keys", "revoke"], &[], &body)?;
+                out.print_reply(&key, || render_change("Revoked", &key))
+            }
+            KeysAction::Import(import) => import.run(&api, out, workspace.slug()?),
         }
     }
 }
 
-/// The path of one key, or of an action on it.
-fn key<'a>(
-    mut keys: Vec<&'a str>,
-    id: &'a str,
-    action: Option<&'a str>,
-) -> Result<Vec<&'a str>, UsageError> {
+fn list_path(workspace: &WorkspaceOption) -> Result<Vec<&str>, UsageError> {
+    Ok(vec!["workspaces", workspace.slug()?, "keys"])
+}
+
+fn key_path<'a>(workspace: &'a WorkspaceOption, id: &'a str) -> Result<Vec<&'a str>, UsageError> {
+    let mut path = list_path(workspace)?;
     // In a URL, a secret would reach the logs of every proxy on the way.
     if is_generated(id.as_bytes()) {
-        return Err(UsageError(
-            "this is a key's secret, not its id. `keys list` shows ids; `keys revoke-leaked` takes a secret.".into(),
-        ));
+        return Err(UsageError::SecretInPlaceOfId);
     }
-    keys.push(id);
-    keys.extend(action);
-    Ok(keys)
+    path.push(id);
+    Ok(path)
 }
 
-fn issued(out: Output, key: &Value) -> Result<(), Failure> {
-    out.show(key, || {
-        let mut rest = key.clone();
-        let [secret, warning] = ["key", "warning"].map(|field| {
-            let taken = rest
-                .as_object_mut()
-                .and_then(|fields| fields.shift_remove(field));
-            printable(&cell(&taken.unwrap_or_default()))
-        });
-        format!("{}\n\n{warning}\n{secret}", table::fields(&rest))
-    })
+fn action_path<'a>(
+    workspace: &'a WorkspaceOption,
+    id: &'a str,
+    action: &'a str,
+) -> Result<Vec<&'a str>, UsageError> {
+    let mut path = key_path(workspace, id)?;
+    path.push(action);
+    Ok(path)
 }
 
-fn changed(out: Output, verb: &str, key: &Value) -> Result<(), Failure> {
-    out.show(key, || {
-        printable(&format!(
-            "{verb} the key {} ({}).",
-            cell(&key["id"]),
-            cell(&key["name"])
-        ))
-    })
-}
-
-/// An argument would be kept in the shell's history and shown in the list of processes.
-fn leaked() -> Result<Plaintext, Failure> {
+/// The key comes from standard input, since an argument would be kept in the shell's history and
+/// shown in the list of processes.
+fn read_leaked_key() -> Result<Plaintext, CliError> {
     let mut bytes = Vec::new();
-    let mut input = io::stdin().lock().take(64 << 10);
-    if io::stdin().is_terminal() {
-        output::note("Paste the leaked key and press Enter.");
-        input.read_until(b'\n', &mut bytes)?;
+    let mut input = io::stdin().lock().take(MAX_STDIN_BYTES);
+    let read = if io::stdin().is_terminal() {
+        output::print_stderr("Paste the leaked key and press Enter.");
+        input.read_until(b'\n', &mut bytes)
     } else {
-        input.read_to_end(&mut bytes)?;
-    }
-    let key = text::decode(&bytes)
-        .map_err(|error| error.to_string())
-        .and_then(|text| text.parse());
-    Ok(key.map_err(|reason| UsageError(format!("standard input must hold one key. {reason}")))?)
+        input.read_to_end(&mut bytes)
+    };
+    read.map_err(CliError::Prompt)?;
+    let text = text::decode(&bytes).map_err(UsageError::UnreadableLeakedKey)?;
+    text.parse()
+        .map_err(|reason| UsageError::InvalidLeakedKey { reason }.into())
 }

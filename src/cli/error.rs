@@ -1,0 +1,118 @@
+//! Why a command fails. Each message is shown to the user as it is, so it includes its cause.
+
+use std::error::Error;
+use std::io;
+use std::path::PathBuf;
+use std::string::FromUtf8Error;
+
+use super::api_error::{ApiError, root_cause};
+use super::document::DocumentError;
+use super::token::TokenError;
+use crate::config::ConfigError;
+use crate::config::text::TextError;
+use crate::server::StartError;
+use crate::store::StoreError;
+
+#[derive(Debug, thiserror::Error)]
+pub enum CliError {
+    #[error(transparent)]
+    Usage(#[from] UsageError),
+    #[error(transparent)]
+    Api(#[from] ApiError),
+    #[error(transparent)]
+    Import(#[from] ImportError),
+    #[error(transparent)]
+    Document(#[from] DocumentError),
+    #[error(transparent)]
+    Config(#[from] ConfigError),
+    #[error(transparent)]
+    Start(#[from] StartError),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    /// Logging or tracing could not be set up.
+    #[error(transparent)]
+    Telemetry(Box<dyn Error>),
+    #[error(transparent)]
+    Runtime(io::Error),
+    /// Standard input could not be read, or a prompt could not be written.
+    #[error(transparent)]
+    Prompt(io::Error),
+    #[error(transparent)]
+    Completions(FromUtf8Error),
+    #[error("cannot set up TLS: {}", root_cause(.0))]
+    Tls(#[source] reqwest::Error),
+    #[error("cannot write the output: {0}")]
+    Output(#[source] io::Error),
+    #[error("cannot write {}: {source}", file.display())]
+    WriteFile { file: PathBuf, source: io::Error },
+    #[error("{} exists already, so nothing was written", .0.display())]
+    FileExists(PathBuf),
+    #[error("--from copies into PostgreSQL, so it needs --database-url")]
+    CopyNeedsPostgres,
+    #[error("there is no keyward.db in {}", .0.display())]
+    NoDatabaseIn(PathBuf),
+    /// The user did not confirm.
+    #[error("nothing was changed")]
+    Declined,
+    /// The result of `explain`, which has been printed already.
+    #[error("the request would be refused")]
+    WouldRefuse,
+}
+
+/// A mistake in how the command was called that the argument parser cannot see.
+#[derive(Debug, thiserror::Error)]
+pub enum UsageError {
+    #[error(transparent)]
+    Token(#[from] TokenError),
+    #[error(
+        "--url must be an http or https URL without a user or a query, \
+         such as http://127.0.0.1:8081"
+    )]
+    InvalidUrl(#[source] Option<url::ParseError>),
+    #[error("--ca-file {}: {source}", file.display())]
+    UnreadableCaFile { file: PathBuf, source: TextError },
+    #[error("--ca-file {}: Expected certificates in PEM form.", file.display())]
+    InvalidCaFile {
+        file: PathBuf,
+        source: Option<reqwest::Error>,
+    },
+    #[error("name a workspace with --workspace SLUG or KEYWARD_WORKSPACE")]
+    NoWorkspace,
+    #[error("`{0}` is not a name or an id")]
+    InvalidPathSegment(String),
+    #[error("`{0}` is both set and cleared")]
+    SetAndCleared(String),
+    #[error("name something to change; --help lists the flags")]
+    NothingToChange,
+    #[error("this would {action}, and there is no terminal to ask on. Add --yes.")]
+    CannotConfirm { action: String },
+    #[error(
+        "this is a key's secret, not its id. \
+         `keys list` shows ids; `keys revoke-leaked` takes a secret."
+    )]
+    SecretInPlaceOfId,
+    #[error("standard input must hold one key. {0}")]
+    UnreadableLeakedKey(#[source] TextError),
+    #[error("standard input must hold one key. {reason}")]
+    InvalidLeakedKey { reason: String },
+}
+
+/// Why `keys import` stops. The errors of single rows have been printed by then.
+#[derive(Debug, thiserror::Error)]
+pub enum ImportError {
+    #[error("{}: {source}", file.display())]
+    Unreadable { file: PathBuf, source: TextError },
+    #[error("{} holds no keys", .0.display())]
+    NoKeys(PathBuf),
+    #[error(
+        "the file has {count} problem{}, so nothing was imported",
+        if *count == 1 { "" } else { "s" }
+    )]
+    InvalidRows { count: usize },
+    #[error("the server refused these rows when it came to store them")]
+    RefusedOnStore,
+    #[error(transparent)]
+    UndecodableReply(serde_json::Error),
+    #[error(transparent)]
+    ProgressBar(indicatif::style::TemplateError),
+}

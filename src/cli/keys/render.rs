@@ -1,0 +1,62 @@
+//! The text that `keyward keys` prints for the API's replies.
+
+use serde::Deserialize;
+use serde_json::Value;
+
+use crate::cli::api_error::ApiError;
+use crate::cli::client::decode;
+use crate::cli::escape::printable;
+use crate::cli::table::{self, TableColumn, format_cell};
+
+const WINDOW_COLUMNS: &[TableColumn] = &[
+    ("WINDOW", "/window"),
+    ("SCOPE", "/scope"),
+    ("LIMIT", "/limit"),
+    ("USED", "/used"),
+    ("REMAINING", "/remaining"),
+    ("RESETS IN (S)", "/reset_seconds"),
+];
+
+/// It has no `Debug`, since it holds the secret.
+#[derive(Deserialize)]
+struct IssuedKeyReply<'a> {
+    key: &'a str,
+}
+
+#[derive(Deserialize)]
+struct KeyReply<'a> {
+    id: &'a str,
+    name: &'a str,
+}
+
+#[derive(Deserialize)]
+struct QuotaReply {
+    windows: Vec<Value>,
+}
+
+/// The key's fields, and then its secret alone on the last line.
+pub fn render_issued(reply: &Value) -> Result<String, ApiError> {
+    let issued: IssuedKeyReply<'_> = decode(reply)?;
+    let secret = printable(issued.key);
+    let warning = printable(&format_cell(&reply["warning"]));
+    let mut other_fields = reply.clone();
+    if let Some(fields) = other_fields.as_object_mut() {
+        fields.shift_remove("key");
+        fields.shift_remove("warning");
+    }
+    let table = table::render_fields(&other_fields);
+    Ok(format!("{table}\n\n{warning}\n{secret}"))
+}
+
+pub fn render_change(verb: &str, reply: &Value) -> Result<String, ApiError> {
+    let KeyReply { id, name } = decode(reply)?;
+    Ok(printable(&format!("{verb} the key {id} ({name}).")))
+}
+
+pub fn render_quota(reply: &Value) -> Result<String, ApiError> {
+    let QuotaReply { windows } = decode(reply)?;
+    if windows.is_empty() {
+        return Ok("This key has no limits.".into());
+    }
+    Ok(table::render(&windows, WINDOW_COLUMNS))
+}

@@ -1,0 +1,46 @@
+//! Parsers of flags' values. An error is the sentence that the user is shown.
+
+use crate::model::limits::Window;
+
+/// `NAME=VALUE`.
+pub fn parse_pair(text: &str) -> Result<(String, String), String> {
+    let (name, value) = text.split_once('=').ok_or("Expected NAME=VALUE.")?;
+    Ok((name.trim().into(), value.into()))
+}
+
+/// `NAME`, `NAME=true` or `NAME=false`.
+pub fn parse_toggle(text: &str) -> Result<(String, bool), String> {
+    const EXPECTED: &str = "Expected NAME=true or NAME=false.";
+    let (name, value) = text.split_once('=').unwrap_or((text, "true"));
+    let enabled = value.parse().map_err(|_| EXPECTED)?;
+    Ok((name.trim().into(), enabled))
+}
+
+/// `WINDOW=COUNT`.
+pub fn parse_limit(text: &str) -> Result<(String, u64), String> {
+    const EXPECTED: &str = "Expected a window and a whole number, such as hour=1000.";
+    let (window, count) = text.split_once('=').ok_or(EXPECTED)?;
+    let window: Window = window.trim().parse()?;
+    let count = count.trim().parse().map_err(|_| EXPECTED)?;
+    Ok((window.to_string(), count))
+}
+
+/// `NAME: VALUE`.
+pub fn parse_header(text: &str) -> Result<(String, String), String> {
+    let (name, value) = text
+        .split_once(':')
+        .ok_or("Expected a header such as \"x-team: blue\".")?;
+    Ok((name.trim().to_ascii_lowercase(), value.trim().into()))
+}
+
+/// A number of seconds, or a number with a unit such as `30m`.
+pub fn parse_seconds(text: &str) -> Result<u64, &'static str> {
+    const EXPECTED: &str = "Expected a time such as 90s or 7d.";
+    let units = [('s', 1), ('m', 60), ('h', 3_600), ('d', 86_400)];
+    let (count, unit_seconds) = units
+        .iter()
+        .find_map(|&(suffix, seconds)| Some((text.strip_suffix(suffix)?, seconds)))
+        .unwrap_or((text, 1));
+    let count: u64 = count.parse().map_err(|_| EXPECTED)?;
+    count.checked_mul(unit_seconds).ok_or(EXPECTED)
+}
