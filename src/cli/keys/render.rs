@@ -60,3 +60,22 @@ pub fn render_quota(reply: &Value) -> Result<String, ApiError> {
     }
     Ok(table::render(&windows, WINDOW_COLUMNS))
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_quota_reply_without_windows_is_not_taken_for_no_limits() {
+        let rendered = render_quota(&json!({}));
+        assert!(matches!(rendered, Err(ApiError::UnexpectedJson(_))));
+    }
+
+    #[test]
+    fn an_issued_key_without_its_secret_is_an_error() {
+        let rendered = render_issued(&json!({"id": "a", "warning": "Store it."}));
+        assert!(matches!(rendered, Err(ApiError::UnexpectedJson(_))));
+    }
+}
