@@ -3,8 +3,8 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use super::actor::{Actor, Authenticator};
 use super::authority::{Authority, lacking};
-use super::caller::{Caller, Doorkeeper};
 use super::keys::ImportPace;
 use super::session::Session;
 use super::{Result, found};
@@ -23,7 +23,7 @@ use crate::store::{Store, Tx};
 pub struct Manager {
     store: Store,
     pub gateway: Arc<Gateway>,
-    doorkeeper: Doorkeeper,
+    authenticator: Authenticator,
     import_pace: ImportPace,
 }
 
@@ -32,7 +32,7 @@ impl Manager {
         Self {
             store,
             gateway,
-            doorkeeper: Doorkeeper {
+            authenticator: Authenticator {
                 admin_token,
                 verifier: Default::default(),
             },
@@ -46,14 +46,14 @@ impl Manager {
         ip: Option<IpAddr>,
         now: Timestamp,
     ) -> Result<Call> {
-        let caller = self
-            .doorkeeper
+        let actor = self
+            .authenticator
             .identify(&self.gateway, token, ip, now)
             .await?;
         Ok(Call {
             manager: self.clone(),
             policy: self.gateway.policy.load_full(),
-            caller,
+            actor,
             digest: KeyDigest::of(token),
             ip,
             now,
@@ -68,7 +68,7 @@ impl Manager {
 pub struct Call {
     manager: Arc<Manager>,
     pub(super) policy: Arc<Policy>,
-    pub(super) caller: Caller,
+    pub(super) actor: Actor,
     /// Of the caller's token.
     digest: KeyDigest,
     pub(super) ip: Option<IpAddr>,
@@ -105,7 +105,7 @@ impl Area {
 
 /// A workspace that the caller was let into, and what they hold there.
 #[derive(Clone)]
-pub(super) struct Place {
+pub(super) struct WorkspaceScope {
     pub workspace: Workspace,
     pub authority: Authority,
 }
@@ -136,7 +136,7 @@ impl Call {
 
     /// Counts a key's call against `admin.limits`. `None` if no limit applies.
     pub async fn spend_admin_limit(&self) -> Result<Option<QuotaResult>> {
-        let Caller::Key(key, _) = &self.caller else {
+        let Actor::Key(key, _) = &self.actor else {
             return Ok(None);
         };
         if self.policy.admin_limits == Limits::NONE {
@@ -164,53 +164,59 @@ impl Call {
         slug: &str,
         area: Area,
         mode: Mode,
-    ) -> Result<(Session<'_>, Place)> {
+    ) -> Result<(Session<'_>, WorkspaceScope)> {
         // A write takes the one lock that all writes share, so a caller who may not is turned away before that.
-        if mode == Mode::Write && !self.caller.is_root() {
+        if mode == Mode::Write && !self.actor.is_root() {
             self.admit(&mut self.open(Mode::Read).await?, slug, area)
                 .await?;
         }
         let mut session = self.open(mode).await?;
-        let place = self.admit(&mut session, slug, area).await?;
+        let scope = self.admit(&mut session, slug, area).await?;
         if mode == Mode::Write {
-            session.place = Some(place.clone());
+            session.scope = Some(scope.clone());
         }
-        Ok((session, place))
+        Ok((session, scope))
     }
 
-    async fn admit(&self, session: &mut Session<'_>, slug: &str, area: Area) -> Result<Place> {
-        let place = self.locate(session, slug).await?;
-        if !place.authority.holds(area.permission()) {
+    async fn admit(
+        &self,
+        session: &mut Session<'_>,
+        slug: &str,
+        area: Area,
+    ) -> Result<WorkspaceScope> {
+        let scope = self.locate(session, slug).await?;
+        if !scope.authority.holds(area.permission()) {
             return Err(lacking(format!(
                 "This needs the permission `{}`.",
                 area.permission()
             )));
         }
-        Ok(place)
+        Ok(scope)
     }
 
     /// What the caller holds in a workspace within reach, which may be nothing. It opens no part of it.
-    pub(super) async fn survey(&self, slug: &str) -> Result<Place> {
+    pub(super) async fn survey(&self, slug: &str) -> Result<WorkspaceScope> {
         self.locate(&mut self.open(Mode::Read).await?, slug).await
     }
 
-    async fn locate(&self, session: &mut Session<'_>, slug: &str) -> Result<Place> {
+    async fn locate(&self, session: &mut Session<'_>, slug: &str) -> Result<WorkspaceScope> {
         let workspace = session.tx.workspace(slug).await?;
-        let workspace = found(workspace.filter(|workspace| self.caller.reach().covers(workspace)))?;
+        let workspace =
+            found(workspace.filter(|workspace| self.actor.tenant_filter().covers(workspace)))?;
         session.confine(workspace.id).await?;
-        let role = match &self.caller {
-            Caller::Person(person) => session.tx.role(workspace.id, &person.role).await?,
+        let role = match &self.actor {
+            Actor::Person(person) => session.tx.role(workspace.id, &person.role).await?,
             _ => None,
         };
-        Ok(Place {
+        Ok(WorkspaceScope {
             workspace,
-            authority: Authority::of(&self.caller, role.as_ref()),
+            authority: Authority::of(&self.actor, role.as_ref()),
         })
     }
 
     /// Opens what spans tenants, for the admin token alone.
     pub(super) async fn platform(&self, mode: Mode) -> Result<Session<'_>> {
-        if !self.caller.is_root() {
+        if !self.actor.is_root() {
             return Err(lacking("This needs the admin token."));
         }
         self.open(mode).await
@@ -219,7 +225,7 @@ impl Call {
     /// Opens a write for a caller who may add workspaces: within their organization, or anywhere for the admin token.
     pub(super) async fn founding(&self) -> Result<Session<'_>> {
         self.refuse_keys()?;
-        if !Authority::of(&self.caller, None).org_wide {
+        if !Authority::of(&self.actor, None).org_wide {
             return Err(lacking(
                 "This needs an owner or an admin of the whole organization.",
             ));
@@ -230,7 +236,7 @@ impl Call {
     /// Whether a secret outside the database has this hash.
     pub(super) fn is_reserved(&self, digest: &KeyDigest) -> bool {
         self.policy.static_keys.contains_key(digest)
-            || self.manager.doorkeeper.admin_token == Some(*digest)
+            || self.manager.authenticator.admin_token == Some(*digest)
     }
 
     /// Opens the lists of plans, organizations and workspaces for reading. Queries must keep to the caller's reach.
@@ -239,16 +245,16 @@ impl Call {
     }
 
     pub(super) fn refuse_keys(&self) -> Result<()> {
-        match self.caller {
-            Caller::Key(..) => Err(Code::ApiKeyNotAllowed
+        match self.actor {
+            Actor::Key(..) => Err(Code::ApiKeyNotAllowed
                 .because("This is for people and the admin token, not for keys.")),
             _ => Ok(()),
         }
     }
 
     pub(super) fn refuse_read_only(&self) -> Result<()> {
-        match &self.caller {
-            Caller::Key(key, _) if key.read_only => {
+        match &self.actor {
+            Actor::Key(key, _) if key.read_only => {
                 Err(Code::ReadOnlyKey.because("This key is read-only."))
             }
             _ => Ok(()),
@@ -257,8 +263,7 @@ impl Call {
 
     /// A key may have been revoked or weakened while its request's body arrived, or while it waited for its turn.
     async fn confirm_key(&self, tx: &mut Tx) -> Result<()> {
-        let (Caller::Key(was, tenant), false) = (&self.caller, self.is_reserved(&self.digest))
-        else {
+        let (Actor::Key(was, tenant), false) = (&self.actor, self.is_reserved(&self.digest)) else {
             return Ok(());
         };
         let unknown = || Code::KeyInvalid.because("This key is not known.");

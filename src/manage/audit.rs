@@ -8,10 +8,10 @@ use crate::model::page::{Page, PageQuery};
 
 impl Call {
     pub async fn audit(&self, slug: &str, page: Input<PageQuery>) -> Result<Page<AuditEntry>> {
-        let (mut session, place) = self.enter(slug, Area::Settings, Mode::Read).await?;
+        let (mut session, scope) = self.enter(slug, Area::Settings, Mode::Read).await?;
         Ok(session
             .tx
-            .audit(Some(place.workspace.id), &page.valid()?)
+            .audit(Some(scope.workspace.id), &page.valid()?)
             .await?)
     }
 

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use super::Result;
-use super::caller::Caller;
+use super::actor::Actor;
 use crate::model::key::Key;
 use crate::model::names::{SiteId, UseCase};
 use crate::model::permission::{ADMIN, Permission, manages_keys};
@@ -31,16 +31,16 @@ pub struct Authority {
 
 impl Authority {
     /// `role` is what a person's role means in the workspace at hand.
-    pub(super) fn of(caller: &Caller, role: Option<&Role>) -> Self {
-        match caller {
-            Caller::Root => Self::admin(true),
-            Caller::Person(person) if person.is_admin() => Self::admin(person.workspace.is_none()),
-            Caller::Person(_) => Self {
+    pub(super) fn of(actor: &Actor, role: Option<&Role>) -> Self {
+        match actor {
+            Actor::Root => Self::admin(true),
+            Actor::Person(person) if person.is_admin() => Self::admin(person.workspace.is_none()),
+            Actor::Person(_) => Self {
                 own: PermissionSet::default(),
                 role: role.map(Into::into).unwrap_or_default(),
                 ..Self::admin(false)
             },
-            Caller::Key(key, tenant) => Self {
+            Actor::Key(key, tenant) => Self {
                 own: key.permissions(tenant, None).into_owned(),
                 role: key
                     .role

@@ -1,8 +1,8 @@
 //! What a caller may do, for an interface that offers nothing else. The operations still check for themselves.
 
 use super::access::Area;
+use super::actor::Actor;
 use super::authority::Authority;
-use super::caller::Caller;
 use super::{Call, Result};
 use crate::model::names::{Name, Slug};
 
@@ -27,23 +27,23 @@ pub struct WorkspaceAccess {
 
 impl Call {
     pub fn capabilities(&self) -> Capabilities {
-        let is_key = matches!(self.caller, Caller::Key(..));
+        let is_key = matches!(self.actor, Actor::Key(..));
         Capabilities {
-            actor: self.caller.name(),
-            is_root: self.caller.is_root(),
+            actor: self.actor.name(),
+            is_root: self.actor.is_root(),
             is_key,
             writes: self.refuse_read_only().is_ok(),
-            can_create_workspaces: !is_key && Authority::of(&self.caller, None).org_wide,
+            can_create_workspaces: !is_key && Authority::of(&self.actor, None).org_wide,
         }
     }
 
     pub async fn access(&self, slug: &str) -> Result<WorkspaceAccess> {
-        let place = self.survey(slug).await?;
+        let scope = self.survey(slug).await?;
         let [keys, usage, settings] = [Area::Keys, Area::Usage, Area::Settings]
-            .map(|area| place.authority.holds(area.permission()));
+            .map(|area| scope.authority.holds(area.permission()));
         Ok(WorkspaceAccess {
-            slug: place.workspace.slug,
-            name: place.workspace.name,
+            slug: scope.workspace.slug,
+            name: scope.workspace.name,
             keys,
             usage,
             settings,

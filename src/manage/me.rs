@@ -3,7 +3,7 @@
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::caller::Caller;
+use super::actor::Actor;
 use super::{Call, Result};
 use crate::model::form::Input;
 use crate::model::names::{Name, Slug};
@@ -37,12 +37,12 @@ impl Call {
             items: workspaces,
             next_cursor,
         } = self.reachable(page).await?;
-        let person = match &self.caller {
-            Caller::Person(person) => Some(person),
+        let person = match &self.actor {
+            Actor::Person(person) => Some(person),
             _ => None,
         };
         Ok(Me {
-            actor: self.caller.name(),
+            actor: self.actor.name(),
             sub: person.map(|person| person.sub.clone()),
             org: person.map(|person| person.org.clone()),
             role: person.map(|person| person.role.clone()),
@@ -57,7 +57,7 @@ impl Call {
             .directory()
             .await?
             .tx
-            .workspaces(self.caller.reach(), &page.valid()?)
+            .workspaces(self.actor.tenant_filter(), &page.valid()?)
             .await?;
         Ok(page.map(|workspace| Reachable {
             slug: workspace.slug,

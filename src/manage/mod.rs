@@ -4,9 +4,9 @@
 //! caller who may. A session writes its audit entries in the change's own transaction.
 
 mod access;
+mod actor;
 mod audit;
 mod authority;
-mod caller;
 mod capabilities;
 mod keys;
 mod me;

@@ -16,7 +16,7 @@ impl Call {
             .directory()
             .await?
             .tx
-            .orgs(self.caller.reach(), &page.valid()?)
+            .orgs(self.actor.tenant_filter(), &page.valid()?)
             .await?)
     }
 
@@ -27,8 +27,8 @@ impl Call {
 
     fn see_org(&self, slug: &str) -> Result<()> {
         found(
-            self.caller
-                .reach()
+            self.actor
+                .tenant_filter()
                 .org
                 .is_none_or(|own| &**own == slug)
                 .then_some(()),

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::access::{Area, Mode, Place};
+use super::access::{Area, Mode, WorkspaceScope};
 use super::authority::lacking;
 use super::keys::Drafts;
 use super::session::Session;
@@ -26,7 +26,7 @@ struct Shelf<'c> {
     /// Of both kinds, as they were before any write.
     stored: Profiles,
     session: Session<'c>,
-    place: Place,
+    scope: WorkspaceScope,
     kind: ProfileKind,
     profiles: Vec<Profile>,
 }
@@ -53,7 +53,7 @@ impl Shelf<'_> {
     async fn save(mut self, before: Option<&Profile>, profile: Profile) -> Result<Profile> {
         self.session
             .tx
-            .put_profile(self.place.workspace.id, &profile)
+            .put_profile(self.scope.workspace.id, &profile)
             .await?;
         self.session
             .audit("profile", &profile.id, before, Some(&profile));
@@ -62,10 +62,10 @@ impl Shelf<'_> {
 
     /// A profile limits what its `org_wide` keys see of other workspaces, so only who reaches those may widen it.
     async fn check_org_wide_holders(&mut self) -> Result<()> {
-        let Place {
+        let WorkspaceScope {
             workspace,
             authority,
-        } = &self.place;
+        } = &self.scope;
         if authority.org_wide {
             return Ok(());
         }
@@ -91,17 +91,17 @@ impl Shelf<'_> {
     async fn commit(mut self) -> Result<()> {
         self.check_org_wide_holders().await?;
         self.session
-            .invalidate([CacheTag::Workspace(self.place.workspace.id)]);
+            .invalidate([CacheTag::Workspace(self.scope.workspace.id)]);
         self.session.commit().await
     }
 }
 
 impl Call {
     async fn shelf(&self, slug: &str, kind: &str, mode: Mode) -> Result<Shelf<'_>> {
-        let (mut session, place) = self.enter(slug, Area::Settings, mode).await?;
+        let (mut session, scope) = self.enter(slug, Area::Settings, mode).await?;
         let (kind, stored) = (
             found(kind.parse().ok())?,
-            session.tx.profiles(place.workspace.id).await?,
+            session.tx.profiles(scope.workspace.id).await?,
         );
         let system = |&system: &SystemProfile| Profile {
             id: ProfileId::trusted(system.as_str()),
@@ -134,7 +134,7 @@ impl Call {
             call: self,
             stored,
             session,
-            place,
+            scope,
             kind,
             profiles,
         })
@@ -235,11 +235,11 @@ impl Call {
         let (profile, force) = (shelf.get_own(id)?, removal.valid()?.force.unwrap_or(false));
         let Shelf {
             session,
-            place,
+            scope,
             kind,
             ..
         } = &mut shelf;
-        let mut keys = session.tx.keys_mentioning(place.workspace.id, id).await?;
+        let mut keys = session.tx.keys_mentioning(scope.workspace.id, id).await?;
         keys.retain(|key| key.settings.profiles.of(*kind).0 == Some(&profile.id));
         let mut fixed = self
             .policy
@@ -253,7 +253,7 @@ impl Call {
                 "This profile is the default, or a key has it. With force=true, they fall back on the next in line.",
             ));
         }
-        let drafts = Drafts::load(self, session, place).await?;
+        let drafts = Drafts::load(self, session, scope).await?;
         for mut key in keys {
             drafts.check_covered(&key)?;
             *key.settings.profiles.id_mut(*kind) = None;
@@ -268,7 +268,7 @@ impl Call {
         }
         session
             .tx
-            .delete_profile(place.workspace.id, &profile.id)
+            .delete_profile(scope.workspace.id, &profile.id)
             .await?;
         session.audit("profile", id, Some(&profile), None);
         shelf.commit().await
@@ -310,7 +310,7 @@ impl Call {
         shelf
             .session
             .tx
-            .set_default_profile(shelf.place.workspace.id, shelf.kind, id.as_ref())
+            .set_default_profile(shelf.scope.workspace.id, shelf.kind, id.as_ref())
             .await?;
         shelf.commit().await.map(|()| chosen)
     }

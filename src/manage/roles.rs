@@ -1,6 +1,6 @@
 //! A workspace's roles.
 
-use super::access::{Area, Mode, Place};
+use super::access::{Area, Mode, WorkspaceScope};
 use super::authority::lacking;
 use super::session::Session;
 use super::{Call, Result, found};
@@ -18,9 +18,9 @@ const BUILT_IN: &str = "A built-in role cannot be changed.";
 
 impl Call {
     pub async fn roles(&self, slug: &str, page: Input<PageQuery>) -> Result<Page<Role>> {
-        let (mut session, place) = self.enter(slug, Area::Settings, Mode::Read).await?;
+        let (mut session, scope) = self.enter(slug, Area::Settings, Mode::Read).await?;
         let page = page.valid()?;
-        let mut roles = session.tx.roles(place.workspace.id).await?;
+        let mut roles = session.tx.roles(scope.workspace.id).await?;
         roles.extend(Role::all_built_in());
         roles.retain(|role| page.after().is_none_or(|after| &*role.name > after));
         roles.sort_by(|a, b| a.name.cmp(&b.name));
@@ -28,8 +28,8 @@ impl Call {
     }
 
     pub async fn role(&self, slug: &str, name: &str) -> Result<Role> {
-        let (mut session, place) = self.enter(slug, Area::Settings, Mode::Read).await?;
-        found(session.tx.role(place.workspace.id, name).await?)
+        let (mut session, scope) = self.enter(slug, Area::Settings, Mode::Read).await?;
+        found(session.tx.role(scope.workspace.id, name).await?)
     }
 
     pub async fn put_role(
@@ -38,8 +38,8 @@ impl Call {
         name: &str,
         Input { form, mut issues }: Input<RoleForm>,
     ) -> Result<Role> {
-        let (mut session, place) = self.enter(slug, Area::Settings, Mode::Write).await?;
-        let workspace = place.workspace.id;
+        let (mut session, scope) = self.enter(slug, Area::Settings, Mode::Write).await?;
+        let workspace = scope.workspace.id;
         let before = session.tx.role(workspace, name).await?;
         match &before {
             Some(role) if role.built_in => issues.invalid("name", BUILT_IN),
@@ -53,7 +53,7 @@ impl Call {
         }
         let grants = read_grants(
             &mut session,
-            &place,
+            &scope,
             form.grants.map(|list| list.0).unwrap_or_default(),
             &mut issues,
         )
@@ -70,7 +70,7 @@ impl Call {
             .inspect(|role| role.check_size(&mut issues));
         let role = issues.finish_with(role)?;
 
-        self.check_holders(&mut session, &place, &role).await?;
+        self.check_holders(&mut session, &scope, &role).await?;
         session.tx.put_role(workspace, &role).await?;
         session.audit("role", &role.name, before.as_ref(), Some(&role));
         session.invalidate([CacheTag::Workspace(workspace)]);
@@ -78,13 +78,13 @@ impl Call {
     }
 
     pub async fn delete_role(&self, slug: &str, name: &str) -> Result<()> {
-        let (mut session, place) = self.enter(slug, Area::Settings, Mode::Write).await?;
-        let workspace = place.workspace.id;
+        let (mut session, scope) = self.enter(slug, Area::Settings, Mode::Write).await?;
+        let workspace = scope.workspace.id;
         let role = found(session.tx.role(workspace, name).await?)?;
         if role.built_in {
             return Err(Issues::only("name", BUILT_IN));
         }
-        if self.static_holders(&place, &role).next().is_some()
+        if self.static_holders(&scope, &role).next().is_some()
             || !session
                 .tx
                 .keys_with_role(workspace, name, None)
@@ -101,12 +101,16 @@ impl Call {
         session.commit().await
     }
 
-    fn static_holders(&self, place: &Place, role: &Role) -> impl Iterator<Item = &KeyRules> {
+    fn static_holders(
+        &self,
+        scope: &WorkspaceScope,
+        role: &Role,
+    ) -> impl Iterator<Item = &KeyRules> {
         let here = self
             .policy
             .static_keys
             .values()
-            .filter(|key| key.workspace == place.workspace.slug);
+            .filter(|key| key.workspace == scope.workspace.slug);
         here.map(|key| &*key.rules)
             .filter(|key| key.role.as_ref() == Some(&role.name))
     }
@@ -116,15 +120,15 @@ impl Call {
     async fn check_holders(
         &self,
         session: &mut Session<'_>,
-        place: &Place,
+        scope: &WorkspaceScope,
         role: &Role,
     ) -> Result<()> {
-        let Place {
+        let WorkspaceScope {
             workspace,
             authority,
-        } = place;
+        } = scope;
         if !authority.org_wide
-            && (self.static_holders(place, role).any(|key| key.org_wide)
+            && (self.static_holders(scope, role).any(|key| key.org_wide)
                 || session
                     .tx
                     .has_org_wide_keys(workspace.id, Some(&role.name))
@@ -137,7 +141,7 @@ impl Call {
         if !authority.is_confined() || !role.permissions.iter().any(|held| manages_keys(held)) {
             return Ok(());
         }
-        if self.static_holders(place, role).next().is_some() {
+        if self.static_holders(scope, role).next().is_some() {
             return Err(lacking(
                 "A static key has this role, and would then manage keys beyond your own key's limits.",
             ));
@@ -159,14 +163,14 @@ impl Call {
 
 async fn read_grants(
     session: &mut Session<'_>,
-    place: &Place,
+    scope: &WorkspaceScope,
     forms: Vec<GrantForm>,
     issues: &mut Issues,
 ) -> Result<Vec<Grant>> {
     let mut grants = Vec::new();
     for (index, form) in forms.into_iter().enumerate() {
         let sites = form.sites.map(|list| list.0).unwrap_or_default();
-        let own = session.tx.own_sites(place.workspace.id, &sites).await?;
+        let own = session.tx.own_sites(scope.workspace.id, &sites).await?;
         for (at, _) in sites
             .iter()
             .enumerate()

@@ -3,7 +3,7 @@
 use serde::Serialize;
 use serde_json::{Map, Value};
 
-use super::access::Place;
+use super::access::WorkspaceScope;
 use super::authority::lacking;
 use super::keys::Drafts;
 use super::{Call, Result};
@@ -17,7 +17,7 @@ pub struct Session<'c> {
     call: &'c Call,
     pub tx: Tx,
     /// The workspace that it was opened to write in.
-    pub(super) place: Option<Place>,
+    pub(super) scope: Option<WorkspaceScope>,
     /// The workspace whose log takes the entries, or `None` for the platform's.
     log: Option<WorkspaceId>,
     entries: Vec<(Option<WorkspaceId>, AuditEntry)>,
@@ -29,7 +29,7 @@ impl<'c> Session<'c> {
         Self {
             call,
             tx,
-            place: None,
+            scope: None,
             log: None,
             entries: Vec::new(),
             tags: Vec::new(),
@@ -85,10 +85,8 @@ impl<'c> Session<'c> {
         target: &str,
         changes: Map<String, Value>,
     ) {
-        let Call {
-            caller, ip, now, ..
-        } = self.call;
-        let (actor, ip) = (caller.name(), ip.map(|ip| ip.to_string()));
+        let Call { actor, ip, now, .. } = self.call;
+        let (actor, ip) = (actor.name(), ip.map(|ip| ip.to_string()));
         self.entries.push((
             log,
             AuditEntry {
@@ -111,14 +109,14 @@ impl<'c> Session<'c> {
     /// lists those keys, so no operation can forget one.
     async fn check_written_keys(&mut self) -> Result<()> {
         let keys = self.tx.take_written_keys();
-        if keys.is_empty() || self.call.caller.is_root() {
+        if keys.is_empty() || self.call.actor.is_root() {
             return Ok(());
         }
-        let place = self
-            .place
+        let scope = self
+            .scope
             .take()
             .ok_or_else(|| lacking("A key can be written only in its own workspace."))?;
-        Drafts::load(self.call, self, &place)
+        Drafts::load(self.call, self, &scope)
             .await?
             .check_issuable(&keys)
     }

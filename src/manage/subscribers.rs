@@ -15,16 +15,16 @@ impl Call {
         slug: &str,
         page: Input<PageQuery>,
     ) -> Result<Page<Subscriber>> {
-        let (mut session, place) = self.enter(slug, Area::Keys, Mode::Read).await?;
+        let (mut session, scope) = self.enter(slug, Area::Keys, Mode::Read).await?;
         Ok(session
             .tx
-            .subscribers(place.workspace.id, &page.valid()?)
+            .subscribers(scope.workspace.id, &page.valid()?)
             .await?)
     }
 
     pub async fn subscriber(&self, slug: &str, id: &str) -> Result<Subscriber> {
-        let (mut session, place) = self.enter(slug, Area::Keys, Mode::Read).await?;
-        found(session.tx.subscriber(place.workspace.id, id).await?)
+        let (mut session, scope) = self.enter(slug, Area::Keys, Mode::Read).await?;
+        found(session.tx.subscriber(scope.workspace.id, id).await?)
     }
 
     pub async fn put_subscriber(
@@ -33,14 +33,14 @@ impl Call {
         id: &str,
         Input { form, mut issues }: Input<SubscriberForm>,
     ) -> Result<Subscriber> {
-        let (mut session, place) = self.enter(slug, Area::Keys, Mode::Write).await?;
-        let (workspace, plan) = (&place.workspace, form.plan.flatten());
+        let (mut session, scope) = self.enter(slug, Area::Keys, Mode::Write).await?;
+        let (workspace, plan) = (&scope.workspace, form.plan.flatten());
         session.check_plan(plan.as_ref(), &mut issues).await?;
         let id = issues.name_in_path("id", id, form.id.as_ref());
         let id = issues.finish_with(id)?;
         let before = session.tx.subscriber(workspace.id, &id).await?;
         if before.is_none()
-            && !self.caller.is_root()
+            && !self.actor.is_root()
             && let Some(cap) =
                 found(session.tx.plan(&workspace.effective_plan).await?)?.max_subscribers
             && workspace.subscriber_count >= cap
@@ -58,12 +58,12 @@ impl Call {
             created_at,
         };
         // Its plan and status are its keys' too, so the rule for editing those applies.
-        if !self.caller.is_root()
+        if !self.actor.is_root()
             && before
                 .as_ref()
                 .is_some_and(|was| (&was.plan, was.status) != (&subscriber.plan, subscriber.status))
         {
-            let drafts = Drafts::load(self, &mut session, &place).await?;
+            let drafts = Drafts::load(self, &mut session, &scope).await?;
             session
                 .tx
                 .keys_of_subscriber(workspace.id, &subscriber.id)
@@ -84,10 +84,10 @@ impl Call {
 
     /// Its keys go with it.
     pub async fn delete_subscriber(&self, slug: &str, id: &str) -> Result<()> {
-        let (mut session, place) = self.enter(slug, Area::Keys, Mode::Write).await?;
-        let workspace = place.workspace.id;
+        let (mut session, scope) = self.enter(slug, Area::Keys, Mode::Write).await?;
+        let workspace = scope.workspace.id;
         let subscriber = found(session.tx.subscriber(workspace, id).await?)?;
-        let drafts = Drafts::load(self, &mut session, &place).await?;
+        let drafts = Drafts::load(self, &mut session, &scope).await?;
         for key in session.tx.keys_of_subscriber(workspace, id).await? {
             drafts.check_covered(&key)?;
             self.remove_key(&mut session, key).await?;

@@ -25,13 +25,13 @@ impl Call {
         id: &str,
         Input { form, mut issues }: Input<Range>,
     ) -> Result<Usage> {
-        let (mut session, place) = self.enter(slug, Area::Usage, Mode::Read).await?;
-        if self.static_key(&place.workspace, id).is_none() {
-            found(session.tx.key(place.workspace.id, id).await?)?;
+        let (mut session, scope) = self.enter(slug, Area::Usage, Mode::Read).await?;
+        if self.static_key(&scope.workspace, id).is_none() {
+            found(session.tx.key(scope.workspace.id, id).await?)?;
         }
         let days = form.days(30, self.now, &mut issues);
         issues.finish()?;
-        Ok(reports::usage(&mut session.tx, place.workspace.id, &[id], days, self.now).await?)
+        Ok(reports::usage(&mut session.tx, scope.workspace.id, &[id], days, self.now).await?)
     }
 
     /// The requests that were bound to a site, whether they came with its id or with one of the workspace's keys.
@@ -41,14 +41,14 @@ impl Call {
         id: &str,
         Input { form, mut issues }: Input<Range>,
     ) -> Result<Usage> {
-        let (mut session, place) = self.enter(slug, Area::Usage, Mode::Read).await?;
-        found(session.tx.site(place.workspace.id, id).await?)?;
+        let (mut session, scope) = self.enter(slug, Area::Usage, Mode::Read).await?;
+        found(session.tx.site(scope.workspace.id, id).await?)?;
         let days = form.days(30, self.now, &mut issues);
         issues.finish()?;
         let [by_id, by_key] = [SITE_CREDENTIAL, KEYS_AT_SITE].map(|prefix| format!("{prefix}{id}"));
         Ok(reports::usage(
             &mut session.tx,
-            place.workspace.id,
+            scope.workspace.id,
             &[&by_id, &by_key],
             days,
             self.now,
@@ -61,8 +61,8 @@ impl Call {
         slug: &str,
         Input { form, mut issues }: Input<WorkspaceUsageQuery>,
     ) -> Result<WorkspaceUsage> {
-        let (mut session, place) = self.enter(slug, Area::Usage, Mode::Read).await?;
-        let (workspace, days) = (place.workspace, form.range.days(30, self.now, &mut issues));
+        let (mut session, scope) = self.enter(slug, Area::Usage, Mode::Read).await?;
+        let (workspace, days) = (scope.workspace, form.range.days(30, self.now, &mut issues));
         issues.finish()?;
         let page = session
             .tx
@@ -156,12 +156,12 @@ impl Call {
         slug: &str,
         Input { form, mut issues }: Input<DailyQuery>,
     ) -> Result<Table<DailyItem>> {
-        let (mut session, place) = self.enter(slug, Area::Usage, Mode::Read).await?;
+        let (mut session, scope) = self.enter(slug, Area::Usage, Mode::Read).await?;
         let days = form.range.days(90, self.now, &mut issues);
         issues.finish()?;
         let items = reports::daily(
             &mut session.tx,
-            place.workspace.id,
+            scope.workspace.id,
             form.key_id.as_deref().unwrap_or(WHOLE_WORKSPACE),
             days,
         )
@@ -182,7 +182,7 @@ impl Call {
             Some(slug) => self
                 .enter(slug, Area::Usage, Mode::Read)
                 .await
-                .map(|(session, place)| (session, Some(place.workspace.id)))?,
+                .map(|(session, scope)| (session, Some(scope.workspace.id)))?,
             None => (self.platform(Mode::Read).await?, None),
         };
         let query = query.valid()?;
@@ -200,7 +200,7 @@ impl Call {
     }
 
     pub async fn erase_usage(&self, slug: &str, erasure: Input<Erasure>) -> Result<Erased> {
-        let (mut session, place) = self.enter(slug, Area::Settings, Mode::Write).await?;
+        let (mut session, scope) = self.enter(slug, Area::Settings, Mode::Write).await?;
         let Erasure { ip, subscriber } = erasure.valid()?;
         let ip = ip.map(|ip| ip.to_string());
         let (whose, by, target) = match (&ip, &subscriber) {
@@ -227,7 +227,7 @@ impl Call {
                 .gateway()
                 .recorder
                 .ingest
-                .erase(place.workspace.id, whose)
+                .erase(scope.workspace.id, whose)
                 .await?,
         })
     }

@@ -15,14 +15,14 @@ use crate::store::NameKind;
 
 impl Call {
     pub async fn workspaces(&self, page: Input<PageQuery>) -> Result<Page<Workspace>> {
-        if !Authority::of(&self.caller, None).holds(ADMIN) {
+        if !Authority::of(&self.actor, None).holds(ADMIN) {
             return Err(lacking("This needs the permission `admin`."));
         }
         Ok(self
             .directory()
             .await?
             .tx
-            .workspaces(self.caller.reach(), &page.valid()?)
+            .workspaces(self.actor.tenant_filter(), &page.valid()?)
             .await?)
     }
 
@@ -45,8 +45,8 @@ impl Call {
             mut settings,
         } = form;
         let own_org = self
-            .caller
-            .reach()
+            .actor
+            .tenant_filter()
             .org
             .cloned()
             .unwrap_or_else(|| Slug::trusted(DEFAULT));
@@ -65,7 +65,7 @@ impl Call {
                 .static_keys
                 .values()
                 .any(|key| key.workspace == slug);
-        if session.tx.workspace(&slug).await?.is_some() || reserved && !self.caller.is_root() {
+        if session.tx.workspace(&slug).await?.is_some() || reserved && !self.actor.is_root() {
             return Err(Code::SlugTaken.because("This slug is taken. Choose another."));
         }
         let workspace = Workspace {
@@ -89,11 +89,11 @@ impl Call {
         slug: &str,
         Input { form, mut issues }: Input<WorkspaceEdit>,
     ) -> Result<Workspace> {
-        let (mut session, place) = self.enter(slug, Area::Settings, Mode::Write).await?;
+        let (mut session, scope) = self.enter(slug, Area::Settings, Mode::Write).await?;
         self.check_settings(
             &mut session,
             &form.settings,
-            Some(&place.workspace),
+            Some(&scope.workspace),
             &mut issues,
         )
         .await?;
@@ -102,13 +102,13 @@ impl Call {
             .settings
             .org
             .as_ref()
-            .is_some_and(|org| *org != place.workspace.org)
+            .is_some_and(|org| *org != scope.workspace.org)
         {
             // Only the admin token moves a workspace, so any other maker belongs to the organization that it leaves.
-            let keys = session.tx.org_wide_keys(place.workspace.id).await?;
+            let keys = session.tx.org_wide_keys(scope.workspace.id).await?;
             if let Some(key) = keys
                 .iter()
-                .find(|key| key.revoked_at.is_none() && key.created_by != self.caller.name())
+                .find(|key| key.revoked_at.is_none() && key.created_by != self.actor.name())
             {
                 return Err(Code::InUse.because(format!(
                     "The key {} spans the organization, was made by a tenant, and would span the new one. Revoke it first.",
@@ -116,9 +116,9 @@ impl Call {
                 )));
             }
         }
-        let mut workspace = place.workspace.clone();
+        let mut workspace = scope.workspace.clone();
         set(&mut workspace.name, form.name);
-        save(session, Some(&place.workspace), workspace, form.settings).await
+        save(session, Some(&scope.workspace), workspace, form.settings).await
     }
 
     pub async fn delete_workspace(&self, slug: &str) -> Result<()> {
@@ -144,18 +144,18 @@ impl Call {
     }
 
     async fn condemn(&self, slug: &str, mode: Mode) -> Result<(Session<'_>, Workspace)> {
-        let (mut session, place) = self.enter(slug, Area::Settings, mode).await?;
-        if !place.authority.org_wide
+        let (mut session, scope) = self.enter(slug, Area::Settings, mode).await?;
+        if !scope.authority.org_wide
             && session
                 .tx
-                .has_org_wide_keys(place.workspace.id, None)
+                .has_org_wide_keys(scope.workspace.id, None)
                 .await?
         {
             return Err(lacking(
                 "This workspace holds a key that reaches the whole organization, which you do not.",
             ));
         }
-        Ok((session, place.workspace))
+        Ok((session, scope.workspace))
     }
 
     async fn check_settings(
@@ -178,7 +178,7 @@ impl Call {
             .as_ref()
             .zip(current)
             .is_some_and(|(org, now)| *org != now.org);
-        if (plan || max_keys || org) && !self.caller.is_root() {
+        if (plan || max_keys || org) && !self.actor.is_root() {
             return Err(lacking(
                 "Only the admin token sets a workspace's `plan` or `max_keys`, or changes its `org`.",
             ));
@@ -187,7 +187,7 @@ impl Call {
             .check_plan(settings.plan.iter().flatten().next(), issues)
             .await?;
         if let Some(org) = &settings.org
-            && (self.caller.reach().org.is_some_and(|own| own != org)
+            && (self.actor.tenant_filter().org.is_some_and(|own| own != org)
                 || session.tx.org(org).await?.is_none())
         {
             issues.invalid("org", "There is no such organization.");

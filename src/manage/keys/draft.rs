@@ -3,9 +3,9 @@
 use std::collections::{HashMap, HashSet};
 
 use crate::config::unknown_use_case;
-use crate::manage::access::Place;
+use crate::manage::access::WorkspaceScope;
+use crate::manage::actor::Actor;
 use crate::manage::authority::lacking;
-use crate::manage::caller::Caller;
 use crate::manage::session::Session;
 use crate::manage::{Call, Result, found};
 use crate::model::form::Issues;
@@ -23,7 +23,7 @@ use crate::model::time::{DAY, Lifetime, Timestamp};
 /// What the checks read, loaded once for any number of keys.
 pub struct Drafts<'a> {
     call: &'a Call,
-    place: &'a Place,
+    scope: &'a WorkspaceScope,
     pub(super) plan: Terms,
     pub(super) max_lifetime_days: Option<u64>,
     pub(super) roles: HashMap<RoleName, Role>,
@@ -33,8 +33,12 @@ pub struct Drafts<'a> {
 }
 
 impl<'a> Drafts<'a> {
-    pub async fn load(call: &'a Call, session: &mut Session<'_>, place: &'a Place) -> Result<Self> {
-        let workspace = &place.workspace;
+    pub async fn load(
+        call: &'a Call,
+        session: &mut Session<'_>,
+        scope: &'a WorkspaceScope,
+    ) -> Result<Self> {
+        let workspace = &scope.workspace;
         let roles = session
             .tx
             .roles(workspace.id)
@@ -43,7 +47,7 @@ impl<'a> Drafts<'a> {
             .chain(Role::all_built_in());
         Ok(Self {
             call,
-            place,
+            scope,
             plan: found(session.tx.plan(&workspace.effective_plan).await?)?,
             max_lifetime_days: found(session.tx.org(&workspace.org).await?)?.max_key_lifetime_days,
             roles: roles.map(|role| (role.name.clone(), role)).collect(),
@@ -58,7 +62,7 @@ impl<'a> Drafts<'a> {
         id: Option<&SubscriberId>,
     ) -> Result<()> {
         if let Some(id) = id.filter(|id| !self.subscribers.contains_key(*id))
-            && let Some(subscriber) = session.tx.subscriber(self.place.workspace.id, id).await?
+            && let Some(subscriber) = session.tx.subscriber(self.scope.workspace.id, id).await?
         {
             let plan = match &subscriber.plan {
                 Some(name) => session.tx.plan(name).await?,
@@ -97,14 +101,14 @@ impl<'a> Drafts<'a> {
 
     /// What a new key starts from: the defaults, within the plan and without the data that the caller lacks.
     pub(super) fn blank_key(&self, defaults: &KeyDefaults) -> Key {
-        let Self { call, place, .. } = self;
+        let Self { call, scope, .. } = self;
         let mut key = Key {
             r#type: defaults.r#type,
             role: defaults.role.clone(),
             settings: defaults.settings.clone(),
             created_at: call.now,
-            created_by: call.caller.name(),
-            ..Key::new(KeyId::generate(), place.workspace.id, KeyName::trusted(""))
+            created_by: call.actor.name(),
+            ..Key::new(KeyId::generate(), scope.workspace.id, KeyName::trusted(""))
         };
         let within_plan = |(window, limit): (Window, u64)| {
             (
@@ -118,14 +122,14 @@ impl<'a> Drafts<'a> {
             .policy
             .use_cases
             .keys()
-            .filter(|name| !place.authority.has_use_case(name, &call.policy));
+            .filter(|name| !scope.authority.has_use_case(name, &call.policy));
         key.settings
             .use_cases
             .extend(withheld.map(|name| (name.clone(), false)));
-        if let Caller::Key(own, tenant) = &call.caller
+        if let Actor::Key(own, tenant) = &call.actor
             && let Some(profiles) = own.profiles.as_deref()
             && tenant.id == key.workspace_id
-            && !place.authority.holds(ADMIN)
+            && !scope.authority.holds(ADMIN)
         {
             key.settings.profiles = profiles.clone();
         }
@@ -275,9 +279,9 @@ impl<'a> Drafts<'a> {
     }
 
     fn check_covered_with(&self, key: &Key, role: Option<&Role>) -> Result<()> {
-        let (authority, policy) = (&self.place.authority, &self.call.policy);
+        let (authority, policy) = (&self.scope.authority, &self.call.policy);
         authority.check_covers(key, role, policy)?;
-        let (Caller::Key(own, tenant), false) = (&self.call.caller, authority.holds(ADMIN)) else {
+        let (Actor::Key(own, tenant), false) = (&self.call.actor, authority.holds(ADMIN)) else {
             return Ok(());
         };
         for &kind in ProfileKind::ALL {
@@ -309,7 +313,7 @@ impl<'a> Drafts<'a> {
                 .role_of(key)
                 .filter(|role| checked_roles.insert(&role.name));
             self.check_covered_with(key, unchecked)?;
-            self.place
+            self.scope
                 .authority
                 .check_confines(key, self.role_of(key))?;
         }
@@ -318,10 +322,10 @@ impl<'a> Drafts<'a> {
 
     /// Fails unless the caller may add all these keys. Writes take turns, so no other can slip past a cap meanwhile.
     pub async fn check_addable(&self, session: &mut Session<'_>, keys: &[&Key]) -> Result<()> {
-        if self.call.caller.is_root() {
+        if self.call.actor.is_root() {
             return Ok(());
         }
-        let workspace = &self.place.workspace;
+        let workspace = &self.scope.workspace;
         // The commit checks this too, but a dry run has none, and a refusal says more than a full workspace does.
         self.check_issuable(keys.iter().copied())?;
         let mut added: HashMap<Option<&SubscriberId>, u64> = HashMap::new();

@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 
 use super::draft::Drafts;
 use super::pace::Turn;
-use crate::manage::access::{Area, Mode, Place};
+use crate::manage::access::{Area, Mode, WorkspaceScope};
 use crate::manage::session::Session;
 use crate::manage::{Call, Result};
 use crate::model::audit::changes;
@@ -73,13 +73,13 @@ impl Call {
         options: Input<ImportOptions>,
         Input { form, issues }: Input<Import>,
     ) -> Result<Imported> {
-        let (mut session, place) = self.enter(slug, Area::Keys, Mode::Write).await?;
+        let (mut session, scope) = self.enter(slug, Area::Keys, Mode::Write).await?;
         let dry_run = options.valid()?.dry_run.unwrap_or(false);
         let rows = form.keys.map(|rows| rows.0).unwrap_or_default();
         let digests: Vec<KeyDigest> = rows.iter().filter_map(|row| row.sha256).collect();
-        let mut drafts = Drafts::load(self, &mut session, &place).await?;
+        let mut drafts = Drafts::load(self, &mut session, &scope).await?;
         let mut known = self
-            .look_up_hashes(&mut session, &place, &drafts, &digests)
+            .look_up_hashes(&mut session, &scope, &drafts, &digests)
             .await?;
         for row in &rows {
             drafts
@@ -95,7 +95,7 @@ impl Call {
             .values()
             .filter(|known| !matches!(known, Known::Own(_)))
             .count();
-        let turn = self.take_turn(&place, guesses);
+        let turn = self.take_turn(&scope, guesses);
         if turn != Turn::Open {
             known.retain(|_, known| matches!(known, Known::Own(_)));
         }
@@ -103,15 +103,15 @@ impl Call {
             .check_rows(&mut session, &drafts, rows, &known, issues)
             .await;
         if !dry_run && checked.is_ok() {
-            checked = self.pass_blind(&place, turn, guesses, hits).and(checked);
+            checked = self.pass_blind(&scope, turn, guesses, hits).and(checked);
         }
         match checked {
-            Ok(batch) if !dry_run => self.store_batch(session, &place, batch).await,
+            Ok(batch) if !dry_run => self.store_batch(session, &scope, batch).await,
             checked => {
-                if !self.caller.is_root() {
+                if !self.actor.is_root() {
                     audit_check(
                         &mut session,
-                        &place,
+                        &scope,
                         digests.len(),
                         hits,
                         checked.as_ref().err(),
@@ -126,13 +126,13 @@ impl Call {
     async fn look_up_hashes(
         &self,
         session: &mut Session<'_>,
-        place: &Place,
+        scope: &WorkspaceScope,
         drafts: &Drafts<'_>,
         digests: &[KeyDigest],
     ) -> Result<HashMap<KeyDigest, Known>> {
-        let workspace = &place.workspace;
+        let workspace = &scope.workspace;
         let mut known = HashMap::new();
-        if !self.caller.is_root() {
+        if !self.actor.is_root() {
             // A static key's workspace is known by its slug.
             let own_ids = [workspace.id, WorkspaceId::unstored(&workspace.slug)];
             let former = session.tx.former_secret_owners(digests).await?.into_iter();
@@ -162,8 +162,8 @@ impl Call {
     }
 
     /// An organization's workspaces count together, since its admins can make more. `default` holds strangers.
-    fn pace_name(place: &Place) -> String {
-        let workspace = &place.workspace;
+    fn pace_name(scope: &WorkspaceScope) -> String {
+        let workspace = &scope.workspace;
         if &*workspace.org == DEFAULT {
             format!("{DEFAULT}/{}", workspace.slug)
         } else {
@@ -172,11 +172,11 @@ impl Call {
     }
 
     /// Counts the guesses if they will be answered. Writes take turns, so no other import comes in between.
-    fn take_turn(&self, place: &Place, guesses: usize) -> Turn {
-        if self.caller.is_root() {
+    fn take_turn(&self, scope: &WorkspaceScope, guesses: usize) -> Turn {
+        if self.actor.is_root() {
             return Turn::Open;
         }
-        let debt = self.import_pace().debt_of(Self::pace_name(place));
+        let debt = self.import_pace().debt_of(Self::pace_name(scope));
         let mut debt = debt.lock();
         let turn = debt.turn(guesses, self.policy.guessing, Instant::now());
         if turn == Turn::Open {
@@ -186,12 +186,18 @@ impl Call {
     }
 
     /// For a batch that is about to be stored, and that nothing but a hidden hash stands in the way of.
-    fn pass_blind(&self, place: &Place, turn: Turn, guesses: usize, hits: usize) -> Result<()> {
+    fn pass_blind(
+        &self,
+        scope: &WorkspaceScope,
+        turn: Turn,
+        guesses: usize,
+        hits: usize,
+    ) -> Result<()> {
         match turn {
             Turn::Open => Ok(()),
             Turn::Wait(wait) => Err(too_fast(wait)),
             Turn::Blind => {
-                let debt = self.import_pace().debt_of(Self::pace_name(place));
+                let debt = self.import_pace().debt_of(Self::pace_name(scope));
                 let mut debt = debt.lock();
                 debt.add(guesses, self.policy.guessing, Instant::now());
                 if hits > 0 {
@@ -298,13 +304,13 @@ impl Call {
     async fn store_batch(
         &self,
         mut session: Session<'_>,
-        place: &Place,
+        scope: &WorkspaceScope,
         batch: Batch,
     ) -> Result<Imported> {
         let outcome = batch.outcome();
         session
             .tx
-            .insert_keys(place.workspace.id, &batch.new_keys)
+            .insert_keys(scope.workspace.id, &batch.new_keys)
             .await?;
         for (key, digest) in batch.new_keys {
             let view = self.view(key);
@@ -334,7 +340,7 @@ fn too_fast(wait: Duration) -> Problem {
 /// written either way, since a gap in the workspace's own entry ids would tell.
 fn audit_check(
     session: &mut Session<'_>,
-    place: &Place,
+    scope: &WorkspaceScope,
     hashes: usize,
     hits: usize,
     refusal: Option<&Problem>,
@@ -349,7 +355,7 @@ fn audit_check(
     };
     let mut facts = Map::from_iter([fact("hashes", hashes.into())]);
     facts.extend(refusal.map(|problem| fact("code", problem.code.as_str().into())));
-    session.audit_action(action, &place.workspace.slug, facts.clone());
+    session.audit_action(action, &scope.workspace.slug, facts.clone());
     facts.extend([fact("taken", hits.into())]);
-    session.append(None, action.into(), &place.workspace.slug, facts);
+    session.append(None, action.into(), &scope.workspace.slug, facts);
 }

@@ -2,7 +2,7 @@
 
 use super::draft::Drafts;
 use super::view::{IssuedKey, KeyView};
-use crate::manage::access::{Area, Mode, Place};
+use crate::manage::access::{Area, Mode, WorkspaceScope};
 use crate::manage::session::Session;
 use crate::manage::{Call, Result, found};
 use crate::model::audit::changes;
@@ -16,13 +16,13 @@ use crate::model::time::SECOND;
 
 impl Call {
     /// Opens a key for a change, if it is no stronger than the caller.
-    async fn take_key(&self, slug: &str, id: &str) -> Result<(Session<'_>, Place, Key)> {
-        let (mut session, place) = self.enter(slug, Area::Keys, Mode::Write).await?;
-        let key = found(session.tx.key(place.workspace.id, id).await?)?;
-        Drafts::load(self, &mut session, &place)
+    async fn take_key(&self, slug: &str, id: &str) -> Result<(Session<'_>, WorkspaceScope, Key)> {
+        let (mut session, scope) = self.enter(slug, Area::Keys, Mode::Write).await?;
+        let key = found(session.tx.key(scope.workspace.id, id).await?)?;
+        Drafts::load(self, &mut session, &scope)
             .await?
             .check_covered(&key)?;
-        Ok((session, place, key))
+        Ok((session, scope, key))
     }
 
     pub async fn revoke_key(&self, slug: &str, id: &str) -> Result<KeyView> {
@@ -44,7 +44,7 @@ impl Call {
         self.mark_revoked(&mut key);
         session
             .tx
-            .revoke_key(&key, self.now, &self.caller.name(), false)
+            .revoke_key(&key, self.now, &self.actor.name(), false)
             .await?;
         let view = self.view(key);
         session.audit_action(
@@ -59,13 +59,13 @@ impl Call {
     pub async fn revoke_leaked_key(&self, leaked: Input<LeakedKey>) -> Result<(Slug, KeyView)> {
         let Input { form, issues } = leaked;
         let digest = issues.finish_with(form.key)?.digest();
-        if self.caller.is_root() && self.is_reserved(&digest) {
+        if self.actor.is_root() && self.is_reserved(&digest) {
             return Err(Issues::only(
                 "key",
                 "This is a static key or the admin token. Replace it where it is configured.",
             ));
         }
-        if self.caller.is_root() {
+        if self.actor.is_root() {
             return self.revoke_by_digest(&digest).await;
         }
         // The answer tells a key that is too strong for the caller from one that does not exist.
@@ -116,7 +116,7 @@ impl Call {
         id: &str,
         rotation: Input<Rotation>,
     ) -> Result<IssuedKey> {
-        let (mut session, place, before) = self.take_key(slug, id).await?;
+        let (mut session, scope, before) = self.take_key(slug, id).await?;
         let overlap = rotation
             .valid()?
             .overlap_seconds
@@ -133,14 +133,14 @@ impl Call {
         session.invalidate_key(&before).await?;
 
         let mut key = before.clone();
-        let secret = self.mint(&place.workspace, &mut key)?;
+        let secret = self.mint(&scope.workspace, &mut key)?;
         if key.subscriber.is_none() {
             session.tx.update_key(&key).await?;
             session.tx.add_secret(&key, &secret.digest()).await?;
         } else {
             (key.id, key.rotated_from) = (KeyId::generate(), Some(before.id.clone()));
             (key.created_at, key.created_by, key.last_used_at) =
-                (self.now, self.caller.name(), None);
+                (self.now, self.actor.name(), None);
             session
                 .tx
                 .insert_keys(key.workspace_id, &[(key.clone(), secret.digest())])
@@ -148,7 +148,7 @@ impl Call {
             session.tx.hand_over_secrets(&before, &key).await?;
             session
                 .tx
-                .revoke_key(&before, self.now, &self.caller.name(), true)
+                .revoke_key(&before, self.now, &self.actor.name(), true)
                 .await?;
         }
         session.invalidate([CacheTag::Secret(secret.digest())]);
@@ -184,7 +184,7 @@ impl Call {
 
     pub(super) fn mark_revoked(&self, key: &mut Key) {
         key.revoked_at.get_or_insert(self.now);
-        key.revoked_by.get_or_insert_with(|| self.caller.name());
+        key.revoked_by.get_or_insert_with(|| self.actor.name());
     }
 }
 

@@ -26,17 +26,17 @@ use crate::model::tenant::Workspace;
 
 impl Call {
     pub async fn keys(&self, slug: &str, query: Input<KeyQuery>) -> Result<Page<KeyView>> {
-        let (mut session, place) = self.enter(slug, Area::Keys, Mode::Read).await?;
+        let (mut session, scope) = self.enter(slug, Area::Keys, Mode::Read).await?;
         Ok(session
             .tx
-            .keys(place.workspace.id, &query.valid()?, self.now)
+            .keys(scope.workspace.id, &query.valid()?, self.now)
             .await?
             .map(|key| self.view(key)))
     }
 
     pub async fn key(&self, slug: &str, id: &str) -> Result<KeyView> {
-        let (mut session, place) = self.enter(slug, Area::Keys, Mode::Read).await?;
-        Ok(self.view(found(session.tx.key(place.workspace.id, id).await?)?))
+        let (mut session, scope) = self.enter(slug, Area::Keys, Mode::Read).await?;
+        Ok(self.view(found(session.tx.key(scope.workspace.id, id).await?)?))
     }
 
     pub async fn create_key(
@@ -44,8 +44,8 @@ impl Call {
         slug: &str,
         Input { form, mut issues }: Input<NewKey>,
     ) -> Result<IssuedKey> {
-        let (mut session, place) = self.enter(slug, Area::Keys, Mode::Write).await?;
-        let mut drafts = Drafts::load(self, &mut session, &place).await?;
+        let (mut session, scope) = self.enter(slug, Area::Keys, Mode::Write).await?;
+        let mut drafts = Drafts::load(self, &mut session, &scope).await?;
         drafts
             .load_subscriber(&mut session, form.subscriber.iter().flatten().next())
             .await?;
@@ -53,7 +53,7 @@ impl Call {
         issues.finish()?;
         drafts.check_addable(&mut session, &[&key]).await?;
 
-        let secret = self.mint(&place.workspace, &mut key)?;
+        let secret = self.mint(&scope.workspace, &mut key)?;
         session
             .tx
             .insert_keys(key.workspace_id, &[(key.clone(), secret.digest())])
@@ -70,12 +70,12 @@ impl Call {
         id: &str,
         Input { form, mut issues }: Input<KeyEdit>,
     ) -> Result<KeyView> {
-        let (mut session, place) = self.enter(slug, Area::Keys, Mode::Write).await?;
-        let before = found(session.tx.key(place.workspace.id, id).await?)?;
-        if place.authority.is_key(&before) {
+        let (mut session, scope) = self.enter(slug, Area::Keys, Mode::Write).await?;
+        let before = found(session.tx.key(scope.workspace.id, id).await?)?;
+        if scope.authority.is_key(&before) {
             return Err(lacking("A key cannot edit itself."));
         }
-        let mut drafts = Drafts::load(self, &mut session, &place).await?;
+        let mut drafts = Drafts::load(self, &mut session, &scope).await?;
         drafts.check_covered(&before)?;
         drafts
             .load_subscriber(&mut session, before.subscriber.as_ref())

@@ -39,10 +39,10 @@ pub struct KeyActions {
 
 impl Call {
     pub async fn key_options(&self, slug: &str) -> Result<KeyOptions> {
-        let (mut session, place) = self.enter(slug, Area::Keys, Mode::Read).await?;
+        let (mut session, scope) = self.enter(slug, Area::Keys, Mode::Read).await?;
         let (drafts, authority) = (
-            Drafts::load(self, &mut session, &place).await?,
-            &place.authority,
+            Drafts::load(self, &mut session, &scope).await?,
+            &scope.authority,
         );
         let plain = drafts.blank_key(&KeyDefaults::default());
         let mut blank = drafts.blank_key(&self.policy.key_defaults);
@@ -90,15 +90,15 @@ impl Call {
             lifetime: drafts.default_lifetime(&self.policy.key_defaults),
             limits: drafts.plan.limits,
             max_lifetime_days: drafts.max_lifetime_days,
-            org_wide: self.caller.is_root()
-                || authority.org_wide && &*place.workspace.org != DEFAULT,
+            org_wide: self.actor.is_root()
+                || authority.org_wide && &*scope.workspace.org != DEFAULT,
         })
     }
 
     pub async fn key_and_actions(&self, slug: &str, id: &str) -> Result<(KeyView, KeyActions)> {
-        let (mut session, place) = self.enter(slug, Area::Keys, Mode::Read).await?;
-        let key = found(session.tx.key(place.workspace.id, id).await?)?;
-        let drafts = Drafts::load(self, &mut session, &place).await?;
+        let (mut session, scope) = self.enter(slug, Area::Keys, Mode::Read).await?;
+        let key = found(session.tx.key(scope.workspace.id, id).await?)?;
+        let drafts = Drafts::load(self, &mut session, &scope).await?;
         let covered = self
             .refuse_read_only()
             .and_then(|()| drafts.check_covered(&key))
@@ -108,7 +108,7 @@ impl Call {
             key.status(self.now),
         );
         let actions = KeyActions {
-            edit: covered && !key.replaced && !place.authority.is_key(&key),
+            edit: covered && !key.replaced && !scope.authority.is_key(&key),
             rotate: issuable && status != KeyStatus::Expired,
             revoke: covered && status == KeyStatus::Active,
             restore: issuable && status == KeyStatus::Revoked,

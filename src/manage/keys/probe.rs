@@ -34,9 +34,9 @@ impl Call {
 
     /// The key as the gateway would know it, had its secret been presented.
     async fn as_caller(&self, slug: &str, id: impl FnOnce() -> Result<String>) -> Result<Caller> {
-        let (mut session, place) = self.enter(slug, Area::Keys, Mode::Read).await?;
+        let (mut session, scope) = self.enter(slug, Area::Keys, Mode::Read).await?;
         let id = id()?;
-        let stored = session.tx.key(place.workspace.id, &id).await?;
+        let stored = session.tx.key(scope.workspace.id, &id).await?;
         // The gateway may need a connection of its own.
         drop(session);
         self.gateway().cache.ensure_current().await?;
@@ -48,7 +48,7 @@ impl Call {
             ),
             None => Ok(self
                 .gateway()
-                .static_caller(found(self.static_key(&place.workspace, &id))?)
+                .static_caller(found(self.static_key(&scope.workspace, &id))?)
                 .await?),
         }
     }
@@ -69,10 +69,10 @@ impl Call {
 
     /// The windows that all of a workspace's keys share.
     pub async fn workspace_quota(&self, slug: &str) -> Result<Quota> {
-        let (mut session, place) = self.enter(slug, Area::Usage, Mode::Read).await?;
-        let plan = found(session.tx.plan(&place.workspace.effective_plan).await?)?;
+        let (mut session, scope) = self.enter(slug, Area::Usage, Mode::Read).await?;
+        let plan = found(session.tx.plan(&scope.workspace.effective_plan).await?)?;
         drop(session);
-        let charge = Charge::new(place.workspace.id, &plan, Payer::Workspace, 0);
+        let charge = Charge::new(scope.workspace.id, &plan, Payer::Workspace, 0);
         Ok(Quota {
             windows: self
                 .gateway()

@@ -17,7 +17,7 @@ use crate::policy::principal::{KeyRules, Tenant};
 use crate::store::TenantFilter;
 
 #[derive(Clone)]
-pub enum Caller {
+pub enum Actor {
     /// The holder of the admin token.
     Root,
     Person(Person),
@@ -73,7 +73,7 @@ impl Person {
     }
 }
 
-impl Caller {
+impl Actor {
     /// As the audit log names them.
     pub fn name(&self) -> String {
         match self {
@@ -88,7 +88,7 @@ impl Caller {
     }
 
     /// Outside this, nothing exists for the caller.
-    pub fn reach(&self) -> TenantFilter<'_> {
+    pub fn tenant_filter(&self) -> TenantFilter<'_> {
         match self {
             Self::Root => TenantFilter::default(),
             Self::Person(person) => TenantFilter {
@@ -104,28 +104,28 @@ impl Caller {
 }
 
 /// Tells callers apart by their tokens.
-pub struct Doorkeeper {
+pub struct Authenticator {
     /// Digests are compared, so the time that it takes says nothing about the token.
     pub admin_token: Option<KeyDigest>,
     pub verifier: Verifier,
 }
 
-impl Doorkeeper {
+impl Authenticator {
     pub async fn identify(
         &self,
         gateway: &Gateway,
         token: &[u8],
         ip: Option<IpAddr>,
         now: Timestamp,
-    ) -> Result<Caller> {
+    ) -> Result<Actor> {
         if self.admin_token == Some(KeyDigest::of(token)) {
-            return Ok(Caller::Root);
+            return Ok(Actor::Root);
         }
         let policy = gateway.policy.load_full();
         let known = match policy.people.as_ref().filter(|_| is_jwt(token)) {
             None => gateway.identify_key(&policy, token, ip, now).await?,
             Some(people) => match self.verifier.verify(&people.issuer, token, now).await {
-                Ok(claims) => return Person::read(&claims, people).map(Caller::Person),
+                Ok(claims) => return Person::read(&claims, people).map(Actor::Person),
                 // An imported key may have any shape, a JWT's too.
                 Err(problem) => gateway
                     .identify_key(&policy, token, ip, now)
@@ -144,6 +144,6 @@ impl Doorkeeper {
         if key.is_external() {
             return Err(refused());
         }
-        Ok(Caller::Key(key, known.tenant))
+        Ok(Actor::Key(key, known.tenant))
     }
 }
