@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::actor::{Actor, Authenticator};
 use super::authority::{Authority, lacking};
 use super::keys::ImportPace;
-use super::session::Session;
+use super::transaction::AdminTx;
 use super::{Result, found};
 use crate::gateway::{Gateway, check_key_usable};
 use crate::model::limits::Limits;
@@ -164,27 +164,22 @@ impl Call {
         slug: &str,
         area: Area,
         mode: Mode,
-    ) -> Result<(Session<'_>, WorkspaceScope)> {
+    ) -> Result<(AdminTx<'_>, WorkspaceScope)> {
         // A write takes the one lock that all writes share, so a caller who may not is turned away before that.
         if mode == Mode::Write && !self.actor.is_root() {
             self.admit(&mut self.open(Mode::Read).await?, slug, area)
                 .await?;
         }
-        let mut session = self.open(mode).await?;
-        let scope = self.admit(&mut session, slug, area).await?;
+        let mut tx = self.open(mode).await?;
+        let scope = self.admit(&mut tx, slug, area).await?;
         if mode == Mode::Write {
-            session.scope = Some(scope.clone());
+            tx.scope = Some(scope.clone());
         }
-        Ok((session, scope))
+        Ok((tx, scope))
     }
 
-    async fn admit(
-        &self,
-        session: &mut Session<'_>,
-        slug: &str,
-        area: Area,
-    ) -> Result<WorkspaceScope> {
-        let scope = self.locate(session, slug).await?;
+    async fn admit(&self, tx: &mut AdminTx<'_>, slug: &str, area: Area) -> Result<WorkspaceScope> {
+        let scope = self.locate(tx, slug).await?;
         if !scope.authority.holds(area.permission()) {
             return Err(lacking(format!(
                 "This needs the permission `{}`.",
@@ -199,13 +194,13 @@ impl Call {
         self.locate(&mut self.open(Mode::Read).await?, slug).await
     }
 
-    async fn locate(&self, session: &mut Session<'_>, slug: &str) -> Result<WorkspaceScope> {
-        let workspace = session.tx.workspace(slug).await?;
+    async fn locate(&self, tx: &mut AdminTx<'_>, slug: &str) -> Result<WorkspaceScope> {
+        let workspace = tx.db.workspace(slug).await?;
         let workspace =
             found(workspace.filter(|workspace| self.actor.tenant_filter().covers(workspace)))?;
-        session.confine(workspace.id).await?;
+        tx.confine(workspace.id).await?;
         let role = match &self.actor {
-            Actor::Person(person) => session.tx.role(workspace.id, &person.role).await?,
+            Actor::Person(person) => tx.db.role(workspace.id, &person.role).await?,
             _ => None,
         };
         Ok(WorkspaceScope {
@@ -215,7 +210,7 @@ impl Call {
     }
 
     /// Opens what spans tenants, for the admin token alone.
-    pub(super) async fn platform(&self, mode: Mode) -> Result<Session<'_>> {
+    pub(super) async fn platform(&self, mode: Mode) -> Result<AdminTx<'_>> {
         if !self.actor.is_root() {
             return Err(lacking("This needs the admin token."));
         }
@@ -223,7 +218,7 @@ impl Call {
     }
 
     /// Opens a write for a caller who may add workspaces: within their organization, or anywhere for the admin token.
-    pub(super) async fn founding(&self) -> Result<Session<'_>> {
+    pub(super) async fn founding(&self) -> Result<AdminTx<'_>> {
         self.refuse_keys()?;
         if !Authority::of(&self.actor, None).org_wide {
             return Err(lacking(
@@ -240,7 +235,7 @@ impl Call {
     }
 
     /// Opens the lists of plans, organizations and workspaces for reading. Queries must keep to the caller's reach.
-    pub(super) async fn directory(&self) -> Result<Session<'_>> {
+    pub(super) async fn directory(&self) -> Result<AdminTx<'_>> {
         self.open(Mode::Read).await
     }
 
@@ -286,7 +281,7 @@ impl Call {
         Ok(())
     }
 
-    async fn open(&self, mode: Mode) -> Result<Session<'_>> {
+    async fn open(&self, mode: Mode) -> Result<AdminTx<'_>> {
         let tx = match mode {
             Mode::Read => self.manager.store.read().await?,
             Mode::Write => {
@@ -302,6 +297,6 @@ impl Call {
                 tx
             }
         };
-        Ok(Session::new(self, tx))
+        Ok(AdminTx::new(self, tx))
     }
 }

@@ -8,9 +8,9 @@ use crate::model::page::{Page, PageQuery};
 
 impl Call {
     pub async fn audit(&self, slug: &str, page: Input<PageQuery>) -> Result<Page<AuditEntry>> {
-        let (mut session, scope) = self.enter(slug, Area::Settings, Mode::Read).await?;
-        Ok(session
-            .tx
+        let (mut tx, scope) = self.enter(slug, Area::Settings, Mode::Read).await?;
+        Ok(tx
+            .db
             .audit(Some(scope.workspace.id), &page.valid()?)
             .await?)
     }
@@ -19,7 +19,7 @@ impl Call {
         Ok(self
             .platform(Mode::Read)
             .await?
-            .tx
+            .db
             .audit(None, &page.valid()?)
             .await?)
     }

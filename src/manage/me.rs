@@ -56,7 +56,7 @@ impl Call {
         let page = self
             .directory()
             .await?
-            .tx
+            .db
             .workspaces(self.actor.tenant_filter(), &page.valid()?)
             .await?;
         Ok(page.map(|workspace| Reachable {

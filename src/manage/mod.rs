@@ -14,9 +14,9 @@ mod orgs;
 mod plans;
 mod profiles;
 mod roles;
-mod session;
 mod sites;
 mod subscribers;
+mod transaction;
 mod usage;
 mod workspaces;
 

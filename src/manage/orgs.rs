@@ -1,7 +1,7 @@
 //! Organizations. A caller may read its own, and the admin token alone writes them.
 
 use super::access::Mode;
-use super::session::Session;
+use super::transaction::AdminTx;
 use super::{Call, Result, found, set};
 use crate::model::change::CacheTag;
 use crate::model::form::Input;
@@ -15,14 +15,14 @@ impl Call {
         Ok(self
             .directory()
             .await?
-            .tx
+            .db
             .orgs(self.actor.tenant_filter(), &page.valid()?)
             .await?)
     }
 
     pub async fn org(&self, slug: &str) -> Result<Org> {
         self.see_org(slug)?;
-        found(self.directory().await?.tx.org(slug).await?)
+        found(self.directory().await?.db.org(slug).await?)
     }
 
     fn see_org(&self, slug: &str) -> Result<()> {
@@ -36,12 +36,11 @@ impl Call {
     }
 
     pub async fn create_org(&self, Input { form, mut issues }: Input<NewOrg>) -> Result<Org> {
-        let mut session = self.platform(Mode::Write).await?;
-        session
-            .check_plan(form.edit.plan.iter().flatten().next(), &mut issues)
+        let mut tx = self.platform(Mode::Write).await?;
+        tx.check_plan(form.edit.plan.iter().flatten().next(), &mut issues)
             .await?;
         let slug = issues.finish_with(form.slug)?;
-        if session.tx.org(&slug).await?.is_some() {
+        if tx.db.org(&slug).await?.is_some() {
             return Err(Code::SlugTaken.because("This slug is taken. Choose another."));
         }
         let org = Org {
@@ -51,7 +50,7 @@ impl Call {
             max_key_lifetime_days: None,
             created_at: self.now,
         };
-        save(session, None, org, form.edit).await
+        save(tx, None, org, form.edit).await
     }
 
     pub async fn edit_org(
@@ -60,35 +59,34 @@ impl Call {
         Input { form, mut issues }: Input<OrgEdit>,
     ) -> Result<Org> {
         self.see_org(slug)?;
-        let mut session = self.platform(Mode::Write).await?;
-        let before = found(session.tx.org(slug).await?)?;
-        session
-            .check_plan(form.plan.iter().flatten().next(), &mut issues)
+        let mut tx = self.platform(Mode::Write).await?;
+        let before = found(tx.db.org(slug).await?)?;
+        tx.check_plan(form.plan.iter().flatten().next(), &mut issues)
             .await?;
         issues.finish()?;
-        save(session, Some(&before), before.clone(), form).await
+        save(tx, Some(&before), before.clone(), form).await
     }
 
     pub async fn delete_org(&self, slug: &str) -> Result<()> {
         self.see_org(slug)?;
-        let mut session = self.platform(Mode::Write).await?;
-        let org = found(session.tx.org(slug).await?)?;
+        let mut tx = self.platform(Mode::Write).await?;
+        let org = found(tx.db.org(slug).await?)?;
         if slug == DEFAULT {
             return Err(Code::InUse.because("The organization `default` always exists."));
         }
-        if session.tx.org_in_use(slug).await? {
+        if tx.db.org_in_use(slug).await? {
             return Err(
                 Code::InUse.because("This organization has workspaces. Move or delete them first.")
             );
         }
-        session.tx.delete_org(slug).await?;
-        session.audit("org", slug, Some(&org), None);
-        session.commit().await
+        tx.db.delete_org(slug).await?;
+        tx.audit("org", slug, Some(&org), None);
+        tx.commit().await
     }
 }
 
 async fn save(
-    mut session: Session<'_>,
+    mut tx: AdminTx<'_>,
     before: Option<&Org>,
     mut org: Org,
     edit: OrgEdit,
@@ -100,12 +98,12 @@ async fn save(
         edit.max_key_lifetime_days
             .map(|days| days.map(|days| days.0)),
     );
-    session.tx.put_org(&org).await?;
-    session.audit("org", &org.slug, before, Some(&org));
-    session.invalidate(
+    tx.db.put_org(&org).await?;
+    tx.audit("org", &org.slug, before, Some(&org));
+    tx.invalidate(
         before
             .filter(|before| before.plan != org.plan)
             .map(|_| CacheTag::AllWorkspaces),
     );
-    session.commit().await.map(|()| org)
+    tx.commit().await.map(|()| org)
 }

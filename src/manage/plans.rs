@@ -1,7 +1,7 @@
 //! Plans. Every caller may read them, and the admin token alone writes them.
 
 use super::access::Mode;
-use super::session::Session;
+use super::transaction::AdminTx;
 use super::{Call, Result, found};
 use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues};
@@ -12,11 +12,11 @@ use crate::model::problem::Code;
 
 impl Call {
     pub async fn plans(&self, page: Input<PageQuery>) -> Result<Page<Plan>> {
-        Ok(self.directory().await?.tx.plans(&page.valid()?).await?)
+        Ok(self.directory().await?.db.plans(&page.valid()?).await?)
     }
 
     pub async fn plan(&self, name: &str) -> Result<Plan> {
-        let terms = found(self.directory().await?.tx.plan(name).await?)?;
+        let terms = found(self.directory().await?.db.plan(name).await?)?;
         Ok(Plan {
             name: PlanName::trusted(name),
             terms,
@@ -28,43 +28,43 @@ impl Call {
         name: &str,
         Input { form, mut issues }: Input<PlanForm>,
     ) -> Result<Plan> {
-        let mut session = self.platform(Mode::Write).await?;
+        let mut tx = self.platform(Mode::Write).await?;
         let name = issues.name_in_path("name", name, form.name.as_ref());
         let plan = Plan {
             name: issues.finish_with(name)?,
             terms: form.into(),
         };
-        let before = session.tx.plan(&plan.name).await?;
-        session.tx.put_plan(&plan).await?;
-        session.audit("plan", &plan.name, before.as_ref(), Some(&plan.terms));
-        session.invalidate([CacheTag::Plan(plan.name.clone())]);
-        session.commit().await.map(|()| plan)
+        let before = tx.db.plan(&plan.name).await?;
+        tx.db.put_plan(&plan).await?;
+        tx.audit("plan", &plan.name, before.as_ref(), Some(&plan.terms));
+        tx.invalidate([CacheTag::Plan(plan.name.clone())]);
+        tx.commit().await.map(|()| plan)
     }
 
     pub async fn delete_plan(&self, name: &str) -> Result<()> {
-        let mut session = self.platform(Mode::Write).await?;
-        let terms = found(session.tx.plan(name).await?)?;
+        let mut tx = self.platform(Mode::Write).await?;
+        let terms = found(tx.db.plan(name).await?)?;
         if name == DEFAULT {
             return Err(Code::InUse
                 .because("The plan `default` applies wherever no other does. Edit it instead."));
         }
-        if session.tx.plan_in_use(name).await? {
+        if tx.db.plan_in_use(name).await? {
             return Err(Code::InUse.because(
                 "An organization, a workspace or a subscriber is on this plan. Move them first.",
             ));
         }
-        session.tx.delete_plan(name).await?;
-        session.audit("plan", name, Some(&terms), None);
-        session.invalidate([CacheTag::Plan(PlanName::trusted(name))]);
-        session.commit().await
+        tx.db.delete_plan(name).await?;
+        tx.audit("plan", name, Some(&terms), None);
+        tx.invalidate([CacheTag::Plan(PlanName::trusted(name))]);
+        tx.commit().await
     }
 }
 
-impl Session<'_> {
+impl AdminTx<'_> {
     /// Checks the field `plan` of a form.
     pub async fn check_plan(&mut self, name: Option<&PlanName>, issues: &mut Issues) -> Result<()> {
         if let Some(name) = name
-            && self.tx.plan(name).await?.is_none()
+            && self.db.plan(name).await?.is_none()
         {
             issues.invalid("plan", "There is no such plan.");
         }

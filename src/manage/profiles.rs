@@ -5,7 +5,7 @@ use serde_json::json;
 use super::access::{Area, Mode, WorkspaceScope};
 use super::authority::lacking;
 use super::keys::Drafts;
-use super::session::Session;
+use super::transaction::AdminTx;
 use super::{Call, Result, found, set};
 use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues};
@@ -25,7 +25,7 @@ struct Shelf<'c> {
     call: &'c Call,
     /// Of both kinds, as they were before any write.
     stored: Profiles,
-    session: Session<'c>,
+    tx: AdminTx<'c>,
     scope: WorkspaceScope,
     kind: ProfileKind,
     profiles: Vec<Profile>,
@@ -51,11 +51,11 @@ impl Shelf<'_> {
     }
 
     async fn save(mut self, before: Option<&Profile>, profile: Profile) -> Result<Profile> {
-        self.session
-            .tx
+        self.tx
+            .db
             .put_profile(self.scope.workspace.id, &profile)
             .await?;
-        self.session
+        self.tx
             .audit("profile", &profile.id, before, Some(&profile));
         self.commit().await.map(|()| profile)
     }
@@ -70,13 +70,13 @@ impl Shelf<'_> {
             return Ok(());
         }
         let policy = &self.call.policy;
-        let keys = self.session.tx.org_wide_keys(workspace.id).await?;
+        let keys = self.tx.db.org_wide_keys(workspace.id).await?;
         let fixed = policy
             .static_keys
             .values()
             .filter(|key| key.workspace == workspace.slug && key.rules.org_wide);
         let choices = keys.iter().map(|key| Some(&key.settings.profiles));
-        let after = self.session.tx.profiles(workspace.id).await?;
+        let after = self.tx.db.profiles(workspace.id).await?;
         for choice in choices.chain(fixed.map(|key| key.rules.profiles.as_deref())) {
             let resolve = |profiles| policy.profiles.resolve(self.kind, choice, profiles);
             if !resolve(&after).is_within(resolve(&self.stored)) {
@@ -90,18 +90,18 @@ impl Shelf<'_> {
 
     async fn commit(mut self) -> Result<()> {
         self.check_org_wide_holders().await?;
-        self.session
+        self.tx
             .invalidate([CacheTag::Workspace(self.scope.workspace.id)]);
-        self.session.commit().await
+        self.tx.commit().await
     }
 }
 
 impl Call {
     async fn shelf(&self, slug: &str, kind: &str, mode: Mode) -> Result<Shelf<'_>> {
-        let (mut session, scope) = self.enter(slug, Area::Settings, mode).await?;
+        let (mut tx, scope) = self.enter(slug, Area::Settings, mode).await?;
         let (kind, stored) = (
             found(kind.parse().ok())?,
-            session.tx.profiles(scope.workspace.id).await?,
+            tx.db.profiles(scope.workspace.id).await?,
         );
         let system = |&system: &SystemProfile| Profile {
             id: ProfileId::trusted(system.as_str()),
@@ -133,7 +133,7 @@ impl Call {
         Ok(Shelf {
             call: self,
             stored,
-            session,
+            tx,
             scope,
             kind,
             profiles,
@@ -234,12 +234,9 @@ impl Call {
         let mut shelf = self.shelf(slug, kind, Mode::Write).await?;
         let (profile, force) = (shelf.get_own(id)?, removal.valid()?.force.unwrap_or(false));
         let Shelf {
-            session,
-            scope,
-            kind,
-            ..
+            tx, scope, kind, ..
         } = &mut shelf;
-        let mut keys = session.tx.keys_mentioning(scope.workspace.id, id).await?;
+        let mut keys = tx.db.keys_mentioning(scope.workspace.id, id).await?;
         keys.retain(|key| key.settings.profiles.of(*kind).0 == Some(&profile.id));
         let mut fixed = self
             .policy
@@ -253,12 +250,12 @@ impl Call {
                 "This profile is the default, or a key has it. With force=true, they fall back on the next in line.",
             ));
         }
-        let drafts = Drafts::load(self, session, scope).await?;
+        let drafts = Drafts::load(self, tx, scope).await?;
         for mut key in keys {
             drafts.check_covered(&key)?;
             *key.settings.profiles.id_mut(*kind) = None;
-            session.save_key(&key).await?;
-            session.audit_action(
+            tx.save_key(&key).await?;
+            tx.audit_action(
                 "key.updated",
                 &key.id,
                 [(format!("{kind}_profile"), json!({"from": id, "to": null}))]
@@ -266,11 +263,10 @@ impl Call {
                     .collect(),
             );
         }
-        session
-            .tx
+        tx.db
             .delete_profile(scope.workspace.id, &profile.id)
             .await?;
-        session.audit("profile", id, Some(&profile), None);
+        tx.audit("profile", id, Some(&profile), None);
         shelf.commit().await
     }
 
@@ -301,15 +297,15 @@ impl Call {
                 format!("default_{kind}_profile"),
                 json!({"from": before, "to": id}),
             );
-            shelf.session.audit_action(
+            shelf.tx.audit_action(
                 "profile.default_set",
                 &chosen.id,
                 [change].into_iter().collect(),
             );
         }
         shelf
-            .session
             .tx
+            .db
             .set_default_profile(shelf.scope.workspace.id, shelf.kind, id.as_ref())
             .await?;
         shelf.commit().await.map(|()| chosen)

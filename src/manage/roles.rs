@@ -2,7 +2,7 @@
 
 use super::access::{Area, Mode, WorkspaceScope};
 use super::authority::lacking;
-use super::session::Session;
+use super::transaction::AdminTx;
 use super::{Call, Result, found};
 use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues};
@@ -18,9 +18,9 @@ const BUILT_IN: &str = "A built-in role cannot be changed.";
 
 impl Call {
     pub async fn roles(&self, slug: &str, page: Input<PageQuery>) -> Result<Page<Role>> {
-        let (mut session, scope) = self.enter(slug, Area::Settings, Mode::Read).await?;
+        let (mut tx, scope) = self.enter(slug, Area::Settings, Mode::Read).await?;
         let page = page.valid()?;
-        let mut roles = session.tx.roles(scope.workspace.id).await?;
+        let mut roles = tx.db.roles(scope.workspace.id).await?;
         roles.extend(Role::all_built_in());
         roles.retain(|role| page.after().is_none_or(|after| &*role.name > after));
         roles.sort_by(|a, b| a.name.cmp(&b.name));
@@ -28,8 +28,8 @@ impl Call {
     }
 
     pub async fn role(&self, slug: &str, name: &str) -> Result<Role> {
-        let (mut session, scope) = self.enter(slug, Area::Settings, Mode::Read).await?;
-        found(session.tx.role(scope.workspace.id, name).await?)
+        let (mut tx, scope) = self.enter(slug, Area::Settings, Mode::Read).await?;
+        found(tx.db.role(scope.workspace.id, name).await?)
     }
 
     pub async fn put_role(
@@ -38,12 +38,12 @@ impl Call {
         name: &str,
         Input { form, mut issues }: Input<RoleForm>,
     ) -> Result<Role> {
-        let (mut session, scope) = self.enter(slug, Area::Settings, Mode::Write).await?;
+        let (mut tx, scope) = self.enter(slug, Area::Settings, Mode::Write).await?;
         let workspace = scope.workspace.id;
-        let before = session.tx.role(workspace, name).await?;
+        let before = tx.db.role(workspace, name).await?;
         match &before {
             Some(role) if role.built_in => issues.invalid("name", BUILT_IN),
-            None if session.tx.roles(workspace).await?.len() >= MAX_ROLES => {
+            None if tx.db.roles(workspace).await?.len() >= MAX_ROLES => {
                 issues.invalid(
                     "name",
                     format!("A workspace can have {MAX_ROLES} roles. Delete one first."),
@@ -52,7 +52,7 @@ impl Call {
             _ => {}
         }
         let grants = read_grants(
-            &mut session,
+            &mut tx,
             &scope,
             form.grants.map(|list| list.0).unwrap_or_default(),
             &mut issues,
@@ -70,23 +70,23 @@ impl Call {
             .inspect(|role| role.check_size(&mut issues));
         let role = issues.finish_with(role)?;
 
-        self.check_holders(&mut session, &scope, &role).await?;
-        session.tx.put_role(workspace, &role).await?;
-        session.audit("role", &role.name, before.as_ref(), Some(&role));
-        session.invalidate([CacheTag::Workspace(workspace)]);
-        session.commit().await.map(|()| role)
+        self.check_holders(&mut tx, &scope, &role).await?;
+        tx.db.put_role(workspace, &role).await?;
+        tx.audit("role", &role.name, before.as_ref(), Some(&role));
+        tx.invalidate([CacheTag::Workspace(workspace)]);
+        tx.commit().await.map(|()| role)
     }
 
     pub async fn delete_role(&self, slug: &str, name: &str) -> Result<()> {
-        let (mut session, scope) = self.enter(slug, Area::Settings, Mode::Write).await?;
+        let (mut tx, scope) = self.enter(slug, Area::Settings, Mode::Write).await?;
         let workspace = scope.workspace.id;
-        let role = found(session.tx.role(workspace, name).await?)?;
+        let role = found(tx.db.role(workspace, name).await?)?;
         if role.built_in {
             return Err(Issues::only("name", BUILT_IN));
         }
         if self.static_holders(&scope, &role).next().is_some()
-            || !session
-                .tx
+            || !tx
+                .db
                 .keys_with_role(workspace, name, None)
                 .await?
                 .is_empty()
@@ -95,10 +95,10 @@ impl Call {
                 Code::InUse.because("A key has this role. Change or delete that key first.")
             );
         }
-        session.tx.delete_role(workspace, name).await?;
-        session.audit("role", name, Some(&role), None);
-        session.invalidate([CacheTag::Workspace(workspace)]);
-        session.commit().await
+        tx.db.delete_role(workspace, name).await?;
+        tx.audit("role", name, Some(&role), None);
+        tx.invalidate([CacheTag::Workspace(workspace)]);
+        tx.commit().await
     }
 
     fn static_holders(
@@ -119,7 +119,7 @@ impl Call {
     /// which leaves reach, life and addresses to check.
     async fn check_holders(
         &self,
-        session: &mut Session<'_>,
+        tx: &mut AdminTx<'_>,
         scope: &WorkspaceScope,
         role: &Role,
     ) -> Result<()> {
@@ -129,8 +129,8 @@ impl Call {
         } = scope;
         if !authority.org_wide
             && (self.static_holders(scope, role).any(|key| key.org_wide)
-                || session
-                    .tx
+                || tx
+                    .db
                     .has_org_wide_keys(workspace.id, Some(&role.name))
                     .await?)
         {
@@ -147,8 +147,8 @@ impl Call {
             ));
         }
         let mut after = None;
-        while let holders @ [.., last] = &session
-            .tx
+        while let holders @ [.., last] = &tx
+            .db
             .keys_with_role(workspace.id, &role.name, after.as_ref())
             .await?[..]
         {
@@ -162,7 +162,7 @@ impl Call {
 }
 
 async fn read_grants(
-    session: &mut Session<'_>,
+    tx: &mut AdminTx<'_>,
     scope: &WorkspaceScope,
     forms: Vec<GrantForm>,
     issues: &mut Issues,
@@ -170,7 +170,7 @@ async fn read_grants(
     let mut grants = Vec::new();
     for (index, form) in forms.into_iter().enumerate() {
         let sites = form.sites.map(|list| list.0).unwrap_or_default();
-        let own = session.tx.own_sites(scope.workspace.id, &sites).await?;
+        let own = tx.db.own_sites(scope.workspace.id, &sites).await?;
         for (at, _) in sites
             .iter()
             .enumerate()

@@ -12,13 +12,13 @@ use crate::store::NameKind;
 
 impl Call {
     pub async fn sites(&self, slug: &str, page: Input<PageQuery>) -> Result<Page<Site>> {
-        let (mut session, scope) = self.enter(slug, Area::Settings, Mode::Read).await?;
-        Ok(session.tx.sites(scope.workspace.id, &page.valid()?).await?)
+        let (mut tx, scope) = self.enter(slug, Area::Settings, Mode::Read).await?;
+        Ok(tx.db.sites(scope.workspace.id, &page.valid()?).await?)
     }
 
     pub async fn site(&self, slug: &str, id: &str) -> Result<Site> {
-        let (mut session, scope) = self.enter(slug, Area::Settings, Mode::Read).await?;
-        found(session.tx.site(scope.workspace.id, id).await?)
+        let (mut tx, scope) = self.enter(slug, Area::Settings, Mode::Read).await?;
+        found(tx.db.site(scope.workspace.id, id).await?)
     }
 
     pub async fn create_site(
@@ -26,7 +26,7 @@ impl Call {
         slug: &str,
         Input { form, issues }: Input<NewSite>,
     ) -> Result<Site> {
-        let (mut session, scope) = self.enter(slug, Area::Settings, Mode::Write).await?;
+        let (mut tx, scope) = self.enter(slug, Area::Settings, Mode::Write).await?;
         let (id, workspace_id) = (issues.finish_with(form.id)?, scope.workspace.id);
         let name = form.edit.name.unwrap_or_else(|| Name::trusted(&id));
         let site = Site {
@@ -37,37 +37,37 @@ impl Call {
             created_at: self.now,
         };
 
-        let inherited = session
-            .tx
+        let inherited = tx
+            .db
             .former_owner(NameKind::Site, &site.id)
             .await?
             .is_some_and(|owner| owner != workspace_id);
-        if inherited && !self.actor.is_root() || !session.tx.insert_site(&site).await? {
+        if inherited && !self.actor.is_root() || !tx.db.insert_site(&site).await? {
             return Err(Code::SiteIdTaken.because("This site id is taken. Choose another."));
         }
-        session.audit("site", &site.id, None, Some(&site));
-        session.invalidate([CacheTag::Site(site.id.clone())]);
-        session.commit().await.map(|()| site)
+        tx.audit("site", &site.id, None, Some(&site));
+        tx.invalidate([CacheTag::Site(site.id.clone())]);
+        tx.commit().await.map(|()| site)
     }
 
     pub async fn edit_site(&self, slug: &str, id: &str, edit: Input<SiteEdit>) -> Result<Site> {
-        let (mut session, scope) = self.enter(slug, Area::Settings, Mode::Write).await?;
-        let before = found(session.tx.site(scope.workspace.id, id).await?)?;
+        let (mut tx, scope) = self.enter(slug, Area::Settings, Mode::Write).await?;
+        let before = found(tx.db.site(scope.workspace.id, id).await?)?;
         let (edit, mut site) = (edit.valid()?, before.clone());
         set(&mut site.name, edit.name);
         set(&mut site.require_key, edit.require_key);
-        session.tx.update_site(&site).await?;
-        session.audit("site", id, Some(&before), Some(&site));
-        session.invalidate([CacheTag::Site(before.id)]);
-        session.commit().await.map(|()| site)
+        tx.db.update_site(&site).await?;
+        tx.audit("site", id, Some(&before), Some(&site));
+        tx.invalidate([CacheTag::Site(before.id)]);
+        tx.commit().await.map(|()| site)
     }
 
     pub async fn delete_site(&self, slug: &str, id: &str) -> Result<()> {
-        let (mut session, scope) = self.enter(slug, Area::Settings, Mode::Write).await?;
-        let site = found(session.tx.site(scope.workspace.id, id).await?)?;
-        session.tx.delete_site(&site).await?;
-        session.audit("site", id, Some(&site), None);
-        session.invalidate([CacheTag::Site(site.id)]);
-        session.commit().await
+        let (mut tx, scope) = self.enter(slug, Area::Settings, Mode::Write).await?;
+        let site = found(tx.db.site(scope.workspace.id, id).await?)?;
+        tx.db.delete_site(&site).await?;
+        tx.audit("site", id, Some(&site), None);
+        tx.invalidate([CacheTag::Site(site.id)]);
+        tx.commit().await
     }
 }

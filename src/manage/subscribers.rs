@@ -15,16 +15,16 @@ impl Call {
         slug: &str,
         page: Input<PageQuery>,
     ) -> Result<Page<Subscriber>> {
-        let (mut session, scope) = self.enter(slug, Area::Keys, Mode::Read).await?;
-        Ok(session
-            .tx
+        let (mut tx, scope) = self.enter(slug, Area::Keys, Mode::Read).await?;
+        Ok(tx
+            .db
             .subscribers(scope.workspace.id, &page.valid()?)
             .await?)
     }
 
     pub async fn subscriber(&self, slug: &str, id: &str) -> Result<Subscriber> {
-        let (mut session, scope) = self.enter(slug, Area::Keys, Mode::Read).await?;
-        found(session.tx.subscriber(scope.workspace.id, id).await?)
+        let (mut tx, scope) = self.enter(slug, Area::Keys, Mode::Read).await?;
+        found(tx.db.subscriber(scope.workspace.id, id).await?)
     }
 
     pub async fn put_subscriber(
@@ -33,16 +33,15 @@ impl Call {
         id: &str,
         Input { form, mut issues }: Input<SubscriberForm>,
     ) -> Result<Subscriber> {
-        let (mut session, scope) = self.enter(slug, Area::Keys, Mode::Write).await?;
+        let (mut tx, scope) = self.enter(slug, Area::Keys, Mode::Write).await?;
         let (workspace, plan) = (&scope.workspace, form.plan.flatten());
-        session.check_plan(plan.as_ref(), &mut issues).await?;
+        tx.check_plan(plan.as_ref(), &mut issues).await?;
         let id = issues.name_in_path("id", id, form.id.as_ref());
         let id = issues.finish_with(id)?;
-        let before = session.tx.subscriber(workspace.id, &id).await?;
+        let before = tx.db.subscriber(workspace.id, &id).await?;
         if before.is_none()
             && !self.actor.is_root()
-            && let Some(cap) =
-                found(session.tx.plan(&workspace.effective_plan).await?)?.max_subscribers
+            && let Some(cap) = found(tx.db.plan(&workspace.effective_plan).await?)?.max_subscribers
             && workspace.subscriber_count >= cap
         {
             let reason = format!(
@@ -63,38 +62,37 @@ impl Call {
                 .as_ref()
                 .is_some_and(|was| (&was.plan, was.status) != (&subscriber.plan, subscriber.status))
         {
-            let drafts = Drafts::load(self, &mut session, &scope).await?;
-            session
-                .tx
+            let drafts = Drafts::load(self, &mut tx, &scope).await?;
+            tx.db
                 .keys_of_subscriber(workspace.id, &subscriber.id)
                 .await?
                 .iter()
                 .try_for_each(|key| drafts.check_covered(key))?;
         }
-        session.tx.put_subscriber(workspace.id, &subscriber).await?;
-        session.audit(
+        tx.db.put_subscriber(workspace.id, &subscriber).await?;
+        tx.audit(
             "subscriber",
             &subscriber.id,
             before.as_ref(),
             Some(&subscriber),
         );
-        session.invalidate([CacheTag::Subscriber(workspace.id, subscriber.id.clone())]);
-        session.commit().await.map(|()| subscriber)
+        tx.invalidate([CacheTag::Subscriber(workspace.id, subscriber.id.clone())]);
+        tx.commit().await.map(|()| subscriber)
     }
 
     /// Its keys go with it.
     pub async fn delete_subscriber(&self, slug: &str, id: &str) -> Result<()> {
-        let (mut session, scope) = self.enter(slug, Area::Keys, Mode::Write).await?;
+        let (mut tx, scope) = self.enter(slug, Area::Keys, Mode::Write).await?;
         let workspace = scope.workspace.id;
-        let subscriber = found(session.tx.subscriber(workspace, id).await?)?;
-        let drafts = Drafts::load(self, &mut session, &scope).await?;
-        for key in session.tx.keys_of_subscriber(workspace, id).await? {
+        let subscriber = found(tx.db.subscriber(workspace, id).await?)?;
+        let drafts = Drafts::load(self, &mut tx, &scope).await?;
+        for key in tx.db.keys_of_subscriber(workspace, id).await? {
             drafts.check_covered(&key)?;
-            self.remove_key(&mut session, key).await?;
+            self.remove_key(&mut tx, key).await?;
         }
-        session.tx.delete_subscriber(workspace, id).await?;
-        session.audit("subscriber", id, Some(&subscriber), None);
-        session.invalidate([CacheTag::Subscriber(workspace, subscriber.id)]);
-        session.commit().await
+        tx.db.delete_subscriber(workspace, id).await?;
+        tx.audit("subscriber", id, Some(&subscriber), None);
+        tx.invalidate([CacheTag::Subscriber(workspace, subscriber.id)]);
+        tx.commit().await
     }
 }

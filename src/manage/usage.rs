@@ -25,13 +25,13 @@ impl Call {
         id: &str,
         Input { form, mut issues }: Input<Range>,
     ) -> Result<Usage> {
-        let (mut session, scope) = self.enter(slug, Area::Usage, Mode::Read).await?;
+        let (mut tx, scope) = self.enter(slug, Area::Usage, Mode::Read).await?;
         if self.static_key(&scope.workspace, id).is_none() {
-            found(session.tx.key(scope.workspace.id, id).await?)?;
+            found(tx.db.key(scope.workspace.id, id).await?)?;
         }
         let days = form.days(30, self.now, &mut issues);
         issues.finish()?;
-        Ok(reports::usage(&mut session.tx, scope.workspace.id, &[id], days, self.now).await?)
+        Ok(reports::usage(&mut tx.db, scope.workspace.id, &[id], days, self.now).await?)
     }
 
     /// The requests that were bound to a site, whether they came with its id or with one of the workspace's keys.
@@ -41,13 +41,13 @@ impl Call {
         id: &str,
         Input { form, mut issues }: Input<Range>,
     ) -> Result<Usage> {
-        let (mut session, scope) = self.enter(slug, Area::Usage, Mode::Read).await?;
-        found(session.tx.site(scope.workspace.id, id).await?)?;
+        let (mut tx, scope) = self.enter(slug, Area::Usage, Mode::Read).await?;
+        found(tx.db.site(scope.workspace.id, id).await?)?;
         let days = form.days(30, self.now, &mut issues);
         issues.finish()?;
         let [by_id, by_key] = [SITE_CREDENTIAL, KEYS_AT_SITE].map(|prefix| format!("{prefix}{id}"));
         Ok(reports::usage(
-            &mut session.tx,
+            &mut tx.db,
             scope.workspace.id,
             &[&by_id, &by_key],
             days,
@@ -61,11 +61,11 @@ impl Call {
         slug: &str,
         Input { form, mut issues }: Input<WorkspaceUsageQuery>,
     ) -> Result<WorkspaceUsage> {
-        let (mut session, scope) = self.enter(slug, Area::Usage, Mode::Read).await?;
+        let (mut tx, scope) = self.enter(slug, Area::Usage, Mode::Read).await?;
         let (workspace, days) = (scope.workspace, form.range.days(30, self.now, &mut issues));
         issues.finish()?;
-        let page = session
-            .tx
+        let page = tx
+            .db
             .keys(
                 workspace.id,
                 &KeyQuery {
@@ -111,8 +111,8 @@ impl Call {
             } else {
                 KeyStatus::Expired
             };
-            let last_used_at = session
-                .tx
+            let last_used_at = tx
+                .db
                 .activity(workspace.id, &key.rules.id)
                 .await?
                 .map(|[_, last]| last);
@@ -127,23 +127,17 @@ impl Call {
 
         let mut sums: HashMap<String, Totals> = HashMap::new();
         let ids: Vec<&str> = keys.iter().map(|key| &*key.id).collect();
-        for (id, totals) in session.tx.day_totals(workspace.id, &ids, days).await? {
+        for (id, totals) in tx.db.day_totals(workspace.id, &ids, days).await? {
             *sums.entry(id).or_default() += totals;
         }
-        let recent = reports::last_24h(&mut session.tx, workspace.id, &ids, self.now).await?;
+        let recent = reports::last_24h(&mut tx.db, workspace.id, &ids, self.now).await?;
         for key in &mut keys {
             key.last_24h = recent.get(&*key.id).copied().unwrap_or(0);
             key.traffic = sums.remove(&*key.id).unwrap_or_default().into();
             key.total_requests = key.traffic.requests;
         }
-        let usage = reports::usage(
-            &mut session.tx,
-            workspace.id,
-            &[WHOLE_WORKSPACE],
-            days,
-            self.now,
-        )
-        .await?;
+        let usage =
+            reports::usage(&mut tx.db, workspace.id, &[WHOLE_WORKSPACE], days, self.now).await?;
         Ok(WorkspaceUsage {
             usage,
             keys,
@@ -156,11 +150,11 @@ impl Call {
         slug: &str,
         Input { form, mut issues }: Input<DailyQuery>,
     ) -> Result<Table<DailyItem>> {
-        let (mut session, scope) = self.enter(slug, Area::Usage, Mode::Read).await?;
+        let (mut tx, scope) = self.enter(slug, Area::Usage, Mode::Read).await?;
         let days = form.range.days(90, self.now, &mut issues);
         issues.finish()?;
         let items = reports::daily(
-            &mut session.tx,
+            &mut tx.db,
             scope.workspace.id,
             form.key_id.as_deref().unwrap_or(WHOLE_WORKSPACE),
             days,
@@ -178,16 +172,16 @@ impl Call {
         slug: Option<&str>,
         query: Input<BillingQuery>,
     ) -> Result<Table<BillingItem>> {
-        let (mut session, workspace) = match slug {
+        let (mut tx, workspace) = match slug {
             Some(slug) => self
                 .enter(slug, Area::Usage, Mode::Read)
                 .await
-                .map(|(session, scope)| (session, Some(scope.workspace.id)))?,
+                .map(|(tx, scope)| (tx, Some(scope.workspace.id)))?,
             None => (self.platform(Mode::Read).await?, None),
         };
         let query = query.valid()?;
-        let items = session
-            .tx
+        let items = tx
+            .db
             .bills(
                 query.month.map_or(self.now.month().0, |month| month.0),
                 workspace,
@@ -200,7 +194,7 @@ impl Call {
     }
 
     pub async fn erase_usage(&self, slug: &str, erasure: Input<Erasure>) -> Result<Erased> {
-        let (mut session, scope) = self.enter(slug, Area::Settings, Mode::Write).await?;
+        let (mut tx, scope) = self.enter(slug, Area::Settings, Mode::Write).await?;
         let Erasure { ip, subscriber } = erasure.valid()?;
         let ip = ip.map(|ip| ip.to_string());
         let (whose, by, target) = match (&ip, &subscriber) {
@@ -214,14 +208,14 @@ impl Call {
             }
         };
         // Audited first, since the work takes many transactions. If it fails part-way, it can be asked for again.
-        session.audit_action(
+        tx.audit_action(
             "usage.erased",
             target,
             [("by".into(), json!({"from": null, "to": by}))]
                 .into_iter()
                 .collect(),
         );
-        session.commit().await?;
+        tx.commit().await?;
         Ok(Erased {
             requests: self
                 .gateway()
@@ -236,15 +230,15 @@ impl Call {
         Ok(self
             .platform(Mode::Read)
             .await?
-            .tx
+            .db
             .dead_letters(&page.valid()?)
             .await?)
     }
 
     pub async fn retry_dead_letters(&self) -> Result<Retried> {
-        let mut session = self.platform(Mode::Write).await?;
-        session.audit_action("usage.retried", "dead-letters", serde_json::Map::new());
-        session.commit().await?;
+        let mut tx = self.platform(Mode::Write).await?;
+        tx.audit_action("usage.retried", "dead-letters", serde_json::Map::new());
+        tx.commit().await?;
         Ok(self
             .gateway()
             .recorder

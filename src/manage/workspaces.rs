@@ -2,7 +2,7 @@
 
 use super::access::{Area, Mode};
 use super::authority::{Authority, lacking};
-use super::session::Session;
+use super::transaction::AdminTx;
 use super::{Call, Result, found, set};
 use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues};
@@ -21,7 +21,7 @@ impl Call {
         Ok(self
             .directory()
             .await?
-            .tx
+            .db
             .workspaces(self.actor.tenant_filter(), &page.valid()?)
             .await?)
     }
@@ -38,7 +38,7 @@ impl Call {
         &self,
         Input { form, mut issues }: Input<NewWorkspace>,
     ) -> Result<Workspace> {
-        let mut session = self.founding().await?;
+        let mut tx = self.founding().await?;
         let NewWorkspace {
             slug,
             name,
@@ -51,12 +51,12 @@ impl Call {
             .cloned()
             .unwrap_or_else(|| Slug::trusted(DEFAULT));
         let org = settings.org.get_or_insert(own_org).clone();
-        self.check_settings(&mut session, &settings, None, &mut issues)
+        self.check_settings(&mut tx, &settings, None, &mut issues)
             .await?;
         let (slug, name) = issues.finish_with(slug.zip(name))?;
 
-        let reserved = session
-            .tx
+        let reserved = tx
+            .db
             .former_owner(NameKind::Workspace, &slug)
             .await?
             .is_some()
@@ -65,7 +65,7 @@ impl Call {
                 .static_keys
                 .values()
                 .any(|key| key.workspace == slug);
-        if session.tx.workspace(&slug).await?.is_some() || reserved && !self.actor.is_root() {
+        if tx.db.workspace(&slug).await?.is_some() || reserved && !self.actor.is_root() {
             return Err(Code::SlugTaken.because("This slug is taken. Choose another."));
         }
         let workspace = Workspace {
@@ -81,7 +81,7 @@ impl Call {
             subscriber_count: 0,
             created_at: self.now,
         };
-        save(session, None, workspace, settings).await
+        save(tx, None, workspace, settings).await
     }
 
     pub async fn edit_workspace(
@@ -89,14 +89,9 @@ impl Call {
         slug: &str,
         Input { form, mut issues }: Input<WorkspaceEdit>,
     ) -> Result<Workspace> {
-        let (mut session, scope) = self.enter(slug, Area::Settings, Mode::Write).await?;
-        self.check_settings(
-            &mut session,
-            &form.settings,
-            Some(&scope.workspace),
-            &mut issues,
-        )
-        .await?;
+        let (mut tx, scope) = self.enter(slug, Area::Settings, Mode::Write).await?;
+        self.check_settings(&mut tx, &form.settings, Some(&scope.workspace), &mut issues)
+            .await?;
         issues.finish()?;
         if form
             .settings
@@ -105,7 +100,7 @@ impl Call {
             .is_some_and(|org| *org != scope.workspace.org)
         {
             // Only the admin token moves a workspace, so any other maker belongs to the organization that it leaves.
-            let keys = session.tx.org_wide_keys(scope.workspace.id).await?;
+            let keys = tx.db.org_wide_keys(scope.workspace.id).await?;
             if let Some(key) = keys
                 .iter()
                 .find(|key| key.revoked_at.is_none() && key.created_by != self.actor.name())
@@ -118,49 +113,44 @@ impl Call {
         }
         let mut workspace = scope.workspace.clone();
         set(&mut workspace.name, form.name);
-        save(session, Some(&scope.workspace), workspace, form.settings).await
+        save(tx, Some(&scope.workspace), workspace, form.settings).await
     }
 
     pub async fn delete_workspace(&self, slug: &str) -> Result<()> {
         self.refuse_keys()?;
-        let (session, workspace) = self.condemn(slug, Mode::Read).await?;
-        drop(session);
+        let (tx, workspace) = self.condemn(slug, Mode::Read).await?;
+        drop(tx);
         // The raw rows can be very many, and every other write would wait while they went with the workspace.
         self.gateway()
             .recorder
             .ingest
             .erase_requests(workspace.id, None)
             .await?;
-        let (mut session, workspace) = self.condemn(slug, Mode::Write).await?;
-        let sites = session.tx.delete_workspace(workspace.id).await?;
-        session.audit_in(None, "workspace", slug, Some(&workspace), None);
+        let (mut tx, workspace) = self.condemn(slug, Mode::Write).await?;
+        let sites = tx.db.delete_workspace(workspace.id).await?;
+        tx.audit_in(None, "workspace", slug, Some(&workspace), None);
         // Its keys may stay cached: without their workspace they are unknown, and its id is never used again.
-        session.invalidate([
+        tx.invalidate([
             CacheTag::Workspace(workspace.id),
             CacheTag::Slug(workspace.slug),
         ]);
-        session.invalidate(sites.into_iter().map(CacheTag::Site));
-        session.commit().await
+        tx.invalidate(sites.into_iter().map(CacheTag::Site));
+        tx.commit().await
     }
 
-    async fn condemn(&self, slug: &str, mode: Mode) -> Result<(Session<'_>, Workspace)> {
-        let (mut session, scope) = self.enter(slug, Area::Settings, mode).await?;
-        if !scope.authority.org_wide
-            && session
-                .tx
-                .has_org_wide_keys(scope.workspace.id, None)
-                .await?
-        {
+    async fn condemn(&self, slug: &str, mode: Mode) -> Result<(AdminTx<'_>, Workspace)> {
+        let (mut tx, scope) = self.enter(slug, Area::Settings, mode).await?;
+        if !scope.authority.org_wide && tx.db.has_org_wide_keys(scope.workspace.id, None).await? {
             return Err(lacking(
                 "This workspace holds a key that reaches the whole organization, which you do not.",
             ));
         }
-        Ok((session, scope.workspace))
+        Ok((tx, scope.workspace))
     }
 
     async fn check_settings(
         &self,
-        session: &mut Session<'_>,
+        tx: &mut AdminTx<'_>,
         settings: &WorkspaceSettings,
         current: Option<&Workspace>,
         issues: &mut Issues,
@@ -183,12 +173,11 @@ impl Call {
                 "Only the admin token sets a workspace's `plan` or `max_keys`, or changes its `org`.",
             ));
         }
-        session
-            .check_plan(settings.plan.iter().flatten().next(), issues)
+        tx.check_plan(settings.plan.iter().flatten().next(), issues)
             .await?;
         if let Some(org) = &settings.org
             && (self.actor.tenant_filter().org.is_some_and(|own| own != org)
-                || session.tx.org(org).await?.is_none())
+                || tx.db.org(org).await?.is_none())
         {
             issues.invalid("org", "There is no such organization.");
         }
@@ -197,7 +186,7 @@ impl Call {
 }
 
 async fn save(
-    mut session: Session<'_>,
+    mut tx: AdminTx<'_>,
     before: Option<&Workspace>,
     mut workspace: Workspace,
     settings: WorkspaceSettings,
@@ -209,14 +198,14 @@ async fn save(
         settings.max_keys.map(|cap| cap.map(|cap| cap.0)),
     );
     set(&mut workspace.key_prefix, settings.key_prefix);
-    session.tx.put_workspace(&workspace).await?;
-    let workspace = found(session.tx.workspace(&workspace.slug).await?)?;
+    tx.db.put_workspace(&workspace).await?;
+    let workspace = found(tx.db.workspace(&workspace.slug).await?)?;
     for log in [None, Some(workspace.id)] {
-        session.audit_in(log, "workspace", &workspace.slug, before, Some(&workspace));
+        tx.audit_in(log, "workspace", &workspace.slug, before, Some(&workspace));
     }
-    session.invalidate([
+    tx.invalidate([
         CacheTag::Workspace(workspace.id),
         CacheTag::Slug(workspace.slug.clone()),
     ]);
-    session.commit().await.map(|()| workspace)
+    tx.commit().await.map(|()| workspace)
 }

@@ -6,7 +6,7 @@ use crate::config::unknown_use_case;
 use crate::manage::access::WorkspaceScope;
 use crate::manage::actor::Actor;
 use crate::manage::authority::lacking;
-use crate::manage::session::Session;
+use crate::manage::transaction::AdminTx;
 use crate::manage::{Call, Result, found};
 use crate::model::form::Issues;
 use crate::model::key::{Key, KeyDefaults, KeyFields, KeyType, NewKey};
@@ -35,12 +35,12 @@ pub struct Drafts<'a> {
 impl<'a> Drafts<'a> {
     pub async fn load(
         call: &'a Call,
-        session: &mut Session<'_>,
+        tx: &mut AdminTx<'_>,
         scope: &'a WorkspaceScope,
     ) -> Result<Self> {
         let workspace = &scope.workspace;
-        let roles = session
-            .tx
+        let roles = tx
+            .db
             .roles(workspace.id)
             .await?
             .into_iter()
@@ -48,24 +48,24 @@ impl<'a> Drafts<'a> {
         Ok(Self {
             call,
             scope,
-            plan: found(session.tx.plan(&workspace.effective_plan).await?)?,
-            max_lifetime_days: found(session.tx.org(&workspace.org).await?)?.max_key_lifetime_days,
+            plan: found(tx.db.plan(&workspace.effective_plan).await?)?,
+            max_lifetime_days: found(tx.db.org(&workspace.org).await?)?.max_key_lifetime_days,
             roles: roles.map(|role| (role.name.clone(), role)).collect(),
-            profiles: session.tx.profiles(workspace.id).await?,
+            profiles: tx.db.profiles(workspace.id).await?,
             subscribers: HashMap::new(),
         })
     }
 
     pub async fn load_subscriber(
         &mut self,
-        session: &mut Session<'_>,
+        tx: &mut AdminTx<'_>,
         id: Option<&SubscriberId>,
     ) -> Result<()> {
         if let Some(id) = id.filter(|id| !self.subscribers.contains_key(*id))
-            && let Some(subscriber) = session.tx.subscriber(self.scope.workspace.id, id).await?
+            && let Some(subscriber) = tx.db.subscriber(self.scope.workspace.id, id).await?
         {
             let plan = match &subscriber.plan {
-                Some(name) => session.tx.plan(name).await?,
+                Some(name) => tx.db.plan(name).await?,
                 None => None,
             };
             self.subscribers.insert(subscriber.id, plan);
@@ -321,7 +321,7 @@ impl<'a> Drafts<'a> {
     }
 
     /// Fails unless the caller may add all these keys. Writes take turns, so no other can slip past a cap meanwhile.
-    pub async fn check_addable(&self, session: &mut Session<'_>, keys: &[&Key]) -> Result<()> {
+    pub async fn check_addable(&self, tx: &mut AdminTx<'_>, keys: &[&Key]) -> Result<()> {
         if self.call.actor.is_root() {
             return Ok(());
         }
@@ -352,7 +352,7 @@ impl<'a> Drafts<'a> {
                         .unwrap_or(&self.plan);
                     (
                         "subscriber",
-                        session.tx.subscriber_key_count(workspace.id, id).await?,
+                        tx.db.subscriber_key_count(workspace.id, id).await?,
                         plan.max_keys,
                     )
                 }

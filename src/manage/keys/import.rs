@@ -10,7 +10,7 @@ use utoipa::ToSchema;
 use super::draft::Drafts;
 use super::pace::Turn;
 use crate::manage::access::{Area, Mode, WorkspaceScope};
-use crate::manage::session::Session;
+use crate::manage::transaction::AdminTx;
 use crate::manage::{Call, Result};
 use crate::model::audit::changes;
 use crate::model::change::CacheTag;
@@ -73,17 +73,17 @@ impl Call {
         options: Input<ImportOptions>,
         Input { form, issues }: Input<Import>,
     ) -> Result<Imported> {
-        let (mut session, scope) = self.enter(slug, Area::Keys, Mode::Write).await?;
+        let (mut tx, scope) = self.enter(slug, Area::Keys, Mode::Write).await?;
         let dry_run = options.valid()?.dry_run.unwrap_or(false);
         let rows = form.keys.map(|rows| rows.0).unwrap_or_default();
         let digests: Vec<KeyDigest> = rows.iter().filter_map(|row| row.sha256).collect();
-        let mut drafts = Drafts::load(self, &mut session, &scope).await?;
+        let mut drafts = Drafts::load(self, &mut tx, &scope).await?;
         let mut known = self
-            .look_up_hashes(&mut session, &scope, &drafts, &digests)
+            .look_up_hashes(&mut tx, &scope, &drafts, &digests)
             .await?;
         for row in &rows {
             drafts
-                .load_subscriber(&mut session, row.key.subscriber.iter().flatten().next())
+                .load_subscriber(&mut tx, row.key.subscriber.iter().flatten().next())
                 .await?;
         }
 
@@ -100,23 +100,17 @@ impl Call {
             known.retain(|_, known| matches!(known, Known::Own(_)));
         }
         let mut checked = self
-            .check_rows(&mut session, &drafts, rows, &known, issues)
+            .check_rows(&mut tx, &drafts, rows, &known, issues)
             .await;
         if !dry_run && checked.is_ok() {
             checked = self.pass_blind(&scope, turn, guesses, hits).and(checked);
         }
         match checked {
-            Ok(batch) if !dry_run => self.store_batch(session, &scope, batch).await,
+            Ok(batch) if !dry_run => self.store_batch(tx, &scope, batch).await,
             checked => {
                 if !self.actor.is_root() {
-                    audit_check(
-                        &mut session,
-                        &scope,
-                        digests.len(),
-                        hits,
-                        checked.as_ref().err(),
-                    );
-                    session.commit().await?;
+                    audit_check(&mut tx, &scope, digests.len(), hits, checked.as_ref().err());
+                    tx.commit().await?;
                 }
                 checked.map(|batch| batch.outcome())
             }
@@ -125,7 +119,7 @@ impl Call {
 
     async fn look_up_hashes(
         &self,
-        session: &mut Session<'_>,
+        tx: &mut AdminTx<'_>,
         scope: &WorkspaceScope,
         drafts: &Drafts<'_>,
         digests: &[KeyDigest],
@@ -135,7 +129,7 @@ impl Call {
         if !self.actor.is_root() {
             // A static key's workspace is known by its slug.
             let own_ids = [workspace.id, WorkspaceId::unstored(&workspace.slug)];
-            let former = session.tx.former_secret_owners(digests).await?.into_iter();
+            let former = tx.db.former_secret_owners(digests).await?.into_iter();
             known.extend(
                 former
                     .filter(|(_, owner)| !own_ids.contains(owner))
@@ -148,7 +142,7 @@ impl Call {
                 .filter(|digest| self.is_reserved(digest))
                 .map(|digest| (*digest, Known::Taken)),
         );
-        for (digest, record) in session.tx.secrets(digests).await? {
+        for (digest, record) in tx.db.secrets(digests).await? {
             let found = if record.key.workspace_id != workspace.id {
                 Known::Taken
             } else if drafts.check_covered(&record.key).is_ok() {
@@ -214,7 +208,7 @@ impl Call {
 
     async fn check_rows(
         &self,
-        session: &mut Session<'_>,
+        tx: &mut AdminTx<'_>,
         drafts: &Drafts<'_>,
         rows: Vec<ImportedKey>,
         known: &HashMap<KeyDigest, Known>,
@@ -262,7 +256,7 @@ impl Call {
         issues.finish()?;
         drafts
             .check_addable(
-                session,
+                tx,
                 &batch
                     .new_keys
                     .iter()
@@ -303,24 +297,23 @@ impl Call {
 
     async fn store_batch(
         &self,
-        mut session: Session<'_>,
+        mut tx: AdminTx<'_>,
         scope: &WorkspaceScope,
         batch: Batch,
     ) -> Result<Imported> {
         let outcome = batch.outcome();
-        session
-            .tx
+        tx.db
             .insert_keys(scope.workspace.id, &batch.new_keys)
             .await?;
         for (key, digest) in batch.new_keys {
             let view = self.view(key);
-            session.audit_action("key.imported", &view.id, changes(None, Some(&view)));
-            session.invalidate([CacheTag::Secret(digest)]);
+            tx.audit_action("key.imported", &view.id, changes(None, Some(&view)));
+            tx.invalidate([CacheTag::Secret(digest)]);
         }
         for key in batch.to_revoke {
-            self.revoke_in(&mut session, key).await?;
+            self.revoke_in(&mut tx, key).await?;
         }
-        session.commit().await.map(|()| outcome)
+        tx.commit().await.map(|()| outcome)
     }
 }
 
@@ -339,7 +332,7 @@ fn too_fast(wait: Duration) -> Problem {
 /// For a tenant's import that stored nothing. Only the platform's log says whether it found anything. That entry is
 /// written either way, since a gap in the workspace's own entry ids would tell.
 fn audit_check(
-    session: &mut Session<'_>,
+    tx: &mut AdminTx<'_>,
     scope: &WorkspaceScope,
     hashes: usize,
     hits: usize,
@@ -355,7 +348,7 @@ fn audit_check(
     };
     let mut facts = Map::from_iter([fact("hashes", hashes.into())]);
     facts.extend(refusal.map(|problem| fact("code", problem.code.as_str().into())));
-    session.audit_action(action, &scope.workspace.slug, facts.clone());
+    tx.audit_action(action, &scope.workspace.slug, facts.clone());
     facts.extend([fact("taken", hits.into())]);
-    session.append(None, action.into(), &scope.workspace.slug, facts);
+    tx.append(None, action.into(), &scope.workspace.slug, facts);
 }

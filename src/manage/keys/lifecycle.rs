@@ -3,7 +3,7 @@
 use super::draft::Drafts;
 use super::view::{IssuedKey, KeyView};
 use crate::manage::access::{Area, Mode, WorkspaceScope};
-use crate::manage::session::Session;
+use crate::manage::transaction::AdminTx;
 use crate::manage::{Call, Result, found};
 use crate::model::audit::changes;
 use crate::model::change::CacheTag;
@@ -16,38 +16,33 @@ use crate::model::time::SECOND;
 
 impl Call {
     /// Opens a key for a change, if it is no stronger than the caller.
-    async fn take_key(&self, slug: &str, id: &str) -> Result<(Session<'_>, WorkspaceScope, Key)> {
-        let (mut session, scope) = self.enter(slug, Area::Keys, Mode::Write).await?;
-        let key = found(session.tx.key(scope.workspace.id, id).await?)?;
-        Drafts::load(self, &mut session, &scope)
+    async fn take_key(&self, slug: &str, id: &str) -> Result<(AdminTx<'_>, WorkspaceScope, Key)> {
+        let (mut tx, scope) = self.enter(slug, Area::Keys, Mode::Write).await?;
+        let key = found(tx.db.key(scope.workspace.id, id).await?)?;
+        Drafts::load(self, &mut tx, &scope)
             .await?
             .check_covered(&key)?;
-        Ok((session, scope, key))
+        Ok((tx, scope, key))
     }
 
     pub async fn revoke_key(&self, slug: &str, id: &str) -> Result<KeyView> {
-        let (mut session, _, key) = self.take_key(slug, id).await?;
-        let view = self.revoke_in(&mut session, key).await?;
-        session.commit().await.map(|()| view)
+        let (mut tx, _, key) = self.take_key(slug, id).await?;
+        let view = self.revoke_in(&mut tx, key).await?;
+        tx.commit().await.map(|()| view)
     }
 
-    pub(super) async fn revoke_in(
-        &self,
-        session: &mut Session<'_>,
-        before: Key,
-    ) -> Result<KeyView> {
-        let overlapped = session.end_overlaps(&before).await?;
+    pub(super) async fn revoke_in(&self, tx: &mut AdminTx<'_>, before: Key) -> Result<KeyView> {
+        let overlapped = tx.end_overlaps(&before).await?;
         if before.revoked_at.is_some() && !overlapped {
             return Ok(self.view(before));
         }
         let mut key = before.clone();
         self.mark_revoked(&mut key);
-        session
-            .tx
+        tx.db
             .revoke_key(&key, self.now, &self.actor.name(), false)
             .await?;
         let view = self.view(key);
-        session.audit_action(
+        tx.audit_action(
             "key.revoked",
             &view.id,
             changes(Some(&self.view(before)), Some(&view)),
@@ -80,19 +75,19 @@ impl Call {
     }
 
     async fn revoke_by_digest(&self, digest: &KeyDigest) -> Result<(Slug, KeyView)> {
-        let mut session = self.directory().await?;
-        let SecretRecord { key, retires_at } = found(session.tx.secret(digest).await?)?;
+        let mut tx = self.directory().await?;
+        let SecretRecord { key, retires_at } = found(tx.db.secret(digest).await?)?;
         // A secret that a rotation ended is harmless, and no reason to stop the one that replaced it.
         found(
             (key.revoked_at.is_some() || retires_at.is_none_or(|end| end > self.now)).then_some(()),
         )?;
-        let slug = found(session.tx.tenant(key.workspace_id).await?)?.slug;
-        drop(session);
+        let slug = found(tx.db.tenant(key.workspace_id).await?)?.slug;
+        drop(tx);
         self.revoke_key(&slug, &key.id).await.map(|key| (slug, key))
     }
 
     pub async fn restore_key(&self, slug: &str, id: &str) -> Result<KeyView> {
-        let (mut session, _, before) = self.take_key(slug, id).await?;
+        let (mut tx, _, before) = self.take_key(slug, id).await?;
         refuse_replaced(&before)?;
         let key = Key {
             revoked_at: None,
@@ -100,14 +95,14 @@ impl Call {
             ..before.clone()
         };
         if before.revoked_at.is_some() {
-            session.audit_action(
+            tx.audit_action(
                 "key.restored",
                 id,
                 changes(Some(&self.view(before)), Some(&self.view(key.clone()))),
             );
-            session.save_key(&key).await?;
+            tx.save_key(&key).await?;
         }
-        session.commit().await.map(|()| self.view(key))
+        tx.commit().await.map(|()| self.view(key))
     }
 
     pub async fn rotate_key(
@@ -116,7 +111,7 @@ impl Call {
         id: &str,
         rotation: Input<Rotation>,
     ) -> Result<IssuedKey> {
-        let (mut session, scope, before) = self.take_key(slug, id).await?;
+        let (mut tx, scope, before) = self.take_key(slug, id).await?;
         let overlap = rotation
             .valid()?
             .overlap_seconds
@@ -126,32 +121,29 @@ impl Call {
         let overlap_ends = overlap
             .filter(|overlap| *overlap > 0 && before.revoked_at.is_none())
             .map(|overlap| self.now.plus(overlap));
-        session
-            .tx
+        tx.db
             .retire_secrets(&before, overlap_ends.unwrap_or_default())
             .await?;
-        session.invalidate_key(&before).await?;
+        tx.invalidate_key(&before).await?;
 
         let mut key = before.clone();
         let secret = self.mint(&scope.workspace, &mut key)?;
         if key.subscriber.is_none() {
-            session.tx.update_key(&key).await?;
-            session.tx.add_secret(&key, &secret.digest()).await?;
+            tx.db.update_key(&key).await?;
+            tx.db.add_secret(&key, &secret.digest()).await?;
         } else {
             (key.id, key.rotated_from) = (KeyId::generate(), Some(before.id.clone()));
             (key.created_at, key.created_by, key.last_used_at) =
                 (self.now, self.actor.name(), None);
-            session
-                .tx
+            tx.db
                 .insert_keys(key.workspace_id, &[(key.clone(), secret.digest())])
                 .await?;
-            session.tx.hand_over_secrets(&before, &key).await?;
-            session
-                .tx
+            tx.db.hand_over_secrets(&before, &key).await?;
+            tx.db
                 .revoke_key(&before, self.now, &self.actor.name(), true)
                 .await?;
         }
-        session.invalidate([CacheTag::Secret(secret.digest())]);
+        tx.invalidate([CacheTag::Secret(secret.digest())]);
         let issued = self.issued(key, &secret);
         let mut changes = changes(Some(&self.view(before)), Some(&issued.view));
         changes.extend(overlap_ends.map(|end| {
@@ -160,25 +152,21 @@ impl Call {
                 serde_json::json!({"from": null, "to": end}),
             )
         }));
-        session.audit_action("key.rotated", id, changes);
-        session.commit().await.map(|()| issued)
+        tx.audit_action("key.rotated", id, changes);
+        tx.commit().await.map(|()| issued)
     }
 
     pub async fn delete_key(&self, slug: &str, id: &str) -> Result<()> {
-        let (mut session, _, key) = self.take_key(slug, id).await?;
-        self.remove_key(&mut session, key).await?;
-        session.commit().await
+        let (mut tx, _, key) = self.take_key(slug, id).await?;
+        self.remove_key(&mut tx, key).await?;
+        tx.commit().await
     }
 
-    pub(in crate::manage) async fn remove_key(
-        &self,
-        session: &mut Session<'_>,
-        key: Key,
-    ) -> Result<()> {
-        session.end_overlaps(&key).await?;
-        session.tx.delete_key(&key).await?;
+    pub(in crate::manage) async fn remove_key(&self, tx: &mut AdminTx<'_>, key: Key) -> Result<()> {
+        tx.end_overlaps(&key).await?;
+        tx.db.delete_key(&key).await?;
         let view = self.view(key);
-        session.audit("key", &view.id, Some(&view), None);
+        tx.audit("key", &view.id, Some(&view), None);
         Ok(())
     }
 
@@ -188,18 +176,18 @@ impl Call {
     }
 }
 
-impl Session<'_> {
+impl AdminTx<'_> {
     /// A replaced key's overlapping secret has passed to its successor, and is ended there. Returns whether
     /// there was one.
     async fn end_overlaps(&mut self, key: &Key) -> Result<bool> {
         let mut ended = 0;
         let successor = if key.replaced {
-            self.tx.successor_of(key).await?
+            self.db.successor_of(key).await?
         } else {
             None
         };
         for key in successor.iter().chain([key]) {
-            ended += self.tx.end_overlaps(key).await?;
+            ended += self.db.end_overlaps(key).await?;
             self.invalidate_key(key).await?;
         }
         Ok(ended > 0)

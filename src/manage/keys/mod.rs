@@ -14,7 +14,7 @@ pub(super) use self::pace::ImportPace;
 pub use self::view::{IssuedKey, KeyView};
 use super::access::{Area, Mode};
 use super::authority::lacking;
-use super::session::Session;
+use super::transaction::AdminTx;
 use super::{Call, Result, found, set};
 use crate::model::change::CacheTag;
 use crate::model::form::Input;
@@ -26,17 +26,17 @@ use crate::model::tenant::Workspace;
 
 impl Call {
     pub async fn keys(&self, slug: &str, query: Input<KeyQuery>) -> Result<Page<KeyView>> {
-        let (mut session, scope) = self.enter(slug, Area::Keys, Mode::Read).await?;
-        Ok(session
-            .tx
+        let (mut tx, scope) = self.enter(slug, Area::Keys, Mode::Read).await?;
+        Ok(tx
+            .db
             .keys(scope.workspace.id, &query.valid()?, self.now)
             .await?
             .map(|key| self.view(key)))
     }
 
     pub async fn key(&self, slug: &str, id: &str) -> Result<KeyView> {
-        let (mut session, scope) = self.enter(slug, Area::Keys, Mode::Read).await?;
-        Ok(self.view(found(session.tx.key(scope.workspace.id, id).await?)?))
+        let (mut tx, scope) = self.enter(slug, Area::Keys, Mode::Read).await?;
+        Ok(self.view(found(tx.db.key(scope.workspace.id, id).await?)?))
     }
 
     pub async fn create_key(
@@ -44,24 +44,23 @@ impl Call {
         slug: &str,
         Input { form, mut issues }: Input<NewKey>,
     ) -> Result<IssuedKey> {
-        let (mut session, scope) = self.enter(slug, Area::Keys, Mode::Write).await?;
-        let mut drafts = Drafts::load(self, &mut session, &scope).await?;
+        let (mut tx, scope) = self.enter(slug, Area::Keys, Mode::Write).await?;
+        let mut drafts = Drafts::load(self, &mut tx, &scope).await?;
         drafts
-            .load_subscriber(&mut session, form.subscriber.iter().flatten().next())
+            .load_subscriber(&mut tx, form.subscriber.iter().flatten().next())
             .await?;
         let mut key = drafts.new_key(form, &self.policy.key_defaults, &mut issues);
         issues.finish()?;
-        drafts.check_addable(&mut session, &[&key]).await?;
+        drafts.check_addable(&mut tx, &[&key]).await?;
 
         let secret = self.mint(&scope.workspace, &mut key)?;
-        session
-            .tx
+        tx.db
             .insert_keys(key.workspace_id, &[(key.clone(), secret.digest())])
             .await?;
-        session.invalidate([CacheTag::Secret(secret.digest())]);
+        tx.invalidate([CacheTag::Secret(secret.digest())]);
         let issued = self.issued(key, &secret);
-        session.audit("key", &issued.view.id, None, Some(&issued.view));
-        session.commit().await.map(|()| issued)
+        tx.audit("key", &issued.view.id, None, Some(&issued.view));
+        tx.commit().await.map(|()| issued)
     }
 
     pub async fn edit_key(
@@ -70,25 +69,25 @@ impl Call {
         id: &str,
         Input { form, mut issues }: Input<KeyEdit>,
     ) -> Result<KeyView> {
-        let (mut session, scope) = self.enter(slug, Area::Keys, Mode::Write).await?;
-        let before = found(session.tx.key(scope.workspace.id, id).await?)?;
+        let (mut tx, scope) = self.enter(slug, Area::Keys, Mode::Write).await?;
+        let before = found(tx.db.key(scope.workspace.id, id).await?)?;
         if scope.authority.is_key(&before) {
             return Err(lacking("A key cannot edit itself."));
         }
-        let mut drafts = Drafts::load(self, &mut session, &scope).await?;
+        let mut drafts = Drafts::load(self, &mut tx, &scope).await?;
         drafts.check_covered(&before)?;
         drafts
-            .load_subscriber(&mut session, before.subscriber.as_ref())
+            .load_subscriber(&mut tx, before.subscriber.as_ref())
             .await?;
         let mut key = before.clone();
         set(&mut key.name, form.name);
         drafts.apply(form.fields, &mut key, &mut issues);
         issues.finish()?;
 
-        session.save_key(&key).await?;
+        tx.save_key(&key).await?;
         let view = self.view(key);
-        session.audit("key", id, Some(&self.view(before)), Some(&view));
-        session.commit().await.map(|()| view)
+        tx.audit("key", id, Some(&self.view(before)), Some(&view));
+        tx.commit().await.map(|()| view)
     }
 
     /// Makes a secret for the key, and sets the prefix that it is shown by.
@@ -102,14 +101,14 @@ impl Call {
     }
 }
 
-impl Session<'_> {
+impl AdminTx<'_> {
     pub(super) async fn save_key(&mut self, key: &Key) -> Result<()> {
-        self.tx.update_key(key).await?;
+        self.db.update_key(key).await?;
         self.invalidate_key(key).await
     }
 
     async fn invalidate_key(&mut self, key: &Key) -> Result<()> {
-        let secrets = self.tx.secrets_of(key).await?;
+        let secrets = self.db.secrets_of(key).await?;
         self.invalidate(secrets.into_iter().map(CacheTag::Secret));
         Ok(())
     }

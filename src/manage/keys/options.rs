@@ -39,11 +39,8 @@ pub struct KeyActions {
 
 impl Call {
     pub async fn key_options(&self, slug: &str) -> Result<KeyOptions> {
-        let (mut session, scope) = self.enter(slug, Area::Keys, Mode::Read).await?;
-        let (drafts, authority) = (
-            Drafts::load(self, &mut session, &scope).await?,
-            &scope.authority,
-        );
+        let (mut tx, scope) = self.enter(slug, Area::Keys, Mode::Read).await?;
+        let (drafts, authority) = (Drafts::load(self, &mut tx, &scope).await?, &scope.authority);
         let plain = drafts.blank_key(&KeyDefaults::default());
         let mut blank = drafts.blank_key(&self.policy.key_defaults);
         blank.settings.profiles.profile_overrides = None;
@@ -96,9 +93,9 @@ impl Call {
     }
 
     pub async fn key_and_actions(&self, slug: &str, id: &str) -> Result<(KeyView, KeyActions)> {
-        let (mut session, scope) = self.enter(slug, Area::Keys, Mode::Read).await?;
-        let key = found(session.tx.key(scope.workspace.id, id).await?)?;
-        let drafts = Drafts::load(self, &mut session, &scope).await?;
+        let (mut tx, scope) = self.enter(slug, Area::Keys, Mode::Read).await?;
+        let key = found(tx.db.key(scope.workspace.id, id).await?)?;
+        let drafts = Drafts::load(self, &mut tx, &scope).await?;
         let covered = self
             .refuse_read_only()
             .and_then(|()| drafts.check_covered(&key))

@@ -34,11 +34,11 @@ impl Call {
 
     /// The key as the gateway would know it, had its secret been presented.
     async fn as_caller(&self, slug: &str, id: impl FnOnce() -> Result<String>) -> Result<Caller> {
-        let (mut session, scope) = self.enter(slug, Area::Keys, Mode::Read).await?;
+        let (mut tx, scope) = self.enter(slug, Area::Keys, Mode::Read).await?;
         let id = id()?;
-        let stored = session.tx.key(scope.workspace.id, &id).await?;
+        let stored = tx.db.key(scope.workspace.id, &id).await?;
         // The gateway may need a connection of its own.
-        drop(session);
+        drop(tx);
         self.gateway().cache.ensure_current().await?;
         match stored {
             Some(key) => found(
@@ -69,9 +69,9 @@ impl Call {
 
     /// The windows that all of a workspace's keys share.
     pub async fn workspace_quota(&self, slug: &str) -> Result<Quota> {
-        let (mut session, scope) = self.enter(slug, Area::Usage, Mode::Read).await?;
-        let plan = found(session.tx.plan(&scope.workspace.effective_plan).await?)?;
-        drop(session);
+        let (mut tx, scope) = self.enter(slug, Area::Usage, Mode::Read).await?;
+        let plan = found(tx.db.plan(&scope.workspace.effective_plan).await?)?;
+        drop(tx);
         let charge = Charge::new(scope.workspace.id, &plan, Payer::Workspace, 0);
         Ok(Quota {
             windows: self

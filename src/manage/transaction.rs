@@ -13,9 +13,9 @@ use crate::model::names::WorkspaceId;
 use crate::model::problem::Problem;
 use crate::store::Tx;
 
-pub struct Session<'c> {
+pub struct AdminTx<'c> {
     call: &'c Call,
-    pub tx: Tx,
+    pub db: Tx,
     /// The workspace that it was opened to write in.
     pub(super) scope: Option<WorkspaceScope>,
     /// The workspace whose log takes the entries, or `None` for the platform's.
@@ -24,11 +24,11 @@ pub struct Session<'c> {
     tags: Vec<CacheTag>,
 }
 
-impl<'c> Session<'c> {
-    pub(super) fn new(call: &'c Call, tx: Tx) -> Self {
+impl<'c> AdminTx<'c> {
+    pub(super) fn new(call: &'c Call, db: Tx) -> Self {
         Self {
             call,
-            tx,
+            db,
             scope: None,
             log: None,
             entries: Vec::new(),
@@ -39,7 +39,7 @@ impl<'c> Session<'c> {
     /// From here on, the session is about one workspace.
     pub(super) async fn confine(&mut self, workspace: WorkspaceId) -> Result<()> {
         self.log = Some(workspace);
-        Ok(self.tx.confine(self.log).await.map(drop)?)
+        Ok(self.db.confine(self.log).await.map(drop)?)
     }
 
     /// Audits a resource's passing from one state to another, unless nothing changed. `None` is not existing.
@@ -108,7 +108,7 @@ impl<'c> Session<'c> {
     /// The rule that nobody gains power: the caller must be able to issue each key as the write has left it. The store
     /// lists those keys, so no operation can forget one.
     async fn check_written_keys(&mut self) -> Result<()> {
-        let keys = self.tx.take_written_keys();
+        let keys = self.db.take_written_keys();
         if keys.is_empty() || self.call.actor.is_root() {
             return Ok(());
         }
@@ -127,7 +127,7 @@ impl<'c> Session<'c> {
         self.check_written_keys().await?;
         let Self {
             call,
-            mut tx,
+            mut db,
             entries,
             tags,
             ..
@@ -135,11 +135,11 @@ impl<'c> Session<'c> {
         if call.is_dry_run {
             return Ok(());
         }
-        tx.append_audit(&entries).await?;
+        db.append_audit(&entries).await?;
         let cache = call.gateway().cache.clone();
         // A task of its own, so that a client that hangs up cannot come between the commit and the caches.
         let finishing = tokio::spawn(async move {
-            let revision = tx.commit_change(&tags).await?;
+            let revision = db.commit_change(&tags).await?;
             cache.publish(revision, tags).await;
             Ok(())
         });
