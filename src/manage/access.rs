@@ -4,10 +4,10 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::actor::{Actor, Authenticator};
-use super::authority::{Authority, lacking};
+use super::authority::{Authority, forbidden};
 use super::keys::ImportPace;
 use super::transaction::AdminTx;
-use super::{Result, found};
+use super::{Result, or_not_found};
 use crate::gateway::{Gateway, check_key_usable};
 use crate::model::limits::Limits;
 use crate::model::permission::{ADMIN, ANALYTICS_READ, KEYS_MANAGE};
@@ -159,7 +159,7 @@ impl Call {
     }
 
     /// Opens a part of one workspace. One that is out of reach does not exist.
-    pub(super) async fn enter(
+    pub(super) async fn begin_in_workspace(
         &self,
         slug: &str,
         area: Area,
@@ -167,21 +167,26 @@ impl Call {
     ) -> Result<(AdminTx<'_>, WorkspaceScope)> {
         // A write takes the one lock that all writes share, so a caller who may not is turned away before that.
         if mode == Mode::Write && !self.actor.is_root() {
-            self.admit(&mut self.open(Mode::Read).await?, slug, area)
+            self.authorize_area(&mut self.begin(Mode::Read).await?, slug, area)
                 .await?;
         }
-        let mut tx = self.open(mode).await?;
-        let scope = self.admit(&mut tx, slug, area).await?;
+        let mut tx = self.begin(mode).await?;
+        let scope = self.authorize_area(&mut tx, slug, area).await?;
         if mode == Mode::Write {
             tx.scope = Some(scope.clone());
         }
         Ok((tx, scope))
     }
 
-    async fn admit(&self, tx: &mut AdminTx<'_>, slug: &str, area: Area) -> Result<WorkspaceScope> {
-        let scope = self.locate(tx, slug).await?;
+    async fn authorize_area(
+        &self,
+        tx: &mut AdminTx<'_>,
+        slug: &str,
+        area: Area,
+    ) -> Result<WorkspaceScope> {
+        let scope = self.load_scope(tx, slug).await?;
         if !scope.authority.holds(area.permission()) {
-            return Err(lacking(format!(
+            return Err(forbidden(format!(
                 "This needs the permission `{}`.",
                 area.permission()
             )));
@@ -190,14 +195,16 @@ impl Call {
     }
 
     /// What the caller holds in a workspace within reach, which may be nothing. It opens no part of it.
-    pub(super) async fn survey(&self, slug: &str) -> Result<WorkspaceScope> {
-        self.locate(&mut self.open(Mode::Read).await?, slug).await
+    pub(super) async fn read_scope(&self, slug: &str) -> Result<WorkspaceScope> {
+        self.load_scope(&mut self.begin(Mode::Read).await?, slug)
+            .await
     }
 
-    async fn locate(&self, tx: &mut AdminTx<'_>, slug: &str) -> Result<WorkspaceScope> {
+    async fn load_scope(&self, tx: &mut AdminTx<'_>, slug: &str) -> Result<WorkspaceScope> {
         let workspace = tx.db.workspace(slug).await?;
-        let workspace =
-            found(workspace.filter(|workspace| self.actor.tenant_filter().covers(workspace)))?;
+        let workspace = or_not_found(
+            workspace.filter(|workspace| self.actor.tenant_filter().covers(workspace)),
+        )?;
         tx.confine(workspace.id).await?;
         let role = match &self.actor {
             Actor::Person(person) => tx.db.role(workspace.id, &person.role).await?,
@@ -205,41 +212,41 @@ impl Call {
         };
         Ok(WorkspaceScope {
             workspace,
-            authority: Authority::of(&self.actor, role.as_ref()),
+            authority: Authority::for_actor(&self.actor, role.as_ref()),
         })
     }
 
     /// Opens what spans tenants, for the admin token alone.
-    pub(super) async fn platform(&self, mode: Mode) -> Result<AdminTx<'_>> {
+    pub(super) async fn begin_on_platform(&self, mode: Mode) -> Result<AdminTx<'_>> {
         if !self.actor.is_root() {
-            return Err(lacking("This needs the admin token."));
+            return Err(forbidden("This needs the admin token."));
         }
-        self.open(mode).await
+        self.begin(mode).await
     }
 
     /// Opens a write for a caller who may add workspaces: within their organization, or anywhere for the admin token.
-    pub(super) async fn founding(&self) -> Result<AdminTx<'_>> {
-        self.refuse_keys()?;
-        if !Authority::of(&self.actor, None).org_wide {
-            return Err(lacking(
+    pub(super) async fn begin_create_workspace(&self) -> Result<AdminTx<'_>> {
+        self.check_not_key()?;
+        if !Authority::for_actor(&self.actor, None).org_wide {
+            return Err(forbidden(
                 "This needs an owner or an admin of the whole organization.",
             ));
         }
-        self.open(Mode::Write).await
+        self.begin(Mode::Write).await
     }
 
     /// Whether a secret outside the database has this hash.
-    pub(super) fn is_reserved(&self, digest: &KeyDigest) -> bool {
+    pub(super) fn is_configured_secret(&self, digest: &KeyDigest) -> bool {
         self.policy.static_keys.contains_key(digest)
             || self.manager.authenticator.admin_token == Some(*digest)
     }
 
     /// Opens the lists of plans, organizations and workspaces for reading. Queries must keep to the caller's reach.
-    pub(super) async fn directory(&self) -> Result<AdminTx<'_>> {
-        self.open(Mode::Read).await
+    pub(super) async fn begin_directory_read(&self) -> Result<AdminTx<'_>> {
+        self.begin(Mode::Read).await
     }
 
-    pub(super) fn refuse_keys(&self) -> Result<()> {
+    pub(super) fn check_not_key(&self) -> Result<()> {
         match self.actor {
             Actor::Key(..) => Err(Code::ApiKeyNotAllowed
                 .because("This is for people and the admin token, not for keys.")),
@@ -247,7 +254,7 @@ impl Call {
         }
     }
 
-    pub(super) fn refuse_read_only(&self) -> Result<()> {
+    pub(super) fn check_not_read_only(&self) -> Result<()> {
         match &self.actor {
             Actor::Key(key, _) if key.read_only => {
                 Err(Code::ReadOnlyKey.because("This key is read-only."))
@@ -257,8 +264,10 @@ impl Call {
     }
 
     /// A key may have been revoked or weakened while its request's body arrived, or while it waited for its turn.
-    async fn confirm_key(&self, tx: &mut Tx) -> Result<()> {
-        let (Actor::Key(was, tenant), false) = (&self.actor, self.is_reserved(&self.digest)) else {
+    async fn recheck_calling_key(&self, tx: &mut Tx) -> Result<()> {
+        let (Actor::Key(was, tenant), false) =
+            (&self.actor, self.is_configured_secret(&self.digest))
+        else {
             return Ok(());
         };
         let unknown = || Code::KeyInvalid.because("This key is not known.");
@@ -281,13 +290,13 @@ impl Call {
         Ok(())
     }
 
-    async fn open(&self, mode: Mode) -> Result<AdminTx<'_>> {
+    async fn begin(&self, mode: Mode) -> Result<AdminTx<'_>> {
         let tx = match mode {
             Mode::Read => self.manager.store.read().await?,
             Mode::Write => {
-                self.refuse_read_only()?;
+                self.check_not_read_only()?;
                 let mut tx = self.manager.store.change().await?;
-                self.confirm_key(&mut tx).await?;
+                self.recheck_calling_key(&mut tx).await?;
                 if let Some(submission) = self.submission
                     && !tx.claim_submission(submission, self.now).await?
                 {

@@ -8,7 +8,9 @@ use crate::model::page::{Page, PageQuery};
 
 impl Call {
     pub async fn audit(&self, slug: &str, page: Input<PageQuery>) -> Result<Page<AuditEntry>> {
-        let (mut tx, scope) = self.enter(slug, Area::Settings, Mode::Read).await?;
+        let (mut tx, scope) = self
+            .begin_in_workspace(slug, Area::Settings, Mode::Read)
+            .await?;
         Ok(tx
             .db
             .audit(Some(scope.workspace.id), &page.valid()?)
@@ -17,7 +19,7 @@ impl Call {
 
     pub async fn platform_audit(&self, page: Input<PageQuery>) -> Result<Page<AuditEntry>> {
         Ok(self
-            .platform(Mode::Read)
+            .begin_on_platform(Mode::Read)
             .await?
             .db
             .audit(None, &page.valid()?)

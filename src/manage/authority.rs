@@ -15,7 +15,7 @@ use crate::policy::addresses::AddressList;
 use crate::policy::permissions::PermissionSet;
 use crate::policy::principal::{KeyRules, RoleRules};
 
-pub fn lacking(reason: impl Into<Cow<'static, str>>) -> Problem {
+pub fn forbidden(reason: impl Into<Cow<'static, str>>) -> Problem {
     Code::InsufficientPermissions.because(reason)
 }
 
@@ -31,7 +31,7 @@ pub struct Authority {
 
 impl Authority {
     /// `role` is what a person's role means in the workspace at hand.
-    pub(super) fn of(actor: &Actor, role: Option<&Role>) -> Self {
+    pub(super) fn for_actor(actor: &Actor, role: Option<&Role>) -> Self {
         match actor {
             Actor::Root => Self::admin(true),
             Actor::Person(person) if person.is_admin() => Self::admin(person.workspace.is_none()),
@@ -92,7 +92,7 @@ impl Authority {
     /// Fails if the key, with its role, can do anything that the caller cannot.
     pub fn check_covers(&self, key: &Key, role: Option<&Role>, policy: &Policy) -> Result<()> {
         let beyond = |what: String| {
-            Err(lacking(format!(
+            Err(forbidden(format!(
                 "That key would have, or has, {what}, which you lack."
             )))
         };
@@ -142,7 +142,7 @@ impl Authority {
             .ends_at()
             .filter(|end| key.expires_at.is_none_or(|expiry| expiry > *end))
         {
-            return Err(lacking(format!(
+            return Err(forbidden(format!(
                 "A key that manages keys may not outlive yours, which ends on {end}."
             )));
         }
@@ -150,7 +150,7 @@ impl Authority {
             .addresses
             .includes(&AddressList::new(&key.settings.allowed_ips))
         {
-            return Err(lacking(
+            return Err(forbidden(
                 "A key that manages keys may not work from more addresses than yours.",
             ));
         }

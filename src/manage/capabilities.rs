@@ -32,13 +32,13 @@ impl Call {
             actor: self.actor.name(),
             is_root: self.actor.is_root(),
             is_key,
-            writes: self.refuse_read_only().is_ok(),
-            can_create_workspaces: !is_key && Authority::of(&self.actor, None).org_wide,
+            writes: self.check_not_read_only().is_ok(),
+            can_create_workspaces: !is_key && Authority::for_actor(&self.actor, None).org_wide,
         }
     }
 
     pub async fn access(&self, slug: &str) -> Result<WorkspaceAccess> {
-        let scope = self.survey(slug).await?;
+        let scope = self.read_scope(slug).await?;
         let [keys, usage, settings] = [Area::Keys, Area::Usage, Area::Settings]
             .map(|area| scope.authority.holds(area.permission()));
         Ok(WorkspaceAccess {

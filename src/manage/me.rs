@@ -32,7 +32,7 @@ pub struct Reachable {
 
 impl Call {
     pub async fn me(&self, page: Input<PageQuery>) -> Result<Me> {
-        self.refuse_keys()?;
+        self.check_not_key()?;
         let Page {
             items: workspaces,
             next_cursor,
@@ -54,7 +54,7 @@ impl Call {
 
     pub async fn reachable(&self, page: Input<PageQuery>) -> Result<Page<Reachable>> {
         let page = self
-            .directory()
+            .begin_directory_read()
             .await?
             .db
             .workspaces(self.actor.tenant_filter(), &page.valid()?)

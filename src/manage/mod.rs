@@ -28,12 +28,12 @@ use crate::model::problem::Problem;
 
 pub type Result<T> = std::result::Result<T, Problem>;
 
-fn found<T>(resource: Option<T>) -> Result<T> {
+fn or_not_found<T>(resource: Option<T>) -> Result<T> {
     resource.ok_or_else(Problem::not_found)
 }
 
 /// Replaces a field if the request named it.
-fn set<T>(field: &mut T, value: Option<T>) {
+fn set_if_given<T>(field: &mut T, value: Option<T>) {
     if let Some(value) = value {
         *field = value;
     }

@@ -2,7 +2,7 @@
 
 use super::access::Mode;
 use super::transaction::AdminTx;
-use super::{Call, Result, found, set};
+use super::{Call, Result, or_not_found, set_if_given};
 use crate::model::change::CacheTag;
 use crate::model::form::Input;
 use crate::model::names::{Checked, DEFAULT, Name};
@@ -13,7 +13,7 @@ use crate::model::tenant::{NewOrg, Org, OrgEdit};
 impl Call {
     pub async fn orgs(&self, page: Input<PageQuery>) -> Result<Page<Org>> {
         Ok(self
-            .directory()
+            .begin_directory_read()
             .await?
             .db
             .orgs(self.actor.tenant_filter(), &page.valid()?)
@@ -21,12 +21,12 @@ impl Call {
     }
 
     pub async fn org(&self, slug: &str) -> Result<Org> {
-        self.see_org(slug)?;
-        found(self.directory().await?.db.org(slug).await?)
+        self.check_org_visible(slug)?;
+        or_not_found(self.begin_directory_read().await?.db.org(slug).await?)
     }
 
-    fn see_org(&self, slug: &str) -> Result<()> {
-        found(
+    fn check_org_visible(&self, slug: &str) -> Result<()> {
+        or_not_found(
             self.actor
                 .tenant_filter()
                 .org
@@ -36,7 +36,7 @@ impl Call {
     }
 
     pub async fn create_org(&self, Input { form, mut issues }: Input<NewOrg>) -> Result<Org> {
-        let mut tx = self.platform(Mode::Write).await?;
+        let mut tx = self.begin_on_platform(Mode::Write).await?;
         tx.check_plan(form.edit.plan.iter().flatten().next(), &mut issues)
             .await?;
         let slug = issues.finish_with(form.slug)?;
@@ -58,9 +58,9 @@ impl Call {
         slug: &str,
         Input { form, mut issues }: Input<OrgEdit>,
     ) -> Result<Org> {
-        self.see_org(slug)?;
-        let mut tx = self.platform(Mode::Write).await?;
-        let before = found(tx.db.org(slug).await?)?;
+        self.check_org_visible(slug)?;
+        let mut tx = self.begin_on_platform(Mode::Write).await?;
+        let before = or_not_found(tx.db.org(slug).await?)?;
         tx.check_plan(form.plan.iter().flatten().next(), &mut issues)
             .await?;
         issues.finish()?;
@@ -68,9 +68,9 @@ impl Call {
     }
 
     pub async fn delete_org(&self, slug: &str) -> Result<()> {
-        self.see_org(slug)?;
-        let mut tx = self.platform(Mode::Write).await?;
-        let org = found(tx.db.org(slug).await?)?;
+        self.check_org_visible(slug)?;
+        let mut tx = self.begin_on_platform(Mode::Write).await?;
+        let org = or_not_found(tx.db.org(slug).await?)?;
         if slug == DEFAULT {
             return Err(Code::InUse.because("The organization `default` always exists."));
         }
@@ -91,9 +91,9 @@ async fn save(
     mut org: Org,
     edit: OrgEdit,
 ) -> Result<Org> {
-    set(&mut org.name, edit.name);
-    set(&mut org.plan, edit.plan);
-    set(
+    set_if_given(&mut org.name, edit.name);
+    set_if_given(&mut org.plan, edit.plan);
+    set_if_given(
         &mut org.max_key_lifetime_days,
         edit.max_key_lifetime_days
             .map(|days| days.map(|days| days.0)),

@@ -2,7 +2,7 @@
 
 use super::access::Mode;
 use super::transaction::AdminTx;
-use super::{Call, Result, found};
+use super::{Call, Result, or_not_found};
 use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues};
 use crate::model::names::{Checked, DEFAULT, PlanName};
@@ -12,11 +12,16 @@ use crate::model::problem::Code;
 
 impl Call {
     pub async fn plans(&self, page: Input<PageQuery>) -> Result<Page<Plan>> {
-        Ok(self.directory().await?.db.plans(&page.valid()?).await?)
+        Ok(self
+            .begin_directory_read()
+            .await?
+            .db
+            .plans(&page.valid()?)
+            .await?)
     }
 
     pub async fn plan(&self, name: &str) -> Result<Plan> {
-        let terms = found(self.directory().await?.db.plan(name).await?)?;
+        let terms = or_not_found(self.begin_directory_read().await?.db.plan(name).await?)?;
         Ok(Plan {
             name: PlanName::trusted(name),
             terms,
@@ -28,7 +33,7 @@ impl Call {
         name: &str,
         Input { form, mut issues }: Input<PlanForm>,
     ) -> Result<Plan> {
-        let mut tx = self.platform(Mode::Write).await?;
+        let mut tx = self.begin_on_platform(Mode::Write).await?;
         let name = issues.name_in_path("name", name, form.name.as_ref());
         let plan = Plan {
             name: issues.finish_with(name)?,
@@ -42,8 +47,8 @@ impl Call {
     }
 
     pub async fn delete_plan(&self, name: &str) -> Result<()> {
-        let mut tx = self.platform(Mode::Write).await?;
-        let terms = found(tx.db.plan(name).await?)?;
+        let mut tx = self.begin_on_platform(Mode::Write).await?;
+        let terms = or_not_found(tx.db.plan(name).await?)?;
         if name == DEFAULT {
             return Err(Code::InUse
                 .because("The plan `default` applies wherever no other does. Edit it instead."));

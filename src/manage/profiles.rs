@@ -3,10 +3,10 @@
 use serde_json::json;
 
 use super::access::{Area, Mode, WorkspaceScope};
-use super::authority::lacking;
+use super::authority::forbidden;
 use super::keys::Drafts;
 use super::transaction::AdminTx;
-use super::{Call, Result, found, set};
+use super::{Call, Result, or_not_found, set_if_given};
 use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues};
 use crate::model::names::{Checked, Description, KeyId, Name};
@@ -33,7 +33,7 @@ struct Shelf<'c> {
 
 impl Shelf<'_> {
     fn get(&self, id: &str) -> Result<Profile> {
-        found(
+        or_not_found(
             self.profiles
                 .iter()
                 .find(|profile| &*profile.id == id)
@@ -80,7 +80,7 @@ impl Shelf<'_> {
         for choice in choices.chain(fixed.map(|key| key.rules.profiles.as_deref())) {
             let resolve = |profiles| policy.profiles.resolve(self.kind, choice, profiles);
             if !resolve(&after).is_within(resolve(&self.stored)) {
-                return Err(lacking(
+                return Err(forbidden(
                     "A key that reaches the whole organization would see more, and you do not reach that far.",
                 ));
             }
@@ -98,9 +98,9 @@ impl Shelf<'_> {
 
 impl Call {
     async fn shelf(&self, slug: &str, kind: &str, mode: Mode) -> Result<Shelf<'_>> {
-        let (mut tx, scope) = self.enter(slug, Area::Settings, mode).await?;
+        let (mut tx, scope) = self.begin_in_workspace(slug, Area::Settings, mode).await?;
         let (kind, stored) = (
-            found(kind.parse().ok())?,
+            or_not_found(kind.parse().ok())?,
             tx.db.profiles(scope.workspace.id).await?,
         );
         let system = |&system: &SystemProfile| Profile {
@@ -218,9 +218,9 @@ impl Call {
         });
         issues.finish()?;
         let mut profile = before.clone();
-        set(&mut profile.name, form.name);
-        set(&mut profile.description, form.description);
-        set(&mut profile.profile, form.profile);
+        set_if_given(&mut profile.name, form.name);
+        set_if_given(&mut profile.description, form.description);
+        set_if_given(&mut profile.profile, form.profile);
         shelf.save(Some(&before), profile).await
     }
 

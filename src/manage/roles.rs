@@ -1,9 +1,9 @@
 //! A workspace's roles.
 
 use super::access::{Area, Mode, WorkspaceScope};
-use super::authority::lacking;
+use super::authority::forbidden;
 use super::transaction::AdminTx;
-use super::{Call, Result, found};
+use super::{Call, Result, or_not_found};
 use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues};
 use crate::model::page::{Page, PageQuery};
@@ -18,7 +18,9 @@ const BUILT_IN: &str = "A built-in role cannot be changed.";
 
 impl Call {
     pub async fn roles(&self, slug: &str, page: Input<PageQuery>) -> Result<Page<Role>> {
-        let (mut tx, scope) = self.enter(slug, Area::Settings, Mode::Read).await?;
+        let (mut tx, scope) = self
+            .begin_in_workspace(slug, Area::Settings, Mode::Read)
+            .await?;
         let page = page.valid()?;
         let mut roles = tx.db.roles(scope.workspace.id).await?;
         roles.extend(Role::all_built_in());
@@ -28,8 +30,10 @@ impl Call {
     }
 
     pub async fn role(&self, slug: &str, name: &str) -> Result<Role> {
-        let (mut tx, scope) = self.enter(slug, Area::Settings, Mode::Read).await?;
-        found(tx.db.role(scope.workspace.id, name).await?)
+        let (mut tx, scope) = self
+            .begin_in_workspace(slug, Area::Settings, Mode::Read)
+            .await?;
+        or_not_found(tx.db.role(scope.workspace.id, name).await?)
     }
 
     pub async fn put_role(
@@ -38,7 +42,9 @@ impl Call {
         name: &str,
         Input { form, mut issues }: Input<RoleForm>,
     ) -> Result<Role> {
-        let (mut tx, scope) = self.enter(slug, Area::Settings, Mode::Write).await?;
+        let (mut tx, scope) = self
+            .begin_in_workspace(slug, Area::Settings, Mode::Write)
+            .await?;
         let workspace = scope.workspace.id;
         let before = tx.db.role(workspace, name).await?;
         match &before {
@@ -78,9 +84,11 @@ impl Call {
     }
 
     pub async fn delete_role(&self, slug: &str, name: &str) -> Result<()> {
-        let (mut tx, scope) = self.enter(slug, Area::Settings, Mode::Write).await?;
+        let (mut tx, scope) = self
+            .begin_in_workspace(slug, Area::Settings, Mode::Write)
+            .await?;
         let workspace = scope.workspace.id;
-        let role = found(tx.db.role(workspace, name).await?)?;
+        let role = or_not_found(tx.db.role(workspace, name).await?)?;
         if role.built_in {
             return Err(Issues::only("name", BUILT_IN));
         }
@@ -134,7 +142,7 @@ impl Call {
                     .has_org_wide_keys(workspace.id, Some(&role.name))
                     .await?)
         {
-            return Err(lacking(
+            return Err(forbidden(
                 "A key that reaches the whole organization has this role, and you do not reach that far.",
             ));
         }
@@ -142,7 +150,7 @@ impl Call {
             return Ok(());
         }
         if self.static_holders(scope, role).next().is_some() {
-            return Err(lacking(
+            return Err(forbidden(
                 "A static key has this role, and would then manage keys beyond your own key's limits.",
             ));
         }

@@ -1,7 +1,7 @@
 //! A workspace's sites.
 
 use super::access::{Area, Mode};
-use super::{Call, Result, found, set};
+use super::{Call, Result, or_not_found, set_if_given};
 use crate::model::change::CacheTag;
 use crate::model::form::Input;
 use crate::model::names::{Checked, Name};
@@ -12,13 +12,17 @@ use crate::store::NameKind;
 
 impl Call {
     pub async fn sites(&self, slug: &str, page: Input<PageQuery>) -> Result<Page<Site>> {
-        let (mut tx, scope) = self.enter(slug, Area::Settings, Mode::Read).await?;
+        let (mut tx, scope) = self
+            .begin_in_workspace(slug, Area::Settings, Mode::Read)
+            .await?;
         Ok(tx.db.sites(scope.workspace.id, &page.valid()?).await?)
     }
 
     pub async fn site(&self, slug: &str, id: &str) -> Result<Site> {
-        let (mut tx, scope) = self.enter(slug, Area::Settings, Mode::Read).await?;
-        found(tx.db.site(scope.workspace.id, id).await?)
+        let (mut tx, scope) = self
+            .begin_in_workspace(slug, Area::Settings, Mode::Read)
+            .await?;
+        or_not_found(tx.db.site(scope.workspace.id, id).await?)
     }
 
     pub async fn create_site(
@@ -26,7 +30,9 @@ impl Call {
         slug: &str,
         Input { form, issues }: Input<NewSite>,
     ) -> Result<Site> {
-        let (mut tx, scope) = self.enter(slug, Area::Settings, Mode::Write).await?;
+        let (mut tx, scope) = self
+            .begin_in_workspace(slug, Area::Settings, Mode::Write)
+            .await?;
         let (id, workspace_id) = (issues.finish_with(form.id)?, scope.workspace.id);
         let name = form.edit.name.unwrap_or_else(|| Name::trusted(&id));
         let site = Site {
@@ -51,11 +57,13 @@ impl Call {
     }
 
     pub async fn edit_site(&self, slug: &str, id: &str, edit: Input<SiteEdit>) -> Result<Site> {
-        let (mut tx, scope) = self.enter(slug, Area::Settings, Mode::Write).await?;
-        let before = found(tx.db.site(scope.workspace.id, id).await?)?;
+        let (mut tx, scope) = self
+            .begin_in_workspace(slug, Area::Settings, Mode::Write)
+            .await?;
+        let before = or_not_found(tx.db.site(scope.workspace.id, id).await?)?;
         let (edit, mut site) = (edit.valid()?, before.clone());
-        set(&mut site.name, edit.name);
-        set(&mut site.require_key, edit.require_key);
+        set_if_given(&mut site.name, edit.name);
+        set_if_given(&mut site.require_key, edit.require_key);
         tx.db.update_site(&site).await?;
         tx.audit("site", id, Some(&before), Some(&site));
         tx.invalidate([CacheTag::Site(before.id)]);
@@ -63,8 +71,10 @@ impl Call {
     }
 
     pub async fn delete_site(&self, slug: &str, id: &str) -> Result<()> {
-        let (mut tx, scope) = self.enter(slug, Area::Settings, Mode::Write).await?;
-        let site = found(tx.db.site(scope.workspace.id, id).await?)?;
+        let (mut tx, scope) = self
+            .begin_in_workspace(slug, Area::Settings, Mode::Write)
+            .await?;
+        let site = or_not_found(tx.db.site(scope.workspace.id, id).await?)?;
         tx.db.delete_site(&site).await?;
         tx.audit("site", id, Some(&site), None);
         tx.invalidate([CacheTag::Site(site.id)]);

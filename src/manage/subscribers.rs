@@ -2,7 +2,7 @@
 
 use super::access::{Area, Mode};
 use super::keys::Drafts;
-use super::{Call, Result, found};
+use super::{Call, Result, or_not_found};
 use crate::model::change::CacheTag;
 use crate::model::form::Input;
 use crate::model::page::{Page, PageQuery};
@@ -15,7 +15,9 @@ impl Call {
         slug: &str,
         page: Input<PageQuery>,
     ) -> Result<Page<Subscriber>> {
-        let (mut tx, scope) = self.enter(slug, Area::Keys, Mode::Read).await?;
+        let (mut tx, scope) = self
+            .begin_in_workspace(slug, Area::Keys, Mode::Read)
+            .await?;
         Ok(tx
             .db
             .subscribers(scope.workspace.id, &page.valid()?)
@@ -23,8 +25,10 @@ impl Call {
     }
 
     pub async fn subscriber(&self, slug: &str, id: &str) -> Result<Subscriber> {
-        let (mut tx, scope) = self.enter(slug, Area::Keys, Mode::Read).await?;
-        found(tx.db.subscriber(scope.workspace.id, id).await?)
+        let (mut tx, scope) = self
+            .begin_in_workspace(slug, Area::Keys, Mode::Read)
+            .await?;
+        or_not_found(tx.db.subscriber(scope.workspace.id, id).await?)
     }
 
     pub async fn put_subscriber(
@@ -33,7 +37,9 @@ impl Call {
         id: &str,
         Input { form, mut issues }: Input<SubscriberForm>,
     ) -> Result<Subscriber> {
-        let (mut tx, scope) = self.enter(slug, Area::Keys, Mode::Write).await?;
+        let (mut tx, scope) = self
+            .begin_in_workspace(slug, Area::Keys, Mode::Write)
+            .await?;
         let (workspace, plan) = (&scope.workspace, form.plan.flatten());
         tx.check_plan(plan.as_ref(), &mut issues).await?;
         let id = issues.name_in_path("id", id, form.id.as_ref());
@@ -41,7 +47,8 @@ impl Call {
         let before = tx.db.subscriber(workspace.id, &id).await?;
         if before.is_none()
             && !self.actor.is_root()
-            && let Some(cap) = found(tx.db.plan(&workspace.effective_plan).await?)?.max_subscribers
+            && let Some(cap) =
+                or_not_found(tx.db.plan(&workspace.effective_plan).await?)?.max_subscribers
             && workspace.subscriber_count >= cap
         {
             let reason = format!(
@@ -82,9 +89,11 @@ impl Call {
 
     /// Its keys go with it.
     pub async fn delete_subscriber(&self, slug: &str, id: &str) -> Result<()> {
-        let (mut tx, scope) = self.enter(slug, Area::Keys, Mode::Write).await?;
+        let (mut tx, scope) = self
+            .begin_in_workspace(slug, Area::Keys, Mode::Write)
+            .await?;
         let workspace = scope.workspace.id;
-        let subscriber = found(tx.db.subscriber(workspace, id).await?)?;
+        let subscriber = or_not_found(tx.db.subscriber(workspace, id).await?)?;
         let drafts = Drafts::load(self, &mut tx, &scope).await?;
         for key in tx.db.keys_of_subscriber(workspace, id).await? {
             drafts.check_covered(&key)?;

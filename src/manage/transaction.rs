@@ -4,7 +4,7 @@ use serde::Serialize;
 use serde_json::{Map, Value};
 
 use super::access::WorkspaceScope;
-use super::authority::lacking;
+use super::authority::forbidden;
 use super::keys::Drafts;
 use super::{Call, Result};
 use crate::model::audit::{AuditEntry, changes};
@@ -115,7 +115,7 @@ impl<'c> AdminTx<'c> {
         let scope = self
             .scope
             .take()
-            .ok_or_else(|| lacking("A key can be written only in its own workspace."))?;
+            .ok_or_else(|| forbidden("A key can be written only in its own workspace."))?;
         Drafts::load(self.call, self, &scope)
             .await?
             .check_issuable(&keys)

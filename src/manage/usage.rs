@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use serde_json::json;
 
 use super::access::{Area, Mode};
-use super::{Call, Result, found};
+use super::{Call, Result, or_not_found};
 use crate::model::entry::{KEYS_AT_SITE, SITE_CREDENTIAL};
 use crate::model::form::{Input, Issues};
 use crate::model::key::{KeyQuery, KeyStatus};
@@ -25,9 +25,11 @@ impl Call {
         id: &str,
         Input { form, mut issues }: Input<Range>,
     ) -> Result<Usage> {
-        let (mut tx, scope) = self.enter(slug, Area::Usage, Mode::Read).await?;
+        let (mut tx, scope) = self
+            .begin_in_workspace(slug, Area::Usage, Mode::Read)
+            .await?;
         if self.static_key(&scope.workspace, id).is_none() {
-            found(tx.db.key(scope.workspace.id, id).await?)?;
+            or_not_found(tx.db.key(scope.workspace.id, id).await?)?;
         }
         let days = form.days(30, self.now, &mut issues);
         issues.finish()?;
@@ -41,8 +43,10 @@ impl Call {
         id: &str,
         Input { form, mut issues }: Input<Range>,
     ) -> Result<Usage> {
-        let (mut tx, scope) = self.enter(slug, Area::Usage, Mode::Read).await?;
-        found(tx.db.site(scope.workspace.id, id).await?)?;
+        let (mut tx, scope) = self
+            .begin_in_workspace(slug, Area::Usage, Mode::Read)
+            .await?;
+        or_not_found(tx.db.site(scope.workspace.id, id).await?)?;
         let days = form.days(30, self.now, &mut issues);
         issues.finish()?;
         let [by_id, by_key] = [SITE_CREDENTIAL, KEYS_AT_SITE].map(|prefix| format!("{prefix}{id}"));
@@ -61,7 +65,9 @@ impl Call {
         slug: &str,
         Input { form, mut issues }: Input<WorkspaceUsageQuery>,
     ) -> Result<WorkspaceUsage> {
-        let (mut tx, scope) = self.enter(slug, Area::Usage, Mode::Read).await?;
+        let (mut tx, scope) = self
+            .begin_in_workspace(slug, Area::Usage, Mode::Read)
+            .await?;
         let (workspace, days) = (scope.workspace, form.range.days(30, self.now, &mut issues));
         issues.finish()?;
         let page = tx
@@ -150,7 +156,9 @@ impl Call {
         slug: &str,
         Input { form, mut issues }: Input<DailyQuery>,
     ) -> Result<Table<DailyItem>> {
-        let (mut tx, scope) = self.enter(slug, Area::Usage, Mode::Read).await?;
+        let (mut tx, scope) = self
+            .begin_in_workspace(slug, Area::Usage, Mode::Read)
+            .await?;
         let days = form.range.days(90, self.now, &mut issues);
         issues.finish()?;
         let items = reports::daily(
@@ -174,10 +182,10 @@ impl Call {
     ) -> Result<Table<BillingItem>> {
         let (mut tx, workspace) = match slug {
             Some(slug) => self
-                .enter(slug, Area::Usage, Mode::Read)
+                .begin_in_workspace(slug, Area::Usage, Mode::Read)
                 .await
                 .map(|(tx, scope)| (tx, Some(scope.workspace.id)))?,
-            None => (self.platform(Mode::Read).await?, None),
+            None => (self.begin_on_platform(Mode::Read).await?, None),
         };
         let query = query.valid()?;
         let items = tx
@@ -194,7 +202,9 @@ impl Call {
     }
 
     pub async fn erase_usage(&self, slug: &str, erasure: Input<Erasure>) -> Result<Erased> {
-        let (mut tx, scope) = self.enter(slug, Area::Settings, Mode::Write).await?;
+        let (mut tx, scope) = self
+            .begin_in_workspace(slug, Area::Settings, Mode::Write)
+            .await?;
         let Erasure { ip, subscriber } = erasure.valid()?;
         let ip = ip.map(|ip| ip.to_string());
         let (whose, by, target) = match (&ip, &subscriber) {
@@ -228,7 +238,7 @@ impl Call {
 
     pub async fn dead_letters(&self, page: Input<PageQuery>) -> Result<Page<DeadLetter>> {
         Ok(self
-            .platform(Mode::Read)
+            .begin_on_platform(Mode::Read)
             .await?
             .db
             .dead_letters(&page.valid()?)
@@ -236,7 +246,7 @@ impl Call {
     }
 
     pub async fn retry_dead_letters(&self) -> Result<Retried> {
-        let mut tx = self.platform(Mode::Write).await?;
+        let mut tx = self.begin_on_platform(Mode::Write).await?;
         tx.audit_action("usage.retried", "dead-letters", serde_json::Map::new());
         tx.commit().await?;
         Ok(self

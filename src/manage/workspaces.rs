@@ -1,9 +1,9 @@
 //! Workspaces.
 
 use super::access::{Area, Mode};
-use super::authority::{Authority, lacking};
+use super::authority::{Authority, forbidden};
 use super::transaction::AdminTx;
-use super::{Call, Result, found, set};
+use super::{Call, Result, or_not_found, set_if_given};
 use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues};
 use crate::model::names::{Checked, DEFAULT, PlanName, Slug, WorkspaceId};
@@ -15,11 +15,11 @@ use crate::store::NameKind;
 
 impl Call {
     pub async fn workspaces(&self, page: Input<PageQuery>) -> Result<Page<Workspace>> {
-        if !Authority::of(&self.actor, None).holds(ADMIN) {
-            return Err(lacking("This needs the permission `admin`."));
+        if !Authority::for_actor(&self.actor, None).holds(ADMIN) {
+            return Err(forbidden("This needs the permission `admin`."));
         }
         Ok(self
-            .directory()
+            .begin_directory_read()
             .await?
             .db
             .workspaces(self.actor.tenant_filter(), &page.valid()?)
@@ -28,7 +28,7 @@ impl Call {
 
     pub async fn workspace(&self, slug: &str) -> Result<Workspace> {
         Ok(self
-            .enter(slug, Area::Settings, Mode::Read)
+            .begin_in_workspace(slug, Area::Settings, Mode::Read)
             .await?
             .1
             .workspace)
@@ -38,7 +38,7 @@ impl Call {
         &self,
         Input { form, mut issues }: Input<NewWorkspace>,
     ) -> Result<Workspace> {
-        let mut tx = self.founding().await?;
+        let mut tx = self.begin_create_workspace().await?;
         let NewWorkspace {
             slug,
             name,
@@ -89,7 +89,9 @@ impl Call {
         slug: &str,
         Input { form, mut issues }: Input<WorkspaceEdit>,
     ) -> Result<Workspace> {
-        let (mut tx, scope) = self.enter(slug, Area::Settings, Mode::Write).await?;
+        let (mut tx, scope) = self
+            .begin_in_workspace(slug, Area::Settings, Mode::Write)
+            .await?;
         self.check_settings(&mut tx, &form.settings, Some(&scope.workspace), &mut issues)
             .await?;
         issues.finish()?;
@@ -112,13 +114,13 @@ impl Call {
             }
         }
         let mut workspace = scope.workspace.clone();
-        set(&mut workspace.name, form.name);
+        set_if_given(&mut workspace.name, form.name);
         save(tx, Some(&scope.workspace), workspace, form.settings).await
     }
 
     pub async fn delete_workspace(&self, slug: &str) -> Result<()> {
-        self.refuse_keys()?;
-        let (tx, workspace) = self.condemn(slug, Mode::Read).await?;
+        self.check_not_key()?;
+        let (tx, workspace) = self.begin_delete_workspace(slug, Mode::Read).await?;
         drop(tx);
         // The raw rows can be very many, and every other write would wait while they went with the workspace.
         self.gateway()
@@ -126,7 +128,7 @@ impl Call {
             .ingest
             .erase_requests(workspace.id, None)
             .await?;
-        let (mut tx, workspace) = self.condemn(slug, Mode::Write).await?;
+        let (mut tx, workspace) = self.begin_delete_workspace(slug, Mode::Write).await?;
         let sites = tx.db.delete_workspace(workspace.id).await?;
         tx.audit_in(None, "workspace", slug, Some(&workspace), None);
         // Its keys may stay cached: without their workspace they are unknown, and its id is never used again.
@@ -138,10 +140,14 @@ impl Call {
         tx.commit().await
     }
 
-    async fn condemn(&self, slug: &str, mode: Mode) -> Result<(AdminTx<'_>, Workspace)> {
-        let (mut tx, scope) = self.enter(slug, Area::Settings, mode).await?;
+    async fn begin_delete_workspace(
+        &self,
+        slug: &str,
+        mode: Mode,
+    ) -> Result<(AdminTx<'_>, Workspace)> {
+        let (mut tx, scope) = self.begin_in_workspace(slug, Area::Settings, mode).await?;
         if !scope.authority.org_wide && tx.db.has_org_wide_keys(scope.workspace.id, None).await? {
-            return Err(lacking(
+            return Err(forbidden(
                 "This workspace holds a key that reaches the whole organization, which you do not.",
             ));
         }
@@ -169,7 +175,7 @@ impl Call {
             .zip(current)
             .is_some_and(|(org, now)| *org != now.org);
         if (plan || max_keys || org) && !self.actor.is_root() {
-            return Err(lacking(
+            return Err(forbidden(
                 "Only the admin token sets a workspace's `plan` or `max_keys`, or changes its `org`.",
             ));
         }
@@ -191,15 +197,15 @@ async fn save(
     mut workspace: Workspace,
     settings: WorkspaceSettings,
 ) -> Result<Workspace> {
-    set(&mut workspace.org, settings.org);
-    set(&mut workspace.plan, settings.plan);
-    set(
+    set_if_given(&mut workspace.org, settings.org);
+    set_if_given(&mut workspace.plan, settings.plan);
+    set_if_given(
         &mut workspace.max_keys,
         settings.max_keys.map(|cap| cap.map(|cap| cap.0)),
     );
-    set(&mut workspace.key_prefix, settings.key_prefix);
+    set_if_given(&mut workspace.key_prefix, settings.key_prefix);
     tx.db.put_workspace(&workspace).await?;
-    let workspace = found(tx.db.workspace(&workspace.slug).await?)?;
+    let workspace = or_not_found(tx.db.workspace(&workspace.slug).await?)?;
     for log in [None, Some(workspace.id)] {
         tx.audit_in(log, "workspace", &workspace.slug, before, Some(&workspace));
     }

@@ -5,9 +5,9 @@ use std::collections::{HashMap, HashSet};
 use crate::config::unknown_use_case;
 use crate::manage::access::WorkspaceScope;
 use crate::manage::actor::Actor;
-use crate::manage::authority::lacking;
+use crate::manage::authority::forbidden;
 use crate::manage::transaction::AdminTx;
-use crate::manage::{Call, Result, found};
+use crate::manage::{Call, Result, or_not_found};
 use crate::model::form::Issues;
 use crate::model::key::{Key, KeyDefaults, KeyFields, KeyType, NewKey};
 use crate::model::limits::Window;
@@ -48,8 +48,9 @@ impl<'a> Drafts<'a> {
         Ok(Self {
             call,
             scope,
-            plan: found(tx.db.plan(&workspace.effective_plan).await?)?,
-            max_lifetime_days: found(tx.db.org(&workspace.org).await?)?.max_key_lifetime_days,
+            plan: or_not_found(tx.db.plan(&workspace.effective_plan).await?)?,
+            max_lifetime_days: or_not_found(tx.db.org(&workspace.org).await?)?
+                .max_key_lifetime_days,
             roles: roles.map(|role| (role.name.clone(), role)).collect(),
             profiles: tx.db.profiles(workspace.id).await?,
             subscribers: HashMap::new(),
@@ -296,7 +297,7 @@ impl<'a> Drafts<'a> {
                 ours = ours.visiting(&self.profiles);
             }
             if !theirs.is_within(ours) {
-                return Err(lacking(format!(
+                return Err(forbidden(format!(
                     "That key would have, or has, a {kind} profile that shows more than yours."
                 )));
             }
@@ -331,7 +332,7 @@ impl<'a> Drafts<'a> {
         let mut added: HashMap<Option<&SubscriberId>, u64> = HashMap::new();
         for key in keys {
             if key.org_wide && &*workspace.org == DEFAULT {
-                return Err(lacking(
+                return Err(forbidden(
                     "The organization `default` holds strangers, so only the admin token makes a key that spans it.",
                 ));
             }

@@ -73,7 +73,9 @@ impl Call {
         options: Input<ImportOptions>,
         Input { form, issues }: Input<Import>,
     ) -> Result<Imported> {
-        let (mut tx, scope) = self.enter(slug, Area::Keys, Mode::Write).await?;
+        let (mut tx, scope) = self
+            .begin_in_workspace(slug, Area::Keys, Mode::Write)
+            .await?;
         let dry_run = options.valid()?.dry_run.unwrap_or(false);
         let rows = form.keys.map(|rows| rows.0).unwrap_or_default();
         let digests: Vec<KeyDigest> = rows.iter().filter_map(|row| row.sha256).collect();
@@ -139,7 +141,7 @@ impl Call {
         known.extend(
             digests
                 .iter()
-                .filter(|digest| self.is_reserved(digest))
+                .filter(|digest| self.is_configured_secret(digest))
                 .map(|digest| (*digest, Known::Taken)),
         );
         for (digest, record) in tx.db.secrets(digests).await? {

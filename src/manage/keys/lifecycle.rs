@@ -4,7 +4,7 @@ use super::draft::Drafts;
 use super::view::{IssuedKey, KeyView};
 use crate::manage::access::{Area, Mode, WorkspaceScope};
 use crate::manage::transaction::AdminTx;
-use crate::manage::{Call, Result, found};
+use crate::manage::{Call, Result, or_not_found};
 use crate::model::audit::changes;
 use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues};
@@ -17,8 +17,10 @@ use crate::model::time::SECOND;
 impl Call {
     /// Opens a key for a change, if it is no stronger than the caller.
     async fn take_key(&self, slug: &str, id: &str) -> Result<(AdminTx<'_>, WorkspaceScope, Key)> {
-        let (mut tx, scope) = self.enter(slug, Area::Keys, Mode::Write).await?;
-        let key = found(tx.db.key(scope.workspace.id, id).await?)?;
+        let (mut tx, scope) = self
+            .begin_in_workspace(slug, Area::Keys, Mode::Write)
+            .await?;
+        let key = or_not_found(tx.db.key(scope.workspace.id, id).await?)?;
         Drafts::load(self, &mut tx, &scope)
             .await?
             .check_covered(&key)?;
@@ -54,7 +56,7 @@ impl Call {
     pub async fn revoke_leaked_key(&self, leaked: Input<LeakedKey>) -> Result<(Slug, KeyView)> {
         let Input { form, issues } = leaked;
         let digest = issues.finish_with(form.key)?.digest();
-        if self.actor.is_root() && self.is_reserved(&digest) {
+        if self.actor.is_root() && self.is_configured_secret(&digest) {
             return Err(Issues::only(
                 "key",
                 "This is a static key or the admin token. Replace it where it is configured.",
@@ -75,13 +77,13 @@ impl Call {
     }
 
     async fn revoke_by_digest(&self, digest: &KeyDigest) -> Result<(Slug, KeyView)> {
-        let mut tx = self.directory().await?;
-        let SecretRecord { key, retires_at } = found(tx.db.secret(digest).await?)?;
+        let mut tx = self.begin_directory_read().await?;
+        let SecretRecord { key, retires_at } = or_not_found(tx.db.secret(digest).await?)?;
         // A secret that a rotation ended is harmless, and no reason to stop the one that replaced it.
-        found(
+        or_not_found(
             (key.revoked_at.is_some() || retires_at.is_none_or(|end| end > self.now)).then_some(()),
         )?;
-        let slug = found(tx.db.tenant(key.workspace_id).await?)?.slug;
+        let slug = or_not_found(tx.db.tenant(key.workspace_id).await?)?.slug;
         drop(tx);
         self.revoke_key(&slug, &key.id).await.map(|key| (slug, key))
     }

@@ -13,9 +13,9 @@ pub use self::options::{KeyActions, KeyOptions};
 pub(super) use self::pace::ImportPace;
 pub use self::view::{IssuedKey, KeyView};
 use super::access::{Area, Mode};
-use super::authority::lacking;
+use super::authority::forbidden;
 use super::transaction::AdminTx;
-use super::{Call, Result, found, set};
+use super::{Call, Result, or_not_found, set_if_given};
 use crate::model::change::CacheTag;
 use crate::model::form::Input;
 use crate::model::key::{Key, KeyEdit, KeyQuery, NewKey};
@@ -26,7 +26,9 @@ use crate::model::tenant::Workspace;
 
 impl Call {
     pub async fn keys(&self, slug: &str, query: Input<KeyQuery>) -> Result<Page<KeyView>> {
-        let (mut tx, scope) = self.enter(slug, Area::Keys, Mode::Read).await?;
+        let (mut tx, scope) = self
+            .begin_in_workspace(slug, Area::Keys, Mode::Read)
+            .await?;
         Ok(tx
             .db
             .keys(scope.workspace.id, &query.valid()?, self.now)
@@ -35,8 +37,10 @@ impl Call {
     }
 
     pub async fn key(&self, slug: &str, id: &str) -> Result<KeyView> {
-        let (mut tx, scope) = self.enter(slug, Area::Keys, Mode::Read).await?;
-        Ok(self.view(found(tx.db.key(scope.workspace.id, id).await?)?))
+        let (mut tx, scope) = self
+            .begin_in_workspace(slug, Area::Keys, Mode::Read)
+            .await?;
+        Ok(self.view(or_not_found(tx.db.key(scope.workspace.id, id).await?)?))
     }
 
     pub async fn create_key(
@@ -44,7 +48,9 @@ impl Call {
         slug: &str,
         Input { form, mut issues }: Input<NewKey>,
     ) -> Result<IssuedKey> {
-        let (mut tx, scope) = self.enter(slug, Area::Keys, Mode::Write).await?;
+        let (mut tx, scope) = self
+            .begin_in_workspace(slug, Area::Keys, Mode::Write)
+            .await?;
         let mut drafts = Drafts::load(self, &mut tx, &scope).await?;
         drafts
             .load_subscriber(&mut tx, form.subscriber.iter().flatten().next())
@@ -69,10 +75,12 @@ impl Call {
         id: &str,
         Input { form, mut issues }: Input<KeyEdit>,
     ) -> Result<KeyView> {
-        let (mut tx, scope) = self.enter(slug, Area::Keys, Mode::Write).await?;
-        let before = found(tx.db.key(scope.workspace.id, id).await?)?;
+        let (mut tx, scope) = self
+            .begin_in_workspace(slug, Area::Keys, Mode::Write)
+            .await?;
+        let before = or_not_found(tx.db.key(scope.workspace.id, id).await?)?;
         if scope.authority.is_key(&before) {
-            return Err(lacking("A key cannot edit itself."));
+            return Err(forbidden("A key cannot edit itself."));
         }
         let mut drafts = Drafts::load(self, &mut tx, &scope).await?;
         drafts.check_covered(&before)?;
@@ -80,7 +88,7 @@ impl Call {
             .load_subscriber(&mut tx, before.subscriber.as_ref())
             .await?;
         let mut key = before.clone();
-        set(&mut key.name, form.name);
+        set_if_given(&mut key.name, form.name);
         drafts.apply(form.fields, &mut key, &mut issues);
         issues.finish()?;
 

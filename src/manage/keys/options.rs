@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::draft::Drafts;
 use super::view::KeyView;
 use crate::manage::access::{Area, Mode};
-use crate::manage::{Call, Result, found};
+use crate::manage::{Call, Result, or_not_found};
 use crate::model::key::{Key, KeyDefaults, KeyStatus};
 use crate::model::limits::Limits;
 use crate::model::names::{Checked, DEFAULT, Name, RoleName, UseCase};
@@ -39,7 +39,9 @@ pub struct KeyActions {
 
 impl Call {
     pub async fn key_options(&self, slug: &str) -> Result<KeyOptions> {
-        let (mut tx, scope) = self.enter(slug, Area::Keys, Mode::Read).await?;
+        let (mut tx, scope) = self
+            .begin_in_workspace(slug, Area::Keys, Mode::Read)
+            .await?;
         let (drafts, authority) = (Drafts::load(self, &mut tx, &scope).await?, &scope.authority);
         let plain = drafts.blank_key(&KeyDefaults::default());
         let mut blank = drafts.blank_key(&self.policy.key_defaults);
@@ -93,11 +95,13 @@ impl Call {
     }
 
     pub async fn key_and_actions(&self, slug: &str, id: &str) -> Result<(KeyView, KeyActions)> {
-        let (mut tx, scope) = self.enter(slug, Area::Keys, Mode::Read).await?;
-        let key = found(tx.db.key(scope.workspace.id, id).await?)?;
+        let (mut tx, scope) = self
+            .begin_in_workspace(slug, Area::Keys, Mode::Read)
+            .await?;
+        let key = or_not_found(tx.db.key(scope.workspace.id, id).await?)?;
         let drafts = Drafts::load(self, &mut tx, &scope).await?;
         let covered = self
-            .refuse_read_only()
+            .check_not_read_only()
             .and_then(|()| drafts.check_covered(&key))
             .is_ok();
         let (issuable, status) = (

@@ -7,7 +7,7 @@ use utoipa::ToSchema;
 
 use crate::gateway::Caller;
 use crate::manage::access::{Area, Mode};
-use crate::manage::{Call, Result, found};
+use crate::manage::{Call, Result, or_not_found};
 use crate::model::explain::{Explanation, Question};
 use crate::model::form::Input;
 use crate::model::tenant::Workspace;
@@ -34,21 +34,23 @@ impl Call {
 
     /// The key as the gateway would know it, had its secret been presented.
     async fn as_caller(&self, slug: &str, id: impl FnOnce() -> Result<String>) -> Result<Caller> {
-        let (mut tx, scope) = self.enter(slug, Area::Keys, Mode::Read).await?;
+        let (mut tx, scope) = self
+            .begin_in_workspace(slug, Area::Keys, Mode::Read)
+            .await?;
         let id = id()?;
         let stored = tx.db.key(scope.workspace.id, &id).await?;
         // The gateway may need a connection of its own.
         drop(tx);
         self.gateway().cache.ensure_current().await?;
         match stored {
-            Some(key) => found(
+            Some(key) => or_not_found(
                 self.gateway()
                     .key_caller(Arc::new((&key).into()), self.now)
                     .await?,
             ),
             None => Ok(self
                 .gateway()
-                .static_caller(found(self.static_key(&scope.workspace, &id))?)
+                .static_caller(or_not_found(self.static_key(&scope.workspace, &id))?)
                 .await?),
         }
     }
@@ -69,8 +71,10 @@ impl Call {
 
     /// The windows that all of a workspace's keys share.
     pub async fn workspace_quota(&self, slug: &str) -> Result<Quota> {
-        let (mut tx, scope) = self.enter(slug, Area::Usage, Mode::Read).await?;
-        let plan = found(tx.db.plan(&scope.workspace.effective_plan).await?)?;
+        let (mut tx, scope) = self
+            .begin_in_workspace(slug, Area::Usage, Mode::Read)
+            .await?;
+        let plan = or_not_found(tx.db.plan(&scope.workspace.effective_plan).await?)?;
         drop(tx);
         let charge = Charge::new(scope.workspace.id, &plan, Payer::Workspace, 0);
         Ok(Quota {
@@ -92,7 +96,7 @@ impl Call {
                 issues.finish_with(form.key_id.as_deref().map(Into::into))
             })
             .await?;
-        self.refuse_read_only()?;
+        self.check_not_read_only()?;
         let named = [("origin", &form.origin), ("x-site-id", &form.site)];
         let named = named
             .into_iter()
