@@ -83,7 +83,7 @@ impl Authority {
                 .is_none_or(|key| policy.has_use_case(key, name))
     }
 
-    pub fn is_key(&self, key: &Key) -> bool {
+    pub fn is_calling_key(&self, key: &Key) -> bool {
         self.key
             .as_ref()
             .is_some_and(|own| own.id == key.id && own.workspace_id == key.workspace_id)
@@ -126,14 +126,14 @@ impl Authority {
     }
 
     /// Whether the caller's own life or addresses are limited.
-    pub fn is_confined(&self) -> bool {
+    pub fn is_restricted(&self) -> bool {
         self.key.as_ref().is_some_and(|own| {
             own.ends_at().is_some() || !own.addresses.includes(&AddressList::default())
         })
     }
 
     /// Fails if the key could make keys after the calling key has ended, or from where it cannot.
-    pub fn check_confines(&self, key: &Key, role: Option<&Role>) -> Result<()> {
+    pub fn check_inherits_restrictions(&self, key: &Key, role: Option<&Role>) -> Result<()> {
         let manages = !key.is_external() && everywhere(key, role).any(|held| manages_keys(held));
         let Some(own) = self.key.as_ref().filter(|_| manages) else {
             return Ok(());

@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::access::{Area, Mode, WorkspaceScope};
 use super::authority::forbidden;
-use super::keys::Drafts;
+use super::keys::KeyChecker;
 use super::transaction::AdminTx;
 use super::{Call, Result, or_not_found, set_if_given};
 use crate::model::change::CacheTag;
@@ -21,7 +21,7 @@ use crate::model::profile::{
 const MAX_PROFILES: usize = 128;
 
 /// A workspace's profiles of one kind, the system's among them.
-struct Shelf<'c> {
+struct ProfileTx<'c> {
     call: &'c Call,
     /// Of both kinds, as they were before any write.
     stored: Profiles,
@@ -31,7 +31,7 @@ struct Shelf<'c> {
     profiles: Vec<Profile>,
 }
 
-impl Shelf<'_> {
+impl ProfileTx<'_> {
     fn get(&self, id: &str) -> Result<Profile> {
         or_not_found(
             self.profiles
@@ -97,7 +97,7 @@ impl Shelf<'_> {
 }
 
 impl Call {
-    async fn shelf(&self, slug: &str, kind: &str, mode: Mode) -> Result<Shelf<'_>> {
+    async fn shelf(&self, slug: &str, kind: &str, mode: Mode) -> Result<ProfileTx<'_>> {
         let (mut tx, scope) = self.begin_in_workspace(slug, Area::Settings, mode).await?;
         let (kind, stored) = (
             or_not_found(kind.parse().ok())?,
@@ -130,7 +130,7 @@ impl Call {
                 .filter(|profile| profile.kind == kind)
                 .cloned(),
         );
-        Ok(Shelf {
+        Ok(ProfileTx {
             call: self,
             stored,
             tx,
@@ -233,7 +233,7 @@ impl Call {
     ) -> Result<()> {
         let mut shelf = self.shelf(slug, kind, Mode::Write).await?;
         let (profile, force) = (shelf.get_own(id)?, removal.valid()?.force.unwrap_or(false));
-        let Shelf {
+        let ProfileTx {
             tx, scope, kind, ..
         } = &mut shelf;
         let mut keys = tx.db.keys_mentioning(scope.workspace.id, id).await?;
@@ -250,9 +250,9 @@ impl Call {
                 "This profile is the default, or a key has it. With force=true, they fall back on the next in line.",
             ));
         }
-        let drafts = Drafts::load(self, tx, scope).await?;
+        let checker = KeyChecker::load(self, tx, scope).await?;
         for mut key in keys {
-            drafts.check_covered(&key)?;
+            checker.check_not_stronger(&key)?;
             *key.settings.profiles.id_mut(*kind) = None;
             tx.save_key(&key).await?;
             tx.audit_action(

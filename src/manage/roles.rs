@@ -146,7 +146,7 @@ impl Call {
                 "A key that reaches the whole organization has this role, and you do not reach that far.",
             ));
         }
-        if !authority.is_confined() || !role.permissions.iter().any(|held| manages_keys(held)) {
+        if !authority.is_restricted() || !role.permissions.iter().any(|held| manages_keys(held)) {
             return Ok(());
         }
         if self.static_holders(scope, role).next().is_some() {
@@ -162,7 +162,7 @@ impl Call {
         {
             holders
                 .iter()
-                .try_for_each(|key| authority.check_confines(key, Some(role)))?;
+                .try_for_each(|key| authority.check_inherits_restrictions(key, Some(role)))?;
             after = Some(last.id.clone());
         }
         Ok(())

@@ -1,7 +1,7 @@
 //! A workspace's subscribers.
 
 use super::access::{Area, Mode};
-use super::keys::Drafts;
+use super::keys::KeyChecker;
 use super::{Call, Result, or_not_found};
 use crate::model::change::CacheTag;
 use crate::model::form::Input;
@@ -69,12 +69,12 @@ impl Call {
                 .as_ref()
                 .is_some_and(|was| (&was.plan, was.status) != (&subscriber.plan, subscriber.status))
         {
-            let drafts = Drafts::load(self, &mut tx, &scope).await?;
+            let checker = KeyChecker::load(self, &mut tx, &scope).await?;
             tx.db
                 .keys_of_subscriber(workspace.id, &subscriber.id)
                 .await?
                 .iter()
-                .try_for_each(|key| drafts.check_covered(key))?;
+                .try_for_each(|key| checker.check_not_stronger(key))?;
         }
         tx.db.put_subscriber(workspace.id, &subscriber).await?;
         tx.audit(
@@ -94,10 +94,10 @@ impl Call {
             .await?;
         let workspace = scope.workspace.id;
         let subscriber = or_not_found(tx.db.subscriber(workspace, id).await?)?;
-        let drafts = Drafts::load(self, &mut tx, &scope).await?;
+        let checker = KeyChecker::load(self, &mut tx, &scope).await?;
         for key in tx.db.keys_of_subscriber(workspace, id).await? {
-            drafts.check_covered(&key)?;
-            self.remove_key(&mut tx, key).await?;
+            checker.check_not_stronger(&key)?;
+            self.delete_key_in_tx(&mut tx, key).await?;
         }
         tx.db.delete_subscriber(workspace, id).await?;
         tx.audit("subscriber", id, Some(&subscriber), None);

@@ -5,7 +5,7 @@ use serde_json::{Map, Value};
 
 use super::access::WorkspaceScope;
 use super::authority::forbidden;
-use super::keys::Drafts;
+use super::keys::KeyChecker;
 use super::{Call, Result};
 use crate::model::audit::{AuditEntry, changes};
 use crate::model::change::CacheTag;
@@ -116,7 +116,7 @@ impl<'c> AdminTx<'c> {
             .scope
             .take()
             .ok_or_else(|| forbidden("A key can be written only in its own workspace."))?;
-        Drafts::load(self.call, self, &scope)
+        KeyChecker::load(self.call, self, &scope)
             .await?
             .check_issuable(&keys)
     }

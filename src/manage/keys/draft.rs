@@ -21,7 +21,7 @@ use crate::model::tenant::Role;
 use crate::model::time::{DAY, Lifetime, Timestamp};
 
 /// What the checks read, loaded once for any number of keys.
-pub struct Drafts<'a> {
+pub struct KeyChecker<'a> {
     call: &'a Call,
     scope: &'a WorkspaceScope,
     pub(super) plan: Terms,
@@ -32,7 +32,7 @@ pub struct Drafts<'a> {
     subscribers: HashMap<SubscriberId, Option<Terms>>,
 }
 
-impl<'a> Drafts<'a> {
+impl<'a> KeyChecker<'a> {
     pub async fn load(
         call: &'a Call,
         tx: &mut AdminTx<'_>,
@@ -275,11 +275,11 @@ impl<'a> Drafts<'a> {
     }
 
     /// Fails if the key is stronger than the caller.
-    pub fn check_covered(&self, key: &Key) -> Result<()> {
-        self.check_covered_with(key, self.role_of(key))
+    pub fn check_not_stronger(&self, key: &Key) -> Result<()> {
+        self.check_not_stronger_with(key, self.role_of(key))
     }
 
-    fn check_covered_with(&self, key: &Key, role: Option<&Role>) -> Result<()> {
+    fn check_not_stronger_with(&self, key: &Key, role: Option<&Role>) -> Result<()> {
         let (authority, policy) = (&self.scope.authority, &self.call.policy);
         authority.check_covers(key, role, policy)?;
         let (Actor::Key(own, tenant), false) = (&self.call.actor, authority.holds(ADMIN)) else {
@@ -313,10 +313,10 @@ impl<'a> Drafts<'a> {
             let unchecked = self
                 .role_of(key)
                 .filter(|role| checked_roles.insert(&role.name));
-            self.check_covered_with(key, unchecked)?;
+            self.check_not_stronger_with(key, unchecked)?;
             self.scope
                 .authority
-                .check_confines(key, self.role_of(key))?;
+                .check_inherits_restrictions(key, self.role_of(key))?;
         }
         Ok(())
     }

@@ -7,7 +7,7 @@ use serde::Serialize;
 use serde_json::{Map, json};
 use utoipa::ToSchema;
 
-use super::draft::Drafts;
+use super::draft::KeyChecker;
 use super::pace::Turn;
 use crate::manage::access::{Area, Mode, WorkspaceScope};
 use crate::manage::transaction::AdminTx;
@@ -79,12 +79,12 @@ impl Call {
         let dry_run = options.valid()?.dry_run.unwrap_or(false);
         let rows = form.keys.map(|rows| rows.0).unwrap_or_default();
         let digests: Vec<KeyDigest> = rows.iter().filter_map(|row| row.sha256).collect();
-        let mut drafts = Drafts::load(self, &mut tx, &scope).await?;
+        let mut checker = KeyChecker::load(self, &mut tx, &scope).await?;
         let mut known = self
-            .look_up_hashes(&mut tx, &scope, &drafts, &digests)
+            .look_up_hashes(&mut tx, &scope, &checker, &digests)
             .await?;
         for row in &rows {
-            drafts
+            checker
                 .load_subscriber(&mut tx, row.key.subscriber.iter().flatten().next())
                 .await?;
         }
@@ -102,7 +102,7 @@ impl Call {
             known.retain(|_, known| matches!(known, Known::Own(_)));
         }
         let mut checked = self
-            .check_rows(&mut tx, &drafts, rows, &known, issues)
+            .check_rows(&mut tx, &checker, rows, &known, issues)
             .await;
         if !dry_run && checked.is_ok() {
             checked = self.pass_blind(&scope, turn, guesses, hits).and(checked);
@@ -123,7 +123,7 @@ impl Call {
         &self,
         tx: &mut AdminTx<'_>,
         scope: &WorkspaceScope,
-        drafts: &Drafts<'_>,
+        checker: &KeyChecker<'_>,
         digests: &[KeyDigest],
     ) -> Result<HashMap<KeyDigest, Known>> {
         let workspace = &scope.workspace;
@@ -147,7 +147,7 @@ impl Call {
         for (digest, record) in tx.db.secrets(digests).await? {
             let found = if record.key.workspace_id != workspace.id {
                 Known::Taken
-            } else if drafts.check_covered(&record.key).is_ok() {
+            } else if checker.check_not_stronger(&record.key).is_ok() {
                 Known::Own(Box::new(record))
             } else {
                 Known::Stronger
@@ -211,7 +211,7 @@ impl Call {
     async fn check_rows(
         &self,
         tx: &mut AdminTx<'_>,
-        drafts: &Drafts<'_>,
+        checker: &KeyChecker<'_>,
         rows: Vec<ImportedKey>,
         known: &HashMap<KeyDigest, Known>,
         mut issues: Issues,
@@ -240,7 +240,7 @@ impl Call {
                 Some(Known::Stronger) => batch.skipped += 1,
                 Some(Known::Taken) | None => {
                     let digest = row.sha256;
-                    let key = self.key_from(drafts, row, is_off, issues);
+                    let key = self.key_from(checker, row, is_off, issues);
                     if !is_first {
                         issues.invalid("sha256", "An earlier row has this hash.");
                     } else if digest.as_ref().is_some_and(is_placeholder_digest) {
@@ -256,7 +256,7 @@ impl Call {
             });
         }
         issues.finish()?;
-        drafts
+        checker
             .check_addable(
                 tx,
                 &batch
@@ -271,7 +271,7 @@ impl Call {
 
     fn key_from(
         &self,
-        drafts: &Drafts<'_>,
+        checker: &KeyChecker<'_>,
         mut row: ImportedKey,
         is_off: bool,
         issues: &mut Issues,
@@ -286,7 +286,7 @@ impl Call {
             row.key.expires_at = Some(Some(self.now.plus(1)));
         }
         // It is in use already, and a default such as `read_only` would break its callers.
-        let mut key = drafts.new_key(row.key, &KeyDefaults::default(), issues);
+        let mut key = checker.new_key(row.key, &KeyDefaults::default(), issues);
         key.prefix = row
             .prefix
             .map_or_else(|| "imported".into(), |prefix| prefix.to_string());
@@ -308,12 +308,12 @@ impl Call {
             .insert_keys(scope.workspace.id, &batch.new_keys)
             .await?;
         for (key, digest) in batch.new_keys {
-            let view = self.view(key);
+            let view = self.key_view(key);
             tx.audit_action("key.imported", &view.id, changes(None, Some(&view)));
             tx.invalidate([CacheTag::Secret(digest)]);
         }
         for key in batch.to_revoke {
-            self.revoke_in(&mut tx, key).await?;
+            self.revoke_in_tx(&mut tx, key).await?;
         }
         tx.commit().await.map(|()| outcome)
     }

@@ -1,6 +1,6 @@
 //! What happens to a key after it is made.
 
-use super::draft::Drafts;
+use super::draft::KeyChecker;
 use super::view::{IssuedKey, KeyView};
 use crate::manage::access::{Area, Mode, WorkspaceScope};
 use crate::manage::transaction::AdminTx;
@@ -16,38 +16,42 @@ use crate::model::time::SECOND;
 
 impl Call {
     /// Opens a key for a change, if it is no stronger than the caller.
-    async fn take_key(&self, slug: &str, id: &str) -> Result<(AdminTx<'_>, WorkspaceScope, Key)> {
+    async fn begin_key_write(
+        &self,
+        slug: &str,
+        id: &str,
+    ) -> Result<(AdminTx<'_>, WorkspaceScope, Key)> {
         let (mut tx, scope) = self
             .begin_in_workspace(slug, Area::Keys, Mode::Write)
             .await?;
         let key = or_not_found(tx.db.key(scope.workspace.id, id).await?)?;
-        Drafts::load(self, &mut tx, &scope)
+        KeyChecker::load(self, &mut tx, &scope)
             .await?
-            .check_covered(&key)?;
+            .check_not_stronger(&key)?;
         Ok((tx, scope, key))
     }
 
     pub async fn revoke_key(&self, slug: &str, id: &str) -> Result<KeyView> {
-        let (mut tx, _, key) = self.take_key(slug, id).await?;
-        let view = self.revoke_in(&mut tx, key).await?;
+        let (mut tx, _, key) = self.begin_key_write(slug, id).await?;
+        let view = self.revoke_in_tx(&mut tx, key).await?;
         tx.commit().await.map(|()| view)
     }
 
-    pub(super) async fn revoke_in(&self, tx: &mut AdminTx<'_>, before: Key) -> Result<KeyView> {
+    pub(super) async fn revoke_in_tx(&self, tx: &mut AdminTx<'_>, before: Key) -> Result<KeyView> {
         let overlapped = tx.end_overlaps(&before).await?;
         if before.revoked_at.is_some() && !overlapped {
-            return Ok(self.view(before));
+            return Ok(self.key_view(before));
         }
         let mut key = before.clone();
         self.mark_revoked(&mut key);
         tx.db
             .revoke_key(&key, self.now, &self.actor.name(), false)
             .await?;
-        let view = self.view(key);
+        let view = self.key_view(key);
         tx.audit_action(
             "key.revoked",
             &view.id,
-            changes(Some(&self.view(before)), Some(&view)),
+            changes(Some(&self.key_view(before)), Some(&view)),
         );
         Ok(view)
     }
@@ -89,8 +93,8 @@ impl Call {
     }
 
     pub async fn restore_key(&self, slug: &str, id: &str) -> Result<KeyView> {
-        let (mut tx, _, before) = self.take_key(slug, id).await?;
-        refuse_replaced(&before)?;
+        let (mut tx, _, before) = self.begin_key_write(slug, id).await?;
+        check_not_replaced(&before)?;
         let key = Key {
             revoked_at: None,
             revoked_by: None,
@@ -100,11 +104,14 @@ impl Call {
             tx.audit_action(
                 "key.restored",
                 id,
-                changes(Some(&self.view(before)), Some(&self.view(key.clone()))),
+                changes(
+                    Some(&self.key_view(before)),
+                    Some(&self.key_view(key.clone())),
+                ),
             );
             tx.save_key(&key).await?;
         }
-        tx.commit().await.map(|()| self.view(key))
+        tx.commit().await.map(|()| self.key_view(key))
     }
 
     pub async fn rotate_key(
@@ -113,12 +120,12 @@ impl Call {
         id: &str,
         rotation: Input<Rotation>,
     ) -> Result<IssuedKey> {
-        let (mut tx, scope, before) = self.take_key(slug, id).await?;
+        let (mut tx, scope, before) = self.begin_key_write(slug, id).await?;
         let overlap = rotation
             .valid()?
             .overlap_seconds
             .map(|seconds| seconds.0 as i64 * SECOND);
-        refuse_replaced(&before)?;
+        check_not_replaced(&before)?;
         // "At once" is the epoch and not now, so that a replica whose clock is behind agrees.
         let overlap_ends = overlap
             .filter(|overlap| *overlap > 0 && before.revoked_at.is_none())
@@ -129,7 +136,7 @@ impl Call {
         tx.invalidate_key(&before).await?;
 
         let mut key = before.clone();
-        let secret = self.mint(&scope.workspace, &mut key)?;
+        let secret = self.generate_secret(&scope.workspace, &mut key)?;
         if key.subscriber.is_none() {
             tx.db.update_key(&key).await?;
             tx.db.add_secret(&key, &secret.digest()).await?;
@@ -146,8 +153,8 @@ impl Call {
                 .await?;
         }
         tx.invalidate([CacheTag::Secret(secret.digest())]);
-        let issued = self.issued(key, &secret);
-        let mut changes = changes(Some(&self.view(before)), Some(&issued.view));
+        let issued = self.issued_key(key, &secret);
+        let mut changes = changes(Some(&self.key_view(before)), Some(&issued.view));
         changes.extend(overlap_ends.map(|end| {
             (
                 "overlap_ends_at".into(),
@@ -159,15 +166,19 @@ impl Call {
     }
 
     pub async fn delete_key(&self, slug: &str, id: &str) -> Result<()> {
-        let (mut tx, _, key) = self.take_key(slug, id).await?;
-        self.remove_key(&mut tx, key).await?;
+        let (mut tx, _, key) = self.begin_key_write(slug, id).await?;
+        self.delete_key_in_tx(&mut tx, key).await?;
         tx.commit().await
     }
 
-    pub(in crate::manage) async fn remove_key(&self, tx: &mut AdminTx<'_>, key: Key) -> Result<()> {
+    pub(in crate::manage) async fn delete_key_in_tx(
+        &self,
+        tx: &mut AdminTx<'_>,
+        key: Key,
+    ) -> Result<()> {
         tx.end_overlaps(&key).await?;
         tx.db.delete_key(&key).await?;
-        let view = self.view(key);
+        let view = self.key_view(key);
         tx.audit("key", &view.id, Some(&view), None);
         Ok(())
     }
@@ -196,7 +207,7 @@ impl AdminTx<'_> {
     }
 }
 
-fn refuse_replaced(key: &Key) -> Result<()> {
+fn check_not_replaced(key: &Key) -> Result<()> {
     if key.replaced {
         Err(Code::KeyReplaced
             .because("A rotation replaced this key. Use the key that took its place."))

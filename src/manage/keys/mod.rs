@@ -8,7 +8,7 @@ mod pace;
 mod probe;
 mod view;
 
-pub(super) use self::draft::Drafts;
+pub(super) use self::draft::KeyChecker;
 pub use self::options::{KeyActions, KeyOptions};
 pub(super) use self::pace::ImportPace;
 pub use self::view::{IssuedKey, KeyView};
@@ -33,14 +33,14 @@ impl Call {
             .db
             .keys(scope.workspace.id, &query.valid()?, self.now)
             .await?
-            .map(|key| self.view(key)))
+            .map(|key| self.key_view(key)))
     }
 
     pub async fn key(&self, slug: &str, id: &str) -> Result<KeyView> {
         let (mut tx, scope) = self
             .begin_in_workspace(slug, Area::Keys, Mode::Read)
             .await?;
-        Ok(self.view(or_not_found(tx.db.key(scope.workspace.id, id).await?)?))
+        Ok(self.key_view(or_not_found(tx.db.key(scope.workspace.id, id).await?)?))
     }
 
     pub async fn create_key(
@@ -51,20 +51,20 @@ impl Call {
         let (mut tx, scope) = self
             .begin_in_workspace(slug, Area::Keys, Mode::Write)
             .await?;
-        let mut drafts = Drafts::load(self, &mut tx, &scope).await?;
-        drafts
+        let mut checker = KeyChecker::load(self, &mut tx, &scope).await?;
+        checker
             .load_subscriber(&mut tx, form.subscriber.iter().flatten().next())
             .await?;
-        let mut key = drafts.new_key(form, &self.policy.key_defaults, &mut issues);
+        let mut key = checker.new_key(form, &self.policy.key_defaults, &mut issues);
         issues.finish()?;
-        drafts.check_addable(&mut tx, &[&key]).await?;
+        checker.check_addable(&mut tx, &[&key]).await?;
 
-        let secret = self.mint(&scope.workspace, &mut key)?;
+        let secret = self.generate_secret(&scope.workspace, &mut key)?;
         tx.db
             .insert_keys(key.workspace_id, &[(key.clone(), secret.digest())])
             .await?;
         tx.invalidate([CacheTag::Secret(secret.digest())]);
-        let issued = self.issued(key, &secret);
+        let issued = self.issued_key(key, &secret);
         tx.audit("key", &issued.view.id, None, Some(&issued.view));
         tx.commit().await.map(|()| issued)
     }
@@ -79,27 +79,27 @@ impl Call {
             .begin_in_workspace(slug, Area::Keys, Mode::Write)
             .await?;
         let before = or_not_found(tx.db.key(scope.workspace.id, id).await?)?;
-        if scope.authority.is_key(&before) {
+        if scope.authority.is_calling_key(&before) {
             return Err(forbidden("A key cannot edit itself."));
         }
-        let mut drafts = Drafts::load(self, &mut tx, &scope).await?;
-        drafts.check_covered(&before)?;
-        drafts
+        let mut checker = KeyChecker::load(self, &mut tx, &scope).await?;
+        checker.check_not_stronger(&before)?;
+        checker
             .load_subscriber(&mut tx, before.subscriber.as_ref())
             .await?;
         let mut key = before.clone();
         set_if_given(&mut key.name, form.name);
-        drafts.apply(form.fields, &mut key, &mut issues);
+        checker.apply(form.fields, &mut key, &mut issues);
         issues.finish()?;
 
         tx.save_key(&key).await?;
-        let view = self.view(key);
-        tx.audit("key", id, Some(&self.view(before)), Some(&view));
+        let view = self.key_view(key);
+        tx.audit("key", id, Some(&self.key_view(before)), Some(&view));
         tx.commit().await.map(|()| view)
     }
 
     /// Makes a secret for the key, and sets the prefix that it is shown by.
-    fn mint(&self, workspace: &Workspace, key: &mut Key) -> Result<Plaintext> {
+    fn generate_secret(&self, workspace: &Workspace, key: &mut Key) -> Result<Plaintext> {
         let minted = Plaintext::generate(&self.policy.key_formats.prefix(workspace, key.r#type));
         let (secret, prefix) = minted.map_err(|error| {
             Code::Internal.because(format!("The system has no randomness to give: {error}."))

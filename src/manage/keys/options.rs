@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::draft::Drafts;
+use super::draft::KeyChecker;
 use super::view::KeyView;
 use crate::manage::access::{Area, Mode};
 use crate::manage::{Call, Result, or_not_found};
@@ -42,19 +42,22 @@ impl Call {
         let (mut tx, scope) = self
             .begin_in_workspace(slug, Area::Keys, Mode::Read)
             .await?;
-        let (drafts, authority) = (Drafts::load(self, &mut tx, &scope).await?, &scope.authority);
-        let plain = drafts.blank_key(&KeyDefaults::default());
-        let mut blank = drafts.blank_key(&self.policy.key_defaults);
+        let (checker, authority) = (
+            KeyChecker::load(self, &mut tx, &scope).await?,
+            &scope.authority,
+        );
+        let plain = checker.blank_key(&KeyDefaults::default());
+        let mut blank = checker.blank_key(&self.policy.key_defaults);
         blank.settings.profiles.profile_overrides = None;
         let grantable = |role: &&RoleName| {
-            drafts
-                .check_covered(&Key {
+            checker
+                .check_not_stronger(&Key {
                     role: Some((*role).clone()),
                     ..plain.clone()
                 })
                 .is_ok()
         };
-        let roles: BTreeSet<_> = drafts.roles.keys().filter(grantable).cloned().collect();
+        let roles: BTreeSet<_> = checker.roles.keys().filter(grantable).cloned().collect();
 
         let routes = self.policy.routes.routes();
         let services = routes.iter().filter_map(|route| route.service.as_ref());
@@ -79,16 +82,16 @@ impl Call {
                 .filter(|name| authority.holds(name))
                 .collect(),
             use_cases: use_cases.cloned().collect(),
-            profiles: drafts
+            profiles: checker
                 .profiles
                 .own
                 .iter()
                 .map(|own| (own.kind, own.id.clone(), own.name.clone()))
                 .collect(),
-            blank: self.view(blank),
-            lifetime: drafts.default_lifetime(&self.policy.key_defaults),
-            limits: drafts.plan.limits,
-            max_lifetime_days: drafts.max_lifetime_days,
+            blank: self.key_view(blank),
+            lifetime: checker.default_lifetime(&self.policy.key_defaults),
+            limits: checker.plan.limits,
+            max_lifetime_days: checker.max_lifetime_days,
             org_wide: self.actor.is_root()
                 || authority.org_wide && &*scope.workspace.org != DEFAULT,
         })
@@ -99,22 +102,22 @@ impl Call {
             .begin_in_workspace(slug, Area::Keys, Mode::Read)
             .await?;
         let key = or_not_found(tx.db.key(scope.workspace.id, id).await?)?;
-        let drafts = Drafts::load(self, &mut tx, &scope).await?;
+        let checker = KeyChecker::load(self, &mut tx, &scope).await?;
         let covered = self
             .check_not_read_only()
-            .and_then(|()| drafts.check_covered(&key))
+            .and_then(|()| checker.check_not_stronger(&key))
             .is_ok();
         let (issuable, status) = (
-            covered && !key.replaced && drafts.check_issuable([&key]).is_ok(),
+            covered && !key.replaced && checker.check_issuable([&key]).is_ok(),
             key.status(self.now),
         );
         let actions = KeyActions {
-            edit: covered && !key.replaced && !scope.authority.is_key(&key),
+            edit: covered && !key.replaced && !scope.authority.is_calling_key(&key),
             rotate: issuable && status != KeyStatus::Expired,
             revoke: covered && status == KeyStatus::Active,
             restore: issuable && status == KeyStatus::Revoked,
             delete: covered,
         };
-        Ok((self.view(key), actions))
+        Ok((self.key_view(key), actions))
     }
 }

@@ -44,7 +44,7 @@ pub struct IssuedKey {
 }
 
 impl Call {
-    pub(super) fn view(&self, key: Key) -> KeyView {
+    pub(super) fn key_view(&self, key: Key) -> KeyView {
         let status = key.status(self.now);
         let mut settings = key.settings;
         let effective = |(name, default): (&_, &bool)| {
@@ -74,9 +74,9 @@ impl Call {
         }
     }
 
-    pub(super) fn issued(&self, key: Key, secret: &Plaintext) -> IssuedKey {
+    pub(super) fn issued_key(&self, key: Key, secret: &Plaintext) -> IssuedKey {
         IssuedKey {
-            view: self.view(key),
+            view: self.key_view(key),
             key: secret.expose().into(),
             warning: "Store this key now. It cannot be shown again.",
         }
