@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::actor::{Actor, Authenticator};
 use super::authority::{Authority, forbidden};
-use super::keys::ImportPace;
+use super::keys::ImportThrottle;
 use super::transaction::AdminTx;
 use super::{Result, or_not_found};
 use crate::gateway::{Gateway, check_key_usable};
@@ -24,7 +24,7 @@ pub struct Manager {
     store: Store,
     pub gateway: Arc<Gateway>,
     authenticator: Authenticator,
-    import_pace: ImportPace,
+    import_throttle: ImportThrottle,
 }
 
 impl Manager {
@@ -36,7 +36,7 @@ impl Manager {
                 admin_token,
                 verifier: Default::default(),
             },
-            import_pace: ImportPace::default(),
+            import_throttle: ImportThrottle::default(),
         }
     }
 
@@ -154,8 +154,8 @@ impl Call {
         &self.manager.gateway
     }
 
-    pub(super) fn import_pace(&self) -> &ImportPace {
-        &self.manager.import_pace
+    pub(super) fn import_throttle(&self) -> &ImportThrottle {
+        &self.manager.import_throttle
     }
 
     /// Opens a part of one workspace. One that is out of reach does not exist.

@@ -8,7 +8,7 @@ use serde_json::{Map, json};
 use utoipa::ToSchema;
 
 use super::draft::KeyChecker;
-use super::pace::Turn;
+use super::import_throttle::ImportAllowance;
 use crate::manage::access::{Area, Mode, WorkspaceScope};
 use crate::manage::transaction::AdminTx;
 use crate::manage::{Call, Result};
@@ -34,7 +34,7 @@ pub struct Imported {
 }
 
 /// What is known of a hash before the import.
-enum Known {
+enum ExistingHash {
     /// A key of this workspace that the caller could rotate, so finding it gains them nothing.
     Own(Box<SecretRecord>),
     /// A key of this workspace that is stronger than the caller.
@@ -44,13 +44,13 @@ enum Known {
 }
 
 #[derive(Default)]
-struct Batch {
+struct ImportPlan {
     new_keys: Vec<(Key, KeyDigest)>,
     to_revoke: Vec<Key>,
     skipped: usize,
 }
 
-impl Batch {
+impl ImportPlan {
     fn outcome(&self) -> Imported {
         let revoked = self.to_revoke.len()
             + self
@@ -91,30 +91,32 @@ impl Call {
 
         let guesses = digests
             .iter()
-            .filter(|digest| !matches!(known.get(digest), Some(Known::Own(_))))
+            .filter(|digest| !matches!(known.get(digest), Some(ExistingHash::Own(_))))
             .count();
         let hits = known
             .values()
-            .filter(|known| !matches!(known, Known::Own(_)))
+            .filter(|known| !matches!(known, ExistingHash::Own(_)))
             .count();
-        let turn = self.take_turn(&scope, guesses);
-        if turn != Turn::Open {
-            known.retain(|_, known| matches!(known, Known::Own(_)));
+        let allowance = self.acquire_allowance(&scope, guesses);
+        if allowance != ImportAllowance::Disclose {
+            known.retain(|_, known| matches!(known, ExistingHash::Own(_)));
         }
         let mut checked = self
             .check_rows(&mut tx, &checker, rows, &known, issues)
             .await;
         if !dry_run && checked.is_ok() {
-            checked = self.pass_blind(&scope, turn, guesses, hits).and(checked);
+            checked = self
+                .check_allowance(&scope, allowance, guesses, hits)
+                .and(checked);
         }
         match checked {
-            Ok(batch) if !dry_run => self.store_batch(tx, &scope, batch).await,
+            Ok(plan) if !dry_run => self.store_import(tx, &scope, plan).await,
             checked => {
                 if !self.actor.is_root() {
                     audit_check(&mut tx, &scope, digests.len(), hits, checked.as_ref().err());
                     tx.commit().await?;
                 }
-                checked.map(|batch| batch.outcome())
+                checked.map(|plan| plan.outcome())
             }
         }
     }
@@ -125,7 +127,7 @@ impl Call {
         scope: &WorkspaceScope,
         checker: &KeyChecker<'_>,
         digests: &[KeyDigest],
-    ) -> Result<HashMap<KeyDigest, Known>> {
+    ) -> Result<HashMap<KeyDigest, ExistingHash>> {
         let workspace = &scope.workspace;
         let mut known = HashMap::new();
         if !self.actor.is_root() {
@@ -135,22 +137,22 @@ impl Call {
             known.extend(
                 former
                     .filter(|(_, owner)| !own_ids.contains(owner))
-                    .map(|(digest, _)| (digest, Known::Taken)),
+                    .map(|(digest, _)| (digest, ExistingHash::Taken)),
             );
         }
         known.extend(
             digests
                 .iter()
                 .filter(|digest| self.is_configured_secret(digest))
-                .map(|digest| (*digest, Known::Taken)),
+                .map(|digest| (*digest, ExistingHash::Taken)),
         );
         for (digest, record) in tx.db.secrets(digests).await? {
             let found = if record.key.workspace_id != workspace.id {
-                Known::Taken
+                ExistingHash::Taken
             } else if checker.check_not_stronger(&record.key).is_ok() {
-                Known::Own(Box::new(record))
+                ExistingHash::Own(Box::new(record))
             } else {
-                Known::Stronger
+                ExistingHash::Stronger
             };
             known.insert(digest, found);
         }
@@ -158,7 +160,7 @@ impl Call {
     }
 
     /// An organization's workspaces count together, since its admins can make more. `default` holds strangers.
-    fn pace_name(scope: &WorkspaceScope) -> String {
+    fn throttle_key(scope: &WorkspaceScope) -> String {
         let workspace = &scope.workspace;
         if &*workspace.org == DEFAULT {
             format!("{DEFAULT}/{}", workspace.slug)
@@ -168,36 +170,36 @@ impl Call {
     }
 
     /// Counts the guesses if they will be answered. Writes take turns, so no other import comes in between.
-    fn take_turn(&self, scope: &WorkspaceScope, guesses: usize) -> Turn {
+    fn acquire_allowance(&self, scope: &WorkspaceScope, guesses: usize) -> ImportAllowance {
         if self.actor.is_root() {
-            return Turn::Open;
+            return ImportAllowance::Disclose;
         }
-        let debt = self.import_pace().debt_of(Self::pace_name(scope));
-        let mut debt = debt.lock();
-        let turn = debt.turn(guesses, self.policy.guessing, Instant::now());
-        if turn == Turn::Open {
-            debt.add(guesses, self.policy.guessing, Instant::now());
+        let bucket = self.import_throttle().bucket_of(Self::throttle_key(scope));
+        let mut bucket = bucket.lock();
+        let allowance = bucket.allowance(guesses, self.policy.guessing, Instant::now());
+        if allowance == ImportAllowance::Disclose {
+            bucket.add(guesses, self.policy.guessing, Instant::now());
         }
-        turn
+        allowance
     }
 
     /// For a batch that is about to be stored, and that nothing but a hidden hash stands in the way of.
-    fn pass_blind(
+    fn check_allowance(
         &self,
         scope: &WorkspaceScope,
-        turn: Turn,
+        allowance: ImportAllowance,
         guesses: usize,
         hits: usize,
     ) -> Result<()> {
-        match turn {
-            Turn::Open => Ok(()),
-            Turn::Wait(wait) => Err(too_fast(wait)),
-            Turn::Blind => {
-                let debt = self.import_pace().debt_of(Self::pace_name(scope));
-                let mut debt = debt.lock();
-                debt.add(guesses, self.policy.guessing, Instant::now());
+        match allowance {
+            ImportAllowance::Disclose => Ok(()),
+            ImportAllowance::Wait(wait) => Err(too_fast(wait)),
+            ImportAllowance::StoreOnly => {
+                let bucket = self.import_throttle().bucket_of(Self::throttle_key(scope));
+                let mut bucket = bucket.lock();
+                bucket.add(guesses, self.policy.guessing, Instant::now());
                 if hits > 0 {
-                    return Err(too_fast(debt.hold(
+                    return Err(too_fast(bucket.hold(
                         guesses,
                         self.policy.guessing,
                         Instant::now(),
@@ -213,32 +215,32 @@ impl Call {
         tx: &mut AdminTx<'_>,
         checker: &KeyChecker<'_>,
         rows: Vec<ImportedKey>,
-        known: &HashMap<KeyDigest, Known>,
+        known: &HashMap<KeyDigest, ExistingHash>,
         mut issues: Issues,
-    ) -> Result<Batch> {
-        let mut batch = Batch::default();
+    ) -> Result<ImportPlan> {
+        let mut plan = ImportPlan::default();
         let mut seen = HashSet::new();
         for (index, row) in rows.into_iter().enumerate() {
             let is_off = row.status.is_some_and(|status| status != KeyStatus::Active);
             let is_first = row.sha256.is_none_or(|digest| seen.insert(digest));
             let known = row.sha256.and_then(|digest| known.get(&digest));
             issues.within(&format!("keys[{index}]"), |issues| match known {
-                Some(Known::Own(record)) => {
+                Some(ExistingHash::Own(record)) => {
                     let SecretRecord { key, retires_at } = &**record;
                     // A secret that a rotation replaced says nothing of the key that it once opened.
                     if is_off && is_first && key.revoked_at.is_none() && retires_at.is_none() {
-                        batch.to_revoke.push(key.clone());
+                        plan.to_revoke.push(key.clone());
                     }
-                    batch.skipped += 1;
+                    plan.skipped += 1;
                 }
-                Some(Known::Stronger) if is_off => {
+                Some(ExistingHash::Stronger) if is_off => {
                     issues.invalid(
                         "status",
                         "The workspace has this key, and it is too strong for you to revoke.",
                     );
                 }
-                Some(Known::Stronger) => batch.skipped += 1,
-                Some(Known::Taken) | None => {
+                Some(ExistingHash::Stronger) => plan.skipped += 1,
+                Some(ExistingHash::Taken) | None => {
                     let digest = row.sha256;
                     let key = self.key_from(checker, row, is_off, issues);
                     if !is_first {
@@ -251,7 +253,7 @@ impl Call {
                             "This hash is in use elsewhere, or was. Issue a new key in its place.",
                         );
                     }
-                    batch.new_keys.extend(digest.map(|digest| (key, digest)));
+                    plan.new_keys.extend(digest.map(|digest| (key, digest)));
                 }
             });
         }
@@ -259,14 +261,10 @@ impl Call {
         checker
             .check_addable(
                 tx,
-                &batch
-                    .new_keys
-                    .iter()
-                    .map(|(key, _)| key)
-                    .collect::<Vec<_>>(),
+                &plan.new_keys.iter().map(|(key, _)| key).collect::<Vec<_>>(),
             )
             .await?;
-        Ok(batch)
+        Ok(plan)
     }
 
     fn key_from(
@@ -297,22 +295,22 @@ impl Call {
         key
     }
 
-    async fn store_batch(
+    async fn store_import(
         &self,
         mut tx: AdminTx<'_>,
         scope: &WorkspaceScope,
-        batch: Batch,
+        plan: ImportPlan,
     ) -> Result<Imported> {
-        let outcome = batch.outcome();
+        let outcome = plan.outcome();
         tx.db
-            .insert_keys(scope.workspace.id, &batch.new_keys)
+            .insert_keys(scope.workspace.id, &plan.new_keys)
             .await?;
-        for (key, digest) in batch.new_keys {
+        for (key, digest) in plan.new_keys {
             let view = self.key_view(key);
             tx.audit_action("key.imported", &view.id, changes(None, Some(&view)));
             tx.invalidate([CacheTag::Secret(digest)]);
         }
-        for key in batch.to_revoke {
+        for key in plan.to_revoke {
             self.revoke_in_tx(&mut tx, key).await?;
         }
         tx.commit().await.map(|()| outcome)

@@ -2,15 +2,15 @@
 
 mod draft;
 mod import;
+mod import_throttle;
+mod inspect;
 mod lifecycle;
 mod options;
-mod pace;
-mod probe;
 mod view;
 
 pub(super) use self::draft::KeyChecker;
+pub(super) use self::import_throttle::ImportThrottle;
 pub use self::options::{KeyActions, KeyOptions};
-pub(super) use self::pace::ImportPace;
 pub use self::view::{IssuedKey, KeyView};
 use super::access::{Area, Mode};
 use super::authority::forbidden;

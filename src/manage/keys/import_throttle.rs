@@ -18,17 +18,17 @@ const MAX_UNPAID: f64 = 10_000.0;
 const MAX_TENANTS: u64 = 100_000;
 
 #[derive(Debug, PartialEq)]
-pub enum Turn {
+pub enum ImportAllowance {
     /// The tenant may learn which hashes are taken.
-    Open,
+    Disclose,
     /// It may store the batch, and learn nothing else.
-    Blind,
+    StoreOnly,
     Wait(Duration),
 }
 
 /// One tenant's guesses.
 #[derive(Default)]
-pub struct Debt {
+pub struct GuessBucket {
     /// When the gateway's rate will have paid them all off.
     paid_at: Option<Instant>,
     /// After a blind batch that held a taken hash: when the wait ends, and how many hashes it has paid for.
@@ -39,22 +39,27 @@ fn rate(rules: BruteForceLimits) -> f64 {
     f64::from(rules.lookups_per_second.max(1))
 }
 
-impl Debt {
+impl GuessBucket {
     fn unpaid(&self, rules: BruteForceLimits, now: Instant) -> f64 {
         self.paid_at.map_or(0.0, |at| {
             at.saturating_duration_since(now).as_secs_f64() * rate(rules)
         })
     }
 
-    pub fn turn(&self, hashes: usize, rules: BruteForceLimits, now: Instant) -> Turn {
+    pub fn allowance(
+        &self,
+        hashes: usize,
+        rules: BruteForceLimits,
+        now: Instant,
+    ) -> ImportAllowance {
         let total = self.unpaid(rules, now) + hashes as f64;
         match self.held {
-            _ if hashes == 0 => Turn::Open,
-            Some((until, _)) if now < until => Turn::Wait(until - now),
-            Some((_, paid_for)) if hashes <= paid_for => Turn::Open,
-            _ if total <= rules.max_unknown_keys as f64 => Turn::Open,
-            _ if total <= MAX_UNPAID => Turn::Blind,
-            _ => Turn::Wait(Duration::from_secs_f64((total - MAX_UNPAID) / rate(rules))),
+            _ if hashes == 0 => ImportAllowance::Disclose,
+            Some((until, _)) if now < until => ImportAllowance::Wait(until - now),
+            Some((_, paid_for)) if hashes <= paid_for => ImportAllowance::Disclose,
+            _ if total <= rules.max_unknown_keys as f64 => ImportAllowance::Disclose,
+            _ if total <= MAX_UNPAID => ImportAllowance::StoreOnly,
+            _ => ImportAllowance::Wait(Duration::from_secs_f64((total - MAX_UNPAID) / rate(rules))),
         }
     }
 
@@ -76,9 +81,9 @@ impl Debt {
 }
 
 /// Each replica keeps its own, as it does for the gateway's guesses.
-pub struct ImportPace(Cache<String, Arc<Mutex<Debt>>>);
+pub struct ImportThrottle(Cache<String, Arc<Mutex<GuessBucket>>>);
 
-impl Default for ImportPace {
+impl Default for ImportThrottle {
     fn default() -> Self {
         Self(
             Cache::builder()
@@ -89,8 +94,8 @@ impl Default for ImportPace {
     }
 }
 
-impl ImportPace {
-    pub fn debt_of(&self, tenant: String) -> Arc<Mutex<Debt>> {
+impl ImportThrottle {
+    pub fn bucket_of(&self, tenant: String) -> Arc<Mutex<GuessBucket>> {
         self.0.get_with(tenant, Arc::default)
     }
 }
@@ -106,33 +111,42 @@ mod tests {
 
     #[test]
     fn a_taken_hash_is_named_no_sooner_than_the_gateway_would_find_it() {
-        let (mut debt, start) = (Debt::default(), Instant::now());
+        let (mut bucket, start) = (GuessBucket::default(), Instant::now());
         assert_eq!(
-            [debt.turn(100, RULES, start), debt.turn(101, RULES, start)],
-            [Turn::Open, Turn::Blind]
+            [
+                bucket.allowance(100, RULES, start),
+                bucket.allowance(101, RULES, start)
+            ],
+            [ImportAllowance::Disclose, ImportAllowance::StoreOnly]
         );
-        debt.add(5_000, RULES, start);
-        let wait = debt.hold(1_000, RULES, start);
+        bucket.add(5_000, RULES, start);
+        let wait = bucket.hold(1_000, RULES, start);
         assert_eq!(
-            (wait.as_secs(), debt.turn(1, RULES, start)),
-            (980, Turn::Wait(wait))
+            (wait.as_secs(), bucket.allowance(1, RULES, start)),
+            (980, ImportAllowance::Wait(wait))
         );
-        assert_eq!(debt.turn(1_000, RULES, start + wait), Turn::Open);
-        debt.add(1_000, RULES, start + wait);
-        assert_eq!(debt.turn(1, RULES, start + wait), Turn::Blind);
+        assert_eq!(
+            bucket.allowance(1_000, RULES, start + wait),
+            ImportAllowance::Disclose
+        );
+        bucket.add(1_000, RULES, start + wait);
+        assert_eq!(
+            bucket.allowance(1, RULES, start + wait),
+            ImportAllowance::StoreOnly
+        );
     }
 
     #[test]
     fn a_long_import_comes_down_to_the_gateways_rate() {
-        let (mut debt, start) = (Debt::default(), Instant::now());
-        debt.add(10_000, RULES, start);
+        let (mut bucket, start) = (GuessBucket::default(), Instant::now());
+        bucket.add(10_000, RULES, start);
         assert_eq!(
-            debt.turn(1_000, RULES, start),
-            Turn::Wait(Duration::from_secs(200))
+            bucket.allowance(1_000, RULES, start),
+            ImportAllowance::Wait(Duration::from_secs(200))
         );
         assert_eq!(
-            debt.turn(1_000, RULES, start + Duration::from_secs(200)),
-            Turn::Blind
+            bucket.allowance(1_000, RULES, start + Duration::from_secs(200)),
+            ImportAllowance::StoreOnly
         );
     }
 }
