@@ -14,8 +14,8 @@ use utoipa::openapi::{
     Schema, SecurityRequirement,
 };
 
-use super::intake::{Intake, authenticate};
-use super::reply::{Reply, answer, with_quota_headers};
+use super::extract::{Extract, authenticate};
+use super::reply::{Reply, respond, with_quota_headers};
 use crate::manage::{Call, Manager, Result};
 use crate::model::form::text_schema;
 use crate::model::problem::{CONTENT_TYPE, Problem, ProblemBody};
@@ -57,7 +57,7 @@ impl Api {
         handler: fn(Call, [String; N], I) -> F,
     ) -> Self
     where
-        I: Intake,
+        I: Extract,
         O: Reply,
         F: Future<Output = Result<O>> + Send + 'static,
     {
@@ -95,10 +95,10 @@ impl Api {
                     .ok()
                     .and_then(|found| in_order(&found))
                     .ok_or_else(Problem::not_found)?;
-                let input = I::take(Request::from_parts(head, body)).await?;
+                let input = I::extract(Request::from_parts(head, body)).await?;
                 handler(call.with_current_time(), parameters, input).await
             };
-            let response = answer(outcome.await);
+            let response = respond(outcome.await);
             with_quota_headers(response, result.as_ref())
         };
         Self {
@@ -107,7 +107,7 @@ impl Api {
         }
     }
 
-    fn describe<I: Intake, O: Reply>(&mut self, path: &str, summary: &str) -> OperationBuilder {
+    fn describe<I: Extract, O: Reply>(&mut self, path: &str, summary: &str) -> OperationBuilder {
         let mut operation = OperationBuilder::new()
             .tag(self.tag)
             .summary(Some(summary))

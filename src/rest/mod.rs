@@ -4,9 +4,9 @@
 //! the handlers' types.
 
 mod api;
+mod concurrency;
 mod docs;
-mod gate;
-mod intake;
+mod extract;
 mod reply;
 mod routes;
 mod table;
@@ -21,7 +21,7 @@ use axum::routing::get;
 use bytes::Bytes;
 
 pub use self::docs::prose;
-pub use self::intake::{Peer, credentials_and_peer, read_body};
+pub use self::extract::{Peer, credentials_and_peer, read_body};
 use self::reply::{refusal, rename_request_id};
 pub use self::table::csv;
 use crate::manage::Manager;
@@ -29,7 +29,7 @@ use crate::model::problem::{Code, Problem};
 
 /// All that the admin port serves.
 pub fn with_console(manager: Arc<Manager>, console: Router) -> Router {
-    gate::gated(router(manager.clone()).merge(console))
+    concurrency::limit(router(manager.clone()).merge(console))
         .layer(map_response_with_state(manager, rename_request_id))
 }
 

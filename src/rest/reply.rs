@@ -88,7 +88,7 @@ impl Reply for () {
     }
 }
 
-pub fn answer<O: Reply>(outcome: Result<O>) -> Response {
+pub fn respond<O: Reply>(outcome: Result<O>) -> Response {
     match outcome {
         Ok(reply) => stamped(
             (O::STATUS, reply.into_body()).into_response(),

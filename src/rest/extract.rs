@@ -65,13 +65,13 @@ pub async fn authenticate(manager: &Arc<Manager>, head: &Parts) -> Result<Call> 
 }
 
 /// A handler's input. A bad field is not refused here: it is reported with the rest, once the caller is let in.
-pub trait Intake: Sized + Send + 'static {
-    fn take(request: Request) -> impl Future<Output = Result<Self>> + Send;
+pub trait Extract: Sized + Send + 'static {
+    fn extract(request: Request) -> impl Future<Output = Result<Self>> + Send;
     fn describe(operation: OperationBuilder, schemas: &mut Schemas) -> OperationBuilder;
 }
 
-impl Intake for () {
-    async fn take(_: Request) -> Result<Self> {
+impl Extract for () {
+    async fn extract(_: Request) -> Result<Self> {
         Ok(())
     }
 
@@ -81,12 +81,12 @@ impl Intake for () {
 }
 
 /// A JSON body. Unless it is `REQUIRED`, an empty one stands for `{}`.
-pub struct Body<T, const REQUIRED: bool = true>(pub Input<T>);
+pub struct JsonBody<T, const REQUIRED: bool = true>(pub Input<T>);
 
-impl<T: Field + ToSchema + Default + Send + 'static, const REQUIRED: bool> Intake
-    for Body<T, REQUIRED>
+impl<T: Field + ToSchema + Default + Send + 'static, const REQUIRED: bool> Extract
+    for JsonBody<T, REQUIRED>
 {
-    async fn take(request: Request) -> Result<Self> {
+    async fn extract(request: Request) -> Result<Self> {
         let bytes = read_body(request).await?;
         let text = if bytes.is_empty() && !REQUIRED {
             b"{}"
@@ -169,7 +169,7 @@ fn check_size(json: &[u8]) -> std::result::Result<(), String> {
 }
 
 /// The query string, read as a form.
-pub struct Query<T>(pub Input<T>);
+pub struct QueryString<T>(pub Input<T>);
 
 fn properties<T: Field>() -> Vec<(String, RefOr<Schema>)> {
     match T::schema() {
@@ -178,8 +178,8 @@ fn properties<T: Field>() -> Vec<(String, RefOr<Schema>)> {
     }
 }
 
-impl<T: Field + Default + Send + 'static> Intake for Query<T> {
-    async fn take(request: Request) -> Result<Self> {
+impl<T: Field + Default + Send + 'static> Extract for QueryString<T> {
+    async fn extract(request: Request) -> Result<Self> {
         let properties = properties::<T>();
         let is_text = |name: &str| {
             properties.iter().any(|(known, schema)| {
@@ -219,21 +219,21 @@ impl<T: Field + Default + Send + 'static> Intake for Query<T> {
 
 pub struct QueryAndBody<Q, B>(pub (Input<Q>, Input<B>));
 
-impl<Q: Send + 'static, B: Send + 'static> Intake for QueryAndBody<Q, B>
+impl<Q: Send + 'static, B: Send + 'static> Extract for QueryAndBody<Q, B>
 where
-    Query<Q>: Intake,
-    Body<B>: Intake,
+    QueryString<Q>: Extract,
+    JsonBody<B>: Extract,
 {
-    async fn take(request: Request) -> Result<Self> {
+    async fn extract(request: Request) -> Result<Self> {
         let mut target = Request::default();
         target.uri_mut().clone_from(request.uri());
         Ok(Self((
-            Query::take(target).await?.0,
-            Body::<B>::take(request).await?.0,
+            QueryString::extract(target).await?.0,
+            JsonBody::<B>::extract(request).await?.0,
         )))
     }
 
     fn describe(operation: OperationBuilder, schemas: &mut Schemas) -> OperationBuilder {
-        Body::<B>::describe(Query::<Q>::describe(operation, schemas), schemas)
+        JsonBody::<B>::describe(QueryString::<Q>::describe(operation, schemas), schemas)
     }
 }

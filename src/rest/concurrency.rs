@@ -18,26 +18,30 @@ const MAX_REQUESTS: usize = 256;
 const MAX_LARGE_REQUESTS: usize = 8;
 /// A body of unknown length counts as large too.
 const LARGE_BYTES: u64 = 64 << 10;
-const PATIENCE: Duration = Duration::from_secs(10);
+const MAX_WAIT_FOR_LARGE: Duration = Duration::from_secs(10);
 
-struct Gate {
+struct ConcurrencyLimiter {
     requests: Semaphore,
     large: Semaphore,
 }
 
-pub fn gated(routes: Router) -> Router {
-    let gate = Gate {
+pub fn limit(routes: Router) -> Router {
+    let limiter = ConcurrencyLimiter {
         requests: Semaphore::new(MAX_REQUESTS),
         large: Semaphore::new(MAX_LARGE_REQUESTS),
     };
-    routes.layer(from_fn_with_state(Arc::new(gate), admit))
+    routes.layer(from_fn_with_state(Arc::new(limiter), run_with_permit))
 }
 
-async fn admit(State(gate): State<Arc<Gate>>, request: Request, next: Next) -> Response {
+async fn run_with_permit(
+    State(limiter): State<Arc<ConcurrencyLimiter>>,
+    request: Request,
+    next: Next,
+) -> Response {
     let busy = || {
         refusal(&Code::Unavailable.because("Too many requests are under way. Try again shortly."))
     };
-    let Ok(_turn) = gate.requests.try_acquire() else {
+    let Ok(_turn) = limiter.requests.try_acquire() else {
         return busy();
     };
     if request
@@ -48,7 +52,7 @@ async fn admit(State(gate): State<Arc<Gate>>, request: Request, next: Next) -> R
     {
         return next.run(request).await;
     }
-    let Ok(_room) = timeout(PATIENCE, gate.large.acquire()).await else {
+    let Ok(_room) = timeout(MAX_WAIT_FOR_LARGE, limiter.large.acquire()).await else {
         return busy();
     };
     next.run(request).await
