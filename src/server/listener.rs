@@ -15,8 +15,8 @@ use tokio_util::task::TaskTracker;
 use tower::{Layer, ServiceExt};
 
 use super::StartError;
-use super::cores::Cores;
-use super::seats::Seats;
+use super::connection_limiter::ConnectionLimiter;
+use super::runtimes::RuntimePool;
 use super::tls::{Tls, secure};
 use crate::config::ListenAddr;
 use crate::grpc;
@@ -87,7 +87,7 @@ impl Listener {
     pub fn serve_grpc(
         self,
         services: grpc::Router,
-        cores: Arc<Cores>,
+        runtimes: Arc<RuntimePool>,
         max_age: Duration,
         connections: &Connections,
     ) {
@@ -98,7 +98,8 @@ impl Listener {
             },
         ) = (Arc::new(services), connections.clone());
         self.accept_all(connections, move |stream, _, tls| {
-            let (core, services, draining) = (cores.pick(), services.clone(), draining.clone());
+            let (runtime, services, draining) =
+                (runtimes.pick(), services.clone(), draining.clone());
             let ending = async move {
                 // Spread out, so that connections made together do not end together.
                 let age = max_age.mul_f64(rand::random_range(0.9..1.1));
@@ -109,9 +110,9 @@ impl Listener {
                     tracing::debug!("a gRPC connection reached its maximum age");
                 }
             };
-            let (stream, held) = (stream.into_std(), core.clone());
+            let (stream, held) = (stream.into_std(), runtime.clone());
             let serving = async move {
-                let (Ok(stream), _core) = (stream.and_then(TcpStream::from_std), held) else {
+                let (Ok(stream), _runtime) = (stream.and_then(TcpStream::from_std), held) else {
                     return;
                 };
                 // Keep-alive pings begin only after the client's first word.
@@ -125,7 +126,7 @@ impl Listener {
                 let connection = grpc_settings().serve_connection(TokioIo::new(stream), services);
                 run(connection, ending, http2::Connection::graceful_shutdown).await;
             };
-            tasks.spawn_on(serving, &core);
+            tasks.spawn_on(serving, &runtime);
         });
     }
 
@@ -134,23 +135,23 @@ impl Listener {
             Connections {
                 draining, tasks, ..
             },
-            seats,
-        ) = (connections.clone(), Seats::default());
+            slots,
+        ) = (connections.clone(), ConnectionLimiter::default());
         self.accept_all(connections, move |stream, peer, tls| {
-            let (seat, draining) = (seats.take(), draining.clone());
-            let (routes, lost) = (
+            let (slot, draining) = (slots.take(), draining.clone());
+            let (routes, evicted) = (
                 axum::Extension(Peer(peer)).layer(router.clone()),
-                seat.lost.clone(),
+                slot.evicted.clone(),
             );
             let service = service_fn(move |request| {
-                seat.clone().keep_during(routes.clone().oneshot(request))
+                slot.clone().keep_during(routes.clone().oneshot(request))
             });
             let mut settings = http1::Builder::new();
             settings
                 .timer(TokioTimer::new())
                 .header_read_timeout(HEADER_DEADLINE)
                 .max_buf_size(MAX_HEAD_BYTES);
-            tasks.spawn(lost.run_until_cancelled_owned(async move {
+            tasks.spawn(evicted.run_until_cancelled_owned(async move {
                 let Some(Some(stream)) = draining.run_until_cancelled(secure(tls, stream)).await
                 else {
                     return;

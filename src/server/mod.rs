@@ -1,12 +1,12 @@
 //! Wires the parts together, listens, and drains. Every task that starts here is joined here.
 
 mod admin_token;
-mod cores;
+mod components;
+mod connection_limiter;
 mod listener;
 mod ops;
-mod parts;
 mod reload;
-mod seats;
+mod runtimes;
 mod static_secrets;
 mod stores;
 mod tls;
@@ -18,12 +18,12 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use self::cores::Cores;
+use self::components::Components;
 use self::listener::{Connections, Listener};
 use self::ops::Readiness;
-use self::parts::Parts;
 pub use self::reload::ConfigFile;
-use self::reload::{Watch, keep_watch};
+use self::reload::{FileWatcher, watch_files};
+use self::runtimes::RuntimePool;
 pub use self::stores::open_store;
 use self::tls::Tls;
 use crate::config::{Config, Service, TlsFiles};
@@ -67,25 +67,26 @@ pub async fn serve(
         load(&settings.grpc_tls, "h2")?,
         load(&settings.admin_tls, "http/1.1")?,
     );
-    let certificates = Watch::certificates(grpc_tls.iter().chain(&admin_tls).cloned().collect());
+    let certificates =
+        FileWatcher::certificates(grpc_tls.iter().chain(&admin_tls).cloned().collect());
     let (connections, probes) = (Connections::default(), Connections::default());
     let (readiness, health) = Readiness::new("the stores").await;
     Listener::bind("ops", &settings.ops_addr, None)
         .await?
         .serve_http(readiness.router(), &probes);
-    let cores = Arc::new(
-        Cores::start()
+    let runtimes = Arc::new(
+        RuntimePool::start()
             .map_err(|error| StartError::Other(format!("cannot start a thread: {error}")))?,
     );
 
-    let parts = tokio::select! {
-        parts = Parts::open(&settings, policy) => Arc::new(parts?),
+    let components = tokio::select! {
+        components = Components::open(&settings, policy) => Arc::new(components?),
         () = &mut stop => return Ok(()),
     };
     let finish = CancellationToken::new();
     let chores = tokio::spawn({
-        let (parts, finish) = (parts.clone(), finish.clone());
-        async move { parts.run(finish).await }
+        let (components, finish) = (components.clone(), finish.clone());
+        async move { components.run(finish).await }
     });
     // A sidecar that is only the REST API shares its host with a gateway, and must leave it the port.
     if settings
@@ -94,18 +95,22 @@ pub async fn serve(
         .any(|service| *service != Service::Admin)
     {
         let mut services = grpc::Router::default();
-        parts.add_services(&settings, &mut services, &connections.draining);
+        components.add_services(&settings, &mut services, &connections.draining);
         services.add(health);
         Listener::bind("grpc", &settings.grpc_addr, grpc_tls)
             .await?
             .serve_grpc(
                 services,
-                cores.clone(),
+                runtimes.clone(),
                 settings.max_connection_age,
                 &connections,
             );
     }
-    if let Some(manager) = parts.core.as_ref().and_then(|core| core.manager.clone()) {
+    if let Some(manager) = components
+        .database
+        .as_ref()
+        .and_then(|database| database.manager.clone())
+    {
         let routes = rest::with_console(
             manager.clone(),
             console::router(manager, admin_tls.is_some()),
@@ -116,22 +121,25 @@ pub async fn serve(
     }
 
     tracing::info!(version = env!("CARGO_PKG_VERSION"), "ready");
-    let config = Watch::config(
+    let config = FileWatcher::config(
         file,
         &settings,
-        parts.core.as_ref().map(|core| core.gateway.clone()),
+        components
+            .database
+            .as_ref()
+            .map(|database| database.gateway.clone()),
     );
     let watch = async {
         loop {
-            readiness.set_pending(parts.pending()).await;
-            parts.measure();
+            readiness.set_pending(components.pending()).await;
+            components.measure();
             sleep(Duration::from_millis(200)).await;
         }
     };
     tokio::select! {
         () = stop => tracing::info!("stopping"),
         () = watch => {}
-        () = keep_watch([config, certificates], hangups) => {}
+        () = watch_files([config, certificates], hangups) => {}
     }
     readiness.set_pending(Some("stopping")).await;
     let delay = if connections.has_callers() {

@@ -30,7 +30,7 @@ fn version(path: &Path) -> Version {
 }
 
 /// Files, and what loads them.
-pub struct Watch {
+pub struct FileWatcher {
     what: &'static str,
     files: Vec<PathBuf>,
     load: Box<dyn Fn() -> Result<(), String> + Send + Sync>,
@@ -49,7 +49,7 @@ impl ConfigFile {
     }
 }
 
-impl Watch {
+impl FileWatcher {
     pub fn config(
         ConfigFile(file, first): ConfigFile,
         started_with: &Settings,
@@ -133,7 +133,7 @@ impl Watch {
 }
 
 /// Runs for as long as it is polled.
-pub async fn keep_watch(mut watches: [Watch; 2], mut hangups: Signal) {
+pub async fn watch_files(mut watches: [FileWatcher; 2], mut hangups: Signal) {
     loop {
         let forced = tokio::time::timeout(LOOK_EVERY, hangups.recv())
             .await

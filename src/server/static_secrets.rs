@@ -9,7 +9,7 @@ use crate::policy::Policy;
 use crate::store::{Store, StoreError};
 
 /// Runs for as long as it is polled.
-pub async fn keep_noted(gateway: &Gateway, store: &Store) {
+pub async fn record_on_reload(gateway: &Gateway, store: &Store) {
     let mut noted = Weak::new();
     loop {
         let policy = gateway.policy.load_full();

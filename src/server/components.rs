@@ -19,20 +19,20 @@ use crate::store::Store;
 use crate::telemetry::METRICS;
 use crate::usage::{Ingest, Recorder};
 
-pub struct Parts {
+pub struct Components {
     redis: Option<Redis>,
     limiter: Arc<Limiter>,
     /// Absent in a process that is only the rate limit service.
-    pub core: Option<Core>,
+    pub database: Option<DatabaseComponents>,
 }
 
-pub struct Core {
+pub struct DatabaseComponents {
     store: Store,
     pub gateway: Arc<Gateway>,
     pub manager: Option<Arc<Manager>>,
 }
 
-impl Parts {
+impl Components {
     pub async fn open(settings: &Settings, policy: Policy) -> Result<Self, StartError> {
         stores::check_mix(settings, &policy)?;
         let redis = stores::open_redis(settings).await?;
@@ -40,7 +40,7 @@ impl Parts {
             return Ok(Self {
                 limiter: Arc::new(Limiter::new(redis.clone(), None).await?),
                 redis,
-                core: None,
+                database: None,
             });
         }
         let (store, _) = stores::open_store(settings).await?;
@@ -72,7 +72,7 @@ impl Parts {
         Ok(Self {
             redis,
             limiter,
-            core: Some(Core {
+            database: Some(DatabaseComponents {
                 store,
                 gateway,
                 manager,
@@ -89,7 +89,7 @@ impl Parts {
         if settings.runs(Service::RateLimit) {
             services.add(grpc::rate_limit_service(self.limiter.clone()));
         }
-        let Some(Core { gateway, .. }) = &self.core else {
+        let Some(DatabaseComponents { gateway, .. }) = &self.database else {
             return;
         };
         if settings.runs(Service::Authz) {
@@ -108,9 +108,9 @@ impl Parts {
 
     /// What keeps this process from deciding requests.
     pub fn pending(&self) -> Option<&'static str> {
-        self.core
+        self.database
             .as_ref()
-            .filter(|core| !core.gateway.cache.can_decide())
+            .filter(|database| !database.gateway.cache.can_decide())
             .map(|_| "the database")
     }
 
@@ -122,7 +122,7 @@ impl Parts {
                 .is_some_and(|redis| !redis.is_up())
                 .into(),
         );
-        if let Some(Core { gateway, .. }) = &self.core {
+        if let Some(DatabaseComponents { gateway, .. }) = &self.database {
             METRICS.feed_lag.set(gateway.cache.lag().as_secs_f64());
             METRICS.lost_writes.set(gateway.cache.lost_tags() as i64);
             gateway.recorder.measure();
@@ -143,10 +143,10 @@ impl Parts {
                     .map(drop),
             );
         }
-        if let Some(Core { gateway, store, .. }) = &self.core {
+        if let Some(DatabaseComponents { gateway, store, .. }) = &self.database {
             let noting = {
                 let (gateway, store) = (gateway.clone(), store.clone());
-                async move { static_secrets::keep_noted(&gateway, &store).await }
+                async move { static_secrets::record_on_reload(&gateway, &store).await }
             };
             tasks.spawn(finish.clone().run_until_cancelled_owned(noting).map(drop));
             let (cache, stop) = (gateway.cache.clone(), finish.clone());
@@ -155,8 +155,8 @@ impl Parts {
             tasks.spawn(async move { recorder.run(finish).await });
         }
         tasks.join_all().await;
-        if let Some(core) = &self.core {
-            core.store.close().await;
+        if let Some(database) = &self.database {
+            database.store.close().await;
         }
     }
 }

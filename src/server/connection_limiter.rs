@@ -8,39 +8,42 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 /// Well above the requests that the admin port works on at once, so some connection is always idle.
-const SEATS: usize = 400;
+const MAX_CONNECTIONS: usize = 400;
 
 #[derive(Default)]
-pub struct Seats(Mutex<Vec<Weak<Seat>>>);
+pub struct ConnectionLimiter(Mutex<Vec<Weak<ConnectionSlot>>>);
 
-pub struct Seat {
-    pub lost: CancellationToken,
+pub struct ConnectionSlot {
+    pub evicted: CancellationToken,
     /// `None` while a request is being answered.
     idle_since: Mutex<Option<Instant>>,
 }
 
-impl Seats {
-    pub fn take(&self) -> Arc<Seat> {
-        let mut seats = self.0.lock();
-        seats.retain(|seat| seat.upgrade().is_some_and(|seat| !seat.lost.is_cancelled()));
-        if seats.len() >= SEATS {
-            let idle = seats
+impl ConnectionLimiter {
+    pub fn take(&self) -> Arc<ConnectionSlot> {
+        let mut slots = self.0.lock();
+        slots.retain(|slot| {
+            slot.upgrade()
+                .is_some_and(|slot| !slot.evicted.is_cancelled())
+        });
+        if slots.len() >= MAX_CONNECTIONS {
+            let idle = slots
                 .iter()
                 .filter_map(Weak::upgrade)
-                .filter_map(|seat| Some((seat.idle_since()?, seat)));
+                .filter_map(|slot| Some((slot.idle_since()?, slot)));
             idle.min_by_key(|(since, _)| *since)
-                .inspect(|(_, seat)| seat.lost.cancel());
+                .inspect(|(_, slot)| slot.evicted.cancel());
         }
-        let seat = Arc::new(Seat {
-            lost: CancellationToken::new(),
+        let slot = Arc::new(ConnectionSlot {
+            evicted: CancellationToken::new(),
             idle_since: Some(Instant::now()).into(),
         });
-        seats.push(Arc::downgrade(&seat));
-        seat
+        slots.push(Arc::downgrade(&slot));
+        slot
     }
 }
 
-impl Seat {
+impl ConnectionSlot {
     fn idle_since(&self) -> Option<Instant> {
         *self.idle_since.lock()
     }

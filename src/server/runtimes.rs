@@ -8,18 +8,18 @@ use tokio::runtime::{Builder, Handle};
 use tokio_util::sync::CancellationToken;
 
 /// Its count of references is its count of connections.
-pub type Core = Arc<Handle>;
+pub type RuntimeHandle = Arc<Handle>;
 
-pub struct Cores {
-    cores: Vec<Core>,
+pub struct RuntimePool {
+    runtimes: Vec<RuntimeHandle>,
     threads: Vec<JoinHandle<()>>,
     stop: CancellationToken,
 }
 
-impl Cores {
+impl RuntimePool {
     pub fn start() -> std::io::Result<Self> {
         let mut all = Self {
-            cores: Vec::new(),
+            runtimes: Vec::new(),
             threads: Vec::new(),
             stop: CancellationToken::new(),
         };
@@ -28,7 +28,7 @@ impl Cores {
                 Builder::new_current_thread().enable_all().build()?,
                 all.stop.clone(),
             );
-            all.cores.push(Arc::new(runtime.handle().clone()));
+            all.runtimes.push(Arc::new(runtime.handle().clone()));
             let thread = std::thread::Builder::new().name(format!("grpc-{index}"));
             all.threads
                 .push(thread.spawn(move || runtime.block_on(stop.cancelled()))?);
@@ -37,15 +37,18 @@ impl Cores {
     }
 
     /// The one with the fewest connections. Hold it for as long as the connection lasts.
-    pub fn pick(&self) -> Core {
-        let idlest = self.cores.iter().min_by_key(|core| Arc::strong_count(core));
+    pub fn pick(&self) -> RuntimeHandle {
+        let idlest = self
+            .runtimes
+            .iter()
+            .min_by_key(|runtime| Arc::strong_count(runtime));
         idlest
             .cloned()
             .unwrap_or_else(|| Arc::new(Handle::current()))
     }
 }
 
-impl Drop for Cores {
+impl Drop for RuntimePool {
     fn drop(&mut self) {
         self.stop.cancel();
         for thread in self.threads.drain(..) {
