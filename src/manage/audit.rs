@@ -1,6 +1,7 @@
 //! Reading the audit logs.
 
-use super::access::{Area, Mode};
+use super::scope::Area;
+use super::transaction::Mode;
 use super::{Call, Result};
 use crate::model::audit::AuditEntry;
 use crate::model::form::Input;

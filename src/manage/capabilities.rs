@@ -1,8 +1,8 @@
 //! What a caller may do, for an interface that offers nothing else. The operations still check for themselves.
 
-use super::access::Area;
 use super::actor::Actor;
 use super::authority::Authority;
+use super::scope::Area;
 use super::{Call, Result};
 use crate::model::names::{Name, Slug};
 

@@ -3,24 +3,27 @@
 //! An operation is a method of [`Call`]. Its only way to the store is a session, and [`access`] opens one only for a
 //! caller who may. A session writes its audit entries in the change's own transaction.
 
-mod access;
 mod actor;
 mod audit;
 mod authority;
+mod call;
 mod capabilities;
+mod import_throttle;
+mod key_checker;
 mod keys;
 mod me;
 mod orgs;
 mod plans;
 mod profiles;
 mod roles;
+mod scope;
 mod sites;
 mod subscribers;
 mod transaction;
 mod usage;
 mod workspaces;
 
-pub use self::access::{Call, Manager};
+pub use self::call::{Call, Manager};
 pub use self::capabilities::{Capabilities, WorkspaceAccess};
 pub use self::keys::{IssuedKey, KeyActions, KeyOptions, KeyView};
 pub use self::me::Reachable;

@@ -1,7 +1,6 @@
 //! Organizations. A caller may read its own, and the admin token alone writes them.
 
-use super::access::Mode;
-use super::transaction::AdminTx;
+use super::transaction::{AdminTx, Mode};
 use super::{Call, Result, or_not_found, set_if_given};
 use crate::model::change::CacheTag;
 use crate::model::form::Input;

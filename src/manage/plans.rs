@@ -1,7 +1,6 @@
 //! Plans. Every caller may read them, and the admin token alone writes them.
 
-use super::access::Mode;
-use super::transaction::AdminTx;
+use super::transaction::{AdminTx, Mode};
 use super::{Call, Result, or_not_found};
 use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues};

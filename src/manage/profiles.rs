@@ -2,10 +2,10 @@
 
 use serde_json::json;
 
-use super::access::{Area, Mode, WorkspaceScope};
 use super::authority::forbidden;
-use super::keys::KeyChecker;
-use super::transaction::AdminTx;
+use super::key_checker::KeyChecker;
+use super::scope::{Area, WorkspaceScope};
+use super::transaction::{AdminTx, Mode};
 use super::{Call, Result, or_not_found, set_if_given};
 use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues};
@@ -250,7 +250,7 @@ impl Call {
                 "This profile is the default, or a key has it. With force=true, they fall back on the next in line.",
             ));
         }
-        let checker = KeyChecker::load(self, tx, scope).await?;
+        let checker = KeyChecker::load(self, &mut tx.db, scope).await?;
         for mut key in keys {
             checker.check_not_stronger(&key)?;
             *key.settings.profiles.id_mut(*kind) = None;

@@ -1,8 +1,8 @@
 //! A workspace's roles.
 
-use super::access::{Area, Mode, WorkspaceScope};
 use super::authority::forbidden;
-use super::transaction::AdminTx;
+use super::scope::{Area, WorkspaceScope};
+use super::transaction::{AdminTx, Mode};
 use super::{Call, Result, or_not_found};
 use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues};

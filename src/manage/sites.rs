@@ -1,6 +1,7 @@
 //! A workspace's sites.
 
-use super::access::{Area, Mode};
+use super::scope::Area;
+use super::transaction::Mode;
 use super::{Call, Result, or_not_found, set_if_given};
 use crate::model::change::CacheTag;
 use crate::model::form::Input;

@@ -1,7 +1,8 @@
 //! A workspace's subscribers.
 
-use super::access::{Area, Mode};
-use super::keys::KeyChecker;
+use super::key_checker::KeyChecker;
+use super::scope::Area;
+use super::transaction::Mode;
 use super::{Call, Result, or_not_found};
 use crate::model::change::CacheTag;
 use crate::model::form::Input;
@@ -69,7 +70,7 @@ impl Call {
                 .as_ref()
                 .is_some_and(|was| (&was.plan, was.status) != (&subscriber.plan, subscriber.status))
         {
-            let checker = KeyChecker::load(self, &mut tx, &scope).await?;
+            let checker = KeyChecker::load(self, &mut tx.db, &scope).await?;
             tx.db
                 .keys_of_subscriber(workspace.id, &subscriber.id)
                 .await?
@@ -94,7 +95,7 @@ impl Call {
             .await?;
         let workspace = scope.workspace.id;
         let subscriber = or_not_found(tx.db.subscriber(workspace, id).await?)?;
-        let checker = KeyChecker::load(self, &mut tx, &scope).await?;
+        let checker = KeyChecker::load(self, &mut tx.db, &scope).await?;
         for key in tx.db.keys_of_subscriber(workspace, id).await? {
             checker.check_not_stronger(&key)?;
             self.delete_key_in_tx(&mut tx, key).await?;

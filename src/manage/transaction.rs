@@ -3,15 +3,21 @@
 use serde::Serialize;
 use serde_json::{Map, Value};
 
-use super::access::WorkspaceScope;
 use super::authority::forbidden;
-use super::keys::KeyChecker;
+use super::key_checker::KeyChecker;
+use super::scope::WorkspaceScope;
 use super::{Call, Result};
 use crate::model::audit::{AuditEntry, changes};
 use crate::model::change::CacheTag;
 use crate::model::names::WorkspaceId;
 use crate::model::problem::Problem;
 use crate::store::Tx;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Mode {
+    Read,
+    Write,
+}
 
 pub struct AdminTx<'c> {
     call: &'c Call,
@@ -116,7 +122,7 @@ impl<'c> AdminTx<'c> {
             .scope
             .take()
             .ok_or_else(|| forbidden("A key can be written only in its own workspace."))?;
-        KeyChecker::load(self.call, self, &scope)
+        KeyChecker::load(self.call, &mut self.db, &scope)
             .await?
             .check_issuable(&keys)
     }

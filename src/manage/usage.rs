@@ -4,7 +4,8 @@ use std::collections::HashMap;
 
 use serde_json::json;
 
-use super::access::{Area, Mode};
+use super::scope::Area;
+use super::transaction::Mode;
 use super::{Call, Result, or_not_found};
 use crate::model::entry::{KEYS_AT_SITE, SITE_CREDENTIAL};
 use crate::model::form::{Input, Issues};

@@ -1,8 +1,8 @@
 //! Workspaces.
 
-use super::access::{Area, Mode};
 use super::authority::{Authority, forbidden};
-use super::transaction::AdminTx;
+use super::scope::Area;
+use super::transaction::{AdminTx, Mode};
 use super::{Call, Result, or_not_found, set_if_given};
 use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues};

@@ -7,10 +7,10 @@ use serde::Serialize;
 use serde_json::{Map, json};
 use utoipa::ToSchema;
 
-use super::draft::KeyChecker;
-use super::import_throttle::ImportAllowance;
-use crate::manage::access::{Area, Mode, WorkspaceScope};
-use crate::manage::transaction::AdminTx;
+use crate::manage::import_throttle::ImportAllowance;
+use crate::manage::key_checker::KeyChecker;
+use crate::manage::scope::{Area, WorkspaceScope};
+use crate::manage::transaction::{AdminTx, Mode};
 use crate::manage::{Call, Result};
 use crate::model::audit::changes;
 use crate::model::change::CacheTag;
@@ -79,13 +79,13 @@ impl Call {
         let dry_run = options.valid()?.dry_run.unwrap_or(false);
         let rows = form.keys.map(|rows| rows.0).unwrap_or_default();
         let digests: Vec<KeyDigest> = rows.iter().filter_map(|row| row.sha256).collect();
-        let mut checker = KeyChecker::load(self, &mut tx, &scope).await?;
+        let mut checker = KeyChecker::load(self, &mut tx.db, &scope).await?;
         let mut known = self
             .look_up_hashes(&mut tx, &scope, &checker, &digests)
             .await?;
         for row in &rows {
             checker
-                .load_subscriber(&mut tx, row.key.subscriber.iter().flatten().next())
+                .load_subscriber(&mut tx.db, row.key.subscriber.iter().flatten().next())
                 .await?;
         }
 
@@ -260,7 +260,7 @@ impl Call {
         issues.finish()?;
         checker
             .check_addable(
-                tx,
+                &mut tx.db,
                 &plan.new_keys.iter().map(|(key, _)| key).collect::<Vec<_>>(),
             )
             .await?;

@@ -6,7 +6,8 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use crate::gateway::Caller;
-use crate::manage::access::{Area, Mode};
+use crate::manage::scope::Area;
+use crate::manage::transaction::Mode;
 use crate::manage::{Call, Result, or_not_found};
 use crate::model::explain::{Explanation, Question};
 use crate::model::form::Input;

@@ -1,9 +1,9 @@
 //! What happens to a key after it is made.
 
-use super::draft::KeyChecker;
 use super::view::{IssuedKey, KeyView};
-use crate::manage::access::{Area, Mode, WorkspaceScope};
-use crate::manage::transaction::AdminTx;
+use crate::manage::key_checker::KeyChecker;
+use crate::manage::scope::{Area, WorkspaceScope};
+use crate::manage::transaction::{AdminTx, Mode};
 use crate::manage::{Call, Result, or_not_found};
 use crate::model::audit::changes;
 use crate::model::change::CacheTag;
@@ -25,7 +25,7 @@ impl Call {
             .begin_in_workspace(slug, Area::Keys, Mode::Write)
             .await?;
         let key = or_not_found(tx.db.key(scope.workspace.id, id).await?)?;
-        KeyChecker::load(self, &mut tx, &scope)
+        KeyChecker::load(self, &mut tx.db, &scope)
             .await?
             .check_not_stronger(&key)?;
         Ok((tx, scope, key))

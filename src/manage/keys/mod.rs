@@ -1,20 +1,17 @@
 //! Keys: listing, making and editing them.
 
-mod draft;
 mod import;
-mod import_throttle;
 mod inspect;
 mod lifecycle;
 mod options;
 mod view;
 
-pub(super) use self::draft::KeyChecker;
-pub(super) use self::import_throttle::ImportThrottle;
 pub use self::options::{KeyActions, KeyOptions};
 pub use self::view::{IssuedKey, KeyView};
-use super::access::{Area, Mode};
 use super::authority::forbidden;
-use super::transaction::AdminTx;
+use super::key_checker::KeyChecker;
+use super::scope::Area;
+use super::transaction::{AdminTx, Mode};
 use super::{Call, Result, or_not_found, set_if_given};
 use crate::model::change::CacheTag;
 use crate::model::form::Input;
@@ -51,13 +48,13 @@ impl Call {
         let (mut tx, scope) = self
             .begin_in_workspace(slug, Area::Keys, Mode::Write)
             .await?;
-        let mut checker = KeyChecker::load(self, &mut tx, &scope).await?;
+        let mut checker = KeyChecker::load(self, &mut tx.db, &scope).await?;
         checker
-            .load_subscriber(&mut tx, form.subscriber.iter().flatten().next())
+            .load_subscriber(&mut tx.db, form.subscriber.iter().flatten().next())
             .await?;
         let mut key = checker.new_key(form, &self.policy.key_defaults, &mut issues);
         issues.finish()?;
-        checker.check_addable(&mut tx, &[&key]).await?;
+        checker.check_addable(&mut tx.db, &[&key]).await?;
 
         let secret = self.generate_secret(&scope.workspace, &mut key)?;
         tx.db
@@ -82,10 +79,10 @@ impl Call {
         if scope.authority.is_calling_key(&before) {
             return Err(forbidden("A key cannot edit itself."));
         }
-        let mut checker = KeyChecker::load(self, &mut tx, &scope).await?;
+        let mut checker = KeyChecker::load(self, &mut tx.db, &scope).await?;
         checker.check_not_stronger(&before)?;
         checker
-            .load_subscriber(&mut tx, before.subscriber.as_ref())
+            .load_subscriber(&mut tx.db, before.subscriber.as_ref())
             .await?;
         let mut key = before.clone();
         set_if_given(&mut key.name, form.name);

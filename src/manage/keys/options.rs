@@ -2,9 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use super::draft::KeyChecker;
 use super::view::KeyView;
-use crate::manage::access::{Area, Mode};
+use crate::manage::key_checker::KeyChecker;
+use crate::manage::scope::Area;
+use crate::manage::transaction::Mode;
 use crate::manage::{Call, Result, or_not_found};
 use crate::model::key::{Key, KeyDefaults, KeyStatus};
 use crate::model::limits::Limits;
@@ -43,7 +44,7 @@ impl Call {
             .begin_in_workspace(slug, Area::Keys, Mode::Read)
             .await?;
         let (checker, authority) = (
-            KeyChecker::load(self, &mut tx, &scope).await?,
+            KeyChecker::load(self, &mut tx.db, &scope).await?,
             &scope.authority,
         );
         let plain = checker.blank_key(&KeyDefaults::default());
@@ -102,7 +103,7 @@ impl Call {
             .begin_in_workspace(slug, Area::Keys, Mode::Read)
             .await?;
         let key = or_not_found(tx.db.key(scope.workspace.id, id).await?)?;
-        let checker = KeyChecker::load(self, &mut tx, &scope).await?;
+        let checker = KeyChecker::load(self, &mut tx.db, &scope).await?;
         let covered = self
             .check_not_read_only()
             .and_then(|()| checker.check_not_stronger(&key))

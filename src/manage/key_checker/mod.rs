@@ -3,10 +3,9 @@
 use std::collections::{HashMap, HashSet};
 
 use crate::config::unknown_use_case;
-use crate::manage::access::WorkspaceScope;
 use crate::manage::actor::Actor;
 use crate::manage::authority::forbidden;
-use crate::manage::transaction::AdminTx;
+use crate::manage::scope::WorkspaceScope;
 use crate::manage::{Call, Result, or_not_found};
 use crate::model::form::Issues;
 use crate::model::key::{Key, KeyDefaults, KeyFields, KeyType, NewKey};
@@ -19,6 +18,7 @@ use crate::model::problem::Code;
 use crate::model::profile::{ProfileId, ProfileKind, Profiles, SystemProfile};
 use crate::model::tenant::Role;
 use crate::model::time::{DAY, Lifetime, Timestamp};
+use crate::store::Tx;
 
 /// What the checks read, loaded once for any number of keys.
 pub struct KeyChecker<'a> {
@@ -33,14 +33,9 @@ pub struct KeyChecker<'a> {
 }
 
 impl<'a> KeyChecker<'a> {
-    pub async fn load(
-        call: &'a Call,
-        tx: &mut AdminTx<'_>,
-        scope: &'a WorkspaceScope,
-    ) -> Result<Self> {
+    pub async fn load(call: &'a Call, db: &mut Tx, scope: &'a WorkspaceScope) -> Result<Self> {
         let workspace = &scope.workspace;
-        let roles = tx
-            .db
+        let roles = db
             .roles(workspace.id)
             .await?
             .into_iter()
@@ -48,25 +43,20 @@ impl<'a> KeyChecker<'a> {
         Ok(Self {
             call,
             scope,
-            plan: or_not_found(tx.db.plan(&workspace.effective_plan).await?)?,
-            max_lifetime_days: or_not_found(tx.db.org(&workspace.org).await?)?
-                .max_key_lifetime_days,
+            plan: or_not_found(db.plan(&workspace.effective_plan).await?)?,
+            max_lifetime_days: or_not_found(db.org(&workspace.org).await?)?.max_key_lifetime_days,
             roles: roles.map(|role| (role.name.clone(), role)).collect(),
-            profiles: tx.db.profiles(workspace.id).await?,
+            profiles: db.profiles(workspace.id).await?,
             subscribers: HashMap::new(),
         })
     }
 
-    pub async fn load_subscriber(
-        &mut self,
-        tx: &mut AdminTx<'_>,
-        id: Option<&SubscriberId>,
-    ) -> Result<()> {
+    pub async fn load_subscriber(&mut self, db: &mut Tx, id: Option<&SubscriberId>) -> Result<()> {
         if let Some(id) = id.filter(|id| !self.subscribers.contains_key(*id))
-            && let Some(subscriber) = tx.db.subscriber(self.scope.workspace.id, id).await?
+            && let Some(subscriber) = db.subscriber(self.scope.workspace.id, id).await?
         {
             let plan = match &subscriber.plan {
-                Some(name) => tx.db.plan(name).await?,
+                Some(name) => db.plan(name).await?,
                 None => None,
             };
             self.subscribers.insert(subscriber.id, plan);
@@ -322,7 +312,7 @@ impl<'a> KeyChecker<'a> {
     }
 
     /// Fails unless the caller may add all these keys. Writes take turns, so no other can slip past a cap meanwhile.
-    pub async fn check_addable(&self, tx: &mut AdminTx<'_>, keys: &[&Key]) -> Result<()> {
+    pub async fn check_addable(&self, db: &mut Tx, keys: &[&Key]) -> Result<()> {
         if self.call.actor.is_root() {
             return Ok(());
         }
@@ -353,7 +343,7 @@ impl<'a> KeyChecker<'a> {
                         .unwrap_or(&self.plan);
                     (
                         "subscriber",
-                        tx.db.subscriber_key_count(workspace.id, id).await?,
+                        db.subscriber_key_count(workspace.id, id).await?,
                         plan.max_keys,
                     )
                 }

@@ -1,165 +1,19 @@
 //! The one place that decides who may open what. The store is private to this module, so no operation can go around.
 
-use std::net::IpAddr;
-use std::sync::Arc;
-
-use super::actor::{Actor, Authenticator};
-use super::authority::{Authority, forbidden};
-use super::keys::ImportThrottle;
-use super::transaction::AdminTx;
-use super::{Result, or_not_found};
-use crate::gateway::{Gateway, check_key_usable};
-use crate::model::limits::Limits;
-use crate::model::permission::{ADMIN, ANALYTICS_READ, KEYS_MANAGE};
+use super::Call;
+use crate::gateway::check_key_usable;
+use crate::manage::actor::Actor;
+use crate::manage::authority::{Authority, forbidden};
+use crate::manage::scope::{Area, WorkspaceScope};
+use crate::manage::transaction::{AdminTx, Mode};
+use crate::manage::{Result, or_not_found};
 use crate::model::problem::Code;
-use crate::model::secret::KeyDigest;
-use crate::model::tenant::Workspace;
-use crate::model::time::Timestamp;
-use crate::policy::Policy;
 use crate::policy::principal::{KeyRules, Tenant};
-use crate::quota::{Charge, QuotaResult};
-use crate::store::{Store, Tx};
-
-pub struct Manager {
-    store: Store,
-    pub gateway: Arc<Gateway>,
-    authenticator: Authenticator,
-    import_throttle: ImportThrottle,
-}
-
-impl Manager {
-    pub fn new(store: Store, gateway: Arc<Gateway>, admin_token: Option<KeyDigest>) -> Self {
-        Self {
-            store,
-            gateway,
-            authenticator: Authenticator {
-                admin_token,
-                verifier: Default::default(),
-            },
-            import_throttle: ImportThrottle::default(),
-        }
-    }
-
-    pub async fn authenticate(
-        self: &Arc<Self>,
-        token: &[u8],
-        ip: Option<IpAddr>,
-        now: Timestamp,
-    ) -> Result<Call> {
-        let actor = self
-            .authenticator
-            .identify(&self.gateway, token, ip, now)
-            .await?;
-        Ok(Call {
-            manager: self.clone(),
-            policy: self.gateway.policy.load_full(),
-            actor,
-            digest: KeyDigest::of(token),
-            ip,
-            now,
-            submission: None,
-            is_dry_run: false,
-        })
-    }
-}
-
-/// One request of a known caller.
-#[derive(Clone)]
-pub struct Call {
-    manager: Arc<Manager>,
-    pub(super) policy: Arc<Policy>,
-    pub(super) actor: Actor,
-    /// Of the caller's token.
-    digest: KeyDigest,
-    pub(super) ip: Option<IpAddr>,
-    pub(super) now: Timestamp,
-    /// The number of the form that asks for a write.
-    submission: Option<u128>,
-    /// Its writes are checked in full, and not kept.
-    pub(super) is_dry_run: bool,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Mode {
-    Read,
-    Write,
-}
-
-/// A part of a workspace, which one permission opens.
-#[derive(Debug, Clone, Copy)]
-pub enum Area {
-    Keys,
-    Usage,
-    Settings,
-}
-
-impl Area {
-    pub(super) fn permission(self) -> &'static str {
-        match self {
-            Self::Keys => KEYS_MANAGE,
-            Self::Usage => ANALYTICS_READ,
-            Self::Settings => ADMIN,
-        }
-    }
-}
-
-/// A workspace that the caller was let into, and what they hold there.
-#[derive(Clone)]
-pub(super) struct WorkspaceScope {
-    pub workspace: Workspace,
-    pub authority: Authority,
-}
+use crate::store::Tx;
 
 impl Call {
-    /// Moves the call's clock on, after a wait for its body.
-    pub fn with_current_time(self) -> Self {
-        Self {
-            now: Timestamp::now(),
-            ..self
-        }
-    }
-
-    /// Of all calls with this number, on any replica, only one can make a write.
-    pub fn with_submission_id(self, submission: u128) -> Self {
-        Self {
-            submission: Some(submission),
-            ..self
-        }
-    }
-
-    pub fn dry_run(&self) -> Self {
-        Self {
-            is_dry_run: true,
-            ..self.clone()
-        }
-    }
-
-    /// Counts a key's call against `admin.limits`. `None` if no limit applies.
-    pub async fn spend_admin_limit(&self) -> Result<Option<QuotaResult>> {
-        let Actor::Key(key, _) = &self.actor else {
-            return Ok(None);
-        };
-        if self.policy.admin_limits == Limits::NONE {
-            return Ok(None);
-        }
-        let charge = Charge::for_admin_call(key, &self.policy.admin_limits);
-        self.gateway()
-            .limiter
-            .spend(&charge, false, Timestamp::now())
-            .await
-            .map(Some)
-    }
-
-    pub(super) fn gateway(&self) -> &Arc<Gateway> {
-        &self.manager.gateway
-    }
-
-    pub(super) fn import_throttle(&self) -> &ImportThrottle {
-        &self.manager.import_throttle
-    }
-
     /// Opens a part of one workspace. One that is out of reach does not exist.
-    pub(super) async fn begin_in_workspace(
+    pub(in crate::manage) async fn begin_in_workspace(
         &self,
         slug: &str,
         area: Area,
@@ -195,7 +49,7 @@ impl Call {
     }
 
     /// What the caller holds in a workspace within reach, which may be nothing. It opens no part of it.
-    pub(super) async fn read_scope(&self, slug: &str) -> Result<WorkspaceScope> {
+    pub(in crate::manage) async fn read_scope(&self, slug: &str) -> Result<WorkspaceScope> {
         self.load_scope(&mut self.begin(Mode::Read).await?, slug)
             .await
     }
@@ -217,7 +71,7 @@ impl Call {
     }
 
     /// Opens what spans tenants, for the admin token alone.
-    pub(super) async fn begin_on_platform(&self, mode: Mode) -> Result<AdminTx<'_>> {
+    pub(in crate::manage) async fn begin_on_platform(&self, mode: Mode) -> Result<AdminTx<'_>> {
         if !self.actor.is_root() {
             return Err(forbidden("This needs the admin token."));
         }
@@ -225,7 +79,7 @@ impl Call {
     }
 
     /// Opens a write for a caller who may add workspaces: within their organization, or anywhere for the admin token.
-    pub(super) async fn begin_create_workspace(&self) -> Result<AdminTx<'_>> {
+    pub(in crate::manage) async fn begin_create_workspace(&self) -> Result<AdminTx<'_>> {
         self.check_not_key()?;
         if !Authority::for_actor(&self.actor, None).org_wide {
             return Err(forbidden(
@@ -235,18 +89,12 @@ impl Call {
         self.begin(Mode::Write).await
     }
 
-    /// Whether a secret outside the database has this hash.
-    pub(super) fn is_configured_secret(&self, digest: &KeyDigest) -> bool {
-        self.policy.static_keys.contains_key(digest)
-            || self.manager.authenticator.admin_token == Some(*digest)
-    }
-
     /// Opens the lists of plans, organizations and workspaces for reading. Queries must keep to the caller's reach.
-    pub(super) async fn begin_directory_read(&self) -> Result<AdminTx<'_>> {
+    pub(in crate::manage) async fn begin_directory_read(&self) -> Result<AdminTx<'_>> {
         self.begin(Mode::Read).await
     }
 
-    pub(super) fn check_not_key(&self) -> Result<()> {
+    pub(in crate::manage) fn check_not_key(&self) -> Result<()> {
         match self.actor {
             Actor::Key(..) => Err(Code::ApiKeyNotAllowed
                 .because("This is for people and the admin token, not for keys.")),
@@ -254,7 +102,7 @@ impl Call {
         }
     }
 
-    pub(super) fn check_not_read_only(&self) -> Result<()> {
+    pub(in crate::manage) fn check_not_read_only(&self) -> Result<()> {
         match &self.actor {
             Actor::Key(key, _) if key.read_only => {
                 Err(Code::ReadOnlyKey.because("This key is read-only."))
