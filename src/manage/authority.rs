@@ -1,4 +1,5 @@
-//! What a caller holds in a workspace, and the rule that nobody hands out more.
+//! What an actor holds in a workspace, and how that compares with a key.
+//! `key_checker/escalation.rs` builds the rule that nobody gains power from these comparisons.
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -9,7 +10,7 @@ use crate::model::key::Key;
 use crate::model::names::{SiteId, UseCase};
 use crate::model::permission::{ADMIN, Permission, manages_keys};
 use crate::model::problem::{Code, Problem};
-use crate::model::tenant::Role;
+use crate::model::tenant::{Grant, Role};
 use crate::policy::Policy;
 use crate::policy::addresses::AddressList;
 use crate::policy::permissions::PermissionSet;
@@ -21,135 +22,140 @@ pub fn forbidden(reason: impl Into<Cow<'static, str>>) -> Problem {
 
 #[derive(Clone)]
 pub struct Authority {
-    own: PermissionSet,
+    permissions: PermissionSet,
     role: RoleRules,
-    /// What it holds, it holds in every workspace of the organization.
+    /// The actor holds all this in every workspace of the organization.
     pub org_wide: bool,
-    /// The calling key, whose life, addresses and use cases bound what it hands out.
-    key: Option<Arc<KeyRules>>,
+    /// If the actor is a key, its expiry, addresses and use cases limit what it hands out.
+    calling_key: Option<Arc<KeyRules>>,
 }
 
 impl Authority {
-    /// `role` is what a person's role means in the workspace at hand.
-    pub(super) fn for_actor(actor: &Actor, role: Option<&Role>) -> Self {
+    /// `person_role` is the workspace's role of the name in a person's token, if it has one.
+    pub(super) fn for_actor(actor: &Actor, person_role: Option<&Role>) -> Self {
         match actor {
-            Actor::Root => Self::admin(true),
-            Actor::Person(person) if person.is_admin() => Self::admin(person.workspace.is_none()),
+            Actor::Root => Self::org_admin(),
+            Actor::Person(person) if person.is_admin() => Self {
+                org_wide: person.workspace.is_none(),
+                ..Self::org_admin()
+            },
             Actor::Person(_) => Self {
-                own: PermissionSet::default(),
-                role: role.map(Into::into).unwrap_or_default(),
-                ..Self::admin(false)
+                permissions: PermissionSet::default(),
+                role: person_role.map(RoleRules::from).unwrap_or_default(),
+                org_wide: false,
+                calling_key: None,
             },
-            Actor::Key(key, tenant) => Self {
-                own: key.permissions(tenant, None).into_owned(),
-                role: key
-                    .role
-                    .as_ref()
-                    .and_then(|name| tenant.role(name))
-                    .cloned()
-                    .unwrap_or_default(),
-                org_wide: key.org_wide,
-                key: Some(key.clone()),
-            },
+            Actor::Key(key, tenant) => {
+                let role = key.role.as_ref().and_then(|name| tenant.role(name));
+                Self {
+                    permissions: key.permissions(tenant, None).into_owned(),
+                    role: role.cloned().unwrap_or_default(),
+                    org_wide: key.org_wide,
+                    calling_key: Some(key.clone()),
+                }
+            }
         }
     }
 
-    fn admin(org_wide: bool) -> Self {
+    fn org_admin() -> Self {
         Self {
-            own: [ADMIN].into_iter().collect(),
+            permissions: [ADMIN].into_iter().collect(),
             role: RoleRules::default(),
-            org_wide,
-            key: None,
+            org_wide: true,
+            calling_key: None,
         }
     }
 
-    pub fn holds(&self, wanted: &str) -> bool {
-        self.own.allows(wanted) || self.role.everywhere.allows(wanted)
+    /// Whether the actor holds a permission throughout the workspace.
+    pub fn holds(&self, permission: &str) -> bool {
+        self.permissions.allows(permission) || self.role.everywhere.allows(permission)
     }
 
-    fn holds_on(&self, site: &SiteId, wanted: &str) -> bool {
-        self.holds(wanted)
-            || self
-                .role
-                .on_site(site)
-                .any(|granted| granted.allows(wanted))
+    fn holds_on_site(&self, site: &SiteId, permission: &str) -> bool {
+        self.holds(permission) || self.role.on_site(site).any(|set| set.allows(permission))
     }
 
+    /// Only a key without `admin` can lack a use case.
     pub fn has_use_case(&self, name: &UseCase, policy: &Policy) -> bool {
-        self.holds(ADMIN)
-            || self
-                .key
-                .as_ref()
-                .is_none_or(|key| policy.has_use_case(key, name))
+        match &self.calling_key {
+            Some(key) if !self.holds(ADMIN) => policy.has_use_case(key, name),
+            _ => true,
+        }
     }
 
     pub fn is_calling_key(&self, key: &Key) -> bool {
-        self.key
+        self.calling_key
             .as_ref()
             .is_some_and(|own| own.id == key.id && own.workspace_id == key.workspace_id)
     }
 
-    /// Fails if the key, with its role, can do anything that the caller cannot.
+    /// Fails if the key, with its role, has a workspace, permission or use case that the actor
+    /// lacks.
     pub fn check_covers(&self, key: &Key, role: Option<&Role>, policy: &Policy) -> Result<()> {
-        let beyond = |what: String| {
-            Err(forbidden(format!(
-                "That key would have, or has, {what}, which you lack."
-            )))
-        };
         if key.org_wide && !self.org_wide {
-            return beyond("the whole organization in its reach".into());
+            return Err(actor_lacks("the whole organization in its reach"));
         }
-        if let Some(permission) = everywhere(key, role).find(|wanted| !self.holds(wanted)) {
-            return beyond(format!("the permission `{permission}`"));
-        }
-        for grant in role.iter().flat_map(|role| &role.grants) {
-            let mut pairs = grant
-                .sites
-                .iter()
-                .flat_map(|site| grant.permissions.iter().map(move |wanted| (site, wanted)));
-            if let Some((site, permission)) =
-                pairs.find(|(site, wanted)| !self.holds_on(site, wanted))
-            {
-                return beyond(format!(
-                    "the permission `{permission}` on the site `{site}`"
-                ));
+        for permission in workspace_permissions(key, role) {
+            if !self.holds(permission) {
+                return Err(actor_lacks(&format!("the permission `{permission}`")));
             }
         }
-        let mut use_cases = policy
-            .use_cases
-            .iter()
-            .filter(|(name, default)| *key.settings.use_cases.get(*name).unwrap_or(default));
-        match use_cases.find(|(name, _)| !self.has_use_case(name, policy)) {
-            Some((name, _)) => beyond(format!("the use case `{name}`")),
-            None => Ok(()),
+        if let Some(role) = role {
+            for grant in &role.grants {
+                self.check_covers_grant(grant)?;
+            }
         }
+        for (name, by_default) in &policy.use_cases {
+            let key_has_it = *key.settings.use_cases.get(name).unwrap_or(by_default);
+            if key_has_it && !self.has_use_case(name, policy) {
+                return Err(actor_lacks(&format!("the use case `{name}`")));
+            }
+        }
+        Ok(())
     }
 
-    /// Whether the caller's own life or addresses are limited.
+    fn check_covers_grant(&self, grant: &Grant) -> Result<()> {
+        for site in &grant.sites {
+            for permission in &grant.permissions {
+                if !self.holds_on_site(site, permission) {
+                    return Err(actor_lacks(&format!(
+                        "the permission `{permission}` on the site `{site}`"
+                    )));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether the actor is a key that will end, or that works only from some addresses.
     pub fn is_restricted(&self) -> bool {
-        self.key.as_ref().is_some_and(|own| {
-            own.ends_at().is_some() || !own.addresses.includes(&AddressList::default())
-        })
+        let Some(own) = &self.calling_key else {
+            return false;
+        };
+        let every_address = AddressList::default();
+        own.ends_at().is_some() || !own.addresses.includes(&every_address)
     }
 
-    /// Fails if the key could make keys after the calling key has ended, or from where it cannot.
+    /// Fails if the key could make keys after the calling key has ended, or from an address that
+    /// the calling key cannot use. A key that cannot manage keys passes.
     pub fn check_inherits_restrictions(&self, key: &Key, role: Option<&Role>) -> Result<()> {
-        let manages = !key.is_external() && everywhere(key, role).any(|held| manages_keys(held));
-        let Some(own) = self.key.as_ref().filter(|_| manages) else {
+        let Some(own) = &self.calling_key else {
             return Ok(());
         };
-        if let Some(end) = own
-            .ends_at()
-            .filter(|end| key.expires_at.is_none_or(|expiry| expiry > *end))
+        let can_manage_keys =
+            !key.is_external() && workspace_permissions(key, role).any(|held| manages_keys(held));
+        if !can_manage_keys {
+            return Ok(());
+        }
+        if let Some(end) = own.ends_at()
+            && key.expires_at.is_none_or(|expiry| expiry > end)
         {
             return Err(forbidden(format!(
                 "A key that manages keys may not outlive yours, which ends on {end}."
             )));
         }
-        if !own
-            .addresses
-            .includes(&AddressList::new(&key.settings.allowed_ips))
-        {
+        let addresses = AddressList::new(&key.settings.allowed_ips);
+        if !own.addresses.includes(&addresses) {
             return Err(forbidden(
                 "A key that manages keys may not work from more addresses than yours.",
             ));
@@ -158,9 +164,17 @@ impl Authority {
     }
 }
 
-fn everywhere<'a>(key: &'a Key, role: Option<&'a Role>) -> impl Iterator<Item = &'a Permission> {
-    key.settings
-        .permissions
-        .iter()
-        .chain(role.into_iter().flat_map(|role| &role.permissions))
+fn actor_lacks(what: &str) -> Problem {
+    forbidden(format!(
+        "That key would have, or has, {what}, which you lack."
+    ))
+}
+
+/// What a key holds throughout its workspace, itself or by its role. Grants on sites are left out.
+fn workspace_permissions<'a>(
+    key: &'a Key,
+    role: Option<&'a Role>,
+) -> impl Iterator<Item = &'a Permission> {
+    let from_role = role.into_iter().flat_map(|role| &role.permissions);
+    key.settings.permissions.iter().chain(from_role)
 }

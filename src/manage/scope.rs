@@ -4,7 +4,7 @@ use super::authority::Authority;
 use crate::model::permission::{ADMIN, ANALYTICS_READ, KEYS_MANAGE};
 use crate::model::tenant::Workspace;
 
-/// A part of a workspace, which one permission opens.
+/// A part of a workspace that one permission gives access to.
 #[derive(Debug, Clone, Copy)]
 pub enum Area {
     Keys,
@@ -22,7 +22,7 @@ impl Area {
     }
 }
 
-/// A workspace that the caller was let into, and what they hold there.
+/// A workspace that the actor can see, and what they hold there.
 #[derive(Clone)]
 pub(super) struct WorkspaceScope {
     pub workspace: Workspace,
