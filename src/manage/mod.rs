@@ -41,3 +41,8 @@ fn set_if_given<T>(field: &mut T, value: Option<T>) {
         *field = value;
     }
 }
+
+/// The value of a form's nullable field, unless the request left it out or set it to `null`.
+fn non_null<T>(field: &Option<Option<T>>) -> Option<&T> {
+    field.as_ref()?.as_ref()
+}

@@ -86,7 +86,7 @@ impl Call {
             .await?;
         let mut key = before.clone();
         set_if_given(&mut key.name, form.name);
-        checker.apply(form.fields, &mut key, &mut issues);
+        checker.apply_fields(form.fields, &mut key, &mut issues);
         issues.finish()?;
 
         tx.save_key(&key).await?;
