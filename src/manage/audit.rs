@@ -9,9 +9,7 @@ use crate::model::page::{Page, PageQuery};
 
 impl Call {
     pub async fn audit(&self, slug: &str, page: Input<PageQuery>) -> Result<Page<AuditEntry>> {
-        let (mut tx, scope) = self
-            .begin_in_workspace(slug, Area::Settings, Mode::Read)
-            .await?;
+        let (mut tx, scope) = self.begin_read(slug, Area::Settings).await?;
         Ok(tx
             .db
             .audit(Some(scope.workspace.id), &page.valid()?)

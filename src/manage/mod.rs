@@ -1,10 +1,24 @@
-//! What admins do: each operation once, for the REST API and the console alike.
+//! What admins do. Each operation is written once, as a method of [`Call`], for the REST API and
+//! the console alike.
 //!
-//! An operation is a method of [`Call`]. Its only way to the store is a session, and [`access`] opens one only for a
-//! caller who may. A session writes its audit entries in the change's own transaction.
+//! # A write, from the route to the caches
+//!
+//! Revoking a key goes like this, and so does every other write:
+//!
+//! 1. `rest/routes/keys.rs` maps the route to [`Call::revoke_key`]. Before that runs,
+//!    `rest/dispatch.rs` has [`Manager::authenticate`] turn the token into a [`Call`].
+//! 2. The operation, in `keys/lifecycle.rs`, asks one of the `begin_*` methods of `call/access.rs`
+//!    for an `AdminTx`. They check the actor's permission, and are the only way to the store.
+//! 3. It writes through `tx.db`, describes the change with `tx.audit*`, and names the cache entries
+//!    that the change makes stale with `tx.invalidate*`.
+//! 4. `AdminTx::commit`, in `transaction.rs`, checks that nobody gains power (the rule is in
+//!    `key_checker/escalation.rs`), and commits the change together with its audit entries.
+//! 5. It then calls `Cache::publish`, which evicts the named entries, or in a fleet waits until
+//!    every replica has. Only then does the operation return.
 
 mod actor;
 mod audit;
+mod authenticator;
 mod authority;
 mod call;
 mod capabilities;

@@ -98,7 +98,10 @@ impl ProfileTx<'_> {
 
 impl Call {
     async fn shelf(&self, slug: &str, kind: &str, mode: Mode) -> Result<ProfileTx<'_>> {
-        let (mut tx, scope) = self.begin_in_workspace(slug, Area::Settings, mode).await?;
+        let (mut tx, scope) = match mode {
+            Mode::Read => self.begin_read(slug, Area::Settings).await?,
+            Mode::Write => self.begin_write(slug, Area::Settings).await?,
+        };
         let (kind, stored) = (
             or_not_found(kind.parse().ok())?,
             tx.db.profiles(scope.workspace.id).await?,

@@ -2,7 +2,7 @@
 
 use super::authority::forbidden;
 use super::scope::{Area, WorkspaceScope};
-use super::transaction::{AdminTx, Mode};
+use super::transaction::AdminTx;
 use super::{Call, Result, or_not_found};
 use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues};
@@ -18,9 +18,7 @@ const BUILT_IN: &str = "A built-in role cannot be changed.";
 
 impl Call {
     pub async fn roles(&self, slug: &str, page: Input<PageQuery>) -> Result<Page<Role>> {
-        let (mut tx, scope) = self
-            .begin_in_workspace(slug, Area::Settings, Mode::Read)
-            .await?;
+        let (mut tx, scope) = self.begin_read(slug, Area::Settings).await?;
         let page = page.valid()?;
         let mut roles = tx.db.roles(scope.workspace.id).await?;
         roles.extend(Role::all_built_in());
@@ -30,9 +28,7 @@ impl Call {
     }
 
     pub async fn role(&self, slug: &str, name: &str) -> Result<Role> {
-        let (mut tx, scope) = self
-            .begin_in_workspace(slug, Area::Settings, Mode::Read)
-            .await?;
+        let (mut tx, scope) = self.begin_read(slug, Area::Settings).await?;
         or_not_found(tx.db.role(scope.workspace.id, name).await?)
     }
 
@@ -42,9 +38,7 @@ impl Call {
         name: &str,
         Input { form, mut issues }: Input<RoleForm>,
     ) -> Result<Role> {
-        let (mut tx, scope) = self
-            .begin_in_workspace(slug, Area::Settings, Mode::Write)
-            .await?;
+        let (mut tx, scope) = self.begin_write(slug, Area::Settings).await?;
         let workspace = scope.workspace.id;
         let before = tx.db.role(workspace, name).await?;
         match &before {
@@ -84,9 +78,7 @@ impl Call {
     }
 
     pub async fn delete_role(&self, slug: &str, name: &str) -> Result<()> {
-        let (mut tx, scope) = self
-            .begin_in_workspace(slug, Area::Settings, Mode::Write)
-            .await?;
+        let (mut tx, scope) = self.begin_write(slug, Area::Settings).await?;
         let workspace = scope.workspace.id;
         let role = or_not_found(tx.db.role(workspace, name).await?)?;
         if role.built_in {

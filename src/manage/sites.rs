@@ -1,7 +1,6 @@
 //! A workspace's sites.
 
 use super::scope::Area;
-use super::transaction::Mode;
 use super::{Call, Result, or_not_found, set_if_given};
 use crate::model::change::CacheTag;
 use crate::model::form::Input;
@@ -13,16 +12,12 @@ use crate::store::NameKind;
 
 impl Call {
     pub async fn sites(&self, slug: &str, page: Input<PageQuery>) -> Result<Page<Site>> {
-        let (mut tx, scope) = self
-            .begin_in_workspace(slug, Area::Settings, Mode::Read)
-            .await?;
+        let (mut tx, scope) = self.begin_read(slug, Area::Settings).await?;
         Ok(tx.db.sites(scope.workspace.id, &page.valid()?).await?)
     }
 
     pub async fn site(&self, slug: &str, id: &str) -> Result<Site> {
-        let (mut tx, scope) = self
-            .begin_in_workspace(slug, Area::Settings, Mode::Read)
-            .await?;
+        let (mut tx, scope) = self.begin_read(slug, Area::Settings).await?;
         or_not_found(tx.db.site(scope.workspace.id, id).await?)
     }
 
@@ -31,9 +26,7 @@ impl Call {
         slug: &str,
         Input { form, issues }: Input<NewSite>,
     ) -> Result<Site> {
-        let (mut tx, scope) = self
-            .begin_in_workspace(slug, Area::Settings, Mode::Write)
-            .await?;
+        let (mut tx, scope) = self.begin_write(slug, Area::Settings).await?;
         let (id, workspace_id) = (issues.finish_with(form.id)?, scope.workspace.id);
         let name = form.edit.name.unwrap_or_else(|| Name::trusted(&id));
         let site = Site {
@@ -58,9 +51,7 @@ impl Call {
     }
 
     pub async fn edit_site(&self, slug: &str, id: &str, edit: Input<SiteEdit>) -> Result<Site> {
-        let (mut tx, scope) = self
-            .begin_in_workspace(slug, Area::Settings, Mode::Write)
-            .await?;
+        let (mut tx, scope) = self.begin_write(slug, Area::Settings).await?;
         let before = or_not_found(tx.db.site(scope.workspace.id, id).await?)?;
         let (edit, mut site) = (edit.valid()?, before.clone());
         set_if_given(&mut site.name, edit.name);
@@ -72,9 +63,7 @@ impl Call {
     }
 
     pub async fn delete_site(&self, slug: &str, id: &str) -> Result<()> {
-        let (mut tx, scope) = self
-            .begin_in_workspace(slug, Area::Settings, Mode::Write)
-            .await?;
+        let (mut tx, scope) = self.begin_write(slug, Area::Settings).await?;
         let site = or_not_found(tx.db.site(scope.workspace.id, id).await?)?;
         tx.db.delete_site(&site).await?;
         tx.audit("site", id, Some(&site), None);

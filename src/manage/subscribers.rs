@@ -2,7 +2,6 @@
 
 use super::key_checker::KeyChecker;
 use super::scope::Area;
-use super::transaction::Mode;
 use super::{Call, Result, or_not_found};
 use crate::model::change::CacheTag;
 use crate::model::form::Input;
@@ -16,9 +15,7 @@ impl Call {
         slug: &str,
         page: Input<PageQuery>,
     ) -> Result<Page<Subscriber>> {
-        let (mut tx, scope) = self
-            .begin_in_workspace(slug, Area::Keys, Mode::Read)
-            .await?;
+        let (mut tx, scope) = self.begin_read(slug, Area::Keys).await?;
         Ok(tx
             .db
             .subscribers(scope.workspace.id, &page.valid()?)
@@ -26,9 +23,7 @@ impl Call {
     }
 
     pub async fn subscriber(&self, slug: &str, id: &str) -> Result<Subscriber> {
-        let (mut tx, scope) = self
-            .begin_in_workspace(slug, Area::Keys, Mode::Read)
-            .await?;
+        let (mut tx, scope) = self.begin_read(slug, Area::Keys).await?;
         or_not_found(tx.db.subscriber(scope.workspace.id, id).await?)
     }
 
@@ -38,9 +33,7 @@ impl Call {
         id: &str,
         Input { form, mut issues }: Input<SubscriberForm>,
     ) -> Result<Subscriber> {
-        let (mut tx, scope) = self
-            .begin_in_workspace(slug, Area::Keys, Mode::Write)
-            .await?;
+        let (mut tx, scope) = self.begin_write(slug, Area::Keys).await?;
         let (workspace, plan) = (&scope.workspace, form.plan.flatten());
         tx.check_plan(plan.as_ref(), &mut issues).await?;
         let id = issues.name_in_path("id", id, form.id.as_ref());
@@ -90,9 +83,7 @@ impl Call {
 
     /// Its keys go with it.
     pub async fn delete_subscriber(&self, slug: &str, id: &str) -> Result<()> {
-        let (mut tx, scope) = self
-            .begin_in_workspace(slug, Area::Keys, Mode::Write)
-            .await?;
+        let (mut tx, scope) = self.begin_write(slug, Area::Keys).await?;
         let workspace = scope.workspace.id;
         let subscriber = or_not_found(tx.db.subscriber(workspace, id).await?)?;
         let checker = KeyChecker::load(self, &mut tx.db, &scope).await?;

@@ -1,12 +1,13 @@
-//! A transaction on a caller's behalf, with what it must audit and what caches must forget.
+//! A database transaction on an actor's behalf, with its audit entries and cache invalidations.
 
 use serde::Serialize;
-use serde_json::{Map, Value};
+use serde_json::{Map, Value, json};
 
+use super::Result;
 use super::authority::forbidden;
+use super::call::Call;
 use super::key_checker::KeyChecker;
 use super::scope::WorkspaceScope;
-use super::{Call, Result};
 use crate::model::audit::{AuditEntry, changes};
 use crate::model::change::CacheTag;
 use crate::model::names::WorkspaceId;
@@ -16,18 +17,27 @@ use crate::store::Tx;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Mode {
     Read,
+    /// Holds the lock that all admin writes share, so no other write comes between a check and the
+    /// change that depends on it.
     Write,
 }
 
+#[derive(Debug, Clone, Copy)]
+pub(super) enum AuditLog {
+    Platform,
+    Workspace(WorkspaceId),
+}
+
+/// It collects audit entries and cache tags until [`Self::commit`]. Dropping it rolls back.
 pub struct AdminTx<'c> {
     call: &'c Call,
     pub db: Tx,
-    /// The workspace that it was opened to write in.
-    pub(super) scope: Option<WorkspaceScope>,
-    /// The workspace whose log takes the entries, or `None` for the platform's.
-    log: Option<WorkspaceId>,
-    entries: Vec<(Option<WorkspaceId>, AuditEntry)>,
-    tags: Vec<CacheTag>,
+    /// The workspace whose keys it may write, and what the actor holds there.
+    write_scope: Option<WorkspaceScope>,
+    /// Where entries go unless the operation names a log.
+    audit_log: AuditLog,
+    audit_entries: Vec<(Option<WorkspaceId>, AuditEntry)>,
+    stale_tags: Vec<CacheTag>,
 }
 
 impl<'c> AdminTx<'c> {
@@ -35,20 +45,28 @@ impl<'c> AdminTx<'c> {
         Self {
             call,
             db,
-            scope: None,
-            log: None,
-            entries: Vec::new(),
-            tags: Vec::new(),
+            write_scope: None,
+            audit_log: AuditLog::Platform,
+            audit_entries: Vec::new(),
+            stale_tags: Vec::new(),
         }
     }
 
-    /// From here on, the session is about one workspace.
+    /// Sends later audit entries to this workspace's log, and has PostgreSQL hide all others' rows.
     pub(super) async fn confine(&mut self, workspace: WorkspaceId) -> Result<()> {
-        self.log = Some(workspace);
-        Ok(self.db.confine(self.log).await.map(drop)?)
+        self.audit_log = AuditLog::Workspace(workspace);
+        self.db.confine(Some(workspace)).await?;
+        Ok(())
     }
 
-    /// Audits a resource's passing from one state to another, unless nothing changed. `None` is not existing.
+    /// Sets the scope that the commit checks written keys against. Without one, only the admin
+    /// token can commit a write to a key.
+    pub(super) fn allow_key_writes(&mut self, scope: WorkspaceScope) {
+        self.write_scope = Some(scope);
+    }
+
+    /// Audits a resource as `{kind}.created`, `.updated` or `.deleted`, unless nothing changed.
+    /// `None` means that the resource does not exist.
     pub fn audit<T: Serialize>(
         &mut self,
         kind: &str,
@@ -56,12 +74,12 @@ impl<'c> AdminTx<'c> {
         before: Option<&T>,
         after: Option<&T>,
     ) {
-        self.audit_in(self.log, kind, target, before, after);
+        self.audit_in(self.audit_log, kind, target, before, after);
     }
 
-    pub fn audit_in<T: Serialize>(
+    pub(super) fn audit_in<T: Serialize>(
         &mut self,
-        log: Option<WorkspaceId>,
+        log: AuditLog,
         kind: &str,
         target: &str,
         before: Option<&T>,
@@ -74,83 +92,106 @@ impl<'c> AdminTx<'c> {
         };
         let changes = changes(before, after);
         if !changes.is_empty() {
-            self.append(log, format!("{kind}.{verb}"), target, changes);
+            self.audit_action_in(log, format!("{kind}.{verb}"), target, changes);
         }
     }
 
-    /// Audits an action that has a verb of its own.
+    /// Audits an action that has a verb of its own, such as `key.revoked`, even with no changes.
     pub fn audit_action(&mut self, action: &str, target: &str, changes: Map<String, Value>) {
-        self.append(self.log, action.into(), target, changes);
+        self.audit_action_in(self.audit_log, action.into(), target, changes);
     }
 
-    /// Audits an action in a workspace's log, or with `None` in the platform's.
-    pub fn append(
+    pub(super) fn audit_action_in(
         &mut self,
-        log: Option<WorkspaceId>,
+        log: AuditLog,
         action: String,
         target: &str,
         changes: Map<String, Value>,
     ) {
-        let Call { actor, ip, now, .. } = self.call;
-        let (actor, ip) = (actor.name(), ip.map(|ip| ip.to_string()));
-        self.entries.push((
-            log,
-            AuditEntry {
-                id: 0,
-                actor,
-                action,
-                target: target.into(),
-                changes: changes.into(),
-                ip,
-                at: *now,
-            },
-        ));
+        let workspace = match log {
+            AuditLog::Platform => None,
+            AuditLog::Workspace(id) => Some(id),
+        };
+        let entry = AuditEntry {
+            // The store numbers the entries.
+            id: 0,
+            actor: self.call.actor.name(),
+            action,
+            target: target.into(),
+            changes: changes.into(),
+            ip: self.call.ip.map(|ip| ip.to_string()),
+            at: self.call.now,
+        };
+        self.audit_entries.push((workspace, entry));
     }
 
+    /// Names cache entries that the commit must evict.
     pub fn invalidate(&mut self, tags: impl IntoIterator<Item = CacheTag>) {
-        self.tags.extend(tags);
+        self.stale_tags.extend(tags);
     }
 
-    /// The rule that nobody gains power: the caller must be able to issue each key as the write has left it. The store
-    /// lists those keys, so no operation can forget one.
-    async fn check_written_keys(&mut self) -> Result<()> {
+    /// Commits the change together with its audit entries, and evicts the stale cache entries.
+    ///
+    /// On success, no request on any replica is decided on the old state any more. That holds for a
+    /// write that changed nothing too, since it may be the retry of one whose answer was lost.
+    ///
+    /// Nothing is stored if a written key fails the escalation check, or if the call is a dry run.
+    pub async fn commit(mut self) -> Result<()> {
+        self.check_no_escalation().await?;
+        if self.call.is_dry_run {
+            return Ok(());
+        }
+        let Self {
+            call,
+            mut db,
+            audit_entries,
+            stale_tags,
+            ..
+        } = self;
+        db.append_audit(&audit_entries).await?;
+        let cache = call.gateway().cache.clone();
+        // A client that hangs up drops this future. A task of its own cannot be stopped between the
+        // commit and the eviction.
+        let commit_and_evict = tokio::spawn(async move {
+            let revision = db.commit_change(&stale_tags).await?;
+            cache.publish(revision, stale_tags).await;
+            Ok(())
+        });
+        commit_and_evict.await.unwrap_or_else(|error| {
+            tracing::debug!(%error, "the task that commits a write did not finish");
+            Err(Problem::unavailable())
+        })
+    }
+
+    /// Enforces the rule that nobody gains power, whose terms are in `key_checker/escalation.rs`.
+    ///
+    /// - It covers every key that this transaction inserted, updated or gave a secret. The store
+    ///   keeps that list, so an operation cannot forget a key.
+    /// - The actor must be able to issue each key as it was written, with the roles and profiles
+    ///   that the transaction leaves behind. The actor's authority is what they held when it began.
+    /// - It does not cover a key's state before the write, a key that was only revoked or deleted,
+    ///   or a key that changes through its role, profile or subscriber. Operations check those.
+    /// - The admin token is exempt.
+    ///
+    /// A failure is `insufficient_permissions`, and the whole transaction is rolled back.
+    async fn check_no_escalation(&mut self) -> Result<()> {
         let keys = self.db.take_written_keys();
         if keys.is_empty() || self.call.actor.is_root() {
             return Ok(());
         }
-        let scope = self
-            .scope
-            .take()
-            .ok_or_else(|| forbidden("A key can be written only in its own workspace."))?;
-        KeyChecker::load(self.call, &mut self.db, &scope)
-            .await?
-            .check_issuable(&keys)
+        let Some(scope) = &self.write_scope else {
+            return Err(forbidden("A key can be written only in its own workspace."));
+        };
+        let checker = KeyChecker::load(self.call, &mut self.db, scope).await?;
+        checker.check_issuable(&keys)
     }
+}
 
-    /// Returns once no request can be decided on the old state. That holds for a write that changed nothing too,
-    /// since it may be the retry of one whose answer was lost.
-    pub async fn commit(mut self) -> Result<()> {
-        self.check_written_keys().await?;
-        let Self {
-            call,
-            mut db,
-            entries,
-            tags,
-            ..
-        } = self;
-        if call.is_dry_run {
-            return Ok(());
-        }
-        db.append_audit(&entries).await?;
-        let cache = call.gateway().cache.clone();
-        // A task of its own, so that a client that hangs up cannot come between the commit and the caches.
-        let finishing = tokio::spawn(async move {
-            let revision = db.commit_change(&tags).await?;
-            cache.publish(revision, tags).await;
-            Ok(())
-        });
-        finishing
-            .await
-            .unwrap_or_else(|_| Err(Problem::unavailable()))
-    }
+/// An audit entry's `changes` for one field.
+pub(super) fn field_change(
+    field: impl Into<String>,
+    from: impl Serialize,
+    to: impl Serialize,
+) -> Map<String, Value> {
+    Map::from_iter([(field.into(), json!({"from": from, "to": to}))])
 }

@@ -26,9 +26,7 @@ impl Call {
         id: &str,
         Input { form, mut issues }: Input<Range>,
     ) -> Result<Usage> {
-        let (mut tx, scope) = self
-            .begin_in_workspace(slug, Area::Usage, Mode::Read)
-            .await?;
+        let (mut tx, scope) = self.begin_read(slug, Area::Usage).await?;
         if self.static_key(&scope.workspace, id).is_none() {
             or_not_found(tx.db.key(scope.workspace.id, id).await?)?;
         }
@@ -44,9 +42,7 @@ impl Call {
         id: &str,
         Input { form, mut issues }: Input<Range>,
     ) -> Result<Usage> {
-        let (mut tx, scope) = self
-            .begin_in_workspace(slug, Area::Usage, Mode::Read)
-            .await?;
+        let (mut tx, scope) = self.begin_read(slug, Area::Usage).await?;
         or_not_found(tx.db.site(scope.workspace.id, id).await?)?;
         let days = form.days(30, self.now, &mut issues);
         issues.finish()?;
@@ -66,9 +62,7 @@ impl Call {
         slug: &str,
         Input { form, mut issues }: Input<WorkspaceUsageQuery>,
     ) -> Result<WorkspaceUsage> {
-        let (mut tx, scope) = self
-            .begin_in_workspace(slug, Area::Usage, Mode::Read)
-            .await?;
+        let (mut tx, scope) = self.begin_read(slug, Area::Usage).await?;
         let (workspace, days) = (scope.workspace, form.range.days(30, self.now, &mut issues));
         issues.finish()?;
         let page = tx
@@ -157,9 +151,7 @@ impl Call {
         slug: &str,
         Input { form, mut issues }: Input<DailyQuery>,
     ) -> Result<Table<DailyItem>> {
-        let (mut tx, scope) = self
-            .begin_in_workspace(slug, Area::Usage, Mode::Read)
-            .await?;
+        let (mut tx, scope) = self.begin_read(slug, Area::Usage).await?;
         let days = form.range.days(90, self.now, &mut issues);
         issues.finish()?;
         let items = reports::daily(
@@ -183,7 +175,7 @@ impl Call {
     ) -> Result<Table<BillingItem>> {
         let (mut tx, workspace) = match slug {
             Some(slug) => self
-                .begin_in_workspace(slug, Area::Usage, Mode::Read)
+                .begin_read(slug, Area::Usage)
                 .await
                 .map(|(tx, scope)| (tx, Some(scope.workspace.id)))?,
             None => (self.begin_on_platform(Mode::Read).await?, None),
@@ -203,9 +195,7 @@ impl Call {
     }
 
     pub async fn erase_usage(&self, slug: &str, erasure: Input<Erasure>) -> Result<Erased> {
-        let (mut tx, scope) = self
-            .begin_in_workspace(slug, Area::Settings, Mode::Write)
-            .await?;
+        let (mut tx, scope) = self.begin_write(slug, Area::Settings).await?;
         let Erasure { ip, subscriber } = erasure.valid()?;
         let ip = ip.map(|ip| ip.to_string());
         let (whose, by, target) = match (&ip, &subscriber) {

@@ -2,7 +2,7 @@
 
 use super::authority::{Authority, forbidden};
 use super::scope::Area;
-use super::transaction::{AdminTx, Mode};
+use super::transaction::{AdminTx, AuditLog, Mode};
 use super::{Call, Result, or_not_found, set_if_given};
 use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues};
@@ -27,11 +27,7 @@ impl Call {
     }
 
     pub async fn workspace(&self, slug: &str) -> Result<Workspace> {
-        Ok(self
-            .begin_in_workspace(slug, Area::Settings, Mode::Read)
-            .await?
-            .1
-            .workspace)
+        Ok(self.begin_read(slug, Area::Settings).await?.1.workspace)
     }
 
     pub async fn create_workspace(
@@ -89,9 +85,7 @@ impl Call {
         slug: &str,
         Input { form, mut issues }: Input<WorkspaceEdit>,
     ) -> Result<Workspace> {
-        let (mut tx, scope) = self
-            .begin_in_workspace(slug, Area::Settings, Mode::Write)
-            .await?;
+        let (mut tx, scope) = self.begin_write(slug, Area::Settings).await?;
         self.check_settings(&mut tx, &form.settings, Some(&scope.workspace), &mut issues)
             .await?;
         issues.finish()?;
@@ -130,7 +124,13 @@ impl Call {
             .await?;
         let (mut tx, workspace) = self.begin_delete_workspace(slug, Mode::Write).await?;
         let sites = tx.db.delete_workspace(workspace.id).await?;
-        tx.audit_in(None, "workspace", slug, Some(&workspace), None);
+        tx.audit_in(
+            AuditLog::Platform,
+            "workspace",
+            slug,
+            Some(&workspace),
+            None,
+        );
         // Its keys may stay cached: without their workspace they are unknown, and its id is never used again.
         tx.invalidate([
             CacheTag::Workspace(workspace.id),
@@ -145,7 +145,10 @@ impl Call {
         slug: &str,
         mode: Mode,
     ) -> Result<(AdminTx<'_>, Workspace)> {
-        let (mut tx, scope) = self.begin_in_workspace(slug, Area::Settings, mode).await?;
+        let (mut tx, scope) = match mode {
+            Mode::Read => self.begin_read(slug, Area::Settings).await?,
+            Mode::Write => self.begin_write(slug, Area::Settings).await?,
+        };
         if !scope.authority.org_wide && tx.db.has_org_wide_keys(scope.workspace.id, None).await? {
             return Err(forbidden(
                 "This workspace holds a key that reaches the whole organization, which you do not.",
@@ -206,7 +209,7 @@ async fn save(
     set_if_given(&mut workspace.key_prefix, settings.key_prefix);
     tx.db.put_workspace(&workspace).await?;
     let workspace = or_not_found(tx.db.workspace(&workspace.slug).await?)?;
-    for log in [None, Some(workspace.id)] {
+    for log in [AuditLog::Platform, AuditLog::Workspace(workspace.id)] {
         tx.audit_in(log, "workspace", &workspace.slug, before, Some(&workspace));
     }
     tx.invalidate([

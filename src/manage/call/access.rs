@@ -1,4 +1,11 @@
-//! The one place that decides who may open what. The store is private to this module, so no operation can go around.
+//! Access control: decides who may begin which transaction. There is no other way to the store.
+//!
+//! | Method | Who may | What the transaction is for |
+//! | --- | --- | --- |
+//! | `begin_read`, `begin_write` | holders of the area's permission | one workspace |
+//! | `begin_create_workspace` | the admin token, an organization's admins | a new workspace |
+//! | `begin_on_platform` | the admin token | whatever spans tenants |
+//! | `begin_directory_read` | every actor | reads that the operation filters itself |
 
 use super::Call;
 use crate::gateway::check_key_usable;
@@ -7,78 +14,46 @@ use crate::manage::authority::{Authority, forbidden};
 use crate::manage::scope::{Area, WorkspaceScope};
 use crate::manage::transaction::{AdminTx, Mode};
 use crate::manage::{Result, or_not_found};
-use crate::model::problem::Code;
+use crate::model::problem::{Code, Problem};
 use crate::policy::principal::{KeyRules, Tenant};
 use crate::store::Tx;
 
 impl Call {
-    /// Opens a part of one workspace. One that is out of reach does not exist.
-    pub(in crate::manage) async fn begin_in_workspace(
+    /// Begins a read of one area of one workspace.
+    ///
+    /// Fails with `not_found` if the actor cannot see the workspace, and with
+    /// `insufficient_permissions` if they lack the area's permission.
+    pub(in crate::manage) async fn begin_read(
         &self,
         slug: &str,
         area: Area,
-        mode: Mode,
     ) -> Result<(AdminTx<'_>, WorkspaceScope)> {
-        // A write takes the one lock that all writes share, so a caller who may not is turned away before that.
-        if mode == Mode::Write && !self.actor.is_root() {
-            self.authorize_area(&mut self.begin(Mode::Read).await?, slug, area)
-                .await?;
-        }
-        let mut tx = self.begin(mode).await?;
+        let mut tx = self.begin(Mode::Read).await?;
         let scope = self.authorize_area(&mut tx, slug, area).await?;
-        if mode == Mode::Write {
-            tx.scope = Some(scope.clone());
-        }
         Ok((tx, scope))
     }
 
-    async fn authorize_area(
+    /// Begins a write to one area of one workspace.
+    ///
+    /// Fails as [`Self::begin_read`] and [`Self::lock_for_write`] do. The scope is read under the
+    /// write lock, so no other write can change it before the commit.
+    pub(in crate::manage) async fn begin_write(
         &self,
-        tx: &mut AdminTx<'_>,
         slug: &str,
         area: Area,
-    ) -> Result<WorkspaceScope> {
-        let scope = self.load_scope(tx, slug).await?;
-        if !scope.authority.holds(area.permission()) {
-            return Err(forbidden(format!(
-                "This needs the permission `{}`.",
-                area.permission()
-            )));
-        }
-        Ok(scope)
-    }
-
-    /// What the caller holds in a workspace within reach, which may be nothing. It opens no part of it.
-    pub(in crate::manage) async fn read_scope(&self, slug: &str) -> Result<WorkspaceScope> {
-        self.load_scope(&mut self.begin(Mode::Read).await?, slug)
-            .await
-    }
-
-    async fn load_scope(&self, tx: &mut AdminTx<'_>, slug: &str) -> Result<WorkspaceScope> {
-        let workspace = tx.db.workspace(slug).await?;
-        let workspace = or_not_found(
-            workspace.filter(|workspace| self.actor.tenant_filter().covers(workspace)),
-        )?;
-        tx.confine(workspace.id).await?;
-        let role = match &self.actor {
-            Actor::Person(person) => tx.db.role(workspace.id, &person.role).await?,
-            _ => None,
-        };
-        Ok(WorkspaceScope {
-            workspace,
-            authority: Authority::for_actor(&self.actor, role.as_ref()),
-        })
-    }
-
-    /// Opens what spans tenants, for the admin token alone.
-    pub(in crate::manage) async fn begin_on_platform(&self, mode: Mode) -> Result<AdminTx<'_>> {
+    ) -> Result<(AdminTx<'_>, WorkspaceScope)> {
+        // All writes share one lock, so an actor without access is refused before they can take it.
         if !self.actor.is_root() {
-            return Err(forbidden("This needs the admin token."));
+            self.begin_read(slug, area).await?;
         }
-        self.begin(mode).await
+        let mut tx = self.begin(Mode::Write).await?;
+        let scope = self.authorize_area(&mut tx, slug, area).await?;
+        tx.allow_key_writes(scope.clone());
+        Ok((tx, scope))
     }
 
-    /// Opens a write for a caller who may add workspaces: within their organization, or anywhere for the admin token.
+    /// Begins a write for an actor who may add workspaces. The operation must check that the
+    /// workspace's organization is one that they can see.
     pub(in crate::manage) async fn begin_create_workspace(&self) -> Result<AdminTx<'_>> {
         self.check_not_key()?;
         if !Authority::for_actor(&self.actor, None).org_wide {
@@ -89,71 +64,125 @@ impl Call {
         self.begin(Mode::Write).await
     }
 
-    /// Opens the lists of plans, organizations and workspaces for reading. Queries must keep to the caller's reach.
+    /// Begins a transaction that spans tenants, for the admin token alone.
+    pub(in crate::manage) async fn begin_on_platform(&self, mode: Mode) -> Result<AdminTx<'_>> {
+        if !self.actor.is_root() {
+            return Err(forbidden("This needs the admin token."));
+        }
+        self.begin(mode).await
+    }
+
+    /// Begins a read of the lists of plans, organizations and workspaces. It checks nothing: the
+    /// operation must show only what `Actor::tenant_filter` allows.
     pub(in crate::manage) async fn begin_directory_read(&self) -> Result<AdminTx<'_>> {
         self.begin(Mode::Read).await
     }
 
+    /// What the actor holds in a workspace that they can see, which may be nothing.
+    pub(in crate::manage) async fn read_scope(&self, slug: &str) -> Result<WorkspaceScope> {
+        let mut tx = self.begin(Mode::Read).await?;
+        self.load_scope(&mut tx, slug).await
+    }
+
     pub(in crate::manage) fn check_not_key(&self) -> Result<()> {
-        match self.actor {
-            Actor::Key(..) => Err(Code::ApiKeyNotAllowed
-                .because("This is for people and the admin token, not for keys.")),
-            _ => Ok(()),
+        if self.actor.is_key() {
+            return Err(Code::ApiKeyNotAllowed
+                .because("This is for people and the admin token, not for keys."));
         }
+        Ok(())
     }
 
     pub(in crate::manage) fn check_not_read_only(&self) -> Result<()> {
-        match &self.actor {
-            Actor::Key(key, _) if key.read_only => {
-                Err(Code::ReadOnlyKey.because("This key is read-only."))
-            }
-            _ => Ok(()),
+        if let Actor::Key(key, _) = &self.actor
+            && key.read_only
+        {
+            return Err(Code::ReadOnlyKey.because("This key is read-only."));
         }
+        Ok(())
     }
 
-    /// A key may have been revoked or weakened while its request's body arrived, or while it waited for its turn.
-    async fn recheck_calling_key(&self, tx: &mut Tx) -> Result<()> {
-        let (Actor::Key(was, tenant), false) =
-            (&self.actor, self.is_configured_secret(&self.digest))
-        else {
+    async fn authorize_area(
+        &self,
+        tx: &mut AdminTx<'_>,
+        slug: &str,
+        area: Area,
+    ) -> Result<WorkspaceScope> {
+        let scope = self.load_scope(tx, slug).await?;
+        let permission = area.permission();
+        if !scope.authority.holds(permission) {
+            return Err(forbidden(format!(
+                "This needs the permission `{permission}`."
+            )));
+        }
+        Ok(scope)
+    }
+
+    /// Finds a workspace that the actor can see, and confines the transaction to it.
+    async fn load_scope(&self, tx: &mut AdminTx<'_>, slug: &str) -> Result<WorkspaceScope> {
+        let workspace = or_not_found(tx.db.workspace(slug).await?)?;
+        if !self.actor.tenant_filter().covers(&workspace) {
+            return Err(Problem::not_found());
+        }
+        tx.confine(workspace.id).await?;
+        let role = match &self.actor {
+            Actor::Person(person) => tx.db.role(workspace.id, &person.role).await?,
+            Actor::Root | Actor::Key(..) => None,
+        };
+        Ok(WorkspaceScope {
+            workspace,
+            authority: Authority::for_actor(&self.actor, role.as_ref()),
+        })
+    }
+
+    async fn begin(&self, mode: Mode) -> Result<AdminTx<'_>> {
+        let db = match mode {
+            Mode::Read => self.manager.store.read().await?,
+            Mode::Write => self.lock_for_write().await?,
+        };
+        Ok(AdminTx::new(self, db))
+    }
+
+    /// Waits for the lock that all admin writes share, and makes the checks that all of them need.
+    async fn lock_for_write(&self) -> Result<Tx> {
+        self.check_not_read_only()?;
+        let mut db = self.manager.store.change().await?;
+        self.recheck_calling_key(&mut db).await?;
+        if let Some(id) = self.submission_id
+            && !db.claim_submission(id, self.now).await?
+        {
+            return Err(Code::AlreadySubmitted.because(
+                "This form was sent before, and nothing more was done. \
+                 A key is shown only once: if you missed it, rotate it.",
+            ));
+        }
+        Ok(db)
+    }
+
+    /// Fails if the calling key was revoked or changed after it was authenticated, which can happen
+    /// while the request's body arrives or while it waits for the write lock.
+    async fn recheck_calling_key(&self, db: &mut Tx) -> Result<()> {
+        let Actor::Key(key_before, tenant_before) = &self.actor else {
             return Ok(());
         };
+        // A static key has no row to compare with.
+        if self.is_configured_secret(&self.token_digest) {
+            return Ok(());
+        }
         let unknown = || Code::KeyInvalid.because("This key is not known.");
-        let key = tx
-            .secret(&self.digest)
-            .await?
-            .map(KeyRules::from)
-            .filter(|key| !key.is_retired(self.now))
-            .ok_or_else(unknown)?;
+        let key = KeyRules::from(db.secret(&self.token_digest).await?.ok_or_else(unknown)?);
+        if key.is_retired(self.now) {
+            return Err(unknown());
+        }
         check_key_usable(&key, None, self.ip, self.now)?;
-        let current = Tenant::from(tx.tenant(key.workspace_id).await?.ok_or_else(unknown)?);
+        let tenant = Tenant::from(db.tenant(key.workspace_id).await?.ok_or_else(unknown)?);
         if key.read_only
-            || key.permissions(&current, None) != was.permissions(tenant, None)
-            || key.ends_at() != was.ends_at()
+            || key.permissions(&tenant, None) != key_before.permissions(tenant_before, None)
+            || key.ends_at() != key_before.ends_at()
         {
             return Err(
                 Code::Unavailable.because("Your key was changed during this request. Try again.")
             );
         }
         Ok(())
-    }
-
-    async fn begin(&self, mode: Mode) -> Result<AdminTx<'_>> {
-        let tx = match mode {
-            Mode::Read => self.manager.store.read().await?,
-            Mode::Write => {
-                self.check_not_read_only()?;
-                let mut tx = self.manager.store.change().await?;
-                self.recheck_calling_key(&mut tx).await?;
-                if let Some(submission) = self.submission
-                    && !tx.claim_submission(submission, self.now).await?
-                {
-                    let reason = "This form was sent before, and nothing more was done. A key is shown only once: if you missed it, rotate it.";
-                    return Err(Code::AlreadySubmitted.because(reason));
-                }
-                tx
-            }
-        };
-        Ok(AdminTx::new(self, tx))
     }
 }

@@ -1,4 +1,6 @@
 //! An authenticated admin request, and the manager that makes one from a token.
+//!
+//! The store is private to this module, so an operation can reach it only through [`access`].
 
 mod access;
 
@@ -6,16 +8,19 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::Result;
-use super::actor::{Actor, Authenticator};
+use super::actor::Actor;
+use super::authenticator::Authenticator;
 use super::import_throttle::ImportThrottle;
 use crate::gateway::Gateway;
 use crate::model::limits::Limits;
 use crate::model::secret::KeyDigest;
+use crate::model::tenant::Workspace;
 use crate::model::time::Timestamp;
-use crate::policy::Policy;
+use crate::policy::{Policy, StaticKey};
 use crate::quota::{Charge, QuotaResult};
 use crate::store::Store;
 
+/// What all of a process's admin calls share.
 pub struct Manager {
     store: Store,
     pub gateway: Arc<Gateway>,
@@ -28,14 +33,12 @@ impl Manager {
         Self {
             store,
             gateway,
-            authenticator: Authenticator {
-                admin_token,
-                verifier: Default::default(),
-            },
+            authenticator: Authenticator::new(admin_token),
             import_throttle: ImportThrottle::default(),
         }
     }
 
+    /// The only way to make a [`Call`].
     pub async fn authenticate(
         self: &Arc<Self>,
         token: &[u8],
@@ -50,28 +53,28 @@ impl Manager {
             manager: self.clone(),
             policy: self.gateway.policy.load_full(),
             actor,
-            digest: KeyDigest::of(token),
+            token_digest: KeyDigest::of(token),
             ip,
             now,
-            submission: None,
+            submission_id: None,
             is_dry_run: false,
         })
     }
 }
 
-/// One request of a known caller.
+/// One request of an authenticated actor. Each admin operation is a method of it.
 #[derive(Clone)]
 pub struct Call {
     manager: Arc<Manager>,
+    /// The config at the start of the call. A reload does not change it.
     pub(super) policy: Arc<Policy>,
     pub(super) actor: Actor,
-    /// Of the caller's token.
-    digest: KeyDigest,
+    token_digest: KeyDigest,
     pub(super) ip: Option<IpAddr>,
     pub(super) now: Timestamp,
-    /// The number of the form that asks for a write.
-    submission: Option<u128>,
-    /// Its writes are checked in full, and not kept.
+    /// Identifies the console form that asks for a write.
+    submission_id: Option<u128>,
+    /// Its writes are checked in full, and then rolled back.
     pub(super) is_dry_run: bool,
 }
 
@@ -84,10 +87,10 @@ impl Call {
         }
     }
 
-    /// Of all calls with this number, on any replica, only one can make a write.
-    pub fn with_submission_id(self, submission: u128) -> Self {
+    /// Of all calls with this id, on any replica, only one can make a write.
+    pub fn with_submission_id(self, id: u128) -> Self {
         Self {
-            submission: Some(submission),
+            submission_id: Some(id),
             ..self
         }
     }
@@ -108,11 +111,10 @@ impl Call {
             return Ok(None);
         }
         let charge = Charge::for_admin_call(key, &self.policy.admin_limits);
-        self.gateway()
-            .limiter
-            .spend(&charge, false, Timestamp::now())
-            .await
-            .map(Some)
+        let limiter = &self.gateway().limiter;
+        let fails_closed = false;
+        let result = limiter.spend(&charge, fails_closed, Timestamp::now());
+        Ok(Some(result.await?))
     }
 
     pub(super) fn gateway(&self) -> &Arc<Gateway> {
@@ -123,9 +125,19 @@ impl Call {
         &self.manager.import_throttle
     }
 
-    /// Whether a secret outside the database has this hash.
+    /// Whether this is the digest of a static key or of the admin token. The database has neither.
     pub(super) fn is_configured_secret(&self, digest: &KeyDigest) -> bool {
         self.policy.static_keys.contains_key(digest)
-            || self.manager.authenticator.admin_token == Some(*digest)
+            || self.manager.authenticator.is_admin_token(digest)
+    }
+
+    /// The keys that the config file gives to a workspace.
+    pub(super) fn static_keys(&self, workspace: &Workspace) -> impl Iterator<Item = &StaticKey> {
+        let all = self.policy.static_keys.values();
+        all.filter(|key| key.workspace == workspace.slug)
+    }
+
+    pub(super) fn static_key(&self, workspace: &Workspace, id: &str) -> Option<&StaticKey> {
+        self.static_keys(workspace).find(|key| &*key.rules.id == id)
     }
 }

@@ -10,7 +10,7 @@ use utoipa::ToSchema;
 use crate::manage::import_throttle::ImportAllowance;
 use crate::manage::key_checker::KeyChecker;
 use crate::manage::scope::{Area, WorkspaceScope};
-use crate::manage::transaction::{AdminTx, Mode};
+use crate::manage::transaction::{AdminTx, AuditLog};
 use crate::manage::{Call, Result};
 use crate::model::audit::changes;
 use crate::model::change::CacheTag;
@@ -73,9 +73,7 @@ impl Call {
         options: Input<ImportOptions>,
         Input { form, issues }: Input<Import>,
     ) -> Result<Imported> {
-        let (mut tx, scope) = self
-            .begin_in_workspace(slug, Area::Keys, Mode::Write)
-            .await?;
+        let (mut tx, scope) = self.begin_write(slug, Area::Keys).await?;
         let dry_run = options.valid()?.dry_run.unwrap_or(false);
         let rows = form.keys.map(|rows| rows.0).unwrap_or_default();
         let digests: Vec<KeyDigest> = rows.iter().filter_map(|row| row.sha256).collect();
@@ -350,5 +348,10 @@ fn audit_check(
     facts.extend(refusal.map(|problem| fact("code", problem.code.as_str().into())));
     tx.audit_action(action, &scope.workspace.slug, facts.clone());
     facts.extend([fact("taken", hits.into())]);
-    tx.append(None, action.into(), &scope.workspace.slug, facts);
+    tx.audit_action_in(
+        AuditLog::Platform,
+        action.into(),
+        &scope.workspace.slug,
+        facts,
+    );
 }

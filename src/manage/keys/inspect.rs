@@ -7,12 +7,9 @@ use utoipa::ToSchema;
 
 use crate::gateway::Caller;
 use crate::manage::scope::Area;
-use crate::manage::transaction::Mode;
 use crate::manage::{Call, Result, or_not_found};
 use crate::model::explain::{Explanation, Question};
 use crate::model::form::Input;
-use crate::model::tenant::Workspace;
-use crate::policy::StaticKey;
 use crate::policy::request::{ProxyFeatures, Request};
 use crate::quota::{Charge, Payer, WindowState};
 
@@ -22,22 +19,9 @@ pub struct Quota {
 }
 
 impl Call {
-    pub(in crate::manage) fn static_key(
-        &self,
-        workspace: &Workspace,
-        id: &str,
-    ) -> Option<&StaticKey> {
-        self.policy
-            .static_keys
-            .values()
-            .find(|key| key.workspace == workspace.slug && &*key.rules.id == id)
-    }
-
     /// The key as the gateway would know it, had its secret been presented.
     async fn as_caller(&self, slug: &str, id: impl FnOnce() -> Result<String>) -> Result<Caller> {
-        let (mut tx, scope) = self
-            .begin_in_workspace(slug, Area::Keys, Mode::Read)
-            .await?;
+        let (mut tx, scope) = self.begin_read(slug, Area::Keys).await?;
         let id = id()?;
         let stored = tx.db.key(scope.workspace.id, &id).await?;
         // The gateway may need a connection of its own.
@@ -72,9 +56,7 @@ impl Call {
 
     /// The windows that all of a workspace's keys share.
     pub async fn workspace_quota(&self, slug: &str) -> Result<Quota> {
-        let (mut tx, scope) = self
-            .begin_in_workspace(slug, Area::Usage, Mode::Read)
-            .await?;
+        let (mut tx, scope) = self.begin_read(slug, Area::Usage).await?;
         let plan = or_not_found(tx.db.plan(&scope.workspace.effective_plan).await?)?;
         drop(tx);
         let charge = Charge::new(scope.workspace.id, &plan, Payer::Workspace, 0);

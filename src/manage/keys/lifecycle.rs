@@ -3,7 +3,7 @@
 use super::view::{IssuedKey, KeyView};
 use crate::manage::key_checker::KeyChecker;
 use crate::manage::scope::{Area, WorkspaceScope};
-use crate::manage::transaction::{AdminTx, Mode};
+use crate::manage::transaction::AdminTx;
 use crate::manage::{Call, Result, or_not_found};
 use crate::model::audit::changes;
 use crate::model::change::CacheTag;
@@ -21,9 +21,7 @@ impl Call {
         slug: &str,
         id: &str,
     ) -> Result<(AdminTx<'_>, WorkspaceScope, Key)> {
-        let (mut tx, scope) = self
-            .begin_in_workspace(slug, Area::Keys, Mode::Write)
-            .await?;
+        let (mut tx, scope) = self.begin_write(slug, Area::Keys).await?;
         let key = or_not_found(tx.db.key(scope.workspace.id, id).await?)?;
         KeyChecker::load(self, &mut tx.db, &scope)
             .await?

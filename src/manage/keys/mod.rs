@@ -11,7 +11,7 @@ pub use self::view::{IssuedKey, KeyView};
 use super::authority::forbidden;
 use super::key_checker::KeyChecker;
 use super::scope::Area;
-use super::transaction::{AdminTx, Mode};
+use super::transaction::AdminTx;
 use super::{Call, Result, or_not_found, set_if_given};
 use crate::model::change::CacheTag;
 use crate::model::form::Input;
@@ -23,9 +23,7 @@ use crate::model::tenant::Workspace;
 
 impl Call {
     pub async fn keys(&self, slug: &str, query: Input<KeyQuery>) -> Result<Page<KeyView>> {
-        let (mut tx, scope) = self
-            .begin_in_workspace(slug, Area::Keys, Mode::Read)
-            .await?;
+        let (mut tx, scope) = self.begin_read(slug, Area::Keys).await?;
         Ok(tx
             .db
             .keys(scope.workspace.id, &query.valid()?, self.now)
@@ -34,9 +32,7 @@ impl Call {
     }
 
     pub async fn key(&self, slug: &str, id: &str) -> Result<KeyView> {
-        let (mut tx, scope) = self
-            .begin_in_workspace(slug, Area::Keys, Mode::Read)
-            .await?;
+        let (mut tx, scope) = self.begin_read(slug, Area::Keys).await?;
         Ok(self.key_view(or_not_found(tx.db.key(scope.workspace.id, id).await?)?))
     }
 
@@ -45,9 +41,7 @@ impl Call {
         slug: &str,
         Input { form, mut issues }: Input<NewKey>,
     ) -> Result<IssuedKey> {
-        let (mut tx, scope) = self
-            .begin_in_workspace(slug, Area::Keys, Mode::Write)
-            .await?;
+        let (mut tx, scope) = self.begin_write(slug, Area::Keys).await?;
         let mut checker = KeyChecker::load(self, &mut tx.db, &scope).await?;
         checker
             .load_subscriber(&mut tx.db, form.subscriber.iter().flatten().next())
@@ -72,9 +66,7 @@ impl Call {
         id: &str,
         Input { form, mut issues }: Input<KeyEdit>,
     ) -> Result<KeyView> {
-        let (mut tx, scope) = self
-            .begin_in_workspace(slug, Area::Keys, Mode::Write)
-            .await?;
+        let (mut tx, scope) = self.begin_write(slug, Area::Keys).await?;
         let before = or_not_found(tx.db.key(scope.workspace.id, id).await?)?;
         if scope.authority.is_calling_key(&before) {
             return Err(forbidden("A key cannot edit itself."));

@@ -5,7 +5,6 @@ use std::collections::BTreeSet;
 use super::view::KeyView;
 use crate::manage::key_checker::KeyChecker;
 use crate::manage::scope::Area;
-use crate::manage::transaction::Mode;
 use crate::manage::{Call, Result, or_not_found};
 use crate::model::key::{Key, KeyDefaults, KeyStatus};
 use crate::model::limits::Limits;
@@ -40,9 +39,7 @@ pub struct KeyActions {
 
 impl Call {
     pub async fn key_options(&self, slug: &str) -> Result<KeyOptions> {
-        let (mut tx, scope) = self
-            .begin_in_workspace(slug, Area::Keys, Mode::Read)
-            .await?;
+        let (mut tx, scope) = self.begin_read(slug, Area::Keys).await?;
         let (checker, authority) = (
             KeyChecker::load(self, &mut tx.db, &scope).await?,
             &scope.authority,
@@ -99,9 +96,7 @@ impl Call {
     }
 
     pub async fn key_and_actions(&self, slug: &str, id: &str) -> Result<(KeyView, KeyActions)> {
-        let (mut tx, scope) = self
-            .begin_in_workspace(slug, Area::Keys, Mode::Read)
-            .await?;
+        let (mut tx, scope) = self.begin_read(slug, Area::Keys).await?;
         let key = or_not_found(tx.db.key(scope.workspace.id, id).await?)?;
         let checker = KeyChecker::load(self, &mut tx.db, &scope).await?;
         let covered = self
