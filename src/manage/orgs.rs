@@ -1,55 +1,44 @@
-//! Organizations. A caller may read its own, and the admin token alone writes them.
+//! Organizations. An actor may read their own, and the admin token alone writes them.
 
+use super::plans::check_plan_exists;
 use super::transaction::{AdminTx, Mode};
-use super::{Call, Result, or_not_found, set_if_given};
+use super::{Call, Result, non_null, or_not_found, set_if_given};
 use crate::model::change::CacheTag;
 use crate::model::form::Input;
 use crate::model::names::{Checked, DEFAULT, Name};
 use crate::model::page::{Page, PageQuery};
-use crate::model::problem::Code;
+use crate::model::problem::{Code, Problem};
 use crate::model::tenant::{NewOrg, Org, OrgEdit};
 
 impl Call {
     pub async fn orgs(&self, page: Input<PageQuery>) -> Result<Page<Org>> {
-        Ok(self
-            .begin_directory_read()
-            .await?
-            .db
-            .orgs(self.actor.tenant_filter(), &page.valid()?)
-            .await?)
+        let mut tx = self.begin_directory_read().await?;
+        let visible = self.actor.tenant_filter();
+        Ok(tx.db.orgs(visible, &page.valid()?).await?)
     }
 
     pub async fn org(&self, slug: &str) -> Result<Org> {
         self.check_org_visible(slug)?;
-        or_not_found(self.begin_directory_read().await?.db.org(slug).await?)
-    }
-
-    fn check_org_visible(&self, slug: &str) -> Result<()> {
-        or_not_found(
-            self.actor
-                .tenant_filter()
-                .org
-                .is_none_or(|own| &**own == slug)
-                .then_some(()),
-        )
+        let mut tx = self.begin_directory_read().await?;
+        or_not_found(tx.db.org(slug).await?)
     }
 
     pub async fn create_org(&self, Input { form, mut issues }: Input<NewOrg>) -> Result<Org> {
         let mut tx = self.begin_on_platform(Mode::Write).await?;
-        tx.check_plan(form.edit.plan.iter().flatten().next(), &mut issues)
-            .await?;
+        check_plan_exists(&mut tx, non_null(&form.edit.plan), &mut issues).await?;
         let slug = issues.finish_with(form.slug)?;
         if tx.db.org(&slug).await?.is_some() {
             return Err(Code::SlugTaken.because("This slug is taken. Choose another."));
         }
-        let org = Org {
+        let mut org = Org {
             name: Name::trusted(&slug),
             slug,
             plan: None,
             max_key_lifetime_days: None,
             created_at: self.now,
         };
-        save(tx, None, org, form.edit).await
+        apply_edit(&mut org, form.edit);
+        save_and_commit(tx, None, org).await
     }
 
     pub async fn edit_org(
@@ -60,10 +49,11 @@ impl Call {
         self.check_org_visible(slug)?;
         let mut tx = self.begin_on_platform(Mode::Write).await?;
         let before = or_not_found(tx.db.org(slug).await?)?;
-        tx.check_plan(form.plan.iter().flatten().next(), &mut issues)
-            .await?;
+        check_plan_exists(&mut tx, non_null(&form.plan), &mut issues).await?;
         issues.finish()?;
-        save(tx, Some(&before), before.clone(), form).await
+        let mut org = before.clone();
+        apply_edit(&mut org, form);
+        save_and_commit(tx, Some(&before), org).await
     }
 
     pub async fn delete_org(&self, slug: &str) -> Result<()> {
@@ -82,27 +72,32 @@ impl Call {
         tx.audit("org", slug, Some(&org), None);
         tx.commit().await
     }
+
+    fn check_org_visible(&self, slug: &str) -> Result<()> {
+        if let Some(own_org) = self.actor.tenant_filter().org
+            && &**own_org != slug
+        {
+            return Err(Problem::not_found());
+        }
+        Ok(())
+    }
 }
 
-async fn save(
-    mut tx: AdminTx<'_>,
-    before: Option<&Org>,
-    mut org: Org,
-    edit: OrgEdit,
-) -> Result<Org> {
+fn apply_edit(org: &mut Org, edit: OrgEdit) {
     set_if_given(&mut org.name, edit.name);
     set_if_given(&mut org.plan, edit.plan);
-    set_if_given(
-        &mut org.max_key_lifetime_days,
-        edit.max_key_lifetime_days
-            .map(|days| days.map(|days| days.0)),
-    );
+    if let Some(days) = edit.max_key_lifetime_days {
+        org.max_key_lifetime_days = days.map(|days| days.0);
+    }
+}
+
+async fn save_and_commit(mut tx: AdminTx<'_>, before: Option<&Org>, org: Org) -> Result<Org> {
     tx.db.put_org(&org).await?;
     tx.audit("org", &org.slug, before, Some(&org));
-    tx.invalidate(
-        before
-            .filter(|before| before.plan != org.plan)
-            .map(|_| CacheTag::AllWorkspaces),
-    );
-    tx.commit().await.map(|()| org)
+    // A workspace without a plan of its own is cached with its organization's.
+    if before.is_some_and(|before| before.plan != org.plan) {
+        tx.invalidate([CacheTag::AllWorkspaces]);
+    }
+    tx.commit().await?;
+    Ok(org)
 }

@@ -1,4 +1,4 @@
-//! Plans. Every caller may read them, and the admin token alone writes them.
+//! Plans. Every actor may read them, and the admin token alone writes them.
 
 use super::transaction::{AdminTx, Mode};
 use super::{Call, Result, or_not_found};
@@ -11,16 +11,13 @@ use crate::model::problem::Code;
 
 impl Call {
     pub async fn plans(&self, page: Input<PageQuery>) -> Result<Page<Plan>> {
-        Ok(self
-            .begin_directory_read()
-            .await?
-            .db
-            .plans(&page.valid()?)
-            .await?)
+        let mut tx = self.begin_directory_read().await?;
+        Ok(tx.db.plans(&page.valid()?).await?)
     }
 
     pub async fn plan(&self, name: &str) -> Result<Plan> {
-        let terms = or_not_found(self.begin_directory_read().await?.db.plan(name).await?)?;
+        let mut tx = self.begin_directory_read().await?;
+        let terms = or_not_found(tx.db.plan(name).await?)?;
         Ok(Plan {
             name: PlanName::trusted(name),
             terms,
@@ -42,7 +39,8 @@ impl Call {
         tx.db.put_plan(&plan).await?;
         tx.audit("plan", &plan.name, before.as_ref(), Some(&plan.terms));
         tx.invalidate([CacheTag::Plan(plan.name.clone())]);
-        tx.commit().await.map(|()| plan)
+        tx.commit().await?;
+        Ok(plan)
     }
 
     pub async fn delete_plan(&self, name: &str) -> Result<()> {
@@ -64,14 +62,16 @@ impl Call {
     }
 }
 
-impl AdminTx<'_> {
-    /// Checks the field `plan` of a form.
-    pub async fn check_plan(&mut self, name: Option<&PlanName>, issues: &mut Issues) -> Result<()> {
-        if let Some(name) = name
-            && self.db.plan(name).await?.is_none()
-        {
-            issues.invalid("plan", "There is no such plan.");
-        }
-        Ok(())
+/// Records an issue if a form's field `plan` names a plan that does not exist.
+pub(super) async fn check_plan_exists(
+    tx: &mut AdminTx<'_>,
+    name: Option<&PlanName>,
+    issues: &mut Issues,
+) -> Result<()> {
+    if let Some(name) = name
+        && tx.db.plan(name).await?.is_none()
+    {
+        issues.invalid("plan", "There is no such plan.");
     }
+    Ok(())
 }

@@ -27,39 +27,43 @@ impl Call {
         Input { form, issues }: Input<NewSite>,
     ) -> Result<Site> {
         let (mut tx, scope) = self.begin_write(slug, Area::Settings).await?;
-        let (id, workspace_id) = (issues.finish_with(form.id)?, scope.workspace.id);
-        let name = form.edit.name.unwrap_or_else(|| Name::trusted(&id));
+        let id = issues.finish_with(form.id)?;
         let site = Site {
-            workspace_id,
+            workspace_id: scope.workspace.id,
+            name: form.edit.name.unwrap_or_else(|| Name::trusted(&id)),
             id,
-            name,
             require_key: form.edit.require_key.unwrap_or(false),
             created_at: self.now,
         };
 
-        let inherited = tx
-            .db
-            .former_owner(NameKind::Site, &site.id)
-            .await?
-            .is_some_and(|owner| owner != workspace_id);
-        if inherited && !self.actor.is_root() || !tx.db.insert_site(&site).await? {
-            return Err(Code::SiteIdTaken.because("This site id is taken. Choose another."));
+        let taken = || Code::SiteIdTaken.because("This site id is taken. Choose another.");
+        // Upstreams know tenants by site id, so only the admin token takes another's former one.
+        let former_owner = tx.db.former_owner(NameKind::Site, &site.id).await?;
+        if former_owner.is_some_and(|owner| owner != site.workspace_id) && !self.actor.is_root() {
+            return Err(taken());
+        }
+        let inserted = tx.db.insert_site(&site).await?;
+        if !inserted {
+            return Err(taken());
         }
         tx.audit("site", &site.id, None, Some(&site));
         tx.invalidate([CacheTag::Site(site.id.clone())]);
-        tx.commit().await.map(|()| site)
+        tx.commit().await?;
+        Ok(site)
     }
 
     pub async fn edit_site(&self, slug: &str, id: &str, edit: Input<SiteEdit>) -> Result<Site> {
         let (mut tx, scope) = self.begin_write(slug, Area::Settings).await?;
         let before = or_not_found(tx.db.site(scope.workspace.id, id).await?)?;
-        let (edit, mut site) = (edit.valid()?, before.clone());
+        let edit = edit.valid()?;
+        let mut site = before.clone();
         set_if_given(&mut site.name, edit.name);
         set_if_given(&mut site.require_key, edit.require_key);
         tx.db.update_site(&site).await?;
         tx.audit("site", id, Some(&before), Some(&site));
         tx.invalidate([CacheTag::Site(before.id)]);
-        tx.commit().await.map(|()| site)
+        tx.commit().await?;
+        Ok(site)
     }
 
     pub async fn delete_site(&self, slug: &str, id: &str) -> Result<()> {

@@ -1,13 +1,16 @@
 //! A workspace's subscribers.
 
 use super::key_checker::KeyChecker;
-use super::scope::Area;
+use super::plans::check_plan_exists;
+use super::scope::{Area, WorkspaceScope};
+use super::transaction::AdminTx;
 use super::{Call, Result, or_not_found};
 use crate::model::change::CacheTag;
 use crate::model::form::Input;
+use crate::model::names::SubscriberId;
 use crate::model::page::{Page, PageQuery};
 use crate::model::problem::Code;
-use crate::model::tenant::{Subscriber, SubscriberForm};
+use crate::model::tenant::{Subscriber, SubscriberForm, Workspace};
 
 impl Call {
     pub async fn subscribers(
@@ -16,10 +19,8 @@ impl Call {
         page: Input<PageQuery>,
     ) -> Result<Page<Subscriber>> {
         let (mut tx, scope) = self.begin_read(slug, Area::Keys).await?;
-        Ok(tx
-            .db
-            .subscribers(scope.workspace.id, &page.valid()?)
-            .await?)
+        let page = page.valid()?;
+        Ok(tx.db.subscribers(scope.workspace.id, &page).await?)
     }
 
     pub async fn subscriber(&self, slug: &str, id: &str) -> Result<Subscriber> {
@@ -34,66 +35,77 @@ impl Call {
         Input { form, mut issues }: Input<SubscriberForm>,
     ) -> Result<Subscriber> {
         let (mut tx, scope) = self.begin_write(slug, Area::Keys).await?;
-        let (workspace, plan) = (&scope.workspace, form.plan.flatten());
-        tx.check_plan(plan.as_ref(), &mut issues).await?;
+        let workspace_id = scope.workspace.id;
+        let plan = form.plan.flatten();
+        check_plan_exists(&mut tx, plan.as_ref(), &mut issues).await?;
         let id = issues.name_in_path("id", id, form.id.as_ref());
         let id = issues.finish_with(id)?;
-        let before = tx.db.subscriber(workspace.id, &id).await?;
-        if before.is_none()
-            && !self.actor.is_root()
-            && let Some(cap) =
-                or_not_found(tx.db.plan(&workspace.effective_plan).await?)?.max_subscribers
-            && workspace.subscriber_count >= cap
-        {
-            let reason = format!(
-                "This workspace has all of its {cap} subscribers. Delete one to make room, or move to a larger plan."
-            );
-            return Err(Code::SubscriberLimitReached.because(reason));
-        }
-        let created_at = before.as_ref().map_or(self.now, |before| before.created_at);
+        let before = tx.db.subscriber(workspace_id, &id).await?;
         let subscriber = Subscriber {
             id,
             plan,
             status: form.status.unwrap_or_default(),
-            created_at,
+            created_at: before.as_ref().map_or(self.now, |before| before.created_at),
         };
-        // Its plan and status are its keys' too, so the rule for editing those applies.
-        if !self.actor.is_root()
-            && before
-                .as_ref()
-                .is_some_and(|was| (&was.plan, was.status) != (&subscriber.plan, subscriber.status))
-        {
-            let checker = KeyChecker::load(self, &mut tx.db, &scope).await?;
-            tx.db
-                .keys_of_subscriber(workspace.id, &subscriber.id)
-                .await?
-                .iter()
-                .try_for_each(|key| checker.check_not_stronger(key))?;
+        let id = &subscriber.id;
+        if !self.actor.is_root() {
+            match &before {
+                None => check_subscriber_cap(&mut tx, &scope.workspace).await?,
+                Some(old) if old.plan != subscriber.plan || old.status != subscriber.status => {
+                    self.check_subscriber_keys(&mut tx, &scope, id).await?;
+                }
+                Some(_) => {}
+            }
         }
-        tx.db.put_subscriber(workspace.id, &subscriber).await?;
-        tx.audit(
-            "subscriber",
-            &subscriber.id,
-            before.as_ref(),
-            Some(&subscriber),
-        );
-        tx.invalidate([CacheTag::Subscriber(workspace.id, subscriber.id.clone())]);
-        tx.commit().await.map(|()| subscriber)
+        tx.db.put_subscriber(workspace_id, &subscriber).await?;
+        tx.audit("subscriber", id, before.as_ref(), Some(&subscriber));
+        tx.invalidate([CacheTag::Subscriber(workspace_id, id.clone())]);
+        tx.commit().await?;
+        Ok(subscriber)
     }
 
-    /// Its keys go with it.
+    /// Deletes its keys too, so it fails if one of them is stronger than the actor.
     pub async fn delete_subscriber(&self, slug: &str, id: &str) -> Result<()> {
         let (mut tx, scope) = self.begin_write(slug, Area::Keys).await?;
-        let workspace = scope.workspace.id;
-        let subscriber = or_not_found(tx.db.subscriber(workspace, id).await?)?;
+        let workspace_id = scope.workspace.id;
+        let subscriber = or_not_found(tx.db.subscriber(workspace_id, id).await?)?;
         let checker = KeyChecker::load(self, &mut tx.db, &scope).await?;
-        for key in tx.db.keys_of_subscriber(workspace, id).await? {
+        for key in tx.db.keys_of_subscriber(workspace_id, id).await? {
             checker.check_not_stronger(&key)?;
             self.delete_key_in_tx(&mut tx, key).await?;
         }
-        tx.db.delete_subscriber(workspace, id).await?;
+        tx.db.delete_subscriber(workspace_id, id).await?;
         tx.audit("subscriber", id, Some(&subscriber), None);
-        tx.invalidate([CacheTag::Subscriber(workspace, subscriber.id)]);
+        tx.invalidate([CacheTag::Subscriber(workspace_id, subscriber.id)]);
         tx.commit().await
     }
+
+    /// A subscriber's plan and status apply to its keys, so an actor may change them only if none
+    /// of those keys is stronger than they are.
+    async fn check_subscriber_keys(
+        &self,
+        tx: &mut AdminTx<'_>,
+        scope: &WorkspaceScope,
+        id: &SubscriberId,
+    ) -> Result<()> {
+        let checker = KeyChecker::load(self, &mut tx.db, scope).await?;
+        for key in tx.db.keys_of_subscriber(scope.workspace.id, id).await? {
+            checker.check_not_stronger(&key)?;
+        }
+        Ok(())
+    }
+}
+
+/// Fails if the workspace's plan has no room for one more subscriber.
+async fn check_subscriber_cap(tx: &mut AdminTx<'_>, workspace: &Workspace) -> Result<()> {
+    let plan = or_not_found(tx.db.plan(&workspace.effective_plan).await?)?;
+    if let Some(cap) = plan.max_subscribers
+        && workspace.subscriber_count >= cap
+    {
+        return Err(Code::SubscriberLimitReached.because(format!(
+            "This workspace has all of its {cap} subscribers. \
+             Delete one to make room, or move to a larger plan."
+        )));
+    }
+    Ok(())
 }

@@ -1,9 +1,10 @@
-//! Workspaces.
+//! Listing, creating, editing and deleting workspaces.
 
 use super::authority::{Authority, forbidden};
-use super::scope::Area;
-use super::transaction::{AdminTx, AuditLog, Mode};
-use super::{Call, Result, or_not_found, set_if_given};
+use super::plans::check_plan_exists;
+use super::scope::{Area, WorkspaceScope};
+use super::transaction::{AdminTx, AuditLog};
+use super::{Call, Result, non_null, or_not_found, set_if_given};
 use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues};
 use crate::model::names::{Checked, DEFAULT, PlanName, Slug, WorkspaceId};
@@ -18,16 +19,14 @@ impl Call {
         if !Authority::for_actor(&self.actor, None).holds(ADMIN) {
             return Err(forbidden("This needs the permission `admin`."));
         }
-        Ok(self
-            .begin_directory_read()
-            .await?
-            .db
-            .workspaces(self.actor.tenant_filter(), &page.valid()?)
-            .await?)
+        let mut tx = self.begin_directory_read().await?;
+        let visible = self.actor.tenant_filter();
+        Ok(tx.db.workspaces(visible, &page.valid()?).await?)
     }
 
     pub async fn workspace(&self, slug: &str) -> Result<Workspace> {
-        Ok(self.begin_read(slug, Area::Settings).await?.1.workspace)
+        let (_, scope) = self.begin_read(slug, Area::Settings).await?;
+        Ok(scope.workspace)
     }
 
     pub async fn create_workspace(
@@ -35,36 +34,18 @@ impl Call {
         Input { form, mut issues }: Input<NewWorkspace>,
     ) -> Result<Workspace> {
         let mut tx = self.begin_create_workspace().await?;
-        let NewWorkspace {
-            slug,
-            name,
-            mut settings,
-        } = form;
-        let own_org = self
-            .actor
-            .tenant_filter()
-            .org
-            .cloned()
-            .unwrap_or_else(|| Slug::trusted(DEFAULT));
+        let mut settings = form.settings;
+        let own_org = match self.actor.tenant_filter().org {
+            Some(org) => org.clone(),
+            None => Slug::trusted(DEFAULT),
+        };
         let org = settings.org.get_or_insert(own_org).clone();
         self.check_settings(&mut tx, &settings, None, &mut issues)
             .await?;
-        let (slug, name) = issues.finish_with(slug.zip(name))?;
+        let (slug, name) = issues.finish_with(form.slug.zip(form.name))?;
+        self.check_slug_free(&mut tx, &slug).await?;
 
-        let reserved = tx
-            .db
-            .former_owner(NameKind::Workspace, &slug)
-            .await?
-            .is_some()
-            || self
-                .policy
-                .static_keys
-                .values()
-                .any(|key| key.workspace == slug);
-        if tx.db.workspace(&slug).await?.is_some() || reserved && !self.actor.is_root() {
-            return Err(Code::SlugTaken.because("This slug is taken. Choose another."));
-        }
-        let workspace = Workspace {
+        let mut workspace = Workspace {
             id: WorkspaceId::generate(),
             slug,
             name,
@@ -77,7 +58,8 @@ impl Call {
             subscriber_count: 0,
             created_at: self.now,
         };
-        save(tx, None, workspace, settings).await
+        apply_settings(&mut workspace, settings);
+        save_and_commit(tx, None, &workspace).await
     }
 
     pub async fn edit_workspace(
@@ -86,52 +68,39 @@ impl Call {
         Input { form, mut issues }: Input<WorkspaceEdit>,
     ) -> Result<Workspace> {
         let (mut tx, scope) = self.begin_write(slug, Area::Settings).await?;
-        self.check_settings(&mut tx, &form.settings, Some(&scope.workspace), &mut issues)
+        let before = &scope.workspace;
+        self.check_settings(&mut tx, &form.settings, Some(before), &mut issues)
             .await?;
         issues.finish()?;
-        if form
-            .settings
-            .org
-            .as_ref()
-            .is_some_and(|org| *org != scope.workspace.org)
-        {
-            // Only the admin token moves a workspace, so any other maker belongs to the organization that it leaves.
-            let keys = tx.db.org_wide_keys(scope.workspace.id).await?;
-            if let Some(key) = keys
-                .iter()
-                .find(|key| key.revoked_at.is_none() && key.created_by != self.actor.name())
-            {
-                return Err(Code::InUse.because(format!(
-                    "The key {} spans the organization, was made by a tenant, and would span the new one. Revoke it first.",
-                    key.id
-                )));
-            }
-        }
-        let mut workspace = scope.workspace.clone();
+
+        let mut workspace = before.clone();
         set_if_given(&mut workspace.name, form.name);
-        save(tx, Some(&scope.workspace), workspace, form.settings).await
+        apply_settings(&mut workspace, form.settings);
+        if workspace.org != before.org {
+            self.check_can_move_org(&mut tx, before.id).await?;
+        }
+        save_and_commit(tx, Some(before), &workspace).await
     }
 
     pub async fn delete_workspace(&self, slug: &str) -> Result<()> {
         self.check_not_key()?;
-        let (tx, workspace) = self.begin_delete_workspace(slug, Mode::Read).await?;
+
+        // The raw request rows can be very many, and every other write would wait while they were
+        // deleted. So they go first, outside the write lock, and access is checked again under it.
+        let (mut tx, scope) = self.begin_read(slug, Area::Settings).await?;
+        check_can_delete_workspace(&mut tx, &scope).await?;
         drop(tx);
-        // The raw rows can be very many, and every other write would wait while they went with the workspace.
-        self.gateway()
-            .recorder
-            .ingest
-            .erase_requests(workspace.id, None)
-            .await?;
-        let (mut tx, workspace) = self.begin_delete_workspace(slug, Mode::Write).await?;
+        let ingest = &self.gateway().recorder.ingest;
+        ingest.erase_requests(scope.workspace.id, None).await?;
+
+        let (mut tx, scope) = self.begin_write(slug, Area::Settings).await?;
+        check_can_delete_workspace(&mut tx, &scope).await?;
+        let workspace = scope.workspace;
         let sites = tx.db.delete_workspace(workspace.id).await?;
-        tx.audit_in(
-            AuditLog::Platform,
-            "workspace",
-            slug,
-            Some(&workspace),
-            None,
-        );
-        // Its keys may stay cached: without their workspace they are unknown, and its id is never used again.
+        let log = AuditLog::Platform;
+        tx.audit_in(log, "workspace", slug, Some(&workspace), None);
+        // Its keys may stay cached: without their workspace they are unknown, and its id is never
+        // used again.
         tx.invalidate([
             CacheTag::Workspace(workspace.id),
             CacheTag::Slug(workspace.slug),
@@ -140,23 +109,35 @@ impl Call {
         tx.commit().await
     }
 
-    async fn begin_delete_workspace(
-        &self,
-        slug: &str,
-        mode: Mode,
-    ) -> Result<(AdminTx<'_>, Workspace)> {
-        let (mut tx, scope) = match mode {
-            Mode::Read => self.begin_read(slug, Area::Settings).await?,
-            Mode::Write => self.begin_write(slug, Area::Settings).await?,
-        };
-        if !scope.authority.org_wide && tx.db.has_org_wide_keys(scope.workspace.id, None).await? {
-            return Err(forbidden(
-                "This workspace holds a key that reaches the whole organization, which you do not.",
-            ));
+    /// Upstreams know tenants by slug. So only the admin token may take one that a deleted
+    /// workspace had, or that a static key names.
+    async fn check_slug_free(&self, tx: &mut AdminTx<'_>, slug: &Slug) -> Result<()> {
+        let former_owner = tx.db.former_owner(NameKind::Workspace, slug).await?;
+        let mut static_keys = self.policy.static_keys.values();
+        let is_reserved = former_owner.is_some() || static_keys.any(|key| key.workspace == *slug);
+        let is_in_use = tx.db.workspace(slug).await?.is_some();
+        if is_in_use || (is_reserved && !self.actor.is_root()) {
+            return Err(Code::SlugTaken.because("This slug is taken. Choose another."));
         }
-        Ok((tx, scope.workspace))
+        Ok(())
     }
 
+    /// Fails if a move would give a tenant's `org_wide` key access to another organization. Only
+    /// the admin token moves a workspace, so a key's creator is a tenant unless it is the actor.
+    async fn check_can_move_org(&self, tx: &mut AdminTx<'_>, workspace: WorkspaceId) -> Result<()> {
+        for key in tx.db.org_wide_keys(workspace).await? {
+            if key.revoked_at.is_none() && key.created_by != self.actor.name() {
+                return Err(Code::InUse.because(format!(
+                    "The key {} spans the organization, was made by a tenant, \
+                     and would span the new one. Revoke it first.",
+                    key.id
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    /// `current` is `None` for a new workspace.
     async fn check_settings(
         &self,
         tx: &mut AdminTx<'_>,
@@ -164,57 +145,77 @@ impl Call {
         current: Option<&Workspace>,
         issues: &mut Issues,
     ) -> Result<()> {
-        // Naming a field with the value that it has is no change, so a client may send back what it read.
-        let plan = settings
-            .plan
-            .as_ref()
-            .is_some_and(|plan| plan.as_ref() != current.and_then(|now| now.plan.as_ref()));
-        let max_keys = settings
-            .max_keys
-            .is_some_and(|cap| cap.map(|cap| cap.0) != current.and_then(|now| now.max_keys));
-        let org = settings
-            .org
-            .as_ref()
-            .zip(current)
-            .is_some_and(|(org, now)| *org != now.org);
-        if (plan || max_keys || org) && !self.actor.is_root() {
+        if changes_root_only_setting(settings, current) && !self.actor.is_root() {
             return Err(forbidden(
-                "Only the admin token sets a workspace's `plan` or `max_keys`, or changes its `org`.",
+                "Only the admin token sets a workspace's `plan` or `max_keys`, \
+                 or changes its `org`.",
             ));
         }
-        tx.check_plan(settings.plan.iter().flatten().next(), issues)
-            .await?;
-        if let Some(org) = &settings.org
-            && (self.actor.tenant_filter().org.is_some_and(|own| own != org)
-                || tx.db.org(org).await?.is_none())
-        {
-            issues.invalid("org", "There is no such organization.");
+        check_plan_exists(tx, non_null(&settings.plan), issues).await?;
+        if let Some(org) = &settings.org {
+            let is_visible = self.actor.tenant_filter().org.is_none_or(|own| own == org);
+            if !is_visible || tx.db.org(org).await?.is_none() {
+                issues.invalid("org", "There is no such organization.");
+            }
         }
         Ok(())
     }
 }
 
-async fn save(
-    mut tx: AdminTx<'_>,
-    before: Option<&Workspace>,
-    mut workspace: Workspace,
-    settings: WorkspaceSettings,
-) -> Result<Workspace> {
+/// Naming a field with the value that it has is no change, so a client may send back what it read.
+fn changes_root_only_setting(settings: &WorkspaceSettings, current: Option<&Workspace>) -> bool {
+    let current_plan = current.and_then(|workspace| workspace.plan.as_ref());
+    let changes_plan = match &settings.plan {
+        Some(plan) => plan.as_ref() != current_plan,
+        None => false,
+    };
+    let current_max_keys = current.and_then(|workspace| workspace.max_keys);
+    let changes_max_keys = match settings.max_keys {
+        Some(cap) => cap.map(|cap| cap.0) != current_max_keys,
+        None => false,
+    };
+    let changes_org = match (&settings.org, current) {
+        (Some(org), Some(workspace)) => *org != workspace.org,
+        _ => false,
+    };
+    changes_plan || changes_max_keys || changes_org
+}
+
+/// A workspace's keys are deleted with it, so none may be stronger than the actor. The actor has
+/// `admin`, which leaves only `org_wide` to check.
+async fn check_can_delete_workspace(tx: &mut AdminTx<'_>, scope: &WorkspaceScope) -> Result<()> {
+    if !scope.authority.org_wide && tx.db.has_org_wide_keys(scope.workspace.id, None).await? {
+        return Err(forbidden(
+            "This workspace holds a key that reaches the whole organization, which you do not.",
+        ));
+    }
+    Ok(())
+}
+
+fn apply_settings(workspace: &mut Workspace, settings: WorkspaceSettings) {
     set_if_given(&mut workspace.org, settings.org);
     set_if_given(&mut workspace.plan, settings.plan);
-    set_if_given(
-        &mut workspace.max_keys,
-        settings.max_keys.map(|cap| cap.map(|cap| cap.0)),
-    );
+    if let Some(cap) = settings.max_keys {
+        workspace.max_keys = cap.map(|cap| cap.0);
+    }
     set_if_given(&mut workspace.key_prefix, settings.key_prefix);
-    tx.db.put_workspace(&workspace).await?;
-    let workspace = or_not_found(tx.db.workspace(&workspace.slug).await?)?;
-    for log in [AuditLog::Platform, AuditLog::Workspace(workspace.id)] {
-        tx.audit_in(log, "workspace", &workspace.slug, before, Some(&workspace));
+}
+
+async fn save_and_commit(
+    mut tx: AdminTx<'_>,
+    before: Option<&Workspace>,
+    workspace: &Workspace,
+) -> Result<Workspace> {
+    tx.db.put_workspace(workspace).await?;
+    // Read back, since the store works out `effective_plan`.
+    let saved = or_not_found(tx.db.workspace(&workspace.slug).await?)?;
+    for log in [AuditLog::Platform, AuditLog::Workspace(saved.id)] {
+        tx.audit_in(log, "workspace", &saved.slug, before, Some(&saved));
     }
     tx.invalidate([
-        CacheTag::Workspace(workspace.id),
-        CacheTag::Slug(workspace.slug.clone()),
+        CacheTag::Workspace(saved.id),
+        CacheTag::Slug(saved.slug.clone()),
     ]);
-    tx.commit().await.map(|()| workspace)
+    tx.commit().await?;
+    Ok(saved)
 }
