@@ -1,167 +1,43 @@
 //! A workspace's data profiles.
 
-use serde_json::json;
+use serde_json::Value;
 
 use super::authority::forbidden;
 use super::key_checker::KeyChecker;
 use super::scope::{Area, WorkspaceScope};
-use super::transaction::{AdminTx, Mode};
+use super::transaction::{AdminTx, Mode, field_change};
 use super::{Call, Result, or_not_found, set_if_given};
 use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues};
+use crate::model::key::Key;
 use crate::model::names::{Checked, Description, KeyId, Name};
 use crate::model::page::{Page, PageQuery};
 use crate::model::problem::Code;
 use crate::model::profile::{
-    DefaultProfile, NewProfile, Profile, ProfileEdit, ProfileId, ProfileKind, Profiles, Removal,
-    SystemProfile,
+    DefaultProfile, Document, NewProfile, Profile, ProfileChoice, ProfileEdit, ProfileId,
+    ProfileKind, Profiles, Removal, SystemProfile,
 };
 
-/// Of each kind. Every replica keeps all of a workspace's profiles in memory.
+/// For each kind. Every replica keeps all of a workspace's profiles in memory.
 const MAX_PROFILES: usize = 128;
 
-/// A workspace's profiles of one kind, the system's among them.
-struct ProfileTx<'c> {
-    call: &'c Call,
-    /// Of both kinds, as they were before any write.
-    stored: Profiles,
-    tx: AdminTx<'c>,
-    scope: WorkspaceScope,
-    kind: ProfileKind,
-    profiles: Vec<Profile>,
-}
-
-impl ProfileTx<'_> {
-    fn get(&self, id: &str) -> Result<Profile> {
-        or_not_found(
-            self.profiles
-                .iter()
-                .find(|profile| &*profile.id == id)
-                .cloned(),
-        )
-    }
-
-    fn get_own(&self, id: &str) -> Result<Profile> {
-        let profile = self.get(id)?;
-        if profile.is_system {
-            Err(Issues::only("id", "A system profile cannot be changed."))
-        } else {
-            Ok(profile)
-        }
-    }
-
-    async fn save(mut self, before: Option<&Profile>, profile: Profile) -> Result<Profile> {
-        self.tx
-            .db
-            .put_profile(self.scope.workspace.id, &profile)
-            .await?;
-        self.tx
-            .audit("profile", &profile.id, before, Some(&profile));
-        self.commit().await.map(|()| profile)
-    }
-
-    /// A profile limits what its `org_wide` keys see of other workspaces, so only who reaches those may widen it.
-    async fn check_org_wide_holders(&mut self) -> Result<()> {
-        let WorkspaceScope {
-            workspace,
-            authority,
-        } = &self.scope;
-        if authority.org_wide {
-            return Ok(());
-        }
-        let policy = &self.call.policy;
-        let keys = self.tx.db.org_wide_keys(workspace.id).await?;
-        let fixed = policy
-            .static_keys
-            .values()
-            .filter(|key| key.workspace == workspace.slug && key.rules.org_wide);
-        let choices = keys.iter().map(|key| Some(&key.settings.profiles));
-        let after = self.tx.db.profiles(workspace.id).await?;
-        for choice in choices.chain(fixed.map(|key| key.rules.profiles.as_deref())) {
-            let resolve = |profiles| policy.profiles.resolve(self.kind, choice, profiles);
-            if !resolve(&after).is_within(resolve(&self.stored)) {
-                return Err(forbidden(
-                    "A key that reaches the whole organization would see more, and you do not reach that far.",
-                ));
-            }
-        }
-        Ok(())
-    }
-
-    async fn commit(mut self) -> Result<()> {
-        self.check_org_wide_holders().await?;
-        self.tx
-            .invalidate([CacheTag::Workspace(self.scope.workspace.id)]);
-        self.tx.commit().await
-    }
-}
-
 impl Call {
-    async fn shelf(&self, slug: &str, kind: &str, mode: Mode) -> Result<ProfileTx<'_>> {
-        let (mut tx, scope) = match mode {
-            Mode::Read => self.begin_read(slug, Area::Settings).await?,
-            Mode::Write => self.begin_write(slug, Area::Settings).await?,
-        };
-        let (kind, stored) = (
-            or_not_found(kind.parse().ok())?,
-            tx.db.profiles(scope.workspace.id).await?,
-        );
-        let system = |&system: &SystemProfile| Profile {
-            id: ProfileId::trusted(system.as_str()),
-            kind,
-            name: Name::trusted(system.as_str()),
-            description: Some(Description::trusted(match system {
-                SystemProfile::All => "Everything.",
-                SystemProfile::None => "Nothing.",
-                SystemProfile::Own => "The viewer's own records.",
-                SystemProfile::Team => {
-                    "The records of the viewer's team, and of personal ones only the viewer's."
-                }
-            })),
-            profile: self.policy.profiles.of(kind).system(system).clone(),
-            is_system: true,
-            is_default: stored
-                .defaults
-                .get(&kind)
-                .is_some_and(|id| &**id == system.as_str()),
-        };
-        let mut profiles: Vec<Profile> = SystemProfile::ALL.iter().map(system).collect();
-        profiles.extend(
-            stored
-                .own
-                .iter()
-                .filter(|profile| profile.kind == kind)
-                .cloned(),
-        );
-        Ok(ProfileTx {
-            call: self,
-            stored,
-            tx,
-            scope,
-            kind,
-            profiles,
-        })
-    }
-
+    /// System profiles come first.
     pub async fn profiles(
         &self,
         slug: &str,
         kind: &str,
         page: Input<PageQuery>,
     ) -> Result<Page<Profile>> {
-        let (mut profiles, page) = (
-            self.shelf(slug, kind, Mode::Read).await?.profiles,
-            page.valid()?,
-        );
-        let sort_key =
-            |profile: &Profile| format!("{}{}", u8::from(!profile.is_system), profile.id);
-        profiles.retain(|profile| page.after().is_none_or(|after| *sort_key(profile) > *after));
-        profiles.sort_by_key(sort_key);
-        Ok(page.cut(profiles, sort_key))
+        let mut profiles = self.begin_profiles(slug, kind, Mode::Read).await?.profiles;
+        let page = page.valid()?;
+        profiles.retain(|profile| page.after().is_none_or(|after| *cursor(profile) > *after));
+        profiles.sort_by_key(cursor);
+        Ok(page.cut(profiles, cursor))
     }
 
     pub async fn profile(&self, slug: &str, kind: &str, id: &str) -> Result<Profile> {
-        self.shelf(slug, kind, Mode::Read).await?.get(id)
+        self.begin_profiles(slug, kind, Mode::Read).await?.get(id)
     }
 
     pub async fn create_profile(
@@ -170,39 +46,27 @@ impl Call {
         kind: &str,
         Input { form, mut issues }: Input<NewProfile>,
     ) -> Result<Profile> {
-        let shelf = self.shelf(slug, kind, Mode::Write).await?;
-        let kind = shelf.kind;
-        issues.within("profile", |issues| {
-            form.profile
-                .iter()
-                .for_each(|document| self.policy.profiles.check(kind, document, issues))
-        });
-        if shelf.profiles.len() >= MAX_PROFILES + SystemProfile::ALL.len() {
-            issues.invalid(
-                "name",
-                format!(
-                    "A workspace can have {MAX_PROFILES} profiles of each kind. Delete one first."
-                ),
-            );
+        let tx = self.begin_profiles(slug, kind, Mode::Write).await?;
+        if let Some(document) = &form.profile {
+            tx.check_document(document, &mut issues);
         }
-        let ((name, profile), id) = (
-            issues.finish_with(form.name.zip(form.profile))?,
-            ProfileId::trusted(&KeyId::generate()),
-        );
-        shelf
-            .save(
-                None,
-                Profile {
-                    id,
-                    kind,
-                    name,
-                    description: form.description.flatten(),
-                    profile,
-                    is_system: false,
-                    is_default: false,
-                },
-            )
-            .await
+        if tx.profiles.len() >= MAX_PROFILES + SystemProfile::ALL.len() {
+            let reason = format!(
+                "A workspace can have {MAX_PROFILES} profiles of each kind. Delete one first."
+            );
+            issues.invalid("name", reason);
+        }
+        let (name, document) = issues.finish_with(form.name.zip(form.profile))?;
+        let profile = Profile {
+            id: ProfileId::trusted(&KeyId::generate()),
+            kind: tx.kind,
+            name,
+            description: form.description.flatten(),
+            profile: document,
+            is_system: false,
+            is_default: false,
+        };
+        tx.save_and_commit(None, profile).await
     }
 
     pub async fn edit_profile(
@@ -212,21 +76,20 @@ impl Call {
         id: &str,
         Input { form, mut issues }: Input<ProfileEdit>,
     ) -> Result<Profile> {
-        let shelf = self.shelf(slug, kind, Mode::Write).await?;
-        let before = shelf.get_own(id)?;
-        issues.within("profile", |issues| {
-            form.profile
-                .iter()
-                .for_each(|document| self.policy.profiles.check(shelf.kind, document, issues))
-        });
+        let tx = self.begin_profiles(slug, kind, Mode::Write).await?;
+        let before = tx.get_editable(id)?;
+        if let Some(document) = &form.profile {
+            tx.check_document(document, &mut issues);
+        }
         issues.finish()?;
         let mut profile = before.clone();
         set_if_given(&mut profile.name, form.name);
         set_if_given(&mut profile.description, form.description);
         set_if_given(&mut profile.profile, form.profile);
-        shelf.save(Some(&before), profile).await
+        tx.save_and_commit(Some(&before), profile).await
     }
 
+    /// A profile that is in use is deleted only with `force`, which takes it off its stored keys.
     pub async fn delete_profile(
         &self,
         slug: &str,
@@ -234,83 +97,226 @@ impl Call {
         id: &str,
         removal: Input<Removal>,
     ) -> Result<()> {
-        let mut shelf = self.shelf(slug, kind, Mode::Write).await?;
-        let (profile, force) = (shelf.get_own(id)?, removal.valid()?.force.unwrap_or(false));
-        let ProfileTx {
-            tx, scope, kind, ..
-        } = &mut shelf;
-        let mut keys = tx.db.keys_mentioning(scope.workspace.id, id).await?;
-        keys.retain(|key| key.settings.profiles.of(*kind).0 == Some(&profile.id));
-        let mut fixed = self
-            .policy
-            .static_keys
-            .values()
-            .filter_map(|key| key.rules.profiles.as_ref()?.of(*kind).0);
-        if !force
-            && (profile.is_default || !keys.is_empty() || fixed.any(|named| *named == profile.id))
-        {
+        let mut tx = self.begin_profiles(slug, kind, Mode::Write).await?;
+        let profile = tx.get_editable(id)?;
+        let force = removal.valid()?.force.unwrap_or(false);
+        let keys = tx.keys_with(&profile).await?;
+        let is_in_use = profile.is_default || !keys.is_empty() || self.static_key_has(&profile);
+        if is_in_use && !force {
             return Err(Code::InUse.because(
-                "This profile is the default, or a key has it. With force=true, they fall back on the next in line.",
+                "This profile is the default, or a key has it. \
+                 With force=true, they fall back on the next in line.",
             ));
         }
-        let checker = KeyChecker::load(self, &mut tx.db, scope).await?;
-        for mut key in keys {
-            checker.check_not_stronger(&key)?;
-            *key.settings.profiles.id_mut(*kind) = None;
-            tx.save_key(&key).await?;
-            tx.audit_action(
-                "key.updated",
-                &key.id,
-                [(format!("{kind}_profile"), json!({"from": id, "to": null}))]
-                    .into_iter()
-                    .collect(),
-            );
-        }
-        tx.db
-            .delete_profile(scope.workspace.id, &profile.id)
+        tx.detach_from_keys(&profile, keys).await?;
+        let workspace_id = tx.scope.workspace.id;
+        tx.inner
+            .db
+            .delete_profile(workspace_id, &profile.id)
             .await?;
-        tx.audit("profile", id, Some(&profile), None);
-        shelf.commit().await
+        tx.inner.audit("profile", id, Some(&profile), None);
+        tx.commit().await
     }
 
-    /// Answers with the profile that now applies to a key which says nothing of profiles.
+    /// Returns the profile that from now on applies to a key that names none.
     pub async fn set_default_profile(
         &self,
         slug: &str,
         kind: &str,
         Input { form, mut issues }: Input<DefaultProfile>,
     ) -> Result<Profile> {
-        let mut shelf = self.shelf(slug, kind, Mode::Write).await?;
+        let mut tx = self.begin_profiles(slug, kind, Mode::Write).await?;
         let id = form.id.flatten();
-        let chosen = shelf.get(id.as_deref().unwrap_or(SystemProfile::All.as_str()));
-        let chosen = issues.within("id", |issues| {
-            issues.check(chosen.map_err(|_| "This workspace has no such profile."))
-        });
-        let chosen = Profile {
-            is_default: id.is_some(),
-            ..issues.finish_with(chosen)?
-        };
-        let before = shelf
-            .profiles
-            .iter()
-            .find(|profile| profile.is_default)
-            .map(|profile| &profile.id);
-        if before != id.as_ref() {
-            let change = (
-                format!("default_{kind}_profile"),
-                json!({"from": before, "to": id}),
-            );
-            shelf.tx.audit_action(
-                "profile.default_set",
-                &chosen.id,
-                [change].into_iter().collect(),
-            );
+        let chosen = tx.find(id.as_deref().unwrap_or(SystemProfile::All.as_str()));
+        if chosen.is_none() {
+            issues.invalid("id", "This workspace has no such profile.");
         }
-        shelf
-            .tx
-            .db
-            .set_default_profile(shelf.scope.workspace.id, shelf.kind, id.as_ref())
+        let mut chosen = issues.finish_with(chosen)?.clone();
+        chosen.is_default = id.is_some();
+
+        let old_default = tx.profiles.iter().find(|profile| profile.is_default);
+        let old_id = old_default.map(|profile| &profile.id);
+        if old_id != id.as_ref() {
+            let change = field_change(format!("default_{kind}_profile"), old_id, &id);
+            tx.inner
+                .audit_action("profile.default_set", &chosen.id, change);
+        }
+        let db = &mut tx.inner.db;
+        db.set_default_profile(tx.scope.workspace.id, tx.kind, id.as_ref())
             .await?;
-        shelf.commit().await.map(|()| chosen)
+        tx.commit().await?;
+        Ok(chosen)
+    }
+
+    async fn begin_profiles(&self, slug: &str, kind: &str, mode: Mode) -> Result<ProfileTx<'_>> {
+        let (mut tx, scope) = match mode {
+            Mode::Read => self.begin_read(slug, Area::Settings).await?,
+            Mode::Write => self.begin_write(slug, Area::Settings).await?,
+        };
+        let kind: ProfileKind = or_not_found(kind.parse().ok())?;
+        let stored = tx.db.profiles(scope.workspace.id).await?;
+        let system = SystemProfile::ALL
+            .iter()
+            .map(|&system| self.system_profile(kind, system, &stored));
+        let own = stored.own.iter().filter(|profile| profile.kind == kind);
+        Ok(ProfileTx {
+            call: self,
+            inner: tx,
+            scope,
+            kind,
+            profiles: system.chain(own.cloned()).collect(),
+            stored_before: stored,
+        })
+    }
+
+    fn system_profile(
+        &self,
+        kind: ProfileKind,
+        system: SystemProfile,
+        stored: &Profiles,
+    ) -> Profile {
+        let description = match system {
+            SystemProfile::All => "Everything.",
+            SystemProfile::None => "Nothing.",
+            SystemProfile::Own => "The viewer's own records.",
+            SystemProfile::Team => {
+                "The records of the viewer's team, and of personal ones only the viewer's."
+            }
+        };
+        let default_id = stored.defaults.get(&kind);
+        Profile {
+            id: ProfileId::trusted(system.as_str()),
+            kind,
+            name: Name::trusted(system.as_str()),
+            description: Some(Description::trusted(description)),
+            profile: self.policy.profiles.of(kind).system(system).clone(),
+            is_system: true,
+            is_default: default_id.is_some_and(|id| &**id == system.as_str()),
+        }
+    }
+
+    fn static_key_has(&self, profile: &Profile) -> bool {
+        let keys = self.policy.static_keys.values();
+        let mut choices = keys.filter_map(|key| key.rules.profiles.as_deref());
+        choices.any(|choice| is_chosen(profile, choice))
+    }
+}
+
+fn is_chosen(profile: &Profile, choice: &ProfileChoice) -> bool {
+    let (id, _overrides) = choice.of(profile.kind);
+    id == Some(&profile.id)
+}
+
+/// A profile's place in the list, which is also the cursor of the page after it.
+fn cursor(profile: &Profile) -> String {
+    let group = if profile.is_system { 0 } else { 1 };
+    format!("{group}{}", profile.id)
+}
+
+/// A transaction on a workspace's profiles of one kind.
+struct ProfileTx<'c> {
+    call: &'c Call,
+    inner: AdminTx<'c>,
+    scope: WorkspaceScope,
+    kind: ProfileKind,
+    /// Those of this kind when the transaction began, the system's among them.
+    profiles: Vec<Profile>,
+    /// The workspace's own, of both kinds, when the transaction began.
+    stored_before: Profiles,
+}
+
+impl ProfileTx<'_> {
+    fn find(&self, id: &str) -> Option<&Profile> {
+        self.profiles.iter().find(|profile| &*profile.id == id)
+    }
+
+    fn get(&self, id: &str) -> Result<Profile> {
+        or_not_found(self.find(id).cloned())
+    }
+
+    fn get_editable(&self, id: &str) -> Result<Profile> {
+        let profile = self.get(id)?;
+        if profile.is_system {
+            return Err(Issues::only("id", "A system profile cannot be changed."));
+        }
+        Ok(profile)
+    }
+
+    fn check_document(&self, document: &Document, issues: &mut Issues) {
+        let schema = &self.call.policy.profiles;
+        issues.within("profile", |issues| {
+            schema.check(self.kind, document, issues)
+        });
+    }
+
+    /// The stored keys that name this profile.
+    async fn keys_with(&mut self, profile: &Profile) -> Result<Vec<Key>> {
+        let db = &mut self.inner.db;
+        let mut keys = db
+            .keys_mentioning(self.scope.workspace.id, &profile.id)
+            .await?;
+        keys.retain(|key| is_chosen(profile, &key.settings.profiles));
+        Ok(keys)
+    }
+
+    /// This edits the keys, so it fails if one of them is stronger than the actor.
+    async fn detach_from_keys(&mut self, profile: &Profile, keys: Vec<Key>) -> Result<()> {
+        let checker = KeyChecker::load(self.call, &mut self.inner.db, &self.scope).await?;
+        for mut key in keys {
+            checker.check_not_stronger(&key)?;
+            *key.settings.profiles.id_mut(self.kind) = None;
+            self.inner.save_key(&key).await?;
+            let change = field_change(format!("{}_profile", self.kind), &profile.id, Value::Null);
+            self.inner.audit_action("key.updated", &key.id, change);
+        }
+        Ok(())
+    }
+
+    async fn save_and_commit(
+        mut self,
+        before: Option<&Profile>,
+        profile: Profile,
+    ) -> Result<Profile> {
+        let tx = &mut self.inner;
+        tx.db.put_profile(self.scope.workspace.id, &profile).await?;
+        tx.audit("profile", &profile.id, before, Some(&profile));
+        self.commit().await?;
+        Ok(profile)
+    }
+
+    async fn commit(mut self) -> Result<()> {
+        self.check_org_wide_holders().await?;
+        let workspace_id = self.scope.workspace.id;
+        self.inner.invalidate([CacheTag::Workspace(workspace_id)]);
+        self.inner.commit().await
+    }
+
+    /// A profile limits what its `org_wide` keys see of other workspaces. So only an actor who has
+    /// access to those may make a change after which such a key, stored or static, sees more.
+    async fn check_org_wide_holders(&mut self) -> Result<()> {
+        if self.scope.authority.org_wide {
+            return Ok(());
+        }
+        let workspace = &self.scope.workspace;
+        let keys = self.inner.db.org_wide_keys(workspace.id).await?;
+        let stored_after = self.inner.db.profiles(workspace.id).await?;
+        let stored_choices = keys.iter().map(|key| Some(&key.settings.profiles));
+        let static_choices = self
+            .call
+            .static_keys(workspace)
+            .filter(|key| key.rules.org_wide)
+            .map(|key| key.rules.profiles.as_deref());
+        let schema = &self.call.policy.profiles;
+        for choice in stored_choices.chain(static_choices) {
+            let before = schema.resolve(self.kind, choice, &self.stored_before);
+            let after = schema.resolve(self.kind, choice, &stored_after);
+            if !after.is_within(before) {
+                return Err(forbidden(
+                    "A key that reaches the whole organization would see more, \
+                     and you do not reach that far.",
+                ));
+            }
+        }
+        Ok(())
     }
 }

@@ -6,15 +6,16 @@ use super::transaction::AdminTx;
 use super::{Call, Result, or_not_found};
 use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues};
+use crate::model::names::WorkspaceId;
 use crate::model::page::{Page, PageQuery};
 use crate::model::permission::manages_keys;
 use crate::model::problem::Code;
-use crate::model::tenant::{Grant, GrantForm, Role, RoleForm};
+use crate::model::tenant::{Grant, GrantForm, Role, RoleForm, Workspace};
 use crate::policy::principal::KeyRules;
 
 /// Every replica keeps all of a workspace's roles in memory.
 const MAX_ROLES: usize = 256;
-const BUILT_IN: &str = "A built-in role cannot be changed.";
+const BUILT_IN_REASON: &str = "A built-in role cannot be changed.";
 
 impl Call {
     pub async fn roles(&self, slug: &str, page: Input<PageQuery>) -> Result<Page<Role>> {
@@ -39,85 +40,73 @@ impl Call {
         Input { form, mut issues }: Input<RoleForm>,
     ) -> Result<Role> {
         let (mut tx, scope) = self.begin_write(slug, Area::Settings).await?;
-        let workspace = scope.workspace.id;
-        let before = tx.db.role(workspace, name).await?;
-        match &before {
-            Some(role) if role.built_in => issues.invalid("name", BUILT_IN),
-            None if tx.db.roles(workspace).await?.len() >= MAX_ROLES => {
-                issues.invalid(
-                    "name",
-                    format!("A workspace can have {MAX_ROLES} roles. Delete one first."),
-                );
-            }
-            _ => {}
+        let workspace_id = scope.workspace.id;
+        let before = tx.db.role(workspace_id, name).await?;
+        if before.as_ref().is_some_and(|role| role.built_in) {
+            issues.invalid("name", BUILT_IN_REASON);
         }
-        let grants = read_grants(
-            &mut tx,
-            &scope,
-            form.grants.map(|list| list.0).unwrap_or_default(),
-            &mut issues,
-        )
-        .await?;
+        if before.is_none() && tx.db.roles(workspace_id).await?.len() >= MAX_ROLES {
+            let reason = format!("A workspace can have {MAX_ROLES} roles. Delete one first.");
+            issues.invalid("name", reason);
+        }
+        let grant_forms = form.grants.map(|list| list.0).unwrap_or_default();
+        let grants = parse_grants(&mut tx, workspace_id, grant_forms, &mut issues).await?;
         let name = issues.name_in_path("name", name, form.name.as_ref());
-        let permissions = form.permissions.map(|list| list.0).unwrap_or_default();
-        let role = name
-            .map(|name| Role {
-                name,
-                permissions,
-                grants,
-                built_in: false,
-            })
-            .inspect(|role| role.check_size(&mut issues));
+        let role = name.map(|name| Role {
+            name,
+            permissions: form.permissions.map(|list| list.0).unwrap_or_default(),
+            grants,
+            built_in: false,
+        });
+        if let Some(role) = &role {
+            role.check_size(&mut issues);
+        }
         let role = issues.finish_with(role)?;
 
-        self.check_holders(&mut tx, &scope, &role).await?;
-        tx.db.put_role(workspace, &role).await?;
+        self.check_role_holders(&mut tx, &scope, &role).await?;
+        tx.db.put_role(workspace_id, &role).await?;
         tx.audit("role", &role.name, before.as_ref(), Some(&role));
-        tx.invalidate([CacheTag::Workspace(workspace)]);
-        tx.commit().await.map(|()| role)
+        tx.invalidate([CacheTag::Workspace(workspace_id)]);
+        tx.commit().await?;
+        Ok(role)
     }
 
     pub async fn delete_role(&self, slug: &str, name: &str) -> Result<()> {
         let (mut tx, scope) = self.begin_write(slug, Area::Settings).await?;
-        let workspace = scope.workspace.id;
-        let role = or_not_found(tx.db.role(workspace, name).await?)?;
+        let workspace = &scope.workspace;
+        let role = or_not_found(tx.db.role(workspace.id, name).await?)?;
         if role.built_in {
-            return Err(Issues::only("name", BUILT_IN));
+            return Err(Issues::only("name", BUILT_IN_REASON));
         }
-        if self.static_holders(&scope, &role).next().is_some()
-            || !tx
-                .db
-                .keys_with_role(workspace, name, None)
-                .await?
-                .is_empty()
-        {
-            return Err(
-                Code::InUse.because("A key has this role. Change or delete that key first.")
-            );
+        let in_use =
+            || Code::InUse.because("A key has this role. Change or delete that key first.");
+        if self.static_holders(workspace, &role).next().is_some() {
+            return Err(in_use());
         }
-        tx.db.delete_role(workspace, name).await?;
+        let holders = tx.db.keys_with_role(workspace.id, name, None).await?;
+        if !holders.is_empty() {
+            return Err(in_use());
+        }
+        tx.db.delete_role(workspace.id, name).await?;
         tx.audit("role", name, Some(&role), None);
-        tx.invalidate([CacheTag::Workspace(workspace)]);
+        tx.invalidate([CacheTag::Workspace(workspace.id)]);
         tx.commit().await
     }
 
+    /// The workspace's static keys that have this role.
     fn static_holders(
         &self,
-        scope: &WorkspaceScope,
+        workspace: &Workspace,
         role: &Role,
     ) -> impl Iterator<Item = &KeyRules> {
-        let here = self
-            .policy
-            .static_keys
-            .values()
-            .filter(|key| key.workspace == scope.workspace.slug);
-        here.map(|key| &*key.rules)
+        self.static_keys(workspace)
+            .map(|key| &*key.rules)
             .filter(|key| key.role.as_ref() == Some(&role.name))
     }
 
-    /// Writing a role edits every key that holds it, so the rules for editing those keys apply. The caller has `admin`,
-    /// which leaves reach, life and addresses to check.
-    async fn check_holders(
+    /// Writing a role edits every key that holds it, so the rule that nobody gains power applies to
+    /// those keys. The actor has `admin`, which leaves `org_wide`, expiry and addresses to check.
+    async fn check_role_holders(
         &self,
         tx: &mut AdminTx<'_>,
         scope: &WorkspaceScope,
@@ -127,59 +116,69 @@ impl Call {
             workspace,
             authority,
         } = scope;
-        if !authority.org_wide
-            && (self.static_holders(scope, role).any(|key| key.org_wide)
-                || tx
-                    .db
-                    .has_org_wide_keys(workspace.id, Some(&role.name))
-                    .await?)
-        {
+        if !authority.org_wide && self.has_org_wide_holder(tx, workspace, role).await? {
             return Err(forbidden(
-                "A key that reaches the whole organization has this role, and you do not reach that far.",
+                "A key that reaches the whole organization has this role, \
+                 and you do not reach that far.",
             ));
         }
-        if !authority.is_restricted() || !role.permissions.iter().any(|held| manages_keys(held)) {
+        let role_manages_keys = role.permissions.iter().any(|held| manages_keys(held));
+        if !authority.is_restricted() || !role_manages_keys {
             return Ok(());
         }
-        if self.static_holders(scope, role).next().is_some() {
+        if self.static_holders(workspace, role).next().is_some() {
             return Err(forbidden(
-                "A static key has this role, and would then manage keys beyond your own key's limits.",
+                "A static key has this role, \
+                 and would then manage keys beyond your own key's limits.",
             ));
         }
+        // The store returns the holders one page at a time.
         let mut after = None;
-        while let holders @ [.., last] = &tx
-            .db
-            .keys_with_role(workspace.id, &role.name, after.as_ref())
-            .await?[..]
-        {
-            holders
-                .iter()
-                .try_for_each(|key| authority.check_inherits_restrictions(key, Some(role)))?;
+        loop {
+            let holders = tx
+                .db
+                .keys_with_role(workspace.id, &role.name, after.as_ref())
+                .await?;
+            let Some(last) = holders.last() else {
+                return Ok(());
+            };
+            for key in &holders {
+                authority.check_inherits_restrictions(key, Some(role))?;
+            }
             after = Some(last.id.clone());
         }
-        Ok(())
+    }
+
+    async fn has_org_wide_holder(
+        &self,
+        tx: &mut AdminTx<'_>,
+        workspace: &Workspace,
+        role: &Role,
+    ) -> Result<bool> {
+        if self.static_holders(workspace, role).any(|key| key.org_wide) {
+            return Ok(true);
+        }
+        let name = &*role.name;
+        Ok(tx.db.has_org_wide_keys(workspace.id, Some(name)).await?)
     }
 }
 
-async fn read_grants(
+/// Records an issue for each site that is not the workspace's own.
+async fn parse_grants(
     tx: &mut AdminTx<'_>,
-    scope: &WorkspaceScope,
+    workspace: WorkspaceId,
     forms: Vec<GrantForm>,
     issues: &mut Issues,
 ) -> Result<Vec<Grant>> {
     let mut grants = Vec::new();
-    for (index, form) in forms.into_iter().enumerate() {
+    for (grant_index, form) in forms.into_iter().enumerate() {
         let sites = form.sites.map(|list| list.0).unwrap_or_default();
-        let own = tx.db.own_sites(scope.workspace.id, &sites).await?;
-        for (at, _) in sites
-            .iter()
-            .enumerate()
-            .filter(|(_, site)| !own.contains(site))
-        {
-            issues.invalid(
-                &format!("grants[{index}].sites[{at}]"),
-                "This workspace has no such site.",
-            );
+        let own_sites = tx.db.own_sites(workspace, &sites).await?;
+        for (site_index, site) in sites.iter().enumerate() {
+            if !own_sites.contains(site) {
+                let field = format!("grants[{grant_index}].sites[{site_index}]");
+                issues.invalid(&field, "This workspace has no such site.");
+            }
         }
         grants.push(Grant {
             sites,
