@@ -1,4 +1,4 @@
-//! Reading the audit logs.
+//! Reads the audit logs. `transaction.rs` writes them.
 
 use super::scope::Area;
 use super::transaction::Mode;
@@ -10,18 +10,12 @@ use crate::model::page::{Page, PageQuery};
 impl Call {
     pub async fn audit(&self, slug: &str, page: Input<PageQuery>) -> Result<Page<AuditEntry>> {
         let (mut tx, scope) = self.begin_read(slug, Area::Settings).await?;
-        Ok(tx
-            .db
-            .audit(Some(scope.workspace.id), &page.valid()?)
-            .await?)
+        let page = page.valid()?;
+        Ok(tx.db.audit(Some(scope.workspace.id), &page).await?)
     }
 
     pub async fn platform_audit(&self, page: Input<PageQuery>) -> Result<Page<AuditEntry>> {
-        Ok(self
-            .begin_on_platform(Mode::Read)
-            .await?
-            .db
-            .audit(None, &page.valid()?)
-            .await?)
+        let mut tx = self.begin_on_platform(Mode::Read).await?;
+        Ok(tx.db.audit(None, &page.valid()?).await?)
     }
 }

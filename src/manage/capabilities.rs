@@ -1,22 +1,22 @@
-//! What a caller may do, for an interface that offers nothing else. The operations still check for themselves.
+//! What an actor may do, so that the console offers nothing else. These are hints: each operation
+//! makes its own checks.
 
-use super::actor::Actor;
 use super::authority::Authority;
 use super::scope::Area;
 use super::{Call, Result};
 use crate::model::names::{Name, Slug};
 
 pub struct Capabilities {
-    /// As the audit log names the caller.
+    /// The actor's name in the audit log.
     pub actor: String,
     pub is_root: bool,
     pub is_key: bool,
+    /// False for a read-only key.
     pub writes: bool,
-    /// They may add workspaces.
     pub can_create_workspaces: bool,
 }
 
-/// A workspace, and the parts of it that the caller may open.
+/// A workspace, and the areas of it that the actor has access to.
 pub struct WorkspaceAccess {
     pub slug: Slug,
     pub name: Name,
@@ -27,7 +27,7 @@ pub struct WorkspaceAccess {
 
 impl Call {
     pub fn capabilities(&self) -> Capabilities {
-        let is_key = matches!(self.actor, Actor::Key(..));
+        let is_key = self.actor.is_key();
         Capabilities {
             actor: self.actor.name(),
             is_root: self.actor.is_root(),
@@ -39,14 +39,12 @@ impl Call {
 
     pub async fn access(&self, slug: &str) -> Result<WorkspaceAccess> {
         let scope = self.read_scope(slug).await?;
-        let [keys, usage, settings] = [Area::Keys, Area::Usage, Area::Settings]
-            .map(|area| scope.authority.holds(area.permission()));
         Ok(WorkspaceAccess {
             slug: scope.workspace.slug,
             name: scope.workspace.name,
-            keys,
-            usage,
-            settings,
+            keys: scope.authority.holds(Area::Keys.permission()),
+            usage: scope.authority.holds(Area::Usage.permission()),
+            settings: scope.authority.holds(Area::Settings.permission()),
         })
     }
 }

@@ -1,4 +1,4 @@
-//! Tells a caller who Keyward takes them for.
+//! Tells an actor who they are authenticated as, and which workspaces they can see.
 
 use serde::Serialize;
 use utoipa::ToSchema;
@@ -39,7 +39,7 @@ impl Call {
         } = self.reachable(page).await?;
         let person = match &self.actor {
             Actor::Person(person) => Some(person),
-            _ => None,
+            Actor::Root | Actor::Key(..) => None,
         };
         Ok(Me {
             actor: self.actor.name(),
@@ -53,12 +53,9 @@ impl Call {
     }
 
     pub async fn reachable(&self, page: Input<PageQuery>) -> Result<Page<Reachable>> {
-        let page = self
-            .begin_directory_read()
-            .await?
-            .db
-            .workspaces(self.actor.tenant_filter(), &page.valid()?)
-            .await?;
+        let mut tx = self.begin_directory_read().await?;
+        let visible = self.actor.tenant_filter();
+        let page = tx.db.workspaces(visible, &page.valid()?).await?;
         Ok(page.map(|workspace| Reachable {
             slug: workspace.slug,
             name: workspace.name,

@@ -1,23 +1,29 @@
-//! Usage reports, erasure, and the batches that could not be stored.
+//! Usage reports, erasure of personal data, and the batches that could not be stored.
 
 use std::collections::HashMap;
 
-use serde_json::json;
+use serde_json::{Map, Value};
 
 use super::scope::Area;
-use super::transaction::Mode;
+use super::transaction::{Mode, field_change};
 use super::{Call, Result, or_not_found};
 use crate::model::entry::{KEYS_AT_SITE, SITE_CREDENTIAL};
 use crate::model::form::{Input, Issues};
-use crate::model::key::{KeyQuery, KeyStatus};
+use crate::model::key::{Key, KeyQuery, KeyStatus};
+use crate::model::names::WorkspaceId;
 use crate::model::page::{Page, PageQuery};
 use crate::model::summary::Totals;
+use crate::model::tenant::Workspace;
 use crate::model::usage::{
-    BillingItem, BillingQuery, DailyItem, DailyQuery, DeadLetter, Erased, Erasure, KeyTotals,
+    BillingItem, BillingQuery, DailyItem, DailyQuery, Days, DeadLetter, Erased, Erasure, KeyTotals,
     Range, Retried, Table, Usage, WorkspaceUsage, WorkspaceUsageQuery,
 };
-use crate::store::{Erasing, WHOLE_WORKSPACE};
+use crate::store::{Erasing, Tx, WHOLE_WORKSPACE};
 use crate::usage::reports;
+
+/// How many days a report covers unless the query says.
+const DEFAULT_REPORT_DAYS: i64 = 30;
+const DEFAULT_DAILY_REPORT_DAYS: i64 = 90;
 
 impl Call {
     pub async fn key_usage(
@@ -27,15 +33,17 @@ impl Call {
         Input { form, mut issues }: Input<Range>,
     ) -> Result<Usage> {
         let (mut tx, scope) = self.begin_read(slug, Area::Usage).await?;
-        if self.static_key(&scope.workspace, id).is_none() {
-            or_not_found(tx.db.key(scope.workspace.id, id).await?)?;
+        let workspace = &scope.workspace;
+        if self.static_key(workspace, id).is_none() {
+            or_not_found(tx.db.key(workspace.id, id).await?)?;
         }
-        let days = form.days(30, self.now, &mut issues);
+        let days = form.days(DEFAULT_REPORT_DAYS, self.now, &mut issues);
         issues.finish()?;
-        Ok(reports::usage(&mut tx.db, scope.workspace.id, &[id], days, self.now).await?)
+        Ok(reports::usage(&mut tx.db, workspace.id, &[id], days, self.now).await?)
     }
 
-    /// The requests that were bound to a site, whether they came with its id or with one of the workspace's keys.
+    /// The requests that were bound to a site, whether they came with its id or with one of the
+    /// workspace's keys.
     pub async fn site_usage(
         &self,
         slug: &str,
@@ -43,107 +51,110 @@ impl Call {
         Input { form, mut issues }: Input<Range>,
     ) -> Result<Usage> {
         let (mut tx, scope) = self.begin_read(slug, Area::Usage).await?;
-        or_not_found(tx.db.site(scope.workspace.id, id).await?)?;
-        let days = form.days(30, self.now, &mut issues);
+        let workspace = &scope.workspace;
+        or_not_found(tx.db.site(workspace.id, id).await?)?;
+        let days = form.days(DEFAULT_REPORT_DAYS, self.now, &mut issues);
         issues.finish()?;
-        let [by_id, by_key] = [SITE_CREDENTIAL, KEYS_AT_SITE].map(|prefix| format!("{prefix}{id}"));
-        Ok(reports::usage(
-            &mut tx.db,
-            scope.workspace.id,
-            &[&by_id, &by_key],
-            days,
-            self.now,
-        )
-        .await?)
+        let by_id = format!("{SITE_CREDENTIAL}{id}");
+        let by_key = format!("{KEYS_AT_SITE}{id}");
+        Ok(reports::usage(&mut tx.db, workspace.id, &[&by_id, &by_key], days, self.now).await?)
     }
 
+    /// The workspace's usage, and the totals of one page of its keys.
     pub async fn workspace_usage(
         &self,
         slug: &str,
         Input { form, mut issues }: Input<WorkspaceUsageQuery>,
     ) -> Result<WorkspaceUsage> {
         let (mut tx, scope) = self.begin_read(slug, Area::Usage).await?;
-        let (workspace, days) = (scope.workspace, form.range.days(30, self.now, &mut issues));
+        let workspace = &scope.workspace;
+        let days = form.range.days(DEFAULT_REPORT_DAYS, self.now, &mut issues);
         issues.finish()?;
-        let page = tx
-            .db
-            .keys(
-                workspace.id,
-                &KeyQuery {
-                    page: form.page(),
-                    ..KeyQuery::default()
-                },
-                self.now,
-            )
-            .await?;
-        let unused = |id, name: &str, prefix: &str, status, last_used_at| KeyTotals {
-            id,
-            name: name.into(),
-            prefix: prefix.into(),
-            status,
-            total_requests: 0,
-            last_24h: 0,
-            traffic: Totals::default().into(),
-            last_used_at,
+
+        let db = &mut tx.db;
+        let query = KeyQuery {
+            page: form.page(),
+            ..KeyQuery::default()
         };
+        let page = db.keys(workspace.id, &query, self.now).await?;
         let mut keys: Vec<_> = page
             .items
             .iter()
-            .map(|key| {
-                unused(
-                    key.id.clone(),
-                    &key.name,
-                    &key.prefix,
-                    key.status(self.now),
-                    key.last_used_at,
-                )
-            })
+            .map(|key| self.empty_totals(key))
             .collect();
-        let mut fixed: Vec<_> = self
-            .policy
-            .static_keys
-            .values()
-            .filter(|key| page.next_cursor.is_none() && key.workspace == workspace.slug)
-            .collect();
-        fixed.sort_by_key(|key| &key.rules.id);
-        for key in fixed {
-            let status = if key.rules.check_active(self.now).is_ok() {
-                KeyStatus::Active
-            } else {
-                KeyStatus::Expired
-            };
-            let last_used_at = tx
-                .db
-                .activity(workspace.id, &key.rules.id)
-                .await?
-                .map(|[_, last]| last);
-            keys.push(unused(
-                key.rules.id.clone(),
-                &key.rules.id,
-                "static",
-                status,
-                last_used_at,
-            ));
+        // Static keys come at the end of the last page.
+        if page.next_cursor.is_none() {
+            keys.extend(self.empty_static_totals(db, workspace).await?);
         }
-
-        let mut sums: HashMap<String, Totals> = HashMap::new();
-        let ids: Vec<&str> = keys.iter().map(|key| &*key.id).collect();
-        for (id, totals) in tx.db.day_totals(workspace.id, &ids, days).await? {
-            *sums.entry(id).or_default() += totals;
-        }
-        let recent = reports::last_24h(&mut tx.db, workspace.id, &ids, self.now).await?;
-        for key in &mut keys {
-            key.last_24h = recent.get(&*key.id).copied().unwrap_or(0);
-            key.traffic = sums.remove(&*key.id).unwrap_or_default().into();
-            key.total_requests = key.traffic.requests;
-        }
-        let usage =
-            reports::usage(&mut tx.db, workspace.id, &[WHOLE_WORKSPACE], days, self.now).await?;
+        self.fill_totals(db, workspace.id, days, &mut keys).await?;
         Ok(WorkspaceUsage {
-            usage,
+            usage: reports::usage(db, workspace.id, &[WHOLE_WORKSPACE], days, self.now).await?,
             keys,
             next_cursor: page.next_cursor,
         })
+    }
+
+    fn empty_totals(&self, key: &Key) -> KeyTotals {
+        KeyTotals {
+            id: key.id.clone(),
+            name: key.name.to_string(),
+            prefix: key.prefix.clone(),
+            status: key.status(self.now),
+            total_requests: 0,
+            last_24h: 0,
+            traffic: Totals::default().into(),
+            last_used_at: key.last_used_at,
+        }
+    }
+
+    /// A row for each of the workspace's static keys, in the order of their ids.
+    async fn empty_static_totals(
+        &self,
+        db: &mut Tx,
+        workspace: &Workspace,
+    ) -> Result<Vec<KeyTotals>> {
+        let mut keys: Vec<_> = self.static_keys(workspace).map(|key| &key.rules).collect();
+        keys.sort_by_key(|key| &key.id);
+        let mut rows = Vec::new();
+        for key in keys {
+            let status = match key.check_active(self.now) {
+                Ok(()) => KeyStatus::Active,
+                Err(_) => KeyStatus::Expired,
+            };
+            let activity = db.activity(workspace.id, &key.id).await?;
+            rows.push(KeyTotals {
+                id: key.id.clone(),
+                name: key.id.to_string(),
+                prefix: "static".into(),
+                status,
+                total_requests: 0,
+                last_24h: 0,
+                traffic: Totals::default().into(),
+                last_used_at: activity.map(|[_first, last]| last),
+            });
+        }
+        Ok(rows)
+    }
+
+    async fn fill_totals(
+        &self,
+        db: &mut Tx,
+        workspace: WorkspaceId,
+        days: Days,
+        keys: &mut [KeyTotals],
+    ) -> Result<()> {
+        let ids: Vec<&str> = keys.iter().map(|key| &*key.id).collect();
+        let mut sums: HashMap<String, Totals> = HashMap::new();
+        for (id, totals) in db.day_totals(workspace, &ids, days).await? {
+            *sums.entry(id).or_default() += totals;
+        }
+        let last_24h = reports::last_24h(db, workspace, &ids, self.now).await?;
+        for key in keys {
+            key.last_24h = last_24h.get(&*key.id).copied().unwrap_or(0);
+            key.traffic = sums.remove(&*key.id).unwrap_or_default().into();
+            key.total_requests = key.traffic.requests;
+        }
+        Ok(())
     }
 
     pub async fn daily_usage(
@@ -152,44 +163,34 @@ impl Call {
         Input { form, mut issues }: Input<DailyQuery>,
     ) -> Result<Table<DailyItem>> {
         let (mut tx, scope) = self.begin_read(slug, Area::Usage).await?;
-        let days = form.range.days(90, self.now, &mut issues);
+        let range = &form.range;
+        let days = range.days(DEFAULT_DAILY_REPORT_DAYS, self.now, &mut issues);
         issues.finish()?;
-        let items = reports::daily(
-            &mut tx.db,
-            scope.workspace.id,
-            form.key_id.as_deref().unwrap_or(WHOLE_WORKSPACE),
-            days,
-        )
-        .await?;
+        let credential = form.key_id.as_deref().unwrap_or(WHOLE_WORKSPACE);
         Ok(Table {
-            items,
+            items: reports::daily(&mut tx.db, scope.workspace.id, credential, days).await?,
             format: form.format.unwrap_or_default(),
         })
     }
 
-    /// For one workspace, or for all that there have been.
+    /// A month's bills: of one workspace, or without a slug of all, deleted ones included.
     pub async fn billing(
         &self,
         slug: Option<&str>,
         query: Input<BillingQuery>,
     ) -> Result<Table<BillingItem>> {
         let (mut tx, workspace) = match slug {
-            Some(slug) => self
-                .begin_read(slug, Area::Usage)
-                .await
-                .map(|(tx, scope)| (tx, Some(scope.workspace.id)))?,
+            Some(slug) => {
+                let (tx, scope) = self.begin_read(slug, Area::Usage).await?;
+                (tx, Some(scope.workspace.id))
+            }
             None => (self.begin_on_platform(Mode::Read).await?, None),
         };
         let query = query.valid()?;
-        let items = tx
-            .db
-            .bills(
-                query.month.map_or(self.now.month().0, |month| month.0),
-                workspace,
-            )
-            .await?;
+        let (this_month, _) = self.now.month();
+        let month = query.month.map_or(this_month, |month| month.0);
         Ok(Table {
-            items,
+            items: tx.db.bills(month, workspace).await?,
             format: query.format.unwrap_or_default(),
         })
     }
@@ -198,53 +199,40 @@ impl Call {
         let (mut tx, scope) = self.begin_write(slug, Area::Settings).await?;
         let Erasure { ip, subscriber } = erasure.valid()?;
         let ip = ip.map(|ip| ip.to_string());
-        let (whose, by, target) = match (&ip, &subscriber) {
-            (Some(ip), None) => (Erasing::Address(ip), "ip", slug),
-            (None, Some(id)) => (Erasing::Subscriber(id), "subscriber", &**id),
+        let erasing = match (&ip, &subscriber) {
+            (Some(ip), None) => {
+                // The address is what must be forgotten, so the entry does not name it.
+                tx.audit_action("usage.erased", slug, field_change("by", Value::Null, "ip"));
+                Erasing::Address(ip)
+            }
+            (None, Some(id)) => {
+                let changes = field_change("by", Value::Null, "subscriber");
+                tx.audit_action("usage.erased", id, changes);
+                Erasing::Subscriber(id)
+            }
             _ => {
-                return Err(Issues::only(
-                    "ip",
-                    "Give exactly one of `ip` and `subscriber`.",
-                ));
+                let reason = "Give exactly one of `ip` and `subscriber`.";
+                return Err(Issues::only("ip", reason));
             }
         };
-        // Audited first, since the work takes many transactions. If it fails part-way, it can be asked for again.
-        tx.audit_action(
-            "usage.erased",
-            target,
-            [("by".into(), json!({"from": null, "to": by}))]
-                .into_iter()
-                .collect(),
-        );
+        // The audit entry is committed first, since the erasure takes many transactions. If it
+        // fails part-way, it can be asked for again.
         tx.commit().await?;
-        Ok(Erased {
-            requests: self
-                .gateway()
-                .recorder
-                .ingest
-                .erase(scope.workspace.id, whose)
-                .await?,
-        })
+        let ingest = &self.gateway().recorder.ingest;
+        let requests = ingest.erase(scope.workspace.id, erasing).await?;
+        Ok(Erased { requests })
     }
 
     pub async fn dead_letters(&self, page: Input<PageQuery>) -> Result<Page<DeadLetter>> {
-        Ok(self
-            .begin_on_platform(Mode::Read)
-            .await?
-            .db
-            .dead_letters(&page.valid()?)
-            .await?)
+        let mut tx = self.begin_on_platform(Mode::Read).await?;
+        Ok(tx.db.dead_letters(&page.valid()?).await?)
     }
 
     pub async fn retry_dead_letters(&self) -> Result<Retried> {
         let mut tx = self.begin_on_platform(Mode::Write).await?;
-        tx.audit_action("usage.retried", "dead-letters", serde_json::Map::new());
+        tx.audit_action("usage.retried", "dead-letters", Map::new());
         tx.commit().await?;
-        Ok(self
-            .gateway()
-            .recorder
-            .ingest
-            .retry_dead_letters(self.now)
-            .await?)
+        let ingest = &self.gateway().recorder.ingest;
+        Ok(ingest.retry_dead_letters(self.now).await?)
     }
 }
