@@ -1,4 +1,5 @@
-//! Questions that the gateway answers about a key: its quota, and the fate of a request.
+//! Asks the gateway about a key without using it: how much quota is left, and how a request would
+//! be decided.
 
 use std::sync::Arc;
 
@@ -7,11 +8,17 @@ use utoipa::ToSchema;
 
 use crate::gateway::Caller;
 use crate::manage::scope::Area;
-use crate::manage::{Call, Result, or_not_found};
+use crate::manage::transaction::AdminTx;
+use crate::manage::{Call, Result, non_null, or_not_found};
 use crate::model::explain::{Explanation, Question};
 use crate::model::form::Input;
+use crate::model::tenant::Workspace;
+use crate::policy::principal::KeyRules;
 use crate::policy::request::{ProxyFeatures, Request};
 use crate::quota::{Charge, Payer, WindowState};
+
+/// The cost of a charge that only names the counters to read.
+const NO_COST: u64 = 0;
 
 #[derive(Debug, Serialize, ToSchema)]
 pub struct Quota {
@@ -19,39 +26,11 @@ pub struct Quota {
 }
 
 impl Call {
-    /// The key as the gateway would know it, had its secret been presented.
-    async fn as_caller(&self, slug: &str, id: impl FnOnce() -> Result<String>) -> Result<Caller> {
-        let (mut tx, scope) = self.begin_read(slug, Area::Keys).await?;
-        let id = id()?;
-        let stored = tx.db.key(scope.workspace.id, &id).await?;
-        // The gateway may need a connection of its own.
-        drop(tx);
-        self.gateway().cache.ensure_current().await?;
-        match stored {
-            Some(key) => or_not_found(
-                self.gateway()
-                    .key_caller(Arc::new((&key).into()), self.now)
-                    .await?,
-            ),
-            None => Ok(self
-                .gateway()
-                .static_caller(or_not_found(self.static_key(&scope.workspace, &id))?)
-                .await?),
-        }
-    }
-
     pub async fn key_quota(&self, slug: &str, id: &str) -> Result<Quota> {
-        let charge = self
-            .gateway()
-            .charge_for(&self.as_caller(slug, || Ok(id.into())).await?, 0)
-            .await?;
-        Ok(Quota {
-            windows: self
-                .gateway()
-                .limiter
-                .window_states(&charge, self.now)
-                .await?,
-        })
+        let (tx, scope) = self.begin_read(slug, Area::Keys).await?;
+        let caller = self.load_caller(tx, &scope.workspace, id).await?;
+        let charge = self.gateway().charge_for(&caller, NO_COST).await?;
+        self.read_quota(&charge).await
     }
 
     /// The windows that all of a workspace's keys share.
@@ -59,14 +38,14 @@ impl Call {
         let (mut tx, scope) = self.begin_read(slug, Area::Usage).await?;
         let plan = or_not_found(tx.db.plan(&scope.workspace.effective_plan).await?)?;
         drop(tx);
-        let charge = Charge::new(scope.workspace.id, &plan, Payer::Workspace, 0);
-        Ok(Quota {
-            windows: self
-                .gateway()
-                .limiter
-                .window_states(&charge, self.now)
-                .await?,
-        })
+        let charge = Charge::new(scope.workspace.id, &plan, Payer::Workspace, NO_COST);
+        self.read_quota(&charge).await
+    }
+
+    async fn read_quota(&self, charge: &Charge) -> Result<Quota> {
+        let limiter = &self.gateway().limiter;
+        let windows = limiter.window_states(charge, self.now).await?;
+        Ok(Quota { windows })
     }
 
     pub async fn explain(
@@ -74,43 +53,57 @@ impl Call {
         slug: &str,
         Input { form, issues }: Input<Question>,
     ) -> Result<Explanation> {
-        let caller = self
-            .as_caller(slug, || {
-                issues.finish_with(form.key_id.as_deref().map(Into::into))
-            })
-            .await?;
+        let (tx, scope) = self.begin_read(slug, Area::Keys).await?;
+        let id = issues.finish_with(form.key_id.as_deref())?;
+        let caller = self.load_caller(tx, &scope.workspace, id).await?;
         self.check_not_read_only()?;
-        let named = [("origin", &form.origin), ("x-site-id", &form.site)];
-        let named = named
-            .into_iter()
-            .filter_map(|(name, value)| Some((name, value.as_ref()?.as_ref()?)));
-        let further = form
-            .headers
-            .iter()
-            .flat_map(|headers| &headers.0)
-            .map(|(name, value)| (&**name, value));
         let method = form.method.as_deref().unwrap_or("GET").to_ascii_uppercase();
-        let request = Request {
-            method: method.as_bytes(),
-            host: form
-                .host
-                .iter()
-                .flatten()
-                .next()
-                .map_or(&[], String::as_bytes),
-            target: form.path.as_deref().unwrap_or_default().as_bytes(),
-            headers: named
-                .chain(further)
-                .map(|(name, value)| (name.as_bytes(), value.as_bytes()))
-                .collect(),
-            proxy: ProxyFeatures {
-                shaping: true,
-                ..ProxyFeatures::default()
-            },
-            ..Request::default()
-        };
+        let request = build_request(&form, &method);
         self.gateway()
             .explain(&self.policy, caller, &request, form.ip.flatten(), self.now)
             .await
+    }
+
+    /// A stored or static key as the gateway would know it, had its secret been presented.
+    async fn load_caller(
+        &self,
+        mut tx: AdminTx<'_>,
+        workspace: &Workspace,
+        id: &str,
+    ) -> Result<Caller> {
+        let stored = tx.db.key(workspace.id, id).await?;
+        // The gateway may need a database connection of its own.
+        drop(tx);
+        let gateway = self.gateway();
+        gateway.cache.ensure_current().await?;
+        if let Some(key) = stored {
+            let rules = Arc::new(KeyRules::from(&key));
+            return or_not_found(gateway.key_caller(rules, self.now).await?);
+        }
+        let key = or_not_found(self.static_key(workspace, id))?;
+        Ok(gateway.static_caller(key).await?)
+    }
+}
+
+/// The request that a question describes, as if it came through a proxy that can shape responses.
+fn build_request<'a>(question: &'a Question, method: &'a str) -> Request<'a> {
+    let origin = non_null(&question.origin).map(|origin| ("origin", origin));
+    let site = non_null(&question.site).map(|site| ("x-site-id", site));
+    let others = question.headers.iter().flat_map(|headers| &headers.0);
+    let headers = origin
+        .into_iter()
+        .chain(site)
+        .chain(others.map(|(name, value)| (&**name, value)))
+        .map(|(name, value)| (name.as_bytes(), value.as_bytes()));
+    Request {
+        method: method.as_bytes(),
+        host: non_null(&question.host).map_or(&[], String::as_bytes),
+        target: question.path.as_deref().unwrap_or_default().as_bytes(),
+        headers: headers.collect(),
+        proxy: ProxyFeatures {
+            shaping: true,
+            ..ProxyFeatures::default()
+        },
+        ..Request::default()
     }
 }

@@ -1,21 +1,27 @@
-//! What happens to a key after it is made.
+//! Revoking, restoring, rotating and deleting keys.
+
+use serde_json::Value;
 
 use super::view::{IssuedKey, KeyView};
 use crate::manage::key_checker::KeyChecker;
 use crate::manage::scope::{Area, WorkspaceScope};
-use crate::manage::transaction::AdminTx;
+use crate::manage::transaction::{AdminTx, field_change};
 use crate::manage::{Call, Result, or_not_found};
 use crate::model::audit::changes;
 use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues};
 use crate::model::key::{Key, LeakedKey, Rotation, SecretRecord};
 use crate::model::names::{KeyId, Slug};
-use crate::model::problem::Code;
+use crate::model::problem::{Code, Problem};
 use crate::model::secret::KeyDigest;
-use crate::model::time::SECOND;
+use crate::model::time::{SECOND, Timestamp};
+
+/// When a secret ends "at once". It is the epoch and not the current time, so that a replica whose
+/// clock is behind agrees.
+const AT_ONCE: Timestamp = Timestamp(0);
 
 impl Call {
-    /// Opens a key for a change, if it is no stronger than the caller.
+    /// Begins a write to a stored key, unless that key is stronger than the actor.
     async fn begin_key_write(
         &self,
         slug: &str,
@@ -23,71 +29,75 @@ impl Call {
     ) -> Result<(AdminTx<'_>, WorkspaceScope, Key)> {
         let (mut tx, scope) = self.begin_write(slug, Area::Keys).await?;
         let key = or_not_found(tx.db.key(scope.workspace.id, id).await?)?;
-        KeyChecker::load(self, &mut tx.db, &scope)
-            .await?
-            .check_not_stronger(&key)?;
+        let checker = KeyChecker::load(self, &mut tx.db, &scope).await?;
+        checker.check_not_stronger(&key)?;
         Ok((tx, scope, key))
     }
 
+    /// Once this returns, no replica accepts any of the key's secrets. It is safe to repeat.
     pub async fn revoke_key(&self, slug: &str, id: &str) -> Result<KeyView> {
         let (mut tx, _, key) = self.begin_key_write(slug, id).await?;
         let view = self.revoke_in_tx(&mut tx, key).await?;
-        tx.commit().await.map(|()| view)
+        tx.commit().await?;
+        Ok(view)
     }
 
+    /// The operation must have checked that the key is not stronger than the actor.
     pub(super) async fn revoke_in_tx(&self, tx: &mut AdminTx<'_>, before: Key) -> Result<KeyView> {
-        let overlapped = tx.end_overlaps(&before).await?;
-        if before.revoked_at.is_some() && !overlapped {
+        let ended_an_overlap = tx.end_overlaps_and_invalidate(&before).await?;
+        if before.revoked_at.is_some() && !ended_an_overlap {
             return Ok(self.key_view(before));
         }
         let mut key = before.clone();
         self.mark_revoked(&mut key);
-        tx.db
-            .revoke_key(&key, self.now, &self.actor.name(), false)
-            .await?;
+        let replaced = false;
+        let by = self.actor.name();
+        tx.db.revoke_key(&key, self.now, &by, replaced).await?;
         let view = self.key_view(key);
-        tx.audit_action(
-            "key.revoked",
-            &view.id,
-            changes(Some(&self.key_view(before)), Some(&view)),
-        );
+        let changes = changes(Some(&self.key_view(before)), Some(&view));
+        tx.audit_action("key.revoked", &view.id, changes);
         Ok(view)
     }
 
-    /// Returns its workspace too.
-    pub async fn revoke_leaked_key(&self, leaked: Input<LeakedKey>) -> Result<(Slug, KeyView)> {
-        let Input { form, issues } = leaked;
+    /// Revokes the key that has this plaintext. Returns its workspace's slug too.
+    pub async fn revoke_leaked_key(
+        &self,
+        Input { form, issues }: Input<LeakedKey>,
+    ) -> Result<(Slug, KeyView)> {
         let digest = issues.finish_with(form.key)?.digest();
-        if self.actor.is_root() && self.is_configured_secret(&digest) {
-            return Err(Issues::only(
-                "key",
-                "This is a static key or the admin token. Replace it where it is configured.",
-            ));
-        }
         if self.actor.is_root() {
+            if self.is_configured_secret(&digest) {
+                return Err(Issues::only(
+                    "key",
+                    "This is a static key or the admin token. Replace it where it is configured.",
+                ));
+            }
             return self.revoke_by_digest(&digest).await;
         }
-        // The answer tells a key that is too strong for the caller from one that does not exist.
-        self.gateway()
-            .check_lookup_allowed(&self.policy, self.ip, self.now)?;
+        // The answer tells a key that is too strong for the actor from one that does not exist. So
+        // each failure counts as a guess with the gateway's brute-force guard.
+        let gateway = self.gateway();
+        gateway.check_lookup_allowed(&self.policy, self.ip, self.now)?;
         let revoked = self.revoke_by_digest(&digest).await;
         if revoked.is_err() {
-            self.gateway()
-                .record_unknown_key(&self.policy, self.ip, &digest, self.now);
+            gateway.record_unknown_key(&self.policy, self.ip, &digest, self.now);
         }
         revoked
     }
 
     async fn revoke_by_digest(&self, digest: &KeyDigest) -> Result<(Slug, KeyView)> {
+        // This read sees every tenant. `revoke_key` checks the actor's access to what it finds.
         let mut tx = self.begin_directory_read().await?;
         let SecretRecord { key, retires_at } = or_not_found(tx.db.secret(digest).await?)?;
-        // A secret that a rotation ended is harmless, and no reason to stop the one that replaced it.
-        or_not_found(
-            (key.revoked_at.is_some() || retires_at.is_none_or(|end| end > self.now)).then_some(()),
-        )?;
+        // A secret that a rotation ended is harmless, and no reason to stop its replacement.
+        let is_retired = retires_at.is_some_and(|end| end <= self.now);
+        if is_retired && key.revoked_at.is_none() {
+            return Err(Problem::not_found());
+        }
         let slug = or_not_found(tx.db.tenant(key.workspace_id).await?)?.slug;
         drop(tx);
-        self.revoke_key(&slug, &key.id).await.map(|key| (slug, key))
+        let view = self.revoke_key(&slug, &key.id).await?;
+        Ok((slug, view))
     }
 
     pub async fn restore_key(&self, slug: &str, id: &str) -> Result<KeyView> {
@@ -98,20 +108,18 @@ impl Call {
             revoked_by: None,
             ..before.clone()
         };
+        let view = self.key_view(key.clone());
         if before.revoked_at.is_some() {
-            tx.audit_action(
-                "key.restored",
-                id,
-                changes(
-                    Some(&self.key_view(before)),
-                    Some(&self.key_view(key.clone())),
-                ),
-            );
             tx.save_key(&key).await?;
+            let changes = changes(Some(&self.key_view(before)), Some(&view));
+            tx.audit_action("key.restored", id, changes);
         }
-        tx.commit().await.map(|()| self.key_view(key))
+        tx.commit().await?;
+        Ok(view)
     }
 
+    /// Gives the key a new secret. Its old secrets end at once, or after the overlap if one is
+    /// asked for and the key is not revoked. A subscriber's key is replaced by one with a new id.
     pub async fn rotate_key(
         &self,
         slug: &str,
@@ -119,48 +127,62 @@ impl Call {
         rotation: Input<Rotation>,
     ) -> Result<IssuedKey> {
         let (mut tx, scope, before) = self.begin_key_write(slug, id).await?;
-        let overlap = rotation
-            .valid()?
-            .overlap_seconds
-            .map(|seconds| seconds.0 as i64 * SECOND);
+        let rotation = rotation.valid()?;
         check_not_replaced(&before)?;
-        // "At once" is the epoch and not now, so that a replica whose clock is behind agrees.
-        let overlap_ends = overlap
-            .filter(|overlap| *overlap > 0 && before.revoked_at.is_none())
-            .map(|overlap| self.now.plus(overlap));
-        tx.db
-            .retire_secrets(&before, overlap_ends.unwrap_or_default())
-            .await?;
+        let overlap_seconds = rotation.overlap_seconds.map_or(0, |seconds| seconds.0);
+        let overlap_ends_at = if overlap_seconds > 0 && before.revoked_at.is_none() {
+            Some(self.now.plus(overlap_seconds as i64 * SECOND))
+        } else {
+            None
+        };
+        let old_secrets_end = overlap_ends_at.unwrap_or(AT_ONCE);
+        tx.db.retire_secrets(&before, old_secrets_end).await?;
         tx.invalidate_key(&before).await?;
 
         let mut key = before.clone();
         let secret = self.generate_secret(&scope.workspace, &mut key)?;
-        if key.subscriber.is_none() {
-            tx.db.update_key(&key).await?;
-            tx.db.add_secret(&key, &secret.digest()).await?;
+        let digest = secret.digest();
+        if key.subscriber.is_some() {
+            key = self.replace_key(&mut tx, &before, key, digest).await?;
         } else {
-            (key.id, key.rotated_from) = (KeyId::generate(), Some(before.id.clone()));
-            (key.created_at, key.created_by, key.last_used_at) =
-                (self.now, self.actor.name(), None);
-            tx.db
-                .insert_keys(key.workspace_id, &[(key.clone(), secret.digest())])
-                .await?;
-            tx.db.hand_over_secrets(&before, &key).await?;
-            tx.db
-                .revoke_key(&before, self.now, &self.actor.name(), true)
-                .await?;
+            tx.db.update_key(&key).await?;
+            tx.db.add_secret(&key, &digest).await?;
         }
-        tx.invalidate([CacheTag::Secret(secret.digest())]);
+        tx.invalidate([CacheTag::Secret(digest)]);
+
         let issued = self.issued_key(key, &secret);
         let mut changes = changes(Some(&self.key_view(before)), Some(&issued.view));
-        changes.extend(overlap_ends.map(|end| {
-            (
-                "overlap_ends_at".into(),
-                serde_json::json!({"from": null, "to": end}),
-            )
-        }));
+        if let Some(end) = overlap_ends_at {
+            changes.extend(field_change("overlap_ends_at", Value::Null, end));
+        }
         tx.audit_action("key.rotated", id, changes);
-        tx.commit().await.map(|()| issued)
+        tx.commit().await?;
+        Ok(issued)
+    }
+
+    /// Stores `rotated` under a new id, as the successor of `old`, and revokes `old` for good.
+    async fn replace_key(
+        &self,
+        tx: &mut AdminTx<'_>,
+        old: &Key,
+        rotated: Key,
+        digest: KeyDigest,
+    ) -> Result<Key> {
+        let successor = Key {
+            id: KeyId::generate(),
+            rotated_from: Some(old.id.clone()),
+            created_at: self.now,
+            created_by: self.actor.name(),
+            last_used_at: None,
+            ..rotated
+        };
+        let row = (successor.clone(), digest);
+        tx.db.insert_keys(successor.workspace_id, &[row]).await?;
+        tx.db.hand_over_secrets(old, &successor).await?;
+        let replaced = true;
+        let by = self.actor.name();
+        tx.db.revoke_key(old, self.now, &by, replaced).await?;
+        Ok(successor)
     }
 
     pub async fn delete_key(&self, slug: &str, id: &str) -> Result<()> {
@@ -169,18 +191,20 @@ impl Call {
         tx.commit().await
     }
 
+    /// The operation must have checked that the key is not stronger than the actor.
     pub(in crate::manage) async fn delete_key_in_tx(
         &self,
         tx: &mut AdminTx<'_>,
         key: Key,
     ) -> Result<()> {
-        tx.end_overlaps(&key).await?;
+        tx.end_overlaps_and_invalidate(&key).await?;
         tx.db.delete_key(&key).await?;
         let view = self.key_view(key);
         tx.audit("key", &view.id, Some(&view), None);
         Ok(())
     }
 
+    /// A key that is revoked already keeps its record of that.
     pub(super) fn mark_revoked(&self, key: &mut Key) {
         key.revoked_at.get_or_insert(self.now);
         key.revoked_by.get_or_insert_with(|| self.actor.name());
@@ -188,28 +212,27 @@ impl Call {
 }
 
 impl AdminTx<'_> {
-    /// A replaced key's overlapping secret has passed to its successor, and is ended there. Returns whether
-    /// there was one.
-    async fn end_overlaps(&mut self, key: &Key) -> Result<bool> {
+    /// Ends the old secrets that a rotation left working, and has the commit evict all of the key's
+    /// secrets from the caches. Returns whether there was an old secret to end.
+    async fn end_overlaps_and_invalidate(&mut self, key: &Key) -> Result<bool> {
         let mut ended = 0;
-        let successor = if key.replaced {
-            self.db.successor_of(key).await?
-        } else {
-            None
-        };
-        for key in successor.iter().chain([key]) {
-            ended += self.db.end_overlaps(key).await?;
-            self.invalidate_key(key).await?;
+        // A replaced key's old secret has passed to its successor, and is ended there.
+        if key.replaced
+            && let Some(successor) = self.db.successor_of(key).await?
+        {
+            ended += self.db.end_overlaps(&successor).await?;
+            self.invalidate_key(&successor).await?;
         }
+        ended += self.db.end_overlaps(key).await?;
+        self.invalidate_key(key).await?;
         Ok(ended > 0)
     }
 }
 
 fn check_not_replaced(key: &Key) -> Result<()> {
     if key.replaced {
-        Err(Code::KeyReplaced
-            .because("A rotation replaced this key. Use the key that took its place."))
-    } else {
-        Ok(())
+        return Err(Code::KeyReplaced
+            .because("A rotation replaced this key. Use the key that took its place."));
     }
+    Ok(())
 }

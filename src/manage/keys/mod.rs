@@ -1,4 +1,4 @@
-//! Keys: listing, making and editing them.
+//! Listing, creating and editing keys.
 
 mod import;
 mod inspect;
@@ -12,7 +12,7 @@ use super::authority::forbidden;
 use super::key_checker::KeyChecker;
 use super::scope::Area;
 use super::transaction::AdminTx;
-use super::{Call, Result, or_not_found, set_if_given};
+use super::{Call, Result, non_null, or_not_found, set_if_given};
 use crate::model::change::CacheTag;
 use crate::model::form::Input;
 use crate::model::key::{Key, KeyEdit, KeyQuery, NewKey};
@@ -24,16 +24,15 @@ use crate::model::tenant::Workspace;
 impl Call {
     pub async fn keys(&self, slug: &str, query: Input<KeyQuery>) -> Result<Page<KeyView>> {
         let (mut tx, scope) = self.begin_read(slug, Area::Keys).await?;
-        Ok(tx
-            .db
-            .keys(scope.workspace.id, &query.valid()?, self.now)
-            .await?
-            .map(|key| self.key_view(key)))
+        let query = query.valid()?;
+        let page = tx.db.keys(scope.workspace.id, &query, self.now).await?;
+        Ok(page.map(|key| self.key_view(key)))
     }
 
     pub async fn key(&self, slug: &str, id: &str) -> Result<KeyView> {
         let (mut tx, scope) = self.begin_read(slug, Area::Keys).await?;
-        Ok(self.key_view(or_not_found(tx.db.key(scope.workspace.id, id).await?)?))
+        let key = or_not_found(tx.db.key(scope.workspace.id, id).await?)?;
+        Ok(self.key_view(key))
     }
 
     pub async fn create_key(
@@ -43,21 +42,21 @@ impl Call {
     ) -> Result<IssuedKey> {
         let (mut tx, scope) = self.begin_write(slug, Area::Keys).await?;
         let mut checker = KeyChecker::load(self, &mut tx.db, &scope).await?;
-        checker
-            .load_subscriber(&mut tx.db, form.subscriber.iter().flatten().next())
-            .await?;
+        let subscriber = non_null(&form.subscriber);
+        checker.load_subscriber(&mut tx.db, subscriber).await?;
         let mut key = checker.new_key(form, &self.policy.key_defaults, &mut issues);
         issues.finish()?;
         checker.check_addable(&mut tx.db, &[&key]).await?;
 
         let secret = self.generate_secret(&scope.workspace, &mut key)?;
-        tx.db
-            .insert_keys(key.workspace_id, &[(key.clone(), secret.digest())])
-            .await?;
+        let row = (key.clone(), secret.digest());
+        tx.db.insert_keys(key.workspace_id, &[row]).await?;
+        // The cache also remembers which secrets are unknown.
         tx.invalidate([CacheTag::Secret(secret.digest())]);
         let issued = self.issued_key(key, &secret);
         tx.audit("key", &issued.view.id, None, Some(&issued.view));
-        tx.commit().await.map(|()| issued)
+        tx.commit().await?;
+        Ok(issued)
     }
 
     pub async fn edit_key(
@@ -72,10 +71,10 @@ impl Call {
             return Err(forbidden("A key cannot edit itself."));
         }
         let mut checker = KeyChecker::load(self, &mut tx.db, &scope).await?;
+        // The commit checks the key as edited.
         checker.check_not_stronger(&before)?;
-        checker
-            .load_subscriber(&mut tx.db, before.subscriber.as_ref())
-            .await?;
+        let subscriber = before.subscriber.as_ref();
+        checker.load_subscriber(&mut tx.db, subscriber).await?;
         let mut key = before.clone();
         set_if_given(&mut key.name, form.name);
         checker.apply_fields(form.fields, &mut key, &mut issues);
@@ -84,16 +83,17 @@ impl Call {
         tx.save_key(&key).await?;
         let view = self.key_view(key);
         tx.audit("key", id, Some(&self.key_view(before)), Some(&view));
-        tx.commit().await.map(|()| view)
+        tx.commit().await?;
+        Ok(view)
     }
 
-    /// Makes a secret for the key, and sets the prefix that it is shown by.
+    /// Makes a secret for the key, and sets the prefix that the key is shown by.
     fn generate_secret(&self, workspace: &Workspace, key: &mut Key) -> Result<Plaintext> {
-        let minted = Plaintext::generate(&self.policy.key_formats.prefix(workspace, key.r#type));
-        let (secret, prefix) = minted.map_err(|error| {
+        let format_prefix = self.policy.key_formats.prefix(workspace, key.r#type);
+        let (secret, shown_prefix) = Plaintext::generate(&format_prefix).map_err(|error| {
             Code::Internal.because(format!("The system has no randomness to give: {error}."))
         })?;
-        key.prefix = prefix;
+        key.prefix = shown_prefix;
         Ok(secret)
     }
 }
@@ -104,9 +104,10 @@ impl AdminTx<'_> {
         self.invalidate_key(key).await
     }
 
+    /// A key is cached under the digest of each of its secrets, so the commit must evict them all.
     async fn invalidate_key(&mut self, key: &Key) -> Result<()> {
-        let secrets = self.db.secrets_of(key).await?;
-        self.invalidate(secrets.into_iter().map(CacheTag::Secret));
+        let digests = self.db.secrets_of(key).await?;
+        self.invalidate(digests.into_iter().map(CacheTag::Secret));
         Ok(())
     }
 }

@@ -1,4 +1,5 @@
-//! What a caller may put on a key, and do to one.
+//! What an actor may put on a key and do to one, so that the console offers nothing else. These are
+//! hints: each operation makes its own checks.
 
 use std::collections::BTreeSet;
 
@@ -6,26 +7,28 @@ use super::view::KeyView;
 use crate::manage::key_checker::KeyChecker;
 use crate::manage::scope::Area;
 use crate::manage::{Call, Result, or_not_found};
-use crate::model::key::{Key, KeyDefaults, KeyStatus};
+use crate::model::key::{KeyDefaults, KeyStatus};
 use crate::model::limits::Limits;
 use crate::model::names::{Checked, DEFAULT, Name, RoleName, UseCase};
 use crate::model::permission::{ADMIN, ANALYTICS_READ, KEYS_MANAGE, Permission};
 use crate::model::profile::{ProfileId, ProfileKind};
 use crate::model::time::Lifetime;
+use crate::policy::Policy;
 
 pub struct KeyOptions {
     pub roles: Vec<RoleName>,
-    /// Those that a route or Keyward itself asks for.
+    /// Those that the actor holds, of those that a route or Keyward itself asks for.
     pub permissions: Vec<Permission>,
     pub use_cases: Vec<UseCase>,
     pub profiles: Vec<(ProfileKind, ProfileId, Name)>,
     /// What a new key starts with.
     pub blank: KeyView,
-    /// The config's default.
+    /// The config's default, within the organization's maximum.
     pub lifetime: Option<Lifetime>,
-    /// The plan's.
+    /// The limits of the workspace's plan.
     pub limits: Limits,
     pub max_lifetime_days: Option<u64>,
+    /// Whether the actor may make a key that spans the organization.
     pub org_wide: bool,
 }
 
@@ -40,58 +43,32 @@ pub struct KeyActions {
 impl Call {
     pub async fn key_options(&self, slug: &str) -> Result<KeyOptions> {
         let (mut tx, scope) = self.begin_read(slug, Area::Keys).await?;
-        let (checker, authority) = (
-            KeyChecker::load(self, &mut tx.db, &scope).await?,
-            &scope.authority,
-        );
-        let plain = checker.blank_key(&KeyDefaults::default());
-        let mut blank = checker.blank_key(&self.policy.key_defaults);
+        let checker = KeyChecker::load(self, &mut tx.db, &scope).await?;
+        let authority = &scope.authority;
+        let policy = &self.policy;
+
+        let mut blank = checker.blank_key(&policy.key_defaults);
         blank.settings.profiles.profile_overrides = None;
-        let grantable = |role: &&RoleName| {
-            checker
-                .check_not_stronger(&Key {
-                    role: Some((*role).clone()),
-                    ..plain.clone()
-                })
-                .is_ok()
-        };
-        let roles: BTreeSet<_> = checker.roles.keys().filter(grantable).cloned().collect();
-
-        let routes = self.policy.routes.routes();
-        let services = routes.iter().filter_map(|route| route.service.as_ref());
-        let mut permissions: BTreeSet<_> = routes
-            .iter()
-            .flat_map(|route| route.permissions.iter().cloned())
-            .collect();
-        permissions.extend(services.flat_map(|name| {
-            ["read", "write"].map(|verb| Permission::trusted(&format!("{name}:{verb}")))
-        }));
-        permissions.extend([ADMIN, ANALYTICS_READ, KEYS_MANAGE].map(Permission::trusted));
-
-        let use_cases = self
-            .policy
+        let permissions = known_permissions(policy)
+            .into_iter()
+            .filter(|name| authority.holds(name));
+        let use_cases = policy
             .use_cases
             .keys()
-            .filter(|name| authority.has_use_case(name, &self.policy));
+            .filter(|name| authority.has_use_case(name, policy));
+        let own_profiles = checker.profiles.own.iter();
+        let profiles = own_profiles.map(|own| (own.kind, own.id.clone(), own.name.clone()));
+        let is_in_default_org = &*scope.workspace.org == DEFAULT;
         Ok(KeyOptions {
-            roles: roles.into_iter().collect(),
-            permissions: permissions
-                .into_iter()
-                .filter(|name| authority.holds(name))
-                .collect(),
+            roles: grantable_roles(&checker),
+            permissions: permissions.collect(),
             use_cases: use_cases.cloned().collect(),
-            profiles: checker
-                .profiles
-                .own
-                .iter()
-                .map(|own| (own.kind, own.id.clone(), own.name.clone()))
-                .collect(),
+            profiles: profiles.collect(),
             blank: self.key_view(blank),
-            lifetime: checker.default_lifetime(&self.policy.key_defaults),
+            lifetime: checker.default_lifetime(&policy.key_defaults),
             limits: checker.plan.limits,
             max_lifetime_days: checker.max_lifetime_days,
-            org_wide: self.actor.is_root()
-                || authority.org_wide && &*scope.workspace.org != DEFAULT,
+            org_wide: self.actor.is_root() || (authority.org_wide && !is_in_default_org),
         })
     }
 
@@ -99,21 +76,45 @@ impl Call {
         let (mut tx, scope) = self.begin_read(slug, Area::Keys).await?;
         let key = or_not_found(tx.db.key(scope.workspace.id, id).await?)?;
         let checker = KeyChecker::load(self, &mut tx.db, &scope).await?;
-        let covered = self
-            .check_not_read_only()
-            .and_then(|()| checker.check_not_stronger(&key))
-            .is_ok();
-        let (issuable, status) = (
-            covered && !key.replaced && checker.check_issuable([&key]).is_ok(),
-            key.status(self.now),
-        );
+        let may_change =
+            self.check_not_read_only().is_ok() && checker.check_not_stronger(&key).is_ok();
+        let may_issue = may_change && !key.replaced && checker.check_issuable([&key]).is_ok();
+        let status = key.status(self.now);
         let actions = KeyActions {
-            edit: covered && !key.replaced && !scope.authority.is_calling_key(&key),
-            rotate: issuable && status != KeyStatus::Expired,
-            revoke: covered && status == KeyStatus::Active,
-            restore: issuable && status == KeyStatus::Revoked,
-            delete: covered,
+            edit: may_change && !key.replaced && !scope.authority.is_calling_key(&key),
+            rotate: may_issue && status != KeyStatus::Expired,
+            revoke: may_change && status == KeyStatus::Active,
+            restore: may_issue && status == KeyStatus::Revoked,
+            delete: may_change,
         };
         Ok((self.key_view(key), actions))
     }
+}
+
+/// The roles that do not make a plain key stronger than the actor, sorted by name.
+fn grantable_roles(checker: &KeyChecker<'_>) -> Vec<RoleName> {
+    let mut plain_key = checker.blank_key(&KeyDefaults::default());
+    let mut roles = Vec::new();
+    for name in checker.roles.keys() {
+        plain_key.role = Some(name.clone());
+        if checker.check_not_stronger(&plain_key).is_ok() {
+            roles.push(name.clone());
+        }
+    }
+    roles.sort();
+    roles
+}
+
+/// The permissions that a route or Keyward itself asks for.
+fn known_permissions(policy: &Policy) -> BTreeSet<Permission> {
+    let mut permissions = BTreeSet::new();
+    for route in policy.routes.routes() {
+        permissions.extend(route.permissions.iter().cloned());
+        if let Some(service) = &route.service {
+            permissions.insert(Permission::trusted(&format!("{service}:read")));
+            permissions.insert(Permission::trusted(&format!("{service}:write")));
+        }
+    }
+    permissions.extend([ADMIN, ANALYTICS_READ, KEYS_MANAGE].map(Permission::trusted));
+    permissions
 }

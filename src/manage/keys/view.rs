@@ -1,5 +1,7 @@
 //! A key as admins see it. It has no field that could hold a hash.
 
+use std::collections::BTreeMap;
+
 use serde::Serialize;
 use utoipa::ToSchema;
 
@@ -47,13 +49,13 @@ impl Call {
     pub(super) fn key_view(&self, key: Key) -> KeyView {
         let status = key.status(self.now);
         let mut settings = key.settings;
-        let effective = |(name, default): (&_, &bool)| {
-            (
-                Clone::clone(name),
-                *settings.use_cases.get(name).unwrap_or(default),
-            )
-        };
-        settings.use_cases = self.policy.use_cases.iter().map(effective).collect();
+        // The view has every use case in the config, where the key has only those that were set.
+        let mut use_cases = BTreeMap::new();
+        for (name, by_default) in &self.policy.use_cases {
+            let is_on = *settings.use_cases.get(name).unwrap_or(by_default);
+            use_cases.insert(name.clone(), is_on);
+        }
+        settings.use_cases = use_cases;
         KeyView {
             id: key.id,
             name: key.name,
