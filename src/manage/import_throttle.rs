@@ -1,9 +1,12 @@
 //! Keeps a tenant's imports from testing hashes faster than the gateway lets anybody test keys.
 //!
-//! A refusal of a hash says that somebody has that key. So each new hash counts as a guess, which the gateway's rate
-//! pays off over time. A tenant within the gateway's allowance is told which hash is taken. Beyond it, a dry run does
-//! not look, and a real import goes through as long as no hash is taken. If one is, the tenant is told only to wait
-//! until its guesses are paid off.
+//! Refusing a hash tells the tenant that somebody has that key. So each new hash counts as a guess.
+//! Guesses fill a leaky bucket, which drains at the gateway's rate for unknown keys:
+//!
+//! - While the bucket is within the gateway's allowance, the tenant is told which hash is taken.
+//! - Beyond it, a dry run does not look, and a real import goes through as long as no hash is
+//!   taken. If one is, the tenant is told only to wait until the bucket is back at the allowance.
+//! - Beyond [`MAX_LEVEL`], every import waits.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -11,142 +14,177 @@ use std::time::{Duration, Instant};
 use moka::sync::Cache;
 use parking_lot::Mutex;
 
+use crate::model::names::DEFAULT;
+use crate::model::tenant::Workspace;
 use crate::policy::BruteForceLimits;
 
-/// How far ahead of the gateway's rate imports may run. Each of those guesses is a stored and audited key.
-const MAX_UNPAID: f64 = 10_000.0;
+/// How many guesses ahead of the gateway's rate imports may run. Each of them is a stored and
+/// audited key.
+const MAX_LEVEL: f64 = 10_000.0;
 const MAX_TENANTS: u64 = 100_000;
+const FORGET_IDLE_TENANT_AFTER: Duration = Duration::from_secs(4 * 3_600);
 
-#[derive(Debug, PartialEq)]
+/// What one import may do.
+#[derive(Debug, Clone, Copy, PartialEq)]
 pub enum ImportAllowance {
     /// The tenant may learn which hashes are taken.
     Disclose,
-    /// It may store the batch, and learn nothing else.
+    /// The tenant may store the keys, and learn nothing else.
     StoreOnly,
     Wait(Duration),
+}
+
+/// A bucket for each tenant. Each replica keeps its own, as it does for the brute-force guard.
+pub struct ImportThrottle {
+    buckets: Cache<String, Arc<Mutex<GuessBucket>>>,
+}
+
+impl Default for ImportThrottle {
+    fn default() -> Self {
+        let buckets = Cache::builder()
+            .max_capacity(MAX_TENANTS)
+            .time_to_idle(FORGET_IDLE_TENANT_AFTER)
+            .build();
+        Self { buckets }
+    }
+}
+
+impl ImportThrottle {
+    /// An organization's workspaces share a bucket, since its admins can make more of them. Those
+    /// in `default` belong to unrelated tenants, so each has its own.
+    pub fn bucket_of(&self, workspace: &Workspace) -> Arc<Mutex<GuessBucket>> {
+        let tenant = if &*workspace.org == DEFAULT {
+            format!("{DEFAULT}/{}", workspace.slug)
+        } else {
+            workspace.org.to_string()
+        };
+        self.buckets.get_with(tenant, Arc::default)
+    }
 }
 
 /// One tenant's guesses.
 #[derive(Default)]
 pub struct GuessBucket {
-    /// When the gateway's rate will have paid them all off.
-    paid_at: Option<Instant>,
-    /// After a blind batch that held a taken hash: when the wait ends, and how many hashes it has paid for.
-    held: Option<(Instant, usize)>,
+    empty_at: Option<Instant>,
+    penalty: Option<Penalty>,
 }
 
-fn rate(rules: BruteForceLimits) -> f64 {
-    f64::from(rules.lookups_per_second.max(1))
+/// The wait that follows a `StoreOnly` import with a taken hash. Once it is over, one import of up
+/// to as many hashes is told which are taken.
+#[derive(Clone, Copy)]
+struct Penalty {
+    until: Instant,
+    hashes: usize,
+}
+
+/// In guesses a second.
+fn drain_rate(limits: BruteForceLimits) -> f64 {
+    f64::from(limits.lookups_per_second.max(1))
+}
+
+fn time_to_drain(guesses: f64, limits: BruteForceLimits) -> Duration {
+    Duration::from_secs_f64(guesses / drain_rate(limits))
 }
 
 impl GuessBucket {
-    fn unpaid(&self, rules: BruteForceLimits, now: Instant) -> f64 {
-        self.paid_at.map_or(0.0, |at| {
-            at.saturating_duration_since(now).as_secs_f64() * rate(rules)
-        })
+    /// How many guesses have not drained yet.
+    fn level(&self, limits: BruteForceLimits, now: Instant) -> f64 {
+        let Some(empty_at) = self.empty_at else {
+            return 0.0;
+        };
+        empty_at.saturating_duration_since(now).as_secs_f64() * drain_rate(limits)
     }
 
+    /// What an import of this many new hashes may do. It does not count them.
     pub fn allowance(
         &self,
         hashes: usize,
-        rules: BruteForceLimits,
+        limits: BruteForceLimits,
         now: Instant,
     ) -> ImportAllowance {
-        let total = self.unpaid(rules, now) + hashes as f64;
-        match self.held {
-            _ if hashes == 0 => ImportAllowance::Disclose,
-            Some((until, _)) if now < until => ImportAllowance::Wait(until - now),
-            Some((_, paid_for)) if hashes <= paid_for => ImportAllowance::Disclose,
-            _ if total <= rules.max_unknown_keys as f64 => ImportAllowance::Disclose,
-            _ if total <= MAX_UNPAID => ImportAllowance::StoreOnly,
-            _ => ImportAllowance::Wait(Duration::from_secs_f64((total - MAX_UNPAID) / rate(rules))),
+        if hashes == 0 {
+            return ImportAllowance::Disclose;
+        }
+        if let Some(penalty) = self.penalty {
+            if now < penalty.until {
+                return ImportAllowance::Wait(penalty.until - now);
+            }
+            if hashes <= penalty.hashes {
+                return ImportAllowance::Disclose;
+            }
+        }
+        let level = self.level(limits, now) + hashes as f64;
+        if level <= limits.max_unknown_keys as f64 {
+            ImportAllowance::Disclose
+        } else if level <= MAX_LEVEL {
+            ImportAllowance::StoreOnly
+        } else {
+            ImportAllowance::Wait(time_to_drain(level - MAX_LEVEL, limits))
         }
     }
 
-    pub fn add(&mut self, hashes: usize, rules: BruteForceLimits, now: Instant) {
-        if hashes > 0 {
-            let from = self.paid_at.map_or(now, |at| at.max(now));
-            self.paid_at = Some(from + Duration::from_secs_f64(hashes as f64 / rate(rules)));
-            self.held = None;
+    pub fn add(&mut self, hashes: usize, limits: BruteForceLimits, now: Instant) {
+        if hashes == 0 {
+            return;
         }
+        let from = self.empty_at.map_or(now, |at| at.max(now));
+        self.empty_at = Some(from + time_to_drain(hashes as f64, limits));
+        self.penalty = None;
     }
 
-    /// Follows [`Self::add`] for a blind batch that held a taken hash. Returns how long the tenant must wait.
-    pub fn hold(&mut self, hashes: usize, rules: BruteForceLimits, now: Instant) -> Duration {
-        let beyond_allowance = (self.unpaid(rules, now) - rules.max_unknown_keys as f64).max(0.0);
-        let wait = Duration::from_secs_f64(beyond_allowance / rate(rules));
-        self.held = Some((now + wait, hashes));
+    /// Call it after [`Self::add`], for a `StoreOnly` import with a taken hash. Returns how long
+    /// the tenant must wait.
+    pub fn penalize(&mut self, hashes: usize, limits: BruteForceLimits, now: Instant) -> Duration {
+        let beyond_allowance = (self.level(limits, now) - limits.max_unknown_keys as f64).max(0.0);
+        let wait = time_to_drain(beyond_allowance, limits);
+        self.penalty = Some(Penalty {
+            until: now + wait,
+            hashes,
+        });
         wait
-    }
-}
-
-/// Each replica keeps its own, as it does for the gateway's guesses.
-pub struct ImportThrottle(Cache<String, Arc<Mutex<GuessBucket>>>);
-
-impl Default for ImportThrottle {
-    fn default() -> Self {
-        Self(
-            Cache::builder()
-                .max_capacity(MAX_TENANTS)
-                .time_to_idle(Duration::from_secs(4 * 3_600))
-                .build(),
-        )
-    }
-}
-
-impl ImportThrottle {
-    pub fn bucket_of(&self, tenant: String) -> Arc<Mutex<GuessBucket>> {
-        self.0.get_with(tenant, Arc::default)
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use super::ImportAllowance::{Disclose, StoreOnly, Wait};
     use super::*;
 
-    const RULES: BruteForceLimits = BruteForceLimits {
+    const LIMITS: BruteForceLimits = BruteForceLimits {
         max_unknown_keys: 100,
         lookups_per_second: 5,
     };
 
     #[test]
+    fn taken_hashes_are_disclosed_only_within_the_gateways_allowance() {
+        let bucket = GuessBucket::default();
+        let now = Instant::now();
+        assert_eq!(bucket.allowance(100, LIMITS, now), Disclose);
+        assert_eq!(bucket.allowance(101, LIMITS, now), StoreOnly);
+    }
+
+    #[test]
     fn a_taken_hash_is_named_no_sooner_than_the_gateway_would_find_it() {
-        let (mut bucket, start) = (GuessBucket::default(), Instant::now());
-        assert_eq!(
-            [
-                bucket.allowance(100, RULES, start),
-                bucket.allowance(101, RULES, start)
-            ],
-            [ImportAllowance::Disclose, ImportAllowance::StoreOnly]
-        );
-        bucket.add(5_000, RULES, start);
-        let wait = bucket.hold(1_000, RULES, start);
-        assert_eq!(
-            (wait.as_secs(), bucket.allowance(1, RULES, start)),
-            (980, ImportAllowance::Wait(wait))
-        );
-        assert_eq!(
-            bucket.allowance(1_000, RULES, start + wait),
-            ImportAllowance::Disclose
-        );
-        bucket.add(1_000, RULES, start + wait);
-        assert_eq!(
-            bucket.allowance(1, RULES, start + wait),
-            ImportAllowance::StoreOnly
-        );
+        let mut bucket = GuessBucket::default();
+        let start = Instant::now();
+        bucket.add(5_000, LIMITS, start);
+        let wait = bucket.penalize(1_000, LIMITS, start);
+        assert_eq!(wait.as_secs(), 980);
+        assert_eq!(bucket.allowance(1, LIMITS, start), Wait(wait));
+
+        let later = start + wait;
+        assert_eq!(bucket.allowance(1_000, LIMITS, later), Disclose);
+        bucket.add(1_000, LIMITS, later);
+        assert_eq!(bucket.allowance(1, LIMITS, later), StoreOnly);
     }
 
     #[test]
     fn a_long_import_comes_down_to_the_gateways_rate() {
-        let (mut bucket, start) = (GuessBucket::default(), Instant::now());
-        bucket.add(10_000, RULES, start);
-        assert_eq!(
-            bucket.allowance(1_000, RULES, start),
-            ImportAllowance::Wait(Duration::from_secs(200))
-        );
-        assert_eq!(
-            bucket.allowance(1_000, RULES, start + Duration::from_secs(200)),
-            ImportAllowance::StoreOnly
-        );
+        let mut bucket = GuessBucket::default();
+        let start = Instant::now();
+        bucket.add(10_000, LIMITS, start);
+        let wait = Duration::from_secs(200);
+        assert_eq!(bucket.allowance(1_000, LIMITS, start), Wait(wait));
+        assert_eq!(bucket.allowance(1_000, LIMITS, start + wait), StoreOnly);
     }
 }

@@ -1,27 +1,30 @@
-//! Takes in keys that another system issued, by their hashes.
+//! Imports keys that another system issued, by their hashes. An import is stored whole or not at
+//! all. `import_throttle.rs` limits what it can tell a tenant about other tenants' keys.
 
 use std::collections::{HashMap, HashSet};
 use std::time::{Duration, Instant};
 
 use serde::Serialize;
-use serde_json::{Map, json};
+use serde_json::Value;
 use utoipa::ToSchema;
 
 use crate::manage::import_throttle::ImportAllowance;
 use crate::manage::key_checker::KeyChecker;
-use crate::manage::scope::{Area, WorkspaceScope};
-use crate::manage::transaction::{AdminTx, AuditLog};
-use crate::manage::{Call, Result};
+use crate::manage::scope::Area;
+use crate::manage::transaction::{AdminTx, AuditLog, field_change};
+use crate::manage::{Call, Result, non_null};
 use crate::model::audit::changes;
 use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues};
 use crate::model::key::{
     Import, ImportOptions, ImportedKey, Key, KeyDefaults, KeyStatus, SecretRecord,
 };
-use crate::model::names::{DEFAULT, WorkspaceId};
+use crate::model::names::WorkspaceId;
 use crate::model::placeholder::{self, is_placeholder_digest};
 use crate::model::problem::{Code, Problem};
 use crate::model::secret::KeyDigest;
+use crate::model::tenant::Workspace;
+use crate::store::Tx;
 
 #[derive(Debug, Default, Serialize, ToSchema)]
 pub struct Imported {
@@ -33,16 +36,44 @@ pub struct Imported {
     pub revoked: Option<usize>,
 }
 
-/// What is known of a hash before the import.
+/// Who has a hash before the import.
 enum ExistingHash {
-    /// A key of this workspace that the caller could rotate, so finding it gains them nothing.
+    /// A key of this workspace that the actor could rotate, so finding it gains them nothing.
     Own(Box<SecretRecord>),
-    /// A key of this workspace that is stronger than the caller.
+    /// A key of this workspace that is stronger than the actor.
     Stronger,
     /// Somebody else has it, or had it.
     Taken,
 }
 
+impl ExistingHash {
+    fn is_own(&self) -> bool {
+        matches!(self, Self::Own(_))
+    }
+}
+
+/// An import's hashes, as the throttle and the audit log count them.
+#[derive(Clone, Copy)]
+struct HashCounts {
+    total: usize,
+    /// Those that are not [`ExistingHash::Own`].
+    guesses: usize,
+    /// The guesses that are somebody's key.
+    hits: usize,
+}
+
+impl HashCounts {
+    fn new(digests: &[KeyDigest], existing: &HashMap<KeyDigest, ExistingHash>) -> Self {
+        let is_own = |digest| existing.get(digest).is_some_and(ExistingHash::is_own);
+        Self {
+            total: digests.len(),
+            guesses: digests.iter().filter(|digest| !is_own(*digest)).count(),
+            hits: existing.values().filter(|hash| !hash.is_own()).count(),
+        }
+    }
+}
+
+/// What an import will write.
 #[derive(Default)]
 struct ImportPlan {
     new_keys: Vec<(Key, KeyDigest)>,
@@ -51,17 +82,14 @@ struct ImportPlan {
 }
 
 impl ImportPlan {
-    fn outcome(&self) -> Imported {
-        let revoked = self.to_revoke.len()
-            + self
-                .new_keys
-                .iter()
-                .filter(|(key, _)| key.revoked_at.is_some())
-                .count();
+    fn summary(&self) -> Imported {
+        let new_keys = self.new_keys.iter().map(|(key, _)| key);
+        let new_and_revoked = new_keys.filter(|key| key.revoked_at.is_some()).count();
+        let revoked = self.to_revoke.len() + new_and_revoked;
         Imported {
             imported: self.new_keys.len(),
             skipped: self.skipped,
-            revoked: (revoked > 0).then_some(revoked),
+            revoked: if revoked > 0 { Some(revoked) } else { None },
         }
     }
 }
@@ -74,164 +102,148 @@ impl Call {
         Input { form, issues }: Input<Import>,
     ) -> Result<Imported> {
         let (mut tx, scope) = self.begin_write(slug, Area::Keys).await?;
+        let workspace = &scope.workspace;
         let dry_run = options.valid()?.dry_run.unwrap_or(false);
         let rows = form.keys.map(|rows| rows.0).unwrap_or_default();
         let digests: Vec<KeyDigest> = rows.iter().filter_map(|row| row.sha256).collect();
-        let mut checker = KeyChecker::load(self, &mut tx.db, &scope).await?;
-        let mut known = self
-            .look_up_hashes(&mut tx, &scope, &checker, &digests)
+
+        let db = &mut tx.db;
+        let mut checker = KeyChecker::load(self, db, &scope).await?;
+        let mut existing = self
+            .look_up_hashes(db, workspace, &checker, &digests)
             .await?;
         for row in &rows {
-            checker
-                .load_subscriber(&mut tx.db, row.key.subscriber.iter().flatten().next())
-                .await?;
+            let subscriber = non_null(&row.key.subscriber);
+            checker.load_subscriber(db, subscriber).await?;
         }
 
-        let guesses = digests
-            .iter()
-            .filter(|digest| !matches!(known.get(digest), Some(ExistingHash::Own(_))))
-            .count();
-        let hits = known
-            .values()
-            .filter(|known| !matches!(known, ExistingHash::Own(_)))
-            .count();
-        let allowance = self.acquire_allowance(&scope, guesses);
+        let counts = HashCounts::new(&digests, &existing);
+        let allowance = self.acquire_allowance(workspace, counts.guesses);
         if allowance != ImportAllowance::Disclose {
-            known.retain(|_, known| matches!(known, ExistingHash::Own(_)));
+            // The rows are then checked as if no guess had hit, so that no issue gives one away.
+            existing.retain(|_, hash| hash.is_own());
         }
-        let mut checked = self
-            .check_rows(&mut tx, &checker, rows, &known, issues)
+        let checked = self
+            .plan_import(db, &checker, rows, &existing, issues)
             .await;
-        if !dry_run && checked.is_ok() {
-            checked = self
-                .check_allowance(&scope, allowance, guesses, hits)
-                .and(checked);
+
+        let outcome = match checked {
+            Ok(plan) if dry_run => Ok(plan.summary()),
+            Ok(plan) => match self.check_allowance(workspace, allowance, counts) {
+                Ok(()) => return self.store_import(tx, workspace.id, plan).await,
+                Err(problem) => Err(problem),
+            },
+            Err(problem) => Err(problem),
+        };
+        // No key is stored, but a tenant's attempt is still audited.
+        if !self.actor.is_root() {
+            audit_unstored_import(&mut tx, workspace, counts, outcome.as_ref().err());
+            tx.commit().await?;
         }
-        match checked {
-            Ok(plan) if !dry_run => self.store_import(tx, &scope, plan).await,
-            checked => {
-                if !self.actor.is_root() {
-                    audit_check(&mut tx, &scope, digests.len(), hits, checked.as_ref().err());
-                    tx.commit().await?;
-                }
-                checked.map(|plan| plan.outcome())
-            }
-        }
+        outcome
     }
 
+    /// A later source overrides an earlier one: former secrets, then configured, then stored ones.
     async fn look_up_hashes(
         &self,
-        tx: &mut AdminTx<'_>,
-        scope: &WorkspaceScope,
+        db: &mut Tx,
+        workspace: &Workspace,
         checker: &KeyChecker<'_>,
         digests: &[KeyDigest],
     ) -> Result<HashMap<KeyDigest, ExistingHash>> {
-        let workspace = &scope.workspace;
-        let mut known = HashMap::new();
+        let mut existing = HashMap::new();
         if !self.actor.is_root() {
-            // A static key's workspace is known by its slug.
+            // A former static key is recorded under an id that is made from its workspace's slug.
             let own_ids = [workspace.id, WorkspaceId::unstored(&workspace.slug)];
-            let former = tx.db.former_secret_owners(digests).await?.into_iter();
-            known.extend(
-                former
-                    .filter(|(_, owner)| !own_ids.contains(owner))
-                    .map(|(digest, _)| (digest, ExistingHash::Taken)),
-            );
+            for (digest, owner) in db.former_secret_owners(digests).await? {
+                if !own_ids.contains(&owner) {
+                    existing.insert(digest, ExistingHash::Taken);
+                }
+            }
         }
-        known.extend(
-            digests
-                .iter()
-                .filter(|digest| self.is_configured_secret(digest))
-                .map(|digest| (*digest, ExistingHash::Taken)),
-        );
-        for (digest, record) in tx.db.secrets(digests).await? {
-            let found = if record.key.workspace_id != workspace.id {
+        for digest in digests {
+            if self.is_configured_secret(digest) {
+                existing.insert(*digest, ExistingHash::Taken);
+            }
+        }
+        for (digest, record) in db.secrets(digests).await? {
+            let hash = if record.key.workspace_id != workspace.id {
                 ExistingHash::Taken
             } else if checker.check_not_stronger(&record.key).is_ok() {
                 ExistingHash::Own(Box::new(record))
             } else {
                 ExistingHash::Stronger
             };
-            known.insert(digest, found);
+            existing.insert(digest, hash);
         }
-        Ok(known)
+        Ok(existing)
     }
 
-    /// An organization's workspaces count together, since its admins can make more. `default` holds strangers.
-    fn throttle_key(scope: &WorkspaceScope) -> String {
-        let workspace = &scope.workspace;
-        if &*workspace.org == DEFAULT {
-            format!("{DEFAULT}/{}", workspace.slug)
-        } else {
-            workspace.org.to_string()
-        }
-    }
-
-    /// Counts the guesses if they will be answered. Writes take turns, so no other import comes in between.
-    fn acquire_allowance(&self, scope: &WorkspaceScope, guesses: usize) -> ImportAllowance {
+    /// Counts the guesses at once if they will be answered. Otherwise [`Self::check_allowance`]
+    /// does. The write lock is held throughout, so no other import comes between the two.
+    fn acquire_allowance(&self, workspace: &Workspace, guesses: usize) -> ImportAllowance {
         if self.actor.is_root() {
             return ImportAllowance::Disclose;
         }
-        let bucket = self.import_throttle().bucket_of(Self::throttle_key(scope));
+        let limits = self.policy.guessing;
+        let bucket = self.import_throttle().bucket_of(workspace);
         let mut bucket = bucket.lock();
-        let allowance = bucket.allowance(guesses, self.policy.guessing, Instant::now());
+        let allowance = bucket.allowance(guesses, limits, Instant::now());
         if allowance == ImportAllowance::Disclose {
-            bucket.add(guesses, self.policy.guessing, Instant::now());
+            bucket.add(guesses, limits, Instant::now());
         }
         allowance
     }
 
-    /// For a batch that is about to be stored, and that nothing but a hidden hash stands in the way of.
+    /// The last check before an import is stored. It refuses one with a hit that was kept from the
+    /// other checks, without saying which hash it was.
     fn check_allowance(
         &self,
-        scope: &WorkspaceScope,
+        workspace: &Workspace,
         allowance: ImportAllowance,
-        guesses: usize,
-        hits: usize,
+        counts: HashCounts,
     ) -> Result<()> {
         match allowance {
             ImportAllowance::Disclose => Ok(()),
-            ImportAllowance::Wait(wait) => Err(too_fast(wait)),
+            ImportAllowance::Wait(wait) => Err(throttled(wait)),
             ImportAllowance::StoreOnly => {
-                let bucket = self.import_throttle().bucket_of(Self::throttle_key(scope));
+                let limits = self.policy.guessing;
+                let bucket = self.import_throttle().bucket_of(workspace);
                 let mut bucket = bucket.lock();
-                bucket.add(guesses, self.policy.guessing, Instant::now());
-                if hits > 0 {
-                    return Err(too_fast(bucket.hold(
-                        guesses,
-                        self.policy.guessing,
-                        Instant::now(),
-                    )));
+                bucket.add(counts.guesses, limits, Instant::now());
+                if counts.hits > 0 {
+                    let wait = bucket.penalize(counts.guesses, limits, Instant::now());
+                    return Err(throttled(wait));
                 }
                 Ok(())
             }
         }
     }
 
-    async fn check_rows(
+    /// Checks every row, and fails with the issues of all of them. It writes nothing.
+    async fn plan_import(
         &self,
-        tx: &mut AdminTx<'_>,
+        db: &mut Tx,
         checker: &KeyChecker<'_>,
         rows: Vec<ImportedKey>,
-        known: &HashMap<KeyDigest, ExistingHash>,
+        existing: &HashMap<KeyDigest, ExistingHash>,
         mut issues: Issues,
     ) -> Result<ImportPlan> {
         let mut plan = ImportPlan::default();
         let mut seen = HashSet::new();
         for (index, row) in rows.into_iter().enumerate() {
-            let is_off = row.status.is_some_and(|status| status != KeyStatus::Active);
-            let is_first = row.sha256.is_none_or(|digest| seen.insert(digest));
-            let known = row.sha256.and_then(|digest| known.get(&digest));
-            issues.within(&format!("keys[{index}]"), |issues| match known {
+            let is_repeat = row.sha256.is_some_and(|digest| !seen.insert(digest));
+            let existing = row.sha256.and_then(|digest| existing.get(&digest));
+            issues.within(&format!("keys[{index}]"), |issues| match existing {
                 Some(ExistingHash::Own(record)) => {
-                    let SecretRecord { key, retires_at } = &**record;
-                    // A secret that a rotation replaced says nothing of the key that it once opened.
-                    if is_off && is_first && key.revoked_at.is_none() && retires_at.is_none() {
-                        plan.to_revoke.push(key.clone());
+                    // A secret that a rotation replaced says nothing about its key's status.
+                    let is_live = record.key.revoked_at.is_none() && record.retires_at.is_none();
+                    if is_inactive(&row) && is_live && !is_repeat {
+                        plan.to_revoke.push(record.key.clone());
                     }
                     plan.skipped += 1;
                 }
-                Some(ExistingHash::Stronger) if is_off => {
+                Some(ExistingHash::Stronger) if is_inactive(&row) => {
                     issues.invalid(
                         "status",
                         "The workspace has this key, and it is too strong for you to revoke.",
@@ -240,54 +252,54 @@ impl Call {
                 Some(ExistingHash::Stronger) => plan.skipped += 1,
                 Some(ExistingHash::Taken) | None => {
                     let digest = row.sha256;
-                    let key = self.key_from(checker, row, is_off, issues);
-                    if !is_first {
+                    let key = self.key_from_row(checker, row, issues);
+                    // A row without a readable hash has an issue already.
+                    let Some(digest) = digest else {
+                        return;
+                    };
+                    if is_repeat {
                         issues.invalid("sha256", "An earlier row has this hash.");
-                    } else if digest.as_ref().is_some_and(is_placeholder_digest) {
+                    } else if is_placeholder_digest(&digest) {
                         issues.invalid("sha256", placeholder::REASON);
-                    } else if known.is_some() {
+                    } else if existing.is_some() {
                         issues.invalid(
                             "sha256",
                             "This hash is in use elsewhere, or was. Issue a new key in its place.",
                         );
                     }
-                    plan.new_keys.extend(digest.map(|digest| (key, digest)));
+                    plan.new_keys.push((key, digest));
                 }
             });
         }
         issues.finish()?;
-        checker
-            .check_addable(
-                &mut tx.db,
-                &plan.new_keys.iter().map(|(key, _)| key).collect::<Vec<_>>(),
-            )
-            .await?;
+        let new_keys: Vec<&Key> = plan.new_keys.iter().map(|(key, _)| key).collect();
+        checker.check_addable(db, &new_keys).await?;
         Ok(plan)
     }
 
-    fn key_from(
+    fn key_from_row(
         &self,
         checker: &KeyChecker<'_>,
         mut row: ImportedKey,
-        is_off: bool,
         issues: &mut Issues,
     ) -> Key {
-        // A key that is off may well have expired, which a new one may not.
-        let expired_at = row
-            .key
-            .expires_at
-            .flatten()
-            .filter(|expiry| is_off && *expiry <= self.now);
-        if expired_at.is_some() {
+        let is_inactive = is_inactive(&row);
+        // An inactive key may well have expired, which a new key may not. So it is checked with a
+        // time just ahead, and gets its own back afterwards.
+        let mut past_expiry = None;
+        if is_inactive
+            && let Some(expiry) = row.key.expires_at.flatten()
+            && expiry <= self.now
+        {
+            past_expiry = Some(expiry);
             row.key.expires_at = Some(Some(self.now.plus(1)));
         }
-        // It is in use already, and a default such as `read_only` would break its callers.
+        // The config's defaults do not apply: the key is in use already, and one such as
+        // `read_only` would break its clients.
         let mut key = checker.new_key(row.key, &KeyDefaults::default(), issues);
-        key.prefix = row
-            .prefix
-            .map_or_else(|| "imported".into(), |prefix| prefix.to_string());
-        key.expires_at = expired_at.or(key.expires_at);
-        if is_off {
+        key.expires_at = past_expiry.or(key.expires_at);
+        key.prefix = row.prefix.as_deref().unwrap_or("imported").into();
+        if is_inactive {
             self.mark_revoked(&mut key);
         }
         key
@@ -296,13 +308,11 @@ impl Call {
     async fn store_import(
         &self,
         mut tx: AdminTx<'_>,
-        scope: &WorkspaceScope,
+        workspace: WorkspaceId,
         plan: ImportPlan,
     ) -> Result<Imported> {
-        let outcome = plan.outcome();
-        tx.db
-            .insert_keys(scope.workspace.id, &plan.new_keys)
-            .await?;
+        let summary = plan.summary();
+        tx.db.insert_keys(workspace, &plan.new_keys).await?;
         for (key, digest) in plan.new_keys {
             let view = self.key_view(key);
             tx.audit_action("key.imported", &view.id, changes(None, Some(&view)));
@@ -311,15 +321,20 @@ impl Call {
         for key in plan.to_revoke {
             self.revoke_in_tx(&mut tx, key).await?;
         }
-        tx.commit().await.map(|()| outcome)
+        tx.commit().await?;
+        Ok(summary)
     }
 }
 
-fn too_fast(wait: Duration) -> Problem {
+fn is_inactive(row: &ImportedKey) -> bool {
+    row.status.is_some_and(|status| status != KeyStatus::Active)
+}
+
+fn throttled(wait: Duration) -> Problem {
     let seconds = wait.as_secs_f64().ceil().max(1.0) as u32;
     let reason = format!(
-        "A tenant's new hashes are checked no faster than the gateway checks unknown keys. Send this batch again in \
-         {seconds} s, or import with the admin token."
+        "A tenant's new hashes are checked no faster than the gateway checks unknown keys. \
+         Send this batch again in {seconds} s, or import with the admin token."
     );
     Problem {
         retry_after: Some(seconds),
@@ -327,31 +342,24 @@ fn too_fast(wait: Duration) -> Problem {
     }
 }
 
-/// For a tenant's import that stored nothing. Only the platform's log says whether it found anything. That entry is
-/// written either way, since a gap in the workspace's own entry ids would tell.
-fn audit_check(
+/// Audits a tenant's dry run or refused import. Only the platform's log says how many hashes were
+/// taken. That entry is written even if none was, since a gap in the ids of the workspace's own
+/// entries would give it away.
+fn audit_unstored_import(
     tx: &mut AdminTx<'_>,
-    scope: &WorkspaceScope,
-    hashes: usize,
-    hits: usize,
+    workspace: &Workspace,
+    counts: HashCounts,
     refusal: Option<&Problem>,
 ) {
-    let action = if refusal.is_some() {
-        "import.refused"
-    } else {
-        "import.checked"
+    let action = match refusal {
+        Some(_) => "import.refused",
+        None => "import.checked",
     };
-    let fact = |name: &str, value: serde_json::Value| {
-        (name.to_owned(), json!({"from": null, "to": value}))
-    };
-    let mut facts = Map::from_iter([fact("hashes", hashes.into())]);
-    facts.extend(refusal.map(|problem| fact("code", problem.code.as_str().into())));
-    tx.audit_action(action, &scope.workspace.slug, facts.clone());
-    facts.extend([fact("taken", hits.into())]);
-    tx.audit_action_in(
-        AuditLog::Platform,
-        action.into(),
-        &scope.workspace.slug,
-        facts,
-    );
+    let mut facts = field_change("hashes", Value::Null, counts.total);
+    if let Some(problem) = refusal {
+        facts.extend(field_change("code", Value::Null, problem.code.as_str()));
+    }
+    tx.audit_action(action, &workspace.slug, facts.clone());
+    facts.extend(field_change("taken", Value::Null, counts.hits));
+    tx.audit_action_in(AuditLog::Platform, action.into(), &workspace.slug, facts);
 }
