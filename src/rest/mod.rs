@@ -14,11 +14,7 @@ mod table;
 use std::sync::Arc;
 
 use axum::Router;
-use axum::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE};
 use axum::middleware::map_response_with_state;
-use axum::response::Html;
-use axum::routing::get;
-use bytes::Bytes;
 
 pub use self::docs::prose;
 pub use self::extract::{Peer, credentials_and_peer, read_body};
@@ -35,26 +31,8 @@ pub fn with_console(manager: Arc<Manager>, console: Router) -> Router {
 
 fn router(manager: Arc<Manager>) -> Router {
     let (router, document) = routes::all().finish();
-    let document = serde_json::to_value(document).unwrap_or_default();
-    let policy = (
-        CONTENT_SECURITY_POLICY,
-        "default-src 'none'; style-src 'self'; img-src data:; frame-ancestors 'none'",
-    );
-    let page = (
-        [policy],
-        Html(Bytes::from(docs::page(&document).into_string())),
-    );
-    let document = (
-        [(CONTENT_TYPE, "application/json")],
-        Bytes::from(format!("{document:#}\n")),
-    );
     router
-        .route("/openapi.json", get(document))
-        .route("/docs", get(page))
-        .route(
-            "/docs.css",
-            get(([(CONTENT_TYPE, "text/css")], docs::STYLE)),
-        )
+        .merge(docs::router(&document))
         .fallback(async || refusal(&Problem::not_found()))
         .method_not_allowed_fallback(async || {
             refusal(&Code::MethodNotAllowed.because("This path does not take this method."))
