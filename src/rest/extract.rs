@@ -1,72 +1,26 @@
-//! What a request brings: a credential, and a query or a body.
-
-use std::net::IpAddr;
-use std::sync::Arc;
-use std::time::Duration;
+//! The inputs that a handler can take: nothing, a JSON body, a query string, or both.
 
 use axum::extract::Request;
-use axum::http::header::CONTENT_LENGTH;
-use axum::http::request::Parts;
-use bytes::Bytes;
+use axum::http::Uri;
 use serde_json::{Map, Value};
 use utoipa::ToSchema;
 use utoipa::openapi::path::{OperationBuilder, ParameterBuilder, ParameterIn};
-use utoipa::openapi::request_body::RequestBodyBuilder;
+use utoipa::openapi::request_body::{RequestBody, RequestBodyBuilder};
 use utoipa::openapi::schema::SchemaType;
 use utoipa::openapi::{Content, RefOr, Required, Schema, Type};
 
-use super::api::Schemas;
-use crate::manage::{Call, Manager, Result};
+use super::body::{parse_json, read_body};
+use super::schemas::Schemas;
+use crate::manage::Result;
 use crate::model::form::{Field, Input};
-use crate::model::problem::Code;
-use crate::model::time::Timestamp;
-use crate::policy::request;
 
-const MAX_BODY_BYTES: usize = 4 << 20;
-const MAX_DEPTH: usize = 64;
-const MAX_VALUES: usize = 500_000;
-const BODY_DEADLINE: Duration = Duration::from_secs(15);
-
-/// The other end of the connection.
-#[derive(Debug, Clone, Copy)]
-pub struct Peer(pub IpAddr);
-
-/// As much of a request as says who sent it.
-pub fn credentials_and_peer(head: &Parts) -> request::Request<'_> {
-    let headers = head
-        .headers
-        .iter()
-        .map(|(name, value)| (name.as_str().as_bytes(), value.as_bytes()))
-        .collect();
-    request::Request {
-        headers,
-        peer: head.extensions.get::<Peer>().map(|peer| peer.0),
-        ..Default::default()
-    }
-}
-
-pub async fn authenticate(manager: &Arc<Manager>, head: &Parts) -> Result<Call> {
-    let request = credentials_and_peer(head);
-    let policy = manager.gateway.policy.load_full();
-    let sources = &policy.key_sources;
-    let credential = sources
-        .in_header(&request)
-        .or_else(|| sources.in_authorization_or_bearer(&request));
-    let credential = credential.ok_or_else(|| {
-        Code::KeyMissing.because("Send the admin token, a JWT or a secret key as a bearer token.")
-    })?;
-    manager
-        .authenticate(
-            credential.text(),
-            policy.trusted_proxies.client(&request),
-            Timestamp::now(),
-        )
-        .await
-}
-
-/// A handler's input. A bad field is not refused here: it is reported with the rest, once the caller is let in.
+/// A handler's input.
 pub trait Extract: Sized + Send + 'static {
+    /// Fails only if the body cannot be received. Bad JSON and bad fields become issues of the
+    /// [`Input`], which the operation reports with its own once it has checked the actor's access.
     fn extract(request: Request) -> impl Future<Output = Result<Self>> + Send;
+
+    /// Adds the input to an operation of the OpenAPI document.
     fn describe(operation: OperationBuilder, schemas: &mut Schemas) -> OperationBuilder;
 }
 
@@ -80,96 +34,107 @@ impl Extract for () {
     }
 }
 
-/// A JSON body. Unless it is `REQUIRED`, an empty one stands for `{}`.
-pub struct JsonBody<T, const REQUIRED: bool = true>(pub Input<T>);
+pub struct JsonBody<T>(pub Input<T>);
 
-impl<T: Field + ToSchema + Default + Send + 'static, const REQUIRED: bool> Extract
-    for JsonBody<T, REQUIRED>
-{
+impl<T: Field + ToSchema + Default + Send + 'static> Extract for JsonBody<T> {
     async fn extract(request: Request) -> Result<Self> {
-        let bytes = read_body(request).await?;
-        let text = if bytes.is_empty() && !REQUIRED {
-            b"{}"
-        } else {
-            bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes)
-        };
-        let parse = |()| {
-            serde_json::from_slice(text).map_err(|error| format!("The body is not JSON: {error}."))
-        };
-        Ok(Self(
-            check_size(text)
-                .and_then(parse)
-                .map_or_else(Input::unreadable, |value| Input::read(&value)),
-        ))
+        let body = read_body(request).await?;
+        Ok(Self(parse_body(&body)))
     }
 
     fn describe(operation: OperationBuilder, schemas: &mut Schemas) -> OperationBuilder {
-        let body = RequestBodyBuilder::new().required(Some(if REQUIRED {
-            Required::True
-        } else {
-            Required::False
-        }));
-        operation.request_body(Some(
-            body.content("application/json", Content::new(Some(schemas.refer::<T>())))
-                .build(),
-        ))
+        operation.request_body(Some(describe_body::<T>(Required::True, schemas)))
     }
 }
 
-pub async fn read_body(request: Request) -> Result<Bytes> {
-    let too_large = || {
-        Code::PayloadTooLarge.because(format!(
-            "The body is larger than the limit of {} MiB.",
-            MAX_BODY_BYTES >> 20
-        ))
-    };
-    let announced = request
-        .headers()
-        .get(CONTENT_LENGTH)
-        .and_then(|length| length.to_str().ok()?.parse::<usize>().ok());
-    if announced.is_some_and(|length| length > MAX_BODY_BYTES) {
-        return Err(too_large());
-    }
-    match tokio::time::timeout(
-        BODY_DEADLINE,
-        axum::body::to_bytes(request.into_body(), MAX_BODY_BYTES),
-    )
-    .await
-    {
-        Ok(read) => read.map_err(|_| too_large()),
-        Err(_) => Err(Code::RequestTimeout.because(format!(
-            "The body did not arrive within {} s.",
-            BODY_DEADLINE.as_secs()
-        ))),
-    }
-}
+/// An empty body stands for `{}`.
+pub struct OptionalJsonBody<T>(pub Input<T>);
 
-/// Judged before parsing, since a parsed value takes many times the room of its text.
-fn check_size(json: &[u8]) -> std::result::Result<(), String> {
-    let (mut bytes, mut in_string, mut depth, mut values) = (json.iter(), false, 0_usize, 1);
-    while let Some(byte) = bytes.next() {
-        match byte {
-            b'"' => in_string = !in_string,
-            b'\\' => _ = bytes.next(),
-            _ if in_string => {}
-            b'[' | b'{' => (depth, values) = (depth + 1, values + 1),
-            b']' | b'}' => depth = depth.saturating_sub(1),
-            b',' => values += 1,
-            _ => {}
-        }
-        if depth > MAX_DEPTH {
-            return Err(format!("The body is nested more than {MAX_DEPTH} deep."));
-        }
+impl<T: Field + ToSchema + Default + Send + 'static> Extract for OptionalJsonBody<T> {
+    async fn extract(request: Request) -> Result<Self> {
+        let body = read_body(request).await?;
+        let json: &[u8] = if body.is_empty() { b"{}" } else { &body };
+        Ok(Self(parse_body(json)))
     }
-    if values > MAX_VALUES {
-        Err(format!("The body has more than {MAX_VALUES} values."))
-    } else {
-        Ok(())
+
+    fn describe(operation: OperationBuilder, schemas: &mut Schemas) -> OperationBuilder {
+        operation.request_body(Some(describe_body::<T>(Required::False, schemas)))
     }
 }
 
 /// The query string, read as a form.
 pub struct QueryString<T>(pub Input<T>);
+
+impl<T: Field + Default + Send + 'static> Extract for QueryString<T> {
+    async fn extract(request: Request) -> Result<Self> {
+        Ok(Self(parse_query(request.uri())))
+    }
+
+    fn describe(mut operation: OperationBuilder, _: &mut Schemas) -> OperationBuilder {
+        for (name, schema) in properties::<T>() {
+            let parameter = ParameterBuilder::new()
+                .name(name)
+                .parameter_in(ParameterIn::Query)
+                .schema(Some(schema));
+            operation = operation.parameter(parameter);
+        }
+        operation
+    }
+}
+
+pub struct QueryAndBody<Q, B>(pub Input<Q>, pub Input<B>);
+
+impl<Q, B> Extract for QueryAndBody<Q, B>
+where
+    Q: Field + Default + Send + 'static,
+    B: Field + ToSchema + Default + Send + 'static,
+{
+    async fn extract(request: Request) -> Result<Self> {
+        let query = parse_query(request.uri());
+        let JsonBody(body) = JsonBody::extract(request).await?;
+        Ok(Self(query, body))
+    }
+
+    fn describe(operation: OperationBuilder, schemas: &mut Schemas) -> OperationBuilder {
+        let operation = QueryString::<Q>::describe(operation, schemas);
+        JsonBody::<B>::describe(operation, schemas)
+    }
+}
+
+fn parse_body<T: Field + Default>(body: &[u8]) -> Input<T> {
+    match parse_json(body) {
+        Ok(value) => Input::read(&value),
+        Err(error) => Input::unreadable(error.to_string()),
+    }
+}
+
+fn describe_body<T: ToSchema>(required: Required, schemas: &mut Schemas) -> RequestBody {
+    let content = Content::new(Some(schemas.register::<T>()));
+    RequestBodyBuilder::new()
+        .required(Some(required))
+        .content("application/json", content)
+        .build()
+}
+
+/// A query's values are all text, and forms read JSON. So a value is parsed as JSON unless its
+/// field is a string. One that does not parse stays text, for the form to accept or report.
+fn parse_query<T: Field + Default>(uri: &Uri) -> Input<T> {
+    let properties = properties::<T>();
+    let query = uri.query().unwrap_or_default();
+    let mut fields = Map::new();
+    for (name, text) in url::form_urlencoded::parse(query.as_bytes()) {
+        let value = if fields.contains_key(&*name) {
+            // A repeated parameter becomes a list, which no field takes.
+            Value::Array(Vec::new())
+        } else if is_string_field(&properties, &name) {
+            Value::from(text)
+        } else {
+            serde_json::from_str(&text).unwrap_or_else(|_| Value::from(text))
+        };
+        fields.insert(name.into_owned(), value);
+    }
+    Input::read(&fields.into())
+}
 
 fn properties<T: Field>() -> Vec<(String, RefOr<Schema>)> {
     match T::schema() {
@@ -178,62 +143,11 @@ fn properties<T: Field>() -> Vec<(String, RefOr<Schema>)> {
     }
 }
 
-impl<T: Field + Default + Send + 'static> Extract for QueryString<T> {
-    async fn extract(request: Request) -> Result<Self> {
-        let properties = properties::<T>();
-        let is_text = |name: &str| {
-            properties.iter().any(|(known, schema)| {
-                known == name && matches!(schema, RefOr::T(Schema::Object(object)) if object.schema_type == SchemaType::Type(Type::String))
-            })
-        };
-        let mut fields = Map::new();
-        for (name, text) in
-            url::form_urlencoded::parse(request.uri().query().unwrap_or_default().as_bytes())
-        {
-            let value = serde_json::from_str(&text)
-                .ok()
-                .filter(|_| !is_text(&name))
-                .unwrap_or_else(|| Value::from(text));
-            // A repeated parameter becomes a list, which no field takes.
-            fields
-                .entry(name)
-                .and_modify(|first| *first = Value::Array(Vec::new()))
-                .or_insert(value);
+fn is_string_field(properties: &[(String, RefOr<Schema>)], name: &str) -> bool {
+    match properties.iter().find(|(field, _)| field == name) {
+        Some((_, RefOr::T(Schema::Object(object)))) => {
+            object.schema_type == SchemaType::Type(Type::String)
         }
-        Ok(Self(Input::read(&fields.into())))
-    }
-
-    fn describe(operation: OperationBuilder, _: &mut Schemas) -> OperationBuilder {
-        properties::<T>()
-            .into_iter()
-            .fold(operation, |operation, (name, schema)| {
-                operation.parameter(
-                    ParameterBuilder::new()
-                        .name(name)
-                        .parameter_in(ParameterIn::Query)
-                        .schema(Some(schema)),
-                )
-            })
-    }
-}
-
-pub struct QueryAndBody<Q, B>(pub (Input<Q>, Input<B>));
-
-impl<Q: Send + 'static, B: Send + 'static> Extract for QueryAndBody<Q, B>
-where
-    QueryString<Q>: Extract,
-    JsonBody<B>: Extract,
-{
-    async fn extract(request: Request) -> Result<Self> {
-        let mut target = Request::default();
-        target.uri_mut().clone_from(request.uri());
-        Ok(Self((
-            QueryString::extract(target).await?.0,
-            JsonBody::<B>::extract(request).await?.0,
-        )))
-    }
-
-    fn describe(operation: OperationBuilder, schemas: &mut Schemas) -> OperationBuilder {
-        JsonBody::<B>::describe(QueryString::<Q>::describe(operation, schemas), schemas)
+        _ => false,
     }
 }

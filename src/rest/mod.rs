@@ -1,41 +1,52 @@
 //! The REST API. It converts at the edge and holds no rules.
 //!
-//! [`routes`] lists each operation once. The router and the OpenAPI document are both derived from that list and from
-//! the handlers' types.
+//! [`routes`] lists each operation once. The router and the OpenAPI document are both derived from
+//! that list and from the handlers' types. A request passes through [`concurrency`] and
+//! [`dispatch`] to its handler, which calls one operation of `manage`.
 
 mod api;
+mod auth;
+mod body;
 mod concurrency;
+mod dispatch;
 mod docs;
 mod extract;
+mod openapi;
 mod reply;
 mod routes;
+mod schemas;
 mod table;
 
 use std::sync::Arc;
 
 use axum::Router;
 use axum::middleware::map_response_with_state;
+use axum::response::Response;
 
+pub use self::auth::{Peer, credentials_and_peer};
+pub use self::body::read_body;
 pub use self::docs::prose;
-pub use self::extract::{Peer, credentials_and_peer, read_body};
-use self::reply::{refusal, rename_request_id};
+use self::reply::{problem_response, rename_request_id};
 pub use self::table::csv;
 use crate::manage::Manager;
 use crate::model::problem::{Code, Problem};
 
-/// All that the admin port serves.
-pub fn with_console(manager: Arc<Manager>, console: Router) -> Router {
-    concurrency::limit(router(manager.clone()).merge(console))
+/// All that the admin port serves: the REST API, its documentation and the console.
+pub fn admin_router(manager: Arc<Manager>, console: Router) -> Router {
+    let (operations, document) = routes::all().finish();
+    let rest = operations
+        .merge(docs::router(&document))
+        .fallback(not_found)
+        .method_not_allowed_fallback(method_not_allowed)
+        .with_state(manager.clone());
+    concurrency::limit(rest.merge(console))
         .layer(map_response_with_state(manager, rename_request_id))
 }
 
-fn router(manager: Arc<Manager>) -> Router {
-    let (router, document) = routes::all().finish();
-    router
-        .merge(docs::router(&document))
-        .fallback(async || refusal(&Problem::not_found()))
-        .method_not_allowed_fallback(async || {
-            refusal(&Code::MethodNotAllowed.because("This path does not take this method."))
-        })
-        .with_state(manager)
+async fn not_found() -> Response {
+    problem_response(&Problem::not_found())
+}
+
+async fn method_not_allowed() -> Response {
+    problem_response(&Code::MethodNotAllowed.because("This path does not take this method."))
 }

@@ -1,4 +1,4 @@
-//! What a handler answers with.
+//! What a handler can answer with, and the headers that every response gets.
 
 use std::sync::Arc;
 
@@ -14,21 +14,24 @@ use utoipa::ToSchema;
 use utoipa::openapi::schema::SchemaType;
 use utoipa::openapi::{ArrayBuilder, Content, ObjectBuilder, RefOr, ResponseBuilder, Schema, Type};
 
-use super::api::Schemas;
-use crate::manage::{Manager, Result};
+use super::schemas::Schemas;
+use crate::manage::Manager;
 use crate::model::page::Page;
 use crate::model::problem::{self, CHALLENGE, Problem, REQUEST_ID_HEADER, RequestId};
 use crate::quota::QuotaResult;
 use crate::telemetry::log_refusal;
 
+/// A handler's successful result.
 pub trait Reply: 'static {
     const STATUS: StatusCode = StatusCode::OK;
 
     fn into_body(self) -> Response;
+
+    /// The response's entry in the OpenAPI document.
     fn describe(schemas: &mut Schemas) -> ResponseBuilder;
 }
 
-pub fn json_of(description: &str, schema: impl Into<RefOr<Schema>>) -> ResponseBuilder {
+fn describe_json(description: &str, schema: impl Into<RefOr<Schema>>) -> ResponseBuilder {
     ResponseBuilder::new()
         .description(description)
         .content("application/json", Content::new(Some(schema)))
@@ -40,7 +43,7 @@ impl<T: Serialize + ToSchema + 'static> Reply for Json<T> {
     }
 
     fn describe(schemas: &mut Schemas) -> ResponseBuilder {
-        json_of("Done.", schemas.refer::<T>())
+        describe_json("Done.", schemas.register::<T>())
     }
 }
 
@@ -54,7 +57,7 @@ impl<T: Serialize + ToSchema + 'static> Reply for Created<T> {
     }
 
     fn describe(schemas: &mut Schemas) -> ResponseBuilder {
-        json_of("Created.", schemas.refer::<T>())
+        describe_json("Created.", schemas.register::<T>())
     }
 }
 
@@ -64,15 +67,16 @@ impl<T: Serialize + ToSchema + 'static> Reply for Page<T> {
     }
 
     fn describe(schemas: &mut Schemas) -> ResponseBuilder {
-        let cursor =
-            ObjectBuilder::new().schema_type(SchemaType::from_iter([Type::String, Type::Null]));
+        let items = ArrayBuilder::new().items(schemas.register::<T>());
+        let cursor = ObjectBuilder::new()
+            .schema_type(SchemaType::from_iter([Type::String, Type::Null]))
+            .description(Some("Null on the last page."));
         let page = ObjectBuilder::new()
-            .property("items", ArrayBuilder::new().items(schemas.refer::<T>()))
-            .property(
-                "next_cursor",
-                cursor.description(Some("Null on the last page.")),
-            );
-        json_of("One page.", page.required("items").required("next_cursor"))
+            .property("items", items)
+            .property("next_cursor", cursor)
+            .required("items")
+            .required("next_cursor");
+        describe_json("One page.", page)
     }
 }
 
@@ -88,48 +92,44 @@ impl Reply for () {
     }
 }
 
-pub fn respond<O: Reply>(outcome: Result<O>) -> Response {
-    match outcome {
-        Ok(reply) => stamped(
-            (O::STATUS, reply.into_body()).into_response(),
-            RequestId::generate(),
-        ),
-        Err(problem) => refusal(&problem),
-    }
+pub fn success_response<O: Reply>(reply: O) -> Response {
+    let response = (O::STATUS, reply.into_body()).into_response();
+    with_standard_headers(response, RequestId::generate())
 }
 
-pub fn refusal(problem: &Problem) -> Response {
+/// Also logs the refusal, under the request id that the response carries.
+pub fn problem_response(problem: &Problem) -> Response {
     let id = RequestId::generate();
-    log_refusal(id, problem, true, format_args!("a call of the REST API"));
+    let enforced = true;
+    log_refusal(
+        id,
+        problem,
+        enforced,
+        format_args!("a call of the REST API"),
+    );
     let status =
         StatusCode::from_u16(problem.code.status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-    let advice = match status.as_u16() {
-        401 => Some([(WWW_AUTHENTICATE, CHALLENGE.into())]),
-        429 | 503 => Some([(RETRY_AFTER, problem.retry_after.unwrap_or(1).to_string())]),
+    let content_type = [(CONTENT_TYPE, problem::CONTENT_TYPE)];
+    let how_to_retry = match status {
+        StatusCode::UNAUTHORIZED => Some([(WWW_AUTHENTICATE, CHALLENGE.into())]),
+        StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => {
+            Some([(RETRY_AFTER, problem.retry_after.unwrap_or(1).to_string())])
+        }
         _ => None,
     };
-    stamped(
-        (
-            status,
-            [(CONTENT_TYPE, problem::CONTENT_TYPE)],
-            advice,
-            problem.to_json(id),
-        )
-            .into_response(),
-        id,
-    )
+    let response = (status, content_type, how_to_retry, problem.to_json(id)).into_response();
+    with_standard_headers(response, id)
 }
 
-pub fn with_quota_headers(mut response: Response, result: Option<&QuotaResult>) -> Response {
-    for (name, figure) in result.into_iter().flat_map(QuotaResult::headers) {
-        if let Ok(figure) = HeaderValue::try_from(figure) {
-            response.headers_mut().insert(name, figure);
+pub fn add_quota_headers(response: &mut Response, quota: &QuotaResult) {
+    for (name, value) in quota.headers() {
+        if let Ok(value) = HeaderValue::try_from(value) {
+            response.headers_mut().insert(name, value);
         }
     }
-    response
 }
 
-fn stamped(mut response: Response, id: RequestId) -> Response {
+fn with_standard_headers(mut response: Response, id: RequestId) -> Response {
     let headers = response.headers_mut();
     if let Ok(id) = HeaderValue::try_from(id.to_string()) {
         headers.insert(REQUEST_ID_HEADER, id);
@@ -139,7 +139,7 @@ fn stamped(mut response: Response, id: RequestId) -> Response {
     response
 }
 
-/// Gives the request's id the name that the config has for it.
+/// Moves the request id to the header that the config names.
 pub async fn rename_request_id(
     State(manager): State<Arc<Manager>>,
     mut response: Response,

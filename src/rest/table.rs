@@ -4,12 +4,12 @@ use axum::Json;
 use axum::http::header::{CONTENT_DISPOSITION, CONTENT_TYPE};
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
-use serde_json::Value;
+use serde_json::{Map, Value};
 use utoipa::ToSchema;
 use utoipa::openapi::{Content, ResponseBuilder};
 
-use super::api::Schemas;
 use super::reply::Reply;
+use super::schemas::Schemas;
 use crate::model::form::text_schema;
 use crate::model::page::Page;
 use crate::model::usage::{Format, Table};
@@ -39,30 +39,43 @@ impl<T: Serialize + ToSchema + Default + 'static> Reply for Table<T> {
     }
 }
 
+#[derive(Debug, thiserror::Error)]
+enum CsvWriteError {
+    #[error(transparent)]
+    Serialize(#[from] serde_json::Error),
+    #[error(transparent)]
+    Write(#[from] csv::Error),
+    #[error(transparent)]
+    Flush(#[from] std::io::Error),
+}
+
+/// Renders a header line with `T`'s field names, and a line for each item.
 pub fn csv<T: Serialize + Default>(items: &[T]) -> Vec<u8> {
-    // Writing to memory does not fail.
-    write_csv(items).unwrap_or_default()
+    // It writes to memory, so only a row type that does not fit CSV can make it fail.
+    write_csv(items).unwrap_or_else(|error| {
+        tracing::debug!(%error, "a report could not be written as CSV");
+        Vec::new()
+    })
 }
 
-fn write_csv<T: Serialize + Default>(items: &[T]) -> Option<Vec<u8>> {
-    let mut out = csv::Writer::from_writer(Vec::new());
-    out.write_record(serde_json::to_value(T::default()).ok()?.as_object()?.keys())
-        .ok()?;
+fn write_csv<T: Serialize + Default>(items: &[T]) -> Result<Vec<u8>, CsvWriteError> {
+    let mut writer = csv::Writer::from_writer(Vec::new());
+    writer.write_record(to_fields(&T::default())?.keys())?;
     for item in items {
-        out.write_record(
-            serde_json::to_value(item)
-                .ok()?
-                .as_object()?
-                .values()
-                .map(cell),
-        )
-        .ok()?;
+        writer.write_record(to_fields(item)?.values().map(render_cell))?;
     }
-    out.into_inner().ok()
+    Ok(writer.into_inner().map_err(|error| error.into_error())?)
 }
 
-/// A spreadsheet runs text that starts like a formula, and shows it as it is after an apostrophe.
-fn cell(value: &Value) -> String {
+fn to_fields(item: &impl Serialize) -> serde_json::Result<Map<String, Value>> {
+    match serde_json::to_value(item)? {
+        Value::Object(fields) => Ok(fields),
+        _ => Err(serde::ser::Error::custom("a row is not an object")),
+    }
+}
+
+/// A spreadsheet runs text that starts like a formula. After an apostrophe it shows it as it is.
+fn render_cell(value: &Value) -> String {
     match value {
         Value::String(text) if text.starts_with(['=', '+', '-', '@', '\t', '\r']) => {
             format!("'{text}")

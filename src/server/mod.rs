@@ -111,7 +111,7 @@ pub async fn serve(
         .as_ref()
         .and_then(|database| database.manager.clone())
     {
-        let routes = rest::with_console(
+        let routes = rest::admin_router(
             manager.clone(),
             console::router(manager, admin_tls.is_some()),
         );
