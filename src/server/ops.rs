@@ -1,9 +1,12 @@
-//! Liveness and readiness, over HTTP and as `grpc.health.v1`, and metrics.
+//! The ops port: liveness, readiness and metrics. Readiness is also served as `grpc.health.v1`.
 
 use std::sync::Arc;
 
 use axum::Router;
+use axum::extract::State;
 use axum::http::StatusCode;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::IntoResponse;
 use axum::routing::get;
 use parking_lot::Mutex;
 use tonic_health::ServingStatus;
@@ -12,14 +15,18 @@ use tonic_health::server::{HealthReporter, health_reporter};
 
 use crate::telemetry::METRICS;
 
+/// In `grpc.health.v1`, the empty service name stands for the whole server.
+const WHOLE_SERVER: &str = "";
+
 #[derive(Clone)]
 pub struct Readiness {
-    /// What stands in the way of deciding requests.
+    /// What keeps the process from deciding requests, or `None` if it is ready.
     pending: Arc<Mutex<Option<&'static str>>>,
     reporter: HealthReporter,
 }
 
 impl Readiness {
+    /// Starts as not ready. Returns the gRPC health service that follows it too.
     pub async fn new(pending: &'static str) -> (Self, HealthServer<impl Health>) {
         let (reporter, service) = health_reporter();
         let readiness = Self {
@@ -31,35 +38,37 @@ impl Readiness {
     }
 
     pub async fn set_pending(&self, pending: Option<&'static str>) {
-        if std::mem::replace(&mut *self.pending.lock(), pending) == pending {
+        let previous = std::mem::replace(&mut *self.pending.lock(), pending);
+        if previous == pending {
             return;
         }
-        self.reporter
-            .set_service_status(
-                "",
-                pending.map_or(ServingStatus::Serving, |_| ServingStatus::NotServing),
-            )
-            .await;
+        let status = match pending {
+            None => ServingStatus::Serving,
+            Some(_) => ServingStatus::NotServing,
+        };
+        tracing::debug!(?status, pending, "readiness changed");
+        self.reporter.set_service_status(WHOLE_SERVER, status).await;
     }
 
     pub fn router(&self) -> Router {
-        let pending = self.pending.clone();
-        let ready = async move || match *pending.lock() {
-            None => (StatusCode::OK, "ready\n".to_owned()),
-            Some(pending) => (
-                StatusCode::SERVICE_UNAVAILABLE,
-                format!("not ready: {pending}\n"),
-            ),
-        };
-        let metrics = async || {
-            (
-                [("content-type", prometheus::TEXT_FORMAT)],
-                METRICS.render(),
-            )
-        };
         Router::new()
             .route("/healthz", get(async || "ok\n"))
-            .route("/readyz", get(ready))
+            .route("/readyz", get(readyz))
             .route("/metrics", get(metrics))
+            .with_state(self.clone())
     }
+}
+
+async fn readyz(State(readiness): State<Readiness>) -> (StatusCode, String) {
+    match *readiness.pending.lock() {
+        None => (StatusCode::OK, "ready\n".to_owned()),
+        Some(pending) => (
+            StatusCode::SERVICE_UNAVAILABLE,
+            format!("not ready: {pending}\n"),
+        ),
+    }
+}
+
+async fn metrics() -> impl IntoResponse {
+    ([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], METRICS.render())
 }
