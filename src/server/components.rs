@@ -1,12 +1,12 @@
-//! The parts that a process's services are made of, and their background work.
+//! The components that a process's services are made of, and their background work.
 
 use std::sync::Arc;
 
-use futures_util::FutureExt;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-use super::{StartError, admin_token, static_secrets, stores};
+use super::error::StartError;
+use super::{admin_token, static_secrets, stores};
 use crate::cache::Cache;
 use crate::config::{Service, Settings};
 use crate::gateway::Gateway;
@@ -23,18 +23,20 @@ pub struct Components {
     redis: Option<Redis>,
     limiter: Arc<Limiter>,
     /// Absent in a process that is only the rate limit service.
-    pub database: Option<DatabaseComponents>,
+    database: Option<DatabaseComponents>,
 }
 
-pub struct DatabaseComponents {
+/// The components that need the database.
+struct DatabaseComponents {
     store: Store,
-    pub gateway: Arc<Gateway>,
-    pub manager: Option<Arc<Manager>>,
+    gateway: Arc<Gateway>,
+    /// Absent unless the process runs the admin service.
+    manager: Option<Arc<Manager>>,
 }
 
 impl Components {
     pub async fn open(settings: &Settings, policy: Policy) -> Result<Self, StartError> {
-        stores::check_mix(settings, &policy)?;
+        stores::check_services(settings, &policy)?;
         let redis = stores::open_redis(settings).await?;
         if !stores::needs_database(settings) {
             return Ok(Self {
@@ -43,18 +45,21 @@ impl Components {
                 database: None,
             });
         }
-        let (store, _) = stores::open_store(settings).await?;
-        let admin_token = settings
-            .runs(Service::Admin)
-            .then(|| admin_token::find(settings))
-            .transpose()?;
-        let limiter = Arc::new(
-            Limiter::new(
-                redis.clone(),
-                Some(store.clone()).filter(|store| !store.is_shared()),
-            )
-            .await?,
-        );
+
+        let (store, _migrations) = stores::open_store(settings).await?;
+        let runs_admin = settings.runs(Service::Admin);
+        let admin_token = if runs_admin {
+            admin_token::load(settings)?
+        } else {
+            None
+        };
+        // A process saves its own counters only in a database that it has to itself.
+        let counter_store = if store.is_shared() {
+            None
+        } else {
+            Some(store.clone())
+        };
+        let limiter = Arc::new(Limiter::new(redis.clone(), counter_store).await?);
         let cache = Cache::new(
             store.clone(),
             redis.clone(),
@@ -62,13 +67,15 @@ impl Components {
             settings.max_stale,
         )
         .await?;
-        let recorder = Arc::new(Recorder::new(
-            Ingest::new(store.clone(), settings.usage),
-            &settings.data_dir,
-        ));
+        let ingest = Ingest::new(store.clone(), settings.usage);
+        let recorder = Arc::new(Recorder::new(ingest, &settings.data_dir));
         let gateway = Arc::new(Gateway::new(policy, cache, limiter.clone(), recorder));
-        let manager =
-            admin_token.map(|token| Arc::new(Manager::new(store.clone(), gateway.clone(), token)));
+        let manager = if runs_admin {
+            let manager = Manager::new(store.clone(), gateway.clone(), admin_token);
+            Some(Arc::new(manager))
+        } else {
+            None
+        };
         Ok(Self {
             redis,
             limiter,
@@ -80,17 +87,17 @@ impl Components {
         })
     }
 
-    pub fn add_services(
-        &self,
-        settings: &Settings,
-        services: &mut grpc::Router,
-        draining: &CancellationToken,
-    ) {
+    pub fn manager(&self) -> Option<&Arc<Manager>> {
+        self.database.as_ref()?.manager.as_ref()
+    }
+
+    pub fn grpc_services(&self, settings: &Settings, draining: &CancellationToken) -> grpc::Router {
+        let mut services = grpc::Router::default();
         if settings.runs(Service::RateLimit) {
             services.add(grpc::rate_limit_service(self.limiter.clone()));
         }
         let Some(DatabaseComponents { gateway, .. }) = &self.database else {
-            return;
+            return services;
         };
         if settings.runs(Service::Authz) {
             services.add(grpc::authz_service(gateway.clone()));
@@ -99,29 +106,30 @@ impl Components {
             services.add(grpc::ext_proc_service(gateway.clone(), draining.clone()));
         }
         if settings.runs(Service::Usage) {
-            services.add(grpc::access_log_service(
-                gateway.recorder.clone(),
-                draining.clone(),
-            ));
+            let recorder = gateway.recorder.clone();
+            services.add(grpc::access_log_service(recorder, draining.clone()));
+        }
+        services
+    }
+
+    /// Puts a reloaded config into effect. The rate limit service alone has no use for a policy.
+    pub fn replace_policy(&self, policy: Policy) {
+        if let Some(database) = &self.database {
+            database.gateway.policy.store(Arc::new(policy));
         }
     }
 
-    /// What keeps this process from deciding requests.
+    /// What keeps this process from deciding requests, or `None` if it is ready.
     pub fn pending(&self) -> Option<&'static str> {
-        self.database
-            .as_ref()
-            .filter(|database| !database.gateway.cache.can_decide())
-            .map(|_| "the database")
+        match &self.database {
+            Some(database) if !database.gateway.cache.can_decide() => Some("the database"),
+            _ => None,
+        }
     }
 
-    /// Brings the gauges up to date.
-    pub fn measure(&self) {
-        METRICS.redis_down.set(
-            self.redis
-                .as_ref()
-                .is_some_and(|redis| !redis.is_up())
-                .into(),
-        );
+    pub fn update_gauges(&self) {
+        let is_redis_down = self.redis.as_ref().is_some_and(|redis| !redis.is_up());
+        METRICS.redis_down.set(is_redis_down.into());
         if let Some(DatabaseComponents { gateway, .. }) = &self.database {
             METRICS.feed_lag.set(gateway.cache.lag().as_secs_f64());
             METRICS.lost_writes.set(gateway.cache.lost_tags() as i64);
@@ -129,34 +137,53 @@ impl Components {
         }
     }
 
-    /// Does the background work until `finish`, and then flushes what is held in memory.
-    pub async fn run(&self, finish: CancellationToken) {
-        // Each is a task of its own, so that a long batch of usage cannot hold up a lease or a quota.
+    /// Does the background work until `stop`. It then flushes what is held in memory, and closes
+    /// the store.
+    pub async fn run_background(self: Arc<Self>, stop: CancellationToken) {
+        // Each job is a task of its own, so that a long batch of usage cannot hold up a lease or a
+        // quota.
         let mut tasks = JoinSet::new();
-        let (limiter, stop) = (self.limiter.clone(), finish.clone());
-        tasks.spawn(async move { limiter.maintain(stop).await });
+        tasks.spawn({
+            let limiter = self.limiter.clone();
+            let stop = stop.clone();
+            async move { limiter.maintain(stop).await }
+        });
         if let Some(redis) = self.redis.clone() {
-            tasks.spawn(
-                finish
-                    .clone()
-                    .run_until_cancelled_owned(async move { redis.supervise().await })
-                    .map(drop),
-            );
+            let stop = stop.clone();
+            tasks.spawn(async move {
+                stop.run_until_cancelled(redis.supervise()).await;
+            });
         }
-        if let Some(DatabaseComponents { gateway, store, .. }) = &self.database {
-            let noting = {
-                let (gateway, store) = (gateway.clone(), store.clone());
-                async move { static_secrets::record_on_reload(&gateway, &store).await }
-            };
-            tasks.spawn(finish.clone().run_until_cancelled_owned(noting).map(drop));
-            let (cache, stop) = (gateway.cache.clone(), finish.clone());
-            tasks.spawn(async move { cache.follow(stop).await });
-            let recorder = gateway.recorder.clone();
-            tasks.spawn(async move { recorder.run(finish).await });
+        if let Some(database) = &self.database {
+            database.spawn_background(&mut tasks, &stop);
         }
         tasks.join_all().await;
         if let Some(database) = &self.database {
             database.store.close().await;
         }
+    }
+}
+
+impl DatabaseComponents {
+    fn spawn_background(&self, tasks: &mut JoinSet<()>, stop: &CancellationToken) {
+        tasks.spawn({
+            let gateway = self.gateway.clone();
+            let store = self.store.clone();
+            let stop = stop.clone();
+            async move {
+                let work = static_secrets::record_on_reload(&gateway, &store);
+                stop.run_until_cancelled(work).await;
+            }
+        });
+        tasks.spawn({
+            let cache = self.gateway.cache.clone();
+            let stop = stop.clone();
+            async move { cache.follow(stop).await }
+        });
+        tasks.spawn({
+            let recorder = self.gateway.recorder.clone();
+            let stop = stop.clone();
+            async move { recorder.run(stop).await }
+        });
     }
 }

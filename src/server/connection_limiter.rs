@@ -1,5 +1,9 @@
-//! Bounds an HTTP listener's connections, so that idle ones cannot use up the file descriptors that Envoy's calls need.
-//! A newcomer takes the seat of whoever has been idle longest, so they cannot lock anybody out either.
+//! Bounds an HTTP listener's connections, so that idle ones cannot use up the file descriptors that
+//! Envoy's calls need.
+//!
+//! No connection is turned away. At the limit, a new one evicts the one that has been idle longest,
+//! so idle connections cannot lock anybody out either. One with a request under way is never
+//! evicted.
 
 use std::sync::{Arc, Weak};
 
@@ -11,8 +15,11 @@ use tokio_util::sync::CancellationToken;
 const MAX_CONNECTIONS: usize = 400;
 
 #[derive(Default)]
-pub struct ConnectionLimiter(Mutex<Vec<Weak<ConnectionSlot>>>);
+pub struct ConnectionLimiter {
+    slots: Mutex<Vec<Weak<ConnectionSlot>>>,
+}
 
+/// A connection holds this for as long as it is open, and must close when `evicted` is cancelled.
 pub struct ConnectionSlot {
     pub evicted: CancellationToken,
     /// `None` while a request is being answered.
@@ -20,27 +27,33 @@ pub struct ConnectionSlot {
 }
 
 impl ConnectionLimiter {
-    pub fn take(&self) -> Arc<ConnectionSlot> {
-        let mut slots = self.0.lock();
+    pub fn acquire(&self) -> Arc<ConnectionSlot> {
+        let mut slots = self.slots.lock();
         slots.retain(|slot| {
             slot.upgrade()
                 .is_some_and(|slot| !slot.evicted.is_cancelled())
         });
-        if slots.len() >= MAX_CONNECTIONS {
-            let idle = slots
-                .iter()
-                .filter_map(Weak::upgrade)
-                .filter_map(|slot| Some((slot.idle_since()?, slot)));
-            idle.min_by_key(|(since, _)| *since)
-                .inspect(|(_, slot)| slot.evicted.cancel());
+        if slots.len() >= MAX_CONNECTIONS
+            && let Some(slot) = longest_idle(&slots)
+        {
+            slot.evicted.cancel();
         }
         let slot = Arc::new(ConnectionSlot {
             evicted: CancellationToken::new(),
-            idle_since: Some(Instant::now()).into(),
+            idle_since: Mutex::new(Some(Instant::now())),
         });
         slots.push(Arc::downgrade(&slot));
         slot
     }
+}
+
+fn longest_idle(slots: &[Weak<ConnectionSlot>]) -> Option<Arc<ConnectionSlot>> {
+    let (_, slot) = slots
+        .iter()
+        .filter_map(Weak::upgrade)
+        .filter_map(|slot| Some((slot.idle_since()?, slot)))
+        .min_by_key(|(idle_since, _)| *idle_since)?;
+    Some(slot)
 }
 
 impl ConnectionSlot {
@@ -48,10 +61,11 @@ impl ConnectionSlot {
         *self.idle_since.lock()
     }
 
-    pub async fn keep_during<T>(self: Arc<Self>, work: impl Future<Output = T>) -> T {
+    /// Protects the connection from eviction until `request` has been answered.
+    pub async fn busy_during<T>(self: Arc<Self>, request: impl Future<Output = T>) -> T {
         *self.idle_since.lock() = None;
-        let outcome = work.await;
+        let response = request.await;
         *self.idle_since.lock() = Some(Instant::now());
-        outcome
+        response
     }
 }

@@ -1,4 +1,5 @@
-//! Loads the config and the certificates again when their files change, or on SIGHUP.
+//! Loads the config and the certificates again when their files change, or on SIGHUP. If a reload
+//! fails, what was loaded before stays in use.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -7,137 +8,171 @@ use std::time::Duration;
 
 use tokio::signal::unix::Signal;
 use tokio::task::block_in_place;
+use tokio::time::timeout;
 
-use super::tls::Tls;
-use crate::config::{Config, Settings};
-use crate::gateway::Gateway;
+use super::components::Components;
+use super::tls::{Tls, TlsError};
+use crate::config::{Config, ConfigError, Settings};
 use crate::telemetry::METRICS;
 
-const LOOK_EVERY: Duration = Duration::from_millis(400);
+const POLL_INTERVAL: Duration = Duration::from_millis(400);
 
-/// Of the file that a path leads to, so that Kubernetes' swap of a symlink counts as a change.
-type Version = Option<[i64; 4]>;
-
-fn version(path: &Path) -> Version {
-    path.metadata().ok().map(|file| {
-        [
-            file.ino() as i64,
-            file.size() as i64,
-            file.ctime(),
-            file.ctime_nsec(),
-        ]
-    })
+#[derive(Debug, thiserror::Error)]
+enum ReloadError {
+    #[error(transparent)]
+    Config(#[from] ConfigError),
+    #[error(transparent)]
+    Tls(#[from] TlsError),
 }
 
-/// Files, and what loads them.
-pub struct FileWatcher {
-    what: &'static str,
-    files: Vec<PathBuf>,
-    load: Box<dyn Fn() -> Result<(), String> + Send + Sync>,
-    /// At the last load, and at the last look.
-    loaded: Vec<Version>,
-    seen: Vec<Version>,
+/// Changes whenever a file is written or replaced.
+#[derive(Clone, Copy, PartialEq)]
+struct FileVersion {
+    inode: u64,
+    size: u64,
+    ctime: i64,
+    ctime_nanos: i64,
 }
 
-/// A config file as it was before it was first read, so that a change during start-up is not missed.
-pub struct ConfigFile(PathBuf, Version);
+impl FileVersion {
+    /// Follows symlinks, so that Kubernetes' swap of one counts as a change. `None` if the file is
+    /// missing or out of reach, which is a change too: the reload then reports why.
+    fn of(path: &Path) -> Option<Self> {
+        let metadata = path.metadata().ok()?;
+        Some(Self {
+            inode: metadata.ino(),
+            size: metadata.size(),
+            ctime: metadata.ctime(),
+            ctime_nanos: metadata.ctime_nsec(),
+        })
+    }
+}
+
+fn versions_of(files: &[PathBuf]) -> Vec<Option<FileVersion>> {
+    files.iter().map(|file| FileVersion::of(file)).collect()
+}
+
+/// Make this before the config is first read, so that a change during start-up is not missed.
+pub struct ConfigFile {
+    path: PathBuf,
+    version: Option<FileVersion>,
+}
 
 impl ConfigFile {
     pub fn new(path: PathBuf) -> Self {
-        let version = version(&path);
-        Self(path, version)
+        let version = FileVersion::of(&path);
+        Self { path, version }
     }
+}
+
+/// Some files, and how to load them.
+pub struct FileWatcher {
+    /// Names the files in the log and in the metric's label.
+    name: &'static str,
+    files: Vec<PathBuf>,
+    load: Box<dyn Fn() -> Result<(), ReloadError> + Send + Sync>,
+    /// At the last load, whether or not it succeeded.
+    loaded_versions: Vec<Option<FileVersion>>,
+    /// At the last poll.
+    polled_versions: Vec<Option<FileVersion>>,
 }
 
 impl FileWatcher {
-    pub fn config(
-        ConfigFile(file, first): ConfigFile,
+    pub fn for_config(
+        ConfigFile { path, version }: ConfigFile,
         started_with: &Settings,
-        gateway: Option<Arc<Gateway>>,
+        components: Arc<Components>,
     ) -> Self {
-        let (files, as_written) = (vec![file.clone()], started_with.as_written);
+        let files = vec![path.clone()];
+        let settings_at_start = started_with.as_written;
         let load = move || {
-            let config = Config::load(&file).map_err(|error| error.to_string())?;
-            config.report_warnings(&file);
-            let Config {
-                policy, settings, ..
-            } = config;
-            if settings.as_written != as_written {
+            let config = Config::load(&path)?;
+            config.report_warnings(&path);
+            if config.settings.as_written != settings_at_start {
                 tracing::warn!(
-                    "the config changes addresses, stores or other settings that take effect only after a restart"
+                    "the config changes addresses, stores or other settings \
+                     that take effect only after a restart"
                 );
             }
-            gateway
-                .iter()
-                .zip([policy])
-                .for_each(|(gateway, policy)| gateway.policy.store(Arc::new(policy)));
+            components.replace_policy(config.policy);
             Ok(())
         };
         Self {
-            what: "config",
+            name: "config",
             files,
             load: Box::new(load),
-            loaded: vec![first],
-            seen: vec![first],
+            loaded_versions: vec![version],
+            polled_versions: vec![version],
         }
     }
 
-    pub fn certificates(all: Vec<Arc<Tls>>) -> Self {
-        let files: Vec<PathBuf> = all
-            .iter()
-            .flat_map(|tls| {
-                [&tls.files.cert, &tls.files.key]
-                    .into_iter()
-                    .chain(&tls.files.client_ca)
-            })
-            .cloned()
-            .collect();
-        let seen: Vec<Version> = files.iter().map(|file| version(file)).collect();
-        // One listener's bad files do not keep another's from being renewed.
-        let load = move || {
-            all.iter()
-                .map(|tls| tls.reload())
-                .collect::<Vec<_>>()
-                .into_iter()
-                .collect()
-        };
+    pub fn for_certificates(listeners: Vec<Arc<Tls>>) -> Self {
+        let paths = listeners.iter().flat_map(|tls| tls.paths());
+        let files: Vec<PathBuf> = paths.cloned().collect();
+        let versions = versions_of(&files);
         Self {
-            what: "certificates",
+            name: "certificates",
             files,
-            load: Box::new(load),
-            loaded: seen.clone(),
-            seen,
+            load: Box::new(move || Ok(reload_certificates(&listeners)?)),
+            loaded_versions: versions.clone(),
+            polled_versions: versions,
         }
     }
 
-    /// A change is loaded once it has stood still between two looks, since half of a file may be valid too.
-    fn look(&mut self, forced: bool) {
-        let now: Vec<Version> = self.files.iter().map(|file| version(file)).collect();
-        let settled = std::mem::replace(&mut self.seen, now) == self.seen;
-        if self.files.is_empty() || !(forced || settled && self.seen != self.loaded) {
+    /// A change is loaded only once two polls in a row have seen it, since a half-written file may
+    /// be valid too. SIGHUP loads the files as they are.
+    fn poll(&mut self, on_sighup: bool) {
+        if self.files.is_empty() {
             return;
         }
-        self.loaded.clone_from(&self.seen);
+        let versions = versions_of(&self.files);
+        let is_stable = versions == self.polled_versions;
+        let has_changed = versions != self.loaded_versions;
+        self.polled_versions = versions;
+        if on_sighup {
+            tracing::debug!("reloading the {} on SIGHUP", self.name);
+            self.reload();
+        } else if has_changed && is_stable {
+            tracing::debug!("reloading the {} after a change on disk", self.name);
+            self.reload();
+        } else if has_changed {
+            tracing::debug!("waiting for a change of the {} to settle", self.name);
+        }
+    }
+
+    fn reload(&mut self) {
+        self.loaded_versions.clone_from(&self.polled_versions);
         let outcome = (self.load)();
-        METRICS
-            .reload_failing
-            .with_label_values(&[self.what])
-            .set(outcome.is_err().into());
+        let failing = METRICS.reload_failing.with_label_values(&[self.name]);
+        failing.set(outcome.is_err().into());
         match outcome {
-            Ok(()) => tracing::info!("reloaded the {}", self.what),
-            Err(reason) => {
-                tracing::error!("kept the old {}: {}", self.what, reason.replace('\n', "; "))
+            Ok(()) => tracing::info!("reloaded the {}", self.name),
+            Err(error) => {
+                let on_one_line = error.to_string().replace('\n', "; ");
+                tracing::error!("kept the old {}: {on_one_line}", self.name);
             }
         }
     }
 }
 
+/// One listener's bad files do not keep another's from being renewed. Returns the first failure.
+fn reload_certificates(listeners: &[Arc<Tls>]) -> Result<(), TlsError> {
+    let mut outcome = Ok(());
+    for tls in listeners {
+        let reloaded = tls.reload();
+        outcome = outcome.and(reloaded);
+    }
+    outcome
+}
+
 /// Runs for as long as it is polled.
-pub async fn watch_files(mut watches: [FileWatcher; 2], mut hangups: Signal) {
+pub async fn watch_files(mut watchers: [FileWatcher; 2], mut hangups: Signal) {
     loop {
-        let forced = tokio::time::timeout(LOOK_EVERY, hangups.recv())
-            .await
-            .is_ok();
-        block_in_place(|| watches.iter_mut().for_each(|watch| watch.look(forced)));
+        let on_sighup = timeout(POLL_INTERVAL, hangups.recv()).await.is_ok();
+        block_in_place(|| {
+            for watcher in &mut watchers {
+                watcher.poll(on_sighup);
+            }
+        });
     }
 }

@@ -1,15 +1,17 @@
-//! A single-threaded runtime for each core. A gRPC connection and all of its calls stay on one of them, which costs far
-//! less than handing each call to another thread.
+//! A single-threaded runtime for each CPU core. A gRPC connection and all of its calls stay on one
+//! of them, which costs far less than handing each call to another thread.
 
 use std::sync::Arc;
-use std::thread::JoinHandle;
+use std::thread::{self, JoinHandle};
 
 use tokio::runtime::{Builder, Handle};
 use tokio_util::sync::CancellationToken;
 
-/// Its count of references is its count of connections.
+/// Each connection holds one, so a runtime's reference count measures its load.
 pub type RuntimeHandle = Arc<Handle>;
 
+/// Dropping it stops the runtimes and joins their threads.
+#[derive(Default)]
 pub struct RuntimePool {
     runtimes: Vec<RuntimeHandle>,
     threads: Vec<JoinHandle<()>>,
@@ -18,33 +20,27 @@ pub struct RuntimePool {
 
 impl RuntimePool {
     pub fn start() -> std::io::Result<Self> {
-        let mut all = Self {
-            runtimes: Vec::new(),
-            threads: Vec::new(),
-            stop: CancellationToken::new(),
-        };
-        for index in 0..std::thread::available_parallelism()?.get() {
-            let (runtime, stop) = (
-                Builder::new_current_thread().enable_all().build()?,
-                all.stop.clone(),
-            );
-            all.runtimes.push(Arc::new(runtime.handle().clone()));
-            let thread = std::thread::Builder::new().name(format!("grpc-{index}"));
-            all.threads
-                .push(thread.spawn(move || runtime.block_on(stop.cancelled()))?);
+        let mut pool = Self::default();
+        for index in 0..thread::available_parallelism()?.get() {
+            let runtime = Builder::new_current_thread().enable_all().build()?;
+            pool.runtimes.push(Arc::new(runtime.handle().clone()));
+            let stop = pool.stop.clone();
+            let thread = thread::Builder::new()
+                .name(format!("grpc-{index}"))
+                .spawn(move || runtime.block_on(stop.cancelled()))?;
+            pool.threads.push(thread);
         }
-        Ok(all)
+        Ok(pool)
     }
 
-    /// The one with the fewest connections. Hold it for as long as the connection lasts.
-    pub fn pick(&self) -> RuntimeHandle {
-        let idlest = self
-            .runtimes
-            .iter()
-            .min_by_key(|runtime| Arc::strong_count(runtime));
-        idlest
-            .cloned()
-            .unwrap_or_else(|| Arc::new(Handle::current()))
+    /// The runtime with the fewest connections. Hold the handle for as long as the connection
+    /// lasts.
+    pub fn least_loaded(&self) -> RuntimeHandle {
+        let runtimes = self.runtimes.iter();
+        match runtimes.min_by_key(|runtime| Arc::strong_count(runtime)) {
+            Some(runtime) => runtime.clone(),
+            None => Arc::new(Handle::current()),
+        }
     }
 }
 

@@ -1,93 +1,102 @@
-//! Opens the stores that this process's services need, and says plainly when the mix makes no sense.
+//! Opens the stores that this process's services need, and checks that they suit those services.
 
 use std::time::Duration;
 
 use secrecy::ExposeSecret;
 use tokio::time::{Instant, sleep};
 
-use super::StartError;
+use super::error::StartError;
 use crate::config::{Service, Settings};
 use crate::policy::{Policy, QuotaMode};
 use crate::redis::Redis;
 use crate::store::{Store, StoreError};
 
-/// For a database that is starting beside us. An orchestrator's restarts cover anything longer.
-const DATABASE_PATIENCE: Duration = Duration::from_secs(5);
+/// For a database that starts at the same time. An orchestrator's restarts cover anything longer.
+const CONNECT_DEADLINE: Duration = Duration::from_secs(5);
+const CONNECT_RETRY_INTERVAL: Duration = Duration::from_millis(200);
 
 /// Returns the store with its schema up to date, and how many migrations that took.
 pub async fn open_store(settings: &Settings) -> Result<(Store, usize), StartError> {
     let Some(url) = &settings.database_url else {
         let store = Store::embedded(&settings.data_dir).await?;
-        return Ok((store.clone(), store.migrate().await?));
+        let applied = store.migrate().await?;
+        return Ok((store, applied));
     };
-    let (store, began) = (Store::postgres(url.expose_secret())?, Instant::now());
-    let failed =
-        |error: StoreError| StartError::Other(format!("cannot use {}: {error}", store.describe()));
-    let applied = loop {
-        match store.migrate().await {
-            Err(error) if error.is_connection_refused() && began.elapsed() < DATABASE_PATIENCE => {
-                sleep(Duration::from_millis(200)).await
-            }
-            outcome => break outcome.map_err(failed)?,
-        }
+    let store = Store::postgres(url.expose_secret())?;
+    let unusable = |source| StartError::Database {
+        database: store.describe(),
+        source,
     };
-    if store.bypasses_row_security().await.map_err(failed)? {
+    let applied = migrate_when_reachable(&store).await.map_err(unusable)?;
+    if store.bypasses_row_security().await.map_err(unusable)? {
         tracing::warn!(
-            "this PostgreSQL role bypasses row-level security; use an ordinary owner, without SUPERUSER or BYPASSRLS"
+            "this PostgreSQL role bypasses row-level security; \
+             use an ordinary owner, without SUPERUSER or BYPASSRLS"
         );
     }
     Ok((store, applied))
+}
+
+async fn migrate_when_reachable(store: &Store) -> Result<usize, StoreError> {
+    let began = Instant::now();
+    loop {
+        match store.migrate().await {
+            Err(error) if error.is_connection_refused() && began.elapsed() < CONNECT_DEADLINE => {
+                tracing::debug!(%error, "waiting for the database");
+                sleep(CONNECT_RETRY_INTERVAL).await;
+            }
+            outcome => return outcome,
+        }
+    }
 }
 
 pub async fn open_redis(settings: &Settings) -> Result<Option<Redis>, StartError> {
     let Some(url) = &settings.redis_url else {
         return Ok(None);
     };
-    Redis::open(url.expose_secret(), settings.redis_timeout)
-        .await
-        .map(Some)
-        .map_err(StartError::Redis)
+    let redis = Redis::open(url.expose_secret(), settings.redis_timeout).await?;
+    Ok(Some(redis))
 }
 
-/// The rate limit service finds all that it needs in the descriptor.
+/// Only the rate limit service does not: it finds all that it needs in the descriptor.
 pub fn needs_database(settings: &Settings) -> bool {
-    settings
-        .services
-        .iter()
-        .any(|service| *service != Service::RateLimit)
+    let mut services = settings.services.iter();
+    services.any(|service| *service != Service::RateLimit)
 }
 
-pub fn check_mix(settings: &Settings, policy: &Policy) -> Result<(), StartError> {
-    let (fleet, authz) = (
-        settings.database_url.is_some(),
-        settings.runs(Service::Authz),
-    );
-    if !fleet && !authz && needs_database(settings) {
-        return Err(StartError::Other(
-            "without `authz`, these services need the PostgreSQL database that the gateway uses, because only one \
-             process can open SQLite; set --database-url, or add authz to --services"
-                .into(),
-        ));
+/// Fails on a mix of services and stores that cannot work, and warns of one that may be a mistake.
+pub fn check_services(settings: &Settings, policy: &Policy) -> Result<(), StartError> {
+    let has_postgres = settings.database_url.is_some();
+    let runs_authz = settings.runs(Service::Authz);
+    let runs_rate_limit = settings.runs(Service::RateLimit);
+    if !has_postgres && !runs_authz && needs_database(settings) {
+        return Err(StartError::NeedsSharedDatabase);
     }
     if settings.redis_url.is_none() {
-        if !needs_database(settings) || fleet && (authz || settings.runs(Service::RateLimit)) {
+        let is_only_rate_limit = !needs_database(settings);
+        let counts_in_a_fleet = has_postgres && (runs_authz || runs_rate_limit);
+        if is_only_rate_limit || counts_in_a_fleet {
             tracing::warn!(
-                "without Redis each process counts quotas alone, so N replicas admit N times the limit; set --redis-url"
+                "without Redis each process counts quotas alone, \
+                 so N replicas admit N times the limit; set --redis-url"
             );
-        } else if fleet && settings.runs(Service::Admin) {
+        } else if has_postgres && settings.runs(Service::Admin) {
             tracing::warn!(
-                "without Redis this process cannot see the gateway's counters, so it reports quotas as unused"
+                "without Redis this process cannot see the gateway's counters, \
+                 so it reports quotas as unused"
             );
         }
     }
-    if authz && !settings.runs(Service::RateLimit) && policy.quota_mode == QuotaMode::Service {
+    if runs_authz && !runs_rate_limit && policy.quota_mode == QuotaMode::Service {
         tracing::warn!(
-            "this process does not run `ratelimit`: Envoy's rate limit filters must call one that does, or quotas go unenforced"
+            "this process does not run `ratelimit`: \
+             Envoy's rate limit filters must call one that does, or quotas go unenforced"
         );
     }
-    if authz && policy.routes.routes().is_empty() {
+    if runs_authz && policy.routes.routes().is_empty() {
         tracing::warn!(
-            "there are no routes, so every request will be refused; `keyward init` writes a config to start from"
+            "there are no routes, so every request will be refused; \
+             `keyward init` writes a config to start from"
         );
     }
     Ok(())
