@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
@@ -32,6 +33,7 @@ struct DatabaseComponents {
     gateway: Arc<Gateway>,
     /// Absent unless the process runs the admin service.
     manager: Option<Arc<Manager>>,
+    policy_replaced: Arc<Notify>,
 }
 
 impl Components {
@@ -83,6 +85,7 @@ impl Components {
                 store,
                 gateway,
                 manager,
+                policy_replaced: Arc::default(),
             }),
         })
     }
@@ -116,6 +119,7 @@ impl Components {
     pub fn replace_policy(&self, policy: Policy) {
         if let Some(database) = &self.database {
             database.gateway.policy.store(Arc::new(policy));
+            database.policy_replaced.notify_one();
         }
     }
 
@@ -169,9 +173,10 @@ impl DatabaseComponents {
         tasks.spawn({
             let gateway = self.gateway.clone();
             let store = self.store.clone();
+            let policy_replaced = self.policy_replaced.clone();
             let stop = stop.clone();
             async move {
-                let work = static_secrets::record_on_reload(&gateway, &store);
+                let work = static_secrets::keep_recorded(&gateway, &store, &policy_replaced);
                 stop.run_until_cancelled(work).await;
             }
         });

@@ -1,29 +1,33 @@
-//! Notes the hashes of static keys in the database, so that one which leaves the config is not free for any tenant to
-//! import.
+//! Records the digests of static keys in the database, so that a key which leaves the config is not
+//! free for any tenant to import.
 
-use std::sync::{Arc, Weak};
 use std::time::Duration;
+
+use tokio::sync::Notify;
 
 use crate::gateway::Gateway;
 use crate::policy::Policy;
 use crate::store::{Store, StoreError};
 
-/// Runs for as long as it is polled.
-pub async fn record_on_reload(gateway: &Gateway, store: &Store) {
-    let mut noted = Weak::new();
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Records the current policy's static keys, and again after each `policy_replaced.notify_one()`.
+/// In between it is idle, unless it must retry. Runs for as long as it is polled.
+pub async fn keep_recorded(gateway: &Gateway, store: &Store, policy_replaced: &Notify) {
     loop {
-        let policy = gateway.policy.load_full();
-        if noted.as_ptr() != Arc::as_ptr(&policy) {
-            match note(&policy, store).await {
-                Ok(()) => noted = Arc::downgrade(&policy),
-                Err(error) => tracing::debug!(%error, "the static keys could not be noted yet"),
+        let outcome = record(&gateway.policy.load_full(), store).await;
+        match outcome {
+            // `Notify` keeps a notification that came during the write, so no reload is missed.
+            Ok(()) => policy_replaced.notified().await,
+            Err(error) => {
+                tracing::debug!(%error, "the static keys could not be noted yet");
+                tokio::time::sleep(RETRY_INTERVAL).await;
             }
         }
-        tokio::time::sleep(Duration::from_secs(1)).await;
     }
 }
 
-async fn note(policy: &Policy, store: &Store) -> Result<(), StoreError> {
+async fn record(policy: &Policy, store: &Store) -> Result<(), StoreError> {
     let mut secrets: Vec<_> = policy
         .static_keys
         .iter()
@@ -32,9 +36,11 @@ async fn note(policy: &Policy, store: &Store) -> Result<(), StoreError> {
     if secrets.is_empty() {
         return Ok(());
     }
-    // Replicas that start together then lock the rows in one order.
+    // Replicas that start together then lock the rows in one order, and cannot deadlock.
     secrets.sort_unstable_by_key(|(digest, _)| digest.0);
     let mut tx = store.write().await?;
     tx.note_former_secrets(&secrets).await?;
-    tx.commit().await
+    tx.commit().await?;
+    tracing::debug!(count = secrets.len(), "recorded the static keys");
+    Ok(())
 }
