@@ -11,7 +11,7 @@ use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 
-use super::{Cache, Unavailable, losses};
+use super::{Cache, Unavailable, lost_writes};
 use crate::model::change::Revision;
 use crate::model::time::Timestamp;
 use crate::store::{Store, StoreError};
@@ -146,7 +146,7 @@ impl Feed {
                 self.keep_lease(cache),
                 self.listen(&cache.0.store),
                 prune(&cache.0.store),
-                losses::report(cache)
+                lost_writes::report(cache)
             )
         };
         stop.run_until_cancelled(work).await;
@@ -206,7 +206,7 @@ impl Feed {
     pub async fn renew(&self, cache: &Cache, deadline: Duration) -> Result<bool, StoreError> {
         let (began, clocks) = (Instant::now(), self.clocks());
         let renewing = async {
-            let applied = cache.0.ledger.lock().position();
+            let applied = cache.0.invalidations.lock().position();
             let mut tx = cache.0.store.follow().await?;
             tx.renew_lease(self.replica, applied, LEASE).await?;
             tx.commit().await
@@ -230,7 +230,7 @@ impl Feed {
                 .for_each(|(synced, clock)| synced.store(clock, SeqCst)),
             Ok(_) => {}
             // A key may have been made since, and "unknown" must never be a guess.
-            Err(_) => cache.0.shelves.forget_unknown_credentials(),
+            Err(_) => cache.0.caches.forget_unknown_credentials(),
         }
         self.last.send_modify(|last| {
             *last = Attempt {
@@ -292,7 +292,7 @@ async fn within<T>(
 async fn catch_up(cache: &Cache, deadline: Duration) -> Result<bool, StoreError> {
     let mut news = false;
     loop {
-        let position = cache.0.ledger.lock().position();
+        let position = cache.0.invalidations.lock().position();
         let reading = async {
             let mut tx = cache.0.store.follow().await?;
             let changes = tx.changes_from(position.0, PAGE).await?;

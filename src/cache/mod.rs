@@ -1,10 +1,10 @@
 //! What decisions read, kept in memory. An entry stays until a write names it or the cache is full.
 
 mod feed;
-mod ledger;
-mod losses;
-mod shared;
-mod shelves;
+mod invalidation_log;
+mod lost_writes;
+mod shared_tier;
+mod typed_cache;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,10 +19,10 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use self::feed::Feed;
-use self::ledger::Ledger;
-use self::shared::SharedTier;
-pub use self::shelves::{Cached, Peek};
-use self::shelves::{Flight, Loaded, Shelves};
+use self::invalidation_log::InvalidationLog;
+use self::shared_tier::SharedTier;
+pub use self::typed_cache::{Cached, Peek};
+use self::typed_cache::{Flight, Loaded, TypedCaches};
 use crate::model::change::{CacheTag, Change, Revision};
 use crate::model::problem::Problem;
 use crate::redis::Redis;
@@ -53,9 +53,9 @@ pub struct Cache(Arc<Inner>);
 
 struct Inner {
     store: Store,
-    shelves: Shelves,
+    caches: TypedCaches,
     /// Held while an entry is inserted or evicted, so that neither can slip past the other. A hit does not take it.
-    ledger: Mutex<Ledger>,
+    invalidations: Mutex<InvalidationLog>,
     /// Where look-ups run, so that none is cancelled with the request that began it.
     runtime: Handle,
     /// Only a shared database has other writers to follow.
@@ -77,9 +77,9 @@ impl Cache {
         drop(tx);
         let signer = Hmac::new_from_slice(&secret).map_err(|_| StoreError::Unreadable("secret"))?;
         let cache = Self(Arc::new(Inner {
-            shelves: Shelves::new(max_keys),
+            caches: TypedCaches::new(max_keys),
             // A follower starts from no position at all, and so reads the recent changes first.
-            ledger: Mutex::new(Ledger::starting_at((
+            invalidations: Mutex::new(InvalidationLog::starting_at((
                 if store.is_shared() { -1 } else { revision },
                 0,
             ))),
@@ -119,7 +119,7 @@ impl Cache {
 
     /// How many keys, workspaces, sites and subscribers are refused because the database lost a write to them.
     pub fn lost_tags(&self) -> usize {
-        self.0.ledger.lock().lost().len()
+        self.0.invalidations.lock().lost().len()
     }
 
     pub fn can_decide(&self) -> bool {
@@ -136,7 +136,7 @@ impl Cache {
 
     /// Looks in memory only.
     pub fn peek<T: Cached>(&self, id: &T::Id) -> Peek<T> {
-        T::shelf(&self.0.shelves).peek(id)
+        T::typed_cache(&self.0.caches).peek(id)
     }
 
     pub async fn get<T: Cached>(&self, id: &T::Id) -> Result<Option<Arc<T>>, Unavailable> {
@@ -154,7 +154,12 @@ impl Cache {
         for _ in 0..MAX_ATTEMPTS {
             let loaded = self.join_flight::<T>(id)?.await?;
             // The flight may have left before a write that was acknowledged before this request began.
-            if self.0.ledger.lock().is_current(&T::tag(id), loaded.read_at) {
+            if self
+                .0
+                .invalidations
+                .lock()
+                .is_current(&T::tag(id), loaded.read_at)
+            {
                 return Ok(loaded.value);
             }
         }
@@ -163,14 +168,17 @@ impl Cache {
 
     /// Concurrent misses for one id share one look-up.
     fn join_flight<T: Cached>(&self, id: &T::Id) -> Result<Flight<T>, Unavailable> {
-        let mut flights = T::shelf(&self.0.shelves).flights.lock();
+        let mut flights = T::typed_cache(&self.0.caches).flights.lock();
         if let Some(flight) = flights.get(id) {
             return Ok(flight.clone());
         }
         if flights.len() >= MAX_FLIGHTS {
             return Err(Unavailable);
         }
-        let task = self.0.runtime.spawn(self.clone().fly::<T>(id.clone()));
+        let task = self
+            .0
+            .runtime
+            .spawn(self.clone().load_once::<T>(id.clone()));
         let flight = task
             .map(|finished| finished.unwrap_or(Err(Unavailable)))
             .boxed()
@@ -179,12 +187,12 @@ impl Cache {
         Ok(flight)
     }
 
-    async fn fly<T: Cached>(self, id: T::Id) -> Result<Loaded<T>, Unavailable> {
+    async fn load_once<T: Cached>(self, id: T::Id) -> Result<Loaded<T>, Unavailable> {
         static FAILURES: Throttle = Throttle::per_second(1);
-        let shelf = T::shelf(&self.0.shelves);
+        let typed_cache = T::typed_cache(&self.0.caches);
         // The flight before this one may have landed between the caller's miss and its joining.
-        let read_at = self.0.ledger.lock().position();
-        let cached = match shelf.peek(&id) {
+        let read_at = self.0.invalidations.lock().position();
+        let cached = match typed_cache.peek(&id) {
             Peek::Found(value) => Some(Loaded {
                 value: Some(value),
                 read_at,
@@ -196,13 +204,13 @@ impl Cache {
             Peek::Uncached => None,
         };
         if let Some(loaded) = cached {
-            shelf.flights.lock().remove(&id);
+            typed_cache.flights.lock().remove(&id);
             return Ok(loaded);
         }
         let loaded = self.load::<T>(&id).await.and_then(|loaded| {
             // The row may be one that an acknowledged write replaced, such as that of a revoked key.
             let is_lost =
-                loaded.value.is_some() && self.0.ledger.lock().lost().contains(&T::tag(&id));
+                loaded.value.is_some() && self.0.invalidations.lock().lost().contains(&T::tag(&id));
             if is_lost {
                 Err(StoreError::Behind)
             } else {
@@ -211,9 +219,9 @@ impl Cache {
         });
         match &loaded {
             Ok(loaded) => {
-                let ledger = self.0.ledger.lock();
-                if ledger.is_current(&T::tag(&id), loaded.read_at) {
-                    shelf.insert(id.clone(), loaded.value.clone());
+                let invalidations = self.0.invalidations.lock();
+                if invalidations.is_current(&T::tag(&id), loaded.read_at) {
+                    typed_cache.insert(id.clone(), loaded.value.clone());
                 }
             }
             Err(error) => {
@@ -223,13 +231,13 @@ impl Cache {
                 }
             }
         }
-        shelf.flights.lock().remove(&id);
+        typed_cache.flights.lock().remove(&id);
         loaded.map_err(|_| Unavailable)
     }
 
     async fn load<T: Cached>(&self, id: &T::Id) -> Result<Loaded<T>, StoreError> {
         // Every write up to this one has committed, so a read that starts now sees it.
-        let read_at = self.0.ledger.lock().position();
+        let read_at = self.0.invalidations.lock().position();
         let (tag, loaded) = (T::tag(id), |record: Option<T::Record>| Loaded {
             value: record.map(|record| Arc::new(record.into())),
             read_at,
@@ -239,7 +247,7 @@ impl Cache {
         if let Some(shared) = &self.0.shared
             && self.0.feed.as_ref().is_some_and(Feed::is_leased)
             && let Some((shared_at, record)) = shared.get(&tag).await
-            && self.0.ledger.lock().is_current(&tag, shared_at)
+            && self.0.invalidations.lock().is_current(&tag, shared_at)
         {
             METRICS.found_in_redis.inc_by(is_key.into());
             return Ok(loaded(Some(record)));
@@ -274,15 +282,15 @@ impl Cache {
     }
 
     fn apply(&self, change: Change) {
-        let mut ledger = self.0.ledger.lock();
-        change.tags.iter().for_each(|tag| self.0.shelves.evict(tag));
-        ledger.record(change);
+        let mut invalidations = self.0.invalidations.lock();
+        change.tags.iter().for_each(|tag| self.0.caches.evict(tag));
+        invalidations.record(change);
     }
 
     /// Forgets everything, and takes up the log at these changes.
     fn start_over(&self, recent: Vec<Change>) {
-        let mut ledger = self.0.ledger.lock();
-        self.0.shelves.evict(&CacheTag::Everything);
-        ledger.start_over(recent);
+        let mut invalidations = self.0.invalidations.lock();
+        self.0.caches.evict(&CacheTag::Everything);
+        invalidations.start_over(recent);
     }
 }

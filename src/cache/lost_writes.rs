@@ -14,9 +14,9 @@ pub async fn report(cache: &Cache) {
     loop {
         tokio::time::sleep(Duration::from_millis(500)).await;
         let unreported: Vec<CacheTag> = {
-            let ledger = cache.0.ledger.lock();
-            reported.retain(|tag| ledger.lost().contains(tag));
-            ledger
+            let invalidations = cache.0.invalidations.lock();
+            reported.retain(|tag| invalidations.lost().contains(tag));
+            invalidations
                 .lost()
                 .iter()
                 .filter(|tag| !reported.contains(*tag))
@@ -32,7 +32,7 @@ pub async fn report(cache: &Cache) {
                     reported.insert(tag);
                 }
                 // What was lost is its creation, so there is no older row to hold back.
-                Ok(None) => cache.0.ledger.lock().forget_lost(&tag),
+                Ok(None) => cache.0.invalidations.lock().forget_lost(&tag),
                 Err(_) => break,
             }
         }

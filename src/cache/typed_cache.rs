@@ -28,7 +28,7 @@ pub trait Cached: From<Self::Record> + Send + Sync + 'static {
     type Record: Serialize + DeserializeOwned + Send + Sync;
 
     fn tag(id: &Self::Id) -> CacheTag;
-    fn shelf(shelves: &Shelves) -> &Shelf<Self>;
+    fn typed_cache(caches: &TypedCaches) -> &TypedCache<Self>;
     fn load(
         tx: &mut Tx,
         id: &Self::Id,
@@ -61,14 +61,14 @@ impl<T> Clone for Loaded<T> {
 
 pub type Flight<T> = Shared<BoxFuture<'static, std::result::Result<Loaded<T>, Unavailable>>>;
 
-pub struct Shelf<T: Cached> {
+pub struct TypedCache<T: Cached> {
     known: Moka<T::Id, Arc<T>, RandomState>,
     /// Apart from `known`, so that a flood of unknown ids evicts only its own kind.
     unknown: Moka<T::Id, ()>,
     pub(super) flights: Mutex<HashMap<T::Id, Flight<T>>>,
 }
 
-impl<T: Cached> Shelf<T> {
+impl<T: Cached> TypedCache<T> {
     fn new(capacity: u64) -> Self {
         Self {
             known: Moka::builder()
@@ -108,13 +108,13 @@ impl<T: Cached> Shelf<T> {
 }
 
 /// Declares each shelf: what it holds, by which id, the subject that evicts an entry, and the query that loads one.
-macro_rules! shelves {
+macro_rules! caches {
     ($($name:ident: $value:ty = $record:ty, by $id:ident: $id_ty:ty, $tag:expr, |$tx:ident| $load:expr;)*) => {
-        pub struct Shelves { $($name: Shelf<$value>,)* }
+        pub struct TypedCaches { $($name: TypedCache<$value>,)* }
 
-        impl Shelves {
+        impl TypedCaches {
             pub(super) fn new(capacity: u64) -> Self {
-                Self { $($name: Shelf::new(capacity),)* }
+                Self { $($name: TypedCache::new(capacity),)* }
             }
 
             fn clear(&self) {
@@ -130,8 +130,8 @@ macro_rules! shelves {
                 $tag
             }
 
-            fn shelf(shelves: &Shelves) -> &Shelf<Self> {
-                &shelves.$name
+            fn typed_cache(caches: &TypedCaches) -> &TypedCache<Self> {
+                &caches.$name
             }
 
             async fn load($tx: &mut Tx, $id: &$id_ty) -> Result<Option<$record>> {
@@ -141,7 +141,7 @@ macro_rules! shelves {
     };
 }
 
-shelves! {
+caches! {
     keys: KeyRules = SecretRecord, by digest: KeyDigest, CacheTag::Secret(*digest), |tx| tx.secret(digest).await;
     tenants: Tenant = TenantRecord, by id: WorkspaceId, CacheTag::Workspace(*id), |tx| tx.tenant(*id).await;
     slugs: WorkspaceId = WorkspaceId, by slug: Slug, CacheTag::Slug(slug.clone()),
@@ -152,7 +152,7 @@ shelves! {
     plans: Terms = Terms, by name: PlanName, CacheTag::Plan(name.clone()), |tx| tx.plan(name).await;
 }
 
-impl Shelves {
+impl TypedCaches {
     pub(super) fn forget_unknown_credentials(&self) {
         self.keys.unknown.invalidate_all();
         self.sites.unknown.invalidate_all();

@@ -9,7 +9,7 @@ use crate::model::change::{CacheTag, Change, Position, Revision};
 const MAX_REMEMBERED: usize = 50_000;
 
 #[derive(Debug)]
-pub struct Ledger {
+pub struct InvalidationLog {
     applied: Position,
     /// Every change after this revision is in `latest`. What was read before it cannot be vouched for.
     floor: Revision,
@@ -20,7 +20,7 @@ pub struct Ledger {
     lost: HashSet<CacheTag>,
 }
 
-impl Ledger {
+impl InvalidationLog {
     pub fn starting_at(position: Position) -> Self {
         Self {
             applied: position,
@@ -143,8 +143,8 @@ mod tests {
         CacheTag::Workspace(WorkspaceId(id))
     }
 
-    fn write(ledger: &mut Ledger, revision: Revision, tag: CacheTag) {
-        ledger.record(Change {
+    fn write(invalidations: &mut InvalidationLog, revision: Revision, tag: CacheTag) {
+        invalidations.record(Change {
             revision,
             stamp: 0,
             tags: vec![tag],
@@ -153,23 +153,26 @@ mod tests {
 
     #[test]
     fn a_read_that_a_write_overtook_is_not_current() {
-        let mut ledger = Ledger::starting_at((5, 0));
-        write(&mut ledger, 6, workspace(1));
+        let mut invalidations = InvalidationLog::starting_at((5, 0));
+        write(&mut invalidations, 6, workspace(1));
         assert!(
-            !ledger.is_current(&workspace(1), (5, 0)) && ledger.is_current(&workspace(1), (6, 0))
+            !invalidations.is_current(&workspace(1), (5, 0))
+                && invalidations.is_current(&workspace(1), (6, 0))
         );
         assert!(
-            ledger.is_current(&workspace(2), (5, 0)) && !ledger.is_current(&workspace(2), (4, 0))
+            invalidations.is_current(&workspace(2), (5, 0))
+                && !invalidations.is_current(&workspace(2), (4, 0))
         );
-        write(&mut ledger, 7, CacheTag::AllWorkspaces);
-        assert!(!ledger.is_current(&workspace(2), (6, 0)));
+        write(&mut invalidations, 7, CacheTag::AllWorkspaces);
+        assert!(!invalidations.is_current(&workspace(2), (6, 0)));
     }
 
     #[test]
     fn a_read_from_the_future_or_from_a_lost_history_is_not_current() {
-        let ledger = Ledger::starting_at((5, 1));
+        let invalidations = InvalidationLog::starting_at((5, 1));
         assert!(
-            !ledger.is_current(&workspace(1), (6, 1)) && !ledger.is_current(&workspace(1), (5, 2))
+            !invalidations.is_current(&workspace(1), (6, 1))
+                && !invalidations.is_current(&workspace(1), (5, 2))
         );
     }
 
@@ -180,34 +183,34 @@ mod tests {
             stamp,
             tags: vec![workspace(id)],
         };
-        let lost = |ledger: &Ledger| {
+        let lost = |invalidations: &InvalidationLog| {
             (1..=4)
-                .filter(|id| ledger.lost().contains(&workspace(*id)))
+                .filter(|id| invalidations.lost().contains(&workspace(*id)))
                 .collect::<Vec<_>>()
         };
-        let mut ledger = Ledger::starting_at((0, 0));
+        let mut invalidations = InvalidationLog::starting_at((0, 0));
         [(1, 2), (2, 2), (3, 3), (4, 4)]
             .into_iter()
-            .for_each(|(revision, id)| write(&mut ledger, revision, workspace(id)));
+            .for_each(|(revision, id)| write(&mut invalidations, revision, workspace(id)));
 
-        ledger.start_over(vec![change(0, 0, 1), change(1, 0, 2), change(2, 9, 3)]);
-        assert_eq!(lost(&ledger), [2, 4]);
-        ledger.record(change(3, 9, 4));
-        assert_eq!(lost(&ledger), [2]);
+        invalidations.start_over(vec![change(0, 0, 1), change(1, 0, 2), change(2, 9, 3)]);
+        assert_eq!(lost(&invalidations), [2, 4]);
+        invalidations.record(change(3, 9, 4));
+        assert_eq!(lost(&invalidations), [2]);
         // A log that was only pruned loses nothing more, and brings nothing back.
-        ledger.start_over(vec![change(70, 9, 1)]);
-        assert_eq!(lost(&ledger), [2]);
+        invalidations.start_over(vec![change(70, 9, 1)]);
+        assert_eq!(lost(&invalidations), [2]);
     }
 
     #[test]
     fn forgetting_a_write_never_revives_what_it_replaced() {
-        let mut ledger = Ledger::starting_at((0, 0));
-        ledger.record(Change {
+        let mut invalidations = InvalidationLog::starting_at((0, 0));
+        invalidations.record(Change {
             revision: 1,
             stamp: 0,
             tags: (0..MAX_REMEMBERED as i64 + 10).map(workspace).collect(),
         });
-        assert_eq!(ledger.latest.len(), MAX_REMEMBERED);
-        assert!(!ledger.is_current(&workspace(3), (0, 0)));
+        assert_eq!(invalidations.latest.len(), MAX_REMEMBERED);
+        assert!(!invalidations.is_current(&workspace(3), (0, 0)));
     }
 }
