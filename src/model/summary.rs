@@ -38,7 +38,7 @@ impl std::iter::Sum for Totals {
 }
 
 #[derive(Clone, PartialEq, Message)]
-pub struct Address {
+pub struct AddressCount {
     #[prost(string, tag = "1")]
     pub ip: String,
     #[prost(uint64, tag = "2")]
@@ -47,7 +47,7 @@ pub struct Address {
     pub last_seen: i64,
     /// Falls as other addresses compete for its place.
     #[prost(uint64, tag = "4")]
-    standing: u64,
+    weight: u64,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -71,14 +71,14 @@ pub struct Summary {
     #[prost(btree_map = "uint32, uint64", tag = "8")]
     pub statuses: BTreeMap<u32, u64>,
     #[prost(message, repeated, tag = "9")]
-    pub addresses: Vec<Address>,
+    pub addresses: Vec<AddressCount>,
     #[prost(uint64, tag = "10")]
     pub read_request_bytes: u64,
 }
 
 /// The front of a [`Summary`], for reports that read many and need no more.
 #[derive(Clone, Copy, PartialEq, Message)]
-pub struct Headline {
+pub struct SummaryPrefix {
     #[prost(message, required, tag = "1")]
     pub totals: Totals,
 }
@@ -125,26 +125,26 @@ impl Summary {
     /// is ever too high.
     pub fn add_address(&mut self, ip: &str, at: i64) {
         if let Some(known) = self.addresses.iter_mut().find(|known| known.ip == ip) {
-            (known.count, known.standing, known.last_seen) =
-                (known.count + 1, known.standing + 1, known.last_seen.max(at));
-        } else if let Some(spent) = self.addresses.iter_mut().find(|known| known.standing == 0) {
-            *spent = Address {
+            (known.count, known.weight, known.last_seen) =
+                (known.count + 1, known.weight + 1, known.last_seen.max(at));
+        } else if let Some(spent) = self.addresses.iter_mut().find(|known| known.weight == 0) {
+            *spent = AddressCount {
                 ip: ip.into(),
                 count: 1,
                 last_seen: at,
-                standing: 1,
+                weight: 1,
             };
         } else if self.addresses.len() < MAX_ADDRESSES {
-            self.addresses.push(Address {
+            self.addresses.push(AddressCount {
                 ip: ip.into(),
                 count: 1,
                 last_seen: at,
-                standing: 1,
+                weight: 1,
             });
         } else {
             self.addresses
                 .iter_mut()
-                .for_each(|known| known.standing -= 1);
+                .for_each(|known| known.weight -= 1);
         }
     }
 }

@@ -29,8 +29,8 @@ pub use self::platform::TenantFilter;
 use self::postgres::{Pool, Postgres};
 pub use self::requests::Erasing;
 pub use self::sql::Tx;
-use self::sql::{Connection, sql};
-use self::sqlite::{Held, Sqlite};
+use self::sql::{TxConnection, sql};
+use self::sqlite::{Sqlite, SqliteHandle};
 pub use self::usage::{BillId, DayId, DayRow, WHOLE_WORKSPACE};
 pub use self::workspace::NameKind;
 use crate::model::change::Position;
@@ -157,13 +157,13 @@ impl Store {
     pub async fn look_up(&self, position: Position, is_one_query: bool) -> Result<Tx> {
         Ok(Tx::new(match &self.0 {
             Backend::Sqlite(sqlite) if is_one_query => {
-                Connection::Sqlite(Held::Bare(sqlite.lookups.acquire().await?))
+                TxConnection::Sqlite(SqliteHandle::Bare(sqlite.lookups.acquire().await?))
             }
             Backend::Sqlite(sqlite) => {
-                Connection::Sqlite(Held::Transaction(sqlite.lookups.begin().await?))
+                TxConnection::Sqlite(SqliteHandle::Transaction(sqlite.lookups.begin().await?))
             }
             Backend::Postgres(postgres) => {
-                Connection::Postgres(postgres.lookups.read_after(position).await?)
+                TxConnection::Postgres(postgres.lookups.read_after(position).await?)
             }
         }))
     }
@@ -171,15 +171,15 @@ impl Store {
     pub async fn read(&self) -> Result<Tx> {
         Ok(Tx::new(match &self.0 {
             Backend::Sqlite(sqlite) => {
-                Connection::Sqlite(Held::Transaction(sqlite.readers.begin().await?))
+                TxConnection::Sqlite(SqliteHandle::Transaction(sqlite.readers.begin().await?))
             }
-            Backend::Postgres(postgres) => Connection::Postgres(postgres.reads.read().await?),
+            Backend::Postgres(postgres) => TxConnection::Postgres(postgres.reads.read().await?),
         }))
     }
 
     /// A transaction for what no decision depends on, such as usage.
     pub async fn write(&self) -> Result<Tx> {
-        self.write_through(|postgres| &postgres.chores).await
+        self.write_through(|postgres| &postgres.background).await
     }
 
     /// A transaction for following the change log.
@@ -198,10 +198,10 @@ impl Store {
 
     async fn write_through(&self, pool: fn(&Postgres) -> &Arc<Pool>) -> Result<Tx> {
         Ok(Tx::new(match &self.0 {
-            Backend::Sqlite(sqlite) => Connection::Sqlite(Held::Transaction(
+            Backend::Sqlite(sqlite) => TxConnection::Sqlite(SqliteHandle::Transaction(
                 sqlite.writer.begin_with("BEGIN IMMEDIATE").await?,
             )),
-            Backend::Postgres(postgres) => Connection::Postgres(pool(postgres).write().await?),
+            Backend::Postgres(postgres) => TxConnection::Postgres(pool(postgres).write().await?),
         }))
     }
 

@@ -51,7 +51,7 @@ pub struct Postgres {
     pub lookups: Arc<Pool>,
     pub reads: Arc<Pool>,
     pub changes: Arc<Pool>,
-    pub chores: Arc<Pool>,
+    pub background: Arc<Pool>,
     pub feed: Arc<Pool>,
     server: Arc<Mutex<Server>>,
 }
@@ -111,7 +111,7 @@ impl Postgres {
             lookups: pool(6),
             reads: pool(4),
             changes: pool(1),
-            chores: pool(2),
+            background: pool(2),
             feed: pool(1),
             options,
             server,
@@ -168,30 +168,30 @@ impl Pool {
         let reused = self.idle.lock().pop();
         let mut begun = None;
         if let Some(mut connection) = reused {
-            let suspicion = Suspicion(Some(self));
-            if let Ok(greeting) = greet(&mut connection, script.clone()).await
-                && self.server.lock().started == Some(greeting.started)
+            let guard = ClearPoolGuard(Some(self));
+            if let Ok(reply) = begin_on(&mut connection, script.clone()).await
+                && self.server.lock().started == Some(reply.started)
             {
-                suspicion.lift();
-                begun = Some((connection, greeting));
+                guard.disarm();
+                begun = Some((connection, reply));
             }
         }
-        let (connection, greeting) = match begun {
+        let (connection, reply) = match begun {
             Some(begun) => begun,
             None => {
                 let mut connection = timeout(CONNECT_DEADLINE, self.options.connect())
                     .await
                     .map_err(|_| StoreError::TimedOut)??;
-                let greeting = greet(&mut connection, script).await?;
+                let reply = begin_on(&mut connection, script).await?;
                 let mut server = self.server.lock();
                 if server
                     .started
-                    .replace(greeting.started)
-                    .is_some_and(|before| before != greeting.started)
+                    .replace(reply.started)
+                    .is_some_and(|before| before != reply.started)
                 {
                     server.noticed_at = Some(Instant::now());
                 }
-                (connection, greeting)
+                (connection, reply)
             }
         };
         let transaction = Transaction {
@@ -199,7 +199,7 @@ impl Pool {
             held: Some((Box::new(connection), turn)),
             interrupted: false,
         };
-        if greeting.has_change {
+        if reply.has_change {
             Ok(transaction)
         } else {
             Err(StoreError::Behind)
@@ -207,13 +207,13 @@ impl Pool {
     }
 }
 
-struct Greeting {
+struct BeginReply {
     started: i64,
     has_change: bool,
 }
 
 /// Begins a transaction, unless the server is a standby.
-async fn greet(connection: &mut PgConnection, script: Arc<str>) -> Result<Greeting> {
+async fn begin_on(connection: &mut PgConnection, script: Arc<str>) -> Result<BeginReply> {
     let rows = timeout(
         ROUND_TRIP_DEADLINE,
         sqlx::Executor::fetch_all(connection, sqlx::raw_sql(AssertSqlSafe(script))),
@@ -226,22 +226,22 @@ async fn greet(connection: &mut PgConnection, script: Arc<str>) -> Result<Greeti
     if row.try_get(0)? {
         return Err(StoreError::Standby);
     }
-    Ok(Greeting {
+    Ok(BeginReply {
         started: row.try_get(1)?,
         has_change: row.try_get(2)?,
     })
 }
 
 /// Empties a pool unless it is lifted, also when the caller gives up waiting.
-struct Suspicion<'a>(Option<&'a Pool>);
+struct ClearPoolGuard<'a>(Option<&'a Pool>);
 
-impl Suspicion<'_> {
-    fn lift(mut self) {
+impl ClearPoolGuard<'_> {
+    fn disarm(mut self) {
         self.0 = None;
     }
 }
 
-impl Drop for Suspicion<'_> {
+impl Drop for ClearPoolGuard<'_> {
     fn drop(&mut self) {
         if let Some(pool) = self.0 {
             pool.idle.lock().clear();

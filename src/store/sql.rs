@@ -110,21 +110,21 @@ impl Query {
     }
 }
 
-pub(super) enum Connection {
-    Sqlite(sqlite::Held),
+pub(super) enum TxConnection {
+    Sqlite(sqlite::SqliteHandle),
     Postgres(postgres::Transaction),
 }
 
 /// A transaction. Dropping it rolls it back.
 pub struct Tx {
-    connection: Connection,
+    connection: TxConnection,
     scope: Option<WorkspaceId>,
     /// Each key that it has written other than to revoke it, as it was written.
     pub(super) written_keys: Vec<Key>,
 }
 
 impl Tx {
-    pub(super) fn new(connection: Connection) -> Self {
+    pub(super) fn new(connection: TxConnection) -> Self {
         Self {
             connection,
             scope: None,
@@ -133,7 +133,7 @@ impl Tx {
     }
 
     pub(super) fn is_postgres(&self) -> bool {
-        matches!(self.connection, Connection::Postgres(_))
+        matches!(self.connection, TxConnection::Postgres(_))
     }
 
     /// Has PostgreSQL hide every other workspace's rows, or with `None` show them again. Returns the scope it had.
@@ -149,12 +149,12 @@ impl Tx {
     /// Returns how many rows it changed.
     pub(super) async fn run(&mut self, query: Query) -> Result<u64> {
         Ok(match &mut self.connection {
-            Connection::Sqlite(tx) => query
+            TxConnection::Sqlite(tx) => query
                 .for_sqlite()?
                 .execute(tx.connection())
                 .await?
                 .rows_affected(),
-            Connection::Postgres(tx) => {
+            TxConnection::Postgres(tx) => {
                 let query = query.for_postgres()?;
                 tx.run(DEADLINE, |on| Box::pin(query.execute(on)))
                     .await?
@@ -165,14 +165,14 @@ impl Tx {
 
     pub(super) async fn rows(&mut self, query: Query) -> Result<Vec<Row>> {
         Ok(match &mut self.connection {
-            Connection::Sqlite(tx) => query
+            TxConnection::Sqlite(tx) => query
                 .for_sqlite()?
                 .fetch_all(tx.connection())
                 .await?
                 .into_iter()
                 .map(Row::Sqlite)
                 .collect(),
-            Connection::Postgres(tx) => {
+            TxConnection::Postgres(tx) => {
                 let query = query.for_postgres()?;
                 tx.run(DEADLINE, |on| Box::pin(query.fetch_all(on)))
                     .await?
@@ -186,8 +186,8 @@ impl Tx {
     pub(super) async fn script(&mut self, script: impl Into<Cow<'static, str>>) -> Result<()> {
         let script = sqlx::raw_sql(AssertSqlSafe(script.into()));
         match &mut self.connection {
-            Connection::Sqlite(tx) => _ = tx.connection().execute(script).await?,
-            Connection::Postgres(tx) => _ = tx.run(DEADLINE, |on| on.execute(script)).await?,
+            TxConnection::Sqlite(tx) => _ = tx.connection().execute(script).await?,
+            TxConnection::Postgres(tx) => _ = tx.run(DEADLINE, |on| on.execute(script)).await?,
         }
         Ok(())
     }
@@ -241,7 +241,7 @@ impl Tx {
         let Some(width) = rows.first().map(|row| row.as_ref().len()) else {
             return Ok(Vec::new());
         };
-        if let Connection::Postgres(tx) = &mut self.connection {
+        if let TxConnection::Postgres(tx) = &mut self.connection {
             let arrays: Vec<String> = (1..=width).map(|index| format!("${index}")).collect();
             let text = statement.replace(
                 "{rows}",
@@ -279,8 +279,8 @@ impl Tx {
 
     pub async fn commit(self) -> Result<()> {
         match self.connection {
-            Connection::Sqlite(tx) => tx.commit().await,
-            Connection::Postgres(tx) => tx.commit().await,
+            TxConnection::Sqlite(tx) => tx.commit().await,
+            TxConnection::Postgres(tx) => tx.commit().await,
         }
     }
 }

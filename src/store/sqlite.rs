@@ -85,13 +85,13 @@ impl Sqlite {
     }
 }
 
-pub enum Held {
+pub enum SqliteHandle {
     Transaction(Transaction<'static, sqlx::Sqlite>),
     /// Each statement is a transaction of its own.
     Bare(PoolConnection<sqlx::Sqlite>),
 }
 
-impl Held {
+impl SqliteHandle {
     pub fn connection(&mut self) -> &mut SqliteConnection {
         match self {
             Self::Transaction(tx) => tx,

@@ -10,7 +10,7 @@ use super::values::{Row, row};
 use super::{Result, StoreError, Tx};
 use crate::model::entry::{BillingOutcome, Bucket};
 use crate::model::names::WorkspaceId;
-use crate::model::summary::{Headline, Summary, Totals};
+use crate::model::summary::{Summary, SummaryPrefix, Totals};
 use crate::model::time::Timestamp;
 use crate::model::usage::{BillingItem, Days, Party};
 
@@ -177,8 +177,9 @@ impl Tx {
             .bind(days.last)
             .push(" AND key_id IN ")
             .list(credentials);
-        let front =
-            |bytes: Vec<u8>| Headline::decode(bytes.get(..2 + usize::from(*bytes.get(1)?))?).ok();
+        let front = |bytes: Vec<u8>| {
+            SummaryPrefix::decode(bytes.get(..2 + usize::from(*bytes.get(1)?))?).ok()
+        };
         self.all(query, |row| {
             Ok((
                 row.get("key_id")?,

@@ -45,7 +45,7 @@ pub enum Row {
 }
 
 impl Row {
-    pub fn get<T: Column>(&self, name: &'static str) -> Result<T> {
+    pub fn get<T: FromColumn>(&self, name: &'static str) -> Result<T> {
         T::read(self, name)?.ok_or(StoreError::Unreadable(name))
     }
 
@@ -67,7 +67,7 @@ impl Row {
     }
 }
 
-pub trait Column: Sized {
+pub trait FromColumn: Sized {
     /// `None` is a null.
     fn read(row: &Row, name: &'static str) -> Result<Option<Self>>;
 }
@@ -93,7 +93,7 @@ impl<T: Bind> Bind for Option<T> {
     }
 }
 
-impl<T: Column> Column for Option<T> {
+impl<T: FromColumn> FromColumn for Option<T> {
     fn read(row: &Row, name: &'static str) -> Result<Option<Self>> {
         T::read(row, name).map(Some)
     }
@@ -119,7 +119,7 @@ macro_rules! stored_as {
             }
         }
 
-        impl Column for $ty {
+        impl FromColumn for $ty {
             fn read(row: &Row, name: &'static str) -> Result<Option<Self>> {
                 let read: fn($raw) -> Option<Self> = $read;
                 row.raw(name)?.map(|raw| read(raw).ok_or(StoreError::Unreadable(name))).transpose()

@@ -6,8 +6,8 @@ use parking_lot::Mutex;
 use prost::Message;
 use sha2::{Digest, Sha256};
 
-use super::fold::{Fold, days_of};
-use super::seen::Seen;
+use super::dedup::DedupSet;
+use super::rollup::{RollupUpdate, days_of};
 use crate::config::UsageSettings;
 use crate::model::entry::{DedupId, UsageBatch, UsageEntry};
 use crate::model::names::WorkspaceId;
@@ -172,9 +172,9 @@ impl Ingest {
         let stored = tx
             .stored_workspaces(workspaces.map(WorkspaceId).collect())
             .await?;
-        let mut seen = Seen::load(&mut tx, batch).await?;
+        let mut seen = DedupSet::load(&mut tx, batch).await?;
 
-        let mut fold = Fold::default();
+        let mut fold = RollupUpdate::default();
         fold.days.extend(
             days_of(batch)
                 .filter(|id| stored.contains(&id.workspace))

@@ -6,20 +6,20 @@
 //!                                        '-> spool -^ (while the database is away)
 //! ```
 
+mod dedup;
 mod erase;
-mod fold;
 mod ingest;
 mod recorder;
 pub mod reports;
 mod request_counter;
 mod retention;
-mod seen;
+mod rollup;
 mod spool;
 
 pub use self::ingest::Ingest;
 pub use self::recorder::Recorder;
 #[cfg(any(test, feature = "fuzz"))]
-pub use self::{fold::fold_alone, spool::decode as decode_spool_file};
+pub use self::{rollup::fold_alone, spool::decode as decode_spool_file};
 
 #[cfg(test)]
 mod tests;

@@ -13,10 +13,10 @@ use crate::model::time::{DAY, Timestamp};
 const SHARDS: usize = 64;
 
 /// By workspace, a randomly seeded 64-bit hash of the credential, and day, so that a hit allocates nothing.
-type Shard = HashMap<(i64, u64, i64), RequestCount>;
+type RequestCountShard = HashMap<(i64, u64, i64), RequestCount>;
 
 pub struct RequestCounter {
-    shards: Box<[Mutex<Shard>]>,
+    shards: Box<[Mutex<RequestCountShard>]>,
     hasher: foldhash::quality::RandomState,
     origin: i64,
     serial: AtomicI64,

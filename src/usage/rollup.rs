@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 
-use super::seen::Seen;
+use super::dedup::DedupSet;
 use crate::model::entry::{
     BillingOutcome, Bucket, DedupId, KEYS_AT_SITE, RequestCount, SITE_CREDENTIAL, UsageBatch,
     UsageContext, UsageEntry,
@@ -13,7 +13,7 @@ use crate::model::time::{DAY, MINUTE, Timestamp};
 use crate::store::{BillId, DayId, DayRow, WHOLE_WORKSPACE};
 
 #[derive(Default)]
-pub struct Fold<'b> {
+pub struct RollupUpdate<'b> {
     /// A workspace that is not stored has none, and only its bill is kept.
     pub days: BTreeMap<DayId, DayRow>,
     /// The open streams, and the minutes that each has been billed.
@@ -59,8 +59,8 @@ pub fn days_of(batch: &UsageBatch) -> impl Iterator<Item = DayId> {
         .chain(counted)
 }
 
-impl<'b> Fold<'b> {
-    pub fn add(&mut self, batch: &'b UsageBatch, seen: &mut Seen) {
+impl<'b> RollupUpdate<'b> {
+    pub fn add(&mut self, batch: &'b UsageBatch, seen: &mut DedupSet) {
         if seen.insert(batch.dedup_id) {
             batch.counts.iter().for_each(|count| self.add_count(count));
         }
@@ -203,11 +203,11 @@ impl<'b> Fold<'b> {
 /// Folds a batch into empty rollups, and encodes them.
 #[cfg(any(test, feature = "fuzz"))]
 pub fn fold_alone(batch: &UsageBatch) {
-    let mut fold = Fold {
+    let mut fold = RollupUpdate {
         days: days_of(batch).map(|id| (id, DayRow::default())).collect(),
-        ..Fold::default()
+        ..RollupUpdate::default()
     };
-    fold.add(batch, &mut Seen::default());
+    fold.add(batch, &mut DedupSet::default());
     fold.days
         .values()
         .for_each(|day| drop(prost::Message::encode_to_vec(&day.summary)));

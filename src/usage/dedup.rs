@@ -10,13 +10,13 @@ const BLOCK_BYTES: usize = 512;
 const BLOCK_BITS: i64 = BLOCK_BYTES as i64 * 8;
 
 #[derive(Default)]
-pub struct Seen(BTreeMap<BlockId, [u8; BLOCK_BYTES]>);
+pub struct DedupSet(BTreeMap<BlockId, [u8; BLOCK_BYTES]>);
 
 fn block_of(dedup_id: DedupId) -> BlockId {
     (dedup_id.origin, dedup_id.serial.div_euclid(BLOCK_BITS))
 }
 
-impl Seen {
+impl DedupSet {
     pub async fn load(tx: &mut Tx, batch: &UsageBatch) -> Result<Self> {
         let mut blocks = BTreeMap::new();
         for dedup_id in batch
