@@ -1,7 +1,38 @@
-//! What decisions read, kept in memory. An entry stays until a write names it or the cache is full.
+//! Keeps what decisions read in memory: keys, workspaces, sites, subscribers and plans.
+//!
+//! Entries have no time to live. One stays until a write names its [`CacheTag`], or the cache is
+//! full.
+//!
+//! | File | What it owns |
+//! | --- | --- |
+//! | `cached` | the kinds of entry, with the tag and the query of each |
+//! | `typed_cache` | the memory for one kind |
+//! | `load` | a miss: one load for each id, from the shared tier or the database |
+//! | `invalidation_log` | recent writes, to tell whether an earlier read still holds |
+//! | `feed` | following other replicas' writes, under a lease (PostgreSQL only) |
+//! | `shared_tier` | a second tier in Redis (PostgreSQL only) |
+//! | `lost_writes` | telling the operator what a failover lost (PostgreSQL only) |
+//!
+//! A reader calls [`Cache::ensure_current`] and then [`Cache::get`]. A writer commits, calls
+//! [`Cache::publish`], and only then answers its client.
+//!
+//! # Why a revocation takes effect before it is answered
+//!
+//! 1. Applying a change evicts its tags and records it in the invalidation log, under one lock.
+//! 2. A load notes the log's position before it reads. Its result is cached, under the same lock,
+//!    and handed to a caller only if no later change has named its tag. So a slow read cannot bring
+//!    back what a write replaced.
+//! 3. On SQLite, `publish` applies the change itself. On PostgreSQL, it waits until each replica
+//!    has applied the change or lost its lease, and `ensure_current` holds back the readers of a
+//!    replica that has no lease.
+//!
+//! The exception is a replica that cannot reach PostgreSQL. It serves what it has cached for up to
+//! `cache.max_stale`.
 
+mod cached;
 mod feed;
 mod invalidation_log;
+mod load;
 mod lost_writes;
 mod shared_tier;
 mod typed_cache;
@@ -11,34 +42,31 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use hmac::{Hmac, KeyInit};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use sha2::Sha256;
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
+pub use self::cached::Cached;
+use self::cached::TypedCaches;
 use self::feed::Feed;
 use self::invalidation_log::InvalidationLog;
 use self::shared_tier::SharedTier;
-pub use self::typed_cache::{Cached, Peek};
-use self::typed_cache::{Flight, Loaded, TypedCaches};
-use crate::model::change::{CacheTag, Change, Revision};
+pub use self::typed_cache::Peek;
+use crate::model::change::{CacheTag, Change, Position, Revision};
 use crate::model::problem::Problem;
 use crate::redis::Redis;
 use crate::store::{Store, StoreError};
-use crate::telemetry::{METRICS, Throttle};
 
 /// Inside the two seconds that the shipped Envoy config waits.
 const LOOKUP_TIMEOUT: Duration = Duration::from_millis(1_500);
-/// As many as the database has connections for.
+/// As many as the store has PostgreSQL connections for look-ups.
 const MAX_QUERIES: usize = 6;
-/// More look-ups of one kind than this would only queue until they timed out.
-const MAX_FLIGHTS: usize = 4_096;
-/// A look-up is repeated when a write overtakes it.
-const MAX_ATTEMPTS: usize = 8;
+const FIRST_LEASE_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// The store could not say. This is never cached, and never means that a key is unknown.
+/// The store could not answer. This is never cached, and never means that a key is unknown.
 #[derive(Debug, Clone, Copy)]
 pub struct Unavailable;
 
@@ -54,18 +82,20 @@ pub struct Cache(Arc<Inner>);
 struct Inner {
     store: Store,
     caches: TypedCaches,
-    /// Held while an entry is inserted or evicted, so that neither can slip past the other. A hit does not take it.
+    /// Held while an entry is inserted or evicted, so that neither can slip past the other. A hit
+    /// does not take it.
     invalidations: Mutex<InvalidationLog>,
-    /// Where look-ups run, so that none is cancelled with the request that began it.
+    /// Where loads run, so that none is cancelled with the request that began it.
     runtime: Handle,
     /// Only a shared database has other writers to follow.
     feed: Option<Feed>,
-    queries: Semaphore,
-    shared: Option<SharedTier>,
+    query_permits: Semaphore,
+    shared_tier: Option<SharedTier>,
     signer: Hmac<Sha256>,
 }
 
 impl Cache {
+    /// On a shared database, it returns with a lease, which [`Self::follow`] must then keep.
     pub async fn new(
         store: Store,
         redis: Option<Redis>,
@@ -73,29 +103,32 @@ impl Cache {
         max_stale: Duration,
     ) -> Result<Self, StoreError> {
         let mut tx = store.read().await?;
-        let (revision, secret) = (tx.revision().await?, tx.installation_secret().await?);
+        let revision = tx.revision().await?;
+        let secret = tx.installation_secret().await?;
         drop(tx);
         let signer = Hmac::new_from_slice(&secret).map_err(|_| StoreError::Unreadable("secret"))?;
-        let cache = Self(Arc::new(Inner {
-            caches: TypedCaches::new(max_keys),
-            // A follower starts from no position at all, and so reads the recent changes first.
-            invalidations: Mutex::new(InvalidationLog::starting_at((
-                if store.is_shared() { -1 } else { revision },
-                0,
-            ))),
-            runtime: Handle::current(),
-            queries: Semaphore::new(MAX_QUERIES),
-            feed: store.is_shared().then(|| Feed::new(max_stale)),
-            shared: redis
-                .filter(|_| store.is_shared())
-                .map(|redis| SharedTier::new(redis, &signer)),
-            signer,
+
+        let mut inner = Inner {
             store,
-        }));
+            caches: TypedCaches::new(max_keys),
+            invalidations: Mutex::new(InvalidationLog::starting_at(Position::unstamped(revision))),
+            runtime: Handle::current(),
+            feed: None,
+            query_permits: Semaphore::new(MAX_QUERIES),
+            shared_tier: None,
+            signer,
+        };
+        if inner.store.is_shared() {
+            // A replica starts from no position at all, and so reads the recent changes first.
+            inner.invalidations = Mutex::new(InvalidationLog::starting_at(Position::NONE));
+            inner.feed = Some(Feed::new(max_stale));
+            inner.shared_tier = redis.map(|redis| SharedTier::new(redis, &inner.signer));
+        }
+        let cache = Self(Arc::new(inner));
         if let Some(feed) = &cache.0.feed {
-            // The first round finds the position, and the second records it.
+            // The first round finds the position, and the second records it in the lease.
             for _ in 0..2 {
-                feed.renew(&cache, Duration::from_secs(10)).await?;
+                feed.renew(&cache, FIRST_LEASE_TIMEOUT).await?;
             }
         }
         Ok(cache)
@@ -108,25 +141,29 @@ impl Cache {
         }
     }
 
-    /// Keyed with the installation's secret. Each use begins with a label of its own.
+    /// Keyed with the installation's secret. Each use must begin with a label of its own.
     pub fn signer(&self) -> &Hmac<Sha256> {
         &self.0.signer
     }
 
+    /// How long ago the cache was last known to reflect every write.
     pub fn lag(&self) -> Duration {
         self.0.feed.as_ref().map_or(Duration::ZERO, Feed::lag)
     }
 
-    /// How many keys, workspaces, sites and subscribers are refused because the database lost a write to them.
+    /// How many keys, workspaces, sites and subscribers are refused because the database lost a
+    /// write to them.
     pub fn lost_tags(&self) -> usize {
-        self.0.invalidations.lock().lost().len()
+        self.invalidations().lost().len()
     }
 
+    /// False once the database has been out of reach for longer than cached entries may serve.
     pub fn can_decide(&self) -> bool {
         self.0.feed.as_ref().is_none_or(Feed::can_decide)
     }
 
-    /// Each request calls this before it reads. After it, the cache reflects every write that has been acknowledged.
+    /// Each request calls this before it reads. After it, the cache reflects every write that has
+    /// been acknowledged, unless the database is out of reach and `max_stale` has not passed.
     pub async fn ensure_current(&self) -> Result<(), Unavailable> {
         match &self.0.feed {
             Some(feed) if !feed.is_leased() => feed.await_lease().boxed().await,
@@ -139,158 +176,53 @@ impl Cache {
         T::typed_cache(&self.0.caches).peek(id)
     }
 
+    /// Looks in memory, and loads on a miss. `None` means that the store has no such thing.
     pub async fn get<T: Cached>(&self, id: &T::Id) -> Result<Option<Arc<T>>, Unavailable> {
         match self.peek(id) {
             Peek::Found(value) => Ok(Some(value)),
             Peek::Absent => Ok(None),
-            Peek::Uncached => timeout(LOOKUP_TIMEOUT, self.fetch(id))
-                .boxed()
-                .await
-                .unwrap_or(Err(Unavailable)),
-        }
-    }
-
-    async fn fetch<T: Cached>(&self, id: &T::Id) -> Result<Option<Arc<T>>, Unavailable> {
-        for _ in 0..MAX_ATTEMPTS {
-            let loaded = self.join_flight::<T>(id)?.await?;
-            // The flight may have left before a write that was acknowledged before this request began.
-            if self
-                .0
-                .invalidations
-                .lock()
-                .is_current(&T::tag(id), loaded.read_at)
-            {
-                return Ok(loaded.value);
+            Peek::Uncached => {
+                // Boxed, so that a hit does not carry the large future of a miss.
+                let load = timeout(LOOKUP_TIMEOUT, self.load_current(id)).boxed();
+                load.await.unwrap_or(Err(Unavailable))
             }
         }
-        Err(Unavailable)
-    }
-
-    /// Concurrent misses for one id share one look-up.
-    fn join_flight<T: Cached>(&self, id: &T::Id) -> Result<Flight<T>, Unavailable> {
-        let mut flights = T::typed_cache(&self.0.caches).flights.lock();
-        if let Some(flight) = flights.get(id) {
-            return Ok(flight.clone());
-        }
-        if flights.len() >= MAX_FLIGHTS {
-            return Err(Unavailable);
-        }
-        let task = self
-            .0
-            .runtime
-            .spawn(self.clone().load_once::<T>(id.clone()));
-        let flight = task
-            .map(|finished| finished.unwrap_or(Err(Unavailable)))
-            .boxed()
-            .shared();
-        flights.insert(id.clone(), flight.clone());
-        Ok(flight)
-    }
-
-    async fn load_once<T: Cached>(self, id: T::Id) -> Result<Loaded<T>, Unavailable> {
-        static FAILURES: Throttle = Throttle::per_second(1);
-        let typed_cache = T::typed_cache(&self.0.caches);
-        // The flight before this one may have landed between the caller's miss and its joining.
-        let read_at = self.0.invalidations.lock().position();
-        let cached = match typed_cache.peek(&id) {
-            Peek::Found(value) => Some(Loaded {
-                value: Some(value),
-                read_at,
-            }),
-            Peek::Absent => Some(Loaded {
-                value: None,
-                read_at,
-            }),
-            Peek::Uncached => None,
-        };
-        if let Some(loaded) = cached {
-            typed_cache.flights.lock().remove(&id);
-            return Ok(loaded);
-        }
-        let loaded = self.load::<T>(&id).await.and_then(|loaded| {
-            // The row may be one that an acknowledged write replaced, such as that of a revoked key.
-            let is_lost =
-                loaded.value.is_some() && self.0.invalidations.lock().lost().contains(&T::tag(&id));
-            if is_lost {
-                Err(StoreError::Behind)
-            } else {
-                Ok(loaded)
-            }
-        });
-        match &loaded {
-            Ok(loaded) => {
-                let invalidations = self.0.invalidations.lock();
-                if invalidations.is_current(&T::tag(&id), loaded.read_at) {
-                    typed_cache.insert(id.clone(), loaded.value.clone());
-                }
-            }
-            Err(error) => {
-                METRICS.database_errors.inc();
-                if FAILURES.allows() {
-                    tracing::error!(%error, "a look-up in the database failed");
-                }
-            }
-        }
-        typed_cache.flights.lock().remove(&id);
-        loaded.map_err(|_| Unavailable)
-    }
-
-    async fn load<T: Cached>(&self, id: &T::Id) -> Result<Loaded<T>, StoreError> {
-        // Every write up to this one has committed, so a read that starts now sees it.
-        let read_at = self.0.invalidations.lock().position();
-        let (tag, loaded) = (T::tag(id), |record: Option<T::Record>| Loaded {
-            value: record.map(|record| Arc::new(record.into())),
-            read_at,
-        });
-        let is_key = matches!(tag, CacheTag::Secret(_));
-        // Only a ledger that is up to date can vouch for what another replica read.
-        if let Some(shared) = &self.0.shared
-            && self.0.feed.as_ref().is_some_and(Feed::is_leased)
-            && let Some((shared_at, record)) = shared.get(&tag).await
-            && self.0.invalidations.lock().is_current(&tag, shared_at)
-        {
-            METRICS.found_in_redis.inc_by(is_key.into());
-            return Ok(loaded(Some(record)));
-        }
-        // Each wait has a time of its own. A query that is cut short costs its connection, so one that began just
-        // before a shared deadline would make a queue slower the longer it is.
-        let turn = timeout(LOOKUP_TIMEOUT, self.0.queries.acquire())
-            .await
-            .map_err(|_| StoreError::TimedOut)?;
-        METRICS.asked_database.inc_by(is_key.into());
-        let query = async { T::load(&mut self.0.store.look_up(read_at, is_key).await?, id).await };
-        let record = timeout(LOOKUP_TIMEOUT, query)
-            .await
-            .map_err(|_| StoreError::TimedOut)??;
-        drop(turn);
-        if let Some((shared, record)) = self.0.shared.as_ref().zip(record.as_ref()) {
-            shared.put(&tag, read_at, record).await;
-        }
-        Ok(loaded(record))
     }
 
     /// Returns once no request can be decided on what a committed write replaced.
     pub async fn publish(&self, revision: Revision, tags: Vec<CacheTag>) {
         match &self.0.feed {
+            // The tags are in the change log, from which this replica too will apply them.
             Some(feed) => feed.await_replicas(&self.0.store, revision).await,
             None => self.apply(Change {
-                revision,
-                stamp: 0,
+                position: Position::unstamped(revision),
                 tags,
             }),
         }
     }
 
+    fn invalidations(&self) -> MutexGuard<'_, InvalidationLog> {
+        self.0.invalidations.lock()
+    }
+
     fn apply(&self, change: Change) {
-        let mut invalidations = self.0.invalidations.lock();
-        change.tags.iter().for_each(|tag| self.0.caches.evict(tag));
+        tracing::debug!(
+            revision = change.position.revision,
+            tags = change.tags.len(),
+            "evicting what a write changed"
+        );
+        let mut invalidations = self.invalidations();
+        for tag in &change.tags {
+            self.0.caches.evict(tag);
+        }
         invalidations.record(change);
     }
 
-    /// Forgets everything, and takes up the log at these changes.
-    fn start_over(&self, recent: Vec<Change>) {
-        let mut invalidations = self.0.invalidations.lock();
+    /// Evicts everything, and resumes the change log from these changes.
+    fn reset(&self, recent: Vec<Change>) {
+        tracing::debug!("the change log lacks this replica's position, so the cache starts empty");
+        let mut invalidations = self.invalidations();
         self.0.caches.evict(&CacheTag::Everything);
-        invalidations.start_over(recent);
+        invalidations.reset(recent);
     }
 }

@@ -1,4 +1,4 @@
-//! The kinds of thing that are cached, and how each is read from the store.
+//! The memory for one kind of entry: what exists, what is known not to, and what is being loaded.
 
 use std::hash::Hash;
 use std::sync::Arc;
@@ -8,32 +8,11 @@ use foldhash::quality::RandomState;
 use futures_util::future::{BoxFuture, Shared};
 use moka::sync::Cache as Moka;
 use parking_lot::Mutex;
-use serde::Serialize;
-use serde::de::DeserializeOwned;
 
 use super::Unavailable;
-use crate::model::change::{CacheTag, Position};
-use crate::model::key::SecretRecord;
-use crate::model::names::{PlanName, SiteId, Slug, SubscriberId, WorkspaceId};
-use crate::model::plan::Terms;
-use crate::model::secret::KeyDigest;
-use crate::model::tenant::{SiteRecord, Subscriber, TenantRecord};
-use crate::policy::principal::{KeyRules, Tenant};
-use crate::store::{Result, Tx};
+use crate::model::change::Position;
 
-const MAX_UNKNOWN: u64 = 20_000;
-
-pub trait Cached: From<Self::Record> + Send + Sync + 'static {
-    type Id: Hash + Eq + Clone + Send + Sync + 'static;
-    type Record: Serialize + DeserializeOwned + Send + Sync;
-
-    fn tag(id: &Self::Id) -> CacheTag;
-    fn typed_cache(caches: &TypedCaches) -> &TypedCache<Self>;
-    fn load(
-        tx: &mut Tx,
-        id: &Self::Id,
-    ) -> impl Future<Output = Result<Option<Self::Record>>> + Send;
-}
+const MAX_ABSENT: u64 = 20_000;
 
 /// What memory holds for an id.
 pub enum Peek<T> {
@@ -44,12 +23,14 @@ pub enum Peek<T> {
     Uncached,
 }
 
+/// The result of a load.
 pub struct Loaded<T> {
     pub value: Option<Arc<T>>,
-    /// It reflects every write up to this one.
+    /// The value reflects every write up to this position.
     pub read_at: Position,
 }
 
+// A derive would require `T: Clone`.
 impl<T> Clone for Loaded<T> {
     fn clone(&self) -> Self {
         Self {
@@ -59,117 +40,60 @@ impl<T> Clone for Loaded<T> {
     }
 }
 
-pub type Flight<T> = Shared<BoxFuture<'static, std::result::Result<Loaded<T>, Unavailable>>>;
+/// A load in progress, which any number of requests can await.
+pub type SharedLoad<T> = Shared<BoxFuture<'static, Result<Loaded<T>, Unavailable>>>;
 
-pub struct TypedCache<T: Cached> {
-    known: Moka<T::Id, Arc<T>, RandomState>,
-    /// Apart from `known`, so that a flood of unknown ids evicts only its own kind.
-    unknown: Moka<T::Id, ()>,
-    pub(super) flights: Mutex<HashMap<T::Id, Flight<T>>>,
+pub struct TypedCache<Id, T> {
+    found: Moka<Id, Arc<T>, RandomState>,
+    /// Apart from `found`, so that a flood of unknown ids evicts only other unknown ids.
+    absent: Moka<Id, ()>,
+    pub(super) in_flight: Mutex<HashMap<Id, SharedLoad<T>>>,
 }
 
-impl<T: Cached> TypedCache<T> {
-    fn new(capacity: u64) -> Self {
+impl<Id, T> TypedCache<Id, T>
+where
+    Id: Hash + Eq + Send + Sync + 'static,
+    T: Send + Sync + 'static,
+{
+    pub(super) fn new(capacity: u64) -> Self {
         Self {
-            known: Moka::builder()
+            found: Moka::builder()
                 .max_capacity(capacity)
                 .build_with_hasher(RandomState::default()),
-            unknown: Moka::builder().max_capacity(MAX_UNKNOWN).build(),
-            flights: Mutex::default(),
+            absent: Moka::builder().max_capacity(MAX_ABSENT).build(),
+            in_flight: Mutex::default(),
         }
     }
 
-    pub(super) fn peek(&self, id: &T::Id) -> Peek<T> {
-        if let Some(value) = self.known.get(id) {
+    pub(super) fn peek(&self, id: &Id) -> Peek<T> {
+        if let Some(value) = self.found.get(id) {
             return Peek::Found(value);
         }
-        match self.unknown.get(id) {
+        match self.absent.get(id) {
             Some(()) => Peek::Absent,
             None => Peek::Uncached,
         }
     }
 
-    pub(super) fn insert(&self, id: T::Id, value: Option<Arc<T>>) {
+    /// `None` records that the store has no such thing.
+    pub(super) fn insert(&self, id: Id, value: Option<Arc<T>>) {
         match value {
-            Some(value) => self.known.insert(id, value),
-            None => self.unknown.insert(id, ()),
+            Some(value) => self.found.insert(id, value),
+            None => self.absent.insert(id, ()),
         }
     }
 
-    fn evict(&self, id: &T::Id) {
-        self.known.invalidate(id);
-        self.unknown.invalidate(id);
+    pub(super) fn evict(&self, id: &Id) {
+        self.found.invalidate(id);
+        self.absent.invalidate(id);
     }
 
-    fn clear(&self) {
-        self.known.invalidate_all();
-        self.unknown.invalidate_all();
-    }
-}
-
-/// Declares each shelf: what it holds, by which id, the subject that evicts an entry, and the query that loads one.
-macro_rules! caches {
-    ($($name:ident: $value:ty = $record:ty, by $id:ident: $id_ty:ty, $tag:expr, |$tx:ident| $load:expr;)*) => {
-        pub struct TypedCaches { $($name: TypedCache<$value>,)* }
-
-        impl TypedCaches {
-            pub(super) fn new(capacity: u64) -> Self {
-                Self { $($name: TypedCache::new(capacity),)* }
-            }
-
-            fn clear(&self) {
-                $(self.$name.clear();)*
-            }
-        }
-
-        $(impl Cached for $value {
-            type Id = $id_ty;
-            type Record = $record;
-
-            fn tag($id: &$id_ty) -> CacheTag {
-                $tag
-            }
-
-            fn typed_cache(caches: &TypedCaches) -> &TypedCache<Self> {
-                &caches.$name
-            }
-
-            async fn load($tx: &mut Tx, $id: &$id_ty) -> Result<Option<$record>> {
-                $load
-            }
-        })*
-    };
-}
-
-caches! {
-    keys: KeyRules = SecretRecord, by digest: KeyDigest, CacheTag::Secret(*digest), |tx| tx.secret(digest).await;
-    tenants: Tenant = TenantRecord, by id: WorkspaceId, CacheTag::Workspace(*id), |tx| tx.tenant(*id).await;
-    slugs: WorkspaceId = WorkspaceId, by slug: Slug, CacheTag::Slug(slug.clone()),
-        |tx| Ok(tx.workspace(slug).await?.map(|workspace| workspace.id));
-    sites: SiteRecord = SiteRecord, by id: SiteId, CacheTag::Site(id.clone()), |tx| tx.site_record(id).await;
-    subscribers: Subscriber = Subscriber, by id: (WorkspaceId, SubscriberId), CacheTag::Subscriber(id.0, id.1.clone()),
-        |tx| tx.subscriber(id.0, &id.1).await;
-    plans: Terms = Terms, by name: PlanName, CacheTag::Plan(name.clone()), |tx| tx.plan(name).await;
-}
-
-impl TypedCaches {
-    pub(super) fn forget_unknown_credentials(&self) {
-        self.keys.unknown.invalidate_all();
-        self.sites.unknown.invalidate_all();
+    pub(super) fn clear_absent(&self) {
+        self.absent.invalidate_all();
     }
 
-    pub(super) fn evict(&self, tag: &CacheTag) {
-        match tag {
-            CacheTag::Secret(digest) => self.keys.evict(digest),
-            CacheTag::Workspace(id) => self.tenants.evict(id),
-            CacheTag::AllWorkspaces => self.tenants.clear(),
-            CacheTag::Slug(slug) => self.slugs.evict(slug),
-            CacheTag::Site(id) => self.sites.evict(id),
-            CacheTag::Subscriber(workspace, id) => {
-                self.subscribers.evict(&(*workspace, id.clone()))
-            }
-            CacheTag::Plan(name) => self.plans.evict(name),
-            CacheTag::Everything => self.clear(),
-        }
+    pub(super) fn clear(&self) {
+        self.found.invalidate_all();
+        self.absent.invalidate_all();
     }
 }

@@ -2,23 +2,57 @@
 
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
+
 use super::names::{Checked, PlanName, SiteId, Slug, SubscriberId, WorkspaceId};
 use super::secret::KeyDigest;
 
 /// Counts writes, in the order in which they commit.
 pub type Revision = i64;
 
-/// A place in the change log: a revision and its stamp.
-pub type Position = (Revision, i64);
+/// A place in the change log. Positions are ordered by revision.
+///
+/// The shared cache tier stores it as the JSON array `[revision, stamp]`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(from = "(Revision, i64)", into = "(Revision, i64)")]
+pub struct Position {
+    pub revision: Revision,
+    /// A random number that tells this write from another of the same revision, which a restore or
+    /// a failover of the database lost.
+    pub stamp: i64,
+}
 
+impl Position {
+    /// Where a replica stands before it has read the log. No change has this position.
+    pub const NONE: Self = Self::unstamped(-1);
+
+    /// A position in an embedded database, which has one history and so needs no stamps.
+    pub const fn unstamped(revision: Revision) -> Self {
+        Self { revision, stamp: 0 }
+    }
+}
+
+impl From<(Revision, i64)> for Position {
+    fn from((revision, stamp): (Revision, i64)) -> Self {
+        Self { revision, stamp }
+    }
+}
+
+impl From<Position> for (Revision, i64) {
+    fn from(position: Position) -> Self {
+        (position.revision, position.stamp)
+    }
+}
+
+/// One committed write.
 #[derive(Debug)]
 pub struct Change {
-    pub revision: Revision,
-    /// Tells this write from one of the same revision that a restore of the database lost.
-    pub stamp: i64,
+    pub position: Position,
     pub tags: Vec<CacheTag>,
 }
 
+/// Names the cache entries that a write makes stale. `Display` gives the stored form, which holds a
+/// key's digest and so must not be logged.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub enum CacheTag {
     Secret(KeyDigest),
@@ -48,21 +82,55 @@ impl fmt::Display for CacheTag {
 }
 
 impl CacheTag {
-    /// Reads the stored form. A subject from a newer release could mean anything, so it means everything.
+    /// Reads the stored form. A tag from a newer release could mean anything, so it means
+    /// everything.
     pub fn from_stored(text: &str) -> Self {
-        let workspace = |id: &str| id.parse().ok().map(WorkspaceId);
-        let known = match text.split('/').collect::<Vec<_>>()[..] {
-            ["secret", digest] => digest.parse().ok().map(Self::Secret),
-            ["workspace", id] => workspace(id).map(Self::Workspace),
-            ["workspaces"] => Some(Self::AllWorkspaces),
-            ["slug", slug] => Some(Self::Slug(Slug::trusted(slug))),
-            ["site", id] => Some(Self::Site(SiteId::trusted(id))),
-            ["subscriber", of, id] => {
-                workspace(of).map(|of| Self::Subscriber(of, SubscriberId::trusted(id)))
+        Self::parse(text).unwrap_or_else(|| {
+            tracing::debug!("the change log has an unknown tag, so the whole cache is evicted");
+            Self::Everything
+        })
+    }
+
+    fn parse(text: &str) -> Option<Self> {
+        let tag = match text.split('/').collect::<Vec<_>>()[..] {
+            ["secret", digest] => Self::Secret(digest.parse().ok()?),
+            ["workspace", id] => Self::Workspace(WorkspaceId(id.parse().ok()?)),
+            ["workspaces"] => Self::AllWorkspaces,
+            ["slug", slug] => Self::Slug(Slug::trusted(slug)),
+            ["site", id] => Self::Site(SiteId::trusted(id)),
+            ["subscriber", workspace, id] => {
+                let workspace = WorkspaceId(workspace.parse().ok()?);
+                Self::Subscriber(workspace, SubscriberId::trusted(id))
             }
-            ["plan", name] => Some(Self::Plan(PlanName::trusted(name))),
-            _ => None,
+            ["plan", name] => Self::Plan(PlanName::trusted(name)),
+            ["everything"] => Self::Everything,
+            _ => return None,
         };
-        known.unwrap_or(Self::Everything)
+        Some(tag)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_position_is_stored_as_a_json_array() {
+        let position = Position {
+            revision: 7,
+            stamp: -3,
+        };
+        assert_eq!(serde_json::to_string(&position).unwrap(), "[7,-3]");
+        assert_eq!(
+            serde_json::from_str::<Position>("[7,-3]").unwrap(),
+            position
+        );
+    }
+
+    #[test]
+    fn an_unknown_tag_means_everything() {
+        for text in ["org/acme", "workspace/acme", "secret/00"] {
+            assert_eq!(CacheTag::from_stored(text), CacheTag::Everything);
+        }
     }
 }

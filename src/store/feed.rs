@@ -18,8 +18,10 @@ fn change(row: &Row) -> Result<Change> {
         .map(CacheTag::from_stored)
         .collect();
     Ok(Change {
-        revision: row.get("revision")?,
-        stamp: row.get("stamp")?,
+        position: Position {
+            revision: row.get("revision")?,
+            stamp: row.get("stamp")?,
+        },
         tags,
     })
 }
@@ -73,7 +75,7 @@ impl Tx {
     pub async fn renew_lease(
         &mut self,
         replica: i64,
-        (revision, stamp): Position,
+        Position { revision, stamp }: Position,
         lease: Duration,
     ) -> Result<()> {
         let query = sql(
@@ -134,7 +136,7 @@ impl Notifications {
 }
 
 impl Store {
-    pub async fn notifications(&self) -> Result<Notifications> {
+    pub async fn listen(&self) -> Result<Notifications> {
         let Backend::Postgres(postgres) = &self.0 else {
             return Err(sqlx::Error::PoolClosed.into());
         };

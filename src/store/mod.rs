@@ -97,6 +97,12 @@ impl StoreError {
     }
 }
 
+impl From<tokio::time::error::Elapsed> for StoreError {
+    fn from(_: tokio::time::error::Elapsed) -> Self {
+        Self::TimedOut
+    }
+}
+
 pub type Result<T> = std::result::Result<T, StoreError>;
 
 impl From<StoreError> for Problem {
@@ -183,7 +189,7 @@ impl Store {
     }
 
     /// A transaction for following the change log.
-    pub async fn follow(&self) -> Result<Tx> {
+    pub async fn write_feed(&self) -> Result<Tx> {
         self.write_through(|postgres| &postgres.feed).await
     }
 

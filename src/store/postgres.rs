@@ -151,7 +151,10 @@ impl Pool {
 
     async fn begin(self: &Arc<Self>, begin: &str, after: Option<Position>) -> Result<Transaction> {
         let has_change = match after {
-            Some((revision @ 0.., stamp)) => {
+            Some(Position {
+                revision: revision @ 0..,
+                stamp,
+            }) => {
                 format!(
                     "EXISTS (SELECT FROM changes WHERE revision = {revision} AND stamp = {stamp})"
                 )
