@@ -1,7 +1,7 @@
 //! One request as usage records it, and what it bills.
 //!
-//! These are protobuf messages, because replicas of two releases read each other's tickets and an old spool is replayed
-//! by a new release. Add fields, and never renumber one.
+//! These are protobuf messages, because replicas of two releases read each other's usage contexts
+//! and an old spool is replayed by a new release. Add fields, and never renumber one.
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -10,20 +10,24 @@ use prost::Message;
 use super::form::choice;
 use super::time::MINUTE;
 
-/// Names a request or a batch: a random number for the process, and a count within it.
+/// Names a request or a batch, so that it is stored only once.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Message)]
 pub struct DedupId {
+    /// A random number for the process that made the id.
     #[prost(sfixed64, tag = "1")]
     pub origin: i64,
+    /// Counts up from 0 within that process.
     #[prost(int64, tag = "2")]
     pub serial: i64,
 }
 
-/// What the gateway knows of a request. It travels to the sink in ext_authz's metadata. Empty text means none.
+/// What the gateway knows of a request. It goes to Envoy in ext_authz's metadata, and comes back in
+/// the access log. Empty text means none.
 #[derive(Clone, PartialEq, Message)]
 pub struct UsageContext {
     #[prost(message, required, tag = "1")]
     pub dedup_id: DedupId,
+    /// When the request was decided, in milliseconds since 1970.
     #[prost(int64, tag = "2")]
     pub at: i64,
     #[prost(bytes = "vec", tag = "3")]
@@ -51,6 +55,7 @@ pub struct UsageContext {
     pub cost: u64,
     #[prost(bool, tag = "14")]
     pub write: bool,
+    /// A live stream, which is billed by the minute.
     #[prost(bool, tag = "15")]
     pub live: bool,
     /// A publishable or a subscriber's key.
@@ -67,6 +72,7 @@ pub struct UsageContext {
     pub grpc: bool,
 }
 
+/// Before a site's id, it names that site as a credential.
 pub const SITE_CREDENTIAL: &str = "site:";
 /// Before a site's id, it names the rollup of the requests that keys made for that site.
 pub const KEYS_AT_SITE: &str = "keys-at:";
@@ -76,14 +82,24 @@ impl UsageContext {
         URL_SAFE_NO_PAD.encode(self.encode_to_vec())
     }
 
+    /// Returns `None` for text that is not a usage context.
     pub fn from_text(text: &[u8]) -> Option<Self> {
-        Self::decode(&URL_SAFE_NO_PAD.decode(text).ok()?[..])
-            .ok()
-            .filter(|context| !context.credential.is_empty())
+        let Ok(bytes) = URL_SAFE_NO_PAD.decode(text) else {
+            tracing::debug!("skipped a usage context that is not base64");
+            return None;
+        };
+        let context = Self::decode(&bytes[..])
+            .inspect_err(|error| tracing::debug!(%error, "skipped an undecodable usage context"))
+            .ok()?;
+        if context.credential.is_empty() {
+            tracing::debug!("skipped a usage context without a credential");
+            return None;
+        }
+        Some(context)
     }
 }
 
-/// A ticket, and what Envoy saw.
+/// A request's usage context, and what Envoy saw of it.
 #[derive(Clone, PartialEq, Message)]
 pub struct UsageEntry {
     #[prost(message, required, tag = "1")]
@@ -104,6 +120,7 @@ pub struct UsageEntry {
     pub user_agent: String,
     #[prost(uint64, optional, tag = "8")]
     pub rows_returned: Option<u64>,
+    /// The upstream answered with an idempotent replay, which is not billed.
     #[prost(bool, tag = "9")]
     pub replayed: bool,
     /// A report on a live stream that has not ended.
@@ -142,26 +159,32 @@ impl UsageEntry {
     }
 
     pub fn bucket(&self) -> Bucket {
-        match self.context {
-            UsageContext { live: true, .. } => Bucket::LiveConnect,
-            UsageContext {
-                external_key: true, ..
-            } => Bucket::SubscriberRead,
-            UsageContext { write: true, .. } => Bucket::TenantWrite,
-            _ => Bucket::TenantRead,
+        if self.context.live {
+            Bucket::LiveConnect
+        } else if self.context.external_key {
+            Bucket::SubscriberRead
+        } else if self.context.write {
+            Bucket::TenantWrite
+        } else {
+            Bucket::TenantRead
         }
     }
 
     pub fn outcome(&self) -> BillingOutcome {
+        if self.replayed {
+            return BillingOutcome::IdempotentReplay;
+        }
+        if self.succeeded() {
+            return BillingOutcome::Accepted;
+        }
         match self.status {
-            _ if self.replayed => BillingOutcome::IdempotentReplay,
-            _ if self.succeeded() => BillingOutcome::Accepted,
             429 => BillingOutcome::Denied,
             400 => BillingOutcome::Malformed,
             _ => BillingOutcome::Rejected,
         }
     }
 
+    /// For a live stream, this is its connection alone. See [`Self::minutes`] for the rest.
     pub fn billable_units(&self) -> u64 {
         match self.outcome() {
             BillingOutcome::Accepted if self.context.live => 1,
@@ -172,18 +195,17 @@ impl UsageEntry {
 
     /// The minutes that a live stream has started.
     pub fn minutes(&self) -> u64 {
-        let billed = self.context.live && self.outcome() == BillingOutcome::Accepted;
-        if billed {
-            self.elapsed_ms
-                .div_ceil(MINUTE as u64)
-                .clamp(1, MAX_STREAM_MINUTES)
-        } else {
-            0
+        if !self.context.live || self.outcome() != BillingOutcome::Accepted {
+            return 0;
         }
+        self.elapsed_ms
+            .div_ceil(MINUTE as u64)
+            .clamp(1, MAX_STREAM_MINUTES)
     }
 }
 
-/// The gateway's own count of one credential's requests within one day, which Envoy's entries are held against.
+/// The gateway's own count of one credential's requests within one day, with which Envoy's entries
+/// are compared.
 #[derive(Clone, PartialEq, Message)]
 pub struct RequestCount {
     #[prost(sfixed64, tag = "1")]
@@ -194,7 +216,7 @@ pub struct RequestCount {
     pub first_at: i64,
     #[prost(int64, tag = "4")]
     pub last_at: i64,
-    /// Those that should be recorded.
+    /// How many of the requests should get an entry.
     #[prost(uint64, tag = "5")]
     pub expected: u64,
 }
@@ -202,7 +224,7 @@ pub struct RequestCount {
 /// What is stored in one transaction. Storing it again changes nothing.
 #[derive(Clone, PartialEq, Message)]
 pub struct UsageBatch {
-    /// Guards the counts. Each entry has a stamp of its own.
+    /// Keeps the counts from being added twice. Each entry has a dedup id of its own.
     #[prost(message, required, tag = "1")]
     pub dedup_id: DedupId,
     #[prost(message, repeated, tag = "2")]

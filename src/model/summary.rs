@@ -1,4 +1,5 @@
-//! One key's or one workspace's day, as it is stored. Its size is bounded by the routes, however many requests it holds.
+//! One key's or one workspace's day, as it is stored. Its size is bounded by the routes, however
+//! many requests it holds.
 //!
 //! It is protobuf. Add fields, and never renumber one.
 
@@ -17,6 +18,7 @@ pub struct Totals {
     pub requests: u64,
     #[prost(uint64, tag = "2")]
     pub successes: u64,
+    /// The sum over all the requests.
     #[prost(uint64, tag = "3")]
     pub response_ms: u64,
 }
@@ -32,7 +34,9 @@ impl std::ops::AddAssign for Totals {
 impl std::iter::Sum for Totals {
     fn sum<I: Iterator<Item = Self>>(parts: I) -> Self {
         let mut sum = Self::default();
-        parts.for_each(|part| sum += part);
+        for part in parts {
+            sum += part;
+        }
         sum
     }
 }
@@ -45,22 +49,37 @@ pub struct AddressCount {
     pub count: u64,
     #[prost(int64, tag = "3")]
     pub last_seen: i64,
-    /// Falls as other addresses compete for its place.
+    /// Rises with `count`, and falls as other addresses compete for its place. At 0 it can be
+    /// replaced.
     #[prost(uint64, tag = "4")]
     weight: u64,
 }
 
+impl AddressCount {
+    fn first_request(ip: &str, at: i64) -> Self {
+        Self {
+            ip: ip.into(),
+            count: 1,
+            last_seen: at,
+            weight: 1,
+        }
+    }
+}
+
 #[derive(Clone, PartialEq, Message)]
 pub struct Summary {
+    /// It must stay the first field, which [`SummaryPrefix`] relies on.
     #[prost(message, required, tag = "1")]
     pub totals: Totals,
-    /// The gateway's count.
+    /// How many requests the gateway counted. Those beyond `totals` are unreported.
     #[prost(uint64, tag = "2")]
     pub expected: u64,
     #[prost(uint64, tag = "3")]
     pub writes: u64,
+    /// Of the responses to reads.
     #[prost(uint64, tag = "4")]
     pub read_bytes: u64,
+    /// Of the bodies of writes.
     #[prost(uint64, tag = "5")]
     pub write_bytes: u64,
     /// By hour of the day.
@@ -70,13 +89,15 @@ pub struct Summary {
     pub endpoints: BTreeMap<String, Totals>,
     #[prost(btree_map = "uint32, uint64", tag = "8")]
     pub statuses: BTreeMap<u32, u64>,
+    /// The busiest client addresses.
     #[prost(message, repeated, tag = "9")]
     pub addresses: Vec<AddressCount>,
+    /// Of the bodies of reads.
     #[prost(uint64, tag = "10")]
     pub read_request_bytes: u64,
 }
 
-/// The front of a [`Summary`], for reports that read many and need no more.
+/// The first field of a [`Summary`], for reports that read many and need no more.
 #[derive(Clone, Copy, PartialEq, Message)]
 pub struct SummaryPrefix {
     #[prost(message, required, tag = "1")]
@@ -92,14 +113,14 @@ impl Summary {
         };
         self.totals += one;
         self.writes += u64::from(entry.context.write);
-        *self
-            .hours
-            .entry((entry.context.at.rem_euclid(DAY) / HOUR) as u32)
-            .or_default() += one;
+        let hour = (entry.context.at.rem_euclid(DAY) / HOUR) as u32;
+        *self.hours.entry(hour).or_default() += one;
         *self.statuses.entry(entry.status).or_default() += 1;
-        match self.endpoints.get_mut(&entry.context.endpoint) {
-            Some(totals) => *totals += one,
-            None => drop(self.endpoints.insert(entry.context.endpoint.clone(), one)),
+        // The map's `entry` would clone the name for every request.
+        if let Some(totals) = self.endpoints.get_mut(&entry.context.endpoint) {
+            *totals += one;
+        } else {
+            self.endpoints.insert(entry.context.endpoint.clone(), one);
         }
     }
 
@@ -121,30 +142,22 @@ impl Summary {
         }
     }
 
-    /// Misra and Gries's frequent items: an address with more than a 33rd of the requests is always kept, and no count
-    /// is ever too high.
+    /// Counts an address by the Misra-Gries algorithm for frequent items: an address with more than
+    /// a 33rd of the requests is always kept, and no count is ever too high.
     pub fn add_address(&mut self, ip: &str, at: i64) {
         if let Some(known) = self.addresses.iter_mut().find(|known| known.ip == ip) {
-            (known.count, known.weight, known.last_seen) =
-                (known.count + 1, known.weight + 1, known.last_seen.max(at));
-        } else if let Some(spent) = self.addresses.iter_mut().find(|known| known.weight == 0) {
-            *spent = AddressCount {
-                ip: ip.into(),
-                count: 1,
-                last_seen: at,
-                weight: 1,
-            };
+            known.count += 1;
+            known.weight += 1;
+            known.last_seen = known.last_seen.max(at);
+        } else if let Some(replaceable) = self.addresses.iter_mut().find(|known| known.weight == 0)
+        {
+            *replaceable = AddressCount::first_request(ip, at);
         } else if self.addresses.len() < MAX_ADDRESSES {
-            self.addresses.push(AddressCount {
-                ip: ip.into(),
-                count: 1,
-                last_seen: at,
-                weight: 1,
-            });
+            self.addresses.push(AddressCount::first_request(ip, at));
         } else {
-            self.addresses
-                .iter_mut()
-                .for_each(|known| known.weight -= 1);
+            for known in &mut self.addresses {
+                known.weight -= 1;
+            }
         }
     }
 }
@@ -155,15 +168,11 @@ mod tests {
 
     #[test]
     fn a_span_of_hours_may_begin_before_within_or_after_a_day() {
-        let hours = [0, 10, 23].map(|hour| {
-            (
-                hour,
-                Totals {
-                    requests: 1,
-                    ..Totals::default()
-                },
-            )
-        });
+        let one = Totals {
+            requests: 1,
+            ..Totals::default()
+        };
+        let hours = [(0, one), (10, one), (23, one)];
         let summary = Summary {
             hours: hours.into(),
             ..Summary::default()
@@ -177,10 +186,9 @@ mod tests {
     fn a_million_addresses_take_bounded_room_and_do_not_hide_the_busiest() {
         let mut summary = Summary::default();
         for n in 0..1_000_000_u32 {
-            summary.add_address(
-                &std::net::Ipv4Addr::from(if n % 10 == 9 { 1 } else { n + 2 }).to_string(),
-                0,
-            );
+            // Every tenth request is from the same address.
+            let address = if n % 10 == 9 { 1 } else { n + 2 };
+            summary.add_address(&std::net::Ipv4Addr::from(address).to_string(), 0);
         }
         let busiest = summary
             .addresses
