@@ -1,4 +1,5 @@
-//! Reports. They read one row for each day, so their cost does not grow with the number of requests.
+//! Reports. They read one row for each day, so their cost does not grow with the number of
+//! requests.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
@@ -13,23 +14,61 @@ use crate::store::{Result, Tx};
 
 const TOP_ADDRESSES: usize = 20;
 
-/// A day has one summary for each credential in the report.
-type Summaries = BTreeMap<Timestamp, Vec<Summary>>;
+/// Each day has up to one summary for each credential in the report.
+struct SummariesByDay(BTreeMap<Timestamp, Vec<Summary>>);
 
-async fn load(
-    tx: &mut Tx,
-    workspace: WorkspaceId,
-    credentials: &[&str],
-    days: Days,
-) -> Result<Summaries> {
-    let mut summaries = Summaries::new();
-    for (id, day) in tx.days_of(workspace, credentials, days).await? {
-        summaries.entry(id.day).or_default().push(day.summary);
+impl SummariesByDay {
+    async fn load(
+        tx: &mut Tx,
+        workspace: WorkspaceId,
+        credentials: &[&str],
+        days: Days,
+    ) -> Result<Self> {
+        let mut by_day: BTreeMap<Timestamp, Vec<Summary>> = BTreeMap::new();
+        for (id, day) in tx.days_of(workspace, credentials, days).await? {
+            by_day.entry(id.day).or_default().push(day.summary);
+        }
+        Ok(Self(by_day))
     }
-    Ok(summaries)
+
+    /// A day that both have is replaced, and so does not count twice.
+    fn merge(&mut self, other: Self) {
+        self.0.extend(other.0);
+    }
+
+    fn within(&self, days: Days) -> impl Iterator<Item = &Summary> {
+        self.0
+            .range(days.first..=days.last)
+            .flat_map(|(_, summaries)| summaries)
+    }
+
+    fn totals(&self, days: Days) -> Totals {
+        self.within(days).map(|summary| summary.totals).sum()
+    }
+
+    fn day_usage(&self, day: Timestamp) -> DayUsage {
+        DayUsage {
+            date: day.date().to_string(),
+            traffic: self.totals(Days::ending(day, 1)).into(),
+        }
+    }
+
+    fn hour_usage(&self, hour: Timestamp) -> HourUsage {
+        let hour_of_day = (hour.0 % DAY / HOUR) as u32;
+        let that_day = self.0.get(&hour.floor(DAY)).into_iter().flatten();
+        let totals: Totals = that_day
+            .filter_map(|summary| summary.hours.get(&hour_of_day))
+            .copied()
+            .sum();
+        HourUsage {
+            hour,
+            traffic: totals.into(),
+        }
+    }
 }
 
-/// One report of these credentials together.
+/// One report of these credentials together. Its hours and its `last_*` figures count back from
+/// `now`, whatever `days` is.
 pub async fn usage(
     tx: &mut Tx,
     workspace: WorkspaceId,
@@ -37,94 +76,93 @@ pub async fn usage(
     days: Days,
     now: Timestamp,
 ) -> Result<Usage> {
-    let month = Days::ending(now, 30);
-    let mut summaries = load(tx, workspace, credentials, days).await?;
-    if month.first < days.first || month.last > days.last {
-        summaries.extend(load(tx, workspace, credentials, month).await?);
+    let last_30_days = Days::ending(now, 30);
+    let mut summaries = SummariesByDay::load(tx, workspace, credentials, days).await?;
+    if last_30_days.first < days.first || last_30_days.last > days.last {
+        summaries.merge(SummariesByDay::load(tx, workspace, credentials, last_30_days).await?);
     }
-    let within = |days: Days| {
-        summaries
-            .range(days.first..=days.last)
-            .flat_map(|(_, summaries)| summaries)
-    };
-    let requests = |days: Days| within(days).map(|summary| summary.totals.requests).sum();
-    let hourly = hourly(&summaries, now);
-    let mut whole = Summary::default();
-    for summary in within(days) {
-        whole.totals += summary.totals;
-        summary
-            .statuses
-            .iter()
-            .for_each(|(status, count)| *whole.statuses.entry(*status).or_default() += count);
-        summary.endpoints.iter().for_each(|(name, totals)| {
-            *whole.endpoints.entry(name.clone()).or_default() += *totals
-        });
-    }
-    let mut endpoints: Vec<_> = whole
-        .endpoints
-        .into_iter()
-        .map(|(endpoint, totals)| EndpointUsage {
-            endpoint,
-            traffic: totals.into(),
-        })
-        .collect();
-    endpoints.sort_by_key(|usage| Reverse(usage.traffic.requests));
-
-    let traffic = Traffic::from(whole.totals);
-    let mut uses = Vec::new();
+    let mut use_times = Vec::new();
     for credential in credentials {
-        uses.extend(
-            tx.activity(workspace, credential)
-                .await?
-                .into_iter()
-                .flatten(),
-        );
+        if let Some(first_and_last) = tx.activity(workspace, credential).await? {
+            use_times.extend(first_and_last);
+        }
     }
-    let day = |day: Timestamp| DayUsage {
-        date: day.date().to_string(),
-        traffic: within(Days::ending(day, 1))
-            .map(|summary| summary.totals)
-            .sum::<Totals>()
-            .into(),
-    };
+
+    let traffic = Traffic::from(summaries.totals(days));
+    let hourly: Vec<HourUsage> = (-23..=0)
+        .map(|offset| summaries.hour_usage(now.floor(HOUR).plus(offset * HOUR)))
+        .collect();
     Ok(Usage {
         statistics: Statistics {
             total_requests: traffic.requests,
             last_24h: hourly.iter().map(|hour| hour.traffic.requests).sum(),
-            last_7d: requests(Days::ending(now, 7)),
-            last_30d: requests(month),
+            last_7d: summaries.totals(Days::ending(now, 7)).requests,
+            last_30d: summaries.totals(last_30_days).requests,
             avg_response_ms: traffic.avg_response_ms,
             success_count: traffic.success_count,
             failure_count: traffic.failure_count,
-            first_used_at: uses.iter().min().copied(),
-            last_used_at: uses.iter().max().copied(),
+            first_used_at: use_times.iter().min().copied(),
+            last_used_at: use_times.iter().max().copied(),
         },
-        endpoints,
+        endpoints: merge_endpoints(summaries.within(days)),
         hourly,
-        daily: days.iter().map(day).collect(),
-        status_codes: whole
-            .statuses
+        daily: days.iter().map(|day| summaries.day_usage(day)).collect(),
+        status_codes: merge_statuses(summaries.within(days))
             .into_iter()
             .map(|(status, count)| (status.to_string(), count))
             .collect(),
-        top_ips: top_addresses(within(days)),
+        top_ips: top_addresses(summaries.within(days)),
     })
 }
 
-fn hourly(summaries: &Summaries, now: Timestamp) -> Vec<HourUsage> {
-    let bucket = |hour: Timestamp| {
-        let that_day = summaries.get(&hour.floor(DAY)).into_iter().flatten();
-        let totals: Totals = that_day
-            .filter_map(|day| day.hours.get(&((hour.0 % DAY / HOUR) as u32)))
-            .copied()
-            .sum();
-        HourUsage {
-            hour,
+/// The busiest first.
+fn merge_endpoints<'a>(summaries: impl Iterator<Item = &'a Summary>) -> Vec<EndpointUsage> {
+    let mut merged: BTreeMap<&str, Totals> = BTreeMap::new();
+    for (endpoint, totals) in summaries.flat_map(|summary| &summary.endpoints) {
+        *merged.entry(endpoint).or_default() += *totals;
+    }
+    let mut endpoints: Vec<EndpointUsage> = merged
+        .into_iter()
+        .map(|(endpoint, totals)| EndpointUsage {
+            endpoint: endpoint.into(),
             traffic: totals.into(),
-        }
-    };
-    (-23..=0)
-        .map(|back| bucket(now.floor(HOUR).plus(back * HOUR)))
+        })
+        .collect();
+    endpoints.sort_by_key(|usage| Reverse(usage.traffic.requests));
+    endpoints
+}
+
+fn merge_statuses<'a>(summaries: impl Iterator<Item = &'a Summary>) -> BTreeMap<u32, u64> {
+    let mut merged = BTreeMap::new();
+    for (status, count) in summaries.flat_map(|summary| &summary.statuses) {
+        *merged.entry(*status).or_default() += count;
+    }
+    merged
+}
+
+/// The busiest first, and of two that are as busy, the more recent.
+fn top_addresses<'a>(summaries: impl Iterator<Item = &'a Summary>) -> Vec<AddressUsage> {
+    #[derive(Default)]
+    struct Merged {
+        count: u64,
+        last_seen: i64,
+    }
+
+    let mut by_ip: BTreeMap<&str, Merged> = BTreeMap::new();
+    for address in summaries.flat_map(|summary| &summary.addresses) {
+        let merged = by_ip.entry(&address.ip).or_default();
+        merged.count += address.count;
+        merged.last_seen = merged.last_seen.max(address.last_seen);
+    }
+    let mut top: Vec<_> = by_ip.into_iter().collect();
+    top.sort_by_key(|(_, merged)| Reverse((merged.count, merged.last_seen)));
+    top.into_iter()
+        .take(TOP_ADDRESSES)
+        .map(|(ip, merged)| AddressUsage {
+            ip: ip.into(),
+            count: merged.count,
+            last_seen: Timestamp(merged.last_seen),
+        })
         .collect()
 }
 
@@ -136,67 +174,40 @@ pub async fn last_24h(
     now: Timestamp,
 ) -> Result<HashMap<String, u64>> {
     let start = now.floor(HOUR).plus(-23 * HOUR);
-    let mut requests: HashMap<String, u64> = HashMap::new();
-    for (id, day) in tx
+    let days = tx
         .days_of(workspace, credentials, Days::ending(now, 2))
-        .await?
-    {
+        .await?;
+    let mut requests: HashMap<String, u64> = HashMap::new();
+    for (id, day) in days {
         *requests.entry(id.credential).or_default() += day.summary.requests_since(id.day, start);
     }
     Ok(requests)
 }
 
-fn top_addresses<'a>(summaries: impl Iterator<Item = &'a Summary>) -> Vec<AddressUsage> {
-    let mut merged: BTreeMap<&str, (u64, i64)> = BTreeMap::new();
-    for address in summaries.flat_map(|summary| &summary.addresses) {
-        let known = merged.entry(&address.ip).or_default();
-        *known = (known.0 + address.count, known.1.max(address.last_seen));
-    }
-    let mut top: Vec<_> = merged.into_iter().collect();
-    top.sort_by_key(|(_, figures)| Reverse(*figures));
-    top.into_iter()
-        .take(TOP_ADDRESSES)
-        .map(|(ip, (count, last))| AddressUsage {
-            ip: ip.into(),
-            count,
-            last_seen: Timestamp(last),
-        })
-        .collect()
-}
-
+/// One credential's reads, writes and bytes for each day, also for a day without any.
 pub async fn daily(
     tx: &mut Tx,
     workspace: WorkspaceId,
     credential: &str,
     days: Days,
 ) -> Result<Vec<DailyItem>> {
-    let mut summaries = load(tx, workspace, &[credential], days).await?;
-    let item = |day: Timestamp| {
-        let Summary {
-            totals,
-            expected,
-            writes,
-            read_bytes,
-            write_bytes,
-            read_request_bytes,
-            ..
-        } = summaries
-            .get_mut(&day)
-            .and_then(Vec::pop)
-            .unwrap_or_default();
-        let (date, unreported) = (
-            day.date().to_string(),
-            expected.saturating_sub(totals.requests),
-        );
-        DailyItem {
-            date,
-            read_count: totals.requests - writes,
-            write_count: writes,
-            read_bytes,
-            write_bytes,
-            unreported,
-            read_request_bytes,
-        }
-    };
-    Ok(days.iter().map(item).collect())
+    let summaries = SummariesByDay::load(tx, workspace, &[credential], days).await?;
+    let empty = Summary::default();
+    let items = days.iter().map(|day| {
+        let summary = summaries.0.get(&day).and_then(|of_day| of_day.last());
+        daily_item(day, summary.unwrap_or(&empty))
+    });
+    Ok(items.collect())
+}
+
+fn daily_item(day: Timestamp, summary: &Summary) -> DailyItem {
+    DailyItem {
+        date: day.date().to_string(),
+        read_count: summary.totals.requests - summary.writes,
+        write_count: summary.writes,
+        read_bytes: summary.read_bytes,
+        write_bytes: summary.write_bytes,
+        unreported: summary.expected.saturating_sub(summary.totals.requests),
+        read_request_bytes: summary.read_request_bytes,
+    }
 }

@@ -1,4 +1,4 @@
-//! Removes usage that has outlived its keep.
+//! Removes usage that is older than its retention period.
 
 use std::time::Duration;
 
@@ -7,34 +7,39 @@ use crate::model::time::{DAY, Timestamp};
 use crate::store::Result;
 
 /// How long a copy of an entry is recognised, and how long an open stream may go unreported.
-const MEMORY_DAYS: u64 = 14;
+const DEDUP_DAYS: u64 = 14;
 
 impl Ingest {
+    /// Runs for as long as it is polled.
     pub(super) async fn keep_expiring(&self) {
         loop {
             if let Err(error) = self.expire(Timestamp::now()).await {
                 tracing::warn!(%error, "old usage could not be removed, and will be tried again");
             }
+            // At random, so that replicas do not all expire at once.
             tokio::time::sleep(Duration::from_secs(rand::random_range(600..1_200))).await;
         }
     }
 
-    /// In short transactions, so that other writers get their turn.
+    /// Works in short transactions, so that other writers do not wait long.
     pub(super) async fn expire(&self, now: Timestamp) -> Result<()> {
         let days_ago = |days: u64| now.floor(DAY).plus(-(days as i64) * DAY);
-        let (raw, rollups) = (
-            days_ago(self.settings.raw_days),
-            days_ago(self.settings.rollup_days),
-        );
+        let raw_cutoff = days_ago(self.settings.raw_days);
+        let rollup_cutoff = days_ago(self.settings.rollup_days);
+        let (first_month_kept, _) = rollup_cutoff.month();
         loop {
             let mut tx = self.store.ingest().await?;
-            if tx.expire_days(rollups).await? + tx.expire_requests(raw).await? == 0 {
-                tx.expire_bills(rollups.month().0).await?;
-                tx.expire_dead_letters(rollups).await?;
-                tx.expire_ingest_records(days_ago(MEMORY_DAYS)).await?;
+            let days = tx.expire_days(rollup_cutoff).await?;
+            let requests = tx.expire_requests(raw_cutoff).await?;
+            if days == 0 && requests == 0 {
+                // The large tables are done, and these are small enough for one transaction.
+                tx.expire_bills(first_month_kept).await?;
+                tx.expire_dead_letters(rollup_cutoff).await?;
+                tx.expire_ingest_records(days_ago(DEDUP_DAYS)).await?;
                 return tx.commit().await;
             }
             tx.commit().await?;
+            tracing::debug!(days, "removed some expired usage");
         }
     }
 }
