@@ -1,13 +1,14 @@
 //! The audit log. `None` for a workspace means the platform's own log.
 
-use super::sql::sql;
-use super::values::{Row, json, row};
+use super::bulk::row;
+use super::query::sql;
+use super::values::{Row, to_json};
 use super::{Result, Tx};
 use crate::model::audit::AuditEntry;
 use crate::model::names::WorkspaceId;
 use crate::model::page::{Page, PageQuery};
 
-fn entry(row: &Row) -> Result<AuditEntry> {
+fn read_entry(row: &Row) -> Result<AuditEntry> {
     Ok(AuditEntry {
         id: row.get("id")?,
         actor: row.get("actor")?,
@@ -25,23 +26,18 @@ impl Tx {
         &mut self,
         entries: &[(Option<WorkspaceId>, AuditEntry)],
     ) -> Result<()> {
-        let rows = entries.iter().map(|(log, e)| {
-            row![
-                log,
-                e.actor,
-                e.action,
-                e.target,
-                json(&e.changes),
-                e.ip,
-                e.at
-            ]
+        let rows = entries.iter().map(|(workspace, entry)| {
+            row! {
+                "workspace_id" => workspace,
+                "actor" => entry.actor,
+                "action" => entry.action,
+                "target" => entry.target,
+                "changes" => to_json(&entry.changes),
+                "ip" => entry.ip,
+                "at" => entry.at,
+            }
         });
-        self.insert(
-            "audit (workspace_id, actor, action, target, changes, ip, at)",
-            rows.collect(),
-            "",
-        )
-        .await
+        self.insert("audit", rows.collect()).await
     }
 
     /// Newest first.
@@ -50,15 +46,18 @@ impl Tx {
         workspace: Option<WorkspaceId>,
         page: &PageQuery,
     ) -> Result<Page<AuditEntry>> {
+        let query = sql("SELECT id, actor, action, target, changes, ip, at FROM audit");
         let query = match workspace {
-            Some(id) => sql("SELECT * FROM audit WHERE workspace_id = ?").bind(id),
-            None => sql("SELECT * FROM audit WHERE workspace_id IS NULL"),
+            Some(id) => query.push(" WHERE workspace_id = ?").bind(id),
+            None => query.push(" WHERE workspace_id IS NULL"),
         };
+        // A cursor that is not a number gives an empty page.
         let before = page.after().map(|id| id.parse::<i64>().unwrap_or(0));
         let query = query
-            .filter(" AND id < ?", before)
+            .push_if_some(" AND id < ?", before)
             .push(" ORDER BY id DESC LIMIT ?")
             .bind(page.fetch());
-        Ok(page.cut(self.all(query, entry).await?, |entry| entry.id.to_string()))
+        let entries = self.fetch_all(query, read_entry).await?;
+        Ok(page.cut(entries, |entry| entry.id.to_string()))
     }
 }

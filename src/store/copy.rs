@@ -1,11 +1,12 @@
 //! Copies an embedded database into an empty PostgreSQL one, in one transaction.
 
 use futures_util::TryStreamExt;
-use sqlx::AssertSqlSafe;
+use sqlx::{AssertSqlSafe, SqlitePool};
 
-use super::sql::sql;
+use super::bulk::NamedRow;
+use super::query::sql;
 use super::values::{Arg, Row};
-use super::{Backend, Result, Store, StoreError};
+use super::{Backend, Result, Store, StoreError, Tx};
 use crate::model::change::CacheTag;
 
 /// Parents come before their children. `counters` stays behind, since a fleet counts in Redis.
@@ -32,7 +33,7 @@ const TABLES: &[&str] = &[
     "default_profiles",
     "submissions",
 ];
-const BATCH: usize = 2_000;
+const ROWS_PER_BATCH: usize = 2_000;
 
 impl Store {
     /// Both databases must be migrated. Returns how many rows each table had.
@@ -43,60 +44,95 @@ impl Store {
             ));
         };
         let mut tx = self.change().await?;
+        // Every admin's write is audited, so a database without entries has never been used.
         if tx.exists(sql("SELECT id FROM audit")).await? {
             return Err(StoreError::NotEmpty);
         }
-        tx.script("SET LOCAL idle_in_transaction_session_timeout = 0; DELETE FROM orgs; DELETE FROM plans; DELETE FROM former_secrets").await?;
+        // The source's rows replace those that the migrations or a first start have made.
+        tx.execute_script(
+            "SET LOCAL idle_in_transaction_session_timeout = 0; \
+             DELETE FROM orgs; DELETE FROM plans; DELETE FROM former_secrets",
+        )
+        .await?;
         let secret = source.read().await?.installation_secret().await?;
-        tx.run(sql("UPDATE installation SET secret = ?").bind(secret))
+        tx.execute(sql("UPDATE installation SET secret = ?").bind(secret))
             .await?;
 
-        let days =
-            sql("SELECT DISTINCT occurred_at / 86400000 * 86400000 AS day FROM usage_requests");
-        for day in source.read().await?.all(days, |row| row.get("day")).await? {
+        let days = source.read().await?.days_with_requests().await?;
+        for day in days {
             tx.add_partition(day).await?;
         }
         let mut copied = Vec::new();
         for &table in TABLES {
-            let query = sql(
-                "SELECT attname::text AS name, format_type(atttypid, NULL) AS kind FROM pg_attribute \
-                             WHERE attrelid = ?::regclass AND attnum > 0 AND NOT attisdropped ORDER BY attnum",
-            );
-            let columns: Vec<(String, String)> = tx
-                .all(query.bind(table), |row| {
-                    Ok((row.get("name")?, row.get("kind")?))
-                })
-                .await?;
-            let mut rows = sqlx::query(AssertSqlSafe(format!("SELECT * FROM {table}")))
-                .fetch(&sqlite.readers)
-                .try_chunks(BATCH);
-            let mut count = 0;
-            while let Some(batch) = rows.try_next().await.map_err(|failure| failure.1)? {
-                count += batch.len();
-                let converted = batch
-                    .into_iter()
-                    .map(|row| cells(&Row::Sqlite(row), &columns))
-                    .collect::<Result<Vec<_>>>()?;
-                tx.insert(table, converted, "").await?;
-            }
-            copied.push((table, count));
+            let rows = copy_table(&sqlite.readers, &mut tx, table).await?;
+            copied.push((table, rows));
         }
-        tx.script(
-            "SELECT setval(pg_get_serial_sequence('audit', 'id'), max(id)) FROM audit; ANALYZE keys, key_secrets",
+        tx.execute_script(
+            "SELECT setval(pg_get_serial_sequence('audit', 'id'), max(id)) FROM audit; \
+             ANALYZE keys, key_secrets",
         )
         .await?;
-        tx.commit_change(&[CacheTag::Everything])
-            .await
-            .map(|_| copied)
+        tx.commit_change(&[CacheTag::Everything]).await?;
+        Ok(copied)
     }
 }
 
-fn cells(row: &Row, columns: &[(String, String)]) -> Result<Vec<Arg>> {
-    let cell = |(name, kind): &(String, String)| match kind.as_str() {
-        "bigint" => row.raw(name).map(Arg::Int),
-        "boolean" => row.raw(name).map(Arg::Bool),
-        "bytea" => row.raw(name).map(Arg::Bytes),
-        _ => row.raw(name).map(Arg::Text),
+/// Copies the columns that PostgreSQL's table has, by name. Returns the number of rows.
+async fn copy_table(source: &SqlitePool, target: &mut Tx, table: &str) -> Result<usize> {
+    let columns = load_columns(target, table).await?;
+    let names: Vec<&str> = columns.iter().map(|column| column.name.as_str()).collect();
+    let select = format!("SELECT {} FROM {table}", names.join(", "));
+    let mut batches = sqlx::query(AssertSqlSafe(select))
+        .fetch(source)
+        .try_chunks(ROWS_PER_BATCH);
+    let mut count = 0;
+    while let Some(batch) = batches.try_next().await.map_err(|failure| failure.1)? {
+        count += batch.len();
+        let mut rows = Vec::with_capacity(batch.len());
+        for row in batch {
+            let row = Row::Sqlite(row);
+            let values: Vec<Arg> = columns
+                .iter()
+                .map(|column| column.read(&row))
+                .collect::<Result<_>>()?;
+            rows.push(NamedRow {
+                columns: &names,
+                values,
+            });
+        }
+        target.insert(table, rows).await?;
+    }
+    Ok(count)
+}
+
+struct TargetColumn {
+    name: String,
+    postgres_type: String,
+}
+
+impl TargetColumn {
+    fn read(&self, row: &Row) -> Result<Arg> {
+        match self.postgres_type.as_str() {
+            "bigint" => row.raw(&self.name).map(Arg::Int),
+            "boolean" => row.raw(&self.name).map(Arg::Bool),
+            "bytea" => row.raw(&self.name).map(Arg::Bytes),
+            _ => row.raw(&self.name).map(Arg::Text),
+        }
+    }
+}
+
+async fn load_columns(target: &mut Tx, table: &str) -> Result<Vec<TargetColumn>> {
+    let query = sql(
+        "SELECT attname::text AS name, format_type(atttypid, NULL) AS postgres_type \
+         FROM pg_attribute WHERE attrelid = ?::regclass AND attnum > 0 AND NOT attisdropped \
+         ORDER BY attnum",
+    )
+    .bind(table);
+    let read_column = |row: &Row| {
+        Ok(TargetColumn {
+            name: row.get("name")?,
+            postgres_type: row.get("postgres_type")?,
+        })
     };
-    columns.iter().map(cell).collect()
+    target.fetch_all(query, read_column).await
 }

@@ -1,12 +1,14 @@
-//! Saved copies of the in-process quota counters: a log of pages, in which a later record replaces an earlier one.
-//! Appending costs the same however many counters there are.
+//! Saved copies of the in-process quota counters: a log of pages, in which a later record replaces
+//! an earlier one. Appending costs the same however many counters there are.
 
 use bytes::{Buf, BufMut};
 
-use super::sql::sql;
+use super::query::sql;
+use super::values::Row;
 use super::{Result, StoreError, Tx};
 use crate::model::time::Timestamp;
 
+/// The fields of a [`SavedCounter`] in their order, each big-endian.
 const RECORD_BYTES: usize = 40;
 
 #[derive(Debug, Clone)]
@@ -17,27 +19,33 @@ pub struct SavedCounter {
     pub previous: u64,
 }
 
-fn decode(records: Vec<u8>) -> Result<Vec<SavedCounter>> {
-    let (records, []) = records.as_chunks::<RECORD_BYTES>() else {
+fn read_counters(row: &Row) -> Result<Vec<SavedCounter>> {
+    let bytes: Vec<u8> = row.get("records")?;
+    let (records, []) = bytes.as_chunks::<RECORD_BYTES>() else {
         return Err(StoreError::Unreadable("records"));
     };
-    let counter = |mut record: &[u8]| SavedCounter {
+    Ok(records
+        .iter()
+        .map(|record| decode_counter(record))
+        .collect())
+}
+
+fn decode_counter(mut record: &[u8]) -> SavedCounter {
+    SavedCounter {
         id: record.get_u128(),
         started_at: Timestamp(record.get_i64()),
         used: record.get_u64(),
         previous: record.get_u64(),
-    };
-    Ok(records.iter().map(|record| counter(record)).collect())
+    }
 }
 
 impl Tx {
     /// The next few pages, each with its number.
     pub async fn counter_pages(&mut self, after: i64) -> Result<Vec<(i64, Vec<SavedCounter>)>> {
-        let query = sql("SELECT * FROM counters WHERE page > ? ORDER BY page LIMIT 32").bind(after);
-        self.all(query, |row| {
-            Ok((row.get("page")?, decode(row.get("records")?)?))
-        })
-        .await
+        let query = sql("SELECT page, records FROM counters WHERE page > ? ORDER BY page LIMIT 32")
+            .bind(after);
+        self.fetch_all(query, |row| Ok((row.get("page")?, read_counters(row)?)))
+            .await
     }
 
     /// Returns the number of the new page.
@@ -49,14 +57,12 @@ impl Tx {
             records.put_u64(counter.used);
             records.put_u64(counter.previous);
         }
-        self.one(sql("INSERT INTO counters (records) VALUES (?) RETURNING page").bind(records))
-            .await?
-            .get("page")
+        let query = sql("INSERT INTO counters (records) VALUES (?) RETURNING page").bind(records);
+        self.fetch_one(query).await?.get("page")
     }
 
     pub async fn drop_counters_before(&mut self, page: i64) -> Result<()> {
-        self.run(sql("DELETE FROM counters WHERE page < ?").bind(page))
-            .await
-            .map(drop)
+        let query = sql("DELETE FROM counters WHERE page < ?").bind(page);
+        self.execute(query).await
     }
 }

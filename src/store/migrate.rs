@@ -1,6 +1,6 @@
 //! Brings a database up to this release's schema, in one transaction.
 
-use super::sql::sql;
+use super::query::sql;
 use super::{Result, Store, StoreError};
 use crate::model::time::Timestamp;
 
@@ -29,15 +29,15 @@ impl Store {
         let mut tx = self.write().await?;
         if tx.is_postgres() {
             // Replicas that start together take turns. The number spells "keyward".
-            tx.script(
+            tx.execute_script(
                 "SET LOCAL lock_timeout = 0; SELECT pg_advisory_xact_lock(30229394876363364)",
             )
             .await?;
         }
-        tx.script("CREATE TABLE IF NOT EXISTS migrations (version BIGINT PRIMARY KEY, applied_at BIGINT NOT NULL)")
+        tx.execute_script("CREATE TABLE IF NOT EXISTS migrations (version BIGINT PRIMARY KEY, applied_at BIGINT NOT NULL)")
             .await?;
         let found: i64 = tx
-            .one(sql(
+            .fetch_one(sql(
                 "SELECT coalesce(max(version), 0) AS version FROM migrations",
             ))
             .await?
@@ -47,9 +47,10 @@ impl Store {
             return Err(StoreError::Newer { found, known });
         }
         for (version, scripts) in (1..).zip(MIGRATIONS).skip(found as usize) {
-            tx.script(scripts[usize::from(tx.is_postgres())]).await?;
-            tx.run(
-                sql("INSERT INTO migrations VALUES (?, ?)")
+            tx.execute_script(scripts[usize::from(tx.is_postgres())])
+                .await?;
+            tx.execute(
+                sql("INSERT INTO migrations (version, applied_at) VALUES (?, ?)")
                     .bind::<i64>(version)
                     .bind(Timestamp::now()),
             )

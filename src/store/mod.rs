@@ -1,122 +1,57 @@
 //! All the SQL. Each query is written once, for SQLite and PostgreSQL alike.
+//!
+//! A [`Store`] begins a transaction, and the queries are methods of that [`Tx`], in a file for each
+//! group of tables. `query`, `tx`, `bulk` and `values` hide the differences between the databases.
 
 mod audit;
+mod billing;
+mod bulk;
 mod copy;
 mod counters;
+mod dead_letters;
+mod error;
 mod feed;
 mod ingest;
 mod keys;
 mod migrate;
-mod platform;
+mod orgs;
+mod plans;
 mod postgres;
+mod postgres_url;
 mod profiles;
+mod query;
 mod requests;
-mod sql;
+mod retired_names;
+mod roles;
+mod secrets;
+mod sites;
 mod sqlite;
 mod submissions;
+mod subscribers;
+mod tx;
 mod usage;
 mod values;
-mod workspace;
+mod workspaces;
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use tokio::time::Instant;
 
+pub use self::billing::{BillDelta, BillId};
 pub use self::counters::SavedCounter;
+pub use self::error::{Result, StoreError};
 pub use self::ingest::BlockId;
-pub use self::platform::TenantFilter;
 use self::postgres::{Pool, Postgres};
+use self::query::sql;
 pub use self::requests::Erasing;
-pub use self::sql::Tx;
-use self::sql::{TxConnection, sql};
+pub use self::retired_names::NameKind;
 use self::sqlite::{Sqlite, SqliteHandle};
-pub use self::usage::{BillId, DayId, DayRow, WHOLE_WORKSPACE};
-pub use self::workspace::NameKind;
+pub use self::tx::Tx;
+use self::tx::TxConnection;
+pub use self::usage::{ActivitySpan, DayId, DayRow, WHOLE_WORKSPACE};
+pub use self::workspaces::TenantFilter;
 use crate::model::change::Position;
-use crate::model::problem::{Code, Problem};
-
-#[derive(Debug, thiserror::Error)]
-pub enum StoreError {
-    #[error("{0}")]
-    Database(#[from] sqlx::Error),
-    #[error("the column `{0}` holds a value that this release cannot read")]
-    Unreadable(&'static str),
-    #[error("the data folder {} is locked: another Keyward process is using it", .0.display())]
-    Locked(PathBuf),
-    #[error("cannot use the data folder {}: {}", .0.display(), .1)]
-    Folder(PathBuf, std::io::Error),
-    #[error(
-        "the database is from a newer release of Keyward (schema {found}; this release knows {known}), so it was left untouched"
-    )]
-    Newer { found: i64, known: i64 },
-    #[error("the database did not answer in time")]
-    TimedOut,
-    #[error("the address leads to a standby, and Keyward needs the primary")]
-    Standby,
-    #[error("the database lacks a write that this replica has seen")]
-    Behind,
-    #[error("the database URL is not valid: {0}")]
-    BadUrl(String),
-    #[error("the PostgreSQL database is not empty, so nothing was copied")]
-    NotEmpty,
-}
-
-impl StoreError {
-    /// Whether the same work may succeed later. Otherwise the database objects to the data.
-    pub fn is_transient(&self) -> bool {
-        match self {
-            Self::Database(sqlx::Error::Database(error)) => match error.code() {
-                // PostgreSQL's classes of trouble with the connection, the transaction, resources and the system.
-                Some(code) if code.len() == 5 => {
-                    ["08", "25", "28", "3D", "40", "53", "55", "57", "58"].contains(&&code[..2])
-                }
-                // SQLite's: busy, locked, out of memory, read-only, interrupted, I/O, full, cannot open.
-                Some(code) => code
-                    .parse::<u32>()
-                    .is_ok_and(|code| matches!(code & 0xff, 5..=10 | 13 | 14)),
-                None => true,
-            },
-            Self::Database(sqlx::Error::Encode(_)) | Self::Unreadable(_) => false,
-            _ => true,
-        }
-    }
-
-    /// Whether the server is not there, or not yet.
-    pub fn is_connection_refused(&self) -> bool {
-        match self {
-            Self::Database(sqlx::Error::Io(error)) => {
-                error.kind() == std::io::ErrorKind::ConnectionRefused
-            }
-            Self::Database(sqlx::Error::Database(error)) => {
-                error.code().is_some_and(|code| code == "57P03")
-            }
-            Self::Standby => true,
-            _ => false,
-        }
-    }
-}
-
-impl From<tokio::time::error::Elapsed> for StoreError {
-    fn from(_: tokio::time::error::Elapsed) -> Self {
-        Self::TimedOut
-    }
-}
-
-pub type Result<T> = std::result::Result<T, StoreError>;
-
-impl From<StoreError> for Problem {
-    fn from(error: StoreError) -> Self {
-        tracing::error!(%error, "the database failed");
-        crate::telemetry::METRICS.database_errors.inc();
-        match error {
-            StoreError::Unreadable(_) => {
-                Code::Internal.because("Stored data could not be read. The log has the cause.")
-            }
-            _ => Problem::unavailable(),
-        }
-    }
-}
 
 #[derive(Clone)]
 enum Backend {
@@ -133,9 +68,10 @@ impl Store {
         Ok(Self(Backend::Sqlite(Sqlite::open(data_dir).await?)))
     }
 
-    /// It connects on first use.
+    /// Checks the URL only. It connects on first use.
     pub fn postgres(url: &str) -> Result<Self> {
-        Ok(Self(Backend::Postgres(Postgres::new(url)?)))
+        let options = postgres_url::parse(url)?;
+        Ok(Self(Backend::Postgres(Postgres::new(options))))
     }
 
     /// Whether other processes may be writing to it.
@@ -143,6 +79,7 @@ impl Store {
         matches!(self.0, Backend::Postgres(_))
     }
 
+    /// Names the database for a message, without its user or password.
     pub fn describe(&self) -> String {
         match &self.0 {
             Backend::Sqlite(_) => "SQLite".into(),
@@ -150,7 +87,8 @@ impl Store {
         }
     }
 
-    /// When this process last found that the address leads to another server, or to one that has restarted.
+    /// When this process last found that the address leads to another server, or to one that has
+    /// restarted.
     pub fn last_failover(&self) -> Option<Instant> {
         match &self.0 {
             Backend::Sqlite(_) => None,
@@ -158,12 +96,14 @@ impl Store {
         }
     }
 
-    /// A read that a decision waits for, which sees every write up to `position`. On SQLite, beginning and ending a
-    /// transaction cost as much as one query does.
+    /// Begins a read that a decision waits for. It sees every write up to `position`, or fails with
+    /// [`StoreError::Behind`].
+    ///
+    /// With `is_one_query`, SQLite opens no transaction, which would cost as much as the query.
     pub async fn look_up(&self, position: Position, is_one_query: bool) -> Result<Tx> {
-        Ok(Tx::new(match &self.0 {
+        let connection = match &self.0 {
             Backend::Sqlite(sqlite) if is_one_query => {
-                TxConnection::Sqlite(SqliteHandle::Bare(sqlite.lookups.acquire().await?))
+                TxConnection::Sqlite(SqliteHandle::Autocommit(sqlite.lookups.acquire().await?))
             }
             Backend::Sqlite(sqlite) => {
                 TxConnection::Sqlite(SqliteHandle::Transaction(sqlite.lookups.begin().await?))
@@ -171,52 +111,58 @@ impl Store {
             Backend::Postgres(postgres) => {
                 TxConnection::Postgres(postgres.lookups.read_after(position).await?)
             }
-        }))
+        };
+        Ok(Tx::new(connection))
     }
 
+    /// Begins any other read.
     pub async fn read(&self) -> Result<Tx> {
-        Ok(Tx::new(match &self.0 {
+        let connection = match &self.0 {
             Backend::Sqlite(sqlite) => {
                 TxConnection::Sqlite(SqliteHandle::Transaction(sqlite.readers.begin().await?))
             }
             Backend::Postgres(postgres) => TxConnection::Postgres(postgres.reads.read().await?),
-        }))
+        };
+        Ok(Tx::new(connection))
     }
 
-    /// A transaction for what no decision depends on, such as usage.
+    /// Begins a write that no decision depends on, such as one of usage.
     pub async fn write(&self) -> Result<Tx> {
-        self.write_through(|postgres| &postgres.background).await
+        self.begin_write(|postgres| &postgres.background).await
     }
 
-    /// A transaction for following the change log.
+    /// Begins a transaction for reading the change log or renewing a lease.
     pub async fn write_feed(&self) -> Result<Tx> {
-        self.write_through(|postgres| &postgres.feed).await
+        self.begin_write(|postgres| &postgres.feed).await
     }
 
-    /// A transaction for an admin's write. These run one at a time, so a check and the write that follows it cannot
+    /// Begins an admin's write, which must end with [`Tx::commit_change`]. These run one at a time,
+    /// because each first takes the next revision. So a check and the write that follows it cannot
     /// be raced.
     pub async fn change(&self) -> Result<Tx> {
-        let mut tx = self.write_through(|postgres| &postgres.changes).await?;
-        tx.run(sql("UPDATE installation SET revision = revision + 1"))
+        let mut tx = self.begin_write(|postgres| &postgres.changes).await?;
+        tx.execute(sql("UPDATE installation SET revision = revision + 1"))
             .await?;
         Ok(tx)
     }
 
-    async fn write_through(&self, pool: fn(&Postgres) -> &Arc<Pool>) -> Result<Tx> {
-        Ok(Tx::new(match &self.0 {
-            Backend::Sqlite(sqlite) => TxConnection::Sqlite(SqliteHandle::Transaction(
-                sqlite.writer.begin_with("BEGIN IMMEDIATE").await?,
-            )),
+    /// `pool` chooses among PostgreSQL's pools. SQLite has only one writer.
+    async fn begin_write(&self, pool: fn(&Postgres) -> &Arc<Pool>) -> Result<Tx> {
+        let connection = match &self.0 {
+            Backend::Sqlite(sqlite) => {
+                let transaction = sqlite.writer.begin_with("BEGIN IMMEDIATE").await?;
+                TxConnection::Sqlite(SqliteHandle::Transaction(transaction))
+            }
             Backend::Postgres(postgres) => TxConnection::Postgres(pool(postgres).write().await?),
-        }))
+        };
+        Ok(Tx::new(connection))
     }
 
+    /// For PostgreSQL only.
     pub async fn bypasses_row_security(&self) -> Result<bool> {
-        self.read()
-            .await?
-            .one(sql("SELECT NOT row_security_active('keys') AS bypassed"))
-            .await?
-            .get("bypassed")
+        let query = sql("SELECT NOT row_security_active('keys') AS bypassed");
+        let mut tx = self.read().await?;
+        tx.fetch_one(query).await?.get("bypassed")
     }
 
     pub async fn close(&self) {
@@ -229,8 +175,7 @@ impl Store {
 impl Tx {
     /// Random, and the same for every replica.
     pub async fn installation_secret(&mut self) -> Result<Vec<u8>> {
-        self.one(sql("SELECT secret FROM installation"))
-            .await?
-            .get("secret")
+        let query = sql("SELECT secret FROM installation");
+        self.fetch_one(query).await?.get("secret")
     }
 }

@@ -1,19 +1,21 @@
-//! PostgreSQL connections.
+//! PostgreSQL's connection pools and transactions.
 //!
-//! Everything runs in a transaction, with unnamed statements and transaction-local settings, so PgBouncer's
-//! transaction mode works. The pool is our own because sqlx's hides a refused connection behind retries, and keeps a
-//! connection to a vanished host until TCP gives up on it. Here both fail at once.
+//! Everything runs in a transaction, with unnamed statements and transaction-local settings, so
+//! PgBouncer's transaction mode works. The pool is our own because sqlx's hides a refused
+//! connection behind retries, and keeps a connection to a vanished host until TCP gives up on it.
+//! Here both fail at once.
 //!
-//! In a failover the address may lead to a standby or to another server, and old connections stay open. So each
-//! transaction asks whom it has reached as it begins, which costs no round trip and also works through a pooler.
+//! In a failover the address may lead to a standby or to another server, and old connections stay
+//! open. So each transaction asks which server it has reached as it begins, which costs no round
+//! trip and also works through a pooler.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
-use sqlx::postgres::{PgConnectOptions, PgConnection, PgSslMode};
-use sqlx::{AssertSqlSafe, ConnectOptions, Row};
+use sqlx::postgres::{PgConnectOptions, PgConnection};
+use sqlx::{AssertSqlSafe, ConnectOptions, Executor, Row};
 use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, timeout};
@@ -21,93 +23,67 @@ use tokio::time::{Instant, timeout};
 use super::{Result, StoreError};
 use crate::model::change::Position;
 
-const TURN_DEADLINE: Duration = Duration::from_secs(20);
-const CONNECT_DEADLINE: Duration = Duration::from_secs(5);
-const ROUND_TRIP_DEADLINE: Duration = Duration::from_secs(2);
+const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(20);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// For beginning a transaction or rolling one back.
+const ROUND_TRIP_TIMEOUT: Duration = Duration::from_secs(2);
+/// Deleting a very large workspace is the slowest statement.
+const STATEMENT_TIMEOUT: Duration = Duration::from_secs(300);
+const COMMIT_TIMEOUT: Duration = Duration::from_secs(20);
 
-/// The timeouts end a transaction whose replica has frozen, and with it the locks that other replicas wait for.
-/// Every page has an index in its order, which the planner passes over while its statistics lag behind an import.
-const READ: &str = "BEGIN READ ONLY; SET LOCAL keyward.scope = 'all'; SET LOCAL jit = off; SET LOCAL enable_sort = off; \
-                    SET LOCAL idle_in_transaction_session_timeout = '30s'";
-const WRITE: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL keyward.scope = 'all'; SET LOCAL jit = off; \
-                     SET LOCAL idle_in_transaction_session_timeout = '2500ms'; SET LOCAL lock_timeout = '15s'";
-
-/// Ends each of those. A server's start time tells it from any other.
-const IDENTIFY: &str =
-    "SELECT pg_is_in_recovery(), (extract(epoch FROM pg_postmaster_start_time()) * 1e6)::bigint";
+/// Sorting is off because every paged list has an index in its order, which the planner passes over
+/// while its statistics lag behind an import.
+const BEGIN_READ: &str = "BEGIN READ ONLY; \
+    SET LOCAL keyward.scope = 'all'; \
+    SET LOCAL jit = off; \
+    SET LOCAL enable_sort = off; \
+    SET LOCAL idle_in_transaction_session_timeout = '30s'";
+/// Here and in a read, the idle timeout ends a transaction whose replica has frozen, and with it
+/// the locks that other replicas wait for.
+const BEGIN_WRITE: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; \
+    SET LOCAL keyward.scope = 'all'; \
+    SET LOCAL jit = off; \
+    SET LOCAL idle_in_transaction_session_timeout = '2500ms'; \
+    SET LOCAL lock_timeout = '15s'";
 
 /// The server that the newest connection reached.
 #[derive(Default)]
-struct Server {
-    started: Option<i64>,
-    /// When it took another's place.
-    noticed_at: Option<Instant>,
+struct CurrentServer {
+    /// A server's start time tells it from any other.
+    started_at: Option<i64>,
+    /// When it was found to have taken another's place.
+    failed_over_at: Option<Instant>,
 }
 
 /// A pool for each kind of work, so that no kind can starve another.
 #[derive(Clone)]
 pub struct Postgres {
     pub options: Arc<PgConnectOptions>,
+    /// For the cache's misses.
     pub lookups: Arc<Pool>,
     pub reads: Arc<Pool>,
+    /// For admins' writes.
     pub changes: Arc<Pool>,
+    /// For usage, migrations and pruning.
     pub background: Arc<Pool>,
+    /// For the change log and the lease.
     pub feed: Arc<Pool>,
-    server: Arc<Mutex<Server>>,
+    server: Arc<Mutex<CurrentServer>>,
 }
 
 impl Postgres {
-    pub fn new(url: &str) -> Result<Self> {
-        let bad = |reason: &str| StoreError::BadUrl(reason.into());
-        let url = url::Url::parse(url).map_err(|error| {
-            bad(&format!(
-                "{error}; percent-encode any `@`, `/` or `#` in the password"
-            ))
-        })?;
-        if !matches!(url.scheme(), "postgres" | "postgresql") {
-            return Err(bad("it must start with postgres://"));
-        }
-        // sqlx would log an unknown parameter with its value, and then ignore it.
-        const KNOWN: &str = "sslmode sslrootcert sslcert sslkey host hostaddr port dbname user password application_name options";
-        if url
-            .query_pairs()
-            .any(|(name, _)| !KNOWN.split(' ').any(|known| known == name))
-        {
-            return Err(bad(&format!(
-                "it has a parameter other than these: {KNOWN}"
-            )));
-        }
-        let mut options =
-            PgConnectOptions::from_url(&url).map_err(|error| bad(&error.to_string()))?;
-        // Both would trust more than they do in libpq: sqlx ignores the CA below `verify-ca`, and there adds the system's.
-        let names_ca = url.query_pairs().any(|(name, _)| name == "sslrootcert");
-        let mode = options.get_ssl_mode();
-        if matches!(mode, PgSslMode::VerifyCa) || names_ca && !matches!(mode, PgSslMode::VerifyFull)
-        {
-            return Err(bad(
-                "only sslmode=verify-full checks the server's certificate, so use that",
-            ));
-        }
-        if options.get_application_name().is_none() {
-            options = options.application_name("keyward");
-        }
-        let options = Arc::new(
-            options
-                .extra_float_digits(None)
-                .statement_cache_capacity(0)
-                .disable_statement_logging(),
-        );
-        let server: Arc<Mutex<Server>> = Arc::default();
+    pub fn new(options: PgConnectOptions) -> Self {
+        let options = Arc::new(options);
+        let server: Arc<Mutex<CurrentServer>> = Arc::default();
         let pool = |size| {
-            let turns = Arc::new(Semaphore::new(size));
             Arc::new(Pool {
                 options: options.clone(),
                 server: server.clone(),
-                turns,
+                permits: Arc::new(Semaphore::new(size)),
                 idle: Mutex::default(),
             })
         };
-        Ok(Self {
+        Self {
             lookups: pool(6),
             reads: pool(4),
             changes: pool(1),
@@ -115,14 +91,14 @@ impl Postgres {
             feed: pool(1),
             options,
             server,
-        })
+        }
     }
 
     pub fn last_failover(&self) -> Option<Instant> {
-        self.server.lock().noticed_at
+        self.server.lock().failed_over_at
     }
 
-    /// Without the user and the password.
+    /// The host and the port, without the user and the password.
     pub fn address(&self) -> String {
         format!("{}:{}", self.options.get_host(), self.options.get_port())
     }
@@ -130,112 +106,125 @@ impl Postgres {
 
 pub struct Pool {
     options: Arc<PgConnectOptions>,
-    server: Arc<Mutex<Server>>,
-    turns: Arc<Semaphore>,
+    server: Arc<Mutex<CurrentServer>>,
+    /// One for each connection that may be in use.
+    permits: Arc<Semaphore>,
     idle: Mutex<Vec<PgConnection>>,
 }
 
 impl Pool {
     pub async fn read(self: &Arc<Self>) -> Result<Transaction> {
-        self.begin(READ, None).await
+        self.begin(BEGIN_READ, None).await
     }
 
     /// Fails unless the database has this change, so that nothing older than it is read.
     pub async fn read_after(self: &Arc<Self>, position: Position) -> Result<Transaction> {
-        self.begin(READ, Some(position)).await
+        self.begin(BEGIN_READ, Some(position)).await
     }
 
     pub async fn write(self: &Arc<Self>) -> Result<Transaction> {
-        self.begin(WRITE, None).await
+        self.begin(BEGIN_WRITE, None).await
     }
 
-    async fn begin(self: &Arc<Self>, begin: &str, after: Option<Position>) -> Result<Transaction> {
-        let has_change = match after {
-            Some(Position {
-                revision: revision @ 0..,
-                stamp,
-            }) => {
-                format!(
-                    "EXISTS (SELECT FROM changes WHERE revision = {revision} AND stamp = {stamp})"
-                )
-            }
-            _ => "true".into(),
+    async fn begin(
+        self: &Arc<Self>,
+        begin: &str,
+        required: Option<Position>,
+    ) -> Result<Transaction> {
+        let script = begin_script(begin, required);
+        let Ok(Ok(permit)) = timeout(ACQUIRE_TIMEOUT, self.permits.clone().acquire_owned()).await
+        else {
+            return Err(StoreError::TimedOut);
         };
-        let script: Arc<str> = format!("{begin}; {IDENTIFY}, {has_change}").into();
-        let turn = timeout(TURN_DEADLINE, self.turns.clone().acquire_owned())
-            .await
-            .ok()
-            .and_then(|turn| turn.ok());
-        let turn = turn.ok_or(StoreError::TimedOut)?;
-        // If one idle connection is dead or hangs, the others most likely do too.
-        let reused = self.idle.lock().pop();
-        let mut begun = None;
-        if let Some(mut connection) = reused {
-            let guard = ClearPoolGuard(Some(self));
-            if let Ok(reply) = begin_on(&mut connection, script.clone()).await
-                && self.server.lock().started == Some(reply.started)
-            {
-                guard.disarm();
-                begun = Some((connection, reply));
-            }
-        }
-        let (connection, reply) = match begun {
+        let (connection, reply) = match self.begin_on_idle(script.clone()).await {
             Some(begun) => begun,
-            None => {
-                let mut connection = timeout(CONNECT_DEADLINE, self.options.connect())
-                    .await
-                    .map_err(|_| StoreError::TimedOut)??;
-                let reply = begin_on(&mut connection, script).await?;
-                let mut server = self.server.lock();
-                if server
-                    .started
-                    .replace(reply.started)
-                    .is_some_and(|before| before != reply.started)
-                {
-                    server.noticed_at = Some(Instant::now());
-                }
-                (connection, reply)
-            }
+            None => self.begin_on_new(script).await?,
         };
+        // Made before the check, so that a refusal rolls back and keeps the connection.
         let transaction = Transaction {
             pool: self.clone(),
-            held: Some((Box::new(connection), turn)),
-            interrupted: false,
+            connection: Some((Box::new(connection), permit)),
+            is_interrupted: false,
         };
-        if reply.has_change {
-            Ok(transaction)
-        } else {
-            Err(StoreError::Behind)
+        if !reply.has_required_change {
+            return Err(StoreError::Behind);
         }
+        Ok(transaction)
+    }
+
+    /// Tries one idle connection. If it is dead, hangs or leads to a former server, the others most
+    /// likely do too, and all are closed.
+    async fn begin_on_idle(&self, script: Arc<str>) -> Option<(PgConnection, BeginReply)> {
+        let mut connection = self.idle.lock().pop()?;
+        let guard = ClearPoolGuard(Some(self));
+        let reply = match send_begin(&mut connection, script).await {
+            Ok(reply) => reply,
+            Err(error) => {
+                tracing::debug!(%error, "closing a pool's idle connections, since one failed");
+                return None;
+            }
+        };
+        if self.server.lock().started_at != Some(reply.server_started_at) {
+            tracing::debug!("closing a pool's idle connections, since the server has changed");
+            return None;
+        }
+        guard.disarm();
+        Some((connection, reply))
+    }
+
+    /// Connects, and notes a failover if the server is not the one that was reached last.
+    async fn begin_on_new(&self, script: Arc<str>) -> Result<(PgConnection, BeginReply)> {
+        let mut connection = timeout(CONNECT_TIMEOUT, self.options.connect()).await??;
+        let reply = send_begin(&mut connection, script).await?;
+        tracing::debug!("connected to PostgreSQL");
+        let mut server = self.server.lock();
+        let previous = server.started_at.replace(reply.server_started_at);
+        if previous.is_some_and(|previous| previous != reply.server_started_at) {
+            tracing::debug!("PostgreSQL has restarted or failed over");
+            server.failed_over_at = Some(Instant::now());
+        }
+        Ok((connection, reply))
     }
 }
 
+/// What the server says of itself as a transaction begins.
 struct BeginReply {
-    started: i64,
-    has_change: bool,
+    server_started_at: i64,
+    has_required_change: bool,
+}
+
+/// Follows `begin` with the query whose answer is a [`BeginReply`].
+fn begin_script(begin: &str, required: Option<Position>) -> Arc<str> {
+    let has_change = match required {
+        Some(Position { revision, stamp }) if revision >= 0 => {
+            format!("EXISTS (SELECT FROM changes WHERE revision = {revision} AND stamp = {stamp})")
+        }
+        _ => "true".into(),
+    };
+    let script = format!(
+        "{begin}; SELECT pg_is_in_recovery() AS is_standby, \
+         (extract(epoch FROM pg_postmaster_start_time()) * 1e6)::bigint AS started_at, \
+         {has_change} AS has_change"
+    );
+    script.into()
 }
 
 /// Begins a transaction, unless the server is a standby.
-async fn begin_on(connection: &mut PgConnection, script: Arc<str>) -> Result<BeginReply> {
-    let rows = timeout(
-        ROUND_TRIP_DEADLINE,
-        sqlx::Executor::fetch_all(connection, sqlx::raw_sql(AssertSqlSafe(script))),
-    );
-    let row = rows
-        .await
-        .map_err(|_| StoreError::TimedOut)??
-        .pop()
-        .ok_or(sqlx::Error::RowNotFound)?;
-    if row.try_get(0)? {
+async fn send_begin(connection: &mut PgConnection, script: Arc<str>) -> Result<BeginReply> {
+    let begin = connection.fetch_all(sqlx::raw_sql(AssertSqlSafe(script)));
+    let mut rows = timeout(ROUND_TRIP_TIMEOUT, begin).await??;
+    let row = rows.pop().ok_or(sqlx::Error::RowNotFound)?;
+    if row.try_get("is_standby")? {
         return Err(StoreError::Standby);
     }
     Ok(BeginReply {
-        started: row.try_get(1)?,
-        has_change: row.try_get(2)?,
+        server_started_at: row.try_get("started_at")?,
+        has_required_change: row.try_get("has_change")?,
     })
 }
 
-/// Empties a pool unless it is lifted, also when the caller gives up waiting.
+/// Closes a pool's idle connections unless it is disarmed. It is a guard so that it also acts when
+/// the caller stops waiting, and drops the future.
 struct ClearPoolGuard<'a>(Option<&'a Pool>);
 
 impl ClearPoolGuard<'_> {
@@ -252,71 +241,67 @@ impl Drop for ClearPoolGuard<'_> {
     }
 }
 
-async fn command(connection: &mut PgConnection, text: &'static str) -> Result<()> {
-    let done = timeout(
-        ROUND_TRIP_DEADLINE,
-        sqlx::Executor::execute(connection, sqlx::raw_sql(AssertSqlSafe(text))),
-    )
-    .await;
-    Ok(done.map_err(|_| StoreError::TimedOut)?.map(drop)?)
-}
-
+/// Its connection goes back to the pool only after a commit or a rollback that succeeded.
 pub struct Transaction {
     pool: Arc<Pool>,
-    held: Option<(Box<PgConnection>, OwnedSemaphorePermit)>,
+    /// `None` once the transaction is ending.
+    connection: Option<(Box<PgConnection>, OwnedSemaphorePermit)>,
     /// A statement was begun and did not succeed, so the connection is not used again.
-    interrupted: bool,
+    is_interrupted: bool,
 }
 
 impl Transaction {
+    /// If the statement fails, times out or is cancelled, all later ones fail, as does the commit.
     pub async fn run<T>(
         &mut self,
-        deadline: Duration,
         statement: impl for<'c> FnOnce(&'c mut PgConnection) -> BoxFuture<'c, sqlx::Result<T>>,
     ) -> Result<T> {
-        let (connection, _) = self
-            .held
-            .as_mut()
-            .filter(|_| !self.interrupted)
-            .ok_or(sqlx::Error::PoolClosed)?;
-        self.interrupted = true;
-        let result = timeout(deadline, statement(connection))
-            .await
-            .map_err(|_| StoreError::TimedOut)??;
-        self.interrupted = false;
+        if self.is_interrupted {
+            return Err(sqlx::Error::PoolClosed.into());
+        }
+        let (connection, _permit) = self.connection.as_mut().ok_or(sqlx::Error::PoolClosed)?;
+        self.is_interrupted = true;
+        let result = timeout(STATEMENT_TIMEOUT, statement(connection)).await??;
+        self.is_interrupted = false;
         Ok(result)
     }
 
     pub async fn commit(mut self) -> Result<()> {
-        let (mut connection, _turn) = self
-            .held
-            .take()
-            .filter(|_| !self.interrupted)
-            .ok_or(sqlx::Error::PoolClosed)?;
-        timeout(
-            TURN_DEADLINE,
-            sqlx::Executor::execute(&mut *connection, "COMMIT"),
-        )
-        .await
-        .map_err(|_| StoreError::TimedOut)??;
+        if self.is_interrupted {
+            return Err(sqlx::Error::PoolClosed.into());
+        }
+        let (mut connection, _permit) = self.connection.take().ok_or(sqlx::Error::PoolClosed)?;
+        timeout(COMMIT_TIMEOUT, connection.execute("COMMIT")).await??;
         self.pool.idle.lock().push(*connection);
         Ok(())
     }
 }
 
 impl Drop for Transaction {
+    /// Rolls back in the background. Where it cannot, closing the connection has the same effect.
     fn drop(&mut self) {
-        let Some((mut connection, turn)) = self.held.take().filter(|_| !self.interrupted) else {
+        if self.is_interrupted {
+            return;
+        }
+        let Some((mut connection, permit)) = self.connection.take() else {
             return;
         };
-        let (pool, Ok(runtime)) = (self.pool.clone(), Handle::try_current()) else {
+        let Ok(runtime) = Handle::try_current() else {
             return;
         };
+        let pool = self.pool.clone();
         runtime.spawn(async move {
-            if command(&mut connection, "ROLLBACK").await.is_ok() {
-                pool.idle.lock().push(*connection);
+            match roll_back(&mut connection).await {
+                Ok(()) => pool.idle.lock().push(*connection),
+                Err(error) => tracing::debug!(%error, "closing a connection whose rollback failed"),
             }
-            drop(turn);
+            drop(permit);
         });
     }
+}
+
+async fn roll_back(connection: &mut PgConnection) -> Result<()> {
+    let rollback = connection.execute(sqlx::raw_sql("ROLLBACK"));
+    timeout(ROUND_TRIP_TIMEOUT, rollback).await??;
+    Ok(())
 }

@@ -1,40 +1,38 @@
-//! A workspace's data profiles.
+//! A workspace's data profiles, and its default for each kind.
 
-use super::sql::sql;
-use super::values::{Row, json};
+use super::query::sql;
+use super::values::{Row, to_json};
 use super::{Result, Tx};
 use crate::model::names::WorkspaceId;
 use crate::model::profile::{Profile, ProfileId, ProfileKind, Profiles};
 
+fn read_profile(row: &Row, defaults: &[(ProfileKind, ProfileId)]) -> Result<Profile> {
+    let kind: ProfileKind = row.get("kind")?;
+    let id: ProfileId = row.get("id")?;
+    Ok(Profile {
+        is_default: defaults.contains(&(kind, id.clone())),
+        id,
+        kind,
+        name: row.get("name")?,
+        description: row.get("description")?,
+        profile: row.json("document")?,
+        is_system: false,
+    })
+}
+
 impl Tx {
     pub async fn profiles(&mut self, workspace: WorkspaceId) -> Result<Profiles> {
-        let query = sql("SELECT * FROM default_profiles WHERE workspace_id = ?").bind(workspace);
+        let query =
+            sql("SELECT kind, id FROM default_profiles WHERE workspace_id = ?").bind(workspace);
         let defaults = self
-            .all(query, |row| Ok((row.get("kind")?, row.get("id")?)))
+            .fetch_all(query, |row| Ok((row.get("kind")?, row.get("id")?)))
             .await?;
-        let profile = |row: &Row| {
-            let (kind, id) = (row.get("kind")?, row.get::<ProfileId>("id")?);
-            let is_default = defaults.contains(&(kind, id.clone()));
-            let (name, description, profile) = (
-                row.get("name")?,
-                row.get("description")?,
-                row.json("document")?,
-            );
-            Ok(Profile {
-                id,
-                kind,
-                name,
-                description,
-                profile,
-                is_system: false,
-                is_default,
-            })
-        };
+        let query = sql(
+            "SELECT kind, id, name, description, document FROM profiles WHERE workspace_id = ?",
+        )
+        .bind(workspace);
         let own = self
-            .all(
-                sql("SELECT * FROM profiles WHERE workspace_id = ?").bind(workspace),
-                profile,
-            )
+            .fetch_all(query, |row| read_profile(row, &defaults))
             .await?;
         Ok(Profiles {
             own,
@@ -44,52 +42,45 @@ impl Tx {
 
     pub async fn put_profile(&mut self, workspace: WorkspaceId, profile: &Profile) -> Result<()> {
         let query = sql(
-            "INSERT INTO profiles VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT (workspace_id, kind, id) DO UPDATE \
-                         SET name = excluded.name, description = excluded.description, document = excluded.document",
-        );
-        let query = query
-            .bind(workspace)
-            .bind(profile.kind)
-            .bind(&profile.id)
-            .bind(&profile.name);
-        self.run(
-            query
-                .bind(&profile.description)
-                .bind(json(&profile.profile)),
+            "INSERT INTO profiles (workspace_id, kind, id, name, description, document) \
+             VALUES (?, ?, ?, ?, ?, ?) \
+             ON CONFLICT (workspace_id, kind, id) DO UPDATE SET name = excluded.name, \
+             description = excluded.description, document = excluded.document",
         )
-        .await
-        .map(drop)
+        .bind(workspace)
+        .bind(profile.kind)
+        .bind(&profile.id)
+        .bind(&profile.name)
+        .bind(&profile.description)
+        .bind(to_json(&profile.profile));
+        self.execute(query).await
     }
 
     pub async fn delete_profile(&mut self, workspace: WorkspaceId, id: &ProfileId) -> Result<()> {
-        self.run(
-            sql("DELETE FROM default_profiles WHERE workspace_id = ? AND id = ?")
-                .bind(workspace)
-                .bind(id),
-        )
-        .await?;
-        self.run(
-            sql("DELETE FROM profiles WHERE workspace_id = ? AND id = ?")
-                .bind(workspace)
-                .bind(id),
-        )
-        .await
-        .map(drop)
+        let query = sql("DELETE FROM default_profiles WHERE workspace_id = ? AND id = ?")
+            .bind(workspace)
+            .bind(id);
+        self.execute(query).await?;
+        let query = sql("DELETE FROM profiles WHERE workspace_id = ? AND id = ?")
+            .bind(workspace)
+            .bind(id);
+        self.execute(query).await
     }
 
+    /// `None` leaves the kind without a default.
     pub async fn set_default_profile(
         &mut self,
         workspace: WorkspaceId,
         kind: ProfileKind,
         id: Option<&ProfileId>,
     ) -> Result<()> {
+        const SET: &str = "INSERT INTO default_profiles (workspace_id, kind, id) VALUES (?, ?, ?) \
+             ON CONFLICT (workspace_id, kind) DO UPDATE SET id = excluded.id";
+        const CLEAR: &str = "DELETE FROM default_profiles WHERE workspace_id = ? AND kind = ?";
         let query = match id {
-            None => sql("DELETE FROM default_profiles WHERE workspace_id = ? AND kind = ?"),
-            Some(_) => sql("INSERT INTO default_profiles VALUES (?, ?"),
+            Some(id) => sql(SET).bind(workspace).bind(kind).bind(id),
+            None => sql(CLEAR).bind(workspace).bind(kind),
         };
-        let replace = ", ?) ON CONFLICT (workspace_id, kind) DO UPDATE SET id = excluded.id";
-        self.run(query.bind(workspace).bind(kind).filter(replace, id))
-            .await
-            .map(drop)
+        self.execute(query).await
     }
 }

@@ -1,14 +1,15 @@
-//! Raw usage rows: one for each request. Nothing serves them; they are there for an operator's own queries.
+//! Raw usage rows: one for each request. Nothing serves them; they are there for an operator's own
+//! queries. On PostgreSQL the table has a partition for each day.
 
-use super::sql::sql;
-use super::values::row;
+use super::bulk::row;
+use super::query::sql;
 use super::{Result, Tx};
-use crate::model::entry::{SITE_CREDENTIAL, UsageEntry};
+use crate::model::entry::{SITE_CREDENTIAL, UsageContext, UsageEntry};
 use crate::model::names::WorkspaceId;
 use crate::model::time::{DAY, Timestamp};
 
-/// How many rows one transaction takes on, so that other writers get their turn.
-const STEP: u64 = 10_000;
+/// Keeps each transaction short, so that other writers do not wait long.
+const ROWS_PER_TRANSACTION: u64 = 10_000;
 
 /// Whose rows lose their address, user agent and path.
 #[derive(Debug, Clone, Copy)]
@@ -17,59 +18,87 @@ pub enum Erasing<'a> {
     Subscriber(&'a str),
 }
 
-fn given(text: &str) -> Option<&str> {
-    Some(text).filter(|text| !text.is_empty())
+/// What one call of [`Tx::erase_requests`] did.
+pub struct ErasureStep {
+    pub rows_changed: u64,
+    /// Where the next call must start, unless this one reached the end.
+    pub resume_at: Option<Timestamp>,
+}
+
+fn null_if_empty(text: &str) -> Option<&str> {
+    if text.is_empty() { None } else { Some(text) }
+}
+
+fn key_id(context: &UsageContext) -> Option<&str> {
+    if context.credential.starts_with(SITE_CREDENTIAL) {
+        return None;
+    }
+    Some(&context.credential)
+}
+
+/// These names sort by date.
+fn partition_name(day: Timestamp) -> String {
+    format!("usage_requests_{}", day.date().strftime("%Y%m%d"))
 }
 
 impl Tx {
+    /// On PostgreSQL, each entry's day must have a partition.
     pub async fn insert_requests(&mut self, entries: &[&UsageEntry]) -> Result<()> {
         let rows = entries.iter().map(|entry| {
-            let t = &entry.context;
-            let key_id =
-                Some(&t.credential).filter(|credential| !credential.starts_with(SITE_CREDENTIAL));
-            row![
-                t.workspace_id,
-                t.at,
-                t.request_id,
-                t.org,
-                key_id,
-                given(&t.subscriber),
-                given(&t.site),
-                t.endpoint,
-                given(&entry.path),
-                t.method,
-                if t.write { "write" } else { "read" },
-                u64::from(entry.status),
-                u64::from(entry.response_ms),
-                entry.request_bytes,
-                entry.response_bytes,
-                given(&t.ip),
-                given(&entry.user_agent),
-                entry.status == 429,
-                entry.rows_returned,
-                entry.bucket(),
-                entry.outcome(),
-                entry.billable_units(),
-            ]
+            let context = &entry.context;
+            row! {
+                "workspace_id" => context.workspace_id,
+                "occurred_at" => context.at,
+                "request_id" => context.request_id,
+                "org" => context.org,
+                "key_id" => key_id(context),
+                "subscriber" => null_if_empty(&context.subscriber),
+                "site" => null_if_empty(&context.site),
+                "endpoint" => context.endpoint,
+                "path" => null_if_empty(&entry.path),
+                "method" => context.method,
+                "request_kind" => if context.write { "write" } else { "read" },
+                "status_code" => u64::from(entry.status),
+                "response_time_ms" => u64::from(entry.response_ms),
+                "request_bytes" => entry.request_bytes,
+                "response_bytes" => entry.response_bytes,
+                "ip_address" => null_if_empty(&context.ip),
+                "user_agent" => null_if_empty(&entry.user_agent),
+                "is_throttled" => entry.status == 429,
+                "rows_returned" => entry.rows_returned,
+                "quota_bucket" => entry.bucket(),
+                "billing_outcome" => entry.outcome(),
+                "billable_units" => entry.billable_units(),
+            }
         });
-        self.insert("usage_requests", rows.collect(), "").await
+        self.insert("usage_requests", rows.collect()).await
+    }
+
+    pub(super) async fn days_with_requests(&mut self) -> Result<Vec<Timestamp>> {
+        let query =
+            sql("SELECT DISTINCT occurred_at / 86400000 * 86400000 AS day FROM usage_requests");
+        self.fetch_all(query, |row| row.get("day")).await
     }
 
     /// Makes sure that PostgreSQL has a partition for the day. The caller holds the usage lock.
     pub async fn add_partition(&mut self, day: Timestamp) -> Result<()> {
-        let name = format!("usage_requests_{}", day.date().strftime("%Y%m%d"));
-        if !self.is_postgres()
-            || self
-                .one(sql("SELECT to_regclass(?) IS NOT NULL AS found").bind(&name))
-                .await?
-                .get("found")?
-        {
+        if !self.is_postgres() {
             return Ok(());
         }
-        let (from, to) = (day.0, day.plus(DAY).0);
-        // `PARTITION OF` would wait for every reader of the table, such as a backup, and attaching does not.
-        self.script(format!(
-            "CREATE TABLE {name} (LIKE usage_requests INCLUDING ALL); ALTER TABLE {name} REPLICA IDENTITY FULL; SELECT confine_to_scope('{name}'); \
+        let name = partition_name(day);
+        let query = sql("SELECT to_regclass(?) IS NOT NULL AS found").bind(&name);
+        if self.fetch_one(query).await?.get("found")? {
+            return Ok(());
+        }
+        tracing::debug!(partition = name, "adding a partition for raw usage");
+        let from = day.0;
+        let to = day.plus(DAY).0;
+        // `PARTITION OF` would wait for every reader of the table, such as a backup, and attaching
+        // does not.
+        self.execute_script(format!(
+            "CREATE TABLE {name} (LIKE usage_requests INCLUDING ALL); \
+             ALTER TABLE {name} REPLICA IDENTITY FULL; \
+             SELECT confine_to_scope('{name}'); \
              ALTER TABLE usage_requests ATTACH PARTITION {name} FOR VALUES FROM ({from}) TO ({to})"
         ))
         .await
@@ -77,66 +106,74 @@ impl Tx {
 
     /// Removes some of the rows from before the day `cutoff`. Returns 0 once there are none.
     pub async fn expire_requests(&mut self, cutoff: Timestamp) -> Result<u64> {
-        if !self.is_postgres() {
-            // Rows are nearly in the order of time, so the front of the table stands in for an index.
-            let query = sql(
-                "DELETE FROM usage_requests WHERE rowid IN (SELECT rowid FROM \
-                             (SELECT rowid, occurred_at FROM usage_requests ORDER BY rowid LIMIT ?) WHERE occurred_at < ?)",
-            );
-            return self.run(query.bind(STEP).bind(cutoff)).await;
+        if self.is_postgres() {
+            return self.drop_one_partition_before(cutoff).await;
         }
+        // Rows are nearly in the order of time, so the front of the table stands in for an index.
         let query = sql(
-            "SELECT relname::text AS name FROM pg_inherits JOIN pg_class ON oid = inhrelid \
-                         WHERE inhparent = 'usage_requests'::regclass AND relname ~ '^usage_requests_[0-9]{8}$' AND relname < ? LIMIT 1",
-        );
-        let first_kept = format!("usage_requests_{}", cutoff.date().strftime("%Y%m%d"));
-        let Some(name) = self
-            .optional(query.bind(first_kept), |row| row.get::<String>("name"))
-            .await?
-        else {
-            return Ok(0);
-        };
-        // Dropping it locks `workspaces` too, and look-ups would queue behind a long wait.
-        self.script(format!(
-            "SET LOCAL lock_timeout = '200ms'; DROP TABLE {name}"
-        ))
-        .await
-        .map(|()| 1)
+            "DELETE FROM usage_requests WHERE rowid IN (SELECT rowid FROM \
+             (SELECT rowid, occurred_at FROM usage_requests ORDER BY rowid LIMIT ?) \
+             WHERE occurred_at < ?)",
+        )
+        .bind(ROWS_PER_TRANSACTION)
+        .bind(cutoff);
+        self.execute_and_count(query).await
     }
 
-    /// Scrubs, or with `None` deletes, a stretch of a workspace's rows that starts at `from`. Returns how many it
-    /// changed, and where the next stretch starts.
+    /// Returns how many it dropped: 1 or 0.
+    async fn drop_one_partition_before(&mut self, cutoff: Timestamp) -> Result<u64> {
+        let query = sql(
+            "SELECT relname::text AS name FROM pg_inherits JOIN pg_class ON oid = inhrelid \
+             WHERE inhparent = 'usage_requests'::regclass \
+             AND relname ~ '^usage_requests_[0-9]{8}$' AND relname < ? LIMIT 1",
+        )
+        .bind(partition_name(cutoff));
+        let expired: Option<String> = self.fetch_optional(query, |row| row.get("name")).await?;
+        let Some(name) = expired else {
+            return Ok(0);
+        };
+        tracing::debug!(partition = name, "dropping a partition of raw usage");
+        // Dropping it locks `workspaces` too, and look-ups would queue behind a long wait.
+        let script = format!("SET LOCAL lock_timeout = '200ms'; DROP TABLE {name}");
+        self.execute_script(script).await?;
+        Ok(1)
+    }
+
+    /// Works on the next few thousand of a workspace's rows, from the time `from`. It scrubs those
+    /// of `target`, or with `None` deletes them all.
     pub async fn erase_requests(
         &mut self,
         workspace: WorkspaceId,
-        whose: Option<Erasing<'_>>,
+        target: Option<Erasing<'_>>,
         from: Timestamp,
-    ) -> Result<(u64, Option<Timestamp>)> {
-        let next = sql(
-            "SELECT occurred_at FROM usage_requests WHERE workspace_id = ? AND occurred_at > ? ORDER BY occurred_at LIMIT 1 OFFSET ?",
-        );
-        let next = self
-            .optional(next.bind(workspace).bind(from).bind(STEP), |row| {
-                row.get("occurred_at")
-            })
+    ) -> Result<ErasureStep> {
+        const SCRUB: &str =
+            "UPDATE usage_requests SET ip_address = NULL, user_agent = NULL, path = NULL";
+
+        let find_end = sql(
+            "SELECT occurred_at FROM usage_requests WHERE workspace_id = ? AND occurred_at > ? \
+             ORDER BY occurred_at LIMIT 1 OFFSET ?",
+        )
+        .bind(workspace)
+        .bind(from)
+        .bind(ROWS_PER_TRANSACTION);
+        let resume_at = self
+            .fetch_optional(find_end, |row| row.get("occurred_at"))
             .await?;
-        let scrub = || {
-            sql(
-                "UPDATE usage_requests SET ip_address = NULL, user_agent = NULL, path = NULL WHERE ",
-            )
-        };
-        let query = match whose {
+        let query = match target {
             None => sql("DELETE FROM usage_requests WHERE TRUE"),
-            Some(Erasing::Address(ip)) => scrub().push("ip_address = ?").bind(ip),
-            Some(Erasing::Subscriber(id)) => scrub().push("subscriber = ?").bind(id),
+            Some(Erasing::Address(ip)) => sql(SCRUB).push(" WHERE ip_address = ?").bind(ip),
+            Some(Erasing::Subscriber(id)) => sql(SCRUB).push(" WHERE subscriber = ?").bind(id),
         };
         let query = query
             .push(" AND workspace_id = ? AND occurred_at >= ?")
             .bind(workspace)
-            .bind(from);
-        Ok((
-            self.run(query.filter(" AND occurred_at < ?", next)).await?,
-            next,
-        ))
+            .bind(from)
+            .push_if_some(" AND occurred_at < ?", resume_at);
+        let rows_changed = self.execute_and_count(query).await?;
+        Ok(ErasureStep {
+            rows_changed,
+            resume_at,
+        })
     }
 }

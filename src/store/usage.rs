@@ -1,22 +1,26 @@
-//! The rollups that reports read: activity, days and bills.
+//! The rollups that reports read: each credential's first and last use, and a summary of each of
+//! its days. The column `key_id` holds any credential, and not only a key's id.
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, HashSet};
 
 use prost::Message;
 
-use super::sql::sql;
-use super::values::{Row, row};
+use super::bulk::row;
+use super::query::sql;
+use super::values::Row;
 use super::{Result, StoreError, Tx};
-use crate::model::entry::{BillingOutcome, Bucket};
 use crate::model::names::WorkspaceId;
 use crate::model::summary::{Summary, SummaryPrefix, Totals};
 use crate::model::time::Timestamp;
-use crate::model::usage::{BillingItem, Days, Party};
+use crate::model::usage::Days;
 
 /// The credential under which a workspace's own totals are kept.
 pub const WHOLE_WORKSPACE: &str = "";
 
+const SELECT_DAYS: &str = "SELECT day, workspace_id, key_id, subscriber, summary FROM usage_days";
+
+/// Names the rollup of one credential on one day.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct DayId {
     pub day: Timestamp,
@@ -26,117 +30,135 @@ pub struct DayId {
 
 #[derive(Debug, Default)]
 pub struct DayRow {
+    /// The subscriber whose addresses the summary holds, or empty. Erasure goes by it.
     pub subscriber: String,
     pub summary: Summary,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct BillId<'a> {
-    pub month: Timestamp,
-    pub workspace: (WorkspaceId, &'a str),
-    pub subscriber: &'a str,
-    pub bucket: Bucket,
-    pub outcome: BillingOutcome,
+/// A credential's first and last use.
+#[derive(Debug, Clone, Copy)]
+pub struct ActivitySpan {
+    pub first: Timestamp,
+    pub last: Timestamp,
 }
 
-fn summary<T: Message + Default>(row: &Row) -> Result<T> {
-    T::decode(&row.get::<Vec<u8>>("summary")?[..]).map_err(|_| StoreError::Unreadable("summary"))
+fn decode_summary<T: Message + Default>(bytes: &[u8]) -> Result<T> {
+    T::decode(bytes).map_err(|error| {
+        tracing::debug!(%error, "a stored usage summary could not be decoded");
+        StoreError::Unreadable("summary")
+    })
 }
 
-fn day(row: &Row) -> Result<(DayId, DayRow)> {
+fn read_day(row: &Row) -> Result<(DayId, DayRow)> {
     let id = DayId {
         day: row.get("day")?,
         workspace: row.get("workspace_id")?,
         credential: row.get("key_id")?,
     };
-    Ok((
-        id,
-        DayRow {
-            subscriber: row.get("subscriber")?,
-            summary: summary(row)?,
-        },
-    ))
+    let day = DayRow {
+        subscriber: row.get("subscriber")?,
+        summary: decode_summary(&row.get::<Vec<u8>>("summary")?)?,
+    };
+    Ok((id, day))
+}
+
+/// Reads the totals from the first bytes of a summary.
+fn read_totals(row: &Row) -> Result<Totals> {
+    let bytes: Vec<u8> = row.get("summary")?;
+    // The field is a byte for its tag, a byte for its length, and then that many bytes.
+    let length = *bytes.get(1).ok_or(StoreError::Unreadable("summary"))?;
+    let field = bytes
+        .get(..2 + usize::from(length))
+        .ok_or(StoreError::Unreadable("summary"))?;
+    Ok(decode_summary::<SummaryPrefix>(field)?.totals)
 }
 
 impl Tx {
-    /// Those of these workspaces that exist.
-    pub async fn stored_workspaces(
+    /// Returns those of these workspaces that exist, and keeps them from being deleted until the
+    /// transaction ends. Call it before writing any of their rows, or a deletion and this
+    /// transaction could each wait for the other.
+    pub async fn lock_workspaces(
         &mut self,
         ids: HashSet<WorkspaceId>,
     ) -> Result<HashSet<WorkspaceId>> {
-        let rows = ids.into_iter().map(|id| row![id]).collect();
-        // Locked before any of their rows, or a deletion and this transaction could each wait for the other.
-        let lock = if self.is_postgres() {
-            "FOR KEY SHARE"
+        let statement = if self.is_postgres() {
+            "SELECT id FROM workspaces WHERE id IN ({rows}) FOR KEY SHARE"
         } else {
-            ""
+            "SELECT id FROM workspaces WHERE id IN ({rows})"
         };
-        self.over(
-            &format!("SELECT id FROM workspaces WHERE id IN ({{rows}}) {lock}"),
-            rows,
-        )
-        .await?
-        .iter()
-        .map(|row| row.get("id"))
-        .collect()
+        let wanted = ids.into_iter().map(|id| row! { "id" => id }).collect();
+        let found = self.fetch_bulk(statement, wanted).await?;
+        found.iter().map(|row| row.get("id")).collect()
     }
 
-    /// Each is a credential's first and last use.
+    /// A stored first use stays, and a stored last use only moves forward.
     pub async fn record_activity(
         &mut self,
-        activity: &BTreeMap<(WorkspaceId, Cow<'_, str>), [Timestamp; 2]>,
+        activity: &BTreeMap<(WorkspaceId, Cow<'_, str>), ActivitySpan>,
     ) -> Result<()> {
         let rows = activity
             .iter()
-            .map(|((workspace, credential), [first, last])| {
-                row![workspace, &**credential, first, last]
+            .map(|((workspace, credential), span)| {
+                row! {
+                    "workspace_id" => workspace,
+                    "key_id" => &**credential,
+                    "first_used_at" => span.first,
+                    "last_used_at" => span.last,
+                }
             })
             .collect();
-        let later = "ON CONFLICT (workspace_id, key_id) DO UPDATE SET last_used_at = excluded.last_used_at \
-                     WHERE excluded.last_used_at > key_activity.last_used_at";
-        self.insert("key_activity", rows, later).await
+        let keep_later = "ON CONFLICT (workspace_id, key_id) DO UPDATE \
+             SET last_used_at = excluded.last_used_at \
+             WHERE excluded.last_used_at > key_activity.last_used_at";
+        self.upsert("key_activity", rows, keep_later).await
     }
 
+    /// A credential's first and last use, in that order.
     pub async fn activity(
         &mut self,
         workspace: WorkspaceId,
         credential: &str,
     ) -> Result<Option<[Timestamp; 2]>> {
-        let query = sql("SELECT * FROM key_activity WHERE workspace_id = ? AND key_id = ?")
-            .bind(workspace)
-            .bind(credential);
-        self.optional(query, |row| {
-            Ok([row.get("first_used_at")?, row.get("last_used_at")?])
-        })
-        .await
+        let query = sql("SELECT first_used_at, last_used_at FROM key_activity \
+             WHERE workspace_id = ? AND key_id = ?")
+        .bind(workspace)
+        .bind(credential);
+        let read_uses = |row: &Row| Ok([row.get("first_used_at")?, row.get("last_used_at")?]);
+        self.fetch_optional(query, read_uses).await
     }
 
     /// Fills in those of these days that are stored.
     pub async fn load_days(&mut self, days: &mut BTreeMap<DayId, DayRow>) -> Result<()> {
-        let query = "WITH wanted (d, w, k) AS ({rows}) \
-                     SELECT usage_days.* FROM wanted CROSS JOIN usage_days WHERE day = d AND workspace_id = w AND key_id = k";
-        let rows = days
-            .keys()
-            .map(|id| row![id.day, id.workspace, id.credential])
-            .collect();
-        self.over(query, rows)
-            .await?
-            .iter()
-            .try_for_each(|row| day(row).map(|stored| days.extend([stored])))
+        // `CROSS JOIN` makes SQLite look up each wanted row, in place of scanning the table.
+        let statement = "WITH wanted ({columns}) AS ({rows}) \
+             SELECT d.day, d.workspace_id, d.key_id, d.subscriber, d.summary \
+             FROM wanted w CROSS JOIN usage_days d \
+             WHERE d.day = w.day AND d.workspace_id = w.workspace_id AND d.key_id = w.key_id";
+        let wanted = days.keys().map(|id| {
+            row! { "day" => id.day, "workspace_id" => id.workspace, "key_id" => id.credential }
+        });
+        let found = self.fetch_bulk(statement, wanted.collect()).await?;
+        for row in &found {
+            let (id, day) = read_day(row)?;
+            days.insert(id, day);
+        }
+        Ok(())
     }
 
+    /// Replaces these days. The caller holds the usage lock, under which it read them.
     pub async fn put_days(&mut self, days: &BTreeMap<DayId, DayRow>) -> Result<()> {
         let rows = days.iter().map(|(id, day)| {
-            row![
-                id.day,
-                id.workspace,
-                id.credential,
-                day.subscriber,
-                day.summary.encode_to_vec()
-            ]
+            row! {
+                "day" => id.day,
+                "workspace_id" => id.workspace,
+                "key_id" => id.credential,
+                "subscriber" => day.subscriber,
+                "summary" => day.summary.encode_to_vec(),
+            }
         });
-        let replace = "ON CONFLICT (day, workspace_id, key_id) DO UPDATE SET subscriber = excluded.subscriber, summary = excluded.summary";
-        self.insert("usage_days", rows.collect(), replace).await
+        let replace = "ON CONFLICT (day, workspace_id, key_id) DO UPDATE \
+             SET subscriber = excluded.subscriber, summary = excluded.summary";
+        self.upsert("usage_days", rows.collect(), replace).await
     }
 
     pub async fn days_of(
@@ -145,148 +167,60 @@ impl Tx {
         credentials: &[&str],
         days: Days,
     ) -> Result<Vec<(DayId, DayRow)>> {
-        let query = sql(
-            "SELECT day, workspace_id, key_id, subscriber, summary FROM usage_days \
-                         WHERE workspace_id = ? AND day BETWEEN ? AND ? AND key_id IN ",
-        );
-        self.all(
-            query
-                .bind(workspace)
-                .bind(days.first)
-                .bind(days.last)
-                .list(credentials),
-            day,
-        )
-        .await
+        let query = sql(SELECT_DAYS)
+            .push(" WHERE workspace_id = ? AND day BETWEEN ? AND ? AND key_id IN ")
+            .bind(workspace)
+            .bind(days.first)
+            .bind(days.last)
+            .push_list(credentials);
+        self.fetch_all(query, read_day).await
     }
 
-    /// One for each credential and day.
+    /// A credential and its totals, for each day on which it has a rollup.
     pub async fn day_totals(
         &mut self,
         workspace: WorkspaceId,
         credentials: &[&str],
         days: Days,
     ) -> Result<Vec<(String, Totals)>> {
-        // The totals are the first field, and the rest would be most of the bytes.
+        // The totals are the first field, of at most 35 bytes. The rest is far longer.
         let query = sql(
-            "SELECT key_id, substr(summary, 1, 40) AS summary FROM usage_days WHERE workspace_id = ? AND day BETWEEN ? AND ?",
-        );
-        let query = query
-            .bind(workspace)
-            .bind(days.first)
-            .bind(days.last)
-            .push(" AND key_id IN ")
-            .list(credentials);
-        let front = |bytes: Vec<u8>| {
-            SummaryPrefix::decode(bytes.get(..2 + usize::from(*bytes.get(1)?))?).ok()
-        };
-        self.all(query, |row| {
-            Ok((
-                row.get("key_id")?,
-                front(row.get("summary")?)
-                    .ok_or(StoreError::Unreadable("summary"))?
-                    .totals,
-            ))
-        })
-        .await
+            "SELECT key_id, substr(summary, 1, 40) AS summary FROM usage_days \
+             WHERE workspace_id = ? AND day BETWEEN ? AND ? AND key_id IN ",
+        )
+        .bind(workspace)
+        .bind(days.first)
+        .bind(days.last)
+        .push_list(credentials);
+        self.fetch_all(query, |row| Ok((row.get("key_id")?, read_totals(row)?)))
+            .await
     }
 
-    /// The next of a workspace's days, in no order that matters to a reader.
+    /// The next page of all of a workspace's days, by credential and then by day.
     pub async fn days_after(
         &mut self,
         workspace: WorkspaceId,
         after: Option<&DayId>,
     ) -> Result<Vec<(DayId, DayRow)>> {
-        let mut query = sql("SELECT * FROM usage_days WHERE workspace_id = ?").bind(workspace);
+        let mut query = sql(SELECT_DAYS)
+            .push(" WHERE workspace_id = ?")
+            .bind(workspace);
         if let Some(after) = after {
             query = query
                 .push(" AND (key_id, day) > (?, ?)")
                 .bind(&after.credential)
                 .bind(after.day);
         }
-        self.all(query.push(" ORDER BY key_id, day LIMIT 2000"), day)
-            .await
-    }
-
-    /// Each is requests and billable units to add.
-    pub async fn add_to_bills(&mut self, bills: &BTreeMap<BillId<'_>, (u64, i64)>) -> Result<()> {
-        let rows = bills.iter().map(
-            |(
-                BillId {
-                    month,
-                    workspace,
-                    subscriber,
-                    bucket,
-                    outcome,
-                },
-                (requests, units),
-            )| {
-                row![
-                    month,
-                    workspace.0,
-                    subscriber,
-                    bucket,
-                    outcome,
-                    workspace.1,
-                    requests,
-                    units
-                ]
-            },
-        );
-        let add = "ON CONFLICT (month, workspace_id, subscriber, quota_bucket, billing_outcome) DO UPDATE SET \
-                   requests = billing.requests + excluded.requests, billable_units = billing.billable_units + excluded.billable_units";
-        self.insert("billing", rows.collect(), add).await
-    }
-
-    /// For one workspace, or for all that there have been.
-    pub async fn bills(
-        &mut self,
-        month: Timestamp,
-        workspace: Option<WorkspaceId>,
-    ) -> Result<Vec<BillingItem>> {
-        let query =
-            sql("SELECT * FROM billing WHERE month = ? AND (requests > 0 OR billable_units > 0)")
-                .bind(month);
-        let query = query.filter(" AND workspace_id = ?", workspace);
-        let item = |row: &Row| {
-            let (workspace, subscriber): (String, String) =
-                (row.get("workspace")?, row.get("subscriber")?);
-            let (billed_party, billed_to) = if subscriber.is_empty() {
-                (Party::Workspace, workspace.clone())
-            } else {
-                (Party::Subscriber, subscriber)
-            };
-            Ok(BillingItem {
-                workspace,
-                billed_to,
-                billed_party,
-                quota_bucket: row.get("quota_bucket")?,
-                billing_outcome: row.get("billing_outcome")?,
-                requests: row.get("requests")?,
-                billable_units: row.get("billable_units")?,
-            })
-        };
-        self.all(
-            query.push(
-                " ORDER BY workspace, workspace_id, subscriber, quota_bucket, billing_outcome",
-            ),
-            item,
-        )
-        .await
+        let query = query.push(" ORDER BY key_id, day LIMIT 2000");
+        self.fetch_all(query, read_day).await
     }
 
     /// Deletes some of the days before `cutoff`, and returns how many.
     pub async fn expire_days(&mut self, cutoff: Timestamp) -> Result<u64> {
         let query = sql(
             "DELETE FROM usage_days WHERE (day, workspace_id, key_id) IN \
-                         (SELECT day, workspace_id, key_id FROM usage_days WHERE day < ? LIMIT 5000)",
+             (SELECT day, workspace_id, key_id FROM usage_days WHERE day < ? LIMIT 5000)",
         );
-        self.run(query.bind(cutoff)).await
-    }
-
-    pub async fn expire_bills(&mut self, before_month: Timestamp) -> Result<()> {
-        self.run(sql("DELETE FROM billing WHERE month < ?").bind(before_month))
-            .await
-            .map(drop)
+        self.execute_and_count(query.bind(cutoff)).await
     }
 }

@@ -19,7 +19,7 @@ use crate::model::secret::KeyDigest;
 use crate::model::tenant::SubscriberStatus;
 use crate::model::time::Timestamp;
 
-/// A null has a type too, because PostgreSQL insists.
+/// A value for a placeholder. A null has a type too, because PostgreSQL requires one.
 #[derive(Debug, Clone)]
 pub enum Arg {
     Int(Option<i64>),
@@ -28,31 +28,40 @@ pub enum Arg {
     Bytes(Option<Vec<u8>>),
 }
 
+/// A type that can be bound to a placeholder.
 pub trait Bind {
     const NULL: Arg;
-    fn arg(&self) -> Arg;
+
+    fn to_arg(&self) -> Arg;
 }
 
-/// An array of [`Arg`]s: one row to insert.
-macro_rules! row {
-    ($($value:expr),* $(,)?) => { [$($crate::store::values::Bind::arg(&$value)),*] };
-}
-pub(super) use row;
-
+/// One row of a result. Columns are read by name.
 pub enum Row {
     Sqlite(SqliteRow),
     Postgres(PgRow),
 }
 
 impl Row {
+    /// A null is an error, unless `T` is an `Option`.
     pub fn get<T: FromColumn>(&self, name: &'static str) -> Result<T> {
         T::read(self, name)?.ok_or(StoreError::Unreadable(name))
     }
 
     pub fn json<T: DeserializeOwned>(&self, name: &'static str) -> Result<T> {
-        serde_json::from_str(&self.get::<String>(name)?).map_err(|_| StoreError::Unreadable(name))
+        let text: String = self.get(name)?;
+        serde_json::from_str(&text).map_err(|error| {
+            // The error's own text may quote the document.
+            tracing::debug!(
+                column = name,
+                category = ?error.classify(),
+                offset = error.column(),
+                "stored JSON could not be decoded"
+            );
+            StoreError::Unreadable(name)
+        })
     }
 
+    /// Reads a column as sqlx decodes it. `None` is a null.
     pub fn raw<T>(&self, name: &str) -> Result<Option<T>>
     where
         T: for<'r> Decode<'r, Sqlite>
@@ -67,29 +76,33 @@ impl Row {
     }
 }
 
+/// A type that can be read from a column.
 pub trait FromColumn: Sized {
     /// `None` is a null.
     fn read(row: &Row, name: &'static str) -> Result<Option<Self>>;
 }
 
-pub fn json(document: &impl Serialize) -> String {
+pub fn to_json(document: &impl Serialize) -> String {
     // Only a map with keys that are not text can fail, and the model has none.
-    serde_json::to_string(document).unwrap_or_default()
+    serde_json::to_string(document).unwrap_or_else(|error| {
+        tracing::debug!(%error, "a document could not be encoded as JSON");
+        String::new()
+    })
 }
 
 impl<T: Bind + ?Sized> Bind for &T {
     const NULL: Arg = T::NULL;
 
-    fn arg(&self) -> Arg {
-        T::arg(self)
+    fn to_arg(&self) -> Arg {
+        T::to_arg(self)
     }
 }
 
 impl<T: Bind> Bind for Option<T> {
     const NULL: Arg = T::NULL;
 
-    fn arg(&self) -> Arg {
-        self.as_ref().map_or(T::NULL, T::arg)
+    fn to_arg(&self) -> Arg {
+        self.as_ref().map_or(T::NULL, T::to_arg)
     }
 }
 
@@ -102,18 +115,19 @@ impl<T: FromColumn> FromColumn for Option<T> {
 impl Bind for str {
     const NULL: Arg = Arg::Text(None);
 
-    fn arg(&self) -> Arg {
+    fn to_arg(&self) -> Arg {
         Arg::Text(Some(self.into()))
     }
 }
 
-/// Stores each type as `$raw`. `$read` gives `None` for a value that the type cannot hold.
+/// Implements [`Bind`] and [`FromColumn`] for types that are stored as one kind of [`Arg`]. `read`
+/// gives `None` for a stored value that the type cannot hold.
 macro_rules! stored_as {
-    ($variant:ident($raw:ty): $($ty:ty),+ => $write:expr, $read:expr) => {$(
+    ($variant:ident($raw:ty) for $($ty:ty),+; write: $write:expr, read: $read:expr,) => {$(
         impl Bind for $ty {
             const NULL: Arg = Arg::$variant(None);
 
-            fn arg(&self) -> Arg {
+            fn to_arg(&self) -> Arg {
                 let write: fn(&Self) -> $raw = $write;
                 Arg::$variant(Some(write(self)))
             }
@@ -122,22 +136,72 @@ macro_rules! stored_as {
         impl FromColumn for $ty {
             fn read(row: &Row, name: &'static str) -> Result<Option<Self>> {
                 let read: fn($raw) -> Option<Self> = $read;
-                row.raw(name)?.map(|raw| read(raw).ok_or(StoreError::Unreadable(name))).transpose()
+                match row.raw(name)? {
+                    Some(raw) => read(raw).map(Some).ok_or(StoreError::Unreadable(name)),
+                    None => Ok(None),
+                }
             }
         }
     )+};
 }
 
-stored_as!(Bool(bool): bool => |flag| *flag, Some);
-stored_as!(Int(i64): i64 => |number| *number, Some);
-stored_as!(Int(i64): u64 => |number| i64::try_from(*number).unwrap_or(i64::MAX), |number| number.try_into().ok());
-stored_as!(Int(i64): Timestamp, WorkspaceId => |wrapped| wrapped.0, |number| Some(Self(number)));
-stored_as!(Text(String): String => Clone::clone, Some);
-stored_as!(Text(String): KeyType, SubscriberStatus, Bucket, BillingOutcome, ProfileKind => |word| word.as_str().into(), |word| word.parse().ok());
-stored_as!(
-    Text(String): Description, ProfileId, KeyId, KeyName, KeyPrefix, Name, PlanName, RoleName, SiteId, Slug, SubscriberId
-    => |name| String::from(&**name), |text| Some(Self::trusted(&text))
-);
-stored_as!(Bytes(Vec<u8>): Vec<u8> => Clone::clone, Some);
-stored_as!(Bytes(Vec<u8>): KeyDigest => |digest| digest.0.to_vec(), |bytes| bytes.try_into().ok().map(Self));
-stored_as!(Bytes(Vec<u8>): u128 => |number| number.to_be_bytes().to_vec(), |bytes| bytes.try_into().ok().map(Self::from_be_bytes));
+stored_as! {
+    Bool(bool) for bool;
+    write: |flag| *flag,
+    read: Some,
+}
+
+stored_as! {
+    Int(i64) for i64;
+    write: |number| *number,
+    read: Some,
+}
+
+stored_as! {
+    Int(i64) for u64;
+    write: |number| i64::try_from(*number).unwrap_or(i64::MAX),
+    read: |number| number.try_into().ok(),
+}
+
+stored_as! {
+    Int(i64) for Timestamp, WorkspaceId;
+    write: |wrapped| wrapped.0,
+    read: |number| Some(Self(number)),
+}
+
+stored_as! {
+    Text(String) for String;
+    write: Clone::clone,
+    read: Some,
+}
+
+stored_as! {
+    Text(String) for KeyType, SubscriberStatus, Bucket, BillingOutcome, ProfileKind;
+    write: |word| word.as_str().into(),
+    read: |word| word.parse().ok(),
+}
+
+stored_as! {
+    Text(String) for Description, ProfileId, KeyId, KeyName, KeyPrefix, Name, PlanName, RoleName,
+        SiteId, Slug, SubscriberId;
+    write: |name| String::from(&**name),
+    read: |text| Some(Self::trusted(&text)),
+}
+
+stored_as! {
+    Bytes(Vec<u8>) for Vec<u8>;
+    write: Clone::clone,
+    read: Some,
+}
+
+stored_as! {
+    Bytes(Vec<u8>) for KeyDigest;
+    write: |digest| digest.0.to_vec(),
+    read: |bytes| bytes.try_into().ok().map(Self),
+}
+
+stored_as! {
+    Bytes(Vec<u8>) for u128;
+    write: |number| number.to_be_bytes().to_vec(),
+    read: |bytes| bytes.try_into().ok().map(Self::from_be_bytes),
+}

@@ -1,53 +1,74 @@
-//! Removes what could identify a person, and keeps the totals. It works in short transactions, apart from admin
-//! writes, so that a revocation never waits for it.
+//! Removes what could identify a person, and keeps the totals. It works in short transactions,
+//! apart from admin writes, so that a revocation never waits for it.
+
+use std::collections::BTreeMap;
 
 use super::ingest::Ingest;
 use crate::model::names::WorkspaceId;
 use crate::model::time::Timestamp;
-use crate::store::{Erasing, Result, Tx};
+use crate::store::{DayRow, Erasing, Result, Tx};
 
 impl Ingest {
-    async fn confined(&self, workspace: WorkspaceId) -> Result<Tx> {
-        let mut tx = self.store.ingest().await?;
-        tx.confine(Some(workspace)).await.map(|_| tx)
+    /// Erases from the rollups and from the raw rows. Returns how many raw rows it changed.
+    pub async fn erase(&self, workspace: WorkspaceId, target: Erasing<'_>) -> Result<u64> {
+        self.erase_from_rollups(workspace, target).await?;
+        self.erase_requests(workspace, Some(target)).await
     }
 
-    /// Returns how many raw rows it changed.
-    pub async fn erase(&self, workspace: WorkspaceId, whose: Erasing<'_>) -> Result<u64> {
-        let mut after = None;
-        loop {
-            let mut tx = self.confined(workspace).await?;
-            let days = tx.days_after(workspace, after.as_ref()).await?;
-            let Some((last, _)) = days.last() else { break };
-            after = Some(last.clone());
-            let changed = days.into_iter().filter_map(|(id, mut day)| {
-                let before = day.summary.addresses.len();
-                day.summary.addresses.retain(|address| match whose {
-                    Erasing::Address(ip) => address.ip != ip,
-                    Erasing::Subscriber(subscriber) => day.subscriber != subscriber,
-                });
-                (day.summary.addresses.len() < before).then_some((id, day))
-            });
-            let changed = changed.collect();
-            tx.put_days(&changed).await?;
-            tx.commit().await?;
-        }
-        self.erase_requests(workspace, Some(whose)).await
-    }
-
-    /// With `None`, it deletes all of the workspace's raw rows.
+    /// Scrubs the raw rows of `target`, or with `None` deletes all of the workspace's. Returns how
+    /// many it changed.
     pub async fn erase_requests(
         &self,
         workspace: WorkspaceId,
-        whose: Option<Erasing<'_>>,
+        target: Option<Erasing<'_>>,
     ) -> Result<u64> {
-        let (mut total, mut next) = (0, Some(Timestamp::default()));
-        while let Some(from) = next {
-            let mut tx = self.confined(workspace).await?;
-            let (changed, rest) = tx.erase_requests(workspace, whose, from).await?;
+        let mut rows_changed = 0;
+        let mut resume_at = Some(Timestamp::default());
+        while let Some(from) = resume_at {
+            let mut tx = self.begin_confined(workspace).await?;
+            let step = tx.erase_requests(workspace, target, from).await?;
             tx.commit().await?;
-            (total, next) = (total + changed, rest);
+            rows_changed += step.rows_changed;
+            resume_at = step.resume_at;
         }
-        Ok(total)
+        Ok(rows_changed)
     }
+
+    async fn erase_from_rollups(&self, workspace: WorkspaceId, target: Erasing<'_>) -> Result<()> {
+        let mut after = None;
+        loop {
+            let mut tx = self.begin_confined(workspace).await?;
+            let days = tx.days_after(workspace, after.as_ref()).await?;
+            let Some((last, _)) = days.last() else {
+                return Ok(());
+            };
+            after = Some(last.clone());
+            let mut changed = BTreeMap::new();
+            for (id, mut day) in days {
+                if remove_addresses(&mut day, target) {
+                    changed.insert(id, day);
+                }
+            }
+            tx.put_days(&changed).await?;
+            tx.commit().await?;
+        }
+    }
+
+    async fn begin_confined(&self, workspace: WorkspaceId) -> Result<Tx> {
+        let mut tx = self.store.ingest().await?;
+        tx.confine(Some(workspace)).await?;
+        Ok(tx)
+    }
+}
+
+/// Returns whether it removed any.
+fn remove_addresses(day: &mut DayRow, target: Erasing<'_>) -> bool {
+    let addresses = &mut day.summary.addresses;
+    let before = addresses.len();
+    match target {
+        Erasing::Address(ip) => addresses.retain(|address| address.ip != ip),
+        Erasing::Subscriber(subscriber) if day.subscriber == subscriber => addresses.clear(),
+        Erasing::Subscriber(_) => {}
+    }
+    addresses.len() < before
 }

@@ -1,28 +1,31 @@
-//! Stores batches, each in one transaction, and sets aside what can never be stored.
+//! Stores batches, each in one transaction, and sets aside as dead letters what the database
+//! refuses.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 
 use parking_lot::Mutex;
 use prost::Message;
 use sha2::{Digest, Sha256};
 
 use super::dedup::DedupSet;
-use super::rollup::{RollupUpdate, days_of};
+use super::rollup::RollupUpdate;
 use crate::config::UsageSettings;
 use crate::model::entry::{DedupId, UsageBatch, UsageEntry};
 use crate::model::names::WorkspaceId;
 use crate::model::time::{DAY, Timestamp};
 use crate::model::usage::{DeadLetter, Retried};
-use crate::store::{DayRow, Result, Store, StoreError};
+use crate::store::{Result, Store, StoreError};
 use crate::telemetry::METRICS;
 
 /// Enough to single out two bad entries from a full batch.
 const MAX_SPLITS: usize = 24;
+/// Starts the id of a dead letter that holds a damaged spool file in place of a batch.
+const DAMAGED_PREFIX: &str = "damaged-";
 
 pub struct Ingest {
     pub(super) store: Store,
     pub(super) settings: UsageSettings,
-    /// The days whose raw rows are known to have somewhere to go.
+    /// The days that are known to have a partition for their raw rows.
     partitions: Mutex<BTreeSet<Timestamp>>,
 }
 
@@ -35,180 +38,186 @@ impl Ingest {
         }
     }
 
-    /// Fails only over what may pass, such as a database that is away.
+    /// Stores a batch. If the database objects to its data, this halves it until the bad entries
+    /// are singled out, stores the rest, and sets those aside.
+    ///
+    /// After an error, such as a database that is away, any part may have been stored. The caller
+    /// must pass the whole batch again later.
     pub(super) async fn store_or_set_aside(
         &self,
         batch: &UsageBatch,
         now: Timestamp,
     ) -> Result<()> {
-        match self.store(batch, now).await {
-            Err(error) if !error.is_transient() => {}
-            stored => return stored,
+        match self.store_batch(batch, now).await {
+            Ok(()) => return Ok(()),
+            Err(error) if error.is_transient() => return Err(error),
+            Err(error) => tracing::debug!(%error, "splitting a batch that the database refused"),
         }
-        // The counts go apart, so that what is set aside shows as unreported.
-        let mut parts = vec![
-            UsageBatch {
-                entries: batch.entries.clone(),
-                ..UsageBatch::default()
-            },
-            UsageBatch {
-                entries: Vec::new(),
-                ..batch.clone()
-            },
-        ];
+        // The counts are stored on their own, so that what is set aside shows as unreported.
+        let counts_only = UsageBatch {
+            dedup_id: batch.dedup_id,
+            entries: Vec::new(),
+            counts: batch.counts.clone(),
+        };
+        let mut parts = vec![batch_of(batch.entries.clone()), counts_only];
         let mut splits = 0;
         while let Some(mut part) = parts.pop() {
-            match self.store(&part, now).await {
+            match self.store_batch(&part, now).await {
+                Ok(()) => {}
                 Err(error) if error.is_transient() => return Err(error),
                 Err(_) if part.entries.len() > 1 && splits < MAX_SPLITS => {
-                    let half = UsageBatch {
-                        entries: part.entries.split_off(part.entries.len() / 2),
-                        ..UsageBatch::default()
-                    };
-                    parts.extend([half, part]);
+                    // The first half is stored first, which keeps a stream's entries in order.
+                    let second_half = part.entries.split_off(part.entries.len() / 2);
+                    parts.push(batch_of(second_half));
+                    parts.push(part);
                     splits += 1;
                 }
-                Err(error) => {
-                    let bytes = part.encode_to_vec();
-                    self.set_aside(
-                        hex::encode(&Sha256::digest(&bytes)[..16]),
-                        part.entries.len(),
-                        error.to_string(),
-                        bytes,
-                        now,
-                    )
-                    .await?;
-                }
-                Ok(()) => {}
+                Err(error) => self.set_aside_batch(&part, &error, now).await?,
             }
         }
         Ok(())
     }
 
-    pub(super) async fn set_aside(
+    /// The id is a hash of the batch, so that setting it aside twice makes one dead letter.
+    async fn set_aside_batch(
         &self,
-        id: String,
-        entries: usize,
-        reason: String,
-        batch: Vec<u8>,
-        at: Timestamp,
+        batch: &UsageBatch,
+        cause: &StoreError,
+        now: Timestamp,
     ) -> Result<()> {
-        tracing::error!(entries, %reason, "usage could not be stored, and is set aside at /v1/usage/dead-letters");
-        let mut tx = self.store.write().await?;
-        tx.put_dead_letter(
-            &DeadLetter {
-                id,
-                at,
-                entries: entries as u64,
-                reason,
-            },
-            batch,
-        )
-        .await?;
-        tx.commit()
-            .await
-            .inspect(|()| METRICS.usage_set_aside.inc_by(entries as u64))
+        let bytes = batch.encode_to_vec();
+        let letter = DeadLetter {
+            id: hex::encode(&Sha256::digest(&bytes)[..16]),
+            at: now,
+            entries: batch.entries.len() as u64,
+            reason: cause.to_string(),
+        };
+        self.set_aside(letter, bytes).await
     }
 
+    pub(super) async fn set_aside_damaged_file(
+        &self,
+        name: &str,
+        contents: Vec<u8>,
+        now: Timestamp,
+    ) -> Result<()> {
+        let letter = DeadLetter {
+            id: format!("{DAMAGED_PREFIX}{name}"),
+            at: now,
+            entries: 0,
+            reason: "the spool file is damaged".into(),
+        };
+        self.set_aside(letter, contents).await
+    }
+
+    async fn set_aside(&self, letter: DeadLetter, contents: Vec<u8>) -> Result<()> {
+        tracing::error!(
+            entries = letter.entries,
+            reason = %letter.reason,
+            "usage could not be stored, and is set aside at /v1/usage/dead-letters"
+        );
+        let mut tx = self.store.write().await?;
+        tx.put_dead_letter(&letter, contents).await?;
+        tx.commit().await?;
+        METRICS.usage_set_aside.inc_by(letter.entries);
+        Ok(())
+    }
+
+    /// Tries each dead letter once, and deletes those that are stored now.
     pub async fn retry_dead_letters(&self, now: Timestamp) -> Result<Retried> {
-        let (mut outcome, mut after) = (Retried::default(), String::new());
+        let mut outcome = Retried::default();
+        let mut after = String::new();
         loop {
-            let Some((id, bytes)) = self.store.read().await?.next_dead_letter(&after).await? else {
+            let next = self.store.read().await?.next_dead_letter(&after).await?;
+            let Some((id, contents)) = next else {
                 return Ok(outcome);
             };
-            let stored = match UsageBatch::decode(&bytes[..])
-                .ok()
-                .filter(|_| !id.starts_with(super::spool::DAMAGED))
-            {
-                Some(batch) => self.store(&batch, now).await,
-                None => Err(StoreError::Unreadable("batch")),
-            };
-            match stored {
-                Err(error) if error.is_transient() => return Err(error),
-                Err(_) => outcome.remaining += 1,
-                Ok(()) => {
-                    let mut tx = self.store.write().await?;
-                    tx.delete_dead_letter(&id).await?;
-                    tx.commit().await?;
-                    outcome.stored += 1;
-                }
+            if self.retry_dead_letter(&id, &contents, now).await? {
+                outcome.stored += 1;
+            } else {
+                outcome.remaining += 1;
             }
             after = id;
         }
     }
 
-    fn keeps_raw(&self, entry: &UsageEntry, now: Timestamp) -> bool {
-        let UsageSettings {
-            raw_days,
-            raw_percent,
-            ..
-        } = self.settings;
-        let sampled = entry
-            .context
-            .request_id
-            .last_chunk()
-            .map_or(0, |random| u64::from_be_bytes(*random) % 100)
-            < raw_percent;
-        sampled
-            && raw_days > 0
-            && (now.plus(-(raw_days as i64) * DAY).0..now.plus(DAY).0).contains(&entry.context.at)
+    /// Returns whether it was stored.
+    async fn retry_dead_letter(&self, id: &str, contents: &[u8], now: Timestamp) -> Result<bool> {
+        // Damaged bytes may happen to decode, and must not be billed.
+        if id.starts_with(DAMAGED_PREFIX) {
+            tracing::debug!(id, "skipped a dead letter that is a damaged spool file");
+            return Ok(false);
+        }
+        let batch = match UsageBatch::decode(contents) {
+            Ok(batch) => batch,
+            Err(error) => {
+                tracing::debug!(id, %error, "skipped a dead letter that could not be decoded");
+                return Ok(false);
+            }
+        };
+        if let Err(error) = self.store_batch(&batch, now).await {
+            if error.is_transient() {
+                return Err(error);
+            }
+            tracing::debug!(id, %error, "the database still refuses a dead letter");
+            return Ok(false);
+        }
+        let mut tx = self.store.write().await?;
+        tx.delete_dead_letter(id).await?;
+        tx.commit().await?;
+        Ok(true)
     }
 
-    pub(super) async fn store(&self, batch: &UsageBatch, now: Timestamp) -> Result<()> {
-        self.write(batch, now)
-            .await
-            .inspect_err(|_| self.partitions.lock().clear())?;
+    /// Stores all of a batch or none of it.
+    pub(super) async fn store_batch(&self, batch: &UsageBatch, now: Timestamp) -> Result<()> {
+        if let Err(error) = self.write_batch(batch, now).await {
+            // The cause may be a partition that has been dropped.
+            self.partitions.lock().clear();
+            return Err(error);
+        }
         METRICS.usage_stored.inc_by(batch.entries.len() as u64);
         Ok(())
     }
 
-    async fn write(&self, batch: &UsageBatch, now: Timestamp) -> Result<()> {
+    async fn write_batch(&self, batch: &UsageBatch, now: Timestamp) -> Result<()> {
         self.add_partitions(batch, now).await?;
         let mut tx = self.store.ingest().await?;
-        let tickets = || batch.entries.iter().map(|entry| &entry.context);
-        let workspaces = tickets()
-            .map(|context| context.workspace_id)
-            .chain(batch.counts.iter().map(|count| count.workspace_id));
-        let stored = tx
-            .stored_workspaces(workspaces.map(WorkspaceId).collect())
-            .await?;
-        let mut seen = DedupSet::load(&mut tx, batch).await?;
+        // Of a workspace that is not stored, only the bill is kept.
+        let stored_workspaces = tx.lock_workspaces(workspace_ids(batch)).await?;
+        let mut stored_ids = DedupSet::load(&mut tx, batch).await?;
 
-        let mut fold = RollupUpdate::default();
-        fold.days.extend(
-            days_of(batch)
-                .filter(|id| stored.contains(&id.workspace))
-                .map(|id| (id, DayRow::default())),
-        );
-        tx.load_days(&mut fold.days).await?;
-        let live: Vec<DedupId> = tickets()
-            .filter(|context| context.live)
-            .map(|context| context.dedup_id)
-            .collect();
-        fold.streams.extend(tx.take_streams(&live).await?);
-        fold.add(batch, &mut seen);
+        let mut update = RollupUpdate::new(batch);
+        update
+            .days
+            .retain(|id, _| stored_workspaces.contains(&id.workspace));
+        tx.load_days(&mut update.days).await?;
+        let open_streams = tx.take_streams(&stream_ids(batch)).await?;
+        update.streams.extend(open_streams);
 
-        fold.activity
-            .retain(|(workspace, _), _| stored.contains(workspace));
-        fold.ended.retain(|entry| {
-            stored.contains(&WorkspaceId(entry.context.workspace_id)) && self.keeps_raw(entry, now)
+        update.apply(&mut stored_ids);
+        update
+            .activity
+            .retain(|(workspace, _), _| stored_workspaces.contains(workspace));
+        update.ended.retain(|entry| {
+            let workspace = WorkspaceId(entry.context.workspace_id);
+            stored_workspaces.contains(&workspace) && self.keeps_raw_row(entry, now)
         });
-        seen.save(&mut tx, now).await?;
-        tx.put_days(&fold.days).await?;
-        tx.put_streams(&fold.streams, now).await?;
-        tx.add_to_bills(&fold.bills).await?;
-        tx.record_activity(&fold.activity).await?;
-        tx.insert_requests(&fold.ended).await?;
+
+        stored_ids.save(&mut tx, now).await?;
+        tx.put_days(&update.days).await?;
+        tx.put_streams(&update.streams, now).await?;
+        tx.add_to_bills(&update.bills).await?;
+        tx.record_activity(&update.activity).await?;
+        tx.insert_requests(&update.ended).await?;
         tx.commit().await
     }
 
-    /// In a transaction of its own, since it takes locks that admin writes would wait for.
+    /// Each in a transaction of its own, since it takes locks that admin writes would wait for.
     async fn add_partitions(&self, batch: &UsageBatch, now: Timestamp) -> Result<()> {
-        let raw = batch
+        let days: BTreeSet<Timestamp> = batch
             .entries
             .iter()
-            .filter(|entry| self.keeps_raw(entry, now));
-        let days: BTreeSet<Timestamp> = raw
+            .filter(|entry| self.keeps_raw_row(entry, now))
             .map(|entry| Timestamp(entry.context.at).floor(DAY))
             .collect();
         let missing = &days - &*self.partitions.lock();
@@ -220,4 +229,40 @@ impl Ingest {
         }
         Ok(())
     }
+
+    /// Whether the entry is in the sample, and within the retention of raw rows.
+    fn keeps_raw_row(&self, entry: &UsageEntry, now: Timestamp) -> bool {
+        let UsageSettings {
+            raw_days,
+            raw_percent,
+            ..
+        } = self.settings;
+        if raw_days == 0 {
+            return false;
+        }
+        // The end of a request id is random.
+        let random = entry.context.request_id.last_chunk();
+        let percentile = random.map_or(0, |bytes| u64::from_be_bytes(*bytes) % 100);
+        let retained = now.plus(-(raw_days as i64) * DAY)..now.plus(DAY);
+        percentile < raw_percent && retained.contains(&Timestamp(entry.context.at))
+    }
+}
+
+/// A batch without counts, which therefore needs no dedup id of its own.
+fn batch_of(entries: Vec<UsageEntry>) -> UsageBatch {
+    UsageBatch {
+        entries,
+        ..UsageBatch::default()
+    }
+}
+
+fn workspace_ids(batch: &UsageBatch) -> HashSet<WorkspaceId> {
+    let of_entries = batch.entries.iter().map(|entry| entry.context.workspace_id);
+    let of_counts = batch.counts.iter().map(|count| count.workspace_id);
+    of_entries.chain(of_counts).map(WorkspaceId).collect()
+}
+
+fn stream_ids(batch: &UsageBatch) -> Vec<DedupId> {
+    let streams = batch.entries.iter().filter(|entry| entry.context.live);
+    streams.map(|entry| entry.context.dedup_id).collect()
 }

@@ -1,5 +1,5 @@
-//! Gathers entries and counts into batches, and gets each into the database or the spool. Nothing here is waited for
-//! by a request.
+//! Queues entries, and flushes them with the gateway's counts into the database or the spool. No
+//! request waits for anything here.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -12,218 +12,207 @@ use tokio::task::block_in_place;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 
+use super::batching::into_batches;
 use super::ingest::Ingest;
 use super::request_counter::RequestCounter;
 use super::spool::{self, Spool};
-use crate::model::entry::{RequestCount, UsageBatch, UsageEntry};
+use crate::model::entry::{UsageBatch, UsageEntry};
 use crate::model::time::Timestamp;
 use crate::store::StoreError;
 use crate::telemetry::{METRICS, Throttle};
 
 /// With Envoy's own second of buffering, traffic shows within five.
 const FLUSH_EVERY: Duration = Duration::from_millis(2_500);
-const FLUSH_AT: usize = 30_000;
+/// A queue of this many entries is flushed early.
+const FLUSH_THRESHOLD: usize = 30_000;
 const MAX_QUEUED: usize = 120_000;
-/// Keeps each transaction short, so that an admin's write gets its turn.
-const BATCH_SIZE: usize = 2_000;
-const STORE_DEADLINE: Duration = Duration::from_secs(10);
+const REPLAY_EVERY: Duration = Duration::from_secs(1);
+const STORE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Once the process is stopping, what the database has not taken by then goes to the spool.
-const STOP_DEADLINE: Duration = Duration::from_secs(3);
+const STOP_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct Recorder {
     pub request_counter: RequestCounter,
     pub ingest: Arc<Ingest>,
     queue: Mutex<Vec<UsageEntry>>,
-    filling: Notify,
+    flush_early: Notify,
     spool: Spool,
     /// The last write failed, so batches go straight to the spool until a replay works.
-    diverted: AtomicBool,
+    is_spooling: AtomicBool,
 }
 
 impl Recorder {
     pub fn new(ingest: Ingest, data_dir: &Path) -> Self {
         let spool = Spool::new(data_dir.join("spool"), ingest.settings.max_spool_bytes);
-        let (request_counter, queue, filling, diverted) = Default::default();
         Self {
-            request_counter,
+            request_counter: RequestCounter::default(),
             ingest: Arc::new(ingest),
-            queue,
-            filling,
+            queue: Mutex::default(),
+            flush_early: Notify::new(),
             spool,
-            diverted,
+            is_spooling: AtomicBool::new(false),
         }
     }
 
+    /// Queues entries, or drops them if the queue is full.
     pub fn add(&self, entries: Vec<UsageEntry>) {
         let mut queue = self.queue.lock();
         if queue.len() >= MAX_QUEUED {
-            return note_dropped(entries.len(), "they arrive faster than they can be stored");
+            report_dropped(entries.len(), "they arrive faster than they can be stored");
+            return;
         }
         queue.extend(entries);
-        if queue.len() >= FLUSH_AT {
-            self.filling.notify_one();
+        if queue.len() >= FLUSH_THRESHOLD {
+            self.flush_early.notify_one();
         }
     }
 
+    /// Updates the gauges of the queue and the spool.
     pub fn measure(&self) {
         METRICS.usage_queued.set(self.queue.lock().len() as i64);
         METRICS.usage_spooled_bytes.set(self.spool.bytes() as i64);
     }
 
-    /// Works until `stop`, and then flushes once more.
+    /// Flushes, replays the spool and expires old usage until `stop`, and then flushes once more.
     pub async fn run(&self, stop: CancellationToken) {
-        let chores = stop.run_until_cancelled(async {
-            tokio::join!(self.replay(), self.ingest.keep_expiring())
+        let background = stop.run_until_cancelled(async {
+            tokio::join!(self.keep_replaying(), self.ingest.keep_expiring())
         });
+        // Cancelled when the last flush is done or is out of time, whichever comes first.
         let give_up = CancellationToken::new();
         let flushing = async {
-            loop {
-                let due = Instant::now() + FLUSH_EVERY;
-                let stopping = stop.is_cancelled();
-                self.flush(&give_up).await;
-                if stopping {
-                    return give_up.cancel();
-                }
-                stop.run_until_cancelled(timeout_at(due, self.filling.notified()))
-                    .await;
-            }
-        };
-        let deadline = async {
-            stop.cancelled().await;
-            give_up.run_until_cancelled(sleep(STOP_DEADLINE)).await;
+            self.keep_flushing(&stop, &give_up).await;
             give_up.cancel();
         };
-        tokio::join!(chores, flushing, deadline);
+        let stop_timer = async {
+            stop.cancelled().await;
+            give_up.run_until_cancelled(sleep(STOP_TIMEOUT)).await;
+            give_up.cancel();
+        };
+        tokio::join!(background, flushing, stop_timer);
     }
 
+    /// Returns after a flush that began after `stop`.
+    async fn keep_flushing(&self, stop: &CancellationToken, give_up: &CancellationToken) {
+        loop {
+            let next_flush = Instant::now() + FLUSH_EVERY;
+            let is_last = stop.is_cancelled();
+            self.flush(give_up).await;
+            if is_last {
+                return;
+            }
+            let pause = timeout_at(next_flush, self.flush_early.notified());
+            stop.run_until_cancelled(pause).await;
+        }
+    }
+
+    /// After `give_up`, it does not wait for the database, and spools what is left.
     async fn flush(&self, give_up: &CancellationToken) {
         let entries = std::mem::take(&mut *self.queue.lock());
-        for mut batch in batches(entries, self.request_counter.take()) {
+        for mut batch in into_batches(entries, self.request_counter.take()) {
             batch.dedup_id = self.request_counter.dedup_id();
-            if !self.diverted.load(Relaxed)
-                && give_up
-                    .run_until_cancelled(self.store(&batch))
-                    .await
-                    .is_some_and(|stored| stored.is_ok())
-            {
-                continue;
+            if !self.is_spooling.load(Relaxed) {
+                let stored = give_up.run_until_cancelled(self.store(&batch)).await;
+                if matches!(stored, Some(Ok(()))) {
+                    continue;
+                }
             }
-            let spooled = block_in_place(|| self.spool.push(&batch))
-                .inspect(|()| METRICS.usage_spooled.inc_by(batch.entries.len() as u64));
-            if let Err(error) = spooled {
-                note_dropped(batch.entries.len(), &error.to_string());
-                // The counts are small, and they are what will show the loss. If the failed write did commit after
-                // all, too much shows as unreported, which is the safer mistake.
-                for RequestCount {
-                    workspace_id,
-                    credential,
-                    first_at,
-                    last_at,
-                    expected,
-                } in batch.counts
-                {
-                    self.request_counter.add(
-                        workspace_id,
-                        &credential,
-                        [first_at, last_at],
-                        expected,
-                    );
+            self.spool_or_drop(batch);
+        }
+    }
+
+    fn spool_or_drop(&self, batch: UsageBatch) {
+        let entries = batch.entries.len();
+        match block_in_place(|| self.spool.push(&batch)) {
+            Ok(()) => {
+                tracing::debug!(entries, "spooled a batch of usage");
+                METRICS.usage_spooled.inc_by(entries as u64);
+            }
+            Err(error) => {
+                report_dropped(entries, &error.to_string());
+                // The counts are small, and they are what will show the loss. If the failed write
+                // did commit after all, too much shows as unreported, which is the safer mistake.
+                for count in &batch.counts {
+                    self.request_counter.put_back(count);
                 }
             }
         }
     }
 
+    /// Also sets `is_spooling` by the outcome.
     async fn store(&self, batch: &UsageBatch) -> Result<(), StoreError> {
-        let stored = timeout(
-            STORE_DEADLINE,
-            self.ingest.store_or_set_aside(batch, Timestamp::now()),
-        )
-        .await;
-        let stored = stored.unwrap_or(Err(StoreError::TimedOut));
-        METRICS.database_errors.inc_by(stored.is_err().into());
-        match (&stored, self.diverted.swap(stored.is_err(), Relaxed)) {
-            (Err(error), false) => {
-                tracing::error!(%error, "usage cannot be stored, and goes to the spool")
+        let storing = self.ingest.store_or_set_aside(batch, Timestamp::now());
+        let stored = timeout(STORE_TIMEOUT, storing)
+            .await
+            .unwrap_or(Err(StoreError::TimedOut));
+        let was_spooling = self.is_spooling.swap(stored.is_err(), Relaxed);
+        match &stored {
+            Ok(()) => {
+                if was_spooling {
+                    tracing::info!("usage is being stored again");
+                }
+                tracing::debug!(entries = batch.entries.len(), "stored a batch of usage");
             }
-            (Ok(()), true) => tracing::info!("usage is being stored again"),
-            _ => {}
+            Err(error) => {
+                METRICS.database_errors.inc();
+                if was_spooling {
+                    tracing::debug!(%error, "usage still cannot be stored");
+                } else {
+                    tracing::error!(%error, "usage cannot be stored, and goes to the spool");
+                }
+            }
         }
         stored
     }
 
-    async fn replay(&self) {
+    async fn keep_replaying(&self) {
         loop {
-            let names = block_in_place(|| self.spool.list());
-            if names.is_empty() && self.diverted.load(Relaxed) {
-                let _ = self.store(&UsageBatch::default()).await;
-            }
-            for name in names {
+            self.replay_spool().await;
+            sleep(REPLAY_EVERY).await;
+        }
+    }
+
+    /// Stores and removes the spool's files, oldest first, up to the first failure. A file that
+    /// stays is stored again the next time, which changes nothing.
+    async fn replay_spool(&self) {
+        let names = block_in_place(|| self.spool.list());
+        if names.is_empty() && self.is_spooling.load(Relaxed) {
+            // With no file to try, an empty batch finds out whether the database is back.
+            let _ = self.store(&UsageBatch::default()).await;
+        }
+        for name in names {
+            let contents = match block_in_place(|| self.spool.read(&name)) {
+                Ok(contents) => contents,
                 // Another process on the same folder may have taken it.
-                let Ok(file) = block_in_place(|| self.spool.read(&name)) else {
+                Err(error) => {
+                    tracing::debug!(file = name, %error, "skipped an unreadable spool file");
                     continue;
-                };
-                let stored = match spool::decode(&file) {
-                    Some(batch) => self.store(&batch).await,
-                    None => {
-                        let (id, reason) = (
-                            format!("{}{name}", spool::DAMAGED),
-                            "the spool file is damaged".into(),
-                        );
-                        self.ingest
-                            .set_aside(id, 0, reason, file, Timestamp::now())
-                            .await
-                    }
-                };
-                // A file that stays is stored again, which changes nothing.
-                if stored.is_err() || block_in_place(|| self.spool.remove(&name)).is_err() {
-                    break;
                 }
+            };
+            if let Err(error) = self.replay_file(&name, contents).await {
+                tracing::debug!(file = name, %error, "a spool file could not be replayed");
+                return;
             }
-            sleep(Duration::from_secs(1)).await;
+            if let Err(error) = block_in_place(|| self.spool.remove(&name)) {
+                tracing::debug!(file = name, %error, "a spool file could not be removed");
+                return;
+            }
+        }
+    }
+
+    async fn replay_file(&self, name: &str, contents: Vec<u8>) -> Result<(), StoreError> {
+        match spool::decode(&contents) {
+            Some(batch) => self.store(&batch).await,
+            None => {
+                self.ingest
+                    .set_aside_damaged_file(name, contents, Timestamp::now())
+                    .await
+            }
         }
     }
 }
 
-/// Cuts along credentials, so that each credential's day is read and written once.
-fn batches(
-    mut entries: Vec<UsageEntry>,
-    mut counts: Vec<RequestCount>,
-) -> impl Iterator<Item = UsageBatch> {
-    // An entry is large to move, so indexes are sorted. Ties keep their order, which streams rely on.
-    let mut order: Vec<usize> = (0..entries.len()).collect();
-    order.sort_by_key(|index| {
-        (
-            entries[*index].context.workspace_id,
-            &entries[*index].context.credential,
-        )
-    });
-    counts.sort_unstable_by(|a, b| {
-        (a.workspace_id, &a.credential).cmp(&(b.workspace_id, &b.credential))
-    });
-    let mut entries = order
-        .into_iter()
-        .map(move |index| std::mem::take(&mut entries[index]))
-        .peekable();
-    let mut counts = counts.into_iter().peekable();
-    std::iter::from_fn(move || {
-        let mut batch = UsageBatch::default();
-        while batch.entries.len().max(batch.counts.len()) < BATCH_SIZE {
-            let next = entries
-                .peek()
-                .map(|entry| (entry.context.workspace_id, &entry.context.credential));
-            match counts.next_if(|count| {
-                next.is_none_or(|next| (count.workspace_id, &count.credential) <= next)
-            }) {
-                Some(count) => batch.counts.push(count),
-                None if next.is_some() => batch.entries.extend(entries.next()),
-                None => break,
-            }
-        }
-        Some(batch).filter(|batch| !batch.entries.is_empty() || !batch.counts.is_empty())
-    })
-}
-
-fn note_dropped(entries: usize, reason: &str) {
+fn report_dropped(entries: usize, reason: &str) {
     static DROPS: Throttle = Throttle::per_second(1);
     METRICS.usage_dropped.inc_by(entries as u64);
     if entries > 0 && DROPS.allows() {

@@ -1,80 +1,100 @@
-//! The gateway's own count of requests, kept in memory between writes.
+//! The gateway's own count of requests, kept in memory between flushes, and the source of this
+//! process's dedup ids.
 
 use std::hash::BuildHasher;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
 use foldhash::HashMap;
+use foldhash::quality::RandomState;
 use parking_lot::Mutex;
 
 use crate::model::entry::{DedupId, RequestCount};
 use crate::model::names::WorkspaceId;
 use crate::model::time::{DAY, Timestamp};
 
+/// So that requests with different credentials seldom wait for the same lock.
 const SHARDS: usize = 64;
 
-/// By workspace, a randomly seeded 64-bit hash of the credential, and day, so that a hit allocates nothing.
-type RequestCountShard = HashMap<(i64, u64, i64), RequestCount>;
+#[derive(PartialEq, Eq, Hash)]
+struct CountKey {
+    workspace_id: i64,
+    /// A randomly seeded hash in place of the credential, so that a hit allocates nothing.
+    credential_hash: u64,
+    /// Days since 1970.
+    day: i64,
+}
 
 pub struct RequestCounter {
-    shards: Box<[Mutex<RequestCountShard>]>,
-    hasher: foldhash::quality::RandomState,
+    shards: Box<[Mutex<HashMap<CountKey, RequestCount>>]>,
+    hasher: RandomState,
     origin: i64,
-    serial: AtomicI64,
+    next_serial: AtomicI64,
 }
 
 impl Default for RequestCounter {
     fn default() -> Self {
-        let shards = (0..SHARDS).map(|_| Mutex::default()).collect();
         Self {
-            shards,
-            hasher: Default::default(),
+            shards: (0..SHARDS).map(|_| Mutex::default()).collect(),
+            hasher: RandomState::default(),
             origin: rand::random(),
-            serial: AtomicI64::new(0),
+            next_serial: AtomicI64::new(0),
         }
     }
 }
 
 impl RequestCounter {
+    /// Returns a new id at each call.
     pub fn dedup_id(&self) -> DedupId {
         DedupId {
             origin: self.origin,
-            serial: self.serial.fetch_add(1, Relaxed),
+            serial: self.next_serial.fetch_add(1, Relaxed),
         }
     }
 
-    /// Notes one use of a credential. If `is_tracked`, an access-log entry is expected for it.
+    /// Counts one use of a credential. If `is_tracked`, an access-log entry is expected for it.
     pub fn count(&self, workspace: WorkspaceId, credential: &str, at: Timestamp, is_tracked: bool) {
-        self.add(workspace.0, credential, [at.0; 2], is_tracked.into());
+        let expected = u64::from(is_tracked);
+        self.add(workspace.0, credential, at.0, at.0, expected);
     }
 
-    pub(super) fn add(
-        &self,
-        workspace_id: i64,
-        credential: &str,
-        [first_at, last_at]: [i64; 2],
-        expected: u64,
-    ) {
-        let hash = self.hasher.hash_one(credential);
-        let mut shard = self.shards[hash as usize % SHARDS].lock();
-        let new = || RequestCount {
+    /// Removes and returns all the counts.
+    pub fn take(&self) -> Vec<RequestCount> {
+        let mut counts = Vec::new();
+        for shard in &self.shards {
+            let taken = std::mem::take(&mut *shard.lock());
+            counts.extend(taken.into_values());
+        }
+        counts
+    }
+
+    /// Keeps for the next flush a count that was taken and could not be stored.
+    pub(super) fn put_back(&self, count: &RequestCount) {
+        self.add(
+            count.workspace_id,
+            &count.credential,
+            count.first_at,
+            count.last_at,
+            count.expected,
+        );
+    }
+
+    fn add(&self, workspace_id: i64, credential: &str, first_at: i64, last_at: i64, expected: u64) {
+        let credential_hash = self.hasher.hash_one(credential);
+        let key = CountKey {
+            workspace_id,
+            credential_hash,
+            day: last_at.div_euclid(DAY),
+        };
+        let mut shard = self.shards[credential_hash as usize % SHARDS].lock();
+        let count = shard.entry(key).or_insert_with(|| RequestCount {
             workspace_id,
             credential: credential.into(),
             first_at,
             last_at,
             expected: 0,
-        };
-        let count = shard
-            .entry((workspace_id, hash, last_at.div_euclid(DAY)))
-            .or_insert_with(new);
-        (count.first_at, count.last_at) =
-            (count.first_at.min(first_at), count.last_at.max(last_at));
+        });
+        count.first_at = count.first_at.min(first_at);
+        count.last_at = count.last_at.max(last_at);
         count.expected += expected;
-    }
-
-    pub fn take(&self) -> Vec<RequestCount> {
-        self.shards
-            .iter()
-            .flat_map(|shard| std::mem::take(&mut *shard.lock()).into_values())
-            .collect()
     }
 }

@@ -1,6 +1,7 @@
-//! Batches on disk, one to a file, while the database is away. A file is a CRC-32 and then the batch.
+//! Batches on disk, one to a file, while the database is away. A file is a big-endian CRC-32 and
+//! then the batch in protobuf.
 
-use std::fs::{self, DirBuilder, OpenOptions};
+use std::fs::{self, DirBuilder, DirEntry, OpenOptions};
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::PathBuf;
@@ -8,25 +9,32 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use prost::Message;
 
-use crate::model::entry::UsageBatch;
+use crate::model::entry::{DedupId, UsageBatch};
 use crate::model::time::Timestamp;
 
-/// Starts the id of a dead letter that is a file which does not read as a batch.
-pub const DAMAGED: &str = "damaged-";
+const EXTENSION: &str = ".batch";
 
 /// Its methods block.
 pub struct Spool {
     folder: PathBuf,
     max_bytes: u64,
+    /// The size of all the files, as of the last listing and this process's changes since.
     bytes: AtomicU64,
 }
 
-/// `None` if the file is cut short or changed.
+/// Returns `None` if the file is cut short or changed.
 pub fn decode(file: &[u8]) -> Option<UsageBatch> {
-    let (checksum, body) = file.split_first_chunk()?;
+    let Some((checksum, body @ [_, ..])) = file.split_first_chunk() else {
+        tracing::debug!(bytes = file.len(), "a spool file is too short");
+        return None;
+    };
+    if crc32fast::hash(body) != u32::from_be_bytes(*checksum) {
+        tracing::debug!(bytes = file.len(), "a spool file has a wrong checksum");
+        return None;
+    }
     UsageBatch::decode(body)
+        .inspect_err(|error| tracing::debug!(%error, "a spool file could not be decoded"))
         .ok()
-        .filter(|_| !body.is_empty() && crc32fast::hash(body) == u32::from_be_bytes(*checksum))
 }
 
 impl Spool {
@@ -36,6 +44,7 @@ impl Spool {
             max_bytes,
             bytes: AtomicU64::new(0),
         };
+        // What an earlier process left counts towards the limit.
         spool.list();
         spool
     }
@@ -44,25 +53,30 @@ impl Spool {
         self.bytes.load(Relaxed)
     }
 
-    /// The names of the files, oldest first.
+    /// Returns the names of the files, oldest first, and measures their size anew.
     pub fn list(&self) -> Vec<String> {
-        let files = fs::read_dir(&self.folder).into_iter().flatten().flatten();
-        let sized = files.filter_map(|file| {
-            Some((
-                file.file_name().into_string().ok()?,
-                file.metadata().ok()?.len(),
-            ))
-        });
-        let (mut names, sizes): (Vec<_>, Vec<u64>) =
-            sized.filter(|(name, _)| name.ends_with(".batch")).unzip();
-        self.bytes.store(sizes.iter().sum(), Relaxed);
+        let mut names = Vec::new();
+        let mut bytes = 0;
+        match fs::read_dir(&self.folder) {
+            Ok(entries) => {
+                for (name, size) in entries.filter_map(batch_name_and_size) {
+                    names.push(name);
+                    bytes += size;
+                }
+            }
+            // The first push makes the folder.
+            Err(error) if error.kind() == ErrorKind::NotFound => {}
+            Err(error) => tracing::debug!(%error, "the spool could not be listed"),
+        }
+        self.bytes.store(bytes, Relaxed);
         names.sort_unstable();
         names
     }
 
     pub fn push(&self, batch: &UsageBatch) -> io::Result<()> {
         let body = batch.encode_to_vec();
-        let size = body.len() as u64 + 4;
+        let checksum = crc32fast::hash(&body).to_be_bytes();
+        let size = (checksum.len() + body.len()) as u64;
         if self.bytes() + size > self.max_bytes {
             return Err(io::Error::new(
                 ErrorKind::StorageFull,
@@ -73,23 +87,19 @@ impl Spool {
             .recursive(true)
             .mode(0o700)
             .create(&self.folder)?;
-        let name = format!(
-            "{:015}-{:016x}-{:015}.batch",
-            Timestamp::now().0,
-            batch.dedup_id.origin,
-            batch.dedup_id.serial
-        );
-        // Renamed into place, so that a crash leaves no half of a batch, and at most this one stray file.
-        let draft = self
-            .folder
-            .join(format!("draft-{:016x}", batch.dedup_id.origin));
+        let DedupId { origin, serial } = batch.dedup_id;
+        let now = Timestamp::now().0;
+        let name = format!("{now:015}-{origin:016x}-{serial:015}{EXTENSION}");
+        // Renamed into place, so that a crash leaves no half of a batch, and at most this one stray
+        // file.
+        let draft = self.folder.join(format!("draft-{origin:016x}"));
         let mut file = OpenOptions::new()
             .write(true)
             .create(true)
             .truncate(true)
             .mode(0o600)
             .open(&draft)?;
-        file.write_all(&crc32fast::hash(&body).to_be_bytes())?;
+        file.write_all(&checksum)?;
         file.write_all(&body)?;
         file.sync_data()?;
         fs::rename(draft, self.folder.join(name))?;
@@ -107,4 +117,16 @@ impl Spool {
         self.bytes.store(self.bytes().saturating_sub(size), Relaxed);
         fs::remove_file(path)
     }
+}
+
+/// Returns `None` for a file that is not a batch, or that cannot be examined.
+fn batch_name_and_size(entry: io::Result<DirEntry>) -> Option<(String, u64)> {
+    let log = |error: &io::Error| tracing::debug!(%error, "skipped a file in the spool");
+    let entry = entry.inspect_err(log).ok()?;
+    let name = entry.file_name().into_string().ok()?;
+    if !name.ends_with(EXTENSION) {
+        return None;
+    }
+    let size = entry.metadata().inspect_err(log).ok()?.len();
+    Some((name, size))
 }

@@ -1,62 +1,124 @@
-//! The rollups, under a clock that the tests control.
+//! The rollups and the spool, under a clock that the tests control.
 
-use super::{Ingest, reports, spool};
+use tempfile::TempDir;
+
+use super::spool::{self, Spool};
+use super::{Ingest, reports};
 use crate::config::Config;
 use crate::model::entry::{DedupId, RequestCount, UsageBatch, UsageContext, UsageEntry};
 use crate::model::names::{Checked, Name, PlanName, Slug, WorkspaceId};
 use crate::model::tenant::Workspace;
 use crate::model::time::{DAY, SECOND, Timestamp};
-use crate::model::usage::Days;
-use crate::store::Store;
+use crate::model::usage::{DailyItem, Days};
+use crate::store::{Store, Tx, WHOLE_WORKSPACE};
 
 const ACME: WorkspaceId = WorkspaceId(1);
+const KEY: &str = "k";
+const COST: u64 = 3;
+const NOON: &str = "2028-01-31T12:00:00Z";
 
 fn at(time: &str) -> Timestamp {
     time.parse().unwrap()
 }
 
-async fn ingest() -> (Ingest, tempfile::TempDir) {
-    let folder = tempfile::tempdir().unwrap();
-    let store = Store::embedded(folder.path()).await.unwrap();
-    store.migrate().await.unwrap();
-    let mut tx = store.write().await.unwrap();
-    let (slug, name, org, effective_plan) = (
-        Slug::trusted("acme"),
-        Name::trusted("Acme"),
-        Slug::trusted("default"),
-        PlanName::trusted("default"),
-    );
-    let (plan, max_keys, key_prefix, key_count, subscriber_count, created_at) = Default::default();
-    let workspace = Workspace {
-        id: ACME,
-        slug,
-        name,
-        org,
-        plan,
-        effective_plan,
-        max_keys,
-        key_prefix,
-        key_count,
-        subscriber_count,
-        created_at,
-    };
-    tx.put_workspace(&workspace).await.unwrap();
-    tx.commit().await.unwrap();
-    (
-        Ingest::new(store, Config::without_file().settings.usage),
-        folder,
-    )
+/// An embedded database that has the workspace `acme`.
+struct Fixture {
+    ingest: Ingest,
+    _folder: TempDir,
+}
+
+impl Fixture {
+    async fn new() -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let store = Store::embedded(folder.path()).await.unwrap();
+        store.migrate().await.unwrap();
+        let workspace = Workspace {
+            id: ACME,
+            slug: Slug::trusted("acme"),
+            name: Name::trusted("Acme"),
+            org: Slug::trusted("default"),
+            plan: None,
+            effective_plan: PlanName::trusted("default"),
+            max_keys: None,
+            key_prefix: None,
+            key_count: 0,
+            subscriber_count: 0,
+            created_at: Timestamp::default(),
+        };
+        let mut tx = store.write().await.unwrap();
+        tx.put_workspace(&workspace).await.unwrap();
+        tx.commit().await.unwrap();
+        Self {
+            ingest: Ingest::new(store, Config::without_file().settings.usage),
+            _folder: folder,
+        }
+    }
+
+    async fn read(&self) -> Tx {
+        self.ingest.store.read().await.unwrap()
+    }
+
+    async fn store(&self, entries: &[UsageEntry]) {
+        self.store_batch(&batch_of(entries)).await;
+    }
+
+    /// Stores it at the time of its first entry.
+    async fn store_batch(&self, batch: &UsageBatch) {
+        let now = Timestamp(batch.entries[0].context.at);
+        self.ingest.store_batch(batch, now).await.unwrap();
+    }
+
+    /// The bucket, the requests and the billable units of each line.
+    async fn bill(&self, month: &str) -> Vec<(&'static str, u64, i64)> {
+        let month = at(&format!("{month}-01T00:00:00Z"));
+        let items = self.read().await.bills(month, None).await.unwrap();
+        items
+            .iter()
+            .map(|item| {
+                (
+                    item.quota_bucket.as_str(),
+                    item.requests,
+                    item.billable_units,
+                )
+            })
+            .collect()
+    }
+
+    async fn daily(&self, credential: &str, days: Days) -> Vec<DailyItem> {
+        let mut tx = self.read().await;
+        reports::daily(&mut tx, ACME, credential, days)
+            .await
+            .unwrap()
+    }
+
+    /// Checks the day and the month of [`NOON`].
+    async fn assert_recorded(&self, requests: u64, unreported: u64, bill_lines: usize) {
+        let days = self.daily(WHOLE_WORKSPACE, Days::ending(at(NOON), 1)).await;
+        assert_eq!(days[0].read_count, requests);
+        assert_eq!(days[0].unreported, unreported);
+        assert_eq!(self.bill("2028-01").await.len(), bill_lines);
+    }
+
+    async fn expire_days_after_noon(&self, days: i64) {
+        self.ingest.expire(at(NOON).plus(days * DAY)).await.unwrap();
+    }
+
+    /// Counts them by deleting them in a transaction that is rolled back.
+    async fn raw_rows(&self) -> u64 {
+        let mut tx = self.ingest.store.write().await.unwrap();
+        let step = tx.erase_requests(ACME, None, Timestamp(0)).await.unwrap();
+        step.rows_changed
+    }
 }
 
 fn request(serial: i64, time: &str) -> UsageEntry {
-    let dedup_id = DedupId { origin: 1, serial };
     let context = UsageContext {
-        dedup_id,
+        dedup_id: DedupId { origin: 1, serial },
         at: at(time).0,
         workspace_id: ACME.0,
         workspace: "acme".into(),
-        credential: "k".into(),
-        cost: 3,
+        credential: KEY.into(),
+        cost: COST,
         ..UsageContext::default()
     };
     UsageEntry {
@@ -67,89 +129,69 @@ fn request(serial: i64, time: &str) -> UsageEntry {
     }
 }
 
-fn stream(serial: i64, time: &str, seconds: u64, open: bool) -> UsageEntry {
-    let entry = request(serial, time);
-    UsageEntry {
-        context: UsageContext {
-            live: true,
-            ..entry.context
-        },
-        open,
-        elapsed_ms: seconds * SECOND as u64,
-        ..entry
+fn ended_stream(serial: i64, time: &str, seconds: u64) -> UsageEntry {
+    let mut entry = request(serial, time);
+    entry.context.live = true;
+    entry.elapsed_ms = seconds * SECOND as u64;
+    entry
+}
+
+fn batch_of(entries: &[UsageEntry]) -> UsageBatch {
+    UsageBatch {
+        entries: entries.into(),
+        ..UsageBatch::default()
     }
 }
 
-async fn store(ingest: &Ingest, entries: &[UsageEntry]) {
-    let now = Timestamp(entries[0].context.at);
-    ingest
-        .store(
-            &UsageBatch {
-                entries: entries.into(),
-                ..UsageBatch::default()
-            },
-            now,
-        )
-        .await
-        .unwrap();
+/// 5,000 entries, of 5,002 requests that the gateway counted.
+fn large_batch() -> UsageBatch {
+    let count = RequestCount {
+        workspace_id: ACME.0,
+        credential: KEY.into(),
+        first_at: at(NOON).0,
+        last_at: at(NOON).0,
+        expected: 5_002,
+    };
+    UsageBatch {
+        dedup_id: DedupId {
+            origin: 2,
+            serial: 0,
+        },
+        entries: (0..5_000).map(|serial| request(serial, NOON)).collect(),
+        counts: vec![count],
+    }
 }
 
-async fn bill(ingest: &Ingest, month: &str) -> Vec<(&'static str, u64, i64)> {
-    let items = ingest
-        .store
-        .read()
-        .await
-        .unwrap()
-        .bills(at(&format!("{month}-01T00:00:00Z")), None)
-        .await
-        .unwrap();
-    items
-        .iter()
-        .map(|item| {
-            (
-                item.quota_bucket.as_str(),
-                item.requests,
-                item.billable_units,
-            )
-        })
-        .collect()
+fn requests_around_a_leap_february() -> [UsageEntry; 5] {
+    [
+        request(0, "2028-01-31T23:59:59.999Z"),
+        request(1, "2028-02-01T00:00:00Z"),
+        request(2, "2028-02-29T00:29:00Z"),
+        request(3, "2028-02-29T23:59:59.999Z"),
+        request(4, "2028-03-01T00:00:00Z"),
+    ]
 }
 
 #[tokio::test]
-async fn a_request_belongs_to_the_hour_day_and_month_in_which_it_began() {
-    let (ingest, _folder) = ingest().await;
-    let times = [
-        "2028-01-31T23:59:59.999Z",
-        "2028-02-01T00:00:00Z",
-        "2028-02-29T00:29:00Z",
-        "2028-02-29T23:59:59.999Z",
-        "2028-03-01T00:00:00Z",
-    ];
-    store(
-        &ingest,
-        &(0..)
-            .zip(times)
-            .map(|(serial, time)| request(serial, time))
-            .collect::<Vec<_>>(),
-    )
-    .await;
+async fn a_request_is_billed_in_the_month_in_which_it_began() {
+    let fixture = Fixture::new().await;
+    fixture.store(&requests_around_a_leap_february()).await;
     for (month, requests) in [("2028-01", 1), ("2028-02", 3), ("2028-03", 1)] {
-        assert_eq!(
-            bill(&ingest, month).await,
-            [("tenant_read_requests", requests, requests as i64 * 3)]
-        );
+        let line = ("tenant_read_requests", requests, (requests * COST) as i64);
+        assert_eq!(fixture.bill(month).await, [line]);
     }
+}
+
+#[tokio::test]
+async fn a_request_is_reported_in_the_hour_and_day_in_which_it_began() {
+    let fixture = Fixture::new().await;
+    fixture.store(&requests_around_a_leap_february()).await;
 
     let now = at("2028-03-01T00:30:00Z");
-    let usage = reports::usage(
-        &mut ingest.store.read().await.unwrap(),
-        ACME,
-        &["k"],
-        Days::ending(now, 3),
-        now,
-    )
-    .await
-    .unwrap();
+    let mut tx = fixture.read().await;
+    let usage = reports::usage(&mut tx, ACME, &[KEY], Days::ending(now, 3), now)
+        .await
+        .unwrap();
     let daily: Vec<_> = usage
         .daily
         .iter()
@@ -159,176 +201,110 @@ async fn a_request_belongs_to_the_hour_day_and_month_in_which_it_began() {
         daily,
         [("2028-02-28", 0), ("2028-02-29", 2), ("2028-03-01", 1)]
     );
-    assert_eq!(
-        (usage.hourly.len(), usage.hourly[23].hour),
-        (24, at("2028-03-01T00:00:00Z"))
-    );
-    let statistics = usage.statistics;
-    assert_eq!(
-        [
-            statistics.total_requests,
-            statistics.last_24h,
-            statistics.last_7d,
-            statistics.last_30d
-        ],
-        [3, 2, 3, 4]
-    );
+    assert_eq!(usage.hourly.len(), 24);
+    assert_eq!(usage.hourly[23].hour, at("2028-03-01T00:00:00Z"));
+    assert_eq!(usage.statistics.total_requests, 3);
+    assert_eq!(usage.statistics.last_24h, 2);
+    assert_eq!(usage.statistics.last_7d, 3);
+    assert_eq!(usage.statistics.last_30d, 4);
 }
 
 #[tokio::test]
 async fn a_stream_across_midnight_is_one_request_and_each_minute_is_billed_once_in_its_own_month() {
-    let (ingest, _folder) = ingest().await;
-    let report = |seconds, open| stream(0, "2027-12-31T23:58:30Z", seconds, open);
-    store(&ingest, &[report(61, true), report(61, true)]).await;
-    let december = [
-        ("live_connect_credits", 1, 1),
-        ("live_connection_minutes", 0, 2),
-    ];
-    assert_eq!(
-        (
-            bill(&ingest, "2027-12").await,
-            bill(&ingest, "2028-01").await
-        ),
-        (december.into(), vec![])
-    );
+    let fixture = Fixture::new().await;
+    let ended = |seconds| ended_stream(0, "2027-12-31T23:58:30Z", seconds);
+    let open = |seconds| UsageEntry {
+        open: true,
+        ..ended(seconds)
+    };
+    let minutes = |minutes| ("live_connection_minutes", 0, minutes);
 
-    // The second of these was held up on its way, so it seems to tell of more minutes than there were.
-    store(
-        &ingest,
-        &[report(121, true), report(400, true), report(61, true)],
-    )
-    .await;
-    assert_eq!(
-        bill(&ingest, "2028-01").await,
-        [("live_connection_minutes", 0, 5)]
-    );
-    for late in [report(200, false), report(200, false), report(900, true)] {
-        store(&ingest, &[late]).await;
-        assert_eq!(
-            bill(&ingest, "2028-01").await,
-            [("live_connection_minutes", 0, 2)]
-        );
+    fixture.store(&[open(61), open(61)]).await;
+    let december = [("live_connect_credits", 1, 1), minutes(2)];
+    assert_eq!(fixture.bill("2027-12").await, december);
+    assert_eq!(fixture.bill("2028-01").await, []);
+
+    // The second of these was held up on its way, so it seems to tell of more minutes than there
+    // were.
+    fixture.store(&[open(121), open(400), open(61)]).await;
+    assert_eq!(fixture.bill("2028-01").await, [minutes(5)]);
+    for late in [ended(200), ended(200), open(900)] {
+        fixture.store(&[late]).await;
+        assert_eq!(fixture.bill("2028-01").await, [minutes(2)]);
     }
-    assert_eq!(bill(&ingest, "2027-12").await, december);
-    let days = reports::daily(
-        &mut ingest.store.read().await.unwrap(),
-        ACME,
-        "k",
-        Days::ending(at("2028-01-01T00:00:00Z"), 2),
-    )
-    .await
-    .unwrap();
-    assert_eq!(
-        days.iter()
-            .map(|day| (day.read_count, day.read_bytes))
-            .collect::<Vec<_>>(),
-        [(1, 10), (0, 0)]
-    );
+    assert_eq!(fixture.bill("2027-12").await, december);
 
-    // Where Envoy sends no periodic entries, the end bills it all. A refusal bills nothing.
-    let unreported = stream(1, "2028-02-10T00:00:00Z", 180, false);
-    store(
-        &ingest,
-        &[
-            unreported,
-            UsageEntry {
-                status: 403,
-                ..stream(2, "2028-02-10T00:00:00Z", 0, false)
-            },
-        ],
-    )
-    .await;
+    let days = fixture
+        .daily(KEY, Days::ending(at("2028-01-01T00:00:00Z"), 2))
+        .await;
+    let reads: Vec<_> = days
+        .iter()
+        .map(|day| (day.read_count, day.read_bytes))
+        .collect();
+    assert_eq!(reads, [(1, 10), (0, 0)]);
+}
+
+#[tokio::test]
+async fn a_stream_without_periodic_entries_is_billed_at_its_end_unless_it_was_refused() {
+    let fixture = Fixture::new().await;
+    let accepted = ended_stream(1, "2028-02-10T00:00:00Z", 180);
+    let refused = UsageEntry {
+        status: 403,
+        ..ended_stream(2, "2028-02-10T00:00:00Z", 0)
+    };
+    fixture.store(&[accepted, refused]).await;
     let february = [
         ("live_connect_credits", 1, 1),
         ("live_connect_credits", 1, 0),
         ("live_connection_minutes", 0, 3),
     ];
-    assert_eq!(bill(&ingest, "2028-02").await, february);
+    assert_eq!(fixture.bill("2028-02").await, february);
 }
 
 #[tokio::test]
-async fn a_batch_stored_twice_counts_once_and_expires_on_time() {
-    let (ingest, _folder) = ingest().await;
-    let (time, now) = ("2028-01-31T12:00:00Z", at("2028-01-31T12:00:00Z"));
-    let count = RequestCount {
-        workspace_id: ACME.0,
-        credential: "k".into(),
-        first_at: now.0,
-        last_at: now.0,
-        expected: 5_002,
-    };
-    let batch = UsageBatch {
-        dedup_id: DedupId {
-            origin: 2,
-            serial: 0,
-        },
-        entries: (0..5_000).map(|serial| request(serial, time)).collect(),
-        counts: vec![count],
-    };
-    let figures = async || {
-        let day = reports::daily(
-            &mut ingest.store.read().await.unwrap(),
-            ACME,
-            "",
-            Days::ending(now, 1),
-        )
-        .await
-        .unwrap()
-        .remove(0);
-        (
-            day.read_count,
-            day.unreported,
-            bill(&ingest, "2028-01").await.len(),
-        )
-    };
+async fn a_batch_stored_twice_counts_once() {
+    let fixture = Fixture::new().await;
     for _ in 0..2 {
-        ingest.store(&batch, now).await.unwrap();
-        assert_eq!(figures().await, (5_000, 2, 1));
+        fixture.store_batch(&large_batch()).await;
+        fixture.assert_recorded(5_000, 2, 1).await;
+        assert_eq!(fixture.raw_rows().await, 5_000);
     }
-    let raw_rows_at = async |days: i64| {
-        ingest.expire(now.plus(days * DAY)).await.unwrap();
-        ingest
-            .store
-            .write()
-            .await
-            .unwrap()
-            .erase_requests(ACME, None, Timestamp(0))
-            .await
-            .unwrap()
-            .0
-    };
-    assert_eq!(
-        [
-            raw_rows_at(7).await,
-            raw_rows_at(8).await,
-            raw_rows_at(400).await
-        ],
-        [5_000, 0, 0]
-    );
-    assert_eq!(figures().await, (5_000, 2, 1));
-    raw_rows_at(401).await;
-    assert_eq!(figures().await, (0, 0, 0));
+}
+
+#[tokio::test]
+async fn raw_rows_expire_after_7_days_and_rollups_after_400() {
+    let fixture = Fixture::new().await;
+    fixture.store_batch(&large_batch()).await;
+    for (days, raw_rows) in [(7, 5_000), (8, 0), (400, 0)] {
+        fixture.expire_days_after_noon(days).await;
+        assert_eq!(fixture.raw_rows().await, raw_rows);
+    }
+    fixture.assert_recorded(5_000, 2, 1).await;
+    fixture.expire_days_after_noon(401).await;
+    fixture.assert_recorded(0, 0, 0).await;
 }
 
 #[test]
-fn the_spool_is_bounded_and_notices_any_damage() {
-    let (folder, batch) = (
-        tempfile::tempdir().unwrap(),
-        UsageBatch {
-            entries: vec![request(0, "2028-01-01T00:00:00Z")],
-            ..UsageBatch::default()
-        },
-    );
-    let spool = spool::Spool::new(folder.path().into(), 100);
-    assert!(spool.push(&batch).is_ok() && spool.push(&batch).is_err());
+fn the_spool_is_bounded() {
+    let folder = tempfile::tempdir().unwrap();
+    let spool = Spool::new(folder.path().into(), 100);
+    let batch = batch_of(&[request(0, NOON)]);
+    assert!(spool.push(&batch).is_ok());
+    assert!(spool.push(&batch).is_err());
+}
+
+#[test]
+fn the_spool_notices_any_damage() {
+    let folder = tempfile::tempdir().unwrap();
+    let spool = Spool::new(folder.path().into(), 100);
+    let batch = batch_of(&[request(0, NOON)]);
+    spool.push(&batch).unwrap();
     let file = spool.read(&spool.list()[0]).unwrap();
     assert_eq!(spool::decode(&file), Some(batch));
-    for at in 0..file.len() {
+    for index in 0..file.len() {
         let mut changed = file.clone();
-        changed[at] ^= 1;
-        assert_eq!(
-            (spool::decode(&changed), spool::decode(&file[..at])),
-            (None, None)
-        );
+        changed[index] ^= 1;
+        assert_eq!(spool::decode(&changed), None);
+        assert_eq!(spool::decode(&file[..index]), None);
     }
 }

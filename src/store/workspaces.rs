@@ -1,0 +1,111 @@
+//! Workspaces.
+
+use super::query::sql;
+use super::values::Row;
+use super::{Result, Tx};
+use crate::model::names::{SiteId, Slug, WorkspaceId};
+use crate::model::page::{Page, PageQuery};
+use crate::model::tenant::{TenantRecord, Workspace};
+
+/// The workspaces that a caller can see. Each part that is set narrows it.
+#[derive(Debug, Default, Clone, Copy)]
+pub struct TenantFilter<'a> {
+    pub org: Option<&'a Slug>,
+    pub workspace: Option<&'a Slug>,
+}
+
+impl TenantFilter<'_> {
+    pub fn covers(self, workspace: &Workspace) -> bool {
+        self.org.is_none_or(|org| *org == workspace.org)
+            && self.workspace.is_none_or(|slug| *slug == workspace.slug)
+    }
+}
+
+const SELECT_WORKSPACES: &str = "SELECT w.id, w.slug, w.name, w.org, w.plan, \
+     coalesce(w.plan, o.plan, 'default') AS effective_plan, \
+     w.max_keys, w.key_prefix, w.key_count, w.subscriber_count, w.created_at \
+     FROM workspaces w JOIN orgs o ON o.slug = w.org";
+
+fn read_workspace(row: &Row) -> Result<Workspace> {
+    Ok(Workspace {
+        id: row.get("id")?,
+        slug: row.get("slug")?,
+        name: row.get("name")?,
+        org: row.get("org")?,
+        plan: row.get("plan")?,
+        effective_plan: row.get("effective_plan")?,
+        max_keys: row.get("max_keys")?,
+        key_prefix: row.get("key_prefix")?,
+        key_count: row.get("key_count")?,
+        subscriber_count: row.get("subscriber_count")?,
+        created_at: row.get("created_at")?,
+    })
+}
+
+impl Tx {
+    pub async fn workspace(&mut self, slug: &str) -> Result<Option<Workspace>> {
+        let query = sql(SELECT_WORKSPACES).push(" WHERE w.slug = ?").bind(slug);
+        self.fetch_optional(query, read_workspace).await
+    }
+
+    pub async fn workspaces(
+        &mut self,
+        filter: TenantFilter<'_>,
+        page: &PageQuery,
+    ) -> Result<Page<Workspace>> {
+        let query = sql(SELECT_WORKSPACES)
+            .push(" WHERE TRUE")
+            .push_if_some(" AND w.org = ?", filter.org)
+            .push_if_some(" AND w.slug = ?", filter.workspace)
+            .push_if_some(" AND w.slug > ?", page.after())
+            .push(" ORDER BY w.slug LIMIT ?")
+            .bind(page.fetch());
+        let workspaces = self.fetch_all(query, read_workspace).await?;
+        Ok(page.cut(workspaces, |workspace| workspace.slug.to_string()))
+    }
+
+    /// A workspace as decisions need it, with its roles and profiles.
+    pub async fn tenant(&mut self, id: WorkspaceId) -> Result<Option<TenantRecord>> {
+        let query = sql(SELECT_WORKSPACES).push(" WHERE w.id = ?").bind(id);
+        let Some(workspace) = self.fetch_optional(query, read_workspace).await? else {
+            return Ok(None);
+        };
+        Ok(Some(TenantRecord {
+            id,
+            slug: workspace.slug,
+            org: workspace.org,
+            plan: workspace.effective_plan,
+            roles: self.roles(id).await?,
+            profiles: self.profiles(id).await?,
+        }))
+    }
+
+    pub async fn put_workspace(&mut self, workspace: &Workspace) -> Result<()> {
+        let query = sql(
+            "INSERT INTO workspaces (id, slug, name, org, plan, max_keys, key_prefix, created_at) \
+             VALUES (?, ?, ?, ?, ?, ?, ?, ?) \
+             ON CONFLICT (id) DO UPDATE SET name = excluded.name, org = excluded.org, \
+             plan = excluded.plan, max_keys = excluded.max_keys, key_prefix = excluded.key_prefix",
+        )
+        .bind(workspace.id)
+        .bind(&workspace.slug)
+        .bind(&workspace.name)
+        .bind(&workspace.org)
+        .bind(&workspace.plan)
+        .bind(workspace.max_keys)
+        .bind(&workspace.key_prefix)
+        .bind(workspace.created_at);
+        self.execute(query).await
+    }
+
+    /// Deletes a workspace with all that it holds, and retires its names. Returns the sites that it
+    /// had.
+    pub async fn delete_workspace(&mut self, id: WorkspaceId) -> Result<Vec<SiteId>> {
+        let query = sql("SELECT id FROM sites WHERE workspace_id = ?").bind(id);
+        let sites = self.fetch_all(query, |row| row.get("id")).await?;
+        self.retire_workspace_names(id).await?;
+        let query = sql("DELETE FROM workspaces WHERE id = ?").bind(id);
+        self.execute(query).await?;
+        Ok(sites)
+    }
+}
