@@ -25,6 +25,16 @@ pub enum StoreError {
          {known}), so it was left untouched"
     )]
     Newer { found: i64, known: i64 },
+    #[error(
+        "the migration {name} that was applied to the database differs from this release's \
+         (SHA-256 {stored}; this release has {expected}), so the database was left untouched; use \
+         the build that migrated it, or restore a backup"
+    )]
+    MigrationChanged {
+        name: &'static str,
+        stored: String,
+        expected: String,
+    },
     #[error("the database did not answer in time")]
     TimedOut,
     #[error("the address leads to a standby, and Keyward needs the primary")]

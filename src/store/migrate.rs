@@ -1,62 +1,197 @@
 //! Brings a database up to this release's schema, in one transaction.
+//!
+//! Two tables record what was applied, and no migration makes them. `migrations` has the versions.
+//! `migration_checksums` has a SHA-256 of each script, so that a database whose schema came from a
+//! different script is refused. It is a table of its own because earlier releases insert into
+//! `migrations` by position, and because adding a column would wait for every reader, such as a
+//! backup.
+
+use std::collections::HashMap;
+
+use sha2::{Digest, Sha256};
 
 use super::query::sql;
-use super::{Result, Store, StoreError};
+use super::values::Row;
+use super::{Result, Store, StoreError, Tx};
 use crate::model::time::Timestamp;
 
-/// A migration for SQLite, and for PostgreSQL.
-macro_rules! both {
+struct Migration {
+    name: &'static str,
+    sqlite: &'static str,
+    postgres: &'static str,
+}
+
+macro_rules! migration {
     ($name:literal) => {
-        [
-            include_str!(concat!("../../migrations/sqlite/", $name)),
-            include_str!(concat!("../../migrations/postgres/", $name)),
-        ]
+        Migration {
+            name: $name,
+            sqlite: include_str!(concat!("../../migrations/sqlite/", $name)),
+            postgres: include_str!(concat!("../../migrations/postgres/", $name)),
+        }
     };
 }
 
-/// A migration's version is its position, from 1. A released one is never edited.
-const MIGRATIONS: &[[&str; 2]] = &[
-    both!("0001_tenants_and_keys.sql"),
-    both!("0002_usage.sql"),
-    both!("0003_profiles.sql"),
-    both!("0004_console.sql"),
-    both!("0005_former_secrets.sql"),
+/// A migration's version is its position, from 1. A released one is never edited, not even in a
+/// comment: every database that has it would be refused.
+const MIGRATIONS: &[Migration] = &[
+    migration!("0001_tenants_and_keys.sql"),
+    migration!("0002_usage.sql"),
+    migration!("0003_profiles.sql"),
+    migration!("0004_console.sql"),
+    migration!("0005_former_secrets.sql"),
 ];
 
+impl Migration {
+    fn script_for(&self, tx: &Tx) -> &'static str {
+        if tx.is_postgres() {
+            self.postgres
+        } else {
+            self.sqlite
+        }
+    }
+}
+
+/// In hexadecimal. A checkout with CRLF line endings gives the same one.
+fn checksum(script: &str) -> String {
+    hex::encode(Sha256::digest(script.replace("\r\n", "\n")))
+}
+
 impl Store {
-    /// Returns how many migrations were applied.
+    /// Checks the migrations that the database has, and applies the others. Returns how many it
+    /// applied. After an error the database is unchanged, and one that is up to date is only read.
     pub async fn migrate(&self) -> Result<usize> {
         let mut tx = self.write().await?;
         if tx.is_postgres() {
-            // Replicas that start together take turns. The number spells "keyward".
-            tx.execute_script(
-                "SET LOCAL lock_timeout = 0; SELECT pg_advisory_xact_lock(30229394876363364)",
-            )
-            .await?;
+            // Replicas that start together run this one at a time. The number spells "keyward".
+            let lock =
+                "SET LOCAL lock_timeout = 0; SELECT pg_advisory_xact_lock(30229394876363364)";
+            tx.execute_script(lock).await?;
         }
-        tx.execute_script("CREATE TABLE IF NOT EXISTS migrations (version BIGINT PRIMARY KEY, applied_at BIGINT NOT NULL)")
-            .await?;
-        let found: i64 = tx
-            .fetch_one(sql(
-                "SELECT coalesce(max(version), 0) AS version FROM migrations",
-            ))
-            .await?
-            .get("version")?;
+        create_bookkeeping_tables(&mut tx).await?;
+        let found = load_schema_version(&mut tx).await?;
         let known = MIGRATIONS.len() as i64;
         if found > known {
             return Err(StoreError::Newer { found, known });
         }
-        for (version, scripts) in (1..).zip(MIGRATIONS).skip(found as usize) {
-            tx.execute_script(scripts[usize::from(tx.is_postgres())])
-                .await?;
-            tx.execute(
-                sql("INSERT INTO migrations (version, applied_at) VALUES (?, ?)")
-                    .bind::<i64>(version)
-                    .bind(Timestamp::now()),
-            )
-            .await?;
+        let stored_checksums = load_checksums(&mut tx).await?;
+        for (version, migration) in (1..).zip(MIGRATIONS) {
+            if version <= found {
+                verify(&mut tx, version, migration, stored_checksums.get(&version)).await?;
+            } else {
+                apply(&mut tx, version, migration).await?;
+            }
         }
         tx.commit().await?;
         Ok((known - found) as usize)
+    }
+}
+
+async fn create_bookkeeping_tables(tx: &mut Tx) -> Result<()> {
+    tx.execute_script(
+        "CREATE TABLE IF NOT EXISTS migrations \
+         (version BIGINT PRIMARY KEY, applied_at BIGINT NOT NULL); \
+         CREATE TABLE IF NOT EXISTS migration_checksums \
+         (version BIGINT PRIMARY KEY, sha256 TEXT NOT NULL)",
+    )
+    .await
+}
+
+async fn load_schema_version(tx: &mut Tx) -> Result<i64> {
+    let query = sql("SELECT coalesce(max(version), 0) AS version FROM migrations");
+    tx.fetch_one(query).await?.get("version")
+}
+
+async fn load_checksums(tx: &mut Tx) -> Result<HashMap<i64, String>> {
+    let query = sql("SELECT version, sha256 FROM migration_checksums");
+    let read_checksum = |row: &Row| Ok((row.get("version")?, row.get("sha256")?));
+    let checksums = tx.fetch_all(query, read_checksum).await?;
+    Ok(checksums.into_iter().collect())
+}
+
+/// Checks a migration that has been applied. If the release that applied it stored no checksum,
+/// this release's is recorded.
+async fn verify(
+    tx: &mut Tx,
+    version: i64,
+    migration: &Migration,
+    stored: Option<&String>,
+) -> Result<()> {
+    let expected = checksum(migration.script_for(tx));
+    let Some(stored) = stored else {
+        tracing::debug!(migration = migration.name, "recording a missing checksum");
+        return put_checksum(tx, version, &expected).await;
+    };
+    if *stored != expected {
+        return Err(StoreError::MigrationChanged {
+            name: migration.name,
+            stored: stored.clone(),
+            expected,
+        });
+    }
+    Ok(())
+}
+
+async fn apply(tx: &mut Tx, version: i64, migration: &Migration) -> Result<()> {
+    tracing::debug!(migration = migration.name, "applying a migration");
+    let script = migration.script_for(tx);
+    tx.execute_script(script).await?;
+    let query = sql("INSERT INTO migrations (version, applied_at) VALUES (?, ?)")
+        .bind(version)
+        .bind(Timestamp::now());
+    tx.execute(query).await?;
+    put_checksum(tx, version, &checksum(script)).await
+}
+
+/// It replaces, because restoring an earlier release's backup over a database leaves the checksums
+/// of migrations that the backup lacks.
+async fn put_checksum(tx: &mut Tx, version: i64, checksum: &str) -> Result<()> {
+    let query = sql(
+        "INSERT INTO migration_checksums (version, sha256) VALUES (?, ?) \
+         ON CONFLICT (version) DO UPDATE SET sha256 = excluded.sha256",
+    )
+    .bind(version)
+    .bind(checksum);
+    tx.execute(query).await
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// As `sha256sum migrations/sqlite/*` prints them.
+    const SQLITE_CHECKSUMS: &[&str] = &[
+        "ca68bb00273d446eba0962f10b98607082ecba42389021f8b9706b6066fe4598",
+        "fdb9fb635dcd5e9186f0f8df93b0ac8e562b75c754d45f91495c93cd23a8e11a",
+        "bfdc1b2badeee1e4dfaaa1161bb850d3963c53687dff2ab8145a6267e5def779",
+        "dfeb791e1c8407af4133c6f42c30c6a7fd401190243f1bec2337a397d4a7ff07",
+        "8690d47b37ddc7136b46cd8ac62d466223898218841f458f7c20e95975486234",
+    ];
+    const POSTGRES_CHECKSUMS: &[&str] = &[
+        "46386d8ca912846cec171f66677476a4f5c080d451b182c2fb73d8b42cd7fef7",
+        "14d4a0ef29ccff7013e46e04057cb39dc84c220853821e5d5fabc127d829e858",
+        "b9be7db003e76c7c2173d948441a14e9aa55022b49b704c9d8d394ca43ead34e",
+        "ed91d63e14b188299c37bd9464fb9d0b653aa538e2978544548f7c07e311ddb6",
+        "8553b14e59ec11c9923e7108855323e9e526c1d775fe688acab02e2860d176cf",
+    ];
+
+    /// If this fails for an edit, undo it and add a migration. For a new one, add its checksums.
+    #[test]
+    fn the_checksum_of_each_migration_is_pinned() {
+        let sqlite = MIGRATIONS
+            .iter()
+            .map(|migration| checksum(migration.sqlite));
+        assert_eq!(sqlite.collect::<Vec<_>>(), SQLITE_CHECKSUMS);
+        let postgres = MIGRATIONS
+            .iter()
+            .map(|migration| checksum(migration.postgres));
+        assert_eq!(postgres.collect::<Vec<_>>(), POSTGRES_CHECKSUMS);
+    }
+
+    #[test]
+    fn line_endings_do_not_change_a_checksum() {
+        assert_eq!(
+            checksum("SELECT 1;\r\nSELECT 2;\r\n"),
+            checksum("SELECT 1;\nSELECT 2;\n")
+        );
     }
 }

@@ -36,6 +36,7 @@ mod import_files;
 mod import_guards;
 mod lifecycle;
 mod limits;
+mod migrations;
 mod modes;
 mod new_keys;
 mod observability;

@@ -184,7 +184,13 @@ fn an_embedded_database_moves_in_whole() {
     not_copied.sort();
     assert_eq!(
         not_copied,
-        ["changes", "installation", "migrations", "replicas"]
+        [
+            "changes",
+            "installation",
+            "migration_checksums",
+            "migrations",
+            "replicas"
+        ]
     );
 
     let after = Keyward::start_in(&folder, "");
