@@ -200,7 +200,7 @@ fn origin(bytes: &[u8]) {
 fn forwarded(bytes: &[u8]) {
     let client = |peer: &str, chain: &[u8]| {
         let headers = [(&b"x-forwarded-for"[..], chain)].into_iter().collect();
-        POLICY.trusted_proxies.client(&Request {
+        POLICY.trusted_proxies.client_address(&Request {
             headers,
             peer: peer.parse().ok(),
             ..Request::default()

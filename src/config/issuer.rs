@@ -3,7 +3,7 @@
 use url::Url;
 
 use crate::model::form::{Issues, form};
-use crate::policy::issuer::{Issuer, KeySource};
+use crate::policy::issuer::{Issuer, JwksSource};
 
 form! {
     pub struct IssuerFields {
@@ -22,8 +22,8 @@ impl IssuerFields {
         let keys = match (self.jwks_url, self.jwks_file) {
             (Some(url), None) => issues
                 .within("jwks_url", |issues| issues.check(parse_http_url(&url)))
-                .map(KeySource::Url),
-            (None, Some(file)) => Some(KeySource::File(file.into())),
+                .map(JwksSource::Url),
+            (None, Some(file)) => Some(JwksSource::File(file.into())),
             _ => issues.check(Err("Give exactly one of `jwks_url` and `jwks_file`.")),
         };
         Some(Issuer {

@@ -209,7 +209,7 @@ fn compile(file: ConfigFile, issues: &mut Issues) -> (Policy, Settings) {
         key_defaults.compile(&use_cases, issues)
     });
     let admin_limits = admin.limits.unwrap_or_default();
-    let people = admin.compile(issues);
+    let admin_issuer = admin.compile(issues);
     let gateway_url = issues.within("gateway_url", |issues| {
         issues.check(issuer::parse_http_url(&file.gateway_url?))
     });
@@ -222,7 +222,7 @@ fn compile(file: ConfigFile, issues: &mut Issues) -> (Policy, Settings) {
         referer_fallback: auth.referer_fallback.unwrap_or(true),
         request_id_header,
         trusted_proxies: auth.trusted_proxies(),
-        guessing: auth.brute_force_limits(),
+        brute_force_limits: auth.brute_force_limits(),
         body_overrides: auth.body_overrides.unwrap_or_default(),
         use_cases,
         routes: RouteTable::new(routes),
@@ -230,7 +230,7 @@ fn compile(file: ConfigFile, issues: &mut Issues) -> (Policy, Settings) {
         key_formats: key_formats.compile(),
         key_defaults,
         admin_limits,
-        people,
+        admin_issuer,
         profiles,
         gateway_url,
     };

@@ -4,7 +4,7 @@
 use super::issuer::IssuerFields;
 use crate::model::form::{Capped, Issues, OneOrMany, form};
 use crate::model::names::Checked;
-use crate::model::profile::Term;
+use crate::model::profile::TypeOrField;
 use crate::policy::issuer::ViewerIssuer;
 use crate::policy::profiles::{KindSchema, ProfileSchema, RecordFields};
 
@@ -21,11 +21,11 @@ form! {
         historical: KindSection,
         live: KindSection,
         /// In the system profile `team`, a type that begins with one of these is at `self`.
-        personal_types: Vec<Term>,
+        personal_types: Vec<TypeOrField>,
         /// In the historical system profile `team`, these types are at `all`. None unless given.
-        aggregate_types: Vec<Term>,
+        aggregate_types: Vec<TypeOrField>,
         /// The types that a profile's `filters` apply to.
-        filtered_types: Vec<Term>,
+        filtered_types: Vec<TypeOrField>,
         record_fields: RecordFieldsSection,
         /// Whose tokens in `x-viewer-token` are believed.
         viewer: Option<ViewerSection>,
@@ -34,8 +34,8 @@ form! {
 
 form! {
     pub struct KindSection {
-        types: Capped<OneOrMany<Term>, 256>,
-        redactable_fields: Vec<Term>,
+        types: Capped<OneOrMany<TypeOrField>, 256>,
+        redactable_fields: Vec<TypeOrField>,
     }
 }
 
@@ -74,12 +74,12 @@ form! {
 }
 
 /// Each of the `defaults` is a list with spaces between its terms.
-fn terms_or(given: Option<Vec<Term>>, defaults: &[&str]) -> Vec<Term> {
+fn terms_or(given: Option<Vec<TypeOrField>>, defaults: &[&str]) -> Vec<TypeOrField> {
     given.unwrap_or_else(|| {
         defaults
             .iter()
             .flat_map(|list| list.split(' '))
-            .map(Term::trusted)
+            .map(TypeOrField::trusted)
             .collect()
     })
 }
@@ -130,7 +130,7 @@ impl ProfilesSection {
 }
 
 impl KindSection {
-    fn given_types(&self) -> Option<Vec<Term>> {
+    fn given_types(&self) -> Option<Vec<TypeOrField>> {
         let Capped(OneOrMany(types)) = self.types.as_ref()?;
         Some(types.clone())
     }

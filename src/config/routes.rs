@@ -7,7 +7,7 @@ use super::use_cases::{UseCases, check_use_cases};
 use crate::model::form::{Capped, Int, Issues, OneOrMany, form, text_type};
 use crate::model::names::{UseCase, line};
 use crate::model::permission::Permission;
-use crate::model::profile::Term;
+use crate::model::profile::TypeOrField;
 use crate::policy::credential::KeySources;
 use crate::policy::profiles::KindSchema;
 use crate::policy::route::{
@@ -55,12 +55,12 @@ form! {
         /// The response is a stream of server-sent events.
         live: bool,
         /// The type of the records in the response, which a historical profile then applies to.
-        data_type: Term,
+        data_type: TypeOrField,
         /// A JSON pointer to the records, such as `/data/items`. The whole body unless given.
         records: String,
         /// Records inside each record, which are filtered as their own type:
         /// `{"/players": matchPlayers}`.
-        nested: Capped<BTreeMap<NestedPointer, Term>, 16>,
+        nested: Capped<BTreeMap<NestedPointer, TypeOrField>, 16>,
     }
 }
 
@@ -222,7 +222,7 @@ impl RouteSection {
             nested: nested
                 .map(|(pointer, name)| (pointer.to_string(), name.to_string()))
                 .collect(),
-            allowed: OnceLock::new(),
+            allowed_counter: OnceLock::new(),
         })
     }
 }

@@ -51,7 +51,9 @@ struct Console {
 impl Console {
     fn client_ip(&self, head: &Parts) -> Option<IpAddr> {
         let policy = self.manager.gateway.policy.load();
-        policy.trusted_proxies.client(&credentials_and_peer(head))
+        policy
+            .trusted_proxies
+            .client_address(&credentials_and_peer(head))
     }
 }
 

@@ -13,7 +13,7 @@ use crate::model::secret::{KeyDigest, MAX_KEY_BYTES, is_generated, is_mistyped};
 use crate::model::tenant::SiteRecord;
 use crate::model::time::Timestamp;
 use crate::policy::Policy;
-use crate::policy::credential::Source;
+use crate::policy::credential::CredentialSource;
 use crate::policy::principal::KeyRules;
 use crate::policy::request::Request;
 use crate::policy::route::{Route, SiteMode};
@@ -33,8 +33,8 @@ enum TokenKind {
 
 impl TokenKind {
     /// A site id is accepted only as a bearer token, and only where the route says so.
-    fn accepted(route: &Route, source: Source) -> Self {
-        if source != Source::Authorization {
+    fn accepted(route: &Route, source: CredentialSource) -> Self {
+        if source != CredentialSource::Authorization {
             return Self::Key;
         }
         match route.site {
@@ -151,7 +151,10 @@ impl Gateway {
         client: Option<IpAddr>,
         now: Timestamp,
     ) -> Result<(), Problem> {
-        if !self.brute_force.allows_lookup(client, policy.guessing, now) {
+        if !self
+            .brute_force
+            .allows_lookup(client, policy.brute_force_limits, now)
+        {
             return Err(Code::TooManyFailures
                 .because("Too many unknown keys came from this address. Try again shortly."));
         }
@@ -167,7 +170,7 @@ impl Gateway {
         now: Timestamp,
     ) {
         self.brute_force
-            .record_unknown_key(client, digest, policy.guessing, now);
+            .record_unknown_key(client, digest, policy.brute_force_limits, now);
     }
 
     /// Whether the token is a cached credential, or is cached as being none.
@@ -228,14 +231,14 @@ impl Gateway {
         let authorization = request.headers.get("authorization").unwrap_or_default();
         // A browser sends the key's cookie everywhere. Beside what may be a login, it is removed
         // and not refused.
-        if sources.owns_cookies(request)
+        if sources.must_strip_cookie_header(request)
             && authorization.is_empty()
             && sources.in_cookie(request).is_some()
         {
             return Ok(true);
         }
         let digests: Vec<KeyDigest> = sources
-            .every_token(&authorization)
+            .authorization_tokens(&authorization)
             .filter(|token| token.len() <= MAX_KEY_BYTES && !is_mistyped(token))
             .take(MAX_BEARER_TOKENS + 1)
             .map(|token| KeyDigest::of(&token))

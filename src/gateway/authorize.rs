@@ -35,7 +35,7 @@ impl Gateway {
             return Ok(allowed);
         }
 
-        let overrides = RequestOverrides::of(request, policy);
+        let overrides = RequestOverrides::find(request, policy);
         if overrides.is_empty() && !allowed.turns_head_into_get() {
             return Ok(allowed);
         }

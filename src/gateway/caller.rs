@@ -49,7 +49,7 @@ impl Caller {
         let choice = self.key().and_then(|key| key.profiles.as_deref());
         let own = policy.profiles.resolve(kind, choice, &self.tenant.profiles);
         match other_tenant {
-            Some(other) => own.visiting(&other.profiles),
+            Some(other) => own.with_visited_workspace(&other.profiles),
             None => own,
         }
     }

@@ -9,7 +9,7 @@ use crate::model::problem::{Code, Problem};
 use crate::model::tenant::{Subscriber, SubscriberStatus};
 use crate::model::time::Timestamp;
 use crate::policy::Policy;
-use crate::policy::credential::{KeySources, Source};
+use crate::policy::credential::{CredentialSource, KeySources};
 use crate::policy::permissions::PermissionSet;
 use crate::policy::principal::KeyRules;
 use crate::policy::request::Request;
@@ -96,7 +96,7 @@ pub fn check_permissions<'a>(
         }
     }
     if let Some(service) = service
-        && !held.opens_service(service, is_write)
+        && !held.allows_service(service, is_write)
     {
         let purpose = if is_write { "to write " } else { "" };
         missing.push(format!("a permission {purpose}under `{service}:`"));
@@ -114,7 +114,7 @@ pub fn check_required_headers(
     route: &Route,
     request: &Request<'_>,
     sources: &KeySources,
-    credential_source: Option<Source>,
+    credential_source: Option<CredentialSource>,
 ) -> Result<(), Problem> {
     // These go to a third party, and somebody may have given the provider's SDK our key.
     for name in &route.require_any_header {
@@ -125,10 +125,11 @@ pub fn check_required_headers(
     }
     let holds_key = |name: &HeaderName| {
         name.eq_ignore_ascii_case("authorization")
-            && sources.owns_authorization(request, credential_source)
+            && sources.must_strip_authorization(request, credential_source)
     };
-    let holds_only_key_cookie =
-        |name: &HeaderName| name.eq_ignore_ascii_case("cookie") && sources.owns_cookies(request);
+    let holds_only_key_cookie = |name: &HeaderName| {
+        name.eq_ignore_ascii_case("cookie") && sources.must_strip_cookie_header(request)
+    };
     let reaches_upstream = |name: &HeaderName| {
         request.headers.non_empty(name).is_some()
             && !holds_key(name)
@@ -194,7 +195,7 @@ pub fn check_redirect_uri(
 fn unambiguous_parameter<'a>(request: &Request<'a>, name: &str) -> Option<&'a [u8]> {
     let mut values = request.parameters(name);
     let value = values.next()?;
-    if values.next().is_some() || request.hides_parameter(name) {
+    if values.next().is_some() || request.has_parameter_after_semicolon(name) {
         return None;
     }
     // Most upstreams read a bare `+` as a space, and no registered URI has one.

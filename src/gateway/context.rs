@@ -8,7 +8,7 @@ use super::caller::{Caller, Identity};
 use crate::model::names::SiteId;
 use crate::model::secret::KeyDigest;
 use crate::model::time::Timestamp;
-use crate::policy::credential::Source;
+use crate::policy::credential::CredentialSource;
 use crate::policy::overrides::OverrideSource;
 use crate::policy::request::{Request, is_read_method};
 use crate::policy::route::Route;
@@ -24,7 +24,7 @@ pub struct RequestContext<'a> {
     pub client: Option<IpAddr>,
     pub now: Timestamp,
     pub route: Option<&'a Route>,
-    pub credential_source: Option<Source>,
+    pub credential_source: Option<CredentialSource>,
     /// The credential is in the path or the user agent too, so neither may be stored.
     pub exposes_key: bool,
     /// The credential's digest. It is kept only on a route whose responses may be shaped.

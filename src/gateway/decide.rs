@@ -174,14 +174,14 @@ fn count_decision(route: Option<&Route>, refusal: Option<Code>) {
     };
     match route {
         // Finding a series takes a lock, so each route keeps the one for its allowed requests.
-        Some(route) if refusal.is_none() => route.allowed.get_or_init(find_series).inc(),
+        Some(route) if refusal.is_none() => route.allowed_counter.get_or_init(find_series).inc(),
         _ => find_series().inc(),
     }
 }
 
 fn client_address(policy: &Policy, request: &Request<'_>) -> Option<IpAddr> {
     static WARNING: Once = Once::new();
-    if !WARNING.is_completed() && policy.trusted_proxies.overlooks(request) {
+    if !WARNING.is_completed() && policy.trusted_proxies.is_unlisted_proxy(request) {
         WARNING.call_once(|| {
             tracing::warn!(
                 peer = request.peer.map(tracing::field::display),
@@ -190,5 +190,5 @@ fn client_address(policy: &Policy, request: &Request<'_>) -> Option<IpAddr> {
             );
         });
     }
-    policy.trusted_proxies.client(request)
+    policy.trusted_proxies.client_address(request)
 }

@@ -13,9 +13,9 @@ use super::caller::{Caller, Identity};
 use super::context::{Admission, Allowed, RequestContext};
 use crate::model::problem::{Code, Problem};
 use crate::model::secret::KeyDigest;
-use crate::policy::credential::Source;
+use crate::policy::credential::CredentialSource;
 use crate::policy::overrides::{
-    MAX_METHODS, MethodOverride, OverrideSource, RequestOverrides, TargetOverride, holds_key,
+    MAX_METHODS, MethodOverride, OverrideSource, RequestOverrides, TargetOverride, has_key_in_query,
 };
 use crate::policy::request::{Request, is_read_method};
 use crate::policy::route::Route;
@@ -30,7 +30,7 @@ const UNREAD_BODY_METHODS: [&str; 4] = ["DELETE", "PUT", "PATCH", "GET"];
 struct Alternative<'a> {
     route: &'a Route,
     caller: Caller,
-    credential_source: Option<Source>,
+    credential_source: Option<CredentialSource>,
     digest: Option<KeyDigest>,
     exposes_key: bool,
     admission: Admission,
@@ -234,8 +234,8 @@ impl Gateway {
                 target,
                 ..Request::default()
             };
-            let has_overrides = !RequestOverrides::of(&url_only, context.policy).is_empty();
-            if has_overrides || holds_key(target, context.policy) {
+            let has_overrides = !RequestOverrides::find(&url_only, context.policy).is_empty();
+            if has_overrides || has_key_in_query(target, context.policy) {
                 return false;
             }
         }

@@ -82,7 +82,7 @@ pub fn remove_credential(context: &RequestContext<'_>, decision: &mut Decision) 
             decision.remove_headers.push(name.clone());
         }
     }
-    if sources.owns_authorization(request, context.credential_source) {
+    if sources.must_strip_authorization(request, context.credential_source) {
         decision.remove_headers.push("authorization".into());
     }
     match sources.other_cookies(request) {

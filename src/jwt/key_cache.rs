@@ -12,7 +12,7 @@ use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::key_set::KeySet;
-use crate::policy::issuer::KeySource;
+use crate::policy::issuer::JwksSource;
 
 /// However many unknown keys are presented, the issuer is asked no more often than this.
 const MIN_FETCH_INTERVAL: Duration = Duration::from_millis(500);
@@ -50,20 +50,20 @@ enum Urgency {
 impl KeyCache {
     /// The keys may be stale. `None` if there are none, they are too old, or the config now names
     /// another source.
-    pub fn cached(&self, source: &KeySource) -> Option<Arc<KeySet>> {
+    pub fn cached(&self, source: &JwksSource) -> Option<Arc<KeySet>> {
         let keys = self.0.current.load_full()?;
         (keys.source == *source && keys.fetched.elapsed() < MAX_STALE).then_some(keys)
     }
 
     /// Waits for keys that were fetched after `since`, so that a token from a key just published is
     /// never refused. `None` if that fetch failed.
-    pub async fn refresh(&self, source: &KeySource, since: Instant) -> Option<Arc<KeySet>> {
+    pub async fn refresh(&self, source: &JwksSource, since: Instant) -> Option<Arc<KeySet>> {
         let fetch = self.clone().fetch(source.clone(), since, Urgency::Required);
         tokio::spawn(fetch).await.ok()?
     }
 
     /// As [`Self::refresh`], but one request waits only briefly, and the others not at all.
-    pub async fn try_refresh(&self, source: &KeySource, since: Instant) -> Option<Arc<KeySet>> {
+    pub async fn try_refresh(&self, source: &JwksSource, since: Instant) -> Option<Arc<KeySet>> {
         if self.0.optional_fetch_running.swap(true, Relaxed) {
             return None;
         }
@@ -79,7 +79,7 @@ impl KeyCache {
 
     async fn fetch(
         self,
-        source: KeySource,
+        source: JwksSource,
         since: Instant,
         urgency: Urgency,
     ) -> Option<Arc<KeySet>> {
@@ -131,7 +131,7 @@ mod tests {
         let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
         let silent = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
         let url = format!("http://{}/", silent.local_addr().unwrap());
-        let source = KeySource::Url(url.parse().unwrap());
+        let source = JwksSource::Url(url.parse().unwrap());
         let cache = KeyCache::default();
 
         assert!(cache.try_refresh(&source, Instant::now()).await.is_none());

@@ -12,7 +12,7 @@ use tokio::time::Instant;
 use url::Url;
 
 use crate::config::text::{self, TextError};
-use crate::policy::issuer::KeySource;
+use crate::policy::issuer::JwksSource;
 use crate::telemetry::with_causes;
 
 const MAX_BYTES: usize = 1 << 20;
@@ -61,16 +61,16 @@ enum UnusableKey {
 }
 
 pub struct KeySet {
-    pub source: KeySource,
+    pub source: JwksSource,
     pub fetched: Instant,
     keys: Vec<PublicKey>,
 }
 
 impl KeySet {
-    pub async fn fetch(source: &KeySource) -> Result<Self, FetchError> {
+    pub async fn fetch(source: &JwksSource) -> Result<Self, FetchError> {
         let bytes = match source {
-            KeySource::Url(url) => download(url).await?,
-            KeySource::File(file) => {
+            JwksSource::Url(url) => download(url).await?,
+            JwksSource::File(file) => {
                 text::read(file, MAX_BYTES as u64).map_err(|source| FetchError::File {
                     file: file.clone(),
                     source,
@@ -102,8 +102,8 @@ impl KeySet {
 
     pub fn is_fresh(&self) -> bool {
         let fresh_for = match self.source {
-            KeySource::File(_) => FILE_FRESH_FOR,
-            KeySource::Url(_) => URL_FRESH_FOR,
+            JwksSource::File(_) => FILE_FRESH_FOR,
+            JwksSource::Url(_) => URL_FRESH_FOR,
         };
         self.fetched.elapsed() < fresh_for
     }
@@ -255,7 +255,7 @@ mod tests {
         let verifies = |n: &[u8], alg: &str| {
             let jwk = json!({"kty": "RSA", "alg": alg, "n": URL_SAFE.encode(n), "e": "AQAB"});
             let set = KeySet {
-                source: KeySource::File(PathBuf::new()),
+                source: JwksSource::File(PathBuf::new()),
                 fetched: Instant::now(),
                 keys: vec![PublicKey::read(&jwk).unwrap()],
             };

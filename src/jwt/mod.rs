@@ -13,7 +13,7 @@ use self::claims::invalid;
 use self::key_cache::KeyCache;
 use crate::model::problem::{Code, Problem};
 use crate::model::time::Timestamp;
-use crate::policy::issuer::{Issuer, KeySource};
+use crate::policy::issuer::{Issuer, JwksSource};
 
 const MAX_TOKEN_BYTES: usize = 16 << 10;
 
@@ -50,7 +50,7 @@ impl Verifier {
 
     async fn verify_signature(
         &self,
-        source: &KeySource,
+        source: &JwksSource,
         header: &Header,
         token: &[u8],
     ) -> Result<Map<String, Value>, Problem> {

@@ -45,11 +45,11 @@ impl Authenticator {
         }
         let policy = gateway.policy.load_full();
         let mut jwt_problem = None;
-        if let Some(people) = &policy.people
+        if let Some(admin_issuer) = &policy.admin_issuer
             && is_jwt(token)
         {
-            match self.verifier.verify(&people.issuer, token, now).await {
-                Ok(claims) => return parse_person(&claims, people).map(Actor::Person),
+            match self.verifier.verify(&admin_issuer.issuer, token, now).await {
+                Ok(claims) => return parse_person(&claims, admin_issuer).map(Actor::Person),
                 // An imported key may have any shape, a JWT's too, so it is still tried as a key.
                 Err(problem) => jwt_problem = Some(problem),
             }

@@ -14,8 +14,8 @@ use crate::model::names::{Checked, Description, KeyId, Name};
 use crate::model::page::{Page, PageQuery};
 use crate::model::problem::Code;
 use crate::model::profile::{
-    DefaultProfile, Document, NewProfile, Profile, ProfileChoice, ProfileEdit, ProfileId,
-    ProfileKind, Profiles, Removal, SystemProfile,
+    DefaultProfile, DeleteProfileQuery, Document, NewProfile, Profile, ProfileChoice, ProfileEdit,
+    ProfileId, ProfileKind, Profiles, SystemProfile,
 };
 
 /// For each kind. Every replica keeps all of a workspace's profiles in memory.
@@ -95,7 +95,7 @@ impl Call {
         slug: &str,
         kind: &str,
         id: &str,
-        removal: Input<Removal>,
+        removal: Input<DeleteProfileQuery>,
     ) -> Result<()> {
         let mut tx = self.begin_profiles(slug, kind, Mode::Write).await?;
         let profile = tx.get_editable(id)?;
@@ -189,7 +189,7 @@ impl Call {
             kind,
             name: Name::trusted(system.as_str()),
             description: Some(Description::trusted(description)),
-            profile: self.policy.profiles.of(kind).system(system).clone(),
+            profile: self.policy.profiles.for_kind(kind).system(system).clone(),
             is_system: true,
             is_default: default_id.is_some_and(|id| &**id == system.as_str()),
         }
@@ -203,8 +203,7 @@ impl Call {
 }
 
 fn is_chosen(profile: &Profile, choice: &ProfileChoice) -> bool {
-    let (id, _overrides) = choice.of(profile.kind);
-    id == Some(&profile.id)
+    choice.id(profile.kind) == Some(&profile.id)
 }
 
 /// A profile's place in the list, which is also the cursor of the page after it.
@@ -310,7 +309,7 @@ impl ProfileTx<'_> {
         for choice in stored_choices.chain(static_choices) {
             let before = schema.resolve(self.kind, choice, &self.stored_before);
             let after = schema.resolve(self.kind, choice, &stored_after);
-            if !after.is_within(before) {
+            if !after.shows_no_more_than(before) {
                 return Err(forbidden(
                     "A key that reaches the whole organization would see more, \
                      and you do not reach that far.",

@@ -74,7 +74,7 @@ impl TrustedProxies {
     /// the client can write them.
     ///
     /// `None` if there is no peer, or if a trusted proxy wrote something that is no address.
-    pub fn client(&self, request: &Request<'_>) -> Option<IpAddr> {
+    pub fn client_address(&self, request: &Request<'_>) -> Option<IpAddr> {
         let mut client = request.peer?.to_canonical();
         if !self.trusts(client) {
             return Some(client);
@@ -91,7 +91,7 @@ impl TrustedProxies {
 
     /// Whether the peer looks like a proxy that the operator forgot to list: it is private and
     /// untrusted, and forwards for another address.
-    pub fn overlooks(&self, request: &Request<'_>) -> bool {
+    pub fn is_unlisted_proxy(&self, request: &Request<'_>) -> bool {
         let Some(peer) = request.peer.map(|peer| peer.to_canonical()) else {
             return false;
         };
@@ -154,7 +154,7 @@ mod tests {
 
     use super::*;
     use crate::policy::request::ProxyFeatures;
-    use crate::policy::seeded;
+    use crate::policy::seeded_proptest_config;
 
     fn entries(texts: &[&str]) -> Vec<AddressEntry> {
         texts.iter().map(|text| text.parse().unwrap()).collect()
@@ -164,7 +164,7 @@ mod tests {
         AddressList::new(&entries(texts))
     }
 
-    fn client(peer: &str, forwarded: &str, appends_forwarded_for: bool) -> Option<String> {
+    fn client_address(peer: &str, forwarded: &str, appends_forwarded_for: bool) -> Option<String> {
         let proxies = TrustedProxies::new(
             &entries(&["10.0.0.0/8", "127.0.0.1"]),
             vec!["192.0.2.99".parse().unwrap()],
@@ -180,7 +180,9 @@ mod tests {
             },
             ..Request::default()
         };
-        proxies.client(&request).map(|address| address.to_string())
+        proxies
+            .client_address(&request)
+            .map(|address| address.to_string())
     }
 
     #[test]
@@ -217,7 +219,7 @@ mod tests {
             ("127.0.0.1", "192.0.2.99", true, Some("127.0.0.1")),
         ] {
             assert_eq!(
-                client(peer, forwarded, appends).as_deref(),
+                client_address(peer, forwarded, appends).as_deref(),
                 expected,
                 "{peer} {forwarded}"
             );
@@ -239,7 +241,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(seeded(2_000))]
+        #![proptest_config(seeded_proptest_config(2_000))]
 
         #[test]
         fn a_block_holds_the_addresses_that_share_its_prefix(
@@ -261,7 +263,7 @@ mod tests {
         #[test]
         fn nothing_left_of_the_client_is_believed(forged in "[ -~]{0,40}", proxies in 0_usize..3) {
             let forwarded = format!("{forged}, 203.0.113.7{}", ", 10.0.0.2".repeat(proxies));
-            prop_assert_eq!(client("10.0.0.1", &forwarded, false), Some("203.0.113.7".into()));
+            prop_assert_eq!(client_address("10.0.0.1", &forwarded, false), Some("203.0.113.7".into()));
         }
     }
 }

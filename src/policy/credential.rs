@@ -23,7 +23,7 @@ pub struct KeySources {
 
 /// Where in a request a credential was found.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Source {
+pub enum CredentialSource {
     Header,
     Authorization,
     Query,
@@ -32,7 +32,7 @@ pub enum Source {
 
 /// What a client presented. It has no `Debug`, so it cannot reach a log.
 pub struct Credential<'a> {
-    pub source: Source,
+    pub source: CredentialSource,
     text: Cow<'a, [u8]>,
 }
 
@@ -67,7 +67,7 @@ impl KeySources {
             .iter()
             .find_map(|name| request.headers.non_empty(name))?;
         Some(Credential {
-            source: Source::Header,
+            source: CredentialSource::Header,
             text: narrow(value, collapse_copies),
         })
     }
@@ -88,7 +88,10 @@ impl KeySources {
     /// Every token in an `Authorization` value, for routes that must notice a key wherever it is.
     ///
     /// Envoy joins copies of the header with commas, so each part is tried as well as the whole.
-    pub fn every_token<'a>(&self, authorization: &'a [u8]) -> impl Iterator<Item = Cow<'a, [u8]>> {
+    pub fn authorization_tokens<'a>(
+        &self,
+        authorization: &'a [u8],
+    ) -> impl Iterator<Item = Cow<'a, [u8]>> {
         let whole = authorization.trim_ascii();
         let parts = whole.split(|byte| *byte == b',').map(<[u8]>::trim_ascii);
         let copies = parts.filter(move |part| *part != whole && !is_auth_parameter(part));
@@ -108,8 +111,12 @@ impl KeySources {
     /// - was the credential,
     /// - repeats, in any form, a key that was sent elsewhere in the request, or
     /// - holds a key that Keyward generated, and no credential was used.
-    pub fn owns_authorization(&self, request: &Request<'_>, used: Option<Source>) -> bool {
-        if used == Some(Source::Authorization) {
+    pub fn must_strip_authorization(
+        &self,
+        request: &Request<'_>,
+        used: Option<CredentialSource>,
+    ) -> bool {
+        if used == Some(CredentialSource::Authorization) {
             return true;
         }
         let Some(authorization) = request.headers.get("authorization") else {
@@ -122,13 +129,13 @@ impl KeySources {
         let key_elsewhere = elsewhere.as_ref().and_then(Credential::key);
         let is_ours =
             |word: &[u8]| key_elsewhere == Some(word) || (used.is_none() && is_generated(word));
-        self.every_token(&authorization)
+        self.authorization_tokens(&authorization)
             .any(|token| is_ours(&token))
             || schemes::any_word(&authorization, is_ours)
     }
 
     /// Whether `Cookie` must be removed whole, because it has the key's cookie and no other.
-    pub fn owns_cookies(&self, request: &Request<'_>) -> bool {
+    pub fn must_strip_cookie_header(&self, request: &Request<'_>) -> bool {
         self.other_cookies(request)
             .is_some_and(|others| others.is_empty())
     }
@@ -144,12 +151,12 @@ impl KeySources {
 
     pub fn in_query<'a>(&self, request: &Request<'a>) -> Option<Credential<'a>> {
         let name = self.query_param.as_deref()?;
-        decode_credential(Source::Query, request.parameters(name))
+        decode_credential(CredentialSource::Query, request.parameters(name))
     }
 
     pub fn in_cookie<'a>(&self, request: &Request<'a>) -> Option<Credential<'a>> {
         let cookies = cookies::split(&request.headers, self.cookie.as_deref()?);
-        decode_credential(Source::Cookie, cookies.values.into_iter())
+        decode_credential(CredentialSource::Cookie, cookies.values.into_iter())
     }
 
     /// The `Cookie` header without the key's cookie, which may leave it empty. `None` if that
@@ -166,7 +173,7 @@ impl KeySources {
 /// Decodes the one key in these percent-encoded values. Copies that differ make an empty
 /// credential, which is refused as invalid, so that no later source is tried.
 fn decode_credential<'a>(
-    source: Source,
+    source: CredentialSource,
     values: impl Iterator<Item = &'a [u8]>,
 ) -> Option<Credential<'a>> {
     let mut values = values
@@ -187,7 +194,7 @@ fn in_scheme<'a>(request: &Request<'a>, scheme: &Scheme) -> Option<Credential<'a
         Cow::Owned(value) => Cow::Owned(scheme.extract_key(collapse_copies(&value))?.into_owned()),
     };
     Some(Credential {
-        source: Source::Authorization,
+        source: CredentialSource::Authorization,
         text,
     })
 }
@@ -228,7 +235,7 @@ fn narrow(value: Cow<'_, [u8]>, part: impl Fn(&[u8]) -> &[u8]) -> Cow<'_, [u8]> 
 mod tests {
     use super::*;
 
-    fn found(headers: &[(&str, &str)], target: &str) -> Option<(Source, Option<String>)> {
+    fn found(headers: &[(&str, &str)], target: &str) -> Option<(CredentialSource, Option<String>)> {
         let config = "auth: {headers: [x-api-key, x-key], query_param: key}";
         let sources = crate::config::Config::from_yaml(config)
             .unwrap()
@@ -260,19 +267,19 @@ mod tests {
         ];
         assert_eq!(
             found(&all, "/?key=q"),
-            Some((Source::Header, Some("first".into())))
+            Some((CredentialSource::Header, Some("first".into())))
         );
         assert_eq!(
             found(&all[..2], "/?key=q"),
-            Some((Source::Header, Some("second".into())))
+            Some((CredentialSource::Header, Some("second".into())))
         );
         assert_eq!(
             found(&all[..1], "/?key=q"),
-            Some((Source::Authorization, Some("b".into())))
+            Some((CredentialSource::Authorization, Some("b".into())))
         );
         assert_eq!(
             found(&[("authorization", "Basic b")], "/?key=q%2Bq+"),
-            Some((Source::Query, Some("q+q+".into())))
+            Some((CredentialSource::Query, Some("q+q+".into())))
         );
     }
 
@@ -288,20 +295,23 @@ mod tests {
     fn copies_must_agree() {
         assert_eq!(
             found(&[("x-api-key", "a"), ("x-api-key", "a")], "/"),
-            Some((Source::Header, Some("a".into())))
+            Some((CredentialSource::Header, Some("a".into())))
         );
         assert_eq!(
             found(&[("x-api-key", "a"), ("x-api-key", "b")], "/"),
-            Some((Source::Header, Some("a,b".into())))
+            Some((CredentialSource::Header, Some("a,b".into())))
         );
-        assert_eq!(found(&[], "/?key=a&key=b"), Some((Source::Query, None)));
+        assert_eq!(
+            found(&[], "/?key=a&key=b"),
+            Some((CredentialSource::Query, None))
+        );
     }
 
     #[test]
     fn an_overlong_credential_is_no_key() {
         assert_eq!(
             found(&[("x-api-key", &"a".repeat(513))], "/"),
-            Some((Source::Header, None))
+            Some((CredentialSource::Header, None))
         );
     }
 }

@@ -6,14 +6,14 @@ use url::Url;
 
 /// Where an issuer's JWKS is loaded from.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum KeySource {
+pub enum JwksSource {
     Url(Url),
     File(PathBuf),
 }
 
 #[derive(Debug, Clone)]
 pub struct Issuer {
-    pub keys: KeySource,
+    pub keys: JwksSource,
     pub issuer: String,
     pub audience: String,
 }

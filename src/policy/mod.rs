@@ -70,8 +70,8 @@ pub struct Policy {
     pub trusted_proxies: TrustedProxies,
     /// The kinds of body in which the upstream honours `_method`.
     pub body_overrides: Vec<BodyKind>,
-    /// From the config's `auth.guessing`.
-    pub guessing: BruteForceLimits,
+    /// From the config's `auth.brute_force_limits`.
+    pub brute_force_limits: BruteForceLimits,
     /// Each use case, and whether a key has it unless it says otherwise.
     pub use_cases: BTreeMap<UseCase, bool>,
     pub routes: RouteTable,
@@ -81,7 +81,7 @@ pub struct Policy {
     /// How many calls each key may make to the REST API.
     pub admin_limits: Limits,
     /// The issuer of the JWTs that people call the REST API with.
-    pub people: Option<PeopleIssuer>,
+    pub admin_issuer: Option<PeopleIssuer>,
     pub profiles: ProfileSchema,
     /// For the console's examples.
     pub gateway_url: Option<url::Url>,
@@ -115,7 +115,7 @@ pub struct StaticKey {
 
 /// Settings for a property test that tries the same cases on every run.
 #[cfg(test)]
-pub(crate) fn seeded(cases: u32) -> proptest::test_runner::Config {
+pub(crate) fn seeded_proptest_config(cases: u32) -> proptest::test_runner::Config {
     use proptest::test_runner::{Config, RngSeed};
     Config {
         cases,

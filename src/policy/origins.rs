@@ -43,7 +43,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::policy::seeded;
+    use crate::policy::seeded_proptest_config;
 
     fn allows(entry: &str, header: &str, value: &str) -> bool {
         let list = OriginList::new(&[entry.parse().unwrap()]);
@@ -139,7 +139,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(seeded(3_000))]
+        #![proptest_config(seeded_proptest_config(3_000))]
 
         #[test]
         fn matching_compares_scheme_labels_and_port(

@@ -49,7 +49,7 @@ impl PermissionSet {
 
     /// Whether the set has `admin` or a permission under `service:`. For a write, a permission that
     /// is only for reading does not count.
-    pub fn opens_service(&self, service: &str, write: bool) -> bool {
+    pub fn allows_service(&self, service: &str, write: bool) -> bool {
         self.iter().any(|held| {
             if held == ADMIN {
                 return true;
@@ -73,7 +73,7 @@ mod tests {
 
     use super::*;
     use crate::model::permission::Permission;
-    use crate::policy::seeded;
+    use crate::policy::seeded_proptest_config;
 
     fn set(permissions: &[&str]) -> PermissionSet {
         permissions.iter().copied().collect()
@@ -81,7 +81,7 @@ mod tests {
 
     #[test]
     fn a_write_needs_more_than_read_under_the_same_service() {
-        assert!(set(&["blog:posts.read"]).opens_service("blog", false));
+        assert!(set(&["blog:posts.read"]).allows_service("blog", false));
         assert!(
             !set(&[
                 "blog:posts.read",
@@ -89,11 +89,11 @@ mod tests {
                 "shop:write",
                 "blogroll:write"
             ])
-            .opens_service("blog", true)
+            .allows_service("blog", true)
         );
-        assert!(set(&["blog:*"]).opens_service("blog", true));
-        assert!(set(&["admin"]).opens_service("blog", true));
-        assert!(!set(&[]).opens_service("blog", false));
+        assert!(set(&["blog:*"]).allows_service("blog", true));
+        assert!(set(&["admin"]).allows_service("blog", true));
+        assert!(!set(&[]).allows_service("blog", false));
     }
 
     /// The words of a permission, each with the separator that ends it.
@@ -104,7 +104,7 @@ mod tests {
     const PERMISSION: &str = r"((a|ab|b)[:.]){1,3}(a|ab|b|\*)";
 
     proptest! {
-        #![proptest_config(seeded(2_000))]
+        #![proptest_config(seeded_proptest_config(2_000))]
 
         #[test]
         fn a_wildcard_covers_whole_words_only(held in PERMISSION, wanted in PERMISSION) {

@@ -118,7 +118,7 @@ impl<'a> Request<'a> {
 
     /// Whether an upstream that also splits a query at `;` would find the parameter somewhere else
     /// too.
-    pub fn hides_parameter(&self, name: &str) -> bool {
+    pub fn has_parameter_after_semicolon(&self, name: &str) -> bool {
         let mut hidden = self
             .pairs()
             .flat_map(|pair| pair.split(|byte| *byte == b';').skip(1));

@@ -10,7 +10,7 @@ use super::template::Template;
 use crate::model::form::{choice, text_type};
 use crate::model::names::{UseCase, check_identifier};
 use crate::model::permission::Permission;
-use crate::model::profile::{ProfileKind, Term};
+use crate::model::profile::{ProfileKind, TypeOrField};
 
 choice! {
     /// `public` needs nothing. `session` is for the upstream's own login, and refuses keys.
@@ -86,14 +86,14 @@ pub struct Route {
     pub track_usage: bool,
     pub cacheable: bool,
     pub live: bool,
-    pub data_type: Option<Term>,
+    pub data_type: Option<TypeOrField>,
     /// A JSON pointer to the records in a response.
     pub records: String,
     /// The types of the records inside each record, by their pointers.
     pub nested: BTreeMap<String, String>,
     /// The route's metric of allowed requests. The first such request sets it, which spares the
     /// rest a look-up by labels.
-    pub allowed: OnceLock<IntCounter>,
+    pub allowed_counter: OnceLock<IntCounter>,
 }
 
 impl Route {
@@ -124,7 +124,7 @@ impl Route {
             template: _,
             hosts: _,
             methods: _,
-            allowed: _,
+            allowed_counter: _,
             access,
             permissions,
             service,
@@ -163,7 +163,7 @@ impl Route {
     }
 
     /// Whether the route matches this method. `GET` covers `HEAD`.
-    pub fn takes(&self, method: &[u8]) -> bool {
+    pub fn matches_method(&self, method: &[u8]) -> bool {
         let is_listed = |wanted: &[u8]| {
             self.methods
                 .iter()

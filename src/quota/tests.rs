@@ -12,7 +12,7 @@ use crate::model::limits::Window;
 use crate::model::names::WorkspaceId;
 use crate::model::problem::RequestId;
 use crate::model::time::{DAY, HOUR, MINUTE, SECOND, Timestamp};
-use crate::policy::seeded;
+use crate::policy::seeded_proptest_config;
 use crate::store::Store;
 
 fn rule(owner: u128, window: Window, limit: u64, sliding: bool) -> Rule {
@@ -274,7 +274,7 @@ fn request() -> impl Strategy<Value = (u128, u64, i64)> {
 }
 
 proptest! {
-    #![proptest_config(seeded(300))]
+    #![proptest_config(seeded_proptest_config(300))]
 
     #[test]
     fn the_limiter_agrees_with_a_list_of_all_requests(

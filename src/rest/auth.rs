@@ -39,7 +39,7 @@ pub async fn authenticate(manager: &Arc<Manager>, head: &Parts) -> Result<Call> 
         return Err(Code::KeyMissing
             .because("Send the admin token, a JWT or a secret key as a bearer token."));
     };
-    let client_ip = policy.trusted_proxies.client(&request);
+    let client_ip = policy.trusted_proxies.client_address(&request);
     manager
         .authenticate(credential.text(), client_ip, Timestamp::now())
         .await

@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use super::Viewer;
 use super::json::Json;
 use crate::model::profile::Level;
-use crate::policy::profiles::{RecordFields, Rules};
+use crate::policy::profiles::{RecordFields, TypeRules};
 
 /// An object's members, read once for all the rules.
 pub struct Record<'a> {
@@ -27,7 +27,7 @@ impl<'a> Record<'a> {
     /// Whether the profile's visibility level shows the record to this viewer.
     pub fn is_visible(
         &self,
-        rules: Rules<'_>,
+        rules: TypeRules<'_>,
         fields: &RecordFields,
         viewer: Option<&Viewer>,
     ) -> bool {
@@ -51,7 +51,7 @@ impl<'a> Record<'a> {
     }
 
     /// Whether the record is complete where it has to be, and passes the allow and deny lists.
-    pub fn passes_filters(&self, rules: Rules<'_>, fields: &RecordFields) -> bool {
+    pub fn passes_filters(&self, rules: TypeRules<'_>, fields: &RecordFields) -> bool {
         if rules.needs_completion()
             && self
                 .get(&fields.completed)
@@ -66,7 +66,7 @@ impl<'a> Record<'a> {
         let mut lists = rules
             .document
             .filters
-            .lists()
+            .allow_and_deny_lists()
             .into_iter()
             .zip(&fields.filtered);
         lists.all(|((allow, deny), field)| {

@@ -10,7 +10,7 @@ use super::json::{Edit, Json};
 use super::record::{Record, holds_denied};
 use super::{Unshapeable, Viewer, Withheld};
 use crate::model::profile::Redaction;
-use crate::policy::profiles::{ResolvedProfile, Rules};
+use crate::policy::profiles::{ResolvedProfile, TypeRules};
 
 /// Replaces a value with a keyed hash. The key is the installation's and the workspace's.
 #[derive(Clone)]
@@ -91,7 +91,7 @@ impl Shaper<'_> {
             return Ok(body.emptied_at(pointer));
         }
 
-        let rules: SmallVec<[Rules<'_>; 2]> = self.profile.rules(data_type).collect();
+        let rules: SmallVec<[TypeRules<'_>; 2]> = self.profile.rules(data_type).collect();
         let mut omitted = self.failing_records(&rules, records);
         if is_single && !omitted.is_empty() {
             return Err(Withheld::Hidden);
@@ -103,7 +103,8 @@ impl Shaper<'_> {
                 record.find_all(inner_pointer, &mut parts);
             }
             parts.retain(|part| !part.is_null());
-            let inner_rules: SmallVec<[Rules<'_>; 2]> = self.profile.rules(inner_type).collect();
+            let inner_rules: SmallVec<[TypeRules<'_>; 2]> =
+                self.profile.rules(inner_type).collect();
             for part in &parts {
                 omitted.extend(self.failing_records(&inner_rules, *part));
             }
@@ -130,7 +131,7 @@ impl Shaper<'_> {
         Ok(self.rewrite(body, &[], &scopes, None))
     }
 
-    fn failing_records<'j>(&self, rules: &[Rules<'_>], records: Json<'j>) -> Vec<Json<'j>> {
+    fn failing_records<'j>(&self, rules: &[TypeRules<'_>], records: Json<'j>) -> Vec<Json<'j>> {
         let fields = &self.profile.schema.fields;
         let passes = |json: Json<'_>| {
             let record = Record::new(json);
@@ -158,13 +159,19 @@ impl Shaper<'_> {
     /// `None` if nothing is denied.
     fn envelope_filter<'s>(
         &'s self,
-        rules: &[Rules<'s>],
+        rules: &[TypeRules<'s>],
         records: Json<'s>,
     ) -> Option<EnvelopeFilter<'s>> {
         let fields = &self.profile.schema.fields.filtered;
         let mut deny_lists = Vec::new();
         for rules in rules.iter().filter(|rules| rules.filtered) {
-            for ((_, deny), field) in rules.document.filters.lists().into_iter().zip(fields) {
+            for ((_, deny), field) in rules
+                .document
+                .filters
+                .allow_and_deny_lists()
+                .into_iter()
+                .zip(fields)
+            {
                 if !deny.is_empty() {
                     deny_lists.push((field.as_str(), deny));
                 }

@@ -18,7 +18,7 @@ use crate::model::form::Input;
 use crate::model::names::WorkspaceId;
 use crate::model::profile::{Document, ProfileKind};
 use crate::policy::profiles::{ProfileSchema, ResolvedProfile};
-use crate::policy::seeded;
+use crate::policy::seeded_proptest_config;
 
 struct Fixture {
     schema: ProfileSchema,

@@ -13,7 +13,7 @@ use crate::console::view::{HtmlPage, StatusColor, Tab, badge, code_list, tabs, t
 use crate::manage::Result;
 use crate::model::form::Input;
 use crate::model::page::{Page, PageQuery};
-use crate::model::profile::{Level, Profile, ProfileKind, Redaction, Term};
+use crate::model::profile::{Level, Profile, ProfileKind, Redaction, TypeOrField};
 
 pub struct ProfileResource;
 
@@ -146,7 +146,7 @@ impl Resource for ProfileResource {
 
     async fn field_groups(request: &PageRequest, _: bool) -> Result<Vec<FieldGroup>> {
         let kind = current_kind(request);
-        let schema = request.policy.profiles.of(kind);
+        let schema = request.policy.profiles.for_kind(kind);
         let basics = [
             FormField::required("name", "Name"),
             FormField::new("description", "Description", FieldKind::TextArea),
@@ -218,7 +218,7 @@ impl Resource for ProfileResource {
 }
 
 /// An optional field for each entry that the map may have.
-fn map_fields(map_path: &str, names: &[Term], kind: fn() -> FieldKind) -> Vec<FormField> {
+fn map_fields(map_path: &str, names: &[TypeOrField], kind: fn() -> FieldKind) -> Vec<FormField> {
     names
         .iter()
         .map(|name| FormField::map_entry(map_path, name, kind()).omit_if_blank())

@@ -85,9 +85,9 @@ impl KeyChecker<'_> {
                 schema.resolve(kind, calling_key.profiles.as_deref(), &tenant.profiles);
             // Outside its own workspace, the calling key is bound by this one's default as well.
             if tenant.id != key.workspace_id {
-                actor_sees = actor_sees.visiting(&self.profiles);
+                actor_sees = actor_sees.with_visited_workspace(&self.profiles);
             }
-            if !key_sees.is_within(actor_sees) {
+            if !key_sees.shows_no_more_than(actor_sees) {
                 return Err(forbidden(format!(
                     "That key would have, or has, a {kind} profile that shows more than yours."
                 )));

@@ -194,8 +194,8 @@ impl KeyChecker<'_> {
         }
         let defaults = &self.call.policy.key_defaults.settings.profiles;
         for &kind in ProfileKind::ALL {
-            let (id, _) = key.settings.profiles.of(kind);
-            let (default_id, _) = defaults.of(kind);
+            let id = key.settings.profiles.id(kind);
+            let default_id = defaults.id(kind);
             if id == default_id && id.is_some_and(|id| !self.has_profile(kind, id)) {
                 report_missing_default(&format!("{kind}_profile"), issues);
             }

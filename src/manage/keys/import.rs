@@ -185,7 +185,7 @@ impl Call {
         if self.actor.is_root() {
             return ImportAllowance::Disclose;
         }
-        let limits = self.policy.guessing;
+        let limits = self.policy.brute_force_limits;
         let bucket = self.import_throttle().bucket_of(workspace);
         let mut bucket = bucket.lock();
         let allowance = bucket.allowance(guesses, limits, Instant::now());
@@ -207,7 +207,7 @@ impl Call {
             ImportAllowance::Disclose => Ok(()),
             ImportAllowance::Wait(wait) => Err(throttled(wait)),
             ImportAllowance::StoreOnly => {
-                let limits = self.policy.guessing;
+                let limits = self.policy.brute_force_limits;
                 let bucket = self.import_throttle().bucket_of(workspace);
                 let mut bucket = bucket.lock();
                 bucket.add(counts.guesses, limits, Instant::now());

@@ -26,7 +26,7 @@ choice! {
 }
 text_type! {
     /// A type of record, or a field of one.
-    Term, None, |text| names::line(text, 1, 128)
+    TypeOrField, None, |text| names::line(text, 1, 128)
 }
 
 /// What happens to a field. The variants are in the order of how much they hide: where two apply,
@@ -76,7 +76,7 @@ impl Field for Redaction {
     }
 }
 
-pub type Redactions = BTreeMap<Term, Redaction>;
+pub type Redactions = BTreeMap<TypeOrField, Redaction>;
 
 /// Which events pass, by their key, category and value. The entries are in lower case.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -92,7 +92,7 @@ pub struct Filters {
 
 impl Filters {
     /// The pair `(allow, deny)` for the key, the category and the value, in that order.
-    pub fn lists(&self) -> [(&BTreeSet<String>, &BTreeSet<String>); 3] {
+    pub fn allow_and_deny_lists(&self) -> [(&BTreeSet<String>, &BTreeSet<String>); 3] {
         [
             (&self.allow_event_keys, &self.deny_event_keys),
             (&self.allow_event_categories, &self.deny_event_categories),
@@ -106,19 +106,19 @@ impl Filters {
 pub struct Document {
     pub version: u8,
     pub enabled: bool,
-    pub visibility_by_type: BTreeMap<Term, Level>,
+    pub visibility_by_type: BTreeMap<TypeOrField, Level>,
     pub identity_redaction: Redactions,
-    pub identity_redaction_by_type: BTreeMap<Term, Redactions>,
-    pub include_host_by_type: BTreeMap<Term, bool>,
+    pub identity_redaction_by_type: BTreeMap<TypeOrField, Redactions>,
+    pub include_host_by_type: BTreeMap<TypeOrField, bool>,
     pub filters: Filters,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    pub delays_seconds: BTreeMap<Term, u64>,
+    pub delays_seconds: BTreeMap<TypeOrField, u64>,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    pub delay_until_completed_by_type: BTreeMap<Term, bool>,
+    pub delay_until_completed_by_type: BTreeMap<TypeOrField, bool>,
 }
 
-type TermList = Capped<Vec<Term>, 256>;
-type TermMap<T> = Capped<BTreeMap<Term, T>, 256>;
+type TermList = Capped<Vec<TypeOrField>, 256>;
+type TermMap<T> = Capped<BTreeMap<TypeOrField, T>, 256>;
 
 form! {
     /// Case makes no difference. An empty allow list allows all, and deny comes last.
@@ -134,7 +134,7 @@ form! {
 
 /// Types and whether each is on, or just a list of those that are.
 #[derive(Default)]
-struct TypeFlags(BTreeMap<Term, bool>);
+struct TypeFlags(BTreeMap<TypeOrField, bool>);
 
 impl Field for TypeFlags {
     fn read(value: &Value, issues: &mut Issues) -> Option<Self> {
@@ -196,7 +196,7 @@ fn lower_case_set(given: Option<TermList>) -> BTreeSet<String> {
     terms.map(|term| term.to_lowercase()).collect()
 }
 
-fn map_or_empty<T>(given: Option<TermMap<T>>) -> BTreeMap<Term, T> {
+fn map_or_empty<T>(given: Option<TermMap<T>>) -> BTreeMap<TypeOrField, T> {
     given.map(|map| map.0).unwrap_or_default()
 }
 

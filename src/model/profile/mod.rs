@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-pub use self::document::{Document, Level, Redaction, Redactions, Term};
+pub use self::document::{Document, Level, Redaction, Redactions, TypeOrField};
 use super::form::{choice, form, text_type};
 use super::names::{self, Description, Name};
 
@@ -81,11 +81,6 @@ impl ProfileChoice {
             ProfileKind::Live => overrides.live.as_ref(),
         }
     }
-
-    /// Both [`Self::id`] and [`Self::overrides`].
-    pub fn of(&self, kind: ProfileKind) -> (Option<&ProfileId>, Option<&Document>) {
-        (self.id(kind), self.overrides(kind))
-    }
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
@@ -132,7 +127,7 @@ form! {
 }
 
 form! {
-    pub struct Removal {
+    pub struct DeleteProfileQuery {
         /// Delete it although it is in use. Its keys fall back on the workspace's default.
         force: bool,
     }

@@ -61,7 +61,7 @@ pub struct RequestOverrides {
 impl RequestOverrides {
     /// Finds the request's overrides, without those that name what the request is anyway. It
     /// allocates nothing for a request that has none, unless its body has to be searched.
-    pub fn of(request: &Request<'_>, policy: &Policy) -> Self {
+    pub fn find(request: &Request<'_>, policy: &Policy) -> Self {
         let mut collector = Collector {
             request,
             policy,
@@ -139,7 +139,7 @@ impl Collector<'_> {
             target = UNKNOWN_TARGET;
         }
         // A header that only repeats the target would still take a key in the query upstream.
-        if self.is_changed(host, target) || holds_key(target, self.policy) {
+        if self.is_changed(host, target) || has_key_in_query(target, self.policy) {
             self.add_target(header, host, target);
         }
     }
@@ -188,7 +188,7 @@ impl Collector<'_> {
 }
 
 /// Whether the target's query has a value for the parameter that keys are sent in.
-pub fn holds_key(target: &[u8], policy: &Policy) -> bool {
+pub fn has_key_in_query(target: &[u8], policy: &Policy) -> bool {
     let request = Request {
         target,
         ..Request::default()

@@ -15,7 +15,7 @@ fn found(config: &str, target: &str, headers: &[(&str, &str)], body: &str) -> Re
         body: body.as_bytes(),
         ..Request::default()
     };
-    RequestOverrides::of(&request, &Config::from_yaml(config).unwrap().policy)
+    RequestOverrides::find(&request, &Config::from_yaml(config).unwrap().policy)
 }
 
 fn methods(overrides: &RequestOverrides) -> Vec<&str> {

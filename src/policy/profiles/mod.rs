@@ -6,5 +6,5 @@ mod rules;
 mod schema;
 
 pub use self::resolved::ResolvedProfile;
-pub use self::rules::Rules;
+pub use self::rules::TypeRules;
 pub use self::schema::{KindSchema, ProfileSchema, RecordFields};

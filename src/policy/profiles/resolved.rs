@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::rules::Rules;
+use super::rules::TypeRules;
 use super::schema::ProfileSchema;
 use crate::model::profile::{
     Document, Level, ProfileChoice, ProfileKind, Profiles, Redaction, SystemProfile,
@@ -65,14 +65,15 @@ impl ProfileSchema {
             .iter()
             .copied()
             .find(|system| system.as_str() == id);
-        self.of(kind).system(system.unwrap_or(SystemProfile::None))
+        self.for_kind(kind)
+            .system(system.unwrap_or(SystemProfile::None))
     }
 }
 
 impl<'a> ResolvedProfile<'a> {
     /// Adds the default among `profiles`, for an organization-wide key that reads the workspace
     /// that has them.
-    pub fn visiting(self, profiles: &'a Profiles) -> Self {
+    pub fn with_visited_workspace(self, profiles: &'a Profiles) -> Self {
         Self {
             visited: Some(self.schema.resolve(self.kind, None, profiles).profile),
             ..self
@@ -80,18 +81,18 @@ impl<'a> ResolvedProfile<'a> {
     }
 
     /// What each document says of a type. A record must pass them all.
-    pub fn rules(self, r#type: &'a str) -> impl Iterator<Item = Rules<'a>> {
+    pub fn rules(self, r#type: &'a str) -> impl Iterator<Item = TypeRules<'a>> {
         let filtered = self
             .schema
             .filtered_types
             .iter()
             .any(|name| &**name == r#type);
-        let redactable = &self.schema.of(self.kind).redactable[..];
+        let redactable = &self.schema.for_kind(self.kind).redactable[..];
         let documents = [self.profile]
             .into_iter()
             .chain(self.overriding)
             .chain(self.visited);
-        documents.map(move |document| Rules {
+        documents.map(move |document| TypeRules {
             document,
             r#type,
             filtered,
@@ -100,14 +101,18 @@ impl<'a> ResolvedProfile<'a> {
     }
 
     fn types(self) -> impl Iterator<Item = &'a str> {
-        self.schema.of(self.kind).types.iter().map(|name| &**name)
+        self.schema
+            .for_kind(self.kind)
+            .types
+            .iter()
+            .map(|name| &**name)
     }
 
     /// Whether it hides or delays anything of this type that the system profile `all` shows.
     pub fn restricts(self, r#type: &str) -> bool {
-        let document = self.schema.of(self.kind).system(SystemProfile::All);
+        let document = self.schema.for_kind(self.kind).system(SystemProfile::All);
         self.rules(r#type).any(|rules| {
-            let unrestricted = Rules { document, ..rules };
+            let unrestricted = TypeRules { document, ..rules };
             !unrestricted.shows_no_more_than(rules)
         })
     }
@@ -128,7 +133,7 @@ impl<'a> ResolvedProfile<'a> {
     pub fn redactions(self, r#type: Option<&'a str>) -> BTreeMap<&'a str, Redaction> {
         let mut strictest = BTreeMap::new();
         let mut add_type = |name: &'a str| {
-            for (field, redaction) in self.rules(name).flat_map(Rules::redactions) {
+            for (field, redaction) in self.rules(name).flat_map(TypeRules::redactions) {
                 let known = strictest.entry(field).or_insert(redaction);
                 *known = redaction.max(*known);
             }
@@ -146,7 +151,7 @@ impl<'a> ResolvedProfile<'a> {
 
     /// The longest delay that any of the documents sets for the type.
     pub fn delay(self, r#type: &str) -> Duration {
-        let seconds = self.rules(r#type).map(Rules::delay_seconds).max();
+        let seconds = self.rules(r#type).map(TypeRules::delay_seconds).max();
         Duration::from_secs(seconds.unwrap_or(0))
     }
 
@@ -155,7 +160,7 @@ impl<'a> ResolvedProfile<'a> {
     /// For each type, each of the other's documents must be matched by one of ours alone. So the
     /// answer may be false where only several of ours together are as strict, but never wrongly
     /// true.
-    pub fn is_within(self, other: Self) -> bool {
+    pub fn shows_no_more_than(self, other: Self) -> bool {
         self.types().all(|name| {
             other
                 .rules(name)

@@ -1,17 +1,17 @@
 //! What one profile document says of one type of record, and whether that is as strict as another.
 
-use crate::model::profile::{Document, Level, Redaction, Term};
+use crate::model::profile::{Document, Level, Redaction, TypeOrField};
 
 #[derive(Debug, Clone, Copy)]
-pub struct Rules<'a> {
+pub struct TypeRules<'a> {
     pub document: &'a Document,
     pub(super) r#type: &'a str,
     /// Whether the document's filters apply to the type.
     pub filtered: bool,
-    pub(super) redactable: &'a [Term],
+    pub(super) redactable: &'a [TypeOrField],
 }
 
-impl<'a> Rules<'a> {
+impl<'a> TypeRules<'a> {
     pub fn level(self) -> Level {
         if !self.document.enabled {
             return Level::None;
@@ -95,8 +95,8 @@ impl<'a> Rules<'a> {
         if !self.filtered {
             return true;
         }
-        let ours = self.document.filters.lists();
-        let theirs = other.document.filters.lists();
+        let ours = self.document.filters.allow_and_deny_lists();
+        let theirs = other.document.filters.allow_and_deny_lists();
         for ((we_allow, we_deny), (they_allow, they_deny)) in ours.into_iter().zip(theirs) {
             if !we_deny.is_superset(they_deny) {
                 return false;

@@ -2,7 +2,7 @@
 
 use crate::model::form::{Issues, suggestion};
 use crate::model::profile::{
-    Document, Level, ProfileChoice, ProfileKind, Redactions, SystemProfile, Term,
+    Document, Level, ProfileChoice, ProfileKind, Redactions, SystemProfile, TypeOrField,
 };
 use crate::policy::issuer::ViewerIssuer;
 
@@ -12,7 +12,7 @@ pub struct ProfileSchema {
     pub historical: KindSchema,
     pub live: KindSchema,
     /// The types that a profile's `filters` apply to.
-    pub filtered_types: Vec<Term>,
+    pub filtered_types: Vec<TypeOrField>,
     pub fields: RecordFields,
     pub viewer: Option<ViewerIssuer>,
 }
@@ -20,8 +20,8 @@ pub struct ProfileSchema {
 /// The types and fields that one kind of profile may name.
 #[derive(Debug)]
 pub struct KindSchema {
-    pub types: Vec<Term>,
-    pub redactable: Vec<Term>,
+    pub types: Vec<TypeOrField>,
+    pub redactable: Vec<TypeOrField>,
     system_all: Document,
     system_none: Document,
     system_own: Document,
@@ -44,12 +44,12 @@ impl KindSchema {
     /// The last two lists shape the system profile `team`. It shows the `aggregate` types in full,
     /// and only the viewer's own records of a type that begins with one of `personal_prefixes`.
     pub fn new(
-        types: Vec<Term>,
-        redactable: Vec<Term>,
-        personal_prefixes: &[Term],
-        aggregate: &[Term],
+        types: Vec<TypeOrField>,
+        redactable: Vec<TypeOrField>,
+        personal_prefixes: &[TypeOrField],
+        aggregate: &[TypeOrField],
     ) -> Self {
-        let team_level = |name: &Term| {
+        let team_level = |name: &TypeOrField| {
             let is_personal = personal_prefixes
                 .iter()
                 .any(|prefix| name.starts_with(&**prefix));
@@ -81,14 +81,14 @@ impl KindSchema {
     }
 
     /// The reason to refuse `name`, if it is not one of the types.
-    pub fn unknown_type_reason(&self, name: &Term) -> Option<String> {
+    pub fn unknown_type_reason(&self, name: &TypeOrField) -> Option<String> {
         unknown_reason(name, &self.types, "types")
     }
 
     fn check_types<'a>(
         &self,
         field: &str,
-        names: impl Iterator<Item = &'a Term>,
+        names: impl Iterator<Item = &'a TypeOrField>,
         issues: &mut Issues,
     ) {
         for name in names {
@@ -107,7 +107,7 @@ impl KindSchema {
     }
 }
 
-fn system_document(types: &[Term], level_of: impl Fn(&Term) -> Level) -> Document {
+fn system_document(types: &[TypeOrField], level_of: impl Fn(&TypeOrField) -> Level) -> Document {
     Document {
         version: 1,
         enabled: true,
@@ -119,7 +119,7 @@ fn system_document(types: &[Term], level_of: impl Fn(&Term) -> Level) -> Documen
     }
 }
 
-fn unknown_reason(name: &Term, known: &[Term], list_name: &str) -> Option<String> {
+fn unknown_reason(name: &TypeOrField, known: &[TypeOrField], list_name: &str) -> Option<String> {
     if known.contains(name) {
         return None;
     }
@@ -131,7 +131,7 @@ fn unknown_reason(name: &Term, known: &[Term], list_name: &str) -> Option<String
 }
 
 impl ProfileSchema {
-    pub fn of(&self, kind: ProfileKind) -> &KindSchema {
+    pub fn for_kind(&self, kind: ProfileKind) -> &KindSchema {
         match kind {
             ProfileKind::Historical => &self.historical,
             ProfileKind::Live => &self.live,
@@ -141,7 +141,7 @@ impl ProfileSchema {
     /// Reports each type and field that the config does not have, and each setting that belongs to
     /// the other kind of profile.
     pub fn check(&self, kind: ProfileKind, document: &Document, issues: &mut Issues) {
-        let schema = self.of(kind);
+        let schema = self.for_kind(kind);
         let types = document.visibility_by_type.keys();
         schema.check_types("visibility_by_type", types, issues);
         let types = document.identity_redaction_by_type.keys();

@@ -111,7 +111,7 @@ struct Lookup<'t, 'r> {
 impl<'t> Lookup<'t, '_> {
     fn first_match(&self, tries: &HostTries, path: &[u8]) -> Option<&'t Route> {
         let routes = &self.table.routes;
-        let accepts = |index: usize| routes[index].takes(self.method);
+        let accepts = |index: usize| routes[index].matches_method(self.method);
         let index = tries.first_match(self.host, path, &accepts)?;
         Some(&routes[index])
     }

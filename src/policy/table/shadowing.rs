@@ -151,7 +151,7 @@ impl Search<'_> {
 
     fn takes_method(&self, route: &Route) -> bool {
         match self.method {
-            Some(method) => route.takes(method.as_bytes()),
+            Some(method) => route.matches_method(method.as_bytes()),
             None => route.methods.is_empty(),
         }
     }

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::*;
 use crate::config::Config;
-use crate::policy::seeded;
+use crate::policy::seeded_proptest_config;
 
 fn table(routes: Value) -> RouteTable {
     Config::from_yaml(&json!({"routes": routes}).to_string())
@@ -242,7 +242,7 @@ fn lenient_segments(path: &str) -> Vec<String> {
 }
 
 proptest! {
-    #![proptest_config(seeded(500))]
+    #![proptest_config(seeded_proptest_config(500))]
 
     #[test]
     fn the_tries_agree_with_a_scan(

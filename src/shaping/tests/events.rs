@@ -94,7 +94,7 @@ const ANY_LINE: &str =
     "(event: matchEnd|data: \\{\"playerId\": \"é\"\\}|data|id: 1|: hi|\u{feff}||)(\n|\r|\r\n)";
 
 proptest! {
-    #![proptest_config(seeded(400))]
+    #![proptest_config(seeded_proptest_config(400))]
 
     #[test]
     fn the_output_is_the_same_however_the_input_is_cut(

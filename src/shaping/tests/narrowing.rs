@@ -7,7 +7,7 @@ use proptest::sample::select;
 use serde_json::{Value, json};
 
 use super::{Fixture, under};
-use crate::policy::seeded;
+use crate::policy::seeded_proptest_config;
 use crate::shaping::{HeaderEdits, ResponseHead, ShapingContext};
 
 const TYPE: &str = "matchEvents";
@@ -191,12 +191,15 @@ fn shown(fixture: &Fixture, upstream: &Upstream) -> BTreeSet<String> {
     facts
 }
 
-fn is_within(narrow: &Fixture, wide: &Fixture) -> bool {
-    narrow.shaper().profile.is_within(wide.shaper().profile)
+fn shows_no_more_than(narrow: &Fixture, wide: &Fixture) -> bool {
+    narrow
+        .shaper()
+        .profile
+        .shows_no_more_than(wide.shaper().profile)
 }
 
 proptest! {
-    #![proptest_config(seeded(1_500))]
+    #![proptest_config(seeded_proptest_config(1_500))]
 
     #[test]
     fn a_narrower_profile_never_shows_more(
@@ -217,9 +220,9 @@ proptest! {
             fixture.nested.insert("/inner".into(), INNER_TYPE.into());
         }
         let [one, other, both] = &fixtures;
-        prop_assert!(is_within(both, one) && is_within(both, other));
+        prop_assert!(shows_no_more_than(both, one) && shows_no_more_than(both, other));
         for (narrow, wide) in [(both, one), (both, other), (one, other), (other, one)] {
-            if is_within(narrow, wide) {
+            if shows_no_more_than(narrow, wide) {
                 let narrow = shown(narrow, &upstream);
                 let wide = shown(wide, &upstream);
                 let extra = narrow.difference(&wide);

@@ -263,7 +263,7 @@ fn without_player(value: &mut Value) {
 }
 
 proptest! {
-    #![proptest_config(seeded(400))]
+    #![proptest_config(seeded_proptest_config(400))]
 
     #[test]
     fn a_redacted_value_never_appears_and_nothing_else_changes(inner in json_text()) {

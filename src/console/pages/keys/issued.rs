@@ -149,7 +149,7 @@ fn candidate_routes<'a>(request: &'a PageRequest, key: &KeyView) -> Vec<&'a Rout
     let all_routes = request.policy.routes.routes();
     let mut routes: Vec<&Route> = all_routes
         .iter()
-        .filter(|route| route.access == Access::Key && route.takes(b"GET"))
+        .filter(|route| route.access == Access::Key && route.matches_method(b"GET"))
         .filter(|route| !route.live && route.site.is_none())
         .collect();
     let held = &key.settings.permissions;

@@ -151,7 +151,8 @@ fn render_access(key: &KeyView, options: &KeyOptions) -> Markup {
 
 /// `None` if the key has neither a profile of this kind nor overrides.
 fn render_profile(key: &KeyView, options: &KeyOptions, kind: ProfileKind) -> Option<Markup> {
-    let (id, overrides) = key.settings.profiles.of(kind);
+    let id = key.settings.profiles.id(kind);
+    let overrides = key.settings.profiles.overrides(kind);
     let name: &str = match id {
         Some(id) => options
             .profiles
