@@ -16,7 +16,9 @@ use crate::model::entry::{UsageContext, UsageEntry};
 use crate::model::form::Input;
 use crate::model::key::{Key, KeyFields};
 use crate::model::limits::{MAX_LIMIT, Window};
-use crate::model::names::{Checked, DEFAULT, KeyId, KeyName, Name, PlanName, Slug, WorkspaceId};
+use crate::model::names::{
+    Checked, DEFAULT_NAME, KeyId, KeyName, Name, PlanName, Slug, WorkspaceId,
+};
 use crate::model::plan::{Plan, Terms};
 use crate::model::secret::Plaintext;
 use crate::model::tenant::Workspace;
@@ -189,9 +191,9 @@ fn key() -> Result<Key> {
         "allowed_origins": ["https://*.example.org", "https://app.example.com"],
         "allowed_ips": ["198.51.100.0/24", "127.0.0.0/8"],
     });
-    let mut key = Key::new(KeyId::generate(), ACME, KeyName::trusted("bench"));
+    let mut key = Key::new(KeyId::generate(), ACME, KeyName::new_unchecked("bench"));
     Input::<KeyFields>::read(&fields)
-        .valid()
+        .into_result()
         .map_err(|problem| format!("{problem:?}"))?
         .apply(&mut key);
     Ok(key)
@@ -203,11 +205,11 @@ async fn store(folder: &Path) -> Result<Store> {
     store.migrate().await?;
     let workspace = Workspace {
         id: ACME,
-        slug: Slug::trusted("acme"),
-        name: Name::trusted("Acme"),
-        org: Slug::trusted(DEFAULT),
+        slug: Slug::new_unchecked("acme"),
+        name: Name::new_unchecked("Acme"),
+        org: Slug::new_unchecked(DEFAULT_NAME),
         plan: None,
-        effective_plan: PlanName::trusted(DEFAULT),
+        effective_plan: PlanName::new_unchecked(DEFAULT_NAME),
         max_keys: None,
         key_prefix: None,
         key_count: 0,
@@ -216,7 +218,7 @@ async fn store(folder: &Path) -> Result<Store> {
     };
     let mut tx = store.write().await?;
     tx.put_plan(&Plan {
-        name: PlanName::trusted(DEFAULT),
+        name: PlanName::new_unchecked(DEFAULT_NAME),
         terms: terms(),
     })
     .await?;

@@ -286,7 +286,7 @@ fn events(bytes: &[u8]) {
         "enabled": true,
         "identity_redaction": {"playerId": true, "teamId": "hash"},
     });
-    let document = Input::read(&document).valid().unwrap();
+    let document = Input::read(&document).into_result().unwrap();
     let pseudonyms = Pseudonyms(hmac::Hmac::new_from_slice(b"").unwrap());
     let profile = ResolvedProfile {
         schema: &POLICY.profiles,

@@ -31,7 +31,7 @@ impl CheckCommand {
             Config::load(&self.config)?
         };
         for warning in config.warnings {
-            eprintln!("warning: {}", warning.in_file(&self.config));
+            eprintln!("warning: {}", warning.render(&self.config));
         }
         let file = self.config.display();
         let routes = config.policy.routes.routes().len();

@@ -34,7 +34,7 @@ impl Diagnostic {
     }
 
     /// Renders it as `file:line:column: text`, which editors and CI logs link to.
-    pub fn in_file(&self, file: &Path) -> String {
+    pub fn render(&self, file: &Path) -> String {
         match self.position {
             Some(Position { line, column }) => {
                 format!("{}:{line}:{column}: {}", file.display(), self.text)
@@ -65,7 +65,7 @@ impl fmt::Display for ConfigError {
         let lines: Vec<String> = self
             .diagnostics
             .iter()
-            .map(|diagnostic| diagnostic.in_file(&self.file))
+            .map(|diagnostic| diagnostic.render(&self.file))
             .collect();
         f.write_str(&lines.join("\n"))
     }

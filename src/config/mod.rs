@@ -139,7 +139,7 @@ impl Config {
         if !issues.is_empty() {
             return Err(to_diagnostics(issues, &tree));
         }
-        settings.as_written = settings::hash_startup_values(&tree.value);
+        settings.startup_hash = settings::hash_startup_values(&tree.value);
 
         let mut warnings = Issues::default();
         warnings::check_routes(&policy.routes, &mut warnings);
@@ -158,7 +158,7 @@ impl Config {
     /// Logs the warnings of a config that comes into use, and sets their gauge.
     pub fn report_warnings(&self, file: &Path) {
         for warning in &self.warnings {
-            tracing::warn!("{}", warning.in_file(file));
+            tracing::warn!("{}", warning.render(file));
         }
         METRICS.config_warnings.set(self.warnings.len() as i64);
     }

@@ -40,7 +40,11 @@ form! {
 impl KeyDefaultsSection {
     pub fn compile(self, use_cases: &UseCases, issues: &mut Issues) -> KeyDefaults {
         // The fields are applied to a blank key, so that they are checked as a real key's are.
-        let mut key = Key::new(KeyId::trusted(""), WorkspaceId(0), KeyName::trusted(""));
+        let mut key = Key::new(
+            KeyId::new_unchecked(""),
+            WorkspaceId(0),
+            KeyName::new_unchecked(""),
+        );
         self.fields.apply(&mut key);
         key.check(issues);
         check_use_cases(

@@ -79,7 +79,7 @@ fn terms_or(given: Option<Vec<TypeOrField>>, defaults: &[&str]) -> Vec<TypeOrFie
         defaults
             .iter()
             .flat_map(|list| list.split(' '))
-            .map(TypeOrField::trusted)
+            .map(TypeOrField::new_unchecked)
             .collect()
     })
 }

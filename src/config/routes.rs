@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 
 use super::use_cases::{UseCases, check_use_cases};
 use crate::model::form::{Capped, Int, Issues, OneOrMany, form, text_type};
-use crate::model::names::{UseCase, line};
+use crate::model::names::{UseCase, check_single_line};
 use crate::model::permission::Permission;
 use crate::model::profile::TypeOrField;
 use crate::policy::credential::KeySources;
@@ -69,7 +69,7 @@ text_type! {
 }
 
 fn check_nested_pointer(text: &str) -> Result<&str, String> {
-    if let Ok(pointer) = line(text, 1, 256)
+    if let Ok(pointer) = check_single_line(text, 1, 256)
         && let Some(steps) = pointer.strip_prefix('/')
         && steps.split('/').all(is_pointer_step)
     {

@@ -166,7 +166,7 @@ pub struct Settings {
     pub admin_tls: Option<TlsFiles>,
     /// A hash of what the file says of these settings, to notice an edit that a reload cannot
     /// apply.
-    pub as_written: u64,
+    pub startup_hash: u64,
     pub redis_timeout: Duration,
     pub max_connection_age: Duration,
     pub(super) drain_delay: Option<Duration>,
@@ -180,13 +180,13 @@ impl Settings {
             data_dir: file.data_dir.as_deref().unwrap_or("keyward-data").into(),
             grpc_addr: file
                 .grpc_addr
-                .unwrap_or_else(|| ListenAddr::trusted("127.0.0.1:9191")),
+                .unwrap_or_else(|| ListenAddr::new_unchecked("127.0.0.1:9191")),
             admin_addr: file
                 .admin_addr
-                .unwrap_or_else(|| ListenAddr::trusted("127.0.0.1:8081")),
+                .unwrap_or_else(|| ListenAddr::new_unchecked("127.0.0.1:8081")),
             ops_addr: file
                 .ops_addr
-                .unwrap_or_else(|| ListenAddr::trusted("127.0.0.1:9192")),
+                .unwrap_or_else(|| ListenAddr::new_unchecked("127.0.0.1:9192")),
             database_url: file.database_url.flatten(),
             redis_url: file.redis_url.flatten(),
             services: file
@@ -205,7 +205,7 @@ impl Settings {
             drain_delay: file.drain_delay,
             grpc_tls: tls.grpc.flatten().and_then(ListenerSection::files),
             admin_tls: tls.admin.flatten().and_then(ListenerSection::files),
-            as_written: 0,
+            startup_hash: 0,
             usage: file.usage.flatten().unwrap_or_default().into(),
         }
     }
@@ -223,7 +223,7 @@ impl Settings {
     }
 }
 
-/// Computes [`Settings::as_written`] from the whole file. The hash is compared only within one
+/// Computes [`Settings::startup_hash`] from the whole file. The hash is compared only within one
 /// process, so it need not be stable between releases.
 pub(super) fn hash_startup_values(file: &Value) -> u64 {
     let values: Vec<&Value> = StartupSections::field_names()

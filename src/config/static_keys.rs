@@ -8,7 +8,7 @@ use foldhash::HashMap;
 use super::use_cases::{UseCases, check_use_cases};
 use crate::model::form::{Issues, form};
 use crate::model::key::{Key, KeyFields, KeyType};
-use crate::model::names::{Checked, DEFAULT, KeyId, KeyName, Slug, WorkspaceId};
+use crate::model::names::{Checked, DEFAULT_NAME, KeyId, KeyName, Slug, WorkspaceId};
 use crate::model::secret::{KeyDigest, Plaintext};
 use crate::model::time::Timestamp;
 use crate::policy::StaticKey;
@@ -97,8 +97,8 @@ impl StaticKeySection {
             expires_at: self.expires_at,
             ..Key::new(
                 id.clone(),
-                WorkspaceId::unstored(&workspace),
-                KeyName::trusted(&id),
+                WorkspaceId::for_static_workspace(&workspace),
+                KeyName::new_unchecked(&id),
             )
         };
         self.fields.apply(&mut key);
@@ -107,7 +107,9 @@ impl StaticKeySection {
         let mut rules = KeyRules::from(&key);
         rules.ignores_plan = ignores_plan;
         Some(StaticKey {
-            org: self.org.unwrap_or_else(|| Slug::trusted(DEFAULT)),
+            org: self
+                .org
+                .unwrap_or_else(|| Slug::new_unchecked(DEFAULT_NAME)),
             workspace,
             rules: Arc::new(rules),
         })

@@ -7,7 +7,7 @@ fn mistakes(yaml: &str) -> Vec<String> {
         .err()
         .unwrap()
         .iter()
-        .map(|mistake| mistake.in_file(Path::new("k.yaml")))
+        .map(|mistake| mistake.render(Path::new("k.yaml")))
         .collect()
 }
 

@@ -10,10 +10,10 @@ pub type UseCases = BTreeMap<UseCase, bool>;
 
 pub fn defaults() -> UseCases {
     UseCases::from([
-        (UseCase::trusted("data_api"), true),
-        (UseCase::trusted("auth"), false),
-        (UseCase::trusted("live_events"), false),
-        (UseCase::trusted("active_match_data"), true),
+        (UseCase::new_unchecked("data_api"), true),
+        (UseCase::new_unchecked("auth"), false),
+        (UseCase::new_unchecked("live_events"), false),
+        (UseCase::new_unchecked("active_match_data"), true),
     ])
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Gateway;
 use crate::cache::Unavailable;
-use crate::model::names::{Checked, DEFAULT, PlanName, Slug, WorkspaceId};
+use crate::model::names::{Checked, DEFAULT_NAME, PlanName, Slug, WorkspaceId};
 use crate::model::plan::Terms;
 use crate::model::profile::ProfileKind;
 use crate::model::secret::KeyDigest;
@@ -162,7 +162,7 @@ fn unstored_tenant(key: &StaticKey) -> Tenant {
         id: key.rules.workspace_id,
         slug: key.workspace.clone(),
         org: key.org.clone(),
-        plan: PlanName::trusted(DEFAULT),
+        plan: PlanName::new_unchecked(DEFAULT_NAME),
         roles: Vec::new(),
         profiles: Default::default(),
     })

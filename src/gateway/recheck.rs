@@ -65,7 +65,7 @@ impl Gateway {
     ) -> Result<ShapingGrant, Problem> {
         let policy = self.policy.load_full();
         self.cache.ensure_current().await?;
-        let site = shaping.site.as_deref().map(SiteId::trusted);
+        let site = shaping.site.as_deref().map(SiteId::new_unchecked);
         let Some(caller) = self
             .reload_caller(&policy, shaping, site.as_ref(), now)
             .await?
@@ -82,7 +82,7 @@ impl Gateway {
             let use_cases: Vec<UseCase> = shaping
                 .use_cases
                 .iter()
-                .map(|name| UseCase::trusted(name))
+                .map(|name| UseCase::new_unchecked(name))
                 .collect();
             checks::check_use_cases(key, &use_cases, &policy).map_err(no_longer_entitled)?;
 

@@ -3,7 +3,7 @@
 
 use crate::model::entry::{UsageContext, UsageEntry};
 use crate::model::grpc;
-use crate::model::secret::{MAX_KEY_BYTES, mentioned_key};
+use crate::model::secret::{MAX_KEY_BYTES, find_key_prefix};
 
 const NO_RESPONSE: u32 = 0;
 const CANCELLED: u32 = 499;
@@ -128,7 +128,7 @@ impl Observed<'_> {
 /// a NUL nor bytes that are not UTF-8.
 fn storable_text(bytes: &[u8]) -> String {
     let searched = &bytes[..bytes.len().min(MAX_TEXT_BYTES + MAX_KEY_BYTES)];
-    if mentioned_key(searched).is_some() {
+    if find_key_prefix(searched).is_some() {
         return String::new();
     }
     let text = String::from_utf8_lossy(&bytes[..bytes.len().min(MAX_TEXT_BYTES)]);

@@ -8,7 +8,7 @@ use super::Result;
 use super::actor::{Actor, Person};
 use crate::gateway::{Caller, Gateway, Identity, check_key_usable};
 use crate::jwt::{Claims, Verifier, is_jwt};
-use crate::model::names::{Slug, line};
+use crate::model::names::{Slug, check_single_line};
 use crate::model::problem::{Code, Problem};
 use crate::model::secret::KeyDigest;
 use crate::model::time::Timestamp;
@@ -102,7 +102,7 @@ fn text_claim<'a>(claims: &'a Claims, name: &str) -> Result<&'a str> {
         None => None,
     };
     let text = text.ok_or_else(|| unusable_claim(name))?;
-    line(text, 1, 256).map_err(|_| unusable_claim(name))
+    check_single_line(text, 1, 256).map_err(|_| unusable_claim(name))
 }
 
 fn slug_claim(claims: &Claims, name: &str) -> Result<Slug> {

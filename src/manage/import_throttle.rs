@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 use moka::sync::Cache;
 use parking_lot::Mutex;
 
-use crate::model::names::DEFAULT;
+use crate::model::names::DEFAULT_NAME;
 use crate::model::tenant::Workspace;
 use crate::policy::BruteForceLimits;
 
@@ -53,8 +53,8 @@ impl ImportThrottle {
     /// An organization's workspaces share a bucket, since its admins can make more of them. Those
     /// in `default` belong to unrelated tenants, so each has its own.
     pub fn bucket_of(&self, workspace: &Workspace) -> Arc<Mutex<GuessBucket>> {
-        let tenant = if &*workspace.org == DEFAULT {
-            format!("{DEFAULT}/{}", workspace.slug)
+        let tenant = if &*workspace.org == DEFAULT_NAME {
+            format!("{DEFAULT_NAME}/{}", workspace.slug)
         } else {
             workspace.org.to_string()
         };

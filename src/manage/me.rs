@@ -55,7 +55,7 @@ impl Call {
     pub async fn reachable(&self, page: Input<PageQuery>) -> Result<Page<Reachable>> {
         let mut tx = self.begin_directory_read().await?;
         let visible = self.actor.tenant_filter();
-        let page = tx.db.workspaces(visible, &page.valid()?).await?;
+        let page = tx.db.workspaces(visible, &page.into_result()?).await?;
         Ok(page.map(|workspace| Reachable {
             slug: workspace.slug,
             name: workspace.name,

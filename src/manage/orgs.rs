@@ -5,7 +5,7 @@ use super::transaction::{AdminTx, Mode};
 use super::{Call, Result, non_null, or_not_found, set_if_given};
 use crate::model::change::CacheTag;
 use crate::model::form::Input;
-use crate::model::names::{Checked, DEFAULT, Name};
+use crate::model::names::{Checked, DEFAULT_NAME, Name};
 use crate::model::page::{Page, PageQuery};
 use crate::model::problem::{Code, Problem};
 use crate::model::tenant::{NewOrg, Org, OrgEdit};
@@ -14,7 +14,7 @@ impl Call {
     pub async fn orgs(&self, page: Input<PageQuery>) -> Result<Page<Org>> {
         let mut tx = self.begin_directory_read().await?;
         let visible = self.actor.tenant_filter();
-        Ok(tx.db.orgs(visible, &page.valid()?).await?)
+        Ok(tx.db.orgs(visible, &page.into_result()?).await?)
     }
 
     pub async fn org(&self, slug: &str) -> Result<Org> {
@@ -31,7 +31,7 @@ impl Call {
             return Err(Code::SlugTaken.because("This slug is taken. Choose another."));
         }
         let mut org = Org {
-            name: Name::trusted(&slug),
+            name: Name::new_unchecked(&slug),
             slug,
             plan: None,
             max_key_lifetime_days: None,
@@ -60,7 +60,7 @@ impl Call {
         self.check_org_visible(slug)?;
         let mut tx = self.begin_on_platform(Mode::Write).await?;
         let org = or_not_found(tx.db.org(slug).await?)?;
-        if slug == DEFAULT {
+        if slug == DEFAULT_NAME {
             return Err(Code::InUse.because("The organization `default` always exists."));
         }
         if tx.db.org_in_use(slug).await? {

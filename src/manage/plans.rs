@@ -4,7 +4,7 @@ use super::transaction::{AdminTx, Mode};
 use super::{Call, Result, or_not_found};
 use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues};
-use crate::model::names::{Checked, DEFAULT, PlanName};
+use crate::model::names::{Checked, DEFAULT_NAME, PlanName};
 use crate::model::page::{Page, PageQuery};
 use crate::model::plan::{Plan, PlanForm};
 use crate::model::problem::Code;
@@ -12,14 +12,14 @@ use crate::model::problem::Code;
 impl Call {
     pub async fn plans(&self, page: Input<PageQuery>) -> Result<Page<Plan>> {
         let mut tx = self.begin_directory_read().await?;
-        Ok(tx.db.plans(&page.valid()?).await?)
+        Ok(tx.db.plans(&page.into_result()?).await?)
     }
 
     pub async fn plan(&self, name: &str) -> Result<Plan> {
         let mut tx = self.begin_directory_read().await?;
         let terms = or_not_found(tx.db.plan(name).await?)?;
         Ok(Plan {
-            name: PlanName::trusted(name),
+            name: PlanName::new_unchecked(name),
             terms,
         })
     }
@@ -30,7 +30,7 @@ impl Call {
         Input { form, mut issues }: Input<PlanForm>,
     ) -> Result<Plan> {
         let mut tx = self.begin_on_platform(Mode::Write).await?;
-        let name = issues.name_in_path("name", name, form.name.as_ref());
+        let name = issues.parse_name_from_url("name", name, form.name.as_ref());
         let plan = Plan {
             name: issues.finish_with(name)?,
             terms: form.into(),
@@ -46,7 +46,7 @@ impl Call {
     pub async fn delete_plan(&self, name: &str) -> Result<()> {
         let mut tx = self.begin_on_platform(Mode::Write).await?;
         let terms = or_not_found(tx.db.plan(name).await?)?;
-        if name == DEFAULT {
+        if name == DEFAULT_NAME {
             return Err(Code::InUse
                 .because("The plan `default` applies wherever no other does. Edit it instead."));
         }
@@ -57,7 +57,7 @@ impl Call {
         }
         tx.db.delete_plan(name).await?;
         tx.audit("plan", name, Some(&terms), None);
-        tx.invalidate([CacheTag::Plan(PlanName::trusted(name))]);
+        tx.invalidate([CacheTag::Plan(PlanName::new_unchecked(name))]);
         tx.commit().await
     }
 }

@@ -30,10 +30,10 @@ impl Call {
         page: Input<PageQuery>,
     ) -> Result<Page<Profile>> {
         let mut profiles = self.begin_profiles(slug, kind, Mode::Read).await?.profiles;
-        let page = page.valid()?;
+        let page = page.into_result()?;
         profiles.retain(|profile| page.after().is_none_or(|after| *cursor(profile) > *after));
         profiles.sort_by_key(cursor);
-        Ok(page.cut(profiles, cursor))
+        Ok(page.paginate(profiles, cursor))
     }
 
     pub async fn profile(&self, slug: &str, kind: &str, id: &str) -> Result<Profile> {
@@ -58,7 +58,7 @@ impl Call {
         }
         let (name, document) = issues.finish_with(form.name.zip(form.profile))?;
         let profile = Profile {
-            id: ProfileId::trusted(&KeyId::generate()),
+            id: ProfileId::new_unchecked(&KeyId::generate()),
             kind: tx.kind,
             name,
             description: form.description.flatten(),
@@ -99,7 +99,7 @@ impl Call {
     ) -> Result<()> {
         let mut tx = self.begin_profiles(slug, kind, Mode::Write).await?;
         let profile = tx.get_editable(id)?;
-        let force = removal.valid()?.force.unwrap_or(false);
+        let force = removal.into_result()?.force.unwrap_or(false);
         let keys = tx.keys_with(&profile).await?;
         let is_in_use = profile.is_default || !keys.is_empty() || self.static_key_has(&profile);
         if is_in_use && !force {
@@ -185,10 +185,10 @@ impl Call {
         };
         let default_id = stored.defaults.get(&kind);
         Profile {
-            id: ProfileId::trusted(system.as_str()),
+            id: ProfileId::new_unchecked(system.as_str()),
             kind,
-            name: Name::trusted(system.as_str()),
-            description: Some(Description::trusted(description)),
+            name: Name::new_unchecked(system.as_str()),
+            description: Some(Description::new_unchecked(description)),
             profile: self.policy.profiles.for_kind(kind).system(system).clone(),
             is_system: true,
             is_default: default_id.is_some_and(|id| &**id == system.as_str()),
@@ -236,7 +236,10 @@ impl ProfileTx<'_> {
     fn get_editable(&self, id: &str) -> Result<Profile> {
         let profile = self.get(id)?;
         if profile.is_system {
-            return Err(Issues::only("id", "A system profile cannot be changed."));
+            return Err(Issues::single_field_problem(
+                "id",
+                "A system profile cannot be changed.",
+            ));
         }
         Ok(profile)
     }

@@ -20,12 +20,12 @@ const BUILT_IN_REASON: &str = "A built-in role cannot be changed.";
 impl Call {
     pub async fn roles(&self, slug: &str, page: Input<PageQuery>) -> Result<Page<Role>> {
         let (mut tx, scope) = self.begin_read(slug, Area::Settings).await?;
-        let page = page.valid()?;
+        let page = page.into_result()?;
         let mut roles = tx.db.roles(scope.workspace.id).await?;
         roles.extend(Role::all_built_in());
         roles.retain(|role| page.after().is_none_or(|after| &*role.name > after));
         roles.sort_by(|a, b| a.name.cmp(&b.name));
-        Ok(page.cut(roles, |role| role.name.to_string()))
+        Ok(page.paginate(roles, |role| role.name.to_string()))
     }
 
     pub async fn role(&self, slug: &str, name: &str) -> Result<Role> {
@@ -51,7 +51,7 @@ impl Call {
         }
         let grant_forms = form.grants.map(|list| list.0).unwrap_or_default();
         let grants = parse_grants(&mut tx, workspace_id, grant_forms, &mut issues).await?;
-        let name = issues.name_in_path("name", name, form.name.as_ref());
+        let name = issues.parse_name_from_url("name", name, form.name.as_ref());
         let role = name.map(|name| Role {
             name,
             permissions: form.permissions.map(|list| list.0).unwrap_or_default(),
@@ -76,7 +76,7 @@ impl Call {
         let workspace = &scope.workspace;
         let role = or_not_found(tx.db.role(workspace.id, name).await?)?;
         if role.built_in {
-            return Err(Issues::only("name", BUILT_IN_REASON));
+            return Err(Issues::single_field_problem("name", BUILT_IN_REASON));
         }
         let in_use =
             || Code::InUse.because("A key has this role. Change or delete that key first.");

@@ -13,7 +13,10 @@ use crate::store::NameKind;
 impl Call {
     pub async fn sites(&self, slug: &str, page: Input<PageQuery>) -> Result<Page<Site>> {
         let (mut tx, scope) = self.begin_read(slug, Area::Settings).await?;
-        Ok(tx.db.sites(scope.workspace.id, &page.valid()?).await?)
+        Ok(tx
+            .db
+            .sites(scope.workspace.id, &page.into_result()?)
+            .await?)
     }
 
     pub async fn site(&self, slug: &str, id: &str) -> Result<Site> {
@@ -30,7 +33,7 @@ impl Call {
         let id = issues.finish_with(form.id)?;
         let site = Site {
             workspace_id: scope.workspace.id,
-            name: form.edit.name.unwrap_or_else(|| Name::trusted(&id)),
+            name: form.edit.name.unwrap_or_else(|| Name::new_unchecked(&id)),
             id,
             require_key: form.edit.require_key.unwrap_or(false),
             created_at: self.now,
@@ -55,7 +58,7 @@ impl Call {
     pub async fn edit_site(&self, slug: &str, id: &str, edit: Input<SiteEdit>) -> Result<Site> {
         let (mut tx, scope) = self.begin_write(slug, Area::Settings).await?;
         let before = or_not_found(tx.db.site(scope.workspace.id, id).await?)?;
-        let edit = edit.valid()?;
+        let edit = edit.into_result()?;
         let mut site = before.clone();
         set_if_given(&mut site.name, edit.name);
         set_if_given(&mut site.require_key, edit.require_key);

@@ -19,7 +19,7 @@ impl Call {
         page: Input<PageQuery>,
     ) -> Result<Page<Subscriber>> {
         let (mut tx, scope) = self.begin_read(slug, Area::Keys).await?;
-        let page = page.valid()?;
+        let page = page.into_result()?;
         Ok(tx.db.subscribers(scope.workspace.id, &page).await?)
     }
 
@@ -38,7 +38,7 @@ impl Call {
         let workspace_id = scope.workspace.id;
         let plan = form.plan.flatten();
         check_plan_exists(&mut tx, plan.as_ref(), &mut issues).await?;
-        let id = issues.name_in_path("id", id, form.id.as_ref());
+        let id = issues.parse_name_from_url("id", id, form.id.as_ref());
         let id = issues.finish_with(id)?;
         let before = tx.db.subscriber(workspace_id, &id).await?;
         let subscriber = Subscriber {

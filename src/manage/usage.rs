@@ -186,8 +186,8 @@ impl Call {
             }
             None => (self.begin_on_platform(Mode::Read).await?, None),
         };
-        let query = query.valid()?;
-        let (this_month, _) = self.now.month();
+        let query = query.into_result()?;
+        let (this_month, _) = self.now.month_bounds();
         let month = query.month.map_or(this_month, |month| month.0);
         Ok(Table {
             items: tx.db.bills(month, workspace).await?,
@@ -197,7 +197,7 @@ impl Call {
 
     pub async fn erase_usage(&self, slug: &str, erasure: Input<Erasure>) -> Result<Erased> {
         let (mut tx, scope) = self.begin_write(slug, Area::Settings).await?;
-        let Erasure { ip, subscriber } = erasure.valid()?;
+        let Erasure { ip, subscriber } = erasure.into_result()?;
         let ip = ip.map(|ip| ip.to_string());
         let erasing = match (&ip, &subscriber) {
             (Some(ip), None) => {
@@ -212,7 +212,7 @@ impl Call {
             }
             _ => {
                 let reason = "Give exactly one of `ip` and `subscriber`.";
-                return Err(Issues::only("ip", reason));
+                return Err(Issues::single_field_problem("ip", reason));
             }
         };
         // The audit entry is committed first, since the erasure takes many transactions. If it
@@ -225,7 +225,7 @@ impl Call {
 
     pub async fn dead_letters(&self, page: Input<PageQuery>) -> Result<Page<DeadLetter>> {
         let mut tx = self.begin_on_platform(Mode::Read).await?;
-        Ok(tx.db.dead_letters(&page.valid()?).await?)
+        Ok(tx.db.dead_letters(&page.into_result()?).await?)
     }
 
     pub async fn retry_dead_letters(&self) -> Result<Retried> {

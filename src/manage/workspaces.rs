@@ -7,7 +7,7 @@ use super::transaction::{AdminTx, AuditLog};
 use super::{Call, Result, non_null, or_not_found, set_if_given};
 use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues};
-use crate::model::names::{Checked, DEFAULT, PlanName, Slug, WorkspaceId};
+use crate::model::names::{Checked, DEFAULT_NAME, PlanName, Slug, WorkspaceId};
 use crate::model::page::{Page, PageQuery};
 use crate::model::permission::ADMIN;
 use crate::model::problem::Code;
@@ -21,7 +21,7 @@ impl Call {
         }
         let mut tx = self.begin_directory_read().await?;
         let visible = self.actor.tenant_filter();
-        Ok(tx.db.workspaces(visible, &page.valid()?).await?)
+        Ok(tx.db.workspaces(visible, &page.into_result()?).await?)
     }
 
     pub async fn workspace(&self, slug: &str) -> Result<Workspace> {
@@ -37,7 +37,7 @@ impl Call {
         let mut settings = form.settings;
         let own_org = match self.actor.tenant_filter().org {
             Some(org) => org.clone(),
-            None => Slug::trusted(DEFAULT),
+            None => Slug::new_unchecked(DEFAULT_NAME),
         };
         let org = settings.org.get_or_insert(own_org).clone();
         self.check_settings(&mut tx, &settings, None, &mut issues)
@@ -51,7 +51,7 @@ impl Call {
             name,
             org,
             plan: None,
-            effective_plan: PlanName::trusted(DEFAULT),
+            effective_plan: PlanName::new_unchecked(DEFAULT_NAME),
             max_keys: None,
             key_prefix: None,
             key_count: 0,

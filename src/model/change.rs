@@ -96,13 +96,13 @@ impl CacheTag {
             ["secret", digest] => Self::Secret(digest.parse().ok()?),
             ["workspace", id] => Self::Workspace(WorkspaceId(id.parse().ok()?)),
             ["workspaces"] => Self::AllWorkspaces,
-            ["slug", slug] => Self::Slug(Slug::trusted(slug)),
-            ["site", id] => Self::Site(SiteId::trusted(id)),
+            ["slug", slug] => Self::Slug(Slug::new_unchecked(slug)),
+            ["site", id] => Self::Site(SiteId::new_unchecked(id)),
             ["subscriber", workspace, id] => {
                 let workspace = WorkspaceId(workspace.parse().ok()?);
-                Self::Subscriber(workspace, SubscriberId::trusted(id))
+                Self::Subscriber(workspace, SubscriberId::new_unchecked(id))
             }
-            ["plan", name] => Self::Plan(PlanName::trusted(name)),
+            ["plan", name] => Self::Plan(PlanName::new_unchecked(name)),
             ["everything"] => Self::Everything,
             _ => return None,
         };

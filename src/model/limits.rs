@@ -41,13 +41,13 @@ impl Window {
     }
 
     /// The start and the end of the window that holds `now`.
-    pub fn around(self, now: Timestamp) -> (Timestamp, Timestamp) {
+    pub fn bounds_at(self, now: Timestamp) -> (Timestamp, Timestamp) {
         let length = match self {
             Self::Second => SECOND,
             Self::Minute => MINUTE,
             Self::Hour => HOUR,
             Self::Day => DAY,
-            Self::Month => return now.month(),
+            Self::Month => return now.month_bounds(),
         };
         let start = now.floor(length);
         (start, start.plus(length))

@@ -8,11 +8,11 @@ use super::form::text_type;
 /// Text that has passed its type's check.
 pub trait Checked: std::ops::Deref<Target = str> {
     /// Wraps text that was checked before it was stored, or that Keyward made.
-    fn trusted(text: &str) -> Self;
+    fn new_unchecked(text: &str) -> Self;
 }
 
 /// The name of the organization and of the plan that always exist.
-pub const DEFAULT: &str = "default";
+pub const DEFAULT_NAME: &str = "default";
 
 /// Accepts 1 to `max` ASCII letters, digits and characters out of `marks`, but not dots alone.
 pub fn check_identifier<'a>(text: &'a str, max: usize, marks: &str) -> Result<&'a str, String> {
@@ -31,7 +31,7 @@ pub fn check_identifier<'a>(text: &'a str, max: usize, marks: &str) -> Result<&'
 }
 
 /// Accepts one line of `min` to `max` characters, without the white space around it.
-pub fn line(text: &str, min: usize, max: usize) -> Result<&str, String> {
+pub fn check_single_line(text: &str, min: usize, max: usize) -> Result<&str, String> {
     if text.trim_matches(' ').chars().any(char::is_control) {
         return Err("Control characters are not allowed.".into());
     }
@@ -99,11 +99,11 @@ text_type! {
 }
 text_type! {
     /// A name for people, of 1 to 128 characters.
-    Name, None, |text| line(text, 1, 128)
+    Name, None, |text| check_single_line(text, 1, 128)
 }
 text_type! {
     /// A key's name for people, of 1 to 100 characters.
-    KeyName, None, |text| line(text, 1, 100)
+    KeyName, None, |text| check_single_line(text, 1, 100)
 }
 text_type! {
     /// Up to 500 characters.
@@ -127,7 +127,7 @@ fn check_free_text(text: &str, max: usize) -> Result<&str, String> {
 impl KeyId {
     /// Ids sort by the time they were made, which is what lists are paged by.
     pub fn generate() -> Self {
-        Self::trusted(&uuid::Uuid::now_v7().to_string())
+        Self::new_unchecked(&uuid::Uuid::now_v7().to_string())
     }
 }
 
@@ -144,7 +144,7 @@ impl WorkspaceId {
 
     /// The id of a workspace that only a static key names. It is negative, so no stored workspace
     /// has it. Usage and counters are stored under it, so the way it is derived must not change.
-    pub fn unstored(slug: &Slug) -> Self {
+    pub fn for_static_workspace(slug: &Slug) -> Self {
         let digest = Sha256::digest(slug.as_bytes());
         let first_bytes = std::array::from_fn(|index| digest[index]);
         let sign_bit = i64::MIN;

@@ -48,7 +48,7 @@ impl PageQuery {
     }
 
     /// How many items to fetch: one more than a page, to learn whether another page follows.
-    pub fn fetch(&self) -> u64 {
+    pub fn fetch_limit(&self) -> u64 {
         self.size() as u64 + 1
     }
 
@@ -62,7 +62,7 @@ impl PageQuery {
 
     /// Makes a page of the items that follow the cursor. Pass at least [`Self::fetch`] of them, if
     /// there are that many, or the page is taken for the last.
-    pub fn cut<T>(&self, mut items: Vec<T>, sort_key: impl Fn(&T) -> String) -> Page<T> {
+    pub fn paginate<T>(&self, mut items: Vec<T>, sort_key: impl Fn(&T) -> String) -> Page<T> {
         let mut next_cursor = None;
         if items.len() > self.size() {
             items.truncate(self.size());

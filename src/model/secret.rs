@@ -118,7 +118,7 @@ pub fn is_generated(key: &[u8]) -> bool {
 }
 
 /// Looks for a generated key anywhere in the text, and returns a start of it that is safe to show.
-pub fn mentioned_key(text: &[u8]) -> Option<&[u8]> {
+pub fn find_key_prefix(text: &[u8]) -> Option<&[u8]> {
     find_key_by_marker(text).or_else(|| find_key_by_checksum(text))
 }
 
@@ -249,14 +249,14 @@ mod tests {
         for prefix in ["sk_live_", "ls_", "AIza", "sk-my-team."] {
             let (key, shown) = Plaintext::generate(prefix).unwrap();
             let path = format!("/a%2F{}/b", key.expose());
-            assert_eq!(mentioned_key(path.as_bytes()), Some(shown.as_bytes()));
+            assert_eq!(find_key_prefix(path.as_bytes()), Some(shown.as_bytes()));
         }
     }
 
     #[test]
     fn a_long_hash_is_not_taken_for_a_key() {
         assert_eq!(
-            mentioned_key(format!("/blobs/{}", "a1".repeat(32)).as_bytes()),
+            find_key_prefix(format!("/blobs/{}", "a1".repeat(32)).as_bytes()),
             None
         );
     }

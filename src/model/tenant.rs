@@ -169,10 +169,10 @@ impl Role {
 
     pub fn all_built_in() -> impl Iterator<Item = Self> {
         BUILT_IN_ROLES.into_iter().map(|(name, permissions)| Self {
-            name: RoleName::trusted(name),
+            name: RoleName::new_unchecked(name),
             permissions: permissions
                 .iter()
-                .map(|permission| Permission::trusted(permission))
+                .map(|permission| Permission::new_unchecked(permission))
                 .collect(),
             grants: Vec::new(),
             built_in: true,

@@ -42,7 +42,7 @@ impl Timestamp {
     }
 
     /// The start of this calendar month, and of the next.
-    pub fn month(self) -> (Self, Self) {
+    pub fn month_bounds(self) -> (Self, Self) {
         let date = self.date();
         let start = self.floor(DAY).plus(-i64::from(date.day() - 1) * DAY);
         (start, start.plus(i64::from(date.days_in_month()) * DAY))
@@ -176,7 +176,7 @@ mod tests {
                 "2027-01-01T00:00:00Z",
             ),
         ] {
-            let month = instant.parse::<Timestamp>().unwrap().month();
+            let month = instant.parse::<Timestamp>().unwrap().month_bounds();
             assert_eq!(
                 (month.0.to_string(), month.1.to_string()),
                 (start.into(), end.into())

@@ -39,7 +39,7 @@ impl Counter {
 
     /// The counter as it stands at `now`.
     pub fn at(self, window: Window, now: Timestamp) -> Self {
-        let (start, end) = window.around(now);
+        let (start, end) = window.bounds_at(now);
         let length = end.0 - start.0;
         let fresh = Self {
             started_at: start,
@@ -115,12 +115,12 @@ impl Counter {
         if window == Window::Month {
             return end;
         }
-        let (_, next_end) = window.around(end);
+        let (_, next_end) = window.bounds_at(end);
         next_end
     }
 
     fn window_end(&self, window: Window) -> Timestamp {
-        let (_, end) = window.around(self.started_at);
+        let (_, end) = window.bounds_at(self.started_at);
         end
     }
 }

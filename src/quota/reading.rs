@@ -32,7 +32,7 @@ impl Reading {
         if !rule.sliding {
             return self.used;
         }
-        let (start, end) = rule.window.around(now);
+        let (start, end) = rule.window.bounds_at(now);
         let length = (end.0 - start.0) as u128;
         let overlap = (end.0 - now.0) as u128;
         let share = (u128::from(self.previous) * overlap).div_ceil(length);
@@ -45,7 +45,7 @@ impl Reading {
 
     /// When a cost that does not fit now first will, if nothing else is spent.
     pub fn fits_at(self, rule: &Rule, limit: u64, cost: u64, now: Timestamp) -> Timestamp {
-        let (start, window_end) = rule.window.around(now);
+        let (start, window_end) = rule.window.bounds_at(now);
         let length = window_end.0 - start.0;
         let end = self.held_until.unwrap_or(window_end);
         if !rule.sliding || cost > limit {

@@ -144,7 +144,7 @@ impl Exceeded {
 
 fn window_state(rule: &Rule, reading: Reading, spent: u64, now: Timestamp) -> WindowState {
     let used = reading.effective_use(rule, now).saturating_add(spent);
-    let (_, window_end) = rule.window.around(now);
+    let (_, window_end) = rule.window.bounds_at(now);
     WindowState {
         window: rule.window,
         scope: rule.scope,

@@ -75,10 +75,10 @@ pub fn encode<'a>(
 
 /// The starts of the last month, this one and the next three, since Redis's Lua has no calendar.
 fn month_starts(now: Timestamp) -> [Timestamp; 5] {
-    let (this, next) = now.month();
-    let (last, _) = this.plus(-1).month();
-    let (_, second_next) = next.month();
-    let (_, third_next) = second_next.month();
+    let (this, next) = now.month_bounds();
+    let (last, _) = this.plus(-1).month_bounds();
+    let (_, second_next) = next.month_bounds();
+    let (_, third_next) = second_next.month_bounds();
     [last, this, next, second_next, third_next]
 }
 

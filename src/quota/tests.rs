@@ -254,7 +254,7 @@ async fn the_journal_stays_short_and_restores_every_counter() {
 /// What a rule counts, worked out from a list of everything that was admitted, times the window's
 /// length.
 fn modelled(history: &[(u128, Timestamp, u64)], rule: &Rule, now: Timestamp) -> i64 {
-    let (start, end) = rule.window.around(now);
+    let (start, end) = rule.window.bounds_at(now);
     let length = end.0 - start.0;
     let weight = |at: Timestamp| match at {
         _ if at >= start => length,
@@ -294,7 +294,7 @@ proptest! {
                 rule(9, Window::Minute, limits.2, sliding),
             ];
             let fits = |now: Timestamp| cost == 0 || rules.iter().all(|rule| {
-                let (start, end) = rule.window.around(now);
+                let (start, end) = rule.window.bounds_at(now);
                 let room = rule.limit as i64 - cost as i64;
                 modelled(&history, rule, now) <= room * (end.0 - start.0)
             });

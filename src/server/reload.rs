@@ -84,11 +84,11 @@ impl FileWatcher {
         components: Arc<Components>,
     ) -> Self {
         let files = vec![path.clone()];
-        let settings_at_start = started_with.as_written;
+        let settings_at_start = started_with.startup_hash;
         let load = move || {
             let config = Config::load(&path)?;
             config.report_warnings(&path);
-            if config.settings.as_written != settings_at_start {
+            if config.settings.startup_hash != settings_at_start {
                 tracing::warn!(
                     "the config changes addresses, stores or other settings \
                      that take effect only after a restart"

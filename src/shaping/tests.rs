@@ -36,7 +36,7 @@ fn under(documents: &[Value]) -> Fixture {
             .as_object_mut()
             .unwrap()
             .extend(fields.as_object().unwrap().clone());
-        Input::<Document>::read(&document).valid().unwrap()
+        Input::<Document>::read(&document).into_result().unwrap()
     };
     Fixture {
         schema: Config::without_file().policy.profiles,

@@ -56,8 +56,8 @@ impl Tx {
         let query = query
             .push_if_some(" AND id < ?", before)
             .push(" ORDER BY id DESC LIMIT ?")
-            .bind(page.fetch());
+            .bind(page.fetch_limit());
         let entries = self.fetch_all(query, read_entry).await?;
-        Ok(page.cut(entries, |entry| entry.id.to_string()))
+        Ok(page.paginate(entries, |entry| entry.id.to_string()))
     }
 }

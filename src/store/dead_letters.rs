@@ -39,9 +39,9 @@ impl Tx {
         let query = sql("SELECT id, at, entries, reason FROM usage_dead_letters")
             .push_if_some(" WHERE id > ?", page.after())
             .push(" ORDER BY id LIMIT ?")
-            .bind(page.fetch());
+            .bind(page.fetch_limit());
         let letters = self.fetch_all(query, read_dead_letter).await?;
-        Ok(page.cut(letters, |letter| letter.id.clone()))
+        Ok(page.paginate(letters, |letter| letter.id.clone()))
     }
 
     /// The id and the batch of the first dead letter after this id.

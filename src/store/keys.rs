@@ -116,9 +116,9 @@ impl Tx {
             )
             .push_if_some(" AND k.id < ?", filter.page.after())
             .push(" ORDER BY k.id DESC LIMIT ?")
-            .bind(filter.page.fetch());
+            .bind(filter.page.fetch_limit());
         let keys = self.fetch_all(query, read_key).await?;
-        Ok(filter.page.cut(keys, |key| key.id.to_string()))
+        Ok(filter.page.paginate(keys, |key| key.id.to_string()))
     }
 
     /// Up to 500 of the keys that have a role, from after `after`.

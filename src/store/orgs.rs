@@ -31,9 +31,9 @@ impl Tx {
             .push_if_some(" AND slug = ?", filter.org)
             .push_if_some(" AND slug > ?", page.after())
             .push(" ORDER BY slug LIMIT ?")
-            .bind(page.fetch());
+            .bind(page.fetch_limit());
         let orgs = self.fetch_all(query, read_org).await?;
-        Ok(page.cut(orgs, |org| org.slug.to_string()))
+        Ok(page.paginate(orgs, |org| org.slug.to_string()))
     }
 
     pub async fn put_org(&mut self, org: &Org) -> Result<()> {

@@ -23,9 +23,9 @@ impl Tx {
         let query = sql("SELECT name, terms FROM plans")
             .push_if_some(" WHERE name > ?", page.after())
             .push(" ORDER BY name LIMIT ?")
-            .bind(page.fetch());
+            .bind(page.fetch_limit());
         let plans = self.fetch_all(query, read_plan).await?;
-        Ok(page.cut(plans, |plan| plan.name.to_string()))
+        Ok(page.paginate(plans, |plan| plan.name.to_string()))
     }
 
     pub async fn put_plan(&mut self, plan: &Plan) -> Result<()> {

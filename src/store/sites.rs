@@ -48,9 +48,9 @@ impl Tx {
             .bind(workspace)
             .push_if_some(" AND id > ?", page.after())
             .push(" ORDER BY id LIMIT ?")
-            .bind(page.fetch());
+            .bind(page.fetch_limit());
         let sites = self.fetch_all(query, read_site).await?;
-        Ok(page.cut(sites, |site| site.id.to_string()))
+        Ok(page.paginate(sites, |site| site.id.to_string()))
     }
 
     /// Those of these sites that are the workspace's.

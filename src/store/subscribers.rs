@@ -39,9 +39,9 @@ impl Tx {
                 .bind(workspace)
                 .push_if_some(" AND id > ?", page.after())
                 .push(" ORDER BY id LIMIT ?")
-                .bind(page.fetch());
+                .bind(page.fetch_limit());
         let subscribers = self.fetch_all(query, read_subscriber).await?;
-        Ok(page.cut(subscribers, |subscriber| subscriber.id.to_string()))
+        Ok(page.paginate(subscribers, |subscriber| subscriber.id.to_string()))
     }
 
     /// It is not an upsert, because only a new subscriber adds to the count.

@@ -185,7 +185,7 @@ stored_as! {
     Text(String) for Description, ProfileId, KeyId, KeyName, KeyPrefix, Name, PlanName, RoleName,
         SiteId, Slug, SubscriberId;
     write: |name| String::from(&**name),
-    read: |text| Some(Self::trusted(&text)),
+    read: |text| Some(Self::new_unchecked(&text)),
 }
 
 stored_as! {

@@ -59,9 +59,9 @@ impl Tx {
             .push_if_some(" AND w.slug = ?", filter.workspace)
             .push_if_some(" AND w.slug > ?", page.after())
             .push(" ORDER BY w.slug LIMIT ?")
-            .bind(page.fetch());
+            .bind(page.fetch_limit());
         let workspaces = self.fetch_all(query, read_workspace).await?;
-        Ok(page.cut(workspaces, |workspace| workspace.slug.to_string()))
+        Ok(page.paginate(workspaces, |workspace| workspace.slug.to_string()))
     }
 
     /// A workspace as decisions need it, with its roles and profiles.

@@ -26,7 +26,7 @@ impl Ingest {
         let days_ago = |days: u64| now.floor(DAY).plus(-(days as i64) * DAY);
         let raw_cutoff = days_ago(self.settings.raw_days);
         let rollup_cutoff = days_ago(self.settings.rollup_days);
-        let (first_month_kept, _) = rollup_cutoff.month();
+        let (first_month_kept, _) = rollup_cutoff.month_bounds();
         loop {
             let mut tx = self.store.ingest().await?;
             let days = tx.expire_days(rollup_cutoff).await?;

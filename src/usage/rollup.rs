@@ -213,7 +213,7 @@ impl<'b> RollupUpdate<'b> {
     ) {
         while !minutes.is_empty() {
             let start = Timestamp(context.at).plus(minutes.start as i64 * MINUTE);
-            let (_, next_month) = start.month();
+            let (_, next_month) = start.month_bounds();
             let ms_left_in_month = (next_month.0 - start.0).max(1) as u64;
             let in_month = ms_left_in_month
                 .div_ceil(MINUTE as u64)
@@ -241,7 +241,7 @@ impl<'b> RollupUpdate<'b> {
         outcome: BillingOutcome,
         delta: BillDelta,
     ) {
-        let (month, _) = at.month();
+        let (month, _) = at.month_bounds();
         let id = BillId {
             month,
             workspace: WorkspaceId(context.workspace_id),

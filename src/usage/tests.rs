@@ -34,11 +34,11 @@ impl Fixture {
         store.migrate().await.unwrap();
         let workspace = Workspace {
             id: ACME,
-            slug: Slug::trusted("acme"),
-            name: Name::trusted("Acme"),
-            org: Slug::trusted("default"),
+            slug: Slug::new_unchecked("acme"),
+            name: Name::new_unchecked("Acme"),
+            org: Slug::new_unchecked("default"),
             plan: None,
-            effective_plan: PlanName::trusted("default"),
+            effective_plan: PlanName::new_unchecked("default"),
             max_keys: None,
             key_prefix: None,
             key_count: 0,

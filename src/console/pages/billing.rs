@@ -73,7 +73,7 @@ pub async fn show(request: Arc<PageRequest>) -> Result<PageResponse> {
 
 fn render_actions(request: &PageRequest, bill: &MonthlyBill) -> Markup {
     let previous_month = bill.month.plus(-1);
-    let (_, next_month) = bill.month.month();
+    let (_, next_month) = bill.month.month_bounds();
     let csv_url = request.link(&format!("/billing.csv?month={}", format_month(bill.month)));
     html! {
         a.button href={ "?month=" (format_month(previous_month)) } { "Previous month" }

@@ -11,7 +11,7 @@ use crate::console::request::PageRequest;
 use crate::console::view::{date, muted};
 use crate::manage::Result;
 use crate::model::form::Input;
-use crate::model::names::DEFAULT;
+use crate::model::names::DEFAULT_NAME;
 use crate::model::page::{Page, PageQuery};
 use crate::model::tenant::Org;
 
@@ -44,7 +44,7 @@ impl Resource for OrgResource {
         };
         vec![
             html! { strong { (org.name) } small { (org.slug) } },
-            html! { (org.plan.as_deref().unwrap_or(DEFAULT)) },
+            html! { (org.plan.as_deref().unwrap_or(DEFAULT_NAME)) },
             key_lifetime,
             date(org.created_at),
         ]
@@ -55,7 +55,7 @@ impl Resource for OrgResource {
     }
 
     fn is_deletable(org: &Org) -> bool {
-        &*org.slug != DEFAULT
+        &*org.slug != DEFAULT_NAME
     }
 
     async fn field_groups(request: &PageRequest, is_new: bool) -> Result<Vec<FieldGroup>> {

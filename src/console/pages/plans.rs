@@ -9,7 +9,7 @@ use crate::console::request::PageRequest;
 use crate::console::view::{StatusColor, badge, format_count, limit_list, muted};
 use crate::manage::Result;
 use crate::model::form::Input;
-use crate::model::names::DEFAULT;
+use crate::model::names::DEFAULT_NAME;
 use crate::model::page::{Page, PageQuery};
 use crate::model::plan::{Algorithm, Plan, PlanMode};
 
@@ -84,7 +84,7 @@ impl Resource for PlanResource {
     }
 
     fn is_deletable(plan: &Plan) -> bool {
-        &*plan.name != DEFAULT
+        &*plan.name != DEFAULT_NAME
     }
 
     async fn field_groups(_: &PageRequest, is_new: bool) -> Result<Vec<FieldGroup>> {

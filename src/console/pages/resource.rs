@@ -188,7 +188,7 @@ async fn save_new<R: Resource>(request: &PageRequest, mut body: Value) -> Result
     match R::get(request, &id).await {
         Ok(_) => {
             let reason = format!("There is already such a {}.", R::TEXT.noun);
-            Err(Issues::only(id_field, reason))
+            Err(Issues::single_field_problem(id_field, reason))
         }
         Err(problem) if problem.code == Code::NotFound => R::save(request, Some(&id), &body).await,
         Err(problem) => Err(problem),

@@ -14,7 +14,7 @@ use crate::console::view::{
 };
 use crate::manage::{Reachable, Result};
 use crate::model::form::{Input, Issues};
-use crate::model::names::DEFAULT;
+use crate::model::names::DEFAULT_NAME;
 
 const LIST_URL: &str = "/console/workspaces";
 const PURPOSE: &str = "A workspace is one customer or team, with its own keys, quota and bill.";
@@ -114,7 +114,8 @@ async fn field_groups(request: &PageRequest, is_new: bool) -> Result<Vec<FieldGr
 pub async fn create(request: Arc<PageRequest>) -> Result<PageResponse> {
     require_permission(request.capabilities.can_create_workspaces)?;
     let groups = field_groups(&request, true).await?;
-    let form = Form::new(groups, &json!({"org": DEFAULT}), "Create workspace").cancel_to(LIST_URL);
+    let form =
+        Form::new(groups, &json!({"org": DEFAULT_NAME}), "Create workspace").cancel_to(LIST_URL);
     let page = HtmlPage::titled("New workspace").parent("Workspaces", LIST_URL.into());
     let Some(values) = &request.posted else {
         return Ok(form.show(&request, page));
@@ -188,7 +189,7 @@ pub async fn delete(request: Arc<PageRequest>) -> Result<PageResponse> {
         return Ok(form.show(&request, page));
     };
     if values.get("slug").trim() != &*workspace.slug {
-        let problem = Issues::only("slug", "This is not the workspace's slug.");
+        let problem = Issues::single_field_problem("slug", "This is not the workspace's slug.");
         return form.show_error(&request, page, problem);
     }
     request.call.delete_workspace(request.slug()).await?;

@@ -6,7 +6,7 @@ use super::KeyChecker;
 use crate::manage::Result;
 use crate::manage::authority::forbidden;
 use crate::model::key::Key;
-use crate::model::names::{DEFAULT, SubscriberId};
+use crate::model::names::{DEFAULT_NAME, SubscriberId};
 use crate::model::problem::Code;
 use crate::store::Tx;
 
@@ -24,7 +24,7 @@ impl KeyChecker<'_> {
         let workspace = &self.scope.workspace;
         let mut added_by_subscriber: HashMap<Option<&SubscriberId>, u64> = HashMap::new();
         for key in keys {
-            if key.org_wide && &*workspace.org == DEFAULT {
+            if key.org_wide && &*workspace.org == DEFAULT_NAME {
                 return Err(forbidden(
                     "The organization `default` holds strangers, \
                      so only the admin token makes a key that spans it.",

@@ -21,7 +21,7 @@ impl KeyChecker<'_> {
             form.expires_in.flatten()
         };
         let mut key = Key {
-            name: form.name.unwrap_or_else(|| KeyName::trusted("")),
+            name: form.name.unwrap_or_else(|| KeyName::new_unchecked("")),
             r#type: form.r#type.unwrap_or(defaults.r#type),
             org_wide: form.org_wide.unwrap_or(false),
             subscriber: form.subscriber.flatten(),
@@ -50,7 +50,7 @@ impl KeyChecker<'_> {
             settings: defaults.settings.clone(),
             created_at: self.call.now,
             created_by: self.call.actor.name(),
-            ..Key::new(KeyId::generate(), workspace_id, KeyName::trusted(""))
+            ..Key::new(KeyId::generate(), workspace_id, KeyName::new_unchecked(""))
         };
         key.settings.limits = self.clamp_to_plan(&defaults.settings.limits);
         for name in policy.use_cases.keys() {
@@ -105,7 +105,7 @@ impl KeyChecker<'_> {
             issues.invalid(field, "This time has passed.");
         } else if let Some(days) = self.max_lifetime_days
             && expiry.is_none_or(|expiry| expiry > now.plus(days as i64 * DAY))
-            && !issues.names_any(&["expires_in", "expires_at"])
+            && !issues.has_issue_in(&["expires_in", "expires_at"])
         {
             let reason = format!("This organization's keys must expire within {days} days.");
             issues.invalid(field, reason);
@@ -205,7 +205,7 @@ impl KeyChecker<'_> {
 
 /// A field that has an issue already got its value from the form, not from the defaults.
 fn report_missing_default(field: &str, issues: &mut Issues) {
-    if !issues.names_any(&[field]) {
+    if !issues.has_issue_in(&[field]) {
         issues.invalid(
             field,
             "This workspace lacks the one in the config's `key_defaults`. Give one, or null.",

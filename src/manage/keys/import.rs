@@ -103,7 +103,7 @@ impl Call {
     ) -> Result<Imported> {
         let (mut tx, scope) = self.begin_write(slug, Area::Keys).await?;
         let workspace = &scope.workspace;
-        let dry_run = options.valid()?.dry_run.unwrap_or(false);
+        let dry_run = options.into_result()?.dry_run.unwrap_or(false);
         let rows = form.keys.map(|rows| rows.0).unwrap_or_default();
         let digests: Vec<KeyDigest> = rows.iter().filter_map(|row| row.sha256).collect();
 
@@ -154,7 +154,10 @@ impl Call {
         let mut existing = HashMap::new();
         if !self.actor.is_root() {
             // A former static key is recorded under an id that is made from its workspace's slug.
-            let own_ids = [workspace.id, WorkspaceId::unstored(&workspace.slug)];
+            let own_ids = [
+                workspace.id,
+                WorkspaceId::for_static_workspace(&workspace.slug),
+            ];
             for (digest, owner) in db.former_secret_owners(digests).await? {
                 if !own_ids.contains(&owner) {
                     existing.insert(digest, ExistingHash::Taken);

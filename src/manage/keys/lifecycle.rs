@@ -67,7 +67,7 @@ impl Call {
         let digest = issues.finish_with(form.key)?.digest();
         if self.actor.is_root() {
             if self.is_configured_secret(&digest) {
-                return Err(Issues::only(
+                return Err(Issues::single_field_problem(
                     "key",
                     "This is a static key or the admin token. Replace it where it is configured.",
                 ));
@@ -127,7 +127,7 @@ impl Call {
         rotation: Input<Rotation>,
     ) -> Result<IssuedKey> {
         let (mut tx, scope, before) = self.begin_key_write(slug, id).await?;
-        let rotation = rotation.valid()?;
+        let rotation = rotation.into_result()?;
         check_not_replaced(&before)?;
         let overlap_seconds = rotation.overlap_seconds.map_or(0, |seconds| seconds.0);
         let overlap_ends_at = if overlap_seconds > 0 && before.revoked_at.is_none() {

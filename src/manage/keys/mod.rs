@@ -24,7 +24,7 @@ use crate::model::tenant::Workspace;
 impl Call {
     pub async fn keys(&self, slug: &str, query: Input<KeyQuery>) -> Result<Page<KeyView>> {
         let (mut tx, scope) = self.begin_read(slug, Area::Keys).await?;
-        let query = query.valid()?;
+        let query = query.into_result()?;
         let page = tx.db.keys(scope.workspace.id, &query, self.now).await?;
         Ok(page.map(|key| self.key_view(key)))
     }

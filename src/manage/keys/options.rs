@@ -9,7 +9,7 @@ use crate::manage::scope::Area;
 use crate::manage::{Call, Result, or_not_found};
 use crate::model::key::{KeyDefaults, KeyStatus};
 use crate::model::limits::Limits;
-use crate::model::names::{Checked, DEFAULT, Name, RoleName, UseCase};
+use crate::model::names::{Checked, DEFAULT_NAME, Name, RoleName, UseCase};
 use crate::model::permission::{ADMIN, ANALYTICS_READ, KEYS_MANAGE, Permission};
 use crate::model::profile::{ProfileId, ProfileKind};
 use crate::model::time::Lifetime;
@@ -58,7 +58,7 @@ impl Call {
             .filter(|name| authority.has_use_case(name, policy));
         let own_profiles = checker.profiles.own.iter();
         let profiles = own_profiles.map(|own| (own.kind, own.id.clone(), own.name.clone()));
-        let is_in_default_org = &*scope.workspace.org == DEFAULT;
+        let is_in_default_org = &*scope.workspace.org == DEFAULT_NAME;
         Ok(KeyOptions {
             roles: grantable_roles(&checker),
             permissions: permissions.collect(),
@@ -111,10 +111,10 @@ fn known_permissions(policy: &Policy) -> BTreeSet<Permission> {
     for route in policy.routes.routes() {
         permissions.extend(route.permissions.iter().cloned());
         if let Some(service) = &route.service {
-            permissions.insert(Permission::trusted(&format!("{service}:read")));
-            permissions.insert(Permission::trusted(&format!("{service}:write")));
+            permissions.insert(Permission::new_unchecked(&format!("{service}:read")));
+            permissions.insert(Permission::new_unchecked(&format!("{service}:write")));
         }
     }
-    permissions.extend([ADMIN, ANALYTICS_READ, KEYS_MANAGE].map(Permission::trusted));
+    permissions.extend([ADMIN, ANALYTICS_READ, KEYS_MANAGE].map(Permission::new_unchecked));
     permissions
 }

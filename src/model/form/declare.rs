@@ -153,7 +153,7 @@ macro_rules! text_type {
         }
 
         impl $crate::model::names::Checked for $name {
-            fn trusted(text: &str) -> Self {
+            fn new_unchecked(text: &str) -> Self {
                 Self(text.into())
             }
         }

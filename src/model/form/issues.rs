@@ -81,7 +81,7 @@ impl Issues {
 
     /// Parses the name that a PUT has in its URL. If the body has it too, in `field`, the two must
     /// be equal.
-    pub fn name_in_path<T: FromStr<Err = String> + PartialEq>(
+    pub fn parse_name_from_url<T: FromStr<Err = String> + PartialEq>(
         &mut self,
         field: &str,
         in_url: &str,
@@ -98,7 +98,7 @@ impl Issues {
     }
 
     /// Whether one of these fields, below the current path, has an issue already.
-    pub fn names_any(&self, fields: &[&str]) -> bool {
+    pub fn has_issue_in(&self, fields: &[&str]) -> bool {
         self.found
             .iter()
             .filter_map(|issue| issue.path.strip_prefix(&self.path))
@@ -106,7 +106,7 @@ impl Issues {
     }
 
     /// The refusal of an input with one bad field.
-    pub fn only(field: &str, reason: impl Into<String>) -> Problem {
+    pub fn single_field_problem(field: &str, reason: impl Into<String>) -> Problem {
         Problem::validation(vec![FieldIssue {
             code: "invalid",
             reason: reason.into(),

@@ -52,7 +52,7 @@ impl<T: Field + Default> Input<T> {
     }
 
     /// Returns the form, or fails with every issue.
-    pub fn valid(self) -> Result<T, Problem> {
+    pub fn into_result(self) -> Result<T, Problem> {
         self.issues.finish_with(Some(self.form))
     }
 }

@@ -134,7 +134,7 @@ form! {
 
 text_type! {
     /// The start of a key, to recognise it by in lists.
-    ShownPrefix, None, |text| names::line(text, 0, 16)
+    ShownPrefix, None, |text| names::check_single_line(text, 0, 16)
 }
 
 form! {
@@ -163,7 +163,7 @@ form! {
 }
 
 text_type! {
-    SearchText, None, |text| names::line(text, 0, 128)
+    SearchText, None, |text| names::check_single_line(text, 0, 128)
 }
 
 form! {

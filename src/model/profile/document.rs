@@ -26,7 +26,7 @@ choice! {
 }
 text_type! {
     /// A type of record, or a field of one.
-    TypeOrField, None, |text| names::line(text, 1, 128)
+    TypeOrField, None, |text| names::check_single_line(text, 1, 128)
 }
 
 /// What happens to a field. The variants are in the order of how much they hide: where two apply,

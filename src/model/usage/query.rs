@@ -95,7 +95,7 @@ impl Range {
             days.first = from;
         }
         // A bad `to` has been replaced by today, so comparing `from` with it would mislead.
-        if issues.names_any(&["to"]) {
+        if issues.has_issue_in(&["to"]) {
             return days;
         }
         if days.first > days.last {

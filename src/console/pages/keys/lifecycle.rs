@@ -171,7 +171,8 @@ pub async fn revoke_leaked(request: Arc<PageRequest>) -> Result<PageResponse> {
             Ok(PageResponse::Redirect(url))
         }
         Err(problem) if problem.code == Code::NotFound => {
-            let problem = Issues::only("key", "None of your workspaces has this key.");
+            let problem =
+                Issues::single_field_problem("key", "None of your workspaces has this key.");
             form.show_error(&request, page, problem)
         }
         Err(problem) => form.show_error(&request, page, problem),

@@ -13,7 +13,7 @@ use crate::console::response::PageResponse;
 use crate::console::view::{HtmlPage, Tab, empty_state, pager, table, tabs, url_encode};
 use crate::manage::{KeyView, Result};
 use crate::model::key::KeyType;
-use crate::model::secret::mentioned_key;
+use crate::model::secret::find_key_prefix;
 use crate::model::time::Timestamp;
 
 const COLUMNS: [&str; 6] = ["Name", "Key", "Type", "Status", "Last used", "Expires"];
@@ -70,7 +70,7 @@ impl<'a> KeyListFilters<'a> {
 
 pub async fn list(request: Arc<PageRequest>) -> Result<PageResponse> {
     let filters = KeyListFilters::from_query(&request.query);
-    if let Some(prefix) = mentioned_key(filters.search.as_bytes()) {
+    if let Some(prefix) = find_key_prefix(filters.search.as_bytes()) {
         // Somebody pasted a whole key. Its prefix finds it, and the rest must not stay in links and
         // the address bar.
         let search = url_encode(&String::from_utf8_lossy(prefix));
