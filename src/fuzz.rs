@@ -259,7 +259,7 @@ fn spool_file(body: &[u8]) -> Vec<u8> {
 fn spool(body: &[u8]) {
     let mut file = spool_file(body);
     if let Some(batch) = usage::decode_spool_file(&file) {
-        usage::fold_alone(&batch);
+        usage::roll_up_alone(&batch);
         assert_eq!(Message::decode(&batch.encode_to_vec()[..]), Ok(batch));
     }
     file[body.len() / 2] ^= 1;
@@ -326,7 +326,7 @@ fn import(bytes: &[u8]) {
         return;
     };
     for is_json in [false, true] {
-        for row in cli::read_import(&text, is_json).good {
+        for row in cli::read_import(&text, is_json).valid {
             assert!(
                 Input::<ImportedKey>::read(&serde_json::from_str(row.json.get()).unwrap())
                     .issues
@@ -357,6 +357,6 @@ fn every_target_takes_its_seeds_and_each_prefix_of_them() {
 #[test]
 fn the_seeds_of_files_are_valid_files() {
     assert!(usage::decode_spool_file(&spool_file(SPOOL_SEED)).is_some());
-    assert_eq!(cli::read_import(CSV_SEED, false).good.len(), 1);
-    assert_eq!(cli::read_import(JSON_SEED, true).good.len(), 1);
+    assert_eq!(cli::read_import(CSV_SEED, false).valid.len(), 1);
+    assert_eq!(cli::read_import(JSON_SEED, true).valid.len(), 1);
 }

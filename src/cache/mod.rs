@@ -153,7 +153,7 @@ impl Cache {
 
     /// How many keys, workspaces, sites and subscribers are refused because the database lost a
     /// write to them.
-    pub fn lost_tags(&self) -> usize {
+    pub fn lost_write_count(&self) -> usize {
         self.invalidations().lost().len()
     }
 

@@ -119,7 +119,7 @@ async fn respond(
     handler: impl FnOnce(Arc<PageRequest>) -> HandlerFuture,
 ) -> Response {
     if !request.slug().is_empty() {
-        match request.call.access(request.slug()).await {
+        match request.call.workspace_access(request.slug()).await {
             Ok(access) => request.access = Some(access),
             Err(problem) => return HtmlPage::from(problem).render(Some(&request)),
         }

@@ -12,7 +12,7 @@ pub struct Capabilities {
     pub is_root: bool,
     pub is_key: bool,
     /// False for a read-only key.
-    pub writes: bool,
+    pub can_write: bool,
     pub can_create_workspaces: bool,
 }
 
@@ -32,12 +32,12 @@ impl Call {
             actor: self.actor.name(),
             is_root: self.actor.is_root(),
             is_key,
-            writes: self.check_not_read_only().is_ok(),
+            can_write: self.check_not_read_only().is_ok(),
             can_create_workspaces: !is_key && Authority::for_actor(&self.actor, None).org_wide,
         }
     }
 
-    pub async fn access(&self, slug: &str) -> Result<WorkspaceAccess> {
+    pub async fn workspace_access(&self, slug: &str) -> Result<WorkspaceAccess> {
         let scope = self.read_scope(slug).await?;
         Ok(WorkspaceAccess {
             slug: scope.workspace.slug,

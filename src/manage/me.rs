@@ -36,7 +36,7 @@ impl Call {
         let Page {
             items: workspaces,
             next_cursor,
-        } = self.reachable(page).await?;
+        } = self.visible_workspaces(page).await?;
         let person = match &self.actor {
             Actor::Person(person) => Some(person),
             Actor::Root | Actor::Key(..) => None,
@@ -52,7 +52,7 @@ impl Call {
         })
     }
 
-    pub async fn reachable(&self, page: Input<PageQuery>) -> Result<Page<Reachable>> {
+    pub async fn visible_workspaces(&self, page: Input<PageQuery>) -> Result<Page<Reachable>> {
         let mut tx = self.begin_directory_read().await?;
         let visible = self.actor.tenant_filter();
         let page = tx.db.workspaces(visible, &page.into_result()?).await?;

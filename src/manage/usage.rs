@@ -18,7 +18,7 @@ use crate::model::usage::{
     BillingItem, BillingQuery, DailyItem, DailyQuery, Days, DeadLetter, Erased, Erasure, KeyTotals,
     Range, Retried, Table, Usage, WorkspaceUsage, WorkspaceUsageQuery,
 };
-use crate::store::{Erasing, Tx, WHOLE_WORKSPACE};
+use crate::store::{ErasureTarget, Tx, WHOLE_WORKSPACE};
 use crate::usage::reports;
 
 /// How many days a report covers unless the query says.
@@ -203,12 +203,12 @@ impl Call {
             (Some(ip), None) => {
                 // The address is what must be forgotten, so the entry does not name it.
                 tx.audit_action("usage.erased", slug, field_change("by", Value::Null, "ip"));
-                Erasing::Address(ip)
+                ErasureTarget::Address(ip)
             }
             (None, Some(id)) => {
                 let changes = field_change("by", Value::Null, "subscriber");
                 tx.audit_action("usage.erased", id, changes);
-                Erasing::Subscriber(id)
+                ErasureTarget::Subscriber(id)
             }
             _ => {
                 let reason = "Give exactly one of `ip` and `subscriber`.";

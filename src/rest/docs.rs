@@ -34,7 +34,7 @@ pub fn router<S: Clone + Send + Sync + 'static>(document: &OpenApi) -> Router<S>
 }
 
 /// Shows the backticked parts of a sentence as code.
-pub fn prose(sentence: &str) -> Markup {
+pub fn render_prose(sentence: &str) -> Markup {
     html! {
         @for (index, part) in sentence.split('`').enumerate() {
             @if index % 2 == 1 { code { (part) } } @else { (part) }
@@ -92,7 +92,7 @@ fn render_page(document: &Value) -> Markup {
             h2 id="Schemas" { "Schemas" }
             @for (name, schema) in entries(&document["components"]["schemas"]) {
                 h3 id={ "schema-" (name) } { (name) }
-                p { (prose(text(&schema["description"]))) }
+                p { (render_prose(text(&schema["description"]))) }
                 (render_schema(schema))
             }
         }
@@ -123,7 +123,7 @@ fn render_operation(operation: &DocumentedOperation<'_>) -> Markup {
                 (render_schema(&body["schema"]))
             }
             @for (status, response) in entries(&spec["responses"]) {
-                h4 { (status) " " (prose(text(&response["description"]))) }
+                h4 { (status) " " (render_prose(text(&response["description"]))) }
                 @for (media_type, body) in entries(&response["content"]) {
                     div { small { (media_type) " " } (render_schema(&body["schema"])) }
                 }
@@ -168,7 +168,7 @@ fn render_properties(schema: &Value) -> Markup {
                         @if required.iter().any(|other| other == name) { small { " required" } }
                     }
                     td { (render_schema(field)) }
-                    td { (prose(text(&field["description"]))) }
+                    td { (render_prose(text(&field["description"]))) }
                 }
             }
         }

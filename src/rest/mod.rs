@@ -25,9 +25,9 @@ use axum::response::Response;
 
 pub use self::auth::{Peer, credentials_and_peer};
 pub use self::body::read_body;
-pub use self::docs::prose;
+pub use self::docs::render_prose;
 use self::reply::{problem_response, rename_request_id};
-pub use self::table::csv;
+pub use self::table::render_csv;
 use crate::manage::Manager;
 use crate::model::problem::{Code, Problem};
 

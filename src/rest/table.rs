@@ -27,7 +27,7 @@ impl<T: Serialize + ToSchema + Default + 'static> Reply for Table<T> {
                     (CONTENT_TYPE, "text/csv; charset=utf-8"),
                     (CONTENT_DISPOSITION, "attachment; filename=\"usage.csv\""),
                 ];
-                (headers, csv(&self.items)).into_response()
+                (headers, render_csv(&self.items)).into_response()
             }
         }
     }
@@ -50,7 +50,7 @@ enum CsvWriteError {
 }
 
 /// Renders a header line with `T`'s field names, and a line for each item.
-pub fn csv<T: Serialize + Default>(items: &[T]) -> Vec<u8> {
+pub fn render_csv<T: Serialize + Default>(items: &[T]) -> Vec<u8> {
     // It writes to memory, so only a row type that does not fit CSV can make it fail.
     write_csv(items).unwrap_or_else(|error| {
         tracing::debug!(%error, "a report could not be written as CSV");

@@ -136,8 +136,10 @@ impl Components {
         METRICS.redis_down.set(is_redis_down.into());
         if let Some(DatabaseComponents { gateway, .. }) = &self.database {
             METRICS.feed_lag.set(gateway.cache.lag().as_secs_f64());
-            METRICS.lost_writes.set(gateway.cache.lost_tags() as i64);
-            gateway.recorder.measure();
+            METRICS
+                .lost_writes
+                .set(gateway.cache.lost_write_count() as i64);
+            gateway.recorder.update_gauges();
         }
     }
 

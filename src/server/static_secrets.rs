@@ -39,7 +39,7 @@ async fn record(policy: &Policy, store: &Store) -> Result<(), StoreError> {
     // Replicas that start together then lock the rows in one order, and cannot deadlock.
     secrets.sort_unstable_by_key(|(digest, _)| digest.0);
     let mut tx = store.write().await?;
-    tx.note_former_secrets(&secrets).await?;
+    tx.record_former_secrets(&secrets).await?;
     tx.commit().await?;
     tracing::debug!(count = secrets.len(), "recorded the static keys");
     Ok(())

@@ -44,7 +44,7 @@ pub use self::error::{Result, StoreError};
 pub use self::ingest::BlockId;
 use self::postgres::{Pool, Postgres};
 use self::query::sql;
-pub use self::requests::Erasing;
+pub use self::requests::ErasureTarget;
 pub use self::retired_names::NameKind;
 use self::sqlite::{Sqlite, SqliteHandle};
 pub use self::tx::Tx;

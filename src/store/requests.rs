@@ -13,7 +13,7 @@ const ROWS_PER_TRANSACTION: u64 = 10_000;
 
 /// Whose rows lose their address, user agent and path.
 #[derive(Debug, Clone, Copy)]
-pub enum Erasing<'a> {
+pub enum ErasureTarget<'a> {
     Address(&'a str),
     Subscriber(&'a str),
 }
@@ -144,7 +144,7 @@ impl Tx {
     pub async fn erase_requests(
         &mut self,
         workspace: WorkspaceId,
-        target: Option<Erasing<'_>>,
+        target: Option<ErasureTarget<'_>>,
         from: Timestamp,
     ) -> Result<ErasureStep> {
         const SCRUB: &str =
@@ -162,8 +162,10 @@ impl Tx {
             .await?;
         let query = match target {
             None => sql("DELETE FROM usage_requests WHERE TRUE"),
-            Some(Erasing::Address(ip)) => sql(SCRUB).push(" WHERE ip_address = ?").bind(ip),
-            Some(Erasing::Subscriber(id)) => sql(SCRUB).push(" WHERE subscriber = ?").bind(id),
+            Some(ErasureTarget::Address(ip)) => sql(SCRUB).push(" WHERE ip_address = ?").bind(ip),
+            Some(ErasureTarget::Subscriber(id)) => {
+                sql(SCRUB).push(" WHERE subscriber = ?").bind(id)
+            }
         };
         let query = query
             .push(" AND workspace_id = ? AND occurred_at >= ?")

@@ -119,7 +119,7 @@ impl Tx {
     }
 
     /// For static keys. A stored key's secrets are recorded by a trigger when it is deleted.
-    pub async fn note_former_secrets(
+    pub async fn record_former_secrets(
         &mut self,
         secrets: &[(KeyDigest, WorkspaceId)],
     ) -> Result<()> {

@@ -6,11 +6,11 @@ use std::collections::BTreeMap;
 use super::ingest::Ingest;
 use crate::model::names::WorkspaceId;
 use crate::model::time::Timestamp;
-use crate::store::{DayRow, Erasing, Result, Tx};
+use crate::store::{DayRow, ErasureTarget, Result, Tx};
 
 impl Ingest {
     /// Erases from the rollups and from the raw rows. Returns how many raw rows it changed.
-    pub async fn erase(&self, workspace: WorkspaceId, target: Erasing<'_>) -> Result<u64> {
+    pub async fn erase(&self, workspace: WorkspaceId, target: ErasureTarget<'_>) -> Result<u64> {
         self.erase_from_rollups(workspace, target).await?;
         self.erase_requests(workspace, Some(target)).await
     }
@@ -20,7 +20,7 @@ impl Ingest {
     pub async fn erase_requests(
         &self,
         workspace: WorkspaceId,
-        target: Option<Erasing<'_>>,
+        target: Option<ErasureTarget<'_>>,
     ) -> Result<u64> {
         let mut rows_changed = 0;
         let mut resume_at = Some(Timestamp::default());
@@ -34,7 +34,11 @@ impl Ingest {
         Ok(rows_changed)
     }
 
-    async fn erase_from_rollups(&self, workspace: WorkspaceId, target: Erasing<'_>) -> Result<()> {
+    async fn erase_from_rollups(
+        &self,
+        workspace: WorkspaceId,
+        target: ErasureTarget<'_>,
+    ) -> Result<()> {
         let mut after = None;
         loop {
             let mut tx = self.begin_confined(workspace).await?;
@@ -62,13 +66,13 @@ impl Ingest {
 }
 
 /// Returns whether it removed any.
-fn remove_addresses(day: &mut DayRow, target: Erasing<'_>) -> bool {
+fn remove_addresses(day: &mut DayRow, target: ErasureTarget<'_>) -> bool {
     let addresses = &mut day.summary.addresses;
     let before = addresses.len();
     match target {
-        Erasing::Address(ip) => addresses.retain(|address| address.ip != ip),
-        Erasing::Subscriber(subscriber) if day.subscriber == subscriber => addresses.clear(),
-        Erasing::Subscriber(_) => {}
+        ErasureTarget::Address(ip) => addresses.retain(|address| address.ip != ip),
+        ErasureTarget::Subscriber(subscriber) if day.subscriber == subscriber => addresses.clear(),
+        ErasureTarget::Subscriber(_) => {}
     }
     addresses.len() < before
 }

@@ -56,7 +56,7 @@ mod spool;
 pub use self::ingest::Ingest;
 pub use self::recorder::Recorder;
 #[cfg(any(test, feature = "fuzz"))]
-pub use self::{rollup::fold_alone, spool::decode as decode_spool_file};
+pub use self::{rollup::roll_up_alone, spool::decode as decode_spool_file};
 
 #[cfg(test)]
 mod tests;

@@ -68,7 +68,7 @@ impl Recorder {
     }
 
     /// Updates the gauges of the queue and the spool.
-    pub fn measure(&self) {
+    pub fn update_gauges(&self) {
         METRICS.usage_queued.set(self.queue.lock().len() as i64);
         METRICS.usage_spooled_bytes.set(self.spool.bytes() as i64);
     }

@@ -270,7 +270,7 @@ fn add_address(id: &DayId, day: &mut DayRow, context: &UsageContext) {
 
 /// Adds a batch to empty rollups, and encodes them.
 #[cfg(any(test, feature = "fuzz"))]
-pub fn fold_alone(batch: &UsageBatch) {
+pub fn roll_up_alone(batch: &UsageBatch) {
     let mut update = RollupUpdate::new(batch);
     update.apply(&mut DedupSet::default());
     for day in update.days.values() {

@@ -69,10 +69,10 @@ impl ImportArgs {
         }
         let rows = read_rows(&text, self.is_json(&text));
         self.fail_on(rows.errors)?;
-        if rows.good.is_empty() {
+        if rows.valid.is_empty() {
             return Err(ImportError::NoKeys(self.file.clone()));
         }
-        Ok(rows.good)
+        Ok(rows.valid)
     }
 
     /// A known extension decides before the text does, since a sheet's title may begin with a

@@ -28,7 +28,7 @@ pub struct RowError {
 
 #[derive(Default)]
 pub struct ParsedRows {
-    pub good: Vec<ImportRow>,
+    pub valid: Vec<ImportRow>,
     pub errors: Vec<RowError>,
     /// Where each key was first seen, to report duplicates.
     first_lines: HashMap<KeyDigest, usize>,
@@ -69,7 +69,7 @@ impl ParsedRows {
             return;
         }
         match to_raw_value(&key) {
-            Ok(json) => self.good.push(ImportRow { line, json }),
+            Ok(json) => self.valid.push(ImportRow { line, json }),
             Err(error) => self.line_error(line, error.to_string()),
         }
     }

@@ -6,7 +6,7 @@ use serde_json::Value;
 use super::field::{CheckboxGroup, FieldKind, FormField, SelectOption};
 use super::text::{non_blank_lines, split_list};
 use crate::console::form_data::FormData;
-use crate::console::view::{prose, truncate};
+use crate::console::view::{render_prose, truncate};
 use crate::model::form::FieldIssue;
 
 const MAX_ERRORS: usize = 8;
@@ -30,7 +30,7 @@ impl FormField {
                     @if issues.len() > MAX_ERRORS {
                         p.error { "And " (issues.len() - MAX_ERRORS) " more." }
                     }
-                    @if !self.hint.is_empty() { p.hint { (prose(&self.hint)) } }
+                    @if !self.hint.is_empty() { p.hint { (render_prose(&self.hint)) } }
                 }
             }
         }
@@ -46,7 +46,7 @@ impl FormField {
             @if let Some(entry) = self.invalid_entry(values, issue) {
                 code { (truncate(entry, MAX_ENTRY_CHARS)) } " "
             }
-            (prose(&issue.reason))
+            (render_prose(&issue.reason))
         }
     }
 

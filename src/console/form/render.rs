@@ -7,7 +7,7 @@ use super::{FINGERPRINT_FIELD, FieldGroup, Form};
 use crate::console::form_data::FormData;
 use crate::console::request::PageRequest;
 use crate::console::response::PageResponse;
-use crate::console::view::{HtmlPage, cancel_button, csrf_input, prose};
+use crate::console::view::{HtmlPage, cancel_button, csrf_input, render_prose};
 use crate::manage::Result;
 use crate::model::form::FieldIssue;
 use crate::model::problem::{Code, Problem};
@@ -49,7 +49,7 @@ impl Form {
         html! {
             .notice.bad role="alert" tabindex="-1" autofocus {
                 @if issues.is_empty() {
-                    p { (prose(&problem.reason)) }
+                    p { (render_prose(&problem.reason)) }
                 } @else {
                     p { strong { "Please correct these:" } }
                 }
@@ -58,7 +58,7 @@ impl Form {
                         li { a href={ "#" (field.id()) } { (field.label) } }
                     }
                     @for issue in unmatched_issues {
-                        li { code { (issue.path) } " " (prose(&issue.reason)) }
+                        li { code { (issue.path) } " " (render_prose(&issue.reason)) }
                     }
                 }
             }
@@ -85,7 +85,7 @@ impl Form {
 
 fn render_group(group: &FieldGroup, values: &FormData, issues: &[FieldIssue]) -> Markup {
     let content = html! {
-        @if !group.hint.is_empty() { p.hint { (prose(&group.hint)) } }
+        @if !group.hint.is_empty() { p.hint { (render_prose(&group.hint)) } }
         .fields {
             @for field in &group.fields { (field.render(values, issues)) }
         }

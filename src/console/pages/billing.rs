@@ -17,7 +17,7 @@ use crate::model::entry::{BillingOutcome, Bucket};
 use crate::model::form::Input;
 use crate::model::time::Timestamp;
 use crate::model::usage::{BillingItem, BillingQuery, Party};
-use crate::rest::csv;
+use crate::rest::render_csv;
 
 const COLUMNS: [&str; 5] = ["Billed to", "For", "Outcome", "#Requests", "#Units"];
 const MAX_ROWS: usize = 100;
@@ -58,7 +58,7 @@ pub async fn download(request: Arc<PageRequest>) -> Result<PageResponse> {
         (CONTENT_TYPE, "text/csv; charset=utf-8"),
         (CONTENT_DISPOSITION, &disposition),
     ];
-    let response = (headers, csv(&bill.items)).into_response();
+    let response = (headers, render_csv(&bill.items)).into_response();
     Ok(PageResponse::Download(response))
 }
 

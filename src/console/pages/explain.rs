@@ -9,7 +9,7 @@ use super::keys::find_key;
 use crate::console::form::{FieldGroup, FieldKind, Form, FormField, SelectOption};
 use crate::console::request::{PageRequest, require_permission};
 use crate::console::response::PageResponse;
-use crate::console::view::{HtmlPage, StatusColor, badge, empty_state, prose, table};
+use crate::console::view::{HtmlPage, StatusColor, badge, empty_state, render_prose, table};
 use crate::manage::{KeyView, Result};
 use crate::model::explain::{Explanation, Outcome, Step};
 use crate::model::form::Input;
@@ -21,7 +21,7 @@ const MAX_STATIC_KEYS: usize = 100;
 pub async fn show(request: Arc<PageRequest>) -> Result<PageResponse> {
     let query = Input::read(&json!({}));
     let mut keys = request.call.keys(request.slug(), query).await?.items;
-    require_permission(request.capabilities.writes)?;
+    require_permission(request.capabilities.can_write)?;
 
     // The list has only the newest keys, and a link may choose any other.
     let params = request.posted.as_ref().unwrap_or(&request.query);
@@ -132,6 +132,6 @@ fn render_step(step: &Step) -> Vec<Markup> {
     vec![
         outcome,
         html! { code { (step.check) } },
-        html! { span.muted[step.outcome == Outcome::Skipped] { (prose(&step.detail)) } },
+        html! { span.muted[step.outcome == Outcome::Skipped] { (render_prose(&step.detail)) } },
     ]
 }

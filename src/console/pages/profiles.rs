@@ -30,7 +30,7 @@ fn current_kind(request: &PageRequest) -> ProfileKind {
 pub async fn choose_default(request: Arc<PageRequest>) -> Result<PageResponse> {
     let query = Input::read(&json!({"limit": 500}));
     let profiles = ProfileResource::list(&request, query).await?.items;
-    require_permission(request.capabilities.writes)?;
+    require_permission(request.capabilities.can_write)?;
 
     let list_url = ProfileResource::list_url(&request);
     let form = default_profile_form(&profiles).cancel_to(&list_url);
@@ -133,7 +133,7 @@ impl Resource for ProfileResource {
         html! {
             .toolbar {
                 (tabs(kinds))
-                @if request.capabilities.writes {
+                @if request.capabilities.can_write {
                     a.button href={ (Self::list_url(request)) "/default" } { "Choose the default" }
                 }
             }

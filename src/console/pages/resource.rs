@@ -12,7 +12,7 @@ use crate::console::handler::page;
 use crate::console::request::{PageRequest, require_permission};
 use crate::console::response::PageResponse;
 use crate::console::view::{
-    HtmlPage, StatusColor, cancel_button, confirmation, empty_state, pager, prose, table,
+    HtmlPage, StatusColor, cancel_button, confirmation, empty_state, pager, render_prose, table,
     url_encode,
 };
 use crate::manage::Result;
@@ -49,7 +49,7 @@ pub trait Resource: 'static {
 
     /// Whether the caller may write resources of this type at all.
     fn can_write(request: &PageRequest) -> bool {
-        request.capabilities.writes
+        request.capabilities.can_write
     }
 
     /// Whether nobody may edit or delete this one.
@@ -132,7 +132,7 @@ async fn list<R: Resource>(request: Arc<PageRequest>) -> Result<PageResponse> {
         (pager(&request, found.next_cursor.as_deref()))
     };
     let page = HtmlPage::new(text.title, body)
-        .lead(prose(text.purpose))
+        .lead(render_prose(text.purpose))
         .actions(new_button);
     Ok(page.into())
 }
@@ -241,7 +241,7 @@ async fn delete<R: Resource>(request: Arc<PageRequest>) -> Result<PageResponse> 
     }
     let body = confirmation(
         &request,
-        html! { p { (prose(R::TEXT.delete_warning)) } },
+        html! { p { (render_prose(R::TEXT.delete_warning)) } },
         &format!("Delete {}", R::TEXT.noun),
         StatusColor::Danger,
         cancel_button(&list_url),

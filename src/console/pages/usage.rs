@@ -23,7 +23,7 @@ pub async fn show_workspace(request: Arc<PageRequest>) -> Result<PageResponse> {
     let report = request.call.workspace_usage(request.slug(), query).await?;
     if report.keys.is_empty() && report.usage.statistics.total_requests == 0 {
         let new_button = html! {
-            @if request.can_view_keys() && request.capabilities.writes {
+            @if request.can_view_keys() && request.capabilities.can_write {
                 a.button.primary href=(request.link("/keys/new")) { "New key" }
             }
         };

@@ -22,7 +22,7 @@ const PURPOSE: &str = "A workspace is one customer or team, with its own keys, q
 /// Somebody with one workspace, and no way to add another, goes straight to it.
 pub async fn home(request: Arc<PageRequest>) -> Result<PageResponse> {
     let query = Input::read(&json!({"limit": 2}));
-    let workspaces = request.call.reachable(query).await?.items;
+    let workspaces = request.call.visible_workspaces(query).await?.items;
     if let [only] = &workspaces[..]
         && !request.capabilities.can_create_workspaces
     {
@@ -47,7 +47,7 @@ pub async fn index(request: Arc<PageRequest>) -> Result<PageResponse> {
 
 pub async fn list(request: Arc<PageRequest>) -> Result<PageResponse> {
     let query = request.list_query(json!({}));
-    let found = request.call.reachable(query).await?;
+    let found = request.call.visible_workspaces(query).await?;
     let can_create = request.capabilities.can_create_workspaces;
     let new_button = html! {
         @if can_create { a.button.primary href={ (LIST_URL) "/new" } { "New workspace" } }
@@ -151,7 +151,7 @@ pub async fn edit(request: Arc<PageRequest>) -> Result<PageResponse> {
     };
     let body = html! { .sheet { (card("About", about)) } };
     let page = HtmlPage::new("Settings", body).actions(delete_button);
-    if !request.capabilities.writes {
+    if !request.capabilities.can_write {
         return Ok(page.into());
     }
 

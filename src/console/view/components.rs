@@ -5,7 +5,7 @@ use std::fmt::Display;
 use maud::{Markup, Render, html};
 
 use super::format::{muted, truncate, url_encode};
-use super::prose;
+use super::render_prose;
 use crate::console::csrf::CSRF_FIELD;
 use crate::console::request::PageRequest;
 
@@ -109,7 +109,7 @@ pub fn empty_state(title: &str, advice: &str, action: Markup) -> Markup {
     html! {
         .card.empty {
             h2 { (title) }
-            p { (prose(advice)) }
+            p { (render_prose(advice)) }
             (action)
         }
     }

@@ -6,7 +6,7 @@ use maud::{DOCTYPE, Markup, html};
 
 use super::assets::{ICON, SCRIPT, STYLESHEET};
 use super::navigation::{account_bar, sidebar};
-use super::prose;
+use super::render_prose;
 use crate::console::HOME_PATH;
 use crate::console::request::PageRequest;
 use crate::model::problem::{Code, Problem, RequestId};
@@ -32,7 +32,7 @@ impl From<Problem> for HtmlPage {
     fn from(problem: Problem) -> Self {
         let body = html! {
             .card.empty {
-                p { (prose(&problem.reason)) }
+                p { (render_prose(&problem.reason)) }
                 a.button href=(HOME_PATH) { "Go to the console" }
             }
         };

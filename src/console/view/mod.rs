@@ -17,4 +17,4 @@ pub use self::format::{
     date, format_count, format_duration, limit_list, muted, relative_time, truncate, url_encode,
 };
 pub use self::layout::HtmlPage;
-pub use crate::rest::prose;
+pub use crate::rest::render_prose;

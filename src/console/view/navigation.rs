@@ -66,7 +66,7 @@ fn workspace_links(access: &WorkspaceAccess, capabilities: &Capabilities) -> Vec
     vec![
         NavLink::new("Overview", "/usage").only_if(access.usage),
         NavLink::new("Keys", "/keys").only_if(access.keys),
-        NavLink::new("Explain", "/explain").only_if(access.keys && capabilities.writes),
+        NavLink::new("Explain", "/explain").only_if(access.keys && capabilities.can_write),
         NavLink::new("Subscribers", "/subscribers").only_if(access.keys),
         NavLink::new("Billing", "/billing").only_if(access.usage),
         NavLink::new("Sites", "/sites").only_if(access.settings),
@@ -84,6 +84,6 @@ fn platform_links(capabilities: &Capabilities) -> Vec<NavLink> {
         NavLink::new("Organizations", "/orgs").only_if(capabilities.is_root),
         NavLink::new("Billing", "/billing").only_if(capabilities.is_root),
         NavLink::new("Audit log", "/audit").only_if(capabilities.is_root),
-        NavLink::new("Leaked key", "/leak").only_if(capabilities.writes),
+        NavLink::new("Leaked key", "/leak").only_if(capabilities.can_write),
     ]
 }

@@ -24,7 +24,7 @@ const MAX_REVIEWED_CHARS: usize = 500;
 
 pub async fn create(request: Arc<PageRequest>) -> Result<PageResponse> {
     let options = request.call.key_options(request.slug()).await?;
-    require_permission(request.capabilities.writes)?;
+    require_permission(request.capabilities.can_write)?;
 
     let list_url = request.link("/keys");
     let mut initial = json!(options.blank);

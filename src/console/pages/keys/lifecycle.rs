@@ -153,7 +153,7 @@ fn rotation_form() -> Form {
 }
 
 pub async fn revoke_leaked(request: Arc<PageRequest>) -> Result<PageResponse> {
-    require_permission(request.capabilities.writes)?;
+    require_permission(request.capabilities.can_write)?;
     let field = FormField::new("key", "The key, whole", FieldKind::Secret).omit_if_blank();
     let group = FieldGroup::untitled([field]).hint(
         "Paste a key that turned up where it should not be. \

@@ -83,7 +83,7 @@ pub async fn list(request: Arc<PageRequest>) -> Result<PageResponse> {
     let subscriber = filters.subscriber;
     let new_url = format!("{}/new?subscriber={}", request.path, url_encode(subscriber));
     let new_button = html! {
-        @if request.capabilities.writes { a.button.primary href=(new_url) { "New key" } }
+        @if request.capabilities.can_write { a.button.primary href=(new_url) { "New key" } }
     };
     if found.items.is_empty() && filters.is_empty() && request.is_first_page() {
         let advice = "Create a key and give it to a caller, who sends it with each request. \

@@ -65,7 +65,7 @@ fn render_actions(request: &PageRequest, key: &KeyView, allowed: &KeyActions) ->
     let url = key_url(request, key);
     let explain_url = request.link(&format!("/explain?key_id={}", url_encode(&key.id)));
     html! {
-        @if request.capabilities.writes { a.button href=(explain_url) { "Explain" } }
+        @if request.capabilities.can_write { a.button href=(explain_url) { "Explain" } }
         @if allowed.edit { a.button href={ (url) "/edit" } { "Edit" } }
         @if allowed.rotate { a.button href={ (url) "/rotate" } { "Rotate" } }
         @if allowed.restore { a.button href={ (url) "/restore" } { "Restore" } }
