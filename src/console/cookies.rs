@@ -5,8 +5,8 @@
 
 use axum::http::HeaderMap;
 use axum::http::header::COOKIE;
-use cookie::Cookie;
 use cookie::time::Duration;
+use cookie::{Cookie, SameSite};
 
 use crate::model::time::{HOUR, SECOND};
 
@@ -69,12 +69,13 @@ fn set_chunk(name: &str, chunk: &str, secure: bool) -> String {
     } else {
         Duration::seconds(SESSION_LIFETIME / SECOND)
     };
-    let cookie = Cookie::build((name, chunk))
+    Cookie::build((name, chunk))
+        .http_only(true)
+        .same_site(SameSite::Strict)
+        .secure(secure)
         .path("/console")
-        .max_age(max_age);
-    // The header ends with the flags. The builder would put them before `Path`.
-    let secure_flag = if secure { "; Secure" } else { "" };
-    format!("{cookie}; HttpOnly; SameSite=Strict{secure_flag}")
+        .max_age(max_age)
+        .to_string()
 }
 
 #[cfg(test)]
@@ -128,10 +129,10 @@ mod tests {
         assert_eq!(
             set_session("value", true),
             [
-                format!("keyward_session=value; Path=/console; Max-Age=28800; {flags}"),
-                format!("keyward_session_2=; Path=/console; Max-Age=0; {flags}"),
-                format!("keyward_session_3=; Path=/console; Max-Age=0; {flags}"),
-                format!("keyward_session_4=; Path=/console; Max-Age=0; {flags}"),
+                format!("keyward_session=value; {flags}; Path=/console; Max-Age=28800"),
+                format!("keyward_session_2=; {flags}; Path=/console; Max-Age=0"),
+                format!("keyward_session_3=; {flags}; Path=/console; Max-Age=0"),
+                format!("keyward_session_4=; {flags}; Path=/console; Max-Age=0"),
             ]
         );
     }

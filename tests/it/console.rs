@@ -196,14 +196,14 @@ fn signing_in_sets_a_strict_cookie_and_leads_only_into_the_console() {
         let response = sign_in_request(&keyward, ADMIN_TOKEN, next).answers(303);
         assert_eq!(response.header("location"), Some(location));
         for cookie in response.all("set-cookie") {
-            assert!(cookie.ends_with("; HttpOnly; SameSite=Strict"));
+            assert!(cookie.contains("; HttpOnly; SameSite=Strict; Path=/console; "));
         }
     }
     let behind_tls = sign_in_request(&keyward, ADMIN_TOKEN, "")
         .header("x-forwarded-proto", "https")
         .answers(303);
     let cookie = behind_tls.all("set-cookie").next().unwrap();
-    assert!(cookie.ends_with("; Max-Age=28800; HttpOnly; SameSite=Strict; Secure"));
+    assert!(cookie.ends_with("; HttpOnly; SameSite=Strict; Secure; Path=/console; Max-Age=28800"));
 }
 
 #[test]
