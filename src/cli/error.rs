@@ -1,6 +1,5 @@
 //! Why a command fails. Each message is shown to the user as it is, so it includes its cause.
 
-use std::error::Error;
 use std::io;
 use std::path::PathBuf;
 use std::string::FromUtf8Error;
@@ -12,6 +11,7 @@ use crate::config::ConfigError;
 use crate::config::text::TextError;
 use crate::server::StartError;
 use crate::store::StoreError;
+use crate::telemetry::{LogSetupError, TraceSetupError};
 
 #[derive(Debug, thiserror::Error)]
 pub enum CliError {
@@ -29,9 +29,10 @@ pub enum CliError {
     Start(#[from] StartError),
     #[error(transparent)]
     Store(#[from] StoreError),
-    /// Logging or tracing could not be set up.
     #[error(transparent)]
-    Telemetry(Box<dyn Error>),
+    Logging(#[from] LogSetupError),
+    #[error(transparent)]
+    Tracing(#[from] TraceSetupError),
     #[error(transparent)]
     Runtime(io::Error),
     /// Standard input could not be read, or a prompt could not be written.

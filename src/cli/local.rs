@@ -41,10 +41,6 @@ impl CheckCommand {
     }
 }
 
-fn start_logging() -> Result<(), CliError> {
-    telemetry::start_logging().map_err(|error| CliError::Telemetry(error.into()))
-}
-
 fn config_path(flags: &Flags) -> PathBuf {
     flags
         .config
@@ -68,11 +64,11 @@ fn load_config(flags: Flags) -> Result<Config, CliError> {
 
 pub fn serve(flags: Flags) -> Result<(), CliError> {
     let file = server::ConfigFile::new(config_path(&flags));
-    start_logging()?;
+    telemetry::start_logging()?;
     let config = load_config(flags)?;
     let runtime = Runtime::new().map_err(CliError::Runtime)?;
     let _runtime_guard = runtime.enter();
-    let _traces = telemetry::Traces::start().map_err(|error| CliError::Telemetry(error.into()))?;
+    let _traces = telemetry::Traces::start()?;
     runtime.block_on(server::serve(config, file))?;
     Ok(())
 }
@@ -88,7 +84,7 @@ pub struct MigrateCommand {
 
 impl MigrateCommand {
     pub fn run(self) -> Result<(), CliError> {
-        start_logging()?;
+        telemetry::start_logging()?;
         let settings = load_config(self.flags)?.settings;
         if self.from.is_some() && settings.database_url.is_none() {
             return Err(CliError::CopyNeedsPostgres);
