@@ -7,9 +7,9 @@ use serde_json::{Map, Value};
 use super::error::UsageError;
 
 #[derive(Default, Serialize)]
-pub struct JsonBody(Map<String, Value>);
+pub struct RequestBody(Map<String, Value>);
 
-impl JsonBody {
+impl RequestBody {
     /// `None` leaves the field out.
     pub fn with(mut self, field: &str, value: Option<impl Into<Value>>) -> Self {
         if let Some(value) = value {

@@ -4,7 +4,7 @@ use clap::Args;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::body::JsonBody;
+use super::body::RequestBody;
 use super::client::decode;
 use super::error::CliError;
 use super::escape::printable;
@@ -63,7 +63,7 @@ impl ExplainCommand {
         let api = self.remote.client()?;
         let out = self.remote.output();
         let method = self.method.map(|method| method.to_ascii_uppercase());
-        let request = JsonBody::default()
+        let request = RequestBody::default()
             .with("key_id", Some(self.key_id))
             .with("path", Some(self.path))
             .with("method", method)

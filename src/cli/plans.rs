@@ -2,7 +2,7 @@
 
 use clap::{Args, Subcommand};
 
-use super::body::JsonBody;
+use super::body::RequestBody;
 use super::confirm::ConfirmArgs;
 use super::error::CliError;
 use super::parsers::parse_limit;
@@ -82,8 +82,8 @@ struct PlanArgs {
 }
 
 impl PlanArgs {
-    fn into_body(self) -> JsonBody {
-        JsonBody::default()
+    fn into_body(self) -> RequestBody {
+        RequestBody::default()
             .with_map("limits", self.limit)
             .with_map("shared_limits", self.shared_limit)
             .with("max_keys", self.max_keys)

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
-use super::body::JsonBody;
+use super::body::RequestBody;
 use super::confirm::ConfirmArgs;
 use super::document::read_document;
 use super::error::CliError;
@@ -79,9 +79,9 @@ struct ProfileArgs {
 }
 
 impl ProfileArgs {
-    fn into_body(self) -> Result<JsonBody, CliError> {
+    fn into_body(self) -> Result<RequestBody, CliError> {
         let document = self.file.as_deref().map(read_document).transpose()?;
-        Ok(JsonBody::default()
+        Ok(RequestBody::default()
             .with("name", self.name)
             .with("description", self.description)
             .with("profile", document))

@@ -3,7 +3,7 @@
 use clap::{Args, Subcommand};
 use serde_json::Value;
 
-use super::body::JsonBody;
+use super::body::RequestBody;
 use super::confirm::ConfirmArgs;
 use super::error::CliError;
 use super::remote::ConnectionArgs;
@@ -80,8 +80,8 @@ struct WorkspaceArgs {
 }
 
 impl WorkspaceArgs {
-    fn into_body(self) -> JsonBody {
-        JsonBody::default()
+    fn into_body(self) -> RequestBody {
+        RequestBody::default()
             .with("name", self.name)
             .with("org", self.org)
             .with("plan", self.plan)

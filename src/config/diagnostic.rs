@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 /// Both count from 1. The derived order is that of the file, since `line` comes first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Position {
+pub struct SourcePosition {
     pub line: usize,
     pub column: usize,
 }
@@ -14,12 +14,12 @@ pub struct Position {
 #[derive(Debug)]
 pub struct Diagnostic {
     /// `None` if it is about the whole file.
-    pub(super) position: Option<Position>,
+    pub(super) position: Option<SourcePosition>,
     pub(super) text: String,
 }
 
 impl Diagnostic {
-    pub(super) fn at(position: Position, text: impl Into<String>) -> Self {
+    pub(super) fn at(position: SourcePosition, text: impl Into<String>) -> Self {
         Self {
             position: Some(position),
             text: text.into(),
@@ -36,7 +36,7 @@ impl Diagnostic {
     /// Renders it as `file:line:column: text`, which editors and CI logs link to.
     pub fn render(&self, file: &Path) -> String {
         match self.position {
-            Some(Position { line, column }) => {
+            Some(SourcePosition { line, column }) => {
                 format!("{}:{line}:{column}: {}", file.display(), self.text)
             }
             None => format!("{}: {}", file.display(), self.text),

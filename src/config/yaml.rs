@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use saphyr_parser::{Event, Marker, Parser, ScalarStyle, ScanError, StrInput};
 use serde_json::{Map, Value};
 
-use super::diagnostic::{Diagnostic, Position};
+use super::diagnostic::{Diagnostic, SourcePosition};
 
 const MAX_DEPTH: usize = 64;
 /// Roughly how much memory the copies for anchors and aliases may take in all.
@@ -23,7 +23,7 @@ const MAX_PATH_BYTES: usize = 160;
 /// The anchor id that the parser gives a value that has no anchor.
 const NO_ANCHOR: usize = 0;
 
-impl From<Marker> for Position {
+impl From<Marker> for SourcePosition {
     fn from(marker: Marker) -> Self {
         Self {
             line: marker.line(),
@@ -39,7 +39,7 @@ fn too_many_values() -> String {
 pub struct YamlTree {
     pub value: Value,
     /// By path, spelt as in a form's issues: `routes[0].path`.
-    positions: HashMap<String, Position>,
+    positions: HashMap<String, SourcePosition>,
 }
 
 impl YamlTree {
@@ -69,7 +69,7 @@ impl YamlTree {
     }
 
     /// The position of a field, or of its nearest ancestor that is in the file.
-    pub fn position_of(&self, mut path: &str) -> Option<Position> {
+    pub fn position_of(&self, mut path: &str) -> Option<SourcePosition> {
         loop {
             if let Some(position) = self.positions.get(path) {
                 return Some(*position);
@@ -82,7 +82,7 @@ impl YamlTree {
 struct TreeBuilder<'a> {
     text: &'a str,
     parser: Parser<'a, StrInput<'a>>,
-    positions: HashMap<String, Position>,
+    positions: HashMap<String, SourcePosition>,
     /// By the parser's anchor id. A value is added once it is complete.
     anchors: HashMap<usize, Value>,
     copied_bytes: usize,
@@ -90,7 +90,7 @@ struct TreeBuilder<'a> {
 }
 
 impl<'a> TreeBuilder<'a> {
-    fn next_event(&mut self) -> Result<(Event<'a>, Position), Diagnostic> {
+    fn next_event(&mut self) -> Result<(Event<'a>, SourcePosition), Diagnostic> {
         match self.parser.next_event() {
             Some(Ok((event, span))) => Ok((event, span.start.into())),
             Some(Err(error)) => Err(describe_syntax_error(&error, self.text)),
@@ -121,7 +121,7 @@ impl<'a> TreeBuilder<'a> {
     fn read_node(
         &mut self,
         event: Event<'a>,
-        position: Position,
+        position: SourcePosition,
         path: &str,
         depth: usize,
     ) -> Result<Value, Diagnostic> {
@@ -153,7 +153,7 @@ impl<'a> TreeBuilder<'a> {
     fn expand_alias(
         &mut self,
         anchor: usize,
-        position: Position,
+        position: SourcePosition,
         depth: usize,
     ) -> Result<Value, Diagnostic> {
         let Some(value) = self.anchors.get(&anchor).cloned() else {
@@ -168,7 +168,7 @@ impl<'a> TreeBuilder<'a> {
     fn count_copy(
         &mut self,
         value: &Value,
-        position: Position,
+        position: SourcePosition,
         depth: usize,
     ) -> Result<(), Diagnostic> {
         self.copied_bytes += BYTES_PER_NODE + value.as_str().map_or(0, str::len);
@@ -234,7 +234,7 @@ impl<'a> TreeBuilder<'a> {
         }
     }
 
-    fn record_position(&mut self, path: String, position: Position) {
+    fn record_position(&mut self, path: String, position: SourcePosition) {
         if path.len() <= MAX_PATH_BYTES {
             self.positions.insert(path, position);
         }
@@ -249,7 +249,7 @@ fn truncate_path(mut path: String) -> String {
 }
 
 fn describe_syntax_error(error: &ScanError, text: &str) -> Diagnostic {
-    let position = Position::from(*error.marker());
+    let position = SourcePosition::from(*error.marker());
     let line = text.lines().nth(position.line.saturating_sub(1));
     let reason = match line.and_then(find_unquoted_value) {
         Some(value) => format!(

@@ -3,7 +3,7 @@
 use clap::Args;
 use serde_json::{Value, json};
 
-use crate::cli::body::JsonBody;
+use crate::cli::body::RequestBody;
 use crate::cli::document::read_document;
 use crate::cli::error::UsageError;
 use crate::cli::parsers::{parse_limit, parse_pair, parse_toggle};
@@ -98,8 +98,8 @@ struct KeySettingsArgs {
 }
 
 impl KeySettingsArgs {
-    fn into_body(self) -> JsonBody {
-        JsonBody::default()
+    fn into_body(self) -> RequestBody {
+        RequestBody::default()
             .with("description", self.description)
             .with("role", self.role)
             .with_list("permissions", self.permission)
@@ -145,7 +145,7 @@ pub struct CreateKeyArgs {
 }
 
 impl CreateKeyArgs {
-    pub fn into_body(self) -> Result<JsonBody, UsageError> {
+    pub fn into_body(self) -> Result<RequestBody, UsageError> {
         self.settings
             .into_body()
             .with("name", Some(self.name))
@@ -171,7 +171,7 @@ pub struct EditKeyArgs {
 }
 
 impl EditKeyArgs {
-    pub fn into_body(self) -> Result<JsonBody, UsageError> {
+    pub fn into_body(self) -> Result<RequestBody, UsageError> {
         self.settings
             .into_body()
             .with("name", self.name)

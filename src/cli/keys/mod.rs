@@ -9,7 +9,7 @@ use clap::{Args, Subcommand};
 use serde_json::json;
 
 use self::render::{render_change, render_issued, render_quota};
-use super::body::JsonBody;
+use super::body::RequestBody;
 use super::client::given_params;
 use super::confirm::ConfirmArgs;
 use super::error::{CliError, UsageError};
@@ -132,7 +132,7 @@ impl KeysCommand {
                 out.print_item(&key)
             }
             KeysAction::Rotate { id, overlap } => {
-                let body = JsonBody::default().with("overlap_seconds", overlap);
+                let body = RequestBody::default().with("overlap_seconds", overlap);
                 let key = api.post(&action_path(workspace, &id, "rotate")?, &[], &body)?;
                 out.print_reply(&key, || render_issued(&key))
             }
