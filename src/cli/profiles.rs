@@ -9,6 +9,7 @@ use super::body::RequestBody;
 use super::confirm::ConfirmArgs;
 use super::document::read_document;
 use super::error::CliError;
+use super::escape::printable_json;
 use super::remote::{ConnectionArgs, WorkspaceOption};
 use super::table::TableColumn;
 use crate::model::profile::ProfileKind;
@@ -96,7 +97,7 @@ impl ProfilesCommand {
         let kind = self.kind.as_str();
         let list_path = ["workspaces", slug, "profiles", kind];
         let item_path = |id| ["workspaces", slug, "profiles", kind, id];
-        let print = |profile: Value| out.print_reply(&profile, || Ok(format!("{profile:#}")));
+        let print = |profile: Value| out.print_reply(&profile, || Ok(printable_json(&profile)));
         match self.action {
             ProfilesAction::List => {
                 out.print_list("profiles", &api.list(&list_path, &[])?, COLUMNS)

@@ -187,6 +187,24 @@ fn explain_exits_with_4_for_a_request_that_would_be_refused() {
 }
 
 #[test]
+fn a_profile_is_shown_without_control_characters() {
+    let (keyward, shell) = start_with_shell(DATABASE);
+    let fields = json!({
+        "name": "Partners",
+        "description": "a\u{9b}2J\u{202e}",
+        "profile": {"version": 1, "enabled": true},
+    });
+    let path = "/v1/workspaces/acme/profiles/historical";
+    let profile = keyward.admin.post(path, fields).created();
+
+    let shown = shell.run(
+        &format!("profiles get {}", profile["id"].as_str().unwrap()),
+        0,
+    );
+    assert!(shown.contains(r"a\u009b2J\u202e"), "{shown:?}");
+}
+
+#[test]
 fn tables_line_up_and_hold_no_control_characters() {
     let (keyward, shell) = start_with_shell(DATABASE);
     let key = keyward.key_in(
