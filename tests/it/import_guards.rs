@@ -201,6 +201,24 @@ fn a_static_key_that_left_the_config_stays_its_workspaces() {
 }
 
 #[test]
+fn a_static_key_that_a_reload_adds_cannot_be_imported_once_it_is_gone() {
+    let (keyward, globex) = two_tenants("routes: []");
+    keyward.folder.write(
+        "keyward.yaml",
+        "keys: [{id: ci, token: a-static-token, workspace: acme}]",
+    );
+    wait_until("the static key to be stored as a former secret", || {
+        keyward.query("SELECT CAST(count(*) AS TEXT) FROM former_secrets") == ["1"]
+    });
+    keyward.folder.write("keyward.yaml", "routes: []");
+    wait_until("the second reload", || {
+        keyward.log().matches("reloaded the config").count() == 2
+    });
+
+    import(&globex, GLOBEX, "", &rows(["a-static-token"])).invalid(&["keys[0].sha256"]);
+}
+
+#[test]
 fn a_row_that_is_off_is_stored_as_revoked_or_revokes_the_key_that_is_there() {
     let stack = Stack::start_on(DATABASE, "routes: [{path: /x}]");
     import(stack.admin(), ACME, "", &rows(["was-on"])).ok();
