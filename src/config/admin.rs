@@ -1,14 +1,14 @@
 //! The config's `admin` section.
 
 use super::issuer::IssuerFields;
-use crate::model::form::{Issues, form};
+use crate::model::form::{Issues, NonNull, Nullable, form};
 use crate::model::limits::Limits;
 use crate::policy::issuer::PeopleIssuer;
 
 form! {
     pub struct AdminSection {
         /// Lets people call the REST API with their identity provider's tokens.
-        jwt: Option<AdminJwtSection>,
+        jwt: Nullable<AdminJwtSection>,
         /// How many calls each key may make to the REST API. People and the admin token are not
         /// limited.
         limits: Limits,
@@ -35,7 +35,7 @@ form! {
 
 impl AdminSection {
     pub fn compile(self, issues: &mut Issues) -> Option<PeopleIssuer> {
-        let AdminJwtSection { claims, issuer } = self.jwt.flatten()?;
+        let AdminJwtSection { claims, issuer } = self.jwt.non_null()?;
         let claims = claims.unwrap_or_default();
         Some(PeopleIssuer {
             issuer: issues.within("admin.jwt", |issues| issuer.compile(issues))?,

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::net::IpAddr;
 
 use crate::model::address::AddressEntry;
-use crate::model::form::{Int, Issues, form, text_type};
+use crate::model::form::{Int, Issues, NonNull, Nullable, form, text_type};
 use crate::model::names::check_identifier;
 use crate::model::problem::REQUEST_ID_HEADER;
 use crate::policy::addresses::TrustedProxies;
@@ -59,9 +59,9 @@ form! {
         /// other scheme's name. `[bearer]` unless given.
         schemes: Vec<SchemeName>,
         /// A query parameter that may hold a key, for clients that cannot set headers.
-        query_param: Option<ParameterName>,
+        query_param: Nullable<ParameterName>,
         /// A cookie that may hold a key. Browsers send it on requests that other sites cause, too.
-        cookie: Option<CookieName>,
+        cookie: Nullable<CookieName>,
         /// Whether `Referer` may stand in for a missing `Origin` under a key's `allowed_origins`.
         /// True unless given.
         referer_fallback: bool,
@@ -113,9 +113,9 @@ impl AuthSection {
             query_param: self
                 .query_param
                 .clone()
-                .flatten()
+                .non_null()
                 .map(|name| name.to_string()),
-            cookie: self.cookie.clone().flatten().map(|name| name.to_string()),
+            cookie: self.cookie.clone().non_null().map(|name| name.to_string()),
         };
         if sources.headers.is_empty()
             && sources.schemes.is_empty()

@@ -40,7 +40,7 @@ use self::static_keys::StaticKeySection;
 pub use self::tls::TlsFiles;
 pub use self::use_cases::unknown_use_case;
 use self::yaml::YamlTree;
-use crate::model::form::{Capped, Field, Input, Issues, form};
+use crate::model::form::{Capped, Field, Input, Issues, NonNull, Nullable, form};
 use crate::model::names::UseCase;
 use crate::policy::Policy;
 use crate::policy::table::RouteTable;
@@ -53,18 +53,18 @@ form! {
     struct ConfigFile {
         /// Makes each warning about this file an error.
         strict: bool,
-        auth: Option<AuthSection>,
+        auth: Nullable<AuthSection>,
         /// Each use case, and whether a key has it unless it says otherwise.
         use_cases: BTreeMap<UseCase, bool>,
         /// The first match wins, and a request that matches none is refused.
-        routes: Option<Capped<Vec<RouteSection>, 10_000>>,
+        routes: Nullable<Capped<Vec<RouteSection>, 10_000>>,
         /// Keys that live in this file, and need no database rows.
-        keys: Option<Vec<StaticKeySection>>,
-        key_formats: Option<KeyFormatsSection>,
-        key_defaults: Option<KeyDefaultsSection>,
-        quota: Option<QuotaSection>,
-        admin: Option<AdminSection>,
-        profiles: Option<ProfilesSection>,
+        keys: Nullable<Vec<StaticKeySection>>,
+        key_formats: Nullable<KeyFormatsSection>,
+        key_defaults: Nullable<KeyDefaultsSection>,
+        quota: Nullable<QuotaSection>,
+        admin: Nullable<AdminSection>,
+        profiles: Nullable<ProfilesSection>,
         /// Where clients reach the API, for the console's examples.
         gateway_url: String,
         ..startup: StartupSections,
@@ -184,14 +184,14 @@ fn to_diagnostics(issues: Issues, tree: &YamlTree) -> Vec<Diagnostic> {
 /// find the others, so the result may be used only if `issues` is empty.
 fn compile(file: ConfigFile, issues: &mut Issues) -> (Policy, Settings) {
     // A section that is left out and one that is `null` both get the defaults.
-    let auth = file.auth.flatten().unwrap_or_default();
-    let quota = file.quota.flatten().unwrap_or_default();
-    let admin = file.admin.flatten().unwrap_or_default();
-    let profiles = file.profiles.flatten().unwrap_or_default();
-    let static_keys = file.keys.flatten().unwrap_or_default();
-    let key_formats = file.key_formats.flatten().unwrap_or_default();
-    let key_defaults = file.key_defaults.flatten().unwrap_or_default();
-    let routes = file.routes.flatten().map_or_else(Vec::new, |list| list.0);
+    let auth = file.auth.non_null().unwrap_or_default();
+    let quota = file.quota.non_null().unwrap_or_default();
+    let admin = file.admin.non_null().unwrap_or_default();
+    let profiles = file.profiles.non_null().unwrap_or_default();
+    let static_keys = file.keys.non_null().unwrap_or_default();
+    let key_formats = file.key_formats.non_null().unwrap_or_default();
+    let key_defaults = file.key_defaults.non_null().unwrap_or_default();
+    let routes = file.routes.non_null().map_or_else(Vec::new, |list| list.0);
     let use_cases = file.use_cases.unwrap_or_else(use_cases::defaults);
 
     let key_sources = issues.within("auth", |issues| auth.key_sources(issues));

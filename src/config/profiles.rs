@@ -2,7 +2,7 @@
 //! place that says so.
 
 use super::issuer::IssuerFields;
-use crate::model::form::{Capped, Issues, OneOrMany, form};
+use crate::model::form::{Capped, Issues, NonNull, Nullable, OneOrMany, form};
 use crate::model::names::Checked;
 use crate::model::profile::TypeOrField;
 use crate::policy::issuer::ViewerIssuer;
@@ -28,7 +28,7 @@ form! {
         filtered_types: Vec<TypeOrField>,
         record_fields: RecordFieldsSection,
         /// Whose tokens in `x-viewer-token` are believed.
-        viewer: Option<ViewerSection>,
+        viewer: Nullable<ViewerSection>,
     }
 }
 
@@ -118,7 +118,7 @@ impl ProfilesSection {
                 issues.invalid(&format!("profiles.filtered_types[{index}]"), reason);
             }
         }
-        let viewer = self.viewer.flatten();
+        let viewer = self.viewer.non_null();
         ProfileSchema {
             historical,
             live,

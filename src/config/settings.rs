@@ -11,7 +11,9 @@ use utoipa::openapi::Schema;
 use utoipa::openapi::schema::AnyOfBuilder;
 
 use super::tls::{ListenerSection, TlsFiles, TlsSection};
-use crate::model::form::{Field, Int, Issues, OneOrMany, choice, form, text_type};
+use crate::model::form::{
+    Field, Int, Issues, NonNull, Nullable, OneOrMany, choice, form, text_type,
+};
 use crate::model::names::{Checked, check_identifier};
 use crate::policy::QuotaMode;
 
@@ -85,14 +87,14 @@ form! {
         /// Where health checks and metrics are served.
         ops_addr: ListenAddr,
         /// A `postgres://` URL. Without one, SQLite in the data folder is used.
-        database_url: Option<SecretString>,
+        database_url: Nullable<SecretString>,
         /// A `redis://`, `rediss://`, `redis+sentinel://` or `redis+cluster://` URL.
-        redis_url: Option<SecretString>,
+        redis_url: Nullable<SecretString>,
         /// The services that this process runs. All, unless given.
         services: Services,
-        cache: Option<CacheSection>,
-        usage: Option<UsageSection>,
-        tls: Option<TlsSection>,
+        cache: Nullable<CacheSection>,
+        usage: Nullable<UsageSection>,
+        tls: Nullable<TlsSection>,
         /// How long a gRPC connection lives before Envoy is asked to make another.
         max_connection_age: Duration,
         /// How long a stopping process serves on after it turns unready, so that health checks can
@@ -174,8 +176,8 @@ pub struct Settings {
 
 impl Settings {
     pub(super) fn new(file: StartupSections, quota: &QuotaSection) -> Self {
-        let cache = file.cache.flatten().unwrap_or_default();
-        let tls = file.tls.flatten().unwrap_or_default();
+        let cache = file.cache.non_null().unwrap_or_default();
+        let tls = file.tls.non_null().unwrap_or_default();
         Self {
             data_dir: file.data_dir.as_deref().unwrap_or("keyward-data").into(),
             grpc_addr: file
@@ -187,8 +189,8 @@ impl Settings {
             ops_addr: file
                 .ops_addr
                 .unwrap_or_else(|| ListenAddr::new_unchecked("127.0.0.1:9192")),
-            database_url: file.database_url.flatten(),
-            redis_url: file.redis_url.flatten(),
+            database_url: file.database_url.non_null(),
+            redis_url: file.redis_url.non_null(),
             services: file
                 .services
                 .map_or_else(|| Service::ALL.to_vec(), |services| services.0),
@@ -203,10 +205,10 @@ impl Settings {
                 .unwrap_or(Duration::from_secs(300))
                 .max(Duration::from_secs(1)),
             drain_delay: file.drain_delay,
-            grpc_tls: tls.grpc.flatten().and_then(ListenerSection::files),
-            admin_tls: tls.admin.flatten().and_then(ListenerSection::files),
+            grpc_tls: tls.grpc.non_null().and_then(ListenerSection::files),
+            admin_tls: tls.admin.non_null().and_then(ListenerSection::files),
             startup_hash: 0,
-            usage: file.usage.flatten().unwrap_or_default().into(),
+            usage: file.usage.non_null().unwrap_or_default().into(),
         }
     }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::use_cases::{UseCases, check_use_cases};
-use crate::model::form::{Issues, form};
+use crate::model::form::{Issues, NonNull, form};
 use crate::model::key::{Key, KeyFields, KeyType};
 use crate::model::names::{Checked, DEFAULT_NAME, KeyId, KeyName, Slug, WorkspaceId};
 use crate::model::secret::{KeyDigest, Plaintext};
@@ -90,7 +90,7 @@ impl StaticKeySection {
     fn into_key(self, profiles: &ProfileSchema, issues: &mut Issues) -> Option<StaticKey> {
         let id = self.id?;
         let workspace = self.workspace?;
-        let ignores_plan = self.fields.limits.flatten().is_some();
+        let ignores_plan = self.fields.limits.non_null().is_some();
         let mut key = Key {
             r#type: self.r#type.unwrap_or_default(),
             org_wide: self.org_wide.unwrap_or(false),

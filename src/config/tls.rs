@@ -2,13 +2,13 @@
 
 use std::path::PathBuf;
 
-use crate::model::form::form;
+use crate::model::form::{Nullable, form};
 
 form! {
     /// The files are loaded again when they change.
     pub struct TlsSection {
-        grpc: Option<ListenerSection>,
-        admin: Option<ListenerSection>,
+        grpc: Nullable<ListenerSection>,
+        admin: Nullable<ListenerSection>,
     }
 }
 

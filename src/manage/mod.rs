@@ -48,15 +48,3 @@ pub type Result<T> = std::result::Result<T, Problem>;
 fn or_not_found<T>(resource: Option<T>) -> Result<T> {
     resource.ok_or_else(Problem::not_found)
 }
-
-/// Replaces a field if the request named it.
-fn set_if_given<T>(field: &mut T, value: Option<T>) {
-    if let Some(value) = value {
-        *field = value;
-    }
-}
-
-/// The value of a form's nullable field, unless the request left it out or set it to `null`.
-fn non_null<T>(field: &Option<Option<T>>) -> Option<&T> {
-    field.as_ref()?.as_ref()
-}

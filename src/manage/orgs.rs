@@ -2,9 +2,9 @@
 
 use super::plans::check_plan_exists;
 use super::transaction::{AdminTx, Mode};
-use super::{Call, Result, non_null, or_not_found, set_if_given};
+use super::{Call, Result, or_not_found};
 use crate::model::change::CacheTag;
-use crate::model::form::Input;
+use crate::model::form::{Input, NonNull, set_if_given, set_or_clear};
 use crate::model::names::{Checked, DEFAULT_NAME, Name};
 use crate::model::page::{Page, PageQuery};
 use crate::model::problem::{Code, Problem};
@@ -25,7 +25,7 @@ impl Call {
 
     pub async fn create_org(&self, Input { form, mut issues }: Input<NewOrg>) -> Result<Org> {
         let mut tx = self.begin_on_platform(Mode::Write).await?;
-        check_plan_exists(&mut tx, non_null(&form.edit.plan), &mut issues).await?;
+        check_plan_exists(&mut tx, form.edit.plan.as_non_null(), &mut issues).await?;
         let slug = issues.finish_with(form.slug)?;
         if tx.db.org(&slug).await?.is_some() {
             return Err(Code::SlugTaken.because("This slug is taken. Choose another."));
@@ -49,7 +49,7 @@ impl Call {
         self.check_org_visible(slug)?;
         let mut tx = self.begin_on_platform(Mode::Write).await?;
         let before = or_not_found(tx.db.org(slug).await?)?;
-        check_plan_exists(&mut tx, non_null(&form.plan), &mut issues).await?;
+        check_plan_exists(&mut tx, form.plan.as_non_null(), &mut issues).await?;
         issues.finish()?;
         let mut org = before.clone();
         apply_edit(&mut org, form);
@@ -85,9 +85,9 @@ impl Call {
 
 fn apply_edit(org: &mut Org, edit: OrgEdit) {
     set_if_given(&mut org.name, edit.name);
-    set_if_given(&mut org.plan, edit.plan);
+    set_or_clear(&mut org.plan, edit.plan);
     if let Some(days) = edit.max_key_lifetime_days {
-        org.max_key_lifetime_days = days.map(|days| days.0);
+        org.max_key_lifetime_days = days.into_option().map(|days| days.0);
     }
 }
 

@@ -6,9 +6,9 @@ use super::authority::forbidden;
 use super::key_checker::KeyChecker;
 use super::scope::{Area, WorkspaceScope};
 use super::transaction::{AdminTx, Mode, field_change};
-use super::{Call, Result, or_not_found, set_if_given};
+use super::{Call, Result, or_not_found};
 use crate::model::change::CacheTag;
-use crate::model::form::{Input, Issues};
+use crate::model::form::{Input, Issues, NonNull, set_if_given, set_or_clear};
 use crate::model::key::Key;
 use crate::model::names::{Checked, Description, KeyId, Name};
 use crate::model::page::{Page, PageQuery};
@@ -61,7 +61,7 @@ impl Call {
             id: ProfileId::new_unchecked(&KeyId::generate()),
             kind: tx.kind,
             name,
-            description: form.description.flatten(),
+            description: form.description.non_null(),
             profile: document,
             is_system: false,
             is_default: false,
@@ -84,7 +84,7 @@ impl Call {
         issues.finish()?;
         let mut profile = before.clone();
         set_if_given(&mut profile.name, form.name);
-        set_if_given(&mut profile.description, form.description);
+        set_or_clear(&mut profile.description, form.description);
         set_if_given(&mut profile.profile, form.profile);
         tx.save_and_commit(Some(&before), profile).await
     }
@@ -126,7 +126,7 @@ impl Call {
         Input { form, mut issues }: Input<DefaultProfile>,
     ) -> Result<Profile> {
         let mut tx = self.begin_profiles(slug, kind, Mode::Write).await?;
-        let id = form.id.flatten();
+        let id = form.id.non_null();
         let chosen = tx.find(id.as_deref().unwrap_or(SystemProfile::All.as_str()));
         if chosen.is_none() {
             issues.invalid("id", "This workspace has no such profile.");

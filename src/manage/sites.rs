@@ -1,9 +1,9 @@
 //! A workspace's sites.
 
 use super::scope::Area;
-use super::{Call, Result, or_not_found, set_if_given};
+use super::{Call, Result, or_not_found};
 use crate::model::change::CacheTag;
-use crate::model::form::Input;
+use crate::model::form::{Input, set_if_given};
 use crate::model::names::{Checked, Name};
 use crate::model::page::{Page, PageQuery};
 use crate::model::problem::Code;

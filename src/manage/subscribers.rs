@@ -6,7 +6,7 @@ use super::scope::{Area, WorkspaceScope};
 use super::transaction::AdminTx;
 use super::{Call, Result, or_not_found};
 use crate::model::change::CacheTag;
-use crate::model::form::Input;
+use crate::model::form::{Input, NonNull};
 use crate::model::names::SubscriberId;
 use crate::model::page::{Page, PageQuery};
 use crate::model::problem::Code;
@@ -36,7 +36,7 @@ impl Call {
     ) -> Result<Subscriber> {
         let (mut tx, scope) = self.begin_write(slug, Area::Keys).await?;
         let workspace_id = scope.workspace.id;
-        let plan = form.plan.flatten();
+        let plan = form.plan.non_null();
         check_plan_exists(&mut tx, plan.as_ref(), &mut issues).await?;
         let id = issues.parse_name_from_url("id", id, form.id.as_ref());
         let id = issues.finish_with(id)?;

@@ -4,9 +4,9 @@ use super::authority::{Authority, forbidden};
 use super::plans::check_plan_exists;
 use super::scope::{Area, WorkspaceScope};
 use super::transaction::{AdminTx, AuditLog};
-use super::{Call, Result, non_null, or_not_found, set_if_given};
+use super::{Call, Result, or_not_found};
 use crate::model::change::CacheTag;
-use crate::model::form::{Input, Issues};
+use crate::model::form::{Input, Issues, NonNull, set_if_given, set_or_clear};
 use crate::model::names::{Checked, DEFAULT_NAME, PlanName, Slug, WorkspaceId};
 use crate::model::page::{Page, PageQuery};
 use crate::model::permission::ADMIN;
@@ -151,7 +151,7 @@ impl Call {
                  or changes its `org`.",
             ));
         }
-        check_plan_exists(tx, non_null(&settings.plan), issues).await?;
+        check_plan_exists(tx, settings.plan.as_non_null(), issues).await?;
         if let Some(org) = &settings.org {
             let is_visible = self.actor.tenant_filter().org.is_none_or(|own| own == org);
             if !is_visible || tx.db.org(org).await?.is_none() {
@@ -165,13 +165,10 @@ impl Call {
 /// Naming a field with the value that it has is no change, so a client may send back what it read.
 fn changes_root_only_setting(settings: &WorkspaceSettings, current: Option<&Workspace>) -> bool {
     let current_plan = current.and_then(|workspace| workspace.plan.as_ref());
-    let changes_plan = match &settings.plan {
-        Some(plan) => plan.as_ref() != current_plan,
-        None => false,
-    };
+    let changes_plan = settings.plan.is_some() && settings.plan.as_non_null() != current_plan;
     let current_max_keys = current.and_then(|workspace| workspace.max_keys);
     let changes_max_keys = match settings.max_keys {
-        Some(cap) => cap.map(|cap| cap.0) != current_max_keys,
+        Some(cap) => cap.into_option().map(|cap| cap.0) != current_max_keys,
         None => false,
     };
     let changes_org = match (&settings.org, current) {
@@ -194,11 +191,11 @@ async fn check_can_delete_workspace(tx: &mut AdminTx<'_>, scope: &WorkspaceScope
 
 fn apply_settings(workspace: &mut Workspace, settings: WorkspaceSettings) {
     set_if_given(&mut workspace.org, settings.org);
-    set_if_given(&mut workspace.plan, settings.plan);
+    set_or_clear(&mut workspace.plan, settings.plan);
     if let Some(cap) = settings.max_keys {
-        workspace.max_keys = cap.map(|cap| cap.0);
+        workspace.max_keys = cap.into_option().map(|cap| cap.0);
     }
-    set_if_given(&mut workspace.key_prefix, settings.key_prefix);
+    set_or_clear(&mut workspace.key_prefix, settings.key_prefix);
 }
 
 async fn save_and_commit(

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::form::{Capped, choice, form, text_type};
+use super::form::{Capped, Nullable, choice, form, text_type};
 use super::names::{KeyId, check_identifier};
 
 text_type! {
@@ -20,13 +20,13 @@ form! {
         key_id: KeyId [required],
         /// `GET` unless given.
         method: Token,
-        host: Option<String>,
+        host: Nullable<String>,
         /// With its query, if it has one.
         path: String [required],
-        origin: Option<String>,
-        ip: Option<IpAddr>,
+        origin: Nullable<String>,
+        ip: Nullable<IpAddr>,
         /// Sent as `X-Site-Id`.
-        site: Option<String>,
+        site: Nullable<String>,
         /// Any further headers.
         headers: Capped<BTreeMap<Token, String>, 100>,
     }

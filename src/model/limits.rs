@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use utoipa::openapi::Schema;
 
-use super::form::{Field, Int, Issues, choice, form};
+use super::form::{Field, Int, Issues, NonNull, Nullable, choice, form};
 use super::time::{DAY, HOUR, MINUTE, SECOND, Timestamp};
 
 /// Far above any real quota, and low enough that sums stay exact as floats, which is all that
@@ -110,7 +110,7 @@ impl From<Limits> for BTreeMap<Window, u64> {
     }
 }
 
-type WindowLimit = Option<Int<0, MAX_LIMIT>>;
+type WindowLimit = Nullable<Int<0, MAX_LIMIT>>;
 
 form! {
     /// The most that may be used in each window. An absent window is unlimited.
@@ -135,7 +135,7 @@ impl Field for Limits {
         ];
         let limits = by_window
             .into_iter()
-            .filter_map(|(window, given)| Some((window, given.flatten()?.0)));
+            .filter_map(|(window, given)| Some((window, given.non_null()?.0)));
         Some(limits.collect())
     }
 

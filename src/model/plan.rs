@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::form::{Int, choice, form};
+use super::form::{Int, NonNull, Nullable, choice, form};
 use super::limits::Limits;
 use super::names::PlanName;
 
@@ -48,8 +48,8 @@ form! {
         limits: Limits,
         /// For all of a workspace's keys together.
         shared_limits: Limits,
-        max_keys: Option<Cap>,
-        max_subscribers: Option<Cap>,
+        max_keys: Nullable<Cap>,
+        max_subscribers: Nullable<Cap>,
         algorithm: Algorithm,
         mode: PlanMode,
     }
@@ -60,8 +60,8 @@ impl From<PlanForm> for Terms {
         Self {
             limits: form.limits.unwrap_or_default(),
             shared_limits: form.shared_limits.unwrap_or_default(),
-            max_keys: form.max_keys.flatten().map(|cap| cap.0),
-            max_subscribers: form.max_subscribers.flatten().map(|cap| cap.0),
+            max_keys: form.max_keys.non_null().map(|cap| cap.0),
+            max_subscribers: form.max_subscribers.non_null().map(|cap| cap.0),
             algorithm: form.algorithm.unwrap_or_default(),
             mode: form.mode.unwrap_or_default(),
         }

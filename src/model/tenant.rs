@@ -4,7 +4,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::form::{Capped, Int, Issues, choice, form};
+use super::form::{Capped, Int, Issues, Nullable, choice, form};
 use super::names::{
     Checked, KeyPrefix, Name, PlanName, RoleName, SiteId, Slug, SubscriberId, WorkspaceId,
 };
@@ -26,9 +26,9 @@ form! {
     pub struct OrgEdit {
         name: Name,
         /// For its workspaces that have none of their own.
-        plan: Option<PlanName>,
+        plan: Nullable<PlanName>,
         /// Makes an expiry mandatory on new keys, and caps it.
-        max_key_lifetime_days: Option<Int<1, 36_500>>,
+        max_key_lifetime_days: Nullable<Int<1, 36_500>>,
     }
     immutable ["slug", "created_at"]
 }
@@ -65,10 +65,10 @@ form! {
         /// Once the workspace exists, only the admin token may change it.
         org: Slug,
         /// Only the admin token may set it.
-        plan: Option<PlanName>,
+        plan: Nullable<PlanName>,
         /// Overrides the plan's. Only the admin token may set it.
-        max_keys: Option<Cap>,
-        key_prefix: Option<KeyPrefix>,
+        max_keys: Nullable<Cap>,
+        key_prefix: Nullable<KeyPrefix>,
     }
 }
 
@@ -222,7 +222,7 @@ form! {
         /// If given, the same as in the path.
         id: SubscriberId,
         /// The workspace's plan stays the ceiling.
-        plan: Option<PlanName>,
+        plan: Nullable<PlanName>,
         status: SubscriberStatus,
     }
     immutable ["created_at"]

@@ -3,8 +3,7 @@
 use super::KeyChecker;
 use crate::config::unknown_use_case;
 use crate::manage::actor::Actor;
-use crate::manage::non_null;
-use crate::model::form::Issues;
+use crate::model::form::{Issues, NonNull};
 use crate::model::key::{Key, KeyDefaults, KeyFields, KeyType, NewKey};
 use crate::model::limits::Limits;
 use crate::model::names::{Checked, KeyId, KeyName, RoleName};
@@ -18,14 +17,14 @@ impl KeyChecker<'_> {
         let lifetime = if form.expires_in.is_none() && form.expires_at.is_none() {
             self.default_lifetime(defaults)
         } else {
-            form.expires_in.flatten()
+            form.expires_in.non_null()
         };
         let mut key = Key {
             name: form.name.unwrap_or_else(|| KeyName::new_unchecked("")),
             r#type: form.r#type.unwrap_or(defaults.r#type),
             org_wide: form.org_wide.unwrap_or(false),
-            subscriber: form.subscriber.flatten(),
-            expires_at: self.resolve_expiry(lifetime, form.expires_at.flatten(), issues),
+            subscriber: form.subscriber.non_null(),
+            expires_at: self.resolve_expiry(lifetime, form.expires_at.non_null(), issues),
             ..self.blank_key(defaults)
         };
         if let Some(id) = &key.subscriber
@@ -122,16 +121,16 @@ impl KeyChecker<'_> {
                 issues.invalid(&format!("use_cases.{name}"), reason);
             }
         }
-        if let Some(limits) = non_null(&fields.limits) {
+        if let Some(limits) = fields.limits.as_non_null() {
             self.check_limits(limits, key, issues);
         }
-        if let Some(role) = non_null(&fields.role) {
+        if let Some(role) = fields.role.as_non_null() {
             self.check_role(role, key, issues);
         }
-        if let Some(id) = non_null(&fields.historical_profile) {
+        if let Some(id) = fields.historical_profile.as_non_null() {
             self.check_profile(ProfileKind::Historical, id, issues);
         }
-        if let Some(id) = non_null(&fields.live_profile) {
+        if let Some(id) = fields.live_profile.as_non_null() {
             self.check_profile(ProfileKind::Live, id, issues);
         }
         let names_overrides = fields.profile_overrides.is_some();

@@ -12,10 +12,10 @@ use crate::manage::import_throttle::ImportAllowance;
 use crate::manage::key_checker::KeyChecker;
 use crate::manage::scope::Area;
 use crate::manage::transaction::{AdminTx, AuditLog, field_change};
-use crate::manage::{Call, Result, non_null};
+use crate::manage::{Call, Result};
 use crate::model::audit::changes;
 use crate::model::change::CacheTag;
-use crate::model::form::{Input, Issues};
+use crate::model::form::{Input, Issues, NonNull, Nullable};
 use crate::model::key::{
     Import, ImportOptions, ImportedKey, Key, KeyDefaults, KeyStatus, SecretRecord,
 };
@@ -113,7 +113,7 @@ impl Call {
             .look_up_hashes(db, workspace, &checker, &digests)
             .await?;
         for row in &rows {
-            let subscriber = non_null(&row.key.subscriber);
+            let subscriber = row.key.subscriber.as_non_null();
             checker.load_subscriber(db, subscriber).await?;
         }
 
@@ -291,11 +291,11 @@ impl Call {
         // time just ahead, and gets its own back afterwards.
         let mut past_expiry = None;
         if is_inactive
-            && let Some(expiry) = row.key.expires_at.flatten()
+            && let Some(expiry) = row.key.expires_at.non_null()
             && expiry <= self.now
         {
             past_expiry = Some(expiry);
-            row.key.expires_at = Some(Some(self.now.plus(1)));
+            row.key.expires_at = Some(Nullable::Value(self.now.plus(1)));
         }
         // The config's defaults do not apply: the key is in use already, and one such as
         // `read_only` would break its clients.

@@ -9,9 +9,9 @@ use utoipa::ToSchema;
 use crate::gateway::Caller;
 use crate::manage::scope::Area;
 use crate::manage::transaction::AdminTx;
-use crate::manage::{Call, Result, non_null, or_not_found};
+use crate::manage::{Call, Result, or_not_found};
 use crate::model::explain::{Explanation, Question};
-use crate::model::form::Input;
+use crate::model::form::{Input, NonNull};
 use crate::model::tenant::Workspace;
 use crate::policy::principal::KeyRules;
 use crate::policy::request::{ProxyFeatures, Request};
@@ -60,7 +60,7 @@ impl Call {
         let method = form.method.as_deref().unwrap_or("GET").to_ascii_uppercase();
         let request = build_request(&form, &method);
         self.gateway()
-            .explain(&self.policy, caller, &request, form.ip.flatten(), self.now)
+            .explain(&self.policy, caller, &request, form.ip.non_null(), self.now)
             .await
     }
 
@@ -87,8 +87,11 @@ impl Call {
 
 /// The request that a question describes, as if it came through a proxy that can shape responses.
 fn build_request<'a>(question: &'a Question, method: &'a str) -> Request<'a> {
-    let origin = non_null(&question.origin).map(|origin| ("origin", origin));
-    let site = non_null(&question.site).map(|site| ("x-site-id", site));
+    let origin = question
+        .origin
+        .as_non_null()
+        .map(|origin| ("origin", origin));
+    let site = question.site.as_non_null().map(|site| ("x-site-id", site));
     let others = question.headers.iter().flat_map(|headers| &headers.0);
     let headers = origin
         .into_iter()
@@ -97,7 +100,7 @@ fn build_request<'a>(question: &'a Question, method: &'a str) -> Request<'a> {
         .map(|(name, value)| (name.as_bytes(), value.as_bytes()));
     Request {
         method: method.as_bytes(),
-        host: non_null(&question.host).map_or(&[], String::as_bytes),
+        host: question.host.as_non_null().map_or(&[], String::as_bytes),
         target: question.path.as_deref().unwrap_or_default().as_bytes(),
         headers: headers.collect(),
         proxy: ProxyFeatures {

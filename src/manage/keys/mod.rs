@@ -12,9 +12,9 @@ use super::authority::forbidden;
 use super::key_checker::KeyChecker;
 use super::scope::Area;
 use super::transaction::AdminTx;
-use super::{Call, Result, non_null, or_not_found, set_if_given};
+use super::{Call, Result, or_not_found};
 use crate::model::change::CacheTag;
-use crate::model::form::Input;
+use crate::model::form::{Input, NonNull, set_if_given};
 use crate::model::key::{Key, KeyEdit, KeyQuery, NewKey};
 use crate::model::page::Page;
 use crate::model::problem::Code;
@@ -42,7 +42,7 @@ impl Call {
     ) -> Result<IssuedKey> {
         let (mut tx, scope) = self.begin_write(slug, Area::Keys).await?;
         let mut checker = KeyChecker::load(self, &mut tx.db, &scope).await?;
-        let subscriber = non_null(&form.subscriber);
+        let subscriber = form.subscriber.as_non_null();
         checker.load_subscriber(&mut tx.db, subscriber).await?;
         let mut key = checker.new_key(form, &self.policy.key_defaults, &mut issues);
         issues.finish()?;

@@ -10,7 +10,7 @@
 ///     pub struct SiteEdit {
 ///         name: Name [required],
 ///         /// Null for none.
-///         plan: Option<PlanName>,
+///         plan: Nullable<PlanName>,
 ///         ..page: PageQuery,
 ///     }
 ///     immutable ["id"]
@@ -18,8 +18,8 @@
 /// ```
 ///
 /// - `name` becomes `pub name: Option<Name>`. `[required]` makes its absence an issue.
-/// - `plan` accepts `null`, and becomes an `Option<Option<PlanName>>`. So a PATCH can tell "leave
-///   it", which is `None`, from "clear it", which is `Some(None)`.
+/// - `plan` accepts `null`. So a PATCH can tell "leave it", which is `None`, from "clear it", which
+///   is `Some(Nullable::Null)`.
 /// - `..page` reads another form's fields from the same object.
 /// - The fields after `immutable` are refused as unchangeable, and any others as unknown.
 ///

@@ -92,25 +92,6 @@ impl<const MIN: u64, const MAX: u64> Field for Int<MIN, MAX> {
     }
 }
 
-/// Accepts `null` too.
-impl<T: Field> Field for Option<T> {
-    fn read(value: &Value, issues: &mut Issues) -> Option<Self> {
-        if value.is_null() {
-            Some(None)
-        } else {
-            T::read(value, issues).map(Some)
-        }
-    }
-
-    fn schema() -> Schema {
-        AnyOfBuilder::new()
-            .item(T::schema())
-            .item(ObjectBuilder::new().schema_type(Type::Null))
-            .build()
-            .into()
-    }
-}
-
 impl<T: Field> Field for Vec<T> {
     fn read(value: &Value, issues: &mut Issues) -> Option<Self> {
         let items = require_type(value.as_array(), issues, "Expected a list.")?;

@@ -9,6 +9,7 @@
 mod declare;
 mod fields;
 mod issues;
+mod nullable;
 
 use serde_json::Value;
 use utoipa::openapi::Schema;
@@ -16,6 +17,7 @@ use utoipa::openapi::Schema;
 pub(crate) use self::declare::{choice, form, text_type};
 pub use self::fields::{Capped, Int, OneOrMany, object_schema, text_schema, with_description};
 pub use self::issues::{Issues, suggestion};
+pub use self::nullable::{NonNull, Nullable, set_if_given, set_or_clear};
 pub use super::problem::FieldIssue;
 use super::problem::Problem;
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::{Key, KeyStatus, KeyType};
 use crate::model::address::AddressEntry;
-use crate::model::form::{Capped, Int, form, text_type};
+use crate::model::form::{Capped, Int, Nullable, form, set_if_given, set_or_clear, text_type};
 use crate::model::limits::Limits;
 use crate::model::names::{
     self, Description, KeyName, MetadataName, MetadataValue, RoleName, SubscriberId, UseCase,
@@ -19,9 +19,9 @@ use crate::model::time::{Lifetime, Timestamp};
 form! {
     /// What can be set on a key at any time, besides its name.
     pub struct KeyFields {
-        description: Option<Description>,
+        description: Nullable<Description>,
         /// Its permissions add to the key's own.
-        role: Option<RoleName>,
+        role: Nullable<RoleName>,
         permissions: Permissions,
         /// Always true for publishable and subscriber keys.
         read_only: bool,
@@ -33,16 +33,16 @@ form! {
         allowed_ips: Capped<Vec<AddressEntry>, 256>,
         redirect_uris: Capped<Vec<RedirectUri>, 256>,
         /// No higher than the plan's.
-        limits: Option<Limits>,
+        limits: Nullable<Limits>,
         /// The upstream receives each entry as an `x-keyward-meta-` header.
         metadata: Capped<BTreeMap<MetadataName, MetadataValue>, 16>,
         /// Without one, the workspace's default applies, else `all`.
-        historical_profile: Option<ProfileId>,
+        historical_profile: Nullable<ProfileId>,
         /// Without one, the workspace's default applies, else `live_scope`.
-        live_profile: Option<ProfileId>,
+        live_profile: Nullable<ProfileId>,
         live_scope: SystemProfile,
         /// Further restrictions, for a subscriber's or a publishable key.
-        profile_overrides: Option<OverridesForm>,
+        profile_overrides: Nullable<OverridesForm>,
     }
 }
 
@@ -53,10 +53,10 @@ impl KeyFields {
     /// The key's type and subscriber must be set already, since they can force `read_only`.
     pub fn apply(self, key: &mut Key) {
         let is_external = key.is_external();
-        set_if_given(&mut key.role, self.role);
+        set_or_clear(&mut key.role, self.role);
 
         let settings = &mut key.settings;
-        set_if_given(&mut settings.description, self.description);
+        set_or_clear(&mut settings.description, self.description);
         set_if_given(&mut settings.read_only, self.read_only);
         if is_external {
             settings.read_only = true;
@@ -65,7 +65,7 @@ impl KeyFields {
             settings.use_cases.extend(use_cases);
         }
         if let Some(limits) = self.limits {
-            settings.limits = limits.unwrap_or(Limits::NONE);
+            settings.limits = limits.into_option().unwrap_or(Limits::NONE);
         }
         replace_if_given(&mut settings.permissions, self.permissions);
         replace_if_given(&mut settings.allowed_origins, self.allowed_origins);
@@ -74,18 +74,12 @@ impl KeyFields {
         replace_if_given(&mut settings.metadata, self.metadata);
 
         let profiles = &mut settings.profiles;
-        set_if_given(&mut profiles.historical_profile, self.historical_profile);
-        set_if_given(&mut profiles.live_profile, self.live_profile);
+        set_or_clear(&mut profiles.historical_profile, self.historical_profile);
+        set_or_clear(&mut profiles.live_profile, self.live_profile);
         set_if_given(&mut profiles.live_scope, self.live_scope);
         if let Some(overrides) = self.profile_overrides {
-            profiles.profile_overrides = overrides.map(Overrides::from);
+            profiles.profile_overrides = overrides.into_option().map(Overrides::from);
         }
-    }
-}
-
-fn set_if_given<T>(field: &mut T, given: Option<T>) {
-    if let Some(value) = given {
-        *field = value;
     }
 }
 
@@ -98,11 +92,11 @@ form! {
         name: KeyName [required],
         r#type: KeyType,
         /// `never`, or a time such as `12h`, `90d` or `1y`. Give this or `expires_at`.
-        expires_in: Option<Lifetime>,
-        expires_at: Option<Timestamp>,
+        expires_in: Nullable<Lifetime>,
+        expires_at: Nullable<Timestamp>,
         /// It may name any workspace or site of its organization.
         org_wide: bool,
-        subscriber: Option<SubscriberId>,
+        subscriber: Nullable<SubscriberId>,
         ..fields: KeyFields,
     }
 }

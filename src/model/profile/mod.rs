@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 pub use self::document::{Document, Level, Redaction, Redactions, TypeOrField};
-use super::form::{choice, form, text_type};
+use super::form::{NonNull, Nullable, choice, form, text_type};
 use super::names::{self, Description, Name};
 
 choice! {
@@ -35,16 +35,16 @@ pub struct Overrides {
 
 form! {
     pub struct OverridesForm {
-        historical: Option<Document>,
-        live: Option<Document>,
+        historical: Nullable<Document>,
+        live: Nullable<Document>,
     }
 }
 
 impl From<OverridesForm> for Overrides {
     fn from(form: OverridesForm) -> Self {
         Self {
-            historical: form.historical.flatten(),
-            live: form.live.flatten(),
+            historical: form.historical.non_null(),
+            live: form.live.non_null(),
         }
     }
 }
@@ -104,7 +104,7 @@ pub struct Profiles {
 form! {
     pub struct NewProfile {
         name: Name [required],
-        description: Option<Description>,
+        description: Nullable<Description>,
         profile: Document [required],
     }
 }
@@ -112,7 +112,7 @@ form! {
 form! {
     pub struct ProfileEdit {
         name: Name,
-        description: Option<Description>,
+        description: Nullable<Description>,
         /// Replaces the whole document.
         profile: Document,
     }
@@ -122,7 +122,7 @@ form! {
 form! {
     pub struct DefaultProfile {
         /// Null for none.
-        id: Option<ProfileId> [required],
+        id: Nullable<ProfileId> [required],
     }
 }
 
