@@ -55,7 +55,8 @@ impl Gateway {
             Access::Public => return Ok(Allowed::Open),
             Access::Session => {
                 if assumed.is_some() || self.carries_key(context).await? {
-                    // If the key is known, the refusal belongs in its usage.
+                    // If the key is known, the refusal belongs in its usage. The request is refused
+                    // either way, so a failed look-up costs only that entry.
                     context.caller = self.authenticate(context, route).await.ok();
                     return Err(Code::ApiKeyNotAllowed
                         .because("This route takes a login session, not an API key."));

@@ -22,7 +22,7 @@ pub fn check_route_takes_keys(route: &Route) -> Result<(), Problem> {
     Ok(())
 }
 
-/// Checks that the key may be used at all, now and from this address.
+/// Refuses a revoked or expired key, an inactive subscriber, and an address outside `allowed_ips`.
 pub fn check_key_usable(
     key: &KeyRules,
     subscriber: Option<&Subscriber>,

@@ -1,4 +1,4 @@
-//! The whole handling of one request: authorize it, charge its quota, record it, and then refuse it
+//! The whole handling of one request: authorize it, charge its quota, count it, and then refuse it
 //! or prepare it for the upstream.
 
 use std::net::IpAddr;
@@ -30,10 +30,11 @@ impl Gateway {
         let client = client_address(&policy, request);
         let mut context = RequestContext::new(&policy, request, client, now);
         let mut outcome = self.authorize(&mut context, None).await;
-        if let Ok(Allowed::Admitted(admission)) = &outcome
-            && let Err(problem) = self.charge_quota(&context, admission, &mut decision).await
-        {
-            outcome = Err(problem);
+        if let Ok(Allowed::Admitted(admission)) = &mut outcome {
+            let charged = self.charge_quota(&context, admission, &mut decision).await;
+            if let Err(problem) = charged {
+                outcome = Err(problem);
+            }
         }
         decision.refusal = outcome.as_ref().err().map(|problem| problem.code);
         decision.usage = self.record_usage(&context, &outcome, decision.id);
@@ -67,7 +68,9 @@ impl Gateway {
         decision
     }
 
-    /// Refuses a request unread, when there is no time to decide it.
+    /// Refuses a request unread, when there is no time to decide it. It does so in every
+    /// `auth.mode`: an unread request may hold forged identity headers, so it cannot be let
+    /// through.
     pub fn shed_load(&self) -> Decision {
         let policy = self.policy.load();
         let problem = Code::Unavailable.because("Keyward is overloaded. Try again shortly.");
@@ -87,11 +90,10 @@ impl Gateway {
     async fn charge_quota(
         &self,
         context: &RequestContext<'_>,
-        admission: &Admission,
+        admission: &mut Admission,
         decision: &mut Decision,
     ) -> Result<(), Problem> {
-        let charge = &admission.charge;
-        if charge.rules.is_empty() {
+        if admission.charge.rules.is_empty() {
             return Ok(());
         }
         let fails_closed = context
@@ -101,14 +103,16 @@ impl Gateway {
             decision.quota = Some(Descriptor {
                 request: decision.id,
                 fails_closed,
-                charge: charge.clone(),
+                charge: admission.charge.take(),
             });
             return Ok(());
         }
 
         // After a slow look-up, the request's own time would look like a clock that was set back.
-        let now = Timestamp::now();
-        let result = self.limiter.spend(charge, fails_closed, now).await?;
+        let result = self
+            .limiter
+            .spend(&admission.charge, fails_closed, Timestamp::now())
+            .await?;
         if context.is_enforcing() {
             for (name, value) in result.headers() {
                 decision.add_response_header(name, value, Merge::Replace);
@@ -147,7 +151,9 @@ impl Gateway {
 fn can_defer_quota(context: &RequestContext<'_>, admission: &Admission) -> bool {
     context.policy.quota_mode == QuotaMode::Service
         && context.request.proxy.rate_limit_filters
-        // In shadow mode, only a request that would have passed gets an identity.
+        // A second call might time out, and the filter would then let the request pass uncounted.
+&& !context.request.is_backlogged
+// In shadow mode, only a request that would have passed gets an identity.
         && context.is_enforcing()
         // Shaping may replace the response with a refusal, which needs the quota's headers.
         && admission.shaping.is_none()

@@ -30,6 +30,7 @@ pub struct ShapingGrant {
     caller: Caller,
     other_tenant: Option<Arc<Tenant>>,
     pseudonyms: Pseudonyms,
+    checked_at: Timestamp,
 }
 
 impl ShapingGrant {
@@ -48,7 +49,7 @@ impl ShapingGrant {
             profile: self
                 .caller
                 .profile(&self.policy, kind, self.other_tenant.as_deref()),
-            viewer: viewer.filter(|viewer| viewer.expires_at > Timestamp::now().0),
+            viewer: viewer.filter(|viewer| viewer.expires_at > self.checked_at.0),
             pseudonyms: &self.pseudonyms,
             nested: &self.shaping.nested,
         }
@@ -106,6 +107,7 @@ impl Gateway {
             caller,
             other_tenant,
             pseudonyms,
+            checked_at: now,
         })
     }
 
@@ -139,21 +141,24 @@ impl Gateway {
         site: Option<&SiteId>,
         now: Timestamp,
     ) -> Result<Option<Caller>, Unavailable> {
-        // A site credential has no digest.
-        let unmasked = self.toggle_mask(&shaping.masked_digest, &shaping.request_id);
-        if let Ok(digest) = unmasked.try_into().map(KeyDigest) {
-            if let Some(key) = policy.static_keys.get(&digest) {
-                return Ok(Some(self.static_caller(key).await?));
+        let is_site_credential = shaping.masked_digest.is_empty();
+        if is_site_credential {
+            if let Some(id) = site
+                && let Some(site) = self.cache.get::<SiteRecord>(id).await?
+                && !site.require_key
+            {
+                return self.site_caller(site).await;
             }
-            return self.stored_key_caller(&digest, now).await;
+            return Ok(None);
         }
-        if let Some(id) = site
-            && let Some(site) = self.cache.get::<SiteRecord>(id).await?
-            && !site.require_key
-        {
-            return self.site_caller(site).await;
+        let unmasked = self.toggle_mask(&shaping.masked_digest, &shaping.request_id);
+        let Ok(digest) = unmasked.try_into().map(KeyDigest) else {
+            return Ok(None);
+        };
+        match policy.static_keys.get(&digest) {
+            Some(key) => Ok(Some(self.static_caller(key).await?)),
+            None => self.stored_key_caller(&digest, now).await,
         }
-        Ok(None)
     }
 
     fn pseudonyms(&self, tenant: &Tenant) -> Pseudonyms {

@@ -57,8 +57,8 @@ impl Gateway {
             ip: context
                 .client
                 .map_or_else(String::new, |client| client.to_string()),
-            // A sink of the first release does not know `refused_with`, and must bill nothing
-            // either.
+            // A 0.1.0 replica that receives this entry ignores `refused_with`, so a refusal also
+            // has the cost 0.
             cost: if outcome.is_ok() { route.cost } else { 0 },
             write: context.is_write && !is_grpc_read(context, route),
             live: route.live,

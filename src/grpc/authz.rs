@@ -39,11 +39,7 @@ impl Authorization for Authz {
             tracing::debug!("a check describes no HTTP request, and is decided as an empty one");
             Request::default()
         });
-        // A second call to a busy core might time out, and the rate limit filter would then let the
-        // request pass uncounted. So the quota is spent in this one.
-        if backlog::is_busy(started) {
-            request.proxy.rate_limit_filters = false;
-        }
+        request.is_backlogged = backlog::is_busy(started);
 
         let decision = self.0.decide(&request, Timestamp::now()).await;
 
@@ -79,6 +75,7 @@ fn borrow_request(check: &CheckRequest) -> Option<Request<'_>> {
             &http.raw_body
         },
         peer: peer_address(check),
+        is_backlogged: false,
         proxy: ProxyFeatures {
             rate_limit_filters: has_feature("keyward_ratelimit"),
             sends_body: has_feature("keyward_body"),

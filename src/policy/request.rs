@@ -17,6 +17,8 @@ pub struct Request<'a> {
     pub body: &'a [u8],
     pub peer: Option<IpAddr>,
     pub proxy: ProxyFeatures,
+    /// Many other checks are waiting for the core that decides this one.
+    pub is_backlogged: bool,
 }
 
 /// What the Envoy config declares through context extensions, which a client cannot set.

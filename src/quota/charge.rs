@@ -127,6 +127,14 @@ impl Charge {
         charge
     }
 
+    /// Moves the rules out, and leaves a charge that nothing limits.
+    pub fn take(&mut self) -> Self {
+        Self {
+            rules: std::mem::take(&mut self.rules),
+            ..*self
+        }
+    }
+
     /// Spending this reads the counters and changes none.
     pub(super) fn at_no_cost(&self) -> Self {
         Self {

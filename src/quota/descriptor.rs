@@ -21,6 +21,7 @@ use crate::model::problem::RequestId;
 const VERSION: u8 = 1;
 const HEAD_BYTES: usize = 34;
 const RULE_BYTES: usize = 35;
+const NOT_ENFORCED: u64 = u64::MAX;
 /// Three owners, with five windows each.
 const MAX_RULES: usize = 15;
 
@@ -47,7 +48,7 @@ impl Descriptor {
             ]);
             bytes.put_u128(rule.owner);
             bytes.put_u64(rule.limit);
-            bytes.put_u64(rule.enforced_limit.unwrap_or(u64::MAX));
+            bytes.put_u64(rule.enforced_limit.unwrap_or(NOT_ENFORCED));
         }
         URL_SAFE_NO_PAD.encode(bytes)
     }
@@ -85,7 +86,10 @@ fn decode_rule(mut record: &[u8]) -> Option<Rule> {
         sliding: record.get_u8() != 0,
         owner: record.get_u128() & !0xff,
         limit: within_max_limit(record.get_u64())?,
-        enforced_limit: within_max_limit(record.get_u64()),
+        enforced_limit: match record.get_u64() {
+            NOT_ENFORCED => None,
+            limit => Some(within_max_limit(limit)?),
+        },
     })
 }
 

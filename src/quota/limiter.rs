@@ -112,7 +112,8 @@ impl Limiter {
         Ok(QuotaResult::new(charge, &readings).problem())
     }
 
-    /// Does the counters' background work until `stop`. With Redis, `spend` waits for this.
+    /// Does the counters' background work until `stop`. That includes sending the queued charges to
+    /// Redis, so with Redis, `spend` returns only while this runs.
     pub async fn maintain(&self, stop: CancellationToken) {
         let sending = async {
             if let Some(redis) = &self.redis {

@@ -30,6 +30,8 @@ fn counter_id(rule: &Rule) -> CounterId {
     rule.owner | u128::from(rule.window.number())
 }
 
+/// Only a counter that another release saved can have an unknown number. It is kept for as long as
+/// the longest window.
 fn window_of(id: CounterId) -> Window {
     Window::from_number(id as u8).unwrap_or(Window::Month)
 }

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use envoy_types::pb::envoy::config::core::v3::header_value_option::HeaderAppendAction;
-use envoy_types::pb::envoy::config::core::v3::{HeaderValue, HeaderValueOption};
+use envoy_types::pb::envoy::config::core::v3::{HeaderValue, HeaderValueOption, Metadata};
 use envoy_types::pb::envoy::service::ext_proc::v3::processing_request::Request;
 use envoy_types::pb::envoy::service::ext_proc::v3::processing_response::Response;
 use envoy_types::pb::envoy::service::ext_proc::v3::{
@@ -79,8 +79,8 @@ impl ProcessingStream {
     /// Reads the first message.
     pub async fn receive_head(&mut self) -> Result<(ShapingContext, ResponseHead), StreamError> {
         let message = self.receive().await?;
-        if let Some(text) = shaping_metadata(&message)
-            && let Some(Request::ResponseHeaders(headers)) = &message.request
+        if let Some(text) = message.metadata_context.as_ref().and_then(shaping_metadata)
+            && let Some(Request::ResponseHeaders(headers)) = message.request
         {
             return Ok((ShapingContext::from_text(text)?, read_head(headers)));
         }
@@ -221,9 +221,9 @@ impl ProcessingStream {
     }
 }
 
-fn shaping_metadata(message: &ProcessingRequest) -> Option<&str> {
-    let namespaces = &message.metadata_context.as_ref()?.filter_metadata;
-    let value = namespaces
+fn shaping_metadata(context: &Metadata) -> Option<&str> {
+    let value = context
+        .filter_metadata
         .get(metadata::NAMESPACE)?
         .fields
         .get(metadata::SHAPING)?;
@@ -233,15 +233,15 @@ fn shaping_metadata(message: &ProcessingRequest) -> Option<&str> {
     }
 }
 
-fn read_head(message: &HttpHeaders) -> ResponseHead {
+fn read_head(message: HttpHeaders) -> ResponseHead {
     let headers = message
         .headers
-        .iter()
-        .flat_map(|map| &map.headers)
+        .into_iter()
+        .flat_map(|map| map.headers)
         .map(|header| {
             // Envoy fills one of the two.
-            let value = header.value.clone() + &String::from_utf8_lossy(&header.raw_value);
-            (header.key.clone(), value)
+            let value = header.value + &String::from_utf8_lossy(&header.raw_value);
+            (header.key, value)
         });
     ResponseHead::new(headers, !message.end_of_stream)
 }
