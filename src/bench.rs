@@ -53,9 +53,11 @@ pub async fn decision(folder: &Path) -> Result<impl AsyncFnMut() -> bool + use<>
     tx.insert_keys(ACME, &keys).await?;
     tx.commit().await?;
 
+    let installation_key = store.installation_key().await?;
     let cache = Cache::new(
         store.clone(),
         None,
+        &installation_key,
         settings.max_cached_keys,
         settings.max_stale,
     )
@@ -66,6 +68,7 @@ pub async fn decision(folder: &Path) -> Result<impl AsyncFnMut() -> bool + use<>
         cache,
         Arc::new(Limiter::new(None, None).await?),
         Arc::new(recorder),
+        installation_key,
     );
     let mut index = 0;
     let mut step = async move || {

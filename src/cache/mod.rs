@@ -41,9 +41,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use hmac::{Hmac, KeyInit};
 use parking_lot::{Mutex, MutexGuard};
-use sha2::Sha256;
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
@@ -56,6 +54,7 @@ use self::invalidation_log::InvalidationLog;
 use self::shared_tier::SharedTier;
 pub use self::typed_cache::Peek;
 use crate::model::change::{CacheTag, Change, Position, Revision};
+use crate::model::installation_key::InstallationKey;
 use crate::model::problem::Problem;
 use crate::redis::Redis;
 use crate::store::{Store, StoreError};
@@ -91,7 +90,6 @@ struct Inner {
     feed: Option<Feed>,
     query_permits: Semaphore,
     shared_tier: Option<SharedTier>,
-    signer: Hmac<Sha256>,
 }
 
 impl Cache {
@@ -99,15 +97,11 @@ impl Cache {
     pub async fn new(
         store: Store,
         redis: Option<Redis>,
+        installation_key: &InstallationKey,
         max_keys: u64,
         max_stale: Duration,
     ) -> Result<Self, StoreError> {
-        let mut tx = store.read().await?;
-        let revision = tx.revision().await?;
-        let secret = tx.installation_secret().await?;
-        drop(tx);
-        let signer = Hmac::new_from_slice(&secret).map_err(|_| StoreError::Unreadable("secret"))?;
-
+        let revision = store.read().await?.revision().await?;
         let mut inner = Inner {
             store,
             caches: TypedCaches::new(max_keys),
@@ -116,13 +110,12 @@ impl Cache {
             feed: None,
             query_permits: Semaphore::new(MAX_QUERIES),
             shared_tier: None,
-            signer,
         };
         if inner.store.is_shared() {
             // A replica starts from no position at all, and so reads the recent changes first.
             inner.invalidations = Mutex::new(InvalidationLog::starting_at(Position::NONE));
             inner.feed = Some(Feed::new(max_stale));
-            inner.shared_tier = redis.map(|redis| SharedTier::new(redis, &inner.signer));
+            inner.shared_tier = redis.map(|redis| SharedTier::new(redis, installation_key));
         }
         let cache = Self(Arc::new(inner));
         if let Some(feed) = &cache.0.feed {
@@ -139,11 +132,6 @@ impl Cache {
         if let Some(feed) = &self.0.feed {
             feed.follow(self, stop).await;
         }
-    }
-
-    /// Keyed with the installation's secret. Each use must begin with a label of its own.
-    pub fn signer(&self) -> &Hmac<Sha256> {
-        &self.0.signer
     }
 
     /// How long ago the cache was last known to reflect every write.

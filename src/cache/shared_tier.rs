@@ -13,6 +13,7 @@ use serde::de::DeserializeOwned;
 use sha2::Sha256;
 
 use crate::model::change::{CacheTag, Position};
+use crate::model::installation_key::InstallationKey;
 use crate::redis::Redis;
 
 const TTL_SECONDS: u32 = 600;
@@ -26,10 +27,10 @@ pub struct SharedTier {
 }
 
 impl SharedTier {
-    pub fn new(redis: Redis, signer: &Hmac<Sha256>) -> Self {
+    pub fn new(redis: Redis, key: &InstallationKey) -> Self {
         Self {
             redis,
-            signer: signer.clone().chain_update(SIGNING_LABEL),
+            signer: key.signer(SIGNING_LABEL),
         }
     }
 

@@ -72,7 +72,7 @@ pub fn router(manager: Arc<Manager>, tls: bool) -> Router {
         ];
         routes = routes.route(&asset.path(), get((headers, asset.content)));
     }
-    let sessions = SessionCodec::new(manager.gateway.cache.signer());
+    let sessions = SessionCodec::new(&manager.gateway.installation_key);
     routes
         .route_layer(map_response(add_security_headers))
         .with_state(Arc::new(Console {

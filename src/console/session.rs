@@ -16,6 +16,7 @@ use hmac::{Hmac, Mac};
 use sha2::Sha256;
 
 use super::cookies::{self, SESSION_LIFETIME};
+use crate::model::installation_key::InstallationKey;
 use crate::model::time::Timestamp;
 
 /// The longest token that fits in the session's cookies.
@@ -36,9 +37,9 @@ pub struct ConsoleSession {
 }
 
 impl SessionCodec {
-    pub fn new(signer: &Hmac<Sha256>) -> Self {
+    pub fn new(key: &InstallationKey) -> Self {
         Self {
-            signer: signer.clone().chain_update("console/"),
+            signer: key.signer("console/"),
         }
     }
 
@@ -132,7 +133,6 @@ impl ConsoleSession {
 #[cfg(test)]
 mod tests {
     use axum::http::header::COOKIE;
-    use hmac::KeyInit;
 
     use super::*;
 
@@ -140,7 +140,7 @@ mod tests {
     const TOKENS: [&[u8]; 2] = [b"a", &[b'b'; MAX_TOKEN_BYTES]];
 
     fn codec(secret: &[u8]) -> SessionCodec {
-        SessionCodec::new(&Hmac::new_from_slice(secret).unwrap())
+        SessionCodec::new(&InstallationKey::new(secret).unwrap())
     }
 
     /// The headers that a browser sends after it has signed in with the token.

@@ -48,6 +48,7 @@ pub use self::recheck::ShapingGrant;
 pub use self::usage_entry::Observed;
 use crate::cache::Cache;
 use crate::jwt::Verifier;
+use crate::model::installation_key::InstallationKey;
 use crate::policy::Policy;
 use crate::quota::Limiter;
 use crate::usage::Recorder;
@@ -58,6 +59,7 @@ pub struct Gateway {
     pub cache: Cache,
     pub limiter: Arc<Limiter>,
     pub recorder: Arc<Recorder>,
+    pub installation_key: InstallationKey,
     brute_force: BruteForceGuard,
     viewer_tokens: Verifier,
 }
@@ -68,12 +70,14 @@ impl Gateway {
         cache: Cache,
         limiter: Arc<Limiter>,
         recorder: Arc<Recorder>,
+        installation_key: InstallationKey,
     ) -> Self {
         Self {
             policy: ArcSwap::from_pointee(policy),
             cache,
             limiter,
             recorder,
+            installation_key,
             brute_force: BruteForceGuard::default(),
             viewer_tokens: Verifier::default(),
         }

@@ -5,10 +5,7 @@
 
 use std::sync::Arc;
 
-use hmac::Mac;
-
 use super::caller::Caller;
-use super::local_reply::LocalReply;
 use super::{Gateway, binding, checks};
 use crate::cache::Unavailable;
 use crate::model::names::{Checked, SiteId, UseCase, WorkspaceId};
@@ -20,7 +17,6 @@ use crate::model::time::Timestamp;
 use crate::policy::Policy;
 use crate::policy::principal::Tenant;
 use crate::shaping::{Pseudonyms, Shaper, ShapingContext};
-use crate::telemetry::{METRICS, log_refusal};
 
 /// What a caller may see of a response, as of one re-check. Do not keep it: it holds the config and
 /// the key as they were then.
@@ -111,29 +107,6 @@ impl Gateway {
         })
     }
 
-    /// Logs and counts a refusal that takes the place of the upstream's response, and returns it.
-    pub fn refuse_response(&self, shaping: &ShapingContext, problem: &Problem) -> LocalReply {
-        let id = shaping.id();
-        log_refusal(
-            id,
-            problem,
-            true,
-            format_args!("a response: {}", problem.reason),
-        );
-        METRICS
-            .shaping_refusals
-            .with_label_values(&[problem.code.as_str()])
-            .inc();
-
-        let mut reply = LocalReply::refusal(problem, id, shaping.is_grpc);
-        reply.add_challenge(&self.policy.load(), problem.code);
-        for (name, value) in &shaping.response_headers {
-            reply.set_header(name.clone(), value.clone());
-        }
-        reply.set_header("cache-control", "private, no-store");
-        reply
-    }
-
     async fn reload_caller(
         &self,
         policy: &Policy,
@@ -159,16 +132,6 @@ impl Gateway {
             Some(key) => Ok(Some(self.static_caller(key).await?)),
             None => self.stored_key_caller(&digest, now).await,
         }
-    }
-
-    fn pseudonyms(&self, tenant: &Tenant) -> Pseudonyms {
-        // Partners store these, so the recipe must not change between releases.
-        let signer = self.cache.signer().clone();
-        Pseudonyms(
-            signer
-                .chain_update("pseudonym/")
-                .chain_update(tenant.id.0.to_be_bytes()),
-        )
     }
 }
 

@@ -1,4 +1,5 @@
-//! Decides whether a response must be shaped, and writes the context that shaping will need.
+//! The gateway's side of shaping: whether a response needs it, the context that it will need, and
+//! its refusals.
 
 use hmac::Mac;
 use serde_json::Value;
@@ -8,11 +9,13 @@ use super::binding::Binding;
 use super::caller::Caller;
 use super::context::RequestContext;
 use super::decision::Decision;
+use super::local_reply::LocalReply;
 use crate::model::problem::{Code, Problem};
 use crate::model::profile::ProfileKind;
 use crate::policy::principal::Tenant;
 use crate::policy::route::Route;
-use crate::shaping::{ShapingContext, Viewer};
+use crate::shaping::{Pseudonyms, ShapingContext, Viewer};
+use crate::telemetry::{METRICS, log_refusal};
 
 impl Gateway {
     /// Returns `None` if the response can pass as it is, and refuses a request whose response
@@ -106,9 +109,9 @@ impl Gateway {
     /// Masks a key's digest, or unmasks it, by XOR with a pad that is used for this one request.
     /// The pad comes from the installation's secret, so any replica can unmask.
     pub(super) fn toggle_mask(&self, digest: &[u8], request_id: &[u8]) -> Vec<u8> {
-        let signer = self.cache.signer().clone();
-        let pad = signer
-            .chain_update("mask/")
+        let pad = self
+            .installation_key
+            .signer("mask/")
             .chain_update(request_id)
             .finalize()
             .into_bytes();
@@ -117,6 +120,35 @@ impl Gateway {
             .zip(pad)
             .map(|(byte, pad)| byte ^ pad)
             .collect()
+    }
+
+    /// Logs and counts a refusal that takes the place of the upstream's response, and returns it.
+    pub fn refuse_response(&self, shaping: &ShapingContext, problem: &Problem) -> LocalReply {
+        let id = shaping.id();
+        log_refusal(
+            id,
+            problem,
+            true,
+            format_args!("a response: {}", problem.reason),
+        );
+        METRICS
+            .shaping_refusals
+            .with_label_values(&[problem.code.as_str()])
+            .inc();
+
+        let mut reply = LocalReply::refusal(problem, id, shaping.is_grpc);
+        reply.add_challenge(&self.policy.load(), problem.code);
+        for (name, value) in &shaping.response_headers {
+            reply.set_header(name.clone(), value.clone());
+        }
+        reply.set_header("cache-control", "private, no-store");
+        reply
+    }
+
+    pub(super) fn pseudonyms(&self, tenant: &Tenant) -> Pseudonyms {
+        // Partners store these, so the recipe must not change between releases.
+        let signer = self.installation_key.signer("pseudonym/");
+        Pseudonyms(signer.chain_update(tenant.id.0.to_be_bytes()))
     }
 
     /// A token that is forged, expired or for another tenant gives no viewer. It is an error only

@@ -8,6 +8,7 @@ pub mod entry;
 pub mod explain;
 pub mod form;
 pub mod grpc;
+pub mod installation_key;
 pub mod key;
 pub mod key_format;
 pub mod limits;

@@ -62,16 +62,24 @@ impl Components {
             Some(store.clone())
         };
         let limiter = Arc::new(Limiter::new(redis.clone(), counter_store).await?);
+        let installation_key = store.installation_key().await?;
         let cache = Cache::new(
             store.clone(),
             redis.clone(),
+            &installation_key,
             settings.max_cached_keys,
             settings.max_stale,
         )
         .await?;
         let ingest = Ingest::new(store.clone(), settings.usage);
         let recorder = Arc::new(Recorder::new(ingest, &settings.data_dir));
-        let gateway = Arc::new(Gateway::new(policy, cache, limiter.clone(), recorder));
+        let gateway = Arc::new(Gateway::new(
+            policy,
+            cache,
+            limiter.clone(),
+            recorder,
+            installation_key,
+        ));
         let manager = if runs_admin {
             let manager = Manager::new(store.clone(), gateway.clone(), admin_token);
             Some(Arc::new(manager))

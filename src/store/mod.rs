@@ -52,6 +52,7 @@ use self::tx::TxConnection;
 pub use self::usage::{ActivitySpan, DayId, DayRow, WHOLE_WORKSPACE};
 pub use self::workspaces::TenantFilter;
 use crate::model::change::Position;
+use crate::model::installation_key::InstallationKey;
 
 #[derive(Clone)]
 enum Backend {
@@ -158,6 +159,11 @@ impl Store {
         Ok(Tx::new(connection))
     }
 
+    pub async fn installation_key(&self) -> Result<InstallationKey> {
+        let secret = self.read().await?.installation_secret().await?;
+        InstallationKey::new(&secret).map_err(|_| StoreError::Unreadable("secret"))
+    }
+
     /// For PostgreSQL only.
     pub async fn bypasses_row_security(&self) -> Result<bool> {
         let query = sql("SELECT NOT row_security_active('keys') AS bypassed");
@@ -174,7 +180,7 @@ impl Store {
 
 impl Tx {
     /// Random, and the same for every replica.
-    pub async fn installation_secret(&mut self) -> Result<Vec<u8>> {
+    async fn installation_secret(&mut self) -> Result<Vec<u8>> {
         let query = sql("SELECT secret FROM installation");
         self.fetch_one(query).await?.get("secret")
     }
