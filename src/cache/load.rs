@@ -98,7 +98,7 @@ impl Cache {
         // After a failover, the row may be one that an acknowledged write replaced, such as that of
         // a revoked key.
         if value.is_some() && invalidations.lost().contains(&tag) {
-            return Err(StoreError::Behind);
+            return Err(StoreError::LostWrite);
         }
         if invalidations.is_current(&tag, read_at) {
             typed_cache.insert(id.clone(), value.clone());

@@ -158,7 +158,7 @@ impl<'c> AdminTx<'c> {
             Ok(())
         });
         commit_and_evict.await.unwrap_or_else(|error| {
-            tracing::debug!(%error, "the task that commits a write did not finish");
+            tracing::error!(%error, "a write may have committed without evicting the cache");
             Err(Problem::unavailable())
         })
     }

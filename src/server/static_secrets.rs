@@ -14,13 +14,20 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 /// Records the current policy's static keys, and again after each `policy_replaced.notify_one()`.
 /// In between it is idle, unless it must retry. Runs for as long as it is polled.
 pub async fn keep_recorded(gateway: &Gateway, store: &Store, policy_replaced: &Notify) {
+    let mut has_warned = false;
     loop {
         let outcome = record(&gateway.policy.load_full(), store).await;
         match outcome {
             // `Notify` keeps a notification that came during the write, so no reload is missed.
-            Ok(()) => policy_replaced.notified().await,
+            Ok(()) => {
+                has_warned = false;
+                policy_replaced.notified().await;
+            }
             Err(error) => {
-                tracing::debug!(%error, "the static keys could not be noted yet");
+                if !has_warned {
+                    tracing::warn!(%error, "the static keys could not be recorded yet");
+                    has_warned = true;
+                }
                 tokio::time::sleep(RETRY_INTERVAL).await;
             }
         }

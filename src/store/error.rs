@@ -41,6 +41,14 @@ pub enum StoreError {
     Standby,
     #[error("the database lacks a write that this replica has seen")]
     Behind,
+    #[error("a failover lost a write to this row, which is refused until it is written again")]
+    LostWrite,
+    #[error("an earlier statement of the transaction failed or was cancelled")]
+    Interrupted,
+    #[error("the connection that listens for changes was lost")]
+    ListenerLost,
+    #[error("only PostgreSQL sends notifications of changes")]
+    NoNotifications,
     #[error("the database URL is not valid: {0}")]
     BadUrl(String),
     #[error("the PostgreSQL database is not empty, so nothing was copied")]

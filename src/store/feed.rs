@@ -9,7 +9,7 @@ use sqlx::postgres::{PgListener, PgPoolOptions};
 
 use super::query::sql;
 use super::values::Row;
-use super::{Backend, Result, Store, Tx};
+use super::{Backend, Result, Store, StoreError, Tx};
 use crate::model::change::{CacheTag, Change, Position, Revision};
 
 const CHANNEL: &str = "keyward_changes";
@@ -132,7 +132,7 @@ impl Notifications {
     pub async fn next(&mut self) -> Result<()> {
         match self.0.try_recv().await? {
             Some(_) => Ok(()),
-            None => Err(sqlx::Error::PoolClosed.into()),
+            None => Err(StoreError::ListenerLost),
         }
     }
 }
@@ -141,7 +141,7 @@ impl Store {
     /// Opens a connection of its own. It fails on SQLite.
     pub async fn listen(&self) -> Result<Notifications> {
         let Backend::Postgres(postgres) = &self.0 else {
-            return Err(sqlx::Error::PoolClosed.into());
+            return Err(StoreError::NoNotifications);
         };
         let pool = PgPoolOptions::new()
             .max_connections(1)

@@ -257,9 +257,9 @@ impl Transaction {
         statement: impl for<'c> FnOnce(&'c mut PgConnection) -> BoxFuture<'c, sqlx::Result<T>>,
     ) -> Result<T> {
         if self.is_interrupted {
-            return Err(sqlx::Error::PoolClosed.into());
+            return Err(StoreError::Interrupted);
         }
-        let (connection, _permit) = self.connection.as_mut().ok_or(sqlx::Error::PoolClosed)?;
+        let (connection, _permit) = self.connection.as_mut().ok_or(StoreError::Interrupted)?;
         self.is_interrupted = true;
         let result = timeout(STATEMENT_TIMEOUT, statement(connection)).await??;
         self.is_interrupted = false;
@@ -268,9 +268,9 @@ impl Transaction {
 
     pub async fn commit(mut self) -> Result<()> {
         if self.is_interrupted {
-            return Err(sqlx::Error::PoolClosed.into());
+            return Err(StoreError::Interrupted);
         }
-        let (mut connection, _permit) = self.connection.take().ok_or(sqlx::Error::PoolClosed)?;
+        let (mut connection, _permit) = self.connection.take().ok_or(StoreError::Interrupted)?;
         timeout(COMMIT_TIMEOUT, connection.execute("COMMIT")).await??;
         self.pool.idle.lock().push(*connection);
         Ok(())

@@ -183,9 +183,11 @@ impl Recorder {
         for name in names {
             let contents = match block_in_place(|| self.spool.read(&name)) {
                 Ok(contents) => contents,
-                // Another process on the same folder may have taken it.
                 Err(error) => {
-                    tracing::debug!(file = name, %error, "skipped an unreadable spool file");
+                    spool::report_io_error(
+                        &error,
+                        &format!("the spool file {name} could not be read"),
+                    );
                     continue;
                 }
             };
@@ -194,7 +196,10 @@ impl Recorder {
                 return;
             }
             if let Err(error) = block_in_place(|| self.spool.remove(&name)) {
-                tracing::debug!(file = name, %error, "a spool file could not be removed");
+                spool::report_io_error(
+                    &error,
+                    &format!("the spool file {name} could not be removed"),
+                );
                 return;
             }
         }

@@ -11,6 +11,7 @@ use prost::Message;
 
 use crate::model::entry::{DedupId, UsageBatch};
 use crate::model::time::Timestamp;
+use crate::telemetry::Throttle;
 
 const EXTENSION: &str = ".batch";
 
@@ -64,9 +65,7 @@ impl Spool {
                     bytes += size;
                 }
             }
-            // The first push makes the folder.
-            Err(error) if error.kind() == ErrorKind::NotFound => {}
-            Err(error) => tracing::debug!(%error, "the spool could not be listed"),
+            Err(error) => report_io_error(&error, "the spool could not be listed"),
         }
         self.bytes.store(bytes, Relaxed);
         names.sort_unstable();
@@ -119,9 +118,19 @@ impl Spool {
     }
 }
 
+/// Usage stays unstored for as long as such an error lasts, so it is a warning. Something missing
+/// is none: the first push makes the folder, and another process on it may take a file.
+pub fn report_io_error(error: &io::Error, message: &str) {
+    static LINES: Throttle = Throttle::per_second(1);
+    if error.kind() != ErrorKind::NotFound && LINES.allows() {
+        tracing::warn!(%error, "{message}");
+    }
+}
+
 /// Returns `None` for a file that is not a batch, or that cannot be examined.
 fn batch_name_and_size(entry: io::Result<DirEntry>) -> Option<(String, u64)> {
-    let log = |error: &io::Error| tracing::debug!(%error, "skipped a file in the spool");
+    let log =
+        |error: &io::Error| report_io_error(error, "a file in the spool could not be examined");
     let entry = entry.inspect_err(log).ok()?;
     let name = entry.file_name().into_string().ok()?;
     if !name.ends_with(EXTENSION) {
