@@ -23,12 +23,12 @@ use crate::model::plan::{Plan, Terms};
 use crate::model::secret::Plaintext;
 use crate::model::tenant::Workspace;
 use crate::model::time::Timestamp;
-use crate::policy::principal::KeyRules;
+use crate::policy::key_rules::KeyRules;
 use crate::policy::request::Request;
 use crate::quota::{Charge, Limiter, Payer};
 use crate::store::Store;
 use crate::telemetry::{ALLOWED, METRICS};
-use crate::usage::{Ingest, Recorder};
+use crate::usage::{Recorder, UsageStore};
 
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
@@ -62,7 +62,7 @@ pub async fn decision(folder: &Path) -> Result<impl AsyncFnMut() -> bool + use<>
         settings.max_stale,
     )
     .await?;
-    let recorder = Recorder::new(Ingest::new(store, settings.usage), folder);
+    let recorder = Recorder::new(UsageStore::new(store, settings.usage), folder);
     let gateway = Gateway::new(
         policy,
         cache,
@@ -140,7 +140,7 @@ pub fn metrics() -> impl AsyncFnMut() -> bool {
 /// Stores this many entries in SQLite, in one flush.
 pub async fn sink(folder: &Path, entries: usize) -> Result<impl AsyncFnMut() -> bool + use<>> {
     let recorder = Recorder::new(
-        Ingest::new(store(folder).await?, Config::without_file().settings.usage),
+        UsageStore::new(store(folder).await?, Config::without_file().settings.usage),
         folder,
     );
     let spool = folder.join("spool");

@@ -13,7 +13,8 @@ use crate::model::names::{PlanName, SiteId, Slug, SubscriberId, WorkspaceId};
 use crate::model::plan::Terms;
 use crate::model::secret::KeyDigest;
 use crate::model::tenant::{SiteRecord, Subscriber, TenantRecord};
-use crate::policy::principal::{KeyRules, Tenant};
+use crate::policy::key_rules::KeyRules;
+use crate::policy::tenant::Tenant;
 use crate::store::{Result, Tx};
 
 /// A value that the cache can hold, in the parsed form that decisions use.

@@ -186,7 +186,7 @@ impl Feed {
         // The cache must stop being trusted before writers stop waiting for it.
         self.leased_at_wall_ms.store(0, SeqCst);
         let end_lease = async {
-            let mut tx = store.write_feed().await?;
+            let mut tx = store.begin_feed().await?;
             tx.end_lease(self.replica_id).await?;
             tx.commit().await
         };
@@ -263,7 +263,7 @@ impl Feed {
         let clocks = self.read_clocks();
         let record_lease = async {
             let applied = cache.invalidations().position();
-            let mut tx = cache.0.store.write_feed().await?;
+            let mut tx = cache.0.store.begin_feed().await?;
             tx.renew_lease(self.replica_id, applied, LEASE).await?;
             tx.commit().await
         };
@@ -399,7 +399,7 @@ async fn catch_up(cache: &Cache, page_timeout: Duration) -> Result<CatchUp, Stor
 }
 
 async fn read_page(store: &Store, from: Position) -> Result<LogPage, StoreError> {
-    let mut tx = store.write_feed().await?;
+    let mut tx = store.begin_feed().await?;
     let changes = tx.changes_from(from.revision, CHANGES_PER_PAGE).await?;
     let page = if changes.first().is_some_and(|first| first.position == from) {
         LogPage::Continued(changes)

@@ -63,7 +63,7 @@ fn load_config(flags: Flags) -> Result<Config, CliError> {
 }
 
 pub fn serve(flags: Flags) -> Result<(), CliError> {
-    let file = server::ConfigFile::new(config_path(&flags));
+    let file = server::WatchedConfig::new(config_path(&flags));
     telemetry::start_logging()?;
     let config = load_config(flags)?;
     let runtime = Runtime::new().map_err(CliError::Runtime)?;

@@ -12,7 +12,7 @@ use crate::model::names::{Checked, DEFAULT_NAME, KeyId, KeyName, Slug, Workspace
 use crate::model::secret::{KeyDigest, Plaintext};
 use crate::model::time::Timestamp;
 use crate::policy::StaticKey;
-use crate::policy::principal::KeyRules;
+use crate::policy::key_rules::KeyRules;
 use crate::policy::profiles::ProfileSchema;
 
 form! {

@@ -33,7 +33,7 @@ use axum::routing::{get, post};
 use self::session::SessionCodec;
 use self::view::ASSETS;
 use crate::manage::Manager;
-use crate::rest::credentials_and_peer;
+use crate::rest::headers_and_peer;
 
 const HOME_PATH: &str = "/console";
 const SIGN_IN_PATH: &str = "/console/sign-in";
@@ -53,7 +53,7 @@ impl Console {
         let policy = self.manager.gateway.policy.load();
         policy
             .trusted_proxies
-            .client_address(&credentials_and_peer(head))
+            .client_address(&headers_and_peer(head))
     }
 }
 

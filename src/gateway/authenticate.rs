@@ -14,7 +14,7 @@ use crate::model::tenant::SiteRecord;
 use crate::model::time::Timestamp;
 use crate::policy::Policy;
 use crate::policy::credential::CredentialSource;
-use crate::policy::principal::KeyRules;
+use crate::policy::key_rules::KeyRules;
 use crate::policy::request::Request;
 use crate::policy::route::{Route, SiteMode};
 use crate::telemetry::METRICS;
@@ -132,7 +132,7 @@ impl Gateway {
         // The rare steps are boxed, to keep the future of a warm request small.
         let mut _permit = None;
         if !self.is_cached(candidates) {
-            self.check_lookup_allowed(policy, client, now)?;
+            self.spend_lookup(policy, client, now)?;
             if self.brute_force.is_suspect(client, now) {
                 _permit = Some(Box::pin(self.brute_force.acquire_lookup_permit()).await?);
             }
@@ -145,7 +145,7 @@ impl Gateway {
     }
 
     /// Call it before any look-up whose answer tells whether a key exists.
-    pub fn check_lookup_allowed(
+    pub fn spend_lookup(
         &self,
         policy: &Policy,
         client: Option<IpAddr>,
@@ -153,7 +153,7 @@ impl Gateway {
     ) -> Result<(), Problem> {
         if !self
             .brute_force
-            .allows_lookup(client, policy.brute_force_limits, now)
+            .try_spend_lookup(client, policy.brute_force_limits, now)
         {
             return Err(Code::TooManyFailures
                 .because("Too many unknown keys came from this address. Try again shortly."));

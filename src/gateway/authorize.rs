@@ -1,7 +1,7 @@
 //! Runs the checks in order. The first failure answers. Nothing here spends quota or records usage.
 
 use super::caller::Caller;
-use super::context::{Admission, Allowed, RequestContext};
+use super::context::{Allowed, Authorization, RequestContext};
 use super::{Gateway, checks};
 use crate::model::problem::{Code, Problem};
 use crate::policy::CorsMode;
@@ -80,20 +80,22 @@ impl Gateway {
             }
             None => self.authenticate(context, route).await?,
         };
-        let admission = self.admit(context, &caller, route, &params).await;
+        let authorization = self
+            .authorize_caller(context, &caller, route, &params)
+            .await;
         // A refusal is recorded against the caller too.
         context.caller = Some(caller);
-        admission.map(Allowed::Admitted)
+        authorization.map(Allowed::Authorized)
     }
 
     /// Runs the checks of a known caller. `explain` lists them in the same order.
-    async fn admit(
+    async fn authorize_caller(
         &self,
         context: &mut RequestContext<'_>,
         caller: &Caller,
         route: &Route,
         params: &TenantParams,
-    ) -> Result<Admission, Problem> {
+    ) -> Result<Authorization, Problem> {
         let policy = context.policy;
         let request = context.request;
         if let Some(key) = caller.key() {
@@ -128,7 +130,7 @@ impl Gateway {
             None => None,
         };
         let charge = self.charge_for(caller, route.cost).await?;
-        Ok(Admission {
+        Ok(Authorization {
             binding,
             permissions,
             shaping,

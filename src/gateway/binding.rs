@@ -8,10 +8,10 @@ use super::caller::{Caller, Identity};
 use crate::model::names::SiteId;
 use crate::model::problem::{Code, Problem};
 use crate::model::tenant::SiteRecord;
-use crate::policy::principal::Tenant;
 use crate::policy::request::Request;
 use crate::policy::route::Route;
 use crate::policy::template::TenantParams;
+use crate::policy::tenant::Tenant;
 
 const ORG_HINT: &str = "`{org}` in a route's path is bound to the key's tenant, and this request \
     names another organization. If these are not Keyward's organizations, write `{org:any}`.";

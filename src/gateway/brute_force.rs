@@ -88,7 +88,7 @@ impl BruteForceGuard {
     }
 
     /// Counts a look-up against the address's rate, if the address is throttled.
-    pub fn allows_lookup(
+    pub fn try_spend_lookup(
         &self,
         client: Option<IpAddr>,
         limits: BruteForceLimits,
@@ -156,7 +156,7 @@ mod tests {
     fn allowed_of_five(guard: &BruteForceGuard, client: &str, now: Timestamp) -> usize {
         let mut allowed = 0;
         for _ in 0..5 {
-            allowed += usize::from(guard.allows_lookup(client.parse().ok(), LIMITS, now));
+            allowed += usize::from(guard.try_spend_lookup(client.parse().ok(), LIMITS, now));
         }
         allowed
     }

@@ -15,7 +15,7 @@ const CDN_HEADERS: [(&str, &str); 5] = [
     ("edge-control", "no-store"),
 ];
 
-/// For the response to a request that was admitted with a credential.
+/// For the response to a request that was authorized with a credential.
 pub fn add_headers(context: &RequestContext<'_>, is_shaped: bool, decision: &mut Decision) {
     let Some(route) = context.route else {
         return;

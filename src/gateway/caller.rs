@@ -10,8 +10,9 @@ use crate::model::profile::ProfileKind;
 use crate::model::secret::KeyDigest;
 use crate::model::tenant::{SiteRecord, Subscriber, TenantRecord};
 use crate::model::time::Timestamp;
-use crate::policy::principal::{KeyRules, Tenant};
+use crate::policy::key_rules::KeyRules;
 use crate::policy::profiles::ResolvedProfile;
+use crate::policy::tenant::Tenant;
 use crate::policy::{Policy, StaticKey};
 use crate::quota::{Charge, Payer};
 

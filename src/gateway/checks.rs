@@ -10,8 +10,8 @@ use crate::model::tenant::{Subscriber, SubscriberStatus};
 use crate::model::time::Timestamp;
 use crate::policy::Policy;
 use crate::policy::credential::{CredentialSource, KeySources};
+use crate::policy::key_rules::KeyRules;
 use crate::policy::permissions::PermissionSet;
-use crate::policy::principal::KeyRules;
 use crate::policy::request::Request;
 use crate::policy::route::{HeaderName, Route, SiteMode};
 
@@ -29,7 +29,7 @@ pub fn check_key_usable(
     client: Option<IpAddr>,
     now: Timestamp,
 ) -> Result<(), Problem> {
-    key.check_active(now)?;
+    key.check_not_revoked_or_expired(now)?;
     if let Some(subscriber) = subscriber
         && subscriber.status != SubscriberStatus::Active
     {

@@ -111,13 +111,13 @@ pub enum Allowed {
     /// A CORS preflight, which Keyward answers itself.
     Preflight,
     /// The caller may make the request, if there is quota for its charge.
-    Admitted(Admission),
+    Authorized(Authorization),
 }
 
 impl Allowed {
     pub fn shaping(&self) -> Option<&ShapingContext> {
         match self {
-            Self::Admitted(admission) => admission.shaping.as_deref(),
+            Self::Authorized(authorization) => authorization.shaping.as_deref(),
             Self::Open | Self::Preflight => None,
         }
     }
@@ -129,7 +129,7 @@ impl Allowed {
 }
 
 /// The terms on which a known caller's request goes on.
-pub struct Admission {
+pub struct Authorization {
     pub binding: Binding,
     /// The value of `x-keyward-permissions`.
     pub permissions: String,

@@ -4,10 +4,10 @@
 use std::net::IpAddr;
 use std::sync::Once;
 
-use super::context::{Admission, Allowed, RequestContext};
+use super::context::{Allowed, Authorization, RequestContext};
 use super::decision::{Decision, Merge};
 use super::local_reply::LocalReply;
-use super::{Gateway, cache_control, cors, masking, upstream};
+use super::{Gateway, cache_control, cors, log_redaction, upstream};
 use crate::model::problem::{Code, Problem, RequestId};
 use crate::model::time::Timestamp;
 use crate::policy::request::Request;
@@ -30,14 +30,16 @@ impl Gateway {
         let client = client_address(&policy, request);
         let mut context = RequestContext::new(&policy, request, client, now);
         let mut outcome = self.authorize(&mut context, None).await;
-        if let Ok(Allowed::Admitted(admission)) = &mut outcome {
-            let charged = self.charge_quota(&context, admission, &mut decision).await;
+        if let Ok(Allowed::Authorized(authorization)) = &mut outcome {
+            let charged = self
+                .charge_quota(&context, authorization, &mut decision)
+                .await;
             if let Err(problem) = charged {
                 outcome = Err(problem);
             }
         }
         decision.refusal = outcome.as_ref().err().map(|problem| problem.code);
-        decision.usage = self.record_usage(&context, &outcome, decision.id);
+        decision.usage = self.count_and_describe_usage(&context, &outcome, decision.id);
         count_decision(context.route, decision.refusal);
 
         let enforcing = context.is_enforcing();
@@ -56,8 +58,8 @@ impl Gateway {
                 return decision;
             }
             Ok(Allowed::Preflight | Allowed::Open) => {}
-            Ok(Allowed::Admitted(admission)) => {
-                self.apply_admission(&context, admission, &mut decision)
+            Ok(Allowed::Authorized(authorization)) => {
+                self.apply_authorization(&context, authorization, &mut decision)
             }
         }
         if enforcing {
@@ -90,20 +92,20 @@ impl Gateway {
     async fn charge_quota(
         &self,
         context: &RequestContext<'_>,
-        admission: &mut Admission,
+        authorization: &mut Authorization,
         decision: &mut Decision,
     ) -> Result<(), Problem> {
-        if admission.charge.rules.is_empty() {
+        if authorization.charge.rules.is_empty() {
             return Ok(());
         }
         let fails_closed = context
             .route
             .is_some_and(|route| route.on_quota_error == OnQuotaError::Closed);
-        if can_defer_quota(context, admission) {
+        if can_defer_quota(context, authorization) {
             decision.quota = Some(Descriptor {
                 request: decision.id,
                 fails_closed,
-                charge: admission.charge.take(),
+                charge: authorization.charge.take(),
             });
             return Ok(());
         }
@@ -111,7 +113,7 @@ impl Gateway {
         // After a slow look-up, the request's own time would look like a clock that was set back.
         let result = self
             .limiter
-            .spend(&admission.charge, fails_closed, Timestamp::now())
+            .spend(&authorization.charge, fails_closed, Timestamp::now())
             .await?;
         if context.is_enforcing() {
             for (name, value) in result.headers() {
@@ -128,27 +130,27 @@ impl Gateway {
         Ok(())
     }
 
-    fn apply_admission(
+    fn apply_authorization(
         &self,
         context: &RequestContext<'_>,
-        mut admission: Admission,
+        mut authorization: Authorization,
         decision: &mut Decision,
     ) {
         if !context.is_enforcing() {
-            admission.shaping = None;
+            authorization.shaping = None;
         }
-        cache_control::add_headers(context, admission.shaping.is_some(), decision);
-        if let Some(mut shaping) = admission.shaping.take() {
+        cache_control::add_headers(context, authorization.shaping.is_some(), decision);
+        if let Some(mut shaping) = authorization.shaping.take() {
             self.complete_shaping_context(&mut shaping, context, decision);
             upstream::request_shapeable_response(&shaping, decision);
             decision.shaping = Some(shaping);
         }
-        upstream::set_identity_headers(context, admission, decision);
+        upstream::set_identity_headers(context, authorization, decision);
     }
 }
 
 /// Whether the quota may be left to the rate limit service, which the proxy calls next.
-fn can_defer_quota(context: &RequestContext<'_>, admission: &Admission) -> bool {
+fn can_defer_quota(context: &RequestContext<'_>, authorization: &Authorization) -> bool {
     context.policy.quota_mode == QuotaMode::Service
         && context.request.proxy.rate_limit_filters
         // A second call might time out, and the filter would then let the request pass uncounted.
@@ -156,7 +158,7 @@ fn can_defer_quota(context: &RequestContext<'_>, admission: &Admission) -> bool 
 // In shadow mode, only a request that would have passed gets an identity.
         && context.is_enforcing()
         // Shaping may replace the response with a refusal, which needs the quota's headers.
-        && admission.shaping.is_none()
+        && authorization.shaping.is_none()
         // The rate limit service cannot tell a gRPC call, and would refuse it in HTTP's form.
         && !context.is_grpc
 }
@@ -165,7 +167,9 @@ fn log_shadow_refusal(context: &RequestContext<'_>, problem: &Problem, id: Reque
     let details = format_args!("{context}");
     if matches!(problem.code, Code::RouteNotMapped | Code::AmbiguousPath) {
         // The operator needs the path to write the missing route.
-        log_unrouted(id, problem, details, || masking::masked_request(context));
+        log_unrouted(id, problem, details, || {
+            log_redaction::redacted_request(context)
+        });
     } else {
         log_refusal(id, problem, false, details);
     }

@@ -122,8 +122,10 @@ impl Gateway {
                 needs_key = false;
                 None
             }
-            Ok(Allowed::Admitted(admission)) => {
-                self.limiter.would_refuse(&admission.charge, now).await?
+            Ok(Allowed::Authorized(authorization)) => {
+                self.limiter
+                    .would_refuse(&authorization.charge, now)
+                    .await?
             }
             Err(problem) => Some(with_hint_in_reason(problem)),
         };

@@ -5,12 +5,14 @@
 //!
 //! | File | Owns |
 //! | --- | --- |
+//! | `context`, `decision` | what the checks learn, and what comes out |
 //! | `authorize` | the order of the checks |
 //! | `authenticate`, `caller`, `brute_force` | from a credential to its owner |
 //! | `checks`, `binding`, `shaping` | the checks themselves |
 //! | `overrides` | the same checks for each method or path that the request asks for instead |
 //! | `usage`, `usage_entry` | what is counted and recorded |
 //! | `cors`, `cache_control`, `upstream`, `local_reply` | the headers and replies of a decision |
+//! | `log_redaction` | a request's path for the log, without keys |
 //! | `recheck` | whether a response that is still being sent may go on |
 //! | `explain` | the checks' results as a list, for admins |
 
@@ -27,7 +29,7 @@ mod decide;
 mod decision;
 mod explain;
 mod local_reply;
-mod masking;
+mod log_redaction;
 mod overrides;
 mod recheck;
 mod shaping;

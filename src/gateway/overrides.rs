@@ -10,7 +10,7 @@
 
 use super::Gateway;
 use super::caller::{Caller, Identity};
-use super::context::{Admission, Allowed, RequestContext};
+use super::context::{Allowed, Authorization, RequestContext};
 use crate::model::problem::{Code, Problem};
 use crate::model::secret::KeyDigest;
 use crate::policy::credential::CredentialSource;
@@ -26,14 +26,14 @@ const MAX_TARGETS: usize = 8;
 /// What `_method` may ask for in a body that was not read.
 const UNREAD_BODY_METHODS: [&str; 4] = ["DELETE", "PUT", "PATCH", "GET"];
 
-/// The request under one override, admitted on a route that needs a credential.
+/// The request under one override, authorized on a route that needs a credential.
 struct Alternative<'a> {
     route: &'a Route,
     caller: Caller,
     credential_source: Option<CredentialSource>,
     digest: Option<KeyDigest>,
     exposes_key: bool,
-    admission: Admission,
+    authorization: Authorization,
 }
 
 impl Gateway {
@@ -140,7 +140,7 @@ impl Gateway {
         let allowed = self
             .authorize_route(&mut other, matched, is_preflight, assumed)
             .await?;
-        let Allowed::Admitted(admission) = allowed else {
+        let Allowed::Authorized(authorization) = allowed else {
             return Ok(None);
         };
         Ok(other.caller.map(|caller| Alternative {
@@ -149,7 +149,7 @@ impl Gateway {
             credential_source: other.credential_source,
             digest: other.digest,
             exposes_key: other.exposes_key,
-            admission,
+            authorization,
         }))
     }
 
@@ -163,36 +163,36 @@ impl Gateway {
     ) -> Result<Allowed, Problem> {
         let mut route = other.route;
         let mut cost = other.route.cost;
-        let mut admission = other.admission;
-        if let Allowed::Admitted(mut own) = allowed
+        let mut authorization = other.authorization;
+        if let Allowed::Authorized(mut own) = allowed
             && let Some(own_route) = context.route
         {
-            let needs_two_shapes = match (&own.shaping, &admission.shaping) {
+            let needs_two_shapes = match (&own.shaping, &authorization.shaping) {
                 (Some(own), Some(other)) => !is_same_shape(own, other),
                 _ => false,
             };
-            if needs_two_shapes || !is_same_identity(context, &own, &other.caller, &admission) {
+            if needs_two_shapes || !is_same_identity(context, &own, &other.caller, &authorization) {
                 return Err(Code::OverrideNotAllowed.because(
                     "The two methods' routes differ in their data or their tenant. Send the method \
                      itself.",
                 ));
             }
-            let shaping = own.shaping.take().or(admission.shaping.take());
+            let shaping = own.shaping.take().or(authorization.shaping.take());
             cost = cost.max(own_route.cost);
             if (own_route.track_usage, own_route.cost) > (route.track_usage, route.cost) {
                 route = own_route;
-                admission = own;
+                authorization = own;
             }
-            admission.shaping = shaping;
+            authorization.shaping = shaping;
         }
-        admission.charge = self.charge_for(&other.caller, cost).await?;
+        authorization.charge = self.charge_for(&other.caller, cost).await?;
 
         context.route = Some(route);
         context.caller = Some(other.caller);
         context.credential_source = other.credential_source;
         context.digest = context.digest.or(other.digest);
         context.exposes_key = other.exposes_key;
-        Ok(Allowed::Admitted(admission))
+        Ok(Allowed::Authorized(authorization))
     }
 
     async fn check_unread_body(
@@ -276,9 +276,9 @@ fn is_same_shape(one: &ShapingContext, other: &ShapingContext) -> bool {
 /// Whether the upstream would be told of the same caller, workspace and site.
 fn is_same_identity(
     context: &RequestContext<'_>,
-    own: &Admission,
+    own: &Authorization,
     other_caller: &Caller,
-    other: &Admission,
+    other: &Authorization,
 ) -> bool {
     let Some(own_caller) = &context.caller else {
         return false;
@@ -288,8 +288,8 @@ fn is_same_identity(
         (Identity::Site(one), Identity::Site(other)) => one.id == other.id,
         _ => false,
     };
-    let other_workspace = |admission: &Admission| {
-        admission
+    let other_workspace = |authorization: &Authorization| {
+        authorization
             .binding
             .other_tenant
             .as_ref()
@@ -302,15 +302,15 @@ fn is_same_identity(
 
 /// Whether the identity and the shaping that the request already has suit the alternative too.
 fn covers(context: &RequestContext<'_>, allowed: &Allowed, other: &Alternative<'_>) -> bool {
-    let Allowed::Admitted(own) = allowed else {
+    let Allowed::Authorized(own) = allowed else {
         return false;
     };
-    let is_shaped_alike = match (&own.shaping, &other.admission.shaping) {
+    let is_shaped_alike = match (&own.shaping, &other.authorization.shaping) {
         (_, None) => true,
         (None, Some(_)) => false,
         (Some(own), Some(other)) => is_same_shape(own, other),
     };
-    is_shaped_alike && is_same_identity(context, own, &other.caller, &other.admission)
+    is_shaped_alike && is_same_identity(context, own, &other.caller, &other.authorization)
 }
 
 /// Whether the request's own route charges, records and keeps from caches all that `other` would.

@@ -15,7 +15,7 @@ use crate::model::secret::KeyDigest;
 use crate::model::tenant::SiteRecord;
 use crate::model::time::Timestamp;
 use crate::policy::Policy;
-use crate::policy::principal::Tenant;
+use crate::policy::tenant::Tenant;
 use crate::shaping::{Pseudonyms, Shaper, ShapingContext};
 
 /// What a caller may see of a response, as of one re-check. Do not keep it: it holds the config and

@@ -12,8 +12,8 @@ use super::decision::Decision;
 use super::local_reply::LocalReply;
 use crate::model::problem::{Code, Problem};
 use crate::model::profile::ProfileKind;
-use crate::policy::principal::Tenant;
 use crate::policy::route::Route;
+use crate::policy::tenant::Tenant;
 use crate::shaping::{Pseudonyms, ShapingContext, Viewer};
 use crate::telemetry::{METRICS, log_refusal};
 

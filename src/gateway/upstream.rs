@@ -3,7 +3,7 @@
 
 use percent_encoding::{CONTROLS, percent_encode};
 
-use super::context::{Admission, RequestContext};
+use super::context::{Authorization, RequestContext};
 use super::decision::Decision;
 use crate::policy::overrides::{OverrideSource, method_parameters};
 use crate::policy::request::{Request, is_spelling_of};
@@ -13,13 +13,13 @@ const IDENTITY_PREFIX: &str = "x-keyward-";
 
 pub fn set_identity_headers(
     context: &RequestContext<'_>,
-    admission: Admission,
+    authorization: Authorization,
     decision: &mut Decision,
 ) {
     let Some(caller) = &context.caller else {
         return;
     };
-    let tenant = admission.binding.tenant(caller);
+    let tenant = authorization.binding.tenant(caller);
     let key = caller.key();
     let auth = if key.is_some() { "key" } else { "site" };
     let identity = [
@@ -28,7 +28,7 @@ pub fn set_identity_headers(
         ("x-keyward-auth", Some(auth)),
         ("x-keyward-key-id", key.map(|key| &*key.id)),
         ("x-keyward-role", key.and_then(|key| key.role.as_deref())),
-        ("x-keyward-site", admission.binding.site.as_deref()),
+        ("x-keyward-site", authorization.binding.site.as_deref()),
         (
             "x-keyward-subscriber",
             key.and_then(|key| key.subscriber.as_deref()),
@@ -47,7 +47,7 @@ pub fn set_identity_headers(
             headers.push((String::from(&**name).into(), String::from(&**value)));
         }
     }
-    headers.push(("x-keyward-permissions".into(), admission.permissions));
+    headers.push(("x-keyward-permissions".into(), authorization.permissions));
 }
 
 /// Asks the upstream for a whole, uncompressed body.

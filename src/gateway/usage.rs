@@ -14,7 +14,7 @@ const MAX_METHOD_BYTES: usize = 16;
 impl Gateway {
     /// Returns `None` if the request gets no usage entry: its caller is unknown, or it is not
     /// tracked. The credential's last use is noted either way.
-    pub(super) fn record_usage(
+    pub(super) fn count_and_describe_usage(
         &self,
         context: &RequestContext<'_>,
         outcome: &Result<Allowed, Problem>,
@@ -37,7 +37,7 @@ impl Gateway {
         }
 
         let site = match (outcome, &caller.identity) {
-            (Ok(Allowed::Admitted(admission)), _) => admission.binding.site.as_deref(),
+            (Ok(Allowed::Authorized(authorization)), _) => authorization.binding.site.as_deref(),
             (_, Identity::Site(own)) => context.site.as_deref().or(Some(&own.id)),
             (_, Identity::Key(_)) => context.site.as_deref(),
         };

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use crate::model::names::Slug;
-use crate::policy::principal::{KeyRules, Tenant};
+use crate::policy::key_rules::KeyRules;
+use crate::policy::tenant::Tenant;
 use crate::store::TenantFilter;
 
 #[derive(Clone)]

@@ -13,8 +13,9 @@ use crate::model::problem::{Code, Problem};
 use crate::model::tenant::{Grant, Role};
 use crate::policy::Policy;
 use crate::policy::addresses::AddressList;
+use crate::policy::key_rules::KeyRules;
 use crate::policy::permissions::PermissionSet;
-use crate::policy::principal::{KeyRules, RoleRules};
+use crate::policy::tenant::RoleRules;
 
 pub fn forbidden(reason: impl Into<Cow<'static, str>>) -> Problem {
     Code::InsufficientPermissions.because(reason)

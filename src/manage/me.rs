@@ -53,7 +53,7 @@ impl Call {
     }
 
     pub async fn visible_workspaces(&self, page: Input<PageQuery>) -> Result<Page<Reachable>> {
-        let mut tx = self.begin_directory_read().await?;
+        let mut tx = self.begin_unchecked_read().await?;
         let visible = self.actor.tenant_filter();
         let page = tx.db.workspaces(visible, &page.into_result()?).await?;
         Ok(page.map(|workspace| Reachable {

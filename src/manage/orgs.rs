@@ -12,14 +12,14 @@ use crate::model::tenant::{NewOrg, Org, OrgEdit};
 
 impl Call {
     pub async fn orgs(&self, page: Input<PageQuery>) -> Result<Page<Org>> {
-        let mut tx = self.begin_directory_read().await?;
+        let mut tx = self.begin_unchecked_read().await?;
         let visible = self.actor.tenant_filter();
         Ok(tx.db.orgs(visible, &page.into_result()?).await?)
     }
 
     pub async fn org(&self, slug: &str) -> Result<Org> {
         self.check_org_visible(slug)?;
-        let mut tx = self.begin_directory_read().await?;
+        let mut tx = self.begin_unchecked_read().await?;
         or_not_found(tx.db.org(slug).await?)
     }
 

@@ -11,12 +11,12 @@ use crate::model::problem::Code;
 
 impl Call {
     pub async fn plans(&self, page: Input<PageQuery>) -> Result<Page<Plan>> {
-        let mut tx = self.begin_directory_read().await?;
+        let mut tx = self.begin_unchecked_read().await?;
         Ok(tx.db.plans(&page.into_result()?).await?)
     }
 
     pub async fn plan(&self, name: &str) -> Result<Plan> {
-        let mut tx = self.begin_directory_read().await?;
+        let mut tx = self.begin_unchecked_read().await?;
         let terms = or_not_found(tx.db.plan(name).await?)?;
         Ok(Plan {
             name: PlanName::new_unchecked(name),

@@ -11,7 +11,7 @@ use crate::model::page::{Page, PageQuery};
 use crate::model::permission::manages_keys;
 use crate::model::problem::Code;
 use crate::model::tenant::{Grant, GrantForm, Role, RoleForm, Workspace};
-use crate::policy::principal::KeyRules;
+use crate::policy::key_rules::KeyRules;
 
 /// Every replica keeps all of a workspace's roles in memory.
 const MAX_ROLES: usize = 256;

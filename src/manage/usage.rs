@@ -117,7 +117,7 @@ impl Call {
         keys.sort_by_key(|key| &key.id);
         let mut rows = Vec::new();
         for key in keys {
-            let status = match key.check_active(self.now) {
+            let status = match key.check_not_revoked_or_expired(self.now) {
                 Ok(()) => KeyStatus::Active,
                 Err(_) => KeyStatus::Expired,
             };
@@ -218,8 +218,8 @@ impl Call {
         // The audit entry is committed first, since the erasure takes many transactions. If it
         // fails part-way, it can be asked for again.
         tx.commit().await?;
-        let ingest = &self.gateway().recorder.ingest;
-        let requests = ingest.erase(scope.workspace.id, erasing).await?;
+        let usage_store = &self.gateway().recorder.usage_store;
+        let requests = usage_store.erase(scope.workspace.id, erasing).await?;
         Ok(Erased { requests })
     }
 
@@ -232,7 +232,7 @@ impl Call {
         let mut tx = self.begin_on_platform(Mode::Write).await?;
         tx.audit_action("usage.retried", "dead-letters", Map::new());
         tx.commit().await?;
-        let ingest = &self.gateway().recorder.ingest;
-        Ok(ingest.retry_dead_letters(self.now).await?)
+        let usage_store = &self.gateway().recorder.usage_store;
+        Ok(usage_store.retry_dead_letters(self.now).await?)
     }
 }

@@ -19,7 +19,7 @@ impl Call {
         if !Authority::for_actor(&self.actor, None).holds(ADMIN) {
             return Err(forbidden("This needs the permission `admin`."));
         }
-        let mut tx = self.begin_directory_read().await?;
+        let mut tx = self.begin_unchecked_read().await?;
         let visible = self.actor.tenant_filter();
         Ok(tx.db.workspaces(visible, &page.into_result()?).await?)
     }
@@ -90,8 +90,8 @@ impl Call {
         let (mut tx, scope) = self.begin_read(slug, Area::Settings).await?;
         check_can_delete_workspace(&mut tx, &scope).await?;
         drop(tx);
-        let ingest = &self.gateway().recorder.ingest;
-        ingest.erase_requests(scope.workspace.id, None).await?;
+        let usage_store = &self.gateway().recorder.usage_store;
+        usage_store.erase_requests(scope.workspace.id, None).await?;
 
         let (mut tx, scope) = self.begin_write(slug, Area::Settings).await?;
         check_can_delete_workspace(&mut tx, &scope).await?;

@@ -7,7 +7,7 @@ use crate::model::form::choice;
 use crate::model::limits::{Limits, Window};
 use crate::model::names::{SiteId, WorkspaceId};
 use crate::model::plan::{Algorithm, PlanMode, Terms};
-use crate::policy::principal::KeyRules;
+use crate::policy::key_rules::KeyRules;
 
 choice! {
     /// Whose use a counter holds.

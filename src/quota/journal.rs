@@ -5,7 +5,7 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::local::{LocalCounters, SaveScope};
+use super::local::{LocalCounters, WindowsToSave};
 use crate::model::time::Timestamp;
 use crate::store::{Result, SavedCounter, Store};
 
@@ -52,13 +52,13 @@ impl Journal {
     ///
     /// To compact, it appends every counter and only then drops the older pages, so a crash in
     /// between loses nothing.
-    pub async fn save(&self, counters: &LocalCounters, scope: SaveScope) -> Result<()> {
+    pub async fn save(&self, counters: &LocalCounters, windows: WindowsToSave) -> Result<()> {
         let is_compacting =
             self.records.load(Relaxed) > 2 * counters.count() + MIN_RECORDS_TO_COMPACT;
         if is_compacting {
             counters.mark_all_changed();
         }
-        let changed = counters.take_changed(scope);
+        let changed = counters.take_changed(windows);
         let appended = self.append(&changed).await;
         let first_new_page = appended.inspect_err(|_| counters.mark_changed(&changed))?;
         if is_compacting {

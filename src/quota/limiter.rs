@@ -7,7 +7,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::charge::Charge;
 use super::journal::Journal;
-use super::local::{LocalCounters, SaveScope};
+use super::local::{LocalCounters, WindowsToSave};
 use super::reading::{self, Readings};
 use super::redis::RedisCounters;
 use super::result::{QuotaResult, WindowState};
@@ -136,18 +136,18 @@ impl Limiter {
             if saves.is_multiple_of(SAVES_PER_SWEEP) {
                 self.local.sweep(Timestamp::now());
             }
-            self.save(SaveScope::LongWindows).await;
+            self.save(WindowsToSave::LongWindows).await;
         }
-        self.save(SaveScope::AllWindows).await;
+        self.save(WindowsToSave::AllWindows).await;
     }
 
-    async fn save(&self, scope: SaveScope) {
+    async fn save(&self, windows: WindowsToSave) {
         let Some(journal) = &self.journal else {
             // The lists of changed counters would otherwise grow without end.
-            self.local.take_changed(SaveScope::LongWindows);
+            self.local.take_changed(WindowsToSave::LongWindows);
             return;
         };
-        if let Err(error) = journal.save(&self.local, scope).await {
+        if let Err(error) = journal.save(&self.local, windows).await {
             tracing::error!(%error, "the quota counters could not be saved");
         }
     }

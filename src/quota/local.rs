@@ -15,7 +15,7 @@ const SHARDS: usize = 256;
 
 /// Which of the changed counters a save takes.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum SaveScope {
+pub enum WindowsToSave {
     /// Those of an hour or longer. The others would cost many writes, and have ended by the time
     /// that a crashed process is back.
     LongWindows,
@@ -152,7 +152,7 @@ impl LocalCounters {
         }
     }
 
-    pub fn take_changed(&self, scope: SaveScope) -> Vec<SavedCounter> {
+    pub fn take_changed(&self, windows: WindowsToSave) -> Vec<SavedCounter> {
         let mut saved = Vec::new();
         for shard in &self.0 {
             let CounterShard { counters, changed } = &mut *shard.lock();
@@ -162,7 +162,7 @@ impl LocalCounters {
                     saved.push(to_saved(id, counter));
                 }
             }
-            if scope == SaveScope::AllWindows {
+            if windows == WindowsToSave::AllWindows {
                 saved.extend(
                     counters
                         .iter()

@@ -6,7 +6,7 @@ use proptest::prelude::*;
 
 use super::charge::{Rule, Scope};
 use super::journal::Journal;
-use super::local::{LocalCounters, SaveScope};
+use super::local::{LocalCounters, WindowsToSave};
 use super::*;
 use crate::model::limits::Window;
 use crate::model::names::WorkspaceId;
@@ -182,7 +182,7 @@ fn every_counter_expires() {
     let now = at("2027-01-01T10:00:00Z");
     counters.spend(&charge(1, &rules), now);
     counters.sweep(now.plus(32 * DAY));
-    assert!(counters.take_changed(SaveScope::AllWindows).is_empty());
+    assert!(counters.take_changed(WindowsToSave::AllWindows).is_empty());
 }
 
 #[test]
@@ -232,7 +232,7 @@ async fn the_journal_stays_short_and_restores_every_counter() {
             counters.spend(&daily(owner), now);
         }
         journal
-            .save(&counters, SaveScope::LongWindows)
+            .save(&counters, WindowsToSave::LongWindows)
             .await
             .unwrap();
     }

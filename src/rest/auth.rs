@@ -15,7 +15,7 @@ use crate::policy::request::Request;
 pub struct Peer(pub IpAddr);
 
 /// The headers and peer address of an HTTP request, in the form that the gateway's policy reads.
-pub fn credentials_and_peer(head: &Parts) -> Request<'_> {
+pub fn headers_and_peer(head: &Parts) -> Request<'_> {
     let headers = head
         .headers
         .iter()
@@ -29,7 +29,7 @@ pub fn credentials_and_peer(head: &Parts) -> Request<'_> {
 }
 
 pub async fn authenticate(manager: &Arc<Manager>, head: &Parts) -> Result<Call> {
-    let request = credentials_and_peer(head);
+    let request = headers_and_peer(head);
     let policy = manager.gateway.policy.load_full();
     let sources = &policy.key_sources;
     let credential = sources

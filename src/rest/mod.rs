@@ -23,7 +23,7 @@ use axum::Router;
 use axum::middleware::map_response_with_state;
 use axum::response::Response;
 
-pub use self::auth::{Peer, credentials_and_peer};
+pub use self::auth::{Peer, headers_and_peer};
 pub use self::body::read_body;
 pub use self::docs::render_prose;
 use self::reply::{problem_response, rename_request_id};

@@ -18,7 +18,7 @@ use crate::quota::Limiter;
 use crate::redis::Redis;
 use crate::store::Store;
 use crate::telemetry::METRICS;
-use crate::usage::{Ingest, Recorder};
+use crate::usage::{Recorder, UsageStore};
 
 pub struct Components {
     redis: Option<Redis>,
@@ -71,8 +71,8 @@ impl Components {
             settings.max_stale,
         )
         .await?;
-        let ingest = Ingest::new(store.clone(), settings.usage);
-        let recorder = Arc::new(Recorder::new(ingest, &settings.data_dir));
+        let usage_store = UsageStore::new(store.clone(), settings.usage);
+        let recorder = Arc::new(Recorder::new(usage_store, &settings.data_dir));
         let gateway = Arc::new(Gateway::new(
             policy,
             cache,
@@ -132,7 +132,7 @@ impl Components {
     }
 
     /// What keeps this process from deciding requests, or `None` if it is ready.
-    pub fn pending(&self) -> Option<&'static str> {
+    pub fn unready_reason(&self) -> Option<&'static str> {
         match &self.database {
             Some(database) if !database.gateway.cache.can_decide() => Some("the database"),
             _ => None,

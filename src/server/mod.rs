@@ -26,7 +26,7 @@ use self::components::Components;
 pub use self::error::StartError;
 use self::listener::{Connections, Listener};
 use self::ops::Readiness;
-pub use self::reload::ConfigFile;
+pub use self::reload::WatchedConfig;
 use self::reload::{FileWatcher, watch_files};
 use self::runtimes::RuntimePool;
 pub use self::stores::open_store;
@@ -45,7 +45,7 @@ const STATUS_INTERVAL: Duration = Duration::from_millis(200);
 ///
 /// The ops listener opens first and closes last, so probes are answered throughout. A stop reports
 /// "not ready", drains the other listeners' connections, and then flushes what is held in memory.
-pub async fn serve(config: Config, file: ConfigFile) -> Result<(), StartError> {
+pub async fn serve(config: Config, file: WatchedConfig) -> Result<(), StartError> {
     let Config {
         policy, settings, ..
     } = config;
@@ -92,7 +92,7 @@ pub async fn serve(config: Config, file: ConfigFile) -> Result<(), StartError> {
         () = watch_files([config_watcher, certificate_watcher], hangups) => {}
     }
 
-    readiness.set_pending(Some("stopping")).await;
+    readiness.set_unready_reason(Some("stopping")).await;
     drain(&connections, &settings).await;
     stop_background.cancel();
     if !matches!(timeout(FLUSH_DEADLINE, background).await, Ok(Ok(()))) {
@@ -111,7 +111,9 @@ fn needs_grpc_listener(settings: &Settings) -> bool {
 /// Runs for as long as it is polled.
 async fn report_status(components: &Components, readiness: &Readiness) {
     loop {
-        readiness.set_pending(components.pending()).await;
+        readiness
+            .set_unready_reason(components.unready_reason())
+            .await;
         components.update_gauges();
         sleep(STATUS_INTERVAL).await;
     }

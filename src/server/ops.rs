@@ -21,32 +21,32 @@ const WHOLE_SERVER: &str = "";
 #[derive(Clone)]
 pub struct Readiness {
     /// What keeps the process from deciding requests, or `None` if it is ready.
-    pending: Arc<Mutex<Option<&'static str>>>,
+    unready_reason: Arc<Mutex<Option<&'static str>>>,
     reporter: HealthReporter,
 }
 
 impl Readiness {
     /// Starts as not ready. Returns the gRPC health service that follows it too.
-    pub async fn new(pending: &'static str) -> (Self, HealthServer<impl Health>) {
+    pub async fn new(unready_reason: &'static str) -> (Self, HealthServer<impl Health>) {
         let (reporter, service) = health_reporter();
         let readiness = Self {
-            pending: Arc::default(),
+            unready_reason: Arc::default(),
             reporter,
         };
-        readiness.set_pending(Some(pending)).await;
+        readiness.set_unready_reason(Some(unready_reason)).await;
         (readiness, service)
     }
 
-    pub async fn set_pending(&self, pending: Option<&'static str>) {
-        let previous = std::mem::replace(&mut *self.pending.lock(), pending);
-        if previous == pending {
+    pub async fn set_unready_reason(&self, unready_reason: Option<&'static str>) {
+        let previous = std::mem::replace(&mut *self.unready_reason.lock(), unready_reason);
+        if previous == unready_reason {
             return;
         }
-        let status = match pending {
+        let status = match unready_reason {
             None => ServingStatus::Serving,
             Some(_) => ServingStatus::NotServing,
         };
-        tracing::debug!(?status, pending, "readiness changed");
+        tracing::debug!(?status, unready_reason, "readiness changed");
         self.reporter.set_service_status(WHOLE_SERVER, status).await;
     }
 
@@ -60,11 +60,11 @@ impl Readiness {
 }
 
 async fn readyz(State(readiness): State<Readiness>) -> (StatusCode, String) {
-    match *readiness.pending.lock() {
+    match *readiness.unready_reason.lock() {
         None => (StatusCode::OK, "ready\n".to_owned()),
-        Some(pending) => (
+        Some(unready_reason) => (
             StatusCode::SERVICE_UNAVAILABLE,
-            format!("not ready: {pending}\n"),
+            format!("not ready: {unready_reason}\n"),
         ),
     }
 }

@@ -53,12 +53,12 @@ fn versions_of(files: &[PathBuf]) -> Vec<Option<FileVersion>> {
 }
 
 /// Make this before the config is first read, so that a change during start-up is not missed.
-pub struct ConfigFile {
+pub struct WatchedConfig {
     path: PathBuf,
     version: Option<FileVersion>,
 }
 
-impl ConfigFile {
+impl WatchedConfig {
     pub fn new(path: PathBuf) -> Self {
         let version = FileVersion::of(&path);
         Self { path, version }
@@ -79,7 +79,7 @@ pub struct FileWatcher {
 
 impl FileWatcher {
     pub fn for_config(
-        ConfigFile { path, version }: ConfigFile,
+        WatchedConfig { path, version }: WatchedConfig,
         started_with: &Settings,
         components: Arc<Components>,
     ) -> Self {

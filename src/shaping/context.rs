@@ -12,7 +12,7 @@ use crate::model::problem::RequestId;
 
 /// Makes the text unreadable to a replica of the first release. That knows neither `is_head` nor
 /// `nested`, and so would answer a HEAD with a body, or let nested records through.
-const NEWER_MARK: char = '.';
+const REJECTED_BY_0_1_PREFIX: char = '.';
 
 #[derive(Debug, thiserror::Error)]
 pub enum ContextError {
@@ -92,14 +92,14 @@ impl ShapingContext {
     pub fn to_text(&self) -> String {
         let text = URL_SAFE_NO_PAD.encode(self.encode_to_vec());
         if self.is_head || !self.nested.is_empty() {
-            format!("{NEWER_MARK}{text}")
+            format!("{REJECTED_BY_0_1_PREFIX}{text}")
         } else {
             text
         }
     }
 
     pub fn from_text(text: &str) -> Result<Self, ContextError> {
-        let bytes = URL_SAFE_NO_PAD.decode(text.trim_start_matches(NEWER_MARK))?;
+        let bytes = URL_SAFE_NO_PAD.decode(text.trim_start_matches(REJECTED_BY_0_1_PREFIX))?;
         Ok(Self::decode(&bytes[..])?)
     }
 }

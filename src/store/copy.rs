@@ -43,7 +43,7 @@ impl Store {
                 "`--from` needs a PostgreSQL database to copy into".into(),
             ));
         };
-        let mut tx = self.change().await?;
+        let mut tx = self.begin_admin_write().await?;
         // Every admin's write is audited, so a database without entries has never been used.
         if tx.exists(sql("SELECT id FROM audit")).await? {
             return Err(StoreError::NotEmpty);

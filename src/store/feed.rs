@@ -26,7 +26,8 @@ fn read_change(row: &Row) -> Result<Change> {
 }
 
 impl Tx {
-    /// Commits a transaction that [`Store::change`] began, together with its entry in the log.
+    /// Commits a transaction that [`Store::begin_admin_write`] began, together with its entry in
+    /// the log.
     pub async fn commit_change(mut self, tags: &[CacheTag]) -> Result<Revision> {
         let revision = self.revision().await?;
         if self.is_postgres() {

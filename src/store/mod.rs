@@ -133,14 +133,14 @@ impl Store {
     }
 
     /// Begins a transaction for reading the change log or renewing a lease.
-    pub async fn write_feed(&self) -> Result<Tx> {
+    pub async fn begin_feed(&self) -> Result<Tx> {
         self.begin_write(|postgres| &postgres.feed).await
     }
 
     /// Begins an admin's write, which must end with [`Tx::commit_change`]. These run one at a time,
     /// because each first takes the next revision. So a check and the write that follows it cannot
     /// be raced.
-    pub async fn change(&self) -> Result<Tx> {
+    pub async fn begin_admin_write(&self) -> Result<Tx> {
         let mut tx = self.begin_write(|postgres| &postgres.changes).await?;
         tx.execute(sql("UPDATE installation SET revision = revision + 1"))
             .await?;

@@ -20,7 +20,7 @@ pub(super) enum TxConnection {
 pub struct Tx {
     pub(super) connection: TxConnection,
     /// The workspace to which it is confined.
-    scope: Option<WorkspaceId>,
+    confined_to: Option<WorkspaceId>,
     /// Each key that it has written other than to revoke it, as it was written.
     pub(super) written_keys: Vec<Key>,
 }
@@ -29,7 +29,7 @@ impl Tx {
     pub(super) fn new(connection: TxConnection) -> Self {
         Self {
             connection,
-            scope: None,
+            confined_to: None,
             written_keys: Vec::new(),
         }
     }
@@ -39,15 +39,15 @@ impl Tx {
     }
 
     /// Has PostgreSQL's row-level security hide every other workspace's rows, or with `None` show
-    /// them again. Returns the scope that it had. SQLite hides nothing, so a query must still name
-    /// its workspace.
+    /// them again. Returns the earlier confinement. SQLite hides nothing, so a query must still
+    /// name its workspace.
     pub async fn confine(&mut self, workspace: Option<WorkspaceId>) -> Result<Option<WorkspaceId>> {
         if self.is_postgres() {
             let scope = workspace.map_or("all".into(), |id| id.0.to_string());
             self.execute_script(format!("SET LOCAL keyward.scope = '{scope}'"))
                 .await?;
         }
-        Ok(std::mem::replace(&mut self.scope, workspace))
+        Ok(std::mem::replace(&mut self.confined_to, workspace))
     }
 
     pub async fn commit(self) -> Result<()> {

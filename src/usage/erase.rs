@@ -3,12 +3,12 @@
 
 use std::collections::BTreeMap;
 
-use super::ingest::Ingest;
+use super::ingest::UsageStore;
 use crate::model::names::WorkspaceId;
 use crate::model::time::Timestamp;
 use crate::store::{DayRow, ErasureTarget, Result, Tx};
 
-impl Ingest {
+impl UsageStore {
     /// Erases from the rollups and from the raw rows. Returns how many raw rows it changed.
     pub async fn erase(&self, workspace: WorkspaceId, target: ErasureTarget<'_>) -> Result<u64> {
         self.erase_from_rollups(workspace, target).await?;

@@ -22,14 +22,16 @@ const MAX_SPLITS: usize = 24;
 /// Starts the id of a dead letter that holds a damaged spool file in place of a batch.
 const DAMAGED_PREFIX: &str = "damaged-";
 
-pub struct Ingest {
+/// Every write of usage: storing batches here, and erasing and expiring in the files beside this
+/// one.
+pub struct UsageStore {
     pub(super) store: Store,
     pub(super) settings: UsageSettings,
     /// The days that are known to have a partition for their raw rows.
     partitions: Mutex<BTreeSet<Timestamp>>,
 }
 
-impl Ingest {
+impl UsageStore {
     pub fn new(store: Store, settings: UsageSettings) -> Self {
         Self {
             store,

@@ -53,7 +53,7 @@ mod retention;
 mod rollup;
 mod spool;
 
-pub use self::ingest::Ingest;
+pub use self::ingest::UsageStore;
 pub use self::recorder::Recorder;
 #[cfg(any(test, feature = "fuzz"))]
 pub use self::{rollup::roll_up_alone, spool::decode as decode_spool_file};

@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 use super::batching::into_batches;
-use super::ingest::Ingest;
+use super::ingest::UsageStore;
 use super::request_counter::RequestCounter;
 use super::spool::{self, Spool};
 use crate::model::entry::{UsageBatch, UsageEntry};
@@ -33,7 +33,7 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct Recorder {
     pub request_counter: RequestCounter,
-    pub ingest: Arc<Ingest>,
+    pub usage_store: Arc<UsageStore>,
     queue: Mutex<Vec<UsageEntry>>,
     flush_early: Notify,
     spool: Spool,
@@ -42,11 +42,11 @@ pub struct Recorder {
 }
 
 impl Recorder {
-    pub fn new(ingest: Ingest, data_dir: &Path) -> Self {
-        let spool = Spool::new(data_dir.join("spool"), ingest.settings.max_spool_bytes);
+    pub fn new(usage_store: UsageStore, data_dir: &Path) -> Self {
+        let spool = Spool::new(data_dir.join("spool"), usage_store.settings.max_spool_bytes);
         Self {
             request_counter: RequestCounter::default(),
-            ingest: Arc::new(ingest),
+            usage_store: Arc::new(usage_store),
             queue: Mutex::default(),
             flush_early: Notify::new(),
             spool,
@@ -76,7 +76,7 @@ impl Recorder {
     /// Flushes, replays the spool and expires old usage until `stop`, and then flushes once more.
     pub async fn run(&self, stop: CancellationToken) {
         let background = stop.run_until_cancelled(async {
-            tokio::join!(self.keep_replaying(), self.ingest.keep_expiring())
+            tokio::join!(self.keep_replaying(), self.usage_store.keep_expiring())
         });
         // Cancelled when the last flush is done or is out of time, whichever comes first.
         let give_up = CancellationToken::new();
@@ -141,7 +141,7 @@ impl Recorder {
 
     /// Also sets `is_spooling` by the outcome.
     async fn store(&self, batch: &UsageBatch) -> Result<(), StoreError> {
-        let storing = self.ingest.store_or_set_aside(batch, Timestamp::now());
+        let storing = self.usage_store.store_or_set_aside(batch, Timestamp::now());
         let stored = timeout(STORE_TIMEOUT, storing)
             .await
             .unwrap_or(Err(StoreError::TimedOut));
@@ -209,7 +209,7 @@ impl Recorder {
         match spool::decode(&contents) {
             Some(batch) => self.store(&batch).await,
             None => {
-                self.ingest
+                self.usage_store
                     .set_aside_damaged_file(name, contents, Timestamp::now())
                     .await
             }

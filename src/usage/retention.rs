@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use super::ingest::Ingest;
+use super::ingest::UsageStore;
 use crate::model::time::{DAY, Timestamp};
 use crate::store::Result;
 
 /// How long a copy of an entry is recognised, and how long an open stream may go unreported.
 const DEDUP_DAYS: u64 = 14;
 
-impl Ingest {
+impl UsageStore {
     /// Runs for as long as it is polled.
     pub(super) async fn keep_expiring(&self) {
         loop {

@@ -3,7 +3,7 @@
 use tempfile::TempDir;
 
 use super::spool::{self, Spool};
-use super::{Ingest, reports};
+use super::{UsageStore, reports};
 use crate::config::Config;
 use crate::model::entry::{DedupId, RequestCount, UsageBatch, UsageContext, UsageEntry};
 use crate::model::names::{Checked, Name, PlanName, Slug, WorkspaceId};
@@ -23,7 +23,7 @@ fn at(time: &str) -> Timestamp {
 
 /// An embedded database that has the workspace `acme`.
 struct Fixture {
-    ingest: Ingest,
+    usage_store: UsageStore,
     _folder: TempDir,
 }
 
@@ -49,13 +49,13 @@ impl Fixture {
         tx.put_workspace(&workspace).await.unwrap();
         tx.commit().await.unwrap();
         Self {
-            ingest: Ingest::new(store, Config::without_file().settings.usage),
+            usage_store: UsageStore::new(store, Config::without_file().settings.usage),
             _folder: folder,
         }
     }
 
     async fn read(&self) -> Tx {
-        self.ingest.store.read().await.unwrap()
+        self.usage_store.store.read().await.unwrap()
     }
 
     async fn store(&self, entries: &[UsageEntry]) {
@@ -65,7 +65,7 @@ impl Fixture {
     /// Stores it at the time of its first entry.
     async fn store_batch(&self, batch: &UsageBatch) {
         let now = Timestamp(batch.entries[0].context.at);
-        self.ingest.store_batch(batch, now).await.unwrap();
+        self.usage_store.store_batch(batch, now).await.unwrap();
     }
 
     /// The bucket, the requests and the billable units of each line.
@@ -100,12 +100,15 @@ impl Fixture {
     }
 
     async fn expire_days_after_noon(&self, days: i64) {
-        self.ingest.expire(at(NOON).plus(days * DAY)).await.unwrap();
+        self.usage_store
+            .expire(at(NOON).plus(days * DAY))
+            .await
+            .unwrap();
     }
 
     /// Counts them by deleting them in a transaction that is rolled back.
     async fn raw_rows(&self) -> u64 {
-        let mut tx = self.ingest.store.write().await.unwrap();
+        let mut tx = self.usage_store.store.write().await.unwrap();
         let step = tx.erase_requests(ACME, None, Timestamp(0)).await.unwrap();
         step.rows_changed
     }

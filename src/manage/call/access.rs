@@ -5,7 +5,7 @@
 //! | `begin_read`, `begin_write` | holders of the area's permission | one workspace |
 //! | `begin_create_workspace` | the admin token, an organization's admins | a new workspace |
 //! | `begin_on_platform` | the admin token | whatever spans tenants |
-//! | `begin_directory_read` | every actor | reads that the operation filters itself |
+//! | `begin_unchecked_read` | every actor | reads that the operation filters itself |
 
 use super::Call;
 use crate::gateway::check_key_usable;
@@ -15,7 +15,8 @@ use crate::manage::scope::{Area, WorkspaceScope};
 use crate::manage::transaction::{AdminTx, Mode};
 use crate::manage::{Result, or_not_found};
 use crate::model::problem::{Code, Problem};
-use crate::policy::principal::{KeyRules, Tenant};
+use crate::policy::key_rules::KeyRules;
+use crate::policy::tenant::Tenant;
 use crate::store::Tx;
 
 impl Call {
@@ -74,7 +75,7 @@ impl Call {
 
     /// Begins a read of the lists of plans, organizations and workspaces. It checks nothing: the
     /// operation must show only what `Actor::tenant_filter` allows.
-    pub(in crate::manage) async fn begin_directory_read(&self) -> Result<AdminTx<'_>> {
+    pub(in crate::manage) async fn begin_unchecked_read(&self) -> Result<AdminTx<'_>> {
         self.begin(Mode::Read).await
     }
 
@@ -145,7 +146,7 @@ impl Call {
     /// Waits for the lock that all admin writes share, and makes the checks that all of them need.
     async fn lock_for_write(&self) -> Result<Tx> {
         self.check_not_read_only()?;
-        let mut db = self.manager.store.change().await?;
+        let mut db = self.manager.store.begin_admin_write().await?;
         self.recheck_calling_key(&mut db).await?;
         if let Some(id) = self.submission_id
             && !db.claim_submission(id, self.now).await?

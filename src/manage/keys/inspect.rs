@@ -13,7 +13,7 @@ use crate::manage::{Call, Result, or_not_found};
 use crate::model::explain::{Explanation, Question};
 use crate::model::form::{Input, NonNull};
 use crate::model::tenant::Workspace;
-use crate::policy::principal::KeyRules;
+use crate::policy::key_rules::KeyRules;
 use crate::policy::request::{ProxyFeatures, Request};
 use crate::quota::{Charge, Payer, WindowState};
 

@@ -22,7 +22,7 @@ const AT_ONCE: Timestamp = Timestamp(0);
 
 impl Call {
     /// Begins a write to a stored key, unless that key is stronger than the actor.
-    async fn begin_key_write(
+    async fn begin_write_unless_stronger(
         &self,
         slug: &str,
         id: &str,
@@ -36,7 +36,7 @@ impl Call {
 
     /// Once this returns, no replica accepts any of the key's secrets. It is safe to repeat.
     pub async fn revoke_key(&self, slug: &str, id: &str) -> Result<KeyView> {
-        let (mut tx, _, key) = self.begin_key_write(slug, id).await?;
+        let (mut tx, _, key) = self.begin_write_unless_stronger(slug, id).await?;
         let view = self.revoke_in_tx(&mut tx, key).await?;
         tx.commit().await?;
         Ok(view)
@@ -77,7 +77,7 @@ impl Call {
         // The answer tells a key that is too strong for the actor from one that does not exist. So
         // each failure counts as a guess with the gateway's brute-force guard.
         let gateway = self.gateway();
-        gateway.check_lookup_allowed(&self.policy, self.ip, self.now)?;
+        gateway.spend_lookup(&self.policy, self.ip, self.now)?;
         let revoked = self.revoke_by_digest(&digest).await;
         if revoked.is_err() {
             gateway.record_unknown_key(&self.policy, self.ip, &digest, self.now);
@@ -87,7 +87,7 @@ impl Call {
 
     async fn revoke_by_digest(&self, digest: &KeyDigest) -> Result<(Slug, KeyView)> {
         // This read sees every tenant. `revoke_key` checks the actor's access to what it finds.
-        let mut tx = self.begin_directory_read().await?;
+        let mut tx = self.begin_unchecked_read().await?;
         let SecretRecord { key, retires_at } = or_not_found(tx.db.secret(digest).await?)?;
         // A secret that a rotation ended is harmless, and no reason to stop its replacement.
         let is_retired = retires_at.is_some_and(|end| end <= self.now);
@@ -101,7 +101,7 @@ impl Call {
     }
 
     pub async fn restore_key(&self, slug: &str, id: &str) -> Result<KeyView> {
-        let (mut tx, _, before) = self.begin_key_write(slug, id).await?;
+        let (mut tx, _, before) = self.begin_write_unless_stronger(slug, id).await?;
         check_not_replaced(&before)?;
         let key = Key {
             revoked_at: None,
@@ -126,7 +126,7 @@ impl Call {
         id: &str,
         rotation: Input<Rotation>,
     ) -> Result<IssuedKey> {
-        let (mut tx, scope, before) = self.begin_key_write(slug, id).await?;
+        let (mut tx, scope, before) = self.begin_write_unless_stronger(slug, id).await?;
         let rotation = rotation.into_result()?;
         check_not_replaced(&before)?;
         let overlap_seconds = rotation.overlap_seconds.map_or(0, |seconds| seconds.0);
@@ -186,7 +186,7 @@ impl Call {
     }
 
     pub async fn delete_key(&self, slug: &str, id: &str) -> Result<()> {
-        let (mut tx, _, key) = self.begin_key_write(slug, id).await?;
+        let (mut tx, _, key) = self.begin_write_unless_stronger(slug, id).await?;
         self.delete_key_in_tx(&mut tx, key).await?;
         tx.commit().await
     }

@@ -16,7 +16,7 @@ const MIN_EMBEDDED_BYTES: usize = 6;
 /// Bounds the work that a long path can cause.
 const MAX_READ_BYTES: usize = 2_048;
 
-pub fn masked_request(context: &RequestContext<'_>) -> RequestLine {
+pub fn redacted_request(context: &RequestContext<'_>) -> RequestLine {
     let request = context.request;
     let sources = &context.policy.key_sources;
     let credentials = [
@@ -29,27 +29,27 @@ pub fn masked_request(context: &RequestContext<'_>) -> RequestLine {
         .iter()
         .flatten()
         .filter_map(|credential| credential.key());
-    let masker = Masker {
+    let redactor = Redactor {
         policy: context.policy,
         sent_keys: sent_keys.map(String::from_utf8_lossy).collect(),
     };
     let preflight_method = request.preflight_method();
     let method = preflight_method.as_deref().unwrap_or(request.method);
     RequestLine {
-        method: masker.mask(method, " "),
-        host: masker.mask(request.host, "."),
-        path: masker.mask(request.path(), "/"),
+        method: redactor.redact(method, " "),
+        host: redactor.redact(request.host, "."),
+        path: redactor.redact(request.path(), "/"),
     }
 }
 
-struct Masker<'a> {
+struct Redactor<'a> {
     policy: &'a Policy,
     sent_keys: Vec<Cow<'a, str>>,
 }
 
-impl Masker<'_> {
+impl Redactor<'_> {
     /// Masks the request's own keys wherever they are, and then each part that may be a secret.
-    fn mask(&self, text: &[u8], separator: &str) -> String {
+    fn redact(&self, text: &[u8], separator: &str) -> String {
         let start = &text[..text.len().min(MAX_READ_BYTES)];
         let mut text = percent_decode(start).decode_utf8_lossy().into_owned();
         for key in &self.sent_keys {

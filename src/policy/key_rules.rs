@@ -1,24 +1,20 @@
-//! Keys and workspaces in the parsed form that is cached, so that a warm request parses no rule.
+//! A key in the parsed form that is cached, so that a warm request parses no rule.
 
 use std::borrow::Cow;
-use std::sync::LazyLock;
 
-use foldhash::{HashMap, HashSet};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::addresses::AddressList;
 use super::origins::OriginList;
 use super::permissions::PermissionSet;
+use super::tenant::{Tenant, permission_set};
 use crate::model::key::{Key, KeyType, SecretRecord};
 use crate::model::limits::Limits;
-use crate::model::names::{
-    KeyId, PlanName, RoleName, SiteId, Slug, SubscriberId, UseCase, WorkspaceId,
-};
+use crate::model::names::{KeyId, RoleName, SiteId, SubscriberId, UseCase, WorkspaceId};
 use crate::model::origin::RedirectUri;
-use crate::model::permission::{Permission, manages_keys};
+use crate::model::permission::manages_keys;
 use crate::model::problem::{Code, Problem};
-use crate::model::profile::{ProfileChoice, Profiles};
-use crate::model::tenant::{Role, TenantRecord};
+use crate::model::profile::ProfileChoice;
 use crate::model::time::Timestamp;
 
 /// Everything but the characters that RFC 3986 calls unreserved.
@@ -128,7 +124,7 @@ impl KeyRules {
         self.expires_at.into_iter().chain(self.retires_at).min()
     }
 
-    pub fn check_active(&self, now: Timestamp) -> Result<(), Problem> {
+    pub fn check_not_revoked_or_expired(&self, now: Timestamp) -> Result<(), Problem> {
         if self.revoked {
             return Err(Code::KeyRevoked.because("This key was revoked."));
         }
@@ -175,87 +171,5 @@ impl KeyRules {
             return Cow::Owned(held.filter(|held| !manages_keys(held)).collect());
         }
         Cow::Owned(held.collect())
-    }
-}
-
-/// What a decision needs to know of a role.
-#[derive(Debug, Clone, Default)]
-pub struct RoleRules {
-    /// The permissions that count whatever the site.
-    pub everywhere: PermissionSet,
-    grants: Vec<SiteGrant>,
-}
-
-#[derive(Debug, Clone)]
-struct SiteGrant {
-    sites: HashSet<SiteId>,
-    permissions: PermissionSet,
-}
-
-impl From<&Role> for RoleRules {
-    fn from(role: &Role) -> Self {
-        let grants = role.grants.iter().map(|grant| SiteGrant {
-            sites: grant.sites.iter().cloned().collect(),
-            permissions: permission_set(&grant.permissions),
-        });
-        Self {
-            everywhere: permission_set(&role.permissions),
-            grants: grants.collect(),
-        }
-    }
-}
-
-impl RoleRules {
-    /// The further permissions that the role grants on this site.
-    pub fn on_site(&self, site: &SiteId) -> impl Iterator<Item = &PermissionSet> {
-        self.grants
-            .iter()
-            .filter(move |grant| grant.sites.contains(site))
-            .map(|grant| &grant.permissions)
-    }
-}
-
-fn permission_set(permissions: &[Permission]) -> PermissionSet {
-    permissions.iter().map(|held| &**held).collect()
-}
-
-/// What a decision needs to know of a workspace.
-#[derive(Debug)]
-pub struct Tenant {
-    pub id: WorkspaceId,
-    pub slug: Slug,
-    pub org: Slug,
-    pub plan: PlanName,
-    pub profiles: Profiles,
-    roles: HashMap<RoleName, RoleRules>,
-}
-
-impl From<TenantRecord> for Tenant {
-    fn from(record: TenantRecord) -> Self {
-        let roles = record
-            .roles
-            .iter()
-            .map(|role| (role.name.clone(), role.into()))
-            .collect();
-        Self {
-            id: record.id,
-            slug: record.slug,
-            org: record.org,
-            plan: record.plan,
-            profiles: record.profiles,
-            roles,
-        }
-    }
-}
-
-impl Tenant {
-    /// A built-in role, or else one of the workspace's own.
-    pub fn role(&self, name: &str) -> Option<&RoleRules> {
-        static BUILT_IN: LazyLock<HashMap<RoleName, RoleRules>> = LazyLock::new(|| {
-            Role::all_built_in()
-                .map(|role| (role.name.clone(), RoleRules::from(&role)))
-                .collect()
-        });
-        BUILT_IN.get(name).or_else(|| self.roles.get(name))
     }
 }
