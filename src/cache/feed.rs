@@ -154,7 +154,7 @@ impl Feed {
         Err(Unavailable)
     }
 
-    /// Returns once no replica can be trusting a cache that lacks this committed write.
+    /// Returns once every replica has applied this committed write, or lost its lease.
     pub async fn await_replicas(&self, store: &Store, revision: Revision) {
         self.log_changed.notify_one();
         // Every lease from before the commit has run out by then, whatever the database says.
@@ -246,7 +246,7 @@ impl Feed {
                 tracing::debug!(%error, "the lease could not be renewed");
             }
         }
-        // Even after an error: it may have come back between the lease, which failed, and the read.
+        // PostgreSQL is back once the log can be read, even if recording the lease failed.
         if was_cut_off && !is_cut_off {
             tracing::info!("PostgreSQL is back");
         }

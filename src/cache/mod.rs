@@ -177,7 +177,8 @@ impl Cache {
         }
     }
 
-    /// Returns once no request can be decided on what a committed write replaced.
+    /// Returns once no replica that can reach the database decides on what a committed write
+    /// replaced. One that cannot serves its cache for up to `max_stale`.
     pub async fn publish(&self, revision: Revision, tags: Vec<CacheTag>) {
         match &self.0.feed {
             // The tags are in the change log, from which this replica too will apply them.

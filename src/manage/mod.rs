@@ -8,13 +8,14 @@
 //! 1. `rest/routes/keys.rs` maps the route to [`Call::revoke_key`]. Before that runs,
 //!    `rest/dispatch.rs` has [`Manager::authenticate`] turn the token into a [`Call`].
 //! 2. The operation, in `keys/lifecycle.rs`, asks one of the `begin_*` methods of `call/access.rs`
-//!    for an `AdminTx`. They check the actor's permission, and are the only way to the store.
+//!    for an `AdminTx`. That checks the actor's permission. Before it changes, revokes or deletes a
+//!    stored key, the operation also checks that the key is not stronger than the actor.
 //! 3. It writes through `tx.db`, describes the change with `tx.audit*`, and names the cache entries
 //!    that the change makes stale with `tx.invalidate*`.
 //! 4. `AdminTx::commit`, in `transaction.rs`, checks that nobody gains power (the rule is in
 //!    `key_checker/escalation.rs`), and commits the change together with its audit entries.
 //! 5. It then calls `Cache::publish`, which evicts the named entries, or in a fleet waits until
-//!    every replica has. Only then does the operation return.
+//!    every replica has, or has lost its lease. Only then does the operation return.
 
 mod actor;
 mod audit;

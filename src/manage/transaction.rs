@@ -132,8 +132,9 @@ impl<'c> AdminTx<'c> {
 
     /// Commits the change together with its audit entries, and evicts the stale cache entries.
     ///
-    /// On success, no request on any replica is decided on the old state any more. That holds for a
-    /// write that changed nothing too, since it may be the retry of one whose answer was lost.
+    /// On success, no replica that can reach the database decides on the old state any more. That
+    /// holds for a write that changed nothing too, since it may be the retry of one whose answer
+    /// was lost.
     ///
     /// Nothing is stored if a written key fails the escalation check, or if the call is a dry run.
     pub async fn commit(mut self) -> Result<()> {

@@ -60,8 +60,8 @@ impl PageQuery {
             .filter(|key| !key.is_empty())
     }
 
-    /// Makes a page of the items that follow the cursor. Pass at least [`Self::fetch`] of them, if
-    /// there are that many, or the page is taken for the last.
+    /// Makes a page of the items that follow the cursor. Pass at least [`Self::fetch_limit`] of
+    /// them, if there are that many, or the page is taken for the last.
     pub fn paginate<T>(&self, mut items: Vec<T>, sort_key: impl Fn(&T) -> String) -> Page<T> {
         let mut next_cursor = None;
         if items.len() > self.size() {

@@ -1,4 +1,4 @@
-//! The rules that decide a request, as pure functions over tables compiled from the config.
+//! The rules that decide a request, as tables compiled from the config and from stored keys.
 //!
 //! Nothing here does I/O or reads a clock. Most of it runs on every request, so it borrows from the
 //! request and allocates only for unusual ones.
@@ -57,7 +57,7 @@ choice! {
     QuotaMode { Service = "service", Inline = "inline", }
 }
 
-/// Everything in the config that a decision reads. A reload replaces it whole.
+/// The part of the config that a reload replaces, in compiled form.
 #[derive(Debug)]
 pub struct Policy {
     pub mode: AuthMode,

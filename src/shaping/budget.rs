@@ -1,7 +1,7 @@
 //! A bound on the bytes that responses hold in memory, together and for each workspace.
 //!
-//! A workspace may hold no more than it leaves free. So one alone gets half, and whatever any
-//! number of them hold, a newcomer can have half of the rest.
+//! A workspace may hold at most half of what the others leave free. So one alone gets half, and
+//! whatever any number of them hold, a newcomer can have half of the rest.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};

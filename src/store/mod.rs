@@ -1,4 +1,5 @@
-//! All the SQL. Each query is written once, for SQLite and PostgreSQL alike.
+//! All the SQL. Each query is written once, for SQLite and PostgreSQL alike, unless the dialects
+//! differ or only one database needs it.
 //!
 //! A [`Store`] begins a transaction, and the queries are methods of that [`Tx`], in a file for each
 //! group of tables. `query`, `tx`, `bulk` and `values` hide the differences between the databases.

@@ -184,7 +184,8 @@ impl UsageStore {
     async fn write_batch(&self, batch: &UsageBatch, now: Timestamp) -> Result<()> {
         self.add_partitions(batch, now).await?;
         let mut tx = self.store.ingest().await?;
-        // Of a workspace that is not stored, only the bill is kept.
+        // A deleted workspace, or one that only a static key names, gets a bill, but no rollups or
+        // raw rows.
         let stored_workspaces = tx.lock_workspaces(workspace_ids(batch)).await?;
         let mut stored_ids = DedupSet::load(&mut tx, batch).await?;
 

@@ -1,4 +1,5 @@
-//! Access control: decides who may begin which transaction. There is no other way to the store.
+//! Access control: decides who may begin which transaction. Every admin transaction begins here.
+//! Only erasure and dead letters go to `UsageStore` instead, after a check made here.
 //!
 //! | Method | Who may | What the transaction is for |
 //! | --- | --- | --- |
@@ -73,8 +74,8 @@ impl Call {
         self.begin(mode).await
     }
 
-    /// Begins a read of the lists of plans, organizations and workspaces. It checks nothing: the
-    /// operation must show only what `Actor::tenant_filter` allows.
+    /// Begins a read that sees every tenant, and checks nothing. The operation must filter what it
+    /// finds, as with `Actor::tenant_filter`, or authorize it.
     pub(in crate::manage) async fn begin_unchecked_read(&self) -> Result<AdminTx<'_>> {
         self.begin(Mode::Read).await
     }

@@ -1,6 +1,7 @@
 //! An authenticated admin request, and the manager that makes one from a token.
 //!
-//! The store is private to this module, so an operation can reach it only through [`access`].
+//! The store is private to this module, so an operation can begin a transaction only through
+//! `access`.
 
 mod access;
 

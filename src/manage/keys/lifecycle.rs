@@ -34,7 +34,8 @@ impl Call {
         Ok((tx, scope, key))
     }
 
-    /// Once this returns, no replica accepts any of the key's secrets. It is safe to repeat.
+    /// Once this returns, no replica that can reach the database accepts any of the key's secrets.
+    /// It is safe to repeat.
     pub async fn revoke_key(&self, slug: &str, id: &str) -> Result<KeyView> {
         let (mut tx, _, key) = self.begin_write_unless_stronger(slug, id).await?;
         let view = self.revoke_in_tx(&mut tx, key).await?;
