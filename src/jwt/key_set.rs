@@ -160,7 +160,7 @@ impl PublicKey {
             AlgorithmParameters::OctetKey(_) => return Err(UnusableKey::SharedSecret),
             AlgorithmParameters::RSA(rsa) => {
                 let modulus = decode_integer(&rsa.n)?;
-                if modulus.len() * 8 < MIN_RSA_BITS {
+                if bit_length(&modulus) < MIN_RSA_BITS {
                     return Err(UnusableKey::TooShort);
                 }
                 DecodingKey::from_rsa_raw_components(&modulus, &decode_integer(&rsa.e)?)
@@ -190,6 +190,12 @@ fn decode_integer(text: &str) -> Result<Vec<u8>, UnusableKey> {
         .decode(text.trim_end_matches('='))
         .map_err(|_| UnusableKey::Malformed)?;
     Ok(bytes.into_iter().skip_while(|byte| *byte == 0).collect())
+}
+
+/// Of a big-endian integer without leading zero bytes.
+fn bit_length(integer: &[u8]) -> usize {
+    let unused_bits = integer.first().map_or(0, |byte| byte.leading_zeros());
+    integer.len() * 8 - unused_bits as usize
 }
 
 async fn download(url: &Url) -> Result<Vec<u8>, FetchError> {
@@ -234,6 +240,13 @@ mod tests {
             [128, 255, 256, 512].map(is_usable),
             [false, false, true, true]
         );
+    }
+
+    #[test]
+    fn an_rsa_key_of_2047_bits_is_too_short() {
+        let n = URL_SAFE.encode([0x7f; 256]);
+        let key = PublicKey::read(&json!({"kty": "RSA", "n": n, "e": "AQAB"}));
+        assert!(matches!(key, Err(UnusableKey::TooShort)));
     }
 
     #[test]
