@@ -18,7 +18,7 @@ use super::{Cache, Unavailable, lost_writes};
 use crate::model::change::{Change, Position, Revision};
 use crate::model::time::Timestamp;
 use crate::store::{Store, StoreError};
-use crate::telemetry::METRICS;
+use crate::telemetry::{METRICS, Throttle};
 
 const LEASE: Duration = Duration::from_secs(2);
 /// A replica gives its lease up this much early, since clocks run at slightly different rates.
@@ -232,6 +232,7 @@ impl Feed {
     }
 
     fn report_renewal(&self, error: Option<StoreError>, previous: Attempt) {
+        static RETRY_LINES: Throttle = Throttle::per_second(1);
         let was_cut_off = previous.is_cut_off();
         let is_cut_off = self.is_cut_off();
         if let Some(error) = error {
@@ -242,7 +243,7 @@ impl Feed {
                     "PostgreSQL is out of reach; cached keys serve for up to {:?}",
                     self.max_stale
                 );
-            } else {
+            } else if RETRY_LINES.allows() {
                 tracing::debug!(%error, "the lease could not be renewed");
             }
         }
