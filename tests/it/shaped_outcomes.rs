@@ -142,6 +142,28 @@ fn a_write_keeps_its_status_when_its_key_is_revoked_meanwhile() {
 }
 
 #[test]
+fn a_read_whose_key_is_revoked_meanwhile_gets_a_401_with_the_configured_scheme() {
+    let stack = Stack::start_on(DATABASE, &format!("auth: {{schemes: [basic]}}{ROUTES}"));
+    let key = redacting_key(&stack);
+    let feed = stack.upstream.feed();
+    let request = stack.get("/order").key(&key).body_from(&feed);
+    std::thread::scope(|scope| {
+        let refusal = scope.spawn(|| request.refused(401, "key_revoked"));
+        let quota = || stack.admin().get(&format!("{}/quota", key.path)).ok();
+        wait_until("the request to be admitted", || {
+            quota()["windows"][0]["used"] == 3
+        });
+        stack.keyward.revoke(&key);
+        feed.send("{}");
+        drop(feed);
+        assert_eq!(
+            refusal.join().unwrap().header("www-authenticate"),
+            Some("Basic realm=\"keyward\"")
+        );
+    });
+}
+
+#[test]
 fn an_upstreams_error_or_redirect_in_plain_text_keeps_its_status_and_headers() {
     let stack = Stack::start_on(DATABASE, ROUTES);
     let key = redacting_key(&stack);
