@@ -131,8 +131,8 @@ impl Gateway {
         };
         let steps = match &refusal {
             Some(problem) => failed_steps(problem)?,
-            None if needs_key => passed_steps(CHECKS.len()),
-            None => passed_steps(OPEN_CHECKS),
+            None if needs_key => passed_steps(CHECKS),
+            None => open_route_steps(),
         };
         Ok(Explanation {
             allowed: refusal.is_none(),
@@ -173,13 +173,16 @@ fn step(check: &CheckInfo, outcome: Outcome, detail: &str) -> Step {
     }
 }
 
-/// The first `count` checks passed, and the rest did not apply.
-fn passed_steps(count: usize) -> Vec<Step> {
-    let mut steps = Vec::new();
-    for check in &CHECKS[..count] {
-        steps.push(step(check, Outcome::Passed, check.if_passed));
-    }
-    for check in &CHECKS[count..] {
+fn passed_steps(checks: &[CheckInfo]) -> Vec<Step> {
+    checks
+        .iter()
+        .map(|check| step(check, Outcome::Passed, check.if_passed))
+        .collect()
+}
+
+fn open_route_steps() -> Vec<Step> {
+    let mut steps = passed_steps(&CHECKS[..OPEN_CHECKS]);
+    for check in &CHECKS[OPEN_CHECKS..] {
         steps.push(step(check, Outcome::Skipped, "This request needs no key."));
     }
     steps
@@ -190,8 +193,7 @@ fn failed_steps(problem: &Problem) -> Result<Vec<Step>, Problem> {
         .iter()
         .position(|check| check.refusals.contains(&problem.code));
     let failed = failed.ok_or_else(|| problem.clone())?;
-    let mut steps = passed_steps(failed);
-    steps.truncate(failed);
+    let mut steps = passed_steps(&CHECKS[..failed]);
     steps.push(step(&CHECKS[failed], Outcome::Failed, &problem.reason));
     for check in &CHECKS[failed + 1..] {
         steps.push(step(check, Outcome::Skipped, "An earlier check failed."));
