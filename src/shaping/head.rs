@@ -1,6 +1,6 @@
 //! What the upstream's response headers say about its body.
 
-use super::Unshapeable;
+use super::{Unshapeable, only_copy};
 
 pub struct ResponseHead {
     /// In lower case.
@@ -47,11 +47,7 @@ impl ResponseHead {
 
     /// Empty if the header is missing, or is repeated and so has no one meaning.
     fn content_type(&self) -> &str {
-        let mut values = self.values("content-type");
-        match (values.next(), values.next()) {
-            (Some(only), None) => only,
-            _ => "",
-        }
+        only_copy(self.values("content-type")).unwrap_or_default()
     }
 
     /// The media type, if the body is whole, uncompressed and in UTF-8.

@@ -6,6 +6,8 @@ use std::borrow::Cow;
 
 use serde_json::value::RawValue;
 
+use super::only_copy;
+
 /// Past this, a client's parser may give up or disagree.
 const MAX_DEPTH: usize = 128;
 
@@ -190,11 +192,8 @@ impl<'a> Json<'a> {
             return self.children().nth(step.parse().ok()?);
         }
         let wanted = unescape_step(step);
-        let mut copies = self.members().filter(|(name, _)| *name == wanted);
-        match (copies.next(), copies.next()) {
-            (Some((_, only)), None) => Some(only),
-            _ => None,
-        }
+        let copies = self.members().filter(|(name, _)| *name == wanted);
+        only_copy(copies).map(|(_, value)| value)
     }
 
     /// Adds everything that a pointer could mean, in the order of the text: each copy of a repeated

@@ -27,5 +27,14 @@ pub use self::withheld::{Unshapeable, Withheld};
 /// The largest body or event, and the most that one stream may hold back.
 pub const MAX_BYTES: usize = 16 << 20;
 
+/// The value of a header or a member that appears exactly once. One that is repeated has none,
+/// since parsers pick different copies.
+fn only_copy<T>(mut copies: impl Iterator<Item = T>) -> Option<T> {
+    match (copies.next(), copies.next()) {
+        (Some(only), None) => Some(only),
+        _ => None,
+    }
+}
+
 #[cfg(test)]
 mod tests;

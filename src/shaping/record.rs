@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 
 use smallvec::SmallVec;
 
-use super::Viewer;
 use super::json::Json;
+use super::{Viewer, only_copy};
 use crate::model::profile::Level;
 use crate::policy::profiles::{RecordFields, TypeRules};
 
@@ -111,11 +111,7 @@ impl<'a> Record<'a> {
 
     /// `None` for a repeated field too, since parsers pick different copies.
     fn get(&self, field: &str) -> Option<Json<'a>> {
-        let mut copies = self.copies(field);
-        match (copies.next(), copies.next()) {
-            (Some(only), None) => Some(only),
-            _ => None,
-        }
+        only_copy(self.copies(field))
     }
 
     fn id(&self, field: &str) -> Option<Cow<'a, str>> {
