@@ -15,6 +15,7 @@ const COLUMNS: &[TableColumn] = &[
     ("SHARED LIMITS", "/shared_limits"),
     ("MAX KEYS", "/max_keys"),
     ("MAX SUBSCRIBERS", "/max_subscribers"),
+    ("MAX SITES", "/max_sites"),
     ("ALGORITHM", "/algorithm"),
     ("MODE", "/mode"),
 ];
@@ -73,6 +74,9 @@ struct PlanArgs {
     /// How many subscribers a workspace may have
     #[arg(long, value_name = "COUNT")]
     max_subscribers: Option<u64>,
+    /// How many sites a workspace may have
+    #[arg(long, value_name = "COUNT")]
+    max_sites: Option<u64>,
     /// `sliding` weighs in the previous window
     #[arg(long, value_parser = ["fixed", "sliding"])]
     algorithm: Option<String>,
@@ -88,6 +92,7 @@ impl PlanArgs {
             .with_map("shared_limits", self.shared_limit)
             .with("max_keys", self.max_keys)
             .with("max_subscribers", self.max_subscribers)
+            .with("max_sites", self.max_sites)
             .with("algorithm", self.algorithm)
             .with("mode", self.mode)
     }

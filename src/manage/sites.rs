@@ -1,13 +1,14 @@
 //! A workspace's sites.
 
 use super::scope::Area;
+use super::transaction::AdminTx;
 use super::{Call, Result, or_not_found};
 use crate::model::change::CacheTag;
 use crate::model::form::{Input, set_if_given};
 use crate::model::names::{Checked, Name};
 use crate::model::page::{Page, PageQuery};
 use crate::model::problem::Code;
-use crate::model::tenant::{NewSite, Site, SiteEdit};
+use crate::model::tenant::{NewSite, Site, SiteEdit, Workspace};
 use crate::store::NameKind;
 
 impl Call {
@@ -38,6 +39,10 @@ impl Call {
             require_key: form.edit.require_key.unwrap_or(false),
             created_at: self.now,
         };
+
+        if !self.actor.is_root() {
+            check_site_cap(&mut tx, &scope.workspace).await?;
+        }
 
         let taken = || Code::SiteIdTaken.because("This site id is taken. Choose another.");
         // Upstreams know tenants by site id, so only the admin token takes another's former one.
@@ -77,4 +82,19 @@ impl Call {
         tx.invalidate([CacheTag::Site(site.id)]);
         tx.commit().await
     }
+}
+
+/// Fails if the workspace's plan has no room for one more site. A site can be a credential, and
+/// then has the plan's limits to itself.
+async fn check_site_cap(tx: &mut AdminTx<'_>, workspace: &Workspace) -> Result<()> {
+    let plan = or_not_found(tx.db.plan(&workspace.effective_plan).await?)?;
+    if let Some(cap) = plan.max_sites
+        && tx.db.site_count(workspace.id).await? >= cap
+    {
+        return Err(Code::SiteLimitReached.because(format!(
+            "This workspace has all of its {cap} sites. \
+             Delete one to make room, or move to a larger plan."
+        )));
+    }
+    Ok(())
 }

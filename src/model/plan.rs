@@ -28,6 +28,7 @@ pub struct Terms {
     pub shared_limits: Limits,
     pub max_keys: Option<u64>,
     pub max_subscribers: Option<u64>,
+    pub max_sites: Option<u64>,
     pub algorithm: Algorithm,
     pub mode: PlanMode,
 }
@@ -50,6 +51,7 @@ form! {
         shared_limits: Limits,
         max_keys: Nullable<Cap>,
         max_subscribers: Nullable<Cap>,
+        max_sites: Nullable<Cap>,
         algorithm: Algorithm,
         mode: PlanMode,
     }
@@ -62,6 +64,7 @@ impl From<PlanForm> for Terms {
             shared_limits: form.shared_limits.unwrap_or_default(),
             max_keys: form.max_keys.non_null().map(|cap| cap.0),
             max_subscribers: form.max_subscribers.non_null().map(|cap| cap.0),
+            max_sites: form.max_sites.non_null().map(|cap| cap.0),
             algorithm: form.algorithm.unwrap_or_default(),
             mode: form.mode.unwrap_or_default(),
         }

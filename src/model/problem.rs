@@ -63,6 +63,7 @@ codes! {
     InUse: 409 "in_use" "In Use",
     KeyLimitReached: 409 "key_limit_reached" "Key Limit Reached",
     SubscriberLimitReached: 409 "subscriber_limit_reached" "Subscriber Limit Reached",
+    SiteLimitReached: 409 "site_limit_reached" "Site Limit Reached",
     KeyReplaced: 409 "key_replaced" "Key Replaced",
     AlreadySubmitted: 409 "already_submitted" "Already Submitted",
     PayloadTooLarge: 413 "payload_too_large" "Payload Too Large",

@@ -13,7 +13,11 @@ use sha2::{Digest, Sha256};
 use super::query::sql;
 use super::values::Row;
 use super::{Result, Store, StoreError, Tx};
+use crate::model::names::{Checked, DEFAULT_NAME, PlanName};
+use crate::model::plan::Plan;
 use crate::model::time::Timestamp;
+
+const DEFAULT_MAX_SITES: u64 = 100;
 
 struct Migration {
     name: &'static str,
@@ -81,9 +85,20 @@ impl Store {
                 apply(&mut tx, version, migration).await?;
             }
         }
+        if found == 0 {
+            set_up_new_installation(&mut tx).await?;
+        }
         tx.commit().await?;
         Ok((known - found) as usize)
     }
+}
+
+/// Sets the defaults that an upgrade must not impose, and that a migration therefore cannot hold.
+async fn set_up_new_installation(tx: &mut Tx) -> Result<()> {
+    let mut terms = tx.plan(DEFAULT_NAME).await?.unwrap_or_default();
+    terms.max_sites = Some(DEFAULT_MAX_SITES);
+    let name = PlanName::new_unchecked(DEFAULT_NAME);
+    tx.put_plan(&Plan { name, terms }).await
 }
 
 async fn create_bookkeeping_tables(tx: &mut Tx) -> Result<()> {

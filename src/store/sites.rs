@@ -53,6 +53,12 @@ impl Tx {
         Ok(page.paginate(sites, |site| site.id.to_string()))
     }
 
+    pub async fn site_count(&mut self, workspace: WorkspaceId) -> Result<u64> {
+        let query =
+            sql("SELECT count(*) AS count FROM sites WHERE workspace_id = ?").bind(workspace);
+        self.fetch_one(query).await?.get("count")
+    }
+
     /// Those of these sites that are the workspace's.
     pub async fn own_sites(
         &mut self,

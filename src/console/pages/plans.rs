@@ -45,6 +45,7 @@ impl Resource for PlanResource {
             "All keys together",
             "#Keys",
             "#Subscribers",
+            "#Sites",
         ],
         delete_warning: "A plan can be deleted once no organization, \
             workspace or subscriber is on it.",
@@ -76,6 +77,7 @@ impl Resource for PlanResource {
             limit_list(&terms.shared_limits, "Unlimited"),
             render_cap(terms.max_keys),
             render_cap(terms.max_subscribers),
+            render_cap(terms.max_sites),
         ]
     }
 
@@ -94,6 +96,7 @@ impl Resource for PlanResource {
         let caps = [
             cap("max_keys", "Keys"),
             cap("max_subscribers", "Subscribers"),
+            cap("max_sites", "Sites"),
         ];
 
         let mut groups = Vec::new();
