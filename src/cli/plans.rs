@@ -77,6 +77,9 @@ struct PlanArgs {
     /// How many sites a workspace may have
     #[arg(long, value_name = "COUNT")]
     max_sites: Option<u64>,
+    /// The plans that a tenant may give its subscribers, even above this one. Given without any, it may give none
+    #[arg(long, value_name = "PLAN", value_delimiter = ',', num_args = 0..=1)]
+    subscriber_plans: Option<Vec<String>>,
     /// `sliding` weighs in the previous window
     #[arg(long, value_parser = ["fixed", "sliding"])]
     algorithm: Option<String>,
@@ -93,6 +96,7 @@ impl PlanArgs {
             .with("max_keys", self.max_keys)
             .with("max_subscribers", self.max_subscribers)
             .with("max_sites", self.max_sites)
+            .with("subscriber_plans", self.subscriber_plans)
             .with("algorithm", self.algorithm)
             .with("mode", self.mode)
     }

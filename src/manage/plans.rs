@@ -3,7 +3,7 @@
 use super::transaction::{AdminTx, Mode};
 use super::{Call, Result, or_not_found};
 use crate::model::change::CacheTag;
-use crate::model::form::{Input, Issues};
+use crate::model::form::{Input, Issues, NonNull};
 use crate::model::names::{Checked, DEFAULT_NAME, PlanName};
 use crate::model::page::{Page, PageQuery};
 use crate::model::plan::{Plan, PlanForm};
@@ -31,6 +31,9 @@ impl Call {
     ) -> Result<Plan> {
         let mut tx = self.begin_on_platform(Mode::Write).await?;
         let name = issues.parse_name_from_url("name", name, form.name.as_ref());
+        if let Some(listed) = form.subscriber_plans.as_non_null() {
+            check_subscriber_plans_exist(&mut tx, &listed.0, name.as_ref(), &mut issues).await?;
+        }
         let plan = Plan {
             name: issues.finish_with(name)?,
             terms: form.into(),
@@ -55,6 +58,15 @@ impl Call {
                 "An organization, a workspace or a subscriber is on this plan. Move them first.",
             ));
         }
+        for other in tx.db.all_plans().await? {
+            let mut listed = other.terms.subscriber_plans.iter().flatten();
+            if &*other.name != name && listed.any(|listed| &**listed == name) {
+                return Err(Code::InUse.because(format!(
+                    "The plan `{}` has this one in its `subscriber_plans`. Remove it there first.",
+                    other.name
+                )));
+            }
+        }
         tx.db.delete_plan(name).await?;
         tx.audit("plan", name, Some(&terms), None);
         tx.invalidate([CacheTag::Plan(PlanName::new_unchecked(name))]);
@@ -72,6 +84,24 @@ pub(super) async fn check_plan_exists(
         && tx.db.plan(name).await?.is_none()
     {
         issues.invalid("plan", "There is no such plan.");
+    }
+    Ok(())
+}
+
+/// A plan may list itself, also while it is being created.
+async fn check_subscriber_plans_exist(
+    tx: &mut AdminTx<'_>,
+    listed: &[PlanName],
+    own_name: Option<&PlanName>,
+    issues: &mut Issues,
+) -> Result<()> {
+    for (index, name) in listed.iter().enumerate() {
+        if Some(name) != own_name && tx.db.plan(name).await?.is_none() {
+            issues.invalid(
+                &format!("subscriber_plans[{index}]"),
+                "There is no such plan. Create it first.",
+            );
+        }
     }
     Ok(())
 }

@@ -6,8 +6,8 @@ use super::scope::{Area, WorkspaceScope};
 use super::transaction::AdminTx;
 use super::{Call, Result, or_not_found};
 use crate::model::change::CacheTag;
-use crate::model::form::{Input, NonNull};
-use crate::model::names::SubscriberId;
+use crate::model::form::{Input, Issues, NonNull};
+use crate::model::names::{PlanName, SubscriberId};
 use crate::model::page::{Page, PageQuery};
 use crate::model::problem::Code;
 use crate::model::tenant::{Subscriber, SubscriberForm, Workspace};
@@ -49,6 +49,12 @@ impl Call {
         };
         let id = &subscriber.id;
         if !self.actor.is_root() {
+            let plan_before = before.as_ref().and_then(|before| before.plan.as_ref());
+            if let Some(plan) = &subscriber.plan
+                && Some(plan) != plan_before
+            {
+                check_plan_is_offered(&mut tx, &scope.workspace, plan).await?;
+            }
             match &before {
                 None => check_subscriber_cap(&mut tx, &scope.workspace).await?,
                 Some(old) if old.plan != subscriber.plan || old.status != subscriber.status => {
@@ -108,4 +114,26 @@ async fn check_subscriber_cap(tx: &mut AdminTx<'_>, workspace: &Workspace) -> Re
         )));
     }
     Ok(())
+}
+
+/// Fails if the workspace's plan has a list of subscriber plans, and this one is not on it.
+async fn check_plan_is_offered(
+    tx: &mut AdminTx<'_>,
+    workspace: &Workspace,
+    name: &PlanName,
+) -> Result<()> {
+    let plan = or_not_found(tx.db.plan(&workspace.effective_plan).await?)?;
+    let Some(offered) = plan.subscriber_plans else {
+        return Ok(());
+    };
+    if offered.contains(name) {
+        return Ok(());
+    }
+    let reason = if offered.is_empty() {
+        "This workspace's plan lets it give its subscribers no plan.".to_owned()
+    } else {
+        let names = offered.join(", ");
+        format!("This workspace's plan lets it give its subscribers only these: {names}.")
+    };
+    Err(Issues::single_field_problem("plan", reason))
 }

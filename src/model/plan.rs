@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::form::{Int, NonNull, Nullable, choice, form};
+use super::form::{Capped, Int, NonNull, Nullable, choice, form};
 use super::limits::Limits;
 use super::names::PlanName;
 
@@ -29,8 +29,19 @@ pub struct Terms {
     pub max_keys: Option<u64>,
     pub max_subscribers: Option<u64>,
     pub max_sites: Option<u64>,
+    /// The plans that a tenant may give its subscribers. With `null` it may give any.
+    pub subscriber_plans: Option<Vec<PlanName>>,
     pub algorithm: Algorithm,
     pub mode: PlanMode,
+}
+
+impl Terms {
+    /// Whether a subscriber's plan of this name takes this plan's place. Any other can only lower.
+    pub fn lists_subscriber_plan(&self, name: &PlanName) -> bool {
+        self.subscriber_plans
+            .as_ref()
+            .is_some_and(|names| names.contains(name))
+    }
 }
 
 #[derive(Debug, Clone, Serialize, ToSchema)]
@@ -52,6 +63,9 @@ form! {
         max_keys: Nullable<Cap>,
         max_subscribers: Nullable<Cap>,
         max_sites: Nullable<Cap>,
+        /// The plans that a tenant may give its subscribers. These apply even where they are above
+        /// `limits` and `max_keys`. Without the list it may give any, and that can only lower.
+        subscriber_plans: Nullable<Capped<Vec<PlanName>, 256>>,
         algorithm: Algorithm,
         mode: PlanMode,
     }
@@ -65,6 +79,7 @@ impl From<PlanForm> for Terms {
             max_keys: form.max_keys.non_null().map(|cap| cap.0),
             max_subscribers: form.max_subscribers.non_null().map(|cap| cap.0),
             max_sites: form.max_sites.non_null().map(|cap| cap.0),
+            subscriber_plans: form.subscriber_plans.non_null().map(|names| names.0),
             algorithm: form.algorithm.unwrap_or_default(),
             mode: form.mode.unwrap_or_default(),
         }

@@ -221,7 +221,7 @@ form! {
     pub struct SubscriberForm {
         /// If given, the same as in the path.
         id: SubscriberId,
-        /// The workspace's plan stays the ceiling.
+        /// It can only lower the workspace's plan, unless that lists it in `subscriber_plans`.
         plan: Nullable<PlanName>,
         status: SubscriberStatus,
     }

@@ -28,6 +28,11 @@ impl Tx {
         Ok(page.paginate(plans, |plan| plan.name.to_string()))
     }
 
+    pub async fn all_plans(&mut self) -> Result<Vec<Plan>> {
+        let query = sql("SELECT name, terms FROM plans ORDER BY name");
+        self.fetch_all(query, read_plan).await
+    }
+
     pub async fn put_plan(&mut self, plan: &Plan) -> Result<()> {
         let query = sql("INSERT INTO plans (name, terms) VALUES (?, ?) \
              ON CONFLICT (name) DO UPDATE SET terms = excluded.terms")

@@ -35,9 +35,10 @@ impl KeyChecker<'_> {
         }
         for (subscriber, added) in added_by_subscriber {
             if let Some(id) = subscriber {
-                let plan = self.subscriber_plan(id).unwrap_or(&self.plan);
+                let plans = self.binding_plans(subscriber).into_iter();
+                let cap = plans.filter_map(|plan| plan.max_keys).min();
                 let held = db.subscriber_key_count(workspace.id, id).await?;
-                check_cap("subscriber", held, added, plan.max_keys)?;
+                check_cap("subscriber", held, added, cap)?;
             } else {
                 let cap = workspace.max_keys.or(self.plan.max_keys);
                 check_cap("workspace", workspace.key_count, added, cap)?;

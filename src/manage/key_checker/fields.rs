@@ -144,10 +144,8 @@ impl KeyChecker<'_> {
 
     /// A key's limits must be within the workspace's plan, and within its subscriber's.
     fn check_limits(&self, limits: &Limits, key: &Key, issues: &mut Issues) {
-        let subscriber = key.subscriber.as_ref();
-        let subscriber_plan = subscriber.and_then(|id| self.subscriber_plan(id));
         for (window, limit) in limits.iter() {
-            let plans = subscriber_plan.into_iter().chain([&self.plan]);
+            let plans = self.binding_plans(key.subscriber.as_ref()).into_iter();
             let max = plans.filter_map(|plan| plan.limits.get(window)).min();
             if let Some(max) = max
                 && limit > max

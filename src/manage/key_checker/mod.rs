@@ -12,7 +12,7 @@ use super::scope::WorkspaceScope;
 use super::{Result, or_not_found};
 use crate::model::key::Key;
 use crate::model::names::{RoleName, SubscriberId};
-use crate::model::plan::Terms;
+use crate::model::plan::{Plan, Terms};
 use crate::model::profile::Profiles;
 use crate::model::tenant::Role;
 use crate::store::Tx;
@@ -28,7 +28,7 @@ pub struct KeyChecker<'a> {
     pub(super) roles: HashMap<RoleName, Role>,
     pub(super) profiles: Profiles,
     /// Those that [`Self::load_subscriber`] found, each with its own plan if it has one.
-    subscribers: HashMap<SubscriberId, Option<Terms>>,
+    subscribers: HashMap<SubscriberId, Option<Plan>>,
 }
 
 impl<'a> KeyChecker<'a> {
@@ -59,16 +59,26 @@ impl<'a> KeyChecker<'a> {
         let Some(subscriber) = db.subscriber(self.scope.workspace.id, id).await? else {
             return Ok(());
         };
-        let plan = match &subscriber.plan {
-            Some(name) => db.plan(name).await?,
+        let plan = match subscriber.plan {
+            Some(name) => db.plan(&name).await?.map(|terms| Plan { name, terms }),
             None => None,
         };
         self.subscribers.insert(subscriber.id, plan);
         Ok(())
     }
 
-    fn subscriber_plan(&self, id: &SubscriberId) -> Option<&Terms> {
-        self.subscribers.get(id)?.as_ref()
+    /// The subscriber's own plan, if it has one.
+    fn subscriber_plan(&self, id: Option<&SubscriberId>) -> Option<&Plan> {
+        self.subscribers.get(id?)?.as_ref()
+    }
+
+    /// The plans that bound the keys of a subscriber, or with `None` the workspace's own keys.
+    fn binding_plans(&self, subscriber: Option<&SubscriberId>) -> Vec<&Terms> {
+        match self.subscriber_plan(subscriber) {
+            None => vec![&self.plan],
+            Some(own) if self.plan.lists_subscriber_plan(&own.name) => vec![&own.terms],
+            Some(own) => vec![&self.plan, &own.terms],
+        }
     }
 
     fn role_of(&self, key: &Key) -> Option<&Role> {
