@@ -9,7 +9,7 @@
 //!   try a few keys thus leave the database free for everybody else.
 
 use std::collections::HashSet;
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -22,6 +22,7 @@ use crate::cache::Unavailable;
 use crate::model::secret::KeyDigest;
 use crate::model::time::{MINUTE, SECOND, Timestamp};
 use crate::policy::BruteForceLimits;
+use crate::policy::addresses::network_of;
 
 const MAX_ADDRESSES: u64 = 50_000;
 /// Suspect look-ups queue here and not at the database, so that no other look-up has more than a
@@ -132,14 +133,6 @@ impl BruteForceGuard {
             state.throttled_until = now.plus(MINUTE);
             state.restart_count(now);
         }
-    }
-}
-
-/// The address itself, or its /64 for IPv6, where one host has many.
-fn network_of(client: Option<IpAddr>) -> Option<IpAddr> {
-    match client? {
-        IpAddr::V6(v6) => Some(Ipv6Addr::from_bits((v6.to_bits() >> 64) << 64).into()),
-        v4 => Some(v4),
     }
 }
 

@@ -1,6 +1,6 @@
 //! Finds the client's address behind trusted proxies, and checks it against a key's `allowed_ips`.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 
 use ipnet::IpNet;
@@ -144,6 +144,14 @@ fn parse_hop(entry: &[u8]) -> Option<IpAddr> {
         .parse()
         .or_else(|_| text.parse::<SocketAddr>().map(|socket| socket.ip()));
     address.ok().map(|address| address.to_canonical())
+}
+
+/// The address itself, or its /64 for IPv6, where one host has many.
+pub fn network_of(client: Option<IpAddr>) -> Option<IpAddr> {
+    match client? {
+        IpAddr::V6(v6) => Some(Ipv6Addr::from_bits((v6.to_bits() >> 64) << 64).into()),
+        v4 => Some(v4),
+    }
 }
 
 #[cfg(test)]
