@@ -3,6 +3,7 @@
 
 pub mod address;
 pub mod audit;
+pub mod billing_day;
 pub mod change;
 pub mod entry;
 pub mod explain;
