@@ -1,12 +1,15 @@
 //! Hands a call to its service. tonic's own router does the same through several layers of boxes.
 
 use std::convert::Infallible;
+use std::future::ready;
 
 use futures_util::future::BoxFuture;
 use hyper::body::Incoming;
 use hyper::{Request, Response};
 use tonic::body::Body;
 use tonic::server::NamedService;
+
+use crate::model::proxy::ProxyLink;
 
 pub type ResponseFuture = BoxFuture<'static, Result<Response<Body>, Infallible>>;
 type Handler = Box<dyn Fn(Request<Incoming>) -> ResponseFuture + Send + Sync>;
@@ -31,26 +34,15 @@ impl Router {
             Box::new(move |request| service.clone().call(request)),
         ));
     }
-}
 
-impl hyper::service::Service<Request<Incoming>> for Router {
-    type Response = Response<Body>;
-    type Error = Infallible;
-    type Future = ResponseFuture;
-
-    fn call(&self, request: Request<Incoming>) -> ResponseFuture {
-        match self
-            .0
-            .iter()
-            .find(|(prefix, _)| request.uri().path().starts_with(prefix))
-        {
-            Some((_, handler)) => handler(request),
-            None => Box::pin(async {
-                Ok(
-                    tonic::Status::unimplemented("this process does not run that service")
-                        .into_http(),
-                )
-            }),
-        }
+    /// Each call has the connection that it came on among its extensions.
+    pub fn call(&self, mut request: Request<Incoming>, link: &ProxyLink) -> ResponseFuture {
+        let path = request.uri().path();
+        let Some((_, handler)) = self.0.iter().find(|(prefix, _)| path.starts_with(prefix)) else {
+            let status = tonic::Status::unimplemented("this process does not run that service");
+            return Box::pin(ready(Ok(status.into_http())));
+        };
+        request.extensions_mut().insert(link.clone());
+        handler(request)
     }
 }

@@ -21,6 +21,7 @@ pub mod placeholder;
 pub mod plan;
 pub mod problem;
 pub mod profile;
+pub mod proxy;
 pub mod secret;
 pub mod summary;
 pub mod tenant;

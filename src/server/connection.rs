@@ -19,6 +19,7 @@ use tower::{Layer, ServiceExt};
 use super::connection_limiter::ConnectionSlot;
 use super::tls::{Tls, handshake};
 use crate::grpc;
+use crate::model::proxy::ProxyLink;
 use crate::rest::Peer;
 
 /// For a request's headers to arrive. It ends idle HTTP connections too.
@@ -52,15 +53,20 @@ impl AcceptedConnection {
         let Some(stream) = handshake(listener, self.tls, stream).await else {
             return;
         };
-        let connection = http2_settings().serve_connection(TokioIo::new(stream), services);
+        let link = ProxyLink::default();
+        let service = service_fn(|request| services.call(request, &link));
+        let connection = http2_settings().serve_connection(TokioIo::new(stream), service);
         let shutdown = aged_out_or_draining(max_age, &self.draining);
-        drive(
+        let ending = drive(
             listener,
             connection,
             shutdown,
             http2::Connection::graceful_shutdown,
         )
         .await;
+        if ending == Ending::ByThePeer {
+            link.mark_lost();
+        }
     }
 
     pub async fn serve_http(self, router: axum::Router, slot: Arc<ConnectionSlot>) {
@@ -121,20 +127,32 @@ fn http2_settings() -> http2::Builder<TokioExecutor> {
     settings
 }
 
+#[derive(PartialEq, Eq)]
+enum Ending {
+    /// It was asked to shut down, and did so in good order.
+    Graceful,
+    ByThePeer,
+}
+
 /// Runs a connection to its end. Once `shutdown` completes, it only finishes what it has begun.
 async fn drive<C: Future<Output = hyper::Result<()>>>(
     listener: &str,
     connection: C,
     shutdown: impl Future<Output = ()>,
     begin_graceful_shutdown: fn(Pin<&mut C>),
-) {
+) -> Ending {
+    let mut ending = Ending::ByThePeer;
     let mut connection = pin!(connection);
     let outcome = tokio::select! {
         biased;
         outcome = &mut connection => outcome,
         () = shutdown => {
             begin_graceful_shutdown(connection.as_mut());
-            connection.await
+            let outcome = connection.await;
+            if outcome.is_ok() {
+                ending = Ending::Graceful;
+            }
+            outcome
         }
     };
     match outcome {
@@ -144,4 +162,5 @@ async fn drive<C: Future<Output = hyper::Result<()>>>(
         }
         Err(error) => tracing::debug!(%listener, %error, "a connection ended badly"),
     }
+    ending
 }
