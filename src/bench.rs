@@ -15,17 +15,19 @@ use crate::gateway::Gateway;
 use crate::model::entry::{UsageContext, UsageEntry};
 use crate::model::form::Input;
 use crate::model::key::{Key, KeyFields};
-use crate::model::limits::{MAX_LIMIT, Window};
+use crate::model::limits::{LimitEntry, MAX_LIMIT, Window};
 use crate::model::names::{
     Checked, DEFAULT_NAME, KeyId, KeyName, Name, PlanName, Slug, WorkspaceId,
 };
 use crate::model::plan::{Plan, Terms};
 use crate::model::secret::Plaintext;
+use crate::model::tenant::TenantRecord;
 use crate::model::tenant::Workspace;
 use crate::model::time::Timestamp;
 use crate::policy::key_rules::KeyRules;
 use crate::policy::request::Request;
-use crate::quota::{Charge, Limiter, Payer};
+use crate::policy::tenant::Tenant;
+use crate::quota::{Account, ChargeBuilder, Limiter, Payer};
 use crate::store::Store;
 use crate::telemetry::{ALLOWED, METRICS};
 use crate::usage::{Recorder, UsageStore};
@@ -69,6 +71,7 @@ pub async fn decision(folder: &Path) -> Result<impl AsyncFnMut() -> bool + use<>
         Arc::new(Limiter::new(None, None).await?),
         Arc::new(recorder),
         installation_key,
+        true,
     );
     let mut index = 0;
     let mut step = async move || {
@@ -101,13 +104,26 @@ pub async fn decision(folder: &Path) -> Result<impl AsyncFnMut() -> bool + use<>
 
 /// Spends the next key's two windows, in this process's counters.
 pub async fn limiter() -> Result<impl AsyncFnMut() -> bool> {
+    let tenant = Tenant::from(TenantRecord {
+        id: ACME,
+        slug: Slug::new_unchecked("acme"),
+        org: Slug::new_unchecked("default"),
+        plan: PlanName::new_unchecked("default"),
+        roles: Vec::new(),
+        profiles: Default::default(),
+        limit_overrides: None,
+        billing: Default::default(),
+    });
     let charge = |_| {
-        Ok(Charge::new(
-            ACME,
-            &terms(),
-            Payer::Key(&KeyRules::from(&key()?), None),
-            1,
-        ))
+        let key = KeyRules::from(&key()?);
+        let account = Account {
+            tenant: &tenant,
+            plan: &terms(),
+            payer: Payer::Key(&key, None),
+        };
+        let mut builder = ChargeBuilder::new(Some(account), Timestamp::now());
+        builder.add_plan_limits(1);
+        Ok(builder.finish())
     };
     let charges = (0..KEYS).map(charge).collect::<Result<Vec<_>>>()?;
     let limiter = Limiter::new(None, None).await?;
@@ -117,7 +133,7 @@ pub async fn limiter() -> Result<impl AsyncFnMut() -> bool> {
         limiter
             .spend(&charges[index], false, Timestamp::now())
             .await
-            .is_ok_and(|result| result.admitted)
+            .is_ok_and(|result| result.is_admitted())
     })
 }
 
@@ -177,8 +193,9 @@ pub async fn sink(folder: &Path, entries: usize) -> Result<impl AsyncFnMut() -> 
 
 fn terms() -> Terms {
     Terms {
-        limits: [(Window::Minute, MAX_LIMIT), (Window::Day, MAX_LIMIT)]
+        limits: [Window::MINUTE, Window::DAY]
             .into_iter()
+            .map(|window| (LimitEntry::Window(window), MAX_LIMIT))
             .collect(),
         ..Terms::default()
     }
@@ -214,17 +231,16 @@ async fn store(folder: &Path) -> Result<Store> {
         plan: None,
         effective_plan: PlanName::new_unchecked(DEFAULT_NAME),
         max_keys: None,
+        overrides: None,
+        billing: Default::default(),
         key_prefix: None,
         key_count: 0,
         subscriber_count: 0,
         created_at: Timestamp::now(),
     };
     let mut tx = store.write().await?;
-    tx.put_plan(&Plan {
-        name: PlanName::new_unchecked(DEFAULT_NAME),
-        terms: terms(),
-    })
-    .await?;
+    tx.put_plan(&Plan::new(PlanName::new_unchecked(DEFAULT_NAME), terms()))
+        .await?;
     tx.put_workspace(&workspace).await?;
     tx.commit().await?;
     Ok(store)

@@ -18,6 +18,7 @@ use crate::model::origin::{Origin, OriginRule};
 use crate::model::profile::ProfileKind;
 use crate::model::time::Timestamp;
 use crate::policy::Policy;
+use crate::policy::QuotaHeaders;
 use crate::policy::origins::OriginList;
 use crate::policy::profiles::ResolvedProfile;
 use crate::policy::request::Request;
@@ -68,7 +69,7 @@ pub const TARGETS: &[FuzzTarget] = &[
     FuzzTarget {
         name: "descriptors",
         run: descriptor,
-        seeds: &[&[1; 69], &[1; 104]],
+        seeds: &[&[1; 69], &[1; 104], DESCRIPTOR_SEED],
     },
     FuzzTarget {
         name: "spool",
@@ -92,6 +93,9 @@ pub const TARGETS: &[FuzzTarget] = &[
     },
 ];
 
+/// A token bucket for each address.
+const DESCRIPTOR_SEED: &[u8] = b"\x02\x0a\x100123456789abcdef\x1a\x13\x1a\x11\x0a\x01a\x10\x05\
+    \x28\x02\x30\x3c\x40\x01\x48\x03\x50\x03\x58\x01";
 const SPOOL_SEED: &[u8] = b"\x0a\x02\x10\x01\x12\x14\x0a\x0d\x0a\x00\x10\x01\x3a\x01k\x78\x01\
     \x62\x02::\x10\xc8\x01\x58\x01\x1a\x05\x12\x01k\x28\x01";
 const EVENTS_SEED: &[u8] = b"\x03: hi\r\nid: 1\nevent: matchEnd\ndata: [{\"playerId\": \"a\",\n\
@@ -218,8 +222,8 @@ fn forwarded(bytes: &[u8]) {
 fn descriptor(bytes: &[u8]) {
     use base64::Engine;
     use futures_util::FutureExt;
-    Descriptor::decode(bytes);
-    let Some(descriptor) = Descriptor::decode(
+    let _ = Descriptor::decode(bytes);
+    let Ok(descriptor) = Descriptor::decode(
         base64::engine::general_purpose::URL_SAFE_NO_PAD
             .encode(bytes)
             .as_bytes(),
@@ -228,7 +232,7 @@ fn descriptor(bytes: &[u8]) {
     };
     assert_eq!(
         Descriptor::decode(descriptor.encode().as_bytes()).as_ref(),
-        Some(&descriptor)
+        Ok(&descriptor)
     );
     let limiter = Limiter::new(None, None).now_or_never().unwrap().unwrap();
     let charge = descriptor.charge;
@@ -239,14 +243,18 @@ fn descriptor(bytes: &[u8]) {
             .unwrap()
             .unwrap();
         assert!(
-            !result.admitted
+            !result.is_admitted()
                 || charge.rules.iter().all(|rule| rule
                     .enforced_limit
-                    .is_none_or(|most| times * charge.cost <= most))
+                    .is_none_or(|most| times * rule.needs() <= most))
         );
+        let headers = result.headers(QuotaHeaders {
+            x_ratelimit: true,
+            ietf: true,
+        });
         assert_eq!(
-            result.headers().any(|(name, _)| name == "retry-after"),
-            !result.admitted
+            headers.iter().any(|(name, _)| *name == "retry-after"),
+            !result.is_admitted() && !charge.never_fits()
         );
     }
 }

@@ -18,8 +18,9 @@ use crate::redis::Redis;
 
 const TTL_SECONDS: u32 = 600;
 const SIGNATURE_BYTES: usize = 32;
-/// It holds the release, because records gain fields and another release's record may lack some.
-const SIGNING_LABEL: &str = concat!("cache/1/", env!("CARGO_PKG_VERSION"), "/");
+/// Another release's record may lack fields. So this holds the release, and a number that rises
+/// whenever a record gains one.
+const SIGNING_LABEL: &str = concat!("cache/2/", env!("CARGO_PKG_VERSION"), "/");
 
 pub struct SharedTier {
     redis: Redis,

@@ -1,6 +1,8 @@
 //! Parsers of flags' values. An error is the sentence that the user is shown.
 
-use crate::model::limits::Window;
+use serde_json::{Map, Value};
+
+use crate::model::limits::LimitEntry;
 
 /// `NAME=VALUE`.
 pub fn parse_pair(text: &str) -> Result<(String, String), String> {
@@ -16,13 +18,28 @@ pub fn parse_toggle(text: &str) -> Result<(String, bool), String> {
     Ok((name.trim().into(), enabled))
 }
 
-/// `WINDOW=COUNT`.
+/// `WINDOW=COUNT`, where `burst` or `concurrent` may stand for the window.
 pub fn parse_limit(text: &str) -> Result<(String, u64), String> {
     const EXPECTED: &str = "Expected a window and a whole number, such as hour=1000.";
     let (window, count) = text.split_once('=').ok_or(EXPECTED)?;
-    let window: Window = window.trim().parse()?;
+    let window = window.trim();
+    window.parse::<LimitEntry>()?;
     let count = count.trim().parse().map_err(|_| EXPECTED)?;
-    Ok((window.to_string(), count))
+    Ok((window.into(), count))
+}
+
+/// `NAME:WINDOW=COUNT,WINDOW=COUNT`, or `NAME:unlimited`.
+pub fn parse_named_limit(text: &str) -> Result<(String, Value), String> {
+    const EXPECTED: &str = "Expected a name and its limits, such as search:minute=100,burst=20.";
+    let (name, limits) = text.split_once(':').ok_or(EXPECTED)?;
+    let mut figures = Map::new();
+    if limits.trim() != "unlimited" {
+        for limit in limits.split(',') {
+            let (window, count) = parse_limit(limit)?;
+            figures.insert(window, count.into());
+        }
+    }
+    Ok((name.trim().into(), figures.into()))
 }
 
 /// `NAME: VALUE`.

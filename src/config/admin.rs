@@ -2,7 +2,7 @@
 
 use super::issuer::IssuerFields;
 use crate::model::form::{Issues, NonNull, Nullable, form};
-use crate::model::limits::Limits;
+use crate::model::limits::{LimitEntry, Limits};
 use crate::policy::issuer::PeopleIssuer;
 
 form! {
@@ -34,6 +34,15 @@ form! {
 }
 
 impl AdminSection {
+    pub fn limits(&self, issues: &mut Issues) -> Limits {
+        let limits = self.limits.clone().unwrap_or_default();
+        if limits.get(LimitEntry::Concurrent).is_some() {
+            let reason = "Calls to the REST API are limited by windows only. Remove this.";
+            issues.invalid("admin.limits.concurrent", reason);
+        }
+        limits
+    }
+
     pub fn compile(self, issues: &mut Issues) -> Option<PeopleIssuer> {
         let AdminJwtSection { claims, issuer } = self.jwt.non_null()?;
         let claims = claims.unwrap_or_default();

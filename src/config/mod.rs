@@ -208,7 +208,7 @@ fn compile(file: ConfigFile, issues: &mut Issues) -> (Policy, Settings) {
     let key_defaults = issues.within("key_defaults", |issues| {
         key_defaults.compile(&use_cases, issues)
     });
-    let admin_limits = admin.limits.unwrap_or_default();
+    let admin_limits = admin.limits(issues);
     let admin_issuer = admin.compile(issues);
     let gateway_url = issues.within("gateway_url", |issues| {
         issues.check(issuer::parse_http_url(&file.gateway_url?))
@@ -225,6 +225,8 @@ fn compile(file: ConfigFile, issues: &mut Issues) -> (Policy, Settings) {
         brute_force_limits: auth.brute_force_limits(),
         body_overrides: auth.body_overrides.unwrap_or_default(),
         use_cases,
+        quota_headers: crate::policy::QuotaHeaders::USUAL,
+        limits: Default::default(),
         routes: RouteTable::new(routes),
         static_keys,
         key_formats: key_formats.compile(),

@@ -213,6 +213,7 @@ impl RouteSection {
             require_any_header: list_or_empty(self.require_any_header),
             redirect_uri_param: self.redirect_uri_param,
             cost: self.cost.map_or(1, |cost| cost.0),
+            limits: Vec::new(),
             on_quota_error: self.on_quota_error.unwrap_or(default_on_quota_error),
             track_usage: self.track_usage.unwrap_or(true),
             cacheable: self.cacheable.unwrap_or(false),

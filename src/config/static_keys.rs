@@ -90,7 +90,7 @@ impl StaticKeySection {
     fn into_key(self, profiles: &ProfileSchema, issues: &mut Issues) -> Option<StaticKey> {
         let id = self.id?;
         let workspace = self.workspace?;
-        let ignores_plan = self.fields.limits.non_null().is_some();
+        let ignores_plan = self.fields.limits.as_non_null().is_some();
         let mut key = Key {
             r#type: self.r#type.unwrap_or_default(),
             org_wide: self.org_wide.unwrap_or(false),

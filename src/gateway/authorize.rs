@@ -28,6 +28,10 @@ impl Gateway {
         let method = preflight_method.as_deref().unwrap_or(request.method);
         let matched = policy.routes.find(method, request.host, request.path())?;
         let is_preflight = preflight_method.is_some();
+        // The browser sends it unasked, and the request that follows is counted.
+        if !is_preflight {
+            context.add_limits_of(matched.route);
+        }
         let allowed = self
             .authorize_route(context, matched, is_preflight, assumed)
             .await?;
@@ -129,12 +133,12 @@ impl Gateway {
             }
             None => None,
         };
-        let charge = self.charge_for(caller, route.cost).await?;
+
         Ok(Authorization {
             binding,
             permissions,
             shaping,
-            charge,
+            cost: route.cost,
         })
     }
 }

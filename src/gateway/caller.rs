@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Gateway;
 use crate::cache::Unavailable;
 use crate::model::names::{Checked, DEFAULT_NAME, PlanName, Slug, WorkspaceId};
-use crate::model::plan::Terms;
+
 use crate::model::profile::ProfileKind;
 use crate::model::secret::KeyDigest;
 use crate::model::tenant::{SiteRecord, Subscriber, TenantRecord};
@@ -14,7 +14,6 @@ use crate::policy::key_rules::KeyRules;
 use crate::policy::profiles::ResolvedProfile;
 use crate::policy::tenant::Tenant;
 use crate::policy::{Policy, StaticKey};
-use crate::quota::{Charge, Payer};
 
 /// What a known credential belongs to.
 #[derive(Debug, Clone)]
@@ -135,27 +134,6 @@ impl Gateway {
             None => Ok(None),
         }
     }
-
-    /// The limits that a request of this cost counts against, under the caller's plans.
-    pub async fn charge_for(&self, caller: &Caller, cost: u64) -> Result<Charge, Unavailable> {
-        let workspace_plan = self.plan(&caller.tenant.plan).await?;
-        let mut subscriber_plan = None;
-        if let Some(subscriber) = &caller.subscriber
-            && let Some(name) = &subscriber.plan
-        {
-            subscriber_plan = Some(self.plan(name).await?);
-        }
-        let payer = match &caller.identity {
-            Identity::Key(key) => Payer::Key(key, subscriber_plan.as_deref()),
-            Identity::Site(site) => Payer::Site(&site.id),
-        };
-        Ok(Charge::new(caller.tenant.id, &workspace_plan, payer, cost))
-    }
-
-    async fn plan(&self, name: &PlanName) -> Result<Arc<Terms>, Unavailable> {
-        // A plan in use cannot be deleted, so a missing one means that a write is under way.
-        self.cache.get::<Terms>(name).await?.ok_or(Unavailable)
-    }
 }
 
 fn unstored_tenant(key: &StaticKey) -> Tenant {
@@ -166,5 +144,7 @@ fn unstored_tenant(key: &StaticKey) -> Tenant {
         plan: PlanName::new_unchecked(DEFAULT_NAME),
         roles: Vec::new(),
         profiles: Default::default(),
+        limit_overrides: None,
+        billing: Default::default(),
     })
 }

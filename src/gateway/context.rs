@@ -3,17 +3,19 @@
 use std::fmt;
 use std::net::IpAddr;
 
+use smallvec::SmallVec;
+
 use super::binding::Binding;
 use super::caller::{Caller, Identity};
 use crate::model::names::SiteId;
 use crate::model::secret::KeyDigest;
 use crate::model::time::Timestamp;
 use crate::policy::credential::CredentialSource;
+use crate::policy::limit::RouteLimit;
 use crate::policy::overrides::OverrideSource;
 use crate::policy::request::{Request, is_read_method};
 use crate::policy::route::Route;
 use crate::policy::{AuthMode, Policy};
-use crate::quota::Charge;
 use crate::shaping::ShapingContext;
 
 /// A request, and what is known of it so far. The checks fill it in as they go, so that a refusal
@@ -24,6 +26,8 @@ pub struct RequestContext<'a> {
     pub client: Option<IpAddr>,
     pub now: Timestamp,
     pub route: Option<&'a Route>,
+    /// Those of its route, and of every route that an override could take it to.
+    pub limits: SmallVec<[&'a RouteLimit; 2]>,
     pub credential_source: Option<CredentialSource>,
     /// The credential is in the path or the user agent too, so neither may be stored.
     pub exposes_key: bool,
@@ -53,6 +57,7 @@ impl<'a> RequestContext<'a> {
             client,
             now,
             route: None,
+            limits: SmallVec::new(),
             credential_source: None,
             exposes_key: false,
             digest: None,
@@ -62,6 +67,18 @@ impl<'a> RequestContext<'a> {
             is_grpc: request.is_grpc(),
             overrides_method: false,
             dropped_overrides: Vec::new(),
+        }
+    }
+
+    pub fn has_limit(&self, limit: &RouteLimit) -> bool {
+        self.limits.iter().any(|own| own.id == limit.id)
+    }
+
+    pub fn add_limits_of(&mut self, route: &'a Route) {
+        for limit in &route.limits {
+            if !self.has_limit(limit) {
+                self.limits.push(limit);
+            }
         }
     }
 
@@ -101,16 +118,12 @@ impl fmt::Display for RequestContext<'_> {
 }
 
 /// The ways in which a request can pass the checks.
-#[expect(
-    clippy::large_enum_variant,
-    reason = "one lives on the stack for the length of a request"
-)]
 pub enum Allowed {
     /// No credential is needed.
     Open,
     /// A CORS preflight, which Keyward answers itself.
     Preflight,
-    /// The caller may make the request, if there is quota for its charge.
+    /// The caller may make the request, if there is quota left.
     Authorized(Authorization),
 }
 
@@ -135,5 +148,6 @@ pub struct Authorization {
     pub permissions: String,
     /// Set if the response must be shaped.
     pub shaping: Option<Box<ShapingContext>>,
-    pub charge: Charge,
+    /// What it uses of the plan's limits.
+    pub cost: u64,
 }

@@ -19,7 +19,11 @@ pub fn add_headers(
     let is_keyless_route = context
         .route
         .is_some_and(|route| route.access != Access::Key);
-    if context.policy.cors == CorsMode::Pass || is_keyless_route {
+    // There the upstream answers for CORS, but it cannot for a request that a limit keeps from it.
+    let is_limited = outcome
+        .as_ref()
+        .is_err_and(|problem| problem.limit.is_some());
+    if context.policy.cors == CorsMode::Pass || (is_keyless_route && !is_limited) {
         return;
     }
     let is_preflight = matches!(outcome, Ok(Allowed::Preflight));
@@ -74,9 +78,13 @@ fn exposed_headers(context: &RequestContext<'_>) -> String {
         REQUEST_ID_HEADER => "X-Keyward-Request",
         renamed => renamed,
     };
-    if context.is_grpc {
-        format!("{EXPOSED}, {request_id}, {EXPOSED_TO_GRPC}")
-    } else {
-        format!("{EXPOSED}, {request_id}")
+    let mut exposed = format!("{EXPOSED}, {request_id}");
+    if context.policy.quota_headers.ietf {
+        exposed += ", RateLimit, RateLimit-Policy";
     }
+    if context.is_grpc {
+        exposed += ", ";
+        exposed += EXPOSED_TO_GRPC;
+    }
+    exposed
 }

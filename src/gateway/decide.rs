@@ -5,15 +5,15 @@ use std::net::IpAddr;
 use std::sync::Once;
 
 use super::context::{Allowed, Authorization, RequestContext};
-use super::decision::{Decision, Merge};
+use super::decision::Decision;
 use super::local_reply::LocalReply;
 use super::{Gateway, cache_control, cors, log_redaction, upstream};
 use crate::model::problem::{Code, Problem, RequestId};
 use crate::model::time::Timestamp;
 use crate::policy::request::Request;
-use crate::policy::route::{OnQuotaError, Route};
-use crate::policy::{AuthMode, Policy, QuotaMode};
-use crate::quota::Descriptor;
+use crate::policy::route::Route;
+use crate::policy::{AuthMode, Policy};
+
 use crate::telemetry::{ALLOWED, METRICS, log_refusal, log_unrouted};
 
 impl Gateway {
@@ -30,13 +30,10 @@ impl Gateway {
         let client = client_address(&policy, request);
         let mut context = RequestContext::new(&policy, request, client, now);
         let mut outcome = self.authorize(&mut context, None).await;
-        if let Ok(Allowed::Authorized(authorization)) = &mut outcome {
-            let charged = self
-                .charge_quota(&context, authorization, &mut decision)
-                .await;
-            if let Err(problem) = charged {
-                outcome = Err(problem);
-            }
+        if let Ok(allowed) = &outcome
+            && let Err(problem) = self.charge_quota(&context, allowed, &mut decision).await
+        {
+            outcome = Err(problem);
         }
         decision.refusal = outcome.as_ref().err().map(|problem| problem.code);
         decision.usage = self.count_and_describe_usage(&context, &outcome, decision.id);
@@ -88,48 +85,6 @@ impl Gateway {
         decision
     }
 
-    /// Spends the quota here, or leaves it in `decision` for the rate limit service to spend.
-    async fn charge_quota(
-        &self,
-        context: &RequestContext<'_>,
-        authorization: &mut Authorization,
-        decision: &mut Decision,
-    ) -> Result<(), Problem> {
-        if authorization.charge.rules.is_empty() {
-            return Ok(());
-        }
-        let fails_closed = context
-            .route
-            .is_some_and(|route| route.on_quota_error == OnQuotaError::Closed);
-        if can_defer_quota(context, authorization) {
-            decision.quota = Some(Descriptor {
-                request: decision.id,
-                fails_closed,
-                charge: authorization.charge.take(),
-            });
-            return Ok(());
-        }
-
-        // After a slow look-up, the request's own time would look like a clock that was set back.
-        let result = self
-            .limiter
-            .spend(&authorization.charge, fails_closed, Timestamp::now())
-            .await?;
-        if context.is_enforcing() {
-            for (name, value) in result.headers() {
-                decision.add_response_header(name, value, Merge::Replace);
-            }
-        }
-        if let Some(problem) = result.problem() {
-            if !result.admitted {
-                return Err(problem);
-            }
-            // The limit belongs to a plan in shadow mode.
-            log_refusal(decision.id, &problem, false, format_args!("{context}"));
-        }
-        Ok(())
-    }
-
     fn apply_authorization(
         &self,
         context: &RequestContext<'_>,
@@ -147,20 +102,6 @@ impl Gateway {
         }
         upstream::set_identity_headers(context, authorization, decision);
     }
-}
-
-/// Whether the quota may be left to the rate limit service, which the proxy calls next.
-fn can_defer_quota(context: &RequestContext<'_>, authorization: &Authorization) -> bool {
-    context.policy.quota_mode == QuotaMode::Service
-        && context.request.proxy.rate_limit_filters
-        // A second call might time out, and the filter would then let the request pass uncounted.
-&& !context.request.is_backlogged
-// In shadow mode, only a request that would have passed gets an identity.
-        && context.is_enforcing()
-        // Shaping may replace the response with a refusal, which needs the quota's headers.
-        && authorization.shaping.is_none()
-        // The rate limit service cannot tell a gRPC call, and would refuse it in HTTP's form.
-        && !context.is_grpc
 }
 
 fn log_shadow_refusal(context: &RequestContext<'_>, problem: &Problem, id: RequestId) {

@@ -97,7 +97,7 @@ const CHECKS: &[CheckInfo] = &[
     CheckInfo {
         name: "quota",
         if_passed: "There is quota left.",
-        refusals: &[Code::RateLimited],
+        refusals: &[Code::RateLimited, Code::CostExceedsLimit],
     },
 ];
 
@@ -117,23 +117,29 @@ impl Gateway {
     ) -> Result<Explanation, Problem> {
         let mut context = RequestContext::new(policy, request, client, now);
         let mut needs_key = true;
+        let mut limits = Vec::new();
         let refusal = match self.authorize(&mut context, Some(&caller)).await {
-            Ok(Allowed::Open | Allowed::Preflight) => {
-                needs_key = false;
-                None
-            }
-            Ok(Allowed::Authorized(authorization)) => {
-                self.limiter
-                    .would_refuse(&authorization.charge, now)
-                    .await?
+            Ok(allowed) => {
+                needs_key = matches!(allowed, Allowed::Authorized(_));
+                let charge = self.charge_of(&context, &allowed).await?;
+                let fails_closed = false;
+                let result = self.limiter.read(&charge, fails_closed, now).await?;
+                limits = result.windows();
+                if result.is_admitted() {
+                    None
+                } else {
+                    result.problem()
+                }
             }
             Err(problem) => Some(with_hint_in_reason(problem)),
         };
-        let steps = match &refusal {
+        let mut steps = match &refusal {
             Some(problem) => failed_steps(problem)?,
-            None if needs_key => passed_steps(CHECKS),
-            None => open_route_steps(),
+            None => passed_steps(CHECKS),
         };
+        if !needs_key {
+            skip_key_checks(&mut steps, !limits.is_empty());
+        }
         Ok(Explanation {
             allowed: refusal.is_none(),
             code: refusal.as_ref().map(|problem| problem.code.as_str()),
@@ -180,12 +186,16 @@ fn passed_steps(checks: &[CheckInfo]) -> Vec<Step> {
         .collect()
 }
 
-fn open_route_steps() -> Vec<Step> {
-    let mut steps = passed_steps(&CHECKS[..OPEN_CHECKS]);
-    for check in &CHECKS[OPEN_CHECKS..] {
-        steps.push(step(check, Outcome::Skipped, "This request needs no key."));
+/// The last check is the quota, which a route without a key has only if it has limits.
+fn skip_key_checks(steps: &mut [Step], has_limits: bool) {
+    let end = CHECKS.len() - usize::from(has_limits);
+    for index in OPEN_CHECKS..end {
+        steps[index] = step(
+            &CHECKS[index],
+            Outcome::Skipped,
+            "This request needs no key.",
+        );
     }
-    steps
 }
 
 fn failed_steps(problem: &Problem) -> Result<Vec<Step>, Problem> {

@@ -10,6 +10,7 @@
 //! | `authenticate`, `caller`, `brute_force` | from a credential to its owner |
 //! | `checks`, `binding`, `shaping` | the checks themselves |
 //! | `overrides` | the same checks for each method or path that the request asks for instead |
+//! | `quota` | what the request is charged, and where that is spent |
 //! | `usage`, `usage_entry` | what is counted and recorded |
 //! | `cors`, `cache_control`, `upstream`, `local_reply` | the headers and replies of a decision |
 //! | `log_redaction` | a request's path for the log, without keys |
@@ -31,6 +32,7 @@ mod explain;
 mod local_reply;
 mod log_redaction;
 mod overrides;
+mod quota;
 mod recheck;
 mod shaping;
 mod upstream;
@@ -62,6 +64,8 @@ pub struct Gateway {
     pub limiter: Arc<Limiter>,
     pub recorder: Arc<Recorder>,
     pub installation_key: InstallationKey,
+    /// This process is the whole installation, so it is its own rate limit service.
+    is_alone: bool,
     brute_force: BruteForceGuard,
     viewer_tokens: Verifier,
 }
@@ -73,6 +77,7 @@ impl Gateway {
         limiter: Arc<Limiter>,
         recorder: Arc<Recorder>,
         installation_key: InstallationKey,
+        is_alone: bool,
     ) -> Self {
         Self {
             policy: ArcSwap::from_pointee(policy),
@@ -80,6 +85,7 @@ impl Gateway {
             limiter,
             recorder,
             installation_key,
+            is_alone,
             brute_force: BruteForceGuard::default(),
             viewer_tokens: Verifier::default(),
         }

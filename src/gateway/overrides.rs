@@ -185,7 +185,7 @@ impl Gateway {
             }
             authorization.shaping = shaping;
         }
-        authorization.charge = self.charge_for(&other.caller, cost).await?;
+        authorization.cost = cost;
 
         context.route = Some(route);
         context.caller = Some(other.caller);

@@ -12,9 +12,10 @@ use tonic::{Request, Response, Status};
 
 use super::metadata;
 use crate::gateway::LocalReply;
-use crate::model::problem::{self, RequestId};
+use crate::model::problem::{self, Problem, RequestId};
 use crate::model::time::Timestamp;
-use crate::quota::{Descriptor, Limiter, QuotaResult};
+use crate::policy::QuotaHeaders;
+use crate::quota::{Descriptor, DescriptorError, Limiter, QuotaResult};
 use crate::telemetry::{METRICS, Span, Throttle, log_refusal};
 
 const DOMAIN: &str = "keyward";
@@ -43,15 +44,20 @@ impl RateLimitService for RateLimit {
         &self,
         call: Request<RateLimitRequest>,
     ) -> Result<Response<RateLimitResponse>, Status> {
+        let text = find_descriptor(call.get_ref()).map_err(report_bad_call)?;
         let Descriptor {
             request,
             fails_closed,
             charge,
-        } = read_descriptor(call.get_ref()).map_err(report_bad_call)?;
+        } = match Descriptor::decode(text.as_bytes()) {
+            Ok(descriptor) => descriptor,
+            Err(DescriptorError::Foreign) => return Err(report_bad_call(BadCall::ForeignEntry)),
+            Err(DescriptorError::Unreadable) => return Ok(Response::new(refuse_unreadable())),
+        };
         let span = Span::continuing("keyward.rate_limit", call.metadata());
         let result = self.0.spend(&charge, fails_closed, Timestamp::now()).await;
         let refusal = match &result {
-            Ok(result) if result.admitted => None,
+            Ok(result) if result.is_admitted() => None,
             Ok(_) => Some(problem::Code::RateLimited),
             Err(problem) => Some(problem.code),
         };
@@ -71,23 +77,23 @@ impl RateLimitService for RateLimit {
     }
 }
 
-fn to_response(result: &QuotaResult, id: RequestId) -> RateLimitResponse {
-    let headers = result.headers().map(|(name, value)| header(name, value));
+fn to_response(result: &QuotaResult<'_>, id: RequestId) -> RateLimitResponse {
+    let headers = result.headers(QuotaHeaders::USUAL).into_iter();
     let mut response = RateLimitResponse {
-        response_headers_to_add: headers.collect(),
+        response_headers_to_add: headers.map(|(name, value)| header(name, value)).collect(),
         ..RateLimitResponse::default()
     };
-    if result.admitted {
+    if result.is_admitted() {
         response.overall_code = Code::Ok.into();
         // Tells the Envoy config to drop the upstream's own copies of those headers.
         response.dynamic_metadata = Some(metadata::to_struct([("admitted", "true".into())]));
-    } else {
-        response.overall_code = Code::OverLimit.into();
     }
 
-    // A plan in shadow mode admits a request and still has a problem with it.
+    // A limit in shadow mode admits a request and still has a problem with it.
     if let Some(problem) = result.problem() {
-        let is_refused = !result.admitted;
+        let is_gateway_enforcing = true;
+        result.count_in_metrics(is_gateway_enforcing);
+        let is_refused = !result.is_admitted();
         log_refusal(
             id,
             &problem,
@@ -95,16 +101,50 @@ fn to_response(result: &QuotaResult, id: RequestId) -> RateLimitResponse {
             format_args!("a request: {}", problem.reason),
         );
         if is_refused {
-            // The quota of a gRPC call is never left to this service.
-            let reply = LocalReply::refusal(&problem, id, false);
-            response.raw_body = reply.body.into();
-            for (name, value) in reply.headers {
-                response
-                    .response_headers_to_add
-                    .push(header(&name, value.into_owned()));
-            }
+            refuse(&mut response, problem, id);
         }
     }
+    response
+}
+
+/// Envoy answers 429 whatever the problem is. Only a check of release 0.1.0 leaves this service a
+/// charge that deserves another status.
+fn refuse(response: &mut RateLimitResponse, problem: Problem, id: RequestId) {
+    let problem = Problem {
+        code: problem::Code::RateLimited,
+        ..problem
+    };
+    // The quota of a gRPC call is never left to this service.
+    let reply = LocalReply::refusal(&problem, id, false);
+    response.overall_code = Code::OverLimit.into();
+    response.raw_body = reply.body.into();
+    for (name, value) in reply.headers {
+        response
+            .response_headers_to_add
+            .push(header(&name, value.into_owned()));
+    }
+}
+
+/// For a descriptor from a later release. An error would let its request pass uncounted.
+fn refuse_unreadable() -> RateLimitResponse {
+    static LINES: Throttle = Throttle::per_second(5);
+    if LINES.allows() {
+        tracing::error!(
+            "a request was refused, since its descriptor entry {ENTRY:?} is not one that this \
+             release can read; check that it comes from ext_authz, and finish any upgrade"
+        );
+    }
+    let code = problem::Code::RateLimited;
+    METRICS
+        .rate_limit_calls
+        .with_label_values(&[code.as_str()])
+        .inc();
+    let mut response = RateLimitResponse {
+        response_headers_to_add: vec![header("retry-after", "1".into())],
+        ..RateLimitResponse::default()
+    };
+    let problem = code.because("The quota could not be counted. Try again shortly.");
+    refuse(&mut response, problem, RequestId::generate());
     response
 }
 
@@ -117,7 +157,7 @@ fn header(name: &str, value: String) -> HeaderValue {
     }
 }
 
-fn read_descriptor(request: &RateLimitRequest) -> Result<Descriptor, BadCall> {
+fn find_descriptor(request: &RateLimitRequest) -> Result<&str, BadCall> {
     if request.domain != DOMAIN {
         return Err(BadCall::Domain(request.domain.chars().take(64).collect()));
     }
@@ -127,7 +167,7 @@ fn read_descriptor(request: &RateLimitRequest) -> Result<Descriptor, BadCall> {
         .flat_map(|descriptor| &descriptor.entries)
         .find(|entry| entry.key == ENTRY)
         .ok_or(BadCall::NoEntry)?;
-    Descriptor::decode(entry.value.as_bytes()).ok_or(BadCall::ForeignEntry)
+    Ok(&entry.value)
 }
 
 /// A filter that fails open hides this error from everyone, so it is logged.

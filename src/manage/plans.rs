@@ -4,24 +4,23 @@ use super::transaction::{AdminTx, Mode};
 use super::{Call, Result, or_not_found};
 use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues, NonNull};
+use crate::model::limits::NamedLimits;
 use crate::model::names::{Checked, DEFAULT_NAME, PlanName};
 use crate::model::page::{Page, PageQuery};
-use crate::model::plan::{Plan, PlanForm};
+use crate::model::plan::{Plan, PlanForm, Terms};
 use crate::model::problem::Code;
 
 impl Call {
     pub async fn plans(&self, page: Input<PageQuery>) -> Result<Page<Plan>> {
         let mut tx = self.begin_unchecked_read().await?;
-        Ok(tx.db.plans(&page.into_result()?).await?)
+        let plans = tx.db.plans(&page.into_result()?).await?;
+        Ok(plans)
     }
 
     pub async fn plan(&self, name: &str) -> Result<Plan> {
         let mut tx = self.begin_unchecked_read().await?;
         let terms = or_not_found(tx.db.plan(name).await?)?;
-        Ok(Plan {
-            name: PlanName::new_unchecked(name),
-            terms,
-        })
+        Ok(Plan::new(PlanName::new_unchecked(name), terms))
     }
 
     pub async fn put_plan(
@@ -34,11 +33,17 @@ impl Call {
         if let Some(listed) = form.subscriber_plans.as_non_null() {
             check_subscriber_plans_exist(&mut tx, &listed.0, name.as_ref(), &mut issues).await?;
         }
-        let plan = Plan {
-            name: issues.finish_with(name)?,
-            terms: form.into(),
+        let terms = Terms::from(form);
+        let before = match &name {
+            Some(name) => tx.db.plan(name).await?,
+            None => None,
         };
-        let before = tx.db.plan(&plan.name).await?;
+        let none = NamedLimits::new();
+        let named_before = before.as_ref().map_or(&none, |before| &before.named_limits);
+        self.policy
+            .limits
+            .check_names(&terms.named_limits, named_before, &mut issues);
+        let plan = Plan::new(issues.finish_with(name)?, terms);
         tx.db.put_plan(&plan).await?;
         tx.audit("plan", &plan.name, before.as_ref(), Some(&plan.terms));
         tx.invalidate([CacheTag::Plan(plan.name.clone())]);

@@ -53,6 +53,8 @@ impl Call {
             plan: None,
             effective_plan: PlanName::new_unchecked(DEFAULT_NAME),
             max_keys: None,
+            overrides: None,
+            billing: Default::default(),
             key_prefix: None,
             key_count: 0,
             subscriber_count: 0,

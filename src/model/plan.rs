@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::form::{Capped, Int, NonNull, Nullable, choice, form};
-use super::limits::Limits;
+use super::limits::{Limits, NamedLimits, NamedLimitsField};
 use super::names::PlanName;
 
 pub type Cap = Int<0, 1_000_000_000>;
@@ -26,6 +26,9 @@ pub struct Terms {
     pub limits: Limits,
     /// For all of a workspace's keys together.
     pub shared_limits: Limits,
+    /// Each replaces the figures of the config's limit of that name.
+    #[schema(value_type = std::collections::BTreeMap<String, Limits>)]
+    pub named_limits: NamedLimits,
     pub max_keys: Option<u64>,
     pub max_subscribers: Option<u64>,
     pub max_sites: Option<u64>,
@@ -49,6 +52,20 @@ pub struct Plan {
     pub name: PlanName,
     #[serde(flatten)]
     pub terms: Terms,
+    /// What it sets to no effect, because the config has changed. Left out if there is nothing.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub warnings: Vec<String>,
+}
+
+impl Plan {
+    pub fn new(name: PlanName, terms: Terms) -> Self {
+        Self {
+            name,
+            terms,
+            warnings: Vec::new(),
+        }
+    }
 }
 
 form! {
@@ -60,6 +77,8 @@ form! {
         limits: Limits,
         /// For all of a workspace's keys together.
         shared_limits: Limits,
+        /// Each replaces the figures of the config's limit of that name. An empty one is unlimited.
+        named_limits: Nullable<NamedLimitsField>,
         max_keys: Nullable<Cap>,
         max_subscribers: Nullable<Cap>,
         max_sites: Nullable<Cap>,
@@ -68,14 +87,23 @@ form! {
         subscriber_plans: Nullable<Capped<Vec<PlanName>, 256>>,
         algorithm: Algorithm,
         mode: PlanMode,
+        /// Ignored, so that a plan can be sent back as it was read.
+        warnings: Vec<String>,
     }
 }
 
 impl From<PlanForm> for Terms {
     fn from(form: PlanForm) -> Self {
+        // They follow from the config, and are not stored.
+        drop(form.warnings);
         Self {
             limits: form.limits.unwrap_or_default(),
             shared_limits: form.shared_limits.unwrap_or_default(),
+            named_limits: form
+                .named_limits
+                .non_null()
+                .map(|named| named.0)
+                .unwrap_or_default(),
             max_keys: form.max_keys.non_null().map(|cap| cap.0),
             max_subscribers: form.max_subscribers.non_null().map(|cap| cap.0),
             max_sites: form.max_sites.non_null().map(|cap| cap.0),

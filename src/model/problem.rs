@@ -55,6 +55,7 @@ codes! {
     ViewerRequired: 403 "viewer_required" "Viewer Required",
     UpgradeNotAllowed: 403 "upgrade_not_allowed" "Upgrade Not Allowed",
     GrpcNotAllowed: 403 "grpc_not_allowed" "gRPC Not Allowed",
+    CostExceedsLimit: 403 "cost_exceeds_limit" "Cost Exceeds Limit",
     NotFound: 404 "not_found" "Not Found",
     MethodNotAllowed: 405 "method_not_allowed" "Method Not Allowed",
     RequestTimeout: 408 "request_timeout" "Request Timeout",
@@ -84,6 +85,7 @@ impl Code {
             field_issues: Vec::new(),
             hint: None,
             retry_after: None,
+            limit: None,
         }
     }
 }
@@ -108,6 +110,8 @@ pub struct Problem {
     pub hint: Option<&'static str>,
     /// The `Retry-After` in seconds, where a REST call must wait for longer than a moment.
     pub retry_after: Option<u32>,
+    /// The name of the limit that refused the request.
+    pub limit: Option<Box<str>>,
 }
 
 impl Problem {
@@ -150,6 +154,7 @@ impl Problem {
             reason: &self.reason,
             instance: id.to_string(),
             retryable: matches!(status, 408 | 425 | 429 | 500 | 502 | 503 | 504),
+            limit: self.limit.as_deref(),
             field: match issues {
                 [only] => Some(&only.path),
                 _ => None,
@@ -173,6 +178,9 @@ pub struct ProblemBody<'a> {
     /// Equals the `x-keyward-request` header, and is in the log.
     instance: String,
     retryable: bool,
+    /// The limit that refused the request: its name in the config, `plan`, or `route` for a route's own.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    limit: Option<&'a str>,
     /// The bad field, when there is just one.
     #[serde(skip_serializing_if = "Option::is_none")]
     field: Option<&'a str>,

@@ -4,7 +4,9 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::billing_day::BillingSchedule;
 use super::form::{Capped, Int, Issues, Nullable, choice, form};
+use super::limits::{LimitOverrides, LimitOverridesForm};
 use super::names::{
     Checked, KeyPrefix, Name, PlanName, RoleName, SiteId, Slug, SubscriberId, WorkspaceId,
 };
@@ -53,6 +55,14 @@ pub struct Workspace {
     pub effective_plan: PlanName,
     /// Overrides the plan's.
     pub max_keys: Option<u64>,
+    pub overrides: Option<LimitOverrides>,
+    /// The day of the month on which its `month` windows turn. A change waits for the next turn.
+    #[serde(
+        rename = "billing_day",
+        serialize_with = "BillingSchedule::serialize_day"
+    )]
+    #[schema(value_type = u8)]
+    pub billing: BillingSchedule,
     pub key_prefix: Option<KeyPrefix>,
     /// The keys that count toward `max_keys`.
     pub key_count: u64,
@@ -238,6 +248,8 @@ pub struct TenantRecord {
     /// Those that the workspace made itself.
     pub roles: Vec<Role>,
     pub profiles: Profiles,
+    pub limit_overrides: Option<LimitOverrides>,
+    pub billing: BillingSchedule,
 }
 
 /// What decisions need to know of a site.

@@ -106,7 +106,7 @@ form!(@schema Timestamp);
 
 /// Parses a count and one of `units`, such as `90d`, into milliseconds. The most is a hundred
 /// years.
-fn parse_millis(text: &str, units: &[(&str, i64)]) -> Option<i64> {
+pub(super) fn parse_millis(text: &str, units: &[(&str, i64)]) -> Option<i64> {
     let (count, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit())?);
     let (_, unit_millis) = units.iter().find(|(name, _)| *name == unit)?;
     let millis = count.parse::<i64>().ok()?.checked_mul(*unit_millis)?;

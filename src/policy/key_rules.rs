@@ -8,8 +8,8 @@ use super::addresses::AddressList;
 use super::origins::OriginList;
 use super::permissions::PermissionSet;
 use super::tenant::{Tenant, permission_set};
-use crate::model::key::{Key, KeyType, SecretRecord};
-use crate::model::limits::Limits;
+use crate::model::key::{Key, KeySettings, KeyType, SecretRecord};
+use crate::model::limits::{LimitOverrides, Limits, NamedLimits};
 use crate::model::names::{KeyId, RoleName, SiteId, SubscriberId, UseCase, WorkspaceId};
 use crate::model::origin::RedirectUri;
 use crate::model::permission::manages_keys;
@@ -45,13 +45,37 @@ pub struct KeyRules {
     pub origins: OriginList,
     pub addresses: AddressList,
     pub redirect_uris: Box<[RedirectUri]>,
-    pub limits: Limits,
+    /// Boxed, as `profiles` is.
+    limits: Option<Box<KeyLimits>>,
     /// Its limits replace the plan's, as a static key's do.
     pub ignores_plan: bool,
     /// Header names and values, ready to send.
     pub metadata: Box<[(Box<str>, Box<str>)]>,
     /// Boxed, since most keys have none and the cache holds many keys.
     pub profiles: Option<Box<ProfileChoice>>,
+}
+
+#[derive(Debug)]
+struct KeyLimits {
+    own: Limits,
+    named: NamedLimits,
+    overrides: Option<Box<LimitOverrides>>,
+}
+
+impl KeyLimits {
+    fn new(settings: &KeySettings) -> Option<Box<Self>> {
+        if settings.limits.is_empty()
+            && settings.named_limits.is_empty()
+            && settings.overrides.is_none()
+        {
+            return None;
+        }
+        Some(Box::new(Self {
+            own: settings.limits.clone(),
+            named: settings.named_limits.clone(),
+            overrides: settings.overrides.clone().map(Box::new),
+        }))
+    }
 }
 
 impl From<SecretRecord> for KeyRules {
@@ -84,7 +108,7 @@ impl From<&Key> for KeyRules {
             origins: OriginList::new(&settings.allowed_origins),
             addresses: AddressList::new(&settings.allowed_ips),
             redirect_uris: settings.redirect_uris.clone().into(),
-            limits: settings.limits,
+            limits: KeyLimits::new(settings),
             ignores_plan: false,
             profiles: has_profiles.then(|| settings.profiles.clone().into()),
             metadata: settings
@@ -106,6 +130,18 @@ impl KeyRules {
     /// The id that its quota is counted under. See [`Key::counted_as`].
     pub fn counted_as(&self) -> &KeyId {
         self.counted_as.as_ref().unwrap_or(&self.id)
+    }
+
+    pub fn own_limits(&self) -> Option<&Limits> {
+        Some(&self.limits.as_ref()?.own)
+    }
+
+    pub fn own_named_limit(&self, name: &str) -> Option<&Limits> {
+        self.limits.as_ref()?.named.get(name)
+    }
+
+    pub fn limit_overrides(&self) -> Option<&LimitOverrides> {
+        self.limits.as_ref()?.overrides.as_deref()
     }
 
     /// See [`Key::is_external`].

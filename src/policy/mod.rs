@@ -9,6 +9,7 @@ pub mod credential;
 mod intern;
 pub mod issuer;
 pub mod key_rules;
+pub mod limit;
 pub mod methods;
 pub mod origins;
 pub mod overrides;
@@ -26,14 +27,16 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use self::addresses::TrustedProxies;
 use self::credential::KeySources;
 use self::issuer::PeopleIssuer;
 use self::key_rules::KeyRules;
+use self::limit::{LimitCatalog, RouteLimit};
 use self::overrides::BodyKind;
 use self::profiles::ProfileSchema;
+use self::route::Access;
 use self::table::RouteTable;
 use crate::model::form::choice;
 use crate::model::key::KeyDefaults;
@@ -57,12 +60,27 @@ choice! {
     QuotaMode { Service = "service", Inline = "inline", }
 }
 
+/// Which headers tell a client of its limits.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct QuotaHeaders {
+    pub x_ratelimit: bool,
+    pub ietf: bool,
+}
+
+impl QuotaHeaders {
+    pub const USUAL: Self = Self {
+        x_ratelimit: true,
+        ietf: false,
+    };
+}
+
 /// The part of the config that a reload replaces, in compiled form.
 #[derive(Debug)]
 pub struct Policy {
     pub mode: AuthMode,
     pub cors: CorsMode,
     pub quota_mode: QuotaMode,
+    pub quota_headers: QuotaHeaders,
     pub key_sources: KeySources,
     /// `Referer` may stand in for a missing `Origin`.
     pub referer_fallback: bool,
@@ -75,6 +93,7 @@ pub struct Policy {
     pub brute_force_limits: BruteForceLimits,
     /// Each use case, and whether a key has it unless it says otherwise.
     pub use_cases: BTreeMap<UseCase, bool>,
+    pub limits: LimitCatalog,
     pub routes: RouteTable,
     pub static_keys: HashMap<KeyDigest, StaticKey>,
     pub key_formats: KeyFormats,
@@ -89,6 +108,15 @@ pub struct Policy {
 }
 
 impl Policy {
+    /// Each limit of a route that takes keys, once.
+    pub fn limits_of_key_routes(&self) -> Vec<&RouteLimit> {
+        let routes = self.routes.routes().iter();
+        let key_routes = routes.filter(|route| route.access == Access::Key);
+        let limits = key_routes.flat_map(|route| &route.limits).map(Arc::as_ref);
+        let mut seen = HashSet::default();
+        limits.filter(|limit| seen.insert(limit.id)).collect()
+    }
+
     pub fn has_use_case(&self, key: &KeyRules, name: &UseCase) -> bool {
         key.use_case(name)
             .or_else(|| self.use_cases.get(name).copied())

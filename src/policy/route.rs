@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 use std::net::Ipv6Addr;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use prometheus::IntCounter;
 
+use super::limit::RouteLimit;
 use super::template::Template;
 use crate::model::form::{choice, text_type};
 use crate::model::names::{UseCase, check_identifier};
@@ -82,6 +83,8 @@ pub struct Route {
     pub require_any_header: Vec<HeaderName>,
     pub redirect_uri_param: Option<ParameterName>,
     pub cost: u64,
+    /// Those that it names, and then its own.
+    pub limits: Vec<Arc<RouteLimit>>,
     pub on_quota_error: OnQuotaError,
     pub track_usage: bool,
     pub cacheable: bool,
@@ -135,6 +138,7 @@ impl Route {
             require_any_header,
             redirect_uri_param,
             cost,
+            limits,
             on_quota_error,
             track_usage,
             cacheable,
@@ -153,6 +157,8 @@ impl Route {
             && same_items(require_any_header, &other.require_any_header)
             && *redirect_uri_param == other.redirect_uri_param
             && *cost == other.cost
+            && has_each_limit(limits, &other.limits)
+            && has_each_limit(&other.limits, limits)
             && *on_quota_error == other.on_quota_error
             && *track_usage == other.track_usage
             && *cacheable == other.cacheable
@@ -178,4 +184,10 @@ impl Route {
 
 fn same_items<T: PartialEq>(one: &[T], other: &[T]) -> bool {
     one.iter().all(|item| other.contains(item)) && other.iter().all(|item| one.contains(item))
+}
+
+fn has_each_limit(own: &[Arc<RouteLimit>], others: &[Arc<RouteLimit>]) -> bool {
+    others
+        .iter()
+        .all(|other| own.iter().any(|limit| limit.is_like(other)))
 }

@@ -5,6 +5,8 @@ use std::sync::LazyLock;
 use foldhash::{HashMap, HashSet};
 
 use super::permissions::PermissionSet;
+use crate::model::billing_day::BillingSchedule;
+use crate::model::limits::LimitOverrides;
 use crate::model::names::{PlanName, RoleName, SiteId, Slug, WorkspaceId};
 use crate::model::permission::Permission;
 use crate::model::profile::Profiles;
@@ -59,6 +61,8 @@ pub struct Tenant {
     pub org: Slug,
     pub plan: PlanName,
     pub profiles: Profiles,
+    pub limit_overrides: Option<LimitOverrides>,
+    pub billing: BillingSchedule,
     roles: HashMap<RoleName, RoleRules>,
 }
 
@@ -75,6 +79,8 @@ impl From<TenantRecord> for Tenant {
             org: record.org,
             plan: record.plan,
             profiles: record.profiles,
+            limit_overrides: record.limit_overrides,
+            billing: record.billing,
             roles,
         }
     }

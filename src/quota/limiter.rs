@@ -1,16 +1,18 @@
 //! Spends charges on Redis or on this process's counters, and does their background work.
 
+use std::borrow::Cow;
 use std::time::Duration;
 
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
-use super::charge::Charge;
-use super::journal::Journal;
-use super::local::{LocalCounters, WindowsToSave};
-use super::reading::{self, Readings};
+use super::charge::{Action, Charge};
+use super::local::{Journal, LocalCounters, WindowsToSave};
+use super::reading::Readings;
 use super::redis::RedisCounters;
-use super::result::{QuotaResult, WindowState};
+use super::result::QuotaResult;
+use super::rule::Measure;
+use crate::model::limits::WindowState;
 use crate::model::problem::{Code, Problem};
 use crate::model::time::Timestamp;
 use crate::redis::Redis;
@@ -20,6 +22,8 @@ use crate::telemetry::METRICS;
 /// With the time that a save takes, well inside the five seconds that a crash may lose.
 const SAVE_INTERVAL: Duration = Duration::from_secs(2);
 const SAVES_PER_SWEEP: u32 = 30;
+/// A list of every limit is read in pieces, so that no call holds up the requests behind it.
+const MAX_RULES_PER_READ: usize = 256;
 
 pub struct Limiter {
     /// With Redis, these count only while it is down.
@@ -46,70 +50,93 @@ impl Limiter {
         })
     }
 
-    /// Spends the charge's cost in every one of its windows, or in none. Being over the limit is no
+    /// Spends the charge in every one of its counters, or in none. Being over the limit is no
     /// error.
     ///
     /// While Redis is down, a charge that `fails_closed` is an error, and any other falls back on
     /// this replica's own counters. `now` is used only by those: Redis has its own clock.
-    pub async fn spend(
+    pub async fn spend<'a>(
         &self,
-        charge: &Charge,
+        charge: &'a Charge,
         fails_closed: bool,
         now: Timestamp,
-    ) -> Result<QuotaResult, Problem> {
-        let readings = self.spend_on_counters(charge, fails_closed, now).await?;
-        Ok(QuotaResult::new(charge, &readings))
+    ) -> Result<QuotaResult<'a>, Problem> {
+        let (charge, readings) = self
+            .decide(Action::Spend, charge, fails_closed, now)
+            .await?;
+        Ok(QuotaResult::of_spend(charge, readings))
     }
 
-    async fn spend_on_counters(
+    /// As [`Self::spend`], but it changes nothing.
+    pub async fn read<'a>(
         &self,
-        charge: &Charge,
+        charge: &'a Charge,
         fails_closed: bool,
         now: Timestamp,
-    ) -> Result<Readings, Problem> {
-        if let Some(redis) = &self.redis
-            && !charge.rules.is_empty()
-        {
-            if let Some(readings) = redis.spend(charge).await {
-                return Ok(readings);
-            }
-            if fails_closed {
-                METRICS.refused_without_redis.inc();
-                return Err(
-                    Code::Unavailable.because("The quota cannot be checked. Try again shortly.")
-                );
-            }
-            METRICS.counted_locally.inc();
-        }
-        Ok(self.local.spend(charge, now))
+    ) -> Result<QuotaResult<'a>, Problem> {
+        let (charge, readings) = self.decide(Action::Read, charge, fails_closed, now).await?;
+        Ok(QuotaResult::of_read(charge, readings))
     }
 
-    /// The state of each window. It spends nothing, and fails while Redis is down.
+    /// The state of each counter, of however many. It fails while Redis is down.
     pub async fn window_states(
         &self,
         charge: &Charge,
         now: Timestamp,
     ) -> Result<Vec<WindowState>, Problem> {
         let fails_closed = true;
-        let result = self.spend(&charge.at_no_cost(), fails_closed, now).await?;
-        Ok(result.windows.into_vec())
+        let mut states = Vec::new();
+        for rules in charge.rules.chunks(MAX_RULES_PER_READ) {
+            let piece = charge.with_rules(rules.into());
+            states.extend(self.read(&piece, fails_closed, now).await?.windows());
+        }
+        Ok(states)
     }
 
-    /// The refusal that the charge would get. It spends nothing.
-    pub async fn would_refuse(
+    /// Also returns the charge that the readings are of.
+    async fn decide<'a>(
         &self,
+        action: Action,
+        charge: &'a Charge,
+        fails_closed: bool,
+        now: Timestamp,
+    ) -> Result<(Cow<'a, Charge>, Readings), Problem> {
+        if let Some(readings) = self.apply(action, charge, now).await {
+            return Ok((Cow::Borrowed(charge), readings));
+        }
+        if fails_closed {
+            METRICS.refused_without_redis.inc();
+            return Err(
+                Code::Unavailable.because("The quota cannot be checked. Try again shortly.")
+            );
+        }
+        METRICS.counted_locally.inc();
+        // A request's end may be reported to any replica, so a slot taken here would not be freed.
+        let charge = charge.keeping(|rule| rule.measure != Measure::Slots || rule.never_fits());
+        let readings = self.local.apply(action, &charge, now);
+        Ok((Cow::Owned(charge), readings))
+    }
+
+    /// `None` if the counters are in Redis, and it gave no answer.
+    pub(super) async fn apply(
+        &self,
+        action: Action,
         charge: &Charge,
         now: Timestamp,
-    ) -> Result<Option<Problem>, Problem> {
-        let fails_closed = false;
-        let mut readings = self
-            .spend_on_counters(&charge.at_no_cost(), fails_closed, now)
-            .await?;
-        if reading::admits(charge, &readings.counters, readings.now) {
-            return Ok(None);
+    ) -> Option<Readings> {
+        match &self.redis {
+            Some(redis) if !charge.rules.is_empty() => redis.apply(action, charge).await,
+            _ => Some(self.local.apply(action, charge, now)),
         }
-        readings.admitted = false;
-        Ok(QuotaResult::new(charge, &readings).problem())
+    }
+
+    /// Adjusts a charge that has been spent, without waiting for Redis. That is lost while Redis is
+    /// down.
+    pub(super) async fn apply_later(&self, action: Action, charge: Charge, now: Timestamp) {
+        match &self.redis {
+            Some(redis) if !charge.rules.is_empty() => redis.apply_later(action, charge).await,
+            _ => drop(self.local.apply(action, &charge, now)),
+        }
     }
 
     /// Does the counters' background work until `stop`. That includes sending the queued charges to
@@ -143,9 +170,7 @@ impl Limiter {
 
     async fn save(&self, windows: WindowsToSave) {
         let Some(journal) = &self.journal else {
-            // The lists of changed counters would otherwise grow without end.
-            self.local.take_changed(WindowsToSave::LongWindows);
-            return;
+            return self.local.forget_changes();
         };
         if let Err(error) = journal.save(&self.local, windows).await {
             tracing::error!(%error, "the quota counters could not be saved");

@@ -1,33 +1,37 @@
-//! Quotas: what a request is charged, the counters that it is charged to, and what the client is
+//! Limits: what a request is charged, the counters that it is charged to, and what the client is
 //! told.
 //!
-//! 1. `charge` turns a key and its plans into a [`Charge`]: a cost, and one rule for each counter
-//!    that limits it. A counter belongs to one owner (a key, subscriber, site or workspace) and one
-//!    window.
+//! 1. A [`ChargeBuilder`] turns a caller's plans and a route's limits into a [`Charge`]: a list of
+//!    rules. A rule is one limit on one counter: a window, a token bucket or a set of slots.
 //! 2. The [`Limiter`] spends the charge in all of its counters, or in none. The counters are in
-//!    this process (`local`), or in Redis (`redis`, `script` and `spend.lua`). Both give a
-//!    `Reading` of each counter as it was before.
-//! 3. `result` turns those readings into a [`QuotaResult`]: the headers and the refusal.
+//!    this process (`local`) or in Redis (`redis`). Both take the same actions on a charge, and give
+//!    a `Reading` of each counter as it was before.
+//! 3. A [`QuotaResult`] turns those readings into the headers and the refusal.
+//! 4. If the charge took slots, a [`SlotTicket`] goes with the request. The [`SlotKeeper`] frees
+//!    them when it comes back.
 //!
 //! Step 2 happens during the check, or in the rate limit service, which gets the whole charge as a
-//! [`Descriptor`]. Without Redis, `journal` saves the local counters so that they survive a
-//! restart.
+//! [`Descriptor`].
 
+mod builder;
 mod charge;
-mod counter;
 mod descriptor;
-mod journal;
+mod figures;
+mod headers;
 mod limiter;
 mod local;
+mod owner;
 mod reading;
 mod redis;
 mod result;
-mod script;
+mod rule;
+mod state;
 
-pub use self::charge::{Charge, Payer};
-pub use self::descriptor::Descriptor;
+pub use self::builder::{Account, ChargeBuilder, Payer, SubscriberPlan};
+pub use self::charge::Charge;
+pub use self::descriptor::{Descriptor, DescriptorError};
 pub use self::limiter::Limiter;
-pub use self::result::{QuotaResult, WindowState};
+pub use self::result::QuotaResult;
 
 #[cfg(test)]
 mod tests;

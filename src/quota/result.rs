@@ -1,157 +1,221 @@
-//! What a client is told of its quota: the rate limit headers, and the refusal.
+//! What came of a charge: whether it was admitted, and if not, which limit refused it.
 
-use std::cmp::Reverse;
+use std::borrow::Cow;
 
-use serde::Serialize;
-use smallvec::SmallVec;
-use utoipa::ToSchema;
-
-use super::charge::{Charge, Rule, Scope};
+use super::charge::Charge;
 use super::reading::{Reading, Readings};
-use crate::model::limits::Window;
+use super::rule::{Measure, Rule};
+use crate::model::limits::Scope;
 use crate::model::problem::{Code, Problem};
 use crate::model::time::{SECOND, Timestamp};
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, ToSchema)]
-pub struct WindowState {
-    pub window: Window,
-    pub scope: Scope,
-    pub limit: u64,
-    pub used: u64,
-    pub remaining: u64,
-    pub reset_seconds: u64,
-}
-
-/// A limit that the request's cost does not fit under.
-#[derive(Debug, Clone, Copy)]
-struct Exceeded {
-    scope: Scope,
-    window: Window,
-    limit: u64,
-    cost: u64,
-    wait_seconds: u64,
-}
+use crate::policy::limit::LimitLabel;
+use crate::telemetry::METRICS;
 
 #[derive(Debug)]
-pub struct QuotaResult {
-    pub admitted: bool,
-    /// After this request.
-    pub windows: SmallVec<[WindowState; 4]>,
-    /// Of several, the one that takes longest to free. An admitted request has one if the limit is
-    /// not enforced.
-    exceeded: Option<Exceeded>,
+pub struct QuotaResult<'a> {
+    pub(super) charge: Cow<'a, Charge>,
+    pub(super) readings: Readings,
+    /// The charge was taken from the counters, and not only compared with them.
+    is_spent: bool,
 }
 
-impl QuotaResult {
-    pub(super) fn new(charge: &Charge, readings: &Readings) -> Self {
-        let spent = if readings.admitted { charge.cost } else { 0 };
-        let counters = || charge.rules.iter().zip(readings.counters.iter().copied());
-        let windows = counters()
-            .map(|(rule, reading)| window_state(rule, reading, spent, readings.now))
-            .collect();
-        let exceeded = counters()
-            .filter_map(|(rule, reading)| {
-                // A refusal must name a limit that is enforced.
-                let limit = if readings.admitted {
-                    rule.limit
-                } else {
-                    rule.enforced_limit?
-                };
-                Exceeded::find(rule, reading, limit, charge.cost, readings.now)
-            })
-            .max_by_key(|exceeded| (exceeded.never_fits(), exceeded.wait_seconds));
+/// A limit that the request does not fit under.
+struct Exceeded<'a> {
+    rule: &'a Rule,
+    limit: u64,
+    /// `None` if it never will.
+    wait_seconds: Option<u64>,
+}
+
+/// A counter as the request leaves it.
+#[derive(Clone, Copy)]
+pub(super) struct Standing<'a> {
+    pub rule: &'a Rule,
+    pub used: u64,
+    pub remaining: u64,
+    /// `None` for slots.
+    pub reset_seconds: Option<u64>,
+}
+
+impl<'a> QuotaResult<'a> {
+    pub(super) fn of_spend(charge: Cow<'a, Charge>, readings: Readings) -> Self {
         Self {
-            admitted: readings.admitted,
-            windows,
-            exceeded,
+            is_spent: readings.admitted,
+            charge,
+            readings,
         }
     }
 
-    /// Why the request is refused, or, if it was admitted, why a plan in shadow mode would have
+    pub(super) fn of_read(charge: Cow<'a, Charge>, readings: Readings) -> Self {
+        Self {
+            is_spent: false,
+            charge,
+            readings,
+        }
+    }
+
+    pub fn is_admitted(&self) -> bool {
+        self.readings.admitted
+    }
+
+    /// Why the request is refused, or, if it was admitted, why a limit in shadow mode would have
     /// refused it.
     pub fn problem(&self) -> Option<Problem> {
-        match self.exceeded {
-            Some(exceeded) => Some(Code::RateLimited.because(exceeded.reason())),
-            None if self.admitted => None,
+        match self.longest_exceeded() {
+            Some(exceeded) => Some(exceeded.to_problem()),
+            None if self.is_admitted() => None,
             None => Some(Code::RateLimited.because("The limit is used up.")),
         }
     }
 
-    /// Describes the window with the least left, and on a refusal adds `Retry-After`.
-    pub fn headers(&self) -> impl Iterator<Item = (&'static str, String)> {
-        let mut headers: SmallVec<[(&'static str, u64); 4]> = SmallVec::new();
-        // Of two windows with as little left, the later reset is the one that a client must wait
-        // for.
-        let tightest = self
-            .windows
-            .iter()
-            .min_by_key(|state| (state.remaining, Reverse(state.reset_seconds)));
-        if let Some(state) = tightest {
-            headers.push(("x-ratelimit-limit", state.limit));
-            headers.push(("x-ratelimit-remaining", state.remaining));
-            headers.push(("x-ratelimit-reset", state.reset_seconds));
+    /// Whether it was refused, and would have passed with a free slot.
+    pub fn lacks_only_a_slot(&self) -> bool {
+        let is_for_now = |exceeded: Exceeded<'_>| {
+            exceeded.rule.measure == Measure::Slots && exceeded.wait_seconds.is_some()
+        };
+        !self.is_admitted() && self.exceeded().all(is_for_now)
+    }
+
+    /// Counts the limit that refused the request, or each that would have in shadow mode.
+    pub fn count_in_metrics(&self, is_gateway_enforcing: bool) {
+        let count = |label: &LimitLabel, outcome: &str| {
+            let labels = [label.name(), outcome];
+            METRICS.limits_exceeded.with_label_values(&labels).inc();
+        };
+        if !self.is_admitted() {
+            if let Some(exceeded) = self.longest_exceeded() {
+                let outcome = if is_gateway_enforcing {
+                    "refused"
+                } else {
+                    "shadow"
+                };
+                count(&exceeded.rule.label, outcome);
+            }
+            return;
         }
-        if !self.admitted {
-            let wait_seconds = self.exceeded.map_or(1, |exceeded| exceeded.wait_seconds);
-            headers.push(("retry-after", wait_seconds));
+        let mut last_counted = None;
+        for Exceeded { rule, .. } in self.exceeded() {
+            if last_counted.replace(&rule.label) != Some(&rule.label) {
+                count(&rule.label, "shadow");
+            }
         }
-        headers
-            .into_iter()
-            .map(|(name, number)| (name, number.to_string()))
+    }
+
+    /// `None` if the request was admitted, or can never be.
+    pub(super) fn retry_after(&self) -> Option<u64> {
+        if self.is_admitted() {
+            return None;
+        }
+        self.longest_exceeded()
+            .map_or(Some(1), |exceeded| exceeded.wait_seconds)
+    }
+
+    pub(super) fn standings(&self) -> impl Iterator<Item = Standing<'_>> {
+        let now = self.readings.now;
+        self.counters().map(move |(rule, mut reading)| {
+            if self.is_spent {
+                reading.used = reading.used.saturating_add(reading.taken(rule, now));
+            }
+            let used = reading.effective_use(rule, now);
+            let resets_at = reading.resets_at(rule, now);
+            Standing {
+                rule,
+                used,
+                remaining: rule.limit.saturating_sub(used),
+                reset_seconds: resets_at.map(|time| seconds_until(time, now)),
+            }
+        })
+    }
+
+    fn counters(&self) -> impl Iterator<Item = (&Rule, Reading)> {
+        let readings = self.readings.counters.iter().copied();
+        self.charge.rules.iter().zip(readings)
+    }
+
+    fn exceeded(&self) -> impl Iterator<Item = Exceeded<'_>> {
+        self.counters().filter_map(|(rule, reading)| {
+            if !self.is_admitted() {
+                // A refusal must name a limit that is enforced.
+                return Exceeded::find(rule, reading, rule.enforced_limit?, self.readings.now);
+            }
+            if rule.enforced_limit == Some(rule.limit) {
+                return None;
+            }
+            Exceeded::find(rule, reading, rule.limit, self.readings.now)
+        })
+    }
+
+    /// Of several, the one that takes longest to free.
+    fn longest_exceeded(&self) -> Option<Exceeded<'_>> {
+        self.exceeded()
+            .max_by_key(|exceeded| exceeded.wait_seconds.unwrap_or(u64::MAX))
     }
 }
 
-impl Exceeded {
-    /// `None` if the cost fits.
-    fn find(rule: &Rule, reading: Reading, limit: u64, cost: u64, now: Timestamp) -> Option<Self> {
-        if reading.fits(rule, limit, cost, now) {
+impl<'a> Exceeded<'a> {
+    /// `None` if the request fits.
+    fn find(rule: &'a Rule, reading: Reading, limit: u64, now: Timestamp) -> Option<Self> {
+        if reading.fits(rule, limit, now) {
             return None;
         }
-        let wait_seconds = seconds_until(reading.fits_at(rule, limit, cost, now), now);
+        let mut wait_seconds = None;
+        if rule.needs() <= limit {
+            wait_seconds = Some(seconds_until(reading.fits_at(rule, limit, now), now));
+        }
         Some(Self {
-            scope: rule.scope,
-            window: rule.window,
+            rule,
             limit,
-            cost,
             wait_seconds,
         })
     }
 
-    fn never_fits(&self) -> bool {
-        self.cost > self.limit
-    }
-
-    fn reason(self) -> String {
-        let Self {
-            scope,
-            window,
-            limit,
-            cost,
-            wait_seconds,
-        } = self;
-        if self.never_fits() {
-            return format!(
-                "This request costs {cost}, and this {scope}'s limit is {limit} per {window}. It \
-                 cannot pass until that is raised."
-            );
+    fn to_problem(&self) -> Problem {
+        let subject = self.subject();
+        let figure = self.figure();
+        let problem = match self.wait_seconds {
+            None => Code::CostExceedsLimit.because(format!(
+                "This request costs {}, and this {subject} is {figure}. It cannot pass until that \
+                 is raised.",
+                self.rule.needs()
+            )),
+            Some(_) if self.rule.measure == Measure::Slots => Code::RateLimited.because(format!(
+                "This {subject} of {figure} is reached. Try again when one has ended."
+            )),
+            Some(seconds) => Code::RateLimited.because(format!(
+                "This {subject} of {figure} is used up. Try again in {seconds} s."
+            )),
+        };
+        Problem {
+            limit: Some(self.rule.label.name().into()),
+            ..problem
         }
-        format!(
-            "This {scope}'s limit of {limit} per {window} is used up. Try again in \
-             {wait_seconds} s."
-        )
     }
-}
 
-fn window_state(rule: &Rule, reading: Reading, spent: u64, now: Timestamp) -> WindowState {
-    let used = reading.effective_use(rule, now).saturating_add(spent);
-    let (_, window_end) = rule.window.bounds_at(now);
-    WindowState {
-        window: rule.window,
-        scope: rule.scope,
-        limit: rule.limit,
-        used,
-        remaining: rule.limit.saturating_sub(used),
-        reset_seconds: seconds_until(reading.held_until.unwrap_or(window_end), now),
+    /// Such as "key's limit".
+    fn subject(&self) -> String {
+        let whose = match self.rule.scope {
+            Scope::Org => "organization",
+            Scope::Ip | Scope::KeyAndIp => "address",
+            Scope::Global => "API",
+            scope => scope.as_str(),
+        };
+        match &self.rule.label {
+            LimitLabel::Plan => format!("{whose}'s limit"),
+            LimitLabel::Named(name) => format!("{whose}'s `{name}` limit"),
+            LimitLabel::Route(_) => format!("{whose}'s limit on this route"),
+        }
+    }
+
+    /// Such as "60 per minute".
+    fn figure(&self) -> String {
+        let limit = self.limit;
+        match self.rule.measure {
+            Measure::Window { period, .. } => format!("{limit} per {}", period.window),
+            Measure::Bucket { period, rate } => {
+                format!("{rate} per {} in bursts of {limit}", period.window)
+            }
+            Measure::Slots => format!("{limit} concurrent requests"),
+        }
     }
 }
 

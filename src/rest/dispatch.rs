@@ -12,7 +12,6 @@ use super::extract::Extract;
 use super::reply::{Reply, add_quota_headers, problem_response, success_response};
 use crate::manage::{Call, Manager, Result};
 use crate::model::problem::Problem;
-use crate::quota::QuotaResult;
 
 /// A path that could not be decoded is refused only after authentication, like any other mistake.
 pub type PathParams = std::result::Result<RawPathParams, RawPathParamsRejection>;
@@ -40,7 +39,7 @@ where
     };
 
     let outcome = async {
-        if let Some(problem) = quota.as_ref().and_then(QuotaResult::problem) {
+        if let Some(problem) = quota.refusal {
             return Err(problem);
         }
         let path_values = path_values(path_params)?;
@@ -51,9 +50,7 @@ where
         Ok(reply) => success_response(reply),
         Err(problem) => problem_response(&problem),
     };
-    if let Some(quota) = &quota {
-        add_quota_headers(&mut response, quota);
-    }
+    add_quota_headers(&mut response, quota.headers);
     response
 }
 

@@ -18,7 +18,7 @@ use super::schemas::Schemas;
 use crate::manage::Manager;
 use crate::model::page::Page;
 use crate::model::problem::{self, CHALLENGE, Problem, REQUEST_ID_HEADER, RequestId};
-use crate::quota::QuotaResult;
+
 use crate::telemetry::log_refusal;
 
 /// A handler's successful result.
@@ -121,8 +121,8 @@ pub fn problem_response(problem: &Problem) -> Response {
     with_standard_headers(response, id)
 }
 
-pub fn add_quota_headers(response: &mut Response, quota: &QuotaResult) {
-    for (name, value) in quota.headers() {
+pub fn add_quota_headers(response: &mut Response, headers: Vec<(&'static str, String)>) {
+    for (name, value) in headers {
         if let Ok(value) = HeaderValue::try_from(value) {
             response.headers_mut().insert(name, value);
         }

@@ -73,12 +73,14 @@ impl Components {
         .await?;
         let usage_store = UsageStore::new(store.clone(), settings.usage);
         let recorder = Arc::new(Recorder::new(usage_store, &settings.data_dir));
+        let is_alone = !store.is_shared() && redis.is_none() && settings.runs(Service::RateLimit);
         let gateway = Arc::new(Gateway::new(
             policy,
             cache,
             limiter.clone(),
             recorder,
             installation_key,
+            is_alone,
         ));
         let manager = if runs_admin {
             let manager = Manager::new(store.clone(), gateway.clone(), admin_token);
@@ -117,8 +119,10 @@ impl Components {
             services.add(grpc::ext_proc_service(gateway.clone(), draining.clone()));
         }
         if settings.runs(Service::Usage) {
-            let recorder = gateway.recorder.clone();
-            services.add(grpc::access_log_service(recorder, draining.clone()));
+            services.add(grpc::access_log_service(
+                gateway.recorder.clone(),
+                draining.clone(),
+            ));
         }
         services
     }

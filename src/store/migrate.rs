@@ -43,6 +43,7 @@ const MIGRATIONS: &[Migration] = &[
     migration!("0003_profiles.sql"),
     migration!("0004_console.sql"),
     migration!("0005_former_secrets.sql"),
+    migration!("0006_workspace_limits.sql"),
 ];
 
 impl Migration {
@@ -98,7 +99,7 @@ async fn set_up_new_installation(tx: &mut Tx) -> Result<()> {
     let mut terms = tx.plan(DEFAULT_NAME).await?.unwrap_or_default();
     terms.max_sites = Some(DEFAULT_MAX_SITES);
     let name = PlanName::new_unchecked(DEFAULT_NAME);
-    tx.put_plan(&Plan { name, terms }).await
+    tx.put_plan(&Plan::new(name, terms)).await
 }
 
 async fn create_bookkeeping_tables(tx: &mut Tx) -> Result<()> {
@@ -180,6 +181,7 @@ mod tests {
         "bfdc1b2badeee1e4dfaaa1161bb850d3963c53687dff2ab8145a6267e5def779",
         "dfeb791e1c8407af4133c6f42c30c6a7fd401190243f1bec2337a397d4a7ff07",
         "8690d47b37ddc7136b46cd8ac62d466223898218841f458f7c20e95975486234",
+        "de5bf31d954fb2cd6bbab7559df4c98850ff66bdad17ea4cc607d06a1a9452d9",
     ];
     const POSTGRES_CHECKSUMS: &[&str] = &[
         "46386d8ca912846cec171f66677476a4f5c080d451b182c2fb73d8b42cd7fef7",
@@ -187,6 +189,7 @@ mod tests {
         "b9be7db003e76c7c2173d948441a14e9aa55022b49b704c9d8d394ca43ead34e",
         "ed91d63e14b188299c37bd9464fb9d0b653aa538e2978544548f7c07e311ddb6",
         "8553b14e59ec11c9923e7108855323e9e526c1d775fe688acab02e2860d176cf",
+        "de5bf31d954fb2cd6bbab7559df4c98850ff66bdad17ea4cc607d06a1a9452d9",
     ];
 
     /// If this fails for an edit, undo it and add a migration. For a new one, add its checksums.

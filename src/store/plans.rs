@@ -6,17 +6,18 @@ use super::{Result, Tx};
 use crate::model::page::{Page, PageQuery};
 use crate::model::plan::{Plan, Terms};
 
+fn read_terms(row: &Row) -> Result<Terms> {
+    row.json("terms")
+}
+
 fn read_plan(row: &Row) -> Result<Plan> {
-    Ok(Plan {
-        name: row.get("name")?,
-        terms: row.json("terms")?,
-    })
+    Ok(Plan::new(row.get("name")?, read_terms(row)?))
 }
 
 impl Tx {
     pub async fn plan(&mut self, name: &str) -> Result<Option<Terms>> {
         let query = sql("SELECT terms FROM plans WHERE name = ?").bind(name);
-        self.fetch_optional(query, |row| row.json("terms")).await
+        self.fetch_optional(query, read_terms).await
     }
 
     pub async fn plans(&mut self, page: &PageQuery) -> Result<Page<Plan>> {

@@ -1,7 +1,7 @@
 //! Workspaces.
 
 use super::query::sql;
-use super::values::Row;
+use super::values::{Row, to_json};
 use super::{Result, Tx};
 use crate::model::names::{SiteId, Slug, WorkspaceId};
 use crate::model::page::{Page, PageQuery};
@@ -23,7 +23,8 @@ impl TenantFilter<'_> {
 
 const SELECT_WORKSPACES: &str = "SELECT w.id, w.slug, w.name, w.org, w.plan, \
      coalesce(w.plan, o.plan, 'default') AS effective_plan, \
-     w.max_keys, w.key_prefix, w.key_count, w.subscriber_count, w.created_at \
+     w.max_keys, w.limit_overrides, w.billing_days, w.key_prefix, \
+     w.key_count, w.subscriber_count, w.created_at \
      FROM workspaces w JOIN orgs o ON o.slug = w.org";
 
 fn read_workspace(row: &Row) -> Result<Workspace> {
@@ -35,6 +36,8 @@ fn read_workspace(row: &Row) -> Result<Workspace> {
         plan: row.get("plan")?,
         effective_plan: row.get("effective_plan")?,
         max_keys: row.get("max_keys")?,
+        overrides: row.json("limit_overrides")?,
+        billing: row.json("billing_days")?,
         key_prefix: row.get("key_prefix")?,
         key_count: row.get("key_count")?,
         subscriber_count: row.get("subscriber_count")?,
@@ -77,15 +80,19 @@ impl Tx {
             plan: workspace.effective_plan,
             roles: self.roles(id).await?,
             profiles: self.profiles(id).await?,
+            limit_overrides: workspace.overrides,
+            billing: workspace.billing,
         }))
     }
 
     pub async fn put_workspace(&mut self, workspace: &Workspace) -> Result<()> {
         let query = sql(
-            "INSERT INTO workspaces (id, slug, name, org, plan, max_keys, key_prefix, created_at) \
-             VALUES (?, ?, ?, ?, ?, ?, ?, ?) \
+            "INSERT INTO workspaces (id, slug, name, org, plan, max_keys, limit_overrides, \
+             billing_days, key_prefix, created_at) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?) \
              ON CONFLICT (id) DO UPDATE SET name = excluded.name, org = excluded.org, \
-             plan = excluded.plan, max_keys = excluded.max_keys, key_prefix = excluded.key_prefix",
+             plan = excluded.plan, max_keys = excluded.max_keys, \
+             limit_overrides = excluded.limit_overrides, billing_days = excluded.billing_days, \
+             key_prefix = excluded.key_prefix",
         )
         .bind(workspace.id)
         .bind(&workspace.slug)
@@ -93,6 +100,8 @@ impl Tx {
         .bind(&workspace.org)
         .bind(&workspace.plan)
         .bind(workspace.max_keys)
+        .bind(to_json(&workspace.overrides))
+        .bind(to_json(&workspace.billing))
         .bind(&workspace.key_prefix)
         .bind(workspace.created_at);
         self.execute(query).await

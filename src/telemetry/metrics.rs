@@ -19,6 +19,7 @@ pub struct Metrics {
     pub decision_seconds: Histogram,
     pub rate_limit_allowed: IntCounter,
     pub rate_limit_calls: IntCounterVec,
+    pub limits_exceeded: IntCounterVec,
     pub found_in_memory: IntCounter,
     pub found_in_redis: IntCounter,
     pub asked_database: IntCounter,
@@ -88,6 +89,12 @@ impl Metrics {
         )?;
         let [rate_limit_allowed, ..] =
             series(&rate_limit_calls, [ALLOWED, "rate_limited", "unavailable"]);
+        let limits_exceeded = counters(
+            "limits_exceeded_total",
+            "Requests over a limit, by its name and by whether they were refused or only reported.",
+            &["limit", "outcome"],
+        )?;
+        limits_exceeded.with_label_values(&["plan", "refused"]);
         let lookups = counters(
             "cache_lookups_total",
             "Look-ups of a key, by the tier that answered.",
@@ -142,6 +149,7 @@ impl Metrics {
             decision_seconds: register(&registry, Histogram::with_opts(duration))?,
             rate_limit_allowed,
             rate_limit_calls,
+            limits_exceeded,
             found_in_memory,
             found_in_redis,
             asked_database,

@@ -40,6 +40,8 @@ impl Fixture {
             plan: None,
             effective_plan: PlanName::new_unchecked("default"),
             max_keys: None,
+            overrides: None,
+            billing: Default::default(),
             key_prefix: None,
             key_count: 0,
             subscriber_count: 0,

@@ -134,7 +134,7 @@ impl FormField {
         map_path: &str,
         placeholder: impl Fn(Window) -> String,
     ) -> impl Iterator<Item = Self> {
-        Window::ALL.iter().map(move |window| {
+        Window::BASIC.iter().map(move |window| {
             let path = format!("{map_path}.{window}");
             Self::new(&path, format!("Per {window}"), FieldKind::Number)
                 .placeholder(placeholder(*window))

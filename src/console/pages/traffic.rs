@@ -7,9 +7,9 @@ use maud::{Markup, html};
 use crate::console::view::charts::{ChartBar, ChartColumn, bar_chart, column_chart, gauge};
 use crate::console::view::{StatusColor, card, empty_state, format_count, stat_cards};
 use crate::manage::Result;
+use crate::model::limits::WindowState;
 use crate::model::time::Timestamp;
 use crate::model::usage::Usage;
-use crate::quota::WindowState;
 
 const MAX_BARS: usize = 8;
 

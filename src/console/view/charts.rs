@@ -5,9 +5,9 @@ use maud::{Markup, html};
 
 use super::components::StatusColor;
 use super::format::{format_count, format_duration};
+use crate::model::limits::WindowState;
 use crate::model::time::SECOND;
 use crate::model::usage::Traffic;
-use crate::quota::WindowState;
 
 /// In the units of a column chart's `viewBox`, which is 100 high.
 const SLOT_WIDTH: usize = 10;

@@ -13,12 +13,12 @@ use super::actor::Actor;
 use super::authenticator::Authenticator;
 use super::import_throttle::ImportThrottle;
 use crate::gateway::Gateway;
-use crate::model::limits::Limits;
+use crate::model::problem::Problem;
 use crate::model::secret::KeyDigest;
 use crate::model::tenant::Workspace;
 use crate::model::time::Timestamp;
 use crate::policy::{Policy, StaticKey};
-use crate::quota::{Charge, QuotaResult};
+use crate::quota::ChargeBuilder;
 use crate::store::Store;
 
 /// What all of a process's admin calls share.
@@ -104,18 +104,22 @@ impl Call {
     }
 
     /// Counts a key's call against `admin.limits`. `None` if no limit applies.
-    pub async fn spend_admin_limit(&self) -> Result<Option<QuotaResult>> {
+    pub async fn spend_admin_limit(&self) -> Result<AdminQuota> {
         let Actor::Key(key, _) = &self.actor else {
-            return Ok(None);
+            return Ok(AdminQuota::default());
         };
-        if self.policy.admin_limits == Limits::NONE {
-            return Ok(None);
-        }
-        let charge = Charge::for_admin_call(key, &self.policy.admin_limits);
-        let limiter = &self.gateway().limiter;
+        let now = Timestamp::now();
+        let charge = ChargeBuilder::for_admin_call(key, &self.policy.admin_limits, now);
         let fails_closed = false;
-        let result = limiter.spend(&charge, fails_closed, Timestamp::now());
-        Ok(Some(result.await?))
+        let result = self
+            .gateway()
+            .limiter
+            .spend(&charge, fails_closed, now)
+            .await?;
+        Ok(AdminQuota {
+            refusal: result.problem(),
+            headers: result.headers(self.policy.quota_headers).into_vec(),
+        })
     }
 
     pub(super) fn gateway(&self) -> &Arc<Gateway> {
@@ -141,4 +145,11 @@ impl Call {
     pub(super) fn static_key(&self, workspace: &Workspace, id: &str) -> Option<&StaticKey> {
         self.static_keys(workspace).find(|key| &*key.rules.id == id)
     }
+}
+
+/// What came of counting a call against `admin.limits`.
+#[derive(Default)]
+pub struct AdminQuota {
+    pub refusal: Option<Problem>,
+    pub headers: Vec<(&'static str, String)>,
 }

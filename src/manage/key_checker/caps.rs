@@ -35,8 +35,7 @@ impl KeyChecker<'_> {
         }
         for (subscriber, added) in added_by_subscriber {
             if let Some(id) = subscriber {
-                let plans = self.binding_plans(subscriber).into_iter();
-                let cap = plans.filter_map(|plan| plan.max_keys).min();
+                let cap = self.subscriber_key_cap(id);
                 let held = db.subscriber_key_count(workspace.id, id).await?;
                 check_cap("subscriber", held, added, cap)?;
             } else {
@@ -45,6 +44,17 @@ impl KeyChecker<'_> {
             }
         }
         Ok(())
+    }
+
+    fn subscriber_key_cap(&self, id: &SubscriberId) -> Option<u64> {
+        match self.subscriber_plan(Some(id)) {
+            None => self.plan.max_keys,
+            Some(own) if self.plan.lists_subscriber_plan(&own.name) => own.terms.max_keys,
+            Some(own) => [self.plan.max_keys, own.terms.max_keys]
+                .into_iter()
+                .flatten()
+                .min(),
+        }
     }
 }
 

@@ -5,7 +5,6 @@ use crate::config::unknown_use_case;
 use crate::manage::actor::Actor;
 use crate::model::form::{Issues, NonNull};
 use crate::model::key::{Key, KeyDefaults, KeyFields, KeyType, NewKey};
-use crate::model::limits::Limits;
 use crate::model::names::{Checked, KeyId, KeyName, RoleName};
 use crate::model::permission::{ADMIN, manages_keys};
 use crate::model::profile::{ProfileId, ProfileKind, SystemProfile};
@@ -32,6 +31,7 @@ impl KeyChecker<'_> {
         {
             issues.invalid("subscriber", "This workspace has no such subscriber.");
         }
+
         self.apply_fields(form.fields, &mut key, issues);
         self.check_defaults_exist(&key, issues);
         key
@@ -65,16 +65,6 @@ impl KeyChecker<'_> {
             key.settings.profiles = profiles.clone();
         }
         key
-    }
-
-    fn clamp_to_plan(&self, limits: &Limits) -> Limits {
-        limits
-            .iter()
-            .map(|(window, limit)| match self.plan.limits.get(window) {
-                Some(plan_limit) => (window, limit.min(plan_limit)),
-                None => (window, limit),
-            })
-            .collect()
     }
 
     /// The config's default lifetime, shortened to the organization's maximum.
@@ -124,6 +114,9 @@ impl KeyChecker<'_> {
         if let Some(limits) = fields.limits.as_non_null() {
             self.check_limits(limits, key, issues);
         }
+        if let Some(named) = fields.named_limits.as_non_null() {
+            self.check_named_limits(&named.0, key, issues);
+        }
         if let Some(role) = fields.role.as_non_null() {
             self.check_role(role, key, issues);
         }
@@ -140,20 +133,6 @@ impl KeyChecker<'_> {
             policy.profiles.check_overrides(choice, issues);
         }
         key.check(issues);
-    }
-
-    /// A key's limits must be within the workspace's plan, and within its subscriber's.
-    fn check_limits(&self, limits: &Limits, key: &Key, issues: &mut Issues) {
-        for (window, limit) in limits.iter() {
-            let plans = self.binding_plans(key.subscriber.as_ref()).into_iter();
-            let max = plans.filter_map(|plan| plan.limits.get(window)).min();
-            if let Some(max) = max
-                && limit > max
-            {
-                let reason = format!("The plan allows at most {max}.");
-                issues.invalid(&format!("limits.{window}"), reason);
-            }
-        }
     }
 
     fn check_role(&self, name: &RoleName, key: &Key, issues: &mut Issues) {

@@ -1,9 +1,10 @@
 //! The checks that a new, imported or edited key must pass before it is stored: on its fields
-//! ([`fields`]), on its power ([`escalation`]) and on the number of keys ([`caps`]).
+//! ([`fields`], [`limits`]), on its power ([`escalation`]) and on the number of keys ([`caps`]).
 
 mod caps;
 mod escalation;
 mod fields;
+mod limits;
 
 use std::collections::HashMap;
 
@@ -60,7 +61,7 @@ impl<'a> KeyChecker<'a> {
             return Ok(());
         };
         let plan = match subscriber.plan {
-            Some(name) => db.plan(&name).await?.map(|terms| Plan { name, terms }),
+            Some(name) => db.plan(&name).await?.map(|terms| Plan::new(name, terms)),
             None => None,
         };
         self.subscribers.insert(subscriber.id, plan);
@@ -70,15 +71,6 @@ impl<'a> KeyChecker<'a> {
     /// The subscriber's own plan, if it has one.
     fn subscriber_plan(&self, id: Option<&SubscriberId>) -> Option<&Plan> {
         self.subscribers.get(id?)?.as_ref()
-    }
-
-    /// The plans that bound the keys of a subscriber, or with `None` the workspace's own keys.
-    fn binding_plans(&self, subscriber: Option<&SubscriberId>) -> Vec<&Terms> {
-        match self.subscriber_plan(subscriber) {
-            None => vec![&self.plan],
-            Some(own) if self.plan.lists_subscriber_plan(&own.name) => vec![&own.terms],
-            Some(own) => vec![&self.plan, &own.terms],
-        }
     }
 
     fn role_of(&self, key: &Key) -> Option<&Role> {

@@ -12,16 +12,19 @@ use crate::manage::transaction::AdminTx;
 use crate::manage::{Call, Result, or_not_found};
 use crate::model::explain::{Explanation, Question};
 use crate::model::form::{Input, NonNull};
+use crate::model::limits::WindowState;
 use crate::model::tenant::Workspace;
 use crate::policy::key_rules::KeyRules;
 use crate::policy::request::{ProxyFeatures, Request};
-use crate::quota::{Charge, Payer, WindowState};
+use crate::policy::tenant::Tenant;
+use crate::quota::{Account, Charge, ChargeBuilder, Payer};
 
 /// The cost of a charge that only names the counters to read.
 const NO_COST: u64 = 0;
 
 #[derive(Debug, Serialize, ToSchema)]
 pub struct Quota {
+    /// The plan's first. One that is counted by address shows an address that has sent nothing.
     pub windows: Vec<WindowState>,
 }
 
@@ -29,17 +32,32 @@ impl Call {
     pub async fn key_quota(&self, slug: &str, id: &str) -> Result<Quota> {
         let (tx, scope) = self.begin_read(slug, Area::Keys).await?;
         let caller = self.load_caller(tx, &scope.workspace, id).await?;
-        let charge = self.gateway().charge_for(&caller, NO_COST).await?;
+        let charge = self
+            .gateway()
+            .all_limits_of(&caller, &self.policy, self.now)
+            .await?;
         self.read_quota(&charge).await
     }
 
-    /// The windows that all of a workspace's keys share.
+    /// The limits that all of a workspace's keys share.
     pub async fn workspace_quota(&self, slug: &str) -> Result<Quota> {
         let (mut tx, scope) = self.begin_read(slug, Area::Usage).await?;
         let plan = or_not_found(tx.db.plan(&scope.workspace.effective_plan).await?)?;
+        let tenant = Tenant::from(or_not_found(tx.db.tenant(scope.workspace.id).await?)?);
         drop(tx);
-        let charge = Charge::new(scope.workspace.id, &plan, Payer::Workspace, NO_COST);
-        self.read_quota(&charge).await
+        let account = Account {
+            tenant: &tenant,
+            plan: &plan,
+            payer: Payer::Workspace,
+        };
+        let mut builder = ChargeBuilder::new(Some(account), self.now);
+        builder.add_plan_limits(NO_COST);
+        for limit in self.policy.limits_of_key_routes() {
+            if limit.per.needs_caller() {
+                builder.add_route_limit(limit, None);
+            }
+        }
+        self.read_quota(&builder.finish()).await
     }
 
     async fn read_quota(&self, charge: &Charge) -> Result<Quota> {

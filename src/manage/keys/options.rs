@@ -8,7 +8,7 @@ use crate::manage::key_checker::KeyChecker;
 use crate::manage::scope::Area;
 use crate::manage::{Call, Result, or_not_found};
 use crate::model::key::{KeyDefaults, KeyStatus};
-use crate::model::limits::Limits;
+use crate::model::limits::{Limits, NamedLimits};
 use crate::model::names::{Checked, DEFAULT_NAME, Name, RoleName, UseCase};
 use crate::model::permission::{ADMIN, ANALYTICS_READ, KEYS_MANAGE, Permission};
 use crate::model::profile::{ProfileId, ProfileKind};
@@ -27,6 +27,8 @@ pub struct KeyOptions {
     pub lifetime: Option<Lifetime>,
     /// The limits of the workspace's plan.
     pub limits: Limits,
+    /// What a key has of each limit of the config that it may lower.
+    pub named_limits: NamedLimits,
     pub max_lifetime_days: Option<u64>,
     /// Whether the actor may make a key that spans the organization.
     pub org_wide: bool,
@@ -66,7 +68,12 @@ impl Call {
             profiles: profiles.collect(),
             blank: self.key_view(blank),
             lifetime: checker.default_lifetime(&policy.key_defaults),
-            limits: checker.plan.limits,
+            limits: checker.workspace_limits(),
+            named_limits: policy
+                .limits
+                .settable()
+                .map(|(name, limit)| (name.clone(), checker.workspace_named_limit(name, limit)))
+                .collect(),
             max_lifetime_days: checker.max_lifetime_days,
             org_wide: self.actor.is_root() || (authority.org_wide && !is_in_default_org),
         })

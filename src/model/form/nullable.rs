@@ -15,6 +15,13 @@ pub enum Nullable<T> {
 }
 
 impl<T> Nullable<T> {
+    pub fn map<U>(self, convert: impl FnOnce(T) -> U) -> Nullable<U> {
+        match self {
+            Self::Null => Nullable::Null,
+            Self::Value(value) => Nullable::Value(convert(value)),
+        }
+    }
+
     pub fn into_option(self) -> Option<T> {
         match self {
             Self::Null => None,

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::{Key, KeyStatus, KeyType};
 use crate::model::address::AddressEntry;
 use crate::model::form::{Capped, Int, Nullable, form, set_if_given, set_or_clear, text_type};
-use crate::model::limits::Limits;
+use crate::model::limits::{LimitOverridesForm, Limits, NamedLimitsField};
 use crate::model::names::{
     self, Description, KeyName, MetadataName, MetadataValue, RoleName, SubscriberId, UseCase,
 };
@@ -34,6 +34,8 @@ form! {
         redirect_uris: Capped<Vec<RedirectUri>, 256>,
         /// No higher than the plan's.
         limits: Nullable<Limits>,
+        /// By the name of a limit in the config. No higher than the key would have without them.
+        named_limits: Nullable<NamedLimitsField>,
         /// The upstream receives each entry as an `x-keyward-meta-` header.
         metadata: Capped<BTreeMap<MetadataName, MetadataValue>, 16>,
         /// Without one, the workspace's default applies, else `all`.
@@ -65,7 +67,10 @@ impl KeyFields {
             settings.use_cases.extend(use_cases);
         }
         if let Some(limits) = self.limits {
-            settings.limits = limits.into_option().unwrap_or(Limits::NONE);
+            settings.limits = limits.into_option().unwrap_or_default();
+        }
+        if let Some(named) = self.named_limits {
+            settings.named_limits = named.into_option().map(|named| named.0).unwrap_or_default();
         }
         replace_if_given(&mut settings.permissions, self.permissions);
         replace_if_given(&mut settings.allowed_origins, self.allowed_origins);

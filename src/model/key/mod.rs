@@ -12,7 +12,7 @@ pub use self::forms::{
 };
 use super::address::AddressEntry;
 use super::form::{Issues, choice};
-use super::limits::Limits;
+use super::limits::{LimitOverrides, Limits, NamedLimits};
 use super::names::{
     Description, KeyId, KeyName, MetadataName, MetadataValue, RoleName, SubscriberId, UseCase,
     WorkspaceId,
@@ -74,6 +74,10 @@ pub struct KeySettings {
     pub redirect_uris: Vec<RedirectUri>,
     /// Its own limits. In the other windows it follows the plan.
     pub limits: Limits,
+    /// Its own figures for the config's limits.
+    #[schema(value_type = BTreeMap<String, Limits>)]
+    pub named_limits: NamedLimits,
+    pub overrides: Option<LimitOverrides>,
     #[schema(value_type = BTreeMap<String, String>)]
     pub metadata: BTreeMap<MetadataName, MetadataValue>,
     #[serde(flatten)]

@@ -7,6 +7,7 @@ use serde_json::Value;
 use crate::console::form::{CheckboxGroup, FieldGroup, FieldKind, FormField, SelectOption};
 use crate::manage::{KeyOptions, KeyView};
 use crate::model::key::KeyType;
+use crate::model::limits::LimitEntry;
 use crate::model::permission::{ADMIN, ANALYTICS_READ, KEYS_MANAGE, Permission};
 use crate::model::profile::{ProfileKind, SystemProfile};
 use crate::model::time::{DAY, HOUR, Lifetime};
@@ -27,9 +28,11 @@ pub fn field_groups(options: &KeyOptions, key: Option<&KeyView>) -> Vec<FieldGro
             .placeholder("203.0.113.0/24")
             .hint("One address or CIDR block on each line."),
     ];
-    let limits = FormField::limits("limits", |window| match options.limits.get(window) {
-        Some(plan_limit) => plan_limit.to_string(),
-        None => "Unlimited".into(),
+    let limits = FormField::limits("limits", |window| {
+        match options.limits.get(LimitEntry::Window(window)) {
+            Some(plan_limit) => plan_limit.to_string(),
+            None => "Unlimited".into(),
+        }
     });
     let use_cases = options
         .use_cases

@@ -1,18 +1,19 @@
-//! One counter, as time moves on and when the clock is set back. `spend.lua` does the same.
+//! A window's counter, as time moves on and when the clock is set back. `spend.lua` does the same.
 //!
-//! After a step back, a counter is in a window that has not begun. A second or a minute then starts
-//! afresh, since waiting for it would lock out callers who are under their limit. A longer window
+//! After a step back, a counter is in a window that has not begun. One of under an hour then
+//! starts afresh, since waiting for it would lock out callers who are under their limit. A longer window
 //! keeps its count until it ends. If it is further ahead than the next one, it is reset a whole
 //! window after the step was noticed: by then it would have ended anyway, and a clock that is put
 //! right sooner finds it as it was.
 
-use super::reading::Reading;
 use crate::model::limits::Window;
-use crate::model::time::{SECOND, Timestamp};
+use crate::model::time::{DAY, SECOND, Timestamp};
+use crate::quota::reading::Reading;
+use crate::quota::rule::Period;
 
 /// Requests that race at a boundary may reach a counter out of order, which is no step of the
 /// clock.
-const JITTER: i64 = SECOND;
+pub const JITTER: i64 = SECOND;
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Counter {
@@ -38,8 +39,8 @@ impl Counter {
     }
 
     /// The counter as it stands at `now`.
-    pub fn at(self, window: Window, now: Timestamp) -> Self {
-        let (start, end) = window.bounds_at(now);
+    pub fn at(self, period: Period, now: Timestamp) -> Self {
+        let (start, end) = period.bounds_at(now);
         let length = end.0 - start.0;
         let fresh = Self {
             started_at: start,
@@ -62,7 +63,7 @@ impl Counter {
             };
         }
         // From here on, the clock has been set back.
-        if window < Window::Hour {
+        if period.window < Window::HOUR {
             return if self.started_at > now.plus(JITTER) {
                 fresh
             } else {
@@ -97,30 +98,35 @@ impl Counter {
     }
 
     /// Call it on a counter that [`Self::at`] has brought to `now`.
-    pub fn reading(&self, window: Window, now: Timestamp) -> Reading {
+    pub fn reading(&self, period: Period, now: Timestamp) -> Reading {
         let mut held_until = self.reset_time();
         if held_until.is_none() && self.is_ahead_of(now) {
-            held_until = Some(self.window_end(window));
+            let (_, end) = period.bounds_at(self.started_at);
+            held_until = Some(end);
         }
         Reading {
             used: self.used,
-            previous: self.previous,
+            carried: self.previous,
             held_until,
+        }
+    }
+
+    /// Changes the use of the window that held a charge spent at this time, if it still counts.
+    pub fn adjust(&mut self, period: Period, spent_at: Timestamp, change: i64) {
+        let (start, end) = period.bounds_at(spent_at);
+        if self.started_at == start {
+            self.used = self.used.saturating_add_signed(change);
+        } else if self.started_at == end {
+            self.previous = self.previous.saturating_add_signed(change);
         }
     }
 
     /// A sliding window reads a counter until the end of the next window. A month never slides.
     pub fn expires_at(&self, window: Window) -> Timestamp {
-        let end = self.window_end(window);
-        if window == Window::Month {
-            return end;
-        }
-        let (_, next_end) = window.bounds_at(end);
-        next_end
-    }
-
-    fn window_end(&self, window: Window) -> Timestamp {
-        let (_, end) = window.bounds_at(self.started_at);
-        end
+        let lifetime = match window {
+            Window::MONTH => 31 * DAY,
+            _ => 2 * i64::from(window.to_seconds()) * SECOND,
+        };
+        self.started_at.plus(lifetime)
     }
 }

@@ -5,7 +5,7 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::local::{LocalCounters, WindowsToSave};
+use super::{LocalCounters, SHARDS, WindowsToSave};
 use crate::model::time::Timestamp;
 use crate::store::{Result, SavedCounter, Store};
 
@@ -55,34 +55,42 @@ impl Journal {
     pub async fn save(&self, counters: &LocalCounters, windows: WindowsToSave) -> Result<()> {
         let is_compacting =
             self.records.load(Relaxed) > 2 * counters.count() + MIN_RECORDS_TO_COMPACT;
-        if is_compacting {
-            counters.mark_all_changed();
+        let mut first_new_page = i64::MAX;
+        let mut appended = 0;
+        // Shard by shard, so that a compaction never holds a second copy of every counter.
+        let mut changed = Vec::new();
+        for shard in 0..SHARDS {
+            counters.take_changed(shard, windows, is_compacting, &mut changed);
+            if changed.len() >= COUNTERS_PER_PAGE || shard == SHARDS - 1 {
+                let outcome = self.append(&changed).await;
+                let page = outcome.inspect_err(|_| counters.mark_changed(&changed))?;
+                first_new_page = first_new_page.min(page);
+                appended += changed.len();
+                changed.clear();
+            }
         }
-        let changed = counters.take_changed(windows);
-        let appended = self.append(&changed).await;
-        let first_new_page = appended.inspect_err(|_| counters.mark_changed(&changed))?;
         if is_compacting {
             let mut tx = self.store.write().await?;
             tx.drop_counters_before(first_new_page).await?;
             tx.commit().await?;
-            self.records.store(changed.len(), Relaxed);
+            self.records.store(appended, Relaxed);
             tracing::debug!(
-                records = changed.len(),
+                records = appended,
                 "the journal of quota counters was compacted"
             );
         }
         Ok(())
     }
 
-    /// Returns the number of the first new page, or `i64::MAX` if there is none.
+    /// Returns the number of the new page, or `i64::MAX` if there was nothing to append.
     async fn append(&self, counters: &[SavedCounter]) -> Result<i64> {
-        let mut first = i64::MAX;
-        for page in counters.chunks(COUNTERS_PER_PAGE) {
-            let mut tx = self.store.write().await?;
-            first = first.min(tx.append_counters(page).await?);
-            tx.commit().await?;
-            self.records.fetch_add(page.len(), Relaxed);
+        if counters.is_empty() {
+            return Ok(i64::MAX);
         }
-        Ok(first)
+        let mut tx = self.store.write().await?;
+        let page = tx.append_counters(counters).await?;
+        tx.commit().await?;
+        self.records.fetch_add(counters.len(), Relaxed);
+        Ok(page)
     }
 }

@@ -1,4 +1,4 @@
-//! Counters in Redis. The charges that arrive during one call go out together in the next, so the
+//! The way to Redis's counters. The charges that arrive during one call go out together in the next, so the
 //! busier a replica is, the less each request costs.
 //!
 //! A charge is counted at most once. A call whose fate is unknown is never repeated, and each call
@@ -12,15 +12,18 @@ use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use futures_util::future::join_all;
 use tokio::sync::{Mutex, mpsc, oneshot};
 
-use super::charge::Charge;
-use super::reading::Readings;
-use super::script::{self, ScriptReply};
+use super::keys::RedisKey;
+use super::script::{self, ScriptCall, ScriptReply};
 use crate::model::time::Timestamp;
+use crate::quota::charge::{Action, Charge};
+use crate::quota::reading::Readings;
 use crate::redis::{CallFailure, Redis};
 use crate::telemetry::Throttle;
 
 /// Keeps each script call to about a millisecond.
 const MAX_BATCH: usize = 128;
+/// Lua can pass about 8,000 keys to one command. A call ends with the charge that reaches this.
+const MAX_RULES_PER_CALL: usize = 1_024;
 const MAX_QUEUED: usize = 16_384;
 const MAX_ATTEMPTS: usize = 3;
 
@@ -28,7 +31,7 @@ static SCRIPT_HASH: LazyLock<String> =
     LazyLock::new(|| redis::Script::new(script::SOURCE).get_hash().into());
 
 #[derive(Debug, thiserror::Error)]
-enum SpendError {
+enum ScriptError {
     #[error(transparent)]
     Call(#[from] CallFailure),
     #[error("the script's reply is too short: {0}")]
@@ -39,11 +42,13 @@ enum SpendError {
 
 /// Dropping it tells the request that Redis did not answer.
 struct PendingCharge {
+    action: Action,
     charge: Charge,
-    reply: oneshot::Sender<Readings>,
+    /// `None` if nobody waits for the answer.
+    reply: Option<oneshot::Sender<Readings>>,
 }
 
-pub struct RedisCounters {
+pub struct ScriptQueue {
     redis: Redis,
     sender: mpsc::Sender<PendingCharge>,
     receiver: Mutex<mpsc::Receiver<PendingCharge>>,
@@ -51,7 +56,7 @@ pub struct RedisCounters {
     skew: AtomicI64,
 }
 
-impl RedisCounters {
+impl ScriptQueue {
     pub fn new(redis: Redis) -> Self {
         let (sender, receiver) = mpsc::channel(MAX_QUEUED);
         Self {
@@ -63,19 +68,35 @@ impl RedisCounters {
     }
 
     /// `None` if Redis gave no usable answer. The cause is logged once for the whole batch.
-    pub async fn spend(&self, charge: &Charge) -> Option<Readings> {
-        if !self.redis.is_up() {
-            return None;
-        }
+    ///
+    /// The charge must have a rule, and in a cluster all its rules must have one hash tag.
+    pub async fn ask(&self, action: Action, charge: Charge) -> Option<Readings> {
         let (reply, readings) = oneshot::channel();
-        self.sender
-            .send(PendingCharge {
-                charge: charge.clone(),
-                reply,
-            })
-            .await
-            .ok()?;
+        self.enqueue(action, charge, Some(reply)).await;
         readings.await.ok()
+    }
+
+    /// As [`Self::ask`], without waiting for the answer. Redis applies what one replica queues in
+    /// the order of the queue.
+    pub async fn tell(&self, action: Action, charge: Charge) {
+        self.enqueue(action, charge, None).await;
+    }
+
+    async fn enqueue(
+        &self,
+        action: Action,
+        charge: Charge,
+        reply: Option<oneshot::Sender<Readings>>,
+    ) {
+        if self.redis.is_up() {
+            let pending = PendingCharge {
+                action,
+                charge,
+                reply,
+            };
+            // The receiver lives as long as the sender.
+            let _ = self.sender.send(pending).await;
+        }
     }
 
     /// Sends the queued charges, for as long as it is polled.
@@ -83,35 +104,56 @@ impl RedisCounters {
         let mut receiver = self.receiver.lock().await;
         let mut received = Vec::new();
         while receiver.recv_many(&mut received, MAX_BATCH).await > 0 {
-            // In a cluster, one script can reach only one workspace's counters.
             let mut batches: BTreeMap<i64, Vec<PendingCharge>> = BTreeMap::new();
             for pending in received.drain(..) {
-                // Envoy has given up on the request.
-                if pending.reply.is_closed() {
+                let is_given_up = pending
+                    .reply
+                    .as_ref()
+                    .is_some_and(oneshot::Sender::is_closed);
+                if pending.action == Action::Spend && is_given_up {
                     continue;
                 }
-                let group = if self.redis.is_cluster() {
-                    pending.charge.workspace.0
-                } else {
-                    0
-                };
+                let group = self.group_of(&pending.charge);
                 batches.entry(group).or_default().push(pending);
             }
-            join_all(batches.into_values().map(|batch| self.answer_batch(batch))).await;
+            join_all(batches.into_values().map(|batch| self.answer_group(batch))).await;
+        }
+    }
+
+    /// In a cluster, one script can reach only the keys of one hash tag.
+    fn group_of(&self, charge: &Charge) -> i64 {
+        match charge.rules.first() {
+            Some(rule) if self.redis.is_cluster() => RedisKey::of(rule, charge.workspace).tag,
+            _ => 0,
+        }
+    }
+
+    async fn answer_group(&self, mut batch: Vec<PendingCharge>) {
+        while !batch.is_empty() {
+            let mut rule_count = 0;
+            let last = batch.iter().position(|pending| {
+                rule_count += pending.charge.rules.len();
+                rule_count >= MAX_RULES_PER_CALL
+            });
+            let rest = batch.split_off(last.map_or(batch.len(), |last| last + 1));
+            self.answer_batch(batch).await;
+            batch = rest;
         }
     }
 
     async fn answer_batch(&self, batch: Vec<PendingCharge>) {
         static LINES: Throttle = Throttle::per_second(1);
-        match self.spend_batch(&batch).await {
+        match self.apply_batch(&batch).await {
             Ok(readings) => {
                 for (pending, readings) in batch.into_iter().zip(readings) {
-                    // It fails only if the request has gone.
-                    let _ = pending.reply.send(readings);
+                    if let Some(reply) = pending.reply {
+                        // It fails only if the request has gone.
+                        let _ = reply.send(readings);
+                    }
                 }
             }
             // The link reports its own failures.
-            Err(SpendError::Call(_)) => {}
+            Err(ScriptError::Call(_)) => {}
             Err(error) if LINES.allows() => {
                 tracing::warn!(%error, "quota could not be spent in Redis")
             }
@@ -119,13 +161,13 @@ impl RedisCounters {
         }
     }
 
-    async fn spend_batch(&self, batch: &[PendingCharge]) -> Result<Vec<Readings>, SpendError> {
+    async fn apply_batch(&self, batch: &[PendingCharge]) -> Result<Vec<Readings>, ScriptError> {
         for _ in 0..MAX_ATTEMPTS {
             let reply = self.call_script(batch).await?;
             let skew_ms = reply.now().0 - Timestamp::now().0;
             self.skew.store(skew_ms, Relaxed);
             match reply {
-                ScriptReply::Spent { readings, .. } => return Ok(readings),
+                ScriptReply::Applied { readings, .. } => return Ok(readings),
                 // The reply came in time, so a clock has moved. Nothing was counted.
                 ScriptReply::TooLate { .. } => {
                     tracing::debug!(
@@ -135,14 +177,21 @@ impl RedisCounters {
                 }
             }
         }
-        Err(SpendError::TooLate)
+        Err(ScriptError::TooLate)
     }
 
-    async fn call_script(&self, batch: &[PendingCharge]) -> Result<ScriptReply, SpendError> {
-        let charges = || batch.iter().map(|pending| &pending.charge);
+    async fn call_script(&self, batch: &[PendingCharge]) -> Result<ScriptReply, ScriptError> {
+        let charges = || {
+            batch
+                .iter()
+                .map(|pending| (pending.action, &pending.charge))
+        };
         let redis_now = Timestamp::now().plus(self.skew.load(Relaxed));
         let deadline = redis_now.plus(self.redis.timeout().as_millis() as i64);
-        let call = script::encode(charges(), redis_now, deadline);
+        let mut call = ScriptCall::new(redis_now, deadline);
+        for (action, charge) in charges() {
+            call.add(action, charge);
+        }
         let command = |name, script: &str| {
             let mut command = redis::cmd(name);
             command

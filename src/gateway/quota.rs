@@ -1,0 +1,180 @@
+//! Charges a request that has passed the checks to its limits, here or through the rate limit
+//! service.
+
+use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
+
+use super::Gateway;
+use super::caller::{Caller, Identity};
+use super::context::{Allowed, RequestContext};
+use super::decision::{Decision, Merge};
+use crate::cache::Unavailable;
+use crate::model::names::PlanName;
+use crate::model::plan::Terms;
+use crate::model::problem::Problem;
+use crate::model::time::Timestamp;
+use crate::policy::limit::RouteLimit;
+use crate::policy::route::OnQuotaError;
+use crate::policy::{Policy, QuotaHeaders, QuotaMode};
+use crate::quota::{
+    Account, Charge, ChargeBuilder, Descriptor, Payer, QuotaResult, SubscriberPlan,
+};
+use crate::telemetry::log_refusal;
+
+impl Gateway {
+    /// Every limit that the request counts against.
+    pub(super) async fn charge_of(
+        &self,
+        context: &RequestContext<'_>,
+        allowed: &Allowed,
+    ) -> Result<Charge, Unavailable> {
+        let limits = &context.limits;
+        if let Allowed::Authorized(authorization) = allowed
+            && let Some(caller) = &context.caller
+        {
+            let cost = authorization.cost;
+            return self
+                .caller_charge(caller, cost, limits, context.client, context.now)
+                .await;
+        }
+        let mut builder = ChargeBuilder::new(None, context.now);
+        for limit in limits {
+            builder.add_route_limit(limit, context.client);
+        }
+        Ok(builder.finish())
+    }
+
+    /// Every limit that a request of this caller could count against. Those for an address are
+    /// those of one that has sent nothing.
+    pub async fn all_limits_of(
+        &self,
+        caller: &Caller,
+        policy: &Policy,
+        now: Timestamp,
+    ) -> Result<Charge, Unavailable> {
+        let nobody = Some(Ipv4Addr::UNSPECIFIED.into());
+        let limits = policy.limits_of_key_routes();
+        self.caller_charge(caller, 0, &limits, nobody, now).await
+    }
+
+    async fn caller_charge(
+        &self,
+        caller: &Caller,
+        cost: u64,
+        limits: &[&RouteLimit],
+        client: Option<IpAddr>,
+        now: Timestamp,
+    ) -> Result<Charge, Unavailable> {
+        let plan = self.plan(&caller.tenant.plan).await?;
+        let subscriber_terms;
+        let mut subscriber_plan = None;
+        if let Some(subscriber) = &caller.subscriber
+            && let Some(name) = &subscriber.plan
+        {
+            subscriber_terms = self.plan(name).await?;
+            subscriber_plan = Some(SubscriberPlan {
+                terms: &subscriber_terms,
+                is_listed: plan.lists_subscriber_plan(name),
+            });
+        }
+        let account = Account {
+            tenant: &caller.tenant,
+            plan: &plan,
+            payer: match &caller.identity {
+                Identity::Key(key) => Payer::Key(key, subscriber_plan),
+                Identity::Site(site) => Payer::Site(&site.id),
+            },
+        };
+        let mut builder = ChargeBuilder::new(Some(account), now);
+        builder.add_plan_limits(cost);
+        for limit in limits {
+            builder.add_route_limit(limit, client);
+        }
+        Ok(builder.finish())
+    }
+
+    async fn plan(&self, name: &PlanName) -> Result<Arc<Terms>, Unavailable> {
+        // A plan in use cannot be deleted, so a missing one means that a write is under way.
+        self.cache.get::<Terms>(name).await?.ok_or(Unavailable)
+    }
+
+    /// Spends the quota here, or leaves it in `decision` for the rate limit service to spend.
+    pub(super) async fn charge_quota(
+        &self,
+        context: &RequestContext<'_>,
+        allowed: &Allowed,
+        decision: &mut Decision,
+    ) -> Result<(), Problem> {
+        let charge = self.charge_of(context, allowed).await?;
+        if charge.rules.is_empty() {
+            return Ok(());
+        }
+        let fails_closed = context
+            .route
+            .is_some_and(|route| route.on_quota_error == OnQuotaError::Closed);
+        if self.can_defer(context, allowed, &charge) {
+            decision.quota = Some(Descriptor {
+                request: decision.id,
+                fails_closed,
+                charge,
+            });
+            return Ok(());
+        }
+        // After a slow look-up, the request's own time would look like a clock that was set back.
+        let result = self
+            .limiter
+            .spend(&charge, fails_closed, Timestamp::now())
+            .await?;
+        apply_result(context, &result, decision)
+    }
+
+    /// Whether the charge may be left to the rate limit service, which the proxy calls next.
+    fn can_defer(&self, context: &RequestContext<'_>, allowed: &Allowed, charge: &Charge) -> bool {
+        let Allowed::Authorized(authorization) = allowed else {
+            // A refusal there gets CORS headers, and the upstream's own response must not.
+            return false;
+        };
+        let policy = context.policy;
+        if policy.quota_mode != QuotaMode::Service || !context.request.proxy.rate_limit_filters {
+            return false;
+        }
+        // A second call might time out, and the filter would then let the request pass uncounted.
+        if context.request.is_backlogged {
+            return false;
+        }
+        // In shadow mode, only a request that would have passed gets an identity. And shaping may
+        // replace the response with a refusal, which needs the quota's headers.
+        if !context.is_enforcing() || authorization.shaping.is_some() {
+            return false;
+        }
+        // The service can refuse only with HTTP's 429, and replace only the usual headers.
+        if context.is_grpc || charge.never_fits() || policy.quota_headers != QuotaHeaders::USUAL {
+            return false;
+        }
+        // In a fleet that is being upgraded, the call may reach a replica of release 0.1.0.
+        Descriptor::suits_every_release(charge)
+    }
+}
+
+/// Adds the headers, and fails if the request is refused.
+fn apply_result(
+    context: &RequestContext<'_>,
+    result: &QuotaResult<'_>,
+    decision: &mut Decision,
+) -> Result<(), Problem> {
+    if context.is_enforcing() {
+        for (name, value) in result.headers(context.policy.quota_headers) {
+            decision.add_response_header(name, value, Merge::Replace);
+        }
+    }
+    let Some(problem) = result.problem() else {
+        return Ok(());
+    };
+    result.count_in_metrics(context.is_enforcing());
+    if !result.is_admitted() {
+        return Err(problem);
+    }
+    // The limit is in shadow mode.
+    log_refusal(decision.id, &problem, false, format_args!("{context}"));
+    Ok(())
+}

@@ -1,0 +1,63 @@
+-- The counters of client addresses. They share a fixed number of pages of a fixed size, so a flood
+-- of addresses cannot fill Redis, and can evict only its own kind.
+--
+-- A page is the time at which it expires, and then its counters. Each is an id of 16 bytes and the
+-- five doubles of a counter that has a key of its own.
+
+local now = ...
+
+local COUNTER = '<ddddd'
+local HEAD_BYTES = 8
+local ID_BYTES = 16
+local ENTRY_BYTES = 56
+local PAGE_BYTES = HEAD_BYTES + 32 * ENTRY_BYTES
+local pages = {}
+
+local function is_page(page)
+  return page and #page % ENTRY_BYTES == HEAD_BYTES
+end
+
+local function find(page, id)
+  local at = page:find(id, HEAD_BYTES + 1, true)
+  while at and at % ENTRY_BYTES ~= HEAD_BYTES + 1 do
+    at = page:find(id, at + 1, true)
+  end
+  return at
+end
+
+-- A counter that has expired, or else the one with the least use, which has the least to gain from
+-- starting afresh.
+local function find_victim(page)
+  local victim, least_use
+  for at = HEAD_BYTES + 1, #page, ENTRY_BYTES do
+    local _, used, _, _, expires_at = struct.unpack(COUNTER, page, at + ID_BYTES)
+    if expires_at <= now then
+      return at
+    elseif not victim or used < least_use then
+      victim, least_use = at, used
+    end
+  end
+  return victim
+end
+
+function pages.read(page, id)
+  local at = is_page(page) and find(page, id)
+  if not at then
+    return { 0, 0, 0, 0, 0 }
+  end
+  return { struct.unpack(COUNTER, page, at + ID_BYTES) }
+end
+
+-- Returns the page with the counter in it, and when that page expires.
+function pages.write(page, id, counter)
+  if not is_page(page) then
+    page = struct.pack('<d', 0)
+  end
+  local at = find(page, id) or (#page >= PAGE_BYTES and find_victim(page)) or #page + 1
+  local expires_at = math.max(counter[5], (struct.unpack('<d', page)))
+  local entry = id .. struct.pack(COUNTER, unpack(counter, 1, 5))
+  local before = page:sub(HEAD_BYTES + 1, at - 1)
+  return struct.pack('<d', expires_at) .. before .. entry .. page:sub(at + ENTRY_BYTES), expires_at
+end
+
+return pages
