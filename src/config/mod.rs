@@ -9,6 +9,7 @@ mod auth;
 mod diagnostic;
 mod flags;
 mod issuer;
+mod limits;
 mod new_keys;
 mod profiles;
 mod routes;
@@ -31,6 +32,7 @@ use self::admin::AdminSection;
 use self::auth::AuthSection;
 pub use self::diagnostic::{ConfigError, Diagnostic};
 pub use self::flags::Flags;
+use self::limits::LimitSection;
 use self::new_keys::{KeyDefaultsSection, KeyFormatsSection};
 use self::profiles::ProfilesSection;
 use self::routes::RouteSection;
@@ -41,6 +43,7 @@ pub use self::tls::TlsFiles;
 pub use self::use_cases::unknown_use_case;
 use self::yaml::YamlTree;
 use crate::model::form::{Capped, Field, Input, Issues, NonNull, Nullable, form};
+use crate::model::limits::LimitName;
 use crate::model::names::UseCase;
 use crate::policy::Policy;
 use crate::policy::table::RouteTable;
@@ -56,6 +59,8 @@ form! {
         auth: Nullable<AuthSection>,
         /// Each use case, and whether a key has it unless it says otherwise.
         use_cases: BTreeMap<UseCase, bool>,
+        /// Limits that routes can name.
+        limits: Nullable<Capped<BTreeMap<LimitName, LimitSection>, 10_000>>,
         /// The first match wins, and a request that matches none is refused.
         routes: Nullable<Capped<Vec<RouteSection>, 10_000>>,
         /// Keys that live in this file, and need no database rows.
@@ -143,6 +148,7 @@ impl Config {
 
         let mut warnings = Issues::default();
         warnings::check_routes(&policy.routes, &mut warnings);
+        warnings::check_limits_are_used(&policy, &mut warnings);
         warnings::check_static_keys(&tree.value["keys"], &mut warnings);
         let warnings = to_diagnostics(warnings, &tree);
         if is_strict && !warnings.is_empty() {
@@ -192,21 +198,28 @@ fn compile(file: ConfigFile, issues: &mut Issues) -> (Policy, Settings) {
     let key_formats = file.key_formats.non_null().unwrap_or_default();
     let key_defaults = file.key_defaults.non_null().unwrap_or_default();
     let routes = file.routes.non_null().map_or_else(Vec::new, |list| list.0);
+    let limits = file
+        .limits
+        .non_null()
+        .map(|named| named.0)
+        .unwrap_or_default();
     let use_cases = file.use_cases.unwrap_or_else(use_cases::defaults);
 
     let key_sources = issues.within("auth", |issues| auth.key_sources(issues));
     let profiles = profiles.compile(issues);
+    let limits = limits::compile(limits, issues);
     let routes = routes::compile(
         routes,
         &use_cases,
         &key_sources,
         &profiles.historical,
+        &limits,
         issues,
     );
     let request_id_header = issues.within("auth", |issues| auth.request_id_header(issues));
-    let static_keys = static_keys::compile(static_keys, &use_cases, &profiles, issues);
+    let static_keys = static_keys::compile(static_keys, &use_cases, &profiles, &limits, issues);
     let key_defaults = issues.within("key_defaults", |issues| {
-        key_defaults.compile(&use_cases, issues)
+        key_defaults.compile(&use_cases, &limits, issues)
     });
     let admin_limits = admin.limits(issues);
     let admin_issuer = admin.compile(issues);
@@ -218,6 +231,7 @@ fn compile(file: ConfigFile, issues: &mut Issues) -> (Policy, Settings) {
         mode: auth.mode.unwrap_or_default(),
         cors: auth.cors.unwrap_or_default(),
         quota_mode: quota.mode.unwrap_or_default(),
+        quota_headers: crate::policy::QuotaHeaders::USUAL,
         key_sources,
         referer_fallback: auth.referer_fallback.unwrap_or(true),
         request_id_header,
@@ -225,8 +239,7 @@ fn compile(file: ConfigFile, issues: &mut Issues) -> (Policy, Settings) {
         brute_force_limits: auth.brute_force_limits(),
         body_overrides: auth.body_overrides.unwrap_or_default(),
         use_cases,
-        quota_headers: crate::policy::QuotaHeaders::USUAL,
-        limits: Default::default(),
+        limits,
         routes: RouteTable::new(routes),
         static_keys,
         key_formats: key_formats.compile(),

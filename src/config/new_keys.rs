@@ -4,8 +4,10 @@ use super::use_cases::{UseCases, check_use_cases};
 use crate::model::form::{Issues, form};
 use crate::model::key::{Key, KeyDefaults, KeyFields, KeyType};
 use crate::model::key_format::{KeyFormat, KeyFormats};
+use crate::model::limits::NamedLimits;
 use crate::model::names::{Checked, KeyId, KeyName, WorkspaceId};
 use crate::model::time::Lifetime;
+use crate::policy::limit::LimitCatalog;
 
 form! {
     /// What new keys begin with, in workspaces that have no `key_prefix`.
@@ -38,7 +40,12 @@ form! {
 }
 
 impl KeyDefaultsSection {
-    pub fn compile(self, use_cases: &UseCases, issues: &mut Issues) -> KeyDefaults {
+    pub fn compile(
+        self,
+        use_cases: &UseCases,
+        limits: &LimitCatalog,
+        issues: &mut Issues,
+    ) -> KeyDefaults {
         // The fields are applied to a blank key, so that they are checked as a real key's are.
         let mut key = Key::new(
             KeyId::new_unchecked(""),
@@ -47,6 +54,7 @@ impl KeyDefaultsSection {
         );
         self.fields.apply(&mut key);
         key.check(issues);
+        limits.check_names(&key.settings.named_limits, &NamedLimits::new(), issues);
         check_use_cases(
             "use_cases",
             key.settings.use_cases.keys(),

@@ -3,12 +3,15 @@
 use std::collections::BTreeMap;
 use std::sync::OnceLock;
 
+use super::limits;
 use super::use_cases::{UseCases, check_use_cases};
 use crate::model::form::{Capped, Int, Issues, OneOrMany, form, text_type};
+use crate::model::limits::{LimitName, Limits};
 use crate::model::names::{UseCase, check_single_line};
 use crate::model::permission::Permission;
 use crate::model::profile::TypeOrField;
 use crate::policy::credential::KeySources;
+use crate::policy::limit::LimitCatalog;
 use crate::policy::profiles::KindSchema;
 use crate::policy::route::{
     Access, HeaderName, HostPattern, Method, OnQuotaError, ParameterName, Route, ServiceName,
@@ -46,6 +49,10 @@ form! {
         redirect_uri_param: ParameterName,
         /// How much quota one request uses. 1 unless given.
         cost: Int<0, 1_000_000_000>,
+        /// Names out of the config's `limits`. Routes that name one limit share its counters.
+        limit: OneOrMany<LimitName>,
+        /// This route's own limit, for each key. A request counts 1 in it.
+        limits: Limits,
         on_quota_error: OnQuotaError,
         /// Whether requests are recorded and billed. True unless given.
         track_usage: bool,
@@ -99,6 +106,7 @@ pub fn compile(
     use_cases: &UseCases,
     key_sources: &KeySources,
     historical: &KindSchema,
+    catalog: &LimitCatalog,
     issues: &mut Issues,
 ) -> Vec<Route> {
     let mut routes = Vec::with_capacity(sections.len());
@@ -110,8 +118,8 @@ pub fn compile(
             section.check_required_headers(key_sources, issues);
             section.check_access(issues);
             section.check_data(historical, issues);
+            routes.extend(section.into_route(catalog, issues));
         });
-        routes.extend(section.into_route());
     }
     routes
 }
@@ -137,6 +145,11 @@ impl RouteSection {
     fn check_access(&self, issues: &mut Issues) {
         if self.access.unwrap_or_default() == Access::Key {
             return;
+        }
+        if self.limits.is_some() {
+            let reason = "This counts for each key, and the route takes none. Define a limit that is \
+                          `per: ip` or `per: global` under the config's `limits`, and name it in `limit`.";
+            issues.invalid("limits", reason);
         }
         let key_checks = [
             ("permission", self.permission.is_some()),
@@ -189,7 +202,9 @@ impl RouteSection {
     }
 
     /// `None` if the path was missing or bad, which has been reported.
-    fn into_route(self) -> Option<Route> {
+    fn into_route(self, catalog: &LimitCatalog, issues: &mut Issues) -> Option<Route> {
+        let access = self.access.unwrap_or_default();
+        let named_limits = limits::find_named(&list_or_empty(self.limit), access, catalog, issues);
         let live = self.live.unwrap_or(false);
         let default_on_quota_error = if live {
             OnQuotaError::Closed
@@ -197,11 +212,11 @@ impl RouteSection {
             OnQuotaError::Open
         };
         let nested = self.nested.iter().flat_map(|nested| &nested.0);
-        Some(Route {
+        let mut route = Route {
             template: self.path?,
             hosts: list_or_empty(self.hosts),
             methods: list_or_empty(self.methods),
-            access: self.access.unwrap_or_default(),
+            access,
             permissions: list_or_empty(self.permission),
             service: self.service,
             use_cases: list_or_empty(self.use_case),
@@ -213,7 +228,7 @@ impl RouteSection {
             require_any_header: list_or_empty(self.require_any_header),
             redirect_uri_param: self.redirect_uri_param,
             cost: self.cost.map_or(1, |cost| cost.0),
-            limits: Vec::new(),
+            limits: named_limits,
             on_quota_error: self.on_quota_error.unwrap_or(default_on_quota_error),
             track_usage: self.track_usage.unwrap_or(true),
             cacheable: self.cacheable.unwrap_or(false),
@@ -224,7 +239,12 @@ impl RouteSection {
                 .map(|(pointer, name)| (pointer.to_string(), name.to_string()))
                 .collect(),
             allowed_counter: OnceLock::new(),
-        })
+        };
+        if let Some(figures) = self.limits {
+            let own = limits::own_limit(&route, figures);
+            route.limits.push(own);
+        }
+        Some(route)
     }
 }
 

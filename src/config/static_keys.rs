@@ -8,11 +8,13 @@ use foldhash::HashMap;
 use super::use_cases::{UseCases, check_use_cases};
 use crate::model::form::{Issues, NonNull, form};
 use crate::model::key::{Key, KeyFields, KeyType};
+use crate::model::limits::NamedLimits;
 use crate::model::names::{Checked, DEFAULT_NAME, KeyId, KeyName, Slug, WorkspaceId};
 use crate::model::secret::{KeyDigest, Plaintext};
 use crate::model::time::Timestamp;
 use crate::policy::StaticKey;
 use crate::policy::key_rules::KeyRules;
+use crate::policy::limit::LimitCatalog;
 use crate::policy::profiles::ProfileSchema;
 
 form! {
@@ -38,6 +40,7 @@ pub fn compile(
     sections: Vec<StaticKeySection>,
     use_cases: &UseCases,
     profiles: &ProfileSchema,
+    limits: &LimitCatalog,
     issues: &mut Issues,
 ) -> HashMap<KeyDigest, StaticKey> {
     let mut keys = HashMap::default();
@@ -51,6 +54,9 @@ pub fn compile(
             }
             if let Some(named) = &section.fields.use_cases {
                 check_use_cases("use_cases", named.0.keys(), use_cases, issues);
+            }
+            if let Some(named) = section.fields.named_limits.as_non_null() {
+                limits.check_names(&named.0, &NamedLimits::new(), issues);
             }
             // Both run before either result is looked at, so that all their issues are reported.
             let digest = section.read_digest(issues);

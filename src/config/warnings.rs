@@ -1,13 +1,15 @@
 //! Finds what is allowed in a config, and does not mean what its author most likely thinks.
 
+use std::collections::HashSet;
+
 use serde_json::Value;
 
 use crate::model::form::{Issues, suggestion};
 use crate::model::names::check_identifier;
 use crate::model::placeholder::is_placeholder;
-use crate::policy::methods;
 use crate::policy::route::{Access, Route};
 use crate::policy::table::{RouteTable, Shadowing};
+use crate::policy::{Policy, methods};
 
 const PARAMETER_ADVICE: &str = "Write `{name}` for one segment, or `{*rest}` for the remainder.";
 
@@ -18,6 +20,23 @@ pub fn check_static_keys(keys: &Value, warnings: &mut Issues) {
             let reason = "This is a placeholder, and anybody can send it. To read a variable, use \
                           `token_env`.";
             warnings.invalid(&format!("keys[{index}].token"), reason);
+        }
+    }
+}
+
+pub fn check_limits_are_used(policy: &Policy, warnings: &mut Issues) {
+    let of_routes = policy
+        .routes
+        .routes()
+        .iter()
+        .flat_map(|route| &route.limits);
+    let used: HashSet<_> = of_routes.map(|limit| limit.id).collect();
+    for (name, limit) in &policy.limits.0 {
+        if !used.contains(&limit.id) {
+            let reason = format!(
+                "No route has this limit, so it counts nothing. Add `limit: {name}` to one."
+            );
+            warnings.invalid(&format!("limits.{name}"), reason);
         }
     }
 }

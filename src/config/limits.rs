@@ -1,0 +1,97 @@
+//! The config's `limits`, and how a route gets its limits.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use crate::model::form::{Issues, form};
+use crate::model::limits::{LimitName, Limits};
+use crate::model::plan::{Algorithm, PlanMode};
+use crate::policy::limit::{LimitCatalog, LimitLabel, Per, RouteLimit};
+use crate::policy::route::{Access, Route};
+
+const MAX_LIMITS_PER_ROUTE: usize = 16;
+
+form! {
+    /// A limit that routes can name. It applies beside the plan's, and a request counts 1 in it.
+    pub struct LimitSection {
+        /// What has a counter of its own. `key` unless given.
+        per: Per,
+        /// A plan's `named_limits` can replace these.
+        limits: Limits [required],
+        algorithm: Algorithm,
+        mode: PlanMode,
+    }
+}
+
+pub fn compile(sections: BTreeMap<LimitName, LimitSection>, issues: &mut Issues) -> LimitCatalog {
+    let mut catalog = LimitCatalog::default();
+    for (name, section) in sections {
+        if LimitLabel::RESERVED.contains(&&*name) {
+            let reason = format!(
+                "Clients are told `{name}` for a {name}'s own limits. Choose another name."
+            );
+            issues.invalid(&format!("limits.{name}"), reason);
+        }
+        let label = LimitLabel::Named((*name).into());
+        let per = section.per.unwrap_or_default();
+        let limit = RouteLimit {
+            algorithm: section.algorithm.unwrap_or_default(),
+            mode: section.mode.unwrap_or_default(),
+            ..RouteLimit::new(label, per, section.limits.unwrap_or_default())
+        };
+        catalog.0.insert(name, Arc::new(limit));
+    }
+    catalog
+}
+
+/// The limits that a route's field `limit` names.
+pub fn find_named(
+    names: &[LimitName],
+    access: Access,
+    catalog: &LimitCatalog,
+    issues: &mut Issues,
+) -> Vec<Arc<RouteLimit>> {
+    if names.len() > MAX_LIMITS_PER_ROUTE {
+        let reason = format!("A route may name at most {MAX_LIMITS_PER_ROUTE} limits.");
+        issues.invalid("limit", reason);
+    }
+    let mut found: Vec<Arc<RouteLimit>> = Vec::new();
+    for name in names {
+        match catalog.find(name) {
+            Err(reason) => issues.invalid("limit", reason),
+            Ok(limit) if access != Access::Key && limit.per.needs_caller() => {
+                let reason = format!(
+                    "The limit `{name}` is `per: {}`, and a {access} route has no key. Use a limit \
+                     that is `per: ip` or `per: global`.",
+                    limit.per
+                );
+                issues.invalid("limit", reason);
+            }
+            Ok(limit) if found.iter().any(|earlier| earlier.id == limit.id) => {}
+            Ok(limit) => found.push(limit.clone()),
+        }
+    }
+    found
+}
+
+/// The limit that a route's field `limits` makes.
+pub fn own_limit(route: &Route, limits: Limits) -> Arc<RouteLimit> {
+    // The order and the case in which the lists are written must not move the counters.
+    let methods = sorted_list(
+        route
+            .methods
+            .iter()
+            .map(|method| method.to_ascii_uppercase()),
+    );
+    let hosts = sorted_list(route.hosts.iter().map(|host| host.to_ascii_lowercase()));
+    let description = format!("{methods} {hosts}{}", route.template.text);
+    let label = LimitLabel::Route(description.trim_start().into());
+    Arc::new(RouteLimit::new(label, Per::Key, limits))
+}
+
+fn sorted_list(items: impl Iterator<Item = String>) -> String {
+    let mut items: Vec<String> = items.collect();
+    items.sort_unstable();
+    items.dedup();
+    items.join(",")
+}
