@@ -58,16 +58,14 @@ impl Gateway {
             let cause = "Under a data profile, HEAD is sent on as GET.";
             let alternative = self.authorize_as_method(context, "GET", assumed).await;
             if let Some(alternative) = alternative.map_err(|problem| with_cause(problem, cause))? {
-                allowed = self.combine(context, allowed, alternative).await?;
+                allowed = combine(context, allowed, alternative)?;
             }
             other_methods.push(b"GET");
         }
 
         for MethodOverride { method, source } in &overrides.methods {
             match self.authorize_as_method(context, method, assumed).await {
-                Ok(Some(alternative)) => {
-                    allowed = self.combine(context, allowed, alternative).await?
-                }
+                Ok(Some(alternative)) => allowed = combine(context, allowed, alternative)?,
                 Ok(None) => {}
                 // A browser repeats the URL in its preflight, which has no key and is not meant to
                 // be acted on.
@@ -111,9 +109,10 @@ impl Gateway {
         Ok(allowed)
     }
 
+    /// If the request passes as this method, it counts in that route's limits too.
     async fn authorize_as_method<'a>(
         &self,
-        context: &RequestContext<'a>,
+        context: &mut RequestContext<'a>,
         method: &str,
         assumed: Option<&Caller>,
     ) -> Result<Option<Alternative<'a>>, Problem> {
@@ -121,17 +120,21 @@ impl Gateway {
             method: method.as_bytes(),
             ..context.request.clone()
         };
-        self.authorize_alternative(context, &request, assumed).await
+        let (route, alternative) = self
+            .authorize_alternative(context, &request, assumed)
+            .await?;
+        context.add_limits_of(route);
+        Ok(alternative)
     }
 
-    /// Runs the checks on `request` without touching `context`. `None` if it passes without a
-    /// credential.
+    /// Runs the checks on `request` without touching `context`. Returns its route, and `None` if
+    /// it passes there without a credential.
     async fn authorize_alternative<'a>(
         &self,
         context: &RequestContext<'a>,
         request: &Request<'_>,
         assumed: Option<&Caller>,
-    ) -> Result<Option<Alternative<'a>>, Problem> {
+    ) -> Result<(&'a Route, Option<Alternative<'a>>), Problem> {
         let routes = &context.policy.routes;
         let matched = routes.find(request.method, request.host, request.path())?;
         let route = matched.route;
@@ -141,63 +144,22 @@ impl Gateway {
             .authorize_route(&mut other, matched, is_preflight, assumed)
             .await?;
         let Allowed::Authorized(authorization) = allowed else {
-            return Ok(None);
+            return Ok((route, None));
         };
-        Ok(other.caller.map(|caller| Alternative {
+        let alternative = other.caller.map(|caller| Alternative {
             route,
             caller,
             credential_source: other.credential_source,
             digest: other.digest,
             exposes_key: other.exposes_key,
             authorization,
-        }))
-    }
-
-    /// Makes one outcome that is right for both methods: shaped if either is, charged the higher
-    /// cost, and recorded under the route that is tracked or, failing that, costs more.
-    async fn combine<'a>(
-        &self,
-        context: &mut RequestContext<'a>,
-        allowed: Allowed,
-        other: Alternative<'a>,
-    ) -> Result<Allowed, Problem> {
-        let mut route = other.route;
-        let mut cost = other.route.cost;
-        let mut authorization = other.authorization;
-        if let Allowed::Authorized(mut own) = allowed
-            && let Some(own_route) = context.route
-        {
-            let needs_two_shapes = match (&own.shaping, &authorization.shaping) {
-                (Some(own), Some(other)) => !is_same_shape(own, other),
-                _ => false,
-            };
-            if needs_two_shapes || !is_same_identity(context, &own, &other.caller, &authorization) {
-                return Err(Code::OverrideNotAllowed.because(
-                    "The two methods' routes differ in their data or their tenant. Send the method \
-                     itself.",
-                ));
-            }
-            let shaping = own.shaping.take().or(authorization.shaping.take());
-            cost = cost.max(own_route.cost);
-            if (own_route.track_usage, own_route.cost) > (route.track_usage, route.cost) {
-                route = own_route;
-                authorization = own;
-            }
-            authorization.shaping = shaping;
-        }
-        authorization.cost = cost;
-
-        context.route = Some(route);
-        context.caller = Some(other.caller);
-        context.credential_source = other.credential_source;
-        context.digest = context.digest.or(other.digest);
-        context.exposes_key = other.exposes_key;
-        Ok(Allowed::Authorized(authorization))
+        });
+        Ok((route, alternative))
     }
 
     async fn check_unread_body(
         &self,
-        context: &RequestContext<'_>,
+        context: &mut RequestContext<'_>,
         allowed: &Allowed,
         method: &str,
         assumed: Option<&Caller>,
@@ -247,8 +209,11 @@ impl Gateway {
                 ..sent.clone()
             };
             let is_harmless = match self.authorize_alternative(context, &request, assumed).await {
-                Ok(None) => true,
-                Ok(Some(other)) => {
+                Ok((route, _)) if !route.limits.iter().all(|limit| context.has_limit(limit)) => {
+                    false
+                }
+                Ok((_, None)) => true,
+                Ok((_, Some(other))) => {
                     covers(context, allowed, &other) && has_no_stricter_terms(context, other.route)
                 }
                 // A proxy in front names its own public host, which the routes need not know.
@@ -260,6 +225,47 @@ impl Gateway {
         }
         true
     }
+}
+
+/// Makes one outcome that is right for both methods: shaped if either is, charged the higher
+/// cost, and recorded under the route that is tracked or, failing that, costs more.
+fn combine<'a>(
+    context: &mut RequestContext<'a>,
+    allowed: Allowed,
+    other: Alternative<'a>,
+) -> Result<Allowed, Problem> {
+    let mut route = other.route;
+    let mut cost = other.route.cost;
+    let mut authorization = other.authorization;
+    if let Allowed::Authorized(mut own) = allowed
+        && let Some(own_route) = context.route
+    {
+        let needs_two_shapes = match (&own.shaping, &authorization.shaping) {
+            (Some(own), Some(other)) => !is_same_shape(own, other),
+            _ => false,
+        };
+        if needs_two_shapes || !is_same_identity(context, &own, &other.caller, &authorization) {
+            return Err(Code::OverrideNotAllowed.because(
+                "The two methods' routes differ in their data or their tenant. Send the method \
+                     itself.",
+            ));
+        }
+        let shaping = own.shaping.take().or(authorization.shaping.take());
+        cost = cost.max(own.cost);
+        if (own_route.track_usage, own_route.cost) > (route.track_usage, route.cost) {
+            route = own_route;
+            authorization = own;
+        }
+        authorization.shaping = shaping;
+    }
+    authorization.cost = cost;
+
+    context.route = Some(route);
+    context.caller = Some(other.caller);
+    context.credential_source = other.credential_source;
+    context.digest = context.digest.or(other.digest);
+    context.exposes_key = other.exposes_key;
+    Ok(Allowed::Authorized(authorization))
 }
 
 fn with_cause(problem: Problem, cause: &str) -> Problem {
