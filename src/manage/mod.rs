@@ -26,6 +26,7 @@ mod capabilities;
 mod import_throttle;
 mod key_checker;
 mod keys;
+mod limit_overrides;
 mod me;
 mod orgs;
 mod plans;

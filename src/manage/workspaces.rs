@@ -5,6 +5,7 @@ use super::plans::check_plan_exists;
 use super::scope::{Area, WorkspaceScope};
 use super::transaction::{AdminTx, AuditLog};
 use super::{Call, Result, or_not_found};
+use crate::model::billing_day::BillingSchedule;
 use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues, NonNull, set_if_given, set_or_clear};
 use crate::model::names::{Checked, DEFAULT_NAME, PlanName, Slug, WorkspaceId};
@@ -12,6 +13,7 @@ use crate::model::page::{Page, PageQuery};
 use crate::model::permission::ADMIN;
 use crate::model::problem::Code;
 use crate::model::tenant::{NewWorkspace, Workspace, WorkspaceEdit, WorkspaceSettings};
+use crate::model::time::Timestamp;
 use crate::store::NameKind;
 
 impl Call {
@@ -42,6 +44,8 @@ impl Call {
         let org = settings.org.get_or_insert(own_org).clone();
         self.check_settings(&mut tx, &settings, None, &mut issues)
             .await?;
+        let mut overrides = None;
+        self.set_limit_overrides(&mut overrides, settings.overrides.take(), &mut issues)?;
         let (slug, name) = issues.finish_with(form.slug.zip(form.name))?;
         self.check_slug_free(&mut tx, &slug).await?;
 
@@ -53,31 +57,38 @@ impl Call {
             plan: None,
             effective_plan: PlanName::new_unchecked(DEFAULT_NAME),
             max_keys: None,
-            overrides: None,
-            billing: Default::default(),
+            overrides,
+            billing: BillingSchedule::starting_on(
+                settings.billing_day.map_or(1, |day| day.0 as u8),
+            ),
             key_prefix: None,
             key_count: 0,
             subscriber_count: 0,
             created_at: self.now,
         };
-        apply_settings(&mut workspace, settings);
+        apply_settings(&mut workspace, settings, self.now);
         save_and_commit(tx, None, &workspace).await
     }
 
     pub async fn edit_workspace(
         &self,
         slug: &str,
-        Input { form, mut issues }: Input<WorkspaceEdit>,
+        Input {
+            mut form,
+            mut issues,
+        }: Input<WorkspaceEdit>,
     ) -> Result<Workspace> {
         let (mut tx, scope) = self.begin_write(slug, Area::Settings).await?;
         let before = &scope.workspace;
         self.check_settings(&mut tx, &form.settings, Some(before), &mut issues)
             .await?;
+        let mut workspace = before.clone();
+        let overrides = form.settings.overrides.take();
+        self.set_limit_overrides(&mut workspace.overrides, overrides, &mut issues)?;
         issues.finish()?;
 
-        let mut workspace = before.clone();
         set_if_given(&mut workspace.name, form.name);
-        apply_settings(&mut workspace, form.settings);
+        apply_settings(&mut workspace, form.settings, self.now);
         if workspace.org != before.org {
             self.check_can_move_org(&mut tx, before.id).await?;
         }
@@ -149,7 +160,7 @@ impl Call {
     ) -> Result<()> {
         if changes_root_only_setting(settings, current) && !self.actor.is_root() {
             return Err(forbidden(
-                "Only the admin token sets a workspace's `plan` or `max_keys`, \
+                "Only the admin token sets a workspace's `plan`, `max_keys` or `billing_day`, \
                  or changes its `org`.",
             ));
         }
@@ -177,7 +188,11 @@ fn changes_root_only_setting(settings: &WorkspaceSettings, current: Option<&Work
         (Some(org), Some(workspace)) => *org != workspace.org,
         _ => false,
     };
-    changes_plan || changes_max_keys || changes_org
+    let current_day = current.map_or(1, |workspace| workspace.billing.day());
+    let changes_billing_day = settings
+        .billing_day
+        .is_some_and(|day| day.0 != u64::from(current_day));
+    changes_plan || changes_max_keys || changes_org || changes_billing_day
 }
 
 /// A workspace's keys are deleted with it, so none may be stronger than the actor. The actor has
@@ -191,11 +206,14 @@ async fn check_can_delete_workspace(tx: &mut AdminTx<'_>, scope: &WorkspaceScope
     Ok(())
 }
 
-fn apply_settings(workspace: &mut Workspace, settings: WorkspaceSettings) {
+fn apply_settings(workspace: &mut Workspace, settings: WorkspaceSettings, now: Timestamp) {
     set_if_given(&mut workspace.org, settings.org);
     set_or_clear(&mut workspace.plan, settings.plan);
     if let Some(cap) = settings.max_keys {
         workspace.max_keys = cap.into_option().map(|cap| cap.0);
+    }
+    if let Some(day) = settings.billing_day {
+        workspace.billing.set_day(day.0 as u8, now);
     }
     set_or_clear(&mut workspace.key_prefix, settings.key_prefix);
 }

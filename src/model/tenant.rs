@@ -78,6 +78,10 @@ form! {
         plan: Nullable<PlanName>,
         /// Overrides the plan's. Only the admin token may set it.
         max_keys: Nullable<Cap>,
+        overrides: Nullable<LimitOverridesForm>,
+        /// The day of the month on which its `month` windows turn, from their next turn on. A
+        /// shorter month turns on its last day. Only the admin token may set it.
+        billing_day: Int<1, 31>,
         key_prefix: Nullable<KeyPrefix>,
     }
 }

@@ -2,6 +2,7 @@
 
 use super::KeyChecker;
 use crate::config::unknown_use_case;
+use crate::manage::Result;
 use crate::manage::actor::Actor;
 use crate::model::form::{Issues, NonNull};
 use crate::model::key::{Key, KeyDefaults, KeyFields, KeyType, NewKey};
@@ -12,7 +13,12 @@ use crate::model::time::{DAY, Lifetime, Timestamp};
 
 impl KeyChecker<'_> {
     /// The key that a form describes. It must not be stored unless `issues` stays empty.
-    pub fn new_key(&self, form: NewKey, defaults: &KeyDefaults, issues: &mut Issues) -> Key {
+    pub fn new_key(
+        &self,
+        form: NewKey,
+        defaults: &KeyDefaults,
+        issues: &mut Issues,
+    ) -> Result<Key> {
         let lifetime = if form.expires_in.is_none() && form.expires_at.is_none() {
             self.default_lifetime(defaults)
         } else {
@@ -31,10 +37,11 @@ impl KeyChecker<'_> {
         {
             issues.invalid("subscriber", "This workspace has no such subscriber.");
         }
-
+        self.call
+            .set_limit_overrides(&mut key.settings.overrides, form.overrides, issues)?;
         self.apply_fields(form.fields, &mut key, issues);
         self.check_defaults_exist(&key, issues);
-        key
+        Ok(key)
     }
 
     /// What a new key starts from: the defaults, cut down to the plan's limits and to the use cases

@@ -237,42 +237,46 @@ impl Call {
         for (index, row) in rows.into_iter().enumerate() {
             let is_repeat = row.sha256.is_some_and(|digest| !seen.insert(digest));
             let existing = row.sha256.and_then(|digest| existing.get(&digest));
-            issues.within(&format!("keys[{index}]"), |issues| match existing {
-                Some(ExistingHash::Own(record)) => {
-                    // A secret that a rotation replaced says nothing about its key's status.
-                    let is_live = record.key.revoked_at.is_none() && record.retires_at.is_none();
-                    if is_inactive(&row) && is_live && !is_repeat {
-                        plan.to_revoke.push(record.key.clone());
+            issues.within(&format!("keys[{index}]"), |issues| -> Result<()> {
+                match existing {
+                    Some(ExistingHash::Own(record)) => {
+                        // A secret that a rotation replaced says nothing about its key's status.
+                        let is_live =
+                            record.key.revoked_at.is_none() && record.retires_at.is_none();
+                        if is_inactive(&row) && is_live && !is_repeat {
+                            plan.to_revoke.push(record.key.clone());
+                        }
+                        plan.skipped += 1;
                     }
-                    plan.skipped += 1;
-                }
-                Some(ExistingHash::Stronger) if is_inactive(&row) => {
-                    issues.invalid(
-                        "status",
-                        "The workspace has this key, and it is too strong for you to revoke.",
-                    );
-                }
-                Some(ExistingHash::Stronger) => plan.skipped += 1,
-                Some(ExistingHash::Taken) | None => {
-                    let digest = row.sha256;
-                    let key = self.key_from_row(checker, row, issues);
-                    // A row without a readable hash has an issue already.
-                    let Some(digest) = digest else {
-                        return;
-                    };
-                    if is_repeat {
-                        issues.invalid("sha256", "An earlier row has this hash.");
-                    } else if is_placeholder_digest(&digest) {
-                        issues.invalid("sha256", placeholder::REASON);
-                    } else if existing.is_some() {
+                    Some(ExistingHash::Stronger) if is_inactive(&row) => {
                         issues.invalid(
+                            "status",
+                            "The workspace has this key, and it is too strong for you to revoke.",
+                        );
+                    }
+                    Some(ExistingHash::Stronger) => plan.skipped += 1,
+                    Some(ExistingHash::Taken) | None => {
+                        let digest = row.sha256;
+                        let key = self.key_from_row(checker, row, issues)?;
+                        // A row without a readable hash has an issue already.
+                        let Some(digest) = digest else {
+                            return Ok(());
+                        };
+                        if is_repeat {
+                            issues.invalid("sha256", "An earlier row has this hash.");
+                        } else if is_placeholder_digest(&digest) {
+                            issues.invalid("sha256", placeholder::REASON);
+                        } else if existing.is_some() {
+                            issues.invalid(
                             "sha256",
                             "This hash is in use elsewhere, or was. Issue a new key in its place.",
                         );
+                        }
+                        plan.new_keys.push((key, digest));
                     }
-                    plan.new_keys.push((key, digest));
                 }
-            });
+                Ok(())
+            })?;
         }
         issues.finish()?;
         let new_keys: Vec<&Key> = plan.new_keys.iter().map(|(key, _)| key).collect();
@@ -285,7 +289,7 @@ impl Call {
         checker: &KeyChecker<'_>,
         mut row: ImportedKey,
         issues: &mut Issues,
-    ) -> Key {
+    ) -> Result<Key> {
         let is_inactive = is_inactive(&row);
         // An inactive key may well have expired, which a new key may not. So it is checked with a
         // time just ahead, and gets its own back afterwards.
@@ -299,13 +303,13 @@ impl Call {
         }
         // The config's defaults do not apply: the key is in use already, and one such as
         // `read_only` would break its clients.
-        let mut key = checker.new_key(row.key, &KeyDefaults::default(), issues);
+        let mut key = checker.new_key(row.key, &KeyDefaults::default(), issues)?;
         key.expires_at = past_expiry.or(key.expires_at);
         key.prefix = row.prefix.as_deref().unwrap_or("imported").into();
         if is_inactive {
             self.mark_revoked(&mut key);
         }
-        key
+        Ok(key)
     }
 
     async fn store_import(

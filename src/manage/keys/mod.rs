@@ -44,7 +44,7 @@ impl Call {
         let mut checker = KeyChecker::load(self, &mut tx.db, &scope).await?;
         let subscriber = form.subscriber.as_non_null();
         checker.load_subscriber(&mut tx.db, subscriber).await?;
-        let mut key = checker.new_key(form, &self.policy.key_defaults, &mut issues);
+        let mut key = checker.new_key(form, &self.policy.key_defaults, &mut issues)?;
         issues.finish()?;
         checker.check_addable(&mut tx.db, &[&key]).await?;
 
@@ -77,6 +77,7 @@ impl Call {
         checker.load_subscriber(&mut tx.db, subscriber).await?;
         let mut key = before.clone();
         set_if_given(&mut key.name, form.name);
+        self.set_limit_overrides(&mut key.settings.overrides, form.overrides, &mut issues)?;
         checker.apply_fields(form.fields, &mut key, &mut issues);
         issues.finish()?;
 

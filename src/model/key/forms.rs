@@ -102,6 +102,7 @@ form! {
         /// It may name any workspace or site of its organization.
         org_wide: bool,
         subscriber: Nullable<SubscriberId>,
+        overrides: Nullable<LimitOverridesForm>,
         ..fields: KeyFields,
     }
 }
@@ -109,6 +110,7 @@ form! {
 form! {
     pub struct KeyEdit {
         name: KeyName,
+        overrides: Nullable<LimitOverridesForm>,
         ..fields: KeyFields,
     }
     immutable [
