@@ -152,7 +152,7 @@ impl Gateway {
             return false;
         }
         // In a fleet that is being upgraded, the call may reach a replica of release 0.1.0.
-        Descriptor::suits_every_release(charge)
+        self.is_alone || Descriptor::suits_every_release(charge)
     }
 }
 

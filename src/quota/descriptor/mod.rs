@@ -6,6 +6,7 @@
 //! lets pass uncounted. So it may be sent only to a service that is known to be newer.
 
 mod fixed;
+pub(super) mod protobuf;
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -15,6 +16,7 @@ use crate::model::limits::MAX_LIMIT;
 use crate::model::problem::RequestId;
 
 const FIXED: u8 = 1;
+const PROTOBUF: u8 = 2;
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Descriptor {
@@ -45,6 +47,8 @@ impl Descriptor {
             bytes.push(FIXED);
             fixed::encode(self, &mut bytes);
         } else {
+            bytes.push(PROTOBUF);
+            protobuf::encode(self, &mut bytes);
         }
         URL_SAFE_NO_PAD.encode(bytes)
     }
@@ -53,6 +57,7 @@ impl Descriptor {
         let bytes = URL_SAFE_NO_PAD.decode(text).unwrap_or_default();
         let descriptor = match bytes.split_first().ok_or(DescriptorError::Foreign)? {
             (&FIXED, body) => fixed::decode(body),
+            (&PROTOBUF, body) => protobuf::decode(body),
             _ => None,
         };
         descriptor.ok_or(DescriptorError::Unreadable)
