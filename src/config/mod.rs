@@ -231,7 +231,7 @@ fn compile(file: ConfigFile, issues: &mut Issues) -> (Policy, Settings) {
         mode: auth.mode.unwrap_or_default(),
         cors: auth.cors.unwrap_or_default(),
         quota_mode: quota.mode.unwrap_or_default(),
-        quota_headers: crate::policy::QuotaHeaders::USUAL,
+        quota_headers: quota.headers(),
         key_sources,
         referer_fallback: auth.referer_fallback.unwrap_or(true),
         request_id_header,

@@ -15,7 +15,7 @@ use crate::model::form::{
     Field, Int, Issues, NonNull, Nullable, OneOrMany, choice, form, text_type,
 };
 use crate::model::names::{Checked, check_identifier};
-use crate::policy::QuotaMode;
+use crate::policy::{QuotaHeaders, QuotaMode};
 
 choice! {
     /// A part of Keyward that a process can run.
@@ -103,11 +103,30 @@ form! {
     }
 }
 
+choice! {
+    /// `ietf` is the fields `RateLimit` and `RateLimit-Policy`.
+    HeaderStyle { XRateLimit = "x-ratelimit", Ietf = "ietf", }
+}
+
 form! {
     pub struct QuotaSection {
         mode: QuotaMode,
+        /// Which headers tell a client of its limits. `x-ratelimit` unless given.
+        headers: OneOrMany<HeaderStyle>,
         /// How long a call to Redis may take before Redis counts as away.
         redis_timeout: Duration,
+    }
+}
+
+impl QuotaSection {
+    pub fn headers(&self) -> QuotaHeaders {
+        let Some(OneOrMany(styles)) = &self.headers else {
+            return QuotaHeaders::USUAL;
+        };
+        QuotaHeaders {
+            x_ratelimit: styles.contains(&HeaderStyle::XRateLimit),
+            ietf: styles.contains(&HeaderStyle::Ietf),
+        }
     }
 }
 
