@@ -6,7 +6,7 @@ use super::local_reply::LocalReply;
 use crate::model::entry::UsageContext;
 use crate::model::problem::{Code, Problem, RequestId};
 use crate::policy::Policy;
-use crate::quota::Descriptor;
+use crate::quota::{Descriptor, SlotTicket};
 use crate::shaping::ShapingContext;
 
 /// A transport must act on every field, or say in [`ProxyFeatures`] that it cannot.
@@ -31,6 +31,8 @@ pub struct Decision {
     pub usage: Option<UsageContext>,
     /// If set, the quota is not spent yet, and must be before the upstream is called.
     pub quota: Option<Descriptor>,
+    /// If set, the request holds slots, which must be released when it ends.
+    pub slots: Option<SlotTicket>,
     /// If set, the response must go through shaping before the client sees any of it.
     pub shaping: Option<Box<ShapingContext>>,
 }
@@ -71,6 +73,7 @@ impl Decision {
             response_headers,
             usage: None,
             quota: None,
+            slots: None,
             shaping: None,
         }
     }

@@ -54,7 +54,7 @@ use crate::cache::Cache;
 use crate::jwt::Verifier;
 use crate::model::installation_key::InstallationKey;
 use crate::policy::Policy;
-use crate::quota::Limiter;
+use crate::quota::{Limiter, SlotKeeper};
 use crate::usage::Recorder;
 
 pub struct Gateway {
@@ -62,6 +62,7 @@ pub struct Gateway {
     pub policy: ArcSwap<Policy>,
     pub cache: Cache,
     pub limiter: Arc<Limiter>,
+    pub slots: SlotKeeper,
     pub recorder: Arc<Recorder>,
     pub installation_key: InstallationKey,
     /// This process is the whole installation, so it is its own rate limit service.
@@ -82,6 +83,7 @@ impl Gateway {
         Self {
             policy: ArcSwap::from_pointee(policy),
             cache,
+            slots: SlotKeeper::new(limiter.clone()),
             limiter,
             recorder,
             installation_key,

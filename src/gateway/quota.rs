@@ -3,6 +3,7 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::Gateway;
 use super::caller::{Caller, Identity};
@@ -17,9 +18,13 @@ use crate::policy::limit::RouteLimit;
 use crate::policy::route::OnQuotaError;
 use crate::policy::{Policy, QuotaHeaders, QuotaMode};
 use crate::quota::{
-    Account, Charge, ChargeBuilder, Descriptor, Payer, QuotaResult, SubscriberPlan,
+    Account, Charge, ChargeBuilder, Descriptor, Payer, QuotaResult, SlotTicket, SubscriberPlan,
 };
 use crate::telemetry::log_refusal;
+
+/// A client's next request can overtake the report that its last one has ended. So a request that
+/// lacks only a slot is tried again, after each of these waits.
+const SLOT_WAITS: [Duration; 2] = [Duration::from_millis(10), Duration::from_millis(60)];
 
 impl Gateway {
     /// Every limit that the request counts against.
@@ -112,6 +117,9 @@ impl Gateway {
         let fails_closed = context
             .route
             .is_some_and(|route| route.on_quota_error == OnQuotaError::Closed);
+        if charge.takes_slots() {
+            return Box::pin(self.spend_with_slots(context, charge, fails_closed, decision)).await;
+        }
         if self.can_defer(context, allowed, &charge) {
             decision.quota = Some(Descriptor {
                 request: decision.id,
@@ -126,6 +134,40 @@ impl Gateway {
             .spend(&charge, fails_closed, Timestamp::now())
             .await?;
         apply_result(context, &result, decision)
+    }
+
+    async fn spend_with_slots(
+        &self,
+        context: &RequestContext<'_>,
+        mut charge: Charge,
+        fails_closed: bool,
+        decision: &mut Decision,
+    ) -> Result<(), Problem> {
+        let request = context.request;
+        let ticket = SlotTicket::new(&mut charge, request.stream_id(), request.proxy.slot_log);
+        let link = request.link.cloned().unwrap_or_default();
+        let mut waits = SLOT_WAITS.into_iter();
+        let result = loop {
+            self.slots.watch_new(&ticket, &link);
+            let result = self
+                .limiter
+                .spend(&charge, fails_closed, Timestamp::now())
+                .await;
+            if !result.as_ref().is_ok_and(QuotaResult::is_admitted) {
+                self.slots.unwatch(&ticket);
+            }
+            let result = result?;
+            let may_wait = ticket.has_slot_log && context.is_enforcing() && !request.is_backlogged;
+            match waits.next() {
+                Some(wait) if may_wait && result.lacks_only_a_slot() => {
+                    tokio::time::sleep(wait).await;
+                }
+                _ => break result,
+            }
+        };
+        apply_result(context, &result, decision)?;
+        decision.slots = Some(ticket);
+        Ok(())
     }
 
     /// Whether the charge may be left to the rate limit service, which the proxy calls next.

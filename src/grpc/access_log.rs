@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::metadata;
-use super::views::access_log_entry::Time;
+use super::views::Time;
 use super::views::access_log_service_server::{AccessLogService, AccessLogServiceServer};
 use super::views::{AccessLogEntry, AccessLogs, Pair};
 use crate::gateway::Observed;

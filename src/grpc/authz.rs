@@ -9,7 +9,7 @@ use tonic::{Response, Status};
 
 use super::shedding::LoadShedding;
 use super::views::authorization_server::{Authorization, AuthorizationServer};
-use super::views::{CheckRequest, CheckResponse, Pair};
+use super::views::{CheckRequest, CheckResponse, Pair, Time};
 use super::{backlog, check_response};
 use crate::gateway::Gateway;
 use crate::model::time::Timestamp;
@@ -40,6 +40,7 @@ impl Authorization for Authz {
             Request::default()
         });
         request.is_backlogged = backlog::is_busy(started);
+        request.link = call.extensions().get();
 
         let decision = self.0.decide(&request, Timestamp::now()).await;
 
@@ -55,7 +56,8 @@ impl Authorization for Authz {
 
 fn borrow_request(check: &CheckRequest) -> Option<Request<'_>> {
     let attributes = check.attributes.as_ref()?;
-    let http = attributes.request.as_ref()?.http.as_ref()?;
+    let request = attributes.request.as_ref()?;
+    let http = request.http.as_ref()?;
     // The Envoy config says in `context_extensions` which of Keyward's filters it has.
     let has_feature = |name: &str| {
         let mut extensions = attributes.context_extensions.iter();
@@ -75,9 +77,12 @@ fn borrow_request(check: &CheckRequest) -> Option<Request<'_>> {
             &http.raw_body
         },
         peer: peer_address(check),
+        started_at_micros: request.time.map_or(0, Time::micros),
+        link: None,
         is_backlogged: false,
         proxy: ProxyFeatures {
             rate_limit_filters: has_feature("keyward_ratelimit"),
+            slot_log: has_feature("keyward_slots"),
             sends_body: has_feature("keyward_body"),
             shaping: has_feature("keyward_shaping"),
             appends_forwarded_for: has_feature("keyward_appends_xff"),

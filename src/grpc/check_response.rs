@@ -193,6 +193,7 @@ mod tests {
             ],
             usage: Some(usage(text)),
             quota: None,
+            slots: None,
             shaping: None,
         }
     }

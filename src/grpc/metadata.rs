@@ -14,12 +14,14 @@ pub const NAMESPACE: &str = "envoy.filters.http.ext_authz";
 pub const USAGE: &str = "usage";
 /// Turns on the ext_proc filter, and comes back in its first message.
 pub const SHAPING: &str = "shaping";
+/// Turns on the access log for slots, and comes back in its entries.
+pub const SLOT: &str = "slot";
 /// The descriptor for the rate limit filter that fails open.
 const QUOTA: &str = "quota";
 /// The descriptor for the rate limit filter that fails closed.
 const QUOTA_STRICT: &str = "quota_strict";
 /// For the 503 that Envoy writes itself if the upstream is down.
-const REQUEST_ID: &str = "request_id";
+pub const REQUEST_ID: &str = "request_id";
 /// Not Keyward's own: the filter `keyward.grpc_status` of the Envoy config adds it.
 pub const GRPC_WEB: &str = "grpc_web";
 
@@ -32,6 +34,9 @@ pub fn from_decision(decision: &Decision) -> SmallVec<[(&'static str, String); 4
             QUOTA
         };
         fields.push((name, quota.encode()));
+    }
+    if let Some(ticket) = &decision.slots {
+        fields.push((SLOT, ticket.to_text()));
     }
     if let Some(usage) = &decision.usage {
         fields.push((USAGE, usage.to_text()));

@@ -10,3 +10,33 @@ include!(concat!(
     env!("OUT_DIR"),
     "/envoy.service.accesslog.v3.AccessLogService.rs"
 ));
+
+impl Time {
+    /// Of a duration, or since 1970.
+    pub fn micros(self) -> i64 {
+        let whole = self.seconds.saturating_mul(1_000_000);
+        whole.saturating_add(i64::from(self.nanos) / 1_000)
+    }
+
+    pub fn millis(self) -> u64 {
+        (self.micros() / 1_000).try_into().unwrap_or(0)
+    }
+}
+
+impl AccessLogEntry {
+    /// A field of the metadata that the check's answer had.
+    pub fn metadata(&self, name: &str) -> Option<&[u8]> {
+        let namespaces = &self
+            .common_properties
+            .as_ref()?
+            .metadata
+            .as_ref()?
+            .filter_metadata;
+        let ours = namespaces
+            .iter()
+            .find(|namespace| namespace.key == super::metadata::NAMESPACE)?;
+        let fields = &ours.value.as_ref()?.fields;
+        let field = fields.iter().find(|field| field.key == name)?;
+        Some(&field.value.as_ref()?.string_value)
+    }
+}

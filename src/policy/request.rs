@@ -6,6 +6,8 @@ use std::net::IpAddr;
 
 use percent_encoding::percent_decode;
 
+use crate::model::proxy::{ProxyLink, StreamId};
+
 #[derive(Debug, Default, Clone)]
 pub struct Request<'a> {
     pub method: &'a [u8],
@@ -16,7 +18,11 @@ pub struct Request<'a> {
     /// As much of the body as Envoy is set to send along, which is usually nothing.
     pub body: &'a [u8],
     pub peer: Option<IpAddr>,
+    /// By the proxy's clock, since 1970.
+    pub started_at_micros: i64,
     pub proxy: ProxyFeatures,
+    /// The connection on which the proxy asks.
+    pub link: Option<&'a ProxyLink>,
     /// Many other checks are waiting for the core that decides this one.
     pub is_backlogged: bool,
 }
@@ -28,6 +34,8 @@ pub struct ProxyFeatures {
     pub rate_limit_filters: bool,
     /// The ext_proc filter that shapes responses is installed.
     pub shaping: bool,
+    /// The access log for slots is installed.
+    pub slot_log: bool,
     /// Envoy sends the body along, so an empty `body` means that the request has none.
     pub sends_body: bool,
     /// The last `X-Forwarded-For` entry is Envoy's own.
@@ -149,6 +157,11 @@ impl<'a> Request<'a> {
     pub fn is_grpc(&self) -> bool {
         let content_type = self.headers.get("content-type").unwrap_or_default();
         strip_prefix_ignoring_case(&content_type, b"application/grpc").is_some()
+    }
+
+    pub fn stream_id(&self) -> StreamId {
+        let x_request_id = self.headers.get("x-request-id").unwrap_or_default();
+        StreamId::new(self.started_at_micros, &x_request_id)
     }
 
     /// The method that a CORS preflight asks about, if this is one.

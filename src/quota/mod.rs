@@ -18,6 +18,7 @@ mod charge;
 mod descriptor;
 mod figures;
 mod headers;
+mod keeper;
 mod limiter;
 mod local;
 mod owner;
@@ -26,12 +27,16 @@ mod redis;
 mod result;
 mod rule;
 mod state;
+mod ticket;
 
 pub use self::builder::{Account, ChargeBuilder, Payer, SubscriberPlan};
 pub use self::charge::Charge;
 pub use self::descriptor::{Descriptor, DescriptorError};
+pub use self::keeper::SlotKeeper;
 pub use self::limiter::Limiter;
 pub use self::result::QuotaResult;
+
+pub use self::ticket::SlotTicket;
 
 #[cfg(test)]
 mod tests;

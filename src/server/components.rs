@@ -195,6 +195,13 @@ impl DatabaseComponents {
             }
         });
         tasks.spawn({
+            let gateway = self.gateway.clone();
+            let stop = stop.clone();
+            async move {
+                stop.run_until_cancelled(gateway.slots.run()).await;
+            }
+        });
+        tasks.spawn({
             let cache = self.gateway.cache.clone();
             let stop = stop.clone();
             async move { cache.follow(stop).await }

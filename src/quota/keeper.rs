@@ -1,0 +1,169 @@
+//! Keeps a request's slots for as long as it is in progress, and frees them when it ends.
+//!
+//! Each slot has a lease, so whatever fails, it is free 25 s after the last sign of its request.
+//! Normally the proxy hands the request's [`SlotTicket`] back: now and then while it lasts, which
+//! renews the leases, and at its end. Two cases need more, and for them a replica *watches* each
+//! ticket that it has made or been handed:
+//!
+//! - A client that leaves during the check takes a slot whose ticket the proxy never gets. The proxy
+//!   still reports that request, by its [`StreamId`], and perhaps to another replica. So these ids
+//!   are shared, and each replica looks for them among its tickets.
+//! - Without the access log for slots, a proxy reports only once a minute. In between, the replica
+//!   renews the leases itself, for as long as its connection from that proxy stands.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashMap;
+use futures_util::future::join_all;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep};
+
+use super::charge::Action;
+use super::limiter::Limiter;
+use super::ticket::SlotTicket;
+use crate::model::proxy::{ProxyLink, StreamId};
+use crate::model::time::Timestamp;
+
+/// How often the abandoned requests are shared and looked for.
+const TICK: Duration = Duration::from_millis(25);
+/// By then, a check has timed out and the slower access log has been flushed.
+const ABANDONED_WITHIN: Duration = Duration::from_secs(5);
+const RENEWAL_INTERVAL: Duration = Duration::from_secs(5);
+/// A little over the minute between two reports. Past it, the request's end must have been lost.
+const RENEWED_FOR: Duration = Duration::from_secs(70);
+/// A request that is not watched still has its lease.
+const MAX_WATCHED: usize = 200_000;
+const MAX_ABANDONED: usize = 4_096;
+
+struct Watched {
+    ticket: SlotTicket,
+    link: ProxyLink,
+    since: Instant,
+}
+
+impl Watched {
+    fn needs_renewal(&self) -> bool {
+        !self.ticket.has_slot_log && !self.link.is_lost() && self.since.elapsed() < RENEWED_FOR
+    }
+
+    fn may_be_abandoned(&self) -> bool {
+        self.since.elapsed() < ABANDONED_WITHIN
+    }
+}
+
+#[derive(Default)]
+struct KeeperState {
+    watched: HashMap<StreamId, Watched>,
+    last_taken: Option<Instant>,
+    /// The latest that were reported to this replica. One can arrive before its own check does.
+    abandoned: VecDeque<StreamId>,
+    /// How many of the last of them the other replicas have yet to be told of.
+    unshared: usize,
+}
+
+pub struct SlotKeeper {
+    limiter: Arc<Limiter>,
+    state: Mutex<KeeperState>,
+    has_work: Notify,
+}
+
+impl SlotKeeper {
+    pub fn new(limiter: Arc<Limiter>) -> Self {
+        Self {
+            limiter,
+            state: Mutex::default(),
+            has_work: Notify::new(),
+        }
+    }
+
+    /// Call it before spending the ticket's charge, since the check may be cancelled at any point.
+    pub fn watch_new(&self, ticket: &SlotTicket, link: &ProxyLink) {
+        self.state.lock().last_taken = Some(Instant::now());
+        self.watch(ticket.clone(), link);
+    }
+
+    fn watch(&self, ticket: SlotTicket, link: &ProxyLink) {
+        let watched = &mut self.state.lock().watched;
+        if watched.len() < MAX_WATCHED {
+            let link = link.clone();
+            let since = Instant::now();
+            watched.insert(
+                ticket.stream,
+                Watched {
+                    ticket,
+                    link,
+                    since,
+                },
+            );
+            self.has_work.notify_one();
+        }
+    }
+
+    /// For a ticket whose charge was refused.
+    pub fn unwatch(&self, ticket: &SlotTicket) {
+        self.state.lock().watched.remove(&ticket.stream);
+    }
+
+    /// The proxy says that the request is still in progress. So it has its slots, even if their
+    /// leases have run out or the counters were lost.
+    pub async fn keep(&self, ticket: SlotTicket, link: &ProxyLink) {
+        if !ticket.has_slot_log {
+            self.watch(ticket.clone(), link);
+        }
+        let now = Timestamp::now();
+        self.limiter
+            .apply_later(Action::Retake, ticket.charge, now)
+            .await;
+    }
+
+    /// The request has ended. It is safe to repeat.
+    pub async fn release(&self, ticket: SlotTicket) {
+        self.unwatch(&ticket);
+        let now = Timestamp::now();
+        let action = Action::GiveBack { spent_at: now };
+        self.limiter.apply_later(action, ticket.charge, now).await;
+    }
+
+    /// Does its work for as long as it is polled. It sleeps while there is nothing to watch.
+    pub async fn run(&self) {
+        loop {
+            self.has_work.notified().await;
+            let mut last_renewal = Instant::now();
+            while !self.is_idle() {
+                sleep(TICK).await;
+                if last_renewal.elapsed() >= RENEWAL_INTERVAL {
+                    last_renewal = Instant::now();
+                    self.renew().await;
+                }
+            }
+        }
+    }
+
+    fn is_idle(&self) -> bool {
+        let state = self.state.lock();
+        state.watched.is_empty() && state.unshared == 0
+    }
+
+    /// Renews the leases that need it, and stops watching what has ended or needs nothing more.
+    async fn renew(&self) {
+        let due: Vec<SlotTicket> = {
+            let watched = &mut self.state.lock().watched;
+            watched.retain(|_, one| one.may_be_abandoned() || one.needs_renewal());
+            watched.shrink_to(watched.len() * 2);
+            let due = watched.values().filter(|one| !one.may_be_abandoned());
+            due.map(|one| one.ticket.clone()).collect()
+        };
+        let renewals = due.iter().map(async |ticket| {
+            let now = Timestamp::now();
+            let outcome = self.limiter.apply(Action::Renew, &ticket.charge, now).await;
+            // Another replica was told of its end.
+            if outcome.is_some_and(|readings| !readings.admitted) {
+                self.unwatch(ticket);
+            }
+        });
+        join_all(renewals).await;
+    }
+}
