@@ -1,4 +1,5 @@
-//! `envoy.service.accesslog.v3.AccessLogService`: turns Envoy's log entries into usage entries.
+//! `envoy.service.accesslog.v3.AccessLogService`: turns Envoy's log entries into usage entries, and
+//! into news of the slots that requests hold.
 
 use std::sync::Arc;
 
@@ -10,14 +11,14 @@ use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::metadata;
-use super::views::Time;
+use super::slot_log::{self, SlotReport};
 use super::views::access_log_service_server::{AccessLogService, AccessLogServiceServer};
-use super::views::{AccessLogEntry, AccessLogs, Pair};
-use crate::gateway::Observed;
+use super::views::{AccessLogEntry, AccessLogs, Pair, Time};
+use crate::gateway::{Gateway, Observed};
 use crate::model::entry::{UsageContext, UsageEntry};
+use crate::model::proxy::ProxyLink;
 use crate::model::time::Timestamp;
 use crate::telemetry::Throttle;
-use crate::usage::Recorder;
 
 /// Envoy sends what it has buffered in one message, which is large after an outage.
 const MAX_MESSAGE_BYTES: usize = 64 << 20;
@@ -32,16 +33,16 @@ enum BadEntry {
 }
 
 pub struct AccessLog {
-    recorder: Arc<Recorder>,
+    gateway: Arc<Gateway>,
     /// Envoy never ends its stream, so a drain must.
     draining: CancellationToken,
 }
 
 pub fn access_log_service(
-    recorder: Arc<Recorder>,
+    gateway: Arc<Gateway>,
     draining: CancellationToken,
 ) -> AccessLogServiceServer<AccessLog> {
-    AccessLogServiceServer::new(AccessLog { recorder, draining })
+    AccessLogServiceServer::new(AccessLog { gateway, draining })
         .max_decoding_message_size(MAX_MESSAGE_BYTES)
 }
 
@@ -51,7 +52,13 @@ impl AccessLogService for AccessLog {
         &self,
         call: Request<Streaming<AccessLogs>>,
     ) -> Result<Response<StreamAccessLogsResponse>, Status> {
+        let link = call
+            .extensions()
+            .get::<ProxyLink>()
+            .cloned()
+            .unwrap_or_default();
         let mut stream = call.into_inner();
+        let mut is_slot_log = false;
         tracing::debug!("an access-log stream has opened");
         loop {
             let Some(message) = self.draining.run_until_cancelled(stream.message()).await else {
@@ -60,64 +67,92 @@ impl AccessLogService for AccessLog {
             let Some(logs) = message? else {
                 break;
             };
-            self.recorder.add(read_entries(logs, Timestamp::now()));
+            if let Some(identifier) = &logs.identifier {
+                is_slot_log = identifier.log_name == slot_log::LOG_NAME;
+            }
+            let reports = read_entries(logs, is_slot_log, Timestamp::now());
+            if !reports.usage.is_empty() {
+                self.gateway.recorder.add(reports.usage);
+            }
+            for report in reports.slots {
+                report.apply(&self.gateway.slots, &link).await;
+            }
         }
         tracing::debug!("an access-log stream has ended");
         Ok(Response::new(StreamAccessLogsResponse::default()))
     }
 }
 
+/// What the entries of one message say.
+#[derive(Default)]
+struct LogReports {
+    usage: Vec<UsageEntry>,
+    slots: Vec<SlotReport>,
+}
+
 /// Each entry is decoded by itself, so that a bad one costs no other.
-fn read_entries(logs: AccessLogs, received: Timestamp) -> Vec<UsageEntry> {
+fn read_entries(logs: AccessLogs, is_slot_log: bool, received: Timestamp) -> LogReports {
     static LINES: Throttle = Throttle::per_second(1);
-    let mut entries = Vec::new();
+    let mut reports = LogReports::default();
     for bytes in logs.http_logs.into_iter().flat_map(|logs| logs.log_entry) {
-        match read_entry(bytes, received) {
-            Ok(entry) => entries.extend(entry),
-            Err(error) if LINES.allows() => {
-                tracing::warn!(%error, "an access-log entry was skipped")
-            }
-            Err(_) => {}
+        if let Err(error) = reports.add(bytes, is_slot_log, received)
+            && LINES.allows()
+        {
+            tracing::warn!(%error, "an access-log entry was skipped");
         }
     }
-    entries
+    reports
+}
+
+impl LogReports {
+    fn add(
+        &mut self,
+        bytes: Bytes,
+        is_slot_log: bool,
+        received: Timestamp,
+    ) -> Result<(), BadEntry> {
+        let entry = AccessLogEntry::decode(bytes)?;
+        let Some(common) = &entry.common_properties else {
+            return Ok(());
+        };
+        let is_open = match common.access_log_type.try_into() {
+            Ok(AccessLogType::NotSet | AccessLogType::DownstreamEnd) => false,
+            Ok(AccessLogType::DownstreamPeriodic) => true,
+            _ => return Ok(()),
+        };
+        self.slots
+            .extend(SlotReport::read(&entry, is_open, is_slot_log));
+        if !is_slot_log {
+            self.usage.extend(read_usage(entry, is_open, received)?);
+        }
+        Ok(())
+    }
 }
 
 /// `None` for a request that is not tracked, and for a report that usage has no need of.
-fn read_entry(bytes: Bytes, received: Timestamp) -> Result<Option<UsageEntry>, BadEntry> {
-    let entry = AccessLogEntry::decode(bytes)?;
-    let Some(common) = entry.common_properties else {
-        return Ok(None);
-    };
-    let mut namespaces = common
-        .metadata
-        .iter()
-        .flat_map(|metadata| &metadata.filter_metadata);
-    let ours = namespaces.find(|namespace| namespace.key == metadata::NAMESPACE);
-    let field = |name: &str| {
-        let fields = &ours?.value.as_ref()?.fields;
-        let field = fields.iter().find(|field| field.key == name)?;
-        Some(&*field.value.as_ref()?.string_value)
-    };
-    let Some(usage) = field(metadata::USAGE) else {
+fn read_usage(
+    mut entry: AccessLogEntry,
+    is_open: bool,
+    received: Timestamp,
+) -> Result<Option<UsageEntry>, BadEntry> {
+    let request = entry.request.take().unwrap_or_default();
+    let response = entry.response.take().unwrap_or_default();
+    let Some((common, usage)) = entry
+        .common_properties
+        .as_ref()
+        .zip(entry.metadata(metadata::USAGE))
+    else {
         return Ok(None);
     };
     let context = UsageContext::from_text(usage).ok_or(BadEntry::Usage)?;
-
-    let is_open = match common.access_log_type.try_into() {
-        Ok(AccessLogType::NotSet | AccessLogType::DownstreamEnd) => false,
-        Ok(AccessLogType::DownstreamPeriodic) => true,
-        _ => return Ok(None),
-    };
     let elapsed_ms = if is_open {
         // Envoy gives no duration until the end.
-        let started = common.start_time.map_or(context.at as u64, millis);
+        let started = common.start_time.map_or(context.at as u64, Time::millis);
         (received.0 as u64).saturating_sub(started)
     } else {
-        common.duration.map_or(0, millis)
+        common.duration.map_or(0, Time::millis)
     };
-    let request = entry.request.unwrap_or_default();
-    let response = entry.response.unwrap_or_default();
+
     let observed = Observed {
         target: &request.path,
         user_agent: &request.user_agent,
@@ -128,11 +163,13 @@ fn read_entry(bytes: Bytes, received: Timestamp) -> Result<Option<UsageEntry>, B
         upstream_answered: common.time_to_first_upstream_rx_byte.is_some(),
         grpc_status_header: find_value(&response.response_headers, "grpc-status"),
         grpc_status_trailer: find_value(&response.response_trailers, "grpc-status"),
-        grpc_web_status: field(metadata::GRPC_WEB),
+        grpc_web_status: entry.metadata(metadata::GRPC_WEB),
         rows_returned: find_value(&response.response_headers, "x-rows-returned"),
         replayed: find_value(&response.response_headers, "idempotent-replayed"),
         is_open,
-        first_byte_ms: common.time_to_first_downstream_tx_byte.map_or(0, millis),
+        first_byte_ms: common
+            .time_to_first_downstream_tx_byte
+            .map_or(0, Time::millis),
         elapsed_ms,
     };
     Ok(observed.into_entry(context))
@@ -142,13 +179,6 @@ fn read_entry(bytes: Bytes, received: Timestamp) -> Result<Option<UsageEntry>, B
 fn find_value<'a>(fields: &'a [Pair], name: &str) -> Option<&'a [u8]> {
     let pair = fields.iter().find(|pair| pair.key == name)?;
     Some(pair.value.trim_ascii())
-}
-
-/// Of a duration, or since 1970.
-fn millis(time: Time) -> u64 {
-    let whole = time.seconds.saturating_mul(1_000);
-    let millis = whole.saturating_add(i64::from(time.nanos) / 1_000_000);
-    millis.try_into().unwrap_or(0)
 }
 
 #[cfg(test)]
@@ -224,15 +254,8 @@ mod tests {
             identifier: None,
             log_entries: Some(LogEntries::HttpLogs(HttpAccessLogEntries { log_entry })),
         };
-        let view = AccessLogs::decode(&message.encode_to_vec()[..])
-            .unwrap()
-            .http_logs
-            .unwrap();
-        let read: Vec<_> = view
-            .log_entry
-            .into_iter()
-            .map(|bytes| read_entry(bytes, Timestamp(161_000)).unwrap())
-            .collect();
+        let view = AccessLogs::decode(&message.encode_to_vec()[..]).unwrap();
+        let read = read_entries(view, false, Timestamp(161_000)).usage;
 
         let end = UsageEntry {
             context,
@@ -250,13 +273,12 @@ mod tests {
         assert_eq!(
             read,
             [
-                None,
-                Some(UsageEntry {
+                UsageEntry {
                     open: true,
                     elapsed_ms: 61_000,
                     ..end.clone()
-                }),
-                Some(end)
+                },
+                end
             ]
         );
     }

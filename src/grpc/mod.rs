@@ -10,6 +10,7 @@ mod metadata;
 mod rate_limit;
 mod router;
 mod shedding;
+mod slot_log;
 mod views;
 
 pub use self::access_log::access_log_service;

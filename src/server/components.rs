@@ -119,10 +119,7 @@ impl Components {
             services.add(grpc::ext_proc_service(gateway.clone(), draining.clone()));
         }
         if settings.runs(Service::Usage) {
-            services.add(grpc::access_log_service(
-                gateway.recorder.clone(),
-                draining.clone(),
-            ));
+            services.add(grpc::access_log_service(gateway.clone(), draining.clone()));
         }
         services
     }
