@@ -127,6 +127,17 @@ impl SlotKeeper {
         self.limiter.apply_later(action, ticket.charge, now).await;
     }
 
+    /// The request has ended before the proxy had its check's answer.
+    pub fn report_abandoned(&self, stream: StreamId) {
+        let mut state = self.state.lock();
+        if state.abandoned.len() == MAX_ABANDONED {
+            state.abandoned.pop_front();
+        }
+        state.abandoned.push_back(stream);
+        state.unshared = MAX_ABANDONED.min(state.unshared + 1);
+        self.has_work.notify_one();
+    }
+
     /// Does its work for as long as it is polled. It sleeps while there is nothing to watch.
     pub async fn run(&self) {
         loop {
@@ -134,6 +145,7 @@ impl SlotKeeper {
             let mut last_renewal = Instant::now();
             while !self.is_idle() {
                 sleep(TICK).await;
+                self.release_abandoned().await;
                 if last_renewal.elapsed() >= RENEWAL_INTERVAL {
                     last_renewal = Instant::now();
                     self.renew().await;
@@ -145,6 +157,35 @@ impl SlotKeeper {
     fn is_idle(&self) -> bool {
         let state = self.state.lock();
         state.watched.is_empty() && state.unshared == 0
+    }
+
+    async fn release_abandoned(&self) {
+        let (to_share, is_looking) = {
+            let mut state = self.state.lock();
+            let first_unshared = state.abandoned.len() - std::mem::take(&mut state.unshared);
+            let to_share: Vec<StreamId> =
+                state.abandoned.range(first_unshared..).copied().collect();
+            let has_new = state
+                .last_taken
+                .is_some_and(|at| at.elapsed() < ABANDONED_WITHIN);
+            (to_share, has_new && !state.watched.is_empty())
+        };
+        if to_share.is_empty() && !is_looking {
+            return;
+        }
+        let shared = self.limiter.exchange_abandoned(&to_share).await;
+        let found: Vec<Watched> = {
+            let KeeperState {
+                watched, abandoned, ..
+            } = &mut *self.state.lock();
+            let streams = abandoned.iter().chain(&shared);
+            streams
+                .filter_map(|stream| watched.remove(stream))
+                .collect()
+        };
+        for Watched { ticket, .. } in found {
+            self.release(ticket).await;
+        }
     }
 
     /// Renews the leases that need it, and stops watching what has ended or needs nothing more.

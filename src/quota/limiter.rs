@@ -14,6 +14,7 @@ use super::result::QuotaResult;
 use super::rule::Measure;
 use crate::model::limits::WindowState;
 use crate::model::problem::{Code, Problem};
+use crate::model::proxy::StreamId;
 use crate::model::time::Timestamp;
 use crate::redis::Redis;
 use crate::store::{Store, StoreError};
@@ -136,6 +137,14 @@ impl Limiter {
         match &self.redis {
             Some(redis) if !charge.rules.is_empty() => redis.apply_later(action, charge).await,
             _ => drop(self.local.apply(action, &charge, now)),
+        }
+    }
+
+    /// Tells the other replicas of these abandoned requests, and returns the latest of all.
+    pub(super) async fn exchange_abandoned(&self, own: &[StreamId]) -> Vec<StreamId> {
+        match &self.redis {
+            Some(redis) => redis.exchange_abandoned(own).await,
+            None => Vec::new(),
         }
     }
 

@@ -4,6 +4,7 @@
 //! another, and if one is refused, what the earlier ones took is given back. So no limit is ever
 //! exceeded, though for that moment a refused request holds something that another might have had.
 
+mod abandoned;
 mod keys;
 mod queue;
 pub(super) mod script;
@@ -16,6 +17,7 @@ use super::charge::{Action, Charge};
 use super::reading::{Reading, Readings};
 use super::rule::Rule;
 use crate::model::limits::Scope;
+use crate::model::proxy::StreamId;
 use crate::redis::Redis;
 
 pub struct RedisCounters {
@@ -59,6 +61,10 @@ impl RedisCounters {
         for part in split(&charge) {
             self.queue.tell(action, part.charge).await;
         }
+    }
+
+    pub async fn exchange_abandoned(&self, own: &[StreamId]) -> Vec<StreamId> {
+        abandoned::exchange(&self.redis, own).await
     }
 
     fn spans_shards(&self, charge: &Charge) -> bool {
