@@ -149,6 +149,8 @@ impl Gateway {
             profile: profile_id(&context).map(Into::into),
             mode: policy.mode.as_str(),
             steps,
+            limit: refusal.and_then(|problem| problem.limit).map(Into::into),
+            limits,
         })
     }
 }

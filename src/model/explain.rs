@@ -7,6 +7,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::form::{Capped, Nullable, choice, form, text_type};
+use super::limits::WindowState;
 use super::names::{KeyId, check_identifier};
 
 text_type! {
@@ -57,4 +58,8 @@ pub struct Explanation {
     /// The config's `auth.mode`. Unless it is `enforce`, the request gets through whatever the verdict.
     pub mode: &'static str,
     pub steps: Vec<Step>,
+    /// The limit that would refuse the request: its name in the config, `plan`, or `route`.
+    pub limit: Option<String>,
+    /// Every limit that the request counts against, as it stands. Empty if an earlier check fails.
+    pub limits: Vec<WindowState>,
 }
