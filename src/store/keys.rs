@@ -3,6 +3,7 @@
 
 use super::bulk::row;
 use super::query::{SqlQuery, sql};
+use super::stored_limits::StoredKeySettings;
 use super::values::{Row, to_json};
 use super::{Result, Tx};
 use crate::model::key::{Key, KeyQuery, KeyStatus};
@@ -43,7 +44,7 @@ pub(super) fn read_key(row: &Row) -> Result<Key> {
         role: row.get("role")?,
         org_wide: row.get("org_wide")?,
         subscriber: row.get("subscriber")?,
-        settings: row.json("settings")?,
+        settings: row.json("settings").map(StoredKeySettings::into_settings)?,
         expires_at: row.get("expires_at")?,
         created_at: row.get("created_at")?,
         created_by: row.get("created_by")?,
@@ -225,7 +226,7 @@ impl Tx {
                 "revoked_by" => key.revoked_by,
                 "rotated_from" => key.rotated_from,
                 "replaced" => key.replaced,
-                "settings" => to_json(&key.settings),
+                "settings" => to_json(&StoredKeySettings::new(&key.settings)),
             }
         });
         self.insert("keys", key_rows.collect()).await?;
@@ -276,7 +277,7 @@ impl Tx {
         .bind(key.name.to_lowercase())
         .bind(&key.prefix)
         .bind(&key.role)
-        .bind(to_json(&key.settings))
+        .bind(to_json(&StoredKeySettings::new(&key.settings)))
         .bind(key.revoked_at)
         .bind(&key.revoked_by)
         .bind(key.replaced)

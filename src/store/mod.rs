@@ -27,6 +27,7 @@ mod roles;
 mod secrets;
 mod sites;
 mod sqlite;
+mod stored_limits;
 mod submissions;
 mod subscribers;
 mod tx;

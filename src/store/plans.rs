@@ -1,13 +1,14 @@
 //! Plans.
 
 use super::query::sql;
+use super::stored_limits::StoredTerms;
 use super::values::{Row, to_json};
 use super::{Result, Tx};
 use crate::model::page::{Page, PageQuery};
 use crate::model::plan::{Plan, Terms};
 
 fn read_terms(row: &Row) -> Result<Terms> {
-    row.json("terms")
+    row.json("terms").map(StoredTerms::into_terms)
 }
 
 fn read_plan(row: &Row) -> Result<Plan> {
@@ -38,7 +39,7 @@ impl Tx {
         let query = sql("INSERT INTO plans (name, terms) VALUES (?, ?) \
              ON CONFLICT (name) DO UPDATE SET terms = excluded.terms")
         .bind(&plan.name)
-        .bind(to_json(&plan.terms));
+        .bind(to_json(&StoredTerms::new(&plan.terms)));
         self.execute(query).await
     }
 
