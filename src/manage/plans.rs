@@ -14,13 +14,20 @@ impl Call {
     pub async fn plans(&self, page: Input<PageQuery>) -> Result<Page<Plan>> {
         let mut tx = self.begin_unchecked_read().await?;
         let plans = tx.db.plans(&page.into_result()?).await?;
-        Ok(plans)
+        Ok(plans.map(|plan| self.with_warnings(plan)))
     }
 
     pub async fn plan(&self, name: &str) -> Result<Plan> {
         let mut tx = self.begin_unchecked_read().await?;
         let terms = or_not_found(tx.db.plan(name).await?)?;
-        Ok(Plan::new(PlanName::new_unchecked(name), terms))
+        Ok(self.with_warnings(Plan::new(PlanName::new_unchecked(name), terms)))
+    }
+
+    fn with_warnings(&self, plan: Plan) -> Plan {
+        Plan {
+            warnings: self.policy.limits.warnings(&plan.terms.named_limits),
+            ..plan
+        }
     }
 
     pub async fn put_plan(
@@ -48,7 +55,7 @@ impl Call {
         tx.audit("plan", &plan.name, before.as_ref(), Some(&plan.terms));
         tx.invalidate([CacheTag::Plan(plan.name.clone())]);
         tx.commit().await?;
-        Ok(plan)
+        Ok(self.with_warnings(plan))
     }
 
     pub async fn delete_plan(&self, name: &str) -> Result<()> {

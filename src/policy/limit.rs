@@ -140,6 +140,15 @@ impl LimitCatalog {
         }
     }
 
+    /// A sentence for each name whose figures have no effect.
+    pub fn warnings(&self, named: &NamedLimits) -> Vec<String> {
+        let ignored = named.keys().filter_map(|name| {
+            let reason = self.unsettable_reason(name)?;
+            Some(format!("`named_limits.{name}` is ignored. {reason}"))
+        });
+        ignored.collect()
+    }
+
     /// The limits whose figures a plan, a key or an override may set.
     pub fn settable(&self) -> impl Iterator<Item = (&LimitName, &RouteLimit)> {
         let limits = self.0.iter().map(|(name, limit)| (name, &**limit));

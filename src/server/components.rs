@@ -7,7 +7,7 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 use super::error::StartError;
-use super::{admin_token, static_secrets, stores};
+use super::{admin_token, plan_check, static_secrets, stores};
 use crate::cache::Cache;
 use crate::config::{Service, Settings};
 use crate::gateway::Gateway;
@@ -33,7 +33,9 @@ struct DatabaseComponents {
     gateway: Arc<Gateway>,
     /// Absent unless the process runs the admin service.
     manager: Option<Arc<Manager>>,
-    policy_replaced: Arc<Notify>,
+    /// Each wakes a task that has work to do after a reload.
+    static_keys_changed: Arc<Notify>,
+    limits_changed: Arc<Notify>,
 }
 
 impl Components {
@@ -95,7 +97,8 @@ impl Components {
                 store,
                 gateway,
                 manager,
-                policy_replaced: Arc::default(),
+                static_keys_changed: Arc::default(),
+                limits_changed: Arc::default(),
             }),
         })
     }
@@ -128,7 +131,8 @@ impl Components {
     pub fn replace_policy(&self, policy: Policy) {
         if let Some(database) = &self.database {
             database.gateway.policy.store(Arc::new(policy));
-            database.policy_replaced.notify_one();
+            database.static_keys_changed.notify_one();
+            database.limits_changed.notify_one();
         }
     }
 
@@ -184,10 +188,20 @@ impl DatabaseComponents {
         tasks.spawn({
             let gateway = self.gateway.clone();
             let store = self.store.clone();
-            let policy_replaced = self.policy_replaced.clone();
+            let policy_replaced = self.static_keys_changed.clone();
             let stop = stop.clone();
             async move {
                 let work = static_secrets::keep_recorded(&gateway, &store, &policy_replaced);
+                stop.run_until_cancelled(work).await;
+            }
+        });
+        tasks.spawn({
+            let gateway = self.gateway.clone();
+            let store = self.store.clone();
+            let policy_replaced = self.limits_changed.clone();
+            let stop = stop.clone();
+            async move {
+                let work = plan_check::keep_checked(&gateway, &store, &policy_replaced);
                 stop.run_until_cancelled(work).await;
             }
         });

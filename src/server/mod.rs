@@ -8,6 +8,7 @@ mod connection_limiter;
 mod error;
 mod listener;
 mod ops;
+mod plan_check;
 mod reload;
 mod runtimes;
 mod static_secrets;
