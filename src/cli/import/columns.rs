@@ -9,6 +9,7 @@ use super::cells::{CellType, normalize_heading};
 use super::status::StatusColumn;
 use crate::model::form::{Field, suggestion};
 use crate::model::key::ImportedKey;
+use crate::model::limits::Window;
 
 /// The JSON Schema of each field that a row may have.
 static FIELDS: LazyLock<Value> = LazyLock::new(|| {
@@ -51,9 +52,17 @@ impl SheetColumn {
 
     fn map_entry(map: &str, entry: &str) -> Result<Self, String> {
         let (field, map_schema) = find_property(&FIELDS, map)?;
-        let (entry, schema) = match &map_schema["additionalProperties"] {
-            any_entry @ Value::Object(_) => (entry.trim(), any_entry),
-            _ => find_property(&map_schema["properties"], entry)?,
+        let any_entry = &map_schema["additionalProperties"];
+        let known = find_property(&map_schema["properties"], entry);
+        let entry = entry.trim();
+        // Of the entries that a set of limits does not list, it takes only durations.
+        let takes_it = match field {
+            "limits" => entry.parse::<Window>().is_ok(),
+            _ => any_entry.is_object(),
+        };
+        let (entry, schema) = match known {
+            Err(_) if takes_it => (entry, without_null(any_entry)),
+            known => known?,
         };
         Ok(Self::new(format!("{field}.{entry}"), schema))
     }
@@ -91,13 +100,17 @@ impl SheetColumn {
     }
 }
 
+fn without_null(schema: &Value) -> &Value {
+    schema.pointer("/anyOf/0").unwrap_or(schema)
+}
+
 /// The property that a heading names, and its schema without the `null` that it may also be.
 fn find_property<'a>(properties: &'a Value, heading: &str) -> Result<(&'a str, &'a Value), String> {
     let wanted = normalize_heading(heading);
     let mut known = Vec::new();
     for (name, schema) in properties.as_object().into_iter().flatten() {
         if normalize_heading(name) == wanted {
-            return Ok((name, schema.pointer("/anyOf/0").unwrap_or(schema)));
+            return Ok((name, without_null(schema)));
         }
         known.push(name.as_str());
     }
