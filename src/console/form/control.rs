@@ -103,7 +103,9 @@ impl<'a> FormControl<'a> {
 
     fn render(&self) -> Markup {
         match &self.field.kind {
-            FieldKind::Text | FieldKind::Secret | FieldKind::Number => self.input(),
+            FieldKind::Text | FieldKind::Secret | FieldKind::Number | FieldKind::Limits(_) => {
+                self.input()
+            }
             FieldKind::TextArea | FieldKind::Pairs | FieldKind::Grants | FieldKind::Json => {
                 html! { (self.label()) (self.textarea(self.text())) }
             }

@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
 
+use super::limits::{self, LimitsLine};
 use super::text::{self, plain_text};
 use crate::console::form_data::FormData;
-use crate::model::limits::Window;
 
 /// An option of a `<select>`, or one radio button.
 pub struct SelectOption {
@@ -65,6 +65,8 @@ pub enum FieldKind {
     Pairs,
     /// `site site: permission permission` on each line.
     Grants,
+    /// `window=count`, with commas between them.
+    Limits(LimitsLine),
     Json,
 }
 
@@ -129,18 +131,6 @@ impl FormField {
         Self::new(path, label, FieldKind::List(Vec::new()))
     }
 
-    /// A number for each quota window.
-    pub fn limits(
-        map_path: &str,
-        placeholder: impl Fn(Window) -> String,
-    ) -> impl Iterator<Item = Self> {
-        Window::BASIC.iter().map(move |window| {
-            let path = format!("{map_path}.{window}");
-            Self::new(&path, format!("Per {window}"), FieldKind::Number)
-                .placeholder(placeholder(*window))
-        })
-    }
-
     pub fn omit_if_blank(self) -> Self {
         Self {
             blank_value: None,
@@ -191,9 +181,19 @@ impl FormField {
 
     /// Whether an error's path names this field, or something inside it.
     pub(super) fn covers(&self, issue_path: &str) -> bool {
-        issue_path
-            .strip_prefix(&self.name())
-            .is_some_and(|rest| rest.is_empty() || rest.starts_with(['.', '[']))
+        let Some(inside) = issue_path.strip_prefix(&self.name()) else {
+            return false;
+        };
+        if self.is_rest_of_limits()
+            && let Some(entry) = inside.strip_prefix('.')
+        {
+            return limits::is_in_rest(entry);
+        }
+        inside.is_empty() || inside.starts_with(['.', '['])
+    }
+
+    fn is_rest_of_limits(&self) -> bool {
+        matches!(self.kind, FieldKind::Limits(LimitsLine::Rest))
     }
 
     pub(super) fn get_in<'a>(&self, body: &'a Value) -> &'a Value {
@@ -202,14 +202,17 @@ impl FormField {
 
     /// Creates the objects on the way to the value. `None` removes the value.
     pub(super) fn set_in(&self, body: &mut Value, value: Option<Value>) {
-        let Some(value) = value else {
-            return self.remove_from(body);
-        };
-        let slot = self
-            .path
+        match value {
+            rest if self.is_rest_of_limits() => limits::replace_rest(self.slot_in(body), rest),
+            Some(value) => *self.slot_in(body) = value,
+            None => self.remove_from(body),
+        }
+    }
+
+    fn slot_in<'a>(&self, body: &'a mut Value) -> &'a mut Value {
+        self.path
             .iter()
-            .fold(body, |parent, name| &mut parent[name]);
-        *slot = value;
+            .fold(body, |parent, name| &mut parent[name])
     }
 
     fn remove_from(&self, body: &mut Value) {
@@ -261,6 +264,7 @@ impl FormField {
             FieldKind::List(_) => text::join_list(value, "\n"),
             FieldKind::Pairs => text::format_pairs(value),
             FieldKind::Grants => text::format_grants(value),
+            FieldKind::Limits(line) => limits::format_line(value, *line),
             FieldKind::Json => text::format_json(value),
             // A browser normalizes line breaks, which must not count as an edit.
             _ => plain_text(value).replace("\r\n", "\n").replace('\r', "\n"),
@@ -286,6 +290,7 @@ impl FormField {
             FieldKind::List(_) => Some(text::split_list(sent).collect()),
             FieldKind::Pairs => Some(text::parse_pairs(sent)),
             FieldKind::Grants => Some(text::parse_grants(sent)),
+            FieldKind::Limits(line) => Some(limits::parse_line(sent, *line)),
             FieldKind::Json => serde_json::from_str(sent).ok(),
         };
         Some(parsed.unwrap_or_else(|| sent.into()))
@@ -325,6 +330,11 @@ mod tests {
             ),
             (FieldKind::Pairs, pairs),
             (FieldKind::Grants, grants),
+            (
+                FieldKind::Limits(LimitsLine::Rest),
+                json!({"15m": 2000, "burst": 5}),
+            ),
+            (FieldKind::Limits(LimitsLine::Replacement), json!({})),
             (FieldKind::Json, json!({"a": {"b": true}})),
         ] {
             let field = FormField::new("f", "", kind);

@@ -3,6 +3,7 @@
 
 mod control;
 mod field;
+mod limits;
 mod render;
 mod text;
 
@@ -10,6 +11,7 @@ use serde_json::{Map, Value};
 use sha2::{Digest, Sha256};
 
 pub use self::field::{CheckboxGroup, FieldKind, FormField, SelectOption};
+pub use self::limits::LimitsLine;
 use super::form_data::FormData;
 use crate::manage::Result;
 use crate::model::problem::Code;

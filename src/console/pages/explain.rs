@@ -6,6 +6,7 @@ use maud::{Markup, html};
 use serde_json::json;
 
 use super::keys::find_key;
+use super::traffic::render_quota;
 use crate::console::form::{FieldGroup, FieldKind, Form, FormField, SelectOption};
 use crate::console::request::{PageRequest, require_permission};
 use crate::console::response::PageResponse;
@@ -120,6 +121,7 @@ fn render_explanation(explanation: &Explanation) -> Markup {
             }
         }
         .card.sheet { (table(&["Result", "Check", "Why"], rows)) }
+        (render_quota("Limits that it counts against", Ok(explanation.limits.clone())))
     }
 }
 

@@ -5,6 +5,7 @@ mod billing;
 mod explain;
 mod keys;
 mod orgs;
+mod overrides;
 mod plans;
 mod profiles;
 mod resource;

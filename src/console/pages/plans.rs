@@ -4,11 +4,14 @@ use maud::{Markup, html};
 use serde_json::{Value, json};
 
 use super::resource::{Resource, ResourceText};
-use crate::console::form::{FieldGroup, FieldKind, FormField, SelectOption};
+use crate::console::form::{FieldGroup, FieldKind, FormField, LimitsLine, SelectOption};
 use crate::console::request::PageRequest;
-use crate::console::view::{StatusColor, badge, format_count, limit_list, muted};
+use crate::console::view::{
+    StatusColor, badge, format_count, limit_list, muted, named_limit_list, render_prose,
+};
 use crate::manage::Result;
 use crate::model::form::Input;
+use crate::model::limits::Limits;
 use crate::model::names::DEFAULT_NAME;
 use crate::model::page::{Page, PageQuery};
 use crate::model::plan::{Algorithm, Plan, PlanMode};
@@ -70,10 +73,13 @@ impl Resource for PlanResource {
             @if terms.mode == PlanMode::Shadow {
                 (badge(StatusColor::Warning, "Shadow"))
             }
+            @for warning in &plan.warnings {
+                p.hint { (badge(StatusColor::Warning, "Warning")) " " (render_prose(warning)) }
+            }
         };
         vec![
             name,
-            limit_list(&terms.limits, "Unlimited"),
+            html! { (limit_list(&terms.limits, "Unlimited")) (named_limit_list(&terms.named_limits)) },
             limit_list(&terms.shared_limits, "Unlimited"),
             render_cap(terms.max_keys),
             render_cap(terms.max_subscribers),
@@ -89,8 +95,19 @@ impl Resource for PlanResource {
         &*plan.name != DEFAULT_NAME
     }
 
-    async fn field_groups(_: &PageRequest, is_new: bool) -> Result<Vec<FieldGroup>> {
-        let limits = |path| FormField::limits(path, |_| "Unlimited".into());
+    async fn field_groups(request: &PageRequest, is_new: bool) -> Result<Vec<FieldGroup>> {
+        let limits = |path| FormField::limits(path, &Limits::default());
+        let named_limits = request.policy.limits.settable().map(|(name, limit)| {
+            FormField::named_limit("named_limits", name, LimitsLine::Replacement, &limit.limits)
+        });
+        let subscriber_plans = FormField::list(
+            "subscriber_plans",
+            "Plans that a tenant may give them",
+        )
+        .omit_if_blank()
+        .hint(
+            "These apply even above this plan. Left empty, it may give any, which can only lower.",
+        );
         let cap =
             |path, label| FormField::new(path, label, FieldKind::Number).placeholder("Unlimited");
         let caps = [
@@ -110,7 +127,10 @@ impl Resource for PlanResource {
                 "Limits for all of a workspace's keys together",
                 limits("shared_limits"),
             ),
+            FieldGroup::new("Limits of routes", named_limits)
+                .hint("Each replaces the config's, as `minute=100, burst=20` or `unlimited`."),
             FieldGroup::new("Caps", caps),
+            FieldGroup::new("Subscribers", [subscriber_plans]).collapsed(),
             FieldGroup::new("Counting", counting_fields()),
         ]);
         Ok(groups)

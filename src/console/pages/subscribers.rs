@@ -69,7 +69,7 @@ impl Resource for SubscriberResource {
             ));
         }
         fields.extend([
-            plan.hint("The workspace's plan stays the ceiling."),
+            plan.hint("It can only lower the workspace's plan, unless that plan offers it."),
             FormField::select("status", "Status", statuses)
                 .omit_if_blank()
                 .hint("Only an active subscriber's keys work."),

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use maud::{Markup, html};
 use serde_json::json;
 
+use super::overrides::{override_fields, render_overrides};
 use super::plans::plan_field;
 use crate::console::form::{FieldGroup, FieldKind, Form, FormField};
 use crate::console::request::{PageRequest, require_permission};
@@ -105,9 +106,14 @@ async fn field_groups(request: &PageRequest, is_new: bool) -> Result<Vec<FieldGr
             FormField::required("org", "Organization").narrow(),
             plan_field(request, "The organization's").await?.narrow(),
             FormField::new("max_keys", "Most keys", FieldKind::Number).placeholder("The plan's"),
+            FormField::new("billing_day", "Billing day", FieldKind::Number)
+                .omit_if_blank()
+                .placeholder("1")
+                .hint("When `month` limits turn, from their next turn on."),
         ];
         groups.push(FieldGroup::new("Terms", terms).hint("Only the admin token sets these."));
     }
+    groups.push(override_fields(request));
     Ok(groups)
 }
 
@@ -133,7 +139,7 @@ pub async fn create(request: Arc<PageRequest>) -> Result<PageResponse> {
 pub async fn edit(request: Arc<PageRequest>) -> Result<PageResponse> {
     let workspace = request.call.workspace(request.slug()).await?;
     let plan = html! { a href="/console/plans" { (workspace.effective_plan) } };
-    let about = definition_list([
+    let mut about = vec![
         ("Slug", html! { code { (workspace.slug) } }),
         ("Organization", html! { (workspace.org) }),
         ("Plan in effect", plan),
@@ -143,13 +149,22 @@ pub async fn edit(request: Arc<PageRequest>) -> Result<PageResponse> {
             html! { (format_count(workspace.subscriber_count)) },
         ),
         ("Created", date(workspace.created_at)),
-    ]);
+    ];
+    if workspace.billing.day() != 1 {
+        about.push(("Billing day", html! { (workspace.billing.day()) }));
+    }
+    if let Some(overrides) = &workspace.overrides {
+        about.push((
+            "Overrides of limits",
+            render_overrides(overrides, request.now),
+        ));
+    }
     let delete_button = html! {
         @if !request.capabilities.is_key {
             a.button.bad href=(request.link("/settings/delete")) { "Delete workspace" }
         }
     };
-    let body = html! { .sheet { (card("About", about)) } };
+    let body = html! { .sheet { (card("About", definition_list(about))) } };
     let page = HtmlPage::new("Settings", body).actions(delete_button);
     if !request.capabilities.can_write {
         return Ok(page.into());

@@ -5,7 +5,8 @@ use maud::{Markup, html};
 
 use super::components::StatusColor;
 use super::format::{format_count, format_duration};
-use crate::model::limits::WindowState;
+use crate::model::limits::{FigureSource, LimitEntry, Scope, WindowState};
+use crate::model::plan::PlanMode;
 use crate::model::time::SECOND;
 use crate::model::usage::Traffic;
 
@@ -130,21 +131,23 @@ pub fn bar_chart(bars: &[ChartBar], if_empty: &str) -> Markup {
 
 /// How much of one quota window is used.
 pub fn gauge(state: &WindowState) -> Markup {
+    let size = state.burst.unwrap_or(state.limit);
     let used_percent = if state.remaining == 0 {
         100.0
     } else {
-        percent(state.used, state.limit)
+        percent(state.used, size)
     };
     let color = match used_percent {
         100.0.. => StatusColor::Danger,
         80.0.. => StatusColor::Warning,
         _ => StatusColor::Neutral,
     };
-    let name = format!("Per {}", state.window);
+    let name = gauge_name(state);
+    let owner = describe_scope(state.scope);
+    let reset = format_duration(state.reset_seconds as i64 * SECOND);
     html! {
-        .gauge role="meter" aria-label={ (name) ", for the " (state.scope) }
-            aria-valuemin="0" aria-valuemax=(state.limit)
-            aria-valuenow=(state.used.min(state.limit))
+        .gauge role="meter" aria-label={ (name) ", for " (owner) }
+            aria-valuemin="0" aria-valuemax=(size) aria-valuenow=(state.used.min(size))
         {
             svg.(color.class()) viewBox="0 0 100 54" aria-hidden="true" {
                 path.track d=(GAUGE_ARC) {}
@@ -153,10 +156,52 @@ pub fn gauge(state: &WindowState) -> Markup {
                 text x="50" y="48" { (used_percent as u64) "%" }
             }
             strong { (name) }
-            span { (format_count(state.used)) " of " (format_count(state.limit)) }
-            small { "for the " (state.scope) }
-            small { "resets in " (format_duration(state.reset_seconds as i64 * SECOND)) }
+            span { (format_count(state.used)) " of " (format_count(size)) }
+            small { "for " (owner) }
+            @if state.burst.is_some() {
+                small { "refills " (format_count(state.limit)) " per " (state.window) }
+            } @else if state.window != LimitEntry::Concurrent {
+                small { "resets in " (reset) }
+            }
+            small { "set by " (describe_source(state.source)) }
+            @if state.mode == PlanMode::Shadow { small { "refuses nothing" } }
         }
+    }
+}
+
+fn gauge_name(state: &WindowState) -> String {
+    let (measure, in_a_sentence) = match state.window {
+        LimitEntry::Concurrent => ("At once".into(), "at once".into()),
+        _ if state.burst.is_some() => ("Burst".into(), "burst".into()),
+        window => (format!("Per {window}"), format!("per {window}")),
+    };
+    match state.route.as_deref().unwrap_or(&state.name) {
+        "plan" => measure,
+        limit => format!("{limit}, {in_a_sentence}"),
+    }
+}
+
+fn describe_scope(scope: Scope) -> &'static str {
+    match scope {
+        Scope::Key => "the key",
+        Scope::Subscriber => "the subscriber",
+        Scope::Site => "the site",
+        Scope::Workspace => "the workspace",
+        Scope::Org => "the organization",
+        Scope::Ip => "each address",
+        Scope::KeyAndIp => "the key at each address",
+        Scope::Global => "all callers together",
+    }
+}
+
+fn describe_source(source: FigureSource) -> &'static str {
+    match source {
+        FigureSource::Config => "the config",
+        FigureSource::Plan => "the plan",
+        FigureSource::SubscriberPlan => "the subscriber's plan",
+        FigureSource::Key => "the key",
+        FigureSource::WorkspaceOverride => "the workspace's override",
+        FigureSource::KeyOverride => "the key's override",
     }
 }
 

@@ -3,7 +3,7 @@
 use maud::{Markup, html};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-use crate::model::limits::Limits;
+use crate::model::limits::{LimitEntry, Limits, NamedLimits};
 use crate::model::time::{DAY, HOUR, MINUTE, SECOND, Timestamp};
 
 /// With commas between the thousands.
@@ -48,12 +48,25 @@ pub fn relative_time(at: Timestamp, now: Timestamp) -> Markup {
 pub fn limit_list(limits: &Limits, if_empty: &str) -> Markup {
     let entries: Vec<String> = limits
         .iter()
-        .map(|(window, limit)| format!("{} per {window}", format_count(limit)))
+        .map(|(entry, figure)| match entry {
+            LimitEntry::Window(window) => format!("{} per {window}", format_count(figure)),
+            LimitEntry::Burst => format!("bursts of {}", format_count(figure)),
+            LimitEntry::Concurrent => format!("{} at once", format_count(figure)),
+        })
         .collect();
     if entries.is_empty() {
         return muted(if_empty);
     }
     html! { (entries.join(", ")) }
+}
+
+/// A line for each name.
+pub fn named_limit_list(named: &NamedLimits) -> Markup {
+    html! {
+        @for (name, limits) in named {
+            div { code { (name) } " " (limit_list(limits, "Unlimited")) }
+        }
+    }
 }
 
 /// Grey text, which stands for a value that is not set.

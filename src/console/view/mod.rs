@@ -14,7 +14,8 @@ pub use self::components::{
     csrf_input, definition_list, empty_state, pager, stat_cards, table, tabs,
 };
 pub use self::format::{
-    date, format_count, format_duration, limit_list, muted, relative_time, truncate, url_encode,
+    date, format_count, format_duration, limit_list, muted, named_limit_list, relative_time,
+    truncate, url_encode,
 };
 pub use self::layout::HtmlPage;
 pub use crate::rest::render_prose;

@@ -30,7 +30,7 @@ pub async fn create(request: Arc<PageRequest>) -> Result<PageResponse> {
     let mut initial = json!(options.blank);
     initial["expires_in"] = fields::default_lifetime(&options);
     initial["subscriber"] = request.query.get("subscriber").into();
-    let groups = fields::field_groups(&options, None);
+    let groups = fields::field_groups(&request, &options, None);
     let form = Form::new(groups, &initial, "Create key").cancel_to(&list_url);
     let page = HtmlPage::titled("New key").parent("Keys", list_url);
     let Some(values) = &request.posted else {
@@ -38,6 +38,8 @@ pub async fn create(request: Arc<PageRequest>) -> Result<PageResponse> {
     };
 
     let mut body = form.post_body(values);
+    // Left out, they would be the config's defaults, which the form has shown.
+    body["named_limits"] = body["named_limits"].take();
     body["use_cases"] = toggled_use_cases(&form, values);
     let input = Input::read(&body);
     match request.call.create_key(request.slug(), input).await {
@@ -64,7 +66,7 @@ pub async fn edit(request: Arc<PageRequest>) -> Result<PageResponse> {
 
     let url = key_url(&request, &key);
     let options = request.call.key_options(slug).await?;
-    let groups = fields::field_groups(&options, Some(&key));
+    let groups = fields::field_groups(&request, &options, Some(&key));
     let form = Form::new(groups, &json!(key), "Review changes").cancel_to(&url);
     let page = HtmlPage::titled(format!("Edit {}", key.name)).parent(&*key.name, url.clone());
     let values = match &request.posted {

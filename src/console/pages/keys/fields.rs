@@ -4,10 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::Value;
 
-use crate::console::form::{CheckboxGroup, FieldGroup, FieldKind, FormField, SelectOption};
+use crate::console::form::{
+    CheckboxGroup, FieldGroup, FieldKind, FormField, LimitsLine, SelectOption,
+};
+use crate::console::pages::overrides::override_fields;
+use crate::console::request::PageRequest;
 use crate::manage::{KeyOptions, KeyView};
 use crate::model::key::KeyType;
-use crate::model::limits::LimitEntry;
 use crate::model::permission::{ADMIN, ANALYTICS_READ, KEYS_MANAGE, Permission};
 use crate::model::profile::{ProfileKind, SystemProfile};
 use crate::model::time::{DAY, HOUR, Lifetime};
@@ -19,7 +22,11 @@ const LIFETIME_PRESETS: [i64; 4] = [7 * DAY, 30 * DAY, 90 * DAY, YEAR];
 const DEFAULT_LIFETIME_DAYS: u64 = 90;
 
 /// The form for a new key, or for the one that is being edited.
-pub fn field_groups(options: &KeyOptions, key: Option<&KeyView>) -> Vec<FieldGroup> {
+pub fn field_groups(
+    request: &PageRequest,
+    options: &KeyOptions,
+    key: Option<&KeyView>,
+) -> Vec<FieldGroup> {
     let restrictions = [
         FormField::list("allowed_origins", "Origins")
             .placeholder("https://app.example.com")
@@ -28,11 +35,9 @@ pub fn field_groups(options: &KeyOptions, key: Option<&KeyView>) -> Vec<FieldGro
             .placeholder("203.0.113.0/24")
             .hint("One address or CIDR block on each line."),
     ];
-    let limits = FormField::limits("limits", |window| {
-        match options.limits.get(LimitEntry::Window(window)) {
-            Some(plan_limit) => plan_limit.to_string(),
-            None => "Unlimited".into(),
-        }
+    let limits = FormField::limits("limits", &options.limits);
+    let named_limits = options.named_limits.iter().map(|(name, inherited)| {
+        FormField::named_limit("named_limits", name, LimitsLine::Figures, inherited)
     });
     let use_cases = options
         .use_cases
@@ -45,6 +50,10 @@ pub fn field_groups(options: &KeyOptions, key: Option<&KeyView>) -> Vec<FieldGro
         FieldGroup::new("Where it works from", restrictions).hint("An empty list allows all."),
         FieldGroup::new("Limits", limits)
             .hint("An empty window follows the plan, which is also the most that you can set."),
+        FieldGroup::new("Limits of routes", named_limits)
+            .hint("Each can only lower, as `minute=5, concurrent=1`.")
+            .collapsed(),
+        override_fields(request),
         FieldGroup::new("Data profiles", profile_fields(options, key))
             .hint("Which records and fields it sees.")
             .collapsed(),

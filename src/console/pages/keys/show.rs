@@ -7,11 +7,13 @@ use serde_json::json;
 
 use super::key_url;
 use super::status::{render_expiry, render_last_use, status_badge};
+use crate::console::pages::overrides::render_overrides;
 use crate::console::pages::traffic::{render_quota, render_traffic};
 use crate::console::request::PageRequest;
 use crate::console::response::PageResponse;
 use crate::console::view::{
-    HtmlPage, StatusColor, badge, card, code_list, date, definition_list, limit_list, url_encode,
+    HtmlPage, StatusColor, badge, card, code_list, date, definition_list, limit_list,
+    named_limit_list, url_encode,
 };
 use crate::manage::{KeyActions, KeyOptions, KeyView, Result};
 use crate::model::form::Input;
@@ -40,7 +42,7 @@ pub async fn show(request: Arc<PageRequest>) -> Result<PageResponse> {
     let body = html! {
         .row {
             (card("About", render_about(&key, request.now)))
-            (card("Access", render_access(&key, &options)))
+            (card("Access", render_access(&key, &options, request.now)))
         }
         (traffic)
     };
@@ -108,7 +110,7 @@ fn render_about(key: &KeyView, now: Timestamp) -> Markup {
     definition_list(lines)
 }
 
-fn render_access(key: &KeyView, options: &KeyOptions) -> Markup {
+fn render_access(key: &KeyView, options: &KeyOptions, now: Timestamp) -> Markup {
     let settings = &key.settings;
     let use_cases: Vec<_> = settings
         .use_cases
@@ -140,6 +142,15 @@ fn render_access(key: &KeyView, options: &KeyOptions) -> Markup {
         lines.push(("Redirect URIs", uris));
     }
     lines.push(("Own limits", limits));
+    if !settings.named_limits.is_empty() {
+        lines.push((
+            "Own limits of routes",
+            named_limit_list(&settings.named_limits),
+        ));
+    }
+    if let Some(overrides) = &settings.overrides {
+        lines.push(("Overrides of limits", render_overrides(overrides, now)));
+    }
     if let Some(profile) = render_profile(key, options, ProfileKind::Historical) {
         lines.push(("Historical profile", profile));
     }
