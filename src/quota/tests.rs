@@ -1,6 +1,7 @@
 //! The counters in this process and in a real Redis, under a clock that the tests own.
 
 mod backends;
+mod model;
 mod scenarios;
 
 use super::charge::Charge;
