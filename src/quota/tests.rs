@@ -1,5 +1,6 @@
 //! The counters in this process and in a real Redis, under a clock that the tests own.
 
+mod agreement;
 mod backends;
 mod model;
 mod scenarios;
