@@ -2,6 +2,8 @@
 
 mod agreement;
 mod backends;
+mod descriptors;
+mod in_process;
 mod model;
 mod scenarios;
 
