@@ -34,6 +34,15 @@ impl RequestBody {
         self.with(field, Some(Value::from_iter(entries)))
     }
 
+    /// For an object inside another body. `None` if it has no field.
+    pub fn into_value(self) -> Option<Value> {
+        if self.0.is_empty() {
+            None
+        } else {
+            Some(self.0.into())
+        }
+    }
+
     /// Finishes a body by setting each field that `--clear` names to its empty value. Fails if one
     /// of them is also set, or if the body would be empty.
     pub fn finish(

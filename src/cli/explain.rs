@@ -8,6 +8,7 @@ use super::body::RequestBody;
 use super::client::decode;
 use super::error::CliError;
 use super::escape::printable;
+use super::limits::render_windows;
 use super::parsers::parse_header;
 use super::remote::{ConnectionArgs, WorkspaceOption};
 use super::table::{self, TableColumn, format_cell};
@@ -55,6 +56,9 @@ pub struct ExplainCommand {
 struct ExplainReply {
     allowed: bool,
     steps: Vec<Value>,
+    /// An earlier release sends none.
+    #[serde(default)]
+    limits: Vec<Value>,
 }
 
 impl ExplainCommand {
@@ -95,5 +99,10 @@ fn render_explanation(explanation: &ExplainReply, reply: &Value) -> String {
         )
     };
     let steps = table::render(&explanation.steps, STEP_COLUMNS);
-    format!("{decision}\nRoute: {}\n\n{steps}", field("route"))
+    let mut text = format!("{decision}\nRoute: {}\n\n{steps}", field("route"));
+    if !explanation.limits.is_empty() {
+        text += "\n\n";
+        text += &render_windows(&explanation.limits);
+    }
+    text
 }

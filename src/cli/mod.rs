@@ -14,6 +14,7 @@ mod explain;
 mod import;
 mod init;
 mod keys;
+mod limits;
 mod local;
 mod output;
 mod parsers;

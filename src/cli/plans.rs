@@ -1,11 +1,12 @@
 //! `keyward plans`.
 
 use clap::{Args, Subcommand};
+use serde_json::Value;
 
 use super::body::RequestBody;
 use super::confirm::ConfirmArgs;
 use super::error::CliError;
-use super::parsers::parse_limit;
+use super::parsers::{parse_limit, parse_named_limit};
 use super::remote::ConnectionArgs;
 use super::table::TableColumn;
 
@@ -50,7 +51,7 @@ enum PlansAction {
 
 #[derive(Args)]
 struct PlanArgs {
-    /// For each key, such as minute=600,day=100000
+    /// For each key, such as second=10,burst=50,15m=2000,concurrent=4
     #[arg(
         long,
         alias = "limits",
@@ -68,6 +69,9 @@ struct PlanArgs {
         value_parser = parse_limit
     )]
     shared_limit: Vec<(String, u64)>,
+    /// Replace the figures of a limit of the config, such as search:minute=100 or search:unlimited. May be repeated
+    #[arg(long, value_name = "NAME:LIMITS", value_parser = parse_named_limit)]
+    named_limit: Vec<(String, Value)>,
     /// How many keys a workspace or a subscriber may hold
     #[arg(long, value_name = "COUNT")]
     max_keys: Option<u64>,
@@ -93,6 +97,7 @@ impl PlanArgs {
         RequestBody::default()
             .with_map("limits", self.limit)
             .with_map("shared_limits", self.shared_limit)
+            .with_map("named_limits", self.named_limit)
             .with("max_keys", self.max_keys)
             .with("max_subscribers", self.max_subscribers)
             .with("max_sites", self.max_sites)

@@ -6,6 +6,7 @@ use serde_json::Value;
 use super::body::RequestBody;
 use super::confirm::ConfirmArgs;
 use super::error::CliError;
+use super::limits::OverrideArgs;
 use super::remote::ConnectionArgs;
 use super::table::TableColumn;
 
@@ -48,7 +49,7 @@ enum WorkspacesAction {
             long,
             value_name = "FIELD",
             value_delimiter = ',',
-            value_parser = ["plan", "max_keys", "key_prefix"]
+            value_parser = ["plan", "max_keys", "key_prefix", "overrides"]
         )]
         clear: Vec<String>,
     },
@@ -77,6 +78,11 @@ struct WorkspaceArgs {
     /// What its new keys begin with, in place of `kw`
     #[arg(long, value_name = "PREFIX")]
     key_prefix: Option<String>,
+    /// The day of the month on which its month windows turn, from their next turn on
+    #[arg(long, value_name = "DAY")]
+    billing_day: Option<u8>,
+    #[command(flatten)]
+    overrides: OverrideArgs,
 }
 
 impl WorkspaceArgs {
@@ -87,6 +93,8 @@ impl WorkspaceArgs {
             .with("plan", self.plan)
             .with("max_keys", self.max_keys)
             .with("key_prefix", self.key_prefix)
+            .with("billing_day", self.billing_day)
+            .with("overrides", self.overrides.into_value())
     }
 }
 

@@ -6,9 +6,10 @@ use serde_json::{Value, json};
 use crate::cli::body::RequestBody;
 use crate::cli::document::read_document;
 use crate::cli::error::UsageError;
-use crate::cli::parsers::{parse_limit, parse_pair, parse_toggle};
+use crate::cli::limits::OverrideArgs;
+use crate::cli::parsers::{parse_limit, parse_named_limit, parse_pair, parse_toggle};
 
-const CLEARABLE: [&str; 11] = [
+const CLEARABLE: [&str; 13] = [
     "description",
     "role",
     "permissions",
@@ -16,6 +17,8 @@ const CLEARABLE: [&str; 11] = [
     "allowed_ips",
     "redirect_uris",
     "limits",
+    "named_limits",
+    "overrides",
     "metadata",
     "historical_profile",
     "live_profile",
@@ -80,6 +83,11 @@ struct KeySettingsArgs {
         value_parser = parse_limit
     )]
     limit: Vec<(String, u64)>,
+    /// Lower a limit of the config, such as search:minute=5. May be repeated
+    #[arg(long, value_name = "NAME:LIMITS", value_parser = parse_named_limit)]
+    named_limit: Vec<(String, Value)>,
+    #[command(flatten)]
+    overrides: OverrideArgs,
     /// A short string for the upstream. May be repeated
     #[arg(long, value_name = "NAME=VALUE", value_parser = parse_pair)]
     metadata: Vec<(String, String)>,
@@ -109,6 +117,8 @@ impl KeySettingsArgs {
             .with_list("allowed_ips", self.allowed_ip)
             .with_list("redirect_uris", self.redirect_uri)
             .with_map("limits", self.limit)
+            .with_map("named_limits", self.named_limit)
+            .with("overrides", self.overrides.into_value())
             .with_map("metadata", self.metadata)
             .with("historical_profile", self.historical_profile)
             .with("live_profile", self.live_profile)

@@ -6,16 +6,8 @@ use serde_json::Value;
 use crate::cli::api_error::ApiError;
 use crate::cli::client::decode;
 use crate::cli::escape::printable;
-use crate::cli::table::{self, TableColumn, format_cell};
-
-const WINDOW_COLUMNS: &[TableColumn] = &[
-    ("WINDOW", "/window"),
-    ("SCOPE", "/scope"),
-    ("LIMIT", "/limit"),
-    ("USED", "/used"),
-    ("REMAINING", "/remaining"),
-    ("RESETS IN (S)", "/reset_seconds"),
-];
+use crate::cli::limits::render_windows;
+use crate::cli::table::{self, format_cell};
 
 /// It has no `Debug`, since it holds the secret.
 #[derive(Deserialize)]
@@ -58,7 +50,7 @@ pub fn render_quota(reply: &Value) -> Result<String, ApiError> {
     if windows.is_empty() {
         return Ok("This key has no limits.".into());
     }
-    Ok(table::render(&windows, WINDOW_COLUMNS))
+    Ok(render_windows(&windows))
 }
 
 #[cfg(test)]
