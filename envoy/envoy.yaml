@@ -98,6 +98,9 @@ static_resources:
                       # The ext_proc filter is in place. Without this line, a request whose response would need
                       # shaping is refused.
                       keyward_shaping: "true"
+                      # The access log `keyward_slots` is in place, and open requests are logged every 10 s. Without
+                      # this line, a slot of a `concurrent` limit is freed about a second late.
+                      keyward_slots: "true"
                       # The last X-Forwarded-For entry is Envoy's own. True while use_remote_address is.
                       keyward_appends_xff: "true"
               routes:
@@ -324,10 +327,12 @@ static_resources:
                   instance: "%RESP(x-keyward-request)%"
                   retryable: true
 
-          # Usage. Envoy reports a request after its response, and an open stream once a minute.
+          # Envoy reports a request after its response, and an open one at this interval. That renews the leases on
+          # its slots, which last 25 s.
           access_log_options:
-            access_log_flush_interval: 60s
+            access_log_flush_interval: 10s
           access_log:
+          # Usage, in batches.
           - name: envoy.access_loggers.http_grpc
             typed_config:
               "@type": type.googleapis.com/envoy.extensions.access_loggers.grpc.v3.HttpGrpcAccessLogConfig
@@ -342,6 +347,26 @@ static_resources:
                 grpc_stream_retry_policy:
                   num_retries: 10
                   retry_back_off: {base_interval: 1s, max_interval: 5s}
+
+          # Frees the slots of `concurrent` limits, entry by entry. It takes the requests that hold one, and those that
+          # got no response: a client that leaves during the check may hold a slot that Envoy never heard of.
+          - name: keyward.slots
+            filter:
+              or_filter:
+                filters:
+                - metadata_filter:
+                    matcher: {filter: envoy.filters.http.ext_authz, path: [{key: slot}], value: {present_match: true}}
+                    match_if_key_not_found: false
+                - status_code_filter:
+                    comparison: {op: EQ, value: {default_value: 0, runtime_key: keyward.no_response}}
+            typed_config:
+              "@type": type.googleapis.com/envoy.extensions.access_loggers.grpc.v3.HttpGrpcAccessLogConfig
+              common_config:
+                log_name: keyward_slots
+                transport_api_version: V3
+                grpc_service:
+                  envoy_grpc: {cluster_name: keyward}
+                buffer_size_bytes: 0
 
   # Either address may be a host name. Envoy balances over every address that it resolves to.
   clusters:

@@ -17,7 +17,7 @@ spec:
           envoy.filters.http.ext_authz:
             "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthzPerRoute
             check_settings:
-              context_extensions: {keyward_ratelimit: "true", keyward_shaping: "true"}
+              context_extensions: {keyward_ratelimit: "true", keyward_shaping: "true", keyward_slots: "true"}
 
   # Istio's ext_authz filter does not retry. With this, another replica answers for one that is stopping or gone.
   - applyTo: HTTP_FILTER
@@ -220,9 +220,30 @@ spec:
       value:
         typed_config:
           "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
-          # Reports an open stream once a minute, so that it is billed as it runs.
+          # Reports an open stream, so that it is billed as it runs and keeps its slots.
           access_log_options:
-            access_log_flush_interval: 60s
+            access_log_flush_interval: 10s
+          # Frees the slots of `concurrent` limits. Istio adds this log to those that Telemetry asks for.
+          access_log:
+          - name: keyward.slots
+            filter:
+              or_filter:
+                filters:
+                - metadata_filter:
+                    matcher: {filter: envoy.filters.http.ext_authz, path: [{key: slot}], value: {present_match: true}}
+                    match_if_key_not_found: false
+                - status_code_filter:
+                    comparison: {op: EQ, value: {default_value: 0, runtime_key: keyward.no_response}}
+            typed_config:
+              "@type": type.googleapis.com/envoy.extensions.access_loggers.grpc.v3.HttpGrpcAccessLogConfig
+              common_config:
+                log_name: keyward_slots
+                transport_api_version: V3
+                grpc_service:
+                  envoy_grpc:
+                    cluster_name: outbound|9191||keyward.keyward.svc.cluster.local
+                    authority: keyward.keyward.svc.cluster.local
+                buffer_size_bytes: 0
           # A 503 that Envoy makes itself gets the same kind of body as any refusal.
           local_reply_config:
             mappers:
