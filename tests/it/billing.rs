@@ -13,6 +13,7 @@ quota: {mode: inline}
 routes:
   - {path: "/orders/{id}"}
   - {path: /export, cost: 5}
+  - {path: /untracked, track_usage: false}
   - {path: /guarded, permission: "never:granted"}
   - {path: /events, site: {require_api_key: none}}
   - {path: /live, live: true, use_case: data_api}"#;
@@ -66,7 +67,8 @@ fn send_known_mix(stack: &Stack) -> Callers {
         .put(&format!("{ACME}/subscribers/=cmd"), json!({}))
         .ok();
     let main = stack.key(json!({"name": "main"}));
-    let capped = stack.key(json!({"name": "capped", "limits": {"day": 0}}));
+    let capped = stack.key(json!({"name": "capped", "limits": {"day": 1}}));
+    stack.get("/untracked").key(&capped).passes();
     let of_subscriber = stack.key(json!({"name": "theirs", "subscriber": "=cmd"}));
     let publishable = stack.key(json!({"name": "web", "type": "publishable"}));
     let order = |key: &Key| stack.get("/orders/1").key(key);
@@ -389,7 +391,7 @@ fn a_live_stream_is_billed_while_it_is_open_and_counts_once() {
     let mut stack = Stack::start_on(DATABASE, CONFIG);
     let flush_often = |config: String| {
         config.replace(
-            "access_log_flush_interval: 60s",
+            "access_log_flush_interval: 10s",
             "access_log_flush_interval: 0.2s",
         )
     };

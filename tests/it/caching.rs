@@ -76,10 +76,12 @@ fn nginx_keeps_no_shaped_response() {
 fn nginx_keeps_no_refusal_for_a_spent_quota() {
     let stack = Stack::start(CONFIG);
     let nginx = start_eager_cache(&stack);
+    let spent = stack.key(json!({"limits": {"day": 1}}));
+    stack.get("/shared").key(&spent).passes();
     nginx
         .client
         .get("/shared")
-        .key(stack.key(json!({"limits": {"day": 0}})))
+        .key(&spent)
         .refused(429, "rate_limited");
     nginx
         .client

@@ -139,7 +139,8 @@ fn both_secrets_of_an_overlap_share_one_quota() {
     let mut quota = stack.admin().get(&format!("{}/quota", old.path)).ok();
     let window = quota["windows"][0].as_object_mut().unwrap();
     assert!(window.remove("reset_seconds").unwrap().is_u64());
-    let day = json!({"window": "day", "scope": "key", "limit": 10, "used": 10, "remaining": 0});
+    let day = json!({"window": "day", "scope": "key", "limit": 10, "used": 10, "remaining": 0,
+        "name": "plan", "route": null, "burst": null, "source": "key", "mode": "enforce"});
     assert_eq!(quota, json!({"windows": [day]}));
 
     stack.admin().patch(&old.path, json!({"limits": null})).ok();

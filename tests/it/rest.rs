@@ -124,14 +124,14 @@ fn a_bad_plan_is_named_field_by_field_and_not_stored() {
     let admin = &keyward.admin;
 
     let bad = json!({
-        "limits": {"hour": -1, "week": 1},
+        "limits": {"hour": -1, "year": 1},
         "shared_limits": {"day": "ten"},
         "algorithm": "leaky",
         "tier": 1,
     });
     admin.put("/v1/plans/bad", bad).invalid(&[
         "limits.hour",
-        "limits.week",
+        "limits.year",
         "shared_limits.day",
         "algorithm",
         "tier",

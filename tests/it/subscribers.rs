@@ -65,7 +65,7 @@ fn a_subscribers_keys_count_together_and_follow_its_status() {
     let stack = Stack::start_on(DATABASE, CONFIG);
     stack.keyward.put_plan(
         "acme",
-        json!({"limits": {"day": 5}, "max_keys": 1, "max_subscribers": 1}),
+        json!({"limits": {"day": 5}, "max_keys": 3, "max_subscribers": 1}),
     );
     stack
         .keyward

@@ -59,7 +59,7 @@ pub async fn overload(bench: &Bench<'_>) -> Result<()> {
     let gateway = RestClient::new(envoy.addr(), "");
     // One key for each answer, with the status that it must get.
     let mut keys = Vec::new();
-    for (expected, limits) in [(200, json!({})), (401, json!({})), (429, json!({"day": 0}))] {
+    for (expected, limits) in [(200, json!({})), (401, json!({})), (403, json!({"day": 0}))] {
         let (id, key) = keyward
             .admin
             .create_key(json!({"name": "k", "permissions": ["shop:*"], "limits": limits}))
