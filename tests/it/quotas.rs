@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::harness::{Key, Stack, Tweak};
+use crate::harness::{Envoy, Key, Stack, Tweak};
 
 pub const CONFIG: &str = r#"
 auth: {query_param: api_key}
@@ -244,4 +244,22 @@ fn each_key_has_limits_of_its_own_on_the_rest_api() {
     assert_eq!(stack.get("/x").key(&key).answers(200).quota(), (1, 0));
     let with_admin_token = stack.admin().get("/v1/me").answers(200);
     assert_eq!(with_admin_token.header("x-ratelimit-limit"), None);
+}
+
+/// The filter that fails open is given another field, as if a later release had written that.
+#[test]
+fn a_descriptor_that_cannot_be_read_lets_nothing_pass_uncounted() {
+    let stack = Stack::start(CONFIG);
+    let envoy = Envoy::edited(stack.keyward.addr("grpc"), stack.upstream.addr, |config| {
+        config.replace("path: [{key: quota}]", "path: [{key: request_id}]")
+    });
+    let refusal = envoy
+        .client
+        .get("/x")
+        .key(stack.key(json!({})))
+        .answers(429);
+    assert_eq!(refusal.number("retry-after"), 1);
+    stack
+        .keyward
+        .logged("is not one that this release can read");
 }

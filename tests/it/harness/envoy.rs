@@ -20,6 +20,12 @@ pub enum Tweak {
     AuthzOnly,
     /// Every rate limit call fails, because it names another domain.
     WrongDomain,
+    /// The config that `init` wrote in release 0.1.0, with the same addresses.
+    FirstRelease,
+    /// Envoy waits for Keyward for as long as a test does.
+    LongTimeouts,
+    /// Both access logs go to the replica at this address.
+    LogsTo(SocketAddr),
 }
 
 impl Tweak {
@@ -53,8 +59,33 @@ impl Tweak {
                     .replace(later_filters, "")
             }
             Self::WrongDomain => replace(config, "domain: keyward", "domain: elsewhere"),
+            Self::FirstRelease => {
+                with_addresses_of(config, include_str!("../../fixtures/0.1.0/envoy.yaml"))
+            }
+            Self::LongTimeouts => {
+                let config = replace(config, " timeout: 2s\n", " timeout: 40s\n");
+                let config = replace(&config, " timeout: 1s\n", " timeout: 40s\n");
+                replace(&config, "max_interval: 10s", "max_interval: 40s")
+            }
+            Self::LogsTo(addr) => {
+                let logs = between("access_log:\n", "  clusters:\n");
+                let elsewhere = replace(logs, "cluster_name: keyward", "cluster_name: logs");
+                Envoy::with_cluster(&config.replace(logs, &elsewhere), "logs", addr)
+            }
         }
     }
+}
+
+/// In both configs, an address's line ends with a comment that names the flag which sets it.
+fn with_addresses_of(config: &str, template: &str) -> String {
+    let fill = |line| match str::split_once(line, "} # ") {
+        Some((start, flag)) if start.contains("socket_address") => config
+            .lines()
+            .find(|own| own.ends_with(&format!("}} # {flag}")))
+            .unwrap(),
+        _ => line,
+    };
+    template.lines().map(fill).collect::<Vec<_>>().join("\n")
 }
 
 pub struct Envoy {

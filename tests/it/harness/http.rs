@@ -142,6 +142,23 @@ impl Request {
         Stream::new(Body::new(response.into_body()))
     }
 
+    /// Sends them all together, and returns their statuses. No response's body is read or dropped
+    /// before the last has its status.
+    pub fn send_at_once(requests: impl Iterator<Item = Self>) -> Vec<u16> {
+        let exchanges = requests.map(|request| {
+            let message = request.head.body(Body::from(request.body)).unwrap();
+            request.pool.request(message)
+        });
+        let all = futures_util::future::try_join_all(exchanges);
+        let responses = block_on(async { tokio::time::timeout(HANG_TIMEOUT, all).await })
+            .unwrap()
+            .unwrap();
+        responses
+            .iter()
+            .map(|response| response.status().as_u16())
+            .collect()
+    }
+
     pub fn json(self, body: impl Into<Vec<u8>>) -> Self {
         self.body("application/json", body)
     }
