@@ -55,6 +55,7 @@ mod reload;
 mod rest;
 mod rest_keys;
 mod rollout;
+mod route_limits;
 mod routes;
 mod schemes;
 mod serve;
