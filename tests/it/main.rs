@@ -15,6 +15,7 @@ mod cli_admin;
 mod cli_import;
 mod clock_steps;
 mod compatibility;
+mod concurrency;
 mod console;
 mod console_forms;
 mod cookies;
