@@ -21,6 +21,7 @@ mod console_forms;
 mod cookies;
 mod cors;
 mod credentials;
+mod crowds;
 mod docs;
 mod durability;
 mod envoy;
