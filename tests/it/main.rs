@@ -30,6 +30,7 @@ mod examples;
 mod explain;
 mod failover;
 mod faults;
+mod figures;
 mod fleet;
 mod grpc;
 mod history;

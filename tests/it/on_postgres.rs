@@ -12,6 +12,8 @@ mod billing;
 mod console_forms;
 #[path = "escalation.rs"]
 mod escalation;
+#[path = "figures.rs"]
+mod figures;
 #[path = "import_files.rs"]
 mod import_files;
 #[path = "import_guards.rs"]
