@@ -38,6 +38,7 @@ mod identity;
 mod import_files;
 mod import_guards;
 mod lifecycle;
+mod limit_input;
 mod limits;
 mod migrations;
 mod modes;
