@@ -2,6 +2,7 @@
 //! two measurements to `Bench::interleave` and adds a `Row`, and give it a line below.
 
 mod direct;
+mod limits;
 mod outage;
 mod pressure;
 mod proxied;
@@ -52,6 +53,12 @@ const ALL: &[Benchmark] = benchmarks! {
     "idle" ["goals"] scale::idle();
     "million" ["goals"] scale::million();
 
+    "named-sqlite" ["limits", "named"] limits::named(Sqlite);
+    "named-postgres" ["limits", "named"] limits::named(Postgres);
+    "earlier-sqlite" ["limits", "earlier"] limits::against_earlier(Sqlite);
+    "earlier-postgres" ["limits", "earlier"] limits::against_earlier(Postgres);
+    "addresses-sqlite" ["limits", "addresses"] limits::addresses(Sqlite);
+    "addresses-postgres" ["limits", "addresses"] limits::addresses(Postgres);
     "shaping" ["profiles"] shaping::bodies();
     "streams" ["profiles"] shaping::idle_streams();
     "import-sqlite" ["stores", "import", "sqlite"] writes::import(Sqlite);
@@ -96,8 +103,11 @@ pub fn select(options: &Options) -> Result<Vec<&'static Benchmark>> {
             help()
         );
     }
-    let can_run =
-        |benchmark: &&Benchmark| benchmark.name != "limitador" || options.limitador.is_some();
+    let can_run = |benchmark: &&Benchmark| {
+        let lacks_limitador = benchmark.name == "limitador" && options.limitador.is_none();
+        let lacks_earlier = benchmark.groups.contains(&"earlier") && options.earlier.is_none();
+        !lacks_limitador && !lacks_earlier
+    };
     let wanted = |benchmark: &&Benchmark| {
         options
             .names
@@ -105,7 +115,10 @@ pub fn select(options: &Options) -> Result<Vec<&'static Benchmark>> {
             .any(|name| benchmark.is_selected_by(name))
     };
     let chosen: Vec<_> = ALL.iter().filter(wanted).filter(can_run).collect();
-    ensure!(!chosen.is_empty(), "`limitador` needs --limitador PATH");
+    ensure!(
+        !chosen.is_empty(),
+        "`limitador` needs --limitador PATH, and `earlier` needs --earlier PATH"
+    );
     Ok(chosen)
 }
 

@@ -19,7 +19,7 @@ use prost::Message;
 
 use super::grpc::{drive, frame};
 use super::template::Template;
-use super::traffic::{HEADERS, HOST, KEY, PATH, ROUTE, Traffic};
+use super::traffic::{HEADERS, HOST, KEY, PATH, PUBLIC_ROUTE, ROUTE, Traffic};
 
 const CHECK: &str = "envoy.service.auth.v3.Authorization/Check";
 const RATE_LIMIT: &str = "envoy.service.ratelimit.v3.RateLimitService/ShouldRateLimit";
@@ -220,6 +220,33 @@ pub async fn check_unknown_keys(addr: SocketAddr, count: usize) -> Result<usize>
             .await?;
     }
     Ok(unknown.get())
+}
+
+/// One Check on the public route from each of this many addresses, all of which must be admitted.
+pub async fn check_from_addresses(addr: SocketAddr, count: usize) -> Result<()> {
+    const PEER: &str = "127.xxx.yyy.zzz";
+    let template = Template::new(
+        frame(&check_request(false, socket(PEER, 50_000))),
+        &[ROUTE, PEER],
+    );
+    let sent = Cell::new(0);
+    // In parts, so that no connection reaches its maximum age.
+    while sent.get() < count {
+        let end = count.min(sent.get() + 200_000);
+        let next = || {
+            let index = next_index(&sent, end)?;
+            let [x, y, z] = [10_000, 100, 1].map(|unit| 100 + index / unit % 100);
+            let peer = format!("127.{x}.{y}.{z}");
+            Some((
+                index,
+                template
+                    .with(&[PUBLIC_ROUTE.as_bytes(), peer.as_bytes()])
+                    .into(),
+            ))
+        };
+        drive(addr, CHECK, next, |_, answer| ensure_admitted(&answer)).await?;
+    }
+    Ok(())
 }
 
 /// One Check for each key, in order. With `rate_limit_filters` it uses no quota.

@@ -12,6 +12,8 @@ use super::template::Template;
 /// Where a key and a route go in a request.
 pub const KEY: &str = "<the key, which is as long as this, goes in this place>";
 pub const ROUTE: &str = "<route>";
+/// As long as [`ROUTE`].
+pub const PUBLIC_ROUTE: &str = "visitor";
 pub const HOST: &str = "api.example.com";
 pub const PATH: &str = "/<route>/orders/1234567?expand=items";
 /// What a client sends besides its key.
@@ -126,10 +128,11 @@ impl Traffic {
     }
 }
 
-pub fn routes_section(routes: usize) -> String {
+pub fn routes_section(routes: usize, fields: &str) -> String {
     let line = |index| {
         format!(
-            "- {{path: '/{}/orders/{{id}}', methods: [GET], permission: 'shop:orders.read'}}\n",
+            "- {{path: '/{}/orders/{{id}}', methods: [GET], permission: 'shop:orders.read', \
+             {fields}}}\n",
             route(index)
         )
     };
@@ -138,6 +141,11 @@ pub fn routes_section(routes: usize) -> String {
     } else {
         format!("routes:\n{}", (0..routes).map(line).collect::<String>())
     }
+}
+
+/// A further line for [`routes_section`].
+pub fn public_route(fields: &str) -> String {
+    format!("- {{path: '/{PUBLIC_ROUTE}/{{*rest}}', access: public, {fields}}}\n")
 }
 
 fn route(index: usize) -> String {

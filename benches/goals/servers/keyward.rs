@@ -4,7 +4,7 @@
 use std::fs;
 use std::net::SocketAddr;
 use std::ops::Range;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
@@ -33,6 +33,12 @@ pub struct Setup<'a> {
     pub routes: usize,
     /// Further lines for `keyward.yaml`.
     pub config: &'a str,
+    /// Further fields for each route.
+    pub route_fields: &'a str,
+    /// With these, there is also a public route.
+    pub public_route_fields: Option<&'a str>,
+    /// In place of the one that is being measured.
+    pub binary: Option<&'a Path>,
     pub stores: &'a Stores,
 }
 
@@ -42,6 +48,9 @@ impl Default for Setup<'_> {
             keys: 1_000,
             routes: 10,
             config: "",
+            route_fields: "",
+            public_route_fields: None,
+            binary: None,
             stores: &Stores::Embedded,
         }
     }
@@ -104,19 +113,16 @@ impl Keyward {
     async fn start(bench: &Bench<'_>, setup: Setup<'_>, store_flags: Vec<String>) -> Result<Self> {
         let config = bench.path("keyward.yaml");
         let data_dir = bench.path("keyward-data");
-        fs::write(
-            &config,
-            format!(
-                "{}\n{}",
-                setup.config,
-                traffic::routes_section(setup.routes)
-            ),
-        )?;
+        let mut routes = traffic::routes_section(setup.routes, setup.route_fields);
+        if let Some(fields) = setup.public_route_fields {
+            routes += &traffic::public_route(fields);
+        }
+        fs::write(&config, format!("{}\n{routes}", setup.config))?;
         let grpc = Port::reserve()?;
         let ops = Port::reserve()?;
         let admin_port = Port::reserve()?;
         let token = hex::encode(rand::random::<[u8; 24]>());
-        let mut command = Command::new(&bench.options.keyward);
+        let mut command = Command::new(setup.binary.unwrap_or(&bench.options.keyward));
         command
             .arg("serve")
             .arg("--config")
@@ -288,10 +294,15 @@ impl Keyward {
                 .admin
                 .get(&format!("{WORKSPACE}/keys/{}/quota", text(key, "id")?))
                 .await?;
-            let day = list(&quota, "windows")?
+            let days: Vec<_> = list(&quota, "windows")?
                 .iter()
-                .find(|state| state["window"] == "day")
-                .context("no day window")?;
+                .filter(|state| state["window"] == "day")
+                .collect();
+            let day = days.first().context("no day window")?;
+            ensure!(
+                days.iter().all(|other| other["used"] == day["used"]),
+                "the limits of {name} disagree"
+            );
             let used = number(day, "used")?;
             let sent = self.traffic.charged_to(name)?;
             let hint = if number(day, "reset_seconds")? > 85_500 {
