@@ -6,75 +6,17 @@
 
 use std::net::IpAddr;
 
+use super::account::{Account, SubscriberPlan};
 use super::charge::Charge;
 use super::figures::{Counting, Figure, FigureSet};
 use super::owner::Owner;
 use super::rule::{Measure, Period, Rule};
 use crate::model::limits::{FigureSource, LimitEntry, LimitOverrides, Limits, Scope, Window};
-use crate::model::names::{SiteId, WorkspaceId};
-use crate::model::plan::{Algorithm, PlanMode, Terms};
+use crate::model::names::WorkspaceId;
+use crate::model::plan::{Algorithm, PlanMode};
 use crate::model::time::Timestamp;
 use crate::policy::key_rules::KeyRules;
 use crate::policy::limit::{LimitLabel, Per, RouteLimit};
-use crate::policy::tenant::Tenant;
-
-/// Who is charged, and under which plans.
-#[derive(Clone, Copy)]
-pub struct Account<'a> {
-    pub tenant: &'a Tenant,
-    /// The workspace's.
-    pub plan: &'a Terms,
-    pub payer: Payer<'a>,
-}
-
-#[derive(Clone, Copy)]
-pub enum Payer<'a> {
-    Key(&'a KeyRules, Option<SubscriberPlan<'a>>),
-    Site(&'a SiteId),
-    /// Nobody in particular, so only what the whole workspace shares applies.
-    Workspace,
-}
-
-#[derive(Clone, Copy)]
-pub struct SubscriberPlan<'a> {
-    pub terms: &'a Terms,
-    /// It is in the `subscriber_plans` of the workspace's plan.
-    pub is_listed: bool,
-}
-
-impl<'a> Account<'a> {
-    fn key(self) -> Option<&'a KeyRules> {
-        match self.payer {
-            Payer::Key(key, _) => Some(key),
-            Payer::Site(_) | Payer::Workspace => None,
-        }
-    }
-
-    fn subscriber_plan(self) -> Option<SubscriberPlan<'a>> {
-        match self.payer {
-            Payer::Key(_, plan) => plan,
-            Payer::Site(_) | Payer::Workspace => None,
-        }
-    }
-
-    /// The key or the site.
-    fn credential(self) -> Option<Owner<'a>> {
-        match self.payer {
-            Payer::Key(key, _) => Some(Owner::new(self.tenant.id, Scope::Key, key.counted_as())),
-            Payer::Site(site) => Some(Owner::new(self.tenant.id, Scope::Site, site)),
-            Payer::Workspace => None,
-        }
-    }
-
-    fn subscriber(self) -> Option<Owner<'a>> {
-        let id = self.key()?.subscriber.as_ref()?;
-        Some(Owner::new(self.tenant.id, Scope::Subscriber, id))
-    }
-
-    fn workspace(self) -> Owner<'a> {
-        Owner::new(self.tenant.id, Scope::Workspace, "")
-    }
-}
 
 pub struct ChargeBuilder<'a> {
     account: Option<Account<'a>>,
@@ -104,9 +46,9 @@ impl<'a> ChargeBuilder<'a> {
         // No key's id has a slash.
         let name = format!("admin/{}", key.counted_as());
         let owner = Owner::new(key.workspace_id, Scope::Key, &name);
-        let mut builder = Self::new(None, now);
+        let mut builder = ChargeBuilder::new(None, now);
         let set = FigureSet::new(limits, FigureSource::Config, Counting::default());
-        builder.add_set(&set, 1, |_| &owner);
+        builder.add_set(&set, 1, &owner);
         Charge {
             workspace: key.workspace_id,
             ..builder.finish()
@@ -141,24 +83,16 @@ impl<'a> ChargeBuilder<'a> {
         shared.override_with(workspace_figures, FigureSource::WorkspaceOverride);
         let key_figures = self.key_overrides.map(|set| &set.shared_limits);
         shared.override_with(key_figures, FigureSource::KeyOverride);
-        let workspace = account.workspace();
-        self.add_set(&shared, cost, |_| &workspace);
+        self.add_set(&shared, cost, &account.workspace());
     }
 
-    fn add_credential_limits(&mut self, account: Account<'a>, credential: &Owner<'_>, cost: u64) {
+    fn add_credential_limits(&mut self, account: Account<'a>, credential: &Owner<'a>, cost: u64) {
         let plan = account.plan;
         let subscriber_plan = account.subscriber_plan();
+        // A subscriber's keys share the plans' limits, so that more keys bring no more quota.
         let subscriber = account.subscriber();
+        let owner = subscriber.as_ref().unwrap_or(credential);
         let key_figures = self.key_overrides.map(|set| &set.limits);
-        let add_plan_set = |builder: &mut Self, mut set: FigureSet| {
-            set.override_with(key_figures, FigureSource::KeyOverride);
-            // A subscriber's keys share the plans' limits, so that more keys bring no more quota.
-            // One key's override is counted apart, or it would use up the others' share.
-            builder.add_set(&set, cost, |figure| match &subscriber {
-                Some(subscriber) if figure.source != FigureSource::KeyOverride => subscriber,
-                _ => credential,
-            });
-        };
 
         let is_replaced = account.key().is_some_and(|key| key.ignores_plan)
             || subscriber_plan.is_some_and(|theirs| theirs.is_listed);
@@ -166,39 +100,33 @@ impl<'a> ChargeBuilder<'a> {
             let mut set = FigureSet::new(&plan.limits, FigureSource::Plan, Counting::of(plan));
             let workspace_figures = self.workspace_overrides.map(|set| &set.limits);
             set.override_with(workspace_figures, FigureSource::WorkspaceOverride);
-            add_plan_set(self, set);
+            set.override_with(key_figures, FigureSource::KeyOverride);
+            self.add_set(&set, cost, owner);
         }
         if let Some(SubscriberPlan { terms, .. }) = subscriber_plan {
             for limits in [&terms.limits, &terms.shared_limits] {
-                let set = FigureSet::new(limits, FigureSource::SubscriberPlan, Counting::of(terms));
-                add_plan_set(self, set);
+                let mut set =
+                    FigureSet::new(limits, FigureSource::SubscriberPlan, Counting::of(terms));
+                set.override_with(key_figures, FigureSource::KeyOverride);
+                self.add_set(&set, cost, owner);
             }
         }
         if let Some(own) = account.key().and_then(KeyRules::own_limits) {
             let set = FigureSet::new(own, FigureSource::Key, Counting::of(plan));
-            self.add_set(&set, cost, |_| credential);
+            self.add_set(&set, cost, credential);
         }
     }
 
     /// Adds a limit of the config, in which a request counts 1. It is left out if the account has
     /// nobody of the kind that it counts for.
-    pub fn add_route_limit(&mut self, limit: &RouteLimit, client: Option<IpAddr>) {
+    pub fn add_route_limit(&mut self, limit: &'a RouteLimit, client: Option<IpAddr>) {
         let Some(owner) = self.owner_for(limit.per, client) else {
             return;
         };
-        let owner = owner.in_limit(limit);
-        let counting = Counting {
-            algorithm: limit.algorithm,
-            mode: limit.mode,
-        };
+        let owner = owner.in_limit(Some(limit));
         match self.account.zip(limit.settable_name()) {
-            Some((account, name)) => {
-                self.add_settable_limit(account, limit, name, counting, &owner)
-            }
-            None => {
-                let set = FigureSet::new(&limit.limits, FigureSource::Config, counting);
-                self.add_set(&set, 1, |_| &owner);
-            }
+            Some((account, name)) => self.add_settable_limit(account, limit, name, &owner),
+            None => self.add_set(&FigureSet::of_config(limit), 1, &owner),
         }
     }
 
@@ -226,101 +154,79 @@ impl<'a> ChargeBuilder<'a> {
         account: Account<'a>,
         limit: &RouteLimit,
         name: &str,
-        counting: Counting,
-        owner: &Owner<'_>,
+        owner: &Owner<'a>,
     ) {
         let named_in = |overrides: Option<&'a LimitOverrides>| overrides?.named_limits.get(name);
-        let plan = account.plan;
-        let mut set = match plan.named_limits.get(name) {
-            Some(limits) => FigureSet::new(limits, FigureSource::Plan, counting.under(plan)),
-            None => FigureSet::new(&limit.limits, FigureSource::Config, counting),
-        };
+        let set_by = |plan, source| FigureSet::named_by(plan, limit, source);
+        let key_figures = named_in(self.key_overrides);
+
+        let mut set =
+            set_by(account.plan, FigureSource::Plan).unwrap_or_else(|| FigureSet::of_config(limit));
         set.override_with(
             named_in(self.workspace_overrides),
             FigureSource::WorkspaceOverride,
         );
-
-        // A subscriber or a key that lowers a counter which others share gets one of its own.
-        let is_shared_beyond_subscriber = matches!(owner.scope, Scope::Workspace | Scope::Org);
-        let is_shared_beyond_key = is_shared_beyond_subscriber || owner.scope == Scope::Subscriber;
-        let mut lower = None;
         if let Some(SubscriberPlan { terms, is_listed }) = account.subscriber_plan()
-            && let Some(limits) = terms.named_limits.get(name)
+            && let Some(mut theirs) = set_by(terms, FigureSource::SubscriberPlan)
         {
-            let theirs =
-                FigureSet::new(limits, FigureSource::SubscriberPlan, counting.under(terms));
-            if is_listed && !is_shared_beyond_subscriber {
+            if is_listed && !owner.is_shared_by_subscribers() {
                 set = theirs;
             } else {
-                lower = Some(theirs);
+                theirs.override_with(key_figures, FigureSource::KeyOverride);
+                self.add_set(&theirs, 1, &account.subscriber_within(owner));
             }
         }
-        set.override_with(named_in(self.key_overrides), FigureSource::KeyOverride);
-        self.add_set(&set, 1, |_| owner);
+        set.override_with(key_figures, FigureSource::KeyOverride);
+        self.add_set(&set, 1, owner);
 
-        if let Some(mut lower) = lower {
-            lower.override_with(named_in(self.key_overrides), FigureSource::KeyOverride);
-            let owner = match account.subscriber() {
-                Some(subscriber) if is_shared_beyond_subscriber => subscriber.in_limit(limit),
-                _ => owner.clone(),
-            };
-            self.add_set(&lower, 1, |_| &owner);
-        }
         if let Some(limits) = account.key().and_then(|key| key.own_named_limit(name)) {
-            let owner = match account.credential() {
-                Some(key) if is_shared_beyond_key => key.in_limit(limit),
-                _ => owner.clone(),
-            };
             let own = FigureSet::new(limits, FigureSource::Key, set.counting);
-            self.add_set(&own, 1, |_| &owner);
+            self.add_set(&own, 1, &account.key_within(owner));
         }
     }
 
-    /// Adds a rule for each window of the set, and one for its `concurrent`.
-    fn add_set<'o>(
-        &mut self,
-        set: &FigureSet,
-        cost: u64,
-        owner_of: impl Fn(&Figure) -> &'o Owner<'o>,
-    ) {
-        // Only the shortest window takes it.
-        let mut burst = set.burst();
+    /// Adds a rule for each figure of the set.
+    fn add_set(&mut self, set: &FigureSet, cost: u64, owner: &Owner<'a>) {
         for figure in &set.figures {
-            let owner = owner_of(figure);
-            let mut limit = figure.value;
-            let mut source = figure.source;
-            let measure = match (figure.entry, burst.take()) {
-                (LimitEntry::Burst, _) => continue,
-                (LimitEntry::Concurrent, _) => Measure::Slots,
-                (LimitEntry::Window(window), None) => Measure::Window {
-                    period: self.period(window, owner.scope),
-                    sliding: set.counting.algorithm == Algorithm::Sliding
-                        && window != Window::MONTH,
-                },
-                (LimitEntry::Window(window), Some(burst)) => {
-                    // A bucket that never refills would be a limit for all time.
-                    limit = if figure.value == 0 { 0 } else { burst.value };
-                    source = source.max(burst.source);
-                    Measure::Bucket {
-                        period: self.period(window, owner.scope),
-                        rate: figure.value,
-                    }
+            let rule = match self.account {
+                Some(account) if is_counted_apart(figure, owner) => {
+                    self.rule(figure, set.counting, cost, &account.key_within(owner))
                 }
+                _ => self.rule(figure, set.counting, cost, owner),
             };
-            let is_enforced = set.counting.mode == PlanMode::Enforce;
-            self.add_rule(Rule {
-                label: owner
-                    .limit
-                    .map_or(LimitLabel::Plan, |limit| limit.label.clone()),
-                scope: owner.scope,
-                owner: owner.id(),
-                measure,
-                limit,
-                enforced_limit: is_enforced.then_some(limit),
-                source,
-                cost: if measure == Measure::Slots { 1 } else { cost },
-                is_hold: false,
-            });
+            self.add_rule(rule);
+        }
+    }
+
+    fn rule(&self, figure: &Figure, counting: Counting, cost: u64, owner: &Owner<'_>) -> Rule {
+        let (measure, limit) = match (figure.entry, figure.burst) {
+            (LimitEntry::Window(window), None) => {
+                let period = self.period(window, owner.scope);
+                let sliding = counting.algorithm == Algorithm::Sliding && window != Window::MONTH;
+                (Measure::Window { period, sliding }, figure.value)
+            }
+            (LimitEntry::Window(window), Some(burst)) => {
+                let period = self.period(window, owner.scope);
+                let rate = figure.value;
+                // A bucket that never refills would be a limit for all time.
+                let size = if rate == 0 { 0 } else { burst };
+                (Measure::Bucket { period, rate }, size)
+            }
+            _ => (Measure::Slots, figure.value),
+        };
+        let is_enforced = counting.mode == PlanMode::Enforce;
+        Rule {
+            label: owner
+                .limit
+                .map_or(LimitLabel::Plan, |limit| limit.label.clone()),
+            scope: owner.scope,
+            owner: owner.id(),
+            measure,
+            limit,
+            enforced_limit: is_enforced.then_some(limit),
+            source: figure.source,
+            cost: if measure == Measure::Slots { 1 } else { cost },
+            is_hold: false,
         }
     }
 
@@ -346,4 +252,11 @@ impl<'a> ChargeBuilder<'a> {
             None => self.rules.push(rule),
         }
     }
+}
+
+/// Whether a figure that one key's override sets must stay out of a counter that other keys share.
+/// It would refill or empty their bucket, or use up the quota of its subscriber's other keys.
+fn is_counted_apart(figure: &Figure, owner: &Owner<'_>) -> bool {
+    let is_subscribers_quota = owner.scope == Scope::Subscriber && owner.limit.is_none();
+    figure.source == FigureSource::KeyOverride && (figure.burst.is_some() || is_subscribers_quota)
 }

@@ -13,6 +13,7 @@
 //! Step 2 happens during the check, or in the rate limit service, which gets the whole charge as a
 //! [`Descriptor`].
 
+mod account;
 mod builder;
 mod charge;
 mod descriptor;
@@ -29,7 +30,8 @@ mod rule;
 mod state;
 mod ticket;
 
-pub use self::builder::{Account, ChargeBuilder, Payer, SubscriberPlan};
+pub use self::account::{Account, Payer, SubscriberPlan};
+pub use self::builder::ChargeBuilder;
 pub use self::charge::Charge;
 pub use self::descriptor::{Descriptor, DescriptorError};
 pub use self::keeper::SlotKeeper;

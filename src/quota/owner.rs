@@ -37,9 +37,9 @@ impl<'a> Owner<'a> {
     }
 
     /// The same owner, as it is counted in a limit of the config.
-    pub fn in_limit(&self, limit: &'a RouteLimit) -> Self {
+    pub fn in_limit(&self, limit: Option<&'a RouteLimit>) -> Self {
         Self {
-            limit: Some(limit),
+            limit,
             client: self.client,
             ..Self::new(self.workspace, self.scope, self.name)
         }
@@ -52,6 +52,10 @@ impl<'a> Owner<'a> {
             client,
             ..Self::new(self.workspace, scope, self.name)
         }
+    }
+
+    pub fn is_shared_by_subscribers(&self) -> bool {
+        matches!(self.scope, Scope::Workspace | Scope::Org)
     }
 
     /// 120 bits of a hash, above a byte of zeros.
@@ -110,12 +114,15 @@ mod tests {
         let key = Owner::new(WorkspaceId(7), Scope::Key, "k");
         let visitor = key.at_address(Scope::KeyAndIp, "192.0.2.1".parse().ok());
         assert_eq!(
-            id(&key.in_limit(&named)),
+            id(&key.in_limit(Some(&named))),
             "04f4acc6f01ce4e58a684d378281e400"
         );
-        assert_eq!(id(&key.in_limit(&own)), "a1886cc6001faa0c76f26531edfbcc00");
         assert_eq!(
-            id(&visitor.in_limit(&named)),
+            id(&key.in_limit(Some(&own))),
+            "a1886cc6001faa0c76f26531edfbcc00"
+        );
+        assert_eq!(
+            id(&visitor.in_limit(Some(&named))),
             "d7543f84ef21097b54f8de3804f48700"
         );
     }

@@ -366,3 +366,24 @@ fn the_first_release_can_read_a_plan_and_a_key_with_newer_limits() {
         assert_eq!(stack.admin().get(path).ok()["limits"], limits);
     }
 }
+
+#[test]
+fn a_keys_override_neither_changes_nor_leaves_the_bucket_that_others_share() {
+    let stack = start_with_plan(json!({"shared_limits": {"week": 1, "burst": 6}}));
+    let with_shared = |limits: Value| stack.key(json!({"overrides": {"shared_limits": limits}}));
+    let refilling_fast = with_shared(json!({"week": 1_000_000_000}));
+    let with_large_burst = with_shared(json!({"week": 1, "burst": 9}));
+    let with_shorter_window = with_shared(json!({"day": 2}));
+    let other = stack.key(json!({}));
+
+    assert_eq!(
+        admitted(20, "plan", || stack.get("/x").key(&with_large_burst)),
+        9
+    );
+    assert_eq!(
+        admitted(9, "plan", || stack.get("/x").key(&with_shorter_window)),
+        2
+    );
+    stack.get("/x").key(&refilling_fast).passes();
+    assert_eq!(admitted(9, "plan", || stack.get("/x").key(&other)), 4);
+}
