@@ -28,10 +28,7 @@ impl Gateway {
         let method = preflight_method.as_deref().unwrap_or(request.method);
         let matched = policy.routes.find(method, request.host, request.path())?;
         let is_preflight = preflight_method.is_some();
-        // The browser sends it unasked, and the request that follows is counted.
-        if !is_preflight {
-            context.add_limits_of(matched.route);
-        }
+        context.add_limits_of(matched.route);
         let allowed = self
             .authorize_route(context, matched, is_preflight, assumed)
             .await?;

@@ -43,8 +43,19 @@ impl Gateway {
                 .await;
         }
         let mut builder = ChargeBuilder::new(None, context.now);
-        for limit in limits {
-            builder.add_route_limit(limit, context.client);
+        match allowed {
+            // Keyward answers it, so it costs the upstream nothing.
+            Allowed::Preflight => {}
+            _ if context.request.is_bare_preflight() => {
+                for limit in limits {
+                    builder.add_preflight_limit(limit, context.client);
+                }
+            }
+            _ => {
+                for limit in limits {
+                    builder.add_route_limit(limit, context.client);
+                }
+            }
         }
         Ok(builder.finish())
     }

@@ -164,6 +164,19 @@ impl<'a> Request<'a> {
         StreamId::new(self.started_at_micros, &x_request_id)
     }
 
+    /// Whether it is a preflight that announces no body, as a browser's never does.
+    pub fn is_bare_preflight(&self) -> bool {
+        let has = |name| {
+            self.headers
+                .non_empty(name)
+                .is_some_and(|value| *value != *b"0")
+        };
+        self.preflight_method().is_some()
+            && !["content-type", "content-length", "transfer-encoding"]
+                .into_iter()
+                .any(has)
+    }
+
     /// The method that a CORS preflight asks about, if this is one.
     pub fn preflight_method(&self) -> Option<Cow<'a, [u8]>> {
         if self.method != b"OPTIONS" {

@@ -18,6 +18,8 @@ use crate::model::time::Timestamp;
 use crate::policy::key_rules::KeyRules;
 use crate::policy::limit::{LimitLabel, Per, RouteLimit};
 
+const PREFLIGHTS_PER_REQUEST: u64 = 10;
+
 pub struct ChargeBuilder<'a> {
     account: Option<Account<'a>>,
     workspace_overrides: Option<&'a LimitOverrides>,
@@ -128,6 +130,22 @@ impl<'a> ChargeBuilder<'a> {
             Some((account, name)) => self.add_settable_limit(account, limit, name, &owner),
             None => self.add_set(&FigureSet::of_config(limit), 1, &owner),
         }
+    }
+
+    /// Adds an `ip` or a `global` limit for a CORS preflight that goes on to the upstream.
+    ///
+    /// A browser sends those unasked, so they have counters of their own. Anybody can send one, so
+    /// they are limited too, though so loosely that a page gets to read its request's refusal.
+    pub fn add_preflight_limit(&mut self, limit: &'a RouteLimit, client: Option<IpAddr>) {
+        let preflights = Owner::new(self.workspace_id(), Scope::Global, "preflight");
+        let owner = match limit.per {
+            Per::Global => preflights,
+            Per::Ip => preflights.at_address(Scope::Ip, client),
+            _ => return,
+        };
+        let mut set = FigureSet::of_config(limit);
+        set.multiply(PREFLIGHTS_PER_REQUEST);
+        self.add_set(&set, 1, &owner.in_limit(Some(limit)));
     }
 
     fn owner_for(&self, per: Per, client: Option<IpAddr>) -> Option<Owner<'a>> {

@@ -73,6 +73,13 @@ impl FigureSet {
         Some(Self::new(limits, source, counting))
     }
 
+    pub fn multiply(&mut self, factor: u64) {
+        for figure in &mut self.figures {
+            figure.value *= factor;
+            figure.burst = figure.burst.map(|burst| burst * factor);
+        }
+    }
+
     /// Replaces the figures that `limits` names, and adds those that the set lacks. Its `burst`
     /// goes to what is then the shortest window. A window that is a bucket stays one.
     pub fn override_with(&mut self, limits: Option<&Limits>, source: FigureSource) {

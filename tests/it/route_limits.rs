@@ -323,7 +323,7 @@ fn an_override_of_the_method_or_the_path_escapes_no_limit() {
 }
 
 #[test]
-fn a_preflight_is_not_counted_and_a_browser_can_read_a_public_routes_refusal() {
+fn a_preflight_takes_nothing_from_its_request_and_a_browser_can_read_a_public_routes_refusal() {
     let stack = Stack::start(CONFIG);
     let from_page = |method| {
         stack
@@ -469,4 +469,15 @@ fn a_request_with_a_plan_and_two_named_limits_is_one_call_to_redis() {
             .cli("INFO commandstats")
             .contains("cmdstat_evalsha:calls=1,")
     );
+}
+
+#[test]
+fn a_forged_preflight_is_no_way_around_a_limit() {
+    let stack = Stack::start(CONFIG);
+    let preflight = || {
+        let request = stack.request("OPTIONS", "/signup").origin("https://a.test");
+        request.header("access-control-request-method", "POST")
+    };
+    assert_eq!(admitted(25, "signup", preflight), 20);
+    assert_eq!(admitted(5, "signup", || preflight().json("{}")), 2);
 }
