@@ -89,14 +89,6 @@ impl RouteLimit {
             _ => None,
         }
     }
-
-    /// Whether it is the same limit, or both are routes' own and have the same figures.
-    pub fn is_like(&self, other: &Self) -> bool {
-        match (&self.label, &other.label) {
-            (LimitLabel::Route(_), LimitLabel::Route(_)) => self.limits == other.limits,
-            _ => self.id == other.id,
-        }
-    }
 }
 
 /// The config's `limits`.

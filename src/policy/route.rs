@@ -189,5 +189,5 @@ fn same_items<T: PartialEq>(one: &[T], other: &[T]) -> bool {
 fn has_each_limit(own: &[Arc<RouteLimit>], others: &[Arc<RouteLimit>]) -> bool {
     others
         .iter()
-        .all(|other| own.iter().any(|limit| limit.is_like(other)))
+        .all(|other| own.iter().any(|limit| limit.id == other.id))
 }

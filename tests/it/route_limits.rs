@@ -481,3 +481,14 @@ fn a_forged_preflight_is_no_way_around_a_limit() {
     assert_eq!(admitted(25, "signup", preflight), 20);
     assert_eq!(admitted(5, "signup", || preflight().json("{}")), 2);
 }
+
+#[test]
+fn another_spelling_of_a_path_gets_no_second_counter() {
+    let stack = Stack::start(
+        "routes: [{path: /search, limits: {day: 1}}, {path: '/{*rest}', limits: {day: 1}}]",
+    );
+    let key = stack.key(json!({}));
+    for path in ["/Search", "//search", "/%73earch"] {
+        stack.get(path).key(&key).refused(400, "ambiguous_path");
+    }
+}
