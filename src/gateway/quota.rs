@@ -13,6 +13,7 @@ use crate::cache::Unavailable;
 use crate::model::names::PlanName;
 use crate::model::plan::Terms;
 use crate::model::problem::Problem;
+use crate::model::proxy::ProxyLink;
 use crate::model::time::Timestamp;
 use crate::policy::limit::RouteLimit;
 use crate::policy::route::OnQuotaError;
@@ -156,7 +157,7 @@ impl Gateway {
     ) -> Result<(), Problem> {
         let request = context.request;
         let ticket = SlotTicket::new(&mut charge, request.stream_id(), request.proxy.slot_log);
-        let link = request.link.cloned().unwrap_or_default();
+        let link = request.link.cloned().unwrap_or_else(ProxyLink::never_lost);
         let mut waits = SLOT_WAITS.into_iter();
         let result = loop {
             self.slots.watch_new(&ticket, &link);

@@ -52,11 +52,8 @@ impl AccessLogService for AccessLog {
         &self,
         call: Request<Streaming<AccessLogs>>,
     ) -> Result<Response<StreamAccessLogsResponse>, Status> {
-        let link = call
-            .extensions()
-            .get::<ProxyLink>()
-            .cloned()
-            .unwrap_or_default();
+        let link = call.extensions().get::<ProxyLink>().cloned();
+        let link = LostOnDrop(link.unwrap_or_else(ProxyLink::never_lost));
         let mut stream = call.into_inner();
         let mut is_slot_log = false;
         tracing::debug!("an access-log stream has opened");
@@ -75,11 +72,21 @@ impl AccessLogService for AccessLog {
                 self.gateway.recorder.add(reports.usage);
             }
             for report in reports.slots {
-                report.apply(&self.gateway.slots, &link).await;
+                report.apply(&self.gateway.slots, &link.0).await;
             }
         }
         tracing::debug!("an access-log stream has ended");
         Ok(Response::new(StreamAccessLogsResponse::default()))
+    }
+}
+
+/// Envoy keeps a log's stream open for as long as it lives, even on a connection that it has been
+/// asked to close. So the stream's end is a sign of its death where the connection's is not.
+struct LostOnDrop(ProxyLink);
+
+impl Drop for LostOnDrop {
+    fn drop(&mut self) {
+        self.0.mark_lost();
     }
 }
 

@@ -9,14 +9,17 @@ use hyper::{Request, Response};
 use tonic::body::Body;
 use tonic::server::NamedService;
 
-use crate::model::proxy::ProxyLink;
+use crate::model::proxy::{ProxyLink, ProxyLinks};
 
 pub type ResponseFuture = BoxFuture<'static, Result<Response<Body>, Infallible>>;
 type Handler = Box<dyn Fn(Request<Incoming>) -> ResponseFuture + Send + Sync>;
 
-/// Each service, by the prefix of its methods' paths.
 #[derive(Default)]
-pub struct Router(Vec<(String, Handler)>);
+pub struct Router {
+    /// Each service, by the prefix of its methods' paths.
+    handlers: Vec<(String, Handler)>,
+    pub links: ProxyLinks,
+}
 
 impl Router {
     pub fn add<S>(&mut self, service: S)
@@ -29,7 +32,7 @@ impl Router {
             + 'static,
     {
         // A generated server is always ready.
-        self.0.push((
+        self.handlers.push((
             format!("/{}/", S::NAME),
             Box::new(move |request| service.clone().call(request)),
         ));
@@ -38,7 +41,11 @@ impl Router {
     /// Each call has the connection that it came on among its extensions.
     pub fn call(&self, mut request: Request<Incoming>, link: &ProxyLink) -> ResponseFuture {
         let path = request.uri().path();
-        let Some((_, handler)) = self.0.iter().find(|(prefix, _)| path.starts_with(prefix)) else {
+        let Some((_, handler)) = self
+            .handlers
+            .iter()
+            .find(|(prefix, _)| path.starts_with(prefix))
+        else {
             let status = tonic::Status::unimplemented("this process does not run that service");
             return Box::pin(ready(Ok(status.into_http())));
         };

@@ -1,7 +1,7 @@
 //! What ties a request to the proxy that carries it.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use sha2::{Digest, Sha256};
 
@@ -21,16 +21,52 @@ impl StreamId {
     }
 }
 
+/// Every connection from a proxy that this process has had.
+#[derive(Debug, Default)]
+pub struct ProxyLinks {
+    losses: Arc<AtomicU64>,
+}
+
+impl ProxyLinks {
+    pub fn open(&self) -> ProxyLink {
+        ProxyLink(Arc::new(LinkState {
+            losses: self.losses.clone(),
+            lost_beyond: AtomicU64::new(u64::MAX),
+        }))
+    }
+}
+
 /// A connection from a proxy. Once it is lost, that proxy's requests may be gone without a word.
-#[derive(Debug, Clone, Default)]
-pub struct ProxyLink(Arc<AtomicBool>);
+#[derive(Debug, Clone)]
+pub struct ProxyLink(Arc<LinkState>);
+
+#[derive(Debug)]
+struct LinkState {
+    /// How many connections have been lost, of all.
+    losses: Arc<AtomicU64>,
+    /// This one counts as lost once more than that many have.
+    lost_beyond: AtomicU64,
+}
 
 impl ProxyLink {
+    /// For a request that came on no connection.
+    pub fn never_lost() -> Self {
+        ProxyLinks::default().open()
+    }
+
     pub fn mark_lost(&self) {
-        self.0.store(true, Relaxed);
+        self.0.lost_beyond.store(0, Relaxed);
+        self.0.losses.fetch_add(1, Relaxed);
+    }
+
+    /// This process has closed it, and the proxy has gone on to another connection. There is no
+    /// telling which, so it counts as lost as soon as any is.
+    pub fn mark_retired(&self) {
+        let losses = self.0.losses.load(Relaxed);
+        self.0.lost_beyond.fetch_min(losses, Relaxed);
     }
 
     pub fn is_lost(&self) -> bool {
-        self.0.load(Relaxed)
+        self.0.losses.load(Relaxed) > self.0.lost_beyond.load(Relaxed)
     }
 }

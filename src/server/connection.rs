@@ -19,7 +19,7 @@ use tower::{Layer, ServiceExt};
 use super::connection_limiter::ConnectionSlot;
 use super::tls::{Tls, handshake};
 use crate::grpc;
-use crate::model::proxy::ProxyLink;
+
 use crate::rest::Peer;
 
 /// For a request's headers to arrive. It ends idle HTTP connections too.
@@ -53,7 +53,7 @@ impl AcceptedConnection {
         let Some(stream) = handshake(listener, self.tls, stream).await else {
             return;
         };
-        let link = ProxyLink::default();
+        let link = services.links.open();
         let service = service_fn(|request| services.call(request, &link));
         let connection = http2_settings().serve_connection(TokioIo::new(stream), service);
         let shutdown = aged_out_or_draining(max_age, &self.draining);
@@ -64,8 +64,9 @@ impl AcceptedConnection {
             http2::Connection::graceful_shutdown,
         )
         .await;
-        if ending == Ending::ByThePeer {
-            link.mark_lost();
+        match ending {
+            Ending::Graceful => link.mark_retired(),
+            Ending::ByThePeer => link.mark_lost(),
         }
     }
 
@@ -127,7 +128,6 @@ fn http2_settings() -> http2::Builder<TokioExecutor> {
     settings
 }
 
-#[derive(PartialEq, Eq)]
 enum Ending {
     /// It was asked to shut down, and did so in good order.
     Graceful,

@@ -127,13 +127,15 @@ fn abandoned_slots_are_free_although_another_replica_hears_of_them() {
 fn a_stream_keeps_its_slot_past_the_lease_unless_its_envoy_is_killed() {
     let configs = [&[][..], &[Tweak::FirstRelease]];
     let fill = |tweaks| {
-        let stack = Stack::tweaked(CONFIG, tweaks);
+        // The checks' connections are closed long before the streams end.
+        let stack = Stack::tweaked(&format!("max_connection_age: 1s{CONFIG}"), tweaks);
         let key = stack.key(json!({}));
         let held = [(); 4].map(|()| hold(&stack, &key, "/export"));
         (stack, key, held)
     };
     let living = configs.map(fill);
     let killed = configs.map(fill);
+    sleep(3 * SECOND);
     for (stack, key, _) in &killed {
         assert_eq!(taken(stack, key), 4);
         stack.envoy.process.signal("KILL");
