@@ -31,6 +31,8 @@ use crate::model::time::Timestamp;
 const TICK: Duration = Duration::from_millis(25);
 /// By then, a check has timed out and the slower access log has been flushed.
 const ABANDONED_WITHIN: Duration = Duration::from_secs(5);
+const FIRST_RENEWAL_AFTER: Duration = Duration::from_secs(10);
+const RENEWALS_AT_ONCE: usize = 32;
 const RENEWAL_INTERVAL: Duration = Duration::from_secs(5);
 /// A little over the minute between two reports. Past it, the request's end must have been lost.
 const RENEWED_FOR: Duration = Duration::from_secs(70);
@@ -142,14 +144,26 @@ impl SlotKeeper {
     pub async fn run(&self) {
         loop {
             self.has_work.notified().await;
-            let mut last_renewal = Instant::now();
-            while !self.is_idle() {
-                sleep(TICK).await;
-                self.release_abandoned().await;
-                if last_renewal.elapsed() >= RENEWAL_INTERVAL {
-                    last_renewal = Instant::now();
-                    self.renew().await;
-                }
+            tokio::select! {
+                () = self.release_abandoned_until_idle() => {}
+                () = self.keep_renewing() => {}
+            }
+        }
+    }
+
+    async fn release_abandoned_until_idle(&self) {
+        while !self.is_idle() {
+            sleep(TICK).await;
+            self.release_abandoned().await;
+        }
+    }
+
+    async fn keep_renewing(&self) {
+        loop {
+            sleep(RENEWAL_INTERVAL).await;
+            // Checks wait in the same queue, and so behind one small batch at most.
+            for tickets in self.take_stock().chunks(RENEWALS_AT_ONCE) {
+                join_all(tickets.iter().map(|ticket| self.renew(ticket))).await;
             }
         }
     }
@@ -188,23 +202,25 @@ impl SlotKeeper {
         }
     }
 
-    /// Renews the leases that need it, and stops watching what has ended or needs nothing more.
-    async fn renew(&self) {
-        let due: Vec<SlotTicket> = {
-            let watched = &mut self.state.lock().watched;
-            watched.retain(|_, one| one.may_be_abandoned() || one.needs_renewal());
-            watched.shrink_to(watched.len() * 2);
-            let due = watched.values().filter(|one| !one.may_be_abandoned());
-            due.map(|one| one.ticket.clone()).collect()
-        };
-        let renewals = due.iter().map(async |ticket| {
-            let now = Timestamp::now();
-            let outcome = self.limiter.apply(Action::Renew, &ticket.charge, now).await;
-            // Another replica was told of its end.
-            if outcome.is_some_and(|readings| !readings.admitted) {
-                self.unwatch(ticket);
-            }
-        });
-        join_all(renewals).await;
+    /// Stops watching what needs nothing more, and returns the tickets that are due for a renewal.
+    fn take_stock(&self) -> Vec<SlotTicket> {
+        let watched = &mut self.state.lock().watched;
+        watched.retain(|_, one| one.may_be_abandoned() || one.needs_renewal());
+        watched.shrink_to(watched.len() * 2);
+        let due = watched
+            .values()
+            .filter(|one| one.since.elapsed() >= FIRST_RENEWAL_AFTER);
+        due.map(|one| one.ticket.clone()).collect()
+    }
+
+    async fn renew(&self, ticket: &SlotTicket) {
+        let outcome = self
+            .limiter
+            .apply(Action::Renew, &ticket.charge, Timestamp::now())
+            .await;
+        // Another replica was told of its end.
+        if outcome.is_some_and(|readings| !readings.admitted) {
+            self.unwatch(ticket);
+        }
     }
 }
