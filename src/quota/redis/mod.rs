@@ -11,6 +11,8 @@ pub(super) mod script;
 
 use std::collections::BTreeMap;
 
+use futures_util::future::join_all;
+
 use self::keys::RedisKey;
 use self::queue::ScriptQueue;
 use super::charge::{Action, Charge};
@@ -18,6 +20,7 @@ use super::reading::{Reading, Readings};
 use super::rule::Rule;
 use crate::model::limits::Scope;
 use crate::model::proxy::StreamId;
+use crate::model::time::Timestamp;
 use crate::redis::Redis;
 
 pub struct RedisCounters {
@@ -48,7 +51,12 @@ impl RedisCounters {
     /// `None` if Redis gave no usable answer. The charge must have a rule.
     pub async fn apply(&self, action: Action, charge: &Charge) -> Option<Readings> {
         if self.spans_shards(charge) {
-            return Box::pin(self.apply_in_parts(action, charge)).await;
+            return match action {
+                Action::Spend | Action::Read => {
+                    Box::pin(self.decide_in_parts(action, charge)).await
+                }
+                _ => Box::pin(self.adjust_in_parts(action, charge)).await,
+            };
         }
         self.queue.ask(action, charge.clone()).await
     }
@@ -76,55 +84,79 @@ impl RedisCounters {
         pairs.any(|pair| tag(&pair[0]) != tag(&pair[1]))
     }
 
-    async fn apply_in_parts(&self, action: Action, charge: &Charge) -> Option<Readings> {
-        let is_renewal = matches!(action, Action::Renew | Action::Retake);
+    async fn decide_in_parts(&self, action: Action, charge: &Charge) -> Option<Readings> {
         let mut whole = Readings {
-            now: Default::default(),
-            admitted: !is_renewal,
+            now: Timestamp::default(),
+            admitted: true,
             counters: vec![Reading::default(); charge.rules.len()].into(),
         };
-        let mut undoings = Vec::new();
-        let mut is_answered = true;
+        let mut taken = TakenParts {
+            queue: &self.queue,
+            parts: Vec::new(),
+        };
         for part in split(charge) {
             // After a refusal the other counters are still read, for the headers.
-            let action = match action {
-                Action::Spend if !whole.admitted => Action::Read,
-                action => action,
-            };
-            let Some(readings) = self.queue.ask(action, part.charge.clone()).await else {
-                is_answered = false;
-                break;
-            };
+            let action = if whole.admitted { action } else { Action::Read };
+            let readings = self.queue.ask(action, part.charge.clone()).await?;
             for (position, reading) in part.positions.iter().zip(&readings.counters) {
                 whole.counters[*position] = *reading;
             }
             whole.now = readings.now;
-            if is_renewal {
-                whole.admitted |= readings.admitted;
-            } else {
-                whole.admitted &= readings.admitted;
-            }
+            whole.admitted &= readings.admitted;
             if action == Action::Spend && readings.admitted {
-                undoings.push(undoing(part.charge, &readings));
+                taken.add(part.charge, &readings);
             }
         }
-        if !(is_answered && whole.admitted) {
-            // The client's next request must find it given back, whichever replica gets that.
-            for (action, taken) in undoings {
-                self.queue.ask(action, taken).await;
-            }
+        if whole.admitted {
+            taken.keep();
+        } else {
+            taken.give_back().await;
         }
-        is_answered.then_some(whole)
+        Some(whole)
+    }
+
+    /// A renewal has found a slot if any of its parts has.
+    async fn adjust_in_parts(&self, action: Action, charge: &Charge) -> Option<Readings> {
+        let parts = split(charge).into_iter();
+        let answers = join_all(parts.map(|part| self.queue.ask(action, part.charge))).await;
+        let answers: Vec<Readings> = answers.into_iter().collect::<Option<_>>()?;
+        answers.into_iter().max_by_key(|readings| readings.admitted)
     }
 }
 
-/// The action that gives back what a charge took.
-fn undoing(mut charge: Charge, readings: &Readings) -> (Action, Charge) {
-    for (rule, reading) in charge.rules.iter_mut().zip(&readings.counters) {
-        rule.cost = reading.taken(rule, readings.now);
+/// What the parts of a charge have taken so far. If it is dropped, as when the client leaves between
+/// two calls, that is given back.
+struct TakenParts<'a> {
+    queue: &'a ScriptQueue,
+    parts: Vec<(Action, Charge)>,
+}
+
+impl TakenParts<'_> {
+    fn add(&mut self, mut part: Charge, readings: &Readings) {
+        for (rule, reading) in part.rules.iter_mut().zip(&readings.counters) {
+            rule.cost = reading.taken(rule, readings.now);
+        }
+        let spent_at = readings.now;
+        self.parts.push((Action::GiveBack { spent_at }, part));
     }
-    let spent_at = readings.now;
-    (Action::GiveBack { spent_at }, charge)
+
+    fn keep(mut self) {
+        self.parts.clear();
+    }
+
+    /// It waits, because the client's next request may go to any replica.
+    async fn give_back(mut self) {
+        let parts = std::mem::take(&mut self.parts).into_iter();
+        join_all(parts.map(|(action, part)| self.queue.ask(action, part))).await;
+    }
+}
+
+impl Drop for TakenParts<'_> {
+    fn drop(&mut self) {
+        for (action, part) in self.parts.drain(..) {
+            self.queue.tell_if_there_is_room(action, part);
+        }
+    }
 }
 
 /// The parts that fewest callers share come first. So a caller who is over its own limit takes
@@ -142,8 +174,8 @@ fn split(charge: &Charge) -> Vec<ChargePart> {
     }
     let breadth = |rule: &Rule| match rule.scope {
         Scope::KeyAndIp => 0,
-        Scope::Key | Scope::Site | Scope::Subscriber | Scope::Workspace => 1,
-        Scope::Ip => 2,
+        Scope::Ip => 1,
+        Scope::Key | Scope::Site | Scope::Subscriber | Scope::Workspace => 2,
         Scope::Org => 3,
         Scope::Global => 4,
     };

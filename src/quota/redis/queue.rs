@@ -82,6 +82,16 @@ impl ScriptQueue {
         self.enqueue(action, charge, None).await;
     }
 
+    /// As [`Self::tell`], for a caller that cannot wait.
+    pub fn tell_if_there_is_room(&self, action: Action, charge: Charge) {
+        let reply = None;
+        let _ = self.sender.try_send(PendingCharge {
+            action,
+            charge,
+            reply,
+        });
+    }
+
     async fn enqueue(
         &self,
         action: Action,
