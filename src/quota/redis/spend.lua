@@ -15,7 +15,7 @@
 -- Each is run only by a call that needs it.
 local load_pages, load_slots = ...
 
-local SPEND, READ, ADD, GIVE_BACK, RETAKE = 0, 1, 2, 3, 5
+local SPEND, READ, ADD, GIVE_BACK, RENEW, RETAKE = 0, 1, 2, 3, 4, 5
 local SLIDING, BUCKET, SLOTS = 1, 2, 3
 -- A lower layout is the number of a basic window.
 local OWN, PAGE = 5, 6
@@ -41,12 +41,13 @@ if now > deadline or now < calendar[1] or now >= calendar[4] then
 end
 
 local values = redis.call('MGET', unpack(KEYS))
-local pages, slots
+local pages, SlotSet
 -- The counters that have been read, by their key's index or, in a page, by their id.
 local records = {}
--- The index of the key of each record that has changed, and the indexes of changed sets of slots.
+-- The index of the key of each record that has changed.
 local changed_records = {}
-local changed_slots = {}
+-- The sets of slots that have been read, by their key's index.
+local slot_sets = {}
 
 local function load_record(index, layout, id)
   local value = values[index]
@@ -69,7 +70,8 @@ local function load_record(index, layout, id)
   return { 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0 }
 end
 
--- Reads the next rule of the argument into `rule`, with the bounds that its window has at `at`.
+-- Reads the next rule of the argument into `rule`, with the bounds that its window has at `at`. A
+-- bucket always refills at the rate of the present period.
 local function parse_rule(rule, at)
   local index, layout, measure, length, needs, cost, limit
   index, layout, measure, length, needs, cost, limit, offset =
@@ -77,11 +79,16 @@ local function parse_rule(rule, at)
   rule.index, rule.layout, rule.measure = index, layout, measure
   rule.needs, rule.cost, rule.limit = needs, cost, limit
   if measure == SLOTS then
-    slots = slots or load_slots(now)
+    SlotSet = SlotSet or load_slots(now)
+    slot_sets[index] = slot_sets[index] or SlotSet.load(values[index])
+    rule.slots = slot_sets[index]
     rule.holder, offset = struct.unpack('c8', input, offset)
     return
   end
 
+  if measure == BUCKET then
+    at = now
+  end
   if length > 0 then
     -- Weeks are counted from a Monday, and 1970 began on a Thursday.
     rule.start = at - (length == 7 * DAY and at - 4 * DAY or at) % length
@@ -233,18 +240,8 @@ local function read_bucket(rule, is_spending)
   return used, fraction, refilled_at > now and refilled_at or 0
 end
 
-local function put_slots(rule, set)
-  values[rule.index] = set
-  changed_slots[rule.index] = true
-end
-
 local function read_slots(rule)
-  local stored = values[rule.index]
-  local set = slots.expire(stored)
-  if stored and set ~= stored then
-    put_slots(rule, set)
-  end
-  return slots.count(set), 0, 0
+  return rule.slots.count, 0, 0
 end
 
 -- The rules of the charge at hand. The tables are used again for the next.
@@ -289,8 +286,16 @@ local function spend(rule_count, is_spending)
     elseif rule.cost > 0 and rule.measure == BUCKET then
       adjust_bucket(rule, rule.taken)
     elseif rule.cost > 0 then
-      put_slots(rule, slots.take(slots.expire(values[rule.index]), rule.holder))
+      rule.slots:take(rule.holder)
     end
+  end
+end
+
+local function change_use(rule, change)
+  if rule.measure == BUCKET then
+    adjust_bucket(rule, change)
+  elseif rule.measure ~= SLOTS then
+    adjust_window(rule, change)
   end
 end
 
@@ -298,25 +303,23 @@ end
 local function adjust(rule_count, action)
   local spent_at
   spent_at, offset = struct.unpack('<d', input, offset)
-  local sign = action == ADD and 1 or action == GIVE_BACK and -1
   local is_held = false
   local rule = {}
   for _ = 1, rule_count do
-    -- A bucket refills at the rate of the present period, and a window is the one of that time.
-    local measure = input:byte(offset + 3)
-    parse_rule(rule, measure == BUCKET and now or spent_at)
-    if measure == SLOTS and action ~= ADD then
-      local set, had_slot = slots.free(slots.expire(values[rule.index]), rule.holder)
-      if action == RETAKE or (had_slot and action ~= GIVE_BACK) then
-        put_slots(rule, slots.take(set, rule.holder))
+    parse_rule(rule, spent_at)
+    local has_slots = rule.measure == SLOTS
+    if action == ADD then
+      change_use(rule, rule.cost)
+    elseif action == GIVE_BACK and has_slots then
+      rule.slots:free(rule.holder)
+    elseif action == GIVE_BACK then
+      change_use(rule, -rule.cost)
+    elseif has_slots then
+      local had_slot = rule.slots:free(rule.holder)
+      if action == RETAKE or (action == RENEW and had_slot) then
+        rule.slots:take(rule.holder)
         is_held = true
-      elseif had_slot then
-        put_slots(rule, set)
       end
-    elseif sign and measure == BUCKET then
-      adjust_bucket(rule, sign * rule.cost)
-    elseif sign and measure < BUCKET then
-      adjust_window(rule, sign * rule.cost)
     end
   end
   reply_length = reply_length + 1
@@ -359,7 +362,8 @@ local function put_basic(index, record)
 end
 
 for record, index in pairs(changed_records) do
-  if record[15] then
+  local is_basic = #record >= 15
+  if is_basic then
     put_basic(index, record)
   elseif record.id then
     local expires_at
@@ -369,7 +373,9 @@ for record, index in pairs(changed_records) do
     put(index, struct.pack(FIVE_DOUBLES, unpack(record, 1, 5)), record[5])
   end
 end
-for index in pairs(changed_slots) do
-  put(index, values[index], slots.expires_at(values[index]))
+for index, set in pairs(slot_sets) do
+  if set.is_changed then
+    put(index, set:save())
+  end
 end
 return table.concat(reply)
