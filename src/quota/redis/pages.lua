@@ -12,6 +12,8 @@ local ID_BYTES = 16
 local ENTRY_BYTES = 56
 local PAGE_BYTES = HEAD_BYTES + 32 * ENTRY_BYTES
 local pages = {}
+-- The ids that this call has written. Two windows of one address must not evict each other.
+local written = {}
 
 local function is_page(page)
   return page and #page % ENTRY_BYTES == HEAD_BYTES
@@ -33,7 +35,11 @@ local function find_victim(page)
     local _, used, _, _, expires_at = struct.unpack(COUNTER, page, at + ID_BYTES)
     if expires_at <= now then
       return at
-    elseif not victim or used < least_use then
+    end
+    if written[page:sub(at, at + ID_BYTES - 1)] then
+      used = math.huge
+    end
+    if not victim or used < least_use then
       victim, least_use = at, used
     end
   end
@@ -55,6 +61,7 @@ function pages.write(page, id, counter)
   end
   local at = find(page, id) or (#page >= PAGE_BYTES and find_victim(page)) or #page + 1
   local expires_at = math.max(counter[5], (struct.unpack('<d', page)))
+  written[id] = true
   local entry = id .. struct.pack(COUNTER, unpack(counter, 1, 5))
   local before = page:sub(HEAD_BYTES + 1, at - 1)
   return struct.pack('<d', expires_at) .. before .. entry .. page:sub(at + ENTRY_BYTES), expires_at
