@@ -69,6 +69,7 @@ impl Gateway {
                 Err(problem) => problem.code.status().into(),
             },
             grpc: context.is_grpc,
+            reported_often: route.live && context.request.proxy.slot_log,
         })
     }
 }

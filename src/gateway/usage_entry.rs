@@ -4,10 +4,12 @@
 use crate::model::entry::{UsageContext, UsageEntry};
 use crate::model::grpc;
 use crate::model::secret::{MAX_KEY_BYTES, find_key_prefix};
+use crate::model::time::MINUTE;
 
 const NO_RESPONSE: u32 = 0;
 const CANCELLED: u32 = 499;
 const UNAVAILABLE: u32 = 503;
+const REPORT_INTERVAL_MS: u64 = 10_000;
 const MAX_TEXT_BYTES: usize = 512;
 
 /// What the proxy saw of a request and its response.
@@ -41,6 +43,13 @@ impl Observed<'_> {
     pub fn into_entry(self, context: UsageContext) -> Option<UsageEntry> {
         let status = self.billed_status(&context);
         if self.is_open && (!context.live || status == NO_RESPONSE) {
+            return None;
+        }
+        // A stream is billed by the minute, so one report in each is enough.
+        if self.is_open
+            && context.reported_often
+            && self.elapsed_ms % MINUTE as u64 >= REPORT_INTERVAL_MS
+        {
             return None;
         }
         let response_ms = if context.live {
@@ -136,5 +145,41 @@ fn storable_text(bytes: &[u8]) -> String {
         text.replace('\0', "\u{fffd}")
     } else {
         text.into_owned()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stream_that_is_reported_every_ten_seconds_is_stored_once_a_minute() {
+        let is_stored = |seconds: &u64| {
+            let observed = Observed {
+                target: b"/live",
+                user_agent: b"",
+                request_bytes: 0,
+                response_bytes: 0,
+                http_status: Some(200),
+                details: b"",
+                upstream_answered: true,
+                grpc_status_header: None,
+                grpc_status_trailer: None,
+                grpc_web_status: None,
+                rows_returned: None,
+                replayed: None,
+                is_open: true,
+                first_byte_ms: 1,
+                elapsed_ms: seconds * 1_000 + 700,
+            };
+            let context = UsageContext {
+                live: true,
+                reported_often: true,
+                ..UsageContext::default()
+            };
+            observed.into_entry(context).is_some()
+        };
+        let stored: Vec<u64> = (10..200).step_by(10).filter(is_stored).collect();
+        assert_eq!(stored, [60, 120, 180]);
     }
 }

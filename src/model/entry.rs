@@ -70,6 +70,9 @@ pub struct UsageContext {
     /// The client says that it is gRPC or gRPC-Web.
     #[prost(bool, tag = "19")]
     pub grpc: bool,
+    /// Envoy reports on this live stream every 10 s, and not once a minute.
+    #[prost(bool, tag = "20")]
+    pub reported_often: bool,
 }
 
 /// Before a site's id, it names that site as a credential.
