@@ -259,3 +259,25 @@ fn the_console_sets_an_override_for_the_admin_token_alone_and_shows_its_effect()
         .answers(303);
     assert_eq!(keyward.admin.get(ACME).ok()["overrides"], json!(null));
 }
+
+#[test]
+fn the_consoles_plan_form_keeps_a_name_that_has_left_the_config_until_it_is_cleared() {
+    let keyward = start();
+    keyward.put_plan("acme", json!({"named_limits": {"search": {"day": 5}}}));
+    keyward
+        .folder
+        .write("keyward.yaml", "routes: [{path: /search}]");
+    keyward.logged("is ignored");
+    let visitor = Visitor::sign_in(&keyward, ADMIN_TOKEN);
+    let named_after = |changes: &[(&str, &str)]| {
+        visitor
+            .submit("/console/plans/acme/edit", changes)
+            .answers(303);
+        keyward.admin.get("/v1/plans/acme").ok()["named_limits"].clone()
+    };
+    assert_eq!(
+        named_after(&[("max_keys", "9")]),
+        json!({"search": {"day": 5}})
+    );
+    assert_eq!(named_after(&[("named_limits.search", "")]), json!({}));
+}

@@ -97,9 +97,7 @@ impl Resource for PlanResource {
 
     async fn field_groups(request: &PageRequest, is_new: bool) -> Result<Vec<FieldGroup>> {
         let limits = |path| FormField::limits(path, &Limits::default());
-        let named_limits = request.policy.limits.settable().map(|(name, limit)| {
-            FormField::named_limit("named_limits", name, LimitsLine::Replacement, &limit.limits)
-        });
+        let named_limits = named_limit_fields(request, is_new).await?;
         let subscriber_plans = FormField::list(
             "subscriber_plans",
             "Plans that a tenant may give them",
@@ -153,6 +151,29 @@ impl Resource for PlanResource {
     async fn delete(request: &PageRequest, id: &str) -> Result<()> {
         request.call.delete_plan(id).await
     }
+}
+
+/// One for each limit of the config that a plan may set. A name that the plan has kept from an
+/// earlier config gets one too, so that saving neither drops it unseen nor keeps it for good.
+async fn named_limit_fields(request: &PageRequest, is_new: bool) -> Result<Vec<FormField>> {
+    let catalog = &request.policy.limits;
+    let field = |name: &str, inherited: &Limits| {
+        FormField::named_limit("named_limits", name, LimitsLine::Replacement, inherited)
+    };
+    let mut fields: Vec<_> = catalog
+        .settable()
+        .map(|(name, limit)| field(name, &limit.limits))
+        .collect();
+    if is_new {
+        return Ok(fields);
+    }
+    let plan = request.call.plan(request.path_param("id")).await?;
+    for name in plan.terms.named_limits.keys() {
+        if let Some(reason) = catalog.unsettable_reason(name) {
+            fields.push(field(name, &Limits::default()).hint(format!("Ignored. {reason}")));
+        }
+    }
+    Ok(fields)
 }
 
 fn render_cap(cap: Option<u64>) -> Markup {
