@@ -10,10 +10,10 @@ use prost::Message;
 use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::metadata;
 use super::slot_log::{self, SlotReport};
 use super::views::access_log_service_server::{AccessLogService, AccessLogServiceServer};
 use super::views::{AccessLogEntry, AccessLogs, Pair, Time};
+use super::{metadata, router};
 use crate::gateway::{Gateway, Observed};
 use crate::model::entry::{UsageContext, UsageEntry};
 use crate::model::proxy::ProxyLink;
@@ -52,8 +52,7 @@ impl AccessLogService for AccessLog {
         &self,
         call: Request<Streaming<AccessLogs>>,
     ) -> Result<Response<StreamAccessLogsResponse>, Status> {
-        let link = call.extensions().get::<ProxyLink>().cloned();
-        let link = LostOnDrop(link.unwrap_or_else(ProxyLink::never_lost));
+        let link = LostOnDrop(router::current_link());
         let mut stream = call.into_inner();
         let mut is_slot_log = false;
         tracing::debug!("an access-log stream has opened");

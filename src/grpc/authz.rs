@@ -10,7 +10,7 @@ use tonic::{Response, Status};
 use super::shedding::LoadShedding;
 use super::views::authorization_server::{Authorization, AuthorizationServer};
 use super::views::{CheckRequest, CheckResponse, Pair, Time};
-use super::{backlog, check_response};
+use super::{backlog, check_response, router};
 use crate::gateway::Gateway;
 use crate::model::time::Timestamp;
 use crate::policy::request::{ProxyFeatures, Request};
@@ -40,7 +40,8 @@ impl Authorization for Authz {
             Request::default()
         });
         request.is_backlogged = backlog::is_busy(started);
-        request.link = call.extensions().get();
+        let link = router::current_link();
+        request.link = Some(&link);
 
         let decision = self.0.decide(&request, Timestamp::now()).await;
 

@@ -6,6 +6,7 @@ use std::future::ready;
 use futures_util::future::BoxFuture;
 use hyper::body::Incoming;
 use hyper::{Request, Response};
+use tokio::task::futures::TaskLocalFuture;
 use tonic::body::Body;
 use tonic::server::NamedService;
 
@@ -38,18 +39,35 @@ impl Router {
         ));
     }
 
-    /// Each call has the connection that it came on among its extensions.
-    pub fn call(&self, mut request: Request<Incoming>, link: &ProxyLink) -> ResponseFuture {
+    /// The service can ask for `link` with [`current_link`].
+    pub fn call(
+        &self,
+        request: Request<Incoming>,
+        link: &ProxyLink,
+    ) -> TaskLocalFuture<ProxyLink, ResponseFuture> {
         let path = request.uri().path();
-        let Some((_, handler)) = self
+        let response = match self
             .handlers
             .iter()
             .find(|(prefix, _)| path.starts_with(prefix))
-        else {
-            let status = tonic::Status::unimplemented("this process does not run that service");
-            return Box::pin(ready(Ok(status.into_http())));
+        {
+            Some((_, handler)) => handler(request),
+            None => {
+                let status = tonic::Status::unimplemented("this process does not run that service");
+                Box::pin(ready(Ok(status.into_http())))
+            }
         };
-        request.extensions_mut().insert(link.clone());
-        handler(request)
+        LINK.scope(link.clone(), response)
     }
+}
+
+tokio::task_local! {
+    // An extension of the request would cost each call three allocations.
+    static LINK: ProxyLink;
+}
+
+/// The connection that the call being served came on.
+pub fn current_link() -> ProxyLink {
+    LINK.try_with(ProxyLink::clone)
+        .unwrap_or_else(|_| ProxyLink::never_lost())
 }
