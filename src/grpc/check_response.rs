@@ -4,7 +4,7 @@
 //! each header and measure each of them four times. A test reads the result back with them.
 
 use envoy_types::pb::envoy::config::core::v3::header_value_option::HeaderAppendAction;
-use prost::bytes::BufMut;
+
 use prost::encoding::encode_varint;
 use prost::length_delimiter_len;
 use tonic::Code;
@@ -124,25 +124,36 @@ fn put_header(out: &mut Vec<u8>, field: u8, name: &str, value: &str, merge: Merg
 }
 
 fn put_number(out: &mut Vec<u8>, field: u8, number: u64) {
-    out.put_u8(field << 3);
-    encode_varint(number, out);
+    put_tagged(out, field << 3, number);
 }
 
 fn put_bytes(out: &mut Vec<u8>, field: u8, bytes: impl AsRef<[u8]>) {
     let bytes = bytes.as_ref();
     begin_field(out, field, bytes.len());
-    out.put_slice(bytes);
+    out.extend_from_slice(bytes);
 }
 
 /// Writes the tag and the length of a field whose `len` bytes the caller writes next.
 fn begin_field(out: &mut Vec<u8>, field: u8, len: usize) {
     const LENGTH_DELIMITED: u8 = 2;
-    out.put_u8((field << 3) | LENGTH_DELIMITED);
-    encode_varint(len as u64, out);
+    put_tagged(out, (field << 3) | LENGTH_DELIMITED, len as u64);
+}
+
+/// Writes a tag and a varint, which nearly always is one byte.
+fn put_tagged(out: &mut Vec<u8>, tag: u8, number: u64) {
+    if number < 0x80 {
+        out.extend_from_slice(&[tag, number as u8]);
+    } else {
+        out.push(tag);
+        encode_varint(number, out);
+    }
 }
 
 /// The size of a field of `len` bytes, with its tag and its length.
 fn field_len(len: usize) -> usize {
+    if len < 0x80 {
+        return 2 + len;
+    }
     1 + length_delimiter_len(len) + len
 }
 

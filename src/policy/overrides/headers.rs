@@ -43,9 +43,13 @@ const HEADERS: [(&str, HeaderKind); 17] = [
 impl HeaderKind {
     /// Recognises the name in any spelling that an upstream could take for it.
     pub fn from_name(name: &[u8]) -> Option<Self> {
+        // Every header of every request comes here, and its last letter rules out nearly all.
+        let last = name.last()?.to_ascii_lowercase();
         HEADERS
             .iter()
-            .find(|(known, _)| is_spelling_of(name, known))
+            .find(|(known, _)| {
+                known.as_bytes().last() == Some(&last) && is_spelling_of(name, known)
+            })
             .map(|(_, kind)| *kind)
     }
 
