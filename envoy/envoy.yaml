@@ -349,7 +349,7 @@ static_resources:
                   retry_back_off: {base_interval: 1s, max_interval: 5s}
 
           # Frees the slots of `concurrent` limits, entry by entry. It takes the requests that hold one, and those that
-          # got no response: a client that leaves during the check may hold a slot that Envoy never heard of.
+          # were malformed or got no response: one that ends during its check may hold a slot that Envoy never heard of.
           - name: keyward.slots
             filter:
               or_filter:
@@ -359,6 +359,7 @@ static_resources:
                     match_if_key_not_found: false
                 - status_code_filter:
                     comparison: {op: EQ, value: {default_value: 0, runtime_key: keyward.no_response}}
+                - response_flag_filter: {flags: [DPE]}
             typed_config:
               "@type": type.googleapis.com/envoy.extensions.access_loggers.grpc.v3.HttpGrpcAccessLogConfig
               common_config:

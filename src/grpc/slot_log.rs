@@ -31,11 +31,7 @@ impl SlotReport {
             return Some(Self::InProgress(ticket));
         }
 
-        let is_unanswered = entry.response.as_ref().is_none_or(|response| {
-            response.response_code.is_none_or(|code| code.value == 0)
-                || response.response_code_details == "ext_authz_error"
-        });
-        if is_open || !is_unanswered || entry.metadata(metadata::REQUEST_ID).is_some() {
+        if is_open || !may_have_ended_during_its_check(entry) {
             return None;
         }
         let started_at = entry.common_properties.as_ref()?.start_time?;
@@ -51,4 +47,21 @@ impl SlotReport {
             Self::Abandoned(stream) => slots.report_abandoned(stream),
         }
     }
+}
+
+/// A client can leave, time out or send a malformed body while its check is under way. So this is
+/// true of every entry that does not show that the check was answered or never made.
+fn may_have_ended_during_its_check(entry: &AccessLogEntry) -> bool {
+    const SETTLED: [&[u8]; 4] = [
+        b"via_upstream",
+        b"ext_authz_denied",
+        b"route_not_found",
+        b"direct_response",
+    ];
+    let details = entry
+        .response
+        .as_ref()
+        .map(|response| &*response.response_code_details);
+    !details.is_some_and(|details| SETTLED.contains(&details))
+        && entry.metadata(metadata::REQUEST_ID).is_none()
 }

@@ -1,6 +1,6 @@
 //! Requests in progress at once: a slot is held for as long as its request lasts, and no longer.
 
-use std::io::Write;
+use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::thread::sleep;
 
@@ -179,4 +179,27 @@ fn in_the_gateways_shadow_mode_a_request_without_a_slot_passes() {
     let _held = [(); 3].map(|()| hold(&stack, &key, "/alone"));
     let series = "keyward_limits_exceeded_total{limit=\"alone\",outcome=\"shadow\"}";
     assert_eq!(stack.keyward.metric(series), 2.0);
+}
+
+#[test]
+fn a_malformed_body_leaks_no_slot() {
+    for tweaks in [&[][..], &[Tweak::FirstRelease]] {
+        let stack = Stack::tweaked(CONFIG, tweaks);
+        let key =
+            stack.key(json!({"overrides": {"named_limits": {"exports": {"concurrent": 1_000}}}}));
+        stack.get("/export").key(&key).passes();
+        let request = format!(
+            "POST /export HTTP/1.1\r\nhost: a\r\nx-api-key: {key}\r\ncontent-type: a/b\r\n\
+             transfer-encoding: chunked\r\n\r\n"
+        );
+        for number in 0..100 {
+            let mut socket = TcpStream::connect(stack.envoy.port.addr).unwrap();
+            socket.write_all(request.as_bytes()).unwrap();
+            sleep(SECOND / 5_000 * (number % 10));
+            socket.write_all(b"zz\r\n").unwrap();
+            socket.read_exact(&mut [0]).unwrap();
+        }
+        assert!(state_of(&stack, &key, "plan")["used"].as_u64() > Some(10));
+        assert_all_are_given_back(&stack, &key);
+    }
 }

@@ -234,6 +234,7 @@ spec:
                     match_if_key_not_found: false
                 - status_code_filter:
                     comparison: {op: EQ, value: {default_value: 0, runtime_key: keyward.no_response}}
+                - response_flag_filter: {flags: [DPE]}
             typed_config:
               "@type": type.googleapis.com/envoy.extensions.access_loggers.grpc.v3.HttpGrpcAccessLogConfig
               common_config:
