@@ -165,10 +165,17 @@ impl Gateway {
                 .limiter
                 .spend(&charge, fails_closed, Timestamp::now())
                 .await;
-            if !result.as_ref().is_ok_and(QuotaResult::is_admitted) {
+            let result = match result {
+                Ok(result) => result,
+                Err(problem) => {
+                    // Redis may have taken the slots, and then failed to answer.
+                    self.slots.release(ticket).await;
+                    return Err(problem);
+                }
+            };
+            if !result.is_admitted() {
                 self.slots.unwatch(&ticket);
             }
-            let result = result?;
             let may_wait = ticket.has_slot_log && context.is_enforcing() && !request.is_backlogged;
             match waits.next() {
                 Some(wait) if may_wait && result.lacks_only_a_slot() => {

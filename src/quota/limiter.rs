@@ -131,8 +131,8 @@ impl Limiter {
         }
     }
 
-    /// Adjusts a charge that has been spent, without waiting for Redis. That is lost while Redis is
-    /// down.
+    /// Adjusts a charge that has been spent, without waiting for Redis. While Redis is down
+    /// that is lost, unless it only frees slots.
     pub(super) async fn apply_later(&self, action: Action, charge: Charge, now: Timestamp) {
         match &self.redis {
             Some(redis) if !charge.rules.is_empty() => redis.apply_later(action, charge).await,

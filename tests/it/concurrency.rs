@@ -203,3 +203,19 @@ fn a_malformed_body_leaks_no_slot() {
         assert_all_are_given_back(&stack, &key);
     }
 }
+
+#[test]
+fn a_request_that_ends_while_redis_is_frozen_frees_its_slot_when_it_wakes() {
+    let fleet = start_fleet::<1>();
+    let [stack] = &fleet.replicas;
+    let key = stack.key(json!({}));
+    let held = [(); 4].map(|()| hold(stack, &key, "/export"));
+    fleet.redis.process.signal("STOP");
+    drop(held);
+    stack.keyward.logged("Redis is out of reach");
+    // By then the usage log has reported their ends too.
+    stack.recorded(4);
+    fleet.redis.process.signal("CONT");
+    stack.keyward.logged("Redis is back");
+    assert_all_are_given_back(stack, &key);
+}

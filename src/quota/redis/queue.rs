@@ -3,20 +3,24 @@
 //!
 //! A charge is counted at most once. A call whose fate is unknown is never repeated, and each call
 //! carries a deadline, after which the script does nothing: a frozen Redis runs what it was sent
-//! when it wakes, and by then the request has been answered another way.
+//! when it wakes, and by then the request has been answered another way. Only the release of
+//! a slot is sent again, since a repeat changes nothing.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::time::Duration;
 
 use futures_util::future::join_all;
 use tokio::sync::{Mutex, mpsc, oneshot};
+use tokio::time::timeout;
 
 use super::keys::RedisKey;
 use super::script::{self, ScriptCall, ScriptReply};
 use crate::model::time::Timestamp;
 use crate::quota::charge::{Action, Charge};
 use crate::quota::reading::Readings;
+use crate::quota::rule::Measure;
 use crate::redis::{CallFailure, Redis};
 use crate::telemetry::Throttle;
 
@@ -25,6 +29,7 @@ const MAX_BATCH: usize = 128;
 /// Lua can pass about 8,000 keys to one command. A call ends with the charge that reaches this.
 const MAX_RULES_PER_CALL: usize = 1_024;
 const MAX_QUEUED: usize = 16_384;
+const RETRY_INTERVAL: Duration = Duration::from_millis(10);
 const MAX_ATTEMPTS: usize = 3;
 
 static SCRIPT_HASH: LazyLock<String> =
@@ -48,10 +53,25 @@ struct PendingCharge {
     reply: Option<oneshot::Sender<Readings>>,
 }
 
+impl PendingCharge {
+    /// Unlike any other action, this is safe to repeat, and still wanted when it is late.
+    fn only_frees_slots(&self) -> bool {
+        matches!(self.action, Action::GiveBack { .. })
+            && self.reply.is_none()
+            && self
+                .charge
+                .rules
+                .iter()
+                .all(|rule| rule.measure == Measure::Slots)
+    }
+}
+
 pub struct ScriptQueue {
     redis: Redis,
     sender: mpsc::Sender<PendingCharge>,
     receiver: Mutex<mpsc::Receiver<PendingCharge>>,
+    /// The releases of slots that Redis has not confirmed, from the oldest.
+    unconfirmed: parking_lot::Mutex<VecDeque<PendingCharge>>,
     /// Redis's clock less ours, in milliseconds.
     skew: AtomicI64,
 }
@@ -63,6 +83,7 @@ impl ScriptQueue {
             redis,
             sender,
             receiver: Mutex::new(receiver),
+            unconfirmed: Default::default(),
             skew: AtomicI64::new(0),
         }
     }
@@ -98,12 +119,12 @@ impl ScriptQueue {
         charge: Charge,
         reply: Option<oneshot::Sender<Readings>>,
     ) {
-        if self.redis.is_up() {
-            let pending = PendingCharge {
-                action,
-                charge,
-                reply,
-            };
+        let pending = PendingCharge {
+            action,
+            charge,
+            reply,
+        };
+        if self.redis.is_up() || pending.only_frees_slots() {
             // The receiver lives as long as the sender.
             let _ = self.sender.send(pending).await;
         }
@@ -113,7 +134,8 @@ impl ScriptQueue {
     pub async fn send_batches(&self) {
         let mut receiver = self.receiver.lock().await;
         let mut received = Vec::new();
-        while receiver.recv_many(&mut received, MAX_BATCH).await > 0 {
+        loop {
+            self.receive(&mut receiver, &mut received).await;
             let mut batches: BTreeMap<i64, Vec<PendingCharge>> = BTreeMap::new();
             for pending in received.drain(..) {
                 let is_given_up = pending
@@ -128,6 +150,34 @@ impl ScriptQueue {
             }
             join_all(batches.into_values().map(|batch| self.answer_group(batch))).await;
         }
+    }
+
+    /// Waits for the next batch. Once Redis is back, the unconfirmed releases go first, so that no
+    /// request is refused for a slot whose holder has long ended.
+    async fn receive(
+        &self,
+        receiver: &mut mpsc::Receiver<PendingCharge>,
+        batch: &mut Vec<PendingCharge>,
+    ) {
+        let unconfirmed_count = self.unconfirmed.lock().len();
+        if unconfirmed_count == 0 {
+            receiver.recv_many(batch, MAX_BATCH).await;
+        } else if self.redis.is_up() {
+            batch.extend(
+                self.unconfirmed
+                    .lock()
+                    .drain(..unconfirmed_count.min(MAX_BATCH)),
+            );
+        } else {
+            let _ = timeout(RETRY_INTERVAL, receiver.recv_many(batch, MAX_BATCH)).await;
+        }
+    }
+
+    fn keep_releases_of(&self, failed: Vec<PendingCharge>) {
+        let mut unconfirmed = self.unconfirmed.lock();
+        unconfirmed.extend(failed.into_iter().filter(PendingCharge::only_frees_slots));
+        let excess = unconfirmed.len().saturating_sub(MAX_QUEUED);
+        unconfirmed.drain(..excess);
     }
 
     /// In a cluster, one script can reach only the keys of one hash tag.
@@ -163,6 +213,7 @@ impl ScriptQueue {
                 }
             }
             // The link reports its own failures.
+            Err(ScriptError::Call(_)) if !self.redis.is_up() => self.keep_releases_of(batch),
             Err(ScriptError::Call(_)) => {}
             Err(error) if LINES.allows() => {
                 tracing::warn!(%error, "quota could not be spent in Redis")
