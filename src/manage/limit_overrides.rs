@@ -17,7 +17,9 @@ impl Call {
         let Some(given) = given else {
             return Ok(());
         };
-        let wanted = LimitOverrides::from_form(given);
+        let wanted = issues.within("overrides", |issues| {
+            given.into_option()?.into_overrides(issues)
+        });
         if wanted == *overrides {
             return Ok(());
         }
@@ -30,7 +32,9 @@ impl Call {
                 .as_ref()
                 .map_or(&none, |before| &before.named_limits);
             issues.within("overrides", |issues| {
-                wanted.check_not_ended(self.now, issues);
+                if !wanted.is_in_force(self.now) {
+                    issues.invalid("until", "This time has passed.");
+                }
                 self.policy
                     .limits
                     .check_names(&wanted.named_limits, named_before, issues);

@@ -387,3 +387,23 @@ fn a_keys_override_neither_changes_nor_leaves_the_bucket_that_others_share() {
     stack.get("/x").key(&refilling_fast).passes();
     assert_eq!(admitted(9, "plan", || stack.get("/x").key(&other)), 4);
 }
+
+#[test]
+fn an_override_that_would_do_nothing_is_refused_and_erases_none() {
+    let stack = start_with_plan(json!({}));
+    let key = stack.key(json!({"overrides": {"limits": {"day": 9}}}));
+    for (overrides, path) in [
+        (json!({"until": time_in(DAY)}), "overrides.until"),
+        (json!({"limits": {"day": null}}), "overrides.limits.day"),
+        (
+            json!({"named_limits": {"search": {}}}),
+            "overrides.named_limits.search",
+        ),
+    ] {
+        stack
+            .admin()
+            .patch(&key.path, json!({"overrides": overrides}))
+            .invalid(&[path]);
+    }
+    assert_eq!(state_of(&stack, &key, "plan")["limit"], 9);
+}
