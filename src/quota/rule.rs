@@ -136,6 +136,15 @@ impl Rule {
         }
     }
 
+    /// What a bucket's use is cut to before it drains, so that a smaller `burst` leaves it empty and
+    /// not in debt. A hold may overrun, and an organization's plans may differ in their bursts.
+    pub fn max_bucket_use(&self) -> Option<u64> {
+        if self.is_hold || self.scope == Scope::Org {
+            return None;
+        }
+        self.capacity()
+    }
+
     /// Takes in another limit on the same counter, so that the lower one applies.
     pub fn lower_to(&mut self, other: &Self) {
         match (&mut self.measure, other.measure) {

@@ -40,6 +40,17 @@ impl Bucket {
         Timestamp((stored.previous >> 32) as i64 * SECOND)
     }
 
+    pub fn cut_to(self, max_use: Option<u64>) -> Self {
+        match max_use {
+            Some(used) if used < self.used => Self {
+                used,
+                fraction: 0,
+                ..self
+            },
+            _ => self,
+        }
+    }
+
     /// The bucket as it stands at `now`. A clock that was set back refills nothing, and the bucket
     /// goes on from the new time.
     pub fn at(self, period: Period, rate: u64, now: Timestamp) -> Self {

@@ -113,7 +113,9 @@ impl CounterShard {
                 let Some(stored) = self.table(id).get_mut(&id) else {
                     return Reading::default();
                 };
-                let current = Bucket::unpack(stored).at(period, rate, now);
+                let current = Bucket::unpack(stored)
+                    .cut_to(rule.max_bucket_use())
+                    .at(period, rate, now);
                 if notes_clock_step && stored.is_ahead_of(now) {
                     current.pack_into(stored, period, rate, now);
                 }
@@ -158,7 +160,9 @@ impl CounterShard {
             }
             Measure::Bucket { period, rate } => {
                 let stored = self.counter_to_change(id, now);
-                let mut bucket = Bucket::unpack(stored).at(period, rate, now);
+                let mut bucket = Bucket::unpack(stored)
+                    .cut_to(rule.max_bucket_use())
+                    .at(period, rate, now);
                 bucket.adjust(change);
                 bucket.pack_into(stored, period, rate, now);
             }

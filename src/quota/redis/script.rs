@@ -7,7 +7,8 @@
 //!           read now, and each rule
 //! rule      its key's index 2, that key's layout 1, its measure 1, its window's length, what it
 //!           needs, its cost, and its enforced limit or -1. Then, where they apply: the holder 8 of
-//!           slots, the five turns of a billing month, a bucket's rate and size, an id 16 in a page
+//!           slots, the five turns of a billing month, a bucket's rate, size and most use, and an id
+//!           16 in a page
 //! reply     the time. Then, unless the deadline has passed, for each charge whether it was
 //!           admitted 1, and if it was spent or read, the three numbers of a `Reading` for each rule
 //! ```
@@ -129,6 +130,10 @@ impl ScriptCall {
         if let Measure::Bucket { rate, .. } = rule.measure {
             self.argument.put_f64_le(rate as f64);
             self.argument.put_f64_le(rule.limit as f64);
+            self.argument.put_f64_le(
+                rule.max_bucket_use()
+                    .map_or(f64::INFINITY, |most| most as f64),
+            );
         }
         if is_in_page {
             self.argument.put_u128(rule.counter_id().0);

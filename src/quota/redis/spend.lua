@@ -107,7 +107,7 @@ local function parse_rule(rule, at)
     rule.next_month_end = turns[math.min(month + 2, 5)]
   end
   if measure == BUCKET then
-    rule.rate, rule.size, offset = struct.unpack('<dd', input, offset)
+    rule.rate, rule.size, rule.max_use, offset = struct.unpack('<ddd', input, offset)
   end
 
   local name = index
@@ -208,6 +208,9 @@ end
 -- Returns a bucket's use, its fraction of a token, and the time up to which it has been refilled.
 local function refill(rule)
   local refilled_at, used, fraction = unpack(rule.record, 1, 3)
+  if used > rule.max_use then
+    used, fraction = rule.max_use, 0
+  end
   if refilled_at > now then
     return used, fraction, refilled_at > now + JITTER and now or refilled_at
   end

@@ -43,6 +43,9 @@ impl Model {
                 let mut level = 0;
                 let mut last = Timestamp(0);
                 for (_, time, change) in changes.chain([&(id, now, 0)]) {
+                    if !rule.is_hold {
+                        level = level.min(rule.limit as i64 * length);
+                    }
                     level = 0.max(level - (time.0 - last.0) * rate as i64);
                     level = 0.max(level + change * length);
                     last = *time;
@@ -113,7 +116,6 @@ enum Step {
     Request {
         key: u128,
         cost: u64,
-        is_hold: bool,
     },
     /// Sends the last refused request again, at the time that it was told.
     Retry,
@@ -126,9 +128,9 @@ enum Step {
 
 /// A step, and the milliseconds before it.
 fn step() -> impl Strategy<Value = (Step, i64)> {
-    let request = (1_u128..3, 0_u64..4, prop::bool::weighted(0.2));
+    let request = (1_u128..3, 0_u64..4);
     let step = prop_oneof![
-        10 => request.prop_map(|(key, cost, is_hold)| Step::Request { key, cost, is_hold }),
+        10 => request.prop_map(|(key, cost)| Step::Request { key, cost }),
         3 => Just(Step::Retry),
         2 => any::<usize>().prop_map(Step::GiveBack),
         1 => any::<usize>().prop_map(Step::Add),
@@ -144,20 +146,24 @@ struct Figures {
     limits: [Option<u64>; 8],
     rate: u64,
     sliding: bool,
+    is_hold: bool,
 }
 
 fn figures() -> impl Strategy<Value = Figures> {
     let figure = |most: u64| prop::option::weighted(0.6, 1..most);
     let limits = [6, 20, 30, 12, 60, 10, 10, 6].map(figure);
-    (limits, 1_u64..40, any::<bool>()).prop_map(|(limits, rate, sliding)| Figures {
-        limits,
-        rate,
-        sliding,
-    })
+    (limits, 1_u64..40, any::<bool>(), prop::bool::weighted(0.3)).prop_map(
+        |(limits, rate, sliding, is_hold)| Figures {
+            limits,
+            rate,
+            sliding,
+            is_hold,
+        },
+    )
 }
 
 impl Figures {
-    fn charge(&self, key: u128, cost: u64, is_hold: bool, holder: u64) -> Charge {
+    fn charge(&self, key: u128, cost: u64, holder: u64) -> Charge {
         let every_kind = [
             rule(key, window(Window::SECOND, self.sliding), 0),
             rule(key, window(Window::MINUTE, self.sliding), 0),
@@ -186,7 +192,7 @@ impl Figures {
                 limit,
                 enforced_limit: Some(limit),
                 cost,
-                is_hold,
+                is_hold: self.is_hold,
                 ..rule
             });
         }
@@ -297,8 +303,8 @@ fn the_counters_agree_with_a_list_of_all_requests_and_a_retry_passes_when_it_was
                         run.counters.sweep(run.now);
                     }
                     match step {
-                        Step::Request { key, cost, is_hold } => {
-                            run.request(figures.charge(key, cost, is_hold, holder))
+                        Step::Request { key, cost } => {
+                            run.request(figures.charge(key, cost, holder))
                         }
                         Step::Retry => run.retry(),
                         Step::GiveBack(pick) => run.settle(pick, -1),

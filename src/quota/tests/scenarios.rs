@@ -177,6 +177,21 @@ fn a_larger_burst_frees_the_difference_at_once() {
 }
 
 #[test]
+fn a_smaller_burst_leaves_the_bucket_empty_and_not_in_debt() {
+    for mut counters in Counters::of_both_kinds() {
+        let now = at("2027-01-01T10:00:00Z");
+        let with_burst = |burst| charge(&[rule(1, bucket(1, Window::MINUTE), burst)]);
+        assert_eq!(counters.admitted(&with_burst(200), now, 200), 200);
+        let lowered = with_burst(2);
+        assert_eq!(
+            header(&counters.spend(&lowered, now), "retry-after"),
+            Some(60)
+        );
+        assert_eq!(counters.admitted(&lowered, now.plus(MINUTE), 5), 1);
+    }
+}
+
+#[test]
 fn a_bucket_in_shadow_mode_runs_up_no_debt() {
     for mut counters in Counters::of_both_kinds() {
         let enforced = rule(1, bucket(1, Window::SECOND), 3);
