@@ -236,6 +236,11 @@ fn apply_result(
         return Err(problem);
     }
     // The limit is in shadow mode.
-    log_refusal(decision.id, &problem, false, format_args!("{context}"));
+    log_refusal(
+        decision.id,
+        &problem,
+        false,
+        format_args!("{context}: {}", problem.reason),
+    );
     Ok(())
 }

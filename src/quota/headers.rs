@@ -5,7 +5,8 @@ use std::cmp::Reverse;
 use smallvec::SmallVec;
 
 use super::result::{QuotaResult, Standing};
-use super::rule::{Measure, Rule};
+use super::rule::{Measure, Period, Rule};
+use crate::model::limits::MAX_LIMIT;
 use crate::model::time::SECOND;
 use crate::policy::QuotaHeaders;
 use crate::policy::limit::LimitLabel;
@@ -20,6 +21,8 @@ impl QuotaResult<'_> {
             .standings()
             .enumerate()
             .filter(|(_, standing)| standing.rule.measure != Measure::Slots)
+            // A refused client must not be sent to wait for a limit in shadow mode.
+            .filter(|(_, standing)| self.is_admitted() || standing.rule.enforced_limit.is_some())
             .min_by_key(|(_, standing)| (standing.remaining, Reverse(standing.reset_seconds)));
         if styles.x_ratelimit
             && let Some((_, standing)) = tightest
@@ -52,17 +55,11 @@ impl QuotaResult<'_> {
         let names = policy_names(rules);
         let mut policies = Vec::new();
         for (rule, name) in rules.iter().zip(&names) {
-            let (quota, period) = match rule.measure {
-                Measure::Window { period, .. } => (rule.limit, period),
-                Measure::Bucket { period, rate } => (rate, period),
-                Measure::Slots => {
-                    let quota = rule.limit;
-                    policies.push(format!("\"{name}\";q={quota};qu=\"concurrent-requests\""));
-                    continue;
-                }
-            };
-            let seconds = period.length_at(self.readings.now) / SECOND as u64;
-            policies.push(format!("\"{name}\";q={quota};w={seconds}"));
+            policies.push(format!(
+                "\"{name}\";q={};{}",
+                rule.limit,
+                self.policy_parameter(rule)
+            ));
         }
         let mut left = format!("\"{}\";r={}", names[index], standing.remaining);
         if let Some(seconds) = standing.reset_seconds {
@@ -72,6 +69,22 @@ impl QuotaResult<'_> {
             ("ratelimit-policy", policies.join(", ")),
             ("ratelimit", left),
         ]
+    }
+
+    /// The span in which a rule's quota is given, or its unit.
+    fn policy_parameter(&self, rule: &Rule) -> String {
+        let seconds =
+            |period: Period| u128::from(period.length_at(self.readings.now) / SECOND as u64);
+        match rule.measure {
+            Measure::Window { period, .. } => format!("w={}", seconds(period)),
+            // What is left may not exceed the quota, so that is the burst, in its time to refill.
+            Measure::Bucket { period, rate } => {
+                let refill =
+                    (u128::from(rule.limit) * seconds(period)).div_ceil(rate.max(1).into());
+                format!("w={}", refill.clamp(1, MAX_LIMIT.into()))
+            }
+            Measure::Slots => "qu=\"concurrent-requests\"".into(),
+        }
     }
 }
 

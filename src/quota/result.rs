@@ -173,6 +173,9 @@ impl<'a> Exceeded<'a> {
         let subject = self.subject();
         let figure = self.figure();
         let problem = match self.wait_seconds {
+            None if self.rule.measure == Measure::Slots => Code::CostExceedsLimit.because(format!(
+                "This {subject} is {figure}. No request can pass until that is raised."
+            )),
             None => Code::CostExceedsLimit.because(format!(
                 "This request costs {}, and this {subject} is {figure}. It cannot pass until that \
                  is raised.",

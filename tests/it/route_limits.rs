@@ -29,7 +29,7 @@ routes:
   - {path: /signup, access: public}
   - {path: /visit, limit: visitor}
   - {path: /fragile, limit: [fragile, visitor]}
-  - {path: /trial, limit: trial}
+  - {path: /trial, limit: [trial, search]}
   - {path: /alone, limit: [alone, visitor]}
   - {path: "/pets/{id}/photo", limits: {day: 2}}
   - {path: "/pets/{id}/video", limits: {day: 2}}
@@ -259,6 +259,8 @@ fn a_global_limit_keeps_nothing_of_a_refused_request(stack: &Stack) {
 fn a_limit_in_shadow_mode_refuses_nothing(stack: &Stack) {
     let key = stack.key(json!({}));
     assert_eq!(admitted(3, "trial", || stack.get("/trial").key(&key)), 3);
+    let refusal = stack.get("/trial").key(&key).refused(429, "rate_limited");
+    assert_eq!(refusal.quota(), (3, 0));
     let state = state_of(stack, &key, "trial");
     assert_eq!(
         (&state["used"], &state["mode"]),
@@ -390,7 +392,7 @@ fn the_ietf_fields_list_every_limit_and_replace_the_upstreams() {
         "quota: {headers: [x-ratelimit, ietf]}\nlimits: {search: {limits: {minute: 10}}}\n\
          routes: [{path: /search, limit: search}]",
     );
-    let plan = json!({"limits": {"minute": 60, "concurrent": 4}, "shared_limits": {"minute": 90}});
+    let plan = json!({"limits": {"minute": 60, "concurrent": 4}, "shared_limits": {"minute": 90, "burst": 30}});
     stack.keyward.put_plan("acme", plan);
     let key = stack.key(json!({}));
     clock::wait_for_room_in_window(MINUTE, MINUTE / 12);
@@ -403,7 +405,7 @@ fn the_ietf_fields_list_every_limit_and_replace_the_upstreams() {
         .answers(200);
 
     let policy = "\"minute\";q=60;w=60, \"concurrent\";q=4;qu=\"concurrent-requests\", \
-                  \"workspace-minute\";q=90;w=60, \"search-minute\";q=10;w=60";
+                  \"workspace-minute\";q=30;w=20, \"search-minute\";q=10;w=60";
     assert_eq!(response.header("ratelimit-policy"), Some(policy));
     let left = format!(
         "\"search-minute\";r=9;t={}",
