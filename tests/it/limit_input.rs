@@ -281,3 +281,16 @@ fn the_consoles_plan_form_keeps_a_name_that_has_left_the_config_until_it_is_clea
     );
     assert_eq!(named_after(&[("named_limits.search", "")]), json!({}));
 }
+
+#[test]
+fn the_default_figures_of_a_new_key_are_cut_to_its_plans() {
+    let keyward = Keyward::start(&format!(
+        "key_defaults: {{named_limits: {{search: {{minute: 50}}}}}}{CONFIG}"
+    ));
+    keyward.workspace("acme", json!({}));
+    let key = keyward
+        .admin
+        .get(&keyward.key_in("acme", json!({})).path)
+        .ok();
+    assert_eq!(key["named_limits"], json!({"search": {"minute": 10}}));
+}

@@ -58,7 +58,7 @@ impl KeyChecker<'_> {
             created_by: self.call.actor.name(),
             ..Key::new(KeyId::generate(), workspace_id, KeyName::new_unchecked(""))
         };
-        key.settings.limits = self.clamp_to_plan(&defaults.settings.limits);
+        self.clamp_to_plan(&mut key.settings);
         for name in policy.use_cases.keys() {
             if !authority.has_use_case(name, policy) {
                 key.settings.use_cases.insert(name.clone(), false);

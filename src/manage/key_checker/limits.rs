@@ -4,7 +4,7 @@
 
 use super::KeyChecker;
 use crate::model::form::Issues;
-use crate::model::key::Key;
+use crate::model::key::{Key, KeySettings};
 use crate::model::limits::{LimitOverrides, Limits, NamedLimits};
 use crate::policy::limit::RouteLimit;
 
@@ -27,15 +27,14 @@ impl KeyChecker<'_> {
         overridden(base, overrides.and_then(|set| set.named_limits.get(name)))
     }
 
-    pub(super) fn clamp_to_plan(&self, limits: &Limits) -> Limits {
-        let allowed = self.workspace_limits();
-        let clamp = |(entry, figure): (_, u64)| {
-            (
-                entry,
-                allowed.get(entry).map_or(figure, |most| figure.min(most)),
-            )
-        };
-        limits.iter().map(clamp).collect()
+    /// Cuts the figures of the config's `key_defaults` down to what the workspace's keys may have.
+    pub(super) fn clamp_to_plan(&self, settings: &mut KeySettings) {
+        settings.limits = clamped(&settings.limits, &self.workspace_limits());
+        for (name, limits) in &mut settings.named_limits {
+            if let Ok(in_config) = self.call.policy.limits.find(name) {
+                *limits = clamped(limits, &self.workspace_named_limit(name, in_config));
+            }
+        }
     }
 
     pub(super) fn check_limits(&self, limits: &Limits, key: &Key, issues: &mut Issues) {
@@ -84,6 +83,16 @@ impl KeyChecker<'_> {
             .as_ref()
             .filter(|set| set.is_in_force(self.call.now))
     }
+}
+
+fn clamped(limits: &Limits, allowed: &Limits) -> Limits {
+    let clamp = |(entry, figure): (_, u64)| {
+        (
+            entry,
+            allowed.get(entry).map_or(figure, |most| figure.min(most)),
+        )
+    };
+    limits.iter().map(clamp).collect()
 }
 
 fn overridden(limits: &Limits, replacements: Option<&Limits>) -> Limits {
