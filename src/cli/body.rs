@@ -1,6 +1,8 @@
 //! Builds a request's JSON from flags. It holds only what was given, and the server validates the
 //! values.
 
+use std::collections::BTreeMap;
+
 use serde::Serialize;
 use serde_json::{Map, Value};
 
@@ -32,6 +34,15 @@ impl RequestBody {
             return self;
         }
         self.with(field, Some(Value::from_iter(entries)))
+    }
+
+    /// As [`Self::with_map`], for objects. Those of one name are merged.
+    pub fn with_merged_maps(self, field: &str, entries: Vec<(String, Map<String, Value>)>) -> Self {
+        let mut merged: BTreeMap<String, Map<String, Value>> = BTreeMap::new();
+        for (name, object) in entries {
+            merged.entry(name).or_default().extend(object);
+        }
+        self.with_map(field, merged.into_iter().collect())
     }
 
     /// For an object inside another body. `None` if it has no field.

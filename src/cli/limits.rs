@@ -4,7 +4,7 @@ use clap::{ArgGroup, Args};
 use serde_json::Value;
 
 use super::body::RequestBody;
-use super::parsers::{parse_limit, parse_named_limit};
+use super::parsers::{NamedLimitArg, parse_limit, parse_named_limit};
 use super::table::{self, TableColumn};
 
 const WINDOW_COLUMNS: &[TableColumn] = &[
@@ -35,7 +35,7 @@ pub struct OverrideArgs {
     override_shared_limit: Vec<(String, u64)>,
     /// The same for a limit of the config, such as search:minute=100. May be repeated
     #[arg(long, value_name = "NAME:LIMITS", value_parser = parse_named_limit)]
-    override_named_limit: Vec<(String, Value)>,
+    override_named_limit: Vec<NamedLimitArg>,
     /// When the overrides end, such as 2030-01-01T00:00:00Z [default: never]
     #[arg(long, value_name = "TIME", requires = "override_figures")]
     override_until: Option<String>,
@@ -47,7 +47,7 @@ impl OverrideArgs {
         RequestBody::default()
             .with_map("limits", self.override_limit)
             .with_map("shared_limits", self.override_shared_limit)
-            .with_map("named_limits", self.override_named_limit)
+            .with_merged_maps("named_limits", self.override_named_limit)
             .with("until", self.override_until)
             .into_value()
     }

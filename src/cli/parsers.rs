@@ -28,8 +28,10 @@ pub fn parse_limit(text: &str) -> Result<(String, u64), String> {
     Ok((window.into(), count))
 }
 
+pub type NamedLimitArg = (String, Map<String, Value>);
+
 /// `NAME:WINDOW=COUNT,WINDOW=COUNT`, or `NAME:unlimited`.
-pub fn parse_named_limit(text: &str) -> Result<(String, Value), String> {
+pub fn parse_named_limit(text: &str) -> Result<NamedLimitArg, String> {
     const EXPECTED: &str = "Expected a name and its limits, such as search:minute=100,burst=20.";
     let (name, limits) = text.split_once(':').ok_or(EXPECTED)?;
     let mut figures = Map::new();
@@ -39,7 +41,7 @@ pub fn parse_named_limit(text: &str) -> Result<(String, Value), String> {
             figures.insert(window, count.into());
         }
     }
-    Ok((name.trim().into(), figures.into()))
+    Ok((name.trim().into(), figures))
 }
 
 /// `NAME: VALUE`.

@@ -1,12 +1,11 @@
 //! `keyward plans`.
 
 use clap::{Args, Subcommand};
-use serde_json::Value;
 
 use super::body::RequestBody;
 use super::confirm::ConfirmArgs;
 use super::error::CliError;
-use super::parsers::{parse_limit, parse_named_limit};
+use super::parsers::{NamedLimitArg, parse_limit, parse_named_limit};
 use super::remote::ConnectionArgs;
 use super::table::TableColumn;
 
@@ -71,7 +70,7 @@ struct PlanArgs {
     shared_limit: Vec<(String, u64)>,
     /// Replace the figures of a limit of the config, such as search:minute=100 or search:unlimited. May be repeated
     #[arg(long, value_name = "NAME:LIMITS", value_parser = parse_named_limit)]
-    named_limit: Vec<(String, Value)>,
+    named_limit: Vec<NamedLimitArg>,
     /// How many keys a workspace or a subscriber may hold
     #[arg(long, value_name = "COUNT")]
     max_keys: Option<u64>,
@@ -97,7 +96,7 @@ impl PlanArgs {
         RequestBody::default()
             .with_map("limits", self.limit)
             .with_map("shared_limits", self.shared_limit)
-            .with_map("named_limits", self.named_limit)
+            .with_merged_maps("named_limits", self.named_limit)
             .with("max_keys", self.max_keys)
             .with("max_subscribers", self.max_subscribers)
             .with("max_sites", self.max_sites)

@@ -37,7 +37,11 @@ pub fn format_cell(value: &Value) -> String {
         Value::Array(items) => items.iter().map(format_cell).collect::<Vec<_>>().join(", "),
         Value::Object(entries) => entries
             .iter()
-            .map(|(name, value)| format!("{name}={}", format_cell(value)))
+            .map(|(name, value)| match value {
+                Value::Object(inner) if inner.is_empty() => format!("{name}={{}}"),
+                Value::Object(_) => format!("{name}={{{}}}", format_cell(value)),
+                _ => format!("{name}={}", format_cell(value)),
+            })
             .collect::<Vec<_>>()
             .join(", "),
         other => other.to_string(),

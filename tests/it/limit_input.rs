@@ -138,7 +138,8 @@ fn the_cli_sets_and_shows_every_kind_of_figure() {
     let shell = keyward.shell().env("KEYWARD_WORKSPACE", "acme");
     let plan = json_of(
         &shell,
-        "plans set acme --limit second=10,burst=50,15m=2000 --named-limit search:minute=100,concurrent=2 \
+        "plans set acme --limit second=10,burst=50,15m=2000 --named-limit search:minute=100 \
+         --named-limit search:concurrent=2 \
          --max-sites 5 --subscriber-plans default",
     );
     assert_eq!(
@@ -148,6 +149,10 @@ fn the_cli_sets_and_shows_every_kind_of_figure() {
     assert_eq!(
         (&plan["max_sites"], &plan["subscriber_plans"]),
         (&json!(5), &json!(["default"]))
+    );
+    assert_contains_all(
+        &shell.run("plans get acme", 0),
+        &["search={minute=100, concurrent=2}"],
     );
     let workspace = json_of(
         &shell,

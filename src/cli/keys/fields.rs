@@ -7,7 +7,9 @@ use crate::cli::body::RequestBody;
 use crate::cli::document::read_document;
 use crate::cli::error::UsageError;
 use crate::cli::limits::OverrideArgs;
-use crate::cli::parsers::{parse_limit, parse_named_limit, parse_pair, parse_toggle};
+use crate::cli::parsers::{
+    NamedLimitArg, parse_limit, parse_named_limit, parse_pair, parse_toggle,
+};
 
 const CLEARABLE: [&str; 13] = [
     "description",
@@ -85,7 +87,7 @@ struct KeySettingsArgs {
     limit: Vec<(String, u64)>,
     /// Lower a limit of the config, such as search:minute=5. May be repeated
     #[arg(long, value_name = "NAME:LIMITS", value_parser = parse_named_limit)]
-    named_limit: Vec<(String, Value)>,
+    named_limit: Vec<NamedLimitArg>,
     #[command(flatten)]
     overrides: OverrideArgs,
     /// A short string for the upstream. May be repeated
@@ -117,7 +119,7 @@ impl KeySettingsArgs {
             .with_list("allowed_ips", self.allowed_ip)
             .with_list("redirect_uris", self.redirect_uri)
             .with_map("limits", self.limit)
-            .with_map("named_limits", self.named_limit)
+            .with_merged_maps("named_limits", self.named_limit)
             .with("overrides", self.overrides.into_value())
             .with_map("metadata", self.metadata)
             .with("historical_profile", self.historical_profile)
