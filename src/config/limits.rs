@@ -3,7 +3,10 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::model::form::{Issues, form};
+use serde_json::Value;
+use utoipa::openapi::Schema;
+
+use crate::model::form::{Field, Issues, OneOrMany, form};
 use crate::model::limits::{LimitName, Limits};
 use crate::model::plan::{Algorithm, PlanMode};
 use crate::policy::limit::{LimitCatalog, LimitLabel, Per, RouteLimit};
@@ -20,6 +23,25 @@ form! {
         limits: Limits [required],
         algorithm: Algorithm,
         mode: PlanMode,
+    }
+}
+
+/// A route's field `limit`, which is easily taken for its `limits`.
+#[derive(Default)]
+pub struct LimitNames(pub Vec<LimitName>);
+
+impl Field for LimitNames {
+    fn read(value: &Value, issues: &mut Issues) -> Option<Self> {
+        if value.is_object() || value.is_number() {
+            let reason = "This takes a limit's name. For figures, write `limits: {minute: 10}`.";
+            issues.add("wrong_type", reason);
+            return None;
+        }
+        OneOrMany::read(value, issues).map(|names| Self(names.0))
+    }
+
+    fn schema() -> Schema {
+        OneOrMany::<LimitName>::schema()
     }
 }
 

@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 use std::sync::OnceLock;
 
-use super::limits;
+use super::limits::{self, LimitNames};
 use super::use_cases::{UseCases, check_use_cases};
 use crate::model::form::{Capped, Int, Issues, OneOrMany, form, text_type};
-use crate::model::limits::{LimitName, Limits};
+use crate::model::limits::Limits;
 use crate::model::names::{UseCase, check_single_line};
 use crate::model::permission::Permission;
 use crate::model::profile::TypeOrField;
@@ -50,7 +50,7 @@ form! {
         /// How much quota one request uses. 1 unless given.
         cost: Int<0, 1_000_000_000>,
         /// Names out of the config's `limits`. Routes that name one limit share its counters.
-        limit: OneOrMany<LimitName>,
+        limit: LimitNames,
         /// This route's own limit, for each key. A request counts 1 in it.
         limits: Limits,
         on_quota_error: OnQuotaError,
@@ -204,7 +204,8 @@ impl RouteSection {
     /// `None` if the path was missing or bad, which has been reported.
     fn into_route(self, catalog: &LimitCatalog, issues: &mut Issues) -> Option<Route> {
         let access = self.access.unwrap_or_default();
-        let named_limits = limits::find_named(&list_or_empty(self.limit), access, catalog, issues);
+        let named_limits =
+            limits::find_named(&self.limit.unwrap_or_default().0, access, catalog, issues);
         let live = self.live.unwrap_or(false);
         let default_on_quota_error = if live {
             OnQuotaError::Closed

@@ -60,6 +60,10 @@ fn a_mistake_in_the_config_is_shown_with_its_place_and_a_suggestion() {
             ["routes[0].limits.60s", "the window `minute` too"],
         ),
         (
+            "routes: [{path: /a, limit: {minute: 5}}]".into(),
+            ["routes[0].limit", "write `limits: {minute: 10}`"],
+        ),
+        (
             "limits: {plan: {limits: {day: 1}}}".into(),
             ["limits.plan", "Choose another name"],
         ),
