@@ -14,15 +14,11 @@ pub fn override_fields(request: &PageRequest) -> FieldGroup {
     let mut fields = Vec::new();
     if request.capabilities.is_root {
         fields.extend([
-            FormField::new(
-                "overrides.limits",
-                "For each key",
-                line(LimitsLine::Figures),
-            )
-            .placeholder("minute=6000, day=1000000"),
+            FormField::new("overrides.limits", "Limits", line(LimitsLine::Figures))
+                .placeholder("minute=6000, day=1000000"),
             FormField::new(
                 "overrides.shared_limits",
-                "For all keys together",
+                "Shared limits",
                 line(LimitsLine::Figures),
             ),
         ]);
@@ -45,8 +41,8 @@ pub fn override_fields(request: &PageRequest) -> FieldGroup {
 
 pub fn render_overrides(overrides: &LimitOverrides, now: Timestamp) -> Markup {
     let mut sets = vec![
-        ("Each key", &overrides.limits),
-        ("All keys together", &overrides.shared_limits),
+        ("Limits", &overrides.limits),
+        ("Shared limits", &overrides.shared_limits),
     ];
     sets.extend(
         overrides
