@@ -158,25 +158,12 @@ impl Gateway {
         let request = context.request;
         let ticket = SlotTicket::new(&mut charge, request.stream_id(), request.proxy.slot_log);
         let link = request.link.cloned().unwrap_or_else(ProxyLink::never_lost);
+        let may_wait = ticket.has_slot_log && context.is_enforcing() && !request.is_backlogged;
         let mut waits = SLOT_WAITS.into_iter();
         let result = loop {
-            self.slots.watch_new(&ticket, &link);
             let result = self
-                .limiter
-                .spend(&charge, fails_closed, Timestamp::now())
-                .await;
-            let result = match result {
-                Ok(result) => result,
-                Err(problem) => {
-                    // Redis may have taken the slots, and then failed to answer.
-                    self.slots.release(ticket).await;
-                    return Err(problem);
-                }
-            };
-            if !result.is_admitted() {
-                self.slots.unwatch(&ticket);
-            }
-            let may_wait = ticket.has_slot_log && context.is_enforcing() && !request.is_backlogged;
+                .take_slots(&charge, &ticket, &link, fails_closed)
+                .await?;
             match waits.next() {
                 Some(wait) if may_wait && result.lacks_only_a_slot() => {
                     tokio::time::sleep(wait).await;
@@ -187,6 +174,30 @@ impl Gateway {
         apply_result(context, &result, decision)?;
         decision.slots = Some(ticket);
         Ok(())
+    }
+
+    async fn take_slots<'a>(
+        &self,
+        charge: &'a Charge,
+        ticket: &SlotTicket,
+        link: &ProxyLink,
+        fails_closed: bool,
+    ) -> Result<QuotaResult<'a>, Problem> {
+        let taking = self.slots.begin_taking(ticket, link);
+        let outcome = self
+            .limiter
+            .spend(charge, fails_closed, Timestamp::now())
+            .await;
+        match &outcome {
+            Ok(result) if result.is_admitted() => drop(taking),
+            Ok(_) => taking.was_refused(),
+            Err(_) => {
+                taking.was_refused();
+                // Redis may have taken the slots, and then failed to answer.
+                self.slots.release(ticket.clone()).await;
+            }
+        }
+        outcome
     }
 
     /// Whether the charge may be left to the rate limit service, which the proxy calls next.

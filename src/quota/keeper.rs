@@ -72,6 +72,29 @@ pub struct SlotKeeper {
     has_work: Notify,
 }
 
+/// Has the ticket watched once this is dropped: when the charge is spent, or when the check is
+/// cancelled with the outcome unknown. Any earlier, the slots could be freed before they are taken.
+pub struct TakingSlots<'a> {
+    keeper: &'a SlotKeeper,
+    ticket: Option<&'a SlotTicket>,
+    link: &'a ProxyLink,
+}
+
+impl TakingSlots<'_> {
+    pub fn was_refused(mut self) {
+        self.ticket = None;
+    }
+}
+
+impl Drop for TakingSlots<'_> {
+    fn drop(&mut self) {
+        if let Some(ticket) = self.ticket {
+            self.keeper.state.lock().last_taken = Some(Instant::now());
+            self.keeper.watch(ticket.clone(), self.link);
+        }
+    }
+}
+
 impl SlotKeeper {
     pub fn new(limiter: Arc<Limiter>) -> Self {
         Self {
@@ -81,10 +104,17 @@ impl SlotKeeper {
         }
     }
 
-    /// Call it before spending the ticket's charge, since the check may be cancelled at any point.
-    pub fn watch_new(&self, ticket: &SlotTicket, link: &ProxyLink) {
-        self.state.lock().last_taken = Some(Instant::now());
-        self.watch(ticket.clone(), link);
+    /// Hold the result while spending the ticket's charge.
+    pub fn begin_taking<'a>(
+        &'a self,
+        ticket: &'a SlotTicket,
+        link: &'a ProxyLink,
+    ) -> TakingSlots<'a> {
+        TakingSlots {
+            keeper: self,
+            ticket: Some(ticket),
+            link,
+        }
     }
 
     fn watch(&self, ticket: SlotTicket, link: &ProxyLink) {
@@ -104,8 +134,7 @@ impl SlotKeeper {
         }
     }
 
-    /// For a ticket whose charge was refused.
-    pub fn unwatch(&self, ticket: &SlotTicket) {
+    fn unwatch(&self, ticket: &SlotTicket) {
         self.state.lock().watched.remove(&ticket.stream);
     }
 
