@@ -114,6 +114,10 @@ impl Counter {
     /// Changes the use of the window that held a charge spent at this time, if it still counts.
     pub fn adjust(&mut self, period: Period, spent_at: Timestamp, change: i64) {
         let (start, end) = period.bounds_at(spent_at);
+        // A month that is older than its turns go back.
+        if spent_at < start {
+            return;
+        }
         if self.started_at == start {
             self.used = self.used.saturating_add_signed(change);
         } else if self.started_at == end {

@@ -294,10 +294,11 @@ local function spend(rule_count, is_spending)
   end
 end
 
-local function change_use(rule, change)
+-- A month that is older than its turns go back no longer counts.
+local function change_use(rule, change, spent_at)
   if rule.measure == BUCKET then
     adjust_bucket(rule, change)
-  elseif rule.measure ~= SLOTS then
+  elseif rule.measure ~= SLOTS and spent_at >= rule.start then
     adjust_window(rule, change)
   end
 end
@@ -312,11 +313,11 @@ local function adjust(rule_count, action)
     parse_rule(rule, spent_at)
     local has_slots = rule.measure == SLOTS
     if action == ADD then
-      change_use(rule, rule.cost)
+      change_use(rule, rule.cost, spent_at)
     elseif action == GIVE_BACK and has_slots then
       rule.slots:free(rule.holder)
     elseif action == GIVE_BACK then
-      change_use(rule, -rule.cost)
+      change_use(rule, -rule.cost, spent_at)
     elseif has_slots then
       local had_slot = rule.slots:free(rule.holder)
       if action == RETAKE or (action == RENEW and had_slot) then
