@@ -58,6 +58,14 @@ def test_a_quota_is_counted_once_and_runs_out(mesh, path):
     assert replies[2].json["code"] == "rate_limited"
 
 
+@with_the_overlay
+def test_a_slot_is_free_for_the_next_request(mesh):
+    _, key = mesh.admin.key(limits={"concurrent": 1})
+    # The usage log alone would take a second for each.
+    statuses = [mesh.get("/", key).status for _ in range(20)]
+    assert statuses.count(200) > 10
+
+
 @everywhere
 def test_usage_is_recorded(mesh):
     key_id, key = mesh.admin.key()

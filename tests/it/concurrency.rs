@@ -1,13 +1,15 @@
 //! Requests in progress at once: a slot is held for as long as its request lasts, and no longer.
 
 use std::io::{Read, Write};
-use std::net::TcpStream;
+use std::net::{TcpListener, TcpStream};
 use std::thread::sleep;
 
 use serde_json::json;
 
 use crate::harness::clock::SECOND;
-use crate::harness::{Feed, Fleet, Key, LONG_REDIS_TIMEOUT, Stack, Stream, Tweak, wait_until};
+use crate::harness::{
+    Envoy, Feed, Fleet, Key, LONG_REDIS_TIMEOUT, Stack, Stream, Tweak, wait_until,
+};
 use crate::route_limits::{admitted, state_of};
 
 const CONFIG: &str = "
@@ -218,4 +220,34 @@ fn a_request_that_ends_while_redis_is_frozen_frees_its_slot_when_it_wakes() {
     fleet.redis.process.signal("CONT");
     stack.keyward.logged("Redis is back");
     assert_all_are_given_back(stack, &key);
+}
+
+#[test]
+fn a_websocket_holds_its_slot_until_it_is_closed() {
+    let stack = Stack::start(CONFIG);
+    let key = stack.key(json!({}));
+    let upstream = TcpListener::bind("127.0.0.1:0").unwrap();
+    let envoy = Envoy::start(
+        stack.keyward.addr("grpc"),
+        upstream.local_addr().unwrap(),
+        &[],
+    );
+    let upgrade = "connection: upgrade\r\nupgrade: websocket\r\n\r\n";
+    let mut client = TcpStream::connect(envoy.port.addr).unwrap();
+    write!(
+        client,
+        "GET /export HTTP/1.1\r\nhost: a\r\nx-api-key: {key}\r\n{upgrade}"
+    )
+    .unwrap();
+    let (mut server, _) = upstream.accept().unwrap();
+    server.read_exact(&mut [0]).unwrap();
+    write!(server, "HTTP/1.1 101 Switching Protocols\r\n{upgrade}").unwrap();
+    let mut status = [0; 12];
+    client.read_exact(&mut status).unwrap();
+    assert_eq!(&status, b"HTTP/1.1 101");
+
+    sleep(SECOND / 2);
+    assert_eq!(taken(&stack, &key), 1);
+    drop(client);
+    assert_all_are_given_back(&stack, &key);
 }
