@@ -6,7 +6,7 @@ use crate::model::time::{DAY, HOUR, Timestamp};
 use crate::quota::charge::{Action, Charge};
 use crate::quota::local::{Journal, LocalCounters, MAX_BY_ADDRESS, WindowsToSave};
 use crate::quota::rule::{Measure, Rule};
-use crate::store::Store;
+use crate::store::{SavedCounter, Store};
 
 fn admitted(counters: &LocalCounters, charge: &Charge, now: Timestamp, attempts: usize) -> usize {
     let outcomes = (0..attempts).map(|_| counters.apply(Action::Spend, charge, now));
@@ -144,4 +144,52 @@ async fn the_journal_restores_durations_addresses_and_a_part_of_a_token() {
     assert_eq!(admitted(&restored, &of_address, start.plus(HOUR), 9), 2);
     assert_eq!(admitted(&restored, &token_a_day, start.plus(DAY - 1), 9), 0);
     assert_eq!(admitted(&restored, &token_a_day, start.plus(DAY), 9), 1);
+}
+
+#[test]
+fn each_kind_of_counter_has_its_released_id() {
+    let id = |rule: Rule| {
+        format!(
+            "{:032x}",
+            Rule {
+                owner: u128::MAX << 8,
+                ..rule
+            }
+            .counter_id()
+            .0
+        )
+    };
+    let ids = [
+        rule(0, fixed(Window::MONTH), 1),
+        rule(0, fixed(length("15m")), 1),
+        rule(0, bucket(1, Window::MONTH), 1),
+        rule(0, Measure::Slots, 1),
+        named(Scope::Ip, rule(0, fixed(Window::MINUTE), 1)),
+    ];
+    let endings = ["ffffff04", "00038410", "00000011", "00000012", "00003c90"];
+    assert_eq!(
+        ids.map(id),
+        endings.map(|ending| format!("{}{ending}", "f".repeat(24)))
+    );
+}
+
+#[tokio::test]
+async fn a_months_use_that_the_first_release_saved_is_restored() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = embedded_store(&folder).await;
+    let month = rule(1, fixed(Window::MONTH), 10);
+    let saved = SavedCounter {
+        id: month.owner | 4,
+        started_at: at("2027-01-01T00:00:00Z"),
+        used: 7,
+        previous: 0,
+    };
+    let mut tx = store.write().await.unwrap();
+    tx.append_counters(&[saved]).await.unwrap();
+    tx.commit().await.unwrap();
+
+    let counters = LocalCounters::default();
+    let now = at("2027-01-31T23:00:00Z");
+    Journal::restore(store, &counters, now).await.unwrap();
+    assert_eq!(admitted(&counters, &charge(&[month]), now, 9), 3);
 }
