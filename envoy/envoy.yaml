@@ -435,6 +435,10 @@ static_resources:
           http2_protocol_options:
             # Notices a host that vanished without closing its connections.
             connection_keepalive: {interval: 30s, timeout: 10s}
+            # Each client that hangs up resets its check. Past 1,000 resets at once, Envoy would take them for a flood
+            # and close this connection, with everybody's checks and log entries on it.
+            max_outbound_control_frames: 100000
+            max_outbound_frames: 1000000
     load_assignment:
       cluster_name: keyward
       endpoints:
