@@ -17,7 +17,10 @@ use crate::harness::{
 
 const CONFIG: &str = "
 usage: {raw_retention_days: 36500, rollup_retention_days: 36500}
-routes: [{path: '/sites/{site}', permission: 'a:b'}, {path: /stats, data_type: playerStats}]";
+limits: {stats: {limits: {day: 100}}}
+routes:
+  - {path: '/sites/{site}', permission: 'a:b'}
+  - {path: /stats, data_type: playerStats, limit: stats}";
 /// Fields that change with the date, and so are not compared.
 const VOLATILE_FIELDS: [&str; 5] = ["last_24h", "last_7d", "last_30d", "hourly", "next_cursor"];
 
@@ -63,7 +66,14 @@ fn create_resources(stack: &Stack) {
     let admin = stack.admin();
     stack.keyward.put_plan(
         "acme",
-        json!({"limits": {"month": 900}, "shared_limits": {"day": 9_000}, "algorithm": "sliding"}),
+        json!({
+            "limits": {"15m": 500, "month": 900, "burst": 400},
+            "shared_limits": {"day": 9_000, "concurrent": 50},
+            "named_limits": {"stats": {"week": 300}},
+            "max_sites": 5,
+            "subscriber_plans": ["default"],
+            "algorithm": "sliding",
+        }),
     );
     admin
         .post(
@@ -71,7 +81,9 @@ fn create_resources(stack: &Stack) {
             json!({"slug": "corp", "plan": "acme", "max_key_lifetime_days": 365}),
         )
         .created();
-    admin.patch(ACME, json!({"key_prefix": "fixture"})).ok();
+    let overrides = json!({"shared_limits": {"day": 9_500}, "until": "2999-01-01T00:00:00Z"});
+    let settings = json!({"key_prefix": "fixture", "billing_day": 15, "overrides": overrides});
+    admin.patch(ACME, settings).ok();
     stack.keyward.site("acme", "web");
     admin
         .put(
@@ -112,7 +124,9 @@ fn create_keys(stack: &Stack) -> [Key; 5] {
         "description": "a\nb",
         "role": "reader",
         "allowed_ips": ["127.0.0.0/8"],
-        "limits": {"hour": 50},
+        "limits": {"hour": 50, "2h": 60},
+        "named_limits": {"stats": {"day": 20}},
+        "overrides": {"limits": {"month": 950}},
         "expires_in": "99y",
         "metadata": {"app": "x"},
         "use_cases": {"auth": true},
