@@ -1,4 +1,4 @@
-//! A token bucket, as time moves on. `spend.lua` does the same.
+//! A token bucket, as time moves on. `buckets.lua` does the same.
 //!
 //! It records use and not the tokens that are left, so a larger `burst` frees the difference at
 //! once. The arithmetic is in whole numbers, and no part of a token is ever lost.

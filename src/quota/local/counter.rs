@@ -1,4 +1,5 @@
-//! A window's counter, as time moves on and when the clock is set back. `spend.lua` does the same.
+//! A window's counter, as time moves on and when the clock is set back. `spend.lua` and
+//! `clock_step.lua` do the same.
 //!
 //! After a step back, a counter is in a window that has not begun. One of under an hour then
 //! starts afresh, since waiting for it would lock out callers who are under their limit. A longer window

@@ -124,8 +124,8 @@ impl RedisCounters {
     }
 }
 
-/// What the parts of a charge have taken so far. If it is dropped, as when the client leaves between
-/// two calls, that is given back.
+/// What the parts of a charge have taken so far. If it is dropped, as when the client leaves
+/// between two calls, that is given back.
 struct TakenParts<'a> {
     queue: &'a ScriptQueue,
     parts: Vec<(Action, Charge)>,

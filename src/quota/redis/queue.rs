@@ -1,5 +1,5 @@
-//! The way to Redis's counters. The charges that arrive during one call go out together in the next, so the
-//! busier a replica is, the less each request costs.
+//! The way to Redis's counters. The charges that arrive during one call go out together in the
+//! next, so the busier a replica is, the less each request costs.
 //!
 //! A charge is counted at most once. A call whose fate is unknown is never repeated, and each call
 //! carries a deadline, after which the script does nothing: a frozen Redis runs what it was sent

@@ -3,17 +3,18 @@
 //!
 //! ```text
 //! argument  a deadline, the starts of five calendar months around now, and each charge
-//! charge    its action 1, its count of rules 2, the time of its spending unless it is spent or
-//!           read now, and each rule
-//! rule      its key's index 2, that key's layout 1, its measure 1, its window's length, what it
-//!           needs, its cost, and its enforced limit or -1. Then, where they apply: the holder 8 of
-//!           slots, the five turns of a billing month, a bucket's rate, size and most use, and an id
-//!           16 in a page
+//! charge    its action 1, its count of rules 2, and each rule
+//! rule      its key's index 2, the number of its terms 2, those terms if the call has not had them
+//!           yet, and where it applies the holder 8 of slots or an id 16 in a page
+//! terms     the key's layout 1, the measure 1, the time of spending or -1 for now, the window's
+//!           length, what the rule needs, its cost, and its enforced limit or -1. Then, where they
+//!           apply: the five turns of a billing month, and a bucket's rate, size and most use
 //! reply     the time. Then, unless the deadline has passed, for each charge whether it was
-//!           admitted 1, and if it was spent or read, the three numbers of a `Reading` for each rule
+//!           admitted 1, and if it was spent or read, each rule's `Reading` as three numbers
 //! ```
 //!
-//! A window's length is 0 for a calendar month, and -1 for a billing month.
+//! A window's length is 0 for a calendar month, and -1 for a billing month. Callers on one plan
+//! have the same terms, so Redis reads those once for the whole batch.
 
 use bytes::{Buf, BufMut, TryGetError};
 use foldhash::HashMap;
@@ -28,22 +29,31 @@ use crate::quota::rule::{Measure, Period, Rule};
 /// Redis has no modules, so each file becomes a function, and the main one is given the others.
 pub const SOURCE: &str = concat!(
     "return (function(...)\n",
-    include_str!("spend.lua"),
+    include_str!("lua/spend.lua"),
     "end)(function(...)\n",
-    include_str!("pages.lua"),
+    include_str!("lua/adjust.lua"),
     "end, function(...)\n",
-    include_str!("slots.lua"),
+    include_str!("lua/buckets.lua"),
+    "end, function(...)\n",
+    include_str!("lua/clock_step.lua"),
+    "end, function(...)\n",
+    include_str!("lua/pages.lua"),
+    "end, function(...)\n",
+    include_str!("lua/slots.lua"),
     "end)\n",
 );
 
 const OWN_LAYOUT: u8 = 5;
 const PAGE_LAYOUT: u8 = 6;
+const SLOT_SET_LAYOUT: u8 = 7;
 
 pub struct ScriptCall {
     pub keys: Vec<String>,
     pub argument: Vec<u8>,
     /// The place of each key in `keys`, from 1, as Lua counts.
     indexes: HashMap<RedisKey, u16>,
+    /// The number of each of the terms in `argument`, from 1, by their encoding.
+    term_numbers: HashMap<Vec<u8>, u16>,
 }
 
 pub enum ScriptReply {
@@ -72,10 +82,11 @@ impl ScriptCall {
             keys: Vec::new(),
             argument: Vec::with_capacity(512),
             indexes: HashMap::default(),
+            term_numbers: HashMap::default(),
         };
-        call.put_time(deadline);
+        put_time(&mut call.argument, deadline);
         // Redis's Lua has no calendar.
-        call.put_turns(Turns::of_calendar(now));
+        put_turns(&mut call.argument, Turns::of_calendar(now));
         call
     }
 
@@ -85,70 +96,85 @@ impl ScriptCall {
             Action::Read => (1, None),
             Action::Add { spent_at } => (2, Some(spent_at)),
             Action::GiveBack { spent_at } => (3, Some(spent_at)),
-            Action::Renew => (4, Some(Timestamp::default())),
-            Action::Retake => (5, Some(Timestamp::default())),
+            Action::Renew => (4, None),
+            Action::Retake => (5, None),
         };
         self.argument.put_u8(number);
         self.argument.put_u16_le(charge.rules.len() as u16);
-        if let Some(time) = spent_at {
-            self.put_time(time);
-        }
         for rule in &charge.rules {
-            self.put_rule(rule, charge);
+            self.put_rule(rule, charge, spent_at);
         }
     }
 
-    fn put_rule(&mut self, rule: &Rule, charge: &Charge) {
+    fn put_rule(&mut self, rule: &Rule, charge: &Charge, spent_at: Option<Timestamp>) {
         let key = RedisKey::of(rule, charge.workspace);
         let index = *self.indexes.entry(key).or_insert_with(|| {
             self.keys.push(key.to_string());
             self.keys.len() as u16
         });
-        let is_in_page = matches!(key.contents, KeyContents::Page(_));
-        let other_layout = if is_in_page { PAGE_LAYOUT } else { OWN_LAYOUT };
-        let (measure, period) = match rule.measure {
-            Measure::Window { period, sliding } => (sliding.into(), Some(period)),
-            Measure::Bucket { period, .. } => (2, Some(period)),
-            Measure::Slots => (3, None),
+        let layout = match key.contents {
+            KeyContents::Page(_) => PAGE_LAYOUT,
+            _ if rule.measure == Measure::Slots => SLOT_SET_LAYOUT,
+            _ => rule.basic_number().unwrap_or(OWN_LAYOUT),
         };
         self.argument.put_u16_le(index);
-        self.argument
-            .put_u8(rule.basic_number().unwrap_or(other_layout));
-        self.argument.put_u8(measure);
-        self.argument.put_f64_le(period.map_or(0.0, encoded_length));
-        self.argument.put_f64_le(rule.needs() as f64);
-        self.argument.put_f64_le(rule.cost as f64);
-        self.argument
-            .put_f64_le(rule.enforced_limit.map_or(-1.0, |limit| limit as f64));
 
-        let Some(period) = period else {
-            return self.argument.put_u64_le(charge.holder);
-        };
-        if let Some(turns) = period.turns {
-            self.put_turns(turns);
+        // The terms are written as new ones, and taken back if the call has them already.
+        let next_number = self.term_numbers.len() as u16 + 1;
+        let number_start = self.argument.len();
+        self.argument.put_u16_le(next_number);
+        let terms_start = self.argument.len();
+        put_terms(&mut self.argument, rule, layout, spent_at);
+        let terms = &self.argument[terms_start..];
+        if let Some(&number) = self.term_numbers.get(terms) {
+            self.argument.truncate(number_start);
+            self.argument.put_u16_le(number);
+        } else {
+            self.term_numbers.insert(terms.to_vec(), next_number);
         }
-        if let Measure::Bucket { rate, .. } = rule.measure {
-            self.argument.put_f64_le(rate as f64);
-            self.argument.put_f64_le(rule.limit as f64);
-            self.argument.put_f64_le(
-                rule.max_bucket_use()
-                    .map_or(f64::INFINITY, |most| most as f64),
-            );
-        }
-        if is_in_page {
-            self.argument.put_u128(rule.counter_id().0);
+
+        match layout {
+            PAGE_LAYOUT => self.argument.put_u128(rule.counter_id().0),
+            SLOT_SET_LAYOUT => self.argument.put_u64_le(charge.holder),
+            _ => {}
         }
     }
+}
 
-    fn put_turns(&mut self, turns: Turns) {
-        for start in turns.starts() {
-            self.put_time(start);
-        }
-    }
+fn put_terms(argument: &mut Vec<u8>, rule: &Rule, layout: u8, spent_at: Option<Timestamp>) {
+    // A bucket always refills at the rate of the present period.
+    let (measure, period, spent_at) = match rule.measure {
+        Measure::Window { period, sliding } => (sliding.into(), Some(period), spent_at),
+        Measure::Bucket { period, .. } => (2, Some(period), None),
+        Measure::Slots => (3, None, None),
+    };
+    argument.put_u8(layout);
+    argument.put_u8(measure);
+    argument.put_f64_le(spent_at.map_or(-1.0, |time| time.0 as f64));
+    argument.put_f64_le(period.map_or(0.0, encoded_length));
+    argument.put_f64_le(rule.needs() as f64);
+    argument.put_f64_le(rule.cost as f64);
+    argument.put_f64_le(rule.enforced_limit.map_or(-1.0, |limit| limit as f64));
 
-    fn put_time(&mut self, time: Timestamp) {
-        self.argument.put_f64_le(time.0 as f64);
+    if let Some(turns) = period.and_then(|period| period.turns) {
+        put_turns(argument, turns);
     }
+    if let Measure::Bucket { rate, .. } = rule.measure {
+        let max_use = rule.max_bucket_use();
+        argument.put_f64_le(rate as f64);
+        argument.put_f64_le(rule.limit as f64);
+        argument.put_f64_le(max_use.map_or(f64::INFINITY, |most| most as f64));
+    }
+}
+
+fn put_turns(argument: &mut Vec<u8>, turns: Turns) {
+    for start in turns.starts() {
+        put_time(argument, start);
+    }
+}
+
+fn put_time(argument: &mut Vec<u8>, time: Timestamp) {
+    argument.put_f64_le(time.0 as f64);
 }
 
 fn encoded_length(period: Period) -> f64 {

@@ -4,14 +4,13 @@
 -- A page is the time at which it expires, and then its counters. Each is an id of 16 bytes and the
 -- five doubles of a counter that has a key of its own.
 
-local now = ...
+local now, values = ...
 
 local COUNTER = '<ddddd'
 local HEAD_BYTES = 8
 local ID_BYTES = 16
 local ENTRY_BYTES = 56
 local PAGE_BYTES = HEAD_BYTES + 32 * ENTRY_BYTES
-local pages = {}
 -- The ids that this call has written. Two windows of one address must not evict each other.
 local written = {}
 
@@ -46,16 +45,9 @@ local function find_victim(page)
   return victim
 end
 
-function pages.read(page, id)
-  local at = is_page(page) and find(page, id)
-  if not at then
-    return { 0, 0, 0, 0, 0 }
-  end
-  return { struct.unpack(COUNTER, page, at + ID_BYTES) }
-end
-
 -- Returns the page with the counter in it, and when that page expires.
-function pages.write(page, id, counter)
+local function save(counter)
+  local page, id = values[counter.page_index], counter.id
   if not is_page(page) then
     page = struct.pack('<d', 0)
   end
@@ -64,7 +56,17 @@ function pages.write(page, id, counter)
   written[id] = true
   local entry = id .. struct.pack(COUNTER, unpack(counter, 1, 5))
   local before = page:sub(HEAD_BYTES + 1, at - 1)
-  return struct.pack('<d', expires_at) .. before .. entry .. page:sub(at + ENTRY_BYTES), expires_at
+  page = struct.pack('<d', expires_at) .. before .. entry .. page:sub(at + ENTRY_BYTES)
+  values[counter.page_index] = page
+  return page, expires_at
 end
 
-return pages
+-- Reads a counter from the page that is the value of this key.
+return function(index, id)
+  local page = values[index]
+  local at = is_page(page) and find(page, id)
+  if not at then
+    return { page_index = index, id = id, save = save, 0, 0, 0, 0, 0 }
+  end
+  return { page_index = index, id = id, save = save, struct.unpack(COUNTER, page, at + ID_BYTES) }
+end

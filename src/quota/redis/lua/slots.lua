@@ -1,7 +1,8 @@
 -- The slots that are taken in one counter of concurrent requests, as `local/slots.rs` has them.
 --
--- A set is stored as a string of leases in the order of their ends: a holder of 8 bytes, and the end
--- as a double. A call notes its changes beside that string and copies it once, however many it makes.
+-- A set is stored as a string of leases in the order of their ends: a holder of 8 bytes, and the
+-- end as a double. A call notes its changes beside that string and copies it once, however many it
+-- makes.
 
 local now = ...
 
