@@ -27,7 +27,8 @@ const OPTIONAL_COLUMNS: &[TableColumn] = &[("BURST", "/burst"), ("ROUTE", "/rout
         .multiple(true)
 ))]
 pub struct OverrideArgs {
-    /// Replace these figures of the plan's limits, up or down. The --override flags need the admin token, and together replace any earlier overrides
+    /// Replace these figures of the plan's limits, up or down. The --override flags need the admin
+    /// token, and together replace any earlier overrides
     #[arg(long, value_name = "WINDOW=COUNT", value_delimiter = ',', value_parser = parse_limit)]
     override_limit: Vec<(String, u64)>,
     /// The same for the plan's shared limits

@@ -2,7 +2,8 @@
 //!
 //! A figure is replaced by the next of these that sets it: the config, the workspace's plan, the
 //! workspace's overrides, a subscriber's plan that the workspace's lists, the key's overrides. What
-//! can only lower, which is a key's own limits and any other subscriber's plan, applies beside that.
+//! can only lower, which is a key's own limits and any other subscriber's plan, applies beside
+//! that.
 
 use std::net::IpAddr;
 

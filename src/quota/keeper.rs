@@ -5,9 +5,9 @@
 //! renews the leases, and at its end. Two cases need more, and for them a replica *watches* each
 //! ticket that it has made or been handed:
 //!
-//! - A client that leaves during the check takes a slot whose ticket the proxy never gets. The proxy
-//!   still reports that request, by its [`StreamId`], and perhaps to another replica. So these ids
-//!   are shared, and each replica looks for them among its tickets.
+//! - A client that leaves during the check takes a slot whose ticket the proxy never gets. The
+//!   proxy still reports that request, by its [`StreamId`], and perhaps to another replica. So
+//!   these ids are shared, and each replica looks for them among its tickets.
 //! - Without the access log for slots, a proxy reports only once a minute. In between, the replica
 //!   renews the leases itself, for as long as its connection from that proxy stands.
 

@@ -4,8 +4,8 @@
 //! 1. A [`ChargeBuilder`] turns a caller's plans and a route's limits into a [`Charge`]: a list of
 //!    rules. A rule is one limit on one counter: a window, a token bucket or a set of slots.
 //! 2. The [`Limiter`] spends the charge in all of its counters, or in none. The counters are in
-//!    this process (`local`) or in Redis (`redis`). Both take the same actions on a charge, and give
-//!    a `Reading` of each counter as it was before.
+//!    this process (`local`) or in Redis (`redis`). Both take the same actions on a charge, and
+//!    give a `Reading` of each counter as it was before.
 //! 3. A [`QuotaResult`] turns those readings into the headers and the refusal.
 //! 4. If the charge took slots, a [`SlotTicket`] goes with the request. The [`SlotKeeper`] frees
 //!    them when it comes back.

@@ -136,8 +136,8 @@ impl Rule {
         }
     }
 
-    /// What a bucket's use is cut to before it drains, so that a smaller `burst` leaves it empty and
-    /// not in debt. A hold may overrun, and an organization's plans may differ in their bursts.
+    /// What a bucket's use is cut to before it drains, so that a smaller `burst` leaves it empty
+    /// and not in debt. A hold may overrun, and an organization's plans may differ in their bursts.
     pub fn max_bucket_use(&self) -> Option<u64> {
         if self.is_hold || self.scope == Scope::Org {
             return None;

@@ -1,5 +1,5 @@
-//! The slots that one request holds. The ticket goes to Envoy in ext_authz's metadata and comes back
-//! in the access log, so any replica can free them.
+//! The slots that one request holds. The ticket goes to Envoy in ext_authz's metadata and comes
+//! back in the access log, so any replica can free them.
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;

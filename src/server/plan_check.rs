@@ -6,8 +6,8 @@ use tokio::sync::Notify;
 use crate::gateway::Gateway;
 use crate::store::{Store, StoreError};
 
-/// Checks the plans against the current policy, and again after each `policy_replaced.notify_one()`.
-/// Runs for as long as it is polled.
+/// Checks the plans against the current policy, and again after each
+/// `policy_replaced.notify_one()`. Runs for as long as it is polled.
 pub async fn keep_checked(gateway: &Gateway, store: &Store, policy_replaced: &Notify) {
     loop {
         if let Err(error) = check(gateway, store).await {

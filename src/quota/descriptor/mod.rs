@@ -1,9 +1,9 @@
 //! The string that ext_authz hands to the rate limit service through Envoy. It holds the whole
 //! charge, so that service needs no database.
 //!
-//! It is base64 of a version byte and a body. Every release reads the `fixed` body, so a charge that
-//! fits that is always sent in it. Any other is `protobuf`, which release 0.1.0 cannot read, and
-//! lets pass uncounted. So it may be sent only to a service that is known to be newer.
+//! It is base64 of a version byte and a body. Every release reads the `fixed` body, so a charge
+//! that fits that is always sent in it. Any other is `protobuf`, which release 0.1.0 cannot read,
+//! and lets pass uncounted. So it may be sent only to a service that is known to be newer.
 
 mod fixed;
 pub(super) mod protobuf;

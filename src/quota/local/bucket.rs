@@ -17,8 +17,8 @@ pub struct Bucket {
 }
 
 impl Bucket {
-    /// A bucket is kept and saved as a [`Counter`]. Its `previous` has the fraction in the low half,
-    /// and in the high half when the bucket is full, in seconds since 1970.
+    /// A bucket is kept and saved as a [`Counter`]. Its `previous` has the fraction in the low
+    /// half, and in the high half when the bucket is full, in seconds since 1970.
     pub fn unpack(stored: &Counter) -> Self {
         Self {
             refilled_at: stored.started_at,

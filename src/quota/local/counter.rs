@@ -1,8 +1,8 @@
 //! A window's counter, as time moves on and when the clock is set back. `spend.lua` and
 //! `clock_step.lua` do the same.
 //!
-//! After a step back, a counter is in a window that has not begun. One of under an hour then
-//! starts afresh, since waiting for it would lock out callers who are under their limit. A longer window
+//! After a step back, a counter is in a window that has not begun. One of under an hour then starts
+//! afresh, since waiting for it would lock out callers who are under their limit. A longer window
 //! keeps its count until it ends. If it is further ahead than the next one, it is reset a whole
 //! window after the step was noticed: by then it would have ended anyway, and a clock that is put
 //! right sooner finds it as it was.
