@@ -164,7 +164,9 @@ def test_calls_to_a_service_that_is_down_are_not_billed(edit):
 @through("service", "base")
 @pytest.mark.parametrize("content_type", ["application/grpc-web+proto", "application/grpc-web-text"])
 def test_a_browser_can_read_a_refusal(mesh, content_type):
-    reply = Caller(mesh, limits={"month": 0}).from_a_browser("Put", content_type=content_type)
+    caller = Caller(mesh, limits={"month": 10})
+    caller.call("Put")
+    reply = caller.from_a_browser("Put", content_type=content_type)
     assert (reply.status, reply.headers["grpc-status"], reply.body) == (200, "8", b"")
     assert unquote(reply.headers["grpc-message"]).startswith("rate_limited: ")
     exposed = reply.headers["access-control-expose-headers"].split(", ")
