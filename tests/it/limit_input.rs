@@ -199,6 +199,14 @@ fn a_sheet_can_have_a_column_for_a_duration() {
     shell.run("keys import keys.csv", 0);
     let keys = keyward.admin.get(&format!("{ACME}/keys")).ok();
     assert_eq!(keys["items"][0]["limits"], json!({"15m": 20, "week": 300}));
+
+    // A capital M could mean months.
+    for (heading, reason) in [("limits.15M", "such as 15m"), ("limits.90d", "2s to 31d")] {
+        let sheet = format!("name,key,{heading}\nnew,Yq81mcvKw03Lp7ab5Xn2,20\n");
+        shell.write("keys.csv", &sheet);
+        let output = shell.run("keys import keys.csv", 1);
+        assert!(output.contains(reason), "{output}");
+    }
 }
 
 #[test]

@@ -56,10 +56,11 @@ impl SheetColumn {
         let known = find_property(&map_schema["properties"], entry);
         let entry = entry.trim();
         // Of the entries that a set of limits does not list, it takes only durations.
-        let takes_it = match field {
-            "limits" => entry.parse::<Window>().is_ok(),
-            _ => any_entry.is_object(),
-        };
+        let is_duration = field == "limits" && entry.starts_with(|c: char| c.is_ascii_digit());
+        if is_duration {
+            entry.parse::<Window>()?;
+        }
+        let takes_it = is_duration || (field != "limits" && any_entry.is_object());
         let (entry, schema) = match known {
             Err(_) if takes_it => (entry, without_null(any_entry)),
             known => known?,
