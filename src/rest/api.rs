@@ -18,11 +18,27 @@ use crate::manage::{Call, Manager, Result};
 #[derive(Default)]
 pub struct Api {
     router: Router<Arc<Manager>>,
-    document: OpenApiWriter,
+    /// `None` if only the router is wanted.
+    document: Option<OpenApiWriter>,
     tag: &'static str,
 }
 
 impl Api {
+    pub fn build_router(add_routes: fn(&mut Self)) -> Router<Arc<Manager>> {
+        let mut api = Self::default();
+        add_routes(&mut api);
+        api.router
+    }
+
+    pub fn build_document(add_routes: fn(&mut Self)) -> OpenApi {
+        let mut api = Self {
+            document: Some(OpenApiWriter::default()),
+            ..Self::default()
+        };
+        add_routes(&mut api);
+        api.document.unwrap_or_default().finish()
+    }
+
     /// Sets the OpenAPI tag of the routes that follow.
     pub fn tag(&mut self, tag: &'static str) {
         self.tag = tag;
@@ -62,10 +78,6 @@ impl Api {
             path,
         }
     }
-
-    pub fn finish(self) -> (Router<Arc<Manager>>, OpenApi) {
-        (self.router, self.document.finish())
-    }
 }
 
 #[must_use = "a route is added only by `to`"]
@@ -97,7 +109,9 @@ impl RouteBuilder<'_> {
         let Api {
             router, document, ..
         } = self.api;
-        document.add::<I, O>(self.method, self.path, self.operation);
+        if let Some(document) = document {
+            document.add::<I, O>(self.method, self.path, self.operation);
+        }
         let serve = move |State(manager), params: PathParams, request: Request| {
             dispatch(manager, params, request, handler)
         };

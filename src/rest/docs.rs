@@ -2,34 +2,46 @@
 //! outside.
 
 use std::collections::BTreeSet;
+use std::sync::LazyLock;
 
 use axum::Router;
 use axum::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE};
 use axum::response::Html;
 use axum::routing::get;
-use bytes::Bytes;
 use maud::{DOCTYPE, Markup, html};
 use serde_json::{Map, Value, json};
-use utoipa::openapi::OpenApi;
+
+use super::api::Api;
+use super::routes;
 
 const STYLE: &str = include_str!("docs.css");
 const PAGE_POLICY: &str =
     "default-src 'none'; style-src 'self'; img-src data:; frame-ancestors 'none'";
 
-/// These routes need no authentication. Each response is rendered once, here.
-pub fn router<S: Clone + Send + Sync + 'static>(document: &OpenApi) -> Router<S> {
-    let document = json!(document);
-    let json = Bytes::from(format!("{document:#}\n"));
-    let page = Html(Bytes::from(render_page(&document).into_string()));
+struct Rendered {
+    json: String,
+    page: String,
+}
+
+/// Rendering takes several MiB, which a server whose docs nobody reads need not hold.
+static RENDERED: LazyLock<Rendered> = LazyLock::new(|| {
+    let document = json!(Api::build_document(routes::add_all));
+    Rendered {
+        json: format!("{document:#}\n"),
+        page: render_page(&document).into_string(),
+    }
+});
+
+/// These routes need no authentication.
+pub fn router<S: Clone + Send + Sync + 'static>() -> Router<S> {
+    let json = async || ([(CONTENT_TYPE, "application/json")], RENDERED.json.as_str());
+    let page = async || {
+        let page = Html(RENDERED.page.as_str());
+        ([(CONTENT_SECURITY_POLICY, PAGE_POLICY)], page)
+    };
     Router::new()
-        .route(
-            "/openapi.json",
-            get(([(CONTENT_TYPE, "application/json")], json)),
-        )
-        .route(
-            "/docs",
-            get(([(CONTENT_SECURITY_POLICY, PAGE_POLICY)], page)),
-        )
+        .route("/openapi.json", get(json))
+        .route("/docs", get(page))
         .route("/docs.css", get(([(CONTENT_TYPE, "text/css")], STYLE)))
 }
 

@@ -23,6 +23,7 @@ use axum::Router;
 use axum::middleware::map_response_with_state;
 use axum::response::Response;
 
+use self::api::Api;
 pub use self::auth::{Peer, headers_and_peer};
 pub use self::body::read_body;
 pub use self::docs::render_prose;
@@ -33,9 +34,8 @@ use crate::model::problem::{Code, Problem};
 
 /// All that the admin port serves: the REST API, its documentation and the console.
 pub fn admin_router(manager: Arc<Manager>, console: Router) -> Router {
-    let (operations, document) = routes::all().finish();
-    let rest = operations
-        .merge(docs::router(&document))
+    let rest = Api::build_router(routes::add_all)
+        .merge(docs::router())
         .fallback(not_found)
         .method_not_allowed_fallback(method_not_allowed)
         .with_state(manager.clone());

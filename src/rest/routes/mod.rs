@@ -17,19 +17,17 @@ mod workspaces;
 
 use super::api::Api;
 
-pub fn all() -> Api {
-    let mut api = Api::default();
-    platform::add_routes(&mut api);
-    orgs::add_routes(&mut api);
-    plans::add_routes(&mut api);
-    workspaces::add_routes(&mut api);
-    subscribers::add_routes(&mut api);
-    sites::add_routes(&mut api);
-    roles::add_routes(&mut api);
-    keys::add_routes(&mut api);
-    profiles::add_routes(&mut api);
-    usage::add_routes(&mut api);
-    api
+pub fn add_all(api: &mut Api) {
+    platform::add_routes(api);
+    orgs::add_routes(api);
+    plans::add_routes(api);
+    workspaces::add_routes(api);
+    subscribers::add_routes(api);
+    sites::add_routes(api);
+    roles::add_routes(api);
+    keys::add_routes(api);
+    profiles::add_routes(api);
+    usage::add_routes(api);
 }
 
 #[cfg(test)]
@@ -38,7 +36,7 @@ mod tests {
 
     #[test]
     fn every_operation_has_an_id_of_its_own() {
-        let (_, document) = super::all().finish();
+        let document = super::Api::build_document(super::add_all);
         let document = serde_json::to_value(document).unwrap();
         let mut routes_by_id = HashMap::new();
         for (path, methods) in document["paths"].as_object().unwrap() {
