@@ -6,8 +6,11 @@ use std::io;
 use std::net::IpAddr;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
+use hyper::Request;
+use hyper::body::Incoming;
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
@@ -25,6 +28,7 @@ use crate::rest::Peer;
 /// For a request's headers to arrive. It ends idle HTTP connections too.
 const HEADER_DEADLINE: Duration = Duration::from_secs(15);
 const MAX_HEAD_BYTES: usize = 64 << 10;
+const HEALTH_SERVICE: &str = "/grpc.health.v1.Health/";
 
 pub struct AcceptedConnection {
     pub listener: &'static str,
@@ -54,9 +58,15 @@ impl AcceptedConnection {
             return;
         };
         let link = services.links.open();
-        let service = service_fn(|request| services.call(request, &link));
+        let carries_load = AtomicBool::new(false);
+        let service = service_fn(|request: Request<Incoming>| {
+            if !request.uri().path().starts_with(HEALTH_SERVICE) {
+                carries_load.store(true, Relaxed);
+            }
+            services.call(request, &link)
+        });
         let connection = http2_settings().serve_connection(TokioIo::new(stream), service);
-        let shutdown = aged_out_or_draining(max_age, &self.draining);
+        let shutdown = aged_out_or_draining(max_age, &carries_load, &self.draining);
         let ending = drive(
             listener,
             connection,
@@ -97,11 +107,20 @@ async fn wait_for_first_bytes(stream: &TcpStream) -> io::Result<()> {
     timeout(HEADER_DEADLINE, stream.readable()).await?
 }
 
-async fn aged_out_or_draining(max_age: Duration, draining: &CancellationToken) {
+/// A connection that carries only health checks has no load to spread, and does not age. Closing it
+/// could leave a proxy with no connection whose loss would show that it has died.
+async fn aged_out_or_draining(
+    max_age: Duration,
+    carries_load: &AtomicBool,
+    draining: &CancellationToken,
+) {
     // The jitter keeps connections that were made together from ending together.
     let age = max_age.mul_f64(rand::random_range(0.9..1.1));
-    if timeout(age, draining.cancelled()).await.is_err() {
-        tracing::debug!("a gRPC connection reached its maximum age");
+    while timeout(age, draining.cancelled()).await.is_err() {
+        if carries_load.load(Relaxed) {
+            tracing::debug!("a gRPC connection reached its maximum age");
+            return;
+        }
     }
 }
 

@@ -4,8 +4,10 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use serde_json::json;
 
+use crate::harness::clock::SECOND;
 use crate::harness::{
-    Client, Envoy, Folder, Keyward, LONG_REDIS_TIMEOUT, Port, Postgres, Redis, Upstream, wait_until,
+    Client, Envoy, Folder, Keyward, LONG_REDIS_TIMEOUT, Port, Postgres, Redis, Stack, Upstream,
+    wait_until,
 };
 
 fn fleet_folder(redis: &Redis, config: &str) -> Folder {
@@ -129,4 +131,17 @@ fn new_replicas_get_load_and_a_rolling_restart_fails_no_request() {
         replicas[0].admin.get(&format!("{}/quota", key.path)).ok()["windows"][0]["used"],
         sent.load(SeqCst)
     );
+}
+
+/// Its loss is how Keyward learns that an idle Envoy has died.
+#[test]
+fn a_connection_with_only_health_checks_does_not_age() {
+    let folder = Folder::with_config("max_connection_age: 1s\nroutes: [{path: /x}]")
+        .env("KEYWARD_LOG", "debug");
+    let stack = Stack::around(Keyward::start_in(&folder, ""), &[]);
+    std::thread::sleep(3 * SECOND);
+    assert!(!stack.keyward.log().contains("reached its maximum age"));
+
+    stack.get("/x").refused(401, "key_missing");
+    stack.keyward.logged("reached its maximum age");
 }
