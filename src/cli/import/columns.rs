@@ -56,11 +56,14 @@ impl SheetColumn {
         let known = find_property(&map_schema["properties"], entry);
         let entry = entry.trim();
         // Of the entries that a set of limits does not list, it takes only durations.
-        let is_duration = field == "limits" && entry.starts_with(|c: char| c.is_ascii_digit());
-        if is_duration {
-            entry.parse::<Window>()?;
-        }
-        let takes_it = is_duration || (field != "limits" && any_entry.is_object());
+        let takes_it = match field {
+            "limits" if entry.starts_with(|c: char| c.is_ascii_digit()) => {
+                entry.parse::<Window>()?;
+                true
+            }
+            "limits" => false,
+            _ => any_entry.is_object(),
+        };
         let (entry, schema) = match known {
             Err(_) if takes_it => (entry, without_null(any_entry)),
             known => known?,
