@@ -17,6 +17,7 @@ use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
+use tonic_health::pb::health_server::SERVICE_NAME as HEALTH_SERVICE;
 use tower::{Layer, ServiceExt};
 
 use super::connection_limiter::ConnectionSlot;
@@ -28,7 +29,6 @@ use crate::rest::Peer;
 /// For a request's headers to arrive. It ends idle HTTP connections too.
 const HEADER_DEADLINE: Duration = Duration::from_secs(15);
 const MAX_HEAD_BYTES: usize = 64 << 10;
-const HEALTH_SERVICE: &str = "/grpc.health.v1.Health/";
 
 pub struct AcceptedConnection {
     pub listener: &'static str,
@@ -60,7 +60,7 @@ impl AcceptedConnection {
         let link = services.links.open();
         let carries_load = AtomicBool::new(false);
         let service = service_fn(|request: Request<Incoming>| {
-            if !request.uri().path().starts_with(HEALTH_SERVICE) {
+            if request.uri().path().split('/').nth(1) != Some(HEALTH_SERVICE) {
                 carries_load.store(true, Relaxed);
             }
             services.call(request, &link)
