@@ -100,8 +100,10 @@ fn a_large_import_goes_through_and_names_a_taken_hash_only_after_the_gateways_ti
     );
     let with_weak = || import(&globex, GLOBEX, "", &guesses(4_000..5_000));
     let refusal = with_weak().refused(429, "too_many_failures");
+    let random_id = refusal.header("x-keyward-request").unwrap();
+    let said = refusal.body.replace(random_id, "");
     assert!(
-        (3..=5).contains(&refusal.number("retry-after")) && !refusal.body.contains("[321]"),
+        (3..=5).contains(&refusal.number("retry-after")) && !said.contains("321"),
         "{refusal}"
     );
     import(&globex, GLOBEX, "", &rows([WEAK])).refused(429, "too_many_failures");
