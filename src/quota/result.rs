@@ -1,6 +1,7 @@
 //! What came of a charge: whether it was admitted, and if not, which limit refused it.
 
 use std::borrow::Cow;
+use std::cmp::Reverse;
 
 use super::charge::Charge;
 use super::reading::{Reading, Readings};
@@ -145,10 +146,13 @@ impl<'a> QuotaResult<'a> {
         })
     }
 
-    /// Of several, the one that takes longest to free.
+    /// Of several, the one that takes longest to free. Of those that never will, the lowest.
     fn longest_exceeded(&self) -> Option<Exceeded<'_>> {
         self.exceeded()
-            .max_by_key(|exceeded| exceeded.wait_seconds.unwrap_or(u64::MAX))
+            .max_by_key(|exceeded| match exceeded.wait_seconds {
+                Some(seconds) => (seconds, Reverse(0)),
+                None => (u64::MAX, Reverse(exceeded.limit)),
+            })
     }
 }
 

@@ -379,6 +379,17 @@ fn a_cost_that_can_never_fit_is_not_told_to_retry() {
 }
 
 #[test]
+fn a_cost_above_several_limits_is_told_the_lowest() {
+    let stack = Stack::start(CONFIG);
+    let key = stack.key(json!({"limits": {"minute": 3, "day": 4}}));
+    let refusal = stack
+        .get("/search")
+        .key(&key)
+        .refused(403, "cost_exceeds_limit");
+    assert!(refusal.reason().contains("3 per minute"), "{refusal}");
+}
+
+#[test]
 fn a_named_limit_changes_no_bill() {
     let stack = Stack::start(CONFIG);
     let key = stack.key(json!({}));
