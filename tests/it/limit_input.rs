@@ -189,6 +189,20 @@ fn the_cli_sets_and_shows_every_kind_of_figure() {
 }
 
 #[test]
+fn a_sheet_can_have_a_column_for_a_named_limit() {
+    let keyward = start();
+    let shell = keyward.shell().env("KEYWARD_WORKSPACE", "acme");
+    let sheet = "name,key,named_limits.search\nold,Zq81mcvKw03Lp7ab5Xn2,\"{\"\"day\"\": 3}\"\n";
+    shell.write("keys.csv", sheet);
+    shell.run("keys import keys.csv", 0);
+    let keys = keyward.admin.get(&format!("{ACME}/keys")).ok();
+    assert_eq!(
+        keys["items"][0]["named_limits"],
+        json!({"search": {"day": 3}})
+    );
+}
+
+#[test]
 fn a_sheet_can_have_a_column_for_a_duration() {
     let keyward = start();
     let shell = keyward.shell().env("KEYWARD_WORKSPACE", "acme");
