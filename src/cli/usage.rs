@@ -76,7 +76,7 @@ enum UsageReportKind {
     Daily,
     /// A month's billable units
     Billing {
-        /// Such as 2027-03 [default: this month]
+        /// The month in which the period begins, such as 2027-03 [default: the period under way]
         #[arg(long)]
         month: Option<String>,
         /// Every workspace, deleted ones too

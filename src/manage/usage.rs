@@ -14,11 +14,12 @@ use crate::model::names::WorkspaceId;
 use crate::model::page::{Page, PageQuery};
 use crate::model::summary::Totals;
 use crate::model::tenant::Workspace;
+use crate::model::time::Timestamp;
 use crate::model::usage::{
     BillingItem, BillingQuery, DailyItem, DailyQuery, Days, DeadLetter, Erased, Erasure, KeyTotals,
     Range, Retried, Table, Usage, WorkspaceUsage, WorkspaceUsageQuery,
 };
-use crate::store::{ErasureTarget, Tx, WHOLE_WORKSPACE};
+use crate::store::{BillPeriods, ErasureTarget, Tx, WHOLE_WORKSPACE};
 use crate::usage::reports;
 
 /// How many days a report covers unless the query says.
@@ -187,12 +188,20 @@ impl Call {
             None => (self.begin_on_platform(Mode::Read).await?, None),
         };
         let query = query.into_result()?;
-        let (this_month, _) = self.now.month_bounds();
-        let month = query.month.map_or(this_month, |month| month.0);
+        let periods = match query.month {
+            Some(month) => BillPeriods::BeginningIn(month.0),
+            None => BillPeriods::Around(self.now),
+        };
         Ok(Table {
-            items: tx.db.bills(month, workspace).await?,
+            items: tx.db.bills(periods, workspace).await?,
             format: query.format.unwrap_or_default(),
         })
+    }
+
+    pub async fn billing_period_start(&self, slug: &str) -> Result<Timestamp> {
+        let (_, scope) = self.begin_read(slug, Area::Usage).await?;
+        let (start, _) = scope.workspace.billing.period_at(self.now);
+        Ok(start)
     }
 
     pub async fn erase_usage(&self, slug: &str, erasure: Input<Erasure>) -> Result<Erased> {

@@ -49,7 +49,7 @@ enum CsvWriteError {
     Flush(#[from] std::io::Error),
 }
 
-/// Renders a header line with `T`'s field names, and a line for each item.
+/// Renders a header line with the fields that every `T` has, and a line for each item.
 pub fn render_csv<T: Serialize + Default>(items: &[T]) -> Vec<u8> {
     // It writes to memory, so only a row type that does not fit CSV can make it fail.
     write_csv(items).unwrap_or_else(|error| {
@@ -60,9 +60,11 @@ pub fn render_csv<T: Serialize + Default>(items: &[T]) -> Vec<u8> {
 
 fn write_csv<T: Serialize + Default>(items: &[T]) -> Result<Vec<u8>, CsvWriteError> {
     let mut writer = csv::Writer::from_writer(Vec::new());
-    writer.write_record(to_fields(&T::default())?.keys())?;
+    let columns = to_fields(&T::default())?;
+    writer.write_record(columns.keys())?;
     for item in items {
-        writer.write_record(to_fields(item)?.values().map(render_cell))?;
+        let fields = to_fields(item)?;
+        writer.write_record(columns.keys().map(|name| render_cell(&fields[name])))?;
     }
     Ok(writer.into_inner().map_err(|error| error.into_error())?)
 }

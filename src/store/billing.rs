@@ -1,20 +1,23 @@
-//! Monthly bills. A bill outlives its workspace.
+//! Bills, each for one period of a workspace. A bill outlives its workspace.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
 use super::bulk::row;
 use super::query::sql;
 use super::values::Row;
 use super::{Result, Tx};
+use crate::model::billing_day::BillingSchedule;
 use crate::model::entry::{BillingOutcome, Bucket};
 use crate::model::names::WorkspaceId;
-use crate::model::time::Timestamp;
+use crate::model::time::{DAY, Timestamp};
 use crate::model::usage::{BillingItem, Party};
 
 /// Names one line of a bill.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct BillId<'a> {
-    pub month: Timestamp,
+    pub period_start: Timestamp,
+    /// `None` for a calendar month.
+    pub period_end: Option<Timestamp>,
     pub workspace: WorkspaceId,
     /// Stored with the line, to name a workspace that has been deleted.
     pub workspace_slug: &'a str,
@@ -32,7 +35,21 @@ pub struct BillDelta {
     pub units: i64,
 }
 
+/// Which periods a bill is for.
+#[derive(Debug, Clone, Copy)]
+pub enum BillPeriods {
+    /// Those that begin in the calendar month of this time: one, or two after a new billing day.
+    BeginningIn(Timestamp),
+    /// The one that holds this time.
+    Around(Timestamp),
+}
+
 fn read_billing_item(row: &Row) -> Result<BillingItem> {
+    let period_end: Option<Timestamp> = row.get("period_end")?;
+    let period_start = match period_end {
+        Some(_) => Some(row.get("period_start")?),
+        None => None,
+    };
     let workspace: String = row.get("workspace")?;
     let subscriber: String = row.get("subscriber")?;
     let (billed_party, billed_to) = if subscriber.is_empty() {
@@ -48,6 +65,8 @@ fn read_billing_item(row: &Row) -> Result<BillingItem> {
         billing_outcome: row.get("billing_outcome")?,
         requests: row.get("requests")?,
         billable_units: row.get("billable_units")?,
+        period_start,
+        period_end,
     })
 }
 
@@ -55,7 +74,8 @@ impl Tx {
     pub async fn add_to_bills(&mut self, bills: &BTreeMap<BillId<'_>, BillDelta>) -> Result<()> {
         let rows = bills.iter().map(|(id, delta)| {
             row! {
-                "month" => id.month,
+                "month" => id.period_start,
+            "period_end" => id.period_end,
                 "workspace_id" => id.workspace,
                 "subscriber" => id.subscriber,
                 "quota_bucket" => id.bucket,
@@ -66,7 +86,8 @@ impl Tx {
             }
         });
         let add = "ON CONFLICT (month, workspace_id, subscriber, quota_bucket, billing_outcome) \
-             DO UPDATE SET requests = billing.requests + excluded.requests, \
+             DO UPDATE SET period_end = excluded.period_end, \
+             requests = billing.requests + excluded.requests, \
              billable_units = billing.billable_units + excluded.billable_units";
         self.upsert("billing", rows.collect(), add).await
     }
@@ -74,21 +95,71 @@ impl Tx {
     /// For one workspace, or for all that there have been.
     pub async fn bills(
         &mut self,
-        month: Timestamp,
+        periods: BillPeriods,
         workspace: Option<WorkspaceId>,
     ) -> Result<Vec<BillingItem>> {
-        let query = sql(
-            "SELECT workspace, subscriber, quota_bucket, billing_outcome, requests, billable_units \
-             FROM billing WHERE month = ? AND (requests > 0 OR billable_units > 0)",
-        )
-        .bind(month)
-        .push_if_some(" AND workspace_id = ?", workspace)
-        .push(" ORDER BY workspace, workspace_id, subscriber, quota_bucket, billing_outcome");
+        const LINE: &str = "workspace, workspace_id, subscriber, quota_bucket, billing_outcome";
+        let query = sql(format!(
+            "SELECT {LINE}, min(month) AS period_start, max(period_end) AS period_end, \
+             CAST(sum(requests) AS BIGINT) AS requests, \
+             CAST(sum(billable_units) AS BIGINT) AS billable_units FROM billing WHERE month IN "
+        ));
+        let query = match periods {
+            BillPeriods::BeginningIn(month) => {
+                let (start, end) = month.month_bounds();
+                query.push_list(&midnights(start, end))
+            }
+            BillPeriods::Around(now) => query
+                .push_list(&midnights(now.floor(DAY).plus(-31 * DAY), now.plus(1)))
+                .push(" AND (period_end > ? OR period_end IS NULL AND month = ?)")
+                .bind(now)
+                .bind(now.month_bounds().0),
+        };
+        let query = query
+            .push_if_some(" AND workspace_id = ?", workspace)
+            .push(&format!(
+                " GROUP BY {LINE} HAVING sum(requests) > 0 OR sum(billable_units) > 0 \
+                 ORDER BY {LINE}"
+            ));
         self.fetch_all(query, read_billing_item).await
     }
 
-    pub async fn expire_bills(&mut self, before_month: Timestamp) -> Result<()> {
-        let query = sql("DELETE FROM billing WHERE month < ?").bind(before_month);
+    /// Deletes the bills of the periods that had ended by `cutoff`.
+    pub async fn expire_bills(&mut self, cutoff: Timestamp) -> Result<()> {
+        let query = sql("DELETE FROM billing WHERE month < ? AND coalesce(period_end, 0) <= ?")
+            .bind(cutoff.month_bounds().0)
+            .bind(cutoff);
         self.execute(query).await
     }
+
+    /// Call it before the workspace is deleted.
+    pub(super) async fn keep_former_billing_days(&mut self, workspace: WorkspaceId) -> Result<()> {
+        let query = sql(
+            "INSERT INTO former_billing_days (former_owner, billing_days) \
+             SELECT id, billing_days FROM workspaces WHERE id = ? AND billing_days <> '[]'",
+        );
+        self.execute(query.bind(workspace)).await
+    }
+
+    /// The schedules of those of these workspaces, stored or deleted, that have had a billing day.
+    pub async fn billing_schedules(
+        &mut self,
+        workspaces: &[WorkspaceId],
+    ) -> Result<HashMap<WorkspaceId, BillingSchedule>> {
+        let statement = "WITH wanted (id) AS ({rows}) \
+             SELECT id, billing_days FROM workspaces \
+             WHERE id IN (SELECT id FROM wanted) AND billing_days <> '[]' \
+             UNION ALL SELECT former_owner, billing_days FROM former_billing_days \
+             WHERE former_owner IN (SELECT id FROM wanted)";
+        let wanted = workspaces.iter().map(|id| row! { "id" => id });
+        let found = self.fetch_bulk(statement, wanted.collect()).await?;
+        let read = |row: &Row| Ok((row.get("id")?, row.json("billing_days")?));
+        found.iter().map(read).collect()
+    }
+}
+
+/// Where a period may start. Unlike a range, a list lets the index narrow by workspace too.
+fn midnights(first: Timestamp, end: Timestamp) -> Vec<Timestamp> {
+    let days = (first.0..end.0).step_by(DAY as usize);
+    days.map(Timestamp).collect()
 }

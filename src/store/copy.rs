@@ -25,6 +25,7 @@ const TABLES: &[&str] = &[
     "key_activity",
     "usage_days",
     "billing",
+    "former_billing_days",
     "usage_requests",
     "usage_seen",
     "usage_streams",

@@ -44,6 +44,7 @@ const MIGRATIONS: &[Migration] = &[
     migration!("0004_console.sql"),
     migration!("0005_former_secrets.sql"),
     migration!("0006_workspace_limits.sql"),
+    migration!("0008_billing_periods.sql"),
 ];
 
 impl Migration {
@@ -182,6 +183,7 @@ mod tests {
         "dfeb791e1c8407af4133c6f42c30c6a7fd401190243f1bec2337a397d4a7ff07",
         "8690d47b37ddc7136b46cd8ac62d466223898218841f458f7c20e95975486234",
         "de5bf31d954fb2cd6bbab7559df4c98850ff66bdad17ea4cc607d06a1a9452d9",
+        "eee9717a9f67618ad41bf4a60b33d6c1743e741247ead82a08c915cf8953d638",
     ];
     const POSTGRES_CHECKSUMS: &[&str] = &[
         "46386d8ca912846cec171f66677476a4f5c080d451b182c2fb73d8b42cd7fef7",
@@ -190,6 +192,7 @@ mod tests {
         "ed91d63e14b188299c37bd9464fb9d0b653aa538e2978544548f7c07e311ddb6",
         "8553b14e59ec11c9923e7108855323e9e526c1d775fe688acab02e2860d176cf",
         "de5bf31d954fb2cd6bbab7559df4c98850ff66bdad17ea4cc607d06a1a9452d9",
+        "6b4004acf6d6e687672ff84081d82db36beb4bcd150846d2f20796d3bb553b89",
     ];
 
     /// If this fails for an edit, undo it and add a migration. For a new one, add its checksums.

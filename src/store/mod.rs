@@ -40,7 +40,7 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
-pub use self::billing::{BillDelta, BillId};
+pub use self::billing::{BillDelta, BillId, BillPeriods};
 pub use self::counters::SavedCounter;
 pub use self::error::{Result, StoreError};
 pub use self::ingest::BlockId;

@@ -186,10 +186,12 @@ impl UsageStore {
         let mut tx = self.store.ingest().await?;
         // A deleted workspace, or one that only a static key names, gets a bill, but no rollups or
         // raw rows.
-        let stored_workspaces = tx.lock_workspaces(workspace_ids(batch)).await?;
+        let workspaces = workspace_ids(batch);
+        let stored_workspaces = tx.lock_workspaces(workspaces.clone()).await?;
         let mut stored_ids = DedupSet::load(&mut tx, batch).await?;
 
         let mut update = RollupUpdate::new(batch);
+        update.schedules = tx.billing_schedules(&Vec::from_iter(workspaces)).await?;
         update
             .days
             .retain(|id, _| stored_workspaces.contains(&id.workspace));

@@ -26,14 +26,13 @@ impl UsageStore {
         let days_ago = |days: u64| now.floor(DAY).plus(-(days as i64) * DAY);
         let raw_cutoff = days_ago(self.settings.raw_days);
         let rollup_cutoff = days_ago(self.settings.rollup_days);
-        let (first_month_kept, _) = rollup_cutoff.month_bounds();
         loop {
             let mut tx = self.store.ingest().await?;
             let days = tx.expire_days(rollup_cutoff).await?;
             let requests = tx.expire_requests(raw_cutoff).await?;
             if days == 0 && requests == 0 {
                 // The large tables are done, and these are small enough for one transaction.
-                tx.expire_bills(first_month_kept).await?;
+                tx.expire_bills(rollup_cutoff).await?;
                 tx.expire_dead_letters(rollup_cutoff).await?;
                 tx.expire_ingest_records(days_ago(DEDUP_DAYS)).await?;
                 return tx.commit().await;

@@ -2,10 +2,11 @@
 //! needs and writes what it changed.
 
 use std::borrow::Cow;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 
 use super::dedup::DedupSet;
+use crate::model::billing_day::BillingSchedule;
 use crate::model::entry::{
     BillingOutcome, Bucket, DedupId, KEYS_AT_SITE, RequestCount, SITE_CREDENTIAL, UsageBatch,
     UsageContext, UsageEntry,
@@ -68,6 +69,8 @@ pub struct RollupUpdate<'b> {
     pub days: BTreeMap<DayId, DayRow>,
     /// The open streams, and the minutes that each has been billed.
     pub streams: BTreeMap<DedupId, u64>,
+    /// A workspace that has none is billed by calendar month.
+    pub schedules: HashMap<WorkspaceId, BillingSchedule>,
     pub bills: BTreeMap<BillId<'b>, BillDelta>,
     pub activity: BTreeMap<(WorkspaceId, Cow<'b, str>), ActivitySpan>,
     /// The requests that have ended, for their raw rows.
@@ -99,6 +102,7 @@ impl<'b> RollupUpdate<'b> {
             entry_days,
             days,
             streams: BTreeMap::new(),
+            schedules: HashMap::new(),
             bills: BTreeMap::new(),
             activity: BTreeMap::new(),
             ended: Vec::new(),
@@ -204,7 +208,7 @@ impl<'b> RollupUpdate<'b> {
         }
     }
 
-    /// Bills these minutes of a stream, each in the month in which it starts.
+    /// Bills these minutes of a stream, each in the period in which it starts.
     fn bill_minutes(
         &mut self,
         context: &'b UsageContext,
@@ -213,14 +217,14 @@ impl<'b> RollupUpdate<'b> {
     ) {
         while !minutes.is_empty() {
             let start = Timestamp(context.at).plus(minutes.start as i64 * MINUTE);
-            let (_, next_month) = start.month_bounds();
-            let ms_left_in_month = (next_month.0 - start.0).max(1) as u64;
-            let in_month = ms_left_in_month
+            let (_, next_period) = self.period_at(context, start);
+            let ms_left_in_period = (next_period.0 - start.0).max(1) as u64;
+            let in_period = ms_left_in_period
                 .div_ceil(MINUTE as u64)
                 .min(minutes.end - minutes.start);
             let delta = BillDelta {
                 requests: 0,
-                units: units_per_minute * in_month as i64,
+                units: units_per_minute * in_period as i64,
             };
             self.add_to_bill(
                 context,
@@ -229,7 +233,14 @@ impl<'b> RollupUpdate<'b> {
                 BillingOutcome::Accepted,
                 delta,
             );
-            minutes.start += in_month;
+            minutes.start += in_period;
+        }
+    }
+
+    fn period_at(&self, context: &UsageContext, at: Timestamp) -> (Timestamp, Timestamp) {
+        match self.schedules.get(&WorkspaceId(context.workspace_id)) {
+            Some(schedule) => schedule.period_at(at),
+            None => at.month_bounds(),
         }
     }
 
@@ -241,9 +252,11 @@ impl<'b> RollupUpdate<'b> {
         outcome: BillingOutcome,
         delta: BillDelta,
     ) {
-        let (month, _) = at.month_bounds();
+        let period = self.period_at(context, at);
+        let is_calendar_month = period == at.month_bounds();
         let id = BillId {
-            month,
+            period_start: period.0,
+            period_end: (!is_calendar_month).then_some(period.1),
             workspace: WorkspaceId(context.workspace_id),
             workspace_slug: &context.workspace,
             subscriber: &context.subscriber,

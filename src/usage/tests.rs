@@ -5,12 +5,13 @@ use tempfile::TempDir;
 use super::spool::{self, Spool};
 use super::{UsageStore, reports};
 use crate::config::Config;
+use crate::model::billing_day::BillingSchedule;
 use crate::model::entry::{DedupId, RequestCount, UsageBatch, UsageContext, UsageEntry};
 use crate::model::names::{Checked, Name, PlanName, Slug, WorkspaceId};
 use crate::model::tenant::Workspace;
 use crate::model::time::{DAY, SECOND, Timestamp};
 use crate::model::usage::{DailyItem, Days};
-use crate::store::{Store, Tx, WHOLE_WORKSPACE};
+use crate::store::{BillPeriods, Store, Tx, WHOLE_WORKSPACE};
 
 const ACME: WorkspaceId = WorkspaceId(1);
 const KEY: &str = "k";
@@ -29,6 +30,10 @@ struct Fixture {
 
 impl Fixture {
     async fn new() -> Self {
+        Self::billed_by(BillingSchedule::default()).await
+    }
+
+    async fn billed_by(billing: BillingSchedule) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let store = Store::embedded(folder.path()).await.unwrap();
         store.migrate().await.unwrap();
@@ -41,7 +46,7 @@ impl Fixture {
             effective_plan: PlanName::new_unchecked("default"),
             max_keys: None,
             overrides: None,
-            billing: Default::default(),
+            billing,
             key_prefix: None,
             key_count: 0,
             subscriber_count: 0,
@@ -72,7 +77,7 @@ impl Fixture {
 
     /// The bucket, the requests and the billable units of each line.
     async fn bill(&self, month: &str) -> Vec<(&'static str, u64, i64)> {
-        let month = at(&format!("{month}-01T00:00:00Z"));
+        let month = BillPeriods::BeginningIn(at(&format!("{month}-01T00:00:00Z")));
         let items = self.read().await.bills(month, None).await.unwrap();
         items
             .iter()
@@ -185,6 +190,52 @@ async fn a_request_is_billed_in_the_month_in_which_it_began() {
         let line = ("tenant_read_requests", requests, (requests * COST) as i64);
         assert_eq!(fixture.bill(month).await, [line]);
     }
+}
+
+#[tokio::test]
+async fn a_bill_runs_from_one_billing_day_to_the_next() {
+    let fixture = Fixture::billed_by(BillingSchedule::starting_on(31)).await;
+    fixture.store(&requests_around_a_leap_february()).await;
+    let reads = |requests| [("tenant_read_requests", requests, (requests * COST) as i64)];
+    assert_eq!(fixture.bill("2028-01").await, reads(2));
+    assert_eq!(fixture.bill("2028-02").await, reads(3));
+    assert_eq!(fixture.bill("2028-03").await, []);
+
+    let now = BillPeriods::Around(at("2028-03-30T23:59:59Z"));
+    let current = fixture.read().await.bills(now, None).await.unwrap();
+    let periods: Vec<_> = current
+        .iter()
+        .map(|item| (item.period_start, item.period_end))
+        .collect();
+    let start = at("2028-02-29T00:00:00Z");
+    assert_eq!(periods, [(Some(start), Some(at("2028-03-31T00:00:00Z")))]);
+}
+
+#[tokio::test]
+async fn the_short_period_after_a_new_billing_day_is_on_the_bill_of_the_month_in_which_it_begins() {
+    let mut schedule = BillingSchedule::default();
+    schedule.set_day(15, at(NOON));
+    let fixture = Fixture::billed_by(schedule).await;
+    fixture.store(&requests_around_a_leap_february()).await;
+    for (month, requests) in [("2028-01", 1), ("2028-02", 4)] {
+        let line = ("tenant_read_requests", requests, (requests * COST) as i64);
+        assert_eq!(fixture.bill(month).await, [line]);
+    }
+}
+
+#[tokio::test]
+async fn a_deleted_workspaces_late_minutes_are_split_at_its_billing_day() {
+    let fixture = Fixture::billed_by(BillingSchedule::starting_on(15)).await;
+    let mut tx = fixture.usage_store.store.write().await.unwrap();
+    tx.delete_workspace(ACME).await.unwrap();
+    tx.commit().await.unwrap();
+    fixture
+        .store(&[ended_stream(0, "2028-02-14T23:58:00Z", 300)])
+        .await;
+    let minutes = |minutes| ("live_connection_minutes", 0, minutes);
+    let january = [("live_connect_credits", 1, 1), minutes(2)];
+    assert_eq!(fixture.bill("2028-01").await, january);
+    assert_eq!(fixture.bill("2028-02").await, [minutes(3)]);
 }
 
 #[tokio::test]

@@ -276,6 +276,34 @@ fn a_bill_outlives_its_keys_and_its_workspace_and_is_not_inherited_with_the_name
     );
 }
 
+#[test]
+fn the_current_bill_names_the_period_of_a_workspace_with_a_billing_day() {
+    clock::wait_for_room_in_window(DAY, MINUTE);
+    let stack = Stack::start_on(DATABASE, CONFIG);
+    let today = jiff::tz::Offset::UTC
+        .to_datetime(jiff::Timestamp::now())
+        .date();
+    // A period that began in the month before, on all but the last days of this one.
+    let day = if today.day() < 28 { 28 } else { 2 };
+    let workspace = json!({"slug": "late", "name": "Late", "billing_day": day});
+    stack.admin().post("/v1/workspaces", workspace).created();
+    let key = stack.keyward.key_in("late", json!({}));
+    stack.get("/export").key(&key).passes();
+
+    let path = "/v1/workspaces/late/usage/billing";
+    let expected = ["late tenant_read_requests accepted 1 5"];
+    wait_until("the bill", || bill(&stack, path) == expected);
+    assert_eq!(bill(&stack, "/v1/usage/billing"), expected);
+    let line = stack.admin().get(path).ok()["items"][0].clone();
+    let [start, end] = ["period_start", "period_end"].map(|name| line[name].as_str().unwrap());
+    let turn = format!("-{day:02}T00:00:00Z");
+    assert!(start.ends_with(&turn) && end.ends_with(&turn), "{line}");
+    assert!((start..end).contains(&&*format!("{today}T12")), "{line}");
+    let month = |time: &str| bill(&stack, &format!("{path}?month={}", &time[..7]));
+    assert_eq!(month(start), expected);
+    assert_eq!(month(end), [""; 0]);
+}
+
 /// Records four requests, each from an address of its own. Returns the key that sent the first
 /// three and the subscriber's key that sent the last.
 fn record_four_requests(stack: &Stack) -> (Key, Key) {

@@ -33,15 +33,17 @@ fn format_month(at: Timestamp) -> String {
     at.date().strftime("%Y-%m").to_string()
 }
 
-/// The bill for the month in the query, or for this month.
+/// The bill for the month in the query. Without one, that is the month in which a workspace's
+/// current period began, and for the platform this month.
 async fn load_bill(request: &PageRequest) -> Result<MonthlyBill> {
-    let requested = match request.query.get("month") {
-        "" => format_month(request.now),
-        month => month.into(),
+    let slug = request.access.as_ref().map(|access| &*access.slug);
+    let requested = match (request.query.get("month"), slug) {
+        ("", Some(slug)) => format_month(request.call.billing_period_start(slug).await?),
+        ("", None) => format_month(request.now),
+        (month, _) => month.into(),
     };
     let query = Input::<BillingQuery>::read(&json!({"month": requested}));
     let month = query.form.month.map_or(request.now, |month| month.0);
-    let slug = request.access.as_ref().map(|access| &*access.slug);
     let items = request.call.billing(slug, query).await?.items;
     Ok(MonthlyBill { month, items })
 }
@@ -114,6 +116,9 @@ fn render_row(item: &BillingItem) -> Vec<Markup> {
         (item.billed_to)
         @if item.billed_party == Party::Subscriber {
             small { "subscriber of " (item.workspace) }
+        }
+        @if let (Some(start), Some(end)) = (item.period_start, item.period_end) {
+            small { (start.date()) " to " (end.plus(-1).date()) }
         }
     };
     let bucket = match item.quota_bucket {

@@ -149,6 +149,12 @@ pub struct BillingItem {
     pub billing_outcome: BillingOutcome,
     pub requests: u64,
     pub billable_units: i64,
+    /// Absent for a calendar month, as is `period_end`. Neither is in the CSV.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub period_start: Option<Timestamp>,
+    /// The first instant of the next period.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub period_end: Option<Timestamp>,
 }
 
 /// The rows of a report, and the form in which they were asked for.

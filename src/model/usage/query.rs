@@ -136,7 +136,7 @@ form! {
 
 form! {
     pub struct BillingQuery {
-        /// This month unless given.
+        /// The month in which the period begins. The period under way, unless given.
         month: Month,
         format: Format,
     }
