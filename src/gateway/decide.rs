@@ -20,7 +20,7 @@ impl Gateway {
     /// It cannot fail: when a store is down, the decision is a refusal with 503.
     pub async fn decide(&self, request: &Request<'_>, now: Timestamp) -> Decision {
         let policy = self.policy.load();
-        let mut decision = Decision::new(&policy);
+        let mut decision = Decision::new(&policy, now);
         if policy.mode == AuthMode::Off {
             decision.is_checked = false;
             upstream::remove_forged_headers(request, &mut decision);
@@ -73,7 +73,7 @@ impl Gateway {
     pub fn shed_load(&self) -> Decision {
         let policy = self.policy.load();
         let problem = Code::Unavailable.because("Keyward is overloaded. Try again shortly.");
-        let mut decision = Decision::new(&policy);
+        let mut decision = Decision::new(&policy, Timestamp::now());
         count_decision(None, Some(problem.code));
         log_refusal(
             decision.id,

@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use super::local_reply::LocalReply;
 use crate::model::entry::UsageContext;
 use crate::model::problem::{Code, Problem, RequestId};
+use crate::model::time::Timestamp;
 use crate::policy::Policy;
 use crate::quota::{Descriptor, SlotTicket};
 use crate::shaping::ShapingContext;
@@ -55,8 +56,8 @@ pub enum Merge {
 
 impl Decision {
     /// Lets a request pass with nothing but its id added.
-    pub fn new(policy: &Policy) -> Self {
-        let id = RequestId::generate();
+    pub fn new(policy: &Policy, now: Timestamp) -> Self {
+        let id = RequestId::decided_at(now);
         let mut response_headers = Vec::with_capacity(16);
         response_headers.push(ResponseHeader {
             name: policy.request_id_header.clone(),

@@ -13,12 +13,15 @@ pub struct LocalReply {
     /// No name appears twice.
     pub headers: Vec<(Cow<'static, str>, Cow<'static, str>)>,
     pub body: String,
+    /// `None` for the answer to a preflight.
+    pub refusal: Option<Code>,
 }
 
 impl LocalReply {
     /// A problem document, or for a gRPC call, the HTTP status 200 with the refusal in headers.
     pub fn refusal(problem: &Problem, id: RequestId, is_grpc: bool) -> Self {
         let mut reply = Self::empty(200);
+        reply.refusal = Some(problem.code);
         if is_grpc {
             for (name, value) in grpc::refusal_headers(problem) {
                 reply.set_header(name, value);
@@ -42,6 +45,7 @@ impl LocalReply {
             status,
             headers: Vec::new(),
             body: String::new(),
+            refusal: None,
         }
     }
 

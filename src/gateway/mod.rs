@@ -49,7 +49,7 @@ pub use self::checks::check_key_usable;
 pub use self::decision::{Decision, Merge, ResponseHeader};
 pub use self::local_reply::LocalReply;
 pub use self::recheck::ShapingGrant;
-pub use self::usage_entry::Observed;
+pub use self::usage_entry::{Observed, refusal_details};
 use crate::cache::Cache;
 use crate::jwt::Verifier;
 use crate::model::installation_key::InstallationKey;

@@ -68,6 +68,10 @@ impl Gateway {
                 Ok(_) => 0,
                 Err(problem) => problem.code.status().into(),
             },
+            refusal: match outcome {
+                Ok(_) => String::new(),
+                Err(problem) => problem.code.as_str().into(),
+            },
             grpc: context.is_grpc,
             reported_often: route.live && context.request.proxy.slot_log,
         })

@@ -3,6 +3,7 @@
 
 use crate::model::entry::{UsageContext, UsageEntry};
 use crate::model::grpc;
+use crate::model::problem::Code;
 use crate::model::secret::{MAX_KEY_BYTES, find_key_prefix};
 use crate::model::time::MINUTE;
 
@@ -11,6 +12,12 @@ const CANCELLED: u32 = 499;
 const UNAVAILABLE: u32 = 503;
 const REPORT_INTERVAL_MS: u64 = 10_000;
 const MAX_TEXT_BYTES: usize = 512;
+const REFUSAL_DETAILS: &str = "keyward:";
+
+/// The `response_code_details` by which the access log tells of a refusal of a response.
+pub fn refusal_details(code: Code) -> String {
+    format!("{REFUSAL_DETAILS}{}", code.as_str())
+}
 
 /// What the proxy saw of a request and its response.
 pub struct Observed<'a> {
@@ -21,6 +28,8 @@ pub struct Observed<'a> {
     pub http_status: Option<u32>,
     /// Envoy's `response_code_details`, such as `via_upstream`.
     pub details: &'a [u8],
+    /// The check left the quota to the rate limit service.
+    pub has_deferred_quota: bool,
     pub upstream_answered: bool,
     pub grpc_status_header: Option<&'a [u8]>,
     pub grpc_status_trailer: Option<&'a [u8]>,
@@ -74,12 +83,24 @@ impl Observed<'_> {
             elapsed_ms: self.elapsed_ms,
             context,
         };
+        if let Some(code) = self.refusal_after_check() {
+            entry.context.refusal = code.as_str().into();
+        }
         if !entry.context.exposes_key {
             let path = self.target.split(|byte| b"?#".contains(byte)).next();
             entry.path = storable_text(path.unwrap_or_default());
             entry.user_agent = storable_text(self.user_agent);
         }
         Some(entry)
+    }
+
+    /// By the rate limit service, or by shaping.
+    fn refusal_after_check(&self) -> Option<Code> {
+        match self.details {
+            b"request_rate_limited" if self.has_deferred_quota => Some(Code::RateLimited),
+            b"rate_limiter_error" if self.has_deferred_quota => Some(Code::Unavailable),
+            details => Code::from_name(details.strip_prefix(REFUSAL_DETAILS.as_bytes())?),
+        }
     }
 
     fn billed_status(&self, context: &UsageContext) -> u32 {
@@ -162,6 +183,7 @@ mod tests {
                 response_bytes: 0,
                 http_status: Some(200),
                 details: b"",
+                has_deferred_quota: false,
                 upstream_answered: true,
                 grpc_status_header: None,
                 grpc_status_trailer: None,

@@ -166,6 +166,9 @@ fn read_usage(
         response_bytes: response.response_body_bytes,
         http_status: response.response_code.map(|code| code.value),
         details: &response.response_code_details,
+        has_deferred_quota: [metadata::QUOTA, metadata::QUOTA_STRICT]
+            .iter()
+            .any(|name| entry.metadata(name).is_some()),
         upstream_answered: common.time_to_first_upstream_rx_byte.is_some(),
         grpc_status_header: find_value(&response.response_headers, "grpc-status"),
         grpc_status_trailer: find_value(&response.response_trailers, "grpc-status"),

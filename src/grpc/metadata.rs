@@ -17,9 +17,9 @@ pub const SHAPING: &str = "shaping";
 /// Turns on the access log for slots, and comes back in its entries.
 pub const SLOT: &str = "slot";
 /// The descriptor for the rate limit filter that fails open.
-const QUOTA: &str = "quota";
+pub const QUOTA: &str = "quota";
 /// The descriptor for the rate limit filter that fails closed.
-const QUOTA_STRICT: &str = "quota_strict";
+pub const QUOTA_STRICT: &str = "quota_strict";
 /// For the 503 that Envoy writes itself if the upstream is down.
 pub const REQUEST_ID: &str = "request_id";
 /// Not Keyward's own: the filter `keyward.grpc_status` of the Envoy config adds it.

@@ -73,6 +73,9 @@ pub struct UsageContext {
     /// Envoy reports on this live stream every 10 s, and not once a minute.
     #[prost(bool, tag = "20")]
     pub reported_often: bool,
+    /// The code of Keyward's refusal. An entry also has that of one that came after the check.
+    #[prost(string, tag = "21")]
+    pub refusal: String,
 }
 
 /// Before a site's id, it names that site as a credential.
@@ -81,6 +84,14 @@ pub const SITE_CREDENTIAL: &str = "site:";
 pub const KEYS_AT_SITE: &str = "keys-at:";
 
 impl UsageContext {
+    /// `None` for a site's id.
+    pub fn key_id(&self) -> Option<&str> {
+        if self.credential.starts_with(SITE_CREDENTIAL) {
+            return None;
+        }
+        Some(&self.credential)
+    }
+
     pub fn to_text(&self) -> String {
         URL_SAFE_NO_PAD.encode(self.encode_to_vec())
     }

@@ -6,6 +6,8 @@ use std::fmt;
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use super::time::Timestamp;
+
 pub const CONTENT_TYPE: &str = "application/problem+json";
 pub const REQUEST_ID_HEADER: &str = "x-keyward-request";
 /// The `WWW-Authenticate` value of a 401, where the config names no other scheme.
@@ -18,6 +20,8 @@ macro_rules! codes {
         pub enum Code { $($variant),* }
 
         impl Code {
+            pub const ALL: &[Self] = &[$(Self::$variant),*];
+
             pub fn status(self) -> u16 {
                 match self { $(Self::$variant => $status),* }
             }
@@ -77,6 +81,11 @@ codes! {
 }
 
 impl Code {
+    pub fn from_name(name: &[u8]) -> Option<Self> {
+        let mut codes = Self::ALL.iter().copied();
+        codes.find(|code| code.as_str().as_bytes() == name)
+    }
+
     /// Makes a refusal with this code. The client is sent the reason.
     pub fn because(self, reason: impl Into<Cow<'static, str>>) -> Problem {
         Problem {
@@ -193,8 +202,26 @@ pub struct ProblemBody<'a> {
 pub struct RequestId(pub u128);
 
 impl RequestId {
+    const RANDOM_BITS: u32 = 80;
+
     pub fn generate() -> Self {
         Self(rand::random())
+    }
+
+    /// 48 bits of the time, and then 80 random ones. So the request log finds it by its time, and
+    /// needs no index of ids.
+    pub fn decided_at(now: Timestamp) -> Self {
+        let random = rand::random::<u128>() >> (u128::BITS - Self::RANDOM_BITS);
+        Self(((now.0 as u128) << Self::RANDOM_BITS) | random)
+    }
+
+    /// Means nothing unless [`Self::decided_at`] made the id.
+    pub fn time(self) -> Timestamp {
+        Timestamp((self.0 >> Self::RANDOM_BITS) as i64)
+    }
+
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        Some(Self(u128::from_be_bytes(bytes.try_into().ok()?)))
     }
 }
 

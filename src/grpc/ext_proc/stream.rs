@@ -17,7 +17,7 @@ use envoy_types::pb::google::protobuf::value::Kind;
 use tokio::sync::mpsc;
 use tonic::{Status, Streaming};
 
-use crate::gateway::LocalReply;
+use crate::gateway::{LocalReply, refusal_details};
 use crate::grpc::metadata;
 use crate::shaping::{ContextError, HeaderEdits, ResponseHead, ShapingContext};
 
@@ -208,6 +208,7 @@ impl ProcessingStream {
             }),
             headers: Some(headers),
             body: reply.body.into(),
+            details: reply.refusal.map_or_else(String::new, refusal_details),
             ..ImmediateResponse::default()
         }))
         .await

@@ -92,7 +92,7 @@ pub fn decode(body: &[u8]) -> Option<Descriptor> {
         return None;
     }
     Some(Descriptor {
-        request: RequestId(u128::from_be_bytes(message.request.try_into().ok()?)),
+        request: RequestId::from_bytes(&message.request)?,
         fails_closed: message.fails_closed,
         charge: Charge {
             holder: 0,
