@@ -37,16 +37,23 @@ impl Store {
     /// write it back. These run one at a time across all replicas.
     pub async fn ingest(&self) -> Result<Tx> {
         let mut tx = self.write().await?;
-        if tx.is_postgres() {
-            // The number spells "kwusage".
-            tx.execute_script("SELECT pg_advisory_xact_lock(30249179508533093)")
-                .await?;
-        }
+        tx.exclude_ingest().await?;
         Ok(tx)
     }
 }
 
 impl Tx {
+    /// Waits for the batches that are being committed, and holds up all others until this
+    /// transaction ends.
+    pub async fn exclude_ingest(&mut self) -> Result<()> {
+        if !self.is_postgres() {
+            return Ok(());
+        }
+        // The number spells "kwusage".
+        self.execute_script("SELECT pg_advisory_xact_lock(30249179508533093)")
+            .await
+    }
+
     /// Those of these blocks that are stored, each with its bits.
     pub async fn dedup_blocks(&mut self, ids: Vec<BlockId>) -> Result<Vec<(BlockId, Vec<u8>)>> {
         // `CROSS JOIN` makes SQLite look up each wanted row, in place of scanning the table.

@@ -45,6 +45,7 @@ const MIGRATIONS: &[Migration] = &[
     migration!("0005_former_secrets.sql"),
     migration!("0006_workspace_limits.sql"),
     migration!("0008_billing_periods.sql"),
+    migration!("0009_request_log.sql"),
 ];
 
 impl Migration {
@@ -78,6 +79,10 @@ impl Store {
         let known = MIGRATIONS.len() as i64;
         if found > known {
             return Err(StoreError::Newer { found, known });
+        }
+        if found < known {
+            // A running replica's batch locks the same tables, and in another order.
+            tx.exclude_ingest().await?;
         }
         let stored_checksums = load_checksums(&mut tx).await?;
         for (version, migration) in (1..).zip(MIGRATIONS) {
@@ -184,6 +189,7 @@ mod tests {
         "8690d47b37ddc7136b46cd8ac62d466223898218841f458f7c20e95975486234",
         "de5bf31d954fb2cd6bbab7559df4c98850ff66bdad17ea4cc607d06a1a9452d9",
         "eee9717a9f67618ad41bf4a60b33d6c1743e741247ead82a08c915cf8953d638",
+        "4d5ca4e5bc5b295850d5a2df61fe3b2ec227ccc1d451040baca1c7cae6a76a73",
     ];
     const POSTGRES_CHECKSUMS: &[&str] = &[
         "46386d8ca912846cec171f66677476a4f5c080d451b182c2fb73d8b42cd7fef7",
@@ -193,6 +199,7 @@ mod tests {
         "8553b14e59ec11c9923e7108855323e9e526c1d775fe688acab02e2860d176cf",
         "de5bf31d954fb2cd6bbab7559df4c98850ff66bdad17ea4cc607d06a1a9452d9",
         "6b4004acf6d6e687672ff84081d82db36beb4bcd150846d2f20796d3bb553b89",
+        "577c858d8a1821c2de0b9e7f921b52feb5668c01c6d7da1fe8fa871264d8fe51",
     ];
 
     /// If this fails for an edit, undo it and add a migration. For a new one, add its checksums.

@@ -8,6 +8,7 @@ mod audit;
 mod billing;
 mod bulk;
 mod copy;
+mod copy_in;
 mod counters;
 mod dead_letters;
 mod error;

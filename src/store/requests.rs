@@ -1,11 +1,14 @@
-//! Raw usage rows: one for each request. Nothing serves them; they are there for an operator's own
-//! queries. On PostgreSQL the table has a partition for each day.
+//! Writes and removes raw usage rows: one for each request. On PostgreSQL the table has a
+//! partition for each day.
 
-use super::bulk::row;
+use std::collections::BTreeMap;
+
+use super::bulk::{NamedRow, RowValues, row};
 use super::query::sql;
 use super::{Result, Tx};
-use crate::model::entry::{SITE_CREDENTIAL, UsageContext, UsageEntry};
+use crate::model::entry::UsageEntry;
 use crate::model::names::WorkspaceId;
+use crate::model::problem::RequestId;
 use crate::model::time::{DAY, Timestamp};
 
 /// Keeps each transaction short, so that other writers do not wait long.
@@ -29,11 +32,35 @@ fn null_if_empty(text: &str) -> Option<&str> {
     if text.is_empty() { None } else { Some(text) }
 }
 
-fn key_id(context: &UsageContext) -> Option<&str> {
-    if context.credential.starts_with(SITE_CREDENTIAL) {
-        return None;
+fn request_row(entry: &UsageEntry) -> NamedRow<'static, impl RowValues + use<>> {
+    let context = &entry.context;
+    let time_in_id = RequestId::from_bytes(&context.request_id).map(RequestId::time);
+    row! {
+        "workspace_id" => context.workspace_id,
+        "occurred_at" => context.at,
+        "request_id" => context.request_id,
+        "has_random_id" => time_in_id != Some(Timestamp(context.at)),
+        "org" => context.org,
+        "key_id" => context.key_id(),
+        "subscriber" => null_if_empty(&context.subscriber),
+        "site" => null_if_empty(&context.site),
+        "endpoint" => context.endpoint,
+        "path" => null_if_empty(&entry.path),
+        "method" => context.method,
+        "request_kind" => if context.write { "write" } else { "read" },
+        "status_code" => u64::from(entry.status),
+        "refusal" => null_if_empty(&context.refusal),
+        "response_time_ms" => u64::from(entry.response_ms),
+        "request_bytes" => entry.request_bytes,
+        "response_bytes" => entry.response_bytes,
+        "ip_address" => null_if_empty(&context.ip),
+        "user_agent" => null_if_empty(&entry.user_agent),
+        "is_throttled" => entry.status == 429,
+        "rows_returned" => entry.rows_returned,
+        "quota_bucket" => entry.bucket(),
+        "billing_outcome" => entry.outcome(),
+        "billable_units" => entry.billable_units(),
     }
-    Some(&context.credential)
 }
 
 /// These names sort by date.
@@ -44,34 +71,21 @@ fn partition_name(day: Timestamp) -> String {
 impl Tx {
     /// On PostgreSQL, each entry's day must have a partition.
     pub async fn insert_requests(&mut self, entries: &[&UsageEntry]) -> Result<()> {
-        let rows = entries.iter().map(|entry| {
-            let context = &entry.context;
-            row! {
-                "workspace_id" => context.workspace_id,
-                "occurred_at" => context.at,
-                "request_id" => context.request_id,
-                "org" => context.org,
-                "key_id" => key_id(context),
-                "subscriber" => null_if_empty(&context.subscriber),
-                "site" => null_if_empty(&context.site),
-                "endpoint" => context.endpoint,
-                "path" => null_if_empty(&entry.path),
-                "method" => context.method,
-                "request_kind" => if context.write { "write" } else { "read" },
-                "status_code" => u64::from(entry.status),
-                "response_time_ms" => u64::from(entry.response_ms),
-                "request_bytes" => entry.request_bytes,
-                "response_bytes" => entry.response_bytes,
-                "ip_address" => null_if_empty(&context.ip),
-                "user_agent" => null_if_empty(&entry.user_agent),
-                "is_throttled" => entry.status == 429,
-                "rows_returned" => entry.rows_returned,
-                "quota_bucket" => entry.bucket(),
-                "billing_outcome" => entry.outcome(),
-                "billable_units" => entry.billable_units(),
-            }
-        });
-        self.insert("usage_requests", rows.collect()).await
+        let mut by_day: BTreeMap<Timestamp, Vec<&UsageEntry>> = BTreeMap::new();
+        for entry in entries {
+            let day = Timestamp(entry.context.at).floor(DAY);
+            by_day.entry(day).or_default().push(entry);
+        }
+        for (day, entries) in by_day {
+            let table = if self.is_postgres() {
+                partition_name(day)
+            } else {
+                "usage_requests".into()
+            };
+            let rows: Vec<_> = entries.into_iter().map(request_row).collect();
+            self.copy_in(&table, rows).await?;
+        }
+        Ok(())
     }
 
     pub(super) async fn days_with_requests(&mut self) -> Result<Vec<Timestamp>> {
@@ -80,15 +94,22 @@ impl Tx {
         self.fetch_all(query, |row| row.get("day")).await
     }
 
-    /// Makes sure that PostgreSQL has a partition for the day. The caller holds the usage lock.
+    /// Makes sure that PostgreSQL has a partition for the day, and that `COPY` can write to it.
     pub async fn add_partition(&mut self, day: Timestamp) -> Result<()> {
-        if !self.is_postgres() {
+        let name = partition_name(day);
+        if !self.is_postgres() || self.forces_row_security(&name).await? == Some(false) {
             return Ok(());
         }
-        let name = partition_name(day);
-        let query = sql("SELECT to_regclass(?) IS NOT NULL AS found").bind(&name);
-        if self.fetch_one(query).await?.get("found")? {
-            return Ok(());
+        self.exclude_ingest().await?;
+        let allow_copy = format!("ALTER TABLE {name} NO FORCE ROW LEVEL SECURITY");
+        match self.forces_row_security(&name).await? {
+            Some(false) => return Ok(()),
+            // A replica of release 0.1.0 has made it. Readers would queue behind a long wait.
+            Some(true) => {
+                let script = format!("SET LOCAL lock_timeout = '200ms'; {allow_copy}");
+                return self.execute_script(script).await;
+            }
+            None => {}
         }
         tracing::debug!(partition = name, "adding a partition for raw usage");
         let from = day.0;
@@ -98,10 +119,18 @@ impl Tx {
         self.execute_script(format!(
             "CREATE TABLE {name} (LIKE usage_requests INCLUDING ALL); \
              ALTER TABLE {name} REPLICA IDENTITY FULL; \
-             SELECT confine_to_scope('{name}'); \
+             SELECT confine_to_scope('{name}'); {allow_copy}; \
              ALTER TABLE usage_requests ATTACH PARTITION {name} FOR VALUES FROM ({from}) TO ({to})"
         ))
         .await
+    }
+
+    /// `None` if there is no such table.
+    async fn forces_row_security(&mut self, table: &str) -> Result<Option<bool>> {
+        let query = sql("SELECT relforcerowsecurity FROM pg_class \
+             WHERE relname = ?::name AND pg_table_is_visible(oid)");
+        self.fetch_optional(query.bind(table), |row| row.get("relforcerowsecurity"))
+            .await
     }
 
     /// Removes some of the rows from before the day `cutoff`. Returns 0 once there are none.
@@ -133,7 +162,7 @@ impl Tx {
             return Ok(0);
         };
         tracing::debug!(partition = name, "dropping a partition of raw usage");
-        // Dropping it locks `workspaces` too, and look-ups would queue behind a long wait.
+        // Dropping it locks the whole table, and readers would queue behind a long wait.
         let script = format!("SET LOCAL lock_timeout = '200ms'; DROP TABLE {name}");
         self.execute_script(script).await?;
         Ok(1)

@@ -227,7 +227,7 @@ impl UsageStore {
             .collect();
         let missing = &days - &*self.partitions.lock();
         for day in missing {
-            let mut tx = self.store.ingest().await?;
+            let mut tx = self.store.write().await?;
             tx.add_partition(day).await?;
             tx.commit().await?;
             self.partitions.lock().insert(day);
