@@ -47,6 +47,17 @@ const BILLING_COLUMNS: &[TableColumn] = &[
     ("UNITS", "/billable_units"),
 ];
 
+const REQUEST_COLUMNS: &[TableColumn] = &[
+    ("TIME", "/occurred_at"),
+    ("INSTANCE", "/instance"),
+    ("KEY", "/key_id"),
+    ("METHOD", "/method"),
+    ("PATH", "/path"),
+    ("STATUS", "/status_code"),
+    ("REFUSAL", "/refusal"),
+    ("MS", "/response_time_ms"),
+];
+
 #[derive(Args)]
 pub struct UsageCommand {
     /// Without one, a summary
@@ -83,6 +94,24 @@ enum UsageReportKind {
         #[arg(long)]
         all: bool,
     },
+    /// The latest requests, newest first. --from and --to also take a time
+    Requests(RequestFilters),
+}
+
+#[derive(Args)]
+struct RequestFilters {
+    /// The id that a refusal or a response's header gave
+    #[arg(long, value_name = "ID")]
+    instance: Option<String>,
+    /// Only those with this HTTP status
+    #[arg(long)]
+    status: Option<String>,
+    /// Only those that Keyward refused with this code
+    #[arg(long, value_name = "CODE")]
+    refusal: Option<String>,
+    /// How many, up to 500 [default: 100]
+    #[arg(long)]
+    limit: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -104,7 +133,7 @@ struct TimeBucket {
     requests: u64,
 }
 
-/// The daily report, or a bill.
+/// The daily report, a bill, or a page of requests.
 #[derive(Deserialize)]
 struct ItemsReply {
     items: Vec<Value>,
@@ -140,6 +169,18 @@ impl UsageCommand {
                 query.extend(given_params(&[("month", month)]));
                 let bill: ItemsReply = decode(&api.get(&path, &query)?)?;
                 out.print_list("billable requests", &bill.items, BILLING_COLUMNS)
+            }
+            Some(UsageReportKind::Requests(filters)) => {
+                let path = ["workspaces", self.workspace.slug()?, "requests"];
+                let mut query = self.filters();
+                query.extend(given_params(&[
+                    ("instance", &filters.instance),
+                    ("status", &filters.status),
+                    ("refusal", &filters.refusal),
+                    ("limit", &filters.limit),
+                ]));
+                let page: ItemsReply = decode(&api.get(&path, &query)?)?;
+                out.print_list("requests", &page.items, REQUEST_COLUMNS)
             }
         }
     }

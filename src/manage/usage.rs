@@ -1,4 +1,4 @@
-//! Usage reports, erasure of personal data, and the batches that could not be stored.
+//! Usage reports, the request log, erasure of personal data, and the batches that could not be stored.
 
 use std::collections::HashMap;
 
@@ -17,7 +17,7 @@ use crate::model::tenant::Workspace;
 use crate::model::time::Timestamp;
 use crate::model::usage::{
     BillingItem, BillingQuery, DailyItem, DailyQuery, Days, DeadLetter, Erased, Erasure, KeyTotals,
-    Range, Retried, Table, Usage, WorkspaceUsage, WorkspaceUsageQuery,
+    LoggedRequest, Range, RequestQuery, Retried, Table, Usage, WorkspaceUsage, WorkspaceUsageQuery,
 };
 use crate::store::{BillPeriods, ErasureTarget, Tx, WHOLE_WORKSPACE};
 use crate::usage::reports;
@@ -172,6 +172,17 @@ impl Call {
             items: reports::daily(&mut tx.db, scope.workspace.id, credential, days).await?,
             format: form.format.unwrap_or_default(),
         })
+    }
+
+    pub async fn requests(
+        &self,
+        slug: &str,
+        Input { form, mut issues }: Input<RequestQuery>,
+    ) -> Result<Page<LoggedRequest>> {
+        let (mut tx, scope) = self.begin_read(slug, Area::Usage).await?;
+        let after = form.check(&mut issues);
+        issues.finish()?;
+        Ok(tx.db.requests(scope.workspace.id, &form, after).await?)
     }
 
     /// A month's bills: of one workspace, or without a slug of all, deleted ones included.

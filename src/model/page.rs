@@ -8,6 +8,8 @@ use utoipa::openapi::Schema;
 
 use super::form::{Field, Int, Issues, form, text_schema};
 
+pub const BAD_CURSOR: &str = "Expected the `next_cursor` of an earlier page.";
+
 /// The sort key of the last item seen. A page starts there through an index, so its cost does not
 /// grow with the list.
 pub struct Cursor(pub String);
@@ -25,7 +27,7 @@ impl Cursor {
 impl Field for Cursor {
     fn read(value: &Value, issues: &mut Issues) -> Option<Self> {
         let cursor = value.as_str().and_then(Self::decode);
-        issues.check(cursor.ok_or("Expected the `next_cursor` of an earlier page."))
+        issues.check(cursor.ok_or(BAD_CURSOR))
     }
 
     fn schema() -> Schema {

@@ -22,6 +22,7 @@ mod postgres;
 mod postgres_url;
 mod profiles;
 mod query;
+mod request_log;
 mod requests;
 mod retired_names;
 mod roles;

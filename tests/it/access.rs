@@ -80,6 +80,7 @@ fn operations() -> Vec<(&'static str, Access, Value)> {
         ("GET W/keys/{id}/usage", USAGE, Value::Null),
         ("GET W/usage", USAGE, Value::Null),
         ("GET W/usage/daily", USAGE, Value::Null),
+        ("GET W/requests", USAGE, Value::Null),
         ("GET W/usage/billing", USAGE, Value::Null),
         ("POST W/usage/erase", ADMIN, json!({"ip": "203.0.113.7"})),
         ("GET /v1/usage/billing", Access::Root, Value::Null),

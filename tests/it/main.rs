@@ -56,6 +56,7 @@ mod profiles;
 mod quotas;
 mod redis;
 mod reload;
+mod request_log;
 mod rest;
 mod rest_keys;
 mod rollout;

@@ -24,6 +24,8 @@ mod lifecycle;
 mod profile_leaks;
 #[path = "profiles.rs"]
 mod profiles;
+#[path = "request_log.rs"]
+mod request_log;
 #[path = "rest.rs"]
 mod rest;
 #[path = "rest_keys.rs"]

@@ -1,6 +1,7 @@
 //! Usage reports, as the REST API returns them.
 
 mod query;
+mod request_log;
 
 use std::collections::BTreeMap;
 
@@ -10,6 +11,7 @@ use utoipa::ToSchema;
 pub use self::query::{
     BillingQuery, DailyQuery, Days, Erasure, Format, Range, WorkspaceUsageQuery,
 };
+pub use self::request_log::{LogPosition, LoggedRequest, RequestQuery};
 use super::entry::{BillingOutcome, Bucket};
 use super::form::choice;
 use super::key::KeyStatus;

@@ -1,4 +1,4 @@
-//! Routes for usage reports, bills, erasure and dead letters.
+//! Routes for usage reports, the request log, bills, erasure and dead letters.
 
 use axum::Json;
 
@@ -29,6 +29,10 @@ pub fn add_routes(api: &mut Api) {
     api.get("/v1/workspaces/{slug}/usage/daily")
         .operation("getDailyUsage", "Get daily usage")
         .to(async |call, [slug], QueryString(query)| call.daily_usage(&slug, query).await);
+
+    api.get("/v1/workspaces/{slug}/requests")
+        .operation("listRequests", "List requests")
+        .to(async |call, [slug], QueryString(query)| call.requests(&slug, query).await);
 
     api.get("/v1/workspaces/{slug}/usage/billing")
         .operation("getBill", "Get a bill")
