@@ -24,6 +24,7 @@ const TABLES: &[&str] = &[
     "audit",
     "key_activity",
     "usage_days",
+    "usage_totals",
     "billing",
     "former_billing_days",
     "usage_requests",

@@ -46,6 +46,7 @@ const MIGRATIONS: &[Migration] = &[
     migration!("0006_workspace_limits.sql"),
     migration!("0008_billing_periods.sql"),
     migration!("0009_request_log.sql"),
+    migration!("0010_usage_totals.sql"),
 ];
 
 impl Migration {
@@ -190,6 +191,7 @@ mod tests {
         "de5bf31d954fb2cd6bbab7559df4c98850ff66bdad17ea4cc607d06a1a9452d9",
         "eee9717a9f67618ad41bf4a60b33d6c1743e741247ead82a08c915cf8953d638",
         "4d5ca4e5bc5b295850d5a2df61fe3b2ec227ccc1d451040baca1c7cae6a76a73",
+        "3f6642d0910b782d9d8c47fd8bb4604a9a5c5d31554e6e179113317b7cb15ae4",
     ];
     const POSTGRES_CHECKSUMS: &[&str] = &[
         "46386d8ca912846cec171f66677476a4f5c080d451b182c2fb73d8b42cd7fef7",
@@ -200,6 +202,7 @@ mod tests {
         "de5bf31d954fb2cd6bbab7559df4c98850ff66bdad17ea4cc607d06a1a9452d9",
         "6b4004acf6d6e687672ff84081d82db36beb4bcd150846d2f20796d3bb553b89",
         "577c858d8a1821c2de0b9e7f921b52feb5668c01c6d7da1fe8fa871264d8fe51",
+        "0270e482a5540cc02bfeb6820cc1aad9fa03dbf2e9a9eaecd147d565af05f6c9",
     ];
 
     /// If this fails for an edit, undo it and add a migration. For a new one, add its checksums.
