@@ -8,6 +8,7 @@ use tokio::runtime::Runtime;
 use super::error::CliError;
 use crate::config::{Config, Flags, Settings};
 use crate::store::Store;
+use crate::usage::{Conversion, UsageStore};
 use crate::{server, telemetry};
 
 const DEFAULT_CONFIG: &str = "keyward.yaml";
@@ -106,6 +107,15 @@ async fn migrate(settings: &Settings, source_dir: Option<&Path>) -> Result<(), C
         }
         source.close().await;
         println!("Copied. Quota counters start afresh.");
+    }
+    let usage_store = UsageStore::new(store.clone(), settings.usage);
+    match usage_store.convert_old_days(false).await? {
+        Conversion::Done { days: 0 } => {}
+        Conversion::Done { days } => println!("Rows of daily usage converted: {days}."),
+        Conversion::PutOff => println!(
+            "A replica of release 0.1.0 is running. The new replicas will convert its daily usage \
+             once it has stopped."
+        ),
     }
     store.close().await;
     Ok(())

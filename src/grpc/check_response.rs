@@ -259,6 +259,7 @@ mod tests {
         for length in LENGTHS {
             let text = "x".repeat(length);
             let reply = LocalReply {
+                refusal: None,
                 status: 401,
                 headers: vec![("own".into(), "value".into())],
                 body: text.clone(),

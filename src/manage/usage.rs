@@ -19,7 +19,7 @@ use crate::model::usage::{
     BillingItem, BillingQuery, DailyItem, DailyQuery, Days, DeadLetter, Erased, Erasure, KeyTotals,
     LoggedRequest, Range, RequestQuery, Retried, Table, Usage, WorkspaceUsage, WorkspaceUsageQuery,
 };
-use crate::store::{BillPeriods, ErasureTarget, Tx, WHOLE_WORKSPACE};
+use crate::store::{BillPeriods, Detail, ErasureTarget, Tx, WHOLE_WORKSPACE};
 use crate::usage::reports;
 
 /// How many days a report covers unless the query says.
@@ -122,7 +122,7 @@ impl Call {
                 Ok(()) => KeyStatus::Active,
                 Err(_) => KeyStatus::Expired,
             };
-            let activity = db.activity(workspace.id, &key.id).await?;
+            let activity = db.activity(workspace.id, &[&key.id]).await?;
             rows.push(KeyTotals {
                 id: key.id.clone(),
                 name: key.id.to_string(),
@@ -131,7 +131,7 @@ impl Call {
                 total_requests: 0,
                 last_24h: 0,
                 traffic: Totals::default().into(),
-                last_used_at: activity.map(|[_first, last]| last),
+                last_used_at: activity.map(|span| span.last),
             });
         }
         Ok(rows)
@@ -146,8 +146,8 @@ impl Call {
     ) -> Result<()> {
         let ids: Vec<&str> = keys.iter().map(|key| &*key.id).collect();
         let mut sums: HashMap<String, Totals> = HashMap::new();
-        for (id, totals) in db.day_totals(workspace, &ids, days).await? {
-            *sums.entry(id).or_default() += totals;
+        for (id, day) in db.days_of(workspace, &ids, days, Detail::Sums).await? {
+            *sums.entry(id.credential).or_default() += day.summary.totals;
         }
         let last_24h = reports::last_24h(db, workspace, &ids, self.now).await?;
         for key in keys {

@@ -233,16 +233,25 @@ pub struct RequestCount {
     /// How many of the requests should get an entry.
     #[prost(uint64, tag = "5")]
     pub expected: u64,
+    /// Without one, it goes by its batch's.
+    #[prost(message, optional, tag = "6")]
+    pub dedup_id: Option<DedupId>,
 }
 
 /// What is stored in one transaction. Storing it again changes nothing.
 #[derive(Clone, PartialEq, Message)]
 pub struct UsageBatch {
-    /// Keeps the counts from being added twice. Each entry has a dedup id of its own.
+    /// For the counts that have none of their own.
     #[prost(message, required, tag = "1")]
     pub dedup_id: DedupId,
     #[prost(message, repeated, tag = "2")]
     pub entries: Vec<UsageEntry>,
     #[prost(message, repeated, tag = "3")]
     pub counts: Vec<RequestCount>,
+}
+
+impl UsageBatch {
+    pub fn dedup_id_of(&self, count: &RequestCount) -> DedupId {
+        count.dedup_id.unwrap_or(self.dedup_id)
+    }
 }

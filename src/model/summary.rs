@@ -1,29 +1,53 @@
-//! One key's or one workspace's day, as it is stored. Its size is bounded by the routes, however
-//! many requests it holds.
+//! What a key or a workspace did on one day, or in a part of one. Summaries add up, and the size of
+//! one is bounded by the routes, however many requests it holds.
 //!
-//! It is protobuf. Add fields, and never renumber one.
+//! The breakdowns are stored as JSON, which operators query too. Its form must not change.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
+use std::ops::AddAssign;
 
-use prost::Message;
+use serde::{Deserialize, Serialize};
 
 use super::entry::UsageEntry;
 use super::time::{DAY, HOUR, Timestamp};
 
 const MAX_ADDRESSES: usize = 32;
+/// A client can make up methods without end, so only these have totals of their own.
+const METHODS: [&str; 9] = [
+    "GET", "POST", "PUT", "PATCH", "DELETE", "HEAD", "OPTIONS", "CONNECT", "TRACE",
+];
+const OTHER_METHOD: &str = "OTHER";
+/// Release 0.1.0 kept no totals by method.
+pub const UNKNOWN_METHOD: &str = "";
 
-#[derive(Clone, Copy, PartialEq, Message)]
+/// In JSON, `[requests, successes, response_ms]`.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[serde(from = "[u64; 3]", into = "[u64; 3]")]
 pub struct Totals {
-    #[prost(uint64, tag = "1")]
     pub requests: u64,
-    #[prost(uint64, tag = "2")]
     pub successes: u64,
     /// The sum over all the requests.
-    #[prost(uint64, tag = "3")]
     pub response_ms: u64,
 }
 
-impl std::ops::AddAssign for Totals {
+impl From<[u64; 3]> for Totals {
+    fn from([requests, successes, response_ms]: [u64; 3]) -> Self {
+        Self {
+            requests,
+            successes,
+            response_ms,
+        }
+    }
+}
+
+impl From<Totals> for [u64; 3] {
+    fn from(totals: Totals) -> Self {
+        [totals.requests, totals.successes, totals.response_ms]
+    }
+}
+
+impl AddAssign for Totals {
     fn add_assign(&mut self, other: Self) {
         self.requests += other.requests;
         self.successes += other.successes;
@@ -41,18 +65,35 @@ impl std::iter::Sum for Totals {
     }
 }
 
-#[derive(Clone, PartialEq, Message)]
+/// In JSON, `[ip, count, last_seen, weight]`.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(from = "StoredAddress", into = "StoredAddress")]
 pub struct AddressCount {
-    #[prost(string, tag = "1")]
     pub ip: String,
-    #[prost(uint64, tag = "2")]
     pub count: u64,
-    #[prost(int64, tag = "3")]
     pub last_seen: i64,
     /// Rises with `count`, and falls as other addresses compete for its place. At 0 it can be
     /// replaced.
-    #[prost(uint64, tag = "4")]
-    weight: u64,
+    pub weight: u64,
+}
+
+type StoredAddress = (String, u64, i64, u64);
+
+impl From<StoredAddress> for AddressCount {
+    fn from((ip, count, last_seen, weight): StoredAddress) -> Self {
+        Self {
+            ip,
+            count,
+            last_seen,
+            weight,
+        }
+    }
+}
+
+impl From<AddressCount> for StoredAddress {
+    fn from(address: AddressCount) -> Self {
+        (address.ip, address.count, address.last_seen, address.weight)
+    }
 }
 
 impl AddressCount {
@@ -66,62 +107,58 @@ impl AddressCount {
     }
 }
 
-#[derive(Clone, PartialEq, Message)]
+#[derive(Debug, Clone, Default, PartialEq)]
 pub struct Summary {
-    /// It must stay the first field, which [`SummaryPrefix`] relies on.
-    #[prost(message, required, tag = "1")]
     pub totals: Totals,
     /// How many requests the gateway counted. Those beyond `totals` are unreported.
-    #[prost(uint64, tag = "2")]
     pub expected: u64,
-    #[prost(uint64, tag = "3")]
     pub writes: u64,
     /// Of the responses to reads.
-    #[prost(uint64, tag = "4")]
     pub read_bytes: u64,
     /// Of the bodies of writes.
-    #[prost(uint64, tag = "5")]
     pub write_bytes: u64,
+    /// Of the bodies of reads.
+    pub read_request_bytes: u64,
     /// By hour of the day.
-    #[prost(btree_map = "uint32, message", tag = "6")]
     pub hours: BTreeMap<u32, Totals>,
-    #[prost(btree_map = "string, message", tag = "7")]
-    pub endpoints: BTreeMap<String, Totals>,
-    #[prost(btree_map = "uint32, uint64", tag = "8")]
+    /// By the route's template, and then by method.
+    pub endpoints: BTreeMap<String, BTreeMap<String, Totals>>,
     pub statuses: BTreeMap<u32, u64>,
     /// The busiest client addresses.
-    #[prost(message, repeated, tag = "9")]
     pub addresses: Vec<AddressCount>,
-    /// Of the bodies of reads.
-    #[prost(uint64, tag = "10")]
-    pub read_request_bytes: u64,
 }
 
-/// The first field of a [`Summary`], for reports that read many and need no more.
-#[derive(Clone, Copy, PartialEq, Message)]
-pub struct SummaryPrefix {
-    #[prost(message, required, tag = "1")]
-    pub totals: Totals,
+/// Changes a value, which starts as the default. A map's `entry` would clone the name each time.
+fn update<V: Default>(map: &mut BTreeMap<String, V>, name: &str, change: impl FnOnce(&mut V)) {
+    match map.get_mut(name) {
+        Some(value) => change(value),
+        None => change(map.entry(name.into()).or_default()),
+    }
+}
+
+fn add_each<K: Ord, V: Default + AddAssign>(sums: &mut BTreeMap<K, V>, more: BTreeMap<K, V>) {
+    for (name, value) in more {
+        *sums.entry(name).or_default() += value;
+    }
 }
 
 impl Summary {
     pub fn add_request(&mut self, entry: &UsageEntry) {
+        let context = &entry.context;
         let one = Totals {
             requests: 1,
             successes: entry.succeeded().into(),
             response_ms: entry.response_ms.into(),
         };
         self.totals += one;
-        self.writes += u64::from(entry.context.write);
-        let hour = (entry.context.at.rem_euclid(DAY) / HOUR) as u32;
+        self.writes += u64::from(context.write);
+        let hour = (context.at.rem_euclid(DAY) / HOUR) as u32;
         *self.hours.entry(hour).or_default() += one;
         *self.statuses.entry(entry.status).or_default() += 1;
-        // The map's `entry` would clone the name for every request.
-        if let Some(totals) = self.endpoints.get_mut(&entry.context.endpoint) {
-            *totals += one;
-        } else {
-            self.endpoints.insert(entry.context.endpoint.clone(), one);
-        }
+        let method = METHODS.into_iter().find(|known| *known == context.method);
+        update(&mut self.endpoints, &context.endpoint, |methods| {
+            update(methods, method.unwrap_or(OTHER_METHOD), |sum| *sum += one);
+        });
     }
 
     /// The requests from `start` on, where this is the summary of `day`. Both are whole hours.
@@ -160,11 +197,59 @@ impl Summary {
             }
         }
     }
+
+    /// Adds another part of the same day.
+    pub fn merge(&mut self, other: Self) {
+        self.totals += other.totals;
+        self.expected = self.expected.saturating_add(other.expected);
+        self.writes += other.writes;
+        self.read_bytes = self.read_bytes.saturating_add(other.read_bytes);
+        self.write_bytes = self.write_bytes.saturating_add(other.write_bytes);
+        self.read_request_bytes = self
+            .read_request_bytes
+            .saturating_add(other.read_request_bytes);
+        add_each(&mut self.hours, other.hours);
+        add_each(&mut self.statuses, other.statuses);
+        for (endpoint, methods) in other.endpoints {
+            add_each(self.endpoints.entry(endpoint).or_default(), methods);
+        }
+        self.merge_addresses(other.addresses);
+    }
+
+    /// Taking the first weight that has no place from all the others keeps the promises of
+    /// [`Self::add_address`] (Agarwal and others, "Mergeable Summaries").
+    fn merge_addresses(&mut self, others: Vec<AddressCount>) {
+        for other in others {
+            match self.addresses.iter_mut().find(|known| known.ip == other.ip) {
+                Some(known) => {
+                    known.count += other.count;
+                    known.weight += other.weight;
+                    known.last_seen = known.last_seen.max(other.last_seen);
+                }
+                None => self.addresses.push(other),
+            }
+        }
+        if self.addresses.len() <= MAX_ADDRESSES {
+            return;
+        }
+        self.addresses
+            .sort_by_key(|address| Reverse((address.weight, address.count)));
+        let left_out = self.addresses[MAX_ADDRESSES].weight;
+        self.addresses.truncate(MAX_ADDRESSES);
+        for kept in &mut self.addresses {
+            kept.weight -= left_out;
+        }
+    }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::net::Ipv4Addr;
+
+    use proptest::prelude::*;
+
     use super::*;
+    use crate::policy::seeded_proptest_config;
 
     #[test]
     fn a_span_of_hours_may_begin_before_within_or_after_a_day() {
@@ -188,7 +273,7 @@ mod tests {
         for n in 0..1_000_000_u32 {
             // Every tenth request is from the same address.
             let address = if n % 10 == 9 { 1 } else { n + 2 };
-            summary.add_address(&std::net::Ipv4Addr::from(address).to_string(), 0);
+            summary.add_address(&Ipv4Addr::from(address).to_string(), 0);
         }
         let busiest = summary
             .addresses
@@ -196,6 +281,37 @@ mod tests {
             .max_by_key(|address| address.count)
             .unwrap();
         assert_eq!((&*busiest.ip, busiest.count), ("0.0.0.1", 100_000));
-        assert!(summary.encoded_len() < 1_000);
+        assert!(serde_json::to_string(&summary.addresses).unwrap().len() < 1_000);
+    }
+
+    proptest! {
+        #![proptest_config(seeded_proptest_config(100))]
+
+        #[test]
+        fn merged_parts_keep_each_frequent_address_and_count_none_too_high(
+            parts in prop::collection::vec(
+                prop::collection::vec(prop_oneof![1 => 0_u32..4, 5 => 0_u32..500], 0..200),
+                1..20,
+            ),
+        ) {
+            let mut merged = Summary::default();
+            let mut exact: BTreeMap<String, u64> = BTreeMap::new();
+            for addresses in parts {
+                let mut part = Summary::default();
+                for address in addresses {
+                    part.add_address(&address.to_string(), 0);
+                    *exact.entry(address.to_string()).or_default() += 1;
+                }
+                merged.merge(part);
+            }
+            prop_assert!(merged.addresses.len() <= MAX_ADDRESSES);
+            let requests: u64 = exact.values().sum();
+            for (ip, count) in exact {
+                match merged.addresses.iter().find(|kept| kept.ip == ip) {
+                    Some(kept) => prop_assert!(kept.count <= count),
+                    None => prop_assert!(count * 33 <= requests),
+                }
+            }
+        }
     }
 }

@@ -12,6 +12,11 @@ use crate::model::names::WorkspaceId;
 use crate::model::time::{DAY, Timestamp};
 use crate::model::usage::{BillingItem, Party};
 
+pub(super) const BILL_LINE: &str = "month, workspace_id, subscriber, quota_bucket, billing_outcome";
+pub(super) const ADD_TO_BILL: &str = "DO UPDATE SET period_end = excluded.period_end, \
+     requests = billing.requests + excluded.requests, \
+     billable_units = billing.billable_units + excluded.billable_units";
+
 /// Names one line of a bill.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct BillId<'a> {
@@ -71,6 +76,7 @@ fn read_billing_item(row: &Row) -> Result<BillingItem> {
 }
 
 impl Tx {
+    /// On PostgreSQL it appends [deltas](super::deltas).
     pub async fn add_to_bills(&mut self, bills: &BTreeMap<BillId<'_>, BillDelta>) -> Result<()> {
         let rows = bills.iter().map(|(id, delta)| {
             row! {
@@ -85,11 +91,11 @@ impl Tx {
                 "billable_units" => delta.units,
             }
         });
-        let add = "ON CONFLICT (month, workspace_id, subscriber, quota_bucket, billing_outcome) \
-             DO UPDATE SET period_end = excluded.period_end, \
-             requests = billing.requests + excluded.requests, \
-             billable_units = billing.billable_units + excluded.billable_units";
-        self.upsert("billing", rows.collect(), add).await
+        if self.is_postgres() {
+            return self.insert("billing_deltas", rows.collect()).await;
+        }
+        let add = format!("ON CONFLICT ({BILL_LINE}) {ADD_TO_BILL}");
+        self.upsert("billing", rows.collect(), &add).await
     }
 
     /// For one workspace, or for all that there have been.
@@ -102,7 +108,7 @@ impl Tx {
         let query = sql(format!(
             "SELECT {LINE}, min(month) AS period_start, max(period_end) AS period_end, \
              CAST(sum(requests) AS BIGINT) AS requests, \
-             CAST(sum(billable_units) AS BIGINT) AS billable_units FROM billing WHERE month IN "
+             CAST(sum(billable_units) AS BIGINT) AS billable_units FROM billing_sums WHERE month IN "
         ));
         let query = match periods {
             BillPeriods::BeginningIn(month) => {

@@ -45,6 +45,8 @@ pub enum StoreError {
     LostWrite,
     #[error("an earlier statement of the transaction failed or was cancelled")]
     Interrupted,
+    #[error("another replica kept storing the same entries")]
+    Overtaken,
     #[error("the connection that listens for changes was lost")]
     ListenerLost,
     #[error("only PostgreSQL sends notifications of changes")]

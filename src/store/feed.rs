@@ -88,7 +88,7 @@ impl Tx {
         lease: Duration,
     ) -> Result<()> {
         let query = sql(
-            "INSERT INTO replicas (id, applied, lease_until) VALUES (?, \
+            "INSERT INTO replicas (id, reads_usage_totals, applied, lease_until) VALUES (?, true, \
              coalesce((SELECT revision FROM changes WHERE revision = ? AND stamp = ?), -1), \
              clock_timestamp() + ? * interval '1 millisecond') \
              ON CONFLICT (id) DO UPDATE \

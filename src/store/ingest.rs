@@ -1,11 +1,15 @@
-//! What makes ingest idempotent: its lock, the dedup ids that are stored, and the open streams.
+//! What makes ingest idempotent: the dedup ids that are stored, and the open streams.
+//!
+//! The ingest lock is for rare work that must not overlap with a batch's commit: erasing, deleting
+//! a workspace, and migrating. Batches hold it shared, so they do not wait for each other. A replica
+//! of release 0.1.0 holds it alone for each batch, since it writes back what it has read.
 
 use std::collections::BTreeMap;
 
 use super::bulk::row;
 use super::query::sql;
 use super::values::Row;
-use super::{Result, Store, Tx};
+use super::{Result, Tx};
 use crate::model::entry::DedupId;
 use crate::model::time::Timestamp;
 
@@ -32,30 +36,29 @@ fn read_stream(row: &Row) -> Result<(DedupId, u64)> {
     Ok((id, row.get("minutes")?))
 }
 
-impl Store {
-    /// Begins a transaction that holds the usage lock, and so may read a rollup, change it and
-    /// write it back. These run one at a time across all replicas.
-    pub async fn ingest(&self) -> Result<Tx> {
-        let mut tx = self.write().await?;
-        tx.exclude_ingest().await?;
-        Ok(tx)
-    }
-}
-
 impl Tx {
-    /// Waits for the batches that are being committed, and holds up all others until this
-    /// transaction ends.
+    /// Takes the ingest lock alone: waits for the batches that are being committed, and holds up
+    /// all others until this transaction ends.
     pub async fn exclude_ingest(&mut self) -> Result<()> {
+        self.take_ingest_lock("pg_advisory_xact_lock").await
+    }
+
+    /// Takes the ingest lock shared. Call it before locking any row of usage.
+    pub async fn join_ingest(&mut self) -> Result<()> {
+        self.take_ingest_lock("pg_advisory_xact_lock_shared").await
+    }
+
+    async fn take_ingest_lock(&mut self, function: &str) -> Result<()> {
         if !self.is_postgres() {
             return Ok(());
         }
         // The number spells "kwusage".
-        self.execute_script("SELECT pg_advisory_xact_lock(30249179508533093)")
+        self.execute_script(format!("SELECT {function}(30249179508533093)"))
             .await
     }
 
     /// Those of these blocks that are stored, each with its bits.
-    pub async fn dedup_blocks(&mut self, ids: Vec<BlockId>) -> Result<Vec<(BlockId, Vec<u8>)>> {
+    pub async fn dedup_blocks(&mut self, ids: &[BlockId]) -> Result<Vec<(BlockId, Vec<u8>)>> {
         // `CROSS JOIN` makes SQLite look up each wanted row, in place of scanning the table.
         let statement = "WITH wanted ({columns}) AS ({rows}) \
              SELECT s.origin, s.block, s.bits FROM wanted w CROSS JOIN usage_seen s \
@@ -67,11 +70,34 @@ impl Tx {
         found.iter().map(read_block).collect()
     }
 
+    /// Locks these blocks, which must be in order, and returns their bits. One that is not stored
+    /// gets the bits that are given.
+    pub async fn lock_dedup_blocks(
+        &mut self,
+        blocks: &[(BlockId, Vec<u8>)],
+        now: Timestamp,
+    ) -> Result<Vec<(BlockId, Vec<u8>)>> {
+        let touch = "touched_at = excluded.touched_at RETURNING origin, block, bits";
+        let found = self.upsert_dedup_blocks(blocks, now, touch).await?;
+        found.iter().map(read_block).collect()
+    }
+
     pub async fn put_dedup_blocks(
         &mut self,
-        blocks: Vec<(BlockId, Vec<u8>)>,
+        blocks: &[(BlockId, Vec<u8>)],
         now: Timestamp,
     ) -> Result<()> {
+        let replace = "bits = excluded.bits, touched_at = excluded.touched_at";
+        self.upsert_dedup_blocks(blocks, now, replace).await?;
+        Ok(())
+    }
+
+    async fn upsert_dedup_blocks(
+        &mut self,
+        blocks: &[(BlockId, Vec<u8>)],
+        now: Timestamp,
+        set: &str,
+    ) -> Result<Vec<Row>> {
         let rows = blocks.iter().map(|(id, bits)| {
             row! {
                 "origin" => id.origin,
@@ -80,15 +106,32 @@ impl Tx {
                 "touched_at" => now,
             }
         });
-        let replace = "ON CONFLICT (origin, block) DO UPDATE \
-             SET bits = excluded.bits, touched_at = excluded.touched_at";
-        self.upsert("usage_seen", rows.collect(), replace).await
+        let statement = format!(
+            "INSERT INTO usage_seen ({{columns}}) {{rows}} \
+             ON CONFLICT (origin, block) DO UPDATE SET {set}"
+        );
+        self.fetch_bulk(&statement, rows.collect()).await
     }
 
-    /// Removes these streams from the open ones, and returns the minutes that each was billed.
-    pub async fn take_streams(&mut self, ids: &[DedupId]) -> Result<Vec<(DedupId, u64)>> {
+    /// Those of these streams that are open, with the minutes that each has been billed.
+    pub async fn open_streams(&mut self, ids: &[DedupId]) -> Result<BTreeMap<DedupId, u64>> {
+        let statement =
+            "SELECT origin, serial, minutes FROM usage_streams WHERE ({columns}) IN ({rows})";
+        self.fetch_streams(statement, ids).await
+    }
+
+    /// As [`Self::open_streams`], and removes them. The lock on its dedup block guards a stream.
+    pub async fn take_streams(&mut self, ids: &[DedupId]) -> Result<BTreeMap<DedupId, u64>> {
         let statement = "DELETE FROM usage_streams WHERE ({columns}) IN ({rows}) \
              RETURNING origin, serial, minutes";
+        self.fetch_streams(statement, ids).await
+    }
+
+    async fn fetch_streams(
+        &mut self,
+        statement: &str,
+        ids: &[DedupId],
+    ) -> Result<BTreeMap<DedupId, u64>> {
         let wanted = ids
             .iter()
             .map(|id| row! { "origin" => id.origin, "serial" => id.serial });

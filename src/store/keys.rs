@@ -26,7 +26,10 @@ fn select_keys(workspace: WorkspaceId) -> SqlQuery {
     const SELECT: &str = concat!(
         "SELECT ",
         key_columns!(),
-        ", a.last_used_at FROM keys k \
+        ", coalesce((SELECT max(d.last_used_at) FROM usage_deltas d \
+         WHERE d.workspace_id = k.workspace_id AND d.key_id = k.id \
+         AND d.last_used_at > coalesce(a.last_used_at, 0)), a.last_used_at) AS last_used_at \
+         FROM keys k \
          LEFT JOIN key_activity a ON a.workspace_id = k.workspace_id AND a.key_id = k.id \
          WHERE k.workspace_id = ?"
     );
@@ -113,6 +116,11 @@ impl Tx {
             .push_if_some(" AND k.expires_at < ?", filter.expires_before)
             .push_if_some(
                 " AND (a.last_used_at IS NULL OR a.last_used_at < ?)",
+                filter.unused_since,
+            )
+            .push_if_some(
+                " AND coalesce((SELECT max(d.last_used_at) FROM usage_deltas d \
+                 WHERE d.workspace_id = k.workspace_id AND d.key_id = k.id), -1) < ?",
                 filter.unused_since,
             )
             .push_if_some(" AND k.id < ?", filter.page.after())

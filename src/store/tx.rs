@@ -38,6 +38,11 @@ impl Tx {
         matches!(self.connection, TxConnection::Postgres(_))
     }
 
+    /// The clause, or nothing on SQLite, whose one writer needs no locks on rows.
+    pub(super) fn row_lock(&self, clause: &'static str) -> &'static str {
+        if self.is_postgres() { clause } else { "" }
+    }
+
     /// Has PostgreSQL's row-level security hide every other workspace's rows, or with `None` show
     /// them again. Returns the earlier confinement. SQLite hides nothing, so a query must still
     /// name its workspace.

@@ -1,8 +1,6 @@
 //! Removes what could identify a person, and keeps the totals. It works in short transactions,
 //! apart from admin writes, so that a revocation never waits for it.
 
-use std::collections::BTreeMap;
-
 use super::ingest::UsageStore;
 use crate::model::names::WorkspaceId;
 use crate::model::time::Timestamp;
@@ -11,6 +9,8 @@ use crate::store::{DayRow, ErasureTarget, Result, Tx};
 impl UsageStore {
     /// Erases from the rollups and from the raw rows. Returns how many raw rows it changed.
     pub async fn erase(&self, workspace: WorkspaceId, target: ErasureTarget<'_>) -> Result<u64> {
+        self.fold_workspace(workspace).await?;
+        self.convert_workspace(workspace).await?;
         self.erase_from_rollups(workspace, target).await?;
         self.erase_requests(workspace, Some(target)).await
     }
@@ -42,24 +42,25 @@ impl UsageStore {
         let mut after = None;
         loop {
             let mut tx = self.begin_confined(workspace).await?;
-            let days = tx.days_after(workspace, after.as_ref()).await?;
+            let mut days = tx.days_after(workspace, after.as_ref()).await?;
             let Some((last, _)) = days.last() else {
                 return Ok(());
             };
             after = Some(last.clone());
-            let mut changed = BTreeMap::new();
-            for (id, mut day) in days {
-                if remove_addresses(&mut day, target) {
-                    changed.insert(id, day);
-                }
+            days.retain_mut(|(_, day)| remove_addresses(day, target));
+            if !days.is_empty() {
+                tx.join_ingest().await?;
+                let ids: Vec<_> = days.iter().map(|(id, _)| id).collect();
+                let mut locked = tx.lock_days(&ids).await?;
+                locked.retain_mut(|(_, day)| remove_addresses(day, target));
+                tx.replace_days(&locked).await?;
             }
-            tx.put_days(&changed).await?;
             tx.commit().await?;
         }
     }
 
     async fn begin_confined(&self, workspace: WorkspaceId) -> Result<Tx> {
-        let mut tx = self.store.ingest().await?;
+        let mut tx = self.store.write().await?;
         tx.confine(Some(workspace)).await?;
         Ok(tx)
     }

@@ -1,7 +1,7 @@
 //! Stores batches, each in one transaction, and sets aside as dead letters what the database
 //! refuses.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::BTreeSet;
 
 use parking_lot::Mutex;
 use prost::Message;
@@ -19,6 +19,8 @@ use crate::telemetry::METRICS;
 
 /// Enough to single out two bad entries from a full batch.
 const MAX_SPLITS: usize = 24;
+/// Each further attempt needs another replica to have stored some of the same entries.
+const MAX_ATTEMPTS: usize = 5;
 /// Starts the id of a dead letter that holds a damaged spool file in place of a batch.
 const DAMAGED_PREFIX: &str = "damaged-";
 
@@ -183,38 +185,54 @@ impl UsageStore {
 
     async fn write_batch(&self, batch: &UsageBatch, now: Timestamp) -> Result<()> {
         self.add_partitions(batch, now).await?;
-        let mut tx = self.store.ingest().await?;
+        for _ in 0..MAX_ATTEMPTS {
+            if self.try_batch(batch, now).await? {
+                return Ok(());
+            }
+            tracing::debug!("storing a batch again, since what it had read has changed");
+        }
+        Err(StoreError::Overtaken)
+    }
+
+    /// Does the long work without a lock, on what it has read. Then it locks that, and commits if it
+    /// still holds. Returns `false` if it does not.
+    async fn try_batch(&self, batch: &UsageBatch, now: Timestamp) -> Result<bool> {
+        let workspaces = workspace_ids(batch);
+        let streams = stream_ids(batch);
+        let mut tx = self.store.write().await?;
+        let stored_workspaces = tx.stored_workspaces(&workspaces).await?;
+        let schedules = tx.billing_schedules(&workspaces).await?;
+        let mut stored_ids = DedupSet::load(&mut tx, batch).await?;
+        let open_streams = tx.open_streams(&streams).await?;
+
+        let mut update = RollupUpdate::new(batch, &mut stored_ids, open_streams.clone(), schedules);
         // A deleted workspace, or one that only a static key names, gets a bill, but no rollups or
         // raw rows.
-        let workspaces = workspace_ids(batch);
-        let stored_workspaces = tx.lock_workspaces(workspaces.clone()).await?;
-        let mut stored_ids = DedupSet::load(&mut tx, batch).await?;
-
-        let mut update = RollupUpdate::new(batch);
-        update.schedules = tx.billing_schedules(&Vec::from_iter(workspaces)).await?;
-        update
-            .days
-            .retain(|id, _| stored_workspaces.contains(&id.workspace));
-        tx.load_days(&mut update.days).await?;
-        let open_streams = tx.take_streams(&stream_ids(batch)).await?;
-        update.streams.extend(open_streams);
-
-        update.apply(&mut stored_ids);
-        update
-            .activity
-            .retain(|(workspace, _), _| stored_workspaces.contains(workspace));
+        let mut days = update.take_days();
+        days.retain(|day| stored_workspaces.contains(&day.id.workspace));
         update.ended.retain(|entry| {
             let workspace = WorkspaceId(entry.context.workspace_id);
             stored_workspaces.contains(&workspace) && self.keeps_raw_row(entry, now)
         });
-
-        stored_ids.save(&mut tx, now).await?;
-        tx.put_days(&update.days).await?;
-        tx.put_streams(&update.streams, now).await?;
+        tx.add_usage(days).await?;
         tx.add_to_bills(&update.bills).await?;
-        tx.record_activity(&update.activity).await?;
         tx.insert_requests(&update.ended).await?;
-        tx.commit().await
+
+        if self.store.is_shared() {
+            tx.join_ingest().await?;
+            if tx.lock_workspaces(&workspaces).await? != stored_workspaces
+                || !stored_ids.lock(&mut tx, now).await?
+            {
+                return Ok(false);
+            }
+        }
+        if tx.take_streams(&streams).await? != open_streams {
+            return Ok(false);
+        }
+        tx.put_streams(&update.streams, now).await?;
+        stored_ids.save(&mut tx, now).await?;
+        tx.commit().await?;
+        Ok(true)
     }
 
     /// Each in a transaction of its own, since it takes locks that admin writes would wait for.
@@ -261,10 +279,11 @@ fn batch_of(entries: Vec<UsageEntry>) -> UsageBatch {
     }
 }
 
-fn workspace_ids(batch: &UsageBatch) -> HashSet<WorkspaceId> {
+fn workspace_ids(batch: &UsageBatch) -> Vec<WorkspaceId> {
     let of_entries = batch.entries.iter().map(|entry| entry.context.workspace_id);
     let of_counts = batch.counts.iter().map(|count| count.workspace_id);
-    of_entries.chain(of_counts).map(WorkspaceId).collect()
+    let distinct: BTreeSet<i64> = of_entries.chain(of_counts).collect();
+    distinct.into_iter().map(WorkspaceId).collect()
 }
 
 fn stream_ids(batch: &UsageBatch) -> Vec<DedupId> {

@@ -43,8 +43,10 @@
 //! request that it both decided and received the entry for leaves no trace.
 
 mod batching;
+mod conversion;
 mod dedup;
 mod erase;
+mod fold;
 mod ingest;
 mod recorder;
 pub mod reports;
@@ -53,6 +55,7 @@ mod retention;
 mod rollup;
 mod spool;
 
+pub use self::conversion::Conversion;
 pub use self::ingest::UsageStore;
 pub use self::recorder::Recorder;
 #[cfg(any(test, feature = "fuzz"))]

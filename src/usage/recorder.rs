@@ -76,7 +76,12 @@ impl Recorder {
     /// Flushes, replays the spool and expires old usage until `stop`, and then flushes once more.
     pub async fn run(&self, stop: CancellationToken) {
         let background = stop.run_until_cancelled(async {
-            tokio::join!(self.keep_replaying(), self.usage_store.keep_expiring())
+            tokio::join!(
+                self.keep_replaying(),
+                self.usage_store.keep_expiring(),
+                self.usage_store.keep_folding(),
+                self.usage_store.keep_converting(),
+            )
         });
         // Cancelled when the last flush is done or is out of time, whichever comes first.
         let give_up = CancellationToken::new();

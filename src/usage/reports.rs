@@ -5,12 +5,13 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
 
 use crate::model::names::WorkspaceId;
-use crate::model::summary::{Summary, Totals};
+use crate::model::summary::{Summary, Totals, UNKNOWN_METHOD};
 use crate::model::time::{DAY, HOUR, Timestamp};
 use crate::model::usage::{
-    AddressUsage, DailyItem, DayUsage, Days, EndpointUsage, HourUsage, Statistics, Traffic, Usage,
+    AddressUsage, DailyItem, DayUsage, Days, EndpointUsage, HourUsage, MethodUsage, Statistics,
+    Traffic, Usage,
 };
-use crate::store::{Result, Tx};
+use crate::store::{Detail, Result, Tx};
 
 const TOP_ADDRESSES: usize = 20;
 
@@ -23,17 +24,20 @@ impl SummariesByDay {
         workspace: WorkspaceId,
         credentials: &[&str],
         days: Days,
+        detail: Detail,
     ) -> Result<Self> {
         let mut by_day: BTreeMap<Timestamp, Vec<Summary>> = BTreeMap::new();
-        for (id, day) in tx.days_of(workspace, credentials, days).await? {
+        for (id, day) in tx.days_of(workspace, credentials, days, detail).await? {
             by_day.entry(id.day).or_default().push(day.summary);
         }
         Ok(Self(by_day))
     }
 
-    /// A day that both have is replaced, and so does not count twice.
-    fn merge(&mut self, other: Self) {
-        self.0.extend(other.0);
+    /// Adds the days that it lacks.
+    fn fill_in(&mut self, other: Self) {
+        for (day, summaries) in other.0 {
+            self.0.entry(day).or_insert(summaries);
+        }
     }
 
     fn within(&self, days: Days) -> impl Iterator<Item = &Summary> {
@@ -77,16 +81,13 @@ pub async fn usage(
     now: Timestamp,
 ) -> Result<Usage> {
     let last_30_days = Days::ending(now, 30);
-    let mut summaries = SummariesByDay::load(tx, workspace, credentials, days).await?;
+    let mut summaries =
+        SummariesByDay::load(tx, workspace, credentials, days, Detail::Everything).await?;
     if last_30_days.first < days.first || last_30_days.last > days.last {
-        summaries.merge(SummariesByDay::load(tx, workspace, credentials, last_30_days).await?);
+        let recent = SummariesByDay::load(tx, workspace, credentials, last_30_days, Detail::Hours);
+        summaries.fill_in(recent.await?);
     }
-    let mut use_times = Vec::new();
-    for credential in credentials {
-        if let Some(first_and_last) = tx.activity(workspace, credential).await? {
-            use_times.extend(first_and_last);
-        }
-    }
+    let activity = tx.activity(workspace, credentials).await?;
 
     let traffic = Traffic::from(summaries.totals(days));
     let hourly: Vec<HourUsage> = (-23..=0)
@@ -101,8 +102,8 @@ pub async fn usage(
             avg_response_ms: traffic.avg_response_ms,
             success_count: traffic.success_count,
             failure_count: traffic.failure_count,
-            first_used_at: use_times.iter().min().copied(),
-            last_used_at: use_times.iter().max().copied(),
+            first_used_at: activity.map(|span| span.first),
+            last_used_at: activity.map(|span| span.last),
         },
         endpoints: merge_endpoints(summaries.within(days)),
         hourly,
@@ -117,19 +118,37 @@ pub async fn usage(
 
 /// The busiest first.
 fn merge_endpoints<'a>(summaries: impl Iterator<Item = &'a Summary>) -> Vec<EndpointUsage> {
-    let mut merged: BTreeMap<&str, Totals> = BTreeMap::new();
-    for (endpoint, totals) in summaries.flat_map(|summary| &summary.endpoints) {
-        *merged.entry(endpoint).or_default() += *totals;
+    let mut merged: BTreeMap<&str, BTreeMap<&str, Totals>> = BTreeMap::new();
+    for (endpoint, methods) in summaries.flat_map(|summary| &summary.endpoints) {
+        let sums = merged.entry(endpoint).or_default();
+        for (method, totals) in methods {
+            *sums.entry(method).or_default() += *totals;
+        }
     }
     let mut endpoints: Vec<EndpointUsage> = merged
         .into_iter()
-        .map(|(endpoint, totals)| EndpointUsage {
-            endpoint: endpoint.into(),
-            traffic: totals.into(),
-        })
+        .map(|(endpoint, methods)| endpoint_usage(endpoint, methods))
         .collect();
     endpoints.sort_by_key(|usage| Reverse(usage.traffic.requests));
     endpoints
+}
+
+fn endpoint_usage(endpoint: &str, mut by_method: BTreeMap<&str, Totals>) -> EndpointUsage {
+    let totals: Totals = by_method.values().copied().sum();
+    by_method.remove(UNKNOWN_METHOD);
+    let mut methods: Vec<MethodUsage> = by_method
+        .into_iter()
+        .map(|(method, totals)| MethodUsage {
+            method: method.into(),
+            traffic: totals.into(),
+        })
+        .collect();
+    methods.sort_by_key(|usage| Reverse(usage.traffic.requests));
+    EndpointUsage {
+        endpoint: endpoint.into(),
+        traffic: totals.into(),
+        methods,
+    }
 }
 
 fn merge_statuses<'a>(summaries: impl Iterator<Item = &'a Summary>) -> BTreeMap<u32, u64> {
@@ -175,7 +194,7 @@ pub async fn last_24h(
 ) -> Result<HashMap<String, u64>> {
     let start = now.floor(HOUR).plus(-23 * HOUR);
     let days = tx
-        .days_of(workspace, credentials, Days::ending(now, 2))
+        .days_of(workspace, credentials, Days::ending(now, 2), Detail::Hours)
         .await?;
     let mut requests: HashMap<String, u64> = HashMap::new();
     for (id, day) in days {
@@ -191,7 +210,7 @@ pub async fn daily(
     credential: &str,
     days: Days,
 ) -> Result<Vec<DailyItem>> {
-    let summaries = SummariesByDay::load(tx, workspace, &[credential], days).await?;
+    let summaries = SummariesByDay::load(tx, workspace, &[credential], days, Detail::Sums).await?;
     let empty = Summary::default();
     let items = days.iter().map(|day| {
         let summary = summaries.0.get(&day).and_then(|of_day| of_day.last());

@@ -92,6 +92,7 @@ impl RequestCounter {
             first_at,
             last_at,
             expected: 0,
+            dedup_id: None,
         });
         count.first_at = count.first_at.min(first_at);
         count.last_at = count.last_at.max(last_at);

@@ -27,7 +27,8 @@ impl UsageStore {
         let raw_cutoff = days_ago(self.settings.raw_days);
         let rollup_cutoff = days_ago(self.settings.rollup_days);
         loop {
-            let mut tx = self.store.ingest().await?;
+            let mut tx = self.store.write().await?;
+            tx.join_ingest().await?;
             let days = tx.expire_days(rollup_cutoff).await?;
             let requests = tx.expire_requests(raw_cutoff).await?;
             if days == 0 && requests == 0 {

@@ -1,184 +1,151 @@
 //! Works out what a batch adds to the rollups. It does no I/O: [`super::ingest`] loads what it
 //! needs and writes what it changed.
 
-use std::borrow::Cow;
 use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 
 use super::dedup::DedupSet;
 use crate::model::billing_day::BillingSchedule;
 use crate::model::entry::{
-    BillingOutcome, Bucket, DedupId, KEYS_AT_SITE, RequestCount, SITE_CREDENTIAL, UsageBatch,
-    UsageContext, UsageEntry,
+    BillingOutcome, Bucket, DedupId, KEYS_AT_SITE, RequestCount, UsageBatch, UsageContext,
+    UsageEntry,
 };
 use crate::model::names::WorkspaceId;
 use crate::model::time::{DAY, MINUTE, Timestamp};
-use crate::store::{ActivitySpan, BillDelta, BillId, DayId, DayRow, WHOLE_WORKSPACE};
+use crate::store::{ActivitySpan, BillDelta, BillId, DayDelta, DayId, DayRow, WHOLE_WORKSPACE};
 
-/// The rollups that one entry adds to.
-struct EntryDays {
-    credential: DayId,
-    workspace: DayId,
-    /// For a key's request that was bound to a site. A site's own credential has a rollup already.
-    site: Option<DayId>,
+/// Whose day a rollup is.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Subject<'b> {
+    Credential(&'b str),
+    Workspace,
+    /// The keys' requests that were bound to this site. Its own credential has a rollup already.
+    KeysAtSite(&'b str),
 }
 
-impl EntryDays {
-    fn new(context: &UsageContext) -> Self {
-        let day = |credential: String| day_id(context.workspace_id, credential, context.at);
-        let is_key = !context.credential.starts_with(SITE_CREDENTIAL);
-        let site = if is_key && !context.site.is_empty() {
-            Some(day(format!("{KEYS_AT_SITE}{}", context.site)))
-        } else {
-            None
-        };
-        Self {
-            credential: day(context.credential.clone()),
-            workspace: day(WHOLE_WORKSPACE.into()),
-            site,
+impl<'b> Subject<'b> {
+    /// Those that an entry adds to.
+    fn all_of(context: &'b UsageContext) -> impl Iterator<Item = Self> {
+        let is_key_at_site = context.key_id().is_some() && !context.site.is_empty();
+        [Self::Credential(&context.credential), Self::Workspace]
+            .into_iter()
+            .chain(is_key_at_site.then_some(Self::KeysAtSite(&context.site)))
+    }
+
+    fn stored_name(self) -> String {
+        match self {
+            Self::Credential(credential) => credential.into(),
+            Self::Workspace => WHOLE_WORKSPACE.into(),
+            Self::KeysAtSite(site) => format!("{KEYS_AT_SITE}{site}"),
         }
     }
-
-    fn iter(&self) -> impl Iterator<Item = &DayId> {
-        [&self.credential, &self.workspace]
-            .into_iter()
-            .chain(&self.site)
-    }
 }
 
-fn day_id(workspace: i64, credential: String, at: i64) -> DayId {
-    DayId {
-        day: Timestamp(at).floor(DAY),
-        workspace: WorkspaceId(workspace),
-        credential,
-    }
-}
-
-/// The credentials whose rollups a count adds to.
-fn count_credentials(count: &RequestCount) -> [&str; 2] {
-    [&count.credential, WHOLE_WORKSPACE]
-}
-
-/// One batch's changes. Make it with [`Self::new`], load what is stored into `days` and `streams`,
-/// call [`Self::apply`], and then write the public fields.
+/// One batch's changes.
+#[derive(Default)]
 pub struct RollupUpdate<'b> {
-    batch: &'b UsageBatch,
-    /// One for each of the batch's entries, in their order.
-    entry_days: Vec<EntryDays>,
-    /// Only the days in this map are added to.
-    pub days: BTreeMap<DayId, DayRow>,
+    /// A workspace that has none is billed by calendar month.
+    schedules: HashMap<WorkspaceId, BillingSchedule>,
+    /// By workspace, subject and day.
+    days: foldhash::HashMap<(i64, Subject<'b>, Timestamp), DayDelta>,
     /// The open streams, and the minutes that each has been billed.
     pub streams: BTreeMap<DedupId, u64>,
-    /// A workspace that has none is billed by calendar month.
-    pub schedules: HashMap<WorkspaceId, BillingSchedule>,
     pub bills: BTreeMap<BillId<'b>, BillDelta>,
-    pub activity: BTreeMap<(WorkspaceId, Cow<'b, str>), ActivitySpan>,
     /// The requests that have ended, for their raw rows.
     pub ended: Vec<&'b UsageEntry>,
 }
 
 impl<'b> RollupUpdate<'b> {
-    /// Starts with an empty row for each day that the batch adds to.
-    pub fn new(batch: &'b UsageBatch) -> Self {
-        let entry_days: Vec<EntryDays> = batch
-            .entries
-            .iter()
-            .map(|entry| EntryDays::new(&entry.context))
-            .collect();
-        let mut days = BTreeMap::new();
-        for id in entry_days.iter().flat_map(EntryDays::iter) {
-            if !days.contains_key(id) {
-                days.insert(id.clone(), DayRow::default());
+    /// Adds up what `stored_ids` does not have yet, and puts its ids there.
+    pub fn new(
+        batch: &'b UsageBatch,
+        stored_ids: &mut DedupSet,
+        open_streams: BTreeMap<DedupId, u64>,
+        schedules: HashMap<WorkspaceId, BillingSchedule>,
+    ) -> Self {
+        let mut update = Self {
+            schedules,
+            streams: open_streams,
+            ..Self::default()
+        };
+        let mut is_batch_new = None;
+        for count in &batch.counts {
+            let is_new = match count.dedup_id {
+                Some(own_id) => stored_ids.insert(own_id),
+                None => *is_batch_new.get_or_insert_with(|| stored_ids.insert(batch.dedup_id)),
+            };
+            if is_new {
+                update.add_count(count);
             }
         }
-        for count in batch.counts.iter().filter(|count| count.expected > 0) {
-            for credential in count_credentials(count) {
-                let id = day_id(count.workspace_id, credential.into(), count.last_at);
-                days.entry(id).or_default();
-            }
-        }
-        Self {
-            batch,
-            entry_days,
-            days,
-            streams: BTreeMap::new(),
-            schedules: HashMap::new(),
-            bills: BTreeMap::new(),
-            activity: BTreeMap::new(),
-            ended: Vec::new(),
-        }
-    }
-
-    /// Adds what `stored_ids` does not have yet, and puts its ids there.
-    pub fn apply(&mut self, stored_ids: &mut DedupSet) {
-        let batch = self.batch;
-        if stored_ids.insert(batch.dedup_id) {
-            for count in &batch.counts {
-                self.add_count(count);
-            }
-        }
-        let entry_days = std::mem::take(&mut self.entry_days);
-        for (entry, days) in batch.entries.iter().zip(entry_days) {
-            let billed_minutes = self.streams.remove(&entry.context.dedup_id);
+        for entry in &batch.entries {
+            let billed_minutes = update.streams.remove(&entry.context.dedup_id);
             let is_new = stored_ids.insert(entry.context.dedup_id);
             // A request that is neither new nor an open stream has ended, so this entry is a copy
             // or came late.
             if is_new || billed_minutes.is_some() {
-                self.add_entry(entry, days, billed_minutes);
+                update.add_entry(entry, billed_minutes);
             }
         }
+        update
+    }
+
+    /// In the order of their ids, which is that of the indexes.
+    pub fn take_days(&mut self) -> Vec<DayDelta> {
+        let mut days: Vec<DayDelta> = std::mem::take(&mut self.days).into_values().collect();
+        days.sort_unstable_by(|one, other| one.id.cmp(&other.id));
+        days
+    }
+
+    /// Also notes the use.
+    fn day(&mut self, workspace: i64, subject: Subject<'b>, used: ActivitySpan) -> &mut DayRow {
+        let day = used.last.floor(DAY);
+        let delta = self
+            .days
+            .entry((workspace, subject, day))
+            .or_insert_with(|| DayDelta {
+                id: DayId {
+                    workspace: WorkspaceId(workspace),
+                    credential: subject.stored_name(),
+                    day,
+                },
+                row: DayRow::default(),
+                activity: used,
+            });
+        delta.activity.merge(used);
+        &mut delta.row
     }
 
     fn add_count(&mut self, count: &'b RequestCount) {
-        let span = ActivitySpan {
+        let used = ActivitySpan {
             first: Timestamp(count.first_at),
             last: Timestamp(count.last_at),
         };
-        for credential in count_credentials(count) {
-            let id = day_id(count.workspace_id, credential.into(), count.last_at);
-            if let Some(day) = self.days.get_mut(&id) {
-                day.summary.expected += count.expected;
-            }
-            self.add_activity(id.workspace, credential.into(), span);
+        for subject in [Subject::Credential(&count.credential), Subject::Workspace] {
+            let summary = &mut self.day(count.workspace_id, subject, used).summary;
+            summary.expected = summary.expected.saturating_add(count.expected);
         }
-    }
-
-    fn add_activity(
-        &mut self,
-        workspace: WorkspaceId,
-        credential: Cow<'b, str>,
-        span: ActivitySpan,
-    ) {
-        let known = self.activity.entry((workspace, credential)).or_insert(span);
-        known.first = known.first.min(span.first);
-        known.last = known.last.max(span.last);
     }
 
     /// `billed_minutes` is set for a stream that an earlier entry has counted. A request is counted
     /// at its first entry, and its bytes at its last.
-    fn add_entry(&mut self, entry: &'b UsageEntry, days: EntryDays, billed_minutes: Option<u64>) {
+    fn add_entry(&mut self, entry: &'b UsageEntry, billed_minutes: Option<u64>) {
         let context = &entry.context;
         let at = Timestamp(context.at);
         let is_first_entry = billed_minutes.is_none();
-        for id in days.iter() {
-            let Some(day) = self.days.get_mut(id) else {
-                continue;
-            };
+        let used = ActivitySpan {
+            first: at,
+            last: at,
+        };
+        for subject in Subject::all_of(context) {
+            let day = self.day(context.workspace_id, subject, used);
             if is_first_entry {
                 day.summary.add_request(entry);
-                add_address(id, day, context);
+                add_address(subject, day, context);
             }
             if !entry.open {
                 day.summary.add_bytes(entry);
             }
-        }
-        // Any other rollup gets its activity from the gateway's counts.
-        if let Some(site) = days.site {
-            let span = ActivitySpan {
-                first: at,
-                last: at,
-            };
-            self.add_activity(site.workspace, site.credential.into(), span);
         }
         if is_first_entry {
             let delta = BillDelta {
@@ -269,24 +236,25 @@ impl<'b> RollupUpdate<'b> {
     }
 }
 
-fn add_address(id: &DayId, day: &mut DayRow, context: &UsageContext) {
+fn add_address(subject: Subject<'_>, day: &mut DayRow, context: &UsageContext) {
     if context.ip.is_empty() {
         return;
     }
     // A subscriber's addresses stay in its own keys' days, where erasure finds them.
-    if !context.subscriber.is_empty() && id.credential != context.credential {
+    if !context.subscriber.is_empty() && !matches!(subject, Subject::Credential(_)) {
         return;
     }
     day.summary.add_address(&context.ip, context.at);
     day.subscriber.clone_from(&context.subscriber);
 }
 
-/// Adds a batch to empty rollups, and encodes them.
+/// Adds a batch to empty rollups, and merges them.
 #[cfg(any(test, feature = "fuzz"))]
 pub fn roll_up_alone(batch: &UsageBatch) {
-    let mut update = RollupUpdate::new(batch);
-    update.apply(&mut DedupSet::default());
-    for day in update.days.values() {
-        prost::Message::encode_to_vec(&day.summary);
+    let mut stored_ids = DedupSet::default();
+    let mut update = RollupUpdate::new(batch, &mut stored_ids, BTreeMap::new(), HashMap::new());
+    let mut merged = DayRow::default();
+    for day in update.take_days() {
+        merged.merge(day.row);
     }
 }

@@ -161,6 +161,7 @@ fn large_batch() -> UsageBatch {
         first_at: at(NOON).0,
         last_at: at(NOON).0,
         expected: 5_002,
+        dedup_id: None,
     };
     UsageBatch {
         dedup_id: DedupId {

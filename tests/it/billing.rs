@@ -161,6 +161,11 @@ fn assert_key_report(stack: &Stack, main: &Key) {
             "/guarded 100 0 100"
         ]
     );
+    let by_method = ["method", "requests", "failure_count"];
+    assert_eq!(
+        pick(&key["endpoints"][0]["methods"], &by_method),
+        ["GET 5700 700", "POST 1200 0"]
+    );
     assert_eq!(
         key["status_codes"],
         json!({"200": 6200, "201": 1000, "400": 300, "403": 100, "500": 400})
@@ -271,7 +276,7 @@ fn a_bill_outlives_its_keys_and_its_workspace_and_is_not_inherited_with_the_name
     assert_eq!(
         stack
             .keyward
-            .query("SELECT count(*) FROM usage_requests UNION ALL SELECT count(*) FROM usage_days"),
+            .query("SELECT count(*) FROM usage_requests UNION ALL SELECT count(*) FROM usage_sums"),
         ["0", "0"]
     );
 }

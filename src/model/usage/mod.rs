@@ -62,6 +62,16 @@ pub struct EndpointUsage {
     pub endpoint: String,
     #[serde(flatten)]
     pub traffic: Traffic,
+    /// Busiest first. It leaves out the requests that release 0.1.0 stored.
+    pub methods: Vec<MethodUsage>,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct MethodUsage {
+    /// One of HTTP's nine, or `OTHER`.
+    pub method: String,
+    #[serde(flatten)]
+    pub traffic: Traffic,
 }
 
 #[derive(Debug, Serialize, ToSchema)]
