@@ -239,7 +239,9 @@ impl Call {
         // fails part-way, it can be asked for again.
         tx.commit().await?;
         let usage_store = &self.gateway().recorder.usage_store;
-        let requests = usage_store.erase(scope.workspace.id, erasing).await?;
+        let requests = usage_store
+            .erase(scope.workspace.id, erasing, self.now)
+            .await?;
         Ok(Erased { requests })
     }
 

@@ -119,7 +119,8 @@ impl Call {
             CacheTag::Slug(workspace.slug),
         ]);
         tx.invalidate(sites.into_iter().map(CacheTag::Site));
-        tx.commit().await
+        tx.commit().await?;
+        Ok(usage_store.erase_from_dead_letters(workspace.id).await?)
     }
 
     /// Upstreams know tenants by slug. So only the admin token may take one that a deleted

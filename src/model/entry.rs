@@ -168,6 +168,12 @@ choice! {
 const MAX_STREAM_MINUTES: u64 = 366 * 24 * 60;
 
 impl UsageEntry {
+    pub fn erase_personal_data(&mut self) {
+        self.context.ip.clear();
+        self.path.clear();
+        self.user_agent.clear();
+    }
+
     pub fn succeeded(&self) -> bool {
         matches!(self.status, 101 | 200..400)
     }

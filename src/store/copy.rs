@@ -28,6 +28,7 @@ const TABLES: &[&str] = &[
     "billing",
     "former_billing_days",
     "usage_requests",
+    "usage_erasures",
     "usage_seen",
     "usage_streams",
     "usage_dead_letters",

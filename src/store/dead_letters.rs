@@ -53,6 +53,13 @@ impl Tx {
             .await
     }
 
+    pub async fn replace_dead_letter(&mut self, id: &str, batch: Vec<u8>) -> Result<()> {
+        let query = sql("UPDATE usage_dead_letters SET batch = ? WHERE id = ?")
+            .bind(batch)
+            .bind(id);
+        self.execute(query).await
+    }
+
     pub async fn delete_dead_letter(&mut self, id: &str) -> Result<()> {
         let query = sql("DELETE FROM usage_dead_letters WHERE id = ?").bind(id);
         self.execute(query).await

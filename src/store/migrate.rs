@@ -47,6 +47,7 @@ const MIGRATIONS: &[Migration] = &[
     migration!("0008_billing_periods.sql"),
     migration!("0009_request_log.sql"),
     migration!("0010_usage_totals.sql"),
+    migration!("0011_erasures.sql"),
 ];
 
 impl Migration {
@@ -192,6 +193,7 @@ mod tests {
         "eee9717a9f67618ad41bf4a60b33d6c1743e741247ead82a08c915cf8953d638",
         "4d5ca4e5bc5b295850d5a2df61fe3b2ec227ccc1d451040baca1c7cae6a76a73",
         "3f6642d0910b782d9d8c47fd8bb4604a9a5c5d31554e6e179113317b7cb15ae4",
+        "37bc344a2fd28dd460894a240ce8be9279b3a54bccc39f24f83be33116914daa",
     ];
     const POSTGRES_CHECKSUMS: &[&str] = &[
         "46386d8ca912846cec171f66677476a4f5c080d451b182c2fb73d8b42cd7fef7",
@@ -203,6 +205,7 @@ mod tests {
         "6b4004acf6d6e687672ff84081d82db36beb4bcd150846d2f20796d3bb553b89",
         "577c858d8a1821c2de0b9e7f921b52feb5668c01c6d7da1fe8fa871264d8fe51",
         "0270e482a5540cc02bfeb6820cc1aad9fa03dbf2e9a9eaecd147d565af05f6c9",
+        "85839d15148df4841d8f4579b93323f381d7dbc0f443016a3133400ce5c2e3b1",
     ];
 
     /// If this fails for an edit, undo it and add a migration. For a new one, add its checksums.

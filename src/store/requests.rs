@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use super::bulk::{NamedRow, RowValues, row};
 use super::query::sql;
-use super::{Result, Tx};
+use super::{ErasureTarget, Result, Tx};
 use crate::model::entry::UsageEntry;
 use crate::model::names::WorkspaceId;
 use crate::model::problem::RequestId;
@@ -13,13 +13,6 @@ use crate::model::time::{DAY, Timestamp};
 
 /// Keeps each transaction short, so that other writers do not wait long.
 const ROWS_PER_TRANSACTION: u64 = 10_000;
-
-/// Whose rows lose their address, user agent and path.
-#[derive(Debug, Clone, Copy)]
-pub enum ErasureTarget<'a> {
-    Address(&'a str),
-    Subscriber(&'a str),
-}
 
 /// What one call of [`Tx::erase_requests`] did.
 pub struct ErasureStep {

@@ -1,14 +1,25 @@
 //! Removes what could identify a person, and keeps the totals. It works in short transactions,
 //! apart from admin writes, so that a revocation never waits for it.
 
-use super::ingest::UsageStore;
+use super::ingest::{UsageStore, workspace_ids};
+use crate::model::entry::UsageBatch;
 use crate::model::names::WorkspaceId;
 use crate::model::time::Timestamp;
 use crate::store::{DayRow, ErasureTarget, Result, Tx};
 
 impl UsageStore {
-    /// Erases from the rollups and from the raw rows. Returns how many raw rows it changed.
-    pub async fn erase(&self, workspace: WorkspaceId, target: ErasureTarget<'_>) -> Result<u64> {
+    /// Erases from the rollups, the dead letters and the raw rows, and has later batches do the
+    /// same for the requests up to `now`. Returns how many raw rows it changed.
+    pub async fn erase(
+        &self,
+        workspace: WorkspaceId,
+        target: ErasureTarget<'_>,
+        now: Timestamp,
+    ) -> Result<u64> {
+        let mut tx = self.begin_confined(workspace).await?;
+        tx.record_erasure(workspace, target, now).await?;
+        tx.commit().await?;
+        self.erase_from_dead_letters(workspace).await?;
         self.fold_workspace(workspace).await?;
         self.convert_workspace(workspace).await?;
         self.erase_from_rollups(workspace, target).await?;
@@ -64,6 +75,19 @@ impl UsageStore {
         tx.confine(Some(workspace)).await?;
         Ok(tx)
     }
+}
+
+/// For a batch that is kept or sent on whole. Deleting a workspace erases too.
+pub(super) async fn apply_erasures(tx: &mut Tx, batch: &mut UsageBatch) -> Result<()> {
+    let stored_workspaces = tx.stored_workspaces(&workspace_ids(batch)).await?;
+    let erasures = tx.erasures(&batch.entries).await?;
+    for entry in &mut batch.entries {
+        let workspace = WorkspaceId(entry.context.workspace_id);
+        if !stored_workspaces.contains(&workspace) || erasures.covers(entry) {
+            entry.erase_personal_data();
+        }
+    }
+    Ok(())
 }
 
 /// Returns whether it removed any.

@@ -44,6 +44,7 @@
 
 mod batching;
 mod conversion;
+mod dead_letters;
 mod dedup;
 mod erase;
 mod fold;

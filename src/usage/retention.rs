@@ -35,6 +35,7 @@ impl UsageStore {
                 // The large tables are done, and these are small enough for one transaction.
                 tx.expire_bills(rollup_cutoff).await?;
                 tx.expire_dead_letters(rollup_cutoff).await?;
+                tx.expire_erasures(rollup_cutoff).await?;
                 tx.expire_ingest_records(days_ago(DEDUP_DAYS)).await?;
                 return tx.commit().await;
             }

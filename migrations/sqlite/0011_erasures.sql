@@ -1,0 +1,8 @@
+-- What has been erased, for the entries that were still on their way. A fingerprint is 24 bits of a hash: too few to
+-- tell the address or the subscriber from.
+CREATE TABLE usage_erasures (
+    workspace_id INTEGER NOT NULL REFERENCES workspaces ON DELETE CASCADE,
+    fingerprint  INTEGER NOT NULL,
+    erased_at    INTEGER NOT NULL,
+    PRIMARY KEY (workspace_id, fingerprint)
+) STRICT, WITHOUT ROWID;
