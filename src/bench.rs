@@ -153,19 +153,18 @@ pub fn metrics() -> impl AsyncFnMut() -> bool {
     }
 }
 
-/// Stores this many entries in SQLite, in one flush.
+/// Stores this many entries in SQLite, through the spool.
 pub async fn sink(folder: &Path, entries: usize) -> Result<impl AsyncFnMut() -> bool + use<>> {
-    let recorder = Recorder::new(
-        UsageStore::new(store(folder).await?, Config::without_file().settings.usage),
-        folder,
-    );
-    let spool = folder.join("spool");
+    let store = store(folder).await?;
+    let folder = folder.to_owned();
     let stopped = CancellationToken::new();
     stopped.cancel();
     Ok(async move || {
+        let usage_store = UsageStore::new(store.clone(), Config::without_file().settings.usage);
+        let recorder = Arc::new(Recorder::new(usage_store, &folder));
         let entry = |index: usize| {
             let context = UsageContext {
-                dedup_id: recorder.request_counter.dedup_id(),
+                dedup_id: recorder.dedup_id(),
                 at: Timestamp::now().0,
                 request_id: rand::random::<[u8; 16]>().into(),
                 workspace_id: ACME.0,
@@ -184,10 +183,12 @@ pub async fn sink(folder: &Path, entries: usize) -> Result<impl AsyncFnMut() -> 
                 ..UsageEntry::default()
             }
         };
-        recorder.add((0..entries).map(entry).collect());
-        // A recorder that has been stopped flushes once.
-        recorder.run(stopped.clone()).await;
-        !spool.exists()
+        recorder.add(&Vec::from_iter((0..entries).map(entry)));
+        let before = METRICS.usage_stored.get();
+        // A recorder that has been stopped writes one segment, and stores it.
+        recorder.keep_spooling(stopped.clone()).await;
+        recorder.keep_storing().await;
+        METRICS.usage_stored.get() - before == entries as u64
     })
 }
 

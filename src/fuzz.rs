@@ -259,19 +259,16 @@ fn descriptor(bytes: &[u8]) {
     }
 }
 
-fn spool_file(body: &[u8]) -> Vec<u8> {
-    [&crc32fast::hash(body).to_be_bytes(), body].concat()
-}
-
-/// A file that was changed does not read, and whatever does read can be added up.
+/// A frame that was changed does not read, and whatever does read can be added up.
 fn spool(body: &[u8]) {
-    let mut file = spool_file(body);
-    if let Some(batch) = usage::decode_spool_file(&file) {
+    let mut segment = usage::encode_frame(&[body]);
+    for batch in usage::decode_frames(&segment).flatten() {
         usage::roll_up_alone(&batch);
         assert_eq!(Message::decode(&batch.encode_to_vec()[..]), Ok(batch));
     }
-    file[body.len() / 2] ^= 1;
-    assert!(usage::decode_spool_file(&file).is_none());
+    segment[4 + body.len() / 2] ^= 1;
+    assert!(usage::decode_frames(&segment).all(|frame| frame.is_err()));
+    assert!(usage::decode_frames(body).count() <= body.len());
 }
 
 /// The output is the same however the input is cut, and its data is JSON without the field that is
@@ -364,7 +361,7 @@ fn every_target_takes_its_seeds_and_each_prefix_of_them() {
 
 #[test]
 fn the_seeds_of_files_are_valid_files() {
-    assert!(usage::decode_spool_file(&spool_file(SPOOL_SEED)).is_some());
+    assert!(usage::decode_frames(&usage::encode_frame(&[SPOOL_SEED])).all(|frame| frame.is_ok()));
     assert_eq!(cli::read_import(CSV_SEED, false).valid.len(), 1);
     assert_eq!(cli::read_import(JSON_SEED, true).valid.len(), 1);
 }

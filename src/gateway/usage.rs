@@ -30,8 +30,8 @@ impl Gateway {
         // In shadow mode the upstream answers what would have been refused, and that must not be
         // billed.
         let is_tracked = route.track_usage && (outcome.is_ok() || context.is_enforcing());
-        let counter = &self.recorder.request_counter;
-        counter.count(tenant.id, &credential, context.now, is_tracked);
+        self.recorder
+            .count(tenant.id, &credential, context.now, is_tracked);
         if !is_tracked {
             return None;
         }
@@ -43,7 +43,7 @@ impl Gateway {
         };
         let subscriber = caller.subscriber.as_ref().map(|subscriber| &*subscriber.id);
         Some(UsageContext {
-            dedup_id: counter.dedup_id(),
+            dedup_id: self.recorder.dedup_id(),
             at: context.now.0,
             request_id: id.0.to_be_bytes().into(),
             workspace_id: tenant.id.0,

@@ -22,6 +22,8 @@ use crate::telemetry::Throttle;
 
 /// Envoy sends what it has buffered in one message, which is large after an outage.
 const MAX_MESSAGE_BYTES: usize = 64 << 20;
+/// Checks share this thread, and get their turn between the parts of a large message.
+const ENTRIES_PER_TURN: usize = 128;
 
 /// Why a log entry could not be read. Its request shows as `unreported`.
 #[derive(Debug, thiserror::Error)]
@@ -66,12 +68,19 @@ impl AccessLogService for AccessLog {
             if let Some(identifier) = &logs.identifier {
                 is_slot_log = identifier.log_name == slot_log::LOG_NAME;
             }
-            let reports = read_entries(logs, is_slot_log, Timestamp::now());
-            if !reports.usage.is_empty() {
-                self.gateway.recorder.add(reports.usage);
-            }
-            for report in reports.slots {
-                report.apply(&self.gateway.slots, &link.0).await;
+            let received = Timestamp::now();
+            let entries = logs.http_logs.unwrap_or_default().log_entry;
+            for (index, part) in entries.chunks(ENTRIES_PER_TURN).enumerate() {
+                if index > 0 {
+                    tokio::task::yield_now().await;
+                }
+                let reports = read_entries(part, is_slot_log, received);
+                if !reports.usage.is_empty() {
+                    self.gateway.recorder.add(&reports.usage);
+                }
+                for report in reports.slots {
+                    report.apply(&self.gateway.slots, &link.0).await;
+                }
             }
         }
         tracing::debug!("an access-log stream has ended");
@@ -89,7 +98,7 @@ impl Drop for LostOnDrop {
     }
 }
 
-/// What the entries of one message say.
+/// What the entries of a message say.
 #[derive(Default)]
 struct LogReports {
     usage: Vec<UsageEntry>,
@@ -97,11 +106,11 @@ struct LogReports {
 }
 
 /// Each entry is decoded by itself, so that a bad one costs no other.
-fn read_entries(logs: AccessLogs, is_slot_log: bool, received: Timestamp) -> LogReports {
+fn read_entries(entries: &[Bytes], is_slot_log: bool, received: Timestamp) -> LogReports {
     static LINES: Throttle = Throttle::per_second(1);
     let mut reports = LogReports::default();
-    for bytes in logs.http_logs.into_iter().flat_map(|logs| logs.log_entry) {
-        if let Err(error) = reports.add(bytes, is_slot_log, received)
+    for bytes in entries {
+        if let Err(error) = reports.add(bytes.clone(), is_slot_log, received)
             && LINES.allows()
         {
             tracing::warn!(%error, "an access-log entry was skipped");
@@ -264,7 +273,12 @@ mod tests {
             log_entries: Some(LogEntries::HttpLogs(HttpAccessLogEntries { log_entry })),
         };
         let view = AccessLogs::decode(&message.encode_to_vec()[..]).unwrap();
-        let read = read_entries(view, false, Timestamp(161_000)).usage;
+        let read = read_entries(
+            &view.http_logs.unwrap().log_entry,
+            false,
+            Timestamp(161_000),
+        )
+        .usage;
 
         let end = UsageEntry {
             context,

@@ -244,6 +244,15 @@ pub struct RequestCount {
     pub dedup_id: Option<DedupId>,
 }
 
+impl RequestCount {
+    /// Adds another count of the same credential and day.
+    pub fn merge(&mut self, other: &Self) {
+        self.first_at = self.first_at.min(other.first_at);
+        self.last_at = self.last_at.max(other.last_at);
+        self.expected = self.expected.saturating_add(other.expected);
+    }
+}
+
 /// What is stored in one transaction. Storing it again changes nothing.
 #[derive(Clone, PartialEq, Message)]
 pub struct UsageBatch {

@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
+use tokio::runtime::Handle;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 use super::error::StartError;
+use super::runtimes::RuntimePool;
 use super::{admin_token, plan_check, static_secrets, stores};
 use crate::cache::Cache;
 use crate::config::{Service, Settings};
@@ -36,6 +38,25 @@ struct DatabaseComponents {
     /// Each wakes a task that has work to do after a reload.
     static_keys_changed: Arc<Notify>,
     limits_changed: Arc<Notify>,
+    usage_threads: UsageThreads,
+}
+
+/// Usage shares no thread with look-ups. The spool has one to itself, so that no batch delays it.
+struct UsageThreads {
+    spool: Handle,
+    store: Handle,
+    _runtimes: RuntimePool,
+}
+
+impl UsageThreads {
+    fn start() -> std::io::Result<Self> {
+        let mut runtimes = RuntimePool::default();
+        Ok(Self {
+            spool: runtimes.add("usage-spool".into())?,
+            store: runtimes.add("usage-store".into())?,
+            _runtimes: runtimes,
+        })
+    }
 }
 
 impl Components {
@@ -99,6 +120,7 @@ impl Components {
                 manager,
                 static_keys_changed: Arc::default(),
                 limits_changed: Arc::default(),
+                usage_threads: UsageThreads::start().map_err(StartError::Thread)?,
             }),
         })
     }
@@ -159,8 +181,7 @@ impl Components {
     /// Does the background work until `stop`. It then flushes what is held in memory, and closes
     /// the store.
     pub async fn run_background(self: Arc<Self>, stop: CancellationToken) {
-        // Each job is a task of its own, so that a long batch of usage cannot hold up a lease or a
-        // quota.
+        // Each job is a task of its own, so that a long one cannot hold up a lease or a quota.
         let mut tasks = JoinSet::new();
         tasks.spawn({
             let limiter = self.limiter.clone();
@@ -217,10 +238,10 @@ impl DatabaseComponents {
             let stop = stop.clone();
             async move { cache.follow(stop).await }
         });
-        tasks.spawn({
-            let recorder = self.gateway.recorder.clone();
-            let stop = stop.clone();
-            async move { recorder.run(stop).await }
-        });
+        let recorder = self.gateway.recorder.clone();
+        tasks.spawn_on(recorder.clone().keep_storing(), &self.usage_threads.store);
+        let stop = stop.clone();
+        let spooling = async move { recorder.keep_spooling(stop).await };
+        tasks.spawn_on(spooling, &self.usage_threads.spool);
     }
 }

@@ -62,7 +62,7 @@ pub async fn serve(config: Config, file: WatchedConfig) -> Result<(), StartError
     let (readiness, health_service) = Readiness::new("the stores").await;
     let ops_listener = Listener::bind("ops", &settings.ops_addr, None).await?;
     ops_listener.serve_http(readiness.router(), &ops_connections);
-    let runtimes = Arc::new(RuntimePool::start().map_err(StartError::Thread)?);
+    let runtimes = Arc::new(RuntimePool::for_grpc().map_err(StartError::Thread)?);
 
     let components = tokio::select! {
         components = Components::open(&settings, policy) => Arc::new(components?),

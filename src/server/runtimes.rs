@@ -1,5 +1,5 @@
-//! A single-threaded runtime for each CPU core. A gRPC connection and all of its calls stay on one
-//! of them, which costs far less than handing each call to another thread.
+//! Single-threaded runtimes. There is one for each CPU core, where a gRPC connection and all of its
+//! calls stay, which costs far less than handing each call to another thread. Usage has two more.
 
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
@@ -19,18 +19,25 @@ pub struct RuntimePool {
 }
 
 impl RuntimePool {
-    pub fn start() -> std::io::Result<Self> {
+    pub fn for_grpc() -> std::io::Result<Self> {
         let mut pool = Self::default();
         for index in 0..thread::available_parallelism()?.get() {
-            let runtime = Builder::new_current_thread().enable_all().build()?;
-            pool.runtimes.push(Arc::new(runtime.handle().clone()));
-            let stop = pool.stop.clone();
-            let thread = thread::Builder::new()
-                .name(format!("grpc-{index}"))
-                .spawn(move || runtime.block_on(stop.cancelled()))?;
-            pool.threads.push(thread);
+            pool.add(format!("grpc-{index}"))?;
         }
         Ok(pool)
+    }
+
+    /// Starts a runtime on a thread of this name.
+    pub fn add(&mut self, name: String) -> std::io::Result<Handle> {
+        let runtime = Builder::new_current_thread().enable_all().build()?;
+        let handle = runtime.handle().clone();
+        self.runtimes.push(Arc::new(handle.clone()));
+        let stop = self.stop.clone();
+        let thread = thread::Builder::new()
+            .name(name)
+            .spawn(move || runtime.block_on(stop.cancelled()))?;
+        self.threads.push(thread);
+        Ok(handle)
     }
 
     /// The runtime with the fewest connections. Hold the handle for as long as the connection

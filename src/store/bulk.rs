@@ -86,6 +86,7 @@ impl Tx {
                 .collect();
             let query = SqlQuery::with_args(statement.replace("{rows}", &values), args);
             results.extend(self.fetch_rows(query).await?);
+            self.pace.rest().await;
         }
         Ok(results)
     }

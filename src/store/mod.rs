@@ -20,6 +20,7 @@ mod keys;
 mod migrate;
 mod old_days;
 mod orgs;
+mod pace;
 mod plans;
 mod postgres;
 mod postgres_url;
@@ -51,6 +52,7 @@ pub use self::deltas::{DayDelta, DeltaTable};
 pub use self::erasures::{ErasureTarget, Erasures};
 pub use self::error::{Result, StoreError};
 pub use self::ingest::BlockId;
+pub use self::pace::Pace;
 use self::postgres::{Pool, Postgres};
 use self::query::sql;
 pub use self::retired_names::NameKind;
@@ -81,6 +83,15 @@ impl Store {
     pub fn postgres(url: &str) -> Result<Self> {
         let options = postgres_url::parse(url)?;
         Ok(Self(Backend::Postgres(Postgres::new(options))))
+    }
+
+    /// The same database, with connections of its own for [`Self::write`]. A connection is driven
+    /// by the runtime that opened it, so one runtime's must not serve another's work.
+    pub fn with_own_writers(&self) -> Self {
+        match &self.0 {
+            Backend::Sqlite(_) => self.clone(),
+            Backend::Postgres(postgres) => Self(Backend::Postgres(postgres.with_own_background())),
+        }
     }
 
     /// Whether other processes may be writing to it.

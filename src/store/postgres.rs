@@ -64,7 +64,7 @@ pub struct Postgres {
     pub reads: Arc<Pool>,
     /// For admins' writes.
     pub changes: Arc<Pool>,
-    /// For usage, migrations and pruning.
+    /// For migrations, erasure and pruning.
     pub background: Arc<Pool>,
     /// For the change log and the lease.
     pub feed: Arc<Pool>,
@@ -75,22 +75,23 @@ impl Postgres {
     pub fn new(options: PgConnectOptions) -> Self {
         let options = Arc::new(options);
         let server: Arc<Mutex<CurrentServer>> = Arc::default();
-        let pool = |size| {
-            Arc::new(Pool {
-                options: options.clone(),
-                server: server.clone(),
-                permits: Arc::new(Semaphore::new(size)),
-                idle: Mutex::default(),
-            })
-        };
+        let pool = |size| Pool::new(&options, &server, size);
         Self {
             lookups: pool(6),
             reads: pool(4),
             changes: pool(1),
-            background: pool(2),
+            background: pool(1),
             feed: pool(1),
             options,
             server,
+        }
+    }
+
+    /// One connection stores batches, and the other folds and expires.
+    pub fn with_own_background(&self) -> Self {
+        Self {
+            background: Pool::new(&self.options, &self.server, 2),
+            ..self.clone()
         }
     }
 
@@ -113,6 +114,19 @@ pub struct Pool {
 }
 
 impl Pool {
+    fn new(
+        options: &Arc<PgConnectOptions>,
+        server: &Arc<Mutex<CurrentServer>>,
+        size: usize,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            options: options.clone(),
+            server: server.clone(),
+            permits: Arc::new(Semaphore::new(size)),
+            idle: Mutex::default(),
+        })
+    }
+
     pub async fn read(self: &Arc<Self>) -> Result<Transaction> {
         self.begin(BEGIN_READ, None).await
     }

@@ -7,7 +7,7 @@ use sqlx::{AssertSqlSafe, Executor};
 use super::query::SqlQuery;
 use super::sqlite::SqliteHandle;
 use super::values::Row;
-use super::{Result, postgres};
+use super::{Pace, Result, postgres};
 use crate::model::key::Key;
 use crate::model::names::WorkspaceId;
 
@@ -23,6 +23,8 @@ pub struct Tx {
     confined_to: Option<WorkspaceId>,
     /// Each key that it has written other than to revoke it, as it was written.
     pub(super) written_keys: Vec<Key>,
+    /// Of its bulk statements on SQLite, which run in this process.
+    pub(super) pace: Pace,
 }
 
 impl Tx {
@@ -31,7 +33,12 @@ impl Tx {
             connection,
             confined_to: None,
             written_keys: Vec::new(),
+            pace: Pace::flat_out(),
         }
+    }
+
+    pub fn set_pace(&mut self, pace: Pace) {
+        self.pace = pace.resumed();
     }
 
     pub(super) fn is_postgres(&self) -> bool {

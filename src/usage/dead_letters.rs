@@ -9,7 +9,7 @@ use crate::model::entry::{UsageBatch, UsageEntry};
 use crate::model::names::WorkspaceId;
 use crate::model::time::Timestamp;
 use crate::model::usage::{DeadLetter, Retried};
-use crate::store::{Result, StoreError, Tx};
+use crate::store::{Pace, Result, StoreError, Tx};
 use crate::telemetry::METRICS;
 
 /// Enough to single out two bad entries from a full batch.
@@ -27,8 +27,9 @@ impl UsageStore {
         &self,
         batch: &UsageBatch,
         now: Timestamp,
+        pace: Pace,
     ) -> Result<()> {
-        match self.store_batch(batch, now).await {
+        match self.store_batch(batch, now, pace).await {
             Ok(()) => return Ok(()),
             Err(error) if error.is_transient() => return Err(error),
             Err(error) => tracing::debug!(%error, "splitting a batch that the database refused"),
@@ -42,7 +43,7 @@ impl UsageStore {
         let mut parts = vec![batch_of(batch.entries.clone()), counts_only];
         let mut splits = 0;
         while let Some(mut part) = parts.pop() {
-            match self.store_batch(&part, now).await {
+            match self.store_batch(&part, now, pace).await {
                 Ok(()) => {}
                 Err(error) if error.is_transient() => return Err(error),
                 Err(_) if part.entries.len() > 1 && splits < MAX_SPLITS => {
@@ -134,7 +135,7 @@ impl UsageStore {
                 return Ok(false);
             }
         };
-        if let Err(error) = self.store_batch(&batch, now).await {
+        if let Err(error) = self.store_batch(&batch, now, Pace::flat_out()).await {
             if error.is_transient() {
                 return Err(error);
             }

@@ -11,7 +11,7 @@ use crate::config::UsageSettings;
 use crate::model::entry::{DedupId, UsageBatch, UsageEntry};
 use crate::model::names::WorkspaceId;
 use crate::model::time::{DAY, Timestamp};
-use crate::store::{Erasures, Result, Store, StoreError};
+use crate::store::{Erasures, Pace, Result, Store, StoreError};
 use crate::telemetry::METRICS;
 
 /// Each further attempt needs another replica to have stored some of the same entries.
@@ -35,9 +35,19 @@ impl UsageStore {
         }
     }
 
+    /// For a runtime of its own.
+    pub(super) fn with_own_writers(&self) -> Self {
+        Self::new(self.store.with_own_writers(), self.settings)
+    }
+
     /// Stores all of a batch or none of it.
-    pub(super) async fn store_batch(&self, batch: &UsageBatch, now: Timestamp) -> Result<()> {
-        if let Err(error) = self.write_batch(batch, now).await {
+    pub(super) async fn store_batch(
+        &self,
+        batch: &UsageBatch,
+        now: Timestamp,
+        pace: Pace,
+    ) -> Result<()> {
+        if let Err(error) = self.write_batch(batch, now, pace).await {
             // The cause may be a partition that has been dropped.
             self.partitions.lock().clear();
             return Err(error);
@@ -46,10 +56,10 @@ impl UsageStore {
         Ok(())
     }
 
-    async fn write_batch(&self, batch: &UsageBatch, now: Timestamp) -> Result<()> {
+    async fn write_batch(&self, batch: &UsageBatch, now: Timestamp, pace: Pace) -> Result<()> {
         self.add_partitions(batch, now).await?;
         for _ in 0..MAX_ATTEMPTS {
-            if self.try_batch(batch, now).await? {
+            if self.try_batch(batch, now, pace).await? {
                 return Ok(());
             }
             tracing::debug!("storing a batch again, since what it had read has changed");
@@ -59,10 +69,11 @@ impl UsageStore {
 
     /// Does the long work without a lock, on what it has read. Then it locks that, and commits if it
     /// still holds. Returns `false` if it does not.
-    async fn try_batch(&self, batch: &UsageBatch, now: Timestamp) -> Result<bool> {
+    async fn try_batch(&self, batch: &UsageBatch, now: Timestamp, pace: Pace) -> Result<bool> {
         let workspaces = workspace_ids(batch);
         let streams = stream_ids(batch);
         let mut tx = self.store.write().await?;
+        tx.set_pace(pace);
         let stored_workspaces = tx.stored_workspaces(&workspaces).await?;
         let schedules = tx.billing_schedules(&workspaces).await?;
         let erasures = tx.erasures(&batch.entries).await?;

@@ -48,6 +48,7 @@ mod dead_letters;
 mod dedup;
 mod erase;
 mod fold;
+mod frames;
 mod ingest;
 mod recorder;
 pub mod reports;
@@ -55,12 +56,17 @@ mod request_counter;
 mod retention;
 mod rollup;
 mod spool;
+mod storer;
+mod writer;
 
 pub use self::conversion::Conversion;
 pub use self::ingest::UsageStore;
 pub use self::recorder::Recorder;
 #[cfg(any(test, feature = "fuzz"))]
-pub use self::{rollup::roll_up_alone, spool::decode as decode_spool_file};
+pub use self::{
+    frames::{decode_frames, encode_frame},
+    rollup::roll_up_alone,
+};
 
 #[cfg(test)]
 mod tests;

@@ -1,228 +1,144 @@
-//! Queues entries, and flushes them with the gateway's counts into the database or the spool. No
+//! Takes entries and the gateway's counts, and keeps track of them until they are stored. No
 //! request waits for anything here.
 
+use std::collections::{BTreeMap, VecDeque};
 use std::path::Path;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
-use tokio::task::block_in_place;
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use super::batching::into_batches;
+use super::frames::encode_entry;
 use super::ingest::UsageStore;
 use super::request_counter::RequestCounter;
-use super::spool::{self, Spool};
-use crate::model::entry::{UsageBatch, UsageEntry};
+use super::spool::Spool;
+use crate::model::entry::{DedupId, UsageBatch, UsageEntry};
+use crate::model::names::WorkspaceId;
 use crate::model::time::Timestamp;
-use crate::store::StoreError;
 use crate::telemetry::{METRICS, Throttle};
 
-/// With Envoy's own second of buffering, traffic shows within five.
-const FLUSH_EVERY: Duration = Duration::from_millis(2_500);
-/// A queue of this many entries is flushed early.
-const FLUSH_THRESHOLD: usize = 30_000;
-const MAX_QUEUED: usize = 120_000;
-const REPLAY_EVERY: Duration = Duration::from_secs(1);
-const STORE_TIMEOUT: Duration = Duration::from_secs(10);
-/// Once the process is stopping, what the database has not taken by then goes to the spool.
-const STOP_TIMEOUT: Duration = Duration::from_secs(3);
+/// The most entries in memory: those that wait for the next frame, and those that the spool could
+/// not take.
+const MAX_IN_MEMORY: usize = 120_000;
+
+/// The entries that wait for the next frame.
+#[derive(Default)]
+pub(super) struct Queue {
+    pub encoded: Vec<u8>,
+    pub entries: usize,
+}
+
+/// A segment that this process has written in the last few seconds.
+pub(super) struct FreshSegment {
+    pub entries: usize,
+    pub opened_at: Instant,
+}
+
+/// A segment that the spool could not take.
+pub(super) struct UnspooledSegment {
+    pub frames: Vec<u8>,
+    /// Why it could not.
+    pub reason: String,
+}
 
 pub struct Recorder {
-    pub request_counter: RequestCounter,
-    pub usage_store: Arc<UsageStore>,
-    queue: Mutex<Vec<UsageEntry>>,
-    flush_early: Notify,
-    spool: Spool,
-    /// The last write failed, so batches go straight to the spool until a replay works.
-    is_spooling: AtomicBool,
+    pub usage_store: UsageStore,
+    pub(super) request_counter: RequestCounter,
+    pub(super) queue: Mutex<Queue>,
+    /// Set with the first count or entry since the last frame, so that only that one wakes the
+    /// writer.
+    pub(super) has_news: AtomicBool,
+    pub(super) wake_writer: Notify,
+    pub(super) spool: Spool,
+    /// By file name.
+    pub(super) fresh: Mutex<BTreeMap<String, FreshSegment>>,
+    pub(super) unspooled: Mutex<VecDeque<UnspooledSegment>>,
+    /// Also those of the segments that are being written and being stored.
+    pub(super) unspooled_entries: AtomicUsize,
+    pub(super) wake_storer: Notify,
+    /// Cancelled once the writer has closed its last segment.
+    pub(super) closed: CancellationToken,
 }
 
 impl Recorder {
     pub fn new(usage_store: UsageStore, data_dir: &Path) -> Self {
-        let spool = Spool::new(data_dir.join("spool"), usage_store.settings.max_spool_bytes);
+        let max_bytes = usage_store.settings.max_spool_bytes;
         Self {
+            usage_store,
             request_counter: RequestCounter::default(),
-            usage_store: Arc::new(usage_store),
             queue: Mutex::default(),
-            flush_early: Notify::new(),
-            spool,
-            is_spooling: AtomicBool::new(false),
+            has_news: AtomicBool::new(false),
+            wake_writer: Notify::new(),
+            spool: Spool::new(data_dir.join("spool"), max_bytes, "usage.max_spool_mib"),
+            fresh: Mutex::default(),
+            unspooled: Mutex::default(),
+            unspooled_entries: AtomicUsize::new(0),
+            wake_storer: Notify::new(),
+            closed: CancellationToken::new(),
         }
     }
 
-    /// Queues entries, or drops them if the queue is full.
-    pub fn add(&self, entries: Vec<UsageEntry>) {
+    /// Returns a new id at each call.
+    pub fn dedup_id(&self) -> DedupId {
+        self.request_counter.dedup_id()
+    }
+
+    /// Counts one use of a credential. If `is_tracked`, an access-log entry is expected for it.
+    pub fn count(&self, workspace: WorkspaceId, credential: &str, at: Timestamp, is_tracked: bool) {
+        self.request_counter
+            .count(workspace, credential, at, is_tracked);
+        self.announce();
+    }
+
+    /// Queues entries, or drops them if too many are in memory.
+    pub fn add(&self, entries: &[UsageEntry]) {
+        let mut encoded = Vec::with_capacity(entries.len() * 320);
+        for entry in entries {
+            encode_entry(entry, &mut encoded);
+        }
         let mut queue = self.queue.lock();
-        if queue.len() >= MAX_QUEUED {
+        if queue.entries + self.unspooled_entries.load(Relaxed) >= MAX_IN_MEMORY {
             report_dropped(entries.len(), "they arrive faster than they can be stored");
             return;
         }
-        queue.extend(entries);
-        if queue.len() >= FLUSH_THRESHOLD {
-            self.flush_early.notify_one();
+        queue.encoded.extend_from_slice(&encoded);
+        queue.entries += entries.len();
+        drop(queue);
+        self.announce();
+    }
+
+    fn announce(&self) {
+        if !self.has_news.load(Relaxed) && !self.has_news.swap(true, Relaxed) {
+            self.wake_writer.notify_one();
         }
     }
 
-    /// Updates the gauges of the queue and the spool.
+    /// Gives up on a batch's entries. The counts are small, and they are what will show the loss.
+    /// If a failed write did commit after all, too much shows as unreported, which is the safer
+    /// mistake.
+    pub(super) fn keep_only_counts(&self, batch: &UsageBatch, reason: &str) {
+        report_dropped(batch.entries.len(), reason);
+        for count in &batch.counts {
+            self.request_counter.put_back(count);
+        }
+        self.announce();
+    }
+
     pub fn update_gauges(&self) {
-        METRICS.usage_queued.set(self.queue.lock().len() as i64);
-        METRICS.usage_spooled_bytes.set(self.spool.bytes() as i64);
-    }
-
-    /// Flushes, replays the spool and expires old usage until `stop`, and then flushes once more.
-    pub async fn run(&self, stop: CancellationToken) {
-        let background = stop.run_until_cancelled(async {
-            tokio::join!(
-                self.keep_replaying(),
-                self.usage_store.keep_expiring(),
-                self.usage_store.keep_folding(),
-                self.usage_store.keep_converting(),
-            )
-        });
-        // Cancelled when the last flush is done or is out of time, whichever comes first.
-        let give_up = CancellationToken::new();
-        let flushing = async {
-            self.keep_flushing(&stop, &give_up).await;
-            give_up.cancel();
-        };
-        let stop_timer = async {
-            stop.cancelled().await;
-            give_up.run_until_cancelled(sleep(STOP_TIMEOUT)).await;
-            give_up.cancel();
-        };
-        tokio::join!(background, flushing, stop_timer);
-    }
-
-    /// Returns after a flush that began after `stop`.
-    async fn keep_flushing(&self, stop: &CancellationToken, give_up: &CancellationToken) {
-        loop {
-            let next_flush = Instant::now() + FLUSH_EVERY;
-            let is_last = stop.is_cancelled();
-            self.flush(give_up).await;
-            if is_last {
-                return;
-            }
-            let pause = timeout_at(next_flush, self.flush_early.notified());
-            stop.run_until_cancelled(pause).await;
-        }
-    }
-
-    /// After `give_up`, it does not wait for the database, and spools what is left.
-    async fn flush(&self, give_up: &CancellationToken) {
-        let entries = std::mem::take(&mut *self.queue.lock());
-        for mut batch in into_batches(entries, self.request_counter.take()) {
-            batch.dedup_id = self.request_counter.dedup_id();
-            if !self.is_spooling.load(Relaxed) {
-                let stored = give_up.run_until_cancelled(self.store(&batch)).await;
-                if matches!(stored, Some(Ok(()))) {
-                    continue;
-                }
-            }
-            self.spool_or_drop(batch);
-        }
-    }
-
-    fn spool_or_drop(&self, batch: UsageBatch) {
-        let entries = batch.entries.len();
-        match block_in_place(|| self.spool.push(&batch)) {
-            Ok(()) => {
-                tracing::debug!(entries, "spooled a batch of usage");
-                METRICS.usage_spooled.inc_by(entries as u64);
-            }
-            Err(error) => {
-                report_dropped(entries, &error.to_string());
-                // The counts are small, and they are what will show the loss. If the failed write
-                // did commit after all, too much shows as unreported, which is the safer mistake.
-                for count in &batch.counts {
-                    self.request_counter.put_back(count);
-                }
-            }
-        }
-    }
-
-    /// Also sets `is_spooling` by the outcome.
-    async fn store(&self, batch: &UsageBatch) -> Result<(), StoreError> {
-        let storing = self.usage_store.store_or_set_aside(batch, Timestamp::now());
-        let stored = timeout(STORE_TIMEOUT, storing)
-            .await
-            .unwrap_or(Err(StoreError::TimedOut));
-        let was_spooling = self.is_spooling.swap(stored.is_err(), Relaxed);
-        match &stored {
-            Ok(()) => {
-                if was_spooling {
-                    tracing::info!("usage is being stored again");
-                }
-                tracing::debug!(entries = batch.entries.len(), "stored a batch of usage");
-            }
-            Err(error) => {
-                METRICS.database_errors.inc();
-                if was_spooling {
-                    tracing::debug!(%error, "usage still cannot be stored");
-                } else {
-                    tracing::error!(%error, "usage cannot be stored, and goes to the spool");
-                }
-            }
-        }
-        stored
-    }
-
-    async fn keep_replaying(&self) {
-        loop {
-            self.replay_spool().await;
-            sleep(REPLAY_EVERY).await;
-        }
-    }
-
-    /// Stores and removes the spool's files, oldest first, up to the first failure. A file that
-    /// stays is stored again the next time, which changes nothing.
-    async fn replay_spool(&self) {
-        let names = block_in_place(|| self.spool.list());
-        if names.is_empty() && self.is_spooling.load(Relaxed) {
-            // With no file to try, an empty batch finds out whether the database is back.
-            let _ = self.store(&UsageBatch::default()).await;
-        }
-        for name in names {
-            let contents = match block_in_place(|| self.spool.read(&name)) {
-                Ok(contents) => contents,
-                Err(error) => {
-                    spool::report_io_error(
-                        &error,
-                        &format!("the spool file {name} could not be read"),
-                    );
-                    continue;
-                }
-            };
-            if let Err(error) = self.replay_file(&name, contents).await {
-                tracing::debug!(file = name, %error, "a spool file could not be replayed");
-                return;
-            }
-            if let Err(error) = block_in_place(|| self.spool.remove(&name)) {
-                spool::report_io_error(
-                    &error,
-                    &format!("the spool file {name} could not be removed"),
-                );
-                return;
-            }
-        }
-    }
-
-    async fn replay_file(&self, name: &str, contents: Vec<u8>) -> Result<(), StoreError> {
-        match spool::decode(&contents) {
-            Some(batch) => self.store(&batch).await,
-            None => {
-                self.usage_store
-                    .set_aside_damaged_file(name, contents, Timestamp::now())
-                    .await
-            }
-        }
+        let in_memory = self.queue.lock().entries + self.unspooled_entries.load(Relaxed);
+        let fresh: usize = self
+            .fresh
+            .lock()
+            .values()
+            .map(|segment| segment.entries)
+            .sum();
+        METRICS.usage_queued.set((in_memory + fresh) as i64);
     }
 }
 
-fn report_dropped(entries: usize, reason: &str) {
+pub(super) fn report_dropped(entries: usize, reason: &str) {
     static DROPS: Throttle = Throttle::per_second(1);
     METRICS.usage_dropped.inc_by(entries as u64);
     if entries > 0 && DROPS.allows() {

@@ -1,4 +1,4 @@
-//! The gateway's own count of requests, kept in memory between flushes, and the source of this
+//! The gateway's own count of requests, kept in memory between frames, and the source of this
 //! process's dedup ids.
 
 use std::hash::BuildHasher;
@@ -15,8 +15,8 @@ use crate::model::time::{DAY, Timestamp};
 /// So that requests with different credentials seldom wait for the same lock.
 const SHARDS: usize = 64;
 
-#[derive(PartialEq, Eq, Hash)]
-struct CountKey {
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct CountKey {
     workspace_id: i64,
     /// A randomly seeded hash in place of the credential, so that a hit allocates nothing.
     credential_hash: u64,
@@ -58,16 +58,19 @@ impl RequestCounter {
     }
 
     /// Removes and returns all the counts.
-    pub fn take(&self) -> Vec<RequestCount> {
+    pub(super) fn take(&self) -> Vec<(CountKey, RequestCount)> {
         let mut counts = Vec::new();
         for shard in &self.shards {
-            let taken = std::mem::take(&mut *shard.lock());
-            counts.extend(taken.into_values());
+            let mut shard = shard.lock();
+            // Room is kept for as many again, and given back after a peak.
+            let taken = shard.len();
+            counts.extend(shard.drain());
+            shard.shrink_to(4 * taken);
         }
         counts
     }
 
-    /// Keeps for the next flush a count that was taken and could not be stored.
+    /// Keeps for the next frame a count that was taken and could not be stored.
     pub(super) fn put_back(&self, count: &RequestCount) {
         self.add(
             count.workspace_id,
@@ -97,5 +100,44 @@ impl RequestCounter {
         count.first_at = count.first_at.min(first_at);
         count.last_at = count.last_at.max(last_at);
         count.expected += expected;
+    }
+}
+
+/// Gives one dedup id to all of a segment's counts for one credential and day, which are added up
+/// before they are stored. The serials have no gaps, so their bits take no room.
+pub struct CountIds {
+    next: DedupId,
+    of_segment: HashMap<CountKey, i64>,
+}
+
+impl Default for CountIds {
+    fn default() -> Self {
+        let next = DedupId {
+            origin: rand::random(),
+            serial: 0,
+        };
+        Self {
+            next,
+            of_segment: HashMap::default(),
+        }
+    }
+}
+
+impl CountIds {
+    pub fn start_segment(&mut self) {
+        let used = self.of_segment.len();
+        self.of_segment.clear();
+        self.of_segment.shrink_to(used);
+    }
+
+    pub fn id_of(&mut self, key: CountKey) -> DedupId {
+        let serial = *self.of_segment.entry(key).or_insert_with(|| {
+            self.next.serial += 1;
+            self.next.serial - 1
+        });
+        DedupId {
+            serial,
+            ..self.next
+        }
     }
 }

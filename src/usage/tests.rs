@@ -1,8 +1,11 @@
 //! The rollups and the spool, under a clock that the tests control.
 
+use prost::Message;
 use tempfile::TempDir;
 
-use super::spool::{self, Spool};
+use super::batching::SegmentContents;
+use super::frames::{decode_frames, encode_frame};
+use super::spool::Spool;
 use super::{UsageStore, reports};
 use crate::config::Config;
 use crate::model::billing_day::BillingSchedule;
@@ -11,7 +14,7 @@ use crate::model::names::{Checked, Name, PlanName, Slug, WorkspaceId};
 use crate::model::tenant::Workspace;
 use crate::model::time::{DAY, SECOND, Timestamp};
 use crate::model::usage::{DailyItem, Days};
-use crate::store::{BillPeriods, Store, Tx, WHOLE_WORKSPACE};
+use crate::store::{BillPeriods, Pace, Store, Tx, WHOLE_WORKSPACE};
 
 const ACME: WorkspaceId = WorkspaceId(1);
 const KEY: &str = "k";
@@ -72,7 +75,10 @@ impl Fixture {
     /// Stores it at the time of its first entry.
     async fn store_batch(&self, batch: &UsageBatch) {
         let now = Timestamp(batch.entries[0].context.at);
-        self.usage_store.store_batch(batch, now).await.unwrap();
+        self.usage_store
+            .store_batch(batch, now, Pace::flat_out())
+            .await
+            .unwrap();
     }
 
     /// The bucket, the requests and the billable units of each line.
@@ -341,27 +347,67 @@ async fn raw_rows_expire_after_7_days_and_rollups_after_400() {
     fixture.assert_recorded(0, 0, 0).await;
 }
 
-#[test]
-fn the_spool_is_bounded() {
-    let folder = tempfile::tempdir().unwrap();
-    let spool = Spool::new(folder.path().into(), 100);
-    let batch = batch_of(&[request(0, NOON)]);
-    assert!(spool.push(&batch).is_ok());
-    assert!(spool.push(&batch).is_err());
+fn frame_of(batch: &UsageBatch) -> Vec<u8> {
+    encode_frame(&[&batch.encode_to_vec()])
 }
 
 #[test]
-fn the_spool_notices_any_damage() {
+fn the_spool_is_bounded() {
     let folder = tempfile::tempdir().unwrap();
-    let spool = Spool::new(folder.path().into(), 100);
+    let spool = Spool::new(folder.path().into(), 100, "");
+    let frame = frame_of(&batch_of(&[request(0, NOON)]));
+    let mut file = spool.create(&frame).unwrap();
+    assert!(spool.append(&mut file, &frame).is_err());
+    assert!(spool.create(&frame).is_err());
+}
+
+#[test]
+fn a_segment_is_not_read_until_its_writer_has_closed_it() {
+    let folder = tempfile::tempdir().unwrap();
+    let [ours, theirs] = [(); 2].map(|()| Spool::new(folder.path().into(), 100, ""));
+    let file = ours.create(b"frame").unwrap();
+    let name = &theirs.list()[0].name;
+    assert_eq!(theirs.read(name), None);
+    drop(file);
+    assert_eq!(theirs.read(name).unwrap(), b"frame");
+}
+
+#[test]
+fn any_damage_to_a_segment_is_noticed_and_spares_the_frames_before_it() {
     let batch = batch_of(&[request(0, NOON)]);
-    spool.push(&batch).unwrap();
-    let file = spool.read(&spool.list()[0]).unwrap();
-    assert_eq!(spool::decode(&file), Some(batch));
-    for index in 0..file.len() {
-        let mut changed = file.clone();
+    let frame = frame_of(&batch);
+    for index in 0..frame.len() {
+        let mut changed = frame.clone();
         changed[index] ^= 1;
-        assert_eq!(spool::decode(&changed), None);
-        assert_eq!(spool::decode(&file[..index]), None);
+        for damaged in [&changed[..], &frame[..index.max(1)], &[0; 9]] {
+            let segment = [&frame, damaged].concat();
+            let frames: Vec<_> = decode_frames(&segment).collect();
+            assert_eq!(frames[0], Ok(batch.clone()));
+            assert!(frames.len() > 1 && frames[1..].iter().all(Result::is_err));
+        }
+    }
+}
+
+#[test]
+fn a_frame_with_a_damaged_body_spares_those_after_it() {
+    let batch = batch_of(&[request(0, NOON)]);
+    let mut segment = frame_of(&batch).repeat(2);
+    segment[20] ^= 1;
+    let frames: Vec<_> = decode_frames(&segment).map(Result::ok).collect();
+    assert_eq!(frames, [None, Some(batch)]);
+}
+
+#[tokio::test]
+async fn a_segment_counts_once_however_it_is_cut() {
+    let fixture = Fixture::new().await;
+    for size in [700, 5_000] {
+        let mut segment = SegmentContents::default();
+        // The second frame adds to the same count, and its entries are copies.
+        segment.add(large_batch());
+        segment.add(large_batch());
+        for batch in segment.into_batches(size) {
+            fixture.store_batch(&batch).await;
+        }
+        fixture.assert_recorded(5_000, 5_004, 1).await;
     }
 }
