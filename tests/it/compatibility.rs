@@ -205,11 +205,22 @@ fn read_json(file: PathBuf) -> Value {
     serde_json::from_slice(&fs::read(file).unwrap()).unwrap()
 }
 
-fn assert_opens_whole(folder: &Folder, expected: &Value) -> Stack {
-    let keyward = Keyward::start_in(folder, "");
+#[track_caller]
+fn assert_answers(keyward: &Keyward, expected: &Value) {
     for (path, answer) in expected["answers"].as_object().unwrap() {
         assert_includes(&keyward.admin.get(path).ok(), answer, path);
     }
+}
+
+fn count_old_days(keyward: &Keyward) -> usize {
+    keyward.query("SELECT key_id FROM usage_days").len()
+}
+
+fn assert_opens_whole(folder: &Folder, expected: &Value) -> Stack {
+    let keyward = Keyward::start_in(folder, "");
+    assert_answers(&keyward, expected);
+    wait_until("the conversion", || count_old_days(&keyward) == 0);
+    assert_answers(&keyward, expected);
     let stack = Stack::in_front_of(keyward, &[]);
     let count_rows = |table: &str| {
         let sql = format!("SELECT CAST(count(*) AS TEXT) FROM {table}");
@@ -334,6 +345,70 @@ fn a_postgres_database_and_a_spool_of_each_release_open_whole() {
         wait_until("the replay", || billed_requests(&stack, month) == 10);
         assert_keys_work(&stack, &expected);
     }
+}
+
+/// The first release's database, and what it must read as.
+fn first_release_on_postgres() -> (Postgres, Value) {
+    let release = fixtures_folder().join("0.1.0");
+    let postgres = Postgres::new();
+    let sql = fs::read_to_string(release.join("postgres.sql")).unwrap();
+    query(&postgres.url(), &sql).unwrap();
+    (postgres, read_json(release.join("postgres.json")))
+}
+
+#[test]
+fn what_a_replica_of_the_first_release_stores_during_an_upgrade_is_kept() {
+    let (postgres, expected) = first_release_on_postgres();
+    postgres.query(
+        "CREATE TABLE stored_once AS SELECT * FROM usage_days;
+         INSERT INTO replicas VALUES (1, 1000000, 'infinity')",
+    );
+    let folder = folder_with_database(postgres.url());
+    assert!(
+        folder
+            .run("migrate", 0)
+            .contains("A replica of release 0.1.0 is running")
+    );
+    let mut keyward = Keyward::start_in(&folder, "");
+    assert_answers(&keyward, &expected);
+    assert_ne!(count_old_days(&keyward), 0);
+
+    postgres.query("DELETE FROM replicas WHERE id = 1");
+    wait_until("the conversion", || count_old_days(&keyward) == 0);
+    assert_answers(&keyward, &expected);
+
+    // It had been cut off. It finds no rows, and so makes them anew.
+    postgres.query("INSERT INTO usage_days SELECT * FROM stored_once");
+    let path = format!("{ACME}/usage?from=2026-12-01&to=2026-12-31");
+    let total =
+        |keyward: &Keyward| keyward.admin.get(&path).ok()["statistics"]["total_requests"].clone();
+    assert_eq!(total(&keyward), 16);
+    keyward.stop("TERM");
+    keyward.start_again();
+    wait_until("the conversion", || count_old_days(&keyward) == 0);
+    assert_eq!(total(&keyward), 16);
+}
+
+#[test]
+fn an_interrupted_conversion_goes_on_where_it_stopped() {
+    let (postgres, expected) = first_release_on_postgres();
+    postgres.query(
+        "INSERT INTO usage_days SELECT day, workspace_id, 'z' || 10000 + n, subscriber, summary
+         FROM usage_days, generate_series(1, 1200) n WHERE key_id = '';
+         CREATE FUNCTION fail() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RAISE 'cut'; END $$;
+         CREATE TRIGGER fail BEFORE DELETE ON usage_days
+         FOR EACH ROW WHEN (OLD.key_id = 'z11100') EXECUTE FUNCTION fail()",
+    );
+    let total = postgres.query("SELECT key_id FROM usage_days").len();
+    let folder = folder_with_database(postgres.url());
+    assert!(folder.run("migrate", 1).contains(&format!("total={total}")));
+    postgres.query("DROP TRIGGER fail ON usage_days");
+    let converted = format!("Rows of daily usage converted: {}.", total - 1_000);
+    assert!(folder.run("migrate", 0).contains(&converted));
+
+    let sums = "SELECT count(*) || ' ' || sum(requests) FROM usage_sums WHERE key_id LIKE 'z%'";
+    assert_eq!(postgres.query(sums), ["1200 9600"]);
+    assert_answers(&Keyward::start_in(&folder, ""), &expected);
 }
 
 /// Uses a key that is cached, so that it needs no database.

@@ -2,20 +2,23 @@
 
 use std::fs;
 use std::path::PathBuf;
+use std::thread;
+use std::time::Duration;
 
 use serde_json::json;
 
 use crate::harness::Condition::{Cut, Healthy};
+use crate::harness::clock::{self, DAY, MINUTE};
 use crate::harness::postgres::query;
 use crate::harness::{
-    ACME, Envoy, Fleet, Folder, Key, Keyward, LONG_REDIS_TIMEOUT, Postgres, Stack, Upstream,
-    eventually, wait_until,
+    ACME, DatabaseKind, Envoy, Fleet, Folder, Key, Keyward, LONG_REDIS_TIMEOUT, Postgres,
+    SqliteFile, Stack, Upstream, eventually, wait_until,
 };
 
 const ROUTES: &str = "routes: [{path: '/{*rest}'}]";
 
 /// Today's recorded and unreported requests.
-fn usage_today(keyward: &Keyward) -> (u64, u64) {
+pub fn usage_today(keyward: &Keyward) -> (u64, u64) {
     let today = &keyward.admin.get(&format!("{ACME}/usage/daily")).ok()["items"][89];
     (
         today["read_count"].as_u64().unwrap(),
@@ -34,22 +37,75 @@ fn wait_for_total(keyward: &Keyward, sent: u64) -> (u64, u64) {
 }
 
 /// Sends requests that must all pass. `count` is a multiple of ten.
-fn send(stack: &Stack, key: &Key, count: usize) {
+pub fn send(stack: &Stack, key: &Key, count: usize) {
     assert_eq!(
         stack.flood(10, count / 10, |_| stack.get("/x").key(key)),
         vec![200; count]
     );
 }
 
-fn spool_files(keyward: &Keyward) -> Vec<PathBuf> {
+pub fn spool_files(keyward: &Keyward) -> Vec<PathBuf> {
     // The folder is made with the first file.
     let Ok(entries) = fs::read_dir(keyward.folder.path("keyward-data/spool")) else {
         return Vec::new();
     };
     entries
         .map(|entry| entry.unwrap().path())
-        .filter(|path| path.extension().is_some_and(|kind| kind == "batch"))
+        .filter(|path| path.extension().is_some_and(|kind| kind == "segment"))
         .collect()
+}
+
+/// The entries that have had to wait for the database.
+pub fn spooled_entries(keyward: &Keyward) -> usize {
+    keyward.metric(r#"keyward_usage_entries_total{outcome="spooled"}"#) as usize
+}
+
+#[test]
+fn every_request_before_a_kill_is_recorded_or_unreported() {
+    for database in [DatabaseKind::Sqlite, DatabaseKind::Postgres] {
+        clock::wait_for_room_in_window(DAY, MINUTE);
+        let mut stack = Stack::start_on(database, ROUTES);
+        let key = stack.key(json!({}));
+        for round in 1..=2 {
+            send(&stack, &key, 100);
+            // Room for a busy machine, and still sooner than anything is stored.
+            thread::sleep(Duration::from_millis(500));
+            stack.keyward.stop("KILL");
+            stack.start_keyward_again();
+            wait_for_total(&stack.keyward, round * 100);
+        }
+    }
+}
+
+#[test]
+fn entries_that_have_arrived_outlive_a_kill() {
+    let mut stack = Stack::start(ROUTES);
+    let key = stack.key(json!({}));
+    // Nothing can be stored meanwhile.
+    let mut database = SqliteFile::of(&stack.keyward);
+    database.query("BEGIN IMMEDIATE");
+    send(&stack, &key, 100);
+    let is_spooled = || {
+        let files = spool_files(&stack.keyward).into_iter();
+        let bytes: Vec<u8> = files.flat_map(|path| fs::read(path).unwrap()).collect();
+        bytes.windows(8).filter(|text| text == b"/{*rest}").count() == 100
+    };
+    wait_until("the spool", is_spooled);
+    stack.keyward.stop("KILL");
+    database.query("ROLLBACK");
+    stack.start_keyward_again();
+    wait_until("the replay", || usage_today(&stack.keyward) == (100, 0));
+}
+
+#[test]
+fn usage_is_stored_without_a_usable_spool() {
+    let folder = Folder::with_config(ROUTES).env("KEYWARD_DATABASE_URL", Postgres::new().url());
+    fs::create_dir(folder.path("keyward-data")).unwrap();
+    folder.write("keyward-data/spool", "not a folder");
+    let stack = Stack::around(Keyward::start_in(&folder, ""), &[]);
+    send(&stack, &stack.key(json!({})), 10);
+    wait_until("usage", || usage_today(&stack.keyward) == (10, 0));
+    stack.keyward.logged("usage cannot be spooled");
 }
 
 #[test]
@@ -104,7 +160,7 @@ fn an_outage_is_spooled_and_a_replay_that_is_killed_bills_nothing_twice() {
     fleet.links[1].set(Cut);
     for round in 1..=2 {
         send(b, &key, 400);
-        wait_until("the spool", || spool_files(&b.keyward).len() >= round);
+        wait_until("the spool", || spooled_entries(&b.keyward) >= round * 400);
     }
     assert!(b.keyward.stop("TERM").success());
     let files: Vec<_> = spool_files(&b.keyward)
@@ -123,7 +179,7 @@ fn an_outage_is_spooled_and_a_replay_that_is_killed_bills_nothing_twice() {
         fs::write(path, bytes).unwrap();
     }
     let (path, bytes) = &files[0];
-    fs::write(path.with_file_name("torn.batch"), &bytes[..20]).unwrap();
+    fs::write(path.with_file_name("torn.segment"), &bytes[..20]).unwrap();
     b.start_keyward_again();
     wait_until("the replay", || spool_files(&b.keyward).is_empty());
 
