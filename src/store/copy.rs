@@ -19,6 +19,8 @@ const TABLES: &[&str] = &[
     "roles",
     "subscribers",
     "keys",
+    // After `keys`, whose triggers would mark every block stale.
+    "key_blocks",
     "key_secrets",
     "former_secrets",
     "audit",
