@@ -83,8 +83,9 @@ impl Store {
         if found > known {
             return Err(StoreError::Newer { found, known });
         }
-        if found < known {
-            // A running replica's batch locks the same tables, and in another order.
+        if 0 < found && found < known {
+            // A running replica's write or batch may lock tables in another order than a migration.
+            tx.lock_out_admin_writes().await?;
             tx.exclude_ingest().await?;
         }
         let stored_checksums = load_checksums(&mut tx).await?;

@@ -198,6 +198,15 @@ impl Store {
 }
 
 impl Tx {
+    /// Takes the row that each admin's write takes first. On SQLite, any write is the only one.
+    async fn lock_out_admin_writes(&mut self) -> Result<()> {
+        if self.is_postgres() {
+            self.execute_script("SELECT revision FROM installation FOR UPDATE")
+                .await?;
+        }
+        Ok(())
+    }
+
     /// Random, and the same for every replica.
     async fn installation_secret(&mut self) -> Result<Vec<u8>> {
         let query = sql("SELECT secret FROM installation");

@@ -7,7 +7,7 @@ use std::thread;
 use sqlx::sqlite::SqliteConnectOptions;
 use sqlx::{AssertSqlSafe, ConnectOptions, Connection, PgConnection, Row};
 
-use crate::harness::{Folder, Postgres, block_on, sha256_hex};
+use crate::harness::{Folder, Postgres, block_on, postgres, sha256_hex, wait_until};
 
 const CONFIG: &str = "routes: [{path: /x}]";
 const NOTHING_APPLIED: &str = "Migrations applied: 0.";
@@ -43,6 +43,19 @@ impl Installation {
         installation
     }
 
+    /// As an earlier release left it.
+    fn on_postgres_at_version(version: usize) -> Self {
+        let installation = Self::empty_on_postgres();
+        let scripts = installation.scripts()[..version].concat();
+        let sql = format!(
+            "{scripts}
+             CREATE TABLE migrations (version BIGINT PRIMARY KEY, applied_at BIGINT NOT NULL);
+             INSERT INTO migrations SELECT generate_series(1, {version}), 0"
+        );
+        postgres::query(&installation.postgres.as_ref().unwrap().url(), &sql).unwrap();
+        installation
+    }
+
     /// Returns the first column of each row, which must be text.
     fn query(&self, sql: &str) -> Vec<String> {
         if let Some(postgres) = &self.postgres {
@@ -66,6 +79,11 @@ impl Installation {
     }
 
     fn script_checksums(&self) -> Vec<String> {
+        let scripts = self.scripts();
+        scripts.iter().map(|script| sha256_hex(script)).collect()
+    }
+
+    fn scripts(&self) -> Vec<String> {
         let dialect = if self.postgres.is_some() {
             "postgres"
         } else {
@@ -81,7 +99,7 @@ impl Installation {
         files.sort();
         files
             .iter()
-            .map(|file| sha256_hex(&fs::read_to_string(file).unwrap()))
+            .map(|file| fs::read_to_string(file).unwrap())
             .collect()
     }
 
@@ -214,6 +232,29 @@ fn an_ordinary_start_only_reads_the_record_of_migrations() {
             .folder
             .run("migrate", 0)
             .contains(NOTHING_APPLIED)
+    );
+}
+
+#[test]
+fn a_migration_does_not_deadlock_with_a_running_replicas_write() {
+    let installation = Installation::on_postgres_at_version(6);
+    // A new key locks `keys` and then `workspaces`, and migration 7 does the reverse.
+    let mut write = installation
+        .hold_lock("UPDATE installation SET revision = revision; LOCK keys IN ROW EXCLUSIVE MODE");
+    thread::scope(|scope| {
+        let migration = scope.spawn(|| installation.folder.run("migrate", 0));
+        let waiting = "SELECT pid FROM pg_stat_activity
+            WHERE datname = current_database() AND wait_event_type = 'Lock'";
+        wait_until("the migration to wait", || {
+            !installation.query(waiting).is_empty()
+        });
+        let finish = sqlx::raw_sql("LOCK workspaces IN ROW EXCLUSIVE MODE; COMMIT");
+        block_on(finish.execute(&mut write)).unwrap();
+        migration.join().unwrap();
+    });
+    assert_eq!(
+        installation.stored_checksums(),
+        installation.script_checksums()
     );
 }
 
