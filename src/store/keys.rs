@@ -242,6 +242,7 @@ impl Tx {
             row! { "digest" => digest, "workspace_id" => workspace, "key_id" => key.id }
         });
         self.insert("key_secrets", secret_rows.collect()).await?;
+        self.seal_after_insert(workspace, keys.len() as u64).await?;
         let counted = keys
             .iter()
             .filter(|(key, _)| key.subscriber.is_none())

@@ -16,6 +16,7 @@ mod erasures;
 mod error;
 mod feed;
 mod ingest;
+mod key_blocks;
 mod keys;
 mod migrate;
 mod old_days;
