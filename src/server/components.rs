@@ -9,7 +9,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::error::StartError;
 use super::runtimes::RuntimePool;
-use super::{admin_token, plan_check, static_secrets, stores};
+use super::{admin_token, key_index, plan_check, static_secrets, stores};
 use crate::cache::Cache;
 use crate::config::{Service, Settings};
 use crate::gateway::Gateway;
@@ -226,6 +226,14 @@ impl DatabaseComponents {
                 stop.run_until_cancelled(work).await;
             }
         });
+        if self.manager.is_some() {
+            let store = self.store.clone();
+            let stop = stop.clone();
+            tasks.spawn(async move {
+                stop.run_until_cancelled(key_index::keep_current(&store))
+                    .await;
+            });
+        }
         tasks.spawn({
             let gateway = self.gateway.clone();
             let stop = stop.clone();

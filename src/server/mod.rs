@@ -6,6 +6,7 @@ mod components;
 mod connection;
 mod connection_limiter;
 mod error;
+mod key_index;
 mod listener;
 mod ops;
 mod plan_check;

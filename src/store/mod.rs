@@ -167,6 +167,14 @@ impl Store {
         Ok(tx)
     }
 
+    /// Begins a write that no admin's write overlaps, and that takes no revision. It is for data
+    /// that is derived from theirs, and that no cache holds.
+    pub async fn begin_between_admin_writes(&self) -> Result<Tx> {
+        let mut tx = self.begin_write(|postgres| &postgres.changes).await?;
+        tx.lock_out_admin_writes().await?;
+        Ok(tx)
+    }
+
     /// `pool` chooses among PostgreSQL's pools. SQLite has only one writer.
     async fn begin_write(&self, pool: fn(&Postgres) -> &Arc<Pool>) -> Result<Tx> {
         let connection = match &self.0 {
