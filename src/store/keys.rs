@@ -2,13 +2,13 @@
 //! `written_keys`, so that the commit can check it against the caller's own capabilities.
 
 use super::bulk::row;
+use super::key_blocks::IdRange;
 use super::query::{SqlQuery, sql};
 use super::stored_limits::StoredKeySettings;
 use super::values::{Row, to_json};
 use super::{Result, Tx};
 use crate::model::key::{Key, KeyQuery, KeyStatus};
 use crate::model::names::{KeyId, WorkspaceId};
-use crate::model::page::Page;
 use crate::model::secret::KeyDigest;
 use crate::model::time::Timestamp;
 
@@ -60,7 +60,7 @@ pub(super) fn read_key(row: &Row) -> Result<Key> {
 }
 
 /// Makes text match only itself in a `LIKE` whose escape is `!`.
-fn escape_like(text: &str) -> String {
+pub(super) fn escape_like(text: &str) -> String {
     text.replace('!', "!!")
         .replace('%', "!%")
         .replace('_', "!_")
@@ -97,14 +97,16 @@ impl Tx {
         self.fetch_optional(query, read_key).await
     }
 
-    /// Newest first.
-    pub async fn keys(
+    /// The newest keys in a range that match, whatever page the filter asks for.
+    pub(super) async fn keys_in_range(
         &mut self,
         workspace: WorkspaceId,
         filter: &KeyQuery,
         now: Timestamp,
-    ) -> Result<Page<Key>> {
-        let mut query = select_keys(workspace);
+        range: &IdRange,
+        limit: u64,
+    ) -> Result<Vec<Key>> {
+        let mut query = range.restrict(select_keys(workspace));
         if let Some(status) = filter.status {
             query = filter_by_status(query, status, now);
         }
@@ -123,11 +125,9 @@ impl Tx {
                  WHERE d.workspace_id = k.workspace_id AND d.key_id = k.id), -1) < ?",
                 filter.unused_since,
             )
-            .push_if_some(" AND k.id < ?", filter.page.after())
             .push(" ORDER BY k.id DESC LIMIT ?")
-            .bind(filter.page.fetch_limit());
-        let keys = self.fetch_all(query, read_key).await?;
-        Ok(filter.page.paginate(keys, |key| key.id.to_string()))
+            .bind(limit);
+        self.fetch_all(query, read_key).await
     }
 
     /// Up to 500 of the keys that have a role, from after `after`.

@@ -17,6 +17,7 @@ mod error;
 mod feed;
 mod ingest;
 mod key_blocks;
+mod key_search;
 mod keys;
 mod migrate;
 mod old_days;
