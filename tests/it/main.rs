@@ -38,6 +38,7 @@ mod history;
 mod identity;
 mod import_files;
 mod import_guards;
+mod key_search;
 mod lifecycle;
 mod limit_input;
 mod limits;

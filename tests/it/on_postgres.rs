@@ -18,6 +18,8 @@ mod figures;
 mod import_files;
 #[path = "import_guards.rs"]
 mod import_guards;
+#[path = "key_search.rs"]
+mod key_search;
 #[path = "lifecycle.rs"]
 mod lifecycle;
 #[path = "profile_leaks.rs"]
