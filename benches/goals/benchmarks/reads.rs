@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::bench::Bench;
 use crate::load::logs::LogSender;
@@ -85,6 +85,13 @@ pub async fn lists(bench: &Bench<'_>, database: Database) -> Result<()> {
             PAGE,
         ),
         ("Search that matches no key", "q=nothing", Goal::None, 0),
+        ("Search for one old key by name", "q=needle", Goal::None, 1),
+        (
+            "Search for one old key by prefix",
+            "q=old_sk",
+            Goal::None,
+            1,
+        ),
     ];
     for (what, query, goal, expected) in pages {
         let reads = servers.each_ref().map(|(keyward, middle)| {
@@ -137,8 +144,8 @@ pub async fn lists(bench: &Bench<'_>, database: Database) -> Result<()> {
     Ok(())
 }
 
-/// Returns the cursor of the middle page too. The revoked keys are the oldest, so a scan would find
-/// them last.
+/// Returns the cursor of the middle page too. The revoked keys and the one that is searched for are
+/// the oldest, so a scan would find them last.
 async fn start_with_keys(
     bench: &Bench<'_>,
     stores: &Stores,
@@ -164,7 +171,14 @@ async fn start_with_keys(
             )
             .await?;
     }
-    keyward.import(PAGE..keys / 2).await?;
+    let needle = json!({"name": "The needle", "prefix": "old_sk_1234", "sha256": "ab".repeat(32)});
+    let import = json!({"keys": [needle]}).to_string();
+    keyward
+        .admin
+        .send("POST", &format!("{WORKSPACE}/keys/import"), import)
+        .await?;
+    // The needle takes one key's place.
+    keyward.import(PAGE + 1..keys / 2).await?;
     let middle = text(
         &keyward
             .admin
