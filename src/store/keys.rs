@@ -22,16 +22,25 @@ macro_rules! key_columns {
 }
 pub(super) use key_columns;
 
+/// The last use of the key `k`, or null. It is a subquery because PostgreSQL, while its statistics
+/// lag, would run a join by scanning the workspace's activity for each key.
+macro_rules! last_use {
+    () => {
+        "(SELECT max(last_used_at) FROM (\
+         SELECT last_used_at FROM key_activity WHERE workspace_id = k.workspace_id AND key_id = k.id \
+         UNION ALL \
+         SELECT last_used_at FROM usage_deltas WHERE workspace_id = k.workspace_id AND key_id = k.id\
+         ) AS uses)"
+    };
+}
+
 fn select_keys(workspace: WorkspaceId) -> SqlQuery {
     const SELECT: &str = concat!(
         "SELECT ",
         key_columns!(),
-        ", coalesce((SELECT max(d.last_used_at) FROM usage_deltas d \
-         WHERE d.workspace_id = k.workspace_id AND d.key_id = k.id \
-         AND d.last_used_at > coalesce(a.last_used_at, 0)), a.last_used_at) AS last_used_at \
-         FROM keys k \
-         LEFT JOIN key_activity a ON a.workspace_id = k.workspace_id AND a.key_id = k.id \
-         WHERE k.workspace_id = ?"
+        ", ",
+        last_use!(),
+        " AS last_used_at FROM keys k WHERE k.workspace_id = ?"
     );
     sql(SELECT).bind(workspace)
 }
@@ -117,12 +126,7 @@ impl Tx {
             .push_if_some(" AND k.subscriber = ?", filter.subscriber.as_ref())
             .push_if_some(" AND k.expires_at < ?", filter.expires_before)
             .push_if_some(
-                " AND (a.last_used_at IS NULL OR a.last_used_at < ?)",
-                filter.unused_since,
-            )
-            .push_if_some(
-                " AND coalesce((SELECT max(d.last_used_at) FROM usage_deltas d \
-                 WHERE d.workspace_id = k.workspace_id AND d.key_id = k.id), -1) < ?",
+                concat!(" AND coalesce(", last_use!(), ", -1) < ?"),
                 filter.unused_since,
             )
             .push(" ORDER BY k.id DESC LIMIT ?")
