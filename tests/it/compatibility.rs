@@ -407,7 +407,7 @@ fn an_interrupted_conversion_goes_on_where_it_stopped() {
     assert!(folder.run("migrate", 0).contains(&converted));
 
     let sums = "SELECT count(*) || ' ' || sum(requests) FROM usage_sums WHERE key_id LIKE 'z%'";
-    assert_eq!(postgres.query(sums), ["1200 9600"]);
+    assert_eq!(postgres.query_view(sums), ["1200 9600"]);
     assert_answers(&Keyward::start_in(&folder, ""), &expected);
 }
 

@@ -69,7 +69,7 @@ fn another_replicas_spool_is_erased_as_it_is_stored() {
     assert_eq!(rows[1..], ["null null"; 4]);
     let addresses = "SELECT DISTINCT addresses::jsonb -> 0 ->> 0 || ' ' || subscriber \
         FROM usage_sums WHERE addresses <> '[]'";
-    assert_eq!(fleet.postgres.query(addresses), [format!("{KEPT} ")]);
+    assert_eq!(fleet.postgres.query_view(addresses), [format!("{KEPT} ")]);
     wait_until("an empty spool", || spool_files(&b.keyward).is_empty());
 }
 

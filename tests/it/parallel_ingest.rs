@@ -122,11 +122,11 @@ fn an_erasure_or_a_deletion_reaches_a_batch_that_is_under_way() {
         drop(hold);
 
         let billed = "SELECT requests FROM billing_sums";
-        wait_until("the bill", || fleet.postgres.query(billed) == ["1"]);
+        wait_until("the bill", || fleet.postgres.query_view(billed) == ["1"]);
         let addresses = "SELECT coalesce(ip_address, '-') FROM usage_requests";
         assert_eq!(fleet.postgres.query(addresses), left);
         let in_totals = "SELECT key_id FROM usage_sums WHERE addresses <> '[]'";
-        assert_eq!(fleet.postgres.query(in_totals), [""; 0]);
+        assert_eq!(fleet.postgres.query_view(in_totals), [""; 0]);
     }
 }
 

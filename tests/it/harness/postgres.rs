@@ -155,6 +155,12 @@ impl Postgres {
         query(&self.superuser_url(), sql).unwrap()
     }
 
+    /// A view is read with its owner's rights, so even the superuser needs a scope.
+    #[track_caller]
+    pub fn query_view(&self, sql: &str) -> Vec<String> {
+        self.query(&format!("SET keyward.scope = 'all'; {sql}"))
+    }
+
     /// PgBouncer in transaction mode, with so few server connections that clients must share them.
     pub fn pooler(&self) -> (Process, Port, Folder) {
         let folder = Folder::empty();
