@@ -187,7 +187,7 @@ pub async fn sink(folder: &Path, entries: usize) -> Result<impl AsyncFnMut() -> 
         let before = METRICS.usage_stored.get();
         // A recorder that has been stopped writes one segment, and stores it.
         recorder.keep_spooling(stopped.clone()).await;
-        recorder.keep_storing().await;
+        recorder.keep_storing(None).await;
         METRICS.usage_stored.get() - before == entries as u64
     })
 }

@@ -81,6 +81,21 @@ groups:
       summary: "The database refused usage from {{ $labels.instance }}."
       description: GET /v1/usage/dead-letters lists it, and POST /v1/usage/dead-letters/retry tries again.
 
+  - alert: KeywardExportWaiting
+    expr: keyward_usage_export_queued_bytes > 0 and ignoring (outcome) increase(keyward_usage_exported_total{outcome="sent"}[5m]) == 0
+    for: 5m
+    labels: {severity: warning}
+    annotations:
+      summary: "{{ $labels.instance }} cannot export usage."
+      description: Requests wait on its disk, up to usage.export.otlp.max_queue_mib. The log has the cause.
+
+  - alert: KeywardExportDropped
+    expr: increase(keyward_usage_exported_total{outcome="dropped"}[10m]) > 0
+    labels: {severity: warning}
+    annotations:
+      summary: "{{ $labels.instance }} has dropped requests from the export. They are still billed."
+      description: Its queue is full, or the collector has rejected them. The log has the cause.
+
   - alert: KeywardWritesLost
     expr: keyward_lost_writes > 0
     for: 1m

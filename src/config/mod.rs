@@ -7,6 +7,7 @@
 mod admin;
 mod auth;
 mod diagnostic;
+mod export;
 mod flags;
 mod issuer;
 mod limits;
@@ -31,6 +32,7 @@ use serde_json::{Value, json};
 use self::admin::AdminSection;
 use self::auth::AuthSection;
 pub use self::diagnostic::{ConfigError, Diagnostic};
+pub use self::export::{OtlpProtocol, OtlpSettings};
 pub use self::flags::Flags;
 use self::limits::LimitSection;
 use self::new_keys::{KeyDefaultsSection, KeyFormatsSection};

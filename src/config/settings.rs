@@ -10,6 +10,7 @@ use serde_json::Value;
 use utoipa::openapi::Schema;
 use utoipa::openapi::schema::AnyOfBuilder;
 
+use super::export::{ExportSection, OtlpSettings};
 use super::tls::{ListenerSection, TlsFiles, TlsSection};
 use crate::model::form::{
     Field, Int, Issues, NonNull, Nullable, OneOrMany, choice, form, text_type,
@@ -147,8 +148,9 @@ form! {
         raw_sample_percent: Int<0, 100>,
         /// How long reports and bills are kept.
         rollup_retention_days: Int<1, 36_500>,
-        /// The most that waits on disk while the database is away.
+        /// The most that waits on disk to be stored. With 0, a crash loses the last seconds.
         max_spool_mib: Int<0, 1_000_000>,
+        export: Nullable<ExportSection>,
     }
 }
 
@@ -183,6 +185,7 @@ pub struct Settings {
     pub max_cached_keys: u64,
     pub max_stale: Duration,
     pub usage: UsageSettings,
+    pub otlp_export: Option<OtlpSettings>,
     pub grpc_tls: Option<TlsFiles>,
     pub admin_tls: Option<TlsFiles>,
     /// A hash of what the file says of these settings, to notice an edit that a reload cannot
@@ -197,6 +200,8 @@ impl Settings {
     pub(super) fn new(file: StartupSections, quota: &QuotaSection) -> Self {
         let cache = file.cache.non_null().unwrap_or_default();
         let tls = file.tls.non_null().unwrap_or_default();
+        let mut usage = file.usage.non_null().unwrap_or_default();
+        let export = usage.export.take().non_null().unwrap_or_default();
         Self {
             data_dir: file.data_dir.as_deref().unwrap_or("keyward-data").into(),
             grpc_addr: file
@@ -227,7 +232,8 @@ impl Settings {
             grpc_tls: tls.grpc.non_null().and_then(ListenerSection::files),
             admin_tls: tls.admin.non_null().and_then(ListenerSection::files),
             startup_hash: 0,
-            usage: file.usage.non_null().unwrap_or_default().into(),
+            usage: usage.into(),
+            otlp_export: export.otlp.non_null(),
         }
     }
 

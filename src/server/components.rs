@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
@@ -20,7 +21,7 @@ use crate::quota::Limiter;
 use crate::redis::Redis;
 use crate::store::Store;
 use crate::telemetry::METRICS;
-use crate::usage::{Recorder, UsageStore};
+use crate::usage::{Exporter, Recorder, UsageStore};
 
 pub struct Components {
     redis: Option<Redis>,
@@ -39,6 +40,8 @@ struct DatabaseComponents {
     static_keys_changed: Arc<Notify>,
     limits_changed: Arc<Notify>,
     usage_threads: UsageThreads,
+    /// Until the background work takes it.
+    exporter: Mutex<Option<Exporter>>,
 }
 
 /// Usage shares no thread with look-ups. The spool has one to itself, so that no batch delays it.
@@ -94,7 +97,12 @@ impl Components {
             settings.max_stale,
         )
         .await?;
-        let usage_store = UsageStore::new(store.clone(), settings.usage);
+        let export = settings.otlp_export.as_ref();
+        let exporter = export
+            .map(|otlp| Exporter::new(otlp, &settings.data_dir))
+            .transpose()?;
+        let usage_store = UsageStore::new(store.clone(), settings.usage)
+            .exporting_to(exporter.as_ref().map(Exporter::queue));
         let recorder = Arc::new(Recorder::new(usage_store, &settings.data_dir));
         let is_alone = !store.is_shared() && redis.is_none() && settings.runs(Service::RateLimit);
         let gateway = Arc::new(Gateway::new(
@@ -120,6 +128,7 @@ impl Components {
                 manager,
                 static_keys_changed: Arc::default(),
                 limits_changed: Arc::default(),
+                exporter: Mutex::new(exporter),
                 usage_threads: UsageThreads::start().map_err(StartError::Thread)?,
             }),
         })
@@ -247,7 +256,8 @@ impl DatabaseComponents {
             async move { cache.follow(stop).await }
         });
         let recorder = self.gateway.recorder.clone();
-        tasks.spawn_on(recorder.clone().keep_storing(), &self.usage_threads.store);
+        let storing = recorder.clone().keep_storing(self.exporter.lock().take());
+        tasks.spawn_on(storing, &self.usage_threads.store);
         let stop = stop.clone();
         let spooling = async move { recorder.keep_spooling(stop).await };
         tasks.spawn_on(spooling, &self.usage_threads.spool);

@@ -30,6 +30,8 @@ pub enum StartError {
     Tls(#[from] TlsError),
     #[error(transparent)]
     Bind(#[from] BindError),
+    #[error(transparent)]
+    Export(#[from] crate::usage::ExportSetupError),
     #[error("cannot start a thread: {0}")]
     Thread(#[source] io::Error),
     #[error("cannot listen for signals: {0}")]

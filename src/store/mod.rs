@@ -87,12 +87,12 @@ impl Store {
         Ok(Self(Backend::Postgres(Postgres::new(options))))
     }
 
-    /// The same database, with connections of its own for [`Self::write`]. A connection is driven
+    /// The same database, with connections of its own for reads and for [`Self::write`]. A connection is driven
     /// by the runtime that opened it, so one runtime's must not serve another's work.
-    pub fn with_own_writers(&self) -> Self {
+    pub fn with_own_connections(&self) -> Self {
         match &self.0 {
             Backend::Sqlite(_) => self.clone(),
-            Backend::Postgres(postgres) => Self(Backend::Postgres(postgres.with_own_background())),
+            Backend::Postgres(postgres) => Self(Backend::Postgres(postgres.with_own_pool())),
         }
     }
 

@@ -87,10 +87,12 @@ impl Postgres {
         }
     }
 
-    /// One connection stores batches, and the other folds and expires.
-    pub fn with_own_background(&self) -> Self {
+    /// One connection stores batches, and the other does the rest of the work on usage.
+    pub fn with_own_pool(&self) -> Self {
+        let pool = Pool::new(&self.options, &self.server, 2);
         Self {
-            background: Pool::new(&self.options, &self.server, 2),
+            reads: pool.clone(),
+            background: pool,
             ..self.clone()
         }
     }

@@ -36,6 +36,9 @@ pub struct Metrics {
     pub usage_spooled: IntCounter,
     pub usage_dropped: IntCounter,
     pub usage_set_aside: IntCounter,
+    pub export_sent: IntCounter,
+    pub export_dropped: IntCounter,
+    pub export_queued_bytes: IntGauge,
     pub dropped_events: IntCounter,
     pub shaping_refusals: IntCounterVec,
     pub omitted_bodies: IntCounterVec,
@@ -121,6 +124,12 @@ impl Metrics {
         )?;
         let [usage_stored, usage_spooled, usage_dropped, usage_set_aside] =
             series(&entries, ["stored", "spooled", "dropped", "set_aside"]);
+        let exported = counters(
+            "usage_exported_total",
+            "Requests for the OpenTelemetry collector, by what became of them.",
+            &["outcome"],
+        )?;
+        let [export_sent, export_dropped] = series(&exported, ["sent", "dropped"]);
         let shaping_refusals = counters(
             "shaping_refusals_total",
             "Responses that shaping replaced with a refusal.",
@@ -174,7 +183,7 @@ impl Metrics {
             )?,
             usage_queued: gauge(
                 "usage_queued_entries",
-                "Entries in memory, waiting to be stored.",
+                "Entries of the last few seconds, waiting to be stored.",
             )?,
             usage_spooled_bytes: gauge(
                 "usage_spooled_bytes",
@@ -184,6 +193,12 @@ impl Metrics {
             usage_spooled,
             usage_dropped,
             usage_set_aside,
+            export_sent,
+            export_dropped,
+            export_queued_bytes: gauge(
+                "usage_export_queued_bytes",
+                "Requests on disk, waiting for the collector.",
+            )?,
             dropped_events: register(
                 &registry,
                 IntCounter::new(

@@ -6,6 +6,7 @@ use std::collections::BTreeSet;
 use parking_lot::Mutex;
 
 use super::dedup::DedupSet;
+use super::export::ExportQueue;
 use super::rollup::RollupUpdate;
 use crate::config::UsageSettings;
 use crate::model::entry::{DedupId, UsageBatch, UsageEntry};
@@ -22,6 +23,7 @@ const MAX_ATTEMPTS: usize = 5;
 pub struct UsageStore {
     pub(super) store: Store,
     pub(super) settings: UsageSettings,
+    export_queue: Option<ExportQueue>,
     /// The days that are known to have a partition for their raw rows.
     partitions: Mutex<BTreeSet<Timestamp>>,
 }
@@ -31,13 +33,22 @@ impl UsageStore {
         Self {
             store,
             settings,
+            export_queue: None,
             partitions: Mutex::default(),
         }
     }
 
+    pub fn exporting_to(self, export_queue: Option<ExportQueue>) -> Self {
+        Self {
+            export_queue,
+            ..self
+        }
+    }
+
     /// For a runtime of its own.
-    pub(super) fn with_own_writers(&self) -> Self {
-        Self::new(self.store.with_own_writers(), self.settings)
+    pub(super) fn with_own_connections(&self) -> Self {
+        Self::new(self.store.with_own_connections(), self.settings)
+            .exporting_to(self.export_queue.clone())
     }
 
     /// Stores all of a batch or none of it.
@@ -87,13 +98,17 @@ impl UsageStore {
         // raw rows.
         let mut days = update.take_days();
         days.retain(|day| stored_workspaces.contains(&day.id.workspace));
-        update.ended.retain(|entry| {
-            let workspace = WorkspaceId(entry.context.workspace_id);
-            stored_workspaces.contains(&workspace) && self.keeps_raw_row(entry, now)
-        });
+        update
+            .ended
+            .retain(|entry| stored_workspaces.contains(&WorkspaceId(entry.context.workspace_id)));
+        let mut sampled = update.ended.clone();
+        sampled.retain(|entry| self.keeps_raw_row(entry, now));
         tx.add_usage(days).await?;
         tx.add_to_bills(&update.bills).await?;
-        tx.insert_requests(&update.ended).await?;
+        tx.insert_requests(&sampled).await?;
+        if let Some(queue) = &self.export_queue {
+            queue.push(&update.ended).await;
+        }
 
         if self.store.is_shared() {
             tx.join_ingest().await?;

@@ -47,6 +47,7 @@ mod conversion;
 mod dead_letters;
 mod dedup;
 mod erase;
+mod export;
 mod fold;
 mod frames;
 mod ingest;
@@ -60,6 +61,7 @@ mod storer;
 mod writer;
 
 pub use self::conversion::Conversion;
+pub use self::export::{ExportSetupError, Exporter};
 pub use self::ingest::UsageStore;
 pub use self::recorder::Recorder;
 #[cfg(any(test, feature = "fuzz"))]

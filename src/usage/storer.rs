@@ -9,6 +9,7 @@ use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
 
 use super::batching::SegmentContents;
+use super::export::Exporter;
 use super::frames::{decode_checked, decode_frames};
 use super::ingest::UsageStore;
 use super::recorder::{Recorder, UnspooledSegment, report_dropped};
@@ -35,14 +36,29 @@ struct Storer<'r> {
 }
 
 impl Recorder {
-    /// Stores, folds and expires usage until [`Self::keep_spooling`] has ended, and then stores
+    /// Stores, folds, expires and exports usage until [`Self::keep_spooling`] has ended, and then stores
     /// what it can. It blocks, so give it a thread of its own.
-    pub async fn keep_storing(self: Arc<Self>) {
-        let usage_store = self.usage_store.with_own_writers();
+    pub async fn keep_storing(self: Arc<Self>, mut exporter: Option<Exporter>) {
+        let usage_store = self.usage_store.with_own_connections();
         let storer = Storer {
             recorder: &self,
             usage_store: &usage_store,
             is_failing: false,
+        };
+        let storing = async {
+            let Some(exporter) = &mut exporter else {
+                return storer.run().await;
+            };
+            tokio::select! {
+                () = storer.run() => {}
+                () = exporter.keep_sending(&usage_store.store) => {}
+            }
+            if let Err(cause) = exporter.send_all(&usage_store.store).await {
+                tracing::warn!(
+                    cause,
+                    "usage stays in the export's queue until the next start"
+                );
+            }
         };
         let upkeep = async {
             let work = async {
@@ -57,7 +73,7 @@ impl Recorder {
             sleep(STOP_TIMEOUT).await;
         };
         tokio::select! {
-            () = storer.run() => {}
+            () = storing => {}
             () = upkeep => {}
         }
         let unspooled = self.unspooled_entries.swap(0, Relaxed);

@@ -36,3 +36,19 @@ tests:
     - {labels: '{alertname="KeywardFeedLagging"}', value: 1}
     - {labels: '{alertname="KeywardStoreErrors"}', value: 1}
     - {labels: '{alertname="KeywardUsageSpooling"}', value: 1}
+
+- name: a collector that is away is reported, and one that keeps up is not
+  interval: 15s
+  input_series:
+  - {series: 'keyward_build_info{version="0.1.0"}', values: 1+0x80}
+  - {series: 'keyward_usage_export_queued_bytes{instance="away"}', values: 0+1000x80}
+  - {series: 'keyward_usage_exported_total{instance="away",outcome="sent"}', values: 5+0x80}
+  - {series: 'keyward_usage_exported_total{instance="away",outcome="dropped"}', values: 0+0x60 0+9x20}
+  - {series: 'keyward_usage_export_queued_bytes{instance="busy"}', values: 1000+0x80}
+  - {series: 'keyward_usage_exported_total{instance="busy",outcome="sent"}', values: 0+100x80}
+  promql_expr_test:
+  - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+    eval_time: 19m
+    exp_samples:
+    - {labels: '{alertname="KeywardExportWaiting",instance="away"}', value: 1}
+    - {labels: '{alertname="KeywardExportDropped",instance="away"}', value: 1}

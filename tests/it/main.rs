@@ -29,6 +29,7 @@ mod erasure;
 mod escalation;
 mod examples;
 mod explain;
+mod export;
 mod failover;
 mod faults;
 mod figures;
