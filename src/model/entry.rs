@@ -263,6 +263,9 @@ pub struct UsageBatch {
     pub entries: Vec<UsageEntry>,
     #[prost(message, repeated, tag = "3")]
     pub counts: Vec<RequestCount>,
+    /// Its counts reach their workspaces at once, and their credentials later.
+    #[prost(bool, tag = "4")]
+    pub defers_counts: bool,
 }
 
 impl UsageBatch {

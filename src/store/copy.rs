@@ -31,6 +31,7 @@ const TABLES: &[&str] = &[
     "former_billing_days",
     "usage_requests",
     "usage_erasures",
+    "deferred_counts",
     "usage_seen",
     "usage_streams",
     "usage_dead_letters",

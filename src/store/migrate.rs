@@ -49,6 +49,7 @@ const MIGRATIONS: &[Migration] = &[
     migration!("0009_request_log.sql"),
     migration!("0010_usage_totals.sql"),
     migration!("0011_erasures.sql"),
+    migration!("0012_deferred_counts.sql"),
 ];
 
 impl Migration {
@@ -197,6 +198,7 @@ mod tests {
         "4d5ca4e5bc5b295850d5a2df61fe3b2ec227ccc1d451040baca1c7cae6a76a73",
         "3f6642d0910b782d9d8c47fd8bb4604a9a5c5d31554e6e179113317b7cb15ae4",
         "37bc344a2fd28dd460894a240ce8be9279b3a54bccc39f24f83be33116914daa",
+        "57f1dea22479317100a6a76aa4727c3a25a35437ef2efdeddf2e33dbb0645a15",
     ];
     const POSTGRES_CHECKSUMS: &[&str] = &[
         "46386d8ca912846cec171f66677476a4f5c080d451b182c2fb73d8b42cd7fef7",
@@ -210,6 +212,7 @@ mod tests {
         "577c858d8a1821c2de0b9e7f921b52feb5668c01c6d7da1fe8fa871264d8fe51",
         "0270e482a5540cc02bfeb6820cc1aad9fa03dbf2e9a9eaecd147d565af05f6c9",
         "85839d15148df4841d8f4579b93323f381d7dbc0f443016a3133400ce5c2e3b1",
+        "e88b6ea5410da0e99895d7db3fd45594450f6b9596441756f1d5e03aef453142",
     ];
 
     /// If this fails for an edit, undo it and add a migration. For a new one, add its checksums.

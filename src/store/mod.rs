@@ -11,6 +11,7 @@ mod copy;
 mod copy_in;
 mod counters;
 mod dead_letters;
+mod deferred_counts;
 mod deltas;
 mod erasures;
 mod error;

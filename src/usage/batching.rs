@@ -3,9 +3,13 @@
 
 use std::collections::hash_map::Entry;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
+use super::deferral::MAX_UNDEFERRED;
 use crate::model::entry::{DedupId, RequestCount, UsageBatch, UsageEntry};
+
+/// A deferred count costs a small part of what an entry does.
+const DEFERRED_PER_BATCH: usize = 25_000;
 
 fn entry_key(entry: &UsageEntry) -> (i64, &str) {
     (entry.context.workspace_id, &entry.context.credential)
@@ -40,8 +44,37 @@ impl SegmentContents {
         }
     }
 
-    /// Each has at most `size` entries, and as many counts.
-    pub fn into_batches(self, size: usize) -> impl Iterator<Item = UsageBatch> {
+    /// Each has at most `size` entries, and as many counts unless it defers them.
+    pub fn into_batches(mut self, size: usize) -> impl Iterator<Item = UsageBatch> {
+        let mut deferred = self.take_counts_to_defer().into_iter();
+        let of_deferred = std::iter::from_fn(move || {
+            let counts: Vec<_> = deferred.by_ref().take(DEFERRED_PER_BATCH).collect();
+            (!counts.is_empty()).then(|| UsageBatch {
+                counts,
+                defers_counts: true,
+                ..UsageBatch::default()
+            })
+        });
+        of_deferred.chain(self.cut_along_credentials(size))
+    }
+
+    /// Those whose credential has no entry here, if there are many.
+    fn take_counts_to_defer(&mut self) -> Vec<RequestCount> {
+        if self.counts.len() <= MAX_UNDEFERRED {
+            return Vec::new();
+        }
+        let with_entries: HashSet<_> = self.entries.iter().map(entry_key).collect();
+        let mut alone: Vec<_> = self
+            .counts
+            .extract_if(.., |count| !with_entries.contains(&count_key(count)))
+            .collect();
+        if alone.len() <= MAX_UNDEFERRED {
+            self.counts.append(&mut alone);
+        }
+        alone
+    }
+
+    fn cut_along_credentials(self, size: usize) -> impl Iterator<Item = UsageBatch> {
         let Self {
             mut entries,
             mut counts,

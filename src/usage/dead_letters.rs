@@ -39,6 +39,7 @@ impl UsageStore {
             dedup_id: batch.dedup_id,
             entries: Vec::new(),
             counts: batch.counts.clone(),
+            defers_counts: batch.defers_counts,
         };
         let mut parts = vec![batch_of(batch.entries.clone()), counts_only];
         let mut splits = 0;

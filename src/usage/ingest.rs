@@ -6,6 +6,7 @@ use std::collections::BTreeSet;
 use parking_lot::Mutex;
 
 use super::dedup::DedupSet;
+use super::deferral::to_pages;
 use super::export::ExportQueue;
 use super::rollup::RollupUpdate;
 use crate::config::UsageSettings;
@@ -104,6 +105,10 @@ impl UsageStore {
         let mut sampled = update.ended.clone();
         sampled.retain(|entry| self.keeps_raw_row(entry, now));
         tx.add_usage(days).await?;
+        if batch.defers_counts {
+            tx.defer_counts(to_pages(&update.deferred_counts, now))
+                .await?;
+        }
         tx.add_to_bills(&update.bills).await?;
         tx.insert_requests(&sampled).await?;
         if let Some(queue) = &self.export_queue {

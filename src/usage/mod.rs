@@ -46,6 +46,7 @@ mod batching;
 mod conversion;
 mod dead_letters;
 mod dedup;
+mod deferral;
 mod erase;
 mod export;
 mod fold;

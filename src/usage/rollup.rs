@@ -51,6 +51,8 @@ pub struct RollupUpdate<'b> {
     /// The open streams, and the minutes that each has been billed.
     pub streams: BTreeMap<DedupId, u64>,
     pub bills: BTreeMap<BillId<'b>, BillDelta>,
+    /// Those that are not in their credentials' days.
+    pub deferred_counts: Vec<&'b RequestCount>,
     /// The requests that have ended, for their raw rows.
     pub ended: Vec<&'b UsageEntry>,
 }
@@ -74,8 +76,14 @@ impl<'b> RollupUpdate<'b> {
                 Some(own_id) => stored_ids.insert(own_id),
                 None => *is_batch_new.get_or_insert_with(|| stored_ids.insert(batch.dedup_id)),
             };
-            if is_new {
-                update.add_count(count);
+            if !is_new {
+                continue;
+            }
+            update.add_count(count, Subject::Workspace);
+            if batch.defers_counts {
+                update.deferred_counts.push(count);
+            } else {
+                update.add_count(count, Subject::Credential(&count.credential));
             }
         }
         for entry in &batch.entries {
@@ -116,15 +124,13 @@ impl<'b> RollupUpdate<'b> {
         &mut delta.row
     }
 
-    fn add_count(&mut self, count: &'b RequestCount) {
+    fn add_count(&mut self, count: &RequestCount, subject: Subject<'b>) {
         let used = ActivitySpan {
             first: Timestamp(count.first_at),
             last: Timestamp(count.last_at),
         };
-        for subject in [Subject::Credential(&count.credential), Subject::Workspace] {
-            let summary = &mut self.day(count.workspace_id, subject, used).summary;
-            summary.expected = summary.expected.saturating_add(count.expected);
-        }
+        let summary = &mut self.day(count.workspace_id, subject, used).summary;
+        summary.expected = summary.expected.saturating_add(count.expected);
     }
 
     /// `billed_minutes` is set for a stream that an earlier entry has counted. A request is counted
@@ -234,6 +240,15 @@ impl<'b> RollupUpdate<'b> {
         bill.requests += delta.requests;
         bill.units = bill.units.saturating_add(delta.units);
     }
+}
+
+/// What deferred counts add.
+pub fn days_of_credentials(counts: &[RequestCount]) -> Vec<DayDelta> {
+    let mut update = RollupUpdate::default();
+    for count in counts {
+        update.add_count(count, Subject::Credential(&count.credential));
+    }
+    update.take_days()
 }
 
 fn add_address(subject: Subject<'_>, day: &mut DayRow, context: &UsageContext) {

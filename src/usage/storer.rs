@@ -66,6 +66,7 @@ impl Recorder {
                     self.keep_watching(),
                     usage_store.keep_expiring(),
                     usage_store.keep_folding(),
+                    usage_store.keep_adding_deferred_counts(),
                     usage_store.keep_converting(),
                 )
             };

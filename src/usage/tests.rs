@@ -176,6 +176,7 @@ fn large_batch() -> UsageBatch {
         },
         entries: (0..5_000).map(|serial| request(serial, NOON)).collect(),
         counts: vec![count],
+        defers_counts: false,
     }
 }
 
@@ -410,4 +411,44 @@ async fn a_segment_counts_once_however_it_is_cut() {
         }
         fixture.assert_recorded(5_000, 5_004, 1).await;
     }
+}
+
+#[tokio::test]
+async fn the_counts_of_thousands_of_keys_reach_the_workspace_at_once_and_each_key_in_ten_minutes() {
+    let fixture = Fixture::new().await;
+    let now = at(NOON);
+    let count = |serial: i64| RequestCount {
+        workspace_id: ACME.0,
+        credential: format!("key-{serial}"),
+        first_at: now.0,
+        last_at: now.0,
+        expected: 2,
+        dedup_id: Some(DedupId { origin: 2, serial }),
+    };
+    for _ in 0..2 {
+        let mut segment = SegmentContents::default();
+        segment.add(UsageBatch {
+            counts: (0..3_000).map(count).collect(),
+            ..UsageBatch::default()
+        });
+        for batch in segment.into_batches(1_000) {
+            let storing = fixture
+                .usage_store
+                .store_batch(&batch, now, Pace::flat_out());
+            storing.await.unwrap();
+        }
+    }
+    let unreported = async |key| fixture.daily(key, Days::ending(now, 1)).await[0].unreported;
+    assert_eq!(unreported(WHOLE_WORKSPACE).await, 6_000);
+    assert_eq!(unreported("key-7").await, 0);
+
+    let later = now.plus(600 * SECOND);
+    while let Some(due_at) = fixture.read().await.next_counts_due().await.unwrap() {
+        assert!(due_at <= later);
+        fixture.usage_store.take_next_turn(later).await.unwrap();
+    }
+    assert_eq!(unreported(WHOLE_WORKSPACE).await, 6_000);
+    assert_eq!(unreported("key-7").await, 2);
+    let activity = fixture.read().await.activity(ACME, &["key-2999"]).await;
+    assert_eq!(activity.unwrap().unwrap().last, now);
 }
