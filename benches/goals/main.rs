@@ -61,7 +61,7 @@ pub struct Options {
     /// A limitador-server binary, 2.0 or later, to compare with
     #[arg(long, value_name = "PATH")]
     limitador: Option<PathBuf>,
-    /// An earlier keyward binary, to compare a check's CPU with
+    /// An earlier keyward binary, to compare the CPU of a check and of storing usage with
     #[arg(long, value_name = "PATH")]
     earlier: Option<PathBuf>,
     /// Also write a bar chart of each result against its goal

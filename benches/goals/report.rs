@@ -47,6 +47,21 @@ impl Row {
         }
     }
 
+    /// The first of each pair as a share of the second.
+    pub fn percentage(
+        work: impl Into<String>,
+        goal: Goal,
+        pairs: &[(f64, f64)],
+        unit: &str,
+    ) -> Self {
+        let ratio = Self::ratio(work, goal, pairs, unit);
+        Self {
+            values: ratio.values.iter().map(|value| value * 100.0).collect(),
+            unit: "%",
+            ..ratio
+        }
+    }
+
     pub fn memory(work: impl Into<String>, goal: Goal, resident_mib: f64, peak_mib: f64) -> Self {
         let detail = format!("{} MiB at the peak", format_value(peak_mib));
         Self {

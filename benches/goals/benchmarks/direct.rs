@@ -20,9 +20,9 @@ pub const WARM_UP: Duration = Duration::from_millis(300);
 
 /// One round of Checks: the µs of CPU for each, with its share of saving the counters and the
 /// counts.
-pub async fn check_cost(bench: &Bench<'_>, keyward: &Keyward) -> Result<f64> {
+pub async fn check_cost(keyward: &Keyward, length: Duration) -> Result<f64> {
     let work = async {
-        let calls = calls::check(keyward.addr(), &keyward.traffic, bench.round()).await?;
+        let calls = calls::check(keyward.addr(), &keyward.traffic, length).await?;
         keyward.wait_until_flushed().await?;
         Ok(calls)
     };
@@ -51,7 +51,7 @@ async fn check_against_noop(bench: &Bench<'_>, keyward: &Keyward, work: &str) ->
     load(WARM_UP).await?;
     let baseline = async || Ok(cpu_per_request(&[&noop.process], load(bench.round())).await?[0]);
     let pairs = bench
-        .interleave(async || check_cost(bench, keyward).await, baseline)
+        .interleave(async || check_cost(keyward, bench.round()).await, baseline)
         .await?;
     keyward.verify_quotas().await?;
     bench.add(Row::ratio(work, Goal::AtMost(0.8), &pairs, "µs"));

@@ -2,6 +2,7 @@
 //! two measurements to `Bench::interleave` and adds a `Row`, and give it a line below.
 
 mod direct;
+mod ingest;
 mod limits;
 mod outage;
 mod pressure;
@@ -65,6 +66,8 @@ const ALL: &[Benchmark] = benchmarks! {
     "import-postgres" ["stores", "import", "postgres"] writes::import(Postgres);
     "ingest-sqlite" ["stores", "ingest", "sqlite"] writes::ingest(Sqlite);
     "ingest-postgres" ["stores", "ingest", "postgres"] writes::ingest(Postgres);
+    "ingest-waiting" ["stores", "ingest", "postgres"] ingest::waiting();
+    "ingest-cpu" ["stores", "ingest", "postgres", "earlier"] ingest::postgres_cpu();
     "writes-sqlite" ["stores", "writes", "sqlite"] writes::during_ingest(Sqlite);
     "writes-postgres" ["stores", "writes", "postgres"] writes::during_ingest(Postgres);
     "outage-sqlite" ["stores", "outage", "sqlite"] outage::memory(Sqlite);
@@ -73,6 +76,8 @@ const ALL: &[Benchmark] = benchmarks! {
     "lists-postgres" ["stores", "lists", "postgres"] reads::lists(Postgres);
     "reports-sqlite" ["stores", "reports", "sqlite"] reads::reports(Sqlite);
     "reports-postgres" ["stores", "reports", "postgres"] reads::reports(Postgres);
+    "requests-sqlite" ["stores", "requests", "sqlite"] reads::request_log(Sqlite);
+    "requests-postgres" ["stores", "requests", "postgres"] reads::request_log(Postgres);
     "growth" ["stress"] scale::growth();
     "overload" ["stress"] pressure::overload();
     "flood-sqlite" ["stress", "flood"] pressure::flood(Sqlite);

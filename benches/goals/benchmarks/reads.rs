@@ -228,6 +228,68 @@ pub async fn reports(bench: &Bench<'_>, database: Database) -> Result<()> {
     Ok(())
 }
 
+pub async fn request_log(bench: &Bench<'_>, database: Database) -> Result<()> {
+    const LOG_DAYS: usize = 5;
+    let stores = Stores::start(bench, database).await?;
+    let sizes = [2_000_000, 200_000].map(|full| bench.size(full));
+    let mut servers = Vec::new();
+    for size in sizes {
+        let setup = Setup {
+            stores: &stores,
+            ..Setup::default()
+        };
+        let keyward = Keyward::seeded(bench, setup).await?;
+        let sender = LogSender::new(&keyward).await?;
+        sender
+            .send_history(LOG_DAYS as i64, size / LOG_DAYS)
+            .await?;
+        let days_ago = jiff::Timestamp::now() - jiff::SignedDuration::from_hours(3 * 24);
+        let old = keyward
+            .admin
+            .get(&format!("{WORKSPACE}/requests?to={days_ago}"))
+            .await?;
+        servers.push((keyward, old));
+    }
+    // With `--quick`, a key has only a few requests.
+    let of_key = if bench.options.quick { 1 } else { PAGE };
+    let pages = [
+        ("The newest requests", "", PAGE),
+        ("Older requests", "cursor=CURSOR", PAGE),
+        (
+            "A key's requests",
+            &*format!("key_id=KEY&limit={of_key}"),
+            of_key,
+        ),
+        ("A status that no request has", "status=500", 0),
+        ("A refusal that no request has", "refusal=key_revoked", 0),
+        ("An instance", "instance=INSTANCE", 1),
+        (
+            "An unknown instance",
+            "instance=0123456789abcdef0123456789abcdef",
+            0,
+        ),
+    ];
+    for (what, query, expected) in pages {
+        let read = |index: usize| {
+            let (keyward, old) = &servers[index];
+            let query = query
+                .replace("CURSOR", text(old, "next_cursor")?)
+                .replace("KEY", text(&old["items"][0], "key_id")?)
+                .replace("INSTANCE", text(&old["items"][0], "instance")?);
+            anyhow::Ok(Read {
+                client: &keyward.admin,
+                path: format!("{WORKSPACE}/requests?{query}"),
+                count_in: |page| Ok(list(page, "items")?.len()),
+                expected,
+            })
+        };
+        let [large, small] = sizes.map(format_count);
+        let work = format!("{what}, {database}, {large} rows against {small}");
+        compare(bench, work, Goal::AtMost(2.0), [read(0)?, read(1)?]).await?;
+    }
+    Ok(())
+}
+
 fn sum(report: &Value, column: &str) -> Result<usize> {
     list(report, "items")?
         .iter()

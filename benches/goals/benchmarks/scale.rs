@@ -1,6 +1,6 @@
 //! What many keys or many routes cost: CPU, memory, and the time to start.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use serde_json::json;
@@ -18,7 +18,13 @@ pub async fn routes(bench: &Bench<'_>) -> Result<()> {
         ..Setup::default()
     };
     let many = Keyward::warm(bench, setup).await?;
-    check_against_default(bench, &many, "Check with 10,000 routes, against 10".into()).await
+    check_against_default(
+        bench,
+        &many,
+        bench.round(),
+        "Check with 10,000 routes, against 10".into(),
+    )
+    .await
 }
 
 /// Ten times the input, up to its limit, should take no more than ten times the time and the
@@ -119,9 +125,12 @@ pub async fn million(bench: &Bench<'_>) -> Result<()> {
     )
     .await?;
     many.warm_up().await?;
+    // Every key now has a deferred count, so their turns cost what they would under endless load.
+    // They go on during the wait that ends a round, and a long round keeps that share small.
     check_against_default(
         bench,
         &many,
+        bench.round() * 5,
         format!("Check with {keys} active keys, against 1,000"),
     )
     .await?;
@@ -140,11 +149,16 @@ pub async fn million(bench: &Bench<'_>) -> Result<()> {
     .await
 }
 
-async fn check_against_default(bench: &Bench<'_>, keyward: &Keyward, work: String) -> Result<()> {
+async fn check_against_default(
+    bench: &Bench<'_>,
+    keyward: &Keyward,
+    length: Duration,
+    work: String,
+) -> Result<()> {
     let default = Keyward::warm(bench, Setup::default()).await?;
-    let baseline = async || check_cost(bench, &default).await;
+    let baseline = async || check_cost(&default, length).await;
     let pairs = bench
-        .interleave(async || check_cost(bench, keyward).await, baseline)
+        .interleave(async || check_cost(keyward, length).await, baseline)
         .await?;
     keyward.verify_quotas().await?;
     default.verify_quotas().await?;

@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
+use std::net::SocketAddr;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, ensure};
@@ -27,8 +28,10 @@ use crate::servers::process::HANG_TIMEOUT;
 const METHOD: &str = "envoy.service.accesslog.v3.AccessLogService/StreamAccessLogs";
 /// About what fills Envoy's buffer of 16 KiB.
 const PER_MESSAGE: usize = 20;
-/// The most that may be sent and not yet stored. The sink's queue holds 120,000.
-const BACKLOG: usize = 115_000;
+/// The most that may be sent and not yet stored. The spool holds it.
+const BACKLOG: usize = 500_000;
+/// The same at a fixed rate. The queue of release 0.1.0 holds 120,000.
+const PACED_BACKLOG: usize = 115_000;
 /// Large, so that every serial takes as many bytes.
 const FIRST_SERIAL: i64 = 1 << 40;
 const DAY_MILLIS: i64 = 86_400_000;
@@ -72,6 +75,8 @@ struct DedupId {
 /// its server.
 pub struct LogSender<'a> {
     keyward: &'a Keyward,
+    /// They get a message each in turn, so each block of serials goes to all of them.
+    pub sinks: Vec<SocketAddr>,
     /// One for each key. All encode to one length.
     contexts: RefCell<Vec<UsageContext>>,
     template: Template,
@@ -121,6 +126,7 @@ impl<'a> LogSender<'a> {
         });
         Ok(Self {
             keyward,
+            sinks: vec![keyward.addr()],
             contexts: contexts.into(),
             template: Template::new(message, &[&marker]),
             sent: Cell::new(0),
@@ -133,10 +139,23 @@ impl<'a> LogSender<'a> {
         let others = self.stored_by_others().await?;
         for days_ago in (0..days).rev() {
             let end = self.sent.get() + per_day;
-            self.stream(others, days_ago, |_| self.sent.get() < end)
+            self.stream(others, days_ago, None, |_| self.sent.get() < end)
                 .await?;
         }
         self.keyward.await_recorded(others + self.sent.get()).await
+    }
+
+    /// Sends this many entries a second, and waits until they are stored. Returns how many.
+    pub async fn send_at_rate(&self, rate: f64, length: Duration) -> Result<usize> {
+        let others = self.stored_by_others().await?;
+        let before = self.sent.get();
+        let end = before + (rate * length.as_secs_f64()) as usize;
+        self.stream(others, 0, Some(rate), |_| self.sent.get() < end)
+            .await?;
+        self.keyward
+            .await_recorded(others + self.sent.get())
+            .await?;
+        Ok(self.sent.get() - before)
     }
 
     /// Keeps the sink busy for at least this long, and returns the entries that it stored each
@@ -160,7 +179,7 @@ impl<'a> LogSender<'a> {
             }
             rate.is_none()
         };
-        self.stream(others, 0, more).await?;
+        self.stream(others, 0, None, more).await?;
         self.keyward
             .await_recorded(others + self.sent.get())
             .await?;
@@ -172,29 +191,44 @@ impl<'a> LogSender<'a> {
         Ok(self.keyward.recorded().await? - self.sent.get())
     }
 
-    /// One stream, for as long as `more` holds of how many of this sender's entries are stored.
+    /// A stream to each sink, for as long as `more` holds of how many of this sender's entries are
+    /// stored. Without a `rate`, it sends as fast as they are.
     async fn stream(
         &self,
         others: usize,
         days_ago: i64,
+        rate: Option<f64>,
         mut more: impl FnMut(usize) -> bool,
     ) -> Result<()> {
-        const POLL: Duration = Duration::from_millis(50);
-        let connection = Connection::open(self.keyward.addr(), METHOD).await?;
-        let (response, mut body) = connection.begin().await?;
+        // Asking costs the database CPU, which a run at a fixed rate measures.
+        let (backlog, poll_interval) = match rate {
+            Some(_) => (PACED_BACKLOG, Duration::from_secs(1)),
+            None => (BACKLOG, Duration::from_millis(100)),
+        };
+        let mut streams = Vec::new();
+        for sink in &self.sinks {
+            let connection = Connection::open(*sink, METHOD).await?;
+            let (response, body) = connection.begin().await?;
+            streams.push((connection, response, body));
+        }
         let poll = async || anyhow::Ok(self.keyward.recorded().await? - others);
         let mut stored = poll().await?;
-        let mut polled = Instant::now();
-        let mut progressed = Instant::now();
+        let before = self.sent.get();
+        let began = Instant::now();
+        let mut polled = began;
+        let mut progressed = began;
         while more(stored) {
-            if self.sent.get() + PER_MESSAGE > stored + BACKLOG {
+            let sent = self.sent.get();
+            let is_ahead = rate
+                .is_some_and(|rate| (sent - before) as f64 > rate * began.elapsed().as_secs_f64());
+            if is_ahead || sent + PER_MESSAGE > stored + backlog {
                 ensure!(
                     progressed.elapsed() < HANG_TIMEOUT,
-                    "the sink stopped at {stored} of {} entries",
-                    self.sent.get()
+                    "the sink stopped at {stored} of {sent} entries"
                 );
-                sleep(POLL.saturating_sub(polled.elapsed())).await;
+                sleep(Duration::from_millis(10)).await;
             } else {
+                let (_, _, body) = &mut streams[sent / PER_MESSAGE % self.sinks.len()];
                 // Without this wait, `h2` would buffer without bound.
                 let message = self.message(days_ago)?;
                 body.reserve_capacity(message.len());
@@ -207,13 +241,16 @@ impl<'a> LogSender<'a> {
                 tokio::task::yield_now().await;
                 progressed = Instant::now();
             }
-            if polled.elapsed() >= POLL {
+            if polled.elapsed() >= poll_interval {
                 stored = poll().await?;
                 polled = Instant::now();
             }
         }
-        body.send_data(bytes::Bytes::new(), true)?;
-        read_answer(response).await.map(drop)
+        for (_connection, response, mut body) in streams {
+            body.send_data(bytes::Bytes::new(), true)?;
+            read_answer(response).await?;
+        }
+        Ok(())
     }
 
     fn message(&self, days_ago: i64) -> Result<Vec<u8>> {
@@ -226,7 +263,9 @@ impl<'a> LogSender<'a> {
             let context = &mut contexts[rand::random_range(0..keys)];
             context.dedup_id.serial = FIRST_SERIAL + self.sent.get() as i64;
             context.at = at;
-            rand::fill(&mut context.request_id[..]);
+            // As the gateway makes it: the time, and then random bytes.
+            context.request_id[..6].copy_from_slice(&at.to_be_bytes()[2..]);
+            rand::fill(&mut context.request_id[6..]);
             encoded.clear();
             // Neither fails: a `Vec` grows, and every context fits its slot. If one did not, the
             // totals would show it.

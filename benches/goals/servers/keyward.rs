@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::json;
+use sqlx::{Connection, PgConnection};
 use tokio::time::sleep;
 
 use super::port::Port;
@@ -169,6 +170,12 @@ impl Keyward {
             .split(|byte| *byte == b'\n')
             .filter(|line| line.starts_with(b"keyward_"))
             .count())
+    }
+
+    /// A connection as Keyward's own role.
+    pub async fn connect_to_postgres(&self) -> Result<PgConnection> {
+        let url = self.store_flags.get(1).context("it runs on SQLite")?;
+        Ok(PgConnection::connect(url).await?)
     }
 
     pub fn addr(&self) -> SocketAddr {

@@ -3,6 +3,7 @@
 
 mod oracle;
 mod outages;
+mod tally;
 
 use std::cell::Cell;
 use std::time::{Duration, Instant};
@@ -12,9 +13,10 @@ use futures_util::future::try_join_all;
 use tokio::time::sleep;
 
 use self::oracle::Oracle;
+use self::tally::Tally;
 use crate::bench::Bench;
 use crate::report::{Goal, Row, format_count, percentile};
-use crate::servers::envoy::{Envoy, LOG_DELAY};
+use crate::servers::envoy::Envoy;
 use crate::servers::keyward::{FLUSH_EVERY, Keyward, Setup};
 use crate::servers::rest::RestClient;
 use crate::servers::stores::{Database, Stores};
@@ -49,6 +51,8 @@ pub async fn run(bench: &Bench<'_>) -> Result<()> {
     )
     .await?;
 
+    let tally = Tally::new(survivor.admin.clone()).await?;
+
     let length = if bench.options.quick {
         LENGTH / 15
     } else {
@@ -57,7 +61,7 @@ pub async fn run(bench: &Bench<'_>) -> Result<()> {
     let end = Instant::now() + length;
     let done = Cell::new(false);
     let faults = async {
-        let faults = inject_faults(bench, &mut stores, &mut others, &oracle, end).await?;
+        let faults = inject_faults(bench, &mut stores, &mut others, &oracle, &tally, end).await?;
         done.set(true);
         Ok(faults)
     };
@@ -70,8 +74,13 @@ pub async fn run(bench: &Bench<'_>) -> Result<()> {
         }
         anyhow::Ok(readings)
     };
-    let (faults, _, writes, memory) =
-        tokio::try_join!(faults, callers, oracle.write_until(&done), watching)?;
+    let (faults, _, (), writes, memory) = tokio::try_join!(
+        faults,
+        callers,
+        tally.call_until(&oracle, &done),
+        oracle.write_until(&done),
+        watching
+    )?;
 
     survivor.await_database().await?;
     oracle.check_stored().await?;
@@ -124,6 +133,7 @@ pub async fn run(bench: &Bench<'_>) -> Result<()> {
         )
         .note(note),
     );
+    bench.add(tally.into_row().await?);
     Ok(())
 }
 
@@ -151,6 +161,7 @@ async fn inject_faults(
     stores: &mut Stores,
     replicas: &mut [Keyward; 2],
     oracle: &Oracle,
+    tally: &Tally,
     end: Instant,
 ) -> Result<usize> {
     let Stores::Fleet { postgres, redis } = stores else {
@@ -175,8 +186,10 @@ async fn inject_faults(
         oracle.outages.begin(touched);
         match fault {
             Fault::KillReplica => {
+                let began = Instant::now();
                 replica.process.crash().await?;
-                oracle.note_kill(which + 1, FLUSH_EVERY + LOG_DELAY);
+                oracle.note_kill(which + 1, began);
+                tally.note_kill(which + 1, began);
                 pause().await;
                 replica.start_again(bench).await?;
             }

@@ -8,11 +8,12 @@ use serde_json::json;
 use tokio::time::sleep;
 
 use super::outages::Outages;
+use super::tally::PROMISE;
 use crate::servers::process::HANG_TIMEOUT;
 use crate::servers::rest::{RestClient, WORKSPACE, list, text};
 
 const KEYS: usize = 200;
-const PATH: &str = "/r000000/orders/1";
+pub const PATH: &str = "/r000000/orders/1";
 
 #[derive(Clone, Default, PartialEq)]
 struct Key {
@@ -45,7 +46,7 @@ pub struct Counts {
 pub struct Oracle {
     pub outages: Outages,
     admins: Vec<RestClient>,
-    gateways: Vec<RestClient>,
+    pub gateways: Vec<RestClient>,
     keys: RefCell<Vec<Key>>,
     counts: Cell<Counts>,
     /// For each replica, when its recordable requests were answered.
@@ -88,12 +89,13 @@ impl Oracle {
         self.counts.get()
     }
 
-    /// Counts the requests that the replica answered within `unflushed` of its kill as at risk.
-    pub fn note_kill(&self, replica: usize, unflushed: Duration) {
+    /// Counts the requests that the replica answered within the promised time of its kill, which
+    /// came after `began`, as at risk.
+    pub fn note_kill(&self, replica: usize, began: Instant) {
         let recent = self.answered[replica]
             .take()
             .iter()
-            .filter(|at| at.elapsed() < unflushed)
+            .filter(|at| **at + PROMISE > began)
             .count();
         self.counts.update(|counts| Counts {
             at_risk: counts.at_risk + recent,
