@@ -74,6 +74,12 @@ pub async fn postgres_cpu(bench: &Bench<'_>) -> Result<()> {
     let mut costs: [Vec<Vec<f64>>; 4] = Default::default();
     for _ in 0..bench.options.rounds() {
         for (index, (keyward, stores, has_deltas)) in servers.iter().enumerate() {
+            if *has_deltas {
+                // So that the round has one sweep, at its end.
+                let mut postgres = keyward.connect_to_postgres().await?;
+                let hold = sqlx::raw_sql("UPDATE delta_sweeps SET due_at = 'infinity'");
+                hold.execute(&mut postgres).await?;
+            }
             let work = async {
                 let entries = senders[index].send_at_rate(RATE, length).await?;
                 settle(keyward, *has_deltas).await?;
