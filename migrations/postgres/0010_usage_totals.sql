@@ -30,6 +30,18 @@ CREATE TABLE usage_deltas (
     last_used_at  BIGINT NOT NULL
 ) WITH (vacuum_truncate = false);
 CREATE INDEX usage_deltas_by_key ON usage_deltas (workspace_id, key_id);
+-- It is analysed every minute, and queries look only at these two columns.
+ALTER TABLE usage_deltas ALTER workspace_id SET STATISTICS 10, ALTER key_id SET STATISTICS 10;
+DO $$
+DECLARE
+    other name;
+BEGIN
+    FOR other IN SELECT attname FROM pg_attribute
+        WHERE attrelid = 'usage_deltas'::regclass AND attnum > 0 AND attname NOT IN ('workspace_id', 'key_id')
+    LOOP
+        EXECUTE format('ALTER TABLE usage_deltas ALTER %I SET STATISTICS 0', other);
+    END LOOP;
+END $$;
 CREATE TRIGGER delete_usage_deltas AFTER DELETE ON workspaces
 FOR EACH ROW EXECUTE FUNCTION delete_workspace_rows('usage_deltas');
 

@@ -98,14 +98,12 @@ async fn fetch_with_arrays(
     columns: &[&str],
     rows: Vec<NamedRow<'_, impl RowValues>>,
 ) -> Result<Vec<Row>> {
-    let names = columns.join(", ");
-    let placeholders: Vec<String> = (1..=columns.len())
-        .map(|index| format!("${index}"))
+    // In `FROM`, `unnest` would first copy each array into a table.
+    let unnested: Vec<String> = (1..)
+        .zip(columns)
+        .map(|(index, name)| format!("unnest(${index}) AS {name}"))
         .collect();
-    let table = format!(
-        "SELECT {names} FROM unnest({}) AS given ({names})",
-        placeholders.join(",")
-    );
+    let table = format!("SELECT {}", unnested.join(", "));
     let text = statement.replace("{rows}", &table);
     let arrays = encode_as_arrays(rows, columns.len())?;
     let query = sqlx::query_with(AssertSqlSafe(text), arrays).persistent(false);

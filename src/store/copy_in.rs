@@ -2,10 +2,10 @@
 
 use bytes::BufMut;
 
-use super::bulk::{NamedRow, RowValues};
-use super::tx::TxConnection;
+use super::Result;
+use super::bulk::NamedRow;
+use super::postgres::Transaction;
 use super::values::Arg;
-use super::{Result, Tx};
 
 /// The signature, no flags, and no extension.
 const HEADER: &[u8] = b"PGCOPY\n\xff\r\n\0\0\0\0\0\0\0\0\0";
@@ -26,34 +26,44 @@ fn put_value(data: &mut Vec<u8>, value: &Arg) {
     data.put_slice(bytes);
 }
 
-impl Tx {
-    /// On SQLite it inserts them. On PostgreSQL, row-level security must not bind this role on the
-    /// table.
-    pub(super) async fn copy_in(
-        &mut self,
-        table: &str,
-        rows: Vec<NamedRow<'_, impl RowValues>>,
-    ) -> Result<()> {
-        let TxConnection::Postgres(transaction) = &mut self.connection else {
-            return self.insert(table, rows).await;
-        };
-        let Some(columns) = rows.first().map(|row| row.columns) else {
-            return Ok(());
-        };
-        let mut data = HEADER.to_vec();
-        for row in rows {
-            data.put_i16(columns.len() as i16);
-            for value in row.values {
-                put_value(&mut data, &value);
-            }
+/// Rows in `COPY`'s format, and their columns.
+pub(super) struct CopyData {
+    columns: &'static [&'static str],
+    bytes: Vec<u8>,
+}
+
+impl CopyData {
+    pub fn new() -> Self {
+        Self {
+            columns: &[],
+            bytes: HEADER.to_vec(),
         }
-        data.put_i16(NONE);
-        let statement = format!("COPY {table} ({}) FROM STDIN BINARY", columns.join(", "));
+    }
+
+    /// Every row must have the same columns.
+    pub fn push(&mut self, row: &NamedRow<'static, impl AsRef<[Arg]>>) {
+        self.columns = row.columns;
+        self.bytes.put_i16(row.columns.len() as i16);
+        for value in row.values.as_ref() {
+            put_value(&mut self.bytes, value);
+        }
+    }
+
+    /// There must be a row, and row-level security must not bind this role on the table.
+    pub async fn send(mut self, transaction: &mut Transaction, table: &str) -> Result<()> {
+        self.bytes.put_i16(NONE);
+        let statement = format!(
+            "COPY {table} ({}) FROM STDIN BINARY",
+            self.columns.join(", ")
+        );
         transaction
             .run(|connection| {
                 Box::pin(async move {
                     let mut copy = connection.copy_in_raw(&statement).await?;
-                    copy.send(data).await?;
+                    // In parts, so that the connection's buffer stays small.
+                    for part in self.bytes.chunks(1 << 16) {
+                        copy.send(part).await?;
+                    }
                     copy.finish().await
                 })
             })

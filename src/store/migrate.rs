@@ -94,6 +94,9 @@ impl Store {
             if version <= found {
                 verify(&mut tx, version, migration, stored_checksums.get(&version)).await?;
             } else {
+                if found > 0 {
+                    tracing::info!(migration = migration.name, "migrating the database");
+                }
                 apply(&mut tx, version, migration).await?;
             }
         }
@@ -210,7 +213,7 @@ mod tests {
         "235e3af9123db767823490eac7e9cb7eeea67eb456b9823a90571ceaccfdc638",
         "6b4004acf6d6e687672ff84081d82db36beb4bcd150846d2f20796d3bb553b89",
         "577c858d8a1821c2de0b9e7f921b52feb5668c01c6d7da1fe8fa871264d8fe51",
-        "0270e482a5540cc02bfeb6820cc1aad9fa03dbf2e9a9eaecd147d565af05f6c9",
+        "da0e046d86ab9fb531a3fe2e01004e88cb8977ed16d26a488d29906daf537f5b",
         "85839d15148df4841d8f4579b93323f381d7dbc0f443016a3133400ce5c2e3b1",
         "e88b6ea5410da0e99895d7db3fd45594450f6b9596441756f1d5e03aef453142",
     ];

@@ -3,8 +3,11 @@
 
 use std::collections::BTreeMap;
 
-use super::bulk::{NamedRow, RowValues, row};
+use super::bulk::{NamedRow, row};
+use super::copy_in::CopyData;
 use super::query::sql;
+use super::tx::TxConnection;
+use super::values::Arg;
 use super::{ErasureTarget, Result, Tx};
 use crate::model::entry::UsageEntry;
 use crate::model::names::WorkspaceId;
@@ -13,6 +16,8 @@ use crate::model::time::{DAY, Timestamp};
 
 /// Keeps each transaction short, so that other writers do not wait long.
 const ROWS_PER_TRANSACTION: u64 = 10_000;
+/// How many rows are made between two rests.
+const ROWS_PER_SLICE: usize = 128;
 
 /// What one call of [`Tx::erase_requests`] did.
 pub struct ErasureStep {
@@ -25,7 +30,7 @@ fn null_if_empty(text: &str) -> Option<&str> {
     if text.is_empty() { None } else { Some(text) }
 }
 
-fn request_row(entry: &UsageEntry) -> NamedRow<'static, impl RowValues + use<>> {
+fn request_row(entry: &UsageEntry) -> NamedRow<'static, [Arg; 24]> {
     let context = &entry.context;
     let time_in_id = RequestId::from_bytes(&context.request_id).map(RequestId::time);
     row! {
@@ -64,19 +69,25 @@ fn partition_name(day: Timestamp) -> String {
 impl Tx {
     /// On PostgreSQL, each entry's day must have a partition.
     pub async fn insert_requests(&mut self, entries: &[&UsageEntry]) -> Result<()> {
-        let mut by_day: BTreeMap<Timestamp, Vec<&UsageEntry>> = BTreeMap::new();
-        for entry in entries {
-            let day = Timestamp(entry.context.at).floor(DAY);
-            by_day.entry(day).or_default().push(entry);
+        let TxConnection::Postgres(transaction) = &mut self.connection else {
+            for part in entries.chunks(ROWS_PER_SLICE) {
+                let rows = part.iter().map(|entry| request_row(entry));
+                self.insert("usage_requests", rows.collect()).await?;
+            }
+            return Ok(());
+        };
+        self.pace = self.pace.resumed();
+        let mut by_day: BTreeMap<Timestamp, CopyData> = BTreeMap::new();
+        for part in entries.chunks(ROWS_PER_SLICE) {
+            for entry in part {
+                let day = Timestamp(entry.context.at).floor(DAY);
+                let data = by_day.entry(day).or_insert_with(CopyData::new);
+                data.push(&request_row(entry));
+            }
+            self.pace.rest().await;
         }
-        for (day, entries) in by_day {
-            let table = if self.is_postgres() {
-                partition_name(day)
-            } else {
-                "usage_requests".into()
-            };
-            let rows: Vec<_> = entries.into_iter().map(request_row).collect();
-            self.copy_in(&table, rows).await?;
+        for (day, data) in by_day {
+            data.send(transaction, &partition_name(day)).await?;
         }
         Ok(())
     }

@@ -23,7 +23,7 @@ pub struct Tx {
     confined_to: Option<WorkspaceId>,
     /// Each key that it has written other than to revoke it, as it was written.
     pub(super) written_keys: Vec<Key>,
-    /// Of its bulk statements on SQLite, which run in this process.
+    /// Of its bulk work in this process, which includes SQLite's.
     pub(super) pace: Pace,
 }
 

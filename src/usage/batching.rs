@@ -22,7 +22,8 @@ fn count_key(count: &RequestCount) -> (i64, &str) {
 /// A segment's frames, together.
 #[derive(Default)]
 pub struct SegmentContents {
-    entries: Vec<UsageEntry>,
+    /// By frame. An entry is large, so it is moved only once: into its batch.
+    entries: Vec<Vec<UsageEntry>>,
     counts: Vec<RequestCount>,
     /// Where in `counts` each id is.
     count_indexes: HashMap<DedupId, usize>,
@@ -31,7 +32,7 @@ pub struct SegmentContents {
 impl SegmentContents {
     /// Counts with the same dedup id are added up.
     pub fn add(&mut self, frame: UsageBatch) {
-        self.entries.extend(frame.entries);
+        self.entries.push(frame.entries);
         for mut count in frame.counts {
             let dedup_id = *count.dedup_id.get_or_insert(frame.dedup_id);
             match self.count_indexes.entry(dedup_id) {
@@ -63,7 +64,7 @@ impl SegmentContents {
         if self.counts.len() <= MAX_UNDEFERRED {
             return Vec::new();
         }
-        let with_entries: HashSet<_> = self.entries.iter().map(entry_key).collect();
+        let with_entries: HashSet<_> = self.entries.iter().flatten().map(entry_key).collect();
         let mut alone: Vec<_> = self
             .counts
             .extract_if(.., |count| !with_entries.contains(&count_key(count)))
@@ -80,19 +81,27 @@ impl SegmentContents {
             mut counts,
             ..
         } = self;
-        // An entry is large to move, so indexes are sorted. Ties keep their order, which streams
-        // rely on.
-        let mut order: Vec<usize> = (0..entries.len()).collect();
-        order.sort_by_key(|index| entry_key(&entries[*index]));
+        // Ties keep their order, which streams rely on.
+        let mut order = Vec::new();
+        for (frame, of_frame) in entries.iter().enumerate() {
+            let keys = of_frame.iter().map(entry_key).enumerate();
+            order.extend(keys.map(|(index, key)| (key, frame, index)));
+        }
+        order.sort_unstable();
+        let order: Vec<_> = order
+            .into_iter()
+            .map(|(_, frame, index)| (frame, index))
+            .collect();
         let mut entries = order
             .into_iter()
-            .map(move |index| std::mem::take(&mut entries[index]))
+            .map(move |(frame, index)| std::mem::take(&mut entries[frame][index]))
             .peekable();
         counts.sort_unstable_by(|a, b| count_key(a).cmp(&count_key(b)));
         let mut counts = counts.into_iter().peekable();
 
         std::iter::from_fn(move || {
             let mut batch = UsageBatch::default();
+            batch.entries.reserve_exact(size.min(entries.len()));
             while batch.entries.len() < size && batch.counts.len() < size {
                 let is_count_next = match (counts.peek(), entries.peek()) {
                     (Some(count), Some(entry)) => count_key(count) <= entry_key(entry),

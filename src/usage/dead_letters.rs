@@ -13,7 +13,7 @@ use crate::store::{Pace, Result, StoreError, Tx};
 use crate::telemetry::METRICS;
 
 /// Enough to single out two bad entries from a full batch.
-const MAX_SPLITS: usize = 26;
+const MAX_SPLITS: usize = 28;
 /// Starts the id of a dead letter that holds a damaged spool file in place of a batch.
 const DAMAGED_PREFIX: &str = "damaged-";
 

@@ -1,10 +1,9 @@
 //! Records the requests that Envoy reports in its access log, and reports on them.
 //!
 //! ```text
-//! gateway -> request_counter -.
-//!                             +-> recorder --- batches ---> ingest -> database -> reports
-//! Envoy's access log ---------'       |                       ^
-//!                                     '-------> spool --------'  (while the database is away)
+//! gateway's counts -.                                               .-> database -> reports
+//!                   +-> recorder -> writer -> spool -> storer -> ingest
+//! Envoy's entries --'                                               '-> export -> collector
 //! ```
 //!
 //! The gateway gives each tracked request a `UsageContext`, which Envoy sends back in its access
@@ -13,22 +12,22 @@
 //!
 //! | File | What it owns |
 //! | --- | --- |
-//! | `request_counter` | the gateway's own counts, and the source of dedup ids |
-//! | `recorder` | the queue of entries, and flushing it |
-//! | `batching` | cutting a flush into batches |
-//! | `spool` | batches on disk |
-//! | `ingest` | storing a batch in one transaction, and dead letters |
-//! | `dedup` | which dedup ids have been stored |
+//! | `recorder`, `request_counter` | what has come since the last frame, and the source of dedup ids |
+//! | `writer`, `frames`, `spool` | writing that to disk, in segments |
+//! | `storer`, `batching` | reading segments back, and cutting them into batches |
+//! | `ingest`, `dedup` | storing a batch in one transaction, once |
 //! | `rollup` | what a batch adds to days, bills and activity |
-//! | `reports`, `retention`, `erase` | reading, expiring and scrubbing what is stored |
+//! | `dead_letters` | what the database refuses |
+//! | `fold`, `deferral`, `conversion` | moving deltas, deferred counts and 0.1.0's days into the totals |
+//! | `reports`, `retention`, `erase`, `export` | reading, expiring, scrubbing and sending on |
 //!
 //! # Why storing a batch twice changes nothing
 //!
-//! Each request has a dedup id, and each batch has one for its counts. Ingest records those ids in
-//! the transaction that updates the rollups, and skips any that it has recorded before. These
-//! transactions run one at a time across all replicas. So a batch whose fate is unknown is simply
-//! stored again, within the 14 days for which ids are kept. A live stream sends many entries under
-//! one id, so ingest also keeps the minutes that each open stream has been billed.
+//! Each request and each count has a dedup id. Ingest records those ids in the transaction that
+//! adds to the rollups, and skips any that it has recorded before. Just before it commits, it locks
+//! the ids and starts over if another replica has stored one. So a segment whose fate is unknown is
+//! simply stored again, within the 14 days for which ids are kept. A live stream sends many entries
+//! under one id, so ingest also keeps the minutes that each open stream has been billed.
 //!
 //! # What can be lost
 //!
@@ -36,11 +35,10 @@
 //! and show as `unreported`:
 //!
 //! - entries that Envoy never delivers;
-//! - entries that find the queue full, or that neither the database nor the spool can take;
+//! - entries that neither the spool nor the database can take;
 //! - entries that the database refuses, until their dead letter is retried.
 //!
-//! A killed process loses what it has not flushed, about 2.5 s. That includes its counts, so a
-//! request that it both decided and received the entry for leaves no trace.
+//! A killed process loses what has come since its last frame, about 25 ms, with its counts.
 
 mod batching;
 mod conversion;

@@ -224,7 +224,7 @@ impl Storer<'_> {
     /// dozen statements.
     fn batch_size(&self) -> usize {
         if self.usage_store.store.is_shared() {
-            5_000
+            10_000
         } else {
             1_000
         }
