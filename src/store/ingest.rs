@@ -1,8 +1,8 @@
 //! What makes ingest idempotent: the dedup ids that are stored, and the open streams.
 //!
-//! The ingest lock is for rare work that must not overlap with a batch's commit: erasing, deleting
-//! a workspace, and migrating. Batches hold it shared, so they do not wait for each other. A replica
-//! of release 0.1.0 holds it alone for each batch, since it writes back what it has read.
+//! The ingest lock is for rare work that must not overlap with a batch's commit: erasing and
+//! migrating. Batches hold it shared, so they do not wait for each other. A replica of release 0.1.0
+//! holds it alone for each batch, since it writes back what it has read.
 
 use std::collections::BTreeMap;
 
@@ -12,6 +12,9 @@ use super::values::Row;
 use super::{Result, Tx};
 use crate::model::entry::DedupId;
 use crate::model::time::Timestamp;
+
+/// It spells "kwusage".
+const INGEST_LOCK: i64 = 30_249_179_508_533_093;
 
 /// Names a block of consecutive serials from one origin.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -43,17 +46,23 @@ impl Tx {
         self.take_ingest_lock("pg_advisory_xact_lock").await
     }
 
-    /// Takes the ingest lock shared. Call it before locking any row of usage.
+    /// Takes the ingest lock shared. Call it before using any table.
     pub async fn join_ingest(&mut self) -> Result<()> {
         self.take_ingest_lock("pg_advisory_xact_lock_shared").await
+    }
+
+    /// As [`Self::join_ingest`], for a transaction that has used tables already. It must not wait,
+    /// since a migration that has the lock may be waiting for those. Returns whether it has it.
+    pub async fn try_join_ingest(&mut self) -> Result<bool> {
+        let query = sql("SELECT pg_try_advisory_xact_lock_shared(?) AS joined").bind(INGEST_LOCK);
+        self.fetch_one(query).await?.get("joined")
     }
 
     async fn take_ingest_lock(&mut self, function: &str) -> Result<()> {
         if !self.is_postgres() {
             return Ok(());
         }
-        // The number spells "kwusage".
-        self.execute_script(format!("SELECT {function}(30249179508533093)"))
+        self.execute_script(format!("SELECT {function}({INGEST_LOCK})"))
             .await
     }
 

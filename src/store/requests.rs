@@ -104,7 +104,10 @@ impl Tx {
         if !self.is_postgres() || self.forces_row_security(&name).await? == Some(false) {
             return Ok(());
         }
-        self.exclude_ingest().await?;
+        // The first lock keeps out replicas of 0.1.0. The second spells "kwparts".
+        self.join_ingest().await?;
+        self.execute_script("SELECT pg_advisory_xact_lock(30249147062973555)")
+            .await?;
         let allow_copy = format!("ALTER TABLE {name} NO FORCE ROW LEVEL SECURITY");
         match self.forces_row_security(&name).await? {
             Some(false) => return Ok(()),

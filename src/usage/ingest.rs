@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
@@ -16,8 +17,12 @@ use crate::model::time::{DAY, Timestamp};
 use crate::store::{Erasures, Pace, Result, Store, StoreError};
 use crate::telemetry::METRICS;
 
-/// Each further attempt needs another replica to have stored some of the same entries.
+/// After the second, only a replica with the same entries or a deletion can cause another.
 const MAX_ATTEMPTS: usize = 5;
+/// For this long after an attempt has failed, batches take the ingest lock first, which no erasure
+/// or replica of 0.1.0 can then overtake. They do not always, since PostgreSQL has no timeout for a
+/// replica that freezes during `COPY`.
+const CAUTION: Duration = Duration::from_secs(10);
 
 /// Every write of usage: storing batches here, and erasing and expiring in the files beside this
 /// one.
@@ -25,6 +30,7 @@ pub struct UsageStore {
     pub(super) store: Store,
     pub(super) settings: UsageSettings,
     export_queue: Option<ExportQueue>,
+    overtaken_at: Mutex<Option<Instant>>,
     /// The days that are known to have a partition for their raw rows.
     partitions: Mutex<BTreeSet<Timestamp>>,
 }
@@ -35,6 +41,7 @@ impl UsageStore {
             store,
             settings,
             export_queue: None,
+            overtaken_at: Mutex::default(),
             partitions: Mutex::default(),
         }
     }
@@ -75,6 +82,7 @@ impl UsageStore {
                 return Ok(());
             }
             tracing::debug!("storing a batch again, since what it had read has changed");
+            *self.overtaken_at.lock() = Some(Instant::now());
         }
         Err(StoreError::Overtaken)
     }
@@ -86,6 +94,13 @@ impl UsageStore {
         let streams = stream_ids(batch);
         let mut tx = self.store.write().await?;
         tx.set_pace(pace);
+        if self
+            .overtaken_at
+            .lock()
+            .is_some_and(|at| at.elapsed() < CAUTION)
+        {
+            tx.join_ingest().await?;
+        }
         let stored_workspaces = tx.stored_workspaces(&workspaces).await?;
         let schedules = tx.billing_schedules(&workspaces).await?;
         let erasures = tx.erasures(&batch.entries).await?;
@@ -111,18 +126,21 @@ impl UsageStore {
         }
         tx.add_to_bills(&update.bills).await?;
         tx.insert_requests(&sampled).await?;
+
+        let is_shared = self.store.is_shared();
+        if is_shared
+            && (!tx.try_join_ingest().await?
+                || tx.lock_workspaces(&workspaces).await? != stored_workspaces
+                || tx.erasures(&batch.entries).await? != erasures)
+        {
+            return Ok(false);
+        }
         if let Some(queue) = &self.export_queue {
             queue.push(&update.ended).await;
         }
-
-        if self.store.is_shared() {
-            tx.join_ingest().await?;
-            if tx.lock_workspaces(&workspaces).await? != stored_workspaces
-                || tx.erasures(&batch.entries).await? != erasures
-                || !stored_ids.lock(&mut tx, now).await?
-            {
-                return Ok(false);
-            }
+        // From here to the commit, another replica may have to wait.
+        if is_shared && !stored_ids.lock(&mut tx, now).await? {
+            return Ok(false);
         }
         if tx.take_streams(&streams).await? != open_streams {
             return Ok(false);

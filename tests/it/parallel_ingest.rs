@@ -130,6 +130,24 @@ fn an_erasure_or_a_deletion_reaches_a_batch_that_is_under_way() {
     }
 }
 
+#[test]
+fn a_run_of_erasures_does_not_keep_a_batch_from_being_stored() {
+    let fleet = start_fleet::<1>();
+    let [stack] = &fleet.replicas;
+    fleet.postgres.query(
+        "CREATE FUNCTION slow() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+             PERFORM pg_sleep(0.5); RETURN NULL;
+         END $$;
+         CREATE TRIGGER slow AFTER INSERT ON billing_deltas EXECUTE FUNCTION slow()",
+    );
+    send(stack, &stack.key(json!({})), 10);
+    let path = format!("{ACME}/usage/erase");
+    wait_until("usage", || {
+        stack.admin().post(&path, json!({"ip": "127.0.0.1"})).ok();
+        usage_today(&stack.keyward) == (10, 0)
+    });
+}
+
 fn reports(stack: &Stack, key_path: &str) -> Vec<Value> {
     let of_workspace = [
         "usage",
