@@ -1,8 +1,9 @@
--- What has been erased, for the entries that were still on their way. A fingerprint is 24 bits of a hash: too few to
--- tell the address or the subscriber from.
+-- What has been erased, for the entries that were still on their way. A fingerprint is 24 bits of a hash of the address
+-- or the subscriber, which can confirm a guess and no more.
 CREATE TABLE usage_erasures (
     workspace_id INTEGER NOT NULL REFERENCES workspaces ON DELETE CASCADE,
     fingerprint  INTEGER NOT NULL,
     erased_at    INTEGER NOT NULL,
     PRIMARY KEY (workspace_id, fingerprint)
 ) STRICT, WITHOUT ROWID;
+CREATE INDEX usage_erasures_by_time ON usage_erasures (workspace_id, erased_at);

@@ -68,19 +68,28 @@ pub struct DeltaRange {
 }
 
 impl DeltaRange {
-    /// Appends `FROM` and `WHERE`.
+    /// Appends `FROM` and `WHERE`. PostgreSQL ends a scan by a pair of columns only where the
+    /// first one changes, so within one workspace the bounds are on the name alone.
     fn push_to(&self, query: SqlQuery) -> SqlQuery {
         let name = self.table.name_column();
+        let workspace = match (&self.after, &self.last) {
+            (Some((first, _)), Some((last, _))) if first == last => Some(*first),
+            _ => self.workspace,
+        };
         let mut query = query
             .push(&format!(" FROM {} WHERE TRUE", self.table.name()))
-            .push_if_some(" AND workspace_id = ?", self.workspace);
+            .push_if_some(" AND workspace_id = ?", workspace);
         for (operator, bound) in [(">", &self.after), ("<=", &self.last)] {
-            if let Some((workspace, text)) = bound {
-                query = query
-                    .push(&format!(" AND (workspace_id, {name}) {operator} (?, ?)"))
-                    .bind(workspace)
-                    .bind(text);
-            }
+            let Some((bound_workspace, bound_name)) = bound else {
+                continue;
+            };
+            query = if workspace.is_some() {
+                query.push(&format!(" AND {name} {operator} ?"))
+            } else {
+                let pair = format!(" AND (workspace_id, {name}) {operator} (?, ?)");
+                query.push(&pair).bind(bound_workspace)
+            };
+            query = query.bind(bound_name);
         }
         query
     }
@@ -190,6 +199,7 @@ impl Tx {
             after,
             last: None,
         };
+        self.prefer_indexes().await?;
         let name = table.name_column();
         let query = range
             .push_to(sql(format!("SELECT workspace_id, {name} AS name")))
@@ -202,8 +212,16 @@ impl Tx {
 
     /// The caller holds the ingest lock.
     pub async fn fold_deltas(&mut self, range: &DeltaRange) -> Result<()> {
+        self.prefer_indexes().await?;
         match range.table {
             DeltaTable::Usage => {
+                // First, or the fold and a workspace's deletion could each wait for the other.
+                let of_range = sql("SELECT id FROM workspaces WHERE id IN (SELECT workspace_id");
+                let lock = range
+                    .push_to(of_range)
+                    .push(") ")
+                    .push(self.row_lock("FOR KEY SHARE"));
+                self.execute(lock).await?;
                 let take = range.push_to(sql("DELETE")).push(" RETURNING *");
                 let deltas = self.fetch_all(take, read_delta).await?;
                 self.add_to_totals(deltas).await

@@ -81,7 +81,7 @@ impl Tx {
         max_blocks: u64,
         now: Timestamp,
     ) -> Result<u64> {
-        self.prefer_index_order().await?;
+        self.prefer_indexes().await?;
         let start = self.tail_start(workspace).await?.unwrap_or_default();
         let mut tail = IdRange {
             start: Some(start),
@@ -135,7 +135,7 @@ impl Tx {
         max_blocks: u64,
         now: Timestamp,
     ) -> Result<()> {
-        self.prefer_index_order().await?;
+        self.prefer_indexes().await?;
         for _ in 0..max_blocks {
             // One at a time, because a rebuild can move the start of the next block.
             let Some((workspace, block)) = self.next_block_due(built_before).await? else {
@@ -249,14 +249,5 @@ impl Tx {
             .push(" ORDER BY k.id LIMIT 1 OFFSET ?")
             .bind(skipped);
         self.fetch_optional(query, |row| row.get("id")).await
-    }
-
-    /// Plans the rest of a write as reads are planned. While its statistics lag behind an import,
-    /// PostgreSQL would otherwise sort a whole tail to find the first ids in it.
-    async fn prefer_index_order(&mut self) -> Result<()> {
-        if self.is_postgres() {
-            self.execute_script("SET LOCAL enable_sort = off").await?;
-        }
-        Ok(())
     }
 }

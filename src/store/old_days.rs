@@ -136,14 +136,18 @@ impl Tx {
         workspace: Option<WorkspaceId>,
         after: Option<&DayId>,
     ) -> Result<ConversionStep> {
+        self.prefer_indexes().await?;
         let mut query = sql("SELECT * FROM usage_days WHERE TRUE")
             .push_if_some(" AND workspace_id = ?", workspace);
         if let Some(after) = after {
-            query = query
-                .push(" AND (workspace_id, key_id, day) > (?, ?, ?)")
-                .bind(after.workspace)
-                .bind(&after.credential)
-                .bind(after.day);
+            // A scan starts from an equality, and not from a comparison that repeats its column.
+            query = match workspace {
+                Some(_) => query.push(" AND (key_id, day) > (?, ?)"),
+                None => query
+                    .push(" AND (workspace_id, key_id, day) > (?, ?, ?)")
+                    .bind(after.workspace),
+            };
+            query = query.bind(&after.credential).bind(after.day);
         }
         let query = query
             .push(" ORDER BY workspace_id, key_id, day LIMIT ? ")

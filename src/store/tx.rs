@@ -45,6 +45,16 @@ impl Tx {
         matches!(self.connection, TxConnection::Postgres(_))
     }
 
+    /// For a write that walks a table in ranges. While its statistics lag, PostgreSQL would scan or
+    /// sort the whole table for each.
+    pub(super) async fn prefer_indexes(&mut self) -> Result<()> {
+        if self.is_postgres() {
+            self.execute_script("SET LOCAL enable_sort = off; SET LOCAL enable_seqscan = off")
+                .await?;
+        }
+        Ok(())
+    }
+
     /// The clause, or nothing on SQLite, whose one writer needs no locks on rows.
     pub(super) fn row_lock(&self, clause: &'static str) -> &'static str {
         if self.is_postgres() { clause } else { "" }

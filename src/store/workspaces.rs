@@ -112,7 +112,6 @@ impl Tx {
     pub async fn delete_workspace(&mut self, id: WorkspaceId) -> Result<Vec<SiteId>> {
         let query = sql("SELECT id FROM sites WHERE workspace_id = ?").bind(id);
         let sites = self.fetch_all(query, |row| row.get("id")).await?;
-        self.exclude_ingest().await?;
         self.retire_workspace_names(id).await?;
         self.keep_former_billing_days(id).await?;
         let query = sql("DELETE FROM workspaces WHERE id = ?").bind(id);

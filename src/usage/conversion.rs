@@ -58,6 +58,10 @@ impl UsageStore {
             let began = Instant::now();
             let mut tx = self.store.write().await?;
             tx.join_ingest().await?;
+            // An outage may have let its lease run out.
+            if tx.has_reader_of_old_days().await? {
+                return Ok(Conversion::PutOff);
+            }
             let step = tx.convert_old_days(None, after.as_ref()).await?;
             tx.commit().await?;
             converted += step.converted;
