@@ -120,7 +120,7 @@ impl Call {
         ]);
         tx.invalidate(sites.into_iter().map(CacheTag::Site));
         tx.commit().await?;
-        Ok(usage_store.erase_from_dead_letters(workspace.id).await?)
+        Ok(usage_store.erase_from_dead_letters().await?)
     }
 
     /// Upstreams know tenants by slug. So only the admin token may take one that a deleted

@@ -1,12 +1,11 @@
 //! The record of erasures, by which entries that are stored later lose the same personal data.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use sha2::{Digest, Sha256};
 
 use super::bulk::row;
 use super::query::sql;
-use super::values::Row;
 use super::{Result, Tx};
 use crate::model::entry::UsageEntry;
 use crate::model::names::WorkspaceId;
@@ -101,10 +100,14 @@ impl Tx {
         Ok(erasures)
     }
 
-    pub async fn workspaces_with_erasures(&mut self) -> Result<Vec<WorkspaceId>> {
-        let query = sql("SELECT DISTINCT workspace_id FROM usage_erasures");
-        self.fetch_all(query, |row: &Row| row.get("workspace_id"))
-            .await
+    /// Those that have had an erasure, and those that have been deleted.
+    pub async fn erased_workspaces(&mut self) -> Result<HashSet<WorkspaceId>> {
+        let query = sql(
+            "SELECT workspace_id FROM usage_erasures UNION SELECT former_owner FROM retired_names \
+             WHERE NOT EXISTS (SELECT id FROM workspaces WHERE id = former_owner)",
+        );
+        let found = self.fetch_rows(query).await?;
+        found.iter().map(|row| row.get("workspace_id")).collect()
     }
 
     pub async fn expire_erasures(&mut self, cutoff: Timestamp) -> Result<()> {

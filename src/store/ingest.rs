@@ -165,9 +165,17 @@ impl Tx {
         self.insert("usage_streams", rows.collect()).await
     }
 
-    pub async fn expire_ingest_records(&mut self, cutoff: Timestamp) -> Result<()> {
-        let blocks = sql("DELETE FROM usage_seen WHERE touched_at < ?").bind(cutoff);
-        self.execute(blocks).await?;
+    /// Deletes some of the blocks that were last touched before `cutoff`, and returns how many.
+    pub async fn expire_dedup_blocks(&mut self, cutoff: Timestamp) -> Result<u64> {
+        let query = sql(
+            "DELETE FROM usage_seen WHERE touched_at < ? AND (origin, block) IN \
+             (SELECT origin, block FROM usage_seen WHERE touched_at < ? LIMIT 1000)",
+        );
+        self.execute_and_count(query.bind(cutoff).bind(cutoff))
+            .await
+    }
+
+    pub async fn expire_streams(&mut self, cutoff: Timestamp) -> Result<()> {
         let streams = sql("DELETE FROM usage_streams WHERE touched_at < ?").bind(cutoff);
         self.execute(streams).await
     }

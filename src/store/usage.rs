@@ -319,10 +319,14 @@ impl Tx {
 
     /// Deletes some of the days before `cutoff`, and returns how many.
     pub async fn expire_days(&mut self, cutoff: Timestamp) -> Result<u64> {
-        let query = sql(
-            "DELETE FROM usage_totals WHERE (day, workspace_id, key_id) IN \
-             (SELECT day, workspace_id, key_id FROM usage_totals WHERE day < ? LIMIT 1000)",
-        );
-        self.execute_and_count(query.bind(cutoff)).await
+        let mut deleted = 0;
+        for table in ["usage_totals", "usage_days"] {
+            let query = sql(format!(
+                "DELETE FROM {table} WHERE (day, workspace_id, key_id) IN \
+                 (SELECT day, workspace_id, key_id FROM {table} WHERE day < ? LIMIT 1000)"
+            ));
+            deleted += self.execute_and_count(query.bind(cutoff)).await?;
+        }
+        Ok(deleted)
     }
 }

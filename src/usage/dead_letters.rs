@@ -88,13 +88,7 @@ impl UsageStore {
     ) -> Result<()> {
         let mut tx = self.store.write().await?;
         tx.join_ingest().await?;
-        let erased = tx.workspaces_with_erasures().await?;
-        if erased
-            .iter()
-            .any(|workspace| mentions(&contents, *workspace))
-        {
-            contents.clear();
-        }
+        empty_if_erased(&mut tx, &mut contents).await?;
         let letter = DeadLetter {
             id: format!("{DAMAGED_PREFIX}{name}"),
             at: now,
@@ -149,37 +143,52 @@ impl UsageStore {
         Ok(true)
     }
 
-    /// Applies the recorded erasures. A damaged file cannot be edited, so one that mentions this
-    /// workspace is emptied.
-    pub async fn erase_from_dead_letters(&self, workspace: WorkspaceId) -> Result<()> {
+    /// Applies the recorded erasures, and the deletions of workspaces.
+    pub async fn erase_from_dead_letters(&self) -> Result<()> {
         let mut after = String::new();
         loop {
-            let mut tx = self.store.write().await?;
+            let mut tx = self.store.read().await?;
             let Some((id, contents)) = tx.next_dead_letter(&after).await? else {
                 return Ok(());
             };
-            if mentions(&contents, workspace) {
+            let is_affected = after_erasures(&mut tx, &id, &contents).await? != contents;
+            drop(tx);
+            if is_affected {
+                let mut tx = self.store.write().await?;
                 // Or two erasures could each write back what the other has removed.
                 tx.exclude_ingest().await?;
-                let mut erased = Vec::new();
-                if !id.starts_with(DAMAGED_PREFIX)
-                    && let Ok(mut batch) = UsageBatch::decode(&contents[..])
-                {
-                    apply_erasures(&mut tx, &mut batch).await?;
-                    erased = batch.encode_to_vec();
-                }
+                let erased = after_erasures(&mut tx, &id, &contents).await?;
                 tx.replace_dead_letter(&id, erased).await?;
+                tx.commit().await?;
             }
-            tx.commit().await?;
             after = id;
         }
     }
 }
 
-/// Protobuf has a workspace's id as these eight bytes.
-fn mentions(contents: &[u8], workspace: WorkspaceId) -> bool {
-    let id = workspace.0.to_le_bytes();
-    contents.windows(id.len()).any(|bytes| bytes == id)
+async fn after_erasures(tx: &mut Tx, id: &str, contents: &[u8]) -> Result<Vec<u8>> {
+    if !id.starts_with(DAMAGED_PREFIX)
+        && let Ok(mut batch) = UsageBatch::decode(contents)
+    {
+        apply_erasures(tx, &mut batch).await?;
+        return Ok(batch.encode_to_vec());
+    }
+    let mut contents = contents.to_vec();
+    empty_if_erased(tx, &mut contents).await?;
+    Ok(contents)
+}
+
+/// Damaged bytes cannot be edited, so all go if they mention a workspace that has erased anything.
+async fn empty_if_erased(tx: &mut Tx, damaged: &mut Vec<u8>) -> Result<()> {
+    let erased = tx.erased_workspaces().await?;
+    // Protobuf has a workspace's id as eight such bytes.
+    let mut ids = damaged
+        .array_windows()
+        .map(|bytes| WorkspaceId(i64::from_le_bytes(*bytes)));
+    if ids.any(|id| erased.contains(&id)) {
+        damaged.clear();
+    }
+    Ok(())
 }
 
 async fn set_aside(mut tx: Tx, letter: DeadLetter, contents: Vec<u8>) -> Result<()> {

@@ -19,7 +19,7 @@ impl UsageStore {
         let mut tx = self.begin_confined(workspace).await?;
         tx.record_erasure(workspace, target, now).await?;
         tx.commit().await?;
-        self.erase_from_dead_letters(workspace).await?;
+        self.erase_from_dead_letters().await?;
         self.fold_workspace(workspace).await?;
         self.convert_workspace(workspace).await?;
         self.erase_from_rollups(workspace, target).await?;

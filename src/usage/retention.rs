@@ -8,6 +8,8 @@ use crate::store::Result;
 
 /// How long a copy of an entry is recognised, and how long an open stream may go unreported.
 const DEDUP_DAYS: u64 = 14;
+/// How long an erasure is applied to entries that have been waiting.
+const ERASURE_DAYS: u64 = 30;
 
 impl UsageStore {
     /// Runs for as long as it is polled.
@@ -26,17 +28,20 @@ impl UsageStore {
         let days_ago = |days: u64| now.floor(DAY).plus(-(days as i64) * DAY);
         let raw_cutoff = days_ago(self.settings.raw_days);
         let rollup_cutoff = days_ago(self.settings.rollup_days);
+        // For an erasure or a deletion that was cut short.
+        self.erase_from_dead_letters().await?;
         loop {
             let mut tx = self.store.write().await?;
             tx.join_ingest().await?;
             let days = tx.expire_days(rollup_cutoff).await?;
             let requests = tx.expire_requests(raw_cutoff).await?;
-            if days == 0 && requests == 0 {
+            let blocks = tx.expire_dedup_blocks(days_ago(DEDUP_DAYS)).await?;
+            if days == 0 && requests == 0 && blocks == 0 {
                 // The large tables are done, and these are small enough for one transaction.
                 tx.expire_bills(rollup_cutoff).await?;
                 tx.expire_dead_letters(rollup_cutoff).await?;
-                tx.expire_erasures(rollup_cutoff).await?;
-                tx.expire_ingest_records(days_ago(DEDUP_DAYS)).await?;
+                tx.expire_erasures(days_ago(ERASURE_DAYS)).await?;
+                tx.expire_streams(days_ago(DEDUP_DAYS)).await?;
                 return tx.commit().await;
             }
             tx.commit().await?;

@@ -112,6 +112,15 @@ fn a_dead_letter_loses_the_address_and_is_still_billed() {
 }
 
 #[test]
+fn a_deletion_that_left_the_dead_letters_is_completed_later() {
+    let mut fleet = fleet_with_dead_letters();
+    fleet.postgres.query("DELETE FROM workspaces");
+    fleet.replicas[0].keyward.stop("TERM");
+    fleet.replicas[0].keyward.start_again();
+    wait_until("the erasure", || letters_with(&fleet, "203.0.113.") == "0");
+}
+
+#[test]
 fn deleting_a_workspace_erases_from_its_dead_letters() {
     let fleet = fleet_with_dead_letters();
     fleet.replicas[0].admin().delete(ACME).answers(204);
