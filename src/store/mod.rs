@@ -88,9 +88,9 @@ impl Store {
         Ok(Self(Backend::Postgres(Postgres::new(options))))
     }
 
-    /// The same database, with connections of its own for reads and for [`Self::write`]. A connection is driven
+    /// The same database, with a connection of its own for reads and for [`Self::write`]. A connection is driven
     /// by the runtime that opened it, so one runtime's must not serve another's work.
-    pub fn with_own_connections(&self) -> Self {
+    pub fn with_own_connection(&self) -> Self {
         match &self.0 {
             Backend::Sqlite(_) => self.clone(),
             Backend::Postgres(postgres) => Self(Backend::Postgres(postgres.with_own_pool())),

@@ -29,6 +29,10 @@ impl Pace {
         Self::spread_over(Duration::ZERO)
     }
 
+    pub fn is_flat_out(self) -> bool {
+        self.until <= Instant::now()
+    }
+
     /// For work that starts now, under the same deadline.
     pub fn resumed(self) -> Self {
         Self {

@@ -87,9 +87,9 @@ impl Postgres {
         }
     }
 
-    /// One connection stores batches, and the other does the rest of the work on usage.
+    /// Of one connection.
     pub fn with_own_pool(&self) -> Self {
-        let pool = Pool::new(&self.options, &self.server, 2);
+        let pool = Pool::new(&self.options, &self.server, 1);
         Self {
             reads: pool.clone(),
             background: pool,

@@ -6,6 +6,8 @@
 
 use std::collections::{BTreeMap, HashSet};
 
+use serde::de::DeserializeOwned;
+
 use super::bulk::{NamedRow, row};
 use super::old_days::read_old_day;
 use super::query::sql;
@@ -15,6 +17,7 @@ use crate::model::names::WorkspaceId;
 use crate::model::summary::{Summary, Totals};
 use crate::model::time::Timestamp;
 use crate::model::usage::Days;
+use crate::telemetry::Throttle;
 
 /// The credential under which a workspace's own totals are kept.
 pub const WHOLE_WORKSPACE: &str = "";
@@ -96,6 +99,17 @@ pub(super) fn read_day_id(row: &Row) -> Result<DayId> {
     })
 }
 
+/// One that has been damaged reads as empty, or it would stop every sum that goes with it.
+fn read_breakdown<T: DeserializeOwned + Default>(row: &Row, column: &'static str) -> T {
+    static LINES: Throttle = Throttle::per_second(1);
+    row.json(column).unwrap_or_else(|error| {
+        if LINES.allows() {
+            tracing::warn!(%error, "a breakdown of usage is left out");
+        }
+        T::default()
+    })
+}
+
 pub(super) fn read_day(row: &Row) -> Result<(DayId, DayRow)> {
     let summary = Summary {
         totals: Totals {
@@ -108,10 +122,10 @@ pub(super) fn read_day(row: &Row) -> Result<(DayId, DayRow)> {
         read_bytes: row.get("read_bytes")?,
         write_bytes: row.get("write_bytes")?,
         read_request_bytes: row.get("read_request_bytes")?,
-        hours: row.json("hours")?,
-        endpoints: row.json("endpoints")?,
-        statuses: row.json("statuses")?,
-        addresses: row.json("addresses")?,
+        hours: read_breakdown(row, "hours"),
+        endpoints: read_breakdown(row, "endpoints"),
+        statuses: read_breakdown(row, "statuses"),
+        addresses: read_breakdown(row, "addresses"),
     };
     let day = DayRow {
         subscriber: row.get("subscriber")?,

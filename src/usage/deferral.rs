@@ -15,7 +15,7 @@ use super::ingest::{UsageStore, workspace_ids};
 use super::rollup::days_of_credentials;
 use crate::model::entry::{RequestCount, UsageBatch};
 use crate::model::time::{MINUTE, Timestamp};
-use crate::store::{Pace, Result, StoreError};
+use crate::store::{Pace, Result};
 
 /// A segment with no more counts without an entry than this writes them at once.
 pub const MAX_UNDEFERRED: usize = 2_000;
@@ -71,9 +71,10 @@ impl UsageStore {
         tx.join_ingest().await?;
         let mut batch = UsageBatch::default();
         for page in tx.take_counts_due(due_at).await? {
-            batch
-                .merge(&page[..])
-                .map_err(|_| StoreError::Unreadable("counts"))?;
+            match UsageBatch::decode(&page[..]) {
+                Ok(page) => batch.counts.extend(page.counts),
+                Err(error) => tracing::error!(%error, "a damaged page of counts was dropped"),
+            }
         }
         let stored_workspaces = tx.lock_workspaces(&workspace_ids(&batch)).await?;
         let mut days = days_of_credentials(&batch.counts);

@@ -54,8 +54,8 @@ impl UsageStore {
     }
 
     /// For a runtime of its own.
-    pub(super) fn with_own_connections(&self) -> Self {
-        Self::new(self.store.with_own_connections(), self.settings)
+    pub(super) fn with_own_connection(&self) -> Self {
+        Self::new(self.store.with_own_connection(), self.settings)
             .exporting_to(self.export_queue.clone())
     }
 

@@ -1,7 +1,7 @@
 //! Takes entries and the gateway's counts, and keeps track of them until they are stored. No
 //! request waits for anything here.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
@@ -54,7 +54,7 @@ pub struct Recorder {
     pub(super) spool: Spool,
     /// By file name.
     pub(super) fresh: Mutex<BTreeMap<String, FreshSegment>>,
-    pub(super) unspooled: Mutex<VecDeque<UnspooledSegment>>,
+    pub(super) unspooled: Mutex<Vec<UnspooledSegment>>,
     /// Also those of the segments that are being written and being stored.
     pub(super) unspooled_entries: AtomicUsize,
     pub(super) wake_storer: Notify,
@@ -109,7 +109,7 @@ impl Recorder {
         self.announce();
     }
 
-    fn announce(&self) {
+    pub(super) fn announce(&self) {
         if !self.has_news.load(Relaxed) && !self.has_news.swap(true, Relaxed) {
             self.wake_writer.notify_one();
         }

@@ -30,7 +30,8 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(3);
 
 struct Storer<'r> {
     recorder: &'r Recorder,
-    usage_store: &'r UsageStore,
+    /// With a connection that no other work shares.
+    usage_store: UsageStore,
     /// The last write failed, which has been logged.
     is_failing: bool,
 }
@@ -39,10 +40,10 @@ impl Recorder {
     /// Stores, folds, expires and exports usage until [`Self::keep_spooling`] has ended, and then stores
     /// what it can. It blocks, so give it a thread of its own.
     pub async fn keep_storing(self: Arc<Self>, mut exporter: Option<Exporter>) {
-        let usage_store = self.usage_store.with_own_connections();
+        let usage_store = self.usage_store.with_own_connection();
         let storer = Storer {
             recorder: &self,
-            usage_store: &usage_store,
+            usage_store: self.usage_store.with_own_connection(),
             is_failing: false,
         };
         let storing = async {
@@ -186,7 +187,7 @@ impl Storer<'_> {
                 pace.rest().await;
             }
             drop(contents);
-            for batch in segment.into_batches(self.batch_size()) {
+            for batch in segment.into_batches(self.batch_size(pace)) {
                 self.store(&batch, pace).await?;
             }
         }
@@ -202,13 +203,18 @@ impl Storer<'_> {
     async fn store_unspooled(&mut self) {
         let recorder = self.recorder;
         let mut has_failed = false;
-        let next = || recorder.unspooled.lock().pop_front();
-        while let Some(UnspooledSegment { frames, reason }) = next() {
+        // Only those that are there now, so that the spool gets its turn.
+        let segments = std::mem::take(&mut *recorder.unspooled.lock());
+        if !segments.is_empty() {
+            // The writer may have been leaving the counts where they are.
+            recorder.announce();
+        }
+        for UnspooledSegment { frames, reason } in segments {
             let mut segment = SegmentContents::default();
             for batch in decode_frames(&frames).flatten() {
                 segment.add(batch);
             }
-            for batch in segment.into_batches(self.batch_size()) {
+            for batch in segment.into_batches(self.batch_size(Pace::flat_out())) {
                 has_failed = has_failed || self.store(&batch, Pace::flat_out()).await.is_err();
                 if has_failed {
                     recorder.keep_only_counts(&batch, &reason);
@@ -220,11 +226,15 @@ impl Storer<'_> {
         }
     }
 
-    /// On SQLite an admin's write waits for a batch. On PostgreSQL nothing does, and each costs a
-    /// dozen statements.
-    fn batch_size(&self) -> usize {
-        if self.usage_store.store.is_shared() {
+    /// On SQLite an admin's write waits for a batch, and for its rests. On PostgreSQL nothing does,
+    /// and each costs a dozen statements. The last failure may have been a batch that took too long.
+    fn batch_size(&self, pace: Pace) -> usize {
+        if self.is_failing {
+            500
+        } else if self.usage_store.store.is_shared() {
             10_000
+        } else if pace.is_flat_out() {
+            2_500
         } else {
             1_000
         }

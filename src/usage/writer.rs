@@ -23,6 +23,8 @@ const FRAME_DELAY: Duration = Duration::from_millis(25);
 const SEGMENT_LENGTH: Duration = Duration::from_millis(2_500);
 /// A segment is decoded whole, which takes about three times this.
 const MAX_SEGMENT_BYTES: usize = 16 << 20;
+/// With this many segments waiting in memory, no more counts join them.
+const MAX_UNSPOOLED_SEGMENTS: usize = 2;
 const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
 enum Storage {
@@ -105,7 +107,13 @@ impl Writer<'_> {
     fn write_frame(&mut self) {
         let recorder = self.recorder;
         recorder.has_news.store(false, Relaxed);
-        let (count_keys, counts) = recorder.request_counter.take().into_iter().unzip();
+        // In the counter, counts take no more room as they grow.
+        let is_backed_up = recorder.unspooled.lock().len() >= MAX_UNSPOOLED_SEGMENTS;
+        let (count_keys, counts) = if is_backed_up {
+            Default::default()
+        } else {
+            recorder.request_counter.take().into_iter().unzip()
+        };
         let mut news = News {
             queue: std::mem::take(&mut *recorder.queue.lock()),
             count_keys,
@@ -193,7 +201,7 @@ impl Writer<'_> {
         };
         match segment.storage {
             Storage::Disk(file) => drop(file),
-            Storage::Memory(unspooled) => self.recorder.unspooled.lock().push_back(unspooled),
+            Storage::Memory(unspooled) => self.recorder.unspooled.lock().push(unspooled),
         }
         self.recorder.wake_storer.notify_one();
     }
