@@ -10,6 +10,7 @@ use super::{Backend, Result, Store, StoreError, Tx};
 use crate::model::change::CacheTag;
 
 /// Parents come before their children. `counters` stays behind, since a fleet counts in Redis.
+/// SQLite has no deltas.
 const TABLES: &[&str] = &[
     "plans",
     "orgs",

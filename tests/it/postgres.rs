@@ -185,11 +185,14 @@ fn an_embedded_database_moves_in_whole() {
     assert_eq!(
         not_copied,
         [
+            "billing_deltas",
             "changes",
+            "delta_sweeps",
             "installation",
             "migration_checksums",
             "migrations",
-            "replicas"
+            "replicas",
+            "usage_deltas"
         ]
     );
 
