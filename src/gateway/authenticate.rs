@@ -5,6 +5,7 @@ use std::net::IpAddr;
 
 use super::caller::Caller;
 use super::context::RequestContext;
+use super::usage_entry::is_in_plain_or_decoded;
 use super::{Gateway, checks};
 use crate::cache::{Peek, Unavailable};
 use crate::model::names::SiteId;
@@ -275,7 +276,8 @@ fn parse_site_id(token: &[u8]) -> Option<SiteId> {
 }
 
 fn is_in_path_or_user_agent(token: &[u8], request: &Request<'_>) -> bool {
-    let holds_token = |text: &[u8]| text.windows(token.len()).any(|part| part == token);
+    let contains_token = |text: &[u8]| text.windows(token.len()).any(|part| part == token);
+    let holds_token = |text: &[u8]| is_in_plain_or_decoded(text, contains_token);
     holds_token(request.path())
         || request
             .headers

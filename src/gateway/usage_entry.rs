@@ -1,6 +1,10 @@
 //! Completes a request's [`UsageContext`] with what the proxy saw of its response. This decides the
 //! status that it is billed under, which is not always the HTTP status.
 
+use std::borrow::Cow;
+
+use percent_encoding::percent_decode;
+
 use crate::model::entry::{UsageContext, UsageEntry};
 use crate::model::grpc;
 use crate::model::problem::Code;
@@ -154,11 +158,18 @@ impl Observed<'_> {
     }
 }
 
+/// Whether `finds` holds of the text, as it is or with its percent escapes decoded.
+pub(super) fn is_in_plain_or_decoded(text: &[u8], finds: impl Fn(&[u8]) -> bool) -> bool {
+    finds(text) || matches!(percent_decode(text).into(), Cow::Owned(decoded) if finds(&decoded))
+}
+
 /// The start of the text, or nothing if that would hold any part of a key. PostgreSQL takes neither
 /// a NUL nor bytes that are not UTF-8.
 fn storable_text(bytes: &[u8]) -> String {
-    let searched = &bytes[..bytes.len().min(MAX_TEXT_BYTES + MAX_KEY_BYTES)];
-    if find_key_prefix(searched).is_some() {
+    let searched = &bytes[..bytes
+        .len()
+        .min(MAX_TEXT_BYTES + "%00".len() * MAX_KEY_BYTES)];
+    if is_in_plain_or_decoded(searched, |text| find_key_prefix(text).is_some()) {
         return String::new();
     }
     let text = String::from_utf8_lossy(&bytes[..bytes.len().min(MAX_TEXT_BYTES)]);

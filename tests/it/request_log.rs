@@ -100,6 +100,29 @@ fn a_refusal_has_its_code_wherever_keyward_made_it_and_the_upstreams_has_none() 
 }
 
 #[test]
+fn a_percent_encoded_key_is_kept_out_of_the_log() {
+    let stack = Stack::start_on(DATABASE, CONFIG);
+    let imported = "an+imported=secret+0a9b8c7d6e5f4g3h";
+    let import = json!({"keys": [{"name": "old", "key": imported}]});
+    stack
+        .admin()
+        .post(&format!("{ACME}/keys/import"), import)
+        .ok();
+    let other = stack.key(json!({}));
+    for in_path in [
+        imported.replace('+', "%2B"),
+        other.secret.replace('_', "%5F"),
+    ] {
+        stack
+            .get(&format!("/orders/{in_path}"))
+            .key(imported)
+            .passes();
+    }
+    stack.recorded(2);
+    assert_eq!(found(&stack, "", "path"), json!([null, null]));
+}
+
+#[test]
 fn filters_combine_and_a_days_end_is_included() {
     let stack = Stack::start_on(DATABASE, CONFIG);
     let [one, other] = [(); 2].map(|()| stack.key(json!({})));
