@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 
 use axum::http::{HeaderMap, StatusCode};
+use axum::response::{Html, IntoResponse};
 use opentelemetry_proto::tonic::collector::logs::v1::logs_service_server::{
     LogsService, LogsServiceServer,
 };
@@ -49,10 +50,11 @@ impl Collector {
         let over_http = async move |headers: HeaderMap, body: bytes::Bytes| {
             assert_eq!(headers["content-type"], "application/x-protobuf");
             let status = *collector.status.lock().unwrap();
-            if status.is_success() {
-                collector.take(&headers, Message::decode(body).unwrap());
+            if status != StatusCode::OK {
+                return (status, Html("<p>Sign in</p>")).into_response();
             }
-            status
+            collector.take(&headers, Message::decode(body).unwrap());
+            status.into_response()
         };
         let router = axum::Router::new()
             .route("/v1/logs", axum::routing::post(over_http))
@@ -188,6 +190,17 @@ fn what_the_collector_refuses_is_counted_and_holds_up_nothing() {
     collector.answer(StatusCode::OK);
     send(&stack, &key, 20);
     collector.wait_for(20);
+}
+
+#[test]
+fn a_web_page_in_the_collectors_place_is_no_delivery() {
+    let collector = Collector::default();
+    collector.answer(StatusCode::ACCEPTED);
+    let stack = start_exporting(&collector, "");
+    send(&stack, &stack.key(json!({})), 10);
+    stack.keyward.logged("the answer is a web page");
+    collector.answer(StatusCode::OK);
+    collector.wait_for(10);
 }
 
 #[test]

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use opentelemetry_proto::tonic::collector::logs::v1::logs_service_client::LogsServiceClient;
 use opentelemetry_proto::tonic::collector::logs::v1::{
-    ExportLogsServiceRequest, ExportLogsServiceResponse,
+    ExportLogsPartialSuccess, ExportLogsServiceRequest, ExportLogsServiceResponse,
 };
 use percent_encoding::percent_decode_str;
 use prost::Message;
@@ -112,8 +112,11 @@ impl Collector {
         })
     }
 
-    /// Returns how many of the records the collector rejected.
-    pub async fn send(&mut self, export: ExportLogsServiceRequest) -> Result<u64, SendError> {
+    /// Returns how many of the records the collector rejected, and why.
+    pub async fn send(
+        &mut self,
+        export: ExportLogsServiceRequest,
+    ) -> Result<ExportLogsPartialSuccess, SendError> {
         let headers = self.headers.clone();
         let response = match &mut self.transport {
             Transport::Http(client, url) => {
@@ -131,11 +134,7 @@ impl Collector {
                 response.into_inner()
             }
         };
-        let rejected = response
-            .partial_success
-            .unwrap_or_default()
-            .rejected_log_records;
-        Ok(rejected.max(0) as u64)
+        Ok(response.partial_success.unwrap_or_default())
     }
 }
 
@@ -164,6 +163,12 @@ async fn post(
             return Err(SendError::Refused(cause));
         }
         _ => return Err(SendError::TryAgain(cause)),
+    }
+    let content_type = response.headers().get(CONTENT_TYPE);
+    if content_type.is_some_and(|kind| kind.as_bytes().starts_with(b"text/html")) {
+        return Err(SendError::TryAgain(
+            "the answer is a web page, and not a collector's".into(),
+        ));
     }
     // The answer is a few bytes. The records have arrived, whatever it is.
     let body = response.chunk().await.ok().flatten().unwrap_or_default();

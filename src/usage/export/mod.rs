@@ -104,8 +104,8 @@ impl Exporter {
     /// Oldest first, up to the first failure, whose cause it returns.
     pub(super) async fn send_all(&mut self, store: &Store) -> Result<(), String> {
         for file in self.queue.0.list() {
-            self.send_file(store, &file).await?;
             METRICS.export_queued_bytes.set(self.queue.0.bytes() as i64);
+            self.send_file(store, &file).await?;
         }
         Ok(())
     }
@@ -139,17 +139,21 @@ impl Exporter {
             .map_err(|error: StoreError| error.to_string())?;
         let records = batch.entries.len() as u64;
         let export = record::to_export(&batch.entries, Timestamp::now());
-        let rejected = match self.collector.send(export).await {
-            Ok(rejected) => rejected.min(records),
+        let answer = match self.collector.send(export).await {
+            Ok(answer) => answer,
             Err(SendError::TryAgain(cause)) => return Err(cause),
             Err(SendError::Refused(cause)) => {
                 report_dropped(records, &cause);
                 return Ok(());
             }
         };
+        let rejected = answer.rejected_log_records.clamp(0, records as i64) as u64;
         METRICS.export_sent.inc_by(records - rejected);
         if rejected > 0 {
-            report_dropped(rejected, "the collector rejected them");
+            report_dropped(
+                rejected,
+                &format!("the collector rejected them: {:.200}", answer.error_message),
+            );
         }
         Ok(())
     }
