@@ -168,7 +168,15 @@ impl UsageCommand {
                 let mut query = self.filters();
                 query.extend(given_params(&[("month", month)]));
                 let bill: ItemsReply = decode(&api.get(&path, &query)?)?;
-                out.print_list("billable requests", &bill.items, BILLING_COLUMNS)
+                let mut columns = BILLING_COLUMNS.to_vec();
+                if bill
+                    .items
+                    .iter()
+                    .any(|item| item.get("period_end").is_some())
+                {
+                    columns.extend([("FROM", "/period_start"), ("UNTIL", "/period_end")]);
+                }
+                out.print_list("billable requests", &bill.items, &columns)
             }
             Some(UsageReportKind::Requests(filters)) => {
                 let path = ["workspaces", self.workspace.slug()?, "requests"];

@@ -304,6 +304,8 @@ fn the_current_bill_names_the_period_of_a_workspace_with_a_billing_day() {
     let turn = format!("-{day:02}T00:00:00Z");
     assert!(start.ends_with(&turn) && end.ends_with(&turn), "{line}");
     assert!((start..end).contains(&&*format!("{today}T12")), "{line}");
+    let shown = stack.keyward.shell().run("usage billing --all", 0);
+    assert_contains_all(&shown, &["UNTIL", &start[..10], &end[..10]]);
     let month = |time: &str| bill(&stack, &format!("{path}?month={}", &time[..7]));
     assert_eq!(month(start), expected);
     assert_eq!(month(end), [""; 0]);

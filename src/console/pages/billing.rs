@@ -25,6 +25,8 @@ const MAX_ROWS: usize = 100;
 struct MonthlyBill {
     /// The first instant of the month.
     month: Timestamp,
+    /// It has each workspace's period under way, which may have begun in the month before.
+    is_current: bool,
     items: Vec<BillingItem>,
 }
 
@@ -33,19 +35,25 @@ fn format_month(at: Timestamp) -> String {
     at.date().strftime("%Y-%m").to_string()
 }
 
-/// The bill for the month in the query. Without one, that is the month in which a workspace's
-/// current period began, and for the platform this month.
+/// The bill for the month in the query, or for the periods under way.
 async fn load_bill(request: &PageRequest) -> Result<MonthlyBill> {
     let slug = request.access.as_ref().map(|access| &*access.slug);
-    let requested = match (request.query.get("month"), slug) {
-        ("", Some(slug)) => format_month(request.call.billing_period_start(slug).await?),
-        ("", None) => format_month(request.now),
-        (month, _) => month.into(),
+    let query = match request.query.get("month") {
+        "" => json!({}),
+        month => json!({"month": month}),
     };
-    let query = Input::<BillingQuery>::read(&json!({"month": requested}));
-    let month = query.form.month.map_or(request.now, |month| month.0);
-    let items = request.call.billing(slug, query).await?.items;
-    Ok(MonthlyBill { month, items })
+    let query = Input::<BillingQuery>::read(&query);
+    let requested = query.form.month.map(|month| month.0);
+    let month = match (requested, slug) {
+        (Some(month), _) => month,
+        (None, Some(slug)) => request.call.billing_period_start(slug).await?,
+        (None, None) => request.now,
+    };
+    Ok(MonthlyBill {
+        month: month.month_bounds().0,
+        is_current: requested.is_none(),
+        items: request.call.billing(slug, query).await?.items,
+    })
 }
 
 pub async fn download(request: Arc<PageRequest>) -> Result<PageResponse> {
@@ -68,7 +76,7 @@ pub async fn show(request: Arc<PageRequest>) -> Result<PageResponse> {
     let bill = load_bill(&request).await?;
     let title = format!("Bill for {}", bill.month.date().strftime("%B %Y"));
     let page = HtmlPage::new(title, render_items(&bill.items))
-        .lead(html! { "Only accepted requests are billable. Months are in UTC." })
+        .lead(html! { "Only accepted requests are billable. Dates are in UTC." })
         .actions(render_actions(&request, &bill));
     Ok(page.into())
 }
@@ -76,7 +84,11 @@ pub async fn show(request: Arc<PageRequest>) -> Result<PageResponse> {
 fn render_actions(request: &PageRequest, bill: &MonthlyBill) -> Markup {
     let previous_month = bill.month.plus(-1);
     let (_, next_month) = bill.month.month_bounds();
-    let csv_url = request.link(&format!("/billing.csv?month={}", format_month(bill.month)));
+    let csv_url = if bill.is_current {
+        request.link("/billing.csv")
+    } else {
+        request.link(&format!("/billing.csv?month={}", format_month(bill.month)))
+    };
     html! {
         a.button href={ "?month=" (format_month(previous_month)) } { "Previous month" }
         @if next_month <= request.now {
