@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::DATABASE;
 use crate::cli_admin::assert_contains_all;
-use crate::harness::{ACME, Response, Stack};
+use crate::harness::{ACME, Response, Stack, sha256_hex};
 
 const CONFIG: &str = r#"
 routes:
@@ -103,7 +103,7 @@ fn a_refusal_has_its_code_wherever_keyward_made_it_and_the_upstreams_has_none() 
 fn a_percent_encoded_key_is_kept_out_of_the_log() {
     let stack = Stack::start_on(DATABASE, CONFIG);
     let imported = "an+imported=secret+0a9b8c7d6e5f4g3h";
-    let import = json!({"keys": [{"name": "old", "key": imported}]});
+    let import = json!({"keys": [{"name": "old", "sha256": sha256_hex(imported)}]});
     stack
         .admin()
         .post(&format!("{ACME}/keys/import"), import)
