@@ -172,17 +172,24 @@ fn storable_text(bytes: &[u8]) -> String {
     if is_in_plain_or_decoded(searched, |text| find_key_prefix(text).is_some()) {
         return String::new();
     }
-    let text = String::from_utf8_lossy(&bytes[..bytes.len().min(MAX_TEXT_BYTES)]);
+    let mut text = String::from_utf8_lossy(searched).into_owned();
     if text.contains('\0') {
-        text.replace('\0', "\u{fffd}")
-    } else {
-        text.into_owned()
+        text = text.replace('\0', "\u{fffd}");
     }
+    text.truncate(text.floor_char_boundary(MAX_TEXT_BYTES));
+    text
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn long_text_is_cut_between_characters() {
+        let accents = format!("a{}", "é".repeat(400));
+        assert_eq!(storable_text(accents.as_bytes()), accents[..511]);
+        assert_eq!(storable_text(&[0xff; 600]), "\u{fffd}".repeat(170));
+    }
 
     #[test]
     fn a_stream_that_is_reported_every_ten_seconds_is_stored_once_a_minute() {
