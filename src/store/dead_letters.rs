@@ -60,9 +60,10 @@ impl Tx {
         self.execute(query).await
     }
 
-    pub async fn delete_dead_letter(&mut self, id: &str) -> Result<()> {
+    /// Returns how many it deleted: 1, or 0 if another call has.
+    pub async fn delete_dead_letter(&mut self, id: &str) -> Result<u64> {
         let query = sql("DELETE FROM usage_dead_letters WHERE id = ?").bind(id);
-        self.execute(query).await
+        self.execute_and_count(query).await
     }
 
     pub async fn expire_dead_letters(&mut self, cutoff: Timestamp) -> Result<()> {

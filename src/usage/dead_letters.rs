@@ -108,7 +108,9 @@ impl UsageStore {
                 return Ok(outcome);
             };
             if self.retry_dead_letter(&id, &contents, now).await? {
-                outcome.stored += 1;
+                let mut tx = self.store.write().await?;
+                outcome.stored += tx.delete_dead_letter(&id).await?;
+                tx.commit().await?;
             } else {
                 outcome.remaining += 1;
             }
@@ -137,9 +139,6 @@ impl UsageStore {
             tracing::debug!(id, %error, "the database still refuses a dead letter");
             return Ok(false);
         }
-        let mut tx = self.store.write().await?;
-        tx.delete_dead_letter(id).await?;
-        tx.commit().await?;
         Ok(true)
     }
 
