@@ -54,10 +54,18 @@ impl Authenticator {
                 Err(problem) => jwt_problem = Some(problem),
             }
         }
-        match gateway.identify_key(&policy, token, ip, now).await {
-            Ok(caller) => key_actor(caller, ip, now),
-            Err(key_problem) => Err(jwt_problem.unwrap_or(key_problem)),
+        let caller = gateway
+            .identify_key(&policy, token, ip, now)
+            .await
+            .map_err(|key_problem| jwt_problem.unwrap_or(key_problem))?;
+        // Or a search for unused keys would offer one that manages the others.
+        if let Some(key) = caller.key() {
+            let is_tracked = false;
+            gateway
+                .recorder
+                .count(caller.tenant.id, &key.id, now, is_tracked);
         }
+        key_actor(caller, ip, now)
     }
 }
 

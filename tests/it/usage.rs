@@ -5,6 +5,7 @@ use std::time::Instant;
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
+use crate::durability::usage_today;
 use crate::harness::{ACME, Key, SqliteFile, Stack, eventually, wait_until};
 
 const CONFIG: &str = r#"
@@ -27,6 +28,19 @@ fn last_used_at(stack: &Stack, key: &Key) -> Option<Timestamp> {
     stack.admin().get(&key.path).ok()["last_used_at"]
         .as_str()
         .map(|time| time.parse().unwrap())
+}
+
+#[test]
+fn a_call_to_the_rest_api_is_a_keys_last_use_and_no_request() {
+    let stack = Stack::start(CONFIG);
+    let key = stack.key(json!({"permissions": ["analytics:read"]}));
+    let daily = format!("{ACME}/usage/daily");
+    stack.admin().with_bearer(&key.to_string()).get(&daily).ok();
+
+    eventually("last_used_at", || last_used_at(&stack, &key));
+    let unused = format!("{ACME}/keys?unused_since=2020-01-01T00:00:00Z");
+    assert_eq!(stack.admin().get(&unused).ok()["items"], json!([]));
+    assert_eq!(usage_today(&stack.keyward), (0, 0));
 }
 
 #[test]
