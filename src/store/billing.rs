@@ -52,7 +52,7 @@ pub enum BillPeriods {
 fn read_billing_item(row: &Row) -> Result<BillingItem> {
     let period_end: Option<Timestamp> = row.get("period_end")?;
     let period_start = match period_end {
-        Some(_) => Some(row.get("period_start")?),
+        Some(_) => Some(row.get("month")?),
         None => None,
     };
     let workspace: String = row.get("workspace")?;
@@ -81,7 +81,7 @@ impl Tx {
         let rows = bills.iter().map(|(id, delta)| {
             row! {
                 "month" => id.period_start,
-            "period_end" => id.period_end,
+                "period_end" => id.period_end,
                 "workspace_id" => id.workspace,
                 "subscriber" => id.subscriber,
                 "quota_bucket" => id.bucket,
@@ -98,15 +98,16 @@ impl Tx {
         self.upsert("billing", rows.collect(), &add).await
     }
 
-    /// For one workspace, or for all that there have been.
+    /// For one workspace, or for all that there have been. Each period has its own lines.
     pub async fn bills(
         &mut self,
         periods: BillPeriods,
         workspace: Option<WorkspaceId>,
     ) -> Result<Vec<BillingItem>> {
-        const LINE: &str = "workspace, workspace_id, subscriber, quota_bucket, billing_outcome";
+        const LINE: &str =
+            "workspace, workspace_id, month, subscriber, quota_bucket, billing_outcome";
         let query = sql(format!(
-            "SELECT {LINE}, min(month) AS period_start, max(period_end) AS period_end, \
+            "SELECT {LINE}, max(period_end) AS period_end, \
              CAST(sum(requests) AS BIGINT) AS requests, \
              CAST(sum(billable_units) AS BIGINT) AS billable_units FROM billing_sums WHERE month IN "
         ));

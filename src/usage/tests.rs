@@ -220,15 +220,14 @@ async fn a_bill_runs_from_one_billing_day_to_the_next() {
 }
 
 #[tokio::test]
-async fn the_short_period_after_a_new_billing_day_is_on_the_bill_of_the_month_in_which_it_begins() {
+async fn the_short_period_after_a_new_billing_day_has_its_own_lines_in_its_months_bill() {
     let mut schedule = BillingSchedule::default();
     schedule.set_day(15, at(NOON));
     let fixture = Fixture::billed_by(schedule).await;
     fixture.store(&requests_around_a_leap_february()).await;
-    for (month, requests) in [("2028-01", 1), ("2028-02", 4)] {
-        let line = ("tenant_read_requests", requests, (requests * COST) as i64);
-        assert_eq!(fixture.bill(month).await, [line]);
-    }
+    let reads = |requests| ("tenant_read_requests", requests, (requests * COST) as i64);
+    assert_eq!(fixture.bill("2028-01").await, [reads(1)]);
+    assert_eq!(fixture.bill("2028-02").await, [reads(1), reads(3)]);
 }
 
 #[tokio::test]
