@@ -110,15 +110,15 @@ impl UsageStore {
         let batch = without_erased(batch, &erasures);
         let mut update =
             RollupUpdate::new(&batch, &mut stored_ids, open_streams.clone(), schedules);
-        // A deleted workspace, or one that only a static key names, gets a bill, but no rollups or
-        // raw rows.
+        // A deleted workspace, or one that only a static key names, is billed and exported, but has
+        // no rollups or raw rows.
         let mut days = update.take_days();
         days.retain(|day| stored_workspaces.contains(&day.id.workspace));
-        update
-            .ended
-            .retain(|entry| stored_workspaces.contains(&WorkspaceId(entry.context.workspace_id)));
         let mut sampled = update.ended.clone();
-        sampled.retain(|entry| self.keeps_raw_row(entry, now));
+        sampled.retain(|entry| {
+            stored_workspaces.contains(&WorkspaceId(entry.context.workspace_id))
+                && self.keeps_raw_row(entry, now)
+        });
         tx.add_usage(days).await?;
         if batch.defers_counts {
             tx.defer_counts(to_pages(&update.deferred_counts, now))

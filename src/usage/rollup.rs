@@ -53,7 +53,7 @@ pub struct RollupUpdate<'b> {
     pub bills: BTreeMap<BillId<'b>, BillDelta>,
     /// Those that are not in their credentials' days.
     pub deferred_counts: Vec<&'b RequestCount>,
-    /// The requests that have ended, for their raw rows.
+    /// The requests that have ended, for their raw rows and the export.
     pub ended: Vec<&'b UsageEntry>,
 }
 

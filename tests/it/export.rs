@@ -180,6 +180,18 @@ fn requests_wait_for_the_collector_through_a_kill_and_are_erased_meanwhile() {
 }
 
 #[test]
+fn a_deleted_workspaces_last_requests_are_exported_without_personal_data() {
+    let collector = Collector::default();
+    let stack = start_exporting(&collector, "");
+    send(&stack, &stack.key(json!({})), 10);
+    stack.admin().delete(ACME).answers(204);
+    for record in collector.wait_for(10) {
+        assert_eq!(record["keyward.billable_units"], 3);
+        assert_eq!(record["client.address"], Value::Null);
+    }
+}
+
+#[test]
 fn what_the_collector_refuses_is_counted_and_holds_up_nothing() {
     let collector = Collector::default();
     collector.answer(StatusCode::BAD_REQUEST);
