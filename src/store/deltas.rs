@@ -123,17 +123,17 @@ impl Tx {
         };
         let day_columns = day_row(&first.id, &first.row).columns;
         let columns = [day_columns, &["first_used_at", "last_used_at"]].concat();
-        let rows = deltas.iter().map(|delta| {
+        let mut rows = Vec::with_capacity(deltas.len());
+        for delta in deltas {
             let span = [delta.activity.first.to_arg(), delta.activity.last.to_arg()];
-            NamedRow {
+            let day = day_row(&delta.id, &delta.row);
+            rows.push(NamedRow {
                 columns: &columns,
-                values: day_row(&delta.id, &delta.row)
-                    .values
-                    .into_iter()
-                    .chain(span),
-            }
-        });
-        self.insert("usage_deltas", rows.collect()).await
+                values: day.values.into_iter().chain(span),
+            });
+            self.pace.rest().await;
+        }
+        self.insert("usage_deltas", rows).await
     }
 
     async fn add_to_totals(&mut self, deltas: Vec<DayDelta>) -> Result<()> {

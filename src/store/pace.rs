@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep_until};
 
-/// Shorter stretches of work run on, since the timer is no finer.
+/// Shorter stretches of work run on. The timer is no finer, and each waking may displace a request.
 const SLICE: Duration = Duration::from_micros(700);
 const REST_PER_WORK: u32 = 3;
 
@@ -33,6 +33,13 @@ impl Pace {
         self.until <= Instant::now()
     }
 
+    /// For the next `part` of the `whole` work that is left. It gets that share of the time, so work
+    /// that is too much for the pace hurries a little in each part, and not all at its end.
+    pub fn share(self, part: usize, whole: usize) -> Self {
+        let left = self.until.saturating_duration_since(Instant::now());
+        Self::spread_over(left.mul_f64(part as f64 / whole.max(1) as f64))
+    }
+
     /// For work that starts now, under the same deadline.
     pub fn resumed(self) -> Self {
         Self {
@@ -48,5 +55,19 @@ impl Pace {
             sleep_until(self.until.min(now + worked * REST_PER_WORK)).await;
             self.resumed_at = Instant::now();
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_part_gets_its_share_of_the_time_that_is_left() {
+        let whole = Pace::spread_over(Duration::from_secs(4 * 3_600));
+        let quarter = whole.share(1, 4);
+        let left_after = whole.until - quarter.until;
+        assert_eq!((left_after.as_secs_f64() / 3_600.0).round(), 3.0);
+        assert!(Pace::flat_out().share(1, 4).is_flat_out());
     }
 }

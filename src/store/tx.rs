@@ -41,6 +41,11 @@ impl Tx {
         self.pace = pace.resumed();
     }
 
+    /// For long work of the caller's own within the transaction.
+    pub async fn rest(&mut self) {
+        self.pace.rest().await;
+    }
+
     pub(super) fn is_postgres(&self) -> bool {
         matches!(self.connection, TxConnection::Postgres(_))
     }

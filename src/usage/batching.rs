@@ -45,6 +45,11 @@ impl SegmentContents {
         }
     }
 
+    /// How many entries and counts its batches will have.
+    pub fn items(&self) -> usize {
+        self.entries.iter().map(Vec::len).sum::<usize>() + self.counts.len()
+    }
+
     /// Each has at most `size` entries, and as many counts unless it defers them.
     pub fn into_batches(mut self, size: usize) -> impl Iterator<Item = UsageBatch> {
         let mut deferred = self.take_counts_to_defer().into_iter();

@@ -19,6 +19,8 @@ use crate::telemetry::METRICS;
 
 /// After the second, only a replica with the same entries or a deletion can cause another.
 const MAX_ATTEMPTS: usize = 5;
+/// How many entries are added up between two rests.
+const ENTRIES_PER_SLICE: usize = 128;
 /// For this long after an attempt has failed, batches take the ingest lock first, which no erasure
 /// or replica of 0.1.0 can then overtake. They do not always, since PostgreSQL has no timeout for a
 /// replica that freezes during `COPY`.
@@ -108,8 +110,12 @@ impl UsageStore {
         let open_streams = tx.open_streams(&streams).await?;
 
         let batch = without_erased(batch, &erasures);
-        let mut update =
-            RollupUpdate::new(&batch, &mut stored_ids, open_streams.clone(), schedules);
+        let mut update = RollupUpdate::new(open_streams.clone(), schedules);
+        update.add_counts(&batch, &mut stored_ids);
+        for part in batch.entries.chunks(ENTRIES_PER_SLICE) {
+            update.add_entries(part, &mut stored_ids);
+            tx.rest().await;
+        }
         // A deleted workspace, or one that only a static key names, is billed and exported, but has
         // no rollups or raw rows.
         let mut days = update.take_days();

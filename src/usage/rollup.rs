@@ -58,18 +58,19 @@ pub struct RollupUpdate<'b> {
 }
 
 impl<'b> RollupUpdate<'b> {
-    /// Adds up what `stored_ids` does not have yet, and puts its ids there.
     pub fn new(
-        batch: &'b UsageBatch,
-        stored_ids: &mut DedupSet,
         open_streams: BTreeMap<DedupId, u64>,
         schedules: HashMap<WorkspaceId, BillingSchedule>,
     ) -> Self {
-        let mut update = Self {
+        Self {
             schedules,
             streams: open_streams,
             ..Self::default()
-        };
+        }
+    }
+
+    /// Adds up those that `stored_ids` does not have yet, and puts their ids there.
+    pub fn add_counts(&mut self, batch: &'b UsageBatch, stored_ids: &mut DedupSet) {
         let mut is_batch_new = None;
         for count in &batch.counts {
             let is_new = match count.dedup_id {
@@ -79,23 +80,26 @@ impl<'b> RollupUpdate<'b> {
             if !is_new {
                 continue;
             }
-            update.add_count(count, Subject::Workspace);
+            self.add_count(count, Subject::Workspace);
             if batch.defers_counts {
-                update.deferred_counts.push(count);
+                self.deferred_counts.push(count);
             } else {
-                update.add_count(count, Subject::Credential(&count.credential));
+                self.add_count(count, Subject::Credential(&count.credential));
             }
         }
-        for entry in &batch.entries {
-            let billed_minutes = update.streams.remove(&entry.context.dedup_id);
+    }
+
+    /// As [`Self::add_counts`].
+    pub fn add_entries(&mut self, entries: &'b [UsageEntry], stored_ids: &mut DedupSet) {
+        for entry in entries {
+            let billed_minutes = self.streams.remove(&entry.context.dedup_id);
             let is_new = stored_ids.insert(entry.context.dedup_id);
             // A request that is neither new nor an open stream has ended, so this entry is a copy
             // or came late.
             if is_new || billed_minutes.is_some() {
-                update.add_entry(entry, billed_minutes);
+                self.add_entry(entry, billed_minutes);
             }
         }
-        update
     }
 
     /// In the order of their ids, which is that of the indexes.
@@ -267,7 +271,9 @@ fn add_address(subject: Subject<'_>, day: &mut DayRow, context: &UsageContext) {
 #[cfg(any(test, feature = "fuzz"))]
 pub fn roll_up_alone(batch: &UsageBatch) {
     let mut stored_ids = DedupSet::default();
-    let mut update = RollupUpdate::new(batch, &mut stored_ids, BTreeMap::new(), HashMap::new());
+    let mut update = RollupUpdate::default();
+    update.add_counts(batch, &mut stored_ids);
+    update.add_entries(&batch.entries, &mut stored_ids);
     let mut merged = DayRow::default();
     for day in update.take_days() {
         merged.merge(day.row);

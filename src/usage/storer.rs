@@ -169,7 +169,7 @@ impl Storer<'_> {
         }
     }
 
-    async fn store_file(&mut self, name: &str, contents: Vec<u8>, mut pace: Pace) -> Result<()> {
+    async fn store_file(&mut self, name: &str, contents: Vec<u8>, pace: Pace) -> Result<()> {
         let mut damaged = Vec::new();
         if name.ends_with(BATCH_EXTENSION) {
             // Its counts share one dedup id, so it is not cut.
@@ -179,16 +179,21 @@ impl Storer<'_> {
             }
         } else {
             let mut segment = SegmentContents::default();
+            // About its share of the work.
+            let mut decoding = pace.share(1, 8);
             for frame in decode_frames(&contents) {
                 match frame {
                     Ok(batch) => segment.add(batch),
                     Err(bytes) => damaged.extend_from_slice(bytes),
                 }
-                pace.rest().await;
+                decoding.rest().await;
             }
             drop(contents);
+            let mut left = segment.items();
             for batch in segment.into_batches(self.batch_size(pace)) {
-                self.store(&batch, pace).await?;
+                let items = batch.entries.len() + batch.counts.len();
+                self.store(&batch, pace.share(items, left)).await?;
+                left -= items;
             }
         }
         if damaged.is_empty() {
