@@ -15,7 +15,7 @@ fn entry_key(entry: &UsageEntry) -> (i64, &str) {
     (entry.context.workspace_id, &entry.context.credential)
 }
 
-fn count_key(count: &RequestCount) -> (i64, &str) {
+pub(super) fn count_key(count: &RequestCount) -> (i64, &str) {
     (count.workspace_id, &count.credential)
 }
 

@@ -10,6 +10,7 @@ use std::time::Duration;
 use prost::Message;
 use tokio::time::sleep;
 
+use super::batching::count_key;
 use super::fold::report_failure;
 use super::ingest::{UsageStore, workspace_ids};
 use super::rollup::days_of_credentials;
@@ -21,25 +22,69 @@ use crate::store::{Pace, Result};
 pub const MAX_UNDEFERRED: usize = 2_000;
 const CYCLE: i64 = 10 * MINUTE;
 /// In each cycle. Many, so that each is short.
-const TURNS: i64 = 500;
+const TURNS: usize = 500;
 /// The field `counts` of a batch.
 const COUNTS_TAG: u32 = 3;
 const POLL_INTERVAL: Duration = Duration::from_secs(5);
 const TURN_SPREAD: Duration = Duration::from_millis(100);
 
-/// Each page with the time of its credentials' next turn.
-pub fn to_pages(counts: &[&RequestCount], now: Timestamp) -> Vec<(Timestamp, Vec<u8>)> {
-    let mut pages = vec![Vec::new(); TURNS as usize];
-    for count in counts {
-        let turn = crc32fast::hash(count.credential.as_bytes()) as usize % pages.len();
-        prost::encoding::message::encode(COUNTS_TAG, *count, &mut pages[turn]);
+/// Gives each turn a range of credentials, so that its rows are neighbours in the indexes. By a
+/// hash, each row would cost pages of its own. A count is in one page wherever the ranges are cut, so
+/// they need not outlive the process or match another replica's.
+#[derive(Default)]
+pub struct Turns {
+    /// The workspace and the credential at which each turn but the first starts.
+    starts: Vec<(i64, String)>,
+}
+
+impl Turns {
+    /// Each page with the time of its credentials' next turn.
+    pub fn make_pages(
+        &mut self,
+        counts: &[&RequestCount],
+        now: Timestamp,
+    ) -> Vec<(Timestamp, Vec<u8>)> {
+        let mut by_turn = self.group(counts);
+        // Loose enough for chance, since a credential that changes its turn is written in both.
+        let most = 4 * counts.len() / TURNS + 16;
+        if by_turn.iter().any(|of_turn| of_turn.len() > most) {
+            self.cut_evenly(counts);
+            by_turn = self.group(counts);
+        }
+        let mut pages = Vec::new();
+        for (turn, of_turn) in (0..).zip(by_turn) {
+            let mut page = Vec::new();
+            for count in of_turn {
+                prost::encoding::message::encode(COUNTS_TAG, count, &mut page);
+            }
+            if !page.is_empty() {
+                let wait = (turn * CYCLE / TURNS as i64 - now.0).rem_euclid(CYCLE);
+                pages.push((now.plus(wait), page));
+            }
+        }
+        pages
     }
-    let due_at = |turn: i64| now.plus((turn * CYCLE / TURNS - now.0).rem_euclid(CYCLE));
-    (0..)
-        .zip(pages)
-        .filter(|(_, page)| !page.is_empty())
-        .map(|(turn, page)| (due_at(turn), page))
-        .collect()
+
+    fn group<'c>(&self, counts: &[&'c RequestCount]) -> Vec<Vec<&'c RequestCount>> {
+        let mut by_turn = vec![Vec::new(); TURNS];
+        for count in counts {
+            let turn = self.starts.partition_point(|(workspace, credential)| {
+                (*workspace, credential.as_str()) <= count_key(count)
+            });
+            by_turn[turn].push(*count);
+        }
+        by_turn
+    }
+
+    /// There must be a count.
+    fn cut_evenly(&mut self, counts: &[&RequestCount]) {
+        let mut keys: Vec<_> = counts.iter().map(|count| count_key(count)).collect();
+        keys.sort_unstable();
+        self.starts = (1..TURNS)
+            .map(|turn| keys[turn * keys.len() / TURNS])
+            .map(|(workspace, credential)| (workspace, credential.into()))
+            .collect();
+    }
 }
 
 impl UsageStore {
@@ -82,5 +127,44 @@ impl UsageStore {
         tx.add_usage(days).await?;
         tx.commit().await?;
         Ok(TURN_SPREAD)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The credentials of each page, in the order of the turns.
+    fn pages_of(turns: &mut Turns, keys: impl Iterator<Item = usize>) -> Vec<Vec<usize>> {
+        let count = |key| RequestCount {
+            credential: format!("{key:07}"),
+            ..RequestCount::default()
+        };
+        let counts: Vec<_> = keys.map(count).collect();
+        let read = |(_, page): (Timestamp, Vec<u8>)| {
+            let counts = UsageBatch::decode(&page[..]).unwrap().counts;
+            let keys = counts.iter().map(|count| count.credential.parse().unwrap());
+            keys.collect()
+        };
+        let pages = turns.make_pages(&Vec::from_iter(&counts), Timestamp(0));
+        pages.into_iter().map(read).collect()
+    }
+
+    #[test]
+    fn neighbours_share_a_turn_and_keep_it() {
+        let mut turns = Turns::default();
+        let first = pages_of(&mut turns, 0..5_000);
+        assert_eq!(first[1], Vec::from_iter(10..20));
+        let later = pages_of(&mut turns, (0..2_500).step_by(2));
+        assert_eq!(later[1], [10, 12, 14, 16, 18]);
+    }
+
+    #[test]
+    fn other_credentials_do_not_crowd_into_one_turn() {
+        let mut turns = Turns::default();
+        pages_of(&mut turns, 0..5_000);
+        let others = pages_of(&mut turns, 10_000..15_000);
+        assert!(others.iter().all(|page| page.len() == 10));
+        assert_eq!(others.concat(), Vec::from_iter(10_000..15_000));
     }
 }

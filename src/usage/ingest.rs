@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::dedup::DedupSet;
-use super::deferral::to_pages;
+use super::deferral::Turns;
 use super::export::ExportQueue;
 use super::rollup::RollupUpdate;
 use crate::config::UsageSettings;
@@ -35,6 +35,7 @@ pub struct UsageStore {
     overtaken_at: Mutex<Option<Instant>>,
     /// The days that are known to have a partition for their raw rows.
     partitions: Mutex<BTreeSet<Timestamp>>,
+    turns: Mutex<Turns>,
 }
 
 impl UsageStore {
@@ -45,6 +46,7 @@ impl UsageStore {
             export_queue: None,
             overtaken_at: Mutex::default(),
             partitions: Mutex::default(),
+            turns: Mutex::default(),
         }
     }
 
@@ -127,8 +129,8 @@ impl UsageStore {
         });
         tx.add_usage(days).await?;
         if batch.defers_counts {
-            tx.defer_counts(to_pages(&update.deferred_counts, now))
-                .await?;
+            let pages = self.turns.lock().make_pages(&update.deferred_counts, now);
+            tx.defer_counts(pages).await?;
         }
         tx.add_to_bills(&update.bills).await?;
         tx.insert_requests(&sampled).await?;
