@@ -39,6 +39,15 @@ async fn settle(keyward: &Keyward, has_deltas: bool) -> Result<()> {
     Ok(())
 }
 
+/// With its indexes.
+async fn bytes_per_raw_row(keyward: &Keyward) -> Result<f64> {
+    let size = "SELECT sum(pg_total_relation_size(inhrelid))::float8 FROM pg_inherits \
+        WHERE inhparent = 'usage_requests'::regclass";
+    let mut postgres = keyward.connect_to_postgres().await?;
+    let bytes: f64 = sqlx::query_scalar(size).fetch_one(&mut postgres).await?;
+    Ok(bytes / keyward.recorded().await? as f64)
+}
+
 /// Both goals are against the earlier binary with raw rows.
 pub async fn postgres_cpu(bench: &Bench<'_>) -> Result<()> {
     let without_raw_rows = "usage: {raw_sample_percent: 0}";
@@ -93,18 +102,19 @@ pub async fn postgres_cpu(bench: &Bench<'_>) -> Result<()> {
     let typical = |rounds: &[Vec<f64>], process: usize| {
         format_value(median(rounds.iter().map(|round| round[process])))
     };
+    let row_bytes = format_value(bytes_per_raw_row(&servers[0].0).await?);
+    let with_a_row = format!("with a raw row of {row_bytes} bytes");
     for (what, goal, ours, like_ours) in [
-        ("with", 0.5, with_rows, earlier_with_rows),
-        ("without", 0.2, without, earlier_without),
+        (&*with_a_row, 0.5, with_rows, earlier_with_rows),
+        ("without a raw row", 0.2, without, earlier_without),
     ] {
         let pairs: Vec<_> = ours
             .iter()
             .zip(earlier_with_rows)
             .map(|(ours, earlier)| (ours[0], earlier[0]))
             .collect();
-        let work = format!(
-            "PostgreSQL's CPU for an entry {what} a raw row, against the earlier binary's with"
-        );
+        let work =
+            format!("PostgreSQL's CPU for an entry {what}, against the earlier binary's with");
         bench.add(Row::ratio(work, Goal::AtMost(goal), &pairs, "µs").note(format!(
             "{} in Keyward; set up alike, the earlier binary takes {} in PostgreSQL and {} itself",
             typical(ours, 1),
