@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use serde_json::json;
 use tokio::time::sleep;
 
-use super::outages::Outages;
+use super::outages::{Outages, SURVIVOR};
 use super::tally::PROMISE;
 use crate::servers::process::HANG_TIMEOUT;
 use crate::servers::rest::{RestClient, WORKSPACE, list, text};
@@ -168,6 +168,13 @@ impl Oracle {
             self.keys.borrow_mut()[index].version += 1;
             let before = self.keys.borrow()[index].clone();
             let after = self.write(before).await?;
+            // It committed just before the kill. A replica that had not read it yet is cut off, and
+            // may serve its cache.
+            if self.outages.is_database_down() {
+                while self.outages.was_affected(SURVIVOR, Instant::now()) {
+                    sleep(Duration::from_millis(100)).await;
+                }
+            }
             self.keys.borrow_mut()[index] = Key {
                 version: after.version + 1,
                 ..after

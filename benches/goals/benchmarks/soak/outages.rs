@@ -5,6 +5,8 @@ use std::time::{Duration, Instant};
 
 /// For Envoy to find a replica again, and a replica its database.
 const RECOVERY: Duration = Duration::from_secs(3);
+/// The replica that only a kill of PostgreSQL touches.
+pub const SURVIVOR: usize = 0;
 
 #[derive(Clone, Copy, Default)]
 enum State {
@@ -28,6 +30,10 @@ impl Outages {
         for &replica in replicas {
             self.0[replica].set(State::RestoredAt(Instant::now()));
         }
+    }
+
+    pub fn is_database_down(&self) -> bool {
+        matches!(self.0[SURVIVOR].get(), State::Broken)
     }
 
     /// Whether a fault touched the replica at any time between `sent` and now.
