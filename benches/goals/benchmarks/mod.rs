@@ -13,6 +13,8 @@ mod shaping;
 mod soak;
 mod writes;
 
+use std::time::Duration;
+
 use anyhow::{Result, ensure};
 use futures_util::future::LocalBoxFuture;
 
@@ -87,11 +89,11 @@ const ALL: &[Benchmark] = benchmarks! {
 
 impl Benchmark {
     /// What it may take on top of a run's usual deadline.
-    pub fn extra_time(&self) -> std::time::Duration {
-        if self.name == "soak" {
-            soak::LENGTH
-        } else {
-            Default::default()
+    pub fn extra_time(&self) -> Duration {
+        match self.name {
+            "soak" => soak::LENGTH,
+            "million" => Duration::from_secs(5 * 60),
+            _ => Duration::ZERO,
         }
     }
 
