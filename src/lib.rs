@@ -16,6 +16,7 @@ mod gateway;
 mod grpc;
 mod jwt;
 mod manage;
+mod metering;
 mod model;
 mod policy;
 mod quota;

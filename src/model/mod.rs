@@ -13,6 +13,7 @@ pub mod installation_key;
 pub mod key;
 pub mod key_format;
 pub mod limits;
+pub mod meter;
 pub mod names;
 pub mod origin;
 pub mod page;
