@@ -2,6 +2,8 @@
 //! promise is broken.
 #![allow(clippy::unwrap_used)]
 
+mod metering;
+
 use std::sync::LazyLock;
 use std::time::Instant;
 
@@ -80,6 +82,16 @@ pub const TARGETS: &[FuzzTarget] = &[
         name: "events",
         run: events,
         seeds: &[EVENTS_SEED],
+    },
+    FuzzTarget {
+        name: "metered_responses",
+        run: metering::response,
+        seeds: metering::RESPONSE_SEEDS,
+    },
+    FuzzTarget {
+        name: "metered_requests",
+        run: metering::request,
+        seeds: metering::REQUEST_SEEDS,
     },
     FuzzTarget {
         name: "imports",
