@@ -6,19 +6,24 @@ use std::sync::Arc;
 use serde_json::Value;
 use utoipa::openapi::Schema;
 
+use super::meters;
 use crate::model::form::{Field, Issues, OneOrMany, form};
 use crate::model::limits::{LimitName, Limits};
+use crate::model::meter::MeterName;
 use crate::model::plan::{Algorithm, PlanMode};
-use crate::policy::limit::{LimitCatalog, LimitLabel, Per, RouteLimit};
+use crate::policy::limit::{LimitCatalog, LimitLabel, Per, RouteLimit, Unit};
+use crate::policy::meter::MeterCatalog;
 use crate::policy::route::{Access, Route};
 
 const MAX_LIMITS_PER_ROUTE: usize = 16;
 
 form! {
-    /// A limit that routes can name. It applies beside the plan's, and a request counts 1 in it.
+    /// A limit that routes can name. It applies beside the plan's.
     pub struct LimitSection {
         /// What has a counter of its own. `key` unless given.
         per: Per,
+        /// What it counts. Without one, each request counts 1.
+        meter: MeterName,
         /// A plan's `named_limits` can replace these.
         limits: Limits [required],
         algorithm: Algorithm,
@@ -45,7 +50,11 @@ impl Field for LimitNames {
     }
 }
 
-pub fn compile(sections: BTreeMap<LimitName, LimitSection>, issues: &mut Issues) -> LimitCatalog {
+pub fn compile(
+    sections: BTreeMap<LimitName, LimitSection>,
+    meters: &MeterCatalog,
+    issues: &mut Issues,
+) -> LimitCatalog {
     let mut catalog = LimitCatalog::default();
     for (name, section) in sections {
         if LimitLabel::RESERVED.contains(&&*name) {
@@ -56,10 +65,16 @@ pub fn compile(sections: BTreeMap<LimitName, LimitSection>, issues: &mut Issues)
         }
         let label = LimitLabel::Named((*name).into());
         let per = section.per.unwrap_or_default();
+        let unit = issues.within(&format!("limits.{name}"), |issues| match &section.meter {
+            Some(meter) => {
+                meters::find(meter, meters, issues).map_or(Unit::BillableUnit, Unit::Meter)
+            }
+            None => Unit::Request,
+        });
         let limit = RouteLimit {
             algorithm: section.algorithm.unwrap_or_default(),
             mode: section.mode.unwrap_or_default(),
-            ..RouteLimit::new(label, per, section.limits.unwrap_or_default())
+            ..RouteLimit::new(label, per, unit, section.limits.unwrap_or_default())
         };
         catalog.0.insert(name, Arc::new(limit));
     }
@@ -96,6 +111,24 @@ pub fn find_named(
     found
 }
 
+/// A limit of a meter can count only what the route measures.
+pub fn check_meters(route: &Route, issues: &mut Issues) {
+    for limit in &route.limits {
+        let name = limit.label.name();
+        let reason = match &limit.unit {
+            Unit::Meter(meter) if route.meter_name() != Some(&meter.name) => format!(
+                "The limit `{name}` counts the meter `{0}`. Add `meter: {0}` to this route.",
+                meter.name
+            ),
+            Unit::BillableUnit if route.access != Access::Key || !route.track_usage => {
+                format!("The limit `{name}` counts billable units, and this route bills none.")
+            }
+            _ => continue,
+        };
+        issues.invalid("limit", reason);
+    }
+}
+
 /// The limit that a route's field `limits` makes.
 pub fn own_limit(route: &Route, limits: Limits) -> Arc<RouteLimit> {
     // The order and the case in which the lists are written must not move the counters.
@@ -108,7 +141,7 @@ pub fn own_limit(route: &Route, limits: Limits) -> Arc<RouteLimit> {
     let hosts = sorted_list(route.hosts.iter().map(|host| host.to_ascii_lowercase()));
     let description = format!("{methods} {hosts}{}", route.template.text);
     let label = LimitLabel::Route(description.trim_start().into());
-    Arc::new(RouteLimit::new(label, Per::Key, limits))
+    Arc::new(RouteLimit::new(label, Per::Key, Unit::Request, limits))
 }
 
 fn sorted_list(items: impl Iterator<Item = String>) -> String {

@@ -11,6 +11,7 @@ mod export;
 mod flags;
 mod issuer;
 mod limits;
+mod meters;
 mod new_keys;
 mod profiles;
 mod routes;
@@ -35,6 +36,7 @@ pub use self::diagnostic::{ConfigError, Diagnostic};
 pub use self::export::{OtlpProtocol, OtlpSettings};
 pub use self::flags::Flags;
 use self::limits::LimitSection;
+use self::meters::MeterSection;
 use self::new_keys::{KeyDefaultsSection, KeyFormatsSection};
 use self::profiles::ProfilesSection;
 use self::routes::RouteSection;
@@ -46,6 +48,7 @@ pub use self::use_cases::unknown_use_case;
 use self::yaml::YamlTree;
 use crate::model::form::{Capped, Field, Input, Issues, NonNull, Nullable, form};
 use crate::model::limits::LimitName;
+use crate::model::meter::MeterName;
 use crate::model::names::UseCase;
 use crate::policy::Policy;
 use crate::policy::table::RouteTable;
@@ -61,6 +64,8 @@ form! {
         auth: Nullable<AuthSection>,
         /// Each use case, and whether a key has it unless it says otherwise.
         use_cases: BTreeMap<UseCase, bool>,
+        /// Quantities that routes read from their responses.
+        meters: Nullable<Capped<BTreeMap<MeterName, MeterSection>, 256>>,
         /// Limits that routes can name.
         limits: Nullable<Capped<BTreeMap<LimitName, LimitSection>, 10_000>>,
         /// The first match wins, and a request that matches none is refused.
@@ -151,6 +156,7 @@ impl Config {
         let mut warnings = Issues::default();
         warnings::check_routes(&policy.routes, &mut warnings);
         warnings::check_limits_are_used(&policy, &mut warnings);
+        warnings::check_meters(&policy, &mut warnings);
         warnings::check_static_keys(&tree.value["keys"], &mut warnings);
         let warnings = to_diagnostics(warnings, &tree);
         if is_strict && !warnings.is_empty() {
@@ -163,12 +169,15 @@ impl Config {
         })
     }
 
-    /// Logs the warnings of a config that comes into use, and sets their gauge.
+    /// Logs the warnings of a config that comes into use, and sets up its metrics.
     pub fn report_warnings(&self, file: &Path) {
         for warning in &self.warnings {
             tracing::warn!("{}", warning.render(file));
         }
         METRICS.config_warnings.set(self.warnings.len() as i64);
+        for name in self.policy.meters.0.keys() {
+            METRICS.add_meter(name);
+        }
     }
 }
 
@@ -209,13 +218,16 @@ fn compile(file: ConfigFile, issues: &mut Issues) -> (Policy, Settings) {
 
     let key_sources = issues.within("auth", |issues| auth.key_sources(issues));
     let profiles = profiles.compile(issues);
-    let limits = limits::compile(limits, issues);
+    let meters = file.meters.non_null().map(|named| named.0);
+    let meters = meters::compile(meters.unwrap_or_default(), issues);
+    let limits = limits::compile(limits, &meters, issues);
     let routes = routes::compile(
         routes,
         &use_cases,
         &key_sources,
         &profiles.historical,
         &limits,
+        &meters,
         issues,
     );
     let request_id_header = issues.within("auth", |issues| auth.request_id_header(issues));
@@ -242,6 +254,7 @@ fn compile(file: ConfigFile, issues: &mut Issues) -> (Policy, Settings) {
         body_overrides: auth.body_overrides.unwrap_or_default(),
         use_cases,
         limits,
+        meters,
         routes: RouteTable::new(routes),
         static_keys,
         key_formats: key_formats.compile(),

@@ -4,14 +4,17 @@ use std::collections::BTreeMap;
 use std::sync::OnceLock;
 
 use super::limits::{self, LimitNames};
+use super::meters;
 use super::use_cases::{UseCases, check_use_cases};
 use crate::model::form::{Capped, Int, Issues, OneOrMany, form, text_type};
 use crate::model::limits::Limits;
+use crate::model::meter::MeterName;
 use crate::model::names::{UseCase, check_single_line};
 use crate::model::permission::Permission;
 use crate::model::profile::TypeOrField;
 use crate::policy::credential::KeySources;
 use crate::policy::limit::LimitCatalog;
+use crate::policy::meter::MeterCatalog;
 use crate::policy::profiles::KindSchema;
 use crate::policy::route::{
     Access, HeaderName, HostPattern, Method, OnQuotaError, ParameterName, Route, ServiceName,
@@ -49,6 +52,8 @@ form! {
         redirect_uri_param: ParameterName,
         /// How much quota one request uses. 1 unless given.
         cost: Int<0, 1_000_000_000>,
+        /// A name out of the config's `meters`, which is read from each response.
+        meter: MeterName,
         /// Names out of the config's `limits`. Routes that name one limit share its counters.
         limit: LimitNames,
         /// This route's own limit, for each key. A request counts 1 in it.
@@ -107,6 +112,7 @@ pub fn compile(
     key_sources: &KeySources,
     historical: &KindSchema,
     catalog: &LimitCatalog,
+    meters: &MeterCatalog,
     issues: &mut Issues,
 ) -> Vec<Route> {
     let mut routes = Vec::with_capacity(sections.len());
@@ -118,7 +124,7 @@ pub fn compile(
             section.check_required_headers(key_sources, issues);
             section.check_access(issues);
             section.check_data(historical, issues);
-            routes.extend(section.into_route(catalog, issues));
+            routes.extend(section.into_route(catalog, meters, issues));
         });
     }
     routes
@@ -160,6 +166,7 @@ impl RouteSection {
             ("require_any_header", self.require_any_header.is_some()),
             ("redirect_uri_param", self.redirect_uri_param.is_some()),
             ("live", self.live == Some(true)),
+            ("meter", self.meter.is_some()),
             ("data_type", self.data_type.is_some()),
         ];
         for (field, is_given) in key_checks {
@@ -202,10 +209,24 @@ impl RouteSection {
     }
 
     /// `None` if the path was missing or bad, which has been reported.
-    fn into_route(self, catalog: &LimitCatalog, issues: &mut Issues) -> Option<Route> {
+    fn into_route(
+        self,
+        catalog: &LimitCatalog,
+        meters: &MeterCatalog,
+        issues: &mut Issues,
+    ) -> Option<Route> {
         let access = self.access.unwrap_or_default();
         let named_limits =
             limits::find_named(&self.limit.unwrap_or_default().0, access, catalog, issues);
+        if self.meter.is_some() && self.track_usage == Some(false) {
+            issues.invalid(
+                "meter",
+                "A meter is a part of usage, which this route does not track.",
+            );
+        }
+        let meter = self
+            .meter
+            .and_then(|name| meters::find(&name, meters, issues));
         let live = self.live.unwrap_or(false);
         let default_on_quota_error = if live {
             OnQuotaError::Closed
@@ -229,6 +250,7 @@ impl RouteSection {
             require_any_header: list_or_empty(self.require_any_header),
             redirect_uri_param: self.redirect_uri_param,
             cost: self.cost.map_or(1, |cost| cost.0),
+            meter,
             limits: named_limits,
             on_quota_error: self.on_quota_error.unwrap_or(default_on_quota_error),
             track_usage: self.track_usage.unwrap_or(true),
@@ -241,6 +263,7 @@ impl RouteSection {
                 .collect(),
             allowed_counter: OnceLock::new(),
         };
+        limits::check_meters(&route, issues);
         if let Some(figures) = self.limits {
             let own = limits::own_limit(&route, figures);
             route.limits.push(own);

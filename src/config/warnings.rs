@@ -41,6 +41,33 @@ pub fn check_limits_are_used(policy: &Policy, warnings: &mut Issues) {
     }
 }
 
+pub fn check_meters(policy: &Policy, warnings: &mut Issues) {
+    let routes = policy.routes.routes().iter();
+    let used: HashSet<&str> = routes.filter_map(Route::meter_name).collect();
+    for (name, meter) in &policy.meters.0 {
+        if !used.contains(&**name) {
+            let reason = format!(
+                "No route has this meter, so it counts nothing. Add `meter: {name}` to one."
+            );
+            warnings.invalid(&format!("meters.{name}"), reason);
+        }
+        let catch_all = meter
+            .weights
+            .iter()
+            .position(|weights| weights.pattern == "*");
+        let reason = match catch_all {
+            None if !meter.weights.is_empty() => {
+                "Any other model is charged `reserve`, whatever it uses. End the list with `\"*\"`."
+            }
+            Some(index) if index + 1 < meter.weights.len() => {
+                "The first pattern that fits applies, so those after `\"*\"` never do. Move it last."
+            }
+            _ => continue,
+        };
+        warnings.invalid(&format!("meters.{name}.weights"), reason);
+    }
+}
+
 pub fn check_routes(table: &RouteTable, warnings: &mut Issues) {
     for (index, route) in table.routes().iter().enumerate() {
         warnings.within(&format!("routes[{index}]"), |warnings| {

@@ -8,6 +8,7 @@ use utoipa::ToSchema;
 
 use super::form::{Capped, Nullable, choice, form, text_type};
 use super::limits::WindowState;
+use super::meter::MeterName;
 use super::names::{KeyId, check_identifier};
 
 text_type! {
@@ -62,4 +63,8 @@ pub struct Explanation {
     pub limit: Option<String>,
     /// Every limit that the request counts against, as it stands. Empty if an earlier check fails.
     pub limits: Vec<WindowState>,
+    /// The meter that would be read from the response. Left out if there is none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(required = false, nullable = false)]
+    pub meter: Option<MeterName>,
 }

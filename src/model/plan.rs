@@ -19,6 +19,11 @@ choice! {
     PlanMode { Enforce = "enforce", Shadow = "shadow", }
 }
 
+choice! {
+    /// Responses that give a request's cost back to the plan's limits.
+    Refund { ServerError = "5xx", }
+}
+
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
 pub struct Terms {
@@ -36,6 +41,9 @@ pub struct Terms {
     pub subscriber_plans: Option<Vec<PlanName>>,
     pub algorithm: Algorithm,
     pub mode: PlanMode,
+    /// Left out if it is empty.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub refund: Vec<Refund>,
 }
 
 impl Terms {
@@ -87,6 +95,8 @@ form! {
         subscriber_plans: Nullable<Capped<Vec<PlanName>, 256>>,
         algorithm: Algorithm,
         mode: PlanMode,
+        /// With `5xx`, a request that the upstream fails does not count in the limits above.
+        refund: Capped<Vec<Refund>, 1>,
         /// Ignored, so that a plan can be sent back as it was read.
         warnings: Vec<String>,
     }
@@ -110,6 +120,7 @@ impl From<PlanForm> for Terms {
             subscriber_plans: form.subscriber_plans.non_null().map(|names| names.0),
             algorithm: form.algorithm.unwrap_or_default(),
             mode: form.mode.unwrap_or_default(),
+            refund: form.refund.map_or_else(Vec::new, |list| list.0),
         }
     }
 }

@@ -77,6 +77,7 @@ codes! {
     Internal: 500 "internal_error" "Internal Error",
     UnshapeableResponse: 502 "unshapeable_response" "Unshapeable Response",
     ShapingNotWired: 503 "shaping_not_wired" "Shaping Not Wired",
+    MeteringNotWired: 503 "metering_not_wired" "Metering Not Wired",
     Unavailable: 503 "unavailable" "Unavailable",
 }
 

@@ -5,8 +5,10 @@ use std::sync::Arc;
 
 use sha2::{Digest, Sha256};
 
+use super::meter::Meter;
 use crate::model::form::{Issues, choice, suggestion};
 use crate::model::limits::{LimitName, Limits, NamedLimits};
+use crate::model::meter::REQUESTS;
 use crate::model::plan::{Algorithm, PlanMode};
 
 choice! {
@@ -52,13 +54,36 @@ impl LimitLabel {
     }
 }
 
+/// What a limit of the config counts.
+#[derive(Debug, Clone, Default)]
+pub enum Unit {
+    /// Each request is 1.
+    #[default]
+    Request,
+    /// The built-in meter.
+    BillableUnit,
+    Meter(Arc<Meter>),
+}
+
+impl Unit {
+    pub fn meter_name(&self) -> Option<&str> {
+        match self {
+            Self::Request => None,
+            Self::BillableUnit => Some(REQUESTS),
+            Self::Meter(meter) => Some(&meter.name),
+        }
+    }
+}
+
 /// A limit of the config: one that has a name, or a route's own.
 #[derive(Debug)]
 pub struct RouteLimit {
     pub label: LimitLabel,
-    /// A hash of the label. Its counters are found by this, so it must not change between releases.
+    /// A hash of the label and the unit. Its counters are found by this, so it must not change
+    /// between releases.
     pub id: [u8; 8],
     pub per: Per,
+    pub unit: Unit,
     pub limits: Limits,
     pub algorithm: Algorithm,
     pub mode: PlanMode,
@@ -66,16 +91,20 @@ pub struct RouteLimit {
 
 impl RouteLimit {
     /// It is enforced, in fixed windows.
-    pub fn new(label: LimitLabel, per: Per, limits: Limits) -> Self {
+    pub fn new(label: LimitLabel, per: Per, unit: Unit, limits: Limits) -> Self {
         let mut hash = Sha256::new().chain_update(label.name());
         if let LimitLabel::Route(route) = &label {
             hash.update(format!(" {route}"));
+        }
+        if let Some(meter) = unit.meter_name() {
+            hash.update(format!(" in {meter}"));
         }
         let digest = hash.finalize();
         Self {
             label,
             id: std::array::from_fn(|index| digest[index]),
             per,
+            unit,
             limits,
             algorithm: Algorithm::Fixed,
             mode: PlanMode::Enforce,

@@ -10,6 +10,7 @@ mod intern;
 pub mod issuer;
 pub mod key_rules;
 pub mod limit;
+pub mod meter;
 pub mod methods;
 pub mod origins;
 pub mod overrides;
@@ -34,6 +35,7 @@ use self::credential::KeySources;
 use self::issuer::PeopleIssuer;
 use self::key_rules::KeyRules;
 use self::limit::{LimitCatalog, RouteLimit};
+use self::meter::MeterCatalog;
 use self::overrides::BodyKind;
 use self::profiles::ProfileSchema;
 use self::route::Access;
@@ -94,6 +96,7 @@ pub struct Policy {
     /// Each use case, and whether a key has it unless it says otherwise.
     pub use_cases: BTreeMap<UseCase, bool>,
     pub limits: LimitCatalog,
+    pub meters: MeterCatalog,
     pub routes: RouteTable,
     pub static_keys: HashMap<KeyDigest, StaticKey>,
     pub key_formats: KeyFormats,

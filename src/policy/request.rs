@@ -34,6 +34,8 @@ pub struct ProxyFeatures {
     pub rate_limit_filters: bool,
     /// The ext_proc filter that shapes responses is installed.
     pub shaping: bool,
+    /// So are those that read a meter.
+    pub metering: bool,
     /// The access log for slots is installed.
     pub slot_log: bool,
     /// Envoy sends the body along, so an empty `body` means that the request has none.
@@ -157,6 +159,10 @@ impl<'a> Request<'a> {
     pub fn is_grpc(&self) -> bool {
         let content_type = self.headers.get("content-type").unwrap_or_default();
         strip_prefix_ignoring_case(&content_type, b"application/grpc").is_some()
+    }
+
+    pub fn is_upgrade(&self) -> bool {
+        self.headers.get("upgrade").is_some() || self.method == b"CONNECT"
     }
 
     pub fn stream_id(&self) -> StreamId {

@@ -7,6 +7,7 @@ use std::sync::{Arc, OnceLock};
 use prometheus::IntCounter;
 
 use super::limit::RouteLimit;
+use super::meter::Meter;
 use super::template::Template;
 use crate::model::form::{choice, text_type};
 use crate::model::names::{UseCase, check_identifier};
@@ -83,6 +84,7 @@ pub struct Route {
     pub require_any_header: Vec<HeaderName>,
     pub redirect_uri_param: Option<ParameterName>,
     pub cost: u64,
+    pub meter: Option<Arc<Meter>>,
     /// Those that it names, and then its own.
     pub limits: Vec<Arc<RouteLimit>>,
     pub on_quota_error: OnQuotaError,
@@ -108,6 +110,19 @@ impl Route {
             Some(ProfileKind::Live)
         } else {
             None
+        }
+    }
+
+    pub fn meter_name(&self) -> Option<&str> {
+        self.meter.as_ref().map(|meter| &*meter.name)
+    }
+
+    /// What a request adds to the bill if it succeeds. A live stream's minutes come on top.
+    pub fn billable_units(&self) -> u64 {
+        match (self.track_usage, self.live) {
+            (false, _) => 0,
+            (true, true) => 1,
+            (true, false) => self.cost,
         }
     }
 
@@ -138,6 +153,7 @@ impl Route {
             require_any_header,
             redirect_uri_param,
             cost,
+            meter: _,
             limits,
             on_quota_error,
             track_usage,
@@ -157,6 +173,7 @@ impl Route {
             && same_items(require_any_header, &other.require_any_header)
             && *redirect_uri_param == other.redirect_uri_param
             && *cost == other.cost
+            && self.meter_name() == other.meter_name()
             && has_each_limit(limits, &other.limits)
             && has_each_limit(&other.limits, limits)
             && *on_quota_error == other.on_quota_error

@@ -5,6 +5,7 @@ use utoipa::ToSchema;
 
 use super::LimitEntry;
 use crate::model::form::choice;
+use crate::model::meter::MeterName;
 use crate::model::plan::PlanMode;
 
 choice! {
@@ -53,4 +54,8 @@ pub struct WindowState {
     pub burst: Option<u64>,
     pub source: FigureSource,
     pub mode: PlanMode,
+    /// The meter that it counts. Left out if it has none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(required = false, nullable = false)]
+    pub meter: Option<MeterName>,
 }
