@@ -32,6 +32,14 @@ pub struct SubscriberPlan<'a> {
 }
 
 impl<'a> Account<'a> {
+    /// Whether a request that the upstream fails gets its cost back. A subscriber's plan has a say
+    /// only where it takes the workspace's plan's place.
+    pub fn has_refunds(self) -> bool {
+        let listed = self.subscriber_plan().filter(|plan| plan.is_listed);
+        let terms = listed.map_or(self.plan, |plan| plan.terms);
+        !terms.refund.is_empty()
+    }
+
     pub(super) fn key(self) -> Option<&'a KeyRules> {
         match self.payer {
             Payer::Key(key, _) => Some(key),

@@ -13,11 +13,12 @@ use super::figures::{Counting, Figure, FigureSet};
 use super::owner::Owner;
 use super::rule::{Measure, Period, Rule};
 use crate::model::limits::{FigureSource, LimitEntry, LimitOverrides, Limits, Scope, Window};
+use crate::model::meter::MeterName;
 use crate::model::names::WorkspaceId;
 use crate::model::plan::{Algorithm, PlanMode};
 use crate::model::time::Timestamp;
 use crate::policy::key_rules::KeyRules;
-use crate::policy::limit::{LimitLabel, Per, RouteLimit};
+use crate::policy::limit::{LimitLabel, Per, RouteLimit, Unit};
 
 const PREFLIGHTS_PER_REQUEST: u64 = 10;
 
@@ -120,16 +121,26 @@ impl<'a> ChargeBuilder<'a> {
         }
     }
 
-    /// Adds a limit of the config, in which a request counts 1. It is left out if the account has
-    /// nobody of the kind that it counts for.
-    pub fn add_route_limit(&mut self, limit: &'a RouteLimit, client: Option<IpAddr>) {
+    /// Adds a limit of the config. It is left out if the account has nobody of the kind that it
+    /// counts for.
+    pub fn add_route_limit(
+        &mut self,
+        limit: &'a RouteLimit,
+        client: Option<IpAddr>,
+        billable_units: u64,
+    ) {
         let Some(owner) = self.owner_for(limit.per, client) else {
             return;
         };
         let owner = owner.in_limit(Some(limit));
+        let cost = match &limit.unit {
+            Unit::Request => 1,
+            Unit::BillableUnit => billable_units,
+            Unit::Meter(meter) => meter.reserve,
+        };
         match self.account.zip(limit.settable_name()) {
-            Some((account, name)) => self.add_settable_limit(account, limit, name, &owner),
-            None => self.add_set(&FigureSet::of_config(limit), 1, &owner),
+            Some((account, name)) => self.add_settable_limit(account, limit, name, cost, &owner),
+            None => self.add_set(&FigureSet::of_config(limit), cost, &owner),
         }
     }
 
@@ -140,6 +151,7 @@ impl<'a> ChargeBuilder<'a> {
     pub fn add_preflight_limit(&mut self, limit: &'a RouteLimit, client: Option<IpAddr>) {
         let preflights = Owner::new(self.workspace_id(), Scope::Global, "preflight");
         let owner = match limit.per {
+            _ if limit.unit.meter_name().is_some() => return,
             Per::Global => preflights,
             Per::Ip => preflights.at_address(Scope::Ip, client),
             _ => return,
@@ -173,6 +185,7 @@ impl<'a> ChargeBuilder<'a> {
         account: Account<'a>,
         limit: &RouteLimit,
         name: &str,
+        cost: u64,
         owner: &Owner<'a>,
     ) {
         let named_in = |overrides: Option<&'a LimitOverrides>| overrides?.named_limits.get(name);
@@ -192,15 +205,15 @@ impl<'a> ChargeBuilder<'a> {
                 set = theirs;
             } else {
                 theirs.override_with(key_figures, FigureSource::KeyOverride);
-                self.add_set(&theirs, 1, &account.subscriber_within(owner));
+                self.add_set(&theirs, cost, &account.subscriber_within(owner));
             }
         }
         set.override_with(key_figures, FigureSource::KeyOverride);
-        self.add_set(&set, 1, owner);
+        self.add_set(&set, cost, owner);
 
         if let Some(limits) = account.key().and_then(|key| key.own_named_limit(name)) {
             let own = FigureSet::new(limits, FigureSource::Key, set.counting);
-            self.add_set(&own, 1, &account.key_within(owner));
+            self.add_set(&own, cost, &account.key_within(owner));
         }
     }
 
@@ -234,6 +247,13 @@ impl<'a> ChargeBuilder<'a> {
             _ => (Measure::Slots, figure.value),
         };
         let is_enforced = counting.mode == PlanMode::Enforce;
+        let unit = owner.limit.map(|limit| &limit.unit);
+        let (meter, is_hold) = match unit {
+            _ if measure == Measure::Slots => (None, false),
+            Some(Unit::Meter(meter)) => (Some(meter.name.clone()), true),
+            Some(Unit::BillableUnit) => (Some(MeterName::requests()), false),
+            Some(Unit::Request) | None => (None, false),
+        };
         Rule {
             label: owner
                 .limit
@@ -245,7 +265,8 @@ impl<'a> ChargeBuilder<'a> {
             enforced_limit: is_enforced.then_some(limit),
             source: figure.source,
             cost: if measure == Measure::Slots { 1 } else { cost },
-            is_hold: false,
+            is_hold,
+            meter,
         }
     }
 

@@ -22,6 +22,10 @@ impl Charge {
         self.rules.iter().any(|rule| rule.measure == Measure::Slots)
     }
 
+    pub fn counts_a_meter(&self) -> bool {
+        self.rules.iter().any(|rule| rule.meter.is_some())
+    }
+
     /// Whether it is above a limit, and so would be refused even if nothing had been used.
     pub fn never_fits(&self) -> bool {
         self.rules.iter().any(Rule::never_fits)
@@ -45,12 +49,9 @@ pub enum Action {
     Spend,
     /// Answers as `Spend` would, and changes nothing.
     Read,
-    /// Adds each rule's cost, whatever the limit, to the window that held a charge spent then.
-    #[cfg_attr(
-        not(test),
-        expect(dead_code, reason = "no limit has a cost that is an estimate yet")
-    )]
-    Add { spent_at: Timestamp },
+    /// Replaces each rule's cost with this quantity, whatever the limit, in the window that held a
+    /// charge spent then.
+    Settle { spent_at: Timestamp, quantity: u64 },
     /// Takes each rule's cost off that window, and frees the charge's slots.
     GiveBack { spent_at: Timestamp },
     /// Starts a new lease on each slot that the charge still holds.

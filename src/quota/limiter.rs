@@ -3,10 +3,13 @@
 use std::borrow::Cow;
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use super::charge::{Action, Charge};
+use super::claims::LocalClaims;
+use super::holds::Settlement;
 use super::local::{Journal, LocalCounters, WindowsToSave};
 use super::reading::Readings;
 use super::redis::RedisCounters;
@@ -26,9 +29,20 @@ const SAVES_PER_SWEEP: u32 = 30;
 /// A list of every limit is read in pieces, so that no call holds up the requests behind it.
 const MAX_RULES_PER_READ: usize = 256;
 
+/// What came of a settlement.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Settled {
+    Now,
+    /// Another report of its request came first.
+    Before,
+    /// Redis gave no answer, so the hold may stand.
+    Lost,
+}
+
 pub struct Limiter {
     /// With Redis, these count only while it is down.
     local: LocalCounters,
+    local_claims: LocalClaims,
     redis: Option<RedisCounters>,
     journal: Option<Journal>,
 }
@@ -46,6 +60,7 @@ impl Limiter {
         };
         Ok(Self {
             local,
+            local_claims: LocalClaims::default(),
             redis: redis.map(RedisCounters::new),
             journal,
         })
@@ -65,7 +80,10 @@ impl Limiter {
         let (charge, readings) = self
             .decide(Action::Spend, charge, fails_closed, now)
             .await?;
-        Ok(QuotaResult::of_spend(charge, readings))
+        let is_fallback = matches!(charge, Cow::Owned(_));
+        let mut result = QuotaResult::of_spend(charge, readings);
+        result.is_fallback = is_fallback;
+        Ok(result)
     }
 
     /// As [`Self::spend`], but it changes nothing.
@@ -94,7 +112,7 @@ impl Limiter {
         Ok(states)
     }
 
-    /// Also returns the charge that the readings are of.
+    /// Also returns the charge that the readings are of, which is a new one after a fallback.
     async fn decide<'a>(
         &self,
         action: Action,
@@ -140,6 +158,42 @@ impl Limiter {
         }
     }
 
+    pub fn is_redis_down(&self) -> bool {
+        self.redis.as_ref().is_some_and(|redis| !redis.is_up())
+    }
+
+    /// `None` if the holds are in Redis.
+    pub fn settle_in_process(&self, settlement: &Settlement, now: Timestamp) -> Option<Settled> {
+        if self.redis.is_some() && !settlement.is_fallback {
+            return None;
+        }
+        if !self.local_claims.take(settlement.claim, now) {
+            return Some(Settled::Before);
+        }
+        self.local.apply(settlement.action, &settlement.charge, now);
+        Some(Settled::Now)
+    }
+
+    /// `None` if it has settled none of them, and may be asked again.
+    pub async fn settle_in_redis(&self, settlements: &[&Settlement]) -> Option<Vec<Settled>> {
+        let redis = self.redis.as_ref()?;
+        let claims: Vec<_> = settlements.iter().map(|one| one.claim).collect();
+        let are_first = redis.take_claims(&claims).await?;
+        let outcomes = settlements
+            .iter()
+            .zip(are_first)
+            .map(|(one, is_first)| async move {
+                if !is_first {
+                    return Settled::Before;
+                }
+                match redis.apply(one.action, &one.charge).await {
+                    Some(_) => Settled::Now,
+                    None => Settled::Lost,
+                }
+            });
+        Some(join_all(outcomes).await)
+    }
+
     /// Tells the other replicas of these abandoned requests, and returns the latest of all.
     pub(super) async fn exchange_abandoned(&self, own: &[StreamId]) -> Vec<StreamId> {
         match &self.redis {
@@ -171,6 +225,7 @@ impl Limiter {
             saves = saves.wrapping_add(1);
             if saves.is_multiple_of(SAVES_PER_SWEEP) {
                 self.local.sweep(Timestamp::now());
+                self.local_claims.sweep(Timestamp::now());
             }
             self.save(WindowsToSave::LongWindows).await;
         }

@@ -9,6 +9,8 @@
 //! 3. A [`QuotaResult`] turns those readings into the headers and the refusal.
 //! 4. If the charge took slots, a [`SlotTicket`] goes with the request. The [`SlotKeeper`] frees
 //!    them when it comes back.
+//! 5. If it took from a meter, a [`HoldTicket`] goes too. The response turns that into
+//!    [`Settlement`]s, of which `claims` lets each apply once.
 //!
 //! Step 2 happens during the check, or in the rate limit service, which gets the whole charge as a
 //! [`Descriptor`].
@@ -16,9 +18,11 @@
 mod account;
 mod builder;
 mod charge;
+mod claims;
 mod descriptor;
 mod figures;
 mod headers;
+mod holds;
 mod keeper;
 mod limiter;
 mod local;
@@ -34,10 +38,10 @@ pub use self::account::{Account, Payer, SubscriberPlan};
 pub use self::builder::ChargeBuilder;
 pub use self::charge::Charge;
 pub use self::descriptor::{Descriptor, DescriptorError};
+pub use self::holds::{HoldKind, HoldTicket, Settlement};
 pub use self::keeper::SlotKeeper;
-pub use self::limiter::Limiter;
+pub use self::limiter::{Limiter, Settled};
 pub use self::result::QuotaResult;
-
 pub use self::ticket::SlotTicket;
 
 #[cfg(test)]

@@ -108,7 +108,7 @@ mod tests {
 
     #[test]
     fn the_owners_of_other_counters_have_their_released_ids() {
-        let limit = |label| RouteLimit::new(label, Per::Key, Limits::default());
+        let limit = |label| RouteLimit::new(label, Per::Key, Default::default(), Limits::default());
         let named = limit(LimitLabel::Named("search".into()));
         let own = limit(LimitLabel::Route("GET /a".into()));
         let key = Owner::new(WorkspaceId(7), Scope::Key, "k");

@@ -18,6 +18,8 @@ pub struct QuotaResult<'a> {
     pub(super) readings: Readings,
     /// The charge was taken from the counters, and not only compared with them.
     is_spent: bool,
+    /// It is this replica's own counters that answered, in the place of Redis.
+    pub(super) is_fallback: bool,
 }
 
 /// A limit that the request does not fit under.
@@ -42,6 +44,7 @@ impl<'a> QuotaResult<'a> {
     pub(super) fn of_spend(charge: Cow<'a, Charge>, readings: Readings) -> Self {
         Self {
             is_spent: readings.admitted,
+            is_fallback: false,
             charge,
             readings,
         }
@@ -50,6 +53,7 @@ impl<'a> QuotaResult<'a> {
     pub(super) fn of_read(charge: Cow<'a, Charge>, readings: Readings) -> Self {
         Self {
             is_spent: false,
+            is_fallback: false,
             charge,
             readings,
         }
@@ -128,7 +132,7 @@ impl<'a> QuotaResult<'a> {
         })
     }
 
-    fn counters(&self) -> impl Iterator<Item = (&Rule, Reading)> {
+    pub(super) fn counters(&self) -> impl Iterator<Item = (&Rule, Reading)> {
         let readings = self.readings.counters.iter().copied();
         self.charge.rules.iter().zip(readings)
     }
@@ -216,10 +220,14 @@ impl<'a> Exceeded<'a> {
     /// Such as "60 per minute".
     fn figure(&self) -> String {
         let limit = self.limit;
+        let unit = match &self.rule.meter {
+            Some(meter) => format!(" {meter}"),
+            None => String::new(),
+        };
         match self.rule.measure {
-            Measure::Window { period, .. } => format!("{limit} per {}", period.window),
+            Measure::Window { period, .. } => format!("{limit}{unit} per {}", period.window),
             Measure::Bucket { period, rate } => {
-                format!("{rate} per {} in bursts of {limit}", period.window)
+                format!("{rate}{unit} per {} in bursts of {limit}", period.window)
             }
             Measure::Slots => format!("{limit} concurrent requests"),
         }

@@ -1,8 +1,8 @@
 //! One limit on one counter, and the id by which that counter is found.
 
 use crate::model::billing_day::Turns;
-
 use crate::model::limits::{FigureSource, LimitEntry, Scope, Window};
+use crate::model::meter::MeterName;
 use crate::model::time::Timestamp;
 use crate::policy::limit::LimitLabel;
 
@@ -110,6 +110,8 @@ pub struct Rule {
     /// The cost is an estimate, which is adjusted afterwards. The request passes if anything is
     /// left, and takes no more than is left.
     pub is_hold: bool,
+    /// Set if the counter is of a meter, whose true quantity replaces `cost` afterwards.
+    pub meter: Option<MeterName>,
 }
 
 impl Rule {

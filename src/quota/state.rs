@@ -39,6 +39,7 @@ impl WindowState {
             name: rule.label.name().into(),
             route,
             burst,
+            meter: rule.meter.clone(),
             source: rule.source,
             mode,
         }

@@ -27,6 +27,7 @@ fn rule(owner: u128, measure: Measure, limit: u64) -> Rule {
         source: FigureSource::default(),
         cost: 1,
         is_hold: false,
+        meter: None,
     }
 }
 

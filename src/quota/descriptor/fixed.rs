@@ -105,5 +105,6 @@ fn decode_rule(mut record: &[u8], cost: u64) -> Option<Rule> {
         source: FigureSource::default(),
         cost,
         is_hold: false,
+        meter: None,
     })
 }

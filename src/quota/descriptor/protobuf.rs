@@ -72,6 +72,8 @@ struct RuleMessage {
     cost: u64,
     #[prost(bool, tag = "12")]
     is_hold: bool,
+    #[prost(string, optional, tag = "13")]
+    meter: Option<String>,
 }
 
 pub fn encode(descriptor: &Descriptor, bytes: &mut Vec<u8>) {
@@ -155,6 +157,7 @@ impl RuleMessage {
             enforced_limit: rule.enforced_limit,
             cost: rule.cost,
             is_hold: rule.is_hold,
+            meter: rule.meter.as_ref().map(ToString::to_string),
         }
     }
 
@@ -195,6 +198,7 @@ impl RuleMessage {
             source: FigureSource::default(),
             cost: within_max_limit(self.cost)?,
             is_hold: self.is_hold,
+            meter: self.meter.map(|name| name.parse()).transpose().ok()?,
         })
     }
 

@@ -76,7 +76,9 @@ impl LocalCounters {
                     let is_spending = action == Action::Spend && rule.cost > 0;
                     readings.counters.push(shard.read(rule, is_spending, now));
                 }
-                Action::Add { spent_at } => shard.adjust(rule, rule.cost as i64, spent_at, now),
+                Action::Settle { spent_at, quantity } => {
+                    shard.adjust(rule, quantity as i64 - rule.cost as i64, spent_at, now);
+                }
                 Action::GiveBack { .. } if rule.measure == Measure::Slots => {
                     shard.free_slot(rule, holder, now);
                 }

@@ -5,6 +5,7 @@
 //! exceeded, though for that moment a refused request holds something that another might have had.
 
 mod abandoned;
+mod claims;
 mod keys;
 mod queue;
 pub(super) mod script;
@@ -16,6 +17,7 @@ use futures_util::future::join_all;
 use self::keys::RedisKey;
 use self::queue::ScriptQueue;
 use super::charge::{Action, Charge};
+use super::claims::Claim;
 use super::reading::{Reading, Readings};
 use super::rule::Rule;
 use crate::model::limits::Scope;
@@ -69,6 +71,15 @@ impl RedisCounters {
         for part in split(&charge) {
             self.queue.tell(action, part.charge).await;
         }
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.redis.is_up()
+    }
+
+    /// For each, whether it is the first. `None` if Redis gave no usable answer.
+    pub async fn take_claims(&self, claims: &[Claim]) -> Option<Vec<bool>> {
+        claims::take(&self.redis, claims).await
     }
 
     pub async fn exchange_abandoned(&self, own: &[StreamId]) -> Vec<StreamId> {

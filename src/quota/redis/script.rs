@@ -13,6 +13,8 @@
 //!           admitted 1, and if it was spent or read, each rule's `Reading` as three numbers
 //! ```
 //!
+//! Where a charge is settled or given back, what a rule needs is what replaces its cost.
+//!
 //! A window's length is 0 for a calendar month, and -1 for a billing month. Callers on one plan
 //! have the same terms, so Redis reads those once for the whole batch.
 
@@ -91,22 +93,22 @@ impl ScriptCall {
     }
 
     pub fn add(&mut self, action: Action, charge: &Charge) {
-        let (number, spent_at) = match action {
-            Action::Spend => (0, None),
-            Action::Read => (1, None),
-            Action::Add { spent_at } => (2, Some(spent_at)),
-            Action::GiveBack { spent_at } => (3, Some(spent_at)),
-            Action::Renew => (4, None),
-            Action::Retake => (5, None),
+        let number = match action {
+            Action::Spend => 0,
+            Action::Read => 1,
+            Action::Settle { .. } => 2,
+            Action::GiveBack { .. } => 3,
+            Action::Renew => 4,
+            Action::Retake => 5,
         };
         self.argument.put_u8(number);
         self.argument.put_u16_le(charge.rules.len() as u16);
         for rule in &charge.rules {
-            self.put_rule(rule, charge, spent_at);
+            self.put_rule(rule, charge, action);
         }
     }
 
-    fn put_rule(&mut self, rule: &Rule, charge: &Charge, spent_at: Option<Timestamp>) {
+    fn put_rule(&mut self, rule: &Rule, charge: &Charge, action: Action) {
         let key = RedisKey::of(rule, charge.workspace);
         let index = *self.indexes.entry(key).or_insert_with(|| {
             self.keys.push(key.to_string());
@@ -124,7 +126,7 @@ impl ScriptCall {
         let number_start = self.argument.len();
         self.argument.put_u16_le(next_number);
         let terms_start = self.argument.len();
-        put_terms(&mut self.argument, rule, layout, spent_at);
+        put_terms(&mut self.argument, rule, layout, action);
         let terms = &self.argument[terms_start..];
         if let Some(&number) = self.term_numbers.get(terms) {
             self.argument.truncate(number_start);
@@ -141,7 +143,12 @@ impl ScriptCall {
     }
 }
 
-fn put_terms(argument: &mut Vec<u8>, rule: &Rule, layout: u8, spent_at: Option<Timestamp>) {
+fn put_terms(argument: &mut Vec<u8>, rule: &Rule, layout: u8, action: Action) {
+    let (spent_at, needs) = match action {
+        Action::Settle { spent_at, quantity } => (Some(spent_at), quantity),
+        Action::GiveBack { spent_at } => (Some(spent_at), 0),
+        _ => (None, rule.needs()),
+    };
     // A bucket always refills at the rate of the present period.
     let (measure, period, spent_at) = match rule.measure {
         Measure::Window { period, sliding } => (sliding.into(), Some(period), spent_at),
@@ -152,7 +159,7 @@ fn put_terms(argument: &mut Vec<u8>, rule: &Rule, layout: u8, spent_at: Option<T
     argument.put_u8(measure);
     argument.put_f64_le(spent_at.map_or(-1.0, |time| time.0 as f64));
     argument.put_f64_le(period.map_or(0.0, encoded_length));
-    argument.put_f64_le(rule.needs() as f64);
+    argument.put_f64_le(needs as f64);
     argument.put_f64_le(rule.cost as f64);
     argument.put_f64_le(rule.enforced_limit.map_or(-1.0, |limit| limit as f64));
 

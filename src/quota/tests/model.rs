@@ -88,13 +88,20 @@ impl Model {
         taken
     }
 
-    fn adjust(&mut self, taken: &Charge, sign: i64, spent_at: Timestamp, now: Timestamp) {
+    /// Without a quantity, all is given back.
+    fn adjust(
+        &mut self,
+        taken: &Charge,
+        quantity: Option<u64>,
+        spent_at: Timestamp,
+        now: Timestamp,
+    ) {
         for rule in &taken.rules {
-            let change = sign * rule.cost as i64;
+            let change = quantity.unwrap_or(0) as i64 - rule.cost as i64;
             match rule.measure {
                 Measure::Window { .. } => self.changes.push((rule.counter_id(), spent_at, change)),
                 Measure::Bucket { .. } => self.changes.push((rule.counter_id(), now, change)),
-                Measure::Slots if sign < 0 => {
+                Measure::Slots if quantity.is_none() => {
                     self.slots.retain(|(_, holder, _)| *holder != taken.holder)
                 }
                 Measure::Slots => {}
@@ -121,7 +128,7 @@ enum Step {
     Retry,
     /// Each of these picks one of the admitted requests that have not been settled.
     GiveBack(usize),
-    Add(usize),
+    Settle(usize),
     Renew(usize),
     Retake(usize),
 }
@@ -133,7 +140,7 @@ fn step() -> impl Strategy<Value = (Step, i64)> {
         10 => request.prop_map(|(key, cost)| Step::Request { key, cost }),
         3 => Just(Step::Retry),
         2 => any::<usize>().prop_map(Step::GiveBack),
-        1 => any::<usize>().prop_map(Step::Add),
+        1 => any::<usize>().prop_map(Step::Settle),
         1 => any::<usize>().prop_map(Step::Renew),
         1 => any::<usize>().prop_map(Step::Retake),
     ];
@@ -253,18 +260,19 @@ impl Run<'_> {
         self.request(charge);
     }
 
-    fn settle(&mut self, pick: usize, sign: i64) {
+    fn settle(&mut self, pick: usize, quantity: Option<u64>) {
         if self.unsettled.is_empty() {
             return;
         }
         let (taken, spent_at) = self.unsettled.remove(pick % self.unsettled.len());
-        let action = if sign < 0 {
-            Action::GiveBack { spent_at }
-        } else {
-            Action::Add { spent_at }
+        // A request that has taken nothing has no hold to settle.
+        let quantity = quantity.filter(|_| taken.rules.iter().all(|rule| rule.cost > 0));
+        let action = match quantity {
+            Some(quantity) => Action::Settle { spent_at, quantity },
+            None => Action::GiveBack { spent_at },
         };
         self.counters.apply(action, &taken, self.now);
-        self.model.adjust(&taken, sign, spent_at, self.now);
+        self.model.adjust(&taken, quantity, spent_at, self.now);
         self.last_refused = None;
     }
 
@@ -307,8 +315,8 @@ fn the_counters_agree_with_a_list_of_all_requests_and_a_retry_passes_when_it_was
                             run.request(figures.charge(key, cost, holder))
                         }
                         Step::Retry => run.retry(),
-                        Step::GiveBack(pick) => run.settle(pick, -1),
-                        Step::Add(pick) => run.settle(pick, 1),
+                        Step::GiveBack(pick) => run.settle(pick, None),
+                        Step::Settle(pick) => run.settle(pick, Some(pick as u64 % 7)),
                         Step::Renew(pick) => run.renew(pick, Action::Renew),
                         Step::Retake(pick) => run.renew(pick, Action::Retake),
                     }

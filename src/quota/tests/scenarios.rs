@@ -264,7 +264,12 @@ fn a_hold_is_settled_in_the_window_that_held_it() {
         assert_eq!(counters.admitted(&tokens(5, false), spent_at, 9), 5);
 
         let next_window = spent_at.plus(2 * MINUTE);
-        counters.apply(Action::Add { spent_at }, &tokens(500, false), next_window);
+        let quantity = 500;
+        counters.apply(
+            Action::Settle { spent_at, quantity },
+            &tokens(60, true),
+            next_window,
+        );
         assert_eq!(counters.admitted(&tokens(50, false), next_window, 9), 2);
     }
 }

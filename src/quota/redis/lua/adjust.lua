@@ -1,6 +1,6 @@
 -- Every action but spending and reading: those that change a charge that has been spent.
 
-local ADD, GIVE_BACK, RENEW, RETAKE = 2, 3, 4, 5
+local SETTLE, GIVE_BACK, RENEW, RETAKE = 2, 3, 4, 5
 
 -- `terms` has the bounds of the window that held the charge. A month that is older than its turns
 -- go back no longer counts.
@@ -22,14 +22,14 @@ end
 -- Returns whether the action renewed a slot.
 return function(action, terms, counter, holder)
   if holder then
-    local had_slot = action ~= ADD and counter:free(holder)
+    local had_slot = action ~= SETTLE and counter:free(holder)
     if action == RETAKE or (action == RENEW and had_slot) then
       counter:take(holder)
       return true
     end
-  elseif action == ADD or action == GIVE_BACK then
+  elseif action == SETTLE or action == GIVE_BACK then
     local change_use = terms.adjust_bucket or adjust_window
-    change_use(terms, counter, action == ADD and terms.cost or -terms.cost)
+    change_use(terms, counter, terms.needs - terms.cost)
   end
   return false
 end
