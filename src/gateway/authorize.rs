@@ -2,7 +2,7 @@
 
 use super::caller::Caller;
 use super::context::{Allowed, Authorization, RequestContext};
-use super::{Gateway, checks};
+use super::{Gateway, checks, metering};
 use crate::model::problem::{Code, Problem};
 use crate::policy::CorsMode;
 use crate::policy::overrides::RequestOverrides;
@@ -130,12 +130,16 @@ impl Gateway {
             }
             None => None,
         };
+        if let Some(meter) = &route.meter {
+            metering::check_meterable(context, meter)?;
+        }
 
         Ok(Authorization {
             binding,
             permissions,
             shaping,
             cost: route.cost,
+            meter: route.meter.clone(),
         })
     }
 }

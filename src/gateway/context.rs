@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use smallvec::SmallVec;
 
@@ -12,6 +13,7 @@ use crate::model::secret::KeyDigest;
 use crate::model::time::Timestamp;
 use crate::policy::credential::CredentialSource;
 use crate::policy::limit::RouteLimit;
+use crate::policy::meter::Meter;
 use crate::policy::overrides::OverrideSource;
 use crate::policy::request::{Request, is_read_method};
 use crate::policy::route::Route;
@@ -150,4 +152,5 @@ pub struct Authorization {
     pub shaping: Option<Box<ShapingContext>>,
     /// What it uses of the plan's limits.
     pub cost: u64,
+    pub meter: Option<Arc<Meter>>,
 }

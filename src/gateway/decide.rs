@@ -7,7 +7,7 @@ use std::sync::Once;
 use super::context::{Allowed, Authorization, RequestContext};
 use super::decision::Decision;
 use super::local_reply::LocalReply;
-use super::{Gateway, cache_control, cors, log_redaction, upstream};
+use super::{Gateway, cache_control, cors, log_redaction, metering, upstream};
 use crate::model::problem::{Code, Problem, RequestId};
 use crate::model::time::Timestamp;
 use crate::policy::request::Request;
@@ -99,6 +99,9 @@ impl Gateway {
             self.complete_shaping_context(&mut shaping, context, decision);
             upstream::request_shapeable_response(&shaping, decision);
             decision.shaping = Some(shaping);
+        }
+        if let Some(meter) = &authorization.meter {
+            metering::add_meter(context, meter, decision);
         }
         upstream::set_identity_headers(context, authorization, decision);
     }

@@ -3,11 +3,12 @@
 use std::borrow::Cow;
 
 use super::local_reply::LocalReply;
+use super::metering::MeteringMode;
 use crate::model::entry::UsageContext;
 use crate::model::problem::{Code, Problem, RequestId};
 use crate::model::time::Timestamp;
 use crate::policy::Policy;
-use crate::quota::{Descriptor, SlotTicket};
+use crate::quota::{Descriptor, HoldTicket, SlotTicket};
 use crate::shaping::ShapingContext;
 
 /// A transport must act on every field, or say in [`ProxyFeatures`] that it cannot.
@@ -34,6 +35,10 @@ pub struct Decision {
     pub quota: Option<Descriptor>,
     /// If set, the request holds slots, which must be released when it ends.
     pub slots: Option<SlotTicket>,
+    /// If set, the request has holds, which must be settled when it ends.
+    pub holds: Option<HoldTicket>,
+    /// If set, the response must go through metering, before any shaping.
+    pub metering: Option<MeteringMode>,
     /// If set, the response must go through shaping before the client sees any of it.
     pub shaping: Option<Box<ShapingContext>>,
 }
@@ -75,6 +80,8 @@ impl Decision {
             usage: None,
             quota: None,
             slots: None,
+            holds: None,
+            metering: None,
             shaping: None,
         }
     }

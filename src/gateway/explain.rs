@@ -118,10 +118,14 @@ impl Gateway {
         let mut context = RequestContext::new(policy, request, client, now);
         let mut needs_key = true;
         let mut limits = Vec::new();
+        let mut meter = None;
         let refusal = match self.authorize(&mut context, Some(&caller)).await {
             Ok(allowed) => {
                 needs_key = matches!(allowed, Allowed::Authorized(_));
-                let charge = self.charge_of(&context, &allowed).await?;
+                let charge = self.charge_of(&context, &allowed).await?.charge;
+                if let Allowed::Authorized(authorization) = &allowed {
+                    meter = authorization.meter.as_ref().map(|meter| meter.name.clone());
+                }
                 let fails_closed = false;
                 let result = self.limiter.read(&charge, fails_closed, now).await?;
                 limits = result.windows();
@@ -151,6 +155,7 @@ impl Gateway {
             steps,
             limit: refusal.and_then(|problem| problem.limit).map(Into::into),
             limits,
+            meter,
         })
     }
 }

@@ -11,6 +11,7 @@
 //! | `checks`, `binding`, `shaping` | the checks themselves |
 //! | `overrides` | the same checks for each method or path that the request asks for instead |
 //! | `quota` | what the request is charged, and where that is spent |
+//! | `metering`, `settler` | what it is charged on a meter, and replacing its holds with that |
 //! | `usage`, `usage_entry` | what is counted and recorded |
 //! | `cors`, `cache_control`, `upstream`, `local_reply` | the headers and replies of a decision |
 //! | `log_redaction` | a request's path for the log, without keys |
@@ -31,9 +32,11 @@ mod decision;
 mod explain;
 mod local_reply;
 mod log_redaction;
+mod metering;
 mod overrides;
 mod quota;
 mod recheck;
+mod settler;
 mod shaping;
 mod upstream;
 mod usage;
@@ -48,7 +51,10 @@ pub use self::caller::{Caller, Identity};
 pub use self::checks::check_key_usable;
 pub use self::decision::{Decision, Merge, ResponseHeader};
 pub use self::local_reply::LocalReply;
+pub use self::metering::MeteringMode;
 pub use self::recheck::ShapingGrant;
+use self::settler::SettlementQueue;
+pub use self::settler::Settling;
 pub use self::usage_entry::{Observed, refusal_details};
 use crate::cache::Cache;
 use crate::jwt::Verifier;
@@ -68,6 +74,7 @@ pub struct Gateway {
     /// This process is the whole installation, so it is its own rate limit service.
     is_alone: bool,
     brute_force: BruteForceGuard,
+    settlements: SettlementQueue,
     viewer_tokens: Verifier,
 }
 
@@ -89,6 +96,7 @@ impl Gateway {
             installation_key,
             is_alone,
             brute_force: BruteForceGuard::default(),
+            settlements: SettlementQueue::default(),
             viewer_tokens: Verifier::default(),
         }
     }

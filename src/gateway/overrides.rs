@@ -227,8 +227,8 @@ impl Gateway {
     }
 }
 
-/// Makes one outcome that is right for both methods: shaped if either is, charged the higher
-/// cost, and recorded under the route that is tracked or, failing that, costs more.
+/// Makes one outcome that is right for both methods: shaped and metered if either is, charged
+/// the higher cost, and recorded under the route that is tracked or, failing that, costs more.
 fn combine<'a>(
     context: &mut RequestContext<'a>,
     allowed: Allowed,
@@ -244,19 +244,25 @@ fn combine<'a>(
             (Some(own), Some(other)) => !is_same_shape(own, other),
             _ => false,
         };
-        if needs_two_shapes || !is_same_identity(context, &own, &other.caller, &authorization) {
+        let needs_two_meters = own.meter.is_some() && !is_metered_alike(&own, &authorization);
+        if needs_two_shapes
+            || needs_two_meters
+            || !is_same_identity(context, &own, &other.caller, &authorization)
+        {
             return Err(Code::OverrideNotAllowed.because(
-                "The two methods' routes differ in their data or their tenant. Send the method \
-                     itself.",
+                "The two methods' routes differ in their data, their meter or their tenant. Send \
+                 the method itself.",
             ));
         }
         let shaping = own.shaping.take().or(authorization.shaping.take());
+        let meter = own.meter.take().or(authorization.meter.take());
         cost = cost.max(own.cost);
         if (own_route.track_usage, own_route.cost) > (route.track_usage, route.cost) {
             route = own_route;
             authorization = own;
         }
         authorization.shaping = shaping;
+        authorization.meter = meter;
     }
     authorization.cost = cost;
 
@@ -277,6 +283,15 @@ fn with_cause(problem: Problem, cause: &str) -> Problem {
 
 fn is_same_shape(one: &ShapingContext, other: &ShapingContext) -> bool {
     one.data_type == other.data_type && one.records == other.records && one.nested == other.nested
+}
+
+/// Whether `own` has the meter that `other` needs, if that needs one.
+fn is_metered_alike(own: &Authorization, other: &Authorization) -> bool {
+    match (&own.meter, &other.meter) {
+        (_, None) => true,
+        (None, Some(_)) => false,
+        (Some(own), Some(other)) => own.name == other.name,
+    }
 }
 
 /// Whether the upstream would be told of the same caller, workspace and site.
@@ -306,7 +321,7 @@ fn is_same_identity(
         && own.binding.site == other.binding.site
 }
 
-/// Whether the identity and the shaping that the request already has suit the alternative too.
+/// Whether the identity, shaping and meter that the request already has suit the alternative too.
 fn covers(context: &RequestContext<'_>, allowed: &Allowed, other: &Alternative<'_>) -> bool {
     let Allowed::Authorized(own) = allowed else {
         return false;
@@ -316,7 +331,9 @@ fn covers(context: &RequestContext<'_>, allowed: &Allowed, other: &Alternative<'
         (None, Some(_)) => false,
         (Some(own), Some(other)) => is_same_shape(own, other),
     };
-    is_shaped_alike && is_same_identity(context, own, &other.caller, &other.authorization)
+    is_shaped_alike
+        && is_metered_alike(own, &other.authorization)
+        && is_same_identity(context, own, &other.caller, &other.authorization)
 }
 
 /// Whether the request's own route charges, records and keeps from caches all that `other` would.

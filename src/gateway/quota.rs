@@ -16,10 +16,11 @@ use crate::model::problem::Problem;
 use crate::model::proxy::ProxyLink;
 use crate::model::time::Timestamp;
 use crate::policy::limit::RouteLimit;
-use crate::policy::route::OnQuotaError;
+use crate::policy::route::{OnQuotaError, Route};
 use crate::policy::{Policy, QuotaHeaders, QuotaMode};
 use crate::quota::{
-    Account, Charge, ChargeBuilder, Descriptor, Payer, QuotaResult, SlotTicket, SubscriberPlan,
+    Account, Charge, ChargeBuilder, Descriptor, HoldTicket, Payer, QuotaResult, SlotTicket,
+    SubscriberPlan,
 };
 use crate::telemetry::log_refusal;
 
@@ -27,20 +28,36 @@ use crate::telemetry::log_refusal;
 /// lacks only a slot is tried again, after each of these waits.
 const SLOT_WAITS: [Duration; 2] = [Duration::from_millis(10), Duration::from_millis(60)];
 
+/// What a request uses, as far as that is known beforehand.
+#[derive(Default)]
+struct Costs {
+    in_plan: u64,
+    billable_units: u64,
+}
+
+pub(super) struct RequestCharge {
+    pub charge: Charge,
+    /// Its plan gives its cost back if the upstream fails.
+    has_refunds: bool,
+}
+
 impl Gateway {
     /// Every limit that the request counts against.
     pub(super) async fn charge_of(
         &self,
         context: &RequestContext<'_>,
         allowed: &Allowed,
-    ) -> Result<Charge, Unavailable> {
+    ) -> Result<RequestCharge, Unavailable> {
         let limits = &context.limits;
         if let Allowed::Authorized(authorization) = allowed
             && let Some(caller) = &context.caller
         {
-            let cost = authorization.cost;
+            let costs = Costs {
+                in_plan: authorization.cost,
+                billable_units: context.route.map_or(0, Route::billable_units),
+            };
             return self
-                .caller_charge(caller, cost, limits, context.client, context.now)
+                .caller_charge(caller, costs, limits, context.client, context.now)
                 .await;
         }
         let mut builder = ChargeBuilder::new(None, context.now);
@@ -54,11 +71,14 @@ impl Gateway {
             }
             _ => {
                 for limit in limits {
-                    builder.add_route_limit(limit, context.client);
+                    builder.add_route_limit(limit, context.client, 0);
                 }
             }
         }
-        Ok(builder.finish())
+        Ok(RequestCharge {
+            charge: builder.finish(),
+            has_refunds: false,
+        })
     }
 
     /// Every limit that a request of this caller could count against. Those for an address are
@@ -71,17 +91,18 @@ impl Gateway {
     ) -> Result<Charge, Unavailable> {
         let nobody = Some(Ipv4Addr::UNSPECIFIED.into());
         let limits = policy.limits_of_key_routes();
-        self.caller_charge(caller, 0, &limits, nobody, now).await
+        let all = self.caller_charge(caller, Costs::default(), &limits, nobody, now);
+        Ok(all.await?.charge)
     }
 
     async fn caller_charge(
         &self,
         caller: &Caller,
-        cost: u64,
+        costs: Costs,
         limits: &[&RouteLimit],
         client: Option<IpAddr>,
         now: Timestamp,
-    ) -> Result<Charge, Unavailable> {
+    ) -> Result<RequestCharge, Unavailable> {
         let plan = self.plan(&caller.tenant.plan).await?;
         let subscriber_terms;
         let mut subscriber_plan = None;
@@ -103,11 +124,14 @@ impl Gateway {
             },
         };
         let mut builder = ChargeBuilder::new(Some(account), now);
-        builder.add_plan_limits(cost);
+        builder.add_plan_limits(costs.in_plan);
         for limit in limits {
-            builder.add_route_limit(limit, client);
+            builder.add_route_limit(limit, client, costs.billable_units);
         }
-        Ok(builder.finish())
+        Ok(RequestCharge {
+            charge: builder.finish(),
+            has_refunds: account.has_refunds(),
+        })
     }
 
     async fn plan(&self, name: &PlanName) -> Result<Arc<Terms>, Unavailable> {
@@ -122,15 +146,22 @@ impl Gateway {
         allowed: &Allowed,
         decision: &mut Decision,
     ) -> Result<(), Problem> {
-        let charge = self.charge_of(context, allowed).await?;
+        let RequestCharge {
+            charge,
+            has_refunds,
+        } = self.charge_of(context, allowed).await?;
         if charge.rules.is_empty() {
             return Ok(());
         }
         let fails_closed = context
             .route
             .is_some_and(|route| route.on_quota_error == OnQuotaError::Closed);
-        if charge.takes_slots() {
-            return Box::pin(self.spend_with_slots(context, charge, fails_closed, decision)).await;
+        // Only a tracked request's end is reported.
+        let has_refunds = has_refunds && context.route.is_some_and(|route| route.track_usage);
+        if charge.takes_slots() || charge.counts_a_meter() || has_refunds {
+            let spending =
+                self.spend_with_tickets(context, charge, fails_closed, has_refunds, decision);
+            return Box::pin(spending).await;
         }
         if self.can_defer(context, allowed, &charge) {
             decision.quota = Some(Descriptor {
@@ -140,40 +171,77 @@ impl Gateway {
             });
             return Ok(());
         }
-        // After a slow look-up, the request's own time would look like a clock that was set back.
-        let result = self
-            .limiter
-            .spend(&charge, fails_closed, Timestamp::now())
-            .await?;
+        let result = self.spend(context, &charge, None, fails_closed).await?;
         apply_result(context, &result, decision)
     }
 
-    async fn spend_with_slots(
+    /// For a charge of which something must be freed or settled when the request ends.
+    async fn spend_with_tickets(
         &self,
         context: &RequestContext<'_>,
         mut charge: Charge,
         fails_closed: bool,
+        has_refunds: bool,
         decision: &mut Decision,
     ) -> Result<(), Problem> {
         let request = context.request;
-        let ticket = SlotTicket::new(&mut charge, request.stream_id(), request.proxy.slot_log);
+        let mut slots = None;
+        if charge.takes_slots() {
+            slots = Some(SlotTicket::new(
+                &mut charge,
+                request.stream_id(),
+                request.proxy.slot_log,
+            ));
+        }
+        let result = self
+            .spend(context, &charge, slots.as_ref(), fails_closed)
+            .await?;
+        apply_result(context, &result, decision)?;
+        decision.slots = slots;
+        decision.holds = HoldTicket::new(&result, has_refunds);
+        Ok(())
+    }
+
+    async fn spend<'a>(
+        &self,
+        context: &RequestContext<'_>,
+        charge: &'a Charge,
+        slots: Option<&SlotTicket>,
+        fails_closed: bool,
+    ) -> Result<QuotaResult<'a>, Problem> {
+        match slots {
+            Some(ticket) => {
+                Box::pin(self.spend_with_slots(context, charge, ticket, fails_closed)).await
+            }
+            // After a slow look-up, the request's own time would look like a clock that was set back.
+            None => {
+                self.limiter
+                    .spend(charge, fails_closed, Timestamp::now())
+                    .await
+            }
+        }
+    }
+
+    async fn spend_with_slots<'a>(
+        &self,
+        context: &RequestContext<'_>,
+        charge: &'a Charge,
+        ticket: &SlotTicket,
+        fails_closed: bool,
+    ) -> Result<QuotaResult<'a>, Problem> {
+        let request = context.request;
         let link = request.link.cloned().unwrap_or_else(ProxyLink::never_lost);
         let may_wait = ticket.has_slot_log && context.is_enforcing() && !request.is_backlogged;
         let mut waits = SLOT_WAITS.into_iter();
-        let result = loop {
-            let result = self
-                .take_slots(&charge, &ticket, &link, fails_closed)
-                .await?;
+        loop {
+            let result = self.take_slots(charge, ticket, &link, fails_closed).await?;
             match waits.next() {
                 Some(wait) if may_wait && result.lacks_only_a_slot() => {
                     tokio::time::sleep(wait).await;
                 }
-                _ => break result,
+                _ => return Ok(result),
             }
-        };
-        apply_result(context, &result, decision)?;
-        decision.slots = Some(ticket);
-        Ok(())
+        }
     }
 
     async fn take_slots<'a>(

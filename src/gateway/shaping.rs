@@ -60,7 +60,7 @@ impl Gateway {
                 .because("This key's data profile needs a valid token in X-Viewer-Token."));
         }
 
-        if request.headers.get("upgrade").is_some() || request.method == b"CONNECT" {
+        if request.is_upgrade() {
             return Err(Code::UpgradeNotAllowed.because(
                 "The response to this request is shaped, which an upgraded connection cannot be.",
             ));

@@ -74,6 +74,8 @@ impl Gateway {
             },
             grpc: context.is_grpc,
             reported_often: route.live && context.request.proxy.slot_log,
+            meter: None,
+            prepaid: false,
         })
     }
 }

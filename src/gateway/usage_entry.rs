@@ -7,9 +7,11 @@ use percent_encoding::percent_decode;
 
 use crate::model::entry::{UsageContext, UsageEntry};
 use crate::model::grpc;
+use crate::model::meter::MeterReading;
 use crate::model::problem::Code;
 use crate::model::secret::{MAX_KEY_BYTES, find_key_prefix};
 use crate::model::time::MINUTE;
+use crate::telemetry::METRICS;
 
 const NO_RESPONSE: u32 = 0;
 const CANCELLED: u32 = 499;
@@ -44,6 +46,10 @@ pub struct Observed<'a> {
     pub rows_returned: Option<&'a [u8]>,
     /// The `Idempotent-Replayed` header.
     pub replayed: Option<&'a [u8]>,
+    /// The last that ext_proc has reported.
+    pub meter_reading: Option<MeterReading>,
+    /// The header or trailer that the route's meter reads.
+    pub meter_header: Option<&'a [u8]>,
     /// The response is still being sent.
     pub is_open: bool,
     pub first_byte_ms: u64,
@@ -85,10 +91,21 @@ impl Observed<'_> {
                 .is_some_and(|value| value.eq_ignore_ascii_case(b"true")),
             open: self.is_open,
             elapsed_ms: self.elapsed_ms,
+            metered: None,
             context,
         };
         if let Some(code) = self.refusal_after_check() {
             entry.context.refusal = code.as_str().into();
+        }
+        if let Some(meter) = &entry.context.meter
+            && !self.is_open
+        {
+            let metered = self.metered(meter, &entry);
+            METRICS
+                .metered
+                .with_label_values(&[&meter.name])
+                .inc_by(metered.quantity);
+            entry.metered = Some(metered);
         }
         if !entry.context.exposes_key {
             let path = self.target.split(|byte| b"?#".contains(byte)).next();
@@ -107,12 +124,16 @@ impl Observed<'_> {
         }
     }
 
+    /// Envoy followed the redirect itself, as a new request. The client never got this response.
+    pub(super) fn was_redirected(&self) -> bool {
+        self.details == b"internal_redirect"
+    }
+
     fn billed_status(&self, context: &UsageContext) -> u32 {
         if context.refused_with != 0 {
             return context.refused_with;
         }
-        // Envoy followed the redirect itself, as a new request. The client never got this response.
-        if self.details == b"internal_redirect" {
+        if self.was_redirected() {
             return NO_RESPONSE;
         }
         let http_status = self.http_status.unwrap_or(NO_RESPONSE).min(999);
@@ -208,6 +229,8 @@ mod tests {
                 grpc_web_status: None,
                 rows_returned: None,
                 replayed: None,
+                meter_reading: None,
+                meter_header: None,
                 is_open: true,
                 first_byte_ms: 1,
                 elapsed_ms: seconds * 1_000 + 700,

@@ -8,6 +8,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use prost::Message;
 
 use super::form::choice;
+use super::meter::{MeterContext, Metered};
 use super::time::MINUTE;
 
 /// Names a request or a batch, so that it is stored only once.
@@ -76,6 +77,11 @@ pub struct UsageContext {
     /// The code of Keyward's refusal. An entry also has that of one that came after the check.
     #[prost(string, tag = "21")]
     pub refusal: String,
+    #[prost(message, optional, boxed, tag = "22")]
+    pub meter: Option<Box<MeterContext>>,
+    /// Credits that the admin token gave pay for its billable units.
+    #[prost(bool, tag = "23")]
+    pub prepaid: bool,
 }
 
 /// Before a site's id, it names that site as a credential.
@@ -142,6 +148,9 @@ pub struct UsageEntry {
     pub open: bool,
     #[prost(uint64, tag = "11")]
     pub elapsed_ms: u64,
+    /// Set once a request with a meter has ended.
+    #[prost(message, optional, tag = "12")]
+    pub metered: Option<Metered>,
 }
 
 choice! {
@@ -211,6 +220,10 @@ impl UsageEntry {
             BillingOutcome::Accepted => self.context.cost,
             _ => 0,
         }
+    }
+
+    pub fn meter_name(&self) -> Option<&str> {
+        self.context.meter.as_ref().map(|meter| meter.name.as_str())
     }
 
     /// The minutes that a live stream has started.

@@ -192,10 +192,26 @@ impl Components {
     pub async fn run_background(self: Arc<Self>, stop: CancellationToken) {
         // Each job is a task of its own, so that a long one cannot hold up a lease or a quota.
         let mut tasks = JoinSet::new();
+        // The counters work on until the last holds are settled.
+        let settled = CancellationToken::new();
         tasks.spawn({
             let limiter = self.limiter.clone();
+            let settled = settled.clone();
+            async move { limiter.maintain(settled).await }
+        });
+        tasks.spawn({
+            let gateway = self
+                .database
+                .as_ref()
+                .map(|database| database.gateway.clone());
             let stop = stop.clone();
-            async move { limiter.maintain(stop).await }
+            async move {
+                match gateway {
+                    Some(gateway) => gateway.keep_settling(&stop).await,
+                    None => stop.cancelled().await,
+                }
+                settled.cancel();
+            }
         });
         if let Some(redis) = self.redis.clone() {
             let stop = stop.clone();

@@ -42,6 +42,10 @@ pub struct Metrics {
     pub dropped_events: IntCounter,
     pub shaping_refusals: IntCounterVec,
     pub omitted_bodies: IntCounterVec,
+    pub metered: IntCounterVec,
+    pub meter_estimates: IntCounterVec,
+    pub settlements_applied: IntCounter,
+    pub settlements_lost: IntCounter,
     pub reload_failing: IntGaugeVec,
     pub config_warnings: IntGauge,
 }
@@ -142,6 +146,12 @@ impl Metrics {
             &["cause"],
         )?;
         series(&omitted_bodies, ["unshapeable"]);
+        let settlements = counters(
+            "settlements_total",
+            "Holds that were to be replaced with what their requests used, by what became of that.",
+            &["outcome"],
+        )?;
+        let [settlements_applied, settlements_lost] = series(&settlements, ["applied", "lost"]);
         let reload_failing = gauges(
             "reload_failing",
             "1 while files that changed cannot be loaded, and the old ones are in use.",
@@ -208,6 +218,18 @@ impl Metrics {
             )?,
             shaping_refusals,
             omitted_bodies,
+            metered: counters(
+                "metered_total",
+                "The quantities that requests were charged, by meter.",
+                &["meter"],
+            )?,
+            meter_estimates: counters(
+                "meter_estimates_total",
+                "Requests that were charged an estimate, by meter and by why there was no figure.",
+                &["meter", "cause"],
+            )?,
+            settlements_applied,
+            settlements_lost,
             reload_failing,
             config_warnings: gauge(
                 "config_warnings",
@@ -215,6 +237,14 @@ impl Metrics {
             )?,
             registry,
         })
+    }
+
+    /// Makes the series of a meter of the config.
+    pub fn add_meter(&self, name: &str) {
+        self.metered.with_label_values(&[name]);
+        for cause in ["unreadable", "interrupted"] {
+            self.meter_estimates.with_label_values(&[name, cause]);
+        }
     }
 
     /// In Prometheus's text format.

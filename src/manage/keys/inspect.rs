@@ -54,7 +54,7 @@ impl Call {
         builder.add_plan_limits(NO_COST);
         for limit in self.policy.limits_of_key_routes() {
             if limit.per.needs_caller() {
-                builder.add_route_limit(limit, None);
+                builder.add_route_limit(limit, None, NO_COST);
             }
         }
         self.read_quota(&builder.finish()).await
@@ -103,7 +103,7 @@ impl Call {
     }
 }
 
-/// The request that a question describes, as if it came through a proxy that can shape responses.
+/// The request that a question describes, as if it came through a proxy with every filter.
 fn build_request<'a>(question: &'a Question, method: &'a str) -> Request<'a> {
     let origin = question
         .origin
@@ -123,6 +123,7 @@ fn build_request<'a>(question: &'a Question, method: &'a str) -> Request<'a> {
         headers: headers.collect(),
         proxy: ProxyFeatures {
             shaping: true,
+            metering: true,
             ..ProxyFeatures::default()
         },
         ..Request::default()

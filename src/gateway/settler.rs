@@ -1,0 +1,148 @@
+//! Replaces a request's holds with what it has used.
+//!
+//! The access log's entry settles all of them. Where ext_proc reads the meter, that settles the
+//! meter's holds sooner, so that the client's next request finds them gone.
+
+use std::time::Duration;
+
+use tokio::sync::{Mutex, mpsc, oneshot};
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+
+use super::Gateway;
+use crate::model::entry::{UsageContext, UsageEntry};
+use crate::model::time::Timestamp;
+use crate::quota::{HoldKind, HoldTicket, Settled, Settlement};
+use crate::telemetry::METRICS;
+
+/// These wait while Redis is away. The holds of any more stand.
+const MAX_QUEUED: usize = 65_536;
+const MAX_BATCH: usize = 128;
+const RETRY_INTERVAL: Duration = Duration::from_millis(50);
+/// The longest that the end of a response waits for Redis.
+const MAX_WAIT: Duration = Duration::from_millis(50);
+
+/// The settlements that are on their way to Redis.
+pub struct SettlementQueue {
+    sender: mpsc::Sender<Queued>,
+    receiver: Mutex<mpsc::Receiver<Queued>>,
+}
+
+struct Queued {
+    settlement: Settlement,
+    /// Dropping it ends the wait of its [`Settling`].
+    _done: oneshot::Sender<()>,
+}
+
+impl Default for SettlementQueue {
+    fn default() -> Self {
+        let (sender, receiver) = mpsc::channel(MAX_QUEUED);
+        Self {
+            sender,
+            receiver: Mutex::new(receiver),
+        }
+    }
+}
+
+/// A settlement that Redis has yet to apply. It goes on if this is dropped.
+pub struct Settling(oneshot::Receiver<()>);
+
+impl Settling {
+    pub async fn wait(self) {
+        let _ = timeout(MAX_WAIT, self.0).await;
+    }
+}
+
+impl Gateway {
+    /// Returns `None` if nothing is left to wait for.
+    pub async fn settle(
+        &self,
+        request: &UsageContext,
+        ticket: &HoldTicket,
+        kind: HoldKind,
+        quantity: u64,
+    ) -> Option<Settling> {
+        let settlement = ticket.settlement(request.dedup_id, kind, quantity)?;
+        if let Some(outcome) = self
+            .limiter
+            .settle_in_process(&settlement, Timestamp::now())
+        {
+            self.after_settling(&settlement, outcome).await;
+            return None;
+        }
+        let (done, settling) = oneshot::channel();
+        let queued = Queued {
+            settlement,
+            _done: done,
+        };
+        if self.settlements.sender.try_send(queued).is_err() {
+            METRICS.settlements_lost.inc();
+        }
+        Some(Settling(settling))
+    }
+
+    /// `is_meter_settled` says that ext_proc has seen to that.
+    pub async fn settle_ended(
+        &self,
+        entry: &UsageEntry,
+        ticket: &HoldTicket,
+        is_meter_settled: bool,
+    ) {
+        let request = &entry.context;
+        if let Some(metered) = entry.metered
+            && !is_meter_settled
+        {
+            self.settle(request, ticket, HoldKind::Meter, metered.quantity)
+                .await;
+        }
+        let units = entry.billable_units() + entry.minutes();
+        self.settle(request, ticket, HoldKind::BillableUnits, units)
+            .await;
+        if (500..600).contains(&entry.status) && request.refusal.is_empty() {
+            self.settle(request, ticket, HoldKind::Cost, 0).await;
+        }
+    }
+
+    /// Sends the queued settlements until `stop`, and then those that are left.
+    pub async fn keep_settling(&self, stop: &CancellationToken) {
+        let mut receiver = self.settlements.receiver.lock().await;
+        let mut batch = Vec::new();
+        loop {
+            let received = stop.run_until_cancelled(receiver.recv_many(&mut batch, MAX_BATCH));
+            if received.await.is_none() {
+                break;
+            }
+            self.settle_batch(&batch, stop).await;
+            batch.clear();
+        }
+        receiver.close();
+        while receiver.recv_many(&mut batch, MAX_BATCH).await > 0 {
+            self.settle_batch(&batch, stop).await;
+            batch.clear();
+        }
+    }
+
+    async fn settle_batch(&self, batch: &[Queued], stop: &CancellationToken) {
+        let settlements: Vec<&Settlement> = batch.iter().map(|one| &one.settlement).collect();
+        let outcomes = loop {
+            match self.limiter.settle_in_redis(&settlements).await {
+                Some(outcomes) => break outcomes,
+                None if self.limiter.is_redis_down() && !stop.is_cancelled() => {
+                    sleep(RETRY_INTERVAL).await;
+                }
+                None => break vec![Settled::Lost; batch.len()],
+            }
+        };
+        for (settlement, outcome) in settlements.into_iter().zip(outcomes) {
+            self.after_settling(settlement, outcome).await;
+        }
+    }
+
+    async fn after_settling(&self, settlement: &Settlement, outcome: Settled) {
+        match outcome {
+            Settled::Now => METRICS.settlements_applied.inc(),
+            Settled::Before => {}
+            Settled::Lost => METRICS.settlements_lost.inc(),
+        }
+    }
+}
