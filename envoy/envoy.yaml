@@ -16,8 +16,8 @@ overload_manager:
     typed_config:
       "@type": type.googleapis.com/envoy.extensions.resource_monitors.downstream_connections.v3.DownstreamConnectionsConfig
       max_active_downstream_connections: 50000
-  # A cap on memory. Envoy takes a shaped response whole, however slowly its client reads. The actions below are shares
-  # of this figure, so raise it for an Envoy that holds more than a few thousand connections.
+  # A cap on memory. Envoy takes a shaped or metered response whole, however slowly its client reads. The actions
+  # below are shares of this figure, so raise it for an Envoy that holds more than a few thousand connections.
   - name: envoy.resource_monitors.fixed_heap
     typed_config:
       "@type": type.googleapis.com/envoy.extensions.resource_monitors.fixed_heap.v3.FixedHeapConfig
@@ -98,6 +98,8 @@ static_resources:
                       # The ext_proc filter is in place. Without this line, a request whose response would need
                       # shaping is refused.
                       keyward_shaping: "true"
+                      # So are its modes for meters. Without this line, a request whose meter reads the body is refused.
+                      keyward_metering: "true"
                       # The access log `keyward_slots` is in place, and open requests are logged every 10 s. Without
                       # this line, a slot of a `concurrent` limit is freed about a second late.
                       keyward_slots: "true"
@@ -233,8 +235,9 @@ static_resources:
                         typed_config:
                           "@type": type.googleapis.com/envoy.extensions.filters.common.matcher.action.v3.SkipFilter
 
-          # Applies a key's data profile to the response. Only requests that Keyward marks with `shaping` enter
-          # it: those to live routes, and those under a profile that restricts something.
+          # Reads a route's meter from the response, and applies a key's data profile to it. Only requests that Keyward
+          # marks enter it: with `metering` those whose route has a meter, and with `shaping` those to live routes and
+          # those under a profile that restricts something. The first match applies, and does both if need be.
           - name: keyward.shaping
             typed_config:
               "@type": type.googleapis.com/envoy.extensions.common.matching.v3.ExtensionWithMatcher
@@ -245,6 +248,112 @@ static_resources:
               xds_matcher:
                 matcher_list:
                   matchers:
+                  - predicate:
+                      single_predicate:
+                        input: &metering
+                          name: metering
+                          typed_config:
+                            "@type": type.googleapis.com/envoy.extensions.matching.common_inputs.network.v3.DynamicMetadataInput
+                            filter: envoy.filters.http.ext_authz
+                            path: [{key: metering}]
+                        custom_match:
+                          name: is_set
+                          typed_config:
+                            "@type": type.googleapis.com/envoy.extensions.matching.input_matchers.metadata.v3.Metadata
+                            value: {present_match: true}
+                    on_match:
+                      matcher:
+                        matcher_list:
+                          matchers:
+                          # An `openai` meter, which may have to ask for a stream's usage in the request.
+                          - predicate:
+                              single_predicate:
+                                input: *metering
+                                custom_match:
+                                  name: is_both
+                                  typed_config:
+                                    "@type": type.googleapis.com/envoy.extensions.matching.input_matchers.metadata.v3.Metadata
+                                    value: {string_match: {exact: both}}
+                            on_match:
+                              action:
+                                name: meter_both
+                                typed_config:
+                                  "@type": type.googleapis.com/envoy.extensions.filters.http.composite.v3.ExecuteFilterAction
+                                  typed_config:
+                                    name: envoy.filters.http.ext_proc
+                                    typed_config:
+                                      "@type": type.googleapis.com/envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor
+                                      grpc_service:
+                                        envoy_grpc: {cluster_name: keyward_shaping}
+                                      failure_mode_allow: false
+                                      processing_mode:
+                                        request_header_mode: SEND
+                                        request_body_mode: FULL_DUPLEX_STREAMED
+                                        request_trailer_mode: SEND
+                                        response_header_mode: SEND
+                                        response_body_mode: FULL_DUPLEX_STREAMED
+                                        response_trailer_mode: SEND
+                                      metadata_options:
+                                        forwarding_namespaces: {untyped: [envoy.filters.http.ext_authz]}
+                                        receiving_namespaces: {untyped: [keyward.meter]}
+                          # Any other meter that reads the body.
+                          - predicate:
+                              single_predicate:
+                                input: *metering
+                                custom_match:
+                                  name: is_response
+                                  typed_config:
+                                    "@type": type.googleapis.com/envoy.extensions.matching.input_matchers.metadata.v3.Metadata
+                                    value: {string_match: {exact: response}}
+                            on_match:
+                              action:
+                                name: meter_response
+                                typed_config:
+                                  "@type": type.googleapis.com/envoy.extensions.filters.http.composite.v3.ExecuteFilterAction
+                                  typed_config:
+                                    name: envoy.filters.http.ext_proc
+                                    typed_config:
+                                      "@type": type.googleapis.com/envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor
+                                      grpc_service:
+                                        envoy_grpc: {cluster_name: keyward_shaping}
+                                      failure_mode_allow: false
+                                      processing_mode:
+                                        request_header_mode: SKIP
+                                        response_header_mode: SEND
+                                        response_body_mode: FULL_DUPLEX_STREAMED
+                                        response_trailer_mode: SEND
+                                      metadata_options:
+                                        forwarding_namespaces: {untyped: [envoy.filters.http.ext_authz]}
+                                        receiving_namespaces: {untyped: [keyward.meter]}
+                          # A meter that reads a header, on a response that is not shaped. If this fails, the access log stands in.
+                          - predicate:
+                              single_predicate:
+                                input: *metering
+                                custom_match:
+                                  name: is_headers
+                                  typed_config:
+                                    "@type": type.googleapis.com/envoy.extensions.matching.input_matchers.metadata.v3.Metadata
+                                    value: {string_match: {exact: headers}}
+                            on_match:
+                              action:
+                                name: meter_headers
+                                typed_config:
+                                  "@type": type.googleapis.com/envoy.extensions.filters.http.composite.v3.ExecuteFilterAction
+                                  typed_config:
+                                    name: envoy.filters.http.ext_proc
+                                    typed_config:
+                                      "@type": type.googleapis.com/envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor
+                                      grpc_service:
+                                        envoy_grpc: {cluster_name: keyward_shaping}
+                                      failure_mode_allow: true
+                                      message_timeout: 1s
+                                      processing_mode:
+                                        request_header_mode: SKIP
+                                        response_header_mode: SEND
+                                        response_trailer_mode: SEND
+                                      metadata_options:
+                                        forwarding_namespaces: {untyped: [envoy.filters.http.ext_authz]}
+                                        receiving_namespaces: {untyped: [keyward.meter]}
                   - predicate:
                       single_predicate:
                         input:

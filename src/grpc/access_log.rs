@@ -1,5 +1,5 @@
 //! `envoy.service.accesslog.v3.AccessLogService`: turns Envoy's log entries into usage entries, and
-//! into news of the slots that requests hold.
+//! into news of the slots and the holds that requests have.
 
 use std::sync::Arc;
 
@@ -16,8 +16,10 @@ use super::views::{AccessLogEntry, AccessLogs, Pair, Time};
 use super::{metadata, router};
 use crate::gateway::{Gateway, Observed};
 use crate::model::entry::{UsageContext, UsageEntry};
+use crate::model::meter::{MeterReading, Stage};
 use crate::model::proxy::ProxyLink;
 use crate::model::time::Timestamp;
+use crate::quota::HoldTicket;
 use crate::telemetry::Throttle;
 
 /// Envoy sends what it has buffered in one message, which is large after an outage.
@@ -78,6 +80,12 @@ impl AccessLogService for AccessLog {
                 if !reports.usage.is_empty() {
                     self.gateway.recorder.add(&reports.usage);
                 }
+                for holds in &reports.holds {
+                    let entry = &reports.usage[holds.entry];
+                    self.gateway
+                        .settle_ended(entry, &holds.ticket, holds.is_meter_settled)
+                        .await;
+                }
                 for report in reports.slots {
                     report.apply(&self.gateway.slots, &link.0).await;
                 }
@@ -103,6 +111,15 @@ impl Drop for LostOnDrop {
 struct LogReports {
     usage: Vec<UsageEntry>,
     slots: Vec<SlotReport>,
+    holds: Vec<HoldReport>,
+}
+
+/// The holds of a request that has ended.
+struct HoldReport {
+    /// Its place in [`LogReports::usage`].
+    entry: usize,
+    ticket: HoldTicket,
+    is_meter_settled: bool,
 }
 
 /// Each entry is decoded by itself, so that a bad one costs no other.
@@ -126,7 +143,7 @@ impl LogReports {
         is_slot_log: bool,
         received: Timestamp,
     ) -> Result<(), BadEntry> {
-        let entry = AccessLogEntry::decode(bytes)?;
+        let mut entry = AccessLogEntry::decode(bytes)?;
         let Some(common) = &entry.common_properties else {
             return Ok(());
         };
@@ -137,16 +154,32 @@ impl LogReports {
         };
         self.slots
             .extend(SlotReport::read(&entry, is_open, is_slot_log));
-        if !is_slot_log {
-            self.usage.extend(read_usage(entry, is_open, received)?);
+        if is_slot_log {
+            return Ok(());
         }
+        let Some(usage) = read_usage(&mut entry, is_open, received)? else {
+            return Ok(());
+        };
+        if !is_open
+            && let Some(ticket) = entry
+                .metadata(metadata::HOLD)
+                .and_then(HoldTicket::from_text)
+        {
+            self.holds.push(HoldReport {
+                entry: self.usage.len(),
+                ticket,
+                is_meter_settled: meter_reading(&entry)
+                    .is_some_and(|last| last.stage == Stage::Settled),
+            });
+        }
+        self.usage.push(usage);
         Ok(())
     }
 }
 
 /// `None` for a request that is not tracked, and for a report that usage has no need of.
 fn read_usage(
-    mut entry: AccessLogEntry,
+    entry: &mut AccessLogEntry,
     is_open: bool,
     received: Timestamp,
 ) -> Result<Option<UsageEntry>, BadEntry> {
@@ -167,6 +200,10 @@ fn read_usage(
     } else {
         common.duration.map_or(0, Time::millis)
     };
+    let meter_header = context.meter.as_ref().and_then(|meter| {
+        find_value(&response.response_headers, &meter.header)
+            .or_else(|| find_value(&response.response_trailers, &meter.header))
+    });
 
     let observed = Observed {
         target: &request.path,
@@ -184,6 +221,8 @@ fn read_usage(
         grpc_web_status: entry.metadata(metadata::GRPC_WEB),
         rows_returned: find_value(&response.response_headers, "x-rows-returned"),
         replayed: find_value(&response.response_headers, "idempotent-replayed"),
+        meter_reading: meter_reading(entry),
+        meter_header,
         is_open,
         first_byte_ms: common
             .time_to_first_downstream_tx_byte
@@ -193,9 +232,13 @@ fn read_usage(
     Ok(observed.into_entry(context))
 }
 
+fn meter_reading(entry: &AccessLogEntry) -> Option<MeterReading> {
+    MeterReading::from_text(entry.metadata_in(metadata::METER_NAMESPACE, metadata::READING)?)
+}
+
 /// The value of a header or a trailer that Envoy is set to log.
 fn find_value<'a>(fields: &'a [Pair], name: &str) -> Option<&'a [u8]> {
-    let pair = fields.iter().find(|pair| pair.key == name)?;
+    let pair = fields.iter().find(|pair| pair.key == *name)?;
     Some(pair.value.trim_ascii())
 }
 
@@ -281,6 +324,7 @@ mod tests {
         .usage;
 
         let end = UsageEntry {
+            metered: None,
             context,
             status: 201,
             response_ms: 7,

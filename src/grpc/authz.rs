@@ -86,6 +86,7 @@ fn borrow_request(check: &CheckRequest) -> Option<Request<'_>> {
             slot_log: has_feature("keyward_slots"),
             sends_body: has_feature("keyward_body"),
             shaping: has_feature("keyward_shaping"),
+            metering: has_feature("keyward_metering"),
             appends_forwarded_for: has_feature("keyward_appends_xff"),
         },
     })

@@ -184,6 +184,8 @@ mod tests {
 
     fn decision(text: &str) -> Decision {
         Decision {
+            holds: None,
+            metering: None,
             id: RequestId(7),
             is_checked: true,
             refusal: None,

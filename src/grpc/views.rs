@@ -26,15 +26,17 @@ impl Time {
 impl AccessLogEntry {
     /// A field of the metadata that the check's answer had.
     pub fn metadata(&self, name: &str) -> Option<&[u8]> {
+        self.metadata_in(super::metadata::NAMESPACE, name)
+    }
+
+    pub fn metadata_in(&self, namespace: &str, name: &str) -> Option<&[u8]> {
         let namespaces = &self
             .common_properties
             .as_ref()?
             .metadata
             .as_ref()?
             .filter_metadata;
-        let ours = namespaces
-            .iter()
-            .find(|namespace| namespace.key == super::metadata::NAMESPACE)?;
+        let ours = namespaces.iter().find(|found| found.key == namespace)?;
         let fields = &ours.value.as_ref()?.fields;
         let field = fields.iter().find(|field| field.key == name)?;
         Some(&field.value.as_ref()?.string_value)

@@ -41,6 +41,7 @@ const PROTOCOL_PREFIXES: [&str; 3] = [":", "access-control-", "x-envoy-"];
 const OMITTED_HEADER: &str = "x-keyward-body-omitted";
 const EXPOSE_HEADERS: &str = "access-control-expose-headers";
 
+#[derive(Default)]
 pub struct HeaderEdits {
     pub set: Vec<(&'static str, &'static str)>,
     pub append: Vec<(&'static str, &'static str)>,

@@ -7,7 +7,7 @@ spec:
     labels: {istio: ingressgateway}
   configPatches:
   # Tells Keyward that the filters below are in place. Keep it in one resource with them: on its own it would turn
-  # quotas and profiles off.
+  # quotas, profiles and meters off.
   - applyTo: VIRTUAL_HOST
     match: {context: GATEWAY}
     patch:
@@ -17,7 +17,8 @@ spec:
           envoy.filters.http.ext_authz:
             "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthzPerRoute
             check_settings:
-              context_extensions: {keyward_ratelimit: "true", keyward_shaping: "true", keyward_slots: "true"}
+              context_extensions:
+                {keyward_ratelimit: "true", keyward_shaping: "true", keyward_metering: "true", keyward_slots: "true"}
 
   # Istio's ext_authz filter does not retry. With this, another replica answers for one that is stopping or gone.
   - applyTo: HTTP_FILTER
@@ -102,7 +103,7 @@ spec:
                 descriptor_key: quota
                 metadata_key: {key: envoy.filters.http.ext_authz, path: [{key: quota_strict}]}
 
-  # Istio's build of Envoy leaves out the extensions that match on dynamic metadata. So this copies two marks into
+  # Istio's build of Envoy leaves out the extensions that match on dynamic metadata. So this copies three marks into
   # filter state, which it can match on, and which clients cannot set either.
   # No key may be the name of a filter: ext_proc keeps its own state under its name, and a clash crashes Envoy.
   - applyTo: HTTP_FILTER
@@ -126,6 +127,12 @@ spec:
             format_string:
               omit_empty_values: true
               text_format_source: {inline_string: "%DYNAMIC_METADATA(envoy.filters.http.ext_authz:shaping)%"}
+          - object_key: keyward.mark.metering
+            factory_key: envoy.string
+            skip_if_empty: true
+            format_string:
+              omit_empty_values: true
+              text_format_source: {inline_string: "%DYNAMIC_METADATA(envoy.filters.http.ext_authz:metering)%"}
 
   - applyTo: HTTP_FILTER
     match: *before_router
@@ -178,6 +185,90 @@ spec:
           xds_matcher:
             matcher_list:
               matchers:
+              - predicate:
+                  single_predicate:
+                    input: &metering
+                      name: metering
+                      typed_config:
+                        "@type": type.googleapis.com/envoy.extensions.matching.common_inputs.network.v3.FilterStateInput
+                        key: keyward.mark.metering
+                    value_match: {exact: both}
+                on_match:
+                  action:
+                    name: meter_both
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.composite.v3.ExecuteFilterAction
+                      typed_config:
+                        name: envoy.filters.http.ext_proc
+                        typed_config:
+                          "@type": type.googleapis.com/envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor
+                          grpc_service:
+                            envoy_grpc:
+                              cluster_name: outbound|9191||keyward-shaping.keyward.svc.cluster.local
+                              authority: keyward-shaping.keyward.svc.cluster.local
+                          failure_mode_allow: false
+                          processing_mode:
+                            request_header_mode: SEND
+                            request_body_mode: FULL_DUPLEX_STREAMED
+                            request_trailer_mode: SEND
+                            response_header_mode: SEND
+                            response_body_mode: FULL_DUPLEX_STREAMED
+                            response_trailer_mode: SEND
+                          metadata_options:
+                            forwarding_namespaces: {untyped: [envoy.filters.http.ext_authz]}
+                            receiving_namespaces: {untyped: [keyward.meter]}
+              - predicate:
+                  single_predicate:
+                    input: *metering
+                    value_match: {exact: response}
+                on_match:
+                  action:
+                    name: meter_response
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.composite.v3.ExecuteFilterAction
+                      typed_config:
+                        name: envoy.filters.http.ext_proc
+                        typed_config:
+                          "@type": type.googleapis.com/envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor
+                          grpc_service:
+                            envoy_grpc:
+                              cluster_name: outbound|9191||keyward-shaping.keyward.svc.cluster.local
+                              authority: keyward-shaping.keyward.svc.cluster.local
+                          failure_mode_allow: false
+                          processing_mode:
+                            request_header_mode: SKIP
+                            response_header_mode: SEND
+                            response_body_mode: FULL_DUPLEX_STREAMED
+                            response_trailer_mode: SEND
+                          metadata_options:
+                            forwarding_namespaces: {untyped: [envoy.filters.http.ext_authz]}
+                            receiving_namespaces: {untyped: [keyward.meter]}
+              - predicate:
+                  single_predicate:
+                    input: *metering
+                    value_match: {exact: headers}
+                on_match:
+                  action:
+                    name: meter_headers
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.composite.v3.ExecuteFilterAction
+                      typed_config:
+                        name: envoy.filters.http.ext_proc
+                        typed_config:
+                          "@type": type.googleapis.com/envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor
+                          grpc_service:
+                            envoy_grpc:
+                              cluster_name: outbound|9191||keyward-shaping.keyward.svc.cluster.local
+                              authority: keyward-shaping.keyward.svc.cluster.local
+                          failure_mode_allow: true
+                          message_timeout: 1s
+                          processing_mode:
+                            request_header_mode: SKIP
+                            response_header_mode: SEND
+                            response_trailer_mode: SEND
+                          metadata_options:
+                            forwarding_namespaces: {untyped: [envoy.filters.http.ext_authz]}
+                            receiving_namespaces: {untyped: [keyward.meter]}
               - predicate:
                   single_predicate:
                     input:

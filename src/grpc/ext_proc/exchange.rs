@@ -66,7 +66,14 @@ pub struct Exchange {
 
 impl Exchange {
     pub async fn run(service: ExtProc, mut stream: ProcessingStream) -> Result<(), StreamError> {
-        let (shaping, head) = stream.receive_head().await?;
+        let (shaping, head) = stream.receive_head(&service.gateway).await?;
+        let Some(shaping) = shaping else {
+            let has_body = head.has_body;
+            drop(head);
+            stream.pass_through(has_body).await?;
+            stream.wait_for_close().await;
+            return Ok(());
+        };
         let mut exchange = Self {
             service,
             stream,

@@ -1,7 +1,10 @@
-//! `envoy.service.ext_proc.v3.ExternalProcessor`, in Envoy's full-duplex mode: shapes responses.
+//! `envoy.service.ext_proc.v3.ExternalProcessor`, in Envoy's full-duplex mode: meters and shapes
+//! responses. One stream does both.
 
 mod exchange;
+mod messages;
 mod stream;
+mod tap;
 
 use std::sync::Arc;
 

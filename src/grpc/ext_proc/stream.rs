@@ -1,27 +1,28 @@
 //! The messages of one ext_proc stream: the upstream's response comes in, and the client's goes
-//! out.
+//! out. A meter reads the first, and its reading rides on the second. If Envoy sends the request
+//! too, that is answered along the way.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use envoy_types::pb::envoy::config::core::v3::header_value_option::HeaderAppendAction;
-use envoy_types::pb::envoy::config::core::v3::{HeaderValue, HeaderValueOption, Metadata};
 use envoy_types::pb::envoy::service::ext_proc::v3::processing_request::Request;
 use envoy_types::pb::envoy::service::ext_proc::v3::processing_response::Response;
 use envoy_types::pb::envoy::service::ext_proc::v3::{
-    BodyMutation, BodyResponse, CommonResponse, HeaderMutation, HeadersResponse, HttpHeaders,
-    ImmediateResponse, ProcessingRequest, ProcessingResponse, StreamedBodyResponse,
-    TrailersResponse, body_mutation,
+    HeaderMutation, HeadersResponse, ProcessingRequest, ProcessingResponse, TrailersResponse,
 };
-use envoy_types::pb::envoy::r#type::v3::HttpStatus;
-use envoy_types::pb::google::protobuf::value::Kind;
 use tokio::sync::mpsc;
 use tonic::{Status, Streaming};
 
-use crate::gateway::{LocalReply, refusal_details};
+use super::messages::{self, read_fields};
+use super::tap::Tap;
+use crate::gateway::{Gateway, LocalReply};
 use crate::grpc::metadata;
+use crate::metering::CodingError;
 use crate::shaping::{ContextError, HeaderEdits, ResponseHead, ShapingContext};
 
 const CHUNK_BYTES: usize = 256 << 10;
+/// The most responses that one message of the request gets.
+const MAX_ANSWERS: usize = 2;
 
 /// Why a stream cannot go on. Envoy then fails the client's response.
 #[derive(Debug, thiserror::Error)]
@@ -30,10 +31,12 @@ pub enum StreamError {
     Closed,
     #[error("Envoy's stream failed: {0}")]
     Transport(#[from] Status),
-    #[error("Envoy sent a message that full-duplex response processing does not have")]
+    #[error("Envoy sent a message that full-duplex processing does not have")]
     UnexpectedMessage,
     #[error("the `shaping` metadata is not what ext_authz wrote: {0}")]
     Context(#[from] ContextError),
+    #[error("the response cannot be decompressed: {0}")]
+    Coding(#[from] CodingError),
     #[error("shaping failed: {0}")]
     Task(#[from] tokio::task::JoinError),
 }
@@ -48,6 +51,11 @@ pub enum Trailers {
 pub struct ProcessingStream {
     requests: Streaming<ProcessingRequest>,
     responses: mpsc::Sender<ProcessingResponse>,
+    tap: Option<Box<Tap>>,
+    /// Shaping may yet refuse the response, so its meter is settled only at its end.
+    is_shaped: bool,
+    /// More of the request's body may come.
+    is_request_open: bool,
     body_ended: bool,
     /// The names of the trailers that the body ended in. Envoy waits for a response to them.
     trailers: Option<Vec<String>>,
@@ -57,10 +65,13 @@ impl ProcessingStream {
     pub fn new(
         requests: Streaming<ProcessingRequest>,
     ) -> (Self, mpsc::Receiver<ProcessingResponse>) {
-        let (responses, receiver) = mpsc::channel(1);
+        let (responses, receiver) = mpsc::channel(MAX_ANSWERS);
         let stream = Self {
             requests,
             responses,
+            tap: None,
+            is_shaped: false,
+            is_request_open: false,
             body_ended: false,
             trailers: None,
         };
@@ -76,41 +87,114 @@ impl ProcessingStream {
         self.requests.message().await?.ok_or(StreamError::Closed)
     }
 
-    /// Reads the first message.
-    pub async fn receive_head(&mut self) -> Result<(ShapingContext, ResponseHead), StreamError> {
-        let message = self.receive().await?;
-        if let Some(text) = message.metadata_context.as_ref().and_then(shaping_metadata)
-            && let Some(Request::ResponseHeaders(headers)) = message.request
-        {
-            return Ok((ShapingContext::from_text(text)?, read_head(headers)));
+    /// The next message about the response. It can be cancelled without losing one.
+    async fn receive_of_response(&mut self) -> Result<Option<Request>, StreamError> {
+        while self.is_request_open {
+            // With room for the answers beforehand, nothing waits between a message and them.
+            let sender = self.responses.clone();
+            let room = sender.reserve_many(MAX_ANSWERS).await;
+            let room = room.map_err(|_| StreamError::Closed)?;
+            let answers = match self.receive().await?.request {
+                Some(Request::RequestBody(chunk)) => {
+                    let body = self.edit_request(chunk.body, chunk.end_of_stream);
+                    vec![Response::RequestBody(messages::chunk(
+                        body,
+                        chunk.end_of_stream,
+                    ))]
+                }
+                Some(Request::RequestTrailers(_)) => vec![
+                    Response::RequestBody(messages::chunk(
+                        self.edit_request(Vec::new(), true),
+                        false,
+                    )),
+                    Response::RequestTrailers(TrailersResponse::default()),
+                ],
+                other => return Ok(other),
+            };
+            for (permit, answer) in room.zip(answers) {
+                permit.send(ProcessingResponse {
+                    response: Some(answer),
+                    ..ProcessingResponse::default()
+                });
+            }
         }
-        tracing::error!(
-            "an ext_proc stream did not begin with response headers and ext_authz's metadata; \
-             check the Envoy config"
-        );
-        Err(StreamError::UnexpectedMessage)
+        Ok(self.receive().await?.request)
+    }
+
+    fn edit_request(&mut self, chunk: Vec<u8>, is_last: bool) -> Vec<u8> {
+        self.is_request_open = !is_last;
+        match &mut self.tap {
+            Some(tap) => tap.edit_request(chunk, is_last),
+            None => chunk,
+        }
+    }
+
+    /// Reads up to the response's headers. Without a context, the response is only metered.
+    pub async fn receive_head(
+        &mut self,
+        gateway: &Arc<Gateway>,
+    ) -> Result<(Option<ShapingContext>, ResponseHead), StreamError> {
+        let first = self.receive().await?;
+        let context = first.metadata_context.unwrap_or_default();
+        let shaping = metadata::forwarded(&context, metadata::SHAPING);
+        let shaping = shaping.map(ShapingContext::from_text).transpose()?;
+        let is_marked =
+            shaping.is_some() || metadata::forwarded(&context, metadata::METERING).is_some();
+        self.is_shaped = shaping.is_some();
+        self.tap = Tap::new(gateway, &context);
+        drop(context);
+
+        let mut message = first.request;
+        if let Some(Request::RequestHeaders(head)) = message {
+            self.is_request_open = !head.end_of_stream;
+            if let Some(tap) = &mut self.tap {
+                tap.read_request_head(&read_fields(head.headers));
+            }
+            self.send(Response::RequestHeaders(HeadersResponse::default()))
+                .await?;
+            message = self.receive_of_response().await?;
+        }
+        let (true, Some(Request::ResponseHeaders(head))) = (is_marked, message) else {
+            tracing::error!(
+                "an ext_proc stream did not begin with headers and ext_authz's metadata; check the \
+                 Envoy config"
+            );
+            return Err(StreamError::UnexpectedMessage);
+        };
+        let headers = read_fields(head.headers);
+        let has_body = !head.end_of_stream;
+        if let Some(tap) = &mut self.tap {
+            tap.read_head(&headers, has_body);
+        }
+        Ok((shaping, ResponseHead::new(headers, has_body)))
     }
 
     /// The next piece of the upstream's body. It can be cancelled without losing one.
     pub async fn receive_chunk(&mut self) -> Result<Vec<u8>, StreamError> {
-        match self.receive().await?.request {
+        match self.receive_of_response().await? {
             Some(Request::ResponseBody(chunk)) if !self.body_ended => {
                 self.body_ended = chunk.end_of_stream;
-                Ok(chunk.body)
+                match &mut self.tap {
+                    Some(tap) => Ok(tap.read_chunk(chunk.body, chunk.end_of_stream)?),
+                    None => Ok(chunk.body),
+                }
             }
             Some(Request::ResponseTrailers(message)) if !self.body_ended => {
-                let trailers = message.trailers.into_iter().flat_map(|map| map.headers);
-                self.trailers = Some(trailers.map(|trailer| trailer.key).collect());
+                let trailers = read_fields(message.trailers);
+                let rest = self.tap.as_mut().map(|tap| tap.read_trailers(&trailers));
+                self.trailers = Some(trailers.into_iter().map(|(name, _)| name).collect());
                 self.body_ended = true;
-                Ok(Vec::new())
+                Ok(rest.unwrap_or_default())
             }
             _ => Err(StreamError::UnexpectedMessage),
         }
     }
 
     async fn send(&mut self, response: Response) -> Result<(), StreamError> {
+        let reading = self.tap.as_mut().and_then(|tap| tap.take_news());
         let message = ProcessingResponse {
             response: Some(response),
+            dynamic_metadata: reading.map(metadata::from_reading),
             ..ProcessingResponse::default()
         };
         self.responses
@@ -121,54 +205,42 @@ impl ProcessingStream {
 
     /// Lets the upstream's status and headers through to the client. It is too late for
     /// [`Self::send_local_reply`] after this.
-    pub async fn send_head(&mut self, edits: HeaderEdits) -> Result<(), StreamError> {
-        let mut set_headers = Vec::new();
-        for (name, value) in edits.set {
-            set_headers.push(header_option(
-                name,
-                value,
-                HeaderAppendAction::OverwriteIfExistsOrAdd,
-            ));
+    pub async fn send_head(&mut self, mut edits: HeaderEdits) -> Result<(), StreamError> {
+        if let Some(tap) = &mut self.tap {
+            if tap.decompresses() {
+                edits.remove.push("content-encoding".into());
+            }
+            if !self.is_shaped {
+                tap.settle_and_wait().await;
+            }
         }
-        for (name, value) in edits.append {
-            set_headers.push(header_option(
-                name,
-                value,
-                HeaderAppendAction::AppendIfExistsOrAdd,
-            ));
-        }
-        let response = CommonResponse {
-            header_mutation: Some(HeaderMutation {
-                set_headers,
-                remove_headers: edits.remove,
-            }),
-            ..CommonResponse::default()
-        };
-        self.send(Response::ResponseHeaders(HeadersResponse {
-            response: Some(response),
-        }))
-        .await
+        self.send(Response::ResponseHeaders(messages::headers(edits)))
+            .await
     }
 
     pub async fn send_body(&mut self, body: &[u8]) -> Result<(), StreamError> {
+        if let Some(tap) = &mut self.tap {
+            if !self.is_shaped {
+                tap.settle().await;
+            }
+            // The client may leave before there is another chunk for the reading to ride on.
+            if body.is_empty() && tap.has_news() {
+                return self.send_chunk(Vec::new(), false).await;
+            }
+        }
         for chunk in body.chunks(CHUNK_BYTES) {
-            self.send_chunk(StreamedBodyResponse {
-                body: chunk.into(),
-                ..Default::default()
-            })
-            .await?;
+            self.send_chunk(chunk.into(), false).await?;
         }
         Ok(())
     }
 
     /// Ends the client's response, also while the upstream is still sending.
     pub async fn end_body(&mut self, trailers: Trailers) -> Result<(), StreamError> {
+        if let Some(tap) = &mut self.tap {
+            tap.settle_and_wait().await;
+        }
         let Some(names) = self.trailers.take() else {
-            let end = StreamedBodyResponse {
-                end_of_stream: true,
-                ..Default::default()
-            };
-            return self.send_chunk(end).await;
+            return self.send_chunk(Vec::new(), true).await;
         };
         let mut mutation = HeaderMutation::default();
         if trailers == Trailers::Remove {
@@ -181,80 +253,38 @@ impl ProcessingStream {
         .await
     }
 
-    async fn send_chunk(&mut self, chunk: StreamedBodyResponse) -> Result<(), StreamError> {
-        let mutation = body_mutation::Mutation::StreamedResponse(chunk);
-        let response = CommonResponse {
-            body_mutation: Some(BodyMutation {
-                mutation: Some(mutation),
-            }),
-            ..CommonResponse::default()
-        };
-        self.send(Response::ResponseBody(BodyResponse {
-            response: Some(response),
-        }))
-        .await
+    async fn send_chunk(&mut self, body: Vec<u8>, is_last: bool) -> Result<(), StreamError> {
+        self.send(Response::ResponseBody(messages::chunk(body, is_last)))
+            .await
     }
 
     /// Answers in the upstream's place.
     pub async fn send_local_reply(&mut self, reply: LocalReply) -> Result<(), StreamError> {
-        let mut headers = HeaderMutation::default();
-        for (name, value) in &reply.headers {
-            let header = header_option(name, value, HeaderAppendAction::OverwriteIfExistsOrAdd);
-            headers.set_headers.push(header);
+        self.send(Response::ImmediateResponse(messages::local_reply(reply)))
+            .await
+    }
+
+    /// Sends the response on as it comes. A stopping replica lets it run, since its end has the
+    /// figure.
+    pub async fn pass_through(&mut self, has_body: bool) -> Result<(), StreamError> {
+        self.send_head(HeaderEdits::default()).await?;
+        if !has_body {
+            return Ok(());
         }
-        self.send(Response::ImmediateResponse(ImmediateResponse {
-            status: Some(HttpStatus {
-                code: reply.status.into(),
-            }),
-            headers: Some(headers),
-            body: reply.body.into(),
-            details: reply.refusal.map_or_else(String::new, refusal_details),
-            ..ImmediateResponse::default()
-        }))
-        .await
+        while !self.body_ended {
+            let chunk = self.receive_chunk().await?;
+            // Trailers can come without a body, and then nothing may be sent for one.
+            if !chunk.is_empty() || !self.body_ended {
+                self.send_body(&chunk).await?;
+            }
+        }
+        self.end_body(Trailers::Keep).await
     }
 
     /// Gives Envoy the time to hang up first, so that it does not take the end of this stream for a
     /// failure.
     pub async fn wait_for_close(mut self) {
-        let closed = async { while self.receive().await.is_ok() {} };
+        let closed = async { while self.receive_of_response().await.is_ok() {} };
         let _ = tokio::time::timeout(Duration::from_secs(5), closed).await;
-    }
-}
-
-fn shaping_metadata(context: &Metadata) -> Option<&str> {
-    let value = context
-        .filter_metadata
-        .get(metadata::NAMESPACE)?
-        .fields
-        .get(metadata::SHAPING)?;
-    match value.kind.as_ref()? {
-        Kind::StringValue(text) => Some(text),
-        _ => None,
-    }
-}
-
-fn read_head(message: HttpHeaders) -> ResponseHead {
-    let headers = message
-        .headers
-        .into_iter()
-        .flat_map(|map| map.headers)
-        .map(|header| {
-            // Envoy fills one of the two.
-            let value = header.value + &String::from_utf8_lossy(&header.raw_value);
-            (header.key, value)
-        });
-    ResponseHead::new(headers, !message.end_of_stream)
-}
-
-fn header_option(name: &str, value: &str, action: HeaderAppendAction) -> HeaderValueOption {
-    HeaderValueOption {
-        header: Some(HeaderValue {
-            key: name.into(),
-            value: String::new(),
-            raw_value: value.into(),
-        }),
-        append_action: action.into(),
-        ..HeaderValueOption::default()
     }
 }
