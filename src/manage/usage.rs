@@ -17,7 +17,8 @@ use crate::model::tenant::Workspace;
 use crate::model::time::Timestamp;
 use crate::model::usage::{
     BillingItem, BillingQuery, DailyItem, DailyQuery, Days, DeadLetter, Erased, Erasure, KeyTotals,
-    LoggedRequest, Range, RequestQuery, Retried, Table, Usage, WorkspaceUsage, WorkspaceUsageQuery,
+    LoggedRequest, MeterItem, Range, RequestQuery, Retried, Table, Usage, WorkspaceUsage,
+    WorkspaceUsageQuery,
 };
 use crate::store::{BillPeriods, Detail, ErasureTarget, Tx, WHOLE_WORKSPACE};
 use crate::usage::reports;
@@ -170,6 +171,24 @@ impl Call {
         let credential = form.key_id.as_deref().unwrap_or(WHOLE_WORKSPACE);
         Ok(Table {
             items: reports::daily(&mut tx.db, scope.workspace.id, credential, days).await?,
+            format: form.format.unwrap_or_default(),
+        })
+    }
+
+    pub async fn meter_usage(
+        &self,
+        slug: &str,
+        Input { form, mut issues }: Input<DailyQuery>,
+    ) -> Result<Table<MeterItem>> {
+        let (mut tx, scope) = self.begin_read(slug, Area::Usage).await?;
+        let days = form.range.days(DEFAULT_REPORT_DAYS, self.now, &mut issues);
+        issues.finish()?;
+        let credential = form.key_id.as_deref().unwrap_or(WHOLE_WORKSPACE);
+        Ok(Table {
+            items: tx
+                .db
+                .meter_days(scope.workspace.id, credential, days)
+                .await?,
             format: form.format.unwrap_or_default(),
         })
     }

@@ -29,6 +29,7 @@ const TABLES: &[&str] = &[
     "usage_days",
     "usage_totals",
     "billing",
+    "meter_days",
     "former_billing_days",
     "usage_requests",
     "usage_erasures",

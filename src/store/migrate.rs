@@ -50,6 +50,7 @@ const MIGRATIONS: &[Migration] = &[
     migration!("0010_usage_totals.sql"),
     migration!("0011_erasures.sql"),
     migration!("0012_deferred_counts.sql"),
+    migration!("0013_meters.sql"),
 ];
 
 impl Migration {

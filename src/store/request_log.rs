@@ -29,6 +29,9 @@ fn read_request(row: &Row) -> Result<LoggedRequest> {
         quota_bucket: row.get("quota_bucket")?,
         billing_outcome: row.get("billing_outcome")?,
         billable_units: row.get("billable_units")?,
+        meter: row.get("meter")?,
+        quantity: row.get("quantity")?,
+        estimated: row.get("estimated")?,
     })
 }
 
@@ -42,8 +45,8 @@ fn select_requests(
     let mut query = sql(
         "SELECT request_id, occurred_at, key_id, subscriber, site, method, endpoint, path, \
          status_code, refusal, response_time_ms, request_bytes, response_bytes, rows_returned, \
-         ip_address, user_agent, quota_bucket, billing_outcome, billable_units \
-         FROM usage_requests WHERE workspace_id = ?",
+         ip_address, user_agent, quota_bucket, billing_outcome, billable_units, meter, quantity, \
+         estimated FROM usage_requests WHERE workspace_id = ?",
     )
     .bind(workspace)
     .push_if_some(" AND key_id = ?", filter.key_id.as_ref())

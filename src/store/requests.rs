@@ -30,7 +30,7 @@ fn null_if_empty(text: &str) -> Option<&str> {
     if text.is_empty() { None } else { Some(text) }
 }
 
-fn request_row(entry: &UsageEntry) -> NamedRow<'static, [Arg; 24]> {
+fn request_row(entry: &UsageEntry) -> NamedRow<'static, [Arg; 27]> {
     let context = &entry.context;
     let time_in_id = RequestId::from_bytes(&context.request_id).map(RequestId::time);
     row! {
@@ -58,6 +58,9 @@ fn request_row(entry: &UsageEntry) -> NamedRow<'static, [Arg; 24]> {
         "quota_bucket" => entry.bucket(),
         "billing_outcome" => entry.outcome(),
         "billable_units" => entry.billable_units(),
+        "meter" => entry.meter_name(),
+        "quantity" => entry.metered.map(|metered| metered.quantity),
+        "estimated" => entry.metered.map(|metered| metered.estimated),
     }
 }
 

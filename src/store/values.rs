@@ -10,6 +10,7 @@ use sqlx::{Decode, Postgres, Sqlite, Type};
 use super::{Result, StoreError};
 use crate::model::entry::{BillingOutcome, Bucket};
 use crate::model::key::KeyType;
+use crate::model::meter::MeterName;
 use crate::model::names::{
     Checked, Description, KeyId, KeyName, KeyPrefix, Name, PlanName, RoleName, SiteId, Slug,
     SubscriberId, WorkspaceId,
@@ -182,8 +183,8 @@ stored_as! {
 }
 
 stored_as! {
-    Text(String) for Description, ProfileId, KeyId, KeyName, KeyPrefix, Name, PlanName, RoleName,
-        SiteId, Slug, SubscriberId;
+    Text(String) for Description, ProfileId, KeyId, KeyName, KeyPrefix, MeterName, Name, PlanName,
+        RoleName, SiteId, Slug, SubscriberId;
     write: |name| String::from(&**name),
     read: |text| Some(Self::new_unchecked(&text)),
 }

@@ -147,6 +147,7 @@ impl UsageStore {
             queue.push(&update.ended).await;
         }
         // From here to the commit, another replica may have to wait.
+        tx.add_to_meters(&update.meters).await?;
         if is_shared && !stored_ids.lock(&mut tx, now).await? {
             return Ok(false);
         }

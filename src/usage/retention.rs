@@ -10,6 +10,8 @@ use crate::store::Result;
 const DEDUP_DAYS: u64 = 14;
 /// How long an erasure is applied to entries that have been waiting.
 const ERASURE_DAYS: u64 = 30;
+/// A statement needs all of its days for as long as its last is kept.
+const MAX_STATEMENT_DAYS: u64 = 62;
 
 impl UsageStore {
     /// Runs for as long as it is polled.
@@ -28,15 +30,17 @@ impl UsageStore {
         let days_ago = |days: u64| now.floor(DAY).plus(-(days as i64) * DAY);
         let raw_cutoff = days_ago(self.settings.raw_days);
         let rollup_cutoff = days_ago(self.settings.rollup_days);
+        let meter_cutoff = days_ago(self.settings.rollup_days + MAX_STATEMENT_DAYS);
         // For an erasure or a deletion that was cut short.
         self.erase_from_dead_letters().await?;
         loop {
             let mut tx = self.store.write().await?;
             tx.join_ingest().await?;
             let days = tx.expire_days(rollup_cutoff).await?;
+            let meter_days = tx.expire_meter_days(meter_cutoff).await?;
             let requests = tx.expire_requests(raw_cutoff).await?;
             let blocks = tx.expire_dedup_blocks(days_ago(DEDUP_DAYS)).await?;
-            if days == 0 && requests == 0 && blocks == 0 {
+            if days == 0 && meter_days == 0 && requests == 0 && blocks == 0 {
                 // The large tables are done, and these are small enough for one transaction.
                 tx.expire_bills(rollup_cutoff).await?;
                 tx.expire_dead_letters(rollup_cutoff).await?;

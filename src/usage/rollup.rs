@@ -10,9 +10,12 @@ use crate::model::entry::{
     BillingOutcome, Bucket, DedupId, KEYS_AT_SITE, RequestCount, UsageBatch, UsageContext,
     UsageEntry,
 };
+use crate::model::meter::MAX_QUANTITY;
 use crate::model::names::WorkspaceId;
 use crate::model::time::{DAY, MINUTE, Timestamp};
-use crate::store::{ActivitySpan, BillDelta, BillId, DayDelta, DayId, DayRow, WHOLE_WORKSPACE};
+use crate::store::{
+    ActivitySpan, BillDelta, BillId, DayDelta, DayId, DayRow, MeterDayId, MeterUse, WHOLE_WORKSPACE,
+};
 
 /// Whose day a rollup is.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -51,6 +54,7 @@ pub struct RollupUpdate<'b> {
     /// The open streams, and the minutes that each has been billed.
     pub streams: BTreeMap<DedupId, u64>,
     pub bills: BTreeMap<BillId<'b>, BillDelta>,
+    pub meters: BTreeMap<MeterDayId<'b>, MeterUse>,
     /// Those that are not in their credentials' days.
     pub deferred_counts: Vec<&'b RequestCount>,
     /// The requests that have ended, for their raw rows and the export.
@@ -181,7 +185,30 @@ impl<'b> RollupUpdate<'b> {
         if entry.open {
             self.streams.insert(context.dedup_id, minutes);
         } else {
+            self.add_to_meter(entry);
             self.ended.push(entry);
+        }
+    }
+
+    fn add_to_meter(&mut self, entry: &'b UsageEntry) {
+        let context = &entry.context;
+        let Some((meter, metered)) = context.meter.as_ref().zip(entry.metered) else {
+            return;
+        };
+        let quantity = metered.quantity.min(MAX_QUANTITY) as i64;
+        let used = MeterUse {
+            quantity,
+            estimated: if metered.estimated { quantity } else { 0 },
+            prepaid: if meter.prepaid { quantity } else { 0 },
+        };
+        for credential in [WHOLE_WORKSPACE, &context.credential] {
+            let id = MeterDayId {
+                workspace: WorkspaceId(context.workspace_id),
+                credential,
+                day: Timestamp(context.at).floor(DAY),
+                meter: &meter.name,
+            };
+            self.meters.entry(id).or_default().add(used);
         }
     }
 

@@ -147,6 +147,16 @@ pub struct DailyItem {
     pub read_request_bytes: u64,
 }
 
+/// One day's use of one meter.
+#[derive(Debug, Default, Serialize, ToSchema)]
+pub struct MeterItem {
+    pub date: String,
+    pub meter: String,
+    pub quantity: u64,
+    /// The part of `quantity` for which the upstream gave no final figure.
+    pub estimated: u64,
+}
+
 choice! {
     Party { Workspace = "workspace", Subscriber = "subscriber", }
 }

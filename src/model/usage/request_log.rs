@@ -145,6 +145,14 @@ pub struct LoggedRequest {
     pub quota_bucket: Bucket,
     pub billing_outcome: BillingOutcome,
     pub billable_units: u64,
+    /// Its route's meter. Left out if there is none, as are the next two.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub meter: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub quantity: Option<u64>,
+    /// The response had no final figure.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub estimated: Option<bool>,
 }
 
 impl LoggedRequest {

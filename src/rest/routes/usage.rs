@@ -30,6 +30,10 @@ pub fn add_routes(api: &mut Api) {
         .operation("getDailyUsage", "Get daily usage")
         .to(async |call, [slug], QueryString(query)| call.daily_usage(&slug, query).await);
 
+    api.get("/v1/workspaces/{slug}/usage/meters")
+        .operation("getMeterUsage", "Get each day's use of each meter")
+        .to(async |call, [slug], QueryString(query)| call.meter_usage(&slug, query).await);
+
     api.get("/v1/workspaces/{slug}/requests")
         .operation("listRequests", "List requests")
         .to(async |call, [slug], QueryString(query)| call.requests(&slug, query).await);

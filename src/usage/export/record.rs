@@ -39,6 +39,7 @@ fn attributes(entry: &UsageEntry) -> Vec<KeyValue> {
         ("client.address", &context.ip),
         ("user_agent.original", &entry.user_agent),
         ("keyward.refusal", &context.refusal),
+        ("keyward.meter", entry.meter_name().unwrap_or_default()),
         ("keyward.quota_bucket", entry.bucket().as_str()),
         ("keyward.billing_outcome", entry.outcome().as_str()),
     ];
@@ -49,6 +50,10 @@ fn attributes(entry: &UsageEntry) -> Vec<KeyValue> {
         ("keyward.response_time_ms", Some(entry.response_ms.into())),
         ("keyward.rows_returned", entry.rows_returned),
         ("keyward.billable_units", Some(entry.billable_units())),
+        (
+            "keyward.quantity",
+            entry.metered.map(|metered| metered.quantity),
+        ),
         (
             "keyward.live_minutes",
             context.live.then(|| entry.minutes()),
@@ -62,7 +67,10 @@ fn attributes(entry: &UsageEntry) -> Vec<KeyValue> {
         let number = i64::try_from(number?).unwrap_or(i64::MAX);
         Some(attribute(name, Value::IntValue(number)))
     });
-    texts.chain(numbers).collect()
+    let estimated = entry
+        .metered
+        .map(|metered| attribute("keyward.estimated", Value::BoolValue(metered.estimated)));
+    texts.chain(numbers).chain(estimated).collect()
 }
 
 fn to_record(entry: &UsageEntry, now: Timestamp) -> LogRecord {
