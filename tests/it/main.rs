@@ -43,6 +43,8 @@ mod key_search;
 mod lifecycle;
 mod limit_input;
 mod limits;
+mod metered_streams;
+mod meters;
 mod migrations;
 mod modes;
 mod new_keys;

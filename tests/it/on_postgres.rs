@@ -22,6 +22,8 @@ mod import_guards;
 mod key_search;
 #[path = "lifecycle.rs"]
 mod lifecycle;
+#[path = "meters.rs"]
+mod meters;
 #[path = "profile_leaks.rs"]
 mod profile_leaks;
 #[path = "profiles.rs"]

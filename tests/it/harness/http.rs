@@ -145,6 +145,11 @@ impl Request {
     /// Sends them all together, and returns their statuses. No response's body is read or dropped
     /// before the last has its status.
     pub fn send_at_once(requests: impl Iterator<Item = Self>) -> Vec<u16> {
+        Self::open_at_once(requests).0
+    }
+
+    /// The same, and leaves their bodies to be read.
+    pub fn open_at_once(requests: impl Iterator<Item = Self>) -> (Vec<u16>, Vec<Stream>) {
         let exchanges = requests.map(|request| {
             let message = request.head.body(Body::from(request.body)).unwrap();
             request.pool.request(message)
@@ -154,9 +159,14 @@ impl Request {
             .unwrap()
             .unwrap();
         responses
-            .iter()
-            .map(|response| response.status().as_u16())
-            .collect()
+            .into_iter()
+            .map(|response| {
+                (
+                    response.status().as_u16(),
+                    Stream::new(Body::new(response.into_body())),
+                )
+            })
+            .unzip()
     }
 
     pub fn json(self, body: impl Into<Vec<u8>>) -> Self {

@@ -95,6 +95,18 @@ impl Stack {
             .sum()
     }
 
+    /// Waits for that many requests likewise, and returns the quantity on `meter` and how much of
+    /// that is an estimate.
+    #[track_caller]
+    pub fn metered(&self, meter: &str, requests: u64) -> (u64, u64) {
+        self.recorded(requests);
+        let report = self.admin().get(&format!("{ACME}/usage/meters")).ok();
+        let mut days = report["items"].as_array().unwrap().iter();
+        let today = days.find(|day| day["meter"] == meter).unwrap();
+        let number = |name: &str| today[name].as_u64().unwrap();
+        (number("quantity"), number("estimated"))
+    }
+
     /// Starts a stopped Keyward again, and waits until Envoy has found it.
     pub fn start_keyward_again(&mut self) {
         self.keyward.start_again();

@@ -70,6 +70,8 @@ impl Drop for Upstream {
 pub struct UpstreamRequest {
     pub method: String,
     pub body_bytes: usize,
+    /// Empty unless it is short.
+    pub body: String,
     /// The path and the query.
     pub target: String,
     headers: Vec<(String, String)>,
@@ -109,9 +111,9 @@ impl UpstreamRequest {
 /// and `feed`.
 async fn echo(request: Request) -> Response {
     let (request, body) = request.into_parts();
-    let body_bytes = axum::body::to_bytes(body, usize::MAX)
+    let body = axum::body::to_bytes(body, usize::MAX)
         .await
-        .map_or(0, |body| body.len());
+        .unwrap_or_default();
     let headers = request.headers.iter();
     let headers = headers.map(|(name, value)| {
         (
@@ -121,7 +123,11 @@ async fn echo(request: Request) -> Response {
     });
     let seen = UpstreamRequest {
         method: request.method.to_string(),
-        body_bytes,
+        body_bytes: body.len(),
+        body: match body.len() {
+            0..1_000 => String::from_utf8_lossy(&body).into(),
+            _ => String::new(),
+        },
         target: request.uri.to_string(),
         headers: headers.collect(),
     };
