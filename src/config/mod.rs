@@ -1,8 +1,8 @@
 //! Loads the config file: reports each mistake with its position, and compiles a valid file into a
 //! [`Policy`] and [`Settings`].
 //!
-//! Loading reads the file, the variables that `token_env` names and the addresses of this host's
-//! network interfaces, so that `policy/` needs no I/O.
+//! Loading reads the file, the variables that `token_env` and `secret_env` name, and the addresses
+//! of this host's network interfaces, so that `policy/` needs no I/O.
 
 mod admin;
 mod auth;
@@ -23,6 +23,7 @@ pub mod text;
 mod tls;
 mod use_cases;
 mod warnings;
+mod webhooks;
 mod yaml;
 
 use std::collections::BTreeMap;
@@ -45,6 +46,7 @@ use self::settings::{QuotaSection, StartupSections};
 use self::static_keys::StaticKeySection;
 pub use self::tls::TlsFiles;
 pub use self::use_cases::unknown_use_case;
+use self::webhooks::WebhookSection;
 use self::yaml::YamlTree;
 use crate::model::form::{Capped, Field, Input, Issues, NonNull, Nullable, form};
 use crate::model::limits::LimitName;
@@ -77,6 +79,8 @@ form! {
         quota: Nullable<QuotaSection>,
         admin: Nullable<AdminSection>,
         profiles: Nullable<ProfilesSection>,
+        /// Where events are sent.
+        webhooks: Nullable<Capped<Vec<WebhookSection>, 32>>,
         /// Where clients reach the API, for the console's examples.
         gateway_url: String,
         ..startup: StartupSections,
@@ -237,6 +241,11 @@ fn compile(file: ConfigFile, issues: &mut Issues) -> (Policy, Settings) {
     });
     let admin_limits = admin.limits(issues);
     let admin_issuer = admin.compile(issues);
+    let webhooks = file
+        .webhooks
+        .non_null()
+        .map_or_else(Vec::new, |list| list.0);
+    let webhooks = webhooks::compile(webhooks, issues);
     let gateway_url = issues.within("gateway_url", |issues| {
         issues.check(issuer::parse_http_url(&file.gateway_url?))
     });
@@ -262,6 +271,7 @@ fn compile(file: ConfigFile, issues: &mut Issues) -> (Policy, Settings) {
         admin_limits,
         admin_issuer,
         profiles,
+        webhooks: webhooks.into(),
         gateway_url,
     };
     (policy, Settings::new(file.startup, &quota))

@@ -28,3 +28,4 @@ pub mod summary;
 pub mod tenant;
 pub mod time;
 pub mod usage;
+pub mod webhook;

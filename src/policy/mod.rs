@@ -23,6 +23,7 @@ pub mod schemes;
 pub mod table;
 pub mod template;
 pub mod tenant;
+pub mod webhook;
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -40,6 +41,7 @@ use self::overrides::BodyKind;
 use self::profiles::ProfileSchema;
 use self::route::Access;
 use self::table::RouteTable;
+use self::webhook::Webhooks;
 use crate::model::form::choice;
 use crate::model::key::KeyDefaults;
 use crate::model::key_format::KeyFormats;
@@ -106,6 +108,7 @@ pub struct Policy {
     /// The issuer of the JWTs that people call the REST API with.
     pub admin_issuer: Option<PeopleIssuer>,
     pub profiles: ProfileSchema,
+    pub webhooks: Arc<Webhooks>,
     /// For the console's examples.
     pub gateway_url: Option<url::Url>,
 }
