@@ -40,6 +40,7 @@ const TABLES: &[&str] = &[
     "profiles",
     "default_profiles",
     "submissions",
+    "webhook_deliveries",
 ];
 const ROWS_PER_BATCH: usize = 2_000;
 

@@ -51,6 +51,7 @@ const MIGRATIONS: &[Migration] = &[
     migration!("0011_erasures.sql"),
     migration!("0012_deferred_counts.sql"),
     migration!("0013_meters.sql"),
+    migration!("0014_webhooks.sql"),
 ];
 
 impl Migration {

@@ -43,6 +43,7 @@ mod subscribers;
 mod tx;
 mod usage;
 mod values;
+mod webhooks;
 mod workspaces;
 
 use std::path::Path;
@@ -65,6 +66,7 @@ use self::sqlite::{Sqlite, SqliteHandle};
 pub use self::tx::Tx;
 use self::tx::TxConnection;
 pub use self::usage::{ActivitySpan, DayId, DayRow, Detail, WHOLE_WORKSPACE};
+pub use self::webhooks::{Attempt, DueDelivery, ExpiringKey, NewDelivery};
 pub use self::workspaces::TenantFilter;
 use crate::model::change::Position;
 use crate::model::installation_key::InstallationKey;

@@ -19,6 +19,7 @@ use crate::model::profile::{ProfileId, ProfileKind};
 use crate::model::secret::KeyDigest;
 use crate::model::tenant::SubscriberStatus;
 use crate::model::time::Timestamp;
+use crate::model::webhook::DeliveryStatus;
 
 /// A value for a placeholder. A null has a type too, because PostgreSQL requires one.
 #[derive(Debug, Clone)]
@@ -177,7 +178,8 @@ stored_as! {
 }
 
 stored_as! {
-    Text(String) for KeyType, SubscriberStatus, Bucket, BillingOutcome, ProfileKind;
+    Text(String) for KeyType, SubscriberStatus, Bucket, BillingOutcome, ProfileKind,
+        DeliveryStatus;
     write: |word| word.as_str().into(),
     read: |word| word.parse().ok(),
 }

@@ -1,4 +1,4 @@
-//! Removes usage that is older than its retention period.
+//! Removes the usage, and the webhooks' deliveries, that are older than their retention periods.
 
 use std::time::Duration;
 
@@ -40,7 +40,8 @@ impl UsageStore {
             let meter_days = tx.expire_meter_days(meter_cutoff).await?;
             let requests = tx.expire_requests(raw_cutoff).await?;
             let blocks = tx.expire_dedup_blocks(days_ago(DEDUP_DAYS)).await?;
-            if days == 0 && meter_days == 0 && requests == 0 && blocks == 0 {
+            let deliveries = tx.expire_deliveries(now).await?;
+            if days + meter_days + requests + blocks + deliveries == 0 {
                 // The large tables are done, and these are small enough for one transaction.
                 tx.expire_bills(rollup_cutoff).await?;
                 tx.expire_dead_letters(rollup_cutoff).await?;
