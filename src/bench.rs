@@ -64,9 +64,10 @@ pub async fn decision(folder: &Path) -> Result<impl AsyncFnMut() -> bool + use<>
         settings.max_stale,
     )
     .await?;
-    let recorder = Recorder::new(UsageStore::new(store, settings.usage), folder);
+    let recorder = Recorder::new(UsageStore::new(store.clone(), settings.usage), folder);
     let gateway = Gateway::new(
         policy,
+        store,
         cache,
         Arc::new(Limiter::new(None, None).await?),
         Arc::new(recorder),

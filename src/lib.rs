@@ -27,6 +27,7 @@ mod shaping;
 mod store;
 mod telemetry;
 mod usage;
+mod webhooks;
 
 // Without it, `scripts/fuzz` compiles and instruments only what its targets reach.
 #[cfg(not(fuzzing))]

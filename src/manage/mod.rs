@@ -37,6 +37,7 @@ mod sites;
 mod subscribers;
 mod transaction;
 mod usage;
+mod webhooks;
 mod workspaces;
 
 pub use self::call::{Call, Manager};

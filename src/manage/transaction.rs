@@ -10,8 +10,10 @@ use super::key_checker::KeyChecker;
 use super::scope::WorkspaceScope;
 use crate::model::audit::{AuditEntry, changes};
 use crate::model::change::CacheTag;
-use crate::model::names::WorkspaceId;
+use crate::model::names::{Slug, WorkspaceId};
 use crate::model::problem::Problem;
+use crate::model::tenant::Workspace;
+use crate::model::webhook::{EVENT_TYPES, Event, EventId};
 use crate::store::Tx;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -36,6 +38,8 @@ pub struct AdminTx<'c> {
     write_scope: Option<WorkspaceScope>,
     /// Where entries go unless the operation names a log.
     audit_log: AuditLog,
+    /// The workspace to which it is confined.
+    workspace: Option<Slug>,
     audit_entries: Vec<(Option<WorkspaceId>, AuditEntry)>,
     stale_tags: Vec<CacheTag>,
 }
@@ -47,15 +51,17 @@ impl<'c> AdminTx<'c> {
             db,
             write_scope: None,
             audit_log: AuditLog::Platform,
+            workspace: None,
             audit_entries: Vec::new(),
             stale_tags: Vec::new(),
         }
     }
 
     /// Sends later audit entries to this workspace's log, and has PostgreSQL hide all others' rows.
-    pub(super) async fn confine(&mut self, workspace: WorkspaceId) -> Result<()> {
-        self.audit_log = AuditLog::Workspace(workspace);
-        self.db.confine(Some(workspace)).await?;
+    pub(super) async fn confine(&mut self, workspace: &Workspace) -> Result<()> {
+        self.audit_log = AuditLog::Workspace(workspace.id);
+        self.workspace = Some(workspace.slug.clone());
+        self.db.confine(Some(workspace.id)).await?;
         Ok(())
     }
 
@@ -108,6 +114,10 @@ impl<'c> AdminTx<'c> {
         target: &str,
         changes: Map<String, Value>,
     ) {
+        debug_assert!(
+            EVENT_TYPES.contains(&&*action),
+            "no webhook can ask for {action}"
+        );
         let workspace = match log {
             AuditLog::Platform => None,
             AuditLog::Workspace(id) => Some(id),
@@ -130,7 +140,7 @@ impl<'c> AdminTx<'c> {
         self.stale_tags.extend(tags);
     }
 
-    /// Commits the change together with its audit entries, and evicts the stale cache entries.
+    /// Commits the change together with its audit entries and their events, and evicts the stale cache entries.
     ///
     /// On success, no replica that can reach the database decides on the old state any more. That
     /// holds for a write that changed nothing too, since it may be the retry of one whose answer
@@ -142,6 +152,9 @@ impl<'c> AdminTx<'c> {
         if self.call.is_dry_run {
             return Ok(());
         }
+        let outbox = self.call.gateway().outbox.clone();
+        let events = self.audit_events();
+        outbox.add(&mut self.db, &events).await?;
         let Self {
             call,
             mut db,
@@ -156,12 +169,40 @@ impl<'c> AdminTx<'c> {
         let commit_and_evict = tokio::spawn(async move {
             let revision = db.commit_change(&stale_tags).await?;
             cache.publish(revision, stale_tags).await;
+            outbox.wake();
             Ok(())
         });
         commit_and_evict.await.unwrap_or_else(|error| {
             tracing::error!(%error, "a write may have committed without evicting the cache");
             Err(Problem::unavailable())
         })
+    }
+
+    fn audit_events(&self) -> Vec<Event> {
+        let all = self.audit_entries.iter().map(|(_, entry)| entry);
+        let webhooks = &self.call.policy.webhooks;
+        let mut wanted: Vec<&AuditEntry> =
+            all.filter(|entry| webhooks.wants(&entry.action)).collect();
+        // An action that is in two logs has happened once.
+        wanted.dedup_by_key(|entry| (&entry.action, &entry.target, &entry.changes));
+        let to_event = |entry: &AuditEntry| {
+            let workspace = match &self.workspace {
+                None if entry.action.starts_with("workspace.") => Some(&*entry.target),
+                confined => confined.as_deref(),
+            };
+            Event {
+                id: EventId::generate(),
+                r#type: entry.action.clone(),
+                timestamp: entry.at,
+                data: json!({
+                    "workspace": workspace,
+                    "actor": entry.actor,
+                    "target": entry.target,
+                    "changes": entry.changes,
+                }),
+            }
+        };
+        wanted.into_iter().map(to_event).collect()
     }
 
     /// Enforces the rule that nobody gains power, whose terms are in `key_checker/escalation.rs`.

@@ -107,6 +107,7 @@ impl Components {
         let is_alone = !store.is_shared() && redis.is_none() && settings.runs(Service::RateLimit);
         let gateway = Arc::new(Gateway::new(
             policy,
+            store.clone(),
             cache,
             limiter.clone(),
             recorder,
@@ -161,7 +162,7 @@ impl Components {
     /// Puts a reloaded config into effect. The rate limit service alone has no use for a policy.
     pub fn replace_policy(&self, policy: Policy) {
         if let Some(database) = &self.database {
-            database.gateway.policy.store(Arc::new(policy));
+            database.gateway.replace_policy(policy);
             database.static_keys_changed.notify_one();
             database.limits_changed.notify_one();
         }
@@ -205,6 +206,7 @@ impl Components {
                 .as_ref()
                 .map(|database| database.gateway.clone());
             let stop = stop.clone();
+            let settled = settled.clone();
             async move {
                 match gateway {
                     Some(gateway) => gateway.keep_settling(&stop).await,
@@ -221,6 +223,7 @@ impl Components {
         }
         if let Some(database) = &self.database {
             database.spawn_background(&mut tasks, &stop);
+            database.spawn_webhooks(&mut tasks, &stop, &settled);
         }
         tasks.join_all().await;
         if let Some(database) = &self.database {
@@ -230,6 +233,36 @@ impl Components {
 }
 
 impl DatabaseComponents {
+    /// A settlement can make an event, so those are stored until `settled`.
+    fn spawn_webhooks(
+        &self,
+        tasks: &mut JoinSet<()>,
+        stop: &CancellationToken,
+        settled: &CancellationToken,
+    ) {
+        let outbox = &self.gateway.outbox;
+        tasks.spawn({
+            let outbox = outbox.clone();
+            let settled = settled.clone();
+            async move { outbox.keep_storing(&settled).await }
+        });
+        tasks.spawn({
+            let outbox = outbox.clone();
+            let stop = stop.clone();
+            async move {
+                stop.run_until_cancelled(outbox.keep_sending()).await;
+            }
+        });
+        if self.manager.is_some() {
+            let outbox = outbox.clone();
+            let stop = stop.clone();
+            tasks.spawn(async move {
+                stop.run_until_cancelled(outbox.keep_watching_expiries())
+                    .await;
+            });
+        }
+    }
+
     fn spawn_background(&self, tasks: &mut JoinSet<()>, stop: &CancellationToken) {
         tasks.spawn({
             let gateway = self.gateway.clone();

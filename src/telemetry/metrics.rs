@@ -46,6 +46,7 @@ pub struct Metrics {
     pub meter_estimates: IntCounterVec,
     pub settlements_applied: IntCounter,
     pub settlements_lost: IntCounter,
+    pub webhook_attempts: IntCounterVec,
     pub reload_failing: IntGaugeVec,
     pub config_warnings: IntGauge,
 }
@@ -230,6 +231,11 @@ impl Metrics {
             )?,
             settlements_applied,
             settlements_lost,
+            webhook_attempts: counters(
+                "webhook_attempts_total",
+                "Attempts to deliver a webhook, by the receiver's host and by what came of them.",
+                &["receiver", "outcome"],
+            )?,
             reload_failing,
             config_warnings: gauge(
                 "config_warnings",

@@ -125,7 +125,7 @@ impl Call {
         if !self.actor.tenant_filter().covers(&workspace) {
             return Err(Problem::not_found());
         }
-        tx.confine(workspace.id).await?;
+        tx.confine(&workspace).await?;
         let role = match &self.actor {
             Actor::Person(person) => tx.db.role(workspace.id, &person.role).await?,
             Actor::Root | Actor::Key(..) => None,

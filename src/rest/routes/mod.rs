@@ -13,6 +13,7 @@ mod roles;
 mod sites;
 mod subscribers;
 mod usage;
+mod webhooks;
 mod workspaces;
 
 use super::api::Api;
@@ -28,6 +29,7 @@ pub fn add_all(api: &mut Api) {
     keys::add_routes(api);
     profiles::add_routes(api);
     usage::add_routes(api);
+    webhooks::add_routes(api);
 }
 
 #[cfg(test)]
