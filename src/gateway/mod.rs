@@ -12,6 +12,7 @@
 //! | `overrides` | the same checks for each method or path that the request asks for instead |
 //! | `quota` | what the request is charged, and where that is spent |
 //! | `metering`, `settler` | what it is charged on a meter, and replacing its holds with that |
+//! | `thresholds` | telling webhooks of a quota that is running out |
 //! | `usage`, `usage_entry` | what is counted and recorded |
 //! | `cors`, `cache_control`, `upstream`, `local_reply` | the headers and replies of a decision |
 //! | `log_redaction` | a request's path for the log, without keys |
@@ -38,6 +39,7 @@ mod quota;
 mod recheck;
 mod settler;
 mod shaping;
+mod thresholds;
 mod upstream;
 mod usage;
 mod usage_entry;
@@ -61,7 +63,9 @@ use crate::jwt::Verifier;
 use crate::model::installation_key::InstallationKey;
 use crate::policy::Policy;
 use crate::quota::{Limiter, SlotKeeper};
+use crate::store::Store;
 use crate::usage::Recorder;
+use crate::webhooks::Outbox;
 
 pub struct Gateway {
     /// Replaced whole when the config is reloaded. A request reads it once.
@@ -70,6 +74,7 @@ pub struct Gateway {
     pub limiter: Arc<Limiter>,
     pub slots: SlotKeeper,
     pub recorder: Arc<Recorder>,
+    pub outbox: Arc<Outbox>,
     pub installation_key: InstallationKey,
     /// This process is the whole installation, so it is its own rate limit service.
     is_alone: bool,
@@ -81,13 +86,16 @@ pub struct Gateway {
 impl Gateway {
     pub fn new(
         policy: Policy,
+        store: Store,
         cache: Cache,
         limiter: Arc<Limiter>,
         recorder: Arc<Recorder>,
         installation_key: InstallationKey,
         is_alone: bool,
     ) -> Self {
+        let outbox = Arc::new(Outbox::new(store, policy.webhooks.clone()));
         Self {
+            outbox,
             policy: ArcSwap::from_pointee(policy),
             cache,
             slots: SlotKeeper::new(limiter.clone()),
@@ -99,5 +107,10 @@ impl Gateway {
             settlements: SettlementQueue::default(),
             viewer_tokens: Verifier::default(),
         }
+    }
+
+    pub fn replace_policy(&self, policy: Policy) {
+        self.outbox.replace_webhooks(policy.webhooks.clone());
+        self.policy.store(Arc::new(policy));
     }
 }

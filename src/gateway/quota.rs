@@ -172,7 +172,7 @@ impl Gateway {
             return Ok(());
         }
         let result = self.spend(context, &charge, None, fails_closed).await?;
-        apply_result(context, &result, decision)
+        self.apply_result(context, &result, decision)
     }
 
     /// For a charge of which something must be freed or settled when the request ends.
@@ -196,7 +196,7 @@ impl Gateway {
         let result = self
             .spend(context, &charge, slots.as_ref(), fails_closed)
             .await?;
-        apply_result(context, &result, decision)?;
+        self.apply_result(context, &result, decision)?;
         decision.slots = slots;
         decision.holds = HoldTicket::new(&result, has_refunds);
         Ok(())
@@ -291,35 +291,41 @@ impl Gateway {
         if context.is_grpc || charge.never_fits() || policy.quota_headers != QuotaHeaders::USUAL {
             return false;
         }
+        // The service knows no caller, and may have no database to store an event in.
+        if policy.webhooks.wants_thresholds && charge.has_thresholds() {
+            return false;
+        }
         // In a fleet that is being upgraded, the call may reach a replica of release 0.1.0.
         self.is_alone || Descriptor::suits_every_release(charge)
     }
-}
 
-/// Adds the headers, and fails if the request is refused.
-fn apply_result(
-    context: &RequestContext<'_>,
-    result: &QuotaResult<'_>,
-    decision: &mut Decision,
-) -> Result<(), Problem> {
-    if context.is_enforcing() {
-        for (name, value) in result.headers(context.policy.quota_headers) {
-            decision.add_response_header(name, value, Merge::Replace);
+    /// Adds the headers, and fails if the request is refused.
+    fn apply_result(
+        &self,
+        context: &RequestContext<'_>,
+        result: &QuotaResult<'_>,
+        decision: &mut Decision,
+    ) -> Result<(), Problem> {
+        self.notice_thresholds(context, result);
+        if context.is_enforcing() {
+            for (name, value) in result.headers(context.policy.quota_headers) {
+                decision.add_response_header(name, value, Merge::Replace);
+            }
         }
+        let Some(problem) = result.problem() else {
+            return Ok(());
+        };
+        result.count_in_metrics(context.is_enforcing());
+        if !result.is_admitted() {
+            return Err(problem);
+        }
+        // The limit is in shadow mode.
+        log_refusal(
+            decision.id,
+            &problem,
+            false,
+            format_args!("{context}: {}", problem.reason),
+        );
+        Ok(())
     }
-    let Some(problem) = result.problem() else {
-        return Ok(());
-    };
-    result.count_in_metrics(context.is_enforcing());
-    if !result.is_admitted() {
-        return Err(problem);
-    }
-    // The limit is in shadow mode.
-    log_refusal(
-        decision.id,
-        &problem,
-        false,
-        format_args!("{context}: {}", problem.reason),
-    );
-    Ok(())
 }

@@ -5,11 +5,13 @@
 
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use tokio::sync::{Mutex, mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::Gateway;
+use super::thresholds::Requester;
 use crate::model::entry::{UsageContext, UsageEntry};
 use crate::model::time::Timestamp;
 use crate::quota::{HoldKind, HoldTicket, Settled, Settlement};
@@ -30,6 +32,8 @@ pub struct SettlementQueue {
 
 struct Queued {
     settlement: Settlement,
+    /// Set if a webhook wants to know of thresholds.
+    requester: Option<Box<Requester>>,
     /// Dropping it ends the wait of its [`Settling`].
     _done: oneshot::Sender<()>,
 }
@@ -63,16 +67,20 @@ impl Gateway {
         quantity: u64,
     ) -> Option<Settling> {
         let settlement = ticket.settlement(request.dedup_id, kind, quantity)?;
+        let wants_thresholds = self.policy.load().webhooks.wants_thresholds;
+        let requester = wants_thresholds.then(|| Box::new(Requester::of_usage(request)));
         if let Some(outcome) = self
             .limiter
             .settle_in_process(&settlement, Timestamp::now())
         {
-            self.after_settling(&settlement, outcome).await;
+            self.after_settling(&settlement, requester.as_deref(), outcome)
+                .await;
             return None;
         }
         let (done, settling) = oneshot::channel();
         let queued = Queued {
             settlement,
+            requester,
             _done: done,
         };
         if self.settlements.sender.try_send(queued).is_err() {
@@ -133,16 +141,25 @@ impl Gateway {
                 None => break vec![Settled::Lost; batch.len()],
             }
         };
-        for (settlement, outcome) in settlements.into_iter().zip(outcomes) {
-            self.after_settling(settlement, outcome).await;
-        }
+        let follow_ups = batch.iter().zip(outcomes).map(|(queued, outcome)| {
+            self.after_settling(&queued.settlement, queued.requester.as_deref(), outcome)
+        });
+        join_all(follow_ups).await;
     }
 
-    async fn after_settling(&self, settlement: &Settlement, outcome: Settled) {
+    async fn after_settling(
+        &self,
+        settlement: &Settlement,
+        requester: Option<&Requester>,
+        outcome: Settled,
+    ) {
         match outcome {
             Settled::Now => METRICS.settlements_applied.inc(),
-            Settled::Before => {}
-            Settled::Lost => METRICS.settlements_lost.inc(),
+            Settled::Before => return,
+            Settled::Lost => return METRICS.settlements_lost.inc(),
+        }
+        if let Some(requester) = requester {
+            self.notice_settled_thresholds(settlement, requester).await;
         }
     }
 }

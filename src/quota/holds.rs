@@ -68,6 +68,13 @@ pub struct Settlement {
     pub(super) is_fallback: bool,
 }
 
+impl Settlement {
+    /// What to read afterwards, to find the thresholds that it has reached.
+    pub fn windows_with_thresholds(&self) -> Charge {
+        self.charge.settled_windows()
+    }
+}
+
 impl HoldTicket {
     /// `None` if the admitted request has nothing to settle.
     pub fn new(result: &QuotaResult<'_>, has_refunds: bool) -> Option<Self> {

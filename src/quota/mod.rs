@@ -32,6 +32,7 @@ mod redis;
 mod result;
 mod rule;
 mod state;
+mod thresholds;
 mod ticket;
 
 pub use self::account::{Account, Payer, SubscriberPlan};
@@ -42,6 +43,7 @@ pub use self::holds::{HoldKind, HoldTicket, Settlement};
 pub use self::keeper::SlotKeeper;
 pub use self::limiter::{Limiter, Settled};
 pub use self::result::QuotaResult;
+pub use self::thresholds::Threshold;
 pub use self::ticket::SlotTicket;
 
 #[cfg(test)]

@@ -14,7 +14,7 @@ impl QuotaResult<'_> {
 }
 
 impl WindowState {
-    fn new(standing: Standing<'_>) -> Self {
+    pub(super) fn new(standing: Standing<'_>) -> Self {
         let rule = standing.rule;
         let (limit, burst) = match rule.measure {
             Measure::Bucket { rate, .. } => (rate, Some(rule.limit)),
