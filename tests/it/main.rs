@@ -78,6 +78,7 @@ mod tenancy;
 mod tls;
 mod usage;
 mod warnings;
+mod webhooks;
 mod windows;
 
 /// The database of the files that `on_postgres` includes as well. They name it `super::DATABASE`.

@@ -40,6 +40,8 @@ mod shaped_outcomes;
 mod subscribers;
 #[path = "tenancy.rs"]
 mod tenancy;
+#[path = "webhooks.rs"]
+mod webhooks;
 
 use serde_json::json;
 

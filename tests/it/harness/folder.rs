@@ -8,6 +8,7 @@ use std::{env, fs};
 
 use tempfile::TempDir;
 
+use super::HOOK_SECRET;
 use super::process::Process;
 
 pub const ADMIN_TOKEN: &str = "an-admin-token-for-tests-only";
@@ -30,9 +31,11 @@ impl Folder {
         }
     }
 
-    /// A folder with this `keyward.yaml`, whose servers take [`ADMIN_TOKEN`].
+    /// A folder with this `keyward.yaml`, whose servers take [`ADMIN_TOKEN`] and [`HOOK_SECRET`].
     pub fn with_config(config: &str) -> Self {
-        let folder = Self::empty().env("KEYWARD_ADMIN_TOKEN", ADMIN_TOKEN);
+        let folder = Self::empty()
+            .env("KEYWARD_ADMIN_TOKEN", ADMIN_TOKEN)
+            .env("HOOK_SECRET", HOOK_SECRET);
         folder.write("keyward.yaml", config);
         folder
     }
