@@ -4,6 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use super::credits::Holder;
 use super::names::{Checked, PlanName, SiteId, Slug, SubscriberId, WorkspaceId};
 use super::secret::KeyDigest;
 
@@ -63,6 +64,7 @@ pub enum CacheTag {
     Site(SiteId),
     Subscriber(WorkspaceId, SubscriberId),
     Plan(PlanName),
+    Credits(WorkspaceId, Holder),
     Everything,
 }
 
@@ -76,6 +78,7 @@ impl fmt::Display for CacheTag {
             Self::Site(id) => write!(f, "site/{id}"),
             Self::Subscriber(workspace, id) => write!(f, "subscriber/{}/{id}", workspace.0),
             Self::Plan(name) => write!(f, "plan/{name}"),
+            Self::Credits(workspace, holder) => write!(f, "credits/{}/{holder}", workspace.0),
             Self::Everything => f.write_str("everything"),
         }
     }
@@ -103,6 +106,9 @@ impl CacheTag {
                 Self::Subscriber(workspace, SubscriberId::new_unchecked(id))
             }
             ["plan", name] => Self::Plan(PlanName::new_unchecked(name)),
+            ["credits", workspace, holder] => {
+                Self::Credits(WorkspaceId(workspace.parse().ok()?), holder.parse().ok()?)
+            }
             ["everything"] => Self::Everything,
             _ => return None,
         };

@@ -6,6 +6,7 @@ use std::net::IpAddr;
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use super::credits::Holder;
 use super::form::{Capped, Nullable, choice, form, text_type};
 use super::limits::WindowState;
 use super::meter::MeterName;
@@ -46,6 +47,16 @@ pub struct Step {
 }
 
 #[derive(Debug, Serialize, ToSchema)]
+pub struct CreditState {
+    /// `workspace`, `subscriber:<id>` or `key:<id>`.
+    #[schema(value_type = String)]
+    pub holder: Holder,
+    pub meter: MeterName,
+    /// Without what requests in flight hold.
+    pub remaining: u64,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
 pub struct Explanation {
     pub allowed: bool,
     /// The refusal's, as are `status` and `reason`.
@@ -67,4 +78,8 @@ pub struct Explanation {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(required = false, nullable = false)]
     pub meter: Option<MeterName>,
+    /// The balances that the request must fit. Left out if there are none.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub credits: Vec<CreditState>,
 }

@@ -43,6 +43,7 @@ fn from_http_status(status: u16) -> &'static str {
     match status {
         400 => "3",  // INVALID_ARGUMENT
         401 => "16", // UNAUTHENTICATED
+        402 => "9",  // FAILED_PRECONDITION
         403 => "7",  // PERMISSION_DENIED
         404 => "5",  // NOT_FOUND
         429 => "8",  // RESOURCE_EXHAUSTED

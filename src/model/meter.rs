@@ -42,9 +42,9 @@ pub struct MeterContext {
     /// Set if the access log can have the quantity in this header or trailer.
     #[prost(string, tag = "3")]
     pub header: String,
-    /// The quantity is the size of the body in the access log.
+    /// Unless ext_proc has read it, the quantity is the size of the body in the access log.
     #[prost(bool, tag = "4")]
-    pub counts_logged_bytes: bool,
+    pub counts_bytes: bool,
     /// Credits that the admin token gave pay for it.
     #[prost(bool, tag = "5")]
     pub prepaid: bool,

@@ -5,6 +5,7 @@ pub mod address;
 pub mod audit;
 pub mod billing_day;
 pub mod change;
+pub mod credits;
 pub mod entry;
 pub mod explain;
 pub mod form;

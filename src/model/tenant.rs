@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::billing_day::BillingSchedule;
+use super::credits::HolderKinds;
 use super::form::{Capped, Int, Issues, Nullable, choice, form};
 use super::limits::{LimitOverrides, LimitOverridesForm};
 use super::names::{
@@ -254,6 +255,7 @@ pub struct TenantRecord {
     pub profiles: Profiles,
     pub limit_overrides: Option<LimitOverrides>,
     pub billing: BillingSchedule,
+    pub credit_holders: HolderKinds,
 }
 
 /// What decisions need to know of a site.
