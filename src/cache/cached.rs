@@ -8,11 +8,13 @@ use serde::de::DeserializeOwned;
 
 use super::typed_cache::TypedCache;
 use crate::model::change::CacheTag;
+use crate::model::credits::{BalanceRecord, Holder};
 use crate::model::key::SecretRecord;
 use crate::model::names::{PlanName, SiteId, Slug, SubscriberId, WorkspaceId};
 use crate::model::plan::Terms;
 use crate::model::secret::KeyDigest;
 use crate::model::tenant::{SiteRecord, Subscriber, TenantRecord};
+use crate::policy::credits::HolderBalances;
 use crate::policy::key_rules::KeyRules;
 use crate::policy::tenant::Tenant;
 use crate::store::{Result, Tx};
@@ -41,6 +43,7 @@ pub struct TypedCaches {
     sites: TypedCache<SiteId, SiteRecord>,
     subscribers: TypedCache<(WorkspaceId, SubscriberId), Subscriber>,
     plans: TypedCache<PlanName, Terms>,
+    balances: TypedCache<(WorkspaceId, Holder), HolderBalances>,
 }
 
 impl TypedCaches {
@@ -53,6 +56,7 @@ impl TypedCaches {
             sites: TypedCache::new(capacity),
             subscribers: TypedCache::new(capacity),
             plans: TypedCache::new(capacity),
+            balances: TypedCache::new(capacity),
         }
     }
 
@@ -67,6 +71,9 @@ impl TypedCaches {
                 self.subscribers.evict(&(*workspace, id.clone()))
             }
             CacheTag::Plan(name) => self.plans.evict(name),
+            CacheTag::Credits(workspace, holder) => {
+                self.balances.evict(&(*workspace, holder.clone()))
+            }
             CacheTag::Everything => self.clear(),
         }
     }
@@ -86,6 +93,7 @@ impl TypedCaches {
             sites,
             subscribers,
             plans,
+            balances,
         } = self;
         keys.clear();
         tenants.clear();
@@ -93,6 +101,7 @@ impl TypedCaches {
         sites.clear();
         subscribers.clear();
         plans.clear();
+        balances.clear();
     }
 }
 
@@ -195,5 +204,23 @@ impl Cached for Terms {
 
     async fn load(tx: &mut Tx, name: &PlanName) -> Result<Option<Self>> {
         tx.plan(name).await
+    }
+}
+
+impl Cached for HolderBalances {
+    type Id = (WorkspaceId, Holder);
+    type Record = Vec<BalanceRecord>;
+
+    fn tag((workspace, holder): &Self::Id) -> CacheTag {
+        CacheTag::Credits(*workspace, holder.clone())
+    }
+
+    fn typed_cache(caches: &TypedCaches) -> &TypedCache<Self::Id, Self> {
+        &caches.balances
+    }
+
+    /// Never `None`: few absences are remembered, and most keys may have no balance.
+    async fn load(tx: &mut Tx, (workspace, holder): &Self::Id) -> Result<Option<Self::Record>> {
+        tx.balances_of(*workspace, holder).await.map(Some)
     }
 }

@@ -76,6 +76,9 @@ async fn describe(store: &Store, tag: &CacheTag) -> Result<Option<String>> {
             }
             (format!("the subscriber {id} of "), *workspace)
         }
+        CacheTag::Credits(workspace, holder) => {
+            (format!("the credits of `{holder}` in "), *workspace)
+        }
         CacheTag::Plan(_) | CacheTag::AllWorkspaces | CacheTag::Everything => return Ok(None),
     };
     let tenant = tx.tenant(workspace).await?;

@@ -1,4 +1,4 @@
-//! Keeps what decisions read in memory: keys, workspaces, sites, subscribers and plans.
+//! Keeps what decisions read in memory: keys, workspaces, sites, subscribers, plans and balances.
 //!
 //! Entries have no time to live. One stays until a write names its [`CacheTag`], or the cache is
 //! full.

@@ -6,6 +6,7 @@
 pub mod addresses;
 mod cookies;
 pub mod credential;
+pub mod credits;
 mod intern;
 pub mod issuer;
 pub mod key_rules;

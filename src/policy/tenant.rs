@@ -6,6 +6,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::permissions::PermissionSet;
 use crate::model::billing_day::BillingSchedule;
+use crate::model::credits::HolderKinds;
 use crate::model::limits::LimitOverrides;
 use crate::model::names::{PlanName, RoleName, SiteId, Slug, WorkspaceId};
 use crate::model::permission::Permission;
@@ -63,6 +64,7 @@ pub struct Tenant {
     pub profiles: Profiles,
     pub limit_overrides: Option<LimitOverrides>,
     pub billing: BillingSchedule,
+    pub credit_holders: HolderKinds,
     roles: HashMap<RoleName, RoleRules>,
 }
 
@@ -81,6 +83,7 @@ impl From<TenantRecord> for Tenant {
             profiles: record.profiles,
             limit_overrides: record.limit_overrides,
             billing: record.billing,
+            credit_holders: record.credit_holders,
             roles,
         }
     }

@@ -41,6 +41,9 @@ const TABLES: &[&str] = &[
     "default_profiles",
     "submissions",
     "webhook_deliveries",
+    "credit_balances",
+    "credit_ledger",
+    "credit_grants",
 ];
 const ROWS_PER_BATCH: usize = 2_000;
 

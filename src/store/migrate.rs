@@ -52,6 +52,7 @@ const MIGRATIONS: &[Migration] = &[
     migration!("0012_deferred_counts.sql"),
     migration!("0013_meters.sql"),
     migration!("0014_webhooks.sql"),
+    migration!("0015_credits.sql"),
 ];
 
 impl Migration {

@@ -8,6 +8,7 @@ use sqlx::sqlite::SqliteRow;
 use sqlx::{Decode, Postgres, Sqlite, Type};
 
 use super::{Result, StoreError};
+use crate::model::credits::{BalanceId, Holder, LedgerEntryType};
 use crate::model::entry::{BillingOutcome, Bucket};
 use crate::model::key::KeyType;
 use crate::model::meter::MeterName;
@@ -166,7 +167,7 @@ stored_as! {
 }
 
 stored_as! {
-    Int(i64) for Timestamp, WorkspaceId;
+    Int(i64) for Timestamp, WorkspaceId, BalanceId;
     write: |wrapped| wrapped.0,
     read: |number| Some(Self(number)),
 }
@@ -179,7 +180,7 @@ stored_as! {
 
 stored_as! {
     Text(String) for KeyType, SubscriberStatus, Bucket, BillingOutcome, ProfileKind,
-        DeliveryStatus;
+        DeliveryStatus, LedgerEntryType;
     write: |word| word.as_str().into(),
     read: |word| word.parse().ok(),
 }
@@ -189,6 +190,12 @@ stored_as! {
         RoleName, SiteId, Slug, SubscriberId;
     write: |name| String::from(&**name),
     read: |text| Some(Self::new_unchecked(&text)),
+}
+
+stored_as! {
+    Text(String) for Holder;
+    write: ToString::to_string,
+    read: |text| text.parse().ok(),
 }
 
 stored_as! {

@@ -82,6 +82,7 @@ impl Tx {
             profiles: self.profiles(id).await?,
             limit_overrides: workspace.overrides,
             billing: workspace.billing,
+            credit_holders: self.holder_kinds(id).await?,
         }))
     }
 
