@@ -13,13 +13,21 @@ pub struct Charge {
     pub workspace: WorkspaceId,
     /// Tells this request's slots from those of others.
     pub holder: u64,
-    /// No counter appears twice.
+    /// No counter appears twice. Balances come last.
     pub rules: Vec<Rule>,
 }
 
 impl Charge {
     pub fn takes_slots(&self) -> bool {
         self.rules.iter().any(|rule| rule.measure == Measure::Slots)
+    }
+
+    /// Its rules without the balances.
+    pub(super) fn limits(&self) -> &[Rule] {
+        let count = self
+            .rules
+            .partition_point(|rule| rule.measure != Measure::Balance);
+        &self.rules[..count]
     }
 
     pub fn counts_a_meter(&self) -> bool {
@@ -58,4 +66,13 @@ pub enum Action {
     Renew,
     /// The same, and takes a slot again, whatever the limit, where its lease has run out.
     Retake,
+    /// Raises each balance's use to the rule's cost, which is what the database has, and reads it.
+    Seed,
+}
+
+impl Action {
+    /// Whether it answers with a reading of each counter.
+    pub fn reads(self) -> bool {
+        matches!(self, Self::Spend | Self::Read | Self::Seed)
+    }
 }

@@ -11,6 +11,8 @@ use crate::model::time::SECOND;
 use crate::policy::QuotaHeaders;
 use crate::policy::limit::LimitLabel;
 
+pub const CREDITS_HEADER: &str = "x-credits-remaining";
+
 impl QuotaResult<'_> {
     /// Describes the window with the least left, and on a refusal adds `Retry-After`.
     pub fn headers(&self, styles: QuotaHeaders) -> SmallVec<[(&'static str, String); 4]> {
@@ -35,6 +37,9 @@ impl QuotaResult<'_> {
         if styles.ietf {
             headers.extend(self.ietf_headers(tightest));
         }
+        if let Some(remaining) = self.credits_remaining() {
+            headers.push((CREDITS_HEADER, remaining.to_string()));
+        }
         if let Some(seconds) = self.retry_after() {
             headers.push(("retry-after", seconds.to_string()));
         }
@@ -43,7 +48,7 @@ impl QuotaResult<'_> {
 
     /// The two fields of draft-ietf-httpapi-ratelimit-headers. No name needs escaping in them.
     fn ietf_headers(&self, tightest: Option<(usize, Standing<'_>)>) -> Vec<(&'static str, String)> {
-        let rules = &self.charge.rules;
+        let rules = self.charge.limits();
         // Without a window, the slots are all that there is to tell of.
         let with_fewest_slots = || {
             let standings = self.standings().enumerate();
@@ -83,7 +88,7 @@ impl QuotaResult<'_> {
                     (u128::from(rule.limit) * seconds(period)).div_ceil(rate.max(1).into());
                 format!("w={}", refill.clamp(1, MAX_LIMIT.into()))
             }
-            Measure::Slots => "qu=\"concurrent-requests\"".into(),
+            Measure::Slots | Measure::Balance => "qu=\"concurrent-requests\"".into(),
         }
     }
 }

@@ -10,6 +10,7 @@ use super::claims::Claim;
 use super::descriptor::protobuf::ChargeMessage;
 use super::result::QuotaResult;
 use super::rule::{Measure, Rule};
+use crate::model::credits::BalanceId;
 use crate::model::entry::DedupId;
 use crate::model::meter::MAX_QUANTITY;
 use crate::model::time::Timestamp;
@@ -69,6 +70,11 @@ pub struct Settlement {
 }
 
 impl Settlement {
+    /// Those that it takes from.
+    pub fn balances(&self) -> impl Iterator<Item = BalanceId> {
+        self.charge.rules.iter().filter_map(Rule::balance_id)
+    }
+
     /// What to read afterwards, to find the thresholds that it has reached.
     pub fn windows_with_thresholds(&self) -> Charge {
         self.charge.settled_windows()
@@ -80,17 +86,21 @@ impl HoldTicket {
     pub fn new(result: &QuotaResult<'_>, has_refunds: bool) -> Option<Self> {
         let spent_at = result.readings.now;
         let mut rules = Vec::new();
-        for (rule, reading) in result.counters() {
+        for (rule, reading) in result.all_counters() {
             let is_held = match HoldKind::of(rule) {
                 Some(HoldKind::Meter | HoldKind::BillableUnits) => rule.cost > 0,
                 Some(HoldKind::Cost) => has_refunds && rule.cost > 0,
                 None => false,
             };
             if is_held {
-                rules.push(Rule {
-                    cost: reading.taken(rule, spent_at),
-                    ..rule.clone()
-                });
+                let mut held = rule.clone();
+                held.cost = reading.taken(rule, spent_at);
+                if rule.measure == Measure::Balance {
+                    // Settling needs no allowance, and a ticket could not carry a large one.
+                    held.limit = 0;
+                    held.enforced_limit = None;
+                }
+                rules.push(held);
             }
         }
         if rules.is_empty() {

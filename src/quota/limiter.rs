@@ -7,6 +7,7 @@ use futures_util::future::join_all;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
+use super::balances::BalanceCount;
 use super::charge::{Action, Charge};
 use super::claims::LocalClaims;
 use super::holds::Settlement;
@@ -15,6 +16,7 @@ use super::reading::Readings;
 use super::redis::RedisCounters;
 use super::result::QuotaResult;
 use super::rule::Measure;
+use crate::model::credits::BalanceRecord;
 use crate::model::limits::WindowState;
 use crate::model::problem::{Code, Problem};
 use crate::model::proxy::StreamId;
@@ -156,6 +158,25 @@ impl Limiter {
             Some(redis) if !charge.rules.is_empty() => redis.apply_later(action, charge).await,
             _ => drop(self.local.apply(action, &charge, now)),
         }
+    }
+
+    /// Makes sure that the balance's counter has at least the use that the record has, and reads
+    /// it. `None` while Redis is down.
+    pub async fn seed_balance(
+        &self,
+        record: &BalanceRecord,
+        now: Timestamp,
+    ) -> Option<BalanceCount> {
+        let charge = Charge::for_seeding(record.workspace_id, record.id, record.balance.used);
+        let readings = self.apply(Action::Seed, &charge, now).await?;
+        readings.counters.first().copied().map(BalanceCount::new)
+    }
+
+    /// It changes whenever the counters may have gone back in time.
+    pub fn connection_number(&self) -> u64 {
+        self.redis
+            .as_ref()
+            .map_or(0, RedisCounters::connection_number)
     }
 
     pub fn is_redis_down(&self) -> bool {

@@ -2,7 +2,8 @@
 //! told.
 //!
 //! 1. A [`ChargeBuilder`] turns a caller's plans and a route's limits into a [`Charge`]: a list of
-//!    rules. A rule is one limit on one counter: a window, a token bucket or a set of slots.
+//!    rules. A rule is one limit on one counter: a window, a token bucket, a set of slots or a
+//!    prepaid balance.
 //! 2. The [`Limiter`] spends the charge in all of its counters, or in none. The counters are in
 //!    this process (`local`) or in Redis (`redis`). Both take the same actions on a charge, and
 //!    give a `Reading` of each counter as it was before.
@@ -16,6 +17,7 @@
 //! [`Descriptor`].
 
 mod account;
+mod balances;
 mod builder;
 mod charge;
 mod claims;
@@ -36,9 +38,11 @@ mod thresholds;
 mod ticket;
 
 pub use self::account::{Account, Payer, SubscriberPlan};
+pub use self::balances::{BalanceCount, BalanceRule};
 pub use self::builder::ChargeBuilder;
 pub use self::charge::Charge;
 pub use self::descriptor::{Descriptor, DescriptorError};
+pub use self::headers::CREDITS_HEADER;
 pub use self::holds::{HoldKind, HoldTicket, Settlement};
 pub use self::keeper::SlotKeeper;
 pub use self::limiter::{Limiter, Settled};

@@ -14,7 +14,8 @@ const MAX_REFILL_MILLIS: u128 = 3_650 * DAY as u128;
 pub struct Reading {
     pub used: u64,
     /// Of a window, what was used in the one before. Of a bucket, how far its next token has
-    /// refilled, as a fraction over the period's milliseconds.
+    /// refilled, as a fraction over the period's milliseconds. Of a balance, the part of `used`
+    /// that is held.
     pub carried: u64,
     /// Set if the counter is ahead of the clock: when a window's count ends, or when a bucket goes
     /// on refilling.
@@ -28,7 +29,7 @@ pub struct Readings {
     pub now: Timestamp,
     /// Whether the charge fits, or after `Renew` whether it still held a slot.
     pub admitted: bool,
-    /// After `Spend` and `Read`, one for each of the charge's rules.
+    /// After `Spend`, `Read` and `Seed`, one for each of the charge's rules.
     pub counters: SmallVec<[Reading; 4]>,
 }
 
@@ -80,7 +81,7 @@ impl Reading {
             }
             Measure::Bucket { period, rate } => self.drains_to(room, period, rate, now),
             // Nobody knows when a request will end.
-            Measure::Slots => now.plus(SECOND),
+            Measure::Slots | Measure::Balance => now.plus(SECOND),
         }
     }
 
@@ -89,7 +90,7 @@ impl Reading {
         match rule.measure {
             Measure::Window { period, .. } => Some(self.window_end(period, now)),
             Measure::Bucket { period, rate } => Some(self.drains_to(0, period, rate, now)),
-            Measure::Slots => None,
+            Measure::Slots | Measure::Balance => None,
         }
     }
 

@@ -17,7 +17,7 @@ pub struct QuotaResult<'a> {
     pub(super) charge: Cow<'a, Charge>,
     pub(super) readings: Readings,
     /// The charge was taken from the counters, and not only compared with them.
-    is_spent: bool,
+    pub(super) is_spent: bool,
     /// It is this replica's own counters that answered, in the place of Redis.
     pub(super) is_fallback: bool,
 }
@@ -66,6 +66,10 @@ impl<'a> QuotaResult<'a> {
     /// Why the request is refused, or, if it was admitted, why a limit in shadow mode would have
     /// refused it.
     pub fn problem(&self) -> Option<Problem> {
+        // Waiting would not help, whatever else has refused it.
+        if let Some(problem) = self.lack_of_credits() {
+            return Some(problem);
+        }
         match self.longest_exceeded() {
             Some(exceeded) => Some(exceeded.to_problem()),
             None if self.is_admitted() => None,
@@ -78,7 +82,7 @@ impl<'a> QuotaResult<'a> {
         let is_for_now = |exceeded: Exceeded<'_>| {
             exceeded.rule.measure == Measure::Slots && exceeded.wait_seconds.is_some()
         };
-        !self.is_admitted() && self.exceeded().all(is_for_now)
+        !self.is_admitted() && self.lack_of_credits().is_none() && self.exceeded().all(is_for_now)
     }
 
     /// Counts the limit that refused the request, or each that would have in shadow mode.
@@ -108,7 +112,7 @@ impl<'a> QuotaResult<'a> {
 
     /// `None` if the request was admitted, or can never be.
     pub(super) fn retry_after(&self) -> Option<u64> {
-        if self.is_admitted() {
+        if self.is_admitted() || self.lack_of_credits().is_some() {
             return None;
         }
         self.longest_exceeded()
@@ -132,7 +136,12 @@ impl<'a> QuotaResult<'a> {
         })
     }
 
+    /// Those of the limits.
     pub(super) fn counters(&self) -> impl Iterator<Item = (&Rule, Reading)> {
+        self.all_counters().take(self.charge.limits().len())
+    }
+
+    pub(super) fn all_counters(&self) -> impl Iterator<Item = (&Rule, Reading)> {
         let readings = self.readings.counters.iter().copied();
         self.charge.rules.iter().zip(readings)
     }
@@ -229,7 +238,7 @@ impl<'a> Exceeded<'a> {
             Measure::Bucket { period, rate } => {
                 format!("{rate}{unit} per {} in bursts of {limit}", period.window)
             }
-            Measure::Slots => format!("{limit} concurrent requests"),
+            Measure::Slots | Measure::Balance => format!("{limit} concurrent requests"),
         }
     }
 }

@@ -78,16 +78,18 @@ pub enum Measure {
     Bucket { period: Period, rate: u64 },
     /// Each request in progress holds a slot.
     Slots,
+    /// Prepaid credits: use never ends, and holds are counted beside it until they are settled.
+    Balance,
 }
 
 impl Measure {
-    /// The entry of a set of limits that it stands for.
+    /// The entry of a set of limits that it stands for. A balance is in no set, and is not asked.
     pub fn entry(self) -> LimitEntry {
         match self {
             Self::Window { period, .. } | Self::Bucket { period, .. } => {
                 LimitEntry::Window(period.window)
             }
-            Self::Slots => LimitEntry::Concurrent,
+            Self::Slots | Self::Balance => LimitEntry::Concurrent,
         }
     }
 }
@@ -134,7 +136,7 @@ impl Rule {
     pub fn capacity(&self) -> Option<u64> {
         match self.measure {
             Measure::Bucket { .. } => self.enforced_limit.or(Some(self.limit)),
-            Measure::Window { .. } | Measure::Slots => self.enforced_limit,
+            Measure::Window { .. } | Measure::Slots | Measure::Balance => self.enforced_limit,
         }
     }
 
@@ -200,6 +202,7 @@ impl Rule {
             Measure::Window { period, .. } => (WINDOW, period.window.to_seconds()),
             Measure::Bucket { period, .. } => (BUCKET, period.window.to_seconds()),
             Measure::Slots => (SLOTS, 0),
+            Measure::Balance => (BALANCE, 0),
         };
         if self.scope.is_by_address() {
             kind |= BY_ADDRESS;
@@ -212,6 +215,7 @@ impl Rule {
 const WINDOW: u8 = 0x10;
 const BUCKET: u8 = 0x11;
 const SLOTS: u8 = 0x12;
+const BALANCE: u8 = 0x13;
 const BY_ADDRESS: u8 = 0x80;
 
 /// Saved counters are found by this, so its two forms never change. From the highest bit:

@@ -7,7 +7,7 @@ use crate::model::plan::PlanMode;
 use crate::policy::limit::LimitLabel;
 
 impl QuotaResult<'_> {
-    /// One for each of the charge's rules.
+    /// One for each of the charge's limits.
     pub fn windows(&self) -> Vec<WindowState> {
         self.standings().map(WindowState::new).collect()
     }
@@ -18,7 +18,7 @@ impl WindowState {
         let rule = standing.rule;
         let (limit, burst) = match rule.measure {
             Measure::Bucket { rate, .. } => (rate, Some(rule.limit)),
-            Measure::Window { .. } | Measure::Slots => (rule.limit, None),
+            Measure::Window { .. } | Measure::Slots | Measure::Balance => (rule.limit, None),
         };
         let route = match &rule.label {
             LimitLabel::Route(route) => Some(route.to_string()),

@@ -2,6 +2,7 @@
 
 mod agreement;
 mod backends;
+mod balances;
 mod descriptors;
 mod in_process;
 mod model;

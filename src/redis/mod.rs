@@ -6,6 +6,7 @@ mod url;
 
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
@@ -79,6 +80,7 @@ struct Link {
     deployment: Deployment,
     timeout: Duration,
     connection: ArcSwapOption<RedisConnection>,
+    connections_made: AtomicU64,
     lost: Notify,
 }
 
@@ -90,6 +92,7 @@ impl Redis {
             deployment: self::url::parse(url)?,
             timeout,
             connection: ArcSwapOption::empty(),
+            connections_made: AtomicU64::new(0),
             lost: Notify::new(),
         }));
         let Err(mut source) = redis.connect().await else {
@@ -130,6 +133,11 @@ impl Redis {
         self.0.connection.load().is_some()
     }
 
+    /// It changes whenever the server may have restarted or failed over.
+    pub fn connection_number(&self) -> u64 {
+        self.0.connections_made.load(Relaxed)
+    }
+
     pub fn timeout(&self) -> Duration {
         self.0.timeout
     }
@@ -152,7 +160,9 @@ impl Redis {
         let Ok(connection) = timeout(CONNECT_TIMEOUT, connecting).await else {
             return Err(std::io::Error::from(std::io::ErrorKind::TimedOut).into());
         };
-        self.0.connection.store(Some(Arc::new(connection?)));
+        let connection = connection?;
+        self.0.connections_made.fetch_add(1, Relaxed);
+        self.0.connection.store(Some(Arc::new(connection)));
         tracing::debug!(hosts = %self.0.deployment.describe(), "connected to Redis");
         Ok(())
     }

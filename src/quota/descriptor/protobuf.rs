@@ -22,6 +22,7 @@ const FIXED_WINDOW: u32 = 0;
 const SLIDING_WINDOW: u32 = 1;
 const BUCKET: u32 = 2;
 const SLOTS: u32 = 3;
+const BALANCE: u32 = 4;
 
 #[derive(Message)]
 struct DescriptorMessage {
@@ -89,8 +90,12 @@ pub fn encode(descriptor: &Descriptor, bytes: &mut Vec<u8>) {
 pub fn decode(body: &[u8]) -> Option<Descriptor> {
     let message = DescriptorMessage::decode(body).ok()?;
     let charge = message.charge?.into_charge()?;
-    // Only a check can take slots, since it must also hand out their ticket.
-    if charge.takes_slots() {
+    // Only a check can take slots and holds, since it must also hand out their tickets.
+    let has_balance = charge
+        .rules
+        .iter()
+        .any(|rule| rule.measure == Measure::Balance);
+    if charge.takes_slots() || charge.counts_a_meter() || has_balance {
         return None;
     }
     Some(Descriptor {
@@ -139,6 +144,7 @@ impl RuleMessage {
             } => (SLIDING_WINDOW, Some(period), 0),
             Measure::Bucket { period, rate } => (BUCKET, Some(period), rate),
             Measure::Slots => (SLOTS, None, 0),
+            Measure::Balance => (BALANCE, None, 0),
         };
         let turns = period.and_then(|period| period.turns);
         Self {
@@ -177,6 +183,7 @@ impl RuleMessage {
                 rate: within_max_limit(self.rate)?,
             },
             SLOTS => Measure::Slots,
+            BALANCE => Measure::Balance,
             _ => return None,
         };
         let label = match self.name.as_str() {

@@ -1,6 +1,7 @@
 //! Counters in this process's memory, in shards, so that callers seldom wait for each other.
 //! Without Redis, `journal` saves them so that they survive a restart.
 
+mod balance;
 mod bucket;
 mod counter;
 mod journal;
@@ -72,19 +73,22 @@ impl LocalCounters {
         for rule in &charge.rules {
             let shard = shards.of(rule);
             match action {
+                Action::Seed => {
+                    let balance = shard.balance(rule, now);
+                    balance.seed(rule.cost);
+                    readings.counters.push(balance.reading());
+                }
                 Action::Spend | Action::Read => {
                     let is_spending = action == Action::Spend && rule.cost > 0;
                     readings.counters.push(shard.read(rule, is_spending, now));
                 }
                 Action::Settle { spent_at, quantity } => {
-                    shard.adjust(rule, quantity as i64 - rule.cost as i64, spent_at, now);
+                    shard.settle(rule, quantity, spent_at, now)
                 }
                 Action::GiveBack { .. } if rule.measure == Measure::Slots => {
                     shard.free_slot(rule, holder, now);
                 }
-                Action::GiveBack { spent_at } => {
-                    shard.adjust(rule, -(rule.cost as i64), spent_at, now);
-                }
+                Action::GiveBack { spent_at } => shard.settle(rule, 0, spent_at, now),
                 Action::Renew | Action::Retake if rule.measure == Measure::Slots => {
                     if shard.free_slot(rule, holder, now) || action == Action::Retake {
                         shard.take(rule, 1, holder, now);

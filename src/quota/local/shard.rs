@@ -5,6 +5,7 @@ use std::cmp::Reverse;
 use foldhash::HashMap;
 
 use super::WindowsToSave;
+use super::balance::BalanceCounter;
 use super::bucket::Bucket;
 use super::counter::Counter;
 use super::slots::SlotSet;
@@ -46,6 +47,8 @@ pub struct CounterShard {
     /// Those of client addresses, which can evict only each other.
     by_address: HashMap<CounterId, Counter>,
     slots: HashMap<CounterId, SlotSet>,
+    /// They are not saved, since the database has their use.
+    balances: HashMap<CounterId, BalanceCounter>,
     /// The counters that have changed since they were saved.
     changed: Vec<CounterId>,
 }
@@ -129,10 +132,18 @@ impl CounterShard {
                 }
                 reading
             }
+            Measure::Balance => self.balance(rule, now).reading(),
         }
     }
 
-    /// Takes a slot, or `amount` from a window or a bucket.
+    /// The counter as it stands at `now`. It is created if need be.
+    pub fn balance(&mut self, rule: &Rule, now: Timestamp) -> &mut BalanceCounter {
+        let counter = self.balances.entry(rule.counter_id()).or_default();
+        counter.advance_to(now);
+        counter
+    }
+
+    /// Takes a slot, or `amount` from any other counter.
     pub fn take(&mut self, rule: &Rule, amount: u64, holder: u64, now: Timestamp) {
         let id = rule.counter_id();
         match rule.measure {
@@ -147,11 +158,22 @@ impl CounterShard {
                 slots.expire(now);
                 slots.take(holder, now);
             }
+            Measure::Balance => self.balance(rule, now).hold(amount),
+        }
+    }
+
+    /// Replaces the rule's cost, which was spent at that time, with the quantity.
+    pub fn settle(&mut self, rule: &Rule, quantity: u64, spent_at: Timestamp, now: Timestamp) {
+        match rule.measure {
+            Measure::Balance => self
+                .balance(rule, now)
+                .settle(rule.cost, quantity, spent_at),
+            _ => self.adjust(rule, quantity as i64 - rule.cost as i64, spent_at, now),
         }
     }
 
     /// Changes the use of a bucket, or of the window that held a charge spent at that time.
-    pub fn adjust(&mut self, rule: &Rule, change: i64, spent_at: Timestamp, now: Timestamp) {
+    fn adjust(&mut self, rule: &Rule, change: i64, spent_at: Timestamp, now: Timestamp) {
         let id = rule.counter_id();
         match rule.measure {
             Measure::Window { period, .. } => {
@@ -166,7 +188,7 @@ impl CounterShard {
                 bucket.adjust(change);
                 bucket.pack_into(stored, period, rate, now);
             }
-            Measure::Slots => {}
+            Measure::Slots | Measure::Balance => {}
         }
     }
 
@@ -196,6 +218,7 @@ impl CounterShard {
             slots.count() > 0
         });
         self.slots.shrink_to(self.slots.len() * 2);
+        self.balances.retain(|_, balance| !balance.has_expired(now));
     }
 
     pub fn count(&self) -> usize {

@@ -77,6 +77,10 @@ impl RedisCounters {
         self.redis.is_up()
     }
 
+    pub fn connection_number(&self) -> u64 {
+        self.redis.connection_number()
+    }
+
     /// For each, whether it is the first. `None` if Redis gave no usable answer.
     pub async fn take_claims(&self, claims: &[Claim]) -> Option<Vec<bool>> {
         claims::take(&self.redis, claims).await

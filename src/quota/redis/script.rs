@@ -10,7 +10,7 @@
 //!           length, what the rule needs, its cost, and its enforced limit or -1. Then, where they
 //!           apply: the five turns of a billing month, and a bucket's rate, size and most use
 //! reply     the time. Then, unless the deadline has passed, for each charge whether it was
-//!           admitted 1, and if it was spent or read, each rule's `Reading` as three numbers
+//!           admitted 1, and if it was spent, read or seeded, each rule's `Reading` as three numbers
 //! ```
 //!
 //! Where a charge is settled or given back, what a rule needs is what replaces its cost.
@@ -34,6 +34,8 @@ pub const SOURCE: &str = concat!(
     include_str!("lua/spend.lua"),
     "end)(function(...)\n",
     include_str!("lua/adjust.lua"),
+    "end, function(...)\n",
+    include_str!("lua/balances.lua"),
     "end, function(...)\n",
     include_str!("lua/buckets.lua"),
     "end, function(...)\n",
@@ -100,6 +102,7 @@ impl ScriptCall {
             Action::GiveBack { .. } => 3,
             Action::Renew => 4,
             Action::Retake => 5,
+            Action::Seed => 6,
         };
         self.argument.put_u8(number);
         self.argument.put_u16_le(charge.rules.len() as u16);
@@ -154,6 +157,7 @@ fn put_terms(argument: &mut Vec<u8>, rule: &Rule, layout: u8, action: Action) {
         Measure::Window { period, sliding } => (sliding.into(), Some(period), spent_at),
         Measure::Bucket { period, .. } => (2, Some(period), None),
         Measure::Slots => (3, None, None),
+        Measure::Balance => (4, None, spent_at),
     };
     argument.put_u8(layout);
     argument.put_u8(measure);
@@ -207,7 +211,7 @@ pub fn decode<'a>(
             admitted: reply.try_get_u8()? == 1,
             counters: Default::default(),
         };
-        if matches!(action, Action::Spend | Action::Read) {
+        if action.reads() {
             for _ in &charge.rules {
                 readings.counters.push(decode_reading(&mut reply)?);
             }

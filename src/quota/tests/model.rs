@@ -52,7 +52,7 @@ impl Model {
                 }
                 (level as u64).div_ceil(length as u64)
             }
-            Measure::Slots => {
+            Measure::Slots | Measure::Balance => {
                 let is_taken = |(counter, _, since): &&(_, _, Timestamp)| {
                     *counter == id && now < since.plus(LEASE)
                 };
@@ -104,7 +104,7 @@ impl Model {
                 Measure::Slots if quantity.is_none() => {
                     self.slots.retain(|(_, holder, _)| *holder != taken.holder)
                 }
-                Measure::Slots => {}
+                Measure::Slots | Measure::Balance => {}
             }
         }
     }

@@ -27,6 +27,8 @@ return function(action, terms, counter, holder)
       counter:take(holder)
       return true
     end
+  elseif terms.settle_balance and (action == SETTLE or action == GIVE_BACK) then
+    terms.settle_balance(terms, counter)
   elseif action == SETTLE or action == GIVE_BACK then
     local change_use = terms.adjust_bucket or adjust_window
     change_use(terms, counter, terms.needs - terms.cost)

@@ -9,19 +9,20 @@
 --        set far back do five more follow: when each window is reset, or 0.
 -- own    One counter, as five doubles: those three, when it is reset, and when it expires. For a
 --        bucket the first three are when it was refilled, its use, and the fraction of a token.
+--        For a balance, see `balances.lua`.
 -- page   See `pages.lua`.
 -- slots  See `slots.lua`.
 --
 -- A record is the doubles of a basic value or of one counter, as a list.
 
 -- Redis makes every function anew on each call. So these files are run only when they are needed.
-local load_adjust, load_buckets, load_clock_step, load_pages, load_slots = ...
-local adjust_counter, buckets, read_after_clock_step, read_from_page, SlotSet
+local load_adjust, load_balances, load_buckets, load_clock_step, load_pages, load_slots = ...
+local adjust_counter, balances, buckets, read_after_clock_step, read_from_page, SlotSet
 
 -- The other actions are in `adjust.lua`.
-local SPEND, READ = 0, 1
+local SPEND, READ, SEED = 0, 1, 6
 -- The other measures are a fixed window, 0, and slots, 3.
-local SLIDING, BUCKET = 1, 2
+local SLIDING, BUCKET, BALANCE = 1, 2, 4
 -- A lower layout is the number of a basic window.
 local OWN, PAGE, SLOT_SET = 5, 6, 7
 
@@ -89,6 +90,9 @@ local function parse_terms()
     buckets = buckets or load_buckets(now)
     terms.rate, terms.size, terms.max_use, offset = parse('<ddd', input, offset)
     terms.adjust_bucket = buckets.adjust
+  elseif measure == BALANCE then
+    balances = balances or load_balances(now)
+    terms.settle_balance = balances.settle
   end
   return terms
 end
@@ -202,7 +206,8 @@ end
 -- four.
 local rule_terms, rule_counters, rule_takes = { 0, 0, 0, 0 }, { 0, 0, 0, 0 }, { 0, 0, 0, 0 }
 
-local function spend(rule_count, is_spending)
+local function spend(rule_count, action)
+  local is_spending = action == SPEND
   local admitted = true
   local verdict = reply_length + 1
   local holder
@@ -214,6 +219,11 @@ local function spend(rule_count, is_spending)
       used, carried, held_until = read_window(terms, counter, is_spending and taken > 0)
     elseif measure == BUCKET then
       used, carried, held_until = buckets.read(terms, counter, is_spending and taken > 0)
+    elseif measure == BALANCE then
+      if action == SEED then
+        balances.seed(counter, terms.cost)
+      end
+      used, carried, held_until = balances.read(counter)
     else
       used, carried, held_until = counter.count, 0, 0
       holder = slot_holder
@@ -246,6 +256,8 @@ local function spend(rule_count, is_spending)
       take_from_window(terms, counter, rule_takes[number])
     elseif terms.cost > 0 and terms.measure == BUCKET then
       buckets.adjust(terms, counter, rule_takes[number])
+    elseif terms.measure == BALANCE then
+      balances.hold(counter, rule_takes[number])
     elseif terms.cost > 0 then
       counter:take(holder)
     end
@@ -267,8 +279,8 @@ local input_length = #input
 while offset <= input_length do
   local action, rule_count
   action, rule_count, offset = parse('<BH', input, offset)
-  if action == SPEND or action == READ then
-    spend(rule_count, action == SPEND)
+  if action == SPEND or action == READ or action == SEED then
+    spend(rule_count, action)
   else
     adjust(rule_count, action)
   end
