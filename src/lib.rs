@@ -9,6 +9,7 @@ mod cache;
 mod cli;
 mod config;
 mod console;
+mod credits;
 #[cfg(any(test, feature = "fuzz"))]
 #[doc(hidden)]
 pub mod fuzz;

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use futures_util::future::join;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
@@ -193,7 +194,7 @@ impl Components {
     pub async fn run_background(self: Arc<Self>, stop: CancellationToken) {
         // Each job is a task of its own, so that a long one cannot hold up a lease or a quota.
         let mut tasks = JoinSet::new();
-        // The counters work on until the last holds are settled.
+        // The counters work on until the last holds are settled, and their use is recorded.
         let settled = CancellationToken::new();
         tasks.spawn({
             let limiter = self.limiter.clone();
@@ -209,7 +210,7 @@ impl Components {
             let settled = settled.clone();
             async move {
                 match gateway {
-                    Some(gateway) => gateway.keep_settling(&stop).await,
+                    Some(gateway) => settle_and_record(&gateway, &stop).await,
                     None => stop.cancelled().await,
                 }
                 settled.cancel();
@@ -286,10 +287,14 @@ impl DatabaseComponents {
         });
         if self.manager.is_some() {
             let store = self.store.clone();
+            let gateway = self.gateway.clone();
             let stop = stop.clone();
             tasks.spawn(async move {
-                stop.run_until_cancelled(key_index::keep_current(&store))
-                    .await;
+                let work = join(
+                    key_index::keep_current(&store),
+                    gateway.credits.keep_turning_over(),
+                );
+                stop.run_until_cancelled(work).await;
             });
         }
         tasks.spawn({
@@ -311,4 +316,13 @@ impl DatabaseComponents {
         let spooling = async move { recorder.keep_spooling(stop).await };
         tasks.spawn_on(spooling, &self.usage_threads.spool);
     }
+}
+
+async fn settle_and_record(gateway: &Gateway, stop: &CancellationToken) {
+    let last_is_settled = CancellationToken::new();
+    let settling = async {
+        gateway.keep_settling(stop).await;
+        last_is_settled.cancel();
+    };
+    tokio::join!(settling, gateway.credits.run(&last_is_settled));
 }

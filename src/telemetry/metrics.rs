@@ -46,6 +46,7 @@ pub struct Metrics {
     pub meter_estimates: IntCounterVec,
     pub settlements_applied: IntCounter,
     pub settlements_lost: IntCounter,
+    pub credit_sync_failures: IntCounter,
     pub webhook_attempts: IntCounterVec,
     pub reload_failing: IntGaugeVec,
     pub config_warnings: IntGauge,
@@ -231,6 +232,13 @@ impl Metrics {
             )?,
             settlements_applied,
             settlements_lost,
+            credit_sync_failures: register(
+                &registry,
+                IntCounter::new(
+                    "credit_sync_failures_total",
+                    "Attempts to record the use of credits that the database did not take.",
+                ),
+            )?,
             webhook_attempts: counters(
                 "webhook_attempts_total",
                 "Attempts to deliver a webhook, by the receiver's host and by what came of them.",

@@ -10,7 +10,7 @@ use crate::model::entry::{
     BillingOutcome, Bucket, DedupId, KEYS_AT_SITE, RequestCount, UsageBatch, UsageContext,
     UsageEntry,
 };
-use crate::model::meter::MAX_QUANTITY;
+use crate::model::meter::{MAX_QUANTITY, REQUESTS};
 use crate::model::names::WorkspaceId;
 use crate::model::time::{DAY, MINUTE, Timestamp};
 use crate::store::{
@@ -270,6 +270,19 @@ impl<'b> RollupUpdate<'b> {
         let bill = self.bills.entry(id).or_default();
         bill.requests += delta.requests;
         bill.units = bill.units.saturating_add(delta.units);
+
+        if context.prepaid && delta.units != 0 {
+            let id = MeterDayId {
+                workspace: id.workspace,
+                credential: WHOLE_WORKSPACE,
+                day: at.floor(DAY),
+                meter: REQUESTS,
+            };
+            self.meters.entry(id).or_default().add(MeterUse {
+                prepaid: delta.units,
+                ..MeterUse::default()
+            });
+        }
     }
 }
 
