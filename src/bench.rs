@@ -114,6 +114,7 @@ pub async fn limiter() -> Result<impl AsyncFnMut() -> bool> {
         profiles: Default::default(),
         limit_overrides: None,
         billing: Default::default(),
+        credit_holders: Default::default(),
     });
     let charge = |_| {
         let key = KeyRules::from(&key()?);

@@ -146,5 +146,6 @@ fn unstored_tenant(key: &StaticKey) -> Tenant {
         profiles: Default::default(),
         limit_overrides: None,
         billing: Default::default(),
+        credit_holders: Default::default(),
     })
 }

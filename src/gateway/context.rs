@@ -16,7 +16,7 @@ use crate::policy::limit::RouteLimit;
 use crate::policy::meter::Meter;
 use crate::policy::overrides::OverrideSource;
 use crate::policy::request::{Request, is_read_method};
-use crate::policy::route::Route;
+use crate::policy::route::{OnQuotaError, Route};
 use crate::policy::{AuthMode, Policy};
 use crate::shaping::ShapingContext;
 
@@ -82,6 +82,12 @@ impl<'a> RequestContext<'a> {
                 self.limits.push(limit);
             }
         }
+    }
+
+    /// Whether its route refuses it while Redis is down.
+    pub fn fails_closed(&self) -> bool {
+        self.route
+            .is_some_and(|route| route.on_quota_error == OnQuotaError::Closed)
     }
 
     /// False in shadow mode, where a refusal is only logged and counted.

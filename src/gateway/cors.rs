@@ -6,6 +6,7 @@ use crate::model::problem::{Problem, REQUEST_ID_HEADER};
 use crate::policy::CorsMode;
 use crate::policy::request::Request;
 use crate::policy::route::Access;
+use crate::quota::CREDITS_HEADER;
 
 const EXPOSED: &str = "X-RateLimit-Limit, X-RateLimit-Remaining, X-RateLimit-Reset, Retry-After";
 const EXPOSED_TO_GRPC: &str = "grpc-status, grpc-message, grpc-status-details-bin, x-keyward-code";
@@ -42,7 +43,14 @@ pub fn add_headers(
         add_preflight_headers(context.request, decision);
         return;
     }
-    let exposed = exposed_headers(context);
+    let mut exposed = exposed_headers(context);
+    if decision
+        .response_headers
+        .iter()
+        .any(|header| header.name == CREDITS_HEADER)
+    {
+        exposed += ", X-Credits-Remaining";
+    }
     decision.add_response_header("access-control-expose-headers", exposed, Merge::Append);
     // With the origin echoed, an upstream's `true` would let any site make requests with the user's
     // cookies.

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::sync::Once;
 
 use super::context::{Allowed, Authorization, RequestContext};
+use super::credits::Prepaid;
 use super::decision::Decision;
 use super::local_reply::LocalReply;
 use super::{Gateway, cache_control, cors, log_redaction, metering, upstream};
@@ -30,13 +31,15 @@ impl Gateway {
         let client = client_address(&policy, request);
         let mut context = RequestContext::new(&policy, request, client, now);
         let mut outcome = self.authorize(&mut context, None).await;
-        if let Ok(allowed) = &outcome
-            && let Err(problem) = self.charge_quota(&context, allowed, &mut decision).await
-        {
-            outcome = Err(problem);
+        let mut prepaid = Prepaid::default();
+        if let Ok(allowed) = &outcome {
+            match self.charge_quota(&context, allowed, &mut decision).await {
+                Ok(covered) => prepaid = covered,
+                Err(problem) => outcome = Err(problem),
+            }
         }
         decision.refusal = outcome.as_ref().err().map(|problem| problem.code);
-        decision.usage = self.count_and_describe_usage(&context, &outcome, decision.id);
+        decision.usage = self.count_and_describe_usage(&context, &outcome, prepaid, decision.id);
         count_decision(context.route, decision.refusal);
 
         let enforcing = context.is_enforcing();
@@ -101,7 +104,7 @@ impl Gateway {
             decision.shaping = Some(shaping);
         }
         if let Some(meter) = &authorization.meter {
-            metering::add_meter(context, meter, decision);
+            metering::route_through_meter(context, meter, decision);
         }
         upstream::set_identity_headers(context, authorization, decision);
     }

@@ -97,7 +97,11 @@ const CHECKS: &[CheckInfo] = &[
     CheckInfo {
         name: "quota",
         if_passed: "There is quota left.",
-        refusals: &[Code::RateLimited, Code::CostExceedsLimit],
+        refusals: &[
+            Code::RateLimited,
+            Code::CostExceedsLimit,
+            Code::CreditsExhausted,
+        ],
     },
 ];
 
@@ -119,15 +123,27 @@ impl Gateway {
         let mut needs_key = true;
         let mut limits = Vec::new();
         let mut meter = None;
+        let mut credits = Vec::new();
         let refusal = match self.authorize(&mut context, Some(&caller)).await {
             Ok(allowed) => {
                 needs_key = matches!(allowed, Allowed::Authorized(_));
-                let charge = self.charge_of(&context, &allowed).await?.charge;
+                let mut charge = self.charge_of(&context, &allowed).await?.charge;
                 if let Allowed::Authorized(authorization) = &allowed {
                     meter = authorization.meter.as_ref().map(|meter| meter.name.clone());
                 }
-                let fails_closed = false;
-                let result = self.limiter.read(&charge, fails_closed, now).await?;
+                let mut covers = self.find_covers(&context, &allowed).await?;
+                covers.add_to(&mut charge);
+                let fails_closed = !covers.is_empty();
+                let mut result = self.limiter.read(&charge, fails_closed, now).await?;
+                let seeded;
+                if result.has_unseeded_balance() {
+                    seeded = self
+                        .with_seeded_balances(&context, &charge, &mut covers)
+                        .await;
+                    result = self.limiter.read(&seeded, fails_closed, now).await?;
+                }
+                covers.check_certain(&result)?;
+                credits = covers.states(&result);
                 limits = result.windows();
                 if result.is_admitted() {
                     None
@@ -156,6 +172,7 @@ impl Gateway {
             limit: refusal.and_then(|problem| problem.limit).map(Into::into),
             limits,
             meter,
+            credits,
         })
     }
 }

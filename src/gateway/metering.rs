@@ -39,8 +39,12 @@ pub(super) fn check_meterable(context: &RequestContext<'_>, meter: &Meter) -> Re
     Ok(())
 }
 
-/// Call it once the decision has its usage and its shaping.
-pub(super) fn add_meter(context: &RequestContext<'_>, meter: &Meter, decision: &mut Decision) {
+/// Call it once the decision has its shaping.
+pub(super) fn route_through_meter(
+    context: &RequestContext<'_>,
+    meter: &Meter,
+    decision: &mut Decision,
+) {
     let request = context.request;
     let mode = match meter.source {
         _ if !request.proxy.metering || request.is_upgrade() => None,
@@ -59,17 +63,18 @@ pub(super) fn add_meter(context: &RequestContext<'_>, meter: &Meter, decision: &
             .remove_headers
             .extend(partial_or_compressed.map(Into::into));
     }
-    if let Some(usage) = &mut decision.usage {
-        usage.meter = Some(Box::new(MeterContext {
-            name: meter.name.to_string(),
-            reserve: meter.reserve,
-            header: match &meter.source {
-                MeterSource::Header(name) => name.clone(),
-                _ => String::new(),
-            },
-            counts_logged_bytes: meter.source == MeterSource::ResponseBytes && mode.is_none(),
-            prepaid: false,
-        }));
+}
+
+pub(super) fn describe(meter: &Meter, prepaid: bool) -> MeterContext {
+    MeterContext {
+        name: meter.name.to_string(),
+        reserve: meter.reserve,
+        header: match &meter.source {
+            MeterSource::Header(name) => name.clone(),
+            _ => String::new(),
+        },
+        counts_bytes: meter.source == MeterSource::ResponseBytes,
+        prepaid,
     }
 }
 
@@ -106,7 +111,7 @@ impl Observed<'_> {
     }
 
     fn logged_reading(&self, meter: &MeterContext, entry: &UsageEntry) -> Option<MeterReading> {
-        if !meter.counts_logged_bytes {
+        if !meter.counts_bytes {
             return parse_quantity(self.meter_header?).map(MeterReading::complete);
         }
         if self.has_failed_outright(entry) {

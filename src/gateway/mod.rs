@@ -10,7 +10,7 @@
 //! | `authenticate`, `caller`, `brute_force` | from a credential to its owner |
 //! | `checks`, `binding`, `shaping` | the checks themselves |
 //! | `overrides` | the same checks for each method or path that the request asks for instead |
-//! | `quota` | what the request is charged, and where that is spent |
+//! | `quota`, `credits` | what the request is charged, and where that is spent |
 //! | `metering`, `settler` | what it is charged on a meter, and replacing its holds with that |
 //! | `thresholds` | telling webhooks of a quota that is running out |
 //! | `usage`, `usage_entry` | what is counted and recorded |
@@ -28,6 +28,7 @@ mod caller;
 mod checks;
 mod context;
 mod cors;
+mod credits;
 mod decide;
 mod decision;
 mod explain;
@@ -59,6 +60,7 @@ use self::settler::SettlementQueue;
 pub use self::settler::Settling;
 pub use self::usage_entry::{Observed, refusal_details};
 use crate::cache::Cache;
+use crate::credits::Credits;
 use crate::jwt::Verifier;
 use crate::model::installation_key::InstallationKey;
 use crate::policy::Policy;
@@ -75,6 +77,7 @@ pub struct Gateway {
     pub slots: SlotKeeper,
     pub recorder: Arc<Recorder>,
     pub outbox: Arc<Outbox>,
+    pub credits: Credits,
     pub installation_key: InstallationKey,
     /// This process is the whole installation, so it is its own rate limit service.
     is_alone: bool,
@@ -93,8 +96,9 @@ impl Gateway {
         installation_key: InstallationKey,
         is_alone: bool,
     ) -> Self {
-        let outbox = Arc::new(Outbox::new(store, policy.webhooks.clone()));
+        let outbox = Arc::new(Outbox::new(store.clone(), policy.webhooks.clone()));
         Self {
+            credits: Credits::new(store, limiter.clone(), outbox.clone()),
             outbox,
             policy: ArcSwap::from_pointee(policy),
             cache,

@@ -8,6 +8,7 @@ use std::time::Duration;
 use super::Gateway;
 use super::caller::{Caller, Identity};
 use super::context::{Allowed, RequestContext};
+use super::credits::{Covers, Prepaid, may_be_covered};
 use super::decision::{Decision, Merge};
 use crate::cache::Unavailable;
 use crate::model::names::PlanName;
@@ -16,7 +17,7 @@ use crate::model::problem::Problem;
 use crate::model::proxy::ProxyLink;
 use crate::model::time::Timestamp;
 use crate::policy::limit::RouteLimit;
-use crate::policy::route::{OnQuotaError, Route};
+use crate::policy::route::Route;
 use crate::policy::{Policy, QuotaHeaders, QuotaMode};
 use crate::quota::{
     Account, Charge, ChargeBuilder, Descriptor, HoldTicket, Payer, QuotaResult, SlotTicket,
@@ -145,45 +146,46 @@ impl Gateway {
         context: &RequestContext<'_>,
         allowed: &Allowed,
         decision: &mut Decision,
-    ) -> Result<(), Problem> {
-        let RequestCharge {
-            charge,
-            has_refunds,
-        } = self.charge_of(context, allowed).await?;
+    ) -> Result<Prepaid, Problem> {
+        let request_charge = self.charge_of(context, allowed).await?;
+        let charge = &request_charge.charge;
+        if charge.takes_slots()
+            || charge.counts_a_meter()
+            || request_charge.has_refunds
+            || may_be_covered(context)
+        {
+            return Box::pin(self.spend_with_tickets(context, allowed, request_charge, decision))
+                .await;
+        }
+        let charge = request_charge.charge;
         if charge.rules.is_empty() {
-            return Ok(());
+            return Ok(Prepaid::default());
         }
-        let fails_closed = context
-            .route
-            .is_some_and(|route| route.on_quota_error == OnQuotaError::Closed);
-        // Only a tracked request's end is reported.
-        let has_refunds = has_refunds && context.route.is_some_and(|route| route.track_usage);
-        if charge.takes_slots() || charge.counts_a_meter() || has_refunds {
-            let spending =
-                self.spend_with_tickets(context, charge, fails_closed, has_refunds, decision);
-            return Box::pin(spending).await;
-        }
+        let fails_closed = context.fails_closed();
         if self.can_defer(context, allowed, &charge) {
             decision.quota = Some(Descriptor {
                 request: decision.id,
                 fails_closed,
                 charge,
             });
-            return Ok(());
+        } else {
+            let result = self.spend(context, &charge, None, fails_closed).await?;
+            self.apply_result(context, &result, decision)?;
         }
-        let result = self.spend(context, &charge, None, fails_closed).await?;
-        self.apply_result(context, &result, decision)
+        Ok(Prepaid::default())
     }
 
-    /// For a charge of which something must be freed or settled when the request ends.
+    /// For a charge of which something may have to be freed or settled when the request ends.
     async fn spend_with_tickets(
         &self,
         context: &RequestContext<'_>,
-        mut charge: Charge,
-        fails_closed: bool,
-        has_refunds: bool,
+        allowed: &Allowed,
+        RequestCharge {
+            mut charge,
+            has_refunds,
+        }: RequestCharge,
         decision: &mut Decision,
-    ) -> Result<(), Problem> {
+    ) -> Result<Prepaid, Problem> {
         let request = context.request;
         let mut slots = None;
         if charge.takes_slots() {
@@ -193,13 +195,41 @@ impl Gateway {
                 request.proxy.slot_log,
             ));
         }
-        let result = self
+        let mut covers = self.find_covers(context, allowed).await?;
+        let fails_closed = context.fails_closed() || !covers.is_empty();
+        covers.add_to(&mut charge);
+        let mut result = self
             .spend(context, &charge, slots.as_ref(), fails_closed)
             .await?;
+        let seeded;
+        if result.has_unseeded_balance() {
+            seeded = self
+                .with_seeded_balances(context, &charge, &mut covers)
+                .await;
+            result = self
+                .spend(context, &seeded, slots.as_ref(), fails_closed)
+                .await?;
+        }
+        covers.check_certain(&result)?;
         self.apply_result(context, &result, decision)?;
+
         decision.slots = slots;
-        decision.holds = HoldTicket::new(&result, has_refunds);
-        Ok(())
+        // Only a tracked request's end is reported.
+        let is_tracked = context.route.is_some_and(|route| route.track_usage);
+        decision.holds = HoldTicket::new(&result, has_refunds && is_tracked);
+        Ok(covers.prepaid(&result))
+    }
+
+    pub(super) async fn with_seeded_balances(
+        &self,
+        context: &RequestContext<'_>,
+        charge: &Charge,
+        covers: &mut Covers,
+    ) -> Charge {
+        self.seed_covers(context, covers).await;
+        let mut charge = charge.clone();
+        covers.add_to(&mut charge);
+        charge
     }
 
     async fn spend<'a>(

@@ -158,6 +158,7 @@ impl Gateway {
             Settled::Before => return,
             Settled::Lost => return METRICS.settlements_lost.inc(),
         }
+        self.credits.note_use(settlement.balances());
         if let Some(requester) = requester {
             self.notice_settled_thresholds(settlement, requester).await;
         }

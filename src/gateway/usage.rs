@@ -5,6 +5,8 @@ use std::borrow::Cow;
 use super::Gateway;
 use super::caller::Identity;
 use super::context::{Allowed, RequestContext};
+use super::credits::Prepaid;
+use super::metering;
 use crate::model::entry::{SITE_CREDENTIAL, UsageContext};
 use crate::model::problem::{Problem, RequestId};
 use crate::policy::route::Route;
@@ -18,6 +20,7 @@ impl Gateway {
         &self,
         context: &RequestContext<'_>,
         outcome: &Result<Allowed, Problem>,
+        prepaid: Prepaid,
         id: RequestId,
     ) -> Option<UsageContext> {
         let caller = context.caller.as_ref()?;
@@ -42,6 +45,10 @@ impl Gateway {
             (_, Identity::Key(_)) => context.site.as_deref(),
         };
         let subscriber = caller.subscriber.as_ref().map(|subscriber| &*subscriber.id);
+        let meter = match outcome {
+            Ok(Allowed::Authorized(authorization)) => authorization.meter.as_ref(),
+            _ => None,
+        };
         Some(UsageContext {
             dedup_id: self.recorder.dedup_id(),
             at: context.now.0,
@@ -74,8 +81,8 @@ impl Gateway {
             },
             grpc: context.is_grpc,
             reported_often: route.live && context.request.proxy.slot_log,
-            meter: None,
-            prepaid: false,
+            meter: meter.map(|meter| Box::new(metering::describe(meter, prepaid.meter))),
+            prepaid: prepaid.billable_units,
         })
     }
 }
