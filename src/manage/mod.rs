@@ -23,6 +23,7 @@ mod authenticator;
 mod authority;
 mod call;
 mod capabilities;
+mod credits;
 mod import_throttle;
 mod key_checker;
 mod keys;
@@ -42,6 +43,7 @@ mod workspaces;
 
 pub use self::call::{Call, Manager};
 pub use self::capabilities::{Capabilities, WorkspaceAccess};
+pub use self::credits::GrantOutcome;
 pub use self::keys::{IssuedKey, KeyActions, KeyOptions, KeyView};
 pub use self::me::Reachable;
 use crate::model::problem::Problem;

@@ -37,6 +37,11 @@ impl OpenApiWriter {
                 .schema(Some(text_schema()));
             operation = operation.parameter(parameter);
         }
+        if let Some(status) = O::REPEAT_STATUS {
+            let repeat =
+                O::describe(&mut self.schemas).description("A repeat, with the first answer.");
+            operation = operation.response(status.as_str(), repeat);
+        }
         let operation = I::describe(operation, &mut self.schemas)
             .response(O::STATUS.as_str(), O::describe(&mut self.schemas))
             .response("4XX", self.problem("A refusal. `code` says why."))

@@ -15,7 +15,8 @@ use utoipa::openapi::schema::SchemaType;
 use utoipa::openapi::{ArrayBuilder, Content, ObjectBuilder, RefOr, ResponseBuilder, Schema, Type};
 
 use super::schemas::Schemas;
-use crate::manage::Manager;
+use crate::manage::{GrantOutcome, Manager};
+use crate::model::credits::GrantedCredits;
 use crate::model::page::Page;
 use crate::model::problem::{self, CHALLENGE, Problem, REQUEST_ID_HEADER, RequestId};
 
@@ -24,6 +25,12 @@ use crate::telemetry::log_refusal;
 /// A handler's successful result.
 pub trait Reply: 'static {
     const STATUS: StatusCode = StatusCode::OK;
+    /// The status of an answer that repeats an earlier one, if there can be such.
+    const REPEAT_STATUS: Option<StatusCode> = None;
+
+    fn is_repeat(&self) -> bool {
+        false
+    }
 
     fn into_body(self) -> Response;
 
@@ -61,6 +68,23 @@ impl<T: Serialize + ToSchema + 'static> Reply for Created<T> {
     }
 }
 
+impl Reply for GrantOutcome {
+    const STATUS: StatusCode = StatusCode::CREATED;
+    const REPEAT_STATUS: Option<StatusCode> = Some(StatusCode::OK);
+
+    fn is_repeat(&self) -> bool {
+        !self.is_new
+    }
+
+    fn into_body(self) -> Response {
+        Json(self.granted).into_response()
+    }
+
+    fn describe(schemas: &mut Schemas) -> ResponseBuilder {
+        describe_json("Created.", schemas.register::<GrantedCredits>())
+    }
+}
+
 impl<T: Serialize + ToSchema + 'static> Reply for Page<T> {
     fn into_body(self) -> Response {
         Json(self).into_response()
@@ -93,7 +117,11 @@ impl Reply for () {
 }
 
 pub fn success_response<O: Reply>(reply: O) -> Response {
-    let response = (O::STATUS, reply.into_body()).into_response();
+    let status = match O::REPEAT_STATUS {
+        Some(status) if reply.is_repeat() => status,
+        _ => O::STATUS,
+    };
+    let response = (status, reply.into_body()).into_response();
     with_standard_headers(response, RequestId::generate())
 }
 

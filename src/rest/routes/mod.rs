@@ -4,6 +4,7 @@
 //! takes the authenticated call, the path's parameters and one extractor, and calls an operation of
 //! `manage`, which checks the actor's access.
 
+mod credits;
 mod keys;
 mod orgs;
 mod plans;
@@ -29,6 +30,7 @@ pub fn add_all(api: &mut Api) {
     keys::add_routes(api);
     profiles::add_routes(api);
     usage::add_routes(api);
+    credits::add_routes(api);
     webhooks::add_routes(api);
 }
 
