@@ -21,6 +21,8 @@ mod console_forms;
 mod cookies;
 mod cors;
 mod credentials;
+mod credit_faults;
+mod credits;
 mod crowds;
 mod docs;
 mod durability;

@@ -10,6 +10,8 @@ mod access;
 mod billing;
 #[path = "console_forms.rs"]
 mod console_forms;
+#[path = "credits.rs"]
+mod credits;
 #[path = "escalation.rs"]
 mod escalation;
 #[path = "figures.rs"]
