@@ -13,6 +13,8 @@ pub const REQUESTS: &str = "requests";
 /// Stands in a meter's place for a plan's base price, in a statement's CSV.
 pub const BASE_PRICE: &str = "base_price";
 pub const MAX_QUANTITY: u64 = MAX_LIMIT;
+/// A day's sum stops here, so that those of a statement's days add up within 64 bits.
+pub const MAX_SUM: i64 = 100_000_000_000_000_000;
 
 text_type! {
     /// Names a meter of the config, or the built-in `requests`.
@@ -57,6 +59,24 @@ pub struct Metered {
     pub quantity: u64,
     #[prost(bool, tag = "2")]
     pub estimated: bool,
+}
+
+/// The sums of a day or a period.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct MeterUse {
+    pub quantity: i64,
+    pub estimated: i64,
+    /// Negative where a stream turns out shorter than it was billed for.
+    pub prepaid: i64,
+}
+
+impl MeterUse {
+    pub fn add(&mut self, other: Self) {
+        let add = |sum: &mut i64, more| *sum = sum.saturating_add(more).min(MAX_SUM);
+        add(&mut self.quantity, other.quantity);
+        add(&mut self.estimated, other.estimated);
+        add(&mut self.prepaid, other.prepaid);
+    }
 }
 
 /// How far a response has been read.

@@ -21,6 +21,7 @@ pub mod page;
 pub mod permission;
 pub mod placeholder;
 pub mod plan;
+pub mod pricing;
 pub mod problem;
 pub mod profile;
 pub mod proxy;

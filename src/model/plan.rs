@@ -1,11 +1,15 @@
 //! Plans: the quotas and caps that a workspace or a subscriber is sold.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::form::{Capped, Int, NonNull, Nullable, choice, form};
 use super::limits::{Limits, NamedLimits, NamedLimitsField};
+use super::meter::MeterName;
 use super::names::PlanName;
+use super::pricing::{Currency, Decimal, Price, PriceForm, Prices, Pricing};
 
 pub type Cap = Int<0, 1_000_000_000>;
 
@@ -32,7 +36,7 @@ pub struct Terms {
     /// For all of a workspace's keys together.
     pub shared_limits: Limits,
     /// Each replaces the figures of the config's limit of that name.
-    #[schema(value_type = std::collections::BTreeMap<String, Limits>)]
+    #[schema(value_type = BTreeMap<String, Limits>)]
     pub named_limits: NamedLimits,
     pub max_keys: Option<u64>,
     pub max_subscribers: Option<u64>,
@@ -44,9 +48,26 @@ pub struct Terms {
     /// Left out if it is empty.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub refund: Vec<Refund>,
+    /// Left out if the plan has none, as are the next two.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub currency: Option<Currency>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub base_price: Option<Decimal>,
+    /// By meter.
+    #[serde(skip_serializing_if = "Prices::is_empty")]
+    #[schema(value_type = BTreeMap<String, Price>)]
+    pub prices: Prices,
 }
 
 impl Terms {
+    pub fn pricing(&self) -> Pricing {
+        Pricing {
+            currency: self.currency.clone(),
+            base_price: self.base_price.clone(),
+            prices: self.prices.clone(),
+        }
+    }
+
     /// Whether a subscriber's plan of this name takes this plan's place. Any other can only lower.
     pub fn lists_subscriber_plan(&self, name: &PlanName) -> bool {
         self.subscriber_plans
@@ -97,6 +118,12 @@ form! {
         mode: PlanMode,
         /// With `5xx`, a request that the upstream fails does not count in the limits above.
         refund: Capped<Vec<Refund>, 1>,
+        /// Needed with `base_price` or `prices`.
+        currency: Nullable<Currency>,
+        /// Charged for each period, whatever is used.
+        base_price: Nullable<Decimal>,
+        /// By meter. `requests` is the billable units.
+        prices: Nullable<Capped<BTreeMap<MeterName, PriceForm>, 256>>,
         /// Ignored, so that a plan can be sent back as it was read.
         warnings: Vec<String>,
     }
@@ -106,6 +133,11 @@ impl From<PlanForm> for Terms {
     fn from(form: PlanForm) -> Self {
         // They follow from the config, and are not stored.
         drop(form.warnings);
+        let prices = form
+            .prices
+            .non_null()
+            .into_iter()
+            .flat_map(|prices| prices.0);
         Self {
             limits: form.limits.unwrap_or_default(),
             shared_limits: form.shared_limits.unwrap_or_default(),
@@ -121,6 +153,11 @@ impl From<PlanForm> for Terms {
             algorithm: form.algorithm.unwrap_or_default(),
             mode: form.mode.unwrap_or_default(),
             refund: form.refund.map_or_else(Vec::new, |list| list.0),
+            currency: form.currency.non_null(),
+            base_price: form.base_price.non_null(),
+            prices: prices
+                .filter_map(|(meter, price)| Some((meter, price.into_price()?)))
+                .collect(),
         }
     }
 }

@@ -6,13 +6,10 @@ use super::bulk::row;
 use super::query::sql;
 use super::values::Row;
 use super::{Result, Tx};
-use crate::model::meter::REQUESTS;
+use crate::model::meter::{MAX_SUM, MeterUse, REQUESTS};
 use crate::model::names::WorkspaceId;
 use crate::model::time::Timestamp;
 use crate::model::usage::{Days, MeterItem};
-
-/// A day's sum stops here, so that those of a statement's days add up within 64 bits.
-const MAX_SUM: i64 = 100_000_000_000_000_000;
 
 /// Rows are locked in this order.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -21,23 +18,6 @@ pub struct MeterDayId<'a> {
     pub credential: &'a str,
     pub day: Timestamp,
     pub meter: &'a str,
-}
-
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct MeterUse {
-    pub quantity: i64,
-    pub estimated: i64,
-    /// Negative where a stream turns out shorter than it was billed for.
-    pub prepaid: i64,
-}
-
-impl MeterUse {
-    pub fn add(&mut self, other: Self) {
-        let add = |sum: &mut i64, more| *sum = sum.saturating_add(more).min(MAX_SUM);
-        add(&mut self.quantity, other.quantity);
-        add(&mut self.estimated, other.estimated);
-        add(&mut self.prepaid, other.prepaid);
-    }
 }
 
 fn read_item(row: &Row) -> Result<MeterItem> {

@@ -10,11 +10,11 @@ use crate::model::entry::{
     BillingOutcome, Bucket, DedupId, KEYS_AT_SITE, RequestCount, UsageBatch, UsageContext,
     UsageEntry,
 };
-use crate::model::meter::{MAX_QUANTITY, REQUESTS};
+use crate::model::meter::{MAX_QUANTITY, MeterUse, REQUESTS};
 use crate::model::names::WorkspaceId;
 use crate::model::time::{DAY, MINUTE, Timestamp};
 use crate::store::{
-    ActivitySpan, BillDelta, BillId, DayDelta, DayId, DayRow, MeterDayId, MeterUse, WHOLE_WORKSPACE,
+    ActivitySpan, BillDelta, BillId, DayDelta, DayId, DayRow, MeterDayId, WHOLE_WORKSPACE,
 };
 
 /// Whose day a rollup is.

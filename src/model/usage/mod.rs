@@ -2,6 +2,7 @@
 
 mod query;
 mod request_log;
+mod statement;
 
 use std::collections::BTreeMap;
 
@@ -12,6 +13,7 @@ pub use self::query::{
     BillingQuery, DailyQuery, Days, Erasure, Format, Range, WorkspaceUsageQuery,
 };
 pub use self::request_log::{LogPosition, LoggedRequest, RequestQuery};
+pub use self::statement::{Period, Statement, StatementLine, StatementReport, Statements};
 use super::entry::{BillingOutcome, Bucket};
 use super::form::choice;
 use super::key::KeyStatus;
