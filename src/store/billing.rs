@@ -166,7 +166,7 @@ impl Tx {
 }
 
 /// Where a period may start. Unlike a range, a list lets the index narrow by workspace too.
-fn midnights(first: Timestamp, end: Timestamp) -> Vec<Timestamp> {
+pub(super) fn midnights(first: Timestamp, end: Timestamp) -> Vec<Timestamp> {
     let days = (first.0..end.0).step_by(DAY as usize);
     days.map(Timestamp).collect()
 }

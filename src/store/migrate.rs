@@ -53,6 +53,7 @@ const MIGRATIONS: &[Migration] = &[
     migration!("0013_meters.sql"),
     migration!("0014_webhooks.sql"),
     migration!("0015_credits.sql"),
+    migration!("0016_prices.sql"),
 ];
 
 impl Migration {
@@ -205,6 +206,10 @@ mod tests {
         "3f6642d0910b782d9d8c47fd8bb4604a9a5c5d31554e6e179113317b7cb15ae4",
         "066f1be8c5bcc0d9f8766482765688143d6640a2cc113edd38c1c3730d38ef3c",
         "57f1dea22479317100a6a76aa4727c3a25a35437ef2efdeddf2e33dbb0645a15",
+        "ac5b340bd123ad64bc3e2e75f9703c080204e65082a0768ed486afe5c9ad780c",
+        "043196a9c4aab6336cdfa50468b05ee2f0d6b4516e8207b6f29f3fca91476bb2",
+        "bb03d06d0bc9cfb82b0ef7aaee1c7f181d281d3a3ec04c99397d0bffe9491d43",
+        "f68db9758cc4937f22ff7d2dc0cee2e72ad48662b2e41611483592ac0c223973",
     ];
     const POSTGRES_CHECKSUMS: &[&str] = &[
         "46386d8ca912846cec171f66677476a4f5c080d451b182c2fb73d8b42cd7fef7",
@@ -219,6 +224,10 @@ mod tests {
         "da0e046d86ab9fb531a3fe2e01004e88cb8977ed16d26a488d29906daf537f5b",
         "e3a3785e5af5bae74313c01b8127b3c19698b3a416fe13ea28dd95b9cf932f0f",
         "e88b6ea5410da0e99895d7db3fd45594450f6b9596441756f1d5e03aef453142",
+        "770c108e1a350fdf54fb8c23c89a60931d9e30f49b629606eab5b74400a2c97b",
+        "687ac86300685fd0fe051ab47f92edce559f67898ba56581a9a2bcdc896b8d14",
+        "295f8856b0371ca33538b4e9b54aed17e33ed71acf30aabae9246b5179c6c475",
+        "6c62e66ceabc47be9e154a23d4105b3b2c57799a613244af079e166d555126ee",
     ];
 
     /// If this fails for an edit, undo it and add a migration. For a new one, add its checksums.

@@ -14,6 +14,12 @@ const ERASURE_DAYS: u64 = 30;
 const MAX_STATEMENT_DAYS: u64 = 62;
 
 impl UsageStore {
+    /// Days before this are not kept, nor are the bills of periods that had ended by then.
+    pub fn rollup_cutoff(&self, now: Timestamp) -> Timestamp {
+        now.floor(DAY)
+            .plus(-(self.settings.rollup_days as i64) * DAY)
+    }
+
     /// Runs for as long as it is polled.
     pub(super) async fn keep_expiring(&self) {
         loop {
@@ -29,7 +35,7 @@ impl UsageStore {
     pub(super) async fn expire(&self, now: Timestamp) -> Result<()> {
         let days_ago = |days: u64| now.floor(DAY).plus(-(days as i64) * DAY);
         let raw_cutoff = days_ago(self.settings.raw_days);
-        let rollup_cutoff = days_ago(self.settings.rollup_days);
+        let rollup_cutoff = self.rollup_cutoff(now);
         let meter_cutoff = days_ago(self.settings.rollup_days + MAX_STATEMENT_DAYS);
         // For an erasure or a deletion that was cut short.
         self.erase_from_dead_letters().await?;
@@ -44,6 +50,7 @@ impl UsageStore {
             if days + meter_days + requests + blocks + deliveries == 0 {
                 // The large tables are done, and these are small enough for one transaction.
                 tx.expire_bills(rollup_cutoff).await?;
+                tx.expire_price_history(meter_cutoff).await?;
                 tx.expire_dead_letters(rollup_cutoff).await?;
                 tx.expire_erasures(days_ago(ERASURE_DAYS)).await?;
                 tx.expire_streams(days_ago(DEDUP_DAYS)).await?;
