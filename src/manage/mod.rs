@@ -35,6 +35,7 @@ mod profiles;
 mod roles;
 mod scope;
 mod sites;
+mod statements;
 mod subscribers;
 mod transaction;
 mod usage;

@@ -95,7 +95,8 @@ async fn save_and_commit(mut tx: AdminTx<'_>, before: Option<&Org>, org: Org) ->
     tx.db.put_org(&org).await?;
     tx.audit("org", &org.slug, before, Some(&org));
     // A workspace without a plan of its own is cached with its organization's.
-    if before.is_some_and(|before| before.plan != org.plan) {
+    if let Some(before) = before.filter(|before| before.plan != org.plan) {
+        tx.db.keep_former_plan_of_org(before).await?;
         tx.invalidate([CacheTag::AllWorkspaces]);
     }
     tx.commit().await?;

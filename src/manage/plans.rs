@@ -8,6 +8,7 @@ use crate::model::limits::NamedLimits;
 use crate::model::names::{Checked, DEFAULT_NAME, PlanName};
 use crate::model::page::{Page, PageQuery};
 use crate::model::plan::{Plan, PlanForm, Terms};
+use crate::model::pricing::Pricing;
 use crate::model::problem::Code;
 
 impl Call {
@@ -50,12 +51,38 @@ impl Call {
         self.policy
             .limits
             .check_names(&terms.named_limits, named_before, &mut issues);
+        let pricing = terms.pricing();
+        let pricing_before = before.as_ref().map(Terms::pricing).unwrap_or_default();
+        self.check_pricing(&pricing, &pricing_before, &mut issues);
         let plan = Plan::new(issues.finish_with(name)?, terms);
+        if pricing != pricing_before {
+            tx.db
+                .keep_former_prices(&plan.name, &pricing_before)
+                .await?;
+        }
         tx.db.put_plan(&plan).await?;
         tx.audit("plan", &plan.name, before.as_ref(), Some(&plan.terms));
         tx.invalidate([CacheTag::Plan(plan.name.clone())]);
         tx.commit().await?;
         Ok(self.with_warnings(plan))
+    }
+
+    /// A meter that had a price `before` passes, so that one which has left the config blocks no
+    /// other change.
+    fn check_pricing(&self, pricing: &Pricing, before: &Pricing, issues: &mut Issues) {
+        let has_amounts = pricing.base_price.is_some() || !pricing.prices.is_empty();
+        if has_amounts && pricing.currency.is_none() && !issues.has_issue_in(&["currency"]) {
+            issues.invalid("currency", "Prices need a currency, such as USD.");
+        }
+        for meter in pricing
+            .prices
+            .keys()
+            .filter(|meter| !before.prices.contains_key(*meter))
+        {
+            if let Err(reason) = self.policy.meters.find(meter) {
+                issues.invalid(&format!("prices.{meter}"), reason);
+            }
+        }
     }
 
     pub async fn delete_plan(&self, name: &str) -> Result<()> {
@@ -78,6 +105,9 @@ impl Call {
                     other.name
                 )));
             }
+        }
+        if terms.currency.is_some() {
+            tx.db.keep_former_prices(name, &terms.pricing()).await?;
         }
         tx.db.delete_plan(name).await?;
         tx.audit("plan", name, Some(&terms), None);

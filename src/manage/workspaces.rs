@@ -109,6 +109,7 @@ impl Call {
         let (mut tx, scope) = self.begin_write(slug, Area::Settings).await?;
         check_can_delete_workspace(&mut tx, &scope).await?;
         let workspace = scope.workspace;
+        tx.db.keep_former_workspace(&workspace).await?;
         let sites = tx.db.delete_workspace(workspace.id).await?;
         let log = AuditLog::Platform;
         tx.audit_in(log, "workspace", slug, Some(&workspace), None);
@@ -227,6 +228,9 @@ async fn save_and_commit(
     tx.db.put_workspace(workspace).await?;
     // Read back, since the store works out `effective_plan`.
     let saved = or_not_found(tx.db.workspace(&workspace.slug).await?)?;
+    if let Some(before) = before.filter(|before| before.effective_plan != saved.effective_plan) {
+        tx.db.keep_former_plan(before).await?;
+    }
     for log in [AuditLog::Platform, AuditLog::Workspace(saved.id)] {
         tx.audit_in(log, "workspace", &saved.slug, before, Some(&saved));
     }

@@ -12,7 +12,7 @@ use super::reply::Reply;
 use super::schemas::Schemas;
 use crate::model::form::text_schema;
 use crate::model::page::Page;
-use crate::model::usage::{Format, Table};
+use crate::model::usage::{Format, Statement, StatementReport, Statements, Table};
 
 impl<T: Serialize + ToSchema + Default + 'static> Reply for Table<T> {
     fn into_body(self) -> Response {
@@ -22,21 +22,55 @@ impl<T: Serialize + ToSchema + Default + 'static> Reply for Table<T> {
                 next_cursor: None,
             })
             .into_response(),
-            Format::Csv => {
-                let headers = [
-                    (CONTENT_TYPE, "text/csv; charset=utf-8"),
-                    (CONTENT_DISPOSITION, "attachment; filename=\"usage.csv\""),
-                ];
-                (headers, render_csv(&self.items)).into_response()
-            }
+            Format::Csv => csv_response(&self.items),
         }
     }
 
     fn describe(schemas: &mut Schemas) -> ResponseBuilder {
-        Page::<T>::describe(schemas)
-            .description("Every row.")
-            .content("text/csv", Content::new(Some(text_schema())))
+        or_csv(Page::<T>::describe(schemas).description("Every row."))
     }
+}
+
+impl Reply for StatementReport {
+    fn into_body(self) -> Response {
+        match self.format {
+            Format::Json => Json(self.statement).into_response(),
+            Format::Csv => csv_response(&self.statement.rows().collect::<Vec<_>>()),
+        }
+    }
+
+    fn describe(schemas: &mut Schemas) -> ResponseBuilder {
+        or_csv(Json::<Statement>::describe(schemas))
+    }
+}
+
+impl Reply for Statements {
+    fn into_body(self) -> Response {
+        match self.format {
+            Format::Json => Json(Page {
+                items: self.items,
+                next_cursor: None,
+            })
+            .into_response(),
+            Format::Csv => csv_response(&self.rows()),
+        }
+    }
+
+    fn describe(schemas: &mut Schemas) -> ResponseBuilder {
+        or_csv(Page::<Statement>::describe(schemas).description("Every statement."))
+    }
+}
+
+fn or_csv(response: ResponseBuilder) -> ResponseBuilder {
+    response.content("text/csv", Content::new(Some(text_schema())))
+}
+
+fn csv_response<T: Serialize + Default>(items: &[T]) -> Response {
+    let headers = [
+        (CONTENT_TYPE, "text/csv; charset=utf-8"),
+        (CONTENT_DISPOSITION, "attachment; filename=\"usage.csv\""),
+    ];
+    (headers, render_csv(items)).into_response()
 }
 
 #[derive(Debug, thiserror::Error)]

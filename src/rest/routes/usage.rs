@@ -1,4 +1,4 @@
-//! Routes for usage reports, the request log, bills, erasure and dead letters.
+//! Routes for usage reports, the request log, bills, statements, erasure and dead letters.
 
 use axum::Json;
 
@@ -42,6 +42,10 @@ pub fn add_routes(api: &mut Api) {
         .operation("getBill", "Get a bill")
         .to(async |call, [slug], QueryString(query)| call.billing(Some(&slug), query).await);
 
+    api.get("/v1/workspaces/{slug}/usage/statement")
+        .operation("getStatement", "Get a statement")
+        .to(async |call, [slug], QueryString(query)| call.statement(&slug, query).await);
+
     api.post("/v1/workspaces/{slug}/usage/erase")
         .operation("erasePersonalData", "Erase personal data")
         .to(async |call, [slug], JsonBody(erasure)| {
@@ -51,6 +55,10 @@ pub fn add_routes(api: &mut Api) {
     api.get("/v1/usage/billing")
         .operation("getEveryBill", "Get every bill")
         .to(async |call, [], QueryString(query)| call.billing(None, query).await);
+
+    api.get("/v1/usage/statements")
+        .operation("getEveryStatement", "Get every statement")
+        .to(async |call, [], QueryString(query)| call.statements(query).await);
 
     api.get("/v1/usage/dead-letters")
         .operation("listDeadLetters", "List dead letters")
