@@ -18,6 +18,11 @@ const STEP_COLUMNS: &[TableColumn] = &[
     ("OUTCOME", "/outcome"),
     ("DETAIL", "/detail"),
 ];
+const CREDIT_COLUMNS: &[TableColumn] = &[
+    ("CREDITS OF", "/holder"),
+    ("METER", "/meter"),
+    ("REMAINING", "/remaining"),
+];
 
 #[derive(Args)]
 #[command(
@@ -59,6 +64,9 @@ struct ExplainReply {
     /// An earlier release sends none.
     #[serde(default)]
     limits: Vec<Value>,
+    #[serde(default)]
+    credits: Vec<Value>,
+    meter: Option<String>,
 }
 
 impl ExplainCommand {
@@ -99,10 +107,18 @@ fn render_explanation(explanation: &ExplainReply, reply: &Value) -> String {
         )
     };
     let steps = table::render(&explanation.steps, STEP_COLUMNS);
-    let mut text = format!("{decision}\nRoute: {}\n\n{steps}", field("route"));
+    let mut text = format!("{decision}\nRoute: {}", field("route"));
+    if let Some(meter) = &explanation.meter {
+        text += &format!("\nMeter: {}", printable(meter));
+    }
+    text += &format!("\n\n{steps}");
     if !explanation.limits.is_empty() {
         text += "\n\n";
         text += &render_windows(&explanation.limits);
+    }
+    if !explanation.credits.is_empty() {
+        text += "\n\n";
+        text += &table::render(&explanation.credits, CREDIT_COLUMNS);
     }
     text
 }

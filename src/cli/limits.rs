@@ -18,7 +18,11 @@ const WINDOW_COLUMNS: &[TableColumn] = &[
     ("SET BY", "/source"),
 ];
 /// Each is shown only if some limit has it.
-const OPTIONAL_COLUMNS: &[TableColumn] = &[("BURST", "/burst"), ("ROUTE", "/route")];
+const OPTIONAL_COLUMNS: &[TableColumn] = &[
+    ("BURST", "/burst"),
+    ("ROUTE", "/route"),
+    ("METER", "/meter"),
+];
 
 #[derive(Args)]
 #[command(group(

@@ -6,6 +6,7 @@ mod api_error;
 mod body;
 mod client;
 mod confirm;
+mod credits;
 mod document;
 mod error;
 mod escape;
@@ -21,9 +22,11 @@ mod parsers;
 mod plans;
 mod profiles;
 mod remote;
+mod statement;
 mod table;
 mod token;
 mod usage;
+mod webhooks;
 mod workspaces;
 
 use std::process::ExitCode;
@@ -63,8 +66,12 @@ enum Command {
     Keys(Box<keys::KeysCommand>),
     /// Manage a workspace's data profiles
     Profiles(profiles::ProfilesCommand),
+    /// Manage a workspace's prepaid credits
+    Credits(credits::CreditsCommand),
     /// Report on usage and billing
     Usage(usage::UsageCommand),
+    /// List the webhooks' deliveries, or send one again
+    Webhooks(webhooks::WebhooksCommand),
     /// Show how the gateway would decide a request, without using quota
     Explain(explain::ExplainCommand),
     /// Print a shell's completion script
@@ -92,7 +99,9 @@ fn run(command: Command) -> Result<(), CliError> {
         Command::Plans(plans) => plans.run(),
         Command::Keys(keys) => keys.run(),
         Command::Profiles(profiles) => profiles.run(),
+        Command::Credits(credits) => credits.run(),
         Command::Usage(usage) => usage.run(),
+        Command::Webhooks(webhooks) => webhooks.run(),
         Command::Explain(explain) => explain.run(),
         Command::Completions { shell } => print_completions(shell),
     }

@@ -44,6 +44,25 @@ pub fn parse_named_limit(text: &str) -> Result<NamedLimitArg, String> {
     Ok((name.trim().into(), figures))
 }
 
+/// `METER:PRICE`, which `,per=COUNT` and `,included=COUNT` may follow.
+pub fn parse_price(text: &str) -> Result<(String, Value), &'static str> {
+    const EXPECTED: &str =
+        "Expected a meter and its price, such as tokens:3.00,per=1000000,included=50000.";
+    let (meter, terms) = text.split_once(':').ok_or(EXPECTED)?;
+    let mut terms = terms.split(',').map(str::trim);
+    let mut price = Map::from_iter([("price".to_owned(), terms.next().into())]);
+    for term in terms {
+        let (name @ ("per" | "included"), count) = term.split_once('=').ok_or(EXPECTED)? else {
+            return Err(EXPECTED);
+        };
+        price.insert(
+            name.into(),
+            count.parse::<u64>().map_err(|_| EXPECTED)?.into(),
+        );
+    }
+    Ok((meter.trim().into(), price.into()))
+}
+
 /// `NAME: VALUE`.
 pub fn parse_header(text: &str) -> Result<(String, String), String> {
     let (name, value) = text

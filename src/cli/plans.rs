@@ -1,11 +1,12 @@
 //! `keyward plans`.
 
 use clap::{Args, Subcommand};
+use serde_json::Value;
 
 use super::body::RequestBody;
 use super::confirm::ConfirmArgs;
 use super::error::CliError;
-use super::parsers::{NamedLimitArg, parse_limit, parse_named_limit};
+use super::parsers::{NamedLimitArg, parse_limit, parse_named_limit, parse_price};
 use super::remote::ConnectionArgs;
 use super::table::TableColumn;
 
@@ -34,11 +35,11 @@ enum PlansAction {
     List,
     /// Show a plan
     Get { name: String },
-    /// Create a plan, or replace the whole of one: a limit or a cap that is left out becomes unlimited
+    /// Create a plan, or replace the whole of one: a limit or a cap that is left out becomes unlimited, and a price goes
     Set {
         name: String,
         #[command(flatten)]
-        terms: PlanArgs,
+        terms: Box<PlanArgs>,
     },
     /// Delete a plan that nothing uses
     Delete {
@@ -89,6 +90,18 @@ struct PlanArgs {
     /// `shadow` counts, and refuses nothing
     #[arg(long, value_parser = ["enforce", "shadow"])]
     mode: Option<String>,
+    /// Give a request's cost back to the limits when the upstream answers so
+    #[arg(long, value_parser = ["5xx"])]
+    refund: Vec<String>,
+    /// Of the prices, such as USD
+    #[arg(long, value_name = "CODE")]
+    currency: Option<String>,
+    /// Charged for each period, such as 49.00
+    #[arg(long, value_name = "AMOUNT")]
+    base_price: Option<String>,
+    /// A meter's price, such as tokens:3.00,per=1000000,included=50000. May be repeated
+    #[arg(long, value_name = "METER:PRICE", value_parser = parse_price)]
+    price: Vec<(String, Value)>,
 }
 
 impl PlanArgs {
@@ -103,6 +116,10 @@ impl PlanArgs {
             .with("subscriber_plans", self.subscriber_plans)
             .with("algorithm", self.algorithm)
             .with("mode", self.mode)
+            .with_list("refund", self.refund)
+            .with("currency", self.currency)
+            .with("base_price", self.base_price)
+            .with_map("prices", self.price)
     }
 }
 

@@ -8,6 +8,7 @@ use super::api_error::ApiError;
 use super::client::{ApiClient, decode, given_params};
 use super::error::CliError;
 use super::remote::{ConnectionArgs, WorkspaceOption};
+use super::statement;
 use super::table::{self, TableColumn};
 
 const ENDPOINT_COLUMNS: &[TableColumn] = &[
@@ -37,6 +38,12 @@ const DAY_COLUMNS: &[TableColumn] = &[
     ("WRITE BYTES", "/write_bytes"),
     ("UNREPORTED", "/unreported"),
     ("READ REQUEST BYTES", "/read_request_bytes"),
+];
+const METER_COLUMNS: &[TableColumn] = &[
+    ("DATE", "/date"),
+    ("METER", "/meter"),
+    ("QUANTITY", "/quantity"),
+    ("ESTIMATED", "/estimated"),
 ];
 const BILLING_COLUMNS: &[TableColumn] = &[
     ("WORKSPACE", "/workspace"),
@@ -85,17 +92,24 @@ pub struct UsageCommand {
 enum UsageReportKind {
     /// Reads, writes, bytes and unreported requests for each day
     Daily,
+    /// Each day's use of each meter
+    Meters,
     /// A month's billable units
-    Billing {
-        /// The month in which the period begins, such as 2027-03 [default: the period under way]
-        #[arg(long)]
-        month: Option<String>,
-        /// Every workspace, deleted ones too
-        #[arg(long)]
-        all: bool,
-    },
+    Billing(PeriodArgs),
+    /// What is owed for a month, at the plan's prices
+    Statement(PeriodArgs),
     /// The latest requests, newest first. --from and --to also take a time
     Requests(RequestFilters),
+}
+
+#[derive(Args)]
+struct PeriodArgs {
+    /// The month in which the period begins, such as 2027-03 [default: the period under way]
+    #[arg(long)]
+    month: Option<String>,
+    /// Every workspace, deleted ones too
+    #[arg(long)]
+    all: bool,
 }
 
 #[derive(Args)]
@@ -133,7 +147,7 @@ struct TimeBucket {
     requests: u64,
 }
 
-/// The daily report, a bill, or a page of requests.
+/// Any report of rows.
 #[derive(Deserialize)]
 struct ItemsReply {
     items: Vec<Value>,
@@ -159,7 +173,25 @@ impl UsageCommand {
                 let reply = api.get(&path, &self.filters())?;
                 out.print_reply(&reply, || render_daily(&decode(&reply)?))
             }
-            Some(UsageReportKind::Billing { month, all }) => {
+            Some(UsageReportKind::Meters) => {
+                let path = ["workspaces", self.workspace.slug()?, "usage", "meters"];
+                let report: ItemsReply = decode(&api.get(&path, &self.filters())?)?;
+                out.print_list("use of a meter", &report.items, METER_COLUMNS)
+            }
+            Some(UsageReportKind::Statement(PeriodArgs { month, all })) => {
+                let mut query = self.filters();
+                query.extend(given_params(&[("month", month)]));
+                if *all {
+                    let report: ItemsReply = decode(&api.get(&["usage", "statements"], &query)?)?;
+                    return out.print_list("statements", &report.items, statement::COLUMNS);
+                }
+                let reply = api.get(
+                    &["workspaces", self.workspace.slug()?, "usage", "statement"],
+                    &query,
+                )?;
+                out.print_reply(&reply, || Ok(statement::render(&reply)))
+            }
+            Some(UsageReportKind::Billing(PeriodArgs { month, all })) => {
                 let path = if *all {
                     vec!["usage", "billing"]
                 } else {
