@@ -4,7 +4,9 @@
 use super::authority::Authority;
 use super::scope::Area;
 use super::{Call, Result};
+use crate::model::credits::HolderKinds;
 use crate::model::names::{Name, Slug};
+use crate::policy::tenant::Tenant;
 
 pub struct Capabilities {
     /// The actor's name in the audit log.
@@ -23,6 +25,8 @@ pub struct WorkspaceAccess {
     pub keys: bool,
     pub usage: bool,
     pub settings: bool,
+    /// It has a balance, or the config has a meter.
+    pub uses_credits: bool,
 }
 
 impl Call {
@@ -39,7 +43,15 @@ impl Call {
 
     pub async fn workspace_access(&self, slug: &str) -> Result<WorkspaceAccess> {
         let scope = self.read_scope(slug).await?;
+        let tenant = self
+            .gateway()
+            .cache
+            .get::<Tenant>(&scope.workspace.id)
+            .await?;
+        let has_balance =
+            tenant.is_some_and(|tenant| tenant.credit_holders != HolderKinds::default());
         Ok(WorkspaceAccess {
+            uses_credits: has_balance || !self.policy.meters.0.is_empty(),
             slug: scope.workspace.slug,
             name: scope.workspace.name,
             keys: scope.authority.holds(Area::Keys.permission()),

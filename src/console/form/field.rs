@@ -281,7 +281,7 @@ impl FormField {
         }
         let parsed = match &self.kind {
             FieldKind::Text | FieldKind::Secret | FieldKind::TextArea => None,
-            FieldKind::Number => sent.parse::<u64>().ok().map(Value::from),
+            FieldKind::Number => sent.parse::<i64>().ok().map(Value::from),
             FieldKind::Checkbox => Some(true.into()),
             FieldKind::Select(options) | FieldKind::Radios(options) => options
                 .iter()

@@ -5,8 +5,10 @@ use std::sync::Arc;
 use axum::http::header::{CONTENT_DISPOSITION, CONTENT_TYPE};
 use axum::response::IntoResponse;
 use maud::{Markup, html};
+use serde::Serialize;
 use serde_json::json;
 
+use super::statement::render_statement;
 use crate::console::request::PageRequest;
 use crate::console::response::PageResponse;
 use crate::console::view::{
@@ -35,14 +37,17 @@ fn format_month(at: Timestamp) -> String {
     at.date().strftime("%Y-%m").to_string()
 }
 
+fn month_query(request: &PageRequest) -> Input<BillingQuery> {
+    Input::read(&match request.query.get("month") {
+        "" => json!({}),
+        month => json!({"month": month}),
+    })
+}
+
 /// The bill for the month in the query, or for the periods under way.
 async fn load_bill(request: &PageRequest) -> Result<MonthlyBill> {
     let slug = request.access.as_ref().map(|access| &*access.slug);
-    let query = match request.query.get("month") {
-        "" => json!({}),
-        month => json!({"month": month}),
-    };
-    let query = Input::<BillingQuery>::read(&query);
+    let query = month_query(request);
     let requested = query.form.month.map(|month| month.0);
     let month = match (requested, slug) {
         (Some(month), _) => month,
@@ -62,40 +67,82 @@ pub async fn download(request: Arc<PageRequest>) -> Result<PageResponse> {
         Some(access) => &*access.slug,
         None => "keyward",
     };
-    let month = format_month(bill.month);
-    let disposition = format!("attachment; filename=\"{owner}-{month}.csv\"");
+    Ok(csv_download(
+        &format!("{owner}-{}", format_month(bill.month)),
+        &bill.items,
+    ))
+}
+
+pub async fn download_statements(request: Arc<PageRequest>) -> Result<PageResponse> {
+    let query = month_query(&request);
+    let month = query.form.month.map_or(request.now, |month| month.0);
+    let statements = request.call.statements(query).await?;
+    Ok(csv_download(
+        &format!("statements-{}", format_month(month)),
+        &statements.rows(),
+    ))
+}
+
+fn csv_download<T: Serialize + Default>(name: &str, rows: &[T]) -> PageResponse {
+    let disposition = format!("attachment; filename=\"{name}.csv\"");
     let headers = [
         (CONTENT_TYPE, "text/csv; charset=utf-8"),
         (CONTENT_DISPOSITION, &disposition),
     ];
-    let response = (headers, render_csv(&bill.items)).into_response();
-    Ok(PageResponse::Download(response))
+    PageResponse::Download((headers, render_csv(rows)).into_response())
 }
 
 pub async fn show(request: Arc<PageRequest>) -> Result<PageResponse> {
     let bill = load_bill(&request).await?;
     let title = format!("Bill for {}", bill.month.date().strftime("%B %Y"));
-    let page = HtmlPage::new(title, render_items(&bill.items))
+    let has_statements = request.access.is_none() && request.call.has_priced_plan().await?;
+    let body = html! { (load_statement(&request).await?) (render_items(&bill.items)) };
+    let page = HtmlPage::new(title, body)
         .lead(html! { "Only accepted requests are billable. Dates are in UTC." })
-        .actions(render_actions(&request, &bill));
+        .actions(render_actions(&request, &bill, has_statements));
     Ok(page.into())
 }
 
-fn render_actions(request: &PageRequest, bill: &MonthlyBill) -> Markup {
+/// Empty unless the page is a workspace's, and that has prices for the month.
+async fn load_statement(request: &PageRequest) -> Result<Markup> {
+    if request.access.is_none() {
+        return Ok(html! {});
+    }
+    match request
+        .call
+        .statement(request.slug(), month_query(request))
+        .await
+    {
+        Ok(report) => Ok(render_statement(&report.statement)),
+        // The month is no longer kept.
+        Err(problem) if !problem.field_issues.is_empty() => Ok(html! {}),
+        Err(problem) => Err(problem),
+    }
+}
+
+fn render_actions(request: &PageRequest, bill: &MonthlyBill, has_statements: bool) -> Markup {
     let previous_month = bill.month.plus(-1);
     let (_, next_month) = bill.month.month_bounds();
-    let csv_url = if bill.is_current {
-        request.link("/billing.csv")
-    } else {
-        request.link(&format!("/billing.csv?month={}", format_month(bill.month)))
+    let csv_url = |name: &str| {
+        if bill.is_current {
+            request.link(&format!("/{name}.csv"))
+        } else {
+            request.link(&format!("/{name}.csv?month={}", format_month(bill.month)))
+        }
     };
     html! {
         a.button href={ "?month=" (format_month(previous_month)) } { "Previous month" }
         @if next_month <= request.now {
             a.button href={ "?month=" (format_month(next_month)) } { "Next month" }
         }
+        @if request.access.is_some() && request.capabilities.is_root {
+            a.button href=(request.link("/credits/grant")) { "Grant credits" }
+        }
+        @if has_statements {
+            a.button href=(csv_url("statements")) { "Download statements" }
+        }
         @if !bill.items.is_empty() {
-            a.button.primary href=(csv_url) { "Download CSV" }
+            a.button.primary href=(csv_url("billing")) { "Download CSV" }
         }
     }
 }

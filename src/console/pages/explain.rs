@@ -10,7 +10,9 @@ use super::traffic::render_quota;
 use crate::console::form::{FieldGroup, FieldKind, Form, FormField, SelectOption};
 use crate::console::request::{PageRequest, require_permission};
 use crate::console::response::PageResponse;
-use crate::console::view::{HtmlPage, StatusColor, badge, empty_state, render_prose, table};
+use crate::console::view::{
+    HtmlPage, StatusColor, badge, card, empty_state, format_count, render_prose, table,
+};
 use crate::manage::{KeyView, Result};
 use crate::model::explain::{Explanation, Outcome, Step};
 use crate::model::form::Input;
@@ -100,6 +102,13 @@ fn render_explanation(explanation: &Explanation) -> Markup {
         StatusColor::Danger
     };
     let rows = explanation.steps.iter().map(render_step);
+    let credits = explanation.credits.iter().map(|state| {
+        vec![
+            html! { code { (state.holder) } },
+            html! { code { (state.meter) } },
+            html! { (format_count(state.remaining)) },
+        ]
+    });
     html! {
         p #verdict .notice.(color.class()) role="status" tabindex="-1" autofocus {
             strong {
@@ -115,6 +124,9 @@ fn render_explanation(explanation: &Explanation) -> Markup {
             @if let Some(profile) = &explanation.profile {
                 " The profile is " code { (profile) } "."
             }
+            @if let Some(meter) = &explanation.meter {
+                " The meter is " code { (meter) } "."
+            }
             @if explanation.mode != "enforce" {
                 " With " code { "auth.mode: " (explanation.mode) }
                 ", the request gets through either way."
@@ -122,6 +134,9 @@ fn render_explanation(explanation: &Explanation) -> Markup {
         }
         .card.sheet { (table(&["Result", "Check", "Why"], rows)) }
         (render_quota("Limits that it counts against", Ok(explanation.limits.clone())))
+        @if !explanation.credits.is_empty() {
+            (card("Credits that it must fit", table(&["Holder", "Meter", "#Remaining"], credits)))
+        }
     }
 }
 

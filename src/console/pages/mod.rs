@@ -2,8 +2,10 @@
 
 mod audit;
 mod billing;
+mod credits;
 mod explain;
 mod keys;
+mod meters;
 mod orgs;
 mod overrides;
 mod plans;
@@ -11,6 +13,7 @@ mod profiles;
 mod resource;
 mod roles;
 mod sites;
+mod statement;
 mod subscribers;
 mod traffic;
 mod usage;
@@ -42,6 +45,10 @@ fn platform_routes() -> ConsoleRouter {
         .merge(resource::routes::<OrgResource>("/console/orgs"))
         .route("/console/billing", page(billing::show))
         .route("/console/billing.csv", page(billing::download))
+        .route(
+            "/console/statements.csv",
+            page(billing::download_statements),
+        )
         .route("/console/audit", page(audit::list))
         .route("/console/leak", page(keys::revoke_leaked))
 }
@@ -63,6 +70,13 @@ fn workspace_routes() -> ConsoleRouter {
         .route(&path("/explain"), page(explain::show))
         .route(&path("/billing"), page(billing::show))
         .route(&path("/billing.csv"), page(billing::download))
+        .route(&path("/credits"), page(credits::list))
+        .route(&path("/credits/ledger"), page(credits::ledger))
+        .route(&path("/credits/grant"), page(credits::grant))
+        .route(
+            &path("/credits/{meter}/{holder}/remove"),
+            page(credits::remove),
+        )
         .merge(resource::routes::<SubscriberResource>(&path(
             "/subscribers",
         )))

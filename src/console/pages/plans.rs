@@ -130,6 +130,7 @@ impl Resource for PlanResource {
             FieldGroup::new("Caps", caps),
             FieldGroup::new("Subscribers", [subscriber_plans]).collapsed(),
             FieldGroup::new("Counting", counting_fields()),
+            FieldGroup::new("Prices", price_fields()).collapsed(),
         ]);
         Ok(groups)
     }
@@ -183,7 +184,7 @@ fn render_cap(cap: Option<u64>) -> Markup {
     }
 }
 
-fn counting_fields() -> [FormField; 2] {
+fn counting_fields() -> [FormField; 3] {
     let algorithms = [
         SelectOption::new("fixed", "Fixed"),
         SelectOption::new("sliding", "Sliding: no burst across a boundary"),
@@ -192,9 +193,29 @@ fn counting_fields() -> [FormField; 2] {
         SelectOption::new("enforce", "Refuse with 429"),
         SelectOption::new("shadow", "Count, and refuse nothing"),
     ];
+    let refunds = [
+        SelectOption::none("It counts"),
+        SelectOption::new(json!(["5xx"]), "Give its cost back"),
+    ];
     let fields = [
         FormField::select("algorithm", "Windows", algorithms),
         FormField::select("mode", "Over the limit", modes),
+        FormField::select("refund", "A request that gets a 5xx", refunds),
     ];
     fields.map(|field| field.omit_if_blank().narrow())
+}
+
+fn price_fields() -> [FormField; 3] {
+    let fields = [
+        FormField::new("currency", "Currency", FieldKind::Text)
+            .placeholder("USD")
+            .narrow(),
+        FormField::new("base_price", "Base price", FieldKind::Text)
+            .placeholder("49.00")
+            .narrow(),
+        FormField::new("prices", "Price of each meter", FieldKind::Json)
+            .hint("`price` is for `per` units, beyond the `included` ones.")
+            .placeholder(r#"{"requests": {"included": 100000, "per": 1000, "price": "0.50"}}"#),
+    ];
+    fields.map(FormField::omit_if_blank)
 }

@@ -4,7 +4,9 @@ use std::cmp::Reverse;
 
 use maud::{Markup, html};
 
-use crate::console::view::charts::{ChartBar, ChartColumn, bar_chart, column_chart, gauge};
+use crate::console::view::charts::{
+    ChartBar, ChartColumn, ChartLegend, bar_chart, column_chart, gauge,
+};
 use crate::console::view::{StatusColor, card, empty_state, format_count, stat_cards};
 use crate::manage::Result;
 use crate::model::limits::WindowState;
@@ -12,6 +14,12 @@ use crate::model::time::Timestamp;
 use crate::model::usage::Usage;
 
 const MAX_BARS: usize = 8;
+const REQUESTS_LEGEND: ChartLegend<'_> = ChartLegend {
+    unit: "requests",
+    plain: "Succeeded",
+    marked: "Failed or refused",
+    mark: "failed",
+};
 
 /// A failure is shown in the card, since the rest of a page is useful without the quota counters.
 pub fn render_quota(title: &str, windows: Result<Vec<WindowState>>) -> Markup {
@@ -23,12 +31,12 @@ pub fn render_quota(title: &str, windows: Result<Vec<WindowState>>) -> Markup {
     card(title, body)
 }
 
-/// The totals and the charts, with `quota` among them.
-pub fn render_traffic(usage: &Usage, quota: Markup) -> Markup {
+/// The totals and the charts, with `cards` among them.
+pub fn render_traffic(usage: &Usage, cards: Markup) -> Markup {
     if usage.statistics.total_requests == 0 {
         let advice = "Send one through the gateway. It shows here within seconds.";
         return html! {
-            (quota)
+            (cards)
             (empty_state("No requests in the last 30 days", advice, html! {}))
         };
     }
@@ -38,7 +46,7 @@ pub fn render_traffic(usage: &Usage, quota: Markup) -> Markup {
             (card("Requests by hour", hourly_chart(usage)))
             (card("Requests by day", daily_chart(usage)))
         }
-        (quota)
+        (cards)
         .row {
             (card("Status codes", status_chart(usage)))
             (card("Top endpoints", endpoint_chart(usage)))
@@ -63,10 +71,15 @@ fn render_totals(usage: &Usage) -> Markup {
 fn hourly_chart(usage: &Usage) -> Markup {
     let columns = usage.hourly.iter().map(|hour| ChartColumn {
         label: hour_label(hour.hour),
-        traffic: hour.traffic,
+        total: hour.traffic.requests,
+        marked: hour.traffic.failure_count,
     });
     let columns: Vec<_> = columns.collect();
-    column_chart("Requests in each of the last 24 hours", &columns)
+    column_chart(
+        "Requests in each of the last 24 hours",
+        &REQUESTS_LEGEND,
+        &columns,
+    )
 }
 
 /// The `14:00` of `2030-03-01T14:00:00Z`.
@@ -77,14 +90,19 @@ fn hour_label(hour: Timestamp) -> String {
 fn daily_chart(usage: &Usage) -> Markup {
     let columns = usage.daily.iter().map(|day| ChartColumn {
         label: day_label(&day.date),
-        traffic: day.traffic,
+        total: day.traffic.requests,
+        marked: day.traffic.failure_count,
     });
     let columns: Vec<_> = columns.collect();
-    column_chart("Requests on each of the last 30 days", &columns)
+    column_chart(
+        "Requests on each of the last 30 days",
+        &REQUESTS_LEGEND,
+        &columns,
+    )
 }
 
 /// `1 Mar` for `2030-03-01`.
-fn day_label(day: &str) -> String {
+pub fn day_label(day: &str) -> String {
     match day.parse::<jiff::civil::Date>() {
         Ok(parsed) => parsed.strftime("%-d %b").to_string(),
         Err(_) => day.into(),

@@ -6,6 +6,7 @@ use maud::{Markup, html};
 use serde_json::json;
 
 use super::keys::status_badge;
+use super::meters::render_meters;
 use super::traffic::{render_quota, render_traffic};
 use crate::console::request::PageRequest;
 use crate::console::response::PageResponse;
@@ -34,9 +35,10 @@ pub async fn show_workspace(request: Arc<PageRequest>) -> Result<PageResponse> {
 
     let quota = request.call.workspace_quota(request.slug()).await;
     let quota = render_quota("Shared quota", quota.map(|quota| quota.windows));
+    let meters = render_meters(&request, None).await?;
     let rows = report.keys.iter().map(|key| render_key_row(&request, key));
     let body = html! {
-        (render_traffic(&report.usage, quota))
+        (render_traffic(&report.usage, html! { (meters) (quota) }))
         (card("Keys, newest first", table(&KEY_COLUMNS, rows)))
         (pager(&request, report.next_cursor.as_deref()))
     };
@@ -70,7 +72,8 @@ pub async fn show_key(request: Arc<PageRequest>) -> Result<PageResponse> {
     let id = request.path_param("id");
     let query = Input::read(&json!({}));
     let usage = request.call.key_usage(request.slug(), id, query).await?;
-    let page = HtmlPage::new("Usage of one key", render_traffic(&usage, html! {}))
+    let meters = render_meters(&request, Some(id)).await?;
+    let page = HtmlPage::new("Usage of one key", render_traffic(&usage, meters))
         .lead(html! { code { (id) } })
         .parent("Overview", request.link("/usage"));
     Ok(page.into())

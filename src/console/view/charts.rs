@@ -8,7 +8,6 @@ use super::format::{format_count, format_duration};
 use crate::model::limits::{FigureSource, LimitEntry, Scope, WindowState};
 use crate::model::plan::PlanMode;
 use crate::model::time::SECOND;
-use crate::model::usage::Traffic;
 
 /// In the units of a column chart's `viewBox`, which is 100 high.
 const SLOT_WIDTH: usize = 10;
@@ -17,7 +16,18 @@ const GAUGE_ARC: &str = "M6 50A44 44 0 0 1 94 50";
 /// One hour or one day of a [`column_chart`].
 pub struct ChartColumn {
     pub label: String,
-    pub traffic: Traffic,
+    pub total: u64,
+    /// The part of `total` that is drawn on top, in another colour.
+    pub marked: u64,
+}
+
+/// What a [`column_chart`] counts.
+pub struct ChartLegend<'a> {
+    pub unit: &'a str,
+    pub plain: &'a str,
+    pub marked: &'a str,
+    /// The marked part in one word, which is also its class.
+    pub mark: &'a str,
 }
 
 /// One line of a [`bar_chart`].
@@ -41,11 +51,14 @@ fn percent(part: u64, whole: u64) -> f64 {
     (part as f64 / whole.max(1) as f64 * 100.0).min(100.0)
 }
 
-/// Each column has its failures on top of its successes.
-pub fn column_chart(description: &str, columns: &[ChartColumn]) -> Markup {
-    let requests = columns.iter().map(|column| column.traffic.requests);
-    let total: u64 = requests.clone().sum();
-    let maximum = axis_maximum(requests.max().unwrap_or(0));
+pub fn column_chart(
+    description: &str,
+    legend: &ChartLegend<'_>,
+    columns: &[ChartColumn],
+) -> Markup {
+    let totals = columns.iter().map(|column| column.total);
+    let total: u64 = totals.clone().sum();
+    let maximum = axis_maximum(totals.max().unwrap_or(0));
     let width = columns.len() * SLOT_WIDTH;
     let labelled = [0, columns.len() / 2, columns.len().saturating_sub(1)];
     html! {
@@ -60,7 +73,7 @@ pub fn column_chart(description: &str, columns: &[ChartColumn]) -> Markup {
             {
                 path.rule d={ "M0 0H" (width) "M0 50H" (width) "M0 100H" (width) } {}
                 @for (index, column) in columns.iter().enumerate() {
-                    (render_column(column, index * SLOT_WIDTH, maximum))
+                    (render_column(column, legend, index * SLOT_WIDTH, maximum))
                 }
             }
             .axis aria-hidden="true" {
@@ -69,17 +82,21 @@ pub fn column_chart(description: &str, columns: &[ChartColumn]) -> Markup {
                 }
             }
             figcaption {
-                span.key.succeeded { "Succeeded" }
-                span.key.failed { "Failed or refused" }
+                span.key.succeeded { (legend.plain) }
+                span.key.(legend.mark) { (legend.marked) }
             }
         }
     }
 }
 
-fn render_column(column: &ChartColumn, left: usize, maximum: u64) -> Markup {
-    let traffic = column.traffic;
-    let succeeded = segment_height(traffic.success_count, maximum);
-    let failed = segment_height(traffic.failure_count, maximum);
+fn render_column(
+    column: &ChartColumn,
+    legend: &ChartLegend<'_>,
+    left: usize,
+    maximum: u64,
+) -> Markup {
+    let plain = segment_height(column.total.saturating_sub(column.marked), maximum);
+    let marked = segment_height(column.marked, maximum);
     let segment = |class: &str, top: f64, height: f64| {
         html! {
             @if height > 0.0 {
@@ -91,22 +108,22 @@ fn render_column(column: &ChartColumn, left: usize, maximum: u64) -> Markup {
     html! {
         g {
             title {
-                (column.label) ": " (format_count(traffic.requests)) " requests, "
-                (format_count(traffic.failure_count)) " failed"
+                (column.label) ": " (format_count(column.total)) " " (legend.unit) ", "
+                (format_count(column.marked)) " " (legend.mark)
             }
             rect.slot x=(left) width=(SLOT_WIDTH) height="100" {}
-            (segment("succeeded", succeeded, succeeded))
-            (segment("failed", succeeded + failed, failed))
+            (segment("succeeded", plain, plain))
+            (segment(legend.mark, plain + marked, marked))
         }
     }
 }
 
 /// A segment with anything in it stays visible beside a far larger one.
-fn segment_height(requests: u64, maximum: u64) -> f64 {
-    if requests == 0 {
+fn segment_height(count: u64, maximum: u64) -> f64 {
+    if count == 0 {
         return 0.0;
     }
-    percent(requests, maximum).max(0.8)
+    percent(count, maximum).max(0.8)
 }
 
 /// Horizontal bars, scaled to the largest.
@@ -156,7 +173,10 @@ pub fn gauge(state: &WindowState) -> Markup {
                 text x="50" y="48" { (used_percent as u64) "%" }
             }
             strong { (name) }
-            span { (format_count(state.used)) " of " (format_count(size)) }
+            span {
+                (format_count(state.used)) " of " (format_count(size))
+                @if let Some(meter) = &state.meter { " " (meter) }
+            }
             small { "for " (owner) }
             @if state.burst.is_some() {
                 small { "refills " (format_count(state.limit)) " per " (state.window) }

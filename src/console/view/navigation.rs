@@ -69,6 +69,7 @@ fn workspace_links(access: &WorkspaceAccess, capabilities: &Capabilities) -> Vec
         NavLink::new("Explain", "/explain").only_if(access.keys && capabilities.can_write),
         NavLink::new("Subscribers", "/subscribers").only_if(access.keys),
         NavLink::new("Billing", "/billing").only_if(access.usage),
+        NavLink::new("Credits", "/credits").only_if(access.usage && access.uses_credits),
         NavLink::new("Sites", "/sites").only_if(access.settings),
         NavLink::new("Roles", "/roles").only_if(access.settings),
         NavLink::new("Profiles", "/profiles").only_if(access.settings),

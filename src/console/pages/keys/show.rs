@@ -7,6 +7,7 @@ use serde_json::json;
 
 use super::key_url;
 use super::status::{render_expiry, render_last_use, status_badge};
+use crate::console::pages::meters::render_meters;
 use crate::console::pages::overrides::render_overrides;
 use crate::console::pages::traffic::{render_quota, render_traffic};
 use crate::console::request::PageRequest;
@@ -34,7 +35,8 @@ pub async fn show(request: Arc<PageRequest>) -> Result<PageResponse> {
     let traffic = if request.can_view_usage() {
         let query = Input::read(&json!({}));
         let usage = request.call.key_usage(slug, id, query).await?;
-        render_traffic(&usage, quota)
+        let meters = render_meters(&request, Some(id)).await?;
+        render_traffic(&usage, html! { (meters) (quota) })
     } else {
         quota
     };
