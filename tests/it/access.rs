@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::DATABASE;
 use crate::harness::{
-    ACME, Client, Issuer, Key, Keyward, assert_snapshot, sha256_hex, start_with_tenants,
+    ACME, Client, Issuer, Key, Keyward, Receiver, assert_snapshot, sha256_hex, start_with_tenants,
 };
 
 /// The weakest caller who may use an operation.
@@ -82,6 +82,23 @@ fn operations() -> Vec<(&'static str, Access, Value)> {
         ("GET W/usage/daily", USAGE, Value::Null),
         ("GET W/requests", USAGE, Value::Null),
         ("GET W/usage/billing", USAGE, Value::Null),
+        ("GET W/usage/meters", USAGE, Value::Null),
+        ("GET W/usage/statement", USAGE, Value::Null),
+        ("GET /v1/usage/statements", Access::Root, Value::Null),
+        (
+            "POST W/credits",
+            ADMIN,
+            json!({"amount": 1, "key_id": "{key}", "idempotency_key": "a"}),
+        ),
+        ("GET W/credits", USAGE, Value::Null),
+        ("GET W/credits/ledger", USAGE, Value::Null),
+        ("DELETE W/credits", ADMIN, Value::Null),
+        ("GET /v1/webhooks/deliveries", Access::Root, Value::Null),
+        (
+            "POST /v1/webhooks/deliveries/{id}/retry",
+            Access::Root,
+            Value::Null,
+        ),
         ("POST W/usage/erase", ADMIN, json!({"ip": "203.0.113.7"})),
         ("GET /v1/usage/billing", Access::Root, Value::Null),
         ("GET /v1/usage/dead-letters", Access::Root, Value::Null),
@@ -144,7 +161,13 @@ fn outcomes_for_others(access: Access, path: &str) -> [Outcome; 3] {
 }
 
 /// Fills in the parameters of a path. What the operations create and delete is called `thing`.
-fn fill_path(template: &str, access: Access, key: &Key, profile_id: &str) -> String {
+fn fill_path(
+    template: &str,
+    access: Access,
+    key: &Key,
+    profile_id: &str,
+    delivery_id: &str,
+) -> String {
     let org = match access {
         Access::OrgMember => "corp",
         _ => "thing",
@@ -154,6 +177,7 @@ fn fill_path(template: &str, access: Access, key: &Key, profile_id: &str) -> Str
         .replace("keys/{id}", &format!("keys/{}", key.id))
         .replace("{slug}", org)
         .replace("{kind}/{id}", &format!("live/{profile_id}"))
+        .replace("deliveries/{id}", &format!("deliveries/{delivery_id}"))
         .replace("{id}", "thing")
         .replace("{name}", "thing")
         .replace("{kind}", "live")
@@ -174,7 +198,9 @@ fn documented_operations(client: &Client) -> BTreeSet<String> {
 #[test]
 fn every_operation_answers_each_caller_as_it_should() {
     let issuer = Issuer::start();
-    let keyward = start_with_tenants(DATABASE, &issuer, "");
+    let receiver = Receiver::start();
+    let webhooks = format!("webhooks: [{}]", receiver.wanting("key.created"));
+    let keyward = start_with_tenants(DATABASE, &issuer, &webhooks);
     let nobody = Client::new(keyward.addr("admin"));
     let person = |org, role| nobody.with_bearer(&issuer.sign(json!({"org": org, "role": role})));
     let key_holding = |workspace, permission| {
@@ -194,12 +220,22 @@ fn every_operation_answers_each_caller_as_it_should() {
         .admin
         .post(&format!("{ACME}/profiles/live"), profile)
         .created();
+    let (delivery_id, _) = receiver.attempts(1).remove(0);
 
     let mut covered = BTreeSet::new();
     for (signature, access, body) in operations() {
         let operation = signature.replace(" W", " /v1/workspaces/{slug}");
         let (method, template) = operation.split_once(' ').unwrap();
-        let path = fill_path(template, access, &target, profile["id"].as_str().unwrap());
+        let mut path = fill_path(
+            template,
+            access,
+            &target,
+            profile["id"].as_str().unwrap(),
+            &delivery_id,
+        );
+        if signature == "DELETE W/credits" {
+            path += &format!("?key_id={}", target.id);
+        }
         let body = body
             .to_string()
             .replace("{key}", &target.id)

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use serde_json::json;
 
 use crate::DATABASE;
+use crate::credits::grant;
 use crate::harness::console::{between, send_form};
 use crate::harness::{
     ACME, ADMIN_TOKEN, Client, Fleet, Issuer, Keyward, LONG_REDIS_TIMEOUT, Request, Stack, Visitor,
@@ -20,7 +21,7 @@ pub fn populate(stack: &Stack) {
     let admin = stack.admin();
     stack.keyward.put_plan(
         "acme",
-        json!({"limits": {"day": 100}, "shared_limits": {"day": 1_000}}),
+        json!({"limits": {"day": 100}, "shared_limits": {"day": 1_000}, "currency": "USD", "base_price": "49"}),
     );
     admin.patch(ACME, json!({"name": MARKUP})).ok();
     admin
@@ -57,6 +58,11 @@ pub fn populate(stack: &Stack) {
         "metadata": {"a": MARKUP},
         "expires_in": "3d",
     }));
+    grant(
+        admin,
+        json!({"amount": 1_000, "key_id": key.id, "note": MARKUP}),
+    )
+    .created();
     stack.get("/admin").key(&key).send();
     wait_until("its usage", || stack.keyward.total_requests(&key) == 1);
 }

@@ -38,6 +38,8 @@ mod rest;
 mod rest_keys;
 #[path = "shaped_outcomes.rs"]
 mod shaped_outcomes;
+#[path = "statements.rs"]
+mod statements;
 #[path = "subscribers.rs"]
 mod subscribers;
 #[path = "tenancy.rs"]

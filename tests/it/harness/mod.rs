@@ -11,6 +11,7 @@ pub mod clock;
 pub mod console;
 mod database;
 mod envoy;
+mod fake_clock;
 mod fleet;
 mod folder;
 mod http;
