@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use crate::harness::console::between;
-use crate::harness::{Envoy, Folder, Keyward, Port, Upstream};
+use crate::harness::{Envoy, Folder, HOOK_SECRET, Keyward, Port, Upstream};
 
 /// The path and the text of each page, at the top and under `docs/`.
 fn read_pages() -> impl Iterator<Item = (PathBuf, String)> {
@@ -62,7 +62,9 @@ fn every_link_leads_to_a_file_and_a_heading() {
 
 #[test]
 fn every_config_example_is_valid() {
-    let folder = Folder::empty().env("DEPLOY_KEY", "a-key-for-deploying");
+    let folder = Folder::empty()
+        .env("DEPLOY_KEY", "a-key-for-deploying")
+        .env("HOOK_SECRET", HOOK_SECRET);
     let schema: serde_json::Value = serde_json::from_str(&folder.run("schema", 0)).unwrap();
     let mut configs = 0;
     for (_, text) in read_pages() {
