@@ -192,83 +192,92 @@ spec:
                       typed_config:
                         "@type": type.googleapis.com/envoy.extensions.matching.common_inputs.network.v3.FilterStateInput
                         key: keyward.mark.metering
-                    value_match: {exact: both}
+                    value_match:
+                      safe_regex: {google_re2: {}, regex: "(?s).+"}
                 on_match:
-                  action:
-                    name: meter_both
-                    typed_config:
-                      "@type": type.googleapis.com/envoy.extensions.filters.http.composite.v3.ExecuteFilterAction
-                      typed_config:
-                        name: envoy.filters.http.ext_proc
-                        typed_config:
-                          "@type": type.googleapis.com/envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor
-                          grpc_service:
-                            envoy_grpc:
-                              cluster_name: outbound|9191||keyward-shaping.keyward.svc.cluster.local
-                              authority: keyward-shaping.keyward.svc.cluster.local
-                          failure_mode_allow: false
-                          processing_mode:
-                            request_header_mode: SEND
-                            request_body_mode: FULL_DUPLEX_STREAMED
-                            request_trailer_mode: SEND
-                            response_header_mode: SEND
-                            response_body_mode: FULL_DUPLEX_STREAMED
-                            response_trailer_mode: SEND
-                          metadata_options:
-                            forwarding_namespaces: {untyped: [envoy.filters.http.ext_authz]}
-                            receiving_namespaces: {untyped: [keyward.meter]}
-              - predicate:
-                  single_predicate:
-                    input: *metering
-                    value_match: {exact: response}
-                on_match:
-                  action:
-                    name: meter_response
-                    typed_config:
-                      "@type": type.googleapis.com/envoy.extensions.filters.http.composite.v3.ExecuteFilterAction
-                      typed_config:
-                        name: envoy.filters.http.ext_proc
-                        typed_config:
-                          "@type": type.googleapis.com/envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor
-                          grpc_service:
-                            envoy_grpc:
-                              cluster_name: outbound|9191||keyward-shaping.keyward.svc.cluster.local
-                              authority: keyward-shaping.keyward.svc.cluster.local
-                          failure_mode_allow: false
-                          processing_mode:
-                            request_header_mode: SKIP
-                            response_header_mode: SEND
-                            response_body_mode: FULL_DUPLEX_STREAMED
-                            response_trailer_mode: SEND
-                          metadata_options:
-                            forwarding_namespaces: {untyped: [envoy.filters.http.ext_authz]}
-                            receiving_namespaces: {untyped: [keyward.meter]}
-              - predicate:
-                  single_predicate:
-                    input: *metering
-                    value_match: {exact: headers}
-                on_match:
-                  action:
-                    name: meter_headers
-                    typed_config:
-                      "@type": type.googleapis.com/envoy.extensions.filters.http.composite.v3.ExecuteFilterAction
-                      typed_config:
-                        name: envoy.filters.http.ext_proc
-                        typed_config:
-                          "@type": type.googleapis.com/envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor
-                          grpc_service:
-                            envoy_grpc:
-                              cluster_name: outbound|9191||keyward-shaping.keyward.svc.cluster.local
-                              authority: keyward-shaping.keyward.svc.cluster.local
-                          failure_mode_allow: true
-                          message_timeout: 1s
-                          processing_mode:
-                            request_header_mode: SKIP
-                            response_header_mode: SEND
-                            response_trailer_mode: SEND
-                          metadata_options:
-                            forwarding_namespaces: {untyped: [envoy.filters.http.ext_authz]}
-                            receiving_namespaces: {untyped: [keyward.meter]}
+                  matcher:
+                    matcher_list:
+                      matchers:
+                      - predicate:
+                          single_predicate:
+                            input: *metering
+                            value_match: {exact: both}
+                        on_match:
+                          action:
+                            name: meter_both
+                            typed_config:
+                              "@type": type.googleapis.com/envoy.extensions.filters.http.composite.v3.ExecuteFilterAction
+                              typed_config:
+                                name: envoy.filters.http.ext_proc
+                                typed_config:
+                                  "@type": type.googleapis.com/envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor
+                                  grpc_service:
+                                    envoy_grpc:
+                                      cluster_name: outbound|9191||keyward-shaping.keyward.svc.cluster.local
+                                      authority: keyward-shaping.keyward.svc.cluster.local
+                                  failure_mode_allow: false
+                                  processing_mode:
+                                    request_header_mode: SEND
+                                    request_body_mode: FULL_DUPLEX_STREAMED
+                                    request_trailer_mode: SEND
+                                    response_header_mode: SEND
+                                    response_body_mode: FULL_DUPLEX_STREAMED
+                                    response_trailer_mode: SEND
+                                  metadata_options:
+                                    forwarding_namespaces: {untyped: [envoy.filters.http.ext_authz]}
+                                    receiving_namespaces: {untyped: [keyward.meter]}
+                      - predicate:
+                          single_predicate:
+                            input: *metering
+                            value_match: {exact: response}
+                        on_match:
+                          action:
+                            name: meter_response
+                            typed_config:
+                              "@type": type.googleapis.com/envoy.extensions.filters.http.composite.v3.ExecuteFilterAction
+                              typed_config:
+                                name: envoy.filters.http.ext_proc
+                                typed_config:
+                                  "@type": type.googleapis.com/envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor
+                                  grpc_service:
+                                    envoy_grpc:
+                                      cluster_name: outbound|9191||keyward-shaping.keyward.svc.cluster.local
+                                      authority: keyward-shaping.keyward.svc.cluster.local
+                                  failure_mode_allow: false
+                                  processing_mode:
+                                    request_header_mode: SKIP
+                                    response_header_mode: SEND
+                                    response_body_mode: FULL_DUPLEX_STREAMED
+                                    response_trailer_mode: SEND
+                                  metadata_options:
+                                    forwarding_namespaces: {untyped: [envoy.filters.http.ext_authz]}
+                                    receiving_namespaces: {untyped: [keyward.meter]}
+                      - predicate:
+                          single_predicate:
+                            input: *metering
+                            value_match: {exact: headers}
+                        on_match:
+                          action:
+                            name: meter_headers
+                            typed_config:
+                              "@type": type.googleapis.com/envoy.extensions.filters.http.composite.v3.ExecuteFilterAction
+                              typed_config:
+                                name: envoy.filters.http.ext_proc
+                                typed_config:
+                                  "@type": type.googleapis.com/envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor
+                                  grpc_service:
+                                    envoy_grpc:
+                                      cluster_name: outbound|9191||keyward-shaping.keyward.svc.cluster.local
+                                      authority: keyward-shaping.keyward.svc.cluster.local
+                                  failure_mode_allow: true
+                                  message_timeout: 1s
+                                  processing_mode:
+                                    request_header_mode: SKIP
+                                    response_header_mode: SEND
+                                    response_trailer_mode: SEND
+                                  metadata_options:
+                                    forwarding_namespaces: {untyped: [envoy.filters.http.ext_authz]}
+                                    receiving_namespaces: {untyped: [keyward.meter]}
               - predicate:
                   single_predicate:
                     input:
