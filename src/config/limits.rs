@@ -66,9 +66,7 @@ pub fn compile(
         let label = LimitLabel::Named((*name).into());
         let per = section.per.unwrap_or_default();
         let unit = issues.within(&format!("limits.{name}"), |issues| match &section.meter {
-            Some(meter) => {
-                meters::find(meter, meters, issues).map_or(Unit::BillableUnit, Unit::Meter)
-            }
+            Some(meter) => meters::find(meter, meters, issues).map_or(Unit::Billable, Unit::Meter),
             None => Unit::Request,
         });
         let limit = RouteLimit {
@@ -120,7 +118,7 @@ pub fn check_meters(route: &Route, issues: &mut Issues) {
                 "The limit `{name}` counts the meter `{0}`. Add `meter: {0}` to this route.",
                 meter.name
             ),
-            Unit::BillableUnit if route.access != Access::Key || !route.track_usage => {
+            Unit::Billable if route.access != Access::Key || !route.track_usage => {
                 format!("The limit `{name}` counts billable units, and this route bills none.")
             }
             _ => continue,

@@ -85,12 +85,7 @@ impl Credits {
         let mut changed = Vec::new();
         for mut locked in tx.lock_free_balances(&ids).await? {
             let count = all[position(all, locked.record.id)].count;
-            let mut changes = Changes::default();
-            let used = count.map_or(0, |count| count.used);
-            locked
-                .record
-                .balance
-                .catch_up(used, &locked.schedule, now, &mut changes);
+            let changes = take_in(&mut locked, count, now);
             changed.push((locked, changes));
         }
         let has_events = self.save(&mut tx, &changed, now).await?;
@@ -110,13 +105,7 @@ impl Credits {
     /// For an admin's write. Takes in the use that Redis has, if that is there, and what is due.
     pub async fn catch_up(&self, locked: &mut LockedBalance, now: Timestamp) -> Changes {
         let count = self.limiter.seed_balance(&locked.record, now).await;
-        let mut changes = Changes::default();
-        let used = count.map_or(0, |count| count.used);
-        locked
-            .record
-            .balance
-            .catch_up(used, &locked.schedule, now, &mut changes);
-        changes
+        take_in(locked, count, now)
     }
 
     /// Returns whether there were events.
@@ -145,6 +134,16 @@ impl Credits {
         self.outbox.add(tx, &events).await?;
         Ok(!events.is_empty())
     }
+}
+
+fn take_in(locked: &mut LockedBalance, count: Option<BalanceCount>, now: Timestamp) -> Changes {
+    let mut changes = Changes::default();
+    let used = count.map_or(0, |count| count.used);
+    locked
+        .record
+        .balance
+        .catch_up(used, &locked.schedule, now, &mut changes);
+    changes
 }
 
 fn to_event(locked: &LockedBalance, level: Level, amount: i64, now: Timestamp) -> Event {

@@ -202,7 +202,7 @@ fn a_stream_that_ends_in_an_error_or_after_its_start_has_no_final_figure() {
     let [start, delta, ..] = anthropic_events();
     let error = json!({"type": "error", "error": {"type": "overloaded_error"}});
     assert_eq!(
-        read(&meter, events(&[start.clone()])),
+        read(&meter, events(std::slice::from_ref(&start))),
         Some((12_030_001, Running))
     );
     assert_eq!(

@@ -61,7 +61,7 @@ pub enum Unit {
     #[default]
     Request,
     /// The built-in meter.
-    BillableUnit,
+    Billable,
     Meter(Arc<Meter>),
 }
 
@@ -69,7 +69,7 @@ impl Unit {
     pub fn meter_name(&self) -> Option<&str> {
         match self {
             Self::Request => None,
-            Self::BillableUnit => Some(REQUESTS),
+            Self::Billable => Some(REQUESTS),
             Self::Meter(meter) => Some(&meter.name),
         }
     }

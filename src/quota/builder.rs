@@ -135,7 +135,7 @@ impl<'a> ChargeBuilder<'a> {
         let owner = owner.in_limit(Some(limit));
         let cost = match &limit.unit {
             Unit::Request => 1,
-            Unit::BillableUnit => billable_units,
+            Unit::Billable => billable_units,
             Unit::Meter(meter) => meter.reserve,
         };
         match self.account.zip(limit.settable_name()) {
@@ -251,7 +251,7 @@ impl<'a> ChargeBuilder<'a> {
         let (meter, is_hold) = match unit {
             _ if measure == Measure::Slots => (None, false),
             Some(Unit::Meter(meter)) => (Some(meter.name.clone()), true),
-            Some(Unit::BillableUnit) => (Some(MeterName::requests()), false),
+            Some(Unit::Billable) => (Some(MeterName::requests()), false),
             Some(Unit::Request) | None => (None, false),
         };
         Rule {

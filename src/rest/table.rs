@@ -17,11 +17,7 @@ use crate::model::usage::{Format, Statement, StatementReport, Statements, Table}
 impl<T: Serialize + ToSchema + Default + 'static> Reply for Table<T> {
     fn into_body(self) -> Response {
         match self.format {
-            Format::Json => Json(Page {
-                items: self.items,
-                next_cursor: None,
-            })
-            .into_response(),
+            Format::Json => json_response(self.items),
             Format::Csv => csv_response(&self.items),
         }
     }
@@ -47,11 +43,7 @@ impl Reply for StatementReport {
 impl Reply for Statements {
     fn into_body(self) -> Response {
         match self.format {
-            Format::Json => Json(Page {
-                items: self.items,
-                next_cursor: None,
-            })
-            .into_response(),
+            Format::Json => json_response(self.items),
             Format::Csv => csv_response(&self.rows()),
         }
     }
@@ -63,6 +55,11 @@ impl Reply for Statements {
 
 fn or_csv(response: ResponseBuilder) -> ResponseBuilder {
     response.content("text/csv", Content::new(Some(text_schema())))
+}
+
+fn json_response<T: Serialize>(items: Vec<T>) -> Response {
+    let next_cursor = None;
+    Json(Page { items, next_cursor }).into_response()
 }
 
 fn csv_response<T: Serialize + Default>(items: &[T]) -> Response {
