@@ -61,7 +61,7 @@ fn populate(stack: &Stack) -> Value {
     json!({"answers": answers, "keys": probes, "month": day[..7], "former_secrets": 1})
 }
 
-/// A plan, an organization, a site, a role and a subscriber.
+/// A plan, an organization, a site, a role, a subscriber and a balance.
 fn create_resources(stack: &Stack) {
     let admin = stack.admin();
     stack.keyward.put_plan(
@@ -73,6 +73,10 @@ fn create_resources(stack: &Stack) {
             "max_sites": 5,
             "subscriber_plans": ["default"],
             "algorithm": "sliding",
+            "refund": ["5xx"],
+            "currency": "EUR",
+            "base_price": "9.90",
+            "prices": {"requests": {"included": 1, "per": 2, "price": "0.5"}},
         }),
     );
     admin
@@ -97,6 +101,8 @@ fn create_resources(stack: &Stack) {
             json!({"plan": "default"}),
         )
         .ok();
+    let grant = json!({"amount": 900, "idempotency_key": "a", "expires_at": "2999-01-01T00:00:00Z", "note": "Zoë"});
+    admin.post(&format!("{ACME}/credits"), grant).created();
 }
 
 /// Keys in every state, and their profiles. The first key has every field set.
@@ -159,6 +165,8 @@ fn read_rest_answers(stack: &Stack, key: &Key, day: &str) -> BTreeMap<String, Va
         "/profiles/historical",
         "/profiles/live",
         "/audit",
+        "/credits",
+        "/credits/ledger",
     ]
     .map(|rest| format!("{ACME}{rest}"));
     let reports = [
@@ -172,6 +180,7 @@ fn read_rest_answers(stack: &Stack, key: &Key, day: &str) -> BTreeMap<String, Va
         "/v1/orgs".into(),
         "/v1/audit".into(),
         format!("/v1/usage/billing?month={}", &day[..7]),
+        format!("/v1/usage/statements?month={}", &day[..7]),
     ];
     workspace
         .into_iter()
