@@ -120,6 +120,54 @@ groups:
       summary: Responses under a data profile keep turning into 502.
       description: The upstream sends bodies that are compressed, too large, not JSON, or not as the route describes.
 
+  - alert: KeywardMeteringNotWired
+    expr: sum(rate(keyward_decisions_total{code="metering_not_wired"}[2m])) > 0
+    for: 5m
+    labels: {severity: warning}
+    annotations:
+      summary: Requests to a metered route get 503.
+      description: They come through an Envoy without the ext_proc filter or the context extension keyward_metering.
+
+  - alert: KeywardMeterUnreadable
+    expr: sum by (meter) (rate(keyward_meter_estimates_total{cause="unreadable"}[5m])) > 0
+    for: 15m
+    labels: {severity: warning}
+    annotations:
+      summary: "Responses keep coming without a quantity for the meter {{ $labels.meter }}."
+      description: Each is charged the meter's reserve. The request log shows their paths, marked as estimated.
+
+  - alert: KeywardSettlementsLost
+    expr: increase(keyward_settlements_total{outcome="lost"}[10m]) > 0
+    labels: {severity: warning}
+    annotations:
+      summary: "{{ $labels.instance }} could not settle some holds."
+      description: Budgets and balances keep what those requests held, and not what they used. Look at Redis.
+
+  - alert: KeywardCreditsUnrecorded
+    expr: rate(keyward_credit_sync_failures_total[2m]) > 0
+    for: 5m
+    labels: {severity: warning}
+    annotations:
+      summary: "{{ $labels.instance }} cannot record the use of credits in the database."
+      description: Balances still hold. Losing Redis now, or a lone server, would give that use back.
+
+  - alert: KeywardWebhookFailing
+    expr: >-
+      sum by (receiver) (increase(keyward_webhook_attempts_total{outcome="failed"}[30m])) > 0
+      and sum by (receiver) (increase(keyward_webhook_attempts_total{outcome="delivered"}[30m])) == 0
+    for: 30m
+    labels: {severity: warning}
+    annotations:
+      summary: "The webhook at {{ $labels.receiver }} takes no events."
+      description: They are retried for three days. `keyward webhooks deliveries --status pending` has the cause.
+
+  - alert: KeywardWebhookGivenUp
+    expr: sum by (receiver) (increase(keyward_webhook_attempts_total{outcome="given_up"}[1h])) > 0
+    labels: {severity: warning}
+    annotations:
+      summary: "Events for the webhook at {{ $labels.receiver }} were given up after three days."
+      description: "`keyward webhooks deliveries --status failed` lists them, and `keyward webhooks retry` sends one again."
+
   - alert: KeywardConfigWarnings
     expr: keyward_config_warnings > 0
     for: 15m

@@ -52,3 +52,20 @@ tests:
     exp_samples:
     - {labels: '{alertname="KeywardExportWaiting",instance="away"}', value: 1}
     - {labels: '{alertname="KeywardExportDropped",instance="away"}', value: 1}
+
+- name: a receiver that takes nothing and a meter that cannot be read are reported, and passing faults are not
+  interval: 1m
+  input_series:
+  - {series: 'keyward_build_info{version="0.1.0"}', values: 1+0x60}
+  - {series: 'keyward_webhook_attempts_total{receiver="away",outcome="failed"}', values: 0+1x60}
+  - {series: 'keyward_webhook_attempts_total{receiver="away",outcome="delivered"}', values: 0+0x60}
+  - {series: 'keyward_webhook_attempts_total{receiver="flaky",outcome="failed"}', values: 0+1x60}
+  - {series: 'keyward_webhook_attempts_total{receiver="flaky",outcome="delivered"}', values: 0+9x60}
+  - {series: 'keyward_meter_estimates_total{meter="rows",cause="unreadable"}', values: 0+5x60}
+  - {series: 'keyward_meter_estimates_total{meter="tokens",cause="interrupted"}', values: 0+5x60}
+  promql_expr_test:
+  - expr: count by (alertname, receiver, meter) (ALERTS{alertstate="firing"})
+    eval_time: 45m
+    exp_samples:
+    - {labels: '{alertname="KeywardWebhookFailing",receiver="away"}', value: 1}
+    - {labels: '{alertname="KeywardMeterUnreadable",meter="rows"}', value: 1}
