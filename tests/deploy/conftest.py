@@ -17,10 +17,12 @@ QUOTA_MODES = ["service", "inline"]
 
 @pytest.fixture(scope="session")
 def meshes():
-    """Starts each of PROXIES, or a plain Envoy in each of QUOTA_MODES, when a test first asks for it."""
+    """Starts each of PROXIES, or a plain Envoy in each of QUOTA_MODES or for `models`, when a test first asks."""
     with ExitStack() as running:
 
         def start(name):
+            if name == "models":
+                return running.enter_context(Plain()).deploy_models()
             if name in QUOTA_MODES:
                 return running.enter_context(Plain()).deploy(name)
             return running.enter_context(Mesh()).deploy(*PROXIES[name])

@@ -9,10 +9,12 @@ import signal
 import socket
 import subprocess
 import tempfile
+import threading
 import time
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from email.message import Message
+from http.server import ThreadingHTTPServer
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -143,6 +145,13 @@ class Host(ExitStack):
 
     def log(self, name):
         return (self.dir / f"{name}.log").read_text(errors="replace")
+
+    def serve(self, handler, port=0):
+        """Runs an HTTP server in this process, and returns its port."""
+        server = self.enter_context(ThreadingHTTPServer(("127.0.0.1", port), handler))
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        self.callback(server.shutdown)
+        return server.server_port
 
     def start_envoy(self, name, config, ready):
         flags = ["--concurrency", "1", "--disable-hot-restart", "--log-level", "warn"]

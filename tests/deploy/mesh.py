@@ -2,12 +2,11 @@
 
 import copy
 import json
-import threading
 from functools import cache
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import yaml
 
+import provider
 import shop
 from local import ADMIN_TOKEN, KEYWARD, ROOT, Admin, Host, call, eventually, image_env, listens, run
 
@@ -160,7 +159,7 @@ def cluster(name, port, protocol):
     }
 
 
-class Upstream(BaseHTTPRequestHandler):
+class Upstream(provider.Provider):
     def do_GET(self):
         bodies = {"/orders": json.dumps({"id": 1, "email": "ana@example.com"}), "/broken": "ana@example.com"}
         body = bodies.get(self.path, json.dumps({name.lower(): value for name, value in self.headers.items()}))
@@ -170,9 +169,6 @@ class Upstream(BaseHTTPRequestHandler):
         self.send_header("x-ratelimit-limit", "777")
         self.end_headers()
         self.wfile.write(body.encode())
-
-    def log_message(self, *_):
-        pass
 
 
 class Mesh(Host):
@@ -198,7 +194,8 @@ class Mesh(Host):
             config_map = named(of_kind(self.resources, "ConfigMap"), volume["configMap"]["name"])
             config = yaml.safe_load(config_map["data"]["keyward.yaml"])
             config["auth"]["trusted_proxies"] += [TRUSTED_PROXY]
-            config |= {"routes": ROUTES + shop.ROUTES + config["routes"], "profiles": PROFILES}
+            config["routes"] = ROUTES + shop.ROUTES + provider.ROUTES + config["routes"]
+            config |= {"profiles": PROFILES, "meters": provider.METERS}
             if not (folder / "keyward.yaml").exists():
                 (folder / "keyward.yaml").write_text(json.dumps(config))
         return folder
@@ -236,10 +233,7 @@ class Mesh(Host):
         return self.port(deployment["metadata"]["name"], target["containerPort"])
 
     def start_proxy(self, context):
-        upstream = self.enter_context(ThreadingHTTPServer(("127.0.0.1", 0), Upstream))
-        threading.Thread(target=upstream.serve_forever, daemon=True).start()
-        self.callback(upstream.shutdown)
-        clusters = [cluster("upstream", upstream.server_port, "http_protocol_options")]
+        clusters = [cluster("upstream", self.serve(Upstream), "http_protocol_options")]
         clusters.append(cluster("shop", shop.start(self), "http2_protocol_options"))
         for service in of_kind(self.resources, "Service"):
             [port] = service["spec"]["ports"]

@@ -5,7 +5,7 @@ import re
 
 import yaml
 
-from local import ROOT, call, run
+from local import ROOT, call, eventually, run
 
 ALERTS = ROOT / "envoy/monitoring/alerts.yaml"
 
@@ -38,10 +38,14 @@ def test_the_dashboards_queries_parse(tmp_path):
 def test_the_live_metrics_are_well_formed_and_hold_all_that_is_queried(meshes):
     mesh = meshes("gateway")
     assert [mesh.get(path, mesh.redacting_key()).status for path in ("/orders", "/broken")] == [200, 502]
+    key_id, key = mesh.admin.key()
+    assert mesh.get("/v1/without-a-figure", key).status == 200
+    eventually("the estimate", lambda: mesh.admin.recorded(key_id))
 
+    ports = [mesh.port(*listener) for listener in [("keyward", 9192), ("keyward", 9193), ("keyward-ratelimit", 9192)]]
     exposed = set()
-    for pod, port in [("keyward", 9192), ("keyward", 9193), ("keyward-ratelimit", 9192)]:
-        reply = call(mesh.port(pod, port), "/metrics")
+    for port in [*ports, meshes("models").port("keyward", 9192)]:
+        reply = call(port, "/metrics")
         assert reply.status == 200
         run("promtool", "check", "metrics", input=reply.text)
         exposed |= set(re.findall(r"^keyward_\w+", reply.text, re.MULTILINE))
