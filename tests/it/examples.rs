@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
+use crate::harness::clock::{MINUTE, SECOND, wait_for_room_in_window};
 use crate::harness::{ACME, Folder, Issuer, Keyward, Stack};
 
 const EVALS_KEY: &str = "a-long-random-text-for-the-evals";
@@ -170,6 +171,31 @@ fn ai_gateway() {
         .get("/analytics/spend")
         .header("x-gateway-key", finance)
         .passes();
+}
+
+#[test]
+fn ai_gateway_holds_a_key_to_its_budget_and_a_trial_to_its_credit() {
+    let example = Example::start(include_str!("../../docs/examples/ai-gateway.yaml"));
+    let stack = &example.stack;
+    let usage = json!({"usage": {"prompt_tokens": 9_000, "completion_tokens": 1_000}});
+    let chat = |name| {
+        stack
+            .post("/v1/chat/completions", json!({}))
+            .header("x-gateway-key", example.key(name, "kw_sk_"))
+            .bearer("the-providers")
+            .upstream_sets("body", &usage.to_string())
+    };
+    wait_for_room_in_window(MINUTE, 10 * SECOND);
+    for name in ["app", "app", "trial"] {
+        assert_eq!(chat(name).ok(), usage);
+    }
+    chat("app").refused(429, "rate_limited");
+    chat("trial").refused(402, "credits_exhausted");
+    stack.recorded(5);
+    assert_eq!(
+        stack.admin().get(&format!("{ACME}/usage/statement")).ok()["total"],
+        "49.06"
+    );
 }
 
 #[test]

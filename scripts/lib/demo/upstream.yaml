@@ -26,6 +26,12 @@ static_resources:
                 header_filter: {header: {name: ":path", string_match: {exact: /comments}}}
               body_format_override:
                 json_format: {author: Ana, email: ana@example.com, text: Nice post}
+            - filter:
+                header_filter: {header: {name: ":path", string_match: {exact: /v1/chat/completions}}}
+              body_format_override:
+                content_type: application/json
+                text_format_source:
+                  inline_string: '{"choices":[{"message":{"content":"Hi"}}],"usage":{"prompt_tokens":600,"completion_tokens":200}}'
             body_format:
               text_format_source:
                 inline_string: |
