@@ -62,6 +62,23 @@ impl Row {
         }
     }
 
+    /// The first of each pair less the second. `unit` begins with a space.
+    pub fn excess(
+        work: impl Into<String>,
+        goal: Goal,
+        pairs: &[(f64, f64)],
+        unit: &'static str,
+    ) -> Self {
+        Self {
+            values: pairs
+                .iter()
+                .map(|(subject, baseline)| subject - baseline)
+                .collect(),
+            unit,
+            ..Self::ratio(work, goal, pairs, unit.trim_start())
+        }
+    }
+
     pub fn memory(work: impl Into<String>, goal: Goal, resident_mib: f64, peak_mib: f64) -> Self {
         let detail = format!("{} MiB at the peak", format_value(peak_mib));
         Self {

@@ -17,7 +17,7 @@ fn counting<'a>(keyward: &'a Keyward, stores: &'a Stores) -> Vec<&'a Process> {
     [&keyward.process].into_iter().chain(redis).collect()
 }
 
-fn where_counted(database: Database) -> &'static str {
+pub fn where_counted(database: Database) -> &'static str {
     match database {
         Database::Sqlite => "in process",
         Database::Postgres => "with Redis",
@@ -25,7 +25,7 @@ fn where_counted(database: Database) -> &'static str {
 }
 
 /// Compares the CPU of a check on two servers, each with stores of its own.
-async fn compare_checks(
+pub async fn compare_checks(
     bench: &Bench<'_>,
     database: Database,
     [subject, baseline]: [Setup<'_>; 2],

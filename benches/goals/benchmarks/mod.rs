@@ -4,7 +4,9 @@
 mod direct;
 mod ingest;
 mod limits;
+mod metering;
 mod outage;
+mod prepaid;
 mod pressure;
 mod proxied;
 mod reads;
@@ -64,6 +66,10 @@ const ALL: &[Benchmark] = benchmarks! {
     "addresses-postgres" ["limits", "addresses"] limits::addresses(Postgres);
     "shaping" ["profiles"] shaping::bodies();
     "streams" ["profiles"] shaping::idle_streams();
+    "metered-events" ["metering"] metering::events();
+    "metered-streams" ["metering"] metering::open_streams();
+    "prepaid-sqlite" ["metering", "prepaid"] prepaid::cpu(Sqlite);
+    "prepaid-postgres" ["metering", "prepaid"] prepaid::cpu(Postgres);
     "import-sqlite" ["stores", "import", "sqlite"] writes::import(Sqlite);
     "import-postgres" ["stores", "import", "postgres"] writes::import(Postgres);
     "ingest-sqlite" ["stores", "ingest", "sqlite"] writes::ingest(Sqlite);

@@ -17,20 +17,33 @@ pub const LOG_DELAY: Duration = Duration::from_millis(1_100);
 pub struct Envoy {
     pub process: Process,
     port: Port,
-    _upstream: Upstream,
+    _upstream: Option<Upstream>,
 }
 
 impl Envoy {
     /// `services` is where Keyward, or its stand-in, listens.
     pub async fn start(bench: &Bench<'_>, services: SocketAddr) -> Result<Self> {
-        let port = Port::reserve()?;
         let upstream = Upstream::start().await?;
+        let envoy = Self::in_front_of(bench, services, upstream.addr).await?;
+        Ok(Self {
+            _upstream: Some(upstream),
+            ..envoy
+        })
+    }
+
+    /// For a benchmark that plays the upstream itself.
+    pub async fn in_front_of(
+        bench: &Bench<'_>,
+        services: SocketAddr,
+        upstream: SocketAddr,
+    ) -> Result<Self> {
+        let port = Port::reserve()?;
         let folder = bench.path("envoy");
         let mut init = Command::new(&bench.options.keyward);
         init.arg("init").arg(&folder);
         for (flag, addr) in [
             ("--listen", port.addr),
-            ("--upstream", upstream.addr),
+            ("--upstream", upstream),
             ("--grpc-addr", services),
         ] {
             init.args([flag, &addr.to_string()]);
@@ -50,7 +63,7 @@ impl Envoy {
         Ok(Self {
             process: process.listening(port.addr).await?,
             port,
-            _upstream: upstream,
+            _upstream: None,
         })
     }
 

@@ -9,7 +9,7 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use serde_json::json;
+use serde_json::{Value, json};
 use sqlx::{Connection, PgConnection};
 use tokio::time::sleep;
 
@@ -38,6 +38,8 @@ pub struct Setup<'a> {
     pub route_fields: &'a str,
     /// With these, there is also a public route.
     pub public_route_fields: Option<&'a str>,
+    /// Each key has a balance of its own.
+    pub is_prepaid: bool,
     /// In place of the one that is being measured.
     pub binary: Option<&'a Path>,
     pub stores: &'a Stores,
@@ -51,6 +53,7 @@ impl Default for Setup<'_> {
             config: "",
             route_fields: "",
             public_route_fields: None,
+            is_prepaid: false,
             binary: None,
             stores: &Stores::Embedded,
         }
@@ -81,6 +84,16 @@ impl Keyward {
     pub async fn seeded(bench: &Bench<'_>, setup: Setup<'_>) -> Result<Self> {
         let keyward = Self::empty(bench, setup).await?;
         keyward.import(0..setup.keys).await?;
+        if setup.is_prepaid {
+            for key in keyward.newest_keys().await? {
+                let grant =
+                    json!({"amount": LIMIT, "key_id": key["id"], "idempotency_key": key["id"]});
+                keyward
+                    .admin
+                    .send("POST", &format!("{WORKSPACE}/credits"), grant)
+                    .await?;
+            }
+        }
         Ok(keyward)
     }
 
@@ -256,7 +269,7 @@ impl Keyward {
             .sum()
     }
 
-    async fn await_total(&self, columns: &[&str], expected: usize) -> Result<()> {
+    pub async fn await_total(&self, columns: &[&str], expected: usize) -> Result<()> {
         let mut last = 0;
         let mut progressed = Instant::now();
         loop {
@@ -276,8 +289,8 @@ impl Keyward {
         }
     }
 
-    /// Holds the day's quota of the newest 1,000 keys against what each was sent.
-    pub async fn verify_quotas(&self) -> Result<()> {
+    /// Up to 1,000.
+    async fn newest_keys(&self) -> Result<Vec<Value>> {
         let mut page = self
             .admin
             .get(&format!("{WORKSPACE}/keys?limit=500"))
@@ -295,7 +308,12 @@ impl Keyward {
             "only {} keys are listed",
             keys.len()
         );
-        for key in &keys {
+        Ok(keys)
+    }
+
+    /// Holds the day's quota of the newest 1,000 keys against what each was sent.
+    pub async fn verify_quotas(&self) -> Result<()> {
+        for key in &self.newest_keys().await? {
             let name = text(key, "name")?;
             let quota = self
                 .admin

@@ -125,6 +125,20 @@ impl RestClient {
         )?)
     }
 
+    /// The items of every page. `path` has no query.
+    pub async fn items(&self, path: &str) -> Result<Vec<Value>> {
+        let mut items = Vec::new();
+        let mut cursor = String::new();
+        loop {
+            let page = self.get(&format!("{path}?limit=500{cursor}")).await?;
+            items.extend_from_slice(list(&page, "items")?);
+            match page["next_cursor"].as_str() {
+                Some(next) => cursor = format!("&cursor={next}"),
+                None => return Ok(items),
+            }
+        }
+    }
+
     pub async fn get(&self, path: &str) -> Result<Value> {
         self.send("GET", path, "").await
     }

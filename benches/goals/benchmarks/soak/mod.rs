@@ -1,6 +1,7 @@
 //! Twenty minutes of requests and writes on three replicas, while replicas, Redis and PostgreSQL
 //! are killed.
 
+mod credits;
 mod oracle;
 mod outages;
 mod tally;
@@ -12,6 +13,7 @@ use anyhow::{Result, bail, ensure};
 use futures_util::future::try_join_all;
 use tokio::time::sleep;
 
+use self::credits::Credits;
 use self::oracle::Oracle;
 use self::tally::Tally;
 use crate::bench::Bench;
@@ -52,6 +54,7 @@ pub async fn run(bench: &Bench<'_>) -> Result<()> {
     .await?;
 
     let tally = Tally::new(survivor.admin.clone()).await?;
+    let credits = Credits::new(survivor.admin.clone(), &oracle).await?;
 
     let length = if bench.options.quick {
         LENGTH / 15
@@ -61,7 +64,16 @@ pub async fn run(bench: &Bench<'_>) -> Result<()> {
     let end = Instant::now() + length;
     let done = Cell::new(false);
     let faults = async {
-        let faults = inject_faults(bench, &mut stores, &mut others, &oracle, &tally, end).await?;
+        let faults = inject_faults(
+            bench,
+            &mut stores,
+            &mut others,
+            &oracle,
+            &tally,
+            &credits,
+            end,
+        )
+        .await?;
         done.set(true);
         Ok(faults)
     };
@@ -74,10 +86,12 @@ pub async fn run(bench: &Bench<'_>) -> Result<()> {
         }
         anyhow::Ok(readings)
     };
-    let (faults, _, (), writes, memory) = tokio::try_join!(
+    let (faults, _, (), (), (), writes, memory) = tokio::try_join!(
         faults,
         callers,
         tally.call_until(&oracle, &done),
+        credits.call_until(&oracle, &done),
+        credits.grant_until(&oracle, &done),
         oracle.write_until(&done),
         watching
     )?;
@@ -134,6 +148,7 @@ pub async fn run(bench: &Bench<'_>) -> Result<()> {
         .note(note),
     );
     bench.add(tally.into_row().await?);
+    bench.add(credits.into_row().await?);
     Ok(())
 }
 
@@ -162,6 +177,7 @@ async fn inject_faults(
     replicas: &mut [Keyward; 2],
     oracle: &Oracle,
     tally: &Tally,
+    credits: &Credits,
     end: Instant,
 ) -> Result<usize> {
     let Stores::Fleet { postgres, redis } = stores else {
@@ -184,12 +200,13 @@ async fn inject_faults(
             _ => &[which + 1],
         };
         oracle.outages.begin(touched);
+        let began = Instant::now();
         match fault {
             Fault::KillReplica => {
-                let began = Instant::now();
                 replica.process.crash().await?;
                 oracle.note_kill(which + 1, began);
                 tally.note_kill(which + 1, began);
+                credits.note_kill(began);
                 pause().await;
                 replica.start_again(bench).await?;
             }
@@ -203,6 +220,7 @@ async fn inject_faults(
             }
             Fault::KillRedis => {
                 redis.process.crash().await?;
+                credits.note_kill(began);
                 pause().await;
                 redis.start_again(bench).await?;
             }

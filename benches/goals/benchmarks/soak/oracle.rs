@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio::time::sleep;
 
 use super::outages::{Outages, SURVIVOR};
@@ -53,7 +53,7 @@ pub struct Oracle {
     answered: [RefCell<Vec<Instant>>; 3],
 }
 
-fn permissions(lacks_permission: bool) -> serde_json::Value {
+fn permissions(lacks_permission: bool) -> Value {
     if lacks_permission {
         json!(["shop:carts.read"])
     } else {
@@ -188,7 +188,29 @@ impl Oracle {
         Ok(writes)
     }
 
-    /// Repeats one write, on any replica, until it is acknowledged.
+    /// Each attempt goes to any replica.
+    pub async fn send_until_acknowledged(
+        &self,
+        method: &str,
+        path: &str,
+        body: &Value,
+    ) -> Result<Value> {
+        let began = Instant::now();
+        loop {
+            match self.admins[rand::random_range(0..self.admins.len())]
+                .send(method, path, body)
+                .await
+            {
+                Ok(answer) => return Ok(answer),
+                Err(error) => ensure!(
+                    began.elapsed() < HANG_TIMEOUT,
+                    "a write never succeeded: {error:#}"
+                ),
+            }
+            sleep(Duration::from_millis(100)).await;
+        }
+    }
+
     async fn write(&self, mut key: Key) -> Result<Key> {
         let (method, step, body) = match rand::random_range(0..3) {
             0 => {
@@ -210,20 +232,7 @@ impl Oracle {
             _ => ("POST", "/rotate", json!({})),
         };
         let path = format!("{WORKSPACE}/keys/{}{step}", key.id);
-        let began = Instant::now();
-        let answer = loop {
-            match self.admins[rand::random_range(0..self.admins.len())]
-                .send(method, &path, &body)
-                .await
-            {
-                Ok(answer) => break answer,
-                Err(error) => ensure!(
-                    began.elapsed() < HANG_TIMEOUT,
-                    "a write never succeeded: {error:#}"
-                ),
-            }
-            sleep(Duration::from_millis(100)).await;
-        };
+        let answer = self.send_until_acknowledged(method, &path, &body).await?;
         if let Ok(secret) = text(&answer, "key") {
             key.former = std::mem::replace(&mut key.secret, secret.into());
         }
@@ -236,7 +245,7 @@ impl Oracle {
             .get(&format!("{WORKSPACE}/keys?limit=500"))
             .await?;
         for key in self.keys.borrow().iter() {
-            let is_stored = |found: &serde_json::Value| {
+            let is_stored = |found: &Value| {
                 found["id"] == key.id
                     && found["prefix"] == key.secret[..10]
                     && found["permissions"] == permissions(key.lacks_permission)
