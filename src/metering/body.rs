@@ -6,7 +6,7 @@ use super::figures::Figures;
 use super::sse::{Piece, SseScanner};
 use crate::policy::meter::Meter;
 
-const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
+pub const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 const DONE: &[u8] = b"[DONE]";
 /// An event that is longer is more than usage.
 const MAX_HELD_BYTES: usize = 16 << 10;

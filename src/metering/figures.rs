@@ -175,6 +175,10 @@ impl Figures {
             self.is_final = self.may_be_final && self.document.is_final(vendor);
         } else if self.document.is_error {
             self.may_be_final = false;
+        } else if self.document.has_choice {
+            // The usage that came before was not the last word, and without output it is not the whole.
+            self.is_final = false;
+            self.may_be_final &= self.counts.has_output();
         }
         self.was_only_usage = self.document.has_counts() && !self.document.has_content();
         if self.document.is_last() {

@@ -9,6 +9,7 @@ use std::ops::Range;
 
 use serde_json::{Map, Value};
 
+use super::body::BYTE_ORDER_MARK;
 use super::json::{JsonScanner, Token};
 
 /// Past this, the editor acts on what it knows.
@@ -18,6 +19,8 @@ const NEW_MEMBER: &[u8] = br#","stream_options":{"include_usage":true}"#;
 #[derive(Default)]
 pub struct RequestEditor {
     json: JsonScanner,
+    /// Something other than a byte order mark has come.
+    has_begun: bool,
     /// The path or the body shows it to be a completion. Other APIs refuse the option.
     is_completion: bool,
     is_streamed: bool,
@@ -51,6 +54,15 @@ impl RequestEditor {
     /// Returns what the upstream may have now.
     pub fn push(&mut self, mut input: &[u8]) -> Vec<u8> {
         let mut output = Vec::with_capacity(input.len());
+        if !self.has_begun {
+            let len = input
+                .iter()
+                .take_while(|byte| BYTE_ORDER_MARK.contains(byte))
+                .count();
+            output.extend_from_slice(&input[..len]);
+            input = &input[len..];
+            self.has_begun = !input.is_empty();
+        }
         while !self.has_given_up && !input.is_empty() {
             // A step is short, so that `held` never grows far past its bound.
             let step = &input[..input.len().min(MAX_HELD_BYTES / 4)];

@@ -123,6 +123,66 @@ fn an_embedding_has_only_input() {
 }
 
 #[test]
+fn no_spelling_of_a_relays_usage_hides_a_token() {
+    let cases = [
+        (
+            json!({"prompt_tokens": 40, "completion_tokens": 6, "input_tokens": 0, "output_tokens": 0}),
+            40_000_006,
+        ),
+        (
+            json!({"prompt_tokens": 10, "completion_tokens": 20, "total_tokens": 530}),
+            10_000_520,
+        ),
+        (
+            json!({"completion_tokens": 20, "total_tokens": 30}),
+            10_000_020,
+        ),
+        (json!({"total_tokens": 30}), 30_000_000),
+    ];
+    for (usage, expected) in cases {
+        assert_eq!(
+            read(&spelled_out(OpenAi), json!({"usage": usage})),
+            Some((expected, Final))
+        );
+    }
+}
+
+#[test]
+fn zeros_neither_erase_a_figure_nor_stand_for_the_content_after_them() {
+    let meter = spelled_out(OpenAi);
+    let zeros = json!({"choices": [], "usage": {"prompt_tokens": 0, "completion_tokens": 0}});
+    let counted = json!({"choices": [{}], "usage": {"prompt_tokens": 3, "completion_tokens": 4}});
+    assert_eq!(
+        read(&meter, events(&[counted, zeros.clone()])),
+        Some((3_000_004, Final))
+    );
+    let body = events(&[zeros, json!({"choices": [{}]})]);
+    assert_eq!(read_cut_off(&meter, &body), Some((0, Running)));
+    assert_eq!(read(&meter, &body), Some((0, Running)));
+
+    let [start, _, mut delta, stop] = anthropic_events();
+    delta["usage"] = json!({"input_tokens": 0, "cache_read_input_tokens": 0, "output_tokens": 9});
+    assert_eq!(
+        read(&spelled_out(Anthropic), events(&[start, delta, stop])),
+        Some((12_030_009, Final))
+    );
+}
+
+#[test]
+fn anthropics_compactions_are_on_top_and_its_other_iterations_are_not() {
+    let iterations = json!([
+        {"input_tokens": 100, "output_tokens": 7, "cache_creation": {"type": "a"}, "type": "compaction"},
+        {"type": "message", "input_tokens": 10, "output_tokens": 20},
+        {"type": "compaction", "input_tokens": 200, "cache_read_input_tokens": 5, "output_tokens": 1},
+    ]);
+    let body = json!({"type": "message", "usage": {"iterations": iterations, "input_tokens": 10, "output_tokens": 20}});
+    assert_eq!(
+        read(&spelled_out(Anthropic), body),
+        Some((310_005_028, Final))
+    );
+}
+
+#[test]
 fn a_chat_stream_is_read_and_filtered_with_any_line_break() {
     for line_break in ["\n", "\r\n", "\r"] {
         let body = chat_stream(line_break, true);

@@ -15,40 +15,108 @@ pub struct Counts {
     output: Option<u64>,
     /// On top of `output`: Gemini's thoughts.
     more_output: Option<u64>,
-    /// Read only if there is nothing else, as from some servers that are modelled on OpenAI's.
+    /// Some servers that are modelled on OpenAI's give only this, or count reasoning only here.
     total: Option<u64>,
+    /// On top of the rest: what Anthropic used to compact the context.
+    compaction: Option<Tokens>,
 }
 
 impl Counts {
-    /// Each is a running total, so a later one replaces an earlier.
+    /// Each is a running total, so a later one replaces an earlier. But some relays write zeros for
+    /// the counts that an event does not have.
     pub fn update(&mut self, later: Self) {
-        *self = Self {
-            input: later.input.or(self.input),
-            cached_input: later.cached_input.or(self.cached_input),
-            more_input: later.more_input.or(self.more_input),
-            output: later.output.or(self.output),
-            more_output: later.more_output.or(self.more_output),
-            total: later.total.or(self.total),
+        let has_any = |counts: &[Option<u64>]| counts.iter().flatten().any(|count| *count > 0);
+        let has_input = has_any(&[later.input, later.cached_input, later.more_input]);
+        let has_output = has_any(&[later.output, later.more_output]);
+        let choose = |is_news: bool, later: Option<u64>, earlier: Option<u64>| {
+            if is_news {
+                later.or(earlier)
+            } else {
+                earlier.or(later)
+            }
         };
+        *self = Self {
+            input: choose(has_input, later.input, self.input),
+            cached_input: choose(has_input, later.cached_input, self.cached_input),
+            more_input: choose(has_input, later.more_input, self.more_input),
+            output: choose(has_output, later.output, self.output),
+            more_output: choose(has_output, later.more_output, self.more_output),
+            total: choose(has_any(&[later.total]), later.total, self.total),
+            compaction: later.compaction.or(self.compaction),
+        };
+    }
+
+    fn named(&mut self, vendor: Vendor, name: &[u8]) -> Option<&mut Option<u64>> {
+        let count = match vendor {
+            Vendor::OpenAi => match name {
+                b"prompt_tokens" | b"input_tokens" => &mut self.input,
+                b"prompt_tokens_details/cached_tokens" | b"input_tokens_details/cached_tokens" => {
+                    &mut self.cached_input
+                }
+                b"completion_tokens" | b"output_tokens" => &mut self.output,
+                b"total_tokens" => &mut self.total,
+                _ => return None,
+            },
+            Vendor::Anthropic => match name {
+                b"input_tokens" => &mut self.input,
+                b"cache_read_input_tokens" => &mut self.cached_input,
+                b"cache_creation_input_tokens" => &mut self.more_input,
+                b"output_tokens" => &mut self.output,
+                _ => return None,
+            },
+            Vendor::Gemini => match name {
+                b"promptTokenCount" => &mut self.input,
+                b"cachedContentTokenCount" => &mut self.cached_input,
+                b"toolUsePromptTokenCount" => &mut self.more_input,
+                b"candidatesTokenCount" => &mut self.output,
+                b"thoughtsTokenCount" => &mut self.more_output,
+                _ => return None,
+            },
+        };
+        Some(count)
+    }
+
+    pub fn has_output(self) -> bool {
+        self.output.is_some_and(|count| count > 0)
     }
 
     /// `None` if the vendor has given no figure.
     pub fn tokens(self, vendor: Vendor) -> Option<Tokens> {
-        let mut input = match self.output {
-            Some(_) => self.input.unwrap_or(0),
-            None => self.input.or(self.total)?,
-        };
+        self.input.or(self.output).or(self.total)?;
+        let total = self.total.unwrap_or(0);
+        let output = self.output.unwrap_or(0);
+        let mut input = self.input.unwrap_or(total.saturating_sub(output));
+        let output = output.max(total.saturating_sub(input));
         let mut cached_input = self.cached_input.unwrap_or(0);
         if vendor != Vendor::Anthropic {
             cached_input = cached_input.min(input);
             input -= cached_input;
         }
-        Some(Tokens {
+        let tokens = Tokens {
             input: input + self.more_input.unwrap_or(0),
             cached_input,
-            output: self.output.unwrap_or(0) + self.more_output.unwrap_or(0),
-        })
+            output: output + self.more_output.unwrap_or(0),
+        };
+        Some(sum(tokens, self.compaction))
     }
+}
+
+fn sum(tokens: Tokens, more: Option<Tokens>) -> Tokens {
+    let Some(more) = more else {
+        return tokens;
+    };
+    Tokens {
+        input: tokens.input.saturating_add(more.input),
+        cached_input: tokens.cached_input.saturating_add(more.cached_input),
+        output: tokens.output.saturating_add(more.output),
+    }
+}
+
+/// One of Anthropic's `usage.iterations`.
+#[derive(Debug, Default)]
+struct Iteration {
+    counts: Counts,
+    is_compaction: bool,
 }
 
 /// What one JSON document says: a whole response, or one event of a stream.
@@ -61,17 +129,18 @@ pub struct Document {
     /// Its `type`.
     kind: Option<String>,
     /// OpenAI's `choices` has an item.
-    has_choice: bool,
+    pub has_choice: bool,
     /// It gives the reason why the model has stopped.
     has_stop_reason: bool,
     pub is_error: bool,
+    iteration: Iteration,
 }
 
 impl Document {
     /// `path` is from the document's own root. Returns whether to enter the token's container.
     pub fn read(&mut self, vendor: Vendor, path: &[u8], token: Token, json: &JsonScanner) -> bool {
         let is_null = token == Token::Bare && json.text() == b"null";
-        if matches!(token, Token::Name | Token::Close) || is_null {
+        if token == Token::Name || is_null {
             return false;
         }
         let envelope: &[u8] = match vendor {
@@ -80,10 +149,22 @@ impl Document {
             Vendor::Gemini => b"",
         };
         let inner_path = path.strip_prefix(envelope).unwrap_or(path);
-        if let Some(count) = self.count_at(vendor, inner_path) {
-            let is_number = token == Token::Bare && json.text().len() <= MAX_TEXT_BYTES;
-            *count = is_number.then(|| parse_quantity(json.text())).flatten();
-            self.has_bad_count |= count.is_none();
+        if vendor == Vendor::Anthropic
+            && let Some(item) = inner_path.strip_prefix(b"/usage/iterations/")
+        {
+            return self.read_iteration(item, token, json);
+        }
+        if token == Token::Close {
+            return false;
+        }
+        let usage: &[u8] = match vendor {
+            Vendor::OpenAi | Vendor::Anthropic => b"/usage/",
+            Vendor::Gemini => b"/usageMetadata/",
+        };
+        if let Some(name) = inner_path.strip_prefix(usage)
+            && let Some(count) = self.counts.named(vendor, name)
+        {
+            self.has_bad_count |= !read_count(count, token, json);
             return false;
         }
         match (path, inner_path) {
@@ -101,35 +182,27 @@ impl Document {
         token == Token::Open && holds_something_wanted(inner_path)
     }
 
-    fn count_at(&mut self, vendor: Vendor, path: &[u8]) -> Option<&mut Option<u64>> {
-        let counts = &mut self.counts;
-        let count = match vendor {
-            Vendor::OpenAi => match path.strip_prefix(b"/usage/")? {
-                b"prompt_tokens" | b"input_tokens" => &mut counts.input,
-                b"prompt_tokens_details/cached_tokens" | b"input_tokens_details/cached_tokens" => {
-                    &mut counts.cached_input
+    /// `path` starts with the item's index.
+    fn read_iteration(&mut self, path: &[u8], token: Token, json: &JsonScanner) -> bool {
+        match path.splitn(2, |byte| *byte == b'/').nth(1) {
+            None if token == Token::Open => return true,
+            None => {
+                let Iteration {
+                    counts,
+                    is_compaction,
+                } = std::mem::take(&mut self.iteration);
+                if is_compaction && let Some(tokens) = counts.tokens(Vendor::Anthropic) {
+                    self.counts.compaction = Some(sum(tokens, self.counts.compaction));
                 }
-                b"completion_tokens" | b"output_tokens" => &mut counts.output,
-                b"total_tokens" => &mut counts.total,
-                _ => return None,
-            },
-            Vendor::Anthropic => match path.strip_prefix(b"/usage/")? {
-                b"input_tokens" => &mut counts.input,
-                b"cache_read_input_tokens" => &mut counts.cached_input,
-                b"cache_creation_input_tokens" => &mut counts.more_input,
-                b"output_tokens" => &mut counts.output,
-                _ => return None,
-            },
-            Vendor::Gemini => match path.strip_prefix(b"/usageMetadata/")? {
-                b"promptTokenCount" => &mut counts.input,
-                b"cachedContentTokenCount" => &mut counts.cached_input,
-                b"toolUsePromptTokenCount" => &mut counts.more_input,
-                b"candidatesTokenCount" => &mut counts.output,
-                b"thoughtsTokenCount" => &mut counts.more_output,
-                _ => return None,
-            },
-        };
-        Some(count)
+            }
+            Some(b"type") => self.iteration.is_compaction = json.text() == b"compaction",
+            Some(name) => {
+                if let Some(count) = self.iteration.counts.named(Vendor::Anthropic, name) {
+                    self.has_bad_count |= !read_count(count, token, json);
+                }
+            }
+        }
+        false
     }
 
     pub fn has_counts(&self) -> bool {
@@ -164,12 +237,22 @@ impl Document {
     }
 }
 
+/// Returns whether it was readable. Some relays give both of OpenAI's names for a count, with a 0
+/// under one of them.
+fn read_count(count: &mut Option<u64>, token: Token, json: &JsonScanner) -> bool {
+    let is_number = token == Token::Bare && json.text().len() <= MAX_TEXT_BYTES;
+    let found = is_number.then(|| parse_quantity(json.text())).flatten();
+    *count = found.max(*count);
+    found.is_some()
+}
+
 fn holds_something_wanted(path: &[u8]) -> bool {
     matches!(
         path,
         b"" | b"/usage"
             | b"/usage/prompt_tokens_details"
             | b"/usage/input_tokens_details"
+            | b"/usage/iterations"
             | b"/usageMetadata"
             | b"/choices"
             | b"/delta"

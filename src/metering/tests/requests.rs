@@ -29,6 +29,10 @@ fn a_streamed_request_gains_the_option_and_keeps_every_other_byte() {
         "{ \"stream\" : true, \"n\": 1.0, \"x\": NaN ,\"stream_options\":{\"include_usage\":true}}\n",
     );
     assert_edit(
+        "\u{feff}{\"stream\":true}",
+        "\u{feff}{\"stream\":true,\"stream_options\":{\"include_usage\":true}}",
+    );
+    assert_edit(
         r#"{"str\u0065am":1}"#,
         r#"{"str\u0065am":1,"stream_options":{"include_usage":true}}"#,
     );
