@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use tokio::sync::{Mutex, mpsc, oneshot};
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use super::Gateway;
@@ -20,7 +20,6 @@ use crate::telemetry::METRICS;
 /// These wait while Redis is away. The holds of any more stand.
 const MAX_QUEUED: usize = 65_536;
 const MAX_BATCH: usize = 128;
-const RETRY_INTERVAL: Duration = Duration::from_millis(50);
 /// The longest that the end of a response waits for Redis.
 const MAX_WAIT: Duration = Duration::from_millis(50);
 
@@ -132,15 +131,7 @@ impl Gateway {
 
     async fn settle_batch(&self, batch: &[Queued], stop: &CancellationToken) {
         let settlements: Vec<&Settlement> = batch.iter().map(|one| &one.settlement).collect();
-        let outcomes = loop {
-            match self.limiter.settle_in_redis(&settlements).await {
-                Some(outcomes) => break outcomes,
-                None if self.limiter.is_redis_down() && !stop.is_cancelled() => {
-                    sleep(RETRY_INTERVAL).await;
-                }
-                None => break vec![Settled::Lost; batch.len()],
-            }
-        };
+        let outcomes = self.limiter.settle_in_redis(&settlements, stop).await;
         let follow_ups = batch.iter().zip(outcomes).map(|(queued, outcome)| {
             self.after_settling(&queued.settlement, queued.requester.as_deref(), outcome)
         });

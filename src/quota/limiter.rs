@@ -3,7 +3,6 @@
 use std::borrow::Cow;
 use std::time::Duration;
 
-use futures_util::future::join_all;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
@@ -195,24 +194,16 @@ impl Limiter {
         Some(Settled::Now)
     }
 
-    /// `None` if it has settled none of them, and may be asked again.
-    pub async fn settle_in_redis(&self, settlements: &[&Settlement]) -> Option<Vec<Settled>> {
-        let redis = self.redis.as_ref()?;
-        let claims: Vec<_> = settlements.iter().map(|one| one.claim).collect();
-        let are_first = redis.take_claims(&claims).await?;
-        let outcomes = settlements
-            .iter()
-            .zip(are_first)
-            .map(|(one, is_first)| async move {
-                if !is_first {
-                    return Settled::Before;
-                }
-                match redis.apply(one.action, &one.charge).await {
-                    Some(_) => Settled::Now,
-                    None => Settled::Lost,
-                }
-            });
-        Some(join_all(outcomes).await)
+    /// It waits for a Redis that is away, until `stop`. Batches must not overlap.
+    pub async fn settle_in_redis(
+        &self,
+        batch: &[&Settlement],
+        stop: &CancellationToken,
+    ) -> Vec<Settled> {
+        match &self.redis {
+            Some(redis) => redis.settle(batch, stop).await,
+            None => vec![Settled::Lost; batch.len()],
+        }
     }
 
     /// Tells the other replicas of these abandoned requests, and returns the latest of all.

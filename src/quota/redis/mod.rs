@@ -5,19 +5,20 @@
 //! exceeded, though for that moment a refused request holds something that another might have had.
 
 mod abandoned;
-mod claims;
 mod keys;
+mod once;
 mod queue;
 pub(super) mod script;
+mod settle;
 
 use std::collections::BTreeMap;
 
 use futures_util::future::join_all;
 
 use self::keys::RedisKey;
+use self::once::OnceSender;
 use self::queue::ScriptQueue;
 use super::charge::{Action, Charge};
-use super::claims::Claim;
 use super::reading::{Reading, Readings};
 use super::rule::Rule;
 use crate::model::limits::Scope;
@@ -27,6 +28,7 @@ use crate::redis::Redis;
 
 pub struct RedisCounters {
     queue: ScriptQueue,
+    once: OnceSender,
     redis: Redis,
 }
 
@@ -41,6 +43,7 @@ impl RedisCounters {
     pub fn new(redis: Redis) -> Self {
         Self {
             queue: ScriptQueue::new(redis.clone()),
+            once: OnceSender::new(redis.clone()),
             redis,
         }
     }
@@ -79,11 +82,6 @@ impl RedisCounters {
 
     pub fn connection_number(&self) -> u64 {
         self.redis.connection_number()
-    }
-
-    /// For each, whether it is the first. `None` if Redis gave no usable answer.
-    pub async fn take_claims(&self, claims: &[Claim]) -> Option<Vec<bool>> {
-        claims::take(&self.redis, claims).await
     }
 
     pub async fn exchange_abandoned(&self, own: &[StreamId]) -> Vec<StreamId> {

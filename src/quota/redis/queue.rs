@@ -27,7 +27,7 @@ use crate::telemetry::Throttle;
 /// Keeps each script call to about a millisecond.
 const MAX_BATCH: usize = 128;
 /// Lua can pass about 8,000 keys to one command. A call ends with the charge that reaches this.
-const MAX_RULES_PER_CALL: usize = 1_024;
+pub const MAX_RULES_PER_CALL: usize = 1_024;
 const MAX_QUEUED: usize = 16_384;
 const RETRY_INTERVAL: Duration = Duration::from_millis(10);
 const MAX_ATTEMPTS: usize = 3;
@@ -180,8 +180,12 @@ impl ScriptQueue {
         unconfirmed.drain(..excess);
     }
 
+    pub fn redis_now(&self) -> Timestamp {
+        Timestamp::now().plus(self.skew.load(Relaxed))
+    }
+
     /// In a cluster, one script can reach only the keys of one hash tag.
-    fn group_of(&self, charge: &Charge) -> i64 {
+    pub fn group_of(&self, charge: &Charge) -> i64 {
         match charge.rules.first() {
             Some(rule) if self.redis.is_cluster() => RedisKey::of(rule, charge.workspace).tag,
             _ => 0,
@@ -247,7 +251,7 @@ impl ScriptQueue {
                 .iter()
                 .map(|pending| (pending.action, &pending.charge))
         };
-        let redis_now = Timestamp::now().plus(self.skew.load(Relaxed));
+        let redis_now = self.redis_now();
         let deadline = redis_now.plus(self.redis.timeout().as_millis() as i64);
         let mut call = ScriptCall::new(redis_now, deadline);
         for (action, charge) in charges() {
