@@ -12,6 +12,9 @@ use crate::model::time::{SECOND, Timestamp};
 use crate::policy::limit::LimitLabel;
 use crate::telemetry::METRICS;
 
+/// What a client is told to wait for the holds of other requests.
+const HOLD_WAIT_SECONDS: u64 = 5;
+
 #[derive(Debug)]
 pub struct QuotaResult<'a> {
     pub(super) charge: Cow<'a, Charge>,
@@ -28,6 +31,7 @@ struct Exceeded<'a> {
     limit: u64,
     /// `None` if it never will.
     wait_seconds: Option<u64>,
+    may_be_held: bool,
 }
 
 /// A counter as the request leaves it.
@@ -179,10 +183,17 @@ impl<'a> Exceeded<'a> {
         if rule.needs() <= limit {
             wait_seconds = Some(seconds_until(reading.fits_at(rule, limit, now), now));
         }
+        // A window does not count its holds apart. But the last takes just what is left, and true
+        // quantities seldom add up to that.
+        let may_be_held = rule.is_hold && reading.effective_use(rule, now) == limit;
+        if may_be_held {
+            wait_seconds = wait_seconds.map(|seconds| seconds.min(HOLD_WAIT_SECONDS));
+        }
         Some(Self {
             rule,
             limit,
             wait_seconds,
+            may_be_held,
         })
     }
 
@@ -200,6 +211,9 @@ impl<'a> Exceeded<'a> {
             )),
             Some(_) if self.rule.measure == Measure::Slots => Code::RateLimited.because(format!(
                 "This {subject} of {figure} is reached. Try again when one has ended."
+            )),
+            Some(seconds) if self.may_be_held => Code::RateLimited.because(format!(
+                "This {subject} of {figure} is used up, or held by requests in flight. Try again in {seconds} s."
             )),
             Some(seconds) => Code::RateLimited.because(format!(
                 "This {subject} of {figure} is used up. Try again in {seconds} s."

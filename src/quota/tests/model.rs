@@ -238,14 +238,20 @@ impl Run<'_> {
         assert_eq!(wait.is_some(), !fits && !charge.never_fits());
         if let Some(wait) = wait {
             let retry_at = now.plus(wait * SECOND);
-            assert!(self.model.fits_all_but_slots(&charge, retry_at));
             assert!(
                 wait == 1
                     || !self
                         .model
                         .fits_all_but_slots(&charge, retry_at.plus(-SECOND))
             );
-            self.last_refused = Some((charge, retry_at));
+            if self.model.fits_all_but_slots(&charge, retry_at) {
+                self.last_refused = Some((charge, retry_at));
+            } else {
+                // Only a budget that holds may have filled invites a retry that can fail.
+                let may_be_held =
+                    |rule: &Rule| rule.is_hold && self.model.used(rule, now) == rule.limit;
+                assert!(charge.rules.iter().any(may_be_held));
+            }
         }
     }
 
