@@ -56,6 +56,11 @@ pub(super) fn route_through_meter(
         _ => None,
     };
     decision.metering = mode;
+    if mode == Some(MeteringMode::Both) {
+        // They would not fit a body that is edited.
+        let digests = ["content-md5", "content-digest", "repr-digest", "digest"];
+        decision.remove_headers.extend(digests.map(Into::into));
+    }
     // A part of the body, or one in a coding that cannot be read, would have no figure.
     if meter.needs_body() && decision.shaping.is_none() {
         let partial_or_compressed = ["accept-encoding", "range", "if-range"];
@@ -93,7 +98,9 @@ impl Observed<'_> {
             Some(reading) if reading.stage == Stage::Settled => exactly(reading.quantity),
             _ if is_free || self.was_redirected() => exactly(0),
             Some(reading) if reading.stage == Stage::Final => exactly(reading.quantity),
-            None if self.has_failed_outright(entry) => exactly(0),
+            None if self.has_failed_outright(entry) || is_only_a_pointer(entry.status) => {
+                exactly(0)
+            }
             _ => {
                 let cause = if self.was_cut_off() {
                     "interrupted"
@@ -131,10 +138,18 @@ impl Observed<'_> {
         !matches!(self.details, b"via_upstream" | b"direct_response")
     }
 
-    /// A gRPC call that was cut off is billed as a failure, but here counts as any broken stream.
+    /// A gRPC call that was cut off, or that its client has ended after a message, is billed as a
+    /// failure. Here it counts as any broken stream.
     fn has_failed_outright(&self, entry: &UsageEntry) -> bool {
-        let is_broken_call =
-            self.http_status == Some(200) && self.upstream_answered && self.was_cut_off();
+        let is_ended_by_client = matches!(entry.status, 499 | 504) && self.response_bytes > 0;
+        let is_broken_call = self.http_status == Some(200)
+            && self.upstream_answered
+            && (self.was_cut_off() || is_ended_by_client);
         entry.status >= 400 && !is_broken_call
     }
+}
+
+/// It tells the client to ask elsewhere, or to use its own copy. A 302 or a 303 may follow work.
+fn is_only_a_pointer(status: u32) -> bool {
+    matches!(status, 301 | 304 | 307 | 308)
 }

@@ -24,6 +24,14 @@ def answer(request, context):
     return json.dumps(dict(context.invocation_metadata())).encode()
 
 
+def count_in_a_trailer(request, context):
+    """With a request, it fails after its message as one does whose deadline has passed."""
+    yield b"first"
+    if request:
+        context.abort(grpc.StatusCode.DEADLINE_EXCEEDED, "too late")
+    context.set_trailing_metadata([("x-rows", "7")])
+
+
 def answer_after_a_message(request, context):
     yield b"first"
     yield answer(request, context)
@@ -57,6 +65,7 @@ def start(host):
     """Serves on loopback until the host closes, and returns the port."""
     methods = {name: grpc.unary_unary_rpc_method_handler(answer) for name in ("Get", "Put", "Export", "Purge")}
     methods["List"] = grpc.unary_stream_rpc_method_handler(answer_after_a_message)
+    methods["Count"] = grpc.unary_stream_rpc_method_handler(count_in_a_trailer)
     methods["Follow"] = grpc.unary_stream_rpc_method_handler(follow)
     methods["Stall"] = grpc.unary_stream_rpc_method_handler(stall)
     methods["Chat"] = grpc.stream_stream_rpc_method_handler(echo)

@@ -184,3 +184,16 @@ def test_a_browsers_calls_are_translated_and_billed_by_their_status(mesh):
     assert b"grpc-status:13" in caller.from_a_browser("List", b"INTERNAL").body
     assert caller.statuses(3) == {"200": 1, "404": 1, "500": 1}
     assert caller.bill() == {(WRITE, "accepted"): 10, (WRITE, "rejected"): 0}
+
+
+def test_a_meter_reads_a_trailer_and_a_deadline_after_a_message_is_not_free():
+    with Plain() as host:
+        meters = {"rows": {"from": {"header": "x-rows"}, "reserve": 100}}
+        host.deploy(settings={"meters": meters, "routes": [{"path": "/shop.Orders/{method}", "meter": "rows"}]})
+        caller = Caller(host)
+        assert list(caller.call("Count", kind="unary_stream")) == [b"first"]
+        assert caller.failure("Count", b"late").code() == StatusCode.DEADLINE_EXCEEDED
+        assert caller.failure("List", b"NOT_FOUND").code() == StatusCode.NOT_FOUND
+        caller.statuses(3)
+        [day] = caller.admin(f"{caller.workspace}/usage/meters")["items"]
+        assert (day["quantity"], day["estimated"]) == (107, 100)

@@ -60,12 +60,14 @@ fn only_a_streamed_completion_is_asked_for_its_usage() {
     let (stack, key) = start();
     let seen = chat(&stack, &key, json!({"stream": true}))
         .header("accept-encoding", "br")
+        .header("content-md5", "of the body as it was sent")
         .passes();
     assert_eq!(
         seen.body,
         r#"{"stream":true,"stream_options":{"include_usage":true}}"#
     );
     assert_eq!(seen.header("accept-encoding"), None);
+    assert_eq!(seen.header("content-md5"), None);
 
     for (path, body) in [
         ("/v1/chat/completions", r#"{ "stream": false }"#),
@@ -153,7 +155,7 @@ fn an_abandoned_stream_is_not_free() {
 #[test]
 fn a_client_that_leaves_after_the_last_event_pays_the_final_figure_once() {
     let (stack, key) = start();
-    for last in [DONE, WORD] {
+    for last in [DONE, ": still there\n\n"] {
         let (mut stream, feed) = open_chat(&stack, &key);
         feed.send(USAGE);
         feed.send(last);
@@ -283,15 +285,28 @@ fn a_stream_that_ends_while_redis_is_frozen_is_settled_when_it_wakes() {
     let fleet = Fleet::<1>::start(&format!("{LONG_REDIS_TIMEOUT}{CONFIG}"));
     let [stack] = &fleet.replicas;
     let key = stack.key(json!({}));
+    // The first call that meets the freeze is the settlement's own, and Redis runs it on waking.
     let (stream, feed) = open_chat(stack, &key);
     fleet.redis.process.signal("STOP");
-    stack.keyward.logged("Redis is out of reach");
     feed.send([USAGE, DONE].concat());
     drop(feed);
     assert_eq!(stream.rest(), DONE);
+    stack.keyward.logged("Redis is out of reach");
     fleet.redis.process.signal("CONT");
     stack.keyward.logged("Redis is back");
-    wait_until("the settlement", || used(stack, &key, "budget") == 12);
+    wait_until("the settlement", || used(stack, &key, "budget") != 100);
+    stack.recorded(1);
+    assert_eq!(used(stack, &key, "budget"), 12);
+}
+
+#[test]
+fn a_refusal_by_holds_alone_does_not_send_the_client_away_until_the_window_ends() {
+    let (stack, key) = start();
+    let in_flight: Vec<_> = (0..10).map(|_| open_chat(&stack, &key)).collect();
+    let refusal = chat(&stack, &key, json!({})).refused(429, "rate_limited");
+    assert_eq!(refusal.number("retry-after"), 5);
+    assert!(refusal.reason().contains("held by requests"), "{refusal}");
+    drop(in_flight);
 }
 
 #[test]

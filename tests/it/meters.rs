@@ -118,7 +118,7 @@ fn a_success_without_a_readable_figure_is_charged_the_reserve() {
 }
 
 #[test]
-fn a_failure_is_charged_only_what_it_reports() {
+fn a_failure_or_a_redirect_is_charged_only_what_it_reports() {
     let (stack, key) = start();
     chat(&stack, &key)
         .upstream_sets("status", "400")
@@ -126,7 +126,10 @@ fn a_failure_is_charged_only_what_it_reports() {
     using(chat(&stack, &key), 9)
         .upstream_sets("status", "500")
         .answers(500);
-    assert_eq!(stack.metered("tokens", 2), (9, 0));
+    chat(&stack, &key)
+        .upstream_sets("status", "307")
+        .answers(307);
+    assert_eq!(stack.metered("tokens", 3), (9, 0));
     wait_for_use(&stack, &key, "budget", 9);
 }
 
