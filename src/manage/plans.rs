@@ -26,7 +26,7 @@ impl Call {
 
     fn with_warnings(&self, plan: Plan) -> Plan {
         Plan {
-            warnings: self.policy.limits.warnings(&plan.terms.named_limits),
+            warnings: self.policy.plan_warnings(&plan.terms),
             ..plan
         }
     }

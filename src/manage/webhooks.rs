@@ -6,6 +6,7 @@ use super::transaction::Mode;
 use super::{Call, Result, or_not_found};
 use crate::model::form::Input;
 use crate::model::page::Page;
+use crate::model::problem::Code;
 use crate::model::webhook::{Delivery, DeliveryQuery};
 
 impl Call {
@@ -18,6 +19,10 @@ impl Call {
     pub async fn retry_delivery(&self, id: &str) -> Result<Delivery> {
         let mut tx = self.begin_on_platform(Mode::Write).await?;
         let delivery = or_not_found(tx.db.retry_delivery(id, self.now).await?)?;
+        let mut webhooks = self.policy.webhooks.all.iter();
+        if !webhooks.any(|webhook| webhook.url_without_query() == delivery.url) {
+            return Err(Code::NotFound.because("This delivery's URL is no longer in the config."));
+        }
         tx.audit_action("webhook.retried", id, Map::new());
         tx.commit().await?;
         Ok(delivery)

@@ -48,6 +48,7 @@ use crate::model::key::KeyDefaults;
 use crate::model::key_format::KeyFormats;
 use crate::model::limits::Limits;
 use crate::model::names::{Slug, UseCase};
+use crate::model::plan::Terms;
 use crate::model::secret::KeyDigest;
 
 choice! {
@@ -115,6 +116,19 @@ pub struct Policy {
 }
 
 impl Policy {
+    /// A sentence for each thing that the plan sets to no effect.
+    pub fn plan_warnings(&self, terms: &Terms) -> Vec<String> {
+        let mut warnings = self.limits.warnings(&terms.named_limits);
+        for meter in terms.prices.keys() {
+            if let Err(reason) = self.meters.find(meter) {
+                warnings.push(format!(
+                    "`prices.{meter}` has nothing new to price. {reason}"
+                ));
+            }
+        }
+        warnings
+    }
+
     /// Each limit of a route that takes keys, once.
     pub fn limits_of_key_routes(&self) -> Vec<&RouteLimit> {
         let routes = self.routes.routes().iter();

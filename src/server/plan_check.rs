@@ -1,5 +1,5 @@
-//! Warns of plans that name a limit which the config no longer has. Such a plan goes on working,
-//! and a reload must not fail because of what is in the database.
+//! Warns of plans that name a limit or a meter which the config no longer has. Such a plan goes on
+//! working, and a reload must not fail because of what is in the database.
 
 use tokio::sync::Notify;
 
@@ -21,7 +21,7 @@ async fn check(gateway: &Gateway, store: &Store) -> Result<(), StoreError> {
     let plans = store.read().await?.all_plans().await?;
     let policy = gateway.policy.load();
     for plan in plans {
-        for warning in policy.limits.warnings(&plan.terms.named_limits) {
+        for warning in policy.plan_warnings(&plan.terms) {
             tracing::warn!("the plan {}: {warning}", plan.name);
         }
     }
