@@ -107,6 +107,7 @@ async fn make_statements(
             plan,
             period,
             created_at: customer.created_at,
+            deleted_at: customer.deleted_at,
             meters: used.remove(&customer.id).unwrap_or_default(),
         }));
     }

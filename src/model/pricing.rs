@@ -125,6 +125,7 @@ pub struct PeriodUse {
     pub plan: PlanName,
     pub period: Period,
     pub created_at: Timestamp,
+    pub deleted_at: Option<Timestamp>,
     pub meters: BTreeMap<MeterName, MeterUse>,
 }
 
@@ -167,6 +168,7 @@ impl Pricing {
         }
         Statement {
             workspace: used.workspace,
+            deleted_at: used.deleted_at,
             plan: used.plan,
             currency: self.currency.clone(),
             period: used.period,

@@ -3,6 +3,7 @@
 use maud::{Markup, html};
 
 use crate::console::view::{card, format_count, muted, table};
+use crate::model::time::Timestamp;
 use crate::model::usage::{Statement, StatementLine};
 
 const COLUMNS: [&str; 6] = [
@@ -32,10 +33,11 @@ pub fn render_statement(statement: &Statement) -> Markup {
     rows.push(sum_row(html! { strong { "Total" } }, total));
 
     let period = statement.period;
+    let day = |time: Timestamp| time.date().strftime("%-d %b %Y").to_string();
     let title = format!(
         "Statement, {} to {}",
-        period.start.date(),
-        period.end.plus(-1).date()
+        day(period.start),
+        day(period.end.plus(-1))
     );
     card(&title, table(&COLUMNS, rows))
 }

@@ -53,6 +53,9 @@ pub struct StatementLine {
 #[derive(Debug, Serialize, ToSchema)]
 pub struct Statement {
     pub workspace: Slug,
+    /// Left out unless the workspace has been deleted. Another may have its slug by now.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub deleted_at: Option<Timestamp>,
     /// The one in force at the period's end.
     pub plan: PlanName,
     /// Null if the plan has no prices.
@@ -81,6 +84,7 @@ pub struct StatementRow {
     per: String,
     price: String,
     amount: String,
+    deleted_at: String,
 }
 
 impl Statement {
@@ -97,6 +101,10 @@ impl Statement {
             per: "1".into(),
             price: self.base_price.clone(),
             amount: self.base_price.clone(),
+            deleted_at: self
+                .deleted_at
+                .map(|time| time.to_string())
+                .unwrap_or_default(),
             ..StatementRow::default()
         };
         let first = std::iter::once(base.clone());
