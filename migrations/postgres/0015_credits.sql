@@ -28,6 +28,7 @@ CREATE TABLE credit_ledger (
     PRIMARY KEY (workspace_id, id)
 );
 CREATE INDEX credit_ledger_by_holder ON credit_ledger (workspace_id, holder, id);
+CREATE INDEX credit_ledger_grants ON credit_ledger (grant_id) WHERE type = 'grant';
 CREATE UNIQUE INDEX credit_ledger_use ON credit_ledger (balance_id, at) WHERE type = 'use';
 
 -- What makes a grant safe to repeat. The admin token has keys of its own, so a tenant cannot take one from it.

@@ -16,8 +16,7 @@ const BALANCE_COLUMNS: &[TableColumn] = &[
     ("METER", "/meter"),
     ("BALANCE", "/balance"),
     ("HELD", "/held"),
-    ("FIRST GRANT EXPIRES", "/grants/0/expires_at"),
-    ("REFILLS", "/grants/0/refills_at"),
+    ("LOCKED", "/locked"),
 ];
 const LEDGER_COLUMNS: &[TableColumn] = &[
     ("TIME", "/at"),
@@ -25,6 +24,7 @@ const LEDGER_COLUMNS: &[TableColumn] = &[
     ("METER", "/meter"),
     ("TYPE", "/type"),
     ("AMOUNT", "/amount"),
+    ("GRANT", "/grant_id"),
     ("NOTE", "/note"),
 ];
 
@@ -55,6 +55,13 @@ enum CreditsAction {
     Grant(GrantArgs),
     /// List grants, refills, expiries and each day's use, newest first
     Ledger,
+    /// End a grant now, with its refills. The rest of its balance stays
+    End {
+        /// As the ledger shows it
+        grant_id: String,
+        #[command(flatten)]
+        confirm: ConfirmArgs,
+    },
     /// Remove a balance, so that its holder is no longer prepaid
     Remove {
         #[command(flatten)]
@@ -113,6 +120,13 @@ impl CreditsCommand {
                 }
                 out.print_item(&granted?)
             }
+            CreditsAction::End { grant_id, confirm } => {
+                confirm.ask(&format!(
+                    "end the grant {grant_id}, and what is left of it is lost"
+                ))?;
+                api.delete(&["workspaces", slug, "credits", "grants", grant_id], &[])?;
+                out.print_done(&format!("Ended the grant {grant_id}."))
+            }
             CreditsAction::Remove { confirm } => {
                 let holder = self
                     .key
@@ -121,7 +135,7 @@ impl CreditsCommand {
                     .unwrap_or(slug);
                 let meter = self.meter.as_deref().unwrap_or(REQUESTS);
                 confirm.ask(&format!(
-                    "remove the {meter} balance of {holder}, which is then no longer prepaid"
+                    "remove the {meter} balance of {holder} with any debt, so that it is no longer prepaid"
                 ))?;
                 api.delete(&path, &balance)?;
                 out.print_done(&format!("Removed the {meter} balance of {holder}."))

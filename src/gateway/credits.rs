@@ -78,14 +78,14 @@ impl Covers {
         Ok(())
     }
 
-    pub fn prepaid(&self, result: &QuotaResult<'_>) -> Prepaid {
+    pub fn prepaid(&self) -> Prepaid {
         let mut prepaid = Prepaid::default();
-        for (cover, used) in self.0.iter().zip(result.balance_positions()) {
+        for cover in &self.0 {
             let flag = match &*cover.balance.meter {
                 REQUESTS => &mut prepaid.billable_units,
                 _ => &mut prepaid.meter,
             };
-            *flag |= cover.allowance.is_prepaid_at(used);
+            *flag |= cover.allowance.balance.is_locked;
         }
         prepaid
     }

@@ -217,7 +217,7 @@ impl Gateway {
         // Only a tracked request's end is reported.
         let is_tracked = context.route.is_some_and(|route| route.track_usage);
         decision.holds = HoldTicket::new(&result, has_refunds && is_tracked);
-        Ok(covers.prepaid(&result))
+        Ok(covers.prepaid())
     }
 
     pub(super) async fn with_seeded_balances(

@@ -16,6 +16,7 @@ pub const CREDITS_EXHAUSTED: &str = "credits.exhausted";
 
 /// Those above, and every action of the audit log.
 pub const EVENT_TYPES: &[&str] = &[
+    "credits.ended",
     CREDITS_EXHAUSTED,
     "credits.granted",
     CREDITS_LOW,

@@ -40,27 +40,14 @@ pub struct Allowance {
     /// The connection to Redis on which the counter was last compared with the database. After a
     /// new one, Redis may have come back with old data.
     pub compared_on: Option<u64>,
-    /// Set if all its grants are alike in this.
-    is_all_prepaid: Option<bool>,
 }
 
 impl Allowance {
     pub fn new(balance: Balance, compared_on: Option<u64>) -> Self {
-        let are_all = |prepaid: &bool| balance.grants.iter().all(|grant| grant.prepaid == *prepaid);
         Self {
             limit: balance.allowance(),
-            is_all_prepaid: [false, true].into_iter().find(are_all),
             balance,
             compared_on,
         }
-    }
-
-    /// Whether the admin token gave the grant that pays once the counter stands at `used`.
-    pub fn is_prepaid_at(&self, used: u64) -> bool {
-        self.is_all_prepaid.unwrap_or_else(|| {
-            self.balance
-                .grant_at(used)
-                .is_some_and(|grant| grant.prepaid)
-        })
     }
 }

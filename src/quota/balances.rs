@@ -93,13 +93,8 @@ impl QuotaResult<'_> {
         self.all_counters().skip(self.charge.limits().len())
     }
 
-    /// Where each balance's counter stood before the request, with its holds.
-    pub fn balance_positions(&self) -> impl Iterator<Item = u64> {
-        self.balances().map(|(_, reading)| reading.used)
-    }
-
     pub fn has_unseeded_balance(&self) -> bool {
-        self.balance_positions().any(|used| used >= UNSEEDED)
+        self.balances().any(|(_, reading)| reading.used >= UNSEEDED)
     }
 
     /// What each balance has left after the request.
@@ -126,21 +121,18 @@ impl QuotaResult<'_> {
             .find(|(rule, reading)| !reading.fits(rule, rule.limit, now))?;
         let whose = rule.scope;
         let meter = rule.meter.as_deref().unwrap_or(REQUESTS);
-        let unheld = Reading {
-            used: BalanceCount::new(reading).used,
-            ..reading
-        };
-        let reason = match rule.limit.saturating_sub(reading.used) {
-            _ if unheld.fits(rule, rule.limit, now) => format!(
-                "This {whose}'s credits for `{meter}` are used up, or held by requests that have \
-                 not been settled yet."
-            ),
+        let mut reason = match rule.limit.saturating_sub(reading.used) {
             0 => format!("This {whose}'s credits for `{meter}` are used up."),
             left => format!(
                 "This request costs {}, and this {whose} has {left} left of its credits for `{meter}`.",
                 rule.cost
             ),
         };
+        let BalanceCount { used, held } = BalanceCount::new(reading);
+        if (Reading { used, ..reading }).fits(rule, rule.limit, now) {
+            reason +=
+                &format!(" Requests that are not yet settled hold {held}, and may give some back.");
+        }
         Some(Code::CreditsExhausted.because(reason))
     }
 }

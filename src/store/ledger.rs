@@ -6,7 +6,8 @@ use super::bulk::row;
 use super::query::sql;
 use super::values::{Row, to_json};
 use super::{BalanceFilter, Result, Tx};
-use crate::model::credits::{BalanceRecord, GrantedCredits, LedgerEntry, Movement};
+use crate::model::credits::{BalanceRecord, GrantedCredits, Holder, LedgerEntry, Movement};
+use crate::model::meter::MeterName;
 use crate::model::names::WorkspaceId;
 use crate::model::page::{Page, PageQuery};
 
@@ -68,6 +69,19 @@ impl Tx {
             .bind(page.fetch_limit());
         let entries = self.fetch_all(query, read_entry).await?;
         Ok(page.paginate(entries, |entry| entry.id.clone()))
+    }
+
+    pub async fn balance_of_grant(
+        &mut self,
+        workspace: WorkspaceId,
+        id: &str,
+    ) -> Result<Option<(Holder, MeterName)>> {
+        let query = sql(
+            "SELECT holder, meter FROM credit_ledger WHERE workspace_id = ? AND grant_id = ? AND type = 'grant'",
+        );
+        let read = |row: &Row| Ok((row.get("holder")?, row.get("meter")?));
+        self.fetch_optional(query.bind(workspace).bind(id), read)
+            .await
     }
 
     /// What was asked for under this key, and what was answered.

@@ -92,6 +92,7 @@ fn operations() -> Vec<(&'static str, Access, Value)> {
         ),
         ("GET W/credits", USAGE, Value::Null),
         ("GET W/credits/ledger", USAGE, Value::Null),
+        ("DELETE W/credits/grants/{id}", ADMIN, Value::Null),
         ("DELETE W/credits", ADMIN, Value::Null),
         ("GET /v1/webhooks/deliveries", Access::Root, Value::Null),
         (
@@ -233,6 +234,13 @@ fn every_operation_answers_each_caller_as_it_should() {
             profile["id"].as_str().unwrap(),
             &delivery_id,
         );
+        if signature == "DELETE W/credits/grants/{id}" {
+            let balances = keyward.admin.get(&format!("{ACME}/credits")).ok();
+            path = path.replace(
+                "thing",
+                balances["items"][0]["grants"][0]["id"].as_str().unwrap(),
+            );
+        }
         if signature == "DELETE W/credits" {
             path += &format!("?key_id={}", target.id);
         }

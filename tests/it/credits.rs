@@ -272,6 +272,28 @@ fn what_is_left_of_a_grant_is_lost_at_its_expiry_and_the_rest_stays() {
 }
 
 #[test]
+fn ending_a_subscriptions_grant_leaves_what_was_bought() {
+    let (stack, key) = start();
+    let monthly = grant(stack.admin(), json!({"amount": 100, "refill": "month"})).created();
+    grant(stack.admin(), json!({"amount": 50})).created();
+    stack.get("/three").key(&key).passes();
+    assert_eq!(settled_balance(&stack, ""), 147);
+
+    let path = format!("{CREDITS}/grants/{}", monthly["id"].as_str().unwrap());
+    let tenant = stack
+        .keyward
+        .client_with_key("acme", json!({"permissions": ["admin"]}));
+    tenant
+        .delete(&path)
+        .refused(403, "insufficient_permissions");
+    stack.admin().delete(&path).answers(204);
+    stack.admin().delete(&path).refused(404, "not_found");
+    assert_eq!(remaining_after(stack.get("/one").key(&key)), 49);
+    assert_eq!(settled_balance(&stack, ""), 49);
+    assert!(ledger(&stack, "").contains(&("expiry".into(), -97)));
+}
+
+#[test]
 fn a_workspaces_admin_rations_its_keys_and_touches_nothing_that_was_bought() {
     let (stack, key) = start();
     let tenant = stack
@@ -288,7 +310,7 @@ fn a_workspaces_admin_rations_its_keys_and_touches_nothing_that_was_bought() {
     assert_eq!(viewer.get(CREDITS).ok()["items"][0]["locked"], false);
 
     // The tenant's idempotency key is not the admin token's.
-    assert_eq!(grant(stack.admin(), of_key).created()["balance"], 10);
+    assert_eq!(grant(stack.admin(), of_key).created()["balance"], 5);
     grant(&tenant, json!({"amount": 5, "key_id": key.id})).refused(403, "insufficient_permissions");
     tenant
         .delete(&balance)
@@ -300,7 +322,10 @@ fn a_workspaces_admin_rations_its_keys_and_touches_nothing_that_was_bought() {
     stranger.get(CREDITS).refused(404, "not_found");
 
     tenant.delete(&key.path).answers(204);
-    assert_eq!(stack.admin().get(&balance).ok()["items"][0]["balance"], 10);
+    assert_eq!(
+        grant(stack.admin(), json!({"amount": -1, "key_id": key.id})).created()["balance"],
+        4
+    );
     stack.admin().delete(&balance).answers(204);
 }
 

@@ -55,6 +55,15 @@ fn the_cli_prices_a_plan_grants_credits_and_shows_the_statement() {
         &["EUR", "2.50", "total       11.50"],
     );
     assert_contains_all(&shell.run("usage statement --all", 0), &["11.50  EUR"]);
+    let listed = json_of(&shell, "credits list");
+    shell.run(
+        &format!(
+            "credits end {} --yes",
+            listed["items"][0]["grants"][0]["id"].as_str().unwrap()
+        ),
+        0,
+    );
+    assert_eq!(json_of(&shell, "credits list")["items"][0]["balance"], 0);
     shell.run(&format!("credits remove {balance} --yes"), 0);
     assert_eq!(shell.run("credits list", 0).trim(), "No balances.");
 }
@@ -139,6 +148,12 @@ fn the_console_grants_once_and_shows_balances_use_and_the_statement() {
         .answers(200);
     assert_eq!(pages["/console/statements.csv"], csv.body);
 
+    let end = pages
+        .keys()
+        .find(|address| address.ends_with("/end"))
+        .unwrap();
+    visitor.submit(end, &[]).answers(303);
+    assert_eq!(stack.admin().get(CREDITS).ok()["items"][0]["balance"], 0);
     let remove = pages
         .keys()
         .find(|address| address.ends_with("/remove"))

@@ -116,12 +116,38 @@ fn a_statement_charges_what_is_neither_included_nor_prepaid() {
         .map(|line| line.splitn(6, ',').last().unwrap())
         .collect();
     let expected = [
-        "meter,quantity,estimated,included,prepaid,per,price,amount",
-        "base_price,1,0,0,0,1,49.00,49.00",
-        "requests,8,0,2,1,1000,1250.00,6.25",
-        "rows,90,50,0,10,3,0.10,2.67",
+        "meter,quantity,estimated,included,prepaid,per,price,amount,deleted_at",
+        "base_price,1,0,0,0,1,49.00,49.00,",
+        "requests,8,0,2,1,1000,1250.00,6.25,",
+        "rows,90,50,0,10,3,0.10,2.67,",
     ];
     assert_eq!(tails, expected);
+}
+
+#[test]
+fn bought_credits_replace_a_tenants_ration_and_never_pay_for_what_was_charged() {
+    let stack = Stack::start_on(DATABASE, CONFIG);
+    stack.keyward.put_plan(
+        "acme",
+        json!({"currency": "USD", "prices": {"rows": {"price": "1"}}}),
+    );
+    let key = stack.key(json!({}));
+    let tenant = stack
+        .keyward
+        .client_with_key("acme", json!({"permissions": ["admin"]}));
+    let of = |amount: i64| json!({"amount": amount, "meter": "rows", "key_id": key.id});
+    let rows = |count| stack.get("/rows").key(&key).upstream_sets("x-rows", count);
+    grant(&tenant, of(1)).created();
+    rows("100").passes();
+    grant(&tenant, of(1_000_000)).created();
+    assert_eq!(grant(stack.admin(), of(-1)).created()["balance"], 999_900);
+
+    assert_eq!(grant(stack.admin(), of(60)).created()["balance"], 60);
+    rows("60").passes();
+    rows("1").refused(402, "credits_exhausted");
+    stack.recorded(3);
+    assert_eq!(statement(&stack, "")["total"], "100.00");
+    assert_eq!(settled_balance(&stack, ""), 0);
 }
 
 #[test]
@@ -158,6 +184,10 @@ fn an_ended_period_keeps_the_plan_and_the_prices_of_its_end() {
     assert_eq!(
         totals(&stack, "2040-04"),
         ["acme late 5.00", "child default 1.00", "late late 6.00"]
+    );
+    let april = admin.get("/v1/usage/statements").ok();
+    assert!(
+        april["items"][0]["deleted_at"].is_string() && april["items"][1]["deleted_at"].is_null()
     );
     assert_eq!(
         totals(&stack, "2040-05"),

@@ -14,7 +14,7 @@ use crate::console::view::{
     format_count, pager, table, tabs, url_encode,
 };
 use crate::manage::Result;
-use crate::model::credits::{CreditBalance, CreditGrant, Holder};
+use crate::model::credits::{CreditBalance, Holder};
 use crate::model::form::Input;
 use crate::model::problem::Problem;
 
@@ -69,8 +69,8 @@ pub async fn list(request: Arc<PageRequest>) -> Result<PageResponse> {
     for balance in &found.items {
         rows.push(vec![
             render_holder(&request, &balance.holder).await,
-            html! { code { (balance.meter) } },
-            render_grants(&balance.grants),
+            html! { code { (balance.meter) } small { @if balance.locked { "paid for" } @else { "a ration" } } },
+            render_grants(&request, balance),
             html! { strong { (format_amount(balance.balance)) } },
             render_remove_link(&request, balance),
         ]);
@@ -114,7 +114,12 @@ async fn render_holder(request: &PageRequest, holder: &Holder) -> Markup {
     }
 }
 
-fn render_grants(grants: &[CreditGrant]) -> Markup {
+fn can_change(request: &PageRequest, balance: &CreditBalance) -> bool {
+    can_grant(request) && (request.capabilities.is_root || !balance.locked)
+}
+
+fn render_grants(request: &PageRequest, balance: &CreditBalance) -> Markup {
+    let grants = &balance.grants;
     html! {
         @if grants.is_empty() { (badge(StatusColor::Danger, "Used up")) }
         @for grant in grants.iter().take(MAX_GRANTS_SHOWN) {
@@ -122,6 +127,9 @@ fn render_grants(grants: &[CreditGrant]) -> Markup {
                 (format_count(grant.remaining)) " of " (format_count(grant.amount))
                 @if let Some(refill) = grant.refill { ", refilled each " (refill) }
                 @if let Some(end) = grant.expires_at { ", until " (date(end)) }
+                @if can_change(request, balance) {
+                    " " a href=(request.link(&format!("/credits/grants/{}/end", grant.id))) { "End" }
+                }
             }
         }
         @if grants.len() > MAX_GRANTS_SHOWN { span.muted { "and " (grants.len() - MAX_GRANTS_SHOWN) " more" } }
@@ -129,7 +137,7 @@ fn render_grants(grants: &[CreditGrant]) -> Markup {
 }
 
 fn render_remove_link(request: &PageRequest, balance: &CreditBalance) -> Markup {
-    if !can_grant(request) || (balance.locked && !request.capabilities.is_root) {
+    if !can_change(request, balance) {
         return html! {};
     }
     let holder = balance.holder.to_string();
@@ -206,6 +214,29 @@ pub async fn grant(request: Arc<PageRequest>) -> Result<PageResponse> {
     }
 }
 
+pub async fn end_grant(request: Arc<PageRequest>) -> Result<PageResponse> {
+    require_permission(can_grant(&request))?;
+    let list_url = request.link("/credits");
+    if request.posted.is_some() {
+        request
+            .call
+            .end_grant(request.slug(), request.path_param("id"))
+            .await?;
+        return Ok(PageResponse::Redirect(format!("{list_url}?done=saved")));
+    }
+    let consequences = html! { p { "What is left of it is lost, and it is not refilled again. The other grants stay." } };
+    let body = confirmation(
+        &request,
+        consequences,
+        "End grant",
+        StatusColor::Danger,
+        cancel_button(&list_url),
+    );
+    Ok(HtmlPage::new("End this grant?", body)
+        .parent(TITLE, list_url)
+        .into())
+}
+
 pub async fn remove(request: Arc<PageRequest>) -> Result<PageResponse> {
     require_permission(can_grant(&request))?;
     let meter = request.path_param("meter");
@@ -228,7 +259,7 @@ pub async fn remove(request: Arc<PageRequest>) -> Result<PageResponse> {
     }
     let consequences = html! {
         p {
-            "What is left of the " code { (meter) } " balance of " code { (holder) } " is lost. "
+            "What is left of the " code { (meter) } " balance of " code { (holder) } " is lost, and any debt is forgiven. "
             "Its requests are then no longer prepaid, and pass without credits."
         }
     };

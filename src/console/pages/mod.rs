@@ -73,6 +73,7 @@ fn workspace_routes() -> ConsoleRouter {
         .route(&path("/credits"), page(credits::list))
         .route(&path("/credits/ledger"), page(credits::ledger))
         .route(&path("/credits/grant"), page(credits::grant))
+        .route(&path("/credits/grants/{id}/end"), page(credits::end_grant))
         .route(
             &path("/credits/{meter}/{holder}/remove"),
             page(credits::remove),

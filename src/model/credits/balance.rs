@@ -20,14 +20,16 @@ pub struct CreditGrant {
     pub refills_at: Option<Timestamp>,
     pub note: Option<Description>,
     pub created_at: Timestamp,
-    /// The admin token gave it, so a statement does not charge for what it pays.
-    pub prepaid: bool,
 }
 
 impl CreditGrant {
     /// When what is left of it is lost or replaced.
     fn ends_at(&self) -> Option<Timestamp> {
         self.expires_at.into_iter().chain(self.refills_at).min()
+    }
+
+    fn expiry(&self, at: Timestamp) -> Movement {
+        Movement::of_grant(LedgerEntryType::Expiry, -(self.remaining as i64), at, self)
     }
 
     /// Returns what it could not cover.
@@ -97,13 +99,21 @@ pub struct Balance {
     pub grants: Vec<CreditGrant>,
     /// What was used or corrected beyond the grants. While there is any, they are all empty.
     debt: u64,
-    /// The admin token has changed it.
+    /// The admin token gave it, so it is paid for. A tenant's only rations. None is ever both, since
+    /// a request is known to be prepaid or not before its quantity is.
     pub is_locked: bool,
     last_grant: u64,
     level: Level,
 }
 
 impl Balance {
+    pub fn new(is_locked: bool) -> Self {
+        Self {
+            is_locked,
+            ..Self::default()
+        }
+    }
+
     pub fn amount(&self) -> i64 {
         let remaining: u64 = self.grants.iter().map(|grant| grant.remaining).sum();
         remaining as i64 - self.debt as i64
@@ -121,15 +131,6 @@ impl Balance {
 
     pub fn is_due(&self, now: Timestamp) -> bool {
         self.due_at().is_some_and(|due| due <= now)
-    }
-
-    /// The grant that pays once `used` has reached this.
-    pub fn grant_at(&self, used: u64) -> Option<&CreditGrant> {
-        let mut end = self.used;
-        self.grants.iter().find(|grant| {
-            end += grant.remaining;
-            used < end
-        })
     }
 
     /// Takes in what has been used, and then the expiries and refills up to `now`. No request is
@@ -163,12 +164,7 @@ impl Balance {
                 Some(refill) if grant.expires_at != Some(due) => {
                     self.refill(grant, refill, due, schedule, now)
                 }
-                _ => Movement::of_grant(
-                    LedgerEntryType::Expiry,
-                    -(grant.remaining as i64),
-                    due,
-                    &grant,
-                ),
+                _ => grant.expiry(due),
             };
             self.record(movement, changes);
         }
@@ -193,7 +189,7 @@ impl Balance {
         movement
     }
 
-    /// Call [`Self::catch_up`] first, as for the next two.
+    /// Call [`Self::catch_up`] first, as for the next three.
     pub fn add(&mut self, mut grant: CreditGrant, changes: &mut Changes) {
         let movement = Movement::of_grant(
             LedgerEntryType::Grant,
@@ -221,6 +217,16 @@ impl Balance {
         }
         self.debt += left;
         self.record(movement, changes);
+    }
+
+    /// Has a grant expire now. Returns whether the balance had it.
+    pub fn end_grant(&mut self, id: &str, now: Timestamp, changes: &mut Changes) -> bool {
+        let Some(position) = self.grants.iter().position(|grant| grant.id == id) else {
+            return false;
+        };
+        let grant = self.grants.remove(position);
+        self.record(grant.expiry(now), changes);
+        true
     }
 
     /// The entry that brings its ledger to 0.

@@ -190,7 +190,7 @@ pub struct CreditBalance {
     pub balance: i64,
     /// The part of `balance` that requests in flight hold. Null while Redis is away.
     pub held: Option<u64>,
-    /// Only the admin token may change it.
+    /// The admin token gave it. Only that may change it, and a statement counts its use as prepaid.
     pub locked: bool,
     /// In the order in which they are spent.
     pub grants: Vec<CreditGrant>,

@@ -18,6 +18,10 @@ pub fn add_routes(api: &mut Api) {
         .operation("removeBalance", "Remove a balance")
         .to(async |call, [slug], QueryString(name)| call.remove_credits(&slug, name).await);
 
+    api.delete("/v1/workspaces/{slug}/credits/grants/{id}")
+        .operation("endGrant", "End a grant")
+        .to(async |call, [slug, id], ()| call.end_grant(&slug, &id).await);
+
     api.get("/v1/workspaces/{slug}/credits/ledger")
         .operation("listLedgerEntries", "List the ledger's entries")
         .to(async |call, [slug], QueryString(query)| call.credit_ledger(&slug, query).await);

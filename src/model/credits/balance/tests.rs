@@ -33,7 +33,6 @@ impl Account {
             refills_at: refill.map(|refill| refill.next_after(self.now, &self.schedule)),
             note: None,
             created_at: self.now,
-            prepaid: true,
         };
         self.balance.add(grant, &mut self.ledger);
     }
