@@ -14,7 +14,7 @@ use crate::report::{Goal, Row, format_value, percentile};
 use crate::servers::envoy::Envoy;
 use crate::servers::keyward::{Keyward, Setup};
 use crate::servers::process::HANG_TIMEOUT;
-use crate::servers::rest::{WORKSPACE, number};
+use crate::servers::rest::{WORKSPACE, list, number};
 
 const CONFIG: &str = "meters: {tokens: {from: openai, reserve: 4000}}
 limits: {budget: {meter: tokens, limits: {day: 1000000000}}}
@@ -101,12 +101,9 @@ impl Gateway {
         self.keyward
             .await_total(&["write_count"], streams * 2)
             .await?;
-        let days = self
-            .keyward
-            .admin
-            .items(&format!("{WORKSPACE}/usage/meters"))
-            .await?;
-        let tokens: usize = days
+        let path = format!("{WORKSPACE}/usage/meters");
+        let report = self.keyward.admin.get(&path).await?;
+        let tokens: usize = list(&report, "items")?
             .iter()
             .map(|day| number(day, "quantity"))
             .sum::<Result<_>>()?;
