@@ -5,7 +5,7 @@
 //! argument  a deadline, the starts of five calendar months around now, and each charge
 //! charge    its action 1, its count of rules 2, and each rule
 //! rule      its key's index 2, the number of its terms 2, those terms if the call has not had them
-//!           yet, and where it applies the holder 8 of slots or an id 16 in a page
+//!           yet, and where it applies the holder 8 of slots, an id 16 in a page or a balance's limit
 //! terms     the key's layout 1, the measure 1, the time of spending or -1 for now, the window's
 //!           length, what the rule needs, its cost, and its enforced limit or -1. Then, where they
 //!           apply: the five turns of a billing month, and a bucket's rate, size and most use
@@ -16,7 +16,8 @@
 //! Where a charge is settled or given back, what a rule needs is what replaces its cost.
 //!
 //! A window's length is 0 for a calendar month, and -1 for a billing month. Callers on one plan
-//! have the same terms, so Redis reads those once for the whole batch.
+//! have the same terms, so Redis reads those once for the whole batch. No two balances have one
+//! limit, so that is not part of their terms.
 
 use bytes::{Buf, BufMut, TryGetError};
 use foldhash::HashMap;
@@ -141,6 +142,9 @@ impl ScriptCall {
         match layout {
             PAGE_LAYOUT => self.argument.put_u128(rule.counter_id().0),
             SLOT_SET_LAYOUT => self.argument.put_u64_le(charge.holder),
+            _ if rule.measure == Measure::Balance => {
+                put_limit(&mut self.argument, rule.enforced_limit);
+            }
             _ => {}
         }
     }
@@ -165,7 +169,8 @@ fn put_terms(argument: &mut Vec<u8>, rule: &Rule, layout: u8, action: Action) {
     argument.put_f64_le(period.map_or(0.0, encoded_length));
     argument.put_f64_le(needs as f64);
     argument.put_f64_le(rule.cost as f64);
-    argument.put_f64_le(rule.enforced_limit.map_or(-1.0, |limit| limit as f64));
+    let is_shared = rule.measure != Measure::Balance;
+    put_limit(argument, rule.enforced_limit.filter(|_| is_shared));
 
     if let Some(turns) = period.and_then(|period| period.turns) {
         put_turns(argument, turns);
@@ -176,6 +181,10 @@ fn put_terms(argument: &mut Vec<u8>, rule: &Rule, layout: u8, action: Action) {
         argument.put_f64_le(rule.limit as f64);
         argument.put_f64_le(max_use.map_or(f64::INFINITY, |most| most as f64));
     }
+}
+
+fn put_limit(argument: &mut Vec<u8>, limit: Option<u64>) {
+    argument.put_f64_le(limit.map_or(-1.0, |limit| limit as f64));
 }
 
 fn put_turns(argument: &mut Vec<u8>, turns: Turns) {

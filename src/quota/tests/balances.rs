@@ -1,7 +1,7 @@
 //! The counters of prepaid balances, in this process and in Redis.
 
 use super::at;
-use super::backends::Counters;
+use super::backends::{Counters, RedisServer};
 use crate::model::credits::BalanceId;
 use crate::model::limits::Scope;
 use crate::model::names::WorkspaceId;
@@ -54,6 +54,29 @@ fn a_balance_admits_nothing_until_it_is_seeded_and_then_what_is_left() {
         assert_eq!(counters.admitted(&request("tokens", 10), now, 9), 1);
         assert_eq!(seed(&mut counters, 0, now), (75, 25));
     }
+}
+
+#[test]
+fn each_balance_in_a_batch_is_held_to_its_own_allowance() {
+    let now = at("2027-01-01T10:00:00Z");
+    let mut batch = Vec::new();
+    for (id, allowance) in [(1, 9), (2, 10), (3, 0), (4, 1 << 50)] {
+        let id = BalanceId(id);
+        let mut charge = super::charge(&[]);
+        charge.set_balances(std::iter::once(BalanceRule {
+            id,
+            scope: Scope::Key,
+            meter: "requests".parse().unwrap(),
+            allowance,
+            cost: 10,
+        }));
+        batch.push((Action::Seed, Charge::for_seeding(WorkspaceId(1), id, 0)));
+        batch.push((Action::Spend, charge));
+    }
+    let replies = RedisServer::start().apply_batch(&batch, now);
+    let spends = replies.iter().skip(1).step_by(2);
+    let admitted: Vec<bool> = spends.map(|reply| reply.admitted).collect();
+    assert_eq!(admitted, [false, true, false, true]);
 }
 
 #[test]

@@ -163,6 +163,9 @@ local function parse_rule()
     name, offset = parse('c16', input, offset)
   elseif layout == SLOT_SET then
     holder, offset = parse('c8', input, offset)
+  elseif terms.measure == BALANCE then
+    -- It stands until the next balance with these terms.
+    terms.limit, offset = parse('<d', input, offset)
   end
   local counter = counters[name]
   if not counter then
