@@ -68,8 +68,10 @@ const ALL: &[Benchmark] = benchmarks! {
     "streams" ["profiles"] shaping::idle_streams();
     "metered-events" ["metering"] metering::events();
     "metered-streams" ["metering"] metering::open_streams();
-    "prepaid-sqlite" ["metering", "prepaid"] prepaid::cpu(Sqlite);
-    "prepaid-postgres" ["metering", "prepaid"] prepaid::cpu(Postgres);
+    "prepaid-sqlite" ["metering", "prepaid"] prepaid::check(Sqlite);
+    "prepaid-postgres" ["metering", "prepaid"] prepaid::check(Postgres);
+    "settled-sqlite" ["metering", "settled"] prepaid::request(Sqlite);
+    "settled-postgres" ["metering", "settled"] prepaid::request(Postgres);
     "import-sqlite" ["stores", "import", "sqlite"] writes::import(Sqlite);
     "import-postgres" ["stores", "import", "postgres"] writes::import(Postgres);
     "ingest-sqlite" ["stores", "ingest", "sqlite"] writes::ingest(Sqlite);

@@ -9,7 +9,7 @@ use crate::bench::Bench;
 use crate::load::http::Client;
 use crate::report::{Goal, Row};
 use crate::servers::envoy::{Envoy, LOG_DELAY};
-use crate::servers::keyward::{Keyward, LIMIT, Setup};
+use crate::servers::keyward::{Keyward, Setup};
 use crate::servers::process::cpu_per_request;
 use crate::servers::rest::{WORKSPACE, number};
 use crate::servers::stores::{Database, Stores};
@@ -61,7 +61,7 @@ impl Gateway {
     }
 }
 
-pub async fn cpu(bench: &Bench<'_>, database: Database) -> Result<()> {
+pub async fn check(bench: &Bench<'_>, database: Database) -> Result<()> {
     let prepaid = Setup {
         is_prepaid: true,
         ..Setup::default()
@@ -72,7 +72,10 @@ pub async fn cpu(bench: &Bench<'_>, database: Database) -> Result<()> {
         where_counted(database)
     );
     bench.add(Row::ratio(work, Goal::AtMost(1.2), &pairs, "µs"));
+    Ok(())
+}
 
+pub async fn request(bench: &Bench<'_>, database: Database) -> Result<()> {
     let prepaid = Gateway::start(bench, database, true).await?;
     let ordinary = Gateway::start(bench, database, false).await?;
     let clients = [prepaid.client().await?, ordinary.client().await?];
@@ -89,7 +92,7 @@ pub async fn cpu(bench: &Bench<'_>, database: Database) -> Result<()> {
         .items(&format!("{WORKSPACE}/credits"))
         .await?
     {
-        taken += LIMIT as usize - number(&balance, "balance")?;
+        taken += number(&balance["grants"][0], "amount")? - number(&balance, "balance")?;
     }
     let answered = clients[0].answered();
     ensure!(

@@ -85,9 +85,10 @@ impl Keyward {
         let keyward = Self::empty(bench, setup).await?;
         keyward.import(0..setup.keys).await?;
         if setup.is_prepaid {
-            for key in keyward.newest_keys().await? {
+            // Equal amounts would let Redis share work that real balances cannot.
+            for (amount, key) in (LIMIT..).zip(keyward.newest_keys().await?) {
                 let grant =
-                    json!({"amount": LIMIT, "key_id": key["id"], "idempotency_key": key["id"]});
+                    json!({"amount": amount, "key_id": key["id"], "idempotency_key": key["id"]});
                 keyward
                     .admin
                     .send("POST", &format!("{WORKSPACE}/credits"), grant)
