@@ -13,7 +13,7 @@ use super::views::{CheckRequest, CheckResponse, Pair, Time};
 use super::{backlog, check_response, router};
 use crate::gateway::Gateway;
 use crate::model::time::Timestamp;
-use crate::policy::request::{ProxyFeatures, Request};
+use crate::policy::request::{Headers, ProxyFeatures, Request};
 use crate::telemetry::{METRICS, Span};
 
 /// Above Envoy's largest allowance for headers, and any body that it is set to send along.
@@ -67,16 +67,25 @@ fn borrow_request(check: &CheckRequest) -> Option<Request<'_>> {
     // Envoy fills one of the two, depending on `encode_raw_headers`.
     let raw_headers = http.header_map.iter().flat_map(|map| &map.headers);
     let headers = http.headers.iter().chain(raw_headers);
+    let headers: Headers = headers.map(name_and_value).collect();
+    let body = if http.raw_body.is_empty() {
+        &http.body
+    } else {
+        &http.raw_body
+    };
+    // Envoy overwrites this header only when it sends a body. Without one, the client could set it.
+    let is_body_whole = if body.is_empty() {
+        has_feature("keyward_body")
+    } else {
+        headers.get("x-envoy-auth-partial-body").as_deref() == Some(b"false")
+    };
     Some(Request {
         method: &http.method,
         host: &http.host,
         target: &http.path,
-        headers: headers.map(name_and_value).collect(),
-        body: if http.raw_body.is_empty() {
-            &http.body
-        } else {
-            &http.raw_body
-        },
+        headers,
+        body,
+        is_body_whole,
         peer: peer_address(check),
         started_at_micros: request.time.map_or(0, Time::micros),
         link: None,
@@ -84,7 +93,6 @@ fn borrow_request(check: &CheckRequest) -> Option<Request<'_>> {
         proxy: ProxyFeatures {
             rate_limit_filters: has_feature("keyward_ratelimit"),
             slot_log: has_feature("keyward_slots"),
-            sends_body: has_feature("keyward_body"),
             shaping: has_feature("keyward_shaping"),
             metering: has_feature("keyward_metering"),
             appends_forwarded_for: has_feature("keyward_appends_xff"),

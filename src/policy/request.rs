@@ -17,6 +17,8 @@ pub struct Request<'a> {
     pub headers: Headers<'a>,
     /// As much of the body as Envoy is set to send along, which is usually nothing.
     pub body: &'a [u8],
+    /// The proxy says that `body` is all there is.
+    pub is_body_whole: bool,
     pub peer: Option<IpAddr>,
     /// By the proxy's clock, since 1970.
     pub started_at_micros: i64,
@@ -38,8 +40,6 @@ pub struct ProxyFeatures {
     pub metering: bool,
     /// The access log for slots is installed.
     pub slot_log: bool,
-    /// Envoy sends the body along, so an empty `body` means that the request has none.
-    pub sends_body: bool,
     /// The last `X-Forwarded-For` entry is Envoy's own.
     pub appends_forwarded_for: bool,
 }

@@ -32,14 +32,11 @@ pub fn scan(request: &Request<'_>, honoured: &[BodyKind]) -> BodyScan {
     if request.body.is_empty() && honoured.is_empty() {
         return scan;
     }
-    let content_type = request.headers.get("content-type").unwrap_or_default();
-    let content_type = String::from_utf8_lossy(&content_type).to_ascii_lowercase();
-    // Rack takes a POST without a type for a form.
-    let is_url_encoded =
-        content_type.trim().is_empty() || content_type.contains("x-www-form-urlencoded");
-    let is_multipart = content_type.contains("multipart/");
+    let content_type = lower_case_content_type(request);
+    let is_url_encoded = is_url_encoded(&content_type);
+    let is_multipart = is_multipart(&content_type);
     let is_honoured_form = (is_url_encoded || is_multipart) && honoured.contains(&BodyKind::Form);
-    let is_honoured_json = content_type.contains("json") && honoured.contains(&BodyKind::Json);
+    let is_honoured_json = is_honoured_json(&content_type, honoured);
 
     if is_url_encoded {
         let values = method_parameters(request.body).map(form_decode);
@@ -71,25 +68,44 @@ pub fn scan(request: &Request<'_>, honoured: &[BodyKind]) -> BodyScan {
     scan
 }
 
+/// Whether [`scan`] would search this request's body, and the client sends that unasked.
+pub fn is_worth_reading(request: &Request<'_>, honoured: &[BodyKind]) -> bool {
+    if request.method != b"POST" || request.headers.get("expect").is_some() {
+        return false;
+    }
+    let content_type = lower_case_content_type(request);
+    is_url_encoded(&content_type)
+        || is_multipart(&content_type)
+        || (is_honoured_json(&content_type, honoured) && !request.is_grpc())
+}
+
+fn lower_case_content_type(request: &Request<'_>) -> String {
+    let content_type = request.headers.get("content-type").unwrap_or_default();
+    String::from_utf8_lossy(&content_type).to_ascii_lowercase()
+}
+
+/// Rack takes a POST without a type for a form.
+fn is_url_encoded(content_type: &str) -> bool {
+    content_type.trim().is_empty() || content_type.contains("x-www-form-urlencoded")
+}
+
+fn is_multipart(content_type: &str) -> bool {
+    content_type.contains("multipart/")
+}
+
+fn is_honoured_json(content_type: &str, honoured: &[BodyKind]) -> bool {
+    content_type.contains("json") && honoured.contains(&BodyKind::Json)
+}
+
 fn is_alphanumeric(text: &str) -> bool {
     text.bytes().all(|byte| byte.is_ascii_alphanumeric())
 }
 
 /// Whether Envoy has sent the whole body along.
 fn is_whole(request: &Request<'_>) -> bool {
-    let header_is = |name: &str, value: &str| {
-        request
-            .headers
-            .get(name)
-            .is_some_and(|found| *found == *value.as_bytes())
-    };
-    // Envoy overwrites this header only when it sends a body. Without one, the client could set it.
-    let is_marked_whole = if request.body.is_empty() {
-        request.proxy.sends_body
-    } else {
-        header_is("x-envoy-auth-partial-body", "false")
-    };
-    is_marked_whole || header_is("content-length", &request.body.len().to_string())
+    let length = request.headers.get("content-length");
+    request.is_body_whole
+        || length.is_some_and(|length| *length == *request.body.len().to_string().as_bytes())
 }
 
 /// Whether the body is not compressed, and every charset that its type names is UTF-8.

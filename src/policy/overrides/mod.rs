@@ -10,7 +10,7 @@ mod parameters;
 #[cfg(test)]
 mod tests;
 
-pub use self::body::BodyKind;
+pub use self::body::{BodyKind, is_worth_reading as is_body_worth_reading};
 use self::headers::HeaderKind;
 use self::parameters::form_decode;
 pub use self::parameters::method_parameters;

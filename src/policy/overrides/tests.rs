@@ -128,12 +128,9 @@ fn json_is_searched_only_where_the_config_says_so() {
 
 #[test]
 fn a_body_counts_as_unread_only_where_the_config_says_that_it_matters() {
-    let forged = [
-        ("content-length", "99"),
-        ("x-envoy-auth-partial-body", "false"),
-    ];
-    assert!(found("auth: {body_overrides: [form]}", "/a", &forged, "").has_unread_body);
-    assert!(found("routes: []", "/a", &forged, "").is_empty());
+    let unsent = [("content-length", "99")];
+    assert!(found("auth: {body_overrides: [form]}", "/a", &unsent, "").has_unread_body);
+    assert!(found("routes: []", "/a", &unsent, "").is_empty());
 }
 
 #[test]
@@ -196,9 +193,10 @@ fn a_long_list_costs_one_override() {
 fn a_method_field_that_may_be_encoded_counts_as_unread() {
     let is_unread = |config, name: &str, value: &str| {
         let body = format!("--b\r\nContent-Disposition: form-data; {name}\r\n\r\n{value}\r\n--b--");
+        let length = body.len().to_string();
         let headers = [
             ("content-type", "multipart/form-data; boundary=b"),
-            ("x-envoy-auth-partial-body", "false"),
+            ("content-length", &length),
         ];
         found(config, "/a", &headers, &body).has_unread_body
     };
