@@ -46,6 +46,20 @@ impl TokenKind {
     }
 }
 
+/// A presented credential.
+struct Token<'a> {
+    text: &'a [u8],
+    kind: TokenKind,
+    digest: KeyDigest,
+}
+
+impl<'a> Token<'a> {
+    fn new(text: &'a [u8], kind: TokenKind) -> Self {
+        let digest = KeyDigest::of(text);
+        Self { text, kind, digest }
+    }
+}
+
 /// The ids under which a presented token is looked up.
 #[derive(Clone, Copy)]
 struct Candidates<'a> {
@@ -73,11 +87,9 @@ impl Gateway {
         context.credential_source = Some(credential.source);
         let token = credential.key().ok_or_else(unknown_key)?;
         context.exposes_key = is_in_path_or_user_agent(token, context.request);
-        if route.profile_kind().is_some() {
-            context.digest = Some(KeyDigest::of(token));
-        }
-        let kind = TokenKind::accepted(route, credential.source);
-        self.resolve_token(context.policy, token, kind, context.client, context.now)
+        let token = Token::new(token, TokenKind::accepted(route, credential.source));
+        context.digest = Some(token.digest);
+        self.resolve_token(context.policy, token, context.client, context.now)
             .await
     }
 
@@ -92,19 +104,17 @@ impl Gateway {
         if key.len() > MAX_KEY_BYTES {
             return Err(unknown_key());
         }
-        self.resolve_token(policy, key, TokenKind::Key, client, now)
+        self.resolve_token(policy, Token::new(key, TokenKind::Key), client, now)
             .await
     }
 
     async fn resolve_token(
         &self,
         policy: &Policy,
-        token: &[u8],
-        kind: TokenKind,
+        Token { text, kind, digest }: Token<'_>,
         client: Option<IpAddr>,
         now: Timestamp,
     ) -> Result<Caller, Problem> {
-        let digest = KeyDigest::of(token);
         let may_be_key = kind != TokenKind::SiteId;
         self.cache.ensure_current().await?;
         if may_be_key && let Some(key) = policy.static_keys.get(&digest) {
@@ -112,7 +122,7 @@ impl Gateway {
         }
         let site_id = match kind {
             TokenKind::Key => None,
-            TokenKind::SiteId | TokenKind::KeyOrSiteId => parse_site_id(token),
+            TokenKind::SiteId | TokenKind::KeyOrSiteId => parse_site_id(text),
         };
         // Nearly every request ends here.
         if may_be_key
@@ -127,7 +137,7 @@ impl Gateway {
             key: None,
             site: site_id.as_ref(),
         };
-        if may_be_key && !is_mistyped(token) {
+        if may_be_key && !is_mistyped(text) {
             candidates.key = Some(&digest);
         }
         // The rare steps are boxed, to keep the future of a warm request small.

@@ -33,7 +33,7 @@ pub struct RequestContext<'a> {
     pub credential_source: Option<CredentialSource>,
     /// The credential is in the path or the user agent too, so neither may be stored.
     pub exposes_key: bool,
-    /// The credential's digest. It is kept only on a route whose responses may be shaped.
+    /// The credential's digest.
     pub digest: Option<KeyDigest>,
     pub caller: Option<Caller>,
     /// The site that the request names, once that is found to be the caller's.
@@ -95,7 +95,7 @@ impl<'a> RequestContext<'a> {
         self.policy.mode == AuthMode::Enforce
     }
 
-    /// `None` for a site credential, and on a route whose responses are never shaped.
+    /// `None` for a site credential.
     pub fn key_digest(&self) -> Option<&KeyDigest> {
         match self.caller.as_ref()?.identity {
             Identity::Key(_) => self.digest.as_ref(),

@@ -8,6 +8,7 @@ use super::context::{Allowed, Authorization, RequestContext};
 use super::credits::Prepaid;
 use super::decision::Decision;
 use super::local_reply::LocalReply;
+use super::recheck::Admission;
 use super::{Gateway, cache_control, cors, log_redaction, metering, upstream};
 use crate::model::problem::{Code, Problem, RequestId};
 use crate::model::time::Timestamp;
@@ -70,10 +71,9 @@ impl Gateway {
         decision
     }
 
-    /// Refuses a request unread, when there is no time to decide it. It does so in every
-    /// `auth.mode`: an unread request may hold forged identity headers, so it cannot be let
-    /// through.
-    pub fn shed_load(&self) -> Decision {
+    /// Refuses a request with 503, when there is no time to decide it. It does so in every
+    /// `auth.mode`: such a request may hold forged identity headers, so it cannot be let through.
+    pub fn shed_load(&self, is_grpc: bool) -> Decision {
         let policy = self.policy.load();
         let problem = Code::Unavailable.because("Keyward is overloaded. Try again shortly.");
         let mut decision = Decision::new(&policy, Timestamp::now());
@@ -84,7 +84,7 @@ impl Gateway {
             true,
             format_args!("a request: too many are waiting"),
         );
-        decision.refuse(&policy, &problem, false);
+        decision.refuse(&policy, &problem, is_grpc);
         decision
     }
 
@@ -102,6 +102,8 @@ impl Gateway {
             self.complete_shaping_context(&mut shaping, context, decision);
             upstream::request_shapeable_response(&shaping, decision);
             decision.shaping = Some(shaping);
+        } else if context.is_enforcing() {
+            decision.admission = Admission::of_request(context);
         }
         if let Some(meter) = &authorization.meter {
             metering::route_through_meter(context, meter, decision);

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use super::local_reply::LocalReply;
 use super::metering::MeteringMode;
+use super::recheck::Admission;
 use crate::model::entry::UsageContext;
 use crate::model::problem::{Code, Problem, RequestId};
 use crate::model::time::Timestamp;
@@ -41,6 +42,9 @@ pub struct Decision {
     pub metering: Option<MeteringMode>,
     /// If set, the response must go through shaping before the client sees any of it.
     pub shaping: Option<Box<ShapingContext>>,
+    /// If set, a transport that can end an open stream does so once this fails its re-check. Shaping
+    /// does that for its own.
+    pub admission: Option<Admission>,
 }
 
 #[derive(Debug)]
@@ -83,6 +87,7 @@ impl Decision {
             holds: None,
             metering: None,
             shaping: None,
+            admission: None,
         }
     }
 

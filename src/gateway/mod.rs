@@ -55,7 +55,7 @@ pub use self::checks::check_key_usable;
 pub use self::decision::{Decision, Merge, ResponseHeader};
 pub use self::local_reply::LocalReply;
 pub use self::metering::MeteringMode;
-pub use self::recheck::ShapingGrant;
+pub use self::recheck::{Admission, ShapingGrant};
 use self::settler::SettlementQueue;
 pub use self::settler::Settling;
 pub use self::usage_entry::{Observed, refusal_details};

@@ -1,11 +1,13 @@
-//! Checks a caller again while their response is being shaped, which for a stream may last days.
+//! Checks a caller again while their response is being sent, which for a stream may last days.
 //!
 //! It runs the same look-ups and checks as the request did, for all that an admin can change
 //! meanwhile. What depends on the request alone, such as its origin, is not checked again.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
-use super::caller::Caller;
+use super::caller::{Caller, Identity};
+use super::context::RequestContext;
 use super::{Gateway, binding, checks};
 use crate::cache::Unavailable;
 use crate::model::names::{Checked, SiteId, UseCase, WorkspaceId};
@@ -17,6 +19,32 @@ use crate::model::time::Timestamp;
 use crate::policy::Policy;
 use crate::policy::tenant::Tenant;
 use crate::shaping::{Pseudonyms, Shaper, ShapingContext};
+
+/// With what, and from where, a request was let in.
+#[derive(Debug, Clone)]
+pub struct Admission {
+    credential: Credential,
+    client: Option<IpAddr>,
+}
+
+#[derive(Debug, Clone)]
+enum Credential {
+    Key(KeyDigest),
+    Site(SiteId),
+}
+
+impl Admission {
+    pub(super) fn of_request(context: &RequestContext<'_>) -> Option<Self> {
+        let credential = match &context.caller.as_ref()?.identity {
+            Identity::Key(_) => Credential::Key(context.digest?),
+            Identity::Site(site) => Credential::Site(site.id.clone()),
+        };
+        Some(Self {
+            credential,
+            client: context.client,
+        })
+    }
+}
 
 /// What a caller may see of a response, as of one re-check. Do not keep it: it holds the config and
 /// the key as they were then.
@@ -61,21 +89,12 @@ impl Gateway {
         now: Timestamp,
     ) -> Result<ShapingGrant, Problem> {
         let policy = self.policy.load_full();
-        self.cache.ensure_current().await?;
         let site = shaping.site.as_deref().map(SiteId::new_unchecked);
-        let Some(caller) = self
-            .reload_caller(&policy, shaping, site.as_ref(), now)
-            .await?
-        else {
-            return Err(Code::KeyInvalid.because("This key is no longer known."));
-        };
+        let admission = self
+            .admission_of(shaping, site.as_ref())
+            .ok_or_else(no_longer_known)?;
+        let caller = self.recheck_caller(&policy, &admission, now).await?;
         if let Some(key) = caller.key() {
-            let client = shaping
-                .client
-                .as_ref()
-                .and_then(|client| client.parse().ok());
-            checks::check_key_usable(key, caller.subscriber.as_deref(), client, now)?;
-
             let use_cases: Vec<UseCase> = shaping
                 .use_cases
                 .iter()
@@ -107,32 +126,57 @@ impl Gateway {
         })
     }
 
+    /// Fails if the credential cannot be used any more, on any route, or if that cannot be told.
+    pub async fn recheck_caller(
+        &self,
+        policy: &Policy,
+        admission: &Admission,
+        now: Timestamp,
+    ) -> Result<Caller, Problem> {
+        self.cache.ensure_current().await?;
+        let caller = self.reload_caller(policy, &admission.credential, now);
+        let caller = caller.await?.ok_or_else(no_longer_known)?;
+        if let Some(key) = caller.key() {
+            checks::check_key_usable(key, caller.subscriber.as_deref(), admission.client, now)?;
+        }
+        Ok(caller)
+    }
+
+    fn admission_of(&self, shaping: &ShapingContext, site: Option<&SiteId>) -> Option<Admission> {
+        let credential = if shaping.masked_digest.is_empty() {
+            Credential::Site(site?.clone())
+        } else {
+            let unmasked = self.toggle_mask(&shaping.masked_digest, &shaping.request_id);
+            Credential::Key(KeyDigest(unmasked.try_into().ok()?))
+        };
+        let client = shaping.client.as_ref();
+        Some(Admission {
+            credential,
+            client: client.and_then(|client| client.parse().ok()),
+        })
+    }
+
     async fn reload_caller(
         &self,
         policy: &Policy,
-        shaping: &ShapingContext,
-        site: Option<&SiteId>,
+        credential: &Credential,
         now: Timestamp,
     ) -> Result<Option<Caller>, Unavailable> {
-        let is_site_credential = shaping.masked_digest.is_empty();
-        if is_site_credential {
-            if let Some(id) = site
-                && let Some(site) = self.cache.get::<SiteRecord>(id).await?
-                && !site.require_key
-            {
-                return self.site_caller(site).await;
-            }
-            return Ok(None);
-        }
-        let unmasked = self.toggle_mask(&shaping.masked_digest, &shaping.request_id);
-        let Ok(digest) = unmasked.try_into().map(KeyDigest) else {
-            return Ok(None);
-        };
-        match policy.static_keys.get(&digest) {
-            Some(key) => Ok(Some(self.static_caller(key).await?)),
-            None => self.stored_key_caller(&digest, now).await,
+        match credential {
+            Credential::Key(digest) => match policy.static_keys.get(digest) {
+                Some(key) => Ok(Some(self.static_caller(key).await?)),
+                None => self.stored_key_caller(digest, now).await,
+            },
+            Credential::Site(id) => match self.cache.get::<SiteRecord>(id).await? {
+                Some(site) if !site.require_key => self.site_caller(site).await,
+                _ => Ok(None),
+            },
         }
     }
+}
+
+fn no_longer_known() -> Problem {
+    Code::KeyInvalid.because("This key is no longer known.")
 }
 
 fn no_longer_entitled(_: Problem) -> Problem {

@@ -26,6 +26,7 @@ pub fn refusal_details(code: Code) -> String {
 }
 
 /// What the proxy saw of a request and its response.
+#[derive(Default)]
 pub struct Observed<'a> {
     pub target: &'a [u8],
     pub user_agent: &'a [u8],
@@ -217,23 +218,12 @@ mod tests {
         let is_stored = |seconds: &u64| {
             let observed = Observed {
                 target: b"/live",
-                user_agent: b"",
-                request_bytes: 0,
-                response_bytes: 0,
                 http_status: Some(200),
-                details: b"",
-                has_deferred_quota: false,
                 upstream_answered: true,
-                grpc_status_header: None,
-                grpc_status_trailer: None,
-                grpc_web_status: None,
-                rows_returned: None,
-                replayed: None,
-                meter_reading: None,
-                meter_header: None,
                 is_open: true,
                 first_byte_ms: 1,
                 elapsed_ms: seconds * 1_000 + 700,
+                ..Observed::default()
             };
             let context = UsageContext {
                 live: true,

@@ -208,6 +208,7 @@ mod tests {
             quota: None,
             slots: None,
             shaping: None,
+            admission: None,
         }
     }
 

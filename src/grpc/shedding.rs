@@ -51,7 +51,9 @@ impl<T: Authorization> tower::Service<Request<Incoming>> for LoadShedding<T> {
 
     fn call(&mut self, request: Request<Incoming>) -> ResponseFuture {
         let Some(slot) = BacklogSlot::try_acquire() else {
-            let refusal = check_response::encode(&self.gateway.shed_load());
+            // That is not known of an unread request, and Envoy converts the refusal.
+            let is_grpc = false;
+            let refusal = check_response::encode(&self.gateway.shed_load(is_grpc));
             return Box::pin(ready(Ok(unary_response(&refusal))));
         };
         // The body owns the slot, so the check leaves the backlog once its message has been read.
