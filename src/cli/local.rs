@@ -6,12 +6,11 @@ use clap::Args;
 use tokio::runtime::Runtime;
 
 use super::error::CliError;
-use crate::config::{Config, Flags, Settings};
+use crate::config::{Config, DEFAULT_CONFIG, Flags, Settings};
 use crate::store::Store;
 use crate::usage::{Conversion, UsageStore};
 use crate::{server, telemetry};
 
-const DEFAULT_CONFIG: &str = "keyward.yaml";
 const DATABASE_FILE: &str = "keyward.db";
 
 #[derive(Args)]
@@ -42,31 +41,10 @@ impl CheckCommand {
     }
 }
 
-fn config_path(flags: &Flags) -> PathBuf {
-    flags
-        .config
-        .clone()
-        .unwrap_or_else(|| DEFAULT_CONFIG.into())
-}
-
-/// Loads the config, logs its warnings and applies the flags. The file must exist only if the flags
-/// name it.
-fn load_config(flags: Flags) -> Result<Config, CliError> {
-    let file = config_path(&flags);
-    let mut config = if flags.config.is_some() || file.exists() {
-        Config::load(&file)?
-    } else {
-        Config::without_file()
-    };
-    config.report_warnings(&file);
-    config.settings = config.settings.overridden_by(flags);
-    Ok(config)
-}
-
 pub fn serve(flags: Flags) -> Result<(), CliError> {
-    let file = server::WatchedConfig::new(config_path(&flags));
+    let file = server::WatchedConfig::new(flags.config_path());
     telemetry::start_logging()?;
-    let config = load_config(flags)?;
+    let config = Config::load_with_flags(flags)?;
     let runtime = Runtime::new().map_err(CliError::Runtime)?;
     let _runtime_guard = runtime.enter();
     let _traces = telemetry::Traces::start()?;
@@ -86,7 +64,7 @@ pub struct MigrateCommand {
 impl MigrateCommand {
     pub fn run(self) -> Result<(), CliError> {
         telemetry::start_logging()?;
-        let settings = load_config(self.flags)?.settings;
+        let settings = Config::load_with_flags(self.flags)?.settings;
         if self.from.is_some() && settings.database_url.is_none() {
             return Err(CliError::CopyNeedsPostgres);
         }

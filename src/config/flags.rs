@@ -6,6 +6,9 @@ use clap::Args;
 use secrecy::{ExposeSecret, SecretString};
 
 use super::settings::{ListenAddr, Service, Settings};
+use super::{Config, ConfigError};
+
+pub const DEFAULT_CONFIG: &str = "keyward.yaml";
 
 #[derive(Debug, Default, Args)]
 pub struct Flags {
@@ -48,6 +51,28 @@ pub struct Flags {
         value_delimiter = ','
     )]
     services: Option<Vec<Service>>,
+}
+
+impl Flags {
+    pub fn config_path(&self) -> PathBuf {
+        self.config.clone().unwrap_or_else(|| DEFAULT_CONFIG.into())
+    }
+}
+
+impl Config {
+    /// Loads the config, logs its warnings and applies the flags. The file must exist only if the
+    /// flags name it.
+    pub fn load_with_flags(flags: Flags) -> Result<Self, ConfigError> {
+        let file = flags.config_path();
+        let mut config = if flags.config.is_some() || file.exists() {
+            Self::load(&file)?
+        } else {
+            Self::without_file()
+        };
+        config.report_warnings(&file);
+        config.settings = config.settings.overridden_by(flags);
+        Ok(config)
+    }
 }
 
 impl Settings {

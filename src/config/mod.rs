@@ -35,7 +35,7 @@ use self::admin::AdminSection;
 use self::auth::AuthSection;
 pub use self::diagnostic::{ConfigError, Diagnostic};
 pub use self::export::{OtlpProtocol, OtlpSettings};
-pub use self::flags::Flags;
+pub use self::flags::{DEFAULT_CONFIG, Flags};
 use self::limits::LimitSection;
 use self::meters::MeterSection;
 use self::new_keys::{KeyDefaultsSection, KeyFormatsSection};

@@ -136,6 +136,10 @@ impl Components {
         })
     }
 
+    pub fn gateway(&self) -> Option<&Arc<Gateway>> {
+        Some(&self.database.as_ref()?.gateway)
+    }
+
     pub fn manager(&self) -> Option<&Arc<Manager>> {
         self.database.as_ref()?.manager.as_ref()
     }

@@ -12,6 +12,7 @@ use tokio_util::task::TaskTracker;
 
 use super::connection::AcceptedConnection;
 use super::connection_limiter::ConnectionLimiter;
+use super::ports::{self, PortSharing};
 use super::runtimes::RuntimePool;
 use super::tls::Tls;
 use crate::config::ListenAddr;
@@ -21,7 +22,11 @@ use crate::telemetry::Throttle;
 const ACCEPT_RETRY_INTERVAL: Duration = Duration::from_millis(20);
 
 #[derive(Debug, thiserror::Error)]
-#[error("cannot listen on {addr}: {}; choose another with --{listener}-addr", describe(.source))]
+#[error(
+    "cannot listen on {addr}: {}; choose another with --{listener}-addr or KEYWARD_{}_ADDR",
+    describe(.source),
+    .listener.to_uppercase()
+)]
 pub struct BindError {
     listener: &'static str,
     addr: ListenAddr,
@@ -76,13 +81,14 @@ impl Listener {
         name: &'static str,
         addr: &ListenAddr,
         tls: Option<Arc<Tls>>,
+        sharing: PortSharing,
     ) -> Result<Self, BindError> {
         let failed = |source| BindError {
             listener: name,
             addr: addr.clone(),
             source,
         };
-        let socket = TcpListener::bind(&**addr).await.map_err(failed)?;
+        let socket = ports::bind(addr, sharing).await.map_err(failed)?;
         let addr = socket.local_addr().map_err(failed)?;
         tracing::info!(listener = %name, %addr, "listening");
         Ok(Self { name, socket, tls })

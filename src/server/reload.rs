@@ -1,6 +1,7 @@
 //! Loads the config and the certificates again when their files change, or on SIGHUP. If a reload
 //! fails, what was loaded before stays in use.
 
+use std::future::pending;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -166,9 +167,15 @@ fn reload_certificates(listeners: &[Arc<Tls>]) -> Result<(), TlsError> {
 }
 
 /// Runs for as long as it is polled.
-pub async fn watch_files(mut watchers: [FileWatcher; 2], mut hangups: Signal) {
+pub async fn watch_files(mut watchers: [FileWatcher; 2], mut hangups: Option<Signal>) {
     loop {
-        let on_sighup = timeout(POLL_INTERVAL, hangups.recv()).await.is_ok();
+        let hangup = async {
+            match &mut hangups {
+                Some(hangups) => hangups.recv().await,
+                None => pending().await,
+            }
+        };
+        let on_sighup = timeout(POLL_INTERVAL, hangup).await.is_ok();
         block_in_place(|| {
             for watcher in &mut watchers {
                 watcher.poll(on_sighup);
