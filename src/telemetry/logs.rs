@@ -5,9 +5,11 @@ use std::sync::atomic::{AtomicI64, AtomicU32, Ordering::Relaxed};
 
 use tracing_subscriber::Layer;
 use tracing_subscriber::filter::{LevelFilter, ParseError, Targets};
+use tracing_subscriber::fmt::MakeWriter;
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::{SubscriberInitExt, TryInitError};
 
+use super::log_queue::LogQueue;
 use crate::model::problem::{Problem, RequestId};
 use crate::model::time::{SECOND, Timestamp};
 
@@ -17,12 +19,30 @@ pub enum LogSetupError {
     Levels(#[from] ParseError),
     #[error("KEYWARD_LOG_FORMAT must be text or json")]
     Format,
+    #[error("cannot start a thread: {0}")]
+    Thread(#[source] std::io::Error),
     #[error(transparent)]
     AlreadyStarted(#[from] TryInitError),
 }
 
 /// Logs to standard error, at the levels in `KEYWARD_LOG` and in the form in `KEYWARD_LOG_FORMAT`.
 pub fn start_logging() -> Result<(), LogSetupError> {
+    start_logging_to(std::io::stderr)
+}
+
+/// As [`start_logging`], for threads that must not wait for whoever reads the log. It is safe to
+/// repeat.
+pub fn start_queued_logging() -> Result<(), LogSetupError> {
+    if tracing::dispatcher::has_been_set() {
+        return Ok(());
+    }
+    let queue = LogQueue::start().map_err(LogSetupError::Thread)?;
+    start_logging_to(move || queue)
+}
+
+fn start_logging_to(
+    writer: impl for<'a> MakeWriter<'a> + Send + Sync + 'static,
+) -> Result<(), LogSetupError> {
     let levels = std::env::var("KEYWARD_LOG")
         .ok()
         .filter(|levels| !levels.is_empty())
@@ -38,7 +58,7 @@ pub fn start_logging() -> Result<(), LogSetupError> {
         .with_target("keyward", default_level)
         .with_targets(ours);
     let lines = tracing_subscriber::fmt::layer()
-        .with_writer(std::io::stderr)
+        .with_writer(writer)
         .with_ansi(std::io::stderr().is_terminal());
     let lines = match std::env::var("KEYWARD_LOG_FORMAT")
         .unwrap_or_default()
