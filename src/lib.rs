@@ -19,6 +19,9 @@ mod jwt;
 mod manage;
 mod metering;
 mod model;
+#[cfg(not(fuzzing))]
+#[doc(hidden)]
+pub mod module;
 mod policy;
 mod quota;
 mod redis;

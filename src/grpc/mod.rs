@@ -6,7 +6,7 @@ mod authz;
 mod backlog;
 mod check_response;
 mod ext_proc;
-mod metadata;
+pub mod metadata;
 mod rate_limit;
 mod router;
 mod shedding;
