@@ -20,6 +20,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[2]
 KEYWARD = os.environ["KEYWARD"]
 ENVOY = os.environ["ENVOY"]
+MODULE = Path(KEYWARD).with_name("libkeyward_envoy.so")
 ADMIN_TOKEN = "an-admin-token-for-these-tests"
 # The caller's own settings must not point anything at a real database.
 CLEAN_ENV = {"PATH": os.environ["PATH"]}
@@ -153,9 +154,9 @@ class Host(ExitStack):
         self.callback(server.shutdown)
         return server.server_port
 
-    def start_envoy(self, name, config, ready):
+    def start_envoy(self, name, config, ready, env=None):
         flags = ["--concurrency", "1", "--disable-hot-restart", "--log-level", "warn"]
-        self.start(name, [ENVOY, "--config-path", config, *flags], ready)
+        self.start(name, [ENVOY, "--config-path", config, *flags], ready, env)
 
     def start_redis(self, *flags):
         port = self.port("redis", 6379)
@@ -184,11 +185,13 @@ class Host(ExitStack):
         return run("psql", "--no-psqlrc", "--set=ON_ERROR_STOP=1", url, *arguments, env=env)
 
 
-def dockerfile(instruction):
-    """The words after each such instruction."""
-    lines = (ROOT / "Dockerfile").read_text().replace("\\\n", " ").splitlines()
+def dockerfile(instruction, stage=None):
+    """The words after each such instruction in a stage, by default the last."""
+    stages = re.split(r"(?m)^(?=FROM )", (ROOT / "Dockerfile").read_text().replace("\\\n", " "))
+    [text] = [text for text in stages if re.match(f"FROM .* AS {stage}\n", text)] if stage else stages[-1:]
+    lines = text.splitlines()
     return [line.split()[1:] for line in lines if line.startswith(f"{instruction} ")]
 
 
-def image_env():
-    return dict(word.split("=", 1) for words in dockerfile("ENV") for word in words)
+def image_env(stage=None):
+    return dict(word.split("=", 1) for words in dockerfile("ENV", stage) for word in words)

@@ -130,12 +130,14 @@ def test_keywards_role_is_bound_by_row_level_security(compose):
 
 def test_the_image_is_not_root_and_is_given_all_that_the_build_reads():
     assert dockerfile("USER") == [["10001:10001"]]
-    copied = {source for words in dockerfile("COPY") if not words[0].startswith("--from") for source in words[:-1]}
+    copied = {source for words in dockerfile("COPY", "build") for source in words[:-1]}
     assert copied == {line[1:] for line in (ROOT / ".dockerignore").read_text().splitlines() if line.startswith("!")}
     assert all((ROOT / source).exists() for source in copied)
 
-    packaged = tomllib.loads((ROOT / "Cargo.toml").read_text())["package"]["include"]
+    manifest = tomllib.loads((ROOT / "Cargo.toml").read_text())
+    assert set(manifest["workspace"]["members"]) <= copied
+    packaged = manifest["package"]["include"]
     assert {path[1:] for path in packaged if not re.search("README|LICENSE", path)} <= copied
-    for source in (ROOT / "src").rglob("*.rs"):
+    for source in (source for path in copied - {"benches"} for source in (ROOT / path).rglob("*.rs")):
         for included in re.findall(r'include_(?:str|bytes)!\("([^"]+)"\)', source.read_text()):
             assert any((source.parent / included).resolve().is_relative_to(ROOT / path) for path in copied), included
