@@ -12,18 +12,19 @@ PROXIES = {
     "gateway": ("istio/overlay", "GATEWAY"),
     "sidecar": ("istio/examples/sidecar", "SIDECAR_INBOUND"),
 }
-QUOTA_MODES = ["service", "inline"]
+WIRINGS = ["service", "inline", "module"]
+MODELS = {"models": "service", "models-module": "module"}
 
 
 @pytest.fixture(scope="session")
 def meshes():
-    """Starts each of PROXIES, or a plain Envoy in each of QUOTA_MODES or for `models`, when a test first asks."""
+    """Starts each of PROXIES, or a plain Envoy in each of WIRINGS and MODELS, when a test first asks."""
     with ExitStack() as running:
 
         def start(name):
-            if name == "models":
-                return running.enter_context(Plain()).deploy_models()
-            if name in QUOTA_MODES:
+            if name in MODELS:
+                return running.enter_context(Plain()).deploy_models(MODELS[name])
+            if name in WIRINGS:
                 return running.enter_context(Plain()).deploy(name)
             return running.enter_context(Mesh()).deploy(*PROXIES[name])
 

@@ -1,6 +1,8 @@
 """Stands in for the APIs of OpenAI and Anthropic. The figures follow from each request's length."""
 
 import json
+import time
+from contextlib import suppress
 from http.server import BaseHTTPRequestHandler
 
 METERS = {
@@ -96,6 +98,15 @@ class Provider(BaseHTTPRequestHandler):
         self.end_headers()
         for piece in map(encode_event, answer) if is_stream else [json.dumps(answer).encode()]:
             self.wfile.write(piece)
+            if request["model"] == "endless":
+                return self.repeat(piece)
+
+    def repeat(self, piece):
+        """For ten seconds, unless the proxy hangs up."""
+        with suppress(ConnectionError):
+            for _ in range(200):
+                time.sleep(0.05)
+                self.wfile.write(piece)
 
     def read_body(self):
         if "content-length" in self.headers:

@@ -1,5 +1,6 @@
-"""gRPC and gRPC-Web, from the gRPC project's own client, through the plain config and Istio's."""
+"""gRPC and gRPC-Web, from the gRPC project's own client, through the plain config, the module and Istio's config."""
 
+import http.client
 import json
 import queue
 import re
@@ -14,8 +15,9 @@ from plain import Plain
 from test_istio import through
 
 READ, WRITE = "tenant_read_requests", "tenant_write_requests"
-everywhere = through("service", "inline", "base", "gateway")
-on_plain_envoy = through("service")
+OVER_GRPC = ["service", "inline", "base", "gateway"]
+everywhere = through(*OVER_GRPC, "module")
+on_plain_envoy = through("service", "module")
 
 
 def refusal(error):
@@ -43,7 +45,7 @@ def test_a_stream_runs_both_ways_message_by_message(mesh):
     assert (list(replies), replies.code()) == ([], StatusCode.OK)
 
 
-@everywhere
+@through(*OVER_GRPC)
 def test_calls_on_a_revoked_key_are_not_billed(mesh):
     caller = Caller(mesh)
     caller.revoke()
@@ -80,7 +82,7 @@ def test_each_refusal_has_a_fitting_status(mesh, method, fields, status, code):
     assert refusal(Caller(mesh, **fields).failure(method)) == (status, code)
 
 
-@through("service", "base")
+@through("service", "module", "base")
 def test_the_bill_follows_the_status_in_headers_and_in_trailers(mesh):
     caller = Caller(mesh)
     for status in ("INTERNAL", "INVALID_ARGUMENT", "RESOURCE_EXHAUSTED", "NOT_FOUND"):
@@ -92,7 +94,7 @@ def test_the_bill_follows_the_status_in_headers_and_in_trailers(mesh):
     assert caller.bill() == {(WRITE, outcome): units for outcome, units in outcomes.items()}
 
 
-@on_plain_envoy
+@through("service")
 def test_a_read_method_takes_a_read_only_key_and_is_billed_as_a_read(mesh):
     caller = Caller(mesh, read_only=True)
     caller.call("Get")
@@ -113,7 +115,7 @@ def test_a_live_stream_ends_with_its_key_and_its_time_is_billed(mesh):
     assert caller.bill() == {("live_connect_credits", "accepted"): 1, ("live_connection_minutes", "accepted"): 1}
 
 
-@on_plain_envoy
+@through("service")
 def test_a_live_stream_whose_key_ends_before_it_opens_is_refused_and_free(mesh):
     caller = Caller(mesh)
     news = caller.call("Follow", b"late", "unary_stream")
@@ -126,13 +128,37 @@ def test_a_live_stream_whose_key_ends_before_it_opens_is_refused_and_free(mesh):
     assert caller.statuses(1) == {"401": 1}
 
 
-@on_plain_envoy
+@through("service")
 def test_a_call_that_is_dropped_before_any_message_is_not_billed(mesh):
     caller = Caller(mesh)
     replies = caller.call("Stall", kind="unary_stream")
     replies.initial_metadata()
     replies.cancel()
     assert caller.statuses(1) == {"499": 1}
+
+
+@through("module")
+def test_the_module_ends_any_open_stream_with_its_key(mesh):
+    caller, requests = Caller(mesh), queue.Queue()
+    replies = caller.call("Chat", iter(requests.get, None), "stream_stream")
+    requests.put(b"one")
+    assert next(replies) == b"one"
+    caller.revoke()
+    with pytest.raises(RpcError) as caught:
+        next(replies)
+    requests.put(None)
+    assert caught.value.code() == StatusCode.INTERNAL
+    assert caller.statuses(1) == {"200": 1}
+    assert caller.bill() == {(WRITE, "accepted"): 10}
+
+
+@through("module")
+def test_the_module_ends_a_browsers_stream_with_its_key(mesh):
+    caller = Caller(mesh)
+    response = caller.open_from_a_browser("Stall")
+    caller.revoke()
+    with pytest.raises((http.client.IncompleteRead, ConnectionResetError)):
+        response.read()
 
 
 def test_a_browsers_call_that_the_service_cuts_is_not_billed():
@@ -151,17 +177,17 @@ def without_logged_status(config):
     return edited
 
 
-@pytest.mark.parametrize("edit", [str, without_logged_status])
-def test_calls_to_a_service_that_is_down_are_not_billed(edit):
+@pytest.mark.parametrize(("wiring", "edit"), [("service", str), ("service", without_logged_status), ("module", str)])
+def test_calls_to_a_service_that_is_down_are_not_billed(wiring, edit):
     with Plain() as plain:
-        caller = Caller(plain.deploy(edit=edit))
+        caller = Caller(plain.deploy(wiring, edit))
         plain.shop.stop(0).wait()
         assert refusal(caller.failure("Put")) == (StatusCode.UNAVAILABLE, "unavailable")
         assert caller.statuses(1) == {"503": 1}
         assert caller.bill() == {(WRITE, "rejected"): 0}
 
 
-@through("service", "base")
+@through("service", "module", "base")
 @pytest.mark.parametrize("content_type", ["application/grpc-web+proto", "application/grpc-web-text"])
 def test_a_browser_can_read_a_refusal(mesh, content_type):
     caller = Caller(mesh, limits={"month": 10})

@@ -1,6 +1,9 @@
-"""The vendors' own SDKs, through the plain config and Istio's. The meter must agree with what they report."""
+"""The vendors' own SDKs, through the plain config, the module and Istio's. The meter must agree with them."""
+
+from itertools import product
 
 import anthropic
+import httpx2
 import openai
 import pytest
 
@@ -8,7 +11,8 @@ from caller import Caller
 from provider import TEXT
 from test_istio import through
 
-everywhere = through("models", "gateway", "sidecar")
+OVER_GRPC = ["models", "gateway", "sidecar"]
+everywhere = through(*OVER_GRPC, "models-module")
 streamed_or_not = pytest.mark.parametrize("stream", [False, True])
 QUESTION = [{"role": "user", "content": "Say hello"}]
 
@@ -68,8 +72,9 @@ def test_the_responses_api(mesh, stream):
     assert metered(caller) == response.usage.total_tokens
 
 
-@everywhere
-@streamed_or_not
+@pytest.mark.parametrize(
+    ("mesh", "stream"), [*product(OVER_GRPC, [False, True]), ("models-module", True)], indirect=["mesh"]
+)
 def test_an_anthropic_message_is_weighed_by_its_model(mesh, stream):
     caller = Caller(mesh)
     messages = anthropic_client(caller).messages
@@ -85,7 +90,7 @@ def test_an_anthropic_message_is_weighed_by_its_model(mesh, stream):
     assert metered(caller) == 15 * uncached + 2 * usage.cache_read_input_tokens + 75 * usage.output_tokens
 
 
-@everywhere
+@through(*OVER_GRPC)
 def test_a_spent_balance_is_a_402_that_the_sdk_reports(mesh):
     caller = Caller(mesh)
     caller.admin(f"{caller.workspace}/credits", {"amount": 10, "meter": "tokens", "idempotency_key": "first"})
@@ -96,6 +101,23 @@ def test_a_spent_balance_is_a_402_that_the_sdk_reports(mesh):
     assert (caught.value.status_code, caught.value.code) == (402, "credits_exhausted")
     assert metered(caller, 2) == used
     assert caller.admin(f"{caller.workspace}/credits")["items"][0]["balance"] == 10 - used
+
+
+@through("models-module")
+def test_the_module_ends_a_chat_with_its_key_and_charges_the_reserve(mesh):
+    caller = Caller(mesh)
+    create = openai_client(caller).chat.completions.create
+    chunks = create(model="endless", messages=QUESTION, stream=True)
+    next(chunks)
+    caller.revoke()
+    with pytest.raises((openai.APIConnectionError, httpx2.TransportError)):
+        list(chunks)
+    with pytest.raises(openai.AuthenticationError) as caught:
+        create(model="small", messages=QUESTION)
+    assert caught.value.code == "key_revoked"
+    assert caller.statuses(2) == {"200": 1, "401": 1}
+    [day] = caller.admin(f"{caller.workspace}/usage/meters")["items"]
+    assert (day["quantity"], day["estimated"]) == (4000, 4000)
 
 
 @through("base")
