@@ -13,7 +13,7 @@ from mesh import named, of_kind, patched, render
 
 ISTIO = ["istio/base", "istio/overlay", "istio/examples/sidecar", "istio/examples/waypoint"]
 # No package has their schemas.
-ENVOY_GATEWAY_KINDS = {"SecurityPolicy", "EnvoyProxy", "ReferenceGrant"}
+ENVOY_GATEWAY_KINDS = {"SecurityPolicy", "EnvoyExtensionPolicy", "EnvoyProxy", "ReferenceGrant"}
 
 
 def validate(resource):
@@ -25,10 +25,10 @@ def validate(resource):
         kubernetes_validate.validate(resource, "1.37", strict=True)
 
 
-@pytest.mark.parametrize("folder", [*ISTIO, "gateway"])
+@pytest.mark.parametrize("folder", [*ISTIO, "gateway", "gateway-module"])
 def test_every_resource_is_valid(folder):
     resources = [resource for resource in render(folder) if resource["kind"] not in ENVOY_GATEWAY_KINDS]
-    assert of_kind(resources, "Deployment")
+    assert of_kind(resources, "Service")
     for resource in resources:
         validate(resource)
 

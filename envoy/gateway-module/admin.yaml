@@ -1,0 +1,10 @@
+# The REST API and the console, which every proxy serves. They check their own tokens.
+apiVersion: v1
+kind: Service
+metadata: {name: keyward-admin, namespace: envoy-gateway-system}
+spec:
+  selector:
+    gateway.envoyproxy.io/owning-gateway-name: eg
+    gateway.envoyproxy.io/owning-gateway-namespace: default
+  ports:
+  - {name: http, port: 8081, targetPort: 8081, appProtocol: http}
