@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Runs Keyward behind Envoy on loopback ports that the kernel picks, and cleans up when the script exits.
+# Runs Keyward behind or inside Envoy on loopback ports that the kernel picks, and cleans up when the script exits.
 # Source it after tools.sh.
 
 STACK=$(mktemp -d "${TMPDIR:-/tmp}/keyward-demo.XXXXXX")
@@ -71,7 +71,19 @@ start_keyward() {
   await Keyward keyward_is_ready "$1"
 }
 
-# Neither PostgreSQL nor Redis can be asked to pick a port.
+# start_module NAME BINARY CONFIG UPSTREAM: an Envoy with the module that is beside that binary.
+start_module() {
+  local grpc
+  grpc=127.0.0.1:$(free_port)
+  "$2" init "$STACK/$1.init" --wiring module --listen 127.0.0.1:0 --envoy-admin 127.0.0.1:0 \
+    --upstream "$4" --grpc-addr "$grpc" >/dev/null
+  ENVOY_DYNAMIC_MODULES_SEARCH_PATH=${2%/*} KEYWARD_CONFIG=$3 KEYWARD_ADMIN_TOKEN_FILE=$STACK/admin-token \
+    KEYWARD_DATA_DIR=$STACK/$1.data KEYWARD_GRPC_ADDR=$grpc KEYWARD_ADMIN_ADDR=127.0.0.1:0 \
+    KEYWARD_OPS_ADDR=127.0.0.1:0 start_envoy "$1" "$STACK/$1.init/envoy.yaml"
+  await Keyward keyward_is_ready "$1"
+}
+
+# Neither PostgreSQL nor Redis can be asked to pick a port, and Envoy's config must name the module's.
 free_port() { python3 -c 'import socket; s = socket.socket(); s.bind(("127.0.0.1", 0)); print(s.getsockname()[1])'; }
 
 # Sets redis_url.
