@@ -1,18 +1,21 @@
 //! The memory for one kind of entry: what exists, what is known not to, and what is being loaded.
 
-use std::hash::Hash;
+use std::hash::{BuildHasher, Hash, RandomState as SipState};
 use std::sync::Arc;
 
 use foldhash::HashMap;
 use foldhash::quality::RandomState;
 use futures_util::future::{BoxFuture, Shared};
-use moka::sync::Cache as Moka;
 use parking_lot::Mutex;
+use quick_cache::sync::{Cache, DefaultLifecycle};
+use quick_cache::{OptionsBuilder, UnitWeighter};
 
 use super::Unavailable;
 use crate::model::change::Position;
 
 const MAX_ABSENT: u64 = 20_000;
+/// Enough that a table which grows holds up its readers for under a millisecond.
+const SHARDS: usize = 64;
 
 /// What memory holds for an id.
 pub enum Peek<T> {
@@ -44,23 +47,44 @@ impl<T> Clone for Loaded<T> {
 pub type SharedLoad<T> = Shared<BoxFuture<'static, Result<Loaded<T>, Unavailable>>>;
 
 pub struct TypedCache<Id, T> {
-    found: Moka<Id, Arc<T>, RandomState>,
+    found: Cache<Id, Arc<T>, UnitWeighter, RandomState>,
     /// Apart from `found`, so that a flood of unknown ids evicts only other unknown ids.
-    absent: Moka<Id, ()>,
+    absent: Cache<Id, (), UnitWeighter, SipState>,
     pub(super) in_flight: Mutex<HashMap<Id, SharedLoad<T>>>,
+}
+
+/// It takes memory only as it fills. Each shard has a bound of its own and they fill unevenly, so
+/// there is a little more room than `capacity`.
+fn bounded<Id, V, H>(capacity: u64) -> Cache<Id, V, UnitWeighter, H>
+where
+    Id: Hash + Eq,
+    V: Clone,
+    H: BuildHasher + Clone + Default,
+{
+    let room = capacity + capacity / 32;
+    let options = OptionsBuilder::new()
+        .shards(SHARDS)
+        .estimated_items_capacity(room as usize)
+        .weight_capacity(room)
+        .build()
+        .expect("both sizes are set");
+    Cache::with_options(
+        options,
+        UnitWeighter,
+        H::default(),
+        DefaultLifecycle::default(),
+    )
 }
 
 impl<Id, T> TypedCache<Id, T>
 where
-    Id: Hash + Eq + Send + Sync + 'static,
+    Id: Hash + Eq + Clone + Send + Sync + 'static,
     T: Send + Sync + 'static,
 {
     pub(super) fn new(capacity: u64) -> Self {
         Self {
-            found: Moka::builder()
-                .max_capacity(capacity)
-                .build_with_hasher(RandomState::default()),
-            absent: Moka::builder().max_capacity(MAX_ABSENT).build(),
+            found: bounded(capacity),
+            absent: bounded(MAX_ABSENT),
             in_flight: Mutex::default(),
         }
     }
@@ -84,16 +108,16 @@ where
     }
 
     pub(super) fn evict(&self, id: &Id) {
-        self.found.invalidate(id);
-        self.absent.invalidate(id);
+        self.found.remove(id);
+        self.absent.remove(id);
     }
 
     pub(super) fn clear_absent(&self) {
-        self.absent.invalidate_all();
+        self.absent.clear();
     }
 
     pub(super) fn clear(&self) {
-        self.found.invalidate_all();
-        self.absent.invalidate_all();
+        self.found.clear();
+        self.absent.clear();
     }
 }
