@@ -8,4 +8,3 @@
                     "@type": type.googleapis.com/envoy.config.route.v3.FilterConfig
                     config: {}
                   keyward.grpc_status: *enabled
-                route: *to_upstream

@@ -1,46 +1,19 @@
 //! `keyward init`: fills in the templates of a Keyward config and an Envoy config.
 
+mod wiring;
+
 use std::fs::{self, File};
 use std::io::Write;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
-use clap::{Args, ValueEnum};
+use clap::Args;
 
+use self::wiring::{Protocol, Wiring, envoy_template};
 use super::error::CliError;
 use crate::config::ListenAddr;
 
-const ENVOY_TEMPLATE: &str = include_str!("../../../envoy/envoy.yaml");
 const KEYWARD_TEMPLATE: &str = include_str!("keyward.yaml");
-
-/// YAML to add to the Envoy template.
-struct Insertion {
-    yaml: &'static str,
-    /// The text of the template that it goes in front of.
-    before: &'static str,
-}
-
-/// What an HTTP/2 upstream needs.
-const HTTP2_INSERTIONS: [Insertion; 3] = [
-    Insertion {
-        yaml: include_str!("grpc_web_route.yaml"),
-        before: "              - match: {prefix: /}\n",
-    },
-    Insertion {
-        yaml: include_str!("grpc_web_filters.yaml"),
-        before: "          # Who is calling, and may they?",
-    },
-    Insertion {
-        yaml: include_str!("http2_upstream.yaml"),
-        before: "    load_assignment:\n      cluster_name: upstream\n",
-    },
-];
-
-#[derive(Clone, Copy, PartialEq, ValueEnum)]
-enum Protocol {
-    Http1,
-    Http2,
-}
 
 #[derive(Args)]
 pub struct InitCommand {
@@ -61,6 +34,9 @@ pub struct InitCommand {
     /// What that service speaks. http2 carries gRPC, and translates gRPC-Web
     #[arg(long, value_name = "PROTOCOL", default_value = "http1")]
     upstream_protocol: Protocol,
+    /// How Envoy reaches Keyward. Each costs less than the one before
+    #[arg(long, value_name = "WIRING", default_value = "service")]
+    wiring: Wiring,
     /// Where Envoy finds Keyward
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9191")]
     grpc_addr: ListenAddr,
@@ -107,9 +83,18 @@ impl InitCommand {
         let keyward = keyward_file.display();
         let envoy = envoy_file.display();
         println!(
-            "Wrote {keyward} and {envoy}. Start both:\n\n  \
-             keyward serve --config {keyward}\n  \
-             envoy -c {envoy}"
+            "Wrote {keyward} and {envoy}. {}",
+            match self.wiring {
+                Wiring::Service | Wiring::Inline => format!(
+                    "Start both:\n\n  \
+                 keyward serve --config {keyward}\n  \
+                 envoy -c {envoy}"
+                ),
+                Wiring::Module => format!(
+                    "Start Envoy, with the folder that has libkeyward_envoy.so:\n\n  \
+                 KEYWARD_CONFIG={keyward} ENVOY_DYNAMIC_MODULES_SEARCH_PATH=FOLDER envoy -c {envoy}"
+                ),
+            }
         );
         Ok(())
     }
@@ -130,7 +115,7 @@ impl InitCommand {
     }
 
     fn render_envoy_config(&self) -> String {
-        let mut config: String = ENVOY_TEMPLATE
+        let mut config: String = envoy_template(self.wiring, self.upstream_protocol)
             .lines()
             .map(|line| self.render_envoy_line(line))
             .collect();
@@ -139,11 +124,6 @@ impl InitCommand {
                 "\nadmin:\n  address:\n    {}\n",
                 render_socket_address(addr)
             );
-        }
-        if self.upstream_protocol == Protocol::Http2 {
-            for Insertion { yaml, before } in HTTP2_INSERTIONS {
-                config = config.replacen(before, &format!("{yaml}{before}"), 1);
-            }
         }
         config
     }

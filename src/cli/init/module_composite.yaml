@@ -1,0 +1,2 @@
+              "@type": type.googleapis.com/envoy.extensions.filters.http.composite.v3.Composite
+              matcher:
