@@ -152,6 +152,7 @@ static_resources:
                   - name: envoy.retry_host_predicates.previous_hosts
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.retry.host.previous_hosts.v3.PreviousHostsPredicate
+              encode_raw_headers: true # a list costs Envoy less than a map
               failure_mode_allow: false
               status_on_error: {code: ServiceUnavailable}
 
@@ -177,25 +178,55 @@ static_resources:
                     descriptor_key: quota
                     metadata_key: {key: envoy.filters.http.ext_authz, path: [{key: quota}]}
 
+          # Few requests need the second, and a rate limit filter is dear to set up. So only those get one.
           - name: keyward.quota_strict
             typed_config:
-              "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimit
-              domain: keyward
-              stat_prefix: quota_strict
-              timeout: 1s
-              disable_x_envoy_ratelimited_header: true
-              failure_mode_deny: true
-              status_on_error: {code: ServiceUnavailable}
-              rate_limit_service:
-                transport_api_version: V3
-                grpc_service:
-                  envoy_grpc: {cluster_name: keyward}
-                  retry_policy: *another_replica
-              rate_limits:
-              - actions:
-                - metadata:
-                    descriptor_key: quota
-                    metadata_key: {key: envoy.filters.http.ext_authz, path: [{key: quota_strict}]}
+              "@type": type.googleapis.com/envoy.extensions.common.matching.v3.ExtensionWithMatcher
+              extension_config:
+                name: composite
+                typed_config:
+                  "@type": type.googleapis.com/envoy.extensions.filters.http.composite.v3.Composite
+              xds_matcher:
+                matcher_list:
+                  matchers:
+                  - predicate:
+                      single_predicate:
+                        input:
+                          name: quota_strict
+                          typed_config:
+                            "@type": type.googleapis.com/envoy.extensions.matching.common_inputs.network.v3.DynamicMetadataInput
+                            filter: envoy.filters.http.ext_authz
+                            path: [{key: quota_strict}]
+                        custom_match:
+                          name: is_set
+                          typed_config:
+                            "@type": type.googleapis.com/envoy.extensions.matching.input_matchers.metadata.v3.Metadata
+                            value: {present_match: true}
+                    on_match:
+                      action:
+                        name: spend
+                        typed_config:
+                          "@type": type.googleapis.com/envoy.extensions.filters.http.composite.v3.ExecuteFilterAction
+                          typed_config:
+                            name: envoy.filters.http.ratelimit
+                            typed_config:
+                              "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimit
+                              domain: keyward
+                              stat_prefix: quota_strict
+                              timeout: 1s
+                              disable_x_envoy_ratelimited_header: true
+                              failure_mode_deny: true
+                              status_on_error: {code: ServiceUnavailable}
+                              rate_limit_service:
+                                transport_api_version: V3
+                                grpc_service:
+                                  envoy_grpc: {cluster_name: keyward}
+                                  retry_policy: *another_replica
+                              rate_limits:
+                              - actions:
+                                - metadata:
+                                    descriptor_key: quota
+                                    metadata_key: {key: envoy.filters.http.ext_authz, path: [{key: quota_strict}]}
 
           # The rate limit filters can only append their response headers, so the upstream's own would come
           # out as second copies. Responses climb this list, and lose those here first. Only requests that the
@@ -354,6 +385,7 @@ static_resources:
                                       metadata_options:
                                         forwarding_namespaces: {untyped: [envoy.filters.http.ext_authz]}
                                         receiving_namespaces: {untyped: [keyward.meter]}
+                  # A response that is only shaped.
                   - predicate:
                       single_predicate:
                         input:

@@ -137,6 +137,7 @@ fn http2_settings() -> http2::Builder<TokioExecutor> {
     let mut settings = http2::Builder::new(TokioExecutor::new());
     settings
         .timer(TokioTimer::new())
+        .auto_date_header(false)
         .keep_alive_interval(Duration::from_secs(60))
         .keep_alive_timeout(Duration::from_secs(20));
     // Envoy resets a stream whenever its client hangs up, so many resets are no sign of an attack.
