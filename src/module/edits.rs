@@ -1,7 +1,9 @@
 //! Carries a decision out: as edits of the request and of its response, or as a reply.
 
+use smallvec::SmallVec;
+
 use super::stream::{HeaderMap, Reply, Stream};
-use crate::gateway::{Decision, LocalReply, Merge, MeteringMode};
+use crate::gateway::{Decision, LocalReply, Merge, MeteringMode, ResponseHeader};
 use crate::grpc::metadata;
 
 /// Envoy checks the headers that ext_authz sets, and not those of a module.
@@ -16,8 +18,10 @@ pub fn has_only_valid_headers(decision: &Decision) -> bool {
 }
 
 pub fn edit_request(decision: &mut Decision, stream: &mut impl Stream) {
-    for (name, value) in &decision.set_headers {
-        stream.set_header(HeaderMap::Request, name, Some(value));
+    let names = decision.set_headers.iter().map(|(name, _)| &**name);
+    let are_present = find_present(stream, HeaderMap::Request, names);
+    for ((name, value), is_present) in decision.set_headers.iter().zip(are_present) {
+        replace_header(stream, HeaderMap::Request, name, value, is_present);
     }
     for name in &decision.remove_headers {
         stream.set_header(HeaderMap::Request, name, None);
@@ -35,17 +39,50 @@ pub fn edit_request(decision: &mut Decision, stream: &mut impl Stream) {
 }
 
 pub fn edit_response(decision: &Decision, stream: &mut impl Stream) {
-    let sent = stream.headers(HeaderMap::Response);
-    let is_sent = |wanted: &str| sent.iter().any(|(name, _)| *name == wanted.as_bytes());
-    let wanted: Vec<_> = (decision.response_headers.iter())
-        .filter(|header| header.merge != Merge::ReplaceIfPresent || is_sent(&header.name))
-        .collect();
-    for header in wanted {
-        if header.merge == Merge::Append {
-            stream.add_header(HeaderMap::Response, &header.name, &header.value);
-        } else {
-            stream.set_header(HeaderMap::Response, &header.name, Some(&header.value));
+    let headers = &decision.response_headers;
+    let names = headers.iter().map(|header| &*header.name);
+    let are_present = find_present(stream, HeaderMap::Response, names);
+    for (ResponseHeader { name, value, merge }, is_present) in headers.iter().zip(are_present) {
+        match merge {
+            Merge::Append => stream.add_header(HeaderMap::Response, name, value),
+            Merge::ReplaceIfPresent if !is_present => {}
+            Merge::Replace | Merge::ReplaceIfPresent => {
+                replace_header(stream, HeaderMap::Response, name, value, is_present);
+            }
         }
+    }
+}
+
+/// For each name, whether the map will have it once those before it are set.
+fn find_present<'a>(
+    stream: &impl Stream,
+    map: HeaderMap,
+    names: impl Iterator<Item = &'a str> + Clone,
+) -> SmallVec<[bool; 24]> {
+    let sent = stream.headers(map);
+    let is_present = |(index, name): (usize, &str)| {
+        let is_it = |other: &[u8]| other.eq_ignore_ascii_case(name.as_bytes());
+        sent.iter().any(|(other, _)| is_it(other))
+            || names
+                .clone()
+                .take(index)
+                .any(|other| is_it(other.as_bytes()))
+    };
+    names.clone().enumerate().map(is_present).collect()
+}
+
+/// Adding a header costs Envoy half as much as setting it.
+fn replace_header(
+    stream: &mut impl Stream,
+    map: HeaderMap,
+    name: &str,
+    value: &str,
+    is_present: bool,
+) {
+    if is_present {
+        stream.set_header(map, name, Some(value));
+    } else {
+        stream.add_header(map, name, value);
     }
 }
 

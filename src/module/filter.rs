@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use futures_util::future::BoxFuture;
 
 use super::instance::Instance;
+use super::report::Moment;
 use super::request::CopiedRequest;
 use super::stream::{Event, HeaderMap, Step, Stream};
 use super::watcher::{TICK, Watch};
@@ -37,8 +38,9 @@ enum Phase {
     /// It was refused for want of the decision, which is still to come.
     TimedOut(BoxFuture<'static, Decision>),
     Admitted(Decision),
-    /// It was refused, or cut off.
-    Stopped(Decision),
+    Refused(Decision),
+    /// It was admitted, and then reset.
+    CutOff(Decision),
 }
 
 pub struct Filter {
@@ -92,13 +94,13 @@ impl Filter {
     /// After a panic. What was decided before it is still reported at the request's end.
     pub fn fail(&mut self, stream: &impl Stream) -> Step {
         tracing::error!("a request has failed on a fault in the module");
-        let is_admitted = matches!(self.phase, Phase::Admitted(_));
-        self.stop();
-        if is_admitted {
-            Step::Reset
-        } else {
-            self.refuse_as_unavailable(stream)
+        if let Phase::Admitted(_) = self.phase {
+            return self.cut_off();
         }
+        if let Phase::ReadingBody(_) | Phase::Deciding { .. } = self.phase {
+            self.phase = Phase::Closed;
+        }
+        self.refuse_as_unavailable(stream)
     }
 
     fn begin(&mut self, stream: &mut impl Stream, is_last: bool) -> Step {
@@ -138,8 +140,11 @@ impl Filter {
             Phase::Deciding { decision, .. } | Phase::TimedOut(decision) => {
                 report::report_abandoned(self.instance, decision, stream, elapsed);
             }
-            Phase::Admitted(decision) | Phase::Stopped(decision) => {
-                report::report_end(self.instance, decision, stream, elapsed);
+            Phase::Admitted(decision) | Phase::Refused(decision) => {
+                report::report_end(self.instance, decision, stream, elapsed, Moment::Ended);
+            }
+            Phase::CutOff(decision) => {
+                report::report_end(self.instance, decision, stream, elapsed, Moment::CutOff);
             }
         }
     }
@@ -148,10 +153,11 @@ impl Filter {
         std::mem::replace(&mut self.phase, Phase::Closed)
     }
 
-    fn stop(&mut self) {
-        if let Phase::Admitted(decision) | Phase::Stopped(decision) = self.take_phase() {
-            self.phase = Phase::Stopped(decision);
+    fn cut_off(&mut self) -> Step {
+        if let Phase::Admitted(decision) = self.take_phase() {
+            self.phase = Phase::CutOff(decision);
         }
+        Step::Reset
     }
 
     fn decide(&mut self, request: CopiedRequest, stream: &mut impl Stream) -> Step {
@@ -213,7 +219,7 @@ impl Filter {
             self.phase = Phase::Admitted(decision);
             return Step::Continue;
         };
-        self.phase = Phase::Stopped(decision);
+        self.phase = Phase::Refused(decision);
         step
     }
 
@@ -241,8 +247,7 @@ impl Filter {
             drop(state);
             let details = format_args!("the rest of an open stream");
             log_refusal(decision.id, &problem, true, details);
-            self.stop();
-            return Step::Reset;
+            return self.cut_off();
         }
         if let Some(due_at) = state.due_at
             && due_at <= now

@@ -31,7 +31,7 @@ pub enum ModuleError {
     Config(#[from] ConfigError),
     #[error("the module's filter_config is wrong: {0}")]
     FilterConfig(#[source] serde_json::Error),
-    #[error("a KEYWARD_ variable is wrong: {0}")]
+    #[error("{0}")]
     Variable(String),
     #[error("the module decides requests, so its `services` must include authz")]
     NeedsAuthz,
@@ -59,6 +59,18 @@ pub struct Instance {
 }
 
 impl Instance {
+    /// It is never freed, so that a request need not count a reference to it.
+    pub fn start(gateway: Arc<Gateway>, runtime: &Handle) -> &'static Self {
+        let instance: &Self = Box::leak(Box::new(Self {
+            gateway,
+            runtime: runtime.clone(),
+            watcher: Watcher::default(),
+            detached: TaskTracker::new(),
+        }));
+        runtime.spawn(instance.watcher.run(&instance.gateway));
+        instance
+    }
+
     /// Does the work on this thread for as far as it need not wait, and the rest on Keyward's own.
     pub fn run_detached(&self, work: impl Future<Output = ()> + Send + 'static) {
         let _runtime = self.runtime.enter();
@@ -120,14 +132,8 @@ fn start_server() -> Result<Running, ModuleError> {
         Traces::start()?
     };
     let server = runtime.block_on(Server::start(config, file, Host::Envoy { is_hot_restart }))?;
-    // Never freed, so that a request need not count a reference to it.
-    let instance: &Instance = Box::leak(Box::new(Instance {
-        gateway: server.gateway().ok_or(ModuleError::NeedsAuthz)?.clone(),
-        runtime: runtime.handle().clone(),
-        watcher: Watcher::default(),
-        detached: TaskTracker::new(),
-    }));
-    runtime.spawn(instance.watcher.run(&instance.gateway));
+    let gateway = server.gateway().ok_or(ModuleError::NeedsAuthz)?;
+    let instance = Instance::start(gateway.clone(), runtime.handle());
 
     let stop = CancellationToken::new();
     let stopping = stop.clone().cancelled_owned();
@@ -157,8 +163,21 @@ fn read_flags() -> Result<Flags, ModuleError> {
         .map_err(|error| {
             let text = error.to_string();
             let cause = text.lines().next().unwrap_or_default();
-            ModuleError::Variable(cause.trim_start_matches("error: ").to_owned())
+            ModuleError::Variable(name_the_variable(cause.trim_start_matches("error: ")))
         })
+}
+
+/// The parser's message names the flag that a variable stands for.
+fn name_the_variable(message: &str) -> String {
+    let command = Flags::augment_args(Command::new("keyward"));
+    let found = command.get_arguments().find_map(|flag| {
+        let is_named = message.contains(&format!("'--{} ", flag.get_long()?));
+        if is_named { flag.get_env() } else { None }
+    });
+    match found {
+        Some(variable) => format!("{}: {message}", variable.display()),
+        None => message.to_owned(),
+    }
 }
 
 fn load_config(flags: Flags) -> Result<Config, ModuleError> {

@@ -23,6 +23,8 @@ mod instance;
 mod report;
 mod request;
 mod stream;
+#[cfg(test)]
+mod tests;
 mod watcher;
 
 pub use self::config::FilterConfig;

@@ -12,17 +12,24 @@ use crate::model::meter::{MeterReading, Stage};
 use crate::model::proxy::ProxyLink;
 use crate::policy::request::Headers;
 
-/// For a request that is still in progress.
+/// When a request is reported on.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Moment {
+    InProgress,
+    Ended,
+    /// The filter has reset it, which Envoy's details do not show.
+    CutOff,
+}
+
 pub fn report_progress(
     instance: &'static Instance,
     decision: &Decision,
     stream: &impl Stream,
     elapsed: Duration,
 ) {
-    let is_open = true;
     if let Some(context) = &decision.usage
         && context.live
-        && let Some(entry) = usage_entry(context.clone(), stream, elapsed, is_open)
+        && let Some(entry) = usage_entry(context.clone(), stream, elapsed, Moment::InProgress)
     {
         instance.gateway.recorder.add(&[entry]);
     }
@@ -37,12 +44,12 @@ pub fn report_end(
     mut decision: Decision,
     stream: &impl Stream,
     elapsed: Duration,
+    moment: Moment,
 ) {
-    let is_open = false;
     let entry = decision
         .usage
         .take()
-        .and_then(|context| usage_entry(context, stream, elapsed, is_open));
+        .and_then(|context| usage_entry(context, stream, elapsed, moment));
     let is_meter_settled = decision.holds.is_some()
         && meter_reading(stream).is_some_and(|last| last.stage == Stage::Settled);
     conclude(instance, decision, entry, is_meter_settled);
@@ -106,7 +113,7 @@ fn usage_entry(
     context: UsageContext,
     stream: &impl Stream,
     elapsed: Duration,
-    is_open: bool,
+    moment: Moment,
 ) -> Option<UsageEntry> {
     let read = |map| -> Headers<'_> { stream.headers(map).into_iter().collect() };
     let request = read(HeaderMap::Request);
@@ -131,7 +138,10 @@ fn usage_entry(
         request_bytes: progress.request_bytes,
         response_bytes: progress.response_bytes,
         http_status: progress.status,
-        details: progress.details,
+        details: match moment {
+            Moment::CutOff => b"keyward_reset",
+            Moment::InProgress | Moment::Ended => progress.details,
+        },
         has_deferred_quota: false,
         upstream_answered: progress.upstream_answered,
         grpc_status_header: grpc_status_header.as_deref().map(<[u8]>::trim_ascii),
@@ -141,7 +151,7 @@ fn usage_entry(
         replayed: replayed.as_deref().map(<[u8]>::trim_ascii),
         meter_reading: None,
         meter_header: meter_header.as_deref().map(<[u8]>::trim_ascii),
-        is_open,
+        is_open: moment == Moment::InProgress,
         first_byte_ms: progress.first_byte_after.map_or(0, millis),
         elapsed_ms: millis(elapsed),
     };

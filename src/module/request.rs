@@ -1,6 +1,6 @@
 //! A copy of a request, for a decision that may outlast the event that began it.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
 
 use super::stream::{HeaderMap, Stream};
@@ -40,7 +40,7 @@ impl CopiedRequest {
             headers,
             body: Vec::new(),
             is_body_whole: !has_body,
-            peer: stream.peer(),
+            peer: find_peer(stream, proxy).map(|peer| peer.ip()),
             proxy,
         }
     }
@@ -80,4 +80,16 @@ impl CopiedRequest {
             is_backlogged: false,
         }
     }
+}
+
+/// As ext_authz has it: the address that the PROXY protocol gave, or else the socket's. Envoy tells a
+/// module the first only as the source, and without `use_remote_address` a client can choose that.
+fn find_peer(stream: &impl Stream, proxy: ProxyFeatures) -> Option<SocketAddr> {
+    if proxy.appends_forwarded_for
+        && let Some(source) = stream.source()
+        && source.port() != 0
+    {
+        return Some(source);
+    }
+    stream.socket_peer()
 }

@@ -1,6 +1,6 @@
 //! What Envoy tells a filter, what that can ask about its request, and what Envoy is to do next.
 
-use std::net::IpAddr;
+use std::net::SocketAddr;
 use std::task::Waker;
 use std::time::Duration;
 
@@ -40,8 +40,10 @@ pub trait Stream {
     fn received_body(&self) -> Vec<&[u8]>;
     /// Once it holds more of a body than this, Envoy stops reading.
     fn buffer_limit(&self) -> Option<usize>;
-    /// The other end of the connection, whatever `X-Forwarded-For` says.
-    fn peer(&self) -> Option<IpAddr>;
+    /// The other end of the socket, which under the PROXY protocol is the load balancer.
+    fn socket_peer(&self) -> Option<SocketAddr>;
+    /// Whom Envoy takes for the client. That may come from `X-Forwarded-For`, and then has no port.
+    fn source(&self) -> Option<SocketAddr>;
     fn metadata(&self, namespace: &str, name: &str) -> Option<&[u8]>;
     fn set_metadata(&mut self, namespace: &str, name: &str, value: &str);
     fn progress(&self) -> Progress<'_>;
@@ -70,12 +72,8 @@ pub enum Step {
     /// Pass nothing on that is not on its way already.
     Hold,
     Reply(Reply),
+    /// Cut the request off, and with it what there is of its response.
     Reset,
-}
-
-impl Step {
-    /// The `response_code_details` of a reset.
-    pub const RESET_DETAILS: &str = "keyward_reset";
 }
 
 /// A response in the upstream's place.

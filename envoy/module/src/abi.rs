@@ -13,7 +13,7 @@
 use std::cell::OnceCell;
 use std::ffi::{c_char, c_int, c_void};
 use std::marker::PhantomData;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::{Arc, Once};
 use std::task::{Wake, Waker};
 use std::time::Duration;
@@ -96,6 +96,7 @@ const REQUEST_SIZE: u32 = 13;
 const RESPONSE_CODE: u32 = 15;
 const RESPONSE_CODE_DETAILS: u32 = 16;
 const RESPONSE_SIZE: u32 = 21;
+const SOURCE_ADDRESS: u32 = 24;
 const LOCAL_RESET: u32 = 0;
 const FIRST_UPSTREAM_BYTE_RECEIVED: usize = 11;
 const FIRST_DOWNSTREAM_BYTE_SENT: usize = 14;
@@ -214,6 +215,13 @@ impl CurrentStream<'_> {
         // SAFETY: promise 1.
         unsafe { get_attribute_int(self.envoy, attribute, &mut value) }.then_some(value)
     }
+
+    fn text(&self, attribute: u32) -> &[u8] {
+        let mut value = Buffer::NULL;
+        // SAFETY: promise 1.
+        unsafe { get_attribute_string(self.envoy, attribute, &mut value) };
+        value.bytes()
+    }
 }
 
 impl Stream for CurrentStream<'_> {
@@ -265,12 +273,15 @@ impl Stream for CurrentStream<'_> {
         }
     }
 
-    fn peer(&self) -> Option<IpAddr> {
+    fn socket_peer(&self) -> Option<SocketAddr> {
         let mut address = Buffer::NULL;
         // SAFETY: promise 1.
         unsafe { get_direct_remote_address(self.envoy, &mut address) };
-        let address: SocketAddr = str::from_utf8(address.bytes()).ok()?.parse().ok()?;
-        Some(address.ip())
+        str::from_utf8(address.bytes()).ok()?.parse().ok()
+    }
+
+    fn source(&self) -> Option<SocketAddr> {
+        str::from_utf8(self.text(SOURCE_ADDRESS)).ok()?.parse().ok()
     }
 
     fn metadata(&self, namespace: &str, name: &str) -> Option<&[u8]> {
@@ -289,13 +300,9 @@ impl Stream for CurrentStream<'_> {
     }
 
     fn progress(&self) -> Progress<'_> {
-        let mut details = Buffer::NULL;
         let mut timings = Timings::default();
         // SAFETY: promise 1.
-        unsafe {
-            get_attribute_string(self.envoy, RESPONSE_CODE_DETAILS, &mut details);
-            get_timing_info(self.envoy, &mut timings);
-        }
+        unsafe { get_timing_info(self.envoy, &mut timings) };
         let time_of = |event: usize| {
             let nanos = timings.nanos[event].try_into().unwrap_or(0);
             timings.is_known[event].then(|| Duration::from_nanos(nanos))
@@ -303,7 +310,7 @@ impl Stream for CurrentStream<'_> {
         let status = self.number(RESPONSE_CODE);
         Progress {
             status: status.and_then(|status| status.try_into().ok()),
-            details: details.bytes(),
+            details: self.text(RESPONSE_CODE_DETAILS),
             request_bytes: self.number(REQUEST_SIZE).unwrap_or(0),
             response_bytes: self.number(RESPONSE_SIZE).unwrap_or(0),
             upstream_answered: time_of(FIRST_UPSTREAM_BYTE_RECEIVED).is_some(),
@@ -350,7 +357,7 @@ unsafe fn run(envoy: EnvoyFilter, state: *const RequestState, event: Event) -> S
         // SAFETY: promise 1.
         Step::Reply(reply) => unsafe { send_reply(envoy, &reply) },
         // SAFETY: promises 1 and 3.
-        Step::Reset => unsafe { reset_stream(envoy, LOCAL_RESET, Buffer::of(Step::RESET_DETAILS)) },
+        Step::Reset => unsafe { reset_stream(envoy, LOCAL_RESET, Buffer::of("keyward")) },
         Step::Continue | Step::ReadBody | Step::Hold => return step,
     }
     Step::Hold

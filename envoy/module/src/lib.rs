@@ -6,5 +6,6 @@
 mod abi;
 
 // Envoy's own allocator would count Keyward's cache towards its overload limits.
+#[cfg(not(feature = "system-allocator"))]
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
