@@ -54,7 +54,7 @@ async fn check_against_noop(bench: &Bench<'_>, keyward: &Keyward, work: &str) ->
         .interleave(async || check_cost(keyward, bench.round()).await, baseline)
         .await?;
     keyward.verify_quotas().await?;
-    bench.add(Row::ratio(work, Goal::AtMost(0.8), &pairs, "µs"));
+    bench.add(Row::ratio(work, Goal::AtMost(0.7), &pairs, "µs"));
     Ok(())
 }
 

@@ -20,7 +20,6 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use futures_util::future::LocalBoxFuture;
 
-use self::proxied::Quota::{Inline, Service};
 use crate::Options;
 use crate::bench::Bench;
 use crate::servers::stores::Database::{Postgres, Sqlite};
@@ -42,18 +41,18 @@ macro_rules! benchmarks {
     };
 }
 
-/// In each group the slowest come last, so that the deadline cuts off as few as it can.
+/// The headline comes first. Otherwise the slowest of a group come last, so that the deadline cuts off
+/// as few as it can.
 const ALL: &[Benchmark] = benchmarks! {
+    "cost" ["goals", "envoy"] proxied::cost(proxied::EMBEDDED);
+    "cost-fleet" ["goals", "envoy", "fleet"] proxied::cost(proxied::FLEET);
+    "latency-module" ["goals", "envoy"] proxied::module_latency();
+    "latency" ["goals", "envoy"] proxied::grpc_latency();
     "check" ["goals", "direct"] direct::check();
     "hot-key" ["goals", "direct"] direct::hot_key();
-    "ratelimit" ["goals", "direct"] direct::rate_limit(Sqlite, 0.75);
-    "ratelimit-redis" ["goals", "direct"] direct::rate_limit(Postgres, 2.5);
+    "ratelimit" ["goals", "direct"] direct::rate_limit(Sqlite, 0.45);
+    "ratelimit-redis" ["goals", "direct"] direct::rate_limit(Postgres, 1.5);
     "limitador" ["goals", "direct"] direct::limitador();
-    "envoy-inline" ["goals", "envoy"] proxied::cpu(Sqlite, Inline, 0.29);
-    "envoy-service" ["goals", "envoy"] proxied::cpu(Sqlite, Service, 0.34);
-    "fleet-inline" ["goals", "envoy", "fleet"] proxied::cpu(Postgres, Inline, 0.45);
-    "fleet-service" ["goals", "envoy", "fleet"] proxied::cpu(Postgres, Service, 0.45);
-    "latency" ["goals", "envoy"] proxied::latency(Service);
     "routes" ["goals"] scale::routes();
     "idle" ["goals"] scale::idle();
     "million" ["goals"] scale::million();
@@ -100,7 +99,7 @@ impl Benchmark {
     pub fn extra_time(&self) -> Duration {
         match self.name {
             "soak" => soak::LENGTH,
-            "million" => Duration::from_secs(5 * 60),
+            "million" | "cost" => Duration::from_secs(5 * 60),
             _ => Duration::ZERO,
         }
     }

@@ -1,197 +1,206 @@
-//! Whole requests through Envoy: checked, counted against a quota, and stored as usage.
+//! Whole requests through Envoy: checked, counted against a quota, and stored as usage. What counts
+//! is the CPU of every process, against a bare Envoy that proxies the same requests.
+
+use std::time::Instant;
 
 use anyhow::Result;
-use tokio::time::sleep;
 
-use super::direct::WARM_UP;
 use crate::bench::Bench;
 use crate::load::http::Client;
 use crate::report::{Goal, Row, format_value, median, percentile};
-use crate::servers::envoy::{Envoy, LOG_DELAY};
-use crate::servers::keyward::{Keyward, Setup};
-use crate::servers::noop::Noop;
+use crate::servers::envoy::Wiring::{Inline, Module, Service};
+use crate::servers::gateway::{Gateway, Kind};
 use crate::servers::process::cpu_per_request;
-use crate::servers::stores::{Database, Stores};
+use crate::servers::stores::Database::{Postgres, Sqlite};
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum Quota {
-    Inline,
-    /// The default.
-    Service,
+/// Single rounds differ by a quarter, so the headline has more than other rows.
+const COST_ROUNDS: usize = 7;
+
+pub struct Contender {
+    name: &'static str,
+    kind: Kind,
+    goal: Goal,
 }
 
-impl Quota {
-    fn config(self) -> &'static str {
-        match self {
-            Self::Inline => "quota: {mode: inline}",
-            Self::Service => "",
-        }
-    }
-
-    fn calls(self) -> &'static str {
-        match self {
-            Self::Inline => "one call",
-            Self::Service => "two calls",
-        }
-    }
+const fn contender(name: &'static str, kind: Kind, goal: Goal) -> Contender {
+    Contender { name, kind, goal }
 }
 
-// Where each process's cost stands in a round's result. Only a fleet has the last two.
-const ENVOY: usize = 0;
-/// Keyward, or the no-op.
-const SERVER: usize = 1;
-const REDIS: usize = 2;
-const POSTGRES: usize = 3;
+pub const EMBEDDED: &[Contender] = &[
+    contender(
+        "the module",
+        Kind::Keyward(Module, Sqlite),
+        Goal::AtMost(1.35),
+    ),
+    contender("`inline`", Kind::Keyward(Inline, Sqlite), Goal::AtMost(2.8)),
+    contender(
+        "`service`",
+        Kind::Keyward(Service, Sqlite),
+        Goal::AtMost(3.4),
+    ),
+    contender(
+        "`api_key_auth` with `local_ratelimit`",
+        Kind::BuiltIn,
+        Goal::None,
+    ),
+    contender("`api_key_auth` with Limitador", Kind::Limitador, Goal::None),
+    contender("the no-op behind `inline`", Kind::Noop(Inline), Goal::None),
+];
 
-/// Keyward and the no-op, each behind an Envoy of its own.
-struct Comparison {
-    envoy: Envoy,
-    keyward: Keyward,
-    noop_envoy: Envoy,
-    noop: Noop,
-    quota: Quota,
+pub const FLEET: &[Contender] = &[
+    contender(
+        "the module in a fleet",
+        Kind::Keyward(Module, Postgres),
+        Goal::AtMost(2.0),
+    ),
+    contender(
+        "`inline` in a fleet",
+        Kind::Keyward(Inline, Postgres),
+        Goal::None,
+    ),
+    contender(
+        "`service` in a fleet",
+        Kind::Keyward(Service, Postgres),
+        Goal::None,
+    ),
+];
+
+/// One gateway's share of a round.
+struct Round {
+    /// For each process, the µs of a request.
+    costs: Vec<f64>,
+    requests_a_second: f64,
 }
 
-impl Comparison {
-    async fn start(bench: &Bench<'_>, stores: &Stores, quota: Quota) -> Result<Self> {
-        let setup = Setup {
-            config: quota.config(),
-            stores,
-            ..Setup::default()
+impl Round {
+    async fn run(bench: &Bench<'_>, gateway: &Gateway, client: &Client<'_>) -> Result<Self> {
+        let mut requests_a_second = 0.0;
+        let work = async {
+            let began = Instant::now();
+            let requests = client.run_at_full_speed(bench.round()).await?;
+            requests_a_second = requests as f64 / began.elapsed().as_secs_f64();
+            gateway.finish(client).await?;
+            Ok(requests)
         };
-        let keyward = Keyward::warm(bench, setup).await?;
-        let noop = Noop::start(bench, quota == Quota::Service).await?;
-        let envoy = Envoy::start(bench, keyward.addr()).await?;
-        let noop_envoy = Envoy::start(bench, noop.addr()).await?;
+        let (_, processes): (Vec<_>, Vec<_>) = gateway.processes().into_iter().unzip();
+        let costs = cpu_per_request(&processes, work).await?;
         Ok(Self {
-            envoy,
-            keyward,
-            noop_envoy,
-            noop,
-            quota,
+            costs,
+            requests_a_second,
         })
     }
 
-    /// Keyward's client and the no-op's, each after a first burst.
-    async fn clients(&self) -> Result<[Client<'_>; 2]> {
-        let ours = Client::new(self.envoy.addr(), &self.keyward.traffic, true);
-        let theirs = Client::new(
-            self.noop_envoy.addr(),
-            &self.noop.traffic,
-            self.quota == Quota::Service,
-        );
-        theirs.run_at_full_speed(WARM_UP).await?;
-        ours.run_at_full_speed(WARM_UP).await?;
-        self.wait_until_stored(&ours).await?;
-        Ok([ours, theirs])
-    }
-
-    /// Waits until usage has exactly the requests that were answered.
-    async fn wait_until_stored(&self, client: &Client<'_>) -> Result<()> {
-        sleep(LOG_DELAY).await;
-        self.keyward.wait_until_flushed().await?;
-        self.keyward.await_recorded(client.answered()).await
+    fn total_cost(&self) -> f64 {
+        self.costs.iter().sum()
     }
 }
 
-/// The services' CPU as a share of that of the Envoy in front of them.
-pub async fn cpu(bench: &Bench<'_>, database: Database, quota: Quota, goal: f64) -> Result<()> {
-    let stores = Stores::start(bench, database).await?;
-    let comparison = Comparison::start(bench, &stores, quota).await?;
-    let [ours, theirs] = comparison.clients().await?;
-    let processes = [
-        vec![&comparison.envoy.process, &comparison.keyward.process],
-        stores.processes(),
-    ]
-    .concat();
-    let round = async || {
-        let requests = ours.run_at_full_speed(bench.round()).await?;
-        comparison.wait_until_stored(&ours).await?;
-        Ok(requests)
-    };
-    let noop_round = async || {
-        let requests = theirs.run_at_full_speed(bench.round()).await?;
-        sleep(LOG_DELAY).await;
-        Ok(requests)
-    };
-    let baseline = async || {
-        cpu_per_request(
-            &[&comparison.noop_envoy.process, &comparison.noop.process],
-            noop_round(),
-        )
-        .await
-    };
-    let rounds = bench
-        .interleave(
-            async || cpu_per_request(&processes, round()).await,
-            baseline,
-        )
-        .await?;
-    comparison.keyward.verify_quotas().await?;
-
-    let pairs: Vec<_> = rounds
-        .iter()
-        .map(|(costs, _)| {
-            (
-                costs[SERVER] + costs.get(REDIS).unwrap_or(&0.0),
-                costs[ENVOY],
-            )
-        })
-        .collect();
-    let cost = |index: usize| format_value(median(rounds.iter().map(|(costs, _)| costs[index])));
-    let row = |kind| {
-        let work = format!(
-            "Whole request, {kind}, {}, against Envoy's CPU",
-            quota.calls()
+pub async fn cost(bench: &Bench<'_>, contenders: &[Contender]) -> Result<()> {
+    let can_run =
+        |one: &&Contender| one.kind != Kind::Limitador || bench.options.limitador.is_some();
+    let contenders: Vec<_> = contenders.iter().filter(can_run).collect();
+    let mut gateways = vec![Gateway::start(bench, Kind::Bare).await?];
+    for contender in &contenders {
+        gateways.push(Gateway::start(bench, contender.kind).await?);
+    }
+    let rounds = run_in_turn(bench, &gateways).await?;
+    for (index, contender) in (1..).zip(contenders) {
+        gateways[index].verify_quotas().await?;
+        add_rows(
+            bench,
+            contender,
+            &gateways[index],
+            &rounds[index],
+            &rounds[0],
         );
-        Row::ratio(work, Goal::AtMost(goal), &pairs, "µs")
-    };
-    let row = match database {
-        Database::Sqlite => row("embedded"),
-        Database::Postgres => row("fleet with Redis's CPU").note(format!(
-            "{} of it in Redis, and {} more in PostgreSQL",
-            cost(REDIS),
-            cost(POSTGRES)
-        )),
-    };
-    let noop =
-        |pick: fn(&[f64]) -> f64| format_value(median(rounds.iter().map(|(_, costs)| pick(costs))));
-    let share = noop(|costs| costs[SERVER] / costs[ENVOY]);
-    let own = noop(|costs| costs[SERVER]);
-    let envoy = noop(|costs| costs[ENVOY]);
-    bench.add(row.note(format!("the no-op has {share}×, {own} against {envoy} µs")));
+    }
     Ok(())
 }
 
-pub async fn latency(bench: &Bench<'_>, quota: Quota) -> Result<()> {
-    let comparison = Comparison::start(bench, &Stores::Embedded, quota).await?;
-    let [ours, theirs] = comparison.clients().await?;
+/// Returns each gateway's rounds. Every other round goes backwards, so that drift favours none.
+async fn run_in_turn(bench: &Bench<'_>, gateways: &[Gateway]) -> Result<Vec<Vec<Round>>> {
+    let mut clients = Vec::new();
+    for gateway in gateways {
+        clients.push(gateway.client().await?);
+    }
+    let mut rounds: Vec<Vec<Round>> = gateways.iter().map(|_| Vec::new()).collect();
+    let mut order: Vec<usize> = (0..gateways.len()).collect();
+    for _ in 0..if bench.options.quick { 1 } else { COST_ROUNDS } {
+        for &index in &order {
+            rounds[index].push(Round::run(bench, &gateways[index], &clients[index]).await?);
+        }
+        order.reverse();
+    }
+    Ok(rounds)
+}
+
+fn add_rows(
+    bench: &Bench<'_>,
+    Contender { name, goal, .. }: &Contender,
+    gateway: &Gateway,
+    rounds: &[Round],
+    bare: &[Round],
+) {
+    let pairs = |of: fn(&Round) -> f64| -> Vec<(f64, f64)> {
+        rounds.iter().map(of).zip(bare.iter().map(of)).collect()
+    };
+    let shares: Vec<String> = (gateway.processes().iter().enumerate())
+        .map(|(index, (process, _))| {
+            let cost = median(rounds.iter().map(|round| round.costs[index]));
+            format!("{} in {process}", format_value(cost))
+        })
+        .collect();
+    let work = format!("CPU of a request with {name}, against bare Envoy");
+    let row = Row::ratio(work, *goal, &pairs(Round::total_cost), "µs");
+    bench.add(row.note(shares.join(", ")));
+    let work = format!("Throughput with {name}, against bare Envoy");
+    let rates = pairs(|round| round.requests_a_second);
+    bench.add(Row::ratio(work, Goal::None, &rates, "a second"));
+}
+
+pub async fn module_latency(bench: &Bench<'_>) -> Result<()> {
+    let kinds = [Kind::Keyward(Module, Sqlite), Kind::Bare];
+    latency(bench, kinds, "with the module, against bare Envoy", 1.3).await
+}
+
+pub async fn grpc_latency(bench: &Bench<'_>) -> Result<()> {
+    let kinds = [Kind::Keyward(Service, Sqlite), Kind::Noop(Service)];
+    latency(bench, kinds, "with `service`, against the no-op", 1.2).await
+}
+
+/// At half of the baseline's top rate.
+async fn latency(
+    bench: &Bench<'_>,
+    [subject, baseline]: [Kind; 2],
+    work: &str,
+    p99_goal: f64,
+) -> Result<()> {
+    let subject = Gateway::start(bench, subject).await?;
+    let baseline = Gateway::start(bench, baseline).await?;
+    let ours = subject.client().await?;
+    let theirs = baseline.client().await?;
+    let rate = theirs.max_rate(bench.round()).await? / 2.0;
     // Longer than other rounds, so that each holds several of the sink's flushes and enough
     // requests for a p99.
-    let rate = theirs.max_rate(bench.round()).await? / 2.0;
     let length = bench.round() * 3;
     let round = async || {
         let latencies = ours.run_at_rate(rate, length).await?;
-        comparison.wait_until_stored(&ours).await?;
+        subject.finish(&ours).await?;
         Ok(latencies)
     };
     let rounds = bench
         .interleave(round, async || theirs.run_at_rate(rate, length).await)
         .await?;
-    comparison.keyward.verify_quotas().await?;
+    subject.verify_quotas().await?;
 
-    for (percent, goal) in [(99, Goal::AtMost(1.2)), (50, Goal::None)] {
+    for (percent, goal) in [(99, Goal::AtMost(p99_goal)), (50, Goal::None)] {
         let of = |latencies: &[f64]| percentile(latencies.iter().copied(), percent);
         let pairs: Vec<_> = rounds
             .iter()
             .map(|(ours, theirs)| (of(ours), of(theirs)))
             .collect();
-        let work = format!(
-            "p{percent} through Envoy, {}, against the no-op",
-            quota.calls()
-        );
         bench.add(
-            Row::ratio(work, goal, &pairs, "µs")
+            Row::ratio(format!("p{percent} {work}"), goal, &pairs, "µs")
                 .note(format!("{} requests a second", format_value(rate))),
         );
     }

@@ -23,6 +23,7 @@ pub async fn routes(bench: &Bench<'_>) -> Result<()> {
         &many,
         bench.round(),
         "Check with 10,000 routes, against 10".into(),
+        1.1,
     )
     .await
 }
@@ -132,13 +133,14 @@ pub async fn million(bench: &Bench<'_>) -> Result<()> {
         &many,
         bench.round() * 5,
         format!("Check with {keys} active keys, against 1,000"),
+        1.25,
     )
     .await?;
     add_memory(
         bench,
         &many,
         format!("Resident memory, {keys} keys cached and counted"),
-        1_024.0,
+        768.0,
     )?;
     start_against_empty(
         bench,
@@ -154,6 +156,7 @@ async fn check_against_default(
     keyward: &Keyward,
     length: Duration,
     work: String,
+    goal: f64,
 ) -> Result<()> {
     let default = Keyward::warm(bench, Setup::default()).await?;
     let baseline = async || check_cost(&default, length).await;
@@ -162,7 +165,7 @@ async fn check_against_default(
         .await?;
     keyward.verify_quotas().await?;
     default.verify_quotas().await?;
-    bench.add(Row::ratio(work, Goal::AtMost(1.25), &pairs, "µs"));
+    bench.add(Row::ratio(work, Goal::AtMost(goal), &pairs, "µs"));
     Ok(())
 }
 

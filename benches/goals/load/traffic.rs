@@ -1,5 +1,6 @@
 //! The keys and routes of a benchmark, which key is next, and what each key has been sent.
 
+use std::borrow::Cow;
 use std::cell::Cell;
 use std::ops::Range;
 
@@ -59,6 +60,10 @@ impl Traffic {
 
     pub fn keys(&self) -> usize {
         self.secrets.len()
+    }
+
+    pub fn secrets(&self) -> impl Iterator<Item = Cow<'_, str>> {
+        self.secrets.iter().map(|key| String::from_utf8_lossy(key))
     }
 
     /// The body that imports these keys.

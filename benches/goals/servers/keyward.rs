@@ -1,4 +1,4 @@
-//! A running `keyward serve` with one workspace, and the checks that it counted and recorded what
+//! A running `keyward serve`, or an Envoy with the module, with one workspace, and the checks that it counted and recorded what
 //! it was sent.
 
 use std::fs;
@@ -13,10 +13,12 @@ use serde_json::{Value, json};
 use sqlx::{Connection, PgConnection};
 use tokio::time::sleep;
 
+use super::envoy::{self, Wiring};
 use super::port::Port;
 use super::process::{HANG_TIMEOUT, Process};
 use super::rest::{RestClient, WORKSPACE, list, number, text};
 use super::stores::Stores;
+use super::upstream::Upstream;
 use crate::bench::Bench;
 use crate::load::calls;
 use crate::load::traffic::{self, Traffic};
@@ -40,6 +42,8 @@ pub struct Setup<'a> {
     pub public_route_fields: Option<&'a str>,
     /// Each key has a balance of its own.
     pub is_prepaid: bool,
+    /// It runs in an Envoy of its own.
+    pub is_module: bool,
     /// In place of the one that is being measured.
     pub binary: Option<&'a Path>,
     pub stores: &'a Stores,
@@ -54,6 +58,7 @@ impl Default for Setup<'_> {
             route_fields: "",
             public_route_fields: None,
             is_prepaid: false,
+            is_module: false,
             binary: None,
             stores: &Stores::Embedded,
         }
@@ -66,10 +71,12 @@ pub struct Keyward {
     pub traffic: Traffic,
     pub data_dir: PathBuf,
     command: Command,
-    store_flags: Vec<String>,
+    store_variables: Vec<(&'static str, String)>,
     grpc: Port,
     ops: Port,
     _admin_port: Port,
+    /// Where a module's Envoy listens, and what is behind it.
+    module: Option<(Port, Upstream)>,
 }
 
 impl Keyward {
@@ -122,10 +129,14 @@ impl Keyward {
 
     /// Another, on the same stores.
     pub async fn replica(&self, bench: &Bench<'_>, setup: Setup<'_>) -> Result<Self> {
-        Self::start(bench, setup, self.store_flags.clone()).await
+        Self::start(bench, setup, self.store_variables.clone()).await
     }
 
-    async fn start(bench: &Bench<'_>, setup: Setup<'_>, store_flags: Vec<String>) -> Result<Self> {
+    async fn start(
+        bench: &Bench<'_>,
+        setup: Setup<'_>,
+        store_variables: Vec<(&'static str, String)>,
+    ) -> Result<Self> {
         let config = bench.path("keyward.yaml");
         let data_dir = bench.path("keyward-data");
         let mut routes = traffic::routes_section(setup.routes, setup.route_fields);
@@ -137,25 +148,27 @@ impl Keyward {
         let ops = Port::reserve()?;
         let admin_port = Port::reserve()?;
         let token = hex::encode(rand::random::<[u8; 24]>());
+        let mut module = None;
         let mut command = Command::new(setup.binary.unwrap_or(&bench.options.keyward));
-        command
-            .arg("serve")
-            .arg("--config")
-            .arg(config)
-            .arg("--data-dir")
-            .arg(&data_dir);
-        for (flag, port) in [
-            ("--grpc-addr", &grpc),
-            ("--ops-addr", &ops),
-            ("--admin-addr", &admin_port),
-        ] {
-            command.args([flag, &port.addr.to_string()]);
+        command.arg("serve");
+        if setup.is_module {
+            let listen = Port::reserve()?;
+            let upstream = Upstream::start().await?;
+            let file = envoy::init(bench, Wiring::Module, listen.addr, upstream.addr, grpc.addr);
+            command = envoy::command(bench, &file.await?);
+            module = Some((listen, upstream));
         }
         command
-            .args(&store_flags)
-            .env("KEYWARD_ADMIN_TOKEN", &token);
+            .env("KEYWARD_CONFIG", config)
+            .env("KEYWARD_DATA_DIR", &data_dir)
+            .env("KEYWARD_GRPC_ADDR", grpc.addr.to_string())
+            .env("KEYWARD_OPS_ADDR", ops.addr.to_string())
+            .env("KEYWARD_ADMIN_ADDR", admin_port.addr.to_string())
+            .env("KEYWARD_ADMIN_TOKEN", &token)
+            .envs(store_variables.clone());
 
-        let process = launch(bench, &mut command, &ops).await?;
+        let listen = module.as_ref().map(|(listen, _)| listen.addr);
+        let process = launch(bench, &mut command, &ops, listen).await?;
         let admin = RestClient::new(admin_port.addr, &token);
         let traffic = Traffic::new(setup.keys, setup.routes);
         Ok(Self {
@@ -164,15 +177,17 @@ impl Keyward {
             traffic,
             data_dir,
             command,
-            store_flags,
+            store_variables,
             grpc,
             ops,
             _admin_port: admin_port,
+            module,
         })
     }
 
     pub async fn start_again(&mut self, bench: &Bench<'_>) -> Result<()> {
-        self.process = launch(bench, &mut self.command, &self.ops).await?;
+        let listen = self.module_addr();
+        self.process = launch(bench, &mut self.command, &self.ops, listen).await?;
         Ok(())
     }
 
@@ -188,12 +203,17 @@ impl Keyward {
 
     /// A connection as Keyward's own role.
     pub async fn connect_to_postgres(&self) -> Result<PgConnection> {
-        let url = self.store_flags.get(1).context("it runs on SQLite")?;
+        let (_, url) = self.store_variables.first().context("it runs on SQLite")?;
         Ok(PgConnection::connect(url).await?)
     }
 
     pub fn addr(&self) -> SocketAddr {
         self.grpc.addr
+    }
+
+    /// Where clients reach the Envoy that it is in.
+    pub fn module_addr(&self) -> Option<SocketAddr> {
+        self.module.as_ref().map(|(listen, _)| listen.addr)
     }
 
     pub async fn import(&self, keys: Range<usize>) -> Result<()> {
@@ -345,7 +365,12 @@ impl Keyward {
     }
 }
 
-async fn launch(bench: &Bench<'_>, command: &mut Command, ops: &Port) -> Result<Process> {
+async fn launch(
+    bench: &Bench<'_>,
+    command: &mut Command,
+    ops: &Port,
+    listen: Option<SocketAddr>,
+) -> Result<Process> {
     let mut process = Process::spawn(bench, "keyward", command)?;
     let ops = RestClient::new(ops.addr, "");
     // The timer rounds this up to the next millisecond.
@@ -354,5 +379,8 @@ async fn launch(bench: &Bench<'_>, command: &mut Command, ops: &Port) -> Result<
             ops.call("GET", "/readyz", String::new()).await.is_ok()
         })
         .await?;
-    Ok(process)
+    match listen {
+        Some(addr) => process.listening(addr).await,
+        None => Ok(process),
+    }
 }

@@ -2,9 +2,11 @@
 //! dropped.
 
 pub mod envoy;
+pub mod gateway;
 pub mod keyward;
 pub mod limitador;
 pub mod noop;
+mod peers;
 mod port;
 pub mod process;
 pub mod rest;

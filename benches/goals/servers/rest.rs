@@ -21,6 +21,7 @@ pub struct RestClient {
     addr: SocketAddr,
     token: String,
     cookie: Option<String>,
+    may_be_down: bool,
 }
 
 impl RestClient {
@@ -37,6 +38,15 @@ impl RestClient {
             addr,
             token: token.into(),
             cookie: None,
+            may_be_down: false,
+        }
+    }
+
+    /// For an Envoy with the module, which a fault takes down whole. No answer then counts as 503.
+    pub fn of_module(addr: SocketAddr) -> Self {
+        Self {
+            may_be_down: true,
+            ..Self::new(addr, "")
         }
     }
 
@@ -85,10 +95,12 @@ impl RestClient {
 
     /// The same, with the body.
     pub async fn answer(&self, path: &str, key: &str) -> Result<(u16, Bytes)> {
-        let (head, body) = self
-            .exchange("GET", path, ("x-api-key", key.into()), String::new())
-            .await?;
-        Ok((head.status.as_u16(), body))
+        let exchange = self.exchange("GET", path, ("x-api-key", key.into()), String::new());
+        match exchange.await {
+            Ok((head, body)) => Ok((head.status.as_u16(), body)),
+            Err(_) if self.may_be_down => Ok((503, Bytes::new())),
+            Err(error) => Err(error),
+        }
     }
 
     async fn exchange(

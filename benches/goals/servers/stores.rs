@@ -19,7 +19,7 @@ use crate::bench::Bench;
 /// PostgreSQL refuses to run as root.
 const NOBODY: u32 = 65_534;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub enum Database {
     Sqlite,
     Postgres,
@@ -51,8 +51,8 @@ impl Stores {
         })
     }
 
-    /// The flags that give a server an empty database of its own.
-    pub async fn new_database(&self) -> Result<Vec<String>> {
+    /// The variables that give a server an empty database of its own. The first names that.
+    pub async fn new_database(&self) -> Result<Vec<(&'static str, String)>> {
         let Self::Fleet { postgres, redis } = self else {
             return Ok(Vec::new());
         };
@@ -63,10 +63,8 @@ impl Stores {
             .await?;
         let url = format!("postgres://keyward@{}/{name}", postgres.port.addr);
         Ok(vec![
-            "--database-url".into(),
-            url,
-            "--redis-url".into(),
-            redis.url(),
+            ("KEYWARD_DATABASE_URL", url),
+            ("KEYWARD_REDIS_URL", redis.url()),
         ])
     }
 

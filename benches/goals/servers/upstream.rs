@@ -20,12 +20,21 @@ pub struct Upstream {
 
 impl Upstream {
     pub async fn start() -> Result<Self> {
+        Self::wanting("\r\nx-keyward-key-id: ").await
+    }
+
+    /// For a bare Envoy, which gives no identity.
+    pub async fn for_anybody() -> Result<Self> {
+        Self::wanting("\r\nx-api-key: ").await
+    }
+
+    async fn wanting(header: &'static str) -> Result<Self> {
         let listener = TcpListener::bind("127.0.0.1:0").await?;
         let addr = listener.local_addr()?;
         let task = tokio::spawn(async move {
             let mut connections = JoinSet::new();
             while let Ok((stream, _)) = listener.accept().await {
-                connections.spawn(answer(stream));
+                connections.spawn(answer(stream, header));
             }
         });
         Ok(Self {
@@ -36,12 +45,12 @@ impl Upstream {
 }
 
 /// The requests have no body, and come one at a time.
-async fn answer(mut stream: TcpStream) -> Result<()> {
+async fn answer(mut stream: TcpStream, header: &str) -> Result<()> {
     stream.set_nodelay(true)?;
     let mut request = Vec::with_capacity(4_096);
     while stream.read_buf(&mut request).await? > 0 {
         if request.ends_with(b"\r\n\r\n") {
-            let identified = str::from_utf8(&request)?.contains("\r\nx-keyward-key-id: ");
+            let identified = str::from_utf8(&request)?.contains(header);
             stream
                 .write_all(if identified { OK } else { ANONYMOUS })
                 .await?;

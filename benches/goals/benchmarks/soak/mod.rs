@@ -1,5 +1,5 @@
 //! Twenty minutes of requests and writes on three replicas, while replicas, Redis and PostgreSQL
-//! are killed.
+//! are killed. The last replica is a module.
 
 mod credits;
 mod oracle;
@@ -37,16 +37,26 @@ pub async fn run(bench: &Bench<'_>) -> Result<()> {
     };
     // This one is never restarted, so that a leak has time to show.
     let survivor = Keyward::empty(bench, setup).await?;
+    let in_envoy = Setup {
+        is_module: true,
+        ..setup
+    };
     let mut others = [
         survivor.replica(bench, setup).await?,
-        survivor.replica(bench, setup).await?,
+        survivor.replica(bench, in_envoy).await?,
     ];
     let replicas = [&survivor, &others[0], &others[1]];
-    let envoys = try_join_all(replicas.map(|replica| Envoy::start(bench, replica.addr()))).await?;
-    let gateways = envoys
-        .iter()
-        .map(|envoy| RestClient::new(envoy.addr(), ""))
-        .collect();
+    let mut envoys = Vec::new();
+    let mut gateways = Vec::new();
+    for replica in replicas {
+        if let Some(addr) = replica.module_addr() {
+            gateways.push(RestClient::of_module(addr));
+        } else {
+            let envoy = Envoy::start(bench, replica.addr()).await?;
+            gateways.push(RestClient::new(envoy.addr(), ""));
+            envoys.push(envoy);
+        }
+    }
     let oracle = Oracle::new(
         replicas.map(|replica| replica.admin.clone()).into(),
         gateways,
