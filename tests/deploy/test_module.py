@@ -116,7 +116,6 @@ def with_proxy_protocol(config):
     return yaml.safe_dump(config)
 
 
-@pytest.mark.xfail(strict=True, reason="the module takes the balancer's address for the client's")
 def test_the_proxy_protocol_names_the_client():
     with Plain() as host:
         key = host.deploy("module", with_proxy_protocol).admin.key(allowed_ips=["203.0.113.7"])[1]["x-api-key"]

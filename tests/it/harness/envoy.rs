@@ -12,8 +12,8 @@ use super::{Client, Folder, Port};
 /// A way in which somebody's own Envoy config may differ from the shipped one.
 #[derive(Clone, Copy, Debug)]
 pub enum Tweak {
-    /// Headers reach ext_authz as a list of byte strings instead of a map of text.
-    RawHeaders,
+    /// Headers reach ext_authz as a map of text instead of a list of byte strings.
+    HeadersAsMap,
     /// A gRPC error from ext_authz lets the request through.
     FailOpen,
     /// No rate limit filters and no context extensions, as under a plain Istio policy.
@@ -38,10 +38,10 @@ impl Tweak {
             &config[config.find(start).unwrap()..config.find(end).unwrap()]
         };
         match self {
-            Self::RawHeaders => config.replacen(
-                "failure_mode_allow:",
-                "encode_raw_headers: true\n              failure_mode_allow:",
-                1,
+            Self::HeadersAsMap => replace(
+                config,
+                "encode_raw_headers: true",
+                "encode_raw_headers: false",
             ),
             Self::FailOpen => replace(
                 config,
@@ -89,7 +89,8 @@ fn with_addresses_of(config: &str, template: &str) -> String {
 }
 
 pub struct Envoy {
-    pub process: Process,
+    /// With the module, it is [`Keyward`](super::Keyward)'s.
+    pub(super) process: Option<Process>,
     pub port: Port,
     pub client: Client,
 }
@@ -146,14 +147,22 @@ impl Envoy {
         let mut process = Process::spawn("envoy", &mut command);
         process.wait_for("Envoy to listen", |_| TcpStream::connect(port.addr).ok());
         Self {
-            process,
+            process: Some(process),
+            ..Self::at(port)
+        }
+    }
+
+    /// One whose process is another's to stop.
+    pub(super) fn at(port: Port) -> Self {
+        Self {
+            process: None,
             client: Client::new(port.addr),
             port,
         }
     }
 }
 
-fn binary() -> PathBuf {
+pub fn binary() -> PathBuf {
     env::var_os("ENVOY").map(PathBuf::from).unwrap_or_else(|| {
         let installed = Path::new(env!("CARGO_MANIFEST_DIR")).join(".tools/envoy");
         assert!(

@@ -2,7 +2,7 @@
 //! link to the database.
 
 use super::clock::{self, DAY, MINUTE};
-use super::{Folder, Keyward, Link, Postgres, Redis, Stack};
+use super::{Folder, Keyward, Link, Postgres, Redis, Setup, Stack};
 
 /// Config with a longer Redis timeout. A busy test machine may keep Redis waiting for longer than
 /// the default allows.
@@ -17,11 +17,16 @@ pub struct Fleet<const N: usize> {
 
 impl<const N: usize> Fleet<N> {
     pub fn start(config: &str) -> Self {
+        Self::start_on(Setup::Postgres, config)
+    }
+
+    /// With [`Setup::Module`], each replica is in its Envoy's process.
+    pub fn start_on(setup: Setup, config: &str) -> Self {
         let postgres = Postgres::new();
         let redis = Redis::start();
         let links: [Link; N] = std::array::from_fn(|_| Link::new());
         let urls = links.each_ref().map(|link| postgres.url_via(link.addr));
-        let replicas = start_replicas(config, urls, &redis);
+        let replicas = start_replicas_on(setup, config, urls, &redis);
         Self {
             replicas,
             links,
@@ -37,11 +42,21 @@ pub fn start_replicas<const N: usize>(
     urls: [String; N],
     redis: &Redis,
 ) -> [Stack; N] {
+    start_replicas_on(Setup::Postgres, config, urls, redis)
+}
+
+fn start_replicas_on<const N: usize>(
+    setup: Setup,
+    config: &str,
+    urls: [String; N],
+    redis: &Redis,
+) -> [Stack; N] {
     clock::wait_for_room_in_window(DAY, 2 * MINUTE);
     let start_replica = |url: String| {
-        let folder = Folder::with_config(config)
+        let mut folder = Folder::with_config(config)
             .env("KEYWARD_REDIS_URL", redis.url())
             .env("KEYWARD_DATABASE_URL", url);
+        folder.runs_module = setup == Setup::Module;
         Stack::in_front_of(Keyward::start_in(&folder, ""), &[])
     };
     // They start together, and so race to migrate.

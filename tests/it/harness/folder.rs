@@ -8,8 +8,8 @@ use std::{env, fs};
 
 use tempfile::TempDir;
 
-use super::HOOK_SECRET;
 use super::process::Process;
+use super::{HOOK_SECRET, Postgres, Setup};
 
 pub const ADMIN_TOKEN: &str = "an-admin-token-for-tests-only";
 
@@ -20,6 +20,7 @@ pub struct Folder {
     dir: Arc<TempDir>,
     env: Vec<(String, String)>,
     capped: bool,
+    pub(super) runs_module: bool,
 }
 
 impl Folder {
@@ -28,6 +29,7 @@ impl Folder {
             dir: Arc::new(TempDir::new().unwrap()),
             env: Vec::new(),
             capped: false,
+            runs_module: false,
         }
     }
 
@@ -43,6 +45,18 @@ impl Folder {
     pub fn env(mut self, name: &str, value: impl ToString) -> Self {
         self.env.push((name.to_owned(), value.to_string()));
         self
+    }
+
+    /// On PostgreSQL, its servers share an empty database of their own.
+    pub fn set_up_for(self, setup: Setup) -> Self {
+        match setup {
+            Setup::Sqlite => self,
+            Setup::Postgres => self.env("KEYWARD_DATABASE_URL", Postgres::new().url()),
+            Setup::Module => Self {
+                runs_module: true,
+                ..self
+            },
+        }
     }
 
     /// Its commands are stopped past 512 MiB of memory, 30 s of CPU or 1,024 open files.
@@ -99,6 +113,12 @@ impl Folder {
             &format!("{ulimits} exec \"$0\" \"$@\""),
             env!("CARGO_BIN_EXE_keyward"),
         ]);
+        self.enter(command.args(args.split_whitespace()));
+        Process::spawn("keyward", &mut command)
+    }
+
+    /// Has the command run in this folder, with its environment.
+    pub(super) fn enter(&self, command: &mut Command) {
         // The caller's own settings must not point a server at a real database.
         for (name, _) in env::vars_os() {
             if name.to_string_lossy().starts_with("KEYWARD_") {
@@ -106,9 +126,7 @@ impl Folder {
             }
         }
         command
-            .args(args.split_whitespace())
             .envs(self.env.iter().cloned())
             .current_dir(self.dir.path());
-        Process::spawn("keyward", &mut command)
     }
 }

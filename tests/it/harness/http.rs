@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use axum::body::{Body, to_bytes};
 use axum::http::{self, HeaderValue};
@@ -140,6 +141,13 @@ impl Request {
             .unwrap();
         assert_eq!(response.status(), 200);
         Stream::new(Body::new(response.into_body()))
+    }
+
+    /// Sends it, and drops it after this long, answered or not.
+    pub fn give_up_after(self, patience: Duration) {
+        let message = self.head.body(Body::from(self.body)).unwrap();
+        let _ =
+            block_on(async { tokio::time::timeout(patience, self.pool.request(message)).await });
     }
 
     /// Sends them all together, and returns their statuses. No response's body is read or dropped

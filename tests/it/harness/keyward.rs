@@ -6,21 +6,27 @@ use std::process::ExitStatus;
 use serde_json::{Value, json};
 
 use super::process::Process;
-use super::{ADMIN_TOKEN, Client, Folder, Key, Port, Postgres, SqliteFile, eventually, postgres};
+use super::{
+    ADMIN_TOKEN, Client, Folder, Key, Port, SqliteFile, Upstream, eventually, module, postgres,
+};
 
-/// The database that a server stores its data in.
+/// How a server runs, for the tests that run on more than one.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum DatabaseKind {
+pub enum Setup {
     Sqlite,
     Postgres,
+    /// In Envoy's process, on SQLite.
+    Module,
 }
 
-/// A running `keyward serve`.
+/// A running `keyward serve`, or an Envoy with the module.
 pub struct Keyward {
-    process: Process,
+    pub process: Process,
     flags: String,
     /// Envoy must find a restarted server where it was.
     grpc_port: Option<Port>,
+    /// What a module's Envoy was configured with, until a stack takes them.
+    pub(super) surroundings: Option<(Port, Upstream)>,
     pub folder: Folder,
     pub ops: Client,
     /// The REST API, called with [`ADMIN_TOKEN`]. For another caller, use [`Client::with_bearer`].
@@ -30,16 +36,12 @@ pub struct Keyward {
 impl Keyward {
     /// Serves on SQLite.
     pub fn start(config: &str) -> Self {
-        Self::start_on(DatabaseKind::Sqlite, config)
+        Self::start_on(Setup::Sqlite, config)
     }
 
     /// Serves on an empty database of its own.
-    pub fn start_on(database: DatabaseKind, config: &str) -> Self {
-        let mut folder = Folder::with_config(config);
-        if database == DatabaseKind::Postgres {
-            folder = folder.env("KEYWARD_DATABASE_URL", Postgres::new().url());
-        }
-        Self::start_in(&folder, "")
+    pub fn start_on(setup: Setup, config: &str) -> Self {
+        Self::start_in(&Folder::with_config(config).set_up_for(setup), "")
     }
 
     /// Serves on free ports, with further `flags`.
@@ -49,8 +51,16 @@ impl Keyward {
             "--grpc-addr {} --admin-addr 127.0.0.1:0 --ops-addr 127.0.0.1:0 {flags}",
             port.addr
         );
+        let surroundings = folder.runs_module.then(|| {
+            let listen = Port::reserve();
+            let upstream = Upstream::start();
+            let addresses = format!("--upstream {} --grpc-addr {}", upstream.addr, port.addr);
+            module::write_config(folder, &listen, &addresses, |config| config);
+            (listen, upstream)
+        });
         Self {
             grpc_port: Some(port),
+            surroundings,
             ..Self::start_exactly(folder, &flags)
         }
     }
@@ -58,8 +68,12 @@ impl Keyward {
     /// Serves with these flags alone. The caller sees to it that no listener takes its default
     /// port.
     pub fn start_exactly(folder: &Folder, flags: &str) -> Self {
-        assert_postgres_where_promised(folder);
-        let mut process = folder.spawn(&format!("serve {flags}"));
+        assert_setup_where_promised(folder);
+        let mut process = if folder.runs_module {
+            module::start(folder, flags)
+        } else {
+            folder.spawn(&format!("serve {flags}"))
+        };
         let ops =
             Client::new(process.wait_for("ops", |process| logged_addr(&process.log(), "ops")));
         process.wait_for("readiness", |_| {
@@ -74,6 +88,7 @@ impl Keyward {
             process,
             flags: flags.to_owned(),
             grpc_port: None,
+            surroundings: None,
             folder: folder.clone(),
             ops,
             admin: admin.with_bearer(ADMIN_TOKEN),
@@ -208,15 +223,22 @@ impl Keyward {
     }
 }
 
-/// Fails a test in `on_postgres` that starts a server without passing `DATABASE`, itself or through
-/// a helper. It would otherwise pass on SQLite for a second time, and nobody would notice.
-fn assert_postgres_where_promised(folder: &Folder) {
+/// Fails a test in `on_postgres` or `on_module` that starts a server without passing `SETUP`, itself
+/// or through a helper. It would otherwise pass on the default for a second time, and nobody would
+/// notice.
+fn assert_setup_where_promised(folder: &Folder) {
     let thread = std::thread::current();
     let test = thread.name().unwrap_or_default();
     if test.starts_with("on_postgres::") {
         assert!(
             folder.database_url().is_some(),
-            "{test} would run on SQLite: use `start_on(DATABASE, ..)`"
+            "{test} would run on SQLite: use `start_on(SETUP, ..)`"
+        );
+    }
+    if test.starts_with("on_module::") {
+        assert!(
+            folder.runs_module,
+            "{test} would run over gRPC: use `start_on(SETUP, ..)`"
         );
     }
 }

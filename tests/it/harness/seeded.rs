@@ -2,13 +2,13 @@
 
 use serde_json::json;
 
-use super::{DatabaseKind, Folder, Issuer, Keyward};
+use super::{Folder, Issuer, Keyward, Setup};
 
 /// A server that trusts `issuer` for admins, with the workspaces `acme` and `labs` in the
 /// organization `corp`, and `globex` in `rival`.
-pub fn start_with_tenants(database: DatabaseKind, issuer: &Issuer, config: &str) -> Keyward {
+pub fn start_with_tenants(setup: Setup, issuer: &Issuer, config: &str) -> Keyward {
     let config = format!("admin: {{jwt: {{{}}}}}\n{config}", issuer.trust());
-    let keyward = Keyward::start_on(database, &config);
+    let keyward = Keyward::start_on(setup, &config);
     keyward.put_plan("default", json!({}));
     for org in ["corp", "rival"] {
         let fields = json!({"slug": org});
@@ -22,9 +22,9 @@ pub fn start_with_tenants(database: DatabaseKind, issuer: &Issuer, config: &str)
 }
 
 /// A server with the workspace `acme`, and a shell that is pointed at both.
-pub fn start_with_shell(database: DatabaseKind) -> (Keyward, Folder) {
+pub fn start_with_shell(setup: Setup) -> (Keyward, Folder) {
     let config = r#"routes: [{path: /orders, permission: "orders:read"}]"#;
-    let keyward = Keyward::start_on(database, config);
+    let keyward = Keyward::start_on(setup, config);
     keyward.workspace("acme", json!({"limits": {"hour": 1000}}));
     let shell = keyward.shell().env("KEYWARD_WORKSPACE", "acme");
     (keyward, shell)

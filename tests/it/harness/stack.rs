@@ -1,5 +1,7 @@
 //! Envoy, Keyward and an upstream together, with a workspace ready for use.
 
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
 use std::ops::Deref;
 use std::thread;
 
@@ -7,7 +9,8 @@ use serde_json::{Value, json};
 
 use super::clock::{self, DAY, MINUTE};
 use super::{
-    Client, DatabaseKind, Envoy, Key, Keyward, Request, Tweak, Upstream, eventually, wait_until,
+    Client, Envoy, Key, Keyward, Process, Request, Setup, Tweak, Upstream, eventually, module,
+    wait_until,
 };
 
 /// The workspace that every stack has. Its plan, also called `acme`, is too large to get in a
@@ -24,11 +27,11 @@ pub struct Stack {
 impl Stack {
     /// Starts on SQLite.
     pub fn start(config: &str) -> Self {
-        Self::start_on(DatabaseKind::Sqlite, config)
+        Self::start_on(Setup::Sqlite, config)
     }
 
-    pub fn start_on(database: DatabaseKind, config: &str) -> Self {
-        Self::around(Keyward::start_on(database, config), &[])
+    pub fn start_on(setup: Setup, config: &str) -> Self {
+        Self::around(Keyward::start_on(setup, config), &[])
     }
 
     /// Starts on SQLite, with these changes to Envoy's config.
@@ -36,11 +39,25 @@ impl Stack {
         Self::around(Keyward::start(config), tweaks)
     }
 
-    /// One stack for each of Envoy's header encodings.
-    pub fn in_both_encodings(config: &str) -> impl Iterator<Item = Self> {
-        [&[][..], &[Tweak::RawHeaders]]
-            .into_iter()
-            .map(|tweaks| Self::tweaked(config, tweaks))
+    /// One stack for each of these changes to Envoy's config. They are all to the gRPC wiring, so
+    /// the module has one stack alone.
+    pub fn with_each(
+        setup: Setup,
+        config: &str,
+        variants: &[&[Tweak]],
+    ) -> impl Iterator<Item = Self> {
+        const UNCHANGED: &[&[Tweak]] = &[&[]];
+        let variants = match setup {
+            Setup::Module => UNCHANGED,
+            Setup::Sqlite | Setup::Postgres => variants,
+        };
+        let start = move |tweaks: &&[Tweak]| Self::around(Keyward::start_on(setup, config), tweaks);
+        variants.iter().map(start)
+    }
+
+    /// One stack for each of ext_authz's header encodings.
+    pub fn in_both_encodings(setup: Setup, config: &str) -> impl Iterator<Item = Self> {
+        Self::with_each(setup, config, &[&[], &[Tweak::HeadersAsMap]])
     }
 
     /// Creates [`ACME`] on a running server, and puts Envoy and an upstream around it.
@@ -54,13 +71,58 @@ impl Stack {
     }
 
     /// Like [`Self::around`], for a server that has its data already.
-    pub fn in_front_of(keyward: Keyward, tweaks: &[Tweak]) -> Self {
+    pub fn in_front_of(mut keyward: Keyward, tweaks: &[Tweak]) -> Self {
+        if let Some((port, upstream)) = keyward.surroundings.take() {
+            assert!(tweaks.is_empty(), "{tweaks:?} is not for the module");
+            return Self {
+                envoy: Envoy::at(port),
+                keyward,
+                upstream,
+            };
+        }
         let upstream = Upstream::start();
         Self {
             envoy: Envoy::start(keyward.addr("grpc"), upstream.addr, tweaks),
             keyward,
             upstream,
         }
+    }
+
+    /// Runs Envoy anew, on what `init` writes with these flags, after `edit` has changed it.
+    pub fn rewire(&mut self, flags: &str, edit: impl FnOnce(String) -> String) {
+        let mut flags = format!("{flags} --grpc-addr {}", self.keyward.addr("grpc"));
+        if !flags.contains("--upstream ") {
+            flags += &format!(" --upstream {}", self.upstream.addr);
+        }
+        if self.envoy.process.is_some() {
+            self.envoy = Envoy::from_init(&flags, edit);
+            return;
+        }
+        self.keyward.stop("TERM");
+        module::write_config(&self.keyward.folder, &self.envoy.port, &flags, edit);
+        self.keyward.start_again();
+    }
+
+    /// Returns the client's end and the upstream's. Envoy has no other upstream from then on.
+    pub fn open_websocket(&mut self, path: &str, key: &Key) -> (TcpStream, TcpStream) {
+        let upstream = TcpListener::bind("127.0.0.1:0").unwrap();
+        let flags = format!("--upstream {}", upstream.local_addr().unwrap());
+        self.rewire(&flags, |config| config);
+        let upgrade = "connection: upgrade\r\nupgrade: websocket\r\n\r\n";
+        let mut client = TcpStream::connect(self.envoy.port.addr).unwrap();
+        let head = format!("GET {path} HTTP/1.1\r\nhost: a\r\nx-api-key: {key}\r\n{upgrade}");
+        client.write_all(head.as_bytes()).unwrap();
+        let (mut server, _) = upstream.accept().unwrap();
+        server.read_exact(&mut [0]).unwrap();
+        write!(server, "HTTP/1.1 101 Switching Protocols\r\n{upgrade}").unwrap();
+        let mut status = [0; 12];
+        client.read_exact(&mut status).unwrap();
+        assert_eq!(&status, b"HTTP/1.1 101");
+        (client, server)
+    }
+
+    pub fn envoy_process(&self) -> &Process {
+        self.envoy.process.as_ref().unwrap_or(&self.keyward.process)
     }
 
     /// Creates a key in [`ACME`].

@@ -48,7 +48,7 @@ static FEEDS: Mutex<BTreeMap<u64, UnboundedReceiver<Bytes>>> = Mutex::new(BTreeM
 
 /// A response body under a test's control. Dropping it ends the body.
 pub struct Feed {
-    pub(super) id: u64,
+    pub id: u64,
     pieces: UnboundedSender<Bytes>,
 }
 

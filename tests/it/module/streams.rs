@@ -1,0 +1,121 @@
+//! Requests that last: they end with their keys, keep their slots, and are billed as they go.
+
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::thread::sleep;
+
+use serde_json::json;
+
+use crate::concurrency::{hold, taken};
+use crate::harness::clock::{HANG_TIMEOUT, SECOND};
+use crate::harness::{ACME, Fleet, LONG_REDIS_TIMEOUT, Setup, Stack, wait_until};
+
+const CONFIG: &str = "routes: [{path: /x}]";
+
+#[test]
+fn a_revocation_on_any_replica_ends_that_keys_streams_and_no_others() {
+    let fleet = Fleet::<2>::start_on(Setup::Module, &format!("{LONG_REDIS_TIMEOUT}{CONFIG}"));
+    let [streaming, other] = &fleet.replicas;
+    let revoked = other.key(json!({}));
+    let kept = other.key(json!({}));
+    let (ended, _feed) = hold(streaming, &revoked, "/x");
+    let (mut going_on, feed) = hold(streaming, &kept, "/x");
+
+    other.keyward.revoke(&revoked);
+    assert_eq!(ended.rest(), "");
+    streaming.keyward.logged("the rest of an open stream");
+    feed.send("data: more\n\n");
+    going_on.read_until("more");
+    assert_eq!(streaming.billed_for(1), 1);
+}
+
+#[test]
+fn a_grpc_call_that_is_cut_off_before_any_message_is_not_billed() {
+    let stack = Stack::start_on(Setup::Module, CONFIG);
+    let key = stack.key(json!({}));
+    let feed = stack.upstream.feed();
+    let call = stack.request("POST", "/x").key(&key).body_from(&feed);
+    let stream = call.body("application/grpc", "").open();
+    stack.keyward.revoke(&key);
+    stream.rest();
+    assert_eq!(stack.billed_for(1), 0);
+}
+
+#[test]
+fn a_revocation_closes_both_ends_of_a_websocket() {
+    let mut stack = Stack::start_on(Setup::Module, CONFIG);
+    let key = stack.key(json!({}));
+    let (client, server) = stack.open_websocket("/x", &key);
+    stack.keyward.revoke(&key);
+    for mut end in [client, server] {
+        end.set_read_timeout(Some(HANG_TIMEOUT)).unwrap();
+        end.read_to_end(&mut Vec::new()).unwrap();
+    }
+}
+
+#[test]
+fn a_stream_ends_when_its_key_is_deleted_or_expires() {
+    let stack = Stack::start_on(Setup::Module, CONFIG);
+    let deleted = stack.key(json!({}));
+    let soon = jiff::Timestamp::now() + 5 * SECOND;
+    let expiring = stack.key(json!({"expires_at": soon.to_string()}));
+    let streams = [&deleted, &expiring].map(|key| hold(&stack, key, "/x"));
+    stack.admin().delete(&deleted.path).answers(204);
+    for (stream, _feed) in streams {
+        assert_eq!(stream.rest(), "");
+    }
+}
+
+#[test]
+fn in_shadow_mode_no_stream_is_ended() {
+    let stack = Stack::start_on(Setup::Module, &format!("auth: {{mode: shadow}}\n{CONFIG}"));
+    let key = stack.key(json!({}));
+    let (mut stream, feed) = hold(&stack, &key, "/x");
+    stack.keyward.revoke(&key);
+    sleep(SECOND);
+    feed.send("data: more\n\n");
+    stream.read_until("more");
+}
+
+#[test]
+fn a_request_that_revokes_its_own_key_still_gets_its_answer() {
+    let mut stack = Stack::start_on(Setup::Module, CONFIG);
+    let key = stack.key(json!({}));
+    let upstream = TcpListener::bind("127.0.0.1:0").unwrap();
+    let flags = format!("--upstream {}", upstream.local_addr().unwrap());
+    stack.rewire(&flags, |config| config);
+    let mut client = TcpStream::connect(stack.envoy.port.addr).unwrap();
+    let head = format!("GET /x HTTP/1.1\r\nhost: a\r\nconnection: close\r\nx-api-key: {key}");
+    write!(client, "{head}\r\n\r\n").unwrap();
+    let (mut server, _) = upstream.accept().unwrap();
+    server.read_exact(&mut [0]).unwrap();
+
+    stack.keyward.revoke(&key);
+    sleep(SECOND);
+    write!(
+        server,
+        "HTTP/1.1 200 OK\r\ncontent-length: 7\r\n\r\nrevoked"
+    )
+    .unwrap();
+    let mut answer = String::new();
+    client.read_to_string(&mut answer).unwrap();
+    assert!(answer.ends_with("revoked"), "{answer}");
+}
+
+/// One wait serves both: a slot's lease is 25 s, and a live stream is stored once a minute.
+#[test]
+fn an_open_stream_keeps_its_slot_and_is_billed_as_it_goes() {
+    let stack = Stack::start_on(Setup::Module, crate::concurrency::CONFIG);
+    let key = stack.key(json!({}));
+    let _held = hold(&stack, &key, "/events");
+
+    sleep(58 * SECOND);
+    assert_eq!(taken(&stack, &key), 1);
+    let expected = [
+        "acme live_connect_credits accepted 1 1",
+        "acme live_connection_minutes accepted 0 2",
+    ];
+    wait_until("the open stream's bill", || {
+        crate::billing::bill(&stack, &format!("{ACME}/usage/billing")) == expected
+    });
+}
