@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
 
-use super::DATABASE;
+use super::SETUP;
 use crate::harness::{
     ACME, Client, Issuer, Key, Keyward, Receiver, assert_snapshot, sha256_hex, start_with_tenants,
 };
@@ -201,7 +201,7 @@ fn every_operation_answers_each_caller_as_it_should() {
     let issuer = Issuer::start();
     let receiver = Receiver::start();
     let webhooks = format!("webhooks: [{}]", receiver.wanting("key.created"));
-    let keyward = start_with_tenants(DATABASE, &issuer, &webhooks);
+    let keyward = start_with_tenants(SETUP, &issuer, &webhooks);
     let nobody = Client::new(keyward.addr("admin"));
     let person = |org, role| nobody.with_bearer(&issuer.sign(json!({"org": org, "role": role})));
     let key_holding = |workspace, permission| {
@@ -280,7 +280,7 @@ fn every_operation_answers_each_caller_as_it_should() {
 
 #[test]
 fn the_openapi_document_is_pinned() {
-    let keyward = Keyward::start_on(DATABASE, "routes: []");
+    let keyward = Keyward::start_on(SETUP, "routes: []");
     let nobody = Client::new(keyward.addr("admin"));
     let document = nobody.get("/openapi.json").answers(200).body;
     assert_snapshot("docs/openapi.json", &document);
@@ -288,7 +288,7 @@ fn the_openapi_document_is_pinned() {
 
 #[test]
 fn the_docs_page_is_complete_and_needs_nothing_from_outside() {
-    let keyward = Keyward::start_on(DATABASE, "routes: []");
+    let keyward = Keyward::start_on(SETUP, "routes: []");
     let nobody = Client::new(keyward.addr("admin"));
     let document = nobody.get("/openapi.json").answers(200).body;
 

@@ -2,11 +2,12 @@
 
 use serde_json::json;
 
+use super::SETUP;
 use crate::harness::{Stack, Tweak};
 
 #[test]
 fn an_untrusted_peer_cannot_claim_an_address() {
-    let stack = Stack::start("routes: [{path: /x}]");
+    let stack = Stack::start_on(SETUP, "routes: [{path: /x}]");
     let office = stack.key(json!({"allowed_ips": ["203.0.113.7"]}));
     let local = stack.key(json!({"allowed_ips": ["127.0.0.0/8"]}));
 
@@ -45,8 +46,11 @@ fn an_untrusted_peer_cannot_claim_an_address() {
 #[test]
 fn trusted_proxies_are_stepped_over_from_the_right() {
     let config = "auth: {trusted_proxies: [127.0.0.1/32, 198.51.100.0/24]}\nroutes: [{path: /x}]";
-    for tweaks in [&[][..], &[Tweak::RawHeaders], &[Tweak::AuthzOnly]] {
-        let stack = Stack::tweaked(config, tweaks);
+    for stack in Stack::with_each(
+        SETUP,
+        config,
+        &[&[], &[Tweak::HeadersAsMap], &[Tweak::AuthzOnly]],
+    ) {
         let key = stack
             .key(json!({"allowed_ips": ["203.0.113.7", "203.0.113.128/25", "2001:db8:1::/48"]}));
 

@@ -2,12 +2,12 @@
 
 use serde_json::{Value, json};
 
-use super::DATABASE;
+use super::SETUP;
 use crate::cli_admin::assert_contains_all;
 use crate::harness::clock::{self, DAY, MINUTE};
-use crate::harness::{ACME, Envoy, Key, Request, Stack, wait_until};
+use crate::harness::{ACME, Key, Request, Stack, wait_until};
 
-const CONFIG: &str = r#"
+pub const CONFIG: &str = r#"
 auth: {trusted_proxies: [127.0.0.1], query_param: key}
 quota: {mode: inline}
 routes:
@@ -30,7 +30,7 @@ fn pick(items: &Value, fields: &[&str]) -> Vec<String> {
     items.as_array().unwrap().iter().map(line).collect()
 }
 
-fn bill(stack: &Stack, path: &str) -> Vec<String> {
+pub fn bill(stack: &Stack, path: &str) -> Vec<String> {
     pick(
         &stack.admin().get(path).ok()["items"],
         &[
@@ -116,7 +116,7 @@ fn send_known_mix(stack: &Stack) -> Callers {
 #[test]
 fn ten_thousand_requests_come_out_exactly_in_every_report() {
     clock::wait_for_room_in_window(DAY, 3 * MINUTE);
-    let stack = Stack::start_on(DATABASE, CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let callers = send_known_mix(&stack);
 
     assert_workspace_report(&stack.recorded(10_000));
@@ -248,7 +248,7 @@ fn assert_cli_reports(stack: &Stack, publishable: &Key) {
 
 #[test]
 fn a_bill_outlives_its_keys_and_its_workspace_and_is_not_inherited_with_the_name() {
-    let stack = Stack::start_on(DATABASE, CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     stack
         .admin()
         .put(&format!("{ACME}/subscribers/s"), json!({}))
@@ -284,7 +284,7 @@ fn a_bill_outlives_its_keys_and_its_workspace_and_is_not_inherited_with_the_name
 #[test]
 fn the_current_bill_names_the_period_of_a_workspace_with_a_billing_day() {
     clock::wait_for_room_in_window(DAY, MINUTE);
-    let stack = Stack::start_on(DATABASE, CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let today = jiff::tz::Offset::UTC
         .to_datetime(jiff::Timestamp::now())
         .date();
@@ -348,7 +348,7 @@ fn raw_rows(stack: &Stack) -> Vec<String> {
 
 #[test]
 fn raw_rows_hold_no_query_or_key() {
-    let stack = Stack::start_on(DATABASE, CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     record_four_requests(&stack);
     assert_eq!(
         raw_rows(&stack),
@@ -363,7 +363,7 @@ fn raw_rows_hold_no_query_or_key() {
 
 #[test]
 fn erasure_removes_personal_data_and_keeps_the_totals() {
-    let stack = Stack::start_on(DATABASE, CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let (key, theirs) = record_four_requests(&stack);
 
     let erase = |body| stack.admin().post(&format!("{ACME}/usage/erase"), body);
@@ -403,7 +403,7 @@ fn erasure_removes_personal_data_and_keeps_the_totals() {
 
 #[test]
 fn a_report_names_each_bad_parameter() {
-    let stack = Stack::start_on(DATABASE, CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
 
     for (query, fields) in [
         ("usage?from=2027-02-30&to=soon", &["from", "to"][..]),
@@ -422,42 +422,8 @@ fn a_report_names_each_bad_parameter() {
 }
 
 #[test]
-fn a_live_stream_is_billed_while_it_is_open_and_counts_once() {
-    let mut stack = Stack::start_on(DATABASE, CONFIG);
-    let flush_often = |config: String| {
-        config.replace(
-            "access_log_flush_interval: 10s",
-            "access_log_flush_interval: 0.2s",
-        )
-    };
-    stack.envoy = Envoy::edited(stack.keyward.addr("grpc"), stack.upstream.addr, flush_often);
-    let feed = stack.upstream.feed();
-    let mut stream = stack
-        .get("/live")
-        .key(stack.key(json!({})))
-        .events_from(&feed)
-        .open();
-    feed.send("event: matchStart\ndata: {}\n\n");
-    stream.read_until("\n\n");
-
-    let expected = [
-        "acme live_connect_credits accepted 1 1",
-        "acme live_connection_minutes accepted 0 1",
-    ];
-    wait_until("the open stream's bill", || {
-        bill(&stack, &format!("{ACME}/usage/billing")) == expected
-    });
-    drop((feed, stream));
-    wait_until("its end", || {
-        stack.admin().get(&format!("{ACME}/usage/daily")).ok()["items"][89]["read_bytes"] == 28
-    });
-    assert_eq!(bill(&stack, &format!("{ACME}/usage/billing")), expected);
-    stack.recorded(1);
-}
-
-#[test]
 fn a_keys_line_has_its_last_24_hours_whatever_the_range() {
-    let stack = Stack::start_on(DATABASE, CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let busy = stack.key(json!({"name": "busy"}));
     stack.key(json!({"name": "idle"}));
     send(&stack, 10, 200, |_| stack.get("/export").key(&busy));
@@ -474,7 +440,7 @@ fn a_keys_line_has_its_last_24_hours_whatever_the_range() {
 
 #[test]
 fn the_daily_report_has_the_request_bodies_of_reads() {
-    let stack = Stack::start_on(DATABASE, CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let key = stack.key(json!({}));
     stack.get("/export").key(&key).json("1234567").passes();
     stack.post("/export", json!(123)).key(&key).passes();
@@ -489,7 +455,7 @@ fn the_daily_report_has_the_request_bodies_of_reads() {
 #[test]
 fn a_sites_usage_counts_its_id_and_the_keys_that_named_it() {
     let stack = Stack::start_on(
-        DATABASE,
+        SETUP,
         "routes:
           - {path: /events, site: {require_api_key: tag}}
           - {path: '/sites/{site}/report', permission: 'a:b'}",

@@ -2,6 +2,7 @@
 
 use serde_json::json;
 
+use super::SETUP;
 use crate::harness::{Client, Key, Nginx, Request, Stack};
 
 const CONFIG: &str = "
@@ -20,7 +21,7 @@ const WAYS_TO_ASK_FOR_CACHING: [(&str, &str); 4] = [
 
 #[test]
 fn nginx_keeps_no_response_to_a_key_however_it_was_sent() {
-    let stack = Stack::start(CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     stack.keyward.workspace("globex", json!({}));
     let acme = stack.key(json!({}));
     let globex = stack.keyward.key_in("globex", json!({}));
@@ -59,7 +60,7 @@ fn start_eager_cache(stack: &Stack) -> Nginx {
 
 #[test]
 fn nginx_keeps_no_shaped_response() {
-    let stack = Stack::start(CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let nginx = start_eager_cache(&stack);
     let restricted = stack.key(json!({"historical_profile": "none"}));
     nginx
@@ -74,7 +75,7 @@ fn nginx_keeps_no_shaped_response() {
 
 #[test]
 fn nginx_keeps_no_refusal_for_a_spent_quota() {
-    let stack = Stack::start(CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let nginx = start_eager_cache(&stack);
     let spent = stack.key(json!({"limits": {"day": 1}}));
     stack.get("/shared").key(&spent).passes();
@@ -92,7 +93,7 @@ fn nginx_keeps_no_refusal_for_a_spent_quota() {
 
 #[test]
 fn a_cacheable_or_public_route_is_cached_as_the_upstream_says() {
-    let stack = Stack::start(CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let nginx = Nginx::caching(stack.envoy.port.addr, "");
     let key = stack.key(json!({}));
     for path in ["/shared", "/open"] {
@@ -111,7 +112,7 @@ fn a_cacheable_or_public_route_is_cached_as_the_upstream_says() {
 
 #[test]
 fn an_override_does_not_put_a_personal_response_under_a_cacheable_path() {
-    let stack = Stack::start(CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let key = stack.key(json!({}));
     let seen = stack
         .get("/shared")
@@ -126,7 +127,10 @@ fn an_override_does_not_put_a_personal_response_under_a_cacheable_path() {
 #[test]
 fn the_upstreams_cache_headers_reach_a_browser_but_not_a_cdn() {
     for mode in ["enforce", "shadow"] {
-        let stack = Stack::start(&CONFIG.replace("auth: {", &format!("auth: {{mode: {mode}, ")));
+        let stack = Stack::start_on(
+            SETUP,
+            &CONFIG.replace("auth: {", &format!("auth: {{mode: {mode}, ")),
+        );
         let request = stack
             .get("/x")
             .key(stack.key(json!({})))

@@ -2,7 +2,8 @@
 
 use serde_json::json;
 
-use crate::harness::{ADMIN_TOKEN, Client, Envoy, Folder, Keyward, Port, Upstream};
+use crate::harness::{ADMIN_TOKEN, Client, Envoy, Folder, Keyward, Port, Stack, Upstream};
+use crate::quotas;
 
 #[test]
 fn init_writes_two_files_that_work_together() {
@@ -50,6 +51,16 @@ fn init_writes_the_shipped_envoy_config_by_default() {
         include_str!("../../envoy/envoy.yaml")
     );
     assert!(!folder.read("envoy.yaml").contains("\nadmin:"));
+}
+
+#[test]
+fn the_inline_wiring_has_no_rate_limit_filter_and_holds_to_quotas() {
+    let mut stack = Stack::start(quotas::CONFIG);
+    stack.rewire("--wiring inline", |config| {
+        assert!(!config.contains("ratelimit") && config.contains("ext_proc"));
+        config
+    });
+    quotas::assert_quota_scenarios(&stack);
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 
 use serde_json::{Value, json};
 
-use crate::DATABASE;
+use crate::SETUP;
 use crate::harness::{ADMIN_TOKEN, Folder, Keyward, Port, start_with_shell};
 
 /// Runs a command that must succeed with `--json`, and parses its output.
@@ -40,7 +40,7 @@ fn piped_command(keyward: &Keyward, args: &str) -> Command {
 
 #[test]
 fn a_plan_is_set_listed_and_replaced() {
-    let (_keyward, shell) = start_with_shell(DATABASE);
+    let (_keyward, shell) = start_with_shell(SETUP);
     shell.run("plans set pro --limit minute=60,day=5000 --max-keys 3", 0);
     assert_contains_all(&shell.run("plans list", 0), &["pro", "minute=60, day=5000"]);
     assert_eq!(
@@ -51,7 +51,7 @@ fn a_plan_is_set_listed_and_replaced() {
 
 #[test]
 fn a_plan_is_deleted_only_once_no_workspace_is_on_it() {
-    let (_keyward, shell) = start_with_shell(DATABASE);
+    let (_keyward, shell) = start_with_shell(SETUP);
     shell.run("plans set pro --limit hour=9", 0);
     shell.run("workspaces create globex --plan pro --max-keys 7", 0);
     assert_contains_all(&shell.run("plans delete pro --yes", 1), &["in_use"]);
@@ -64,7 +64,7 @@ fn a_plan_is_deleted_only_once_no_workspace_is_on_it() {
 
 #[test]
 fn without_a_terminal_a_workspace_is_deleted_only_with_yes() {
-    let (keyward, shell) = start_with_shell(DATABASE);
+    let (keyward, shell) = start_with_shell(SETUP);
     shell.run("workspaces create globex --max-keys 7", 0);
     assert_contains_all(
         &shell.run("workspaces delete globex", 2),
@@ -80,7 +80,7 @@ fn without_a_terminal_a_workspace_is_deleted_only_with_yes() {
 
 #[test]
 fn a_key_is_created_and_edited_with_flags() {
-    let (_keyward, shell) = start_with_shell(DATABASE);
+    let (_keyward, shell) = start_with_shell(SETUP);
     let flags = "--permission a:read,b:read --allowed-ip 10.0.0.0/8 --limit hour=5 \
                  --metadata app=a,b --read-only";
     let key = json_of(
@@ -111,7 +111,7 @@ fn a_key_is_created_and_edited_with_flags() {
 
 #[test]
 fn a_refused_key_has_each_bad_field_on_a_line_of_its_own() {
-    let (_keyward, shell) = start_with_shell(DATABASE);
+    let (_keyward, shell) = start_with_shell(SETUP);
     let refused = shell.run(
         "keys create --name ci --allowed-ip nowhere --limit hour=1001",
         1,
@@ -128,7 +128,7 @@ fn a_refused_key_has_each_bad_field_on_a_line_of_its_own() {
 
 #[test]
 fn a_key_is_rotated_revoked_restored_and_deleted() {
-    let (keyward, shell) = start_with_shell(DATABASE);
+    let (keyward, shell) = start_with_shell(SETUP);
     let key = keyward.key_in("acme", json!({}));
     let id = &key.id;
     assert_contains_all(
@@ -154,7 +154,7 @@ fn a_key_is_rotated_revoked_restored_and_deleted() {
 
 #[test]
 fn a_leaked_key_is_revoked_from_standard_input_and_never_put_in_a_url() {
-    let (keyward, shell) = start_with_shell(DATABASE);
+    let (keyward, shell) = start_with_shell(SETUP);
     let key = keyward.key_in("acme", json!({}));
     assert_contains_all(
         &shell.run(&format!("keys revoke {key}"), 2),
@@ -173,7 +173,7 @@ fn a_leaked_key_is_revoked_from_standard_input_and_never_put_in_a_url() {
 
 #[test]
 fn explain_exits_with_4_for_a_request_that_would_be_refused() {
-    let (keyward, shell) = start_with_shell(DATABASE);
+    let (keyward, shell) = start_with_shell(SETUP);
     let reader = keyward.key_in("acme", json!({"permissions": ["orders:read"]}));
     let other = keyward.key_in("acme", json!({}));
     assert_contains_all(
@@ -188,7 +188,7 @@ fn explain_exits_with_4_for_a_request_that_would_be_refused() {
 
 #[test]
 fn a_profile_is_shown_without_control_characters() {
-    let (keyward, shell) = start_with_shell(DATABASE);
+    let (keyward, shell) = start_with_shell(SETUP);
     let fields = json!({
         "name": "Partners",
         "description": "a\u{9b}2J\u{202e}",
@@ -206,7 +206,7 @@ fn a_profile_is_shown_without_control_characters() {
 
 #[test]
 fn tables_line_up_and_hold_no_control_characters() {
-    let (keyward, shell) = start_with_shell(DATABASE);
+    let (keyward, shell) = start_with_shell(SETUP);
     let key = keyward.key_in(
         "acme",
         json!({"name": "日本語", "description": "a\u{1b}[2J\u{9b}b\u{202e}"}),
@@ -232,7 +232,7 @@ fn tables_line_up_and_hold_no_control_characters() {
 
 #[test]
 fn an_argument_cannot_aim_a_call_at_another_resource() {
-    let (keyward, shell) = start_with_shell(DATABASE);
+    let (keyward, shell) = start_with_shell(SETUP);
     shell.run("keys delete .. --yes", 2);
     assert_contains_all(
         &shell.run("keys delete ../../acme --yes", 1),
@@ -312,7 +312,7 @@ fn shell_completions_name_the_subcommands() {
 
 #[test]
 fn a_closed_pipe_is_no_failure() {
-    let (keyward, _shell) = start_with_shell(DATABASE);
+    let (keyward, _shell) = start_with_shell(SETUP);
     for args in ["workspaces list", "completions bash"] {
         let (reader, writer) = std::io::pipe().unwrap();
         drop(reader);

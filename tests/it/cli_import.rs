@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::DATABASE;
+use crate::SETUP;
 use crate::cli_admin::{assert_contains_all, json_of};
 use crate::harness::{Folder, sha256_hex, start_with_shell};
 
@@ -22,7 +22,7 @@ pub fn import(shell: &Folder, file: &str, content: impl AsRef<[u8]>, code: i32) 
 
 #[test]
 fn an_imported_key_keeps_its_secret_and_its_fields() {
-    let (keyward, shell) = start_with_shell(DATABASE);
+    let (keyward, shell) = start_with_shell(SETUP);
     let file = "Name,Key,Allowed IPs,Read Only,limits.hour,metadata.App,Expires At\n\
                 billing,old-secret-1,\"10.0.0.0/8, 192.0.2.1\",TRUE,50,Shop,25/03/2099\n";
     shell.write("keys.csv", file);
@@ -48,7 +48,7 @@ fn an_imported_key_keeps_its_secret_and_its_fields() {
 
 #[test]
 fn every_way_to_save_the_file_gives_the_same_key() {
-    let (_keyward, shell) = start_with_shell(DATABASE);
+    let (_keyward, shell) = start_with_shell(SETUP);
     let utf16 = |text: &str| {
         text.encode_utf16()
             .flat_map(u16::to_le_bytes)
@@ -94,7 +94,7 @@ fn every_way_to_save_the_file_gives_the_same_key() {
 
 #[test]
 fn every_bad_csv_row_is_named_by_its_line_and_no_secret_is_shown() {
-    let (_keyward, shell) = start_with_shell(DATABASE);
+    let (_keyward, shell) = start_with_shell(SETUP);
     let file = "name,key,sha256,expires_at,description\n\
                 good,secret-1,,,\"two\nlines\"\n\n\
                 twin,secret-1\n\
@@ -123,7 +123,7 @@ fn every_bad_csv_row_is_named_by_its_line_and_no_secret_is_shown() {
 
 #[test]
 fn every_bad_json_row_is_named_by_its_line_and_no_secret_is_shown() {
-    let (_keyward, shell) = start_with_shell(DATABASE);
+    let (_keyward, shell) = start_with_shell(SETUP);
     let lines = r#"{"name":"a","key":"secret-1"}
 {"name":
 "secret-2"
@@ -153,7 +153,7 @@ fn every_bad_json_row_is_named_by_its_line_and_no_secret_is_shown() {
 
 #[test]
 fn a_column_that_is_not_understood_stops_the_import() {
-    let (_keyward, shell) = start_with_shell(DATABASE);
+    let (_keyward, shell) = start_with_shell(SETUP);
     let output = import(
         &shell,
         "k.csv",
@@ -174,7 +174,7 @@ fn a_column_that_is_not_understood_stops_the_import() {
 
 #[test]
 fn a_file_without_a_header_is_refused_and_its_first_row_is_not_shown() {
-    let (_keyward, shell) = start_with_shell(DATABASE);
+    let (_keyward, shell) = start_with_shell(SETUP);
     let output = import(&shell, "k.csv", "a,secret-1\n", 1);
     assert_contains_all(&output, &["no header"]);
     assert!(!output.contains("secret-1"), "{output}");
@@ -183,7 +183,7 @@ fn a_file_without_a_header_is_refused_and_its_first_row_is_not_shown() {
 
 #[test]
 fn a_long_file_is_checked_whole_by_the_server_and_can_be_run_again() {
-    let (_keyward, shell) = start_with_shell(DATABASE);
+    let (_keyward, shell) = start_with_shell(SETUP);
     let file = |count| {
         let rows: String = (0..count).map(|n| format!("k{n},secret-{n},\n")).collect();
         format!("name,key,role\n{rows}")
@@ -205,7 +205,7 @@ fn a_long_file_is_checked_whole_by_the_server_and_can_be_run_again() {
 
 #[test]
 fn large_rows_are_sent_in_batches_that_fit_the_body_limit() {
-    let (_keyward, shell) = start_with_shell(DATABASE);
+    let (_keyward, shell) = start_with_shell(SETUP);
     let metadata: Value = (0..16)
         .map(|n| (format!("m{n}"), "€".repeat(256)))
         .collect();
@@ -219,7 +219,7 @@ fn large_rows_are_sent_in_batches_that_fit_the_body_limit() {
 
 #[test]
 fn text_that_windows_1252_would_garble_is_refused() {
-    let (_keyward, shell) = start_with_shell(DATABASE);
+    let (_keyward, shell) = start_with_shell(SETUP);
     let cyrillic = b"name,key\n\xca\xeb\xfe\xf7,secret-1\n";
     assert_contains_all(
         &import(&shell, "k.csv", cyrillic, 1),

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde_json::json;
 
-use crate::DATABASE;
+use crate::SETUP;
 use crate::credits::grant;
 use crate::harness::console::{between, send_form};
 use crate::harness::{
@@ -274,7 +274,7 @@ fn a_session_spans_replicas_and_ends_with_its_key() {
 fn start_with_pages(issuer: &Issuer) -> Keyward {
     let routes = "
 routes: [{path: /a, permission: 'shop:read'}, {path: /b, permission: 'shop:write'}]";
-    let keyward = start_with_tenants(DATABASE, issuer, routes);
+    let keyward = start_with_tenants(SETUP, issuer, routes);
     // So that there are a key's pages to visit.
     keyward.key_in("acme", json!({"permissions": ["admin"]}));
     keyward

@@ -2,17 +2,14 @@
 
 use serde_json::{Value, json};
 
-use super::DATABASE;
+use super::SETUP;
 use crate::harness::console::{between, form_fields};
 use crate::harness::{ACME, ADMIN_TOKEN, Response, Stack, Visitor};
 
 const KEYS: &str = "/console/w/acme/keys";
 
 fn start_signed_in() -> (Stack, Visitor) {
-    let stack = Stack::start_on(
-        DATABASE,
-        "routes: [{path: /orders, permission: 'shop:read'}]",
-    );
+    let stack = Stack::start_on(SETUP, "routes: [{path: /orders, permission: 'shop:read'}]");
     let visitor = Visitor::sign_in(&stack.keyward, ADMIN_TOKEN);
     (stack, visitor)
 }

@@ -2,6 +2,7 @@
 
 use serde_json::json;
 
+use super::SETUP;
 use crate::harness::{Client, Stack};
 
 const CONFIG: &str = "
@@ -10,7 +11,7 @@ routes: [{path: /x}, {path: /open, access: public}, {path: /me, access: session}
 
 #[test]
 fn the_key_is_taken_and_only_its_cookie_is_removed() {
-    for stack in Stack::in_both_encodings(CONFIG) {
+    for stack in Stack::in_both_encodings(SETUP, CONFIG) {
         let key = stack.key(json!({}));
         let ours = format!("api_key={key}");
         for (lines, forwarded) in [
@@ -50,7 +51,7 @@ fn the_key_is_taken_and_only_its_cookie_is_removed() {
 
 #[test]
 fn a_key_that_the_caller_chose_beats_the_cookie() {
-    let stack = Stack::start(CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let [chosen, stored] = [(); 2].map(|()| stack.key(json!({})));
     let seen = stack
         .get("/x")
@@ -63,7 +64,7 @@ fn a_key_that_the_caller_chose_beats_the_cookie() {
 
 #[test]
 fn a_session_route_refuses_the_cookie_alone_and_removes_it_beside_a_login() {
-    let stack = Stack::start(CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let cookie = format!("api_key={}", stack.key(json!({})));
     stack
         .get("/me")
@@ -78,7 +79,7 @@ fn a_session_route_refuses_the_cookie_alone_and_removes_it_beside_a_login() {
 
 #[test]
 fn the_rest_api_takes_no_cookie() {
-    let stack = Stack::start(CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let cookie = format!("api_key={}", stack.key(json!({"permissions": ["admin"]})));
     let rest = Client::new(stack.keyward.addr("admin"));
     rest.get("/v1/me")

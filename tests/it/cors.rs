@@ -2,6 +2,7 @@
 
 use serde_json::json;
 
+use super::SETUP;
 use crate::harness::{Request, Response, Stack};
 
 const APP: &str = "https://app.example.com";
@@ -46,7 +47,7 @@ fn assert_readable(response: &Response) {
 
 #[test]
 fn origins_are_compared_by_scheme_host_and_port() {
-    let stack = Stack::start(ROUTES);
+    let stack = Stack::start_on(SETUP, ROUTES);
     let key = stack.key(json!({
         "allowed_origins": [
             "*.example.com",
@@ -82,7 +83,7 @@ fn origins_are_compared_by_scheme_host_and_port() {
 
 #[test]
 fn the_referer_stands_in_only_for_a_missing_origin() {
-    let stack = Stack::start(ROUTES);
+    let stack = Stack::start_on(SETUP, ROUTES);
     let key = stack.key(json!({"allowed_origins": ["shop.test"]}));
     let call = || stack.get("/posts").key(&key);
 
@@ -101,7 +102,7 @@ fn the_referer_stands_in_only_for_a_missing_origin() {
 
 #[test]
 fn a_key_without_allowed_origins_passes_from_any_origin() {
-    let stack = Stack::start(ROUTES);
+    let stack = Stack::start_on(SETUP, ROUTES);
     stack
         .get("/posts")
         .key(stack.key(json!({})))
@@ -112,7 +113,7 @@ fn a_key_without_allowed_origins_passes_from_any_origin() {
 #[test]
 fn a_browser_preflights_for_free_and_can_read_every_answer() {
     for mode in ["service", "inline"] {
-        let stack = Stack::start(&format!("quota: {{mode: {mode}}}{ROUTES}"));
+        let stack = Stack::start_on(SETUP, &format!("quota: {{mode: {mode}}}{ROUTES}"));
         let key = stack.key(json!({"allowed_origins": [APP], "limits": {"day": 1}}));
 
         let allowed = preflight(&stack, "/posts", "DELETE")
@@ -161,7 +162,7 @@ fn a_browser_preflights_for_free_and_can_read_every_answer() {
 
 #[test]
 fn with_cors_pass_the_upstream_answers_for_itself() {
-    let stack = Stack::start(&format!("auth: {{cors: pass}}{ROUTES}"));
+    let stack = Stack::start_on(SETUP, &format!("auth: {{cors: pass}}{ROUTES}"));
     let key = stack.key(json!({"allowed_origins": [APP]}));
 
     let seen = preflight(&stack, "/posts", "DELETE").passes();
@@ -184,7 +185,10 @@ fn with_cors_pass_the_upstream_answers_for_itself() {
 
 #[test]
 fn without_the_referer_fallback_only_an_origin_satisfies_a_domain_lock() {
-    let stack = Stack::start("auth: {referer_fallback: false}\nroutes: [{path: /x}]");
+    let stack = Stack::start_on(
+        SETUP,
+        "auth: {referer_fallback: false}\nroutes: [{path: /x}]",
+    );
     let key = stack.key(json!({"allowed_origins": ["app.example.com"]}));
     stack
         .get("/x")

@@ -3,6 +3,7 @@
 use jiff::{SignedDuration, Timestamp};
 use serde_json::json;
 
+use super::SETUP;
 use crate::harness::{Folder, Keyward, Stack, Tweak, eventually, sha256_hex};
 
 const CONFIG: &str = r#"
@@ -14,7 +15,7 @@ routes:
 
 #[test]
 fn a_key_is_taken_from_a_header_a_bearer_or_the_query_and_goes_no_further() {
-    for stack in Stack::in_both_encodings(CONFIG) {
+    for stack in Stack::in_both_encodings(SETUP, CONFIG) {
         let key = stack.key(json!({}));
         let other = stack.key(json!({}));
         let ways = [
@@ -44,7 +45,7 @@ fn a_key_is_taken_from_a_header_a_bearer_or_the_query_and_goes_no_further() {
 
 #[test]
 fn beside_a_key_header_authorization_is_the_upstreams() {
-    for stack in Stack::in_both_encodings(CONFIG) {
+    for stack in Stack::in_both_encodings(SETUP, CONFIG) {
         let key = stack.key(json!({}));
         let seen = stack.get("/x").key(&key).bearer("theirs").passes();
         assert_eq!(seen.header("authorization"), Some("Bearer theirs"));
@@ -58,7 +59,7 @@ fn beside_a_key_header_authorization_is_the_upstreams() {
 
 #[test]
 fn only_the_key_is_removed_from_the_query() {
-    for stack in Stack::in_both_encodings(CONFIG) {
+    for stack in Stack::in_both_encodings(SETUP, CONFIG) {
         let key = stack.key(json!({}));
         for (sent, forwarded) in [
             ("/x?api_key=KEY", "/x"),
@@ -83,7 +84,7 @@ fn only_the_key_is_removed_from_the_query() {
 
 #[test]
 fn a_missing_wrong_or_ambiguous_key_is_refused() {
-    for stack in Stack::in_both_encodings(CONFIG) {
+    for stack in Stack::in_both_encodings(SETUP, CONFIG) {
         let key = stack.key(json!({}));
         let other = stack.key(json!({}));
         // Both are cached, so that a near miss could be taken for one.
@@ -119,7 +120,7 @@ fn a_missing_wrong_or_ambiguous_key_is_refused() {
 
 #[test]
 fn a_session_route_refuses_keys_and_passes_the_upstreams_own_login() {
-    let stack = Stack::start(CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let key = stack.key(json!({"permissions": ["admin"]}));
 
     stack
@@ -152,7 +153,7 @@ fn a_session_route_refuses_keys_and_passes_the_upstreams_own_login() {
 
 #[test]
 fn a_warm_key_stops_at_once_when_it_is_revoked() {
-    let stack = Stack::start(r#"routes: [{path: "/{*rest}"}]"#);
+    let stack = Stack::start_on(SETUP, r#"routes: [{path: "/{*rest}"}]"#);
     for _ in 0..10 {
         let key = stack.key(json!({}));
         stack.get("/x").key(&key).passes();
@@ -163,7 +164,7 @@ fn a_warm_key_stops_at_once_when_it_is_revoked() {
 
 #[test]
 fn the_query_is_no_place_for_a_key_unless_the_config_says_so() {
-    let stack = Stack::start(r#"routes: [{path: "/{*rest}"}]"#);
+    let stack = Stack::start_on(SETUP, r#"routes: [{path: "/{*rest}"}]"#);
     let key = stack.key(json!({}));
     stack
         .get(&format!("/x?api_key={key}"))
@@ -172,7 +173,7 @@ fn the_query_is_no_place_for_a_key_unless_the_config_says_so() {
 
 #[test]
 fn a_warm_key_stops_at_once_when_it_expires() {
-    let stack = Stack::start(r#"routes: [{path: "/{*rest}"}]"#);
+    let stack = Stack::start_on(SETUP, r#"routes: [{path: "/{*rest}"}]"#);
     let expiry = Timestamp::from_second(Timestamp::now().as_second()).unwrap()
         + SignedDuration::from_secs(3);
     let key = stack.key(json!({"expires_at": expiry.to_string()}));
@@ -202,7 +203,7 @@ keys:
         sha256_hex("a-hashed-token")
     );
     let folder = Folder::with_config(&config).env("CI_KEY", "a-token-from-ci");
-    Stack::around(Keyward::start_in(&folder, ""), &[])
+    Stack::around(Keyward::start_in(&folder.set_up_for(SETUP), ""), &[])
 }
 
 #[test]
@@ -249,11 +250,11 @@ fn a_static_key_gets_its_workspaces_roles_and_plan_or_brings_its_own_limits() {
 /// Envoy fails open here, so a gRPC error or a panic would show as a 200.
 #[test]
 fn odd_bytes_get_an_ordinary_decision() {
-    for tweaks in [
-        &[Tweak::FailOpen][..],
-        &[Tweak::FailOpen, Tweak::RawHeaders],
-    ] {
-        let stack = Stack::tweaked(CONFIG, tweaks);
+    for stack in Stack::with_each(
+        SETUP,
+        CONFIG,
+        &[&[Tweak::FailOpen], &[Tweak::FailOpen, Tweak::HeadersAsMap]],
+    ) {
         let key = stack.key(json!({}));
         let long = vec![b'a'; 30_000];
         let commas = vec![b','; 3000];
@@ -313,7 +314,7 @@ fn odd_bytes_get_an_ordinary_decision() {
 
 #[test]
 fn a_key_that_is_sent_in_both_headers_is_removed_from_both() {
-    let stack = Stack::start("routes: [{path: /x}]");
+    let stack = Stack::start_on(SETUP, "routes: [{path: /x}]");
     let key = stack.key(json!({}));
     let seen = stack.get("/x").key(&key).bearer(&key).passes();
     assert!(!seen.mentions(&key.secret));
@@ -321,8 +322,10 @@ fn a_key_that_is_sent_in_both_headers_is_removed_from_both() {
 
 #[test]
 fn one_of_several_headers_carries_a_providers_credential() {
-    let stack =
-        Stack::start("routes: [{path: /x, require_any_header: [Authorization, x-goog-api-key]}]");
+    let stack = Stack::start_on(
+        SETUP,
+        "routes: [{path: /x, require_any_header: [Authorization, x-goog-api-key]}]",
+    );
     let key = stack.key(json!({}));
     let seen = stack.get("/x").key(&key).bearer("theirs").passes();
     assert_eq!(seen.header("authorization"), Some("Bearer theirs"));

@@ -4,7 +4,7 @@ use std::thread::sleep;
 
 use serde_json::{Value, json};
 
-use super::DATABASE;
+use super::SETUP;
 use crate::harness::clock::SECOND;
 use crate::harness::{ACME, Client, Key, Receiver, Request, Stack, eventually};
 
@@ -19,7 +19,7 @@ routes:
   - {path: /rows, meter: rows}";
 
 fn start() -> (Stack, Key) {
-    let stack = Stack::start_on(DATABASE, CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let key = stack.key(json!({}));
     (stack, key)
 }
@@ -392,7 +392,7 @@ fn balances_and_the_ledger_are_paged() {
 fn a_webhook_is_told_at_a_tenth_and_at_nothing() {
     let receiver = Receiver::start();
     let stack = Stack::start_on(
-        DATABASE,
+        SETUP,
         &format!("{CONFIG}\nwebhooks: [{}]", receiver.wanting("'credits.*'")),
     );
     let key = stack.key(json!({}));

@@ -11,8 +11,8 @@ use crate::harness::Condition::{Cut, Healthy};
 use crate::harness::clock::{self, DAY, MINUTE};
 use crate::harness::postgres::query;
 use crate::harness::{
-    ACME, DatabaseKind, Envoy, Fleet, Folder, Key, Keyward, LONG_REDIS_TIMEOUT, Postgres,
-    SqliteFile, Stack, Upstream, eventually, wait_until,
+    ACME, Envoy, Fleet, Folder, Key, Keyward, LONG_REDIS_TIMEOUT, Postgres, Setup, SqliteFile,
+    Stack, Upstream, eventually, wait_until,
 };
 
 const ROUTES: &str = "routes: [{path: '/{*rest}'}]";
@@ -62,7 +62,7 @@ pub fn spooled_entries(keyward: &Keyward) -> usize {
 
 #[test]
 fn every_request_before_a_kill_is_recorded_or_unreported() {
-    for database in [DatabaseKind::Sqlite, DatabaseKind::Postgres] {
+    for database in [Setup::Sqlite, Setup::Postgres] {
         clock::wait_for_room_in_window(DAY, MINUTE);
         let mut stack = Stack::start_on(database, ROUTES);
         let key = stack.key(json!({}));

@@ -2,30 +2,12 @@
 
 use serde_json::json;
 
-use crate::harness::{Client, Envoy, Stack};
-
-#[test]
-fn keyward_and_the_upstream_may_be_given_by_host_name() {
-    let stack = Stack::start("routes: [{path: /x}]");
-    let key = stack.key(json!({"limits": {"day": 2}}));
-
-    let by_name = |port| format!("localhost:{port}");
-    let envoy = Envoy::start(
-        by_name(stack.keyward.addr("grpc").port()),
-        by_name(stack.upstream.addr.port()),
-        &[],
-    );
-    envoy.client.get("/x").key(&key).passes();
-    // The rate limit service is reached by name too.
-    assert_eq!(
-        envoy.client.get("/x").key(&key).answers(200).quota(),
-        (2, 0)
-    );
-}
+use super::SETUP;
+use crate::harness::{Client, Stack};
 
 #[test]
 fn a_client_may_speak_http2() {
-    let stack = Stack::start("routes: [{path: /x}]");
+    let stack = Stack::start_on(SETUP, "routes: [{path: /x}]");
     let key = stack.key(json!({"limits": {"day": 2}}));
 
     let http2 = Client::http2(stack.envoy.port.addr);
@@ -36,7 +18,7 @@ fn a_client_may_speak_http2() {
 
 #[test]
 fn a_websocket_handshake_needs_a_key_and_uses_quota() {
-    let stack = Stack::start("routes: [{path: /x}]");
+    let stack = Stack::start_on(SETUP, "routes: [{path: /x}]");
     let key = stack.key(json!({"limits": {"day": 1}}));
 
     let handshake = || {

@@ -5,13 +5,13 @@ use std::net::TcpStream;
 
 use serde_json::{Value, json};
 
-use super::DATABASE;
+use super::SETUP;
 use crate::harness::{ACME, Client, Issuer, Key, Keyward, Request, sha256_hex, start_with_tenants};
 
 const KEYS: &str = "/v1/workspaces/acme/keys";
 
 fn start(config: &str) -> Keyward {
-    start_with_tenants(DATABASE, &Issuer::start(), config)
+    start_with_tenants(SETUP, &Issuer::start(), config)
 }
 
 /// A caller of the REST API with a new key of `acme`.
@@ -367,7 +367,7 @@ fn a_key_that_is_revoked_while_its_body_arrives_writes_nothing() {
 
 #[test]
 fn a_subscriber_is_no_way_to_switch_a_stronger_key_on_or_off() {
-    let keyward = Keyward::start_on(DATABASE, "routes: []");
+    let keyward = Keyward::start_on(SETUP, "routes: []");
     keyward.workspace("acme", json!({}));
     let weak = caller(&keyward, json!({"permissions": ["keys:manage", "b:*"]}));
     for (id, permission, status) in [("strong", "a:x", 403), ("modest", "b:x", 200)] {

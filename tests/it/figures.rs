@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::DATABASE;
+use super::SETUP;
 use crate::harness::clock::{DAY, since_epoch};
 use crate::harness::{ACME, Client, Key, Stack, wait_until};
 use crate::route_limits::{admitted, state_of};
@@ -21,7 +21,7 @@ routes:
   - {path: /x}";
 
 fn start_with_plan(plan: Value) -> Stack {
-    let stack = Stack::start_on(DATABASE, CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     stack.keyward.put_plan("acme", plan);
     stack
 }

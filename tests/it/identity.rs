@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use serde_json::json;
 
+use super::SETUP;
 use crate::harness::{ADMIN_TOKEN, Folder, Keyward, Request, Stack, wait_until};
 
 const CONFIG: &str = r#"
@@ -35,7 +36,7 @@ pub fn forge_identity(request: Request) -> Request {
 
 #[test]
 fn the_upstream_gets_keywards_identity_headers_and_no_others() {
-    for stack in Stack::in_both_encodings(CONFIG) {
+    for stack in Stack::in_both_encodings(SETUP, CONFIG) {
         let key = stack.key(
             json!({"role": "viewer", "permissions": ["blog:*"], "metadata": {"app": "Café, 100%"}}),
         );
@@ -86,7 +87,9 @@ fn list_files_recursively(folder: &Path) -> Vec<PathBuf> {
 
 #[test]
 fn no_key_shows_in_a_log_an_error_or_the_data_folder() {
-    let folder = Folder::with_config(CONFIG).env("KEYWARD_LOG", "trace");
+    let folder = Folder::with_config(CONFIG)
+        .env("KEYWARD_LOG", "trace")
+        .set_up_for(SETUP);
     let mut stack = Stack::around(Keyward::start_in(&folder, ""), &[]);
     let key = stack.key(json!({}));
     let unknown = "a-key-for-some-other-system";
@@ -135,7 +138,7 @@ fn no_key_shows_in_a_log_an_error_or_the_data_folder() {
 
 #[test]
 fn the_largest_identity_that_is_accepted_fits_through_envoy() {
-    let stack = Stack::start("routes: [{path: /x}]");
+    let stack = Stack::start_on(SETUP, "routes: [{path: /x}]");
     let longest_permissions = |count: usize, mark: char| {
         (0..count)
             .map(|n| format!("{mark}{n:0>126}"))
@@ -168,7 +171,7 @@ fn the_largest_identity_that_is_accepted_fits_through_envoy() {
 
 #[test]
 fn a_key_behind_many_bearer_tokens_is_refused_on_a_session_route() {
-    let stack = Stack::start(CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let key = stack.key(json!({}));
     let crowded = ["a", "b", "c", "d", "e"]
         .into_iter()
@@ -180,7 +183,10 @@ fn a_key_behind_many_bearer_tokens_is_refused_on_a_session_route() {
 
 #[test]
 fn the_request_id_takes_its_configured_name_on_every_answer() {
-    let stack = Stack::start("auth: {request_id_header: LD-Request}\nroutes: [{path: /x}]");
+    let stack = Stack::start_on(
+        SETUP,
+        "auth: {request_id_header: LD-Request}\nroutes: [{path: /x}]",
+    );
     let key = stack.key(json!({"limits": {"day": 1}}));
     let passed = stack
         .get("/x")

@@ -2,14 +2,14 @@
 
 use serde_json::json;
 
-use super::DATABASE;
+use super::SETUP;
 use crate::cli_admin::assert_contains_all;
 use crate::cli_import::{import, keys};
 use crate::harness::{Keyward, sha256_hex, start_with_shell};
 
 #[test]
 fn a_key_that_any_column_says_is_off_is_imported_as_revoked() {
-    let (keyward, shell) = start_with_shell(DATABASE);
+    let (keyward, shell) = start_with_shell(SETUP);
     let files = [
         ("a.csv", "Name,Key,Enabled\noff,OFF,FALSE\non,ON,TRUE\n"),
         (
@@ -52,7 +52,7 @@ fn a_key_that_any_column_says_is_off_is_imported_as_revoked() {
 
 #[test]
 fn what_may_be_a_dead_or_damaged_key_is_named_with_its_line() {
-    let (_keyward, shell) = start_with_shell(DATABASE);
+    let (_keyward, shell) = start_with_shell(SETUP);
     let file = "name,key,permissions,allowed_ips,expires_at,enabled\n\
                 hidden,[REDACTED],,,,yes\n\
                 template,${API_KEY},,,,yes\n\
@@ -85,7 +85,7 @@ fn what_may_be_a_dead_or_damaged_key_is_named_with_its_line() {
 
 #[test]
 fn a_tenant_waits_its_turn_and_is_then_told_the_line_of_a_taken_key() {
-    let keyward = Keyward::start_on(DATABASE, "auth: {guessing: {lookups_per_second: 200}}");
+    let keyward = Keyward::start_on(SETUP, "auth: {guessing: {lookups_per_second: 200}}");
     keyward.workspace("acme", json!({}));
     keyward.workspace("globex", json!({}));
     let theirs = keyward.key_in("globex", json!({}));

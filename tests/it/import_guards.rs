@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use serde_json::{Value, json};
 
-use super::DATABASE;
+use super::SETUP;
 use crate::harness::{
     ACME, Client, Key, Keyward, Request, Stack, eventually, sha256_hex, wait_until,
 };
@@ -38,7 +38,7 @@ fn manager_of(keyward: &Keyward, slug: &str) -> Client {
 
 /// Acme has the weak key, and the client manages Globex, which has no cap on its keys.
 fn two_tenants(config: &str) -> (Keyward, Client) {
-    let keyward = Keyward::start_on(DATABASE, config);
+    let keyward = Keyward::start_on(SETUP, config);
     keyward.workspace("acme", json!({}));
     keyward.workspace("globex", json!({}));
     import(&keyward.admin, ACME, "", &rows([WEAK])).ok();
@@ -138,7 +138,7 @@ fn a_manager_cannot_search_for_a_stronger_key_of_its_own_workspace() {
 
 #[test]
 fn a_secret_that_has_ended_starts_again_only_in_its_own_workspace_or_by_the_admin_token() {
-    let stack = Stack::start_on(DATABASE, "routes: [{path: /x}]");
+    let stack = Stack::start_on(SETUP, "routes: [{path: /x}]");
     let admin = stack.admin();
     let keyward = &stack.keyward;
     keyward.workspace("globex", json!({}));
@@ -222,7 +222,7 @@ fn a_static_key_that_a_reload_adds_cannot_be_imported_once_it_is_gone() {
 
 #[test]
 fn a_row_that_is_off_is_stored_as_revoked_or_revokes_the_key_that_is_there() {
-    let stack = Stack::start_on(DATABASE, "routes: [{path: /x}]");
+    let stack = Stack::start_on(SETUP, "routes: [{path: /x}]");
     import(stack.admin(), ACME, "", &rows(["was-on"])).ok();
     stack.get("/x").key("was-on").passes();
     let mut off = rows(["was-on", "never-on", "long-gone"]);
@@ -241,7 +241,7 @@ fn a_row_that_is_off_is_stored_as_revoked_or_revokes_the_key_that_is_there() {
 
 #[test]
 fn the_hash_of_a_placeholder_is_not_imported() {
-    let keyward = Keyward::start_on(DATABASE, "routes: []");
+    let keyward = Keyward::start_on(SETUP, "routes: []");
     keyward.workspace("acme", json!({}));
     import(&keyward.admin, ACME, "", &rows(["[REDACTED]", "********"]))
         .invalid(&["keys[0].sha256", "keys[1].sha256"]);

@@ -6,14 +6,14 @@ use rand::prelude::*;
 use serde_json::{Value, json};
 use url::form_urlencoded::byte_serialize;
 
-use super::DATABASE;
+use super::SETUP;
 use crate::harness::{ACME, Keyward, sha256_hex, wait_until};
 
 /// Stored as 1,700,000,000,000.
 const LAST_USE: &str = "2023-11-14T22:13:20Z";
 
 fn start() -> Keyward {
-    let keyward = Keyward::start_on(DATABASE, "routes: []");
+    let keyward = Keyward::start_on(SETUP, "routes: []");
     keyward.workspace("acme", json!({}));
     keyward
 }

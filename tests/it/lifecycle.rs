@@ -4,7 +4,7 @@ use std::thread;
 
 use serde_json::{Value, json};
 
-use super::DATABASE;
+use super::SETUP;
 use crate::harness::{ACME, Key, Request, Stack, sha256_hex, wait_until};
 use crate::rest::list;
 
@@ -32,7 +32,7 @@ pub fn rotate(stack: &Stack, key: &Key, overlap_seconds: u64) -> Key {
 
 #[test]
 fn edit_revoke_restore_and_delete_reach_a_warm_key_and_the_audit_log() {
-    let stack = Stack::start_on(DATABASE, CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let key = stack.key(json!({}));
     stack
         .get("/guarded")
@@ -106,7 +106,7 @@ fn edit_revoke_restore_and_delete_reach_a_warm_key_and_the_audit_log() {
 
 #[test]
 fn the_platforms_audit_log_has_workspaces_and_plans_but_no_keys() {
-    let stack = Stack::start_on(DATABASE, CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let key = stack.key(json!({}));
     stack
         .admin()
@@ -126,7 +126,7 @@ fn the_platforms_audit_log_has_workspaces_and_plans_but_no_keys() {
 
 #[test]
 fn both_secrets_of_an_overlap_share_one_quota() {
-    let stack = Stack::start_on(DATABASE, CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let old = stack.key(json!({"limits": {"day": 10}}));
     for _ in 0..6 {
         stack.get("/x").key(&old).passes();
@@ -149,7 +149,7 @@ fn both_secrets_of_an_overlap_share_one_quota() {
 
 #[test]
 fn revoking_a_key_ends_its_overlap_for_good() {
-    let stack = Stack::start_on(DATABASE, CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let old = stack.key(json!({}));
     let new = rotate(&stack, &old, 3600);
     stack.get("/x").key(&old).passes();
@@ -169,7 +169,7 @@ fn revoking_a_key_ends_its_overlap_for_good() {
 
 #[test]
 fn an_overlap_ends_on_time_and_lasts_at_most_thirty_days() {
-    let stack = Stack::start_on(DATABASE, CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let old = stack.key(json!({}));
     stack.get("/x").key(&old).passes();
 
@@ -199,7 +199,7 @@ fn import(stack: &Stack, query: &str, rows: &[Value]) -> Request {
 
 #[test]
 fn an_import_with_a_bad_row_or_as_a_dry_run_imports_nothing() {
-    let stack = Stack::start_on(DATABASE, CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     stack.keyward.workspace("globex", json!({}));
     let theirs = stack.keyward.key_in("globex", json!({}));
 
@@ -231,7 +231,7 @@ fn an_import_with_a_bad_row_or_as_a_dry_run_imports_nothing() {
 
 #[test]
 fn imported_keys_work_unchanged_and_known_secrets_are_skipped() {
-    let stack = Stack::start_on(DATABASE, CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let rotated_out = stack.key(json!({}));
     rotate(&stack, &rotated_out, 0);
     // The import must undo this refusal, which is cached.
@@ -259,7 +259,7 @@ fn imported_keys_work_unchanged_and_known_secrets_are_skipped() {
 
 #[test]
 fn racing_creates_stop_at_the_cap_and_only_a_delete_makes_room() {
-    let stack = Stack::start_on(DATABASE, CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let manager = stack
         .keyward
         .client_with_key("acme", json!({"role": "owner"}));
@@ -283,7 +283,7 @@ fn racing_creates_stop_at_the_cap_and_only_a_delete_makes_room() {
 
 #[test]
 fn racing_rotations_leave_one_working_secret() {
-    let stack = Stack::start_on(DATABASE, CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let key = stack.key(json!({}));
 
     let secrets = thread::scope(|scope| {
@@ -297,7 +297,7 @@ fn racing_rotations_leave_one_working_secret() {
 
 #[test]
 fn revocations_that_race_with_rotations_revoke_every_secret_once() {
-    let stack = Stack::start_on(DATABASE, CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let key = stack.key(json!({}));
     stack.get("/x").key(&key).passes();
 
@@ -319,7 +319,7 @@ fn revocations_that_race_with_rotations_revoke_every_secret_once() {
 
 #[test]
 fn lists_filter_by_text_use_and_expiry() {
-    let stack = Stack::start_on(DATABASE, CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let used = stack.key(json!({"name": "Café 100%", "expires_in": "12h"}));
     stack.key(json!({"name": "other 1000", "expires_in": "1y"}));
     stack.get("/x").key(&used).passes();

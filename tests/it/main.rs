@@ -49,10 +49,13 @@ mod metered_streams;
 mod meters;
 mod migrations;
 mod modes;
+mod module;
 mod new_keys;
 mod observability;
+mod on_module;
 mod on_postgres;
 mod ordinary_http;
+mod over_grpc;
 mod overload;
 mod overrides;
 mod parallel_ingest;
@@ -85,5 +88,5 @@ mod warnings;
 mod webhooks;
 mod windows;
 
-/// The database of the files that `on_postgres` includes as well. They name it `super::DATABASE`.
-const DATABASE: harness::DatabaseKind = harness::DatabaseKind::Sqlite;
+/// For the files that `on_postgres` or `on_module` includes as well. They name it `super::SETUP`.
+const SETUP: harness::Setup = harness::Setup::Sqlite;

@@ -6,13 +6,12 @@ use flate2::Compression;
 use flate2::write::GzEncoder;
 use serde_json::{Value, json};
 
-use crate::harness::{
-    Envoy, Feed, Fleet, Key, LONG_REDIS_TIMEOUT, Request, Stack, Stream, wait_until,
-};
+use super::SETUP;
+use crate::harness::{Feed, Fleet, Key, LONG_REDIS_TIMEOUT, Request, Stack, Stream, wait_until};
 use crate::profiles::profile;
 use crate::route_limits::state_of;
 
-const CONFIG: &str = "
+pub const CONFIG: &str = "
 meters:
   tokens: {from: openai, reserve: 100}
   claude: {from: anthropic, reserve: 100}
@@ -27,18 +26,18 @@ routes:
   - {path: /matches, meter: tokens, limit: budget, data_type: playerStats, records: /items}
   - {path: /players, meter: player, data_type: playerStats}";
 
-const WORD: &str = "data: {\"choices\":[{\"delta\":{\"content\":\"Hi\"}}],\"usage\":null}\n\n";
+pub const WORD: &str = "data: {\"choices\":[{\"delta\":{\"content\":\"Hi\"}}],\"usage\":null}\n\n";
 const USAGE: &str =
     "data: {\"choices\":[],\"usage\":{\"prompt_tokens\":7,\"completion_tokens\":5}}\n\n";
 const DONE: &str = "data: [DONE]\n\n";
 
-fn start() -> (Stack, Key) {
-    let stack = Stack::start(CONFIG);
+pub fn start() -> (Stack, Key) {
+    let stack = Stack::start_on(SETUP, CONFIG);
     let key = stack.key(json!({}));
     (stack, key)
 }
 
-fn chat(stack: &Stack, key: &Key, body: Value) -> Request {
+pub fn chat(stack: &Stack, key: &Key, body: Value) -> Request {
     stack.post("/v1/chat/completions", body).key(key)
 }
 
@@ -47,11 +46,11 @@ fn open(stack: &Stack, request: Request) -> (Stream, Feed) {
     (request.events_from(&feed).open(), feed)
 }
 
-fn open_chat(stack: &Stack, key: &Key) -> (Stream, Feed) {
+pub fn open_chat(stack: &Stack, key: &Key) -> (Stream, Feed) {
     open(stack, chat(stack, key, json!({"stream": true})))
 }
 
-fn used(stack: &Stack, key: &Key, limit: &str) -> u64 {
+pub fn used(stack: &Stack, key: &Key, limit: &str) -> u64 {
     state_of(stack, key, limit)["used"].as_u64().unwrap()
 }
 
@@ -232,31 +231,10 @@ fn the_meter_reads_what_a_profile_then_removes() {
     assert_eq!(stack.metered("player", 3), (7, 0));
 }
 
-#[test]
-fn a_request_that_two_access_logs_report_is_settled_once() {
-    let fleet = Fleet::<1>::start(&format!("{LONG_REDIS_TIMEOUT}{CONFIG}"));
-    let [in_a_fleet] = fleet.replicas;
-    for mut stack in [Stack::start(CONFIG), in_a_fleet] {
-        stack.envoy = Envoy::edited(stack.keyward.addr("grpc"), stack.upstream.addr, |config| {
-            let start = config.find("          # Usage, in batches.").unwrap();
-            let end = config.find("          # Frees the slots").unwrap();
-            let copy = config[start..end].replace("log_name: keyward", "log_name: again");
-            [&config[..end], &copy, &config[end..]].concat()
-        });
-        let key = stack.key(json!({}));
-        chat(&stack, &key, json!({})).passes();
-        chat(&stack, &key, json!({}))
-            .upstream_sets("status", "500")
-            .answers(500);
-        stack.recorded(2);
-        assert_eq!(used(&stack, &key, "budget"), 100);
-    }
-}
-
 /// envoyproxy/ai-gateway#680
 #[test]
 fn two_hundred_requests_at_once_over_three_replicas_hold_to_the_budget() {
-    let fleet = Fleet::<3>::start(&format!("{LONG_REDIS_TIMEOUT}{CONFIG}"));
+    let fleet = Fleet::<3>::start_on(SETUP, &format!("{LONG_REDIS_TIMEOUT}{CONFIG}"));
     let [first, ..] = &fleet.replicas;
     let key = first.key(json!({}));
     let feeds: Vec<Feed> = (0..200).map(|_| first.upstream.feed()).collect();
@@ -282,7 +260,7 @@ fn two_hundred_requests_at_once_over_three_replicas_hold_to_the_budget() {
 
 #[test]
 fn a_stream_that_ends_while_redis_is_frozen_is_settled_when_it_wakes() {
-    let fleet = Fleet::<1>::start(&format!("{LONG_REDIS_TIMEOUT}{CONFIG}"));
+    let fleet = Fleet::<1>::start_on(SETUP, &format!("{LONG_REDIS_TIMEOUT}{CONFIG}"));
     let [stack] = &fleet.replicas;
     let key = stack.key(json!({}));
     // The first call that meets the freeze is the settlement's own, and Redis runs it on waking.
@@ -307,15 +285,4 @@ fn a_refusal_by_holds_alone_does_not_send_the_client_away_until_the_window_ends(
     assert_eq!(refusal.number("retry-after"), 5);
     assert!(refusal.reason().contains("held by requests"), "{refusal}");
     drop(in_flight);
-}
-
-#[test]
-fn the_hold_of_a_stream_whose_envoy_is_killed_stands() {
-    let (stack, key) = start();
-    let (mut stream, feed) = open_chat(&stack, &key);
-    feed.send(WORD);
-    stream.read_until("Hi");
-    stack.envoy.process.signal("KILL");
-    stream.rest();
-    assert_eq!(used(&stack, &key, "budget"), 100);
 }

@@ -2,11 +2,11 @@
 
 use serde_json::{Value, json};
 
-use super::DATABASE;
-use crate::harness::{ACME, Folder, Key, Keyward, Request, Stack, Tweak, wait_until};
+use super::SETUP;
+use crate::harness::{ACME, Folder, Key, Request, Stack, wait_until};
 use crate::route_limits::state_of;
 
-const CONFIG: &str = "
+pub const CONFIG: &str = "
 meters:
   tokens: {from: openai, reserve: 100}
   rows: {from: {header: X-Rows-Returned}, reserve: 10}
@@ -31,12 +31,12 @@ routes:
   - {path: /plain, cost: 3}";
 
 fn start() -> (Stack, Key) {
-    let stack = Stack::start_on(DATABASE, CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let key = stack.key(json!({}));
     (stack, key)
 }
 
-fn chat(stack: &Stack, key: &Key) -> Request {
+pub fn chat(stack: &Stack, key: &Key) -> Request {
     stack
         .post("/v1/chat/completions", json!({"messages": []}))
         .key(key)
@@ -51,7 +51,7 @@ fn using(request: Request, tokens: impl Into<Value>) -> Request {
 }
 
 #[track_caller]
-fn wait_for_use(stack: &Stack, key: &Key, limit: &str, used: u64) {
+pub fn wait_for_use(stack: &Stack, key: &Key, limit: &str, used: u64) {
     wait_until(&format!("{used} in {limit}"), || {
         state_of(stack, key, limit)["used"] == used
     });
@@ -137,7 +137,7 @@ fn a_failure_or_a_redirect_is_charged_only_what_it_reports() {
 fn an_upstream_that_is_down_costs_nothing() {
     let (mut stack, key) = start();
     let nowhere = crate::harness::Port::reserve();
-    stack.envoy = crate::harness::Envoy::start(stack.keyward.addr("grpc"), nowhere.addr, &[]);
+    stack.rewire(&format!("--upstream {}", nowhere.addr), |config| config);
     chat(&stack, &key).refused(503, "unavailable");
     assert_eq!(stack.metered("tokens", 1), (0, 0));
     wait_for_use(&stack, &key, "budget", 0);
@@ -166,36 +166,6 @@ fn any_header_can_be_a_meter_and_a_clients_own_copy_is_not_read() {
         .header("x-pages", "0")
         .passes();
     assert_eq!(stack.metered("pages", 2), (47, 10));
-}
-
-#[test]
-fn headers_and_bytes_need_only_the_access_log_and_a_body_needs_more() {
-    for tweak in [Tweak::AuthzOnly, Tweak::FirstRelease] {
-        let stack = Stack::around(Keyward::start_on(DATABASE, CONFIG), &[tweak]);
-        let key = stack.key(json!({}));
-        stack
-            .get("/rows")
-            .key(&key)
-            .upstream_sets("x-rows-returned", "42")
-            .passes();
-        stack
-            .get("/bytes")
-            .key(&key)
-            .upstream_sets("body", "12345")
-            .answers(200);
-        stack
-            .get("/bytes")
-            .key(&key)
-            .upstream_sets("status", "404")
-            .answers(404);
-        chat(&stack, &key).refused(503, "metering_not_wired");
-
-        assert_eq!(stack.metered("rows", 4), (42, 0));
-        assert_eq!(stack.metered("bytes", 4), (5, 0));
-        wait_for_use(&stack, &key, "rows", 42);
-        wait_for_use(&stack, &key, "bytes", 5);
-        wait_for_use(&stack, &key, "budget", 0);
-    }
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use serde_json::json;
 
+use super::SETUP;
 use crate::harness::Stack;
 use crate::identity::forge_identity;
 
@@ -9,9 +10,10 @@ const ROUTES: &str = r#"routes: [{path: /x}, {path: /guarded, permission: "never
 
 #[test]
 fn shadow_mode_lets_all_through_and_vouches_only_for_what_would_pass() {
-    let stack = Stack::start(&format!(
-        "auth: {{mode: shadow, query_param: api_key}}\n{ROUTES}"
-    ));
+    let stack = Stack::start_on(
+        SETUP,
+        &format!("auth: {{mode: shadow, query_param: api_key}}\n{ROUTES}"),
+    );
     let key = stack.key(json!({"limits": {"day": 3}}));
 
     let seen = forge_identity(stack.get("/x").key(&key)).passes();
@@ -48,7 +50,7 @@ fn shadow_mode_lets_all_through_and_vouches_only_for_what_would_pass() {
 
 #[test]
 fn off_checks_nothing_and_still_strips_forged_identity() {
-    let stack = Stack::start(&format!("auth: {{mode: off}}\n{ROUTES}"));
+    let stack = Stack::start_on(SETUP, &format!("auth: {{mode: off}}\n{ROUTES}"));
     let key = stack.key(json!({"limits": {"day": 1}}));
 
     for path in ["/x", "/x", "/guarded", "/unmapped"] {
@@ -61,7 +63,8 @@ fn off_checks_nothing_and_still_strips_forged_identity() {
 
 #[test]
 fn shadow_mode_logs_where_a_request_without_a_route_went_and_no_key() {
-    let stack = Stack::start(
+    let stack = Stack::start_on(
+        SETUP,
         "auth: {mode: shadow, query_param: key}
 keys: [{id: s, workspace: w, token: opensesame}]
 routes: [{path: /x}]",

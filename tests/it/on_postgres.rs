@@ -1,6 +1,6 @@
 //! Runs the tests of everything that is stored once more, on PostgreSQL.
 //!
-//! Each file below is also a module of `main.rs`. It starts its servers on `super::DATABASE`, which
+//! Each file below is also a module of `main.rs`. It starts its servers on `super::SETUP`, which
 //! is SQLite there and PostgreSQL here.
 #![allow(clippy::duplicate_mod)]
 
@@ -49,13 +49,13 @@ mod webhooks;
 
 use serde_json::json;
 
-use crate::harness::{DatabaseKind, Keyward};
+use crate::harness::{Keyward, Setup};
 
-const DATABASE: DatabaseKind = DatabaseKind::Postgres;
+const SETUP: Setup = Setup::Postgres;
 
 #[test]
 fn a_server_of_this_module_stores_its_data_in_postgresql() {
-    let keyward = Keyward::start_on(DATABASE, "routes: []");
+    let keyward = Keyward::start_on(SETUP, "routes: []");
     keyward.workspace("acme", json!({}));
 
     assert!(keyward.query("SELECT version()")[0].starts_with("PostgreSQL"));

@@ -6,7 +6,8 @@ use std::process::Command;
 
 use serde_json::json;
 
-use crate::harness::{Envoy, Folder, Nginx, Stack};
+use super::SETUP;
+use crate::harness::{Folder, Nginx, Stack};
 
 const CONFIG: &str = r#"routes: [{path: /health, access: public}, {path: "/{*rest}"}]"#;
 
@@ -35,7 +36,7 @@ fn upload(stack: &Stack, key: &str, flags: &[&str], bytes: usize) -> String {
 
 #[test]
 fn a_health_check_in_http_1_0_is_served_without_a_host() {
-    let stack = Stack::start(CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     assert_eq!(
         status_line(&stack, "GET /health HTTP/1.0\r\n\r\n"),
         "HTTP/1.0 200 OK"
@@ -48,7 +49,7 @@ fn a_health_check_in_http_1_0_is_served_without_a_host() {
 
 #[test]
 fn nginx_passes_requests_on_in_http_1_0() {
-    let stack = Stack::start(CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let nginx = Nginx::start(stack.envoy.port.addr, "proxy_http_version 1.0;");
     nginx.client.get("/orders").refused(401, "key_missing");
     let key = stack.key(json!({}));
@@ -58,7 +59,7 @@ fn nginx_passes_requests_on_in_http_1_0() {
 
 #[test]
 fn a_client_that_expects_100_is_refused_before_it_sends_its_body() {
-    let stack = Stack::start(CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     for flags in [
         ["--data-binary", "@body"],
         ["--form", "file=@body"],
@@ -74,7 +75,7 @@ fn a_client_that_expects_100_is_refused_before_it_sends_its_body() {
 
 #[test]
 fn a_client_that_expects_100_is_told_to_go_on() {
-    let stack = Stack::start(CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let key = stack.key(json!({}));
     for bytes in [10, 20_000_000] {
         assert_eq!(
@@ -87,8 +88,10 @@ fn a_client_that_expects_100_is_told_to_go_on() {
 
 #[test]
 fn a_form_that_waits_for_100_counts_as_unread() {
-    let stack =
-        Stack::start("auth: {body_overrides: [form]}\nroutes: [{path: /upload, methods: POST}]");
+    let stack = Stack::start_on(
+        SETUP,
+        "auth: {body_overrides: [form]}\nroutes: [{path: /upload, methods: POST}]",
+    );
     let key = stack.key(json!({}));
     let outcome = upload(&stack, &key.secret, &["--data-binary", "@body"], 10);
     assert_eq!(outcome, "403 0");
@@ -96,7 +99,7 @@ fn a_form_that_waits_for_100_counts_as_unread() {
 
 #[test]
 fn offers_to_upgrade_and_rare_methods_are_served() {
-    let stack = Stack::start(CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let key = stack.key(json!({}));
     for (start, headers) in [
         ("GET /", "Connection: Upgrade\r\nUpgrade: TLS/1.2\r\n"),
@@ -122,18 +125,14 @@ fn offers_to_upgrade_and_rare_methods_are_served() {
 
 #[test]
 fn a_redirect_that_envoy_follows_is_not_billed() {
-    let mut stack = Stack::start(CONFIG);
+    let mut stack = Stack::start_on(SETUP, CONFIG);
     let follow_redirects = |config: String| {
         config.replace(
             "timeout: 0s #",
             "internal_redirect_policy: {}\n                  timeout: 0s #",
         )
     };
-    stack.envoy = Envoy::edited(
-        stack.keyward.addr("grpc"),
-        stack.upstream.addr,
-        follow_redirects,
-    );
+    stack.rewire("", follow_redirects);
     let request = stack
         .get("/old")
         .key(stack.key(json!({})))
@@ -146,25 +145,17 @@ fn a_redirect_that_envoy_follows_is_not_billed() {
 
 #[test]
 fn naming_a_grpc_content_type_does_not_make_a_plain_response_free() {
-    let stack = Stack::start(CONFIG);
+    let mut stack = Stack::start_on(SETUP, CONFIG);
     let key = stack.key(json!({}));
-    let addresses = format!(
-        "--upstream {} --grpc-addr {}",
-        stack.upstream.addr,
-        stack.keyward.addr("grpc")
-    );
-    let translating = Envoy::from_init(
-        &format!("{addresses} --upstream-protocol http2"),
-        |config| config,
-    );
-    for client in [&stack.envoy.client, &translating.client] {
+    for (protocol, sent) in [("http1", 2), ("http2", 4)] {
+        stack.rewire(&format!("--upstream-protocol {protocol}"), |config| config);
         for content_type in ["application/grpc", "application/grpc-web"] {
-            client
+            stack
                 .get("/report")
                 .key(&key)
                 .header("content-type", content_type)
                 .answers(200);
         }
+        assert_eq!(stack.billed_for(sent), sent);
     }
-    assert_eq!(stack.billed_for(4), 4);
 }

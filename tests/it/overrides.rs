@@ -2,10 +2,11 @@
 
 use serde_json::json;
 
-use crate::harness::{ACME, Key, Request, Stack, Tweak, wait_until};
+use super::SETUP;
+use crate::harness::{ACME, Key, Request, Stack, wait_until};
 use crate::profiles::profile;
 
-const ROUTES: &str = r#"
+pub const ROUTES: &str = r#"
 routes:
   - {path: "/pets/{id}", methods: [DELETE], permission: "pets:write", cost: 5}
   - {path: "/admin/{*rest}", permission: "ops:admin"}
@@ -38,7 +39,7 @@ fn deletions(stack: &Stack, key: &Key) -> Vec<Request> {
 
 #[test]
 fn a_method_override_passes_only_as_that_method_and_at_its_cost() {
-    for stack in Stack::in_both_encodings(ROUTES) {
+    for stack in Stack::in_both_encodings(SETUP, ROUTES) {
         for request in deletions(&stack, &stack.key(json!({}))) {
             let reason = request.refused(403, "insufficient_permissions").reason();
             assert_eq!(
@@ -59,7 +60,7 @@ fn a_method_override_passes_only_as_that_method_and_at_its_cost() {
 
 #[test]
 fn an_override_from_a_public_route_to_a_guarded_one_needs_a_key() {
-    let stack = Stack::start(ROUTES);
+    let stack = Stack::start_on(SETUP, ROUTES);
     stack
         .request("POST", "/form?_method=PUT")
         .refused(401, "key_missing");
@@ -74,7 +75,7 @@ fn an_override_from_a_public_route_to_a_guarded_one_needs_a_key() {
 
 #[test]
 fn an_override_is_no_way_around_a_read_only_key() {
-    let stack = Stack::start(ROUTES);
+    let stack = Stack::start_on(SETUP, ROUTES);
     let reader = stack.key(json!({"read_only": true}));
     stack
         .get("/x")
@@ -88,7 +89,7 @@ fn an_override_is_no_way_around_a_read_only_key() {
 
 #[test]
 fn an_override_is_no_way_around_a_profile() {
-    let stack = Stack::start(ROUTES);
+    let stack = Stack::start_on(SETUP, ROUTES);
     let redacting = profile(
         &stack,
         "historical",
@@ -108,7 +109,7 @@ fn an_override_is_no_way_around_a_profile() {
 
 #[test]
 fn a_read_that_overrides_to_a_write_is_billed_as_that() {
-    let stack = Stack::start(ROUTES);
+    let stack = Stack::start_on(SETUP, ROUTES);
     let key = stack.key(json!({"permissions": ["pets:write"]}));
     stack.get("/pets/1?_method=DELETE").key(&key).passes();
     wait_until("usage", || stack.keyward.total_requests(&key) == 1);
@@ -119,7 +120,7 @@ fn a_read_that_overrides_to_a_write_is_billed_as_that() {
 
 #[test]
 fn a_header_that_names_another_path_or_host_stays_only_if_that_would_pass_too() {
-    let stack = Stack::start(ROUTES);
+    let stack = Stack::start_on(SETUP, ROUTES);
     let plain = stack.key(json!({}));
     let admin = stack.key(json!({"permissions": ["ops:admin"]}));
     for (path, name, value) in [
@@ -163,7 +164,7 @@ fn a_header_that_names_another_path_or_host_stays_only_if_that_would_pass_too() 
 
 #[test]
 fn a_preflight_that_is_passed_on_loses_its_override() {
-    let stack = Stack::start(&format!("auth: {{cors: pass}}{ROUTES}"));
+    let stack = Stack::start_on(SETUP, &format!("auth: {{cors: pass}}{ROUTES}"));
     let preflight = stack
         .request("OPTIONS", "/pets/1?a=%41&_method=DELETE&b")
         .origin("https://app.test");
@@ -176,44 +177,25 @@ fn a_preflight_that_is_passed_on_loses_its_override() {
 }
 
 /// A form whose override lies past the part of a body that Envoy shows to Keyward.
-fn large_form() -> String {
+pub fn large_form() -> String {
     format!("a={}&_method=DELETE", "x".repeat(3 << 20))
 }
 
-fn post_form(stack: &Stack, key: &Key, body: &str) -> Request {
+pub fn post_form(stack: &Stack, key: &Key, body: &str) -> Request {
     stack.request("POST", "/pets/1").key(key).body(FORM, body)
 }
 
 #[test]
 fn by_default_a_large_form_passes_and_arrives_whole() {
-    let stack = Stack::start(ROUTES);
+    let stack = Stack::start_on(SETUP, ROUTES);
     let form = large_form();
     let seen = post_form(&stack, &stack.key(json!({})), &form).passes();
     assert_eq!(seen.body_bytes, form.len());
 }
 
 #[test]
-fn with_body_overrides_a_body_that_is_not_read_must_pass_as_any_method() {
-    let config = format!("auth: {{body_overrides: [form, json]}}{ROUTES}");
-    let stack = Stack::tweaked(&config, &[Tweak::RawHeaders]);
-    let plain = stack.key(json!({}));
-    let writer = stack.key(json!({"permissions": ["pets:write"]}));
-
-    post_form(&stack, &plain, "name=rex").passes();
-    stack.request("POST", "/pets/1").key(&plain).passes();
-    post_form(&stack, &plain, &large_form())
-        .header("x-envoy-auth-partial-body", "false")
-        .refused(403, "insufficient_permissions");
-    stack
-        .post("/pets/1", json!({}))
-        .key(&plain)
-        .refused(403, "insufficient_permissions");
-    post_form(&stack, &writer, &large_form()).passes();
-}
-
-#[test]
 fn a_key_in_the_query_does_not_reach_the_upstream_in_a_proxys_copy_of_the_url() {
-    let stack = Stack::start(&format!("auth: {{query_param: key}}{ROUTES}"));
+    let stack = Stack::start_on(SETUP, &format!("auth: {{query_param: key}}{ROUTES}"));
     let target = format!("/x?key={}", stack.key(json!({})));
     let seen = stack
         .get(&target)
@@ -226,7 +208,8 @@ fn a_key_in_the_query_does_not_reach_the_upstream_in_a_proxys_copy_of_the_url() 
 
 #[test]
 fn a_head_that_is_sent_on_as_get_must_pass_and_pay_as_that() {
-    let stack = Stack::start(
+    let stack = Stack::start_on(
+        SETUP,
         "routes:
   - {path: /r, methods: HEAD, data_type: matchList, cost: 0}
   - {path: /r, permission: 'r:run', cost: 50}",

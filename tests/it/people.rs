@@ -5,7 +5,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use jsonwebtoken::{EncodingKey, Header};
 use serde_json::{Value, json};
 
-use crate::DATABASE;
+use crate::SETUP;
 use crate::harness::clock::since_epoch;
 use crate::harness::{ACME, Client, Folder, Issuer, Keyward, Request, start_with_tenants};
 use crate::rest::list;
@@ -22,7 +22,7 @@ fn create_workspace(caller: &Client, slug: &str) -> Request {
 #[test]
 fn issuer_audience_expiry_and_tenant_claims_are_all_checked() {
     let issuer = Issuer::start();
-    let keyward = start_with_tenants(DATABASE, &issuer, "");
+    let keyward = start_with_tenants(SETUP, &issuer, "");
     let me = |token: &str| keyward.admin.with_bearer(token).get("/v1/me");
     let with =
         |name: &str, value| issuer.sign(json!({"org": "corp", "role": "owner", name: value}));
@@ -52,7 +52,7 @@ fn issuer_audience_expiry_and_tenant_claims_are_all_checked() {
 #[test]
 fn a_token_must_be_signed_with_the_issuers_private_key() {
     let issuer = Issuer::start();
-    let keyward = start_with_tenants(DATABASE, &issuer, "");
+    let keyward = start_with_tenants(SETUP, &issuer, "");
     let me = |token: &str| keyward.admin.with_bearer(token).get("/v1/me");
     let claims = Issuer::claims(json!({"org": "corp", "role": "owner"}));
     me(&issuer.sign(claims.clone())).ok();
@@ -76,7 +76,7 @@ fn a_token_must_be_signed_with_the_issuers_private_key() {
 #[test]
 fn the_issuers_keys_are_cached_follow_a_rotation_and_outlast_an_outage() {
     let mut issuer = Issuer::start();
-    let keyward = start_with_tenants(DATABASE, &issuer, "");
+    let keyward = start_with_tenants(SETUP, &issuer, "");
     let me = |token: &str| keyward.admin.with_bearer(token).get("/v1/me");
     let owner = json!({"org": "corp", "role": "owner"});
 
@@ -119,7 +119,7 @@ fn keys_may_come_from_a_file_and_claims_may_have_other_names() {
 #[test]
 fn a_person_reaches_their_organization_or_their_workspace() {
     let issuer = Issuer::start();
-    let keyward = start_with_tenants(DATABASE, &issuer, "");
+    let keyward = start_with_tenants(SETUP, &issuer, "");
     let owner = person(&keyward, &issuer, json!({"org": "corp", "role": "owner"}));
     let lead_claims = json!({"org": "corp", "role": "admin", "workspace": "acme"});
     let lead = person(&keyward, &issuer, lead_claims);
@@ -145,7 +145,7 @@ fn a_person_reaches_their_organization_or_their_workspace() {
 #[test]
 fn an_owner_cannot_change_a_workspaces_plan_key_cap_or_organization() {
     let issuer = Issuer::start();
-    let keyward = start_with_tenants(DATABASE, &issuer, "");
+    let keyward = start_with_tenants(SETUP, &issuer, "");
     let owner = person(&keyward, &issuer, json!({"org": "corp", "role": "owner"}));
     for field in [
         json!({"plan": "default"}),
@@ -160,7 +160,7 @@ fn an_owner_cannot_change_a_workspaces_plan_key_cap_or_organization() {
 
 /// `acme` has the role `support`, which manages keys.
 fn start_with_support_role(issuer: &Issuer) -> Keyward {
-    let keyward = start_with_tenants(DATABASE, issuer, "");
+    let keyward = start_with_tenants(SETUP, issuer, "");
     keyward
         .admin
         .put(
@@ -207,7 +207,7 @@ fn a_person_whose_power_ends_at_a_workspace_cannot_make_an_org_wide_key() {
 fn a_slug_or_site_id_that_was_in_use_is_not_given_to_another_organization() {
     let issuer = Issuer::start();
     let keyward = start_with_tenants(
-        DATABASE,
+        SETUP,
         &issuer,
         "keys: [{id: s, token: static-token, workspace: named-in-config}]",
     );

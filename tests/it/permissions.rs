@@ -2,6 +2,7 @@
 
 use serde_json::json;
 
+use super::SETUP;
 use crate::harness::{ACME, Key, Stack};
 
 const BLOG_ROUTES: &str = r#"routes:
@@ -12,7 +13,7 @@ const BLOG_ROUTES: &str = r#"routes:
 
 #[test]
 fn a_key_passes_with_the_permission_a_wildcard_or_the_service_that_a_route_needs() {
-    let stack = Stack::start(BLOG_ROUTES);
+    let stack = Stack::start_on(SETUP, BLOG_ROUTES);
     // The key's permissions, the request, and whether it is allowed.
     let cases: &[(&[&str], &str, &str, bool)] = &[
         (&[], "GET", "/delete", false),
@@ -49,7 +50,7 @@ fn a_key_passes_with_the_permission_a_wildcard_or_the_service_that_a_route_needs
 
 #[test]
 fn a_refusal_names_only_the_permissions_that_the_key_lacks() {
-    let stack = Stack::start(BLOG_ROUTES);
+    let stack = Stack::start_on(SETUP, BLOG_ROUTES);
     let key = stack.key(json!({"permissions": ["blog:posts.read"]}));
     let reason = stack
         .get("/both")
@@ -67,7 +68,7 @@ const ROLE_ROUTES: &str = r#"routes:
 
 #[test]
 fn a_built_in_role_adds_to_a_keys_own_permissions() {
-    let stack = Stack::start(ROLE_ROUTES);
+    let stack = Stack::start_on(SETUP, ROLE_ROUTES);
     for (role, status) in [
         ("owner", 200),
         ("admin", 200),
@@ -89,7 +90,7 @@ fn a_built_in_role_adds_to_a_keys_own_permissions() {
 
 #[test]
 fn a_custom_role_grants_by_site_and_an_edit_reaches_warm_keys() {
-    let stack = Stack::start(ROLE_ROUTES);
+    let stack = Stack::start_on(SETUP, ROLE_ROUTES);
     stack.keyward.site("acme", "staging");
     stack.keyward.site("acme", "live");
     let editor = format!("{ACME}/roles/editor");
@@ -139,7 +140,7 @@ fn admin_key(stack: &Stack) -> Key {
 
 #[test]
 fn a_key_needs_every_use_case_of_the_route() {
-    let stack = Stack::start(RESTRICTED_ROUTES);
+    let stack = Stack::start_on(SETUP, RESTRICTED_ROUTES);
     let key = admin_key(&stack);
 
     stack.get("/data").key(&key).passes();
@@ -160,7 +161,7 @@ fn a_key_needs_every_use_case_of_the_route() {
 
 #[test]
 fn a_read_only_key_writes_only_where_the_route_allows_it() {
-    let stack = Stack::start(RESTRICTED_ROUTES);
+    let stack = Stack::start_on(SETUP, RESTRICTED_ROUTES);
     for fields in [
         json!({"read_only": true, "permissions": ["admin"]}),
         json!({"type": "publishable"}),
@@ -181,7 +182,7 @@ fn a_read_only_key_writes_only_where_the_route_allows_it() {
 
 #[test]
 fn a_required_header_must_be_there_and_reaches_the_upstream() {
-    let stack = Stack::start(RESTRICTED_ROUTES);
+    let stack = Stack::start_on(SETUP, RESTRICTED_ROUTES);
     let key = admin_key(&stack);
     let seen = stack
         .get("/openai")
@@ -206,7 +207,7 @@ fn a_required_header_must_be_there_and_reaches_the_upstream() {
 
 #[test]
 fn a_redirect_uri_must_be_given_once_and_be_one_of_the_keys() {
-    let stack = Stack::start(RESTRICTED_ROUTES);
+    let stack = Stack::start_on(SETUP, RESTRICTED_ROUTES);
     let key = admin_key(&stack);
     let good = "redirect_uri=https%3A%2F%2Fapp.example.com%2Fdone";
     stack
@@ -234,7 +235,8 @@ fn a_redirect_uri_must_be_given_once_and_be_one_of_the_keys() {
 
 #[test]
 fn the_first_failing_check_answers() {
-    let stack = Stack::start(
+    let stack = Stack::start_on(
+        SETUP,
         r#"use_cases: {exports: false}
 routes:
   - path: "/{site}"

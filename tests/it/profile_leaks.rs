@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::DATABASE;
+use super::SETUP;
 use crate::harness::{ACME, Client, Issuer, Key, Stack};
 use crate::profiles::{document, profile};
 
@@ -18,7 +18,7 @@ const ROWS: &str = r#"[{"playerId":"42"},{"playerId":"43"}]"#;
 
 #[test]
 fn a_none_key_shows_its_maker_nothing_that_the_maker_cannot_see() {
-    let stack = Stack::start_on(DATABASE, ROUTES);
+    let stack = Stack::start_on(SETUP, ROUTES);
     let redacting = profile(
         &stack,
         "historical",
@@ -50,7 +50,7 @@ fn a_none_key_shows_its_maker_nothing_that_the_maker_cannot_see() {
 
 #[test]
 fn head_is_answered_as_get_is() {
-    let stack = Stack::start_on(DATABASE, ROUTES);
+    let stack = Stack::start_on(SETUP, ROUTES);
     let waiting = profile(
         &stack,
         "historical",
@@ -87,7 +87,7 @@ fn head_is_answered_as_get_is() {
 
 #[test]
 fn a_condition_on_the_unshaped_body_does_not_reach_the_upstream() {
-    let stack = Stack::start_on(DATABASE, ROUTES);
+    let stack = Stack::start_on(SETUP, ROUTES);
     let redacting = profile(
         &stack,
         "historical",
@@ -100,7 +100,7 @@ fn a_condition_on_the_unshaped_body_does_not_reach_the_upstream() {
 
 #[test]
 fn head_on_a_restricted_stream_ends_with_its_headers() {
-    let stack = Stack::start_on(DATABASE, ROUTES);
+    let stack = Stack::start_on(SETUP, ROUTES);
     let key = stack.key(json!({"live_scope": "none"}));
     let feed = stack.upstream.feed();
     feed.send(": hi\n");
@@ -114,7 +114,7 @@ fn head_on_a_restricted_stream_ends_with_its_headers() {
 
 #[test]
 fn a_deny_list_withholds_a_body_that_wraps_its_events() {
-    let stack = Stack::start_on(DATABASE, ROUTES);
+    let stack = Stack::start_on(SETUP, ROUTES);
     let quiet = profile(
         &stack,
         "historical",
@@ -135,7 +135,7 @@ fn a_deny_list_withholds_a_body_that_wraps_its_events() {
 
 /// The workspaces `north` and `south` of one organization, and a key of north's that spans it.
 fn north_and_south(config: &str, mut fields: Value) -> (Stack, Key) {
-    let stack = Stack::start_on(DATABASE, &format!("{config}{ROUTES}"));
+    let stack = Stack::start_on(SETUP, &format!("{config}{ROUTES}"));
     stack
         .admin()
         .post("/v1/orgs", json!({"slug": "corp", "plan": "acme"}))

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::DATABASE;
+use super::SETUP;
 use crate::cli_admin::{assert_contains_all, json_of};
 use crate::harness::{ACME, Envoy, Issuer, Key, Request, Stack, Tweak, start_with_shell};
 use crate::rest::list;
@@ -50,7 +50,7 @@ fn the_example_in_the_docs_works() {
     let [config, new_profile, upstream, shown] = blocks[..] else {
         panic!("{blocks:?}")
     };
-    let stack = Stack::start_on(DATABASE, config);
+    let stack = Stack::start_on(SETUP, config);
     let id = stack
         .admin()
         .request("POST", &format!("{ACME}/profiles/historical"))
@@ -114,7 +114,7 @@ impl TeamView {
     fn start() -> Self {
         let issuer = Issuer::start();
         let config = format!("profiles: {{viewer: {{{}}}}}\n{ROUTES}", issuer.trust());
-        let stack = Stack::start_on(DATABASE, &config);
+        let stack = Stack::start_on(SETUP, &config);
         let team_only = json!({"visibility_by_type": {"playerStats": "team"}});
         let profile_id = profile(&stack, "historical", team_only);
         let key = stack.key(json!({"historical_profile": profile_id}));
@@ -235,7 +235,7 @@ fn a_key_falls_back_from_its_profile_to_the_default_and_then_to_everything() {
 
 /// A stack, and a key whose profile removes `playerId`.
 fn start_with_redacting_key() -> (Stack, Key) {
-    let stack = Stack::start_on(DATABASE, ROUTES);
+    let stack = Stack::start_on(SETUP, ROUTES);
     let redaction = json!({"identity_redaction": {"playerId": true}});
     let key = stack.key(json!({"historical_profile": profile(&stack, "historical", redaction)}));
     (stack, key)
@@ -320,7 +320,7 @@ fn an_envoy_without_the_shaping_filter_serves_no_restricted_key() {
 
 #[test]
 fn a_bad_profile_or_use_of_one_is_named_field_by_field() {
-    let stack = Stack::start_on(DATABASE, ROUTES);
+    let stack = Stack::start_on(SETUP, ROUTES);
     let admin = stack.admin();
     let live = format!("{ACME}/profiles/live");
     let bad = json!({
@@ -370,7 +370,7 @@ fn a_bad_profile_or_use_of_one_is_named_field_by_field() {
 
 #[test]
 fn event_keys_are_stored_once_and_in_lower_case() {
-    let stack = Stack::start_on(DATABASE, ROUTES);
+    let stack = Stack::start_on(SETUP, ROUTES);
     let id = profile(
         &stack,
         "live",
@@ -388,7 +388,7 @@ fn event_keys_are_stored_once_and_in_lower_case() {
 
 #[test]
 fn nobody_hands_out_a_wider_profile_than_their_own() {
-    let stack = Stack::start_on(DATABASE, ROUTES);
+    let stack = Stack::start_on(SETUP, ROUTES);
     let keys = format!("{ACME}/keys");
     let filtering = profile(
         &stack,
@@ -413,7 +413,7 @@ fn nobody_hands_out_a_wider_profile_than_their_own() {
 
 #[test]
 fn the_cli_makes_a_profile_the_default_and_then_cannot_delete_it() {
-    let (_keyward, shell) = start_with_shell(DATABASE);
+    let (_keyward, shell) = start_with_shell(SETUP);
     let delaying = document(json!({"delays_seconds": {"matchEnd": 30}}));
     shell.write("p.json", delaying.to_string());
     let made = json_of(
@@ -435,7 +435,7 @@ fn the_cli_makes_a_profile_the_default_and_then_cannot_delete_it() {
 
 #[test]
 fn a_document_in_camel_case_is_stored_as_the_usual_one() {
-    let stack = Stack::start_on(DATABASE, "routes: []");
+    let stack = Stack::start_on(SETUP, "routes: []");
     let create = |name: &str, profile| {
         stack.admin().post(
             &format!("{ACME}/profiles/historical"),
@@ -479,7 +479,7 @@ fn a_document_in_camel_case_is_stored_as_the_usual_one() {
 
 #[test]
 fn the_team_profile_shows_no_aggregate_type_unless_the_config_names_it() {
-    let stack = Stack::start_on(DATABASE, "routes: [{path: /top, data_type: leaderboards}]");
+    let stack = Stack::start_on(SETUP, "routes: [{path: /top, data_type: leaderboards}]");
     stack
         .get("/top")
         .key(stack.key(json!({"historical_profile": "team"})))

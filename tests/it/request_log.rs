@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::DATABASE;
+use super::SETUP;
 use crate::cli_admin::assert_contains_all;
 use crate::harness::{ACME, Response, Stack, sha256_hex};
 
@@ -29,7 +29,7 @@ fn instance(response: &Response) -> String {
 
 #[test]
 fn an_instance_leads_to_its_row() {
-    let stack = Stack::start_on(DATABASE, CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let key = stack.key(json!({}));
     let request = stack.get("/orders/1?card=4111").key(&key);
     let id = instance(&request.header("user-agent", "app/1").send());
@@ -59,7 +59,7 @@ fn an_instance_leads_to_its_row() {
 
 #[test]
 fn a_refusal_has_its_code_wherever_keyward_made_it_and_the_upstreams_has_none() {
-    let stack = Stack::start_on(DATABASE, CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let capped = stack.key(json!({"limits": {"month": 2}}));
     let masks = json!({"version": 1, "enabled": true, "identity_redaction": {"playerId": "hash"}});
     let shaped =
@@ -101,7 +101,7 @@ fn a_refusal_has_its_code_wherever_keyward_made_it_and_the_upstreams_has_none() 
 
 #[test]
 fn a_percent_encoded_key_is_kept_out_of_the_log() {
-    let stack = Stack::start_on(DATABASE, CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let imported = "an+imported=secret+0a9b8c7d6e5f4g3h";
     let import = json!({"keys": [{"name": "old", "sha256": sha256_hex(imported)}]});
     stack
@@ -124,7 +124,7 @@ fn a_percent_encoded_key_is_kept_out_of_the_log() {
 
 #[test]
 fn filters_combine_and_a_days_end_is_included() {
-    let stack = Stack::start_on(DATABASE, CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let [one, other] = [(); 2].map(|()| stack.key(json!({})));
     let requests = [(&one, 200), (&one, 404), (&other, 404), (&other, 200)];
     for (n, (key, status)) in requests.into_iter().enumerate() {
@@ -155,7 +155,7 @@ fn filters_combine_and_a_days_end_is_included() {
 
 #[test]
 fn pages_hold_each_request_once_also_within_one_millisecond() {
-    let stack = Stack::start_on(DATABASE, CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let key = stack.key(json!({}));
     stack.flood(10, 5, |_| stack.get("/orders/1").key(&key));
     stack.recorded(50);
@@ -182,7 +182,7 @@ fn pages_hold_each_request_once_also_within_one_millisecond() {
 
 #[test]
 fn each_bad_filter_is_named() {
-    let stack = Stack::start_on(DATABASE, CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     for (query, fields) in [
         (
             "status=4xx&refusal=nope&instance=12",

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::DATABASE;
+use super::SETUP;
 use crate::harness::{ADMIN_TOKEN, Client, Keyward};
 
 /// Follows the cursors of a list, two items at a time, and returns one field of each item.
@@ -23,7 +23,7 @@ pub fn list(client: &Client, path: &str, field: &str) -> Vec<Value> {
 
 #[test]
 fn a_caller_needs_the_admin_token() {
-    let keyward = Keyward::start_on(DATABASE, "routes: []");
+    let keyward = Keyward::start_on(SETUP, "routes: []");
     let stranger = Client::new(keyward.addr("admin"));
 
     stranger.get("/v1/workspaces").refused(401, "key_missing");
@@ -40,7 +40,7 @@ fn a_caller_needs_the_admin_token() {
 
 #[test]
 fn a_malformed_request_gets_a_problem_and_changes_nothing() {
-    let keyward = Keyward::start_on(DATABASE, "routes: []");
+    let keyward = Keyward::start_on(SETUP, "routes: []");
     let admin = &keyward.admin;
 
     for path in [
@@ -73,7 +73,7 @@ fn a_malformed_request_gets_a_problem_and_changes_nothing() {
 
 #[test]
 fn the_default_plan_is_there_from_the_start_and_can_be_changed() {
-    let keyward = Keyward::start_on(DATABASE, "routes: []");
+    let keyward = Keyward::start_on(SETUP, "routes: []");
     let admin = &keyward.admin;
 
     let default = admin.get("/v1/plans/default").ok();
@@ -93,7 +93,7 @@ fn the_default_plan_is_there_from_the_start_and_can_be_changed() {
 
 #[test]
 fn a_plan_is_created_and_is_deleted_only_when_nobody_is_on_it() {
-    let keyward = Keyward::start_on(DATABASE, "routes: []");
+    let keyward = Keyward::start_on(SETUP, "routes: []");
     let admin = &keyward.admin;
 
     let fields = json!({"limits": {"second": 10}, "algorithm": "sliding"});
@@ -120,7 +120,7 @@ fn a_plan_is_created_and_is_deleted_only_when_nobody_is_on_it() {
 
 #[test]
 fn a_bad_plan_is_named_field_by_field_and_not_stored() {
-    let keyward = Keyward::start_on(DATABASE, "routes: []");
+    let keyward = Keyward::start_on(SETUP, "routes: []");
     let admin = &keyward.admin;
 
     let bad = json!({
@@ -141,7 +141,7 @@ fn a_bad_plan_is_named_field_by_field_and_not_stored() {
 
 #[test]
 fn workspaces_are_created_edited_listed_and_deleted() {
-    let keyward = Keyward::start_on(DATABASE, "routes: []");
+    let keyward = Keyward::start_on(SETUP, "routes: []");
     let admin = &keyward.admin;
     let create = |fields| admin.post("/v1/workspaces", fields);
 
@@ -183,7 +183,7 @@ fn workspaces_are_created_edited_listed_and_deleted() {
 
 #[test]
 fn a_bad_workspace_is_named_field_by_field() {
-    let keyward = Keyward::start_on(DATABASE, "routes: []");
+    let keyward = Keyward::start_on(SETUP, "routes: []");
     let create = |fields| keyward.admin.post("/v1/workspaces", fields);
 
     create(json!({})).invalid(&["slug", "name"]);
@@ -202,7 +202,7 @@ fn a_bad_workspace_is_named_field_by_field() {
 }
 
 fn start_with_acme_and_globex() -> Keyward {
-    let keyward = Keyward::start_on(DATABASE, "routes: []");
+    let keyward = Keyward::start_on(SETUP, "routes: []");
     keyward.workspace("acme", json!({}));
     keyward.workspace("globex", json!({}));
     keyward

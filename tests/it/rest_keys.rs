@@ -3,14 +3,14 @@
 use jiff::{SignedDuration, Timestamp};
 use serde_json::{Value, json};
 
-use super::DATABASE;
+use super::SETUP;
 use crate::harness::{Keyward, sha256_hex};
 use crate::rest::list;
 
 const KEYS: &str = "/v1/workspaces/acme/keys";
 
 fn start() -> Keyward {
-    let keyward = Keyward::start_on(DATABASE, "use_cases: {data_api: true, live_events: false}");
+    let keyward = Keyward::start_on(SETUP, "use_cases: {data_api: true, live_events: false}");
     keyward.workspace("acme", json!({"limits": {"hour": 100}, "max_keys": 1}));
     keyward
 }

@@ -7,7 +7,7 @@ use crate::harness::{
     Folder, Key, Keyward, LONG_REDIS_TIMEOUT, Redis, Request, Stack, Tweak, wait_until,
 };
 
-const CONFIG: &str = r#"
+pub const CONFIG: &str = r#"
 auth: {trusted_proxies: [127.0.0.1]}
 limits:
   search:   {limits: {day: 3}}
@@ -96,7 +96,7 @@ fn they_hold_in_a_cluster() {
 }
 
 /// The scenarios share a stack, to keep the number of Envoys down. Each has keys of its own.
-fn assert_scenarios(stack: &Stack) {
+pub fn assert_scenarios(stack: &Stack) {
     two_routes_that_name_one_limit_share_it(stack);
     the_short_form_is_the_routes_own(stack);
     a_refusal_by_one_limit_spends_no_other(stack);

@@ -2,6 +2,7 @@
 
 use serde_json::json;
 
+use super::SETUP;
 use crate::harness::Stack;
 
 const ROUTES: &str = r#"routes:
@@ -14,7 +15,7 @@ const ROUTES: &str = r#"routes:
 
 #[test]
 fn the_first_route_that_matches_the_path_wins() {
-    let stack = Stack::start(ROUTES);
+    let stack = Stack::start_on(SETUP, ROUTES);
     let key = stack.key(json!({}));
 
     for path in [
@@ -46,7 +47,7 @@ fn the_first_route_that_matches_the_path_wins() {
 
 #[test]
 fn a_route_with_methods_matches_only_those_and_get_includes_head() {
-    let stack = Stack::start(ROUTES);
+    let stack = Stack::start_on(SETUP, ROUTES);
     let key = stack.key(json!({}));
     stack.request("HEAD", "/posts/1").answers(200);
     stack.delete("/posts/1").refused(401, "key_missing");
@@ -59,7 +60,7 @@ fn a_route_with_methods_matches_only_those_and_get_includes_head() {
 
 #[test]
 fn a_route_with_hosts_matches_only_those() {
-    let stack = Stack::start(ROUTES);
+    let stack = Stack::start_on(SETUP, ROUTES);
     for host in [
         "api.example.com",
         "API.Example.com:8443",
@@ -84,7 +85,8 @@ fn a_route_with_hosts_matches_only_those() {
 
 #[test]
 fn no_spelling_of_a_path_reaches_a_laxer_route() {
-    let stack = Stack::start(
+    let stack = Stack::start_on(
+        SETUP,
         r#"routes:
   - {path: "/public/{*rest}", access: public}
   - {path: "/admin/{*rest}", permission: "site:admin"}
@@ -140,7 +142,8 @@ fn no_spelling_of_a_path_reaches_a_laxer_route() {
 
 #[test]
 fn an_escaped_slash_passes_where_both_readings_have_the_same_rules() {
-    let stack = Stack::start(
+    let stack = Stack::start_on(
+        SETUP,
         r#"routes:
   - {path: "/projects/{id}/hooks", permission: "hooks:read"}
   - {path: "/projects/{id}/issues"}
@@ -162,7 +165,7 @@ const SUFFIX_ROUTES: &str = r#"routes:
 
 #[test]
 fn text_may_follow_a_parameter_and_has_one_spelling() {
-    let stack = Stack::start(SUFFIX_ROUTES);
+    let stack = Stack::start_on(SETUP, SUFFIX_ROUTES);
     let key = stack.key(json!({}));
     stack.get("/jobs/7").key(&key).passes();
     stack
@@ -187,7 +190,7 @@ fn text_may_follow_a_parameter_and_has_one_spelling() {
 
 #[test]
 fn a_parameter_with_text_after_it_is_still_bound_to_the_keys_tenant() {
-    let stack = Stack::start(SUFFIX_ROUTES);
+    let stack = Stack::start_on(SETUP, SUFFIX_ROUTES);
     let key = stack.key(json!({}));
     stack.get("/exports/acme%2Ejson").key(&key).passes();
     stack
@@ -202,7 +205,10 @@ fn a_parameter_with_text_after_it_is_still_bound_to_the_keys_tenant() {
 
 #[test]
 fn any_unbinds_one_parameter_and_no_other() {
-    let stack = Stack::start(r#"routes: [{path: "/orgs/{org:any}/spaces/{workspace}"}]"#);
+    let stack = Stack::start_on(
+        SETUP,
+        r#"routes: [{path: "/orgs/{org:any}/spaces/{workspace}"}]"#,
+    );
     let key = stack.key(json!({}));
     let seen = stack.get("/orgs/rust-lang/spaces/acme").key(&key).passes();
     assert_eq!(seen.header("x-keyward-org"), Some("default"));
@@ -214,7 +220,7 @@ fn any_unbinds_one_parameter_and_no_other() {
 
 #[test]
 fn without_routes_everything_is_refused_and_start_up_says_so() {
-    let stack = Stack::start("routes: []");
+    let stack = Stack::start_on(SETUP, "routes: []");
     stack
         .get("/")
         .key(stack.key(json!({"permissions": ["admin"]})))

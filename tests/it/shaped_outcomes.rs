@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::DATABASE;
+use super::SETUP;
 use crate::harness::{ACME, Key, Request, Response, Stack, wait_until};
 use crate::profiles::profile;
 
@@ -60,7 +60,7 @@ fn bill(stack: &Stack, key: &Key, requests: u64) -> Vec<Value> {
 
 #[test]
 fn a_write_keeps_its_status_and_its_bill_when_its_body_cannot_be_sent() {
-    let stack = Stack::start_on(DATABASE, ROUTES);
+    let stack = Stack::start_on(SETUP, ROUTES);
     let key = redacting_key(&stack);
 
     let created = create(&stack, &key, "/orders")
@@ -107,7 +107,7 @@ fn a_write_keeps_its_status_and_its_bill_when_its_body_cannot_be_sent() {
 
 #[test]
 fn a_write_keeps_its_status_and_location_when_its_record_is_withheld() {
-    let stack = Stack::start_on(DATABASE, ROUTES);
+    let stack = Stack::start_on(SETUP, ROUTES);
     let key = stack.key(json!({"historical_profile": "none"}));
 
     let hidden = create(&stack, &key, "/order")
@@ -120,7 +120,7 @@ fn a_write_keeps_its_status_and_location_when_its_record_is_withheld() {
 
 #[test]
 fn a_write_keeps_its_status_when_its_key_is_revoked_meanwhile() {
-    let stack = Stack::start_on(DATABASE, ROUTES);
+    let stack = Stack::start_on(SETUP, ROUTES);
     let key = redacting_key(&stack);
     let feed = stack.upstream.feed();
     let request = stack
@@ -143,7 +143,7 @@ fn a_write_keeps_its_status_when_its_key_is_revoked_meanwhile() {
 
 #[test]
 fn a_read_whose_key_is_revoked_meanwhile_gets_a_401_with_the_configured_scheme() {
-    let stack = Stack::start_on(DATABASE, &format!("auth: {{schemes: [basic]}}{ROUTES}"));
+    let stack = Stack::start_on(SETUP, &format!("auth: {{schemes: [basic]}}{ROUTES}"));
     let key = redacting_key(&stack);
     let feed = stack.upstream.feed();
     let request = stack.get("/order").key(&key).body_from(&feed);
@@ -165,7 +165,7 @@ fn a_read_whose_key_is_revoked_meanwhile_gets_a_401_with_the_configured_scheme()
 
 #[test]
 fn an_upstreams_error_or_redirect_in_plain_text_keeps_its_status_and_headers() {
-    let stack = Stack::start_on(DATABASE, ROUTES);
+    let stack = Stack::start_on(SETUP, ROUTES);
     let key = redacting_key(&stack);
     let answering = |path, status: u16| {
         let request = stack

@@ -28,11 +28,11 @@ fn assert_stalled_clients_are_cut_off(connect: fn(std::net::SocketAddr) -> Clien
         request.open()
     };
     let unshaped = open("/plain");
-    let before = stack.envoy.process.resident_mib();
+    let before = stack.envoy_process().resident_mib();
     let stalled: Vec<Stream> = (0..CLIENTS).map(|_| open("/stats")).collect();
 
     wait_until("Envoy to let go", || {
-        stack.envoy.process.resident_mib() < before + 220
+        stack.envoy_process().resident_mib() < before + 220
     });
     stack.get("/plain").key(&key).passes();
     assert_eq!(unshaped.rest().len(), body.len());

@@ -2,9 +2,9 @@
 
 use serde_json::{Value, json};
 
-use super::DATABASE;
+use super::SETUP;
 use crate::credits::{CONFIG, grant, settled_balance};
-use crate::harness::{ACME, DatabaseKind, Folder, Keyward, Postgres, Stack, wait_until};
+use crate::harness::{ACME, Folder, Keyward, Postgres, Setup, Stack, wait_until};
 
 fn statement(stack: &Stack, query: &str) -> Value {
     stack
@@ -36,7 +36,7 @@ fn priced(base_price: &str, per_request: &str) -> Value {
 
 fn start_at(time: &str) -> (Stack, Folder) {
     let mut folder = Folder::with_config(CONFIG).with_fake_clock();
-    if DATABASE == DatabaseKind::Postgres {
+    if SETUP == Setup::Postgres {
         folder = folder.env("KEYWARD_DATABASE_URL", Postgres::new().url());
     }
     folder.set_clock(time);
@@ -45,7 +45,7 @@ fn start_at(time: &str) -> (Stack, Folder) {
 
 #[test]
 fn a_statement_charges_what_is_neither_included_nor_prepaid() {
-    let stack = Stack::start_on(DATABASE, CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let prices = json!({
         "requests": {"included": 2, "per": 1_000, "price": "1250.00"},
         "rows": {"per": 3, "price": "0.10"},
@@ -126,7 +126,7 @@ fn a_statement_charges_what_is_neither_included_nor_prepaid() {
 
 #[test]
 fn bought_credits_replace_a_tenants_ration_and_never_pay_for_what_was_charged() {
-    let stack = Stack::start_on(DATABASE, CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     stack.keyward.put_plan(
         "acme",
         json!({"currency": "USD", "prices": {"rows": {"price": "1"}}}),
@@ -254,7 +254,7 @@ fn a_daily_refill_comes_at_midnight_and_leaves_what_was_bought() {
 
 #[test]
 fn each_bad_price_is_named_and_a_plan_without_prices_has_no_such_fields() {
-    let keyward = Keyward::start_on(DATABASE, CONFIG);
+    let keyward = Keyward::start_on(SETUP, CONFIG);
     let put = |plan: Value| keyward.admin.put("/v1/plans/pro", plan);
     put(json!({"base_price": "1"})).invalid(&["currency"]);
     put(json!({"currency": "usd", "base_price": 49.0})).invalid(&["currency", "base_price"]);

@@ -4,6 +4,7 @@
 use jiff::{SignedDuration, Timestamp};
 use serde_json::json;
 
+use super::SETUP;
 use crate::harness::clock::since_epoch;
 use crate::harness::{
     ACME, Feed, Fleet, Issuer, Key, LONG_REDIS_TIMEOUT, Stack, Stream, wait_until,
@@ -34,10 +35,10 @@ fn connect(stack: &Stack, key: &Key, viewer: &str) -> (Feed, Stream) {
 #[test]
 fn events_are_filtered_delayed_and_redacted_by_the_profile_of_the_moment() {
     let issuer = Issuer::start();
-    let stack = Stack::start(&format!(
-        "profiles: {{viewer: {{{}}}}}\n{ROUTES}",
-        issuer.trust()
-    ));
+    let stack = Stack::start_on(
+        SETUP,
+        &format!("profiles: {{viewer: {{{}}}}}\n{ROUTES}", issuer.trust()),
+    );
     let rules = json!({
         "visibility_by_type": {"playerEvents": "self"},
         "identity_redaction": {"teamId": true},
@@ -86,7 +87,7 @@ fn events_are_filtered_delayed_and_redacted_by_the_profile_of_the_moment() {
 
 #[test]
 fn a_live_route_that_sends_no_events_is_refused_only_under_a_profile() {
-    let stack = Stack::start(ROUTES);
+    let stack = Stack::start_on(SETUP, ROUTES);
     let delaying = profile(&stack, "live", json!({"delays_seconds": {"matchEnd": 1}}));
     let key = stack.key(json!({"live_profile": delaying}));
     stack
@@ -98,7 +99,7 @@ fn a_live_route_that_sends_no_events_is_refused_only_under_a_profile() {
 
 #[test]
 fn a_stream_ends_with_its_key_on_any_replica() {
-    let fleet = Fleet::<2>::start(&format!("{LONG_REDIS_TIMEOUT}{ROUTES}"));
+    let fleet = Fleet::<2>::start_on(SETUP, &format!("{LONG_REDIS_TIMEOUT}{ROUTES}"));
     let [a, b] = &fleet.replicas;
     let edit = |key: &Key, change| a.admin().patch(&key.path, change).ok();
     let endings: [&dyn Fn(&Key); 5] = [
@@ -133,7 +134,7 @@ fn a_stream_ends_with_its_key_on_any_replica() {
 #[test]
 fn stopping_keyward_in_mid_stream_leaks_nothing() {
     for signal in ["TERM", "KILL"] {
-        let mut stack = Stack::start(ROUTES);
+        let mut stack = Stack::start_on(SETUP, ROUTES);
         let rules = json!({"identity_redaction": {"playerId": true}});
         let key = stack.key(json!({"live_profile": profile(&stack, "live", rules)}));
         let (feed, mut stream) = connect(&stack, &key, "");
@@ -156,7 +157,7 @@ fn stopping_keyward_in_mid_stream_leaks_nothing() {
 
 #[test]
 fn a_refusal_in_a_shaped_responses_place_has_the_quota_and_cors_headers() {
-    let stack = Stack::start("routes: [{path: /stats, data_type: playerStats}]");
+    let stack = Stack::start_on(SETUP, "routes: [{path: /stats, data_type: playerStats}]");
     let key = stack.key(json!({"historical_profile": "none", "limits": {"day": 5}}));
     let hidden = stack
         .get("/stats")
@@ -176,7 +177,8 @@ fn a_refusal_in_a_shaped_responses_place_has_the_quota_and_cors_headers() {
 
 #[test]
 fn a_workspace_that_holds_back_all_it_can_leaves_room_for_another() {
-    let stack = Stack::start(
+    let stack = Stack::start_on(
+        SETUP,
         "routes:
   - {path: /live, live: true, use_case: data_api}
   - {path: /stats, data_type: playerStats}",

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::DATABASE;
+use super::SETUP;
 use crate::harness::{ACME, Key, Stack};
 use crate::lifecycle::{rotate, step};
 
@@ -11,7 +11,7 @@ const SUBSCRIBER: &str = "/v1/workspaces/acme/subscribers/s1";
 
 #[test]
 fn a_workspace_inherits_its_organizations_plan() {
-    let stack = Stack::start_on(DATABASE, CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let admin = stack.admin();
     for (plan, day) in [("default", 10), ("gold", 20)] {
         stack
@@ -40,7 +40,7 @@ fn a_workspace_inherits_its_organizations_plan() {
 
 #[test]
 fn an_organization_limits_the_lifetime_of_its_workspaces_keys() {
-    let stack = Stack::start_on(DATABASE, CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let admin = stack.admin();
     admin.post("/v1/orgs", json!({"slug": "corp"})).created();
     admin.patch(ACME, json!({"org": "corp"})).ok();
@@ -62,7 +62,7 @@ fn an_organization_limits_the_lifetime_of_its_workspaces_keys() {
 
 #[test]
 fn a_subscribers_keys_count_together_and_follow_its_status() {
-    let stack = Stack::start_on(DATABASE, CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     stack.keyward.put_plan(
         "acme",
         json!({"limits": {"day": 5}, "max_keys": 3, "max_subscribers": 1}),
@@ -124,7 +124,7 @@ fn a_subscribers_keys_count_together_and_follow_its_status() {
 
 #[test]
 fn rotating_a_subscribers_key_makes_a_new_row_on_the_same_counters() {
-    let stack = Stack::start_on(DATABASE, CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     stack.admin().put(SUBSCRIBER, json!({})).ok();
     let first = stack.key(json!({"subscriber": "s1", "limits": {"day": 9}}));
     stack.get("/x").key(&first).passes();

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::DATABASE;
+use super::SETUP;
 use crate::harness::{ACME, Response, Stack, sha256_hex};
 
 const CONFIG: &str = r#"
@@ -18,7 +18,7 @@ routes:
 
 /// `acme` owns the site `shop`, and `globex` owns `blog`.
 fn two_tenants() -> Stack {
-    let stack = Stack::start_on(DATABASE, CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     stack
         .keyward
         .workspace("globex", json!({"limits": {"day": 2}}));
@@ -218,7 +218,7 @@ fn each_site_has_the_plans_limits_to_itself_from_the_moment_that_it_exists() {
 #[test]
 fn a_site_id_imported_as_a_key_takes_nothing_from_its_site() {
     let config = "routes: [{path: /x}, {path: /events, site: {require_api_key: tag}}]";
-    let stack = Stack::start_on(DATABASE, config);
+    let stack = Stack::start_on(SETUP, config);
     stack.keyward.site("acme", "shop");
     stack.keyward.workspace("globex", json!({}));
     let keys = ["shop", "legacy"].map(|secret| json!({"name": "k", "sha256": sha256_hex(secret)}));

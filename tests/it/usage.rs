@@ -5,6 +5,7 @@ use std::time::Instant;
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
+use super::SETUP;
 use crate::durability::usage_today;
 use crate::harness::{ACME, Key, SqliteFile, Stack, eventually, wait_until};
 
@@ -32,7 +33,7 @@ fn last_used_at(stack: &Stack, key: &Key) -> Option<Timestamp> {
 
 #[test]
 fn a_call_to_the_rest_api_is_a_keys_last_use_and_no_request() {
-    let stack = Stack::start(CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     let key = stack.key(json!({"permissions": ["analytics:read"]}));
     let daily = format!("{ACME}/usage/daily");
     stack.admin().with_bearer(&key.to_string()).get(&daily).ok();
@@ -45,7 +46,7 @@ fn a_call_to_the_rest_api_is_a_keys_last_use_and_no_request() {
 
 #[test]
 fn every_request_with_a_known_key_counts_once() {
-    let mut stack = Stack::start(CONFIG);
+    let mut stack = Stack::start_on(SETUP, CONFIG);
     let key = stack.key(json!({"limits": {"day": 5}}));
     let idle = stack.key(json!({}));
     let start = Timestamp::now().as_second();
@@ -105,7 +106,7 @@ fn every_request_with_a_known_key_counts_once() {
 
 #[test]
 fn a_busy_key_costs_few_writes_and_stays_cached() {
-    let stack = Stack::start(&format!("quota: {{mode: inline}}{CONFIG}"));
+    let stack = Stack::start_on(SETUP, &format!("quota: {{mode: inline}}{CONFIG}"));
     let key = stack.key(json!({}));
     let mut database = SqliteFile::of(&stack.keyward);
     database.watch_last_used();
@@ -131,7 +132,7 @@ fn a_busy_key_costs_few_writes_and_stays_cached() {
 
 #[test]
 fn usage_that_arrives_late_does_not_bring_a_deleted_key_back() {
-    let mut stack = Stack::start(CONFIG);
+    let mut stack = Stack::start_on(SETUP, CONFIG);
     stack.keyward.workspace("leaving", json!({"limits": {}}));
     let key = stack.keyward.key_in("leaving", json!({}));
 
@@ -150,7 +151,7 @@ fn usage_that_arrives_late_does_not_bring_a_deleted_key_back() {
 
 #[test]
 fn what_is_erased_is_gone_from_the_embedded_file() {
-    let mut stack = Stack::start("routes: [{path: /x}]");
+    let mut stack = Stack::start_on(SETUP, "routes: [{path: /x}]");
     let key = stack.key(json!({}));
     stack.flood(5, 10, |_| {
         stack

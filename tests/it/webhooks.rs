@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
 
-use super::DATABASE;
+use super::SETUP;
 use crate::harness::{
     ACME, Fleet, Folder, Keyward, LONG_REDIS_TIMEOUT, Receiver, Stack, eventually, wait_until,
 };
@@ -14,7 +14,7 @@ const DELIVERIES: &str = "/v1/webhooks/deliveries";
 
 fn start(webhooks: &[String]) -> Keyward {
     let config = format!("routes: []\nwebhooks: [{}]", webhooks.join(", "));
-    let keyward = Keyward::start_on(DATABASE, &config);
+    let keyward = Keyward::start_on(SETUP, &config);
     keyward.workspace("acme", json!({}));
     keyward
 }
@@ -264,7 +264,7 @@ routes: [{{path: /a, meter: rows, limit: rows}}]
 webhooks: [{}]",
         receiver.wanting("quota.threshold")
     );
-    let stack = Stack::start_on(DATABASE, &config);
+    let stack = Stack::start_on(SETUP, &config);
     let key = stack.key(json!({}));
     for rows in ["5", "80"] {
         stack

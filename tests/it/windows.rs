@@ -7,6 +7,7 @@ use jiff::Timestamp;
 use jiff::tz::Offset;
 use serde_json::json;
 
+use super::SETUP;
 use crate::harness::clock::{self, DAY, HOUR, MINUTE, SECOND};
 use crate::harness::{Response, Stack, eventually};
 
@@ -38,7 +39,7 @@ fn assert_counts_down(response: &Response, header: &str, asked: u64, end: u64) {
 
 #[test]
 fn the_default_plan_allows_60_requests_in_its_tightest_window() {
-    let stack = Stack::start(CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     stack
         .admin()
         .post(
@@ -52,7 +53,7 @@ fn the_default_plan_allows_60_requests_in_its_tightest_window() {
 
 #[test]
 fn windows_end_on_utc_boundaries_and_the_tightest_is_reported() {
-    let stack = Stack::start(CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     clock::wait_for_room_in_window(MINUTE, 10 * SECOND);
     let asked = now();
     for (window, end) in [
@@ -82,7 +83,7 @@ fn windows_end_on_utc_boundaries_and_the_tightest_is_reported() {
 
 #[test]
 fn a_burst_cannot_double_across_a_sliding_boundary_and_retry_after_is_true() {
-    let stack = Stack::start(CONFIG);
+    let stack = Stack::start_on(SETUP, CONFIG);
     for (algorithm, just_past_the_boundary) in [("fixed", 200), ("sliding", 429)] {
         stack.keyward.workspace(
             algorithm,
@@ -118,7 +119,7 @@ fn a_burst_cannot_double_across_a_sliding_boundary_and_retry_after_is_true() {
 
 #[test]
 fn long_windows_survive_a_clean_stop_and_a_crash() {
-    let mut stack = Stack::start(CONFIG);
+    let mut stack = Stack::start_on(SETUP, CONFIG);
     stack.keyward.workspace(
         "team",
         json!({"limits": {}, "shared_limits": {"month": 10}}),
