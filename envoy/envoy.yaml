@@ -356,7 +356,7 @@ static_resources:
                                       metadata_options:
                                         forwarding_namespaces: {untyped: [envoy.filters.http.ext_authz]}
                                         receiving_namespaces: {untyped: [keyward.meter]}
-                          # A meter that reads a header, on a response that is not shaped. If this fails, the access log stands in.
+                          # A meter that reads a header, on a response that is not shaped. If this fails, it is read at the end.
                           - predicate:
                               single_predicate:
                                 input: *metering
@@ -385,7 +385,6 @@ static_resources:
                                       metadata_options:
                                         forwarding_namespaces: {untyped: [envoy.filters.http.ext_authz]}
                                         receiving_namespaces: {untyped: [keyward.meter]}
-                  # A response that is only shaped.
                   - predicate:
                       single_predicate:
                         input:

@@ -3,7 +3,7 @@
 use smallvec::SmallVec;
 
 use super::stream::{HeaderMap, Reply, Stream};
-use crate::gateway::{Decision, LocalReply, Merge, MeteringMode, ResponseHeader};
+use crate::gateway::{Decision, LocalReply, Merge, ResponseHeader};
 use crate::grpc::metadata;
 
 /// Envoy checks the headers that ext_authz sets, and not those of a module.
@@ -25,10 +25,6 @@ pub fn edit_request(decision: &mut Decision, stream: &mut impl Stream) {
     }
     for name in &decision.remove_headers {
         stream.set_header(HeaderMap::Request, name, None);
-    }
-    // The filter sees the response's headers and trailers itself.
-    if decision.metering == Some(MeteringMode::Headers) {
-        decision.metering = None;
     }
     // Only ext_proc reads the metadata.
     if decision.metering.is_some() || decision.shaping.is_some() {

@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::error::StartError;
 use super::runtimes::RuntimePool;
-use super::{admin_token, key_index, plan_check, static_secrets, stores};
+use super::{Host, admin_token, key_index, plan_check, static_secrets, stores};
 use crate::cache::Cache;
 use crate::config::{Service, Settings};
 use crate::gateway::Gateway;
@@ -64,8 +64,8 @@ impl UsageThreads {
 }
 
 impl Components {
-    pub async fn open(settings: &Settings, policy: Policy) -> Result<Self, StartError> {
-        stores::check_services(settings, &policy)?;
+    pub async fn open(settings: &Settings, policy: Policy, host: Host) -> Result<Self, StartError> {
+        stores::check_services(settings, &policy, host)?;
         let redis = stores::open_redis(settings).await?;
         if !stores::needs_database(settings) {
             return Ok(Self {

@@ -107,7 +107,7 @@ impl Server {
         ops_listener.serve_http(readiness.router(), &ops_connections);
         let runtimes = Arc::new(RuntimePool::for_grpc().map_err(StartError::Thread)?);
 
-        let components = Arc::new(Components::open(&settings, policy).await?);
+        let components = Arc::new(Components::open(&settings, policy, host).await?);
         let stop_background = CancellationToken::new();
         let background = tokio::spawn(components.clone().run_background(stop_background.clone()));
 

@@ -5,6 +5,7 @@ use std::time::Duration;
 use secrecy::ExposeSecret;
 use tokio::time::{Instant, sleep};
 
+use super::Host;
 use super::error::StartError;
 use crate::config::{Service, Settings};
 use crate::policy::{Policy, QuotaMode};
@@ -65,7 +66,7 @@ pub fn needs_database(settings: &Settings) -> bool {
 }
 
 /// Fails on a mix of services and stores that cannot work, and warns of one that may be a mistake.
-pub fn check_services(settings: &Settings, policy: &Policy) -> Result<(), StartError> {
+pub fn check_services(settings: &Settings, policy: &Policy, host: Host) -> Result<(), StartError> {
     let has_postgres = settings.database_url.is_some();
     let runs_authz = settings.runs(Service::Authz);
     let runs_rate_limit = settings.runs(Service::RateLimit);
@@ -87,7 +88,8 @@ pub fn check_services(settings: &Settings, policy: &Policy) -> Result<(), StartE
             );
         }
     }
-    if runs_authz && !runs_rate_limit && policy.quota_mode == QuotaMode::Service {
+    let defers_quotas = host == Host::Keyward && policy.quota_mode == QuotaMode::Service;
+    if runs_authz && !runs_rate_limit && defers_quotas {
         tracing::warn!(
             "this process does not run `ratelimit`: \
              Envoy's rate limit filters must call one that does, or quotas go unenforced"

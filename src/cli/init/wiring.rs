@@ -74,6 +74,10 @@ const MODULE: &[Edit] = &[
         "node:",
         include_str!("module_intro.yaml"),
     ),
+    Edit::insert(
+        "# Also what a stream buffers",
+        include_str!("module_close.yaml"),
+    ),
     Edit::remove("typed_per_filter_config:", "routes:"),
     Edit::replace(
         CHECK_FILTER,
@@ -86,15 +90,11 @@ const MODULE: &[Edit] = &[
         "matcher_list:",
         include_str!("module_composite.yaml"),
     ),
-    Edit::remove(
-        "# A meter that reads a header",
-        "# A response that is only shaped",
-    ),
     Edit::remove("# Envoy reports a request after", "# Either address may be"),
     Edit::replace(
         "# The same replicas as below",
         "- name: keyward_shaping",
-        "  # The module's own gRPC port. Only responses that are shaped, or whose body is metered, go there.\n",
+        "  # The module's own gRPC port. Only responses that are shaped or metered go there.\n",
     ),
     Edit::remove("health_checks:", "typed_extension_protocol_options:"),
     Edit::remove("- name: keyward\n    type:", END_OF_FILE),

@@ -129,6 +129,43 @@ routes: [{path: /x, meter: rows, limit: [budget, exports]}]",
 }
 
 #[test]
+fn in_a_fleet_a_headers_meter_is_settled_before_the_next_request() {
+    let fleet = start_fleet(
+        "
+meters: {rows: {from: {header: x-rows}, reserve: 100}}
+limits: {budget: {meter: rows, limits: {day: 100}}}
+routes: [{path: /x, meter: rows, limit: budget}]",
+    );
+    let [stack] = &fleet.replicas;
+    let key = stack.key(json!({}));
+    for _ in 0..40 {
+        stack
+            .get("/x")
+            .key(&key)
+            .upstream_sets("x-rows", "1")
+            .passes();
+    }
+}
+
+#[test]
+fn a_meters_header_counts_although_an_earlier_filter_hides_it_from_the_client() {
+    let mut stack = Stack::start_on(
+        Setup::Module,
+        "meters: {rows: {from: {header: x-rows}, reserve: 100}}\nroutes: [{path: /x, meter: rows}]",
+    );
+    let hiding = "http_filters:
+          - name: hide
+            typed_config:
+              '@type': type.googleapis.com/envoy.extensions.filters.http.header_mutation.v3.HeaderMutation
+              mutations: {response_mutations: [{remove: x-rows}]}";
+    stack.rewire("", |config| config.replace("http_filters:", hiding));
+    let request = stack.get("/x").key(stack.key(json!({})));
+    let response = request.upstream_sets("x-rows", "7").answers(200);
+    assert_eq!(response.header("x-rows"), None);
+    assert_eq!(stack.metered("rows", 1), (7, 0));
+}
+
+#[test]
 fn a_refused_grpc_call_has_the_refusals_status() {
     let stack = Stack::start_on(Setup::Module, CONFIG);
     let client = Client::http2(stack.envoy.port.addr);

@@ -133,6 +133,17 @@ fn each_other_mistake_that_stops_envoy_is_named() {
 }
 
 #[test]
+fn the_module_does_not_miss_a_rate_limit_service() {
+    let mut installation = Installation::new(CONFIG);
+    installation.folder = (installation.folder.clone()).env("KEYWARD_SERVICES", "authz,shaping");
+    let log = installation.start("--disable-hot-restart").log();
+    assert!(
+        log.contains("listener=ops") && !log.contains("ratelimit"),
+        "{log}"
+    );
+}
+
+#[test]
 fn validating_envoys_config_leaves_a_running_one_alone() {
     let installation = Installation::new(CONFIG);
     let _running = installation.start("--disable-hot-restart");
