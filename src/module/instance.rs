@@ -101,8 +101,10 @@ pub fn start() -> Result<&'static Instance, ModuleError> {
     // It fails only if a provider is installed already.
     let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
     telemetry::start_queued_logging()?;
-    let started = start_server().inspect_err(|_| telemetry::flush_logs())?;
-    Ok(running.insert(started).instance)
+    let started = start_server();
+    // So that these lines come before an error, and before Envoy's own.
+    telemetry::flush_logs();
+    Ok(running.insert(started?).instance)
 }
 
 /// Flushes what is held in memory. Call it once Envoy has no request left.

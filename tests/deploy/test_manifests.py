@@ -99,6 +99,11 @@ def test_the_overlay_mirrors_the_plain_envoy_config():
     plain = portable(listener["filter_chains"][0]["filters"][0]["typed_config"])
     istio = portable(patched(render("istio/overlay"), "GATEWAY")["typed_config"])
 
+    # Istio's Envoy cannot match on metadata, so there this filter is set up for every request.
+    strict = named(plain["http_filters"], "keyward.quota_strict")
+    [matcher] = strict["typed_config"]["xds_matcher"]["matcher_list"]["matchers"]
+    strict["typed_config"] = matcher["on_match"]["action"]["typed_config"]["typed_config"]["typed_config"]
+
     def ours(manager):
         filters = manager["http_filters"]
         return (

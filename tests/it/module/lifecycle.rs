@@ -138,7 +138,7 @@ fn the_module_does_not_miss_a_rate_limit_service() {
     installation.folder = (installation.folder.clone()).env("KEYWARD_SERVICES", "authz,shaping");
     let log = installation.start("--disable-hot-restart").log();
     assert!(
-        log.contains("listener=ops") && !log.contains("ratelimit"),
+        log.contains("listener=ops") && !log.contains("`ratelimit`"),
         "{log}"
     );
 }

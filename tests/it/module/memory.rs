@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use serde_json::json;
 
 use crate::harness::clock::{HANG_TIMEOUT, MINUTE, SECOND};
+use crate::harness::console::between;
 use crate::harness::{
     Client, Condition, Feed, Fleet, Folder, Key, Link, Port, Process, Stack, envoy_binary, module,
 };
@@ -146,10 +147,9 @@ fn no_hook_touches_memory_that_it_must_not() {
     let log = envoy.log();
     assert!(log.contains("ERROR SUMMARY: 0 errors"), "{log}");
     assert!(!log.contains("panicked"), "{log}");
-    println!(
-        "{}",
-        log.lines()
-            .find(|line| line.contains("total heap usage"))
-            .unwrap()
+    let allocations = between(&log, "total heap usage: ", " allocs")[0].replace(',', "");
+    assert!(
+        allocations.parse::<u64>().unwrap() > 10_000,
+        "valgrind did not see the module's heap"
     );
 }
