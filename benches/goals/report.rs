@@ -175,7 +175,7 @@ impl Report {
     pub fn new(options: &Options) -> Result<Self> {
         let method = match options.rounds() {
             1 => "One short round at reduced sizes, so the figures are rough".into(),
-            rounds => format!("Each ratio is the median of {rounds} interleaved rounds"),
+            rounds => format!("Each ratio is the median of at least {rounds} interleaved rounds"),
         };
         let heading = format!(
             "{}, with the load generator on the same cores. {method}. CPU is user plus \
