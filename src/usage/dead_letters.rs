@@ -1,7 +1,10 @@
 //! Sets aside what the database refuses, tries it again, and erases from it.
 
+use std::time::Duration;
+
 use prost::Message;
 use sha2::{Digest, Sha256};
+use tokio::time::timeout;
 
 use super::erase::apply_erasures;
 use super::ingest::UsageStore;
@@ -14,6 +17,9 @@ use crate::telemetry::METRICS;
 
 /// Enough to single out two bad entries from a full batch.
 const MAX_SPLITS: usize = 28;
+/// For each transaction. Under one limit for a whole search, a slow database would have it start
+/// over for ever, and hold up all the usage behind it.
+const STORE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Starts the id of a dead letter that holds a damaged spool file in place of a batch.
 const DAMAGED_PREFIX: &str = "damaged-";
 
@@ -29,7 +35,7 @@ impl UsageStore {
         now: Timestamp,
         pace: Pace,
     ) -> Result<()> {
-        match self.store_batch(batch, now, pace).await {
+        match in_time(self.store_batch(batch, now, pace)).await {
             Ok(()) => return Ok(()),
             Err(error) if error.is_transient() => return Err(error),
             Err(error) => tracing::debug!(%error, "splitting a batch that the database refused"),
@@ -44,7 +50,7 @@ impl UsageStore {
         let mut parts = vec![batch_of(batch.entries.clone()), counts_only];
         let mut splits = 0;
         while let Some(mut part) = parts.pop() {
-            match self.store_batch(&part, now, pace).await {
+            match in_time(self.store_batch(&part, now, pace)).await {
                 Ok(()) => {}
                 Err(error) if error.is_transient() => return Err(error),
                 Err(_) if part.entries.len() > 1 && splits < MAX_SPLITS => {
@@ -54,7 +60,7 @@ impl UsageStore {
                     parts.push(part);
                     splits += 1;
                 }
-                Err(error) => self.set_aside_batch(part, &error, now).await?,
+                Err(error) => in_time(self.set_aside_batch(part, &error, now)).await?,
             }
         }
         Ok(())
@@ -163,6 +169,10 @@ impl UsageStore {
             after = id;
         }
     }
+}
+
+async fn in_time(transaction: impl Future<Output = Result<()>>) -> Result<()> {
+    timeout(STORE_TIMEOUT, transaction).await?
 }
 
 async fn after_erasures(tx: &mut Tx, id: &str, contents: &[u8]) -> Result<Vec<u8>> {

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::task::spawn_blocking;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
 use super::batching::SegmentContents;
 use super::export::Exporter;
@@ -16,7 +16,7 @@ use super::recorder::{Recorder, UnspooledSegment, report_dropped};
 use super::spool::{BATCH_EXTENSION, report_io_error};
 use crate::model::entry::UsageBatch;
 use crate::model::time::Timestamp;
-use crate::store::{Pace, Result, StoreError};
+use crate::store::{Pace, Result};
 use crate::telemetry::METRICS;
 
 /// The time over which storing a segment is spread, unless others are waiting.
@@ -24,7 +24,6 @@ const SPREAD: Duration = Duration::from_secs(1);
 const WATCH_INTERVAL: Duration = Duration::from_secs(1);
 /// A segment that is not stored this long after it was opened counts as waiting for the database.
 const OVERDUE_AFTER: Duration = Duration::from_secs(5);
-const STORE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Once the process is stopping, what the database has not taken by then stays in the spool.
 const STOP_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -246,12 +245,10 @@ impl Storer<'_> {
     }
 
     async fn store(&mut self, batch: &UsageBatch, pace: Pace) -> Result<()> {
-        let storing = self
+        let stored = self
             .usage_store
-            .store_or_set_aside(batch, Timestamp::now(), pace);
-        let stored = timeout(STORE_TIMEOUT, storing)
-            .await
-            .unwrap_or(Err(StoreError::TimedOut));
+            .store_or_set_aside(batch, Timestamp::now(), pace)
+            .await;
         let was_failing = std::mem::replace(&mut self.is_failing, stored.is_err());
         match &stored {
             Ok(()) => {

@@ -222,13 +222,15 @@ fn an_entry_that_the_database_refuses_costs_no_other_and_can_be_retried() {
     let fleet = Fleet::<1>::start(&format!("{LONG_REDIS_TIMEOUT}{ROUTES}"));
     let [stack] = &fleet.replicas;
     let key = stack.key(json!({}));
-    fleet
-        .postgres
-        .query("ALTER TABLE usage_requests ADD CONSTRAINT picky CHECK (path <> '/poison')");
-    send(stack, &key, 50);
+    // The refusals are slow, so singling the entry out takes longer than any one write may.
+    fleet.postgres.query(
+        "ALTER TABLE usage_requests ADD CONSTRAINT picky
+         CHECK (CASE path WHEN '/poison' THEN pg_sleep(2) IS NULL ELSE true END)",
+    );
+    send(stack, &key, 10);
     stack.get("/poison").key(&key).passes();
-    send(stack, &key, 50);
-    wait_until("usage", || usage_today(&stack.keyward) == (100, 1));
+    send(stack, &key, 10);
+    wait_until("usage", || usage_today(&stack.keyward) == (20, 1));
 
     let dead_letters = || stack.admin().get("/v1/usage/dead-letters").ok()["items"].clone();
     let retry = || {
@@ -247,7 +249,7 @@ fn an_entry_that_the_database_refuses_costs_no_other_and_can_be_retried() {
         .query("ALTER TABLE usage_requests DROP CONSTRAINT picky");
     assert_eq!(retry(), json!({"stored": 1, "remaining": 0}));
     assert_eq!(dead_letters(), json!([]));
-    assert_eq!(usage_today(&stack.keyward), (101, 0));
+    assert_eq!(usage_today(&stack.keyward), (21, 0));
 }
 
 #[test]
