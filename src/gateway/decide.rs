@@ -94,7 +94,9 @@ impl Gateway {
         mut authorization: Authorization,
         decision: &mut Decision,
     ) {
-        if !context.is_enforcing() {
+        if context.is_enforcing() {
+            decision.admission = Admission::of_request(context);
+        } else {
             authorization.shaping = None;
         }
         cache_control::add_headers(context, authorization.shaping.is_some(), decision);
@@ -102,8 +104,6 @@ impl Gateway {
             self.complete_shaping_context(&mut shaping, context, decision);
             upstream::request_shapeable_response(&shaping, decision);
             decision.shaping = Some(shaping);
-        } else if context.is_enforcing() {
-            decision.admission = Admission::of_request(context);
         }
         if let Some(meter) = &authorization.meter {
             metering::route_through_meter(context, meter, decision);

@@ -42,8 +42,7 @@ pub struct Decision {
     pub metering: Option<MeteringMode>,
     /// If set, the response must go through shaping before the client sees any of it.
     pub shaping: Option<Box<ShapingContext>>,
-    /// If set, a transport that can end an open stream does so once this fails its re-check. Shaping
-    /// does that for its own.
+    /// If set, a transport that can end an open stream does so once this fails its re-check.
     pub admission: Option<Admission>,
 }
 

@@ -17,7 +17,7 @@ pub fn has_only_valid_headers(decision: &Decision) -> bool {
     values.all(|value| !value.bytes().any(|byte| matches!(byte, b'\r' | b'\n' | 0)))
 }
 
-pub fn edit_request(decision: &mut Decision, stream: &mut impl Stream) {
+pub fn edit_request(decision: &Decision, stream: &mut impl Stream) {
     let names = decision.set_headers.iter().map(|(name, _)| &**name);
     let are_present = find_present(stream, HeaderMap::Request, names);
     for ((name, value), is_present) in decision.set_headers.iter().zip(are_present) {

@@ -214,7 +214,7 @@ impl Filter {
         } else if let Some(reply) = decision.local_reply.take() {
             Step::Reply(edits::reply(&decision, reply))
         } else {
-            edits::edit_request(&mut decision, stream);
+            edits::edit_request(&decision, stream);
             self.watch_admitted(&mut decision);
             self.phase = Phase::Admitted(decision);
             return Step::Continue;
@@ -243,6 +243,7 @@ impl Filter {
         let mut state = watch.state.lock();
         if let Some(problem) = state.refusal.take()
             && self.is_streaming(now)
+            && !self.is_ended_by_shaping(decision)
         {
             drop(state);
             let details = format_args!("the rest of an open stream");
@@ -263,6 +264,13 @@ impl Filter {
     /// very request that has rotated its key.
     fn is_streaming(&self, now: Instant) -> bool {
         !self.is_request_whole || self.response_began.is_some_and(|began| now - began >= TICK)
+    }
+
+    /// Once a `live` route's response has begun, ext_proc re-checks its caller too, and ends it
+    /// cleanly.
+    fn is_ended_by_shaping(&self, decision: &Decision) -> bool {
+        let shaping = decision.shaping.as_ref();
+        self.response_began.is_some() && shaping.is_some_and(|live| live.data_type.is_none())
     }
 
     fn refuse_as_unavailable(&self, stream: &impl Stream) -> Step {

@@ -9,6 +9,7 @@ use serde_json::json;
 use crate::concurrency::{hold, taken};
 use crate::harness::clock::{HANG_TIMEOUT, SECOND};
 use crate::harness::{ACME, Fleet, LONG_REDIS_TIMEOUT, Setup, Stack, wait_until};
+use crate::profiles::profile;
 
 const CONFIG: &str = "routes: [{path: /x}]";
 
@@ -51,6 +52,38 @@ fn a_revocation_closes_both_ends_of_a_websocket() {
         end.set_read_timeout(Some(HANG_TIMEOUT)).unwrap();
         end.read_to_end(&mut Vec::new()).unwrap();
     }
+}
+
+#[test]
+fn a_revocation_ends_an_upload_whether_or_not_its_answer_would_be_shaped() {
+    let routes =
+        "routes: [{path: /x}, {path: /live, live: true}, {path: /a, data_type: playerStats}]";
+    let mut stack = Stack::start_on(Setup::Module, routes);
+    let restricted = profile(
+        &stack,
+        "historical",
+        json!({"identity_redaction": {"teamId": true}}),
+    );
+    let key = stack.key(json!({"historical_profile": restricted}));
+    let upstream = TcpListener::bind("127.0.0.1:0").unwrap();
+    let flags = format!("--upstream {}", upstream.local_addr().unwrap());
+    stack.rewire(&flags, |config| config);
+    let uploads = ["/x", "/live", "/a"].map(|path| {
+        let mut client = TcpStream::connect(stack.envoy.port.addr).unwrap();
+        let head = format!("PUT {path} HTTP/1.1\r\nhost: a\r\nx-api-key: {key}");
+        write!(client, "{head}\r\ncontent-length: 100\r\n\r\na start").unwrap();
+        (client, upstream.accept().unwrap().0)
+    });
+
+    stack.keyward.revoke(&key);
+    for (_client, mut server) in uploads {
+        server.set_read_timeout(Some(HANG_TIMEOUT)).unwrap();
+        server.read_to_end(&mut Vec::new()).unwrap();
+    }
+    wait_until("each upload's refusal", || {
+        let log = stack.keyward.log();
+        log.matches("the rest of an open stream").count() == 3
+    });
 }
 
 #[test]
