@@ -260,11 +260,12 @@ impl Gateway {
         fails_closed: bool,
     ) -> Result<QuotaResult<'a>, Problem> {
         let request = context.request;
-        let link = request.link.cloned().unwrap_or_else(ProxyLink::never_lost);
         let may_wait = ticket.has_slot_log && context.is_enforcing() && !request.is_backlogged;
         let mut waits = SLOT_WAITS.into_iter();
         loop {
-            let result = self.take_slots(charge, ticket, &link, fails_closed).await?;
+            let result = self
+                .take_slots(charge, ticket, request.link, fails_closed)
+                .await?;
             match waits.next() {
                 Some(wait) if may_wait && result.lacks_only_a_slot() => {
                     tokio::time::sleep(wait).await;
@@ -278,7 +279,7 @@ impl Gateway {
         &self,
         charge: &'a Charge,
         ticket: &SlotTicket,
-        link: &ProxyLink,
+        link: Option<&ProxyLink>,
         fails_closed: bool,
     ) -> Result<QuotaResult<'a>, Problem> {
         let taking = self.slots.begin_taking(ticket, link);

@@ -23,7 +23,7 @@ pub struct Request<'a> {
     /// By the proxy's clock, since 1970.
     pub started_at_micros: i64,
     pub proxy: ProxyFeatures,
-    /// The connection on which the proxy asks.
+    /// The connection on which the proxy asks, unless it is this process.
     pub link: Option<&'a ProxyLink>,
     /// Many other checks are waiting for the core that decides this one.
     pub is_backlogged: bool,

@@ -77,7 +77,7 @@ pub struct SlotKeeper {
 pub struct TakingSlots<'a> {
     keeper: &'a SlotKeeper,
     ticket: Option<&'a SlotTicket>,
-    link: &'a ProxyLink,
+    link: Option<&'a ProxyLink>,
 }
 
 impl TakingSlots<'_> {
@@ -88,9 +88,9 @@ impl TakingSlots<'_> {
 
 impl Drop for TakingSlots<'_> {
     fn drop(&mut self) {
-        if let Some(ticket) = self.ticket {
+        if let (Some(ticket), Some(link)) = (self.ticket, self.link) {
             self.keeper.state.lock().last_taken = Some(Instant::now());
-            self.keeper.watch(ticket.clone(), self.link);
+            self.keeper.watch(ticket.clone(), link);
         }
     }
 }
@@ -104,11 +104,12 @@ impl SlotKeeper {
         }
     }
 
-    /// Hold the result while spending the ticket's charge.
+    /// Hold the result while spending the ticket's charge. Without a `link` the proxy is this
+    /// process, which loses no ticket, so nothing is watched.
     pub fn begin_taking<'a>(
         &'a self,
         ticket: &'a SlotTicket,
-        link: &'a ProxyLink,
+        link: Option<&'a ProxyLink>,
     ) -> TakingSlots<'a> {
         TakingSlots {
             keeper: self,
