@@ -44,6 +44,8 @@ mod routes;
 mod shaped_outcomes;
 #[path = "streams.rs"]
 mod streams;
+#[path = "subscribers.rs"]
+mod subscribers;
 #[path = "usage.rs"]
 mod usage;
 #[path = "windows.rs"]
