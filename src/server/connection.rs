@@ -21,6 +21,7 @@ use tonic_health::pb::health_server::SERVICE_NAME as HEALTH_SERVICE;
 use tower::{Layer, ServiceExt};
 
 use super::connection_limiter::ConnectionSlot;
+use super::cork::cork;
 use super::tls::{Tls, handshake};
 use crate::grpc;
 
@@ -65,18 +66,22 @@ impl AcceptedConnection {
             }
             services.call(request, &link)
         });
+        let (stream, cork) = cork(stream);
         let connection = http2_settings().serve_connection(TokioIo::new(stream), service);
         let shutdown = aged_out_or_draining(max_age, &carries_load, &self.draining);
-        let ending = drive(
+        let serving = drive(
             listener,
             connection,
             shutdown,
             http2::Connection::graceful_shutdown,
-        )
-        .await;
-        match ending {
-            Ending::Graceful => link.mark_retired(),
-            Ending::ByThePeer => link.mark_lost(),
+        );
+        match cork.flushing(serving).await {
+            Ok(Ending::Graceful) => link.mark_retired(),
+            Ok(Ending::ByThePeer) => link.mark_lost(),
+            Err(error) => {
+                tracing::debug!(%listener, %error, "a connection ended badly");
+                link.mark_lost();
+            }
         }
     }
 

@@ -5,6 +5,7 @@ mod admin_token;
 mod components;
 mod connection;
 mod connection_limiter;
+mod cork;
 mod error;
 mod key_index;
 mod listener;
