@@ -46,15 +46,47 @@ pub async fn hot_key(bench: &Bench<'_>) -> Result<()> {
 }
 
 async fn check_against_noop(bench: &Bench<'_>, keyward: &Keyward, work: &str) -> Result<()> {
+    let cost = async || check_cost(keyward, bench.round()).await;
+    let row = check_row(bench, work, Goal::AtMost(0.7), cost).await?;
+    keyward.verify_quotas().await?;
+    bench.add(row);
+    Ok(())
+}
+
+async fn check_row(
+    bench: &Bench<'_>,
+    work: &str,
+    goal: Goal,
+    cost: impl AsyncFn() -> Result<f64>,
+) -> Result<Row> {
     let noop = Noop::start(bench, false).await?;
     let load = |length| calls::check(noop.addr(), &noop.traffic, length);
     load(WARM_UP).await?;
     let baseline = async || Ok(cpu_per_request(&[&noop.process], load(bench.round())).await?[0]);
-    let pairs = bench
-        .interleave(async || check_cost(keyward, bench.round()).await, baseline)
-        .await?;
-    keyward.verify_quotas().await?;
-    bench.add(Row::ratio(work, Goal::AtMost(0.7), &pairs, "µs"));
+    let pairs = bench.interleave(cost, baseline).await?;
+    Ok(Row::ratio(work, goal, &pairs, "µs"))
+}
+
+/// What a call costs before Keyward decides or counts anything, which bounds the goals beside it.
+pub async fn transport(bench: &Bench<'_>) -> Result<()> {
+    let setup = Setup {
+        config: "auth: {mode: off}",
+        ..Setup::default()
+    };
+    let keyward = Keyward::empty(bench, setup).await?;
+    let processes = [&keyward.process];
+    let load = |length| calls::check_undecided(keyward.addr(), &keyward.traffic, length);
+    load(WARM_UP).await?;
+    let cost = async || Ok(cpu_per_request(&processes, load(bench.round())).await?[0]);
+    let work = "Check with `auth.mode: off`, against the no-op";
+    bench.add(check_row(bench, work, Goal::None, cost).await?);
+
+    let frames: Vec<_> = (0..keyward.traffic.keys())
+        .map(|key| calls::rate_limit_frame(format!("key-{key}")))
+        .collect();
+    let load = |length| calls::health(keyward.addr(), length);
+    let work = "Health check, against the no-op's rate limit call";
+    bench.add(rate_limit_row(bench, work, Goal::None, &processes, &frames, load).await?);
     Ok(())
 }
 

@@ -52,6 +52,7 @@ const ALL: &[Benchmark] = benchmarks! {
     "hot-key" ["goals", "direct"] direct::hot_key();
     "ratelimit" ["goals", "direct"] direct::rate_limit(Sqlite, 0.45);
     "ratelimit-redis" ["goals", "direct"] direct::rate_limit(Postgres, 1.5);
+    "transport" ["goals", "direct"] direct::transport();
     "limitador" ["goals", "direct"] direct::limitador();
     "routes" ["goals"] scale::routes();
     "idle" ["goals"] scale::idle();
@@ -99,7 +100,7 @@ impl Benchmark {
     pub fn extra_time(&self) -> Duration {
         match self.name {
             "soak" => soak::LENGTH,
-            "million" | "cost" => Duration::from_secs(5 * 60),
+            "million" | "cost" | "cost-fleet" => Duration::from_secs(5 * 60),
             _ => Duration::ZERO,
         }
     }

@@ -16,6 +16,8 @@ use envoy_types::pb::envoy::service::ratelimit::v3::RateLimitRequest;
 use envoy_types::pb::envoy::service::ratelimit::v3::rate_limit_response::Code;
 use envoy_types::pb::google::protobuf::{Struct, Timestamp, Value, value::Kind};
 use prost::Message;
+use tonic_health::pb::health_check_response::ServingStatus;
+use tonic_health::pb::{HealthCheckRequest, HealthCheckResponse};
 
 use super::grpc::{drive, frame};
 use super::template::Template;
@@ -23,6 +25,7 @@ use super::traffic::{HEADERS, HOST, KEY, PATH, PUBLIC_ROUTE, ROUTE, Traffic};
 
 const CHECK: &str = "envoy.service.auth.v3.Authorization/Check";
 const RATE_LIMIT: &str = "envoy.service.ratelimit.v3.RateLimitService/ShouldRateLimit";
+const HEALTH: &str = "grpc.health.v1.Health/Check";
 pub const REQUEST_ID: &str = "7d2f6c1e-5b0a-4c3d-9e8f-1a2b3c4d5e6f";
 
 /// As much of a `CheckResponse` as shows that it admits.
@@ -155,6 +158,30 @@ fn ensure_admitted(answer: &Bytes) -> Result<()> {
 
 /// Checks with an inline quota, for this long. Returns how many.
 pub async fn check(addr: SocketAddr, traffic: &Traffic, length: Duration) -> Result<usize> {
+    check_for(addr, traffic, length, |answer| ensure_admitted(&answer)).await
+}
+
+/// The same checks, to a Keyward whose `auth.mode` is `off`.
+pub async fn check_undecided(
+    addr: SocketAddr,
+    traffic: &Traffic,
+    length: Duration,
+) -> Result<usize> {
+    let verify = |answer| {
+        let view = CheckView::decode(answer)?;
+        let passes = view.status.as_ref().is_some_and(|status| status.code == 0);
+        ensure!(passes && view.ok_response.is_empty(), "decided: {view:?}");
+        Ok(())
+    };
+    check_for(addr, traffic, length, verify).await
+}
+
+async fn check_for(
+    addr: SocketAddr,
+    traffic: &Traffic,
+    length: Duration,
+    verify: impl Fn(Bytes) -> Result<()>,
+) -> Result<usize> {
     let template = check_template(false);
     let began = Instant::now();
     let next = || {
@@ -164,7 +191,20 @@ pub async fn check(addr: SocketAddr, traffic: &Traffic, length: Duration) -> Res
         let key = traffic.next_key();
         Some((key, traffic.request(&template, key).into()))
     };
-    drive(addr, CHECK, next, |_, answer| ensure_admitted(&answer)).await
+    drive(addr, CHECK, next, |_, answer| verify(answer)).await
+}
+
+/// Health checks for this long. Returns how many.
+pub async fn health(addr: SocketAddr, length: Duration) -> Result<usize> {
+    let request = Bytes::from(frame(&HealthCheckRequest::default()));
+    let began = Instant::now();
+    let next = || (began.elapsed() < length).then(|| (0, request.clone()));
+    let verify = |_, answer| {
+        let status = HealthCheckResponse::decode(answer)?.status();
+        ensure!(status == ServingStatus::Serving, "it is {status:?}");
+        Ok(())
+    };
+    drive(addr, HEALTH, next, verify).await
 }
 
 /// Takes the next number from a counter that the streams share, until it reaches `end`.
