@@ -17,11 +17,12 @@ use super::{CertificateAuthority, Folder, Port, block_on, eventually};
 pub const PASSWORD: &str = "pg-s3cret";
 
 /// A static is never dropped, so a shell stops the server when this process ends and its pipe
-/// closes.
+/// closes. Autovacuum would keep visiting the hundreds of databases that earlier tests have left.
 const SUPERVISOR: &str = r#"
     "$1/initdb" -D data -U postgres -E UTF8 --no-locale --no-sync --auth=trust >log 2>&1 || exit
     printf 'host all postgres 127.0.0.1/32 trust\nhost all all 127.0.0.1/32 md5\n' >data/pg_hba.conf
     "$1/postgres" -D data -p "$2" -h 127.0.0.1 -k '' -N 300 -F -c password_encryption=md5 \
+        -c autovacuum=off \
         -c ssl=on -c ssl_cert_file="$PWD/server.crt" -c ssl_key_file="$PWD/server.key" >>log 2>&1 &
     trap '' INT; read -r _; kill -QUIT $!; wait; rm -rf "$PWD""#;
 
