@@ -168,9 +168,9 @@ pub async fn check_undecided(
     length: Duration,
 ) -> Result<usize> {
     let verify = |answer| {
-        let view = CheckView::decode(answer)?;
-        let passes = view.status.as_ref().is_some_and(|status| status.code == 0);
-        ensure!(passes && view.ok_response.is_empty(), "decided: {view:?}");
+        ensure_admitted(&answer)?;
+        let names_a_key = answer.windows(6).any(|part| part == b"key-id");
+        ensure!(!names_a_key, "a check was decided");
         Ok(())
     };
     check_for(addr, traffic, length, verify).await
