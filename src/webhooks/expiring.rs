@@ -13,7 +13,6 @@ use crate::store::{ExpiringKey, Result};
 
 const FIRST_NOTICE_DAYS: i64 = 14;
 const LAST_NOTICE_DAYS: i64 = 1;
-/// The pause is so many times as long as the search was, within these bounds.
 const PAUSE_FACTOR: u32 = 200;
 const MIN_PAUSE: Duration = Duration::from_secs(5);
 const MAX_PAUSE: Duration = Duration::from_secs(3_600);
@@ -22,16 +21,17 @@ impl Outbox {
     /// Runs for as long as it is polled. Unless a webhook wants the event, it only waits.
     pub async fn keep_watching_expiries(&self) {
         self.for_each_config(|webhooks| async move {
+            let mut pause = Duration::ZERO;
             while webhooks.wants(KEY_EXPIRING) {
                 let began = Instant::now();
-                let pause = match self.tell_of_expiries(Timestamp::now()).await {
-                    Ok(()) => began.elapsed() * PAUSE_FACTOR,
+                pause = match self.tell_of_expiries(Timestamp::now()).await {
+                    Ok(()) => next_pause(pause, began.elapsed()),
                     Err(error) => {
                         tracing::debug!(%error, "the keys could not be searched for expiries");
                         MIN_PAUSE
                     }
                 };
-                sleep(pause.clamp(MIN_PAUSE, MAX_PAUSE)).await;
+                sleep(pause).await;
             }
         })
         .await;
@@ -60,6 +60,14 @@ impl Outbox {
     }
 }
 
+/// Many times as long as the search was, so that searching costs little however many keys there
+/// are. It at most doubles, since one search may merely have waited for the database.
+fn next_pause(last_pause: Duration, search: Duration) -> Duration {
+    (search * PAUSE_FACTOR)
+        .min(last_pause * 2)
+        .clamp(MIN_PAUSE, MAX_PAUSE)
+}
+
 fn to_event(key: &ExpiringKey, now: Timestamp) -> Event {
     let days = if key.expires_at <= now.plus(LAST_NOTICE_DAYS * DAY) {
         LAST_NOTICE_DAYS
@@ -81,5 +89,31 @@ fn to_event(key: &ExpiringKey, now: Timestamp) -> Event {
             "expires_at": key.expires_at,
             "within_days": days,
         }),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn pauses_after(searches_ms: &[u64]) -> Vec<u64> {
+        let mut pause = Duration::ZERO;
+        let mut pauses = Vec::new();
+        for search in searches_ms {
+            pause = next_pause(pause, Duration::from_millis(*search));
+            pauses.push(pause.as_secs());
+        }
+        pauses
+    }
+
+    #[test]
+    fn one_slow_search_does_not_put_off_the_next_for_long() {
+        assert_eq!(pauses_after(&[20_000, 1, 20_000, 1]), [5, 5, 10, 5]);
+    }
+
+    #[test]
+    fn searches_that_stay_slow_become_rare() {
+        assert_eq!(pauses_after(&[300; 6]), [5, 10, 20, 40, 60, 60]);
+        assert_eq!(pauses_after(&[60_000; 12]).last(), Some(&3_600));
     }
 }
