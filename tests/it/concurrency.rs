@@ -3,12 +3,15 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::thread::sleep;
+use std::time::{Duration, Instant};
 
 use serde_json::json;
 
 use super::SETUP;
 use crate::harness::clock::SECOND;
-use crate::harness::{Feed, Fleet, Key, LONG_REDIS_TIMEOUT, Stack, Stream, Tweak, wait_until};
+use crate::harness::{
+    Feed, Fleet, Key, LONG_REDIS_TIMEOUT, SHORT_REDIS_TIMEOUT, Stack, Stream, Tweak, wait_until,
+};
 use crate::route_limits::{admitted, state_of};
 
 pub const CONFIG: &str = "
@@ -38,7 +41,7 @@ pub fn taken(stack: &Stack, key: &Key) -> u64 {
 /// Fails if only the lease frees them.
 #[track_caller]
 pub fn assert_all_are_given_back(stack: &Stack, key: &Key) {
-    let began = std::time::Instant::now();
+    let began = Instant::now();
     wait_until("the slots", || taken(stack, key) == 0);
     assert!(
         began.elapsed() < 15 * SECOND,
@@ -79,25 +82,40 @@ fn a_slot_is_given_back_however_the_response_ends() {
     assert_all_are_given_back(&stack, &key);
 }
 
-/// Half of the clients leave at once, which is mostly during the check, and half a moment later.
-pub fn abandon_requests(stack: &Stack, key: &Key, count: usize) {
+/// Calls `break_off` with a range of short pauses, until 100 more of the key's requests have been
+/// charged. A busy Envoy sees a request and its end together and makes no check, so the pauses grow
+/// with each round.
+fn repeat_until_charged(stack: &Stack, key: &Key, break_off: impl Fn(Duration)) {
+    let charged = || state_of(stack, key, "plan")["used"].as_u64().unwrap();
+    let enough = charged() + 100;
+    let mut step = SECOND / 10_000;
+    wait_until("requests to be charged", || {
+        for number in 0..100 {
+            break_off(step * (number % 10));
+        }
+        step = step * 3 / 2;
+        charged() >= enough
+    });
+}
+
+/// The clients leave before the check, during it, or a moment after it.
+pub fn abandon_requests(stack: &Stack, key: &Key) {
     let request = format!("GET /export HTTP/1.1\r\nhost: a\r\nx-api-key: {key}\r\n\r\n");
-    for number in 0..count {
+    repeat_until_charged(stack, key, |pause| {
         let mut socket = TcpStream::connect(stack.envoy.port.addr).unwrap();
         socket.write_all(request.as_bytes()).unwrap();
-        sleep(SECOND / 5_000 * (number % 2 * (number % 20)) as u32);
-    }
+        sleep(pause);
+    });
 }
 
 /// BerriAI/litellm#27955 and #20256
 #[test]
-fn a_thousand_abandoned_requests_later_every_slot_is_free() {
+fn hundreds_of_abandoned_requests_later_every_slot_is_free() {
     for stack in Stack::with_each(SETUP, CONFIG, &[&[], &[Tweak::FirstRelease]]) {
         let key =
             stack.key(json!({"overrides": {"named_limits": {"exports": {"concurrent": 1_000}}}}));
         stack.get("/export").key(&key).passes();
-        abandon_requests(&stack, &key, 1_000);
-        assert!(state_of(&stack, &key, "plan")["used"].as_u64() > Some(100));
+        abandon_requests(&stack, &key);
         assert_all_are_given_back(&stack, &key);
     }
 }
@@ -131,21 +149,20 @@ fn a_malformed_body_leaks_no_slot() {
             "POST /export HTTP/1.1\r\nhost: a\r\nx-api-key: {key}\r\ncontent-type: a/b\r\n\
              transfer-encoding: chunked\r\n\r\n"
         );
-        for number in 0..100 {
+        repeat_until_charged(&stack, &key, |pause| {
             let mut socket = TcpStream::connect(stack.envoy.port.addr).unwrap();
             socket.write_all(request.as_bytes()).unwrap();
-            sleep(SECOND / 5_000 * (number % 10));
+            sleep(pause);
             socket.write_all(b"zz\r\n").unwrap();
             socket.read_exact(&mut [0]).unwrap();
-        }
-        assert!(state_of(&stack, &key, "plan")["used"].as_u64() > Some(10));
+        });
         assert_all_are_given_back(&stack, &key);
     }
 }
 
 #[test]
 fn a_request_that_ends_while_redis_is_frozen_frees_its_slot_when_it_wakes() {
-    let fleet = start_fleet::<1>();
+    let fleet = Fleet::<1>::start_on(SETUP, &format!("{SHORT_REDIS_TIMEOUT}{CONFIG}"));
     let [stack] = &fleet.replicas;
     let key = stack.key(json!({}));
     let held = [(); 4].map(|()| hold(stack, &key, "/export"));

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use crate::harness::clock::{self, DAY, MINUTE};
-use crate::harness::{Client, Folder, Key, Keyward, Postgres, Redis, Request, Stack, Tweak};
+use crate::harness::{Client, Folder, Key, Keyward, Postgres, Redis, Request, Stack};
 
 const CROWD: usize = 1_000;
 const CONFIG: &str = "
@@ -42,14 +42,13 @@ fn on_a_cluster() {
 
 fn assert_crowds_get_exactly_the_limit(redis_url: &str, mode: &str) {
     clock::wait_for_room_in_window(DAY, 3 * MINUTE);
-    // A crowd can keep a test machine busy for longer than the usual timeouts.
     let config = format!("quota: {{mode: {mode}, redis_timeout: 20s}}{CONFIG}");
     let postgres = Postgres::new();
     let replicas = [(); 3].map(|()| {
         let folder = Folder::with_config(&config)
             .env("KEYWARD_DATABASE_URL", postgres.url())
             .env("KEYWARD_REDIS_URL", redis_url);
-        Stack::in_front_of(Keyward::start_in(&folder, ""), &[Tweak::LongTimeouts])
+        Stack::in_front_of(Keyward::start_in(&folder, ""), &[])
     });
     let keyward = &replicas[0].keyward;
     for slug in ["acme", "labs"] {

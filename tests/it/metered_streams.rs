@@ -7,7 +7,9 @@ use flate2::write::GzEncoder;
 use serde_json::{Value, json};
 
 use super::SETUP;
-use crate::harness::{Feed, Fleet, Key, LONG_REDIS_TIMEOUT, Request, Stack, Stream, wait_until};
+use crate::harness::{
+    Feed, Fleet, Key, LONG_REDIS_TIMEOUT, Request, SHORT_REDIS_TIMEOUT, Stack, Stream, wait_until,
+};
 use crate::profiles::profile;
 use crate::route_limits::state_of;
 
@@ -260,7 +262,7 @@ fn two_hundred_requests_at_once_over_three_replicas_hold_to_the_budget() {
 
 #[test]
 fn a_stream_that_ends_while_redis_is_frozen_is_settled_when_it_wakes() {
-    let fleet = Fleet::<1>::start_on(SETUP, &format!("{LONG_REDIS_TIMEOUT}{CONFIG}"));
+    let fleet = Fleet::<1>::start_on(SETUP, &format!("{SHORT_REDIS_TIMEOUT}{CONFIG}"));
     let [stack] = &fleet.replicas;
     let key = stack.key(json!({}));
     // The first call that meets the freeze is the settlement's own, and Redis runs it on waking.

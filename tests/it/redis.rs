@@ -4,8 +4,8 @@ use serde_json::json;
 
 use crate::harness::clock::SECOND;
 use crate::harness::{
-    CertificateAuthority, Folder, Key, Keyward, LONG_REDIS_TIMEOUT, Port, Redis, Stack, eventually,
-    wait_until,
+    CertificateAuthority, Folder, Key, Keyward, LONG_REDIS_TIMEOUT, Port, Redis,
+    SHORT_REDIS_TIMEOUT, Stack, eventually, wait_until,
 };
 use crate::quotas::{CONFIG, assert_quota_scenarios, count_admitted};
 
@@ -226,7 +226,9 @@ fn a_tls_cluster_that_announces_addresses_is_checked_against_the_name_in_the_url
 #[test]
 fn a_frozen_redis_costs_one_wait_and_nothing_is_replayed() {
     let redis = Redis::start();
-    let stack = start_stack(&redis.url());
+    let folder = Folder::with_config(&format!("{SHORT_REDIS_TIMEOUT}{CONFIG}"))
+        .env("KEYWARD_REDIS_URL", redis.url());
+    let stack = Stack::around(Keyward::start_in(&folder, ""), &[]);
     let key = stack.key(json!({"limits": {"day": 5}}));
     assert_eq!(count_admitted(&stack, &key, 1), 1);
 

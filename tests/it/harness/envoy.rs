@@ -22,8 +22,6 @@ pub enum Tweak {
     WrongDomain,
     /// The config that `init` wrote in release 0.1.0, with the same addresses.
     FirstRelease,
-    /// Envoy waits for Keyward for as long as a test does.
-    LongTimeouts,
     /// Both access logs go to the replica at this address.
     LogsTo(SocketAddr),
 }
@@ -62,11 +60,6 @@ impl Tweak {
             Self::FirstRelease => {
                 with_addresses_of(config, include_str!("../../fixtures/0.1.0/envoy.yaml"))
             }
-            Self::LongTimeouts => {
-                let config = replace(config, " timeout: 2s\n", " timeout: 40s\n");
-                let config = replace(&config, " timeout: 1s\n", " timeout: 40s\n");
-                replace(&config, "max_interval: 10s", "max_interval: 40s")
-            }
             Self::LogsTo(addr) => {
                 let logs = between("access_log:\n", "  clusters:\n");
                 let elsewhere = replace(logs, "cluster_name: keyward", "cluster_name: logs");
@@ -74,6 +67,15 @@ impl Tweak {
             }
         }
     }
+}
+
+/// Has Envoy wait for Keyward for as long as a test does. With the shipped timeouts, a busy machine
+/// would turn an answer into a 503, or let a request pass uncounted.
+pub(super) fn with_long_timeouts(config: &str) -> String {
+    config
+        .replace(" timeout: 2s\n", " timeout: 40s\n")
+        .replace(" timeout: 1s\n", " timeout: 40s\n")
+        .replace("max_interval: 10s", "max_interval: 40s")
 }
 
 /// In both configs, an address's line ends with a comment that names the flag which sets it.
@@ -96,11 +98,13 @@ pub struct Envoy {
 }
 
 impl Envoy {
+    /// Runs the shipped config with these changes, and with long timeouts.
     pub fn start(keyward: impl Display, upstream: impl Display, tweaks: &[Tweak]) -> Self {
         Self::edited(keyward, upstream, |config| {
-            tweaks
+            let tweaked = tweaks
                 .iter()
-                .fold(config, |config, tweak| tweak.apply(&config))
+                .fold(config, |config, tweak| tweak.apply(&config));
+            with_long_timeouts(&tweaked)
         })
     }
 

@@ -4,9 +4,10 @@
 use super::clock::{self, DAY, MINUTE};
 use super::{Folder, Keyward, Link, Postgres, Redis, Setup, Stack};
 
-/// Config with a longer Redis timeout. A busy test machine may keep Redis waiting for longer than
-/// the default allows.
-pub const LONG_REDIS_TIMEOUT: &str = "quota: {redis_timeout: 450ms}\n";
+/// Config with which a busy test machine does not make Redis count as away.
+pub const LONG_REDIS_TIMEOUT: &str = "quota: {redis_timeout: 20s}\n";
+/// For a test that waits for the timeout. It is still several times the default.
+pub const SHORT_REDIS_TIMEOUT: &str = "quota: {redis_timeout: 2s}\n";
 
 pub struct Fleet<const N: usize> {
     pub replicas: [Stack; N],

@@ -2,15 +2,20 @@
 //! needs `sslmode=disable`.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, LazyLock};
 
 use tokio::io::{self, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::tcp::{ReadHalf, WriteHalf};
 use tokio::net::{TcpListener, TcpStream};
+use tokio::runtime::Runtime;
 use tokio::sync::watch;
 
-use super::{Postgres, RUNTIME, block_on};
+use super::{Postgres, new_runtime};
+
+/// Not the one that the clients share. Behind another test's crowd, a link would stall for long
+/// enough that the database counts as away.
+static RUNTIME: LazyLock<Runtime> = LazyLock::new(new_runtime);
 
 // The types of the server's messages, from PostgreSQL's wire protocol.
 const NOTIFICATION: u8 = b'A';
@@ -56,7 +61,7 @@ impl Link {
     }
 
     pub fn to(server: SocketAddr) -> Self {
-        let listener = block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
+        let listener = RUNTIME.block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
         let link = Self {
             addr: listener.local_addr().unwrap(),
             target: watch::Sender::new(Target {

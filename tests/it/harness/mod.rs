@@ -43,7 +43,7 @@ pub use clock::{eventually, wait_until};
 pub use console::Visitor;
 pub use database::SqliteFile;
 pub use envoy::{Envoy, Tweak, binary as envoy_binary};
-pub use fleet::{Fleet, LONG_REDIS_TIMEOUT, start_replicas};
+pub use fleet::{Fleet, LONG_REDIS_TIMEOUT, SHORT_REDIS_TIMEOUT, start_replicas};
 pub use folder::{ADMIN_TOKEN, Folder};
 pub use http::{Client, Request};
 pub use issuer::Issuer;
@@ -65,13 +65,15 @@ pub use upstream::{Feed, Upstream, UpstreamRequest};
 
 /// Tests are synchronous, so that they read straight down. Their clients and upstreams share this
 /// runtime.
-static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
+static RUNTIME: LazyLock<Runtime> = LazyLock::new(new_runtime);
+
+fn new_runtime() -> Runtime {
     Builder::new_multi_thread()
         .worker_threads(2)
         .enable_all()
         .build()
         .unwrap()
-});
+}
 
 pub fn block_on<F: Future>(future: F) -> F::Output {
     RUNTIME.block_on(future)

@@ -8,6 +8,7 @@ use std::thread;
 use serde_json::{Value, json};
 
 use super::clock::{self, DAY, MINUTE};
+use super::envoy::with_long_timeouts;
 use super::{
     Client, Envoy, Key, Keyward, Process, Request, Setup, Tweak, Upstream, eventually, module,
     wait_until,
@@ -95,7 +96,7 @@ impl Stack {
             flags += &format!(" --upstream {}", self.upstream.addr);
         }
         if self.envoy.process.is_some() {
-            self.envoy = Envoy::from_init(&flags, edit);
+            self.envoy = Envoy::from_init(&flags, |config| with_long_timeouts(&edit(config)));
             return;
         }
         self.keyward.stop("TERM");

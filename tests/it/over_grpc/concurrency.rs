@@ -9,7 +9,7 @@ use crate::concurrency::{
 };
 use crate::harness::clock::SECOND;
 use crate::harness::{Fleet, Stack, Tweak, wait_until};
-use crate::route_limits::{admitted, state_of};
+use crate::route_limits::admitted;
 
 /// A slot's lease is 25 s.
 const PAST_THE_LEASE: u32 = 28;
@@ -27,8 +27,7 @@ fn abandoned_slots_are_free_although_another_replica_hears_of_them() {
     let key =
         hearing.key(json!({"overrides": {"named_limits": {"exports": {"concurrent": 1_000}}}}));
     checking.get("/export").key(&key).passes();
-    abandon_requests(&checking, &key, 1_000);
-    assert!(state_of(&hearing, &key, "plan")["used"].as_u64() > Some(100));
+    abandon_requests(&checking, &key);
     assert_all_are_given_back(&hearing, &key);
 }
 
