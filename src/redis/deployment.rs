@@ -13,8 +13,6 @@ use redis::{
 
 use super::tls_names::{self, CLUSTER_NAMES, ClusterNode};
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
-
 pub type HostPort = (String, u16);
 
 pub enum Topology {
@@ -32,6 +30,8 @@ pub struct Deployment {
     pub addresses: Vec<HostPort>,
     pub login: RedisConnectionInfo,
     pub tls: Option<TlsCertificates>,
+    /// For one node.
+    pub connect_timeout: Duration,
 }
 
 #[derive(Clone)]
@@ -93,7 +93,7 @@ impl Deployment {
             None => Client::open(info)?,
         };
         let config = AsyncConnectionConfig::new()
-            .set_connection_timeout(Some(CONNECT_TIMEOUT))
+            .set_connection_timeout(Some(self.connect_timeout))
             .set_response_timeout(None);
         let connection = tls_names::connect(
             client.get_connection_info().clone(),
@@ -148,7 +148,7 @@ impl Deployment {
         let RedisConnection::Node(_, address) = connection else {
             return false;
         };
-        let answer = tokio::time::timeout(CONNECT_TIMEOUT, self.find_primary()).await;
+        let answer = tokio::time::timeout(self.connect_timeout, self.find_primary()).await;
         matches!(answer, Ok(Ok(primary)) if primary != *address)
     }
 
@@ -166,7 +166,7 @@ impl Deployment {
         // Retries are for following MOVED and ASK.
         let mut builder = ClusterClientBuilder::new(seeds)
             .retries(2)
-            .connection_timeout(CONNECT_TIMEOUT);
+            .connection_timeout(self.connect_timeout);
         builder = builder.tcp_settings(TcpSettings::default().set_nodelay(true));
         if let Some(certificates) = self.tls.clone() {
             builder = builder.certs(certificates);

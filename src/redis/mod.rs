@@ -19,7 +19,9 @@ use self::url::UrlError;
 use crate::telemetry::{METRICS, with_causes};
 
 const RECONNECT_INTERVAL: Duration = Duration::from_millis(200);
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+const MIN_CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
+/// Setting the link up takes this many waits: for Sentinel or a seed, the primary, and the probe.
+const SET_UP_STEPS: u32 = 3;
 const PROBE_INTERVAL: Duration = Duration::from_secs(1);
 /// The commands that spending needs. One is a write, so that a demoted or full server does not
 /// count as being back.
@@ -89,7 +91,7 @@ impl Redis {
     /// merely down, the link starts disconnected.
     pub async fn open(url: &str, timeout: Duration) -> Result<Self, OpenError> {
         let redis = Self(Arc::new(Link {
-            deployment: self::url::parse(url)?,
+            deployment: self::url::parse(url, timeout.max(MIN_CONNECT_TIMEOUT))?,
             timeout,
             connection: ArcSwapOption::empty(),
             connections_made: AtomicU64::new(0),
@@ -101,7 +103,7 @@ impl Redis {
         let deployment = &redis.0.deployment;
         if deployment.is_cluster()
             && let Ok(Err(cause)) =
-                tokio::time::timeout(CONNECT_TIMEOUT, deployment.check_primaries()).await
+                tokio::time::timeout(redis.set_up_timeout(), deployment.check_primaries()).await
         {
             source = cause;
         }
@@ -142,6 +144,10 @@ impl Redis {
         self.0.timeout
     }
 
+    fn set_up_timeout(&self) -> Duration {
+        (self.0.deployment.connect_timeout).saturating_mul(SET_UP_STEPS)
+    }
+
     async fn connect(&self) -> Result<(), RedisError> {
         let connecting = async {
             let connection = self.0.deployment.connect().await?;
@@ -157,7 +163,7 @@ impl Redis {
                 .await
                 .map(|()| connection)
         };
-        let Ok(connection) = timeout(CONNECT_TIMEOUT, connecting).await else {
+        let Ok(connection) = timeout(self.set_up_timeout(), connecting).await else {
             return Err(std::io::Error::from(std::io::ErrorKind::TimedOut).into());
         };
         let connection = connection?;
@@ -234,7 +240,7 @@ impl Redis {
             {
                 continue;
             }
-            match timeout(CONNECT_TIMEOUT, connection.query::<()>(&self.probe())).await {
+            match timeout(self.set_up_timeout(), connection.query::<()>(&self.probe())).await {
                 Ok(Ok(())) if self.0.deployment.has_moved_from(&connection).await => {
                     self.drop_connection(&connection, "a failover")
                 }

@@ -4,6 +4,8 @@
 //! redis[s][+sentinel|+cluster]://[user][:password]@host[:port][,host...][/service][/db][?options]
 //! ```
 
+use std::time::Duration;
+
 use percent_encoding::percent_decode_str;
 use redis::{RedisConnectionInfo, TlsCertificates};
 
@@ -35,7 +37,7 @@ struct Options {
     root_cert: Option<Vec<u8>>,
 }
 
-pub fn parse(url: &str) -> Result<Deployment, UrlError> {
+pub fn parse(url: &str, connect_timeout: Duration) -> Result<Deployment, UrlError> {
     let (scheme, rest) = url.split_once("://").unwrap_or_default();
     let (transport, kind) = scheme.split_once('+').unwrap_or((scheme, ""));
     if !matches!(transport, "redis" | "rediss") || !matches!(kind, "" | "sentinel" | "cluster") {
@@ -82,6 +84,7 @@ pub fn parse(url: &str) -> Result<Deployment, UrlError> {
         addresses,
         login,
         tls,
+        connect_timeout,
     })
 }
 

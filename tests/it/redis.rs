@@ -8,6 +8,7 @@ use crate::harness::{
     SHORT_REDIS_TIMEOUT, Stack, eventually, wait_until,
 };
 use crate::quotas::{CONFIG, assert_quota_scenarios, count_admitted};
+use crate::serve::ANY_PORTS;
 
 fn folder_with_redis(url: &str) -> Folder {
     Folder::with_config(&format!("{LONG_REDIS_TIMEOUT}{CONFIG}")).env("KEYWARD_REDIS_URL", url)
@@ -20,7 +21,7 @@ fn start_stack(url: &str) -> Stack {
 /// The output of a server that must refuse to start with this URL.
 #[track_caller]
 fn start_up_failure(url: &str) -> String {
-    folder_with_redis(url).run("serve --ops-addr 127.0.0.1:0", 1)
+    folder_with_redis(url).run(&format!("serve {ANY_PORTS}"), 1)
 }
 
 /// Runs every quota scenario, and checks that the limiter never fell back to local counters.
@@ -104,6 +105,20 @@ fn tls_with_a_private_ca_and_an_acl_user_works_and_a_wrong_url_is_explained() {
         assert!(output.contains(cause), "{output}");
         assert!(!output.contains("s3cret"), "{output}");
     }
+}
+
+#[test]
+fn a_slow_redis_is_given_redis_timeout_to_connect() {
+    let redis = Redis::configured(Folder::empty(), "user app on >pw ~* +@all");
+    let url = redis.url().replace("//", "//app:wrong@");
+    redis.process.signal("STOP");
+    let output = std::thread::scope(|scope| {
+        let starting = scope.spawn(|| start_up_failure(&url));
+        std::thread::sleep(4 * SECOND);
+        redis.process.signal("CONT");
+        starting.join().unwrap()
+    });
+    assert!(output.contains("WRONGPASS"), "{output}");
 }
 
 #[test]

@@ -5,7 +5,8 @@ use std::os::unix::fs::PermissionsExt;
 
 use crate::harness::{ADMIN_TOKEN, Folder, Keyward, Port};
 
-const ANY_PORTS: &str = "--grpc-addr 127.0.0.1:0 --admin-addr 127.0.0.1:0 --ops-addr 127.0.0.1:0";
+pub const ANY_PORTS: &str =
+    "--grpc-addr 127.0.0.1:0 --admin-addr 127.0.0.1:0 --ops-addr 127.0.0.1:0";
 
 #[track_caller]
 fn assert_ends_in_one_sentence(output: &str, mentions: &[&str]) {
