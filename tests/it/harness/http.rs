@@ -188,6 +188,14 @@ impl Request {
 
     #[track_caller]
     pub fn send(self) -> Response {
+        match self.try_send() {
+            Ok(response) => response,
+            Err(failure) => panic!("{failure}"),
+        }
+    }
+
+    /// For a request whose connection may be closed before it is answered.
+    pub fn try_send(self) -> Result<Response, String> {
         let request = self.head.body(Body::from(self.body)).unwrap();
         let summary = format!(
             "{} {} {:?}",
@@ -200,17 +208,14 @@ impl Request {
             Ok::<_, axum::BoxError>((head, to_bytes(Body::new(body), usize::MAX).await?))
         };
         let answer = block_on(async { tokio::time::timeout(HANG_TIMEOUT, exchange).await? });
-        let (head, body) = match answer {
-            Ok(answer) => answer,
-            Err(error) => panic!("no answer to {summary}: {error:?}"),
-        };
+        let (head, body) = answer.map_err(|error| format!("no answer to {summary}: {error:?}"))?;
         let body = String::from_utf8_lossy(&body).into_owned();
-        Response {
+        Ok(Response {
             request: summary,
             status: head.status.as_u16(),
             headers: head.headers,
             body,
-        }
+        })
     }
 
     /// Sends the request, and expects this status.

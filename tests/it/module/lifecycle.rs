@@ -205,8 +205,9 @@ fn keyward_runs_on_while_its_listener_is_updated_removed_and_added_again() {
         "server_name: updated\n          stat_prefix: gateway",
     ));
     wait_until("the update", || {
-        let response = Client::new(installation.listen.addr).get("/x").send();
-        response.header("server") == Some("updated")
+        // With no time to drain, Envoy closes the old listener's connections at once.
+        let response = Client::new(installation.listen.addr).get("/x").try_send();
+        response.is_ok_and(|response| response.header("server") == Some("updated"))
     });
     assert_eq!(installation.counted(&key), 2);
 
