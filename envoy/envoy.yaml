@@ -120,7 +120,7 @@ static_resources:
                   envoy.filters.http.ext_authz:
                     "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthzPerRoute
                     check_settings:
-                      context_extensions: {keyward_body: "true"}
+                      context_extensions: {keyward_body: "32768"} # the same as max_request_bytes
                       with_request_body: {max_request_bytes: 32768, allow_partial_message: true, pack_as_bytes: true}
                 route: &to_upstream
                   cluster: upstream

@@ -60,10 +60,11 @@ fn borrow_request(check: &CheckRequest) -> Option<Request<'_>> {
     let request = attributes.request.as_ref()?;
     let http = request.http.as_ref()?;
     // The Envoy config says in `context_extensions` which of Keyward's filters it has.
-    let has_feature = |name: &str| {
+    let extension = |name: &str| {
         let mut extensions = attributes.context_extensions.iter();
-        extensions.any(|pair| pair.key == name && pair.value != "false")
+        Some(&extensions.find(|pair| pair.key == name)?.value)
     };
+    let has_feature = |name| extension(name).is_some_and(|value| value != "false");
     // Envoy fills one of the two, depending on `encode_raw_headers`.
     let raw_headers = http.header_map.iter().flat_map(|map| &map.headers);
     let headers = http.headers.iter().chain(raw_headers);
@@ -73,12 +74,12 @@ fn borrow_request(check: &CheckRequest) -> Option<Request<'_>> {
     } else {
         &http.raw_body
     };
-    // Envoy overwrites this header only when it sends a body. Without one, the client could set it.
-    let is_body_whole = if body.is_empty() {
-        has_feature("keyward_body")
-    } else {
-        headers.get("x-envoy-auth-partial-body").as_deref() == Some(b"false")
-    };
+    // Envoy waits for the body's end or a full buffer. It calls the body partial only if it has cut
+    // something off, and so not when the buffer is exactly full.
+    let is_cut = headers.get("x-envoy-auth-partial-body").as_deref() == Some(b"true");
+    let buffer_bytes: Option<usize> =
+        extension("keyward_body").and_then(|size| str::from_utf8(size).ok()?.parse().ok());
+    let is_body_whole = !is_cut && buffer_bytes.is_some_and(|size| body.len() < size);
     Some(Request {
         method: &http.method,
         host: &http.host,

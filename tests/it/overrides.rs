@@ -1,8 +1,12 @@
 //! The upstream never acts on a method, a path or a host that was not authorized.
 
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpStream;
+
 use serde_json::json;
 
 use super::SETUP;
+use crate::harness::clock::HANG_TIMEOUT;
 use crate::harness::{ACME, Key, Request, Stack, wait_until};
 use crate::profiles::profile;
 
@@ -225,4 +229,34 @@ fn a_head_that_is_sent_on_as_get_must_pass_and_pay_as_that() {
         json!({"historical_profile": "none", "permissions": ["r:run"], "limits": {"day": 60}}),
     );
     assert_eq!(entitled.answers(200).quota(), (60, 10));
+}
+
+/// Envoy calls such a body whole, since it has cut nothing off of what it has.
+#[test]
+fn a_form_is_not_taken_for_whole_while_more_of_it_may_come() {
+    let config = format!("auth: {{body_overrides: [form]}}{ROUTES}");
+    let stack = Stack::start_on(SETUP, &config);
+    let key = stack.key(json!({}));
+    let status_of = |rest: &str| {
+        let mut client = TcpStream::connect(stack.envoy.port.addr).unwrap();
+        let head = format!("host: a\r\nx-api-key: {key}\r\ncontent-type: {FORM}");
+        write!(client, "POST /pets/1 HTTP/1.1\r\n{head}\r\n{rest}").unwrap();
+        client.set_read_timeout(Some(HANG_TIMEOUT)).unwrap();
+        BufReader::new(client).lines().next().unwrap().unwrap()
+    };
+    let chunk = |bytes| format!("{bytes:x}\r\n{}\r\n", "a".repeat(bytes));
+    let chunked = "transfer-encoding: chunked\r\n\r\n";
+    let upgrade = "connection: upgrade\r\nupgrade: websocket\r\n";
+
+    let ended = format!("{chunked}{}{}", chunk(32_767), chunk(0));
+    assert_eq!(status_of(&ended), "HTTP/1.1 200 OK");
+    for unfinished in [
+        format!("{chunked}{}", chunk(32_768)),
+        format!("content-length: 32783\r\n\r\n{}", "a".repeat(32_768)),
+        format!("{upgrade}content-length: 14\r\n\r\n"),
+        format!("{upgrade}\r\n"),
+    ] {
+        let status = status_of(&unfinished);
+        assert_eq!(status, "HTTP/1.1 403 Forbidden", "{unfinished:.70}");
+    }
 }

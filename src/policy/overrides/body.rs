@@ -70,7 +70,8 @@ pub fn scan(request: &Request<'_>, honoured: &[BodyKind]) -> BodyScan {
 
 /// Whether [`scan`] would search this request's body, and the client sends that unasked.
 pub fn is_worth_reading(request: &Request<'_>, honoured: &[BodyKind]) -> bool {
-    if request.method != b"POST" || request.headers.get("expect").is_some() {
+    let waits_for_answer = || request.headers.get("expect").is_some() || request.is_upgrade();
+    if request.method != b"POST" || waits_for_answer() {
         return false;
     }
     let content_type = lower_case_content_type(request);
@@ -101,10 +102,10 @@ fn is_alphanumeric(text: &str) -> bool {
     text.bytes().all(|byte| byte.is_ascii_alphanumeric())
 }
 
-/// Whether Envoy has sent the whole body along.
+/// Whether Envoy has sent the whole body along. It never waits for that of an upgrade.
 fn is_whole(request: &Request<'_>) -> bool {
     let length = request.headers.get("content-length");
-    request.is_body_whole
+    (request.is_body_whole && !request.is_upgrade())
         || length.is_some_and(|length| *length == *request.body.len().to_string().as_bytes())
 }
 
