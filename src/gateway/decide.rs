@@ -94,9 +94,8 @@ impl Gateway {
         mut authorization: Authorization,
         decision: &mut Decision,
     ) {
-        if context.is_enforcing() {
-            decision.admission = Admission::of_request(context);
-        } else {
+        decision.admission = Admission::of_request(context);
+        if !context.is_enforcing() {
             authorization.shaping = None;
         }
         cache_control::add_headers(context, authorization.shaping.is_some(), decision);

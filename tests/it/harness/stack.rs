@@ -104,11 +104,17 @@ impl Stack {
         self.keyward.start_again();
     }
 
-    /// Returns the client's end and the upstream's. Envoy has no other upstream from then on.
-    pub fn open_websocket(&mut self, path: &str, key: &Key) -> (TcpStream, TcpStream) {
+    /// Returns a socket that is Envoy's only upstream from then on.
+    pub fn use_raw_upstream(&mut self) -> TcpListener {
         let upstream = TcpListener::bind("127.0.0.1:0").unwrap();
         let flags = format!("--upstream {}", upstream.local_addr().unwrap());
         self.rewire(&flags, |config| config);
+        upstream
+    }
+
+    /// Returns the client's end and the upstream's. Envoy has no other upstream from then on.
+    pub fn open_websocket(&mut self, path: &str, key: &Key) -> (TcpStream, TcpStream) {
+        let upstream = self.use_raw_upstream();
         let upgrade = "connection: upgrade\r\nupgrade: websocket\r\n\r\n";
         let mut client = TcpStream::connect(self.envoy.port.addr).unwrap();
         let head = format!("GET {path} HTTP/1.1\r\nhost: a\r\nx-api-key: {key}\r\n{upgrade}");

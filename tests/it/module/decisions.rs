@@ -1,7 +1,7 @@
 //! A request is held until it is decided, and is refused if it cannot be.
 
 use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpStream;
 
 use serde_json::json;
 
@@ -19,9 +19,7 @@ fn start_fleet(config: &str) -> Fleet<1> {
 #[test]
 fn no_part_of_a_request_passes_while_its_key_is_looked_up() {
     let mut fleet = start_fleet(CONFIG);
-    let upstream = TcpListener::bind("127.0.0.1:0").unwrap();
-    let flags = format!("--upstream {}", upstream.local_addr().unwrap());
-    fleet.replicas[0].rewire(&flags, |config| config);
+    let upstream = fleet.replicas[0].use_raw_upstream();
     let [link] = &fleet.links;
 
     for (number, content_type) in ["application/json", "multipart/form-data"]

@@ -1,7 +1,7 @@
 //! Requests that last: they end with their keys, keep their slots, and are billed as they go.
 
 use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpStream;
 use std::thread::sleep;
 
 use serde_json::json;
@@ -65,9 +65,7 @@ fn a_revocation_ends_an_upload_whether_or_not_its_answer_would_be_shaped() {
         json!({"identity_redaction": {"teamId": true}}),
     );
     let key = stack.key(json!({"historical_profile": restricted}));
-    let upstream = TcpListener::bind("127.0.0.1:0").unwrap();
-    let flags = format!("--upstream {}", upstream.local_addr().unwrap());
-    stack.rewire(&flags, |config| config);
+    let upstream = stack.use_raw_upstream();
     let uploads = ["/x", "/live", "/a"].map(|path| {
         let mut client = TcpStream::connect(stack.envoy.port.addr).unwrap();
         let head = format!("PUT {path} HTTP/1.1\r\nhost: a\r\nx-api-key: {key}");
@@ -100,23 +98,24 @@ fn a_stream_ends_when_its_key_is_deleted_or_expires() {
 }
 
 #[test]
-fn in_shadow_mode_no_stream_is_ended() {
+fn a_stream_is_not_ended_in_shadow_mode_but_as_soon_as_that_ends() {
     let stack = Stack::start_on(Setup::Module, &format!("auth: {{mode: shadow}}\n{CONFIG}"));
     let key = stack.key(json!({}));
     let (mut stream, feed) = hold(&stack, &key, "/x");
     stack.keyward.revoke(&key);
     sleep(SECOND);
     feed.send("data: more\n\n");
-    stream.read_until("more");
+    stream.read_until("more\n\n");
+
+    stack.keyward.folder.write("keyward.yaml", CONFIG);
+    assert_eq!(stream.rest(), "");
 }
 
 #[test]
 fn a_request_that_revokes_its_own_key_still_gets_its_answer() {
     let mut stack = Stack::start_on(Setup::Module, CONFIG);
     let key = stack.key(json!({}));
-    let upstream = TcpListener::bind("127.0.0.1:0").unwrap();
-    let flags = format!("--upstream {}", upstream.local_addr().unwrap());
-    stack.rewire(&flags, |config| config);
+    let upstream = stack.use_raw_upstream();
     let mut client = TcpStream::connect(stack.envoy.port.addr).unwrap();
     let head = format!("GET /x HTTP/1.1\r\nhost: a\r\nconnection: close\r\nx-api-key: {key}");
     write!(client, "{head}\r\n\r\n").unwrap();
