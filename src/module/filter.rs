@@ -38,6 +38,9 @@ enum Phase {
     /// It was refused for want of the decision, which is still to come.
     TimedOut(BoxFuture<'static, Decision>),
     Admitted(Decision),
+    /// Its reply goes out at the next wake. Sent while Envoy is still parsing, it would close an
+    /// HTTP/1 connection on which a body or another request follows.
+    Refusing(Decision),
     Refused(Decision),
     /// It was admitted, and then reset.
     CutOff(Decision),
@@ -71,6 +74,7 @@ impl Filter {
             (Event::RequestHeaders { is_last }, _) => self.begin(stream, is_last),
             (Event::RequestBody { is_last }, _) => self.receive_body(stream, is_last),
             (Event::Wake, Phase::Deciding { .. }) => self.poll_decision(stream),
+            (Event::Wake, Phase::Refusing(_)) => self.send_reply(),
             (Event::Wake, Phase::Admitted(_)) => self.attend(stream),
             (Event::ResponseHeaders, phase) => {
                 if let Phase::Admitted(decision) = phase {
@@ -97,9 +101,11 @@ impl Filter {
         if let Phase::Admitted(_) = self.phase {
             return self.cut_off();
         }
-        if let Phase::ReadingBody(_) | Phase::Deciding { .. } = self.phase {
-            self.phase = Phase::Closed;
-        }
+        self.phase = match self.take_phase() {
+            Phase::ReadingBody(_) | Phase::Deciding { .. } => Phase::Closed,
+            Phase::Refusing(decision) => Phase::Refused(decision),
+            other => other,
+        };
         self.refuse_as_unavailable(stream)
     }
 
@@ -140,7 +146,7 @@ impl Filter {
             Phase::Deciding { decision, .. } | Phase::TimedOut(decision) => {
                 report::report_abandoned(self.instance, decision, stream, elapsed);
             }
-            Phase::Admitted(decision) | Phase::Refused(decision) => {
+            Phase::Admitted(decision) | Phase::Refusing(decision) | Phase::Refused(decision) => {
                 report::report_end(self.instance, decision, stream, elapsed, Moment::Ended);
             }
             Phase::CutOff(decision) => {
@@ -208,19 +214,30 @@ impl Filter {
     }
 
     fn carry_out(&mut self, mut decision: Decision, stream: &mut impl Stream) -> Step {
-        let step = if !edits::has_only_valid_headers(&decision) {
+        if !edits::has_only_valid_headers(&decision) {
             tracing::error!(instance = %decision.id, "a decision had a header that cannot be sent");
-            self.refuse_as_unavailable(stream)
-        } else if let Some(reply) = decision.local_reply.take() {
-            Step::Reply(edits::reply(&decision, reply))
-        } else {
-            edits::edit_request(&decision, stream);
-            self.watch_admitted(&mut decision);
-            self.phase = Phase::Admitted(decision);
-            return Step::Continue;
+            self.phase = Phase::Refused(decision);
+            return self.refuse_as_unavailable(stream);
+        }
+        if decision.local_reply.is_some() {
+            self.phase = Phase::Refusing(decision);
+            stream.waker().wake();
+            return Step::Hold;
+        }
+        edits::edit_request(&decision, stream);
+        self.watch_admitted(&mut decision);
+        self.phase = Phase::Admitted(decision);
+        Step::Continue
+    }
+
+    fn send_reply(&mut self) -> Step {
+        let Phase::Refusing(mut decision) = self.take_phase() else {
+            return Step::Reset;
         };
+        let reply = decision.local_reply.take();
+        let reply = reply.map(|reply| edits::reply(&decision, reply));
         self.phase = Phase::Refused(decision);
-        step
+        reply.map_or(Step::Reset, Step::Reply)
     }
 
     fn watch_admitted(&self, decision: &mut Decision) {

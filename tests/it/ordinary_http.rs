@@ -1,6 +1,6 @@
 //! What well-behaved HTTP clients do passes the shipped Envoy config.
 
-use std::io::{BufRead, BufReader, Write};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 use std::process::Command;
 
@@ -95,6 +95,25 @@ fn a_form_that_waits_for_100_counts_as_unread() {
     let key = stack.key(json!({}));
     let outcome = upload(&stack, &key.secret, &["--data-binary", "@body"], 10);
     assert_eq!(outcome, "403 0");
+}
+
+#[test]
+fn a_refusal_leaves_the_connection_open_for_the_next_request() {
+    let stack = Stack::start_on(SETUP, CONFIG);
+    let health = "GET /health HTTP/1.1\r\nhost: a\r\n\r\n";
+    let refused = "GET /orders HTTP/1.1\r\nhost: a\r\n\r\n";
+    let with_body = "POST /orders HTTP/1.1\r\nhost: a\r\n\
+                     content-type: application/json\r\ncontent-length: 2\r\n\r\n{}";
+    let last = "GET /health HTTP/1.1\r\nhost: a\r\nconnection: close\r\n\r\n";
+    let mut client = TcpStream::connect(stack.envoy.port.addr).unwrap();
+    let pipelined = [health, refused, refused, refused, with_body, last].concat();
+    client.write_all(pipelined.as_bytes()).unwrap();
+
+    let mut answers = String::new();
+    client.read_to_string(&mut answers).unwrap();
+    let responses = answers.split("HTTP/1.1 ").skip(1);
+    let statuses: Vec<&str> = responses.map(|response| &response[..3]).collect();
+    assert_eq!(statuses, ["200", "401", "401", "401", "401", "200"]);
 }
 
 #[test]
