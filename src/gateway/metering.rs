@@ -3,7 +3,7 @@
 
 use super::context::RequestContext;
 use super::decision::Decision;
-use super::usage_entry::Observed;
+use super::usage_entry::{NO_RESPONSE, Observed};
 use crate::model::entry::UsageEntry;
 use crate::model::meter::{
     MAX_QUANTITY, MeterContext, MeterReading, Metered, Stage, parse_quantity,
@@ -98,7 +98,7 @@ impl Observed<'_> {
             Some(reading) if reading.stage == Stage::Settled => exactly(reading.quantity),
             _ if is_free || self.was_redirected() => exactly(0),
             Some(reading) if reading.stage == Stage::Final => exactly(reading.quantity),
-            None if self.has_failed_outright(entry) || is_only_a_pointer(entry.status) => {
+            None if self.has_failed_outright(entry) || is_only_a_pointer(self.http_status) => {
                 exactly(0)
             }
             _ => {
@@ -141,6 +141,9 @@ impl Observed<'_> {
     /// A gRPC call that was cut off, or that its client has ended after a message, is billed as a
     /// failure. Here it counts as any broken stream.
     fn has_failed_outright(&self, entry: &UsageEntry) -> bool {
+        if entry.status == NO_RESPONSE {
+            return !self.upstream_called;
+        }
         let is_ended_by_client = matches!(entry.status, 499 | 504) && self.response_bytes > 0;
         let is_broken_call = self.http_status == Some(200)
             && self.upstream_answered
@@ -150,6 +153,6 @@ impl Observed<'_> {
 }
 
 /// It tells the client to ask elsewhere, or to use its own copy. A 302 or a 303 may follow work.
-fn is_only_a_pointer(status: u32) -> bool {
-    matches!(status, 301 | 304 | 307 | 308)
+fn is_only_a_pointer(status: Option<u32>) -> bool {
+    matches!(status, Some(301 | 304 | 307 | 308))
 }

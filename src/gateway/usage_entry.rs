@@ -13,7 +13,7 @@ use crate::model::secret::{MAX_KEY_BYTES, find_key_prefix};
 use crate::model::time::MINUTE;
 use crate::telemetry::METRICS;
 
-const NO_RESPONSE: u32 = 0;
+pub(super) const NO_RESPONSE: u32 = 0;
 const CANCELLED: u32 = 499;
 const UNAVAILABLE: u32 = 503;
 const REPORT_INTERVAL_MS: u64 = 10_000;
@@ -37,6 +37,7 @@ pub struct Observed<'a> {
     pub details: &'a [u8],
     /// The check left the quota to the rate limit service.
     pub has_deferred_quota: bool,
+    pub upstream_called: bool,
     pub upstream_answered: bool,
     pub grpc_status_header: Option<&'a [u8]>,
     pub grpc_status_trailer: Option<&'a [u8]>,
@@ -53,7 +54,8 @@ pub struct Observed<'a> {
     pub meter_header: Option<&'a [u8]>,
     /// The response is still being sent.
     pub is_open: bool,
-    pub first_byte_ms: u64,
+    /// `None` until the client has been sent a status.
+    pub first_byte_ms: Option<u64>,
     pub elapsed_ms: u64,
 }
 
@@ -73,7 +75,7 @@ impl Observed<'_> {
             return None;
         }
         let response_ms = if context.live {
-            self.first_byte_ms
+            self.first_byte_ms.unwrap_or(0)
         } else {
             self.elapsed_ms
         };
@@ -137,11 +139,18 @@ impl Observed<'_> {
         if self.was_redirected() {
             return NO_RESPONSE;
         }
-        let http_status = self.http_status.unwrap_or(NO_RESPONSE).min(999);
-        if http_status != 200 || self.grpc_web_status == Some(b"plain") {
-            return http_status;
+        let mut status = self.http_status.unwrap_or(NO_RESPONSE).min(999);
+        if status == 200 && self.grpc_web_status != Some(b"plain") {
+            status = self.grpc_outcome(context).unwrap_or(status);
         }
-        self.grpc_outcome(context).unwrap_or(http_status)
+        // Envoy logs the upstream's status although shaping still holds it back. A failure stays
+        // one, since a meter charges less for that.
+        let is_held_back = self.upstream_answered && self.first_byte_ms.is_none();
+        let is_interim = matches!(status, 100 | 102..200);
+        if is_interim || (is_held_back && status < 400) {
+            return NO_RESPONSE;
+        }
+        status
     }
 
     /// gRPC fails under HTTP's 200, so this gives the HTTP status that the call's outcome stands
@@ -214,6 +223,27 @@ mod tests {
     }
 
     #[test]
+    fn only_a_status_that_ends_the_clients_wait_is_a_response() {
+        for (http_status, first_byte_ms, recorded) in [
+            (100, Some(1), 0),
+            (103, Some(1), 0),
+            (101, Some(1), 101),
+            (200, Some(1), 200),
+            (200, None, 0),
+            (500, None, 500),
+        ] {
+            let observed = Observed {
+                http_status: Some(http_status),
+                upstream_answered: true,
+                first_byte_ms,
+                ..Observed::default()
+            };
+            let entry = observed.into_entry(UsageContext::default()).unwrap();
+            assert_eq!(entry.status, recorded, "{http_status} {first_byte_ms:?}");
+        }
+    }
+
+    #[test]
     fn a_stream_that_is_reported_every_ten_seconds_is_stored_once_a_minute() {
         let is_stored = |seconds: &u64| {
             let observed = Observed {
@@ -221,7 +251,7 @@ mod tests {
                 http_status: Some(200),
                 upstream_answered: true,
                 is_open: true,
-                first_byte_ms: 1,
+                first_byte_ms: Some(1),
                 elapsed_ms: seconds * 1_000 + 700,
                 ..Observed::default()
             };

@@ -215,6 +215,7 @@ fn read_usage(
         has_deferred_quota: [metadata::QUOTA, metadata::QUOTA_STRICT]
             .iter()
             .any(|name| entry.metadata(name).is_some()),
+        upstream_called: common.time_to_first_upstream_tx_byte.is_some(),
         upstream_answered: common.time_to_first_upstream_rx_byte.is_some(),
         grpc_status_header: find_value(&response.response_headers, "grpc-status"),
         grpc_status_trailer: find_value(&response.response_trailers, "grpc-status"),
@@ -224,9 +225,7 @@ fn read_usage(
         meter_reading: meter_reading(entry),
         meter_header,
         is_open,
-        first_byte_ms: common
-            .time_to_first_downstream_tx_byte
-            .map_or(0, Time::millis),
+        first_byte_ms: common.time_to_first_downstream_tx_byte.map(Time::millis),
         elapsed_ms,
     };
     Ok(observed.into_entry(context))

@@ -74,8 +74,6 @@ pub fn report_abandoned(
             target: &target,
             user_agent: &user_agent,
             http_status,
-            // The upstream was never called.
-            meter_reading: Some(MeterReading::complete(0)),
             elapsed_ms: millis(elapsed),
             ..Observed::default()
         };
@@ -143,6 +141,7 @@ fn usage_entry(
             Moment::InProgress | Moment::Ended => progress.details,
         },
         has_deferred_quota: false,
+        upstream_called: progress.upstream_called,
         upstream_answered: progress.upstream_answered,
         grpc_status_header: grpc_status_header.as_deref().map(<[u8]>::trim_ascii),
         grpc_status_trailer: grpc_status_trailer.as_deref().map(<[u8]>::trim_ascii),
@@ -152,7 +151,7 @@ fn usage_entry(
         meter_reading: None,
         meter_header: meter_header.as_deref().map(<[u8]>::trim_ascii),
         is_open: moment == Moment::InProgress,
-        first_byte_ms: progress.first_byte_after.map_or(0, millis),
+        first_byte_ms: progress.first_byte_after.map(millis),
         elapsed_ms: millis(elapsed),
     };
     if context.grpc {

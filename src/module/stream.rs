@@ -58,6 +58,7 @@ pub struct Progress<'a> {
     pub details: &'a [u8],
     pub request_bytes: u64,
     pub response_bytes: u64,
+    pub upstream_called: bool,
     pub upstream_answered: bool,
     pub first_byte_after: Option<Duration>,
 }

@@ -1,12 +1,14 @@
 //! Meters on streams: what the client and the upstream see, and what is charged when one breaks.
 
-use std::io::Write;
+use std::io::{Read, Write};
+use std::net::TcpStream;
 
 use flate2::Compression;
 use flate2::write::GzEncoder;
 use serde_json::{Value, json};
 
 use super::SETUP;
+use crate::harness::clock::SECOND;
 use crate::harness::{
     Feed, Fleet, Key, LONG_REDIS_TIMEOUT, Request, SHORT_REDIS_TIMEOUT, Stack, Stream, wait_until,
 };
@@ -150,6 +152,41 @@ fn an_abandoned_stream_is_not_free() {
     );
     let series = "keyward_meter_estimates_total{cause=\"interrupted\",meter=\"claude\"}";
     assert_eq!(stack.keyward.metric(series), 1.0);
+}
+
+#[test]
+fn a_client_that_leaves_unanswered_pays_only_if_the_upstream_was_called() {
+    let (mut stack, key) = start();
+    let begin_upload = |stack: &Stack| {
+        let mut client = TcpStream::connect(stack.envoy.port.addr).unwrap();
+        let head = format!("PUT /v1/responses HTTP/1.1\r\nhost: a\r\nx-api-key: {key}");
+        write!(client, "{head}\r\ncontent-length: 100\r\n\r\n{{").unwrap();
+        client
+    };
+
+    // The client is sure to leave between the decision and the upstream's call.
+    let router = "- name: envoy.filters.http.router";
+    let delay = "- name: delay
+            typed_config:
+              '@type': type.googleapis.com/envoy.extensions.filters.http.fault.v3.HTTPFault
+              delay: {fixed_delay: 600s, percentage: {numerator: 100}}
+          ";
+    stack.rewire("", |config| {
+        config.replace(router, &format!("{delay}{router}"))
+    });
+    let client = begin_upload(&stack);
+    wait_until("the hold", || used(&stack, &key, "budget") == 100);
+    std::thread::sleep(SECOND);
+    drop(client);
+    assert_eq!(stack.metered("tokens", 1), (0, 0));
+    assert_eq!(used(&stack, &key, "budget"), 0);
+
+    let upstream = stack.use_raw_upstream();
+    let client = begin_upload(&stack);
+    let (mut server, _) = upstream.accept().unwrap();
+    server.read_exact(&mut [0]).unwrap();
+    drop(client);
+    assert_eq!(stack.metered("tokens", 2), (100, 100));
 }
 
 /// envoyproxy/ai-gateway#2563

@@ -1,8 +1,12 @@
 //! Shaping changes a body, and not what happened or what it costs.
 
+use std::io::{Read, Write};
+use std::net::TcpStream;
+
 use serde_json::{Value, json};
 
 use super::SETUP;
+use crate::harness::clock::SECOND;
 use crate::harness::{ACME, Key, Request, Response, Stack, wait_until};
 use crate::profiles::profile;
 
@@ -190,4 +194,22 @@ fn an_upstreams_error_or_redirect_in_plain_text_keeps_its_status_and_headers() {
     ] {
         assert_omitted(&answering(path, status), "unshapeable");
     }
+}
+
+#[test]
+fn a_success_that_was_still_held_back_when_its_client_left_is_not_billed() {
+    let mut stack = Stack::start_on(SETUP, ROUTES);
+    let key = redacting_key(&stack);
+    let upstream = stack.use_raw_upstream();
+    let mut client = TcpStream::connect(stack.envoy.port.addr).unwrap();
+    let request = format!("GET /orders HTTP/1.1\r\nhost: a\r\nx-api-key: {key}\r\n\r\n");
+    client.write_all(request.as_bytes()).unwrap();
+    let (mut server, _) = upstream.accept().unwrap();
+    server.read_exact(&mut [0]).unwrap();
+    let head = "HTTP/1.1 200 OK\r\ncontent-type: application/json\r\ncontent-length: 99";
+    write!(server, "{head}\r\n\r\n{{").unwrap();
+
+    std::thread::sleep(SECOND);
+    drop(client);
+    assert_eq!(bill(&stack, &key, 1), [json!(["rejected", 1, 0])]);
 }

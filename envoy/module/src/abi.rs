@@ -86,7 +86,7 @@ struct Timings {
     is_known: [bool; 19],
 }
 
-// The values of Envoy's enums, and two places in `Timings`.
+// The values of Envoy's enums, and three places in `Timings`.
 const REQUEST_HEADERS: u32 = 0;
 const RESPONSE_HEADERS: u32 = 2;
 const RESPONSE_TRAILERS: u32 = 3;
@@ -98,6 +98,7 @@ const RESPONSE_CODE_DETAILS: u32 = 16;
 const RESPONSE_SIZE: u32 = 21;
 const SOURCE_ADDRESS: u32 = 24;
 const LOCAL_RESET: u32 = 0;
+const FIRST_UPSTREAM_BYTE_SENT: usize = 9;
 const FIRST_UPSTREAM_BYTE_RECEIVED: usize = 11;
 const FIRST_DOWNSTREAM_BYTE_SENT: usize = 14;
 
@@ -313,6 +314,7 @@ impl Stream for CurrentStream<'_> {
             details: self.text(RESPONSE_CODE_DETAILS),
             request_bytes: self.number(REQUEST_SIZE).unwrap_or(0),
             response_bytes: self.number(RESPONSE_SIZE).unwrap_or(0),
+            upstream_called: time_of(FIRST_UPSTREAM_BYTE_SENT).is_some(),
             upstream_answered: time_of(FIRST_UPSTREAM_BYTE_RECEIVED).is_some(),
             first_byte_after: time_of(FIRST_DOWNSTREAM_BYTE_SENT),
         }
