@@ -119,10 +119,11 @@ fn a_busy_key_costs_few_writes_and_stays_cached() {
     });
     wait_until("last_used_at", || last_used_at(&stack, &key).is_some());
 
-    // The writes follow the clock, not the traffic.
+    // A batch ends after 1,000 entries or 2.5 s, and writes the key's row and its workspace's.
     let writes = database.last_used_writes();
+    let most_batches = 10 + start.elapsed().as_secs() / 2 + 2;
     assert!(
-        (1..=2 * start.elapsed().as_secs() + 2).contains(&writes),
+        (1..=2 * most_batches).contains(&writes),
         "{writes} writes in {:?}",
         start.elapsed()
     );
