@@ -14,19 +14,19 @@ pub struct SourcePosition {
 #[derive(Debug)]
 pub struct Diagnostic {
     /// `None` if it is about the whole file.
-    pub(super) position: Option<SourcePosition>,
-    pub(super) text: String,
+    pub position: Option<SourcePosition>,
+    pub text: String,
 }
 
 impl Diagnostic {
-    pub(super) fn at(position: SourcePosition, text: impl Into<String>) -> Self {
+    pub fn at(position: SourcePosition, text: impl Into<String>) -> Self {
         Self {
             position: Some(position),
             text: text.into(),
         }
     }
 
-    pub(super) fn for_whole_file(text: impl Into<String>) -> Self {
+    pub fn for_whole_file(text: impl Into<String>) -> Self {
         Self {
             position: None,
             text: text.into(),
@@ -52,7 +52,7 @@ pub struct ConfigError {
 }
 
 impl ConfigError {
-    pub(super) fn new(file: &Path, diagnostics: Vec<Diagnostic>) -> Self {
+    pub fn new(file: &Path, diagnostics: Vec<Diagnostic>) -> Self {
         Self {
             file: file.into(),
             diagnostics,

@@ -47,7 +47,7 @@ use self::static_keys::StaticKeySection;
 pub use self::tls::TlsFiles;
 pub use self::use_cases::unknown_use_case;
 use self::webhooks::WebhookSection;
-use self::yaml::YamlTree;
+pub use self::yaml::YamlTree;
 use crate::model::form::{Capped, Field, Input, Issues, NonNull, Nullable, form};
 use crate::model::limits::LimitName;
 use crate::model::meter::MeterName;

@@ -16,8 +16,9 @@ const MAX_ALIAS_BYTES: usize = 64 << 20;
 /// What a copied value counts for, besides its text.
 const BYTES_PER_NODE: usize = 128;
 /// A file of tiny values would otherwise take a hundred times its size in memory.
-const MAX_NODES: usize = 500_000;
-const MAX_KEY_BYTES: usize = 256;
+const MAX_CONFIG_NODES: usize = 500_000;
+/// An OpenAPI document has its paths as keys.
+const MAX_KEY_BYTES: usize = 1024;
 /// The position of a longer path is not kept. A mistake there is reported at its nearest ancestor.
 const MAX_PATH_BYTES: usize = 160;
 /// The anchor id that the parser gives a value that has no anchor.
@@ -32,40 +33,45 @@ impl From<Marker> for SourcePosition {
     }
 }
 
-fn too_many_values() -> String {
-    format!("The file has more than {MAX_NODES} values.")
+fn too_many_values(max_nodes: usize) -> String {
+    format!("The file has more than {max_nodes} values.")
 }
 
 pub struct YamlTree {
     pub value: Value,
+    /// Where the document begins.
+    pub start: SourcePosition,
     /// By path, spelt as in a form's issues: `routes[0].path`.
     positions: HashMap<String, SourcePosition>,
 }
 
 impl YamlTree {
-    /// Parses a file that holds exactly one document that is not empty.
+    /// Parses a file of a config's size that holds exactly one document that is not empty.
     pub fn parse(text: &str) -> Result<Self, Diagnostic> {
-        // The parser buffers all of a `[` or a `{` before it gives the first value, so counting the
-        // values as they come would be too late.
-        if text.bytes().filter(|byte| b",[{".contains(byte)).count() > MAX_NODES {
-            return Err(Diagnostic::for_whole_file(too_many_values()));
-        }
-        let mut builder = TreeBuilder {
-            text,
-            parser: Parser::new_from_str(text),
-            positions: HashMap::new(),
-            anchors: HashMap::new(),
-            copied_bytes: 0,
-            node_count: 0,
-        };
-        let value = builder.read_stream()?;
-        if value.is_null() {
+        Self::parse_up_to(text, MAX_CONFIG_NODES)
+    }
+
+    /// As [`Self::parse`], for a file of up to `max_nodes` values.
+    pub fn parse_up_to(text: &str, max_nodes: usize) -> Result<Self, Diagnostic> {
+        let mut documents = Self::parse_documents(text, max_nodes)?.into_iter();
+        let Some(tree) = documents.next() else {
             return Err(Diagnostic::for_whole_file("The file is empty."));
+        };
+        if let Some(second) = documents.next() {
+            let reason = "The file holds more than one YAML document.";
+            return Err(Diagnostic::at(second.start, reason));
         }
-        Ok(Self {
-            value,
-            positions: builder.positions,
-        })
+        Ok(tree)
+    }
+
+    /// Parses each document that is not empty. Together they may hold `max_nodes` values.
+    pub fn parse_documents(text: &str, max_nodes: usize) -> Result<Vec<Self>, Diagnostic> {
+        let mut builder = TreeBuilder::new(text, max_nodes)?;
+        let mut documents = Vec::new();
+        while let Some(document) = builder.read_document()? {
+            documents.push(document);
+        }
+        Ok(documents)
     }
 
     /// The position of a field, or of its nearest ancestor that is in the file.
@@ -87,9 +93,27 @@ struct TreeBuilder<'a> {
     anchors: HashMap<usize, Value>,
     copied_bytes: usize,
     node_count: usize,
+    max_nodes: usize,
 }
 
 impl<'a> TreeBuilder<'a> {
+    fn new(text: &'a str, max_nodes: usize) -> Result<Self, Diagnostic> {
+        // The parser buffers all of a `[` or a `{` before it gives the first value, so counting the
+        // values as they come would be too late.
+        if text.bytes().filter(|byte| b",[{".contains(byte)).count() > max_nodes {
+            return Err(Diagnostic::for_whole_file(too_many_values(max_nodes)));
+        }
+        Ok(Self {
+            text,
+            parser: Parser::new_from_str(text),
+            positions: HashMap::new(),
+            anchors: HashMap::new(),
+            copied_bytes: 0,
+            node_count: 0,
+            max_nodes,
+        })
+    }
+
     fn next_event(&mut self) -> Result<(Event<'a>, SourcePosition), Diagnostic> {
         match self.parser.next_event() {
             Some(Ok((event, span))) => Ok((event, span.start.into())),
@@ -98,21 +122,21 @@ impl<'a> TreeBuilder<'a> {
         }
     }
 
-    /// Returns the one document that is not empty, or null if there is none.
-    fn read_stream(&mut self) -> Result<Value, Diagnostic> {
-        let mut value = Value::Null;
+    /// Returns the next document that is not empty, or `None` at the end of the file.
+    fn read_document(&mut self) -> Result<Option<YamlTree>, Diagnostic> {
         loop {
-            let (event, position) = self.next_event()?;
-            let document = match event {
-                Event::StreamEnd => return Ok(value),
+            let (event, start) = self.next_event()?;
+            let value = match event {
+                Event::StreamEnd => return Ok(None),
                 Event::StreamStart | Event::DocumentStart(_) | Event::DocumentEnd => continue,
-                event => self.read_node(event, position, "", 0)?,
+                event => self.read_node(event, start, "", 0)?,
             };
-            if value.is_null() {
-                value = document;
-            } else if !document.is_null() {
-                let reason = "The file holds more than one YAML document.";
-                return Err(Diagnostic::at(position, reason));
+            if !value.is_null() {
+                return Ok(Some(YamlTree {
+                    value,
+                    start,
+                    positions: std::mem::take(&mut self.positions),
+                }));
             }
         }
     }
@@ -130,8 +154,8 @@ impl<'a> TreeBuilder<'a> {
             return Err(Diagnostic::at(position, reason));
         }
         self.node_count += 1;
-        if self.node_count > MAX_NODES {
-            return Err(Diagnostic::at(position, too_many_values()));
+        if self.node_count > self.max_nodes {
+            return Err(Diagnostic::at(position, too_many_values(self.max_nodes)));
         }
         let (value, anchor) = match event {
             Event::Scalar(text, ScalarStyle::Plain, anchor, None) => {
