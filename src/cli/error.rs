@@ -6,6 +6,7 @@ use std::string::FromUtf8Error;
 
 use super::api_error::{ApiError, root_cause};
 use super::document::DocumentError;
+use super::import::ImportError;
 use super::token::TokenError;
 use crate::config::ConfigError;
 use crate::config::text::TextError;
@@ -96,24 +97,4 @@ pub enum UsageError {
     UnreadableLeakedKey(#[source] TextError),
     #[error("standard input must hold one key. {reason}")]
     InvalidLeakedKey { reason: String },
-}
-
-/// Why `keys import` stops. The errors of single rows have been printed by then.
-#[derive(Debug, thiserror::Error)]
-pub enum ImportError {
-    #[error("{}: {source}", file.display())]
-    Unreadable { file: PathBuf, source: TextError },
-    #[error("{} holds no keys", .0.display())]
-    NoKeys(PathBuf),
-    #[error(
-        "the file has {count} problem{}, so nothing was imported",
-        if *count == 1 { "" } else { "s" }
-    )]
-    InvalidRows { count: usize },
-    #[error("the server refused these rows when it came to store them")]
-    RefusedOnStore,
-    #[error(transparent)]
-    UndecodableReply(serde_json::Error),
-    #[error(transparent)]
-    ProgressBar(indicatif::style::TemplateError),
 }

@@ -4,6 +4,7 @@
 mod cells;
 mod columns;
 mod dates;
+mod error;
 mod json;
 mod records;
 mod rows;
@@ -17,10 +18,11 @@ use std::path::PathBuf;
 use clap::Args;
 use serde_json::json;
 
+pub use self::error::ImportError;
 use self::rows::{ImportRow, ParsedRows, RowError};
 use self::upload::{ImportCounts, Uploader};
 use super::client::ApiClient;
-use super::error::{CliError, ImportError};
+use super::error::CliError;
 use super::output::{self, Output};
 use crate::config::text;
 

@@ -5,10 +5,11 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
+use super::error::ImportError;
 use super::rows::{ImportRow, RowError};
 use crate::cli::api_error::{ApiError, InvalidField};
 use crate::cli::client::{ApiClient, QueryParams};
-use crate::cli::error::{CliError, ImportError};
+use crate::cli::error::CliError;
 use crate::cli::output;
 
 const MAX_BATCH_ROWS: usize = 1_000;
