@@ -3,6 +3,8 @@
 mod log_queue;
 mod logs;
 mod metrics;
+mod otel_env;
+mod span_exporter;
 mod traces;
 
 pub use self::log_queue::flush_logs;
@@ -11,4 +13,5 @@ pub use self::logs::{
     start_queued_logging, with_causes,
 };
 pub use self::metrics::{ALLOWED, METRICS};
+pub use self::otel_env::parse_headers;
 pub use self::traces::{Span, TraceSetupError, Traces};

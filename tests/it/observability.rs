@@ -1,8 +1,13 @@
 //! Metrics, JSON logs and traces.
 
+mod otel_variables;
+
+use std::io::Read;
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 
+use axum::http::{HeaderMap, Uri};
+use flate2::read::GzDecoder;
 use opentelemetry_proto::tonic::collector::trace::v1::ExportTraceServiceRequest;
 use opentelemetry_proto::tonic::trace::v1::Span;
 use prost::Message;
@@ -114,50 +119,60 @@ fn a_json_log_holds_only_json_and_has_each_refusal_by_its_request_id() {
 /// Takes spans over OTLP/HTTP and OTLP/gRPC, on one port.
 struct Collector {
     addr: SocketAddr,
-    spans: Arc<Mutex<Vec<Span>>>,
+    exports: Arc<Mutex<Vec<Export>>>,
 }
 
 impl Collector {
     fn start() -> Self {
         let listener = block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
         let addr = listener.local_addr().unwrap();
-        let spans = Arc::<Mutex<Vec<Span>>>::default();
-        let received = spans.clone();
-        let receive = async move |uri: axum::http::Uri, body: bytes::Bytes| {
-            received
-                .lock()
-                .unwrap()
-                .extend(decode_spans(uri.path(), &body));
+        let exports = Arc::<Mutex<Vec<Export>>>::default();
+        let received = exports.clone();
+        let receive = async move |uri: Uri, headers: HeaderMap, body: bytes::Bytes| {
+            let export = Export::decode(uri.path(), headers, &body);
+            received.lock().unwrap().push(export);
             [("grpc-status", "0")]
         };
         let router = axum::Router::new().fallback(receive);
         block_on(async {
             tokio::spawn(axum::serve(listener, router).into_future());
         });
-        Self { addr, spans }
+        Self { addr, exports }
     }
 
     fn spans_of(&self, trace_id: &[u8]) -> Vec<Span> {
-        let mut spans = self.spans.lock().unwrap().clone();
-        spans.retain(|span| span.trace_id == trace_id);
-        spans
+        let exports = self.exports.lock().unwrap();
+        exports
+            .iter()
+            .flat_map(|export| &export.request.resource_spans)
+            .flat_map(|resource| &resource.scope_spans)
+            .flat_map(|scope| &scope.spans)
+            .filter(|span| span.trace_id == trace_id)
+            .cloned()
+            .collect()
     }
 }
 
-fn decode_spans(path: &str, body: &[u8]) -> Vec<Span> {
-    // Over gRPC, a message follows a prefix of five bytes.
-    let message = if path == "/v1/traces" {
-        body
-    } else {
-        &body[5..]
-    };
-    let export = ExportTraceServiceRequest::decode(message).unwrap();
-    export
-        .resource_spans
-        .into_iter()
-        .flat_map(|resource| resource.scope_spans)
-        .flat_map(|scope| scope.spans)
-        .collect()
+struct Export {
+    headers: HeaderMap,
+    request: ExportTraceServiceRequest,
+}
+
+impl Export {
+    fn decode(path: &str, headers: HeaderMap, body: &[u8]) -> Self {
+        let mut unzipped = Vec::new();
+        let message = if headers.contains_key("content-encoding") {
+            GzDecoder::new(body).read_to_end(&mut unzipped).unwrap();
+            &unzipped
+        } else if path == "/v1/traces" {
+            body
+        } else {
+            // Over gRPC, a message follows a prefix of five bytes.
+            &body[5..]
+        };
+        let request = ExportTraceServiceRequest::decode(message).unwrap();
+        Self { headers, request }
+    }
 }
 
 const ENVOY_TRACING: &str = "tracing: {provider: {name: otel, typed_config: {\

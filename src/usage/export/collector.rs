@@ -9,16 +9,16 @@ use opentelemetry_proto::tonic::collector::logs::v1::logs_service_client::LogsSe
 use opentelemetry_proto::tonic::collector::logs::v1::{
     ExportLogsPartialSuccess, ExportLogsServiceRequest, ExportLogsServiceResponse,
 };
-use percent_encoding::percent_decode_str;
 use prost::Message;
 use reqwest::StatusCode;
-use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderName, HeaderValue};
+use reqwest::header::{CONTENT_TYPE, HeaderMap};
 use reqwest::redirect::Policy;
 use tonic::metadata::MetadataMap;
 use tonic::transport::{Channel, Endpoint};
 use url::Url;
 
 use crate::config::{OtlpProtocol, OtlpSettings};
+use crate::telemetry::parse_headers;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -50,22 +50,6 @@ enum Transport {
 pub struct Collector {
     transport: Transport,
     headers: HeaderMap,
-}
-
-/// The form of `OTEL_EXPORTER_OTLP_HEADERS`.
-fn parse_headers(text: &str) -> Option<HeaderMap> {
-    let parse = |pair: &str| {
-        let (name, value) = pair.split_once('=')?;
-        let name = HeaderName::try_from(name.trim()).ok()?;
-        let value: Vec<u8> = percent_decode_str(value.trim()).collect();
-        let mut value = HeaderValue::from_bytes(&value).ok()?;
-        value.set_sensitive(true);
-        Some((name, value))
-    };
-    text.split(',')
-        .filter(|pair| !pair.trim().is_empty())
-        .map(parse)
-        .collect()
 }
 
 fn read_headers(variable: &str) -> Result<HeaderMap, ExportSetupError> {

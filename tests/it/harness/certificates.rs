@@ -1,9 +1,18 @@
 //! A private certificate authority, and certificates for loopback.
 
+use std::path::Path;
+use std::sync::Arc;
+
 use rcgen::{
     BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair,
     PKCS_ECDSA_P256_SHA256,
 };
+use rustls::crypto::aws_lc_rs::default_provider;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::WebPkiClientVerifier;
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use super::Folder;
 
@@ -39,4 +48,43 @@ impl CertificateAuthority {
         );
         folder.write(&format!("{name}.key"), key.serialize_pem());
     }
+
+    /// Serves with `NAME.crt` and `NAME.key`. Given `client_ca`, it demands a certificate from that.
+    pub fn acceptor(folder: &Folder, name: &str, client_ca: Option<&Path>) -> TlsAcceptor {
+        let provider = Arc::new(default_provider());
+        let clients = match client_ca {
+            Some(file) => {
+                WebPkiClientVerifier::builder_with_provider(roots(file), provider.clone())
+                    .build()
+                    .unwrap()
+            }
+            None => WebPkiClientVerifier::no_client_auth(),
+        };
+        let certificate = CertificateDer::from_pem_file(folder.path(&format!("{name}.crt")));
+        let key = PrivateKeyDer::from_pem_file(folder.path(&format!("{name}.key")));
+        let config = ServerConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()
+            .unwrap()
+            .with_client_cert_verifier(clients)
+            .with_single_cert(vec![certificate.unwrap()], key.unwrap());
+        Arc::new(config.unwrap()).into()
+    }
+
+    /// Trusts the authority in this file.
+    pub fn connector(ca_file: &Path) -> TlsConnector {
+        let config = ClientConfig::builder_with_provider(default_provider().into())
+            .with_safe_default_protocol_versions()
+            .unwrap()
+            .with_root_certificates(roots(ca_file))
+            .with_no_client_auth();
+        Arc::new(config).into()
+    }
+}
+
+fn roots(ca_file: &Path) -> Arc<RootCertStore> {
+    let mut roots = RootCertStore::empty();
+    roots
+        .add(CertificateDer::from_pem_file(ca_file).unwrap())
+        .unwrap();
+    roots.into()
 }

@@ -1,0 +1,134 @@
+//! The OTLP exporter of spans, as the `OTEL_EXPORTER_OTLP_` variables describe it.
+
+use std::time::Duration;
+use std::{fs, io};
+
+use opentelemetry_otlp::{
+    ExporterBuildError, Protocol, SpanExporter, WithExportConfig, WithHttpConfig, WithTonicConfig,
+};
+use reqwest::header::HeaderMap;
+use reqwest::{Certificate, Identity};
+use tonic::metadata::MetadataMap;
+
+use super::otel_env::{self, exporter_option};
+
+const DEFAULT_TIMEOUT_MS: u32 = 10_000;
+const DEFAULT_GRPC_ENDPOINT: &str = "http://localhost:4317";
+
+#[derive(Debug, thiserror::Error)]
+pub enum ExporterError {
+    /// It has no source, since that quotes the URL, which may hold a token.
+    #[error("the OTLP endpoint is not an http:// or https:// URL")]
+    Endpoint,
+    #[error(
+        "gRPC is exported only without TLS; use the protocol http/protobuf, or an endpoint that \
+         starts with http://"
+    )]
+    GrpcOverTls,
+    #[error("cannot read {0}: {1}")]
+    File(String, #[source] io::Error),
+    #[error("the certificates or the key for OTLP are not usable PEM")]
+    Certificates(#[from] reqwest::Error),
+    #[error(transparent)]
+    Internal(ExporterBuildError),
+}
+
+pub fn endpoint() -> Option<String> {
+    exporter_option("ENDPOINT", otel_env::text)
+}
+
+pub fn build() -> Result<SpanExporter, ExporterError> {
+    let timeout = match exporter_option("TIMEOUT", |name| otel_env::number(name, 0..=u32::MAX)) {
+        // Zero means no limit.
+        Some(0) => u32::MAX,
+        given => given.unwrap_or(DEFAULT_TIMEOUT_MS),
+    };
+    let timeout = Duration::from_millis(timeout.into());
+    // The SDK reads these too, but there an empty variable for traces hides the general one.
+    let headers = exporter_option("HEADERS", |name| {
+        otel_env::parsed(name, "name=value,name=value", otel_env::parse_headers)
+    });
+    let headers = headers.unwrap_or_default();
+    let protocol = exporter_option("PROTOCOL", |name| {
+        otel_env::word(name, &["http/protobuf", "grpc"])
+    });
+
+    let built = if protocol == Some("grpc") {
+        warn_of_compression_other_than(&["none"]);
+        SpanExporter::builder()
+            .with_tonic()
+            .with_protocol(Protocol::Grpc)
+            .with_endpoint(grpc_endpoint()?)
+            .with_timeout(timeout)
+            .with_metadata(MetadataMap::from_headers(headers))
+            .build()
+    } else {
+        warn_of_compression_other_than(&["none", "gzip"]);
+        if endpoint().is_some_and(|url| !has_scheme(&url, "http") && !has_scheme(&url, "https")) {
+            return Err(ExporterError::Endpoint);
+        }
+        SpanExporter::builder()
+            .with_http()
+            .with_protocol(Protocol::HttpBinary)
+            .with_timeout(timeout)
+            .with_http_client(http_client(timeout, headers)?)
+            .build()
+    };
+    built.map_err(|error| match error {
+        ExporterBuildError::InvalidConfiguration(_) => ExporterError::Endpoint,
+        internal => ExporterError::Internal(internal),
+    })
+}
+
+/// The SDK applies the setting, and passes over a bad one in silence.
+fn warn_of_compression_other_than(supported: &[&'static str]) {
+    exporter_option("COMPRESSION", |name| otel_env::word(name, supported));
+}
+
+fn has_scheme(url: &str, scheme: &str) -> bool {
+    url.split_once("://")
+        .is_some_and(|(found, _)| found.eq_ignore_ascii_case(scheme))
+}
+
+/// One without a scheme means TLS, unless it is marked as insecure.
+fn grpc_endpoint() -> Result<String, ExporterError> {
+    let endpoint = endpoint().unwrap_or_else(|| DEFAULT_GRPC_ENDPOINT.into());
+    if has_scheme(&endpoint, "https") {
+        return Err(ExporterError::GrpcOverTls);
+    }
+    if endpoint.contains("://") {
+        return Ok(endpoint);
+    }
+    if exporter_option("INSECURE", otel_env::flag) == Some(true) {
+        return Ok(format!("http://{endpoint}"));
+    }
+    Err(ExporterError::GrpcOverTls)
+}
+
+fn http_client(
+    timeout: Duration,
+    headers: HeaderMap,
+) -> Result<reqwest::blocking::Client, ExporterError> {
+    let mut client = reqwest::blocking::Client::builder()
+        .timeout(timeout)
+        .default_headers(headers);
+    if let Some(authorities) = read_file("CERTIFICATE")? {
+        client = client.tls_certs_only(Certificate::from_pem_bundle(&authorities)?);
+    }
+    let identity = [read_file("CLIENT_CERTIFICATE")?, read_file("CLIENT_KEY")?];
+    if identity.iter().any(Option::is_some) {
+        let pem = identity.map(Option::unwrap_or_default).join(&b'\n');
+        client = client.identity(Identity::from_pem(&pem)?);
+    }
+    Ok(client.build()?)
+}
+
+fn read_file(option: &str) -> Result<Option<Vec<u8>>, ExporterError> {
+    let Some(file) = exporter_option(option, otel_env::text) else {
+        return Ok(None);
+    };
+    match fs::read(&file) {
+        Ok(bytes) => Ok(Some(bytes)),
+        Err(error) => Err(ExporterError::File(file, error)),
+    }
+}
