@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use tokio::time::error::Elapsed;
 
+use super::connect::TunnelError;
 use crate::model::problem::{Code, Problem};
 use crate::telemetry::METRICS;
 
@@ -14,6 +15,8 @@ pub type Result<T> = std::result::Result<T, StoreError>;
 pub enum StoreError {
     #[error("{0}")]
     Database(#[from] sqlx::Error),
+    #[error("{0}")]
+    Tunnel(#[from] TunnelError),
     #[error("the column `{0}` holds a value that this release cannot read")]
     Unreadable(&'static str),
     #[error("the data folder {} is locked: another Keyward process is using it", .0.display())]
@@ -39,6 +42,11 @@ pub enum StoreError {
     TimedOut,
     #[error("the address leads to a standby, and Keyward needs the primary")]
     Standby,
+    #[error("the server is read-only, and the URL has target_session_attrs=read-write")]
+    ReadOnly,
+    /// Each host's address, and why it was passed over.
+    #[error("no host is a usable primary: {}", list_failures(.0))]
+    NoPrimary(Vec<(String, StoreError)>),
     #[error("the database lacks a write that this replica has seen")]
     Behind,
     #[error("a failover lost a write to this row, which is refused until it is written again")]
@@ -99,16 +107,29 @@ impl StoreError {
     /// Whether the server is not there, or not yet.
     pub fn is_connection_refused(&self) -> bool {
         match self {
-            Self::Database(sqlx::Error::Io(error)) => {
-                error.kind() == io::ErrorKind::ConnectionRefused
+            // A Unix socket is not found until its server has made it.
+            Self::Database(sqlx::Error::Io(error)) | Self::Tunnel(TunnelError::Io(error)) => {
+                matches!(
+                    error.kind(),
+                    io::ErrorKind::ConnectionRefused | io::ErrorKind::NotFound
+                )
             }
             Self::Database(sqlx::Error::Database(error)) => error
                 .code()
                 .is_some_and(|code| code == POSTGRES_CANNOT_CONNECT_NOW),
-            Self::Standby => true,
+            Self::Standby | Self::ReadOnly => true,
+            Self::NoPrimary(failures) => failures
+                .iter()
+                .any(|(_, error)| error.is_connection_refused()),
             _ => false,
         }
     }
+}
+
+fn list_failures(failures: &[(String, StoreError)]) -> String {
+    let describe = |(address, error): &(String, StoreError)| format!("{address}: {error}");
+    let failures: Vec<String> = failures.iter().map(describe).collect();
+    failures.join("; ")
 }
 
 fn is_transient_code(code: &str) -> bool {

@@ -6,6 +6,8 @@
 use std::time::Duration;
 
 use sqlx::postgres::{PgListener, PgPoolOptions};
+use tokio::sync::watch;
+use tokio::time::Instant;
 
 use super::query::sql;
 use super::values::Row;
@@ -126,12 +128,19 @@ impl Tx {
 }
 
 /// Notifications of new changes. They may be lost, so they only ever bring a poll forward.
-pub struct Notifications(PgListener);
+pub struct Notifications {
+    listener: PgListener,
+    failovers: watch::Receiver<Option<Instant>>,
+}
 
 impl Notifications {
-    /// Fails once the connection is lost.
+    /// Fails once the connection is lost, or may lead to a former primary.
     pub async fn next(&mut self) -> Result<()> {
-        match self.0.try_recv().await? {
+        let received = tokio::select! {
+            received = self.listener.try_recv() => received?,
+            _ = self.failovers.changed() => None,
+        };
+        match received {
             Some(_) => Ok(()),
             None => Err(StoreError::ListenerLost),
         }
@@ -139,18 +148,25 @@ impl Notifications {
 }
 
 impl Store {
-    /// Opens a connection of its own. It fails on SQLite.
+    /// Opens a connection of its own, to the host that the pools have found. It fails on SQLite.
     pub async fn listen(&self) -> Result<Notifications> {
         let Backend::Postgres(postgres) = &self.0 else {
             return Err(StoreError::NoNotifications);
         };
-        let pool = PgPoolOptions::new()
-            .max_connections(1)
-            .acquire_timeout(Duration::from_secs(3))
-            .connect_lazy_with((*postgres.options).clone());
-        let mut listener = PgListener::connect_with(&pool).await?;
+        let failovers = postgres.watch_failovers();
+        let open = |options| async {
+            let pool = PgPoolOptions::new()
+                .max_connections(1)
+                .acquire_timeout(Duration::from_secs(3))
+                .connect_lazy_with(options);
+            PgListener::connect_with(&pool).await
+        };
+        let mut listener = postgres.connector.last_primary().connect(open).await?;
         listener.eager_reconnect(false);
         listener.listen(CHANNEL).await?;
-        Ok(Notifications(listener))
+        Ok(Notifications {
+            listener,
+            failovers,
+        })
     }
 }

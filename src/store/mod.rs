@@ -7,6 +7,7 @@
 mod audit;
 mod billing;
 mod bulk;
+mod connect;
 mod copy;
 mod copy_in;
 mod counters;
@@ -29,7 +30,6 @@ mod orgs;
 mod pace;
 mod plans;
 mod postgres;
-mod postgres_url;
 mod profiles;
 mod query;
 mod request_log;
@@ -55,6 +55,7 @@ use std::sync::Arc;
 use tokio::time::Instant;
 
 pub use self::billing::{BillDelta, BillId, BillPeriods};
+use self::connect::Connector;
 pub use self::counters::SavedCounter;
 pub use self::credits::{BalanceFilter, LockedBalance};
 pub use self::deltas::{DayDelta, DeltaTable};
@@ -94,8 +95,8 @@ impl Store {
 
     /// Checks the URL only. It connects on first use.
     pub fn postgres(url: &str) -> Result<Self> {
-        let options = postgres_url::parse(url)?;
-        Ok(Self(Backend::Postgres(Postgres::new(options))))
+        let connector = Connector::from_url(url)?;
+        Ok(Self(Backend::Postgres(Postgres::new(connector))))
     }
 
     /// The same database, with a connection of its own for reads and for [`Self::write`]. A connection is driven
@@ -116,7 +117,9 @@ impl Store {
     pub fn describe(&self) -> String {
         match &self.0 {
             Backend::Sqlite(_) => "SQLite".into(),
-            Backend::Postgres(postgres) => format!("PostgreSQL at {}", postgres.address()),
+            Backend::Postgres(postgres) => {
+                format!("PostgreSQL at {}", postgres.connector.addresses())
+            }
         }
     }
 

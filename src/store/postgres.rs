@@ -14,17 +14,17 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
-use sqlx::postgres::{PgConnectOptions, PgConnection};
-use sqlx::{AssertSqlSafe, ConnectOptions, Executor, Row};
+use sqlx::postgres::PgConnection;
+use sqlx::{AssertSqlSafe, Executor, Row};
 use tokio::runtime::Handle;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tokio::time::{Instant, timeout};
 
+use super::connect::{Connector, SearchLock};
 use super::{Result, StoreError};
 use crate::model::change::Position;
 
 const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(20);
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// For beginning a transaction or rolling one back.
 const ROUND_TRIP_TIMEOUT: Duration = Duration::from_secs(2);
 /// Deleting a very large workspace is the slowest statement.
@@ -52,13 +52,13 @@ struct CurrentServer {
     /// A server's start time tells it from any other.
     started_at: Option<i64>,
     /// When it was found to have taken another's place.
-    failed_over_at: Option<Instant>,
+    failed_over_at: watch::Sender<Option<Instant>>,
 }
 
 /// A pool for each kind of work, so that no kind can starve another.
 #[derive(Clone)]
 pub struct Postgres {
-    pub options: Arc<PgConnectOptions>,
+    pub connector: Arc<Connector>,
     /// For the cache's misses.
     pub lookups: Arc<Pool>,
     pub reads: Arc<Pool>,
@@ -72,24 +72,24 @@ pub struct Postgres {
 }
 
 impl Postgres {
-    pub fn new(options: PgConnectOptions) -> Self {
-        let options = Arc::new(options);
+    pub fn new(connector: Connector) -> Self {
+        let connector = Arc::new(connector);
         let server: Arc<Mutex<CurrentServer>> = Arc::default();
-        let pool = |size| Pool::new(&options, &server, size);
+        let pool = |size| Pool::new(&connector, &server, size);
         Self {
             lookups: pool(6),
             reads: pool(4),
             changes: pool(1),
             background: pool(1),
             feed: pool(1),
-            options,
+            connector,
             server,
         }
     }
 
     /// Of one connection.
     pub fn with_own_pool(&self) -> Self {
-        let pool = Pool::new(&self.options, &self.server, 1);
+        let pool = Pool::new(&self.connector, &self.server, 1);
         Self {
             reads: pool.clone(),
             background: pool,
@@ -98,34 +98,36 @@ impl Postgres {
     }
 
     pub fn last_failover(&self) -> Option<Instant> {
-        self.server.lock().failed_over_at
+        *self.server.lock().failed_over_at.borrow()
     }
 
-    /// The host and the port, without the user and the password.
-    pub fn address(&self) -> String {
-        format!("{}:{}", self.options.get_host(), self.options.get_port())
+    /// Changes at each later failover.
+    pub fn watch_failovers(&self) -> watch::Receiver<Option<Instant>> {
+        self.server.lock().failed_over_at.subscribe()
     }
 }
 
 pub struct Pool {
-    options: Arc<PgConnectOptions>,
+    connector: Arc<Connector>,
     server: Arc<Mutex<CurrentServer>>,
     /// One for each connection that may be in use.
     permits: Arc<Semaphore>,
     idle: Mutex<Vec<PgConnection>>,
+    search_lock: SearchLock,
 }
 
 impl Pool {
     fn new(
-        options: &Arc<PgConnectOptions>,
+        connector: &Arc<Connector>,
         server: &Arc<Mutex<CurrentServer>>,
         size: usize,
     ) -> Arc<Self> {
         Arc::new(Self {
-            options: options.clone(),
+            connector: connector.clone(),
             server: server.clone(),
             permits: Arc::new(Semaphore::new(size)),
             idle: Mutex::default(),
+            search_lock: SearchLock::default(),
         })
     }
 
@@ -173,7 +175,8 @@ impl Pool {
     async fn begin_on_idle(&self, script: Arc<str>) -> Option<(PgConnection, BeginReply)> {
         let mut connection = self.idle.lock().pop()?;
         let guard = ClearPoolGuard(Some(self));
-        let reply = match send_begin(&mut connection, script).await {
+        let reply = match send_begin(&mut connection, script, self.connector.needs_read_write).await
+        {
             Ok(reply) => reply,
             Err(error) => {
                 tracing::debug!(%error, "closing a pool's idle connections, since one failed");
@@ -190,14 +193,21 @@ impl Pool {
 
     /// Connects, and notes a failover if the server is not the one that was reached last.
     async fn begin_on_new(&self, script: Arc<str>) -> Result<(PgConnection, BeginReply)> {
-        let mut connection = timeout(CONNECT_TIMEOUT, self.options.connect()).await??;
-        let reply = send_begin(&mut connection, script).await?;
+        let needs_read_write = self.connector.needs_read_write;
+        let begin = move |mut connection| {
+            let script = script.clone();
+            async move {
+                let reply = send_begin(&mut connection, script, needs_read_write).await?;
+                Ok((connection, reply))
+            }
+        };
+        let (connection, reply) = self.connector.connect(&self.search_lock, begin).await?;
         tracing::debug!("connected to PostgreSQL");
         let mut server = self.server.lock();
         let previous = server.started_at.replace(reply.server_started_at);
         if previous.is_some_and(|previous| previous != reply.server_started_at) {
             tracing::debug!("PostgreSQL has restarted or failed over");
-            server.failed_over_at = Some(Instant::now());
+            server.failed_over_at.send_replace(Some(Instant::now()));
         }
         Ok((connection, reply))
     }
@@ -219,19 +229,27 @@ fn begin_script(begin: &str, required: Option<Position>) -> Arc<str> {
     };
     let script = format!(
         "{begin}; SELECT pg_is_in_recovery() AS is_standby, \
+         current_setting('default_transaction_read_only')::boolean AS is_read_only, \
          (extract(epoch FROM pg_postmaster_start_time()) * 1e6)::bigint AS started_at, \
          {has_change} AS has_change"
     );
     script.into()
 }
 
-/// Begins a transaction, unless the server is a standby.
-async fn send_begin(connection: &mut PgConnection, script: Arc<str>) -> Result<BeginReply> {
+/// Begins a transaction, unless the server is a standby, or is read-only and must not be.
+async fn send_begin(
+    connection: &mut PgConnection,
+    script: Arc<str>,
+    needs_read_write: bool,
+) -> Result<BeginReply> {
     let begin = connection.fetch_all(sqlx::raw_sql(AssertSqlSafe(script)));
     let mut rows = timeout(ROUND_TRIP_TIMEOUT, begin).await??;
     let row = rows.pop().ok_or(sqlx::Error::RowNotFound)?;
     if row.try_get("is_standby")? {
         return Err(StoreError::Standby);
+    }
+    if needs_read_write && row.try_get("is_read_only")? {
+        return Err(StoreError::ReadOnly);
     }
     Ok(BeginReply {
         server_started_at: row.try_get("started_at")?,

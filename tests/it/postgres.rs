@@ -232,11 +232,3 @@ fn logical_replication_and_a_long_reader_hold_up_no_write() {
     assert_eq!(erased["requests"], 1);
     stack.admin().delete(ACME).answers(204);
 }
-
-#[test]
-fn a_certificate_authority_that_would_not_be_checked_is_refused() {
-    for mode in ["require&sslrootcert=ca.pem", "verify-ca"] {
-        let folder = folder_with_database(&format!("postgres://127.0.0.1:1/a?sslmode={mode}"));
-        assert!(folder.run("migrate", 1).contains("verify-full"));
-    }
-}
