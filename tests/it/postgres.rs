@@ -1,6 +1,8 @@
 //! What is particular to PostgreSQL: row-level security, poolers, TLS, start-up, and moving in from
 //! SQLite.
 
+mod urls;
+
 use serde_json::{Value, json};
 use sqlx::{Connection, PgConnection};
 

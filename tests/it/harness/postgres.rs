@@ -20,9 +20,12 @@ pub const PASSWORD: &str = "pg-s3cret";
 /// closes. Autovacuum would keep visiting the hundreds of databases that earlier tests have left.
 const SUPERVISOR: &str = r#"
     "$1/initdb" -D data -U postgres -E UTF8 --no-locale --no-sync --auth=trust >log 2>&1 || exit
-    printf 'host all postgres 127.0.0.1/32 trust\nhost all all 127.0.0.1/32 md5\n' >data/pg_hba.conf
-    "$1/postgres" -D data -p "$2" -h 127.0.0.1 -k '' -N 300 -F -c password_encryption=md5 \
-        -c autovacuum=off \
+    printf '%s\n' 'host all postgres 127.0.0.1/32 trust' 'local all all md5' \
+        'hostssl all +with_certificate 127.0.0.1/32 md5 clientcert=verify-ca' \
+        'host all +with_certificate 127.0.0.1/32 reject' \
+        'host all all 127.0.0.1/32 md5' >data/pg_hba.conf
+    "$1/postgres" -D data -p "$2" -h 127.0.0.1 -k "$PWD" -N 300 -F -c password_encryption=md5 \
+        -c autovacuum=off -c ssl_ca_file="$PWD/ca.crt" \
         -c ssl=on -c ssl_cert_file="$PWD/server.crt" -c ssl_key_file="$PWD/server.key" >>log 2>&1 &
     trap '' INT; read -r _; kill -QUIT $!; wait; rm -rf "$PWD""#;
 
@@ -57,6 +60,7 @@ static SERVER: LazyLock<Server> = LazyLock::new(|| {
         &format!("PostgreSQL; see {:?}", server.folder.path("log")),
         || block_on(PgConnection::connect(&url)).ok(),
     );
+    query(&url, "CREATE ROLE with_certificate").unwrap();
     server
 });
 
@@ -108,10 +112,18 @@ pub fn query(url: &str, sql: &str) -> sqlx::Result<Vec<String>> {
     })
 }
 
+/// Whether `psql`, in this folder and with its environment, can connect.
+pub fn psql_connects(folder: &Folder, url: &str) -> bool {
+    let mut psql = Command::new(bin_dir().join("psql"));
+    folder.enter(psql.args(["-X", "--no-password", "-c", "SELECT", url]));
+    let output = psql.env("HOME", folder.path("")).output().unwrap();
+    output.status.success()
+}
+
 /// A database on the shared server. Its owner has the same name.
 #[derive(Clone)]
 pub struct Postgres {
-    name: String,
+    pub name: String,
 }
 
 impl Postgres {
@@ -133,6 +145,24 @@ impl Postgres {
 
     pub fn ca_file() -> PathBuf {
         SERVER.folder.path("ca.crt")
+    }
+
+    /// Holds the server's Unix socket, and its `server.crt` and `server.key`.
+    pub fn server_folder() -> PathBuf {
+        SERVER.folder.path("")
+    }
+
+    /// The owner signs in with SCRAM from now on, and not with MD5, which is quicker.
+    pub fn use_scram(&self) {
+        self.query(&format!(
+            "SET password_encryption = 'scram-sha-256'; ALTER ROLE {} PASSWORD '{PASSWORD}'",
+            self.name
+        ));
+    }
+
+    /// From now on the owner must also show a certificate from the server's authority.
+    pub fn require_client_certificate(&self) {
+        self.query(&format!("GRANT with_certificate TO {}", self.name));
     }
 
     pub fn url(&self) -> String {
