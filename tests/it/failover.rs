@@ -4,7 +4,8 @@
 use serde_json::json;
 
 use crate::harness::{
-    ACME, Key, LONG_REDIS_TIMEOUT, Link, PostgresServer, Redis, Stack, start_replicas, wait_until,
+    ACME, Condition, Key, LONG_REDIS_TIMEOUT, Link, PostgresServer, Redis, Stack, start_replicas,
+    wait_until,
 };
 
 /// Two replicas, each with a link of its own that leads to the primary at first.
@@ -148,4 +149,73 @@ fn connections_to_an_old_primary_that_still_runs_are_given_up() {
         a.admin().get(ACME).send().status == 200
     });
     assert_follows_writes(&a, &b);
+}
+
+/// Waits until both replicas listen for changes on this server.
+fn await_listeners(server: &PostgresServer) {
+    let listeners = "SELECT count(*) FROM pg_stat_activity WHERE query LIKE 'LISTEN%'";
+    wait_until("the listeners", || server.query(listeners) == ["2"]);
+}
+
+fn await_primary(replicas: &[Stack], primary: &PostgresServer) {
+    for replica in replicas {
+        let found = format!("primary is at {}", primary.addr());
+        replica.keyward.logged(&found);
+        wait_until("the primary", || {
+            replica.admin().get(ACME).send().status == 200
+        });
+    }
+    await_listeners(primary);
+}
+
+fn start_with_hosts(hosts: String, parameter: &str, redis: &Redis) -> [Stack; 2] {
+    let url = format!("{}&{parameter}", PostgresServer::url_via(hosts));
+    let config = format!("{LONG_REDIS_TIMEOUT}routes: [{{path: /x}}]");
+    start_replicas(&config, [url.clone(), url], redis)
+}
+
+#[test]
+fn of_several_hosts_the_promoted_one_takes_over_from_one_that_falls_silent() {
+    let primary = PostgresServer::primary();
+    let standby = primary.standby();
+    let redis = Redis::start();
+    let link = Link::to(primary.addr());
+    let hosts = format!("{},{}", standby.addr(), link.addr);
+    // That is longer than the change feed waits for any one attempt.
+    let replicas = start_with_hosts(hosts, "connect_timeout=5", &redis);
+    await_listeners(&primary);
+
+    standby.catch_up_with(&primary);
+    link.set(Condition::Silent);
+    standby.promote();
+    await_primary(&replicas, &standby);
+    assert_follows_writes(&replicas[0], &replicas[1]);
+}
+
+#[test]
+fn read_write_leaves_a_primary_that_was_made_read_only_and_does_not_go_back() {
+    let old = PostgresServer::primary();
+    let new = old.standby();
+    let redis = Redis::start();
+    let hosts = format!("{},{}", old.addr(), new.addr());
+    let replicas = start_with_hosts(hosts, "target_session_attrs=read-write", &redis);
+    await_listeners(&old);
+    let set_read_only = |value: &str| {
+        old.query(&format!(
+            "ALTER SYSTEM SET default_transaction_read_only = {value}"
+        ));
+        old.query("SELECT pg_reload_conf()");
+    };
+
+    new.catch_up_with(&old);
+    new.promote();
+    set_read_only("on");
+    await_primary(&replicas, &new);
+    let key = replicas[0].key(json!({}));
+
+    set_read_only("off");
+    new.query("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE usename = 'keyward'");
+    await_primary(&replicas, &new);
+    replicas[1].get("/x").key(&key).passes();
+    assert_follows_writes(&replicas[0], &replicas[1]);
 }

@@ -1,5 +1,6 @@
 //! PostgreSQL servers of a test's own, which it can replicate, promote and stop.
 
+use std::fmt::Display;
 use std::net::SocketAddr;
 use std::process::Command;
 
@@ -67,11 +68,11 @@ impl PostgresServer {
         self.port.addr
     }
 
-    pub fn url_via(addr: SocketAddr) -> String {
+    pub fn url_via(addr: impl Display) -> String {
         format!("postgres://keyward@{addr}/keyward?sslmode=disable")
     }
 
-    fn query(&self, sql: &str) -> Vec<String> {
+    pub fn query(&self, sql: &str) -> Vec<String> {
         query(
             &format!("postgres://postgres@{}/postgres", self.addr()),
             sql,
