@@ -1,8 +1,12 @@
 //! The config's `admin` section.
 
+mod claim_mapping;
+
+use self::claim_mapping::{AdminClaims, ClaimMappingFields, OrgsByValue, RolesByValue};
 use super::issuer::IssuerFields;
 use crate::model::form::{Issues, NonNull, Nullable, form};
 use crate::model::limits::{LimitEntry, Limits};
+use crate::model::names::Slug;
 use crate::policy::issuer::PeopleIssuer;
 
 form! {
@@ -18,18 +22,13 @@ form! {
 form! {
     pub struct AdminJwtSection {
         claims: AdminClaims,
+        /// The organization of everyone to whom `roles` gives a role.
+        org: Slug,
+        /// The organization for each value of the `org` claim. Any other value is refused.
+        orgs: OrgsByValue,
+        /// The roles for each value of the `role` claim. Any other value gives nothing.
+        roles: RolesByValue,
         ..issuer: IssuerFields,
-    }
-}
-
-form! {
-    /// The name of each claim, where it is not the usual one. A dotted name may reach into a nested
-    /// object.
-    pub struct AdminClaims {
-        sub: String,
-        org: String,
-        role: String,
-        workspace: String,
     }
 }
 
@@ -44,14 +43,23 @@ impl AdminSection {
     }
 
     pub fn compile(self, issues: &mut Issues) -> Option<PeopleIssuer> {
-        let AdminJwtSection { claims, issuer } = self.jwt.non_null()?;
-        let claims = claims.unwrap_or_default();
-        Some(PeopleIssuer {
-            issuer: issues.within("admin.jwt", |issues| issuer.compile(issues))?,
-            sub: claims.sub.unwrap_or_else(|| "sub".into()),
-            org: claims.org.unwrap_or_else(|| "org".into()),
-            role: claims.role.unwrap_or_else(|| "role".into()),
-            workspace: claims.workspace.unwrap_or_else(|| "workspace".into()),
+        let AdminJwtSection {
+            claims,
+            org,
+            orgs,
+            roles,
+            issuer,
+        } = self.jwt.non_null()?;
+        issues.within("admin.jwt", |issues| {
+            let mapping = ClaimMappingFields {
+                claims,
+                org,
+                orgs,
+                roles,
+            }
+            .compile(issues);
+            let issuer = issuer.compile(issues)?;
+            Some(PeopleIssuer { issuer, mapping })
         })
     }
 }

@@ -2,7 +2,7 @@
 
 use url::Url;
 
-use crate::model::form::{Issues, form};
+use crate::model::form::{Issues, OneOrMany, form};
 use crate::policy::issuer::{Issuer, JwksSource};
 
 form! {
@@ -10,10 +10,12 @@ form! {
         /// Where the issuer publishes its keys. Give this or `jwks_file`.
         jwks_url: String,
         jwks_file: String,
-        /// Must equal the token's `iss`.
-        issuer: String [required],
-        /// Must be among the token's `aud`.
-        audience: String [required],
+        /// Must equal the token's `iss`. A list is for an issuer that has several spellings.
+        issuer: OneOrMany<String> [required],
+        /// Must be among the token's `aud`. Of a list, any one will do.
+        audience: OneOrMany<String> [required],
+        /// The claim that is read in place of `aud`, such as `client_id`.
+        audience_claim: String,
     }
 }
 
@@ -28,8 +30,9 @@ impl IssuerFields {
         };
         Some(Issuer {
             keys: keys?,
-            issuer: self.issuer?,
-            audience: self.audience?,
+            names: self.issuer?.0,
+            audiences: self.audience?.0,
+            audience_claim: self.audience_claim.unwrap_or_else(|| "aud".into()),
         })
     }
 }

@@ -17,15 +17,24 @@ impl Claims {
         issuer: &Issuer,
         now: Timestamp,
     ) -> Result<Self, Problem> {
-        if fields
-            .get("iss")
-            .is_none_or(|found| *found != *issuer.issuer)
+        let name = fields.get("iss");
+        if !issuer
+            .names
+            .iter()
+            .any(|known| name.is_some_and(|name| name == known))
         {
             return Err(invalid("it is from another issuer"));
         }
-        if fields
-            .get("aud")
-            .is_none_or(|found| !names_audience(found, &issuer.audience))
+        let Some(audience) = find(&fields, &issuer.audience_claim) else {
+            return Err(invalid(&format!(
+                "it has no audience in `{}`",
+                issuer.audience_claim
+            )));
+        };
+        if !issuer
+            .audiences
+            .iter()
+            .any(|ours| names_audience(audience, ours))
         {
             return Err(invalid("it is meant for another audience"));
         }
@@ -44,18 +53,20 @@ impl Claims {
         Ok(Self { fields, expires_at })
     }
 
-    /// A name is tried whole, since namespaced claims hold dots, and then as a path.
     pub fn get(&self, name: &str) -> Option<&Value> {
-        let nested = || {
-            let (first, rest) = name.split_once('.')?;
-            rest.split('.')
-                .try_fold(self.fields.get(first)?, |object, part| object.get(part))
-        };
-        self.fields
-            .get(name)
-            .or_else(nested)
-            .filter(|value| !value.is_null())
+        find(&self.fields, name).filter(|value| !value.is_null())
     }
+}
+
+/// A name is tried whole, and then as a path. Any step of that may hold dots too, as namespaced
+/// claims and Keycloak's client ids do.
+fn find<'a>(object: &'a Map<String, Value>, name: &str) -> Option<&'a Value> {
+    object.get(name).or_else(|| {
+        name.match_indices('.').find_map(|(dot, _)| {
+            let inner = object.get(&name[..dot])?.as_object()?;
+            find(inner, &name[dot + 1..])
+        })
+    })
 }
 
 pub fn invalid(reason: &str) -> Problem {

@@ -21,14 +21,25 @@ pub enum Actor {
 pub struct Person {
     pub sub: String,
     pub org: Slug,
-    pub role: String,
+    /// At least one. The person holds all that any of them gives.
+    pub roles: Vec<String>,
     /// Limits the person to one workspace of the organization.
     pub workspace: Option<Slug>,
 }
 
 impl Person {
     pub fn is_admin(&self) -> bool {
-        matches!(&*self.role, "owner" | "admin")
+        self.admin_role().is_some()
+    }
+
+    /// The one that stands for them all, where there is room for only one.
+    pub fn main_role(&self) -> Option<&String> {
+        self.admin_role().or(self.roles.first())
+    }
+
+    fn admin_role(&self) -> Option<&String> {
+        let mut roles = self.roles.iter();
+        roles.find(|role| matches!(role.as_str(), "owner" | "admin"))
     }
 }
 

@@ -2,17 +2,13 @@
 
 use std::net::IpAddr;
 
-use serde_json::Value;
-
 use super::Result;
 use super::actor::{Actor, Person};
 use crate::gateway::{Caller, Gateway, Identity, check_key_usable};
-use crate::jwt::{Claims, Verifier, is_jwt};
-use crate::model::names::{Slug, check_single_line};
-use crate::model::problem::{Code, Problem};
+use crate::jwt::{Verifier, is_jwt};
+use crate::model::problem::Code;
 use crate::model::secret::KeyDigest;
 use crate::model::time::Timestamp;
-use crate::policy::issuer::PeopleIssuer;
 
 pub struct Authenticator {
     admin_token: Option<KeyDigest>,
@@ -49,7 +45,9 @@ impl Authenticator {
             && is_jwt(token)
         {
             match self.verifier.verify(&admin_issuer.issuer, token, now).await {
-                Ok(claims) => return parse_person(&claims, admin_issuer).map(Actor::Person),
+                Ok(claims) => {
+                    return Person::from_claims(&claims, &admin_issuer.mapping).map(Actor::Person);
+                }
                 // An imported key may have any shape, a JWT's too, so it is still tried as a key.
                 Err(problem) => jwt_problem = Some(problem),
             }
@@ -82,44 +80,4 @@ fn key_actor(caller: Caller, ip: Option<IpAddr>, now: Timestamp) -> Result<Actor
         return Err(not_allowed());
     }
     Ok(Actor::Key(key, caller.tenant))
-}
-
-/// `names` says which claim holds each field.
-fn parse_person(claims: &Claims, names: &PeopleIssuer) -> Result<Person> {
-    let sub = text_claim(claims, &names.sub)?;
-    let org = slug_claim(claims, &names.org)?;
-    let role = text_claim(claims, &names.role)?;
-    // An unreadable claim is an error: to ignore it would open the whole organization.
-    let workspace = match claims.get(&names.workspace) {
-        Some(_) => Some(slug_claim(claims, &names.workspace)?),
-        None => None,
-    };
-    Ok(Person {
-        sub: sub.into(),
-        org,
-        role: role.into(),
-        workspace,
-    })
-}
-
-fn text_claim<'a>(claims: &'a Claims, name: &str) -> Result<&'a str> {
-    let text = match claims.get(name) {
-        // Many issuers send roles and groups as lists.
-        Some(Value::Array(list)) if list.len() == 1 => list[0].as_str(),
-        Some(value) => value.as_str(),
-        None => None,
-    };
-    let text = text.ok_or_else(|| unusable_claim(name))?;
-    check_single_line(text, 1, 256).map_err(|_| unusable_claim(name))
-}
-
-fn slug_claim(claims: &Claims, name: &str) -> Result<Slug> {
-    let text = text_claim(claims, name)?;
-    text.parse().map_err(|_| unusable_claim(name))
-}
-
-fn unusable_claim(name: &str) -> Problem {
-    Code::KeyInvalid.because(format!(
-        "This token has no usable claim `{name}`: one string is needed."
-    ))
 }

@@ -24,7 +24,8 @@ pub fn forbidden(reason: impl Into<Cow<'static, str>>) -> Problem {
 #[derive(Clone)]
 pub struct Authority {
     permissions: PermissionSet,
-    role: RoleRules,
+    /// A key has at most one.
+    roles: Vec<RoleRules>,
     /// The actor holds all this in every workspace of the organization.
     pub org_wide: bool,
     /// If the actor is a key, its expiry, addresses and use cases limit what it hands out.
@@ -32,8 +33,8 @@ pub struct Authority {
 }
 
 impl Authority {
-    /// `person_role` is the workspace's role of the name in a person's token, if it has one.
-    pub(super) fn for_actor(actor: &Actor, person_role: Option<&Role>) -> Self {
+    /// `person_roles` are those of a person's roles that the workspace has.
+    pub(super) fn for_actor(actor: &Actor, person_roles: &[Role]) -> Self {
         match actor {
             Actor::Root => Self::org_admin(),
             Actor::Person(person) if person.is_admin() => Self {
@@ -42,7 +43,7 @@ impl Authority {
             },
             Actor::Person(_) => Self {
                 permissions: PermissionSet::default(),
-                role: person_role.map(RoleRules::from).unwrap_or_default(),
+                roles: person_roles.iter().map(RoleRules::from).collect(),
                 org_wide: false,
                 calling_key: None,
             },
@@ -50,7 +51,7 @@ impl Authority {
                 let role = key.role.as_ref().and_then(|name| tenant.role(name));
                 Self {
                     permissions: key.permissions(tenant, None).into_owned(),
-                    role: role.cloned().unwrap_or_default(),
+                    roles: role.into_iter().cloned().collect(),
                     org_wide: key.org_wide,
                     calling_key: Some(key.clone()),
                 }
@@ -61,7 +62,7 @@ impl Authority {
     fn org_admin() -> Self {
         Self {
             permissions: [ADMIN].into_iter().collect(),
-            role: RoleRules::default(),
+            roles: Vec::new(),
             org_wide: true,
             calling_key: None,
         }
@@ -69,11 +70,13 @@ impl Authority {
 
     /// Whether the actor holds a permission throughout the workspace.
     pub fn holds(&self, permission: &str) -> bool {
-        self.permissions.allows(permission) || self.role.everywhere.allows(permission)
+        let mut by_role = self.roles.iter().map(|role| &role.everywhere);
+        self.permissions.allows(permission) || by_role.any(|set| set.allows(permission))
     }
 
     fn holds_on_site(&self, site: &SiteId, permission: &str) -> bool {
-        self.holds(permission) || self.role.on_site(site).any(|set| set.allows(permission))
+        let mut on_site = self.roles.iter().flat_map(|role| role.on_site(site));
+        self.holds(permission) || on_site.any(|set| set.allows(permission))
     }
 
     /// Only a key without `admin` can lack a use case.

@@ -37,7 +37,7 @@ impl Call {
             is_root: self.actor.is_root(),
             is_key,
             can_write: self.check_not_read_only().is_ok(),
-            can_create_workspaces: !is_key && Authority::for_actor(&self.actor, None).org_wide,
+            can_create_workspaces: !is_key && Authority::for_actor(&self.actor, &[]).org_wide,
         }
     }
 

@@ -3,7 +3,7 @@
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::actor::Actor;
+use super::actor::{Actor, Person};
 use super::{Call, Result};
 use crate::model::form::Input;
 use crate::model::names::{Name, Slug};
@@ -13,10 +13,12 @@ use crate::model::page::{Page, PageQuery};
 pub struct Me {
     /// As the audit log names the caller.
     pub actor: String,
-    /// From a person's token, as are `org`, `role` and `workspace`.
+    /// From a person's token, as are `org`, `role`, `roles` and `workspace`.
     pub sub: Option<String>,
     pub org: Option<Slug>,
+    /// Of several, `admin` or `owner` if that is among them, and otherwise the first.
     pub role: Option<String>,
+    pub roles: Vec<String>,
     pub workspace: Option<Slug>,
     /// One page of the workspaces in reach.
     pub workspaces: Vec<Reachable>,
@@ -45,7 +47,10 @@ impl Call {
             actor: self.actor.name(),
             sub: person.map(|person| person.sub.clone()),
             org: person.map(|person| person.org.clone()),
-            role: person.map(|person| person.role.clone()),
+            role: person.and_then(Person::main_role).cloned(),
+            roles: person
+                .map(|person| person.roles.clone())
+                .unwrap_or_default(),
             workspace: person.and_then(|person| person.workspace.clone()),
             workspaces,
             next_cursor,

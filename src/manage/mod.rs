@@ -23,6 +23,7 @@ mod authenticator;
 mod authority;
 mod call;
 mod capabilities;
+mod claim_mapping;
 mod credits;
 mod import_throttle;
 mod key_checker;

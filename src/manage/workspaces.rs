@@ -18,7 +18,7 @@ use crate::store::NameKind;
 
 impl Call {
     pub async fn workspaces(&self, page: Input<PageQuery>) -> Result<Page<Workspace>> {
-        if !Authority::for_actor(&self.actor, None).holds(ADMIN) {
+        if !Authority::for_actor(&self.actor, &[]).holds(ADMIN) {
             return Err(forbidden("This needs the permission `admin`."));
         }
         let mut tx = self.begin_unchecked_read().await?;

@@ -58,7 +58,7 @@ impl Call {
     /// workspace's organization is one that they can see.
     pub(in crate::manage) async fn begin_create_workspace(&self) -> Result<AdminTx<'_>> {
         self.check_not_key()?;
-        if !Authority::for_actor(&self.actor, None).org_wide {
+        if !Authority::for_actor(&self.actor, &[]).org_wide {
             return Err(forbidden(
                 "This needs an owner or an admin of the whole organization.",
             ));
@@ -126,13 +126,17 @@ impl Call {
             return Err(Problem::not_found());
         }
         tx.confine(&workspace).await?;
-        let role = match &self.actor {
-            Actor::Person(person) => tx.db.role(workspace.id, &person.role).await?,
-            Actor::Root | Actor::Key(..) => None,
-        };
+        let mut roles = Vec::new();
+        if let Actor::Person(person) = &self.actor
+            && !person.is_admin()
+        {
+            for name in &person.roles {
+                roles.extend(tx.db.role(workspace.id, name).await?);
+            }
+        }
         Ok(WorkspaceScope {
             workspace,
-            authority: Authority::for_actor(&self.actor, role.as_ref()),
+            authority: Authority::for_actor(&self.actor, &roles),
         })
     }
 

@@ -1,0 +1,129 @@
+//! Turns a verified token's claims into a person. Whatever the config does not name gives nothing.
+
+use serde_json::Value;
+
+use super::Result;
+use super::actor::Person;
+use crate::jwt::Claims;
+use crate::model::names::{Slug, check_single_line};
+use crate::model::problem::{Code, Problem};
+use crate::policy::issuer::{ClaimMapping, OrgSource};
+
+impl Person {
+    pub fn from_claims(claims: &Claims, mapping: &ClaimMapping) -> Result<Self> {
+        let sub = text_claim(claims, &mapping.sub)?;
+        let org = read_org(claims, &mapping.org)?;
+        let roles = read_roles(claims, mapping)?;
+        // An unreadable claim is an error: to ignore it would open the whole organization.
+        let workspace = match claims.get(&mapping.workspace) {
+            Some(_) => Some(slug_claim(claims, &mapping.workspace)?),
+            None => None,
+        };
+        Ok(Self {
+            sub: sub.into(),
+            org,
+            roles,
+            workspace,
+        })
+    }
+}
+
+fn read_org(claims: &Claims, source: &OrgSource) -> Result<Slug> {
+    match source {
+        OrgSource::Fixed(org) => Ok(org.clone()),
+        OrgSource::Claim(name) => slug_claim(claims, name),
+        OrgSource::Mapped { claim, orgs } => {
+            check_verified(claims, claim)?;
+            let org = orgs.get(one_string(claims, claim)?).cloned();
+            org.ok_or_else(|| refusal(format!("claim `{claim}` is mapped to no organization")))
+        }
+    }
+}
+
+/// Returns at least one, since even a person without a role sees their organization's workspaces.
+fn read_roles(claims: &Claims, mapping: &ClaimMapping) -> Result<Vec<String>> {
+    let name = &mapping.role;
+    let Some(claim) = claims.get(name) else {
+        return Err(missing_roles(claims, name));
+    };
+    let values = as_list(claim).iter().filter_map(Value::as_str);
+    let mut roles: Vec<String> = match &mapping.roles {
+        Some(roles) => {
+            check_verified(claims, name)?;
+            let mapped = values.filter_map(|value| roles.get(value)).flatten();
+            mapped.map(ToString::to_string).collect()
+        }
+        None => {
+            let names = values.filter_map(|value| check_single_line(value, 1, 256).ok());
+            names.map(String::from).collect()
+        }
+    };
+    if roles.is_empty() {
+        return Err(refusal(format!("claim `{name}` gives no role")));
+    }
+    roles.sort();
+    roles.dedup();
+    Ok(roles)
+}
+
+/// Entra ID leaves out a list of groups that is too long, and says so in one of two ways.
+fn missing_roles(claims: &Claims, name: &str) -> Problem {
+    let is_distributed = claims
+        .get("_claim_names")
+        .is_some_and(|names| names.get(name).is_some());
+    if is_distributed || (name == "groups" && claims.get("hasgroups").is_some()) {
+        return refusal(format!(
+            "claim `{name}` was left out by its issuer, as happens with too many groups. Have it \
+             send app roles, or only the groups that are assigned to the application"
+        ));
+    }
+    Code::KeyInvalid.because(format!(
+        "This token has no usable claim `{name}`: a string or a list of them is needed."
+    ))
+}
+
+/// Many issuers let anyone type in any address.
+fn check_verified(claims: &Claims, name: &str) -> Result<()> {
+    // Some send the flag as a string.
+    let is_verified = claims
+        .get("email_verified")
+        .is_some_and(|flag| *flag == true || *flag == "true");
+    if name == "email" && !is_verified {
+        return Err(refusal("`email` is not verified".into()));
+    }
+    Ok(())
+}
+
+fn as_list(claim: &Value) -> &[Value] {
+    match claim {
+        Value::Array(list) => list,
+        one => std::slice::from_ref(one),
+    }
+}
+
+/// A list of one will do.
+fn one_string<'a>(claims: &'a Claims, name: &str) -> Result<&'a str> {
+    match claims.get(name).map(as_list) {
+        Some([Value::String(text)]) => Ok(text),
+        _ => Err(unusable_claim(name)),
+    }
+}
+
+fn text_claim<'a>(claims: &'a Claims, name: &str) -> Result<&'a str> {
+    check_single_line(one_string(claims, name)?, 1, 256).map_err(|_| unusable_claim(name))
+}
+
+fn slug_claim(claims: &Claims, name: &str) -> Result<Slug> {
+    let slug = text_claim(claims, name)?.parse();
+    slug.map_err(|_| refusal(format!("claim `{name}` is not a slug")))
+}
+
+fn unusable_claim(name: &str) -> Problem {
+    Code::KeyInvalid.because(format!(
+        "This token has no usable claim `{name}`: one string is needed."
+    ))
+}
+
+fn refusal(fault: String) -> Problem {
+    Code::KeyInvalid.because(format!("This token's {fault}."))
+}
