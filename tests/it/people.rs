@@ -1,6 +1,7 @@
 //! People at the REST API, with their identity provider's tokens.
 
 mod claim_mapping;
+mod recipes;
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
