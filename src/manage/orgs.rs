@@ -23,9 +23,19 @@ impl Call {
         or_not_found(tx.db.org(slug).await?)
     }
 
-    pub async fn create_org(&self, Input { form, mut issues }: Input<NewOrg>) -> Result<Org> {
+    pub async fn create_org(&self, input: Input<NewOrg>) -> Result<Org> {
         let mut tx = self.begin_on_platform(Mode::Write).await?;
-        check_plan_exists(&mut tx, form.edit.plan.as_non_null(), &mut issues).await?;
+        let org = self.create_org_in(&mut tx, input).await?;
+        tx.commit().await?;
+        Ok(org)
+    }
+
+    pub(super) async fn create_org_in(
+        &self,
+        tx: &mut AdminTx<'_>,
+        Input { form, mut issues }: Input<NewOrg>,
+    ) -> Result<Org> {
+        check_plan_exists(tx, form.edit.plan.as_non_null(), &mut issues).await?;
         let slug = issues.finish_with(form.slug)?;
         if tx.db.org(&slug).await?.is_some() {
             return Err(Code::SlugTaken.because("This slug is taken. Choose another."));
@@ -38,27 +48,39 @@ impl Call {
             created_at: self.now,
         };
         apply_edit(&mut org, form.edit);
-        save_and_commit(tx, None, org).await
+        save(tx, None, org).await
     }
 
-    pub async fn edit_org(
+    pub async fn edit_org(&self, slug: &str, input: Input<OrgEdit>) -> Result<Org> {
+        self.check_org_visible(slug)?;
+        let mut tx = self.begin_on_platform(Mode::Write).await?;
+        let org = self.edit_org_in(&mut tx, slug, input).await?;
+        tx.commit().await?;
+        Ok(org)
+    }
+
+    pub(super) async fn edit_org_in(
         &self,
+        tx: &mut AdminTx<'_>,
         slug: &str,
         Input { form, mut issues }: Input<OrgEdit>,
     ) -> Result<Org> {
-        self.check_org_visible(slug)?;
-        let mut tx = self.begin_on_platform(Mode::Write).await?;
         let before = or_not_found(tx.db.org(slug).await?)?;
-        check_plan_exists(&mut tx, form.plan.as_non_null(), &mut issues).await?;
+        check_plan_exists(tx, form.plan.as_non_null(), &mut issues).await?;
         issues.finish()?;
         let mut org = before.clone();
         apply_edit(&mut org, form);
-        save_and_commit(tx, Some(&before), org).await
+        save(tx, Some(&before), org).await
     }
 
     pub async fn delete_org(&self, slug: &str) -> Result<()> {
         self.check_org_visible(slug)?;
         let mut tx = self.begin_on_platform(Mode::Write).await?;
+        self.delete_org_in(&mut tx, slug).await?;
+        tx.commit().await
+    }
+
+    pub(super) async fn delete_org_in(&self, tx: &mut AdminTx<'_>, slug: &str) -> Result<()> {
         let org = or_not_found(tx.db.org(slug).await?)?;
         if slug == DEFAULT_NAME {
             return Err(Code::InUse.because("The organization `default` always exists."));
@@ -70,7 +92,7 @@ impl Call {
         }
         tx.db.delete_org(slug).await?;
         tx.audit("org", slug, Some(&org), None);
-        tx.commit().await
+        Ok(())
     }
 
     fn check_org_visible(&self, slug: &str) -> Result<()> {
@@ -91,7 +113,7 @@ fn apply_edit(org: &mut Org, edit: OrgEdit) {
     }
 }
 
-async fn save_and_commit(mut tx: AdminTx<'_>, before: Option<&Org>, org: Org) -> Result<Org> {
+async fn save(tx: &mut AdminTx<'_>, before: Option<&Org>, org: Org) -> Result<Org> {
     tx.db.put_org(&org).await?;
     tx.audit("org", &org.slug, before, Some(&org));
     // A workspace without a plan of its own is cached with its organization's.
@@ -99,6 +121,5 @@ async fn save_and_commit(mut tx: AdminTx<'_>, before: Option<&Org>, org: Org) ->
         tx.db.keep_former_plan_of_org(before).await?;
         tx.invalidate([CacheTag::AllWorkspaces]);
     }
-    tx.commit().await?;
     Ok(org)
 }

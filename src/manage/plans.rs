@@ -31,15 +31,24 @@ impl Call {
         }
     }
 
-    pub async fn put_plan(
+    pub async fn put_plan(&self, name: &str, input: Input<PlanForm>) -> Result<Plan> {
+        let mut tx = self.begin_on_platform(Mode::Write).await?;
+        let plan = self.put_plan_in(&mut tx, name, input, &[name]).await?;
+        tx.commit().await?;
+        Ok(plan)
+    }
+
+    /// `written` are all the plans that the transaction writes, which may list each other.
+    pub(super) async fn put_plan_in(
         &self,
+        tx: &mut AdminTx<'_>,
         name: &str,
         Input { form, mut issues }: Input<PlanForm>,
+        written: &[&str],
     ) -> Result<Plan> {
-        let mut tx = self.begin_on_platform(Mode::Write).await?;
         let name = issues.parse_name_from_url("name", name, form.name.as_ref());
         if let Some(listed) = form.subscriber_plans.as_non_null() {
-            check_subscriber_plans_exist(&mut tx, &listed.0, name.as_ref(), &mut issues).await?;
+            check_subscriber_plans_exist(tx, &listed.0, written, &mut issues).await?;
         }
         let terms = Terms::from(form);
         let before = match &name {
@@ -63,7 +72,6 @@ impl Call {
         tx.db.put_plan(&plan).await?;
         tx.audit("plan", &plan.name, before.as_ref(), Some(&plan.terms));
         tx.invalidate([CacheTag::Plan(plan.name.clone())]);
-        tx.commit().await?;
         Ok(self.with_warnings(plan))
     }
 
@@ -87,6 +95,17 @@ impl Call {
 
     pub async fn delete_plan(&self, name: &str) -> Result<()> {
         let mut tx = self.begin_on_platform(Mode::Write).await?;
+        self.delete_plan_in(&mut tx, name, &[name]).await?;
+        tx.commit().await
+    }
+
+    /// `deleted` are all the plans that the transaction deletes, which may list each other.
+    pub(super) async fn delete_plan_in(
+        &self,
+        tx: &mut AdminTx<'_>,
+        name: &str,
+        deleted: &[&str],
+    ) -> Result<()> {
         let terms = or_not_found(tx.db.plan(name).await?)?;
         if name == DEFAULT_NAME {
             return Err(Code::InUse
@@ -99,7 +118,7 @@ impl Call {
         }
         for other in tx.db.all_plans().await? {
             let mut listed = other.terms.subscriber_plans.iter().flatten();
-            if &*other.name != name && listed.any(|listed| &**listed == name) {
+            if !deleted.contains(&&*other.name) && listed.any(|listed| &**listed == name) {
                 return Err(Code::InUse.because(format!(
                     "The plan `{}` has this one in its `subscriber_plans`. Remove it there first.",
                     other.name
@@ -112,7 +131,7 @@ impl Call {
         tx.db.delete_plan(name).await?;
         tx.audit("plan", name, Some(&terms), None);
         tx.invalidate([CacheTag::Plan(PlanName::new_unchecked(name))]);
-        tx.commit().await
+        Ok(())
     }
 }
 
@@ -130,15 +149,14 @@ pub(super) async fn check_plan_exists(
     Ok(())
 }
 
-/// A plan may list itself, also while it is being created.
 async fn check_subscriber_plans_exist(
     tx: &mut AdminTx<'_>,
     listed: &[PlanName],
-    own_name: Option<&PlanName>,
+    written: &[&str],
     issues: &mut Issues,
 ) -> Result<()> {
     for (index, name) in listed.iter().enumerate() {
-        if Some(name) != own_name && tx.db.plan(name).await?.is_none() {
+        if !written.contains(&&**name) && tx.db.plan(name).await?.is_none() {
             issues.invalid(
                 &format!("subscriber_plans[{index}]"),
                 "There is no such plan. Create it first.",

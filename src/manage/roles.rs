@@ -33,13 +33,20 @@ impl Call {
         or_not_found(tx.db.role(scope.workspace.id, name).await?)
     }
 
-    pub async fn put_role(
+    pub async fn put_role(&self, slug: &str, name: &str, input: Input<RoleForm>) -> Result<Role> {
+        let (mut tx, scope) = self.begin_write(slug, Area::Settings).await?;
+        let role = self.put_role_in(&mut tx, &scope, name, input).await?;
+        tx.commit().await?;
+        Ok(role)
+    }
+
+    pub(super) async fn put_role_in(
         &self,
-        slug: &str,
+        tx: &mut AdminTx<'_>,
+        scope: &WorkspaceScope,
         name: &str,
         Input { form, mut issues }: Input<RoleForm>,
     ) -> Result<Role> {
-        let (mut tx, scope) = self.begin_write(slug, Area::Settings).await?;
         let workspace_id = scope.workspace.id;
         let before = tx.db.role(workspace_id, name).await?;
         if before.as_ref().is_some_and(|role| role.built_in) {
@@ -50,7 +57,7 @@ impl Call {
             issues.invalid("name", reason);
         }
         let grant_forms = form.grants.map(|list| list.0).unwrap_or_default();
-        let grants = parse_grants(&mut tx, workspace_id, grant_forms, &mut issues).await?;
+        let grants = parse_grants(tx, workspace_id, grant_forms, &mut issues).await?;
         let name = issues.parse_name_from_url("name", name, form.name.as_ref());
         let role = name.map(|name| Role {
             name,
@@ -63,16 +70,25 @@ impl Call {
         }
         let role = issues.finish_with(role)?;
 
-        self.check_role_holders(&mut tx, &scope, &role).await?;
+        self.check_role_holders(tx, scope, &role).await?;
         tx.db.put_role(workspace_id, &role).await?;
         tx.audit("role", &role.name, before.as_ref(), Some(&role));
         tx.invalidate([CacheTag::Workspace(workspace_id)]);
-        tx.commit().await?;
         Ok(role)
     }
 
     pub async fn delete_role(&self, slug: &str, name: &str) -> Result<()> {
         let (mut tx, scope) = self.begin_write(slug, Area::Settings).await?;
+        self.delete_role_in(&mut tx, &scope, name).await?;
+        tx.commit().await
+    }
+
+    pub(super) async fn delete_role_in(
+        &self,
+        tx: &mut AdminTx<'_>,
+        scope: &WorkspaceScope,
+        name: &str,
+    ) -> Result<()> {
         let workspace = &scope.workspace;
         let role = or_not_found(tx.db.role(workspace.id, name).await?)?;
         if role.built_in {
@@ -90,7 +106,7 @@ impl Call {
         tx.db.delete_role(workspace.id, name).await?;
         tx.audit("role", name, Some(&role), None);
         tx.invalidate([CacheTag::Workspace(workspace.id)]);
-        tx.commit().await
+        Ok(())
     }
 
     /// The workspace's static keys that have this role.

@@ -1,6 +1,6 @@
 //! A workspace's sites.
 
-use super::scope::Area;
+use super::scope::{Area, WorkspaceScope};
 use super::transaction::AdminTx;
 use super::{Call, Result, or_not_found};
 use crate::model::change::CacheTag;
@@ -25,12 +25,19 @@ impl Call {
         or_not_found(tx.db.site(scope.workspace.id, id).await?)
     }
 
-    pub async fn create_site(
+    pub async fn create_site(&self, slug: &str, input: Input<NewSite>) -> Result<Site> {
+        let (mut tx, scope) = self.begin_write(slug, Area::Settings).await?;
+        let site = self.create_site_in(&mut tx, &scope, input).await?;
+        tx.commit().await?;
+        Ok(site)
+    }
+
+    pub(super) async fn create_site_in(
         &self,
-        slug: &str,
+        tx: &mut AdminTx<'_>,
+        scope: &WorkspaceScope,
         Input { form, issues }: Input<NewSite>,
     ) -> Result<Site> {
-        let (mut tx, scope) = self.begin_write(slug, Area::Settings).await?;
         let id = issues.finish_with(form.id)?;
         let site = Site {
             workspace_id: scope.workspace.id,
@@ -41,7 +48,7 @@ impl Call {
         };
 
         if !self.actor.is_root() {
-            check_site_cap(&mut tx, &scope.workspace).await?;
+            check_site_cap(tx, &scope.workspace).await?;
         }
 
         let taken = || Code::SiteIdTaken.because("This site id is taken. Choose another.");
@@ -56,12 +63,23 @@ impl Call {
         }
         tx.audit("site", &site.id, None, Some(&site));
         tx.invalidate([CacheTag::Site(site.id.clone())]);
-        tx.commit().await?;
         Ok(site)
     }
 
     pub async fn edit_site(&self, slug: &str, id: &str, edit: Input<SiteEdit>) -> Result<Site> {
         let (mut tx, scope) = self.begin_write(slug, Area::Settings).await?;
+        let site = self.edit_site_in(&mut tx, &scope, id, edit).await?;
+        tx.commit().await?;
+        Ok(site)
+    }
+
+    pub(super) async fn edit_site_in(
+        &self,
+        tx: &mut AdminTx<'_>,
+        scope: &WorkspaceScope,
+        id: &str,
+        edit: Input<SiteEdit>,
+    ) -> Result<Site> {
         let before = or_not_found(tx.db.site(scope.workspace.id, id).await?)?;
         let edit = edit.into_result()?;
         let mut site = before.clone();
@@ -70,17 +88,26 @@ impl Call {
         tx.db.update_site(&site).await?;
         tx.audit("site", id, Some(&before), Some(&site));
         tx.invalidate([CacheTag::Site(before.id)]);
-        tx.commit().await?;
         Ok(site)
     }
 
     pub async fn delete_site(&self, slug: &str, id: &str) -> Result<()> {
         let (mut tx, scope) = self.begin_write(slug, Area::Settings).await?;
+        self.delete_site_in(&mut tx, &scope, id).await?;
+        tx.commit().await
+    }
+
+    pub(super) async fn delete_site_in(
+        &self,
+        tx: &mut AdminTx<'_>,
+        scope: &WorkspaceScope,
+        id: &str,
+    ) -> Result<()> {
         let site = or_not_found(tx.db.site(scope.workspace.id, id).await?)?;
         tx.db.delete_site(&site).await?;
         tx.audit("site", id, Some(&site), None);
         tx.invalidate([CacheTag::Site(site.id)]);
-        tx.commit().await
+        Ok(())
     }
 }
 

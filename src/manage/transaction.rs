@@ -41,6 +41,7 @@ pub struct AdminTx<'c> {
     /// The workspace to which it is confined.
     workspace: Option<Slug>,
     audit_entries: Vec<(Option<WorkspaceId>, AuditEntry)>,
+    events: Vec<Event>,
     stale_tags: Vec<CacheTag>,
 }
 
@@ -53,6 +54,7 @@ impl<'c> AdminTx<'c> {
             audit_log: AuditLog::Platform,
             workspace: None,
             audit_entries: Vec::new(),
+            events: Vec::new(),
             stale_tags: Vec::new(),
         }
     }
@@ -132,6 +134,7 @@ impl<'c> AdminTx<'c> {
             ip: self.call.ip.map(|ip| ip.to_string()),
             at: self.call.now,
         };
+        self.add_event(&entry);
         self.audit_entries.push((workspace, entry));
     }
 
@@ -153,8 +156,7 @@ impl<'c> AdminTx<'c> {
             return Ok(());
         }
         let outbox = self.call.gateway().outbox.clone();
-        let events = self.audit_events();
-        outbox.add(&mut self.db, &events).await?;
+        outbox.add(&mut self.db, &self.events).await?;
         let Self {
             call,
             mut db,
@@ -178,31 +180,32 @@ impl<'c> AdminTx<'c> {
         })
     }
 
-    fn audit_events(&self) -> Vec<Event> {
-        let all = self.audit_entries.iter().map(|(_, entry)| entry);
-        let webhooks = &self.call.policy.webhooks;
-        let mut wanted: Vec<&AuditEntry> =
-            all.filter(|entry| webhooks.wants(&entry.action)).collect();
-        // An action that is in two logs has happened once.
-        wanted.dedup_by_key(|entry| (&entry.action, &entry.target, &entry.changes));
-        let to_event = |entry: &AuditEntry| {
-            let workspace = match &self.workspace {
-                None if entry.action.starts_with("workspace.") => Some(&*entry.target),
-                confined => confined.as_deref(),
-            };
-            Event {
-                id: EventId::generate(),
-                r#type: entry.action.clone(),
-                timestamp: entry.at,
-                data: json!({
-                    "workspace": workspace,
-                    "actor": entry.actor,
-                    "target": entry.target,
-                    "changes": entry.changes,
-                }),
-            }
+    /// Adds the entry's event, if a webhook wants it.
+    fn add_event(&mut self, entry: &AuditEntry) {
+        if !self.call.policy.webhooks.wants(&entry.action) {
+            return;
+        }
+        let workspace = match &self.workspace {
+            None if entry.action.starts_with("workspace.") => Some(&*entry.target),
+            confined => confined.as_deref(),
         };
-        wanted.into_iter().map(to_event).collect()
+        let data = json!({
+            "workspace": workspace,
+            "actor": entry.actor,
+            "target": entry.target,
+            "changes": entry.changes,
+        });
+        // An action that is in two logs has happened once.
+        let is_repeat = |last: &Event| last.r#type == entry.action && last.data == data;
+        if self.events.last().is_some_and(is_repeat) {
+            return;
+        }
+        self.events.push(Event {
+            id: EventId::generate(),
+            r#type: entry.action.clone(),
+            timestamp: entry.at,
+            data,
+        });
     }
 
     /// Enforces the rule that nobody gains power, whose terms are in `key_checker/escalation.rs`.

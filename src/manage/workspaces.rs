@@ -31,23 +31,30 @@ impl Call {
         Ok(scope.workspace)
     }
 
-    pub async fn create_workspace(
+    pub async fn create_workspace(&self, input: Input<NewWorkspace>) -> Result<Workspace> {
+        let mut tx = self.begin_create_workspace().await?;
+        let workspace = self.create_workspace_in(&mut tx, input).await?;
+        tx.commit().await?;
+        Ok(workspace)
+    }
+
+    pub(super) async fn create_workspace_in(
         &self,
+        tx: &mut AdminTx<'_>,
         Input { form, mut issues }: Input<NewWorkspace>,
     ) -> Result<Workspace> {
-        let mut tx = self.begin_create_workspace().await?;
         let mut settings = form.settings;
         let own_org = match self.actor.tenant_filter().org {
             Some(org) => org.clone(),
             None => Slug::new_unchecked(DEFAULT_NAME),
         };
         let org = settings.org.get_or_insert(own_org).clone();
-        self.check_settings(&mut tx, &settings, None, &mut issues)
+        self.check_settings(tx, &settings, None, &mut issues)
             .await?;
         let mut overrides = None;
         self.set_limit_overrides(&mut overrides, settings.overrides.take(), &mut issues)?;
         let (slug, name) = issues.finish_with(form.slug.zip(form.name))?;
-        self.check_slug_free(&mut tx, &slug).await?;
+        self.check_slug_free(tx, &slug).await?;
 
         let mut workspace = Workspace {
             id: WorkspaceId::generate(),
@@ -67,20 +74,31 @@ impl Call {
             created_at: self.now,
         };
         apply_settings(&mut workspace, settings, self.now);
-        save_and_commit(tx, None, &workspace).await
+        save(tx, None, &workspace).await
     }
 
     pub async fn edit_workspace(
         &self,
         slug: &str,
+        input: Input<WorkspaceEdit>,
+    ) -> Result<Workspace> {
+        let (mut tx, scope) = self.begin_write(slug, Area::Settings).await?;
+        let workspace = self.edit_workspace_in(&mut tx, &scope, input).await?;
+        tx.commit().await?;
+        Ok(workspace)
+    }
+
+    pub(super) async fn edit_workspace_in(
+        &self,
+        tx: &mut AdminTx<'_>,
+        scope: &WorkspaceScope,
         Input {
             mut form,
             mut issues,
         }: Input<WorkspaceEdit>,
     ) -> Result<Workspace> {
-        let (mut tx, scope) = self.begin_write(slug, Area::Settings).await?;
         let before = &scope.workspace;
-        self.check_settings(&mut tx, &form.settings, Some(before), &mut issues)
+        self.check_settings(tx, &form.settings, Some(before), &mut issues)
             .await?;
         let mut workspace = before.clone();
         let overrides = form.settings.overrides.take();
@@ -90,9 +108,9 @@ impl Call {
         set_if_given(&mut workspace.name, form.name);
         apply_settings(&mut workspace, form.settings, self.now);
         if workspace.org != before.org {
-            self.check_can_move_org(&mut tx, before.id).await?;
+            self.check_can_move_org(tx, before.id).await?;
         }
-        save_and_commit(tx, Some(before), &workspace).await
+        save(tx, Some(before), &workspace).await
     }
 
     pub async fn delete_workspace(&self, slug: &str) -> Result<()> {
@@ -107,21 +125,31 @@ impl Call {
         usage_store.erase_requests(scope.workspace.id, None).await?;
 
         let (mut tx, scope) = self.begin_write(slug, Area::Settings).await?;
-        check_can_delete_workspace(&mut tx, &scope).await?;
-        let workspace = scope.workspace;
-        tx.db.keep_former_workspace(&workspace).await?;
+        self.delete_workspace_in(&mut tx, &scope).await?;
+        tx.commit().await?;
+        Ok(usage_store.erase_from_dead_letters().await?)
+    }
+
+    /// The caller erases its raw request rows and its dead letters.
+    pub(super) async fn delete_workspace_in(
+        &self,
+        tx: &mut AdminTx<'_>,
+        scope: &WorkspaceScope,
+    ) -> Result<()> {
+        check_can_delete_workspace(tx, scope).await?;
+        let workspace = &scope.workspace;
+        tx.db.keep_former_workspace(workspace).await?;
         let sites = tx.db.delete_workspace(workspace.id).await?;
         let log = AuditLog::Platform;
-        tx.audit_in(log, "workspace", slug, Some(&workspace), None);
+        tx.audit_in(log, "workspace", &workspace.slug, Some(workspace), None);
         // Its keys may stay cached: without their workspace they are unknown, and its id is never
         // used again.
         tx.invalidate([
             CacheTag::Workspace(workspace.id),
-            CacheTag::Slug(workspace.slug),
+            CacheTag::Slug(workspace.slug.clone()),
         ]);
         tx.invalidate(sites.into_iter().map(CacheTag::Site));
-        tx.commit().await?;
-        Ok(usage_store.erase_from_dead_letters().await?)
+        Ok(())
     }
 
     /// Upstreams know tenants by slug. So only the admin token may take one that a deleted
@@ -220,8 +248,8 @@ fn apply_settings(workspace: &mut Workspace, settings: WorkspaceSettings, now: T
     set_or_clear(&mut workspace.key_prefix, settings.key_prefix);
 }
 
-async fn save_and_commit(
-    mut tx: AdminTx<'_>,
+async fn save(
+    tx: &mut AdminTx<'_>,
     before: Option<&Workspace>,
     workspace: &Workspace,
 ) -> Result<Workspace> {
@@ -238,6 +266,5 @@ async fn save_and_commit(
         CacheTag::Workspace(saved.id),
         CacheTag::Slug(saved.slug.clone()),
     ]);
-    tx.commit().await?;
     Ok(saved)
 }
