@@ -29,6 +29,7 @@ mod import_throttle;
 mod key_checker;
 mod keys;
 mod limit_overrides;
+mod manifest;
 mod me;
 mod orgs;
 mod plans;

@@ -19,7 +19,7 @@ use crate::model::profile::{
 };
 
 /// For each kind. Every replica keeps all of a workspace's profiles in memory.
-const MAX_PROFILES: usize = 128;
+pub(super) const MAX_PROFILES: usize = 128;
 
 impl Call {
     /// System profiles come first.
@@ -195,14 +195,14 @@ impl Call {
         }
     }
 
-    fn static_key_has(&self, profile: &Profile) -> bool {
+    pub(super) fn static_key_has(&self, profile: &Profile) -> bool {
         let keys = self.policy.static_keys.values();
         let mut choices = keys.filter_map(|key| key.rules.profiles.as_deref());
         choices.any(|choice| is_chosen(profile, choice))
     }
 }
 
-fn is_chosen(profile: &Profile, choice: &ProfileChoice) -> bool {
+pub(super) fn is_chosen(profile: &Profile, choice: &ProfileChoice) -> bool {
     choice.id(profile.kind) == Some(&profile.id)
 }
 

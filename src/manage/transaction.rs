@@ -67,6 +67,14 @@ impl<'c> AdminTx<'c> {
         Ok(())
     }
 
+    /// Undoes [`Self::confine`].
+    pub(super) async fn unconfine(&mut self) -> Result<()> {
+        self.audit_log = AuditLog::Platform;
+        self.workspace = None;
+        self.db.confine(None).await?;
+        Ok(())
+    }
+
     /// Sets the scope that the commit checks written keys against. Without one, only the admin
     /// token can commit a write to a key.
     pub(super) fn allow_key_writes(&mut self, scope: WorkspaceScope) {

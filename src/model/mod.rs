@@ -14,6 +14,7 @@ pub mod installation_key;
 pub mod key;
 pub mod key_format;
 pub mod limits;
+pub mod manifest;
 pub mod meter;
 pub mod names;
 pub mod origin;

@@ -36,6 +36,10 @@ impl Tx {
         Ok(page.paginate(orgs, |org| org.slug.to_string()))
     }
 
+    pub async fn all_orgs(&mut self) -> Result<Vec<Org>> {
+        self.fetch_all(sql(SELECT_ORGS), read_org).await
+    }
+
     pub async fn put_org(&mut self, org: &Org) -> Result<()> {
         let query = sql(
             "INSERT INTO orgs (slug, name, plan, max_key_lifetime_days, created_at) \

@@ -1,5 +1,7 @@
 //! A workspace's data profiles, and its default for each kind.
 
+use std::collections::HashMap;
+
 use super::query::sql;
 use super::values::{Row, to_json};
 use super::{Result, Tx};
@@ -38,6 +40,23 @@ impl Tx {
             own,
             defaults: defaults.into_iter().collect(),
         })
+    }
+
+    /// Leaves out the workspaces that have neither a profile nor a default.
+    pub async fn all_profiles(&mut self) -> Result<HashMap<WorkspaceId, Profiles>> {
+        let mut all: HashMap<WorkspaceId, Profiles> = HashMap::new();
+        let query = sql("SELECT workspace_id, kind, id FROM default_profiles");
+        for row in self.fetch_rows(query).await? {
+            let profiles = all.entry(row.get("workspace_id")?).or_default();
+            profiles.defaults.insert(row.get("kind")?, row.get("id")?);
+        }
+        let query = sql("SELECT workspace_id, kind, id, name, description, document FROM profiles");
+        for row in self.fetch_rows(query).await? {
+            let profiles = all.entry(row.get("workspace_id")?).or_default();
+            let defaults: Vec<_> = profiles.defaults.clone().into_iter().collect();
+            profiles.own.push(read_profile(&row, &defaults)?);
+        }
+        Ok(all)
     }
 
     pub async fn put_profile(&mut self, workspace: WorkspaceId, profile: &Profile) -> Result<()> {

@@ -23,6 +23,13 @@ impl Tx {
         self.fetch_all(query.bind(workspace), read_role).await
     }
 
+    /// The roles that any workspace made itself.
+    pub async fn all_roles(&mut self) -> Result<Vec<(WorkspaceId, Role)>> {
+        let query = sql("SELECT workspace_id, name, permissions, grants FROM roles");
+        self.fetch_all(query, |row| Ok((row.get("workspace_id")?, read_role(row)?)))
+            .await
+    }
+
     /// A role of the workspace, or a built-in one.
     pub async fn role(&mut self, workspace: WorkspaceId, name: &str) -> Result<Option<Role>> {
         if let Some(built_in) = Role::built_in(name) {

@@ -53,6 +53,10 @@ impl Tx {
         Ok(page.paginate(sites, |site| site.id.to_string()))
     }
 
+    pub async fn all_sites(&mut self) -> Result<Vec<Site>> {
+        self.fetch_all(sql(SELECT_SITES), read_site).await
+    }
+
     pub async fn site_count(&mut self, workspace: WorkspaceId) -> Result<u64> {
         let query =
             sql("SELECT count(*) AS count FROM sites WHERE workspace_id = ?").bind(workspace);

@@ -67,6 +67,16 @@ impl Tx {
         Ok(page.paginate(workspaces, |workspace| workspace.slug.to_string()))
     }
 
+    pub async fn all_workspaces(&mut self) -> Result<Vec<Workspace>> {
+        self.fetch_all(sql(SELECT_WORKSPACES), read_workspace).await
+    }
+
+    /// Whether it has a key of any kind or status.
+    pub async fn has_keys(&mut self, workspace: WorkspaceId) -> Result<bool> {
+        let query = sql("SELECT id FROM keys WHERE workspace_id = ?").bind(workspace);
+        self.exists(query).await
+    }
+
     /// A workspace as decisions need it, with its roles and profiles.
     pub async fn tenant(&mut self, id: WorkspaceId) -> Result<Option<TenantRecord>> {
         let query = sql(SELECT_WORKSPACES).push(" WHERE w.id = ?").bind(id);

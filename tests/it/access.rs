@@ -35,6 +35,8 @@ fn operations() -> Vec<(&'static str, Access, Value)> {
     vec![
         ("GET /v1/me", Access::People, Value::Null),
         ("GET /v1/audit", Access::Root, Value::Null),
+        ("GET /v1/manifest", Access::Root, Value::Null),
+        ("PUT /v1/manifest", Access::Root, json!({})),
         ("GET /v1/plans", Access::Anyone, Value::Null),
         ("PUT /v1/plans/{name}", Access::Root, json!({})),
         ("GET /v1/plans/{name}", Access::Anyone, Value::Null),

@@ -74,6 +74,16 @@ impl Call {
         self.begin(mode).await
     }
 
+    /// Confines a transaction that spans tenants to one workspace's settings.
+    pub(in crate::manage) async fn enter_workspace(
+        &self,
+        tx: &mut AdminTx<'_>,
+        slug: &str,
+    ) -> Result<WorkspaceScope> {
+        tx.unconfine().await?;
+        self.authorize_area(tx, slug, Area::Settings).await
+    }
+
     /// Begins a read that sees every tenant, and checks nothing. The operation must filter what it
     /// finds, as with `Actor::tenant_filter`, or authorize it.
     pub(in crate::manage) async fn begin_unchecked_read(&self) -> Result<AdminTx<'_>> {

@@ -1,9 +1,9 @@
-//! Routes about the caller and the platform's audit log.
+//! Routes about the caller, the platform's audit log and its manifest.
 
 use axum::Json;
 
 use crate::rest::api::Api;
-use crate::rest::extract::QueryString;
+use crate::rest::extract::{QueryAndBody, QueryString};
 
 pub fn add_routes(api: &mut Api) {
     api.tag("Platform");
@@ -18,4 +18,14 @@ pub fn add_routes(api: &mut Api) {
             "List the platform's audit entries",
         )
         .to(async |call, [], QueryString(page)| call.platform_audit(page).await);
+
+    api.get("/v1/manifest")
+        .operation("getManifest", "Export plans, organizations and workspaces")
+        .to(async |call, [], ()| call.manifest().await.map(Json));
+
+    api.put("/v1/manifest")
+        .operation("applyManifest", "Apply plans, organizations and workspaces")
+        .to(async |call, [], QueryAndBody(options, manifest)| {
+            call.apply_manifest(options, manifest).await.map(Json)
+        });
 }
