@@ -122,7 +122,16 @@ impl ApiClient {
     }
 
     pub fn put(&self, path: &[&str], body: &impl Serialize) -> Result<Value, CliError> {
-        self.send(self.request(Method::PUT, path)?.json(body))
+        self.put_with_query(path, &[], body)
+    }
+
+    pub fn put_with_query(
+        &self,
+        path: &[&str],
+        query: &QueryParams<'_>,
+        body: &impl Serialize,
+    ) -> Result<Value, CliError> {
+        self.send(self.request(Method::PUT, path)?.query(query).json(body))
     }
 
     pub fn patch(&self, path: &[&str], body: &impl Serialize) -> Result<Value, CliError> {

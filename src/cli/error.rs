@@ -53,6 +53,9 @@ pub enum CliError {
     CopyNeedsPostgres,
     #[error("there is no keyward.db in {}", .0.display())]
     NoDatabaseIn(PathBuf),
+    /// The server refused a file that `apply` sent.
+    #[error("{0}\nerror: nothing was applied")]
+    NotApplied(ConfigError),
     /// The user did not confirm.
     #[error("nothing was changed")]
     Declined,

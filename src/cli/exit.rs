@@ -25,7 +25,7 @@ fn print_error(error: &CliError) {
     let message = match error {
         CliError::WouldRefuse => return,
         // Each line of a config error starts with its position, which is what editors look for.
-        CliError::Config(_) => error.to_string(),
+        CliError::Config(_) | CliError::NotApplied(_) => error.to_string(),
         _ => format!("error: {error}"),
     };
     for line in message.lines() {

@@ -17,17 +17,20 @@ mod init;
 mod keys;
 mod limits;
 mod local;
+mod manifest;
 mod output;
 mod parsers;
 mod plans;
 mod profiles;
 mod remote;
+mod source_file;
 mod statement;
 mod table;
 mod token;
 mod usage;
 mod webhooks;
 mod workspaces;
+mod yaml;
 
 use std::process::ExitCode;
 
@@ -58,6 +61,10 @@ enum Command {
     Schema,
     /// Bring the database up to this release's schema, and exit
     Migrate(local::MigrateCommand),
+    /// Make plans, organizations and workspaces match a file
+    Apply(manifest::ApplyCommand),
+    /// Print plans, organizations and workspaces as a file for `apply`
+    Export(manifest::ExportCommand),
     /// Manage workspaces
     Workspaces(workspaces::WorkspacesCommand),
     /// Manage plans
@@ -95,6 +102,8 @@ fn run(command: Command) -> Result<(), CliError> {
         Command::Check(check) => check.run(),
         Command::Schema => output::print(&format!("{:#}", Config::schema())),
         Command::Migrate(migrate) => migrate.run(),
+        Command::Apply(apply) => apply.run(),
+        Command::Export(export) => export.run(),
         Command::Workspaces(workspaces) => workspaces.run(),
         Command::Plans(plans) => plans.run(),
         Command::Keys(keys) => keys.run(),

@@ -189,13 +189,7 @@ impl Config {
 fn to_diagnostics(issues: Issues, tree: &YamlTree) -> Vec<Diagnostic> {
     let mut diagnostics = Vec::new();
     for issue in issues.into_vec() {
-        let position = tree.position_of(&issue.path);
-        let text = if issue.path.is_empty() {
-            issue.reason
-        } else {
-            format!("{}: {}", issue.path, issue.reason)
-        };
-        diagnostics.push(Diagnostic { position, text });
+        diagnostics.push(tree.diagnose(&issue.path, issue.reason));
     }
     diagnostics.sort_by_key(|diagnostic| diagnostic.position);
     diagnostics

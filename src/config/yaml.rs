@@ -23,6 +23,7 @@ const MAX_KEY_BYTES: usize = 1024;
 const MAX_PATH_BYTES: usize = 160;
 /// The anchor id that the parser gives a value that has no anchor.
 const NO_ANCHOR: usize = 0;
+const REPEATED_KEY: &str = "appears twice.";
 
 impl From<Marker> for SourcePosition {
     fn from(marker: Marker) -> Self {
@@ -64,6 +65,27 @@ impl YamlTree {
         Ok(tree)
     }
 
+    /// As [`Self::parse_up_to`], and also takes the JSON that only a JSON parser does, such as
+    /// one with an escaped surrogate pair or with more values. That has no positions.
+    pub fn parse_yaml_or_json(text: &str, max_nodes: usize) -> Result<Self, Diagnostic> {
+        let error = match Self::parse_up_to(text, max_nodes) {
+            Ok(tree) => return Ok(tree),
+            Err(error) => error,
+        };
+        // A JSON parser would drop one of the two without a word.
+        if error.text.ends_with(REPEATED_KEY) {
+            return Err(error);
+        }
+        match serde_json::from_str(text) {
+            Ok(value @ Value::Object(_)) => Ok(Self {
+                value,
+                start: SourcePosition { line: 1, column: 1 },
+                positions: HashMap::new(),
+            }),
+            _ => Err(error),
+        }
+    }
+
     /// Parses each document that is not empty. Together they may hold `max_nodes` values.
     pub fn parse_documents(text: &str, max_nodes: usize) -> Result<Vec<Self>, Diagnostic> {
         let mut builder = TreeBuilder::new(text, max_nodes)?;
@@ -72,6 +94,17 @@ impl YamlTree {
             documents.push(document);
         }
         Ok(documents)
+    }
+
+    /// Says what is wrong with a field, and where it is. The empty path is the whole file.
+    pub fn diagnose(&self, path: &str, reason: String) -> Diagnostic {
+        if path.is_empty() {
+            return Diagnostic::for_whole_file(reason);
+        }
+        Diagnostic {
+            position: self.position_of(path),
+            text: format!("{path}: {reason}"),
+        }
     }
 
     /// The position of a field, or of its nearest ancestor that is in the file.
@@ -243,7 +276,7 @@ impl<'a> TreeBuilder<'a> {
                 }
             };
             if fields.contains_key(&key) {
-                let reason = format!("The key `{key}` appears twice.");
+                let reason = format!("The key `{key}` {REPEATED_KEY}");
                 return Err(Diagnostic::at(key_position, reason));
             }
             let field_path = truncate_path(if path.is_empty() {
