@@ -45,6 +45,7 @@ mod key_search;
 mod lifecycle;
 mod limit_input;
 mod limits;
+mod manifest;
 mod metered_streams;
 mod meters;
 mod migrations;

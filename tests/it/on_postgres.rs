@@ -24,6 +24,8 @@ mod import_guards;
 mod key_search;
 #[path = "lifecycle.rs"]
 mod lifecycle;
+#[path = "manifest.rs"]
+mod manifest;
 #[path = "meters.rs"]
 mod meters;
 #[path = "profile_leaks.rs"]
