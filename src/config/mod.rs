@@ -46,6 +46,7 @@ use self::settings::{QuotaSection, StartupSections};
 use self::static_keys::StaticKeySection;
 pub use self::tls::TlsFiles;
 pub use self::use_cases::unknown_use_case;
+pub use self::warnings::{path_warning, translate_parameter};
 use self::webhooks::WebhookSection;
 pub use self::yaml::YamlTree;
 use crate::model::form::{Capped, Field, Input, Issues, NonNull, Nullable, form};

@@ -106,7 +106,7 @@ fn describe_shadowing(table: &RouteTable, route: &Route, shadowing: &Shadowing<'
 }
 
 /// The warning for a path that is matched literally, and was probably meant as a pattern.
-fn path_warning(path: &str) -> Option<String> {
+pub fn path_warning(path: &str) -> Option<String> {
     let translated: Vec<String> = path
         .split('/')
         .map(|segment| translate_parameter(segment).unwrap_or(segment.into()))
@@ -143,7 +143,7 @@ fn path_warning(path: &str) -> Option<String> {
 }
 
 /// Our spelling of a segment that is a parameter to another router.
-fn translate_parameter(segment: &str) -> Option<String> {
+pub fn translate_parameter(segment: &str) -> Option<String> {
     let between = |open, close| segment.strip_prefix(open)?.strip_suffix(close);
     let name;
     let takes_rest;

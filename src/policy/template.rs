@@ -7,7 +7,7 @@ use crate::model::form::{Field, Issues, text_schema};
 use crate::model::names::check_identifier;
 
 /// The parameters that must name the key's own tenant.
-const BOUND_NAMES: [&str; 3] = ["org", "workspace", "site"];
+pub const BOUND_NAMES: [&str; 3] = ["org", "workspace", "site"];
 const MISPLACED: &str = "A parameter begins its segment: `{name}` for one, which text may follow \
                          as in `{id}:cancel`, or `{*rest}` alone for the remainder.";
 
