@@ -10,7 +10,7 @@ const MAX_FILE_BYTES: u64 = 128 << 20;
 const MAX_VALUES: usize = 2_000_000;
 
 /// What is wrong, and the path of the field that it is about, such as `plans.pro.limits`.
-#[derive(Debug)]
+#[derive(Debug, PartialEq)]
 pub struct Mistake {
     pub path: String,
     pub reason: String,

@@ -11,6 +11,8 @@ use clap::Args;
 
 use self::wiring::{Protocol, Wiring, envoy_template};
 use super::error::CliError;
+use super::openapi::{GeneratedConfig, OpenApiOptions};
+use super::yaml;
 use crate::config::ListenAddr;
 
 const KEYWARD_TEMPLATE: &str = include_str!("keyward.yaml");
@@ -43,6 +45,11 @@ pub struct InitCommand {
     /// Give Envoy an admin listener here. It has no authentication, so keep it on loopback
     #[arg(long, value_name = "ADDR", value_parser = parse_bind_address)]
     envoy_admin: Option<ListenAddr>,
+    /// Take the routes, and where keys are sent, from this OpenAPI 3 document
+    #[arg(long, value_name = "FILE")]
+    openapi: Option<PathBuf>,
+    #[command(flatten)]
+    openapi_options: OpenApiOptions,
 }
 
 /// Envoy listens on addresses only, not on names.
@@ -67,6 +74,29 @@ fn render_socket_address(addr: &ListenAddr) -> String {
     format!("socket_address: {{address: {host}, port_value: {port}}}")
 }
 
+/// Replaces the template's key header and its routes.
+fn with_generated_routes(template: &str, generated: &GeneratedConfig) -> String {
+    let mut config = String::new();
+    let mut is_in_routes = false;
+    for line in template.lines() {
+        is_in_routes = line == "routes:" || (is_in_routes && line.starts_with(' '));
+        if line.starts_with("# The first match wins") {
+            if !generated.definitions.is_empty() {
+                config += &yaml::render_document(&generated.definitions, 1);
+                config += "\n";
+            }
+            config += &format!("{line}\n{}", generated.render_routes());
+        } else if line.starts_with("  headers:") {
+            for (name, value) in &generated.auth {
+                config += &format!("  {name}: {}\n", yaml::render_inline(value));
+            }
+        } else if !is_in_routes {
+            config += &format!("{line}\n");
+        }
+    }
+    config
+}
+
 impl InitCommand {
     pub fn run(self) -> Result<(), CliError> {
         let keyward_file = self.dir.join("keyward.yaml");
@@ -77,7 +107,7 @@ impl InitCommand {
                 return Err(CliError::FileExists(file.clone()));
             }
         }
-        self.write_new(&keyward_file, &self.render_keyward_config())?;
+        self.write_new(&keyward_file, &self.render_keyward_config()?)?;
         self.write_new(&envoy_file, &self.render_envoy_config())?;
 
         let keyward = keyward_file.display();
@@ -108,10 +138,15 @@ impl InitCommand {
             })
     }
 
-    fn render_keyward_config(&self) -> String {
-        KEYWARD_TEMPLATE
+    fn render_keyward_config(&self) -> Result<String, CliError> {
+        let config = KEYWARD_TEMPLATE
             .replace("//127.0.0.1:8080", &format!("//{}", self.listen))
-            .replace("\"127.0.0.1:9191", &format!("\"{}", self.grpc_addr))
+            .replace("\"127.0.0.1:9191", &format!("\"{}", self.grpc_addr));
+        let Some(file) = &self.openapi else {
+            return Ok(config);
+        };
+        let generated = GeneratedConfig::read(file, &self.openapi_options)?;
+        Ok(with_generated_routes(&config, &generated))
     }
 
     fn render_envoy_config(&self) -> String {
