@@ -30,6 +30,15 @@ impl Scheme {
         }
     }
 
+    /// As the config has it.
+    pub fn name(&self) -> &str {
+        match self {
+            Self::Basic => "basic",
+            Self::Bare => "bare",
+            Self::Named(name) => name,
+        }
+    }
+
     /// The key in one value of the header, if the value is in this scheme.
     pub fn extract_key<'a>(&self, value: &'a [u8]) -> Option<Cow<'a, [u8]>> {
         match self {

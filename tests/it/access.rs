@@ -35,6 +35,7 @@ fn operations() -> Vec<(&'static str, Access, Value)> {
     vec![
         ("GET /v1/me", Access::People, Value::Null),
         ("GET /v1/audit", Access::Root, Value::Null),
+        ("GET /v1/gateway", Access::Root, Value::Null),
         ("GET /v1/manifest", Access::Root, Value::Null),
         ("PUT /v1/manifest", Access::Root, json!({})),
         ("GET /v1/plans", Access::Anyone, Value::Null),

@@ -1,4 +1,4 @@
-//! Routes about the caller, the platform's audit log and its manifest.
+//! Routes about the caller, the gateway's config, the platform's audit log and its manifest.
 
 use axum::Json;
 
@@ -18,6 +18,10 @@ pub fn add_routes(api: &mut Api) {
             "List the platform's audit entries",
         )
         .to(async |call, [], QueryString(page)| call.platform_audit(page).await);
+
+    api.get("/v1/gateway")
+        .operation("getGateway", "Get the gateway's routes and key settings")
+        .to(async |call, [], ()| call.gateway_view().map(Json));
 
     api.get("/v1/manifest")
         .operation("getManifest", "Export plans, organizations and workspaces")
