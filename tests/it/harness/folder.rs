@@ -101,7 +101,7 @@ impl Folder {
         Some(url)
     }
 
-    pub(super) fn spawn(&self, args: &str) -> Process {
+    pub fn spawn(&self, args: &str) -> Process {
         let ulimits = if self.capped {
             "ulimit -d 524288 && ulimit -t 30 && ulimit -n 1024 &&"
         } else {

@@ -108,7 +108,7 @@ impl UpstreamRequest {
 }
 
 /// A request header `x-reply-NAME` becomes the response header `NAME`, except for `status`, `body`
-/// and `feed`.
+/// and `feed`. The query `feed=ID` asks for a feed as an event stream.
 async fn echo(request: Request) -> Response {
     let (request, body) = request.into_parts();
     let body = axum::body::to_bytes(body, usize::MAX)
@@ -151,6 +151,14 @@ async fn echo(request: Request) -> Response {
             }
             None => {}
         }
+    }
+    if let Some(id) = request
+        .uri
+        .query()
+        .and_then(|query| query.strip_prefix("feed="))
+    {
+        let events = take_feed_body(id.parse().unwrap());
+        response = ([("content-type", "text/event-stream")], events).into_response();
     }
     if request.headers.contains_key("x-reply-upgrade")
         || response.status() == StatusCode::NO_CONTENT

@@ -1,0 +1,146 @@
+//! `keyward doctor`: proves an installation from outside, by calling its gateway as a client does.
+
+mod checks;
+mod diagnosis;
+mod gateway;
+mod interrupt;
+mod report;
+mod sandbox;
+mod shaping;
+mod target;
+
+use std::time::Duration;
+
+use clap::Args;
+use reqwest::Method;
+use reqwest::header::{HeaderName, HeaderValue};
+use url::Url;
+
+use self::checks::Doctor;
+use self::gateway::GatewayClient;
+use self::interrupt::Interrupt;
+use self::report::{Report, Verdict};
+use self::sandbox::Sandbox;
+use super::api_error::root_cause;
+use super::client::decode;
+use super::error::CliError;
+use super::remote::ConnectionArgs;
+use crate::manage::GatewayView;
+
+#[derive(Args)]
+pub struct DoctorCommand {
+    /// Where clients reach your API. Without a path, a route that takes GET is chosen
+    #[arg(value_name = "URL", value_parser = parse_gateway_url)]
+    gateway: Url,
+    /// The method for the URL's path. The request has no body, and reaches your upstream
+    #[arg(long, default_value = "GET", value_parser = parse_method)]
+    method: Method,
+    /// A header for every request, such as "host: api.example.com"
+    #[arg(long = "header", value_name = "NAME: VALUE", value_parser = parse_header)]
+    headers: Vec<(HeaderName, HeaderValue)>,
+    /// A path that returns records or events, on a route with `data_type` or `live`
+    #[arg(long, value_name = "PATH")]
+    shaped_path: Option<String>,
+    /// How many seconds to wait for usage
+    #[arg(long, value_name = "SECONDS", default_value = "30")]
+    wait: u16,
+    #[command(flatten)]
+    connection: ConnectionArgs,
+}
+
+/// Why the checks could not be made, or that they failed. The report has been printed by then.
+#[derive(Debug, thiserror::Error)]
+pub enum DoctorError {
+    #[error(
+        "no answer from the gateway at {origin}: {}\n\
+         Name the address that your API's clients call.",
+        root_cause(.source)
+    )]
+    Unreachable {
+        origin: String,
+        source: reqwest::Error,
+    },
+    #[error("{0}")]
+    NoTarget(String),
+    #[error("--method needs a path in the URL, since the request reaches your upstream")]
+    MethodWithoutPath,
+    #[error("interrupted")]
+    Interrupted,
+    #[error("{0} of the checks failed")]
+    Failed(usize),
+}
+
+fn parse_gateway_url(text: &str) -> Result<Url, &'static str> {
+    match Url::parse(text) {
+        Ok(url) if matches!(url.scheme(), "http" | "https") && !url.authority().contains('@') => {
+            Ok(url)
+        }
+        _ => Err("Expected an http or https URL without a user, such as https://api.example.com."),
+    }
+}
+
+fn parse_method(text: &str) -> Result<Method, &'static str> {
+    match text.to_ascii_uppercase().parse() {
+        Ok(Method::HEAD) => Err("A refusal of HEAD has no body to say why. Use GET."),
+        Ok(method) => Ok(method),
+        Err(_) => Err("Expected an HTTP method."),
+    }
+}
+
+fn parse_header(text: &str) -> Result<(HeaderName, HeaderValue), &'static str> {
+    let parse = || {
+        let (name, value) = text.split_once(':')?;
+        Some((name.trim().parse().ok()?, value.trim().parse().ok()?))
+    };
+    parse().ok_or("Expected `name: value`.")
+}
+
+impl DoctorCommand {
+    pub fn run(self) -> Result<(), CliError> {
+        let names_path = self.gateway.path() != "/" || self.gateway.query().is_some();
+        if self.method != Method::GET && !names_path {
+            return Err(DoctorError::MethodWithoutPath.into());
+        }
+        let api = self.connection.client()?;
+        let config: GatewayView = decode(&api.get(&["gateway"], &[])?)?;
+        let gateway = GatewayClient::new(
+            &self.gateway,
+            self.headers.into_iter().collect(),
+            &config,
+            self.connection.ca_file(),
+        )?;
+
+        let interrupt = Interrupt::watch()?;
+        let sandbox = Sandbox::new(&api);
+        let mut report = Report::new(self.connection.output());
+        let doctor = Doctor {
+            config: &config,
+            gateway: &gateway,
+            sandbox: &sandbox,
+            interrupt: &interrupt,
+            method: self.method,
+            path: names_path
+                .then(|| self.gateway[url::Position::BeforePath..url::Position::AfterQuery].into()),
+            shaped_path: self.shaped_path,
+            patience: Duration::from_secs(self.wait.into()),
+        };
+        let outcome = sandbox.create().and_then(|()| doctor.run(&mut report));
+        report.add("cleanup", clean_up(&sandbox))?;
+        outcome?;
+        report.finish()
+    }
+}
+
+fn clean_up(sandbox: &Sandbox<'_>) -> Verdict {
+    let name = &sandbox.name;
+    match sandbox.delete() {
+        Ok(()) => Verdict::Passed(format!("The workspace and the plan `{name}` are deleted.")),
+        Err(error) => Verdict::failed(
+            format!("`{name}` could not be deleted: {error}"),
+            format!(
+                "Run `keyward workspaces delete {name}` and `keyward plans delete {name}`. \
+                 Its keys expire within an hour."
+            ),
+        ),
+    }
+}
