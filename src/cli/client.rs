@@ -207,7 +207,7 @@ fn retry_after(response: &Response) -> Option<Duration> {
     seconds.parse().ok().map(Duration::from_secs)
 }
 
-fn is_loopback(url: &Url) -> bool {
+pub fn is_loopback(url: &Url) -> bool {
     match url.host() {
         Some(Host::Domain(name)) => name == "localhost",
         Some(Host::Ipv4(address)) => address.is_loopback(),
@@ -216,7 +216,7 @@ fn is_loopback(url: &Url) -> bool {
     }
 }
 
-fn load_certificates(file: &Path) -> Result<Vec<Certificate>, UsageError> {
+pub fn load_certificates(file: &Path) -> Result<Vec<Certificate>, UsageError> {
     let unreadable = |source| UsageError::UnreadableCaFile {
         file: file.into(),
         source,

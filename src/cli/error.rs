@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::string::FromUtf8Error;
 
 use super::api_error::{ApiError, root_cause};
+use super::doctor::DoctorError;
 use super::document::DocumentError;
 use super::import::ImportError;
 use super::token::TokenError;
@@ -22,6 +23,8 @@ pub enum CliError {
     Api(#[from] ApiError),
     #[error(transparent)]
     Import(#[from] ImportError),
+    #[error(transparent)]
+    Doctor(#[from] DoctorError),
     #[error(transparent)]
     Document(#[from] DocumentError),
     #[error(transparent)]

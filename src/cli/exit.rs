@@ -2,6 +2,7 @@
 
 use std::process::ExitCode;
 
+use super::doctor::DoctorError;
 use super::error::CliError;
 use super::output;
 
@@ -14,7 +15,8 @@ const WOULD_REFUSE: u8 = 4;
 pub fn report(error: &CliError) -> ExitCode {
     print_error(error);
     ExitCode::from(match error {
-        CliError::Usage(_) => USAGE,
+        CliError::Usage(_) | CliError::Doctor(DoctorError::MethodWithoutPath) => USAGE,
+        CliError::Doctor(DoctorError::Unreachable { .. }) => OUTAGE,
         CliError::Api(error) if error.is_outage() => OUTAGE,
         CliError::WouldRefuse => WOULD_REFUSE,
         _ => FAILURE,

@@ -7,6 +7,7 @@ mod body;
 mod client;
 mod confirm;
 mod credits;
+mod doctor;
 mod document;
 mod error;
 mod escape;
@@ -18,6 +19,7 @@ mod keys;
 mod limits;
 mod local;
 mod manifest;
+mod openapi;
 mod output;
 mod parsers;
 mod plans;
@@ -55,6 +57,8 @@ enum Command {
     Serve(Flags),
     /// Write a keyward.yaml and an envoy.yaml that work together
     Init(init::InitCommand),
+    /// Make a config's routes of what you have
+    Routes(openapi::RoutesCommand),
     /// Validate a config file
     Check(local::CheckCommand),
     /// Print a JSON Schema of the config file, for editors
@@ -81,6 +85,8 @@ enum Command {
     Webhooks(webhooks::WebhooksCommand),
     /// Show how the gateway would decide a request, without using quota
     Explain(explain::ExplainCommand),
+    /// Prove an installation from outside, through its gateway
+    Doctor(Box<doctor::DoctorCommand>),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
 }
@@ -99,6 +105,7 @@ fn run(command: Command) -> Result<(), CliError> {
     match command {
         Command::Serve(flags) => local::serve(flags),
         Command::Init(init) => init.run(),
+        Command::Routes(routes) => routes.run(),
         Command::Check(check) => check.run(),
         Command::Schema => output::print(&format!("{:#}", Config::schema())),
         Command::Migrate(migrate) => migrate.run(),
@@ -112,6 +119,7 @@ fn run(command: Command) -> Result<(), CliError> {
         Command::Usage(usage) => usage.run(),
         Command::Webhooks(webhooks) => webhooks.run(),
         Command::Explain(explain) => explain.run(),
+        Command::Doctor(doctor) => doctor.run(),
         Command::Completions { shell } => print_completions(shell),
     }
 }

@@ -1,6 +1,6 @@
 //! The options of the commands that call the REST API.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::Args;
 use url::Url;
@@ -38,7 +38,11 @@ pub struct ConnectionArgs {
 
 impl ConnectionArgs {
     pub fn client(&self) -> Result<ApiClient, CliError> {
-        ApiClient::new(parse_base_url(&self.url)?, self.ca_file.as_deref())
+        ApiClient::new(parse_base_url(&self.url)?, self.ca_file())
+    }
+
+    pub fn ca_file(&self) -> Option<&Path> {
+        self.ca_file.as_deref()
     }
 
     pub fn output(&self) -> Output {
