@@ -44,6 +44,11 @@ impl Authorization for Authz {
         request.link = Some(&link);
 
         let decision = self.0.decide(&request, Timestamp::now()).await;
+        if let Some(ticket) = &decision.slots
+            && context_extension(call.get_ref(), "keyward_slots") == Some(b"ends")
+        {
+            self.0.slots.expect_only_the_end(ticket);
+        }
 
         METRICS
             .decision_seconds
@@ -59,12 +64,8 @@ fn borrow_request(check: &CheckRequest) -> Option<Request<'_>> {
     let attributes = check.attributes.as_ref()?;
     let request = attributes.request.as_ref()?;
     let http = request.http.as_ref()?;
-    // The Envoy config says in `context_extensions` which of Keyward's filters it has.
-    let extension = |name: &str| {
-        let mut extensions = attributes.context_extensions.iter();
-        Some(&extensions.find(|pair| pair.key == name)?.value)
-    };
-    let has_feature = |name| extension(name).is_some_and(|value| value != "false");
+    let extension = |name: &str| context_extension(check, name);
+    let has_feature = |name| extension(name).is_some_and(|value| value != b"false");
     // Envoy fills one of the two, depending on `encode_raw_headers`.
     let raw_headers = http.header_map.iter().flat_map(|map| &map.headers);
     let headers = http.headers.iter().chain(raw_headers);
@@ -99,6 +100,12 @@ fn borrow_request(check: &CheckRequest) -> Option<Request<'_>> {
             appends_forwarded_for: has_feature("keyward_appends_xff"),
         },
     })
+}
+
+/// The Envoy config says in `context_extensions` which of Keyward's filters it has.
+fn context_extension<'a>(check: &'a CheckRequest, name: &str) -> Option<&'a [u8]> {
+    let mut extensions = check.attributes.as_ref()?.context_extensions.iter();
+    Some(&extensions.find(|pair| pair.key == name)?.value)
 }
 
 fn peer_address(check: &CheckRequest) -> Option<IpAddr> {

@@ -8,8 +8,8 @@
 //! - A client that leaves during the check takes a slot whose ticket the proxy never gets. The
 //!   proxy still reports that request, by its [`StreamId`], and perhaps to another replica. So
 //!   these ids are shared, and each replica looks for them among its tickets.
-//! - Without the access log for slots, a proxy reports only once a minute. In between, the replica
-//!   renews the leases itself, for as long as its connection from that proxy stands.
+//! - Some proxies report an open request only once a minute, or never. The replica then renews the
+//!   leases itself, for a while, and as long as its connection from that proxy stands.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -44,11 +44,13 @@ struct Watched {
     ticket: SlotTicket,
     link: ProxyLink,
     since: Instant,
+    /// The proxy's reports come often enough to keep the leases.
+    is_reported_often: bool,
 }
 
 impl Watched {
     fn needs_renewal(&self) -> bool {
-        !self.ticket.has_slot_log && !self.link.is_lost() && self.since.elapsed() < RENEWED_FOR
+        !self.is_reported_often && !self.link.is_lost() && self.since.elapsed() < RENEWED_FOR
     }
 
     fn may_be_abandoned(&self) -> bool {
@@ -126,6 +128,7 @@ impl SlotKeeper {
             watched.insert(
                 ticket.stream,
                 Watched {
+                    is_reported_often: ticket.has_slot_log,
                     ticket,
                     link,
                     since,
@@ -137,6 +140,14 @@ impl SlotKeeper {
 
     fn unwatch(&self, ticket: &SlotTicket) {
         self.state.lock().watched.remove(&ticket.stream);
+    }
+
+    /// The proxy will report the request's end and nothing before it, so this replica renews the
+    /// leases.
+    pub fn expect_only_the_end(&self, ticket: &SlotTicket) {
+        if let Some(watched) = self.state.lock().watched.get_mut(&ticket.stream) {
+            watched.is_reported_often = false;
+        }
     }
 
     /// The proxy says that the request is still in progress. So it has its slots, even if their

@@ -15,8 +15,8 @@ pub struct SlotTicket {
     /// It has only the rules for slots.
     pub(super) charge: Charge,
     pub(super) stream: StreamId,
-    /// The proxy has the access log for slots. That reports the request's end at once, and until
-    /// then reports it often enough to keep its leases.
+    /// The proxy has the access log for slots. That reports the request's end at once, and as a
+    /// rule reports it often enough until then to keep its leases.
     pub has_slot_log: bool,
 }
 

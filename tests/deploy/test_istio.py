@@ -1,7 +1,10 @@
 """Traffic through a real Envoy in Istio's shape, to the rendered pods."""
 
+import time
+
 import pytest
 
+from caller import Caller
 from local import call, eventually
 from mesh import TRUSTED_PROXY, Mesh
 
@@ -12,6 +15,16 @@ def through(*proxies):
 
 everywhere = through("base", "gateway", "sidecar")
 with_the_overlay = through("gateway", "sidecar")
+SLOT_LEASE_SECONDS = 25
+
+
+@pytest.fixture(scope="module", autouse=True)
+def long_stream(meshes):
+    """Opened before the first test, so that the last one has little left to wait for."""
+    caller = Caller(meshes("gateway"), limits={"concurrent": 1})
+    stream = caller.channel.unary_stream("/shop.Orders/Stall")(b"", metadata=[("x-api-key", caller.key)])
+    stream.initial_metadata()
+    return caller, stream, time.monotonic()
 
 
 @everywhere
@@ -115,3 +128,14 @@ def test_outages_of_the_companion_and_then_the_gateway():
         reply = mesh.get("/", key)
         assert (reply.status, reply.json["code"]) == (503, "unavailable")
         assert call(mesh.admin.port, "/v1/workspaces").status == 401
+
+
+def test_a_stream_keeps_its_slot_past_the_lease_and_is_reported_at_its_end(long_stream):
+    caller, stream, opened_at = long_stream
+    time.sleep(max(0, opened_at + SLOT_LEASE_SECONDS + 1 - time.monotonic()))
+    assert caller.failure("Get").details().startswith("rate_limited")
+    assert caller.statuses(1) == {"429": 1}
+
+    stream.cancel()
+    assert caller.statuses(2) == {"429": 1, "499": 1}
+    assert caller.call("Get")

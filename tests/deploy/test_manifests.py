@@ -110,12 +110,17 @@ def test_the_overlay_mirrors_the_plain_envoy_config():
             [item for item in filters if item["name"].startswith("keyward.") and item["name"] != "keyward.marks"],
             named(filters, "envoy.filters.http.ext_authz")["typed_config"]["grpc_service"],
             manager["local_reply_config"],
-            manager["access_log_options"],
             manager["access_log"][0]["typed_config"]["additional_response_headers_to_log"],
             manager["access_log"][0]["typed_config"]["additional_response_trailers_to_log"],
         )
 
     assert ours(istio) == ours(plain)
+
+
+@pytest.mark.parametrize("folder", ISTIO)
+def test_nothing_flushes_open_requests_which_would_spoil_istios_metrics(folder):
+    assert "access_log_options" not in str(render(folder))
+    assert "flush" not in str(render(folder))
 
 
 def test_the_overlay_does_not_match_on_metadata_which_istios_envoy_cannot():

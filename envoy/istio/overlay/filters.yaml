@@ -18,7 +18,7 @@ spec:
             "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthzPerRoute
             check_settings:
               context_extensions:
-                {keyward_ratelimit: "true", keyward_shaping: "true", keyward_metering: "true", keyward_slots: "true"}
+                {keyward_ratelimit: "true", keyward_shaping: "true", keyward_metering: "true", keyward_slots: ends}
 
   # Istio's ext_authz filter does not retry. With this, another replica answers for one that is stopping or gone.
   - applyTo: HTTP_FILTER
@@ -320,9 +320,9 @@ spec:
       value:
         typed_config:
           "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
-          # Reports an open stream, so that it is billed as it runs and keeps its slots.
-          access_log_options:
-            access_log_flush_interval: 10s
+          # Set no access_log_flush_interval. Istio's stats filter takes each report for the request's end and repeats
+          # its labels, and Prometheus then drops the proxy's whole scrape.
+          #
           # Frees the slots of `concurrent` limits. Istio adds this log to those that Telemetry asks for.
           access_log:
           - name: keyward.slots
