@@ -140,10 +140,11 @@ static_resources:
               grpc_service:
                 envoy_grpc: {cluster_name: keyward}
                 timeout: 2s
-                # A replica that is stopping or gone gives no answer, and another is asked.
+                # A replica that is stopping or gone gives no answer, and another is asked. A proxy in front of it,
+                # such as its sidecar, answers `unavailable` in its place.
                 retry_policy: &another_replica
                   num_retries: 3
-                  retry_on: connect-failure,refused-stream,reset
+                  retry_on: connect-failure,refused-stream,reset,unavailable
                   # Envoy takes max_interval as the timeout of each try too. Below the call's own timeout, it would
                   # repeat calls that are merely slow, and so count them twice.
                   retry_back_off: {base_interval: 0.002s, max_interval: 10s}

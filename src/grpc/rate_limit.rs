@@ -8,6 +8,7 @@ use envoy_types::pb::envoy::service::ratelimit::v3::rate_limit_service_server::{
     RateLimitService, RateLimitServiceServer,
 };
 use envoy_types::pb::envoy::service::ratelimit::v3::{RateLimitRequest, RateLimitResponse};
+use tonic::metadata::MetadataValue;
 use tonic::{Request, Response, Status};
 
 use super::metadata;
@@ -71,10 +72,21 @@ impl RateLimitService for RateLimit {
         if let Some(span) = span {
             span.end(request, refusal);
         }
-        // An error is the only way to make the filter that fails closed answer 503.
-        let result = result.map_err(|problem| Status::unavailable(problem.reason))?;
+        let result = result.map_err(unavailable_without_retry)?;
         Ok(Response::new(to_response(&result, request)))
     }
+}
+
+/// An error is the only way to make the filter that fails closed answer 503.
+///
+/// Envoy retries `UNAVAILABLE`, which is how a sidecar reports a dead replica. This call must not
+/// be repeated, since Redis may have counted it. Envoy retries no response that has this header.
+fn unavailable_without_retry(problem: Problem) -> Status {
+    let mut status = Status::unavailable(problem.reason);
+    status
+        .metadata_mut()
+        .insert("x-envoy-ratelimited", MetadataValue::from_static("true"));
+    status
 }
 
 fn to_response(result: &QuotaResult<'_>, id: RequestId) -> RateLimitResponse {

@@ -90,7 +90,7 @@ class Gateway(Mesh):
             "node": {"id": "proxy", "cluster": "default/eg"},
             "admin": {"address": address(self.port("proxy", 19000))},
             "dynamic_resources": {"lds_config": {"path_config_source": {"path": str(self.dir / "listeners.json")}}},
-            "static_resources": {"clusters": [cluster("upstream", self.serve(Upstream), "http_protocol_options")]},
+            "static_resources": {"clusters": [cluster("upstream", [self.serve(Upstream)], "http_protocol_options")]},
         }
         (self.dir / "proxy.json").write_text(json.dumps(config))
         env = {name: self.localize(value, "proxy", mounts) for name, value in env.items()}

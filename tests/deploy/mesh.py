@@ -147,15 +147,34 @@ def address(port):
     return {"socket_address": {"address": "127.0.0.1", "port_value": port}}
 
 
-def cluster(name, port, protocol):
+def cluster(name, ports, protocol):
     options = "envoy.extensions.upstreams.http.v3.HttpProtocolOptions"
-    endpoints = [{"lb_endpoints": [{"endpoint": {"address": address(port)}}]}]
+    endpoints = [{"lb_endpoints": [{"endpoint": {"address": address(port)}} for port in ports]}]
     return {
         "name": name,
         "load_assignment": {"cluster_name": name, "endpoints": endpoints},
         "typed_extension_protocol_options": {
             options: {"@type": f"type.googleapis.com/{options}", "explicit_http_config": {protocol: {}}}
         },
+    }
+
+
+def traffic_policy(resources, host):
+    """What istiod adds to a cluster for the host's DestinationRule."""
+    rules = [rule["spec"] for rule in of_kind(resources, "DestinationRule") if rule["spec"]["host"] == host]
+    if not rules:
+        return {}
+    outliers = rules[0]["trafficPolicy"]["outlierDetection"]
+    return {
+        "outlier_detection": {
+            "enforcing_success_rate": 0,
+            "consecutive_gateway_failure": outliers["consecutiveGatewayErrors"],
+            "enforcing_consecutive_gateway_failure": 100,
+            "interval": outliers["interval"],
+            "base_ejection_time": outliers["baseEjectionTime"],
+            "max_ejection_percent": outliers["maxEjectionPercent"],
+        },
+        "common_lb_config": {"healthy_panic_threshold": {"value": outliers["minHealthPercent"]}},
     }
 
 
@@ -178,15 +197,18 @@ class Mesh(Host):
         self.resources = render(folder)
         self.start_postgres("secret")
         self.start_redis()
-        for deployment in of_kind(self.resources, "Deployment"):
-            pod = deployment["spec"]["template"]["spec"]
-            for container in pod["containers"]:
-                self.start_container(deployment["metadata"]["name"], pod, container)
+        self.start_pods()
         self.start_proxy(context)
         self.admin = Admin(self.endpoint(named(of_kind(self.resources, "Service"), "keyward-admin")))
         eventually("the REST API, which has no readiness probe", lambda: listens(self.admin.port))
         self.admin("/v1/workspaces", {"slug": "acme", "name": "Acme"})
         return self
+
+    def start_pods(self):
+        for deployment in of_kind(self.resources, "Deployment"):
+            pod = deployment["spec"]["template"]["spec"]
+            for container in pod["containers"]:
+                self.start_container(deployment["metadata"]["name"], pod, container)
 
     def volume(self, host, volume):
         folder = self.folder(f"{host}.{volume['name']}")
@@ -232,14 +254,18 @@ class Mesh(Host):
         target = named(ports, service["spec"]["ports"][0]["targetPort"])
         return self.port(deployment["metadata"]["name"], target["containerPort"])
 
+    def endpoints(self, service):
+        return [self.endpoint(service)]
+
     def start_proxy(self, context):
-        clusters = [cluster("upstream", self.serve(Upstream), "http_protocol_options")]
-        clusters.append(cluster("shop", shop.start(self), "http2_protocol_options"))
+        clusters = [cluster("upstream", [self.serve(Upstream)], "http_protocol_options")]
+        clusters.append(cluster("shop", [shop.start(self)], "http2_protocol_options"))
         for service in of_kind(self.resources, "Service"):
             [port] = service["spec"]["ports"]
-            name = "outbound|{port}||{name}.{namespace}.svc.cluster.local".format(**port | service["metadata"])
+            host = "{name}.{namespace}.svc.cluster.local".format(**service["metadata"])
             protocol = "http2_protocol_options" if port["appProtocol"] == "grpc" else "http_protocol_options"
-            clusters.append(cluster(name, self.endpoint(service), protocol))
+            outbound = cluster(f"outbound|{port['port']}||{host}", self.endpoints(service), protocol)
+            clusters.append(outbound | traffic_policy(self.resources, host))
         port = self.port("proxy", 8080)
         listener = {"address": address(port), "filter_chains": [{"filters": [patched(self.resources, context)]}]}
         config = {

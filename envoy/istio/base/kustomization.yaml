@@ -5,6 +5,7 @@ resources:
 - namespace.yaml
 - deployment.yaml
 - services.yaml
+- ejection.yaml
 - callers.yaml
 - proxies.yaml
 configMapGenerator:

@@ -37,7 +37,7 @@ spec:
           grpc_service:
             retry_policy: &another_replica
               num_retries: 3
-              retry_on: connect-failure,refused-stream,reset
+              retry_on: connect-failure,refused-stream,reset,unavailable # the last is what a dead replica's sidecar answers
               # Envoy takes max_interval as the timeout of each try too. Below the call's own timeout, it would
               # repeat calls that are merely slow, and so count them twice.
               retry_back_off: {base_interval: 0.002s, max_interval: 10s}

@@ -1,4 +1,4 @@
-# The base, plus the rate limit service, data profiles, and billing of streams while they run. See docs/istio.md.
+# The base, plus the rate limit service, data profiles, meters and retries. See docs/istio.md.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources:
@@ -11,3 +11,9 @@ patches:
   patch: |
     - {op: test, path: /spec/template/spec/containers/0/args/1, value: "--services=authz,ratelimit,usage,shaping"}
     - {op: replace, path: /spec/template/spec/containers/0/args/1, value: "--services=authz,usage,shaping"}
+replacements:
+- source: {kind: DestinationRule, name: keyward, fieldPath: spec.trafficPolicy}
+  targets:
+  - select: {kind: DestinationRule, name: keyward-shaping}
+    fieldPaths: [spec.trafficPolicy]
+    options: {create: true}

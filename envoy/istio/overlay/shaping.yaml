@@ -7,3 +7,10 @@ spec:
   selector: {app.kubernetes.io/name: keyward}
   ports:
   - {name: grpc, port: 9191, targetPort: grpc, appProtocol: grpc}
+---
+# Its trafficPolicy is that of ../base/ejection.yaml.
+apiVersion: networking.istio.io/v1
+kind: DestinationRule
+metadata: {name: keyward-shaping, namespace: keyward}
+spec:
+  host: keyward-shaping.keyward.svc.cluster.local
