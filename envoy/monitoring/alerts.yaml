@@ -59,6 +59,18 @@ groups:
       summary: "{{ $labels.instance }} refuses requests because it cannot check their quota."
       description: Closed routes answer 503 while Redis is away or slower than quota.redis_timeout.
 
+  # Over all replicas, since a proxy sends its whole log to one. `for` outlasts the range, so that a burst of streams,
+  # whose entries come at their end, raises nothing.
+  - alert: KeywardUsageMissing
+    expr: >-
+      sum by (namespace) (increase(keyward_usage_expected_total[10m]))
+      > 2 * sum by (namespace) (increase(keyward_usage_entries_total[10m]))
+    for: 15m
+    labels: {severity: critical}
+    annotations:
+      summary: Most decisions produce no usage, so their requests are not billed.
+      description: A proxy sends Keyward no access log. Under Istio, the Telemetry must be in that proxy's namespace. Under Envoy Gateway, the Gateway must name the EnvoyProxy.
+
   - alert: KeywardUsageSpooling
     expr: keyward_usage_spooled_bytes > 0
     for: 10m

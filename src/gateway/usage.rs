@@ -10,6 +10,7 @@ use super::metering;
 use crate::model::entry::{SITE_CREDENTIAL, UsageContext};
 use crate::model::problem::{Problem, RequestId};
 use crate::policy::route::Route;
+use crate::telemetry::METRICS;
 
 const MAX_METHOD_BYTES: usize = 16;
 
@@ -38,6 +39,7 @@ impl Gateway {
         if !is_tracked {
             return None;
         }
+        METRICS.usage_expected.inc();
 
         let site = match (outcome, &caller.identity) {
             (Ok(Allowed::Authorized(authorization)), _) => authorization.binding.site.as_deref(),

@@ -30,6 +30,7 @@ pub struct Metrics {
     pub feed_lag: Gauge,
     pub lost_writes: IntGauge,
     pub redis_down: IntGauge,
+    pub usage_expected: IntCounter,
     pub usage_queued: IntGauge,
     pub usage_spooled_bytes: IntGauge,
     pub usage_stored: IntCounter,
@@ -192,6 +193,13 @@ impl Metrics {
             redis_down: gauge(
                 "redis_down",
                 "1 while Redis is configured and out of reach.",
+            )?,
+            usage_expected: register(
+                &registry,
+                IntCounter::new(
+                    "usage_expected_total",
+                    "Decisions for which an access-log entry should follow.",
+                ),
             )?,
             usage_queued: gauge(
                 "usage_queued_entries",

@@ -69,3 +69,40 @@ tests:
     exp_samples:
     - {labels: '{alertname="KeywardWebhookFailing",receiver="away"}', value: 1}
     - {labels: '{alertname="KeywardMeterUnreadable",meter="rows"}', value: 1}
+
+- name: decisions that produce no usage are reported, for one gateway of two as well
+  interval: 1m
+  input_series:
+  - {series: 'keyward_build_info{version="0.1.0"}', values: 1+0x40}
+  - {series: 'keyward_usage_expected_total{namespace="unbilled"}', values: 0+1x40}
+  - {series: 'keyward_usage_entries_total{namespace="unbilled",outcome="stored"}', values: 0+0x40}
+  - {series: 'keyward_usage_expected_total{namespace="mostly-unbilled"}', values: 0+900x40}
+  - {series: 'keyward_usage_entries_total{namespace="mostly-unbilled",outcome="stored"}', values: 0+100x40}
+  - {series: keyward_usage_expected_total, values: 0+100x40}
+  - {series: 'keyward_usage_entries_total{outcome="stored"}', values: 0+0x40}
+  promql_expr_test:
+  - expr: count by (alertname, namespace) (ALERTS{alertstate="firing"})
+    eval_time: 20m
+    exp_samples:
+    - {labels: '{alertname="KeywardUsageMissing"}', value: 1}
+    - {labels: '{alertname="KeywardUsageMissing",namespace="unbilled"}', value: 1}
+    - {labels: '{alertname="KeywardUsageMissing",namespace="mostly-unbilled"}', value: 1}
+
+- name: usage is not missing where another replica gets it, none is due, it waits in the spool, or streams are open
+  interval: 1m
+  input_series:
+  - {series: 'keyward_build_info{version="0.1.0"}', values: 1+0x60}
+  - {series: 'keyward_usage_expected_total{namespace="fleet",instance="a"}', values: 0+100x60}
+  - {series: 'keyward_usage_entries_total{namespace="fleet",instance="a",outcome="stored"}', values: 0+0x60}
+  - {series: 'keyward_usage_expected_total{namespace="fleet",instance="b"}', values: 0+100x30 0+100x29}
+  - {series: 'keyward_usage_entries_total{namespace="fleet",instance="b",outcome="stored"}', values: 0+200x30 0+200x29}
+  - {series: 'keyward_decisions_total{namespace="public",route="/health",code="allowed"}', values: 0+100x60}
+  - {series: 'keyward_usage_expected_total{namespace="public"}', values: 0+0x60}
+  - {series: 'keyward_usage_entries_total{namespace="public",outcome="stored"}', values: 0+0x60}
+  - {series: 'keyward_usage_expected_total{namespace="outage"}', values: 0+100x60}
+  - {series: 'keyward_usage_entries_total{namespace="outage",outcome="stored"}', values: 0+0x60}
+  - {series: 'keyward_usage_entries_total{namespace="outage",outcome="spooled"}', values: 0+100x60}
+  - {series: 'keyward_usage_expected_total{namespace="streams"}', values: 0+0x5 500+0x54}
+  - {series: 'keyward_usage_entries_total{namespace="streams",outcome="stored"}', values: 0+0x60}
+  promql_expr_test:
+  - {expr: 'count_over_time(ALERTS{alertstate="firing"}[1h])', eval_time: 60m, exp_samples: []}
