@@ -1,10 +1,10 @@
 # The REST API and the console, which every proxy serves. They check their own tokens.
 apiVersion: v1
 kind: Service
-metadata: {name: keyward-admin, namespace: envoy-gateway-system}
+metadata: {name: keyward-admin, namespace: POD_NAMESPACE}
 spec:
   selector:
-    gateway.envoyproxy.io/owning-gateway-name: eg
-    gateway.envoyproxy.io/owning-gateway-namespace: default
+    gateway.envoyproxy.io/owning-gateway-name: NAME
+    gateway.envoyproxy.io/owning-gateway-namespace: NAMESPACE
   ports:
   - {name: http, port: 8081, targetPort: 8081, appProtocol: http}

@@ -2,10 +2,10 @@
 # forge x-keyward-* headers. Open a path with `access: public` in keyward.yaml instead.
 apiVersion: gateway.envoyproxy.io/v1alpha1
 kind: EnvoyExtensionPolicy
-metadata: {name: keyward, namespace: default, labels: {keyward-role: wiring}}
+metadata: {name: keyward, namespace: NAMESPACE, labels: {keyward-role: wiring}}
 spec:
   targetRefs:
-  - {group: gateway.networking.k8s.io, kind: Gateway, name: eg}
+  - {group: gateway.networking.k8s.io, kind: Gateway, name: NAME}
   dynamicModule:
   - name: keyward
     filterName: keyward

@@ -8,11 +8,11 @@ spec:
   ingress:
   - from:
     - namespaceSelector:
-        matchLabels: {kubernetes.io/metadata.name: envoy-gateway-system}
+        matchLabels: {kubernetes.io/metadata.name: POD_NAMESPACE}
       podSelector:
         matchLabels:
-          gateway.envoyproxy.io/owning-gateway-name: eg
-          gateway.envoyproxy.io/owning-gateway-namespace: default
+          gateway.envoyproxy.io/owning-gateway-name: NAME
+          gateway.envoyproxy.io/owning-gateway-namespace: NAMESPACE
     ports: [{port: 9191}]
   # The REST API checks its own tokens, and the ops ports serve health and metrics.
   - ports: [{port: 8081}, {port: 9192}, {port: 9193}]

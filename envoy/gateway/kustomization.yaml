@@ -1,8 +1,9 @@
-# Keyward for the Envoy Gateway `eg` in the namespace `default`: keys, inline quotas and usage. See docs/istio.md.
+# Keyward for the Envoy Gateway in settings.yaml: keys, inline quotas and usage. See docs/istio.md.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources:
 - ../istio/base
+- settings.yaml
 - security-policy.yaml
 - usage.yaml
 - callers.yaml
@@ -17,3 +18,23 @@ patches:
 - target: {kind: Namespace}
   patch: |
     - {op: remove, path: /metadata/labels}
+# Fills in the capitals in the other files.
+replacements:
+- source: {kind: GatewayProxies, fieldPath: name}
+  targets:
+  - select: {kind: SecurityPolicy}
+    fieldPaths: [spec.targetRefs.0.name]
+  - select: {kind: NetworkPolicy}
+    fieldPaths: ["spec.ingress.0.from.0.podSelector.matchLabels.[gateway.envoyproxy.io/owning-gateway-name]"]
+- source: {kind: GatewayProxies, fieldPath: namespace}
+  targets:
+  - select: {group: gateway.envoyproxy.io}
+    fieldPaths: [metadata.namespace]
+  - select: {kind: ReferenceGrant}
+    fieldPaths: [spec.from.*.namespace]
+  - select: {kind: NetworkPolicy}
+    fieldPaths: ["spec.ingress.0.from.0.podSelector.matchLabels.[gateway.envoyproxy.io/owning-gateway-namespace]"]
+- source: {kind: GatewayProxies, fieldPath: podNamespace}
+  targets:
+  - select: {kind: NetworkPolicy}
+    fieldPaths: ["spec.ingress.0.from.0.namespaceSelector.matchLabels.[kubernetes.io/metadata.name]"]

@@ -3,10 +3,10 @@
 # Open a path with `access: public` in keyward.yaml instead.
 apiVersion: gateway.envoyproxy.io/v1alpha1
 kind: SecurityPolicy
-metadata: {name: keyward, namespace: default, labels: {keyward-role: wiring}}
+metadata: {name: keyward, namespace: NAMESPACE, labels: {keyward-role: wiring}}
 spec:
   targetRefs:
-  - {group: gateway.networking.k8s.io, kind: Gateway, name: eg}
+  - {group: gateway.networking.k8s.io, kind: Gateway, name: NAME}
   extAuth:
     grpc:
       backendRefs:
@@ -20,7 +20,7 @@ kind: ReferenceGrant
 metadata: {name: keyward, namespace: keyward}
 spec:
   from:
-  - {group: gateway.envoyproxy.io, kind: SecurityPolicy, namespace: default}
-  - {group: gateway.envoyproxy.io, kind: EnvoyProxy, namespace: default}
+  - {group: gateway.envoyproxy.io, kind: SecurityPolicy, namespace: NAMESPACE}
+  - {group: gateway.envoyproxy.io, kind: EnvoyProxy, namespace: NAMESPACE}
   to:
   - {group: "", kind: Service, name: keyward}

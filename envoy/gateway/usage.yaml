@@ -5,7 +5,7 @@
 #       parametersRef: {group: gateway.envoyproxy.io, kind: EnvoyProxy, name: keyward}
 apiVersion: gateway.envoyproxy.io/v1alpha1
 kind: EnvoyProxy
-metadata: {name: keyward, namespace: default}
+metadata: {name: keyward, namespace: NAMESPACE}
 spec:
   telemetry:
     accessLog:

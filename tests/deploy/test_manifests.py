@@ -2,6 +2,8 @@
 
 import copy
 import importlib
+import re
+import shutil
 
 import kubernetes_validate
 import pydantic
@@ -79,6 +81,49 @@ def test_the_policy_the_log_and_the_filters_select_the_same_proxies(folder):
         == target("Telemetry", "selector", "matchLabels")
         == target("EnvoyFilter", "workloadSelector", "labels")
     )
+
+
+def with_settings(tmp_path, folder, settings_file, **settings):
+    shutil.copytree(ROOT / "envoy", tmp_path / "envoy")
+    path = tmp_path / "envoy" / settings_file
+    path.write_text(yaml.safe_dump(yaml.safe_load(path.read_text()) | settings))
+    return yaml.safe_dump_all(render(tmp_path / "envoy" / folder))
+
+
+@pytest.mark.parametrize("folder", ["istio/base", "istio/overlay"])
+def test_one_file_names_istios_proxies(tmp_path, folder):
+    settings = {"namespace": "edge", "labels": {"istio": "public"}, "serviceAccount": "public"}
+    expected = re.sub(r"(istio-)?ingressgateway(-service-account)?", "public", yaml.safe_dump_all(render(folder)))
+    assert "namespace: istio-system" in expected
+    moved = with_settings(tmp_path, folder, "istio/base/settings.yaml", **settings)
+    assert moved == expected.replace("istio-system", "edge")
+
+
+@pytest.mark.parametrize("folder", ["gateway", "gateway-module"])
+def test_one_file_names_the_envoy_gateway(tmp_path, folder):
+    expected = yaml.safe_dump_all(render(folder))
+    for old, new in {"eg": "public", "default": "edge", "envoy-gateway-system": "proxies"}.items():
+        assert f": {old}\n" in expected
+        expected = expected.replace(f": {old}\n", f": {new}\n")
+    settings = {"name": "public", "namespace": "edge", "podNamespace": "proxies"}
+    moved = with_settings(tmp_path, folder, f"{folder}/settings.yaml", **settings)
+    assert sorted(moved.split("---\n")) == sorted(expected.split("---\n"))
+
+
+@pytest.mark.parametrize("folder", [*ISTIO, "gateway", "gateway-module"])
+def test_no_placeholder_is_left(folder):
+    assert not re.findall(r"'(?:NAME|LABEL)'|NAMESPACE|SERVICE_ACCOUNT", str(render(folder)))
+
+
+def test_ingress_traffic_takes_the_waypoint_and_nothing_goes_around_it():
+    resources = render("istio/examples/waypoint")
+    policies, service = of_kind(resources, "AuthorizationPolicy"), named(of_kind(resources, "Service"), "orders")
+    [waypoint] = named(policies, "keyward")["spec"]["targetRefs"]
+    labels = service["metadata"]["labels"]
+    assert (labels["istio.io/use-waypoint"], labels["istio.io/ingress-use-waypoint"]) == (waypoint["name"], "true")
+    only_waypoint = named(policies, "orders-through-waypoint")["spec"]
+    assert only_waypoint["selector"]["matchLabels"] == service["spec"]["selector"]
+    assert only_waypoint["rules"] == [{"from": named(policies, "keyward-callers")["spec"]["rules"][0]["from"]}]
 
 
 def test_every_deployment_has_a_disruption_budget():

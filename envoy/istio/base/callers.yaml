@@ -7,8 +7,7 @@ spec:
   rules:
   - from:
     - source:
-        # The proxies' service accounts. This is the name that istioctl gives the ingress gateway's.
-        principals: [cluster.local/ns/istio-system/sa/istio-ingressgateway-service-account]
+        principals: [cluster.local/ns/NAMESPACE/sa/SERVICE_ACCOUNT] # settings.yaml fills in the capitals
     to:
     - operation: {ports: ["9191"]}
   # The REST API checks its own tokens, and the ops ports serve health and metrics.

@@ -2,12 +2,15 @@
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources:
+- settings.yaml
 - namespace.yaml
 - deployment.yaml
 - services.yaml
 - ejection.yaml
 - callers.yaml
 - proxies.yaml
+transformers:
+- ../select
 configMapGenerator:
 - name: keyward
   namespace: keyward

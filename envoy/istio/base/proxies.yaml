@@ -1,11 +1,11 @@
-# These live in the namespace of the proxies that they select. The providers are in ../mesh-config.yaml.
+# settings.yaml fills in the capitals. The providers are in ../mesh-config.yaml.
 # The label lets a first `kubectl apply` leave them out until Keyward is ready.
 apiVersion: security.istio.io/v1
 kind: AuthorizationPolicy
-metadata: {name: keyward, namespace: istio-system, labels: {keyward-role: wiring}}
+metadata: {name: keyward, namespace: NAMESPACE, labels: {keyward-role: wiring}}
 spec:
   selector:
-    matchLabels: {istio: ingressgateway}
+    matchLabels: {LABEL: VALUE}
   action: CUSTOM
   provider: {name: keyward}
   # Every request. One that skipped Keyward would keep the x-keyward-* headers that its client wrote, so open a
@@ -15,10 +15,10 @@ spec:
 ---
 apiVersion: telemetry.istio.io/v1
 kind: Telemetry
-metadata: {name: keyward, namespace: istio-system, labels: {keyward-role: wiring}}
+metadata: {name: keyward, namespace: NAMESPACE, labels: {keyward-role: wiring}}
 spec:
   selector:
-    matchLabels: {istio: ingressgateway}
+    matchLabels: {LABEL: VALUE}
   accessLogging:
   - providers:
     - name: keyward-usage

@@ -1,10 +1,11 @@
 # The filters of ../../envoy.yaml, for Istio 1.28 and later. The comments there say what each is for.
+# ../base/settings.yaml fills in the capitals.
 apiVersion: networking.istio.io/v1alpha3
 kind: EnvoyFilter
-metadata: {name: keyward, namespace: istio-system, labels: {keyward-role: wiring}}
+metadata: {name: keyward, namespace: NAMESPACE, labels: {keyward-role: wiring}}
 spec:
   workloadSelector:
-    labels: {istio: ingressgateway}
+    labels: {LABEL: VALUE}
   configPatches:
   # Tells Keyward that the filters below are in place. Keep it in one resource with them: on its own it would turn
   # quotas, profiles and meters off.

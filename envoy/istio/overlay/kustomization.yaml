@@ -6,6 +6,8 @@ resources:
 - ratelimit.yaml
 - shaping.yaml
 - filters.yaml
+transformers:
+- ../select
 patches:
 - target: {kind: Deployment, name: keyward}
   patch: |

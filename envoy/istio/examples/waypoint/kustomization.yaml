@@ -4,15 +4,15 @@ apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources:
 - ../../base
+- workload.yaml
 patches:
+- target: {kind: IstioProxies}
+  patch: |
+    - {op: replace, path: /namespace, value: shop}
+    - {op: replace, path: /serviceAccount, value: waypoint}
 - target: {kind: Namespace}
   patch: |
     - {op: replace, path: /metadata/labels, value: {istio.io/dataplane-mode: ambient}}
-- target: {kind: AuthorizationPolicy, name: keyward-callers}
-  patch: |
-    - {op: replace, path: /spec/rules/0/from/0/source/principals, value: [cluster.local/ns/shop/sa/waypoint]}
-- target: {kind: AuthorizationPolicy|Telemetry, name: keyward}
-  patch: |
-    - {op: replace, path: /metadata/namespace, value: shop}
-    - {op: remove, path: /spec/selector}
-    - {op: add, path: /spec/targetRefs, value: [{group: gateway.networking.k8s.io, kind: Gateway, name: waypoint}]}
+transformers:
+- ../../select
+- target.yaml
