@@ -1,3 +1,4 @@
+# A Gateway takes one EnvoyExtensionPolicy, the oldest. If yours has one, move `dynamicModule` into it.
 # An EnvoyExtensionPolicy on a route or a listener replaces this one there. Nothing then checks keys, and clients can
 # forge x-keyward-* headers. Open a path with `access: public` in keyward.yaml instead.
 apiVersion: gateway.envoyproxy.io/v1alpha1

@@ -8,6 +8,7 @@ apiVersion: gateway.envoyproxy.io/v1alpha1
 kind: EnvoyProxy
 metadata: {name: keyward, namespace: NAMESPACE}
 spec:
+  mergeType: StrategicMerge # without it, this replaces the GatewayClass's EnvoyProxy
   dynamicModules:
   - name: keyward
     source:

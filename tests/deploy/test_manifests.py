@@ -190,3 +190,34 @@ def test_envoy_gateway_may_refer_to_keyward_and_fails_closed():
     assert grant["metadata"]["namespace"] == backend["namespace"]
     granted = [(source["kind"], source["namespace"]) for source in grant["spec"]["from"]]
     assert granted == [(user["kind"], user["metadata"]["namespace"]) for user in (policy, proxy)]
+
+
+@pytest.mark.parametrize("folder", ["gateway", "gateway-module"])
+def test_the_gateway_classs_own_envoy_proxy_is_merged(folder):
+    [proxy] = of_kind(render(folder), "EnvoyProxy")
+    assert proxy["spec"]["mergeType"] == "StrategicMerge"
+
+
+def test_envoy_gateway_keeps_its_default_log():
+    [proxy] = of_kind(render("gateway"), "EnvoyProxy")
+    default = {"sinks": [{"type": "File", "file": {"path": "/dev/stdout"}}]}
+    assert default in proxy["spec"]["telemetry"]["accessLog"]["settings"]
+
+
+def test_envoy_gateway_takes_bursts_and_retries_as_the_plain_config_does():
+    [policy] = of_kind(render("gateway"), "SecurityPolicy")
+    settings = policy["spec"]["extAuth"]["grpc"]["backendSettings"]
+    plain = yaml.safe_load((ROOT / "envoy/envoy.yaml").read_text())["static_resources"]
+
+    assert [
+        {
+            "max_requests": settings["circuitBreaker"]["maxParallelRequests"],
+            "max_pending_requests": settings["circuitBreaker"]["maxPendingRequests"],
+            "max_retries": settings["circuitBreaker"]["maxParallelRetries"],
+        }
+    ] == named(plain["clusters"], "keyward")["circuit_breakers"]["thresholds"]
+
+    filters = plain["listeners"][0]["filter_chains"][0]["filters"][0]["typed_config"]["http_filters"]
+    retries = named(filters, "envoy.filters.http.ext_authz")["typed_config"]["grpc_service"]["retry_policy"]
+    assert ",".join(settings["retry"]["retryOn"]["triggers"]) == retries["retry_on"]
+    assert settings["retry"]["perRetry"]["backOff"]["maxInterval"] == retries["retry_back_off"]["max_interval"]
