@@ -26,9 +26,14 @@ ADMIN_TOKEN = "an-admin-token-for-these-tests"
 CLEAN_ENV = {"PATH": os.environ["PATH"]}
 
 
+class CommandFailed(AssertionError):
+    pass
+
+
 def run(*command, env=None, **options):
     done = subprocess.run(command, env=CLEAN_ENV | (env or {}), capture_output=True, text=True, timeout=60, **options)
-    assert done.returncode == 0, f"{command}:\n{done.stdout}{done.stderr}"
+    if done.returncode != 0:
+        raise CommandFailed(f"{command}:\n{done.stdout}{done.stderr}")
     return done.stdout
 
 
@@ -72,9 +77,10 @@ def listens(port):
 @dataclass
 class Admin:
     port: int
+    token: str = ADMIN_TOKEN
 
     def __call__(self, path, body=None, method=None):
-        headers = {"authorization": f"Bearer {ADMIN_TOKEN}", "content-type": "application/json"}
+        headers = {"authorization": f"Bearer {self.token}", "content-type": "application/json"}
         reply = call(self.port, path, headers, body, method=method)
         assert reply.status in (200, 201), reply.text
         return reply.json

@@ -2,6 +2,7 @@
 
 import copy
 import json
+import os
 from functools import cache
 
 import yaml
@@ -16,6 +17,7 @@ SECRET = {
     "redis-url": "redis://redis:6379",
     "admin-token": ADMIN_TOKEN,
 }
+NO_CLUSTER = {"KUBECONFIG": os.devnull}
 TRUSTED_PROXY = "127.0.0.7"
 PROFILES = {"historical": {"types": ["order"], "redactable_fields": ["email"]}}
 ROUTES = [
@@ -26,9 +28,13 @@ ROUTES = [
 ]
 
 
+def parse(manifests):
+    return [resource for resource in yaml.load_all(manifests, yaml.CSafeLoader) if resource]
+
+
 @cache
 def render(folder):
-    return list(yaml.safe_load_all(run("kubectl", "kustomize", ROOT / "envoy" / folder)))
+    return parse(run("kubectl", "kustomize", ROOT / "envoy" / folder, env=NO_CLUSTER))
 
 
 def of_kind(resources, kind):
@@ -277,6 +283,10 @@ class Mesh(Host):
 
     def get(self, path, headers=None, **options):
         return call(self.port("proxy", 8080), path, headers, **options)
+
+    def metric(self, host, series):
+        lines = call(self.port(host, 9192), "/metrics").text.splitlines()
+        return sum(int(line.split()[-1]) for line in lines if line.startswith(f"keyward_{series}"))
 
     def redacting_key(self):
         profile = {"version": 1, "enabled": True, "identity_redaction": {"email": True}}

@@ -114,10 +114,15 @@ def test_the_base_refuses_what_it_cannot_shape(mesh):
     assert (reply.status, reply.json["code"]) == (503, "shaping_not_wired")
 
 
-def test_outages_of_the_companion_and_then_the_gateway():
+def test_outages_of_redis_the_companion_and_then_the_gateway():
     with Mesh() as mesh:
         mesh.deploy("istio/overlay", "GATEWAY")
         _, key = mesh.admin.key()
+
+        # Redis may have counted a call that it did not answer, so Envoy must not repeat this one.
+        mesh.stop("redis")
+        assert mesh.get("/strict", key).status == 503
+        assert mesh.metric("keyward-ratelimit", 'rate_limit_calls_total{code="unavailable"}') == 1
 
         assert mesh.stop("ratelimit") == 0
         assert mesh.get("/", key).status == 200

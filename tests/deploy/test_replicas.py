@@ -9,6 +9,8 @@ from local import call, eventually, listens
 from mesh import HCM, Mesh, address, cluster, named, of_kind, typed
 
 REQUESTS = 40
+# One call finds a replica dead. On a slow machine it is let in again, and found dead again.
+FEW = 3
 
 
 class Replicas(Mesh):
@@ -17,12 +19,14 @@ class Replicas(Mesh):
     def endpoints(self, service):
         if service["spec"]["ports"][0]["appProtocol"] != "grpc":
             return super().endpoints(service)
-        replicas = self.port("dead", 9191), self.endpoint(service)
-        return [self.port("sidecar", replica) for replica in replicas]
+        return [self.port("sidecar", replica) for replica in self.replicas(service["metadata"]["name"])]
+
+    def replicas(self, name):
+        return self.port(f"dead {name}", 9191), self.endpoint(named(of_kind(self.resources, "Service"), name))
 
     def start_proxy(self, context):
-        services = [named(of_kind(self.resources, "Service"), name) for name in ("keyward", "keyward-ratelimit")]
-        replicas = [self.port("dead", 9191), *map(self.endpoint, services)]
+        services = "keyward", "keyward-ratelimit", "keyward-shaping"
+        replicas = sorted({replica for name in services for replica in self.replicas(name)})
         resources = {
             "listeners": [self.inbound_listener(replica) for replica in replicas],
             "clusters": [cluster(f"inbound|{replica}", [replica], "http2_protocol_options") for replica in replicas],
@@ -44,37 +48,36 @@ class Replicas(Mesh):
         )
         return {"address": address(self.port("sidecar", replica)), "filter_chains": [{"filters": [manager]}]}
 
-    def calls_to_the_dead(self):
+    def calls_to_the_dead(self, service):
+        dead, _ = self.replicas(service)
         stats = call(self.port("sidecar", 15000), "/stats").text
-        return int(re.search(rf"inbound\|{self.port('dead', 9191)}.upstream_cx_connect_fail: (\d+)", stats)[1])
-
-    def metric(self, host, series):
-        lines = call(self.port(host, 9192), "/metrics").text.splitlines()
-        return sum(int(line.split()[-1]) for line in lines if line.startswith(f"keyward_{series}"))
+        return int(re.search(rf"inbound\|{dead}.upstream_cx_connect_fail: (\d+)", stats)[1])
 
 
 @pytest.fixture(scope="module")
 def replicas():
     with Replicas() as replicas:
-        yield replicas.deploy("istio/overlay", "GATEWAY")
+        replicas.deploy("istio/overlay", "GATEWAY")
+        replicas.admin("/v1/plans/roomy", {}, "PUT")
+        replicas.admin("/v1/workspaces/acme", {"plan": "roomy"}, "PATCH")
+        yield replicas
 
 
 def test_a_dead_replica_fails_no_request_and_none_is_counted_twice(replicas):
-    replicas.admin("/v1/plans/roomy", {}, "PUT")
-    replicas.admin("/v1/workspaces/acme", {"plan": "roomy"}, "PATCH")
     key_id, key = replicas.admin.key(limits={"month": REQUESTS})
 
     replies = [replicas.get(path, key) for path in ["/", "/strict"] * (REQUESTS // 2)]
 
     assert [reply.status for reply in replies] == [200] * REQUESTS
     assert [int(reply.headers["x-ratelimit-remaining"]) for reply in replies] == list(reversed(range(REQUESTS)))
-    assert replicas.calls_to_the_dead() > 1
+    assert 1 <= replicas.calls_to_the_dead("keyward") <= FEW
+    assert replicas.calls_to_the_dead("keyward-ratelimit") >= 1
     assert replicas.metric("keyward", "usage_expected_total") == REQUESTS
     eventually("the usage of every request", lambda: replicas.admin.recorded(key_id) == REQUESTS)
 
 
-def test_a_quota_that_redis_may_have_counted_is_not_tried_again(replicas):
-    _, key = replicas.admin.key(limits={"month": REQUESTS})
-    replicas.stop("redis")
-    assert replicas.get("/strict", key).status == 503
-    assert replicas.metric("keyward-ratelimit", 'rate_limit_calls_total{code="unavailable"}') == 1
+def test_shaping_which_is_not_retried_leaves_a_dead_replica_out(replicas):
+    key = replicas.redacting_key()
+    statuses = [replicas.get("/orders", key).status for _ in range(REQUESTS)]
+    assert 1 <= statuses.count(500) <= FEW
+    assert set(statuses) == {200, 500}
