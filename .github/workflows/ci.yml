@@ -25,7 +25,7 @@ jobs:
       - uses: actions/setup-node@v5
         with:
           node-version: 22
-      # For kubectl, cargo-deny and actionlint.
+      # For kubectl, helm, etcd, kube-apiserver, cargo-deny and actionlint.
       - uses: mamba-org/setup-micromamba@v2
         with:
           init-shell: none

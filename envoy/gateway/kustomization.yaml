@@ -15,6 +15,9 @@ patches:
     apiVersion: v1
     kind: Any
     metadata: {name: any}
+- target: {kind: Deployment}
+  patch: |
+    - {op: remove, path: /spec/template/metadata/annotations/proxy.istio.io~1config}
 - target: {kind: Namespace}
   patch: |
     - {op: remove, path: /metadata/labels}

@@ -52,6 +52,9 @@ need_deploy_tools() {
   need_compose
   # Debian 12's kubectl is too old for these manifests.
   conda_program kubectl kubernetes-client 1.34.3
+  conda_program helm kubernetes-helm 4.2.0
+  conda_program etcd etcd 3.4.16
+  conda_program kube-apiserver kubernetes-server 1.34.3
   need_python_tools deploy tests/deploy/requirements.txt
 }
 

@@ -1,0 +1,1 @@
+../../istio/overlay/filters.yaml
