@@ -1,0 +1,165 @@
+"""The kustomizations and the Helm chart, applied to a real API server."""
+
+import json
+import re
+import textwrap
+
+import pytest
+
+from chart import FILTERS, FLEET, GUARD, KUSTOMIZATIONS, pod_of
+from cluster import Cluster, resource
+from local import ROOT, CommandFailed
+from mesh import parse, render
+
+GATEWAY_API = "gateway.networking.k8s.io"
+
+
+def gateway(name, namespace):
+    spec = {"gatewayClassName": "any", "listeners": [{"name": "http", "port": 80, "protocol": "HTTP"}]}
+    return resource(f"{GATEWAY_API}/v1", "Gateway", name, namespace, spec=spec)
+
+
+def proxy_pod(namespace, account, labels):
+    spec = {"serviceAccountName": account, "containers": [{"name": "proxy", "image": "proxy"}]}
+    pod = resource("v1", "Pod", account, namespace, spec=spec)
+    pod["metadata"]["labels"] = labels
+    return resource("v1", "ServiceAccount", account, namespace), pod
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    """It has the proxies that the examples name."""
+    with Cluster() as cluster:
+        cluster.deploy().apply(
+            *(resource("v1", "Namespace", name) for name in ("istio-system", "shop", "envoy-gateway-system")),
+            *proxy_pod("istio-system", "istio-ingressgateway-service-account", {"istio": "ingressgateway"}),
+            *proxy_pod("shop", "orders", {"app": "orders", "version": "2"}),
+            resource("v1", "ServiceAccount", "waypoint", "shop"),
+            gateway("waypoint", "shop"),
+            gateway("eg", "default"),
+        )
+        yield cluster
+
+
+@pytest.mark.parametrize("folder", [*KUSTOMIZATIONS, "gateway-module"])
+def test_a_kustomization_applies_in_two_steps(cluster, folder):
+    def apply(*flags):
+        command = ["apply", "--kustomize", ROOT / "envoy" / folder, "--validate=strict", "--warnings-as-errors"]
+        return cluster.kubectl(*command, "--output=name", *flags).split()
+
+    first, everything = apply("--selector=!keyward-role"), apply()
+    assert len(everything) == len(render(folder))
+    guards = r"(authorizationpolicy|securitypolicy|envoyextensionpolicy)\..*/keyward"
+    assert [name for name in everything if re.fullmatch(guards, name) and name not in first]
+
+
+def test_the_api_server_would_refuse_a_misspelt_field(cluster):
+    with pytest.raises(CommandFailed, match="misspelt"):
+        cluster.install("bad", "bad", {"affinity": {"misspelt": {}}})
+
+
+@pytest.mark.parametrize("folder", KUSTOMIZATIONS)
+def test_the_chart_installs_in_two_steps_and_uninstalls(cluster, folder):
+    release = folder.replace("/", "-")
+    name, values = f"keyward-{release}", KUSTOMIZATIONS[folder] | FLEET
+    namespace = values["proxy"].get("namespace", "default" if folder == "gateway" else "istio-system")
+    if folder == "gateway":
+        cluster.kubectl("delete", "securitypolicies", "--all", "--namespace=default")
+
+    def is_guarded():
+        policies = cluster.names("authorizationpolicies,securitypolicies", namespace)
+        return any(policy.endswith(f"/{name}") for policy in policies)
+
+    assert "NOTHING IS GUARDED YET" in cluster.install(release, "platform", values)
+    assert not is_guarded()
+
+    cluster.mark_ready(name, "platform")
+    assert "NOTHING IS GUARDED YET" not in cluster.install(release, "platform", values | GUARD)
+    assert is_guarded()
+
+    cluster.uninstall(release, "platform")
+    assert not is_guarded()
+
+
+def test_the_data_outlives_upgrades_and_the_release(cluster):
+    def claim():
+        return cluster.kubectl("get", "pvc", "keyward", "--namespace=single", "--output=jsonpath={.metadata.uid}")
+
+    def pod():
+        return pod_of(parse(cluster.kubectl("get", "deployment", "keyward", "--namespace=single", "--output=yaml")))
+
+    assert "keyward doctor" in cluster.install("keyward", "single", {})
+    first_claim, first_pod = claim(), pod()
+
+    cluster.install("keyward", "single", {"config": "routes: []", "envoy": {"upstream": "orders:80"}})
+    assert (claim(), pod()) == (first_claim, first_pod)
+
+    with pytest.raises(CommandFailed, match="The keys are in the volume claim keyward, .* in PostgreSQL"):
+        cluster.install("keyward", "single", FLEET)
+
+    assert "[PersistentVolumeClaim] keyward" in cluster.uninstall("keyward", "single")
+    assert not cluster.names("deployments,services,configmaps", "single")
+    cluster.install("keyward", "single", {})
+    assert claim() == first_claim
+
+    cluster.install("keyward", "single", FLEET | {"guard": {"checks": False}})
+    assert claim() == first_claim
+
+
+def test_any_release_name_and_namespace_will_do(cluster):
+    values = KUSTOMIZATIONS["istio/overlay"] | {"guard": {"enabled": True, "checks": False}}
+    for release in ("1.0", "a" * 52 + "1", "a" * 52 + "2"):
+        cluster.install(release, "2027", values)
+    assert len(cluster.names("deployments", "2027")) == 3
+
+
+def test_the_notes_give_istio_the_providers_that_the_resources_name(cluster):
+    notes = cluster.install(
+        "api", "notes", KUSTOMIZATIONS["istio/base"] | {"guard": {"enabled": True, "checks": False}}
+    )
+    [printed] = parse(textwrap.dedent(re.search(r"  meshConfig:\n(    .*\n)+", notes)[0]))
+    shipped = (ROOT / "envoy/istio/mesh-config.yaml").read_text()
+    renamed = shipped.replace("name: keyward", "name: keyward-api-notes").replace(
+        "keyward.keyward", "keyward-api.notes"
+    )
+    assert [printed] == parse(renamed)
+
+    wiring = cluster.kubectl("get", "authorizationpolicy,telemetry", "keyward-api", "-n", "istio-system", "-o", "json")
+    policy, telemetry = (item["spec"] for item in json.loads(wiring)["items"])
+    used = [policy["provider"], *telemetry["accessLogging"][0]["providers"]]
+    assert used == [{"name": provider["name"]} for provider in printed["meshConfig"]["extensionProviders"]]
+
+
+def test_a_guard_that_would_miss_its_proxies_or_be_lost_is_refused(cluster):
+    def install(values, **proxy):
+        return cluster.install("checked", "checked", {"proxy": {"kind": "istio-gateway"} | proxy} | values)
+
+    with pytest.raises(CommandFailed, match="Keyward is not ready"):
+        install(GUARD)
+    install({})
+    with pytest.raises(CommandFailed, match="Keyward is not ready"):
+        install(GUARD)
+    cluster.mark_ready("keyward-checked", "checked")
+    for proxy, message in [
+        ({"namespace": "shop"}, "no service account istio-ingressgateway-service-account in the namespace shop"),
+        ({"labels": {"istio": "ingress"}}, "No pod in the namespace istio-system has the labels"),
+        ({"gateway": "public"}, "no Gateway public in the namespace istio-system"),
+    ]:
+        with pytest.raises(CommandFailed, match=message):
+            install(GUARD, **proxy)
+
+    install(GUARD | FILTERS)
+    with pytest.raises(CommandFailed, match="would let every request in"):
+        install({})
+    assert "NOTHING IS GUARDED YET" in install({"guard": {"enabled": False}})
+
+
+def test_a_second_security_policy_is_refused(cluster):
+    target = {"group": GATEWAY_API, "kind": "Gateway", "name": "busy"}
+    policy = resource("gateway.envoyproxy.io/v1alpha1", "SecurityPolicy", "own", "shop", spec={"targetRefs": [target]})
+    cluster.apply(gateway("busy", "shop"), policy)
+    values = {"proxy": {"kind": "envoy-gateway", "namespace": "shop", "gateway": "busy"}}
+    cluster.install("second", "second", values)
+    cluster.mark_ready("keyward-second", "second")
+    with pytest.raises(CommandFailed, match="already has the SecurityPolicy own"):
+        cluster.install("second", "second", values | GUARD)
