@@ -1,11 +1,12 @@
 """Traffic through a real Envoy in Istio's shape, to the rendered pods."""
 
+import json
 import time
 
 import pytest
 
 from caller import Caller
-from local import call, eventually
+from local import KEYWARD, call, eventually, run
 from mesh import TRUSTED_PROXY, Mesh
 
 
@@ -112,6 +113,13 @@ def test_a_profile_shapes_its_keys_responses_alone(mesh):
 def test_the_base_refuses_what_it_cannot_shape(mesh):
     reply = mesh.get("/orders", mesh.redacting_key())
     assert (reply.status, reply.json["code"]) == (503, "shaping_not_wired")
+
+
+@through("gateway")
+def test_the_last_install_step_passes(mesh):
+    env = {"KEYWARD_URL": f"http://127.0.0.1:{mesh.admin.port}", "KEYWARD_ADMIN_TOKEN": mesh.admin.token}
+    report = run(KEYWARD, "doctor", f"http://127.0.0.1:{mesh.port('proxy', 8080)}/orders", "--json", env=env)
+    assert {check["outcome"] for check in json.loads(report)["checks"]} == {"passed"}, report
 
 
 def test_outages_of_redis_the_companion_and_then_the_gateway():
