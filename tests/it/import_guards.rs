@@ -246,3 +246,24 @@ fn the_hash_of_a_placeholder_is_not_imported() {
     import(&keyward.admin, ACME, "", &rows(["[REDACTED]", "********"]))
         .invalid(&["keys[0].sha256", "keys[1].sha256"]);
 }
+
+#[test]
+fn an_expired_row_stores_nothing_and_names_only_the_workspaces_own_key() {
+    let (keyward, globex) = two_tenants("routes: []");
+    import(&globex, GLOBEX, "", &rows(["still-here"])).ok();
+    let mut batch = rows(["long-gone", "still-here", WEAK, "still-good"]);
+    for row in &mut batch[..3] {
+        row["expires_at"] = "2020-01-01T00:00:00Z".into();
+    }
+    let newest_first = list(&keyward.admin, &format!("{GLOBEX}/keys"), "id");
+    let answer = import(&globex, GLOBEX, "", &batch).ok();
+    let expired =
+        json!([{"index": 0}, {"index": 1, "active_key_id": newest_first[0]}, {"index": 2}]);
+    assert_eq!(
+        answer,
+        json!({"imported": 1, "skipped": 1, "expired": expired})
+    );
+    let plans = |secret| keyward.admin.with_bearer(secret).get("/v1/plans");
+    plans("long-gone").refused(401, "key_invalid");
+    plans("still-here").ok();
+}

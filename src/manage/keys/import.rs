@@ -19,11 +19,12 @@ use crate::model::form::{Input, Issues, NonNull, Nullable};
 use crate::model::key::{
     Import, ImportOptions, ImportedKey, Key, KeyDefaults, KeyStatus, SecretRecord,
 };
-use crate::model::names::WorkspaceId;
+use crate::model::names::{KeyId, WorkspaceId};
 use crate::model::placeholder::{self, is_placeholder_digest};
 use crate::model::problem::{Code, Problem};
 use crate::model::secret::KeyDigest;
 use crate::model::tenant::Workspace;
+use crate::model::time::Timestamp;
 use crate::store::Tx;
 
 #[derive(Debug, Default, Serialize, ToSchema)]
@@ -34,6 +35,18 @@ pub struct Imported {
     /// How many of either kind it revoked, by their `status`. Absent if none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub revoked: Option<usize>,
+    /// The rows that changed nothing because their `expires_at` has passed. Absent if none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub expired: Option<Vec<ExpiredRow>>,
+}
+
+#[derive(Debug, Clone, Serialize, ToSchema)]
+pub struct ExpiredRow {
+    /// Its place in `keys`, from 0.
+    pub index: usize,
+    /// Present if this workspace has the key already, and it still works here.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub active_key_id: Option<KeyId>,
 }
 
 /// Who has a hash before the import.
@@ -79,9 +92,30 @@ struct ImportPlan {
     new_keys: Vec<(Key, KeyDigest)>,
     to_revoke: Vec<Key>,
     skipped: usize,
+    expired: Vec<ExpiredRow>,
 }
 
 impl ImportPlan {
+    /// A key that the workspace has is reported and left alone, since the file may be older than
+    /// the decision to keep it.
+    fn skip_expired(&mut self, index: usize, existing: Option<&ExistingHash>, now: Timestamp) {
+        let mut active_key_id = None;
+        match existing {
+            Some(ExistingHash::Own(record)) => {
+                self.skipped += 1;
+                if record.key.status(now) == KeyStatus::Active && record.retires_at.is_none() {
+                    active_key_id = Some(record.key.id.clone());
+                }
+            }
+            Some(ExistingHash::Stronger) => self.skipped += 1,
+            Some(ExistingHash::Taken) | None => {}
+        }
+        self.expired.push(ExpiredRow {
+            index,
+            active_key_id,
+        });
+    }
+
     fn summary(&self) -> Imported {
         let new_keys = self.new_keys.iter().map(|(key, _)| key);
         let new_and_revoked = new_keys.filter(|key| key.revoked_at.is_some()).count();
@@ -90,6 +124,7 @@ impl ImportPlan {
             imported: self.new_keys.len(),
             skipped: self.skipped,
             revoked: if revoked > 0 { Some(revoked) } else { None },
+            expired: Some(self.expired.clone()).filter(|rows| !rows.is_empty()),
         }
     }
 }
@@ -237,6 +272,10 @@ impl Call {
         for (index, row) in rows.into_iter().enumerate() {
             let is_repeat = row.sha256.is_some_and(|digest| !seen.insert(digest));
             let existing = row.sha256.and_then(|digest| existing.get(&digest));
+            if !is_inactive(&row) && has_expired(&row, self.now) {
+                plan.skip_expired(index, existing, self.now);
+                continue;
+            }
             issues.within(&format!("keys[{index}]"), |issues| -> Result<()> {
                 match existing {
                     Some(ExistingHash::Own(record)) => {
@@ -294,11 +333,8 @@ impl Call {
         // An inactive key may well have expired, which a new key may not. So it is checked with a
         // time just ahead, and gets its own back afterwards.
         let mut past_expiry = None;
-        if is_inactive
-            && let Some(expiry) = row.key.expires_at.non_null()
-            && expiry <= self.now
-        {
-            past_expiry = Some(expiry);
+        if is_inactive && has_expired(&row, self.now) {
+            past_expiry = row.key.expires_at.non_null();
             row.key.expires_at = Some(Nullable::Value(self.now.plus(1)));
         }
         // The config's defaults do not apply: the key is in use already, and one such as
@@ -335,6 +371,11 @@ impl Call {
 
 fn is_inactive(row: &ImportedKey) -> bool {
     row.status.is_some_and(|status| status != KeyStatus::Active)
+}
+
+fn has_expired(row: &ImportedKey, now: Timestamp) -> bool {
+    let expiry = row.key.expires_at.as_non_null();
+    expiry.is_some_and(|expiry| *expiry <= now)
 }
 
 fn throttled(wait: Duration) -> Problem {
