@@ -343,7 +343,7 @@ fn import(bytes: &[u8]) {
         return;
     };
     for is_json in [false, true] {
-        for row in cli::read_import(&text, is_json).valid {
+        for row in cli::read_import(&text, is_json, Default::default()).valid {
             assert!(
                 Input::<ImportedKey>::read(&serde_json::from_str(row.json.get()).unwrap())
                     .issues
@@ -374,6 +374,16 @@ fn every_target_takes_its_seeds_and_each_prefix_of_them() {
 #[test]
 fn the_seeds_of_files_are_valid_files() {
     assert!(usage::decode_frames(&usage::encode_frame(&[SPOOL_SEED])).all(|frame| frame.is_ok()));
-    assert_eq!(cli::read_import(CSV_SEED, false).valid.len(), 1);
-    assert_eq!(cli::read_import(JSON_SEED, true).valid.len(), 1);
+    assert_eq!(
+        cli::read_import(CSV_SEED, false, Default::default())
+            .valid
+            .len(),
+        1
+    );
+    assert_eq!(
+        cli::read_import(JSON_SEED, true, Default::default())
+            .valid
+            .len(),
+        1
+    );
 }

@@ -5,12 +5,19 @@ use serde_json::{Value, json};
 use crate::SETUP;
 use crate::cli_admin::{assert_contains_all, json_of};
 use crate::harness::{Folder, sha256_hex, start_with_shell};
+use crate::rest::list;
 
 pub fn keys(shell: &Folder) -> Vec<Value> {
     json_of(shell, "keys list")["items"]
         .as_array()
         .unwrap()
         .clone()
+}
+
+#[track_caller]
+pub fn key_named(shell: &Folder, name: &str) -> Value {
+    let key = keys(shell).into_iter().find(|key| key["name"] == name);
+    key.unwrap_or_else(|| panic!("no key is named {name}"))
 }
 
 /// Writes the file, imports it, expects this exit code, and returns the output.
@@ -229,5 +236,118 @@ fn text_that_windows_1252_would_garble_is_refused() {
     assert_contains_all(
         &import(&shell, "k.csv", mixed, 1),
         &["Line 3 is not valid UTF-8."],
+    );
+}
+
+#[test]
+fn a_workspace_column_spreads_the_keys_once_every_workspace_has_checked_them() {
+    let (keyward, _) = start_with_shell(SETUP);
+    keyward.workspace("globex", json!({}));
+    let shell = keyward.shell();
+    let names_in = |slug: &str| {
+        let path = format!("/v1/workspaces/{slug}/keys");
+        list(&keyward.admin, &path, "name")
+    };
+    let good = "name,key,Workspace,role\na,secret-1,acme,\ng,secret-2,globex,\n";
+    for (row, problem) in [
+        ("x,secret-3,initech,", "k.csv:4: workspace: not_found"),
+        ("x,secret-3,globex,nobody", "k.csv:4: role: "),
+        (
+            "x,secret-3,Acme Inc,",
+            "k.csv:4: workspace: This is no slug.",
+        ),
+        ("x,secret-3,,", "k.csv:4: workspace: This is empty."),
+        (
+            "x,secret-1,globex,",
+            "k.csv:4: key: The same key is on line 2.",
+        ),
+    ] {
+        let output = import(&shell, "k.csv", format!("{good}{row}\n"), 1);
+        assert_contains_all(&output, &[problem, "1 problem,"]);
+        assert!(names_in("acme").is_empty(), "{row}");
+    }
+
+    shell.write("k.csv", good);
+    let one = json!({"imported": 1, "skipped": 0});
+    assert_eq!(
+        json_of(&shell, "keys import k.csv")["workspaces"],
+        json!({"acme": one, "globex": one})
+    );
+    assert_eq!([names_in("acme"), names_in("globex")], [["a"], ["g"]]);
+}
+
+#[test]
+fn a_row_without_a_workspace_goes_to_that_of_the_flag_with_a_warning() {
+    let (keyward, shell) = start_with_shell(SETUP);
+    keyward.workspace("globex", json!({}));
+    let file = r#"[{"name": "g", "key": "secret-1", "workspace": "globex"},
+                   {"name": "a", "key": "secret-2"}]"#;
+    assert_contains_all(
+        &import(&shell, "k.json", file, 0),
+        &[
+            "k.json:2: warning: This row names no workspace, so it goes to `acme`.",
+            "globex: Imported 1 key.",
+        ],
+    );
+    assert_eq!(keys(&shell)[0]["name"], "a");
+}
+
+#[test]
+fn a_file_without_workspaces_needs_the_flag() {
+    let (keyward, _) = start_with_shell(SETUP);
+    let output = import(&keyward.shell(), "k.csv", "name,key\na,secret-1\n", 2);
+    assert_contains_all(&output, &["name a workspace with --workspace"]);
+}
+
+#[test]
+fn an_expired_key_is_skipped_and_one_that_still_works_here_is_pointed_out() {
+    let (_keyward, shell) = start_with_shell(SETUP);
+    import(&shell, "k.csv", "name,key\nkept,secret-1\n", 0);
+    let id = keys(&shell)[0]["id"].as_str().unwrap().to_owned();
+    let file = "name,key,expires_at\n\
+                kept,secret-1,2020-01-01\n\
+                old,secret-2,2020-01-01\n\
+                older,secret-3,2019-01-01\n\
+                new,secret-4,2099-01-01\n";
+    let expected = [
+        "k.csv:2: warning: This key has expired, but the workspace has it already",
+        &format!("`keys revoke {id}` ends it."),
+        "k.csv:3: note: This key has expired, so it is skipped. The same for line 4.",
+        "Imported 1 key. Already there: 1. Expired, and so skipped: 3.",
+        "Warnings above: 1.",
+    ];
+    assert_contains_all(&import(&shell, "k.csv", file, 0), &expected);
+    assert_eq!(keys(&shell).len(), 2);
+}
+
+#[test]
+fn flags_fill_in_what_the_file_leaves_out() {
+    let (_keyward, shell) = start_with_shell(SETUP);
+    let file = "name,key,role,permissions,allowed_ips,limits.hour\n\
+                own,secret-1,member,a:b,10.0.0.1,5\n\
+                bare,secret-2,,,,\n";
+    shell.write("k.csv", file);
+    let refusal = shell.run("keys import k.csv --allowed-ip nowhere", 1);
+    assert_contains_all(&refusal, &["the flag for `allowed_ips[0]` is not valid"]);
+
+    let flags =
+        "--role viewer --permission orders:read --allowed-ip 10.0.0.2 --limit hour=9,day=20";
+    shell.run(&format!("keys import k.csv {flags}"), 0);
+    let fields = |name| {
+        let key = key_named(&shell, name);
+        json!([
+            key["role"],
+            key["permissions"],
+            key["allowed_ips"],
+            key["limits"]
+        ])
+    };
+    assert_eq!(
+        fields("own"),
+        json!(["member", ["a:b", "orders:read"], ["10.0.0.1"], {"hour": 5, "day": 20}])
+    );
+    assert_eq!(
+        fields("bare"),
+        json!(["viewer", ["orders:read"], ["10.0.0.2"], {"hour": 9, "day": 20}])
     );
 }

@@ -15,6 +15,7 @@ use crate::model::limits::Window;
 static FIELDS: LazyLock<Value> = LazyLock::new(|| {
     let mut fields = json!(ImportedKey::schema())["properties"].take();
     fields["key"] = json!({"type": "string"});
+    fields["workspace"] = json!({"type": "string"});
     fields
 });
 

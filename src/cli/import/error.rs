@@ -16,6 +16,8 @@ pub enum ImportError {
         if *count == 1 { "" } else { "s" }
     )]
     InvalidRows { count: usize },
+    #[error("the flag for `{field}` is not valid: {reason}")]
+    InvalidFlag { field: String, reason: String },
     #[error("the server refused these rows when it came to store them")]
     RefusedOnStore,
     #[error(transparent)]

@@ -7,8 +7,11 @@ mod dates;
 mod error;
 mod json;
 mod records;
+mod remarks;
+mod report;
 mod rows;
 mod secrets;
+mod settings;
 mod sheet;
 mod status;
 mod upload;
@@ -16,13 +19,16 @@ mod upload;
 use std::path::PathBuf;
 
 use clap::Args;
-use serde_json::json;
 
 pub use self::error::ImportError;
-use self::rows::{ImportRow, ParsedRows, RowError};
-use self::upload::{ImportCounts, Uploader};
+use self::remarks::Level;
+use self::report::Report;
+use self::rows::ParsedRows;
+use self::settings::CommonSettings;
+use self::upload::{RowsByWorkspace, Uploader};
 use super::client::ApiClient;
-use super::error::CliError;
+use super::error::{CliError, UsageError};
+use super::keys::KeySettingsArgs;
 use super::output::{self, Output};
 use crate::config::text;
 
@@ -35,108 +41,107 @@ pub struct ImportArgs {
     /// Check everything, on the server too, and store nothing
     #[arg(long)]
     dry_run: bool,
+    #[command(
+        flatten,
+        next_help_heading = "For each key, where the file says nothing"
+    )]
+    settings: KeySettingsArgs,
 }
 
 impl ImportArgs {
-    pub fn run(self, api: &ApiClient, out: Output, workspace: &str) -> Result<(), CliError> {
-        let rows = self.read_file()?;
-        let uploader = Uploader::new(api, workspace, &rows);
-        let checked = uploader.dry_run()?;
-        self.fail_on(checked.errors)?;
-        if self.dry_run {
-            return self.print_counts(out, &checked.counts);
+    /// `workspace` is for the rows that name none.
+    pub fn run(
+        self,
+        api: &ApiClient,
+        out: Output,
+        workspace: Result<&str, UsageError>,
+    ) -> Result<(), CliError> {
+        let settings = CommonSettings::new(self.settings.into_body())?;
+        let mut parsed = read_file(&self.file, settings)?;
+        let mut report = Report::new(self.file.clone());
+        if parsed.valid.is_empty() && parsed.errors.is_empty() {
+            report.print_remarks(parsed.remarks);
+            return Err(ImportError::NoKeys(self.file).into());
         }
-        let stored = uploader.store()?;
-        if !stored.errors.is_empty() {
-            self.print_errors(&stored.errors);
-            return Err(ImportError::RefusedOnStore.into());
+        let names_workspaces = parsed.valid.iter().any(|row| row.workspace.is_some());
+        let rows = group_by_workspace(&mut parsed, workspace.as_deref().ok(), names_workspaces);
+        report.fail_on(parsed.errors)?;
+        if !names_workspaces {
+            workspace?;
         }
-        self.print_counts(out, &stored.counts)
-    }
 
-    /// Fails unless the file has rows and all of them are valid.
-    fn read_file(&self) -> Result<Vec<ImportRow>, ImportError> {
-        let (text, is_windows_1252) = text::read(&self.file, MAX_FILE_BYTES)
-            .and_then(|bytes| text::decode_export(&bytes))
-            .map_err(|source| ImportError::Unreadable {
-                file: self.file.clone(),
-                source,
-            })?;
-        if is_windows_1252 {
-            output::print_stderr(&format!(
-                "warning: {} is not UTF-8, so it is read as Windows-1252. \
-                 If it is in another code page, save it as UTF-8.",
-                self.file.display()
-            ));
+        let uploader = Uploader::new(api, &rows);
+        let mut outcome = uploader.dry_run()?;
+        report.fail_on(std::mem::take(&mut outcome.errors))?;
+        parsed.remarks.append(&mut outcome.remarks);
+        report.print_remarks(parsed.remarks);
+        if !self.dry_run {
+            outcome = uploader.store()?;
+            if !outcome.errors.is_empty() {
+                report.print_errors(&outcome.errors);
+                return Err(ImportError::RefusedOnStore.into());
+            }
         }
-        let rows = read_rows(&text, self.is_json(&text));
-        self.fail_on(rows.errors)?;
-        if rows.valid.is_empty() {
-            return Err(ImportError::NoKeys(self.file.clone()));
+        if !names_workspaces {
+            outcome.by_workspace.clear();
         }
-        Ok(rows.valid)
-    }
-
-    /// A known extension decides before the text does, since a sheet's title may begin with a
-    /// bracket.
-    fn is_json(&self, text: &str) -> bool {
-        let extension = self.file.extension().unwrap_or_default();
-        match extension.to_ascii_lowercase().to_str() {
-            Some("json" | "jsonl" | "ndjson") => true,
-            Some("csv" | "tsv") => false,
-            _ => text.trim_start().starts_with(['[', '{']),
-        }
-    }
-
-    /// If there are errors, prints them in the file's order and fails.
-    fn fail_on(&self, mut errors: Vec<RowError>) -> Result<(), ImportError> {
-        if errors.is_empty() {
-            return Ok(());
-        }
-        errors.sort_by_key(|error| error.line);
-        self.print_errors(&errors);
-        let count = errors.len();
-        Err(ImportError::InvalidRows { count })
-    }
-
-    fn print_errors(&self, errors: &[RowError]) {
-        let file = self.file.display();
-        for RowError {
-            line,
-            field,
-            reason,
-        } in errors
-        {
-            let colon = if field.is_empty() { "" } else { ": " };
-            output::print_stderr(&format!("{file}:{line}: {field}{colon}{reason}"));
-        }
-    }
-
-    fn print_counts(&self, out: Output, counts: &ImportCounts) -> Result<(), CliError> {
-        let ImportCounts {
-            imported,
-            skipped,
-            revoked,
-        } = *counts;
-        let verb = if self.dry_run {
-            "Nothing was stored. Would import"
-        } else {
-            "Imported"
-        };
-        let noun = if imported == 1 { "key" } else { "keys" };
-        let mut text = format!("{verb} {imported} {noun}. Already there: {skipped}.");
-        let mut json = json!({"imported": imported, "skipped": skipped, "dry_run": self.dry_run});
-        if revoked > 0 {
-            text += &format!(" Off in the file, and so revoked: {revoked}.");
-            json["revoked"] = revoked.into();
-        }
-        out.print_reply(&json, || Ok(text))
+        report.print_result(out, &outcome.total, &outcome.by_workspace, self.dry_run)
     }
 }
 
+/// Takes the valid rows. Among rows that name a workspace, one that does not may be an oversight,
+/// which would hand its key to another customer.
+fn group_by_workspace(
+    parsed: &mut ParsedRows,
+    fallback: Option<&str>,
+    names_workspaces: bool,
+) -> RowsByWorkspace {
+    let mut groups = RowsByWorkspace::new();
+    for row in std::mem::take(&mut parsed.valid) {
+        let Some(workspace) = row.workspace.as_deref().or(fallback) else {
+            if names_workspaces {
+                let reason = "This is empty. Fill it in, or give --workspace for such rows.";
+                parsed.errors.push(row.error("workspace", reason));
+            }
+            continue;
+        };
+        if names_workspaces && row.workspace.is_none() {
+            let text = format!("This row names no workspace, so it goes to `{workspace}`.");
+            parsed.remarks.push(row.remark(Level::Warning, text));
+        }
+        groups.entry(workspace.to_owned()).or_default().push(row);
+    }
+    groups
+}
+
+fn read_file(file: &std::path::Path, settings: CommonSettings) -> Result<ParsedRows, ImportError> {
+    let (text, is_windows_1252) = text::read(file, MAX_FILE_BYTES)
+        .and_then(|bytes| text::decode_export(&bytes))
+        .map_err(|source| ImportError::Unreadable {
+            file: file.into(),
+            source,
+        })?;
+    if is_windows_1252 {
+        output::print_stderr(&format!(
+            "warning: {} is not UTF-8, so it is read as Windows-1252. \
+             If it is in another code page, save it as UTF-8.",
+            file.display()
+        ));
+    }
+    // A known extension decides before the text does, since a sheet's title may begin with a
+    // bracket.
+    let extension = file.extension().unwrap_or_default();
+    let is_json = match extension.to_ascii_lowercase().to_str() {
+        Some("json" | "jsonl" | "ndjson") => true,
+        Some("csv" | "tsv") => false,
+        _ => text.trim_start().starts_with(['[', '{']),
+    };
+    Ok(read_rows(&text, is_json, settings))
+}
+
 /// Parses and validates a whole file, without the server.
-pub fn read_rows(text: &str, is_json: bool) -> ParsedRows {
-    let mut rows = ParsedRows::default();
+pub fn read_rows(text: &str, is_json: bool, settings: CommonSettings) -> ParsedRows {
+    let mut rows = ParsedRows::new(settings);
     if is_json {
         json::read(text, &mut rows);
     } else if !text.trim().is_empty() {

@@ -6,38 +6,77 @@ use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Map, Value};
 
 use super::cells::is_null_word;
+use super::remarks::{Level, Remark};
+use super::settings::CommonSettings;
 use super::status::StatusColumn;
 use super::{dates, secrets};
 use crate::model::form::Input;
 use crate::model::key::{ImportedKey, KeyStatus};
+use crate::model::names::Slug;
 use crate::model::secret::KeyDigest;
 
 /// A key that is ready to send. It holds no plaintext.
 pub struct ImportRow {
     pub line: usize,
+    /// As in a [`Remark`].
+    pub name: Option<String>,
+    /// `None` if the row names none.
+    pub workspace: Option<Slug>,
     pub json: Box<RawValue>,
 }
 
 /// Something wrong in the file. `reason` never repeats text that could be a secret.
 pub struct RowError {
     pub line: usize,
+    /// As in a [`Remark`].
+    pub name: Option<String>,
     /// Empty if the error is about the whole line.
     pub field: String,
     pub reason: String,
+}
+
+impl ImportRow {
+    pub fn error(&self, field: &str, reason: impl Into<String>) -> RowError {
+        RowError {
+            line: self.line,
+            name: self.name.clone(),
+            field: field.into(),
+            reason: reason.into(),
+        }
+    }
+
+    pub fn remark(&self, level: Level, text: impl Into<String>) -> Remark {
+        Remark {
+            level,
+            line: self.line,
+            name: self.name.clone(),
+            text: text.into(),
+        }
+    }
 }
 
 #[derive(Default)]
 pub struct ParsedRows {
     pub valid: Vec<ImportRow>,
     pub errors: Vec<RowError>,
+    pub remarks: Vec<Remark>,
+    settings: CommonSettings,
     /// Where each key was first seen, to report duplicates.
     first_lines: HashMap<KeyDigest, usize>,
 }
 
 impl ParsedRows {
+    pub fn new(settings: CommonSettings) -> Self {
+        Self {
+            settings,
+            ..Self::default()
+        }
+    }
+
     pub fn field_error(&mut self, line: usize, field: &str, reason: impl Into<String>) {
         self.errors.push(RowError {
             line,
+            name: None,
             field: field.into(),
             reason: reason.into(),
         });
@@ -57,6 +96,8 @@ impl ParsedRows {
         fields.retain(|_, value| !value.is_null());
         self.convert_secret(line, &mut fields);
         self.convert_expiry(line, &mut fields);
+        let workspace = self.take_workspace(line, &mut fields);
+        self.settings.fill_in(&mut fields);
 
         let key = Value::Object(fields);
         for issue in Input::<ImportedKey>::read(&key).issues.into_vec() {
@@ -69,7 +110,12 @@ impl ParsedRows {
             return;
         }
         match to_raw_value(&key) {
-            Ok(json) => self.valid.push(ImportRow { line, json }),
+            Ok(json) => self.valid.push(ImportRow {
+                line,
+                name: None,
+                workspace,
+                json,
+            }),
             Err(error) => self.line_error(line, error.to_string()),
         }
     }
@@ -141,6 +187,17 @@ impl ParsedRows {
             self.first_lines.insert(digest, line);
         }
         fields.insert("sha256".into(), hex::encode(digest.0).into());
+    }
+
+    fn take_workspace(&mut self, line: usize, fields: &mut Map<String, Value>) -> Option<Slug> {
+        let workspace = fields.shift_remove("workspace")?;
+        match workspace.as_str().unwrap_or_default().trim().parse() {
+            Ok(slug) => Some(slug),
+            Err(reason) => {
+                self.field_error(line, "workspace", format!("This is no slug. {reason}"));
+                None
+            }
+        }
     }
 
     /// Rewrites `expires_at` in RFC 3339, or removes it if the key never expires.

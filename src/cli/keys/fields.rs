@@ -29,7 +29,7 @@ const CLEARABLE: [&str; 13] = [
 
 /// What can be set at any time.
 #[derive(Args)]
-struct KeySettingsArgs {
+pub struct KeySettingsArgs {
     /// What it is for
     #[arg(long, value_name = "TEXT")]
     description: Option<String>,
@@ -108,7 +108,7 @@ struct KeySettingsArgs {
 }
 
 impl KeySettingsArgs {
-    fn into_body(self) -> RequestBody {
+    pub fn into_body(self) -> RequestBody {
         RequestBody::default()
             .with("description", self.description)
             .with("role", self.role)

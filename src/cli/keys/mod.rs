@@ -8,6 +8,7 @@ use std::io::{self, BufRead, IsTerminal, Read};
 use clap::{Args, Subcommand};
 use serde_json::json;
 
+pub use self::fields::KeySettingsArgs;
 use self::render::{render_change, render_issued, render_quota};
 use super::body::RequestBody;
 use super::client::given_params;
@@ -159,7 +160,7 @@ impl KeysCommand {
                 let key = api.post(&["keys", "revoke"], &[], &body)?;
                 out.print_reply(&key, || render_change("Revoked", &key))
             }
-            KeysAction::Import(import) => import.run(&api, out, workspace.slug()?),
+            KeysAction::Import(import) => import.run(&api, out, workspace.slug()),
         }
     }
 }
