@@ -96,7 +96,7 @@ pub const TARGETS: &[FuzzTarget] = &[
     FuzzTarget {
         name: "imports",
         run: import,
-        seeds: &[CSV_SEED.as_bytes(), JSON_SEED.as_bytes()],
+        seeds: IMPORT_SEEDS,
     },
     FuzzTarget {
         name: "config",
@@ -117,6 +117,18 @@ const CSV_SEED: &str = "A title\nName;Key;Expires At;Allowed IPs;limits.hour;rea
 const JSON_SEED: &str = r#"{"keys": [
     {"name": "a", "key": "secret-one", "metadata": {"b": "c"}, "redirect_uris": ["app://x"]}
 ]}"#;
+const KONG_SEED: &str = "_format_version: '3.0'\nconsumers:\n- username: a\n  \
+    acls: [{group: g}]\n  keyauth_credentials: [{key: secret-one, ttl: 60}]\n\
+    plugins: [{name: rate-limiting, consumer: a, config: {minute: 5}}]\n";
+const AWS_SEED: &str = r#"{"items": [{"name": "a", "value": "secret-one", "enabled": true}]}"#;
+const SECRET_SEED: &str = "apiVersion: v1\nkind: Secret\ndata: {api_key: c2VjcmV0LW9uZQo=}\n";
+const IMPORT_SEEDS: &[&[u8]] = &[
+    CSV_SEED.as_bytes(),
+    JSON_SEED.as_bytes(),
+    KONG_SEED.as_bytes(),
+    AWS_SEED.as_bytes(),
+    SECRET_SEED.as_bytes(),
+];
 const CONFIG_SEED: &[u8] = b"routes:\n- &a {path: /a, live: true, hosts: ['*.b']}\n\
     - {<<: *a, cost: 2}\nkeys: [{id: a, token: b, workspace: c}]\ncache: {max_stale: 2m}";
 
@@ -339,17 +351,12 @@ fn events(bytes: &[u8]) {
 
 /// A row that passes is one that the server can read, and holds no plaintext.
 fn import(bytes: &[u8]) {
-    let Ok((text, _)) = config::text::decode_export(bytes) else {
+    let Ok(rows) = cli::read_import(bytes, &Default::default()) else {
         return;
     };
-    for is_json in [false, true] {
-        for row in cli::read_import(&text, is_json, Default::default()).valid {
-            assert!(
-                Input::<ImportedKey>::read(&serde_json::from_str(row.json.get()).unwrap())
-                    .issues
-                    .is_empty()
-            );
-        }
+    for row in rows.valid {
+        let row = serde_json::from_str(row.json.get()).unwrap();
+        assert!(Input::<ImportedKey>::read(&row).issues.is_empty());
     }
 }
 
@@ -374,16 +381,8 @@ fn every_target_takes_its_seeds_and_each_prefix_of_them() {
 #[test]
 fn the_seeds_of_files_are_valid_files() {
     assert!(usage::decode_frames(&usage::encode_frame(&[SPOOL_SEED])).all(|frame| frame.is_ok()));
-    assert_eq!(
-        cli::read_import(CSV_SEED, false, Default::default())
-            .valid
-            .len(),
-        1
-    );
-    assert_eq!(
-        cli::read_import(JSON_SEED, true, Default::default())
-            .valid
-            .len(),
-        1
-    );
+    for seed in IMPORT_SEEDS {
+        let rows = cli::read_import(seed, &Default::default()).unwrap();
+        assert!(rows.errors.is_empty() && !rows.valid.is_empty());
+    }
 }

@@ -5,8 +5,10 @@ use std::path::Path;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
-/// ZIP, which `.xlsx` is, OLE, which `.xls` is, and gzip.
-const ARCHIVE_SIGNATURES: [&[u8]; 3] = [b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b"];
+/// An `.xlsx` workbook starts with it too.
+pub const ZIP_SIGNATURE: &[u8] = b"PK\x03\x04";
+/// ZIP, OLE, which `.xls` and a workbook with a password are, and gzip.
+const ARCHIVE_SIGNATURES: [&[u8]; 3] = [ZIP_SIGNATURE, b"\xd0\xcf\x11\xe0", b"\x1f\x8b"];
 
 /// Why a file is no readable text. The messages are for the user, and leave out the file's name.
 #[derive(Debug, thiserror::Error)]
@@ -17,7 +19,10 @@ pub enum TextError {
     TooLarge { max_bytes: u64 },
     #[error("Line {line} is not valid {encoding}. Save the file as UTF-8.")]
     Malformed { line: usize, encoding: &'static str },
-    #[error("The file is a workbook or an archive. Save it as CSV, or unpack it.")]
+    #[error(
+        "The file is an archive, or a workbook that is damaged, locked or of another kind. \
+         Unpack it, or save it as CSV or as .xlsx without a password."
+    )]
     Archive,
     #[error("The file is UTF-32. Save it as UTF-8.")]
     Utf32,

@@ -13,6 +13,8 @@ pub enum CellType {
     /// A list whose entries may themselves hold commas and semicolons.
     Uris,
     Object,
+    /// It sets no field, and the user is warned of that.
+    Ignored,
 }
 
 const SEPARATORS: [char; 3] = [',', ';', '|'];
@@ -66,7 +68,7 @@ pub fn is_null_word(text: &str) -> bool {
 impl CellType {
     pub fn parse(self, text: &str) -> Result<Value, &'static str> {
         match self {
-            Self::Text | Self::Status => Ok(text.into()),
+            Self::Text | Self::Status | Self::Ignored => Ok(text.into()),
             Self::Boolean => parse_bool(text)
                 .map(Into::into)
                 .ok_or("Expected true or false."),

@@ -11,6 +11,9 @@ use crate::model::form::{Field, suggestion};
 use crate::model::key::ImportedKey;
 use crate::model::limits::Window;
 
+/// Only AWS API Gateway's CSV has it.
+pub const USAGE_PLANS_HEADING: &str = "usageplanids";
+
 /// The JSON Schema of each field that a row may have.
 static FIELDS: LazyLock<Value> = LazyLock::new(|| {
     let mut fields = json!(ImportedKey::schema())["properties"].take();
@@ -33,6 +36,12 @@ impl SheetColumn {
             return Ok(Self {
                 path: heading.replace('.', " "),
                 cell_type: CellType::Status,
+            });
+        }
+        if normalize_heading(heading) == USAGE_PLANS_HEADING {
+            return Ok(Self {
+                path: "usageplanIds".into(),
+                cell_type: CellType::Ignored,
             });
         }
         if let Some((map, entry)) = heading.split_once('.') {

@@ -2,6 +2,7 @@
 //! on.
 
 use std::fmt;
+use std::marker::PhantomData;
 
 use serde::Deserialize;
 use serde::de::{Deserializer, MapAccess, Visitor};
@@ -66,9 +67,14 @@ fn read_documents(text: &str, first_line: usize, rows: &mut ParsedRows) {
 }
 
 /// Leaves out the parser's line number, which need not be the file's.
-fn describe_syntax_error(error: &serde_json::Error) -> String {
+pub fn describe_syntax_error(error: &serde_json::Error) -> String {
     let message = error.to_string();
     let cause = message.split(" at line ").next().unwrap_or_default();
+    // The parser says this of a comma before `}` too.
+    let cause = cause.replace(
+        "key must be a string",
+        "expected a field's name in quotes after `{` or a comma",
+    );
     let column = error.column();
     format!("This is not valid JSON: {cause}, at column {column}.")
 }
@@ -86,7 +92,7 @@ fn keys_in(document: &RawValue) -> Vec<&RawValue> {
 
 fn read_key(key: &RawValue, line: usize, rows: &mut ParsedRows) {
     let mut parser = serde_json::Deserializer::from_str(key.get());
-    let Ok(entries) = parser.deserialize_map(EntriesVisitor) else {
+    let Ok(entries) = parser.deserialize_map(EntriesVisitor::<Value>::default()) else {
         // The parser's own message would quote the value, which may be a secret.
         let reason = "Expected an object with a `name`, and `sha256` or `key`.";
         return rows.line_error(line, reason);
@@ -101,10 +107,16 @@ fn read_key(key: &RawValue, line: usize, rows: &mut ParsedRows) {
 }
 
 /// Keeps a repeated field, of which a map would silently drop one.
-struct EntriesVisitor;
+pub struct EntriesVisitor<T>(PhantomData<T>);
 
-impl<'de> Visitor<'de> for EntriesVisitor {
-    type Value = Vec<(String, Value)>;
+impl<T> Default for EntriesVisitor<T> {
+    fn default() -> Self {
+        Self(PhantomData)
+    }
+}
+
+impl<'de, T: Deserialize<'de>> Visitor<'de> for EntriesVisitor<T> {
+    type Value = Vec<(String, T)>;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("an object")

@@ -5,6 +5,8 @@ mod cells;
 mod columns;
 mod dates;
 mod error;
+mod format;
+mod gateways;
 mod json;
 mod records;
 mod remarks;
@@ -15,12 +17,16 @@ mod settings;
 mod sheet;
 mod status;
 mod upload;
+mod workbook;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::Args;
 
 pub use self::error::ImportError;
+use self::format::ReadOptions;
+pub use self::format::read_rows;
+use self::gateways::SecretChoice;
 use self::remarks::Level;
 use self::report::Report;
 use self::rows::ParsedRows;
@@ -31,16 +37,22 @@ use super::error::{CliError, UsageError};
 use super::keys::KeySettingsArgs;
 use super::output::{self, Output};
 use crate::config::text;
+use crate::model::time::{SECOND, Timestamp};
 
 const MAX_FILE_BYTES: u64 = 512 << 20;
 
 #[derive(Args)]
 pub struct ImportArgs {
-    /// Each row has a `name`, either `sha256` or `key`, and any other fields of a key
+    /// A gateway's export, or rows with a `name`, `sha256` or `key`, and any other fields of a key
     file: PathBuf,
     /// Check everything, on the server too, and store nothing
     #[arg(long)]
     dry_run: bool,
+    /// The sheet to read, in a workbook that has several
+    #[arg(long, value_name = "NAME")]
+    sheet: Option<String>,
+    #[command(flatten)]
+    secrets: SecretChoice,
     #[command(
         flatten,
         next_help_heading = "For each key, where the file says nothing"
@@ -56,9 +68,16 @@ impl ImportArgs {
         out: Output,
         workspace: Result<&str, UsageError>,
     ) -> Result<(), CliError> {
-        let settings = CommonSettings::new(self.settings.into_body())?;
-        let mut parsed = read_file(&self.file, settings)?;
-        let mut report = Report::new(self.file.clone());
+        let extension = self.file.extension().unwrap_or_default();
+        let options = ReadOptions {
+            extension: extension.to_string_lossy().to_lowercase(),
+            written_at: written_at(&self.file),
+            sheet: self.sheet,
+            secrets: self.secrets,
+            settings: CommonSettings::new(self.settings.into_body())?,
+        };
+        let mut parsed = read_file(&self.file, &options)?;
+        let mut report = Report::new(&self.file, parsed.sheet.as_deref());
         if parsed.valid.is_empty() && parsed.errors.is_empty() {
             report.print_remarks(parsed.remarks);
             return Err(ImportError::NoKeys(self.file).into());
@@ -114,38 +133,28 @@ fn group_by_workspace(
     groups
 }
 
-fn read_file(file: &std::path::Path, settings: CommonSettings) -> Result<ParsedRows, ImportError> {
-    let (text, is_windows_1252) = text::read(file, MAX_FILE_BYTES)
-        .and_then(|bytes| text::decode_export(&bytes))
+fn read_file(file: &Path, options: &ReadOptions) -> Result<ParsedRows, ImportError> {
+    let rows = text::read(file, MAX_FILE_BYTES)
+        .and_then(|bytes| read_rows(&bytes, options))
         .map_err(|source| ImportError::Unreadable {
             file: file.into(),
             source,
         })?;
-    if is_windows_1252 {
+    if rows.is_windows_1252 {
         output::print_stderr(&format!(
             "warning: {} is not UTF-8, so it is read as Windows-1252. \
              If it is in another code page, save it as UTF-8.",
             file.display()
         ));
     }
-    // A known extension decides before the text does, since a sheet's title may begin with a
-    // bracket.
-    let extension = file.extension().unwrap_or_default();
-    let is_json = match extension.to_ascii_lowercase().to_str() {
-        Some("json" | "jsonl" | "ndjson") => true,
-        Some("csv" | "tsv") => false,
-        _ => text.trim_start().starts_with(['[', '{']),
-    };
-    Ok(read_rows(&text, is_json, settings))
+    Ok(rows)
 }
 
-/// Parses and validates a whole file, without the server.
-pub fn read_rows(text: &str, is_json: bool, settings: CommonSettings) -> ParsedRows {
-    let mut rows = ParsedRows::new(settings);
-    if is_json {
-        json::read(text, &mut rows);
-    } else if !text.trim().is_empty() {
-        sheet::read(text, &mut rows);
-    }
-    rows
+/// To the second, and no later than now. Some builds and archives date every file in 1970 or 1980,
+/// which says nothing.
+fn written_at(file: &Path) -> Option<Timestamp> {
+    const YEAR_2015: Timestamp = Timestamp(1_420_070_400_000);
+    let age = file.metadata().ok()?.modified().ok()?.elapsed().ok()?;
+    let time = Timestamp::now().plus(-i64::try_from(age.as_millis()).ok()?);
+    Some(time.floor(SECOND)).filter(|time| *time > YEAR_2015)
 }

@@ -1,7 +1,6 @@
 //! What the user is told about a file that can be imported: what is lost or left out on the way.
 
 use std::collections::HashMap;
-use std::path::Path;
 
 use serde::Serialize;
 
@@ -56,13 +55,13 @@ impl Message<'_> {
         self.first.level == Level::Warning
     }
 
-    pub fn render(&self, source: &Path) -> String {
+    pub fn render(&self, source: &str) -> String {
         let Remark {
             line, name, text, ..
         } = self.first;
         let level = if self.is_warning() { "warning" } else { "note" };
         let subject = subject(name.as_deref());
-        let mut message = format!("{}:{line}: {level}: {subject}{text}", source.display());
+        let mut message = format!("{source}:{line}: {level}: {subject}{text}");
         if self.others.is_empty() {
             return message;
         }

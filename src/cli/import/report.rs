@@ -1,7 +1,7 @@
 //! Prints an import's errors, remarks and result.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::Path;
 
 use serde_json::{Value, json};
 
@@ -14,13 +14,17 @@ use crate::cli::output::{self, Output};
 
 pub struct Report {
     /// The file, and in a workbook the sheet.
-    source: PathBuf,
+    source: String,
     remarks: Vec<Remark>,
     warnings: usize,
 }
 
 impl Report {
-    pub fn new(source: PathBuf) -> Self {
+    pub fn new(file: &Path, sheet: Option<&str>) -> Self {
+        let mut source = file.display().to_string();
+        if let Some(sheet) = sheet {
+            source += &format!("[{sheet}]");
+        }
         Self {
             source,
             remarks: Vec::new(),
@@ -40,7 +44,7 @@ impl Report {
     }
 
     pub fn print_errors(&self, errors: &[RowError]) {
-        let source = self.source.display();
+        let source = &self.source;
         for RowError {
             line,
             name,

@@ -60,6 +60,12 @@ pub struct ParsedRows {
     pub valid: Vec<ImportRow>,
     pub errors: Vec<RowError>,
     pub remarks: Vec<Remark>,
+    /// The sheet of a workbook that the lines are rows of.
+    pub sheet: Option<String>,
+    pub is_windows_1252: bool,
+    /// Another gateway wrote the file, so what stands in a key's place was a key there.
+    pub is_gateway_export: bool,
+    pub is_kubernetes_manifest: bool,
     settings: CommonSettings,
     /// Where each key was first seen, to report duplicates.
     first_lines: HashMap<KeyDigest, usize>,
@@ -71,6 +77,15 @@ impl ParsedRows {
             settings,
             ..Self::default()
         }
+    }
+
+    pub fn remark(&mut self, level: Level, line: usize, text: impl Into<String>) {
+        self.remarks.push(Remark {
+            level,
+            line,
+            name: None,
+            text: text.into(),
+        });
     }
 
     pub fn field_error(&mut self, line: usize, field: &str, reason: impl Into<String>) {
@@ -168,6 +183,7 @@ impl ParsedRows {
         let key = fields.shift_remove("key");
         let sha256 = fields.shift_remove("sha256");
         let (field, digest) = match (key, sha256) {
+            (Some(key), None) if self.is_gateway_export => ("key", secrets::hash_exported(&key)),
             (Some(key), None) => ("key", secrets::hash_key(&key)),
             (None, Some(sha256)) => ("sha256", secrets::parse_digest(&sha256)),
             (Some(_), Some(_)) => {

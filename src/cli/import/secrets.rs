@@ -9,7 +9,7 @@ use crate::model::secret::{KeyDigest, Plaintext};
 
 /// A shorter `key` is more likely `N/A`, `#NAME?` or a total under the column, which must not
 /// become a working key.
-const MIN_KEY_CHARS: usize = 8;
+pub const MIN_KEY_CHARS: usize = 8;
 const MASKS: &[&str] = &["***", "...", "\u{2026}", "\u{2022}", "####", "________"];
 const PASSWORD_HASH_PREFIXES: &[&str] = &[
     "$2a$", "$2b$", "$2y$", "$5$", "$6$", "$argon2", "$scrypt", "argon2$", "bcrypt$", "pbkdf2_",
@@ -28,12 +28,29 @@ pub fn hash_key(cell: &Value) -> Result<KeyDigest, String> {
     if key.len() >= MIN_KEY_CHARS && is_placeholder(key) {
         return Err(placeholder::REASON.into());
     }
-    if let Some(reason) = why_not_a_key(key) {
+    let too_short = (key.len() < MIN_KEY_CHARS).then_some("This is too short to be a key");
+    if let Some(reason) = why_not_a_key(key).or(too_short) {
         return Err(format!(
             "{reason}. If it is right, give its `sha256` instead."
         ));
     }
     Ok(key.parse::<Plaintext>()?.digest())
+}
+
+/// As [`hash_key`], for a gateway's export. That has no stray cells, so a key may be short, and it
+/// has no place for a hash.
+pub fn hash_exported(value: &Value) -> Result<KeyDigest, String> {
+    let key = secret_text(value)?;
+    if let Some(reason) = why_not_a_key(key) {
+        return Err(format!(
+            "{reason}. Put the key itself here, or remove it and import its `sha256` from CSV."
+        ));
+    }
+    let plaintext = key.parse::<Plaintext>()?;
+    if is_placeholder(key) {
+        return Err(placeholder::REASON.into());
+    }
+    Ok(plaintext.digest())
 }
 
 fn secret_text(cell: &Value) -> Result<&str, &'static str> {
@@ -70,8 +87,6 @@ fn why_not_a_key(key: &str) -> Option<&'static str> {
         Some("This still has the export's quoting around it")
     } else if !key.bytes().all(|byte| byte.is_ascii_graphic()) {
         Some("This holds a space or a character outside ASCII")
-    } else if key.len() < MIN_KEY_CHARS {
-        Some("This is too short to be a key")
     } else {
         None
     }

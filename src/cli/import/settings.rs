@@ -24,6 +24,10 @@ impl CommonSettings {
         Ok(Self(flags.as_object().cloned().unwrap_or_default()))
     }
 
+    pub fn grants_permissions(&self) -> bool {
+        self.0.contains_key("role") || self.0.contains_key("permissions")
+    }
+
     /// What the row says holds. The flags fill in the fields and entries that it lacks, and add to
     /// its permissions.
     pub fn fill_in(&self, fields: &mut Map<String, Value>) {

@@ -270,5 +270,11 @@ fn row_errors(error: &CliError, batch: &[ImportRow]) -> Option<Vec<RowError>> {
 fn row_error(issue: &InvalidField, batch: &[ImportRow]) -> Option<RowError> {
     let (index, field) = issue.path.strip_prefix("keys[")?.split_once(']')?;
     let row = batch.get(index.parse::<usize>().ok()?)?;
-    Some(row.error(field.trim_start_matches('.'), &issue.reason))
+    let field = field.trim_start_matches('.');
+    let mut reason = issue.reason.clone();
+    // Only a gateway's export gives rows a name, and its limits were set with no plan in mind.
+    if row.name.is_some() && field.starts_with("limits.") {
+        reason += " Put the workspace on a larger plan, or lower the limit.";
+    }
+    Some(row.error(field, reason))
 }

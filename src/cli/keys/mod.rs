@@ -78,7 +78,7 @@ enum KeysAction {
     Quota { id: String },
     /// Revoke the key whose secret is on standard input, in whichever workspace it is
     RevokeLeaked,
-    /// Bring in existing keys from a CSV, JSON or JSON Lines file
+    /// Bring in existing keys from CSV, .xlsx or JSON, or from Kong, AWS or Kubernetes Secrets
     Import(ImportArgs),
 }
 
