@@ -1,10 +1,15 @@
 //! Moving keys in from a file.
 
+mod aws;
+mod kong;
+mod kubernetes;
+mod workbooks;
+
 use serde_json::{Value, json};
 
 use crate::SETUP;
 use crate::cli_admin::{assert_contains_all, json_of};
-use crate::harness::{Folder, sha256_hex, start_with_shell};
+use crate::harness::{Folder, Keyward, sha256_hex, start_with_shell};
 use crate::rest::list;
 
 pub fn keys(shell: &Folder) -> Vec<Value> {
@@ -25,6 +30,26 @@ pub fn key_named(shell: &Folder, name: &str) -> Value {
 pub fn import(shell: &Folder, file: &str, content: impl AsRef<[u8]>, code: i32) -> String {
     shell.write(file, content);
     shell.run(&format!("keys import {file}"), code)
+}
+
+/// As [`import`], with flags after the file's name. The output must have these parts and no secret.
+#[track_caller]
+fn import_saying(shell: &Folder, args: &str, content: impl AsRef<[u8]>, code: i32, parts: &[&str]) {
+    shell.write(args.split(' ').next().unwrap(), content);
+    let output = shell.run(&format!("keys import {args}"), code);
+    assert_contains_all(&output, parts);
+    assert!(!output.contains("secret-"), "{output}");
+}
+
+/// Asserts that these secrets work, and that the workspace has no other key that does.
+#[track_caller]
+fn assert_only_these_work(keyward: &Keyward, shell: &Folder, secrets: &[&str]) {
+    for secret in secrets {
+        keyward.admin.with_bearer(secret).get("/v1/plans").ok();
+    }
+    let mut active = keys(shell);
+    active.retain(|key| key["status"] == "active");
+    assert_eq!(active.len(), secrets.len(), "{active:?}");
 }
 
 #[test]
