@@ -37,6 +37,8 @@ pub struct Translation {
     pub template: Template,
     /// The template matches paths that the operation does not have.
     pub is_widened: bool,
+    /// A parameter that may hold slashes has more after it, so the template takes one segment.
+    pub is_narrowed: bool,
     /// The document's names of the parameters that it binds.
     pub bound: Vec<String>,
 }
@@ -83,6 +85,7 @@ pub fn translate(
         names: Vec::new(),
         bound: Vec::new(),
         is_widened: false,
+        is_narrowed: false,
     };
     for (index, segment) in segments.iter().enumerate() {
         writer.add_segment(segment, index + 1 == segments.len())?;
@@ -96,6 +99,7 @@ pub fn translate(
     Ok(Translation {
         template: writer.text.parse().map_err(PathError::Unmatchable)?,
         is_widened: writer.is_widened,
+        is_narrowed: writer.is_narrowed,
         bound: writer.bound,
     })
 }
@@ -126,6 +130,7 @@ struct TemplateWriter<'a> {
     names: Vec<String>,
     bound: Vec<String>,
     is_widened: bool,
+    is_narrowed: bool,
 }
 
 impl TemplateWriter<'_> {
@@ -154,6 +159,7 @@ impl TemplateWriter<'_> {
             || self.multi_segment.contains(&name);
         let takes_rest = spans_segments && is_last && !shares_segment && suffix.is_empty();
         self.is_widened |= shares_segment || (!pattern.is_empty() && !takes_rest);
+        self.is_narrowed |= spans_segments && !takes_rest;
 
         let is_named = |binding: &&Binding| {
             binding.parameter == name || segment.contains(&format!("{{{}}}", binding.parameter))

@@ -39,6 +39,7 @@ pub struct Route {
     methods: Vec<String>,
     rules: Rules,
     is_widened: bool,
+    is_narrowed: bool,
     /// The place of its first operation in the document.
     source: String,
 }
@@ -66,6 +67,7 @@ pub fn build<'d>(
             methods: Vec::from_iter(operation.method.clone()),
             rules: Rules::new(requirement, extra, &operation.source, findings),
             is_widened: path.is_widened,
+            is_narrowed: path.is_narrowed,
             source: operation.source.clone(),
         });
     }
@@ -77,6 +79,7 @@ pub fn build<'d>(
     }
 
     routes.sort_by(|one, other| one.rank().cmp(&other.rank()));
+    tighten_catch_alls(&mut routes, findings);
     tighten_widened(&mut routes, findings);
     let mut merged = Vec::new();
     let mut rest = routes.into_iter().peekable();
@@ -103,6 +106,7 @@ fn find_path<'d>(
         return Some(Translation {
             template: read_field(&path, source, "path", findings)?,
             is_widened: false,
+            is_narrowed: false,
             bound: Vec::new(),
         });
     }
@@ -117,6 +121,11 @@ fn find_path<'d>(
             if translation.is_widened {
                 let reason = "A route's parameter begins its segment and takes any text, so this \
                               route matches more paths than the operation has.";
+                findings.note(source, reason);
+            }
+            if translation.is_narrowed {
+                let reason = "Only a route's last parameter can hold slashes, so this route does \
+                              not match a value that has one.";
                 findings.note(source, reason);
             }
             return Some(translation);
@@ -147,6 +156,22 @@ fn read_field<T: Field>(
         findings.refuse(issue.path, issue.reason);
     }
     field
+}
+
+/// What a narrowed route misses falls to a later `{*rest}`, which so asks for what that does.
+fn tighten_catch_alls(routes: &mut [Route], findings: &mut Findings) {
+    for index in 0..routes.len() {
+        let (earlier, later) = routes.split_at_mut(index);
+        let route = &mut later[0];
+        if route.shape.last() != Some(&Shape::Rest) {
+            continue;
+        }
+        for other in earlier.iter().filter(|other| other.is_narrowed) {
+            if route.shares_method_with(other) && overlap(&route.shape, &other.shape) {
+                route.take_rules_of(other, findings);
+            }
+        }
+    }
 }
 
 /// A widened route takes requests from the later ones that it overlaps, so it asks for what they do.

@@ -206,6 +206,11 @@ impl<'d> Security<'d> {
     pub fn requirement(&self, operation: &Operation<'d>, findings: &mut Findings) -> Requirement {
         let source = format!("{}.security", operation.source);
         let mut alternatives = self.alternatives(operation, findings);
+        if alternatives.is_empty() && !self.places.is_empty() {
+            let reason = "The document names no `security` here, and the route needs a key. \
+                          `security: []` makes it public.";
+            findings.note(&operation.source, reason);
+        }
         if alternatives.iter().any(|way| way.schemes.is_empty()) {
             if alternatives.iter().any(|way| !way.schemes.is_empty()) {
                 let reason = "A credential is optional here, so the route is public, and the \

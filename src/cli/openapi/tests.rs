@@ -232,6 +232,13 @@ fn security_becomes_access_and_permissions() {
 }
 
 #[test]
+fn an_operation_without_security_needs_a_key_and_is_warned_of() {
+    let outcome = generate("paths: {/a: {get: {}}}");
+    assert_eq!(outcome.routes, ["{path: /a, methods: [GET]}"]);
+    assert!(outcome.notes.contains("makes it public"));
+}
+
+#[test]
 fn security_that_cannot_be_read_opens_nothing() {
     for security in ["null", "{}", "none", "[key]", "[null]", "[{key: a}]"] {
         let outcome = with_security(security);
@@ -273,6 +280,7 @@ fn operations_that_a_route_cannot_tell_apart_need_what_both_do() {
         ("/a?list", "/a?acl", &["/a"]),
         ("/a", "/A", &["/a", "/A"]),
         ("/{x}.{ext}", "/{id}", &["/{x}"]),
+        ("/{ref+}", "/{ref+}/acl", &["/{ref}/acl", "/{*ref}"]),
         (
             "/v{n}/status",
             "/{tenant}/{thing}",
