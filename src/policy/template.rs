@@ -69,6 +69,11 @@ impl Segment {
 }
 
 impl Template {
+    /// Whether the tenant of this name, one of [`BOUND_NAMES`], must be the key's.
+    pub fn binds(&self, name: &str) -> bool {
+        self.segments.iter().any(|segment| segment.binds(name))
+    }
+
     /// Reads the bound parameters. `path` must be normalised and match the template, if letter case
     /// is ignored.
     pub fn tenant_params(&self, path: &[u8]) -> TenantParams {

@@ -53,16 +53,46 @@ impl<'d> Operation<'d> {
 
     /// Its `x-keyward`, over that of its path item.
     pub fn extension(&self, findings: &mut Findings) -> Map<String, Value> {
-        let mut fields = Map::new();
-        for layer in self.layers.iter().rev() {
-            fields.extend(extension(layer, &format!("{}.", self.source), findings));
+        let prefix = format!("{}.", self.source);
+        let mut merge = |layers: &[&Value]| -> Map<String, Value> {
+            let outermost_first = layers.iter().rev();
+            outermost_first
+                .flat_map(|layer| extension(layer, &prefix, findings))
+                .collect()
+        };
+        let (own, of_path) = self.layers.split_at(self.own_layers);
+        let own = merge(own);
+        let mut fields = merge(of_path);
+        for field in ["access", "permission"] {
+            let replaces_security = fields.contains_key(field) && self.own("security").is_some();
+            if replaces_security && !own.contains_key(field) {
+                let reason = format!(
+                    "The path's `{EXTENSION}` would replace this with its `{field}`. Move that to \
+                     the operations that it is for."
+                );
+                findings.refuse(format!("{prefix}security"), reason);
+            }
         }
+        fields.extend(own);
         fields
+    }
+}
+
+/// Refuses a field that is nearly one of those which guard an operation. It would go unread.
+fn check_spelling(object: &Value, prefix: &str, findings: &mut Findings) {
+    for name in object.as_object().into_iter().flat_map(Map::keys) {
+        for known in ["security", EXTENSION] {
+            if name != known && strsim::damerau_levenshtein(&name.to_lowercase(), known) <= 1 {
+                let reason = format!("This field is not known. Did you mean `{known}`?");
+                findings.refuse(format!("{prefix}{name}"), reason);
+            }
+        }
     }
 }
 
 /// `prefix` is the object's place in the document, with a dot after it.
 pub fn extension(object: &Value, prefix: &str, findings: &mut Findings) -> Map<String, Value> {
+    check_spelling(object, prefix, findings);
     match &object[EXTENSION] {
         Value::Object(fields) => fields.clone(),
         Value::Null => Map::new(),

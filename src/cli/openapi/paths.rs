@@ -2,6 +2,8 @@
 
 use std::str::FromStr;
 
+use serde_json::Value;
+
 use super::document::{Document, Operation};
 use crate::config::{path_warning, translate_parameter};
 use crate::policy::template::{BOUND_NAMES, Template};
@@ -33,44 +35,59 @@ impl FromStr for Binding {
     }
 }
 
+impl Binding {
+    /// Whether a path has the parameter, in any spelling.
+    pub fn is_in(&self, path: &str) -> bool {
+        let mut starts = path
+            .split(['{', '<', '['])
+            .skip(1)
+            .chain(path.split("/:").skip(1));
+        starts.any(|start| {
+            let rest = start
+                .trim_start_matches(['*', '+'])
+                .strip_prefix(&self.parameter);
+            rest.is_some_and(|rest| {
+                rest.is_empty() || rest.starts_with(|c| "}>]/=:+*(".contains(c))
+            })
+        })
+    }
+}
+
 pub struct Translation {
     pub template: Template,
     /// The template matches paths that the operation does not have.
     pub is_widened: bool,
     /// A parameter that may hold slashes has more after it, so the template takes one segment.
     pub is_narrowed: bool,
-    /// The document's names of the parameters that it binds.
-    pub bound: Vec<String>,
 }
 
-pub enum PathError {
-    /// No route can match it.
-    Unmatchable(String),
-    /// The parameter shares its segment, so that its value cannot be read.
-    Unbindable(String),
-}
-
-/// The path parameters whose values may hold slashes, by the extension that GitHub uses for that.
-pub fn multi_segment_parameters<'d>(
-    document: &Document<'d>,
-    operation: &Operation<'d>,
-) -> Vec<&'d str> {
+/// The declarations of the parameters in an operation's path.
+pub fn parameters<'d>(document: &Document<'d>, operation: &Operation<'d>) -> Vec<&'d Value> {
     let lists = operation
         .inherited("parameters")
-        .filter_map(|list| list.as_array());
+        .filter_map(Value::as_array);
     lists
         .flatten()
         .filter_map(|parameter| document.resolve(parameter).ok())
-        .filter(|parameter| parameter["in"] == "path" && parameter["x-multi-segment"] == true)
+        .filter(|parameter| parameter["in"] == "path")
+        .collect()
+}
+
+/// Those whose values may hold slashes, by the extension that GitHub uses for that.
+pub fn multi_segment_names<'d>(parameters: &[&'d Value]) -> Vec<&'d str> {
+    parameters
+        .iter()
+        .filter(|parameter| parameter["x-multi-segment"] == true)
         .filter_map(|parameter| parameter["name"].as_str())
         .collect()
 }
 
+/// The error says why no route can match the path.
 pub fn translate(
     path: &str,
     bindings: &[Binding],
     multi_segment: &[&str],
-) -> Result<Translation, PathError> {
+) -> Result<Translation, String> {
     // Some documents tell operations apart by a query or a fragment.
     let plain = path.split(['?', '#']).next().unwrap_or_default();
     // What is left of a template's `{?query}`.
@@ -83,7 +100,6 @@ pub fn translate(
         multi_segment,
         text: String::new(),
         names: Vec::new(),
-        bound: Vec::new(),
         is_widened: false,
         is_narrowed: false,
     };
@@ -94,13 +110,12 @@ pub fn translate(
         writer.text.push('/');
     }
     if let Some(reason) = path_warning(&writer.text) {
-        return Err(PathError::Unmatchable(reason));
+        return Err(reason);
     }
     Ok(Translation {
-        template: writer.text.parse().map_err(PathError::Unmatchable)?,
+        template: writer.text.parse()?,
         is_widened: writer.is_widened,
         is_narrowed: writer.is_narrowed,
-        bound: writer.bound,
     })
 }
 
@@ -109,11 +124,12 @@ fn expand_resource_names(path: &str) -> String {
     let mut expanded = String::new();
     for piece in path.split_inclusive('}') {
         let pattern = piece.rsplit_once('{').and_then(|(before, inner)| {
-            let (_, pattern) = inner.strip_suffix('}')?.split_once('=')?;
-            Some((before, pattern))
+            let (name, pattern) = inner.strip_suffix('}')?.split_once('=')?;
+            Some((before, name, pattern))
         });
         match pattern {
-            Some((before, pattern)) => {
+            Some((before, name, "*")) => expanded += &format!("{before}{{{name}}}"),
+            Some((before, _, pattern)) => {
                 expanded += before;
                 expanded += &pattern.replace("**", "{name+}").replace('*', "{name}");
             }
@@ -128,15 +144,15 @@ struct TemplateWriter<'a> {
     multi_segment: &'a [&'a str],
     text: String,
     names: Vec<String>,
-    bound: Vec<String>,
     is_widened: bool,
     is_narrowed: bool,
 }
 
 impl TemplateWriter<'_> {
-    fn add_segment(&mut self, segment: &str, is_last: bool) -> Result<(), PathError> {
+    fn add_segment(&mut self, segment: &str, is_last: bool) -> Result<(), String> {
         let respelt = match segment {
-            "*" | "**" => Some("{*rest}".into()),
+            // The last is AWS's catch-all.
+            "*" | "**" | "$default" => Some("{*rest}".into()),
             // Documents that were made from an Express app have `:id`.
             _ => translate_parameter(segment),
         };
@@ -147,7 +163,7 @@ impl TemplateWriter<'_> {
             return Ok(());
         };
         let Some((inner, suffix)) = rest.rsplit_once('}') else {
-            return Err(PathError::Unmatchable("A `{` is not closed.".into()));
+            return Err("A `{` is not closed.".into());
         };
         // A route's parameter begins its segment, and is the only one there.
         let shares_segment = !before.is_empty() || inner.contains('}');
@@ -161,15 +177,12 @@ impl TemplateWriter<'_> {
         self.is_widened |= shares_segment || (!pattern.is_empty() && !takes_rest);
         self.is_narrowed |= spans_segments && !takes_rest;
 
+        let can_bind = !shares_segment && !takes_rest;
         let is_named = |binding: &&Binding| {
-            binding.parameter == name || segment.contains(&format!("{{{}}}", binding.parameter))
+            can_bind && binding.parameter == name && !self.is_taken(binding.name)
         };
         let written = match self.bindings.iter().find(is_named) {
-            Some(binding) if shares_segment || takes_rest || self.is_taken(binding.name) => {
-                return Err(PathError::Unbindable(binding.parameter.clone()));
-            }
             Some(binding) => {
-                self.bound.push(binding.parameter.clone());
                 self.names.push(binding.name.into());
                 binding.name.into()
             }

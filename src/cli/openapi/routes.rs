@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use serde_json::{Map, Value, json};
 
 use super::document::{Document, EXTENSION, Operation};
-use super::paths::{self, PathError, Translation};
+use super::paths::{self, Binding, Translation};
 use super::security::{Requirement, Security};
 use super::{Findings, OpenApiOptions, servers};
 use crate::model::form::{Field, Issues, OneOrMany};
@@ -52,30 +52,26 @@ pub fn build<'d>(
     findings: &mut Findings,
 ) -> Vec<Route> {
     let mut routes = Vec::new();
-    let mut bound = Vec::new();
+    let mut unused: Vec<&Binding> = options.bind.iter().collect();
     for operation in operations {
-        let mut extra = operation.extension(findings);
-        let own_path = extra.shift_remove("path");
-        let Some(path) = find_path(document, operation, own_path, options, findings) else {
-            continue;
+        let base_path = match &options.base_path {
+            Some(given) => servers::normalise(given),
+            None => servers::base_path(document, operation, findings),
         };
-        bound.extend(path.bound);
-        let requirement = security.requirement(operation, findings);
-        routes.push(Route {
-            shape: path.template.segments.iter().map(Shape::of).collect(),
-            template: path.template,
-            methods: Vec::from_iter(operation.method.clone()),
-            rules: Rules::new(requirement, extra, &operation.source, findings),
-            is_widened: path.is_widened,
-            is_narrowed: path.is_narrowed,
-            source: operation.source.clone(),
-        });
+        let path = format!("{base_path}{}", operation.path);
+        unused.retain(|binding| !binding.is_in(&path));
+        routes.extend(to_route(
+            document,
+            operation,
+            &path,
+            security,
+            &options.bind,
+            findings,
+        ));
     }
-    for binding in &options.bind {
-        if !bound.contains(&binding.parameter) {
-            let reason = format!("--bind: No path has a parameter `{}`.", binding.parameter);
-            findings.refuse("", reason);
-        }
+    for binding in unused {
+        let reason = format!("--bind: No path has a parameter `{}`.", binding.parameter);
+        findings.refuse("", reason);
     }
 
     routes.sort_by(|one, other| one.rank().cmp(&other.rank()));
@@ -93,54 +89,92 @@ pub fn build<'d>(
     merged
 }
 
-/// `own_path` is the `path` of the operation's `x-keyward`, which is taken as it stands.
-fn find_path<'d>(
+/// `path` is the operation's, after its base path.
+fn to_route<'d>(
     document: &Document<'d>,
     operation: &Operation<'d>,
-    own_path: Option<Value>,
-    options: &OpenApiOptions,
+    path: &str,
+    security: &Security<'d>,
+    bindings: &[Binding],
     findings: &mut Findings,
-) -> Option<Translation> {
+) -> Option<Route> {
     let source = &operation.source;
-    if let Some(path) = own_path {
-        return Some(Translation {
-            template: read_field(&path, source, "path", findings)?,
+    let parameters = paths::parameters(document, operation);
+    let mut extra = operation.extension(findings);
+    let translation = match extra.shift_remove("path") {
+        Some(own) => Translation {
+            template: read_field(&own, source, "path", findings)?,
             is_widened: false,
             is_narrowed: false,
-            bound: Vec::new(),
-        });
-    }
-    let base_path = match &options.base_path {
-        Some(given) => servers::normalise(given),
-        None => servers::base_path(document, operation, findings),
+        },
+        None => translate(path, bindings, &parameters, source, findings)?,
     };
-    let path = format!("{base_path}{}", operation.path);
-    let multi_segment = paths::multi_segment_parameters(document, operation);
-    match paths::translate(&path, &options.bind, &multi_segment) {
-        Ok(translation) => {
-            if translation.is_widened {
-                let reason = "A route's parameter begins its segment and takes any text, so this \
-                              route matches more paths than the operation has.";
-                findings.note(source, reason);
-            }
-            if translation.is_narrowed {
-                let reason = "Only a route's last parameter can hold slashes, so this route does \
-                              not match a value that has one.";
-                findings.note(source, reason);
-            }
-            return Some(translation);
-        }
-        Err(PathError::Unmatchable(reason)) => {
-            let reason =
-                format!("This gets no route, unless `{EXTENSION}` gives a `path`. {reason}");
-            findings.note(source, reason);
-        }
-        Err(PathError::Unbindable(parameter)) => {
-            let reason = format!("--bind needs `{parameter}` to begin one segment of the path.");
+    let template = translation.template;
+    for binding in bindings.iter().filter(|binding| binding.is_in(path)) {
+        if !template.binds(binding.name) {
+            let reason = format!(
+                "--bind needs `{}` to begin one segment. Or give `{EXTENSION}` a `path` with `{{{}}}`.",
+                binding.parameter, binding.name
+            );
             findings.refuse(source, reason);
         }
     }
-    None
+
+    let requirement = if extra.contains_key("permission") {
+        // What is to be said of the scopes no longer holds.
+        security.requirement(operation, &mut Findings::default())
+    } else {
+        security.requirement(operation, findings)
+    };
+    let rules = Rules::new(requirement, extra, source, findings);
+    let has_few_values = |parameter: &&Value| {
+        let schema = document.resolve(&parameter["schema"]);
+        schema.is_ok_and(|schema| schema.get("enum").or(schema.get("const")).is_some())
+    };
+    if rules.access != Access::Key && parameters.iter().any(has_few_values) {
+        let reason = "This route needs no key for any value of its parameter, listed or not.";
+        findings.note(source, reason);
+    }
+    Some(Route {
+        shape: template.segments.iter().map(Shape::of).collect(),
+        template,
+        methods: Vec::from_iter(operation.method.clone()),
+        rules,
+        is_widened: translation.is_widened,
+        is_narrowed: translation.is_narrowed,
+        source: source.clone(),
+    })
+}
+
+/// As [`paths::translate`], with a note of what is lost.
+fn translate(
+    path: &str,
+    bindings: &[Binding],
+    parameters: &[&Value],
+    source: &str,
+    findings: &mut Findings,
+) -> Option<Translation> {
+    let multi_segment = paths::multi_segment_names(parameters);
+    let translation = match paths::translate(path, bindings, &multi_segment) {
+        Ok(translation) => translation,
+        Err(reason) => {
+            let reason =
+                format!("This gets no route, unless `{EXTENSION}` gives a `path`. {reason}");
+            findings.note(source, reason);
+            return None;
+        }
+    };
+    if translation.is_widened {
+        let reason = "A route's parameter begins its segment and takes any text, so this route \
+                      matches more paths than the operation has.";
+        findings.note(source, reason);
+    }
+    if translation.is_narrowed {
+        let reason = "Only a route's last parameter can hold slashes, so this route does not match \
+                      a value that has one.";
+        findings.note(source, reason);
+    }
+    Some(translation)
 }
 
 fn read_field<T: Field>(

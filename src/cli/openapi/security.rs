@@ -65,6 +65,8 @@ pub struct Requirement {
 pub struct Security<'d> {
     default: Option<&'d Value>,
     places: BTreeMap<&'d str, Place>,
+    /// The schemes in which some operation takes its key.
+    in_use: Vec<&'d str>,
     headers: Vec<String>,
     schemes: Vec<String>,
     query_param: Option<String>,
@@ -81,6 +83,7 @@ impl<'d> Security<'d> {
         let mut security = Self {
             default: document.root.get("security"),
             places: BTreeMap::new(),
+            in_use: Vec::new(),
             headers: Vec::new(),
             schemes: Vec::new(),
             query_param: None,
@@ -108,6 +111,7 @@ impl<'d> Security<'d> {
         if used.is_empty() {
             used.extend(security.places.keys());
         }
+        security.in_use = used.clone();
         for name in used {
             let source = format!("{SCHEMES}.{name}");
             let kind = declared.and_then(|schemes| schemes.get(name)?["type"].as_str());
@@ -223,16 +227,14 @@ impl<'d> Security<'d> {
             };
         }
         // That a browser's session or a certificate needs no scope says nothing of a key.
-        let is_for_keys = |way: &Alternative<'_>| {
-            !matches!(
-                self.place(way.schemes[0]),
-                Place::Cookie(_) | Place::Unusable
-            )
-        };
+        let is_for_keys = |way: &Alternative<'_>| self.carries_keys(way.schemes[0]);
         if alternatives.iter().any(is_for_keys) {
             alternatives.retain(is_for_keys);
         }
         let scopes = choose_scopes(&alternatives, &source, findings);
+        if scopes.is_empty() {
+            self.note_other_schemes(&alternatives, &source, findings);
+        }
         Requirement {
             is_public: false,
             permissions: scopes
@@ -241,6 +243,31 @@ impl<'d> Security<'d> {
                 .collect(),
             headers: self.further_headers(&alternatives, &source, findings),
         }
+    }
+
+    /// A document may tell its kinds of caller apart by their schemes. A key is the same in all.
+    fn note_other_schemes(
+        &self,
+        alternatives: &[Alternative<'_>],
+        source: &str,
+        findings: &mut Findings,
+    ) {
+        let is_listed = |scheme: &str| alternatives.iter().any(|way| way.schemes.contains(&scheme));
+        let is_left_out = |scheme: &&&str| !is_listed(scheme) && self.carries_keys(scheme);
+        if let Some(own) = alternatives.first()
+            && let Some(other) = self.in_use.iter().find(is_left_out)
+        {
+            let reason = format!(
+                "The document takes `{}` here and not `{other}`, but any key passes, however it is \
+                 sent. `x-keyward: {{permission: ...}}` tells keys apart.",
+                own.schemes[0]
+            );
+            findings.note(source, reason);
+        }
+    }
+
+    fn carries_keys(&self, scheme: &str) -> bool {
+        !matches!(self.place(scheme), Place::Cookie(_) | Place::Unusable)
     }
 
     /// The headers that every alternative needs beside its key.

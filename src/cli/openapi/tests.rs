@@ -147,6 +147,8 @@ fn other_spellings_of_a_path_are_translated() {
         ("/a/{user.id}/{id}/{id}", "/a/{user_id}/{id}/{id2}"),
         ("/a/:id", "/a/{id}"),
         ("/a/*", "/a/{*rest}"),
+        ("/$default", "/{*rest}"),
+        ("/{id=*}", "/{id}"),
         ("/a/{file:path}", "/a/{*file}"),
         ("/a/{site+}", "/a/{*rest}"),
         (
@@ -181,6 +183,9 @@ fn a_binding_that_would_check_nothing_is_a_mistake() {
     for (path, expected) in [
         ("/{id}", "No path has a parameter `org`"),
         ("/o-{org}", "begin one segment"),
+        ("/{name}.{org}", "begin one segment"),
+        ("/{org=orgs/*}", "begin one segment"),
+        ("/{org+}", "begin one segment"),
     ] {
         let outcome = generate_with(
             &format!("paths: {{'{path}': {{get: {{}}}}}}"),
@@ -188,6 +193,30 @@ fn a_binding_that_would_check_nothing_is_a_mistake() {
         );
         assert!(outcome.mistakes.contains(expected), "{}", outcome.mistakes);
     }
+}
+
+#[test]
+fn a_path_in_x_keyward_must_bind_what_its_operation_would() {
+    let document =
+        |path| format!("paths: {{'/a/{{t}}': {{get: {{x-keyward: {{path: '{path}'}}}}}}}}");
+    let options = binding(&["workspace=t"]);
+    let unbound = generate_with(&document("/a/{t}/{*rest}"), &options);
+    assert!(unbound.mistakes.contains("a `path` with `{workspace}`"));
+    let bound = generate_with(&document("/a/{workspace}/{*rest}"), &options);
+    assert_eq!(bound.routes.len(), 1);
+}
+
+#[test]
+fn a_route_that_is_more_open_than_its_operation_is_warned_of() {
+    let kinds = "paths: {/a: {get: {security: [{key: []}]}, delete: {security: [{basic: []}]}}}";
+    assert!(
+        generate(kinds)
+            .notes
+            .contains("takes `basic` here and not `key`")
+    );
+    let listed = "paths: {'/{page}': {get: {security: [], \
+                  parameters: [{in: path, name: page, schema: {enum: [about]}}]}}}";
+    assert!(generate(listed).notes.contains("listed or not"));
 }
 
 #[test]
@@ -345,6 +374,16 @@ paths:
 fn a_mistake_is_named_at_its_place_in_the_document() {
     for (document, path, reason) in [
         ("paths: {}", "paths", "no operations"),
+        (
+            "paths: {/a: {get: {Securty: []}}}",
+            "paths./a.get.Securty",
+            "`security`?",
+        ),
+        (
+            "paths: {/a: {x-keyward: {access: public}, get: {security: [{key: []}]}}}",
+            "paths./a.get.security",
+            "would replace",
+        ),
         ("paths: {a: {get: {}}}", "paths.a", "starts with"),
         (
             "paths: {/a: {$ref: a.yaml}}",
