@@ -265,10 +265,15 @@ impl<'a> TreeBuilder<'a> {
 
     fn read_mapping(&mut self, path: &str, depth: usize) -> Result<Value, Diagnostic> {
         let mut fields = Map::new();
+        let mut has_merge_key = false;
         loop {
             let (event, key_position) = self.next_event()?;
+            // In quotes, it is text like any other.
+            has_merge_key |=
+                matches!(&event, Event::Scalar(key, ScalarStyle::Plain, ..) if key == "<<");
             let key = match event {
-                Event::MappingEnd => return Ok(Value::Object(apply_merge_key(fields))),
+                Event::MappingEnd if has_merge_key => return Ok(apply_merge_key(fields).into()),
+                Event::MappingEnd => return Ok(fields.into()),
                 Event::Scalar(key, ..) if key.len() <= MAX_KEY_BYTES => key.into_owned(),
                 _ => {
                     let reason = "A key must be short, plain text. Put a value with `{` in quotes.";

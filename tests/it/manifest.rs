@@ -188,6 +188,41 @@ fn a_workspace_with_any_key_is_never_pruned() {
 }
 
 #[test]
+fn a_workspace_with_credits_or_subscribers_is_not_pruned() {
+    let (keyward, shell) = start();
+    apply(&shell, "workspaces: {prepaid: , subscribed: }", "", 0);
+    shell.run("credits grant 100 -w prepaid", 0);
+    let subscriber = "/v1/workspaces/subscribed/subscribers/ana";
+    keyward.admin.put(subscriber, json!({})).ok();
+
+    let output = apply(&shell, "workspaces:", "--prune", 1);
+    assert_contains_all(&output, &["It has prepaid credits.", "It has subscribers."]);
+}
+
+#[test]
+fn a_forgotten_org_does_not_widen_a_key() {
+    let (keyward, shell) = start();
+    apply(&shell, EVERYTHING, "", 0);
+    keyward.key_in("acme", json!({"org_wide": true}));
+
+    let output = apply(&shell, "workspaces: {acme: }", "", 1);
+    assert_contains_all(
+        &output,
+        &["workspaces.acme.org: ", "would reach all of `default`"],
+    );
+}
+
+#[test]
+fn a_profile_cannot_stand_in_for_the_systems_none() {
+    let (_keyward, shell) = start();
+    let output = apply(&shell, &EVERYTHING.replace("Partner", "none"), "", 1);
+    assert_contains_all(
+        &output,
+        &["historical.none: A system profile has this name."],
+    );
+}
+
+#[test]
 fn a_role_or_a_profile_that_a_key_has_is_not_pruned() {
     let (keyward, shell) = start();
     apply(&shell, EVERYTHING, "", 0);
@@ -271,7 +306,7 @@ fn an_edited_profile_keeps_its_id_even_among_namesakes() {
         let profile = json!({"name": name, "profile": {"version": 1, "enabled": true}});
         keyward.admin.post(profiles, profile).created()["id"].clone()
     };
-    let ids = ["Twin", "Twin", "all", "Single"].map(create);
+    let ids = ["Twin", "Twin", "all", "<<"].map(create);
 
     let edited = shell.run("export", 0).replace("true", "false");
     apply(&shell, &edited, "--prune", 0);

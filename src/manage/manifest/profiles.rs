@@ -49,6 +49,9 @@ impl Group<'_> {
             }
             return Ok(id);
         }
+        if key.parse::<SystemProfile>().is_ok() {
+            return Err("A system profile has this name. Choose another.".into());
+        }
         let is_listed_by_id = |profile: &Profile| {
             let entry = self.entries.get(&*profile.id);
             entry.is_some_and(|entry| entry.name.is_some())

@@ -5,10 +5,12 @@ use std::collections::BTreeMap;
 use super::applier::{Applier, creation_input, unlisted, whole_input};
 use super::stored::StoredState;
 use crate::manage::Result;
+use crate::model::credits::HolderKinds;
 use crate::model::form::Input;
 use crate::model::manifest::{DesiredState, ManifestChange, WorkspaceSpec};
 use crate::model::names::Slug;
 use crate::model::problem::Code;
+use crate::model::tenant::Workspace;
 
 impl Applier<'_> {
     /// A file in version control outlives the overrides in it, and must still apply.
@@ -69,6 +71,16 @@ impl Applier<'_> {
         let call = self.call;
         let outcome = if stored.is_some() {
             let scope = call.enter_workspace(&mut self.tx, slug).await?;
+            let is_moved = scope.workspace.org != desired.fields.org;
+            if is_moved && self.has_org_wide_key(&scope.workspace).await? {
+                let reason = format!(
+                    "The workspace is in `{}`, and has an `org_wide` key that would reach all of \
+                     `{}`. If that is meant, move it with `workspaces edit` first.",
+                    scope.workspace.org, desired.fields.org
+                );
+                self.refuse(format!("{}.org", change.path), reason);
+                return Ok(());
+            }
             let input = Input::read(&change.body());
             call.edit_workspace_in(&mut self.tx, &scope, input).await
         } else {
@@ -82,13 +94,38 @@ impl Applier<'_> {
     async fn delete_workspace(&mut self, slug: &str) -> Result<()> {
         let scope = self.call.enter_workspace(&mut self.tx, slug).await?;
         let workspace = &scope.workspace;
-        let has_static_keys = self.call.static_keys(workspace).next().is_some();
-        if has_static_keys || self.tx.db.has_keys(workspace.id).await? {
-            return Err(Code::InUse.because("It has keys. List it, or delete it by itself."));
+        if let Some(what) = self.find_customer_data(workspace).await? {
+            let reason = format!("It has {what}. List it, or delete it by itself.");
+            return Err(Code::InUse.because(reason));
         }
         self.call.delete_workspace_in(&mut self.tx, &scope).await?;
         self.deleted_workspaces.push(workspace.id);
         Ok(())
+    }
+
+    /// What the workspace holds that applying the manifest again could not bring back.
+    async fn find_customer_data(&mut self, workspace: &Workspace) -> Result<Option<&'static str>> {
+        let db = &mut self.tx.db;
+        let has_static_keys = self.call.static_keys(workspace).next().is_some();
+        if has_static_keys || db.has_keys(workspace.id).await? {
+            return Ok(Some("keys"));
+        }
+        if workspace.subscriber_count > 0 {
+            return Ok(Some("subscribers"));
+        }
+        if db.holder_kinds(workspace.id).await? != HolderKinds::default() {
+            return Ok(Some("prepaid credits"));
+        }
+        Ok(None)
+    }
+
+    /// A forgotten `org` moves a workspace to `default`, where such a key would reach every
+    /// customer that has no organization.
+    async fn has_org_wide_key(&mut self, workspace: &Workspace) -> Result<bool> {
+        let stored = self.tx.db.org_wide_keys(workspace.id).await?;
+        let mut configured = self.call.static_keys(workspace);
+        Ok(stored.iter().any(|key| key.revoked_at.is_none())
+            || configured.any(|key| key.rules.org_wide))
     }
 
     async fn prune_sites_and_roles(
