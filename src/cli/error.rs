@@ -84,6 +84,14 @@ pub enum UsageError {
         file: PathBuf,
         source: Option<reqwest::Error>,
     },
+    #[error(
+        "the gateway's URL must be http or https and have no user, such as https://api.example.com"
+    )]
+    InvalidGatewayUrl,
+    #[error("--header must be written as `name: value`")]
+    InvalidHeader,
+    #[error("--method needs a path in the URL, since the request reaches your upstream")]
+    MethodWithoutPath,
     #[error("name a workspace with --workspace SLUG or KEYWARD_WORKSPACE")]
     NoWorkspace,
     #[error("`{0}` is not a name or an id")]

@@ -15,7 +15,7 @@ const WOULD_REFUSE: u8 = 4;
 pub fn report(error: &CliError) -> ExitCode {
     print_error(error);
     ExitCode::from(match error {
-        CliError::Usage(_) | CliError::Doctor(DoctorError::MethodWithoutPath) => USAGE,
+        CliError::Usage(_) => USAGE,
         CliError::Doctor(DoctorError::Unreachable { .. }) => OUTAGE,
         CliError::Api(error) if error.is_outage() => OUTAGE,
         CliError::WouldRefuse => WOULD_REFUSE,

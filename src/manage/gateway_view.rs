@@ -6,7 +6,7 @@ use utoipa::ToSchema;
 use super::authority::forbidden;
 use super::{Call, Result};
 use crate::policy::AuthMode;
-use crate::policy::route::{Access, Route, SiteMode};
+use crate::policy::route::{Access, OnQuotaError, Route, SiteMode};
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct GatewayView {
@@ -36,6 +36,7 @@ pub struct RouteView {
     pub site: Option<SiteMode>,
     pub cost: u64,
     pub meter: Option<String>,
+    pub on_quota_error: OnQuotaError,
     pub track_usage: bool,
     pub cacheable: bool,
     pub live: bool,
@@ -64,6 +65,10 @@ impl Call {
 }
 
 impl RouteView {
+    pub fn takes_key(&self) -> bool {
+        self.access == Access::Key && self.site != Some(SiteMode::None)
+    }
+
     fn of(route: &Route) -> Self {
         Self {
             path: route.template.text.clone(),
@@ -76,6 +81,7 @@ impl RouteView {
             site: route.site,
             cost: route.cost,
             meter: route.meter_name().map(Into::into),
+            on_quota_error: route.on_quota_error,
             track_usage: route.track_usage,
             cacheable: route.cacheable,
             live: route.live,

@@ -4,7 +4,8 @@ use serde_json::{Value, json};
 
 use crate::cli_admin::assert_contains_all;
 use crate::harness::{
-    Envoy, Fleet, Folder, Keyward, LONG_REDIS_TIMEOUT, Port, Setup, Stack, Tweak, wait_until,
+    Envoy, Fleet, Folder, Keyward, LONG_REDIS_TIMEOUT, Port, SHORT_REDIS_TIMEOUT, Setup, Stack,
+    Tweak, wait_until,
 };
 
 const SHOP: &str = "routes:
@@ -148,7 +149,7 @@ fn an_upstream_that_is_down_fails_only_its_own_check() {
 fn rate_limit_filters_that_count_nothing_are_found_out() {
     let stack = Stack::tweaked(SHOP, &[Tweak::WrongDomain]);
     let parts = [
-        "With its quota spent, the key got 200.",
+        "With its quota spent, a key got 200",
         "a domain other than `keyward`",
     ];
     assert_doctor(&stack, "", "ok ok FAIL ok skip ok ok", &parts);
@@ -256,6 +257,90 @@ fn it_cleans_up_when_the_gateway_is_away_or_it_is_interrupted() {
     wait_until("the check of usage", || process.log().contains("quota"));
     process.signal("INT");
     assert_eq!(process.wait().code(), Some(1));
-    assert_contains_all(&process.log(), &["are deleted.", "error: interrupted"]);
+    assert_contains_all(&process.log(), &["is deleted.", "error: interrupted"]);
     assert_eq!(shell.run("export", 0), before);
+}
+
+#[test]
+fn a_missing_filter_for_closed_routes_is_found_out() {
+    let mut stack = Stack::start("routes: [{path: /a}, {path: /pay, on_quota_error: closed}]");
+    assert_doctor(&stack, "", SOUND, &[]);
+    stack.rewire("", |config| {
+        without(
+            &config,
+            "- name: keyward.quota_strict",
+            "- name: keyward.quota_headers",
+        )
+    });
+    let parts = ["a key got 200 for GET /pay", "`keyward.quota_strict`"];
+    assert_doctor(&stack, "", "ok ok FAIL ok skip ok ok", &parts);
+}
+
+#[test]
+fn a_fleet_of_modules_passes_until_redis_is_away() {
+    let fleet = Fleet::<1>::start_on(Setup::Module, &format!("{SHOP}{SHORT_REDIS_TIMEOUT}"));
+    let [stack] = &fleet.replicas;
+    assert_doctor(stack, "", SOUND, &[]);
+    drop(fleet.redis);
+    assert_doctor(
+        stack,
+        "",
+        "ok ok FAIL ok skip ok ok",
+        &["Redis is out of reach."],
+    );
+}
+
+#[test]
+fn a_request_that_is_checked_twice_is_found_out() {
+    let mut stack = Stack::start(SHOP);
+    let inner = Envoy::start(stack.keyward.addr("grpc"), stack.upstream.addr, &[]);
+    stack.envoy = Envoy::start(stack.keyward.addr("grpc"), inner.port.addr, &[]);
+    let parts = ["temporary key got 401 key_missing", "two proxies"];
+    assert_doctor(&stack, "", "ok FAIL skip skip skip skip ok", &parts);
+}
+
+#[test]
+fn another_filters_refusal_is_not_taken_for_the_upstreams() {
+    let mut stack = Stack::start(SHOP);
+    let router = "          - name: envoy.filters.http.router";
+    let deny_all = "          - {name: deny, typed_config: {rules: {}, '@type': \
+                    type.googleapis.com/envoy.extensions.filters.http.rbac.v3.RBAC}}";
+    stack.rewire("", |config| {
+        config.replace(router, &format!("{deny_all}\n{router}"))
+    });
+    assert_doctor(
+        &stack,
+        "",
+        "ok skip ok ok skip ok ok",
+        &["Not proved.", "got 403"],
+    );
+}
+
+#[test]
+fn refusals_in_grpcs_form_are_understood() {
+    let rest = "/orders --method POST --header content-type:application/grpc";
+    assert_doctor(&Stack::start(SHOP), rest, SOUND, &["got 200 key_missing"]);
+}
+
+#[test]
+fn it_spends_nothing_of_a_limit_that_an_organization_shares() {
+    let stack = Stack::start(
+        "limits: {pool: {per: org, limits: {day: 1}}}\nroutes: [{path: /a, limit: pool}]",
+    );
+    assert_doctor(&stack, "", SOUND, &[]);
+    stack.get("/a").key(stack.key(json!({}))).passes();
+}
+
+#[test]
+fn a_mistyped_argument_is_not_repeated() {
+    for args in [
+        "http://user:s3cret@127.0.0.1",
+        "http://127.0.0.1 --header s3cret",
+    ] {
+        let output = Folder::empty().run(&format!("doctor {args}"), 2);
+        assert!(
+            output.contains("must") && !output.contains("s3cret"),
+            "{output}"
+        );
+    }
 }

@@ -20,7 +20,6 @@ use crate::policy::AuthMode;
 /// How often a refusal is asked for. Behind a balancer, each request may meet another replica.
 const REPEATS: usize = 8;
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
-const DAY_MILLIS: i64 = 86_400_000;
 const LATER_CHECKS: [&str; 5] = ["key", "quota", "usage", "shaping", "revocation"];
 
 pub struct Doctor<'a> {
@@ -53,10 +52,10 @@ impl Doctor<'_> {
             );
         }
 
-        let day = today();
+        let spent_at = Timestamp::now();
         let keyed = self.send(&target, Some(&key))?;
         report.add("key", judge_keyed(&target, &keyed))?;
-        if keyed.refusal.is_some() && !keyed.has_quota {
+        if !is_admitted(&keyed) {
             return skip(report, &LATER_CHECKS[1..], "This needs a key that passes.");
         }
         drop(keyed);
@@ -68,7 +67,7 @@ impl Doctor<'_> {
             report.add("shaping", not_enforced())?;
             return report.add("revocation", not_enforced());
         }
-        report.add("quota", self.check_quota(&target, &key, day)?)?;
+        report.add("quota", self.check_quota(&target, &key, spent_at)?)?;
         report.add("usage", self.check_usage(&target, &key)?)?;
         report.add("shaping", self.check_shaping()?)?;
         report.add("revocation", self.check_revocation(&target, &key)?)
@@ -84,7 +83,7 @@ impl Doctor<'_> {
     }
 
     /// Returns the first of several answers that is not the expected refusal.
-    fn find_other_answer(
+    pub(super) fn find_other_answer(
         &self,
         target: &Target<'_>,
         key: Option<&TemporaryKey>,
@@ -137,40 +136,6 @@ impl Doctor<'_> {
         })
     }
 
-    /// The key spent its quota on `day`.
-    fn check_quota(
-        &self,
-        target: &Target<'_>,
-        key: &TemporaryKey,
-        day: i64,
-    ) -> Result<Verdict, CliError> {
-        if target.route.cost == 0 {
-            return Ok(Verdict::Skipped(
-                "This route has `cost: 0`. Name another path.".into(),
-            ));
-        }
-        let mut other = self.find_other_answer(target, Some(key), "rate_limited")?;
-        if other.is_some() && today() != day {
-            // The quota came back at midnight, and that request has spent it again.
-            other = self.find_other_answer(target, Some(key), "rate_limited")?;
-        }
-        let Some(answer) = other else {
-            return Ok(Verdict::Passed(
-                "With its quota spent, the key got 429 rate_limited.".into(),
-            ));
-        };
-        let fix = match &answer.refusal {
-            Some(_) if !answer.has_quota => diagnose(&answer),
-            _ if target.route.cacheable => diagnosis::CACHED.into(),
-            _ if answer.has_quota => diagnosis::COUNTED_APART.into(),
-            _ => diagnosis::NOT_COUNTED.into(),
-        };
-        Ok(Verdict::failed(
-            format!("With its quota spent, the key got {answer}."),
-            fix,
-        ))
-    }
-
     fn check_usage(&self, target: &Target<'_>, key: &TemporaryKey) -> Result<Verdict, CliError> {
         if !target.route.track_usage {
             return Ok(Verdict::Skipped(
@@ -214,17 +179,32 @@ impl Doctor<'_> {
 
 fn judge_keyed(target: &Target<'_>, answer: &Answer) -> Verdict {
     let detail = format!("{target} with a temporary key got {answer}");
-    let is_gateway_error = matches!(answer.status.as_u16(), 502..=504);
-    if answer.has_quota && is_gateway_error && !answer.is_refused_with("unshapeable_response") {
-        return Verdict::failed(format!("{detail}."), diagnosis::NO_UPSTREAM);
-    }
-    if answer.refusal.is_some()
-        || !answer.has_request_id
-        || answer.status.is_server_error() && !answer.has_quota
-    {
+    let status = answer.status.as_u16();
+    if !is_admitted(answer) || !answer.has_request_id {
         return Verdict::failed(format!("{detail}."), diagnose(answer));
     }
-    Verdict::Passed(format!("{detail} from the upstream."))
+    if matches!(status, 502..=504) {
+        return Verdict::failed(format!("{detail}."), diagnosis::NO_UPSTREAM);
+    }
+    if answer.is_from_upstream {
+        return Verdict::Passed(format!("{detail} from the upstream."));
+    }
+    if matches!(status, 401 | 403) {
+        return Verdict::Skipped(format!(
+            "Not proved. {detail}, though Keyward let it pass. \
+             Another filter or policy may refuse every caller."
+        ));
+    }
+    Verdict::Passed(format!("{detail}, and Keyward let it pass."))
+}
+
+/// Whether the request got past Keyward's checks and on to the router. Envoy's own 503 for want of
+/// an upstream looks like one of Keyward's, but for the quota.
+fn is_admitted(answer: &Answer) -> bool {
+    if answer.status.is_server_error() && !answer.is_from_upstream && !answer.has_quota {
+        return false;
+    }
+    answer.refusal.is_none() || answer.is_refused_with("unavailable")
 }
 
 fn skip(report: &mut Report, checks: &[&str], reason: &str) -> Result<(), CliError> {
@@ -232,8 +212,4 @@ fn skip(report: &mut Report, checks: &[&str], reason: &str) -> Result<(), CliErr
         report.add(name, Verdict::Skipped(reason.into()))?;
     }
     Ok(())
-}
-
-fn today() -> i64 {
-    Timestamp::now().0 / DAY_MILLIS
 }

@@ -9,7 +9,7 @@ Istio: the AuthorizationPolicy must be in the proxy's namespace and select its l
 an ingress meets a waypoint only if the Service has `istio.io/ingress-use-waypoint`.
 Envoy Gateway: the SecurityPolicy's status must be Accepted, and not Conflicted or Overridden.";
 const NO_KEYWARD: &str = "\
-The proxy cannot reach Keyward's gRPC port, or Keyward cannot reach its database.
+The proxy cannot reach Keyward's gRPC port, or Keyward cannot reach PostgreSQL or Redis.
 Check Keyward's /readyz, the address that ext_authz names, and any policy between the two.
 Istio: the provider must be in the mesh's `extensionProviders`.";
 const OTHER_DATABASE: &str = "\
@@ -33,10 +33,14 @@ Keyward let the request pass, and the upstream did not serve it. Check the proxy
 pub const NOT_COUNTED: &str = "\
 The request was not counted. Envoy says `keyward_ratelimit`, and its rate limit filters are \
 missing, come before ext_authz, name a domain other than `keyward`, or cannot reach Keyward.
+`keyward.quota` counts routes with `on_quota_error: open`, and `keyward.quota_strict` the others.
 Mend them, or set `quota.mode: inline`, which needs none.";
 pub const COUNTED_APART: &str = "\
 The request was counted, but not with the first. Give every replica the same `redis_url`, and see \
 that it can reach Redis.";
+pub const NO_REDIS: &str = "\
+Redis is out of reach. Meanwhile each replica counts by itself, and prepaid requests and routes \
+with `on_quota_error: closed` get 503.";
 pub const CACHED: &str = "\
 This route is `cacheable`, so a cache in front may have answered. Name another path.";
 pub const NO_USAGE: &str = "\
@@ -73,7 +77,7 @@ fn diagnose_other_answer(answer: &Answer) -> String {
     let status = answer.status.as_u16();
     if answer.has_request_id {
         return match status {
-            500.. => format!("{NO_KEYWARD}\nOtherwise, the upstream failed."),
+            500.. => NO_UPSTREAM.into(),
             _ => "Keyward let it pass. The gateway's Keyward has another config, in which this \
                   route is open or `auth.mode` is not `enforce`."
                 .into(),

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::time::Duration;
 
+use percent_encoding::percent_decode_str;
 use reqwest::header::{AUTHORIZATION, CONTENT_TYPE, COOKIE, HOST, HeaderMap};
 use reqwest::{RequestBuilder, Response, StatusCode, redirect};
 use secrecy::ExposeSecret;
@@ -51,6 +52,8 @@ pub struct Answer {
     pub has_request_id: bool,
     /// It tells of a limit, as only one that got past the key's checks does.
     pub has_quota: bool,
+    /// It has the header with which Envoy's router marks an upstream's response, unless told not to.
+    pub is_from_upstream: bool,
     pub is_event_stream: bool,
     /// Unless it was read for a refusal.
     response: Option<Response>,
@@ -165,13 +168,23 @@ impl<'a> GatewayClient<'a> {
     fn read_answer(&self, response: Response) -> Answer {
         let headers = response.headers();
         let text = |name: &str| headers.get(name).and_then(|value| value.to_str().ok());
-        let request_id = text(&self.config.request_id_header).map(str::to_owned);
+        let has_request_id = text(&self.config.request_id_header).is_some();
+        // A gRPC call is refused with the status 200.
+        let grpc_refusal = text("x-keyward-code").map(|code| Refusal {
+            code: code.into(),
+            reason: percent_decode_str(text("grpc-message").unwrap_or_default())
+                .decode_utf8_lossy()
+                .into(),
+            limit: None,
+            instance: String::new(),
+        });
         let content_type = text(CONTENT_TYPE.as_str()).unwrap_or_default();
         let is_problem = content_type.starts_with(problem::CONTENT_TYPE);
         let mut answer = Answer {
             status: response.status(),
-            refusal: None,
-            has_request_id: request_id.is_some(),
+            refusal: grpc_refusal,
+            has_request_id,
+            is_from_upstream: text("x-envoy-upstream-service-time").is_some(),
             has_quota: text("x-ratelimit-limit")
                 .or(text("ratelimit-policy"))
                 .is_some(),
@@ -179,8 +192,12 @@ impl<'a> GatewayClient<'a> {
             response: Some(response),
         };
         if is_problem && let Some(body) = self.read_body(&mut answer) {
-            // The upstream may send problem documents too, but not with Keyward's id in them.
-            let is_keywards = |refusal: &Refusal| request_id.as_ref() == Some(&refusal.instance);
+            // The upstream may send problem documents too, but not with an id like Keyward's. It can
+            // differ from the header's, if two proxies check the request.
+            let is_keywards = |refusal: &Refusal| {
+                let id = &refusal.instance;
+                has_request_id && id.len() == 32 && id.bytes().all(|byte| byte.is_ascii_hexdigit())
+            };
             answer.refusal = serde_json::from_slice(&body).ok().filter(is_keywards);
         }
         answer

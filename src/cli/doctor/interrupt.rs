@@ -1,4 +1,4 @@
-//! Turns Ctrl-C and SIGTERM into an error at the next step, so that what was made is still deleted.
+//! Turns Ctrl-C, SIGTERM and SIGHUP into an error at the next step, so that what was made is still deleted.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -23,7 +23,11 @@ impl Interrupt {
             .build()
             .map_err(CliError::Runtime)?;
         let has_come = Arc::new(AtomicBool::new(false));
-        for kind in [SignalKind::interrupt(), SignalKind::terminate()] {
+        for kind in [
+            SignalKind::interrupt(),
+            SignalKind::terminate(),
+            SignalKind::hangup(),
+        ] {
             let _guard = runtime.enter();
             let mut signals = signal(kind).map_err(CliError::Runtime)?;
             let has_come = has_come.clone();

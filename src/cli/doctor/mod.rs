@@ -4,6 +4,7 @@ mod checks;
 mod diagnosis;
 mod gateway;
 mod interrupt;
+mod quota;
 mod report;
 mod sandbox;
 mod shaping;
@@ -14,7 +15,7 @@ use std::time::Duration;
 use clap::Args;
 use reqwest::Method;
 use reqwest::header::{HeaderName, HeaderValue};
-use url::Url;
+use url::{Position, Url};
 
 use self::checks::Doctor;
 use self::gateway::GatewayClient;
@@ -23,21 +24,22 @@ use self::report::{Report, Verdict};
 use self::sandbox::Sandbox;
 use super::api_error::root_cause;
 use super::client::decode;
-use super::error::CliError;
+use super::error::{CliError, UsageError};
 use super::remote::ConnectionArgs;
 use crate::manage::GatewayView;
 
 #[derive(Args)]
 pub struct DoctorCommand {
     /// Where clients reach your API. Without a path, a route that takes GET is chosen
-    #[arg(value_name = "URL", value_parser = parse_gateway_url)]
-    gateway: Url,
+    // This and the headers are parsed later, since the argument parser would print a bad secret.
+    #[arg(value_name = "URL")]
+    gateway: String,
     /// The method for the URL's path. The request has no body, and reaches your upstream
     #[arg(long, default_value = "GET", value_parser = parse_method)]
     method: Method,
     /// A header for every request, such as "host: api.example.com"
-    #[arg(long = "header", value_name = "NAME: VALUE", value_parser = parse_header)]
-    headers: Vec<(HeaderName, HeaderValue)>,
+    #[arg(long = "header", value_name = "NAME: VALUE")]
+    headers: Vec<String>,
     /// A path that returns records or events, on a route with `data_type` or `live`
     #[arg(long, value_name = "PATH")]
     shaped_path: Option<String>,
@@ -62,20 +64,18 @@ pub enum DoctorError {
     },
     #[error("{0}")]
     NoTarget(String),
-    #[error("--method needs a path in the URL, since the request reaches your upstream")]
-    MethodWithoutPath,
     #[error("interrupted")]
     Interrupted,
     #[error("{0} of the checks failed")]
     Failed(usize),
 }
 
-fn parse_gateway_url(text: &str) -> Result<Url, &'static str> {
+fn parse_gateway_url(text: &str) -> Result<Url, UsageError> {
     match Url::parse(text) {
         Ok(url) if matches!(url.scheme(), "http" | "https") && !url.authority().contains('@') => {
             Ok(url)
         }
-        _ => Err("Expected an http or https URL without a user, such as https://api.example.com."),
+        _ => Err(UsageError::InvalidGatewayUrl),
     }
 }
 
@@ -87,28 +87,26 @@ fn parse_method(text: &str) -> Result<Method, &'static str> {
     }
 }
 
-fn parse_header(text: &str) -> Result<(HeaderName, HeaderValue), &'static str> {
+fn parse_header(text: &str) -> Result<(HeaderName, HeaderValue), UsageError> {
     let parse = || {
         let (name, value) = text.split_once(':')?;
         Some((name.trim().parse().ok()?, value.trim().parse().ok()?))
     };
-    parse().ok_or("Expected `name: value`.")
+    parse().ok_or(UsageError::InvalidHeader)
 }
 
 impl DoctorCommand {
     pub fn run(self) -> Result<(), CliError> {
-        let names_path = self.gateway.path() != "/" || self.gateway.query().is_some();
+        let url = parse_gateway_url(&self.gateway)?;
+        let headers = self.headers.iter().map(|header| parse_header(header));
+        let headers = headers.collect::<Result<_, _>>()?;
+        let names_path = url.path() != "/" || url.query().is_some();
         if self.method != Method::GET && !names_path {
-            return Err(DoctorError::MethodWithoutPath.into());
+            return Err(UsageError::MethodWithoutPath.into());
         }
         let api = self.connection.client()?;
         let config: GatewayView = decode(&api.get(&["gateway"], &[])?)?;
-        let gateway = GatewayClient::new(
-            &self.gateway,
-            self.headers.into_iter().collect(),
-            &config,
-            self.connection.ca_file(),
-        )?;
+        let gateway = GatewayClient::new(&url, headers, &config, self.connection.ca_file())?;
 
         let interrupt = Interrupt::watch()?;
         let sandbox = Sandbox::new(&api);
@@ -119,8 +117,7 @@ impl DoctorCommand {
             sandbox: &sandbox,
             interrupt: &interrupt,
             method: self.method,
-            path: names_path
-                .then(|| self.gateway[url::Position::BeforePath..url::Position::AfterQuery].into()),
+            path: names_path.then(|| url[Position::BeforePath..Position::AfterQuery].into()),
             shaped_path: self.shaped_path,
             patience: Duration::from_secs(self.wait.into()),
         };
@@ -134,13 +131,11 @@ impl DoctorCommand {
 fn clean_up(sandbox: &Sandbox<'_>) -> Verdict {
     let name = &sandbox.name;
     match sandbox.delete() {
-        Ok(()) => Verdict::Passed(format!("The workspace and the plan `{name}` are deleted.")),
+        Ok(()) => Verdict::Passed(format!("All that was called `{name}` is deleted.")),
         Err(error) => Verdict::failed(
             format!("`{name}` could not be deleted: {error}"),
-            format!(
-                "Run `keyward workspaces delete {name}` and `keyward plans delete {name}`. \
-                 Its keys expire within an hour."
-            ),
+            "Delete the workspace, the organization and the plan of that name. Its keys expire \
+             within an hour.",
         ),
     }
 }

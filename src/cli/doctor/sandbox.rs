@@ -1,4 +1,4 @@
-//! The temporary workspace, plan and keys with which the checks are made.
+//! The temporary organization, workspace, plan and keys with which the checks are made.
 
 use reqwest::StatusCode;
 use secrecy::SecretString;
@@ -12,7 +12,7 @@ use crate::manage::RouteView;
 
 pub struct Sandbox<'a> {
     api: &'a ApiClient,
-    /// Of its workspace, its plan and its site.
+    /// Of its organization, its workspace, its plan and its site.
     pub name: String,
 }
 
@@ -37,11 +37,14 @@ impl<'a> Sandbox<'a> {
         }
     }
 
-    /// The plan has no prices, so what the checks use costs nothing.
+    /// The plan has no prices, so what the checks use costs nothing. The organization keeps them from
+    /// spending a limit that customers share.
     pub fn create(&self) -> Result<(), CliError> {
         let name = &*self.name;
         self.api.put(&["plans", name], &json!({}))?;
-        let workspace = json!({"slug": name, "name": "Temporary, of keyward doctor", "plan": name});
+        self.api
+            .post(&["orgs"], &[], &json!({"slug": name, "plan": name}))?;
+        let workspace = json!({"slug": name, "name": "Temporary, of keyward doctor", "org": name});
         self.api.post(&["workspaces"], &[], &workspace)?;
         let site = json!({"id": name, "require_key": true});
         self.api.post(&["workspaces", name, "sites"], &[], &site)?;
@@ -50,7 +53,7 @@ impl<'a> Sandbox<'a> {
 
     /// Deletes as much as [`Self::create`] has made.
     pub fn delete(&self) -> Result<(), CliError> {
-        for collection in ["workspaces", "plans"] {
+        for collection in ["workspaces", "orgs", "plans"] {
             match self.api.delete(&[collection, &self.name], &[]) {
                 Err(CliError::Api(ApiError::Refused { status, .. }))
                     if status == StatusCode::NOT_FOUND => {}
@@ -127,6 +130,20 @@ impl<'a> Sandbox<'a> {
             .api
             .post(&["workspaces", &self.name, "explain"], &[], question)?;
         Ok(decode(&reply)?)
+    }
+
+    /// How much of the plan's quota the key has used. `None` if the counters are out of reach.
+    pub fn used_quota(&self, key: &TemporaryKey) -> Result<Option<u64>, CliError> {
+        let path = ["workspaces", &self.name, "keys", &key.id, "quota"];
+        let quota = match self.api.get(&path, &[]) {
+            Err(CliError::Api(ApiError::Refused { status, .. })) if status.is_server_error() => {
+                return Ok(None);
+            }
+            outcome => outcome?,
+        };
+        let windows = quota["windows"].as_array().into_iter().flatten();
+        let used = windows.filter_map(|window| window["used"].as_u64()).max();
+        Ok(Some(used.unwrap_or(0)))
     }
 
     /// How many of the key's requests the proxy has reported.

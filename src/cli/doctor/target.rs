@@ -7,8 +7,6 @@ use super::checks::Doctor;
 use super::sandbox::{Explanation, TemporaryKey};
 use crate::cli::error::CliError;
 use crate::manage::RouteView;
-use crate::model::names::DEFAULT_NAME;
-use crate::policy::route::{Access, SiteMode};
 use crate::policy::template::{Segment, Template};
 
 /// Each takes a few calls of the REST API.
@@ -43,7 +41,7 @@ impl<'a> Doctor<'a> {
         let Some(route) = routes.find(|route| self.takes(route, method)) else {
             return Ok(Err(matched.reason.unwrap_or_default()));
         };
-        if route.access != Access::Key || route.site == Some(SiteMode::None) {
+        if !route.takes_key() {
             return Ok(Err(format!("Its route, `{}`, takes no key.", route.path)));
         }
         self.sandbox.fit_key(key, route)?;
@@ -69,7 +67,7 @@ impl<'a> Doctor<'a> {
     ) -> Found<'a> {
         let mut routes: Vec<&RouteView> = self.config.routes.iter().collect();
         routes.retain(|route| {
-            route.access == Access::Key && self.takes(route, &Method::GET) && is_wanted(route)
+            route.takes_key() && self.takes(route, &Method::GET) && is_wanted(route)
         });
         routes.sort_by_key(|route| {
             let proves_less = route.cost == 0 || !route.track_usage || route.cacheable;
@@ -109,7 +107,7 @@ impl<'a> Doctor<'a> {
             && (route.methods.is_empty() || route.methods.iter().any(is_method))
     }
 
-    /// Each parameter gets the sandbox's name, which is also its workspace's and its site's.
+    /// Each parameter gets the sandbox's name, which is also that of its tenant and its site.
     fn sample_path(&self, route: &RouteView) -> String {
         let Ok(template) = route.path.parse::<Template>() else {
             return route.path.clone();
@@ -119,7 +117,6 @@ impl<'a> Doctor<'a> {
             path += "/";
             path += match segment {
                 Segment::Literal(_) => "",
-                Segment::Parameter(it) if it.is_bound && it.name == "org" => DEFAULT_NAME,
                 Segment::Parameter(_) | Segment::Rest => &self.sandbox.name,
             };
             path += &String::from_utf8_lossy(segment.fixed_text());
