@@ -4,6 +4,7 @@
 //! does, and a note says so.
 
 mod document;
+mod order;
 mod paths;
 mod routes;
 mod security;
