@@ -7,7 +7,7 @@ use url::Url;
 
 use crate::store::{Result, StoreError};
 
-const ENCODING_HINT: &str = "percent-encode any `@`, `/`, `?` or `#` in the password";
+const ENCODING_HINT: &str = "percent-encode any `@`, `/` or `?` in the password";
 
 /// A URL's parts and its query, all under libpq's names. Of two with one name, the later counts.
 pub struct Parameters {
@@ -20,7 +20,9 @@ pub struct Parameters {
 
 impl Parameters {
     pub fn parse(text: &str) -> Result<Self> {
-        let (without_hosts, hosts) = cut_out_hosts(text.trim());
+        // libpq knows no fragment, and the `url` crate would drop all that follows a `#`.
+        let text = without_comment(text.trim()).replace('#', "%23");
+        let (without_hosts, hosts) = cut_out_hosts(&text);
         let url = Url::parse(&without_hosts).ok();
         let Some(url) = url.filter(|url| matches!(url.scheme(), "postgres" | "postgresql")) else {
             return Err(bad_url("it must start with postgres://"));
@@ -50,9 +52,7 @@ impl Parameters {
         Ok(Self {
             pairs,
             has_password_in_query: url.query_pairs().any(|(name, _)| name == "password"),
-            has_stray_at_sign: is_stray_in_query
-                || url.path().contains('@')
-                || url.fragment().is_some_and(|rest| rest.contains('@')),
+            has_stray_at_sign: is_stray_in_query || url.path().contains('@'),
         })
     }
 
@@ -71,13 +71,35 @@ impl Parameters {
     }
 }
 
+/// A URL that ends in `#text` has always been read without that, and must go on naming the same
+/// database. So such an ending is cut off, unless it could hold a parameter or is in the password.
+fn without_comment(url: &str) -> &str {
+    let last_part = url.rfind(['@', '/', '?', '&', '=']).map_or(0, |at| at + 1);
+    let (before, last_part) = url.split_at(last_part);
+    let Some(hash) = last_part.find('#') else {
+        return url;
+    };
+    let mut parameters = before.split(['?', '&']);
+    if parameters
+        .next_back()
+        .is_some_and(|last| last.starts_with("password="))
+    {
+        return url;
+    }
+    tracing::warn!(
+        "the database's URL ends in a `#` and text, which are ignored; if they are part of a name \
+         or a value, write `#` as %23"
+    );
+    &url[..before.len() + hash]
+}
+
 /// Returns the URL with a stand-in for its hosts, and those. The `url` crate takes only one host,
 /// and after a user no fewer.
 fn cut_out_hosts(url: &str) -> (String, &str) {
     let Some((scheme, rest)) = url.split_once("://") else {
         return (url.into(), "");
     };
-    let (authority, tail) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
+    let (authority, tail) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
     let (user, hosts) = authority.split_at(authority.rfind('@').map_or(0, |at| at + 1));
     (format!("{scheme}://{user}host{tail}"), hosts)
 }

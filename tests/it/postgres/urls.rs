@@ -307,7 +307,7 @@ fn no_piece_of_a_password_that_was_not_encoded_is_shown() {
     let fixture = Fixture::new();
     for url in [
         "postgres://NAME:SECRET/x@ADDR/NAME",
-        "postgres://NAME:SECRET#x@ADDR/NAME",
+        "postgres://127.0.0.1:SECRET#x/y@ADDR/NAME",
         "postgres://NAME:1?SECRET@ADDR/NAME",
         "?password=x&SECRET",
         "host=localhost password=SECRET",
@@ -318,4 +318,30 @@ fn no_piece_of_a_password_that_was_not_encoded_is_shown() {
         "postgres://NAME:x@SECRET/x@ADDR/NAME?hostaddr=127.0.0.1&port=PORT",
         Err("percent-encode"),
     );
+}
+
+#[test]
+fn a_hash_sign_hides_no_parameter() {
+    let fixture = Fixture::new();
+    fixture.check_against_psql(
+        "?application_name=team#1&sslmode=verify-full&sslrootcert=other.crt",
+        Err("UnknownIssuer"),
+    );
+    fixture.check_against_psql(
+        "postgres://LOGIN@ADDR/NAME#1?sslmode=require",
+        Err("#1\" does not exist"),
+    );
+    let new_password = fixture.fill("ALTER ROLE NAME PASSWORD 'SECRET#1'");
+    fixture.postgres.query(&new_password);
+    fixture.check_against_psql("postgres://LOGIN#1@ADDR/NAME", Ok(()));
+    fixture.check_against_psql("postgres://NAME@ADDR/NAME?password=SECRET#1", Ok(()));
+}
+
+#[test]
+fn a_comment_at_the_end_is_ignored_with_a_warning() {
+    let fixture = Fixture::new();
+    for url in ["postgres://LOGIN@ADDR/NAME#live", "?sslmode=require#live"] {
+        let output = folder_with_database(&fixture.fill(url)).run("migrate", 0);
+        assert!(output.contains("write `#` as %23"), "{url}: {output}");
+    }
 }
