@@ -3,8 +3,9 @@
 use std::io::IsTerminal;
 use std::sync::atomic::{AtomicI64, AtomicU32, Ordering::Relaxed};
 
+use tracing::Metadata;
 use tracing_subscriber::Layer;
-use tracing_subscriber::filter::{LevelFilter, ParseError, Targets};
+use tracing_subscriber::filter::{LevelFilter, ParseError, Targets, filter_fn};
 use tracing_subscriber::fmt::MakeWriter;
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::{SubscriberInitExt, TryInitError};
@@ -72,9 +73,18 @@ fn start_logging_to(
     // level.
     tracing_subscriber::registry()
         .with(levels)
+        .with(filter_fn(|event| !may_quote_password(event)))
         .with(lines)
         .try_init()?;
     Ok(())
+}
+
+/// sqlx warns of a malformed line of the password file, and of a URL's parameter, by quoting it.
+/// What it says of the file as a whole is kept.
+fn may_quote_password(event: &Metadata<'_>) -> bool {
+    let is_harmless = |name| matches!(name, "message" | "path" | "permissions");
+    event.target().starts_with("sqlx_postgres::options")
+        && !event.fields().iter().all(|field| is_harmless(field.name()))
 }
 
 /// Caps how many log lines of one kind are written each second.

@@ -2,6 +2,8 @@
 
 use std::net::IpAddr;
 
+use futures_util::TryFutureExt;
+use rustls::pki_types::pem;
 use sqlx::ConnectOptions;
 use sqlx::postgres::{PgConnectOptions, PgSslMode};
 use url::Url;
@@ -103,11 +105,26 @@ impl Host {
         &self,
         open: impl FnOnce(PgConnectOptions) -> Opening,
     ) -> Result<T> {
+        let open = |options| open(options).map_err(without_secrets);
         match &self.tunnel {
             Some(tunnel) => Box::pin(tunnel.connect(&self.options, open)).await,
             None => Ok(open(self.options.clone()).await?),
         }
     }
+}
+
+/// sqlx quotes the character of a password that SCRAM forbids, and the line of PEM that it cannot
+/// read, which may be a whole private key.
+fn without_secrets(error: sqlx::Error) -> sqlx::Error {
+    let reason = match &error {
+        sqlx::Error::Configuration(cause) if cause.to_string().contains("saslprep") => {
+            "the user or the password has a character that SCRAM does not allow"
+        }
+        sqlx::Error::Configuration(_) => "sslkey is not unencrypted PEM of the right kind",
+        sqlx::Error::Tls(cause) if cause.is::<pem::Error>() => "sslcert is not PEM",
+        _ => return error,
+    };
+    sqlx::Error::Configuration(reason.into())
 }
 
 /// An empty entry stands for the default.

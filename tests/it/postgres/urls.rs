@@ -1,6 +1,8 @@
 //! A PostgreSQL URL does what it does in `psql`, or is refused by name.
 
+use std::fs;
 use std::net::SocketAddr;
+use std::os::unix::fs::PermissionsExt;
 use std::time::{Duration, Instant};
 
 use serde_json::json;
@@ -343,5 +345,43 @@ fn a_comment_at_the_end_is_ignored_with_a_warning() {
     for url in ["postgres://LOGIN@ADDR/NAME#live", "?sslmode=require#live"] {
         let output = folder_with_database(&fixture.fill(url)).run("migrate", 0);
         assert!(output.contains("write `#` as %23"), "{url}: {output}");
+    }
+}
+
+#[test]
+fn a_malformed_line_of_the_password_file_is_not_logged() {
+    let fixture = Fixture::new()
+        .with_env("PGPASSFILE", "pgpass")
+        .with_env("KEYWARD_LOG", "trace,sqlx_postgres=trace");
+    let lines = fixture.fill("ADDR:NAME:SECRET\nADDR:NAME:NAME:SECRET\n");
+    fixture.folder.write("pgpass", lines);
+    let set_mode = |mode| {
+        fs::set_permissions(
+            fixture.folder.path("pgpass"),
+            PermissionsExt::from_mode(mode),
+        )
+        .unwrap();
+    };
+    set_mode(0o600);
+    fixture.check("postgres://NAME@ADDR/NAME", Ok(()));
+    set_mode(0o644);
+    fixture.check(
+        "postgres://NAME@ADDR/NAME",
+        Err("Permissions are not strict"),
+    );
+}
+
+#[test]
+fn a_key_or_a_password_that_the_driver_cannot_read_is_not_quoted() {
+    let fixture = Fixture::new();
+    fixture.postgres.use_scram();
+    let on_one_line = fixture.folder.read("impostor.key").replace('\n', " ");
+    fixture.folder.write("line.pem", on_one_line);
+    for (query, cause) in [
+        ("sslcert=impostor.crt&sslkey=line.pem", "sslkey is not"),
+        ("sslcert=line.pem&sslkey=impostor.key", "sslcert is not"),
+        ("password=SECRET%07", "SCRAM does not allow"),
+    ] {
+        fixture.check(&format!("?sslmode=require&{query}"), Err(cause));
     }
 }
