@@ -56,6 +56,21 @@ impl Claims {
     pub fn get(&self, name: &str) -> Option<&Value> {
         find(&self.fields, name).filter(|value| !value.is_null())
     }
+
+    /// Whether the claim's path leads into a list, a string or the like. [`Self::get`] then finds
+    /// nothing, although the issuer may have meant to send the claim.
+    pub fn is_unreachable(&self, name: &str) -> bool {
+        self.get(name).is_none() && is_path_blocked(&self.fields, name)
+    }
+}
+
+fn is_path_blocked(object: &Map<String, Value>, name: &str) -> bool {
+    name.match_indices('.')
+        .any(|(dot, _)| match object.get(&name[..dot]) {
+            None | Some(Value::Null) => false,
+            Some(Value::Object(inner)) => is_path_blocked(inner, &name[dot + 1..]),
+            Some(_) => true,
+        })
 }
 
 /// A name is tried whole, and then as a path. Any step of that may hold dots too, as namespaced

@@ -14,11 +14,7 @@ impl Person {
         let sub = text_claim(claims, &mapping.sub)?;
         let org = read_org(claims, &mapping.org)?;
         let roles = read_roles(claims, mapping)?;
-        // An unreadable claim is an error: to ignore it would open the whole organization.
-        let workspace = match claims.get(&mapping.workspace) {
-            Some(_) => Some(slug_claim(claims, &mapping.workspace)?),
-            None => None,
-        };
+        let workspace = read_workspace(claims, &mapping.workspace)?;
         Ok(Self {
             sub: sub.into(),
             org,
@@ -37,6 +33,19 @@ fn read_org(claims: &Claims, source: &OrgSource) -> Result<Slug> {
             let org = orgs.get(one_string(claims, claim)?).cloned();
             org.ok_or_else(|| refusal(format!("claim `{claim}` is mapped to no organization")))
         }
+    }
+}
+
+/// An unreadable claim is an error: to ignore it would open the whole organization.
+fn read_workspace(claims: &Claims, name: &str) -> Result<Option<Slug>> {
+    if claims.is_unreachable(name) {
+        return Err(refusal(format!(
+            "claim `{name}` cannot be read, since a step of its path is not an object"
+        )));
+    }
+    match claims.get(name) {
+        Some(_) => Ok(Some(slug_claim(claims, name)?)),
+        None => Ok(None),
     }
 }
 

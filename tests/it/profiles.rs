@@ -176,6 +176,26 @@ fn a_team_profile_needs_a_valid_viewer_token_of_the_workspace() {
 }
 
 #[test]
+fn a_viewer_whose_nested_workspace_claim_cannot_be_read_is_no_viewer() {
+    let issuer = Issuer::start();
+    let viewer = format!("{}, claims: {{workspace: tenant.ws}}", issuer.trust());
+    let stack = Stack::start_on(
+        SETUP,
+        &format!("profiles: {{viewer: {{{viewer}}}}}\n{ROUTES}"),
+    );
+    let team_only = json!({"visibility_by_type": {"playerStats": "team"}});
+    let key = stack.key(json!({"historical_profile": profile(&stack, "historical", team_only)}));
+    let with_tenant = |tenant| {
+        let token = issuer.sign(json!({"team": "red", "tenant": tenant}));
+        stats(&stack, &key).header("x-viewer-token", token)
+    };
+    with_tenant(json!({"ws": "acme"})).ok();
+    for tenant in [json!([{"ws": "acme"}]), json!("acme"), json!(null)] {
+        with_tenant(tenant).refused(403, "viewer_required");
+    }
+}
+
+#[test]
 fn a_keys_override_narrows_its_profile_and_never_widens_it() {
     let view = TeamView::start();
     let overriding = |level| {

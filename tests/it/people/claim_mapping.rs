@@ -152,3 +152,23 @@ fn a_mapping_that_would_check_less_than_it_seems_to_is_an_error() {
         assert!(output.contains("keyward.yaml:1"), "{fields}: {output}");
     }
 }
+
+#[test]
+fn a_workspace_claim_under_something_that_is_no_object_is_refused() {
+    let issuer = Issuer::start();
+    let keyward = Keyward::start(&config(&issuer, "claims: {workspace: app.tenant.ws}"));
+    for (app, expected) in [
+        (json!({"tenant": [{"ws": "w1"}]}), "not an object"),
+        (json!({"tenant": r#"{"ws":"w1"}"#}), "not an object"),
+        (json!([{"tenant": {"ws": "w1"}}]), "not an object"),
+        (json!(false), "not an object"),
+        (json!({"tenant": {"ws": "w1"}}), "corp"),
+        (json!({"tenant": {"ws": null}}), "corp"),
+        (json!({"tenant": null}), "corp"),
+        (json!({}), "corp"),
+    ] {
+        let claims = json!({"org": "corp", "role": "admin", "app": app});
+        let found = outcome(&keyward, &issuer, claims);
+        assert!(found.contains(expected), "{app}: {found}");
+    }
+}
