@@ -65,8 +65,15 @@ async fn read_form(head: &Parts, body: Body) -> Result<FormData> {
 
 /// Authenticates the token, and returns the `Set-Cookie` values of its session.
 async fn start_session(console: &Console, head: &Parts, token: &[u8]) -> Result<Vec<String>> {
-    if token.is_empty() || token.len() > MAX_TOKEN_BYTES {
-        let reason = format!("Paste a token of up to {MAX_TOKEN_BYTES} bytes.");
+    if token.is_empty() {
+        return Err(Code::KeyMissing.because("Paste a token."));
+    }
+    if token.len() > MAX_TOKEN_BYTES {
+        let reason = format!(
+            "This token has {} bytes, and a session holds up to {MAX_TOKEN_BYTES}. Have its issuer \
+             send fewer groups or other claims.",
+            token.len()
+        );
         return Err(Code::KeyMissing.because(reason));
     }
     console

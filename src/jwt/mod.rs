@@ -19,9 +19,7 @@ const MAX_TOKEN_BYTES: usize = 16 << 10;
 
 /// Whether the token has the form of a JWT: three parts, of which the first is base64 of `{`.
 pub fn is_jwt(token: &[u8]) -> bool {
-    token.len() <= MAX_TOKEN_BYTES
-        && token.starts_with(b"e")
-        && token.split(|byte| *byte == b'.').count() == 3
+    token.starts_with(b"e") && token.split(|byte| *byte == b'.').count() == 3
 }
 
 /// Verifies the tokens of one issuer.
@@ -42,6 +40,13 @@ impl Verifier {
         let malformed = || invalid("it is not a signed JWT");
         if !is_jwt(token) {
             return Err(malformed());
+        }
+        if token.len() > MAX_TOKEN_BYTES {
+            return Err(invalid(&format!(
+                "it has {} bytes, and the most is {MAX_TOKEN_BYTES}. Have its issuer send fewer \
+                 groups or other claims",
+                token.len()
+            )));
         }
         let header = jsonwebtoken::decode_header(token).map_err(|_| malformed())?;
         let fields = self.verify_signature(&issuer.keys, &header, token).await?;

@@ -173,7 +173,7 @@ fn a_search_finds_keys_by_name_and_does_not_keep_a_pasted_key() {
     assert_eq!(found(&format!("q={}", &key.secret[..10])), ["Checkout"]);
 }
 
-fn sign_in_request(keyward: &Keyward, token: &str, next: &str) -> Request {
+pub fn sign_in_request(keyward: &Keyward, token: &str, next: &str) -> Request {
     let client = Client::new(keyward.addr("admin"));
     let fields = [("token", token), ("next", next)];
     send_form(&client, "/console/sign-in", &fields)

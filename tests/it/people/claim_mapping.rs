@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 
 use super::{person, start_with_support_role};
+use crate::console::sign_in_request;
 use crate::harness::{ACME, Folder, Issuer, Keyward};
 
 fn config(issuer: &Issuer, fields: &str) -> String {
@@ -171,4 +172,24 @@ fn a_workspace_claim_under_something_that_is_no_object_is_refused() {
         let found = outcome(&keyward, &issuer, claims);
         assert!(found.contains(expected), "{app}: {found}");
     }
+}
+
+#[test]
+fn a_token_with_too_many_groups_is_refused_for_its_size() {
+    let issuer = Issuer::start();
+    let keyward = Keyward::start(&config(&issuer, "roles: {leads: admin}"));
+    let in_groups = |count: usize| {
+        let mut groups: Vec<_> = (0..count).map(|index| format!("{index:036}")).collect();
+        groups.push("leads".into());
+        json!({"org": "corp", "role": groups})
+    };
+    assert_eq!(
+        outcome(&keyward, &issuer, in_groups(250)),
+        r#"["corp",["admin"]]"#
+    );
+    let reason = outcome(&keyward, &issuer, in_groups(400));
+    assert!(reason.contains("the most is 16384"), "{reason}");
+
+    let page = sign_in_request(&keyward, &issuer.sign(in_groups(250)), "").send();
+    assert!(page.body.contains("a session holds up to 11000"));
 }
