@@ -91,14 +91,23 @@ fn missing_roles(claims: &Claims, name: &str) -> Problem {
     ))
 }
 
-/// Many issuers let anyone type in any address.
+/// Many issuers let anyone type in any address. A claim that is called `email`, in any namespace,
+/// must be marked as verified. Another that seems to hold the address must not be marked otherwise.
 fn check_verified(claims: &Claims, name: &str) -> Result<()> {
+    let flag = claims.get(&format!("{name}_verified"));
+    let flag = flag.or_else(|| claims.get("email_verified"));
     // Some send the flag as a string.
-    let is_verified = claims
-        .get("email_verified")
-        .is_some_and(|flag| *flag == true || *flag == "true");
-    if name == "email" && !is_verified {
-        return Err(refusal("`email` is not verified".into()));
+    if flag.is_some_and(|flag| *flag == true || *flag == "true") {
+        return Ok(());
+    }
+    let last_word = name.rsplit(['/', '.', ':']).next().unwrap_or(name);
+    let last_word = last_word.to_ascii_lowercase();
+    let repeats_email = claims
+        .get("email")
+        .is_some_and(|email| claims.get(name) == Some(email));
+    let seems_address = last_word.contains("mail") || repeats_email;
+    if last_word == "email" || (seems_address && flag.is_some()) {
+        return Err(refusal(format!("`{name}` is not verified")));
     }
     Ok(())
 }

@@ -193,3 +193,29 @@ fn a_token_with_too_many_groups_is_refused_for_its_size() {
     let page = sign_in_request(&keyward, &issuer.sign(in_groups(250)), "").send();
     assert!(page.body.contains("a session holds up to 11000"));
 }
+
+#[test]
+fn an_address_under_another_name_must_be_verified_too() {
+    let issuer = Issuer::start();
+    let namespaced = "https://example.com/email";
+    for (name, flag, value, expected) in [
+        (namespaced, "email_verified", json!(false), "not verified"),
+        (namespaced, "email_verified", json!(null), "not verified"),
+        (namespaced, "email_verified", json!(true), "admin"),
+        (
+            namespaced,
+            "https://example.com/email_verified",
+            json!(true),
+            "admin",
+        ),
+        ("upn", "email_verified", json!("false"), "not verified"),
+        ("upn", "email_verified", json!(null), "admin"),
+    ] {
+        let mapping = format!("claims: {{role: '{name}'}}, roles: {{ada@example.com: admin}}");
+        let keyward = Keyward::start(&config(&issuer, &mapping));
+        let address = "ada@example.com";
+        let claims = json!({"org": "corp", "email": address, name: address, flag: value});
+        let found = outcome(&keyward, &issuer, claims);
+        assert!(found.contains(expected), "{name} {flag} {value}: {found}");
+    }
+}
