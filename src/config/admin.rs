@@ -1,8 +1,10 @@
 //! The config's `admin` section.
 
 mod claim_mapping;
+mod mapping_warnings;
 
 use self::claim_mapping::{AdminClaims, ClaimMappingFields, OrgsByValue, RolesByValue};
+pub use self::mapping_warnings::check_claim_mapping;
 use super::issuer::IssuerFields;
 use crate::model::form::{Issues, NonNull, Nullable, form};
 use crate::model::limits::{LimitEntry, Limits};

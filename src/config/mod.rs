@@ -163,6 +163,9 @@ impl Config {
         warnings::check_limits_are_used(&policy, &mut warnings);
         warnings::check_meters(&policy, &mut warnings);
         warnings::check_static_keys(&tree.value["keys"], &mut warnings);
+        if let Some(people) = &policy.admin_issuer {
+            admin::check_claim_mapping(&people.mapping, &mut warnings);
+        }
         let warnings = to_diagnostics(warnings, &tree);
         if is_strict && !warnings.is_empty() {
             return Err(warnings);

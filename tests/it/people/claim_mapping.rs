@@ -219,3 +219,23 @@ fn an_address_under_another_name_must_be_verified_too() {
         assert!(found.contains(expected), "{name} {flag} {value}: {found}");
     }
 }
+
+#[test]
+fn a_wildcard_or_a_misspelt_built_in_role_is_a_warning() {
+    let issuer = Issuer::start();
+    for (fields, warning) in [
+        ("roles: {'*': admin}", "no wildcard"),
+        ("orgs: {'*.example.com': corp}", "no wildcard"),
+        ("roles: {leads: admn}", "Did you mean `admin`?"),
+        (
+            "roles: {leads: [support, veiwer]}",
+            "Did you mean `viewer`?",
+        ),
+    ] {
+        let output = Folder::with_config(&config(&issuer, fields)).run("check", 0);
+        assert!(output.contains(warning), "{fields}: {output}");
+        assert!(output.contains("keyward.yaml:1"), "{fields}: {output}");
+    }
+    let own_roles = config(&issuer, "roles: {leads: [admin, reviewer, devops]}");
+    Folder::with_config(&own_roles).run("check --strict", 0);
+}
