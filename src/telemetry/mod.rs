@@ -4,6 +4,7 @@ mod log_queue;
 mod logs;
 mod metrics;
 mod otel_env;
+mod otlp_endpoint;
 mod span_exporter;
 mod traces;
 

@@ -11,9 +11,9 @@ use reqwest::{Certificate, Identity};
 use tonic::metadata::MetadataMap;
 
 use super::otel_env::{self, exporter_option};
+use super::otlp_endpoint;
 
 const DEFAULT_TIMEOUT_MS: u32 = 10_000;
-const DEFAULT_GRPC_ENDPOINT: &str = "http://localhost:4317";
 
 #[derive(Debug, thiserror::Error)]
 pub enum ExporterError {
@@ -33,10 +33,6 @@ pub enum ExporterError {
     Internal(ExporterBuildError),
 }
 
-pub fn endpoint() -> Option<String> {
-    exporter_option("ENDPOINT", otel_env::text)
-}
-
 pub fn build() -> Result<SpanExporter, ExporterError> {
     let timeout = match exporter_option("TIMEOUT", |name| otel_env::number(name, 0..=u32::MAX)) {
         // Zero means no limit.
@@ -48,28 +44,30 @@ pub fn build() -> Result<SpanExporter, ExporterError> {
     let headers = exporter_option("HEADERS", |name| {
         otel_env::parsed(name, "name=value,name=value", otel_env::parse_headers)
     });
-    let headers = headers.unwrap_or_default();
+    let mut headers = headers.unwrap_or_default();
     let protocol = exporter_option("PROTOCOL", |name| {
         otel_env::word(name, &["http/protobuf", "grpc"])
     });
 
     let built = if protocol == Some("grpc") {
         warn_of_compression_other_than(&["none"]);
+        let mut url = otlp_endpoint::for_grpc()?;
+        otlp_endpoint::move_credentials(&mut url, &mut headers)?;
         SpanExporter::builder()
             .with_tonic()
             .with_protocol(Protocol::Grpc)
-            .with_endpoint(grpc_endpoint()?)
+            .with_endpoint(url)
             .with_timeout(timeout)
             .with_metadata(MetadataMap::from_headers(headers))
             .build()
     } else {
         warn_of_compression_other_than(&["none", "gzip"]);
-        if endpoint().is_some_and(|url| !has_scheme(&url, "http") && !has_scheme(&url, "https")) {
-            return Err(ExporterError::Endpoint);
-        }
+        let mut url = otlp_endpoint::for_http()?;
+        otlp_endpoint::move_credentials(&mut url, &mut headers)?;
         SpanExporter::builder()
             .with_http()
             .with_protocol(Protocol::HttpBinary)
+            .with_endpoint(url)
             .with_timeout(timeout)
             .with_http_client(http_client(timeout, headers)?)
             .build()
@@ -83,26 +81,6 @@ pub fn build() -> Result<SpanExporter, ExporterError> {
 /// The SDK applies the setting, and passes over a bad one in silence.
 fn warn_of_compression_other_than(supported: &[&'static str]) {
     exporter_option("COMPRESSION", |name| otel_env::word(name, supported));
-}
-
-fn has_scheme(url: &str, scheme: &str) -> bool {
-    url.split_once("://")
-        .is_some_and(|(found, _)| found.eq_ignore_ascii_case(scheme))
-}
-
-/// One without a scheme means TLS, unless it is marked as insecure.
-fn grpc_endpoint() -> Result<String, ExporterError> {
-    let endpoint = endpoint().unwrap_or_else(|| DEFAULT_GRPC_ENDPOINT.into());
-    if has_scheme(&endpoint, "https") {
-        return Err(ExporterError::GrpcOverTls);
-    }
-    if endpoint.contains("://") {
-        return Ok(endpoint);
-    }
-    if exporter_option("INSECURE", otel_env::flag) == Some(true) {
-        return Ok(format!("http://{endpoint}"));
-    }
-    Err(ExporterError::GrpcOverTls)
 }
 
 fn http_client(

@@ -17,8 +17,8 @@ use opentelemetry_sdk::trace::{
 };
 use tonic::metadata::MetadataMap;
 
-use super::otel_env;
 use super::span_exporter::{self, ExporterError};
+use super::{otel_env, otlp_endpoint};
 use crate::model::problem::{Code, RequestId};
 
 /// The whole queue is allocated at the start.
@@ -71,7 +71,7 @@ fn is_asked_for() -> bool {
     if exporters.contains(&"none") {
         return false;
     }
-    if exporters.is_empty() && span_exporter::endpoint().is_none() {
+    if exporters.is_empty() && otlp_endpoint::given().is_none() {
         return false;
     }
     // Every span continues a W3C trace context.

@@ -129,7 +129,7 @@ impl Collector {
         let exports = Arc::<Mutex<Vec<Export>>>::default();
         let received = exports.clone();
         let receive = async move |uri: Uri, headers: HeaderMap, body: bytes::Bytes| {
-            let export = Export::decode(uri.path(), headers, &body);
+            let export = Export::decode(uri, headers, &body);
             received.lock().unwrap().push(export);
             [("grpc-status", "0")]
         };
@@ -154,24 +154,29 @@ impl Collector {
 }
 
 struct Export {
+    uri: Uri,
     headers: HeaderMap,
     request: ExportTraceServiceRequest,
 }
 
 impl Export {
-    fn decode(path: &str, headers: HeaderMap, body: &[u8]) -> Self {
+    fn decode(uri: Uri, headers: HeaderMap, body: &[u8]) -> Self {
         let mut unzipped = Vec::new();
         let message = if headers.contains_key("content-encoding") {
             GzDecoder::new(body).read_to_end(&mut unzipped).unwrap();
             &unzipped
-        } else if path == "/v1/traces" {
+        } else if headers["content-type"] == "application/x-protobuf" {
             body
         } else {
             // Over gRPC, a message follows a prefix of five bytes.
             &body[5..]
         };
         let request = ExportTraceServiceRequest::decode(message).unwrap();
-        Self { headers, request }
+        Self {
+            uri,
+            headers,
+            request,
+        }
     }
 }
 

@@ -209,3 +209,26 @@ fn spans_reach_a_collector_with_a_private_authority_and_client_certificates() {
     let export = Run::start_in(folder, collector, &variables).export();
     assert_eq!(export.attribute("service.name"), Some("keyward"));
 }
+
+#[test]
+fn the_path_for_traces_goes_before_the_query_of_the_general_endpoint() {
+    for (variables, uri) in [
+        ("OTLP_ENDPOINT=http://ADDR", "/v1/traces"),
+        ("OTLP_ENDPOINT=http://ADDR/otlp/?k=v", "/otlp/v1/traces?k=v"),
+        ("OTLP_TRACES_ENDPOINT=http://ADDR/spans?k=v", "/spans?k=v"),
+    ] {
+        assert_eq!(Run::start(variables).export().uri, uri);
+    }
+}
+
+#[test]
+fn an_endpoints_user_and_password_are_sent_unless_a_header_takes_their_place() {
+    let endpoint = "OTLP_ENDPOINT=http://user:p%40ss@ADDR";
+    for protocol in ["http/protobuf", "grpc"] {
+        let export = Run::start(&format!("{endpoint};OTLP_PROTOCOL={protocol}")).export();
+        assert_eq!(export.headers["authorization"], "Basic dXNlcjpwQHNz");
+    }
+    let run = Run::start(&format!("{endpoint};OTLP_HEADERS=Authorization=Bearer%20x"));
+    assert_eq!(run.export().headers["authorization"], "Bearer x");
+    run.keyward.logged("user and password are not sent");
+}
