@@ -1,5 +1,6 @@
 //! Logs, metrics and traces.
 
+mod export_failures;
 mod log_queue;
 mod logs;
 mod metrics;

@@ -10,6 +10,7 @@ use reqwest::header::HeaderMap;
 use reqwest::{Certificate, Identity};
 use tonic::metadata::MetadataMap;
 
+use super::export_failures::{FaultRecordingClient, NetworkFault, WarningExporter};
 use super::otel_env::{self, exporter_option};
 use super::otlp_endpoint;
 
@@ -33,7 +34,7 @@ pub enum ExporterError {
     Internal(ExporterBuildError),
 }
 
-pub fn build() -> Result<SpanExporter, ExporterError> {
+pub fn build() -> Result<WarningExporter, ExporterError> {
     let timeout = match exporter_option("TIMEOUT", |name| otel_env::number(name, 0..=u32::MAX)) {
         // Zero means no limit.
         Some(0) => u32::MAX,
@@ -49,6 +50,7 @@ pub fn build() -> Result<SpanExporter, ExporterError> {
         otel_env::word(name, &["http/protobuf", "grpc"])
     });
 
+    let fault = NetworkFault::default();
     let built = if protocol == Some("grpc") {
         warn_of_compression_other_than(&["none"]);
         let mut url = otlp_endpoint::for_grpc()?;
@@ -69,13 +71,17 @@ pub fn build() -> Result<SpanExporter, ExporterError> {
             .with_protocol(Protocol::HttpBinary)
             .with_endpoint(url)
             .with_timeout(timeout)
-            .with_http_client(http_client(timeout, headers)?)
+            .with_http_client(FaultRecordingClient {
+                client: http_client(timeout, headers)?,
+                fault: fault.clone(),
+            })
             .build()
     };
-    built.map_err(|error| match error {
+    let exporter = built.map_err(|error| match error {
         ExporterBuildError::InvalidConfiguration(_) => ExporterError::Endpoint,
         internal => ExporterError::Internal(internal),
-    })
+    })?;
+    Ok(WarningExporter::new(exporter, fault))
 }
 
 /// The SDK applies the setting, and passes over a bad one in silence.

@@ -1,7 +1,10 @@
 //! The `OTEL_` variables mean what OpenTelemetry's specification says.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use axum::http::StatusCode;
 use envoy_types::pb::envoy::service::auth::v3::CheckRequest;
 use envoy_types::pb::envoy::service::auth::v3::authorization_client::AuthorizationClient;
 use opentelemetry_proto::tonic::common::v1::any_value::Value;
@@ -9,7 +12,7 @@ use tokio::io::copy_bidirectional;
 use tokio::net::{TcpListener, TcpStream};
 
 use super::{CONFIG, Collector, Export};
-use crate::harness::{CertificateAuthority, Folder, Keyward, block_on, wait_until};
+use crate::harness::{CertificateAuthority, Folder, Keyward, Port, block_on, wait_until};
 
 /// A server that has decided one sampled request.
 struct Run {
@@ -34,14 +37,19 @@ impl Run {
             folder = folder.env(&format!("OTEL_{name}"), value);
         }
         let keyward = Keyward::start_in(&folder, "");
+        let run = Self { keyward, collector };
+        run.decide();
+        run
+    }
+
+    fn decide(&self) {
         let mut check = tonic::Request::new(CheckRequest::default());
         let parent = "00-0123456789abcdef0123456789abcdef-0123456789abcdef-01";
         let metadata = check.metadata_mut();
         metadata.insert("traceparent", parent.parse().unwrap());
-        let url = format!("http://{}", keyward.addr("grpc"));
+        let url = format!("http://{}", self.keyward.addr("grpc"));
         let mut client = block_on(AuthorizationClient::connect(url)).unwrap();
         block_on(client.check(check)).unwrap();
-        Self { keyward, collector }
     }
 
     fn export(&self) -> Export {
@@ -186,8 +194,12 @@ fn start_mutual_tls(folder: &Folder, backend: SocketAddr) -> SocketAddr {
     let listener = block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
     let addr = listener.local_addr().unwrap();
     let serve_one = async move {
-        let (client, _) = listener.accept().await?;
-        let mut client = acceptor.accept(client).await?;
+        let mut client = loop {
+            let (client, _) = listener.accept().await?;
+            if let Ok(client) = acceptor.accept(client).await {
+                break client;
+            }
+        };
         copy_bidirectional(&mut client, &mut TcpStream::connect(backend).await?).await
     };
     block_on(async { drop(tokio::spawn(serve_one)) });
@@ -231,4 +243,55 @@ fn an_endpoints_user_and_password_are_sent_unless_a_header_takes_their_place() {
     let run = Run::start(&format!("{endpoint};OTLP_HEADERS=Authorization=Bearer%20x"));
     assert_eq!(run.export().headers["authorization"], "Bearer x");
     run.keyward.logged("user and password are not sent");
+}
+
+#[test]
+fn a_collector_that_refuses_is_warned_of_once_and_without_secrets() {
+    let calls = Arc::new(AtomicUsize::new(0));
+    let counted = calls.clone();
+    let refuse = async move || {
+        counted.fetch_add(1, Relaxed);
+        (StatusCode::UNAUTHORIZED, "a-secret is wrong")
+    };
+    let listener = block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
+    let addr = listener.local_addr().unwrap();
+    let serve = axum::serve(listener, axum::Router::new().fallback(refuse));
+    block_on(async { drop(tokio::spawn(serve.into_future())) });
+
+    let mut run = Run::start(&format!("OTLP_ENDPOINT=http://u:a-secret@{addr}"));
+    assert!(run.keyward.logged("spans are dropped").contains("401"));
+    run.decide();
+    wait_until("the second export", || calls.load(Relaxed) == 2);
+    assert!(run.keyward.stop("TERM").success());
+    let log = run.keyward.log();
+    assert_eq!(log.matches("spans are dropped").count(), 1);
+    assert!(!log.contains("a-secret"));
+}
+
+#[test]
+fn a_collector_that_cannot_be_reached_is_warned_of_with_the_cause() {
+    let folder = Folder::with_config(CONFIG);
+    CertificateAuthority::new(&folder, "ca").issue(&folder, "server");
+    CertificateAuthority::new(&folder, "other");
+    let dead = Port::reserve();
+    let closed = dead.addr;
+    let untrusted = start_mutual_tls(&folder, closed);
+    for (endpoint, cause) in [
+        (
+            format!("https://{untrusted}/?a-secret;OTLP_CERTIFICATE=other.crt"),
+            "certificate",
+        ),
+        (format!("http://{closed}/?a-secret"), "refused"),
+        (
+            format!("http://u:a-secret@{closed};OTLP_PROTOCOL=grpc"),
+            "refused",
+        ),
+    ] {
+        let variables = format!("OTLP_TIMEOUT=1000;OTLP_ENDPOINT={endpoint}");
+        let mut run = Run::start_in(folder.clone(), Collector::start(), &variables);
+        let line = run.keyward.logged("spans are dropped");
+        assert!(line.contains(cause), "{line}");
+        run.assert_no_export();
+        assert!(!run.keyward.log().contains("a-secret"));
+    }
 }
