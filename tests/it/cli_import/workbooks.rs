@@ -1,6 +1,10 @@
 //! `.xlsx` workbooks. LibreOffice saved `keys.xlsx`, and openpyxl `faults.xlsx`.
 
+use std::io::{Cursor, Write};
+
 use serde_json::json;
+use zip::ZipWriter;
+use zip::write::SimpleFileOptions;
 
 use super::{import_saying, key_named, keys};
 use crate::SETUP;
@@ -90,4 +94,80 @@ fn no_sheet_is_guessed_and_no_damaged_workbook_is_read() {
         import_saying(&shell, args, content, 1, &[problem]);
     }
     assert!(keys(&shell).is_empty());
+}
+
+fn text_cell(text: &str) -> String {
+    format!(r#"<c t="inlineStr"><is><t>{text}</t></is></c>"#)
+}
+
+/// A workbook with one key for each of `cells`, which is the XML under the heading `read_only`.
+fn workbook(calculation: &str, shared_strings: &str, cells: &[&str]) -> Vec<u8> {
+    let mut rows = format!(
+        "<row>{}</row>",
+        ["name", "key", "read_only"].map(text_cell).concat()
+    );
+    for (index, cell) in cells.iter().enumerate() {
+        let key = text_cell(&format!("secret-{index}"));
+        rows += &format!("<row>{}{key}{cell}</row>", text_cell("k"));
+    }
+    let link = |kind: &str, target: &str| {
+        let kinds = "http://schemas.openxmlformats.org/officeDocument/2006/relationships";
+        let link = format!(r#"<Relationship Id="a" Type="{kinds}/{kind}" Target="{target}"/>"#);
+        format!("<Relationships>{link}</Relationships>")
+    };
+    let sheets = r#"<sheets><sheet name="S" sheetId="1" r:id="a"/></sheets>"#;
+    let mut archive = ZipWriter::new(Cursor::new(Vec::new()));
+    for (name, xml) in [
+        ("_rels/.rels", link("officeDocument", "xl/workbook.xml")),
+        (
+            "xl/_rels/workbook.xml.rels",
+            link("worksheet", "worksheets/s.xml"),
+        ),
+        (
+            "xl/workbook.xml",
+            format!("<workbook>{sheets}<calcPr {calculation}/></workbook>"),
+        ),
+        (
+            "xl/sharedStrings.xml",
+            format!("<sst>{shared_strings}</sst>"),
+        ),
+        (
+            "xl/worksheets/s.xml",
+            format!("<worksheet><sheetData>{rows}</sheetData></worksheet>"),
+        ),
+    ] {
+        archive
+            .start_file(name, SimpleFileOptions::default())
+            .unwrap();
+        archive.write_all(xml.as_bytes()).unwrap();
+    }
+    archive.finish().unwrap().into_inner()
+}
+
+#[test]
+fn a_formulas_result_is_refused_if_the_workbook_was_not_calculated() {
+    let (_keyward, shell) = start_with_shell(SETUP);
+    let formulas = [
+        "<c><f>TRUE()</f><v>0</v></c>",
+        r#"<c t="str"><f>A1</f><v> </v></c>"#,
+    ];
+    let expected = [
+        "k.xlsx[S]:2: Column C is a formula that was not calculated.",
+        "k.xlsx[S]:3: Column C is a formula",
+    ];
+    for stale in [
+        r#"fullCalcOnLoad="1""#,
+        r#"calcCompleted="false""#,
+        r#"calcMode="manual" calcOnSave="0""#,
+    ] {
+        import_saying(
+            &shell,
+            "k.xlsx",
+            workbook(stale, "", &formulas),
+            1,
+            &expected,
+        );
+    }
+    let calculated = workbook(r#"calcOnSave="0""#, "", &formulas);
+    import_saying(&shell, "k.xlsx", calculated, 0, &["Imported 2 keys."]);
 }

@@ -5,6 +5,8 @@ use std::io::Cursor;
 
 use calamine::{DataRef, ExcelDateTime, Style, Xlsx, XlsxError};
 
+use super::package::Package;
+
 pub type Workbook<'a> = Xlsx<Cursor<&'a [u8]>>;
 
 /// A spreadsheet keeps 15 digits of a number, and writes zeros for the rest.
@@ -16,6 +18,7 @@ const MAX_CELLS: usize = 20_000_000;
 pub struct GridCell {
     pub text: String,
     pub is_number: bool,
+    is_formula: bool,
     pub is_struck_through: bool,
     /// Why it has no value. It would otherwise pass for empty, and so for no restriction.
     pub fault: Option<&'static str>,
@@ -52,8 +55,13 @@ pub fn read_values(
 
 /// Reads a whole sheet as it looks: with what is struck through, and with a merged cell's value in
 /// each of its rows.
-pub fn read_sheet(book: &mut Workbook<'_>, sheet: &str) -> Result<Grid, XlsxError> {
+pub fn read_sheet(
+    book: &mut Workbook<'_>,
+    package: &mut Package<'_>,
+    sheet: &str,
+) -> Result<Grid, XlsxError> {
     let mut grid = read_values(book, sheet, usize::MAX)?;
+    check_formulas(&mut grid, package.has_stale_results()?);
     mark_struck_through(book, sheet, &mut grid)?;
     for area in book.merge_cells_by_sheet_name(sheet)? {
         let (top, column) = area.start;
@@ -65,6 +73,22 @@ pub fn read_sheet(book: &mut Workbook<'_>, sheet: &str) -> Result<Grid, XlsxErro
         }
     }
     Ok(grid)
+}
+
+/// Faults each formula if the results are stale, and otherwise drops those that came to nothing.
+fn check_formulas(grid: &mut Grid, has_stale_results: bool) {
+    for row in grid.values_mut() {
+        for cell in row.values_mut() {
+            if has_stale_results && cell.is_formula {
+                cell.fault.get_or_insert(
+                    "is a formula that was not calculated. \
+                     Recalculate and save it in a spreadsheet, or write its value",
+                );
+            }
+        }
+        row.retain(|_, cell| !cell.text.trim().is_empty() || cell.fault.is_some());
+    }
+    grid.retain(|_, row| !row.is_empty());
 }
 
 fn mark_struck_through(
@@ -109,12 +133,14 @@ fn to_cell(value: &DataRef<'_>, is_formula: bool) -> Option<GridCell> {
         }
         DataRef::Empty => String::new(),
     };
-    if text.trim().is_empty() && fault.is_none() {
+    // A formula is kept even so, since its empty result may be stale.
+    if text.trim().is_empty() && fault.is_none() && !is_formula {
         return None;
     }
     Some(GridCell {
         text,
         is_number: matches!(value, DataRef::Int(_) | DataRef::Float(_)),
+        is_formula,
         is_struck_through: false,
         fault,
     })

@@ -1,7 +1,7 @@
 //! Reads an `.xlsx` workbook: picks the sheet with the keys, and reads it like a CSV file.
 
 mod grid;
-mod hidden;
+mod package;
 
 use std::collections::BTreeMap;
 use std::io::Cursor;
@@ -9,6 +9,7 @@ use std::io::Cursor;
 use calamine::{Reader, SheetType, SheetVisible, XlsxError};
 
 use self::grid::{GridCell, Workbook};
+use self::package::Package;
 use super::remarks::Level;
 use super::rows::ParsedRows;
 use super::sheet::{self, MAX_COLUMNS, MAX_PREAMBLE_ROWS, SheetRow};
@@ -85,8 +86,9 @@ fn read_sheet(
     name: &str,
     rows: &mut ParsedRows,
 ) -> Result<(), XlsxError> {
-    let grid = grid::read_sheet(book, name)?;
-    let hidden = hidden::hidden_rows(bytes, name)?;
+    let mut package = Package::open(bytes, name)?;
+    let grid = grid::read_sheet(book, &mut package, name)?;
+    let hidden = package.hidden_rows()?;
     let top = || {
         let top = grid.iter().take(MAX_PREAMBLE_ROWS);
         top.map(|(index, cells)| to_row(*index, cells, 0))
