@@ -171,3 +171,30 @@ fn a_formulas_result_is_refused_if_the_workbook_was_not_calculated() {
     let calculated = workbook(r#"calcOnSave="0""#, "", &formulas);
     import_saying(&shell, "k.xlsx", calculated, 0, &["Imported 2 keys."]);
 }
+
+#[test]
+fn a_cell_with_a_struck_run_of_text_is_refused() {
+    let (_keyward, shell) = start_with_shell(SETUP);
+    let runs = |format| format!("<r><t>tr</t></r><r><rPr>{format}</rPr><t>ue</t></r>");
+    let struck = runs("<strike/>");
+    let plain = runs(r#"<b/><strike val="false"/>"#);
+    let shared = format!("<si/><si>{plain}</si><si>{struck}</si>");
+    let cells = [
+        r#"<c t="s"><v>1</v></c>"#,
+        r#"<c r="C3" t="s"><v>2</v></c>"#,
+        &format!(r#"<c t="inlineStr"><is>{struck}</is></c>"#),
+        &format!(r#"<c t="inlineStr"><is>{plain}</is></c>"#),
+    ];
+    let expected = [
+        "k.xlsx[S]:3: Column C is struck through.",
+        "k.xlsx[S]:4: Column C is struck through.",
+        "2 problems",
+    ];
+    import_saying(
+        &shell,
+        "k.xlsx",
+        workbook("", &shared, &cells),
+        1,
+        &expected,
+    );
+}

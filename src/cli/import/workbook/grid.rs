@@ -6,6 +6,7 @@ use std::io::Cursor;
 use calamine::{DataRef, ExcelDateTime, Style, Xlsx, XlsxError};
 
 use super::package::Package;
+use super::rich_text;
 
 pub type Workbook<'a> = Xlsx<Cursor<&'a [u8]>>;
 
@@ -63,6 +64,11 @@ pub fn read_sheet(
     let mut grid = read_values(book, sheet, usize::MAX)?;
     check_formulas(&mut grid, package.has_stale_results()?);
     mark_struck_through(book, sheet, &mut grid)?;
+    for (row, column) in rich_text::struck_cells(package)? {
+        if let Some(cell) = grid.get_mut(&row).and_then(|row| row.get_mut(&column)) {
+            cell.is_struck_through = true;
+        }
+    }
     for area in book.merge_cells_by_sheet_name(sheet)? {
         let (top, column) = area.start;
         let Some(cell) = grid.get(&top).and_then(|row| row.get(&column)).cloned() else {

@@ -2,6 +2,7 @@
 
 mod grid;
 mod package;
+mod rich_text;
 
 use std::collections::BTreeMap;
 use std::io::Cursor;

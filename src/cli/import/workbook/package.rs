@@ -58,6 +58,13 @@ impl<'a> Package<'a> {
         }))
     }
 
+    /// `None` if the workbook has none. As in calamine, the case of its name does not matter.
+    pub fn shared_strings_part(&self) -> Option<String> {
+        let mut names = self.archive.file_names().flatten();
+        let name = names.find(|name| name.eq_ignore_ascii_case("xl/sharedStrings.xml"))?;
+        Some(name.into())
+    }
+
     /// These attributes of each such element in a part.
     fn attributes<const N: usize>(
         &mut self,
