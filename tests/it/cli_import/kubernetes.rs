@@ -1,4 +1,4 @@
-//! Kubernetes Secrets, as Authorino and Envoy Gateway use them.
+//! Kubernetes Secrets, as Authorino, Envoy Gateway and Kong's Ingress Controller use them.
 
 use serde_json::{Value, json};
 
@@ -123,4 +123,36 @@ fn a_value_that_is_plain_or_still_encrypted_is_refused() {
     ];
     import_saying(&shell, "k.yaml", file, 1, &expected);
     assert!(keys(&shell).is_empty());
+}
+
+#[test]
+fn of_kongs_credentials_only_the_key_of_key_auth_is_read() {
+    let (keyward, shell) = start_with_shell(SETUP);
+    let labelled = |name: &str, kind: &str| {
+        let entries = json!({"key": format!("secret-{name}"), "ttl": "86400000"});
+        secret(name, json!({"konghq.com/credential": kind}), entries)
+    };
+    let older = |name: &str, kind: &str| {
+        let entries = json!({"kongCredType": kind, "key": format!("secret-{name}")});
+        secret(name, json!({}), entries)
+    };
+    let items = [
+        labelled("new", "key-auth"),
+        older("old", "key-auth"),
+        labelled("issuer", "jwt"),
+        older("signer", "hmac-auth"),
+        labelled("unused", "key-auth"),
+        json!({"kind": "KongConsumer", "credentials": ["new", "old", "issuer", "signer"]}),
+    ];
+    let list = json!({"apiVersion": "v1", "kind": "List", "items": items}).to_string();
+    let chosen = "k.json --dry-run --secret old,issuer";
+    import_saying(&shell, chosen, &list, 0, &["Would import 1 key."]);
+    let expected = [
+        "`new`: Kong took this key only while",
+        "`new`: The `ttl` is not carried over",
+        "`issuer`: This credential of Kong's is not of the type `key-auth`",
+        "`unused`: No KongConsumer",
+    ];
+    import_saying(&shell, "k.json", &list, 0, &expected);
+    assert_only_these_work(&keyward, &shell, &["secret-new", "secret-old"]);
 }

@@ -1,8 +1,9 @@
-//! Reads Kubernetes Secrets as Authorino and Envoy Gateway use them.
+//! Reads Kubernetes Secrets as Authorino, Envoy Gateway and Kong's Ingress Controller use them.
 //!
 //! Nothing in a Secret tells a client's key from a database's password, so a Secret is read only
 //! if a policy, a label or the user says that it holds keys, or if it is all that the file has.
 
+mod kong;
 mod policies;
 
 use std::collections::HashSet;
@@ -112,10 +113,12 @@ impl<'a> Secret<'a> {
         matches!(self.resource.node.get("type").text(), None | Some("Opaque"))
     }
 
+    fn entry(&self, name: &str) -> Option<&Entry<'a>> {
+        self.entries.iter().find(|entry| entry.name == name)
+    }
+
     fn has_authorino_entry(&self) -> bool {
-        self.entries
-            .iter()
-            .any(|entry| entry.name == AUTHORINO_ENTRY)
+        self.entry(AUTHORINO_ENTRY).is_some()
     }
 
     fn is_for_authorino(&self, selectors: &[KeySelector<'_>]) -> bool {
@@ -140,6 +143,7 @@ impl<'a> Secret<'a> {
         let values = self
             .entries
             .iter()
+            .filter(|entry| entry.name != kong::TYPE_ENTRY)
             .filter_map(|entry| entry.value.as_ref().ok());
         values.fold(text.to_owned(), |text, value| hide_secret(&text, value))
     }
@@ -187,12 +191,13 @@ pub fn read(documents: &[&Node], choice: &SecretChoice, rows: &mut ParsedRows) {
 
     for (index, secret) in secrets.iter().enumerate() {
         let clients = clients.get(&index);
+        let is_kongs = kong::is_credential(secret);
         let is_read = if !choice.secret.is_empty() {
             choice
                 .secret
                 .iter()
                 .any(|name| secret.resource.is_called(name))
-        } else if clients.is_some() || secret.is_for_authorino(&selectors) {
+        } else if clients.is_some() || is_kongs || secret.is_for_authorino(&selectors) {
             true
         } else {
             (choice.all_secrets || is_alone)
@@ -201,6 +206,8 @@ pub fn read(documents: &[&Node], choice: &SecretChoice, rows: &mut ParsedRows) {
         };
         if !is_read {
             note_passed_over(secret, choice, rows);
+        } else if is_kongs {
+            kong::read(secret, &resources, choice, rows);
         } else if clients.is_none() && secret.has_authorino_entry() {
             read_for_authorino(secret, rows);
         } else {
