@@ -156,3 +156,30 @@ fn of_kongs_credentials_only_the_key_of_key_auth_is_read() {
     import_saying(&shell, "k.json", &list, 0, &expected);
     assert_only_these_work(&keyward, &shell, &["secret-new", "secret-old"]);
 }
+
+#[test]
+fn a_programs_settings_are_read_only_if_chosen_and_then_with_warnings() {
+    let (_keyward, shell) = start_with_shell(SETUP);
+    let app = |entries| secret("app", json!({}), entries).to_string();
+    for entries in [
+        json!({"STRIPE_KEY": "secret-1"}),
+        json!({"web": "secret-1", "stage": "production"}),
+    ] {
+        for args in ["k.json", "k.json --all-secrets"] {
+            import_saying(
+                &shell,
+                args,
+                app(entries.clone()),
+                1,
+                &["holds a word, a host or a URL"],
+            );
+        }
+    }
+    let file = app(json!({"STRIPE_KEY": "secret-1", "SMTP_HOST": "smtp.example.com"}));
+    let expected = [
+        "warning: `STRIPE_KEY`: This is named like an environment variable",
+        "warning: `SMTP_HOST`: This looks like a word or an address",
+    ];
+    import_saying(&shell, "k.json --dry-run --secret app", file, 0, &expected);
+    assert!(keys(&shell).is_empty());
+}

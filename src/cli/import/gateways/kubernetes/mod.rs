@@ -5,6 +5,7 @@
 
 mod kong;
 mod policies;
+mod settings;
 
 use std::collections::HashSet;
 
@@ -138,6 +139,13 @@ impl<'a> Secret<'a> {
         names.any(|name| OTHER_PURPOSES.iter().any(|word| name.contains(word)))
     }
 
+    fn suggests_settings(&self) -> bool {
+        self.entries.iter().any(|entry| {
+            settings::is_variable_name(entry.name)
+                || entry.value.as_deref().is_ok_and(settings::is_setting)
+        })
+    }
+
     /// A name of the Secret's, as it may be printed and stored.
     fn hide_values(&self, text: &str) -> String {
         let values = self
@@ -203,6 +211,7 @@ pub fn read(documents: &[&Node], choice: &SecretChoice, rows: &mut ParsedRows) {
             (choice.all_secrets || is_alone)
                 && secret.is_opaque()
                 && !secret.suggests_another_purpose()
+                && !secret.suggests_settings()
         };
         if !is_read {
             note_passed_over(secret, choice, rows);
@@ -273,6 +282,9 @@ fn note_passed_over(secret: &Secret<'_>, choice: &SecretChoice, rows: &mut Parse
     } else if secret.suggests_another_purpose() {
         "This Secret has an entry such as `password` or `token`, so it is passed over. \
          If it holds API keys, give --secret NAME."
+    } else if secret.suggests_settings() {
+        "This Secret has an entry that is named like an environment variable, or holds a word, a \
+         host or a URL, so it is passed over. If it holds API keys, give --secret NAME."
     } else {
         "No policy or label in the file says that this Secret holds API keys, so it is passed \
          over. If it does, give --secret NAME or --all-secrets."
@@ -323,6 +335,13 @@ fn read_for_envoy_gateway(
         }
         let value = entry.value.as_deref().unwrap_or_default();
         let mut key = ExportedKey::new(&hide_secret(entry.name, value));
+        if settings::is_setting(value) {
+            key.warn("This looks like a word or an address, which anybody could send as a key.");
+        } else if clients.is_none() && settings::is_variable_name(entry.name) {
+            key.warn(
+                "This is named like an environment variable, and may be another service's key.",
+            );
+        }
         key.set_description(&format!("From the Secret {secret_name}"));
         key.warn(format!(
             "Envoy Gateway took this key only on the routes of a SecurityPolicy that names \
