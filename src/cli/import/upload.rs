@@ -68,6 +68,19 @@ impl UploadOutcome {
             let remark = batch.get(expired.index).map(|row| expired.remark_on(row));
             self.remarks.extend(remark);
         }
+        for DifferingInReply { index, fields } in reply.differing {
+            let text = format!(
+                "The workspace has this key already, and it keeps its own `{}`. \
+                 An import does not update a key, so use `keys edit`.",
+                fields.join("`, `")
+            );
+            self.warn(batch.get(index), &text);
+        }
+    }
+
+    fn warn(&mut self, row: Option<&ImportRow>, text: &str) {
+        self.remarks
+            .extend(row.map(|row| row.remark(Level::Warning, text)));
     }
 }
 
@@ -84,6 +97,14 @@ struct ImportReply {
     revoked: u64,
     #[serde(default)]
     expired: Vec<ExpiredInReply>,
+    #[serde(default)]
+    differing: Vec<DifferingInReply>,
+}
+
+#[derive(Deserialize)]
+struct DifferingInReply {
+    index: usize,
+    fields: Vec<String>,
 }
 
 #[derive(Deserialize)]

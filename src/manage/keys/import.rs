@@ -8,6 +8,7 @@ use serde::Serialize;
 use serde_json::Value;
 use utoipa::ToSchema;
 
+use super::differences::differing_fields;
 use crate::manage::import_throttle::ImportAllowance;
 use crate::manage::key_checker::KeyChecker;
 use crate::manage::scope::Area;
@@ -38,6 +39,17 @@ pub struct Imported {
     /// The rows that changed nothing because their `expires_at` has passed. Absent if none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub expired: Option<Vec<ExpiredRow>>,
+    /// The skipped rows whose settings the working key does not have. Absent if none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub differing: Option<Vec<DifferingRow>>,
+}
+
+#[derive(Debug, Clone, Serialize, ToSchema)]
+pub struct DifferingRow {
+    /// Its place in `keys`, from 0.
+    pub index: usize,
+    /// Such as `limits`. The key keeps its own.
+    pub fields: Vec<String>,
 }
 
 #[derive(Debug, Clone, Serialize, ToSchema)]
@@ -54,7 +66,7 @@ enum ExistingHash {
     /// A key of this workspace that the actor could rotate, so finding it gains them nothing.
     Own(Box<SecretRecord>),
     /// A key of this workspace that is stronger than the actor.
-    Stronger,
+    Stronger(Box<SecretRecord>),
     /// Somebody else has it, or had it.
     Taken,
 }
@@ -93,9 +105,21 @@ struct ImportPlan {
     to_revoke: Vec<Key>,
     skipped: usize,
     expired: Vec<ExpiredRow>,
+    differing: Vec<DifferingRow>,
 }
 
 impl ImportPlan {
+    fn skip(&mut self, index: usize, row: ImportedKey, record: &SecretRecord) {
+        self.skipped += 1;
+        if is_inactive(&row) || !is_live(record) {
+            return;
+        }
+        let fields = differing_fields(row.key, &record.key);
+        if !fields.is_empty() {
+            self.differing.push(DifferingRow { index, fields });
+        }
+    }
+
     /// A key that the workspace has is reported and left alone, since the file may be older than
     /// the decision to keep it.
     fn skip_expired(&mut self, index: usize, existing: Option<&ExistingHash>, now: Timestamp) {
@@ -107,7 +131,7 @@ impl ImportPlan {
                     active_key_id = Some(record.key.id.clone());
                 }
             }
-            Some(ExistingHash::Stronger) => self.skipped += 1,
+            Some(ExistingHash::Stronger(_)) => self.skipped += 1,
             Some(ExistingHash::Taken) | None => {}
         }
         self.expired.push(ExpiredRow {
@@ -125,6 +149,7 @@ impl ImportPlan {
             skipped: self.skipped,
             revoked: if revoked > 0 { Some(revoked) } else { None },
             expired: Some(self.expired.clone()).filter(|rows| !rows.is_empty()),
+            differing: Some(self.differing.clone()).filter(|rows| !rows.is_empty()),
         }
     }
 }
@@ -210,7 +235,7 @@ impl Call {
             } else if checker.check_not_stronger(&record.key).is_ok() {
                 ExistingHash::Own(Box::new(record))
             } else {
-                ExistingHash::Stronger
+                ExistingHash::Stronger(Box::new(record))
             };
             existing.insert(digest, hash);
         }
@@ -279,21 +304,18 @@ impl Call {
             issues.within(&format!("keys[{index}]"), |issues| -> Result<()> {
                 match existing {
                     Some(ExistingHash::Own(record)) => {
-                        // A secret that a rotation replaced says nothing about its key's status.
-                        let is_live =
-                            record.key.revoked_at.is_none() && record.retires_at.is_none();
-                        if is_inactive(&row) && is_live && !is_repeat {
+                        if is_inactive(&row) && is_live(record) && !is_repeat {
                             plan.to_revoke.push(record.key.clone());
                         }
-                        plan.skipped += 1;
+                        plan.skip(index, row, record);
                     }
-                    Some(ExistingHash::Stronger) if is_inactive(&row) => {
+                    Some(ExistingHash::Stronger(_)) if is_inactive(&row) => {
                         issues.invalid(
                             "status",
                             "The workspace has this key, and it is too strong for you to revoke.",
                         );
                     }
-                    Some(ExistingHash::Stronger) => plan.skipped += 1,
+                    Some(ExistingHash::Stronger(record)) => plan.skip(index, row, record),
                     Some(ExistingHash::Taken) | None => {
                         let digest = row.sha256;
                         let key = self.key_from_row(checker, row, issues)?;
@@ -367,6 +389,11 @@ impl Call {
         tx.commit().await?;
         Ok(summary)
     }
+}
+
+/// A secret that a rotation replaced says nothing about its key's status.
+fn is_live(record: &SecretRecord) -> bool {
+    record.key.revoked_at.is_none() && record.retires_at.is_none()
 }
 
 fn is_inactive(row: &ImportedKey) -> bool {

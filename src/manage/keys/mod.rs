@@ -1,5 +1,6 @@
 //! Listing, creating and editing keys.
 
+mod differences;
 mod import;
 mod inspect;
 mod lifecycle;

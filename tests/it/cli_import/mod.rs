@@ -376,3 +376,29 @@ fn flags_fill_in_what_the_file_leaves_out() {
         json!(["viewer", ["orders:read"], ["10.0.0.2"], {"hour": 9, "day": 20}])
     );
 }
+
+#[test]
+fn a_second_import_warns_of_the_settings_that_it_does_not_apply() {
+    let (_keyward, shell) = start_with_shell(SETUP);
+    let file = "name,key,permissions\nweb,secret-1,a:read b:read\n";
+    import(&shell, "k.csv", file, 0);
+    let reordered = "name,key,permissions\nrenamed,secret-1,b:read a:read\n";
+    assert!(!import(&shell, "k.csv", reordered, 0).contains("warning"));
+
+    let flags = "k.csv --limit hour=5 --allowed-ip 10.0.0.0/8";
+    let expected = [
+        "k.csv:2: warning: The workspace has this key already",
+        "`allowed_ips`",
+        "`limits`",
+    ];
+    import_saying(&shell, flags, file, 0, &expected);
+    let columns = "name,key,read_only,expires_at\nweb,secret-1,true,2099-01-01\n";
+    import_saying(
+        &shell,
+        "k.csv",
+        columns,
+        0,
+        &["keeps its own `read_only`, `expires_at`."],
+    );
+    assert_eq!(key_named(&shell, "web")["read_only"], false);
+}

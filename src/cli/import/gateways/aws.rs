@@ -23,8 +23,8 @@ const KEY_FIELDS: [&str; 11] = [
     "stageKeys",
     "tags",
 ];
-const PLAN_ADVICE: &str = "Set limits with --limit or in the workspace's plan, \
-    and keep keys to their routes with permissions.";
+const PLAN_ADVICE: &str = "Set limits with --limit at a key's first import or in the \
+    workspace's plan, and keep keys to their routes with permissions.";
 
 pub fn read(documents: &[&Node], rows: &mut ParsedRows) {
     let keys: Vec<&Node> = documents.iter().flat_map(|page| keys_in(page)).collect();
