@@ -76,6 +76,11 @@ impl UploadOutcome {
             );
             self.warn(batch.get(index), &text);
         }
+        for index in reply.restored {
+            let text = "This key was deleted or taken out of the config, and an import makes it \
+                work again. If it is to stay off, remove it from the file or revoke it.";
+            self.warn(batch.get(index), text);
+        }
     }
 
     fn warn(&mut self, row: Option<&ImportRow>, text: &str) {
@@ -99,6 +104,8 @@ struct ImportReply {
     expired: Vec<ExpiredInReply>,
     #[serde(default)]
     differing: Vec<DifferingInReply>,
+    #[serde(default)]
+    restored: Vec<usize>,
 }
 
 #[derive(Deserialize)]

@@ -42,6 +42,10 @@ pub struct Imported {
     /// The skipped rows whose settings the working key does not have. Absent if none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub differing: Option<Vec<DifferingRow>>,
+    /// The places in `keys` of those that were deleted or static keys before, and work again.
+    /// Absent if none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub restored: Option<Vec<usize>>,
 }
 
 #[derive(Debug, Clone, Serialize, ToSchema)]
@@ -67,6 +71,8 @@ enum ExistingHash {
     Own(Box<SecretRecord>),
     /// A key of this workspace that is stronger than the actor.
     Stronger(Box<SecretRecord>),
+    /// It was a key once, and the actor may bring it back.
+    Ended,
     /// Somebody else has it, or had it.
     Taken,
 }
@@ -74,6 +80,10 @@ enum ExistingHash {
 impl ExistingHash {
     fn is_own(&self) -> bool {
         matches!(self, Self::Own(_))
+    }
+
+    fn is_hit(&self) -> bool {
+        matches!(self, Self::Stronger(_) | Self::Taken)
     }
 }
 
@@ -93,7 +103,7 @@ impl HashCounts {
         Self {
             total: digests.len(),
             guesses: digests.iter().filter(|digest| !is_own(*digest)).count(),
-            hits: existing.values().filter(|hash| !hash.is_own()).count(),
+            hits: existing.values().filter(|hash| hash.is_hit()).count(),
         }
     }
 }
@@ -106,6 +116,7 @@ struct ImportPlan {
     skipped: usize,
     expired: Vec<ExpiredRow>,
     differing: Vec<DifferingRow>,
+    restored: Vec<usize>,
 }
 
 impl ImportPlan {
@@ -132,7 +143,7 @@ impl ImportPlan {
                 }
             }
             Some(ExistingHash::Stronger(_)) => self.skipped += 1,
-            Some(ExistingHash::Taken) | None => {}
+            Some(ExistingHash::Ended | ExistingHash::Taken) | None => {}
         }
         self.expired.push(ExpiredRow {
             index,
@@ -149,6 +160,7 @@ impl ImportPlan {
             skipped: self.skipped,
             revoked: if revoked > 0 { Some(revoked) } else { None },
             expired: Some(self.expired.clone()).filter(|rows| !rows.is_empty()),
+            restored: Some(self.restored.clone()).filter(|rows| !rows.is_empty()),
             differing: Some(self.differing.clone()).filter(|rows| !rows.is_empty()),
         }
     }
@@ -212,17 +224,18 @@ impl Call {
         digests: &[KeyDigest],
     ) -> Result<HashMap<KeyDigest, ExistingHash>> {
         let mut existing = HashMap::new();
-        if !self.actor.is_root() {
-            // A former static key is recorded under an id that is made from its workspace's slug.
-            let own_ids = [
-                workspace.id,
-                WorkspaceId::for_static_workspace(&workspace.slug),
-            ];
-            for (digest, owner) in db.former_secret_owners(digests).await? {
-                if !own_ids.contains(&owner) {
-                    existing.insert(digest, ExistingHash::Taken);
-                }
-            }
+        // A former static key is recorded under an id that is made from its workspace's slug.
+        let own_ids = [
+            workspace.id,
+            WorkspaceId::for_static_workspace(&workspace.slug),
+        ];
+        for (digest, owner) in db.former_secret_owners(digests).await? {
+            let hash = if self.actor.is_root() || own_ids.contains(&owner) {
+                ExistingHash::Ended
+            } else {
+                ExistingHash::Taken
+            };
+            existing.insert(digest, hash);
         }
         for digest in digests {
             if self.is_configured_secret(digest) {
@@ -316,7 +329,7 @@ impl Call {
                         );
                     }
                     Some(ExistingHash::Stronger(record)) => plan.skip(index, row, record),
-                    Some(ExistingHash::Taken) | None => {
+                    Some(ExistingHash::Ended | ExistingHash::Taken) | None => {
                         let digest = row.sha256;
                         let key = self.key_from_row(checker, row, issues)?;
                         // A row without a readable hash has an issue already.
@@ -327,11 +340,13 @@ impl Call {
                             issues.invalid("sha256", "An earlier row has this hash.");
                         } else if is_placeholder_digest(&digest) {
                             issues.invalid("sha256", placeholder::REASON);
-                        } else if existing.is_some() {
+                        } else if existing.is_some_and(ExistingHash::is_hit) {
                             issues.invalid(
                             "sha256",
                             "This hash is in use elsewhere, or was. Issue a new key in its place.",
                         );
+                        } else if existing.is_some() && key.revoked_at.is_none() {
+                            plan.restored.push(index);
                         }
                         plan.new_keys.push((key, digest));
                     }

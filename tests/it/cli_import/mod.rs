@@ -402,3 +402,19 @@ fn a_second_import_warns_of_the_settings_that_it_does_not_apply() {
     );
     assert_eq!(key_named(&shell, "web")["read_only"], false);
 }
+
+#[test]
+fn a_deleted_key_that_would_work_again_is_warned_of() {
+    let (_keyward, shell) = start_with_shell(SETUP);
+    let file = "name,key\nweb,secret-1\n";
+    assert!(!import(&shell, "k.csv", file, 0).contains("warning"));
+    let key = key_named(&shell, "web");
+    shell.run(
+        &format!("keys delete {} --yes", key["id"].as_str().unwrap()),
+        0,
+    );
+    let expected = ["k.csv:2: warning: This key was deleted"];
+    import_saying(&shell, "k.csv --dry-run", file, 0, &expected);
+    let off = "name,key,status\nweb,secret-1,revoked\n";
+    assert!(!import(&shell, "k.csv", off, 0).contains("warning"));
+}
