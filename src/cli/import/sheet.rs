@@ -59,6 +59,7 @@ pub fn read(header: &SheetRow, body: impl Iterator<Item = SheetRow>, rows: &mut 
     if !rows.errors.is_empty() {
         return;
     }
+    aws::note_if_likely(&header.cells, header.line, rows);
     for mut record in body {
         if let Some(fault) = record.fault {
             rows.line_error(record.line, fault);

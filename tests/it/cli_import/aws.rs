@@ -1,6 +1,6 @@
 //! AWS API Gateway's CSV and its answers about keys.
 
-use super::{assert_only_these_work, import_saying, key_named};
+use super::{assert_only_these_work, import, import_saying, key_named};
 use crate::SETUP;
 use crate::harness::start_with_shell;
 
@@ -72,4 +72,17 @@ fn a_column_that_aws_ignores_is_a_warning() {
         "Imported 1 key.",
     ];
     import_saying(&shell, "k.csv", file, 0, &expected);
+}
+
+#[test]
+fn a_csv_that_may_be_for_aws_gets_a_note_about_usage_plans() {
+    let (_keyward, shell) = start_with_shell(SETUP);
+    let expected = ["k.csv:1: note: If this file is for AWS API Gateway"];
+    import_saying(&shell, "k.csv", "Key,Name\nsecret-1,a\n", 0, &expected);
+    for plain in [
+        "key,name\nsecret-2,b\n",
+        "Key,Name,Read Only\nsecret-3,c,no\n",
+    ] {
+        assert!(!import(&shell, "k.csv", plain, 0).contains("AWS"));
+    }
 }

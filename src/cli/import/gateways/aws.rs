@@ -94,6 +94,26 @@ fn read_key(node: &Node, rows: &mut ParsedRows) {
     key.add(node.line, secret, rows);
 }
 
+/// Without `usageplanIds`, AWS's CSV is a plain list. All that hints at it is a header of only
+/// AWS's columns, with its capital in `Name`, so this is no more than a note.
+pub fn note_if_likely(header: &StringRecord, line: usize, rows: &mut ParsedRows) {
+    let mut headings = header.iter().map(trim_cell);
+    let is_capitalized = headings.clone().any(|heading| heading == "Name");
+    let is_of_aws = |heading| {
+        matches!(
+            &*normalize_heading(heading),
+            "name" | "key" | "description" | "enabled"
+        )
+    };
+    if is_capitalized && headings.all(is_of_aws) {
+        let text = format!(
+            "If this file is for AWS API Gateway, the throttles, quotas and stages of its usage \
+             plans are not carried over. {PLAN_ADVICE}"
+        );
+        rows.remark(Level::Note, line, text);
+    }
+}
+
 /// Applies two rules of AWS's CSV: the list of plans may be in single quotes, and an empty
 /// `Enabled` is true.
 pub fn complete_row(
