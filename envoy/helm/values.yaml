@@ -5,16 +5,10 @@ image:
   tag: ""             # by default the chart's appVersion
   pullSecrets: []     # such as [{name: registry}]
 
-# The text of keyward.yaml, as in `--set-file config=keyward.yaml`. Keyward reloads it, so an edit needs no new pods.
-config: |
-  auth:
-    mode: enforce        # start with shadow where clients have no keys yet
-    trusted_proxies: []  # whatever connects to the proxy on behalf of clients; see docs/istio.md
-
-  # Every request to the gateway is judged here, so list its open paths too. The first match wins.
-  routes:
-    # - {hosts: [www.example.com], path: "/{*rest}", access: public}
-    - {path: "/{*rest}"}   # any valid key
+# The text of keyward.yaml in UTF-8, as in `--set-file config=keyward.yaml`. An edit needs no new pods.
+# Left out, any valid key reaches every path. The guard needs it, and so does every upgrade once it was given.
+# config: |
+#   routes: [...]
 
 # The proxies that Keyward guards. Only they may reach its gRPC port. docs/helm.md has the defaults of each kind.
 proxy:
@@ -27,7 +21,7 @@ proxy:
 # Sends the proxies' requests to Keyward. Install without it, and turn it on once Keyward is ready.
 guard:
   # enabled: true # left out, it is off at first, and an upgrade that would turn it off is refused
-  checks: true # asks the cluster first whether Keyward is ready and the proxies are as described
+  checks: true # asks the cluster first whether Keyward is ready, and about the proxies and their other policies
 
 # The chart holds no secret. Each of these names a Secret in the release's namespace, and a key in it.
 # With no admin token, Keyward makes one and keeps it on its volume. With all three, it runs as a fleet.
@@ -36,6 +30,7 @@ database: {secret: "", key: database-url}
 redis: {secret: "", key: redis-url}
 
 replicas: 1 # more need a fleet
+dataMovedTo: "" # allows an upgrade to another store: postgresql, or the name of a claim
 
 # Where a single replica keeps its database. It outlives the release.
 volume:
@@ -53,7 +48,8 @@ istio:
 envoyGateway:
   podNamespace: envoy-gateway-system # where the proxies run
   # A Gateway takes one SecurityPolicy. Put the rest of yours here, such as its `authorization`.
-  securityPolicy: {}
+  # It holds without the guard too. Once it has settings, an upgrade must give them again, or {}.
+  # securityPolicy: {}
   # The proxies' other access logs, since the EnvoyProxy replaces the list. This is Envoy Gateway's default.
   accessLogs:
   - sinks:

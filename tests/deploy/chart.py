@@ -9,7 +9,10 @@ from mesh import NO_CLUSTER, Mesh, Upstream, named, of_kind, parse
 
 CHART = ROOT / "envoy/helm"
 FLEET = {"replicas": 2} | {name: {"secret": "keyward"} for name in ("adminToken", "database", "redis")}
-GUARD = {"guard": {"enabled": True}}
+CONFIG = {"config": (ROOT / "envoy/istio/base/keyward.yaml").read_text()}
+GUARD = CONFIG | {"guard": {"enabled": True}}
+UNGUARDED = CONFIG | {"guard": {"enabled": False}}
+UNCHECKED_GUARD = CONFIG | {"guard": {"enabled": True, "checks": False}}
 FILTERS = {"istio": {"filters": True}}
 SIDECAR = {"kind": "istio-sidecar", "namespace": "shop", "labels": {"app": "orders"}, "serviceAccount": "orders"}
 # The values that give each kustomization, with FLEET and GUARD.

@@ -136,17 +136,20 @@ class Cluster(Host):
     def names(self, kinds, namespace):
         return self.kubectl("get", kinds, "--namespace", namespace, "--output=name").split()
 
+    def get(self, kind, name, namespace):
+        return json.loads(self.kubectl("get", kind, name, "--namespace", namespace, "--output=json"))
+
     def mark_ready(self, deployment, namespace):
         """As the Deployment's controller would."""
         status = json.dumps({"status": {"replicas": 1, "readyReplicas": 1}})
         self.kubectl("patch", "deployment", deployment, "-n", namespace, "--subresource=status", "--patch", status)
 
-    def install(self, release, namespace, values):
+    def install(self, release, namespace, values, *more_flags):
         """Installs or upgrades, and returns what Helm prints."""
         command = ["upgrade", "--install", release, CHART, "--namespace", namespace, "--create-namespace"]
         # The server checks every field. Helm's own check would only download the schemas each time.
         flags = ["--reset-values", "--values=-", "--disable-openapi-validation"]
-        return self.client("helm", *command, *flags, input=json.dumps(values))
+        return self.client("helm", *command, *flags, *more_flags, input=json.dumps(values))
 
     def uninstall(self, release, namespace):
         return self.client("helm", "uninstall", release, "--namespace", namespace)

@@ -6,7 +6,7 @@ import textwrap
 
 import pytest
 
-from chart import FILTERS, FLEET, GUARD, KUSTOMIZATIONS, pod_of
+from chart import CONFIG, FILTERS, FLEET, GUARD, KUSTOMIZATIONS, UNCHECKED_GUARD, UNGUARDED, pod_of
 from cluster import Cluster, resource
 from local import ROOT, CommandFailed
 from mesh import parse, render
@@ -95,28 +95,28 @@ def test_the_data_outlives_upgrades_and_the_release(cluster):
     assert (claim(), pod()) == (first_claim, first_pod)
 
     with pytest.raises(CommandFailed, match="The keys are in the volume claim keyward, .* in PostgreSQL"):
-        cluster.install("keyward", "single", FLEET)
+        cluster.install("keyward", "single", FLEET | CONFIG | {"guard": {"checks": False}})
 
     assert "[PersistentVolumeClaim] keyward" in cluster.uninstall("keyward", "single")
     assert not cluster.names("deployments,services,configmaps", "single")
     cluster.install("keyward", "single", {})
     assert claim() == first_claim
 
-    cluster.install("keyward", "single", FLEET | {"guard": {"checks": False}})
+    cluster.install("keyward", "single", FLEET | {"dataMovedTo": "postgresql"})
     assert claim() == first_claim
+    with pytest.raises(CommandFailed, match="The keys are in PostgreSQL, .* set dataMovedTo=keyward"):
+        cluster.install("keyward", "single", {"dataMovedTo": "postgresql"})
 
 
 def test_any_release_name_and_namespace_will_do(cluster):
-    values = KUSTOMIZATIONS["istio/overlay"] | {"guard": {"enabled": True, "checks": False}}
+    values = KUSTOMIZATIONS["istio/overlay"] | UNCHECKED_GUARD
     for release in ("1.0", "a" * 52 + "1", "a" * 52 + "2"):
         cluster.install(release, "2027", values)
     assert len(cluster.names("deployments", "2027")) == 3
 
 
 def test_the_notes_give_istio_the_providers_that_the_resources_name(cluster):
-    notes = cluster.install(
-        "api", "notes", KUSTOMIZATIONS["istio/base"] | {"guard": {"enabled": True, "checks": False}}
-    )
+    notes = cluster.install("api", "notes", KUSTOMIZATIONS["istio/base"] | UNCHECKED_GUARD)
     [printed] = parse(textwrap.dedent(re.search(r"  meshConfig:\n(    .*\n)+", notes)[0]))
     shipped = (ROOT / "envoy/istio/mesh-config.yaml").read_text()
     renamed = shipped.replace("name: keyward", "name: keyward-api-notes").replace(
@@ -151,7 +151,7 @@ def test_a_guard_that_would_miss_its_proxies_or_be_lost_is_refused(cluster):
     install(GUARD | FILTERS)
     with pytest.raises(CommandFailed, match="would let every request in"):
         install({})
-    assert "NOTHING IS GUARDED YET" in install({"guard": {"enabled": False}})
+    assert "NOTHING IS GUARDED YET" in install(UNGUARDED)
 
 
 def test_a_second_security_policy_is_refused(cluster):
@@ -163,3 +163,60 @@ def test_a_second_security_policy_is_refused(cluster):
     cluster.mark_ready("keyward-second", "second")
     with pytest.raises(CommandFailed, match="already has the SecurityPolicy own"):
         cluster.install("second", "second", values | GUARD)
+
+
+@pytest.mark.parametrize("values", [{}, KUSTOMIZATIONS["istio/base"] | UNCHECKED_GUARD], ids=["plain", "guarded"])
+def test_an_upgrade_that_forgets_the_routes_is_refused(cluster, values):
+    release, routes = f"routes-{len(values)}", "routes: [{path: /orders}]"
+    cluster.install(release, "routes", values | {"config": routes})
+    with pytest.raises(CommandFailed, match="--set-file config=keyward.yaml"):
+        cluster.install(release, "routes", {name: value for name, value in values.items() if name != "config"})
+    assert cluster.get("configmap", f"keyward-{release}", "routes")["data"] == {"keyward.yaml": routes}
+    cluster.uninstall(release, "routes")
+
+
+def test_a_forgotten_guard_is_refused_without_the_checks_too(cluster):
+    values = KUSTOMIZATIONS["istio/base"] | CONFIG
+    cluster.install("forgot", "forgot", values | UNCHECKED_GUARD)
+    with pytest.raises(CommandFailed, match="would let every request in"):
+        cluster.install("forgot", "forgot", values | {"guard": {"checks": False}})
+    cluster.uninstall("forgot", "forgot")
+
+
+def test_the_notes_warn_that_a_rollback_can_remove_the_guard(cluster):
+    values, policy = KUSTOMIZATIONS["istio/base"], "authorizationpolicy.security.istio.io/keyward-back"
+    cluster.install("back", "back", values)
+    assert "`helm rollback` to a revision without" in cluster.install("back", "back", values | UNCHECKED_GUARD)
+    assert policy in cluster.names("authorizationpolicies", "istio-system")
+    cluster.client("helm", "rollback", "back", "1", "--namespace=back")
+    assert policy not in cluster.names("authorizationpolicies", "istio-system")
+
+
+def test_the_gateways_own_rules_stay_until_they_are_removed_on_purpose(cluster):
+    rules = {"authorization": {"defaultAction": "Deny"}}
+    values = {"proxy": {"kind": "envoy-gateway", "namespace": "rules"}}
+    own = values | {"envoyGateway": {"securityPolicy": rules}}
+    cluster.install("keyward", "rules", own | UNCHECKED_GUARD)
+
+    cluster.install("keyward", "rules", own | UNGUARDED)
+    target = {"group": GATEWAY_API, "kind": "Gateway", "name": "eg"}
+    assert cluster.get("securitypolicy", "keyward", "rules")["spec"] == rules | {"targetRefs": [target]}
+
+    with pytest.raises(CommandFailed, match="would drop your rules"):
+        cluster.install("keyward", "rules", values | UNGUARDED)
+    cluster.install("keyward", "rules", values | UNGUARDED | {"envoyGateway": {"securityPolicy": {}}})
+    assert not cluster.names("securitypolicies", "rules")
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-be", "utf-32", "latin-1"])
+def test_a_config_that_helm_would_corrupt_is_refused(cluster, tmp_path, encoding):
+    (tmp_path / "keyward.yaml").write_text("routes: [{path: /café}]\n", encoding)
+    with pytest.raises(CommandFailed, match="config is not in UTF-8"):
+        cluster.install("keyward", "encoded", {}, f"--set-file=config={tmp_path}/keyward.yaml")
+
+
+def test_a_config_with_a_byte_order_mark_arrives_whole(cluster, tmp_path):
+    text = "\ufeffroutes: [{path: /café}]\r\n"
+    (tmp_path / "keyward.yaml").write_bytes(text.encode())
+    cluster.install("keyward", "marked", {}, f"--set-file=config={tmp_path}/keyward.yaml")
+    assert cluster.get("configmap", "keyward", "marked")["data"] == {"keyward.yaml": text}

@@ -171,6 +171,7 @@ def test_text_stays_text():
         (FLEET | {"volume": {"existingClaim": "old"}}, "a fleet would not read it"),
         ({"env": [{"name": "KEYWARD_DATABASE_URL", "value": "x"}]}, "Set database.secret instead"),
         (KUSTOMIZATIONS["istio/examples/waypoint"] | FILTERS, "proxy.kind is istio-waypoint"),
+        (ISTIO_GATEWAY | {"guard": {"enabled": True}}, "guard.enabled needs your routes"),
         (GUARD, "A plain Envoy is guarded by its own config"),
         (ISTIO_GATEWAY | {"envoy": {"upstream": "orders:80"}}, "an Envoy of the chart's own"),
         ({"envoyGateway": {"securityPolicy": {"extAuth": {"failOpen": True}}}}, "must not have extAuth"),

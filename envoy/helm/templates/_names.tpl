@@ -94,3 +94,8 @@ app.kubernetes.io/instance: {{ quote .Release.Name }}
 {{- define "keyward.store" -}}
 {{ if .Values.database.secret }}PostgreSQL{{ else }}the volume claim {{ include "keyward.claim" . }}{{ end }}
 {{- end }}
+
+{{/* What config.yaml noted of the installed revision. It is empty without one, and without a cluster. */}}
+{{- define "keyward.installed" -}}
+{{ lookup "v1" "ConfigMap" .Release.Namespace (include "keyward.name" .) | dig "metadata" "annotations" dict | toYaml }}
+{{- end }}

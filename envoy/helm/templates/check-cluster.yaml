@@ -10,16 +10,6 @@ chart renders never depends on the cluster. Without one, as in `helm template`, 
 {{- $server := lookup "apps/v1" "Deployment" .Release.Namespace $name }}
 {{- $override := "guard.checks=false skips this check." }}
 
-{{- if and $isGuarding (not (hasKey .Values.guard "enabled")) }}
-  {{- fail "This upgrade would let every request in. Pass the release's values again, or set guard.enabled=false to mean it." }}
-{{- end }}
-
-{{- $store := include "keyward.store" . }}
-{{- $storeInUse := dig "metadata" "annotations" "keyward/store" $store $installed }}
-{{- if ne $store $storeInUse }}
-  {{- fail (printf "The keys are in %s, and this upgrade would look for them in %s. Pass the release's values again, or move the data first. %s" $storeInUse $store $override) }}
-{{- end }}
-
 {{- if .Values.guard.enabled }}
   {{- if not (or $isGuarding (dig "status" "readyReplicas" 0 $server)) }}
     {{- fail (print "Keyward is not ready, so the proxies would refuse every request. Install it without guard.enabled first. " $override) }}

@@ -32,7 +32,7 @@
   {{- fail "envoy.upstream runs an Envoy of the chart's own, so leave `proxy` as it is." }}
 {{- end }}
 {{- range list "extAuth" "targetRef" "targetRefs" "targetSelectors" }}
-  {{- if hasKey $values.envoyGateway.securityPolicy . }}
+  {{- if hasKey ($values.envoyGateway.securityPolicy | default dict) . }}
     {{- fail (printf "envoyGateway.securityPolicy must not have %s, which the chart decides." .) }}
   {{- end }}
 {{- end }}
@@ -51,4 +51,12 @@
 {{- end }}
 {{- if and (eq $proxy.kind "istio-waypoint") (not $proxy.namespace) }}
   {{- fail "istio-waypoint needs the waypoint's proxy.namespace." }}
+{{- end }}
+
+{{- if and $values.guard.enabled (not $values.config) }}
+  {{- fail "guard.enabled needs your routes, or any key would reach every path. Pass --set-file config=keyward.yaml." }}
+{{- end }}
+{{- /* UTF-16 has NULs, and a byte that is not UTF-8 reads as U+FFFD. */}}
+{{- if regexMatch `[\x00\x{FFFD}]` ($values.config | default "") }}
+  {{- fail "config is not in UTF-8, and Helm would corrupt it. Save it as UTF-8. From UTF-16: iconv -f UTF-16 -t UTF-8 keyward.yaml" }}
 {{- end }}

@@ -34,7 +34,7 @@ spec:
               responseHeaders: [x-rows-returned, idempotent-replayed, grpc-status]
               responseTrailers: [grpc-status]
       {{- include "keyward.items" .Values.envoyGateway.accessLogs | indent 6 }}
-{{- if .Values.guard.enabled }}
+{{- if or .Values.guard.enabled .Values.envoyGateway.securityPolicy }}
 ---
 apiVersion: gateway.envoyproxy.io/v1alpha1
 kind: SecurityPolicy
@@ -42,6 +42,7 @@ metadata: {{- include "keyward.wiringMetadata" . | nindent 2 }}
 spec:
   targetRefs:
   - {group: gateway.networking.k8s.io, kind: Gateway, name: {{ quote $proxy.gateway }}}
+  {{- if .Values.guard.enabled }}
   extAuth:
     grpc:
       backendRefs: [{{ $backend }}]
@@ -58,6 +59,7 @@ spec:
     timeout: 2s
     failOpen: false
     statusOnError: 503
+  {{- end }}
   {{- range $field, $value := .Values.envoyGateway.securityPolicy }}
   {{ quote $field }}: {{ toJson $value }}
   {{- end }}
