@@ -44,6 +44,7 @@ istio:
   accessLogProviders: [] # those that the proxies have now, such as envoy, since the Telemetry replaces them
   dataplane: ""  # of Keyward's own pods: sidecar or ambient. By default ambient for a waypoint alone
   trustDomain: cluster.local
+  rootNamespace: istio-system # whose policies hold in the whole mesh
 
 envoyGateway:
   podNamespace: envoy-gateway-system # where the proxies run

@@ -5,6 +5,7 @@ import secrets
 import signal
 import ssl
 import urllib.request
+from contextlib import contextmanager
 from urllib.error import URLError
 
 from chart import CHART
@@ -13,7 +14,7 @@ from local import Host, listens, run
 MESH_KINDS = {
     "security.istio.io/v1": {"AuthorizationPolicy": "authorizationpolicies"},
     "telemetry.istio.io/v1": {"Telemetry": "telemetries"},
-    "networking.istio.io/v1": {"DestinationRule": "destinationrules"},
+    "networking.istio.io/v1": {"DestinationRule": "destinationrules", "ServiceEntry": "serviceentries"},
     "networking.istio.io/v1alpha3": {"EnvoyFilter": "envoyfilters"},
     "gateway.networking.k8s.io/v1": {"Gateway": "gateways"},
     "gateway.networking.k8s.io/v1beta1": {"ReferenceGrant": "referencegrants"},
@@ -25,8 +26,9 @@ MESH_KINDS = {
 }
 
 
-def resource(api_version, kind, name, namespace=None, **fields):
-    return {"apiVersion": api_version, "kind": kind, "metadata": {"name": name, "namespace": namespace}, **fields}
+def resource(api_version, kind, name, namespace=None, labels=None, **fields):
+    metadata = {"name": name, "namespace": namespace, "labels": labels or {}}
+    return {"apiVersion": api_version, "kind": kind, "metadata": metadata, **fields}
 
 
 def stand_in_definition(api_version, kind, plural):
@@ -132,6 +134,14 @@ class Cluster(Host):
     def apply(self, *resources):
         items = json.dumps({"apiVersion": "v1", "kind": "List", "items": resources})
         self.kubectl("apply", "--server-side", "--filename=-", input=items)
+
+    @contextmanager
+    def having(self, *resources):
+        self.apply(*resources)
+        try:
+            yield
+        finally:
+            self.kubectl("delete", "--wait=false", "--filename=-", input="\n".join(map(json.dumps, resources)))
 
     def names(self, kinds, namespace):
         return self.kubectl("get", kinds, "--namespace", namespace, "--output=name").split()

@@ -3,10 +3,11 @@
 import json
 import re
 import textwrap
+from contextlib import nullcontext
 
 import pytest
 
-from chart import CONFIG, FILTERS, FLEET, GUARD, KUSTOMIZATIONS, UNCHECKED_GUARD, UNGUARDED, pod_of
+from chart import CONFIG, FILTERS, FLEET, GUARD, KUSTOMIZATIONS, SIDECAR, UNCHECKED_GUARD, UNGUARDED, pod_of
 from cluster import Cluster, resource
 from local import ROOT, CommandFailed
 from mesh import parse, render
@@ -14,16 +15,22 @@ from mesh import parse, render
 GATEWAY_API = "gateway.networking.k8s.io"
 
 
-def gateway(name, namespace):
+def gateway(name, namespace, labels=None):
     spec = {"gatewayClassName": "any", "listeners": [{"name": "http", "port": 80, "protocol": "HTTP"}]}
-    return resource(f"{GATEWAY_API}/v1", "Gateway", name, namespace, spec=spec)
+    return resource(f"{GATEWAY_API}/v1", "Gateway", name, namespace, labels, spec=spec)
 
 
 def proxy_pod(namespace, account, labels):
     spec = {"serviceAccountName": account, "containers": [{"name": "proxy", "image": "proxy"}]}
-    pod = resource("v1", "Pod", account, namespace, spec=spec)
-    pod["metadata"]["labels"] = labels
-    return resource("v1", "ServiceAccount", account, namespace), pod
+    return resource("v1", "ServiceAccount", account, namespace), resource(
+        "v1", "Pod", account, namespace, labels, spec=spec
+    )
+
+
+def envoy_gateway(name, namespace, labels=None):
+    owner = "gateway.envoyproxy.io/owning-gateway"
+    pod_labels = {f"{owner}-name": name, f"{owner}-namespace": namespace}
+    return gateway(name, namespace, labels), *proxy_pod("envoy-gateway-system", name, pod_labels)
 
 
 @pytest.fixture(scope="module")
@@ -36,9 +43,17 @@ def cluster():
             *proxy_pod("shop", "orders", {"app": "orders", "version": "2"}),
             resource("v1", "ServiceAccount", "waypoint", "shop"),
             gateway("waypoint", "shop"),
-            gateway("eg", "default"),
+            *proxy_pod("shop", "public-istio", {f"{GATEWAY_API}/gateway-name": "public", "tier": "edge"}),
+            gateway("public", "shop"),
+            *envoy_gateway("eg", "default"),
+            *envoy_gateway("busy", "shop", {"tier": "edge"}),
         )
         yield cluster
+
+
+def remove_policies(cluster):
+    """One test's guard would clash with the next one's."""
+    cluster.kubectl("delete", "authorizationpolicies,securitypolicies", "--all", "--all-namespaces", "--wait=false")
 
 
 @pytest.mark.parametrize("folder", [*KUSTOMIZATIONS, "gateway-module"])
@@ -63,13 +78,12 @@ def test_the_chart_installs_in_two_steps_and_uninstalls(cluster, folder):
     release = folder.replace("/", "-")
     name, values = f"keyward-{release}", KUSTOMIZATIONS[folder] | FLEET
     namespace = values["proxy"].get("namespace", "default" if folder == "gateway" else "istio-system")
-    if folder == "gateway":
-        cluster.kubectl("delete", "securitypolicies", "--all", "--namespace=default")
 
     def is_guarded():
         policies = cluster.names("authorizationpolicies,securitypolicies", namespace)
         return any(policy.endswith(f"/{name}") for policy in policies)
 
+    remove_policies(cluster)
     assert "NOTHING IS GUARDED YET" in cluster.install(release, "platform", values)
     assert not is_guarded()
 
@@ -134,6 +148,7 @@ def test_a_guard_that_would_miss_its_proxies_or_be_lost_is_refused(cluster):
     def install(values, **proxy):
         return cluster.install("checked", "checked", {"proxy": {"kind": "istio-gateway"} | proxy} | values)
 
+    remove_policies(cluster)
     with pytest.raises(CommandFailed, match="Keyward is not ready"):
         install(GUARD)
     install({})
@@ -154,17 +169,6 @@ def test_a_guard_that_would_miss_its_proxies_or_be_lost_is_refused(cluster):
     assert "NOTHING IS GUARDED YET" in install(UNGUARDED)
 
 
-def test_a_second_security_policy_is_refused(cluster):
-    target = {"group": GATEWAY_API, "kind": "Gateway", "name": "busy"}
-    policy = resource("gateway.envoyproxy.io/v1alpha1", "SecurityPolicy", "own", "shop", spec={"targetRefs": [target]})
-    cluster.apply(gateway("busy", "shop"), policy)
-    values = {"proxy": {"kind": "envoy-gateway", "namespace": "shop", "gateway": "busy"}}
-    cluster.install("second", "second", values)
-    cluster.mark_ready("keyward-second", "second")
-    with pytest.raises(CommandFailed, match="already has the SecurityPolicy own"):
-        cluster.install("second", "second", values | GUARD)
-
-
 @pytest.mark.parametrize("values", [{}, KUSTOMIZATIONS["istio/base"] | UNCHECKED_GUARD], ids=["plain", "guarded"])
 def test_an_upgrade_that_forgets_the_routes_is_refused(cluster, values):
     release, routes = f"routes-{len(values)}", "routes: [{path: /orders}]"
@@ -172,7 +176,6 @@ def test_an_upgrade_that_forgets_the_routes_is_refused(cluster, values):
     with pytest.raises(CommandFailed, match="--set-file config=keyward.yaml"):
         cluster.install(release, "routes", {name: value for name, value in values.items() if name != "config"})
     assert cluster.get("configmap", f"keyward-{release}", "routes")["data"] == {"keyward.yaml": routes}
-    cluster.uninstall(release, "routes")
 
 
 def test_a_forgotten_guard_is_refused_without_the_checks_too(cluster):
@@ -180,7 +183,6 @@ def test_a_forgotten_guard_is_refused_without_the_checks_too(cluster):
     cluster.install("forgot", "forgot", values | UNCHECKED_GUARD)
     with pytest.raises(CommandFailed, match="would let every request in"):
         cluster.install("forgot", "forgot", values | {"guard": {"checks": False}})
-    cluster.uninstall("forgot", "forgot")
 
 
 def test_the_notes_warn_that_a_rollback_can_remove_the_guard(cluster):
@@ -220,3 +222,174 @@ def test_a_config_with_a_byte_order_mark_arrives_whole(cluster, tmp_path):
     (tmp_path / "keyward.yaml").write_bytes(text.encode())
     cluster.install("keyward", "marked", {}, f"--set-file=config={tmp_path}/keyward.yaml")
     assert cluster.get("configmap", "keyward", "marked")["data"] == {"keyward.yaml": text}
+
+
+def ref(kind, name, **fields):
+    return {"group": GATEWAY_API, "kind": kind, "name": name, **fields}
+
+
+def security_policy(namespace="shop", **spec):
+    return resource("gateway.envoyproxy.io/v1alpha1", "SecurityPolicy", "own", namespace, spec=spec)
+
+
+def selecting(namespace="shop", **selector):
+    return security_policy(namespace, targetSelectors=[{"kind": "Gateway"} | selector])
+
+
+def tier(operator, *values):
+    return selecting(matchExpressions=[{"key": "tier", "operator": operator, "values": values}])
+
+
+def custom_policy(namespace, provider="oauth", **spec):
+    spec |= {"action": "CUSTOM", "provider": {"name": provider}}
+    return resource("security.istio.io/v1", "AuthorizationPolicy", "own", namespace, spec=spec)
+
+
+def service(namespace, labels):
+    return resource("v1", "Service", "cart", namespace, labels, spec={"ports": [{"port": 80}]})
+
+
+@pytest.fixture(scope="module")
+def try_guard(cluster):
+    """Asks a ready release to turn its guard on, and changes nothing."""
+    remove_policies(cluster)
+    cluster.install("trial", "trial", {})
+    cluster.mark_ready("keyward-trial", "trial")
+    return lambda proxy: cluster.install("trial", "trial", GUARD | {"proxy": proxy}, "--dry-run=server")
+
+
+BUSY = {"kind": "envoy-gateway", "namespace": "shop", "gateway": "busy"}
+PUBLIC = {"kind": "istio-gateway", "namespace": "shop", "gateway": "public"}
+WAYPOINT = {"kind": "istio-waypoint", "namespace": "shop"}
+SECOND = "already has the SecurityPolicy own"
+GRANT = resource(
+    f"{GATEWAY_API}/v1beta1",
+    "ReferenceGrant",
+    "policies",
+    "shop",
+    spec={
+        "from": [{"group": "gateway.envoyproxy.io", "kind": "SecurityPolicy", "namespace": "default"}],
+        "to": [{"group": GATEWAY_API, "kind": "Gateway"}],
+    },
+)
+
+
+def from_namespace(name):
+    return {"from": "Selector", "selector": {"matchLabels": {"kubernetes.io/metadata.name": name}}}
+
+
+@pytest.mark.parametrize(
+    ("resources", "refusal"),
+    [
+        ([security_policy(targetRefs=[ref("Gateway", "busy")])], SECOND),
+        ([security_policy(targetRef=ref("Gateway", "busy"))], SECOND),
+        ([security_policy(targetRefs=[ref("Gateway", "other"), ref("HTTPRoute", "busy")])], None),
+        ([security_policy("default", targetRefs=[ref("Gateway", "busy")])], None),
+        ([security_policy(targetRef=ref("Gateway", "busy", sectionName="http"))], "on the listener http"),
+        ([security_policy(targetRef=ref("Gateway", "busy", sectionName="http"), extAuth={"failOpen": False})], None),
+        ([selecting()], SECOND),
+        ([selecting(kind="HTTPRoute")], None),
+        ([selecting(matchLabels={"tier": "edge"})], SECOND),
+        ([selecting(matchLabels={"tier": "edge", "team": ""})], None),
+        ([tier("In", "edge", "inner")], SECOND),
+        ([tier("NotIn", "edge")], None),
+        ([tier("Exists")], SECOND),
+        ([tier("DoesNotExist")], None),
+        ([selecting("default"), GRANT], None),
+        ([selecting("default", namespaces={"from": "All"})], None),
+        ([selecting("default", namespaces={"from": "All"}), GRANT], SECOND),
+        ([selecting("default", namespaces=from_namespace("shop")), GRANT], SECOND),
+        ([selecting(namespaces=from_namespace("default"))], None),
+    ],
+)
+def test_a_second_security_policy_is_refused_however_it_finds_the_gateway(cluster, try_guard, resources, refusal):
+    with cluster.having(*resources), pytest.raises(CommandFailed, match=refusal) if refusal else nullcontext():
+        try_guard(BUSY)
+
+
+USES_WAYPOINT = {"istio.io/use-waypoint": "waypoint"}
+ON_CART = {"targetRefs": [{"kind": "Service", "name": "cart"}]}
+
+
+@pytest.mark.parametrize(
+    ("proxy", "resources", "is_refused"),
+    [
+        (SIDECAR, [custom_policy("shop")], True),
+        (SIDECAR, [custom_policy("shop", "keyward-trial-trial")], False),
+        (SIDECAR, [custom_policy("istio-system")], True),
+        (SIDECAR, [custom_policy("default")], False),
+        (SIDECAR, [custom_policy("shop", selector={"matchLabels": {"version": "2"}})], True),
+        (SIDECAR, [custom_policy("shop", selector={"matchLabels": {"app": "cart"}})], False),
+        (SIDECAR, [custom_policy("shop", targetRefs=[ref("Gateway", "public")])], False),
+        (PUBLIC, [custom_policy("shop", targetRef=ref("Gateway", "public"))], True),
+        (PUBLIC, [custom_policy("shop", selector={"matchLabels": {"tier": "edge"}})], True),
+        (WAYPOINT, [custom_policy("shop")], False),
+        (WAYPOINT, [custom_policy("shop", targetRefs=[ref("Gateway", "waypoint")])], True),
+        (WAYPOINT, [custom_policy("istio-system", targetRefs=[ref("GatewayClass", "istio-waypoint")])], True),
+        (WAYPOINT, [custom_policy("shop", **ON_CART), service("shop", USES_WAYPOINT)], True),
+        (WAYPOINT, [custom_policy("shop", **ON_CART), service("shop", {})], False),
+        (WAYPOINT, [custom_policy("default", **ON_CART), service("default", USES_WAYPOINT)], False),
+        (
+            WAYPOINT,
+            [
+                custom_policy("default", targetRefs=[{"kind": "ServiceEntry", "name": "cart"}]),
+                resource(
+                    "networking.istio.io/v1",
+                    "ServiceEntry",
+                    "cart",
+                    "default",
+                    USES_WAYPOINT | {"istio.io/use-waypoint-namespace": "shop"},
+                ),
+            ],
+            True,
+        ),
+    ],
+)
+def test_a_second_custom_provider_on_the_same_proxies_is_refused(cluster, try_guard, proxy, resources, is_refused):
+    refused = pytest.raises(CommandFailed, match="the provider oauth, and with a second Istio denies every request")
+    with cluster.having(*resources), refused if is_refused else nullcontext():
+        try_guard(proxy)
+
+
+def test_the_install_steps_list_the_custom_policies(cluster):
+    [query] = re.findall(r"'(.*CUSTOM.*)'", (ROOT / "docs/istio.md").read_text())
+    allow = resource("security.istio.io/v1", "AuthorizationPolicy", "allow", "shop", spec={"rules": [{}]})
+    remove_policies(cluster)
+    cluster.apply(custom_policy("shop"), allow)
+    assert cluster.kubectl("get", "authorizationpolicy", "-A", f"--output=jsonpath={query}") == "shop/own oauth\n"
+
+
+def test_istios_proxies_are_checked_whenever_the_target_changes(cluster):
+    def install(values=GUARD, **proxy):
+        cluster.install("moved", "moved", values | {"proxy": {"kind": "istio-gateway"} | proxy})
+
+    remove_policies(cluster)
+    install(UNCHECKED_GUARD, labels={"scaled": "to-zero"})
+    install(labels={"scaled": "to-zero"})
+    with pytest.raises(CommandFailed, match="No pod in the namespace istio-system has the labels"):
+        install(labels={"istio": "typo"})
+    install()
+    with cluster.having(custom_policy("shop")), pytest.raises(CommandFailed, match="the provider oauth"):
+        install(**SIDECAR)
+    install(GUARD | {"istio": {"provider": "renamed"}})
+
+
+@pytest.mark.parametrize("guard", [GUARD, UNGUARDED], ids=["guard", "rules"])
+def test_an_envoy_gateway_is_checked_whenever_the_target_changes(cluster, request, guard):
+    release = f"moved-{request.node.callspec.id}"
+
+    def install(values, **proxy):
+        own = {"envoyGateway": {"securityPolicy": {"authorization": {"defaultAction": "Deny"}}}}
+        cluster.install(release, "moved", values | own | {"proxy": {"kind": "envoy-gateway"} | proxy})
+
+    remove_policies(cluster)
+    install(UNGUARDED)
+    cluster.mark_ready(f"keyward-{release}", "moved")
+    install(guard)
+    with pytest.raises(CommandFailed, match="no Gateway eg2"):
+        install(guard, gateway="eg2")
+    with pytest.raises(CommandFailed, match="no proxy could reach Keyward"):
+        install(guard, labels={"app": "typo"})
+    with cluster.having(selecting()), pytest.raises(CommandFailed, match=SECOND):
+        install(guard, **BUSY)
+    install(guard, **BUSY)

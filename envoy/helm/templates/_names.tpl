@@ -81,6 +81,28 @@ app.kubernetes.io/instance: {{ quote .Release.Name }}
 {{- toYaml $defaults }}
 {{- end }}
 
+{{/* The namespace and the labels of the proxies' pods. */}}
+{{- define "keyward.proxyPods" -}}
+{{- $proxy := include "keyward.proxy" . | fromYaml }}
+{{- $namespace := $proxy.namespace }}
+{{- $labels := $proxy.labels }}
+{{- if eq $proxy.kind "envoy-gateway" }}
+  {{- $namespace = .Values.envoyGateway.podNamespace }}
+  {{- $owner := "gateway.envoyproxy.io/owning-gateway" }}
+  {{- $labels = $labels | default (dict (print $owner "-name") $proxy.gateway (print $owner "-namespace") $proxy.namespace) }}
+{{- else if $proxy.gateway }}
+  {{- $labels = dict "gateway.networking.k8s.io/gateway-name" $proxy.gateway }}
+{{- end }}
+{{- toYaml (dict "namespace" $namespace "labels" $labels) }}
+{{- end }}
+
+{{/* All that decides where the guard applies, and which other policies it meets. */}}
+{{- define "keyward.target" -}}
+{{- $proxy := include "keyward.proxy" . | fromYaml }}
+{{- $pods := include "keyward.proxyPods" . | fromYaml }}
+{{- toJson (dict "proxy" $proxy "pods" $pods "provider" (include "keyward.provider" .)) }}
+{{- end }}
+
 {{/* The Service that a plain Envoy calls. It can only go past a dead replica if it knows them all. */}}
 {{- define "keyward.grpcAddress" -}}
 {{ include "keyward.name" . }}{{ if .Values.database.secret }}-replicas{{ end }}.{{ include "keyward.domain" . }}:9191

@@ -21,13 +21,7 @@ spec:
   - to:
     - operation: {ports: ["8081", "9192", "9193"]}
 {{- else }}
-{{- $namespace := $proxy.namespace }}
-{{- $labels := $proxy.labels }}
-{{- if eq $proxy.kind "envoy-gateway" }}
-  {{- $namespace = .Values.envoyGateway.podNamespace }}
-  {{- $owner := "gateway.envoyproxy.io/owning-gateway" }}
-  {{- $labels = $labels | default (dict (print $owner "-name") $proxy.gateway (print $owner "-namespace") $proxy.namespace) }}
-{{- end }}
+{{- $pods := include "keyward.proxyPods" . | fromYaml }}
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata: {{- include "keyward.metadata" (list . "-callers") | nindent 2 }}
@@ -38,9 +32,9 @@ spec:
   ingress:
   - from:
     - namespaceSelector:
-        matchLabels: {kubernetes.io/metadata.name: {{ quote $namespace }}}
+        matchLabels: {kubernetes.io/metadata.name: {{ quote $pods.namespace }}}
       podSelector:
-        matchLabels: {{ toJson $labels }}
+        matchLabels: {{ toJson $pods.labels }}
     ports: [{port: 9191}]
   - ports: [{port: 8081}, {port: 9192}, {port: 9193}]
 {{- end }}

@@ -7,6 +7,7 @@ metadata: {{- include "keyward.metadata" (list . "") | nindent 2 }}
     keyward/guard: {{ .Values.guard.enabled | default false | quote }}
     keyward/own-config: {{ not (empty .Values.config) | quote }}
     keyward/own-security-policy: {{ not (empty .Values.envoyGateway.securityPolicy) | quote }}
+    keyward/target: {{ include "keyward.target" . | quote }}
     keyward/store: {{ include "keyward.store" . | quote }}
 data:
   # As JSON, no part of it can be taken for YAML or a template.
