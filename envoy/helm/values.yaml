@@ -2,7 +2,7 @@
 
 image:
   repository: keyward # build it and push it: docker build --tag YOUR_REGISTRY/keyward:0.1.0 .
-  tag: ""             # by default the chart's appVersion
+  tag: ""             # by default the chart's appVersion, unless the repository ends in a tag or in @sha256:...
   pullSecrets: []     # such as [{name: registry}]
 
 # The text of keyward.yaml in UTF-8, as in `--set-file config=keyward.yaml`. An edit needs no new pods.
@@ -83,7 +83,7 @@ env: []
 volumes: []
 volumeMounts: []
 podLabels: {}
-podAnnotations: {}
+podAnnotations: {} # Istio's proxy.istio.io/config is merged with the chart's own
 serviceAccountAnnotations: {}
 
 # For every pod.

@@ -393,3 +393,35 @@ def test_an_envoy_gateway_is_checked_whenever_the_target_changes(cluster, reques
     with cluster.having(selecting()), pytest.raises(CommandFailed, match=SECOND):
         install(guard, **BUSY)
     install(guard, **BUSY)
+
+
+DIGEST = "@sha256:" + "a" * 64
+
+
+@pytest.mark.parametrize(
+    ("image", "expected"),
+    [
+        ({"repository": "registry:5000/keyward", "tag": "2"}, "registry:5000/keyward:2"),
+        ({"repository": "registry:5000/keyward:2"}, "registry:5000/keyward:2"),
+        ({"repository": f"keyward{DIGEST}"}, f"keyward{DIGEST}"),
+        ({"tag": f"2{DIGEST}"}, f"keyward:2{DIGEST}"),
+    ],
+)
+def test_an_image_is_named_by_its_tag_or_its_digest(cluster, image, expected):
+    cluster.install("keyward", "image", {"image": image})
+    [container] = pod_of([cluster.get("deployment", "keyward", "image")])["containers"]
+    assert container["image"] == expected
+
+
+@pytest.mark.parametrize(
+    ("own", "changes"),
+    [
+        ("concurrency: 2\n", {"concurrency": 2}),
+        ('{"holdApplicationUntilProxyStarts": false}', {"holdApplicationUntilProxyStarts": False}),
+    ],
+)
+def test_the_sidecars_own_settings_join_the_charts(cluster, own, changes):
+    cluster.install("keyward", "sidecar", {"proxy": SIDECAR, "podAnnotations": {"proxy.istio.io/config": own}})
+    annotations = cluster.get("deployment", "keyward", "sidecar")["spec"]["template"]["metadata"]["annotations"]
+    lifetime = {"holdApplicationUntilProxyStarts": True, "terminationDrainDuration": "26s"}
+    assert json.loads(annotations["proxy.istio.io/config"]) == lifetime | changes

@@ -1,7 +1,15 @@
 {{/* What the Deployments have in common. */}}
 
 {{- define "keyward.image" -}}
-{{ printf "%s:%s" .Values.image.repository (.Values.image.tag | default .Chart.AppVersion) | quote }}
+{{- $image := .Values.image }}
+{{- /* A colon before the last slash belongs to the registry's port. */}}
+{{- if not (contains ":" (base $image.repository)) }}
+  {{- printf "%s:%s" $image.repository ($image.tag | default .Chart.AppVersion) | quote }}
+{{- else if $image.tag }}
+  {{- fail "image.repository has a tag or a digest already, so leave image.tag out." }}
+{{- else }}
+  {{- quote $image.repository }}
+{{- end }}
 {{- end }}
 
 {{/* Takes the root and the suffix of a Deployment that runs Keyward. */}}
@@ -10,6 +18,7 @@
 {{- $values := $root.Values }}
 {{- $labels := merge (include "keyward.selector" . | fromYaml) (include "keyward.allPods" $root | fromYaml) }}
 {{- $annotations := dict "prometheus.io/scrape" "true" "prometheus.io/port" "9192" }}
+{{- $annotations = mergeOverwrite $annotations $values.podAnnotations }}
 {{- if hasPrefix "istio" $values.proxy.kind }}
   {{- /* The mesh enforces who may call the gRPC port, so the pod joins it whatever its namespace says. */}}
   {{- $usual := ternary "ambient" "sidecar" (eq $values.proxy.kind "istio-waypoint") }}
@@ -19,11 +28,22 @@
     {{- $_ := set $labels "sidecar.istio.io/inject" "true" }}
   {{- end }}
   {{- /* Keyward reaches its stores through the sidecar, from start-up until its last flush. */}}
-  {{- $lifetime := `{"holdApplicationUntilProxyStarts": true, "terminationDrainDuration": "26s"}` }}
-  {{- $_ := set $annotations "proxy.istio.io/config" $lifetime }}
+  {{- $sidecar := dict "holdApplicationUntilProxyStarts" true "terminationDrainDuration" "26s" }}
+  {{- range $field, $value := get $annotations "proxy.istio.io/config" | fromYaml }}
+    {{- $_ := set $sidecar $field $value }}
+  {{- end }}
+  {{- with $sidecar.Error }}
+    {{- fail (print "proxy.istio.io/config in podAnnotations must be a map in YAML or JSON: " .) }}
+  {{- end }}
+  {{- $_ := set $annotations "proxy.istio.io/config" (toJson $sidecar) }}
+{{- end }}
+{{- range $label, $value := $values.podLabels }}
+  {{- if and (hasKey $labels $label) (ne (get $labels $label) $value) }}
+    {{- fail (printf "podLabels must not have %s, which the chart decides." $label) }}
+  {{- end }}
 {{- end -}}
 labels: {{ merge $labels $values.podLabels | toJson }}
-annotations: {{ mergeOverwrite $annotations $values.podAnnotations | toJson }}
+annotations: {{ toJson $annotations }}
 {{- end }}
 
 {{/* Takes the root and the suffix of any Deployment. */}}

@@ -15,7 +15,7 @@ spec:
         prometheus.io/scrape: "true"
         prometheus.io/port: "9192"
         # Keyward reaches its stores through the sidecar, from start-up until its last flush.
-        proxy.istio.io/config: '{"holdApplicationUntilProxyStarts": true, "terminationDrainDuration": "26s"}'
+        proxy.istio.io/config: '{"holdApplicationUntilProxyStarts":true,"terminationDrainDuration":"26s"}'
     spec:
       serviceAccountName: keyward
       # Kubernetes would set variables such as KEYWARD_PORT, which look like Keyward's own.
