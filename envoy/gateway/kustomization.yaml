@@ -18,6 +18,7 @@ patches:
 - target: {kind: Deployment}
   patch: |
     - {op: remove, path: /spec/template/metadata/annotations/proxy.istio.io~1config}
+    - {op: remove, path: /spec/template/metadata/annotations/traffic.sidecar.istio.io~1excludeInboundPorts}
 - target: {kind: Namespace}
   patch: |
     - {op: remove, path: /metadata/labels}

@@ -33,6 +33,17 @@ def envoy_gateway(name, namespace, labels=None):
     return gateway(name, namespace, labels), *proxy_pod("envoy-gateway-system", name, pod_labels)
 
 
+def assert_every_process_is_scraped(cluster, name, namespace):
+    pod = cluster.get("deployment", name, namespace)["spec"]["template"]
+    admin = cluster.get("service", f"{name}-admin", namespace)
+    assert admin["spec"]["selector"].items() <= pod["metadata"]["labels"].items()
+    annotations = [item["metadata"]["annotations"] for item in (pod, admin)]
+    scraped = [item["prometheus.io/port"] for item in annotations if item.get("prometheus.io/scrape") == "true"]
+    assert scraped == re.findall(r"--ops-addr=[\d.]+:(\d+)", str(pod["spec"]["containers"]))
+    if "proxy.istio.io/config" in annotations[0]:
+        assert annotations[0]["traffic.sidecar.istio.io/excludeInboundPorts"].split(",") == scraped[1:]
+
+
 @pytest.fixture(scope="module")
 def cluster():
     """It has the proxies that the examples name."""
@@ -66,6 +77,11 @@ def test_a_kustomization_applies_in_two_steps(cluster, folder):
     assert len(everything) == len(render(folder))
     guards = r"(authorizationpolicy|securitypolicy|envoyextensionpolicy)\..*/keyward"
     assert [name for name in everything if re.fullmatch(guards, name) and name not in first]
+    if folder == "gateway-module":
+        annotations = cluster.get("service", "keyward-admin", "envoy-gateway-system")["metadata"]["annotations"]
+        assert (annotations["prometheus.io/scrape"], annotations["prometheus.io/port"]) == ("true", "9192")
+    else:
+        assert_every_process_is_scraped(cluster, "keyward", "keyward")
 
 
 def test_the_api_server_would_refuse_a_misspelt_field(cluster):
@@ -90,6 +106,7 @@ def test_the_chart_installs_in_two_steps_and_uninstalls(cluster, folder):
     cluster.mark_ready(name, "platform")
     assert "NOTHING IS GUARDED YET" not in cluster.install(release, "platform", values | GUARD)
     assert is_guarded()
+    assert_every_process_is_scraped(cluster, name, "platform")
 
     cluster.uninstall(release, "platform")
     assert not is_guarded()

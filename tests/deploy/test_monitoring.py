@@ -52,3 +52,11 @@ def test_the_live_metrics_are_well_formed_and_hold_all_that_is_queried(meshes):
 
     queried = set(re.findall(r"keyward_\w+", " ".join(alert_queries() + dashboard_queries())))
     assert queried - exposed == set()
+
+
+def test_a_healthy_admin_process_raises_no_alert_by_its_gauges(meshes):
+    metrics = call(meshes("gateway").port("keyward", 9193), "/metrics").text
+    thresholds = dict(re.findall(r"^(keyward_\w+) (?:> (\d+)|== 1)$", "\n".join(alert_queries()), re.MULTILINE))
+    gauges = [item for item in re.findall(r"^(\w+)\S* (\S+)$", metrics, re.MULTILINE) if item[0] in thresholds]
+    assert gauges
+    assert [name for name, value in gauges if float(value) > float(thresholds[name] or 0)] == []

@@ -36,6 +36,11 @@
     {{- fail (print "proxy.istio.io/config in podAnnotations must be a map in YAML or JSON: " .) }}
   {{- end }}
   {{- $_ := set $annotations "proxy.istio.io/config" (toJson $sidecar) }}
+  {{- if and $values.database.secret (not (last .)) }}
+    {{- /* The sidecar passes on one port's metrics. Prometheus reads the other itself, which strict mTLS would refuse. */}}
+    {{- $excluded := "traffic.sidecar.istio.io/excludeInboundPorts" }}
+    {{- $_ := set $annotations $excluded (list (get $annotations $excluded) "9193" | compact | join ",") }}
+  {{- end }}
 {{- end }}
 {{- range $label, $value := $values.podLabels }}
   {{- if and (hasKey $labels $label) (ne (get $labels $label) $value) }}

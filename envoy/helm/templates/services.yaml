@@ -16,6 +16,12 @@ metadata: {{- include "keyward.metadata" (list $ $suffix) | nindent 2 }}
     {{- if hasPrefix "istio" $.Values.proxy.kind }}
     istio.io/use-waypoint: none # or a guarded namespace's waypoint would check the calls to Keyward too
     {{- end }}
+  {{- if and $isFleet (eq $suffix "-admin") }}
+  # A pod's annotations can name one port, and that is the gateway's.
+  annotations:
+    prometheus.io/scrape: {{ get $.Values.podAnnotations "prometheus.io/scrape" | default "true" | quote }}
+    prometheus.io/port: "9193"
+  {{- end }}
 spec:
   {{- if eq $suffix "-replicas" }}
   clusterIP: None

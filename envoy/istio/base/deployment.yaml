@@ -16,6 +16,8 @@ spec:
         prometheus.io/port: "9192"
         # Keyward reaches its stores through the sidecar, from start-up until its last flush.
         proxy.istio.io/config: '{"holdApplicationUntilProxyStarts":true,"terminationDrainDuration":"26s"}'
+        # The sidecar passes on one port's metrics. Prometheus reads the other itself, which strict mTLS would refuse.
+        traffic.sidecar.istio.io/excludeInboundPorts: "9193"
     spec:
       serviceAccountName: keyward
       # Kubernetes would set variables such as KEYWARD_PORT, which look like Keyward's own.

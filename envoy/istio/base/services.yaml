@@ -8,7 +8,11 @@ spec:
 ---
 apiVersion: v1
 kind: Service
-metadata: {name: keyward-admin, namespace: keyward}
+metadata:
+  name: keyward-admin
+  namespace: keyward
+  # A pod's annotations can name one port, and that is the gateway's.
+  annotations: {prometheus.io/scrape: "true", prometheus.io/port: "9193"}
 spec:
   selector: {app.kubernetes.io/name: keyward}
   ports:
