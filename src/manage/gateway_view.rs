@@ -3,7 +3,6 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::authority::forbidden;
 use super::{Call, Result};
 use crate::policy::AuthMode;
 use crate::policy::route::{Access, OnQuotaError, Route, SiteMode};
@@ -47,9 +46,7 @@ pub struct RouteView {
 
 impl Call {
     pub fn gateway_view(&self) -> Result<GatewayView> {
-        if !self.actor.is_root() {
-            return Err(forbidden("This needs the admin token."));
-        }
+        self.check_root()?;
         let policy = &self.policy;
         let sources = &policy.key_sources;
         Ok(GatewayView {

@@ -16,6 +16,7 @@ use crate::manage::scope::{Area, WorkspaceScope};
 use crate::manage::transaction::{AdminTx, Mode};
 use crate::manage::{Result, or_not_found};
 use crate::model::problem::{Code, Problem};
+use crate::model::tenant::Role;
 use crate::policy::key_rules::KeyRules;
 use crate::policy::tenant::Tenant;
 use crate::store::Tx;
@@ -68,10 +69,15 @@ impl Call {
 
     /// Begins a transaction that spans tenants, for the admin token alone.
     pub(in crate::manage) async fn begin_on_platform(&self, mode: Mode) -> Result<AdminTx<'_>> {
+        self.check_root()?;
+        self.begin(mode).await
+    }
+
+    pub(in crate::manage) fn check_root(&self) -> Result<()> {
         if !self.actor.is_root() {
             return Err(forbidden("This needs the admin token."));
         }
-        self.begin(mode).await
+        Ok(())
     }
 
     /// Confines a transaction that spans tenants to one workspace's settings.
@@ -140,9 +146,10 @@ impl Call {
         if let Actor::Person(person) = &self.actor
             && !person.is_admin()
         {
-            for name in &person.roles {
-                roles.extend(tx.db.role(workspace.id, name).await?);
-            }
+            // A token may list hundreds of groups, so they are not looked up one by one.
+            roles = tx.db.roles(workspace.id).await?;
+            roles.extend(Role::all_built_in());
+            roles.retain(|role| person.roles.iter().any(|name| *name == *role.name));
         }
         Ok(WorkspaceScope {
             workspace,
