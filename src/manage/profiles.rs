@@ -10,7 +10,7 @@ use super::{Call, Result, or_not_found};
 use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues, NonNull, set_if_given, set_or_clear};
 use crate::model::key::Key;
-use crate::model::names::{Checked, Description, KeyId, Name};
+use crate::model::names::{Checked, Description, KeyId, Name, WorkspaceId};
 use crate::model::page::{Page, PageQuery};
 use crate::model::problem::Code;
 use crate::model::profile::{
@@ -19,7 +19,7 @@ use crate::model::profile::{
 };
 
 /// For each kind. Every replica keeps all of a workspace's profiles in memory.
-pub(super) const MAX_PROFILES: usize = 128;
+const MAX_PROFILES: usize = 128;
 
 impl Call {
     /// System profiles come first.
@@ -50,10 +50,7 @@ impl Call {
         if let Some(document) = &form.profile {
             tx.check_document(document, &mut issues);
         }
-        if tx.profiles.len() >= MAX_PROFILES + SystemProfile::ALL.len() {
-            let reason = format!(
-                "A workspace can have {MAX_PROFILES} profiles of each kind. Delete one first."
-            );
+        if let Err(reason) = check_room(&tx.stored_before, tx.kind) {
             issues.invalid("name", reason);
         }
         let (name, document) = issues.finish_with(form.name.zip(form.profile))?;
@@ -100,7 +97,7 @@ impl Call {
         let mut tx = self.begin_profiles(slug, kind, Mode::Write).await?;
         let profile = tx.get_editable(id)?;
         let force = removal.into_result()?.force.unwrap_or(false);
-        let keys = tx.keys_with(&profile).await?;
+        let keys = keys_with(&mut tx.inner, tx.scope.workspace.id, &profile).await?;
         let is_in_use = profile.is_default || !keys.is_empty() || self.static_key_has(&profile);
         if is_in_use && !force {
             return Err(Code::InUse.because(
@@ -202,7 +199,29 @@ impl Call {
     }
 }
 
-pub(super) fn is_chosen(profile: &Profile, choice: &ProfileChoice) -> bool {
+/// Whether a workspace may have one more profile of this kind. The error is for the user.
+pub(super) fn check_room(stored: &Profiles, kind: ProfileKind) -> std::result::Result<(), String> {
+    let of_kind = stored.own.iter().filter(|profile| profile.kind == kind);
+    if of_kind.count() >= MAX_PROFILES {
+        return Err(format!(
+            "A workspace can have {MAX_PROFILES} profiles of each kind. Delete one first."
+        ));
+    }
+    Ok(())
+}
+
+/// The stored keys that name this profile.
+pub(super) async fn keys_with(
+    tx: &mut AdminTx<'_>,
+    workspace: WorkspaceId,
+    profile: &Profile,
+) -> Result<Vec<Key>> {
+    let mut keys = tx.db.keys_mentioning(workspace, &profile.id).await?;
+    keys.retain(|key| is_chosen(profile, &key.settings.profiles));
+    Ok(keys)
+}
+
+fn is_chosen(profile: &Profile, choice: &ProfileChoice) -> bool {
     choice.id(profile.kind) == Some(&profile.id)
 }
 
@@ -249,16 +268,6 @@ impl ProfileTx<'_> {
         issues.within("profile", |issues| {
             schema.check(self.kind, document, issues)
         });
-    }
-
-    /// The stored keys that name this profile.
-    async fn keys_with(&mut self, profile: &Profile) -> Result<Vec<Key>> {
-        let db = &mut self.inner.db;
-        let mut keys = db
-            .keys_mentioning(self.scope.workspace.id, &profile.id)
-            .await?;
-        keys.retain(|key| is_chosen(profile, &key.settings.profiles));
-        Ok(keys)
     }
 
     /// This edits the keys, so it fails if one of them is stronger than the actor.

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::applier::Applier;
 use super::stored::listed_as;
 use crate::manage::Result;
-use crate::manage::profiles::{MAX_PROFILES, is_chosen};
+use crate::manage::profiles::{check_room, keys_with};
 use crate::manage::transaction::field_change;
 use crate::model::change::CacheTag;
 use crate::model::form::Issues;
@@ -171,16 +171,11 @@ impl Applier<'_> {
         issues.finish()?;
         if before.is_none() {
             // Read anew, since this run may have added some.
-            let others = self.tx.db.profiles(workspace.id).await?.own;
-            if others.iter().any(|other| other.id == profile.id) {
+            let stored = self.tx.db.profiles(workspace.id).await?;
+            if stored.own.iter().any(|other| other.id == profile.id) {
                 return Err(Code::InUse.because("A profile of the other kind has this id."));
             }
-            let of_kind = others.iter().filter(|other| other.kind == profile.kind);
-            if of_kind.count() >= MAX_PROFILES {
-                return Err(Code::InUse.because(format!(
-                    "A workspace can have {MAX_PROFILES} profiles of each kind. Delete one first."
-                )));
-            }
+            check_room(&stored, profile.kind).map_err(|reason| Code::InUse.because(reason))?;
         }
         self.tx.db.put_profile(workspace.id, profile).await?;
         self.tx.audit("profile", &profile.id, before, Some(profile));
@@ -264,18 +259,15 @@ impl Applier<'_> {
             .enter_workspace(&mut self.tx, slug)
             .await?
             .workspace;
-        let db = &mut self.tx.db;
-        let defaults = db.profiles(workspace.id).await?.defaults;
-        let keys = db.keys_mentioning(workspace.id, &profile.id).await?;
+        let defaults = self.tx.db.profiles(workspace.id).await?.defaults;
+        let keys = keys_with(&mut self.tx, workspace.id, profile).await?;
         if defaults.get(&profile.kind) == Some(&profile.id)
-            || keys
-                .iter()
-                .any(|key| is_chosen(profile, &key.settings.profiles))
+            || !keys.is_empty()
             || self.call.static_key_has(profile)
         {
             return Err(Code::InUse.because("It is the default, or a key has it."));
         }
-        db.delete_profile(workspace.id, &profile.id).await?;
+        self.tx.db.delete_profile(workspace.id, &profile.id).await?;
         self.tx.audit("profile", &profile.id, Some(profile), None);
         self.tx.invalidate([CacheTag::Workspace(workspace.id)]);
         Ok(())
