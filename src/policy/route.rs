@@ -199,7 +199,7 @@ impl Route {
     }
 }
 
-fn same_items<T: PartialEq>(one: &[T], other: &[T]) -> bool {
+pub fn same_items<T: PartialEq>(one: &[T], other: &[T]) -> bool {
     one.iter().all(|item| other.contains(item)) && other.iter().all(|item| one.contains(item))
 }
 

@@ -5,6 +5,7 @@ use serde_json::Value;
 use crate::model::audit::changes;
 use crate::model::form::NonNull;
 use crate::model::key::{Key, NewKey};
+use crate::policy::route::same_items;
 
 /// The fields that the row gives, and in which the key differs. Those that only describe it are
 /// left out.
@@ -56,5 +57,5 @@ fn has_same_entries(one: &Value, other: &Value) -> bool {
     let (Value::Array(one), Value::Array(other)) = (one, other) else {
         return false;
     };
-    one.iter().all(|entry| other.contains(entry)) && other.iter().all(|entry| one.contains(entry))
+    same_items(one, other)
 }
