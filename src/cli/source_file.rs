@@ -53,11 +53,8 @@ impl SourceFile {
 
     /// Each mistake as `file:line:column: path: reason`, in the order of the file.
     pub fn error(&self, mistakes: impl IntoIterator<Item = Mistake>) -> ConfigError {
-        let mut diagnostics: Vec<Diagnostic> = mistakes
-            .into_iter()
-            .map(|mistake| self.tree.diagnose(&mistake.path, mistake.reason))
-            .collect();
-        diagnostics.sort_by_key(|diagnostic| diagnostic.position);
-        ConfigError::new(&self.name, diagnostics)
+        let mistakes = mistakes.into_iter();
+        let pairs = mistakes.map(|mistake| (mistake.path, mistake.reason));
+        ConfigError::new(&self.name, self.tree.diagnose(pairs))
     }
 }

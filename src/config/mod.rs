@@ -48,7 +48,7 @@ pub use self::tls::TlsFiles;
 pub use self::use_cases::unknown_use_case;
 pub use self::warnings::{path_warning, translate_parameter};
 use self::webhooks::WebhookSection;
-pub use self::yaml::YamlTree;
+pub use self::yaml::{REPEATED_KEY, YamlTree};
 use crate::model::form::{Capped, Field, Input, Issues, NonNull, Nullable, form};
 use crate::model::limits::LimitName;
 use crate::model::meter::MeterName;
@@ -189,14 +189,9 @@ impl Config {
     }
 }
 
-/// Finds each issue's position, and sorts them by it.
 fn to_diagnostics(issues: Issues, tree: &YamlTree) -> Vec<Diagnostic> {
-    let mut diagnostics = Vec::new();
-    for issue in issues.into_vec() {
-        diagnostics.push(tree.diagnose(&issue.path, issue.reason));
-    }
-    diagnostics.sort_by_key(|diagnostic| diagnostic.position);
-    diagnostics
+    let issues = issues.into_vec().into_iter();
+    tree.diagnose(issues.map(|issue| (issue.path, issue.reason)))
 }
 
 /// Fills in the defaults and checks the sections against each other. It goes on after a mistake, to

@@ -23,7 +23,8 @@ const MAX_KEY_BYTES: usize = 1024;
 const MAX_PATH_BYTES: usize = 160;
 /// The anchor id that the parser gives a value that has no anchor.
 const NO_ANCHOR: usize = 0;
-const REPEATED_KEY: &str = "appears twice.";
+/// How the message about a repeated key ends.
+pub const REPEATED_KEY: &str = "appears twice.";
 
 impl From<Marker> for SourcePosition {
     fn from(marker: Marker) -> Self {
@@ -53,7 +54,7 @@ impl YamlTree {
     }
 
     /// As [`Self::parse`], for a file of up to `max_nodes` values.
-    pub fn parse_up_to(text: &str, max_nodes: usize) -> Result<Self, Diagnostic> {
+    fn parse_up_to(text: &str, max_nodes: usize) -> Result<Self, Diagnostic> {
         let mut documents = Self::parse_documents(text, max_nodes)?.into_iter();
         let Some(tree) = documents.next() else {
             return Err(Diagnostic::for_whole_file("The file is empty."));
@@ -96,15 +97,22 @@ impl YamlTree {
         Ok(documents)
     }
 
-    /// Says what is wrong with a field, and where it is. The empty path is the whole file.
-    pub fn diagnose(&self, path: &str, reason: String) -> Diagnostic {
-        if path.is_empty() {
-            return Diagnostic::for_whole_file(reason);
+    /// Finds where each pair of a field's path and a reason belongs, and sorts them by that. The
+    /// empty path is the whole file.
+    pub fn diagnose(&self, issues: impl Iterator<Item = (String, String)>) -> Vec<Diagnostic> {
+        let mut diagnostics = Vec::new();
+        for (path, reason) in issues {
+            if path.is_empty() {
+                diagnostics.push(Diagnostic::for_whole_file(reason));
+            } else {
+                diagnostics.push(Diagnostic {
+                    position: self.position_of(&path),
+                    text: format!("{path}: {reason}"),
+                });
+            }
         }
-        Diagnostic {
-            position: self.position_of(path),
-            text: format!("{path}: {reason}"),
-        }
+        diagnostics.sort_by_key(|diagnostic| diagnostic.position);
+        diagnostics
     }
 
     /// The position of a field, or of its nearest ancestor that is in the file.

@@ -7,7 +7,7 @@ use serde_json::Value;
 use serde_json::value::RawValue;
 
 use crate::cli::import::json::{EntriesVisitor, describe_syntax_error};
-use crate::config::YamlTree;
+use crate::config::{REPEATED_KEY, YamlTree};
 
 /// Enough for a few hundred thousand consumers, in a few gigabytes of memory.
 const MAX_YAML_NODES: usize = 10_000_000;
@@ -113,7 +113,7 @@ pub fn parse_yaml(text: &str) -> Result<Vec<Node>, SyntaxError> {
 
 /// Two of the config's messages repeat a part of the file, which here may be a secret.
 fn without_quotations(reason: &str) -> String {
-    if reason.ends_with("appears twice.") {
+    if reason.ends_with(REPEATED_KEY) {
         return GIVEN_TWICE.into();
     }
     match reason.split_once(": \"") {
