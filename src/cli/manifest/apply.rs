@@ -3,8 +3,7 @@
 use std::path::PathBuf;
 
 use clap::Args;
-use serde::Deserialize;
-use serde_json::{Map, Value};
+use serde_json::Value;
 
 use crate::cli::api_error::ApiError;
 use crate::cli::client::decode;
@@ -13,7 +12,7 @@ use crate::cli::escape::printable;
 use crate::cli::remote::ConnectionArgs;
 use crate::cli::source_file::{Mistake, SourceFile};
 use crate::cli::{output, yaml};
-use crate::model::manifest::ChangeAction;
+use crate::model::manifest::{ApplyReport, ChangeAction, ManifestChange};
 
 #[derive(Args)]
 pub struct ApplyCommand {
@@ -28,21 +27,6 @@ pub struct ApplyCommand {
     prune: bool,
     #[command(flatten)]
     connection: ConnectionArgs,
-}
-
-#[derive(Deserialize)]
-struct Report {
-    changes: Vec<Change>,
-    kept: u64,
-    warnings: Vec<String>,
-    dry_run: bool,
-}
-
-#[derive(Deserialize)]
-struct Change {
-    action: ChangeAction,
-    path: String,
-    fields: Map<String, Value>,
 }
 
 impl ApplyCommand {
@@ -63,12 +47,12 @@ impl ApplyCommand {
             }
             reply => reply?,
         };
-        let report: Report = decode(&reply)?;
+        let report: ApplyReport = decode(&reply)?;
         for warning in &report.warnings {
             output::print_stderr(&format!("warning: {warning}"));
         }
         let output = self.connection.output();
-        output.print_reply(&reply, || Ok(report.render()))
+        output.print_reply(&reply, || Ok(render(&report)))
     }
 }
 
@@ -92,53 +76,51 @@ fn quote_amounts(manifest: &mut Value) {
     }
 }
 
-impl Report {
-    fn render(&self) -> String {
-        let mut lines = Vec::new();
-        for Change {
-            action,
-            path,
-            fields,
-        } in &self.changes
-        {
-            let sign = match action {
-                ChangeAction::Create => '+',
-                ChangeAction::Update => '~',
-                ChangeAction::Delete => '-',
-            };
-            lines.push(format!("{sign} {}", printable(path)));
-            if *action == ChangeAction::Update {
-                for (name, change) in fields {
-                    describe_difference(name, &change["from"], &change["to"], &mut lines);
-                }
+fn render(report: &ApplyReport) -> String {
+    let mut lines = Vec::new();
+    for ManifestChange {
+        action,
+        path,
+        fields,
+    } in &report.changes
+    {
+        let sign = match action {
+            ChangeAction::Create => '+',
+            ChangeAction::Update => '~',
+            ChangeAction::Delete => '-',
+        };
+        lines.push(format!("{sign} {}", printable(path)));
+        if *action == ChangeAction::Update {
+            for (name, change) in fields {
+                describe_difference(name, &change["from"], &change["to"], &mut lines);
             }
         }
-        lines.push(self.summary());
-        if self.kept > 0 {
-            let kept = self.kept;
-            lines.push(format!(
-                "Not in the file, and kept without --prune: {kept}."
-            ));
-        }
-        lines.join("\n")
     }
+    lines.push(summary(report));
+    if report.kept > 0 {
+        let kept = report.kept;
+        lines.push(format!(
+            "Not in the file, and kept without --prune: {kept}."
+        ));
+    }
+    lines.join("\n")
+}
 
-    fn summary(&self) -> String {
-        if self.changes.is_empty() {
-            return "Nothing to change.".into();
-        }
-        let count = |action| {
-            let changes = self.changes.iter();
-            changes.filter(|change| change.action == action).count()
-        };
-        let created = count(ChangeAction::Create);
-        let updated = count(ChangeAction::Update);
-        let deleted = count(ChangeAction::Delete);
-        if self.dry_run {
-            format!("Would create {created}, update {updated} and delete {deleted}.")
-        } else {
-            format!("Created {created}, updated {updated} and deleted {deleted}.")
-        }
+fn summary(report: &ApplyReport) -> String {
+    if report.changes.is_empty() {
+        return "Nothing to change.".into();
+    }
+    let count = |action| {
+        let changes = report.changes.iter();
+        changes.filter(|change| change.action == action).count()
+    };
+    let created = count(ChangeAction::Create);
+    let updated = count(ChangeAction::Update);
+    let deleted = count(ChangeAction::Delete);
+    if report.dry_run {
+        format!("Would create {created}, update {updated} and delete {deleted}.")
+    } else {
+        format!("Created {created}, updated {updated} and deleted {deleted}.")
     }
 }
 

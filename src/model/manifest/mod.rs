@@ -7,7 +7,7 @@ mod forms;
 
 use std::collections::BTreeMap;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use utoipa::ToSchema;
 
@@ -92,7 +92,7 @@ choice! {
 }
 
 /// One resource that differs from a manifest.
-#[derive(Debug, Serialize, ToSchema)]
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct ManifestChange {
     pub action: ChangeAction,
     /// Its place in a manifest, such as `workspaces.acme.roles.support`.
@@ -135,7 +135,7 @@ impl ManifestChange {
     }
 }
 
-#[derive(Debug, Default, Serialize, ToSchema)]
+#[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
 pub struct ApplyReport {
     /// In the order in which they were made.
     pub changes: Vec<ManifestChange>,
