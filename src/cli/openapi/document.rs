@@ -11,14 +11,7 @@ pub const EXTENSION: &str = "x-keyward";
 const METHODS: [&str; 9] = [
     "get", "head", "post", "put", "patch", "delete", "options", "trace", "query",
 ];
-const OTHER_PATH_FIELDS: [&str; 6] = [
-    "$ref",
-    "summary",
-    "description",
-    "servers",
-    "parameters",
-    "additionalOperations",
-];
+const OTHER_PATH_FIELDS: [&str; 5] = ["$ref", "summary", "description", "servers", "parameters"];
 /// AWS's operation for every method that a path does not list.
 const ANY_METHOD: &str = "x-amazon-apigateway-any-method";
 const MAX_REFERENCE_DEPTH: usize = 32;
@@ -157,7 +150,7 @@ impl<'d> Document<'d> {
             if path.starts_with("x-") || item.is_null() {
                 continue;
             }
-            if path == "$ref" || !path.starts_with('/') {
+            if !path.starts_with('/') {
                 findings.refuse(source, "Expected a path that starts with `/`.");
                 continue;
             }
