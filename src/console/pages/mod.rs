@@ -33,14 +33,18 @@ pub(super) fn routes() -> ConsoleRouter {
     let not_found = page(|_| async { Err(Problem::not_found()) });
     platform_routes()
         .merge(workspace_routes())
+        .merge(workspaces::routes())
+        .merge(keys::routes())
         .route("/console/{*rest}", not_found)
+}
+
+/// The route of a page that every workspace has.
+fn workspace_path(suffix: &str) -> String {
+    format!("/console/w/{{slug}}{suffix}")
 }
 
 fn platform_routes() -> ConsoleRouter {
     ConsoleRouter::new()
-        .route("/console", page(workspaces::home))
-        .route("/console/workspaces", page(workspaces::list))
-        .route("/console/workspaces/new", page(workspaces::create))
         .merge(resource::routes::<PlanResource>("/console/plans"))
         .merge(resource::routes::<OrgResource>("/console/orgs"))
         .route("/console/billing", page(billing::show))
@@ -50,48 +54,38 @@ fn platform_routes() -> ConsoleRouter {
             page(billing::download_statements),
         )
         .route("/console/audit", page(audit::list))
-        .route("/console/leak", page(keys::revoke_leaked))
 }
 
 fn workspace_routes() -> ConsoleRouter {
-    let path = |suffix: &str| format!("/console/w/{{slug}}{suffix}");
     ConsoleRouter::new()
-        .route(&path(""), page(workspaces::index))
-        .route(&path("/usage"), page(usage::show_workspace))
-        .route(&path("/usage/{id}"), page(usage::show_key))
-        .route(&path("/keys"), page(keys::list))
-        .route(&path("/keys/new"), page(keys::create))
-        .route(&path("/keys/{id}"), page(keys::show))
-        .route(&path("/keys/{id}/edit"), page(keys::edit))
-        .route(&path("/keys/{id}/rotate"), page(keys::rotate))
-        .route(&path("/keys/{id}/revoke"), page(keys::revoke))
-        .route(&path("/keys/{id}/restore"), page(keys::restore))
-        .route(&path("/keys/{id}/delete"), page(keys::delete))
-        .route(&path("/explain"), page(explain::show))
-        .route(&path("/billing"), page(billing::show))
-        .route(&path("/billing.csv"), page(billing::download))
-        .route(&path("/credits"), page(credits::list))
-        .route(&path("/credits/ledger"), page(credits::ledger))
-        .route(&path("/credits/grant"), page(credits::grant))
-        .route(&path("/credits/grants/{id}/end"), page(credits::end_grant))
+        .route(&workspace_path("/usage"), page(usage::show_workspace))
+        .route(&workspace_path("/usage/{id}"), page(usage::show_key))
+        .route(&workspace_path("/explain"), page(explain::show))
+        .route(&workspace_path("/billing"), page(billing::show))
+        .route(&workspace_path("/billing.csv"), page(billing::download))
+        .route(&workspace_path("/credits"), page(credits::list))
+        .route(&workspace_path("/credits/ledger"), page(credits::ledger))
+        .route(&workspace_path("/credits/grant"), page(credits::grant))
         .route(
-            &path("/credits/{meter}/{holder}/remove"),
+            &workspace_path("/credits/grants/{id}/end"),
+            page(credits::end_grant),
+        )
+        .route(
+            &workspace_path("/credits/{meter}/{holder}/remove"),
             page(credits::remove),
         )
-        .merge(resource::routes::<SubscriberResource>(&path(
+        .merge(resource::routes::<SubscriberResource>(&workspace_path(
             "/subscribers",
         )))
-        .merge(resource::routes::<SiteResource>(&path("/sites")))
-        .merge(resource::routes::<RoleResource>(&path("/roles")))
-        .route(&path("/profiles"), page(profiles::index))
-        .merge(resource::routes::<ProfileResource>(&path(
+        .merge(resource::routes::<SiteResource>(&workspace_path("/sites")))
+        .merge(resource::routes::<RoleResource>(&workspace_path("/roles")))
+        .route(&workspace_path("/profiles"), page(profiles::index))
+        .merge(resource::routes::<ProfileResource>(&workspace_path(
             "/profiles/{kind}",
         )))
         .route(
-            &path("/profiles/{kind}/default"),
+            &workspace_path("/profiles/{kind}/default"),
             page(profiles::choose_default),
         )
-        .route(&path("/audit"), page(audit::list))
-        .route(&path("/settings"), page(workspaces::edit))
-        .route(&path("/settings/delete"), page(workspaces::delete))
+        .route(&workspace_path("/audit"), page(audit::list))
 }

@@ -7,7 +7,10 @@ use serde_json::json;
 
 use super::overrides::{override_fields, render_overrides};
 use super::plans::plan_field;
+use super::workspace_path;
+use crate::console::ConsoleRouter;
 use crate::console::form::{FieldGroup, FieldKind, Form, FormField};
+use crate::console::handler::page;
 use crate::console::request::{PageRequest, require_permission};
 use crate::console::response::PageResponse;
 use crate::console::view::{
@@ -19,6 +22,16 @@ use crate::model::names::DEFAULT_NAME;
 
 const LIST_URL: &str = "/console/workspaces";
 const PURPOSE: &str = "A workspace is one customer or team, with its own keys, quota and bill.";
+
+pub(super) fn routes() -> ConsoleRouter {
+    ConsoleRouter::new()
+        .route("/console", page(home))
+        .route(LIST_URL, page(list))
+        .route("/console/workspaces/new", page(create))
+        .route(&workspace_path(""), page(index))
+        .route(&workspace_path("/settings"), page(edit))
+        .route(&workspace_path("/settings/delete"), page(delete))
+}
 
 /// Somebody with one workspace, and no way to add another, goes straight to it.
 pub async fn home(request: Arc<PageRequest>) -> Result<PageResponse> {

@@ -11,7 +11,12 @@ pub struct Asset {
 pub const STYLESHEET: Asset = Asset {
     name: "console.css",
     content_type: "text/css",
-    content: include_str!("../assets/console.css"),
+    content: concat!(
+        include_str!("../assets/console.css"),
+        include_str!("../assets/forms.css"),
+        include_str!("../assets/charts.css"),
+        include_str!("../assets/phone.css"),
+    ),
 };
 pub const SCRIPT: Asset = Asset {
     name: "console.js",

@@ -8,15 +8,39 @@ mod list;
 mod show;
 mod status;
 
-pub use self::editor::{create, edit};
 pub use self::fields::permissions_field;
-pub use self::lifecycle::{delete, restore, revoke, revoke_leaked, rotate};
-pub use self::list::list;
-pub use self::show::show;
 pub use self::status::status_badge;
+use super::workspace_path;
+use crate::console::ConsoleRouter;
+use crate::console::handler::page;
 use crate::console::request::PageRequest;
 use crate::console::view::url_encode;
 use crate::manage::KeyView;
+
+pub(super) fn routes() -> ConsoleRouter {
+    ConsoleRouter::new()
+        .route(&workspace_path("/keys"), page(list::list))
+        .route(&workspace_path("/keys/new"), page(editor::create))
+        .route(&workspace_path("/keys/{id}"), page(show::show))
+        .route(&workspace_path("/keys/{id}/edit"), page(editor::edit))
+        .route(
+            &workspace_path("/keys/{id}/rotate"),
+            page(lifecycle::rotate),
+        )
+        .route(
+            &workspace_path("/keys/{id}/revoke"),
+            page(lifecycle::revoke),
+        )
+        .route(
+            &workspace_path("/keys/{id}/restore"),
+            page(lifecycle::restore),
+        )
+        .route(
+            &workspace_path("/keys/{id}/delete"),
+            page(lifecycle::delete),
+        )
+        .route("/console/leak", page(lifecycle::revoke_leaked))
+}
 
 pub fn key_url(request: &PageRequest, key: &KeyView) -> String {
     request.link(&format!("/keys/{}", url_encode(&key.id)))
