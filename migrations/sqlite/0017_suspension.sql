@@ -1,0 +1,2 @@
+-- `active` or `suspended`.
+ALTER TABLE workspaces ADD COLUMN status TEXT NOT NULL DEFAULT 'active';
