@@ -1,6 +1,8 @@
-# A blog platform. Servers hold `ls_` keys. Pages embed `pk_` keys, which read only, and only from their own domains.
+# A blog platform with two kinds of key. Customers' servers hold secret keys, which begin with `ls_`. Their web pages
+# hold publishable keys, which begin with `pk_`. Those can only read, and only from the customer's own website.
+# See ../gateway.md.
 #
-# Set it up through the REST API:
+# Make a customer, and a key of each kind, through the REST API:
 #
 #   POST /v1/workspaces {"slug": "acme", "name": "Acme"}
 #   POST /v1/workspaces/acme/keys {"name": "editor", "permissions": ["blog:posts.write", "media:files.read"]}
@@ -10,7 +12,7 @@
 strict: true
 
 auth:
-  # A domain lock takes only `Origin`, which browsers send on every call to another domain.
+  # Check `allowed_origins` against `Origin` alone, and not `Referer`. Browsers send it when a script calls another domain.
   referer_fallback: false
 
 key_formats:
@@ -18,12 +20,12 @@ key_formats:
   publishable: pk_
 
 routes:
-  # The platform's own admin pages have a login. A key is refused there.
+  # The platform's own admin pages have their own login, so a key is refused there.
   - {path: "/admin/{*rest}", access: session}
 
-  # An exception stands above its service's general route.
+  # The first match wins, so this exception comes before the general route for /blog.
   - {path: "/blog/posts/{id}:publish", methods: POST, permission: "blog:posts.publish"}
 
-  # Any permission under the service reads. A write takes one that does not end in `.read`.
+  # Any permission that begins with `blog:` may read /blog. Writing needs one that does not end in `.read`.
   - {path: "/blog/{*rest}", service: blog}
   - {path: "/media/{*rest}", service: media}

@@ -1,6 +1,8 @@
-# Game data. A studio's partners and players hold read-only keys, and a profile decides what each key sees.
+# Game data. A studio gives read-only keys to partners and players, and a data profile decides which records and
+# fields each key sees. See ../profiles.md.
 #
-# Set it up through the REST API. `<Broadcast>` stands for the id of the profile with that name.
+# These REST calls make two keys. A broadcaster gets live events without logins, chat or player ids. A coach gets
+# the records of their own team. `<Broadcast>` stands for the id of the profile with that name.
 #
 #   POST /v1/workspaces {"slug": "acme", "name": "Acme"}
 #   POST /v1/workspaces/acme/profiles/live {"name": "Broadcast", "profile": {"version": 1, "enabled": true,
@@ -14,30 +16,30 @@
 strict: true
 
 auth:
-  # A browser's EventSource cannot set headers.
+  # A browser's EventSource cannot set headers, so it sends its key in the query.
   query_param: api_key
 
 key_formats:
   secret: sk_live_
 
-# A key that manages others needs `"read_only": false`.
+# New keys are read-only. Make a key that manages others with `"read_only": false`.
 key_defaults:
   read_only: true
 
-# Whether a key has each, unless it says otherwise.
+# Every key may use the data API. Live events must be switched on for each key.
 use_cases:
   data_api: true
   live_events: false
 
 profiles:
-  # Under the profile `team`, these are shown whole, and the rest only for the viewer's own team.
+  # The built-in profile `team` shows these types in full. Of the rest, a viewer sees only their own or their team's.
   aggregate_types: [matchList, matchDetail, leaderboards]
   # The studio's login, whose tokens in `X-Viewer-Token` say who is looking.
   viewer: {jwks_url: "https://id.example.com/jwks", issuer: "https://id.example.com", audience: game-data}
 
 routes:
   - {path: /matches, use_case: data_api, data_type: matchList, records: /items}
-  # A match is for everybody, and the players in it are not.
+  # Everybody may see a match. The players inside it are filtered by the rules for their own type.
   - path: "/matches/{id}"
     use_case: data_api
     data_type: matchDetail
