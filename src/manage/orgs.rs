@@ -2,7 +2,7 @@
 
 use super::plans::check_plan_exists;
 use super::transaction::{AdminTx, Mode};
-use super::{Call, Result, or_not_found};
+use super::{Call, Result, or_no_such};
 use crate::model::change::CacheTag;
 use crate::model::form::{Input, NonNull, set_if_given, set_or_clear};
 use crate::model::names::{Checked, DEFAULT_NAME, Name};
@@ -20,7 +20,7 @@ impl Call {
     pub async fn org(&self, slug: &str) -> Result<Org> {
         self.check_org_visible(slug)?;
         let mut tx = self.begin_unchecked_read().await?;
-        or_not_found(tx.db.org(slug).await?)
+        or_no_such("organization", tx.db.org(slug).await?)
     }
 
     pub async fn create_org(&self, input: Input<NewOrg>) -> Result<Org> {
@@ -65,7 +65,7 @@ impl Call {
         slug: &str,
         Input { form, mut issues }: Input<OrgEdit>,
     ) -> Result<Org> {
-        let before = or_not_found(tx.db.org(slug).await?)?;
+        let before = or_no_such("organization", tx.db.org(slug).await?)?;
         check_plan_exists(tx, form.plan.as_non_null(), &mut issues).await?;
         issues.finish()?;
         let mut org = before.clone();
@@ -81,7 +81,7 @@ impl Call {
     }
 
     pub(super) async fn delete_org_in(&self, tx: &mut AdminTx<'_>, slug: &str) -> Result<()> {
-        let org = or_not_found(tx.db.org(slug).await?)?;
+        let org = or_no_such("organization", tx.db.org(slug).await?)?;
         if slug == DEFAULT_NAME {
             return Err(Code::InUse.because("The organization `default` always exists."));
         }
@@ -99,7 +99,7 @@ impl Call {
         if let Some(own_org) = self.actor.tenant_filter().org
             && &**own_org != slug
         {
-            return Err(Problem::not_found());
+            return Err(Problem::no_such("organization"));
         }
         Ok(())
     }

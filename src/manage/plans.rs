@@ -1,7 +1,7 @@
 //! Plans. Every actor may read them, and the admin token alone writes them.
 
 use super::transaction::{AdminTx, Mode};
-use super::{Call, Result, or_not_found};
+use super::{Call, Result, or_no_such};
 use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues, NonNull};
 use crate::model::limits::NamedLimits;
@@ -20,7 +20,7 @@ impl Call {
 
     pub async fn plan(&self, name: &str) -> Result<Plan> {
         let mut tx = self.begin_unchecked_read().await?;
-        let terms = or_not_found(tx.db.plan(name).await?)?;
+        let terms = or_no_such("plan", tx.db.plan(name).await?)?;
         Ok(self.with_warnings(Plan::new(PlanName::new_unchecked(name), terms)))
     }
 
@@ -106,7 +106,7 @@ impl Call {
         name: &str,
         deleted: &[&str],
     ) -> Result<()> {
-        let terms = or_not_found(tx.db.plan(name).await?)?;
+        let terms = or_no_such("plan", tx.db.plan(name).await?)?;
         if name == DEFAULT_NAME {
             return Err(Code::InUse
                 .because("The plan `default` applies wherever no other does. Edit it instead."));

@@ -6,7 +6,7 @@ use super::authority::forbidden;
 use super::key_checker::KeyChecker;
 use super::scope::{Area, WorkspaceScope};
 use super::transaction::{AdminTx, Mode, field_change};
-use super::{Call, Result, or_not_found};
+use super::{Call, Result, or_no_such};
 use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues, NonNull, set_if_given, set_or_clear};
 use crate::model::key::Key;
@@ -150,7 +150,7 @@ impl Call {
             Mode::Read => self.begin_read(slug, Area::Settings).await?,
             Mode::Write => self.begin_write(slug, Area::Settings).await?,
         };
-        let kind: ProfileKind = or_not_found(kind.parse().ok())?;
+        let kind: ProfileKind = or_no_such("kind of profile", kind.parse().ok())?;
         let stored = tx.db.profiles(scope.workspace.id).await?;
         let system = SystemProfile::ALL
             .iter()
@@ -249,7 +249,7 @@ impl ProfileTx<'_> {
     }
 
     fn get(&self, id: &str) -> Result<Profile> {
-        or_not_found(self.find(id).cloned())
+        or_no_such("profile", self.find(id).cloned())
     }
 
     fn get_editable(&self, id: &str) -> Result<Profile> {

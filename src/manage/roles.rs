@@ -3,7 +3,7 @@
 use super::authority::forbidden;
 use super::scope::{Area, WorkspaceScope};
 use super::transaction::AdminTx;
-use super::{Call, Result, or_not_found};
+use super::{Call, Result, or_no_such};
 use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues};
 use crate::model::names::WorkspaceId;
@@ -30,7 +30,7 @@ impl Call {
 
     pub async fn role(&self, slug: &str, name: &str) -> Result<Role> {
         let (mut tx, scope) = self.begin_read(slug, Area::Settings).await?;
-        or_not_found(tx.db.role(scope.workspace.id, name).await?)
+        or_no_such("role", tx.db.role(scope.workspace.id, name).await?)
     }
 
     pub async fn put_role(&self, slug: &str, name: &str, input: Input<RoleForm>) -> Result<Role> {
@@ -90,7 +90,7 @@ impl Call {
         name: &str,
     ) -> Result<()> {
         let workspace = &scope.workspace;
-        let role = or_not_found(tx.db.role(workspace.id, name).await?)?;
+        let role = or_no_such("role", tx.db.role(workspace.id, name).await?)?;
         if role.built_in {
             return Err(Issues::single_field_problem("name", BUILT_IN_REASON));
         }

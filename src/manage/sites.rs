@@ -2,7 +2,7 @@
 
 use super::scope::{Area, WorkspaceScope};
 use super::transaction::AdminTx;
-use super::{Call, Result, or_not_found};
+use super::{Call, Result, or_no_such};
 use crate::model::change::CacheTag;
 use crate::model::form::{Input, set_if_given};
 use crate::model::names::{Checked, Name};
@@ -22,7 +22,7 @@ impl Call {
 
     pub async fn site(&self, slug: &str, id: &str) -> Result<Site> {
         let (mut tx, scope) = self.begin_read(slug, Area::Settings).await?;
-        or_not_found(tx.db.site(scope.workspace.id, id).await?)
+        or_no_such("site", tx.db.site(scope.workspace.id, id).await?)
     }
 
     pub async fn create_site(&self, slug: &str, input: Input<NewSite>) -> Result<Site> {
@@ -80,7 +80,7 @@ impl Call {
         id: &str,
         edit: Input<SiteEdit>,
     ) -> Result<Site> {
-        let before = or_not_found(tx.db.site(scope.workspace.id, id).await?)?;
+        let before = or_no_such("site", tx.db.site(scope.workspace.id, id).await?)?;
         let edit = edit.into_result()?;
         let mut site = before.clone();
         set_if_given(&mut site.name, edit.name);
@@ -103,7 +103,7 @@ impl Call {
         scope: &WorkspaceScope,
         id: &str,
     ) -> Result<()> {
-        let site = or_not_found(tx.db.site(scope.workspace.id, id).await?)?;
+        let site = or_no_such("site", tx.db.site(scope.workspace.id, id).await?)?;
         tx.db.delete_site(&site).await?;
         tx.audit("site", id, Some(&site), None);
         tx.invalidate([CacheTag::Site(site.id)]);
@@ -114,7 +114,7 @@ impl Call {
 /// Fails if the workspace's plan has no room for one more site. A site can be a credential, and
 /// then has the plan's limits to itself.
 async fn check_site_cap(tx: &mut AdminTx<'_>, workspace: &Workspace) -> Result<()> {
-    let plan = or_not_found(tx.db.plan(&workspace.effective_plan).await?)?;
+    let plan = or_no_such("plan", tx.db.plan(&workspace.effective_plan).await?)?;
     if let Some(cap) = plan.max_sites
         && tx.db.site_count(workspace.id).await? >= cap
     {

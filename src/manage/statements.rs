@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use super::scope::Area;
 use super::transaction::Mode;
-use super::{Call, Result, or_not_found};
+use super::{Call, Result, or_no_such};
 use crate::model::form::{Input, Issues};
 use crate::model::names::{PlanName, WorkspaceId};
 use crate::model::pricing::{PeriodUse, Pricing};
@@ -26,7 +26,7 @@ impl Call {
         let period = self.period_of(&customer, &query)?;
         let mut statements = make_statements(&mut tx.db, period, &[customer]).await?;
         Ok(StatementReport {
-            statement: or_not_found(statements.pop())?,
+            statement: or_no_such("statement", statements.pop())?,
             format: query.format.unwrap_or_default(),
         })
     }

@@ -4,7 +4,7 @@ use super::key_checker::KeyChecker;
 use super::plans::check_plan_exists;
 use super::scope::{Area, WorkspaceScope};
 use super::transaction::AdminTx;
-use super::{Call, Result, or_not_found};
+use super::{Call, Result, or_no_such};
 use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues, NonNull};
 use crate::model::names::{PlanName, SubscriberId};
@@ -25,7 +25,10 @@ impl Call {
 
     pub async fn subscriber(&self, slug: &str, id: &str) -> Result<Subscriber> {
         let (mut tx, scope) = self.begin_read(slug, Area::Keys).await?;
-        or_not_found(tx.db.subscriber(scope.workspace.id, id).await?)
+        or_no_such(
+            "subscriber",
+            tx.db.subscriber(scope.workspace.id, id).await?,
+        )
     }
 
     pub async fn put_subscriber(
@@ -74,7 +77,7 @@ impl Call {
     pub async fn delete_subscriber(&self, slug: &str, id: &str) -> Result<()> {
         let (mut tx, scope) = self.begin_write(slug, Area::Keys).await?;
         let workspace_id = scope.workspace.id;
-        let subscriber = or_not_found(tx.db.subscriber(workspace_id, id).await?)?;
+        let subscriber = or_no_such("subscriber", tx.db.subscriber(workspace_id, id).await?)?;
         let checker = KeyChecker::load(self, &mut tx.db, &scope).await?;
         for key in tx.db.keys_of_subscriber(workspace_id, id).await? {
             checker.check_not_stronger(&key)?;
@@ -104,7 +107,7 @@ impl Call {
 
 /// Fails if the workspace's plan has no room for one more subscriber.
 async fn check_subscriber_cap(tx: &mut AdminTx<'_>, workspace: &Workspace) -> Result<()> {
-    let plan = or_not_found(tx.db.plan(&workspace.effective_plan).await?)?;
+    let plan = or_no_such("plan", tx.db.plan(&workspace.effective_plan).await?)?;
     if let Some(cap) = plan.max_subscribers
         && workspace.subscriber_count >= cap
     {
@@ -122,7 +125,7 @@ async fn check_plan_is_offered(
     workspace: &Workspace,
     name: &PlanName,
 ) -> Result<()> {
-    let plan = or_not_found(tx.db.plan(&workspace.effective_plan).await?)?;
+    let plan = or_no_such("plan", tx.db.plan(&workspace.effective_plan).await?)?;
     let Some(offered) = plan.subscriber_plans else {
         return Ok(());
     };

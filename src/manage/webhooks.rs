@@ -3,7 +3,7 @@
 use serde_json::Map;
 
 use super::transaction::Mode;
-use super::{Call, Result, or_not_found};
+use super::{Call, Result, or_no_such};
 use crate::model::form::Input;
 use crate::model::page::Page;
 use crate::model::problem::Code;
@@ -18,7 +18,7 @@ impl Call {
     /// Has it sent again with the same id, whatever its status.
     pub async fn retry_delivery(&self, id: &str) -> Result<Delivery> {
         let mut tx = self.begin_on_platform(Mode::Write).await?;
-        let delivery = or_not_found(tx.db.retry_delivery(id, self.now).await?)?;
+        let delivery = or_no_such("delivery", tx.db.retry_delivery(id, self.now).await?)?;
         let mut webhooks = self.policy.webhooks.all.iter();
         if !webhooks.any(|webhook| webhook.url_without_query() == delivery.url) {
             return Err(Code::NotFound.because("This delivery's URL is no longer in the config."));

@@ -4,7 +4,7 @@ use super::authority::{Authority, forbidden};
 use super::plans::check_plan_exists;
 use super::scope::{Area, WorkspaceScope};
 use super::transaction::{AdminTx, AuditLog};
-use super::{Call, Result, or_not_found};
+use super::{Call, Result, or_no_such};
 use crate::model::billing_day::BillingSchedule;
 use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues, NonNull, set_if_given, set_or_clear};
@@ -255,7 +255,7 @@ async fn save(
 ) -> Result<Workspace> {
     tx.db.put_workspace(workspace).await?;
     // Read back, since the store works out `effective_plan`.
-    let saved = or_not_found(tx.db.workspace(&workspace.slug).await?)?;
+    let saved = or_no_such("workspace", tx.db.workspace(&workspace.slug).await?)?;
     if let Some(before) = before.filter(|before| before.effective_plan != saved.effective_plan) {
         tx.db.keep_former_plan(before).await?;
     }

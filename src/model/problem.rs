@@ -140,6 +140,12 @@ impl Problem {
         Code::NotFound.because("There is no such resource.")
     }
 
+    /// For an admin. It names only the kind of thing, so another tenant's still reads like a
+    /// missing one, and a secret that was pasted in place of a name is not repeated.
+    pub fn no_such(kind: &str) -> Self {
+        Code::NotFound.because(format!("There is no such {kind}."))
+    }
+
     pub fn unavailable() -> Self {
         Code::Unavailable.because("Keyward cannot reach its store. Try again shortly.")
     }

@@ -14,7 +14,7 @@ use crate::manage::actor::Actor;
 use crate::manage::authority::{Authority, forbidden};
 use crate::manage::scope::{Area, WorkspaceScope};
 use crate::manage::transaction::{AdminTx, Mode};
-use crate::manage::{Result, or_not_found};
+use crate::manage::{Result, or_no_such};
 use crate::model::problem::{Code, Problem};
 use crate::model::tenant::Role;
 use crate::policy::key_rules::KeyRules;
@@ -137,9 +137,9 @@ impl Call {
 
     /// Finds a workspace that the actor can see, and confines the transaction to it.
     async fn load_scope(&self, tx: &mut AdminTx<'_>, slug: &str) -> Result<WorkspaceScope> {
-        let workspace = or_not_found(tx.db.workspace(slug).await?)?;
+        let workspace = or_no_such("workspace", tx.db.workspace(slug).await?)?;
         if !self.actor.tenant_filter().covers(&workspace) {
-            return Err(Problem::not_found());
+            return Err(Problem::no_such("workspace"));
         }
         tx.confine(&workspace).await?;
         let mut roles = Vec::new();

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::{Fate, NamedHolder, find_holder, with_workspace};
 use crate::manage::scope::Area;
 use crate::manage::transaction::{AdminTx, field_change};
-use crate::manage::{Call, Result, or_not_found};
+use crate::manage::{Call, Result, or_no_such};
 use crate::model::change::CacheTag;
 use crate::model::credits::{
     Balance, BalanceId, BalanceName, BalanceRecord, Changes, CreditGrant, GrantedCredits, Holder,
@@ -228,7 +228,7 @@ impl Call {
     pub async fn end_grant(&self, slug: &str, id: &str) -> Result<()> {
         let (mut tx, scope) = self.begin_write(slug, Area::Settings).await?;
         let workspace = &scope.workspace;
-        let (holder, meter) = or_not_found(tx.db.balance_of_grant(workspace.id, id).await?)?;
+        let (holder, meter) = or_no_such("grant", tx.db.balance_of_grant(workspace.id, id).await?)?;
         let key = match &holder {
             Holder::Key(id) => tx.db.key(workspace.id, id).await?,
             Holder::Workspace | Holder::Subscriber(_) => None,
@@ -237,7 +237,7 @@ impl Call {
         let (_, stored) = self
             .lock_to_change(&mut tx, &scope, NamedHolder { holder, key }, Some(meter))
             .await?;
-        let mut locked = with_workspace(or_not_found(stored)?, workspace);
+        let mut locked = with_workspace(or_no_such("grant", stored)?, workspace);
         let mut changes = self.gateway().credits.catch_up(&mut locked, self.now).await;
 
         let record = &mut locked.record;
