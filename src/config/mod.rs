@@ -54,6 +54,7 @@ use crate::model::limits::LimitName;
 use crate::model::meter::MeterName;
 use crate::model::names::UseCase;
 use crate::policy::Policy;
+use crate::policy::features::Features;
 use crate::policy::table::RouteTable;
 use crate::telemetry::METRICS;
 
@@ -257,6 +258,7 @@ fn compile(file: ConfigFile, issues: &mut Issues) -> (Policy, Settings) {
         use_cases,
         limits,
         meters,
+        features: Features::of(&routes),
         routes: RouteTable::new(routes),
         static_keys,
         key_formats: key_formats.compile(),

@@ -5,6 +5,7 @@ use utoipa::ToSchema;
 
 use super::{Call, Result};
 use crate::policy::AuthMode;
+use crate::policy::features::Features;
 use crate::policy::route::{Access, OnQuotaError, Route, SiteMode};
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
@@ -45,6 +46,11 @@ pub struct RouteView {
 }
 
 impl Call {
+    /// For every actor: it tells no more than the fields of a key do.
+    pub fn features(&self) -> Features {
+        self.policy.features.clone()
+    }
+
     pub fn gateway_view(&self) -> Result<GatewayView> {
         self.check_root()?;
         let policy = &self.policy;

@@ -7,6 +7,7 @@ pub mod addresses;
 mod cookies;
 pub mod credential;
 pub mod credits;
+pub mod features;
 mod intern;
 pub mod issuer;
 pub mod key_rules;
@@ -34,6 +35,7 @@ use foldhash::{HashMap, HashSet};
 
 use self::addresses::TrustedProxies;
 use self::credential::KeySources;
+use self::features::Features;
 use self::issuer::PeopleIssuer;
 use self::key_rules::KeyRules;
 use self::limit::{LimitCatalog, RouteLimit};
@@ -102,6 +104,7 @@ pub struct Policy {
     pub limits: LimitCatalog,
     pub meters: MeterCatalog,
     pub routes: RouteTable,
+    pub features: Features,
     pub static_keys: HashMap<KeyDigest, StaticKey>,
     pub key_formats: KeyFormats,
     pub key_defaults: KeyDefaults,

@@ -61,6 +61,7 @@ mod ordinary_http;
 mod over_grpc;
 mod overload;
 mod overrides;
+mod overview;
 mod parallel_ingest;
 mod people;
 mod permissions;

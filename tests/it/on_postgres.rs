@@ -28,6 +28,8 @@ mod lifecycle;
 mod manifest;
 #[path = "meters.rs"]
 mod meters;
+#[path = "overview.rs"]
+mod overview;
 #[path = "profile_leaks.rs"]
 mod profile_leaks;
 #[path = "profiles.rs"]

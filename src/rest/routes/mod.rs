@@ -7,6 +7,7 @@
 mod credits;
 mod keys;
 mod orgs;
+mod overview;
 mod plans;
 mod platform;
 mod profiles;
@@ -21,6 +22,7 @@ use super::api::Api;
 
 pub fn add_all(api: &mut Api) {
     platform::add_routes(api);
+    overview::add_routes(api);
     orgs::add_routes(api);
     plans::add_routes(api);
     workspaces::add_routes(api);

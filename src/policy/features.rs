@@ -1,0 +1,34 @@
+//! Which of Keyward's optional parts the config's routes use. The console and the CLI show only
+//! those.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::route::Route;
+use crate::model::names::UseCase;
+use crate::model::profile::ProfileKind;
+
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+pub struct Features {
+    /// Those that a route requires, by name.
+    pub use_cases: Vec<UseCase>,
+    /// `historical` if a route has a `data_type`, and `live` if one is `live`.
+    pub profiles: Vec<ProfileKind>,
+    /// A route has a `site` rule, or `{site}` in its path.
+    pub sites: bool,
+}
+
+impl Features {
+    pub fn of(routes: &[Route]) -> Self {
+        let use_cases: BTreeSet<_> = routes.iter().flat_map(|route| &route.use_cases).collect();
+        let profiles: BTreeSet<_> = routes.iter().filter_map(Route::profile_kind).collect();
+        let names_site = |route: &Route| route.site.is_some() || route.template.binds("site");
+        Self {
+            use_cases: use_cases.into_iter().cloned().collect(),
+            profiles: profiles.into_iter().collect(),
+            sites: routes.iter().any(names_site),
+        }
+    }
+}
