@@ -106,6 +106,7 @@ pub async fn decision(folder: &Path) -> Result<impl AsyncFnMut() -> bool + use<>
 /// Spends the next key's two windows, in this process's counters.
 pub async fn limiter() -> Result<impl AsyncFnMut() -> bool> {
     let tenant = Tenant::from(TenantRecord {
+        status: Default::default(),
         id: ACME,
         slug: Slug::new_unchecked("acme"),
         org: Slug::new_unchecked("default"),

@@ -20,7 +20,7 @@ const TTL_SECONDS: u32 = 600;
 const SIGNATURE_BYTES: usize = 32;
 /// Another release's record may lack fields. So this holds the release, and a number that rises
 /// whenever a record gains one.
-const SIGNING_LABEL: &str = concat!("cache/3/", env!("CARGO_PKG_VERSION"), "/");
+const SIGNING_LABEL: &str = concat!("cache/4/", env!("CARGO_PKG_VERSION"), "/");
 
 pub struct SharedTier {
     redis: Redis,

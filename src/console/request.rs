@@ -56,6 +56,12 @@ impl PageRequest {
         self.access.as_ref().is_some_and(|access| access.usage)
     }
 
+    pub fn is_suspended(&self) -> bool {
+        self.access
+            .as_ref()
+            .is_some_and(|access| access.is_suspended)
+    }
+
     pub fn is_first_page(&self) -> bool {
         self.query.get("cursor").is_empty()
     }

@@ -106,6 +106,10 @@ impl Gateway {
         }
         let binding = self.bind(caller, route, params, request).await?;
         context.site.clone_from(&binding.site);
+        caller.tenant.check_not_suspended()?;
+        if let Some(other) = &binding.other_tenant {
+            other.check_not_suspended()?;
+        }
 
         let required = route.permissions.iter().map(|permission| &**permission);
         let permissions = match caller.key() {

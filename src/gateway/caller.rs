@@ -8,7 +8,7 @@ use crate::model::names::{Checked, DEFAULT_NAME, PlanName, Slug, WorkspaceId};
 
 use crate::model::profile::ProfileKind;
 use crate::model::secret::KeyDigest;
-use crate::model::tenant::{SiteRecord, Subscriber, TenantRecord};
+use crate::model::tenant::{SiteRecord, Subscriber, TenantRecord, WorkspaceStatus};
 use crate::model::time::Timestamp;
 use crate::policy::key_rules::KeyRules;
 use crate::policy::profiles::ResolvedProfile;
@@ -141,6 +141,7 @@ fn unstored_tenant(key: &StaticKey) -> Tenant {
         id: key.rules.workspace_id,
         slug: key.workspace.clone(),
         org: key.org.clone(),
+        status: WorkspaceStatus::Active,
         plan: PlanName::new_unchecked(DEFAULT_NAME),
         roles: Vec::new(),
         profiles: Default::default(),

@@ -94,7 +94,7 @@ impl Gateway {
         mut authorization: Authorization,
         decision: &mut Decision,
     ) {
-        decision.admission = Admission::of_request(context);
+        decision.admission = Admission::of_request(context, &authorization.binding);
         if !context.is_enforcing() {
             authorization.shaping = None;
         }

@@ -61,6 +61,11 @@ const CHECKS: &[CheckInfo] = &[
         refusals: &[Code::NotFound, Code::SiteRequired],
     },
     CheckInfo {
+        name: "workspace",
+        if_passed: "The workspace is not suspended.",
+        refusals: &[Code::WorkspaceSuspended],
+    },
+    CheckInfo {
         name: "use_case",
         if_passed: "It has the route's use cases.",
         refusals: &[Code::UseCaseNotAllowed],

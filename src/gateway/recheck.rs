@@ -6,9 +6,10 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use super::binding::{Binding, require_same_org};
 use super::caller::{Caller, Identity};
 use super::context::RequestContext;
-use super::{Gateway, binding, checks};
+use super::{Gateway, checks};
 use crate::cache::Unavailable;
 use crate::model::names::{Checked, SiteId, UseCase, WorkspaceId};
 use crate::model::problem::{Code, Problem};
@@ -25,6 +26,8 @@ use crate::shaping::{Pseudonyms, Shaper, ShapingContext};
 pub struct Admission {
     credential: Credential,
     client: Option<IpAddr>,
+    /// Set where an organization-wide key named a workspace other than its own.
+    other_workspace: Option<WorkspaceId>,
 }
 
 #[derive(Debug, Clone)]
@@ -34,7 +37,7 @@ enum Credential {
 }
 
 impl Admission {
-    pub(super) fn of_request(context: &RequestContext<'_>) -> Option<Self> {
+    pub(super) fn of_request(context: &RequestContext<'_>, binding: &Binding) -> Option<Self> {
         let credential = match &context.caller.as_ref()?.identity {
             Identity::Key(_) => Credential::Key(context.digest?),
             Identity::Site(site) => Credential::Site(site.id.clone()),
@@ -42,6 +45,7 @@ impl Admission {
         Some(Self {
             credential,
             client: context.client,
+            other_workspace: binding.other_tenant.as_ref().map(|other| other.id),
         })
     }
 }
@@ -93,7 +97,7 @@ impl Gateway {
         let admission = self
             .admission_of(shaping, site.as_ref())
             .ok_or_else(no_longer_known)?;
-        let caller = self.recheck_caller(&policy, &admission, now).await?;
+        let (caller, other_tenant) = self.recheck_caller(&policy, &admission, now).await?;
         if let Some(key) = caller.key() {
             let use_cases: Vec<UseCase> = shaping
                 .use_cases
@@ -110,11 +114,6 @@ impl Gateway {
                 .map_err(no_longer_entitled)?;
         }
 
-        let mut other_tenant = None;
-        if let Some(id) = shaping.other_workspace {
-            let other = self.cache.get::<Tenant>(&WorkspaceId(id)).await?;
-            other_tenant = Some(binding::require_same_org(other, &caller.tenant)?);
-        }
         let pseudonyms = self.pseudonyms(other_tenant.as_ref().unwrap_or(&caller.tenant));
         Ok(ShapingGrant {
             shaping: shaping.clone(),
@@ -127,19 +126,26 @@ impl Gateway {
     }
 
     /// Fails if the credential cannot be used any more, on any route, or if that cannot be told.
+    /// Also returns the other workspace that the request named, if any.
     pub async fn recheck_caller(
         &self,
         policy: &Policy,
         admission: &Admission,
         now: Timestamp,
-    ) -> Result<Caller, Problem> {
+    ) -> Result<(Caller, Option<Arc<Tenant>>), Problem> {
         self.cache.ensure_current().await?;
         let caller = self.reload_caller(policy, &admission.credential, now);
         let caller = caller.await?.ok_or_else(no_longer_known)?;
         if let Some(key) = caller.key() {
             checks::check_key_usable(key, caller.subscriber.as_deref(), admission.client, now)?;
         }
-        Ok(caller)
+        caller.tenant.check_not_suspended()?;
+        let Some(id) = admission.other_workspace else {
+            return Ok((caller, None));
+        };
+        let other = require_same_org(self.cache.get::<Tenant>(&id).await?, &caller.tenant)?;
+        other.check_not_suspended()?;
+        Ok((caller, Some(other)))
     }
 
     fn admission_of(&self, shaping: &ShapingContext, site: Option<&SiteId>) -> Option<Admission> {
@@ -153,6 +159,7 @@ impl Gateway {
         Some(Admission {
             credential,
             client: client.and_then(|client| client.parse().ok()),
+            other_workspace: shaping.other_workspace.map(WorkspaceId),
         })
     }
 

@@ -76,6 +76,7 @@ fn key_actor(caller: Caller, ip: Option<IpAddr>, now: Timestamp) -> Result<Actor
         return Err(not_allowed());
     };
     check_key_usable(&key, None, ip, now)?;
+    caller.tenant.check_not_suspended()?;
     if key.is_external() {
         return Err(not_allowed());
     }

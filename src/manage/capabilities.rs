@@ -6,6 +6,7 @@ use super::scope::Area;
 use super::{Call, Result};
 use crate::model::credits::HolderKinds;
 use crate::model::names::{Name, Slug};
+use crate::model::tenant::WorkspaceStatus;
 use crate::policy::tenant::Tenant;
 
 pub struct Capabilities {
@@ -22,6 +23,7 @@ pub struct Capabilities {
 pub struct WorkspaceAccess {
     pub slug: Slug,
     pub name: Name,
+    pub is_suspended: bool,
     pub keys: bool,
     pub usage: bool,
     pub settings: bool,
@@ -52,6 +54,7 @@ impl Call {
             tenant.is_some_and(|tenant| tenant.credit_holders != HolderKinds::default());
         Ok(WorkspaceAccess {
             uses_credits: has_balance || !self.policy.meters.0.is_empty(),
+            is_suspended: scope.workspace.status == WorkspaceStatus::Suspended,
             slug: scope.workspace.slug,
             name: scope.workspace.name,
             keys: scope.authority.holds(Area::Keys.permission()),

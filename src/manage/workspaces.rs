@@ -12,7 +12,9 @@ use crate::model::names::{Checked, DEFAULT_NAME, PlanName, Slug, WorkspaceId};
 use crate::model::page::{Page, PageQuery};
 use crate::model::permission::ADMIN;
 use crate::model::problem::Code;
-use crate::model::tenant::{NewWorkspace, Workspace, WorkspaceEdit, WorkspaceSettings};
+use crate::model::tenant::{
+    NewWorkspace, Workspace, WorkspaceEdit, WorkspaceSettings, WorkspaceStatus,
+};
 use crate::model::time::Timestamp;
 use crate::store::NameKind;
 
@@ -61,6 +63,7 @@ impl Call {
             slug,
             name,
             org,
+            status: WorkspaceStatus::Active,
             plan: None,
             effective_plan: PlanName::new_unchecked(DEFAULT_NAME),
             max_keys: None,
@@ -98,6 +101,11 @@ impl Call {
         }: Input<WorkspaceEdit>,
     ) -> Result<Workspace> {
         let before = &scope.workspace;
+        if form.status.is_some_and(|status| status != before.status) && !self.actor.is_root() {
+            return Err(forbidden(
+                "Only the admin token suspends or resumes a workspace.",
+            ));
+        }
         self.check_settings(tx, &form.settings, Some(before), &mut issues)
             .await?;
         let mut workspace = before.clone();
@@ -106,6 +114,7 @@ impl Call {
         issues.finish()?;
 
         set_if_given(&mut workspace.name, form.name);
+        set_if_given(&mut workspace.status, form.status);
         apply_settings(&mut workspace, form.settings, self.now);
         if workspace.org != before.org {
             self.check_can_move_org(tx, before.id).await?;
@@ -119,7 +128,7 @@ impl Call {
         // The raw request rows can be very many, and every other write would wait while they were
         // deleted. So they go first, outside the write lock, and access is checked again under it.
         let (mut tx, scope) = self.begin_read(slug, Area::Settings).await?;
-        check_can_delete_workspace(&mut tx, &scope).await?;
+        self.check_can_delete_workspace(&mut tx, &scope).await?;
         drop(tx);
         let usage_store = &self.gateway().recorder.usage_store;
         usage_store.erase_requests(scope.workspace.id, None).await?;
@@ -136,7 +145,7 @@ impl Call {
         tx: &mut AdminTx<'_>,
         scope: &WorkspaceScope,
     ) -> Result<()> {
-        check_can_delete_workspace(tx, scope).await?;
+        self.check_can_delete_workspace(tx, scope).await?;
         let workspace = &scope.workspace;
         tx.db.keep_former_workspace(workspace).await?;
         let sites = tx.db.delete_workspace(workspace.id).await?;
@@ -149,6 +158,26 @@ impl Call {
             CacheTag::Slug(workspace.slug.clone()),
         ]);
         tx.invalidate(sites.into_iter().map(CacheTag::Site));
+        Ok(())
+    }
+
+    async fn check_can_delete_workspace(
+        &self,
+        tx: &mut AdminTx<'_>,
+        scope: &WorkspaceScope,
+    ) -> Result<()> {
+        // Its usage and its audit log may be what it was suspended for.
+        if scope.workspace.status == WorkspaceStatus::Suspended && !self.actor.is_root() {
+            return Err(Code::WorkspaceSuspended
+                .because("Only the admin token deletes a suspended workspace."));
+        }
+        // Its keys are deleted with it, so none may be stronger than the actor. The actor has
+        // `admin`, which leaves only `org_wide` to check.
+        if !scope.authority.org_wide && tx.db.has_org_wide_keys(scope.workspace.id, None).await? {
+            return Err(forbidden(
+                "This workspace holds a key that reaches the whole organization, which you do not.",
+            ));
+        }
         Ok(())
     }
 
@@ -223,17 +252,6 @@ fn changes_root_only_setting(settings: &WorkspaceSettings, current: Option<&Work
         .billing_day
         .is_some_and(|day| day.0 != u64::from(current_day));
     changes_plan || changes_max_keys || changes_org || changes_billing_day
-}
-
-/// A workspace's keys are deleted with it, so none may be stronger than the actor. The actor has
-/// `admin`, which leaves only `org_wide` to check.
-async fn check_can_delete_workspace(tx: &mut AdminTx<'_>, scope: &WorkspaceScope) -> Result<()> {
-    if !scope.authority.org_wide && tx.db.has_org_wide_keys(scope.workspace.id, None).await? {
-        return Err(forbidden(
-            "This workspace holds a key that reaches the whole organization, which you do not.",
-        ));
-    }
-    Ok(())
 }
 
 fn apply_settings(workspace: &mut Workspace, settings: WorkspaceSettings, now: Timestamp) {

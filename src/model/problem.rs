@@ -49,6 +49,7 @@ codes! {
     RouteNotMapped: 403 "route_not_mapped" "Route Not Mapped",
     ApiKeyNotAllowed: 403 "api_key_not_allowed" "API Key Not Allowed",
     SubscriptionInactive: 403 "subscription_inactive" "Subscription Inactive",
+    WorkspaceSuspended: 403 "workspace_suspended" "Workspace Suspended",
     IpNotAllowed: 403 "ip_not_allowed" "IP Not Allowed",
     OriginNotAllowed: 403 "origin_not_allowed" "Origin Not Allowed",
     UseCaseNotAllowed: 403 "use_case_not_allowed" "Use Case Not Allowed",

@@ -43,6 +43,11 @@ form! {
     }
 }
 
+choice! {
+    /// Every key and site id of a suspended workspace is refused.
+    WorkspaceStatus { Active = "active", Suspended = "suspended", }
+}
+
 #[derive(Debug, Clone, Serialize, ToSchema)]
 pub struct Workspace {
     #[serde(skip)]
@@ -50,6 +55,7 @@ pub struct Workspace {
     pub slug: Slug,
     pub name: Name,
     pub org: Slug,
+    pub status: WorkspaceStatus,
     /// Its own plan. Without one it uses its organization's, else `default`.
     pub plan: Option<PlanName>,
     /// The plan that applies.
@@ -98,6 +104,8 @@ form! {
 form! {
     pub struct WorkspaceEdit {
         name: Name,
+        /// Only the admin token may change it.
+        status: WorkspaceStatus,
         ..settings: WorkspaceSettings,
     }
     immutable ["slug", "effective_plan", "key_count", "subscriber_count", "created_at"]
@@ -249,6 +257,7 @@ pub struct TenantRecord {
     pub id: WorkspaceId,
     pub slug: Slug,
     pub org: Slug,
+    pub status: WorkspaceStatus,
     pub plan: PlanName,
     /// Those that the workspace made itself.
     pub roles: Vec<Role>,

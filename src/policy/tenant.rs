@@ -10,8 +10,9 @@ use crate::model::credits::HolderKinds;
 use crate::model::limits::LimitOverrides;
 use crate::model::names::{PlanName, RoleName, SiteId, Slug, WorkspaceId};
 use crate::model::permission::Permission;
+use crate::model::problem::{Code, Problem};
 use crate::model::profile::Profiles;
-use crate::model::tenant::{Role, TenantRecord};
+use crate::model::tenant::{Role, TenantRecord, WorkspaceStatus};
 
 /// What a decision needs to know of a role.
 #[derive(Debug, Clone, Default)]
@@ -60,6 +61,7 @@ pub struct Tenant {
     pub id: WorkspaceId,
     pub slug: Slug,
     pub org: Slug,
+    pub status: WorkspaceStatus,
     pub plan: PlanName,
     pub profiles: Profiles,
     pub limit_overrides: Option<LimitOverrides>,
@@ -79,6 +81,7 @@ impl From<TenantRecord> for Tenant {
             id: record.id,
             slug: record.slug,
             org: record.org,
+            status: record.status,
             plan: record.plan,
             profiles: record.profiles,
             limit_overrides: record.limit_overrides,
@@ -90,6 +93,14 @@ impl From<TenantRecord> for Tenant {
 }
 
 impl Tenant {
+    pub fn check_not_suspended(&self) -> Result<(), Problem> {
+        if self.status == WorkspaceStatus::Suspended {
+            let reason = format!("The workspace `{}` is suspended.", self.slug);
+            return Err(Code::WorkspaceSuspended.because(reason));
+        }
+        Ok(())
+    }
+
     /// A built-in role, or else one of the workspace's own.
     pub fn role(&self, name: &str) -> Option<&RoleRules> {
         static BUILT_IN: LazyLock<HashMap<RoleName, RoleRules>> = LazyLock::new(|| {

@@ -18,7 +18,7 @@ use crate::model::names::{
 };
 use crate::model::profile::{ProfileId, ProfileKind};
 use crate::model::secret::KeyDigest;
-use crate::model::tenant::SubscriberStatus;
+use crate::model::tenant::{SubscriberStatus, WorkspaceStatus};
 use crate::model::time::Timestamp;
 use crate::model::webhook::DeliveryStatus;
 
@@ -180,7 +180,7 @@ stored_as! {
 
 stored_as! {
     Text(String) for KeyType, SubscriberStatus, Bucket, BillingOutcome, ProfileKind,
-        DeliveryStatus, LedgerEntryType;
+        DeliveryStatus, LedgerEntryType, WorkspaceStatus;
     write: |word| word.as_str().into(),
     read: |word| word.parse().ok(),
 }

@@ -21,7 +21,7 @@ impl TenantFilter<'_> {
     }
 }
 
-const SELECT_WORKSPACES: &str = "SELECT w.id, w.slug, w.name, w.org, w.plan, \
+const SELECT_WORKSPACES: &str = "SELECT w.id, w.slug, w.name, w.org, w.status, w.plan, \
      coalesce(w.plan, o.plan, 'default') AS effective_plan, \
      w.max_keys, w.limit_overrides, w.billing_days, w.key_prefix, \
      w.key_count, w.subscriber_count, w.created_at \
@@ -33,6 +33,7 @@ fn read_workspace(row: &Row) -> Result<Workspace> {
         slug: row.get("slug")?,
         name: row.get("name")?,
         org: row.get("org")?,
+        status: row.get("status")?,
         plan: row.get("plan")?,
         effective_plan: row.get("effective_plan")?,
         max_keys: row.get("max_keys")?,
@@ -87,6 +88,7 @@ impl Tx {
             id,
             slug: workspace.slug,
             org: workspace.org,
+            status: workspace.status,
             plan: workspace.effective_plan,
             roles: self.roles(id).await?,
             profiles: self.profiles(id).await?,
@@ -98,10 +100,11 @@ impl Tx {
 
     pub async fn put_workspace(&mut self, workspace: &Workspace) -> Result<()> {
         let query = sql(
-            "INSERT INTO workspaces (id, slug, name, org, plan, max_keys, limit_overrides, \
-             billing_days, key_prefix, created_at) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?) \
+            "INSERT INTO workspaces (id, slug, name, org, status, plan, max_keys, \
+             limit_overrides, billing_days, key_prefix, created_at) \
+             VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) \
              ON CONFLICT (id) DO UPDATE SET name = excluded.name, org = excluded.org, \
-             plan = excluded.plan, max_keys = excluded.max_keys, \
+             status = excluded.status, plan = excluded.plan, max_keys = excluded.max_keys, \
              limit_overrides = excluded.limit_overrides, billing_days = excluded.billing_days, \
              key_prefix = excluded.key_prefix",
         )
@@ -109,6 +112,7 @@ impl Tx {
         .bind(&workspace.slug)
         .bind(&workspace.name)
         .bind(&workspace.org)
+        .bind(workspace.status)
         .bind(&workspace.plan)
         .bind(workspace.max_keys)
         .bind(to_json(&workspace.overrides))

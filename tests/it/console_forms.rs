@@ -399,7 +399,7 @@ fn explain_shows_each_check() {
     assert!(refused.contains("Refused with 403 ip_not_allowed."));
     assert_eq!(
         ["Passed", "Failed", "Skipped"].map(|word| refused.matches(&format!(">{word}<")).count()),
-        [5, 1, 9]
+        [5, 1, 10]
     );
     assert!(ask("203.0.113.7").answers(200).body.contains("Allowed."));
     assert_eq!(

@@ -85,6 +85,7 @@ mod slow_readers;
 mod statements;
 mod streams;
 mod subscribers;
+mod suspension;
 mod tenancy;
 mod tls;
 mod usage;

@@ -46,6 +46,8 @@ mod shaped_outcomes;
 mod statements;
 #[path = "subscribers.rs"]
 mod subscribers;
+#[path = "suspension.rs"]
+mod suspension;
 #[path = "tenancy.rs"]
 mod tenancy;
 #[path = "webhooks.rs"]

@@ -14,11 +14,13 @@ use crate::console::handler::page;
 use crate::console::request::{PageRequest, require_permission};
 use crate::console::response::PageResponse;
 use crate::console::view::{
-    HtmlPage, card, date, definition_list, empty_state, format_count, pager, table,
+    HtmlPage, StatusColor, cancel_button, card, confirmation, date, definition_list, empty_state,
+    format_count, pager, table,
 };
 use crate::manage::{Reachable, Result};
 use crate::model::form::{Input, Issues};
 use crate::model::names::DEFAULT_NAME;
+use crate::model::tenant::WorkspaceStatus;
 
 const LIST_URL: &str = "/console/workspaces";
 const PURPOSE: &str = "A workspace is one customer or team, with its own keys, quota and bill.";
@@ -30,6 +32,8 @@ pub(super) fn routes() -> ConsoleRouter {
         .route("/console/workspaces/new", page(create))
         .route(&workspace_path(""), page(index))
         .route(&workspace_path("/settings"), page(edit))
+        .route(&workspace_path("/settings/suspend"), page(suspend))
+        .route(&workspace_path("/settings/resume"), page(resume))
         .route(&workspace_path("/settings/delete"), page(delete))
 }
 
@@ -172,13 +176,19 @@ pub async fn edit(request: Arc<PageRequest>) -> Result<PageResponse> {
             render_overrides(overrides, request.now),
         ));
     }
-    let delete_button = html! {
-        @if !request.capabilities.is_key {
+    let is_root = request.capabilities.is_root;
+    let buttons = html! {
+        @if is_root && request.is_suspended() {
+            a.button.primary href=(request.link("/settings/resume")) { "Resume" }
+        } @else if is_root {
+            a.button.bad href=(request.link("/settings/suspend")) { "Suspend" }
+        }
+        @if is_root || !(request.capabilities.is_key || request.is_suspended()) {
             a.button.bad href=(request.link("/settings/delete")) { "Delete workspace" }
         }
     };
     let body = html! { .sheet { (card("About", definition_list(about))) } };
-    let page = HtmlPage::new("Settings", body).actions(delete_button);
+    let page = HtmlPage::new("Settings", body).actions(buttons);
     if !request.capabilities.can_write {
         return Ok(page.into());
     }
@@ -196,6 +206,63 @@ pub async fn edit(request: Arc<PageRequest>) -> Result<PageResponse> {
         Ok(_) => Ok(PageResponse::Redirect(request.link("/settings?done=saved"))),
         Err(problem) => form.show_error(&request, page, problem),
     }
+}
+
+pub async fn suspend(request: Arc<PageRequest>) -> Result<PageResponse> {
+    let consequences = html! {
+        ul.consequences {
+            li { "All of its keys are refused at once, with " code { "workspace_suspended" } "." }
+            li { "Its live streams end." }
+            li { "Nothing is deleted, and its plan's base price still applies." }
+            li { "You can resume it at any time." }
+        }
+    };
+    let status = WorkspaceStatus::Suspended;
+    set_status(
+        &request,
+        status,
+        "Suspend",
+        StatusColor::Danger,
+        consequences,
+    )
+    .await
+}
+
+pub async fn resume(request: Arc<PageRequest>) -> Result<PageResponse> {
+    let consequences =
+        html! { p { "Its keys work again at once, unless they are revoked or have expired." } };
+    let status = WorkspaceStatus::Active;
+    set_status(
+        &request,
+        status,
+        "Resume",
+        StatusColor::Neutral,
+        consequences,
+    )
+    .await
+}
+
+async fn set_status(
+    request: &PageRequest,
+    status: WorkspaceStatus,
+    verb: &str,
+    color: StatusColor,
+    consequences: Markup,
+) -> Result<PageResponse> {
+    let workspace = request.call.workspace(request.slug()).await?;
+    require_permission(request.capabilities.is_root)?;
+    if request.posted.is_some() {
+        let input = Input::read(&json!({"status": status}));
+        request.call.edit_workspace(request.slug(), input).await?;
+        return Ok(PageResponse::Redirect(request.link("/settings?done=saved")));
+    }
+    let settings_url = request.link("/settings");
+    let cancel = cancel_button(&settings_url);
+    let body = confirmation(request, consequences, verb, color, cancel);
+    let title = format!("{verb} {}?", workspace.name);
+    Ok(HtmlPage::new(title, body)
+        .parent("Settings", settings_url)
+        .into())
 }
 
 pub async fn delete(request: Arc<PageRequest>) -> Result<PageResponse> {

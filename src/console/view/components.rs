@@ -11,8 +11,8 @@ use crate::console::request::PageRequest;
 
 /// The field that the button of a [`confirmation`] sends.
 pub const CONFIRMED_FIELD: &str = "_confirmed";
-/// The query parameters that filter a list, and so stay the same from page to page.
-const FILTER_PARAMS: [&str; 3] = ["q", "show", "subscriber"];
+/// Every other query parameter filters or sorts a list, and so stays the same from page to page.
+const ONE_PAGE_PARAMS: [&str; 2] = ["cursor", "done"];
 const MAX_CODE_CHARS: usize = 130;
 
 #[derive(Clone, Copy)]
@@ -139,8 +139,8 @@ pub fn pager(request: &PageRequest, next_cursor: Option<&str>) -> Markup {
     let filters: String = request
         .query
         .iter()
-        .filter(|(name, _)| FILTER_PARAMS.contains(name))
-        .map(|(name, value)| format!("{name}={}&", url_encode(value)))
+        .filter(|(name, _)| !ONE_PAGE_PARAMS.contains(name))
+        .map(|(name, value)| format!("{}={}&", url_encode(name), url_encode(value)))
         .collect();
     let first_url = format!("{}?{filters}", request.path);
     html! {

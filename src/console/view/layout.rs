@@ -140,6 +140,9 @@ impl HtmlPage {
                         @if let Some(message) = request.and_then(flash_message) {
                             p.notice.good role="status" { (message) }
                         }
+                        @if request.is_some_and(PageRequest::is_suspended) {
+                            p.notice.bad { "This workspace is suspended. All of its keys are refused." }
+                        }
                         (self.render_heading())
                         (self.body)
                     }

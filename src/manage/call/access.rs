@@ -198,6 +198,7 @@ impl Call {
         }
         check_key_usable(&key, None, self.ip, self.now)?;
         let tenant = Tenant::from(db.tenant(key.workspace_id).await?.ok_or_else(unknown)?);
+        tenant.check_not_suspended()?;
         if key.read_only
             || key.permissions(&tenant, None) != key_before.permissions(tenant_before, None)
             || key.ends_at() != key_before.ends_at()

@@ -31,6 +31,23 @@ fn a_revocation_on_any_replica_ends_that_keys_streams_and_no_others() {
 }
 
 #[test]
+fn a_suspension_ends_the_streams_of_a_workspace_and_those_that_reach_into_it() {
+    let stack = Stack::start_on(Setup::Module, r#"routes: [{path: "/w/{workspace}"}]"#);
+    stack.keyward.workspace("labs", json!({}));
+    let own = stack.key(json!({}));
+    let visiting = stack.keyward.key_in("labs", json!({"org_wide": true}));
+    let open = [&own, &visiting].map(|key| hold(&stack, key, "/w/acme"));
+
+    stack
+        .admin()
+        .patch(ACME, json!({"status": "suspended"}))
+        .ok();
+    for (stream, _feed) in open {
+        assert_eq!(stream.rest(), "");
+    }
+}
+
+#[test]
 fn a_grpc_call_that_is_cut_off_before_any_message_is_not_billed() {
     let stack = Stack::start_on(Setup::Module, CONFIG);
     let key = stack.key(json!({}));
