@@ -130,6 +130,7 @@ impl Gateway {
             && let Peek::Found(key) = self.cache.peek::<KeyRules>(&digest)
         {
             METRICS.found_in_memory.inc();
+            self.note_if_previous_secret(&key, &digest, now);
             return self.key_caller(key, now).await?.ok_or_else(unknown_key);
         }
 

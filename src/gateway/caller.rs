@@ -62,9 +62,23 @@ impl Gateway {
         digest: &KeyDigest,
         now: Timestamp,
     ) -> Result<Option<Caller>, Unavailable> {
-        match self.cache.get::<KeyRules>(digest).await? {
-            Some(key) => self.key_caller(key, now).await,
-            None => Ok(None),
+        let Some(key) = self.cache.get::<KeyRules>(digest).await? else {
+            return Ok(None);
+        };
+        self.note_if_previous_secret(&key, digest, now);
+        self.key_caller(key, now).await
+    }
+
+    /// Notes the use of a secret that a rotation has replaced and that still works. The re-check of
+    /// an open stream counts as a use, since ending the secret would end the stream.
+    pub(super) fn note_if_previous_secret(
+        &self,
+        key: &KeyRules,
+        digest: &KeyDigest,
+        now: Timestamp,
+    ) {
+        if key.retires_at.is_some_and(|end| end > now) {
+            self.previous_secret_uses.note(digest, now);
         }
     }
 

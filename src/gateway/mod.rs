@@ -66,7 +66,7 @@ use crate::model::installation_key::InstallationKey;
 use crate::policy::Policy;
 use crate::quota::{Limiter, SlotKeeper};
 use crate::store::Store;
-use crate::usage::Recorder;
+use crate::usage::{PreviousSecretUses, Recorder};
 use crate::webhooks::Outbox;
 
 pub struct Gateway {
@@ -76,6 +76,7 @@ pub struct Gateway {
     pub limiter: Arc<Limiter>,
     pub slots: SlotKeeper,
     pub recorder: Arc<Recorder>,
+    pub previous_secret_uses: PreviousSecretUses,
     pub outbox: Arc<Outbox>,
     pub credits: Credits,
     pub installation_key: InstallationKey,
@@ -105,6 +106,7 @@ impl Gateway {
             slots: SlotKeeper::new(limiter.clone()),
             limiter,
             recorder,
+            previous_secret_uses: PreviousSecretUses::default(),
             installation_key,
             is_alone,
             brute_force: BruteForceGuard::default(),

@@ -309,6 +309,15 @@ impl DatabaseComponents {
             }
         });
         tasks.spawn({
+            let gateway = self.gateway.clone();
+            let store = self.store.clone();
+            let stop = stop.clone();
+            async move {
+                let uses = &gateway.previous_secret_uses;
+                uses.keep_storing(&store, &stop).await;
+            }
+        });
+        tasks.spawn({
             let cache = self.gateway.cache.clone();
             let stop = stop.clone();
             async move { cache.follow(stop).await }

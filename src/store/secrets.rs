@@ -10,8 +10,8 @@ use super::keys::{key_columns, read_key};
 use super::query::sql;
 use super::values::Row;
 use super::{Result, Tx};
-use crate::model::key::{Key, SecretRecord};
-use crate::model::names::WorkspaceId;
+use crate::model::key::{Key, PreviousSecret, SecretRecord};
+use crate::model::names::{KeyId, WorkspaceId};
 use crate::model::secret::KeyDigest;
 use crate::model::time::Timestamp;
 
@@ -60,6 +60,45 @@ impl Tx {
             .bind(key.workspace_id)
             .bind(&key.id);
         self.fetch_all(query, |row| row.get("digest")).await
+    }
+
+    /// For each of these keys that has any, its replaced secrets that have not retired by `now`.
+    pub async fn previous_secrets(
+        &mut self,
+        workspace: WorkspaceId,
+        keys: &[KeyId],
+        now: Timestamp,
+    ) -> Result<HashMap<KeyId, PreviousSecret>> {
+        let query = sql(
+            "SELECT key_id, max(retires_at) AS expires_at, max(last_used_at) AS last_used_at \
+             FROM key_secrets WHERE workspace_id = ? AND retires_at > ? AND key_id IN ",
+        )
+        .bind(workspace)
+        .bind(now)
+        .push_list(keys)
+        .push(" GROUP BY key_id");
+        let read = |row: &Row| {
+            let secret = PreviousSecret {
+                expires_at: row.get("expires_at")?,
+                last_used_at: row.get("last_used_at")?,
+            };
+            Ok((row.get("key_id")?, secret))
+        };
+        Ok(self.fetch_all(query, read).await?.into_iter().collect())
+    }
+
+    /// Moves each secret's last use forward, never back.
+    pub async fn record_secret_uses(&mut self, uses: &[(KeyDigest, Timestamp)]) -> Result<()> {
+        let statement = "WITH uses ({columns}) AS ({rows}) \
+             UPDATE key_secrets SET last_used_at = uses.used_at FROM uses \
+             WHERE key_secrets.digest = uses.digest \
+             AND coalesce(key_secrets.last_used_at, 0) < uses.used_at";
+        let rows = uses
+            .iter()
+            .map(|(digest, at)| row! { "digest" => digest, "used_at" => at });
+        self.prefer_indexes().await?;
+        self.fetch_bulk(statement, rows.collect()).await?;
+        Ok(())
     }
 
     /// Adds a current secret, which counts as a write to the key.

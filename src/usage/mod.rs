@@ -20,6 +20,7 @@
 //! | `dead_letters` | what the database refuses |
 //! | `fold`, `deferral`, `conversion` | moving deltas, deferred counts and 0.1.0's days into the totals |
 //! | `reports`, `retention`, `erase`, `export` | reading, expiring, scrubbing and sending on |
+//! | `previous_secrets` | the last use of a rotated-out secret, which takes a way of its own |
 //!
 //! # Why storing a batch twice changes nothing
 //!
@@ -50,6 +51,7 @@ mod export;
 mod fold;
 mod frames;
 mod ingest;
+mod previous_secrets;
 mod recorder;
 pub mod reports;
 mod request_counter;
@@ -62,6 +64,7 @@ mod writer;
 pub use self::conversion::Conversion;
 pub use self::export::{ExportSetupError, Exporter};
 pub use self::ingest::UsageStore;
+pub use self::previous_secrets::PreviousSecretUses;
 pub use self::recorder::Recorder;
 #[cfg(any(test, feature = "fuzz"))]
 pub use self::{

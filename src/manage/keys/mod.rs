@@ -27,13 +27,18 @@ impl Call {
         let (mut tx, scope) = self.begin_read(slug, Area::Keys).await?;
         let query = query.into_result()?;
         let page = tx.db.keys(scope.workspace.id, &query, self.now).await?;
-        Ok(page.map(|key| self.key_view(key)))
+        let mut page = page.map(|key| self.key_view(key));
+        self.add_previous_secrets(&mut tx, &scope, &mut page.items)
+            .await?;
+        Ok(page)
     }
 
     pub async fn key(&self, slug: &str, id: &str) -> Result<KeyView> {
         let (mut tx, scope) = self.begin_read(slug, Area::Keys).await?;
         let key = or_not_found(tx.db.key(scope.workspace.id, id).await?)?;
-        Ok(self.key_view(key))
+        let mut view = self.key_view(key);
+        self.add_previous_secret(&mut tx, &scope, &mut view).await?;
+        Ok(view)
     }
 
     pub async fn create_key(
@@ -83,8 +88,9 @@ impl Call {
         issues.finish()?;
 
         tx.save_key(&key).await?;
-        let view = self.key_view(key);
+        let mut view = self.key_view(key);
         tx.audit("key", id, Some(&self.key_view(before)), Some(&view));
+        self.add_previous_secret(&mut tx, &scope, &mut view).await?;
         tx.commit().await?;
         Ok(view)
     }

@@ -94,7 +94,9 @@ impl Call {
             restore: may_issue && status == KeyStatus::Revoked,
             delete: may_change,
         };
-        Ok((self.key_view(key), actions))
+        let mut view = self.key_view(key);
+        self.add_previous_secret(&mut tx, &scope, &mut view).await?;
+        Ok((view, actions))
     }
 }
 

@@ -1,12 +1,15 @@
 //! A key as admins see it. It has no field that could hold a hash.
 
 use std::collections::BTreeMap;
+use std::slice;
 
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::manage::Call;
-use crate::model::key::{Key, KeySettings, KeyStatus, KeyType};
+use crate::manage::scope::WorkspaceScope;
+use crate::manage::transaction::AdminTx;
+use crate::manage::{Call, Result};
+use crate::model::key::{Key, KeySettings, KeyStatus, KeyType, PreviousSecret};
 use crate::model::names::{KeyId, KeyName, RoleName, SubscriberId};
 use crate::model::secret::Plaintext;
 use crate::model::time::Timestamp;
@@ -34,6 +37,8 @@ pub struct KeyView {
     pub revoked_by: Option<String>,
     /// The subscriber's key that a rotation replaced with this one.
     pub rotated_from: Option<KeyId>,
+    /// Null unless a secret that a rotation replaced still works.
+    pub previous_secret: Option<PreviousSecret>,
 }
 
 /// A key with its plaintext, which is never shown again.
@@ -46,6 +51,7 @@ pub struct IssuedKey {
 }
 
 impl Call {
+    /// The key as the audit log compares it. An answer also needs [`Self::add_previous_secrets`].
     pub(super) fn key_view(&self, key: Key) -> KeyView {
         let status = key.status(self.now);
         let mut settings = key.settings;
@@ -73,7 +79,40 @@ impl Call {
             revoked_at: key.revoked_at,
             revoked_by: key.revoked_by,
             rotated_from: key.rotated_from,
+            previous_secret: None,
         }
+    }
+
+    /// Fills in `previous_secret`, with one query for all the keys.
+    pub(super) async fn add_previous_secrets(
+        &self,
+        tx: &mut AdminTx<'_>,
+        scope: &WorkspaceScope,
+        keys: &mut [KeyView],
+    ) -> Result<()> {
+        let active = keys.iter().filter(|key| key.status == KeyStatus::Active);
+        let ids: Vec<KeyId> = active.map(|key| key.id.clone()).collect();
+        let workspace = scope.workspace.id;
+        let mut found = tx.db.previous_secrets(workspace, &ids, self.now).await?;
+        for key in keys {
+            key.previous_secret = found.remove(&key.id);
+            if let Some(secret) = &mut key.previous_secret
+                && let Some(expiry) = key.expires_at
+            {
+                secret.expires_at = secret.expires_at.min(expiry);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) async fn add_previous_secret(
+        &self,
+        tx: &mut AdminTx<'_>,
+        scope: &WorkspaceScope,
+        key: &mut KeyView,
+    ) -> Result<()> {
+        self.add_previous_secrets(tx, scope, slice::from_mut(key))
+            .await
     }
 
     pub(super) fn issued_key(&self, key: Key, secret: &Plaintext) -> IssuedKey {

@@ -205,3 +205,13 @@ pub struct SecretRecord {
     /// When a rotation ends it, or the epoch if it ended at once.
     pub retires_at: Option<Timestamp>,
 }
+
+/// A secret that a rotation replaced, and that still works. After several rotations in a row there
+/// may be several, and each time here is the latest of theirs.
+#[derive(Debug, Clone, Copy, Serialize, ToSchema)]
+pub struct PreviousSecret {
+    /// When it stops working.
+    pub expires_at: Timestamp,
+    /// Its last use since the rotation, up to a few seconds late. Null if it has had none.
+    pub last_used_at: Option<Timestamp>,
+}
