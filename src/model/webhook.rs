@@ -25,6 +25,7 @@ pub const EVENT_TYPES: &[&str] = &[
     "key.deleted",
     KEY_EXPIRING,
     "key.imported",
+    "key.previous_secret_ended",
     "key.restored",
     "key.revoked",
     "key.rotated",

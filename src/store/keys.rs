@@ -284,13 +284,15 @@ impl Tx {
         self.written_keys.push(key.clone());
         let query = sql(
             "UPDATE keys SET name = ?, search_name = ?, prefix = ?, role = ?, settings = ?, \
-             revoked_at = ?, revoked_by = ?, replaced = ? WHERE workspace_id = ? AND id = ?",
+             expires_at = ?, revoked_at = ?, revoked_by = ?, replaced = ? \
+             WHERE workspace_id = ? AND id = ?",
         )
         .bind(&key.name)
         .bind(key.name.to_lowercase())
         .bind(&key.prefix)
         .bind(&key.role)
         .bind(to_json(&StoredKeySettings::new(&key.settings)))
+        .bind(key.expires_at)
         .bind(key.revoked_at)
         .bind(&key.revoked_by)
         .bind(key.replaced)

@@ -129,6 +129,7 @@ fn operations() -> Vec<(&'static str, Access, Value)> {
         ("POST /v1/keys/revoke", KEYS, json!({"key": "{leaked}"})),
         ("POST W/keys/{id}/restore", KEYS, Value::Null),
         ("POST W/keys/{id}/rotate", KEYS, Value::Null),
+        ("DELETE W/keys/{id}/previous-secret", KEYS, Value::Null),
         ("POST W/keys/{id}/revoke", KEYS, Value::Null),
         ("DELETE W/keys/{id}", KEYS, Value::Null),
         ("DELETE W", Access::WorkspaceOwner, Value::Null),

@@ -92,6 +92,7 @@ fn a_key_neither_makes_nor_touches_a_stronger_one() {
         let key = keyward.key_in("acme", stronger);
         denied(manager.patch(&key.path, json!({"permissions": [], "role": null})));
         denied(manager.delete(&key.path));
+        denied(manager.delete(&format!("{}/previous-secret", key.path)));
         denied(manager.post("/v1/keys/revoke", json!({"key": key.secret})));
         for step in ["rotate", "revoke", "restore"] {
             denied(manager.request("POST", &format!("{}/{step}", key.path)));

@@ -24,12 +24,7 @@ impl KeyChecker<'_> {
         let workspace = &self.scope.workspace;
         let mut added_by_subscriber: HashMap<Option<&SubscriberId>, u64> = HashMap::new();
         for key in keys {
-            if key.org_wide && &*workspace.org == DEFAULT_NAME {
-                return Err(forbidden(
-                    "The organization `default` holds strangers, \
-                     so only the admin token makes a key that spans it.",
-                ));
-            }
+            self.check_reach(key)?;
             let subscriber = key.subscriber.as_ref();
             *added_by_subscriber.entry(subscriber).or_default() += 1;
         }
@@ -42,6 +37,17 @@ impl KeyChecker<'_> {
                 let cap = workspace.max_keys.or(self.plan.max_keys);
                 check_cap("workspace", workspace.key_count, added, cap)?;
             }
+        }
+        Ok(())
+    }
+
+    /// For an actor other than the admin token.
+    pub(super) fn check_reach(&self, key: &Key) -> Result<()> {
+        if key.org_wide && &*self.scope.workspace.org == DEFAULT_NAME {
+            return Err(forbidden(
+                "The organization `default` holds strangers, \
+                 so only the admin token makes a key that spans it.",
+            ));
         }
         Ok(())
     }

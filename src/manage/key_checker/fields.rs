@@ -82,8 +82,8 @@ impl KeyChecker<'_> {
         Some(Lifetime(shortest))
     }
 
-    /// When a new key expires, or `None` for never.
-    fn resolve_expiry(
+    /// When a new or renewed key expires, or `None` for never.
+    pub fn resolve_expiry(
         &self,
         expires_in: Option<Lifetime>,
         expires_at: Option<Timestamp>,

@@ -1,10 +1,12 @@
 //! The checks that a new, imported or edited key must pass before it is stored: on its fields
 //! ([`fields`], [`limits`]), on its power ([`escalation`]) and on the number of keys ([`caps`]).
+//! [`renewal`] has those of a new expiry.
 
 mod caps;
 mod escalation;
 mod fields;
 mod limits;
+mod renewal;
 
 use std::collections::HashMap;
 

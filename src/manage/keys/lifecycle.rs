@@ -1,28 +1,21 @@
-//! Revoking, restoring, rotating and deleting keys.
+//! Revoking, restoring and deleting keys.
 
-use serde_json::Value;
-
-use super::view::{IssuedKey, KeyView};
+use super::rotation::check_not_replaced;
+use super::view::KeyView;
 use crate::manage::key_checker::KeyChecker;
 use crate::manage::scope::{Area, WorkspaceScope};
-use crate::manage::transaction::{AdminTx, field_change};
+use crate::manage::transaction::AdminTx;
 use crate::manage::{Call, Result, or_not_found};
 use crate::model::audit::changes;
-use crate::model::change::CacheTag;
 use crate::model::form::{Input, Issues};
-use crate::model::key::{Key, LeakedKey, Rotation, SecretRecord};
-use crate::model::names::{KeyId, Slug};
-use crate::model::problem::{Code, Problem};
+use crate::model::key::{Key, LeakedKey, SecretRecord};
+use crate::model::names::Slug;
+use crate::model::problem::Problem;
 use crate::model::secret::KeyDigest;
-use crate::model::time::{SECOND, Timestamp};
-
-/// When a secret ends "at once". It is the epoch and not the current time, so that a replica whose
-/// clock is behind agrees.
-const AT_ONCE: Timestamp = Timestamp(0);
 
 impl Call {
     /// Begins a write to a stored key, unless that key is stronger than the actor.
-    async fn begin_write_unless_stronger(
+    pub(super) async fn begin_write_unless_stronger(
         &self,
         slug: &str,
         id: &str,
@@ -102,88 +95,22 @@ impl Call {
     }
 
     pub async fn restore_key(&self, slug: &str, id: &str) -> Result<KeyView> {
-        let (mut tx, _, before) = self.begin_write_unless_stronger(slug, id).await?;
+        let (mut tx, scope, before) = self.begin_write_unless_stronger(slug, id).await?;
         check_not_replaced(&before)?;
         let key = Key {
             revoked_at: None,
             revoked_by: None,
             ..before.clone()
         };
-        let view = self.key_view(key.clone());
+        let mut view = self.key_view(key.clone());
         if before.revoked_at.is_some() {
             tx.save_key(&key).await?;
             let changes = changes(Some(&self.key_view(before)), Some(&view));
             tx.audit_action("key.restored", id, changes);
         }
+        self.add_previous_secret(&mut tx, &scope, &mut view).await?;
         tx.commit().await?;
         Ok(view)
-    }
-
-    /// Gives the key a new secret. Its old secrets end at once, or after the overlap if one is
-    /// asked for and the key is not revoked. A subscriber's key is replaced by one with a new id.
-    pub async fn rotate_key(
-        &self,
-        slug: &str,
-        id: &str,
-        rotation: Input<Rotation>,
-    ) -> Result<IssuedKey> {
-        let (mut tx, scope, before) = self.begin_write_unless_stronger(slug, id).await?;
-        let rotation = rotation.into_result()?;
-        check_not_replaced(&before)?;
-        let overlap_seconds = rotation.overlap_seconds.map_or(0, |seconds| seconds.0);
-        let overlap_ends_at = if overlap_seconds > 0 && before.revoked_at.is_none() {
-            Some(self.now.plus(overlap_seconds as i64 * SECOND))
-        } else {
-            None
-        };
-        let old_secrets_end = overlap_ends_at.unwrap_or(AT_ONCE);
-        tx.db.retire_secrets(&before, old_secrets_end).await?;
-        tx.invalidate_key(&before).await?;
-
-        let mut key = before.clone();
-        let secret = self.generate_secret(&scope.workspace, &mut key)?;
-        let digest = secret.digest();
-        if key.subscriber.is_some() {
-            key = self.replace_key(&mut tx, &before, key, digest).await?;
-        } else {
-            tx.db.update_key(&key).await?;
-            tx.db.add_secret(&key, &digest).await?;
-        }
-        tx.invalidate([CacheTag::Secret(digest)]);
-
-        let issued = self.issued_key(key, &secret);
-        let mut changes = changes(Some(&self.key_view(before)), Some(&issued.view));
-        if let Some(end) = overlap_ends_at {
-            changes.extend(field_change("overlap_ends_at", Value::Null, end));
-        }
-        tx.audit_action("key.rotated", id, changes);
-        tx.commit().await?;
-        Ok(issued)
-    }
-
-    /// Stores `rotated` under a new id, as the successor of `old`, and revokes `old` for good.
-    async fn replace_key(
-        &self,
-        tx: &mut AdminTx<'_>,
-        old: &Key,
-        rotated: Key,
-        digest: KeyDigest,
-    ) -> Result<Key> {
-        let successor = Key {
-            id: KeyId::generate(),
-            rotated_from: Some(old.id.clone()),
-            created_at: self.now,
-            created_by: self.actor.name(),
-            last_used_at: None,
-            ..rotated
-        };
-        let row = (successor.clone(), digest);
-        tx.db.insert_keys(successor.workspace_id, &[row]).await?;
-        tx.db.hand_over_secrets(old, &successor).await?;
-        let replaced = true;
-        let by = self.actor.name();
-        tx.db.revoke_key(old, self.now, &by, replaced).await?;
-        Ok(successor)
     }
 
     pub async fn delete_key(&self, slug: &str, id: &str) -> Result<()> {
@@ -210,30 +137,4 @@ impl Call {
         key.revoked_at.get_or_insert(self.now);
         key.revoked_by.get_or_insert_with(|| self.actor.name());
     }
-}
-
-impl AdminTx<'_> {
-    /// Ends the old secrets that a rotation left working, and has the commit evict all of the key's
-    /// secrets from the caches. Returns whether there was an old secret to end.
-    async fn end_overlaps_and_invalidate(&mut self, key: &Key) -> Result<bool> {
-        let mut ended = 0;
-        // A replaced key's old secret has passed to its successor, and is ended there.
-        if key.replaced
-            && let Some(successor) = self.db.successor_of(key).await?
-        {
-            ended += self.db.end_overlaps(&successor).await?;
-            self.invalidate_key(&successor).await?;
-        }
-        ended += self.db.end_overlaps(key).await?;
-        self.invalidate_key(key).await?;
-        Ok(ended > 0)
-    }
-}
-
-fn check_not_replaced(key: &Key) -> Result<()> {
-    if key.replaced {
-        return Err(Code::KeyReplaced
-            .because("A rotation replaced this key. Use the key that took its place."));
-    }
-    Ok(())
 }

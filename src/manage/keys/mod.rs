@@ -5,6 +5,7 @@ mod import;
 mod inspect;
 mod lifecycle;
 mod options;
+mod rotation;
 mod view;
 
 pub use self::options::{KeyActions, KeyOptions};

@@ -115,7 +115,8 @@ form! {
     }
     immutable [
         "id", "prefix", "status", "type", "expires_in", "expires_at", "org_wide", "subscriber",
-        "created_at", "created_by", "last_used_at", "revoked_at", "revoked_by", "rotated_from"
+        "created_at", "created_by", "last_used_at", "revoked_at", "revoked_by", "rotated_from",
+        "previous_secret"
     ]
 }
 
@@ -123,6 +124,17 @@ form! {
     pub struct Rotation {
         /// How long the old secret goes on working, up to 30 days.
         overlap_seconds: Int<0, 2_592_000>,
+        /// Renews the key: `never`, or a time from now such as `90d`. Without this or `expires_at`,
+        /// the key keeps its expiry. The old secret does not outlive the former expiry.
+        expires_in: Lifetime,
+        /// Renews the key until this time. Give this or `expires_in`.
+        expires_at: Timestamp,
+    }
+}
+
+impl Rotation {
+    pub fn renews(&self) -> bool {
+        self.expires_in.is_some() || self.expires_at.is_some()
     }
 }
 

@@ -32,10 +32,14 @@ pub fn add_routes(api: &mut Api) {
         .to(async |call, [slug, id], ()| call.delete_key(&slug, &id).await);
 
     api.post("/v1/workspaces/{slug}/keys/{id}/rotate")
-        .operation("rotateKey", "Rotate a key")
+        .operation("rotateKey", "Rotate or renew a key")
         .to(async |call, [slug, id], OptionalJsonBody(rotation)| {
             call.rotate_key(&slug, &id, rotation).await.map(Json)
         });
+
+    api.delete("/v1/workspaces/{slug}/keys/{id}/previous-secret")
+        .operation("endPreviousSecret", "End a key's previous secret")
+        .to(async |call, [slug, id], ()| call.end_previous_secret(&slug, &id).await);
 
     api.post("/v1/workspaces/{slug}/keys/{id}/restore")
         .operation("restoreKey", "Restore a key")
