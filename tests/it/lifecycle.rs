@@ -1,5 +1,10 @@
 //! Each step of a key's life, by its effect on the next request.
 
+#[path = "lifecycle/previous_secrets.rs"]
+mod previous_secrets;
+#[path = "lifecycle/renewal.rs"]
+mod renewal;
+
 use std::thread;
 
 use serde_json::{Value, json};

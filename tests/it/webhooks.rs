@@ -218,6 +218,39 @@ fn a_key_that_is_about_to_expire_is_told_of_once_at_each_notice() {
 }
 
 #[test]
+fn a_renewed_key_is_told_of_again_for_its_new_expiry() {
+    let receiver = Receiver::start();
+    let keyward = start(&[receiver.wanting("key.expiring")]);
+    let key = keyward.key_in("acme", json!({"expires_in": "3d"}));
+    receiver.events(1);
+
+    let rotate = format!("{}/rotate", key.path);
+    let renewed = keyward
+        .admin
+        .post(&rotate, json!({"expires_in": "10d"}))
+        .ok();
+    let again = &receiver.events(2)[1]["data"];
+    assert_eq!(again["key_id"], key.id);
+    assert_eq!(again["expires_at"], renewed["expires_at"]);
+}
+
+#[test]
+fn the_end_of_a_previous_secret_is_an_event() {
+    let receiver = Receiver::start();
+    let keyward = start(&[receiver.wanting("key.previous_secret_ended")]);
+    let key = keyward.key_in("acme", json!({}));
+    let rotate = format!("{}/rotate", key.path);
+    keyward
+        .admin
+        .post(&rotate, json!({"overlap_seconds": 600}))
+        .ok();
+
+    let previous = format!("{}/previous-secret", key.path);
+    keyward.admin.delete(&previous).answers(204);
+    assert_eq!(receiver.events(1)[0]["data"]["target"], key.id);
+}
+
+#[test]
 fn a_threshold_is_told_of_once_across_a_fleet() {
     let receiver = Receiver::start();
     let webhook = receiver.wanting("quota.threshold");
