@@ -173,6 +173,24 @@ fn revoking_a_key_ends_its_overlap_for_good() {
 }
 
 #[test]
+fn another_tenants_leaked_key_is_answered_like_an_unknown_one() {
+    let stack = Stack::start_on(SETUP, CONFIG);
+    stack.keyward.workspace("globex", json!({}));
+    let theirs = stack.keyward.key_in("globex", json!({}));
+    let manager = stack
+        .keyward
+        .client_with_key("acme", json!({"role": "owner"}));
+
+    for secret in [&*theirs.secret, "unknown"] {
+        let report = manager.post("/v1/keys/revoke", json!({"key": secret}));
+        assert_eq!(
+            report.refused(404, "not_found").reason(),
+            "There is no such key."
+        );
+    }
+}
+
+#[test]
 fn an_overlap_ends_on_time_and_lasts_at_most_thirty_days() {
     let stack = Stack::start_on(SETUP, CONFIG);
     let old = stack.key(json!({}));

@@ -12,7 +12,7 @@ use std::collections::HashMap;
 
 use super::call::Call;
 use super::scope::WorkspaceScope;
-use super::{Result, or_not_found};
+use super::{Result, or_no_such};
 use crate::model::key::Key;
 use crate::model::names::{RoleName, SubscriberId};
 use crate::model::plan::{Plan, Terms};
@@ -42,8 +42,9 @@ impl<'a> KeyChecker<'a> {
         Ok(Self {
             call,
             scope,
-            plan: or_not_found(db.plan(&workspace.effective_plan).await?)?,
-            max_lifetime_days: or_not_found(db.org(&workspace.org).await?)?.max_key_lifetime_days,
+            plan: or_no_such("plan", db.plan(&workspace.effective_plan).await?)?,
+            max_lifetime_days: or_no_such("organization", db.org(&workspace.org).await?)?
+                .max_key_lifetime_days,
             roles: roles.map(|role| (role.name.clone(), role)).collect(),
             profiles: db.profiles(workspace.id).await?,
             subscribers: HashMap::new(),

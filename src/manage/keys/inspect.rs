@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 use crate::gateway::Caller;
 use crate::manage::scope::Area;
 use crate::manage::transaction::AdminTx;
-use crate::manage::{Call, Result, or_not_found};
+use crate::manage::{Call, Result, or_no_such};
 use crate::model::explain::{Explanation, Question};
 use crate::model::form::{Input, NonNull};
 use crate::model::limits::WindowState;
@@ -42,8 +42,11 @@ impl Call {
     /// The limits that all of a workspace's keys share.
     pub async fn workspace_quota(&self, slug: &str) -> Result<Quota> {
         let (mut tx, scope) = self.begin_read(slug, Area::Usage).await?;
-        let plan = or_not_found(tx.db.plan(&scope.workspace.effective_plan).await?)?;
-        let tenant = Tenant::from(or_not_found(tx.db.tenant(scope.workspace.id).await?)?);
+        let plan = or_no_such("plan", tx.db.plan(&scope.workspace.effective_plan).await?)?;
+        let tenant = Tenant::from(or_no_such(
+            "workspace",
+            tx.db.tenant(scope.workspace.id).await?,
+        )?);
         drop(tx);
         let account = Account {
             tenant: &tenant,
@@ -96,9 +99,9 @@ impl Call {
         gateway.cache.ensure_current().await?;
         if let Some(key) = stored {
             let rules = Arc::new(KeyRules::from(&key));
-            return or_not_found(gateway.key_caller(rules, self.now).await?);
+            return or_no_such("key", gateway.key_caller(rules, self.now).await?);
         }
-        let key = or_not_found(self.static_key(workspace, id))?;
+        let key = or_no_such("key", self.static_key(workspace, id))?;
         Ok(gateway.static_caller(key).await?)
     }
 }

@@ -5,12 +5,12 @@ use super::view::KeyView;
 use crate::manage::key_checker::KeyChecker;
 use crate::manage::scope::{Area, WorkspaceScope};
 use crate::manage::transaction::AdminTx;
-use crate::manage::{Call, Result, or_not_found};
+use crate::manage::{Call, Result, or_no_such};
 use crate::model::audit::changes;
 use crate::model::form::{Input, Issues};
 use crate::model::key::{Key, LeakedKey, SecretRecord};
 use crate::model::names::Slug;
-use crate::model::problem::Problem;
+use crate::model::problem::{Code, Problem};
 use crate::model::secret::KeyDigest;
 
 impl Call {
@@ -21,7 +21,7 @@ impl Call {
         id: &str,
     ) -> Result<(AdminTx<'_>, WorkspaceScope, Key)> {
         let (mut tx, scope) = self.begin_write(slug, Area::Keys).await?;
-        let key = or_not_found(tx.db.key(scope.workspace.id, id).await?)?;
+        let key = or_no_such("key", tx.db.key(scope.workspace.id, id).await?)?;
         let checker = KeyChecker::load(self, &mut tx.db, &scope).await?;
         checker.check_not_stronger(&key)?;
         Ok((tx, scope, key))
@@ -82,16 +82,20 @@ impl Call {
     async fn revoke_by_digest(&self, digest: &KeyDigest) -> Result<(Slug, KeyView)> {
         // This read sees every tenant. `revoke_key` checks the actor's access to what it finds.
         let mut tx = self.begin_unchecked_read().await?;
-        let SecretRecord { key, retires_at } = or_not_found(tx.db.secret(digest).await?)?;
+        let SecretRecord { key, retires_at } = or_no_such("key", tx.db.secret(digest).await?)?;
         // A secret that a rotation ended is harmless, and no reason to stop its replacement.
         let is_retired = retires_at.is_some_and(|end| end <= self.now);
         if is_retired && key.revoked_at.is_none() {
-            return Err(Problem::not_found());
+            return Err(Problem::no_such("key"));
         }
-        let slug = or_not_found(tx.db.tenant(key.workspace_id).await?)?.slug;
+        let slug = or_no_such("key", tx.db.tenant(key.workspace_id).await?)?.slug;
         drop(tx);
-        let view = self.revoke_key(&slug, &key.id).await?;
-        Ok((slug, view))
+        match self.revoke_key(&slug, &key.id).await {
+            Ok(view) => Ok((slug, view)),
+            // A missing workspace would tell the actor that the secret is another tenant's.
+            Err(problem) if problem.code == Code::NotFound => Err(Problem::no_such("key")),
+            Err(problem) => Err(problem),
+        }
     }
 
     pub async fn restore_key(&self, slug: &str, id: &str) -> Result<KeyView> {

@@ -14,7 +14,7 @@ use super::authority::forbidden;
 use super::key_checker::KeyChecker;
 use super::scope::Area;
 use super::transaction::AdminTx;
-use super::{Call, Result, or_not_found};
+use super::{Call, Result, or_no_such};
 use crate::model::change::CacheTag;
 use crate::model::form::{Input, NonNull, set_if_given};
 use crate::model::key::{Key, KeyEdit, KeyQuery, NewKey};
@@ -36,7 +36,7 @@ impl Call {
 
     pub async fn key(&self, slug: &str, id: &str) -> Result<KeyView> {
         let (mut tx, scope) = self.begin_read(slug, Area::Keys).await?;
-        let key = or_not_found(tx.db.key(scope.workspace.id, id).await?)?;
+        let key = or_no_such("key", tx.db.key(scope.workspace.id, id).await?)?;
         let mut view = self.key_view(key);
         self.add_previous_secret(&mut tx, &scope, &mut view).await?;
         Ok(view)
@@ -73,7 +73,7 @@ impl Call {
         Input { form, mut issues }: Input<KeyEdit>,
     ) -> Result<KeyView> {
         let (mut tx, scope) = self.begin_write(slug, Area::Keys).await?;
-        let before = or_not_found(tx.db.key(scope.workspace.id, id).await?)?;
+        let before = or_no_such("key", tx.db.key(scope.workspace.id, id).await?)?;
         if scope.authority.is_calling_key(&before) {
             return Err(forbidden("A key cannot edit itself."));
         }

@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 use super::view::KeyView;
 use crate::manage::key_checker::KeyChecker;
 use crate::manage::scope::Area;
-use crate::manage::{Call, Result, or_not_found};
+use crate::manage::{Call, Result, or_no_such};
 use crate::model::key::{KeyDefaults, KeyStatus};
 use crate::model::limits::{Limits, NamedLimits};
 use crate::model::names::{Checked, DEFAULT_NAME, Name, RoleName, UseCase};
@@ -81,7 +81,7 @@ impl Call {
 
     pub async fn key_and_actions(&self, slug: &str, id: &str) -> Result<(KeyView, KeyActions)> {
         let (mut tx, scope) = self.begin_read(slug, Area::Keys).await?;
-        let key = or_not_found(tx.db.key(scope.workspace.id, id).await?)?;
+        let key = or_no_such("key", tx.db.key(scope.workspace.id, id).await?)?;
         let checker = KeyChecker::load(self, &mut tx.db, &scope).await?;
         let may_change =
             self.check_not_read_only().is_ok() && checker.check_not_stronger(&key).is_ok();
