@@ -35,6 +35,7 @@ mod me;
 mod orgs;
 mod plans;
 mod profiles;
+mod request_log;
 mod roles;
 mod scope;
 mod sites;

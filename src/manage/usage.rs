@@ -16,9 +16,8 @@ use crate::model::summary::Totals;
 use crate::model::tenant::Workspace;
 use crate::model::time::Timestamp;
 use crate::model::usage::{
-    BillingItem, BillingQuery, DailyItem, DailyQuery, Days, DeadLetter, Erased, Erasure, KeyTotals,
-    LoggedRequest, MeterItem, Range, RequestQuery, Retried, Table, Usage, WorkspaceUsage,
-    WorkspaceUsageQuery,
+    BillingItem, BillingQuery, DailyItem, DailyQuery, Days, DeadLetter, Erased, Erasure, HourUsage,
+    KeyTotals, MeterItem, Range, Retried, Table, Usage, WorkspaceUsage, WorkspaceUsageQuery,
 };
 use crate::store::{BillPeriods, Detail, ErasureTarget, Tx, WHOLE_WORKSPACE};
 use crate::usage::reports;
@@ -175,6 +174,18 @@ impl Call {
         })
     }
 
+    /// Each hour of one day, for a key or else the workspace.
+    pub async fn hourly_usage(
+        &self,
+        slug: &str,
+        key_id: Option<&str>,
+        day: Timestamp,
+    ) -> Result<Vec<HourUsage>> {
+        let (mut tx, scope) = self.begin_read(slug, Area::Usage).await?;
+        let credential = key_id.unwrap_or(WHOLE_WORKSPACE);
+        Ok(reports::hourly(&mut tx.db, scope.workspace.id, credential, day).await?)
+    }
+
     pub async fn meter_usage(
         &self,
         slug: &str,
@@ -191,17 +202,6 @@ impl Call {
                 .await?,
             format: form.format.unwrap_or_default(),
         })
-    }
-
-    pub async fn requests(
-        &self,
-        slug: &str,
-        Input { form, mut issues }: Input<RequestQuery>,
-    ) -> Result<Page<LoggedRequest>> {
-        let (mut tx, scope) = self.begin_read(slug, Area::Usage).await?;
-        let after = form.check(&mut issues);
-        issues.finish()?;
-        Ok(tx.db.requests(scope.workspace.id, &form, after).await?)
     }
 
     /// A month's bills: of one workspace, or without a slug of all, deleted ones included.

@@ -15,6 +15,10 @@ pub const BAD_CURSOR: &str = "Expected the `next_cursor` of an earlier page.";
 pub struct Cursor(pub String);
 
 impl Cursor {
+    pub fn encode(sort_key: &str) -> String {
+        URL_SAFE_NO_PAD.encode(sort_key)
+    }
+
     fn decode(text: &str) -> Option<Self> {
         let bytes = URL_SAFE_NO_PAD.decode(text).ok()?;
         if !bytes.iter().all(u8::is_ascii_graphic) {
@@ -68,9 +72,7 @@ impl PageQuery {
         let mut next_cursor = None;
         if items.len() > self.size() {
             items.truncate(self.size());
-            next_cursor = items
-                .last()
-                .map(|last| URL_SAFE_NO_PAD.encode(sort_key(last)));
+            next_cursor = items.last().map(|last| Cursor::encode(&sort_key(last)));
         }
         Page { items, next_cursor }
     }

@@ -67,6 +67,7 @@ pub use self::meters::MeterDayId;
 pub use self::pace::Pace;
 use self::postgres::{Pool, Postgres};
 use self::query::sql;
+pub use self::request_log::LogSource;
 pub use self::retired_names::NameKind;
 use self::sqlite::{Sqlite, SqliteHandle};
 pub use self::statements::Customer;

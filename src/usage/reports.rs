@@ -116,6 +116,19 @@ pub async fn usage(
     })
 }
 
+/// One credential's requests in each hour of a day.
+pub async fn hourly(
+    tx: &mut Tx,
+    workspace: WorkspaceId,
+    credential: &str,
+    day: Timestamp,
+) -> Result<Vec<HourUsage>> {
+    let days = Days::ending(day, 1);
+    let summaries = SummariesByDay::load(tx, workspace, &[credential], days, Detail::Hours).await?;
+    let hours = (0..24).map(|hour| summaries.hour_usage(days.first.plus(hour * HOUR)));
+    Ok(hours.collect())
+}
+
 /// The busiest first.
 fn merge_endpoints<'a>(summaries: impl Iterator<Item = &'a Summary>) -> Vec<EndpointUsage> {
     let mut merged: BTreeMap<&str, BTreeMap<&str, Totals>> = BTreeMap::new();

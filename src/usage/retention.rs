@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::ingest::UsageStore;
 use crate::model::time::{DAY, Timestamp};
+use crate::model::usage::LogRetention;
 use crate::store::Result;
 
 /// How long a copy of an entry is recognised, and how long an open stream may go unreported.
@@ -20,6 +21,18 @@ impl UsageStore {
             .plus(-(self.settings.rollup_days as i64) * DAY)
     }
 
+    pub fn log_retention(&self, now: Timestamp) -> LogRetention {
+        let days = self.settings.raw_days as i64;
+        LogRetention {
+            since: now.floor(DAY).plus(-days * DAY),
+            percent: if days == 0 {
+                0
+            } else {
+                self.settings.raw_percent
+            },
+        }
+    }
+
     /// Runs for as long as it is polled.
     pub(super) async fn keep_expiring(&self) {
         loop {
@@ -34,7 +47,7 @@ impl UsageStore {
     /// Works in short transactions, so that other writers do not wait long.
     pub(super) async fn expire(&self, now: Timestamp) -> Result<()> {
         let days_ago = |days: u64| now.floor(DAY).plus(-(days as i64) * DAY);
-        let raw_cutoff = days_ago(self.settings.raw_days);
+        let raw_cutoff = self.log_retention(now).since;
         let rollup_cutoff = self.rollup_cutoff(now);
         let meter_cutoff = days_ago(self.settings.rollup_days + MAX_STATEMENT_DAYS);
         // For an erasure or a deletion that was cut short.

@@ -84,6 +84,7 @@ fn operations() -> Vec<(&'static str, Access, Value)> {
         ("GET W/usage", USAGE, Value::Null),
         ("GET W/usage/daily", USAGE, Value::Null),
         ("GET W/requests", USAGE, Value::Null),
+        ("GET /v1/requests", Access::AnyAdmin, Value::Null),
         ("GET W/usage/billing", USAGE, Value::Null),
         ("GET W/usage/meters", USAGE, Value::Null),
         ("GET W/usage/statement", USAGE, Value::Null),

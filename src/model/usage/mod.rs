@@ -12,7 +12,9 @@ use utoipa::ToSchema;
 pub use self::query::{
     BillingQuery, DailyQuery, Days, Erasure, Format, Range, WorkspaceUsageQuery,
 };
-pub use self::request_log::{LogPosition, LoggedRequest, RequestQuery};
+pub use self::request_log::{
+    LogPosition, LogRetention, LoggedRequest, RequestQuery, TimeOrDay, WorkspaceRequestQuery,
+};
 pub use self::statement::{Period, Statement, StatementLine, StatementReport, Statements};
 use super::entry::{BillingOutcome, Bucket};
 use super::form::choice;

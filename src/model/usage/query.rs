@@ -80,6 +80,10 @@ impl Days {
         }
     }
 
+    pub fn count(self) -> i64 {
+        (self.last.0 - self.first.0) / DAY + 1
+    }
+
     pub fn iter(self) -> impl Iterator<Item = Timestamp> {
         (self.first.0..=self.last.0)
             .step_by(DAY as usize)

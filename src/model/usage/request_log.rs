@@ -1,5 +1,7 @@
 //! The request log: what can be asked of it, and its rows.
 
+use std::net::IpAddr;
+
 use serde::Serialize;
 use serde_json::Value;
 use utoipa::ToSchema;
@@ -7,8 +9,8 @@ use utoipa::openapi::Schema;
 
 use super::query::Day;
 use crate::model::entry::{BillingOutcome, Bucket};
-use crate::model::form::{Field, Int, Issues, form, text_schema};
-use crate::model::names::KeyId;
+use crate::model::form::{Field, Int, Issues, form, text_schema, text_type};
+use crate::model::names::{KeyId, Slug, check_single_line};
 use crate::model::page::{BAD_CURSOR, PageQuery};
 use crate::model::problem::{Code, RequestId};
 use crate::model::time::{DAY, Timestamp};
@@ -18,6 +20,17 @@ use crate::model::time::{DAY, Timestamp};
 pub struct TimeOrDay {
     pub first: Timestamp,
     pub last: Timestamp,
+}
+
+impl TimeOrDay {
+    /// Records an issue if `from` is after `to`.
+    pub fn check_order(from: Option<Self>, to: Option<Self>, issues: &mut Issues) {
+        if let (Some(from), Some(to)) = (from, to)
+            && from.first > to.last
+        {
+            issues.invalid("from", "This is after `to`.");
+        }
+    }
 }
 
 impl Field for TimeOrDay {
@@ -86,6 +99,45 @@ form! {
     }
 }
 
+text_type! {
+    /// A route's template.
+    Endpoint, None, |text| check_single_line(text, 1, 2_048)
+}
+
+form! {
+    /// Adds the filters that are quick only within one workspace.
+    pub struct WorkspaceRequestQuery {
+        /// True for every status but 101, 2xx and 3xx, and false for those.
+        failed: bool,
+        /// A route's template. With this, `ip` or `failed=false`, a page may be short, or empty,
+        /// and still have a `next_cursor`.
+        endpoint: Endpoint,
+        /// The client's address.
+        ip: IpAddr,
+        ..common: RequestQuery,
+    }
+}
+
+/// How much of the traffic the log has.
+#[derive(Debug, Clone, Copy)]
+pub struct LogRetention {
+    /// The start of the first day that is kept.
+    pub since: Timestamp,
+    /// The share of requests that get a row.
+    pub percent: u64,
+}
+
+impl LogRetention {
+    pub fn is_off(self) -> bool {
+        self.percent == 0
+    }
+
+    /// Whether it may have rows from this time.
+    pub fn keeps(self, at: Timestamp) -> bool {
+        !self.is_off() && at >= self.since
+    }
+}
+
 /// A row's place in the log.
 #[derive(Debug, Clone, Copy)]
 pub struct LogPosition {
@@ -93,14 +145,17 @@ pub struct LogPosition {
     pub id: RequestId,
 }
 
+impl LogPosition {
+    /// What [`RequestQuery::check`] reads back from a cursor.
+    pub fn sort_key(self) -> String {
+        format!("{}.{}", self.at.0, self.id)
+    }
+}
+
 impl RequestQuery {
     /// Also reports fields that do not fit together. Returns the row that the page starts after.
     pub fn check(&self, issues: &mut Issues) -> Option<LogPosition> {
-        if let (Some(from), Some(to)) = (self.from, self.to)
-            && from.first > to.last
-        {
-            issues.invalid("from", "This is after `to`.");
-        }
+        TimeOrDay::check_order(self.from, self.to, issues);
         let position = parse_position(self.page.after()?);
         if position.is_none() {
             issues.invalid("cursor", BAD_CURSOR);
@@ -123,8 +178,11 @@ pub struct LoggedRequest {
     pub instance: String,
     /// When it was decided.
     pub occurred_at: Timestamp,
+    pub workspace: Slug,
     /// Null if it came with a site's id.
     pub key_id: Option<String>,
+    /// The key's name now. Null for a static key, or one that has been deleted.
+    pub key_name: Option<String>,
     pub subscriber: Option<String>,
     pub site: Option<String>,
     pub method: String,
@@ -156,8 +214,10 @@ pub struct LoggedRequest {
 }
 
 impl LoggedRequest {
-    /// What [`RequestQuery::check`] reads back from a cursor.
-    pub fn sort_key(&self) -> String {
-        format!("{}.{}", self.occurred_at.0, self.instance)
+    pub fn position(&self) -> LogPosition {
+        LogPosition {
+            at: self.occurred_at,
+            id: parse_request_id(&self.instance).unwrap_or_default(),
+        }
     }
 }

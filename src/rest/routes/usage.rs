@@ -52,6 +52,10 @@ pub fn add_routes(api: &mut Api) {
             call.erase_usage(&slug, erasure).await.map(Json)
         });
 
+    api.get("/v1/requests")
+        .operation("listEveryRequest", "List the requests of every workspace")
+        .to(async |call, [], QueryString(query)| call.every_request(query).await);
+
     api.get("/v1/usage/billing")
         .operation("getEveryBill", "Get every bill")
         .to(async |call, [], QueryString(query)| call.billing(None, query).await);
