@@ -1,10 +1,13 @@
 //! The request log leads from what a customer quotes to the reason.
 
+#[path = "request_log/filters.rs"]
+mod filters;
+
 use serde_json::{Value, json};
 
 use super::SETUP;
 use crate::cli_admin::assert_contains_all;
-use crate::harness::{ACME, Response, Stack, sha256_hex};
+use crate::harness::{ACME, Client, Response, Stack, sha256_hex};
 
 const CONFIG: &str = r#"
 routes:
@@ -23,6 +26,27 @@ fn found(stack: &Stack, query: &str, field: &str) -> Value {
     rows.iter().map(|row| row[field].clone()).collect()
 }
 
+/// The items of a list, from all of its pages. The URL must have a query.
+fn every_page(client: &Client, url: &str) -> Vec<Value> {
+    let mut items = Vec::new();
+    let mut page = client.get(url).ok();
+    loop {
+        items.extend(page["items"].as_array().unwrap().clone());
+        let Some(cursor) = page["next_cursor"].as_str() else {
+            return items;
+        };
+        page = client.get(&format!("{url}&cursor={cursor}")).ok();
+    }
+}
+
+/// Where the first link with just this content leads.
+#[track_caller]
+fn link(page: &str, content: &str) -> String {
+    let (before, _) = page.split_once(&format!(">{content}</a>")).unwrap();
+    let (_, href) = before.rsplit_once(" href=\"").unwrap();
+    href.split('"').next().unwrap().replace("&amp;", "&")
+}
+
 fn instance(response: &Response) -> String {
     response.header("x-keyward-request").unwrap().to_owned()
 }
@@ -38,7 +62,8 @@ fn an_instance_leads_to_its_row() {
 
     let rows = page(&stack, &format!("instance={id}"))["items"].clone();
     let expected = json!([{
-        "instance": id, "occurred_at": rows[0]["occurred_at"], "key_id": key.id,
+        "instance": id, "occurred_at": rows[0]["occurred_at"], "workspace": "acme",
+        "key_id": key.id, "key_name": "a key",
         "subscriber": null, "site": null, "method": "GET", "endpoint": "/orders/{id}",
         "path": "/orders/1", "status_code": 200, "refusal": null,
         "response_time_ms": rows[0]["response_time_ms"], "request_bytes": 0,
@@ -163,16 +188,7 @@ fn pages_hold_each_request_once_also_within_one_millisecond() {
         "UPDATE usage_requests SET occurred_at = occurred_at / 1000 * 1000, has_random_id = TRUE",
     );
 
-    let mut paged = Vec::new();
-    let mut query = "limit=7".to_owned();
-    loop {
-        let page = page(&stack, &query);
-        paged.extend(page["items"].as_array().unwrap().clone());
-        let Some(cursor) = page["next_cursor"].as_str() else {
-            break;
-        };
-        query = format!("limit=7&cursor={cursor}");
-    }
+    let paged = every_page(stack.admin(), &format!("{ACME}/requests?limit=7"));
     assert_eq!(paged.len(), 50);
     assert_eq!(json!(paged), page(&stack, "")["items"]);
     // As the ids of the first release, these no longer tell their time.
