@@ -54,6 +54,7 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
+pub use self::audit::AuditNames;
 pub use self::billing::{BillDelta, BillId, BillPeriods};
 use self::connect::Connector;
 pub use self::counters::SavedCounter;

@@ -17,7 +17,7 @@ pub fn add_routes(api: &mut Api) {
             "listPlatformAuditEntries",
             "List the platform's audit entries",
         )
-        .to(async |call, [], QueryString(page)| call.platform_audit(page).await);
+        .to(async |call, [], QueryString(query)| call.platform_audit(query).await);
 
     api.get("/v1/gateway")
         .operation("getGateway", "Get the gateway's routes and key settings")

@@ -31,5 +31,5 @@ pub fn add_routes(api: &mut Api) {
 
     api.get("/v1/workspaces/{slug}/audit")
         .operation("listAuditEntries", "List audit entries")
-        .to(async |call, [slug], QueryString(page)| call.audit(&slug, page).await);
+        .to(async |call, [slug], QueryString(query)| call.audit(&slug, query).await);
 }
