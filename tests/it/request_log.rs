@@ -1,5 +1,7 @@
 //! The request log leads from what a customer quotes to the reason.
 
+#[path = "request_log/audit.rs"]
+mod audit;
 #[path = "request_log/filters.rs"]
 mod filters;
 

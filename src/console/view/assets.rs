@@ -15,6 +15,7 @@ pub const STYLESHEET: Asset = Asset {
         include_str!("../assets/console.css"),
         include_str!("../assets/forms.css"),
         include_str!("../assets/charts.css"),
+        include_str!("../assets/filters.css"),
         include_str!("../assets/phone.css"),
     ),
 };
