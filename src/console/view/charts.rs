@@ -11,14 +11,20 @@ use crate::model::time::SECOND;
 
 /// In the units of a column chart's `viewBox`, which is 100 high.
 const SLOT_WIDTH: usize = 10;
+/// Fewer columns are drawn no wider than this many would be.
+const MIN_FULL_COLUMNS: usize = 7;
 const GAUGE_ARC: &str = "M6 50A44 44 0 0 1 94 50";
 
-/// One hour or one day of a [`column_chart`].
+/// One span of time in a [`column_chart`].
 pub struct ChartColumn {
     pub label: String,
+    /// Its start, for the axis.
+    pub tick: String,
     pub total: u64,
     /// The part of `total` that is drawn on top, in another colour.
     pub marked: u64,
+    /// Where it leads, unless it is empty.
+    pub url: Option<String>,
 }
 
 /// What a [`column_chart`] counts.
@@ -35,6 +41,7 @@ pub struct ChartBar {
     pub label: String,
     pub value: u64,
     pub color: StatusColor,
+    pub url: Option<String>,
 }
 
 /// The least round number that is even and not below `highest`, so that half of it is whole too.
@@ -60,7 +67,11 @@ pub fn column_chart(
     let total: u64 = totals.clone().sum();
     let maximum = axis_maximum(totals.max().unwrap_or(0));
     let width = columns.len() * SLOT_WIDTH;
-    let labelled = [0, columns.len() / 2, columns.len().saturating_sub(1)];
+    let mut labelled = vec![0, columns.len() / 2, columns.len().saturating_sub(1)];
+    if columns.len() <= 4 {
+        labelled = (0..columns.len()).collect();
+    }
+    let bar_width = 7.0 * columns.len().min(MIN_FULL_COLUMNS) as f64 / MIN_FULL_COLUMNS as f64;
     html! {
         figure.chart {
             .scale aria-hidden="true" {
@@ -68,17 +79,21 @@ pub fn column_chart(
                 span { (format_count(maximum / 2)) }
                 span { "0" }
             }
-            svg viewBox={ "0 0 " (width) " 100" } preserveAspectRatio="none" role="img"
+            svg viewBox={ "0 0 " (width) " 100" } preserveAspectRatio="none" role="group"
                 aria-label={ (description) ": " (format_count(total)) " in all" }
             {
                 path.rule d={ "M0 0H" (width) "M0 50H" (width) "M0 100H" (width) } {}
                 @for (index, column) in columns.iter().enumerate() {
-                    (render_column(column, legend, index * SLOT_WIDTH, maximum))
+                    @let drawn = render_column(column, legend, index, bar_width, maximum);
+                    @match &column.url {
+                        Some(url) if column.total > 0 => { a href=(url) { (drawn) } }
+                        _ => { (drawn) }
+                    }
                 }
             }
-            .axis aria-hidden="true" {
+            .axis.each[labelled.len() == columns.len()] aria-hidden="true" {
                 @for column in labelled.iter().filter_map(|index| columns.get(*index)) {
-                    span { (column.label) }
+                    span { (column.tick) }
                 }
             }
             figcaption {
@@ -92,16 +107,19 @@ pub fn column_chart(
 fn render_column(
     column: &ChartColumn,
     legend: &ChartLegend<'_>,
-    left: usize,
+    index: usize,
+    bar_width: f64,
     maximum: u64,
 ) -> Markup {
+    let left = index * SLOT_WIDTH;
+    let bar_left = left as f64 + (SLOT_WIDTH as f64 - bar_width) / 2.0;
     let plain = segment_height(column.total.saturating_sub(column.marked), maximum);
     let marked = segment_height(column.marked, maximum);
     let segment = |class: &str, top: f64, height: f64| {
         html! {
             @if height > 0.0 {
-                rect.(class) x=(left as f64 + 1.5) y=(format!("{:.1}", 100.0 - top))
-                    width="7" height=(format!("{height:.1}")) {}
+                rect.(class) x=(bar_left) y=(format!("{:.1}", 100.0 - top))
+                    width=(bar_width) height=(format!("{height:.1}")) {}
             }
         }
     };
@@ -135,7 +153,11 @@ pub fn bar_chart(bars: &[ChartBar], if_empty: &str) -> Markup {
             @for bar in bars {
                 @let width = percent(bar.value, largest).max(0.5);
                 li {
-                    code { (bar.label) }
+                    @if let Some(url) = &bar.url {
+                        a href=(url) { code { (bar.label) } }
+                    } @else {
+                        code { (bar.label) }
+                    }
                     span { (format_count(bar.value)) }
                     svg.(bar.color.class()) aria-hidden="true" {
                         rect width=(format!("{width:.1}%")) height="100%" rx="2" {}

@@ -43,7 +43,7 @@ pub fn card(title: &str, body: Markup) -> Markup {
 }
 
 /// A row of cards, each with a label and a large number.
-pub fn stat_cards<const N: usize>(stats: [(&str, String); N]) -> Markup {
+pub fn stat_cards<const N: usize>(stats: [(&str, impl Render); N]) -> Markup {
     html! {
         dl.figures {
             @for (label, value) in stats {

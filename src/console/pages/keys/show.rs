@@ -3,13 +3,11 @@
 use std::sync::Arc;
 
 use maud::{Markup, html};
-use serde_json::json;
 
 use super::key_url;
 use super::status::{render_expiry, render_last_use, status_badge};
-use crate::console::pages::meters::render_meters;
 use crate::console::pages::overrides::render_overrides;
-use crate::console::pages::traffic::{render_quota, render_traffic};
+use crate::console::pages::traffic::{render_key_traffic, render_quota};
 use crate::console::request::PageRequest;
 use crate::console::response::PageResponse;
 use crate::console::view::{
@@ -17,7 +15,6 @@ use crate::console::view::{
     named_limit_list, url_encode,
 };
 use crate::manage::{KeyActions, KeyOptions, KeyView, Result};
-use crate::model::form::Input;
 use crate::model::key::{KeyStatus, KeyType};
 use crate::model::profile::ProfileKind;
 use crate::model::time::Timestamp;
@@ -33,10 +30,7 @@ pub async fn show(request: Arc<PageRequest>) -> Result<PageResponse> {
     let quota = request.call.key_quota(slug, id).await;
     let quota = render_quota("Quota", quota.map(|quota| quota.windows));
     let traffic = if request.can_view_usage() {
-        let query = Input::read(&json!({}));
-        let usage = request.call.key_usage(slug, id, query).await?;
-        let meters = render_meters(&request, Some(id)).await?;
-        render_traffic(&usage, html! { (meters) (quota) })
+        render_key_traffic(&request, id, quota).await?
     } else {
         quota
     };
