@@ -8,10 +8,12 @@ use serde_json::json;
 use super::keys::find_key;
 use super::traffic::render_quota;
 use crate::console::form::{FieldGroup, FieldKind, Form, FormField, SelectOption};
+use crate::console::form_data::FormData;
 use crate::console::request::{PageRequest, require_permission};
 use crate::console::response::PageResponse;
 use crate::console::view::{
-    HtmlPage, StatusColor, badge, card, empty_state, format_count, render_prose, table,
+    HtmlPage, StatusColor, badge, card, empty_state, filter_values, format_count, render_prose,
+    table,
 };
 use crate::manage::{KeyView, Result};
 use crate::model::explain::{Explanation, Outcome, Step};
@@ -19,6 +21,8 @@ use crate::model::form::Input;
 use crate::model::names::KeyId;
 
 const METHODS: [&str; 7] = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"];
+/// The fields that a link can fill in.
+const LINKED_FIELDS: [&str; 5] = ["key_id", "method", "path", "ip", "site"];
 const MAX_STATIC_KEYS: usize = 100;
 
 pub async fn show(request: Arc<PageRequest>) -> Result<PageResponse> {
@@ -41,19 +45,42 @@ pub async fn show(request: Arc<PageRequest>) -> Result<PageResponse> {
         return Ok(HtmlPage::new("Explain", body).into());
     }
 
-    let initial = json!({"key_id": chosen_id});
-    let form = Form::new(field_groups(key_options), &initial, "Explain");
+    let linked = filter_values(&request, &LINKED_FIELDS);
+    let form = Form::new(
+        field_groups(&request, params, key_options),
+        &linked,
+        "Explain",
+    );
     let page = HtmlPage::titled("Explain").lead(html! {
         "The gateway's own checks, run on a request that you describe. It uses no quota."
     });
-    let Some(values) = &request.posted else {
-        return Ok(form.show(&request, page));
+    // It changes nothing, so a link may run it.
+    let question = match &request.posted {
+        Some(values) => form.post_body(values),
+        None if linked["path"].is_string() => linked,
+        None => return Ok(form.show(&request, page)),
     };
-    let input = Input::read(&form.post_body(values));
-    match request.call.explain(request.slug(), input).await {
-        Ok(explanation) => Ok(form.show(&request, page.prepend(render_explanation(&explanation)))),
-        Err(problem) => form.show_error(&request, page, problem),
+    let input = Input::read(&question);
+    let explanation = match request.call.explain(request.slug(), input).await {
+        Ok(explanation) => explanation,
+        Err(problem) => return form.show_error(&request, page, problem),
+    };
+    let result = render_explanation(&explanation);
+    if request.posted.is_some() {
+        return Ok(form.show(&request, page.prepend(result)));
     }
+    let caveat = html! {
+        p.muted.sheet {
+            "This is how the request would be decided now: the key, its quota or the config may \
+             have changed since it was made. The request log keeps no host, query, origin or other \
+             header, so add any that matter below."
+        }
+    };
+    // Whoever follows a link wants the answer first.
+    Ok(match form.show(&request, page) {
+        PageResponse::Html(page) => page.prepend(html! { (caveat) (result) }).into(),
+        other => other,
+    })
 }
 
 /// These stored keys, and then the workspace's static keys.
@@ -71,12 +98,22 @@ fn key_select_options(request: &PageRequest, stored_keys: &[KeyView]) -> Vec<Sel
     stored.chain(from_config).collect()
 }
 
-fn field_groups(key_options: Vec<SelectOption>) -> Vec<FieldGroup> {
+fn field_groups(
+    request: &PageRequest,
+    params: &FormData,
+    key_options: Vec<SelectOption>,
+) -> Vec<FieldGroup> {
+    let mut methods = METHODS.to_vec();
+    let chosen_method = params.get("method");
+    if !chosen_method.is_empty() && !methods.contains(&chosen_method) {
+        methods.push(chosen_method);
+    }
+    let methods = methods.into_iter().map(SelectOption::literal);
     let text = |path, label| FormField::new(path, label, FieldKind::Text).omit_if_blank();
-    let basics = [
+    let mut basics = vec![
         FormField::select("key_id", "Key", key_options)
             .hint("The newest are listed. For any other, open the key and choose Explain."),
-        FormField::select("method", "Method", METHODS.map(SelectOption::literal))
+        FormField::select("method", "Method", methods)
             .narrow()
             .omit_if_blank(),
         text("host", "Host").placeholder("api.example.com").narrow(),
@@ -85,8 +122,10 @@ fn field_groups(key_options: Vec<SelectOption>) -> Vec<FieldGroup> {
         text("ip", "Client address")
             .placeholder("203.0.113.7")
             .narrow(),
-        text("site", "X-Site-Id").narrow(),
     ];
+    if request.policy.features.sites || !params.get("site").is_empty() {
+        basics.push(text("site", "X-Site-Id").narrow());
+    }
     let headers = FormField::new("headers", "One on each line", FieldKind::Pairs)
         .placeholder("x-viewer-token = …");
     vec![

@@ -12,6 +12,7 @@ mod overrides;
 mod plans;
 mod profiles;
 mod range;
+mod requests;
 mod resource;
 mod roles;
 mod sites;
@@ -55,6 +56,7 @@ fn platform_routes() -> ConsoleRouter {
             "/console/statements.csv",
             page(billing::download_statements),
         )
+        .route("/console/requests", page(requests::list))
         .route("/console/audit", page(audit::list))
 }
 
@@ -62,6 +64,7 @@ fn workspace_routes() -> ConsoleRouter {
     ConsoleRouter::new()
         .route(&workspace_path("/usage"), page(usage::show_workspace))
         .route(&workspace_path("/usage/{id}"), page(usage::show_key))
+        .route(&workspace_path("/requests"), page(requests::list))
         .route(&workspace_path("/explain"), page(explain::show))
         .route(&workspace_path("/billing"), page(billing::show))
         .route(&workspace_path("/billing.csv"), page(billing::download))
