@@ -90,7 +90,9 @@ fn an_admin_makes_a_key_sees_its_traffic_and_revokes_it() {
 
 #[test]
 fn every_page_fits_a_phone_labels_its_fields_and_keeps_text_as_text() {
-    let stack = Stack::start(ROUTES);
+    let with_sites_and_profiles =
+        format!("{ROUTES}\n  - {{path: '/{{site}}', data_type: playerStats}}");
+    let stack = Stack::start(&with_sites_and_profiles);
     populate(&stack);
     let browser = sign_in(&stack, "/console");
     browser.at("Workspaces");
@@ -102,9 +104,12 @@ fn every_page_fits_a_phone_labels_its_fields_and_keeps_text_as_text() {
             .map(field => !field.labels.length && !field.ariaLabel && `no label: ${field.name}`),
     ].filter(Boolean)";
     let pages = Visitor::sign_in(&stack.keyward, ADMIN_TOKEN).crawl();
+    // These only narrow a page that is opened anyway.
+    let narrowing = ["show=", "range=", "from=", "actor=", "target="];
     let pages: Vec<_> = pages
         .iter()
-        .filter(|(address, body)| body.contains("<h1>") && !address.contains("show="))
+        .filter(|(_, body)| body.contains("<h1>"))
+        .filter(|(address, _)| !narrowing.iter().any(|param| address.contains(param)))
         .collect();
     let with_markup = pages
         .iter()

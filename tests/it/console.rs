@@ -86,7 +86,7 @@ fn create_full_workspace(stack: &Stack) {
 
 #[test]
 fn every_page_is_small_guarded_and_keeps_text_as_text() {
-    let stack = Stack::start("routes: [{path: /admin}]");
+    let stack = Stack::start("routes: [{path: /admin}, {path: '/{site}', data_type: playerStats}]");
     populate(&stack);
     create_full_workspace(&stack);
     let visitor = Visitor::sign_in(&stack.keyward, ADMIN_TOKEN);
@@ -306,7 +306,7 @@ fn a_workspaces_owner_sees_all_its_sections_and_no_platform_forms() {
     let pages = crawl_acme(&sign_in_as_person(&keyward, &issuer, "owner"));
     assert_eq!(
         sections(&pages),
-        "usage keys explain subscribers billing sites roles profiles audit settings"
+        "usage keys requests explain subscribers billing roles audit settings"
     );
     assert!(
         !pages
@@ -320,7 +320,7 @@ fn a_viewer_sees_only_usage_and_billing() {
     let issuer = Issuer::start();
     let keyward = start_with_pages(&issuer);
     let viewer = sign_in_as_person(&keyward, &issuer, "viewer");
-    assert_eq!(sections(&crawl_acme(&viewer)), "usage billing");
+    assert_eq!(sections(&crawl_acme(&viewer)), "usage requests billing");
     for page in [
         "keys",
         "keys/new",
@@ -343,7 +343,10 @@ fn a_managing_key_is_offered_nothing_beyond_its_own_permissions() {
     let manager = Visitor::sign_in(&keyward, &key.secret);
 
     let pages = crawl_acme(&manager);
-    assert_eq!(sections(&pages), "usage keys explain subscribers billing");
+    assert_eq!(
+        sections(&pages),
+        "usage keys requests explain subscribers billing"
+    );
     assert!(
         !pages
             .keys()
@@ -371,8 +374,11 @@ fn a_read_only_key_is_shown_no_form() {
     let key = keyward.key_in("acme", json!({"permissions": ["admin"], "read_only": true}));
     let pages = crawl_acme(&Visitor::sign_in(&keyward, &key.secret));
     assert!(pages.contains_key("/console/w/acme/usage"));
-    // Each form that writes has its CSRF token in this field.
-    assert!(pages.values().all(|body| !body.contains("_ticket")));
+    // Each form that writes has its CSRF token in this field, as does the top bar's search.
+    let mut contents = pages
+        .values()
+        .flat_map(|body| between(body, "<main", "</main>"));
+    assert!(contents.all(|content| !content.contains("_ticket")));
 }
 
 #[test]

@@ -4,6 +4,8 @@
 mod audit;
 #[path = "request_log/filters.rs"]
 mod filters;
+#[path = "request_log/search.rs"]
+mod search;
 
 use serde_json::{Value, json};
 

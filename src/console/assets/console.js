@@ -38,7 +38,3 @@ for (const button of document.querySelectorAll("button")) enableCopy(button);
 for (const form of document.forms) if (form.method === "post") sendOnce(form);
 const secret = document.getElementById("shown-once");
 if (secret) showOnce(secret);
-
-// On a phone the sections are one row, which scrolls.
-const current = document.querySelector(".side [aria-current]");
-if (current instanceof HTMLElement) current.parentElement?.scrollTo(current.offsetLeft - 80, 0);

@@ -15,6 +15,7 @@ mod range;
 mod requests;
 mod resource;
 mod roles;
+mod search;
 mod sites;
 mod statement;
 mod subscribers;
@@ -57,6 +58,7 @@ fn platform_routes() -> ConsoleRouter {
             page(billing::download_statements),
         )
         .route("/console/requests", page(requests::list))
+        .route("/console/search", page(search::search))
         .route("/console/audit", page(audit::list))
 }
 
@@ -65,6 +67,7 @@ fn workspace_routes() -> ConsoleRouter {
         .route(&workspace_path("/usage"), page(usage::show_workspace))
         .route(&workspace_path("/usage/{id}"), page(usage::show_key))
         .route(&workspace_path("/requests"), page(requests::list))
+        .route(&workspace_path("/search"), page(search::search))
         .route(&workspace_path("/explain"), page(explain::show))
         .route(&workspace_path("/billing"), page(billing::show))
         .route(&workspace_path("/billing.csv"), page(billing::download))
