@@ -2,6 +2,8 @@
 
 #[path = "request_log/audit.rs"]
 mod audit;
+#[path = "request_log/console.rs"]
+mod console;
 #[path = "request_log/filters.rs"]
 mod filters;
 #[path = "request_log/search.rs"]
