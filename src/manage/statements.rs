@@ -12,7 +12,9 @@ use crate::model::time::Timestamp;
 use crate::model::usage::{BillingQuery, Period, Statement, StatementReport, Statements};
 use crate::store::{Customer, Tx};
 
-const WORKSPACES_PER_QUERY: usize = 500;
+pub(super) const WORKSPACES_PER_QUERY: usize = 500;
+
+pub(super) type CustomersByPeriod = BTreeMap<Period, Vec<Customer>>;
 
 impl Call {
     pub async fn statement(
@@ -35,7 +37,7 @@ impl Call {
     pub async fn statements(&self, query: Input<BillingQuery>) -> Result<Statements> {
         let mut tx = self.begin_on_platform(Mode::Read).await?;
         let query = query.into_result()?;
-        let mut by_period: BTreeMap<Period, Vec<Customer>> = BTreeMap::new();
+        let mut by_period = CustomersByPeriod::new();
         for customer in tx.db.customers().await? {
             let period = self.period_of(&customer, &query)?;
             if customer.created_at < period.end
@@ -44,12 +46,7 @@ impl Call {
                 by_period.entry(period).or_default().push(customer);
             }
         }
-        let mut items = Vec::new();
-        for (period, customers) in by_period {
-            for some in customers.chunks(WORKSPACES_PER_QUERY) {
-                items.extend(make_statements(&mut tx.db, period, some).await?);
-            }
-        }
+        let mut items = make_all_statements(&mut tx.db, by_period).await?;
         items.sort_by(|one, other| one.workspace.cmp(&other.workspace));
         Ok(Statements {
             items,
@@ -66,10 +63,7 @@ impl Call {
     fn period_of(&self, customer: &Customer, query: &BillingQuery) -> Result<Period> {
         let schedule = &customer.schedule;
         let Some(month) = query.month else {
-            return Ok(Period::beginning_in(
-                schedule.period_at(self.now).0,
-                schedule,
-            ));
+            return Ok(Period::under_way(self.now, schedule));
         };
         let period = Period::beginning_in(month.0, schedule);
         let (_, first_end) = schedule.period_at(period.start);
@@ -79,6 +73,19 @@ impl Call {
         }
         Ok(period)
     }
+}
+
+pub(super) async fn make_all_statements(
+    db: &mut Tx,
+    by_period: CustomersByPeriod,
+) -> Result<Vec<Statement>> {
+    let mut statements = Vec::new();
+    for (period, customers) in by_period {
+        for some in customers.chunks(WORKSPACES_PER_QUERY) {
+            statements.extend(make_statements(db, period, some).await?);
+        }
+    }
+    Ok(statements)
 }
 
 async fn make_statements(

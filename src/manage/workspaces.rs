@@ -20,12 +20,18 @@ use crate::store::NameKind;
 
 impl Call {
     pub async fn workspaces(&self, page: Input<PageQuery>) -> Result<Page<Workspace>> {
-        if !Authority::for_actor(&self.actor, &[]).holds(ADMIN) {
-            return Err(forbidden("This needs the permission `admin`."));
-        }
+        self.check_admin_throughout()?;
         let mut tx = self.begin_unchecked_read().await?;
         let visible = self.actor.tenant_filter();
         Ok(tx.db.workspaces(visible, &page.into_result()?).await?)
+    }
+
+    /// Fails unless the actor holds `admin` in every workspace that they can see.
+    pub(super) fn check_admin_throughout(&self) -> Result<()> {
+        if !Authority::for_actor(&self.actor, &[]).holds(ADMIN) {
+            return Err(forbidden("This needs the permission `admin`."));
+        }
+        Ok(())
     }
 
     pub async fn workspace(&self, slug: &str) -> Result<Workspace> {

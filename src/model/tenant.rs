@@ -267,6 +267,24 @@ pub struct TenantRecord {
     pub credit_holders: HolderKinds,
 }
 
+/// Without the roles, profiles and balances, which are in other tables.
+impl From<Workspace> for TenantRecord {
+    fn from(workspace: Workspace) -> Self {
+        Self {
+            id: workspace.id,
+            slug: workspace.slug,
+            org: workspace.org,
+            status: workspace.status,
+            plan: workspace.effective_plan,
+            roles: Vec::new(),
+            profiles: Profiles::default(),
+            limit_overrides: workspace.overrides,
+            billing: workspace.billing,
+            credit_holders: HolderKinds::default(),
+        }
+    }
+}
+
 /// What decisions need to know of a site.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct SiteRecord {

@@ -7,7 +7,7 @@
 
 use std::net::IpAddr;
 
-use super::account::{Account, SubscriberPlan};
+use super::account::{Account, Payer, SubscriberPlan};
 use super::charge::Charge;
 use super::figures::{Counting, Figure, FigureSet};
 use super::owner::Owner;
@@ -15,10 +15,11 @@ use super::rule::{Measure, Period, Rule};
 use crate::model::limits::{FigureSource, LimitEntry, LimitOverrides, Limits, Scope, Window};
 use crate::model::meter::MeterName;
 use crate::model::names::WorkspaceId;
-use crate::model::plan::{Algorithm, PlanMode};
+use crate::model::plan::{Algorithm, PlanMode, Terms};
 use crate::model::time::Timestamp;
 use crate::policy::key_rules::KeyRules;
 use crate::policy::limit::{LimitLabel, Per, RouteLimit, Unit};
+use crate::policy::tenant::Tenant;
 
 const PREFLIGHTS_PER_REQUEST: u64 = 10;
 
@@ -57,6 +58,27 @@ impl<'a> ChargeBuilder<'a> {
             workspace: key.workspace_id,
             ..builder.finish()
         }
+    }
+
+    /// A charge of nothing, which names the counters that all of a workspace's keys share.
+    pub fn for_shared_limits(
+        tenant: &'a Tenant,
+        plan: &'a Terms,
+        route_limits: &[&'a RouteLimit],
+        now: Timestamp,
+    ) -> Charge {
+        let account = Account {
+            tenant,
+            plan,
+            payer: Payer::Workspace,
+        };
+        let mut builder = Self::new(Some(account), now);
+        let cost = 0;
+        builder.add_plan_limits(cost);
+        for limit in route_limits.iter().filter(|limit| limit.per.needs_caller()) {
+            builder.add_route_limit(limit, None, cost);
+        }
+        builder.finish()
     }
 
     pub fn finish(self) -> Charge {

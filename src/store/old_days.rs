@@ -92,15 +92,19 @@ impl From<OldSummary> for Summary {
     }
 }
 
-pub(super) fn read_old_day(row: &Row) -> Result<(DayId, DayRow)> {
+pub(super) fn read_old_summary(row: &Row) -> Result<Summary> {
     let bytes: Vec<u8> = row.get("summary")?;
     let summary = OldSummary::decode(&bytes[..]).map_err(|error| {
         tracing::debug!(%error, "a stored usage summary could not be decoded");
         StoreError::Unreadable("summary")
     })?;
+    Ok(summary.into())
+}
+
+pub(super) fn read_old_day(row: &Row) -> Result<(DayId, DayRow)> {
     let day = DayRow {
         subscriber: row.get("subscriber")?,
-        summary: summary.into(),
+        summary: read_old_summary(row)?,
     };
     Ok((read_day_id(row)?, day))
 }

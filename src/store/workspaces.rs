@@ -1,6 +1,6 @@
 //! Workspaces.
 
-use super::query::sql;
+use super::query::{SqlQuery, sql};
 use super::values::{Row, to_json};
 use super::{Result, Tx};
 use crate::model::names::{SiteId, Slug, WorkspaceId};
@@ -18,6 +18,13 @@ impl TenantFilter<'_> {
     pub fn covers(self, workspace: &Workspace) -> bool {
         self.org.is_none_or(|org| *org == workspace.org)
             && self.workspace.is_none_or(|slug| *slug == workspace.slug)
+    }
+
+    /// Adds its conditions to a query that calls the table of workspaces `w`.
+    pub(super) fn narrow(self, query: SqlQuery) -> SqlQuery {
+        query
+            .push_if_some(" AND w.org = ?", self.org)
+            .push_if_some(" AND w.slug = ?", self.workspace)
     }
 }
 
@@ -57,10 +64,8 @@ impl Tx {
         filter: TenantFilter<'_>,
         page: &PageQuery,
     ) -> Result<Page<Workspace>> {
-        let query = sql(SELECT_WORKSPACES)
-            .push(" WHERE TRUE")
-            .push_if_some(" AND w.org = ?", filter.org)
-            .push_if_some(" AND w.slug = ?", filter.workspace)
+        let query = filter
+            .narrow(sql(SELECT_WORKSPACES).push(" WHERE TRUE"))
             .push_if_some(" AND w.slug > ?", page.after())
             .push(" ORDER BY w.slug LIMIT ?")
             .bind(page.fetch_limit());
@@ -68,8 +73,9 @@ impl Tx {
         Ok(page.paginate(workspaces, |workspace| workspace.slug.to_string()))
     }
 
-    pub async fn all_workspaces(&mut self) -> Result<Vec<Workspace>> {
-        self.fetch_all(sql(SELECT_WORKSPACES), read_workspace).await
+    pub async fn all_workspaces(&mut self, filter: TenantFilter<'_>) -> Result<Vec<Workspace>> {
+        let query = filter.narrow(sql(SELECT_WORKSPACES).push(" WHERE TRUE"));
+        self.fetch_all(query, read_workspace).await
     }
 
     /// Whether it has a key of any kind or status.
@@ -85,16 +91,10 @@ impl Tx {
             return Ok(None);
         };
         Ok(Some(TenantRecord {
-            id,
-            slug: workspace.slug,
-            org: workspace.org,
-            status: workspace.status,
-            plan: workspace.effective_plan,
             roles: self.roles(id).await?,
             profiles: self.profiles(id).await?,
-            limit_overrides: workspace.overrides,
-            billing: workspace.billing,
             credit_holders: self.holder_kinds(id).await?,
+            ..workspace.into()
         }))
     }
 

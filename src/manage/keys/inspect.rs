@@ -17,10 +17,7 @@ use crate::model::tenant::Workspace;
 use crate::policy::key_rules::KeyRules;
 use crate::policy::request::{ProxyFeatures, Request};
 use crate::policy::tenant::Tenant;
-use crate::quota::{Account, Charge, ChargeBuilder, Payer};
-
-/// The cost of a charge that only names the counters to read.
-const NO_COST: u64 = 0;
+use crate::quota::{Charge, ChargeBuilder};
 
 #[derive(Debug, Serialize, ToSchema)]
 pub struct Quota {
@@ -48,19 +45,9 @@ impl Call {
             tx.db.tenant(scope.workspace.id).await?,
         )?);
         drop(tx);
-        let account = Account {
-            tenant: &tenant,
-            plan: &plan,
-            payer: Payer::Workspace,
-        };
-        let mut builder = ChargeBuilder::new(Some(account), self.now);
-        builder.add_plan_limits(NO_COST);
-        for limit in self.policy.limits_of_key_routes() {
-            if limit.per.needs_caller() {
-                builder.add_route_limit(limit, None, NO_COST);
-            }
-        }
-        self.read_quota(&builder.finish()).await
+        let route_limits = self.policy.limits_of_key_routes();
+        let charge = ChargeBuilder::for_shared_limits(&tenant, &plan, &route_limits, self.now);
+        self.read_quota(&charge).await
     }
 
     async fn read_quota(&self, charge: &Charge) -> Result<Quota> {

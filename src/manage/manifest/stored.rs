@@ -12,7 +12,7 @@ use crate::model::names::{Checked, Name, Slug};
 use crate::model::profile::{Profile, Profiles, SystemProfile};
 use crate::model::tenant::Workspace;
 use crate::model::time::Timestamp;
-use crate::store::Tx;
+use crate::store::{TenantFilter, Tx};
 
 pub struct StoredState {
     pub manifest: Manifest,
@@ -25,7 +25,7 @@ impl StoredState {
     /// are.
     pub async fn load(db: &mut Tx, now: Timestamp) -> Result<Self> {
         let mut by_id = HashMap::new();
-        for workspace in db.all_workspaces().await? {
+        for workspace in db.all_workspaces(TenantFilter::default()).await? {
             by_id.insert(
                 workspace.id,
                 (workspace.slug.clone(), to_spec(workspace, now)),

@@ -59,3 +59,24 @@ pub struct WindowState {
     #[schema(required = false, nullable = false)]
     pub meter: Option<MeterName>,
 }
+
+impl WindowState {
+    const NEARLY_USED_PERCENT: f64 = 80.0;
+
+    /// The most that can be used at once.
+    pub fn size(&self) -> u64 {
+        self.burst.unwrap_or(self.limit)
+    }
+
+    /// From 0 to 100, which it is only if nothing is left.
+    pub fn used_percent(&self) -> f64 {
+        if self.remaining == 0 {
+            return 100.0;
+        }
+        (self.used as f64 * 100.0 / self.size().max(1) as f64).min(100.0)
+    }
+
+    pub fn is_nearly_used(&self) -> bool {
+        self.used_percent() >= Self::NEARLY_USED_PERCENT
+    }
+}

@@ -18,6 +18,10 @@ pub struct Period {
 }
 
 impl Period {
+    pub fn under_way(now: Timestamp, schedule: &BillingSchedule) -> Self {
+        Self::beginning_in(schedule.period_at(now).0, schedule)
+    }
+
     /// After a new billing day two periods begin in one month, and they count as one. So the base
     /// price is charged once a month.
     pub fn beginning_in(month: Timestamp, schedule: &BillingSchedule) -> Self {
