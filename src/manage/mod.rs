@@ -33,6 +33,7 @@ mod limit_overrides;
 mod manifest;
 mod me;
 mod orgs;
+mod overview;
 mod plans;
 mod profiles;
 mod request_log;

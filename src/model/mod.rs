@@ -18,6 +18,7 @@ pub mod manifest;
 pub mod meter;
 pub mod names;
 pub mod origin;
+pub mod overview;
 pub mod page;
 pub mod permission;
 pub mod placeholder;

@@ -9,6 +9,7 @@ use utoipa::ToSchema;
 
 pub use self::forms::{
     Import, ImportOptions, ImportedKey, KeyEdit, KeyFields, KeyQuery, LeakedKey, NewKey, Rotation,
+    SearchText,
 };
 use super::address::AddressEntry;
 use super::form::{Issues, choice};
