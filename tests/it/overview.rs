@@ -1,9 +1,222 @@
 //! What an operator sees across all customers.
 
-use serde_json::json;
+use jiff::{SignedDuration, Timestamp};
+use serde_json::{Value, json};
 
 use super::SETUP;
-use crate::harness::Keyward;
+use crate::harness::{
+    ACME, Client, Fleet, Issuer, Keyward, SHORT_REDIS_TIMEOUT, Stack, start_with_tenants,
+    wait_until,
+};
+use crate::rest::list;
+
+const LIST: &str = "/v1/overview/workspaces";
+const EXPIRING: &str = "/v1/overview/expiring-keys";
+
+/// `acme` has sent 1 request and has no shared limit. `busy` has used all of its 3 and was refused
+/// 2 more, and owes 11.50 USD. `steady` has used 2 of 100, and owes 9.00 USD.
+pub fn start_with_customers() -> Stack {
+    let stack = Stack::start_on(SETUP, "routes: [{path: /x}]");
+    let keyward = &stack.keyward;
+    let prices = json!({"requests": {"price": "0.50"}});
+    let shared = json!({"day": 3, "month": 50});
+    let plan =
+        json!({"shared_limits": shared, "currency": "USD", "base_price": "10", "prices": prices});
+    keyward.workspace("busy", plan);
+    let plan = json!({"shared_limits": {"day": 100}, "currency": "USD", "base_price": "9"});
+    keyward.workspace("steady", plan);
+    let calls: [(&str, &[u16]); 3] = [
+        ("acme", &[200]),
+        ("busy", &[200, 200, 200, 429, 429]),
+        ("steady", &[200, 200]),
+    ];
+    for (slug, statuses) in calls {
+        let key = keyward.key_in(slug, json!({}));
+        for status in statuses {
+            stack.get("/x").key(&key).answers(*status);
+        }
+    }
+    wait_until("every request to be stored", || {
+        stack.admin().get("/v1/overview").ok()["requests"] == 8
+    });
+    stack
+}
+
+fn column(client: &Client, path: &str, field: &str) -> Vec<Value> {
+    let page = client.get(path).ok();
+    let items = page["items"].as_array().unwrap();
+    items.iter().map(|item| item[field].clone()).collect()
+}
+
+#[test]
+fn the_overview_adds_up_every_workspaces_traffic() {
+    let stack = start_with_customers();
+    let month = stack.admin().get("/v1/overview").ok();
+    assert_eq!(month["status_codes"], json!({"200": 6, "429": 2}));
+    assert_eq!(month["success_count"], 6);
+    assert_eq!(month["refused_count"], 2);
+    assert_eq!(month["hourly"], json!([]));
+    let days = month["daily"].as_array().unwrap();
+    assert_eq!(days.len(), 30);
+    assert_eq!(days[28]["requests"], 0);
+    assert_eq!(days[29]["requests"], 8);
+
+    let today = days[29]["date"].as_str().unwrap();
+    let day = stack
+        .admin()
+        .get(&format!("/v1/overview?from={today}"))
+        .ok();
+    let hours = day["hourly"].as_array().unwrap();
+    let by_hour = hours.iter().map(|hour| hour["requests"].as_u64().unwrap());
+    assert_eq!((hours.len(), by_hour.sum::<u64>()), (24, 8));
+    let before = stack.admin().get("/v1/overview?to=2020-01-01").ok();
+    assert_eq!(before["requests"], 0);
+}
+
+#[test]
+fn the_list_shows_each_customers_use_and_what_their_statement_says() {
+    let stack = start_with_customers();
+    let items = stack.admin().get(LIST).ok()["items"].take();
+    let busy = &items[1];
+    let statement = stack
+        .admin()
+        .get("/v1/workspaces/busy/usage/statement")
+        .ok();
+    assert_eq!(busy["period"], statement["period"]);
+    assert_eq!(busy["amount_due"], statement["total"]);
+    assert_eq!(busy["amount_due"], "11.50");
+    assert_eq!([&busy["requests"], &busy["rate_limited"]], [5, 2]);
+    assert_eq!(busy["quota"]["window"], "day");
+    assert_eq!([&busy["quota"]["used"], &busy["quota"]["limit"]], [3, 3]);
+
+    let acme = &items[0];
+    assert_eq!(acme["requests"], 1);
+    assert!(acme["quota"].is_null() && acme["amount_due"].is_null());
+}
+
+#[test]
+fn the_list_is_searched_filtered_and_sorted_across_its_pages() {
+    let stack = start_with_customers();
+    let admin = stack.admin();
+    admin
+        .patch(
+            ACME,
+            json!({"name": "Zoë's 100% Pets", "status": "suspended"}),
+        )
+        .ok();
+    let cases: [(&str, &[&str]); 12] = [
+        ("", &["busy", "steady", "acme"]),
+        ("order=desc", &["acme", "steady", "busy"]),
+        ("sort=requests", &["busy", "steady", "acme"]),
+        ("sort=rate_limited", &["busy", "acme", "steady"]),
+        ("sort=quota&order=asc", &["steady", "busy", "acme"]),
+        ("sort=amount_due", &["busy", "steady", "acme"]),
+        ("sort=created_at", &["steady", "busy", "acme"]),
+        ("near_limit=true", &["busy"]),
+        ("status=suspended", &["acme"]),
+        ("plan=steady", &["steady"]),
+        ("q=ZO%C3%8B", &["acme"]),
+        ("q=%25", &["acme"]),
+    ];
+    for (query, slugs) in cases {
+        assert_eq!(
+            column(admin, &format!("{LIST}?{query}"), "slug"),
+            slugs,
+            "{query}"
+        );
+    }
+    assert_eq!(list(admin, LIST, "slug"), ["busy", "steady", "acme"]);
+    admin.get(&format!("{LIST}?sort=size")).invalid(&["sort"]);
+    admin
+        .get(&format!("{LIST}?cursor=YWNtZQ"))
+        .invalid(&["cursor"]);
+}
+
+#[test]
+fn the_keys_that_expire_soonest_come_first() {
+    let keyward = Keyward::start_on(SETUP, "routes: []");
+    for slug in ["acme", "labs"] {
+        keyward.workspace(slug, json!({}));
+    }
+    let soon = Timestamp::now() + SignedDuration::from_hours(48);
+    for (slug, name, lifetime) in [
+        ("acme", "third", json!({"expires_at": soon.to_string()})),
+        ("labs", "first", json!({"expires_in": "1h"})),
+        ("labs", "later", json!({"expires_in": "20d"})),
+        ("acme", "never", json!({})),
+        ("acme", "second", json!({"expires_in": "1d"})),
+    ] {
+        let mut fields = lifetime;
+        fields["name"] = json!(name);
+        keyward.key_in(slug, fields);
+    }
+    keyward.revoke(&keyward.key_in("acme", json!({"expires_in": "1h"})));
+
+    assert_eq!(
+        list(&keyward.admin, EXPIRING, "name"),
+        ["first", "second", "third"]
+    );
+    let month = column(
+        &keyward.admin,
+        &format!("{EXPIRING}?within_days=30"),
+        "workspace",
+    );
+    assert_eq!(month, ["labs", "acme", "acme", "labs"]);
+}
+
+#[test]
+fn an_admin_sees_only_the_workspaces_in_their_reach() {
+    let issuer = Issuer::start();
+    let keyward = start_with_tenants(SETUP, &issuer, "routes: [{path: /x}]");
+    let stack = Stack::in_front_of(keyward, &[]);
+    for slug in ["acme", "labs", "globex"] {
+        let key = stack.keyward.key_in(slug, json!({"expires_in": "1d"}));
+        stack.get("/x").key(&key).passes();
+    }
+    wait_until("every request to be stored", || {
+        stack.admin().get("/v1/overview").ok()["requests"] == 3
+    });
+    let person = |claims| stack.admin().with_bearer(&issuer.sign(claims));
+    let callers: [(Client, &[&str]); 3] = [
+        (
+            person(json!({"org": "corp", "role": "owner"})),
+            &["acme", "labs"],
+        ),
+        (
+            person(json!({"org": "corp", "role": "admin", "workspace": "labs"})),
+            &["labs"],
+        ),
+        (
+            stack
+                .keyward
+                .client_with_key("globex", json!({"permissions": ["admin"]})),
+            &["globex"],
+        ),
+    ];
+    for (caller, slugs) in callers {
+        assert_eq!(caller.get("/v1/overview").ok()["requests"], slugs.len());
+        assert_eq!(column(&caller, LIST, "slug"), slugs);
+        assert_eq!(column(&caller, EXPIRING, "workspace"), slugs);
+    }
+    let viewer = person(json!({"org": "corp", "role": "viewer"}));
+    for path in ["/v1/overview", LIST, EXPIRING] {
+        viewer.get(path).refused(403, "insufficient_permissions");
+    }
+}
+
+#[test]
+fn workspaces_are_listed_without_their_quotas_while_redis_is_down() {
+    let fleet = Fleet::<1>::start(&format!("{SHORT_REDIS_TIMEOUT}routes: []"));
+    let keyward = &fleet.replicas[0].keyward;
+    keyward.put_plan("acme", json!({"shared_limits": {"day": 5}}));
+    fleet.redis.process.signal("KILL");
+
+    assert_eq!(column(&keyward.admin, LIST, "quota_unavailable"), [true]);
+    keyward
+        .admin
+        .get(&format!("{LIST}?near_limit=true"))
+        .refused(503, "unavailable");
+}
 
 #[test]
 fn a_pet_shops_routes_use_none_of_the_optional_parts() {
