@@ -53,6 +53,15 @@ impl Claims {
         Ok(Self { fields, expires_at })
     }
 
+    /// Claims that were verified before, and have been kept where nobody else can write.
+    pub fn already_verified(fields: Map<String, Value>, expires_at: Timestamp) -> Self {
+        Self { fields, expires_at }
+    }
+
+    pub fn into_fields(self) -> Map<String, Value> {
+        self.fields
+    }
+
     pub fn get(&self, name: &str) -> Option<&Value> {
         find(&self.fields, name).filter(|value| !value.is_null())
     }

@@ -11,9 +11,9 @@ use serde_json::{Map, Value};
 use tokio::time::Instant;
 use url::Url;
 
+use super::http::{self, HttpError};
 use crate::config::text::{self, TextError};
 use crate::policy::issuer::JwksSource;
-use crate::telemetry::with_causes;
 
 const MAX_BYTES: usize = 1 << 20;
 /// RFC 7518, section 3.3.
@@ -26,11 +26,8 @@ const FETCH_TIMEOUT: Duration = Duration::from_secs(3);
 /// Why an issuer's keys could not be fetched.
 #[derive(Debug, thiserror::Error)]
 pub enum FetchError {
-    /// It holds no URL, since that may have a password in it.
-    #[error("{}", with_causes(.0))]
-    Http(#[source] reqwest::Error),
-    #[error("it is larger than {} MiB", MAX_BYTES >> 20)]
-    TooLarge,
+    #[error(transparent)]
+    Http(#[from] HttpError),
     #[error("{}: {source}", file.display())]
     File { file: PathBuf, source: TextError },
     #[error(transparent)]
@@ -39,12 +36,6 @@ pub enum FetchError {
     NotJson(#[from] serde_json::Error),
     #[error("it has no list of `keys`")]
     NoKeys,
-}
-
-impl From<reqwest::Error> for FetchError {
-    fn from(error: reqwest::Error) -> Self {
-        Self::Http(error.without_url())
-    }
 }
 
 /// Why one key of a set is passed over, as RFC 7517 asks.
@@ -198,26 +189,10 @@ fn bit_length(integer: &[u8]) -> usize {
     integer.len() * 8 - unused_bits as usize
 }
 
-async fn download(url: &Url) -> Result<Vec<u8>, FetchError> {
-    let client = reqwest::Client::builder()
-        .timeout(FETCH_TIMEOUT)
-        // Web application firewalls refuse a request without one.
-        .user_agent(concat!("keyward/", env!("CARGO_PKG_VERSION")))
-        .https_only(url.scheme() == "https")
-        .build()?;
-    let mut response = client
-        .get(url.clone())
-        .send()
-        .await
-        .and_then(reqwest::Response::error_for_status)?;
-    let mut bytes = Vec::new();
-    while let Some(chunk) = response.chunk().await? {
-        bytes.extend_from_slice(&chunk);
-        if bytes.len() > MAX_BYTES {
-            return Err(FetchError::TooLarge);
-        }
-    }
-    Ok(bytes)
+async fn download(url: &Url) -> Result<Vec<u8>, HttpError> {
+    let client = http::client_for(url).timeout(FETCH_TIMEOUT).build()?;
+    let response = client.get(url.clone()).send().await?;
+    http::read_body(response.error_for_status()?, MAX_BYTES).await
 }
 
 #[cfg(test)]

@@ -1,6 +1,7 @@
 //! Verifies JWTs against an issuer's published keys.
 
 mod claims;
+pub mod http;
 mod key_cache;
 mod key_set;
 
@@ -8,8 +9,7 @@ use jsonwebtoken::Header;
 use serde_json::{Map, Value};
 use tokio::time::Instant;
 
-pub use self::claims::Claims;
-use self::claims::invalid;
+pub use self::claims::{Claims, invalid};
 use self::key_cache::KeyCache;
 use crate::model::problem::{Code, Problem};
 use crate::model::time::Timestamp;
