@@ -2,19 +2,26 @@
 
 mod claim_mapping;
 mod mapping_warnings;
+mod oidc;
 
-use self::claim_mapping::{AdminClaims, ClaimMappingFields, OrgsByValue, RolesByValue};
-pub use self::mapping_warnings::check_claim_mapping;
+use self::claim_mapping::{
+    AdminClaims, ClaimMappingFields, OrgsByValue, RolesByValue, ValuesByClaim,
+};
+pub use self::mapping_warnings::check_people;
+use self::oidc::AdminOidcSection;
+pub use self::oidc::read_client_secret;
 use super::issuer::IssuerFields;
 use crate::model::form::{Issues, NonNull, Nullable, form};
 use crate::model::limits::{LimitEntry, Limits};
 use crate::model::names::Slug;
-use crate::policy::issuer::PeopleIssuer;
+use crate::policy::issuer::{NameSource, OidcClient, PeopleIssuer};
 
 form! {
     pub struct AdminSection {
         /// Lets people call the REST API with their identity provider's tokens.
         jwt: Nullable<AdminJwtSection>,
+        /// Lets people sign in to the console at their identity provider, by OpenID Connect.
+        oidc: Nullable<AdminOidcSection>,
         /// How many calls each key may make to the REST API. People and the admin token are not
         /// limited.
         limits: Limits,
@@ -30,6 +37,8 @@ form! {
         orgs: OrgsByValue,
         /// The roles for each value of the `role` claim. Any other value gives nothing.
         roles: RolesByValue,
+        /// Who has all of the admin token's power: whoever has one of the values of each claim.
+        platform_admins: ValuesByClaim,
         ..issuer: IssuerFields,
     }
 }
@@ -44,24 +53,25 @@ impl AdminSection {
         limits
     }
 
-    pub fn compile(self, issues: &mut Issues) -> Option<PeopleIssuer> {
-        let AdminJwtSection {
-            claims,
-            org,
-            orgs,
-            roles,
-            issuer,
-        } = self.jwt.non_null()?;
-        issues.within("admin.jwt", |issues| {
-            let mapping = ClaimMappingFields {
-                claims,
-                org,
-                orgs,
-                roles,
-            }
-            .compile(issues);
-            let issuer = issuer.compile(issues)?;
-            Some(PeopleIssuer { issuer, mapping })
-        })
+    pub fn compile(self, issues: &mut Issues) -> (Option<PeopleIssuer>, Option<OidcClient>) {
+        let jwt = issues.within("admin.jwt", |issues| self.jwt.non_null()?.compile(issues));
+        let oidc = issues.within("admin.oidc", |issues| self.oidc.non_null()?.compile(issues));
+        (jwt, oidc)
+    }
+}
+
+impl AdminJwtSection {
+    fn compile(self, issues: &mut Issues) -> Option<PeopleIssuer> {
+        let fields = ClaimMappingFields {
+            claims: self.claims,
+            org: self.org,
+            orgs: self.orgs,
+            roles: self.roles,
+            platform_admins: self.platform_admins,
+        };
+        let name = NameSource::Claim(fields.name_claim().unwrap_or_else(|| "sub".into()));
+        let mapping = fields.compile(name, issues);
+        let issuer = self.issuer.compile(issues)?;
+        Some(PeopleIssuer { issuer, mapping })
     }
 }

@@ -1,7 +1,7 @@
 //! Loads the config file: reports each mistake with its position, and compiles a valid file into a
 //! [`Policy`] and [`Settings`].
 //!
-//! Loading reads the file, the variables that `token_env` and `secret_env` name, and the addresses
+//! Loading reads the file, the variables and files that it names for secrets, and the addresses
 //! of this host's network interfaces, so that `policy/` needs no I/O.
 
 mod admin;
@@ -32,6 +32,7 @@ use std::path::Path;
 use serde_json::{Value, json};
 
 use self::admin::AdminSection;
+pub use self::admin::read_client_secret;
 use self::auth::AuthSection;
 pub use self::diagnostic::{ConfigError, Diagnostic};
 pub use self::export::{OtlpProtocol, OtlpSettings};
@@ -164,9 +165,7 @@ impl Config {
         warnings::check_limits_are_used(&policy, &mut warnings);
         warnings::check_meters(&policy, &mut warnings);
         warnings::check_static_keys(&tree.value["keys"], &mut warnings);
-        if let Some(people) = &policy.admin_issuer {
-            admin::check_claim_mapping(&people.mapping, &mut warnings);
-        }
+        admin::check_people(&policy, &mut warnings);
         let warnings = to_diagnostics(warnings, &tree);
         if is_strict && !warnings.is_empty() {
             return Err(warnings);
@@ -234,7 +233,7 @@ fn compile(file: ConfigFile, issues: &mut Issues) -> (Policy, Settings) {
         key_defaults.compile(&use_cases, &limits, issues)
     });
     let admin_limits = admin.limits(issues);
-    let admin_issuer = admin.compile(issues);
+    let (admin_issuer, oidc) = admin.compile(issues);
     let webhooks = file
         .webhooks
         .non_null()
@@ -265,6 +264,7 @@ fn compile(file: ConfigFile, issues: &mut Issues) -> (Policy, Settings) {
         key_defaults,
         admin_limits,
         admin_issuer,
+        oidc,
         profiles,
         webhooks: webhooks.into(),
         gateway_url,

@@ -7,10 +7,15 @@ use crate::policy::key_rules::KeyRules;
 use crate::policy::tenant::Tenant;
 use crate::store::TenantFilter;
 
+const ADMIN_TOKEN_NAME: &str = "admin-token";
+const PLATFORM_ADMIN_PREFIX: &str = "admin:";
+
 #[derive(Clone)]
 pub enum Actor {
     /// The holder of the admin token.
     Root,
+    /// A person with all of the admin token's power, and their name.
+    PlatformAdmin(String),
     Person(Person),
     /// A secret key, and the workspace that it belongs to.
     Key(Arc<KeyRules>, Arc<Tenant>),
@@ -47,14 +52,21 @@ impl Actor {
     /// The actor's name in the audit log.
     pub fn name(&self) -> String {
         match self {
-            Self::Root => "admin-token".into(),
+            Self::Root => ADMIN_TOKEN_NAME.into(),
+            Self::PlatformAdmin(name) => format!("{PLATFORM_ADMIN_PREFIX}{name}"),
             Self::Person(person) => format!("user:{}", person.sub),
             Self::Key(key, _) => format!("key:{}", key.id),
         }
     }
 
+    /// Whether the actor has the admin token's power.
     pub fn is_root(&self) -> bool {
-        matches!(self, Self::Root)
+        matches!(self, Self::Root | Self::PlatformAdmin(_))
+    }
+
+    /// Whether an actor who was recorded under this name had that power.
+    pub fn was_root(name: &str) -> bool {
+        name == ADMIN_TOKEN_NAME || name.starts_with(PLATFORM_ADMIN_PREFIX)
     }
 
     pub fn is_key(&self) -> bool {
@@ -64,7 +76,7 @@ impl Actor {
     /// The tenants that the actor can see. Any other is reported as not found, never as forbidden.
     pub fn tenant_filter(&self) -> TenantFilter<'_> {
         match self {
-            Self::Root => TenantFilter::default(),
+            Self::Root | Self::PlatformAdmin(_) => TenantFilter::default(),
             Self::Person(person) => TenantFilter {
                 org: Some(&person.org),
                 workspace: person.workspace.as_ref(),

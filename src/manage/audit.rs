@@ -54,11 +54,15 @@ impl Call {
         workspace: Option<WorkspaceId>,
         name: &str,
     ) -> Result<Vec<String>> {
-        if name == Actor::Root.name() || name.starts_with("user:") || name.starts_with("key:") {
+        if Actor::was_root(name) || name.starts_with("user:") || name.starts_with("key:") {
             return Ok(vec![name.into()]);
         }
         let keys = self.keys_named(db, workspace, "actor", name).await?;
-        let mut actors = vec![format!("user:{name}"), format!("key:{name}")];
+        let mut actors = vec![
+            Actor::PlatformAdmin(name.into()).name(),
+            format!("user:{name}"),
+            format!("key:{name}"),
+        ];
         actors.extend(keys.iter().map(|id| format!("key:{id}")));
         Ok(actors)
     }

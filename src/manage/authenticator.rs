@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use super::Result;
-use super::actor::{Actor, Person};
+use super::actor::Actor;
 use crate::gateway::{Caller, Gateway, Identity, check_key_usable};
 use crate::jwt::{Verifier, is_jwt};
 use crate::model::problem::Code;
@@ -46,7 +46,7 @@ impl Authenticator {
         {
             match self.verifier.verify(&admin_issuer.issuer, token, now).await {
                 Ok(claims) => {
-                    return Person::from_claims(&claims, &admin_issuer.mapping).map(Actor::Person);
+                    return Actor::from_claims(&claims, &admin_issuer.mapping);
                 }
                 // An imported key may have any shape, a JWT's too, so it is still tried as a key.
                 Err(problem) => jwt_problem = Some(problem),

@@ -36,7 +36,7 @@ impl Authority {
     /// `person_roles` are those of a person's roles that the workspace has.
     pub(super) fn for_actor(actor: &Actor, person_roles: &[Role]) -> Self {
         match actor {
-            Actor::Root => Self::org_admin(),
+            Actor::Root | Actor::PlatformAdmin(_) => Self::org_admin(),
             Actor::Person(person) if person.is_admin() => Self {
                 org_wide: person.workspace.is_none(),
                 ..Self::org_admin()

@@ -1,27 +1,61 @@
 //! Turns a verified token's claims into a person. Whatever the config does not name gives nothing.
 
+use std::collections::BTreeMap;
+
 use serde_json::Value;
 
 use super::Result;
-use super::actor::Person;
+use super::actor::{Actor, Person};
 use crate::jwt::Claims;
 use crate::model::names::{Slug, check_single_line};
 use crate::model::problem::{Code, Problem};
-use crate::policy::issuer::{ClaimMapping, OrgSource};
+use crate::policy::issuer::{ClaimMapping, NameSource, OrgSource};
 
-impl Person {
+impl Actor {
     pub fn from_claims(claims: &Claims, mapping: &ClaimMapping) -> Result<Self> {
-        let sub = text_claim(claims, &mapping.sub)?;
-        let org = read_org(claims, &mapping.org)?;
-        let roles = read_roles(claims, mapping)?;
-        let workspace = read_workspace(claims, &mapping.workspace)?;
-        Ok(Self {
-            sub: sub.into(),
-            org,
-            roles,
-            workspace,
-        })
+        let name = read_name(claims, &mapping.name)?.to_owned();
+        if let Some(required) = &mapping.platform_admins {
+            match check_platform_admin(claims, required) {
+                Ok(()) => return Ok(Self::PlatformAdmin(name)),
+                Err(problem) if !mapping.admits_members => return Err(problem),
+                Err(_) => {}
+            }
+        }
+        Ok(Self::Person(Person {
+            sub: name,
+            org: read_org(claims, &mapping.org)?,
+            roles: read_roles(claims, mapping)?,
+            workspace: read_workspace(claims, &mapping.workspace)?,
+        }))
     }
+}
+
+fn read_name<'a>(claims: &'a Claims, source: &NameSource) -> Result<&'a str> {
+    let verified = |name: &str| {
+        check_verified(claims, name)?;
+        text_claim(claims, name)
+    };
+    match source {
+        NameSource::Claim(name) => text_claim(claims, name),
+        NameSource::VerifiedClaim(name) => verified(name),
+        NameSource::EmailOrSub => verified("email").or_else(|_| text_claim(claims, "sub")),
+    }
+}
+
+fn check_platform_admin(claims: &Claims, required: &BTreeMap<String, Vec<String>>) -> Result<()> {
+    for (name, wanted) in required {
+        let Some(claim) = claims.get(name) else {
+            return Err(missing_list(claims, name));
+        };
+        let mut values = as_list(claim).iter();
+        if !values.any(|value| wanted.iter().any(|one| value == one)) {
+            return Err(refusal(format!(
+                "claim `{name}` has none of the values in `platform_admins`"
+            )));
+        }
+        check_verified(claims, name)?;
+    }
+    Ok(())
 }
 
 fn read_org(claims: &Claims, source: &OrgSource) -> Result<Slug> {
@@ -53,7 +87,7 @@ fn read_workspace(claims: &Claims, name: &str) -> Result<Option<Slug>> {
 fn read_roles(claims: &Claims, mapping: &ClaimMapping) -> Result<Vec<String>> {
     let name = &mapping.role;
     let Some(claim) = claims.get(name) else {
-        return Err(missing_roles(claims, name));
+        return Err(missing_list(claims, name));
     };
     let values = as_list(claim).iter().filter_map(Value::as_str);
     let mut roles: Vec<String> = match &mapping.roles {
@@ -76,7 +110,7 @@ fn read_roles(claims: &Claims, mapping: &ClaimMapping) -> Result<Vec<String>> {
 }
 
 /// Entra ID leaves out a list of groups that is too long, and says so in one of two ways.
-fn missing_roles(claims: &Claims, name: &str) -> Problem {
+fn missing_list(claims: &Claims, name: &str) -> Problem {
     let is_distributed = claims
         .get("_claim_names")
         .is_some_and(|names| names.get(name).is_some());

@@ -41,11 +41,15 @@ impl Call {
         } = self.visible_workspaces(page).await?;
         let person = match &self.actor {
             Actor::Person(person) => Some(person),
-            Actor::Root | Actor::Key(..) => None,
+            Actor::Root | Actor::PlatformAdmin(_) | Actor::Key(..) => None,
+        };
+        let sub = match &self.actor {
+            Actor::PlatformAdmin(name) => Some(name),
+            _ => person.map(|person| &person.sub),
         };
         Ok(Me {
             actor: self.actor.name(),
-            sub: person.map(|person| person.sub.clone()),
+            sub: sub.cloned(),
             org: person.map(|person| person.org.clone()),
             role: person.and_then(Person::main_role).cloned(),
             roles: person

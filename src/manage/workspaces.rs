@@ -1,5 +1,6 @@
 //! Listing, creating, editing and deleting workspaces.
 
+use super::actor::Actor;
 use super::authority::{Authority, forbidden};
 use super::plans::check_plan_exists;
 use super::scope::{Area, WorkspaceScope};
@@ -200,11 +201,10 @@ impl Call {
         Ok(())
     }
 
-    /// Fails if a move would give a tenant's `org_wide` key access to another organization. Only
-    /// the admin token moves a workspace, so a key's creator is a tenant unless it is the actor.
+    /// Fails if a move would give a tenant's `org_wide` key access to another organization.
     async fn check_can_move_org(&self, tx: &mut AdminTx<'_>, workspace: WorkspaceId) -> Result<()> {
         for key in tx.db.org_wide_keys(workspace).await? {
-            if key.revoked_at.is_none() && key.created_by != self.actor.name() {
+            if key.revoked_at.is_none() && !Actor::was_root(&key.created_by) {
                 return Err(Code::InUse.because(format!(
                     "The key {} spans the organization, was made by a tenant, \
                      and would span the new one. Revoke it first.",

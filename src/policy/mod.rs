@@ -36,7 +36,7 @@ use foldhash::{HashMap, HashSet};
 use self::addresses::TrustedProxies;
 use self::credential::KeySources;
 use self::features::Features;
-use self::issuer::PeopleIssuer;
+use self::issuer::{OidcClient, PeopleIssuer};
 use self::key_rules::KeyRules;
 use self::limit::{LimitCatalog, RouteLimit};
 use self::meter::MeterCatalog;
@@ -112,6 +112,8 @@ pub struct Policy {
     pub admin_limits: Limits,
     /// The issuer of the JWTs that people call the REST API with.
     pub admin_issuer: Option<PeopleIssuer>,
+    /// Single sign-on for the console.
+    pub oidc: Option<OidcClient>,
     pub profiles: ProfileSchema,
     pub webhooks: Arc<Webhooks>,
     /// For the console's examples.

@@ -4,11 +4,16 @@ use std::collections::BTreeMap;
 
 use crate::model::form::{Issues, OneOrMany, form, text_type};
 use crate::model::names::{RoleName, Slug, check_single_line};
-use crate::policy::issuer::{ClaimMapping, OrgSource};
+use crate::policy::issuer::{ClaimMapping, NameSource, OrgSource};
 
 text_type! {
     /// What a claim holds, such as a group's name, a GUID or a domain.
     ClaimValue, None, |text| check_single_line(text, 1, 1024)
+}
+
+text_type! {
+    /// The name of a claim. A dotted one may reach into a nested object.
+    ClaimName, None, |text| check_single_line(text, 1, 256)
 }
 
 form! {
@@ -24,16 +29,40 @@ form! {
 
 pub type OrgsByValue = BTreeMap<ClaimValue, Slug>;
 pub type RolesByValue = BTreeMap<ClaimValue, OneOrMany<RoleName>>;
+pub type ValuesByClaim = BTreeMap<ClaimName, OneOrMany<ClaimValue>>;
 
-pub struct ClaimMappingFields {
-    pub claims: Option<AdminClaims>,
-    pub org: Option<Slug>,
-    pub orgs: Option<OrgsByValue>,
-    pub roles: Option<RolesByValue>,
+form! {
+    pub struct ClaimMappingFields {
+        claims: AdminClaims,
+        /// The organization of everyone to whom `roles` gives a role.
+        org: Slug,
+        /// The organization for each value of the `org` claim. Any other value is refused.
+        orgs: OrgsByValue,
+        /// The roles for each value of the `role` claim. Any other value gives nothing.
+        roles: RolesByValue,
+        /// Who has all of the admin token's power: whoever has one of the values of each claim.
+        platform_admins: ValuesByClaim,
+    }
 }
 
 impl ClaimMappingFields {
-    pub fn compile(self, issues: &mut Issues) -> ClaimMapping {
+    pub fn name_claim(&self) -> Option<String> {
+        self.claims.as_ref()?.sub.clone()
+    }
+
+    /// Whether any field says how to find a person's organization or roles.
+    pub fn maps_members(&self) -> bool {
+        let names_claims = self.claims.as_ref().is_some_and(|claims| {
+            claims.org.is_some() || claims.role.is_some() || claims.workspace.is_some()
+        });
+        names_claims || self.org.is_some() || self.orgs.is_some() || self.roles.is_some()
+    }
+
+    pub fn compile(self, name: NameSource, issues: &mut Issues) -> ClaimMapping {
+        let admits_members = self.maps_members() || self.platform_admins.is_none();
+        let platform_admins = self
+            .platform_admins
+            .and_then(|required| compile_platform_admins(required, issues));
         let claims = self.claims.unwrap_or_default();
         if self.org.is_some() && (self.orgs.is_some() || claims.org.is_some()) {
             let reason = "With one organization for all, `orgs` and `claims.org` would not be \
@@ -67,11 +96,33 @@ impl ClaimMappingFields {
                 .collect()
         });
         ClaimMapping {
-            sub: claims.sub.unwrap_or_else(|| "sub".into()),
+            name,
+            platform_admins,
+            admits_members,
             org,
             role: claims.role.unwrap_or_else(|| "role".into()),
             roles,
             workspace: claims.workspace.unwrap_or_else(|| "workspace".into()),
         }
     }
+}
+
+fn compile_platform_admins(
+    required: ValuesByClaim,
+    issues: &mut Issues,
+) -> Option<BTreeMap<String, Vec<String>>> {
+    // Every token that is accepted has the same values in these.
+    let is_shared = |name: &ClaimName| matches!(&**name, "iss" | "aud" | "azp" | "client_id");
+    if required.keys().all(is_shared) {
+        let reason = "Name a claim that tells people apart, such as `{groups: keyward-operators}`. \
+                      Or anyone with an account at the issuer would be a platform admin.";
+        issues.invalid("platform_admins", reason);
+        return None;
+    }
+    let mut compiled = BTreeMap::new();
+    for (name, values) in required {
+        let values = values.0.iter().map(ToString::to_string);
+        compiled.insert(name.to_string(), values.collect());
+    }
+    Some(compiled)
 }
