@@ -22,6 +22,7 @@ mod model;
 #[cfg(not(fuzzing))]
 #[doc(hidden)]
 pub mod module;
+mod oidc;
 mod policy;
 mod quota;
 mod redis;
