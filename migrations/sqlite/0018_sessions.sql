@@ -1,6 +1,12 @@
 -- The console's sessions. Signing out deletes the row, which ends every copy of the cookie.
 CREATE TABLE console_sessions (
-    id         BLOB PRIMARY KEY,
+    -- The SHA-256 of the id in the cookie, so that nobody who reads this table can make a cookie.
+    digest     BLOB PRIMARY KEY,
+    -- As the audit log names them.
+    actor      TEXT NOT NULL,
+    -- After single sign-on, what the provider said of the person, as JSON.
+    identity   TEXT,
     expires_at INTEGER NOT NULL
-) STRICT, WITHOUT ROWID;
+) STRICT;
+CREATE INDEX console_sessions_by_actor ON console_sessions (actor, expires_at);
 CREATE INDEX console_sessions_by_expiry ON console_sessions (expires_at);

@@ -47,7 +47,7 @@ mod usage;
 mod webhooks;
 mod workspaces;
 
-pub use self::call::{Call, Manager};
+pub use self::call::{Call, Manager, SESSION_LIFETIME, SessionId};
 pub use self::capabilities::{Capabilities, WorkspaceAccess};
 pub use self::credits::GrantOutcome;
 pub use self::gateway_view::{GatewayView, RouteView};

@@ -43,6 +43,7 @@ const TABLES: &[&str] = &[
     "profiles",
     "default_profiles",
     "submissions",
+    "console_sessions",
     "webhook_deliveries",
     "credit_balances",
     "credit_ledger",

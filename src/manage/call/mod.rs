@@ -1,13 +1,15 @@
 //! An authenticated admin request, and the manager that makes one from a token.
 //!
 //! The store is private to this module, so an operation can begin a transaction only through
-//! `access`.
+//! `access`. `sessions` uses it for the console's sessions, which are no tenant's data.
 
 mod access;
+mod sessions;
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
+pub use self::sessions::{SESSION_LIFETIME, SessionId};
 use super::Result;
 use super::actor::Actor;
 use super::authenticator::Authenticator;
@@ -39,7 +41,7 @@ impl Manager {
         }
     }
 
-    /// The only way to make a [`Call`].
+    /// The only way to make a [`Call`], apart from [`Self::resume_session`].
     pub async fn authenticate(
         self: &Arc<Self>,
         token: &[u8],
@@ -50,7 +52,17 @@ impl Manager {
             .authenticator
             .identify(&self.gateway, token, ip, now)
             .await?;
-        Ok(Call {
+        Ok(self.call_by(actor, token, ip, now))
+    }
+
+    fn call_by(
+        self: &Arc<Self>,
+        actor: Actor,
+        token: &[u8],
+        ip: Option<IpAddr>,
+        now: Timestamp,
+    ) -> Call {
+        Call {
             manager: self.clone(),
             policy: self.gateway.policy.load_full(),
             actor,
@@ -59,7 +71,7 @@ impl Manager {
             now,
             submission_id: None,
             is_dry_run: false,
-        })
+        }
     }
 }
 
