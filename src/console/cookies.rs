@@ -1,4 +1,4 @@
-//! Reads and writes the cookies that carry a session.
+//! Reads and writes the cookies that carry a session, and a single sign-on that is under way.
 //!
 //! A browser keeps 4,096 bytes of a cookie, and a JWT with many claims is longer. So the value is
 //! split into chunks, each in a cookie of its own.
@@ -6,12 +6,14 @@
 use axum::http::HeaderMap;
 use axum::http::header::COOKIE;
 use cookie::time::Duration;
-use cookie::{Cookie, SameSite};
+use cookie::{Cookie, CookieBuilder, SameSite};
 
-use crate::model::time::{HOUR, SECOND};
+use crate::manage::SESSION_LIFETIME;
+use crate::model::time::{MINUTE, SECOND};
 
-/// In milliseconds.
-pub const SESSION_LIFETIME: i64 = 8 * HOUR;
+/// How long a person may take at their identity provider, in milliseconds.
+pub const SIGN_IN_LIFETIME: i64 = 15 * MINUTE;
+const SIGN_IN_NAME: &str = "keyward_sign_in";
 const CHUNK_NAMES: [&str; 4] = [
     "keyward_session",
     "keyward_session_2",
@@ -64,18 +66,45 @@ pub fn clear_session(secure: bool) -> Vec<String> {
 }
 
 fn set_chunk(name: &str, chunk: &str, secure: bool) -> String {
-    let max_age = if chunk.is_empty() {
+    build_cookie(name, chunk, SESSION_LIFETIME, secure)
+        .same_site(SameSite::Strict)
+        .path("/console")
+        .to_string()
+}
+
+pub fn read_sign_in(headers: &HeaderMap) -> Option<String> {
+    let cookie = request_cookies(headers).find(|cookie| cookie.name() == SIGN_IN_NAME)?;
+    Some(cookie.value().to_owned())
+}
+
+/// It is `Lax`, since the browser must send it when it comes back from the provider's site.
+pub fn set_sign_in(value: &str, secure: bool) -> String {
+    build_cookie(SIGN_IN_NAME, value, SIGN_IN_LIFETIME, secure)
+        .same_site(SameSite::Lax)
+        .path("/console/oidc")
+        .to_string()
+}
+
+pub fn clear_sign_in(secure: bool) -> String {
+    set_sign_in("", secure)
+}
+
+/// An empty value removes the cookie.
+fn build_cookie<'a>(
+    name: &'a str,
+    value: &'a str,
+    lifetime: i64,
+    secure: bool,
+) -> CookieBuilder<'a> {
+    let max_age = if value.is_empty() {
         Duration::ZERO
     } else {
-        Duration::seconds(SESSION_LIFETIME / SECOND)
+        Duration::seconds(lifetime / SECOND)
     };
-    Cookie::build((name, chunk))
+    Cookie::build((name, value))
         .http_only(true)
-        .same_site(SameSite::Strict)
         .secure(secure)
-        .path("/console")
         .max_age(max_age)
-        .to_string()
 }
 
 #[cfg(test)]

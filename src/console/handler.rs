@@ -78,15 +78,19 @@ async fn authenticate(
     let Some(session) = console.sessions.open(&head.headers, Timestamp::now()) else {
         return Ok(None);
     };
+    let ip = console.client_ip(head);
     let authenticated = console
         .manager
-        .authenticate(&session.token, console.client_ip(head), Timestamp::now())
+        .resume_session(session.id, &session.token, ip, Timestamp::now())
         .await;
     let mut call = match authenticated {
         Ok(call) => call,
         Err(problem) if problem.code.status() == 401 => {
             let code = problem.code.as_str();
-            tracing::debug!(code, "ignoring a console session whose token is refused");
+            tracing::debug!(
+                code,
+                "ignoring a console session that has ended, or whose token is refused"
+            );
             return Ok(None);
         }
         Err(problem) => return Err(problem),
@@ -97,6 +101,9 @@ async fn authenticate(
         let bytes = read_body(Request::from_parts(head.clone(), body)).await?;
         let form = FormData::parse(&bytes)?;
         let submission_id = check_csrf_token(&session, &form)?;
+        // The sender decides how long the body takes, and may have been signed out meanwhile.
+        let manager = &console.manager;
+        manager.check_session(session.id, Timestamp::now()).await?;
         call = call.with_current_time().with_submission_id(submission_id);
         posted = Some(form);
     }

@@ -12,8 +12,10 @@ mod handler;
 mod pages;
 mod request;
 mod response;
+mod sealer;
 mod session;
 mod sign_in;
+mod single_sign_on;
 mod view;
 
 use std::net::IpAddr;
@@ -30,13 +32,18 @@ use axum::middleware::map_response;
 use axum::response::{Redirect, Response};
 use axum::routing::{get, post};
 
+use self::sealer::Sealer;
 use self::session::SessionCodec;
 use self::view::ASSETS;
 use crate::manage::Manager;
+use crate::oidc::RelyingParty;
+use crate::policy::issuer::OIDC_CALLBACK_PATH;
 use crate::rest::headers_and_peer;
 
 const HOME_PATH: &str = "/console";
 const SIGN_IN_PATH: &str = "/console/sign-in";
+const SIGN_OUT_PATH: &str = "/console/sign-out";
+const OIDC_START_PATH: &str = "/console/oidc/start";
 const CSP: &str = "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; \
     form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
 
@@ -44,6 +51,9 @@ const CSP: &str = "default-src 'none'; style-src 'self'; script-src 'self'; img-
 struct Console {
     manager: Arc<Manager>,
     sessions: SessionCodec,
+    /// Seals the cookie of a single sign-on that is under way.
+    sign_ins: Sealer,
+    relying_party: RelyingParty,
     /// The admin port itself speaks TLS.
     tls: bool,
 }
@@ -61,9 +71,12 @@ type ConsoleRouter = Router<Arc<Console>>;
 
 pub fn router(manager: Arc<Manager>, tls: bool) -> Router {
     let mut routes = pages::routes()
+        .route("/", get(async || Redirect::to(HOME_PATH)))
         .route("/console/", get(async || Redirect::to(HOME_PATH)))
         .route(SIGN_IN_PATH, get(sign_in::show).post(sign_in::submit))
-        .route("/console/sign-out", post(sign_in::sign_out));
+        .route(SIGN_OUT_PATH, post(sign_in::sign_out))
+        .route(OIDC_START_PATH, get(single_sign_on::start))
+        .route(OIDC_CALLBACK_PATH, get(single_sign_on::callback));
     for asset in ASSETS {
         // An asset's URL holds a hash of all the assets, so an upgrade bypasses the cached copy.
         let headers = [
@@ -73,11 +86,14 @@ pub fn router(manager: Arc<Manager>, tls: bool) -> Router {
         routes = routes.route(&asset.path(), get((headers, asset.content)));
     }
     let sessions = SessionCodec::new(&manager.gateway.installation_key);
+    let sign_ins = Sealer::new(&manager.gateway.installation_key, "console/sign-in/");
     routes
         .route_layer(map_response(add_security_headers))
         .with_state(Arc::new(Console {
             manager,
             sessions,
+            sign_ins,
+            relying_party: RelyingParty::new(),
             tls,
         }))
 }

@@ -1,105 +1,80 @@
-//! Console sessions and their CSRF tokens.
+//! The cookies of console sessions, and their CSRF tokens.
 //!
-//! A session is the caller's own token, encrypted under the installation's secret and kept in the
-//! browser. So any replica can open it, nothing is stored, and a session ends as soon as its token
-//! stops working.
-//!
-//! The cookie's value is `base64url(id || encrypt(expiry || token))`. The id is 16 random bytes,
-//! and the expiry is a big-endian `i64` of Unix milliseconds.
+//! The cookie holds the session's id, by which `manage` finds whether it has been ended. It also
+//! holds the token that was pasted, if one was, so a session ends as soon as its token stops
+//! working and no token is ever stored.
 
-use aws_lc_rs::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
-use aws_lc_rs::error::Unspecified;
 use axum::http::HeaderMap;
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use hmac::{Hmac, Mac};
 use sha2::Sha256;
 
-use super::cookies::{self, SESSION_LIFETIME};
+use super::cookies;
+use super::sealer::Sealer;
+use crate::manage::{Result, SESSION_LIFETIME, SessionId};
 use crate::model::installation_key::InstallationKey;
 use crate::model::time::Timestamp;
 
 /// The longest token that fits in the session's cookies.
 pub const MAX_TOKEN_BYTES: usize = 11_000;
 
-type SessionId = [u8; 16];
-
 /// Encrypts sessions into cookies, and decrypts them.
 pub struct SessionCodec {
-    signer: Hmac<Sha256>,
+    sealer: Sealer,
+    csrf_signer: Hmac<Sha256>,
 }
 
 /// It has no `Debug`, so it cannot reach a log.
 pub struct ConsoleSession {
+    pub id: SessionId,
+    /// Empty after single sign-on.
     pub token: Vec<u8>,
     /// Keyed for this session alone.
     csrf_signer: Hmac<Sha256>,
 }
 
 impl SessionCodec {
+    /// Replicas of earlier releases use the same labels, so an upgrade's mixed fleet keeps serving
+    /// a session.
     pub fn new(key: &InstallationKey) -> Self {
         Self {
-            signer: key.signer("console/"),
+            sealer: Sealer::new(key, "console/cookie/"),
+            csrf_signer: key.signer("console/form/"),
         }
     }
 
-    fn signer_for(&self, purpose: &str, id: &SessionId) -> Hmac<Sha256> {
-        self.signer.clone().chain_update(purpose).chain_update(id)
-    }
-
-    /// Each session has a key of its own, which encrypts one message, so a fixed nonce is safe.
-    fn derive_key(&self, id: &SessionId) -> Result<(LessSafeKey, Nonce), Unspecified> {
-        let bytes = self.signer_for("cookie/", id).finalize().into_bytes();
-        let key = LessSafeKey::new(UnboundKey::new(&CHACHA20_POLY1305, &bytes)?);
-        Ok((key, Nonce::assume_unique_for_key([0; 12])))
-    }
-
-    /// The `Set-Cookie` values that begin a session. The caller must have authenticated the token,
-    /// and checked it against [`MAX_TOKEN_BYTES`].
+    /// The `Set-Cookie` values of a new session. The caller must have checked the token against
+    /// [`MAX_TOKEN_BYTES`].
     pub fn seal(
         &self,
+        id: SessionId,
         token: &[u8],
         now: Timestamp,
         secure: bool,
-    ) -> Result<Vec<String>, Unspecified> {
-        let id: SessionId = rand::random();
-        let (key, nonce) = self.derive_key(&id)?;
-        let expiry = now.plus(SESSION_LIFETIME).0.to_be_bytes();
-        let mut payload = [&expiry, token].concat();
-        key.seal_in_place_append_tag(nonce, Aad::empty(), &mut payload)?;
-        let value = URL_SAFE_NO_PAD.encode([&id[..], &payload].concat());
+    ) -> Result<Vec<String>> {
+        let value = self.sealer.seal(&id.0, token, now.plus(SESSION_LIFETIME))?;
         Ok(cookies::set_session(&value, secure))
     }
 
     /// The request's session, unless it is missing, expired, damaged or another installation's.
-    /// Its token may have been revoked since, so the caller must still authenticate it.
+    /// It may have been ended since, so the caller must still have `manage` resume it.
     pub fn open(&self, headers: &HeaderMap, now: Timestamp) -> Option<ConsoleSession> {
         let value = cookies::read_session(headers);
         if value.is_empty() {
             return None;
         }
-        let Some((session, expiry)) = self.decrypt(&value) else {
-            tracing::debug!("ignoring a console session that cannot be decrypted");
+        let Some((id, token)) = self.sealer.open(&value, now) else {
+            tracing::debug!("ignoring a console session that has expired or cannot be decrypted");
             return None;
         };
-        if now >= expiry {
-            tracing::debug!("ignoring a console session that has expired");
-            return None;
-        }
-        Some(session)
+        Some(ConsoleSession {
+            id: SessionId(id),
+            token,
+            csrf_signer: self.csrf_signer.clone().chain_update(id),
+        })
     }
 
-    fn decrypt(&self, value: &str) -> Option<(ConsoleSession, Timestamp)> {
-        let mut bytes = URL_SAFE_NO_PAD.decode(value).ok()?;
-        let (id, ciphertext) = bytes.split_first_chunk_mut()?;
-        let (key, nonce) = self.derive_key(id).ok()?;
-        let payload = key.open_in_place(nonce, Aad::empty(), ciphertext).ok()?;
-        let (expiry, token) = payload.split_first_chunk()?;
-        let session = ConsoleSession {
-            token: token.to_vec(),
-            csrf_signer: self.signer_for("form/", id),
-        };
-        Some((session, Timestamp(i64::from_be_bytes(*expiry))))
+    pub fn id_in(&self, headers: &HeaderMap, now: Timestamp) -> Option<SessionId> {
+        self.open(headers, now).map(|session| session.id)
     }
 }
 
@@ -143,9 +118,14 @@ mod tests {
         SessionCodec::new(&InstallationKey::new(secret).unwrap())
     }
 
+    fn seal(token: &[u8]) -> Vec<String> {
+        let id = SessionId(rand::random());
+        codec(b"ours").seal(id, token, NOW, false).unwrap()
+    }
+
     /// The headers that a browser sends after it has signed in with the token.
     fn sign_in(token: &[u8]) -> HeaderMap {
-        let cookies = codec(b"ours").seal(token, NOW, false).unwrap();
+        let cookies = seal(token);
         cookies
             .iter()
             .map(|cookie| (COOKIE, cookie.split(';').next().unwrap().parse().unwrap()))
@@ -159,7 +139,7 @@ mod tests {
     #[test]
     fn every_cookie_is_small_enough_for_a_browser() {
         for token in TOKENS {
-            let cookies = codec(b"ours").seal(token, NOW, false).unwrap();
+            let cookies = seal(token);
             assert!(cookies.iter().all(|cookie| cookie.len() < 4_096));
         }
     }

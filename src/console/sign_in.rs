@@ -1,4 +1,4 @@
-//! Signing in and out.
+//! The sign-in page, signing in with a pasted token, and signing out.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,14 +9,14 @@ use axum::http::header::SET_COOKIE;
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, Uri};
 use axum::response::{AppendHeaders, IntoResponse, Redirect, Response};
-use maud::html;
+use maud::{Markup, html};
 use tokio::time::timeout;
 
 use super::csrf::check_same_origin;
 use super::form_data::FormData;
 use super::session::MAX_TOKEN_BYTES;
-use super::view::HtmlPage;
-use super::{Console, HOME_PATH, SIGN_IN_PATH, cookies};
+use super::view::{HtmlPage, render_prose, url_encode};
+use super::{Console, HOME_PATH, OIDC_START_PATH, SIGN_IN_PATH, SIGN_OUT_PATH, cookies};
 use crate::manage::Result;
 use crate::model::problem::{Code, Problem};
 use crate::model::time::Timestamp;
@@ -24,11 +24,19 @@ use crate::model::time::Timestamp;
 /// Anybody can send the sign-in form, so a slow one must not tie up the server for long.
 const FORM_TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_FORM_BYTES: usize = 4 * MAX_TOKEN_BYTES;
+/// `next` must fit in the cookie of a single sign-on.
+const MAX_NEXT_BYTES: usize = 1_000;
 
-pub async fn show(uri: Uri) -> Response {
+/// Why the sign-in page is shown again.
+pub enum SignInFailure {
+    Token(Problem),
+    SingleSignOn(Problem),
+}
+
+pub(super) async fn show(State(console): State<Arc<Console>>, uri: Uri) -> Response {
     // A query with too many fields costs the caller only the redirect to `next`.
     let query = FormData::parse_query(&uri).unwrap_or_default();
-    render_form(query.get("next"), None)
+    render_page(&console, query.get("next"), None)
 }
 
 pub(super) async fn submit(State(console): State<Arc<Console>>, request: Request) -> Response {
@@ -42,7 +50,7 @@ pub(super) async fn submit(State(console): State<Arc<Console>>, request: Request
     let token = token.strip_prefix("Bearer ").unwrap_or(token);
     match start_session(&console, &head, token.as_bytes()).await {
         Ok(cookies) => redirect_with_cookies(safe_redirect_target(next), cookies),
-        Err(problem) => render_form(next, Some(problem)),
+        Err(problem) => render_page(&console, next, Some(SignInFailure::Token(problem))),
     }
 }
 
@@ -50,8 +58,26 @@ pub(super) async fn sign_out(State(console): State<Arc<Console>>, headers: Heade
     if let Err(problem) = check_same_origin(&headers) {
         return HtmlPage::from(problem).render(None);
     }
+    if let Some(id) = console.sessions.id_in(&headers, Timestamp::now())
+        && let Err(problem) = console.manager.end_session(id).await
+    {
+        return render_sign_out_failure(problem);
+    }
     let cookies = cookies::clear_session(is_https(&console, &headers));
     redirect_with_cookies(SIGN_IN_PATH, cookies)
+}
+
+/// The cookie stays, since without it the session could not be ended later.
+fn render_sign_out_failure(problem: Problem) -> Response {
+    let body = html! {
+        form.card.empty method="post" action=(SIGN_OUT_PATH) {
+            p role="alert" { (problem.reason) }
+            button.primary { "Sign out" }
+        }
+    };
+    HtmlPage::new("You are still signed in", body)
+        .with_problem(Some(problem))
+        .render(None)
 }
 
 async fn read_form(head: &Parts, body: Body) -> Result<FormData> {
@@ -76,14 +102,14 @@ async fn start_session(console: &Console, head: &Parts, token: &[u8]) -> Result<
         );
         return Err(Code::KeyMissing.because(reason));
     }
-    console
+    let now = Timestamp::now();
+    let replaces = console.sessions.id_in(&head.headers, now);
+    let id = console
         .manager
-        .authenticate(token, console.client_ip(head), Timestamp::now())
+        .begin_token_session(token, replaces, console.client_ip(head), now)
         .await?;
-    console
-        .sessions
-        .seal(token, Timestamp::now(), is_https(console, &head.headers))
-        .map_err(|_| Code::Internal.because("The session could not be sealed."))
+    let secure = is_https(console, &head.headers);
+    console.sessions.seal(id, token, now, secure)
 }
 
 /// A proxy may have ended TLS before us. Believing one that lies only makes the cookie stricter.
@@ -96,46 +122,85 @@ fn is_https(console: &Console, headers: &HeaderMap) -> bool {
     console.tls || says_https("origin") || says_https("x-forwarded-proto")
 }
 
-fn redirect_with_cookies(url: &str, cookies: Vec<String>) -> Response {
+pub fn redirect_with_cookies(url: &str, cookies: Vec<String>) -> Response {
     let headers = AppendHeaders(cookies.into_iter().map(|cookie| (SET_COOKIE, cookie)));
     (headers, Redirect::to(url)).into_response()
 }
 
 /// `next` if it is a page of the console, and otherwise the home page. This prevents an open
 /// redirect.
-fn safe_redirect_target(next: &str) -> &str {
+pub fn safe_redirect_target(next: &str) -> &str {
     let is_printable = next.bytes().all(|byte| byte.is_ascii_graphic());
     let may_name_a_host = next.contains('\\') || next.contains("//");
-    if is_printable && !may_name_a_host && next.starts_with("/console/") {
+    let is_short = next.len() <= MAX_NEXT_BYTES;
+    if is_printable && is_short && !may_name_a_host && next.starts_with("/console/") {
         next
     } else {
         HOME_PATH
     }
 }
 
-fn render_form(next: &str, problem: Option<Problem>) -> Response {
+pub(super) fn render_page(
+    console: &Console,
+    next: &str,
+    failure: Option<SignInFailure>,
+) -> Response {
+    let next = safe_redirect_target(next);
+    let (token_problem, sso_problem) = match failure {
+        Some(SignInFailure::Token(problem)) => (Some(problem), None),
+        Some(SignInFailure::SingleSignOn(problem)) => (None, Some(problem)),
+        None => (None, None),
+    };
+    let policy = console.manager.gateway.policy.load();
     let body = html! {
-        form.card.padded method="post" action=(SIGN_IN_PATH) {
-            input type="hidden" name="next" value=(safe_redirect_target(next));
-            .field {
-                label for="token" { "Admin token, JWT or secret key" }
-                input #token type="password" name="token" required autofocus autocomplete="off"
-                    aria-describedby="token-notes"
-                    aria-invalid=[problem.is_some().then_some("true")];
-                #token-notes {
-                    @if let Some(problem) = &problem {
-                        p.error role="alert" { (problem.reason) }
-                    }
-                    p.hint {
-                        "A server on its own keeps its admin token in "
-                        code.tight { "keyward-data/admin-token" } "."
-                    }
+        @if let Some(problem) = &sso_problem {
+            p.notice.bad role="alert" { (render_prose(&problem.reason)) }
+        }
+        @if let Some(client) = &policy.oidc {
+            // It starts on the host to which the provider will return, or its cookie would be lost.
+            // A form could not do this: browsers hold each of its redirects to `form-action`.
+            @let origin = client.redirect_url.origin().ascii_serialization();
+            .card.empty {
+                p { "Use your account at your identity provider." }
+                a.button.primary href={ (origin) (OIDC_START_PATH) "?next=" (url_encode(next)) } {
+                    "Continue with single sign-on"
                 }
             }
-            button.primary.wide { "Sign in" }
+            details.card.group open[token_problem.is_some()] {
+                summary { "Use a token instead" }
+                form.fields method="post" action=(SIGN_IN_PATH) {
+                    (token_fields(next, token_problem.as_ref()))
+                }
+            }
+        } @else {
+            form.card.padded method="post" action=(SIGN_IN_PATH) {
+                (token_fields(next, token_problem.as_ref()))
+            }
         }
     };
     HtmlPage::new("Sign in to Keyward", body)
-        .with_problem(problem)
+        .with_problem(token_problem.or(sso_problem))
         .render(None)
+}
+
+fn token_fields(next: &str, problem: Option<&Problem>) -> Markup {
+    html! {
+        input type="hidden" name="next" value=(next);
+        .field {
+            label for="token" { "Admin token, JWT or secret key" }
+            input #token type="password" name="token" required autofocus autocomplete="off"
+                aria-describedby="token-notes"
+                aria-invalid=[problem.is_some().then_some("true")];
+            #token-notes {
+                @if let Some(problem) = problem {
+                    p.error role="alert" { (problem.reason) }
+                }
+                p.hint {
+                    "A server on its own keeps its admin token in "
+                    code.tight { "keyward-data/admin-token" } "."
+                }
+            }
+        }
+        button.primary.wide { "Sign in" }
+    }
 }
