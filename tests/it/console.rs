@@ -173,6 +173,13 @@ fn a_search_finds_keys_by_name_and_does_not_keep_a_pasted_key() {
     assert_eq!(found(&format!("q={}", &key.secret[..10])), ["Checkout"]);
 }
 
+#[test]
+fn the_admin_ports_root_leads_to_the_console() {
+    let keyward = Keyward::start("routes: []");
+    let response = Client::new(keyward.addr("admin")).get("/").answers(303);
+    assert_eq!(response.header("location"), Some("/console"));
+}
+
 pub fn sign_in_request(keyward: &Keyward, token: &str, next: &str) -> Request {
     let client = Client::new(keyward.addr("admin"));
     let fields = [("token", token), ("next", next)];

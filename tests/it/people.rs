@@ -1,7 +1,9 @@
 //! People at the REST API, with their identity provider's tokens.
 
 mod claim_mapping;
+mod platform_admins;
 mod recipes;
+mod sessions;
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;

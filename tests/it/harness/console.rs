@@ -18,6 +18,15 @@ pub fn send_form(client: &Client, path: &str, fields: &[(&str, &str)]) -> Reques
     )
 }
 
+/// The `Cookie` header that sends back what the response set.
+pub fn cookies_of(response: &Response) -> String {
+    let cookies: Vec<_> = response
+        .all("set-cookie")
+        .map(|cookie| cookie.split(';').next().unwrap())
+        .collect();
+    cookies.join("; ")
+}
+
 /// What stands between each `start` and the next `end`.
 pub fn between<'a>(text: &'a str, start: &str, end: &str) -> Vec<&'a str> {
     text.split(start)
@@ -31,13 +40,13 @@ impl Visitor {
     pub fn sign_in(keyward: &Keyward, token: &str) -> Self {
         let client = Client::new(keyward.addr("admin"));
         let response = send_form(&client, "/console/sign-in", &[("token", token)]).answers(303);
-        let cookies: Vec<_> = response
-            .all("set-cookie")
-            .map(|cookie| cookie.split(';').next().unwrap())
-            .collect();
+        Self::with_cookies_of(keyward, &response)
+    }
+
+    pub fn with_cookies_of(keyward: &Keyward, response: &Response) -> Self {
         Self {
-            client,
-            cookie: cookies.join("; "),
+            client: Client::new(keyward.addr("admin")),
+            cookie: cookies_of(response),
         }
     }
 
