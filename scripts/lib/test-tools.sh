@@ -31,6 +31,18 @@ need_compose() {
   export COMPOSE
 }
 
+# npm_packages NAME PACKAGE@VERSION...: installs them into .tools/NAME, unless they are there already.
+npm_packages() {
+  local folder=$TOOLS/$1
+  shift
+  have npm || system_package "Node.js 20 or later with npm" npm
+  [[ $(cat "$folder/installed.txt" 2>/dev/null) == "$*" ]] && return
+  echo "Installing $* into .tools/" >&2
+  mkdir -p "$folder"
+  npm install --silent --no-audit --no-fund --no-package-lock --prefix "$folder" "$@" || die "could not install $*."
+  echo "$*" >"$folder/installed.txt"
+}
+
 need_end_to_end_tools() {
   need_curl
   need_envoy
@@ -41,6 +53,7 @@ need_end_to_end_tools() {
   need_nginx
   need_faketime
   need_browser
+  npm_packages oidc oidc-provider@9.16.1
 }
 
 need_deploy_tools() {

@@ -2,8 +2,10 @@
 
 mod claim_mapping;
 mod platform_admins;
+mod provider;
 mod recipes;
 mod sessions;
+mod single_sign_on;
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;

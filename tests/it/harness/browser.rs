@@ -150,7 +150,7 @@ fn chromium_flags(profile: &Folder) -> Vec<String> {
         "--disable-dev-shm-usage",
         "--no-proxy-server",
         "--window-size=1280,900",
-        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE 127.0.0.2",
     ];
     let mut flags = Vec::from(fixed.map(String::from));
     flags.push(format!("--user-data-dir={}", profile.path("").display()));
