@@ -6,6 +6,7 @@ mod provider;
 mod recipes;
 mod sessions;
 mod single_sign_on;
+mod single_sign_on_faults;
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
