@@ -64,6 +64,7 @@ fn every_link_leads_to_a_file_and_a_heading() {
 fn every_config_example_is_valid() {
     let folder = Folder::empty()
         .env("DEPLOY_KEY", "a-key-for-deploying")
+        .env("OIDC_CLIENT_SECRET", "a-client-secret")
         .env("HOOK_SECRET", HOOK_SECRET);
     let schema: serde_json::Value = serde_json::from_str(&folder.run("schema", 0)).unwrap();
     let mut configs = 0;

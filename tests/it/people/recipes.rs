@@ -2,8 +2,18 @@
 
 use serde_json::{Value, json};
 
+use super::provider::{Provider, folder_with, name_of};
 use crate::harness::console::between;
 use crate::harness::{Client, Folder, Issuer, Keyward, Visitor};
+
+/// The example of this section of `admin` under a provider's heading.
+fn documented_config(heading: &str, section: &str) -> &'static str {
+    let page = include_str!("../../../docs/identity-providers.md");
+    let text = between(page, &format!("\n## {heading}\n"), "\n## ")[0];
+    let start = format!("admin:\n  {section}:");
+    let mut examples = between(text, "```yaml\n", "```").into_iter();
+    examples.find(|yaml| yaml.starts_with(&start)).unwrap()
+}
 
 /// A server with a recipe's config, in which only the source of the keys is changed.
 struct Recipe {
@@ -16,9 +26,7 @@ struct Recipe {
 impl Recipe {
     /// Also checks that these claims make an admin.
     fn start(heading: &str, claims: Value) -> Self {
-        let page = include_str!("../../../docs/identity-providers.md");
-        let (_, section) = page.split_once(&format!("\n## {heading}\n")).unwrap();
-        let config = between(section, "```yaml\n", "```")[0];
+        let config = documented_config(heading, "jwt");
         let url = between(config, "jwks_url: ", "\n")[0];
         let config = config.replace(&format!("jwks_url: {url}"), "jwks_file: jwks.json");
         let issuer = Issuer::start();
@@ -196,4 +204,52 @@ fn cognito() {
     recipe.assert_refused(json!({"client_id": "other", "aud": client}), "audience");
     let id_token = json!({"client_id": null, "aud": client, "token_use": "id"});
     recipe.assert_refused(id_token, "no audience in `client_id`");
+}
+
+#[test]
+fn single_sign_on_with_each_providers_claims() {
+    let provider = Provider::start();
+    let person = json!({"sub": "u1", "email": "ada@example.com", "email_verified": true});
+    let entra = json!({
+        "preferred_username": "ada@example.com",
+        "email": "ada@example.com",
+        "roles": ["Keyward.Operator"],
+    });
+    let auth0 = json!({"https://example.com/roles": ["Keyward Operator"]});
+    for (heading, place, claims) in [
+        (
+            "Keycloak",
+            "id_token",
+            json!({"groups": ["/keyward-operators"], "azp": "keyward"}),
+        ),
+        ("Auth0", "id_token", auth0),
+        ("Entra ID", "id_token", entra),
+        ("Okta", "userinfo", json!({"groups": ["keyward-operators"]})),
+        (
+            "Google",
+            "id_token",
+            json!({"hd": "example.com", "azp": "keyward"}),
+        ),
+        ("Dex", "id_token", json!({"groups": ["example:platform"]})),
+    ] {
+        let config = documented_config(heading, "oidc");
+        let line = |field: &str| {
+            format!(
+                "{field}: {}",
+                between(config, &format!("{field}: "), "\n")[0]
+            )
+        };
+        let posts_secret = config.contains("client_secret_post");
+        let client = if posts_secret { "posting" } else { "keyward" };
+        let config = config
+            .replace(&line("issuer"), &format!("issuer: {}", provider.issuer))
+            .replace(&line("client_id"), &format!("client_id: {client}"));
+        let keyward = Keyward::start_in(&folder_with(&config), "");
+
+        let mut account = json!({"claims": person});
+        provider.refusal(&keyward, &account, 403);
+        account[place] = claims;
+        let name = name_of(&provider.sign_in(&keyward, &account));
+        assert_eq!(name, "admin:ada@example.com", "{heading}");
+    }
 }
