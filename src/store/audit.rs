@@ -60,7 +60,7 @@ impl Tx {
         let mut entries = Vec::new();
         let queries = self.select_by_name(workspace, filter, names);
         for query in queries {
-            // PostgreSQL does not take `IS NULL` to fix an index's first column.
+            // PostgreSQL takes neither a list nor `IS NULL` to fix an index's first column.
             let query = query
                 .push(" ORDER BY workspace_id DESC, id DESC LIMIT ?")
                 .bind(filter.page.fetch_limit());
@@ -102,7 +102,9 @@ impl Tx {
     fn select_entries(&self, workspace: Option<WorkspaceId>, filter: &AuditQuery) -> SqlQuery {
         let query = sql("SELECT id, actor, action, target, changes, ip, at FROM audit");
         let query = match workspace {
-            Some(id) => query.push(" WHERE workspace_id = ?").bind(id),
+            // With `=`, PostgreSQL may take its order from the primary key and read every wide row.
+            // With a list, only the workspace's indexes have the order that is asked for.
+            Some(id) => query.push(" WHERE workspace_id IN ").push_list(&[id, id]),
             None => query.push(" WHERE workspace_id IS NULL"),
         };
         // A cursor that is not a number gives an empty page.
