@@ -24,7 +24,8 @@ pub async fn show_workspace(request: Arc<PageRequest>) -> Result<PageResponse> {
     query["limit"] = 10.into();
     let query = request.list_query(query);
     let report = request.call.workspace_usage(request.slug(), query).await?;
-    if report.keys.is_empty() && report.usage.statistics.last_used_at.is_none() {
+    let totals = &report.usage.statistics;
+    if report.keys.is_empty() && totals.total_requests == 0 && totals.last_used_at.is_none() {
         let new_button = html! {
             @if request.can_view_keys() && request.capabilities.can_write {
                 a.button.primary href=(request.link("/keys/new")) { "New key" }
