@@ -54,10 +54,10 @@ const MIGRATIONS: &[Migration] = &[
     migration!("0014_webhooks.sql"),
     migration!("0015_credits.sql"),
     migration!("0016_prices.sql"),
-    migration!("0017_suspension.sql"),
+    migration!("0017_audit_filters.sql"),
     migration!("0018_sessions.sql"),
     migration!("0019_previous_secrets.sql"),
-    migration!("0020_audit_filters.sql"),
+    migration!("0020_suspension.sql"),
 ];
 
 impl Migration {
