@@ -60,7 +60,3 @@ pub type Result<T> = std::result::Result<T, Problem>;
 fn or_no_such<T>(kind: &str, resource: Option<T>) -> Result<T> {
     resource.ok_or_else(|| Problem::no_such(kind))
 }
-
-fn or_not_found<T>(resource: Option<T>) -> Result<T> {
-    resource.ok_or_else(Problem::not_found)
-}

@@ -6,7 +6,7 @@ use serde_json::{Map, Value};
 
 use super::scope::Area;
 use super::transaction::{Mode, field_change};
-use super::{Call, Result, or_not_found};
+use super::{Call, Result, or_no_such};
 use crate::model::entry::{KEYS_AT_SITE, SITE_CREDENTIAL};
 use crate::model::form::{Input, Issues};
 use crate::model::key::{Key, KeyQuery, KeyStatus};
@@ -36,7 +36,7 @@ impl Call {
         let (mut tx, scope) = self.begin_read(slug, Area::Usage).await?;
         let workspace = &scope.workspace;
         if self.static_key(workspace, id).is_none() {
-            or_not_found(tx.db.key(workspace.id, id).await?)?;
+            or_no_such("key", tx.db.key(workspace.id, id).await?)?;
         }
         let days = form.days(DEFAULT_REPORT_DAYS, self.now, &mut issues);
         issues.finish()?;
@@ -53,7 +53,7 @@ impl Call {
     ) -> Result<Usage> {
         let (mut tx, scope) = self.begin_read(slug, Area::Usage).await?;
         let workspace = &scope.workspace;
-        or_not_found(tx.db.site(workspace.id, id).await?)?;
+        or_no_such("site", tx.db.site(workspace.id, id).await?)?;
         let days = form.days(DEFAULT_REPORT_DAYS, self.now, &mut issues);
         issues.finish()?;
         let by_id = format!("{SITE_CREDENTIAL}{id}");
