@@ -338,11 +338,13 @@ fn record_four_requests(stack: &Stack) -> (Key, Key) {
 }
 
 /// The address, path, user agent and number of returned rows that are stored for each request.
+/// They are not sorted by time, since two requests may share a millisecond.
 fn raw_rows(stack: &Stack) -> Vec<String> {
     stack.keyward.query(
         "SELECT coalesce(ip_address, '-') || ' ' || coalesce(path, '-') || ' '
              || coalesce(user_agent, '-') || ' ' || coalesce(rows_returned, 0)
-         FROM usage_requests ORDER BY occurred_at, status_code",
+         FROM usage_requests
+         ORDER BY coalesce(rows_returned, 0) DESC, ip_address IS NULL, ip_address",
     )
 }
 
