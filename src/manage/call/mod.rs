@@ -14,6 +14,7 @@ use super::Result;
 use super::actor::Actor;
 use super::authenticator::Authenticator;
 use super::import_throttle::ImportThrottle;
+use super::overview::PastDays;
 use crate::gateway::Gateway;
 use crate::model::problem::Problem;
 use crate::model::secret::KeyDigest;
@@ -29,6 +30,7 @@ pub struct Manager {
     pub gateway: Arc<Gateway>,
     authenticator: Authenticator,
     import_throttle: ImportThrottle,
+    past_days: PastDays,
 }
 
 impl Manager {
@@ -38,6 +40,7 @@ impl Manager {
             gateway,
             authenticator: Authenticator::new(admin_token),
             import_throttle: ImportThrottle::default(),
+            past_days: PastDays::default(),
         }
     }
 
@@ -136,6 +139,10 @@ impl Call {
 
     pub(super) fn gateway(&self) -> &Arc<Gateway> {
         &self.manager.gateway
+    }
+
+    pub(super) fn past_days(&self) -> &PastDays {
+        &self.manager.past_days
     }
 
     pub(super) fn import_throttle(&self) -> &ImportThrottle {

@@ -1,8 +1,10 @@
 //! Reports across all the workspaces that an admin can see.
 
+mod past_days;
 mod quotas;
 mod standings;
 
+pub use self::past_days::PastDays;
 use super::transaction::AdminTx;
 use super::{Call, Result};
 use crate::model::form::{Input, Issues};
@@ -29,7 +31,6 @@ impl Call {
         } else {
             Detail::Sums
         };
-        let visible = self.actor.tenant_filter();
         let first_stored = tx.db.first_day_of_usage().await?;
 
         let mut whole = Summary::default();
@@ -37,7 +38,7 @@ impl Call {
         for day in days.iter() {
             let mut summary = Summary::default();
             if first_stored.is_some_and(|first| first <= day) && day <= self.now {
-                summary = tx.db.day_of_workspaces(visible, day, detail).await?;
+                summary = self.visible_day(&mut tx, day, detail).await?;
             }
             daily.push(DayUsage {
                 date: day.date().to_string(),
@@ -65,6 +66,24 @@ impl Call {
                 .map(|(status, count)| (status.to_string(), *count))
                 .collect(),
         })
+    }
+
+    async fn visible_day(
+        &self,
+        tx: &mut AdminTx<'_>,
+        day: Timestamp,
+        detail: Detail,
+    ) -> Result<Summary> {
+        let visible = self.actor.tenant_filter();
+        if !self.actor.is_root() || !matches!(detail, Detail::Sums) {
+            return Ok(tx.db.day_of_workspaces(visible, day, detail).await?);
+        }
+        if let Some(summary) = self.past_days().get(day) {
+            return Ok(summary);
+        }
+        let summary = tx.db.day_of_workspaces(visible, day, detail).await?;
+        self.past_days().remember(day, &summary, self.now);
+        Ok(summary)
     }
 
     pub async fn keys_due_to_expire(

@@ -66,7 +66,8 @@ impl Call {
             .window_states(&charge, self.now)
             .await?;
         let by_use = |one: &WindowState, other: &WindowState| {
-            one.used_percent().total_cmp(&other.used_percent())
+            let by_share = one.used_percent().total_cmp(&other.used_percent());
+            by_share.then(other.remaining.cmp(&one.remaining))
         };
         Ok(states.into_iter().max_by(by_use))
     }
