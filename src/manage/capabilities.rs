@@ -17,6 +17,7 @@ pub struct Capabilities {
     /// False for a read-only key.
     pub can_write: bool,
     pub can_create_workspaces: bool,
+    pub can_view_overview: bool,
 }
 
 /// A workspace, and the areas of it that the actor has access to.
@@ -39,6 +40,7 @@ impl Call {
             is_root: self.actor.is_root(),
             is_key,
             can_write: self.check_not_read_only().is_ok(),
+            can_view_overview: self.check_admin_throughout().is_ok(),
             can_create_workspaces: !is_key && Authority::for_actor(&self.actor, &[]).org_wide,
         }
     }

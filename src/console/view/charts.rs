@@ -168,19 +168,40 @@ pub fn bar_chart(bars: &[ChartBar], if_empty: &str) -> Markup {
     }
 }
 
+fn quota_color(state: &WindowState) -> StatusColor {
+    if state.remaining == 0 {
+        StatusColor::Danger
+    } else if state.is_nearly_used() {
+        StatusColor::Warning
+    } else {
+        StatusColor::Neutral
+    }
+}
+
+/// A [`gauge`] for the cell of a table.
+pub fn quota_bar(state: &WindowState) -> Markup {
+    html! {
+        .quota {
+            span {
+                (format_count(state.used)) " of " (format_count(state.size()))
+                @if let Some(meter) = &state.meter { " " (meter) }
+            }
+            svg.(quota_color(state).class()) aria-hidden="true" {
+                rect width=(format!("{:.1}%", state.used_percent())) height="100%" rx="2" {}
+            }
+            small {
+                (gauge_name(state))
+                @if state.mode == PlanMode::Shadow { ", refuses nothing" }
+            }
+        }
+    }
+}
+
 /// How much of one quota window is used.
 pub fn gauge(state: &WindowState) -> Markup {
-    let size = state.burst.unwrap_or(state.limit);
-    let used_percent = if state.remaining == 0 {
-        100.0
-    } else {
-        percent(state.used, size)
-    };
-    let color = match used_percent {
-        100.0.. => StatusColor::Danger,
-        80.0.. => StatusColor::Warning,
-        _ => StatusColor::Neutral,
-    };
+    let size = state.size();
+    let used_percent = state.used_percent();
+    let color = quota_color(state);
     let name = gauge_name(state);
     let owner = describe_scope(state.scope);
     let reset = format_duration(state.reset_seconds as i64 * SECOND);

@@ -8,6 +8,7 @@ use super::format::{muted, truncate, url_encode};
 use super::render_prose;
 use crate::console::csrf::CSRF_FIELD;
 use crate::console::request::PageRequest;
+use crate::model::overview::SortOrder;
 
 /// The field that the button of a [`confirmation`] sends.
 pub const CONFIRMED_FIELD: &str = "_confirmed";
@@ -56,20 +57,46 @@ pub fn stat_cards<const N: usize>(stats: [(&str, impl Render); N]) -> Markup {
 /// A heading that starts with `#` marks a column of numbers. On a phone, each row becomes a block
 /// of labelled lines.
 pub fn table(headings: &[&str], rows: impl IntoIterator<Item = Vec<Markup>>) -> Markup {
+    let headings: Vec<_> = headings.iter().map(|heading| (*heading, None)).collect();
+    sortable_table(&headings, rows)
+}
+
+/// Where a column's heading leads.
+pub struct SortLink {
+    pub url: String,
+    /// Set if the rows are sorted by this column.
+    pub current: Option<SortOrder>,
+}
+
+/// A [`table`] whose headings may be links. A row's cells beyond the headings are left out.
+pub fn sortable_table(
+    headings: &[(&str, Option<SortLink>)],
+    rows: impl IntoIterator<Item = Vec<Markup>>,
+) -> Markup {
     let class = |heading: &str| heading.starts_with('#').then_some("figure");
+    let aria_sort = |link: &Option<SortLink>| match link.as_ref()?.current? {
+        SortOrder::Ascending => Some("ascending"),
+        SortOrder::Descending => Some("descending"),
+    };
     html! {
         table {
             thead {
                 tr {
-                    @for heading in headings {
-                        th scope="col" class=[class(heading)] { (heading.trim_start_matches('#')) }
+                    @for (heading, link) in headings {
+                        @let label = heading.trim_start_matches('#');
+                        th scope="col" class=[class(heading)] aria-sort=[aria_sort(link)] {
+                            @match link {
+                                Some(link) => { a href=(link.url) { (label) } }
+                                None => { (label) }
+                            }
+                        }
                     }
                 }
             }
             tbody {
                 @for row in rows {
                     tr {
-                        @for (cell, heading) in row.into_iter().zip(headings) {
+                        @for (cell, (heading, _)) in row.into_iter().zip(headings) {
                             @let label = heading.trim_start_matches('#');
                             td class=[class(heading)] data-label=(label) { div { (cell) } }
                         }

@@ -12,8 +12,9 @@ mod query;
 
 pub use self::assets::ASSETS;
 pub use self::components::{
-    CONFIRMED_FIELD, StatusColor, Tab, badge, cancel_button, card, code_list, confirmation,
-    csrf_input, definition_list, empty_state, pager, stat_cards, table, tabs,
+    CONFIRMED_FIELD, SortLink, StatusColor, Tab, badge, cancel_button, card, code_list,
+    confirmation, csrf_input, definition_list, empty_state, pager, sortable_table, stat_cards,
+    table, tabs,
 };
 pub use self::filter_bar::{Filter, filter_bar, filter_values};
 pub use self::format::{
