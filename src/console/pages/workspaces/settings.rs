@@ -1,103 +1,20 @@
-//! The list of workspaces, and one workspace's settings.
+//! Creating a workspace, changing its settings and deleting it.
 
 use std::sync::Arc;
 
-use maud::{Markup, html};
+use maud::html;
 use serde_json::json;
 
-use super::overrides::{override_fields, render_overrides};
-use super::plans::plan_field;
-use super::workspace_path;
-use crate::console::ConsoleRouter;
+use super::LIST_URL;
 use crate::console::form::{FieldGroup, FieldKind, Form, FormField};
-use crate::console::handler::page;
+use crate::console::pages::overrides::{override_fields, render_overrides};
+use crate::console::pages::plans::plan_field;
 use crate::console::request::{PageRequest, require_permission};
 use crate::console::response::PageResponse;
-use crate::console::view::{
-    HtmlPage, StatusColor, cancel_button, card, confirmation, date, definition_list, empty_state,
-    format_count, pager, table,
-};
-use crate::manage::{Reachable, Result};
+use crate::console::view::{HtmlPage, card, date, definition_list, format_count};
+use crate::manage::Result;
 use crate::model::form::{Input, Issues};
 use crate::model::names::DEFAULT_NAME;
-use crate::model::tenant::WorkspaceStatus;
-
-const LIST_URL: &str = "/console/workspaces";
-const PURPOSE: &str = "A workspace is one customer or team, with its own keys, quota and bill.";
-
-pub(super) fn routes() -> ConsoleRouter {
-    ConsoleRouter::new()
-        .route("/console", page(home))
-        .route(LIST_URL, page(list))
-        .route("/console/workspaces/new", page(create))
-        .route(&workspace_path(""), page(index))
-        .route(&workspace_path("/settings"), page(edit))
-        .route(&workspace_path("/settings/suspend"), page(suspend))
-        .route(&workspace_path("/settings/resume"), page(resume))
-        .route(&workspace_path("/settings/delete"), page(delete))
-}
-
-/// Somebody with one workspace, and no way to add another, goes straight to it.
-pub async fn home(request: Arc<PageRequest>) -> Result<PageResponse> {
-    let query = Input::read(&json!({"limit": 2}));
-    let workspaces = request.call.visible_workspaces(query).await?.items;
-    if let [only] = &workspaces[..]
-        && !request.capabilities.can_create_workspaces
-    {
-        return Ok(PageResponse::Redirect(format!("/console/w/{}", only.slug)));
-    }
-    Ok(PageResponse::Redirect(LIST_URL.into()))
-}
-
-/// Leads to the first page of a workspace that the caller may open.
-pub async fn index(request: Arc<PageRequest>) -> Result<PageResponse> {
-    if request.can_view_keys() {
-        return Ok(PageResponse::Redirect(request.link("/keys")));
-    }
-    if request.can_view_usage() {
-        return Ok(PageResponse::Redirect(request.link("/usage")));
-    }
-    let advice =
-        "Ask an admin for `keys:manage` to manage keys, or for `analytics:read` to see usage.";
-    let body = empty_state("You have no access here yet", advice, html! {});
-    Ok(HtmlPage::new("Workspace", body).into())
-}
-
-pub async fn list(request: Arc<PageRequest>) -> Result<PageResponse> {
-    let query = request.list_query(json!({}));
-    let found = request.call.visible_workspaces(query).await?;
-    let can_create = request.capabilities.can_create_workspaces;
-    let new_button = html! {
-        @if can_create { a.button.primary href={ (LIST_URL) "/new" } { "New workspace" } }
-    };
-    if found.items.is_empty() {
-        let advice = if can_create {
-            "Create one, then make its first key."
-        } else {
-            "Ask an admin to create one."
-        };
-        let advice = format!("{PURPOSE} {advice}");
-        let body = empty_state("No workspaces yet", &advice, new_button);
-        return Ok(HtmlPage::new("Workspaces", body).into());
-    }
-    let rows = found.items.iter().map(render_row);
-    let body = html! {
-        .card { (table(&["Name", "Slug", "Organization"], rows)) }
-        (pager(&request, found.next_cursor.as_deref()))
-    };
-    let page = HtmlPage::new("Workspaces", body)
-        .lead(html! { (PURPOSE) })
-        .actions(new_button);
-    Ok(page.into())
-}
-
-fn render_row(workspace: &Reachable) -> Vec<Markup> {
-    vec![
-        html! { a href={ "/console/w/" (workspace.slug) } { (workspace.name) } },
-        html! { code { (workspace.slug) } },
-        html! { (workspace.org) },
-    ]
-}
 
 pub fn slug_field() -> FormField {
     let hint = "Lower-case letters, digits and hyphens. \
@@ -206,63 +123,6 @@ pub async fn edit(request: Arc<PageRequest>) -> Result<PageResponse> {
         Ok(_) => Ok(PageResponse::Redirect(request.link("/settings?done=saved"))),
         Err(problem) => form.show_error(&request, page, problem),
     }
-}
-
-pub async fn suspend(request: Arc<PageRequest>) -> Result<PageResponse> {
-    let consequences = html! {
-        ul.consequences {
-            li { "All of its keys are refused at once, with " code { "workspace_suspended" } "." }
-            li { "Its live streams end." }
-            li { "Nothing is deleted, and its plan's base price still applies." }
-            li { "You can resume it at any time." }
-        }
-    };
-    let status = WorkspaceStatus::Suspended;
-    set_status(
-        &request,
-        status,
-        "Suspend",
-        StatusColor::Danger,
-        consequences,
-    )
-    .await
-}
-
-pub async fn resume(request: Arc<PageRequest>) -> Result<PageResponse> {
-    let consequences =
-        html! { p { "Its keys work again at once, unless they are revoked or have expired." } };
-    let status = WorkspaceStatus::Active;
-    set_status(
-        &request,
-        status,
-        "Resume",
-        StatusColor::Neutral,
-        consequences,
-    )
-    .await
-}
-
-async fn set_status(
-    request: &PageRequest,
-    status: WorkspaceStatus,
-    verb: &str,
-    color: StatusColor,
-    consequences: Markup,
-) -> Result<PageResponse> {
-    let workspace = request.call.workspace(request.slug()).await?;
-    require_permission(request.capabilities.is_root)?;
-    if request.posted.is_some() {
-        let input = Input::read(&json!({"status": status}));
-        request.call.edit_workspace(request.slug(), input).await?;
-        return Ok(PageResponse::Redirect(request.link("/settings?done=saved")));
-    }
-    let settings_url = request.link("/settings");
-    let cancel = cancel_button(&settings_url);
-    let body = confirmation(request, consequences, verb, color, cancel);
-    let title = format!("{verb} {}?", workspace.name);
-    Ok(HtmlPage::new(title, body)
-        .parent("Settings", settings_url)
-        .into())
 }
 
 pub async fn delete(request: Arc<PageRequest>) -> Result<PageResponse> {
