@@ -4,9 +4,10 @@ use jiff::{SignedDuration, Timestamp};
 use serde_json::{Value, json};
 
 use super::SETUP;
+use crate::harness::console::between;
 use crate::harness::{
-    ACME, Client, Fleet, Issuer, Keyward, SHORT_REDIS_TIMEOUT, Stack, start_with_tenants,
-    wait_until,
+    ACME, ADMIN_TOKEN, Client, Fleet, Issuer, Keyward, SHORT_REDIS_TIMEOUT, Stack, Visitor,
+    start_with_tenants, wait_until,
 };
 use crate::rest::list;
 
@@ -15,7 +16,7 @@ const EXPIRING: &str = "/v1/overview/expiring-keys";
 
 /// `acme` has sent 1 request and has no shared limit. `busy` has used all of its 3 and was refused
 /// 2 more, and owes 11.50 USD. `steady` has used 2 of 100, and owes 9.00 USD.
-pub fn start_with_customers() -> Stack {
+fn start_with_customers() -> Stack {
     let stack = Stack::start_on(SETUP, "routes: [{path: /x}]");
     let keyward = &stack.keyward;
     let prices = json!({"requests": {"price": "0.50"}});
@@ -71,6 +72,25 @@ fn the_overview_adds_up_every_workspaces_traffic() {
     assert_eq!((hours.len(), by_hour.sum::<u64>()), (24, 8));
     let before = stack.admin().get("/v1/overview?to=2020-01-01").ok();
     assert_eq!(before["requests"], 0);
+}
+
+#[test]
+fn the_totals_of_past_days_that_the_admin_token_saw_are_not_a_tenants() {
+    let stack = start_with_customers();
+    stack.keyward.query(
+        "INSERT INTO usage_totals SELECT day - 5 * 86400000, workspace_id, key_id, '', \
+         sum(requests), 0, 0, 0, 0, 0, 0, 0, '{}', '{}', '{}', '[]' \
+         FROM usage_sums GROUP BY day, workspace_id, key_id",
+    );
+    let past = |client: &Client| client.get("/v1/overview").ok()["daily"][24]["requests"].take();
+    let tenant = stack
+        .keyward
+        .client_with_key("busy", json!({"permissions": ["admin"]}));
+
+    assert_eq!(
+        [past(stack.admin()), past(&tenant), past(stack.admin())],
+        [8, 5, 8]
+    );
 }
 
 #[test]
@@ -239,4 +259,40 @@ fn any_secret_key_learns_which_optional_parts_the_routes_use() {
         client.get("/v1/features").ok(),
         json!({"use_cases": ["auth"], "profiles": ["live"], "sites": true})
     );
+}
+
+/// The text of the links in the first column of a page's table.
+fn names_in(page: &str) -> Vec<&str> {
+    let cells = between(page, "data-label=\"Name\">", "</a>").into_iter();
+    cells.map(|cell| cell.rsplit('>').next().unwrap()).collect()
+}
+
+#[test]
+fn the_home_page_shows_who_needs_attention() {
+    let stack = start_with_customers();
+    stack.key(json!({"name": "<b>Old</b>", "expires_in": "3d"}));
+    let visitor = Visitor::sign_in(&stack.keyward, ADMIN_TOKEN);
+    let home = visitor.get("/console").answers(200).body;
+    let card = |title: &str| between(&home, &format!("<h2>{title}</h2>"), "</section>")[0];
+
+    assert!(home.contains("<dt>Refused</dt><dd>2</dd>"), "{home}");
+    assert!(card("Near a limit").contains("3 of 3") && !card("Near a limit").contains("steady"));
+    assert!(card("Rate limited this period").contains("2<small>of 5 requests"));
+    let expiring = card("Keys that expire within 14 days");
+    assert!(expiring.contains("&lt;b&gt;Old&lt;/b&gt;") && expiring.contains("in 3 days"));
+    assert_eq!(names_in(&home), ["busy", "steady", "acme"]);
+    assert!(home.contains("11.50 USD"));
+}
+
+#[test]
+fn the_consoles_list_keeps_its_search_when_a_heading_is_clicked() {
+    let stack = start_with_customers();
+    let visitor = Visitor::sign_in(&stack.keyward, ADMIN_TOKEN);
+    let mut page = visitor.get("/console/workspaces?q=y").answers(200).body;
+    for expected in [["busy", "steady"], ["steady", "busy"]] {
+        let (before, _) = page.split_once("\">Amount due</a>").unwrap();
+        let url = before.rsplit('"').next().unwrap().replace("&amp;", "&");
+        page = visitor.get(&url).answers(200).body;
+        assert_eq!(names_in(&page), expected);
+    }
 }
