@@ -1,6 +1,7 @@
 //! Every benchmark. To add one, write a function that starts what it needs from `servers`, hands
 //! two measurements to `Bench::interleave` and adds a `Row`, and give it a line below.
 
+mod console;
 mod direct;
 mod ingest;
 mod limits;
@@ -88,6 +89,8 @@ const ALL: &[Benchmark] = benchmarks! {
     "reports-postgres" ["stores", "reports", "postgres"] reads::reports(Postgres);
     "requests-sqlite" ["stores", "requests", "sqlite"] reads::request_log(Sqlite);
     "requests-postgres" ["stores", "requests", "postgres"] reads::request_log(Postgres);
+    "console-sqlite" ["stores", "console", "sqlite"] console::pages(Sqlite);
+    "console-postgres" ["stores", "console", "postgres"] console::pages(Postgres);
     "growth" ["stress"] scale::growth();
     "overload" ["stress"] pressure::overload();
     "flood-sqlite" ["stress", "flood"] pressure::flood(Sqlite);

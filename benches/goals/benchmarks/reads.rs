@@ -16,11 +16,11 @@ const PAGE: usize = 100;
 const DAYS: usize = 25;
 
 /// One read of one server, and the figure that its answer must give.
-struct Read<'a> {
-    client: &'a RestClient,
-    path: String,
-    count_in: fn(&Value) -> Result<usize>,
-    expected: usize,
+pub struct Read<'a> {
+    pub client: &'a RestClient,
+    pub path: String,
+    pub count_in: fn(&Value) -> Result<usize>,
+    pub expected: usize,
 }
 
 impl Read<'_> {
@@ -47,7 +47,7 @@ impl Read<'_> {
     }
 }
 
-async fn compare(
+pub async fn compare(
     bench: &Bench<'_>,
     work: String,
     goal: Goal,
