@@ -116,9 +116,7 @@ impl Gateway {
             Some(key) => {
                 let held = key.permissions(&caller.tenant, binding.site.as_ref());
                 let is_write = !is_read_method(request.method);
-                checks::check_use_cases(key, &route.use_cases, policy)?;
-                checks::check_read_only(key, route, is_write)?;
-                checks::check_permissions(&held, required, route.service.as_deref(), is_write)?;
+                checks::check_entitled(key, &held, route, is_write, policy)?;
                 held.as_str().to_owned()
             }
             // A site credential opens this route only, so it holds what the route asks for.

@@ -60,6 +60,20 @@ pub fn check_origin(key: &KeyRules, request: &Request<'_>, policy: &Policy) -> R
     )))
 }
 
+/// What a route asks of the key itself: its use cases, the method and its permissions.
+pub fn check_entitled(
+    key: &KeyRules,
+    held: &PermissionSet,
+    route: &Route,
+    is_write: bool,
+    policy: &Policy,
+) -> Result<(), Problem> {
+    check_use_cases(key, &route.use_cases, policy)?;
+    check_read_only(key, route, is_write)?;
+    let required = route.permissions.iter().map(|permission| &**permission);
+    check_permissions(held, required, route.service.as_deref(), is_write)
+}
+
 pub fn check_use_cases(
     key: &KeyRules,
     required: &[UseCase],
@@ -74,7 +88,7 @@ pub fn check_use_cases(
     Ok(())
 }
 
-pub fn check_read_only(key: &KeyRules, route: &Route, is_write: bool) -> Result<(), Problem> {
+fn check_read_only(key: &KeyRules, route: &Route, is_write: bool) -> Result<(), Problem> {
     if is_write && key.read_only && !route.allow_read_only {
         return Err(Code::ReadOnlyKey
             .because("This key is read-only, so it may use only GET, HEAD and OPTIONS here."));

@@ -18,6 +18,7 @@
 //! | `log_redaction` | a request's path for the log, without keys |
 //! | `recheck` | whether a response that is still being sent may go on |
 //! | `explain` | the checks' results as a list, for admins |
+//! | `reach` | whether a key may call a route at all, for admins |
 
 mod authenticate;
 mod authorize;
@@ -37,6 +38,7 @@ mod log_redaction;
 mod metering;
 mod overrides;
 mod quota;
+mod reach;
 mod recheck;
 mod settler;
 mod shaping;
@@ -55,6 +57,7 @@ pub use self::checks::check_key_usable;
 pub use self::decision::{Decision, Merge, ResponseHeader};
 pub use self::local_reply::LocalReply;
 pub use self::metering::MeteringMode;
+pub use self::reach::{Methods, allowed_methods};
 pub use self::recheck::{Admission, ShapingGrant};
 use self::settler::SettlementQueue;
 pub use self::settler::Settling;
