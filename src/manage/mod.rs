@@ -51,7 +51,7 @@ pub use self::call::{Call, Manager, SESSION_LIFETIME, SessionId};
 pub use self::capabilities::{Capabilities, WorkspaceAccess};
 pub use self::credits::GrantOutcome;
 pub use self::gateway_view::{GatewayView, RouteView};
-pub use self::keys::{IssuedKey, KeyActions, KeyOptions, KeyView};
+pub use self::keys::{CallableRoute, IssuedKey, KeyActions, KeyOptions, KeyRoutes, KeyView};
 pub use self::me::Reachable;
 use crate::model::problem::Problem;
 

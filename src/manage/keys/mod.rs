@@ -6,9 +6,12 @@ mod inspect;
 mod lifecycle;
 mod options;
 mod rotation;
+mod routes;
+mod suggestion;
 mod view;
 
 pub use self::options::{KeyActions, KeyOptions};
+pub use self::routes::{CallableRoute, KeyRoutes};
 pub use self::view::{IssuedKey, KeyView};
 use super::authority::forbidden;
 use super::key_checker::KeyChecker;

@@ -17,8 +17,9 @@ use crate::policy::Policy;
 
 pub struct KeyOptions {
     pub roles: Vec<RoleName>,
-    /// Those that the actor holds, of those that a route or Keyward itself asks for.
+    /// Those that the actor holds, of those that a route or Keyward itself asks for. Sorted.
     pub permissions: Vec<Permission>,
+    /// Likewise.
     pub use_cases: Vec<UseCase>,
     pub profiles: Vec<(ProfileKind, ProfileId, Name)>,
     /// What a new key starts with.
@@ -37,6 +38,9 @@ pub struct KeyOptions {
 pub struct KeyActions {
     pub edit: bool,
     pub rotate: bool,
+    /// A rotation may give it a later expiry.
+    pub renew: bool,
+    pub end_previous_secret: bool,
     pub revoke: bool,
     pub restore: bool,
     pub delete: bool,
@@ -55,8 +59,9 @@ impl Call {
             .into_iter()
             .filter(|name| authority.holds(name));
         let use_cases = policy
+            .features
             .use_cases
-            .keys()
+            .iter()
             .filter(|name| authority.has_use_case(name, policy));
         let own_profiles = checker.profiles.own.iter();
         let profiles = own_profiles.map(|own| (own.kind, own.id.clone(), own.name.clone()));
@@ -87,9 +92,12 @@ impl Call {
             self.check_not_read_only().is_ok() && checker.check_not_stronger(&key).is_ok();
         let may_issue = may_change && !key.replaced && checker.check_issuable([&key]).is_ok();
         let status = key.status(self.now);
+        let may_renew = may_issue && checker.check_renewable(&key, None).is_ok();
         let actions = KeyActions {
             edit: may_change && !key.replaced && !scope.authority.is_calling_key(&key),
-            rotate: may_issue && status != KeyStatus::Expired,
+            rotate: may_renew || (may_issue && status != KeyStatus::Expired),
+            renew: may_renew,
+            end_previous_secret: may_change && !key.replaced,
             revoke: may_change && status == KeyStatus::Active,
             restore: may_issue && status == KeyStatus::Revoked,
             delete: may_change,
@@ -115,7 +123,7 @@ fn grantable_roles(checker: &KeyChecker<'_>) -> Vec<RoleName> {
 }
 
 /// The permissions that a route or Keyward itself asks for.
-fn known_permissions(policy: &Policy) -> BTreeSet<Permission> {
+pub(super) fn known_permissions(policy: &Policy) -> BTreeSet<Permission> {
     let mut permissions = BTreeSet::new();
     for route in policy.routes.routes() {
         permissions.extend(route.permissions.iter().cloned());

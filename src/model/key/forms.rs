@@ -121,6 +121,15 @@ form! {
 }
 
 form! {
+    /// A key that need not exist, to ask which routes it could call.
+    pub struct KeyDraft {
+        r#type: KeyType,
+        subscriber: Nullable<SubscriberId>,
+        ..fields: KeyFields,
+    }
+}
+
+form! {
     pub struct Rotation {
         /// How long the old secret goes on working, up to 30 days.
         overlap_seconds: Int<0, 2_592_000>,

@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 pub use self::forms::{
-    Import, ImportOptions, ImportedKey, KeyEdit, KeyFields, KeyQuery, LeakedKey, NewKey, Rotation,
-    SearchText,
+    Import, ImportOptions, ImportedKey, KeyDraft, KeyEdit, KeyFields, KeyQuery, LeakedKey, NewKey,
+    Rotation, SearchText,
 };
 use super::address::AddressEntry;
 use super::form::{Issues, choice};
