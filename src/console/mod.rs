@@ -45,7 +45,7 @@ const SIGN_IN_PATH: &str = "/console/sign-in";
 const SIGN_OUT_PATH: &str = "/console/sign-out";
 const OIDC_START_PATH: &str = "/console/oidc/start";
 const CSP: &str = "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; \
-    form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
+    connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
 
 /// The state that the console's routes share.
 struct Console {

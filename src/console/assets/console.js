@@ -1,4 +1,5 @@
-// Every page works without this. It adds copy buttons, and keeps a new key from being lost or seen twice.
+// Every page works without this. It adds copy buttons, filters and live previews, and keeps a new key from being
+// lost or seen twice.
 
 /** @param {HTMLButtonElement} button Its `data-copies` is the id of the element to copy. */
 function enableCopy(button) {
@@ -34,6 +35,56 @@ function showOnce(secret) {
   addEventListener("pagehide", () => secret.remove());
 }
 
+/** @param {HTMLButtonElement} button It posts its form for a new `#preview`. Each edit now does so in its place. */
+function keepPreviewCurrent(button) {
+  const form = button.form;
+  const preview = document.getElementById("preview");
+  if (!form || !preview) return;
+  let timer = 0;
+  let latest = new AbortController();
+  const update = async () => {
+    const { signal } = latest;
+    const body = new URLSearchParams([...new FormData(form, button)].map(([name, value]) => [name, String(value)]));
+    let fresh = null;
+    try {
+      const answer = await fetch(form.action, { method: "POST", body, signal });
+      fresh = new DOMParser().parseFromString(await answer.text(), "text/html").getElementById("preview");
+    } catch {
+      if (signal.aborted) return;
+    }
+    button.hidden = fresh !== null;
+    if (!fresh) preview.textContent = "This could not be updated.";
+    else if (fresh.textContent !== preview.textContent) preview.replaceChildren(...fresh.childNodes);
+  };
+  button.hidden = true;
+  form.addEventListener("input", ({ target }) => {
+    if (target instanceof HTMLInputElement && !target.name) return;
+    latest.abort();
+    latest = new AbortController();
+    clearTimeout(timer);
+    timer = setTimeout(update, 250);
+  });
+}
+
+/** @param {Element} picks A box of checkboxes, after its label. One that must scroll gets a filter. */
+function addFilter(picks) {
+  if (picks.scrollHeight <= picks.clientHeight) return;
+  const filter = document.createElement("input");
+  Object.assign(filter, { type: "search", placeholder: "Filter", ariaLabel: `Filter: ${picks.ariaLabel}` });
+  filter.addEventListener("keydown", (event) => {
+    if (event.key === "Enter") event.preventDefault();
+  });
+  filter.addEventListener("input", () => {
+    const wanted = filter.value.trim().toLowerCase();
+    for (const label of picks.querySelectorAll("label")) label.hidden = !label.textContent?.toLowerCase().includes(wanted);
+    for (const group of picks.querySelectorAll("fieldset")) group.hidden = !group.querySelector("label:not([hidden])");
+  });
+  picks.previousElementSibling?.append(filter);
+}
+
+for (const picks of document.querySelectorAll(".picks")) addFilter(picks);
+const updateButton = document.getElementById("update-preview");
+if (updateButton instanceof HTMLButtonElement) keepPreviewCurrent(updateButton);
 for (const button of document.querySelectorAll("button")) enableCopy(button);
 for (const form of document.forms) if (form.method === "post") sendOnce(form);
 const secret = document.getElementById("shown-once");

@@ -30,10 +30,15 @@ impl FormField {
                     @if issues.len() > MAX_ERRORS {
                         p.error { "And " (issues.len() - MAX_ERRORS) " more." }
                     }
-                    @if !self.hint.is_empty() { p.hint { (render_prose(&self.hint)) } }
+                    @if !self.hint.is_empty() && !self.has_checkboxes() { p.hint { (render_prose(&self.hint)) } }
                 }
             }
         }
+    }
+
+    /// Its hint is then about the other entries, and is folded away with them.
+    fn has_checkboxes(&self) -> bool {
+        matches!(&self.kind, FieldKind::List(groups) if !groups.is_empty())
     }
 
     fn render_issue(&self, values: &FormData, issue: &FieldIssue) -> Markup {
@@ -204,17 +209,20 @@ impl<'a> FormControl<'a> {
             .copied()
             .filter(|entry| !groups.iter().any(|group| group.contains(entry)))
             .collect();
+        let textarea = self.textarea(&others.join("\n"));
+        if groups.is_empty() {
+            return html! { (self.label()) (textarea) };
+        }
         html! {
-            @if groups.is_empty() {
-                (self.label())
-            } @else {
-                p.label { (self.field.label) }
-                .picks {
-                    @for group in groups { (self.checkbox_group(group, &current)) }
-                }
-                label for=(self.id) { "Other " (self.field.label.to_lowercase()) }
+            p.label { (self.field.label) }
+            .picks role="group" aria-label=(self.field.label) {
+                @for group in groups { (self.checkbox_group(group, &current)) }
             }
-            (self.textarea(&others.join("\n")))
+            details.others open[!others.is_empty() || self.aria_invalid.is_some()] {
+                summary { "Other " (self.field.label.to_lowercase()) }
+                label.hint for=(self.id) { (render_prose(&self.field.hint)) }
+                (textarea)
+            }
         }
     }
 

@@ -81,6 +81,7 @@ pub struct FormField {
     blank_value: Option<Value>,
     /// It shares a line with others.
     pub(super) narrow: bool,
+    pub(super) is_shown: bool,
 }
 
 impl FormField {
@@ -98,6 +99,7 @@ impl FormField {
             hint: String::new(),
             placeholder: String::new(),
             narrow: matches!(kind, FieldKind::Number),
+            is_shown: true,
             kind,
             blank_value: Some(blank_value),
         }
@@ -157,6 +159,11 @@ impl FormField {
             narrow: true,
             ..self
         }
+    }
+
+    /// A field that is not shown takes no input, and its stored value outlasts an edit.
+    pub fn shown_if(self, is_shown: bool) -> Self {
+        Self { is_shown, ..self }
     }
 
     pub(super) fn name(&self) -> String {

@@ -7,6 +7,7 @@ mod limits;
 mod render;
 mod text;
 
+use maud::Markup;
 use serde_json::{Map, Value};
 use sha2::{Digest, Sha256};
 
@@ -18,22 +19,27 @@ use crate::model::problem::Code;
 
 /// The hidden field that holds a fingerprint of the resource as it was when the form was opened.
 const FINGERPRINT_FIELD: &str = "_seen";
+/// The field that asks for the form again, with its preview up to date and nothing saved.
+pub const PREVIEW_FIELD: &str = "_preview";
 
 /// A section of a form. One without fields is not shown.
 pub struct FieldGroup {
     title: &'static str,
     hint: String,
     fields: Vec<FormField>,
+    hidden_fields: Vec<FormField>,
     /// Closed at first, unless one of its fields is set or wrong.
     collapsed: bool,
 }
 
 impl FieldGroup {
     pub fn new(title: &'static str, fields: impl IntoIterator<Item = FormField>) -> Self {
+        let (fields, hidden_fields) = fields.into_iter().partition(|field| field.is_shown);
         Self {
             title,
             hint: String::new(),
-            fields: fields.into_iter().collect(),
+            fields,
+            hidden_fields,
             collapsed: false,
         }
     }
@@ -73,6 +79,13 @@ pub struct Form {
     submit_label: String,
     cancel_url: Option<String>,
     destructive: bool,
+    preview: Option<Preview>,
+}
+
+/// What the form's values would lead to. It stands beside the form, and the script keeps it current.
+struct Preview {
+    title: &'static str,
+    content: Markup,
 }
 
 impl Form {
@@ -89,6 +102,7 @@ impl Form {
             submit_label: submit_label.into(),
             cancel_url: None,
             destructive: false,
+            preview: None,
         }
     }
 
@@ -103,6 +117,14 @@ impl Form {
     pub fn destructive(self) -> Self {
         Self {
             destructive: true,
+            ..self
+        }
+    }
+
+    /// The page must answer a post that has [`PREVIEW_FIELD`] with [`Self::show`].
+    pub fn with_preview(self, title: &'static str, content: Markup) -> Self {
+        Self {
+            preview: Some(Preview { title, content }),
             ..self
         }
     }
@@ -139,7 +161,8 @@ impl Form {
     /// made. Whatever inside them was not touched, or has no field here, stays exactly as it was.
     pub fn put_body(&self, values: &FormData) -> Value {
         let mut body = Value::Object(Map::new());
-        for root in self.fields().map(FormField::root) {
+        let hidden = self.groups.iter().flat_map(|group| &group.hidden_fields);
+        for root in self.fields().chain(hidden).map(FormField::root) {
             if let Some(original) = self.original.get(root) {
                 body[root] = original.clone();
             }
@@ -148,6 +171,15 @@ impl Form {
             edit.field.set_in(&mut body, edit.after);
         }
         body
+    }
+
+    /// The whole resource as it would be after the edits, if any were posted.
+    pub fn edited(&self, values: Option<&FormData>) -> Value {
+        let mut resource = self.original.clone();
+        for edit in self.edits(values.unwrap_or(&self.initial)) {
+            edit.field.set_in(&mut resource, edit.after);
+        }
+        resource
     }
 
     /// The body of a PATCH: only the properties that hold an edit, so that nothing else is

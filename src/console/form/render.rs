@@ -3,7 +3,7 @@
 use maud::{Markup, html};
 
 use super::field::FormField;
-use super::{FINGERPRINT_FIELD, FieldGroup, Form};
+use super::{FINGERPRINT_FIELD, FieldGroup, Form, PREVIEW_FIELD, Preview};
 use crate::console::form_data::FormData;
 use crate::console::request::PageRequest;
 use crate::console::response::PageResponse;
@@ -18,7 +18,12 @@ const MAX_UNMATCHED_ISSUES: usize = 10;
 impl Form {
     /// Puts the form at the top of the page. It holds what was posted, if anything was.
     pub fn show(&self, request: &PageRequest, page: HtmlPage) -> PageResponse {
-        page.prepend(self.render(request, &[])).into()
+        // Nothing has been checked, so the form still dates from when it was first opened.
+        let fingerprint = match &request.posted {
+            Some(values) => values.get(FINGERPRINT_FIELD).to_owned(),
+            None => self.fingerprint(),
+        };
+        page.prepend(self.render(request, &[], &fingerprint)).into()
     }
 
     /// Shows the form again, with what was posted and what was wrong with it. A form that has been
@@ -34,7 +39,7 @@ impl Form {
         }
         let body = html! {
             (self.render_error_summary(&problem))
-            (self.render(request, &problem.field_issues))
+            (self.render(request, &problem.field_issues, &self.fingerprint()))
         };
         Ok(page.prepend(body).with_problem(Some(problem)).into())
     }
@@ -65,12 +70,12 @@ impl Form {
         }
     }
 
-    fn render(&self, request: &PageRequest, issues: &[FieldIssue]) -> Markup {
+    fn render(&self, request: &PageRequest, issues: &[FieldIssue], fingerprint: &str) -> Markup {
         let values = request.posted.as_ref().unwrap_or(&self.initial);
         html! {
             form.card.sheet method="post" action=(request.path) autocomplete="off" novalidate {
                 (csrf_input(request))
-                input type="hidden" name=(FINGERPRINT_FIELD) value=(self.fingerprint());
+                input type="hidden" name=(FINGERPRINT_FIELD) value=(fingerprint);
                 @for group in self.groups.iter().filter(|group| !group.fields.is_empty()) {
                     (render_group(group, values, issues))
                 }
@@ -78,6 +83,20 @@ impl Form {
                     button.primary.bad[self.destructive] { (self.submit_label) }
                     @if let Some(url) = &self.cancel_url { (cancel_button(url)) }
                 }
+                // It comes last, since Enter presses the form's first button.
+                @if let Some(preview) = &self.preview { (render_preview(preview)) }
+            }
+        }
+    }
+}
+
+fn render_preview(preview: &Preview) -> Markup {
+    html! {
+        aside.preview {
+            div {
+                h2 { (preview.title) }
+                .stack #preview aria-live="polite" { (preview.content) }
+                button #update-preview name=(PREVIEW_FIELD) value="yes" { "Update" }
             }
         }
     }
