@@ -94,17 +94,19 @@ impl ProfilesSection {
         let aggregate = self.aggregate_types.unwrap_or_default();
 
         let section = self.historical.unwrap_or_default();
-        let types = terms_or(section.given_types(), &[SHARED_TYPES, HISTORICAL_TYPES]);
-        let fields = terms_or(
-            section.redactable_fields,
+        let historical = section.compile(
+            &[SHARED_TYPES, HISTORICAL_TYPES],
             &[SHARED_FIELDS, HISTORICAL_FIELDS],
+            &personal,
+            &aggregate,
         );
-        let historical = KindSchema::new(types, fields, &personal, &aggregate);
-
         let section = self.live.unwrap_or_default();
-        let types = terms_or(section.given_types(), &[SHARED_TYPES, LIVE_TYPES]);
-        let fields = terms_or(section.redactable_fields, &[SHARED_FIELDS]);
-        let live = KindSchema::new(types, fields, &personal, &[]);
+        let live = section.compile(
+            &[SHARED_TYPES, LIVE_TYPES],
+            &[SHARED_FIELDS],
+            &personal,
+            &[],
+        );
 
         for (index, name) in aggregate.iter().enumerate() {
             if let Some(reason) = historical.unknown_type_reason(name) {
@@ -130,9 +132,22 @@ impl ProfilesSection {
 }
 
 impl KindSection {
-    fn given_types(&self) -> Option<Vec<TypeOrField>> {
-        let Capped(OneOrMany(types)) = self.types.as_ref()?;
-        Some(types.clone())
+    fn compile(
+        self,
+        default_types: &[&str],
+        default_fields: &[&str],
+        personal: &[TypeOrField],
+        aggregate: &[TypeOrField],
+    ) -> KindSchema {
+        let has_built_in_types = self.types.is_none();
+        let has_built_in_fields = self.redactable_fields.is_none();
+        let given_types = self.types.map(|Capped(OneOrMany(types))| types);
+        let types = terms_or(given_types, default_types);
+        let fields = terms_or(self.redactable_fields, default_fields);
+        let mut schema = KindSchema::new(types, fields, personal, aggregate);
+        schema.has_built_in_types = has_built_in_types;
+        schema.has_built_in_fields = has_built_in_fields;
+        schema
     }
 }
 

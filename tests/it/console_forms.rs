@@ -7,14 +7,21 @@ use crate::harness::console::{between, form_fields};
 use crate::harness::{ACME, ADMIN_TOKEN, Response, Stack, Visitor};
 
 const KEYS: &str = "/console/w/acme/keys";
+const EVERY_FEATURE: &str = "
+routes:
+  - {path: /orders, permission: 'shop:read'}
+  - {path: /login, use_case: auth}
+  - {path: /events, site: {require_api_key: tag}}
+  - {path: /timeline, data_type: timeline}
+  - {path: /live, live: true}";
 
 fn start_signed_in() -> (Stack, Visitor) {
-    let stack = Stack::start_on(SETUP, "routes: [{path: /orders, permission: 'shop:read'}]");
+    let stack = Stack::start_on(SETUP, EVERY_FEATURE);
     let visitor = Visitor::sign_in(&stack.keyward, ADMIN_TOKEN);
     (stack, visitor)
 }
 
-fn shown_secret(page: &Response) -> &str {
+pub fn shown_secret(page: &Response) -> &str {
     between(&page.body, "id=\"new-key\">", "<")[0]
 }
 
@@ -92,10 +99,8 @@ fn a_key_is_made_once_and_then_edited_rotated_revoked_restored_and_deleted() {
             &[("allowed_ips", "203.0.113.7"), ("use_cases.auth", "on")],
         )
         .answers(200);
-    assert_eq!(
-        between(&review.body, "<strong>", "<"),
-        ["auth", "Addresses"]
-    );
+    let changes = between(&review.body, "<table>", "</table>")[0];
+    assert_eq!(between(changes, "<strong>", "<"), ["auth", "Addresses"]);
     assert_eq!(stored()["allowed_ips"], json!([]));
     let mut confirmed = form_fields(&review);
     confirmed.push(("_confirmed".into(), "yes".into()));
@@ -374,7 +379,7 @@ fn saving_a_profile_never_drops_or_replaces_what_its_form_did_not_show() {
 
     stack.keyward.folder.write(
         "keyward.yaml",
-        "profiles: {historical: {redactable_fields: [playerId]}}",
+        format!("profiles: {{historical: {{redactable_fields: [playerId]}}}}{EVERY_FEATURE}"),
     );
     stack.keyward.logged("reloaded the config");
     assert!(

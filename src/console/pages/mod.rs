@@ -10,6 +10,7 @@ mod meters;
 mod orgs;
 mod overrides;
 mod plans;
+mod profile_form;
 mod profiles;
 mod range;
 mod requests;

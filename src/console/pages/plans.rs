@@ -14,9 +14,10 @@ use crate::model::form::Input;
 use crate::model::limits::Limits;
 use crate::model::names::DEFAULT_NAME;
 use crate::model::page::{Page, PageQuery};
-use crate::model::plan::{Algorithm, Plan, PlanMode};
+use crate::model::plan::{Algorithm, Plan, PlanMode, Terms};
 
 const MAX_PLAN_OPTIONS: u64 = 200;
+const SITES_COLUMN: &str = "#Sites";
 
 pub struct PlanResource;
 
@@ -48,7 +49,7 @@ impl Resource for PlanResource {
             "All keys together",
             "#Keys",
             "#Subscribers",
-            "#Sites",
+            SITES_COLUMN,
         ],
         delete_warning: "A plan can be deleted once no organization, \
             workspace or subscriber is on it.",
@@ -73,6 +74,7 @@ impl Resource for PlanResource {
             @if terms.mode == PlanMode::Shadow {
                 (badge(StatusColor::Warning, "Shadow"))
             }
+            (render_price(terms))
             @for warning in &plan.warnings {
                 p.hint { (badge(StatusColor::Warning, "Warning")) " " (render_prose(warning)) }
             }
@@ -85,6 +87,10 @@ impl Resource for PlanResource {
             render_cap(terms.max_subscribers),
             render_cap(terms.max_sites),
         ]
+    }
+
+    fn hidden_column(request: &PageRequest, _: &[Plan]) -> Option<&'static str> {
+        (!request.policy.features.sites).then_some(SITES_COLUMN)
     }
 
     fn can_write(request: &PageRequest) -> bool {
@@ -111,7 +117,7 @@ impl Resource for PlanResource {
         let caps = [
             cap("max_keys", "Keys"),
             cap("max_subscribers", "Subscribers"),
-            cap("max_sites", "Sites"),
+            cap("max_sites", "Sites").shown_if(request.policy.features.sites),
         ];
 
         let mut groups = Vec::new();
@@ -151,6 +157,22 @@ impl Resource for PlanResource {
 
     async fn delete(request: &PageRequest, id: &str) -> Result<()> {
         request.call.delete_plan(id).await
+    }
+}
+
+fn render_price(terms: &Terms) -> Markup {
+    let Some(currency) = &terms.currency else {
+        return html! {};
+    };
+    let charges_for_use = !terms.prices.is_empty();
+    html! {
+        small {
+            @if let Some(price) = &terms.base_price {
+                (price) " " (currency) " a month" @if charges_for_use { ", plus use" }
+            } @else if charges_for_use {
+                "Priced by use, in " (currency)
+            }
+        }
     }
 }
 

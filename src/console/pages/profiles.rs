@@ -5,20 +5,25 @@ use std::sync::Arc;
 use maud::{Markup, html};
 use serde_json::{Value, json};
 
+use super::profile_form::{field_groups, is_type_in_use};
 use super::resource::{Resource, ResourceText};
-use crate::console::form::{FieldGroup, FieldKind, Form, FormField, SelectOption};
+use crate::console::form::{FieldGroup, Form, FormField, SelectOption};
 use crate::console::request::{PageRequest, require_permission};
 use crate::console::response::PageResponse;
 use crate::console::view::{HtmlPage, StatusColor, Tab, badge, code_list, tabs, truncate};
 use crate::manage::Result;
 use crate::model::form::Input;
 use crate::model::page::{Page, PageQuery};
-use crate::model::profile::{Level, Profile, ProfileKind, Redaction, TypeOrField};
+use crate::model::profile::{Document, Level, Profile, ProfileKind, Redaction};
 
 pub struct ProfileResource;
 
 pub async fn index(request: Arc<PageRequest>) -> Result<PageResponse> {
-    Ok(PageResponse::Redirect(request.link("/profiles/historical")))
+    let kinds = &request.policy.features.profiles;
+    let kind = kinds.first().copied().unwrap_or_default();
+    Ok(PageResponse::Redirect(
+        request.link(&format!("/profiles/{kind}")),
+    ))
 }
 
 /// The kind in the URL, for display. The operations get the URL's own word, and refuse an unknown
@@ -73,8 +78,7 @@ impl Resource for ProfileResource {
     const TEXT: ResourceText = ResourceText {
         title: "Profiles",
         noun: "profile",
-        purpose: "A profile says which records and fields a key may see: \
-            historical ones in JSON, and live ones in event streams.",
+        purpose: "A profile says which records and fields of a response a key may see.",
         columns: &["Name", "Restricted types", "Redacted fields"],
         delete_warning: "A profile can be deleted once no key has it and it is not the default.",
     };
@@ -87,7 +91,7 @@ impl Resource for ProfileResource {
         &profile.id
     }
 
-    fn cells(_: &PageRequest, profile: &Profile) -> Vec<Markup> {
+    fn cells(request: &PageRequest, profile: &Profile) -> Vec<Markup> {
         let document = &profile.profile;
         let name = html! {
             strong { (profile.name) } " "
@@ -96,10 +100,13 @@ impl Resource for ProfileResource {
             @if !document.enabled { (badge(StatusColor::Warning, "Shows nothing")) }
             small { (truncate(profile.description.as_deref().unwrap_or_default(), 120)) }
         };
+        // A system profile names every type that there is.
+        let is_worth_showing =
+            |name: &str| !profile.is_system || is_type_in_use(&request.policy, profile.kind, name);
         let restricted: Vec<_> = document
             .visibility_by_type
             .iter()
-            .filter(|(_, level)| **level != Level::All)
+            .filter(|(name, level)| **level != Level::All && is_worth_showing(name))
             .map(|(name, level)| format!("{name}: {level}"))
             .collect();
         let redacted: Vec<_> = document
@@ -126,11 +133,21 @@ impl Resource for ProfileResource {
             url: request.link(&format!("/profiles/{kind}")),
             is_current: kind == current_kind(request),
         };
+        let used = &request.policy.features.profiles;
         let kinds = [
-            tab("Historical", ProfileKind::Historical),
-            tab("Live", ProfileKind::Live),
-        ];
+            ("Historical", ProfileKind::Historical),
+            ("Live", ProfileKind::Live),
+        ]
+        .into_iter()
+        .filter(|(_, kind)| used.contains(kind) || *kind == current_kind(request))
+        .map(|(label, kind)| tab(label, kind));
         html! {
+            @if !used.contains(&current_kind(request)) {
+                p.notice.warn {
+                    "No route in the config is " (current_kind(request).as_str())
+                    ", so these profiles have no effect."
+                }
+            }
             .toolbar {
                 (tabs(kinds))
                 @if request.capabilities.can_write {
@@ -144,38 +161,17 @@ impl Resource for ProfileResource {
         json!({"profile": {"enabled": true}})
     }
 
-    async fn field_groups(request: &PageRequest, _: bool) -> Result<Vec<FieldGroup>> {
-        let kind = current_kind(request);
-        let schema = request.policy.profiles.for_kind(kind);
-        let basics = [
-            FormField::required("name", "Name"),
-            FormField::new("description", "Description", FieldKind::TextArea),
-            FormField::new("profile.enabled", "Enabled", FieldKind::Checkbox)
-                .hint("A profile that is not enabled shows no data."),
-        ];
-        let visibility = map_fields("profile.visibility_by_type", &schema.types, level_select);
-        let redaction = map_fields(
-            "profile.identity_redaction",
-            &schema.redactable,
-            redaction_select,
-        );
-
-        let mut groups = vec![
-            FieldGroup::untitled(basics),
-            FieldGroup::new("Visibility", visibility).hint(
-                "Whose records pass. Every level but `all` and `none` needs a viewer's token.",
-            ),
-            FieldGroup::new("Redaction", redaction).hint("In every type, at any depth."),
-        ];
-        if kind == ProfileKind::Live {
-            let delays = map_fields("profile.delays_seconds", &schema.types, || {
-                FieldKind::Number
-            });
-            groups.push(FieldGroup::new("Delays in seconds", delays).collapsed());
-        }
-        let further = FieldGroup::new("Further rules", json_fields(kind)).hint("Each is JSON.");
-        groups.push(further.collapsed());
-        Ok(groups)
+    async fn field_groups(request: &PageRequest, is_new: bool) -> Result<Vec<FieldGroup>> {
+        let stored = if is_new {
+            Document::default()
+        } else {
+            Self::get(request, request.path_param("id")).await?.profile
+        };
+        Ok(field_groups(
+            &request.policy,
+            current_kind(request),
+            &stored,
+        ))
     }
 
     async fn list(request: &PageRequest, page: Input<PageQuery>) -> Result<Page<Profile>> {
@@ -215,48 +211,4 @@ impl Resource for ProfileResource {
             .delete_profile(request.slug(), kind, id, query)
             .await
     }
-}
-
-/// An optional field for each entry that the map may have.
-fn map_fields(map_path: &str, names: &[TypeOrField], kind: fn() -> FieldKind) -> Vec<FormField> {
-    names
-        .iter()
-        .map(|name| FormField::map_entry(map_path, name, kind()).omit_if_blank())
-        .collect()
-}
-
-/// `all` is the default, so it is the blank option.
-fn level_select() -> FieldKind {
-    let mut options = vec![SelectOption::none("all")];
-    for level in Level::ALL.iter().filter(|level| **level != Level::All) {
-        options.push(SelectOption::literal(level.as_str()));
-    }
-    FieldKind::Select(options)
-}
-
-fn redaction_select() -> FieldKind {
-    FieldKind::Select(vec![
-        SelectOption::none("Keep"),
-        SelectOption::new("hash", "Pseudonym"),
-        SelectOption::new(true, "Remove"),
-    ])
-}
-
-/// The parts of a profile's document that are edited as JSON.
-fn json_fields(kind: ProfileKind) -> Vec<FormField> {
-    let field = |name: &str, label| {
-        FormField::new(&format!("profile.{name}"), label, FieldKind::Json).omit_if_blank()
-    };
-    let mut fields = vec![
-        field("identity_redaction_by_type", "Redaction for one type")
-            .placeholder(r#"{"<type>": {"<field>": "hash"}}"#),
-        field("include_host_by_type", "Always show the host's own records")
-            .placeholder(r#"{"<type>": true}"#),
-        field("filters", "Filters").placeholder(r#"{"deny_event_keys": ["chat"]}"#),
-    ];
-    if kind == ProfileKind::Historical {
-        let withhold = field("delay_until_completed_by_type", "Withhold until completed");
-        fields.push(withhold.placeholder(r#"{"<type>": true}"#));
-    }
-    fields
 }

@@ -47,6 +47,11 @@ pub trait Resource: 'static {
     /// One cell for each of [`ResourceText::columns`].
     fn cells(request: &PageRequest, item: &Self::Item) -> Vec<Markup>;
 
+    /// One of [`ResourceText::columns`] that has nothing to say about these items.
+    fn hidden_column(_: &PageRequest, _: &[Self::Item]) -> Option<&'static str> {
+        None
+    }
+
     /// Whether the caller may write resources of this type at all.
     fn can_write(request: &PageRequest) -> bool {
         request.capabilities.can_write
@@ -120,9 +125,17 @@ async fn list<R: Resource>(request: Arc<PageRequest>) -> Result<PageResponse> {
     }
 
     // The last column has no heading, and holds each row's links.
-    let columns = [text.columns, &["#"]].concat();
+    let mut columns = [text.columns, &["#"]].concat();
+    let hidden = R::hidden_column(&request, &found.items);
+    let hidden_index = columns.iter().position(|name| Some(*name) == hidden);
+    if let Some(index) = hidden_index {
+        columns.remove(index);
+    }
     let rows = found.items.iter().map(|item| {
         let mut cells = R::cells(&request, item);
+        if let Some(index) = hidden_index {
+            cells.remove(index);
+        }
         cells.push(render_row_links::<R>(&request, item));
         cells
     });

@@ -13,6 +13,8 @@ use crate::model::form::Input;
 use crate::model::page::{Page, PageQuery};
 use crate::model::tenant::Role;
 
+const GRANTS_COLUMN: &str = "On some sites";
+
 pub struct RoleResource;
 
 impl Resource for RoleResource {
@@ -23,7 +25,7 @@ impl Resource for RoleResource {
         noun: "role",
         purpose: "A role is a named set of permissions. \
             Editing one changes every key that has it, at once.",
-        columns: &["Name", "Permissions", "On some sites"],
+        columns: &["Name", "Permissions", GRANTS_COLUMN],
         delete_warning: "A role can be deleted once no key has it. \
             People whose token names it lose its permissions.",
     };
@@ -54,6 +56,14 @@ impl Resource for RoleResource {
         ]
     }
 
+    fn hidden_column(request: &PageRequest, roles: &[Role]) -> Option<&'static str> {
+        let has_grants = roles.iter().any(|role| !role.grants.is_empty());
+        if request.policy.features.sites || has_grants {
+            return None;
+        }
+        Some(GRANTS_COLUMN)
+    }
+
     fn is_read_only(role: &Role) -> bool {
         role.built_in
     }
@@ -61,8 +71,12 @@ impl Resource for RoleResource {
     async fn field_groups(request: &PageRequest, is_new: bool) -> Result<Vec<FieldGroup>> {
         let options = request.call.key_options(request.slug()).await?;
         let mut fields = Vec::new();
+        let mut has_grants = false;
         if is_new {
             fields.push(FormField::required("name", "Name").placeholder("support"));
+        } else {
+            let role = Self::get(request, request.path_param("id")).await?;
+            has_grants = !role.grants.is_empty();
         }
         fields.extend([
             permissions_field(&options.permissions),
@@ -72,7 +86,8 @@ impl Resource for RoleResource {
                 FieldKind::Grants,
             )
             .placeholder("acme-staging acme-preview: orders:write orders:delete")
-            .hint("On each line: site ids, a colon, then permissions."),
+            .hint("On each line: site ids, a colon, then permissions.")
+            .shown_if(request.policy.features.sites || has_grants),
         ]);
         Ok(vec![FieldGroup::untitled(fields)])
     }

@@ -11,6 +11,9 @@ use crate::manage::Result;
 use crate::model::form::Input;
 use crate::model::page::{Page, PageQuery};
 use crate::model::tenant::Site;
+use crate::policy::route::SiteMode;
+
+const CREDENTIAL_COLUMN: &str = "Credential";
 
 pub struct SiteResource;
 
@@ -22,7 +25,7 @@ impl Resource for SiteResource {
         noun: "site",
         purpose: "A site is a property or an environment, such as staging. \
             A request names one in its path or in `X-Site-Id`.",
-        columns: &["Name", "Id", "Credential", "Created"],
+        columns: &["Name", "Id", CREDENTIAL_COLUMN, "Created"],
         delete_warning: "Requests that name this site will get 404, \
             and its id stops working as a credential.",
     };
@@ -49,7 +52,11 @@ impl Resource for SiteResource {
         ]
     }
 
-    async fn field_groups(_: &PageRequest, is_new: bool) -> Result<Vec<FieldGroup>> {
+    fn hidden_column(request: &PageRequest, _: &[Site]) -> Option<&'static str> {
+        (!takes_site_ids(request)).then_some(CREDENTIAL_COLUMN)
+    }
+
+    async fn field_groups(request: &PageRequest, is_new: bool) -> Result<Vec<FieldGroup>> {
         let mut fields = Vec::new();
         if is_new {
             let id = FormField::required("id", "Id")
@@ -60,7 +67,8 @@ impl Resource for SiteResource {
         fields.extend([
             FormField::required("name", "Name"),
             FormField::new("require_key", "Always require a key", FieldKind::Checkbox)
-                .hint("Its id is then never accepted as a credential."),
+                .hint("Its id is then never accepted as a credential.")
+                .shown_if(takes_site_ids(request)),
         ]);
         Ok(vec![FieldGroup::untitled(fields)])
     }
@@ -85,4 +93,10 @@ impl Resource for SiteResource {
     async fn delete(request: &PageRequest, id: &str) -> Result<()> {
         request.call.delete_site(request.slug(), id).await
     }
+}
+
+/// Whether a route accepts a site's id in place of a key.
+fn takes_site_ids(request: &PageRequest) -> bool {
+    let mut routes = request.policy.routes.routes().iter();
+    routes.any(|route| matches!(route.site, Some(SiteMode::None | SiteMode::Tag)))
 }

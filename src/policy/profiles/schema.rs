@@ -22,6 +22,9 @@ pub struct ProfileSchema {
 pub struct KindSchema {
     pub types: Vec<TypeOrField>,
     pub redactable: Vec<TypeOrField>,
+    /// The config does not list them.
+    pub has_built_in_types: bool,
+    pub has_built_in_fields: bool,
     system_all: Document,
     system_none: Document,
     system_own: Document,
@@ -68,6 +71,8 @@ impl KindSchema {
             system_team: system_document(&types, team_level),
             types,
             redactable,
+            has_built_in_types: false,
+            has_built_in_fields: false,
         }
     }
 
