@@ -5,9 +5,10 @@ use std::sync::Arc;
 use maud::{Markup, html};
 use serde_json::{Value, json};
 
-use super::{fields, issued, key_url};
+use super::expiry::default_lifetime;
+use super::{fields, issued, key_url, routes};
 use crate::console::csrf::CSRF_FIELD;
-use crate::console::form::{Form, FormField};
+use crate::console::form::{Form, FormField, PREVIEW_FIELD};
 use crate::console::form_data::FormData;
 use crate::console::request::{PageRequest, require_permission};
 use crate::console::response::PageResponse;
@@ -28,12 +29,17 @@ pub async fn create(request: Arc<PageRequest>) -> Result<PageResponse> {
 
     let list_url = request.link("/keys");
     let mut initial = json!(options.blank);
-    initial["expires_in"] = fields::default_lifetime(&options);
-    initial["subscriber"] = request.query.get("subscriber").into();
+    initial["expires_in"] = default_lifetime(&options);
+    initial["permissions"] = json!(request.call.suggested_permissions(&options));
+    let subscriber = request.query.get("subscriber");
+    if !subscriber.is_empty() {
+        initial["subscriber"] = subscriber.into();
+    }
     let groups = fields::field_groups(&request, &options, None);
     let form = Form::new(groups, &initial, "Create key").cancel_to(&list_url);
     let page = HtmlPage::titled("New key").parent("Keys", list_url);
-    let Some(values) = &request.posted else {
+    let form = with_routes(&request, form).await;
+    let Some(values) = submitted(&request) else {
         return Ok(form.show(&request, page));
     };
 
@@ -46,6 +52,22 @@ pub async fn create(request: Arc<PageRequest>) -> Result<PageResponse> {
         Ok(key) => Ok(issued::show(&request, &key, "Key created").await),
         Err(problem) => form.show_error(&request, page, problem),
     }
+}
+
+/// What was posted, unless that only asks to see the form again.
+fn submitted(request: &PageRequest) -> Option<&FormData> {
+    let values = request.posted.as_ref()?;
+    if !values.get(PREVIEW_FIELD).is_empty() || !values.get(BACK_FIELD).is_empty() {
+        return None;
+    }
+    Some(values)
+}
+
+/// Puts beside the form the routes that the key could call as the form has it now.
+async fn with_routes(request: &PageRequest, form: Form) -> Form {
+    let draft = form.edited(request.posted.as_ref());
+    let routes = routes::of_draft(request, draft).await;
+    form.with_preview("Routes", routes::render(&routes))
 }
 
 /// Only these are sent, so that a use case which is left as it was shown goes on following the
@@ -69,9 +91,9 @@ pub async fn edit(request: Arc<PageRequest>) -> Result<PageResponse> {
     let groups = fields::field_groups(&request, &options, Some(&key));
     let form = Form::new(groups, &json!(key), "Review changes").cancel_to(&url);
     let page = HtmlPage::titled(format!("Edit {}", key.name)).parent(&*key.name, url.clone());
-    let values = match &request.posted {
-        Some(values) if values.get(BACK_FIELD).is_empty() => values,
-        _ => return Ok(form.show(&request, page)),
+    let form = with_routes(&request, form).await;
+    let Some(values) = submitted(&request) else {
+        return Ok(form.show(&request, page));
     };
     if form.edits(values).next().is_none() {
         return Ok(PageResponse::Redirect(url));
@@ -94,13 +116,15 @@ pub async fn edit(request: Arc<PageRequest>) -> Result<PageResponse> {
     if is_confirmed {
         return Ok(PageResponse::Redirect(format!("{url}?done=saved")));
     }
-    let review = render_review(&request, &form, values);
+    let routes = routes::of_draft(&request, form.edited(Some(values))).await;
+    let outcome = routes.as_ref().map(routes::render_summary);
+    let review = render_review(&request, &form, values, outcome.unwrap_or_default());
     let page = HtmlPage::new("Save these changes?", review).parent(&*key.name, url);
     Ok(page.into())
 }
 
 /// The review carries the posted form in hidden fields, with a new CSRF token.
-fn render_review(request: &PageRequest, form: &Form, values: &FormData) -> Markup {
+fn render_review(request: &PageRequest, form: &Form, values: &FormData, outcome: Markup) -> Markup {
     let rows = form.edits(values).map(|edit| {
         vec![
             html! { strong { (edit.field.label) } },
@@ -114,6 +138,7 @@ fn render_review(request: &PageRequest, form: &Form, values: &FormData) -> Marku
             "The key itself stays the same."
         }
         (table(&["Field", "Now", "After"], rows))
+        (outcome)
         @for (name, value) in values.iter().filter(|(name, _)| *name != CSRF_FIELD) {
             input type="hidden" name=(name) value=(value);
         }

@@ -1,9 +1,8 @@
 //! The fields of a key's form.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
-use serde_json::Value;
-
+use super::expiry::lifetime_options;
 use crate::console::form::{
     CheckboxGroup, FieldGroup, FieldKind, FormField, LimitsLine, SelectOption,
 };
@@ -13,15 +12,13 @@ use crate::manage::{KeyOptions, KeyView};
 use crate::model::key::KeyType;
 use crate::model::permission::{ADMIN, ANALYTICS_READ, KEYS_MANAGE, Permission};
 use crate::model::profile::{ProfileKind, SystemProfile};
-use crate::model::time::{DAY, HOUR, Lifetime};
+use crate::policy::Policy;
 
 /// Any further permission can be typed.
-const MAX_PERMISSION_CHECKBOXES: usize = 150;
-const YEAR: i64 = 365 * DAY;
-const LIFETIME_PRESETS: [i64; 4] = [7 * DAY, 30 * DAY, 90 * DAY, YEAR];
-const DEFAULT_LIFETIME_DAYS: u64 = 90;
+const MAX_PERMISSION_CHECKBOXES: usize = 500;
 
-/// The form for a new key, or for the one that is being edited.
+/// The form for a new key, or for the one that is being edited. All but its name, its expiry and its
+/// access is folded.
 pub fn field_groups(
     request: &PageRequest,
     options: &KeyOptions,
@@ -43,21 +40,27 @@ pub fn field_groups(
         .use_cases
         .iter()
         .map(|name| FormField::map_entry("use_cases", name, FieldKind::Checkbox));
+    let policy = &request.policy;
     vec![
         FieldGroup::untitled(basic_fields(options, key)),
-        FieldGroup::new("Access", access_fields(options, key)),
-        FieldGroup::new("Use cases", use_cases),
-        FieldGroup::new("Where it works from", restrictions).hint("An empty list allows all."),
+        FieldGroup::untitled(access_fields(options, key)),
+        FieldGroup::new("Use cases", use_cases)
+            .hint("Some routes require these, besides permissions.")
+            .collapsed(),
+        FieldGroup::new("Where it works from", restrictions)
+            .hint("An empty list allows all.")
+            .collapsed(),
         FieldGroup::new("Limits", limits)
-            .hint("An empty window follows the plan, which is also the most that you can set."),
+            .hint("An empty window follows the plan, which is also the most that you can set.")
+            .collapsed(),
         FieldGroup::new("Limits of routes", named_limits)
             .hint("Each can only lower, as `minute=5, concurrent=1`.")
             .collapsed(),
         override_fields(request),
-        FieldGroup::new("Data profiles", profile_fields(options, key))
+        FieldGroup::new("Data profiles", profile_fields(policy, options, key))
             .hint("Which records and fields it sees.")
             .collapsed(),
-        FieldGroup::new("More", advanced_fields(options, key)).collapsed(),
+        FieldGroup::new("More", advanced_fields(policy, options, key)).collapsed(),
     ]
 }
 
@@ -67,81 +70,35 @@ fn is_external(key: &KeyView) -> bool {
 }
 
 fn basic_fields(options: &KeyOptions, key: Option<&KeyView>) -> Vec<FormField> {
-    let mut fields = vec![
-        FormField::required("name", "Name").placeholder("Checkout service"),
-        FormField::new("description", "Description", FieldKind::TextArea),
+    let name = FormField::required("name", "Name").placeholder("Checkout service");
+    if key.is_some() {
+        return vec![name];
+    }
+    let types = vec![
+        SelectOption::new("secret", "Secret, for servers"),
+        SelectOption::new("publishable", "Publishable, for browsers"),
     ];
-    if key.is_none() {
-        let types = vec![
-            SelectOption::new("secret", "Secret, for servers"),
-            SelectOption::new("publishable", "Publishable, for browsers"),
-        ];
-        let lifetimes = lifetime_options(options);
-        fields.extend([
-            FormField::new("type", "Type", FieldKind::Radios(types))
-                .omit_if_blank()
-                .hint("A publishable key is always read-only."),
-            FormField::new("expires_in", "Expires in", FieldKind::Radios(lifetimes))
-                .hint("Neither the type nor the expiry can be changed later."),
-        ]);
-    }
-    fields
+    let lifetimes = lifetime_options(options);
+    vec![
+        name.narrow(),
+        FormField::new("type", "Type", FieldKind::Radios(types))
+            .omit_if_blank()
+            .narrow(),
+        FormField::new("expires_in", "Expires in", FieldKind::Radios(lifetimes)),
+    ]
 }
 
-/// The value of `expires_in` that a new key's form starts with.
-pub fn default_lifetime(options: &KeyOptions) -> Value {
-    if let Some(configured) = options.lifetime {
-        return lifetime_option(configured).value;
-    }
-    let max_days = options.max_lifetime_days.unwrap_or(u64::MAX);
-    format!("{}d", DEFAULT_LIFETIME_DAYS.min(max_days)).into()
-}
-
-/// The presets and the config's default, from the shortest. The last option is the organization's
-/// maximum, or "Never" if it has none.
-fn lifetime_options(options: &KeyOptions) -> Vec<SelectOption> {
-    let maximum = options.max_lifetime_days.map(|days| days as i64 * DAY);
-    let configured = options.lifetime.and_then(|lifetime| lifetime.0);
-    let shorter: BTreeSet<i64> = LIFETIME_PRESETS
-        .into_iter()
-        .chain(configured)
-        .filter(|millis| maximum.is_none_or(|maximum| *millis < maximum))
-        .collect();
-    shorter
-        .into_iter()
-        .map(|millis| Lifetime(Some(millis)))
-        .chain([Lifetime(maximum)])
-        .map(lifetime_option)
-        .collect()
-}
-
-fn lifetime_option(Lifetime(millis): Lifetime) -> SelectOption {
-    match millis {
-        None => SelectOption::new("never", "Never"),
-        Some(YEAR) => SelectOption::new("1y", "1 year"),
-        Some(millis) if millis % DAY == 0 => {
-            let days = millis / DAY;
-            SelectOption::new(format!("{days}d"), format!("{days} days"))
-        }
-        Some(millis) => {
-            let hours = millis / HOUR;
-            SelectOption::new(format!("{hours}h"), format!("{hours} hours"))
-        }
-    }
-}
-
-fn access_fields(options: &KeyOptions, key: Option<&KeyView>) -> Vec<FormField> {
+fn access_fields(options: &KeyOptions, key: Option<&KeyView>) -> [FormField; 3] {
     let mut roles = vec![SelectOption::none("None")];
     roles.extend(options.roles.iter().map(|name| SelectOption::literal(name)));
-    let mut fields = vec![
-        FormField::select("role", "Role", roles).hint("Its permissions add to those below."),
+    let read_only = "Read-only: only GET, HEAD and OPTIONS";
+    [
         permissions_field(&options.permissions),
-    ];
-    if !key.is_some_and(is_external) {
-        let read_only = FormField::new("read_only", "Read-only", FieldKind::Checkbox);
-        fields.push(read_only.hint("Only GET, HEAD and OPTIONS."));
-    }
-    fields
+        FormField::select("role", "Role, which adds its permissions", roles).narrow(),
+        FormField::new("read_only", read_only, FieldKind::Checkbox)
+            .narrow()
+            .shown_if(!key.is_some_and(is_external)),
+    ]
 }
 
 /// Checkboxes for the routes' permissions, grouped by their first word, and then for Keyward's own.
@@ -169,23 +126,32 @@ pub fn permissions_field(known: &[Permission]) -> FormField {
         .hint("One on each line. `orders:*` covers everything under `orders:`.")
 }
 
-fn profile_fields(options: &KeyOptions, key: Option<&KeyView>) -> Vec<FormField> {
-    let mut fields = vec![
-        profile_field(options, "Historical profile", ProfileKind::Historical),
-        profile_field(options, "Live profile", ProfileKind::Live),
+/// Those of the kinds that a route uses, and any other that is set.
+fn profile_fields(policy: &Policy, options: &KeyOptions, key: Option<&KeyView>) -> [FormField; 4] {
+    let kinds = &policy.features.profiles;
+    let chosen = &key.unwrap_or(&options.blank).settings.profiles;
+    let field = |label, kind| {
+        let is_shown = kinds.contains(&kind) || chosen.id(kind).is_some();
+        profile_field(options, label, kind).shown_if(is_shown)
+    };
+    // A new key may turn out to be external.
+    let takes_overrides = key.is_none_or(is_external) && !kinds.is_empty();
+    let example_kind = kinds.first().copied().unwrap_or_default();
+    [
+        field("Historical profile", ProfileKind::Historical),
+        field("Live profile", ProfileKind::Live),
         FormField::select("live_scope", "Live scope", system_profile_options())
             .narrow()
             .omit_if_blank()
-            .hint("Where no live profile applies."),
-    ];
-    // A new key may turn out to be external.
-    if key.is_none_or(is_external) {
-        let overrides = FormField::new("profile_overrides", "Overrides", FieldKind::Json)
-            .placeholder(r#"{"live": {"version": 1, "enabled": false}}"#)
-            .hint("JSON. Further restrictions, for a subscriber's or a publishable key.");
-        fields.push(overrides);
-    }
-    fields
+            .hint("Where no live profile applies.")
+            .shown_if(kinds.contains(&ProfileKind::Live)),
+        FormField::new("profile_overrides", "Overrides", FieldKind::Json)
+            .placeholder(format!(
+                r#"{{"{example_kind}": {{"version": 1, "enabled": false}}}}"#
+            ))
+            .hint("JSON. Further restrictions, for a subscriber's or a publishable key.")
+            .shown_if(takes_overrides || chosen.profile_overrides.is_some()),
+    ]
 }
 
 fn profile_field(options: &KeyOptions, label: &str, kind: ProfileKind) -> FormField {
@@ -205,9 +171,20 @@ fn system_profile_options() -> impl Iterator<Item = SelectOption> {
         .map(|profile| SelectOption::literal(profile.as_str()))
 }
 
-fn advanced_fields(options: &KeyOptions, key: Option<&KeyView>) -> Vec<FormField> {
+fn advanced_fields(policy: &Policy, options: &KeyOptions, key: Option<&KeyView>) -> Vec<FormField> {
     let is_new = key.is_none();
-    let mut fields = Vec::new();
+    let mut routes = policy.routes.routes().iter();
+    let checks_redirects = routes.any(|route| route.redirect_uri_param.is_some());
+    let has_redirects = !key
+        .unwrap_or(&options.blank)
+        .settings
+        .redirect_uris
+        .is_empty();
+    let mut fields = vec![FormField::new(
+        "description",
+        "Description",
+        FieldKind::TextArea,
+    )];
     if is_new {
         let subscriber = FormField::new("subscriber", "Subscriber", FieldKind::Text)
             .hint("The id of the end user who will hold it. It is then read-only.");
@@ -215,7 +192,8 @@ fn advanced_fields(options: &KeyOptions, key: Option<&KeyView>) -> Vec<FormField
     }
     fields.extend([
         FormField::list("redirect_uris", "Redirect URIs")
-            .placeholder("https://app.example.com/callback"),
+            .placeholder("https://app.example.com/callback")
+            .shown_if(checks_redirects || has_redirects),
         FormField::new("metadata", "Metadata", FieldKind::Pairs)
             .placeholder("app = checkout")
             .hint("The upstream receives each line as an `x-keyward-meta-` header."),
