@@ -1,27 +1,18 @@
-//! Rotating, revoking, restoring and deleting a key, each after saying what will happen.
+//! Revoking, restoring and deleting a key, each after saying what will happen.
 
 use std::sync::Arc;
 
 use maud::html;
 use serde_json::json;
 
-use super::{issued, key_url};
-use crate::console::form::{FieldGroup, FieldKind, Form, FormField, SelectOption};
+use super::key_url;
+use crate::console::form::{FieldGroup, FieldKind, Form, FormField};
 use crate::console::request::{PageRequest, require_permission};
 use crate::console::response::PageResponse;
 use crate::console::view::{HtmlPage, StatusColor, cancel_button, confirmation, relative_time};
 use crate::manage::{KeyActions, KeyView, Result};
 use crate::model::form::{Input, Issues};
 use crate::model::problem::Code;
-
-/// For how many seconds the old secret may go on working, and the label of each choice.
-const OVERLAPS: [(u32, &str); 5] = [
-    (0, "At once"),
-    (3_600, "In 1 hour"),
-    (86_400, "In 1 day"),
-    (604_800, "In 7 days"),
-    (2_592_000, "In 30 days"),
-];
 
 /// The key that the URL names, if the caller may take this action on it.
 async fn load_key(request: &PageRequest, is_allowed: fn(&KeyActions) -> bool) -> Result<KeyView> {
@@ -32,7 +23,7 @@ async fn load_key(request: &PageRequest, is_allowed: fn(&KeyActions) -> bool) ->
 }
 
 /// A page that is titled like "Revoke NAME?", and says when the key was last used.
-fn action_page(request: &PageRequest, key: &KeyView, verb: &str) -> HtmlPage {
+pub fn action_page(request: &PageRequest, key: &KeyView, verb: &str) -> HtmlPage {
     let lead = html! {
         code { (key.prefix) "…" }
         @if let Some(at) = key.last_used_at {
@@ -117,39 +108,6 @@ pub async fn delete(request: Arc<PageRequest>) -> Result<PageResponse> {
     ];
     let page = confirmation_page(&request, &key, "Delete", StatusColor::Danger, &consequences);
     Ok(page.into())
-}
-
-pub async fn rotate(request: Arc<PageRequest>) -> Result<PageResponse> {
-    let key = load_key(&request, |allowed| allowed.rotate).await?;
-    let form = rotation_form().cancel_to(&key_url(&request, &key));
-    let page = action_page(&request, &key, "Rotate");
-    let Some(values) = &request.posted else {
-        return Ok(form.show(&request, page));
-    };
-    let input = Input::read(&form.post_body(values));
-    match request
-        .call
-        .rotate_key(request.slug(), &key.id, input)
-        .await
-    {
-        Ok(rotated) => Ok(issued::show(&request, &rotated, "Key rotated").await),
-        Err(problem) => form.show_error(&request, page, problem),
-    }
-}
-
-fn rotation_form() -> Form {
-    let options = OVERLAPS.map(|(seconds, label)| SelectOption::new(seconds, label));
-    let radios = FieldKind::Radios(options.into());
-    let field = FormField::new("overlap_seconds", "The old secret stops working", radios)
-        .omit_if_blank()
-        .hint(
-            "Until then both work, and share one quota. If the old one has leaked, end it at once.",
-        );
-    let group = FieldGroup::untitled([field]).hint(
-        "You get a new secret, which is shown once. \
-         The key keeps its settings, its expiry and what it has used of its quota.",
-    );
-    Form::new(vec![group], &json!({"overlap_seconds": 0}), "Rotate key")
 }
 
 pub async fn revoke_leaked(request: Arc<PageRequest>) -> Result<PageResponse> {

@@ -1,10 +1,14 @@
 //! The pages of a workspace's keys.
 
 mod editor;
+mod example;
+mod expiry;
 mod fields;
 mod issued;
 mod lifecycle;
 mod list;
+mod rotation;
+mod routes;
 mod show;
 mod status;
 
@@ -23,9 +27,10 @@ pub(super) fn routes() -> ConsoleRouter {
         .route(&workspace_path("/keys/new"), page(editor::create))
         .route(&workspace_path("/keys/{id}"), page(show::show))
         .route(&workspace_path("/keys/{id}/edit"), page(editor::edit))
+        .route(&workspace_path("/keys/{id}/rotate"), page(rotation::rotate))
         .route(
-            &workspace_path("/keys/{id}/rotate"),
-            page(lifecycle::rotate),
+            &workspace_path("/keys/{id}/end-previous-secret"),
+            page(rotation::end_previous_secret),
         )
         .route(
             &workspace_path("/keys/{id}/revoke"),

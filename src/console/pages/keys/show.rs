@@ -4,20 +4,22 @@ use std::sync::Arc;
 
 use maud::{Markup, html};
 
-use super::key_url;
-use super::status::{render_expiry, render_last_use, status_badge};
+use super::rotation::{SECRET_ENDED, describe_previous_secret};
+use super::status::{EXPIRING_WITHIN, render_expiry, render_last_use, status_badge};
+use super::{key_url, routes};
 use crate::console::pages::overrides::render_overrides;
 use crate::console::pages::traffic::{render_key_traffic, render_quota};
 use crate::console::request::PageRequest;
 use crate::console::response::PageResponse;
 use crate::console::view::{
-    HtmlPage, StatusColor, badge, card, code_list, date, definition_list, limit_list,
-    named_limit_list, url_encode,
+    HtmlPage, StatusColor, badge, card, code_list, date, definition_list, format_duration,
+    limit_list, named_limit_list, url_encode,
 };
 use crate::manage::{KeyActions, KeyOptions, KeyView, Result};
 use crate::model::key::{KeyStatus, KeyType};
-use crate::model::profile::ProfileKind;
+use crate::model::profile::{ProfileKind, SystemProfile};
 use crate::model::time::Timestamp;
+use crate::policy::features::Features;
 
 /// How many entries of a list are shown.
 const MAX_SHOWN: usize = 24;
@@ -35,11 +37,21 @@ pub async fn show(request: Arc<PageRequest>) -> Result<PageResponse> {
         quota
     };
     let options = request.call.key_options(slug).await?;
+    let routes = match key.status {
+        KeyStatus::Active => routes::render(&routes::of_key(&request, &key).await),
+        status => {
+            html! { p.hint { "This key is " (status.as_str()) ", so it can call no route." } }
+        }
+    };
+    let features = &request.policy.features;
     let body = html! {
+        (render_expiry_notice(&request, &key, &allowed))
+        (render_previous_secret(&request, &key, &allowed))
         .row {
             (card("About", render_about(&key, request.now)))
-            (card("Access", render_access(&key, &options, request.now)))
+            (card("Access", render_access(&key, &options, features, request.now)))
         }
+        (card("Routes", html! { .inset.stack { (routes) } }))
         (traffic)
     };
     let page = HtmlPage::new(&*key.name, body)
@@ -47,6 +59,47 @@ pub async fn show(request: Arc<PageRequest>) -> Result<PageResponse> {
         .lead(render_badges(&key))
         .actions(render_actions(&request, &key, &allowed));
     Ok(page.into())
+}
+
+/// Nothing, unless the key has expired or soon will.
+fn render_expiry_notice(request: &PageRequest, key: &KeyView, allowed: &KeyActions) -> Markup {
+    let Some(expiry) = key.expires_at else {
+        return html! {};
+    };
+    let left = expiry.0 - request.now.0;
+    if key.status == KeyStatus::Revoked || left >= EXPIRING_WITHIN {
+        return html! {};
+    }
+    html! {
+        .notice.warn.with-action {
+            p {
+                @if key.status == KeyStatus::Expired {
+                    "This key has expired."
+                } @else {
+                    "This key expires in " (format_duration(left)) "."
+                }
+                @if allowed.renew { " Renewing gives it a new secret and a new expiry." }
+            }
+            @if allowed.renew {
+                a.button href={ (key_url(request, key)) "/rotate?renew=yes" } { "Renew" }
+            }
+        }
+    }
+}
+
+fn render_previous_secret(request: &PageRequest, key: &KeyView, allowed: &KeyActions) -> Markup {
+    html! {
+        @if let Some(secret) = &key.previous_secret {
+            .notice.info.with-action #previous-secret {
+                p { (describe_previous_secret(secret, request.now)) }
+                @if allowed.end_previous_secret {
+                    a.button href={ (key_url(request, key)) "/end-previous-secret" } { "End it now" }
+                }
+            }
+        } @else if request.query.get("done") == SECRET_ENDED {
+            p.notice.good role="status" { "The previous secret has ended." }
+        }
+    }
 }
 
 fn render_badges(key: &KeyView) -> Markup {
@@ -106,12 +159,17 @@ fn render_about(key: &KeyView, now: Timestamp) -> Markup {
     definition_list(lines)
 }
 
-fn render_access(key: &KeyView, options: &KeyOptions, now: Timestamp) -> Markup {
+fn render_access(
+    key: &KeyView,
+    options: &KeyOptions,
+    features: &Features,
+    now: Timestamp,
+) -> Markup {
     let settings = &key.settings;
     let use_cases: Vec<_> = settings
         .use_cases
         .iter()
-        .filter(|(_, enabled)| **enabled)
+        .filter(|(name, enabled)| **enabled && features.use_cases.contains(name))
         .map(|(name, _)| name)
         .collect();
     let no_permissions = match key.role {
@@ -127,12 +185,11 @@ fn render_access(key: &KeyView, options: &KeyOptions, now: Timestamp) -> Markup 
     if let Some(role) = &key.role {
         lines.push(("Role", html! { (role) }));
     }
-    lines.extend([
-        ("Permissions", permissions),
-        ("Use cases", code_list(&use_cases, MAX_SHOWN, "None")),
-        ("Origins", origins),
-        ("Addresses", addresses),
-    ]);
+    lines.push(("Permissions", permissions));
+    if !features.use_cases.is_empty() {
+        lines.push(("Use cases", code_list(&use_cases, MAX_SHOWN, "None")));
+    }
+    lines.extend([("Origins", origins), ("Addresses", addresses)]);
     if !settings.redirect_uris.is_empty() {
         let uris = code_list(&settings.redirect_uris, MAX_SHOWN, "");
         lines.push(("Redirect URIs", uris));
@@ -152,6 +209,10 @@ fn render_access(key: &KeyView, options: &KeyOptions, now: Timestamp) -> Markup 
     }
     if let Some(profile) = render_profile(key, options, ProfileKind::Live) {
         lines.push(("Live profile", profile));
+    }
+    let live_scope = settings.profiles.live_scope;
+    if features.profiles.contains(&ProfileKind::Live) && live_scope != SystemProfile::All {
+        lines.push(("Live scope", html! { (live_scope.as_str()) }));
     }
     definition_list(lines)
 }
