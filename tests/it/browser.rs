@@ -29,7 +29,6 @@ fn an_admin_makes_a_key_sees_its_traffic_and_revokes_it() {
     assert_eq!(browser.run("return document.cookie"), "");
     browser.click("New key");
     browser.at("New key");
-    browser.click("shop:orders.read");
     browser.click("30 days");
     browser.fill("Name", "Checkout\n");
     browser.at("Key created");
@@ -89,13 +88,63 @@ fn an_admin_makes_a_key_sees_its_traffic_and_revokes_it() {
 }
 
 #[test]
+fn the_new_key_form_fits_a_laptop_and_follows_each_tick() {
+    let route = |n| format!("{{path: /things{n}, permission: 'service{n}:write'}}");
+    let routes: Vec<_> = (0..300).map(route).collect();
+    let stack = Stack::start(&format!("routes: [{}]", routes.join(", ")));
+    let browser = sign_in(&stack, "/console/w/acme/keys/new");
+    browser.at("New key");
+    browser.emulate_screen(1280, 720);
+    let find_hidden = "return ['#f-name', '#f-expires_in', '.picks', '#f-role', '.primary', '#preview p']
+        .filter(selector => {
+            const element = document.querySelector(selector);
+            const box = element.getBoundingClientRect();
+            return !element.contains(document.elementFromPoint(box.left + box.width / 2, box.bottom - 2));
+        })";
+    assert_eq!(browser.run(find_hidden), json!([]));
+
+    let shows = |expected: &[&str]| {
+        wait_until("the routes", || {
+            browser.texts("#preview > .routes code") == expected
+        });
+    };
+    shows(&["/things0"]);
+    browser.click("service0:write");
+    shows(&[]);
+    assert!(browser.texts("#preview .warn")[0].contains("can call no route"));
+
+    browser.run(
+        "const filter = document.querySelector('.label [type=search]');
+        filter.value = 'service299';
+        filter.dispatchEvent(new Event('input'))",
+    );
+    assert_eq!(
+        browser.texts(".picks label:not([hidden])"),
+        ["service299:write"]
+    );
+    browser.click("service299:write");
+    shows(&["/things299"]);
+    assert_eq!(
+        stack.admin().get("/v1/workspaces/acme").ok()["key_count"],
+        0
+    );
+    browser.fill("Name", "Last\n");
+    browser.at("Key created");
+    stack
+        .get("/things299")
+        .key(&browser.texts("#new-key")[0])
+        .passes();
+    assert_eq!(browser.console_errors(), [""; 0]);
+}
+
+#[test]
 fn every_page_fits_a_phone_labels_its_fields_and_keeps_text_as_text() {
     let with_sites_and_profiles =
         format!("{ROUTES}\n  - {{path: '/{{site}}', data_type: playerStats}}");
     let stack = Stack::start(&with_sites_and_profiles);
     populate(&stack);
     let browser = sign_in(&stack, "/console");
-    browser.at("Workspaces");
+    browser.at("Home");
     browser.emulate_width(360);
     let find_faults = "return [
         document.documentElement.scrollWidth > innerWidth && 'too wide',
@@ -105,7 +154,7 @@ fn every_page_fits_a_phone_labels_its_fields_and_keeps_text_as_text() {
     ].filter(Boolean)";
     let pages = Visitor::sign_in(&stack.keyward, ADMIN_TOKEN).crawl();
     // These only narrow a page that is opened anyway.
-    let narrowing = ["show=", "range=", "from=", "actor=", "target="];
+    let narrowing = ["show=", "range=", "from=", "actor=", "target=", "sort="];
     let pages: Vec<_> = pages
         .iter()
         .filter(|(_, body)| body.contains("<h1>"))

@@ -1,5 +1,10 @@
 //! `key_formats` and `key_defaults`: what a new key looks like, and what it starts with.
 
+mod example;
+mod form;
+mod rotation;
+mod unused_features;
+
 use serde_json::{Value, json};
 
 use crate::harness::{ACME, ADMIN_TOKEN, Stack, Visitor, sha256_hex};

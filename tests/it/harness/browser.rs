@@ -118,8 +118,12 @@ impl Browser {
     }
 
     pub fn emulate_width(&self, width: u32) {
+        self.emulate_screen(width, 800);
+    }
+
+    pub fn emulate_screen(&self, width: u32, height: u32) {
         let params =
-            json!({"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": false});
+            json!({"width": width, "height": height, "deviceScaleFactor": 1, "mobile": false});
         self.command(
             "goog/cdp/execute",
             json!({"cmd": "Emulation.setDeviceMetricsOverride", "params": params}),
