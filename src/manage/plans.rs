@@ -1,5 +1,7 @@
 //! Plans. Every actor may read them, and the admin token alone writes them.
 
+use serde_json::json;
+
 use super::transaction::{AdminTx, Mode};
 use super::{Call, Result, or_no_such};
 use crate::model::change::CacheTag;
@@ -8,6 +10,7 @@ use crate::model::limits::NamedLimits;
 use crate::model::names::{Checked, DEFAULT_NAME, PlanName};
 use crate::model::page::{Page, PageQuery};
 use crate::model::plan::{Plan, PlanForm, Terms};
+use crate::model::plan_edit::PlanEdit;
 use crate::model::pricing::Pricing;
 use crate::model::problem::Code;
 
@@ -34,6 +37,25 @@ impl Call {
     pub async fn put_plan(&self, name: &str, input: Input<PlanForm>) -> Result<Plan> {
         let mut tx = self.begin_on_platform(Mode::Write).await?;
         let plan = self.put_plan_in(&mut tx, name, input, &[name]).await?;
+        tx.commit().await?;
+        Ok(plan)
+    }
+
+    /// The plan is read under the write lock, so edits at the same time do not undo each other.
+    pub async fn edit_plan(
+        &self,
+        name: &str,
+        Input { form, mut issues }: Input<PlanEdit>,
+    ) -> Result<Plan> {
+        let mut tx = self.begin_on_platform(Mode::Write).await?;
+        let mut terms = or_no_such("plan", tx.db.plan(name).await?)?;
+        if issues.is_empty() {
+            form.apply(&mut terms, &mut issues);
+        }
+        issues.finish()?;
+        // As a whole plan, it goes through every check of one.
+        let edited = Input::read(&json!(terms));
+        let plan = self.put_plan_in(&mut tx, name, edited, &[name]).await?;
         tx.commit().await?;
         Ok(plan)
     }

@@ -23,6 +23,7 @@ pub mod page;
 pub mod permission;
 pub mod placeholder;
 pub mod plan;
+pub mod plan_edit;
 pub mod pricing;
 pub mod problem;
 pub mod profile;

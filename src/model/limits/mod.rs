@@ -1,5 +1,6 @@
 //! A set of limits, which has one shape in a plan, a key, an override, a route and the config.
 
+mod edit;
 mod named;
 mod state;
 mod window;
@@ -12,6 +13,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::Value;
 use utoipa::openapi::{ObjectBuilder, Schema};
 
+pub use self::edit::LimitsEdit;
 pub use self::named::{
     LimitName, LimitOverrides, LimitOverridesForm, NamedLimits, NamedLimitsField,
 };

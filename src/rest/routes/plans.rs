@@ -20,6 +20,10 @@ pub fn add_routes(api: &mut Api) {
         .operation("putPlan", "Put a plan")
         .to(async |call, [name], JsonBody(plan)| call.put_plan(&name, plan).await.map(Json));
 
+    api.patch("/v1/plans/{name}")
+        .operation("editPlan", "Edit a plan")
+        .to(async |call, [name], JsonBody(edit)| call.edit_plan(&name, edit).await.map(Json));
+
     api.delete("/v1/plans/{name}")
         .operation("deletePlan", "Delete a plan")
         .to(async |call, [name], ()| call.delete_plan(&name).await);
