@@ -55,8 +55,8 @@ impl ApiError {
 /// The body with which the API refuses a call.
 #[derive(Debug, Deserialize)]
 pub struct ErrorResponse {
-    code: String,
-    reason: String,
+    pub code: String,
+    pub reason: String,
     #[serde(default)]
     pub field_issues: Vec<InvalidField>,
 }
@@ -65,13 +65,20 @@ pub struct ErrorResponse {
 pub struct InvalidField {
     pub path: String,
     pub reason: String,
+    /// The value that was sent, where it names something that does not exist.
+    #[serde(skip)]
+    pub given: Option<String>,
 }
 
 impl fmt::Display for ErrorResponse {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}: {}", printable(&self.code), printable(&self.reason))?;
-        for InvalidField { path, reason } in &self.field_issues {
-            write!(f, "\n  {}: {}", printable(path), printable(reason))?;
+        for issue in &self.field_issues {
+            let path = printable(&issue.path);
+            write!(f, "\n  {path}: {}", printable(&issue.reason))?;
+            if let Some(given) = &issue.given {
+                write!(f, " You gave `{}`.", printable(given))?;
+            }
         }
         Ok(())
     }

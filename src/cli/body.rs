@@ -45,6 +45,10 @@ impl RequestBody {
         self.with_map(field, merged.into_iter().collect())
     }
 
+    pub fn into_fields(self) -> Map<String, Value> {
+        self.0
+    }
+
     /// For an object inside another body. `None` if it has no field.
     pub fn into_value(self) -> Option<Value> {
         if self.0.is_empty() {

@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
+use bytes::Bytes;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use reqwest::header::{AUTHORIZATION, HeaderMap, RETRY_AFTER};
 use reqwest::{Certificate, Method, RequestBuilder, Response, StatusCode, redirect};
@@ -13,13 +14,16 @@ use url::{Host, Url};
 
 use super::api_error::ApiError;
 use super::error::{CliError, UsageError};
+use super::missing::name_what_is_missing;
 use super::token;
 use crate::config::text;
+use crate::model::secret::is_generated;
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(120);
 const MAX_CA_FILE_BYTES: u64 = 4 << 20;
+const NO_BODY: Option<&()> = None;
 
 pub type QueryParams<'a> = [(&'a str, &'a str)];
 
@@ -36,10 +40,12 @@ pub fn decode<'a, T: Deserialize<'a>>(reply: &'a Value) -> Result<T, ApiError> {
     T::deserialize(reply).map_err(ApiError::UnexpectedJson)
 }
 
-#[derive(Deserialize)]
-struct ListReply {
-    items: Vec<Value>,
-    next_cursor: Option<String>,
+/// In a URL, a key's secret would reach the logs of every proxy on the way.
+pub fn check_not_secret(text: &str) -> Result<(), UsageError> {
+    if is_generated(text.trim().as_bytes()) {
+        return Err(UsageError::SecretInPlaceOfId);
+    }
+    Ok(())
 }
 
 pub struct ApiClient {
@@ -81,31 +87,13 @@ impl ApiClient {
     }
 
     pub fn get(&self, path: &[&str], query: &QueryParams<'_>) -> Result<Value, CliError> {
-        self.send(self.request(Method::GET, path)?.query(query))
+        self.call(Method::GET, path, query, NO_BODY)
     }
 
-    /// The items of every page.
-    pub fn list(&self, path: &[&str], query: &QueryParams<'_>) -> Result<Vec<Value>, CliError> {
-        let mut items = Vec::new();
-        let mut cursor: Option<String> = None;
-        loop {
-            let mut page_query = query.to_vec();
-            page_query.push(("limit", "500"));
-            if let Some(cursor) = &cursor {
-                page_query.push(("cursor", cursor));
-            }
-            let page: ListReply = serde_json::from_value(self.get(path, &page_query)?)
-                .map_err(|error| self.not_keyward(StatusCode::OK, Some(error)))?;
-            items.extend(page.items);
-            if page.next_cursor.is_none() {
-                return Ok(items);
-            }
-            // A cursor that does not advance would keep this loop going for ever.
-            if page.next_cursor == cursor {
-                return Err(self.not_keyward(StatusCode::OK, None).into());
-            }
-            cursor = page.next_cursor;
-        }
+    /// For a reply that is not JSON.
+    pub fn get_text(&self, path: &[&str], query: &QueryParams<'_>) -> Result<String, CliError> {
+        let (_, bytes) = self.send(Method::GET, path, query, NO_BODY)?;
+        Ok(String::from_utf8_lossy(&bytes).into_owned())
     }
 
     pub fn post(
@@ -114,11 +102,11 @@ impl ApiClient {
         query: &QueryParams<'_>,
         body: &impl Serialize,
     ) -> Result<Value, CliError> {
-        self.send(self.request(Method::POST, path)?.query(query).json(body))
+        self.call(Method::POST, path, query, Some(body))
     }
 
     pub fn post_empty(&self, path: &[&str]) -> Result<Value, CliError> {
-        self.send(self.request(Method::POST, path)?)
+        self.call(Method::POST, path, &[], NO_BODY)
     }
 
     pub fn put(&self, path: &[&str], body: &impl Serialize) -> Result<Value, CliError> {
@@ -131,21 +119,65 @@ impl ApiClient {
         query: &QueryParams<'_>,
         body: &impl Serialize,
     ) -> Result<Value, CliError> {
-        self.send(self.request(Method::PUT, path)?.query(query).json(body))
+        self.call(Method::PUT, path, query, Some(body))
     }
 
     pub fn patch(&self, path: &[&str], body: &impl Serialize) -> Result<Value, CliError> {
-        self.send(self.request(Method::PATCH, path)?.json(body))
+        self.call(Method::PATCH, path, &[], Some(body))
     }
 
     pub fn delete(&self, path: &[&str], query: &QueryParams<'_>) -> Result<(), CliError> {
-        self.send(self.request(Method::DELETE, path)?.query(query))?;
+        self.call(Method::DELETE, path, query, NO_BODY)?;
         Ok(())
     }
 
-    fn request(&self, method: Method, segments: &[&str]) -> Result<RequestBuilder, UsageError> {
+    /// The error for a successful reply that Keyward would not send.
+    pub fn unexpected_reply(&self) -> CliError {
+        self.not_keyward(StatusCode::OK, None).into()
+    }
+
+    /// The JSON of a successful reply, which for a 204 is null.
+    fn call(
+        &self,
+        method: Method,
+        path: &[&str],
+        query: &QueryParams<'_>,
+        body: Option<&impl Serialize>,
+    ) -> Result<Value, CliError> {
+        let (status, bytes) = self.send(method, path, query, body)?;
+        if status == StatusCode::NO_CONTENT {
+            return Ok(Value::Null);
+        }
+        serde_json::from_slice(&bytes).map_err(|error| self.not_keyward(status, Some(error)).into())
+    }
+
+    /// The status and the body of a successful reply.
+    fn send(
+        &self,
+        method: Method,
+        path: &[&str],
+        query: &QueryParams<'_>,
+        body: Option<&impl Serialize>,
+    ) -> Result<(StatusCode, Bytes), CliError> {
+        for (_, value) in query {
+            check_not_secret(value)?;
+        }
+        let mut request = self.http.request(method, self.url(path)?).query(query);
+        if let Some(body) = body {
+            request = request.json(body);
+        }
+        let mut outcome = self.runtime.block_on(self.exchange(request));
+        if let Err(ApiError::Refused { body: refusal, .. }) = &mut outcome {
+            let sent = serde_json::to_value(body).unwrap_or_default();
+            name_what_is_missing(refusal, path, &sent);
+        }
+        Ok(outcome?)
+    }
+
+    fn url(&self, segments: &[&str]) -> Result<Url, UsageError> {
         let mut path = format!("{}/v1", self.base.path().trim_end_matches('/'));
         for &segment in segments {
+            check_not_secret(segment)?;
             // A URL parser resolves these however they are escaped, which would aim the call at
             // another resource.
             if matches!(segment, "" | "." | "..") {
@@ -156,15 +188,10 @@ impl ApiClient {
         }
         let mut url = self.base.clone();
         url.set_path(&path);
-        Ok(self.http.request(method, url))
+        Ok(url)
     }
 
-    /// The JSON of a successful reply, which for a 204 is null.
-    fn send(&self, request: RequestBuilder) -> Result<Value, CliError> {
-        Ok(self.runtime.block_on(self.exchange(request))?)
-    }
-
-    async fn exchange(&self, request: RequestBuilder) -> Result<Value, ApiError> {
+    async fn exchange(&self, request: RequestBuilder) -> Result<(StatusCode, Bytes), ApiError> {
         let unreachable = |source| ApiError::Unreachable {
             url: self.base.to_string(),
             source,
@@ -173,14 +200,10 @@ impl ApiClient {
         let status = response.status();
         let retry_after = retry_after(&response);
         let bytes = response.bytes().await.map_err(unreachable)?;
-
-        let not_keyward = |error| self.not_keyward(status, Some(error));
-        if status == StatusCode::NO_CONTENT {
-            return Ok(Value::Null);
-        }
         if status.is_success() {
-            return serde_json::from_slice(&bytes).map_err(not_keyward);
+            return Ok((status, bytes));
         }
+        let not_keyward = |error| self.not_keyward(status, Some(error));
         Err(ApiError::Refused {
             status,
             body: serde_json::from_slice(&bytes).map_err(not_keyward)?,

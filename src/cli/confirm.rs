@@ -5,7 +5,7 @@ use std::io::{self, IsTerminal, Write};
 use clap::Args;
 
 use super::error::{CliError, UsageError};
-use super::escape::printable;
+use super::escape::{printable, without_secrets};
 
 #[derive(Args)]
 pub struct ConfirmArgs {
@@ -24,7 +24,10 @@ impl ConfirmArgs {
             let action = action.to_owned();
             return Err(UsageError::CannotConfirm { action }.into());
         }
-        let question = format!("This will {}. Go on? [y/N] ", printable(action));
+        let question = format!(
+            "This will {}. Go on? [y/N] ",
+            printable(&without_secrets(action))
+        );
         let answer = prompt(&question).map_err(CliError::Prompt)?;
         match answer.trim().to_lowercase().as_str() {
             "y" | "yes" => Ok(()),

@@ -4,10 +4,13 @@ use std::io;
 use std::path::PathBuf;
 use std::string::FromUtf8Error;
 
+use reqwest::StatusCode;
+
 use super::api_error::{ApiError, root_cause};
 use super::doctor::DoctorError;
 use super::document::DocumentError;
 use super::import::ImportError;
+use super::keys::LookupError;
 use super::token::TokenError;
 use crate::config::ConfigError;
 use crate::config::text::TextError;
@@ -21,6 +24,8 @@ pub enum CliError {
     Usage(#[from] UsageError),
     #[error(transparent)]
     Api(#[from] ApiError),
+    #[error(transparent)]
+    Lookup(#[from] LookupError),
     #[error(transparent)]
     Import(#[from] ImportError),
     #[error(transparent)]
@@ -59,12 +64,21 @@ pub enum CliError {
     /// The server refused a file that `apply` sent.
     #[error("{0}\nerror: nothing was applied")]
     NotApplied(ConfigError),
+    #[error("the plan has no `{0}` to clear, so nothing was changed")]
+    NothingToClear(String),
     /// The user did not confirm.
     #[error("nothing was changed")]
     Declined,
     /// The result of `explain`, which has been printed already.
     #[error("the request would be refused")]
     WouldRefuse,
+}
+
+impl CliError {
+    /// Whether the API refused the call with this status.
+    pub fn is_refusal(&self, expected: StatusCode) -> bool {
+        matches!(self, Self::Api(ApiError::Refused { status, .. }) if *status == expected)
+    }
 }
 
 /// A mistake in how the command was called that the argument parser cannot see.
@@ -98,13 +112,15 @@ pub enum UsageError {
     InvalidPathSegment(String),
     #[error("`{0}` is both set and cleared")]
     SetAndCleared(String),
+    #[error("{0}")]
+    MisplacedFlag(&'static str),
     #[error("name something to change; --help lists the flags")]
     NothingToChange,
     #[error("this would {action}, and there is no terminal to ask on. Add --yes.")]
     CannotConfirm { action: String },
     #[error(
-        "this is a key's secret, not its id. \
-         `keys list` shows ids; `keys revoke-leaked` takes a secret."
+        "this is a key's secret, so it was not sent. Name a key by its id, name or prefix, which \
+         `keys list` shows. Only `keys revoke-leaked` takes a secret, on standard input."
     )]
     SecretInPlaceOfId,
     #[error("standard input must hold one key. {0}")]

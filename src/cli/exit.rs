@@ -4,6 +4,7 @@ use std::process::ExitCode;
 
 use super::doctor::DoctorError;
 use super::error::CliError;
+use super::escape::without_secrets;
 use super::output;
 
 const FAILURE: u8 = 1;
@@ -23,6 +24,18 @@ pub fn report(error: &CliError) -> ExitCode {
     })
 }
 
+/// Prints the argument parser's error, or the help or the version that was asked for.
+pub fn report_arguments(error: &clap::Error) -> ExitCode {
+    // The parser repeats an argument that it did not expect.
+    let message = error.to_string();
+    let harmless = without_secrets(&message);
+    if harmless == message {
+        error.exit();
+    }
+    harmless.lines().for_each(output::print_stderr);
+    ExitCode::from(USAGE)
+}
+
 fn print_error(error: &CliError) {
     let message = match error {
         CliError::WouldRefuse => return,
@@ -31,6 +44,6 @@ fn print_error(error: &CliError) {
         _ => format!("error: {error}"),
     };
     for line in message.lines() {
-        output::print_stderr(line);
+        output::print_stderr(&without_secrets(line));
     }
 }

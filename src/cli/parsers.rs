@@ -18,14 +18,14 @@ pub fn parse_toggle(text: &str) -> Result<(String, bool), String> {
     Ok((name.trim().into(), enabled))
 }
 
-/// `WINDOW=COUNT`, where `burst` or `concurrent` may stand for the window.
+/// `WINDOW=COUNT`, where `burst` or `concurrent` may stand for the window. The window comes
+/// back as the API writes it, so `60s` is `minute`.
 pub fn parse_limit(text: &str) -> Result<(String, u64), String> {
     const EXPECTED: &str = "Expected a window and a whole number, such as hour=1000.";
     let (window, count) = text.split_once('=').ok_or(EXPECTED)?;
-    let window = window.trim();
-    window.parse::<LimitEntry>()?;
+    let window: LimitEntry = window.trim().parse()?;
     let count = count.trim().parse().map_err(|_| EXPECTED)?;
-    Ok((window.into(), count))
+    Ok((window.to_string(), count))
 }
 
 pub type NamedLimitArg = (String, Map<String, Value>);
@@ -44,13 +44,16 @@ pub fn parse_named_limit(text: &str) -> Result<NamedLimitArg, String> {
     Ok((name.trim().into(), figures))
 }
 
-/// `METER:PRICE`, which `,per=COUNT` and `,included=COUNT` may follow.
-pub fn parse_price(text: &str) -> Result<(String, Value), &'static str> {
+/// `METER:PRICE`, which `,per=COUNT` and `,included=COUNT` may follow. An edit may omit the price.
+pub fn parse_price(text: &str) -> Result<(String, Map<String, Value>), &'static str> {
     const EXPECTED: &str =
         "Expected a meter and its price, such as tokens:3.00,per=1000000,included=50000.";
     let (meter, terms) = text.split_once(':').ok_or(EXPECTED)?;
-    let mut terms = terms.split(',').map(str::trim);
-    let mut price = Map::from_iter([("price".to_owned(), terms.next().into())]);
+    let mut terms = terms.split(',').map(str::trim).peekable();
+    let mut price = Map::new();
+    if let Some(amount) = terms.next_if(|term| !term.contains('=')) {
+        price.insert("price".into(), amount.into());
+    }
     for term in terms {
         let (name @ ("per" | "included"), count) = term.split_once('=').ok_or(EXPECTED)? else {
             return Err(EXPECTED);
@@ -60,7 +63,7 @@ pub fn parse_price(text: &str) -> Result<(String, Value), &'static str> {
             count.parse::<u64>().map_err(|_| EXPECTED)?.into(),
         );
     }
-    Ok((meter.trim().into(), price.into()))
+    Ok((meter.trim().into(), price))
 }
 
 /// `NAME: VALUE`.

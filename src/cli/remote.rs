@@ -62,7 +62,7 @@ fn parse_base_url(text: &str) -> Result<Url, UsageError> {
 
 #[derive(Args)]
 pub struct WorkspaceOption {
-    /// The workspace
+    /// The workspace, by its slug
     // An option that may stand on either side of a subcommand cannot be marked as required.
     #[arg(
         long,

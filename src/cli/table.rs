@@ -25,8 +25,13 @@ pub fn render(items: &[Value], columns: &[TableColumn]) -> String {
 
 /// One row for each field of an object.
 pub fn render_fields(item: &Value) -> String {
+    render_fields_except(item, &[])
+}
+
+pub fn render_fields_except(item: &Value, hidden: &[&str]) -> String {
     let fields = item.as_object().into_iter().flatten();
-    align(fields.map(|(name, value)| vec![name.clone(), format_cell(value)]))
+    let shown = fields.filter(|(name, _)| !hidden.contains(&name.as_str()));
+    align(shown.map(|(name, value)| vec![name.clone(), format_cell(value)]))
 }
 
 /// A value on one line, or `-` if there is nothing in it. It is not yet [`printable`].

@@ -55,8 +55,7 @@ impl<'a> Sandbox<'a> {
     pub fn delete(&self) -> Result<(), CliError> {
         for collection in ["workspaces", "orgs", "plans"] {
             match self.api.delete(&[collection, &self.name], &[]) {
-                Err(CliError::Api(ApiError::Refused { status, .. }))
-                    if status == StatusCode::NOT_FOUND => {}
+                Err(error) if error.is_refusal(StatusCode::NOT_FOUND) => {}
                 outcome => outcome?,
             }
         }
