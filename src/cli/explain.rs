@@ -8,6 +8,8 @@ use super::body::RequestBody;
 use super::client::decode;
 use super::error::CliError;
 use super::escape::printable;
+use super::features::Features;
+use super::keys::{Among, find_key};
 use super::limits::render_windows;
 use super::parsers::parse_header;
 use super::remote::{ConnectionArgs, WorkspaceOption};
@@ -29,7 +31,7 @@ const CREDIT_COLUMNS: &[TableColumn] = &[
     after_help = "Exits with 0 if the request would be allowed, and with 4 if it would be refused."
 )]
 pub struct ExplainCommand {
-    /// The id of the key that the request carries
+    /// The key that the request carries: its id or name, or the start of its prefix or id
     key_id: String,
     /// The request's path, with its query if it has one
     path: String,
@@ -74,9 +76,10 @@ impl ExplainCommand {
         let slug = self.workspace.slug()?;
         let api = self.remote.client()?;
         let out = self.remote.output();
+        let key = find_key(&api, slug, &self.key_id, Among::StoredAndStatic)?;
         let method = self.method.map(|method| method.to_ascii_uppercase());
         let request = RequestBody::default()
-            .with("key_id", Some(self.key_id))
+            .with("key_id", Some(key.id))
             .with("path", Some(self.path))
             .with("method", method)
             .with("host", self.host)
@@ -85,8 +88,15 @@ impl ExplainCommand {
             .with("site", self.site)
             .with_map("headers", self.header);
         let reply = api.post(&["workspaces", slug, "explain"], &[], &request)?;
-        let explanation: ExplainReply = decode(&reply)?;
-        out.print_reply(&reply, || Ok(render_explanation(&explanation, &reply)))?;
+        let mut explanation: ExplainReply = decode(&reply)?;
+        out.print_reply(&reply, || {
+            let features = Features::fetch(&api);
+            explanation.steps.retain(|step| {
+                let check = step["check"].as_str().unwrap_or_default();
+                features.uses(check) || step["outcome"] == "failed"
+            });
+            Ok(render_explanation(&explanation, &reply))
+        })?;
         if !explanation.allowed {
             return Err(CliError::WouldRefuse);
         }

@@ -39,7 +39,7 @@ pub struct KeySettingsArgs {
     /// Permissions, such as orders:read,orders:write
     #[arg(long, alias = "permissions", value_delimiter = ',')]
     permission: Vec<String>,
-    /// Let it read only
+    /// Allow it only GET, HEAD and OPTIONS
     #[arg(
         long,
         value_name = "BOOL",
@@ -48,7 +48,7 @@ pub struct KeySettingsArgs {
         default_missing_value = "true"
     )]
     read_only: Option<bool>,
-    /// Turn use cases on or off, such as live_events=false
+    /// Turn use cases on or off, such as exports=false
     #[arg(
         long,
         alias = "use-cases",
@@ -73,7 +73,7 @@ pub struct KeySettingsArgs {
         value_delimiter = ','
     )]
     allowed_ip: Vec<String>,
-    /// A redirect URI. May be repeated
+    /// A URI that its requests may name as their redirect target. May be repeated
     #[arg(long, value_name = "URI")]
     redirect_uri: Vec<String>,
     /// Limits no higher than the plan's, such as minute=60,day=5000
@@ -85,12 +85,12 @@ pub struct KeySettingsArgs {
         value_parser = parse_limit
     )]
     limit: Vec<(String, u64)>,
-    /// Lower a limit of the config, such as search:minute=5. May be repeated
+    /// Lower a limit that the config names, such as search:minute=5. May be repeated
     #[arg(long, value_name = "NAME:LIMITS", value_parser = parse_named_limit)]
     named_limit: Vec<NamedLimitArg>,
     #[command(flatten)]
     overrides: OverrideArgs,
-    /// A short string for the upstream. May be repeated
+    /// A short string that your service receives as a header. May be repeated
     #[arg(long, value_name = "NAME=VALUE", value_parser = parse_pair)]
     metadata: Vec<(String, String)>,
     /// The data profile for JSON responses

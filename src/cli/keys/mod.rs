@@ -1,26 +1,30 @@
 //! `keyward keys`.
 
 mod fields;
+mod lookup;
 mod render;
 
 use std::io::{self, BufRead, IsTerminal, Read};
 
-use clap::{Args, Subcommand};
-use serde_json::json;
+use clap::{Arg, Args, Subcommand};
+use serde_json::{Value, json};
 
 pub use self::fields::KeySettingsArgs;
+pub use self::lookup::{Among, FoundKey, LookupError, find_key};
 use self::render::{render_change, render_issued, render_quota};
 use super::body::RequestBody;
-use super::client::given_params;
+use super::client::{ApiClient, given_params};
 use super::confirm::ConfirmArgs;
 use super::error::{CliError, UsageError};
+use super::features::Features;
 use super::import::ImportArgs;
 use super::output;
+use super::paging::PageArgs;
 use super::parsers::parse_seconds;
 use super::remote::{ConnectionArgs, WorkspaceOption};
 use super::table::TableColumn;
 use crate::config::text;
-use crate::model::secret::{Plaintext, is_generated};
+use crate::model::secret::Plaintext;
 
 const COLUMNS: &[TableColumn] = &[
     ("ID", "/id"),
@@ -48,38 +52,57 @@ enum KeysAction {
     /// List keys
     List(KeyFilterArgs),
     /// Show a key
-    Get { id: String },
+    Get(KeyArg),
     /// Create a key, and show its secret this once
     Create(fields::CreateKeyArgs),
     /// Change the fields that are given. A list, the limits or the metadata are replaced whole
     Edit {
-        id: String,
+        #[command(flatten)]
+        key: KeyArg,
         #[command(flatten)]
         edit: fields::EditKeyArgs,
     },
     /// Give a key a new secret
     Rotate {
-        id: String,
+        #[command(flatten)]
+        key: KeyArg,
         /// How long the old secret goes on working, in seconds or as 30m, 12h or 7d [default: it ends at once]
         #[arg(long, alias = "overlap-seconds", value_name = "TIME", value_parser = parse_seconds)]
         overlap: Option<u64>,
+        /// Renew it, to live this long from now, such as 90d, 1y or never [default: its expiry stays]
+        #[arg(long, value_name = "LIFETIME", conflicts_with = "expires_at")]
+        expires_in: Option<String>,
+        /// Renew it, to expire at this time, such as 2030-01-01T00:00:00Z
+        #[arg(long, value_name = "TIME")]
+        expires_at: Option<String>,
     },
+    /// Stop the old secret that a rotation with --overlap left working
+    EndOverlap(KeyArg),
     /// Stop a key from working, until it is restored
-    Revoke { id: String },
+    Revoke(KeyArg),
     /// Make a revoked key work again
-    Restore { id: String },
+    Restore(KeyArg),
     /// Delete a key for good
     Delete {
-        id: String,
+        #[command(flatten)]
+        key: KeyArg,
         #[command(flatten)]
         confirm: ConfirmArgs,
     },
     /// Show how much of its quota a key has left
-    Quota { id: String },
+    Quota(KeyArg),
     /// Revoke the key whose secret is on standard input, in whichever workspace it is
+    // This takes the global option's place, so that it is accepted and not offered.
+    #[command(arg(Arg::new("workspace").long("workspace").short('w').hide(true)))]
     RevokeLeaked,
     /// Bring in existing keys from CSV, .xlsx or JSON, or from Kong, AWS or Kubernetes Secrets
     Import(ImportArgs),
+}
+
+#[derive(Args)]
+struct KeyArg {
+    /// The key's id or name, or the start of its prefix or id
+    id: String,
 }
 
 #[derive(Args)]
@@ -93,12 +116,14 @@ struct KeyFilterArgs {
     /// Part of a name, or the start of a prefix or an id
     #[arg(long, short = 'q', value_name = "TEXT")]
     search: Option<String>,
-    /// Only keys that have not been used since this RFC 3339 time
+    /// Only keys that have not been used since this time, such as 2027-03-01T00:00:00Z
     #[arg(long, value_name = "TIME")]
     unused_since: Option<String>,
-    /// Only keys that expire before this RFC 3339 time
+    /// Only keys that expire before this time
     #[arg(long, value_name = "TIME")]
     expires_before: Option<String>,
+    #[command(flatten)]
+    page: PageArgs,
 }
 
 impl KeyFilterArgs {
@@ -118,41 +143,58 @@ impl KeysCommand {
         let api = self.remote.client()?;
         let out = self.remote.output();
         let workspace = &self.workspace;
+        let find = |key: KeyArg| key.find(&api, workspace, Among::Stored);
+        let print_issued =
+            |key: Value| out.print_reply(&key, || render_issued(&key, &Features::fetch(&api)));
         match self.action {
             KeysAction::List(filter) => {
-                let keys = api.list(&list_path(workspace)?, &filter.to_query())?;
+                let path = ["workspaces", workspace.slug()?, "keys"];
+                let keys = filter.page.fetch(&api, &path, &filter.to_query())?;
                 out.print_list("keys", &keys, COLUMNS)
             }
-            KeysAction::Get { id } => out.print_item(&api.get(&key_path(workspace, &id)?, &[])?),
+            KeysAction::Get(key) => out.print_used_fields(&api, &api.get(&find(key)?.path(), &[])?),
             KeysAction::Create(args) => {
-                let key = api.post(&list_path(workspace)?, &[], &args.into_body()?)?;
-                out.print_reply(&key, || render_issued(&key))
+                let path = ["workspaces", workspace.slug()?, "keys"];
+                print_issued(api.post(&path, &[], &args.into_body()?)?)
             }
-            KeysAction::Edit { id, edit } => {
-                let key = api.patch(&key_path(workspace, &id)?, &edit.into_body()?)?;
-                out.print_item(&key)
+            KeysAction::Edit { key, edit } => {
+                let body = edit.into_body()?;
+                out.print_used_fields(&api, &api.patch(&find(key)?.path(), &body)?)
             }
-            KeysAction::Rotate { id, overlap } => {
-                let body = RequestBody::default().with("overlap_seconds", overlap);
-                let key = api.post(&action_path(workspace, &id, "rotate")?, &[], &body)?;
-                out.print_reply(&key, || render_issued(&key))
+            KeysAction::Rotate {
+                key,
+                overlap,
+                expires_in,
+                expires_at,
+            } => {
+                let body = RequestBody::default()
+                    .with("overlap_seconds", overlap)
+                    .with("expires_in", expires_in)
+                    .with("expires_at", expires_at);
+                print_issued(api.post(&find(key)?.path_to("rotate"), &[], &body)?)
             }
-            KeysAction::Revoke { id } => {
-                let key = api.post_empty(&action_path(workspace, &id, "revoke")?)?;
+            KeysAction::EndOverlap(key) => {
+                let key = find(key)?;
+                api.delete(&key.path_to("previous-secret"), &[])?;
+                key.print_done(out, &format!("Ended the previous secret of the key {key}."))
+            }
+            KeysAction::Revoke(key) => {
+                let key = api.post_empty(&find(key)?.path_to("revoke"))?;
                 out.print_reply(&key, || render_change("Revoked", &key))
             }
-            KeysAction::Restore { id } => {
-                let key = api.post_empty(&action_path(workspace, &id, "restore")?)?;
+            KeysAction::Restore(key) => {
+                let key = api.post_empty(&find(key)?.path_to("restore"))?;
                 out.print_reply(&key, || render_change("Restored", &key))
             }
-            KeysAction::Delete { id, confirm } => {
-                let path = key_path(workspace, &id)?;
-                confirm.ask(&format!("delete the key {id} for good"))?;
-                api.delete(&path, &[])?;
-                out.print_done(&format!("Deleted the key {id}."))
+            KeysAction::Delete { key, confirm } => {
+                let key = find(key)?;
+                confirm.ask(&format!("delete the key {key} for good"))?;
+                api.delete(&key.path(), &[])?;
+                key.print_done(out, &format!("Deleted the key {key}."))
             }
-            KeysAction::Quota { id } => {
-                let quota = api.get(&action_path(workspace, &id, "quota")?, &[])?;
+            KeysAction::Quota(key) => {
+                let key = key.find(&api, workspace, Among::StoredAndStatic)?;
+                let quota = api.get(&key.path_to("quota"), &[])?;
                 out.print_reply(&quota, || render_quota(&quota))
             }
             KeysAction::RevokeLeaked => {
@@ -165,28 +207,15 @@ impl KeysCommand {
     }
 }
 
-fn list_path(workspace: &WorkspaceOption) -> Result<Vec<&str>, UsageError> {
-    Ok(vec!["workspaces", workspace.slug()?, "keys"])
-}
-
-fn key_path<'a>(workspace: &'a WorkspaceOption, id: &'a str) -> Result<Vec<&'a str>, UsageError> {
-    let mut path = list_path(workspace)?;
-    // In a URL, a secret would reach the logs of every proxy on the way.
-    if is_generated(id.as_bytes()) {
-        return Err(UsageError::SecretInPlaceOfId);
+impl KeyArg {
+    fn find(
+        &self,
+        api: &ApiClient,
+        workspace: &WorkspaceOption,
+        among: Among,
+    ) -> Result<FoundKey, CliError> {
+        find_key(api, workspace.slug()?, &self.id, among)
     }
-    path.push(id);
-    Ok(path)
-}
-
-fn action_path<'a>(
-    workspace: &'a WorkspaceOption,
-    id: &'a str,
-    action: &'a str,
-) -> Result<Vec<&'a str>, UsageError> {
-    let mut path = key_path(workspace, id)?;
-    path.push(action);
-    Ok(path)
 }
 
 /// The key comes from standard input, since an argument would be kept in the shell's history and

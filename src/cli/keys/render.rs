@@ -6,8 +6,9 @@ use serde_json::Value;
 use crate::cli::api_error::ApiError;
 use crate::cli::client::decode;
 use crate::cli::escape::printable;
+use crate::cli::features::Features;
 use crate::cli::limits::render_windows;
-use crate::cli::table::{self, format_cell};
+use crate::cli::table::format_cell;
 
 /// It has no `Debug`, since it holds the secret.
 #[derive(Deserialize)]
@@ -27,7 +28,7 @@ struct QuotaReply {
 }
 
 /// The key's fields, and then its secret alone on the last line.
-pub fn render_issued(reply: &Value) -> Result<String, ApiError> {
+pub fn render_issued(reply: &Value, features: &Features) -> Result<String, ApiError> {
     let issued: IssuedKeyReply<'_> = decode(reply)?;
     let secret = printable(issued.key);
     let warning = printable(&format_cell(&reply["warning"]));
@@ -36,7 +37,7 @@ pub fn render_issued(reply: &Value) -> Result<String, ApiError> {
         fields.shift_remove("key");
         fields.shift_remove("warning");
     }
-    let table = table::render_fields(&other_fields);
+    let table = features.render_fields(&other_fields);
     Ok(format!("{table}\n\n{warning}\n{secret}"))
 }
 
@@ -67,7 +68,8 @@ mod tests {
 
     #[test]
     fn an_issued_key_without_its_secret_is_an_error() {
-        let rendered = render_issued(&json!({"id": "a", "warning": "Store it."}));
+        let reply = json!({"id": "a", "warning": "Store it."});
+        let rendered = render_issued(&reply, &Features::default());
         assert!(matches!(rendered, Err(ApiError::UnexpectedJson(_))));
     }
 }
