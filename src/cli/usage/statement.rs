@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::table::{self, TableColumn};
+use crate::cli::table::{self, TableColumn};
 
 /// For a list of them.
 pub const COLUMNS: &[TableColumn] = &[
