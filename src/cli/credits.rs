@@ -1,12 +1,15 @@
 //! `keyward credits`.
 
 use clap::{Args, Subcommand};
+use serde_json::Value;
 
 use super::body::RequestBody;
-use super::client::given_params;
+use super::client::{ApiClient, given_params};
 use super::confirm::ConfirmArgs;
 use super::error::CliError;
+use super::keys::{Among, FoundKey, find_key};
 use super::output::print_stderr;
+use super::paging::PageArgs;
 use super::remote::{ConnectionArgs, WorkspaceOption};
 use super::table::TableColumn;
 use crate::model::meter::REQUESTS;
@@ -32,15 +35,6 @@ const LEDGER_COLUMNS: &[TableColumn] = &[
 pub struct CreditsCommand {
     #[command(subcommand)]
     action: CreditsAction,
-    /// This meter's. `grant` and `remove` otherwise take `requests`
-    #[arg(long, global = true)]
-    meter: Option<String>,
-    /// This key's. `grant` and `remove` otherwise take the workspace's own
-    #[arg(long, global = true, value_name = "ID")]
-    key: Option<String>,
-    /// This subscriber's
-    #[arg(long, global = true, value_name = "ID")]
-    subscriber: Option<String>,
     #[command(flatten)]
     workspace: WorkspaceOption,
     #[command(flatten)]
@@ -50,14 +44,14 @@ pub struct CreditsCommand {
 #[derive(Subcommand)]
 enum CreditsAction {
     /// List balances
-    List,
+    List(BalanceListArgs),
     /// Add to a balance. The first grant makes its holder prepaid
     Grant(GrantArgs),
     /// List grants, refills, expiries and each day's use, newest first
-    Ledger,
+    Ledger(BalanceListArgs),
     /// End a grant now, with its refills. The rest of its balance stays
     End {
-        /// As the ledger shows it
+        /// The grant's id, as `credits ledger` shows it
         grant_id: String,
         #[command(flatten)]
         confirm: ConfirmArgs,
@@ -65,13 +59,64 @@ enum CreditsAction {
     /// Remove a balance, so that its holder is no longer prepaid
     Remove {
         #[command(flatten)]
+        balance: BalanceArgs,
+        #[command(flatten)]
         confirm: ConfirmArgs,
     },
 }
 
 #[derive(Args)]
+struct BalanceArgs {
+    /// The meter that the credits are for. Without it, `grant` and `remove` take `requests`
+    #[arg(long)]
+    meter: Option<String>,
+    /// The key that holds them: its id or name, or the start of its prefix or id. Without this or
+    /// --subscriber, `grant` and `remove` take the workspace's own balance
+    #[arg(long, value_name = "ID", conflicts_with = "subscriber")]
+    key: Option<String>,
+    /// The subscriber who holds them
+    #[arg(long, value_name = "ID")]
+    subscriber: Option<String>,
+}
+
+impl BalanceArgs {
+    /// Puts the key's id in place of what the user called it. Returns the key.
+    fn find_key(&mut self, api: &ApiClient, slug: &str) -> Result<Option<FoundKey>, CliError> {
+        let Some(typed) = &mut self.key else {
+            return Ok(None);
+        };
+        let key = find_key(api, slug, typed, Among::Reported)?;
+        typed.clone_from(&key.id);
+        Ok(Some(key))
+    }
+
+    fn to_query(&self) -> Vec<(&str, &str)> {
+        given_params(&[
+            ("meter", &self.meter),
+            ("key_id", &self.key),
+            ("subscriber", &self.subscriber),
+        ])
+    }
+}
+
+#[derive(Args)]
+struct BalanceListArgs {
+    #[command(flatten)]
+    balance: BalanceArgs,
+    #[command(flatten)]
+    page: PageArgs,
+}
+
+impl BalanceListArgs {
+    fn fetch(mut self, api: &ApiClient, slug: &str, path: &[&str]) -> Result<Value, CliError> {
+        self.balance.find_key(api, slug)?;
+        self.page.fetch(api, path, &self.balance.to_query())
+    }
+}
+
+#[derive(Args)]
 struct GrantArgs {
-    /// A negative one corrects the balance
+    /// How many credits. A negative amount corrects the balance
     #[arg(allow_negative_numbers = true)]
     amount: i64,
     /// Such as an order's id. A repeat with the same one grants nothing more [default: a random one]
@@ -86,6 +131,33 @@ struct GrantArgs {
     /// Shown in the ledger
     #[arg(long)]
     note: Option<String>,
+    #[command(flatten)]
+    balance: BalanceArgs,
+}
+
+impl GrantArgs {
+    fn send(mut self, api: &ApiClient, slug: &str) -> Result<Value, CliError> {
+        self.balance.find_key(api, slug)?;
+        let idempotency_key = self
+            .idempotency_key
+            .unwrap_or_else(|| uuid::Uuid::now_v7().to_string());
+        let body = RequestBody::default()
+            .with("amount", Some(self.amount))
+            .with("idempotency_key", Some(idempotency_key.as_str()))
+            .with("meter", self.balance.meter)
+            .with("key_id", self.balance.key)
+            .with("subscriber", self.balance.subscriber)
+            .with("expires_at", self.expires_at)
+            .with("refill", self.refill)
+            .with("note", self.note);
+        let granted = api.post(&["workspaces", slug, "credits"], &[], &body);
+        if matches!(&granted, Err(CliError::Api(error)) if error.is_outage()) {
+            print_stderr(&format!(
+                "The grant may have been made. To try again safely, give --idempotency-key {idempotency_key}"
+            ));
+        }
+        granted
+    }
 }
 
 impl CreditsCommand {
@@ -94,64 +166,42 @@ impl CreditsCommand {
         let api = self.remote.client()?;
         let out = self.remote.output();
         let path = ["workspaces", slug, "credits"];
-        let balance = given_params(&[
-            ("meter", &self.meter),
-            ("key_id", &self.key),
-            ("subscriber", &self.subscriber),
-        ]);
-        match &self.action {
-            CreditsAction::List => {
-                out.print_list("balances", &api.list(&path, &balance)?, BALANCE_COLUMNS)
+        match self.action {
+            CreditsAction::List(list) => {
+                out.print_list("balances", &list.fetch(&api, slug, &path)?, BALANCE_COLUMNS)
             }
-            CreditsAction::Ledger => {
-                let entries = api.list(&["workspaces", slug, "credits", "ledger"], &balance)?;
+            CreditsAction::Ledger(list) => {
+                let entries = list.fetch(&api, slug, &["workspaces", slug, "credits", "ledger"])?;
                 out.print_list("entries", &entries, LEDGER_COLUMNS)
             }
-            CreditsAction::Grant(grant) => {
-                let idempotency_key = match &grant.idempotency_key {
-                    Some(given) => given.clone(),
-                    None => uuid::Uuid::now_v7().to_string(),
-                };
-                let granted = api.post(&path, &[], &self.grant_body(grant, &idempotency_key));
-                if matches!(&granted, Err(CliError::Api(error)) if error.is_outage()) {
-                    print_stderr(&format!(
-                        "The grant may have been made. To try again safely, give --idempotency-key {idempotency_key}"
-                    ));
-                }
-                out.print_item(&granted?)
-            }
+            CreditsAction::Grant(grant) => out.print_item(&grant.send(&api, slug)?),
             CreditsAction::End { grant_id, confirm } => {
                 confirm.ask(&format!(
                     "end the grant {grant_id}, and what is left of it is lost"
                 ))?;
-                api.delete(&["workspaces", slug, "credits", "grants", grant_id], &[])?;
+                api.delete(&["workspaces", slug, "credits", "grants", &grant_id], &[])?;
                 out.print_done(&format!("Ended the grant {grant_id}."))
             }
-            CreditsAction::Remove { confirm } => {
-                let holder = self
-                    .key
-                    .as_deref()
-                    .or(self.subscriber.as_deref())
-                    .unwrap_or(slug);
-                let meter = self.meter.as_deref().unwrap_or(REQUESTS);
+            CreditsAction::Remove {
+                mut balance,
+                confirm,
+            } => {
+                let key = balance.find_key(&api, slug)?;
+                let holder = match &key {
+                    Some(key) => format!("the key {key}"),
+                    None => balance.subscriber.as_deref().unwrap_or(slug).to_owned(),
+                };
+                let meter = balance.meter.as_deref().unwrap_or(REQUESTS);
                 confirm.ask(&format!(
                     "remove the {meter} balance of {holder} with any debt, so that it is no longer prepaid"
                 ))?;
-                api.delete(&path, &balance)?;
-                out.print_done(&format!("Removed the {meter} balance of {holder}."))
+                api.delete(&path, &balance.to_query())?;
+                let message = format!("Removed the {meter} balance of {holder}.");
+                match key {
+                    Some(key) => key.print_done(out, &message),
+                    None => out.print_done(&message),
+                }
             }
         }
-    }
-
-    fn grant_body(&self, grant: &GrantArgs, idempotency_key: &str) -> RequestBody {
-        RequestBody::default()
-            .with("amount", Some(grant.amount))
-            .with("idempotency_key", Some(idempotency_key))
-            .with("meter", self.meter.as_deref())
-            .with("key_id", self.key.as_deref())
-            .with("subscriber", self.subscriber.as_deref())
-            .with("expires_at", grant.expires_at.as_deref())
-            .with("refill", grant.refill.as_deref())
-            .with("note", grant.note.as_deref())
     }
 }

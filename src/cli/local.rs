@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use clap::Args;
+use clap::{Arg, Args};
 use tokio::runtime::Runtime;
 
 use super::error::CliError;
@@ -52,13 +52,21 @@ pub fn serve(flags: Flags) -> Result<(), CliError> {
     Ok(())
 }
 
+// It takes all of `serve`'s flags, so that one list of them serves both. It offers those it uses.
 #[derive(Args)]
+#[command(mut_args(hide_unless_about_storage))]
 pub struct MigrateCommand {
     /// Then copy this stopped server's data folder, or its keyward.db, into the empty PostgreSQL database
     #[arg(long, value_name = "DIR")]
     from: Option<PathBuf>,
     #[command(flatten)]
     flags: Flags,
+}
+
+fn hide_unless_about_storage(flag: Arg) -> Arg {
+    let used = ["from", "config", "data_dir", "database_url"];
+    let is_used = used.contains(&flag.get_id().as_str());
+    flag.hide(!is_used)
 }
 
 impl MigrateCommand {

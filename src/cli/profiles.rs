@@ -10,6 +10,7 @@ use super::confirm::ConfirmArgs;
 use super::document::read_document;
 use super::error::CliError;
 use super::escape::printable_json;
+use super::paging::PageArgs;
 use super::remote::{ConnectionArgs, WorkspaceOption};
 use super::table::TableColumn;
 use crate::model::profile::ProfileKind;
@@ -38,7 +39,7 @@ pub struct ProfilesCommand {
 #[derive(Subcommand)]
 enum ProfilesAction {
     /// List profiles, the system's too
-    List,
+    List(PageArgs),
     /// Show a profile
     Get { id: String },
     /// Create a profile
@@ -48,6 +49,9 @@ enum ProfilesAction {
         id: String,
         #[command(flatten)]
         fields: ProfileArgs,
+        /// Empty a field
+        #[arg(long, value_name = "FIELD", value_parser = ["description"])]
+        clear: Vec<String>,
     },
     /// Make a profile the workspace's default
     Default {
@@ -60,7 +64,7 @@ enum ProfilesAction {
     /// Delete a profile
     Delete {
         id: String,
-        /// Although it is in use. Its keys fall back on the default, which may show them more
+        /// Delete it although it is in use. Its keys fall back on the default, which may show them more
         #[arg(long)]
         force: bool,
         #[command(flatten)]
@@ -70,8 +74,10 @@ enum ProfilesAction {
 
 #[derive(Args)]
 struct ProfileArgs {
+    /// A name for people
     #[arg(long)]
     name: Option<String>,
+    /// What it is for
     #[arg(long, value_name = "TEXT")]
     description: Option<String>,
     /// The profile's document, in JSON
@@ -99,15 +105,23 @@ impl ProfilesCommand {
         let item_path = |id| ["workspaces", slug, "profiles", kind, id];
         let print = |profile: Value| out.print_reply(&profile, || Ok(printable_json(&profile)));
         match self.action {
-            ProfilesAction::List => {
-                out.print_list("profiles", &api.list(&list_path, &[])?, COLUMNS)
+            ProfilesAction::List(page) => {
+                out.print_list("profiles", &page.fetch(&api, &list_path, &[])?, COLUMNS)
             }
             ProfilesAction::Get { ref id } => print(api.get(&item_path(id), &[])?),
             ProfilesAction::Create(fields) => {
                 print(api.post(&list_path, &[], &fields.into_body()?)?)
             }
-            ProfilesAction::Edit { ref id, fields } => {
-                print(api.patch(&item_path(id), &fields.into_body()?)?)
+            ProfilesAction::Edit {
+                ref id,
+                fields,
+                clear,
+            } => {
+                let mut body = fields.into_body()?;
+                if !clear.is_empty() {
+                    body = body.finish(&clear, |_| Value::Null)?;
+                }
+                print(api.patch(&item_path(id), &body)?)
             }
             // With `--none` there is no id, and null removes the default.
             ProfilesAction::Default { id, .. } => {

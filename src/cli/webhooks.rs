@@ -1,11 +1,10 @@
 //! `keyward webhooks`.
 
 use clap::{Args, Subcommand};
-use serde::Deserialize;
-use serde_json::Value;
 
-use super::client::{decode, given_params};
+use super::client::given_params;
 use super::error::CliError;
+use super::paging::FirstPageArgs;
 use super::remote::ConnectionArgs;
 use super::table::TableColumn;
 
@@ -31,20 +30,14 @@ pub struct WebhooksCommand {
 enum WebhooksAction {
     /// List the latest deliveries, newest first
     Deliveries {
-        /// Only these
+        /// Only deliveries in this state
         #[arg(long, value_parser = ["pending", "delivered", "failed"])]
         status: Option<String>,
-        /// How many, up to 500 [default: 100]
-        #[arg(long)]
-        limit: Option<String>,
+        #[command(flatten)]
+        newest: FirstPageArgs,
     },
     /// Send a delivery again, now
     Retry { id: String },
-}
-
-#[derive(Deserialize)]
-struct DeliveriesReply {
-    items: Vec<Value>,
 }
 
 impl WebhooksCommand {
@@ -52,10 +45,12 @@ impl WebhooksCommand {
         let api = self.remote.client()?;
         let out = self.remote.output();
         match self.action {
-            WebhooksAction::Deliveries { status, limit } => {
-                let query = given_params(&[("status", &status), ("limit", &limit)]);
-                let page: DeliveriesReply = decode(&api.get(&["webhooks", "deliveries"], &query)?)?;
-                out.print_list("deliveries", &page.items, COLUMNS)
+            WebhooksAction::Deliveries { status, newest } => {
+                let query = given_params(&[("status", &status)]);
+                let deliveries = newest
+                    .page
+                    .fetch(&api, &["webhooks", "deliveries"], &query)?;
+                out.print_list("deliveries", &deliveries, COLUMNS)
             }
             WebhooksAction::Retry { id } => {
                 out.print_item(&api.post_empty(&["webhooks", "deliveries", &id, "retry"])?)

@@ -1,12 +1,13 @@
 //! `keyward workspaces`.
 
 use clap::{Args, Subcommand};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::body::RequestBody;
 use super::confirm::ConfirmArgs;
 use super::error::CliError;
 use super::limits::OverrideArgs;
+use super::paging::PageArgs;
 use super::remote::ConnectionArgs;
 use super::table::TableColumn;
 
@@ -15,6 +16,7 @@ const COLUMNS: &[TableColumn] = &[
     ("NAME", "/name"),
     ("ORG", "/org"),
     ("PLAN", "/effective_plan"),
+    ("STATUS", "/status"),
     ("KEYS", "/key_count"),
     ("SUBSCRIBERS", "/subscriber_count"),
 ];
@@ -30,11 +32,12 @@ pub struct WorkspacesCommand {
 #[derive(Subcommand)]
 enum WorkspacesAction {
     /// List workspaces
-    List,
+    List(PageArgs),
     /// Show a workspace
     Get { slug: String },
     /// Create a workspace
     Create {
+        /// Its name in URLs and commands, such as acme. It cannot change
         slug: String,
         #[command(flatten)]
         fields: WorkspaceArgs,
@@ -53,6 +56,10 @@ enum WorkspacesAction {
         )]
         clear: Vec<String>,
     },
+    /// Refuse all of a workspace's keys at once, and end its open streams. Nothing is deleted
+    Suspend { slug: String },
+    /// Let a suspended workspace's keys work again
+    Resume { slug: String },
     /// Delete a workspace, its keys and its data
     Delete {
         slug: String,
@@ -78,7 +85,7 @@ struct WorkspaceArgs {
     /// What its new keys begin with, in place of `kw`
     #[arg(long, value_name = "PREFIX")]
     key_prefix: Option<String>,
-    /// The day of the month on which its month windows turn, from their next turn on
+    /// The day of the month on which its bill and its monthly limits start anew, from the next period on
     #[arg(long, value_name = "DAY")]
     billing_day: Option<u8>,
     #[command(flatten)]
@@ -103,8 +110,8 @@ impl WorkspacesCommand {
         let api = self.remote.client()?;
         let out = self.remote.output();
         match self.action {
-            WorkspacesAction::List => {
-                let workspaces = api.list(&["workspaces"], &[])?;
+            WorkspacesAction::List(page) => {
+                let workspaces = page.fetch(&api, &["workspaces"], &[])?;
                 out.print_list("workspaces", &workspaces, COLUMNS)
             }
             WorkspacesAction::Get { slug } => {
@@ -122,6 +129,17 @@ impl WorkspacesCommand {
             } => {
                 let body = fields.into_body().finish(&clear, |_| Value::Null)?;
                 out.print_item(&api.patch(&["workspaces", &slug], &body)?)
+            }
+            WorkspacesAction::Suspend { slug } => {
+                let body = json!({"status": "suspended"});
+                let workspace = api.patch(&["workspaces", &slug], &body)?;
+                out.print_reply(&workspace, || {
+                    Ok(format!("Suspended the workspace {slug}."))
+                })
+            }
+            WorkspacesAction::Resume { slug } => {
+                let workspace = api.patch(&["workspaces", &slug], &json!({"status": "active"}))?;
+                out.print_reply(&workspace, || Ok(format!("Resumed the workspace {slug}.")))
             }
             WorkspacesAction::Delete { slug, confirm } => {
                 let action = format!("delete the workspace {slug}, with all its keys and data");

@@ -78,6 +78,34 @@ fn init_writes_nothing_if_either_file_exists() {
 }
 
 #[test]
+fn init_says_nothing_of_another_trades_use_cases_or_data() {
+    let folder = Folder::empty();
+    let text = folder.run("init", 0) + &folder.read("keyward.yaml") + &folder.read("envoy.yaml");
+    for word in ["active_match_data", "leaderboards", "playerId"] {
+        assert!(!text.contains(word), "{word}");
+    }
+}
+
+#[test]
+fn migrate_takes_the_flags_of_serve_and_offers_only_those_that_it_uses() {
+    let folder = Folder::empty();
+    let help = folder.run("migrate --help", 0);
+    assert!(help.contains("--database-url"), "{help}");
+    let mut line = String::from("migrate");
+    for (flag, value) in [
+        ("--grpc-addr", "127.0.0.1:0"),
+        ("--admin-addr", "127.0.0.1:0"),
+        ("--ops-addr", "127.0.0.1:0"),
+        ("--redis-url", ""),
+        ("--services", "admin"),
+    ] {
+        assert!(!help.contains(flag), "{help}");
+        line += &format!(" {flag}={value}");
+    }
+    folder.run(&line, 0);
+}
+
+#[test]
 fn init_refuses_an_upstream_without_a_port() {
     let output = Folder::empty().run("init --upstream no-port", 2);
     assert!(output.contains("--upstream"));
