@@ -1,18 +1,29 @@
 //! The REST API from a terminal.
 
+mod coverage;
+mod key_lookup;
+mod output;
+mod plans;
+mod recorder;
+mod resources;
+mod terminal;
+
 use std::io::{Read, Write};
 use std::net::TcpListener;
-use std::process::{Command, Stdio};
 
 use serde_json::{Value, json};
 
+use self::terminal::Terminal;
 use crate::SETUP;
-use crate::harness::{ADMIN_TOKEN, Folder, Keyward, Port, start_with_shell};
+use crate::harness::{Folder, Keyward, Port, start_with_shell};
 
 /// Runs a command that must succeed with `--json`, and parses its output.
 #[track_caller]
 pub fn json_of(shell: &Folder, args: &str) -> Value {
-    serde_json::from_str(&shell.run(&format!("{args} --json"), 0)).unwrap()
+    let output = shell.run(&format!("{args} --json"), 0);
+    // Standard error is in it too, and `set` says there what it removed.
+    let (_notices, fields) = output.split_once("{\n").unwrap();
+    serde_json::from_str(&format!("{{{fields}")).unwrap()
 }
 
 /// Asserts that the output holds each of the parts.
@@ -21,21 +32,6 @@ pub fn assert_contains_all(output: &str, parts: &[&str]) {
     for part in parts {
         assert!(output.contains(part), "no {part:?} in:\n{output}");
     }
-}
-
-/// For the tests that need to hold the pipes.
-fn piped_command(keyward: &Keyward, args: &str) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_keyward"));
-    command
-        .args(args.split(' '))
-        .env_clear()
-        .env("KEYWARD_URL", keyward.admin_url())
-        .env("KEYWARD_ADMIN_TOKEN", ADMIN_TOKEN);
-    command
-        .stdin(Stdio::piped())
-        .stdout(Stdio::piped())
-        .stderr(Stdio::piped());
-    command
 }
 
 #[test]
@@ -161,13 +157,8 @@ fn a_leaked_key_is_revoked_from_standard_input_and_never_put_in_a_url() {
         &["revoke-leaked"],
     );
 
-    let mut child = piped_command(&keyward, "keys revoke-leaked")
-        .spawn()
-        .unwrap();
-    write!(child.stdin.take().unwrap(), "{key}\r\n").unwrap();
-    let output = child.wait_with_output().unwrap();
-    assert!(output.status.success(), "{output:?}");
-    assert_contains_all(&String::from_utf8_lossy(&output.stdout), &[&key.id]);
+    let terminal = Terminal::of(&keyward).typing(&format!("{key}\r\n"));
+    assert_contains_all(&terminal.ok("keys revoke-leaked -w ignored"), &[&key.id]);
     assert_eq!(keyward.admin.get(&key.path).ok()["status"], "revoked");
 }
 
@@ -233,7 +224,8 @@ fn tables_line_up_and_hold_no_control_characters() {
 #[test]
 fn an_argument_cannot_aim_a_call_at_another_resource() {
     let (keyward, shell) = start_with_shell(SETUP);
-    shell.run("keys delete .. --yes", 2);
+    shell.run("roles delete .. --yes", 2);
+    shell.run("keys delete .. --yes", 1);
     assert_contains_all(
         &shell.run("keys delete ../../acme --yes", 1),
         &["not_found"],
@@ -316,7 +308,8 @@ fn a_closed_pipe_is_no_failure() {
     for args in ["workspaces list", "completions bash"] {
         let (reader, writer) = std::io::pipe().unwrap();
         drop(reader);
-        let output = piped_command(&keyward, args)
+        let output = Terminal::of(&keyward)
+            .command(args)
             .stdout(writer)
             .output()
             .unwrap();
