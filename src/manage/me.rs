@@ -13,7 +13,7 @@ use crate::model::page::{Page, PageQuery};
 pub struct Me {
     /// As the audit log names the caller.
     pub actor: String,
-    /// From a person's token, as are `org`, `role`, `roles` and `workspace`.
+    /// A person's name, from their token. A platform admin has no `org`, `roles` or `workspace`.
     pub sub: Option<String>,
     pub org: Option<Slug>,
     /// Of several, `admin` or `owner` if that is among them, and otherwise the first.

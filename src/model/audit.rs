@@ -90,7 +90,7 @@ form! {
 pub struct AuditEntry {
     /// Rises with each entry.
     pub id: i64,
-    /// `admin-token`, `user:<sub>` or `key:<id>`.
+    /// `admin-token`, `admin:<name>` for a platform admin, `user:<name>` or `key:<id>`.
     pub actor: String,
     /// Such as `key.revoked`.
     pub action: String,

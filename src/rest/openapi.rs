@@ -2,10 +2,12 @@
 
 use utoipa::openapi::path::{OperationBuilder, ParameterBuilder, ParameterIn};
 use utoipa::openapi::security::{ApiKey, ApiKeyValue, Http, HttpAuthScheme, SecurityScheme};
+use utoipa::openapi::tag::TagBuilder;
 use utoipa::openapi::{
     Content, HttpMethod, Info, OpenApi, Paths, Required, ResponseBuilder, SecurityRequirement,
 };
 
+use super::descriptions::{TAGS, describe_operation, describe_parameter};
 use super::extract::Extract;
 use super::reply::Reply;
 use super::schemas::Schemas;
@@ -32,6 +34,7 @@ impl OpenApiWriter {
         for name in parameter_names(path) {
             let parameter = ParameterBuilder::new()
                 .name(name)
+                .description(describe_parameter(path, name))
                 .parameter_in(ParameterIn::Path)
                 .required(Required::True)
                 .schema(Some(text_schema()));
@@ -42,13 +45,16 @@ impl OpenApiWriter {
                 O::describe(&mut self.schemas).description("A repeat, with the first answer.");
             operation = operation.response(status.as_str(), repeat);
         }
-        let operation = I::describe(operation, &mut self.schemas)
+        let mut operation = I::describe(operation, &mut self.schemas)
             .response(O::STATUS.as_str(), O::describe(&mut self.schemas))
             .response("4XX", self.problem("A refusal. `code` says why."))
             .response(
                 "5XX",
                 self.problem("A failure. Try again if it is `retryable`."),
-            );
+            )
+            .build();
+        let id = operation.operation_id.as_deref().unwrap_or_default();
+        operation.description = describe_operation(id).map(String::from);
         self.paths.add_path_operation(path, vec![method], operation);
     }
 
@@ -75,6 +81,11 @@ impl OpenApiWriter {
         let mut document = OpenApi::new(info, self.paths);
         document.components = Some(components);
         document.security = Some(security);
+        let tags = TAGS.iter().map(|(name, description)| {
+            let tag = TagBuilder::new().name(*name);
+            tag.description(Some(*description)).build()
+        });
+        document.tags = Some(tags.collect());
         document
     }
 }
