@@ -36,11 +36,20 @@ fn operations() -> Vec<(&'static str, Access, Value)> {
         ("GET /v1/me", Access::People, Value::Null),
         ("GET /v1/audit", Access::Root, Value::Null),
         ("GET /v1/gateway", Access::Root, Value::Null),
+        ("GET /v1/features", Access::Anyone, Value::Null),
+        ("GET /v1/overview", Access::AnyAdmin, Value::Null),
+        ("GET /v1/overview/workspaces", Access::AnyAdmin, Value::Null),
+        (
+            "GET /v1/overview/expiring-keys",
+            Access::AnyAdmin,
+            Value::Null,
+        ),
         ("GET /v1/manifest", Access::Root, Value::Null),
         ("PUT /v1/manifest", Access::Root, json!({})),
         ("GET /v1/plans", Access::Anyone, Value::Null),
         ("PUT /v1/plans/{name}", Access::Root, json!({})),
         ("GET /v1/plans/{name}", Access::Anyone, Value::Null),
+        ("PATCH /v1/plans/{name}", Access::Root, json!({})),
         ("DELETE /v1/plans/{name}", Access::Root, Value::Null),
         ("GET /v1/orgs", Access::Anyone, Value::Null),
         ("POST /v1/orgs", Access::Root, json!({"slug": "thing"})),
@@ -289,25 +298,4 @@ fn the_openapi_document_is_pinned() {
     let nobody = Client::new(keyward.addr("admin"));
     let document = nobody.get("/openapi.json").answers(200).body;
     assert_snapshot("docs/openapi.json", &document);
-}
-
-#[test]
-fn the_docs_page_is_complete_and_needs_nothing_from_outside() {
-    let keyward = Keyward::start_on(SETUP, "routes: []");
-    let nobody = Client::new(keyward.addr("admin"));
-    let document = nobody.get("/openapi.json").answers(200).body;
-
-    let page = nobody.get("/docs").answers(200).body;
-    assert!(
-        page.contains("/v1/workspaces/{slug}/keys/{id}/rotate") && page.contains("overlap_seconds")
-    );
-    assert!(!page.contains("<script") && !page.contains("=\"http"));
-    nobody.get("/docs.css").answers(200);
-    for reference in document.split("#/components/schemas/").skip(1) {
-        let name = reference.split('"').next().unwrap();
-        assert!(
-            page.contains(&format!("id=\"schema-{name}\"")),
-            "{name} is referred to and not defined"
-        );
-    }
 }

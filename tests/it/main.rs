@@ -6,6 +6,8 @@ mod harness;
 
 mod access;
 mod addresses;
+mod api_examples;
+mod api_reference;
 mod billing;
 mod browser;
 mod brute_force;
