@@ -21,7 +21,7 @@ spec:
       envoyDeployment:
         replicas: 2
         container:
-          image: keyward-envoy:0.1.0 # docker build --target envoy
+          image: keyward-envoy:0.2.0 # docker build --target envoy
           env:
           - {name: KEYWARD_LOG_FORMAT, value: json}
           - name: KEYWARD_DATABASE_URL

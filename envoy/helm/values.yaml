@@ -1,7 +1,7 @@
 # See docs/helm.md.
 
 image:
-  repository: keyward # build it and push it: docker build --tag YOUR_REGISTRY/keyward:0.1.0 .
+  repository: keyward # build it and push it: docker build --tag YOUR_REGISTRY/keyward:0.2.0 .
   tag: ""             # by default the chart's appVersion, unless the repository ends in a tag or in @sha256:...
   pullSecrets: []     # such as [{name: registry}]
 

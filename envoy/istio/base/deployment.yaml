@@ -37,7 +37,7 @@ spec:
           matchLabels: {app.kubernetes.io/name: keyward}
       containers:
       - name: gateway
-        image: keyward:0.1.0
+        image: keyward:0.2.0
         args:
         - serve
         - --services=authz,ratelimit,usage,shaping
@@ -80,7 +80,7 @@ spec:
       # The REST API has a process of its own, so that a heavy report cannot take the gateway's memory, and the
       # gateway never holds the admin token. It has no readiness probe, which would take the gateway out with it.
       - name: admin
-        image: keyward:0.1.0
+        image: keyward:0.2.0
         args:
         - serve
         - --services=admin

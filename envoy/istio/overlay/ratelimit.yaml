@@ -35,7 +35,7 @@ spec:
           matchLabels: {app.kubernetes.io/name: keyward-ratelimit}
       containers:
       - name: ratelimit
-        image: keyward:0.1.0
+        image: keyward:0.2.0
         args:
         - serve
         - --services=ratelimit
