@@ -21,8 +21,7 @@ use crate::model::names::{
 };
 use crate::model::plan::{Plan, Terms};
 use crate::model::secret::Plaintext;
-use crate::model::tenant::TenantRecord;
-use crate::model::tenant::Workspace;
+use crate::model::tenant::{TenantRecord, Workspace, WorkspaceStatus};
 use crate::model::time::Timestamp;
 use crate::policy::key_rules::KeyRules;
 use crate::policy::request::Request;
@@ -232,6 +231,7 @@ async fn store(folder: &Path) -> Result<Store> {
         slug: Slug::new_unchecked("acme"),
         name: Name::new_unchecked("Acme"),
         org: Slug::new_unchecked(DEFAULT_NAME),
+        status: WorkspaceStatus::Active,
         plan: None,
         effective_plan: PlanName::new_unchecked(DEFAULT_NAME),
         max_keys: None,

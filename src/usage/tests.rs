@@ -11,7 +11,7 @@ use crate::config::Config;
 use crate::model::billing_day::BillingSchedule;
 use crate::model::entry::{DedupId, RequestCount, UsageBatch, UsageContext, UsageEntry};
 use crate::model::names::{Checked, Name, PlanName, Slug, WorkspaceId};
-use crate::model::tenant::Workspace;
+use crate::model::tenant::{Workspace, WorkspaceStatus};
 use crate::model::time::{DAY, SECOND, Timestamp};
 use crate::model::usage::{DailyItem, Days};
 use crate::store::{BillPeriods, Pace, Store, Tx, WHOLE_WORKSPACE};
@@ -45,6 +45,7 @@ impl Fixture {
             slug: Slug::new_unchecked("acme"),
             name: Name::new_unchecked("Acme"),
             org: Slug::new_unchecked("default"),
+            status: WorkspaceStatus::Active,
             plan: None,
             effective_plan: PlanName::new_unchecked("default"),
             max_keys: None,
