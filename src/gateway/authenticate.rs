@@ -14,7 +14,7 @@ use crate::model::secret::{KeyDigest, MAX_KEY_BYTES, is_generated, is_mistyped};
 use crate::model::tenant::SiteRecord;
 use crate::model::time::Timestamp;
 use crate::policy::Policy;
-use crate::policy::credential::CredentialSource;
+use crate::policy::credential::{CredentialSource, KeySources};
 use crate::policy::key_rules::KeyRules;
 use crate::policy::request::Request;
 use crate::policy::route::{Route, SiteMode};
@@ -67,6 +67,15 @@ struct Candidates<'a> {
     site: Option<&'a SiteId>,
 }
 
+fn missing_key(sources: &KeySources) -> Problem {
+    match sources.describe_first() {
+        Some(place) => {
+            Code::KeyMissing.because(format!("This route needs an API key. Send it {place}."))
+        }
+        None => Code::KeyMissing.because("This route needs an API key."),
+    }
+}
+
 impl Gateway {
     /// Finds the request's credential and its owner. What it learns of the credential is noted in
     /// `context`, also when it fails.
@@ -79,7 +88,7 @@ impl Gateway {
         let credential = match checks::check_route_takes_keys(route) {
             Ok(()) => sources
                 .find(context.request)
-                .ok_or_else(|| Code::KeyMissing.because("This route needs an API key."))?,
+                .ok_or_else(|| missing_key(sources))?,
             Err(needs_site_id) => sources
                 .in_authorization_or_bearer(context.request)
                 .ok_or(needs_site_id)?,

@@ -53,6 +53,25 @@ impl Credential<'_> {
 }
 
 impl KeySources {
+    /// The first of the places, as words that follow "Send it".
+    pub fn describe_first(&self) -> Option<String> {
+        if let Some(name) = self.headers.first() {
+            return Some(format!("in the header `{name}`"));
+        }
+        if let Some(scheme) = self.schemes.first() {
+            return Some(match scheme {
+                Scheme::Basic => "as the password of HTTP Basic authentication".into(),
+                Scheme::Bare => "in the header `Authorization`".into(),
+                Scheme::Named(name) => format!("in the header `Authorization`, after `{name}`"),
+            });
+        }
+        if let Some(name) = &self.query_param {
+            return Some(format!("in the query parameter `{name}`"));
+        }
+        let name = self.cookie.as_ref()?;
+        Some(format!("in the cookie `{name}`"))
+    }
+
     /// The first source that holds anything wins, even if what it holds is no valid key.
     pub fn find<'a>(&self, request: &Request<'a>) -> Option<Credential<'a>> {
         self.in_header(request)

@@ -360,3 +360,24 @@ fn one_of_several_headers_carries_a_providers_credential() {
         .header("x-goog-api-key", &key.secret)
         .refused(403, "header_required");
 }
+
+#[test]
+fn a_request_without_a_key_is_told_where_to_send_one() {
+    for (auth, place) in [
+        ("{headers: [api_key]}", "in the header `api_key`"),
+        (
+            "{headers: []}",
+            "in the header `Authorization`, after `Bearer`",
+        ),
+        (
+            "{headers: [], schemes: [basic]}",
+            "as the password of HTTP Basic authentication",
+        ),
+    ] {
+        let stack = Stack::start_on(SETUP, &format!("auth: {auth}\nroutes: [{{path: /x}}]"));
+        assert_eq!(
+            stack.get("/x").refused(401, "key_missing").json()["reason"],
+            format!("This route needs an API key. Send it {place}.")
+        );
+    }
+}
