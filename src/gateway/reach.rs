@@ -26,18 +26,26 @@ pub fn allowed_methods(
 ) -> Result<Methods, Problem> {
     checks::check_route_takes_keys(route)?;
     let check = |is_write| checks::check_entitled(key, held, route, is_write, policy);
-    let is_read = |name: &Method| is_read_method(name.to_ascii_uppercase().as_bytes());
-    let takes_any = route.methods.is_empty();
-    let takes_reads = takes_any || route.methods.iter().any(is_read);
-    let takes_writes = takes_any || !route.methods.iter().all(is_read);
 
     // Whoever may write may also read.
-    check(!takes_reads)?;
+    check(!takes_reads(route))?;
     if route.redirect_uri_param.is_some() && key.redirect_uris.is_empty() {
         return Err(Code::RedirectUriNotAllowed.because("This key has no redirect URI."));
     }
-    if takes_writes && check(true).is_err() {
+    if takes_writes(route) && check(true).is_err() {
         return Ok(Methods::ReadsOnly);
     }
     Ok(Methods::All)
+}
+
+fn takes_reads(route: &Route) -> bool {
+    route.methods.is_empty() || route.methods.iter().any(is_read)
+}
+
+pub fn takes_writes(route: &Route) -> bool {
+    route.methods.is_empty() || !route.methods.iter().all(is_read)
+}
+
+fn is_read(method: &Method) -> bool {
+    is_read_method(method.to_ascii_uppercase().as_bytes())
 }

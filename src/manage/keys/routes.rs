@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::options::known_permissions;
-use crate::gateway::{Methods, allowed_methods};
+use crate::gateway::{Methods, allowed_methods, takes_writes};
 use crate::manage::scope::Area;
 use crate::manage::{Call, Result, or_no_such};
 use crate::model::form::{Input, NonNull, suggestion};
@@ -44,6 +44,19 @@ pub struct CallableRoute<'p> {
     pub methods: Methods,
     /// Set if only a grant of its role lets the key in. It is one of that grant's sites.
     pub granted_site: Option<SiteId>,
+}
+
+impl CallableRoute<'_> {
+    /// Whether the key may write there although nothing was given to it for that.
+    pub fn is_open_to_writes(&self) -> bool {
+        let route = self.route;
+        let asks_nothing =
+            route.permissions.is_empty() && route.service.is_none() && route.use_cases.is_empty();
+        asks_nothing
+            && !route.allow_read_only
+            && takes_writes(route)
+            && self.methods == Methods::All
+    }
 }
 
 pub struct UnusedPermission {

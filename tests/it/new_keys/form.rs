@@ -19,6 +19,8 @@ routes:
   - {path: /secrets, permission: 'admin:read'}
   - {path: '/sites/{site}', permission: 'site:edit'}";
 
+type FormFields<'a> = &'a [(&'a str, &'a str)];
+
 pub fn start(config: &str) -> (Stack, Visitor) {
     let stack = Stack::start(config);
     let visitor = Visitor::sign_in(&stack.keyward, ADMIN_TOKEN);
@@ -101,7 +103,7 @@ fn the_form_and_the_keys_page_list_the_routes_that_the_gateway_lets_through() {
         ("GET", "/secrets", "/secrets"),
         ("GET", "/sites/shop", "/sites/{site}"),
     ];
-    let cases: [(&[(&str, &str)], &[&str]); 5] = [
+    let cases: [(FormFields<'_>, &[&str]); 5] = [
         (&[("permissions", "")], &[]),
         (
             &[("permissions", "shop:*")],
@@ -146,7 +148,7 @@ fn the_form_and_the_keys_page_list_the_routes_that_the_gateway_lets_through() {
 fn the_form_warns_of_what_is_likely_a_mistake() {
     let (_stack, visitor) = start(ROUTES);
     assert_eq!(warnings(&visitor.get(NEW_KEY).answers(200).body), [""; 0]);
-    let cases: [(&[(&str, &str)], &[&str]); 5] = [
+    let cases: [(FormFields<'_>, &[&str]); 5] = [
         (
             &[("permissions", "shop:order.read")],
             &[
@@ -174,6 +176,18 @@ fn the_form_warns_of_what_is_likely_a_mistake() {
     for (fields, expected) in cases {
         assert_eq!(warnings(&preview(&visitor, NEW_KEY, fields)), expected);
     }
+}
+
+#[test]
+fn the_form_says_that_a_key_can_write_where_no_permission_is_asked() {
+    let (_stack, visitor) = start(
+        "routes: [{path: /a, methods: [DELETE]}, {path: /b}, {path: /c, methods: [GET]},
+          {path: /d, permission: 'd:read'}]",
+    );
+    let page = visitor.get(NEW_KEY).answers(200).body;
+    assert!(page.contains("It can write to 2 routes that ask for no permission."));
+    let read_only = preview(&visitor, NEW_KEY, &[("read_only", "on")]);
+    assert!(!read_only.contains("It can write"));
 }
 
 #[test]

@@ -63,6 +63,10 @@ pub fn render(routes: &Result<KeyRoutes<'_>>) -> Markup {
 pub fn render_summary(routes: &KeyRoutes<'_>) -> Markup {
     let total = format_count(routes.total as u64);
     let callable = routes.callable.len();
+    let open_routes = routes.callable.iter();
+    let open_to_writes = open_routes
+        .filter(|route| route.is_open_to_writes())
+        .count();
     html! {
         @if routes.total == 0 {
             p.notice.warn { "This key can call no route, since none in the config takes keys." }
@@ -74,6 +78,13 @@ pub fn render_summary(routes: &KeyRoutes<'_>) -> Markup {
             p {
                 "This key can call " strong { (format_count(callable as u64)) " of " (total) }
                 " routes that take keys."
+            }
+        }
+        @if open_to_writes > 0 {
+            p.notice.info {
+                "It can write to " (format_count(open_to_writes as u64))
+                @if open_to_writes == 1 { " route that asks" } @else { " routes that ask" }
+                " for no permission. A read-only key cannot."
             }
         }
         @for unused in &routes.unused_permissions {
