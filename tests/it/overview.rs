@@ -285,6 +285,26 @@ fn the_home_page_shows_who_needs_attention() {
 }
 
 #[test]
+fn the_billing_pages_show_what_is_owed_and_download_the_rest_apis_statements() {
+    let stack = start_with_customers();
+    let visitor = Visitor::sign_in(&stack.keyward, ADMIN_TOKEN);
+    let page = visitor.get("/console/billing").answers(200).body;
+    let totals = between(&page, "data-label=\"Total\"><div>", "</div>");
+    assert_eq!(totals, ["11.50 USD", "9.00 USD"]);
+
+    for (pages, report) in [
+        ("/console", "/v1/usage/statements"),
+        ("/console/w/busy", "/v1/workspaces/busy/usage/statement"),
+    ] {
+        let link = format!("{pages}/statements.csv");
+        let page = visitor.get(&format!("{pages}/billing")).answers(200).body;
+        assert!(page.contains(&format!("href=\"{link}\"")), "{page}");
+        let csv = stack.admin().get(&format!("{report}?format=csv"));
+        assert_eq!(visitor.get(&link).answers(200).body, csv.answers(200).body);
+    }
+}
+
+#[test]
 fn the_consoles_list_keeps_its_search_when_a_heading_is_clicked() {
     let stack = start_with_customers();
     let visitor = Visitor::sign_in(&stack.keyward, ADMIN_TOKEN);

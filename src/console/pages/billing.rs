@@ -8,7 +8,7 @@ use maud::{Markup, html};
 use serde::Serialize;
 use serde_json::json;
 
-use super::statement::render_statement;
+use super::statement::{render_statement, render_totals};
 use crate::console::request::PageRequest;
 use crate::console::response::PageResponse;
 use crate::console::view::{
@@ -18,7 +18,7 @@ use crate::manage::Result;
 use crate::model::entry::{BillingOutcome, Bucket};
 use crate::model::form::Input;
 use crate::model::time::Timestamp;
-use crate::model::usage::{BillingItem, BillingQuery, Party};
+use crate::model::usage::{BillingItem, BillingQuery, Party, Statement};
 use crate::rest::render_csv;
 
 const COLUMNS: [&str; 5] = ["Billed to", "For", "Outcome", "#Requests", "#Units"];
@@ -74,13 +74,34 @@ pub async fn download(request: Arc<PageRequest>) -> Result<PageResponse> {
 }
 
 pub async fn download_statements(request: Arc<PageRequest>) -> Result<PageResponse> {
-    let query = month_query(&request);
-    let month = query.form.month.map_or(request.now, |month| month.0);
-    let statements = request.call.statements(query).await?;
-    Ok(csv_download(
-        &format!("statements-{}", format_month(month)),
-        &statements.rows(),
-    ))
+    let statements = load_statements(&request).await?;
+    let rows: Vec<_> = statements.iter().flat_map(Statement::rows).collect();
+    let name = match (&request.access, statements.first()) {
+        (Some(access), Some(own)) => {
+            format!(
+                "{}-statement-{}",
+                access.slug,
+                format_month(own.period.start)
+            )
+        }
+        _ => {
+            let requested = month_query(&request).form.month;
+            let month = requested.map_or(request.now, |month| month.0);
+            format!("statements-{}", format_month(month))
+        }
+    };
+    Ok(csv_download(&name, &rows))
+}
+
+/// The workspace's own statement, or outside a workspace all of them.
+async fn load_statements(request: &PageRequest) -> Result<Vec<Statement>> {
+    let query = month_query(request);
+    match &request.access {
+        Some(access) => Ok(vec![
+            request.call.statement(&access.slug, query).await?.statement,
+        ]),
+        None => Ok(request.call.statements(query).await?.items),
+    }
 }
 
 fn csv_download<T: Serialize + Default>(name: &str, rows: &[T]) -> PageResponse {
@@ -95,29 +116,34 @@ fn csv_download<T: Serialize + Default>(name: &str, rows: &[T]) -> PageResponse 
 pub async fn show(request: Arc<PageRequest>) -> Result<PageResponse> {
     let bill = load_bill(&request).await?;
     let title = format!("Bill for {}", bill.month.date().strftime("%B %Y"));
-    let has_statements = request.access.is_none() && request.call.has_priced_plan().await?;
-    let body = html! { (load_statement(&request).await?) (render_items(&bill.items)) };
+    let statements = load_priced_statements(&request).await?;
+    let has_statements = !statements.is_empty();
+    let body = html! {
+        @if request.access.is_some() {
+            @for statement in &statements { (render_statement(statement)) }
+        } @else if has_statements {
+            (render_totals(&statements))
+        }
+        (render_items(&bill))
+    };
     let page = HtmlPage::new(title, body)
         .lead(html! { "Only accepted requests are billable. Dates are in UTC." })
         .actions(render_actions(&request, &bill, has_statements));
     Ok(page.into())
 }
 
-/// Empty unless the page is a workspace's, and that has prices for the month.
-async fn load_statement(request: &PageRequest) -> Result<Markup> {
-    if request.access.is_none() {
-        return Ok(html! {});
+async fn load_priced_statements(request: &PageRequest) -> Result<Vec<Statement>> {
+    if request.access.is_none() && !request.call.has_priced_plan().await? {
+        return Ok(Vec::new());
     }
-    match request
-        .call
-        .statement(request.slug(), month_query(request))
-        .await
-    {
-        Ok(report) => Ok(render_statement(&report.statement)),
+    let mut statements = match load_statements(request).await {
+        Ok(statements) => statements,
         // The month is no longer kept.
-        Err(problem) if !problem.field_issues.is_empty() => Ok(html! {}),
-        Err(problem) => Err(problem),
-    }
+        Err(problem) if !problem.field_issues.is_empty() => Vec::new(),
+        Err(problem) => return Err(problem),
+    };
+    statements.retain(|statement| statement.currency.is_some());
+    Ok(statements)
 }
 
 fn render_actions(request: &PageRequest, bill: &MonthlyBill, has_statements: bool) -> Markup {
@@ -139,18 +165,25 @@ fn render_actions(request: &PageRequest, bill: &MonthlyBill, has_statements: boo
             a.button href=(request.link("/credits/grant")) { "Grant credits" }
         }
         @if has_statements {
-            a.button href=(csv_url("statements")) { "Download statements" }
+            a.button.primary href=(csv_url("statements")) {
+                @if request.access.is_some() { "Download statement" } @else { "Download statements" }
+            }
         }
         @if !bill.items.is_empty() {
-            a.button.primary href=(csv_url("billing")) { "Download CSV" }
+            a.button.primary[!has_statements] href=(csv_url("billing")) { "Download counts" }
         }
     }
 }
 
-fn render_items(items: &[BillingItem]) -> Markup {
+fn render_items(bill: &MonthlyBill) -> Markup {
+    let items = &bill.items;
     if items.is_empty() {
-        let advice = "Send a request with a key. It is on the bill within seconds.";
-        return empty_state("Nothing to bill this month", advice, html! {});
+        let advice = if bill.is_current {
+            "Send a request with a key. It is on the bill within seconds."
+        } else {
+            "None came with a known key."
+        };
+        return empty_state("No requests in this period", advice, html! {});
     }
     let units = items.iter().map(billable_units).sum();
     let requests = items.iter().map(|item| item.requests).sum();

@@ -72,6 +72,10 @@ fn workspace_routes() -> ConsoleRouter {
         .route(&workspace_path("/explain"), page(explain::show))
         .route(&workspace_path("/billing"), page(billing::show))
         .route(&workspace_path("/billing.csv"), page(billing::download))
+        .route(
+            &workspace_path("/statements.csv"),
+            page(billing::download_statements),
+        )
         .route(&workspace_path("/credits"), page(credits::list))
         .route(&workspace_path("/credits/ledger"), page(credits::ledger))
         .route(&workspace_path("/credits/grant"), page(credits::grant))
