@@ -1,21 +1,14 @@
 //! Leaves out of tables the use cases, profiles and sites that none of the config's routes use.
 
-use serde::Deserialize;
 use serde_json::Value;
 
 use super::client::{ApiClient, decode};
 use super::table::{self, TableColumn};
+use crate::policy::features;
 
 /// What a table may show. `None` is everything.
 #[derive(Default)]
-pub struct Features(Option<FeaturesReply>);
-
-#[derive(Deserialize)]
-struct FeaturesReply {
-    use_cases: Vec<String>,
-    profiles: Vec<String>,
-    sites: bool,
-}
+pub struct Features(Option<features::Features>);
 
 impl Features {
     /// It cannot fail. An earlier release has no such route, and the secret of a key that was just
@@ -27,18 +20,7 @@ impl Features {
 
     /// Whether a field, or a check of `explain`, can matter with these routes.
     pub fn uses(&self, name: &str) -> bool {
-        let Some(used) = &self.0 else {
-            return true;
-        };
-        let has_profiles = |kind: &str| used.profiles.iter().any(|used| used == kind);
-        match name {
-            "use_case" | "use_cases" => !used.use_cases.is_empty(),
-            "profile" | "profile_overrides" => !used.profiles.is_empty(),
-            "historical_profile" | "data_type" => has_profiles("historical"),
-            "live_profile" | "live_scope" | "live" => has_profiles("live"),
-            "site" | "max_sites" | "grants" => used.sites,
-            _ => true,
-        }
+        self.0.as_ref().is_none_or(|used| used.uses(name))
     }
 
     /// The columns that can matter.
@@ -56,7 +38,7 @@ impl Features {
         if let Some(used) = &self.0
             && let Some(Value::Object(use_cases)) = item.get_mut("use_cases")
         {
-            use_cases.retain(|name, _| used.use_cases.contains(name));
+            use_cases.retain(|name, _| used.use_cases.iter().any(|used| **used == **name));
         }
         table::render_fields(&item)
     }

@@ -31,4 +31,16 @@ impl Features {
             sites: routes.iter().any(names_site),
         }
     }
+
+    /// Whether a field, or a check of `explain`, can matter with these routes.
+    pub fn uses(&self, name: &str) -> bool {
+        match name {
+            "use_case" | "use_cases" => !self.use_cases.is_empty(),
+            "profile" | "profile_overrides" => !self.profiles.is_empty(),
+            "historical_profile" | "data_type" => self.profiles.contains(&ProfileKind::Historical),
+            "live_profile" | "live_scope" | "live" => self.profiles.contains(&ProfileKind::Live),
+            "site" | "max_sites" | "grants" => self.sites,
+            _ => true,
+        }
+    }
 }

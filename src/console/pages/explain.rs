@@ -19,6 +19,7 @@ use crate::manage::{KeyView, Result};
 use crate::model::explain::{Explanation, Outcome, Step};
 use crate::model::form::Input;
 use crate::model::names::KeyId;
+use crate::policy::features::Features;
 
 const METHODS: [&str; 7] = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"];
 /// The fields that a link can fill in.
@@ -65,7 +66,7 @@ pub async fn show(request: Arc<PageRequest>) -> Result<PageResponse> {
         Ok(explanation) => explanation,
         Err(problem) => return form.show_error(&request, page, problem),
     };
-    let result = render_explanation(&explanation);
+    let result = render_explanation(&explanation, &request.policy.features);
     if request.posted.is_some() {
         return Ok(form.show(&request, page.prepend(result)));
     }
@@ -134,13 +135,14 @@ fn field_groups(
     ]
 }
 
-fn render_explanation(explanation: &Explanation) -> Markup {
+fn render_explanation(explanation: &Explanation, features: &Features) -> Markup {
     let color = if explanation.allowed {
         StatusColor::Success
     } else {
         StatusColor::Danger
     };
-    let rows = explanation.steps.iter().map(render_step);
+    let matters = |step: &&Step| features.uses(step.check) || step.outcome == Outcome::Failed;
+    let rows = explanation.steps.iter().filter(matters).map(render_step);
     let credits = explanation.credits.iter().map(|state| {
         vec![
             html! { code { (state.holder) } },
@@ -157,6 +159,7 @@ fn render_explanation(explanation: &Explanation) -> Markup {
                     "Allowed."
                 }
             }
+            @if let Some(reason) = &explanation.reason { " " (render_prose(reason)) }
             @if let Some(route) = &explanation.route {
                 " The route is " code { (route) } "."
             }
