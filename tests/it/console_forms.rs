@@ -391,6 +391,32 @@ fn saving_a_profile_never_drops_or_replaces_what_its_form_did_not_show() {
 }
 
 #[test]
+fn a_meters_price_is_set_changed_and_removed_in_its_own_fields() {
+    let (stack, visitor) = start_signed_in();
+    let save = |fields| visitor.submit("/console/plans/default/edit", fields);
+    let prices = || stack.admin().get("/v1/plans/default").ok()["prices"].take();
+
+    let refused = save(&[("currency", "USD"), ("prices.requests.per", "1000")]).answers(400);
+    assert_eq!(
+        error_at(&refused, "prices.requests.price"),
+        "This field is required."
+    );
+    save(&[("currency", "USD"), ("prices.requests.price", "0.50")]).answers(303);
+    save(&[("prices.requests.included", "20")]).answers(303);
+    assert_eq!(
+        prices(),
+        json!({"requests": {"included": 20, "per": 1, "price": "0.50"}})
+    );
+
+    let emptied = ["price", "per", "included"].map(|term| format!("prices.requests.{term}"));
+    let emptied = emptied.each_ref().map(|name| (name.as_str(), ""));
+    visitor
+        .submit("/console/plans/default/edit", &emptied)
+        .answers(303);
+    assert_eq!(prices(), Value::Null);
+}
+
+#[test]
 fn explain_shows_each_check() {
     let (stack, visitor) = start_signed_in();
     stack.key(json!({"allowed_ips": ["203.0.113.7"], "permissions": ["shop:read"]}));
@@ -401,7 +427,11 @@ fn explain_shows_each_check() {
         )
     };
     let refused = ask("198.51.100.1").answers(200).body;
-    assert!(refused.contains("Refused with 403 ip_not_allowed."));
+    let verdict = between(&refused, "id=\"verdict\"", "</p>")[0];
+    assert!(
+        verdict.contains("Refused with 403 ip_not_allowed.</strong> This key"),
+        "{verdict}"
+    );
     assert_eq!(
         ["Passed", "Failed", "Skipped"].map(|word| refused.matches(&format!(">{word}<")).count()),
         [5, 1, 10]

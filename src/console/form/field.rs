@@ -81,6 +81,7 @@ pub struct FormField {
     blank_value: Option<Value>,
     /// It shares a line with others.
     pub(super) narrow: bool,
+    pub(super) starts_line: bool,
     pub(super) is_shown: bool,
 }
 
@@ -99,6 +100,7 @@ impl FormField {
             hint: String::new(),
             placeholder: String::new(),
             narrow: matches!(kind, FieldKind::Number),
+            starts_line: false,
             is_shown: true,
             kind,
             blank_value: Some(blank_value),
@@ -110,6 +112,13 @@ impl FormField {
         let mut field = Self::new(map_path, name, kind).narrow();
         field.path.push(name.into());
         field
+    }
+
+    /// The field for one property of this one's value.
+    pub fn property(mut self, name: &str, label: impl Into<String>) -> Self {
+        self.path.push(name.into());
+        self.label = label.into();
+        self
     }
 
     /// A text that is sent as `""` when blank, so that the model says what it must hold.
@@ -157,6 +166,14 @@ impl FormField {
     pub fn narrow(self) -> Self {
         Self {
             narrow: true,
+            ..self
+        }
+    }
+
+    /// It does not share a line with the fields before it.
+    pub fn on_new_line(self) -> Self {
+        Self {
+            starts_line: true,
             ..self
         }
     }

@@ -106,7 +106,10 @@ fn render_group(group: &FieldGroup, values: &FormData, issues: &[FieldIssue]) ->
     let content = html! {
         @if !group.hint.is_empty() { p.hint { (render_prose(&group.hint)) } }
         .fields {
-            @for field in &group.fields { (field.render(values, issues)) }
+            @for field in &group.fields {
+                @if field.starts_line { .line-break {} }
+                (field.render(values, issues))
+            }
         }
     };
     let needs_showing = |field: &FormField| has_issue(field, issues) || field.is_set(values);

@@ -103,7 +103,11 @@ impl Resource for PlanResource {
 
     async fn field_groups(request: &PageRequest, is_new: bool) -> Result<Vec<FieldGroup>> {
         let limits = |path| FormField::limits(path, &Limits::default());
-        let named_limits = named_limit_fields(request, is_new).await?;
+        let mut stored = None;
+        if !is_new {
+            stored = Some(request.call.plan(request.path_param("id")).await?);
+        }
+        let named_limits = named_limit_fields(request, stored.as_ref());
         let subscriber_plans = FormField::list(
             "subscriber_plans",
             "Plans that a tenant may give them",
@@ -136,7 +140,9 @@ impl Resource for PlanResource {
             FieldGroup::new("Caps", caps),
             FieldGroup::new("Subscribers", [subscriber_plans]).collapsed(),
             FieldGroup::new("Counting", counting_fields()),
-            FieldGroup::new("Prices", price_fields()).collapsed(),
+            FieldGroup::new("Prices", price_fields(request, stored.as_ref()))
+                .hint("A change applies to the whole of each workspace's current billing period.")
+                .collapsed(),
         ]);
         Ok(groups)
     }
@@ -151,7 +157,12 @@ impl Resource for PlanResource {
 
     async fn save(request: &PageRequest, id: Option<&str>, body: &Value) -> Result<()> {
         let name = id.unwrap_or_default();
-        request.call.put_plan(name, Input::read(body)).await?;
+        let mut body = body.clone();
+        // A meter whose three fields were all emptied has no price.
+        if let Some(Value::Object(prices)) = body.get_mut("prices") {
+            prices.retain(|_, terms| *terms != json!({}));
+        }
+        request.call.put_plan(name, Input::read(&body)).await?;
         Ok(())
     }
 
@@ -178,7 +189,7 @@ fn render_price(terms: &Terms) -> Markup {
 
 /// One for each limit of the config that a plan may set. A name that the plan has kept from an
 /// earlier config gets one too, so that saving neither drops it unseen nor keeps it for good.
-async fn named_limit_fields(request: &PageRequest, is_new: bool) -> Result<Vec<FormField>> {
+fn named_limit_fields(request: &PageRequest, stored: Option<&Plan>) -> Vec<FormField> {
     let catalog = &request.policy.limits;
     let field = |name: &str, inherited: &Limits| {
         FormField::named_limit("named_limits", name, LimitsLine::Replacement, inherited)
@@ -187,16 +198,15 @@ async fn named_limit_fields(request: &PageRequest, is_new: bool) -> Result<Vec<F
         .settable()
         .map(|(name, limit)| field(name, &limit.limits))
         .collect();
-    if is_new {
-        return Ok(fields);
-    }
-    let plan = request.call.plan(request.path_param("id")).await?;
+    let Some(plan) = stored else {
+        return fields;
+    };
     for name in plan.terms.named_limits.keys() {
         if let Some(reason) = catalog.unsettable_reason(name) {
             fields.push(field(name, &Limits::default()).hint(format!("Ignored. {reason}")));
         }
     }
-    Ok(fields)
+    fields
 }
 
 fn render_cap(cap: Option<u64>) -> Markup {
@@ -227,17 +237,29 @@ fn counting_fields() -> [FormField; 3] {
     fields.map(|field| field.omit_if_blank().narrow())
 }
 
-fn price_fields() -> [FormField; 3] {
-    let fields = [
+/// Three for each meter of the config, and for any other that the plan still has a price for.
+fn price_fields(request: &PageRequest, stored: Option<&Plan>) -> Vec<FormField> {
+    let mut meters: Vec<&str> = request.policy.meters.names().collect();
+    for meter in stored.into_iter().flat_map(|plan| plan.terms.prices.keys()) {
+        if !meters.contains(&&**meter) {
+            meters.push(meter);
+        }
+    }
+    let mut fields = vec![
         FormField::new("currency", "Currency", FieldKind::Text)
             .placeholder("USD")
             .narrow(),
-        FormField::new("base_price", "Base price", FieldKind::Text)
-            .placeholder("49.00")
-            .narrow(),
-        FormField::new("prices", "Price of each meter", FieldKind::Json)
-            .hint("`price` is for `per` units, beyond the `included` ones.")
-            .placeholder(r#"{"requests": {"included": 100000, "per": 1000, "price": "0.50"}}"#),
+        FormField::new("base_price", "Base price, each month", FieldKind::Text).narrow(),
     ];
-    fields.map(FormField::omit_if_blank)
+    for meter in meters {
+        let term = |name, label: String, kind| {
+            FormField::map_entry("prices", meter, kind).property(name, label)
+        };
+        fields.extend([
+            term("price", format!("Price of {meter}"), FieldKind::Text).on_new_line(),
+            term("per", "For this many".into(), FieldKind::Number).placeholder("1"),
+            term("included", "Free each month".into(), FieldKind::Number).placeholder("0"),
+        ]);
+    }
+    fields.into_iter().map(FormField::omit_if_blank).collect()
 }

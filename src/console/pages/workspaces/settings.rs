@@ -43,7 +43,7 @@ async fn field_groups(request: &PageRequest, is_new: bool) -> Result<Vec<FieldGr
             FormField::new("billing_day", "Billing day", FieldKind::Number)
                 .omit_if_blank()
                 .placeholder("1")
-                .hint("When `month` limits turn, from their next turn on."),
+                .hint("When bills and `month` limits begin. A change applies after the current period."),
         ];
         groups.push(FieldGroup::new("Terms", terms).hint("Only the admin token sets these."));
     }
