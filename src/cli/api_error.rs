@@ -72,7 +72,11 @@ pub struct InvalidField {
 
 impl fmt::Display for ErrorResponse {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}: {}", printable(&self.code), printable(&self.reason))?;
+        write!(f, "{}:", printable(&self.code))?;
+        // The reason for a single bad field only repeats it.
+        if self.field_issues.len() != 1 {
+            write!(f, " {}", printable(&self.reason))?;
+        }
         for issue in &self.field_issues {
             let path = printable(&issue.path);
             write!(f, "\n  {path}: {}", printable(&issue.reason))?;

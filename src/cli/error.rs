@@ -55,7 +55,10 @@ pub enum CliError {
     Output(#[source] io::Error),
     #[error("cannot write {}: {source}", file.display())]
     WriteFile { file: PathBuf, source: io::Error },
-    #[error("{} exists already, so nothing was written", .0.display())]
+    #[error(
+        "{} exists already, so nothing was written. Name an empty folder, as in `keyward init new`",
+        .0.display()
+    )]
     FileExists(PathBuf),
     #[error("--from copies into PostgreSQL, so it needs --database-url")]
     CopyNeedsPostgres,

@@ -131,7 +131,9 @@ impl DoctorCommand {
 fn clean_up(sandbox: &Sandbox<'_>) -> Verdict {
     let name = &sandbox.name;
     match sandbox.delete() {
-        Ok(()) => Verdict::Passed(format!("All that was called `{name}` is deleted.")),
+        Ok(()) => Verdict::Passed(format!(
+            "All that was called `{name}` is deleted. Only its bill is kept."
+        )),
         Err(error) => Verdict::failed(
             format!("`{name}` could not be deleted: {error}"),
             "Delete the workspace, the organization and the plan of that name. Its keys expire \

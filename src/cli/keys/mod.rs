@@ -176,7 +176,10 @@ impl KeysCommand {
             KeysAction::EndOverlap(key) => {
                 let key = find(key)?;
                 api.delete(&key.path_to("previous-secret"), &[])?;
-                key.print_done(out, &format!("Ended the previous secret of the key {key}."))
+                key.print_done(
+                    out,
+                    &format!("Only the newest secret of the key {key} works now."),
+                )
             }
             KeysAction::Revoke(key) => {
                 let key = api.post_empty(&find(key)?.path_to("revoke"))?;

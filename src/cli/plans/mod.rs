@@ -45,7 +45,7 @@ enum PlansAction {
         #[command(flatten)]
         terms: Box<PlanArgs>,
     },
-    /// Change what is given, such as one window or one price, and nothing else
+    /// Change what is given, such as one window or one price, and nothing else. A new price applies to the whole current billing period
     Edit(Box<EditPlanArgs>),
     /// Delete a plan that nothing uses
     Delete {

@@ -1,11 +1,12 @@
 //! `keyward usage requests`: the request log.
 
 use clap::Args;
+use serde_json::json;
 
 use super::UsageFilters;
 use crate::cli::client::{ApiClient, given_params};
 use crate::cli::error::CliError;
-use crate::cli::output::Output;
+use crate::cli::output::{self, Output};
 use crate::cli::paging::FirstPageArgs;
 use crate::cli::remote::WorkspaceOption;
 use crate::cli::table::TableColumn;
@@ -86,6 +87,12 @@ impl RequestsArgs {
             vec!["workspaces", workspace.slug()?, "requests"]
         };
         let log = self.newest.page.fetch(api, &path, &query)?;
+        if self.instance.is_some() && log["items"] == json!([]) {
+            output::print_stderr(
+                "A request is not logged if its key was missing or unknown, or if no route \
+                 matched. Look for its `instance` in Keyward's own log.",
+            );
+        }
         out.print_list("requests", &log, &columns)
     }
 }

@@ -42,6 +42,7 @@ form! {
         historical_profile: Nullable<ProfileId>,
         /// Without one, the workspace's default applies, else `live_scope`.
         live_profile: Nullable<ProfileId>,
+        /// The built-in profile for live streams, which applies where no other does.
         live_scope: SystemProfile,
         /// Further restrictions, for a subscriber's or a publishable key.
         profile_overrides: Nullable<OverridesForm>,
