@@ -70,9 +70,14 @@ pub fn merge_userinfo(
 fn add_missing(claims: &mut Map<String, Value>, further: Map<String, Value>) {
     // A flag such as `email_verified` speaks only for the address that it came with.
     let mut foreign_flags = Vec::new();
-    for (name, value) in &further {
-        if claims.get(name).is_some_and(|own| own != value) {
+    for (name, own) in claims.iter() {
+        if !own.is_null() && further.get(name) != Some(own) {
             foreign_flags.push(format!("{name}_verified"));
+        }
+    }
+    for (name, value) in &further {
+        if !value.is_null() && claims.get(name).is_none_or(Value::is_null) {
+            claims.shift_remove(&format!("{name}_verified"));
         }
     }
     for (name, value) in further {
