@@ -8,6 +8,7 @@ mod discovery;
 mod error;
 mod identity;
 mod provider;
+mod tokens;
 
 use oauth2::{CsrfToken, PkceCodeChallenge};
 use serde::{Deserialize, Serialize};

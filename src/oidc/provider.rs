@@ -5,24 +5,23 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use oauth2::basic::{
     BasicErrorResponse, BasicRevocationErrorResponse, BasicTokenIntrospectionResponse,
-    BasicTokenType,
 };
 use oauth2::{
     AccessToken, AsyncHttpClient, AuthType, AuthUrl, AuthorizationCode, ClientId, ClientSecret,
-    CsrfToken, ExtraTokenFields, HttpRequest, HttpResponse, PkceCodeChallenge, PkceCodeVerifier,
-    RedirectUrl, RequestTokenError, Scope, StandardRevocableToken, StandardTokenResponse,
-    TokenResponse, TokenUrl,
+    CsrfToken, HttpRequest, HttpResponse, PkceCodeChallenge, PkceCodeVerifier, RedirectUrl,
+    RequestTokenError, Scope, StandardRevocableToken, TokenUrl,
 };
 use reqwest::RequestBuilder;
 use reqwest::header::ACCEPT;
 use reqwest::redirect::Policy as RedirectPolicy;
 use secrecy::ExposeSecret;
+use serde::Deserialize;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use url::Url;
 
 use super::error::SignInError;
+use super::tokens::TokenAnswer;
 use super::{AuthorizationResponse, PendingSignIn};
 use crate::config::read_client_secret;
 use crate::jwt::http::{self, HttpError};
@@ -40,25 +39,11 @@ const USERINFO: &str = "userinfo endpoint";
 type Result<T> = std::result::Result<T, SignInError>;
 type OAuthClient = oauth2::Client<
     BasicErrorResponse,
-    StandardTokenResponse<IdTokenField, BasicTokenType>,
+    TokenAnswer,
     BasicTokenIntrospectionResponse,
     StandardRevocableToken,
     BasicRevocationErrorResponse,
 >;
-
-/// What OpenID Connect adds to OAuth's token response.
-#[derive(Serialize, Deserialize)]
-struct IdTokenField {
-    id_token: Option<String>,
-}
-
-impl ExtraTokenFields for IdTokenField {}
-
-impl std::fmt::Debug for IdTokenField {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("IdTokenField")
-    }
-}
 
 pub struct Tokens {
     pub id_token: String,
@@ -169,12 +154,12 @@ impl Provider {
             .request_async(self)
             .await
             .map_err(token_error)?;
-        let Some(id_token) = response.extra_fields().id_token.clone() else {
+        let Some(id_token) = response.id_token else {
             return Err(unusable(TOKEN, "it sent no ID token"));
         };
         Ok(Tokens {
             id_token,
-            access_token: response.access_token().clone(),
+            access_token: response.access_token,
         })
     }
 

@@ -5,6 +5,7 @@
 //   claims    what the library knows of them. It gives all but `sub` at userinfo only.
 //   id_token  claims to put into their ID token, which is then signed again. A null removes one.
 //   userinfo  the same for userinfo, or a status to answer there.
+//   tokens    the same for the fields of the token endpoint's answer.
 //   error     a refusal to send back in place of a code.
 import { generateKeyPairSync, sign } from "node:crypto";
 import { once } from "node:events";
@@ -59,7 +60,10 @@ provider.use(async (context, next) => {
   await next();
   if (context.oidc?.route === "token") {
     console.log(`token request with authorization: ${"authorization" in context.headers}`);
-    if (context.body.id_token) context.body.id_token = reissue(context.body.id_token);
+    if (context.body.id_token) {
+      const { tokens } = accounts.get(context.oidc.entities.Account.accountId);
+      context.body = overlay({ ...context.body, id_token: reissue(context.body.id_token) }, tokens);
+    }
   }
   if (context.oidc?.route === "userinfo") {
     const { userinfo } = accounts.get(context.body.sub);

@@ -126,6 +126,40 @@ fn a_name_that_is_an_email_address_must_be_verified() {
 }
 
 #[test]
+fn an_address_is_not_verified_by_a_flag_that_came_without_it() {
+    let provider = Provider::start();
+    let mapping = "platform_admins: {email: ada@example.com}";
+    let keyward = Keyward::start_in(&folder_with(&provider.config(CONFIDENTIAL, mapping)), "");
+    let only_address = json!({"email": "ada@example.com", "email_verified": null});
+    let only_flag = json!({"email": null, "email_verified": true});
+    let unverified = json!({"email_verified": false});
+    for (id_token, userinfo) in [
+        (&only_flag, &unverified),
+        (&only_flag, &only_address),
+        (&only_address, &only_flag),
+    ] {
+        let mut account = operator();
+        account["id_token"] = id_token.clone();
+        account["userinfo"] = userinfo.clone();
+        let reason = provider.refusal(&keyward, &account, 403);
+        assert!(reason.contains("not verified"), "{account}: {reason}");
+    }
+
+    let mut account = operator();
+    account["id_token"] = only_address;
+    provider.sign_in(&keyward, &account);
+}
+
+#[test]
+fn odd_fields_beside_the_tokens_do_not_fail_a_sign_in() {
+    let provider = Provider::start();
+    let keyward = provider.start_keyward();
+    let mut account = operator();
+    account["tokens"] = json!({"expires_in": "3600", "scope": ["openid"], "token_type": null});
+    provider.sign_in(&keyward, &account);
+}
+
+#[test]
 fn a_mistake_in_the_section_is_named_and_no_secret_is_repeated() {
     let good = json!({
         "issuer": "https://id.example.com",
