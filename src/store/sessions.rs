@@ -12,6 +12,8 @@ const MAX_SESSIONS_PER_ACTOR: u64 = 100;
 pub struct StoredSession {
     /// The name in the audit log.
     pub actor: String,
+    /// Empty unless the actor is a member of an organization.
+    pub org: String,
     /// After single sign-on, what the provider said of the person.
     pub identity: Option<String>,
     pub expires_at: Timestamp,
@@ -30,23 +32,26 @@ impl Tx {
         let prune = sql(format!(
             "DELETE FROM console_sessions WHERE digest IN (\
                  SELECT digest FROM console_sessions \
-                 WHERE expires_at <= ? OR (actor = ? AND expires_at <= (\
-                     SELECT expires_at FROM console_sessions WHERE actor = ? \
+                 WHERE expires_at <= ? OR (actor = ? AND org = ? AND expires_at <= (\
+                     SELECT expires_at FROM console_sessions WHERE actor = ? AND org = ? \
                      ORDER BY expires_at DESC LIMIT 1 OFFSET ?\
                  )){skip_locked})"
         ))
         .bind(now)
         .bind(&session.actor)
+        .bind(&session.org)
         .bind(&session.actor)
+        .bind(&session.org)
         .bind(MAX_SESSIONS_PER_ACTOR - 1);
         self.execute(prune).await?;
 
         let insert = sql(
-            "INSERT INTO console_sessions (digest, actor, identity, expires_at) \
-             VALUES (?, ?, ?, ?)",
+            "INSERT INTO console_sessions (digest, actor, org, identity, expires_at) \
+             VALUES (?, ?, ?, ?, ?)",
         )
         .bind(digest)
         .bind(&session.actor)
+        .bind(&session.org)
         .bind(&session.identity)
         .bind(session.expires_at);
         self.execute(insert).await
@@ -58,13 +63,16 @@ impl Tx {
         digest: &KeyDigest,
         now: Timestamp,
     ) -> Result<Option<StoredSession>> {
-        let query = sql("SELECT actor, identity, expires_at FROM console_sessions \
-                         WHERE digest = ? AND expires_at > ?")
+        let query = sql(
+            "SELECT actor, org, identity, expires_at FROM console_sessions \
+                         WHERE digest = ? AND expires_at > ?",
+        )
         .bind(digest)
         .bind(now);
         let read = |row: &Row| {
             Ok(StoredSession {
                 actor: row.get("actor")?,
+                org: row.get("org")?,
                 identity: row.get("identity")?,
                 expires_at: row.get("expires_at")?,
             })

@@ -58,6 +58,9 @@ impl Manager {
     }
 
     /// `token` is the one that began the session, and is empty after single sign-on.
+    ///
+    /// A session that is refused is ended. Otherwise it would come back with a restored key or an
+    /// earlier config, after its owner has lost the means to sign out.
     pub async fn resume_session(
         self: &Arc<Self>,
         id: SessionId,
@@ -66,6 +69,22 @@ impl Manager {
         now: Timestamp,
     ) -> Result<Call> {
         let session = self.load_session(id, now).await?;
+        let resumed = self.authenticate_session(&session, token, ip, now).await;
+        if let Err(problem) = &resumed
+            && problem.code.status() == 401
+        {
+            self.end_session(id).await?;
+        }
+        resumed
+    }
+
+    async fn authenticate_session(
+        self: &Arc<Self>,
+        session: &StoredSession,
+        token: &[u8],
+        ip: Option<IpAddr>,
+        now: Timestamp,
+    ) -> Result<Call> {
         let Some(identity) = &session.identity else {
             return self.authenticate(token, ip, now).await;
         };
@@ -95,8 +114,13 @@ impl Manager {
         now: Timestamp,
     ) -> Result<SessionId> {
         let id = SessionId(rand::random());
+        let org = match actor {
+            Actor::Person(person) => person.org.to_string(),
+            _ => String::new(),
+        };
         let session = StoredSession {
             actor: actor.name(),
+            org,
             identity,
             expires_at: now.plus(SESSION_LIFETIME),
         };
