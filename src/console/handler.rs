@@ -8,6 +8,7 @@ use axum::extract::rejection::RawPathParamsRejection;
 use axum::extract::{RawPathParams, Request, State};
 use axum::http::Method;
 use axum::http::request::Parts;
+use axum::http::uri::PathAndQuery;
 use axum::response::{IntoResponse, Redirect, Response};
 use axum::routing::{MethodRouter, get};
 use futures_util::future::BoxFuture;
@@ -16,10 +17,11 @@ use super::csrf::{check_csrf_token, check_same_origin};
 use super::form_data::FormData;
 use super::request::PageRequest;
 use super::response::PageResponse;
+use super::sign_in::{render_onward, render_sign_out, safe_redirect_target};
 use super::view::{HtmlPage, url_encode};
 use super::{Console, SIGN_IN_PATH};
 use crate::manage::Result;
-use crate::model::problem::Problem;
+use crate::model::problem::{Code, Problem};
 use crate::model::time::Timestamp;
 use crate::rest::read_body;
 
@@ -43,7 +45,13 @@ where
         };
         match authenticate(&console, &head, body, sanitize(&path_params)).await {
             Ok(Some(request)) => respond(request, |request| Box::pin(handler(request))).await,
+            Ok(None) if is_link_from_another_site(&head) => reload_from_own_page(&head),
             Ok(None) => redirect_to_sign_in(&head),
+            Err(problem)
+                if matches!(problem.code, Code::WorkspaceSuspended | Code::IpNotAllowed) =>
+            {
+                render_sign_out("Your key is refused", problem)
+            }
             Err(problem) => HtmlPage::from(problem).render(None),
         }
     };
@@ -56,6 +64,18 @@ fn sanitize(path_params: &RawPathParams) -> FormData {
         .iter()
         .map(|(name, value)| (name.into(), value.replace('\0', "\u{fffd}")))
         .collect()
+}
+
+fn is_link_from_another_site(head: &Parts) -> bool {
+    let site = head.headers.get("sec-fetch-site");
+    head.method == Method::GET && site.is_some_and(|site| site == "cross-site")
+}
+
+/// A browser withholds the `Strict` cookie when it follows a link in a mail or a chat, and sends it
+/// when our own page leads on. That is safe, since no GET changes anything.
+fn reload_from_own_page(head: &Parts) -> Response {
+    let target = head.uri.path_and_query().map_or("", PathAndQuery::as_str);
+    render_onward("Opening the console", safe_redirect_target(target))
 }
 
 fn redirect_to_sign_in(head: &Parts) -> Response {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use axum::body::{Body, to_bytes};
 use axum::extract::{Request, State};
-use axum::http::header::SET_COOKIE;
+use axum::http::header::{REFERRER_POLICY, REFRESH, SET_COOKIE};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, Uri};
 use axum::response::{AppendHeaders, IntoResponse, Redirect, Response};
@@ -61,23 +61,38 @@ pub(super) async fn sign_out(State(console): State<Arc<Console>>, headers: Heade
     if let Some(id) = console.sessions.id_in(&headers, Timestamp::now())
         && let Err(problem) = console.manager.end_session(id).await
     {
-        return render_sign_out_failure(problem);
+        // The cookie stays, since without it the session could not be ended later.
+        return render_sign_out("You are still signed in", problem);
     }
     let cookies = cookies::clear_session(is_https(&console, &headers));
     redirect_with_cookies(SIGN_IN_PATH, cookies)
 }
 
-/// The cookie stays, since without it the session could not be ended later.
-fn render_sign_out_failure(problem: Problem) -> Response {
+/// For a session that can open no page, and so never sees the top bar's button.
+pub(super) fn render_sign_out(title: &'static str, problem: Problem) -> Response {
     let body = html! {
         form.card.empty method="post" action=(SIGN_OUT_PATH) {
-            p role="alert" { (problem.reason) }
+            p role="alert" { (render_prose(&problem.reason)) }
             button.primary { "Sign out" }
         }
     };
-    HtmlPage::new("You are still signed in", body)
+    HtmlPage::new(title, body)
         .with_problem(Some(problem))
         .render(None)
+}
+
+/// A redirect would continue a navigation that another site began, and the browser would withhold
+/// the `Strict` cookie from it. A refresh is a new navigation, from our own page.
+pub(super) fn render_onward(title: &'static str, next: &str) -> Response {
+    let body = html! {
+        .card.empty { a.button.primary href=(next) { "Go to the console" } }
+    };
+    let headers = [
+        (REFRESH, format!("0; url={next}")),
+        // This page's URL may hold a provider's code.
+        (REFERRER_POLICY, "no-referrer".into()),
+    ];
+    (headers, HtmlPage::new(title, body).render(None)).into_response()
 }
 
 async fn read_form(head: &Parts, body: Body) -> Result<FormData> {

@@ -6,16 +6,17 @@
 use std::sync::Arc;
 
 use axum::extract::State;
-use axum::http::header::{REFERRER_POLICY, REFRESH, SET_COOKIE};
+use axum::http::header::SET_COOKIE;
 use axum::http::{HeaderMap, Uri};
 use axum::response::{AppendHeaders, IntoResponse, Response};
-use maud::html;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::cookies::{self, SIGN_IN_LIFETIME};
 use super::form_data::FormData;
-use super::sign_in::{SignInFailure, redirect_with_cookies, render_page, safe_redirect_target};
+use super::sign_in::{
+    SignInFailure, redirect_with_cookies, render_onward, render_page, safe_redirect_target,
+};
 use super::view::HtmlPage;
 use super::{Console, HOME_PATH};
 use crate::manage::{Result, SessionId};
@@ -135,21 +136,10 @@ fn is_https(client: &OidcClient) -> bool {
     client.redirect_url.scheme() == "https"
 }
 
-/// A redirect would continue a navigation that the provider's site began, and the browser would
-/// withhold the `Strict` cookie from it. A refresh is a new navigation, from our own page.
 fn render_success(next: &str, session_cookies: Vec<String>) -> Response {
-    let body = html! {
-        .card.empty { a.button.primary href=(next) { "Go to the console" } }
-    };
-    let headers = [
-        (REFRESH, format!("0; url={next}")),
-        // This page's URL holds the code.
-        (REFERRER_POLICY, "no-referrer".into()),
-    ];
     let cookies = session_cookies.into_iter();
     let cookies = AppendHeaders(cookies.map(|cookie| (SET_COOKIE, cookie)));
-    let page = HtmlPage::new("You are signed in", body).render(None);
-    (headers, cookies, page).into_response()
+    (cookies, render_onward("You are signed in", next)).into_response()
 }
 
 fn render_failure(console: &Console, next: &str, problem: Problem) -> Response {

@@ -5,7 +5,8 @@ use serde_json::json;
 use crate::console::sign_in_request;
 use crate::harness::console::cookies_of;
 use crate::harness::{
-    ADMIN_TOKEN, Condition, Fleet, Issuer, Keyward, LONG_REDIS_TIMEOUT, Setup, Visitor, wait_until,
+    ACME, ADMIN_TOKEN, Browser, Condition, Fleet, Issuer, Keyward, LONG_REDIS_TIMEOUT, Setup,
+    Upstream, Visitor, wait_until,
 };
 
 const PAGE: &str = "/console/w/acme/keys";
@@ -83,4 +84,81 @@ fn an_actor_keeps_their_newest_hundred_sessions() {
         of_another_actor.get(PAGE).answers(200);
         assert!(keyward.query("SELECT actor FROM console_sessions").len() <= 101);
     }
+}
+
+#[test]
+fn a_namesake_in_another_organization_ends_nobodys_session() {
+    let issuer = Issuer::start();
+    let keyward = Keyward::start(&format!("admin: {{jwt: {{{}}}}}", issuer.trust()));
+    keyward
+        .admin
+        .post("/v1/orgs", json!({"slug": "rival"}))
+        .created();
+    let [ours, theirs] = ["default", "rival"]
+        .map(|org| issuer.sign(json!({"sub": "ada", "org": org, "role": "admin"})));
+    let visitor = Visitor::sign_in(&keyward, &ours);
+    for _ in 0..101 {
+        Visitor::sign_in(&keyward, &theirs);
+    }
+    visitor.get("/console/plans").answers(200);
+}
+
+#[test]
+fn a_session_that_was_refused_does_not_come_back_with_its_key() {
+    let keyward = Keyward::start("routes: []");
+    keyward.workspace("acme", json!({}));
+    let key = keyward.key_in("acme", json!({"permissions": ["admin"]}));
+    let visitor = Visitor::sign_in(&keyward, &key.secret);
+
+    keyward.revoke(&key);
+    visitor.get(PAGE).answers(303);
+    keyward
+        .admin
+        .post(&format!("{}/restore", key.path), json!({}))
+        .ok();
+    visitor.get(PAGE).answers(303);
+}
+
+#[test]
+fn a_key_of_a_suspended_workspace_can_still_sign_out() {
+    let keyward = Keyward::start("routes: []");
+    keyward.workspace("acme", json!({}));
+    let key = keyward.key_in("acme", json!({"permissions": ["admin"]}));
+    let visitor = Visitor::sign_in(&keyward, &key.secret);
+
+    keyward
+        .admin
+        .patch(ACME, json!({"status": "suspended"}))
+        .ok();
+    let page = visitor.get(PAGE).answers(403).body;
+    assert!(
+        page.contains("is suspended") && page.contains(SIGN_OUT),
+        "{page}"
+    );
+    visitor.post(SIGN_OUT, &[]).answers(303);
+    visitor.get(PAGE).answers(303);
+}
+
+#[test]
+fn a_link_from_another_site_opens_its_page_for_somebody_who_is_signed_in() {
+    let keyward = Keyward::start("routes: []");
+    let elsewhere = Upstream::start();
+    let browser = Browser::start();
+    let follow_link = || {
+        browser.open(&format!("http://localhost:{}/", elsewhere.addr.port()));
+        browser.run(&format!(
+            "location = '{}/console/plans'",
+            keyward.admin_url()
+        ));
+    };
+
+    follow_link();
+    browser.at("Sign in to Keyward");
+    browser.fill(
+        "Admin token, JWT or secret key",
+        &format!("{ADMIN_TOKEN}\n"),
+    );
+    browser.at("Plans");
+    follow_link();
+    browser.at("Plans");
 }
