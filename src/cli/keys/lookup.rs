@@ -19,7 +19,10 @@ use crate::model::names::{KeyId, KeyName};
 use crate::model::time::{DAY, Timestamp};
 
 /// A shorter start would match by accident.
-const MIN_START_CHARS: usize = 4;
+const MIN_START_CHARS: usize = 8;
+/// Only a prefix's last four characters are the key's own. A start without some of those would name
+/// whichever key of the workspace is left.
+const MAX_OMITTED_PREFIX_CHARS: usize = 2;
 const MAX_CANDIDATES_SHOWN: usize = 20;
 const CANDIDATE_COLUMNS: &[TableColumn] = &[
     ("ID", "/id"),
@@ -81,8 +84,8 @@ impl fmt::Display for FoundKey {
 pub enum LookupError {
     #[error(
         "not_found: There is no key `{typed}` in the workspace `{workspace}`.\n\
-         Give a key's id, its whole name, or {MIN_START_CHARS} or more characters from the start \
-         of its prefix or id. A key's secret does not name it."
+         Give a key's whole name, its prefix as `keys list` shows it, or the first \
+         {MIN_START_CHARS} or more characters of its id. A key's secret does not name it."
     )]
     NotFound { typed: String, workspace: String },
     #[error("`{typed}` matches {count} keys, so nothing was done. Give an id:\n{candidates}")]
@@ -229,8 +232,9 @@ impl Lookup<'_> {
             return Some(Match::Whole);
         }
         // A search does not list static keys, so their ids count only in full, for every caller.
-        let starts = |whole: &str| whole.starts_with(self.text);
-        let is_start = starts(prefix?) || starts(id);
+        let omitted = prefix?.strip_prefix(self.text);
+        let starts_prefix = omitted.is_some_and(|rest| rest.len() <= MAX_OMITTED_PREFIX_CHARS);
+        let is_start = starts_prefix || id.starts_with(self.text);
         if is_start && self.text.chars().count() >= MIN_START_CHARS {
             return Some(Match::Start);
         }

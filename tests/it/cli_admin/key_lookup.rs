@@ -91,10 +91,23 @@ fn a_key_is_found_by_the_start_of_its_prefix_or_id() {
         );
     }
     // Too short a start, and part of a name, are no more than guesses.
-    for typed in ["kw_", &key.id[..3], "c"] {
+    for typed in ["kw_sk_", &key.id[..7], "c"] {
         terminal.fails(&line("keys revoke KEY", typed), 1);
     }
     assert_eq!(keyward.admin.get(&key.path).ok()["status"], "active");
+}
+
+#[test]
+fn a_name_that_begins_every_prefix_does_not_stand_for_the_key_that_is_left() {
+    let (keyward, terminal) = start();
+    let settings = json!({"key_prefix": "storefront"});
+    keyward.admin.patch("/v1/workspaces/acme", settings).ok();
+    named(&keyward, "storefront");
+    let other = named(&keyward, "billing");
+
+    terminal.ok("keys delete storefront --yes -w acme");
+    terminal.fails("keys delete storefront --yes -w acme", 1);
+    keyward.admin.get(&other.path).ok();
 }
 
 #[test]
@@ -116,7 +129,7 @@ fn an_ambiguous_name_lists_the_candidates_and_does_nothing() {
     let twins = [named(&keyward, "ci"), named(&keyward, "ci")];
     for command in [
         "keys revoke ci",
-        "keys delete kw_sk_ --yes",
+        "keys delete ci --yes",
         "credits grant 5 --key ci",
     ] {
         let error = terminal.fails(&line(command, ""), 1);
