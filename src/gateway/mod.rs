@@ -57,7 +57,7 @@ pub use self::checks::check_key_usable;
 pub use self::decision::{Decision, Merge, ResponseHeader};
 pub use self::local_reply::LocalReply;
 pub use self::metering::MeteringMode;
-pub use self::reach::{Methods, allowed_methods, takes_writes};
+pub use self::reach::{KeyRoute, Methods, routes_for_keys};
 pub use self::recheck::{Admission, ShapingGrant};
 use self::settler::SettlementQueue;
 pub use self::settler::Settling;

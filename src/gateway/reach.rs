@@ -7,7 +7,19 @@ use crate::policy::Policy;
 use crate::policy::key_rules::KeyRules;
 use crate::policy::permissions::PermissionSet;
 use crate::policy::request::is_read_method;
-use crate::policy::route::{Method, Route};
+use crate::policy::route::{Access, Route, SiteMode};
+
+/// They stand for "any method". OPTIONS is left out, since a route that keeps only that of the
+/// methods that read serves no data.
+const USUAL_METHODS: [&str; 5] = ["GET", "POST", "PUT", "PATCH", "DELETE"];
+
+/// A route that takes keys, and the kinds of request that earlier routes leave to it.
+#[derive(Clone, Copy)]
+pub struct KeyRoute<'p> {
+    pub route: &'p Route,
+    takes_reads: bool,
+    pub takes_writes: bool,
+}
 
 /// Which of a route's methods a key may use.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -15,37 +27,64 @@ pub enum Methods {
     All,
     /// The route also takes methods that write, and the key may not use those.
     ReadsOnly,
+    /// The route also lists methods that read, and earlier routes take those.
+    WritesOnly,
 }
 
-/// Fails if no request to the route can pass. `held` is what the key holds for the request's site.
-pub fn allowed_methods(
-    key: &KeyRules,
-    held: &PermissionSet,
-    route: &Route,
-    policy: &Policy,
-) -> Result<Methods, Problem> {
-    checks::check_route_takes_keys(route)?;
-    let check = |is_write| checks::check_entitled(key, held, route, is_write, policy);
+/// In the order of the config, without those whose every request an earlier route takes.
+pub fn routes_for_keys(policy: &Policy) -> impl Iterator<Item = KeyRoute<'_>> {
+    let table = &policy.routes;
+    let routes = table.routes().iter().enumerate();
+    routes
+        .filter(|(_, route)| route.access == Access::Key && route.site != Some(SiteMode::None))
+        .map(|(index, route)| {
+            let (reads, writes): (Vec<&str>, Vec<&str>) = methods_of(route)
+                .into_iter()
+                .partition(|method| is_read(method));
+            let reaches = |method: &&str| table.is_reached_by(index, method);
+            KeyRoute {
+                route,
+                takes_reads: reads.iter().any(reaches),
+                takes_writes: writes.iter().any(reaches),
+            }
+        })
+        .filter(|found| found.takes_reads || found.takes_writes)
+}
 
-    // Whoever may write may also read.
-    check(!takes_reads(route))?;
-    if route.redirect_uri_param.is_some() && key.redirect_uris.is_empty() {
-        return Err(Code::RedirectUriNotAllowed.because("This key has no redirect URI."));
+impl KeyRoute<'_> {
+    /// Fails if no request to the route can pass. `held` is what the key holds for the request's
+    /// site.
+    pub fn allowed_methods(
+        &self,
+        key: &KeyRules,
+        held: &PermissionSet,
+        policy: &Policy,
+    ) -> Result<Methods, Problem> {
+        let route = self.route;
+        let check = |is_write| checks::check_entitled(key, held, route, is_write, policy);
+
+        // Whoever may write may also read.
+        check(!self.takes_reads)?;
+        if route.redirect_uri_param.is_some() && key.redirect_uris.is_empty() {
+            return Err(Code::RedirectUriNotAllowed.because("This key has no redirect URI."));
+        }
+        if self.takes_writes && check(true).is_err() {
+            return Ok(Methods::ReadsOnly);
+        }
+        if !self.takes_reads && methods_of(route).into_iter().any(is_read) {
+            return Ok(Methods::WritesOnly);
+        }
+        Ok(Methods::All)
     }
-    if takes_writes(route) && check(true).is_err() {
-        return Ok(Methods::ReadsOnly);
+}
+
+fn methods_of(route: &Route) -> Vec<&str> {
+    if route.methods.is_empty() {
+        return USUAL_METHODS.to_vec();
     }
-    Ok(Methods::All)
+    route.methods.iter().map(|method| &**method).collect()
 }
 
-fn takes_reads(route: &Route) -> bool {
-    route.methods.is_empty() || route.methods.iter().any(is_read)
-}
-
-pub fn takes_writes(route: &Route) -> bool {
-    route.methods.is_empty() || !route.methods.iter().all(is_read)
-}
-
-fn is_read(method: &Method) -> bool {
+fn is_read(method: &str) -> bool {
     is_read_method(method.to_ascii_uppercase().as_bytes())
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::options::known_permissions;
-use crate::gateway::{Methods, allowed_methods, takes_writes};
+use crate::gateway::{KeyRoute, Methods, routes_for_keys};
 use crate::manage::scope::Area;
 use crate::manage::{Call, Result, or_no_such};
 use crate::model::form::{Input, NonNull, suggestion};
@@ -13,11 +13,11 @@ use crate::model::page::PageQuery;
 use crate::model::permission::{ADMIN, KEYS_MANAGE, Permission, covers};
 use crate::model::problem::Problem;
 use crate::model::tenant::Role;
-use crate::policy::Policy;
 use crate::policy::key_rules::KeyRules;
 use crate::policy::permissions::PermissionSet;
-use crate::policy::route::{Access, Route, SiteMode};
+use crate::policy::route::Route;
 use crate::policy::tenant::Tenant;
+use crate::policy::{AuthMode, Policy};
 
 /// Each route that names a site is tried on the sites of this many of a role's grants.
 const MAX_TRIED_GRANTS: usize = 16;
@@ -34,6 +34,7 @@ pub struct KeyRoutes<'p> {
     pub unused_permissions: Vec<UnusedPermission>,
     pub manages_keys: bool,
     pub is_publishable_anywhere: bool,
+    pub mode: AuthMode,
     /// With `site`, what an example of a request can name.
     pub org: Slug,
     pub site: Option<SiteId>,
@@ -42,21 +43,10 @@ pub struct KeyRoutes<'p> {
 pub struct CallableRoute<'p> {
     pub route: &'p Route,
     pub methods: Methods,
+    /// The key may write there, as may every key that is not read-only.
+    pub is_open_to_writes: bool,
     /// Set if only a grant of its role lets the key in. It is one of that grant's sites.
     pub granted_site: Option<SiteId>,
-}
-
-impl CallableRoute<'_> {
-    /// Whether the key may write there although nothing was given to it for that.
-    pub fn is_open_to_writes(&self) -> bool {
-        let route = self.route;
-        let asks_nothing =
-            route.permissions.is_empty() && route.service.is_none() && route.use_cases.is_empty();
-        asks_nothing
-            && !route.allow_read_only
-            && takes_writes(route)
-            && self.methods == Methods::All
-    }
 }
 
 pub struct UnusedPermission {
@@ -87,11 +77,17 @@ impl<'a> Holdings<'a> {
         }
     }
 
-    fn try_route<'p>(&self, route: &'p Route, policy: &Policy) -> Result<CallableRoute<'p>> {
+    fn try_route<'p>(&self, found: KeyRoute<'p>, policy: &Policy) -> Result<CallableRoute<'p>> {
+        let route = found.route;
+        let asks_nothing =
+            route.permissions.is_empty() && route.service.is_none() && route.use_cases.is_empty();
+        let takes_any_write = found.takes_writes && asks_nothing && !route.allow_read_only;
         let try_with = |held, site: Option<&SiteId>| {
-            allowed_methods(self.key, held, route, policy).map(|methods| CallableRoute {
+            let methods = found.allowed_methods(self.key, held, policy)?;
+            Ok(CallableRoute {
                 route,
                 methods,
+                is_open_to_writes: takes_any_write && methods != Methods::ReadsOnly,
                 granted_site: site.cloned(),
             })
         };
@@ -153,6 +149,7 @@ impl Call {
             manages_keys: !key.is_external() && holdings.everywhere.allows(KEYS_MANAGE),
             is_publishable_anywhere: key.r#type == KeyType::Publishable
                 && key.settings.allowed_origins.is_empty(),
+            mode: policy.mode,
             org: scope.workspace.org.clone(),
             site,
         };
@@ -161,26 +158,12 @@ impl Call {
             found.total += 1;
             match holdings.try_route(route, policy) {
                 Ok(callable) => found.callable.push(callable),
-                Err(refusal) if sees_all_routes => found.refused.push((route, refusal)),
+                Err(refusal) if sees_all_routes => found.refused.push((route.route, refusal)),
                 Err(_) => {}
             }
         }
         Ok(found)
     }
-}
-
-/// The routes that take keys, less those whose every request an earlier route takes.
-pub(super) fn routes_for_keys(policy: &Policy) -> impl Iterator<Item = &Route> {
-    let table = &policy.routes;
-    let is_reachable = |index| {
-        let shadowing = table.find_shadowing(index);
-        shadowing.is_none_or(|shadowing| shadowing.partial.is_some())
-    };
-    let routes = table.routes().iter().enumerate();
-    routes
-        .filter(|(_, route)| route.access == Access::Key && route.site != Some(SiteMode::None))
-        .filter(move |(index, _)| is_reachable(*index))
-        .map(|(_, route)| route)
 }
 
 fn unused_permissions<'k>(

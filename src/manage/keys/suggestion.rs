@@ -2,8 +2,7 @@
 //! can call something. The REST API has no such default.
 
 use super::options::KeyOptions;
-use super::routes::routes_for_keys;
-use crate::gateway::allowed_methods;
+use crate::gateway::{KeyRoute, routes_for_keys};
 use crate::manage::Call;
 use crate::model::key::Key;
 use crate::model::names::{Checked, WorkspaceId};
@@ -28,8 +27,8 @@ impl Call {
             settings: blank.settings.clone(),
             ..Key::new(blank.id.clone(), WorkspaceId(0), blank.name.clone())
         });
-        let opens = |held: &PermissionSet, route: &Route| {
-            allowed_methods(&rules, held, route, &self.policy).is_ok()
+        let opens = |held: &PermissionSet, route: &KeyRoute<'_>| {
+            route.allowed_methods(&rules, held, &self.policy).is_ok()
         };
         // It is sorted, and has only what the actor holds.
         let offered = &options.permissions;
@@ -41,14 +40,14 @@ impl Call {
             .filter(|name| has_word(name, "read") && may_suggest(name));
         let reads: Vec<Permission> = reads.take(MAX_SUGGESTED).cloned().collect();
         let held = to_set(&reads);
-        let mut routes: Vec<&Route> = routes_for_keys(&self.policy).collect();
+        let mut routes: Vec<KeyRoute<'_>> = routes_for_keys(&self.policy).collect();
         if routes.iter().any(|route| opens(&held, route)) {
             return reads;
         }
-        routes.sort_by_key(|route| !route.matches_method(b"GET"));
-        for route in routes {
-            let asked = asked_by(route);
-            if asked.iter().all(may_suggest) && opens(&to_set(&asked), route) {
+        routes.sort_by_key(|found| !found.route.matches_method(b"GET"));
+        for found in &routes {
+            let asked = asked_by(found.route);
+            if asked.iter().all(may_suggest) && opens(&to_set(&asked), found) {
                 return asked;
             }
         }

@@ -50,6 +50,16 @@ impl RouteTable {
         Some(shadowing)
     }
 
+    /// Whether some request with this method gets past the earlier routes to this one.
+    pub fn is_reached_by(&self, index: usize, method: &str) -> bool {
+        let route = &self.routes[index];
+        let method = Some(method);
+        each_or_any(&route.hosts).into_iter().any(|host| {
+            self.find_shadowing_for(index, MethodAndHost { method, host })
+                .is_none()
+        })
+    }
+
     fn find_shadowing_for<'t>(
         &self,
         index: usize,

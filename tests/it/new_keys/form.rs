@@ -191,6 +191,26 @@ fn the_form_says_that_a_key_can_write_where_no_permission_is_asked() {
 }
 
 #[test]
+fn a_route_whose_reads_go_to_an_earlier_one_is_listed_only_for_writing() {
+    let (_stack, visitor) = start(
+        "routes: [{path: /o, methods: [GET], permission: 'o:read'}, {path: /o, permission: 'o:write'}]",
+    );
+    let listed = |fields| callable(&preview(&visitor, NEW_KEY, fields));
+    assert_eq!(listed(&[("permissions", "o:write")]), ["/o Only to write."]);
+    assert_eq!(
+        listed(&[("permissions", "o:write"), ("read_only", "on")]),
+        [""; 0]
+    );
+}
+
+#[test]
+fn in_shadow_mode_the_form_says_that_nothing_is_refused() {
+    let (_stack, visitor) = start("auth: {mode: shadow}\nroutes: [{path: /a, permission: admin}]");
+    let page = without_tags(&visitor.get(NEW_KEY).answers(200).body);
+    assert!(page.contains("With shadow, every request gets through."));
+}
+
+#[test]
 fn a_tenant_learns_of_no_route_that_it_cannot_call() {
     let stack = Stack::start(ROUTES);
     let key = stack.key(json!({"permissions": ["keys:manage", "shop:orders.read"]}));

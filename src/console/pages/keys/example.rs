@@ -8,6 +8,7 @@ use serde_json::json;
 
 use crate::console::request::PageRequest;
 use crate::console::view::url_encode;
+use crate::gateway::Methods;
 use crate::manage::{CallableRoute, IssuedKey, KeyRoutes, KeyView};
 use crate::model::form::Input;
 use crate::model::key::KeyStatus;
@@ -67,6 +68,7 @@ fn candidates<'r, 'p>(routes: &'r KeyRoutes<'p>) -> Vec<&'r CallableRoute<'p>> {
     let callable = routes.callable.iter();
     let mut found: Vec<_> = callable
         .filter(|callable| callable.route.matches_method(b"GET"))
+        .filter(|callable| callable.methods != Methods::WritesOnly)
         .collect();
     found.sort_by_key(|callable| {
         let route = callable.route;

@@ -9,6 +9,7 @@ use crate::gateway::Methods;
 use crate::manage::{CallableRoute, KeyRoutes, KeyView, Result};
 use crate::model::form::Input;
 use crate::model::problem::Problem;
+use crate::policy::AuthMode;
 use crate::policy::route::Route;
 
 const MAX_LISTED: usize = 100;
@@ -64,9 +65,7 @@ pub fn render_summary(routes: &KeyRoutes<'_>) -> Markup {
     let total = format_count(routes.total as u64);
     let callable = routes.callable.len();
     let open_routes = routes.callable.iter();
-    let open_to_writes = open_routes
-        .filter(|route| route.is_open_to_writes())
-        .count();
+    let open_to_writes = open_routes.filter(|route| route.is_open_to_writes).count();
     html! {
         @if routes.total == 0 {
             p.notice.warn { "This key can call no route, since none in the config takes keys." }
@@ -78,6 +77,12 @@ pub fn render_summary(routes: &KeyRoutes<'_>) -> Markup {
             p {
                 "This key can call " strong { (format_count(callable as u64)) " of " (total) }
                 " routes that take keys."
+            }
+        }
+        @if routes.mode != AuthMode::Enforce {
+            p.notice.info {
+                "That holds once " code { "auth.mode" } " is " code { "enforce" } ". With "
+                code { (routes.mode) } ", every request gets through."
             }
         }
         @if open_to_writes > 0 {
@@ -134,6 +139,7 @@ fn render_callable(callable: &CallableRoute<'_>) -> Markup {
     html! {
         (render_route(callable.route))
         @if callable.methods == Methods::ReadsOnly { small { "Only to read." } }
+        @if callable.methods == Methods::WritesOnly { small { "Only to write." } }
         @if callable.granted_site.is_some() { small { "Only on some sites." } }
     }
 }
