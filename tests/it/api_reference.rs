@@ -101,6 +101,8 @@ fn a_search_finds_operations_and_fields_and_keeps_its_text_as_text() {
     // Others have a field `rotated_from`, and come after it.
     assert!(found("ROTATE+key").starts_with("rotateKey listKeys"));
     assert_eq!(found("delete+/v1/plans"), "deletePlan");
+    assert_eq!(found("/v1/workspaces/acme/keys"), "listKeys createKey");
+    assert!(search("suspend").contains("href=\"docs/editWorkspace#body.status\""));
     assert!(search("overlap").contains("href=\"docs/rotateKey#body.overlap_seconds\""));
     let page = search("%22%3E%3Cmarquee%3E");
     assert!(page.contains("No operation matches") && !page.contains("<marquee"));

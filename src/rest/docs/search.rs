@@ -1,4 +1,4 @@
-//! Finds operations by their summaries, ids and paths, and by the names of their fields.
+//! Finds operations by their summaries, ids and paths, and by the names and values of their fields.
 
 use maud::html;
 
@@ -54,7 +54,7 @@ pub fn page(reference: &ApiReference, query: &str) -> DocsPage {
     }
 }
 
-/// `None` unless each word is in the operation's heading or in the name of one of its fields.
+/// `None` unless each word is in the operation's heading or in one of its fields.
 fn match_words<'a>(
     resource: &ApiResource,
     operation: &'a Operation,
@@ -78,7 +78,7 @@ fn match_words<'a>(
             continue;
         }
         hit.words_not_in_summary += 1;
-        if heading.contains(word) {
+        if heading.contains(word) || fits_template(operation.path, word) {
             continue;
         }
         let mut found = Vec::new();
@@ -96,10 +96,18 @@ fn match_words<'a>(
     Some(hit)
 }
 
+/// Whether a real path, such as `/v1/workspaces/acme`, is one of this template's.
+fn fits_template(template: &str, path: &str) -> bool {
+    let mut pairs = template.split('/').zip(path.split('/'));
+    template.split('/').count() == path.split('/').count()
+        && pairs.all(|(expected, given)| expected.starts_with('{') || expected == given)
+}
+
 fn find_fields(fields: &[Field], word: &str, parent: &str, anchors: &mut Vec<String>) {
     for field in fields {
         let anchor = format!("{parent}.{}", field.name);
-        if field.name.contains(word) {
+        let has_value = field.shape.values.iter().any(|value| value.contains(word));
+        if field.name.contains(word) || has_value {
             anchors.push(anchor);
         } else {
             find_fields(&field.shape.fields, word, &anchor, anchors);
