@@ -95,14 +95,13 @@ fn the_console_grants_once_and_shows_balances_use_and_the_statement() {
     let stack = Stack::start(CONFIG);
     let key = stack.key(json!({}));
     let visitor = Visitor::sign_in(&stack.keyward, ADMIN_TOKEN);
-    let prices = r#"{"rows": {"price": "0.25"}}"#;
     let edit = "/console/plans/acme/edit";
     visitor
         .submit(
             edit,
             &[
                 ("currency", "USD"),
-                ("prices", prices),
+                ("prices.rows.price", "0.25"),
                 ("refund", r#"["5xx"]"#),
             ],
         )

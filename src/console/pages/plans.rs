@@ -249,7 +249,7 @@ fn price_fields(request: &PageRequest, stored: Option<&Plan>) -> Vec<FormField> 
         FormField::new("currency", "Currency", FieldKind::Text)
             .placeholder("USD")
             .narrow(),
-        FormField::new("base_price", "Base price, each month", FieldKind::Text).narrow(),
+        FormField::new("base_price", "Base price", FieldKind::Text).narrow(),
     ];
     for meter in meters {
         let term = |name, label: String, kind| {

@@ -6,7 +6,7 @@ use crate::console::sign_in_request;
 use crate::harness::console::cookies_of;
 use crate::harness::{
     ACME, ADMIN_TOKEN, Browser, Condition, Fleet, Issuer, Keyward, LONG_REDIS_TIMEOUT, Setup,
-    Upstream, Visitor, wait_until,
+    Visitor, wait_until,
 };
 
 const PAGE: &str = "/console/w/acme/keys";
@@ -142,10 +142,9 @@ fn a_key_of_a_suspended_workspace_can_still_sign_out() {
 #[test]
 fn a_link_from_another_site_opens_its_page_for_somebody_who_is_signed_in() {
     let keyward = Keyward::start("routes: []");
-    let elsewhere = Upstream::start();
     let browser = Browser::start();
     let follow_link = || {
-        browser.open(&format!("http://localhost:{}/", elsewhere.addr.port()));
+        browser.open("data:text/html,A page with no site of its own");
         browser.run(&format!(
             "location = '{}/console/plans'",
             keyward.admin_url()
