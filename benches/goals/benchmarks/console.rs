@@ -51,6 +51,7 @@ pub async fn pages(bench: &Bench<'_>, database: Database) -> Result<()> {
         ("The list by requests", "/workspaces?sort=requests", 50),
         ("The list by quota", "/workspaces?sort=quota", 50),
         ("The list by amount due", "/workspaces?sort=amount_due", 50),
+        ("The bill of all workspaces", "/billing", 100),
     ];
     for (what, page, expected) in pages {
         let reads = visitors.each_ref().map(|client| Read {
@@ -66,7 +67,7 @@ pub async fn pages(bench: &Bench<'_>, database: Database) -> Result<()> {
 
 fn count_rows(page: &Value) -> Result<usize> {
     let html = page.as_str().unwrap_or_default();
-    Ok(html.matches("data-label=\"Amount due\"").count())
+    Ok(html.matches("data-label=\"Plan\"").count())
 }
 
 /// In ms.
@@ -92,7 +93,7 @@ async fn start_with_workspaces(
         "currency": "USD",
         "prices": {"requests": {"price": "0.01"}},
     });
-    let workspaces: Map<String, Value> = (1..count)
+    let workspaces: Map<String, Value> = (0..count)
         .map(|number| (format!("w-{number}-x"), json!({"plan": "paid"})))
         .collect();
     let manifest = json!({"plans": {"paid": plan}, "workspaces": workspaces});
