@@ -61,7 +61,7 @@ fn populate(stack: &Stack) -> Value {
     json!({"answers": answers, "keys": probes, "month": day[..7], "former_secrets": 1})
 }
 
-/// A plan, an organization, a site, a role, a subscriber and a balance.
+/// A plan, an organization, a suspended workspace, a site, a role, a subscriber and a balance.
 fn create_resources(stack: &Stack) {
     let admin = stack.admin();
     stack.keyward.put_plan(
@@ -85,6 +85,9 @@ fn create_resources(stack: &Stack) {
             json!({"slug": "corp", "plan": "acme", "max_key_lifetime_days": 365}),
         )
         .created();
+    stack.keyward.workspace("paused", json!({}));
+    let suspension = json!({"status": "suspended"});
+    admin.patch("/v1/workspaces/paused", suspension).ok();
     let overrides = json!({"shared_limits": {"day": 9_500}, "until": "2999-01-01T00:00:00Z"});
     let settings = json!({"key_prefix": "fixture", "billing_day": 15, "overrides": overrides});
     admin.patch(ACME, settings).ok();
@@ -178,6 +181,7 @@ fn read_rest_answers(stack: &Stack, key: &Key, day: &str) -> BTreeMap<String, Va
     let platform = [
         "/v1/plans".into(),
         "/v1/orgs".into(),
+        "/v1/workspaces/paused".into(),
         "/v1/audit".into(),
         format!("/v1/usage/billing?month={}", &day[..7]),
         format!("/v1/usage/statements?month={}", &day[..7]),
