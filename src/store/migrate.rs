@@ -214,6 +214,10 @@ mod tests {
         "043196a9c4aab6336cdfa50468b05ee2f0d6b4516e8207b6f29f3fca91476bb2",
         "35dca795f7d29657034861f02513f4b4b904f7a89a43cbb52424da8c3589d140",
         "f68db9758cc4937f22ff7d2dc0cee2e72ad48662b2e41611483592ac0c223973",
+        "6c7abc185e75bd071db91bc6ed05d39114e5255b4f1be94f85b1f6b7b81ba574",
+        "a1ac5f90718135bc768c27c6b90ea46c821d5a759d89eb5bb4deabd44555a347",
+        "2fc240291ae8dc99db9f1944ce5e8414036b67aabc24b1e3a8bbbb78541c53a3",
+        "b312560195b31ed902859f0ecddde6e2f88162f4e535cdf2f59ab5daee7f20c3",
     ];
     const POSTGRES_CHECKSUMS: &[&str] = &[
         "46386d8ca912846cec171f66677476a4f5c080d451b182c2fb73d8b42cd7fef7",
@@ -232,6 +236,10 @@ mod tests {
         "687ac86300685fd0fe051ab47f92edce559f67898ba56581a9a2bcdc896b8d14",
         "56512754e0f8a09f03e9cda9181f6c3b17dac58c4a8a95ec56c3f9c383034e85",
         "6c62e66ceabc47be9e154a23d4105b3b2c57799a613244af079e166d555126ee",
+        "0d7e028cfb2cdfc984f60346150ba5cdfe9294910b3ea60a9cfec02aa97f6197",
+        "0fba00731b586c0abe139473277c3bce56a352d3f6897d578d84e85f7913c7f1",
+        "ea04a34681508895baffb6bfb87cef55a28b38a45475f7394cf21643e72bfefb",
+        "b312560195b31ed902859f0ecddde6e2f88162f4e535cdf2f59ab5daee7f20c3",
     ];
 
     /// If this fails for an edit, undo it and add a migration. For a new one, add its checksums.
